@@ -1,0 +1,32 @@
+name: spdefenics
+channels:
+  - conda-forge
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - petsc=3.25.*=real*
+  - petsc4py=3.25
+  - slepc4py=3.25
+  - mpich=5.0
+  - mpi4py
+  - libblas=*=*openblas
+  - python-gmsh=4.15
+  - numpy
+  - scipy
+  - pydantic
+  - typer
+  - rich
+  - xarray
+  - h5netcdf
+  - h5py
+  - matplotlib-base
+  - meshio
+  - threadpoolctl
+  - psutil
+  - pytest
+  - pytest-xdist
+  - hypothesis
+  - ruff
+  - mypy
+  - pip
+  - setuptools

@@ -1,0 +1,1 @@
+"""UFL forms, block kernels, linear solvers and transfer between meshes."""

@@ -1,0 +1,1 @@
+"""What the user states: problem, boundary, noise, observables and settings."""

@@ -1,0 +1,1 @@
+"""Eigenbases, random streams and Wiener increments."""

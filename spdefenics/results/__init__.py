@@ -1,0 +1,1 @@
+"""Labelled data, its files and its pictures."""

@@ -1,0 +1,1 @@
+"""Blocks of samples over MPI ranks, mergeable statistics and checkpoints."""

@@ -1,0 +1,1 @@
+"""The schemes and the one time loop."""

@@ -1,0 +1,1 @@
+"""The studies: simulate, converge, estimate and check."""
