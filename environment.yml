@@ -1,6 +1,8 @@
+# ./run reads the dependencies as plain lines: one `name=version=build` each, no pip section.
 name: spdefenics
 channels:
   - conda-forge
+  - nodefaults
 dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
@@ -8,25 +10,29 @@ dependencies:
   - petsc4py=3.25
   - slepc4py=3.25
   - mpich=5.0
-  - mpi4py
-  - libblas=*=*openblas
+  - mpi4py=4.1
+  - libblas=3.11.*=*openblas # the default BLAS is six times slower
   - python-gmsh=4.15
-  - numpy
-  - scipy
-  - pydantic
-  - typer
-  - rich
-  - xarray
-  - h5netcdf
-  - h5py
-  - matplotlib-base
-  - meshio
-  - threadpoolctl
-  - psutil
-  - pytest
-  - pytest-xdist
-  - hypothesis
-  - ruff
-  - mypy
-  - pip
-  - setuptools
+  - numpy=2.5
+  - scipy=1.18
+  - scikit-sparse=0.5 # optional at run time
+  - xarray=2026.9
+  - h5netcdf=1.8
+  - h5py=3.16
+  - matplotlib-base=3.11
+  - meshio=5.3
+  - typer=0.27
+  - rich=15.0
+  - threadpoolctl=3.7
+  - psutil=7.2
+  # Notebooks
+  - ipykernel=7.4
+  - nbclient=0.11
+  # Tests and packaging
+  - pytest=9.1
+  - pytest-xdist=3.8
+  - hypothesis=6.170
+  - ruff=0.16
+  - mypy=1.20
+  - pip=26.2
+  - setuptools=84.0
