@@ -1,0 +1,141 @@
+"""Turn a file's elements into a grid: choose the cells, mend what is harmless, refuse the rest."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from spdefenics.domain import conformity, geometry
+from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, GroupKey, damaged
+from spdefenics.domain.flatten import flattened
+from spdefenics.domain.grid import Grid, Group, label_sets
+from spdefenics.domain.reference import Floats, Indices, reference_cell
+from spdefenics.domain.split import completed, needs_split, simplices
+from spdefenics.errors import InputError
+
+
+def assemble(elements: Elements, note: Callable[[str], None]) -> Grid:
+    """`note` is told of each change that the user should know about."""
+    points = elements.points
+    blocks = [block for block in elements.blocks if len(block.nodes)]
+    dim = max((DIMENSIONS[block.shape] for block in blocks), default=0)
+    if dim == 0:
+        raise InputError("it holds no cells. Mesh the geometry before saving.")
+    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
+        raise damaged("an element uses a node that is not listed")
+    geometry.require_finite(points)
+    cells = [block for block in blocks if DIMENSIONS[block.shape] == dim]
+    facets = [block for block in blocks if DIMENSIONS[block.shape] == dim - 1 and block.groups]
+
+    merged = conformity.merge_coincident(points, cells, note)
+    cells, facets = ([b._replace(nodes=merged[b.nodes]) for b in some] for some in (cells, facets))
+    points, cells = completed(points, cells)
+    if needs_split(cells):
+        shapes = " and ".join(sorted({block.shape for block in cells}))
+        note(f"Its {shapes} cells were split into {'triangles' if dim == 2 else 'tetrahedra'}.")
+        cells = [simplices(block) for block in cells]
+        facets = [simplices(_corners(block)) for block in facets]
+    if len({block.nodes.shape[1] for block in cells}) > 1:
+        raise InputError("it mixes first- and second-order cells. Mesh it all at one order.")
+    block = _distinct(_joined(cells))
+    cell = reference_cell(block.shape, 1 + (block.nodes.shape[1] > VERTEX_COUNTS[block.shape]))
+    if dim == 1:
+        block = _left_to_right(points, block)
+
+    grid = Grid(cell, points, block.nodes, _named(block.groups, elements, dim))
+    side_labels, sides = _sides(grid, [_corners(block) for block in facets], note)
+    grid = replace(grid, boundaries=_named(sides, elements, dim - 1))
+    grid = flattened(grid.renumbered(), note)
+    geometry.require_valid_cells(grid, block.labels)
+    conformity.require_conforming(grid, side_labels)
+    return grid.reordered(_z_order(grid))
+
+
+def _corners(block: Block) -> Block:
+    return block._replace(nodes=block.nodes[:, : VERTEX_COUNTS[block.shape]])
+
+
+def _joined(blocks: list[Block]) -> Block:
+    groups, start = defaultdict(list), 0
+    for block in blocks:
+        for key, rows in block.groups.items():
+            groups[key].append(start + rows)
+        start += len(block.nodes)
+    return Block(
+        blocks[0].shape,
+        np.concatenate([block.nodes for block in blocks]),
+        np.concatenate([block.labels for block in blocks]),
+        {key: np.concatenate(rows) for key, rows in groups.items()},
+    )
+
+
+def _distinct(block: Block) -> Block:
+    """Keep one copy of each cell: MSH 2 repeats a cell for each group that it is in."""
+    labels = label_sets(_corners(block).nodes)
+    kept = np.sort(np.unique(labels, return_index=True)[1])
+    position = np.argsort(labels[kept])[labels]
+    groups = {key: np.unique(position[rows]) for key, rows in block.groups.items()}
+    return Block(block.shape, block.nodes[kept], block.labels[kept], groups)
+
+
+def _left_to_right(points: Floats, block: Block) -> Block:
+    """Orient intervals alike, which makes their matrices banded."""
+    steps = points[block.nodes[:, 1]] - points[block.nodes[:, 0]]
+    is_reversed = steps[:, np.abs(steps).sum(axis=0).argmax()] < 0
+    nodes = block.nodes.copy()
+    nodes[is_reversed, :2] = nodes[is_reversed, 1::-1]
+    return block._replace(nodes=nodes)
+
+
+def _sides(
+    grid: Grid, facets: list[Block], note: Callable[[str], None]
+) -> tuple[Indices, dict[GroupKey, Indices]]:
+    """Return a label for every side, shared by the two of one facet, and each group's sides."""
+    corners = grid.side_corners()
+    if any(block.nodes.shape[1] != corners.shape[1] for block in facets):
+        raise damaged(f"it has boundary elements that are no facets of {grid.cell.shape} cells")
+    if not facets:
+        return label_sets(corners), {}
+    tagged = _joined(facets)
+    sides, labels = np.split(label_sets(np.vstack([corners, tagged.nodes])), [len(corners)])
+    grouped = np.unique(np.concatenate(list(tagged.groups.values())))
+    strays = grouped[~np.isin(labels[grouped], sides)]
+    if len(strays):
+        centre = grid.points[tagged.nodes[strays[0]]].mean(axis=0)
+        note(
+            f"{len(strays)} boundary elements, the first near {geometry.show(centre)}, belong to "
+            "no cell and were left out. If cells are missing there, put every surface or volume "
+            "in a physical group; a curve or surface inside must be embedded in the mesh."
+        )
+    candidates = np.flatnonzero(np.isin(sides, labels))
+    return sides, {
+        key: candidates[np.isin(sides[candidates], labels[rows])]
+        for key, rows in tagged.groups.items()
+    }
+
+
+def _named(members: dict[GroupKey, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:
+    return tuple(
+        Group(key, None, members[key])
+        if isinstance(key, str)
+        else Group(elements.names.get((dim, key)) or str(key), key, members[key])
+        for key in sorted(members, key=lambda key: (isinstance(key, str), key))
+        if len(members[key])
+    )
+
+
+def _z_order(grid: Grid) -> Indices:
+    """Order the cells along a space-filling curve, so that neighbours are near in memory."""
+    dim = grid.cell.dim
+    centres = sum(grid.points[column] for column in grid.corners.T)
+    centres = np.asarray(centres) - np.min(centres, axis=0)
+    if dim == 1:
+        return np.argsort(centres[:, 0], kind="stable")
+    # The odd factor keeps a regular mesh's centres off the bins' edges, where rounding decides.
+    bins = (centres * (0.987654321 * 2**16 / (centres.max() or 1))).astype(np.int64)
+    keys = np.zeros(len(bins), dtype=np.int64)
+    for bit in range(16):
+        for axis in range(dim):
+            keys |= (bins[:, axis] >> bit & 1) << (bit * dim + axis)
+    return np.argsort(keys, kind="stable")

@@ -1,0 +1,139 @@
+"""Between grids and DOLFINx meshes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from spdefenics.domain.grid import Grid, Group, groups_by_number
+from spdefenics.domain.reference import SHAPES, Indices, reference_cell
+from spdefenics.errors import InputError
+
+
+def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:
+    """Build the mesh from its parts, since `create_mesh` would reorder the cells."""
+    cell, comm = grid.cell, MPI.COMM_SELF
+    is_vertex = np.zeros(len(grid.points), dtype=bool)
+    is_vertex[grid.corners] = True
+    vertices = (np.cumsum(is_vertex, dtype=np.int32) - 1)[grid.corners]
+    topology = dolfinx.cpp.mesh.Topology(
+        dolfinx.mesh.CellType[cell.shape],
+        dolfinx.common.IndexMap(comm, int(is_vertex.sum())),
+        dolfinx.common.IndexMap(comm, len(grid.cells)),
+        dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(vertices)),
+        np.arange(len(grid.cells)),
+    )
+    element = basix.ufl.element("Lagrange", cell.shape, cell.degree, shape=(cell.dim,))
+    geometry = dolfinx.mesh.create_geometry(
+        dolfinx.common.IndexMap(comm, len(grid.points)),
+        np.ascontiguousarray(grid.cells, dtype=np.int32),
+        dolfinx.fem.coordinate_element(element.basix_element),
+        np.ascontiguousarray(grid.points),
+        np.arange(len(grid.points)),
+    )
+    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    return with_facets(dolfinx.mesh.Mesh(mesh, ufl.Mesh(element)))
+
+
+def with_facets(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
+    dim = mesh.topology.dim
+    mesh.topology.create_connectivity(dim - 1, dim)
+    mesh.topology.create_connectivity(dim, dim - 1)
+    return mesh
+
+
+def side_facets(mesh: dolfinx.mesh.Mesh) -> Indices:
+    """Return the facet number of every side."""
+    return mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1).array
+
+
+def is_usable(mesh: dolfinx.mesh.Mesh) -> bool:
+    """Whether the mesh can serve as it is: serial, flat and in double precision."""
+    geometry = mesh.geometry
+    return mesh.comm.size == 1 and geometry.dim == mesh.topology.dim and geometry.x.dtype == float
+
+
+def from_mesh(
+    mesh: dolfinx.mesh.Mesh,
+    cell_tags: Any = None,
+    facet_tags: Any = None,
+    names: Mapping[str, tuple[int, int]] | None = None,
+) -> Grid:
+    """Collective over the mesh's ranks. `names` gives each name's dimension and number.
+
+    The points keep the mesh's geometric dimension.
+    """
+    topology, geometry, dim = mesh.topology, mesh.geometry, mesh.topology.dim
+    shapes = [kind.name for kind in topology.entity_types[dim]]
+    if len(shapes) > 1 or shapes[0] not in SHAPES:
+        raise InputError(
+            f"it has {' and '.join(shapes)} cells. Use one of {', '.join(SHAPES)}, "
+            "or pass the mesh file, whose cells are then split."
+        )
+    cell = reference_cell(shapes[0], min(geometry.cmaps[0].degree, 2))
+    if geometry.dofmaps[0].shape[1] != len(cell.nodes):
+        raise InputError("its geometry is not Lagrange of order 1 or 2. Remake it at order 2.")
+    with_facets(mesh)
+    owned = topology.index_map(dim).size_local
+    nodes = geometry.index_map()
+    to_global = nodes.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
+    first_cell = topology.index_map(dim).local_range[0]
+    part = (
+        geometry.x[: nodes.size_local, : geometry.dim].astype(np.float64),
+        to_global[geometry.dofmaps[0][:owned]],
+        np.asarray(topology.original_cell_index[:owned]),
+        _tagged("cell_tags", cell_tags, mesh, dim, np.arange(owned), first_cell),
+        _tagged(
+            "facet_tags",
+            facet_tags,
+            mesh,
+            dim - 1,
+            side_facets(mesh)[: owned * len(cell.facets)],
+            first_cell * len(cell.facets),
+        ),
+    )
+    parts = [part] if mesh.comm.size == 1 else pkl5.Intracomm(mesh.comm).allgather(part)
+    points, cells, original, regions, boundaries = map(np.concatenate, zip(*parts, strict=True))
+    if not len(cells):
+        raise InputError("it has no cells. Mesh the geometry first.")
+
+    def groups(pairs: Indices, of_dim: int) -> tuple[Group, ...]:
+        named = {number: name for name, (d, number) in (names or {}).items() if d == of_dim}
+        return groups_by_number(pairs[:, 0], pairs[:, 1], named)
+
+    grid = Grid(cell, points, cells, groups(regions, dim), groups(boundaries, dim - 1))
+    if mesh.comm.size == 1:
+        return grid.renumbered()
+    return _in_serial_order(grid.reordered(np.argsort(original)), geometry.dim)
+
+
+def _tagged(
+    key: str, tags: Any, mesh: dolfinx.mesh.Mesh, dim: int, entities: Indices, offset: int
+) -> Indices:
+    """Return (number, offset + i) for each tag on `entities[i]`."""
+    if tags is None:
+        return np.empty((0, 2), dtype=np.int64)
+    if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
+        raise InputError(f"{key} must be dolfinx.mesh.MeshTags of dimension {dim}.")
+    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+        raise InputError(f"{key} belong to another mesh. Make them on this one.")
+    if (tags.values % 1).any():
+        raise InputError(f"{key} must have whole numbers as values.")
+    pairs = [np.empty((0, 2), dtype=np.int64)]
+    for number in np.unique(tags.values):
+        members = np.flatnonzero(np.isin(entities, tags.indices[tags.values == number]))
+        pairs.append(np.stack([np.full_like(members, number), members + offset], axis=1))
+    return np.concatenate(pairs)
+
+
+def _in_serial_order(grid: Grid, gdim: int) -> Grid:
+    """Order the cells as DOLFINx would on one rank, so that the rank count changes no number."""
+    element = basix.ufl.element("Lagrange", grid.cell.shape, grid.cell.degree, shape=(gdim,))
+    cells = grid.cells.astype(np.int64)
+    serial = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, element, grid.points)
+    return grid.reordered(np.asarray(serial.topology.original_cell_index))

@@ -1,0 +1,301 @@
+"""`Domain`: a mesh with its named boundaries and regions."""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from spdefenics.domain import bridge, geometry, refine, shapes
+from spdefenics.domain.capacity import require_room
+from spdefenics.domain.flatten import flattened
+from spdefenics.domain.grid import Grid, Group
+from spdefenics.domain.locate import Locator
+from spdefenics.domain.read import read
+from spdefenics.domain.reference import Floats, Indices
+from spdefenics.errors import InputError, suggest, warn
+from spdefenics.parallel import IS_ROOT
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    """How the cells of a refined domain lie in those of its parent.
+
+    Cell `i` lies in cell `parent_cells[i]`, where its vertices have the reference coordinates
+    `patterns[kinds[i]]`, of shape [vertex, axis].
+    """
+
+    parent: "Domain"
+    parent_cells: Indices
+    patterns: Floats
+    kinds: Indices
+
+
+class Domain:
+    """A mesh in one, two or three dimensions, with named boundaries and regions.
+
+    `source` is the path of a `.msh`, `.geo`, `.xdmf` or `.vtu` file, a DOLFINx mesh, or what
+    `dolfinx.io.gmsh` returns. `cell_tags` and `facet_tags` number a DOLFINx mesh's regions and
+    boundaries. Every rank holds the whole mesh; only gathering a distributed one is collective.
+
+    >>> Domain.square(4).refined().cells
+    128
+    """
+
+    refinement: Refinement | None = None
+
+    def __init__(
+        self,
+        source: Any,
+        *,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+    ) -> None:
+        self._finer: dict[bool, Domain] = {}
+        names = None
+        if hasattr(source, "physical_groups"):
+            cell_tags = source.cell_tags if cell_tags is None else cell_tags
+            facet_tags = source.facet_tags if facet_tags is None else facet_tags
+            source, names = source.mesh, source.physical_groups
+        if isinstance(source, dolfinx.mesh.Mesh):
+            with _about("the DOLFINx mesh"):
+                self._grid = flattened(
+                    bridge.from_mesh(source, cell_tags, facet_tags, names), _warn
+                )
+                geometry.require_valid_cells(self._grid)
+            if bridge.is_usable(source):
+                self.mesh = source
+        elif cell_tags is not None or facet_tags is not None:
+            raise InputError("cell_tags and facet_tags go with a DOLFINx mesh. Leave them out.")
+        elif isinstance(source, str | os.PathLike):
+            with _about(f"the mesh file {source}"):
+                self._grid = read(Path(source), lambda note: _warn(f"{source}: {note}"))
+        elif isinstance(source, Grid):
+            self._grid = source
+        else:
+            raise InputError(
+                f"A domain is made from a mesh file's path or a DOLFINx mesh, not from "
+                f"{type(source).__name__}. For a built-in shape, write Domain.square(32) or the like."
+            )
+
+    @classmethod
+    def interval(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+        """Equal cells on `extent`, with the boundaries left (1) and right (2)."""
+        return cls._box(1, cells, extent)
+
+    @classmethod
+    def square(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+        """A rectangle of triangles, with the boundaries left, right, bottom and top (1 to 4).
+
+        `cells` and `extent` hold for every axis, or are lists with one entry for each.
+        """
+        return cls._box(2, cells, extent)
+
+    @classmethod
+    def cube(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+        """A box of tetrahedra: like `square`, with back (5, lowest z) and front (6) too."""
+        return cls._box(3, cells, extent)
+
+    @classmethod
+    def _box(cls, dim: int, cells: shapes.Counts, extent: shapes.Extent) -> "Domain":
+        grid, mesh = shapes.box(dim, cells, extent)
+        domain = cls(grid)
+        domain.mesh = mesh
+        return domain
+
+    @classmethod
+    def disk(cls, h: float, *, radius: float = 1) -> "Domain":
+        """A disk about the origin, with edges of about `h` and the boundary outer (1)."""
+        return cls(shapes.round_shape(2, h, radius))
+
+    @classmethod
+    def ball(cls, h: float, *, radius: float = 1) -> "Domain":
+        """A ball about the origin, with edges of about `h` and the boundary outer (1)."""
+        return cls(shapes.round_shape(3, h, radius))
+
+    @classmethod
+    def ellipse(cls, h: float, *, radii: Sequence[float] = (1, 0.5)) -> "Domain":
+        """An ellipse with the semi-axes `radii` along x and y, and the boundary outer (1)."""
+        return cls(shapes.ellipse(h, radii))
+
+    @classmethod
+    def annulus(cls, h: float, *, radii: Sequence[float] = (0.5, 1)) -> "Domain":
+        """A ring between two circles, with the boundaries outer (1) and inner (2)."""
+        return cls(shapes.annulus(h, radii))
+
+    @functools.cached_property
+    def mesh(self) -> dolfinx.mesh.Mesh:
+        """The whole mesh on this rank alone, with its facets connected to its cells."""
+        return bridge.to_mesh(self._grid)
+
+    @property
+    def dim(self) -> int:
+        return self._grid.cell.dim
+
+    @property
+    def cells(self) -> int:
+        return len(self._grid.cells)
+
+    @functools.cached_property
+    def volume(self) -> float:
+        """The mesh's length, area or volume."""
+        return geometry.volume(self._grid)
+
+    @functools.cached_property
+    def h(self) -> float:
+        """The largest distance between two vertices of one cell."""
+        return geometry.largest_diameter(self._grid)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A digest of the nodes, cells and groups. Equal digests mean equal dof orders too."""
+        return self._grid.fingerprint()
+
+    @functools.cached_property
+    def exterior_facets(self) -> NDArray[np.int32]:
+        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+
+    @property
+    def region_names(self) -> tuple[str, ...]:
+        """The regions' names. A group with no name is listed by its number."""
+        return tuple(dict.fromkeys(group.name for group in self._grid.regions))
+
+    @functools.cached_property
+    def boundary_names(self) -> tuple[str, ...]:
+        """The boundaries' names, without those of groups that lie wholly inside."""
+        groups = (group for group in self._grid.boundaries if self._facets(group.members)[1].any())
+        return tuple(dict.fromkeys(group.name for group in groups))
+
+    def region(self, name_or_number: str | int) -> NDArray[np.int32]:
+        """Return a region's cells, ascending."""
+        grid = self._grid
+        return _members(name_or_number, "region", grid.regions, grid.boundaries).astype(np.int32)
+
+    def boundary(self, name_or_number: str | int) -> NDArray[np.int32]:
+        """Return a boundary's exterior facets, ascending."""
+        grid = self._grid
+        sides = _members(name_or_number, "boundary", grid.boundaries, grid.regions)
+        facets, is_exterior = self._facets(sides)
+        if not is_exterior.any():
+            raise InputError(
+                f"The group {name_or_number!r} lies wholly inside the domain, so it is no "
+                "boundary. Name a group on the outside, or cut a hole in the mesh there."
+            )
+        if not is_exterior.all():
+            _warn(
+                f"Part of the group {name_or_number!r} lies inside the domain. "
+                "Only its facets on the boundary are used."
+            )
+        return facets[is_exterior]
+
+    def _facets(self, sides: Indices) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
+        facets = np.unique(bridge.side_facets(self.mesh)[sides]).astype(np.int32)
+        return facets, np.isin(facets, self.exterior_facets)
+
+    def refined(self, times: int = 1, *, nested: bool = False) -> "Domain":
+        """Halve every edge `times` times, keeping the groups.
+
+        A built-in curved shape moves its new boundary nodes onto the true curve. With `nested`
+        it becomes its present polygon for good, so that coarse functions are fine ones too.
+        """
+        if not shapes.is_count(times, 0):
+            raise InputError(f"refine must be a whole number of at least 0, not {times!r}.")
+        if times > 0:
+            size = math.log10(self.cells) + min(times, 10**9) * self.dim * math.log10(2)
+            require_room(size, self.dim, f"refine = {times}", "Refine fewer times.")
+        domain = self
+        for _ in range(int(times)):
+            domain = domain._child(snap=bool(domain._grid.curves) and not nested)
+        return domain
+
+    def _child(self, snap: bool) -> "Domain":
+        if snap not in self._finer:
+            grid, parents, kinds = refine.refine(self._grid)
+            child = Domain(refine.snapped(grid, self._grid.curves) if snap else grid)
+            child.refinement = Refinement(self, parents, refine.patterns(grid.cell.shape), kinds)
+            self._finer[snap] = child
+        return self._finer[snap]
+
+    def locate(self, points: ArrayLike) -> tuple[Indices, Floats]:
+        """Return each point's cell, or -1 outside, and its reference coordinates [point, axis].
+
+        Points on the boundary are inside. So are those between a built-in shape's polygon and
+        its true curve, which are taken to the edge of a cell beside them.
+        """
+        at = np.asarray(points, dtype=np.float64)
+        if at.ndim != 2 or at.shape[1] != self.dim or not np.isfinite(at).all():
+            raise InputError(f"Points must be finite and have the shape (n, {self.dim}).")
+        return self._locator.locate(at)
+
+    @functools.cached_property
+    def _locator(self) -> Locator:
+        return Locator(self._grid, self.mesh)
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        """Return the domain as arrays of numbers and text, for `from_arrays`."""
+        return self._grid.to_arrays()
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> "Domain":
+        """Rebuild a domain from `to_arrays`, with the same order of cells and dofs."""
+        return cls(Grid.from_arrays(arrays))
+
+    def __repr__(self) -> str:
+        return f"<Domain: {self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
+
+
+def _members(
+    key: str | int, kind: str, groups: Sequence[Group], others: Sequence[Group]
+) -> Indices:
+    if found := _matching(key, groups):
+        return np.unique(np.concatenate([group.members for group in found]))
+    if not groups:
+        hint = "It has none: define physical groups in the mesh file, or pass its tags."
+    elif isinstance(key, str) and not key.isdecimal():
+        hint = suggest(key, [group.name for group in groups])
+    else:
+        listed = (
+            g.name if g.name == str(g.number) or g.number is None else f"{g.name} ({g.number})"
+            for g in groups
+        )
+        hint = f"Choose from: {', '.join(listed)}."
+    if any(group.name == key for group in others):
+        hint = f"That is the name of a {'region' if kind == 'boundary' else 'boundary'}. {hint}"
+    raise InputError(f"The domain has no {kind} {key!r}. {hint}")
+
+
+def _matching(key: str | int, groups: Sequence[Group]) -> list[Group]:
+    """Match by the exact name, else by the number, else by the name in any letter case."""
+    if not isinstance(key, str):
+        return [group for group in groups if shapes.is_count(key, -(2**63)) and group.number == key]
+    if exact := [group for group in groups if group.name == key]:
+        return exact
+    if re.fullmatch(r"-?[0-9]{1,18}", key.strip()):
+        return _matching(int(key), groups)
+    loose = [group for group in groups if group.name.strip().casefold() == key.strip().casefold()]
+    if len(names := sorted({group.name for group in loose})) > 1:
+        raise InputError(
+            f"{key!r} could be {' or '.join(map(repr, names))}. Match the letter case."
+        )
+    return loose
+
+
+@contextmanager
+def _about(source: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot use {source}: {error}") from None
+
+
+def _warn(message: str) -> None:
+    if IS_ROOT:
+        warn(message)

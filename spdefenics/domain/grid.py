@@ -1,0 +1,163 @@
+"""A mesh as plain arrays: the form in which it is checked, refined, hashed and stored."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spdefenics.domain.reference import Cell, Floats, Indices, reference_cell
+from spdefenics.errors import InputError
+
+
+class Group(NamedTuple):
+    """A physical group. Without a name of its own it is called by its number."""
+
+    name: str
+    number: int | None
+    members: Indices  # ascending
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Cells of one type, and their groups.
+
+    A region's members are cells. A boundary's are sides, `cell * facets per cell + local facet`,
+    which unlike facet numbers do not depend on a library. `curves[i]`, if any, holds the semi-axes
+    of the ellipsoid about the origin on which boundary `i` truly lies.
+    """
+
+    cell: Cell
+    points: Floats  # [node, axis]
+    cells: Indices  # [cell, local node]
+    regions: tuple[Group, ...] = ()
+    boundaries: tuple[Group, ...] = ()
+    curves: tuple[tuple[float, ...], ...] = ()
+
+    @property
+    def corners(self) -> Indices:
+        """The nodes that are vertices, as [cell, local vertex]."""
+        return self.cells[:, : len(self.cell.vertices)]
+
+    def side_corners(self, sides: Indices | None = None) -> Indices:
+        """Return [side, vertex] for the given sides, or for all."""
+        facets = self.cell.facets
+        if sides is None:
+            return self.cells[:, facets].reshape(-1, facets.shape[1])
+        return self.cells[(sides // len(facets))[:, None], facets[sides % len(facets)]]
+
+    def renumbered(self) -> Self:
+        """Number the nodes as the cells first use them, and drop the unused ones."""
+        first_use = np.full(len(self.points), self.cells.size)
+        np.minimum.at(first_use, self.cells.ravel(), np.arange(self.cells.size))
+        order = np.argsort(first_use)[: np.count_nonzero(first_use < self.cells.size)]
+        numbers = np.empty(len(self.points), dtype=np.int32)
+        numbers[order] = np.arange(len(order))
+        return replace(self, points=self.points[order], cells=numbers[self.cells])
+
+    def reordered(self, order: Indices) -> Self:
+        """Return the grid whose cell `i` is this one's cell `order[i]`."""
+        position, sides = np.argsort(order), len(self.cell.facets)
+
+        def moved(groups: tuple[Group, ...], width: int) -> tuple[Group, ...]:
+            return tuple(
+                Group(name, number, np.sort(position[members // width] * width + members % width))
+                for name, number, members in groups
+            )
+
+        return replace(
+            self,
+            cells=self.cells[order],
+            regions=moved(self.regions, 1),
+            boundaries=moved(self.boundaries, sides),
+        ).renumbered()
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        arrays: dict[str, NDArray[Any]] = {
+            "cell_type": np.array(self.cell.shape),
+            "degree": np.array(self.cell.degree, dtype=np.int64),
+            "points": self.points + 0.0,  # a copy, with no negative zero
+            "cells": self.cells.astype(np.int32),
+        }
+        for kind, groups in (("region", self.regions), ("boundary", self.boundaries)):
+            if groups:
+                names, numbers, members = zip(*groups, strict=True)
+                arrays[f"{kind}_names"] = np.array(names)
+                arrays[f"{kind}_numbers"] = np.array([n or 0 for n in numbers], dtype=np.int64)
+                arrays[f"{kind}_numbered"] = np.array([n is not None for n in numbers], np.int8)
+                arrays[f"{kind}_sizes"] = np.array([len(m) for m in members], dtype=np.int64)
+                arrays[f"{kind}_members"] = np.concatenate(members).astype(np.int64)
+        if self.curves:
+            arrays["curves"] = np.array(self.curves, dtype=np.float64)
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        try:
+            cell = reference_cell(np.asarray(arrays["cell_type"]).item(), int(arrays["degree"]))
+            points = np.array(arrays["points"], dtype=np.float64).reshape(-1, cell.dim)
+            cells = _below(len(points), arrays["cells"]).reshape(-1, len(cell.nodes))
+            regions = _stored_groups(arrays, "region", len(cells))
+            boundaries = _stored_groups(arrays, "boundary", len(cells) * len(cell.facets))
+            curves = tuple(map(tuple, np.asarray(arrays.get("curves", ())).tolist()))
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise InputError(
+                f"The stored mesh is damaged ({type(error).__name__}: {error}). "
+                "Restore the file from a copy, or run the study again."
+            ) from None
+        return cls(cell, points, cells, regions, boundaries, curves).renumbered()
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for key, array in sorted(self.to_arrays().items()):
+            digest.update(f"{key}{array.shape}".encode())
+            digest.update(array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes())
+        return digest.hexdigest()
+
+
+def _below(limit: int, values: Any) -> Indices:
+    indices = np.array(values, dtype=np.int64)
+    if indices.min() < 0 or indices.max() >= limit:
+        raise ValueError("an index is out of range")
+    return indices
+
+
+def _stored_groups(arrays: Mapping[str, Any], kind: str, limit: int) -> tuple[Group, ...]:
+    if f"{kind}_names" not in arrays:
+        return ()
+    names, numbers, numbered, sizes = (
+        np.asarray(arrays[f"{kind}_{part}"]).tolist()
+        for part in ("names", "numbers", "numbered", "sizes")
+    )
+    members = np.split(_below(limit, arrays[f"{kind}_members"]), np.cumsum(sizes)[:-1])
+    return tuple(
+        Group(name, number if has_number else None, part)
+        for name, number, has_number, part in zip(names, numbers, numbered, members, strict=True)
+    )
+
+
+def label_sets(rows: Indices) -> Indices:
+    """Label rows of node numbers 0, 1, ... so that rows with the same nodes share a label."""
+    rows = np.sort(rows, axis=1)
+    base = int(rows.max(initial=0)) + 1
+    keys = rows[:, 0].astype(np.int64)
+    for column in rows.T[1:]:
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * base + column
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def groups_by_number(
+    numbers: Indices, members: Indices, names: Mapping[int, str]
+) -> tuple[Group, ...]:
+    """Collect the members that share a number."""
+    order = np.argsort(numbers, kind="stable")
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    parts = np.split(members[order], starts)[1:]
+    return tuple(
+        Group(names.get(number) or str(number), number, np.unique(part))
+        for number, part in zip(distinct.tolist(), parts, strict=True)
+    )

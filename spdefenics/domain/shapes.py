@@ -1,0 +1,158 @@
+"""The built-in shapes: boxes from DOLFINx, and curved shapes from gmsh."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from spdefenics.domain import bridge
+from spdefenics.domain.capacity import require_room
+from spdefenics.domain.grid import Grid, Group
+from spdefenics.domain.mesher import mesh_script
+from spdefenics.errors import InputError
+
+type Counts = float | Sequence[float]
+type Extent = Sequence[float] | Sequence[Sequence[float]]
+
+_SIDES = ("left", "right", "bottom", "top", "back", "front")
+_FEWEST_PER_TURN = 8  # cells round a curve, however large h is
+
+
+def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mesh]:
+    counts, bounds = _counts(dim, cells), _bounds(dim, extent)
+    size = sum(map(math.log10, [math.factorial(dim), *counts]))
+    require_room(size, dim, f"domain.cells = {cells}", "Use fewer cells.")
+    if (np.ptp(bounds, axis=1) / counts < 1e-12 * np.abs(bounds).max(axis=1)).any():
+        raise InputError(
+            f"domain.extent = {extent} is too narrow for its distance from the origin: rounding "
+            "would distort the cells. Move it nearer to the origin."
+        )
+    if dim == 1:
+        mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, counts[0], bounds[0])
+    else:
+        create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
+        mesh = create(MPI.COMM_SELF, list(bounds.T), counts)
+    grid = bridge.from_mesh(mesh)
+    exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    sides = np.flatnonzero(np.isin(bridge.side_facets(mesh), exterior))
+    centres = grid.points[grid.side_corners(sides)].mean(axis=1)
+    walls = np.abs(centres[:, :, None] - bounds).reshape(len(sides), -1).argmin(axis=1)
+    groups = tuple(Group(_SIDES[i], i + 1, sides[walls == i]) for i in range(2 * dim))
+    return replace(grid, boundaries=groups), mesh
+
+
+def round_shape(dim: int, h: float, radius: float) -> Grid:
+    radius = _positive("radius", radius)
+    return _curved(h, (radius,) * dim)
+
+
+def ellipse(h: float, radii: Sequence[float]) -> Grid:
+    axes = _two_radii(radii)
+    if max(axes) > 1000 * min(axes):
+        raise InputError(f"domain.radii = {radii} is too slender. Keep their ratio under 1000.")
+    return _curved(h, axes)
+
+
+def annulus(h: float, radii: Sequence[float]) -> Grid:
+    inner, outer = _two_radii(radii)
+    if not 1e-5 * outer <= inner <= (1 - 1e-5) * outer:
+        raise InputError(
+            f"domain.radii must be (inner, outer), with inner/outer between 0.00001 and 0.99999, "
+            f"not {radii}."
+        )
+    return _curved(h, (outer, outer), (inner, inner))
+
+
+def _curved(h: float, *curves: tuple[float, ...]) -> Grid:
+    """Mesh the inside of the first curve, less that of the second."""
+    h, dim, scale = _positive("h", h), len(curves[0]), max(curves[0])
+    # gmsh's tolerances are absolute, so it meshes the shape at unit size.
+    outer, *holes = (np.array(radii) / scale for radii in curves)
+    size = min(h / scale, 1.0)
+    measure = outer.prod() - sum(hole.prod() for hole in holes)
+    cells = math.log10((7.3 if dim == 2 else 19) * measure) - dim * math.log10(size)
+    require_room(cells, dim, f"domain.h = {h:g}", "Use a larger h.")
+    if dim == 3:
+        script = 'Sphere(1) = {0, 0, 0, 1};\nPhysical Surface("outer", 1) = {1};\n'
+    else:
+        script = _outline(1, "outer", *outer)
+        for hole in holes:
+            script += _outline(2, "inner", *hole)
+            size = min(size, math.sqrt(1 - hole[0]))  # longer chords would cut the inner circle
+        script += f"Plane Surface(1) = {{1:{len(curves)}}};\n"
+    grid = mesh_script(
+        f'SetFactory("{"OpenCASCADE" if dim == 3 else "Built-in"}");\n{script}'
+        f"Mesh.MeshSizeMax = {size};\nMesh.MeshSizeFromPoints = 0;\n"
+        f"Mesh.MinimumCirclePoints = {_FEWEST_PER_TURN + 1};\n"
+        + (f"Mesh.MeshSizeMax = {min(size, 2 * math.pi / _FEWEST_PER_TURN)};\n" * (dim == 3))
+    )
+    return replace(grid, points=grid.points * scale, curves=curves)
+
+
+def _outline(number: int, name: str, a: float, b: float) -> str:
+    """Return gmsh's text for an ellipse of four arcs, which puts a node on each half-axis."""
+    n = 10 * number
+    ends = [(0, 0), (a, 0), (0, b), (-a, 0), (0, -b)]
+    lines = [f"Point({n + i}) = {{{x}, {y}, 0}};" for i, (x, y) in enumerate(ends)]
+    for i in range(1, 5):
+        arc = [n + i, n, n + i % 4 + 1]
+        if a != b:
+            arc.insert(2, n + (1 if a > b else 2))
+        kind = "Circle" if a == b else "Ellipse"
+        lines.append(f"{kind}({n + i}) = {{{', '.join(map(str, arc))}}};")
+    lines.append(f"Curve Loop({number}) = {{{n + 1}:{n + 4}}};")
+    lines.append(f'Physical Curve("{name}", {number}) = {{{n + 1}:{n + 4}}};')
+    return "\n".join(lines) + "\n"
+
+
+def is_count(value: Any, least: int) -> bool:
+    return _is_number(value) and value >= least and value % 1 == 0
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
+
+
+def _is_list(value: Any, length: int) -> bool:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return isinstance(value, list | tuple) and len(value) == length
+
+
+def _counts(dim: int, cells: Any) -> list[int]:
+    counts = cells if _is_list(cells, dim) else [cells] * dim
+    if not all(is_count(count, 1) for count in counts):
+        each = f", or {dim} of them, one for each axis" if dim > 1 else ""
+        raise InputError(f"domain.cells must be a whole number of at least 1{each}, not {cells!r}.")
+    return [int(count) for count in counts]
+
+
+def _bounds(dim: int, extent: Any) -> np.ndarray:
+    pairs = extent if _is_list(extent, dim) and _is_list(extent[0], 2) else [extent] * dim
+    for pair in pairs:
+        is_pair = _is_list(pair, 2) and all(_is_number(x) and abs(x) < 1e50 for x in pair)
+        if not (is_pair and pair[1] - pair[0] > 1e-50):
+            raise InputError(
+                "domain.extent must be [low, high] with low < high, or one such pair for each "
+                f"axis ({dim} here), not {extent!r}."
+            )
+    return np.array(pairs, dtype=np.float64)
+
+
+def _positive(key: str, value: Any) -> float:
+    if not (_is_number(value) and value > 0):
+        raise InputError(f"domain.{key} must be a number above 0, not {value!r}.")
+    if not 1e-50 < value < 1e50:
+        raise InputError(f"domain.{key} = {value} is outside 1e-50 to 1e50. Use other units.")
+    return float(value)
+
+
+def _two_radii(radii: Any) -> tuple[float, float]:
+    if not _is_list(radii, 2):
+        raise InputError(f"domain.radii must be two numbers, as in [0.5, 1], not {radii!r}.")
+    return _positive("radii", radii[0]), _positive("radii", radii[1])
