@@ -1,0 +1,60 @@
+"""Stored nodal values as DOLFINx functions, and as values on the nodes that pictures use."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+
+type Array = NDArray[np.float64]
+
+
+class Fields:
+    """The Lagrange space of a result's fields, whose values are stored in `coordinates`' order."""
+
+    def __init__(self, domain: Domain, degree: int, coordinates: Array) -> None:
+        self.domain = domain
+        self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+        own = self.space.tabulate_dof_coordinates()[:, : domain.dim]
+        self._order = _matching(own, coordinates[:, : domain.dim])
+
+    def function(self, values: Array, name: str = "u") -> fem.Function:
+        """Return the function with these stored values."""
+        function = fem.Function(self.space, name=name)
+        function.x.array[:] = values[self._order]
+        return function
+
+    @cached_property
+    def display_space(self) -> fem.FunctionSpace:
+        """A space whose nodes carry both the fields and the mesh's curved sides."""
+        mesh = self.domain.mesh
+        curved = mesh.geometry.cmaps[0].degree > 1
+        return fem.functionspace(mesh, ("Lagrange", 2)) if curved else self.space
+
+    def displayed(self, values: Array) -> Array:
+        """Return a field's values at the nodes of `display_space`."""
+        if self.display_space is self.space:
+            return values[self._order]
+        lifted = fem.Function(self.display_space)
+        lifted.interpolate(self.function(values))
+        return lifted.x.array.astype(float)
+
+
+def _matching(own: Array, stored: Array) -> NDArray[np.intp]:
+    """Return the stored index of each of our nodes: another DOLFINx may number them otherwise."""
+    tolerance = 1e-10 * np.ptp(own, axis=0).max() + 1e-14 * np.abs(own).max()
+    if own.shape == stored.shape:
+        if np.abs(own - stored).max() <= tolerance:
+            return np.arange(len(own))
+        from scipy.spatial import KDTree
+
+        distances, order = KDTree(stored).query(own)
+        if distances.max() <= tolerance and len(np.unique(order)) == len(order):
+            return order
+    raise InputError(
+        "The result's dof_coordinates are not the nodes of its mesh, so its fields cannot be "
+        "placed. Load the result as it was saved, or run the study again."
+    )

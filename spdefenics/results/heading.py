@@ -1,0 +1,66 @@
+"""The lines above a result's tables: what was solved, with what noise, and how."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any
+
+from spdefenics.results.tables import counted, printable
+
+_WIDTH = 100
+
+
+def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> str:
+    """Return the title over labelled facts: the mesh, the study's own, the noise and the solver."""
+    mesh = (
+        f"{record['dim']}D, {counted(record['cells'], 'cell')}, h = {record['h']:.3g}; "
+        f"P{record['settings']['degree']}, {counted(record['dofs'], 'dof')}"
+    )
+    lines = [("mesh", mesh), *facts.items()]
+    noises = record.get("noises") or {}
+    if len(record["unknowns"]) == 1 or not noises:
+        lines += _noise("noise", record["noise"])
+    else:
+        for unknown, noise in noises.items():
+            lines += _noise(f"noise of {printable(unknown)}", noise)
+    if solver := record.get("solver"):
+        blocks = f", blocks of {solver['block_width']}" if solver.get("block_width") else ""
+        lines.append(("solver", f"{solver['kind']}{blocks}, {counted(solver['ranks'], 'rank')}"))
+    if record["partial"]:
+        title += " (PARTIAL: run the same command again to finish it)"
+    width = max(len(label) for label, _ in lines)
+    return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in lines)])
+
+
+def stepping(record: Mapping[str, Any]) -> dict[str, str]:
+    """Return the facts of a study with one time grid and one set of samples."""
+    settings, done = record["settings"], record["samples"]
+    of = f" of {record['samples_requested']:,}" if record["partial"] else ""
+    return {
+        "time": f"{counted(settings['steps'], 'step')} of {settings['scheme']} "
+        f"to T = {record['T']:g}",
+        "samples": f"{done:,}{of}, seed {settings['seed']}",
+    }
+
+
+def paragraph(text: str) -> str:
+    """Return a note wrapped to the width of a terminal."""
+    safe = printable(" ".join(text.split()))
+    return textwrap.fill(safe, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def _noise(label: str, noise: Mapping[str, Any] | None) -> list[tuple[str, str]]:
+    if noise is None:
+        return [(label, "none")]
+    modes = "all modes" if noise["modes"] == "all" else counted(noise["modes"], "mode")
+    parts = [noise["kind"], modes]
+    if noise.get("regularity") is not None:
+        parts.append(f"regularity {noise['regularity']:.3g}")
+    if noise.get("truncated_variance") is not None:
+        parts.append(f"{100 * noise['truncated_variance']:.3g}% of the variance truncated")
+    rates = [
+        f"{noise[f'{axis}_rate']:.3g} in {axis}"
+        for axis in ("space", "time")
+        if noise.get(f"{axis}_rate") is not None
+    ]
+    predicted = [("", f"predicted strong rates: {', '.join(rates)}")] if rates else []
+    return [(label, ", ".join(parts)), *predicted]

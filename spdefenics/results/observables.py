@@ -1,0 +1,140 @@
+"""A simulation's observables and error budget, as a summary, as tables and as CSV files."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.results.heading import paragraph
+from spdefenics.results.schema import labels
+from spdefenics.results.statistics import Quantile
+from spdefenics.results.storage import Writer
+from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
+
+_QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+
+
+def findings(data: xr.Dataset, quantile: Callable[[str, float], Quantile]) -> dict[str, Any]:
+    """Return, by observable, what is known of it at T."""
+    found = {}
+    for name in labels(data, "observable"):
+        own = data.sel(observable=name)
+        entry: dict[str, Any] = {
+            "mean": float(own["observable_mean"][-1]),
+            "stderr": float(own["observable_stderr"][-1]),
+            "quantiles": {},
+        }
+        for label, q in _QUANTILES.items():
+            at = quantile(name, q)
+            entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
+        if own["is_passage"]:
+            entry["censored"] = int(np.isinf(own["observable_samples"]).sum())
+            entry["mean_of"] = "min(time, T)"
+        if "budget_error" in own:
+            entry["budget"] = _budget(own)
+            entry["refine_first"] = _largest(entry["budget"], entry["stderr"])
+        found[name] = entry
+    return found
+
+
+def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
+    """Return the table of observables with its notes, and the error budget if there is one."""
+    if not found:
+        return []
+    rows: list[list[Cell]] = [
+        [
+            name,
+            Measured(entry["mean"], entry["stderr"]),
+            *(
+                "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
+                for at in entry["quantiles"].values()
+            ),
+        ]
+        for name, entry in found.items()
+    ]
+    table = Table([f"at T = {record['T']:g}", "mean", "5%", "median", "95%"], rows)
+    legend = "± is one standard error."
+    if any(str(cell).endswith("?") for row in rows for cell in row[1:]):
+        legend = "± is one standard error; ? marks one that these samples cannot give."
+    notes = "\n".join(map(paragraph, [legend, *_notes(found, record)]))
+    budgets = {name: entry for name, entry in found.items() if "budget" in entry}
+    return [table.text(), notes, _budget_table(budgets).text() if budgets else ""]
+
+
+def writers(data: xr.Dataset) -> dict[str, Writer]:
+    """Return the writers of the series, of the samples at T and of the error budget."""
+    names = labels(data, "observable")
+    if not names:
+        return {}
+
+    def rows(along: str, *variables: str) -> Iterator[list[Any]]:
+        for name in names:
+            columns = [data[v].sel(observable=name).values.tolist() for v in variables]
+            for row in zip(data[along].values.tolist(), *columns, strict=True):
+                yield [name, *row]
+
+    def samples() -> Iterator[list[Any]]:
+        values = data["observable_samples"].transpose("sample", "observable").values
+        for index, row in zip(data["sample"].values.tolist(), values, strict=True):
+            yield [index, *row.tolist()]
+
+    files: dict[str, Writer] = {
+        "observables.csv": lambda path: write_csv(
+            path,
+            ["observable", "time", "mean", "stderr"],
+            rows("time", "observable_mean", "observable_stderr"),
+        ),
+        "samples.csv": lambda path: write_csv(path, ["sample", *names], samples()),
+    }
+    if "budget_error" in data:
+        files["budget.csv"] = lambda path: write_csv(
+            path,
+            ["observable", "source", "error", "stderr"],
+            rows("source", "budget_error", "budget_stderr"),
+        )
+    return files
+
+
+def _budget(own: xr.Dataset) -> dict[str, dict[str, float]]:
+    return {
+        source: {
+            "error": float(own["budget_error"].sel(source=source)),
+            "stderr": float(own["budget_stderr"].sel(source=source)),
+        }
+        for source in labels(own, "source")
+    }
+
+
+def _largest(budget: Mapping[str, Mapping[str, float]], sampling: float) -> str | None:
+    sizes = {source: abs(part["error"]) for source, part in budget.items()} | {"samples": sampling}
+    known = {source: size for source, size in sizes.items() if size > 0}  # not NaN either
+    return max(known, key=known.__getitem__, default=None)
+
+
+def _budget_table(found: Mapping[str, Any]) -> Table:
+    sources = list(next(iter(found.values()))["budget"])
+    rows = [
+        [
+            name,
+            *(Measured(part["error"], part["stderr"]) for part in entry["budget"].values()),
+            float(f"{entry['stderr']:.2g}"),
+            entry["refine_first"] or "nothing",
+        ]
+        for name, entry in found.items()
+    ]
+    return Table(["error due to", *sources, "samples", "refine first"], rows)
+
+
+def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]:
+    for name, entry in found.items():
+        if "censored" in entry:
+            yield (
+                f"{name}: {entry['censored']:,} of {counted(record['samples'], 'sample')} censored "
+                "(no passage by T); the mean is that of min(time, T)."
+            )
+        if target := (record.get("target_stderr") or {}).get(name):
+            verdict = "met" if entry["stderr"] <= target else "NOT met"
+            yield f"{name}: the target standard error of {target:g} is {verdict}."

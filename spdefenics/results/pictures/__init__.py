@@ -1,0 +1,1 @@
+"""Pictures of results, drawn with matplotlib alone and with no display."""

@@ -1,0 +1,115 @@
+"""The figures' common style, and figures that need no display and no pyplot."""
+
+import functools
+import io
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import matplotlib
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from spdefenics import files
+from spdefenics.errors import InputError
+from spdefenics.parallel import IS_ROOT
+from spdefenics.results.storage import Location
+from spdefenics.results.tables import printable
+
+Z_95 = 1.96
+INK = "0.15"
+# Okabe and Ito's colours, which the colour-blind can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "osD^vP"
+
+_LONGEST_NAME = 40
+_STYLE: dict[Any, Any] = {
+    "font.size": 9.5,
+    "axes.titlesize": 10.5,
+    "figure.titlesize": 11,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.use_mathtext": True,
+    "grid.color": "0.9",
+    "grid.linewidth": 0.6,
+    "axes.axisbelow": True,
+    "legend.frameon": False,
+    "legend.fontsize": 8.5,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4.5,
+    "errorbar.capsize": 2.5,
+    "text.usetex": False,
+    "text.parse_math": True,
+}
+
+
+class Picture(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        export(self, image, dpi=110)
+        return image.getvalue()
+
+
+def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Draw in the house style, leaving the user's matplotlib settings alone."""
+
+    @functools.wraps(draw)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):
+            return draw(*args, **kwargs)
+
+    return wrapper
+
+
+def panels(
+    rows: int, columns: int, width: float = 4.3, height: float = 3.2, **options: Any
+) -> tuple[Figure, NDArray[Any]]:
+    """Return a figure and its array of axes, each about `width` by `height` inches."""
+    figure = Picture(figsize=(columns * width, rows * height + 0.3), layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def ordered_colours(count: int) -> NDArray[np.float64]:
+    """Return colours for a sequence, such as times or levels, that ends in the darkest."""
+    return matplotlib.colormaps["viridis"](np.linspace(0.15, 0.85, count)[::-1])
+
+
+def literal(name: str) -> str:
+    """Return a user's name as a label that matplotlib will not read as mathematics."""
+    text = printable(name)
+    if len(text) > _LONGEST_NAME:
+        text = text[: _LONGEST_NAME - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def export(figure: Figure, target: Path | BinaryIO, dpi: int = 180) -> None:
+    """Render a figure in the format of the target's suffix, or else as PNG."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter of a name
+        kind = target.suffix[1:] if isinstance(target, Path) else ""
+        figure.savefig(target, dpi=dpi, format=kind or "png")
+
+
+def written(figure: Figure, location: Location | None) -> Figure:
+    """Return the figure, which rank 0 first writes if it is given a path."""
+    if location is None:
+        return figure
+    path = Path(location).expanduser()
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
+    if IS_ROOT:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another.") from None
+        with files.atomic(path) as draft:
+            export(figure, draft)
+    return figure

@@ -1,0 +1,109 @@
+"""Figures of convergence studies: errors against h and k, and against time."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from spdefenics.results.pictures.canvas import (
+    COLOURS,
+    MARKERS,
+    Z_95,
+    literal,
+    ordered_colours,
+    panels,
+    styled,
+)
+from spdefenics.results.schema import record_of
+
+_SYMBOLS = {"space": "h", "time": "k"}
+_SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
+_NORM = r"\,\Vert U^n - U_{\mathrm{ref}}(t_n)\Vert$"
+_MEASURES = {"error": r"$\max_n" + _NORM, "weighted_error": r"$\max_n\, t_n" + _NORM}
+_MOST_POINTS = 1500
+
+
+@styled
+def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
+    """Draw a column for space and one for time, a row for each measure, a colour for each study."""
+    measured = [axis for axis in _SIZES if any(f"{axis}_value" in s for s in studies.values())]
+    figure, axes = panels(2, len(measured), 4.7, 3.6)
+    for line, (measure, formula) in zip(axes, _MEASURES.items(), strict=True):
+        for ax, axis in zip(line, measured, strict=True):
+            entries = []
+            for (label, data), colour, marker in zip(
+                studies.items(), cycle(COLOURS), cycle(MARKERS), strict=False
+            ):
+                if f"{axis}_value" in data:
+                    own = data.sel(measure=measure)
+                    entries += _errors(ax, own, axis, literal(label), colour, marker)
+            ax.legend(*zip(*entries, strict=True), loc="best")
+            _logarithmic(ax, x=True)
+            ax.set(xlabel=_SIZES[axis], ylabel=formula)
+            ax.set_title(f"{measure.replace('_', ' ')} in {axis}")
+    partial = " (partial run)" if any(record_of(s)["partial"] for s in studies.values()) else ""
+    figure.suptitle(f"Strong errors{partial}, with 95% intervals")
+    return figure
+
+
+@styled
+def draw_history(data: xr.Dataset) -> Figure:
+    """Draw each level's error against time, on logarithmic axes that show its start."""
+    measured = [axis for axis in _SIZES if f"{axis}_history" in data]
+    figure, axes = panels(1, len(measured), 4.9, 3.7)
+    for ax, axis in zip(axes[0], measured, strict=True):
+        levels = data[f"{axis}_level"].values
+        for level, colour in zip(levels, ordered_colours(len(levels)), strict=True):
+            own = data.sel({f"{axis}_level": level})
+            times, error = own[f"{axis}_t"].values, own[f"{axis}_history"].values
+            shown = np.flatnonzero((times > 0) & (error > 0))
+            if len(shown) > _MOST_POINTS:
+                shown = shown[np.unique(np.geomspace(1, len(shown), _MOST_POINTS).astype(int)) - 1]
+            times, error = times[shown], error[shown]
+            reach = Z_95 * own[f"{axis}_history_stderr"].values[shown]
+            label = f"${_SYMBOLS[axis]}$ = {float(own[f'{axis}_size']):.3g}"
+            ax.plot(times, error, ".-" if len(shown) <= 16 else "-", color=colour, label=label)
+            ax.fill_between(times, error - reach, error + reach, fc=colour, alpha=0.22)
+        _logarithmic(ax, x=False)
+        ax.set(xlabel="$t_n$", ylabel="$" + _NORM, title=f"levels in {axis}")
+        ax.legend(loc="best")
+    figure.suptitle("Error against time, with 95% intervals")
+    return figure
+
+
+def _errors(
+    axes: Axes, own: xr.Dataset, axis: str, label: str, colour: str, marker: str
+) -> list[tuple[Any, str]]:
+    """Draw one study's errors and the theorem's slope; return their legend entries."""
+    size, value = own[f"{axis}_size"].values, own[f"{axis}_value"].values
+    value = np.where(value > 0, value, np.nan)
+    bars = axes.errorbar(
+        size, value, Z_95 * own[f"{axis}_stderr"].values, color=colour, marker=marker
+    )
+    rate, stderr = float(own[f"{axis}_rate"]), float(own[f"{axis}_rate_stderr"])
+    fit = f"rate {rate:.2f}" + (f" ± {Z_95 * stderr:.2f}" if np.isfinite(stderr) else "")
+    text = ": ".join(filter(None, [label, fit if np.isfinite(rate) else ""])) or "measured"
+    entries: list[tuple[Any, str]] = [(bars.lines[0], text)]
+    slope = (record_of(own)["noise"] or {}).get(f"{axis}_rate")
+    if slope is not None and np.isfinite(value).sum() > 1:
+        # Through the middle of the points, a little above them.
+        height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))
+        (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
+        entries.append((guide, f"theorem: ${_SYMBOLS[axis]}^{{{slope:.3g}}}$"))
+    return entries
+
+
+def _logarithmic(axes: Axes, *, x: bool) -> None:
+    """Set log-log axes; with `x`, in powers of two, as levels are."""
+    if not any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
+        axes.set(xlim=(0.1, 1), ylim=(0.1, 1))  # nothing to draw: every error is zero
+    axes.set_xscale("log", base=2 if x else 10)
+    axes.set_yscale("log")
+    if x:
+        axes.xaxis.set_minor_locator(NullLocator())
+    axes.grid()

@@ -1,0 +1,140 @@
+"""A field on a mesh, drawn into one panel: a colour map in 2D, a cut-away solid in 3D."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colorizer import Colorizer
+from scipy import ndimage, sparse
+
+from spdefenics.results.fields import Array, Fields
+from spdefenics.results.pictures import simplices
+from spdefenics.results.pictures.canvas import INK
+from spdefenics.results.pictures.raster import Indices, rasterise
+
+_PIXELS = 700  # along the side of a square picture
+_MOST_STRETCHED = 10  # a thinner 2D domain is widened, or nothing of it would show
+_AZIMUTH, _ELEVATION = np.radians([-58, 26])
+_LIGHT = np.array([-0.4, 0.6, 0.7]) / np.linalg.norm([-0.4, 0.6, 0.7])  # right, up, towards the eye
+_CREASE = np.cos(np.radians(40))
+
+
+class Plane:
+    """A 2D mesh seen from above. `aspect` is the picture's width over its height."""
+
+    def __init__(self, fields: Fields) -> None:
+        space = fields.display_space
+        points = space.tabulate_dof_coordinates()
+        width, height = np.ptp(points[:, :2], axis=0)
+        self.aspect = float(np.clip(width / height, 1 / _MOST_STRETCHED, _MOST_STRETCHED))
+        self._fields = fields
+        self._raster = rasterise(points, simplices.of_cells(space), _shape(self.aspect))
+        self._outline = points[simplices.of_facets(space, fields.domain.exterior_facets), :2]
+
+    def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
+        """Draw a field, given by its stored values."""
+        image = self._raster.image(self._fields.displayed(values))
+        axes.imshow(
+            image,
+            colorizer=colours,
+            origin="lower",
+            extent=self._raster.extent,
+            aspect="auto",
+            interpolation_stage="rgba",
+        )
+        outline = LineCollection(list(self._outline), colors=INK, linewidths=0.6, capstyle="round")
+        outline.set_clip_on(False)
+        axes.add_collection(outline, autolim=False)
+        axes.set_box_aspect(1 / self.aspect)
+        axes.spines[["left", "bottom"]].set_position(("outward", 4))
+        axes.set(xlabel="$x$", ylabel="$y$")
+
+
+class Solid:
+    """A 3D mesh without the eighth that is nearest to the eye, so that its inside shows."""
+
+    def __init__(self, fields: Fields) -> None:
+        space = fields.display_space
+        nodes = space.tabulate_dof_coordinates()
+        # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
+        nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
+        self._camera = _camera()
+        towards = np.sign(self._camera[2])
+
+        skin = simplices.of_facets(space, fields.domain.exterior_facets)
+        tetrahedra = simplices.of_cells(space)
+        parts = [sparse.eye_array(len(nodes), format="csr")[skin.ravel()]]
+        parts += [simplices.cut(tetrahedra, nodes[:, axis]) for axis in range(3)]
+        self._to_vertices = sparse.vstack(parts, format="csr")
+        vertices = self._to_vertices @ nodes
+        corners = vertices.reshape(-1, 3, 3)
+        margin = 1e-9 * np.ptp(nodes, axis=0)
+
+        def visible(triangles: Indices, barycentric: Array) -> np.ndarray:
+            points = np.einsum("nk,nkd->nd", barycentric, corners[triangles])
+            in_corner = (points * towards > -margin).all(axis=1)
+            return in_corner == (triangles >= len(skin))
+
+        seen = vertices @ self._camera.T
+        self.aspect = float(np.ptp(seen[:, 0]) / np.ptp(seen[:, 1]))
+        self._fields = fields
+        triangles = np.arange(len(seen)).reshape(-1, 3)
+        self._raster = rasterise(seen, triangles, _shape(self.aspect), visible)
+        self._brightness, self._edges = self._lighting(seen.reshape(-1, 3, 3))
+
+    def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
+        """Draw a field, given by its stored values."""
+        image = colours.to_rgba(
+            self._raster.image(self._to_vertices @ self._fields.displayed(values))
+        )
+        image[..., :3] *= self._brightness[..., None]
+        image[self._edges] = (0.1, 0.1, 0.1, 1)
+        axes.imshow(image.astype(np.float32), origin="lower", extent=self._raster.extent)
+        axes.set_axis_off()
+
+    def draw_compass(self, axes: Axes) -> None:
+        """Show the directions of x, y and z at the panel's lower left."""
+        arrow = {"arrowstyle": "<-", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
+        for name, direction in zip("xyz", self._camera[:2].T, strict=True):
+            axes.annotate(
+                f"${name}$",
+                xy=(-0.08, 0),
+                xycoords="axes fraction",
+                xytext=tuple(direction * 34),
+                textcoords="offset points",
+                arrowprops=arrow,
+                ha="center",
+                va="center",
+            )
+
+    def _lighting(self, corners: Array) -> tuple[Array, np.ndarray]:
+        """Return each pixel's brightness, and whether it lies on an outline or a crease."""
+        raster = self._raster
+        covered = raster.triangle >= 0
+        normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+        normals *= np.where(normals[:, 2:] < 0, -1, 1)
+        normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
+        normals = normals[raster.triangle] * covered[..., None]
+        depth = np.where(covered, raster.depth, 0)
+        pixel = (raster.extent[1] - raster.extent[0]) / depth.shape[1]
+        edges = covered & ~ndimage.binary_erosion(covered)
+        for axis in (0, 1):
+            beside = np.roll(normals, 1, axis)
+            bent = np.einsum("ijk,ijk->ij", normals, beside) < _CREASE
+            facing = np.minimum(normals[..., 2], beside[..., 2])
+            stepped = np.abs(depth - np.roll(depth, 1, axis)) * facing > 3 * pixel
+            edges |= covered & (bent | stepped)
+        edges = ndimage.binary_dilation(edges, np.ones((2, 2), dtype=bool))
+        return 0.7 + 0.3 * np.clip(normals @ _LIGHT, 0, 1), edges
+
+
+def _shape(aspect: float) -> tuple[int, int]:
+    stretch = np.sqrt(np.clip(aspect, 0.01, 100))
+    return round(_PIXELS / stretch), round(_PIXELS * stretch)
+
+
+def _camera() -> Array:
+    """Return the directions right, up and towards the eye, as rows."""
+    right = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
+    level = np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH), 0])
+    eye = np.cos(_ELEVATION) * level + [0, 0, np.sin(_ELEVATION)]
+    return np.array([right, np.cross(eye, right), eye])

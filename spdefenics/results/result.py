@@ -1,0 +1,145 @@
+"""What all results share: the dataset, the report, the files and the pictures."""
+
+import html
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError, suggest
+from spdefenics.parallel import IS_ROOT
+from spdefenics.results import schema, storage
+from spdefenics.results.fields import Fields
+from spdefenics.results.heading import paragraph
+from spdefenics.results.storage import Location, Writer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+type Drawings = dict[str, Callable[[], Figure]]
+
+
+class Result(ABC):
+    """A study's outcome, over the labelled arrays in `data`. No method here is collective."""
+
+    def __init__(self, data: xr.Dataset, *, domain: Domain | None = None) -> None:
+        self.data = data
+        self._record = schema.record_of(data)
+        self._domain = domain
+
+    @property
+    def domain(self) -> Domain:
+        """The domain on whose mesh the fields live."""
+        if self._domain is None:
+            self._domain = schema.domain_of(self.data)
+        return self._domain
+
+    @property
+    def partial(self) -> bool:
+        """Whether the study was stopped before it had all its samples."""
+        return bool(self._record["partial"])
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that the study issued."""
+        return tuple(self._record["warnings"])
+
+    def summary(self) -> dict[str, Any]:
+        """Return the numbers and the record of the run as strict JSON: NaN and inf are None."""
+        record = {key: value for key, value in self._record.items() if key != "token"}
+        record["noise"] = record["noise"] or {"modes": 0, "eigenvalues": []}
+        versions = json.loads(self.data.attrs["versions"])
+        study = {"study": self.data.attrs["study"]}
+        return schema.strict_json(study | record | self._findings() | {"versions": versions})
+
+    def table(self) -> str:
+        """Return the report as plain text. Each ± is one standard error."""
+        warnings = "\n".join(paragraph(f"Warning: {warning}") for warning in self.warnings)
+        return "\n\n".join(filter(None, [*self._sections(), warnings]))
+
+    def plot(self, path: Location | None = None) -> "Figure":
+        """Return the main picture. Given a path, rank 0 also writes it, in its suffix's format."""
+        from spdefenics.results.pictures.canvas import written
+
+        return written(next(iter(self._drawings().values()))(), path)
+
+    def save(self, folder: Location, *, overwrite: bool = False) -> None:
+        """Write the result, its tables and its ParaView files; `load` gives it back.
+
+        Any rank may call this, or all. A folder that holds a different study's result is refused
+        unless `overwrite` is set. Files that spdefenics did not write are never touched.
+        """
+        summary = text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
+        writers = {"summary.json": summary, **self._files()}
+        storage.save(folder, self.data, writers, overwrite=overwrite)
+
+    def save_pictures(self, folder: Location) -> list[Path]:
+        """Write every picture as a PNG file, on rank 0, and return the files' paths."""
+        from spdefenics.results.pictures.canvas import export
+
+        drawings = self._drawings()
+        if IS_ROOT:
+            writers = {name: partial(export, draw()) for name, draw in drawings.items()}
+            storage.add(folder, self._record["identity"], writers)
+        return [Path(folder).expanduser() / name for name in drawings]
+
+    def __str__(self) -> str:
+        """Return the table on rank 0 alone, so that `print(result)` prints it once."""
+        return self.table() if IS_ROOT else ""
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}{' (partial)' if self.partial else ''}: {self._gist()}>"
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.table())}</pre>"
+
+    @cached_property
+    def _fields(self) -> Fields:
+        degree = self._record["settings"]["degree"]
+        return Fields(self.domain, degree, self.data["dof_coordinates"].values)
+
+    def _names(self, dimension: str) -> list[str]:
+        return schema.labels(self.data, dimension)
+
+    def _named(self, dimension: str, name: str) -> str:
+        names = self._names(dimension)
+        if name not in names:
+            kind = "probability field" if dimension == "event" else dimension
+            raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
+        return name
+
+    def _unknown(self, name: str | None) -> str:
+        names = self._names("unknown")
+        if name is None and len(names) > 1:
+            raise InputError(f"The problem is a system, so name an unknown: {', '.join(names)}.")
+        return self._named("unknown", names[0] if name is None else name)
+
+    @abstractmethod
+    def _gist(self) -> str:
+        """Return a few words for `repr`."""
+
+    @abstractmethod
+    def _findings(self) -> dict[str, Any]:
+        """Return the summary's keys that are not in the record."""
+
+    @abstractmethod
+    def _sections(self) -> list[str]:
+        """Return the report's paragraphs."""
+
+    @abstractmethod
+    def _files(self) -> dict[str, Writer]:
+        """Return a writer for each of the study's own files."""
+
+    @abstractmethod
+    def _drawings(self) -> Drawings:
+        """Return what draws each picture, by file name, the main one first."""
+
+
+def text_file(text: Callable[[], str]) -> Writer:
+    """Return a writer that makes its text only when the file is wanted."""
+    return lambda path: path.write_text(text() + "\n", encoding="utf-8")

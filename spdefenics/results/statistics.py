@@ -1,0 +1,126 @@
+"""Quantiles, histograms and moments of independent samples, each with its uncertainty."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from spdefenics.errors import InputError
+
+type Array = NDArray[np.float64]
+
+_TAIL = 0.025  # on each side of a 95% interval
+_MOST_BINS = 60
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """A sample quantile and a distribution-free 95% interval for the true one.
+
+    `value` is infinite if the quantile lies among the censored samples. An end of `interval` is
+    infinite if the samples cannot bound it.
+    """
+
+    value: float
+    interval: tuple[float, float]
+
+    @property
+    def stderr(self) -> float:
+        """The standard error that the interval's width implies; not finite if it is unbounded."""
+        return (self.interval[1] - self.interval[0]) / float(-2 * special.ndtri(_TAIL))
+
+
+@dataclass(frozen=True)
+class Moment:
+    """An estimate of E[X^order], its standard error and a 95% interval that allows for skew."""
+
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Counts between `edges`, their binomial standard errors, and the samples in no bin."""
+
+    edges: Array
+    counts: NDArray[np.int64]
+    stderr: Array
+    censored: int
+    outside: int
+
+
+def quantile(samples: Array, q: float) -> Quantile:
+    """Return the smallest sample with a share `q` of the samples at or below it."""
+    n = len(samples)
+    if n == 0:
+        return Quantile(math.nan, (-math.inf, math.inf))
+    ordered = np.concatenate([[-np.inf], np.sort(samples), [np.inf]])
+    # The count of samples below the true quantile is binomial, whatever their law.
+    low, high = (
+        bisect.bisect_left(range(n), level, key=lambda count: special.bdtr(count, n, q))
+        for level in (_TAIL, 1 - _TAIL)
+    )
+    rank = max(math.ceil(n * q * (1 - 1e-15)), 1)  # 100 * 0.07 rounds to just over 7
+    return Quantile(float(ordered[rank]), (float(ordered[low]), float(ordered[high + 1])))
+
+
+def moment(samples: Array, order: float) -> Moment:
+    """Return the mean of `samples ** order`, with the interval of Hall's skewness transform."""
+    n = len(samples)
+    if n == 0:
+        return Moment(math.nan, math.nan, (math.nan, math.nan))
+    terms, scale = _scaled_powers(samples, order)
+    mean, spread = terms.mean(), terms.std(ddof=1) if n > 1 else math.nan
+    skew = np.mean(((terms - mean) / spread) ** 3) if spread > 0 else 0.0
+    shift = special.stdtrit(n - 1, [1 - _TAIL, _TAIL]) / math.sqrt(n) - skew / (6 * n)
+    root = np.cbrt(1 + skew * shift)
+    low, high = scale * (mean - spread * 3 * shift / (root**2 + root + 1))
+    stderr = scale * spread / math.sqrt(n)
+    return Moment(float(scale * mean), float(stderr), (float(low), float(high)))
+
+
+def dominant(samples: Array, order: float) -> int | None:
+    """Return how many samples make up half of a moment, if they are too few to trust."""
+    if not samples.any():
+        return None
+    shares = np.cumsum(np.sort(np.abs(_scaled_powers(samples, order)[0]))[::-1])
+    count = int(np.searchsorted(shares, shares[-1] / 2)) + 1
+    return count if count <= max(5, len(samples) / 100) and count < len(samples) / 10 else None
+
+
+def histogram(samples: Array, bins: int | Sequence[float] | None) -> Histogram:
+    """Count the finite samples in bins; the infinite ones are censored."""
+    finite = samples[np.isfinite(samples)]
+    if bins is None:
+        bins = min(max(round(2 * len(finite) ** (1 / 3)), 1), _MOST_BINS)
+    span = None
+    if len(finite) and np.ptp(finite) <= 1e-12 * np.abs(finite).max():  # equal, but for rounding
+        reach = 0.05 * abs(finite[0]) or 0.5
+        span = (finite[0] - reach, finite[0] + reach)
+    try:
+        counts, edges = np.histogram(finite, bins, range=span)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"bins must be a positive count or a list of increasing edges, not {bins!r}."
+        ) from None
+    stderr = np.sqrt(counts * (1 - counts / max(len(samples), 1)))
+    outside = len(finite) - int(counts.sum())
+    return Histogram(edges.astype(float), counts, stderr, len(samples) - len(finite), outside)
+
+
+def _scaled_powers(samples: Array, order: float) -> tuple[Array, float]:
+    """Return terms within [-1, 1] and their scale, so that their squares cannot overflow."""
+    if order % 1 and (samples < 0).any():
+        raise InputError(f"Some samples are negative, so order must be whole, not {order}.")
+    largest = float(np.abs(samples).max()) or 1.0
+    try:
+        return (samples / largest) ** order, largest**order
+    except OverflowError:
+        raise InputError(
+            f"The moment of order {order:g} overflows. Lower the order or rescale the observable."
+        ) from None

@@ -1,0 +1,121 @@
+"""Tables for the terminal, LaTeX and CSV, in which a user's names stay text."""
+
+import csv
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rich.cells import cell_len
+
+_MISSING = "–"
+_LATEX_ESCAPES = str.maketrans(
+    {character: "\\" + character for character in "#$%&_{}"}
+    | {character: f"{{{character}}}" for character in "[]*"}  # these may follow a row's \\
+    | {
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        _MISSING: "--",
+    }
+)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A number and its standard error, shown to the error's second digit."""
+
+    value: float
+    stderr: float
+
+    def __str__(self) -> str:
+        value, error = float(self.value), float(self.stderr)
+        if not math.isfinite(value):
+            return _MISSING
+        if not math.isfinite(error):
+            return f"{value:.4g} ± ?"
+        if error <= 1e-12 * abs(value):  # exact, but for rounding
+            return f"{value:.6g} ± 0"
+        power = math.floor(math.log10(max(abs(value), error)))
+        last = int(f"{error:.1e}".split("e")[1]) - 1
+        if power >= -3 and power <= 5 and last <= 0:
+            return f"{value:z.{-last}f} ± {error:.{-last}f}"
+        scale, digits = 10.0 ** max(power, -307), max(power - last, 0)
+        return f"({value / scale:z.{digits}f} ± {error / scale:.{digits}f})e{max(power, -307):+03d}"
+
+
+type Cell = str | int | float | Measured
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows under a header. The first column is set left, the others right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+
+    def text(self) -> str:
+        """Return the table as aligned plain text."""
+        lines = [[_text(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["─" * width for width in widths])
+        return "\n".join(_aligned(line, widths) for line in lines)
+
+    def latex(self) -> str:
+        """Return a `tabular` that needs no package."""
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
+        return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which terminals obey and XML forbids."""
+    return "".join(
+        ascii(character)[1:-1] if unicodedata.category(character)[0] == "C" else character
+        for character in text
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    """Return, say, "1 sample" or "2,048 samples"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    """Write numbers in full, and text so that no spreadsheet takes it for a formula."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(map(_csv, header))
+        writer.writerows(map(_csv, row) for row in rows)
+
+
+def _text(cell: Cell) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.4g}" if math.isfinite(cell) else _MISSING
+    return f"{cell:,}" if isinstance(cell, int) else printable(str(cell))
+
+
+def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
+    gaps = [" " * (width - cell_len(cell)) for cell, width in zip(cells, widths, strict=True)]
+    others = [gap + cell for gap, cell in zip(gaps[1:], cells[1:], strict=True)]
+    return "  ".join([cells[0] + gaps[0], *others]).rstrip()
+
+
+def _latex(cell: Cell) -> str:
+    text = _text(cell)
+    if isinstance(cell, str) or text == _MISSING:
+        return text.translate(_LATEX_ESCAPES)
+    text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
+    return "$" + text.replace("±", r"\pm").replace(",", r"\,") + "$"
+
+
+def _csv(cell: str | float) -> str | float:
+    if not isinstance(cell, str):
+        return cell
+    # A spreadsheet set to another language splits at semicolons, quoted or not.
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(cell))
