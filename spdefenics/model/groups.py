@@ -1,0 +1,77 @@
+"""Named parts of a domain: how they are spelt, and how they divide its cells or facets."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError, StudyWarning
+from spdefenics.model import values
+
+type Kind = Literal["boundary", "region"]
+type Indices = NDArray[np.int32]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A named group, or with no name the whole, less the groups that were claimed before it."""
+
+    kind: Kind
+    name: str | None
+    claimed: tuple[str, ...]
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return its cells or facets in a domain, or in any refinement of it."""
+        indices = _members(domain, self.kind, self.name)
+        for name in self.claimed:
+            indices = np.setdiff1d(indices, _members(domain, self.kind, name))
+        return indices.astype(np.int32)
+
+
+def group_name(key: str, domain: Domain, kind: Kind, written: Any) -> str:
+    """Return one spelling for all the names and numbers of the same cells or facets."""
+    if isinstance(written, bool) or not isinstance(written, str | int | np.integer):
+        raise values.wrong(key, written, f"the name or number of a {kind}")
+    try:
+        members = _members(domain, kind, str(written))
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+    names = domain.boundary_names if kind == "boundary" else domain.region_names
+    with warnings.catch_warnings(action="ignore", category=StudyWarning):  # about other groups
+        for name in names:
+            if np.array_equal(_members(domain, kind, name), members):
+                return name
+    return str(written)
+
+
+def divide(
+    domain: Domain, kind: Kind, claims: Iterable[tuple[str, str, Any]]
+) -> list[tuple[str | None, Part]]:
+    """Divide the whole between claims (name as written, group, data), with the rest last.
+
+    Claims may overlap only where their data are equal. Empty parts are left out.
+    """
+    earlier: list[tuple[str, str, Any]] = []
+    parts: list[tuple[str | None, Part]] = []
+    for written, group, data in sorted(claims, key=lambda claim: claim[1]):
+        for other, other_group, other_data in earlier:
+            members = _members(domain, kind, group), _members(domain, kind, other_group)
+            if data != other_data and np.intersect1d(*members).size:
+                raise InputError(
+                    f"{kind}.{written}: it overlaps {kind}.{other}, which states something else. "
+                    "Give both the same data, or use groups that do not overlap."
+                )
+        parts.append((written, Part(kind, group, tuple(claim[1] for claim in earlier))))
+        earlier.append((written, group, data))
+    parts.append((None, Part(kind, None, tuple(claim[1] for claim in earlier))))
+    return [(written, part) for written, part in parts if part.indices(domain).size]
+
+
+def _members(domain: Domain, kind: Kind, name: str | None) -> Indices:
+    if kind == "boundary":
+        return domain.exterior_facets if name is None else domain.boundary(name)
+    return np.arange(domain.cells, dtype=np.int32) if name is None else domain.region(name)

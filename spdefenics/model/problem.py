@@ -1,0 +1,249 @@
+"""The problem that a user states."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.model import values
+from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
+from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Entry, Equation, build_equation
+from spdefenics.model.expression import new_name
+from spdefenics.model.noise import Noise, read_noise
+from spdefenics.model.vocabulary import Vocabulary
+
+
+class Problem:
+    """The equation du = [div(a grad u) - b.grad u - c u + f] dt + g dW on a domain, up to time T.
+
+    A coefficient is a number, an expression in a string, a function that returns UFL, or a DOLFINx
+    `Function`, whose values are copied. A function names the arguments that it needs, out of t, x
+    (a vector), the unknowns, xi and the parameters. In a system, each coefficient and the noise
+    may be a dict by unknown. Everything is checked here; a fault raises `InputError`.
+
+    Args:
+        domain: A `Domain`, the path of a mesh file, or a DOLFINx mesh.
+        T: The final time.
+        a: A positive scalar or a symmetric positive definite matrix, in x.
+        b: A vector, in x.
+        c: A scalar, in x.
+        f: The drift, in t, x, the unknowns and their gradients.
+        g: The noise's factor, likewise; 1 if there is noise.
+        u0: The initial value, in x and xi.
+        noise: The covariance of W. Each unknown gets an independent copy.
+        initial_noise: The covariance of the Gaussian field that u0 calls xi.
+        boundary: By group or "default": {"dirichlet": ...}, or {"flux": ..., "robin": ...} for
+            a grad(u).n + robin u = flux. What is not named has u = 0.
+        region: By group, the values of a, b, c, f, g and u0 that differ there.
+        parameters: Named numbers for expressions.
+        unknowns: The names of a system's unknowns.
+        calculus: "ito" or "stratonovich".
+
+    Example:
+        >>> from spdefenics import SpectralNoise
+        >>> problem = Problem(Domain.square(16), f="u - u^3", noise=SpectralNoise(r=1.5))
+    """
+
+    def __init__(
+        self,
+        domain: Any,
+        *,
+        T: float = 1.0,
+        a: Any = 1,
+        b: Any = 0,
+        c: Any = 0,
+        f: Any = 0,
+        g: Any = None,
+        u0: Any = 0,
+        noise: Noise | Mapping[str, Any] | None = None,
+        initial_noise: Noise | Mapping[str, Any] | None = None,
+        boundary: Mapping[Any, Mapping[str, Any]] | None = None,
+        region: Mapping[Any, Mapping[str, Any]] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+        unknowns: Sequence[str] = ("u",),
+        calculus: str = "ito",
+    ) -> None:
+        self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
+        self.unknowns = _read_unknowns(unknowns)
+        self.parameters = _read_parameters(parameters, self.unknowns)
+        self.T = values.positive("equation.T", T, self.parameters)
+        self.calculus = values.choice("equation.calculus", calculus, ("ito", "stratonovich"))
+        self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters)
+
+        terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
+        self._terms = self._read_entry("equation", terms, TERMS)
+        self._regions = self._read_entries("region", region, TERMS)
+        self._boundaries = self._read_entries("boundary", boundary, BOUNDARY_TERMS)
+        self._noise = self._read_noises(noise)
+        self.initial_noise: Noise | None = None
+        if initial_noise is not None:
+            self.initial_noise = self._read_noise("initial_noise", initial_noise)
+        self._check_randomness()
+        self.equations: dict[str, Equation] = {name: self._equation(name) for name in self.unknowns}
+        self._check_boundaries_apply()
+
+    def describe(self) -> dict[str, Any]:
+        """Return what was stated, fit for JSON. Python objects appear as a mark and a digest."""
+        stated = {
+            "T": self.T,
+            "unknowns": list(self.unknowns),
+            "calculus": self.calculus,
+            "parameters": self.parameters,
+            **self._terms,
+            "noise": self._noise,
+            "initial_noise": self.initial_noise,
+            "boundary": self._boundaries,
+            "region": self._regions,
+        }
+        return {key: _described(value) for key, value in stated.items() if value not in (None, {})}
+
+    def identity(self) -> dict[str, Any]:
+        """Return what tells this problem from any other, however it is spelt, fit for JSON."""
+        return {
+            "domain": self.domain.fingerprint,
+            "T": self.T,
+            "unknowns": list(self.unknowns),
+            "calculus": self.calculus,
+            "initial_noise": self.initial_noise and self.initial_noise.identity(),
+            "equations": {name: each.identity() for name, each in self.equations.items()},
+        }
+
+    @classmethod
+    def from_description(cls, domain: Domain, description: Mapping[str, Any]) -> Self:
+        """Rebuild a problem from `describe()`, unless it held Python functions or data."""
+        for key, value in _leaves(description):
+            if isinstance(value, str) and value.startswith(PYTHON_MARK):
+                raise InputError(
+                    f"The problem's {key} was a Python object, which a saved result cannot hold. "
+                    "Build the Problem again and pass it as problem=."
+                )
+        return cls(domain, **description)
+
+    def __repr__(self) -> str:
+        stated = ", ".join(f"{key}={value!r}" for key, value in self.describe().items())
+        return f"Problem({self.domain!r}, {stated})"
+
+    def _read_entries(self, key: str, entries: Any, terms: Sequence[str]) -> dict[str, Entry]:
+        result: dict[str, Entry] = {}
+        for name, entry in values.table(key, {} if entries is None else entries).items():
+            if not isinstance(entry, Mapping) or not entry:
+                raise values.wrong(
+                    f"{key}.{name}", entry, f"a table that sets {' or '.join(terms)}"
+                )
+            if key == "boundary" and values.find(name, ["default"]):
+                name = "default"
+            if name in result:
+                raise InputError(f"{key}.{name}: this key is given twice. Keep one.")
+            result[name] = self._read_entry(f"{key}.{name}", entry, terms)
+        return result
+
+    def _read_entry(self, key: str, entry: Any, terms: Sequence[str]) -> Entry:
+        result: dict[str, Coefficient | dict[str, Coefficient]] = {}
+        for term, value in values.table(key, entry, terms).items():
+
+            def read(key: str, value: Any, role: str = term) -> Coefficient:
+                return self._vocabulary.coefficient(key, value, role)
+
+            by_unknown = isinstance(value, Mapping)
+            where = f"{key}.{term}"
+            result[term] = (
+                self._by_unknown(where, value, read) if by_unknown else read(where, value)
+            )
+        return result
+
+    def _by_unknown[V](self, key: str, table: Any, read: Callable[[str, Any], V]) -> dict[str, V]:
+        if not table:
+            raise InputError(f"{key}: the table is empty. Name an unknown in it, or leave it out.")
+        named = values.table(key, table, self.unknowns)
+        return {name: read(f"{key}.{name}", value) for name, value in named.items()}
+
+    def _read_noise(self, key: str, value: Any) -> Noise:
+        return read_noise(key, value, self.domain, self.parameters)
+
+    def _read_noises(self, noise: Any) -> Noise | dict[str, Noise] | None:
+        if isinstance(noise, Mapping):
+            shared = [key for key, each in noise.items() if not isinstance(each, Mapping | Noise)]
+            if shared and len(shared) < len(noise):
+                raise InputError(
+                    f"noise.{shared[0]}: it stands beside tables for single unknowns. State one "
+                    "noise for all, or a whole table for each."
+                )
+            if noise and not shared:
+                return self._by_unknown("noise", noise, self._read_noise)
+        return None if noise is None else self._read_noise("noise", noise)
+
+    def _equation(self, name: str) -> Equation:
+        if isinstance(self._noise, dict):
+            noise, driven = self._noise.get(name), name in self._noise
+        else:
+            noise = self._noise
+            driven = noise is not None and not isinstance(self._terms.get("g"), dict)
+        stated = self._terms, self._regions, self._boundaries
+        return build_equation(name, self._vocabulary, *stated, noise, g=float(driven))
+
+    def _stated(self, term: str) -> list[Coefficient]:
+        entries = [self._terms, *self._regions.values()]
+        return [each for e in entries if term in e for _, each in _leaves({term: e[term]})]
+
+    def _check_randomness(self) -> None:
+        for g in self._stated("g"):
+            if self._noise is None and not g.is_zero:
+                raise InputError(
+                    f"{g.key}: it multiplies the noise, but there is none. State the noise, or "
+                    "leave g out for a deterministic problem."
+                )
+            if self.calculus == "stratonovich" and "grad" in g.uses:
+                raise InputError(
+                    f"{g.key}: with Stratonovich calculus it cannot use grad. Write the equation "
+                    "in Itô form, with the correction in f."
+                )
+        random = [u0 for u0 in self._stated("u0") if "xi" in u0.uses]
+        if random and self.initial_noise is None:
+            raise InputError(f"{random[0].key}: it uses xi. State its covariance as initial_noise.")
+        if self.initial_noise is not None and not random:
+            raise InputError(
+                'initial_noise: equation.u0 does not use it. Call it xi there, as in u0 = "0.1*xi".'
+            )
+
+    def _check_boundaries_apply(self) -> None:
+        if any(equation.diffusive for equation in self.equations.values()):
+            return
+        for entry in self._boundaries.values():
+            for value in entry.values():
+                if isinstance(value, Coefficient):
+                    raise InputError(
+                        f"{value.key}: every unknown has a = 0, and so takes only conditions that "
+                        "name it. Write a table by unknown."
+                    )
+
+
+def _read_unknowns(unknowns: Any) -> tuple[str, ...]:
+    names: list[str] = []
+    for name in values.items("equation.unknowns", unknowns):
+        names.append(new_name("equation.unknowns", name, [*names, "data"]))
+    return tuple(names)
+
+
+def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, float]:
+    result: dict[str, float] = {}
+    for name, value in values.table("parameters", {} if parameters is None else parameters).items():
+        key = f"parameters.{name}"
+        name = new_name(key, name, [*unknowns, *result])
+        result[name] = values.number(key, value, result)
+    return result
+
+
+def _described(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _described(each) for key, each in value.items()}
+    if isinstance(value, Noise):
+        return value.describe()
+    return value.stated if isinstance(value, Coefficient) else value
+
+
+def _leaves(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tables.items():
+        if isinstance(value, Mapping):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value

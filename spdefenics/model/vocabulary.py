@@ -1,0 +1,261 @@
+"""Turns what a user states into a `Coefficient`, and checks it against its place."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives, replace
+from ufl.algorithms.analysis import extract_type
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.model import operations, values
+from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
+from spdefenics.model.digest import digest_ufl
+from spdefenics.model.expression import Value, parse
+from spdefenics.model.tracing import symbols_are_not_numbers, trace
+
+
+@dataclass(frozen=True)
+class _Role:
+    """What a kind of coefficient may use besides x, and what to do if it uses more."""
+
+    allowed: str
+    advice: str
+
+
+_IN_OPERATOR = "The operator is factorised once, so move this term to "
+_ROLES = {
+    "a": _Role("", "The operator is factorised once, so a may vary in space only."),
+    "b": _Role("", _IN_OPERATOR + "f, as in -dot([t, 0], grad(u))."),
+    "c": _Role("", _IN_OPERATOR + "f, as in -t*u."),
+    "robin": _Role("normal", _IN_OPERATOR + "flux, as in -t*u."),
+    "f": _Role("t unknown grad", ""),
+    "g": _Role("t unknown grad", ""),
+    "u0": _Role("xi", "The initial value may depend on position and xi only."),
+    "dirichlet": _Role("t", "It may depend on t and position only; flux may use the unknowns."),
+    "flux": _Role("t unknown normal", "It may depend on t, position and the unknowns' values."),
+    "integral": _Role("t unknown grad", ""),
+    "boundary integral": _Role("t unknown grad normal", ""),
+    "field": _Role("t unknown", "It is taken at the nodes, where gradients jump. Use an integral."),
+}
+
+
+class Vocabulary:
+    """The names that one problem's coefficients may use, and UFL placeholders for them."""
+
+    def __init__(
+        self, domain: Domain, unknowns: tuple[str, ...], parameters: Mapping[str, float]
+    ) -> None:
+        self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
+        mesh = domain.mesh.ufl_domain()
+
+        def symbol(family: str, degree: int) -> Any:
+            element = basix.ufl.element(family, domain.mesh.basix_cell(), degree)
+            return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
+
+        fields = {name: symbol("Lagrange", 2) for name in (*unknowns, "xi")}
+        named = {"t": symbol("DG", 0), **fields}
+        x = ufl.SpatialCoordinate(mesh)
+        self._symbols = {placeholder: name for name, placeholder in named.items()}
+        self._arguments = {**parameters, **named, "x": x}
+        self._gradients = {u: [f"grad({u})[{i}]" for i in range(domain.dim)] for u in unknowns}
+        self._variables = named | dict(zip("xyz", x, strict=False))
+        for u, components in self._gradients.items():
+            self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
+
+    def coefficient(self, key: str, value: Any, role: str) -> Coefficient:
+        """Read `value` as the kind of coefficient that `role` names, such as "a" or "flux"."""
+        template = self._frozen(key, self._to_ufl(key, value, role))
+        template = self._shaped(key, template, role)
+        uses = self._uses(template)
+        self._check_uses(key, uses, role)
+        stated = _stated(key, value)
+        if not uses:
+            constant = _evaluate(key, template)
+            if role == "a":
+                _check_definite(key, constant)
+            if not constant.any():
+                template = ufl.zero(template.ufl_shape)
+            identity = constant.tolist()
+        elif stated is None:
+            identity = digest_ufl(template, self._symbols)
+        else:
+            identity = self._spelling(key, stated)
+        if stated is None:
+            kind = "data" if "data" in uses else "function"
+            stated = f"{PYTHON_MARK}{kind} {digest_ufl(template, self._symbols)}>"
+        return Coefficient(key, uses - {"facet normal"}, stated, identity, template, self._symbols)
+
+    def _parse(self, key: str, text: str) -> Value:
+        return parse(key, text, self.parameters, self._variables, self._gradients)
+
+    def _spelling(self, key: str, stated: Any) -> Any:
+        def spelt(value: Value) -> Any:
+            return [*map(spelt, value)] if isinstance(value, list) else str(value)
+
+        if isinstance(stated, list):
+            return [self._spelling(key, each) for each in stated]
+        return spelt(self._parse(key, stated) if isinstance(stated, str) else stated)
+
+    def _to_ufl(self, key: str, value: Any, role: str, depth: int = 0) -> Any:
+        if depth > 3:
+            raise values.wrong(key, value, "a number, a vector or a matrix")
+        if isinstance(value, classes.Expr):
+            return operations.as_number(value)
+        if isinstance(value, str):
+            return self._translate(key, self._parse(key, value))
+        if values.is_list(value):
+            rows = [self._to_ufl(key, each, role, depth + 1) for each in values.items(key, value)]
+            return _tensor(key, rows)
+        if callable(value):
+            allowed = _ROLES[role].allowed.split()
+            order = ["t"] * ("t" in allowed) + ["x"] + [*self.unknowns] * ("unknown" in allowed)
+            result = trace(key, value, self._arguments, order)
+            if result is None or isinstance(result, bool):
+                raise InputError(
+                    f"{key}: the function returned {result}. Return a number or a UFL expression; "
+                    "== and != are written ufl.eq and ufl.ne."
+                )
+            return self._to_ufl(key, result, role, depth + 1)
+        return ufl.as_ufl(values.number(key, value))
+
+    def _translate(self, key: str, value: Value) -> Any:
+        if isinstance(value, list):
+            return _tensor(key, [self._translate(key, each) for each in value])
+        try:
+            with symbols_are_not_numbers():
+                return operations.to_ufl(value, self._variables)
+        except (ValueError, TypeError, ArithmeticError):
+            raise InputError(
+                f"{key}: the expression divides by zero, raises 0 to a varying power or is not "
+                "a real number. Check its constants and parameters."
+            ) from None
+
+    def _frozen(self, key: str, template: Any) -> Any:
+        """Replace the user's Functions and Constants, which may change later, by their values."""
+        if extract_type(template, classes.VariableDerivative):
+            template = expand_derivatives(template)
+        mapping = {}
+        for terminal in traverse_unique_terminals(template):
+            if isinstance(terminal, fem.Function):
+                mapping[terminal] = self._snapshot(key, terminal)
+            elif isinstance(terminal, fem.Constant):
+                mapping[terminal] = self._to_ufl(key, terminal.value, "c")
+            elif isinstance(terminal, classes.ScalarValue):
+                values.number(key, terminal.value())
+            elif isinstance(terminal, classes.FormArgument | classes.Constant):
+                if terminal not in self._symbols:
+                    raise InputError(
+                        f"{key}: it holds a UFL symbol with no values, such as a test function. "
+                        "Use the function's own arguments, numbers and DOLFINx Functions."
+                    )
+            elif isinstance(terminal, classes.GeometricQuantity):
+                self._check_dimension(key, ufl.domain.extract_unique_domain(terminal))
+        return replace(template, mapping)
+
+    def _snapshot(self, key: str, function: fem.Function) -> fem.Function:
+        space = function.function_space
+        if space.mesh.comm.size > 1:
+            raise InputError(
+                f"{key}: the Function lives on a mesh that is split between MPI ranks, but each "
+                "rank needs all of it. Build it on domain.mesh, or make its mesh on MPI.COMM_SELF."
+            )
+        self._check_dimension(key, space.mesh.ufl_domain())
+        copy = function.collapse() if len(space.component()) else function.copy()
+        if copy.x.array.dtype != np.float64 or not np.isfinite(copy.x.array).all():
+            raise InputError(f"{key}: the Function's values must be finite, real and float64.")
+        return copy
+
+    def _check_dimension(self, key: str, mesh: Any) -> None:
+        if mesh.geometric_dimension != self.domain.dim:
+            raise InputError(
+                f"{key}: it is built on a mesh in {mesh.geometric_dimension}D, but the domain is "
+                f"{self.domain.dim}D. Build it on domain.mesh."
+            )
+
+    def _shaped(self, key: str, template: Any, role: str) -> Any:
+        dim, shape = self.domain.dim, template.ufl_shape
+        if role == "b" and shape == ():
+            if isinstance(template, classes.Zero):
+                return ufl.zero((dim,))
+            if dim == 1:
+                return ufl.as_vector([template])
+        shapes, expected = {
+            "a": ([(), (dim, dim)], f"one value or a {dim} x {dim} matrix, written row by row"),
+            "b": ([(dim,)], f"a vector of length {dim}, one value for each axis"),
+        }.get(role, ([()], "one value"))
+        if shape not in shapes or template.ufl_free_indices:
+            found = f"a {'vector of length' if len(shape) == 1 else 'matrix of'} "
+            found = found + " x ".join(map(str, shape)) if shape else "one value"
+            raise InputError(f"{key}: expected {expected}, got {found}.")
+        return template
+
+    def _uses(self, template: Any) -> frozenset[str]:
+        uses = {self._symbols.get(f, "data") for f in extract_type(template, ufl.Coefficient)}
+        if extract_type(template, classes.GeometricQuantity):
+            uses.add("x")
+        if extract_type(template, classes.GeometricFacetQuantity):
+            uses.add("facet normal")
+        for derivative in extract_type(template, classes.CompoundDerivative):
+            inside = extract_type(derivative, ufl.Coefficient)
+            if any(self._symbols.get(each) in self.unknowns for each in inside):
+                uses.add("grad")
+        return frozenset(uses)
+
+    def _check_uses(self, key: str, uses: frozenset[str], role: str) -> None:
+        kinds = dict.fromkeys(self.unknowns, "unknown") | {"facet normal": "normal"}
+        for name in sorted(uses):
+            kind = kinds.get(name, name)
+            if kind not in ("x", "data", *_ROLES[role].allowed.split()):
+                advice = {
+                    "xi": "The initial noise xi is known to u0 only.",
+                    "normal": "Only flux, robin and boundary integrals have one.",
+                }.get(kind, _ROLES[role].advice)
+                raise InputError(f"{key}: it cannot depend on {name}. {advice}")
+
+
+def _tensor(key: str, rows: list[Any]) -> Any:
+    if len({row.ufl_shape for row in rows}) > 1:
+        raise InputError(f"{key}: its rows differ in length. Give each the same number of values.")
+    return ufl.as_tensor(rows)
+
+
+def _stated(key: str, value: Any) -> Any:
+    """Return a value as JSON would hold it, or None if it holds Python objects."""
+    if callable(value):
+        return None
+    if values.is_list(value):
+        rows = [_stated(key, each) for each in value]
+        return None if None in rows else rows
+    return str(value) if isinstance(value, str) else values.number(key, value)
+
+
+def _evaluate(key: str, template: Any) -> np.ndarray:
+    result = np.empty(template.ufl_shape)
+    for index in np.ndindex(result.shape):
+        try:
+            value = template((), component=index)
+        except (ValueError, ArithmeticError):
+            value = math.nan
+        result[index] = values.number(key, value)
+    return result
+
+
+def _check_definite(key: str, a: np.ndarray) -> None:
+    matrix = np.atleast_2d(a)
+    if np.abs(matrix - matrix.T).max() > 1e-12 * np.abs(matrix).max():
+        raise InputError(f"{key}: {a.tolist()} is not symmetric. Make a[i][j] equal a[j][i].")
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    if a.any() and eigenvalues[0] <= 1e-15 * abs(eigenvalues[-1]):
+        raise InputError(
+            f"{key}: {a.tolist()} is not positive definite. Give a positive number, or a "
+            "symmetric matrix with positive eigenvalues."
+        )
