@@ -1,13 +1,12 @@
 """Turn a file's elements into a grid: choose the cells, mend what is harmless, refuse the rest."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from spdefenics.domain import conformity, geometry
-from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, GroupKey, damaged
+from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, Note, damaged
 from spdefenics.domain.flatten import flattened
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
@@ -15,8 +14,7 @@ from spdefenics.domain.split import completed, needs_split, simplices
 from spdefenics.errors import InputError
 
 
-def assemble(elements: Elements, note: Callable[[str], None]) -> Grid:
-    """`note` is told of each change that the user should know about."""
+def assemble(elements: Elements, note: Note) -> Grid:
     points = elements.points
     blocks = [block for block in elements.blocks if len(block.nodes)]
     dim = max((DIMENSIONS[block.shape] for block in blocks), default=0)
@@ -38,7 +36,7 @@ def assemble(elements: Elements, note: Callable[[str], None]) -> Grid:
         facets = [simplices(_corners(block)) for block in facets]
     if len({block.nodes.shape[1] for block in cells}) > 1:
         raise InputError("it mixes first- and second-order cells. Mesh it all at one order.")
-    block = _distinct(_joined(cells))
+    block = _distinct(_joined(cells), note)
     cell = reference_cell(block.shape, 1 + (block.nodes.shape[1] > VERTEX_COUNTS[block.shape]))
     if dim == 1:
         block = _left_to_right(points, block)
@@ -70,12 +68,18 @@ def _joined(blocks: list[Block]) -> Block:
     )
 
 
-def _distinct(block: Block) -> Block:
+def _distinct(block: Block, note: Note) -> Block:
     """Keep one copy of each cell: MSH 2 repeats a cell for each group that it is in."""
     labels = label_sets(_corners(block).nodes)
     kept = np.sort(np.unique(labels, return_index=True)[1])
     position = np.argsort(labels[kept])[labels]
     groups = {key: np.unique(position[rows]) for key, rows in block.groups.items()}
+    memberships = np.bincount(np.concatenate([kept[:0], *groups.values()]), minlength=len(kept))
+    if len(extra := np.flatnonzero(np.bincount(position) > memberships.clip(1))):
+        note(
+            f"Element {block.labels[kept[extra[0]]]} is listed more than once ({len(extra)} such "
+            "in all), and is counted once. Check that no cell is missing in its place."
+        )
     return Block(block.shape, block.nodes[kept], block.labels[kept], groups)
 
 
@@ -88,9 +92,7 @@ def _left_to_right(points: Floats, block: Block) -> Block:
     return block._replace(nodes=nodes)
 
 
-def _sides(
-    grid: Grid, facets: list[Block], note: Callable[[str], None]
-) -> tuple[Indices, dict[GroupKey, Indices]]:
+def _sides(grid: Grid, facets: list[Block], note: Note) -> tuple[Indices, dict[int, Indices]]:
     """Return a label for every side, shared by the two of one facet, and each group's sides."""
     corners = grid.side_corners()
     if any(block.nodes.shape[1] != corners.shape[1] for block in facets):
@@ -115,12 +117,10 @@ def _sides(
     }
 
 
-def _named(members: dict[GroupKey, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:
+def _named(members: dict[int, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:
     return tuple(
-        Group(key, None, members[key])
-        if isinstance(key, str)
-        else Group(elements.names.get((dim, key)) or str(key), key, members[key])
-        for key in sorted(members, key=lambda key: (isinstance(key, str), key))
+        Group(elements.names.get((dim, key)) or str(key), key, members[key])
+        for key in sorted(members)
         if len(members[key])
     )
 

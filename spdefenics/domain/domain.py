@@ -82,8 +82,8 @@ class Domain:
             self._grid = source
         else:
             raise InputError(
-                f"A domain is made from a mesh file's path or a DOLFINx mesh, not from "
-                f"{type(source).__name__}. For a built-in shape, write Domain.square(32) or the like."
+                "A domain is made from a mesh file's path or a DOLFINx mesh, not from "
+                f"{type(source).__name__}. For a built-in shape, call Domain.square or the like."
             )
 
     @classmethod
@@ -262,10 +262,7 @@ def _members(
     elif isinstance(key, str) and not key.isdecimal():
         hint = suggest(key, [group.name for group in groups])
     else:
-        listed = (
-            g.name if g.name == str(g.number) or g.number is None else f"{g.name} ({g.number})"
-            for g in groups
-        )
+        listed = (g.name if g.name == str(g.number) else f"{g.name} ({g.number})" for g in groups)
         hint = f"Choose from: {', '.join(listed)}."
     if any(group.name == key for group in others):
         hint = f"That is the name of a {'region' if kind == 'boundary' else 'boundary'}. {hint}"

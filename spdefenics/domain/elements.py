@@ -1,5 +1,6 @@
 """What a mesh file holds, whatever its format, before it is checked."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -23,7 +24,16 @@ DIMENSIONS = {
 }
 VERTEX_COUNTS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
 
-type GroupKey = int | str  # a group's number, or the name of a group that has none
+LARGEST_FILE = 2 * 10**9  # bytes
+_SECOND_ORDER_COUNTS = {
+    "interval": (3,),
+    "triangle": (6,),
+    "quadrilateral": (8, 9),
+    "tetrahedron": (10,),
+    "hexahedron": (20, 27),
+}
+
+type Note = Callable[[str], None]  # told of each change that the user should know about
 
 
 class Block(NamedTuple):
@@ -32,7 +42,7 @@ class Block(NamedTuple):
     shape: str
     nodes: Indices  # [element, local node]
     labels: Indices  # what the file calls the elements, for messages
-    groups: dict[GroupKey, Indices]  # rows of `nodes`
+    groups: dict[int, Indices]  # rows of `nodes`, by the group's number
 
 
 @dataclass
@@ -46,14 +56,43 @@ def damaged(detail: str) -> InputError:
     return InputError(f"it is damaged: {detail}. Save or copy it again.")
 
 
-def rows_by_number(numbers: Indices) -> dict[GroupKey, Indices]:
+def parse_numbers(text: bytes, where: str) -> Floats:
+    try:
+        with warnings.catch_warnings(action="error"):  # older NumPy only warns, and stops early
+            return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
+    except (ValueError, DeprecationWarning):
+        raise damaged(f"{where} holds text that is not a number") from None
+
+
+def whole(values: np.ndarray, where: str) -> Indices:
+    if values.dtype.kind == "f" and not (
+        (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
+    ):
+        raise damaged(f"{where} has a fraction where a whole number belongs")
+    return values.astype(np.int64)
+
+
+def run_length(numbers: np.ndarray, stride: int, key: slice, most: int) -> int:
+    """Count the leading records of `stride` numbers that agree in the columns `key`."""
+    most, count = min(most, len(numbers) // stride), 1
+    while count < most:  # doubling keeps the work in proportion to the run
+        count = min(2 * count, most)
+        differs = (numbers[: count * stride].reshape(count, stride)[:, key] != numbers[key]).any(1)
+        if differs.any():
+            return int(differs.argmax())
+    return count
+
+
+def rows_by_number(numbers: Indices) -> dict[int, Indices]:
     """Return the rows that hold each number."""
     groups = groups_by_number(numbers, np.arange(len(numbers)), {})
-    return {int(group.name): group.members for group in groups}
+    return {group.number: group.members for group in groups}
 
 
 def local_order(permutation: Callable[[Any, int], Any], shape: str, count: int) -> Indices:
     """Return the columns that put a file's nodes in Basix's order, by a table of DOLFINx."""
+    if count not in (VERTEX_COUNTS[shape], *_SECOND_ORDER_COUNTS.get(shape, ())):
+        raise InputError(f"it has {shape} elements of {count} nodes. Save it at order 1 or 2.")
     if shape == "point":
         return np.arange(1)
     # An incomplete second-order cell lacks the last nodes of the complete one in either order.

@@ -1,10 +1,10 @@
 """Give a mesh that was saved in three dimensions the coordinates of its own line or plane."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from spdefenics.domain.elements import Note
 from spdefenics.domain.geometry import require_finite, show
 from spdefenics.domain.grid import Grid
 from spdefenics.errors import InputError
@@ -12,7 +12,7 @@ from spdefenics.errors import InputError
 _FLAT = 1e-6  # of the mesh's size: loose enough for coordinates in single precision
 
 
-def flattened(grid: Grid, note: Callable[[str], None]) -> Grid:
+def flattened(grid: Grid, note: Note) -> Grid:
     points, dim = grid.points, grid.cell.dim
     require_finite(points)
     if points.shape[1] == dim:
@@ -35,7 +35,7 @@ def flattened(grid: Grid, note: Callable[[str], None]) -> Grid:
     projector, axes = directions[:, -dim:] @ directions[:, -dim:].T, []
     for axis in range(len(projector)):
         if len(axes) < dim and projector[axis, axis] > 1e-3:
-            axes.append(np.round(projector[axis] / np.sqrt(projector[axis, axis]), 15) + 0.0)
+            axes.append(np.round(projector[axis] / np.sqrt(projector[axis, axis]), 14) + 0.0)
             projector = projector - np.outer(axes[-1], axes[-1])
     note(
         f"The mesh does not lie {'along the x axis' if dim == 1 else 'in the xy plane'}, so "

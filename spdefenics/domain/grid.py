@@ -16,7 +16,7 @@ class Group(NamedTuple):
     """A physical group. Without a name of its own it is called by its number."""
 
     name: str
-    number: int | None
+    number: int
     members: Indices  # ascending
 
 
@@ -85,8 +85,7 @@ class Grid:
             if groups:
                 names, numbers, members = zip(*groups, strict=True)
                 arrays[f"{kind}_names"] = np.array(names)
-                arrays[f"{kind}_numbers"] = np.array([n or 0 for n in numbers], dtype=np.int64)
-                arrays[f"{kind}_numbered"] = np.array([n is not None for n in numbers], np.int8)
+                arrays[f"{kind}_numbers"] = np.array(numbers, dtype=np.int64)
                 arrays[f"{kind}_sizes"] = np.array([len(m) for m in members], dtype=np.int64)
                 arrays[f"{kind}_members"] = np.concatenate(members).astype(np.int64)
         if self.curves:
@@ -127,15 +126,11 @@ def _below(limit: int, values: Any) -> Indices:
 def _stored_groups(arrays: Mapping[str, Any], kind: str, limit: int) -> tuple[Group, ...]:
     if f"{kind}_names" not in arrays:
         return ()
-    names, numbers, numbered, sizes = (
-        np.asarray(arrays[f"{kind}_{part}"]).tolist()
-        for part in ("names", "numbers", "numbered", "sizes")
+    names, numbers, sizes = (
+        np.asarray(arrays[f"{kind}_{part}"]).tolist() for part in ("names", "numbers", "sizes")
     )
     members = np.split(_below(limit, arrays[f"{kind}_members"]), np.cumsum(sizes)[:-1])
-    return tuple(
-        Group(name, number if has_number else None, part)
-        for name, number, has_number, part in zip(names, numbers, numbered, members, strict=True)
-    )
+    return tuple(Group(*group) for group in zip(names, numbers, members, strict=True))
 
 
 def label_sets(rows: Indices) -> Indices:

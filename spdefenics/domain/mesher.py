@@ -6,9 +6,6 @@ the terminal, and turns a crash into an error.
 
 import hashlib
 import importlib.metadata
-import os
-import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -17,6 +14,7 @@ import numpy as np
 
 from spdefenics import files
 from spdefenics.domain.assemble import assemble
+from spdefenics.domain.child import last_words, run_python
 from spdefenics.domain.elements import Elements
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.msh import parse_msh
@@ -50,16 +48,16 @@ except Exception as error:
 def run_gmsh(script: Path) -> Elements:
     with tempfile.TemporaryDirectory(prefix="spdefenics-") as folder:
         target = Path(folder, "mesh.msh")
-        command = [sys.executable, "-P", "-c", _PROGRAM, str(script.absolute()), str(target)]
-        run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+        run = run_python(_PROGRAM, str(script.absolute()), str(target))
         if run.returncode < 0:
             raise ComputationError(
                 f"gmsh was ended by signal {-run.returncode} while meshing. "
                 "If memory ran out, use a coarser mesh."
             )
         if run.returncode:
-            said = os.fsdecode(run.stderr).strip().splitlines() or [f"status {run.returncode}"]
-            raise InputError(f"gmsh failed: {said[-1]}. Open the script in gmsh to see more.")
+            raise InputError(
+                f"gmsh failed: {last_words(run)}. Open the script in gmsh to see more."
+            )
         if not target.exists():
             raise InputError("the script ends gmsh before it has meshed. Remove its Exit command.")
         return parse_msh(target.read_bytes())

@@ -15,10 +15,10 @@ from spdefenics.domain.elements import (
     DIMENSIONS,
     Block,
     Elements,
-    GroupKey,
     damaged,
     local_order,
     rows_by_number,
+    run_length,
 )
 from spdefenics.domain.msh_stream import Stream, sections
 from spdefenics.domain.reference import Floats, Indices
@@ -144,7 +144,7 @@ def _elements_2(stream: Stream) -> Iterator[Block]:
             raise damaged("$Elements has an impossible count")
         width = tags + nodes + stream.is_binary
         stride, key = 3 + rows * width, slice(0 if stream.is_binary else 1, 3)
-        repeats = _run_length(ahead, stride, key, left // rows)
+        repeats = run_length(ahead, stride, key, left // rows)
         body = stream.integers(repeats * stride - 3)
         table = np.concatenate([header, body]).reshape(repeats, stride)
         records = table[:, 3:].reshape(-1, width)
@@ -153,17 +153,6 @@ def _elements_2(stream: Stream) -> Iterator[Block]:
         groups.pop(0, None)
         yield Block(shape, records[:, -nodes:], labels, groups)
         left -= repeats * rows
-
-
-def _run_length(numbers: np.ndarray, stride: int, key: slice, most: int) -> int:
-    """Count the leading records of `stride` numbers that agree in the columns `key`."""
-    most, count = min(most, len(numbers) // stride), 1
-    while count < most:  # doubling keeps the work in proportion to the run
-        count = min(2 * count, most)
-        differs = (numbers[: count * stride].reshape(count, stride)[:, key] != numbers[key]).any(1)
-        if differs.any():
-            return int(differs.argmax())
-    return count
 
 
 def _entities(stream: Stream, version: float) -> _Physicals:
@@ -233,7 +222,7 @@ def _elements_4(stream: Stream, version: float, physicals: _Physicals) -> list[B
             raise damaged(f"$Elements has {shape} elements in a block of dimension {dim}")
         table = stream.integers(rows * (1 + nodes), "size").reshape(rows, 1 + nodes)
         numbers = physicals.get((dim, tag), [])
-        groups: dict[GroupKey, Indices] = {group: np.arange(rows) for group in numbers}
+        groups = {group: np.arange(rows) for group in numbers}
         blocks.append(Block(shape, table[:, 1:], table[:, 0], groups))
     if sum(len(block.nodes) for block in blocks) != total:
         raise damaged(f"$Elements does not hold the {total} elements that it announces")

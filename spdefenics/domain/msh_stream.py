@@ -2,11 +2,10 @@
 
 import codecs
 import re
-import warnings
 
 import numpy as np
 
-from spdefenics.domain.elements import damaged
+from spdefenics.domain.elements import damaged, parse_numbers, whole
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.errors import InputError
 
@@ -48,14 +47,7 @@ class Stream:
         self._types = {"int": "i4", "size": f"i{size_bytes}", "float": "f8"}
         self._order = byte_order
         if not self.is_binary:
-            self._numbers = self._parse(data)
-
-    def _parse(self, text: bytes) -> Floats:
-        try:
-            with warnings.catch_warnings(action="error"):
-                return np.fromstring(text, sep=" ") if text.strip() else np.empty(0)
-        except (ValueError, DeprecationWarning):
-            raise damaged(f"${self.name} holds text that is not a number") from None
+            self._numbers = parse_numbers(data, f"${name}")
 
     def dtype(self, kind: str) -> str:
         return f"{self._order}{self._types[kind]}"
@@ -79,14 +71,7 @@ class Stream:
         return self._take("float", count).astype(np.float64)
 
     def integers(self, count: int, kind: str = "int") -> Indices:
-        return self._whole(self._take(kind, count))
-
-    def _whole(self, values: np.ndarray) -> Indices:
-        if values.dtype.kind == "f" and not (
-            (np.abs(values) < 2**53).all() and (values == np.floor(values)).all()
-        ):
-            raise damaged(f"${self.name} has a fraction where a whole number belongs")
-        return values.astype(np.int64)
+        return whole(self._take(kind, count), f"${self.name}")
 
     def count(self, kind: str = "size") -> int:
         value = int(self.integers(1, kind)[0])
@@ -111,7 +96,7 @@ class Stream:
             rows = self._take("int", count * (1 + 2 * width)).view(row)
             return rows["tag"].astype(np.int64), rows["x"][:, :3].astype(np.float64)
         rows = self.floats(count * (1 + width)).reshape(count, 1 + width)
-        return self._whole(rows[:, 0]), rows[:, 1:4]
+        return whole(rows[:, 0], f"${self.name}"), rows[:, 1:4]
 
     def finish(self) -> None:
         left = self._data[self._position :].strip() if self.is_binary else self.rest("float")

@@ -1,32 +1,41 @@
 """Read a mesh file of any supported format."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 from spdefenics.domain.assemble import assemble
-from spdefenics.domain.elements import Elements
+from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.mesher import run_gmsh
 from spdefenics.domain.msh import parse_msh
+from spdefenics.domain.vtu import parse_vtu
+from spdefenics.domain.xdmf import parse_xdmf
 from spdefenics.errors import InputError, suggest
 
-LARGEST_FILE = 2 * 10**9  # bytes
 _SUFFIXES = (".msh", ".geo", ".xdmf", ".vtu", ".msh2", ".msh4", ".xmf")
 
 
-def read(path: Path, note: Callable[[str], None]) -> Grid:
+def read(path: Path, note: Note) -> Grid:
     try:
         _require_plausible(path)
-        elements = _elements(path)
+        elements = _elements(path, note)
     except OSError as error:
         raise InputError(f"{error.strerror or error}. Check its path and permissions.") from None
+    except InputError:
+        raise
+    except (LookupError, ValueError, OverflowError) as error:
+        # A missing XML attribute, or arrays whose sizes disagree.
+        raise damaged(f"its parts do not fit together ({type(error).__name__}: {error})") from None
     return assemble(elements, note)
 
 
-def _elements(path: Path) -> Elements:
+def _elements(path: Path, note: Note) -> Elements:
     match path.suffix.lower():
         case ".geo":
             return run_gmsh(path)
+        case ".vtu":
+            return parse_vtu(path.read_bytes(), note)
+        case ".xdmf" | ".xmf":
+            return parse_xdmf(path, note)
         case _:
             return parse_msh(path.read_bytes())
 
