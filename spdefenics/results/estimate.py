@@ -77,7 +77,7 @@ class Estimate(Result):
             [
                 *(int(level[key]) if level[key] or key != "modes" else math.nan for key in sizes),
                 Measured(level["mean"], level["stderr"]),
-                *(float(f"{level[key]:.3g}") for key in checks),
+                *(float(level[key]) for key in checks),
             ]
             for level in self._levels()
         ]

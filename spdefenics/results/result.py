@@ -85,7 +85,7 @@ class Result(ABC):
         drawings = self._drawings()
         if IS_ROOT:
             writers = {name: partial(export, draw()) for name, draw in drawings.items()}
-            storage.add(folder, self._record["identity"], writers)
+            storage.save_pictures(folder, self.data, writers)
         return [Path(folder).expanduser() / name for name in drawings]
 
     def __str__(self) -> str:

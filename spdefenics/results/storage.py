@@ -4,9 +4,9 @@ import errno
 import json
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 import xarray as xr
@@ -33,11 +33,12 @@ _RESERVED = re.compile(
 
 @dataclass
 class _Manifest:
-    """Our files, and the token and file stamp of the last result that was saved in full."""
+    """Our files; the token and file stamp of the last result saved in full; the pictures' token."""
 
     files: list[str] = field(default_factory=list)
     token: str | None = None
     stamp: list[int] | None = None
+    drawn: str | None = None
 
 
 def read(folder_or_file: Location) -> xr.Dataset:
@@ -84,24 +85,28 @@ def save(
     writers = {RESULT: lambda path: netcdf.write(data, path), **others}
     with _held(folder) as folder:
         manifest = _manifest(folder)
-        same = manifest.token == record["token"]
         whole = all((folder / name).exists() for name in writers)
-        if same and whole and manifest.stamp == _stamp(folder):
+        if whole and (manifest.token, manifest.stamp) == (record["token"], _stamp(folder)):
             return
         if not overwrite:
             _refuse_other_result(folder, record["identity"])
         _write_together(folder, writers, manifest)
-        stale = set() if same else set(manifest.files) - set(writers)
-        _delete(folder, stale)
-        kept = sorted(set(manifest.files) - stale)
-        _write_manifest(folder, _Manifest(kept, record["token"], _stamp(folder)))
+        kept = set(writers)
+        if manifest.drawn == record["token"]:
+            kept |= {name for name in manifest.files if name.endswith(".png")}
+        _delete(folder, set(manifest.files) - kept)
+        saved = _Manifest(sorted(kept), record["token"], _stamp(folder), manifest.drawn)
+        _write_manifest(folder, saved)
 
 
-def add(folder: Location, identity: str, writers: Mapping[str, Writer]) -> None:
-    """Put more files of a result, such as its pictures, in a folder. Not collective."""
+def save_pictures(folder: Location, data: xr.Dataset, writers: Mapping[str, Writer]) -> None:
+    """Put a result's pictures in a folder, where they stay until another result is saved."""
+    record = record_of(data)
     with _held(folder) as folder:
-        _refuse_other_result(folder, identity)
-        _write_together(folder, writers, _manifest(folder))
+        _refuse_other_result(folder, record["identity"])
+        manifest = _manifest(folder)
+        _write_together(folder, writers, manifest)
+        _write_manifest(folder, replace(manifest, drawn=record["token"]))
 
 
 def remove(folder: Location) -> None:
@@ -142,7 +147,7 @@ def _write_together(folder: Path, writers: Mapping[str, Writer], manifest: _Mani
             write(drafts.enter_context(files.atomic(folder / name)))
 
 
-def _delete(folder: Path, names: Iterable[str]) -> None:
+def _delete(folder: Path, names: Collection[str]) -> None:
     for name in names:
         (folder / name).unlink(missing_ok=True)
     if any(name.startswith(f"{FRAMES}/") for name in names):

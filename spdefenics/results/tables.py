@@ -1,6 +1,7 @@
 """Tables for the terminal, LaTeX and CSV, in which a user's names stay text."""
 
 import csv
+import functools
 import math
 import re
 import unicodedata
@@ -115,7 +116,10 @@ def _latex(cell: Cell) -> str:
 
 
 def _csv(cell: str | float) -> str | float:
-    if not isinstance(cell, str):
-        return cell
+    return _inert(cell) if isinstance(cell, str) else cell
+
+
+@functools.lru_cache
+def _inert(text: str) -> str:
     # A spreadsheet set to another language splits at semicolons, quoted or not.
-    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(cell))
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", printable(text))

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
@@ -30,6 +31,8 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9.5,
     "axes.titlesize": 10.5,
     "figure.titlesize": 11,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.7,
@@ -80,6 +83,12 @@ def panels(
 def ordered_colours(count: int) -> NDArray[np.float64]:
     """Return colours for a sequence, such as times or levels, that ends in the darkest."""
     return matplotlib.colormaps["viridis"](np.linspace(0.15, 0.85, count)[::-1])
+
+
+def logarithmic(axes: Axes) -> None:
+    """Make the y axis logarithmic, unless there is nothing positive to show on it."""
+    if any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
+        axes.set_yscale("log")
 
 
 def literal(name: str) -> str:

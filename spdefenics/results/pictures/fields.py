@@ -113,7 +113,9 @@ def draw_path(fields: Fields, path: xr.DataArray) -> Figure:
             shading="nearest",
             rasterized=True,
         )
-        figure.colorbar(mesh, ax=ax, label=literal(unknown))
+        figure.colorbar(mesh, ax=ax)
+        if len(times) > 1:
+            ax.set(xlim=path["x"].values[order[[0, -1]]], ylim=times[[0, -1]])
         ax.set(xlabel="$x$", ylabel="$t$", title=f"{title} of {literal(unknown)}")
     return figure
 
@@ -209,4 +211,4 @@ def _signed(values: Array) -> Colorizer:
 
 
 def _positive(values: Array) -> Colorizer:
-    return Colorizer("magma", Normalize(0, _range(values)[1]))
+    return Colorizer("magma_r", Normalize(0, _range(values)[1]))

@@ -6,7 +6,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spdefenics.results.fields import Array
-from spdefenics.results.pictures.canvas import COLOURS, INK, Z_95, literal, panels, styled
+from spdefenics.results.pictures.canvas import (
+    COLOURS,
+    INK,
+    Z_95,
+    literal,
+    logarithmic,
+    panels,
+    styled,
+)
 from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured
 
@@ -47,7 +55,7 @@ def draw_levels(data: xr.Dataset) -> Figure:
         (cost, titled("cost of a sample", "cost")),
     ):
         ax.set_title(title)
-        _logarithmic(ax)
+        logarithmic(ax)
     variance.legend()
     mean.legend()
 
@@ -64,11 +72,6 @@ def draw_levels(data: xr.Dataset) -> Figure:
     state = "" if record["converged"] else " (tolerance not met)"
     figure.suptitle(f"{literal(record['quantity'])} = {Measured(value, stderr)}{state}")
     return figure
-
-
-def _logarithmic(axes: Axes) -> None:
-    if any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
-        axes.set_yscale("log")
 
 
 def _mark(axes: Axes, level: float, label: str, title: str) -> None:

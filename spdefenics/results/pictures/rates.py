@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.lines import Line2D
 
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     MARKERS,
     Z_95,
     literal,
+    logarithmic,
     ordered_colours,
     panels,
     styled,
@@ -32,7 +33,7 @@ _MOST_POINTS = 1500
 def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
     """Draw a column for space and one for time, a row for each measure, a colour for each study."""
     measured = [axis for axis in _SIZES if any(f"{axis}_value" in s for s in studies.values())]
-    figure, axes = panels(2, len(measured), 4.7, 3.6)
+    figure, axes = panels(2, len(measured), 4.9, 3.8 + 0.2 * len(studies))
     for line, (measure, formula) in zip(axes, _MEASURES.items(), strict=True):
         for ax, axis in zip(line, measured, strict=True):
             entries = []
@@ -42,8 +43,11 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
                 if f"{axis}_value" in data:
                     own = data.sel(measure=measure)
                     entries += _errors(ax, own, axis, literal(label), colour, marker)
-            ax.legend(*zip(*entries, strict=True), loc="best")
-            _logarithmic(ax, x=True)
+            # Below the axes, where no data can hide it: the studies, then the theorem's slopes.
+            handles, texts = zip(*entries[::2], *entries[1::2], strict=True)
+            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "columnspacing": 1.2}
+            ax.legend(handles, texts, ncols=2, **below)
+            _log_log(ax)
             ax.set(xlabel=_SIZES[axis], ylabel=formula)
             ax.set_title(f"{measure.replace('_', ' ')} in {axis}")
     partial = " (partial run)" if any(record_of(s)["partial"] for s in studies.values()) else ""
@@ -69,7 +73,7 @@ def draw_history(data: xr.Dataset) -> Figure:
             label = f"${_SYMBOLS[axis]}$ = {float(own[f'{axis}_size']):.3g}"
             ax.plot(times, error, ".-" if len(shown) <= 16 else "-", color=colour, label=label)
             ax.fill_between(times, error - reach, error + reach, fc=colour, alpha=0.22)
-        _logarithmic(ax, x=False)
+        _log_log(ax)
         ax.set(xlabel="$t_n$", ylabel="$" + _NORM, title=f"levels in {axis}")
         ax.legend(loc="best")
     figure.suptitle("Error against time, with 95% intervals")
@@ -79,31 +83,25 @@ def draw_history(data: xr.Dataset) -> Figure:
 def _errors(
     axes: Axes, own: xr.Dataset, axis: str, label: str, colour: str, marker: str
 ) -> list[tuple[Any, str]]:
-    """Draw one study's errors and the theorem's slope; return their legend entries."""
+    """Draw one study's errors and the theorem's slope; return a legend entry for each."""
     size, value = own[f"{axis}_size"].values, own[f"{axis}_value"].values
     value = np.where(value > 0, value, np.nan)
     bars = axes.errorbar(
         size, value, Z_95 * own[f"{axis}_stderr"].values, color=colour, marker=marker
     )
-    rate, stderr = float(own[f"{axis}_rate"]), float(own[f"{axis}_rate_stderr"])
-    fit = f"rate {rate:.2f}" + (f" ± {Z_95 * stderr:.2f}" if np.isfinite(stderr) else "")
+    rate, low, high = (float(own[f"{axis}_{key}"]) for key in ("rate", "rate_low", "rate_high"))
+    fit = f"rate {rate:.2f}" + (f" ({low:.2f} to {high:.2f})" if np.isfinite(high - low) else "")
     text = ": ".join(filter(None, [label, fit if np.isfinite(rate) else ""])) or "measured"
-    entries: list[tuple[Any, str]] = [(bars.lines[0], text)]
     slope = (record_of(own)["noise"] or {}).get(f"{axis}_rate")
-    if slope is not None and np.isfinite(value).sum() > 1:
-        # Through the middle of the points, a little above them.
-        height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))
-        (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
-        entries.append((guide, f"theorem: ${_SYMBOLS[axis]}^{{{slope:.3g}}}$"))
-    return entries
+    if slope is None or np.isfinite(value).sum() < 2:
+        return [(bars.lines[0], text), (Line2D([], [], visible=False), "")]
+    height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))  # a little above the points
+    (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
+    return [(bars.lines[0], text), (guide, f"theorem: {slope:.3g}")]
 
 
-def _logarithmic(axes: Axes, *, x: bool) -> None:
-    """Set log-log axes; with `x`, in powers of two, as levels are."""
-    if not any((np.asarray(line.get_ydata(), dtype=float) > 0).any() for line in axes.lines):
-        axes.set(xlim=(0.1, 1), ylim=(0.1, 1))  # nothing to draw: every error is zero
-    axes.set_xscale("log", base=2 if x else 10)
-    axes.set_yscale("log")
-    if x:
-        axes.xaxis.set_minor_locator(NullLocator())
+def _log_log(axes: Axes) -> None:
+    logarithmic(axes)
+    if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
+        axes.set_xscale("log", base=2)  # levels halve
     axes.grid()

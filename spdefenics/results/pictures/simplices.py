@@ -23,7 +23,7 @@ def of_cells(space: fem.FunctionSpace) -> Indices:
 
 
 def of_facets(space: fem.FunctionSpace, facets: Indices) -> Indices:
-    """Return the nodes of simplices that cover these exterior facets."""
+    """Return the nodes of simplices that cover these facets."""
     topology = space.mesh.topology
     dim = topology.dim
     to_cells = topology.connectivity(dim - 1, dim)

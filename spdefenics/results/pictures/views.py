@@ -6,6 +6,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colorizer import Colorizer
 from scipy import ndimage, sparse
 
+from spdefenics.domain.domain import Domain
 from spdefenics.results.fields import Array, Fields
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import INK
@@ -15,6 +16,7 @@ _PIXELS = 700  # along the side of a square picture
 _MOST_STRETCHED = 10  # a thinner 2D domain is widened, or nothing of it would show
 _AZIMUTH, _ELEVATION = np.radians([-58, 26])
 _LIGHT = np.array([-0.4, 0.6, 0.7]) / np.linalg.norm([-0.4, 0.6, 0.7])  # right, up, towards the eye
+_LUMINANCE = np.array([0.3, 0.59, 0.11])
 _CREASE = np.cos(np.radians(40))
 
 
@@ -28,7 +30,7 @@ class Plane:
         self.aspect = float(np.clip(width / height, 1 / _MOST_STRETCHED, _MOST_STRETCHED))
         self._fields = fields
         self._raster = rasterise(points, simplices.of_cells(space), _shape(self.aspect))
-        self._outline = points[simplices.of_facets(space, fields.domain.exterior_facets), :2]
+        self._outline = points[simplices.of_facets(space, _borders(fields.domain)), :2]
 
     def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
         """Draw a field, given by its stored values."""
@@ -79,15 +81,23 @@ class Solid:
         self._fields = fields
         triangles = np.arange(len(seen)).reshape(-1, 3)
         self._raster = rasterise(seen, triangles, _shape(self.aspect), visible)
-        self._brightness, self._edges = self._lighting(seen.reshape(-1, 3, 3))
+        self._light, self._creases = self._lighting(seen.reshape(-1, 3, 3))
+        covered = self._raster.triangle >= 0
+        self._outline = covered & ~ndimage.binary_erosion(covered, iterations=2)
+
+    def image(self, values: Array) -> Array:
+        """Return the value that each pixel shows, NaN beside the body."""
+        return self._raster.image(self._to_vertices @ self._fields.displayed(values))
 
     def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
         """Draw a field, given by its stored values."""
-        image = colours.to_rgba(
-            self._raster.image(self._to_vertices @ self._fields.displayed(values))
-        )
-        image[..., :3] *= self._brightness[..., None]
-        image[self._edges] = (0.1, 0.1, 0.1, 1)
+        image = colours.to_rgba(self.image(values))
+        dark = np.median(image[self._creases, :3] @ _LUMINANCE) < 0.25
+        image[..., :3] *= 0.7 + 0.3 * self._light[..., None]
+        # A faint gloss and pale creases keep the shape of a dark body readable.
+        image[..., :3] += 0.16 * self._light[..., None] ** 4 * (1 - image[..., :3])
+        image[self._creases, :3] = 0.65 if dark else 0.15
+        image[self._outline] = (0.15, 0.15, 0.15, 1)
         axes.imshow(image.astype(np.float32), origin="lower", extent=self._raster.extent)
         axes.set_axis_off()
 
@@ -107,7 +117,7 @@ class Solid:
             )
 
     def _lighting(self, corners: Array) -> tuple[Array, np.ndarray]:
-        """Return each pixel's brightness, and whether it lies on an outline or a crease."""
+        """Return how squarely each pixel is lit, and whether it lies on a crease or a step."""
         raster = self._raster
         covered = raster.triangle >= 0
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -116,7 +126,7 @@ class Solid:
         normals = normals[raster.triangle] * covered[..., None]
         depth = np.where(covered, raster.depth, 0)
         pixel = (raster.extent[1] - raster.extent[0]) / depth.shape[1]
-        edges = covered & ~ndimage.binary_erosion(covered)
+        edges = np.zeros_like(covered)
         for axis in (0, 1):
             beside = np.roll(normals, 1, axis)
             bent = np.einsum("ijk,ijk->ij", normals, beside) < _CREASE
@@ -124,7 +134,16 @@ class Solid:
             stepped = np.abs(depth - np.roll(depth, 1, axis)) * facing > 3 * pixel
             edges |= covered & (bent | stepped)
         edges = ndimage.binary_dilation(edges, np.ones((2, 2), dtype=bool))
-        return 0.7 + 0.3 * np.clip(normals @ _LIGHT, 0, 1), edges
+        return np.clip(normals @ _LIGHT, 0, 1), edges
+
+
+def _borders(domain: Domain) -> Indices:
+    """Return the facets that bound the domain or one of its regions."""
+    sides = domain.mesh.topology.connectivity(2, 1).array.reshape(domain.cells, -1)
+    borders = [domain.exterior_facets]
+    for name in domain.region_names:
+        borders.append(np.flatnonzero(np.bincount(sides[domain.region(name)].ravel()) == 1))
+    return np.unique(np.concatenate(borders))
 
 
 def _shape(aspect: float) -> tuple[int, int]:
