@@ -11,7 +11,7 @@ import dolfinx
 import numpy as np
 import xarray as xr
 
-import spdefenics
+from spdefenics import __version__
 from spdefenics.domain.domain import Domain
 
 FORMAT_VERSION = 1
@@ -66,7 +66,7 @@ def strict_json(value: Any) -> Any:
 
 def _versions() -> dict[str, str]:
     versions = {
-        "spdefenics": spdefenics.__version__,
+        "spdefenics": __version__,
         "python": platform.python_version(),
         "dolfinx": dolfinx.__version__,
     }

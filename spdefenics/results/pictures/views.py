@@ -140,7 +140,7 @@ class Solid:
 def _borders(domain: Domain) -> Indices:
     """Return the facets that bound the domain or one of its regions."""
     sides = domain.mesh.topology.connectivity(2, 1).array.reshape(domain.cells, -1)
-    borders = [domain.exterior_facets]
+    borders: list[Indices] = [domain.exterior_facets]
     for name in domain.region_names:
         borders.append(np.flatnonzero(np.bincount(sides[domain.region(name)].ravel()) == 1))
     return np.unique(np.concatenate(borders))
