@@ -1,6 +1,7 @@
 """Turn a file's elements into a grid: choose the cells, mend what is harmless, refuse the rest."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,13 @@ def assemble(elements: Elements, note: Note) -> Grid:
     dim = max((DIMENSIONS[block.shape] for block in blocks), default=0)
     if dim == 0:
         raise InputError("it holds no cells. Mesh the geometry before saving.")
+    if dim < elements.modelled_dim:
+        kind = "Surface" if elements.modelled_dim == 2 else "Volume"
+        raise InputError(
+            f"its geometry is {elements.modelled_dim}D, but only elements of its boundary were "
+            f"saved. Add a Physical {kind} or set Mesh.SaveAll = 1, and mesh it in "
+            f"{elements.modelled_dim}D."
+        )
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
         raise damaged("an element uses a node that is not listed")
     geometry.require_finite(points)
@@ -28,16 +36,19 @@ def assemble(elements: Elements, note: Note) -> Grid:
 
     merged = conformity.merge_coincident(points, cells, note)
     cells, facets = ([b._replace(nodes=merged[b.nodes]) for b in some] for some in (cells, facets))
+    if (
+        max(map(_degree, facets), default=1) > _degree(cells[0])
+        or len(set(map(_degree, cells))) > 1
+    ):
+        raise InputError("it mixes first- and second-order elements. Mesh it all at one order.")
     points, cells = completed(points, cells)
     if needs_split(cells):
         shapes = " and ".join(sorted({block.shape for block in cells}))
         note(f"Its {shapes} cells were split into {'triangles' if dim == 2 else 'tetrahedra'}.")
         cells = [simplices(block) for block in cells]
         facets = [simplices(_corners(block)) for block in facets]
-    if len({block.nodes.shape[1] for block in cells}) > 1:
-        raise InputError("it mixes first- and second-order cells. Mesh it all at one order.")
     block = _distinct(_joined(cells), note)
-    cell = reference_cell(block.shape, 1 + (block.nodes.shape[1] > VERTEX_COUNTS[block.shape]))
+    cell = reference_cell(block.shape, _degree(block))
     if dim == 1:
         block = _left_to_right(points, block)
 
@@ -48,6 +59,10 @@ def assemble(elements: Elements, note: Note) -> Grid:
     geometry.require_valid_cells(grid, block.labels)
     conformity.require_conforming(grid, side_labels)
     return grid.reordered(_z_order(grid))
+
+
+def _degree(block: Block) -> int:
+    return 1 + (block.nodes.shape[1] > VERTEX_COUNTS[block.shape])
 
 
 def _corners(block: Block) -> Block:
@@ -69,13 +84,16 @@ def _joined(blocks: list[Block]) -> Block:
 
 
 def _distinct(block: Block, note: Note) -> Block:
-    """Keep one copy of each cell: MSH 2 repeats a cell for each group that it is in."""
+    """Keep one copy of each cell: MSH 2 and XDMF repeat a cell for each group that it is in."""
     labels = label_sets(_corners(block).nodes)
     kept = np.sort(np.unique(labels, return_index=True)[1])
     position = np.argsort(labels[kept])[labels]
     groups = {key: np.unique(position[rows]) for key, rows in block.groups.items()}
-    memberships = np.bincount(np.concatenate([kept[:0], *groups.values()]), minlength=len(kept))
-    if len(extra := np.flatnonzero(np.bincount(position) > memberships.clip(1))):
+    is_loose = np.ones(len(labels), dtype=bool)
+    for rows in block.groups.values():
+        is_loose[rows] = False
+    explained = np.concatenate([np.unique(position[is_loose]), *groups.values()])
+    if len(extra := np.flatnonzero(np.bincount(position) > np.bincount(explained))):
         note(
             f"Element {block.labels[kept[extra[0]]]} is listed more than once ({len(extra)} such "
             "in all), and is counted once. Check that no cell is missing in its place."
@@ -117,7 +135,7 @@ def _sides(grid: Grid, facets: list[Block], note: Note) -> tuple[Indices, dict[i
     }
 
 
-def _named(members: dict[int, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:
+def _named(members: Mapping[int, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:
     return tuple(
         Group(elements.names.get((dim, key)) or str(key), key, members[key])
         for key in sorted(members)

@@ -5,6 +5,7 @@ from typing import Any
 
 import basix.ufl
 import dolfinx
+import dolfinx.cpp as cpp
 import numpy as np
 import ufl
 from mpi4py import MPI
@@ -17,26 +18,26 @@ from spdefenics.errors import InputError
 
 def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:
     """Build the mesh from its parts, since `create_mesh` would reorder the cells."""
-    cell, comm = grid.cell, MPI.COMM_SELF
+    cell, kind, comm = grid.cell, dolfinx.mesh.CellType[grid.cell.shape], MPI.COMM_SELF
     is_vertex = np.zeros(len(grid.points), dtype=bool)
     is_vertex[grid.corners] = True
     vertices = (np.cumsum(is_vertex, dtype=np.int32) - 1)[grid.corners]
-    topology = dolfinx.cpp.mesh.Topology(
-        dolfinx.mesh.CellType[cell.shape],
+    topology = cpp.mesh.Topology(
+        kind,
         dolfinx.common.IndexMap(comm, int(is_vertex.sum())),
         dolfinx.common.IndexMap(comm, len(grid.cells)),
-        dolfinx.cpp.graph.AdjacencyList_int32(np.ascontiguousarray(vertices)),
+        cpp.graph.AdjacencyList_int32(np.ascontiguousarray(vertices)),
         np.arange(len(grid.cells)),
     )
     element = basix.ufl.element("Lagrange", cell.shape, cell.degree, shape=(cell.dim,))
     geometry = dolfinx.mesh.create_geometry(
         dolfinx.common.IndexMap(comm, len(grid.points)),
         np.ascontiguousarray(grid.cells, dtype=np.int32),
-        dolfinx.fem.coordinate_element(element.basix_element),
+        dolfinx.fem.coordinate_element(element.basix_element),  # type: ignore[call-arg]
         np.ascontiguousarray(grid.points),
         np.arange(len(grid.points)),
     )
-    mesh = dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    mesh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
     return with_facets(dolfinx.mesh.Mesh(mesh, ufl.Mesh(element)))
 
 
@@ -135,5 +136,5 @@ def _in_serial_order(grid: Grid, gdim: int) -> Grid:
     """Order the cells as DOLFINx would on one rank, so that the rank count changes no number."""
     element = basix.ufl.element("Lagrange", grid.cell.shape, grid.cell.degree, shape=(gdim,))
     cells = grid.cells.astype(np.int64)
-    serial = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, element, grid.points)
+    serial = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), grid.points)
     return grid.reordered(np.asarray(serial.topology.original_cell_index))

@@ -1,7 +1,7 @@
 """What a mesh file holds, whatever its format, before it is checked."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -42,7 +42,7 @@ class Block(NamedTuple):
     shape: str
     nodes: Indices  # [element, local node]
     labels: Indices  # what the file calls the elements, for messages
-    groups: dict[int, Indices]  # rows of `nodes`, by the group's number
+    groups: Mapping[int, Indices]  # rows of `nodes`, by the group's number
 
 
 @dataclass
@@ -50,6 +50,7 @@ class Elements:
     points: Floats
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and number
+    modelled_dim: int = 0  # that of the geometry which was meshed, if the file tells
 
 
 def damaged(detail: str) -> InputError:

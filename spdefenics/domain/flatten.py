@@ -32,7 +32,8 @@ def flattened(grid: Grid, note: Note) -> Grid:
             "a solid, add a Physical Volume or set Mesh.SaveAll = 1, and mesh it in 3D."
         )
     # The new axes are the old ones, in their order, as seen in the mesh's line or plane.
-    projector, axes = directions[:, -dim:] @ directions[:, -dim:].T, []
+    projector = directions[:, -dim:] @ directions[:, -dim:].T
+    axes: list[np.ndarray] = []
     for axis in range(len(projector)):
         if len(axes) < dim and projector[axis, axis] > 1e-3:
             axes.append(np.round(projector[axis] / np.sqrt(projector[axis, axis]), 14) + 0.0)

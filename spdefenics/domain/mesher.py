@@ -27,7 +27,8 @@ import gmsh
 gmsh.initialize(readConfigFiles=False)
 gmsh.option.setNumber("General.Terminal", 0)
 try:
-    gmsh.open(sys.argv[1])
+    gmsh.parser.setString("spdefenics_script", [sys.argv[1]])
+    gmsh.merge(sys.argv[2])
     # Threads would make the mesh differ from run to run, and so from rank to rank.
     for name in "General.NumThreads", *(f"Mesh.MaxNumThreads{d}D" for d in (1, 2, 3)):
         gmsh.option.setNumber(name, 1)
@@ -39,7 +40,7 @@ try:
     gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
     gmsh.option.setNumber("Mesh.Binary", 1)
     gmsh.option.setNumber("Mesh.Format", 1)
-    gmsh.write(sys.argv[2])
+    gmsh.write(sys.argv[3])
 except Exception as error:
     sys.exit(str(error))
 """
@@ -47,8 +48,10 @@ except Exception as error:
 
 def run_gmsh(script: Path) -> Elements:
     with tempfile.TemporaryDirectory(prefix="spdefenics-") as folder:
-        target = Path(folder, "mesh.msh")
-        run = run_python(_PROGRAM, str(script.absolute()), str(target))
+        opener, target = Path(folder, "opener.geo"), Path(folder, "mesh.msh")
+        # Opened directly, a script with no final newline silently loses its last statement.
+        opener.write_text("Include Str(spdefenics_script);\n")
+        run = run_python(_PROGRAM, str(script.absolute()), str(opener), str(target))
         if run.returncode < 0:
             raise ComputationError(
                 f"gmsh was ended by signal {-run.returncode} while meshing. "

@@ -66,6 +66,7 @@ def parse_msh(data: bytes) -> Elements:
             "it has no nodes or no elements. Mesh the geometry before saving; "
             "if you did, the file is truncated."
         )
+    physicals: _Physicals = {}
     if form.version < 4:
         is_plain = "Nodes" in found
         tags, points = (
@@ -73,7 +74,6 @@ def parse_msh(data: bytes) -> Elements:
         )
         blocks = read("Elements", lambda stream: list(_elements_2(stream)))
     else:
-        physicals: _Physicals = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in found:
                 physicals |= read(name, lambda stream: _entities(stream, form.version))
@@ -81,7 +81,9 @@ def parse_msh(data: bytes) -> Elements:
             raise damaged("there is no $Nodes section")
         tags, points = read("Nodes", lambda stream: _nodes_4(stream, form.version))
         blocks = read("Elements", lambda stream: _elements_4(stream, form.version, physicals))
-    return Elements(points, _indexed(blocks, tags), _names(found.get("PhysicalNames", b"0")))
+    names = _names(found.get("PhysicalNames", b"0"))
+    modelled_dim = max((dim for dim, _ in physicals), default=0)
+    return Elements(points, _indexed(blocks, tags), names, modelled_dim)
 
 
 def _format(text: bytes) -> _Format:
@@ -133,7 +135,7 @@ def _parametric_2(stream: Stream) -> tuple[Indices, Floats]:
 
 def _elements_2(stream: Stream) -> Iterator[Block]:
     """Yield runs of elements that share their type and their number of tags."""
-    left = stream.count_line()
+    left, tag_counts = stream.count_line(), set()
     while left > 0:
         ahead = stream.rest("int")
         header = stream.integers(3).tolist()
@@ -142,6 +144,10 @@ def _elements_2(stream: Stream) -> Iterator[Block]:
         shape, nodes = _type(number)
         if tags < 0 or not 0 < rows <= left:
             raise damaged("$Elements has an impossible count")
+        # A line that has lost numbers can read as an element of another type, with one tag.
+        tag_counts.add(min(tags, 2))
+        if tag_counts >= {1, 2}:
+            raise damaged("an element has one tag where others have two")
         width = tags + nodes + stream.is_binary
         stride, key = 3 + rows * width, slice(0 if stream.is_binary else 1, 3)
         repeats = run_length(ahead, stride, key, left // rows)

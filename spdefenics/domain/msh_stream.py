@@ -93,8 +93,8 @@ class Stream:
         """Read rows of one tag and `width` coordinates, and keep the first three of those."""
         if self.is_binary:
             row = np.dtype([("tag", self.dtype("int")), ("x", self.dtype("float"), width)])
-            rows = self._take("int", count * (1 + 2 * width)).view(row)
-            return rows["tag"].astype(np.int64), rows["x"][:, :3].astype(np.float64)
+            packed = self._take("int", count * (1 + 2 * width)).view(row)
+            return packed["tag"].astype(np.int64), packed["x"][:, :3].astype(np.float64)
         rows = self.floats(count * (1 + width)).reshape(count, 1 + width)
         return whole(rows[:, 0], f"${self.name}"), rows[:, 1:4]
 

@@ -1,7 +1,6 @@
 """The built-in shapes: boxes from DOLFINx, and curved shapes from gmsh."""
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -115,7 +114,10 @@ def is_count(value: Any, least: int) -> bool:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < math.inf
+    kinds = int | float | np.integer | np.floating
+    if isinstance(value, bool) or not isinstance(value, kinds):
+        return False
+    return bool(-math.inf < value < math.inf)
 
 
 def _is_list(value: Any, length: int) -> bool:

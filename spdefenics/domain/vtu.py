@@ -102,7 +102,7 @@ class _Arrays:
     def _dtype(self, name: str) -> np.dtype:
         if not re.fullmatch(r"U?Int(8|16|32|64)|Float(32|64)", name):
             raise damaged(f"{name[:20]!r} is not a type of number")
-        return np.dtype(name.lower()).newbyteorder(self._order)
+        return np.dtype(self._order + np.dtype(name.lower()).char)
 
     def read(self, array: Element) -> np.ndarray:
         dtype, text = self._dtype(array.attrib["type"]), array.text or ""
