@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
-import ufl
+from ufl.classes import Abs, Coefficient, Operator
 
 from spdefenics.errors import InputError
 
@@ -23,12 +23,12 @@ class _NotANumber(BaseException):
 
 
 @contextmanager
-def symbols_are_not_numbers() -> Iterator[None]:
+def guarded_symbols() -> Iterator[None]:
     """Make float(u), `if u` and `u == 0` raise TypeError.
 
     UFL retries the first almost for ever, and answers the others silently: true and false.
     """
-    equals = {kind: kind.__eq__ for kind in (ufl.Coefficient, ufl.classes.Operator)}
+    equals: dict[type, Any] = {kind: kind.__eq__ for kind in (Coefficient, Operator)}
 
     def refuse(*_: Any) -> NoReturn:
         raise _NotANumber
@@ -45,7 +45,9 @@ def symbols_are_not_numbers() -> Iterator[None]:
         return next(eq(self, other) for kind, eq in equals.items() if isinstance(self, kind))
 
     with ExitStack() as stack:
-        stack.enter_context(_replaced(ufl.Coefficient, "evaluate", refuse))
+        stack.enter_context(_replaced(Coefficient, "evaluate", refuse))
+        # UFL would make abs(abs(u)) its own operand.
+        stack.enter_context(_replaced(Abs, "__abs__", lambda self: self))
         for kind in equals:
             stack.enter_context(_replaced(kind, "__bool__", truth))
             stack.enter_context(_replaced(kind, "__eq__", equal))
@@ -92,7 +94,7 @@ def trace(
             raise InputError(f"{key}: the function takes ({', '.join(names + keywords)}). {usage}")
         names = list(order)
     try:
-        with symbols_are_not_numbers():
+        with guarded_symbols():
             return function(*[known[n] for n in names], **{n: known[n] for n in keywords})
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"[:200].rstrip(".")

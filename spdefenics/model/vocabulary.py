@@ -20,7 +20,7 @@ from spdefenics.model import operations, values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expression import Value, parse
-from spdefenics.model.tracing import symbols_are_not_numbers, trace
+from spdefenics.model.tracing import guarded_symbols, trace
 
 
 @dataclass(frozen=True)
@@ -131,19 +131,19 @@ class Vocabulary:
         if isinstance(value, list):
             return _tensor(key, [self._translate(key, each) for each in value])
         try:
-            with symbols_are_not_numbers():
+            with guarded_symbols():
                 return operations.to_ufl(value, self._variables)
         except (ValueError, TypeError, ArithmeticError):
             raise InputError(
-                f"{key}: the expression divides by zero, raises 0 to a varying power or is not "
-                "a real number. Check its constants and parameters."
+                f"{key}: the expression divides by zero or is not a real number. Check its "
+                "constants and parameters."
             ) from None
 
     def _frozen(self, key: str, template: Any) -> Any:
         """Replace the user's Functions and Constants, which may change later, by their values."""
         if extract_type(template, classes.VariableDerivative):
             template = expand_derivatives(template)
-        mapping = {}
+        mapping: dict[Any, Any] = {}
         for terminal in traverse_unique_terminals(template):
             if isinstance(terminal, fem.Function):
                 mapping[terminal] = self._snapshot(key, terminal)
@@ -188,10 +188,11 @@ class Vocabulary:
                 return ufl.zero((dim,))
             if dim == 1:
                 return ufl.as_vector([template])
-        shapes, expected = {
+        special: dict[str, tuple[list[tuple[int, ...]], str]] = {
             "a": ([(), (dim, dim)], f"one value or a {dim} x {dim} matrix, written row by row"),
             "b": ([(dim,)], f"a vector of length {dim}, one value for each axis"),
-        }.get(role, ([()], "one value"))
+        }
+        shapes, expected = special.get(role, ([()], "one value"))
         if shape not in shapes or template.ufl_free_indices:
             found = f"a {'vector of length' if len(shape) == 1 else 'matrix of'} "
             found = found + " x ".join(map(str, shape)) if shape else "one value"

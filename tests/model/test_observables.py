@@ -1,0 +1,70 @@
+import json
+
+import pytest
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.model.observables import (
+    FirstPassage,
+    PointValue,
+    describe_observables,
+    parse_observables,
+)
+from spdefenics.model.problem import Problem
+
+PROBLEM = Problem(Domain.square(2), unknowns=["u", "v"], parameters={"limit": 0.5})
+
+
+def test_each_kind():
+    parsed = parse_observables(
+        PROBLEM,
+        {
+            "flip": {"first_passage": "peak", "below": "-limit"},
+            "Energy": lambda v: v**2,
+            "outflow": {"integral": "grad(u)[0]", "boundary": 2},
+            "corner": {"at": [1, "limit"], "of": "v"},
+            "Peak": {"min": "u + v", "running": True},
+            "risk": {"probability": "u", "above": 2},
+        },
+    )
+    assert list(parsed) == ["flip", "Energy", "outflow", "corner", "Peak", "risk"]
+    assert parsed["flip"] == FirstPassage("Peak", -0.5, -1)
+    assert parsed["Energy"].integrand.uses == {"v"}
+    assert (parsed["outflow"].boundary, parsed["outflow"].region) == ("right", None)
+    assert parsed["corner"] == PointValue((1, 0.5), "v")
+    assert (parsed["Peak"].sign, parsed["Peak"].running) == (-1, True)
+    assert (parsed["risk"].sign, parsed["risk"].threshold) == (1, 2)
+    described = describe_observables(parsed)
+    assert json.loads(json.dumps(described)) == described
+
+
+def test_descriptions_follow_meaning():
+    def describe(entry):
+        return describe_observables(parse_observables(PROBLEM, {"e": entry}))
+
+    assert describe("u**2") == describe({"Integral": "U^2"}) != describe("v**2")
+    assert describe({"max": "u"}) != describe({"min": "u"})
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ({}, ": give exactly one"),
+        ({"max": "u", "min": "u"}, ": .*max and min"),
+        ({"integrl": "u"}, r"\.integrl: .*'integral'"),
+        ({"integral": "u", "running": True}, r"\.running: .*does not go"),
+        ({"integral": "u", "boundary": "top", "region": 1}, ": .*region and boundary"),
+        ({"integral": "u", "boundary": "tpo"}, r"\.boundary: .*'top'"),
+        ({"at": [0.5, 0.5]}, r"\.of: say which"),
+        ({"at": [0.5], "of": "u"}, r"\.at: .*2D"),
+        ({"at": [0.5, 1.1], "of": "u"}, r"\.at: .*outside"),
+        ({"max": "grad(u)[0]"}, r"\.max: .*grad"),
+        ({"probability": "u"}, ": .*above, below"),
+        ({"first_passage": "e", "above": 1}, r"\.first_passage: .*an integral"),
+        ({"first_passage": "other", "above": 1}, r"\.first_passage: .*not known"),
+        ("w", ": .*not known"),
+    ],
+)
+def test_refusals(entry, message):
+    with pytest.raises(InputError, match=rf"^observe\.e{message}"):
+        parse_observables(PROBLEM, {"e": entry})
