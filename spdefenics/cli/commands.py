@@ -1,0 +1,179 @@
+"""The commands. Each imports its study only when it runs, so that help comes at once."""
+
+import json
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from spdefenics import __version__
+from spdefenics.cli.console import interruptible, say, tell
+from spdefenics.errors import InputError
+from spdefenics.parallel import on_root
+
+if TYPE_CHECKING:
+    from spdefenics.cli.problem_file import ProblemFile
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 done, 1 the computation failed, 2 bad input, 130 or 143 interrupted.",
+)
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(
+        "--out", metavar="DIR", help="The output folder; results/<file's stem> if left out."
+    ),
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override the file. Repeatable."),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Start afresh, removing the folder's earlier results.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        say(f"spdefenics {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    context: typer.Context,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Solve stochastic PDEs with FEniCSx. Every command also runs under mpirun."""
+    context.with_resource(interruptible())
+
+
+@app.command()
+def init(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Its name.")] = Path("problem.toml"),
+) -> None:
+    """Write a problem file to start from."""
+
+    def write() -> None:
+        starter = resources.files("spdefenics.cli").joinpath("starter.toml").read_bytes()
+        try:
+            with file.open("xb") as new:
+                new.write(starter)
+        except OSError as error:
+            raise InputError(f"Cannot write {file}: {error.strerror}. Give another name.") from None
+
+    on_root(write)
+    say(f"Wrote {file}. Edit it, then give it to check, simulate, converge or estimate.")
+
+
+@app.command()
+def check(file: File, changes: Changes = None, as_json: Json = False) -> None:
+    """Validate a problem and report its size, without sampling."""
+    stated = _read(file, changes)
+    from spdefenics.studies.check import check
+
+    with redirect_stdout(sys.stderr):
+        report = check(stated.problem, **stated.for_check())
+    say(_json(report.summary()) if as_json else str(report))
+
+
+@app.command()
+def simulate(
+    file: File,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Sample paths; report observables and fields."""
+    stated = _read(file, changes)
+    from spdefenics.studies.simulate import simulate
+
+    _run(simulate, stated, stated.for_simulate(), out, overwrite, as_json)
+
+
+@app.command()
+def converge(
+    file: File,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Measure strong errors and rates in space and time."""
+    stated = _read(file, changes)
+    from spdefenics.studies.converge import converge
+
+    _run(converge, stated, stated.for_converge(), out, overwrite, as_json)
+
+
+@app.command()
+def estimate(
+    file: File,
+    out: Out = None,
+    changes: Changes = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Estimate a mean to a tolerance, by multilevel Monte Carlo."""
+    stated = _read(file, changes)
+    from spdefenics.studies.estimate import estimate
+
+    if not _run(estimate, stated, stated.for_estimate(), out, overwrite, as_json).converged:
+        raise typer.Exit(1)
+
+
+@app.command()
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's output folder.")],
+) -> None:
+    """Draw a saved result's pictures again, and list them."""
+    from spdefenics.studies.load import load
+
+    result = load(folder)
+    for picture in on_root(lambda: result.save_pictures(folder)):
+        say(str(picture))
+
+
+def _read(file: Path, changes: list[str] | None) -> "ProblemFile":
+    from spdefenics.cli.problem_file import read_problem_file
+
+    return read_problem_file(file, changes or ())
+
+
+def _run(
+    study: Callable[..., Any],
+    stated: "ProblemFile",
+    arguments: dict[str, Any],
+    out: Path | None,
+    overwrite: bool,
+    as_json: bool,
+) -> Any:
+    folder = out or Path("results", stated.path.stem)
+    with redirect_stdout(sys.stderr):
+        result = study(stated.problem, out=folder, overwrite=overwrite, **arguments)
+
+    def report() -> None:
+        say(_json(result.summary()) if as_json else result.table())
+        result.save_pictures(folder)
+        tell(f"Results and pictures are in {folder}")
+
+    on_root(report)
+    return result
+
+
+def _json(summary: dict[str, Any]) -> str:
+    return json.dumps(summary, indent=2, allow_nan=False)

@@ -1,0 +1,77 @@
+"""What the command prints: plain text, once whatever the rank count, and no traceback."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO
+
+from spdefenics.errors import Error, Interrupted, StudyWarning
+from spdefenics.parallel import IS_ROOT
+
+
+def say(text: str) -> None:
+    """Print a result."""
+    _write(sys.stdout, text)
+
+
+def tell(text: str) -> None:
+    """Print a message beside the result."""
+    _write(sys.stderr, text)
+
+
+@contextmanager
+def one_voice() -> Iterator[None]:
+    """Silence all ranks but the first, and turn the package's errors into an exit code."""
+    with ExitStack() as stack:
+        if not IS_ROOT:
+            nowhere = stack.enter_context(open(os.devnull, "w"))
+            stack.enter_context(redirect_stdout(nowhere))
+            stack.enter_context(redirect_stderr(nowhere))
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        stack.enter_context(_plain_warnings())
+        try:
+            yield
+        except Error as error:
+            tell(f"error: {error}")
+            sys.exit(error.exit_code)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Exit with an interrupted study's own message and code, which typer would drop."""
+    try:
+        yield
+    except Interrupted as interruption:
+        tell(str(interruption))
+        sys.exit(interruption.exit_code)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    show_others = warnings.showwarning
+    shown = set()
+
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        if not issubclass(category, StudyWarning):
+            show_others(message, category, *where, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            tell(f"warning: {message}")
+
+    with warnings.catch_warnings(action="always", category=StudyWarning):
+        warnings.showwarning = show
+        yield
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        print(text, file=stream, flush=True)
+    except OSError as error:
+        # What is still buffered would fail again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            raise Error(f"Cannot print the result: {error.strerror}.") from None

@@ -1,0 +1,37 @@
+"""The command's entry point. It takes over signals before the slow imports start."""
+
+import os
+import signal
+import sys
+import time
+from contextlib import suppress
+from types import FrameType
+
+
+def main() -> None:
+    """Run the `spdefenics` command. Collective."""
+    # Or else PETSc answers SIGTERM and a closed pipe with a banner and exit code 59.
+    os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, _stop)
+    signal.signal(signal.SIGTERM, _stop)
+
+    import typer.main
+
+    from spdefenics import parallel
+    from spdefenics.cli import commands, console
+
+    parallel.end_all_ranks_on_failure()
+    with console.one_voice():
+        typer.main.get_command(commands.app)(prog_name="spdefenics")
+
+
+def _stop(number: int, frame: FrameType | None) -> None:
+    # A study that has work to save puts its own handler in place of this one. An exception would
+    # not do here: imports swallow it, and other ranks would wait for this one in a collective.
+    if getattr(sys.modules.get("spdefenics.parallel"), "IS_ROOT", False):
+        with suppress(OSError):
+            os.write(2, b"Interrupted.\n")
+    else:
+        time.sleep(0.3)  # mpirun ends rank 0 as soon as another rank is gone
+    os._exit(128 + number)

@@ -1,0 +1,173 @@
+"""Turns a problem file's sections into a `Problem` and each study's arguments."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from spdefenics.cli.document import apply_change, read_document
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError, suggest
+from spdefenics.model import values
+from spdefenics.model.equation import TERMS
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import SETTINGS, parse_settings
+from spdefenics.parallel import on_root, together
+
+_SHAPES = {  # the key that each needs, and the key that it may have
+    "interval": ("cells", "extent"),
+    "square": ("cells", "extent"),
+    "cube": ("cells", "extent"),
+    "disk": ("h", "radius"),
+    "ball": ("h", "radius"),
+    "ellipse": ("h", "radii"),
+    "annulus": ("h", "radii"),
+}
+_SIMULATE_ONLY = ("times", "target_stderr", "budget")
+_KEYS = {
+    "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii"),
+    "equation": (*TERMS, "T", "unknowns", "calculus"),
+    "run": (*SETTINGS, "target_stderr", "budget"),
+    "converge": ("refine", "steps", "p"),
+    "estimate": ("quantity", "tolerance", "relative", "max_levels", "max_seconds"),
+}
+_PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "boundary", "region")
+_SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, "observe")
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """A problem, and the sections that say what to do with it. The studies check their values."""
+
+    path: Path
+    problem: Problem
+    run: dict[str, Any]
+    observe: dict[str, Any] | None
+    converge: dict[str, Any]
+    estimate: dict[str, Any]
+
+    def for_check(self) -> dict[str, Any]:
+        """Return the keyword arguments of `check`."""
+        own = {"times": self.run.get("times"), "levels": self._levels() or None}
+        return self._settings() | own | {"observe": self.observe}
+
+    def for_simulate(self) -> dict[str, Any]:
+        """Return the keyword arguments of `simulate`."""
+        return self.run | {"observe": self.observe}
+
+    def for_converge(self) -> dict[str, Any]:
+        """Return the keyword arguments of `converge`."""
+        if not self._levels():
+            raise InputError(
+                "converge.refine: it is missing. Under [converge], list the levels to compare "
+                "with [run], as in refine = [0, 1, 2] or steps = [16, 64, 256]."
+            )
+        power = {"p": self.converge["p"]} if "p" in self.converge else {}
+        return self._settings() | {"levels": self._levels()} | power
+
+    def for_estimate(self) -> dict[str, Any]:
+        """Return the keyword arguments of `estimate`."""
+        for key in ("quantity", "tolerance"):
+            if key not in self.estimate:
+                raise InputError(
+                    f"estimate.{key}: it is missing. Under [estimate], name an observable and the "
+                    'error to reach, as in quantity = "energy" and tolerance = 1e-3.'
+                )
+        return self._settings() | self.estimate | {"observe": self.observe}
+
+    def _settings(self) -> dict[str, Any]:
+        return {key: value for key, value in self.run.items() if key not in _SIMULATE_ONLY}
+
+    def _levels(self) -> dict[str, Any]:
+        return {key: value for key, value in self.converge.items() if key != "p"}
+
+
+def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
+    """Collective. Read a problem file, with `section.key=value` changes made to it."""
+    sections = on_root(lambda: _sections(path, changes))
+    with together():
+        stated = {name: sections[name] for name in _PROBLEM_SECTIONS if name in sections}
+        domain = _domain(sections.get("domain", {}), path.parent)
+        problem = Problem(domain, **sections.get("equation", {}), **stated)
+        run = sections.get("run", {})
+        parse_settings(problem, **{key: run[key] for key in SETTINGS if key in run})
+    studies = sections.get("converge", {}), sections.get("estimate", {})
+    return ProblemFile(path, problem, run, sections.get("observe"), *studies)
+
+
+def _sections(path: Path, changes: Iterable[str]) -> dict[str, Any]:
+    document = read_document(path)
+    changed = [apply_change(document, change) for change in changes]
+    _check_place("", document, _SECTIONS)
+    sections = values.table("", document, _SECTIONS)
+    for name, section in sections.items():
+        if name in _KEYS:
+            _check_place(name, values.table(name, section), _KEYS[name])
+        sections[name] = values.table(name, section, _KEYS.get(name))
+    for keys in changed:
+        if keys[0].lower() == "parameters" and len(keys) == 2:
+            _check_used(keys[1], sections)
+    return sections
+
+
+def _check_place(section: str, table: dict[str, Any], known: Iterable[str]) -> None:
+    for key in table:
+        homes = [home for home, keys in _KEYS.items() if values.find(key, keys)]
+        if homes and not values.find(key, known):
+            where = f"{section}.{key}".lstrip(".")
+            raise InputError(f"{where}: this key belongs under [{homes[0]}], as {homes[0]}.{key}.")
+
+
+def _check_used(name: str, sections: dict[str, Any]) -> None:
+    """Refuse to sweep a parameter that changes nothing, as a misspelt one would."""
+    words = {word for text in _texts(sections) for word in re.findall(r"\w+", text)}
+    others = [each for each in sections["parameters"] if each != name]
+    if not any(values.find(word, [name, *others]) == name for word in words):
+        advice = suggest(name, others) if others else "Use it in one, or leave it out."
+        raise InputError(f"parameters.{name}: it is set, but no expression uses it. {advice}")
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _texts(each)
+
+
+def _domain(section: dict[str, Any], folder: Path) -> Domain:
+    if "file" in section:
+        for key in sorted(section.keys() - {"file"}):
+            raise InputError(f"domain.{key}: it does not go with domain.file. Keep one of them.")
+        name = values.text("domain.file", section["file"]).replace("\\", "/")
+        if not name.isprintable():
+            raise values.wrong("domain.file", name, "a path written with /")
+        try:
+            return Domain(folder / os.path.expanduser(name))
+        except InputError as error:
+            raise InputError(f"domain.file: {error}") from None
+    if "shape" not in section:
+        raise InputError(
+            'domain.shape: it is missing. Under [domain], give shape = "square" and cells = 32, '
+            'or a mesh as file = "site.msh".'
+        )
+    shape = values.choice("domain.shape", section["shape"], _SHAPES)
+    size, option = _SHAPES[shape]
+    for key in sorted(section.keys() - {"shape", size, option}):
+        raise InputError(f"domain.{key}: the {shape} takes {size} and {option}, not {key}.")
+    if size not in section:
+        raise InputError(f"domain.{size}: it is missing, and sets how fine the {shape}'s mesh is.")
+    readers: dict[str, Any] = {"cells": values.count, "extent": values.number}
+    arguments = {
+        key: _each(readers.get(key, values.positive), f"domain.{key}", section[key])
+        for key in (size, option)
+        if key in section
+    }
+    domain: Domain = getattr(Domain, shape)(**arguments)
+    return domain
+
+
+def _each(read: Callable[[str, Any], Any], key: str, value: Any) -> Any:
+    return [_each(read, key, x) for x in value] if isinstance(value, list) else read(key, value)
