@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     rf"""(?P<kept>{_STRING}|\#[^\n]*)
     | ^[^\S\n]*+(?P<key>[\w.-]++)[^\S\n]*+=[^\S\n]*+(?P<bare>[^\n"'“”„‘’\[{{\#][^\n"'\#]*+)(?=\#|$)
     | [“”„](?P<curly>[^“”„\n]*+)[“”] | ‘(?P<single>[^‘’\n]*+)’
+    | ^(?P<fence>```\w*+)
     | (?<![\w.])(?P<decimal>-?\.\d++|-?\d++\.(?![\w.]))
     | (?P<word>[\w-]++) | (?P<sign>[^\x00-\x7f])""",
     re.VERBOSE | re.MULTILINE | re.DOTALL,
@@ -108,6 +109,8 @@ def _mended(token: re.Match[str]) -> str:
         return f"{key} = {_quoted(value)} "
     if kind in ("curly", "single") or (kind == "word" and not found.isascii()):
         return _quoted(found)
+    if kind == "fence":  # pasted with a code block
+        return f"#{found}"
     if kind == "decimal":
         return re.sub(r"(?<!\d)(?=\.)|(?<=\.)$", "0", found)
     if kind == "word" and found in ("True", "TRUE", "False", "FALSE"):

@@ -27,8 +27,8 @@ class Part:
     def indices(self, domain: Domain) -> Indices:
         """Return its cells or facets in a domain, or in any refinement of it."""
         indices = _members(domain, self.kind, self.name)
-        for name in self.claimed:
-            indices = np.setdiff1d(indices, _members(domain, self.kind, name))
+        if claimed := [_members(domain, self.kind, name) for name in self.claimed]:
+            indices = np.setdiff1d(indices, np.concatenate(claimed))
         return indices.astype(np.int32)
 
 
@@ -55,19 +55,21 @@ def divide(
 
     Claims may overlap only where their data are equal. Empty parts are left out.
     """
-    earlier: list[tuple[str, str, Any]] = []
+    ordered = sorted(claims, key=lambda claim: claim[1])
+    owners = np.full(_members(domain, kind, None).max(initial=0) + 1, -1)
     parts: list[tuple[str | None, Part]] = []
-    for written, group, data in sorted(claims, key=lambda claim: claim[1]):
-        for other, other_group, other_data in earlier:
-            members = _members(domain, kind, group), _members(domain, kind, other_group)
-            if data != other_data and np.intersect1d(*members).size:
+    for number, (written, group, data) in enumerate(ordered):
+        members = _members(domain, kind, group)
+        earlier = [ordered[owner] for owner in np.unique(owners[members]) if owner >= 0]
+        for other, _, other_data in earlier:
+            if data != other_data:
                 raise InputError(
                     f"{kind}.{written}: it overlaps {kind}.{other}, which states something else. "
                     "Give both the same data, or use groups that do not overlap."
                 )
+        owners[members[owners[members] < 0]] = number
         parts.append((written, Part(kind, group, tuple(claim[1] for claim in earlier))))
-        earlier.append((written, group, data))
-    parts.append((None, Part(kind, None, tuple(claim[1] for claim in earlier))))
+    parts.append((None, Part(kind, None, tuple(claim[1] for claim in ordered))))
     return [(written, part) for written, part in parts if part.indices(domain).size]
 
 

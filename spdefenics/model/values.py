@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -133,4 +134,5 @@ def find(word: str, choices: Iterable[str]) -> str | None:
 
 
 def _plain(word: str) -> str:
-    return tidy(word).casefold().replace("-", "_").replace(" ", "_").replace("ô", "o")
+    word = unicodedata.normalize("NFKC", tidy(word))
+    return word.casefold().replace("-", "_").replace(" ", "_").replace("ô", "o")
