@@ -5,12 +5,13 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-NEEDED = "bash sh env cat chmod cksum cp dirname flock ls mkdir readlink rm sed touch tr uname"
+NEEDED = "bash sh env cat chmod cksum cp dirname flock ls mkdir readlink rm sed tail touch tr uname"
 TOOL = f"""#!/bin/sh
 echo "$@" >>"$HOME/builds"
 while [ "$1" != --prefix ]; do shift; done
@@ -19,7 +20,7 @@ mkdir -p "$2/bin" "$2/etc/conda/activate.d"
 echo 'echo noise; export ACTIVATED=$CONDA_PREFIX$NOT_SET' >"$2/etc/conda/activate.d/a.sh"
 printf '#!/bin/sh\\nexec "{sys.executable}" "$@"\\n' >"$2/bin/python"
 chmod +x "$2/bin/python"
-echo building
+echo "what the tool said"
 cat
 [ -z "$GATE" ] || cat "$GATE"
 exit "${{STATUS:-0}}"
@@ -75,7 +76,9 @@ class Machine:
         """Start a build that stands still until the returned file is closed."""
         os.mkfifo(self.home / "gate")
         process = self.start("spdefenics", GATE=str(self.home / "gate"))
-        assert any(line == "building\n" for line in process.stderr)
+        while not self.builds:  # opening the gate would block for ever if nothing came to read it
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.01)
         return process, (self.home / "gate").open("w")
 
     @property
@@ -165,7 +168,7 @@ def test_a_killed_build_is_done_again(machine):
 def test_a_failed_build_runs_nothing_and_is_done_again(machine):
     failed = machine.run("sh", "-c", "echo ran", STATUS="1")
     assert (failed.returncode, failed.stdout) == (1, "")
-    assert "could not build" in failed.stderr
+    assert "what the tool said" in failed.stderr and "could not build" in failed.stderr
     assert machine.run("spdefenics").stdout == "a clone é\n"
 
 
