@@ -7,6 +7,8 @@ import time
 from contextlib import suppress
 from types import FrameType
 
+import psutil
+
 
 def main() -> None:
     """Run the `spdefenics` command. Collective."""
@@ -18,10 +20,8 @@ def main() -> None:
 
     import typer.main
 
-    from spdefenics import parallel
     from spdefenics.cli import commands, console
 
-    parallel.end_all_ranks_on_failure()
     with console.one_voice():
         typer.main.get_command(commands.app)(prog_name="spdefenics")
 
@@ -29,6 +29,9 @@ def main() -> None:
 def _stop(number: int, frame: FrameType | None) -> None:
     # A study that has work to save puts its own handler in place of this one. An exception would
     # not do here: imports swallow it, and other ranks would wait for this one in a collective.
+    with suppress(psutil.Error):
+        for child in psutil.Process().children(recursive=True):  # gmsh, or the C compiler
+            child.terminate()
     if getattr(sys.modules.get("spdefenics.parallel"), "IS_ROOT", False):
         with suppress(OSError):
             os.write(2, b"Interrupted.\n")
