@@ -1,3 +1,54 @@
-"""Stochastic PDEs on real domains with FEniCSx."""
+"""Stochastic PDEs on real domains with FEniCSx.
+
+    du = [div(a grad u) - b.grad u - c u + f(t, x, u)] dt + g(t, x, u) dW
+
+The names exported here are the public interface. Everything else may change between releases.
+"""
 
 __version__ = "1.0.0"
+
+import importlib.util
+
+if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.util.find_spec(n)]:
+    raise ImportError(
+        f"spdefenics needs FEniCSx 0.11 with PETSc and SLEPc, but {', '.join(_missing)} cannot be "
+        "imported. Get them with `conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "
+        "python-gmsh`, or use ./run in a checkout of spdefenics."
+    )
+
+from spdefenics import parallel as _parallel
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
+from spdefenics.model.noise import KernelNoise, MaternNoise, ScalarNoise, SpectralNoise
+from spdefenics.model.problem import Problem
+from spdefenics.results.convergence import Convergence, plot_convergence
+from spdefenics.results.estimate import Estimate
+from spdefenics.results.simulation import Simulation
+from spdefenics.studies.converge import converge
+from spdefenics.studies.estimate import estimate
+from spdefenics.studies.load import load
+from spdefenics.studies.simulate import simulate
+
+__all__ = [
+    "ComputationError",
+    "Convergence",
+    "Domain",
+    "Error",
+    "Estimate",
+    "InputError",
+    "Interrupted",
+    "KernelNoise",
+    "MaternNoise",
+    "Problem",
+    "ScalarNoise",
+    "Simulation",
+    "SpectralNoise",
+    "StudyWarning",
+    "converge",
+    "estimate",
+    "load",
+    "plot_convergence",
+    "simulate",
+]
+
+_parallel.end_all_ranks_on_failure()

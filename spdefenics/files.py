@@ -7,13 +7,18 @@ import os
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from spdefenics.errors import ComputationError, warn
 
 DRAFT_PREFIX = ".spdefenics-draft-"
+_COUNT = "array_count"  # a zip file's own list of members has no checksum
 
 
 @contextmanager
@@ -33,6 +38,28 @@ def atomic(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write named arrays as an `.npz` file, which holds a checksum of each and no pickle."""
+    with atomic(path) as draft:
+        np.savez(draft, allow_pickle=False, **arrays, **{_COUNT: np.array(len(arrays))})
+
+
+def read_arrays(path: Path) -> dict[str, Any] | None:
+    """Return what `write_arrays` wrote, or None if the file is missing or damaged."""
+    try:
+        arrays = {}
+        with zipfile.ZipFile(path) as archive:
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
+                    if member.read(1):  # the checksum is compared only at a member's very end
+                        return None
+        count = arrays.pop(_COUNT)
+        return arrays if count == len(arrays) else None
+    except Exception:  # zipfile and numpy raise a dozen kinds for damage
+        return None
 
 
 @contextmanager

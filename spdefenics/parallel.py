@@ -7,6 +7,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import TracebackType
 from typing import Any, cast
 
@@ -16,13 +17,29 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
+from spdefenics import signals
 from spdefenics.errors import ComputationError, Error, Interrupted
 
 WORLD = pkl5.Intracomm(MPI.COMM_WORLD)  # sends objects larger than 2 GB too
 IS_ROOT = WORLD.rank == 0
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_alone = ContextVar("alone", default=False)
 _shared_windows: list[tuple[MPI.Win, "weakref.ref[Any]"]] = []
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Let this rank act as if it were the only one in `together`, `on_root` and `share`."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def _is_alone() -> bool:
+    return WORLD.size == 1 or _alone.get()
 
 
 def wait_for_all() -> None:
@@ -39,18 +56,21 @@ def together() -> Iterator[None]:
 
     The body itself must not hold a collective call that a failing rank would skip.
     """
-    if WORLD.size == 1:
+    if _is_alone():
         yield
         return
     failure: BaseException | None = None
     try:
         yield
+        signals.raise_pending()
     except (Exception, KeyboardInterrupt) as error:
         failure = error
     wait_for_all()
     # A real fault outranks an interruption, and a low rank a high one.
     urgency = 2 if failure is None else int(isinstance(failure, KeyboardInterrupt))
-    urgency, source = divmod(WORLD.allreduce(urgency * WORLD.size + WORLD.rank, MPI.MIN), WORLD.size)
+    urgency, source = divmod(
+        WORLD.allreduce(urgency * WORLD.size + WORLD.rank, MPI.MIN), WORLD.size
+    )
     if urgency == 2:
         return
     shared = WORLD.bcast(_portable(failure) if WORLD.rank == source else None, root=source)
@@ -70,9 +90,9 @@ def on_root[T](compute: Callable[[], T]) -> T:
     """Collective. Run `compute` on rank 0 and give its value, or its exception, to every rank."""
     value = None
     with together():
-        if IS_ROOT:
+        if IS_ROOT or _is_alone():
             value = compute()
-    return cast(T, value if WORLD.size == 1 else WORLD.bcast(value))
+    return cast(T, value if _is_alone() else WORLD.bcast(value))
 
 
 @functools.cache
@@ -85,7 +105,7 @@ def node() -> tuple[MPI.Intracomm, MPI.Intracomm]:
 
 def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
     """Collective. Return rank 0's matrix on every rank, held once per node in shared memory."""
-    if WORLD.size == 1:
+    if _is_alone():
         assert array is not None
         return array
     _free_unused_windows()

@@ -20,6 +20,7 @@ LAYERS = [
     {"model"},
     {"domain"},
     {"parallel", "files"},
+    {"signals"},
     {"errors"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}

@@ -1,0 +1,141 @@
+"""The finite element space of a domain, its measures, and matrices over it."""
+
+import functools
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from scipy import sparse
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.fem.blocks import Array
+from spdefenics.fem.compiler import compile_form
+
+type Indices = NDArray[np.int32]
+
+
+class _Subsets(list[tuple[int, Indices]]):
+    """Numbered sets of entities. DOLFINx wants one such object for all of a form's integrals."""
+
+    def number(self, entities: Indices) -> int:
+        for number, known in self:
+            if np.array_equal(known, entities):
+                return number
+        self.append((len(self), np.ascontiguousarray(entities, np.int32)))
+        return len(self) - 1
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+class Space:
+    """Continuous Lagrange functions of one degree, which every unknown and the noise live in."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree, self.mesh = domain, degree, domain.mesh
+        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.dofmap: Indices = self.V.dofmap.list
+        self.dofs: int = self.V.dofmap.index_map.size_local
+        self.element = self.V.element.basix_element
+        # Exact for the mass matrix, on curved cells too. UFL's estimate for a rational f or g is
+        # far higher and changes nothing that matters.
+        self.quadrature_degree = 2 * degree + domain.dim * (self.mesh.geometry.cmaps[0].degree - 1)
+        self._cells, self._facets = _Subsets(), _Subsets()
+
+    @functools.cached_property
+    def coordinates(self) -> Array:
+        """The dofs' positions, [dof, axis]."""
+        return self.V.tabulate_dof_coordinates()[:, : self.domain.dim].copy()
+
+    @functools.cached_property
+    def mass(self) -> sparse.csr_array:
+        """The consistent mass matrix."""
+        return self.matrix(ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * self.dx())
+
+    @functools.cached_property
+    def white(self) -> sparse.csr_array:
+        """B with B Bᵀ = M, from the cells' Cholesky factors: B z is a white-noise load."""
+        broken = fem.functionspace(self.mesh, ("DG", self.degree))
+        form = ufl.TrialFunction(broken) * ufl.TestFunction(broken) * self.dx()
+        matrix = fem.assemble_matrix(compile_form(form))
+        own, nodes = broken.dofmap.list, self.dofmap.shape[1]
+        # A row holds its cell's entries, in the order of their dofs.
+        order = np.argsort(np.argsort(own, axis=1), axis=1)
+        cells = np.take_along_axis(matrix.data.reshape(-1, nodes)[own], order[:, None], axis=2)
+        i, j = np.tril_indices(nodes)
+        columns = nodes * np.arange(len(own))[:, None] + j
+        entries = np.linalg.cholesky(cells)[:, i, j].ravel()
+        shape = (self.dofs, own.size)
+        return sparse.csr_array((entries, (self.dofmap[:, i].ravel(), columns.ravel())), shape)
+
+    def vertex_weights(self, points: Array) -> Array:
+        """Return weights[point, vertex] that place reference points within any cell's vertices."""
+        linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
+        return linear.tabulate(0, points)[0, :, :, 0]
+
+    def dx(self, cells: Indices | None = None, degree: int | None = None) -> ufl.Measure:
+        """Return the measure of some cells, by default all."""
+        rule = {"quadrature_degree": self.quadrature_degree if degree is None else degree}
+        if cells is None or len(cells) == self.domain.cells:
+            return ufl.Measure("dx", self.mesh, metadata=rule)
+        return ufl.Measure("dx", self.mesh, self._cells.number(cells), rule, self._cells)
+
+    def ds(self, facets: Indices, degree: int | None = None) -> ufl.Measure:
+        """Return the measure of some exterior facets."""
+        rule = {"quadrature_degree": self.quadrature_degree if degree is None else degree}
+        pairs = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, self.mesh.topology, facets
+        )
+        return ufl.Measure("ds", self.mesh, self._facets.number(pairs), rule, self._facets)
+
+    def at_nodes(self, measure: ufl.Measure) -> ufl.Measure:
+        """Return the same measure with the element's nodes as its quadrature points."""
+        nodes = self.element.points
+        if measure.integral_type() == "exterior_facet":
+            if self.domain.dim == 1:
+                return measure
+            facet = basix.cell.subentity_types(self.element.cell_type)[self.domain.dim - 1][0]
+            nodes = basix.create_element(basix.ElementFamily.P, facet, self.degree).points
+        rule = {"quadrature_points": nodes, "quadrature_weights": np.ones(len(nodes))}
+        return measure.reconstruct(metadata={"quadrature_rule": "custom", **rule})
+
+    def facet_dofs(self, facets: Indices) -> Indices:
+        """Return the dofs on some facets, sorted."""
+        return np.unique(fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets))
+
+    def locate(self, point: Array) -> tuple[int, Array]:
+        """Return the cell that holds a point, and the point's reference coordinates in it."""
+        cells, reference = self.domain.locate(point[None])
+        if cells[0] < 0:
+            raise InputError(
+                f"observe: the point {tuple(point.tolist())} lies outside the refined mesh, which "
+                "follows the curved boundary more closely. Move it into the domain."
+            )
+        return int(cells[0]), reference[0]
+
+    def matrix(self, form: ufl.Form) -> sparse.csr_array:
+        """Assemble a bilinear form, which may be empty."""
+        if form.empty():
+            return sparse.csr_array((self.dofs, self.dofs))
+        return sparse.csr_array(fem.assemble_matrix(compile_form(form)).to_scipy(), copy=True)
+
+
+def integrate(*terms: tuple[Any, ufl.Measure]) -> ufl.Form:
+    """Sum (integrand, measure) pairs, leaving out those that are zero."""
+    kept = [(term, measure) for term, measure in terms if not is_zero(term)]
+    return ufl.Form([i for term, measure in kept for i in (term * measure).integrals()])
+
+
+def is_zero(expression: Any) -> bool:
+    """Say whether UFL has simplified an expression to zero."""
+    return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
+
+
+def polynomial_degree(expression: Any) -> int:
+    """Return UFL's estimate of an expression's degree."""
+    expanded = ufl.algorithms.expand_derivatives(ufl.as_ufl(expression))
+    return int(ufl.algorithms.estimate_total_polynomial_degree(expanded))

@@ -1,0 +1,74 @@
+"""Transfer between a mesh and its refinements, and of users' data onto either."""
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.fem.blocks import Array
+from spdefenics.fem.space import Indices, Space
+
+
+def ancestors(fine: Domain, coarse: Domain) -> Indices:
+    """Return, for each cell of `fine`, the cell of `coarse` that it was cut from."""
+    cells = np.arange(fine.cells, dtype=np.int32)
+    while fine is not coarse:
+        assert fine.refinement is not None
+        cells, fine = fine.refinement.parent_cells[cells], fine.refinement.parent
+    return cells
+
+
+def prolongation(coarse: Space, fine: Space) -> sparse.csr_array:
+    """Return the matrix that writes a function of `coarse` in the basis of `fine`.
+
+    It works in reference coordinates, so it also holds where a refinement moved boundary nodes.
+    """
+    _, first = np.unique(fine.dofmap, return_index=True)
+    cells, nodes = np.divmod(first, fine.dofmap.shape[1])
+    points, domain = fine.element.points[nodes], fine.domain
+    while domain is not coarse.domain:
+        cut = domain.refinement
+        assert cut is not None
+        points = np.einsum(
+            "nv,nvd->nd", fine.vertex_weights(points), cut.patterns[cut.kinds[cells]]
+        )
+        cells, domain = cut.parent_cells[cells], cut.parent
+    values = coarse.element.tabulate(0, points)[0, :, :, 0]
+    rows, columns = np.nonzero(abs(values) > 1e-12)
+    entries = (values[rows, columns], (rows, coarse.dofmap[cells[rows], columns]))
+    return sparse.csr_array(entries, shape=(fine.dofs, coarse.dofs))
+
+
+def adopt(domain: Domain, data: fem.Function) -> fem.Function:
+    """Return a user's function on `domain`'s mesh, in the same kind of element."""
+    source = data.function_space.mesh
+    if source is domain.mesh:
+        return data
+    owner: Domain | None = domain
+    while owner is not None and owner.mesh is not source:
+        owner = owner.refinement and owner.refinement.parent
+
+    def values(x: Array) -> Array:
+        if owner is not None:
+            cells = np.repeat(ancestors(domain, owner), x.shape[1] // domain.cells)
+        elif source.geometry.dim != domain.dim:
+            cells = np.array([-1])
+        else:
+            cells = Domain(source).locate(x[: domain.dim].T)[0]
+        if np.any(cells < 0):
+            raise InputError(
+                f"The Function {data.name!r} lives on a mesh that does not cover the domain. "
+                "Define it on `domain.mesh`."
+            )
+        return data.eval(np.ascontiguousarray(x.T), cells.astype(np.int32)).T
+
+    element = data.function_space.ufl_element()
+    if element.cell != domain.mesh.ufl_cell():
+        raise InputError(
+            f"The Function {data.name!r} lives on cells of another shape than the domain's. "
+            "Interpolate it onto `domain.mesh`."
+        )
+    adopted = fem.Function(fem.functionspace(domain.mesh, element))
+    adopted.interpolate(values)
+    return adopted

@@ -1,0 +1,61 @@
+"""One Wiener process, and its increments for every level that shares it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdefenics.fem.blocks import Array, Matrix, Operation, new_block, product
+from spdefenics.noise.fields import Field
+from spdefenics.noise.streams import Stream
+
+type View = tuple[Field, int, Sequence[Matrix]]  # a field, the fine steps in its step, its coupling
+
+
+class Wiener:
+    """Draws the normals of each fine step of size `step`, sums them for longer steps, colours them.
+
+    `increments[i]` is the block for `views[i]`; it is new whenever that view's step ends.
+    """
+
+    def __init__(
+        self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
+    ) -> None:
+        size = max(factors[0].shape[1] if factors else field.size for field, _, factors in views)
+        self._stream = Stream(name, size, width, np.sqrt(step))
+        self.sums: dict[int, Array] = {}
+        self._summing: list[tuple[int, int, Array, Array]] = []
+        normals = {1: self._stream.normals}
+        for stride in sorted({stride for _, stride, _ in views} - {1}):
+            # Summing the longest shorter steps that fit, not the finest, saves most additions.
+            part = max(shorter for shorter in normals if stride % shorter == 0)
+            normals[stride] = self.sums[stride] = new_block(size, width)
+            self._summing.append((stride, part, normals[stride], normals[part]))
+
+        self._colouring: list[tuple[int, list[Operation]]] = []
+        made: dict[tuple[Field, int], Array] = {}
+        for field, stride, factors in views:
+            if (field, stride) in made:
+                continue
+            source, operations = normals[stride], []
+            for factor in factors:
+                target = new_block(factor.shape[0], width)
+                operations.append(product(factor, source[: factor.shape[1]], target))
+                source = target
+            made[field, stride] = new_block(field.space.dofs, width)
+            operations += field.colour(source[: field.size], made[field, stride])
+            self._colouring.append((stride, operations))
+        self.increments = [made[field, stride] for field, stride, _ in views]
+        self.seek = self._stream.seek
+
+    def advance(self, n: int) -> None:
+        """Take the fine step from n − 1 to n."""
+        self._stream.draw(n)
+        for stride, part, total, addend in self._summing:
+            if n % stride == part:
+                np.copyto(total, addend)
+            elif n % part == 0:
+                total += addend
+        for stride, operations in self._colouring:
+            if n % stride == 0:
+                for operation in operations:
+                    operation()

@@ -1,0 +1,164 @@
+"""Checkpoint files. Each rank writes its own, and any set of them can be resumed.
+
+Every file says which samples it holds. Files that overlap, which a kill can leave, are resolved by
+keeping the larger; a damaged file's samples are simply missing, and so are computed again.
+"""
+
+import re
+import uuid
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spdefenics.errors import InputError, warn
+from spdefenics.files import read_arrays, write_arrays
+from spdefenics.parallel import IS_ROOT, WORLD, on_root, together
+from spdefenics.sampling.statistics import Ranges, Tally, joined, overlap, size
+
+FORMAT_VERSION = 1
+HEADER = "study.npz"
+_FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3}))\.npz")
+
+
+class Block(NamedTuple):
+    """Samples `first` to `first + samples − 1`, advanced together in arrays `width` wide."""
+
+    first: int
+    samples: int
+    width: int
+
+
+def write(path: Path, identity: str, arrays: Mapping[str, Any]) -> None:
+    """Write a checkpoint file of the study `identity`."""
+    write_arrays(path, {"format_version": FORMAT_VERSION, "identity": identity, **arrays})
+
+
+def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
+    """Return a checkpoint file's arrays, or None if it is damaged or of another study."""
+    arrays = read_arrays(path)
+    if arrays is None or not {"format_version", "identity"} <= arrays.keys():
+        return None
+    if arrays["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has checkpoint format {arrays['format_version']}, which is newer than this "
+            "release reads. Upgrade spdefenics."
+        )
+    return arrays if identity in (None, str(arrays["identity"])) else None
+
+
+def sample_files(folder: Path) -> list[Path]:
+    """Return the tally and block files in a checkpoint folder."""
+    return [path for path in sorted(folder.glob("*")) if _FILE.fullmatch(path.name)]
+
+
+def read_tallies(folder: Path, identity: str) -> dict[str, Tally]:
+    """Return every job's finished samples, changing nothing. Not collective."""
+    tallies = {}
+    for job in {path.name.split(".")[0] for path in sample_files(folder)}:
+        checkpoint = Checkpoint(folder, job, identity)
+        tallies[job] = checkpoint.merge(_disjoint(checkpoint.contents(checkpoint.tally_files())))
+    return tallies
+
+
+class Checkpoint:
+    """The files of one job, which is one kind of sample in a study."""
+
+    def __init__(self, folder: Path, job: str, identity: str) -> None:
+        self.folder, self._job, self._identity = folder, job, identity
+        self._own = folder / f"{job}.tally.{uuid.uuid4().hex}.npz"
+
+    def recover(self) -> tuple[Tally, Ranges, list[Block]]:
+        """Collective. Return this rank's share of the saved tallies, the samples that all of them
+        hold, and the blocks that were in progress. Ranks share the reading."""
+        paths = on_root(self.tally_files)
+        with together():
+            mine = self.contents(paths[WORLD.rank :: WORLD.size])
+        contents = {path: done for part in WORLD.allgather(mine) for path, done in part.items()}
+        chosen = _disjoint(contents)
+        if IS_ROOT and len(contents) < len(paths):
+            warn(
+                f"{len(paths) - len(contents)} of the checkpoint files in {self.folder} are "
+                "damaged. Their samples will be computed again."
+            )
+        with together():
+            shares = chosen[WORLD.rank :: WORLD.size]
+            tally = self.merge(shares)
+            if len(shares) == 1:
+                self._own = shares[0]
+            elif shares:
+                self.save(tally)
+                _remove(shares)
+            if IS_ROOT:
+                _remove(set(paths) - set(chosen))
+        done = joined(np.concatenate([Tally().done, *(contents[path] for path in chosen)]))
+        return tally, done, on_root(lambda: self._blocks(done))
+
+    def tally_files(self) -> list[Path]:
+        """Return the job's tally files."""
+        found = self.folder.glob(f"{self._job}.tally.*")
+        return sorted(path for path in found if _FILE.fullmatch(path.name))
+
+    def contents(self, paths: Iterable[Path]) -> dict[Path, Ranges]:
+        """Return the samples in each of the files that are whole."""
+        return {path: found["done"] for path in paths if (found := read(path, self._identity))}
+
+    def merge(self, paths: Iterable[Path]) -> Tally:
+        """Return the tally of files that do not overlap."""
+        tally = Tally()
+        for path in paths:
+            if (arrays := read(path, self._identity)) is None:
+                raise InputError(f"{path} changed while it was read. Is the study still running?")
+            tally.absorb(Tally.from_arrays(arrays))
+        return tally
+
+    def save(self, tally: Tally) -> None:
+        """Replace this rank's tally file."""
+        write(self._own, self._identity, tally.to_arrays())
+
+    def forget(self) -> None:
+        """Remove this rank's tally file, once another holds its samples."""
+        _remove([self._own])
+
+    def save_block(self, block: Block, arrays: Mapping[str, Any]) -> None:
+        """Keep a block that is in progress."""
+        write(self._block_file(block), self._identity, arrays)
+
+    def load_block(self, block: Block) -> dict[str, Any] | None:
+        """Return what `save_block` kept, or None if it is damaged."""
+        return read(self._block_file(block), self._identity)
+
+    def forget_block(self, block: Block) -> None:
+        """Remove a block's file, once a saved tally holds its samples."""
+        _remove([self._block_file(block)])
+
+    def _block_file(self, block: Block) -> Path:
+        return self.folder / f"{self._job}.block.{'.'.join(map(str, block))}.npz"
+
+    def _blocks(self, taken: Ranges) -> list[Block]:
+        blocks = []
+        for path in sorted(self.folder.glob(f"{self._job}.block.*")):
+            if found := _FILE.fullmatch(path.name):
+                block = Block(*map(int, found["block"].split(".")[1:]))
+                own = np.array([[block.first, block.first + block.samples]])
+                if overlap(taken, own):
+                    _remove([path])
+                else:
+                    blocks.append(block)
+                    taken = joined(np.concatenate([taken, own]))
+        return sorted(blocks)
+
+
+def _disjoint(contents: Mapping[Path, Ranges]) -> list[Path]:
+    chosen, taken = [], Tally().done
+    for path in sorted(contents, key=lambda path: (-size(contents[path]), path)):
+        if not overlap(taken, contents[path]):
+            chosen.append(path)
+            taken = joined(np.concatenate([taken, contents[path]]))
+    return chosen
+
+
+def _remove(paths: Iterable[Path]) -> None:
+    for path in paths:
+        path.unlink(missing_ok=True)

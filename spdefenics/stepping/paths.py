@@ -1,0 +1,115 @@
+"""The one time loop: a block of samples on one or more levels, driven by the same noise."""
+
+from collections.abc import Callable, Sequence
+
+from spdefenics.errors import ComputationError
+from spdefenics.fem.blocks import Array
+from spdefenics.fem.solver import SolveFailed
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.noise.coupling import coupling
+from spdefenics.noise.wiener import Wiener
+from spdefenics.parallel import together
+from spdefenics.stepping.level import INITIAL, Level, Resolution
+
+
+class Paths:
+    """Samples `first` to `first + count − 1`, after `step` of the `steps` finest steps.
+
+    Construction is collective. The first resolution is the finest in every respect. Paths with
+    different numbers `stream` are independent.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        resolutions: Sequence[Resolution],
+        *,
+        width: int,
+        stream: int = 0,
+    ) -> None:
+        finest = resolutions[0]
+        self.T, self.steps, self.width = problem.T, finest.steps, width
+        self.first = self.count = self.step = 0
+        self.strides = [self.steps // each.steps for each in resolutions]
+        couplings = {
+            name: [coupling(field, each.fields[name]) for each in resolutions]
+            for name, field in finest.fields.items()
+        }
+        with together():
+            self._wieners: dict[str, Wiener] = {}
+            for name, factors in couplings.items():
+                fields = [each.fields[name] for each in resolutions]
+                once = name == INITIAL
+                strides = [1] * len(fields) if once else self.strides
+                views = list(zip(fields, strides, factors, strict=True))
+                key = (settings.seed, stream, [INITIAL, *problem.unknowns].index(name))
+                self._wieners[name] = Wiener(
+                    key, views, 1.0 if once else self.T / self.steps, width
+                )
+            self.levels = [
+                Level(problem, settings, each, self._increments(index), width)
+                for index, each in enumerate(resolutions)
+            ]
+
+    def _increments(self, level: int) -> dict[str, Array]:
+        return {name: wiener.increments[level] for name, wiener in self._wieners.items()}
+
+    @property
+    def state(self) -> dict[str, Array]:
+        """The live arrays that, with `step`, say where the block is."""
+        blocks = [u for level in self.levels for u in level.u.values()]
+        blocks += [total for wiener in self._wieners.values() for total in wiener.sums.values()]
+        return {f"state{index}": block for index, block in enumerate(blocks)}
+
+    def start(self, first: int, count: int) -> None:
+        """Begin a block at t = 0."""
+        self.resume(first, count, 0)
+        if INITIAL in self._wieners:
+            self._wieners[INITIAL].advance(0)
+        try:
+            for level in self.levels:
+                level.start(count)
+        except SolveFailed as failure:
+            raise self._error(failure, level, 0) from None
+
+    def resume(self, first: int, count: int, step: int) -> None:
+        """Go on with a block whose `state` has been filled in."""
+        self.first, self.count, self.step = first, count, step
+        for wiener in self._wieners.values():
+            wiener.seek(first)
+        for level in self.levels:
+            level.refresh()
+
+    def advance(self, stop: int, record: Callable[[int], None]) -> None:
+        """Go to the fine step `stop`, calling `record(n)` after each."""
+        wieners = [wiener for name, wiener in self._wieners.items() if name != INITIAL]
+        levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
+        try:
+            for n in range(self.step + 1, stop + 1):
+                for wiener in wieners:
+                    wiener.advance(n)
+                for level, stride in levels:
+                    if n % stride == 0:
+                        level.advance(n // stride, count)
+                record(n)
+        except SolveFailed as failure:
+            raise self._error(failure, level, n) from None
+        self.step = stop
+
+    def _error(self, failure: SolveFailed, level: Level, n: int) -> ComputationError:
+        sample, resolution = self.first + failure.lane, level.resolution
+        where = (
+            f"at t = {self.T * n / self.steps:.6g} (step {n * resolution.steps // self.steps} of "
+            f"{resolution.steps}, on {resolution.space.domain.cells} cells)"
+        )
+        if failure.reason is not None:
+            return ComputationError(
+                f"The KSP did not converge ({failure.reason}) for sample {sample} {where}. "
+                "Choose another solver in run.petsc_options, or raise its ksp_max_it."
+            )
+        return ComputationError(
+            f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
+            "value that they meet, take more steps, or set run.taming = true if f grows fast."
+        )

@@ -1,0 +1,89 @@
+"""The error budget of a simulation: what its step, its mesh and its truncation each cost."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.model.noise import Modes, Noise, ScalarNoise, SpectralNoise
+from spdefenics.model.observables import Observable
+from spdefenics.sampling.statistics import variance
+from spdefenics.stepping.level import Resolution
+from spdefenics.stepping.observer import scalar_names
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_order
+from spdefenics.studies.resources import Plan, plan
+from spdefenics.studies.session import Session
+
+SAMPLES = 64
+_SOURCES = ("steps", "mesh", "modes")
+
+
+def plan_budget(session: Session) -> Plan:
+    """Plan for the largest comparison, or refuse."""
+    setup, refine = session.setup, session.setup.settings.refine
+    modes = {name: _more_modes(setup.noises[name], count) for name, count in setup.modes.items()}
+    return plan(
+        setup.problem,
+        setup.settings,
+        session.memory,
+        refines=[refine + 1, refine],
+        modes=modes,
+        samples=SAMPLES,
+    )
+
+
+def error_budget(
+    session: Session, base: Resolution, observables: Mapping[str, Observable], room: Plan
+) -> xr.Dataset:
+    """Collective. Compare `base` with one thing refined at a time, on the same noise.
+
+    Richardson's rule turns the difference to a halved step or mesh into the whole error.
+    """
+    setup = session.setup
+    problem, refine = setup.problem, setup.settings.refine
+    scalars = {name: observables[name] for name in scalar_names(observables)}
+    whole = {name for name, field in base.fields.items() if field.report.truncated_variance == 0}
+    whole -= {name for name, count in setup.modes.items() if isinstance(count, int)}
+    whole = {name for name in whole if isinstance(setup.noises[name], SpectralNoise)}
+    same = {n: "all" if n in whole else field.report.modes for n, field in base.fields.items()}
+    more = {n: _more_modes(setup.noises[n], count) for n, count in same.items()}
+
+    # A truncated noise is smooth, whatever its tail would be.
+    roughest = min((base.fields[name].report.regularity or 2.0 for name in whole), default=None)
+    order = np.array([weak_order(each, roughest) for each in scalars.values()])
+    finer = {
+        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-order / 2)),
+        "mesh": (lambda: setup.resolve(refine + 1, base.steps, room, modes=same), 1 - 2**-order),
+        "modes": (lambda: setup.resolve(refine, base.steps, room, modes=more), 1.0),
+    }
+
+    error, stderr = np.zeros((2, len(scalars), len(_SOURCES)))
+    samples = SAMPLES if setup.noises else 1
+    for column, source in enumerate(_SOURCES):
+        if source == "modes" and more == same:
+            continue
+        levels, share = [finer[source][0](), base], finer[source][1]
+
+        def job(width: int, levels: list[Resolution] = levels, stream: int = column + 1) -> Pair:
+            return Pair(
+                problem, scalars, Paths(problem, setup.settings, levels, width=width, stream=stream)
+            )
+
+        sampler = session.sampler(f"budget_{source}", job, room)
+        tally = sampler.extend(samples, label=session.label(f"error budget: {source}"))
+        gap = tally.moments["observables"][:, DIFFERENCE]
+        error[:, column] = 0 - gap[0] / share
+        stderr[:, column] = np.sqrt(variance(gap, samples, random=samples > 1) / samples) / share
+    dimensions = ("observable", "source")
+    variables = {"budget_error": (dimensions, error), "budget_stderr": (dimensions, stderr)}
+    return xr.Dataset(variables, {"source": list(_SOURCES)})
+
+
+def _more_modes(noise: Noise, count: Modes) -> Modes:
+    """Return the truncation to compare with: none where sparse solves allow, else four times as many."""
+    if isinstance(noise, SpectralNoise) and noise.r is not None:
+        return "all"
+    finite = isinstance(noise, ScalarNoise) or isinstance(getattr(noise, "spectrum", None), tuple)
+    return 4 * count if isinstance(count, int) and not finite else count

@@ -1,0 +1,76 @@
+"""`check`: validate a run and say what it will be, without sampling."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from spdefenics.fem.blocks import LANES
+from spdefenics.model.observables import parse_observables
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import parse_settings
+from spdefenics.parallel import IS_ROOT, one_blas_thread, together
+from spdefenics.results.heading import heading, paragraph, stepping
+from spdefenics.results.schema import strict_json
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies import recording
+from spdefenics.studies.converge import parse_levels
+from spdefenics.studies.resources import available_memory
+from spdefenics.studies.setup import Setup, require_problem
+from spdefenics.studies.simulate import plan_simulation
+
+
+@dataclass(frozen=True)
+class Report:
+    """What `check` found."""
+
+    _record: dict[str, Any]
+
+    def summary(self) -> dict[str, Any]:
+        """Return the findings as strict JSON."""
+        noise = self._record["noise"] or {"modes": 0, "eigenvalues": []}
+        return dict(strict_json(self._record | {"study": "check", "noise": noise}))
+
+    def table(self) -> str:
+        """Return the findings as plain text."""
+        record, memory = self._record, self._record["memory_gb"]
+        facts = stepping(record) | {
+            "memory": f"about {memory['needed']:.2g} GB on each rank, of {memory['available']:.3g} GB"
+        }
+        warnings = [paragraph(f"Warning: {warning}") for warning in record["warnings"]]
+        return "\n\n".join([heading("The problem is valid", record, facts), *warnings])
+
+    def __str__(self) -> str:
+        return self.table() if IS_ROOT else ""
+
+
+def check(
+    problem: Problem,
+    *,
+    observe: Mapping[str, Any] | None = None,
+    levels: Mapping[str, Any] | None = None,
+    **run: Any,
+) -> Report:
+    """Collective. Do all that `simulate` does before its first step, which fills the caches too."""
+    with together():
+        require_problem(problem)
+        settings = parse_settings(problem, **run)
+        setup, observables = Setup(problem, settings), parse_observables(problem, observe)
+        kept = recording.layout(observables, settings.steps, setup.kept_steps())
+        if levels:
+            parse_levels(levels, settings)
+    memory = available_memory(settings)
+    with one_blas_thread():
+        with together():
+            room = plan_simulation(setup, memory, kept, setup.samples)
+        resolution = setup.resolve(settings.refine, settings.steps, room)
+        setup.review(resolution)
+        paths = Paths(problem, settings, [resolution], width=LANES)
+        with together():
+            recording.Recording(problem, observables, paths, kept)
+    own = {
+        "samples": setup.samples,
+        "partial": False,
+        "solver": room.describe(settings, room.widths[0]),
+        "memory_gb": {"needed": room.needed / 1e9, "available": memory / 1e9},
+    }
+    return Report(setup.describe(resolution) | own)

@@ -1,0 +1,131 @@
+"""A study's output folder: one run at a time, one study only, and a checkpoint to resume from."""
+
+import fcntl
+import json
+import os
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError
+from spdefenics.fem.blocks import Array
+from spdefenics.files import DRAFT_PREFIX
+from spdefenics.results import storage
+from spdefenics.results.schema import strict_json
+from spdefenics.sampling import checkpoint
+
+CHECKPOINT = "checkpoint"
+_LOCK = ".spdefenics-run.lock"
+
+
+@dataclass(frozen=True)
+class Header:
+    """All that turns a study's tallies into a result."""
+
+    study: str
+    record: dict[str, Any]
+    domain: Domain
+    coordinates: Array
+
+
+def read_header(folder: Path) -> Header | None:
+    """Return the header of a folder's checkpoint, if it is there and whole."""
+    arrays = checkpoint.read(folder / CHECKPOINT / checkpoint.HEADER)
+    if arrays is None:
+        return None
+    mesh = {k.removeprefix("mesh."): v for k, v in arrays.items() if k.startswith("mesh.")}
+    record = json.loads(arrays["record"].tobytes())
+    return Header(str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"])
+
+
+class Folder:
+    """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
+
+    def __init__(self, path: Path, identity: str, *, overwrite: bool) -> None:
+        self._path, self._identity, self._overwrite = path, identity, overwrite
+        self._checkpoints = path / CHECKPOINT
+        storage.check_free(path)
+        try:
+            self._checkpoints.mkdir(parents=True, exist_ok=True)
+            for place in (path, self._checkpoints):
+                with tempfile.NamedTemporaryFile(
+                    dir=place, prefix=DRAFT_PREFIX, buffering=0
+                ) as probe:
+                    probe.write(b"?")
+            self._lock = os.open(self._checkpoints / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write in the output folder {path}: {error.strerror}. Choose another."
+            ) from None
+        try:
+            self._acquire()
+            self.earlier = None if overwrite else self._same_study()
+        except BaseException:
+            self.release()
+            raise
+
+    def _acquire(self) -> None:
+        for _ in range(20):  # the ranks of a killed job take a moment to go
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.05)
+                continue
+            except OSError:
+                pass  # a file system without locks
+            return
+        raise InputError(
+            f"Another run is using {self._path}. Wait for it, or choose another folder."
+        )
+
+    def release(self) -> None:
+        """Let another run in."""
+        os.close(self._lock)
+
+    def _same_study(self) -> Header | None:
+        """Refuse another study's work. A header with no samples beside it is no work."""
+        whole = (checkpoint.read(path) for path in checkpoint.sample_files(self._checkpoints))
+        stored = next((str(arrays["identity"]) for arrays in whole if arrays), None)
+        if {stored, storage.stored_identity(self._path)} - {None, self._identity}:
+            raise self.refusal("a different study")
+        header = read_header(self._path)
+        return header if header and header.record["identity"] == self._identity else None
+
+    def refusal(self, held: str) -> InputError:
+        """Return the error for a folder that holds something else."""
+        return InputError(
+            f"{self._path} holds {held}. Choose another output folder, or discard that work with "
+            "--overwrite (in Python, overwrite=True)."
+        )
+
+    def write_header(self, header: Header) -> None:
+        """Begin or go on with the study, first clearing what `overwrite` discards."""
+        if self.earlier is not None and not _same_discretisation(self.earlier, header):
+            raise self.refusal("samples whose noise modes or order of dofs differ from this run's")
+        if self._overwrite:
+            storage.remove(self._path)
+        stale = checkpoint.sample_files(self._checkpoints) if self._overwrite else []
+        for path in (*stale, *self._checkpoints.glob(f"{DRAFT_PREFIX}*")):
+            path.unlink(missing_ok=True)
+        self._overwrite, self.earlier = False, None
+        arrays = {
+            "study": header.study,
+            "record": np.frombuffer(json.dumps(strict_json(header.record)).encode(), np.uint8),
+            "coordinates": header.coordinates,
+            **{f"mesh.{name}": array for name, array in header.domain.to_arrays().items()},
+        }
+        checkpoint.write(self._checkpoints / checkpoint.HEADER, self._identity, arrays)
+
+
+def _same_discretisation(earlier: Header, now: Header) -> bool:
+    """Guard against libraries that number dofs, or defaults that choose modes, differently."""
+    if earlier.coordinates.shape != now.coordinates.shape:
+        return False
+    extent = np.ptp(now.coordinates)
+    modes = [{k: v["modes"] for k, v in h.record["noises"].items()} for h in (earlier, now)]
+    return modes[0] == modes[1] and abs(earlier.coordinates - now.coordinates).max() < 1e-9 * extent

@@ -1,0 +1,178 @@
+"""The arithmetic of multilevel Monte Carlo: bias, sample counts, diagnostics and the dataset."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.errors import InputError
+from spdefenics.fem.blocks import LANES, Array
+from spdefenics.fem.space import Space
+from spdefenics.fem.transfer import prolongation
+from spdefenics.sampling.statistics import Tally, variance
+from spdefenics.studies.folder import Header
+from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
+from spdefenics.studies.recording import begin_dataset, require_finite
+
+# Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
+VARIANCE_SHARE, BIAS_SHARE = 0.6, 0.25
+_GROWTH = 8  # the most that one round multiplies a level's samples by
+
+
+def job_name(level: int) -> str:
+    """Return the name of a level's checkpoint files."""
+    return f"level{level}"
+
+
+class Terms:
+    """The terms of one observable's telescoping sum, each array by level."""
+
+    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool) -> None:
+        self.counts = np.array([tally.count for tally in tallies])
+        self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
+        self._means = self._sums[:, 0]
+        self._variances = np.array(
+            [variance(*each, random=random) for each in zip(self._sums, self.counts, strict=True)]
+        )
+        self._stderrs = np.sqrt(self._variances / self.counts[:, None])
+        self.mean, self.variance = self._means[:, DIFFERENCE], self._variances[:, DIFFERENCE]
+        self.value = float(self.mean.sum())
+        self.stderr = float(np.linalg.norm(self._stderrs[:, DIFFERENCE]))
+
+    def bias(self, order: float) -> float:
+        """Sum the levels not run, which shrink by 2^-order each, or slower if the last did."""
+        size, noise = abs(self.mean), np.nan_to_num(self._stderrs[:, DIFFERENCE])
+        if len(size) < 2:
+            return math.nan
+        last = size[-1]
+        if len(size) > 2:
+            if (surely := size[-1] - noise[-1]) > 0:
+                seen = math.log2(max(size[-2] + noise[-2], 1e-300) / surely)
+                order = min(order, max(seen, order / 2))
+            last = max(last, size[-2] / 2**order)  # the last term may be small by chance
+        return float(last / (2**order - 1))
+
+    def samples_for(self, tolerance: float, costs: Array) -> list[int]:
+        """Return the next round's counts, towards the cheapest that meet the variance's share."""
+        if self.stderr**2 <= VARIANCE_SHARE * tolerance**2:
+            return self.counts.tolist()
+        effort = np.sqrt(self.variance * costs).sum() / (
+            VARIANCE_SHARE * max(tolerance, 1e-150) ** 2
+        )
+        best = np.minimum(1.03 * effort * np.sqrt(self.variance / costs), _GROWTH * self.counts)
+        return np.maximum(self.counts, LANES * np.ceil(best / LANES)).astype(int).tolist()
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def diagnostics(self) -> dict[str, Array]:
+        """Return each level's statistics. Consistency above 1 means that a level has different
+        means in its two pairs, by three times the sum of their standard errors."""
+        sums, errors = self._sums[:, :, DIFFERENCE], self._stderrs
+        gap = abs(self._means[1:, COARSE] - self._means[:-1, FINE])
+        noise = 3 * (errors[1:, COARSE] + errors[:-1, FINE]) + 1e-9 * abs(self._means[:-1, FINE])
+        return {
+            "samples": self.counts,
+            "mean": self.mean,
+            "variance": self.variance,
+            "fine_mean": self._means[:, FINE],
+            "fine_variance": self._variances[:, FINE],
+            "kurtosis": self.counts * sums[:, 3] / sums[:, 1] ** 2,
+            "consistency": np.append(0, np.where(gap > 0, gap / noise, 0)),
+        }
+
+
+def absolute_tolerance(goal: Mapping[str, Any], value: float) -> float:
+    """Return the tolerance in the quantity's own units."""
+    return float(goal["tolerance"] * (abs(value) if goal["relative"] else 1))
+
+
+@np.errstate(divide="ignore")  # a term may be exactly 0
+def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.Dataset:
+    """Return an estimate's dataset, from the levels that have samples so far."""
+    record = header.record
+    layout, random = record["layout"], record["random"]
+    listed = (tallies.get(job_name(level), Tally()) for level in range(len(layout["levels"])))
+    used = list(takewhile(lambda tally: tally.count, listed))
+    if not used:
+        raise InputError("This estimate has no finished sample yet. Run the same command again.")
+    for tally in used:
+        require_finite(tally)
+    levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
+    terms = [Terms(used, row, random=random) for row in range(len(names))]
+    biases = [each.bias(order) for each, order in zip(terms, layout["orders"], strict=True)]
+    row = names.index(goal["quantity"])
+    own, diagnostics = terms[row], terms[row].diagnostics()
+
+    costs = np.array([level["cost"] for level in levels])
+    plain = levels[-1]["single_cost"] * diagnostics["fine_variance"][-1]
+    space, mean, spread = _telescoped_fields(header, used)
+    finest = replace(header, domain=space.domain, record=record | levels[-1]["description"])
+    data = begin_dataset(
+        finest,
+        int(own.counts.sum()),
+        quantity=goal["quantity"],
+        tolerance=absolute_tolerance(goal, own.value),
+        value=own.value,
+        stderr=own.stderr,
+        bias=biases[row],
+        saving=plain / own.stderr**2 / (own.counts @ costs) if own.stderr > 0 else None,
+        rates={
+            "bias": _rate(1 / own.mean),
+            "variance": _rate(1 / own.variance),
+            "cost": _rate(costs),
+        },
+        **{"partial": True, "converged": False, "stopped_by": "an interruption"} | outcome,
+    )
+    unknowns = len(record["unknowns"])
+    by_level = {
+        key: [level[key] for level in levels] for key in ("cells", "dofs", "steps", "modes", "cost")
+    }
+    return (
+        data.assign_coords(
+            level=np.arange(len(used)),
+            observable=names,
+            unknown=record["unknowns"],
+            event=np.array(layout["events"], str),
+        )
+        .assign(
+            {f"level_{key}": ("level", each) for key, each in (by_level | diagnostics).items()},
+        )
+        .assign(
+            observable_mean=("observable", [each.value for each in terms]),
+            observable_stderr=("observable", [each.stderr for each in terms]),
+            observable_bias=("observable", biases),
+            dof_coordinates=(("dof", "axis"), space.coordinates),
+            mean=(("unknown", "dof"), mean[:unknowns]),
+            mean_stderr=(("unknown", "dof"), spread[:unknowns]),
+            probability=(("event", "dof"), mean[unknowns:].clip(0, 1)),
+            probability_stderr=(("event", "dof"), spread[unknowns:]),
+        )
+    )
+
+
+def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space, Array, Array]:
+    """Return the finest space, and on it the sum of the levels' mean fields with its standard error."""
+    degree, random = header.record["settings"]["degree"], header.record["random"]
+    space = Space(header.domain, degree)
+    mean = spread = np.zeros_like(tallies[0].moments["fields"][0])
+    for level, tally in enumerate(tallies):
+        if level:
+            coarse, space = space, Space(space.domain.refined(), degree)
+            prolong = prolongation(coarse, space).T
+            # Interpolating standard errors bounds the interpolant's own from above.
+            mean, spread = mean @ prolong, spread @ abs(prolong)
+        sums = tally.moments["fields"]
+        mean = mean + sums[0]
+        spread = np.sqrt(spread**2 + variance(sums, tally.count, random=random) / tally.count)
+    return space, mean, spread
+
+
+def _rate(values: Array) -> float | None:
+    """Return the growth per level in powers of 2, from level 1 on."""
+    logs = np.log2(abs(values[1:]))
+    if len(logs) < 2 or not np.isfinite(logs).all():
+        return None
+    return float(np.polyfit(np.arange(len(logs)), logs, 1)[0])

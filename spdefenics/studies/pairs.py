@@ -1,0 +1,77 @@
+"""A job that compares two coupled levels at T: a term of a multilevel sum, or of an error budget."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from spdefenics.fem.transfer import prolongation
+from spdefenics.model.observables import Extremum, FirstPassage, Observable
+from spdefenics.model.problem import Problem
+from spdefenics.sampling.statistics import Tally, moments
+from spdefenics.stepping.observer import Observer
+from spdefenics.stepping.paths import Paths
+
+DIFFERENCE, FINE, COARSE = range(3)
+
+
+class Pair:
+    """Keeps four moments of `observables[DIFFERENCE | FINE | COARSE, observable]`, and two of the
+    difference in `fields[unknown or event, fine dof]`. With one level, the coarse side is 0."""
+
+    def __init__(
+        self, problem: Problem, observables: Mapping[str, Observable], paths: Paths
+    ) -> None:
+        self.paths = paths
+        self._observers = [Observer(problem, observables, paths, level) for level in paths.levels]
+        self._tracking = [
+            (observer, stride, level.k)
+            for observer, stride, level in zip(
+                self._observers, paths.strides, paths.levels, strict=True
+            )
+            if observer.tracks
+        ]
+        spaces = [level.resolution.space for level in paths.levels]
+        self._prolong = prolongation(spaces[-1], spaces[0])
+        self.state = {f"values{i}": observer.values for i, observer in enumerate(self._observers)}
+
+    def record(self, n: int) -> None:
+        """Follow what needs every step."""
+        for observer, stride, k in self._tracking:
+            if n == 0:
+                observer.start()
+            elif n % stride == 0:
+                observer.track(n // stride * k)
+
+    def finish(self) -> Tally:
+        """Return the finished block's statistics."""
+        paths, count = self.paths, self.paths.count
+        values, fields = [], []
+        for observer, level in zip(self._observers, paths.levels, strict=True):
+            values.append(observer.read(paths.T)[:, :count])
+            fields.append(
+                [*(u[:, :count] for u in level.u.values()), *observer.exceedances(paths.T)]
+            )
+        fine, coarse = values[0], values[1] if values[1:] else np.zeros_like(values[0])
+        gaps = [
+            own - sum(self._prolong @ other for other in rest)
+            for own, *rest in zip(*fields, strict=True)
+        ]
+        found = {
+            "observables": moments(np.array([fine - coarse, fine, coarse]), order=4),
+            "fields": moments(np.array(gaps, float)),
+        }
+        return Tally.of_block(paths.first, count, found)
+
+
+def weak_order(observable: Observable, regularity: float | None) -> float:
+    """Return the expected order in h of an observable's bias, when k shrinks like h².
+
+    A smooth functional has twice the strong order, up to 2. An extremum has only the strong order,
+    and looking for a passage or a running extremum at the steps alone costs √k.
+    """
+    beta = 2.0 if regularity is None else min(max(regularity, 0.125), 2.0)
+    if isinstance(observable, FirstPassage):
+        return min(beta, 1.0)
+    if isinstance(observable, Extremum):
+        return min(beta, 1.0 if observable.running else 2.0)
+    return min(2 * beta, 2.0)

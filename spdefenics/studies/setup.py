@@ -1,0 +1,157 @@
+"""From a problem to resolutions: spaces, checked coefficients and noise fields."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+from spdefenics.domain.domain import Domain
+from spdefenics.errors import InputError, warn
+from spdefenics.fem.forms import Forms, forms_by_unknown
+from spdefenics.fem.space import Space
+from spdefenics.fem.survey import Survey, survey
+from spdefenics.model.noise import Modes, Noise
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.noise.build import build_field, capacity
+from spdefenics.noise.fields import Field
+from spdefenics.parallel import IS_ROOT, together
+from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.studies import advice
+from spdefenics.studies.resources import Plan, noises
+
+
+def require_problem(problem: Any) -> None:
+    """Refuse a study's first argument if it is no `Problem`."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"A study takes a Problem, not a {type(problem).__name__}. Write "
+            "Problem(domain, ...); for a problem file, use the spdefenics command."
+        )
+
+
+class Setup:
+    """Builds a problem's resolutions, and gathers the warnings that they earn."""
+
+    def __init__(self, problem: Problem, settings: Settings, *, quiet: bool = False) -> None:
+        self.problem, self.settings, self._quiet = problem, settings, quiet
+        self.noises = noises(problem)
+        self.modes: dict[str, Modes] = {
+            n: getattr(each, "modes", 1) for n, each in self.noises.items()
+        }
+        self.warnings: list[str] = []
+        self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
+        for noise in self.noises.values():
+            advice.require_meaning(problem, noise)
+
+    @property
+    def samples(self) -> int:
+        """How many samples to run: a deterministic problem has only one."""
+        return self.settings.samples if self.noises else 1
+
+    def warn(self, message: str) -> None:
+        """Warn once, on rank 0, and keep the warning for the result."""
+        if message not in self.warnings:
+            self.warnings.append(message)
+            if IS_ROOT and not self._quiet:
+                warn(message)
+
+    def kept_steps(self, *, final: bool = True) -> list[int]:
+        """Return the steps nearest to `settings.times`, and if `final` the last one."""
+        steps, k = self.settings.steps, self.problem.T / self.settings.steps
+        nearest = {time: round(time / k) for time in self.settings.times or ()}
+        if moved := [
+            f"{t:g} is kept at {n * k:g}" for t, n in nearest.items() if abs(t / k - n) > 1e-6
+        ]:
+            self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
+        return sorted({*nearest.values(), *[steps] * final})
+
+    def resolve(
+        self,
+        refine: int,
+        steps: int,
+        plan: Plan,
+        *,
+        nested: bool = False,
+        modes: Mapping[str, Modes] | None = None,
+        host: Resolution | None = None,
+    ) -> Resolution:
+        """Collective. Return a resolution that uses the noise of `host`, or else has its own.
+
+        `modes` replaces the stated truncations, and is lowered to what the mesh holds.
+        """
+        with together():
+            space, forms, surveys = self._mesh(self.problem.domain.refined(refine, nested=nested))
+        fields = (
+            host.fields if host else {n: self._field(n, forms, plan, modes) for n in self.noises}
+        )
+        return Resolution(
+            space,
+            host.space if host else space,
+            steps,
+            fields,
+            {
+                name: each.tau
+                for name, each in surveys.items()
+                if self.settings.supg and each.speed.any()
+            },
+            None if plan.direct else self.settings.petsc_options,
+        )
+
+    def review(self, resolution: Resolution, *, noise: bool = True) -> None:
+        """Warn about a resolution's coefficients, and its noise."""
+        k = self.problem.T / resolution.steps
+        for each in self._mesh(resolution.space.domain)[2].values():
+            for message in advice.about_coefficients(each, self.settings, k):
+                self.warn(message)
+        for name, field in resolution.fields.items() if noise else ():
+            for message in advice.about_noise(self.problem, self.noises[name], field.report):
+                self.warn(message)
+
+    def describe(self, resolution: Resolution) -> dict[str, Any]:
+        """Return what a result records of the problem, the settings and a resolution."""
+        domain = resolution.space.domain
+        reports = {name: field.report.summary() for name, field in resolution.fields.items()}
+        return {
+            "problem": self.problem.describe(),
+            "settings": asdict(self.settings),
+            "unknowns": list(self.problem.unknowns),
+            "dim": domain.dim,
+            "cells": domain.cells,
+            "dofs": resolution.space.dofs * len(self.problem.unknowns),
+            "volume": domain.volume,
+            "h": domain.h,
+            "T": self.problem.T,
+            "random": bool(self.noises),
+            "noise": next((each for name, each in reports.items() if name != INITIAL), None),
+            "noises": reports,
+            "warnings": self.warnings,
+        }
+
+    def _mesh(self, domain: Domain) -> tuple[Space, Mapping[str, Forms], dict[str, Survey]]:
+        if domain not in self._meshes:
+            space = Space(domain, self.settings.degree)
+            forms = forms_by_unknown(self.problem, space)
+            self._meshes[domain] = (
+                space,
+                forms,
+                {name: survey(each) for name, each in forms.items()},
+            )
+        return self._meshes[domain]
+
+    def _field(
+        self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
+    ) -> Field:
+        noise: Noise = self.noises[name]
+        # The initial noise takes its operator and boundary from the first unknown that diffuses.
+        diffusing = [each for each in forms.values() if each.equation.diffusive]
+        own = forms[name] if name != INITIAL else [*diffusing, *forms.values()][0]
+        count = (modes or self.modes)[name]
+        if modes is not None and isinstance(count, int):
+            count = min(count, capacity(noise, own))
+        return build_field(
+            noise,
+            own,
+            modes=count,
+            direct=plan.direct,
+            direct_eigenproblem=plan.direct_eigenproblem,
+        )
