@@ -117,7 +117,8 @@ class _ColumnSolver:
                 database[name] = value
             ksp.setFromOptions()
             ksp.solve(self._b, self._x)
-            unused = [name for name in options if not database.used(name)]
+            # Unlike the other methods, `used` does not add the database's prefix.
+            unused = [name for name in options if not database.used(prefix + name)]
         except PETSc.Error as error:
             detail = str(error).splitlines()[-1].removeprefix("[0] ")
             raise InputError(
