@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
+from spdefenics import signals
 from spdefenics.errors import ComputationError
 from spdefenics.files import atomic, cache_folder, locked
 
@@ -61,6 +62,10 @@ def _compile(command: list[str], source: str, link: tuple[str, ...], path: Path)
                 with draft.open("ab") as library:
                     library.write(hashlib.sha256(draft.read_bytes()).digest())
                 return
+            # A compiler that was stopped has not refused the flags: a slower kernel would be kept.
+            signals.raise_pending()
+            if done.returncode < 0:
+                break
         raise ComputationError(
             f"The C compiler {command[0]!r} failed. Check CC and the space in {path.parent}.\n"
             f"{done.stderr[-1000:]}"
@@ -91,6 +96,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
             if not seal.exists() or seal.read_bytes() != _digest(folder):
                 seal.write_bytes(_digest(folder))
     except Exception as error:  # cffi, setuptools and FFCx each have their own
+        signals.raise_pending()  # the signal may be what ended the compiler
         raise ComputationError(
             f"FFCx could not compile a form ({type(error).__name__}: {error}). Check that the "
             f"environment's C compiler is on PATH and that {folder.parent} has space."
