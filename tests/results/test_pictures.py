@@ -11,7 +11,7 @@ from spdefenics.errors import InputError
 from spdefenics.results import storage
 from spdefenics.results.convergence import Convergence, plot_convergence
 from spdefenics.results.fields import Fields
-from spdefenics.results.pictures import canvas, simplices, views
+from spdefenics.results.pictures import canvas, fields, simplices, views
 from spdefenics.results.pictures.raster import rasterise
 from spdefenics.results.simulation import Simulation
 
@@ -95,10 +95,12 @@ def test_the_cut_away_shows_the_inside_and_hides_the_back():
     solid = views.Solid(Fields(domain, 1, nodes))
     seen = np.stack([solid.image(along) for along in nodes.T], axis=-1).reshape(-1, 3)
     seen = seen[np.isfinite(seen[:, 0])] * [1, -1, 1]  # the eye is towards (1, -1, 1)
-    on_cut = np.abs(seen.min(axis=1)) < 1e-4
-    on_front = np.isclose(seen.max(axis=1), 1) & (seen.min(axis=1) < 0)
+    on_cut = np.abs(seen[:, :2].min(axis=1)) < 1e-4
+    on_front = np.isclose(seen.max(axis=1), 1) & (seen[:, :2].min(axis=1) < 0)
     assert (on_cut | on_front).all()
-    assert on_cut.mean() == pytest.approx(1 / 4, abs=0.02)
+    # The cuts replace half of each side, and the quarter of the top is lost.
+    x, y, z = np.abs(views._camera()[2])
+    assert on_cut.mean() == pytest.approx((x + y) / 2 / (x + y + 3 * z / 4), abs=0.02)
 
 
 def test_curves_run_left_to_right_at_each_time(simulation):
@@ -114,6 +116,17 @@ def test_path_pictures(simulation):
     expected = 3 + np.outer(np.linspace(0, 2, 9), np.linspace(1, 2, 5))
     np.testing.assert_allclose(figure.axes[0].collections[0].get_array(), expected)
     assert len(simulation(unknowns=("u", "v")).plot_path(3).axes) == 8
+
+
+@pytest.mark.parametrize(("decay", "scales"), [(0.5, 1), (0.01, 2)])
+def test_snapshots_share_their_colours_unless_one_would_vanish(decay, scales):
+    values = np.outer([1, decay], [0, 1, 2])
+    assert len({colours.get_clim() for colours in fields._snapshot_colours(values)}) == scales
+
+
+def test_tall_peaks_are_coloured_by_the_square_root():
+    assert fields._peaked(np.append(np.zeros(99), 100)).norm(25) == pytest.approx(0.5)
+    assert fields._peaked(np.linspace(0, 100, 100)).norm(25) == pytest.approx(0.25)
 
 
 def test_pictures_are_saved_listed_and_removed(simulation, convergence, estimate, tmp_path):

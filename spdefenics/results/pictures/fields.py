@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colorizer import Colorizer, ColorizingArtist
-from matplotlib.colors import Normalize
+from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
 from spdefenics.results.fields import Array, Fields
@@ -19,7 +19,8 @@ from spdefenics.results.tables import counted
 
 _MOST_CURVES = 7
 _MOST_COLUMNS = 4
-_WIDE = 2.2  # panels of a wider domain go one above another
+_BROAD = 1.5  # four panels of a broader domain go two by two
+_WIDE = 3  # panels of a wider domain go one above another
 
 
 @dataclass(frozen=True)
@@ -97,8 +98,10 @@ def draw_path(fields: Fields, path: xr.DataArray) -> Figure:
         rows = []
         for unknown, values in unknowns.items():
             row = [
-                Panel(f"{literal(unknown)} at $t$ = {time:.4g}", field[None], _signed(field))
-                for time, field in zip(times, values, strict=True)
+                Panel(f"{literal(unknown)} at $t$ = {time:.4g}", field[None], colours)
+                for time, field, colours in zip(
+                    times, values, _snapshot_colours(values), strict=True
+                )
             ]
             rows += _wrapped(row)
         return _maps(fields, rows, title)
@@ -109,7 +112,7 @@ def draw_path(fields: Fields, path: xr.DataArray) -> Figure:
             path["x"].values[order],
             times,
             values[:, order],
-            colorizer=_signed(values),
+            colorizer=_peaked(values),
             shading="nearest",
             rasterized=True,
         )
@@ -156,9 +159,11 @@ def _maps(fields: Fields, rows: Sequence[Sequence[Panel]], title: str) -> Figure
     view = Plane(fields) if fields.domain.dim == 2 else Solid(fields)
     stacked = view.aspect > _WIDE
     width = 7.5 if stacked else min(3.1 * np.sqrt(view.aspect), 4.2 * view.aspect)
-    size = (max(width + 1.4, 2.8), width / view.aspect + (0.85 if isinstance(view, Plane) else 0.5))
+    size = (max(width + 1.6, 2.8), width / view.aspect + (0.85 if isinstance(view, Plane) else 0.5))
     if stacked:
         rows = [[panel] for row in rows for panel in row]
+    elif view.aspect > _BROAD:
+        rows = [part for row in rows for part in (_wrapped(row, 2) if len(row) == 4 else [row])]
     figure, axes = panels(len(rows), max(map(len, rows)), *size)
     for ax, panel in _placed(axes, rows):
         view.draw(ax, panel.values[-1], panel.colours)
@@ -183,8 +188,8 @@ def _placed(axes: np.ndarray, rows: Sequence[Sequence[Panel]]) -> list[tuple[Axe
     return pairs
 
 
-def _wrapped(row: Sequence[Panel]) -> list[Sequence[Panel]]:
-    return [row[start : start + _MOST_COLUMNS] for start in range(0, len(row), _MOST_COLUMNS)]
+def _wrapped(row: Sequence[Panel], columns: int = _MOST_COLUMNS) -> list[Sequence[Panel]]:
+    return [row[start : start + columns] for start in range(0, len(row), columns)]
 
 
 def _samples(data: xr.Dataset) -> str:
@@ -208,6 +213,21 @@ def _signed(values: Array) -> Colorizer:
     if min(-low, high) > 0.15 * reach:
         return Colorizer("RdBu_r", Normalize(-reach, reach))
     return Colorizer("viridis", Normalize(low, high))
+
+
+def _peaked(values: Array) -> Colorizer:
+    """Colour by the square root where a few tall peaks would leave all else dark."""
+    low, high = _range(values)
+    if low > -0.01 * high and np.quantile(values, 0.95) < 0.2 * high:
+        return Colorizer("viridis", PowerNorm(0.5, max(low, 0), high))
+    return _signed(values)
+
+
+def _snapshot_colours(values: Array) -> list[Colorizer]:
+    """Colour all times [time, dof] alike, unless a field would vanish beside the largest."""
+    sizes = np.abs(values).max(axis=1)
+    alike = ((sizes == 0) | (sizes >= sizes.max() / 4)).all()
+    return [_signed(values if alike else field) for field in values]
 
 
 def _positive(values: Array) -> Colorizer:

@@ -52,7 +52,7 @@ class Plane:
 
 
 class Solid:
-    """A 3D mesh without the eighth that is nearest to the eye, so that its inside shows."""
+    """A 3D mesh without the upright quarter that is nearest to the eye, so that its inside shows."""
 
     def __init__(self, fields: Fields) -> None:
         space = fields.display_space
@@ -60,20 +60,20 @@ class Solid:
         # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
         nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
         self._camera = _camera()
-        towards = np.sign(self._camera[2])
+        towards = np.sign(self._camera[2, :2])
 
         skin = simplices.of_facets(space, fields.domain.exterior_facets)
         tetrahedra = simplices.of_cells(space)
         parts = [sparse.eye_array(len(nodes), format="csr")[skin.ravel()]]
-        parts += [simplices.cut(tetrahedra, nodes[:, axis]) for axis in range(3)]
+        parts += [simplices.cut(tetrahedra, nodes[:, axis]) for axis in range(2)]
         self._to_vertices = sparse.vstack(parts, format="csr")
         vertices = self._to_vertices @ nodes
         corners = vertices.reshape(-1, 3, 3)
-        margin = 1e-9 * np.ptp(nodes, axis=0)
+        margin = 1e-9 * np.ptp(nodes[:, :2], axis=0)
 
         def visible(triangles: Indices, barycentric: Array) -> np.ndarray:
             points = np.einsum("nk,nkd->nd", barycentric, corners[triangles])
-            in_corner = (points * towards > -margin).all(axis=1)
+            in_corner = (points[:, :2] * towards > -margin).all(axis=1)
             return in_corner == (triangles >= len(skin))
 
         seen = vertices @ self._camera.T
