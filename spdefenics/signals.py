@@ -32,6 +32,9 @@ def caught(*, at_once: bool) -> Iterator[None]:
     finally:
         for number, previous in before.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
+    if _received:  # it came after the last look, so it is for whoever handles signals now
+        number, _received[:] = signal.Signals(_received[0]), []
+        signal.raise_signal(number)
 
 
 def pending() -> bool:
@@ -39,11 +42,9 @@ def pending() -> bool:
     return bool(_received)
 
 
-def raise_pending(advice: str = "") -> None:
+def raise_pending() -> None:
     """Raise `Interrupted` if a signal has come."""
     if _received:
         number = _received[0]
         _received.clear()
-        raise Interrupted(
-            f"Stopped by {signal.Signals(number).name}. {advice}".strip(), 128 + number
-        )
+        raise Interrupted(f"Stopped by {signal.Signals(number).name}.", 128 + number)

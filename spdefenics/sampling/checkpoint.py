@@ -19,6 +19,7 @@ from spdefenics.sampling.statistics import Ranges, Tally, joined, overlap, size
 
 FORMAT_VERSION = 1
 HEADER = "study.npz"
+_ATTEMPTS = 5
 _FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3}))\.npz")
 
 
@@ -38,6 +39,8 @@ def write(path: Path, identity: str, arrays: Mapping[str, Any]) -> None:
 def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
     """Return a checkpoint file's arrays, or None if it is damaged or of another study."""
     arrays = read_arrays(path)
+    if arrays is None:
+        _require_readable(path)
     if arrays is None or not {"format_version", "identity"} <= arrays.keys():
         return None
     if arrays["format_version"] > FORMAT_VERSION:
@@ -48,6 +51,21 @@ def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
     return arrays if identity in (None, str(arrays["identity"])) else None
 
 
+def _require_readable(path: Path) -> None:
+    """Damaged files are dropped, which must not happen to one that is only out of reach."""
+    try:
+        with path.open("rb") as file:
+            while file.read(2**24):
+                pass
+    except (FileNotFoundError, NotADirectoryError):
+        pass
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Make it readable, or delete it to compute its "
+            "samples again."
+        ) from None
+
+
 def sample_files(folder: Path) -> list[Path]:
     """Return the tally and block files in a checkpoint folder."""
     return [path for path in sorted(folder.glob("*")) if _FILE.fullmatch(path.name)]
@@ -55,11 +73,8 @@ def sample_files(folder: Path) -> list[Path]:
 
 def read_tallies(folder: Path, identity: str) -> dict[str, Tally]:
     """Return every job's finished samples, changing nothing. Not collective."""
-    tallies = {}
-    for job in {path.name.split(".")[0] for path in sample_files(folder)}:
-        checkpoint = Checkpoint(folder, job, identity)
-        tallies[job] = checkpoint.merge(_disjoint(checkpoint.contents(checkpoint.tally_files())))
-    return tallies
+    jobs = {path.name.split(".")[0] for path in sample_files(folder)}
+    return {job: Checkpoint(folder, job, identity).snapshot() for job in jobs}
 
 
 class Checkpoint:
@@ -69,12 +84,21 @@ class Checkpoint:
         self.folder, self._job, self._identity = folder, job, identity
         self._own = folder / f"{job}.tally.{uuid.uuid4().hex}.npz"
 
-    def recover(self) -> tuple[Tally, Ranges, list[Block]]:
-        """Collective. Return this rank's share of the saved tallies, the samples that all of them
-        hold, and the blocks that were in progress. Ranks share the reading."""
-        paths = on_root(self.tally_files)
+    def snapshot(self) -> Tally:
+        """Return the finished samples, even while a run is replacing the files."""
+        for _ in range(_ATTEMPTS):
+            paths = self._tally_files()
+            tally = self._merge(_disjoint(self._contents(paths)))
+            if tally is not None and all(path.exists() for path in paths):
+                return tally
+        raise self._changed()
+
+    def recover(self) -> tuple[Tally, Ranges]:
+        """Collective. Return this rank's share of the saved tallies, and the samples that all of
+        them hold. Ranks share the reading."""
+        paths = on_root(self._tally_files)
         with together():
-            mine = self.contents(paths[WORLD.rank :: WORLD.size])
+            mine = self._contents(paths[WORLD.rank :: WORLD.size])
         contents = {path: done for part in WORLD.allgather(mine) for path, done in part.items()}
         chosen = _disjoint(contents)
         if IS_ROOT and len(contents) < len(paths):
@@ -84,7 +108,8 @@ class Checkpoint:
             )
         with together():
             shares = chosen[WORLD.rank :: WORLD.size]
-            tally = self.merge(shares)
+            if (tally := self._merge(shares)) is None:
+                raise self._changed()
             if len(shares) == 1:
                 self._own = shares[0]
             elif shares:
@@ -92,26 +117,11 @@ class Checkpoint:
                 _remove(shares)
             if IS_ROOT:
                 _remove(set(paths) - set(chosen))
-        done = joined(np.concatenate([Tally().done, *(contents[path] for path in chosen)]))
-        return tally, done, on_root(lambda: self._blocks(done))
+        return tally, joined(np.concatenate([Tally().done, *(contents[path] for path in chosen)]))
 
-    def tally_files(self) -> list[Path]:
-        """Return the job's tally files."""
-        found = self.folder.glob(f"{self._job}.tally.*")
-        return sorted(path for path in found if _FILE.fullmatch(path.name))
-
-    def contents(self, paths: Iterable[Path]) -> dict[Path, Ranges]:
-        """Return the samples in each of the files that are whole."""
-        return {path: found["done"] for path in paths if (found := read(path, self._identity))}
-
-    def merge(self, paths: Iterable[Path]) -> Tally:
-        """Return the tally of files that do not overlap."""
-        tally = Tally()
-        for path in paths:
-            if (arrays := read(path, self._identity)) is None:
-                raise InputError(f"{path} changed while it was read. Is the study still running?")
-            tally.absorb(Tally.from_arrays(arrays))
-        return tally
+    def blocks(self, done: Ranges) -> list[Block]:
+        """Collective. Return the blocks in progress, and remove those that `done` has overtaken."""
+        return on_root(lambda: self._blocks(done))
 
     def save(self, tally: Tally) -> None:
         """Replace this rank's tally file."""
@@ -132,6 +142,27 @@ class Checkpoint:
     def forget_block(self, block: Block) -> None:
         """Remove a block's file, once a saved tally holds its samples."""
         _remove([self._block_file(block)])
+
+    def _tally_files(self) -> list[Path]:
+        found = self.folder.glob(f"{self._job}.tally.*")
+        return sorted(path for path in found if _FILE.fullmatch(path.name))
+
+    def _contents(self, paths: Iterable[Path]) -> dict[Path, Ranges]:
+        """Return the samples in each of the files that are whole."""
+        return {path: found["done"] for path in paths if (found := read(path, self._identity))}
+
+    def _merge(self, paths: Iterable[Path]) -> Tally | None:
+        """Return the tally of files that did not overlap, or None if they have changed since."""
+        tally, taken = Tally(), Tally().done
+        for path in paths:
+            if (arrays := read(path, self._identity)) is None or overlap(taken, arrays["done"]):
+                return None
+            tally.absorb(Tally.from_arrays(arrays))
+            taken = joined(np.concatenate([taken, arrays["done"]]))
+        return tally
+
+    def _changed(self) -> InputError:
+        return InputError(f"The files in {self.folder} changed while they were read. Try again.")
 
     def _block_file(self, block: Block) -> Path:
         return self.folder / f"{self._job}.block.{'.'.join(map(str, block))}.npz"

@@ -8,7 +8,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,14 +16,15 @@ import numpy as np
 from spdefenics import signals
 from spdefenics.errors import Error, warn
 from spdefenics.model import values
-from spdefenics.parallel import IS_ROOT, WORLD, together
-from spdefenics.sampling.board import NEXT_BLOCK, STOP, WORK_DONE, Board
+from spdefenics.parallel import IS_ROOT, WORLD, meet, together, wait_for_all
+from spdefenics.sampling.board import Board
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.progress import progress_bar
 from spdefenics.sampling.statistics import Ranges, Tally, missing, size
 from spdefenics.stepping.paths import Paths
 
 _POLL_SECONDS = 0.1
+_CLAIM_SECONDS = 1.0
 _SAVE_SECONDS = 2.0
 _SAVING_SHARE = 0.03  # of the run's time, at most
 
@@ -58,37 +59,50 @@ class Sampler:
         *,
         resume: bool,
     ) -> None:
+        stated = os.environ.get("SPDEFENICS_CHECKPOINT_SECONDS") or _SAVE_SECONDS
+        self._interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
         self._checkpoint = checkpoint
         self._tally, self.done = Tally(), Tally().done
         self._saved: list[Block] = []
         if checkpoint is not None and resume:
-            self._tally, self.done, self._saved = checkpoint.recover()
+            self._tally, self.done = checkpoint.recover()
+            self._saved = checkpoint.blocks(self.done)
         self.width = next((b.width for b in self._saved if b.width in widths), widths[0])
-        self._saved = [block for block in self._saved if block.width == self.width]
         self._job = make_job(self.width)
 
     def extend(self, samples: int, *, label: str | None, deadline: float = math.inf) -> Tally:
-        """Finish the first `samples` samples, or stop at a `time.monotonic` deadline."""
+        """Finish the first `samples` samples, or stop at a `time.monotonic` deadline.
+
+        Return the tally of all finished samples, on every rank.
+        """
         queue = _Queue(self.done, self._saved, samples, self.width)
-        board, total = Board(), queue.samples * self._job.paths.steps
+        meet()
+        board = Board()
+        shift = _Shift(self._job, self._tally, self._checkpoint, board, self._interval, deadline)
         try:
-            with signals.caught(at_once=False), together(), progress_bar(label, total) as show:
-                shift = _Shift(self._job, self._tally, self._checkpoint, board, show, deadline)
-                shift.work(queue)
+            with signals.caught(at_once=False), together():
+                shift.work(queue, label)
+                signals.raise_pending()
         finally:
             board.close()
 
+        whole = self._tally if WORLD.size == 1 else self._gather()
+        self.done = whole.done
+        if self._checkpoint is not None:
+            self._saved = self._checkpoint.blocks(self.done)
+        return whole
+
+    def _gather(self) -> Tally:
+        """Move all samples to rank 0's tally, and to its file."""
         # A tree of merges: no rank handles more than log2(ranks) tallies.
-        whole = WORLD.reduce(self._tally, Tally.absorb) if WORLD.size > 1 else self._tally
-        self._tally = whole if IS_ROOT else Tally()
-        if self._checkpoint is not None and WORLD.size > 1:
-            with together():
-                if IS_ROOT and whole.count:
-                    self._checkpoint.save(whole)
-            if not IS_ROOT:
-                self._checkpoint.forget()
-        whole = WORLD.bcast(whole) if WORLD.size > 1 else whole
-        self.done, self._saved = whole.done, [b for b in self._saved if b not in queue.saved]
+        merged = WORLD.reduce(self._tally, Tally.absorb)
+        self._tally = merged if IS_ROOT else Tally()
+        with together():
+            if self._checkpoint is not None and self._tally.count:
+                self._checkpoint.save(self._tally)
+        whole: Tally = WORLD.bcast(merged)
+        if self._checkpoint is not None and not IS_ROOT:
+            self._checkpoint.forget()
         return whole
 
 
@@ -96,7 +110,7 @@ class _Queue:
     """The blocks that are still to run, numbered: saved ones first."""
 
     def __init__(self, done: Ranges, saved: list[Block], samples: int, width: int) -> None:
-        self.saved = [block for block in saved if block.first + block.samples <= samples]
+        self.saved = [b for b in saved if b.width == width and b.first + b.samples <= samples]
         held = np.array([[b.first, b.first + b.samples] for b in self.saved], np.int64)
         self._gaps = missing(np.concatenate([done, held.reshape(-1, 2)]), samples)
         self._starts = np.append(0, np.cumsum(-(-np.diff(self._gaps).ravel() // width)))
@@ -123,47 +137,49 @@ class _Shift:
         tally: Tally,
         checkpoint: Checkpoint | None,
         board: Board,
-        show: Callable[[int], None],
+        interval: float,
         deadline: float,
     ) -> None:
-        self._job, self._tally, self._checkpoint = job, tally, checkpoint
-        self._board, self._show, self._deadline = board, show, deadline
-        stated = os.environ.get("SPDEFENICS_CHECKPOINT_SECONDS") or _SAVE_SECONDS
-        self._interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
-        self._next_poll, self._next_save = 0.0, time.monotonic() + self._interval
-        self._slice, self._unreported, self._stopping = 1, 0, False
+        self._job, self._tally, self._checkpoint, self._board = job, tally, checkpoint, board
+        self._interval, self._deadline = interval, deadline
+        self._next_poll, self._next_save = 0.0, time.monotonic() + interval
+        self._slice, self._unreported, self._failed = 1, 0, False
+        self._show: Callable[[int], None] = lambda done: None
         self._saved_count = tally.count
         self._on_disk: set[Block] = set()
 
-    def work(self, queue: _Queue) -> None:
-        """Run blocks until none is left or someone says stop, and save what there is."""
+    def work(self, queue: _Queue, label: str | None) -> None:
+        """Collective. Run blocks until none is left or someone says stop, and save them."""
+        with ExitStack() as stack:
+            try:
+                total = queue.samples * self._job.paths.steps
+                self._show = stack.enter_context(progress_bar(label, total))
+                self._run_all(queue)
+            except BaseException:
+                self._failed, self._show = True, lambda done: None
+                with suppress(Error):  # the first fault is the one to report
+                    self._save(None)
+                raise
+            finally:
+                wait_for_all(self._poll)  # an idle rank still draws the bar and passes signals on
+
+    def _run_all(self, queue: _Queue) -> None:
         unfinished = None
-        try:
-            for block in self._claims(queue):
-                unfinished = self._run(block, was_saved=block in queue.saved)
-                if self._stopping:
-                    break
-        except BaseException:
-            self._board.add(STOP, 1)
-            with suppress(Error):  # the first fault is the one to report
-                self._save(None)
-            raise
+        for block in self._claims(queue):
+            unfinished = self._run(block, was_saved=block in queue.saved)
+            if self._board.stopped:
+                break
         self._save(unfinished)
-        if self._checkpoint is None:
-            signals.raise_pending("Nothing was kept; a study resumes only from an `out` folder.")
-        else:
-            folder = self._checkpoint.folder.parent
-            signals.raise_pending(f"The work is saved in {folder}; the same command resumes it.")
 
     def _claims(self, queue: _Queue) -> Iterator[Block]:
         """Yield this rank's blocks, claiming quick ones in batches to spare the counter."""
         batch = 1
-        while (first := self._board.add(NEXT_BLOCK, batch)) < len(queue):
+        while (first := self._board.claim(batch)) < len(queue):
             began = time.monotonic()
             for number in range(first, min(first + batch, len(queue))):
                 yield queue[number]
             fair = (len(queue) - first) // (4 * WORLD.size)
-            batch = max(1, min(_paced(batch, time.monotonic() - began), fair))
+            batch = max(1, min(_paced(batch, time.monotonic() - began, _CLAIM_SECONDS), fair))
 
     def _run(self, block: Block, *, was_saved: bool) -> Block | None:
         """Advance a block to T. If told to stop before that, return it."""
@@ -178,23 +194,23 @@ class _Shift:
             self._unreported += steps * block.samples
             now = time.monotonic()
             if steps == self._slice:
-                self._slice = _paced(steps, now - before)
+                self._slice = _paced(steps, now - before, _POLL_SECONDS)
             if paths.step == paths.steps:
                 self._tally.absorb(job.finish())
             running = block if paths.step < paths.steps else None
-            if now >= self._next_poll:
-                self._poll(now)
-            if self._stopping:
+            self._poll()
+            if self._board.stopped:
                 return running
             if now >= self._next_save:
                 self._save(running if now - began >= self._interval / 2 else None)
         return None
 
-    def _poll(self, now: float) -> None:
-        self._show(self._board.add(WORK_DONE, self._unreported) + self._unreported)
-        stop = signals.pending() or now >= self._deadline
-        self._stopping = bool(self._board.add(STOP, int(stop))) or stop
-        self._unreported, self._next_poll = 0, now + _POLL_SECONDS
+    def _poll(self) -> None:
+        if (now := time.monotonic()) >= self._next_poll:
+            stop = self._failed or signals.pending() or now >= self._deadline
+            self._board.report(self._unreported, stop=stop)
+            self._unreported, self._next_poll = 0, now + _POLL_SECONDS
+            self._show(self._board.work_done)
 
     def _restore(self, block: Block) -> bool:
         assert self._checkpoint is not None
@@ -228,6 +244,6 @@ class _Shift:
         self._next_save = now + max(self._interval, (now - began) / _SAVING_SHARE)
 
 
-def _paced(amount: int, seconds: float) -> int:
-    """Return how much to do next time so that it takes about one poll's time."""
-    return max(1, int(amount * min(8.0, _POLL_SECONDS / max(seconds, 1e-9))))
+def _paced(amount: int, seconds: float, aim: float) -> int:
+    """Return how much to do next time so that it takes about `aim` seconds."""
+    return max(1, int(amount * min(8.0, aim / max(seconds, 1e-9))))

@@ -89,12 +89,15 @@ class Tally:
 
     def absorb(self, other: "Tally") -> Self:
         """Take in a tally of other samples, which must not be used afterwards."""
-        for name, theirs in other.moments.items():
-            if name in self.moments:
-                theirs = merge_moments(self.moments[name], self.count, theirs, other.count)
-            self.moments[name] = theirs
-        for name, theirs in other.sums.items():
-            self.sums[name] = self.sums[name] + theirs if name in self.sums else theirs
+        # What can fail comes first: a tally is saved after a failure, and must still be true.
+        merged = {
+            name: merge_moments(own, self.count, other.moments[name], other.count)
+            for name, own in self.moments.items()
+            if name in other.moments
+        }
+        added = {n: own + other.sums[n] for n, own in self.sums.items() if n in other.sums}
+        self.moments = self.moments | other.moments | merged
+        self.sums = self.sums | other.sums | added
         for name, parts in other.values.items():
             self.values.setdefault(name, []).extend(parts)
         self.ranges += other.ranges

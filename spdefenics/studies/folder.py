@@ -5,6 +5,8 @@ import json
 import os
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +17,8 @@ from spdefenics.domain.domain import Domain
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import Array
 from spdefenics.files import DRAFT_PREFIX
-from spdefenics.results import storage
-from spdefenics.results.schema import strict_json
+from spdefenics.results import netcdf, storage
+from spdefenics.results.schema import record_of, strict_json
 from spdefenics.sampling import checkpoint
 
 CHECKPOINT = "checkpoint"
@@ -43,6 +45,25 @@ def read_header(folder: Path) -> Header | None:
     return Header(str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"])
 
 
+def require_writable(folder: Path) -> None:
+    """Refuse an output folder in which this rank cannot keep its work."""
+    with _writing(folder):
+        for place in (folder, folder / CHECKPOINT):
+            with tempfile.TemporaryFile(dir=place, prefix=DRAFT_PREFIX, buffering=0) as probe:
+                probe.write(b"?")
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in the output folder {folder}: {error.strerror}. Choose one that has "
+            "space, and that every rank can write."
+        ) from None
+
+
 class Folder:
     """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
 
@@ -50,18 +71,9 @@ class Folder:
         self._path, self._identity, self._overwrite = path, identity, overwrite
         self._checkpoints = path / CHECKPOINT
         storage.check_free(path)
-        try:
+        with _writing(path):
             self._checkpoints.mkdir(parents=True, exist_ok=True)
-            for place in (path, self._checkpoints):
-                with tempfile.NamedTemporaryFile(
-                    dir=place, prefix=DRAFT_PREFIX, buffering=0
-                ) as probe:
-                    probe.write(b"?")
             self._lock = os.open(self._checkpoints / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write in the output folder {path}: {error.strerror}. Choose another."
-            ) from None
         try:
             self._acquire()
             self.earlier = None if overwrite else self._same_study()
@@ -95,6 +107,13 @@ class Folder:
             raise self.refusal("a different study")
         header = read_header(self._path)
         return header if header and header.record["identity"] == self._identity else None
+
+    def samples_in_result(self) -> int:
+        """Return how many samples the result has that this run would replace."""
+        if self._overwrite or storage.stored_identity(self._path) is None:
+            return 0
+        with netcdf.opened(self._path / storage.RESULT) as data:
+            return int(record_of(data)["samples"])
 
     def refusal(self, held: str) -> InputError:
         """Return the error for a folder that holds something else."""

@@ -1,16 +1,19 @@
 """`load`: a saved result, or what an unfinished study has so far."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
+from spdefenics.errors import InputError, warn
 from spdefenics.results import storage
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.schema import domain_of, record_of
 from spdefenics.results.simulation import Simulation
 from spdefenics.results.storage import Location
-from spdefenics.sampling.checkpoint import read_tallies
+from spdefenics.sampling.checkpoint import read_tallies, sample_files
 from spdefenics.studies import multilevel, recording, strong_errors
 from spdefenics.studies.folder import CHECKPOINT, read_header
 from spdefenics.studies.replay import Replay
@@ -29,24 +32,32 @@ def load(folder: Location) -> Simulation | Convergence | Estimate:
 
 
 def _newest(folder: Path) -> xr.Dataset:
-    header = read_header(folder) if folder.is_dir() else None
+    """Return the saved result, unless the checkpoint holds more of the same study."""
+    header = read_header(folder)
+    has_result = (folder / storage.RESULT).exists()
     if header is None:
+        if not has_result and sample_files(folder / CHECKPOINT):
+            raise InputError(
+                f"The header of the checkpoint in {folder} is damaged. Its samples are safe: run "
+                "the same command again."
+            )
         return storage.read(folder)
     saved = storage.read(folder) if storage.stored_identity(folder) else None
-    if saved is not None:
-        record = record_of(saved)
-        if (
-            record["token"] == header.record["token"]
-            or record["identity"] != header.record["identity"]
-        ):
-            return saved
-    tallies = read_tallies(folder / CHECKPOINT, header.record["identity"])
-    if (
-        saved is not None
-        and sum(tally.count for name, tally in tallies.items() if not name.startswith("budget"))
-        <= record["samples"]
+    if saved is None and has_result:
+        warn(f"{folder / storage.RESULT} is damaged, so this is what the checkpoint holds.")
+    stated = header.record
+    record = {} if saved is None else record_of(saved)
+    if saved is not None and (
+        record["token"] == stated["token"] or record["identity"] != stated["identity"]
     ):
         return saved
-    if header.study == "estimate":
-        return multilevel.dataset(header, tallies)
-    return (recording if header.study == "simulate" else strong_errors).dataset(header, tallies)
+    tallies = read_tallies(folder / CHECKPOINT, stated["identity"])
+    count = sum(tally.count for job, tally in tallies.items() if not job.startswith("budget"))
+    if saved is not None and count <= record["samples"]:
+        return saved
+    # The run's own token is for its final result, which a saved snapshot must not pass for.
+    changes: dict[str, Any] = {"token": f"{stated['token']}-{count}"}
+    if stated.get("target_stderr"):
+        changes["partial"] = True  # only the run itself can tell that the target is met
+    study = {"simulate": recording, "converge": strong_errors, "estimate": multilevel}[header.study]
+    return study.dataset(replace(header, record=stated | changes), tallies)

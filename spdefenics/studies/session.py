@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -9,15 +10,22 @@ from pathlib import Path
 from typing import Any
 
 from spdefenics import signals
-from spdefenics.errors import ComputationError
+from spdefenics.errors import ComputationError, Interrupted
 from spdefenics.model import values
-from spdefenics.parallel import IS_ROOT, WORLD, on_root, one_blas_thread, together
+from spdefenics.parallel import (
+    IS_ROOT,
+    WORLD,
+    no_rank_left_behind,
+    on_root,
+    one_blas_thread,
+    together,
+)
 from spdefenics.results.result import Result
 from spdefenics.results.storage import Location
 from spdefenics.sampling.checkpoint import Checkpoint
 from spdefenics.sampling.sampler import Job, Sampler
 from spdefenics.stepping.level import Resolution
-from spdefenics.studies.folder import CHECKPOINT, Folder, Header
+from spdefenics.studies.folder import CHECKPOINT, Folder, Header, require_writable
 from spdefenics.studies.resources import Plan, available_memory
 from spdefenics.studies.setup import Setup
 
@@ -46,8 +54,18 @@ class Session:
         self.study, self.setup, self.out, self._identity = study, setup, out, identity
         self.memory = available_memory(setup.settings)
         self.folder: Folder | None = None  # on rank 0
+        self._overwrite = overwrite
         self._discarding = overwrite  # old work goes only once the new study is known to be valid
-        self._progress, self._token = progress, WORLD.bcast(uuid.uuid4().hex)
+        self._progress, self._token = progress, on_root(lambda: uuid.uuid4().hex)
+
+    def prospects(self) -> str:
+        """Say what becomes of the work if the run stops now."""
+        if self.out is None:
+            return "Nothing was kept; a study resumes only from an `out` folder."
+        if self._discarding:
+            return f"Nothing in {self.out} has changed."
+        again = "without overwrite, the" if self._overwrite else "the"
+        return f"The work is saved in {self.out}; {again} same command resumes it."
 
     def label(self, text: str) -> str | None:
         """Return a progress bar's label, or None if there is to be no bar."""
@@ -78,7 +96,10 @@ class Session:
         """Refuse to report fewer samples than the folder holds: statistics cannot be unmerged."""
 
         def refuse() -> None:
-            if self.folder and (held := int(sampler.done.max(initial=0))) > samples:
+            if self.folder is None:
+                return
+            held = max(int(sampler.done.max(initial=0)), self.folder.samples_in_result())
+            if held > samples:
                 raise self.folder.refusal(f"{held} samples, more than run.samples = {samples}")
 
         on_root(refuse)
@@ -108,25 +129,40 @@ def session(
     progress: bool,
 ) -> Iterator[Session]:
     """Run a study. `particulars` is what, besides problem and settings, makes it this study."""
-    settings = {name: getattr(setup.settings, name) for name in _DECISIVE}
-    identity = digest([study, setup.problem.identity(), settings, particulars])
-    first = WORLD.bcast(identity)
     with ExitStack() as stack:
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
+        stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
+        settings = {name: getattr(setup.settings, name) for name in _DECISIVE}
+        identity = digest([study, setup.problem.identity(), settings, particulars])
+        # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
+        first, path, overwrite = on_root(
+            lambda: (identity, _path(out), values.flag("overwrite", overwrite))
+        )
         with together():
             if identity != first:
                 raise ComputationError(
                     f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
                     "rank must make the same call; seed any random data that you build."
                 )
-            path = None if out is None else Path(out).expanduser()
-            overwrite = values.flag("overwrite", overwrite)
         running = Session(study, setup, identity, path, overwrite=overwrite, progress=progress)
-        with together():
-            if path is not None and IS_ROOT:
-                running.folder = Folder(path, identity, overwrite=overwrite)
-                stack.callback(running.folder.release)
-        yield running
-        with together():
-            signals.raise_pending()
+        if path is not None:
+            with together():
+                if IS_ROOT:
+                    running.folder = Folder(path, identity, overwrite=overwrite)
+                    stack.callback(running.folder.release)
+            with together():
+                require_writable(path)
+        try:
+            yield running
+            with together():
+                signals.raise_pending()
+        except Interrupted as stop:
+            stop.args = (f"{stop} {running.prospects()}", stop.exit_code)
+            raise
+
+
+def _path(out: Any) -> Path | None:
+    if out is not None and not isinstance(out, str | os.PathLike):
+        raise values.wrong("out", out, "a folder's path")
+    return None if out is None else Path(out).expanduser().absolute()
