@@ -11,6 +11,7 @@ from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.parallel import together
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.storage import Location
+from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import strong_errors
 from spdefenics.studies.resources import plan
@@ -100,6 +101,8 @@ def converge(
         setup.review(reference)
         for index in {0, len(meshes)} - {len(coarser)}:  # the coarsest in space, and in time
             setup.review(coarser[index], noise=False)
+        if meshes:
+            _review_truncation(setup, coarser[len(meshes) - 1])
 
         def job(width: int) -> strong_errors.StrongErrors:
             paths = Paths(problem, settings, [reference, *coarser], width=width)
@@ -114,6 +117,19 @@ def converge(
         return run.finish(
             lambda: Convergence(strong_errors.dataset(header, tallies), domain=header.domain)
         )
+
+
+def _review_truncation(setup: Setup, finest: Resolution) -> None:
+    """Warn if the finest level in space resolves more modes than a rough noise was left with."""
+    for name, field in finest.fields.items():
+        report, dofs = field.report, finest.space.dofs
+        rough = name != INITIAL and report.regularity is not None and report.regularity < 2
+        if rough and isinstance(report.modes, int) and report.modes < dofs:
+            setup.warn(
+                f"{setup.noises[name].key}.modes: the finest level has {dofs} dofs and the noise "
+                f"only {report.modes} modes. To that level the noise is smooth, so the rates will "
+                'exceed the theorem\'s. Give more modes, or "all".'
+            )
 
 
 def parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:

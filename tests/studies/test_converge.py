@@ -200,6 +200,16 @@ def test_ranks_and_a_later_top_up_change_no_number(mpirun, tmp_path):
         np.testing.assert_allclose(topped_up[name], at_once[name], rtol=1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize(
+    ("r", "modes", "hidden"), [(0.5, 8, True), (0.5, 24, False), (0.5, "all", False), (2, 8, False)]
+)
+def test_a_truncation_that_hides_the_rate_earns_a_warning(r, modes, hidden):
+    problem = spde.Problem(spde.Domain.interval(4), noise=spde.SpectralNoise(r=r, modes=modes))
+    study = spde.converge(problem, refine=3, steps=2, samples=2, levels={"refine": range(3)})
+    assert any("17 dofs and the noise only 8 modes" in each for each in study.warnings) == hidden
+    assert len(study.warnings) == hidden
+
+
 def test_one_level_has_no_rate_and_one_sample_no_standard_error():
     study = spde.converge(noisy(), refine=1, steps=4, samples=1, levels={"refine": [0]})
     summary = json.loads(json.dumps(study.summary(), allow_nan=False))
