@@ -8,6 +8,7 @@ The names exported here are the public interface. Everything else may change bet
 __version__ = "1.0.0"
 
 import importlib.util
+import typing
 
 if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.util.find_spec(n)]:
     raise ImportError(
@@ -16,18 +17,20 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
         "python-gmsh`, or use ./run in a checkout of spdefenics."
     )
 
-from spdefenics import parallel as _parallel
-from spdefenics.domain.domain import Domain
 from spdefenics.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
-from spdefenics.model.noise import KernelNoise, MaternNoise, ScalarNoise, SpectralNoise
-from spdefenics.model.problem import Problem
-from spdefenics.results.convergence import Convergence, plot_convergence
-from spdefenics.results.estimate import Estimate
-from spdefenics.results.simulation import Simulation
-from spdefenics.studies.converge import converge
-from spdefenics.studies.estimate import estimate
-from spdefenics.studies.load import load
-from spdefenics.studies.simulate import simulate
+from spdefenics.parallel import end_all_ranks_on_failure as _end_all_ranks_on_failure
+
+if typing.TYPE_CHECKING:
+    from spdefenics.domain.domain import Domain
+    from spdefenics.model.noise import KernelNoise, MaternNoise, ScalarNoise, SpectralNoise
+    from spdefenics.model.problem import Problem
+    from spdefenics.results.convergence import Convergence, plot_convergence
+    from spdefenics.results.estimate import Estimate
+    from spdefenics.results.simulation import Simulation
+    from spdefenics.studies.converge import converge
+    from spdefenics.studies.estimate import estimate
+    from spdefenics.studies.load import load
+    from spdefenics.studies.simulate import simulate
 
 __all__ = [
     "ComputationError",
@@ -51,4 +54,26 @@ __all__ = [
     "simulate",
 ]
 
-_parallel.end_all_ranks_on_failure()
+# Imported on first use, so that the command can take over signals before PETSc starts.
+_HOMES = {
+    "Domain": "domain.domain",
+    "Problem": "model.problem",
+    **dict.fromkeys(["KernelNoise", "MaternNoise", "ScalarNoise", "SpectralNoise"], "model.noise"),
+    **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),
+    "Estimate": "results.estimate",
+    "Simulation": "results.simulation",
+    **{name: f"studies.{name}" for name in ("converge", "estimate", "load", "simulate")},
+}
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'spdefenics' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"spdefenics.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_end_all_ranks_on_failure()

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
+from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import Array
@@ -185,5 +186,5 @@ def forms_by_unknown(problem: Problem, space: Space) -> Mapping[str, Forms]:
 
 def _is_rough(expression: Any) -> bool:
     kinks = (ufl.classes.Conditional, ufl.classes.Abs, ufl.classes.MinValue, ufl.classes.MaxValue)
-    nodes = ufl.corealg.traversal.unique_pre_traversal(ufl.as_ufl(expression))
+    nodes = unique_pre_traversal(ufl.as_ufl(expression))
     return any(isinstance(node, kinks) for node in nodes)

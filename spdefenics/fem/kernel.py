@@ -25,10 +25,8 @@ from spdefenics.fem.compiler import compile_form, load_library, source_text
 
 type Blocks = Mapping[fem.Function, Array]
 
-_VECTOR_MATH = {
-    **dict.fromkeys(["exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf"], 1),
-    **dict.fromkeys(["pow", "atan2"], 2),
-}
+_UNARY = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")
+_VECTOR_MATH = dict.fromkeys(_UNARY, 1) | {"pow": 2, "atan2": 2}
 _FFCX_KERNEL = re.compile(r"^void tabulate_tensor_\w+(.*?)^(?:bool enabled|ufcx_)", re.M | re.S)
 _LONGEST_UNROLLED_RULE = 16  # points; longer rules still vectorise, and compile far sooner rolled
 
@@ -117,10 +115,11 @@ def _bind_part(
 @functools.cache
 def _recipe() -> str:
     """Return all that a kernel depends on besides its form."""
-    here = Path(__file__)
-    return (
-        here.read_text() + source_text(here.with_suffix(".h")) + _vector_math() + ffcx.__version__
-    )
+    return Path(__file__).read_text() + _prelude() + ffcx.__version__
+
+
+def _prelude() -> str:
+    return source_text(Path(__file__).with_suffix(".h")).replace("VECTOR_MATH", _vector_math())
 
 
 @functools.cache
@@ -166,7 +165,7 @@ def _source(
         for position, constant in enumerate(form.constants(), 5 + 2 * len(per_sample))
         for i in range(constant.value.size)
     ]
-    return f"""{source_text(Path(__file__).with_suffix(".h")).replace("VECTOR_MATH", _vector_math())}
+    return f"""{_prelude()}
 INLINE void kernel{kernel}
 
 void assemble(int64_t width, int64_t entities, void *const *restrict data) {{

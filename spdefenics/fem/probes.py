@@ -105,7 +105,7 @@ class Probes:
     def _point_row(self, observable: PointValue) -> sparse.csr_array:
         space = self._space
         cell, reference = space.locate(np.array(observable.point))
-        weights = space.element.tabulate(0, reference[None])[0, 0, :, 0]
+        weights = space.basis_at(reference[None])[0]
         return sparse.csr_array((weights, space.dofmap[cell], [0, len(weights)]), (1, space.dofs))
 
     def _extremum(self, observable: Extremum, out: Array) -> Operation:

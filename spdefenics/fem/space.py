@@ -41,6 +41,7 @@ class Space:
         self.dofmap: Indices = self.V.dofmap.list
         self.dofs: int = self.V.dofmap.index_map.size_local
         self.element = self.V.element.basix_element
+        self.nodes = np.asarray(self.element.points)  # on the reference cell
         # Exact for the mass matrix, on curved cells too. UFL's estimate for a rational f or g is
         # far higher and changes nothing that matters.
         self.quadrature_degree = 2 * degree + domain.dim * (self.mesh.geometry.cmaps[0].degree - 1)
@@ -72,10 +73,14 @@ class Space:
         shape = (self.dofs, own.size)
         return sparse.csr_array((entries, (self.dofmap[:, i].ravel(), columns.ravel())), shape)
 
+    def basis_at(self, points: Array) -> Array:
+        """Return the element's basis functions at reference points, [point, node]."""
+        return np.asarray(self.element.tabulate(0, points))[0, :, :, 0]
+
     def vertex_weights(self, points: Array) -> Array:
         """Return weights[point, vertex] that place reference points within any cell's vertices."""
         linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
-        return linear.tabulate(0, points)[0, :, :, 0]
+        return np.asarray(linear.tabulate(0, points))[0, :, :, 0]
 
     def dx(self, cells: Indices | None = None, degree: int | None = None) -> ufl.Measure:
         """Return the measure of some cells, by default all."""
@@ -94,12 +99,14 @@ class Space:
 
     def at_nodes(self, measure: ufl.Measure) -> ufl.Measure:
         """Return the same measure with the element's nodes as its quadrature points."""
-        nodes = self.element.points
+        nodes = self.nodes
         if measure.integral_type() == "exterior_facet":
             if self.domain.dim == 1:
                 return measure
             facet = basix.cell.subentity_types(self.element.cell_type)[self.domain.dim - 1][0]
-            nodes = basix.create_element(basix.ElementFamily.P, facet, self.degree).points
+            nodes = np.asarray(
+                basix.create_element(basix.ElementFamily.P, facet, self.degree).points
+            )
         rule = {"quadrature_points": nodes, "quadrature_weights": np.ones(len(nodes))}
         return measure.reconstruct(metadata={"quadrature_rule": "custom", **rule})
 

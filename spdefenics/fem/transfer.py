@@ -26,7 +26,7 @@ def prolongation(coarse: Space, fine: Space) -> sparse.csr_array:
     """
     _, first = np.unique(fine.dofmap, return_index=True)
     cells, nodes = np.divmod(first, fine.dofmap.shape[1])
-    points, domain = fine.element.points[nodes], fine.domain
+    points, domain = fine.nodes[nodes], fine.domain
     while domain is not coarse.domain:
         cut = domain.refinement
         assert cut is not None
@@ -34,7 +34,7 @@ def prolongation(coarse: Space, fine: Space) -> sparse.csr_array:
             "nv,nvd->nd", fine.vertex_weights(points), cut.patterns[cut.kinds[cells]]
         )
         cells, domain = cut.parent_cells[cells], cut.parent
-    values = coarse.element.tabulate(0, points)[0, :, :, 0]
+    values = coarse.basis_at(points)
     rows, columns = np.nonzero(abs(values) > 1e-12)
     entries = (values[rows, columns], (rows, coarse.dofmap[cells[rows], columns]))
     return sparse.csr_array(entries, shape=(fine.dofs, coarse.dofs))

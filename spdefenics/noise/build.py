@@ -2,13 +2,14 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import Array
 from spdefenics.fem.forms import Forms
+from spdefenics.fem.survey import diffusive_volume
 from spdefenics.model.noise import (
     KernelNoise,
     MaternNoise,
@@ -20,7 +21,7 @@ from spdefenics.model.noise import (
 from spdefenics.noise.eigenbasis import lowest_eigenpairs
 from spdefenics.noise.fields import BasisField, Field, UntruncatedField
 from spdefenics.noise.karhunen import karhunen_loeve
-from spdefenics.noise.regularity import NoiseReport, decay, truncated_share
+from spdefenics.noise.regularity import NoiseReport, Weyl, decay, truncated_share
 from spdefenics.noise.store import stored
 from spdefenics.parallel import on_root, share, together
 
@@ -103,7 +104,7 @@ class _Spectrum:
             return int(modes)
         return None if r is not None and self._size > MOST_DENSE else self._size
 
-    def _default_modes(self) -> int | str:
+    def _default_modes(self) -> int | Literal["all"]:
         """Keep 99% of the solution's variance: by at most 256 modes, or else by all."""
         r = self._noise.r
         if self._size <= MOST_BY_DEFAULT or (self._dim == 1 and r is not None):
@@ -145,14 +146,14 @@ class _Spectrum:
         return report, q, vectors
 
     def _loss(self, eigenvalues: Array, q: Array, r: float, modes: int) -> float:
-        if eigenvalues[-1] == 0 and self._size > 8:  # a sealed domain's constant mode sets no scale
-            more = self._pairs(8)[0]
-            weights = self._noise.weights(more)
-            rest = weights[len(q) :] @ (1 / (2 * more[len(q) :]))
-            kept = q.sum() * self._forms.symbols.problem.T
-            return 1 - (1 - self._loss(more, weights, r, len(more))) * kept / (kept + rest)
         T, shift = self._forms.symbols.problem.T, self._noise.shift
-        return truncated_share(eigenvalues, q, r=r, shift=shift, dim=self._dim, T=T, modes=modes)
+        return truncated_share(eigenvalues, q, modes=modes, r=r, shift=shift, weyl=self._weyl, T=T)
+
+    @functools.cached_property
+    def _weyl(self) -> Weyl:
+        if self._noise.operator == "laplacian":
+            return Weyl(self._dim, self._forms.space.domain.volume)
+        return Weyl(self._dim, diffusive_volume(self._forms))
 
     @functools.cached_property
     def _pencil(self) -> tuple[Any, Any]:

@@ -47,13 +47,15 @@ def _merge_children(fine: UntruncatedField) -> sparse.csr_array:
     """
     space, cut = fine.space, fine.space.domain.refinement
     assert cut is not None
-    element, nodes = space.element, space.dofmap.shape[1]
-    points, weights = basix.make_quadrature(element.cell_type, 2 * space.degree)
-    values = element.tabulate(0, points)[0, :, :, 0]
+    nodes = space.dofmap.shape[1]
+    points, weights = map(
+        np.asarray, basix.make_quadrature(space.element.cell_type, 2 * space.degree)
+    )
+    values = space.basis_at(points)
     root = np.linalg.cholesky(values.T @ (weights[:, None] * values))
     blocks = []
     for pattern in cut.patterns:
-        parent = element.tabulate(0, space.vertex_weights(element.points) @ pattern)[0, :, :, 0]
+        parent = space.basis_at(space.vertex_weights(space.nodes) @ pattern)
         blocks.append(np.linalg.solve(root, parent.T @ root) / 2 ** (space.domain.dim / 2))
     order = np.argsort(cut.parent_cells, kind="stable")
     starts = np.arange(cut.parent.cells + 1) * 2**space.domain.dim

@@ -1,8 +1,7 @@
 """A short rational approximation of a fractional power."""
 
-import itertools
-
 import numpy as np
+from scipy import linalg
 
 from spdefenics.errors import ComputationError
 from spdefenics.fem.blocks import Array
@@ -15,35 +14,37 @@ def inverse_power(power: float, low: float, high: float) -> tuple[Array, Array]:
 
     The relative error is below `TOLERANCE`, and each term costs one sparse solve.
     """
-    from scipy.optimize import least_squares, nnls
-
     ratio = max(high / low, 10.0)
-    lam = np.geomspace(1, ratio, 300)[:, None]
-
-    def terms(log_poles: Array) -> Array:
-        return lam**power / (lam + np.exp(log_poles))
-
-    def fit(log_poles: Array) -> tuple[Array, Array]:
-        columns = terms(log_poles)
-        norms = columns.max(axis=0)
-        weights = nnls(columns / norms, np.ones(len(lam)), maxiter=2000)[0] / norms
-        return weights, columns @ weights - 1
-
-    for count in itertools.takewhile(
-        lambda n: n <= 40, itertools.count(int(np.log(ratio) / 2) + 1)
-    ):
-        start = np.linspace(-1.5, np.log(ratio) + 1.5, count)
-        bounds = (-20, np.log(ratio) + 20)
-        log_poles = least_squares(
-            lambda p: fit(p)[1] / TOLERANCE, start, bounds=bounds, max_nfev=40
-        ).x
-        # Rounded poles make the result the same on every CPU, as the search itself is not.
-        log_poles = np.round(log_poles * 16) / 16
-        weights, errors = fit(log_poles)
-        if abs(errors).max() < TOLERANCE:
-            used = weights > 0
-            return weights[used] * low ** (1 - power), np.exp(log_poles[used]) * low
+    lam = np.geomspace(1, ratio, 1000)[:, None]
+    for count in range(2, 41):
+        poles = _hermite_poles(power, ratio, count)
+        terms = lam**power / (lam + poles)
+        norms = terms.max(axis=0)
+        weights = linalg.lstsq(terms / norms, np.ones(len(lam)))[0] / norms
+        if abs(terms @ weights - 1).max() < TOLERANCE and min(weights.min(), poles.min()) > 0:
+            return weights * low ** (1 - power), poles * low
     raise ComputationError(
-        f"The noise's operator spans eigenvalues from {low:.3g} to {high:.3g}, too many decades for "
+        f"The noise's operator spans eigenvalues from {low:.3g} to {high:.3g}, too many for "
         'modes = "all". Give a number of modes, or a larger shift.'
     )
+
+
+def _hermite_poles(power: float, ratio: float, count: int) -> Array:
+    """Return the poles of the rational function that touches λ^−power at Zolotarev's points.
+
+    They are the eigenvalues of a pencil of divided differences, and close to the best poles.
+    """
+    length = np.log(4 * ratio)
+    along = length * (np.arange(count) + 0.5) / count
+    logs = np.log(np.where(along < length / 2, np.cosh(along), ratio / np.cosh(length - along)))
+    half = np.subtract.outer(logs, logs) / 2 + 1e-300
+
+    def differences(exponent: float) -> Array:
+        """Those of λ^exponent, with the powers of λ scaled out of rows and columns."""
+        return np.sinh(exponent * half) / np.sinh(half)
+
+    root = np.exp(logs / 2)
+    scaled = root[:, None] * linalg.cholesky(differences(1 - power), lower=True)
+    lower = linalg.cholesky(differences(power), lower=True)
+    # Singular values span half the decades that eigenvalues would, so the small ones survive.
+    return linalg.svdvals(linalg.solve_triangular(lower, scaled, lower=True))[::-1] ** 2

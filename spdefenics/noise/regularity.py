@@ -1,7 +1,7 @@
 """What a noise's spectrum implies: its regularity, the theorem's rates, the variance left out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ class NoiseReport:
     """`regularity` is β* = r + 1 − d/2, and None for noise that is as smooth as one likes."""
 
     kind: str
-    modes: int | str
+    modes: int | Literal["all"]
     eigenvalues: Array | None = None
     regularity: float | None = None
     truncated_variance: float | None = 0.0
@@ -28,6 +28,19 @@ class NoiseReport:
         }
 
 
+@dataclass(frozen=True)
+class Weyl:
+    """Weyl's law for −div(a grad), where `volume` is the integral of det(a)^(−1/2)."""
+
+    dim: int
+    volume: float
+
+    def wavenumber(self, j: Array) -> Array:
+        """Return √λⱼ to leading order."""
+        unit_ball = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}[self.dim]
+        return 2 * np.pi * (j / (unit_ball * self.volume)) ** (1 / self.dim)
+
+
 def decay(eigenvalues: Array, q: Array) -> float | None:
     """Fit q ~ λ^-r to the upper half of a spectrum; None if it ends or is too short to tell."""
     lam, q = eigenvalues[len(q) // 2 :], q[len(q) // 2 :]
@@ -37,23 +50,27 @@ def decay(eigenvalues: Array, q: Array) -> float | None:
 
 
 def truncated_share(
-    eigenvalues: Array, q: Array, *, r: float, shift: float, dim: int, T: float, modes: int
+    eigenvalues: Array, q: Array, *, modes: int, r: float, shift: float, weyl: Weyl, T: float
 ) -> float:
     """Estimate the share of E‖u(T)‖², for additive noise, in the modes after the first `modes`.
 
-    Weyl's law, λⱼ ~ j^(2/dim), continues the eigenvalues that are known. It needs β* > 0.
+    Weyl's law continues the eigenvalues that are known. It needs β* > 0.
     """
+    floor = 1e-12 / T
 
     def response(lam: Array) -> Array:
-        lam = np.maximum(lam, 1e-12 / T)
+        lam = np.maximum(lam, floor)
         return -np.expm1(-2 * lam * T) / (2 * lam)
 
-    last = max(eigenvalues[-1], 1e-12 / T)
+    # The boundary adds a constant to √λ. The first modes show it with the least mesh error.
+    first = np.sqrt(np.maximum(eigenvalues[:16], 0))
+    offset = np.mean(first - weyl.wavenumber(np.arange(1.0, len(first) + 1)))
+    last = max(eigenvalues[-1], floor)
 
     def beyond(count: int) -> float:
         j = np.geomspace(count + 0.5, 1e12, 400)
-        lam = last * (j / len(q)) ** (2 / dim)
+        lam = np.maximum((weyl.wavenumber(j) + offset) ** 2, floor)
         density = j * q[-1] * ((shift + lam) / (shift + last)) ** -r * response(lam)
-        return float(np.trapezoid(density, np.log(j)) + density[-1] / (2 * (r + 1) / dim - 1))
+        return float(np.trapezoid(density, np.log(j)) + density[-1] / (2 * (r + 1) / weyl.dim - 1))
 
-    return beyond(modes) / (q @ response(eigenvalues) + beyond(len(q)))
+    return float(beyond(modes) / (q @ response(eigenvalues) + beyond(len(q))))

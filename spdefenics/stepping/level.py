@@ -54,7 +54,7 @@ class Level:
         space, host = resolution.space, resolution.host
         self._symbols = Symbols(problem, host)
         self._time = self._symbols.t.value
-        self._increments, self._width = increments, width
+        self.increments, self._width = increments, width
         self.u = {name: new_block(space.dofs, width) for name in problem.unknowns}
         self.on_host = self.u
         self._prolong = None if host is space else prolongation(space, host)
@@ -111,8 +111,8 @@ class Level:
         name, data = own.equation.name, Dirichlet(own)
         u, rhs = self.u[name], new_block(own.space.dofs, self._width)
         blocks = {self._symbols.u[each]: block for each, block in self.on_host.items()}
-        if name in self._increments:
-            blocks[forms.dW] = self._increments[name]
+        if name in self.increments:
+            blocks[forms.dW] = self.increments[name]
         self._loads += self._restricted_assembler(forms.load(), blocks, rhs)
         M, K, C = map(self._restricted, (forms.mass(), forms.stiffness(), forms.transport()))
         implicit, explicit = SCHEMES[scheme](M, K, C, self.k)
@@ -122,7 +122,7 @@ class Level:
 
         mass = self._restricted(forms.space.mass)
         if any(INITIAL in piece.u0.uses for piece in own.equation.pieces):
-            xi = {self._symbols.xi: self._increments[INITIAL]}
+            xi = {self._symbols.xi: self.increments[INITIAL]}
             loads = self._restricted_assembler(forms.initial(), xi, rhs)
             project = self._solver(
                 mass, own, data, rhs, None if self.resolution.options is None else {}

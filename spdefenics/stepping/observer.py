@@ -97,7 +97,7 @@ class Observer:
             np.minimum(self.values[row], t, out=self.values[row], where=crossed)
 
     def read(self, t: float) -> Array:
-        """Return every observable, [observable, sample], with min(passage time, t) for a passage."""
+        """Return values[observable, sample], with min(passage time, t) for a passage."""
         self._measure(self._on_request, t)
         values = self.values.copy()
         for row, _, _ in self._passages:
@@ -126,7 +126,7 @@ class Observer:
         if not np.isfinite(values).all():
             row, lane = np.argwhere(~np.isfinite(values))[0]
             raise ComputationError(
-                f"The observable {names[row]!r} is not finite for sample {self._paths.first + lane} "
-                f"at t = {t:.6g}. Check that it is defined for every value of the solution, and "
-                "that the solution does not blow up."
+                f"The observable {names[row]!r} is not finite for sample "
+                f"{self._paths.first + lane} at t = {t:.6g}. Check that it is defined for every "
+                "value of the solution, and that the solution does not blow up."
             )

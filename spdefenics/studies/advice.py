@@ -37,8 +37,8 @@ def about_noise(problem: Problem, noise: Noise, report: NoiseReport) -> Iterator
     if noise is problem.initial_noise:
         if not _is_trace_class(noise, dim):
             yield (
-                f"initial_noise: with r ≤ {dim / 2:g} in {dim}D the field has infinite variance, so "
-                "it depends on the truncation and the mesh."
+                f"initial_noise: with r ≤ {dim / 2:g} in {dim}D the field has infinite variance, "
+                "so it depends on the truncation and the mesh."
             )
         return
     if report.regularity is not None and report.regularity <= 0:
@@ -48,7 +48,7 @@ def about_noise(problem: Problem, noise: Noise, report: NoiseReport) -> Iterator
         )
     elif (loss := report.truncated_variance or 0) > _NOTABLE_LOSS:
         yield (
-            f"{noise.key}.modes: {report.modes} modes leave out about {loss:.0%} of the variance. "
+            f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss:.0%} of the variance. "
             "Raise it, unless the truncated noise is your model."
         )
     if _needs_trace(problem, noise):

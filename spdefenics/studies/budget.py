@@ -82,7 +82,7 @@ def error_budget(
 
 
 def _more_modes(noise: Noise, count: Modes) -> Modes:
-    """Return the truncation to compare with: none where sparse solves allow, else four times as many."""
+    """Return the modes to compare with: all where sparse solves allow, else four times more."""
     if isinstance(noise, SpectralNoise) and noise.r is not None:
         return "all"
     finite = isinstance(noise, ScalarNoise) or isinstance(getattr(noise, "spectrum", None), tuple)

@@ -34,7 +34,7 @@ class Report:
         """Return the findings as plain text."""
         record, memory = self._record, self._record["memory_gb"]
         facts = stepping(record) | {
-            "memory": f"about {memory['needed']:.2g} GB on each rank, of {memory['available']:.3g} GB"
+            "memory": f"about {memory['needed']:.2g} GB a rank, of {memory['available']:.3g} GB"
         }
         warnings = [paragraph(f"Warning: {warning}") for warning in record["warnings"]]
         return "\n\n".join([heading("The problem is valid", record, facts), *warnings])

@@ -29,7 +29,7 @@ from spdefenics.studies.session import Session, session
 from spdefenics.studies.setup import Setup, require_problem
 
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
-_PILOT = 32  # samples on a new level
+_PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _MOST_MODES = 2048
 
 
@@ -214,15 +214,15 @@ class _Search:
         if self._setup.noises and terms.stderr == 0:
             yield "Every sample gave the same value. If that is a rare event, raise run.samples."
         if np.any(found["kurtosis"] > np.maximum(100, terms.counts / 10)):
-            yield "A few samples dominate a level (see its kurtosis), so the standard error is unsure."
+            yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
         if np.any(found["consistency"] > 1):
-            yield "A level's mean differs between its two pairs (see its consistency). Raise run.samples."
+            yield "A level's mean differs between its two pairs (see consistency). Raise samples."
         if (
             stopped_by is None
             and len(terms.mean) > 2
             and abs(terms.mean[-1]) > abs(terms.mean[-2]) + 3 * terms.stderr
         ):
-            yield "The differences between levels do not shrink yet, so the bias is unsure. Start finer."
+            yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
 
     def _sample(self) -> bool:
         """Run a round, and say whether it ended before the deadline."""
@@ -269,7 +269,8 @@ class _Search:
                 return Pair(problem, self._observables, paths)
 
         sampler = self._run.sampler(multilevel.job_name(level), job, self._room)
-        pilot = max(_PILOT, settings.samples // 4**level) if setup.noises else 1
+        least = _PILOT if level < _FIRST_LEVELS else _PILOT // 2
+        pilot = max(least, settings.samples // 4**level) if setup.noises else 1
         self._targets.append(max(pilot, int(sampler.done.max(initial=0))))
         self._samplers.append(sampler)
         self.resolutions.append(fine)
@@ -330,6 +331,6 @@ def _require_limit(setup: Setup) -> None:
             and not isinstance(setup.modes[name], int)
         ):
             raise InputError(
-                f"{noise.key}.r: in {dim}D the equation has a limit only for r > {dim / 2 - 1:g}, so "
-                f"there is nothing to estimate. Raise r, or fix a number of {noise.key}.modes."
+                f"{noise.key}.r: in {dim}D the equation has a limit only for r > {dim / 2 - 1:g}, "
+                f"so there is nothing to estimate. Raise r, or fix a number of {noise.key}.modes."
             )

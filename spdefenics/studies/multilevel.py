@@ -154,7 +154,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
 
 
 def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space, Array, Array]:
-    """Return the finest space, and on it the sum of the levels' mean fields with its standard error."""
+    """Return the finest space, and on it the sum of the mean fields with its standard error."""
     degree, random = header.record["settings"]["degree"], header.record["random"]
     space = Space(header.domain, degree)
     mean = spread = np.zeros_like(tallies[0].moments["fields"][0])

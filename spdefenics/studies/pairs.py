@@ -1,4 +1,4 @@
-"""A job that compares two coupled levels at T: a term of a multilevel sum, or of an error budget."""
+"""A job that compares two coupled levels at T, for a multilevel sum or an error budget."""
 
 from collections.abc import Mapping
 

@@ -1,0 +1,79 @@
+"""The loop of baseline.py for any problem: one sample at a time, with plain DOLFINx and PETSc.
+
+It takes its UFL forms and its noise basis from spdefenics, so both sides do the same mathematics.
+"""
+
+import numpy as np
+from baseline import microseconds
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+from scipy import sparse
+
+from spdefenics.fem.factor import is_symmetric, to_petsc
+from spdefenics.fem.forms import Forms, Symbols
+from spdefenics.fem.space import polynomial_degree
+from spdefenics.model.observables import Integral, PointValue, parse_observables
+from spdefenics.model.settings import parse_settings
+from spdefenics.studies.resources import Plan
+from spdefenics.studies.setup import Setup
+
+
+def step_microseconds(problem, steps, observe=None, **run):
+    """Return the time of one step of one sample, with the fastest of PETSc's direct solvers."""
+    settings, k = parse_settings(problem, steps=steps, **run), problem.T / steps
+    resolution = Setup(problem, settings).resolve(settings.refine, steps, Plan([8], True, True, 0))
+    space, rng = resolution.space, np.random.default_rng(0)
+    symbols, unknowns = Symbols(problem, space), []
+    for name, equation in problem.equations.items():
+        forms = Forms(
+            equation, symbols, step=k, taming=settings.taming, tau=resolution.tau.get(name)
+        )
+        keep = sparse.diags_array(np.isin(np.arange(space.dofs), forms.free).astype(float))
+        matrix = keep @ (forms.mass() + k * (forms.stiffness() + forms.transport())) @ keep
+        matrix = sparse.csr_array(matrix + sparse.eye_array(space.dofs) - keep)
+        fixed = np.setdiff1d(np.arange(space.dofs), forms.free)
+        vector = petsc.create_vector(space.V)
+        unknowns.append((name, forms, fem.form(forms.load()), vector, fixed, matrix))
+    readings = [_reading(symbols, each) for each in parse_observables(problem, observe).values()]
+
+    def time_with(factor, package):
+        solvers = []
+        for *_, matrix in unknowns:
+            ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+            ksp.setOperators(to_petsc(matrix))
+            ksp.setType("preonly")
+            ksp.getPC().setType(factor if is_symmetric(matrix) else "lu")
+            ksp.getPC().setFactorSolverType(package if is_symmetric(matrix) else "petsc")
+            solvers.append(ksp)
+
+        def step():
+            for name, forms, load, vector, fixed, _ in unknowns:
+                if field := resolution.fields.get(name):
+                    normals = np.sqrt(k) * rng.standard_normal(field.size)
+                    np.matmul(field.basis, normals, out=forms.dW.x.array)
+                vector.zeroEntries()
+                petsc.assemble_vector(vector, load)
+                vector.array_w[fixed] = 0
+            for (name, _, _, vector, *_), ksp in zip(unknowns, solvers, strict=True):
+                ksp.solve(vector, symbols.u[name].x.petsc_vec)
+            for read in readings:
+                read()
+
+        return microseconds(step)
+
+    solvers = [("lu", "petsc"), ("cholesky", "petsc"), ("cholesky", "cholmod")]
+    return min(time_with(*solver) for solver in solvers)
+
+
+def _reading(symbols, observable):
+    space, u = symbols.space, symbols.u["u"].x.array
+    if isinstance(observable, Integral):
+        integrand = symbols(observable.integrand)
+        form = fem.form(integrand * space.dx(degree=min(max(polynomial_degree(integrand), 2), 4)))
+        return lambda: fem.assemble_scalar(form)
+    if isinstance(observable, PointValue):
+        cell, point = space.locate(np.array(observable.point))
+        weights, dofs = space.basis_at(point[None])[0], space.dofmap[cell]
+        return lambda: weights @ u[dofs]
+    return u.max if observable.sign > 0 else u.min

@@ -1,0 +1,188 @@
+"""One measurement in a process of its own: `worker.py NAME ARGUMENTS_AS_JSON` prints JSON."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+
+import cases
+import numpy as np
+
+import spdefenics as spde
+from spdefenics.model.settings import parse_settings
+from spdefenics.parallel import IS_ROOT, WORLD
+from spdefenics.sampling.sampler import Sampler
+
+warnings.simplefilter("ignore", spde.StudyWarning)
+
+
+def timed(study, *arguments, **options):
+    """Run a study. Return its result, and the CPU and wall seconds in all and in sampling."""
+    extend, sampling = Sampler.extend, np.zeros(2)
+
+    def clocks():
+        return np.array([time.process_time(), time.perf_counter()])
+
+    def watched(*arguments, **options):
+        WORLD.Barrier()
+        began = clocks()
+        tally = extend(*arguments, **options)
+        sampling[:] += clocks() - began
+        return tally
+
+    Sampler.extend, began = watched, clocks()
+    result = study(*arguments, **options)
+    Sampler.extend = extend
+    names = ("cpu", "wall", "sampling_cpu", "sampling_wall")
+    return result, dict(zip(names, [*(clocks() - began), *sampling], strict=True))
+
+
+def simulate(name, steps, samples, **options):
+    """Time `spde.simulate` on a case. Sampling includes the statistics and every check."""
+    began = time.perf_counter()
+    problem, run = cases.case(name, steps)
+    meshing = time.perf_counter() - began
+    result, times = timed(spde.simulate, problem, steps=steps, samples=samples, **run | options)
+    summary = result.summary()
+    return times | {
+        "setup": meshing + times["wall"] - times["sampling_wall"],
+        "microseconds": 1e6 * times["sampling_cpu"] / (steps * samples),
+        "gigabytes": WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, max)
+        * 1024
+        / 1e9,
+        "dofs": summary["dofs"],
+        "solver": summary["solver"],
+    }
+
+
+def foreseen(name, steps, samples, **options):
+    """Return the gigabytes that the planner expects `simulate` to take."""
+    from spdefenics.studies import recording, resources, setup
+    from spdefenics.studies.simulate import plan_simulation
+
+    problem, _ = cases.case(name, steps)
+    settings = parse_settings(problem, steps=steps, samples=samples, **options)
+    kept, memory = recording.layout({}, steps, [steps]), resources.available_memory(settings)
+    return plan_simulation(setup.Setup(problem, settings), memory, kept, samples).needed / 1e9
+
+
+def plain(name):
+    """Time one step of the plain loop on a case."""
+    from plain_loop import step_microseconds
+
+    problem, run = cases.case(name, 100)
+    return step_microseconds(problem, 100, **run)
+
+
+def parts(name, width):
+    """Time each part of a step alone. Return µs, flops and bytes, each per sample."""
+    from baseline import microseconds
+
+    from spdefenics.fem.blocks import new_block, product
+    from spdefenics.fem.factor import Factor
+    from spdefenics.fem.forms import Forms, Symbols
+    from spdefenics.fem.kernel import assembler
+    from spdefenics.noise.streams import Stream
+    from spdefenics.studies.resources import Plan
+    from spdefenics.studies.setup import Setup
+
+    problem, _ = cases.case(name, 1)
+    at = Setup(problem, parse_settings(problem, steps=1)).resolve(
+        0, 1, Plan([width], True, True, 0)
+    )
+    space, basis, symbols = at.space, at.fields["u"].basis, Symbols(problem, at.space)
+    forms = Forms(problem.equations["u"], symbols, step=cases.STEP)
+    stream = Stream((0,), basis.shape[1], width, cases.STEP**0.5)
+    u, dW, rhs = (new_block(space.dofs, width) for _ in range(3))
+    load = assembler(forms.load(), {symbols.u["u"]: u, forms.dW: dW}, rhs)
+    matrix = (forms.mass() + cases.STEP * forms.stiffness())[forms.free][:, forms.free]
+    factor = Factor(matrix, forms.free, space.domain.dim)
+    # One quadrature point of a P1 simplex: two interpolations, the test functions, and f and g.
+    nodes, block = space.dofmap.shape[1], 8 * space.dofs
+    point_flops = 6 * nodes + 14
+    work = {
+        "normals": (lambda: stream.draw(1), None, 8 * basis.shape[1]),
+        "noise": (
+            product(basis, stream.normals, dW),
+            2 * basis.size,
+            block + 8 * basis.size / width,
+        ),
+        "load": (lambda: [each() for each in load], point_flops * space.dofmap.size, 5 * block),
+        "solve": (
+            factor.sweep(rhs, u),
+            2 * factor.multiplications,
+            4 * block + 9 * factor.multiplications / width,
+        ),
+    }
+    return {part: (microseconds(run) / width, *rest) for part, (run, *rest) in work.items()}
+
+
+def machine():
+    """Return one core's GEMM rate in GFLOP/s and its rate of copying in GB/s, reads and writes."""
+    import threadpoolctl
+    from baseline import microseconds
+
+    square, large = np.ones((1536, 1536)), np.ones((2, 2**25))
+    return {
+        "gemm": 2 * 1536**3 / microseconds(lambda: square @ square) / 1e3,
+        "bandwidth": large.nbytes / microseconds(lambda: np.add(large[0], 1, out=large[1])) / 1e3,
+        "blas": [
+            f"{each['internal_api']} {each['version']} ({each.get('architecture')})"
+            for each in threadpoolctl.threadpool_info()
+            if each["user_api"] == "blas"
+        ],
+    }
+
+
+def langmuir(dim, cells, modes, r, steps, samples, **options):
+    """Return the CPU seconds of one sample to T = 1."""
+    problem = cases.langmuir(dim, cells, modes, steps=steps, r=r, T=1)
+    return (
+        timed(spde.simulate, problem, steps=steps, samples=samples, **options)[1]["sampling_cpu"]
+        / samples
+    )
+
+
+def eigenvalues(dim, cells, degree, modes):
+    """Return the first discrete eigenvalues of the Laplacian on the unit box."""
+    problem = cases.langmuir(dim, cells, modes, steps=1)
+    return spde.simulate(problem, steps=1, samples=1, degree=degree).summary()["noise"][
+        "eigenvalues"
+    ]
+
+
+def multilevel(tolerance):
+    """Time `estimate` on a 2D Langmuir problem, and plain Monte Carlo on its finest level."""
+    problem, steps = cases.langmuir(2, 4, "all", steps=1, r=2, T=0.1, g="10*(1 - u^2)/(1 + u^2)"), 8
+    run = {"observe": {"energy": "u^2"}, "seed": 1}
+    spde.estimate(problem, steps=steps, quantity="energy", tolerance=1, **run)  # compiles
+    result, times = timed(
+        spde.estimate, problem, steps=steps, quantity="energy", tolerance=tolerance, **run
+    )
+    finest = result.data.isel(level=-1)
+    refine, samples = int(finest["level"]), 32
+    single = timed(
+        spde.simulate,
+        problem,
+        refine=refine,
+        steps=int(finest["level_steps"]),
+        samples=samples,
+        **run,
+    )
+    # The level below has more samples from which to tell the quantity's variance.
+    needed = float(result.data["level_fine_variance"][:-1][-1]) / result.stderr**2
+    return {
+        "value": result.value,
+        "error": float(np.hypot(result.stderr, result.bias)),
+        "levels": refine + 1,
+        "cpu": times["cpu"],
+        "plain_samples": needed,
+        "plain_cpu": needed * single[1]["sampling_cpu"] / samples,
+    }
+
+
+if __name__ == "__main__":
+    found = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    if IS_ROOT:
+        print(json.dumps(found))

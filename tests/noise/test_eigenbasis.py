@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from dolfinx import mesh
+from mpi4py import MPI
+from scipy import linalg
+
+import spdefenics as spde
+from spdefenics.fem.forms import forms_by_unknown
+from spdefenics.fem.space import Space
+from spdefenics.noise import build, eigenbasis
+
+CUBE = np.sort([np.pi**2 * np.dot(j, j) for j in np.array(list(np.ndindex(4, 4, 4))) + 1])[:10]
+
+
+@pytest.mark.parametrize(
+    ("shape", "size", "tolerance"),
+    [
+        ("interval", 200, 1e-6),
+        ("square", 24, 1e-3),
+        ("cube", 8, 0.02),
+        ("disk", 0.08, 3e-3),
+        ("ball", 0.2, 0.02),
+    ],
+)
+def test_eigenvalues_come_with_their_multiplicities(field, exact_values, shape, size, tolerance):
+    # Each tolerance is far below the gap between clusters, so a lost copy would shift the list.
+    exact = CUBE if shape == "cube" else exact_values["continuum"][shape]["first_eigenvalues"]
+    noise = spde.SpectralNoise(r=2, modes=10)
+    found = field(getattr(spde.Domain, shape)(size), noise, degree=2).report.eigenvalues[:10]
+    assert np.all(found >= exact)  # a conforming method on an inscribed domain
+    np.testing.assert_allclose(found, exact, rtol=tolerance)
+
+
+@pytest.fixture(scope="module")
+def hexes():
+    """A mesh with the cube's full symmetry, on which Krylov-Schur loses eigenvalues."""
+    cube = mesh.create_unit_cube(MPI.COMM_SELF, 11, 11, 11, mesh.CellType.hexahedron)
+    problem = spde.Problem(cube)
+    forms = forms_by_unknown(problem, Space(problem.domain, 1))["u"]
+    K, M = (each[forms.free][:, forms.free] for each in (forms.stiffness(), forms.mass()))
+    angles = np.pi * np.arange(1, 11) / 11
+    line = 6 * 11**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
+    return K, M, np.sort(np.add.outer(np.add.outer(line, line), line).ravel())
+
+
+@pytest.mark.parametrize(
+    ("count", "direct"),
+    [*((n, True) for n in (2, 12, 16, 17, 32, 48, 120, 400)), (13, False), (32, False)],
+)
+def test_no_copy_is_lost_and_no_cluster_is_cut(hexes, count, direct):
+    K, M, exact = hexes
+    values, vectors = eigenbasis.lowest_eigenpairs(K, M, count, dim=3, direct=direct)
+    np.testing.assert_allclose(values, exact[exact < exact[count - 1] * (1 + 1e-9)], rtol=1e-9)
+    np.testing.assert_allclose(vectors.T @ M @ vectors, np.eye(len(values)), atol=1e-8)
+    np.testing.assert_allclose(vectors.T @ K @ vectors / values, np.eye(len(values)), atol=1e-7)
+
+
+def test_a_copy_that_krylov_schur_drops_is_noticed(hexes, monkeypatch):
+    K, M, exact = hexes
+    solve, calls = eigenbasis._solve, []
+
+    def lossy(eps, wanted):
+        values, vectors = solve(eps, wanted)
+        calls.append(wanted)
+        return (
+            (np.delete(values, 2), np.delete(vectors, 2, 1))
+            if len(calls) == 1
+            else (values, vectors)
+        )
+
+    monkeypatch.setattr(eigenbasis, "_solve", lossy)
+    np.testing.assert_allclose(
+        eigenbasis.lowest_eigenpairs(K, M, 10, dim=3, direct=True)[0], exact[:10]
+    )
+
+
+def test_signs_and_rotations_do_not_depend_on_the_solver(hexes):
+    K, M, _ = hexes
+    first, *others = (
+        eigenbasis.lowest_eigenpairs(K, M, count, dim=3, direct=direct)[1][:, :17]
+        for count, direct in ((17, True), (120, True), (400, True), (17, False))
+    )
+    for other in others:
+        np.testing.assert_allclose(other, first, atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1e-6, 1, 1e6])
+def test_a_sealed_domain_of_any_size(field, length):
+    domain = spde.Domain.interval(600, extent=(0, length))
+    noise = spde.SpectralNoise(r=1, shift=1, modes=4)
+    found = field(domain, noise, boundary={"default": {"flux": 0}}).report.eigenvalues
+    np.testing.assert_allclose(found, (np.pi * np.arange(4) / length) ** 2, rtol=1e-4)
+
+
+def test_the_operator_holds_a_and_robin(field):
+    # u' = 0 at 0 and 2u' + 3u = 0 at 1 give λ = 2ω² with ω tan ω = 3/2.
+    boundary = {"left": {"flux": 0}, "right": {"robin": 3}}
+    for operator, a in (("problem", 2), ("laplacian", 1)):
+        noise = spde.SpectralNoise(r=1, modes=1, operator=operator)
+        omega = np.sqrt(
+            field(spde.Domain.interval(200), noise, a=2, boundary=boundary).report.eigenvalues / a
+        )
+        assert omega * np.tan(omega) == pytest.approx(3 / a, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("shape", "h", "r", "modes"), [("disk", 0.08, 1.0, 50), ("ball", 0.15, 1.5, 53)]
+)
+def test_truncated_variance_is_near_the_exact_share(field, exact_values, shape, h, r, modes):
+    rows = exact_values["continuum"][shape]["values"]
+    (row,) = (row for row in rows if (row["r"], row["t"]) == (r, 1.0))
+    report = field(getattr(spde.Domain, shape)(h), spde.SpectralNoise(r=r, modes=modes)).report
+    assert report.regularity == row["beta_sup"]
+    exact = 1 - row["by_J"][str(modes)] / row["J_inf"]
+    assert report.truncated_variance == pytest.approx(exact, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("r", "modes"),
+    [(2.5, range(32, 35)), (1, range(128, 260)), (0.5, ["all"]), (0, range(256, 260))],
+)
+def test_modes_are_chosen_from_the_regularity(field, r, modes):
+    report = field(spde.Domain.square(40), spde.SpectralNoise(r=r)).report
+    assert report.modes in modes
+    assert r == 0 or report.truncated_variance <= 0.01
+
+
+def test_a_users_spectrum_is_used_and_its_decay_is_found(field):
+    built = field(spde.Domain.interval(64), spde.SpectralNoise(spectrum="3/lam", modes=20))
+    np.testing.assert_allclose(built.q, 3 / built.report.eigenvalues)
+    assert built.report.regularity == pytest.approx(1.5)
+    M = built.space.mass.toarray()
+    np.testing.assert_allclose(linalg.eigvalsh(built.basis.T @ M @ built.basis)[::-1], built.q)
+
+
+def test_a_basis_is_computed_once(field, monkeypatch, tmp_path):
+    domain, noise = spde.Domain.interval(20), spde.SpectralNoise(r=1, modes=5)
+    monkeypatch.setattr("spdefenics.noise.store.cache_folder", lambda kind: tmp_path)
+    first = field(domain, noise).basis
+    monkeypatch.setattr(build, "lowest_eigenpairs", None)
+    assert np.array_equal(field(domain, noise).basis, first)
+    with pytest.raises(TypeError):
+        field(domain, noise, a=2)
+
+
+def test_more_modes_than_the_mesh_holds(field):
+    with pytest.raises(spde.InputError, match=r"noise\.modes: 8 is more than the 7"):
+        field(spde.Domain.interval(8), spde.SpectralNoise(r=1, modes=8))
+    with pytest.raises(spde.InputError, match=r"noise\.modes.*dense"):
+        field(spde.Domain.square(80), spde.MaternNoise(length=0.1, modes="all"))
