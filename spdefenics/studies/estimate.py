@@ -230,7 +230,7 @@ class _Search:
         for level, (sampler, target) in enumerate(zip(self._samplers, self._targets, strict=True)):
             if self.tallies[level].count < target:
                 label = self._run.label(f"level {level}: {target} samples")
-                deadline = self._deadline if self.tallies[0].count else math.inf
+                deadline = self._deadline if len(self._samplers[0].done) else math.inf
                 self.tallies[level] = sampler.extend(target, label=label, deadline=deadline)
         return all(tally.count == n for tally, n in zip(self.tallies, self._targets, strict=True))
 
