@@ -70,9 +70,11 @@ class Folder:
     def __init__(self, path: Path, identity: str, *, overwrite: bool) -> None:
         self._path, self._identity, self._overwrite = path, identity, overwrite
         self._checkpoints = path / CHECKPOINT
-        storage.check_free(path)
         with _writing(path):
-            self._checkpoints.mkdir(parents=True, exist_ok=True)
+            if not path.exists():
+                path.mkdir(parents=True, exist_ok=True)
+            storage.check_free(path)
+            self._checkpoints.mkdir(exist_ok=True)
             self._lock = os.open(self._checkpoints / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
         try:
             self._acquire()

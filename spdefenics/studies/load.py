@@ -7,7 +7,7 @@ from typing import Any
 import xarray as xr
 
 from spdefenics.errors import InputError, warn
-from spdefenics.results import storage
+from spdefenics.results import netcdf, storage
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.schema import domain_of, record_of
@@ -42,9 +42,7 @@ def _newest(folder: Path) -> xr.Dataset:
                 "the same command again."
             )
         return storage.read(folder)
-    saved = storage.read(folder) if storage.stored_identity(folder) else None
-    if saved is None and has_result:
-        warn(f"{folder / storage.RESULT} is damaged, so this is what the checkpoint holds.")
+    saved = _whole_result(folder) if has_result else None
     stated = header.record
     record = {} if saved is None else record_of(saved)
     if saved is not None and (
@@ -61,3 +59,13 @@ def _newest(folder: Path) -> xr.Dataset:
         changes["partial"] = True  # only the run itself can tell that the target is met
     study = {"simulate": recording, "converge": strong_errors, "estimate": multilevel}[header.study]
     return study.dataset(replace(header, record=stated | changes), tallies)
+
+
+def _whole_result(folder: Path) -> xr.Dataset | None:
+    try:
+        return storage.read(folder)
+    except netcdf.NewerFormatError:
+        raise
+    except InputError as error:
+        warn(f"{error} Meanwhile, this is what the checkpoint holds.")
+        return None
