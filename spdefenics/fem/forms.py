@@ -19,7 +19,7 @@ from spdefenics.model.coefficient import Coefficient, Scope
 from spdefenics.model.equation import Equation, Piece
 from spdefenics.model.problem import Problem
 
-# By dimension: rules of 200 to 250 points, for a u0 that jumps inside a cell.
+# By dimension: rules of about 100 to 250 points, for a u0 that jumps inside a cell.
 _ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}
 
 

@@ -48,8 +48,8 @@ def about_noise(problem: Problem, noise: Noise, report: NoiseReport) -> Iterator
         )
     elif (loss := report.truncated_variance or 0) > _NOTABLE_LOSS:
         yield (
-            f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss:.0%} of the variance. "
-            "Raise it, unless the truncated noise is your model."
+            f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss:.0%} of the "
+            "variance. Raise it, unless the truncated noise is your model."
         )
     if _needs_trace(problem, noise):
         yield (

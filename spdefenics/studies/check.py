@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from spdefenics.errors import InputError
 from spdefenics.fem.blocks import LANES
 from spdefenics.model.observables import parse_observables
 from spdefenics.model.problem import Problem
@@ -56,8 +57,11 @@ def check(
         settings = parse_settings(problem, **run)
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
-        if levels:
-            parse_levels(levels, settings)
+        try:
+            if levels:
+                parse_levels(levels, settings)
+        except InputError as fault:  # the file may be meant for simulate alone
+            setup.warn(f"converge would refuse this. {fault}")
     memory = available_memory(settings)
     with one_blas_thread():
         with together():

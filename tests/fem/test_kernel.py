@@ -96,5 +96,5 @@ def test_data_in_hdiv_falls_back_to_dolfinx():
 
 def test_a_missing_compiler_is_named(monkeypatch):
     monkeypatch.setitem(os.environ, "CC", "no-such-compiler")
-    with pytest.raises(spde.ComputationError, match="no-such-compiler.*PATH"):
+    with pytest.raises(spde.ComputationError, match=r"no-such-compiler.*PATH"):
         compiler.load_library("unbuilt", lambda: "int one(void) { return 1; }")

@@ -48,7 +48,7 @@ def test_cellwise_data_keeps_its_jumps_on_a_refined_mesh():
     fine = domain.refined(2)
     points = np.random.default_rng(0).random((100, 2))
     found = adopt(fine, data).eval(np.pad(points, ((0, 0), (0, 1))), fine.locate(points)[0])
-    np.testing.assert_allclose(found, (points + [1, 0]) * (points[:, :1] < 0.5), atol=1e-13)
+    np.testing.assert_allclose(found, np.add(points, [1, 0]) * (points[:, :1] < 0.5), atol=1e-13)
 
 
 def test_data_on_another_mesh_is_interpolated_or_refused():
@@ -58,5 +58,5 @@ def test_data_on_another_mesh_is_interpolated_or_refused():
     x = adopted.function_space.tabulate_dof_coordinates()
     np.testing.assert_allclose(adopted.x.array, x[:, 0] + 2 * x[:, 1], atol=1e-13)
     for other in (spde.Domain.square(5, extent=(0, 2)), spde.Domain.cube(1)):
-        with pytest.raises(spde.InputError, match="domain.mesh"):
+        with pytest.raises(spde.InputError, match=r"domain\.mesh"):
             adopt(other, data)

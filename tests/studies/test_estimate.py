@@ -93,7 +93,7 @@ def test_multiplicative_noise_agrees_with_a_fine_single_level():
 
 
 def test_matern_noise_gains_modes_with_the_levels():
-    # In a sealed domain the mass is a Brownian motion whose variance is the kernel's double integral.
+    # In a sealed domain the mass has the kernel's double integral as its variance.
     noise = spde.MaternNoise(length=0.5, smoothness=0.5)
     problem = spde.Problem(
         spde.Domain.interval(4), noise=noise, boundary=SEALED, u0="xi", initial_noise=noise
