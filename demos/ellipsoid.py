@@ -15,7 +15,7 @@ OUT = "results/ellipsoid"
 
 
 def colony(x):
-    offset = x - ufl.as_vector([-0.5, 0, 0])
+    offset = x - ufl.as_vector([0.5, 0, 0])
     return ufl.exp(-20 * ufl.dot(offset, offset))
 
 
@@ -32,7 +32,7 @@ def main(samples=512, steps=256):
     )
     observe = {
         "population": "u",
-        "far_end": {"at": [0.5, 0, 0]},
+        "far_end": {"at": [-0.5, 0, 0]},
         "arrival": {"first_passage": "far_end", "above": 0.1},
     }
     result = spde.simulate(problem, steps=steps, samples=samples, seed=1, observe=observe)

@@ -1,0 +1,77 @@
+"""Make the gallery's pictures from results/, once the demos have run: see docs/gallery.md."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+import spdefenics as spde
+
+HERE = Path(__file__).parent
+RESULTS = Path("results")
+WIDTH = 1500
+COPIES = {
+    "interval": "interval/fields.png",
+    "disk": "disk/fields.png",
+    "ball": "ball/fields.png",
+    "langmuir": "langmuir/convergence.png",
+    "ellipse": "ellipse/fields.png",
+    "ellipsoid": "ellipsoid/largest.png",
+    "aquifer": "aquifer/fields.png",
+    "aquifer-probability": "aquifer/probability.png",
+    "aquifer-levels": "aquifer_estimate/levels.png",
+    "allen-cahn-times": "allen_cahn/observables.png",
+    "anderson": "anderson/extreme.png",
+    "anderson-moments": "anderson/moments.png",
+    "fitzhugh-nagumo": "fitzhugh_nagumo/fields.png",
+    "heat-sink": "heat_sink/fields.png",
+    "heat-sink-peak": "heat_sink/observables.png",
+}
+
+
+def publish(name, source):
+    """Write a picture with 256 colours, which makes it several times smaller."""
+    image = Image.open(source).convert("RGB")
+    image.thumbnail((WIDTH, WIDTH))
+    image = image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=3)
+    image.save(HERE / f"{name}.png", optimize=True)
+
+
+def rendered(figure):
+    stream = io.BytesIO()
+    figure.savefig(stream, dpi=180)
+    return stream
+
+
+def hero():
+    """Set one panel from each of four results side by side."""
+    panels = {  # title: demo, panel of its main picture, colours
+        "stirred dye": ("disk", 2, "viridis"),
+        "the uncertainty of a plume in an aquifer": ("aquifer", 1, "inferno"),
+        "a spiral wave": ("fitzhugh_nagumo", 2, "RdBu_r"),
+        "a heat sink": ("heat_sink", 2, None),
+    }
+    figure = Figure(figsize=(12, 2.6), layout="constrained")
+    row = figure.subplots(1, len(panels), width_ratios=[1, 2, 1, 1.2])
+    for axes, (title, (name, index, colours)) in zip(row, panels.items(), strict=True):
+        image = spde.load(RESULTS / name).plot().axes[index].images[0]
+        axes.imshow(image.get_array(), cmap=colours, origin="lower", interpolation_stage="rgba")
+        axes.set_title(title, y=-0.13, color="0.2")
+        axes.set_axis_off()
+    return figure
+
+
+def nucleation():
+    """Replay the sample that flips first, from its first droplet onwards."""
+    result = spde.load(RESULTS / "allen_cahn")
+    first = result.extreme("flip")
+    start, flip = (result.samples(name)[first] for name in ("nucleation", "flip"))
+    return result.plot_path(first, times=[start / 2, start, (start + flip) / 2, flip])
+
+
+if __name__ == "__main__":
+    for name, source in COPIES.items():
+        publish(name, RESULTS / source)
+    publish("allen-cahn", rendered(nucleation()))
+    hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})

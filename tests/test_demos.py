@@ -1,0 +1,185 @@
+"""Every demo runs at a small size, writes its files, and shows what it claims to show."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import spdefenics as spde
+
+DEMOS = Path(__file__).parents[1] / "demos"
+CHECKS = {}
+
+
+def demo(name, *arguments, ranks=0):
+    """Register a demo's check, with the overrides or script arguments that make it small."""
+
+    def register(check):
+        CHECKS[name] = arguments, ranks, check
+        return check
+
+    return register
+
+
+def mean(result, name):
+    return result.summary()["observables"][name]["mean"]
+
+
+def within_sampling_error(result, name, expected, bias=0):
+    stderr = result.summary()["observables"][name]["stderr"]
+    assert stderr < abs(expected) / 4, "too noisy to tell"
+    return abs(mean(result, name) - expected) < 4 * stderr + bias
+
+
+def at(function, *point):
+    """Return a field's value at the node nearest to a point."""
+    nodes = function.function_space.tabulate_dof_coordinates()[:, : len(point)]
+    return function.x.array[np.linalg.norm(nodes - point, axis=1).argmin()]
+
+
+def finished(folder, *pictures):
+    result = spde.load(folder)
+    assert not result.partial
+    assert np.isfinite(result.data["mean"]).all()
+    for name in ("summary.json", "fields.pvd", "fields.png", *pictures):
+        assert (folder / name).stat().st_size > 0
+    return result
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.name for path in DEMOS.iterdir() if path.suffix in (".py", ".toml"))
+)
+def test_demo(name, mpirun, tmp_path):
+    arguments, ranks, check = CHECKS[name]
+    path = DEMOS / name
+    if path.suffix == ".py":
+        run = mpirun(ranks, path, *arguments)
+    else:
+        command = "estimate" if "estimate" in name else "simulate"
+        overrides = [word for setting in arguments for word in ("--set", setting)]
+        run = mpirun(ranks, "-m", "spdefenics", command, path, *overrides)
+    assert run.returncode == 0, run.stderr
+    check(tmp_path / "results" / path.stem, run)
+
+
+@demo("interval.toml", "run.refine=2", "run.steps=128", "run.samples=512")
+def interval(folder, run):
+    # The heat equation's first mode; the drift multiplies it by at most exp(T).
+    mass = 4 * np.cos(np.pi / 4) / np.pi**2 * np.exp(-(np.pi**2) / 8)
+    growth = np.exp(1 / 8) - 1
+    result = finished(folder, "observables.png")
+    assert within_sampling_error(result, "mass", mass * (1 + growth / 2), bias=mass * growth / 2)
+
+
+@demo("disk.toml", "domain.h=0.08", "run.steps=64", "run.samples=256", ranks=2)
+def disk(folder, run):
+    result = finished(folder, "observables.png")
+    assert run.stdout.count("Simulation") == 1
+    assert result.summary()["solver"]["ranks"] == 2
+    assert not result.warnings
+    # u0 - 1/2 is odd about the centre, and Ito noise leaves the mean alone.
+    assert within_sampling_error(result, "centre", 0.5)
+    assert mean(result, "mass") < np.pi / 2
+
+
+@demo("ball.toml", "domain.h=0.2", "noise.modes=16", "run.steps=32", "run.samples=256")
+def ball(folder, run):
+    result = finished(folder)
+    assert within_sampling_error(result, "centre", 0.5)  # as in the disk
+    assert 0 < mean(result, "heat") < 2 * np.pi / 3
+
+
+@demo("langmuir.py", 16, 1024)
+def langmuir(folder, run):
+    smooth, white = (spde.load(folder / name).summary() for name in ("smooth", "white"))
+    for axis in ("space", "time"):
+        assert smooth[axis]["weighted_error"]["rate"] > white[axis]["weighted_error"]["rate"] > 0
+    assert (folder / "convergence.png").exists()
+
+
+@demo("ellipse.py", 32, 32, ranks=2)
+def ellipse(folder, run):
+    result = finished(folder)
+    # The vein leads heat to the cold wall.
+    assert at(result.mean(), 0, -0.3) < at(result.mean(), 0.6, 0) / 2
+    assert 0 < mean(result, "heat") < np.pi * 0.6
+
+
+@demo("ellipsoid.py", 16, 32)
+def ellipsoid(folder, run):
+    result = finished(folder, "largest.png")
+    start, end = result.data["observable_mean"].sel(observable="population")[[0, -1]]
+    assert start == pytest.approx((np.pi / 20) ** 1.5, rel=0.05)
+    assert 2 * start < end < 4 / 3 * np.pi * 0.75 * 0.5
+
+
+@demo("aquifer.toml", "noise.modes=16", "run.steps=100", "run.samples=32")
+def aquifer(folder, run):
+    result = finished(folder, "probability.png")
+    risk = result.probability("over_limit")
+    assert at(risk, 0, 1.05) == 1
+    assert at(risk, 2, 0) == at(risk, 2, 2) == 0
+    # The plume goes round the lens, and is nearer to the northern well.
+    assert at(result.mean(), 1.8, 1) < at(result.mean(), 1.8, 1.4) / 4
+    assert mean(result, "north_well") > mean(result, "south_well") > 0
+    assert result.samples("north_closes").min() > 1.5  # the water needs that long to get there
+
+
+@demo("aquifer_estimate.toml", "estimate.tolerance=0.05", "noise.modes=16", "run.steps=16")
+def aquifer_estimate(folder, run):
+    result = finished(folder, "levels.png", "probability.png")
+    assert result.converged
+    # Some of what leaked in is adsorbed: on average it has been there for under T/2.
+    leaked = 0.25 * np.sqrt(np.pi) * (4 - 1 / 5)
+    assert leaked * np.exp(-0.25 * 4) < result.value < leaked
+
+
+def test_the_two_aquifers_are_one_model():
+    plain, multilevel = (
+        tomllib.loads((DEMOS / name).read_text())
+        for name in ("aquifer.toml", "aquifer_estimate.toml")
+    )
+    del plain["noise"]["modes"]
+    for section in ("parameters", "equation", "region", "boundary", "noise"):
+        assert plain[section] == multilevel[section]
+
+
+@demo("allen_cahn.toml", "noise.modes=64", "run.steps=400", "run.samples=32")
+def allen_cahn(folder, run):
+    result = finished(folder, "observables.png")
+    flip, nucleation, phase = map(result.samples, ("flip", "nucleation", "phase"))
+    flipped = np.isfinite(flip)
+    assert 0 < flipped.sum() < len(flip)
+    assert (nucleation[flipped] < flip[flipped]).all()
+    assert (phase[~flipped] < 0).all()
+
+
+@demo("anderson.py", 1024, 512, ranks=2)
+def anderson(folder, run):
+    result = finished(folder, "moments.png", "extreme.png")
+    assert within_sampling_error(result, "mass", 2 / np.pi * np.exp(-0.01 * np.pi**2 * 2))
+    assert result.quantile("mass", 0.5).value < mean(result, "mass") / 2
+    assert run.stderr.count("dominate the moment of order 6") == 1
+    assert "dominate the moment of order 1" not in run.stderr
+
+
+@demo("fitzhugh_nagumo.toml", "domain.cells=64", "noise.modes=16", "run.steps=750", "run.samples=4")
+def fitzhugh_nagumo(folder, run):
+    result = finished(folder)
+    # A front into resting tissue runs at sqrt(1/(6 epsilon)) (u1 + u3 - 2 u2), with the roots of
+    # the cubic at rest. The growth of v slows it.
+    low, middle, high = np.sort(np.roots([-1 / 3, 0, 1, 0.6656]).real)
+    fastest = (low + high - 2 * middle) / np.sqrt(6 * 0.3)
+    speed = (45 - 3) / result.samples("arrival")
+    assert ((fastest / 2 < speed) & (speed < fastest)).all()
+    # Waves that did not curl up would have left by t = 50.
+    assert result.samples("excited").min() > 0.1
+
+
+@demo("heat_sink.toml", "noise.modes=16", "run.steps=50", "run.samples=32", "equation.T=5")
+def heat_sink(folder, run):
+    result = finished(folder, "observables.png")
+    assert within_sampling_error(result, "heat_loss", 80)  # the chip's power, once settled
+    assert (result.samples("peak") >= result.samples("hottest")).all()
+    assert at(result.mean(), 0, 0, -0.15) > 2 * at(result.mean(), 1, 1, 1.2) > 0
