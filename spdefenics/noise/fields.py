@@ -14,6 +14,8 @@ from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.rational import inverse_power
 from spdefenics.noise.regularity import NoiseReport
 
+type _Solves = tuple[Array, list[Operation], Array]  # a load, what colours it, and the field
+
 
 @dataclass(eq=False)
 class BasisField:
@@ -64,6 +66,9 @@ class UntruncatedField:
     direct: bool
     variance = None  # the diagonal of the covariance has no sparse formula
 
+    def __post_init__(self) -> None:
+        self._bound: dict[int, _Solves] = {}  # by width, so that all step sizes share the factors
+
     @property
     def size(self) -> int:
         """One normal for each node of each cell."""
@@ -89,8 +94,15 @@ class UntruncatedField:
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         """Bind `out` = the field of `normals`."""
-        space, width = self.space, out.shape[1]
-        load, spent, term = (new_block(space.dofs, width) for _ in range(3))
+        if (width := out.shape[1]) not in self._bound:
+            self._bound[width] = self._bind_solves(width)
+        load, solves, coloured = self._bound[width]
+        whiten = product(self.space.white, normals, load)
+        return [whiten, *solves, functools.partial(np.copyto, out, coloured)]
+
+    def _bind_solves(self, width: int) -> _Solves:
+        space = self.space
+        load, spent, term, out = (new_block(space.dofs, width) for _ in range(4))
         options: dict[str, str | None] | None = None if self.direct else {}
 
         @functools.cache
@@ -104,8 +116,8 @@ class UntruncatedField:
 
         operations = []
         for number, stage in enumerate(self._stages):
-            source = (space.mass, out) if number else (space.white, normals)
-            operations.append(product(*source, load))
+            if number:
+                operations.append(product(space.mass, out, load))
             for index, (alpha, beta) in enumerate(stage):
                 last = index == len(stage) - 1
                 if not last:  # a solve uses up its right-hand side
@@ -113,7 +125,7 @@ class UntruncatedField:
                 operations.append(solve(alpha, beta, last, index == 0))
                 if index:
                     operations.append(functools.partial(np.add, out, term, out))
-        return operations
+        return load, operations, out
 
 
 type Field = BasisField | UntruncatedField

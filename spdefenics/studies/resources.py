@@ -115,10 +115,11 @@ def plan(
     mesh = _LIBRARIES + 1.2 * cells * _BYTES_PER_CELL[dim] + 60 * row * dofs
     held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
     solvers, lane, finding = unknowns + (problem.initial_noise is not None), 0.0, 0.0
+    colouring = 0  # solvers that the levels on one mesh share
     for name, noise in noises(problem).items():
         count = _basis_size(noise, modes[name], dofs)
         if count is None:
-            solvers += _RATIONAL_TERMS
+            colouring += _RATIONAL_TERMS
             lane += 8 * (cells * math.comb(dim + settings.degree, dim) * 1.3 + 3 * dofs)
             held += 150 * row * dofs
         else:
@@ -131,8 +132,9 @@ def plan(
 
     pieces = [piece for equation in problem.equations.values() for piece in equation.pieces]
     triangles = 1 if all(piece.b.is_zero for piece in pieces) else 2
-    factors = 12 * triangles * solvers * sum(factor_entries(n, dim) for _, n in sizes)
-    multigrid = 70 * row * solvers * all_dofs
+    systems = [n for _, n in solvers * sizes + colouring * list(set(sizes))]
+    factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
+    multigrid = 70 * row * sum(systems)
     direct_eigenproblem = mesh + finding + 16 * entries <= available
     eigenproblem = mesh + finding + (16 * entries if direct_eigenproblem else 70 * row * dofs)
 
