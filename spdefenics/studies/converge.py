@@ -124,7 +124,8 @@ def _review_truncation(setup: Setup, finest: Resolution) -> None:
     for name, field in finest.fields.items():
         report, dofs = field.report, finest.space.dofs
         rough = name != INITIAL and report.regularity is not None and report.regularity < 2
-        if rough and isinstance(report.modes, int) and report.modes < dofs:
+        few = isinstance(report.modes, int) and report.modes < dofs
+        if rough and few and report.truncated_variance != 0:
             setup.warn(
                 f"{setup.noises[name].key}.modes: the finest level has {dofs} dofs and the noise "
                 f"only {report.modes} modes. To that level the noise is smooth, so the rates will "

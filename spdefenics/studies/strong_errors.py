@@ -1,4 +1,4 @@
-"""What `converge` keeps: ‖U − U_ref‖ᵖ over time for each level; and the errors and rates from it."""
+"""What `converge` keeps, ‖U − U_ref‖ᵖ over time for each level, and the rates that follow."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
