@@ -122,7 +122,7 @@ def no_rank_left_behind() -> Iterator[None]:
     """Take a failure that came outside `together` to the other ranks, at their next one."""
     try:
         yield
-    except (Exception, SystemExit) as error:
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
         if _is_alone() or hasattr(error, "reporting_rank"):
             raise
         _agree(error, _PATIENCE)

@@ -48,6 +48,7 @@ def _is_whole(path: Path) -> bool:
 
 
 def _compile(command: list[str], source: str, link: tuple[str, ...], path: Path) -> None:
+    signals.raise_pending()  # one may have come while another rank held the lock
     with atomic(path) as draft:
         for tuning in _TUNINGS:
             line = [*command, *_PORTABLE, *tuning, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
