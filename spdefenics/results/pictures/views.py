@@ -52,7 +52,7 @@ class Plane:
 
 
 class Solid:
-    """A 3D mesh without the upright quarter that is nearest to the eye, so that its inside shows."""
+    """A 3D mesh without the upright quarter nearest to the eye, so that its inside shows."""
 
     def __init__(self, fields: Fields) -> None:
         space = fields.display_space
