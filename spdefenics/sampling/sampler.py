@@ -95,7 +95,7 @@ class Sampler:
     def _gather(self) -> Tally:
         """Move all samples to rank 0's tally, and to its file."""
         # A tree of merges: no rank handles more than log2(ranks) tallies.
-        merged = WORLD.reduce(self._tally, Tally.absorb)
+        merged: Any = WORLD.reduce(self._tally, Tally.absorb)
         self._tally = merged if IS_ROOT else Tally()
         with together():
             if self._checkpoint is not None and self._tally.count:
@@ -216,7 +216,7 @@ class _Shift:
         assert self._checkpoint is not None
         self._on_disk.add(block)
         saved, live = self._checkpoint.load_block(block), self._job.paths.state | self._job.state
-        if saved is None or any(np.shape(saved.get(k)) != v.shape for k, v in live.items()):
+        if saved is None or any(np.shape(saved.get(k, 0)) != v.shape for k, v in live.items()):
             warn(f"The saved block from sample {block.first} is damaged, so it starts again.")
             return False
         for name, array in live.items():

@@ -149,4 +149,5 @@ def _same_discretisation(earlier: Header, now: Header) -> bool:
         return False
     extent = np.ptp(now.coordinates)
     modes = [{k: v["modes"] for k, v in h.record["noises"].items()} for h in (earlier, now)]
-    return modes[0] == modes[1] and abs(earlier.coordinates - now.coordinates).max() < 1e-9 * extent
+    moved = abs(earlier.coordinates - now.coordinates).max()
+    return modes[0] == modes[1] and bool(moved < 1e-9 * extent)

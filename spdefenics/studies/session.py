@@ -84,7 +84,9 @@ class Session:
 
     def commit(self, header: Header) -> None:
         """Write the header, so that the folder's samples can be loaded whatever happens."""
-        on_root(lambda: self.folder and self.folder.write_header(header))
+        with together():
+            if self.folder is not None:
+                self.folder.write_header(header)
         self._discarding = False
 
     def earlier_record(self) -> dict[str, Any] | None:
@@ -106,7 +108,7 @@ class Session:
 
     def sampler(self, name: str, make_job: Callable[[int], Job], plan: Plan) -> Sampler:
         """Return a job's sampler, with whatever the folder holds of it."""
-        checkpoint = self.out and Checkpoint(self.out / CHECKPOINT, name, self._identity)
+        checkpoint = Checkpoint(self.out / CHECKPOINT, name, self._identity) if self.out else None
         return Sampler(make_job, plan.widths, checkpoint, resume=not self._discarding)
 
     def finish[R: Result](self, make: Callable[[], R]) -> R:

@@ -5,6 +5,7 @@ import os
 import resource
 import shutil
 import signal
+import sys
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
@@ -22,6 +23,11 @@ from spdefenics.studies.setup import Setup
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def runs_python(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.cmdline()[:1] == [sys.executable]
 
 
 def damage(path):
@@ -209,12 +215,12 @@ def test_a_stopped_compile_and_a_damaged_cache_are_rebuilt(
     for kind, ranks, number in [("forms", 0, signal.SIGKILL), ("kernels", 2, signal.SIGTERM)]:
         job = launch(ranks, path, env=env | {"HANG": "libffcx" if kind == "forms" else kind})
         wait_for(tmp_path / "hanging", job)
+        # As a scheduler does: to the ranks, and then to their children.
         family = [top := psutil.Process(job.pid), *top.children(recursive=True)]
-        for name in ("python", "sleep"):  # as a scheduler does, to the ranks and their children
-            for process in family:
-                with suppress(psutil.NoSuchProcess):
-                    if process.name().startswith(name):
-                        process.send_signal(number)
+        own = [each for each in family if runs_python(each)]
+        for process in own + [child for rank in own for child in rank.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
         _, stderr = job.communicate(timeout=600)
         (tmp_path / "hanging").unlink()
     assert (job.returncode, stderr.count("Stopped by SIGTERM")) == (143, 1)
