@@ -21,7 +21,7 @@ def member(name):
 
 
 def parameters(function):
-    """Return each parameter as `name`, `*name` if keyword-only, and with `=default` if it has one."""
+    """Return each parameter as `name`, or `*name` if keyword-only, with any `=default`."""
     return [
         f"{'*' * (p.kind is p.KEYWORD_ONLY)}{p.name}"
         + ("" if p.default is p.empty else f"={p.default!r}")

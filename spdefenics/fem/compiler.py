@@ -20,7 +20,7 @@ from spdefenics.files import atomic, cache_folder, locked
 
 # No -ffast-math: it lets the compiler assume that there is no NaN to catch.
 _PORTABLE = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math"]
-_TUNINGS = (["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], [])
+_TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 _SEAL = hashlib.sha256().digest_size
 
 

@@ -1,7 +1,9 @@
 """The PETSc KSP that solves each step: one sweep for the whole block, or any PETSc solver."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +28,25 @@ class SolveFailed(Exception):
 
     def __init__(self, lane: int, reason: str | None = None) -> None:
         self.lane, self.reason = lane, reason
+
+
+@contextmanager
+def configured(solver: Any, options: Options) -> Iterator[str]:
+    """Give options to one PETSc or SLEPc solver, under a prefix of its own, which is yielded.
+
+    Set the solver up inside: its parts read their options only then.
+    """
+    prefix = next(_prefixes)
+    database = PETSc.Options(prefix)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        solver.setOptionsPrefix(prefix)
+        solver.setFromOptions()
+        yield prefix
+    finally:
+        for name in options:
+            del database[name]
 
 
 def bind_solver(
@@ -106,27 +127,19 @@ class _ColumnSolver:
 
     def _configure(self, options: Options) -> None:
         """Apply the options and try them on a system with a known solution."""
-        ksp, prefix = self._ksp, next(_prefixes)
-        database = PETSc.Options(prefix)
-        ksp.setOptionsPrefix(prefix)
+        ksp = self._ksp
         known = self._x.duplicate()
         known.array[:] = np.random.default_rng(0).random(known.size)
         ksp.getOperators()[0].mult(known, self._b)
         try:
-            for name, value in options.items():
-                database[name] = value
-            ksp.setFromOptions()
-            ksp.solve(self._b, self._x)
-            # Unlike the other methods, `used` does not add the database's prefix.
-            unused = [name for name in options if not database.used(prefix + name)]
+            with configured(ksp, options) as prefix:
+                ksp.solve(self._b, self._x)
+                unused = [name for name in options if not PETSc.Options().used(prefix + name)]
         except PETSc.Error as error:
             detail = str(error).splitlines()[-1].removeprefix("[0] ")
             raise InputError(
                 f"run.petsc_options: PETSc refuses {dict(options)}: {detail}"
             ) from None
-        finally:
-            for name in options:
-                del database[name]
         if unused:
             raise InputError(
                 f"run.petsc_options: this solver does not use {', '.join(unused)}. "

@@ -83,7 +83,7 @@ def diffusive_volume(forms: Forms) -> float:
             return space.domain.volume * float(a) ** (-space.domain.dim / 2)
         determinant = ufl.det(a) if a.ufl_shape else a**space.domain.dim
         terms.append((1 / ufl.sqrt(determinant), space.dx(cells)))
-    return float(fem.assemble_scalar(compile_form(integrate(*terms))))
+    return float(fem.assemble_scalar(compile_form(integrate(*terms))).real)
 
 
 def _unfit(a: Any) -> Any:

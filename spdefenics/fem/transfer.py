@@ -15,7 +15,7 @@ def ancestors(fine: Domain, coarse: Domain) -> Indices:
     cells = np.arange(fine.cells, dtype=np.int32)
     while fine is not coarse:
         assert fine.refinement is not None
-        cells, fine = fine.refinement.parent_cells[cells], fine.refinement.parent
+        cells, fine = fine.refinement.parent_cells[cells].astype(np.int32), fine.refinement.parent
     return cells
 
 
@@ -47,21 +47,21 @@ def adopt(domain: Domain, data: fem.Function) -> fem.Function:
         return data
     owner: Domain | None = domain
     while owner is not None and owner.mesh is not source:
-        owner = owner.refinement and owner.refinement.parent
+        owner = owner.refinement.parent if owner.refinement else None
 
     def values(x: Array) -> Array:
         if owner is not None:
             cells = np.repeat(ancestors(domain, owner), x.shape[1] // domain.cells)
         elif source.geometry.dim != domain.dim:
-            cells = np.array([-1])
+            cells = np.array([-1], np.int32)
         else:
-            cells = Domain(source).locate(x[: domain.dim].T)[0]
+            cells = Domain(source).locate(x[: domain.dim].T)[0].astype(np.int32)
         if np.any(cells < 0):
             raise InputError(
                 f"The Function {data.name!r} lives on a mesh that does not cover the domain. "
                 "Define it on `domain.mesh`."
             )
-        return data.eval(np.ascontiguousarray(x.T), cells.astype(np.int32)).T
+        return data.eval(np.ascontiguousarray(x.T), cells).T
 
     element = data.function_space.ufl_element()
     if element.cell != domain.mesh.ufl_cell():

@@ -8,9 +8,11 @@ from slepc4py import SLEPc
 from spdefenics.errors import ComputationError
 from spdefenics.fem.blocks import Array, Matrix
 from spdefenics.fem.factor import to_petsc
+from spdefenics.fem.solver import Options, configured
 
 _TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space
+_MOST_WITHOUT_MUMPS = {1: np.inf, 2: 200_000, 3: 10_000}  # dofs
 _TOLERANCE = 1e-11
 
 
@@ -71,7 +73,7 @@ def fix_rotations(values: Array, vectors: Array, mass: Matrix) -> None:
     """Rotate each cluster in place to a basis that no solver's choices affect."""
     ends = _cluster_ends(values)
     sizes = np.diff(ends, prepend=0)
-    probes = np.random.Generator(np.random.Philox(0)).random((sizes.max(), len(vectors))) - 0.5
+    probes = np.random.Generator(np.random.Philox(0)).random((int(sizes.max()), len(vectors))) - 0.5
     overlaps = vectors.T @ (mass @ probes.T)
     for end, size in zip(ends, sizes, strict=True):
         q, r = np.linalg.qr(overlaps[end - size : end, :size])
@@ -123,7 +125,7 @@ def _factorised(pencil: tuple[PETSc.Mat, PETSc.Mat], wanted: int, dim: int) -> t
     """Use Krylov-Schur, which may drop copies of an eigenvalue, if the inertia bears it out."""
     if wanted <= _MOST_UNSLICED:
         eps = _shift_inverted(pencil)
-        if PETSc.Sys.hasExternalPackage("suitesparse"):
+        if PETSc.Sys.hasExternalPackage("cholmod"):
             eps.getST().getKSP().getPC().setFactorSolverType("cholmod")
         eps.setTarget(0)
         eps.setDimensions(wanted)
@@ -147,7 +149,24 @@ def _factorised(pencil: tuple[PETSc.Mat, PETSc.Mat], wanted: int, dim: int) -> t
     eps.setWhichEigenpairs(SLEPc.EPS.Which.ALL)
     eps.setInterval(0, limit)
     eps.setKrylovSchurDimensions(nev=60)
-    return _solve(eps, wanted)
+    # PETSc's own factorisation solves sooner, but takes many minutes to make on a large mesh.
+    if pencil[0].size[0] < _MOST_WITHOUT_MUMPS[dim]:
+        return _solve(eps, wanted)
+    with configured(eps, _mumps("st_")):  # slicing ignores a package that is set in any other way
+        return _solve(eps, wanted)
+
+
+def _mumps(part: str = "") -> Options:
+    """Return the options for MUMPS, if PETSc has it, that make it count negative pivots."""
+    options = {
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_13": "1",
+        "mat_mumps_icntl_24": "1",
+        "mat_mumps_icntl_14": "50",  # room to delay pivots
+        "mat_mumps_icntl_7": "5",  # METIS, which orders alike on every run
+    }
+    present = PETSc.Sys.hasExternalPackage("mumps")
+    return {part + name: value for name, value in options.items() if present}
 
 
 def _shift_inverted(pencil: tuple[PETSc.Mat, PETSc.Mat]) -> SLEPc.EPS:
@@ -168,13 +187,8 @@ def count_below(pencil: tuple[PETSc.Mat, PETSc.Mat], limit: float) -> int:
     try:
         pc.setOperators(shifted)
         pc.setType("cholesky")
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            pc.setFactorSolverType("mumps")
-            pc.setFactorSetUpSolverType()
-            # 13 and 24 make MUMPS count pivots; 14 gives it room to delay them.
-            for control, value in ((13, 1), (24, 1), (14, 50)):
-                pc.getFactorMatrix().setMumpsIcntl(control, value)
-        pc.setUp()
+        with configured(pc, _mumps()):
+            pc.setUp()
         return int(pc.getFactorMatrix().getInertia()[0])
     finally:
         pc.destroy()

@@ -46,10 +46,10 @@ class Replay:
             room = Plan([LANES], solver["kind"] == "direct", solver["direct_eigenproblem"], 0)
             resolution = setup.resolve(settings.refine, settings.steps, room)
             paths = Paths(problem, settings, [resolution], width=LANES)
-        kept = setup.kept_steps(final=times is None)
-        paths.start(index, 1)
-        states = np.empty((len(problem.unknowns), len(kept), resolution.space.dofs))
-        for slot, n in enumerate(kept):
-            paths.advance(n, lambda n: None)
-            states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
+            kept = setup.kept_steps(final=times is None)
+            paths.start(index, 1)
+            states = np.empty((len(problem.unknowns), len(kept), resolution.space.dofs))
+            for slot, n in enumerate(kept):
+                paths.advance(n, lambda n: None)
+                states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
         return problem.T * (np.array(kept) / settings.steps), states

@@ -154,9 +154,9 @@ def _axis(
     )
     margin = rate_stderr * stdtrit(max(np.count_nonzero(members) - 1, 1), 0.975)
 
-    level, by_level = f"{axis}_level", ("measure", f"{axis}_level")
+    along, by_level = f"{axis}_level", ("measure", f"{axis}_level")
     variables = {
-        "size": (level, sizes),
+        "size": (along, sizes),
         "value": (by_level, value),
         "stderr": (by_level, stderr),
         "successive_rate": (by_level, successive),
@@ -165,8 +165,8 @@ def _axis(
         "rate_stderr": ("measure", rate_stderr),
         "rate_low": ("measure", rate - margin),
         "rate_high": ("measure", rate + margin),
-        "history": ((level, f"{axis}_t"), history),
-        "history_stderr": ((level, f"{axis}_t"), history_stderr),
+        "history": ((along, f"{axis}_t"), history),
+        "history_stderr": ((along, f"{axis}_t"), history_stderr),
     }
-    coordinates = {level: levels, f"{axis}_t": record["T"] * times}
+    coordinates = {along: levels, f"{axis}_t": record["T"] * times}
     return xr.Dataset({f"{axis}_{name}": each for name, each in variables.items()}, coordinates)

@@ -74,6 +74,13 @@ def test_a_copy_that_krylov_schur_drops_is_noticed(hexes, monkeypatch):
     )
 
 
+def test_slicing_with_mumps(hexes, monkeypatch):
+    K, M, exact = hexes
+    monkeypatch.setitem(eigenbasis._MOST_WITHOUT_MUMPS, 3, 0)
+    values = eigenbasis.lowest_eigenpairs(K, M, 120, dim=3, direct=True)[0]
+    np.testing.assert_allclose(values[:120], exact[:120], rtol=1e-9)
+
+
 def test_signs_and_rotations_do_not_depend_on_the_solver(hexes):
     K, M, _ = hexes
     first, *others = (

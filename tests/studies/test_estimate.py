@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.studies import estimate as search
+from spdefenics.studies import search
 from spdefenics.studies.resources import OutOfMemory
 
 ENERGY = {"observe": {"energy": "u^2"}, "quantity": "energy"}
