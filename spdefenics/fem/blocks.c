@@ -111,12 +111,16 @@ INLINE void sweep_tile(const int tile, int64_t stride, int64_t panels, const int
                        const double (*inverse)[4][4], const int64_t *l_start, const int32_t *l_row,
                        const double (*l_value)[4], const int64_t *u_start, const int32_t *u_row,
                        const double (*u_value)[4], vec *b, vec *x, vec *health) {
+  enum { AHEAD = 16 }; /* panels: their rows lie all over the block, where no hardware looks ahead */
   for (int64_t panel = 0; panel < panels; panel++) {
     vec known[4][4];
+    if (panel + AHEAD < panels)
+      EACH(j, 4) EACH(s, tile) __builtin_prefetch(b + pivot[panel + AHEAD][j] * stride + s, 1);
     EACH(j, 4) EACH(s, tile) known[j][s] = b[pivot[panel][j] * stride + s];
     for (int64_t p = l_start[panel]; p < l_start[panel + 1]; p++) {
       vec *target = b + l_row[p] * stride, sum[4];
       __builtin_prefetch(l_value[p + 64]);
+      EACH(s, tile) __builtin_prefetch(b + l_row[p + 24 < l_start[panels] ? p + 24 : p] * stride + s, 1);
       EACH(s, tile) sum[s] = target[s];
       EACH(j, 4) EACH(s, tile) sum[s] -= l_value[p][j] * known[j][s];
       EACH(s, tile) target[s] = sum[s];
@@ -125,6 +129,10 @@ INLINE void sweep_tile(const int tile, int64_t stride, int64_t panels, const int
   vec check[4] = {0};
   for (int64_t panel = panels - 1; panel >= 0; panel--) {
     vec sum[4][4] = {0};
+    if (panel >= AHEAD) EACH(j, 4) EACH(s, tile) {
+      __builtin_prefetch(b + pivot[panel - AHEAD][j] * stride + s);
+      __builtin_prefetch(x + pivot[panel - AHEAD][j] * stride + s, 1);
+    }
     EACH(i, 4) EACH(j, 4) EACH(s, tile)
       sum[j][s] += inverse[panel][j][i] * b[pivot[panel][i] * stride + s];
     for (int64_t p = u_start[panel + 1] - 1; p >= u_start[panel]; p--) {
