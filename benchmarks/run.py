@@ -168,7 +168,7 @@ def multilevel():
     """The cost of a tolerance, against plain Monte Carlo at the same error."""
 
     def rows():
-        for tolerance in (1e-3, 3e-4, 1e-4):
+        for tolerance in (4e-4, 2e-4, 1e-4):
             found = measure("multilevel", tolerance=tolerance)
             yield (
                 tolerance,

@@ -15,6 +15,7 @@ from spdefenics.parallel import IS_ROOT, WORLD
 from spdefenics.sampling.sampler import Sampler
 
 warnings.simplefilter("ignore", spde.StudyWarning)
+_TIMED_STEPS = 256  # from which plain Monte Carlo's cost is extrapolated
 
 
 def timed(study, *arguments, **options):
@@ -156,7 +157,8 @@ def multilevel(tolerance):
     """Time `estimate` on a 2D Langmuir problem, and plain Monte Carlo on its finest level."""
     problem, steps = cases.langmuir(2, 4, "all", steps=1, r=2, T=0.1, g="10*(1 - u^2)/(1 + u^2)"), 8
     run = {"observe": {"energy": "u^2"}, "seed": 1}
-    spde.estimate(problem, steps=steps, quantity="energy", tolerance=1, **run)  # compiles
+    # A first run fills the caches.
+    spde.estimate(problem, steps=steps, quantity="energy", tolerance=tolerance, **run)
     result, times = timed(
         spde.estimate, problem, steps=steps, quantity="energy", tolerance=tolerance, **run
     )
@@ -166,10 +168,11 @@ def multilevel(tolerance):
         spde.simulate,
         problem,
         refine=refine,
-        steps=int(finest["level_steps"]),
+        steps=_TIMED_STEPS,
         samples=samples,
         **run,
     )
+    step = single[1]["sampling_cpu"] / (samples * _TIMED_STEPS)
     # The level below has more samples from which to tell the quantity's variance.
     needed = float(result.data["level_fine_variance"][:-1][-1]) / result.stderr**2
     return {
@@ -178,7 +181,7 @@ def multilevel(tolerance):
         "levels": refine + 1,
         "cpu": times["cpu"],
         "plain_samples": needed,
-        "plain_cpu": needed * single[1]["sampling_cpu"] / samples,
+        "plain_cpu": needed * int(finest["level_steps"]) * step,
     }
 
 
