@@ -6,6 +6,7 @@ python benchmarks/run.py [SECTION ...] [--pypde PYTHON]
 import argparse
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import versus_pypde
@@ -80,7 +81,7 @@ def parts():
 
 
 def scaling():
-    """Ranks, samples, steps and unknowns."""
+    """Samples, steps and unknowns."""
 
     def fastest(*settings):
         base = {"name": "2 128 128", "steps": 64, "samples": 64}
@@ -92,7 +93,6 @@ def scaling():
 
     def rows():
         for label, before, after in (
-            ("two ranks for one", {"samples": 512}, {"samples": 512, "ranks": 2}),
             ("10 times the samples", {}, {"samples": 640}),
             ("10 times the steps", {}, {"steps": 640}),
             ("10 times the unknowns (128² to 407²)", {}, {"name": "2 407 128"}),
@@ -110,6 +110,22 @@ def scaling():
 
     header = ["change", "s before", "s after", "ratio", "GB before", "GB after", "ratio"]
     table("Wall time of sampling, and a rank's peak memory", header, rows())
+
+
+def ranks():
+    """Two ranks against one, beside what two processes that share nothing reach on this machine."""
+    case = {"name": "2 128 128", "steps": 64, "samples": 512}
+
+    def wall(**changes):
+        return measure("simulate", **case | changes)["sampling_wall"]
+
+    def apart():
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(lambda _: wall(samples=256), range(2)))
+
+    one, two, separate = best_in_turn(wall, lambda: wall(ranks=2), apart, rounds=5)
+    header = ["one rank", "two ranks", "speed-up", "two separate halves", "speed-up"]
+    table("Wall seconds of sampling", header, [[one, two, one / two, separate, one / separate]])
 
 
 def start():
@@ -180,7 +196,9 @@ def multilevel():
     table("CPU seconds for E‖u(T)‖² on the square", header, rows())
 
 
-SECTIONS = {each.__name__: each for each in (steps, parts, scaling, start, multilevel, large)}
+SECTIONS = {
+    each.__name__: each for each in (steps, parts, scaling, ranks, start, multilevel, large)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

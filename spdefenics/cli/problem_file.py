@@ -50,8 +50,7 @@ class ProblemFile:
 
     def for_check(self) -> dict[str, Any]:
         """Return the keyword arguments of `check`."""
-        own = {"times": self.run.get("times"), "levels": self._levels() or None}
-        return self._settings() | own | {"observe": self.observe}
+        return self.for_simulate() | {"levels": self._levels() or None}
 
     def for_simulate(self) -> dict[str, Any]:
         """Return the keyword arguments of `simulate`."""

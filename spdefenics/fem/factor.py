@@ -13,6 +13,7 @@ from spdefenics.fem.blocks import Array, Operation, bind, library, new_block
 
 try:
     from sksparse import cholmod
+    from sksparse.cholmod import cho_factor  # noqa: F401  (versions before 0.5 lack it, and differ)
 except ImportError:
     cholmod = None
 

@@ -166,7 +166,8 @@ class Forms:
         u = ufl.variable(self.symbols.u[name])
         g = self.symbols(piece.g, **{name: u})
         variance = self.dW**2 / self.k if self._noise_variance is None else self._noise_variance
-        return 0.5 * g * ufl.diff(g, u) * variance
+        # Where g = 0 its slope may be infinite, as a root's is.
+        return ufl.conditional(ufl.eq(g, 0), 0, 0.5 * g * ufl.diff(g, u) * variance)
 
     def _matrix(self, blame: str, terms: list[tuple[Any, ufl.Measure]]) -> sparse.csr_array:
         matrix = self.space.matrix(integrate(*terms))

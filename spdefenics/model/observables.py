@@ -90,17 +90,29 @@ def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> di
 
 
 def describe_observables(observables: Mapping[str, Observable]) -> dict[str, Any]:
-    """Return what tells these observables from any others, fit for JSON."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Coefficient):
-            return value.identity
-        return list(value) if isinstance(value, tuple) else value
-
+    """Return what tells these observables from any others, in a problem file's spelling."""
     return {
-        name: {"kind": type(each).__name__} | {k: plain(v) for k, v in vars(each).items()}
+        name: {key: value for key, value in _described(each).items() if value is not None}
         for name, each in observables.items()
     }
+
+
+def _described(each: Observable) -> dict[str, Any]:
+    if isinstance(each, Integral):
+        return {
+            "integral": each.integrand.identity,
+            "region": each.region,
+            "boundary": each.boundary,
+        }
+    if isinstance(each, PointValue):
+        return {"at": list(each.point), "of": each.unknown}
+    if isinstance(each, Extremum):
+        kind = "max" if each.sign > 0 else "min"
+        return {kind: each.of.identity, "region": each.region, "running": each.running}
+    side = {"above" if each.sign > 0 else "below": each.threshold}
+    if isinstance(each, FirstPassage):
+        return {"first_passage": each.watched} | side
+    return {"probability": each.of.identity} | side
 
 
 def _read(problem: Problem, key: str, stated: Any) -> Observable:

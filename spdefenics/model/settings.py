@@ -55,8 +55,8 @@ def parse_settings(problem: Problem, /, **run: Any) -> Settings:
 
 
 def _block_width(key: str, value: Any) -> int:
-    if (width := values.count(key, value)) not in (8, 16, 32, 64):
-        raise values.wrong(key, value, "8, 16, 32 or 64")
+    if (width := values.count(key, value)) not in (8, 16, 32, 64, 128, 256):
+        raise values.wrong(key, value, "8, 16, 32, 64, 128 or 256")
     return width
 
 

@@ -24,9 +24,9 @@ def lowest_eigenpairs(
     Without `direct` nothing is factorised.
     """
     size = mass.shape[0]
-    # In these units the first eigenvalues are near 1, and adding M keeps a sealed domain regular.
+    # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
     weight = mass.diagonal().mean()
-    unit = np.median(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim)
+    unit = np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim)
     pencil = to_petsc((stiffness / unit + mass) / weight), to_petsc(mass / weight)
     for matrix in pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

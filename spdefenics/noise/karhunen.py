@@ -14,7 +14,7 @@ from spdefenics.noise.eigenbasis import dense_eigenpairs, fix_rotations, whole_c
 
 LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time
-_DEFAULT_SHARE, _MOST_BY_DEFAULT = 0.99, 512
+_DEFAULT_SHARE, MOST_KERNEL_MODES = 0.99, 512  # where modes is left out
 
 
 def karhunen_loeve(
@@ -47,7 +47,7 @@ def karhunen_loeve(
     values, vectors = trace * values[positive][::-1], vectors[:, positive][:, ::-1]
     if count is None:
         enough = int(np.searchsorted(np.cumsum(values), _DEFAULT_SHARE * trace)) + 1
-        count = min(enough, _MOST_BY_DEFAULT)
+        count = min(enough, MOST_KERNEL_MODES)
     kept = whole_clusters(values, count)
     values, vectors = values[:kept], vectors[:, :kept] / np.sqrt(values[:kept])
     mixture = linalg.solve_triangular(factor, vectors, lower=True, trans="T")

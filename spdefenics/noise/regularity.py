@@ -6,17 +6,18 @@ from typing import Any, Literal
 import numpy as np
 
 from spdefenics.fem.blocks import Array
+from spdefenics.model.noise import MaternNoise, Noise, SpectralNoise
 
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseReport:
-    """`regularity` is β* = r + 1 − d/2, and None for noise that is as smooth as one likes."""
+    """`regularity` is β*, as below. `truncated_variance` is None if it is not known."""
 
     kind: str
     modes: int | Literal["all"]
     eigenvalues: Array | None = None
     regularity: float | None = None
-    truncated_variance: float | None = 0.0
+    truncated_variance: float | None = None
 
     def summary(self) -> dict[str, Any]:
         """Return the report, with the rates h^β and k^(min(β, 1)/2), fit for JSON."""
@@ -41,6 +42,15 @@ class Weyl:
         return 2 * np.pi * (j / (unit_ball * self.volume)) ** (1 / self.dim)
 
 
+def regularity(noise: Noise, dim: int, *, damped: bool) -> float | None:
+    """Return β*, or None if it is unknown or endless. Diffusion, if it damps the noise, adds 1."""
+    if isinstance(noise, SpectralNoise) and noise.r is not None:
+        return noise.r + damped - dim / 2
+    if isinstance(noise, MaternNoise) and noise.smoothness < np.inf:
+        return noise.smoothness + damped
+    return None
+
+
 def decay(eigenvalues: Array, q: Array) -> float | None:
     """Fit q ~ λ^-r to the upper half of a spectrum; None if it ends or is too short to tell."""
     lam, q = eigenvalues[len(q) // 2 :], q[len(q) // 2 :]
@@ -50,17 +60,18 @@ def decay(eigenvalues: Array, q: Array) -> float | None:
 
 
 def truncated_share(
-    eigenvalues: Array, q: Array, *, modes: int, r: float, shift: float, weyl: Weyl, T: float
+    eigenvalues: Array, q: Array, *, modes: int, r: float, shift: float, weyl: Weyl, damping: float
 ) -> float:
     """Estimate the share of E‖u(T)‖², for additive noise, in the modes after the first `modes`.
 
-    Weyl's law continues the eigenvalues that are known. It needs β* > 0.
+    Mode j decays like exp(−damping λⱼ) by T. Weyl's law continues the eigenvalues that are
+    known. It needs β* > 0.
     """
-    floor = 1e-12 / T
+    floor = 1e-12 * float(weyl.wavenumber(np.ones(1))[0]) ** 2
 
     def response(lam: Array) -> Array:
-        lam = np.maximum(lam, floor)
-        return -np.expm1(-2 * lam * T) / (2 * lam)
+        exponent = np.maximum(2 * damping * lam, 1e-300)
+        return -np.expm1(-exponent) / exponent
 
     # The boundary adds a constant to √λ. The first modes show it with the least mesh error.
     first = np.sqrt(np.maximum(eigenvalues[:16], 0))
@@ -71,6 +82,7 @@ def truncated_share(
         j = np.geomspace(count + 0.5, 1e12, 400)
         lam = np.maximum((weyl.wavenumber(j) + offset) ** 2, floor)
         density = j * q[-1] * ((shift + lam) / (shift + last)) ** -r * response(lam)
-        return float(np.trapezoid(density, np.log(j)) + density[-1] / (2 * (r + 1) / weyl.dim - 1))
+        power = 2 * (r + (damping > 0)) / weyl.dim - 1
+        return float(np.trapezoid(density, np.log(j)) + density[-1] / power)
 
     return float(beyond(modes) / (q @ response(eigenvalues) + beyond(len(q))))

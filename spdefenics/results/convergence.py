@@ -133,7 +133,7 @@ class Convergence(Result):
         }
 
 
-def plot_convergence(studies: Mapping[str, Convergence], path: Location | None = None) -> "Figure":
+def plot_convergence(studies: Mapping[str, Convergence], file: Location | None = None) -> "Figure":
     """Draw several studies, by label, in one figure: (space, time) by (plain, weighted)."""
     from spdefenics.results.pictures import canvas, rates
 
@@ -141,7 +141,7 @@ def plot_convergence(studies: Mapping[str, Convergence], path: Location | None =
     if not given or not all(isinstance(study, Convergence) for study in given):
         raise InputError('plot_convergence takes results of converge by label: {"r = 1": study}.')
     datasets = {str(label): study.data for label, study in studies.items()}
-    return canvas.written(rates.draw_rates(datasets), path)
+    return canvas.written(rates.draw_rates(datasets), file)
 
 
 def _interval(low: float, high: float) -> Cell:

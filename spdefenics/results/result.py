@@ -62,11 +62,11 @@ class Result(ABC):
         warnings = "\n".join(paragraph(f"Warning: {warning}") for warning in self.warnings)
         return "\n\n".join(filter(None, [*self._sections(), warnings]))
 
-    def plot(self, path: Location | None = None) -> "Figure":
-        """Return the main picture. Given a path, rank 0 also writes it, in its suffix's format."""
+    def plot(self, file: Location | None = None) -> "Figure":
+        """Return the main picture. Given a file, rank 0 also writes it, in its suffix's format."""
         from spdefenics.results.pictures.canvas import written
 
-        return written(next(iter(self._drawings().values()))(), path)
+        return written(next(iter(self._drawings().values()))(), file)
 
     def save(self, folder: Location, *, overwrite: bool = False) -> None:
         """Write the result, its tables and its ParaView files; `load` gives it back.

@@ -132,7 +132,7 @@ class Simulation(Result):
     def plot_path(
         self,
         index: int,
-        path: Location | None = None,
+        file: Location | None = None,
         *,
         times: Sequence[float] | None = None,
         problem: Problem | None = None,
@@ -146,7 +146,7 @@ class Simulation(Result):
             shown = np.unique(np.linspace(0, steps, frames + 1).round())
             times = (shown / steps * self._record["T"]).tolist()
         replayed = self.path(index, times=times, problem=problem)
-        return canvas.written(fields.draw_path(self._fields, replayed), path)
+        return canvas.written(fields.draw_path(self._fields, replayed), file)
 
     @property
     def _is_exact(self) -> bool:

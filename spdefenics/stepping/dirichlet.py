@@ -11,7 +11,7 @@ from spdefenics.fem.solver import Solve
 
 
 class Dirichlet:
-    """One unknown's values on its dofs `fixed`. Where two groups meet, the first named holds."""
+    """One unknown's values on its dofs `fixed`. At a corner, the earlier condition holds."""
 
     def __init__(self, forms: Forms) -> None:
         space, self._t = forms.space, forms.symbols.t

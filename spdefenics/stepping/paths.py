@@ -66,9 +66,10 @@ class Paths:
     def start(self, first: int, count: int) -> None:
         """Begin a block at t = 0."""
         self.resume(first, count, 0)
-        if INITIAL in self._wieners:
-            self._wieners[INITIAL].advance(0)
+        level = self.levels[0]
         try:
+            if INITIAL in self._wieners:
+                self._wieners[INITIAL].advance(0)
             for level in self.levels:
                 level.start(count)
         except SolveFailed as failure:
@@ -86,6 +87,7 @@ class Paths:
         """Go to the fine step `stop`, calling `record(n)` after each."""
         wieners = [wiener for name, wiener in self._wieners.items() if name != INITIAL]
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
+        level = self.levels[0]  # is blamed if the noise's own solve fails
         try:
             for n in range(self.step + 1, stop + 1):
                 for wiener in wieners:
@@ -107,7 +109,7 @@ class Paths:
         if failure.reason is not None:
             return ComputationError(
                 f"The KSP did not converge ({failure.reason}) for sample {sample} {where}. "
-                "Choose another solver in run.petsc_options, or raise its ksp_max_it."
+                "Choose another solver in run.petsc_options, or allow the memory for a direct one."
             )
         return ComputationError(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "

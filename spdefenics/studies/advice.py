@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from spdefenics.errors import InputError
 from spdefenics.fem.survey import Survey
-from spdefenics.model.noise import Noise, SpectralNoise
+from spdefenics.model.noise import KernelNoise, MaternNoise, Noise, SpectralNoise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.noise.regularity import NoiseReport
+from spdefenics.noise.fields import Field
 
 _NOTABLE_LOSS = 0.1
+ALL_ALIKE = "Every sample gave the same value. If that is a rare event, raise run.samples."
 
 
 def about_coefficients(survey: Survey, settings: Settings, k: float) -> Iterator[str]:
@@ -31,31 +34,39 @@ def about_coefficients(survey: Survey, settings: Settings, k: float) -> Iterator
         )
 
 
-def about_noise(problem: Problem, noise: Noise, report: NoiseReport) -> Iterator[str]:
-    """Yield warnings about a noise's roughness and truncation."""
-    dim = problem.domain.dim
-    if noise is problem.initial_noise:
-        if not _is_trace_class(noise, dim):
-            yield (
-                f"initial_noise: with r ≤ {dim / 2:g} in {dim}D the field has infinite variance, "
-                "so it depends on the truncation and the mesh."
-            )
-        return
+def about_noise(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
+    """Yield warnings about a noise's roughness, truncation and resolution."""
+    dim, report = problem.domain.dim, field.report
     if report.regularity is not None and report.regularity <= 0:
         yield (
-            f"{noise.key}: in {dim}D the equation has no limit for noise this rough (it needs "
-            f"r > {dim / 2 - 1:g}), so the result depends on the truncation and the mesh."
+            f"{noise.key}: noise this rough has no limit in {dim}D (r would have to rise by more "
+            f"than {0 - report.regularity:.3g}), so the result depends on the modes and the mesh."
         )
     elif (loss := report.truncated_variance or 0) > _NOTABLE_LOSS:
         yield (
             f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss:.0%} of the "
             "variance. Raise it, unless the truncated noise is your model."
         )
+    if isinstance(noise, MaternNoise | KernelNoise) and _neighbours_correlation(noise, field) < 0.5:
+        yield (
+            f"{noise.key}: the mesh is coarser than the correlation length, so the noise acts as "
+            "if it were correlated over a whole cell, and too strongly. Refine the mesh."
+        )
     if _needs_trace(problem, noise):
         yield (
             f"{noise.key}: the Stratonovich correction grows without bound with the modes, since "
             f"r ≤ {dim / 2:g}. The result holds for this truncation only."
         )
+
+
+def _neighbours_correlation(noise: MaternNoise | KernelNoise, field: Field) -> float:
+    """Return the mean correlation between the nodes of a cell, in a typical cell."""
+    space, means = field.space, []
+    for points in space.coordinates[space.dofmap[:: max(1, space.domain.cells // 50)]]:
+        among = noise.covariance(points, points)
+        own = np.trace(among) * (len(points) - 1)
+        means.append((among.sum() - np.trace(among)) / own if own > 0 else 1.0)
+    return float(np.median(means) ** (1 / space.degree) if np.median(means) > 0 else 0)
 
 
 def require_meaning(problem: Problem, noise: Noise) -> None:

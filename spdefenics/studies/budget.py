@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from spdefenics.model.noise import Modes, Noise, ScalarNoise, SpectralNoise
+from spdefenics.model.noise import Modes, Noise, ScalarNoise
 from spdefenics.model.observables import Observable
+from spdefenics.noise.build import has_sparse_form
 from spdefenics.sampling.statistics import variance
 from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_order
+from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_orders
 from spdefenics.studies.resources import Plan, plan
 from spdefenics.studies.session import Session
 
@@ -44,15 +45,16 @@ def error_budget(
     setup = session.setup
     problem, refine = setup.problem, setup.settings.refine
     scalars = {name: observables[name] for name in scalar_names(observables)}
-    whole = {name for name, field in base.fields.items() if field.report.truncated_variance == 0}
-    whole -= {name for name, count in setup.modes.items() if isinstance(count, int)}
-    whole = {name for name in whole if isinstance(setup.noises[name], SpectralNoise)}
+    whole = {
+        name: field
+        for name, field in base.fields.items()
+        if has_sparse_form(setup.noises[name])
+        and field.report.truncated_variance == 0
+        and not isinstance(setup.modes[name], int)
+    }
     same = {n: "all" if n in whole else field.report.modes for n, field in base.fields.items()}
     more = {n: _more_modes(setup.noises[n], count) for n, count in same.items()}
-
-    # A truncated noise is smooth, whatever its tail would be.
-    roughest = min((base.fields[name].report.regularity or 2.0 for name in whole), default=None)
-    order = np.array([weak_order(each, roughest) for each in scalars.values()])
+    order = np.array(weak_orders(scalars, whole))
     finer = {
         "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-order / 2)),
         "mesh": (lambda: setup.resolve(refine + 1, base.steps, room, modes=same), 1 - 2**-order),
@@ -83,7 +85,7 @@ def error_budget(
 
 def _more_modes(noise: Noise, count: Modes) -> Modes:
     """Return the modes to compare with: all where sparse solves allow, else four times more."""
-    if isinstance(noise, SpectralNoise) and noise.r is not None:
+    if has_sparse_form(noise):
         return "all"
     finite = isinstance(noise, ScalarNoise) or isinstance(getattr(noise, "spectrum", None), tuple)
     return 4 * count if isinstance(count, int) and not finite else count

@@ -17,7 +17,7 @@ from spdefenics.studies import recording
 from spdefenics.studies.converge import parse_levels
 from spdefenics.studies.resources import available_memory
 from spdefenics.studies.setup import Setup, require_problem
-from spdefenics.studies.simulate import plan_simulation
+from spdefenics.studies.simulate import parse_requests, plan_simulation
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,8 @@ def check(
     *,
     observe: Mapping[str, Any] | None = None,
     levels: Mapping[str, Any] | None = None,
+    target_stderr: Any = None,
+    budget: Any = False,
     **run: Any,
 ) -> Report:
     """Collective. Do all that `simulate` does before its first step, which fills the caches too."""
@@ -57,6 +59,7 @@ def check(
         settings = parse_settings(problem, **run)
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
+        parse_requests(target_stderr, budget, observables)
         try:
             if levels:
                 parse_levels(levels, settings)

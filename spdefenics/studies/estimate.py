@@ -10,12 +10,14 @@ from spdefenics.model import values
 from spdefenics.model.observables import describe_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
+from spdefenics.noise.regularity import regularity
 from spdefenics.parallel import together
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.storage import Location
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.studies import multilevel
+from spdefenics.studies.resources import is_damped
 from spdefenics.studies.search import Search
 from spdefenics.studies.session import session
 from spdefenics.studies.setup import Setup, require_problem
@@ -104,6 +106,7 @@ def estimate(
     ) as run:
         search = Search(run, observables, goal, time.monotonic() + limit)
         stopped_by = search.run(most)
+        setup.review(search.resolutions[-1])
         for message in search.doubts(stopped_by):
             setup.warn(message)
         outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
@@ -116,16 +119,12 @@ def estimate(
 
 
 def _require_limit(setup: Setup) -> None:
-    dim = setup.problem.domain.dim
+    problem, dim = setup.problem, setup.problem.domain.dim
     for name, noise in setup.noises.items():
-        r = getattr(noise, "r", None)
-        if (
-            name != INITIAL
-            and r is not None
-            and r + 1 <= dim / 2
-            and not isinstance(setup.modes[name], int)
-        ):
+        beta = regularity(noise, dim, damped=is_damped(problem, name))
+        stated = isinstance(setup.modes[name], int)
+        if name != INITIAL and not stated and beta is not None and beta <= 0:
             raise InputError(
-                f"{noise.key}.r: in {dim}D the equation has a limit only for r > {dim / 2 - 1:g}, "
-                f"so there is nothing to estimate. Raise r, or fix a number of {noise.key}.modes."
+                f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. Raise r by "
+                f"more than {0 - beta:.3g}, or fix a number of {noise.key}.modes."
             )

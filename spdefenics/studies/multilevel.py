@@ -164,7 +164,9 @@ def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space,
             prolong = prolongation(coarse, space).T
             # Interpolating standard errors bounds the interpolant's own from above.
             mean, spread = mean @ prolong, spread @ abs(prolong)
-        sums = tally.moments["fields"]
+        sums = tally.moments["fields"].copy()
+        if random:  # a few samples in which an event never differs do not show that it cannot
+            sums[1, len(header.record["unknowns"]) :] += 0.5
         mean = mean + sums[0]
         spread = np.sqrt(spread**2 + variance(sums, tally.count, random=random) / tally.count)
     return space, mean, spread

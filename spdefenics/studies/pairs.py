@@ -5,10 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from spdefenics.fem.transfer import prolongation
-from spdefenics.model.observables import Extremum, FirstPassage, Observable
+from spdefenics.model.observables import Extremum, FirstPassage, Integral, Observable
 from spdefenics.model.problem import Problem
+from spdefenics.noise.fields import Field
 from spdefenics.sampling.statistics import Tally, moments
-from spdefenics.stepping.observer import Observer
+from spdefenics.stepping.level import INITIAL
+from spdefenics.stepping.observer import Observer, scalar_names
 from spdefenics.stepping.paths import Paths
 
 DIFFERENCE, FINE, COARSE = range(3)
@@ -63,15 +65,22 @@ class Pair:
         return Tally.of_block(paths.first, count, found)
 
 
-def weak_order(observable: Observable, regularity: float | None) -> float:
-    """Return the expected order in h of an observable's bias, when k shrinks like h².
+def weak_orders(observables: Mapping[str, Observable], growing: Mapping[str, Field]) -> list[float]:
+    """Return the expected order in h of each scalar observable's bias, when k shrinks like h².
 
-    A smooth functional has twice the strong order, up to 2. An extremum has only the strong order,
-    and looking for a passage or a running extremum at the steps alone costs √k.
+    `growing` are the noises that gain modes with the mesh; any other is smooth, being truncated.
     """
-    beta = 2.0 if regularity is None else min(max(regularity, 0.125), 2.0)
+    found = [field.report.regularity for name, field in growing.items() if name != INITIAL]
+    beta = min([2.0, *(each for each in found if each is not None)])
+    return [max(_weak_order(observables[name], beta), 0.25) for name in scalar_names(observables)]
+
+
+def _weak_order(observable: Observable, beta: float) -> float:
+    """A smooth functional has twice the strong order, up to 2, and a gradient is one order rougher.
+    An extremum has only the strong order, and looking at the steps alone costs √k."""
     if isinstance(observable, FirstPassage):
         return min(beta, 1.0)
     if isinstance(observable, Extremum):
         return min(beta, 1.0 if observable.running else 2.0)
-    return min(2 * beta, 2.0)
+    differentiates = isinstance(observable, Integral) and "grad" in observable.integrand.uses
+    return min(2 * (beta - differentiates), 2.0)

@@ -4,6 +4,7 @@ The sizes are estimates made before anything is allocated; docs/performance.md c
 measured peaks.
 """
 
+import functools
 import math
 import resource
 from collections.abc import Mapping, Sequence
@@ -20,8 +21,9 @@ from spdefenics.fem.blocks import LANES
 from spdefenics.model.noise import Noise, ScalarNoise, SpectralNoise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.noise.build import MOST_BY_DEFAULT, MOST_DENSE
-from spdefenics.noise.karhunen import LANDMARKS
+from spdefenics.noise.build import MOST_BY_DEFAULT, MOST_DENSE, MOST_UNTRUNCATED, has_sparse_form
+from spdefenics.noise.karhunen import LANDMARKS, MOST_KERNEL_MODES
+from spdefenics.noise.regularity import regularity
 from spdefenics.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
@@ -56,6 +58,7 @@ def available_memory(settings: Settings) -> float:
     """Collective. Return the bytes that each rank may use, what it already holds included."""
     if settings.memory_gb is not None:
         return settings.memory_gb * 1e9
+    _ranks_per_node()
     free, own = float(psutil.virtual_memory().available), psutil.Process().memory_info()
     for limit in _group_limits():
         free = min(free, limit - node()[0].size * own.rss)
@@ -63,6 +66,12 @@ def available_memory(settings: Settings) -> float:
     if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         share = min(share, addresses - own.vms + own.rss)
     return float(WORLD.allreduce(share, MPI.MIN))
+
+
+@functools.cache
+def _ranks_per_node() -> int:
+    """Collective on first use, which `available_memory` sees to."""
+    return int(WORLD.allreduce(node()[0].size, MPI.MIN))
 
 
 def _group_limits() -> list[int]:
@@ -112,22 +121,24 @@ def plan(
     all_dofs, entries = sum(n for _, n in sizes), factor_entries(dofs, dim)
     row = _ENTRIES_PER_ROW[dim] * settings.degree
 
+    # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
+    sharing = 1 if settings.memory_gb is not None else _ranks_per_node()
     mesh = _LIBRARIES + 1.2 * cells * _BYTES_PER_CELL[dim] + 60 * row * dofs
     held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
     solvers, lane, finding = unknowns + (problem.initial_noise is not None), 0.0, 0.0
     colouring = 0  # solvers that the levels on one mesh share
     for name, noise in noises(problem).items():
-        count = _basis_size(noise, modes[name], dofs)
+        count = _basis_size(noise, modes[name] or _likely_modes(problem, name, dofs), dofs)
         if count is None:
             colouring += _RATIONAL_TERMS
             lane += 8 * (cells * math.comb(dim + settings.degree, dim) * 1.3 + 3 * dofs)
             held += 150 * row * dofs
         else:
-            held += 8 * dofs * count
-            dense = count > dofs / 3
-            finding = max(finding, 8 * dofs * (6 * dofs if dense else 4 * count + 40))
+            held += 8 * dofs * count / sharing
+            workspace = 8 * dofs * (6 * dofs if count > dofs / 3 else 4 * count + 40)
             if not isinstance(noise, SpectralNoise | ScalarNoise):
-                finding = 16 * dofs * count + 60 * min(dofs, max(LANDMARKS, 2 * count)) ** 2
+                workspace = 16 * dofs * count + 60 * min(dofs, max(LANDMARKS, 2 * count)) ** 2
+            finding = max(finding, workspace)
     lane += 8 * unknowns * (3 * all_dofs + 3 * dofs + 2 * dofs * (len(sizes) - 1))
 
     pieces = [piece for equation in problem.equations.values() for piece in equation.pieces]
@@ -135,8 +146,9 @@ def plan(
     systems = [n for _, n in solvers * sizes + colouring * list(set(sizes))]
     factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
     multigrid = 70 * row * sum(systems)
-    direct_eigenproblem = mesh + finding + 16 * entries <= available
-    eigenproblem = mesh + finding + (16 * entries if direct_eigenproblem else 70 * row * dofs)
+    direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
+    finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
+    eigenproblem = mesh + finding / sharing
 
     def need(direct: bool, width: int) -> float:
         if not direct:
@@ -164,13 +176,25 @@ def noises(problem: Problem) -> dict[str, Noise]:
     return {name: each for name, each in {**found, "xi": problem.initial_noise}.items() if each}
 
 
-def _basis_size(noise: Noise, modes: int | str | None, dofs: float) -> float | None:
-    if isinstance(noise, ScalarNoise):
-        return 1
-    if modes == "all":
-        by_solves = isinstance(noise, SpectralNoise) and noise.r is not None and dofs > MOST_DENSE
-        return None if by_solves else dofs
-    return min(dofs, modes if isinstance(modes, int) else MOST_BY_DEFAULT)
+def is_damped(problem: Problem, name: str) -> bool:
+    """Say whether diffusion smooths what one of `noises` adds."""
+    return name in problem.equations and problem.equations[name].diffusive
+
+
+def _likely_modes(problem: Problem, name: str, dofs: float) -> int | str:
+    """Return the most that the default may come to, which only the spectrum itself decides."""
+    noise, dim = noises(problem)[name], problem.domain.dim
+    if not isinstance(noise, SpectralNoise):
+        return MOST_KERNEL_MODES
+    beta = regularity(noise, dim, damped=is_damped(problem, name))
+    rough = beta is not None and (dim == 1 or 0 < beta < 0.6 * dim)
+    return "all" if rough and dofs <= MOST_UNTRUNCATED[dim] else MOST_BY_DEFAULT
+
+
+def _basis_size(noise: Noise, modes: int | str, dofs: float) -> float | None:
+    if isinstance(modes, int):
+        return min(dofs, modes)
+    return None if has_sparse_form(noise) and dofs > MOST_DENSE else dofs
 
 
 def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.noise import Modes, SpectralNoise
+from spdefenics.model.noise import Modes
 from spdefenics.model.observables import Observable, describe_observables
 from spdefenics.model.problem import Problem
+from spdefenics.noise.build import has_sparse_form
 from spdefenics.parallel import WORLD, together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.statistics import Tally
@@ -16,14 +17,16 @@ from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import multilevel
+from spdefenics.studies.advice import ALL_ALIKE
 from spdefenics.studies.folder import Header
-from spdefenics.studies.pairs import Pair, weak_order
+from spdefenics.studies.pairs import Pair, weak_orders
 from spdefenics.studies.resources import OutOfMemory, factor_entries, plan
 from spdefenics.studies.session import Session
 
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _MOST_MODES = 2048
+_MOST_FOR_A_SIGN = 100_000  # samples; a relative tolerance on a mean of 0 would never be met
 
 
 class Search:
@@ -67,6 +70,9 @@ class Search:
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
             wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
             if wanted != self._targets:
+                lost_in_noise = self._goal["relative"] and abs(terms.value) < 3 * terms.stderr
+                if lost_in_noise and terms.counts[0] >= _MOST_FOR_A_SIGN:
+                    return "zero_mean"
                 self._targets = wanted
             elif unbiased:
                 return None
@@ -105,13 +111,17 @@ class Search:
         """Yield warnings about the outcome."""
         terms = self.terms()
         found = terms.diagnostics()
-        if stopped_by:
+        if stopped_by == "zero_mean":
+            yield "The mean cannot be told from 0, so give an absolute tolerance."
+        elif stopped_by:
             remedy = (
                 "Allow more memory" if stopped_by == "memory" else f"Raise estimate.{stopped_by}"
             )
             yield f"The tolerance was not met within {stopped_by}. {remedy}, or the tolerance."
         if self._setup.noises and terms.stderr == 0:
-            yield "Every sample gave the same value. If that is a rare event, raise run.samples."
+            yield ALL_ALIKE
+        if any(level["modes"] >= _MOST_MODES for level in self._levels[:-1]):
+            yield f"The noise stopped growing at {_MOST_MODES} modes; the bias leaves out the rest."
         if np.any(found["kurtosis"] > np.maximum(100, terms.counts / 10)):
             yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
         if np.any(found["consistency"] > 1):
@@ -158,7 +168,7 @@ class Search:
                 fields=len(problem.unknowns) + len(self._observables),
             )
         fine = setup.resolve(refines[-1], settings.steps * 4**level, self._room, modes=modes)
-        if level == 0:
+        if level == 0:  # the noise is judged on the finest level, at the end
             setup.review(fine, noise=False)
         pair = [fine, *self.resolutions[-1:]]
 
@@ -194,21 +204,16 @@ class Search:
         noise, stated = self._setup.noises[name], self._setup.modes[name]
         if isinstance(stated, int):
             return stated
-        if isinstance(noise, SpectralNoise) and noise.r is not None:
+        if has_sparse_form(noise):
             return "all"
         if level == 0:
             return None
         return min(_MOST_MODES, int(self.resolutions[0].fields[name].report.modes) * 2**level)
 
     def _orders(self) -> list[float]:
-        fields = self.resolutions[-1].fields
-        untruncated = [
-            n for n in fields if n != INITIAL and not isinstance(self._setup.modes[n], int)
-        ]
-        roughest = min(
-            (fields[name].report.regularity or 2.0 for name in untruncated), default=None
-        )
-        return [weak_order(self._observables[n], roughest) for n in scalar_names(self._observables)]
+        fields, stated = self.resolutions[-1].fields, self._setup.modes
+        growing = {name: each for name, each in fields.items() if not isinstance(stated[name], int)}
+        return weak_orders(self._observables, growing)
 
 
 def _cost(problem: Problem, resolution: Resolution) -> float:

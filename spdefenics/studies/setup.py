@@ -17,7 +17,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.parallel import IS_ROOT, together
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.studies import advice
-from spdefenics.studies.resources import Plan, noises
+from spdefenics.studies.resources import Plan, is_damped, noises
 
 
 def require_problem(problem: Any) -> None:
@@ -104,7 +104,7 @@ class Setup:
             for message in advice.about_coefficients(each, self.settings, k):
                 self.warn(message)
         for name, field in resolution.fields.items() if noise else ():
-            for message in advice.about_noise(self.problem, self.noises[name], field.report):
+            for message in advice.about_noise(self.problem, self.noises[name], field):
                 self.warn(message)
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
@@ -152,6 +152,7 @@ class Setup:
             noise,
             own,
             modes=count,
+            damped=is_damped(self.problem, name),
             direct=plan.direct,
             direct_eigenproblem=plan.direct_eigenproblem,
         )

@@ -18,6 +18,7 @@ from spdefenics.sampling.statistics import Tally
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import recording
+from spdefenics.studies.advice import ALL_ALIKE
 from spdefenics.studies.budget import error_budget, plan_budget
 from spdefenics.studies.replay import Replay
 from spdefenics.studies.resources import Plan, plan
@@ -69,7 +70,7 @@ def simulate(
         taming: Use f / (1 + k|f|), which keeps a superlinear drift from blowing up.
         supg: Stabilise strong convection by streamline upwinding.
         petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
-        block_width: How many samples advance together: 8, 16, 32 or 64. Chosen if left out.
+        block_width: How many samples advance together: 8, 16, … 256. Chosen if left out.
         memory_gb: The memory that each rank may use. Found out if left out.
         out: A folder for checkpoints and the result. The same call resumes or extends it.
         overwrite: Discard what `out` holds of ours, and start afresh.
@@ -101,9 +102,7 @@ def simulate(
         )
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
-        targets = _targets(target_stderr, observables)
-        if (budget := values.flag("run.budget", budget)) and not kept["observables"]:
-            raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
+        targets, budget = parse_requests(target_stderr, budget, observables)
 
     described = describe_observables(observables)
     particulars = {"observe": list(described.items()), "field_steps": kept["field_steps"]}
@@ -139,6 +138,9 @@ def simulate(
             with together():
                 plan_simulation(setup, run.memory, kept, wanted)
         del sampler
+        rows = [kept["observables"].index(name) for name in targets]
+        if setup.noises and not tally.moments["series"][1, rows, -1].all():
+            setup.warn(ALL_ALIKE)
 
         extra = (
             {} if budget_room is None else error_budget(run, resolution, observables, budget_room)
@@ -167,12 +169,17 @@ def plan_simulation(setup: Setup, memory: float, kept: Mapping[str, Any], sample
     )
 
 
-def _targets(stated: Any, observables: Mapping[str, Observable]) -> dict[str, float]:
+def parse_requests(
+    target_stderr: Any, budget: Any, observables: Mapping[str, Observable]
+) -> tuple[dict[str, float], bool]:
+    """Return the standard errors to reach, and whether an error budget is wanted."""
     key, names = "run.target_stderr", scalar_names(observables)
-    if stated is not None and not isinstance(stated, Mapping):
-        raise values.wrong(key, stated, "a table by observable, such as {energy = 1e-4}")
-    table = values.table(key, stated or {}, names)
-    return {name: values.positive(f"{key}.{name}", each) for name, each in table.items()}
+    if (budget := values.flag("run.budget", budget)) and not names:
+        raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
+    if target_stderr is not None and not isinstance(target_stderr, Mapping):
+        raise values.wrong(key, target_stderr, "a table by observable, such as {energy = 1e-4}")
+    table = values.table(key, target_stderr or {}, names)
+    return {name: values.positive(f"{key}.{name}", each) for name, each in table.items()}, budget
 
 
 def _samples_for(

@@ -19,7 +19,7 @@ def field():
             problem.equations["u"].noise,
         )
         built = build_field(
-            noise, forms, modes=noise.modes, direct=direct, direct_eigenproblem=direct
+            noise, forms, modes=noise.modes, damped=True, direct=direct, direct_eigenproblem=direct
         )
         built.forms = forms
         return built

@@ -99,6 +99,15 @@ def test_a_sealed_domain_of_any_size(field, length):
     np.testing.assert_allclose(found, (np.pi * np.arange(4) / length) ** 2, rtol=1e-4)
 
 
+def test_a_soft_inclusion_has_its_own_low_modes(field):
+    # The hard parts hold the inclusion's ends at 0.
+    noise, a = spde.SpectralNoise(r=1, modes=3), "where(abs(x - 0.5) < 0.1, 1e-11, 1)"
+    built = field(spde.Domain.interval(1000), noise, a=a)
+    np.testing.assert_allclose(
+        built.report.eigenvalues, 1e-11 * (5 * np.pi * np.arange(1, 4)) ** 2, rtol=1e-3
+    )
+
+
 def test_the_operator_holds_a_and_robin(field):
     # u' = 0 at 0 and 2u' + 3u = 0 at 1 give λ = 2ω² with ω tan ω = 3/2.
     boundary = {"left": {"flux": 0}, "right": {"robin": 3}}

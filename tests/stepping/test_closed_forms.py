@@ -94,6 +94,15 @@ def test_moving_dirichlet_data_and_flux_are_exact_for_a_linear_solution(shape, d
         )
 
 
+def test_where_dirichlet_groups_meet_the_first_name_holds():
+    boundary = {"top": {"dirichlet": 1}, "left": {"dirichlet": 2}, "default": {"dirichlet": 3}}
+    corners = {f"{x}{y}": {"at": [x, y]} for x in (0, 1) for y in (0, 1)}
+    result = spde.simulate(
+        spde.Problem(spde.Domain.square(2), boundary=boundary), steps=1, observe=corners
+    )
+    assert [final(result, name) for name in corners] == pytest.approx([2, 2, 3, 1])
+
+
 def test_robin_steady_state_across_two_materials():
     # A flux q crosses resistances 0.5/1, 0.5/0.1 and the film 1/4, from u = 1 to the ambient 3.
     square = mesh.create_unit_square(MPI.COMM_SELF, 4, 4)

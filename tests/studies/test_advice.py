@@ -1,0 +1,105 @@
+"""What a study says of its own noise: regularity, the variance left out, and doubts."""
+
+import numpy as np
+import pytest
+
+import spdefenics as spde
+
+SQUARES = np.sort(np.add.outer(*[(np.pi * np.arange(1, 1000)) ** 2] * 2).ravel())
+SEALED = {"default": {"flux": 0}}
+
+
+def reports(problem, **run):
+    return spde.simulate(problem, steps=1, samples=8, **run).summary()["noises"]
+
+
+@pytest.mark.parametrize(("a", "r"), [(1e-3, 1.5), (10, 0.5), (0, 1.8)])
+def test_the_variance_left_out_follows_the_equations_own_damping(a, r):
+    noise = spde.SpectralNoise(r=r, modes=11, operator="laplacian")
+    walls = {"default": {"dirichlet": {"u": 0, "v": 0}}}
+    problem = spde.Problem(
+        spde.Domain.square(40), unknowns=["u", "v"], a={"v": a}, noise={"v": noise}, boundary=walls
+    )
+    with pytest.warns(spde.StudyWarning, match="leaves out"):
+        report = reports(problem)["v"]
+    variances = SQUARES**-r * (-np.expm1(-2 * a * SQUARES) / (2 * a * SQUARES) if a else 1)
+    assert report["truncated_variance"] == pytest.approx(
+        variances[11:].sum() / variances.sum(), rel=0.15
+    )
+    assert report["regularity"] == pytest.approx(r if a else r - 1)
+
+
+def test_an_initial_field_is_not_damped():
+    noise = spde.SpectralNoise(r=1.8, modes=11)
+    with pytest.warns(spde.StudyWarning, match=r"initial_noise\.modes"):
+        report = reports(spde.Problem(spde.Domain.square(40), u0="xi", initial_noise=noise))["xi"]
+    assert report["truncated_variance"] == pytest.approx(
+        np.sum(SQUARES[11:] ** -1.8) / np.sum(SQUARES**-1.8), rel=0.15
+    )
+
+
+def test_an_unknown_without_diffusion_needs_smoother_noise():
+    noise = {"v": spde.SpectralNoise(r=0.8, shift=1, operator="laplacian")}
+    problem = spde.Problem(spde.Domain.square(4), unknowns=["u", "v"], a={"v": 0}, noise=noise)
+    with pytest.warns(spde.StudyWarning, match=r"no limit.*more than 0\.2"):
+        reports(problem)
+    with pytest.raises(spde.InputError, match=r"noise\.v\.r.*no limit"):
+        spde.estimate(problem, steps=1, observe={"e": "v^2"}, quantity="e", tolerance=1)
+    still = spde.Problem(
+        spde.Domain.square(4), unknowns=["u", "v"], a=0, u0="xi", initial_noise={"r": 2, "shift": 1}
+    )
+    with pytest.raises(spde.InputError, match=r"initial_noise\.operator"):
+        reports(still)
+
+
+def test_a_loss_that_cannot_be_told_is_not_called_zero():
+    problem = spde.Problem(
+        spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam", modes=3)
+    )
+    assert reports(problem)["u"]["truncated_variance"] is None
+
+
+def test_a_kernel_finer_than_the_mesh_is_warned_about():
+    problem = spde.Problem(spde.Domain.interval(16), noise=spde.MaternNoise(length=0.02))
+    with pytest.warns(spde.StudyWarning, match="coarser than the correlation length"):
+        reports(problem)
+    assert not spde.simulate(problem, steps=1, refine=3).warnings
+
+
+def test_a_target_met_by_samples_that_are_all_alike_is_doubted():
+    problem = spde.Problem(spde.Domain.interval(2), noise=spde.ScalarNoise(), boundary=SEALED)
+    observe = {"w": "u", "hit": {"first_passage": "w", "above": 9}}
+    with pytest.warns(spde.StudyWarning, match="rare event"):
+        spde.simulate(problem, steps=2, observe=observe, target_stderr={"hit": 1e-3})
+
+
+def test_a_relative_tolerance_on_a_zero_mean_ends():
+    problem = spde.Problem(spde.Domain.interval(2), noise=spde.SpectralNoise(r=1))
+    with pytest.warns(spde.StudyWarning, match="absolute tolerance"):
+        result = spde.estimate(
+            problem, steps=1, observe={"u": "u"}, quantity="u", tolerance=0.01, relative=True
+        )
+    assert not result.converged and abs(result.value) < 4 * result.stderr
+
+
+def test_the_bias_of_a_gradient_shrinks_slowly():
+    # The stationary E‖u′‖² is Σ λ^-r / 2, and its error of order 2(β − 1) = 1/2.
+    problem = spde.Problem(spde.Domain.interval(8), T=0.5, noise=spde.SpectralNoise(r=0.75))
+    run = {
+        "observe": {"slope": "grad(u)[0]^2"},
+        "quantity": "slope",
+        "tolerance": 1e-3,
+        "max_levels": 3,
+    }
+    with pytest.warns(spde.StudyWarning, match="not met"):
+        result = spde.estimate(problem, steps=64, samples=2048, **run)
+    assert result.bias == pytest.approx(2.612375 / np.pi**1.5 / 2 - result.value, rel=0.25)
+
+
+def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkeypatch):
+    monkeypatch.setattr("spdefenics.noise.build.MOST_IN_FULL", 20)
+    problem = spde.Problem(
+        spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam^2", modes="all")
+    )
+    result = spde.simulate(problem, steps=8, observe={"e": "u^2"}, budget=True)
+    assert result.summary()["observables"]["e"]["refine_first"] == "steps"

@@ -1,0 +1,97 @@
+"""All features at once: on any ranks, through a checkpoint, and in a multilevel estimate."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import spdefenics as spde
+from spdefenics.cli.problem_file import read_problem_file
+
+MESH = Path(__file__).parents[2] / "meshes" / "aquifer_coarse.msh"
+PROBLEM = f"""
+[domain]
+file = "{MESH}"
+[equation]
+unknowns = ["u", "v"]
+calculus = "stratonovich"
+a = {{ u = 0.05, v = 0 }}
+b = {{ u = [1, 0] }}
+f = {{ u = "u - u^3 - v", v = "u - v" }}
+g = {{ u = "0.5*sqrt(max(u, 0))", v = "0.2*v" }}
+u0 = {{ u = "0.2*xi", v = 0.1 }}
+T = 0.25
+[region.clay]
+a = {{ u = 0.01 }}
+[boundary.inflow]
+dirichlet = {{ u = "sin(4*t)" }}
+[boundary.outflow]
+robin = 1
+[boundary.default]
+flux = 0
+[noise.u]
+r = 2
+operator = "laplacian"
+modes = "all"
+[noise.v]
+kind = "matern"
+length = 2
+modes = 6
+[initial_noise]
+kind = "scalar"
+[run]
+steps = 4
+samples = 44
+supg = true
+taming = true
+[observe]
+energy = "u^2 + v^2"
+out = {{ integral = "u", boundary = "outflow" }}
+peak = {{ max = "u", region = "clay", running = true }}
+hit = {{ first_passage = "peak", above = 0.2 }}
+wet = {{ probability = "u + v", above = 0.3 }}
+"""
+
+
+@pytest.fixture
+def file(tmp_path):
+    (tmp_path / "all.toml").write_text(PROBLEM)
+    return tmp_path / "all.toml"
+
+
+def test_an_extended_run_on_other_ranks_equals_a_serial_one(file, mpirun):
+    command = (
+        "-m",
+        "spdefenics",
+        "simulate",
+        file,
+        "--json",
+        "--set",
+        "run.degree=2",
+        "--set",
+        "run.refine=1",
+    )
+    for ranks, samples in ((2, 13), (3, 44)):
+        done = mpirun(ranks, *command, "--set", f"run.samples={samples}")
+        assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["noise"]["modes"] == "all"
+    stated = read_problem_file(file)
+    serial = spde.simulate(stated.problem, degree=2, refine=1, **stated.for_simulate()).data
+    resumed = spde.load(file.parent / "results" / "all").data
+    assert serial["variance"].max() > 1e-3
+    for name in ("mean", "variance", "probability", "observable_stderr", "observable_samples"):
+        np.testing.assert_allclose(resumed[name], serial[name], rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+def test_a_multilevel_estimate_agrees_with_its_finest_level(file):
+    stated = read_problem_file(file)
+    run = stated.for_simulate() | {"samples": 256}
+    result = spde.estimate(stated.problem, quantity="energy", tolerance=0.02, max_levels=3, **run)
+    assert np.all(result.data["level_consistency"] < 1)
+    assert result.data["level_variance"][2] < 0.01 * result.data["level_fine_variance"][2]
+    fine = spde.simulate(stated.problem, **run | {"refine": 2, "steps": 64})
+    for name, one in result.summary()["observables"].items():
+        other = fine.summary()["observables"][name]
+        assert abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["stderr"], other["stderr"])
