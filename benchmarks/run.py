@@ -114,16 +114,16 @@ def scaling():
 
 def ranks():
     """Two ranks against one, beside what two processes that share nothing reach on this machine."""
-    case = {"name": "2 128 128", "steps": 64, "samples": 512}
+    case = {"name": "2 128 128", "steps": 32, "samples": 2048}
 
     def wall(**changes):
         return measure("simulate", **case | changes)["sampling_wall"]
 
     def apart():
         with ThreadPoolExecutor() as pool:
-            return max(pool.map(lambda _: wall(samples=256), range(2)))
+            return max(pool.map(lambda _: wall(samples=1024), range(2)))
 
-    one, two, separate = best_in_turn(wall, lambda: wall(ranks=2), apart, rounds=5)
+    one, two, separate = best_in_turn(wall, lambda: wall(ranks=2), apart, rounds=4)
     header = ["one rank", "two ranks", "speed-up", "two separate halves", "speed-up"]
     table("Wall seconds of sampling", header, [[one, two, one / two, separate, one / separate]])
 
