@@ -1,6 +1,6 @@
 """Run gmsh on a script, in a process of its own.
 
-That leaves the caller's gmsh session, options and signal handlers alone, keeps gmsh's output off
+That leaves the caller's gmsh state, options and signal handlers alone, keeps gmsh's output off
 the terminal, and turns a crash into an error.
 """
 

@@ -62,7 +62,7 @@ def build_field(
         return report, q
 
     report, detail = on_root(on_first_rank)
-    if report.modes != "all":
+    if isinstance(detail, np.ndarray):  # the variances of a basis; else the least eigenvalue
         return BasisField(forms.space, report, detail, share(bases.pop() if bases else None))
     assert isinstance(noise, SpectralNoise) and noise.r is not None
     with together():
@@ -141,7 +141,7 @@ class _Spectrum:
         lowest = self._pairs(1)[0][:1] if noise.r else np.ones(1)
         noise.weights(lowest)  # refuses an eigenvalue of 0
         report = NoiseReport(
-            kind=noise.kind, modes="all", regularity=self._beta, truncated_variance=0.0
+            kind=noise.kind, modes=self._size, regularity=self._beta, truncated_variance=0.0
         )
         return report, float(lowest[0] + noise.shift)
 

@@ -1,7 +1,7 @@
 """What a noise's spectrum implies: its regularity, the theorem's rates, the variance left out."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ class NoiseReport:
     """`regularity` is β*, as below. `truncated_variance` is None if it is not known."""
 
     kind: str
-    modes: int | Literal["all"]
+    modes: int
     eigenvalues: Array | None = None
     regularity: float | None = None
     truncated_variance: float | None = None

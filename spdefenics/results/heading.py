@@ -51,8 +51,7 @@ def paragraph(text: str) -> str:
 def _noise(label: str, noise: Mapping[str, Any] | None) -> list[tuple[str, str]]:
     if noise is None:
         return [(label, "none")]
-    modes = "all modes" if noise["modes"] == "all" else counted(noise["modes"], "mode")
-    parts = [noise["kind"], modes]
+    parts = [noise["kind"], counted(noise["modes"], "mode")]
     if noise.get("regularity") is not None:
         parts.append(f"regularity {noise['regularity']:.3g}")
     if noise.get("truncated_variance") is not None:

@@ -15,20 +15,20 @@ from spdefenics.stepping.observer import scalar_names
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_orders
 from spdefenics.studies.resources import Plan, plan
-from spdefenics.studies.session import Session
+from spdefenics.studies.running import Run
 
 SAMPLES = 64
 _SOURCES = ("steps", "mesh", "modes")
 
 
-def plan_budget(session: Session) -> Plan:
+def plan_budget(run: Run) -> Plan:
     """Plan for the largest comparison, or refuse."""
-    setup, refine = session.setup, session.setup.settings.refine
+    setup, refine = run.setup, run.setup.settings.refine
     modes = {name: _more_modes(setup.noises[name], count) for name, count in setup.modes.items()}
     return plan(
         setup.problem,
         setup.settings,
-        session.memory,
+        run.memory,
         refines=[refine + 1, refine],
         modes=modes,
         samples=SAMPLES,
@@ -36,13 +36,13 @@ def plan_budget(session: Session) -> Plan:
 
 
 def error_budget(
-    session: Session, base: Resolution, observables: Mapping[str, Observable], room: Plan
+    run: Run, base: Resolution, observables: Mapping[str, Observable], room: Plan
 ) -> xr.Dataset:
     """Collective. Compare `base` with one thing refined at a time, on the same noise.
 
     Richardson's rule turns the difference to a halved step or mesh into the whole error.
     """
-    setup = session.setup
+    setup = run.setup
     problem, refine = setup.problem, setup.settings.refine
     scalars = {name: observables[name] for name in scalar_names(observables)}
     whole = {
@@ -52,7 +52,9 @@ def error_budget(
         and field.report.truncated_variance == 0
         and not isinstance(setup.modes[name], int)
     }
-    same = {n: "all" if n in whole else field.report.modes for n, field in base.fields.items()}
+    same: dict[str, Modes] = {
+        n: "all" if n in whole else field.report.modes for n, field in base.fields.items()
+    }
     more = {n: _more_modes(setup.noises[n], count) for n, count in same.items()}
     order = np.array(weak_orders(scalars, whole))
     finer = {
@@ -73,8 +75,8 @@ def error_budget(
                 problem, scalars, Paths(problem, setup.settings, levels, width=width, stream=stream)
             )
 
-        sampler = session.sampler(f"budget_{source}", job, room)
-        tally = sampler.extend(samples, label=session.label(f"error budget: {source}"))
+        sampler = run.sampler(f"budget_{source}", job, room)
+        tally = sampler.extend(samples, label=run.label(f"error budget: {source}"))
         gap = tally.moments["observables"][:, DIFFERENCE]
         error[:, column] = 0 - gap[0] / share
         stderr[:, column] = np.sqrt(variance(gap, samples, random=samples > 1) / samples) / share

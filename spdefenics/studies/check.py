@@ -16,7 +16,7 @@ from spdefenics.stepping.paths import Paths
 from spdefenics.studies import recording
 from spdefenics.studies.converge import parse_levels
 from spdefenics.studies.resources import available_memory
-from spdefenics.studies.setup import Setup, require_problem
+from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import parse_requests, plan_simulation
 
 
@@ -55,7 +55,6 @@ def check(
 ) -> Report:
     """Collective. Do all that `simulate` does before its first step, which fills the caches too."""
     with together():
-        require_problem(problem)
         settings = parse_settings(problem, **run)
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())

@@ -7,7 +7,7 @@ from typing import Any
 from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.model.settings import Settings
 from spdefenics.parallel import together
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.storage import Location
@@ -15,8 +15,8 @@ from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import strong_errors
 from spdefenics.studies.resources import plan
-from spdefenics.studies.session import session
-from spdefenics.studies.setup import Setup, require_problem
+from spdefenics.studies.running import running
+from spdefenics.studies.setup import Setup
 
 
 def converge(
@@ -59,27 +59,13 @@ def converge(
         (2, 3)
     """
     with together():
-        require_problem(problem)
-        settings = parse_settings(
-            problem,
-            steps=steps,
-            samples=samples,
-            seed=seed,
-            refine=refine,
-            degree=degree,
-            scheme=scheme,
-            taming=taming,
-            supg=supg,
-            petsc_options=petsc_options,
-            block_width=block_width,
-            memory_gb=memory_gb,
-        )
-        setup, chosen = Setup(problem, settings), parse_levels(levels, settings)
+        setup = Setup.from_arguments(locals())
+        settings, chosen = setup.settings, parse_levels(levels, setup.settings)
         if not 1 <= (p := values.number("converge.p", p)) <= 16:
             raise values.wrong("converge.p", p, "a number from 1 to 16")
 
     particulars = {"levels": chosen, "p": p}
-    with session(
+    with running(
         "converge", setup, particulars, out=out, overwrite=overwrite, progress=progress
     ) as run:
         meshes, counts = chosen["refine"], chosen["steps"]
@@ -124,8 +110,7 @@ def _review_truncation(setup: Setup, finest: Resolution) -> None:
     for name, field in finest.fields.items():
         report, dofs = field.report, finest.space.dofs
         rough = name != INITIAL and report.regularity is not None and report.regularity < 2
-        few = isinstance(report.modes, int) and report.modes < dofs
-        if rough and few and report.truncated_variance != 0:
+        if rough and report.modes < dofs and report.truncated_variance != 0:
             setup.warn(
                 f"{setup.noises[name].key}.modes: the finest level has {dofs} dofs and the noise "
                 f"only {report.modes} modes. To that level the noise is smooth, so the rates will "

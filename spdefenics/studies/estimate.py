@@ -9,7 +9,6 @@ from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.observables import describe_observables, parse_observables
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings
 from spdefenics.noise.regularity import regularity
 from spdefenics.parallel import together
 from spdefenics.results.estimate import Estimate
@@ -18,9 +17,9 @@ from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.studies import multilevel
 from spdefenics.studies.resources import is_damped
+from spdefenics.studies.running import running
 from spdefenics.studies.search import Search
-from spdefenics.studies.session import session
-from spdefenics.studies.setup import Setup, require_problem
+from spdefenics.studies.setup import Setup
 
 
 def estimate(
@@ -71,22 +70,8 @@ def estimate(
         True
     """
     with together():
-        require_problem(problem)
-        settings = parse_settings(
-            problem,
-            steps=steps,
-            samples=samples,
-            seed=seed,
-            refine=refine,
-            degree=degree,
-            scheme=scheme,
-            taming=taming,
-            supg=supg,
-            petsc_options=petsc_options,
-            block_width=block_width,
-            memory_gb=memory_gb,
-        )
-        setup, observables = Setup(problem, settings), parse_observables(problem, observe)
+        setup = Setup.from_arguments(locals())
+        observables = parse_observables(problem, observe)
         goal = {
             "quantity": values.choice("estimate.quantity", quantity, scalar_names(observables)),
             "tolerance": values.positive("estimate.tolerance", tolerance),
@@ -101,7 +86,7 @@ def estimate(
         _require_limit(setup)
 
     particulars = {"observe": list(describe_observables(observables).items())}
-    with session(
+    with running(
         "estimate", setup, particulars, out=out, overwrite=overwrite, progress=progress
     ) as run:
         search = Search(run, observables, goal, time.monotonic() + limit)

@@ -14,7 +14,7 @@ from spdefenics.model.settings import parse_settings
 from spdefenics.parallel import alone, one_blas_thread
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.resources import Plan
-from spdefenics.studies.session import digest
+from spdefenics.studies.running import digest
 from spdefenics.studies.setup import Setup, require_problem
 
 

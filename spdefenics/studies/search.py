@@ -21,7 +21,7 @@ from spdefenics.studies.advice import ALL_ALIKE
 from spdefenics.studies.folder import Header
 from spdefenics.studies.pairs import Pair, weak_orders
 from spdefenics.studies.resources import OutOfMemory, factor_entries, plan
-from spdefenics.studies.session import Session
+from spdefenics.studies.running import Run
 
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
@@ -35,7 +35,7 @@ class Search:
 
     def __init__(
         self,
-        run: Session,
+        run: Run,
         observables: Mapping[str, Observable],
         goal: dict[str, Any],
         deadline: float,
@@ -120,7 +120,11 @@ class Search:
             yield f"The tolerance was not met within {stopped_by}. {remedy}, or the tolerance."
         if self._setup.noises and terms.stderr == 0:
             yield ALL_ALIKE
-        if any(level["modes"] >= _MOST_MODES for level in self._levels[:-1]):
+        below = self.resolutions[-2].fields if len(self.resolutions) > 1 else {}
+        if any(
+            self._modes(n, len(self.resolutions)) == _MOST_MODES <= below[n].report.modes
+            for n in below
+        ):
             yield f"The noise stopped growing at {_MOST_MODES} modes; the bias leaves out the rest."
         if np.any(found["kurtosis"] > np.maximum(100, terms.counts / 10)):
             yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
@@ -191,7 +195,7 @@ class Search:
                 "cells": description["cells"],
                 "dofs": description["dofs"],
                 "steps": fine.steps,
-                "modes": 0 if "all" in counts else max(counts, default=0),
+                "modes": max(counts, default=0),
                 "cost": sum(_cost(problem, each) for each in pair),
                 "single_cost": _cost(problem, fine),
                 "description": {
@@ -208,7 +212,7 @@ class Search:
             return "all"
         if level == 0:
             return None
-        return min(_MOST_MODES, int(self.resolutions[0].fields[name].report.modes) * 2**level)
+        return min(_MOST_MODES, self.resolutions[0].fields[name].report.modes * 2**level)
 
     def _orders(self) -> list[float]:
         fields, stated = self.resolutions[-1].fields, self._setup.modes

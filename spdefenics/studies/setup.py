@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
 from spdefenics.errors import InputError, warn
@@ -11,7 +11,7 @@ from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
 from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import Settings
+from spdefenics.model.settings import SETTINGS, Settings, parse_settings
 from spdefenics.noise.build import build_field, capacity
 from spdefenics.noise.fields import Field
 from spdefenics.parallel import IS_ROOT, together
@@ -42,6 +42,13 @@ class Setup:
         self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
         for noise in self.noises.values():
             advice.require_meaning(problem, noise)
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
+        """Check the problem and the settings among a study's arguments."""
+        require_problem(problem := arguments["problem"])
+        stated = {name: arguments[name] for name in SETTINGS if name in arguments}
+        return cls(problem, parse_settings(problem, **stated))
 
     @property
     def samples(self) -> int:

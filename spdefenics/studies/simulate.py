@@ -10,7 +10,6 @@ from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.observables import Observable, describe_observables, parse_observables
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings
 from spdefenics.parallel import together
 from spdefenics.results.simulation import Simulation
 from spdefenics.results.storage import Location
@@ -22,8 +21,8 @@ from spdefenics.studies.advice import ALL_ALIKE
 from spdefenics.studies.budget import error_budget, plan_budget
 from spdefenics.studies.replay import Replay
 from spdefenics.studies.resources import Plan, plan
-from spdefenics.studies.session import session
-from spdefenics.studies.setup import Setup, require_problem
+from spdefenics.studies.running import running
+from spdefenics.studies.setup import Setup
 
 _LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
 
@@ -84,29 +83,14 @@ def simulate(
         (256,)
     """
     with together():
-        require_problem(problem)
-        settings = parse_settings(
-            problem,
-            steps=steps,
-            samples=samples,
-            seed=seed,
-            times=times,
-            refine=refine,
-            degree=degree,
-            scheme=scheme,
-            taming=taming,
-            supg=supg,
-            petsc_options=petsc_options,
-            block_width=block_width,
-            memory_gb=memory_gb,
-        )
-        setup, observables = Setup(problem, settings), parse_observables(problem, observe)
+        setup = Setup.from_arguments(locals())
+        settings, observables = setup.settings, parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
         targets, budget = parse_requests(target_stderr, budget, observables)
 
     described = describe_observables(observables)
     particulars = {"observe": list(described.items()), "field_steps": kept["field_steps"]}
-    with session(
+    with running(
         "simulate", setup, particulars, out=out, overwrite=overwrite, progress=progress
     ) as run:
         wanted = (

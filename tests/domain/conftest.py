@@ -43,12 +43,12 @@ def midpoints():
 
 
 @pytest.fixture(scope="session")
-def gmsh_session():
+def own_gmsh():
     """Return a context manager for a quiet gmsh in this process."""
     import gmsh
 
     @contextlib.contextmanager
-    def session():
+    def opened():
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         try:
             gmsh.option.setNumber("General.Terminal", 0)
@@ -56,4 +56,4 @@ def gmsh_session():
         finally:
             gmsh.finalize()
 
-    return session
+    return opened

@@ -73,8 +73,8 @@ def test_names_that_differ_in_case_need_their_case():
         domain.boundary("END")
 
 
-def test_mesh_data_keeps_its_names_and_loses_its_third_axis(made, gmsh_session):
-    with gmsh_session() as gmsh:
+def test_mesh_data_keeps_its_names_and_loses_its_third_axis(made, own_gmsh):
+    with own_gmsh() as gmsh:
         gmsh.merge(str(made / "disk_order2.msh"))
         data = dolfinx.io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_SELF, 0)
     domain = Domain(data)

@@ -134,12 +134,10 @@ def assert_is_the_two_squares(domain, midpoints):
     [(kind, order) for kind in list(SCRIPTS)[:5] for order in ORDERS]
     + [(kind, "") for kind in list(SCRIPTS)[5:]],
 )
-def test_every_cell_type_in_every_format(
-    kind, order, tmp_path, gmsh_session, load_quietly, midpoints
-):
+def test_every_cell_type_in_every_format(kind, order, tmp_path, own_gmsh, load_quietly, midpoints):
     script, path = tmp_path / "a.geo", tmp_path / "a.msh"
     script.write_text(SCRIPTS[kind] + order + "\n")
-    with gmsh_session() as gmsh:
+    with own_gmsh() as gmsh:
         gmsh.open(str(script))
         gmsh.model.mesh.generate(3)
         formats = [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)]
@@ -156,10 +154,10 @@ def test_every_cell_type_in_every_format(
 
 @pytest.mark.parametrize("version", [2.2, 4.1])
 def test_partitions_and_ghost_cells_leave_no_trace(
-    version, tmp_path, gmsh_session, load_quietly, midpoints
+    version, tmp_path, own_gmsh, load_quietly, midpoints
 ):
     (tmp_path / "a.geo").write_text(SCRIPTS["tetrahedra"])
-    with gmsh_session() as gmsh:
+    with own_gmsh() as gmsh:
         gmsh.open(str(tmp_path / "a.geo"))
         gmsh.model.mesh.generate(3)
         gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
@@ -187,9 +185,9 @@ OCC = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMin = 0.3;\n'
         ("Disk(1) = {0, 0, 0, 1}; Mesh.ElementOrder = 3;", "ElementOrder"),
     ],
 )
-def test_unusable_meshes_are_refused(script, cause, tmp_path, gmsh_session):
+def test_unusable_meshes_are_refused(script, cause, tmp_path, own_gmsh):
     (tmp_path / "a.geo").write_text(OCC + script + "\n")
-    with gmsh_session() as gmsh:
+    with own_gmsh() as gmsh:
         gmsh.open(str(tmp_path / "a.geo"))
         gmsh.model.mesh.generate(2)
         gmsh.write(str(tmp_path / "a.msh"))

@@ -63,13 +63,13 @@ def test_the_annulus_names_both_circles(midpoints):
 
 
 def test_meshing_is_repeatable_silent_and_leaves_the_caller_alone(
-    tmp_path, monkeypatch, capfd, gmsh_session
+    tmp_path, monkeypatch, capfd, own_gmsh
 ):
     monkeypatch.setenv("SPDEFENICS_CACHE", str(tmp_path / "first"))
     first = Domain.disk(0.31)
     monkeypatch.setenv("SPDEFENICS_CACHE", str(tmp_path / "second"))
     handler = signal.getsignal(signal.SIGINT)
-    with gmsh_session() as gmsh:
+    with own_gmsh() as gmsh:
         gmsh.model.add("mine")
         gmsh.option.setNumber("Mesh.MeshSizeFactor", 0.1)
         assert Domain.disk(0.31).fingerprint == first.fingerprint

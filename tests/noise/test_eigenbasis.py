@@ -133,7 +133,7 @@ def test_truncated_variance_is_near_the_exact_share(field, exact_values, shape, 
 
 @pytest.mark.parametrize(
     ("r", "modes"),
-    [(2.5, range(32, 35)), (1, range(128, 260)), (0.5, ["all"]), (0, range(256, 260))],
+    [(2.5, range(32, 35)), (1, range(128, 260)), (0.5, [39**2]), (0, range(256, 260))],
 )
 def test_modes_are_chosen_from_the_regularity(field, r, modes):
     report = field(spde.Domain.square(40), spde.SpectralNoise(r=r)).report

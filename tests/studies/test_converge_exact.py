@@ -59,7 +59,7 @@ def test_errors_follow_from_the_eigenpairs(shape, cells, degree, r, modes, by_so
     )
     *coarser, fine = (Eigenpairs(domain.refined(n, nested=True).mesh, degree) for n in range(3))
     used, q = study.summary()["noise"]["modes"], fine.values**-r
-    assert (used == "all") == by_solves
+    assert (study.summary()["noise"]["eigenvalues"] is None) == by_solves
     if modes != "all":
         q[used:] = 0
     assert_agrees(study, "space", [error_history(each, 12, fine, 12, q=q, T=T) for each in coarser])

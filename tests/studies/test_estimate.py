@@ -49,7 +49,7 @@ def test_the_disk_agrees_with_its_bessel_value(exact_values):
     assert result.converged and np.hypot(result.stderr, result.bias) <= 0.01 * result.value
     assert abs(result.value - exact) < 4 * result.stderr + 2 * result.bias
     data = result.data
-    assert data["level_modes"][-1] == 0  # the sparse noise took part
+    assert result.summary()["noise"]["eigenvalues"] is None  # the sparse noise took part
     assert np.all(data["level_consistency"] < 1)
     assert np.all(data["level_variance"][2:].values < data["level_variance"][1:-1].values / 6)
     assert result.summary()["saving"] > 20

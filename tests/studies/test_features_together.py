@@ -75,7 +75,7 @@ def test_an_extended_run_on_other_ranks_equals_a_serial_one(file, mpirun):
     for ranks, samples in ((2, 13), (3, 44)):
         done = mpirun(ranks, *command, "--set", f"run.samples={samples}")
         assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["noise"]["modes"] == "all"
+    assert json.loads(done.stdout)["noise"]["eigenvalues"] is None  # by sparse solves
     stated = read_problem_file(file)
     serial = spde.simulate(stated.problem, degree=2, refine=1, **stated.for_simulate()).data
     resumed = spde.load(file.parent / "results" / "all").data

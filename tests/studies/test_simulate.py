@@ -73,7 +73,8 @@ def test_untruncated_white_noise_on_a_fine_mesh():
     n, k, steps = 1500, 0.01, 5
     problem = spde.Problem(spde.Domain.interval(n), T=k * steps, noise=spde.SpectralNoise(r=0))
     result = spde.simulate(problem, steps=steps, samples=4000, observe={"energy": "u^2"})
-    assert result.summary()["noise"]["modes"] == "all"
+    noise = result.summary()["noise"]
+    assert (noise["modes"], noise["eigenvalues"]) == (n - 1, None)
     angles = np.pi * np.arange(1, n) / n
     lam = 6 * n**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
     assert_near(

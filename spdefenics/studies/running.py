@@ -38,7 +38,7 @@ def digest(description: Any) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
 
 
-class Session:
+class Run:
     """One run of a study. All methods are collective."""
 
     def __init__(
@@ -121,7 +121,7 @@ class Session:
 
 
 @contextmanager
-def session(
+def running(
     study: str,
     setup: Setup,
     particulars: Mapping[str, Any],
@@ -129,7 +129,7 @@ def session(
     out: Location | None,
     overwrite: bool,
     progress: bool,
-) -> Iterator[Session]:
+) -> Iterator[Run]:
     """Run a study. `particulars` is what, besides problem and settings, makes it this study."""
     with ExitStack() as stack:
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
@@ -147,20 +147,20 @@ def session(
                     f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
                     "rank must make the same call; seed any random data that you build."
                 )
-        running = Session(study, setup, identity, path, overwrite=overwrite, progress=progress)
+        run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
                 if IS_ROOT:
-                    running.folder = Folder(path, identity, overwrite=overwrite)
-                    stack.callback(running.folder.release)
+                    run.folder = Folder(path, identity, overwrite=overwrite)
+                    stack.callback(run.folder.release)
             with together():
                 require_writable(path)
         try:
-            yield running
+            yield run
             with together():
                 signals.raise_pending()
         except Interrupted as stop:
-            stop.args = (f"{stop} {running.prospects()}", stop.exit_code)
+            stop.args = (f"{stop} {run.prospects()}", stop.exit_code)
             raise
 
 
