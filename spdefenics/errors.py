@@ -1,8 +1,11 @@
 """The exceptions and the warning that the package raises on purpose."""
 
 import difflib
+import os
 import warnings
 from collections.abc import Iterable
+
+_OTHER_NAMES = {"neumann": "flux", "dt": "steps", "paths": "samples", "mesh": "file"}
 
 
 class Error(Exception):
@@ -37,13 +40,15 @@ class StudyWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a `StudyWarning`."""
-    warnings.warn(message, StudyWarning, stacklevel=3)
+    """Issue a `StudyWarning`, from the user's own line."""
+    warnings.warn(message, StudyWarning, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest choice, or else lists them all."""
     by_lower = {choice.lower(): choice for choice in choices}
+    if (usual := _OTHER_NAMES.get(word.lower())) in by_lower:
+        return f"Did you mean {usual!r}?"
     if near := difflib.get_close_matches(word.lower(), by_lower, n=1):
         return f"Did you mean {by_lower[near[0]]!r}?"
     return f"Choose from: {', '.join(by_lower.values())}." if by_lower else "There are none."

@@ -143,6 +143,10 @@ def plot(
     """Draw a saved result's pictures again, and list them."""
     from spdefenics.studies.load import load
 
+    if folder.suffix == ".toml":
+        raise InputError(
+            f"plot takes a study's output folder, such as {Path('results', folder.stem)}."
+        )
     result = load(folder)
     for picture in on_root(lambda: result.save_pictures(folder)):
         say(str(picture))

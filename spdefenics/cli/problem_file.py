@@ -50,7 +50,10 @@ class ProblemFile:
 
     def for_check(self) -> dict[str, Any]:
         """Return the keyword arguments of `check`."""
-        return self.for_simulate() | {"levels": self._levels() or None}
+        return self.for_simulate() | {
+            "levels": self._levels() or None,
+            "quantity": self.estimate.get("quantity"),
+        }
 
     def for_simulate(self) -> dict[str, Any]:
         """Return the keyword arguments of `simulate`."""

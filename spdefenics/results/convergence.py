@@ -100,9 +100,9 @@ class Convergence(Result):
     def _sections(self) -> list[str]:
         record = self._record
         legend = (
-            f"error: the largest over time of the L{record['p']:g} mean over samples of the L2 "
-            "distance from the reference. weighted error: the same, times t. ± is one standard "
-            "error."
+            f"The error is the largest over time of the L{record['p']:g} mean over samples of "
+            "the L2 distance from the reference. The weighted error is the same, times t. ± is "
+            "one standard error."
         )
         return [
             heading("Strong convergence towards this reference", record, stepping(record)),

@@ -58,7 +58,15 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
     table = Table([f"at T = {record['T']:g}", "mean", "5%", "median", "95%"], rows)
     legend = "± is one standard error."
     if any(str(cell).endswith("?") for row in rows for cell in row[1:]):
-        legend = "± is one standard error; ? marks one that these samples cannot give."
+        legend = (
+            "± is one standard error; ? marks one that these samples cannot give (5% takes 72)."
+        )
+    if record.get("random") is False:
+        values: list[list[Cell]] = [[name, entry["mean"]] for name, entry in found.items()]
+        table = Table([f"at T = {record['T']:g}", "value"], values)
+        legend = (
+            "Without noise there is no sampling error; run.budget gives that of mesh and steps."
+        )
     notes = "\n".join(map(paragraph, [legend, *_notes(found, record)]))
     budgets = {name: entry for name, entry in found.items() if "budget" in entry}
     return [table.text(), notes, _budget_table(budgets).text() if budgets else ""]

@@ -1,15 +1,19 @@
 """Warnings that a resolution earns, and the few combinations that cannot work."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from spdefenics.errors import InputError
+from spdefenics.fem.forms import forms_by_unknown
+from spdefenics.fem.probes import NodalValues
 from spdefenics.fem.survey import Survey
 from spdefenics.model.noise import KernelNoise, MaternNoise, Noise, SpectralNoise
+from spdefenics.model.observables import Extremum, FirstPassage, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.fields import Field
+from spdefenics.stepping.paths import Paths
 
 _NOTABLE_LOSS = 0.1
 ALL_ALIKE = "Every sample gave the same value. If that is a rare event, raise run.samples."
@@ -67,6 +71,37 @@ def _neighbours_correlation(noise: MaternNoise | KernelNoise, field: Field) -> f
         own = np.trace(among) * (len(points) - 1)
         means.append((among.sum() - np.trace(among)) / own if own > 0 else 1.0)
     return float(np.median(means) ** (1 / space.degree) if np.median(means) > 0 else 0)
+
+
+def about_start(
+    problem: Problem, observables: Mapping[str, Observable], paths: Paths
+) -> Iterator[str]:
+    """Yield a warning if an observable would take the projection's overshoot for the solution's."""
+    watching = [
+        name
+        for name, each in observables.items()
+        if isinstance(each, FirstPassage) or (isinstance(each, Extremum) and each.running)
+    ]
+    if not watching or problem.initial_noise is not None:
+        return
+    level = paths.levels[0]
+    space = level.resolution.space
+    paths.start(0, 1)
+    for name, forms in forms_by_unknown(problem, space).items():
+        u = level.u[name][:, 0]
+        data = [np.delete(u, forms.free)]
+        for piece, cells in forms.pieces():
+            dofs = np.unique(space.dofmap[cells])
+            data.append(NodalValues(space, forms.symbols(piece.u0), space.dx(cells), dofs)()[:, 0])
+        low, high = np.nanmin(np.concatenate(data)), np.nanmax(np.concatenate(data))
+        margin = 0.05 * (high - low) + 1e-9 * max(abs(low), abs(high))
+        if u.min() < low - margin or u.max() > high + margin:
+            yield (
+                f"observe.{watching[0]}: {name} starts between {u.min():.3g} and {u.max():.3g}, "
+                f"though its data lie between {low:.3g} and {high:.3g}: the projection of a jump "
+                "overshoots on every mesh. Running extrema and first passages may see that. Smooth "
+                "u0, or let Dirichlet data begin at u0's value."
+            )
 
 
 def require_meaning(problem: Problem, noise: Noise) -> None:

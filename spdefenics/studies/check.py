@@ -4,14 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from spdefenics.domain.domain import Domain
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import LANES
+from spdefenics.model import values
 from spdefenics.model.observables import parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
 from spdefenics.parallel import IS_ROOT, one_blas_thread, together
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.schema import strict_json
+from spdefenics.results.tables import printable
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import recording
 from spdefenics.studies.converge import parse_levels
@@ -37,6 +40,7 @@ class Report:
         facts = stepping(record) | {
             "memory": f"about {memory['needed']:.2g} GB a rank, of {memory['available']:.3g} GB"
         }
+        facts |= record["parts"]
         warnings = [paragraph(f"Warning: {warning}") for warning in record["warnings"]]
         return "\n\n".join([heading("The problem is valid", record, facts), *warnings])
 
@@ -49,6 +53,7 @@ def check(
     *,
     observe: Mapping[str, Any] | None = None,
     levels: Mapping[str, Any] | None = None,
+    quantity: Any = None,
     target_stderr: Any = None,
     budget: Any = False,
     **run: Any,
@@ -62,8 +67,10 @@ def check(
         try:
             if levels:
                 parse_levels(levels, settings)
+            if quantity is not None:
+                values.choice("estimate.quantity", quantity, kept["observables"])
         except InputError as fault:  # the file may be meant for simulate alone
-            setup.warn(f"converge would refuse this. {fault}")
+            setup.warn(f"Not every command can run this file. {fault}")
     memory = available_memory(settings)
     with one_blas_thread():
         with together():
@@ -72,11 +79,36 @@ def check(
         setup.review(resolution)
         paths = Paths(problem, settings, [resolution], width=LANES)
         with together():
+            setup.review_start(observables, paths)
             recording.Recording(problem, observables, paths, kept)
     own = {
         "samples": setup.samples,
         "partial": False,
+        "parts": _parts(problem, resolution.space.domain),
         "solver": room.describe(settings, room.widths[0]),
         "memory_gb": {"needed": room.needed / 1e9, "available": memory / 1e9},
     }
     return Report(setup.describe(resolution) | own)
+
+
+def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
+    """Say which condition holds where: a boundary that was forgotten is held at 0."""
+    found = {}
+    for name, equation in problem.equations.items():
+        of = f" of {name}" if len(problem.unknowns) > 1 else ""
+        conditions = []
+        for each in equation.conditions:
+            terms = {"dirichlet": each.dirichlet} if each.dirichlet else {"flux": each.flux}
+            terms |= {} if each.robin.is_zero else {"robin": each.robin}
+            stated = ", ".join(f"{term} = {value.stated}" for term, value in terms.items())
+            conditions.append(
+                f"{each.part.name or 'default'} ({len(each.facets(domain))} facets): {stated}"
+            )
+        found[f"boundary{of}"] = printable("; ".join(conditions))
+        if len(equation.pieces) > 1:
+            regions = (
+                f"{p.part.name or 'the rest'} ({len(p.cells(domain))} cells)"
+                for p in equation.pieces
+            )
+            found[f"regions{of}"] = printable(", ".join(regions))
+    return found

@@ -106,7 +106,7 @@ class Folder:
         whole = (checkpoint.read(path) for path in checkpoint.sample_files(self._checkpoints))
         stored = next((str(arrays["identity"]) for arrays in whole if arrays), None)
         if {stored, storage.stored_identity(self._path)} - {None, self._identity}:
-            raise self.refusal("a different study")
+            raise self.refusal("a different study: another command, problem or setting")
         header = read_header(self._path)
         return header if header and header.record["identity"] == self._identity else None
 
@@ -120,8 +120,8 @@ class Folder:
     def refusal(self, held: str) -> InputError:
         """Return the error for a folder that holds something else."""
         return InputError(
-            f"{self._path} holds {held}. Choose another output folder, or discard that work with "
-            "--overwrite (in Python, overwrite=True)."
+            f"{self._path} holds {held}. Choose another folder with --out, or discard that work "
+            "with --overwrite (in Python, out= and overwrite=True)."
         )
 
     def write_header(self, header: Header) -> None:

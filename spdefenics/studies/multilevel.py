@@ -19,7 +19,7 @@ from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
 from spdefenics.studies.recording import begin_dataset, require_finite
 
 # Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
-VARIANCE_SHARE, BIAS_SHARE = 0.6, 0.25
+VARIANCE_SHARE, BIAS_SHARE = 0.5, 0.2
 _GROWTH = 8  # the most that one round multiplies a level's samples by
 
 
@@ -70,9 +70,11 @@ class Terms:
     def diagnostics(self) -> dict[str, Array]:
         """Return each level's statistics. Consistency above 1 means that a level has different
         means in its two pairs, by three times the sum of their standard errors."""
-        sums, errors = self._sums[:, :, DIFFERENCE], self._stderrs
+        sums, roots = self._sums[:, :, DIFFERENCE], self.counts**-0.5
         gap = abs(self._means[1:, COARSE] - self._means[:-1, FINE])
-        noise = 3 * (errors[1:, COARSE] + errors[:-1, FINE]) + 1e-9 * abs(self._means[:-1, FINE])
+        # Both sides should have one variance, and a few skewed samples mostly show too little.
+        spread = np.sqrt(np.maximum(self._variances[1:, COARSE], self._variances[:-1, FINE]))
+        noise = 3 * spread * (roots[1:] + roots[:-1]) + 1e-9 * abs(self._means[:-1, FINE])
         return {
             "samples": self.counts,
             "mean": self.mean,

@@ -179,6 +179,8 @@ class Search:
         def job(width: int) -> Pair:
             paths = Paths(problem, settings, pair, width=width, stream=16 + level)
             with together():
+                if level == 0:
+                    setup.review_start(self._observables, paths)
                 return Pair(problem, self._observables, paths)
 
         sampler = self._run.sampler(multilevel.job_name(level), job, self._room)

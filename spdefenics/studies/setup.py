@@ -10,12 +10,14 @@ from spdefenics.fem.forms import Forms, forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
 from spdefenics.model.noise import Modes, Noise
+from spdefenics.model.observables import Observable
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, Settings, parse_settings
 from spdefenics.noise.build import build_field, capacity
 from spdefenics.noise.fields import Field
 from spdefenics.parallel import IS_ROOT, together
 from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.paths import Paths
 from spdefenics.studies import advice
 from spdefenics.studies.resources import Plan, is_damped, noises
 
@@ -113,6 +115,11 @@ class Setup:
         for name, field in resolution.fields.items() if noise else ():
             for message in advice.about_noise(self.problem, self.noises[name], field):
                 self.warn(message)
+
+    def review_start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
+        """Warn about observables that the initial value's projection would mislead."""
+        for message in advice.about_start(self.problem, observables, paths):
+            self.warn(message)
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
         """Return what a result records of the problem, the settings and a resolution."""

@@ -105,6 +105,7 @@ def simulate(
         def job(width: int) -> recording.Recording:
             paths = Paths(problem, settings, [resolution], width=width)
             with together():
+                setup.review_start(observables, paths)
                 return recording.Recording(problem, observables, paths, kept)
 
         sampler = run.sampler(recording.JOB, job, room)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import ufl
 
 import spdefenics as spde
+from spdefenics.studies.check import check
 
 SQUARES = np.sort(np.add.outer(*[(np.pi * np.arange(1, 1000)) ** 2] * 2).ravel())
 SEALED = {"default": {"flux": 0}}
@@ -103,3 +105,37 @@ def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkey
     )
     result = spde.simulate(problem, steps=8, observe={"e": "u^2"}, budget=True)
     assert result.summary()["observables"]["e"]["refine_first"] == "steps"
+
+
+def test_an_overshooting_start_is_warned_about_where_it_would_be_seen():
+    observe = {"peak": {"max": "u", "running": True}}
+    rod = spde.Problem(spde.Domain.interval(16), u0=1)
+    # Beside a wall held at 0 the projection of 1 reaches 3 − √3.
+    with pytest.warns(spde.StudyWarning, match=r"observe\.peak: u starts between 0 and 1\.27"):
+        spde.simulate(rod, steps=4, observe=observe)
+    with pytest.warns(spde.StudyWarning, match="overshoots"):
+        spde.estimate(rod, steps=4, observe=observe, quantity="peak", tolerance=0.01)
+    smooth = spde.Problem(spde.Domain.interval(16), u0="sin(pi*x)")
+    assert not spde.simulate(smooth, steps=4, observe=observe).warnings
+    assert not spde.simulate(rod, steps=4, observe={"last": {"max": "u"}}).warnings
+
+
+def test_check_says_what_holds_where_and_what_other_commands_would_refuse():
+    problem = spde.Problem(spde.Domain.square(4), boundary={"left": {"robin": 2, "flux": "t"}})
+    with pytest.warns(spde.StudyWarning, match=r"estimate\.quantity.*'loss'"):
+        table = check(problem, steps=1, observe={"loss": "u"}, quantity="los").table()
+    assert "left (4 facets): flux = t, robin = 2.0; default (12 facets): dirichlet = 0.0" in table
+    with pytest.raises(spde.InputError, match=r"run\.target_stderr\.los"):
+        check(problem, steps=1, observe={"loss": "u"}, target_stderr={"los": 1})
+
+
+def test_the_flux_through_a_dirichlet_boundary():
+    domain = spde.Domain.square(4)
+    boundary = {"left": {"dirichlet": 3}, "right": {"dirichlet": 0}, **SEALED}
+    normal = ufl.FacetNormal(domain.mesh)
+    observe = {"in": {"integral": lambda u: ufl.dot(ufl.grad(u), normal), "boundary": "left"}}
+    result = spde.simulate(
+        spde.Problem(domain, T=1e6, boundary=boundary), steps=3, refine=1, observe=observe
+    )
+    assert result.samples("in") == pytest.approx([3])
+    assert "no sampling error" in result.table()
