@@ -2,7 +2,7 @@
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
+from scipy import linalg, sparse
 from slepc4py import SLEPc
 
 from spdefenics.errors import ComputationError
@@ -27,7 +27,8 @@ def lowest_eigenpairs(
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
     weight = mass.diagonal().mean()
     unit = np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim)
-    pencil = to_petsc((stiffness / unit + mass) / weight), to_petsc(mass / weight)
+    scaled = (stiffness / unit + mass) / weight, mass / weight
+    pencil = to_petsc(scaled[0]), to_petsc(scaled[1])
     for matrix in pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     wanted = count + 1
@@ -36,9 +37,9 @@ def lowest_eigenpairs(
             if size <= 400 or wanted > size // 3:
                 values, vectors = _dense(pencil)
             elif not direct:
-                values, vectors = _preconditioned(pencil, wanted + 5)
+                values, vectors = _polished(_preconditioned(pencil, wanted + 5)[1], *scaled)
             else:
-                values, vectors = _factorised(pencil, wanted + 5, dim)
+                values, vectors = _polished(_factorised(pencil, wanted + 5, dim)[1], *scaled)
             kept = whole_clusters(values, count)
             if kept < len(values) or kept == size:
                 break
@@ -78,6 +79,16 @@ def fix_rotations(values: Array, vectors: Array, mass: Matrix) -> None:
     for end, size in zip(ends, sizes, strict=True):
         q, r = np.linalg.qr(overlaps[end - size : end, :size])
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
+
+
+def _polished(vectors: Array, left: Matrix, right: Matrix) -> tuple[Array, Array]:
+    """Unmix close eigenvalues by Rayleigh-Ritz. A solver leaves them mixed by its tolerance over
+    their gap, which would show in a seed's numbers from one machine to the next."""
+    vectors = np.ascontiguousarray(vectors)
+    mixture = linalg.eigh(vectors.T @ (left @ vectors), vectors.T @ (right @ vectors))[1]
+    vectors = vectors @ mixture
+    # Rayleigh quotients keep small eigenvalues accurate beside large ones.
+    return np.einsum("ij,ij->j", vectors, left @ vectors), vectors
 
 
 def _cluster_ends(values: Array) -> Array:

@@ -1,5 +1,6 @@
 """One level: a block of samples on one mesh with one step size. It draws no random number."""
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -56,6 +57,7 @@ class Level:
         self._time = self._symbols.t.value
         self.increments, self._width = increments, width
         self.u = {name: new_block(space.dofs, width) for name in problem.unknowns}
+        self.u0: dict[str, Array] = {}  # U⁰, where it is not random
         self.on_host = self.u
         self._prolong = None if host is space else prolongation(space, host)
         self._prolongings: list[Operation] = []
@@ -135,8 +137,8 @@ class Level:
 
             self._starts.append(start)
         else:
-            u0 = self._projection(mass, own, forms, data)[:, None]
-            self._starts.append(lambda count: np.copyto(u, u0))
+            self.u0[name] = self._projection(mass, own, forms, data)
+            self._starts.append(functools.partial(_fill, u, self.u0[name]))
 
     def _solver(
         self,
@@ -182,3 +184,7 @@ class Level:
             return assembler(form, blocks, out)
         fine = new_block(self.resolution.host.dofs, out.shape[1])
         return [*assembler(form, blocks, fine), product(self._prolong.T.tocsr(), fine, out)]
+
+
+def _fill(block: Array, column: Array, count: int) -> None:
+    block[:] = column[:, None]

@@ -13,7 +13,7 @@ from spdefenics.model.observables import Extremum, FirstPassage, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.fields import Field
-from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.level import Level
 
 _NOTABLE_LOSS = 0.1
 ALL_ALIKE = "Every sample gave the same value. If that is a rare event, raise run.samples."
@@ -74,7 +74,7 @@ def _neighbours_correlation(noise: MaternNoise | KernelNoise, field: Field) -> f
 
 
 def about_start(
-    problem: Problem, observables: Mapping[str, Observable], paths: Paths
+    problem: Problem, observables: Mapping[str, Observable], level: Level
 ) -> Iterator[str]:
     """Yield a warning if an observable would take the projection's overshoot for the solution's."""
     watching = [
@@ -82,13 +82,12 @@ def about_start(
         for name, each in observables.items()
         if isinstance(each, FirstPassage) or (isinstance(each, Extremum) and each.running)
     ]
-    if not watching or problem.initial_noise is not None:
+    if not watching:
         return
-    level = paths.levels[0]
     space = level.resolution.space
-    paths.start(0, 1)
-    for name, forms in forms_by_unknown(problem, space).items():
-        u = level.u[name][:, 0]
+    all_forms = forms_by_unknown(problem, space)
+    for name, u in level.u0.items():
+        forms = all_forms[name]
         data = [np.delete(u, forms.free)]
         for piece, cells in forms.pieces():
             dofs = np.unique(space.dofmap[cells])

@@ -118,7 +118,7 @@ class Setup:
 
     def review_start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
         """Warn about observables that the initial value's projection would mislead."""
-        for message in advice.about_start(self.problem, observables, paths):
+        for message in advice.about_start(self.problem, observables, paths.levels[0]):
             self.warn(message)
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
