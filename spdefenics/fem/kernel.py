@@ -21,7 +21,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from spdefenics.fem.blocks import Array, Operation, bind
-from spdefenics.fem.compiler import compile_form, load_library, source_text
+from spdefenics.fem.compiler import load_library, source_text
 
 type Blocks = Mapping[fem.Function, Array]
 
@@ -36,38 +36,18 @@ def assembler(
 ) -> list[Operation]:
     """Bind `out[:, s] = assemble_vector(form)` with each function of `blocks` set to its column s.
 
-    Constants and other functions are read at each call. `rows[cell]` replaces the test space's
-    dof map; a single row serves all cells, which sums several functionals in one pass.
+    Constants are read at each call; other functions must not change. `rows[cell]` replaces the
+    test space's dof map; a single row serves all cells, which sums several functionals in one pass.
     """
     clear = functools.partial(out.fill, 0)
     if form.empty():
         return [clear]
     if rows is None:
         rows = _dofs(form.arguments()[0].ufl_function_space())
-    if any(f.function_space.element.needs_dof_transformations for f in form.coefficients()):
-        return [plain_assembler(form, blocks, out, rows=rows)]
     parts = defaultdict(list)
     for integral in form.integrals():
         parts[integral.integral_type(), integral.subdomain_id()].append(integral)
     return [clear, *(_bind_part(part, blocks, out, rows) for part in parts.values())]
-
-
-def plain_assembler(
-    form: ufl.Form, blocks: Blocks, out: Array, *, rows: NDArray[np.int32]
-) -> Operation:
-    """Bind the same through DOLFINx, a sample at a time: for H(div) and H(curl) data."""
-    compiled = compile_form(form)
-    dofs = _dofs(form.arguments()[0].ufl_function_space())
-    target = np.zeros(dofs.max() + 1, np.intp)
-    target[dofs] = rows
-
-    def assemble() -> None:
-        for sample in range(out.shape[1]):
-            for function, block in blocks.items():
-                function.x.array[:] = block[:, sample]
-            out[:, sample] = np.bincount(target, fem.assemble_vector(compiled).array, len(out))
-
-    return assemble
 
 
 def _dofs(space: fem.FunctionSpace) -> NDArray[np.int32]:
@@ -76,6 +56,18 @@ def _dofs(space: fem.FunctionSpace) -> NDArray[np.int32]:
     if size == 1:
         return nodes
     return (size * nodes[:, :, None] + np.arange(size, dtype=np.int32)).reshape(len(nodes), -1)
+
+
+def _data(function: fem.Function) -> tuple[NDArray[np.int32], Array]:
+    """Return each cell's positions in an array, and that array, as FFCx's kernel expects them."""
+    space, dofs = function.function_space, _dofs(function.function_space)
+    if not space.element.needs_dof_transformations:
+        return dofs, function.x.array
+    # Neighbours see a shared dof of H(div) or H(curl) differently, so each cell gets its own copy.
+    values = function.x.array[dofs].ravel()
+    space.mesh.topology.create_entity_permutations()
+    space.element.Tt_apply(values, space.mesh.topology.get_cell_permutation_info(), 1)
+    return np.arange(dofs.size, dtype=np.int32).reshape(dofs.shape), values
 
 
 def _bind_part(
@@ -96,7 +88,8 @@ def _bind_part(
 
     arrays: list[NDArray[Any]] = [entities, nodes, mesh.geometry.x, rows, out]
     for function in form.coefficients():
-        arrays += [_dofs(function.function_space), blocks.get(function, function.x.array)]
+        block = blocks.get(function)
+        arrays += _data(function) if block is None else (_dofs(function.function_space), block)
     arrays += [constant.value for constant in form.constants()]
     assert all(array.flags.c_contiguous for array in arrays)
 

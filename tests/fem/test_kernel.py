@@ -1,5 +1,6 @@
 import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from spdefenics.fem import compiler, kernel
 from spdefenics.fem.blocks import new_block
 from spdefenics.fem.compiler import compile_form
 from spdefenics.fem.space import Space
+
+MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 
 
 def both_ways(space, make_form, values=None):
@@ -83,7 +86,30 @@ def test_a_nan_is_not_hidden(hides):
     assert np.array_equal(np.isnan(fast).all(axis=0), values < 0)
 
 
-def test_data_in_hdiv_falls_back_to_dolfinx():
+@pytest.mark.parametrize(
+    ("domain", "element"),
+    [
+        (lambda: spde.Domain.disk(0.4), ("BDM", 2)),
+        (lambda: spde.Domain.ball(0.7), ("RT", 1)),
+        (lambda: spde.Domain.ball(0.7), ("N1curl", 2)),
+        (lambda: spde.Domain(MESHES / "hexes.msh"), ("RT", 2)),
+    ],
+)
+def test_data_whose_dofs_depend_on_orientation_equals_dolfinx(domain, element):
+    space = Space(domain(), 1)
+    velocity = fem.Function(fem.functionspace(space.mesh, element))
+    velocity.x.array[:] = np.random.default_rng(1).standard_normal(velocity.x.array.size)
+    normal, wall = ufl.FacetNormal(space.mesh), space.ds(space.domain.exterior_facets)
+
+    def form(u, v, x):
+        inside = ufl.dot(velocity, ufl.grad(u)) * v * space.dx()
+        return inside + ufl.dot(velocity, normal) * u * v * wall
+
+    fast, plain = both_ways(space, form)
+    np.testing.assert_allclose(fast, plain, atol=1e-13 * abs(plain).max())
+
+
+def test_data_in_hdiv_is_the_field_that_it_interpolates():
     space = Space(spde.Domain.square(3), 1)
     velocity = fem.Function(fem.functionspace(space.mesh, ("RT", 2)))
     velocity.interpolate(lambda x: np.array([x[1], 2 * x[0]]))
