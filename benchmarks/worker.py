@@ -81,7 +81,7 @@ def parts(name, width):
     from baseline import microseconds
 
     from spdefenics.fem.blocks import new_block, product
-    from spdefenics.fem.factor import Factor
+    from spdefenics.fem.factor import Factor, ordered
     from spdefenics.fem.forms import Forms, Symbols
     from spdefenics.fem.kernel import assembler
     from spdefenics.noise.streams import Stream
@@ -97,8 +97,8 @@ def parts(name, width):
     stream = Stream((0,), basis.shape[1], width, cases.STEP**0.5)
     u, dW, rhs = (new_block(space.dofs, width) for _ in range(3))
     load = assembler(forms.load(), {symbols.u["u"]: u, forms.dW: dW}, rhs)
-    matrix = (forms.mass() + cases.STEP * forms.stiffness())[forms.free][:, forms.free]
-    factor = Factor(matrix, forms.free, space.domain.dim)
+    matrix = forms.mass() + cases.STEP * forms.stiffness()
+    factor = Factor(matrix, ordered(matrix, forms.free, space.domain.dim))
     # One quadrature point of a P1 simplex: two interpolations, the test functions, and f and g.
     nodes, block = space.dofmap.shape[1], 8 * space.dofs
     point_flops = 6 * nodes + 14

@@ -106,7 +106,7 @@ void cut_panels(int64_t size, const int64_t *column_start, const int32_t *index,
 }
 
 /* Solve L D U x = b, where L and U have unit blocks on the diagonal and `inverse` holds those of
-   the inverse of D. b is used up. `health` is 0 for each sample that stayed finite. */
+   the inverse of D. b is used up, and may be x. `health` is 0 for each sample that stayed finite. */
 INLINE void sweep_tile(const int tile, int64_t stride, int64_t panels, const int32_t (*pivot)[4],
                        const double (*inverse)[4][4], const int64_t *l_start, const int32_t *l_row,
                        const double (*l_value)[4], const int64_t *u_start, const int32_t *u_row,

@@ -27,12 +27,10 @@ class _Panels(NamedTuple):
 
 
 class Factor:
-    """Factors of `matrix`, whose unknowns are the rows `free` of a block."""
+    """Factors of `matrix[rows, rows]`, which eliminate a block's `rows` in the order given."""
 
-    def __init__(self, matrix: sparse.csr_array, free: NDArray[np.int32], dim: int) -> None:
-        order = _ordering(matrix, dim)
-        lower, upper = _triangles(sparse.csc_array(matrix[order][:, order]))
-        rows = free[order]
+    def __init__(self, matrix: sparse.csr_array, rows: NDArray[np.int32]) -> None:
+        lower, upper = _triangles(sparse.csc_array(matrix[rows][:, rows]))
         self._lower, lower_blocks = _cut(lower, rows)
         self._upper, upper_blocks = (
             (self._lower, lower_blocks) if upper is None else _cut(upper, rows)
@@ -50,7 +48,10 @@ class Factor:
         return self._lower.value.size + self._upper.value.size + self._inverse.size
 
     def sweep(self, rhs: Array, out: Array) -> Operation:
-        """Bind the solve. It uses up `rhs`, and returns the first sample that is not finite."""
+        """Bind the solve, which returns the first sample that is not finite.
+
+        It uses up `rhs`, which may be `out` itself.
+        """
         width = rhs.shape[1]
         factors = (self._pivots, self._inverse, *self._lower, *self._upper)
         return bind(
@@ -72,15 +73,17 @@ def is_symmetric(matrix: sparse.csr_array) -> bool:
     return bool(np.all(abs(skew.data) <= 1e-14 * scale[skew.row] * scale[skew.col]))
 
 
-def _ordering(matrix: sparse.csr_array, dim: int) -> NDArray[Any]:
-    if dim == 1 or matrix.shape[0] < 20:
+def ordered(matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int) -> NDArray[np.int32]:
+    """Return `rows` in an order that keeps the factors of `matrix[rows, rows]` sparse."""
+    if dim == 1 or len(rows) < 20:
         kind = "rcm"
     else:
         kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    pattern = to_petsc(sparse.csr_array(abs(matrix) + abs(matrix.T)))
+    inner = abs(matrix[rows][:, rows])
+    pattern = to_petsc(sparse.csr_array(inner + inner.T))
     order = pattern.getOrdering(kind)[0].getIndices().copy()
     pattern.destroy()
-    return order
+    return rows[order]
 
 
 def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import Array, Operation
-from spdefenics.fem.factor import Factor, is_symmetric, to_petsc
+from spdefenics.fem.factor import Factor, is_symmetric, ordered, to_petsc
 
 type Options = Mapping[str, str | None]
 type Solve = Callable[[int], None]  # takes the number of samples in use
@@ -65,10 +65,10 @@ def bind_solver(
     """
     if len(free) == 0:
         return lambda count: out.fill(0)
-    inner = sparse.csr_array(matrix[free][:, free])
     if options is None:
-        return _BlockSolver(Factor(inner, free, dim).sweep(rhs, out), rhs, out).solve
-    return _ColumnSolver(inner, free, rhs, out, options).solve
+        factor = Factor(matrix, ordered(matrix, free, dim))
+        return _BlockSolver(factor.sweep(rhs, out), rhs, out).solve
+    return _ColumnSolver(sparse.csr_array(matrix[free][:, free]), free, rhs, out, options).solve
 
 
 class _Sweep:

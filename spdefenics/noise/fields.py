@@ -8,6 +8,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from spdefenics.fem.blocks import Array, Operation, new_block, product
+from spdefenics.fem.factor import Factor, ordered
 from spdefenics.fem.solver import bind_solver
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
@@ -92,40 +93,51 @@ class UntruncatedField:
             stages.append(list(zip(1 / weights, poles / weights, strict=True)))
         return stages or [[(0.0, 1.0)]]
 
+    @functools.cached_property
+    def _pick(self) -> sparse.csr_array:
+        """Takes the free dofs in their order of elimination, in which a sweep streams memory."""
+        rows = ordered(self.operator + self.space.mass, self.free, self.space.domain.dim)
+        return sparse.eye_array(self.space.dofs, format="csr")[rows]
+
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         """Bind `out` = the field of `normals`."""
         if (width := out.shape[1]) not in self._bound:
             self._bound[width] = self._bind_solves(width)
         load, solves, coloured = self._bound[width]
-        whiten = product(self.space.white, normals, load)
-        return [whiten, *solves, functools.partial(np.copyto, out, coloured)]
+        whiten = [product(self.space.white, normals, out), product(self._pick, out, load)]
+        return [*whiten, *solves, product(self._pick.T.tocsr(), coloured, out)]
 
     def _bind_solves(self, width: int) -> _Solves:
-        space = self.space
-        load, spent, term, out = (new_block(space.dofs, width) for _ in range(4))
-        options: dict[str, str | None] | None = None if self.direct else {}
+        pick, rows = self._pick, np.arange(len(self.free), dtype=np.int32)
+        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
+        load, term, total = (new_block(len(rows), width) for _ in range(3))
 
         @functools.cache
-        def solve(alpha: float, beta: float, alone: bool, first: bool) -> Operation:
-            matrix = alpha * self.operator + beta * space.mass
-            rhs, target = load if alone else spent, out if first else term
-            bound = bind_solver(
-                matrix, self.free, rhs, target, dim=space.domain.dim, options=options
-            )
-            return functools.partial(bound, width)
+        def factor(alpha: float, beta: float) -> Factor:
+            return Factor(alpha * operator + beta * mass, rows)
 
-        operations = []
-        for number, stage in enumerate(self._stages):
+        def solve(alpha: float, beta: float, block: Array) -> Operation:
+            if self.direct:
+                return factor(alpha, beta).sweep(block, block)
+            matrix, dim = alpha * operator + beta * mass, self.space.domain.dim
+            return functools.partial(
+                bind_solver(matrix, rows, block, block, dim=dim, options={}), width
+            )
+
+        operations, field = [], load
+        for number, (*others, last) in enumerate(self._stages):
             if number:
-                operations.append(product(space.mass, out, load))
-            for index, (alpha, beta) in enumerate(stage):
-                last = index == len(stage) - 1
-                if not last:  # a solve uses up its right-hand side
-                    operations.append(functools.partial(np.copyto, spent, load))
-                operations.append(solve(alpha, beta, last, index == 0))
+                operations.append(product(mass, field, term))
+                field, term = term, field
+            for index, each in enumerate(others):
+                block = term if index else total
+                operations += [functools.partial(np.copyto, block, field), solve(*each, block)]
                 if index:
-                    operations.append(functools.partial(np.add, out, term, out))
-        return load, operations, out
+                    operations.append(functools.partial(np.add, total, term, total))
+            operations.append(solve(*last, field))
+            if others:
+                operations.append(functools.partial(np.add, field, total, field))
+        return load, operations, field
 
 
 type Field = BasisField | UntruncatedField

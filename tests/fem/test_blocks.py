@@ -64,6 +64,16 @@ def test_sweep_equals_a_dense_solve(size, width, seed, symmetric, with_cholmod, 
     np.testing.assert_allclose(out, expected, atol=1e-12)
 
 
+@quick
+@given(sizes, widths, seeds, st.booleans())
+def test_a_sweep_may_work_in_place(size, width, seed, symmetric):
+    rng = np.random.default_rng(seed)
+    matrix, block = definite(rng, size, symmetric=symmetric), filled(rng, size, width)
+    expected = np.linalg.solve(matrix.toarray(), block)
+    factor.Factor(matrix, rng.permutation(size).astype(np.int32)).sweep(block, block)()
+    np.testing.assert_allclose(block, expected, atol=1e-12)
+
+
 @pytest.mark.parametrize("options", [None, {}])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_solve_names_the_lane_that_is_not_finite_and_ignores_idle_lanes(options, bad):
