@@ -4,6 +4,7 @@ import functools
 from typing import Any, Literal
 
 import numpy as np
+from scipy import linalg
 
 from spdefenics.errors import InputError
 from spdefenics.fem.blocks import Array
@@ -184,16 +185,27 @@ class _Spectrum:
 
     @functools.cached_property
     def _pencil(self) -> tuple[Any, Any]:
-        forms, free = self._forms, self._forms.free
-        stiffness = forms.stiffness(laplacian=self._noise.operator == "laplacian")
-        return stiffness[free][:, free], forms.space.mass[free][:, free]
+        forms = self._forms
+        return forms.stiffness(laplacian=self._noise.operator == "laplacian"), forms.space.mass
 
     def _pairs(self, count: int) -> tuple[Array, Array]:
-        stiffness, mass = self._pencil
-        return stored(
-            (stiffness, mass, count),
-            lambda: lowest_eigenpairs(stiffness, mass, count, dim=self._dim, direct=self._direct),
-        )
+        stiffness, mass = (each[self._forms.free][:, self._forms.free] for each in self._pencil)
+
+        def compute() -> tuple[Array, Array]:
+            scale = _least_linear_quotient(*self._pencil, self._forms.space.coordinates)
+            return lowest_eigenpairs(
+                stiffness, mass, count, dim=self._dim, direct=self._direct, scale=scale
+            )
+
+        return stored((stiffness, mass, count), compute)
+
+
+def _least_linear_quotient(stiffness: Any, mass: Any, points: Array) -> float:
+    """Return the least Rayleigh quotient of a linear function: about a / length²."""
+    linear = points - points.mean(axis=0)
+    linear /= abs(linear).max(axis=0)
+    least = linalg.eigvalsh(linear.T @ (stiffness @ linear), linear.T @ (mass @ linear))[0]
+    return float(least) if least > 0 else np.inf
 
 
 def _kernel_basis(

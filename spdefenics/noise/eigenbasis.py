@@ -17,16 +17,24 @@ _TOLERANCE = 1e-11
 
 
 def lowest_eigenpairs(
-    stiffness: sparse.csr_array, mass: sparse.csr_array, count: int, *, dim: int, direct: bool
+    stiffness: sparse.csr_array,
+    mass: sparse.csr_array,
+    count: int,
+    *,
+    dim: int,
+    direct: bool,
+    scale: float = np.inf,
 ) -> tuple[Array, Array]:
     """Return at least `count` eigenvalues, ascending, and M-orthonormal vectors[dof, mode].
 
-    Without `direct` nothing is factorised.
+    Without `direct` nothing is factorised. `scale` is the size of the low eigenvalues, which the
+    matrices alone overstate on a thin domain.
     """
     size = mass.shape[0]
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
     weight = mass.diagonal().mean()
-    unit = np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim)
+    unit = min(scale, np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim))
+    rounding = 1e-10 * unit + 1e-15 * stiffness.trace() / mass.trace()
     scaled = (stiffness / unit + mass) / weight, mass / weight
     pencil = to_petsc(scaled[0]), to_petsc(scaled[1])
     for matrix in pencil:
@@ -40,6 +48,8 @@ def lowest_eigenpairs(
                 values, vectors = _polished(_preconditioned(pencil, wanted + 5)[1], *scaled)
             else:
                 values, vectors = _polished(_factorised(pencil, wanted + 5, dim)[1], *scaled)
+            values = unit * (values - 1)
+            values[abs(values) < rounding] = 0
             kept = whole_clusters(values, count)
             if kept < len(values) or kept == size:
                 break
@@ -55,7 +65,7 @@ def lowest_eigenpairs(
     values, vectors = values[:kept], vectors[:, :kept]
     vectors /= np.sqrt(weight)
     fix_rotations(values, vectors, mass)
-    return unit * np.where(abs(values - 1) < 1e-8, 0, values - 1), vectors
+    return values, vectors
 
 
 def dense_eigenpairs(matrix: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from scipy import sparse
 from spdefenics.errors import ComputationError, warn
 from spdefenics.files import cache_folder, read_arrays, write_arrays
 
-_METHOD = 1  # raise this when a change to the solvers alters the bases
+_METHOD = 2  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9
 
 

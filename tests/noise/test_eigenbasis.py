@@ -164,3 +164,21 @@ def test_more_modes_than_the_mesh_holds(field):
         field(spde.Domain.interval(8), spde.SpectralNoise(r=1, modes=8))
     with pytest.raises(spde.InputError, match=r"noise\.modes.*dense"):
         field(spde.Domain.square(80), spde.MaternNoise(length=0.1, modes="all"))
+
+
+@pytest.mark.parametrize("cells", [(16, 16), (400, 3)])
+@pytest.mark.parametrize(("width", "across"), [(1e-4, 1), (1e-3, 100), (1, 1e8), (1e-5, 1)])
+@pytest.mark.parametrize("ends", [{"dirichlet": 0}, {"flux": 0}])
+def test_a_thin_strip_has_the_modes_of_a_rod(field, cells, width, across, ends):
+    built = field(
+        spde.Domain.square(cells, extent=[(0, 1), (0, width)]),
+        spde.SpectralNoise(r=1, shift=1, modes=3),
+        a=[[1, 0], [0, across]],
+        boundary={"left": ends, "right": ends, "default": {"flux": 0}},
+    )
+    waves = np.pi * (np.arange(3) + ("dirichlet" in ends))
+    np.testing.assert_allclose(built.report.eigenvalues, waves**2, rtol=0.03)
+    rod = (np.sin if "dirichlet" in ends else np.cos)(built.space.coordinates[:, :1] * waves)
+    rod /= np.sqrt(np.sum(rod * (built.space.mass @ rod), axis=0))
+    overlaps = rod.T @ (built.space.mass @ built.basis) / np.sqrt(built.q)
+    np.testing.assert_allclose(abs(overlaps), np.eye(3), atol=1e-3)
