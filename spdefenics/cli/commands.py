@@ -1,9 +1,7 @@
 """The commands. Each imports its study only when it runs, so that help comes at once."""
 
 import json
-import sys
 from collections.abc import Callable
-from contextlib import redirect_stdout
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -11,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from spdefenics import __version__
-from spdefenics.cli.console import interruptible, say, tell
+from spdefenics.cli.console import interruptible, say, stdout_kept_clean, tell
 from spdefenics.errors import InputError
 from spdefenics.parallel import on_root
 
@@ -85,7 +83,7 @@ def check(file: File, changes: Changes = None, as_json: Json = False) -> None:
     stated = _read(file, changes)
     from spdefenics.studies.check import check
 
-    with redirect_stdout(sys.stderr):
+    with stdout_kept_clean():
         report = check(stated.problem, **stated.for_check())
     say(_json(report.summary()) if as_json else str(report))
 
@@ -167,7 +165,7 @@ def _run(
     as_json: bool,
 ) -> Any:
     folder = out or Path("results", stated.path.stem)
-    with redirect_stdout(sys.stderr):
+    with stdout_kept_clean():
         result = study(stated.problem, out=folder, overwrite=overwrite, **arguments)
 
     def report() -> None:

@@ -1,5 +1,6 @@
 """What the command prints: plain text, once whatever the rank count, and no traceback."""
 
+import ctypes
 import io
 import os
 import sys
@@ -38,6 +39,20 @@ def one_voice() -> Iterator[None]:
         except Error as error:
             tell(f"error: {error}")
             sys.exit(error.exit_code)
+
+
+@contextmanager
+def stdout_kept_clean() -> Iterator[None]:
+    """Send to stderr whatever is printed meanwhile, by PETSc, CHOLMOD and other C code too."""
+    own = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(own, 1)
+        os.close(own)
 
 
 @contextmanager

@@ -111,6 +111,7 @@ def _sections(path: Path, changes: Iterable[str]) -> dict[str, Any]:
     for keys in changed:
         if keys[0].lower() == "parameters" and len(keys) == 2:
             _check_used(keys[1], sections)
+    _check_meant_as_parameters(sections)
     return sections
 
 
@@ -124,11 +125,26 @@ def _check_place(section: str, table: dict[str, Any], known: Iterable[str]) -> N
 
 def _check_used(name: str, sections: dict[str, Any]) -> None:
     """Refuse to sweep a parameter that changes nothing, as a misspelt one would."""
-    words = {word for text in _texts(sections) for word in re.findall(r"\w+", text)}
     others = [each for each in sections["parameters"] if each != name]
-    if not any(values.find(word, [name, *others]) == name for word in words):
+    if not _is_used(name, sections):
         advice = suggest(name, others) if others else "Use it in one, or leave it out."
         raise InputError(f"parameters.{name}: it is set, but no expression uses it. {advice}")
+
+
+def _check_meant_as_parameters(sections: dict[str, Any]) -> None:
+    """Refuse a parameter that looks as if it set a key of [equation], which keeps its default."""
+    for name in sections.get("parameters", {}):
+        unset = name in _KEYS["equation"] and name not in sections.get("equation", {})
+        if unset and (name == "T" or not _is_used(name, sections)):
+            raise InputError(
+                f"parameters.{name}: a parameter does not set equation.{name}. State that under "
+                f'[equation]; to take this value, write {name} = "{name}" there.'
+            )
+
+
+def _is_used(name: str, sections: dict[str, Any]) -> bool:
+    words = {word for text in _texts(sections) for word in re.findall(r"\w+", text)}
+    return any(values.find(word, sections["parameters"]) == name for word in words)
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -44,7 +44,7 @@ _LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
 _COMMA = "Write a decimal point, as in 0.5, and no commas between thousands."
 _PRODUCT = "Write products with *, as in 2*u or u*(1 - u)."
 _NAME_ADVICE = {
-    "T": "Write t for the time, or define T under parameters.",
+    "T": 'Write t for the time, or define T under parameters and set equation.T = "T".',
     "y": "The domain has no y axis.",
     "z": "The domain has no z axis.",
     "e": "Write exp(1), or define e under parameters.",

@@ -172,6 +172,6 @@ def _point(problem: Problem, key: str, stated: Any) -> tuple[float, ...]:
         nearest = nodes[np.abs(nodes - point).sum(axis=1).argmin()]
         raise InputError(
             f"{key}: the point {point} is outside the domain's mesh. Move it inside; the nearest "
-            f"node is at [{', '.join(f'{x:.6g}' for x in nearest)}]."
+            f"node is at [{', '.join(f'{x:.10g}' for x in nearest)}]."
         )
     return tuple(point)

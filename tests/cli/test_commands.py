@@ -191,3 +191,9 @@ def test_a_signal_before_the_study_gives_its_exit_code(start, tmp_path, ranks, n
     _, err = finish(process, 128 + number)
     os.close(writer)
     assert err.count("Interrupted") == 1
+
+
+def test_what_c_libraries_print_stays_out_of_the_json(start):
+    monitor = 'run.petsc_options={ksp_monitor=""}'
+    out, err = finish(start("simulate", "decay.toml", "--json", "--set", monitor), 0)
+    assert strict(out)["samples"] == 1 and "KSP Residual norm" in err

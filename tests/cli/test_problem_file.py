@@ -142,6 +142,7 @@ def test_files_as_people_type_them_mean_the_same(write, content):
         ('"x"', '"z"', "equation.b", "no z axis"),
         ('"x"', "x", "equation.b", "in quotes"),
         ('"x"', "0,5", "equation.b", "length 2"),
+        ("sigma = 3", "sigma = 3\na = 1e-9", "parameters.a", "does not set equation.a"),
         ("[0.5, 1.0]", "[0.5, 3]", "run.times", "T = 2"),
         ("[0.5, 0.5]", "[0.5, 5]", "observe.centre.at", "outside"),
         ("[run]", "[[run]]", "run", "a table"),
@@ -258,3 +259,10 @@ def test_fuzzed_files_are_read_or_refused(write):
         except InputError as error:
             assert len(str(error)) < 600
     assert 20 < read < 580  # both ends were tried
+
+
+def test_a_parameter_named_T_is_not_taken_for_the_final_time(write):
+    text = edited("sigma = 3", "sigma = 3\nT = 5").replace("u - u**3", "t/T")
+    with pytest.raises(InputError, match=r'^parameters\.T: .*T = "T"'):
+        read_problem_file(write(text.replace("T = 2.0", "")))
+    assert read_problem_file(write(text.replace("T = 2.0", 'T = "T"'))).problem.T == 5
