@@ -126,7 +126,8 @@ class Forms:
             if self.symbols.problem.calculus == "stratonovich" and not is_zero(g):
                 f += self._ito_correction(piece)
             if self._taming:
-                f /= 1 + k * abs(f)
+                # Measured against u, or else large units would switch the drift off.
+                f /= 1 + k * abs(f) / ufl.max_value(1.0, abs(u))
             terms.append(((u + k * f + g * self.dW) * self._test(piece), self.space.dx(cells)))
         for condition in self.equation.conditions:
             if not condition.flux.is_zero:

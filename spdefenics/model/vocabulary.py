@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.domain.domain import Domain
@@ -31,6 +32,7 @@ class _Role:
     advice: str
 
 
+_WHOLE = {classes.Power: 1, classes.BesselFunction: 0}  # operands that UFL needs as integers
 _IN_OPERATOR = "The operator is factorised once, so move this term to "
 _ROLES = {
     "a": _Role("", "The operator is factorised once, so a may vary in space only."),
@@ -73,7 +75,7 @@ class Vocabulary:
 
     def coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         """Read `value` as the kind of coefficient that `role` names, such as "a" or "flux"."""
-        template = self._frozen(key, self._to_ufl(key, value, role))
+        template = _in_floats(self._frozen(key, self._to_ufl(key, value, role)))
         template = self._shaped(key, template, role)
         uses = self._uses(template)
         self._check_uses(key, uses, role)
@@ -221,6 +223,22 @@ class Vocabulary:
                     "normal": "Only flux, robin and boundary integrals have one.",
                 }.get(kind, _ROLES[role].advice)
                 raise InputError(f"{key}: it cannot depend on {name}. {advice}")
+
+
+def _in_floats(template: Any) -> Any:
+    """Make whole numbers real: FFCx would compute 1 / conditional(test, 2, 4) in C's integers."""
+
+    def rebuilt(node: Any, *operands: Any) -> Any:
+        if isinstance(node, classes.IntValue):
+            return classes.FloatValue(float(node))
+        whole = next((place for kind, place in _WHOLE.items() if isinstance(node, kind)), None)
+        kept = [
+            old if place == whole and isinstance(old, classes.IntValue) else new
+            for place, (old, new) in enumerate(zip(node.ufl_operands, operands, strict=True))
+        ]
+        return node._ufl_expr_reconstruct_(*kept) if kept else node
+
+    return map_expr_dag(rebuilt, template, compress=False)
 
 
 def _tensor(key: str, rows: list[Any]) -> Any:

@@ -66,7 +66,7 @@ def simulate(
         refine: How often to halve the mesh.
         degree: 1 or 2, of the Lagrange elements.
         scheme: "euler", or "imex-euler", which takes b and c explicitly.
-        taming: Use f / (1 + k|f|), which keeps a superlinear drift from blowing up.
+        taming: Use f / (1 + k|f| / max(1, |u|)), so that a superlinear drift cannot blow up.
         supg: Stabilise strong convection by streamline upwinding.
         petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
         block_width: How many samples advance together: 8, 16, … 256. Chosen if left out.

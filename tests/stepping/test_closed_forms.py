@@ -189,7 +189,7 @@ def test_taming_follows_its_recursion_where_euler_blows_up():
         spde.simulate(problem, steps=10)
     u = 10.0
     for _ in range(10):
-        u -= 0.1 * u**3 / (1 + 0.1 * u**3)
+        u -= 0.1 * u**3 / (1 + 0.1 * u**3 / max(1, u))
     np.testing.assert_allclose(spde.simulate(problem, steps=10, taming=True).mean().x.array, u)
 
 
@@ -246,3 +246,26 @@ def test_explicit_convection_warns_beyond_its_limit():
     with pytest.warns(spde.StudyWarning, match="stable for steps up to 0.0625"):
         spde.simulate(problem, steps=15, scheme="imex-euler")
     assert not spde.simulate(problem, steps=17, scheme="imex-euler").warnings
+
+
+@pytest.mark.parametrize(
+    ("source", "mass"),
+    [
+        (lambda x: 1 / ufl.conditional(x[0] < 0.5, 2, 4), 0.375),
+        (lambda x: 10 ** ufl.conditional(x[0] < 0.5, -1, -2), 0.055),
+        (lambda x: ufl.exp(ufl.conditional(x[0] < 0.5, 1, 2)), (np.e + np.e**2) / 2),
+        (lambda x: ufl.conditional(x[0] < 0.5, 100_000, 3) * 100_000, 5.00015e9),
+        (lambda x: 1 / ufl.max_value(2, 4) + (x[0] - 1) ** 3, 0),
+    ],
+)
+def test_whole_numbers_in_a_function_are_not_divided_as_integers(source, mass):
+    problem = spde.Problem(spde.Domain.interval(4), f=source, boundary=SEALED)
+    result = spde.simulate(problem, steps=1, observe={"mass": "u"})
+    assert result.samples("mass") == pytest.approx([mass], rel=1e-12, abs=1e-14)
+
+
+@pytest.mark.parametrize("size", [1, 300, 1e9])
+def test_taming_leaves_a_mild_drift_alone_whatever_the_units(size):
+    problem = spde.Problem(spde.Domain.interval(2), f="-u", u0=size, boundary=SEALED)
+    found = spde.simulate(problem, steps=100, taming=True).mean().x.array
+    np.testing.assert_allclose(found, size / np.e, rtol=0.01)

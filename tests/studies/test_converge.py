@@ -159,7 +159,8 @@ def test_a_long_step_sums_the_increments_and_tames_with_its_own_size():
         u = [np.full(5, 3.0)]
         for increment in np.diff(beta[:: 12 // steps], axis=0):
             drift = (u[-1] / 2 - u[-1] ** 3) / steps
-            u.append(u[-1] + drift / (1 + abs(drift)) + u[-1] * increment)
+            tamed = drift / (1 + abs(drift) / np.maximum(1, abs(u[-1])))
+            u.append(u[-1] + tamed + u[-1] * increment)
         return np.array(u[1:])
 
     problem = spde.Problem(domain, f="-u^3", g="u", u0=3, calculus="stratonovich", **sealed)
