@@ -20,7 +20,7 @@ from spdefenics.model.equation import Equation, Piece
 from spdefenics.model.problem import Problem
 
 # By dimension: rules of about 100 to 250 points, for a u0 that jumps inside a cell.
-_ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}
+ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}
 
 
 class Symbols:
@@ -37,6 +37,11 @@ class Symbols:
     def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
         """Return a coefficient in UFL; `unknowns` replaces some of them."""
         return coefficient.to_ufl(replace(self._scope, unknowns={**self.u, **unknowns}))
+
+    @property
+    def data(self) -> list[fem.Function]:
+        """The user's functions that the coefficients so far have held, each on its own mesh."""
+        return [original for original, _ in self._adopted.values()]
 
     def _adopt(self, data: fem.Function) -> fem.Function:
         if id(data) not in self._adopted:
@@ -127,7 +132,7 @@ class Forms:
                 f += self._ito_correction(piece)
             if self._taming:
                 # Measured against u, or else large units would switch the drift off.
-                f /= 1 + k * abs(f) / ufl.max_value(1.0, abs(u))
+                f /= 1 + k * abs(f) / ufl.max_value(1.0, ufl.classes.Abs(u))
             terms.append(((u + k * f + g * self.dW) * self._test(piece), self.space.dx(cells)))
         for condition in self.equation.conditions:
             if not condition.flux.is_zero:
@@ -142,9 +147,22 @@ class Forms:
             u0 = self.symbols(piece.u0)
             degree = self.space.quadrature_degree + min(polynomial_degree(u0), 6)
             if _is_rough(u0):
-                degree = _ROUGH_DEGREE[self.space.domain.dim]
+                degree = ROUGH_DEGREE[self.space.domain.dim]
             terms.append((u0 * self._v, self.space.dx(cells, degree)))
         return integrate(*terms)
+
+    def terms(self) -> Iterator[tuple[str, Any, ufl.Measure]]:
+        """Yield the key, the expression and the measure of each coefficient of a step."""
+        for piece, cells in self.pieces():
+            for each in (piece.a, piece.b, piece.c):
+                yield each.key, self.symbols(each), self.dx_for(cells, self.symbols(each))
+            for each in (piece.f, piece.g):
+                yield each.key, self.symbols(each), self.space.dx(cells)
+        for condition in self.equation.conditions:
+            for each in (condition.flux, condition.robin):
+                if not each.is_zero:
+                    ds = self.space.ds(condition.facets(self.space.domain))
+                    yield each.key, self.symbols(each), ds
 
     def dx_for(self, cells: Indices, *coefficients: Any) -> ufl.Measure:
         """Return a measure that suits a bilinear form with these coefficients."""

@@ -19,6 +19,15 @@ from spdefenics.model.observables import Extremum, Integral, PointValue
 type Scalar = Integral | PointValue | Extremum
 
 
+def measure_of(integral: Integral, integrand: Any, space: Space) -> ufl.Measure:
+    """Return where an observable is integrated, and by which rule."""
+    extra = np.clip(polynomial_degree(integrand) - 2 * space.degree, 0, 2)
+    degree, domain = space.quadrature_degree + int(extra), space.domain
+    if integral.boundary is not None:
+        return space.ds(domain.boundary(integral.boundary), degree)
+    return space.dx(None if integral.region is None else domain.region(integral.region), degree)
+
+
 class NodalValues:
     """An expression at the nodes `dofs` of `measure`; where it jumps, the cells' weighted mean."""
 
@@ -84,21 +93,13 @@ class Probes:
 
     def _integrals(self, integrals: Mapping[int, Integral], out: Array) -> list[Operation]:
         """Bind all integrals as one form, so that the mesh is walked once for each measure."""
-        space, domain = self._space, self._space.domain
+        space = self._space
         test = ufl.TestFunction(fem.functionspace(space.mesh, ("DG", 0, (len(integrals),))))
-        sums: defaultdict[tuple[str | None, str | None, int], Any] = defaultdict(int)
+        sums: defaultdict[ufl.Measure, Any] = defaultdict(int)
         for i, integral in enumerate(integrals.values()):
             integrand = self._symbols(integral.integrand)
-            extra = np.clip(polynomial_degree(integrand) - 2 * space.degree, 0, 2)
-            degree = space.quadrature_degree + int(extra)
-            sums[integral.region, integral.boundary, degree] += integrand * test[i]
-        terms = []
-        for (region, boundary, degree), term in sums.items():
-            if boundary is not None:
-                terms.append((term, space.ds(domain.boundary(boundary), degree)))
-            else:
-                cells = None if region is None else domain.region(region)
-                terms.append((term, space.dx(cells, degree)))
+            sums[measure_of(integral, integrand, space)] += integrand * test[i]
+        terms = [(term, measure) for measure, term in sums.items()]
         rows = np.array([list(integrals)], np.int32)
         return assembler(integrate(*terms), self._blocks, out, rows=rows)
 

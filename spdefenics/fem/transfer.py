@@ -55,7 +55,10 @@ def adopt(domain: Domain, data: fem.Function) -> fem.Function:
         elif source.geometry.dim != domain.dim:
             cells = np.array([-1], np.int32)
         else:
-            cells = Domain(source).locate(x[: domain.dim].T)[0].astype(np.int32)
+            # Data may jump at a node, so each cell looks for them a little way inside itself.
+            points = x[: domain.dim].T.reshape(domain.cells, -1, domain.dim)
+            inside = points + 1e-4 * (points.mean(axis=1, keepdims=True) - points)
+            cells = Domain(source).locate(inside.reshape(-1, domain.dim))[0].astype(np.int32)
         if np.any(cells < 0):
             raise InputError(
                 f"The Function {data.name!r} lives on a mesh that does not cover the domain. "

@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import GeometricQuantity, Zero
+from ufl.classes import Condition, GeometricQuantity, Zero
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -49,6 +49,12 @@ class Coefficient:
     @property
     def is_zero(self) -> bool:
         return isinstance(self._template, Zero)
+
+    @property
+    def tests_an_unknown(self) -> bool:
+        """Whether it holds a test such as u > 1."""
+        tested = (extract_type(c, ufl.Coefficient) for c in extract_type(self._template, Condition))
+        return any(self._symbols.get(each, "t") != "t" for found in tested for each in found)
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""

@@ -90,29 +90,44 @@ def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> di
 
 
 def describe_observables(observables: Mapping[str, Observable]) -> dict[str, Any]:
-    """Return what tells these observables from any others, in a problem file's spelling."""
+    """Return the observables as a problem file's table."""
+    return {name: _table(each, "stated") for name, each in observables.items()}
+
+
+def identify_observables(observables: Mapping[str, Observable]) -> list[Any]:
+    """Return what tells these observables from any others, however they are spelt."""
+    return [[name, _table(each, "identity")] for name, each in observables.items()]
+
+
+def jumps(observable: Observable) -> bool:
+    """Say whether a slight change in a path can change the observable by a lot."""
+    if isinstance(observable, Integral):
+        return observable.integrand.tests_an_unknown
+    if isinstance(observable, Extremum):
+        return observable.of.tests_an_unknown
+    return not isinstance(observable, PointValue)
+
+
+def _table(each: Observable, spelling: str) -> dict[str, Any]:
     return {
-        name: {key: value for key, value in _described(each).items() if value is not None}
-        for name, each in observables.items()
+        key: getattr(value, spelling) if isinstance(value, Coefficient) else value
+        for key, value in _described(each).items()
+        if value is not None
     }
 
 
 def _described(each: Observable) -> dict[str, Any]:
     if isinstance(each, Integral):
-        return {
-            "integral": each.integrand.identity,
-            "region": each.region,
-            "boundary": each.boundary,
-        }
+        return {"integral": each.integrand, "region": each.region, "boundary": each.boundary}
     if isinstance(each, PointValue):
         return {"at": list(each.point), "of": each.unknown}
     if isinstance(each, Extremum):
         kind = "max" if each.sign > 0 else "min"
-        return {kind: each.of.identity, "region": each.region, "running": each.running}
+        return {kind: each.of, "region": each.region, "running": each.running}
     side = {"above" if each.sign > 0 else "below": each.threshold}
     if isinstance(each, FirstPassage):
         return {"first_passage": each.watched} | side
-    return {"probability": each.of.identity} | side
+    return {"probability": each.of} | side
 
 
 def _read(problem: Problem, key: str, stated: Any) -> Observable:

@@ -45,6 +45,12 @@ class Estimate(Result):
         name = self._unknown(unknown)
         return self._fields.function(self.data["mean"].sel(unknown=name).values, f"mean_{name}")
 
+    def mean_stderr(self, unknown: str | None = None) -> fem.Function:
+        """Return the standard error of `mean` at each node."""
+        name = self._unknown(unknown)
+        values = self.data["mean_stderr"].sel(unknown=name).values
+        return self._fields.function(values, f"stderr_{name}")
+
     def probability(self, name: str) -> fem.Function:
         """Return the multilevel estimate of a `probability` observable at T."""
         field = self.data["probability"].sel(event=self._named("event", name))

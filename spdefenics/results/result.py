@@ -117,6 +117,11 @@ class Result(ABC):
         names = self._names("unknown")
         if name is None and len(names) > 1:
             raise InputError(f"The problem is a system, so name an unknown: {', '.join(names)}.")
+        if name not in names and name in self._names("observable"):
+            raise InputError(
+                f"{name!r} is an observable, and this is a field of an unknown. Its mean and "
+                f'standard error are in summary()["observables"][{name!r}].'
+            )
         return self._named("unknown", names[0] if name is None else name)
 
     @abstractmethod

@@ -50,7 +50,7 @@ class Simulation(Result):
         """Return the unbiased sample variance at each node."""
         return self._function("variance", "unknown", self._unknown(unknown), time)
 
-    def stderr(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
+    def mean_stderr(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the standard error of the mean at each node."""
         field = self.variance(unknown, time=time)
         field.x.array[:] = np.sqrt(field.x.array / max(self._record["samples"], 1))
@@ -161,10 +161,10 @@ class Simulation(Result):
         kept = self.data["field_time"].values
         if time is None:
             return len(kept) - 1
-        # A time that was asked for is kept at the nearest step, and answers to both values.
+        # A time that was asked for is kept at the nearest step, and answers to both, as printed.
         known = np.append(kept, self._record["settings"].get("times") or [])
         time = values.number("time", time)
-        if np.abs(known - time).min() > 1e-9 * self._record["T"]:
+        if np.abs(known - time).min() > 1e-5 * self._record["T"]:
             raise InputError(
                 f"No field was kept at time {time!r}, only at "
                 f"{', '.join(f'{t:.10g}' for t in kept)}. Add it to `times` and run again."

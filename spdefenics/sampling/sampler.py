@@ -68,7 +68,7 @@ class Sampler:
             self._tally, self.done = checkpoint.recover()
             self._saved = checkpoint.blocks(self.done)
         self.width = next((b.width for b in self._saved if b.width in widths), widths[0])
-        self._job = make_job(self.width)
+        self.job = make_job(self.width)
 
     def extend(self, samples: int, *, label: str | None, deadline: float = math.inf) -> Tally:
         """Finish the first `samples` samples, or stop at a `time.monotonic` deadline.
@@ -78,7 +78,7 @@ class Sampler:
         queue = _Queue(self.done, self._saved, samples, self.width)
         meet()
         board = Board()
-        shift = _Shift(self._job, self._tally, self._checkpoint, board, self._interval, deadline)
+        shift = _Shift(self.job, self._tally, self._checkpoint, board, self._interval, deadline)
         try:
             with signals.caught(at_once=False), together():
                 shift.work(queue, label)

@@ -42,7 +42,7 @@ class Observer:
     ) -> None:
         symbols = Symbols(problem, level.resolution.space)
         probes, names = Probes(symbols, level.u), scalar_names(observables)
-        self._paths, self._time = paths, symbols.t.value
+        self._paths, self._time, self._step = paths, symbols.t.value, level.k
         self.values = new_block(len(names), paths.width)
         self._passages = [
             (names.index(name), names.index(each.watched), each)
@@ -93,8 +93,13 @@ class Observer:
                 self.values[row], before[row], out=self.values[row]
             )
         for row, watched, passage in self._passages:
-            crossed = passage.sign * self.values[watched] >= passage.sign * passage.threshold
-            np.minimum(self.values[row], t, out=self.values[row], where=crossed)
+            beyond = self.values[watched] - passage.threshold
+            first = (passage.sign * beyond >= 0) & (self.values[row] == np.inf)
+            first[self._paths.count :] = False
+            if first.any():
+                # Rounding up to a whole step would bias the time, alike on neighbouring levels.
+                change = self.values[watched, first] - before[watched, first]
+                self.values[row, first] = t - self._step * beyond[first] / change if t else 0
 
     def read(self, t: float) -> Array:
         """Return values[observable, sample], with min(passage time, t) for a passage."""

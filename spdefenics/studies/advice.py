@@ -1,21 +1,26 @@
 """Warnings that a resolution earns, and the few combinations that cannot work."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from spdefenics.errors import InputError
-from spdefenics.fem.forms import forms_by_unknown
-from spdefenics.fem.probes import NodalValues
+from spdefenics.fem.blocks import Array
+from spdefenics.fem.forms import Forms, forms_by_unknown
+from spdefenics.fem.probes import NodalValues, measure_of
+from spdefenics.fem.profiles import quadrature_errors
 from spdefenics.fem.survey import Survey
 from spdefenics.model.noise import KernelNoise, MaternNoise, Noise, SpectralNoise
-from spdefenics.model.observables import Extremum, FirstPassage, Observable
+from spdefenics.model.observables import Extremum, FirstPassage, Integral, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.fields import Field
 from spdefenics.stepping.level import Level
+from spdefenics.stepping.stability import amplification
 
 _NOTABLE_LOSS = 0.1
+NOTABLE_ERROR = 0.02
 ALL_ALIKE = "Every sample gave the same value. If that is a rare event, raise run.samples."
 
 
@@ -36,6 +41,68 @@ def about_coefficients(survey: Survey, settings: Settings, k: float) -> Iterator
             f"c reaches {-growth:.3g}, and a step of {k:.3g} cannot follow that growth. "
             "Take more steps."
         )
+
+
+def about_profiles(
+    all_forms: Mapping[str, Forms], observables: Mapping[str, Observable], accuracy: float
+) -> Iterator[str]:
+    """Yield warnings about coefficients and data with more detail than the mesh can see."""
+    symbols = next(iter(all_forms.values())).symbols
+    terms = [term for forms in all_forms.values() for term in forms.terms()]
+    for each in observables.values():
+        if isinstance(each, Integral):
+            integrand = symbols(each.integrand)
+            terms.append(
+                (each.integrand.key, integrand, measure_of(each, integrand, symbols.space))
+            )
+    for key, error in quadrature_errors(symbols.space, terms).items():
+        if error > accuracy:
+            fault = (
+                "is 0 at every point"
+                if error == np.inf
+                else f"is integrated {100 * error:.2g}% off"
+            )
+            yield (
+                f"{key}: a part of it {fault} on this mesh, as happens when it jumps or peaks "
+                "inside a cell. Refine the mesh, or mesh that place as a group of its own."
+            )
+    for forms in all_forms.values():
+        for piece in forms.equation.pieces:
+            symbols(piece.u0)
+    own = _typical_size(symbols.space.mesh) / symbols.space.degree
+    if any(_typical_size(each.function_space.mesh) < own / 2 for each in symbols.data):
+        yield (
+            "A Function lives on a much finer mesh than the run. It is read at the nodes, not "
+            "averaged, so its detail is lost or magnified. Refine, or project it on domain.mesh."
+        )
+
+
+def _typical_size(mesh: Any) -> float:
+    dim = mesh.topology.dim
+    cells = np.arange(mesh.topology.index_map(dim).size_local, dtype=np.int32)
+    return float(np.median(mesh.h(dim, cells)))
+
+
+def about_stability(level: Level, state: Array) -> Iterator[str]:
+    """Yield a warning if the steps are unstable at `state[unknown, dof]`, or far too long."""
+    if not -1 <= (factor := amplification(level, state)) <= 2:
+        yield (
+            f"The steps are too long: the last multiplies a disturbance by {factor:.3g}, so the "
+            "numbers are not to be trusted. Take more steps. A linear decay in f or in a flux is "
+            "stable with any step if it is stated as c or as robin."
+        )
+
+
+def about_statement(problem: Problem) -> Iterator[str]:
+    """Yield a warning if a region's g may have been meant as the only noise."""
+    for equation in problem.equations.values():
+        *regions, rest = (piece.g for piece in equation.pieces)
+        own = [g.key for g in regions if g.key.startswith("region.")]
+        if own and rest.key == "equation.g" and not rest.is_zero and "g" not in problem.describe():
+            yield (
+                f"{own[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
+                "for noise in the region alone."
+            )
 
 
 def about_noise(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
@@ -97,9 +164,9 @@ def about_start(
         if u.min() < low - margin or u.max() > high + margin:
             yield (
                 f"observe.{watching[0]}: {name} starts between {u.min():.3g} and {u.max():.3g}, "
-                f"though its data lie between {low:.3g} and {high:.3g}: the projection of a jump "
-                "overshoots on every mesh. Running extrema and first passages may see that. Smooth "
-                "u0, or let Dirichlet data begin at u0's value."
+                f"though its data lie between {low:.3g} and {high:.3g}: the projection overshoots "
+                "at a jump, or where the mesh is too coarse. Running extrema and first passages "
+                "may see that. Smooth u0, refine, or let Dirichlet data begin at u0's value."
             )
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from spdefenics.model.noise import Modes, Noise, ScalarNoise
 from spdefenics.model.observables import Observable
 from spdefenics.noise.build import has_sparse_form
+from spdefenics.noise.fields import Field
 from spdefenics.sampling.statistics import variance
 from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.observer import scalar_names
@@ -18,6 +19,7 @@ from spdefenics.studies.resources import Plan, plan
 from spdefenics.studies.running import Run
 
 SAMPLES = 64
+_QUICK = 30  # kλ
 _SOURCES = ("steps", "mesh", "modes")
 
 
@@ -45,28 +47,40 @@ def error_budget(
     setup = run.setup
     problem, refine = setup.problem, setup.settings.refine
     scalars = {name: observables[name] for name in scalar_names(observables)}
+    own: dict[str, Modes] = {name: field.report.modes for name, field in base.fields.items()}
+    more = {name: _more_modes(setup.noises[name], count) for name, count in own.items()}
+    # A noise that the mesh alone has cut gains modes with the mesh, and so is as rough as it gets.
     whole = {
         name: field
         for name, field in base.fields.items()
-        if has_sparse_form(setup.noises[name])
-        and field.report.truncated_variance == 0
-        and not isinstance(setup.modes[name], int)
+        if not isinstance(setup.modes[name], int) and _is_whole(field)
     }
-    same: dict[str, Modes] = {
-        n: "all" if n in whole else field.report.modes for n, field in base.fields.items()
+    k = problem.T / base.steps
+    # So is one whose last modes are too quick for the steps.
+    quick = {
+        name: field
+        for name, field in base.fields.items()
+        if field.report.eigenvalues is not None and k * field.report.eigenvalues[-1] > _QUICK
     }
-    more = {n: _more_modes(setup.noises[n], count) for n, count in same.items()}
-    order = np.array(weak_orders(scalars, whole))
+    on_finer_mesh = own | {name: more[name] for name in whole}
+    more |= {name: own[name] for name in whole}
+    in_space, in_time = (
+        np.array(weak_orders(scalars, rough, setup.settings.degree))
+        for rough in (whole, whole | quick)
+    )
     finer = {
-        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-order / 2)),
-        "mesh": (lambda: setup.resolve(refine + 1, base.steps, room, modes=same), 1 - 2**-order),
+        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-in_time / 2)),
+        "mesh": (
+            lambda: setup.resolve(refine + 1, base.steps, room, modes=on_finer_mesh),
+            1 - 2**-in_space,
+        ),
         "modes": (lambda: setup.resolve(refine, base.steps, room, modes=more), 1.0),
     }
 
     error, stderr = np.zeros((2, len(scalars), len(_SOURCES)))
     samples = SAMPLES if setup.noises else 1
     for column, source in enumerate(_SOURCES):
-        if source == "modes" and more == same:
+        if source == "modes" and more == own:
             continue
         levels, share = [finer[source][0](), base], finer[source][1]
 
@@ -83,6 +97,11 @@ def error_budget(
     dimensions = ("observable", "source")
     variables = {"budget_error": (dimensions, error), "budget_stderr": (dimensions, stderr)}
     return xr.Dataset(variables, {"source": list(_SOURCES)})
+
+
+def _is_whole(field: Field) -> bool:
+    loss = field.report.truncated_variance
+    return loss is not None and loss < 1e-9
 
 
 def _more_modes(noise: Noise, count: Modes) -> Modes:

@@ -76,7 +76,7 @@ def check(
         with together():
             room = plan_simulation(setup, memory, kept, setup.samples)
         resolution = setup.resolve(settings.refine, settings.steps, room)
-        setup.review(resolution)
+        setup.review(resolution, observables)
         paths = Paths(problem, settings, [resolution], width=LANES)
         with together():
             setup.review_start(observables, paths)

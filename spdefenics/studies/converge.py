@@ -84,9 +84,9 @@ def converge(
             setup.resolve(n, settings.steps, room, nested=True, host=reference) for n in meshes
         ]
         coarser += [replace(reference, steps=count) for count in counts]
-        setup.review(reference)
+        setup.review(reference, {})
         for index in {0, len(meshes)} - {len(coarser)}:  # the coarsest in space, and in time
-            setup.review(coarser[index], noise=False)
+            setup.review_step(coarser[index])
         if meshes:
             _review_truncation(setup, coarser[len(meshes) - 1])
 

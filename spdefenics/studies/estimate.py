@@ -7,7 +7,7 @@ from typing import Any
 
 from spdefenics.errors import InputError
 from spdefenics.model import values
-from spdefenics.model.observables import describe_observables, parse_observables
+from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.noise.regularity import regularity
 from spdefenics.parallel import together
@@ -16,6 +16,7 @@ from spdefenics.results.storage import Location
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.studies import multilevel
+from spdefenics.studies.advice import NOTABLE_ERROR
 from spdefenics.studies.resources import is_damped
 from spdefenics.studies.running import running
 from spdefenics.studies.search import Search
@@ -58,7 +59,8 @@ def estimate(
         steps: The coarsest level's steps. Its mesh is given by `refine`.
         relative: Take the tolerance as a fraction of the value.
         max_levels: The most levels to use.
-        max_seconds: The longest to sample for. With `out`, the same call goes on from there.
+        max_seconds: When to stop; a level's set-up is not cut short. With `out`, the same call
+            goes on from there.
         samples: The coarsest level's first samples.
 
     Example:
@@ -85,15 +87,14 @@ def estimate(
         )
         _require_limit(setup)
 
-    particulars = {"observe": list(describe_observables(observables).items())}
+    particulars = {"observe": identify_observables(observables)}
     with running(
         "estimate", setup, particulars, out=out, overwrite=overwrite, progress=progress
     ) as run:
         search = Search(run, observables, goal, time.monotonic() + limit)
         stopped_by = search.run(most)
-        setup.review(search.resolutions[-1])
-        for message in search.doubts(stopped_by):
-            setup.warn(message)
+        setup.review(search.resolutions[-1], observables, min(NOTABLE_ERROR, search.accuracy()))
+        setup.warn(*search.doubts(stopped_by))
         outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
         header = search.header()
         tallies = {multilevel.job_name(level): each for level, each in enumerate(search.tallies)}

@@ -105,9 +105,10 @@ class Folder:
         """Refuse another study's work. A header with no samples beside it is no work."""
         whole = (checkpoint.read(path) for path in checkpoint.sample_files(self._checkpoints))
         stored = next((str(arrays["identity"]) for arrays in whole if arrays), None)
-        if {stored, storage.stored_identity(self._path)} - {None, self._identity}:
-            raise self.refusal("a different study: another command, problem or setting")
         header = read_header(self._path)
+        if {stored, storage.stored_identity(self._path)} - {None, self._identity}:
+            made_by = f" (made by {header.study})" if header else ""
+            raise self.refusal(f"a different study{made_by}: another command, problem or setting")
         return header if header and header.record["identity"] == self._identity else None
 
     def samples_in_result(self) -> int:
@@ -127,7 +128,7 @@ class Folder:
     def write_header(self, header: Header) -> None:
         """Begin or go on with the study, first clearing what `overwrite` discards."""
         if self.earlier is not None and not _same_discretisation(self.earlier, header):
-            raise self.refusal("samples whose noise modes or order of dofs differ from this run's")
+            raise self.refusal("samples whose noise or order of dofs differ from this run's")
         if self._overwrite:
             storage.remove(self._path)
         stale = checkpoint.sample_files(self._checkpoints) if self._overwrite else []
@@ -148,6 +149,10 @@ def _same_discretisation(earlier: Header, now: Header) -> bool:
     if earlier.coordinates.shape != now.coordinates.shape:
         return False
     extent = np.ptp(now.coordinates)
-    modes = [{k: v["modes"] for k, v in h.record["noises"].items()} for h in (earlier, now)]
+    # A kernel in Python is known by its values at a few points only; this tells on the rest.
+    noises = [
+        [(each["modes"], each["truncated_variance"] or 0) for each in h.record["noises"].values()]
+        for h in (earlier, now)
+    ]
     moved = abs(earlier.coordinates - now.coordinates).max()
-    return modes[0] == modes[1] and bool(moved < 1e-9 * extent)
+    return np.allclose(noises[0], noises[1], rtol=0, atol=1e-6) and bool(moved < 1e-9 * extent)

@@ -20,7 +20,8 @@ from spdefenics.studies.recording import begin_dataset, require_finite
 
 # Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
 VARIANCE_SHARE, BIAS_SHARE = 0.5, 0.2
-_GROWTH = 8  # the most that one round multiplies a level's samples by
+_HEAVY_TAIL = 30  # a kurtosis
+GROWTH = 8  # the most that one round multiplies a level's samples by
 
 
 def job_name(level: int) -> str:
@@ -31,21 +32,38 @@ def job_name(level: int) -> str:
 class Terms:
     """The terms of one observable's telescoping sum, each array by level."""
 
-    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool) -> None:
+    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool, jumps: bool) -> None:
         self.counts = np.array([tally.count for tally in tallies])
         self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
         self._means = self._sums[:, 0]
         self._variances = np.array(
             [variance(*each, random=random) for each in zip(self._sums, self.counts, strict=True)]
         )
-        self._stderrs = np.sqrt(self._variances / self.counts[:, None])
-        self.mean, self.variance = self._means[:, DIFFERENCE], self._variances[:, DIFFERENCE]
-        self.value = float(self.mean.sum())
-        self.stderr = float(np.linalg.norm(self._stderrs[:, DIFFERENCE]))
+        self.mean, self.variance = self._means[:, DIFFERENCE], self._guarded_variance(jumps)
+        self._stderrs = np.sqrt(self.variance / self.counts)
+        self.value, self.stderr = float(self.mean.sum()), float(np.linalg.norm(self._stderrs))
+
+    def _guarded_variance(self, jumps: bool) -> Array:
+        """Where differences are mostly tiny and seldom large, a few samples show no large one.
+        Allow for one, or if that is less, for a quarter of the variance of the level below."""
+        found = self._variances[:, DIFFERENCE].copy()
+        _, second, _, fourth = self._sums[0, :, DIFFERENCE]
+        if second > 0 and (jumps or self.counts[0] * (fourth / second) > _HEAVY_TAIL * second):
+            for level in range(1, len(found)):
+                unseen = fourth / second / self.counts[level]  # the square of a large one, spread
+                found[level] = np.fmax(found[level], min(unseen, found[level - 1] / 4))
+        return found
+
+    def grows(self, tolerance: float) -> bool:
+        """Say whether the last difference surely exceeds the one before: no bias is known then."""
+        if len(self.mean) < 3:
+            return False
+        before, last = abs(self.mean[-2:]) + 2 * self._stderrs[-2:] * [1, -1]
+        return bool(last > max(before, 0.01 * tolerance))
 
     def bias(self, order: float) -> float:
         """Sum the levels not run, which shrink by 2^-order each, or slower if the last did."""
-        size, noise = abs(self.mean), np.nan_to_num(self._stderrs[:, DIFFERENCE])
+        size, noise = abs(self.mean), np.nan_to_num(self._stderrs)
         if len(size) < 2:
             return math.nan
         last = size[-1]
@@ -63,7 +81,7 @@ class Terms:
         effort = np.sqrt(self.variance * costs).sum() / (
             VARIANCE_SHARE * max(tolerance, 1e-150) ** 2
         )
-        best = np.minimum(1.03 * effort * np.sqrt(self.variance / costs), _GROWTH * self.counts)
+        best = np.minimum(1.03 * effort * np.sqrt(self.variance / costs), GROWTH * self.counts)
         return np.maximum(self.counts, LANES * np.ceil(best / LANES)).astype(int).tolist()
 
     @np.errstate(divide="ignore", invalid="ignore")
@@ -103,7 +121,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     for tally in used:
         require_finite(tally)
     levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
-    terms = [Terms(used, row, random=random) for row in range(len(names))]
+    terms = [Terms(used, row, random=random, jumps=j) for row, j in enumerate(layout["jumps"])]
     biases = [each.bias(order) for each, order in zip(terms, layout["orders"], strict=True)]
     row = names.index(goal["quantity"])
     own, diagnostics = terms[row], terms[row].diagnostics()

@@ -65,22 +65,30 @@ class Pair:
         return Tally.of_block(paths.first, count, found)
 
 
-def weak_orders(observables: Mapping[str, Observable], growing: Mapping[str, Field]) -> list[float]:
+def weak_orders(
+    observables: Mapping[str, Observable], growing: Mapping[str, Field], degree: int
+) -> list[float]:
     """Return the expected order in h of each scalar observable's bias, when k shrinks like h².
 
     `growing` are the noises that gain modes with the mesh; any other is smooth, being truncated.
     """
     found = [field.report.regularity for name, field in growing.items() if name != INITIAL]
     beta = min([2.0, *(each for each in found if each is not None)])
-    return [max(_weak_order(observables[name], beta), 0.25) for name in scalar_names(observables)]
+    return [
+        max(_weak_order(observables[name], beta, degree), 0.25)
+        for name in scalar_names(observables)
+    ]
 
 
-def _weak_order(observable: Observable, beta: float) -> float:
+def _weak_order(observable: Observable, beta: float, degree: int) -> float:
     """A smooth functional has twice the strong order, up to 2, and a gradient is one order rougher.
     An extremum has only the strong order, and looking at the steps alone costs √k."""
     if isinstance(observable, FirstPassage):
         return min(beta, 1.0)
     if isinstance(observable, Extremum):
         return min(beta, 1.0 if observable.running else 2.0)
-    differentiates = isinstance(observable, Integral) and "grad" in observable.integrand.uses
-    return min(2 * (beta - differentiates), 2.0)
+    if not isinstance(observable, Integral):
+        return min(2 * beta, 2.0)
+    differentiates = "grad" in observable.integrand.uses
+    one_sided = differentiates and observable.boundary is not None  # no errors cancel at a wall
+    return min(2 * (beta - differentiates), float(degree) if one_sided else 2.0)

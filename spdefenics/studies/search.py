@@ -1,16 +1,17 @@
 """The search of `estimate`: which levels to use, and how many samples on each."""
 
 import math
+import time
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from spdefenics.model.noise import Modes
-from spdefenics.model.observables import Observable, describe_observables
+from spdefenics.model.observables import Observable, describe_observables, jumps
 from spdefenics.model.problem import Problem
 from spdefenics.noise.build import has_sparse_form
-from spdefenics.parallel import WORLD, together
+from spdefenics.parallel import WORLD, on_root, together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.statistics import Tally
 from spdefenics.stepping.level import INITIAL, Resolution
@@ -26,7 +27,7 @@ from spdefenics.studies.running import Run
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _MOST_MODES = 2048
-_MOST_FOR_A_SIGN = 100_000  # samples; a relative tolerance on a mean of 0 would never be met
+_MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or to see an event happen once
 
 
 class Search:
@@ -43,6 +44,7 @@ class Search:
         self._run, self._setup, self._observables = run, run.setup, observables
         self._goal, self._deadline = goal, deadline
         self._row = scalar_names(observables).index(goal["quantity"])
+        self._jumps = jumps(observables[goal["quantity"]])
         self.resolutions: list[Resolution] = []
         self.tallies: list[Tally] = []
         self._samplers: list[Sampler] = []
@@ -54,31 +56,39 @@ class Search:
         earlier = self._run.earlier_record()
         resumed = earlier["layout"]["targets"] if earlier else []
         self._add_level()
-        fits = True
+        fits, late = True, False
         while fits and len(self._targets) < min(max(_FIRST_LEVELS, len(resumed)), most_levels):
+            if late := len(self._targets) >= len(resumed) and self._is_late():
+                break
             fits = self._try_level()
         for level, target in enumerate(resumed[: len(self._targets)]):
             self._targets[level] = max(self._targets[level], target)
 
-        while self._sample():
+        while self._sample() and not late:
             terms = self.terms()
             tolerance = multilevel.absolute_tolerance(self._goal, terms.value)
             bias = terms.bias(self._orders()[self._row])
-            unbiased = bias <= math.sqrt(multilevel.BIAS_SHARE) * tolerance
+            shrinks = not terms.grows(tolerance)
+            unbiased = shrinks and bias <= math.sqrt(multilevel.BIAS_SHARE) * tolerance
             can_grow = fits and len(self._targets) < most_levels
             # Where the bias cannot be lowered, sampling far below it would gain nothing.
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
             wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
+            unseen = self._jumps and self._setup.noises and terms.variance[0] == 0
+            if unseen and terms.counts[0] < _MOST_IN_VAIN:
+                wanted[0] *= multilevel.GROWTH
             if wanted != self._targets:
                 lost_in_noise = self._goal["relative"] and abs(terms.value) < 3 * terms.stderr
-                if lost_in_noise and terms.counts[0] >= _MOST_FOR_A_SIGN:
+                if lost_in_noise and terms.counts[0] >= _MOST_IN_VAIN:
                     return "zero_mean"
                 self._targets = wanted
             elif unbiased:
                 return None
             elif not can_grow:
-                met = math.hypot(bias, terms.stderr) <= tolerance
+                met = shrinks and math.hypot(bias, terms.stderr) <= tolerance
                 return None if met else "max_levels" if fits else "memory"
+            elif self._is_late():
+                break
             else:
                 fits = self._try_level()
         return "max_seconds"
@@ -86,7 +96,13 @@ class Search:
     def terms(self) -> multilevel.Terms:
         """Return the quantity's terms, on the levels that have samples."""
         sampled = next((i for i, each in enumerate(self.tallies) if not each.count), None)
-        return multilevel.Terms(self.tallies[:sampled], self._row, random=bool(self._setup.noises))
+        random = bool(self._setup.noises)
+        return multilevel.Terms(self.tallies[:sampled], self._row, random=random, jumps=self._jumps)
+
+    def accuracy(self) -> float:
+        """Return the tolerance as a share of the value."""
+        value = abs(self.terms().value)
+        return multilevel.absolute_tolerance(self._goal, value) / value if value else math.inf
 
     def header(self) -> Header:
         """Return the header, with the present round's counts."""
@@ -95,6 +111,7 @@ class Search:
             "observables": (names := scalar_names(self._observables)),
             "events": [name for name in self._observables if name not in names],
             "orders": self._orders(),
+            "jumps": [jumps(self._observables[name]) for name in names],
             "levels": self._levels,
             "targets": self._targets,
         }
@@ -130,11 +147,7 @@ class Search:
             yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
         if np.any(found["consistency"] > 1):
             yield "A level's mean differs between its two pairs (see consistency). Raise samples."
-        if (
-            stopped_by is None
-            and len(terms.mean) > 2
-            and abs(terms.mean[-1]) > abs(terms.mean[-2]) + 3 * terms.stderr
-        ):
+        if terms.grows(multilevel.absolute_tolerance(self._goal, terms.value)):
             yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
 
     def _sample(self) -> bool:
@@ -146,6 +159,9 @@ class Search:
                 deadline = self._deadline if len(self._samplers[0].done) else math.inf
                 self.tallies[level] = sampler.extend(target, label=label, deadline=deadline)
         return all(tally.count == n for tally, n in zip(self.tallies, self._targets, strict=True))
+
+    def _is_late(self) -> bool:
+        return on_root(lambda: time.monotonic() >= self._deadline)
 
     def _try_level(self) -> bool:
         try:
@@ -172,8 +188,8 @@ class Search:
                 fields=len(problem.unknowns) + len(self._observables),
             )
         fine = setup.resolve(refines[-1], settings.steps * 4**level, self._room, modes=modes)
-        if level == 0:  # the noise is judged on the finest level, at the end
-            setup.review(fine, noise=False)
+        if level == 0:  # the rest is judged on the finest level, at the end
+            setup.review_step(fine)
         pair = [fine, *self.resolutions[-1:]]
 
         def job(width: int) -> Pair:
@@ -219,7 +235,7 @@ class Search:
     def _orders(self) -> list[float]:
         fields, stated = self.resolutions[-1].fields, self._setup.modes
         growing = {name: each for name, each in fields.items() if not isinstance(stated[name], int)}
-        return weak_orders(self._observables, growing)
+        return weak_orders(self._observables, growing, self._setup.settings.degree)
 
 
 def _cost(problem: Problem, resolution: Resolution) -> float:

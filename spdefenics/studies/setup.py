@@ -57,12 +57,13 @@ class Setup:
         """How many samples to run: a deterministic problem has only one."""
         return self.settings.samples if self.noises else 1
 
-    def warn(self, message: str) -> None:
-        """Warn once, on rank 0, and keep the warning for the result."""
-        if message not in self.warnings:
-            self.warnings.append(message)
-            if IS_ROOT and not self._quiet:
-                warn(message)
+    def warn(self, *messages: str) -> None:
+        """Give each warning once, on rank 0, and keep it for the result."""
+        for message in messages:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                if IS_ROOT and not self._quiet:
+                    warn(message)
 
     def kept_steps(self, *, final: bool = True) -> list[int]:
         """Return the steps nearest to `settings.times`, and if `final` the last one."""
@@ -106,20 +107,30 @@ class Setup:
             None if plan.direct else self.settings.petsc_options,
         )
 
-    def review(self, resolution: Resolution, *, noise: bool = True) -> None:
-        """Warn about a resolution's coefficients, and its noise."""
+    def review(
+        self,
+        finest: Resolution,
+        observables: Mapping[str, Observable],
+        accuracy: float = advice.NOTABLE_ERROR,
+    ) -> None:
+        """Collective. Warn about the problem on a study's finest resolution."""
+        with together():
+            self.warn(*advice.about_statement(self.problem))
+            self.review_step(finest)
+            forms = self._mesh(finest.space.domain)[1]
+            self.warn(*advice.about_profiles(forms, observables, accuracy))
+            for name, field in finest.fields.items():
+                self.warn(*advice.about_noise(self.problem, self.noises[name], field))
+
+    def review_step(self, resolution: Resolution) -> None:
+        """Warn about convection and reaction at a resolution's mesh size and step."""
         k = self.problem.T / resolution.steps
         for each in self._mesh(resolution.space.domain)[2].values():
-            for message in advice.about_coefficients(each, self.settings, k):
-                self.warn(message)
-        for name, field in resolution.fields.items() if noise else ():
-            for message in advice.about_noise(self.problem, self.noises[name], field):
-                self.warn(message)
+            self.warn(*advice.about_coefficients(each, self.settings, k))
 
     def review_start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
         """Warn about observables that the initial value's projection would mislead."""
-        for message in advice.about_start(self.problem, observables, paths.levels[0]):
-            self.warn(message)
+        self.warn(*advice.about_start(self.problem, observables, paths.levels[0]))
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
         """Return what a result records of the problem, the settings and a resolution."""

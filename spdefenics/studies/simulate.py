@@ -8,7 +8,12 @@ import numpy as np
 
 from spdefenics.errors import InputError
 from spdefenics.model import values
-from spdefenics.model.observables import Observable, describe_observables, parse_observables
+from spdefenics.model.observables import (
+    Observable,
+    describe_observables,
+    identify_observables,
+    parse_observables,
+)
 from spdefenics.model.problem import Problem
 from spdefenics.parallel import together
 from spdefenics.results.simulation import Simulation
@@ -17,7 +22,7 @@ from spdefenics.sampling.statistics import Tally
 from spdefenics.stepping.observer import scalar_names
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies import recording
-from spdefenics.studies.advice import ALL_ALIKE
+from spdefenics.studies.advice import ALL_ALIKE, about_stability
 from spdefenics.studies.budget import error_budget, plan_budget
 from spdefenics.studies.replay import Replay
 from spdefenics.studies.resources import Plan, plan
@@ -88,8 +93,7 @@ def simulate(
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
         targets, budget = parse_requests(target_stderr, budget, observables)
 
-    described = describe_observables(observables)
-    particulars = {"observe": list(described.items()), "field_steps": kept["field_steps"]}
+    particulars = {"observe": identify_observables(observables), "field_steps": kept["field_steps"]}
     with running(
         "simulate", setup, particulars, out=out, overwrite=overwrite, progress=progress
     ) as run:
@@ -100,7 +104,7 @@ def simulate(
             room = plan_simulation(setup, run.memory, kept, wanted)
             budget_room = plan_budget(run) if budget else None
         resolution = setup.resolve(settings.refine, settings.steps, room)
-        setup.review(resolution)
+        setup.review(resolution, observables)
 
         def job(width: int) -> recording.Recording:
             paths = Paths(problem, settings, [resolution], width=width)
@@ -111,6 +115,7 @@ def simulate(
         sampler = run.sampler(recording.JOB, job, room)
         if not targets:
             run.require_at_most(sampler, wanted)
+        described = describe_observables(observables)
         own = {"observe": described, "layout": kept, "target_stderr": targets or None}
         while True:
             header = run.header(resolution, room, sampler.width, samples_requested=wanted, **own)
@@ -122,6 +127,8 @@ def simulate(
             wanted = needed
             with together():
                 plan_simulation(setup, run.memory, kept, wanted)
+        with together():
+            setup.warn(*about_stability(sampler.job.paths.levels[0], tally.sums["path"][:, -1]))
         del sampler
         rows = [kept["observables"].index(name) for name in targets]
         if setup.noises and not tally.moments["series"][1, rows, -1].all():

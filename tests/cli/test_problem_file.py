@@ -14,7 +14,7 @@ from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
 from spdefenics.errors import InputError
 from spdefenics.model.noise import SpectralNoise
-from spdefenics.model.observables import describe_observables, parse_observables
+from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 
@@ -52,7 +52,7 @@ centre = { at = [0.5, 0.5] }
 
 def meaning(path, changes=()):
     stated = read_problem_file(path, changes)
-    observables = describe_observables(parse_observables(stated.problem, stated.observe))
+    observables = identify_observables(parse_observables(stated.problem, stated.observe))
     return stated.problem.identity(), parse_settings(stated.problem, **stated.run), observables
 
 

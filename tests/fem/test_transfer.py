@@ -60,3 +60,14 @@ def test_data_on_another_mesh_is_interpolated_or_refused():
     for other in (spde.Domain.square(5, extent=(0, 2)), spde.Domain.cube(1)):
         with pytest.raises(spde.InputError, match=r"domain\.mesh"):
             adopt(other, data)
+
+
+def test_data_that_jump_at_the_nodes_keep_their_sides_on_another_mesh():
+    twin, domain = spde.Domain.square(4), spde.Domain.square(4)
+    step, data = (fem.Function(fem.functionspace(twin.mesh, ("DG", n))) for n in (0, 1))
+    step.interpolate(lambda x: 1.0 * (x[0] < 0.25))
+    data.interpolate(step)
+    problem = spde.Problem(domain, f=data, boundary={"default": {"flux": 0}})
+    for refine in (0, 1):
+        result = spde.simulate(problem, steps=1, refine=refine, observe={"mass": "u"})
+        assert result.samples("mass") == pytest.approx([0.25])

@@ -8,6 +8,7 @@ from spdefenics.model.observables import (
     FirstPassage,
     PointValue,
     describe_observables,
+    identify_observables,
     parse_observables,
 )
 from spdefenics.model.problem import Problem
@@ -36,11 +37,12 @@ def test_each_kind():
     assert (parsed["risk"].sign, parsed["risk"].threshold) == (1, 2)
     described = describe_observables(parsed)
     assert json.loads(json.dumps(described)) == described
+    assert described["outflow"] == {"integral": "grad(u)[0]", "boundary": "right"}
 
 
 def test_descriptions_follow_meaning():
     def describe(entry):
-        return describe_observables(parse_observables(PROBLEM, {"e": entry}))
+        return identify_observables(parse_observables(PROBLEM, {"e": entry}))
 
     assert describe("u**2") == describe({"Integral": "U^2"}) != describe("v**2")
     assert describe({"max": "u"}) != describe({"min": "u"})

@@ -22,7 +22,7 @@ def test_fields_are_placed_by_their_coordinates(simulation, degree):
     assert mean.x.array == pytest.approx(4 * plane)
     assert result.mean("u", time=1).x.array == pytest.approx(plane)
     assert result.variance("u").x.array == pytest.approx(4 * plane**2)
-    assert result.stderr("u").x.array == pytest.approx(0.2 * plane)
+    assert result.mean_stderr("u").x.array == pytest.approx(0.2 * plane)
     x = mean.function_space.tabulate_dof_coordinates()[:, 0]
     assert result.probability("high").x.array == pytest.approx(x)
 

@@ -242,3 +242,18 @@ def test_a_full_cache_costs_a_warning_or_a_clear_error(monkeypatch, tmp_path):
     with pytest.raises(spde.ComputationError, match="space"), files_no_larger_than(100):
         load_library(source, lambda: source)
     assert load_library(source, lambda: source).seven() == 7
+
+
+def test_a_kernel_that_changed_only_between_the_coarse_nodes_is_another_study(tmp_path):
+    def run(bump):
+        def kernel(x, y):
+            own, other = (1 + bump * (abs(p[0] - 0.625) < 0.1) for p in (x, y))
+            return own * other * np.exp(-abs(x[0] - y[0]))
+
+        noise = spde.KernelNoise(kernel=kernel, modes=8)
+        problem = spde.Problem(spde.Domain.interval(4), noise=noise)
+        spde.simulate(problem, steps=2, samples=8, refine=2, out=tmp_path)
+
+    run(0)
+    with pytest.raises(spde.InputError, match="samples whose noise"):
+        run(3)

@@ -1,8 +1,11 @@
-"""What a study says of its own noise: regularity, the variance left out, and doubts."""
+"""What a study says of itself: its noise, its steps, its coefficients, and other doubts."""
+
+from pathlib import Path
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
 import spdefenics as spde
 from spdefenics.studies.check import check
@@ -139,3 +142,86 @@ def test_the_flux_through_a_dirichlet_boundary():
     )
     assert result.samples("in") == pytest.approx([3])
     assert "no sampling error" in result.table()
+
+
+@pytest.mark.parametrize(
+    ("equation", "steps", "factor"),
+    [
+        ({"f": "-36*u"}, 10, "-2.6"),  # 1 − 36k
+        ({"f": "20*u"}, 10, "3"),
+        ({"unknowns": ["u", "v"], "f": {"u": "1e6*v", "v": "-25*v"}}, 10, "-1.5"),
+        ({"c": 36, "scheme": "imex-euler"}, 10, "-2.6"),
+        # In a thin rod the walls act as a reaction: 1 − 2 k γ / length, and 1 / (1 + 2 k robin).
+        ({"a": 1e6, "boundary": {"default": {"flux": "20*(0.5 - u)"}}}, 10, "-3"),
+        ({"a": 1e6, "boundary": {"default": {"robin": -4}}}, 10, "5"),
+    ],
+)
+def test_unstable_steps_are_warned_about(equation, steps, factor):
+    stated = {"u0": 1, "boundary": SEALED} | equation
+    run = {"scheme": stated.pop("scheme", "euler")}
+    problem = spde.Problem(spde.Domain.interval(4), **stated)
+    with pytest.warns(spde.StudyWarning) as caught:
+        spde.simulate(problem, steps=steps, **run)
+    assert any(f"disturbance by {factor}," in str(each.message) for each in caught)
+    assert not spde.simulate(problem, steps=10 * steps, **run).warnings
+
+
+@pytest.mark.parametrize(
+    "equation",
+    [
+        {"a": 10, "f": "-36*u"},  # diffusion holds it: (1 − 3.6) / (1 + π²)
+        {"f": "-sqrt(u)", "u0": "1e-9 + x*(1 - x)", "T": 1e-3, "boundary": SEALED},
+        {"f": "where(u > 0.1, -1, 1)"},
+        {"u0": 0},
+    ],
+)
+def test_stable_steps_earn_no_warning(equation):
+    problem = spde.Problem(spde.Domain.interval(8), **{"u0": "sin(pi*x)"} | equation)
+    assert not spde.simulate(problem, steps=100 if "where" in str(equation) else 10).warnings
+
+
+@pytest.mark.parametrize(
+    ("stated", "observe", "message"),
+    [
+        # Gauss points lie at 0.521 and 0.579, and each weighs 0.05.
+        ({"f": "where(0.53 < x < 0.56, 1, 0)"}, {}, r"equation\.f.*integrated 1e\+02% off"),
+        ({"f": "u*where(t < 1 and 0.5 < x < 0.54, 1, 0)"}, {}, r"equation\.f.*integrated 2\d% off"),
+        ({"f": "exp(-((x - 0.55)/0.01)^2)"}, {}, r"equation\.f.*off"),
+        ({"c": "where(abs(x - 0.55) < 1e-9, 1, 0)*(x > 0.5501)"}, {}, r"equation\.c.*0 at every"),
+        ({}, {"e": "where(x < 0.06, u, 0)"}, r"observe\.e.*integrated 1\d% off"),
+    ],
+)
+def test_a_profile_that_the_quadrature_misses_is_warned_about(stated, observe, message):
+    with pytest.warns(spde.StudyWarning, match=message):
+        spde.simulate(spde.Problem(spde.Domain.interval(10), **stated), steps=1, observe=observe)
+
+
+def test_a_narrow_inflow_is_warned_about_until_the_mesh_has_it():
+    inflow = {"left": {"flux": "where(0.5 < y < 0.625, 1, 0)"}}
+    problem = spde.Problem(spde.Domain.square(2), f="sin(x)*(x > 0.5)", boundary=inflow)
+    with pytest.warns(spde.StudyWarning, match=r"boundary\.left\.flux"):
+        assert len(spde.simulate(problem, steps=1).warnings) == 1
+    assert not spde.simulate(problem, steps=1, refine=2).warnings
+
+
+def test_an_estimate_doubts_a_jump_that_its_levels_round_alike():
+    problem = spde.Problem(spde.Domain.interval(8), f="where(x < 0.37, 1, 0)", T=1e3)
+    observe = {"middle": {"at": [0.5]}}
+    with pytest.warns(spde.StudyWarning, match=r"equation\.f.*integrated 1\.\d% off"):
+        spde.estimate(problem, steps=8, observe=observe, quantity="middle", tolerance=1e-5)
+
+
+def test_data_on_a_much_finer_mesh_is_warned_about():
+    readings = fem.Function(fem.functionspace(spde.Domain.square(32).mesh, ("DG", 0)))
+    problem = spde.Problem(spde.Domain.square(4), u0=readings)
+    with pytest.warns(spde.StudyWarning, match="much finer mesh"):
+        spde.simulate(problem, steps=1)
+    assert not spde.simulate(problem, steps=1, refine=2).warnings
+
+
+def test_a_regions_g_beside_the_default_is_warned_about():
+    site = spde.Domain(Path(__file__).parents[2] / "meshes" / "aquifer_coarse.msh")
+    stated = {"noise": spde.ScalarNoise(), "region": {"clay": {"g": 10}}}
+    with pytest.warns(spde.StudyWarning, match=r"region\.clay\.g.*default"):
+        reports(spde.Problem(site, **stated))
+    assert not spde.simulate(spde.Problem(site, g=0, **stated), steps=1, samples=8).warnings

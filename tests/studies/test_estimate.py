@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import spdefenics as spde
 from spdefenics.studies import search
@@ -84,7 +85,7 @@ def test_multiplicative_noise_agrees_with_a_fine_single_level():
     for name in ("energy", "centre"):
         one, other = (each.summary()["observables"][name] for each in (result, fine))
         assert abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["stderr"], other["stderr"])
-    spread = np.hypot(result.data["mean_stderr"][0], fine.stderr().x.array)
+    spread = np.hypot(result.mean_stderr().x.array, fine.mean_stderr().x.array)
     assert np.all(abs(result.mean().x.array - fine.mean().x.array) <= 4 * spread)
     spread = np.hypot(result.data["probability_stderr"][0], 0.5 / np.sqrt(6000))
     assert np.all(
@@ -151,3 +152,49 @@ def test_noise_without_a_limit_is_refused():
     problem = spde.Problem(spde.Domain.square(4), noise=spde.SpectralNoise(r=0))
     with pytest.raises(spde.InputError, match=r"noise\.r: in 2D .* limit"):
         spde.estimate(problem, steps=4, tolerance=1e-3, **ENERGY)
+
+
+@pytest.mark.parametrize(
+    ("equation", "observe", "steps", "exact", "tolerance"),
+    [
+        # An Ornstein-Uhlenbeck process, and the reflection principle.
+        ({"c": 1}, {"q": "u > 1.5"}, 4, stats.norm.sf(1.5 / np.sqrt(-np.expm1(-2) / 2)), 1e-3),
+        (
+            {},
+            {"w": {"at": [0.5]}, "q": {"first_passage": "w", "above": 1}},
+            8,
+            integrate.quad(lambda t: 1 - 2 * stats.norm.sf(t**-0.5), 0, 1)[0],
+            2e-2,
+        ),
+    ],
+)
+def test_events_are_estimated_within_the_tolerance(equation, observe, steps, exact, tolerance):
+    """Their levels' differences are mostly tiny and seldom large, so few samples show none."""
+    problem = spde.Problem(
+        spde.Domain.interval(1), noise=spde.ScalarNoise(), boundary=SEALED, **equation
+    )
+    run = {"steps": steps, "observe": observe, "quantity": "q", "tolerance": tolerance}
+    errors = np.array([spde.estimate(problem, seed=s, **run).value - exact for s in range(12)])
+    # If the true RMS error is within the tolerance, the sum of squares is at most χ².
+    assert np.sum((errors / tolerance) ** 2) < stats.chi2.isf(1e-3, len(errors))
+
+
+def test_differences_that_grow_are_not_taken_for_a_small_bias():
+    """The levels see the pulse for 0, 0 and 1/64, and then for ever better shares of 1/50."""
+    problem = spde.Problem(
+        spde.Domain.interval(1), f="where(0.51 < t < 0.53, 1, 0)", boundary=SEALED
+    )
+    run = {"steps": 4, "observe": {"mass": "u"}, "quantity": "mass", "tolerance": 0.05}
+    with pytest.warns(spde.StudyWarning) as caught:
+        assert not spde.estimate(problem, max_levels=3, **run).converged
+    assert any("do not shrink" in str(each.message) for each in caught)
+    result = spde.estimate(problem, **run)
+    assert result.converged and result.data.sizes["level"] > 3
+
+
+def test_no_level_is_set_up_after_max_seconds():
+    problem = spde.Problem(spde.Domain.interval(4), noise=spde.SpectralNoise(r=1))
+    run = {"steps": 4, "observe": {"e": "u^2"}, "quantity": "e", "tolerance": 1}
+    with pytest.warns(spde.StudyWarning, match="max_seconds"):
+        result = spde.estimate(problem, max_seconds=1e-9, **run)
+    assert not result.converged and result.summary()["samples_requested"] == 256

@@ -222,6 +222,7 @@ def test_the_first_sample_to_fail_is_named_with_its_time():
     problem = brownian(f="1e-300*sqrt(1.5 - u)")
     observe = {"w": "u", "hit": {"first_passage": "w", "above": 1.5}}
     hit = spde.simulate(brownian(), steps=20, samples=64, observe=observe).samples("hit")
+    hit = np.ceil(20 * hit) / 20  # the end of the step in which it happens
     message = rf"Sample {hit.argmin()} is not finite at t = {hit.min() + 0.05:.6g} "
     with pytest.raises(spde.ComputationError, match=message):
         spde.simulate(problem, steps=20, samples=64)
@@ -297,3 +298,33 @@ def test_the_error_budget_matches_the_exact_errors(source, cells, steps, modes):
     # Richardson's rule is itself good to the next order only.
     assert abs(own["error"] - exact) < 4 * own["stderr"] + 0.1 * abs(exact)
     assert own["stderr"] < 0.2 * abs(exact) and found["refine_first"] == source
+
+
+@pytest.mark.parametrize("watched", [{"at": [0.5]}, {"max": "u", "running": True}])
+def test_a_passage_is_placed_between_the_steps(watched):
+    problem = spde.Problem(spde.Domain.interval(2), f=1, boundary=SEALED)  # u = t
+    passages = {level: {"first_passage": "w", "above": float(level)} for level in ("-1", "0.487")}
+    result = spde.simulate(problem, steps=4, observe={"w": watched, **passages})
+    assert [result.samples(name)[0] for name in passages] == pytest.approx([0, 0.487])
+
+
+@pytest.mark.parametrize("noise", [{"r": 0}, {"spectrum": "1"}])
+def test_the_budget_counts_the_modes_that_the_mesh_leaves_out(noise):
+    lam = (np.pi * np.arange(1, 10**6)) ** 2
+    exact = np.sum(-np.expm1(-0.02 * lam) / (2 * lam))
+    problem = spde.Problem(spde.Domain.interval(16), T=0.01, noise=noise)
+    result = spde.simulate(problem, steps=400, samples=8000, observe={"e": "u^2"}, budget=True)
+    found = result.summary()["observables"]["e"]
+    spread = np.hypot(found["stderr"], np.linalg.norm(result.data["budget_stderr"]))
+    error = found["mean"] - exact
+    assert abs(result.data["budget_error"].sum() - error) < 4 * spread + 0.1 * abs(error)
+    assert 4 * spread < 0.5 * abs(error)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_budget_of_a_gradient_at_a_wall(degree):
+    problem = spde.Problem(spde.Domain.interval(16), f="6*x", T=1e3)  # u = x − x³
+    observe = {"slope": {"integral": "grad(u)[0]", "boundary": "right"}}
+    result = spde.simulate(problem, steps=20, degree=degree, observe=observe, budget=True)
+    error = result.samples("slope")[0] + 2
+    assert float(result.data["budget_error"].sum()) == pytest.approx(error, rel=0.1)

@@ -19,6 +19,7 @@ from spdefenics.results.tables import counted
 
 _MOST_CURVES = 7
 _MOST_COLUMNS = 4
+_RARE = 0.25
 _BROAD = 1.5  # four panels of a broader domain go two by two
 _WIDE = 3  # panels of a wider domain go one above another
 
@@ -75,17 +76,14 @@ def draw_mean(fields: Fields, data: xr.Dataset) -> Figure:
 def draw_probabilities(fields: Fields, data: xr.Dataset) -> Figure:
     """Draw the probability of each event."""
     times = data["field_time"].values if "field_time" in data else np.array([record_of(data)["T"]])
-    row = [
-        Panel(
-            f"probability of {literal(event)}",
-            data["probability"]
-            .sel(event=event)
-            .transpose(..., "dof")
-            .values.reshape(len(times), -1),
-            Colorizer("YlOrRd", Normalize(0, 1)),
-        )
-        for event in labels(data, "event")
-    ]
+    row = []
+    for event in labels(data, "event"):
+        values = data["probability"].sel(event=event).transpose(..., "dof").values
+        values = values.reshape(len(times), -1)
+        # A rare event gets a scale of its own, or its map would be blank.
+        top = largest if 0 < (largest := values[-1].max()) < _RARE else 1
+        colours = Colorizer("YlOrRd", Normalize(0, top))
+        row.append(Panel(f"probability of {literal(event)}", values, colours))
     return _figure(fields, _wrapped(row), times, _samples(data))
 
 
@@ -174,6 +172,7 @@ def _maps(fields: Fields, rows: Sequence[Sequence[Panel]], title: str) -> Figure
         bar.yaxis.get_offset_text().set(x=0, ha="left")
     if isinstance(view, Solid):
         view.draw_compass(axes[-1, 0])
+        title += "; a quarter is cut away"
     figure.suptitle(title)
     return figure
 

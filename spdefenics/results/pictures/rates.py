@@ -27,6 +27,7 @@ _SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
 _NORM = r"\,\Vert U^n - U_{\mathrm{ref}}(t_n)\Vert$"
 _MEASURES = {"error": r"$\max_n" + _NORM, "weighted_error": r"$\max_n\, t_n" + _NORM}
 _MOST_POINTS = 1500
+_MOST_TICKS = 7
 
 
 @styled
@@ -48,6 +49,7 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "columnspacing": 1.2}
             ax.legend(handles, texts, ncols=2, **below)
             _log_log(ax)
+            _mark_sizes(ax)
             ax.set(xlabel=_SIZES[axis], ylabel=formula)
             ax.set_title(f"{measure.replace('_', ' ')} in {axis}")
     partial = " (partial run)" if any(record_of(s)["partial"] for s in studies.values()) else ""
@@ -103,5 +105,18 @@ def _errors(
 def _log_log(axes: Axes) -> None:
     logarithmic(axes)
     if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
-        axes.set_xscale("log", base=2)  # levels halve
+        axes.set_xscale("log")
     axes.grid()
+
+
+def _mark_sizes(axes: Axes) -> None:
+    """Put the ticks at the levels, as powers of 2 if they all are such."""
+    sizes = np.unique(np.concatenate([np.asarray(line.get_xdata()) for line in axes.lines]))
+    powers = np.log2(sizes)
+    if np.allclose(powers, powers.round()):
+        axes.set_xticks(sizes, [f"$2^{{{power:.0f}}}$" for power in powers])
+    elif len(sizes) <= _MOST_TICKS:
+        axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
+    else:
+        return
+    axes.set_xticks([], minor=True)

@@ -25,7 +25,7 @@ def draw_observables(data: xr.Dataset) -> Figure:
     pairs = axes.reshape(-1, 2)
     for (left, right), name in zip(pairs, names, strict=False):
         own = data.sel(observable=name)
-        _series(left, own, literal(name))
+        (_passed if own["is_passage"] else _series)(left, own, literal(name))
         _histogram(right, own, literal(name), record["T"])
     for spare in pairs[len(names) :].ravel():
         spare.remove()
@@ -42,8 +42,21 @@ def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
         times[thin], (mean - reach)[thin], (mean + reach)[thin], fc=COLOURS[0], alpha=0.25
     )
     axes.plot(times, mean, color=COLOURS[0])
-    of = f"min({name}, $t$)" if own["is_passage"] else name
-    axes.set(title=f"mean of {of}", xlabel="$t$", xmargin=0)
+    axes.set(title=f"mean of {name}", xlabel="$t$", xmargin=0)
+    axes.grid()
+
+
+def _passed(axes: Axes, own: xr.Dataset, name: str) -> None:
+    """Draw the share of samples that have passed, with Wilson's interval, which holds near 0."""
+    passages, count = np.sort(own["observable_samples"].values), max(own.sizes["sample"], 1)
+    times = np.linspace(0, float(own["time"][-1]), _MOST_BAND_POINTS)
+    passed = np.searchsorted(passages, times, side="right")
+    middle = (passed + Z_95**2 / 2) / (count + Z_95**2)
+    reach = Z_95 * np.sqrt(passed * (1 - passed / count) + Z_95**2 / 4) / (count + Z_95**2)
+    if record_of(own).get("random", True):
+        axes.fill_between(times, middle - reach, middle + reach, fc=COLOURS[0], alpha=0.25)
+    axes.plot(times, passed / count, color=COLOURS[0])
+    axes.set(title=f"probability of {name} by $t$", xlabel="$t$", xmargin=0)
     axes.grid()
 
 
@@ -55,7 +68,7 @@ def _histogram(axes: Axes, own: xr.Dataset, name: str, end: float) -> None:
         centres, found.counts, Z_95 * found.stderr, fmt="none", ecolor=INK, lw=0.6, capsize=0
     )
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set(ylabel="samples", ylim=(0, None))
+    axes.set(ylabel="samples", ylim=(0, None if found.counts.any() else 1))
     if own["is_passage"]:
         axes.set(title=f"{name}: {found.censored:,} censored", xlabel="$t$", xlim=(0, end))
     else:

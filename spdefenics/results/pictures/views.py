@@ -49,6 +49,11 @@ class Plane:
         axes.set_box_aspect(1 / self.aspect)
         axes.spines[["left", "bottom"]].set_position(("outward", 4))
         axes.set(xlabel="$x$", ylabel="$y$")
+        for name, limits in zip("xy", np.reshape(self._raster.extent, (2, 2)), strict=True):
+            # Map coordinates are read in full, and not as an offset from a power of ten.
+            if abs(limits).min() > 100 * np.ptp(limits) > 100:
+                axes.ticklabel_format(axis=name, style="plain", useOffset=False)  # type: ignore[arg-type]
+                axes.locator_params(axis=name, nbins=3)  # type: ignore[arg-type]
 
 
 class Solid:
