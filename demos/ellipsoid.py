@@ -16,7 +16,7 @@ OUT = "results/ellipsoid"
 
 def colony(x):
     offset = x - ufl.as_vector([0.5, 0, 0])
-    return ufl.exp(-20 * ufl.dot(offset, offset))
+    return ufl.exp(-10 * ufl.dot(offset, offset))
 
 
 def main(samples=512, steps=256):

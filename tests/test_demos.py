@@ -110,7 +110,12 @@ def ellipse(folder, run):
 def ellipsoid(folder, run):
     result = finished(folder, "largest.png")
     start, end = result.data["observable_mean"].sel(observable="population")[[0, -1]]
-    assert start == pytest.approx((np.pi / 20) ** 1.5, rel=0.05)
+    # The colony's integral over the ellipsoid, by the midpoint rule on a grid of spacing 0.02.
+    x, y, z = np.ogrid[(slice(-0.99, 1, 0.02),) * 3]
+    inside = x**2 + (y / 0.75) ** 2 + (z / 0.5) ** 2 < 1
+    colony = np.sum(inside * np.exp(-10 * ((x - 0.5) ** 2 + y**2 + z**2))) * 0.02**3
+    assert start == pytest.approx(colony, rel=0.05)
+    assert not result.warnings
     assert 2 * start < end < 4 / 3 * np.pi * 0.75 * 0.5
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -60,6 +60,7 @@ class Exceedance:
 
 
 Observable = Integral | PointValue | Extremum | FirstPassage | Exceedance
+type Jump = Literal["passage", "test"] | None
 
 _OPTIONS = {
     "integral": ("region", "boundary"),
@@ -99,13 +100,14 @@ def identify_observables(observables: Mapping[str, Observable]) -> list[Any]:
     return [[name, _table(each, "identity")] for name, each in observables.items()]
 
 
-def jumps(observable: Observable) -> bool:
-    """Say whether a slight change in a path can change the observable by a lot."""
-    if isinstance(observable, Integral):
-        return observable.integrand.tests_an_unknown
-    if isinstance(observable, Extremum):
-        return observable.of.tests_an_unknown
-    return not isinstance(observable, PointValue)
+def jumps(observable: Observable) -> Jump:
+    """Say by what, if anything, a slight change in a path can change the observable a lot."""
+    if isinstance(observable, FirstPassage):
+        return "passage"
+    if isinstance(observable, PointValue):
+        return None
+    of = observable.integrand if isinstance(observable, Integral) else observable.of
+    return "test" if of.tests_an_unknown else None
 
 
 def _table(each: Observable, spelling: str) -> dict[str, Any]:

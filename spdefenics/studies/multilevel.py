@@ -13,6 +13,7 @@ from spdefenics.errors import InputError
 from spdefenics.fem.blocks import LANES, Array
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
+from spdefenics.model.observables import Jump
 from spdefenics.sampling.statistics import Tally, variance
 from spdefenics.studies.folder import Header
 from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
@@ -32,7 +33,7 @@ def job_name(level: int) -> str:
 class Terms:
     """The terms of one observable's telescoping sum, each array by level."""
 
-    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool, jumps: bool) -> None:
+    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool, jumps: Jump) -> None:
         self.counts = np.array([tally.count for tally in tallies])
         self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
         self._means = self._sums[:, 0]
@@ -43,15 +44,17 @@ class Terms:
         self._stderrs = np.sqrt(self.variance / self.counts)
         self.value, self.stderr = float(self.mean.sum()), float(np.linalg.norm(self._stderrs))
 
-    def _guarded_variance(self, jumps: bool) -> Array:
+    def _guarded_variance(self, jumps: Jump) -> Array:
         """Where differences are mostly tiny and seldom large, a few samples show no large one.
-        Allow for one, or if that is less, for a quarter of the variance of the level below."""
+        Allow for some, but for no more than a share of the variance of the level below."""
+        # A passage's large differences all have one sign, and grow rarer only like √k.
+        events, share = (10, 1 / 2) if jumps == "passage" else (1, 1 / 4)
         found = self._variances[:, DIFFERENCE].copy()
         _, second, _, fourth = self._sums[0, :, DIFFERENCE]
         if second > 0 and (jumps or self.counts[0] * (fourth / second) > _HEAVY_TAIL * second):
             for level in range(1, len(found)):
-                unseen = fourth / second / self.counts[level]  # the square of a large one, spread
-                found[level] = np.fmax(found[level], min(unseen, found[level - 1] / 4))
+                unseen = events * fourth / second / self.counts[level]  # m₄/m₂ is one's square
+                found[level] = np.fmax(found[level], min(unseen, share * found[level - 1]))
         return found
 
     def grows(self, tolerance: float) -> bool:

@@ -168,13 +168,18 @@ def test_noise_without_a_limit_is_refused():
         ),
     ],
 )
-def test_events_are_estimated_within_the_tolerance(equation, observe, steps, exact, tolerance):
+@pytest.mark.parametrize("seeds", [12, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:A few samples dominate")
+def test_events_are_estimated_within_the_tolerance(
+    equation, observe, steps, exact, tolerance, seeds
+):
     """Their levels' differences are mostly tiny and seldom large, so few samples show none."""
     problem = spde.Problem(
         spde.Domain.interval(1), noise=spde.ScalarNoise(), boundary=SEALED, **equation
     )
     run = {"steps": steps, "observe": observe, "quantity": "q", "tolerance": tolerance}
-    errors = np.array([spde.estimate(problem, seed=s, **run).value - exact for s in range(12)])
+    errors = np.array([spde.estimate(problem, seed=s, **run).value - exact for s in range(seeds)])
+    print(f"RMS error over the tolerance: {np.sqrt(np.mean(errors**2)) / tolerance:.2f}")
     # If the true RMS error is within the tolerance, the sum of squares is at most χ².
     assert np.sum((errors / tolerance) ** 2) < stats.chi2.isf(1e-3, len(errors))
 
