@@ -1,77 +1,76 @@
 /* Linear algebra on blocks. Each sample sees the same operations in the same order at any block
    width, which BLAS does not promise; so a path does not depend on the block that it is in. */
 
-/* Run BODY(tile, first, ...) over a block's vectors, as many at once as the registers hold.
-   `stride` is the number of vectors in a row. */
-#define OVER_TILES(BODY, ...)                                                                     \
+/* Run BODY(tile, stride, ...). A row has `stride` vectors, and the registers hold `tile` of them. */
+#define WITH_TILES(BODY, ...)                                                                     \
   const int64_t stride = width / LANES;                                                           \
   FLUSH_DENORMALS;                                                                                \
-  if (LANES == 8 && stride % 4 == 0)                                                              \
-    for (int64_t first = 0; first < stride; first += 4) BODY(4, stride, __VA_ARGS__);             \
-  else if (stride % 2 == 0)                                                                       \
-    for (int64_t first = 0; first < stride; first += 2) BODY(2, stride, __VA_ARGS__);             \
-  else                                                                                            \
-    for (int64_t first = 0; first < stride; first += 1) BODY(1, stride, __VA_ARGS__);             \
+  if (LANES == 8 && stride % 4 == 0) BODY(4, stride, __VA_ARGS__);                                \
+  else if (stride % 2 == 0) BODY(2, stride, __VA_ARGS__);                                         \
+  else BODY(1, stride, __VA_ARGS__);                                                              \
   KEEP_DENORMALS
 
+/* This loop goes inside the one over a matrix, which is then read from memory only once. */
+#define EACH_TILE(first) for (int64_t first = 0; first < stride; first += tile)
+#define EACH_LINE(s) UNROLL for (int s = 0; s < tile; s += 8 / LANES) /* a tile's cache lines */
 #define EACH(i, count) UNROLL for (int i = 0; i < count; i++)
 
 /* out = matrix x, for a dense row-major matrix. */
-INLINE void dense_tile(const int tile, int64_t stride, int64_t rows, int64_t columns,
-                       const double *matrix, const vec *x, vec *out) {
+INLINE void dense_tiles(const int tile, int64_t stride, int64_t rows, int64_t columns,
+                        const double *matrix, const vec *x, vec *out) {
   enum { HEIGHT = 6 };
-  for (int64_t top = 0; top < rows; top += HEIGHT) {
+  for (int64_t top = 0; top < rows; top += HEIGHT) EACH_TILE(first) {
     int64_t row[HEIGHT];
     vec sum[HEIGHT][4] = {0};
     EACH(i, HEIGHT) row[i] = top + i < rows ? top + i : top;
     for (int64_t j = 0; j < columns; j++) {
       __builtin_prefetch(matrix + (top + HEIGHT) * columns + j * HEIGHT);
-      EACH(i, HEIGHT) EACH(s, tile) sum[i][s] += matrix[row[i] * columns + j] * x[j * stride + s];
+      EACH(i, HEIGHT) EACH(s, tile)
+        sum[i][s] += matrix[row[i] * columns + j] * x[j * stride + first + s];
     }
-    EACH(i, HEIGHT) EACH(s, tile) out[row[i] * stride + s] = sum[i][s];
+    EACH(i, HEIGHT) EACH(s, tile) out[row[i] * stride + first + s] = sum[i][s];
   }
 }
 
 void dense_product(int64_t width, int64_t rows, int64_t columns, const double *matrix,
                    const vec *x, vec *out) {
-  OVER_TILES(dense_tile, rows, columns, matrix, x + first, out + first);
+  WITH_TILES(dense_tiles, rows, columns, matrix, x, out);
 }
 
 /* out = matrix x, or out += matrix x, for a CSR matrix. */
-INLINE void sparse_tile(const int tile, int64_t stride, int64_t rows, const int64_t *start,
-                        const int32_t *column, const double *value, const vec *x, vec *out,
-                        int64_t add) {
-  for (int64_t i = 0; i < rows; i++) {
+INLINE void sparse_tiles(const int tile, int64_t stride, int64_t rows, const int64_t *start,
+                         const int32_t *column, const double *value, const vec *x, vec *out,
+                         int64_t add) {
+  for (int64_t i = 0; i < rows; i++) EACH_TILE(first) {
     vec sum[4] = {0};
-    if (add) EACH(s, tile) sum[s] = out[i * stride + s];
+    if (add) EACH(s, tile) sum[s] = out[i * stride + first + s];
     for (int64_t p = start[i]; p < start[i + 1]; p++)
-      EACH(s, tile) sum[s] += value[p] * x[column[p] * stride + s];
-    EACH(s, tile) out[i * stride + s] = sum[s];
+      EACH(s, tile) sum[s] += value[p] * x[column[p] * stride + first + s];
+    EACH(s, tile) out[i * stride + first + s] = sum[s];
   }
 }
 
 void sparse_product(int64_t width, int64_t rows, const int64_t *start, const int32_t *column,
                     const double *value, const vec *x, vec *out, int64_t add) {
-  OVER_TILES(sparse_tile, rows, start, column, value, x + first, out + first, add);
+  WITH_TILES(sparse_tiles, rows, start, column, value, x, out, add);
 }
 
 /* out += (x - y)' matrix (x - y), for a CSR matrix. */
-INLINE void distance_tile(const int tile, int64_t stride, int64_t rows, const int64_t *start,
-                          const int32_t *column, const double *value, const vec *x, const vec *y,
-                          vec *out) {
-  vec total[4] = {0};
-  for (int64_t i = 0; i < rows; i++) {
+INLINE void distance_tiles(const int tile, int64_t stride, int64_t rows, const int64_t *start,
+                           const int32_t *column, const double *value, const vec *x, const vec *y,
+                           vec *out) {
+  for (int64_t i = 0; i < rows; i++) EACH_TILE(first) {
+    const vec *a = x + first, *b = y + first;
     vec sum[4] = {0};
     for (int64_t p = start[i]; p < start[i + 1]; p++)
-      EACH(s, tile) sum[s] += value[p] * (x[column[p] * stride + s] - y[column[p] * stride + s]);
-    EACH(s, tile) total[s] += sum[s] * (x[i * stride + s] - y[i * stride + s]);
+      EACH(s, tile) sum[s] += value[p] * (a[column[p] * stride + s] - b[column[p] * stride + s]);
+    EACH(s, tile) out[first + s] += sum[s] * (a[i * stride + s] - b[i * stride + s]);
   }
-  EACH(s, tile) out[s] += total[s];
 }
 
 void squared_distance(int64_t width, int64_t rows, const int64_t *start, const int32_t *column,
                       const double *value, const vec *x, const vec *y, vec *out) {
-  OVER_TILES(distance_tile, rows, start, column, value, x + first, y + first, out + first);
+  WITH_TILES(distance_tiles, rows, start, column, value, x, y, out);
 }
 
 /* A triangular factor is held in panels: four neighbouring columns, dense over the union of their
@@ -107,29 +106,30 @@ void cut_panels(int64_t size, const int64_t *column_start, const int32_t *index,
 
 /* Solve L D U x = b, where L and U have unit blocks on the diagonal and `inverse` holds those of
    the inverse of D. b is used up, and may be x. `health` is 0 for each sample that stayed finite. */
-INLINE void sweep_tile(const int tile, int64_t stride, int64_t panels, const int32_t (*pivot)[4],
-                       const double (*inverse)[4][4], const int64_t *l_start, const int32_t *l_row,
-                       const double (*l_value)[4], const int64_t *u_start, const int32_t *u_row,
-                       const double (*u_value)[4], vec *b, vec *x, vec *health) {
+INLINE void sweep_tiles(const int tile, int64_t stride, int64_t panels, const int32_t (*pivot)[4],
+                        const double (*inverse)[4][4], const int64_t *l_start, const int32_t *l_row,
+                        const double (*l_value)[4], const int64_t *u_start, const int32_t *u_row,
+                        const double (*u_value)[4], vec *all_b, vec *all_x, vec *health) {
   enum { AHEAD = 16 }; /* panels: their rows lie all over the block, where no hardware looks ahead */
-  for (int64_t panel = 0; panel < panels; panel++) {
-    vec known[4][4];
+  for (int64_t panel = 0; panel < panels; panel++) EACH_TILE(first) {
+    vec *b = all_b + first, known[4][4];
     if (panel + AHEAD < panels)
-      EACH(j, 4) EACH(s, tile) __builtin_prefetch(b + pivot[panel + AHEAD][j] * stride + s, 1);
+      EACH(j, 4) EACH_LINE(s) __builtin_prefetch(b + pivot[panel + AHEAD][j] * stride + s, 1);
+    const int64_t end = l_start[panel + 1], later = end + 24 <= l_start[panels] ? 24 : 0;
     EACH(j, 4) EACH(s, tile) known[j][s] = b[pivot[panel][j] * stride + s];
-    for (int64_t p = l_start[panel]; p < l_start[panel + 1]; p++) {
+    for (int64_t p = l_start[panel]; p < end; p++) {
       vec *target = b + l_row[p] * stride, sum[4];
       __builtin_prefetch(l_value[p + 64]);
-      EACH(s, tile) __builtin_prefetch(b + l_row[p + 24 < l_start[panels] ? p + 24 : p] * stride + s, 1);
+      EACH_LINE(s) __builtin_prefetch(b + l_row[p + later] * stride + s, 1);
       EACH(s, tile) sum[s] = target[s];
       EACH(j, 4) EACH(s, tile) sum[s] -= l_value[p][j] * known[j][s];
       EACH(s, tile) target[s] = sum[s];
     }
   }
-  vec check[4] = {0};
-  for (int64_t panel = panels - 1; panel >= 0; panel--) {
-    vec sum[4][4] = {0};
-    if (panel >= AHEAD) EACH(j, 4) EACH(s, tile) {
+  for (int64_t s = 0; s < stride; s++) health[s] = (vec){0};
+  for (int64_t panel = panels - 1; panel >= 0; panel--) EACH_TILE(first) {
+    vec *b = all_b + first, *x = all_x + first, sum[4][4] = {0};
+    if (panel >= AHEAD) EACH(j, 4) EACH_LINE(s) {
       __builtin_prefetch(b + pivot[panel - AHEAD][j] * stride + s);
       __builtin_prefetch(x + pivot[panel - AHEAD][j] * stride + s, 1);
     }
@@ -140,9 +140,12 @@ INLINE void sweep_tile(const int tile, int64_t stride, int64_t panels, const int
       EACH(j, 4) EACH(s, tile) sum[j][s] -= u_value[p][j] * x[u_row[p] * stride + s];
     }
     EACH(j, 4) EACH(s, tile) x[pivot[panel][j] * stride + s] = sum[j][s];
-    EACH(j, 4) EACH(s, tile) check[s] += 0.0 * sum[j][s];
+    EACH(s, tile) {
+      vec check = health[first + s];
+      EACH(j, 4) check += 0.0 * sum[j][s];
+      health[first + s] = check;
+    }
   }
-  EACH(s, tile) health[s] = check[s];
 }
 
 /* Return the first sample that is not finite, or the width. */
@@ -150,8 +153,8 @@ int sweep(int64_t width, int64_t panels, const int32_t (*pivot)[4], const double
           const int64_t *l_start, const int32_t *l_row, const double (*l_value)[4],
           const int64_t *u_start, const int32_t *u_row, const double (*u_value)[4], vec *b, vec *x,
           vec *health) {
-  OVER_TILES(sweep_tile, panels, pivot, inverse, l_start, l_row, l_value, u_start, u_row, u_value,
-             b + first, x + first, health + first);
+  WITH_TILES(sweep_tiles, panels, pivot, inverse, l_start, l_row, l_value, u_start, u_row, u_value,
+             b, x, health);
   int sample = 0;
   while (sample < width && ((const double *)health)[sample] == 0) sample++;
   return sample;

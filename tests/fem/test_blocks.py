@@ -88,3 +88,16 @@ def test_a_solve_names_the_lane_that_is_not_finite_and_ignores_idle_lanes(option
     rhs[:], rhs[7, 11] = 1, bad
     solve(11)
     assert np.all(out[:, :11] > 0) and np.isfinite(out[:, :11]).all()
+
+
+@quick
+@given(sizes, widths, seeds)
+def test_a_sweep_names_the_first_bad_sample_at_any_width_and_then_forgets_it(size, width, seed):
+    rng = np.random.default_rng(seed)
+    rhs, out = filled(rng, size, width), new_block(size, width)
+    factors = factor.Factor(definite(rng, size, symmetric=True), np.arange(size, dtype=np.int32))
+    sweep, bad = factors.sweep(rhs, out), rng.choice(width, 2)
+    rhs[rng.choice(size, 2), bad] = np.nan
+    assert sweep() == bad.min()
+    rhs[:] = 1
+    assert sweep() == width
