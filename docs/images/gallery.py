@@ -1,4 +1,7 @@
-"""Make the gallery's pictures from results/, once the demos have run: see docs/gallery.md."""
+"""Make the manual's pictures from results/, once the commands of docs/gallery.md have run.
+
+Those of docs/verification.md are remade too, if its studies are there.
+"""
 
 import io
 from pathlib import Path
@@ -27,6 +30,15 @@ COPIES = {
     "fitzhugh-nagumo": "fitzhugh_nagumo/fields.png",
     "heat-sink": "heat_sink/fields.png",
     "heat-sink-peak": "heat_sink/observables.png",
+}
+STUDIES = {
+    "verification": "paper-full/langmuir_step.png",
+    "verification_langmuir_sine": "paper-full/langmuir_sine.png",
+    "verification_anderson_step": "paper-full/anderson_step.png",
+    **{
+        f"verification_{name}": f"higher-dimensions-full/{name}.png"
+        for name in ("square", "disk", "cube", "ball", "blow_up")
+    },
 }
 
 
@@ -73,5 +85,8 @@ def nucleation():
 if __name__ == "__main__":
     for name, source in COPIES.items():
         publish(name, RESULTS / source)
+    for name, source in STUDIES.items():
+        if (RESULTS / source).exists():
+            publish(name, RESULTS / source)
     publish("allen-cahn", rendered(nucleation()))
     hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})
