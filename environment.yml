@@ -25,6 +25,10 @@ dependencies:
   - rich=15.0
   - threadpoolctl=3.7
   - psutil=7.2
+  - filelock=4.2
+  - platformdirs=4.13
+  - charset-normalizer=3.5
+  - pandas=3.0
   # Notebooks
   - ipykernel=7.4
   - nbclient=0.11

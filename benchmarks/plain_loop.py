@@ -10,12 +10,12 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.fem.factor import is_symmetric, to_petsc
+from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.fem.forms import Forms, Symbols
 from spdefenics.fem.space import polynomial_degree
 from spdefenics.model.observables import Integral, PointValue, parse_observables
 from spdefenics.model.settings import parse_settings
-from spdefenics.studies.resources import Plan
+from spdefenics.planning.plan import Plan
 from spdefenics.studies.setup import Setup
 
 

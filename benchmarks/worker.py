@@ -11,7 +11,7 @@ import numpy as np
 
 import spdefenics as spde
 from spdefenics.model.settings import parse_settings
-from spdefenics.parallel import IS_ROOT, WORLD
+from spdefenics.runtime.parallel import IS_ROOT, WORLD
 from spdefenics.sampling.sampler import Sampler
 
 warnings.simplefilter("ignore", spde.StudyWarning)
@@ -59,8 +59,10 @@ def simulate(name, steps, samples, **options):
 
 def foreseen(name, steps, samples, **options):
     """Return the gigabytes that the planner expects `simulate` to take."""
-    from spdefenics.studies import recording, resources, setup
-    from spdefenics.studies.simulate import plan_simulation
+    from spdefenics.planning import plan as resources
+    from spdefenics.studies import setup
+    from spdefenics.studies.simulate import recording
+    from spdefenics.studies.simulate.study import plan_simulation
 
     problem, _ = cases.case(name, steps)
     settings = parse_settings(problem, steps=steps, samples=samples, **options)
@@ -80,12 +82,12 @@ def parts(name, width):
     """Time each part of a step alone. Return µs, flops and bytes, each per sample."""
     from baseline import microseconds
 
-    from spdefenics.fem.blocks import new_block, product
-    from spdefenics.fem.factor import Factor, ordered
+    from spdefenics.blocks.block import new_block, product
+    from spdefenics.blocks.factor import Factor, ordered
+    from spdefenics.blocks.kernel import assembler
     from spdefenics.fem.forms import Forms, Symbols
-    from spdefenics.fem.kernel import assembler
     from spdefenics.noise.streams import Stream
-    from spdefenics.studies.resources import Plan
+    from spdefenics.planning.plan import Plan
     from spdefenics.studies.setup import Setup
 
     problem, _ = cases.case(name, 1)

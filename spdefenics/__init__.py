@@ -17,8 +17,8 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
         "python-gmsh`, or use ./run in a checkout of spdefenics."
     )
 
-from spdefenics.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
-from spdefenics.parallel import end_all_ranks_on_failure as _end_all_ranks_on_failure
+from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
+from spdefenics.runtime.parallel import end_all_ranks_on_failure as _end_all_ranks_on_failure
 
 if typing.TYPE_CHECKING:
     from spdefenics.domain.domain import Domain
@@ -27,10 +27,10 @@ if typing.TYPE_CHECKING:
     from spdefenics.results.convergence import Convergence, plot_convergence
     from spdefenics.results.estimate import Estimate
     from spdefenics.results.simulation import Simulation
-    from spdefenics.studies.converge import converge
-    from spdefenics.studies.estimate import estimate
+    from spdefenics.studies.converge.study import converge
+    from spdefenics.studies.estimate.study import estimate
     from spdefenics.studies.load import load
-    from spdefenics.studies.simulate import simulate
+    from spdefenics.studies.simulate.study import simulate
 
 __all__ = [
     "ComputationError",
@@ -62,7 +62,8 @@ _HOMES = {
     **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),
     "Estimate": "results.estimate",
     "Simulation": "results.simulation",
-    **{name: f"studies.{name}" for name in ("converge", "estimate", "load", "simulate")},
+    **{name: f"studies.{name}.study" for name in ("converge", "estimate", "simulate")},
+    "load": "studies.load",
 }
 
 

@@ -12,16 +12,19 @@ LAYERS = [
     {"cli"},
     {"__init__"},  # the public interface
     {"studies"},
+    {"planning"},
     {"results"},
     {"sampling"},
+    {"observers"},
     {"stepping"},
+    {"schemes"},
     {"noise"},
     {"fem"},
+    {"solvers"},
+    {"blocks"},
     {"model"},
     {"domain"},
-    {"parallel", "files"},
-    {"signals"},
-    {"errors"},
+    {"runtime"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
@@ -69,7 +72,7 @@ def test_imports_point_down():
         ("def late():\n    from spdefenics.studies import load", True),
         ("import spdefenics", True),
         ("from spdefenics import simulate", True),
-        ("from spdefenics import __version__, parallel", False),
+        ("from spdefenics import __version__, runtime", False),
         ("from spdefenics.model.noise import Noise", False),
         ("from . import noise", False),
         ("import noise", False),

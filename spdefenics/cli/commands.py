@@ -10,8 +10,8 @@ import typer
 
 from spdefenics import __version__
 from spdefenics.cli.console import interruptible, say, stdout_kept_clean, tell
-from spdefenics.errors import InputError
-from spdefenics.parallel import on_root
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import on_root
 
 if TYPE_CHECKING:
     from spdefenics.cli.problem_file import ProblemFile
@@ -98,7 +98,7 @@ def simulate(
 ) -> None:
     """Sample paths; report observables and fields."""
     stated = _read(file, changes)
-    from spdefenics.studies.simulate import simulate
+    from spdefenics.studies.simulate.study import simulate
 
     _run(simulate, stated, stated.for_simulate(), out, overwrite, as_json)
 
@@ -113,7 +113,7 @@ def converge(
 ) -> None:
     """Measure strong errors and rates in space and time."""
     stated = _read(file, changes)
-    from spdefenics.studies.converge import converge
+    from spdefenics.studies.converge.study import converge
 
     _run(converge, stated, stated.for_converge(), out, overwrite, as_json)
 
@@ -128,7 +128,7 @@ def estimate(
 ) -> None:
     """Estimate a mean to a tolerance, by multilevel Monte Carlo."""
     stated = _read(file, changes)
-    from spdefenics.studies.estimate import estimate
+    from spdefenics.studies.estimate.study import estimate
 
     if not _run(estimate, stated, stated.for_estimate(), out, overwrite, as_json).converged:
         raise typer.Exit(1)

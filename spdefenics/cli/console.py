@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
-from spdefenics.errors import Error, Interrupted, StudyWarning
-from spdefenics.parallel import IS_ROOT
+from spdefenics.runtime.errors import Error, Interrupted, StudyWarning
+from spdefenics.runtime.parallel import IS_ROOT
 
 
 def say(text: str) -> None:

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.expression import tidy
+from spdefenics.runtime.errors import InputError
 
 MAX_BYTES = 1_000_000
 

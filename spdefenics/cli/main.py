@@ -32,7 +32,7 @@ def _stop(number: int, frame: FrameType | None) -> None:
     with suppress(psutil.Error):
         for child in psutil.Process().children(recursive=True):  # gmsh, or the C compiler
             child.terminate()
-    if getattr(sys.modules.get("spdefenics.parallel"), "IS_ROOT", False):
+    if getattr(sys.modules.get("spdefenics.runtime.parallel"), "IS_ROOT", False):
         with suppress(OSError):
             os.write(2, b"Interrupted.\n")
     else:

@@ -9,12 +9,12 @@ from typing import Any
 
 from spdefenics.cli.document import apply_change, read_document
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, suggest
 from spdefenics.model import values
 from spdefenics.model.equation import TERMS
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, parse_settings
-from spdefenics.parallel import on_root, together
+from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.runtime.parallel import on_root, together
 
 _SHAPES = {  # the key that each needs, and the key that it may have
     "interval": ("cells", "extent"),

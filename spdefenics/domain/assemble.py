@@ -12,7 +12,7 @@ from spdefenics.domain.flatten import flattened
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 from spdefenics.domain.split import completed, needs_split, simplices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 
 def assemble(elements: Elements, note: Note) -> Grid:

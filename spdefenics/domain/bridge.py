@@ -13,7 +13,7 @@ from mpi4py.util import pkl5
 
 from spdefenics.domain.grid import Grid, Group, groups_by_number
 from spdefenics.domain.reference import SHAPES, Indices, reference_cell
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 
 def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _BYTES_PER_CELL = {1: 300, 2: 400, 3: 700}  # the peak while a simplicial mesh is built
 _MOST_CELLS = 2**31 // 12  # DOLFINx indexes the edges of all cells with 32 bits

@@ -7,7 +7,7 @@ from spdefenics.domain.geometry import determinants, show
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.locate import pull_back
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _COINCIDENT = 1e-6  # of the shortest edge at either node
 _JOIN = "In gmsh, join the parts with Coherence or BooleanFragments, and mesh again."

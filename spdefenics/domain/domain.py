@@ -21,8 +21,8 @@ from spdefenics.domain.grid import Grid, Group
 from spdefenics.domain.locate import Locator
 from spdefenics.domain.read import read
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.errors import InputError, suggest, warn
-from spdefenics.parallel import IS_ROOT
+from spdefenics.runtime.errors import InputError, suggest, warn
+from spdefenics.runtime.parallel import IS_ROOT
 
 
 @dataclass(frozen=True, eq=False)

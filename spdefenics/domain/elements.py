@@ -10,7 +10,7 @@ from dolfinx.mesh import CellType
 
 from spdefenics.domain.grid import groups_by_number
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 DIMENSIONS = {
     "point": 0,

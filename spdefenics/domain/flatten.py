@@ -7,7 +7,7 @@ import numpy as np
 from spdefenics.domain.elements import Note
 from spdefenics.domain.geometry import require_finite, show
 from spdefenics.domain.grid import Grid
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _FLAT = 1e-6  # of the mesh's size: loose enough for coordinates in single precision
 

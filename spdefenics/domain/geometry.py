@@ -8,7 +8,7 @@ import numpy as np
 
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.reference import Cell, Floats, Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 MEASURES = {1: "length", 2: "area", 3: "volume"}
 _FLAT = 1e-12  # a Jacobian this small, relative to the product of its rows, is rounding error

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.domain.reference import Cell, Floats, Indices, reference_cell
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 
 class Group(NamedTuple):

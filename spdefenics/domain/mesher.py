@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spdefenics import files
 from spdefenics.domain.assemble import assemble
 from spdefenics.domain.child import last_words, run_python
 from spdefenics.domain.elements import Elements
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.msh import parse_msh
-from spdefenics.errors import ComputationError, InputError
+from spdefenics.runtime import files
+from spdefenics.runtime.errors import ComputationError, InputError
 
 _PROGRAM = """
 import sys

@@ -22,7 +22,7 @@ from spdefenics.domain.elements import (
 )
 from spdefenics.domain.msh_stream import Stream, sections
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _TYPES = {
     15: ("point", 1),

@@ -7,7 +7,7 @@ import numpy as np
 
 from spdefenics.domain.elements import damaged, parse_numbers, whole
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _HEADING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n|\n|\r)")
 

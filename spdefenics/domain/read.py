@@ -9,7 +9,7 @@ from spdefenics.domain.mesher import run_gmsh
 from spdefenics.domain.msh import parse_msh
 from spdefenics.domain.vtu import parse_vtu
 from spdefenics.domain.xdmf import parse_xdmf
-from spdefenics.errors import InputError, suggest
+from spdefenics.runtime.errors import InputError, suggest
 
 _SUFFIXES = (".msh", ".geo", ".xdmf", ".vtu", ".msh2", ".msh4", ".xmf")
 

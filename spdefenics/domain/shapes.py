@@ -13,7 +13,7 @@ from spdefenics.domain import bridge
 from spdefenics.domain.capacity import require_room
 from spdefenics.domain.grid import Grid, Group
 from spdefenics.domain.mesher import mesh_script
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 type Counts = float | Sequence[float]
 type Extent = Sequence[float] | Sequence[Sequence[float]]

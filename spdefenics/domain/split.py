@@ -6,7 +6,7 @@ import numpy as np
 from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block
 from spdefenics.domain.grid import label_sets
 from spdefenics.domain.reference import SHAPES, Floats, reference_cell
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _INCOMPLETE = (("quadrilateral", 8), ("hexahedron", 20))
 

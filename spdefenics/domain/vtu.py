@@ -22,7 +22,7 @@ from spdefenics.domain.elements import (
     whole,
 )
 from spdefenics.domain.xml_mesh import Table, parse_xml, require, tagged_blocks
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _PIXEL, _VOXEL = 8, 11  # their vertices are in Basix's order already
 _SHAPES = {

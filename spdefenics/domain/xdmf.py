@@ -28,7 +28,7 @@ from spdefenics.domain.elements import (
 )
 from spdefenics.domain.reference import Indices
 from spdefenics.domain.xml_mesh import Table, parse_xml, require, tagged_blocks
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _SHAPES = {
     "polyvertex": "point",

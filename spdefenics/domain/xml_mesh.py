@@ -8,7 +8,7 @@ import numpy as np
 
 from spdefenics.domain.elements import DIMENSIONS, Block, Note, damaged, rows_by_number, whole
 from spdefenics.domain.reference import Indices
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _USUAL_TAGS = re.compile(
     r"gmsh:physical|medit:ref|name_to_read|CellEntityIds|.*(tags?|markers?)"

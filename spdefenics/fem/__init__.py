@@ -1,1 +1,1 @@
-"""UFL forms, block kernels, linear solvers and transfer between meshes."""
+"""Spaces, the equation's terms in UFL, and transfer between meshes."""

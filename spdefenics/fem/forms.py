@@ -11,13 +11,13 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.corealg.traversal import unique_pre_traversal
 
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Indices, Space, integrate, is_zero, polynomial_degree
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Scope
 from spdefenics.model.equation import Equation, Piece
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 # By dimension: rules of about 100 to 250 points, for a u0 that jumps inside a cell.
 ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}

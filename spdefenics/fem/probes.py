@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.fem.blocks import LANES, Array, Operation, new_block, product
+from spdefenics.blocks.block import LANES, Array, Operation, new_block, product
+from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.fem.forms import Symbols
-from spdefenics.fem.kernel import Blocks, assembler
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.observables import Extremum, Integral, PointValue

@@ -9,9 +9,9 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import unique_pre_traversal
 
-from spdefenics.fem.blocks import LANES, new_block
+from spdefenics.blocks.block import LANES, new_block
+from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import ROUGH_DEGREE
-from spdefenics.fem.kernel import assembler
 from spdefenics.fem.space import Space, integrate
 from spdefenics.model.operations import as_number
 

@@ -10,10 +10,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import sparse
 
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.compiler import compile_form
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
-from spdefenics.fem.compiler import compile_form
+from spdefenics.runtime.errors import InputError
 
 type Indices = NDArray[np.int32]
 

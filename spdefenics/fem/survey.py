@@ -7,11 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
-from spdefenics.fem.compiler import compile_form
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.space import integrate
+from spdefenics.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

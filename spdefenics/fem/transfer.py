@@ -4,10 +4,10 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
+from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
 from spdefenics.fem.space import Indices, Space
+from spdefenics.runtime.errors import InputError
 
 
 def ancestors(fine: Domain, coarse: Domain) -> Indices:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Indices, Part, divide, group_name
 from spdefenics.model.noise import Noise, SpectralNoise
 from spdefenics.model.vocabulary import Vocabulary
+from spdefenics.runtime.errors import InputError
 
 TERMS = ("a", "b", "c", "f", "g", "u0")
 BOUNDARY_TERMS = ("dirichlet", "flux", "robin")

@@ -11,8 +11,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from spdefenics.errors import InputError, suggest
 from spdefenics.model.operations import FUNCTIONS, Node, Tree, apply, balanced
+from spdefenics.runtime.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 60

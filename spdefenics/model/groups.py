@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, StudyWarning
 from spdefenics.model import values
+from spdefenics.runtime.errors import InputError, StudyWarning
 
 type Kind = Literal["boundary", "region"]
 type Indices = NDArray[np.int32]

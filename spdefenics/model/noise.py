@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_values
 from spdefenics.model.expression import parse_scalar
 from spdefenics.model.operations import Tree, to_numpy
+from spdefenics.runtime.errors import InputError
 
 type Array = NDArray[np.float64]
 type Modes = int | Literal["all"] | None

@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Kind, group_name
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

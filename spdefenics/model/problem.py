@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Entry, Equation, build_equation
 from spdefenics.model.expression import new_name
 from spdefenics.model.noise import Noise, read_noise
 from spdefenics.model.vocabulary import Vocabulary
+from spdefenics.runtime.errors import InputError
 
 
 class Problem:

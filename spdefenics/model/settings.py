@@ -6,9 +6,9 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from ufl.classes import Abs, Coefficient, Operator
 
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 _ADVICE = (
     "It is called once, on UFL symbols and not on numbers or arrays. Use ufl.sin, ufl.exp and "

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.errors import InputError, suggest
 from spdefenics.model.expression import parse_scalar, tidy
+from spdefenics.runtime.errors import InputError, suggest
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 

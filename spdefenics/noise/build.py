@@ -6,8 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import linalg
 
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.survey import diffusive_volume
 from spdefenics.model.noise import (
@@ -23,7 +22,8 @@ from spdefenics.noise.fields import BasisField, Field, UntruncatedField
 from spdefenics.noise.karhunen import karhunen_loeve
 from spdefenics.noise.regularity import NoiseReport, Weyl, decay, regularity, truncated_share
 from spdefenics.noise.store import stored
-from spdefenics.parallel import on_root, share, together
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import on_root, share, together
 
 MOST_DENSE = 1100  # dofs up to which modes = "all" is quicker by a full basis than by solves
 MOST_BY_DEFAULT = 256

@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from scipy import sparse
 
-from spdefenics.fem.blocks import Array, Matrix
+from spdefenics.blocks.block import Array, Matrix
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.fields import BasisField, Field, UntruncatedField
-from spdefenics.parallel import on_root
+from spdefenics.runtime.parallel import on_root
 
 
 def coupling(fine: Field, coarse: Field) -> list[Matrix]:

@@ -5,10 +5,10 @@ from petsc4py import PETSc
 from scipy import linalg, sparse
 from slepc4py import SLEPc
 
-from spdefenics.errors import ComputationError
-from spdefenics.fem.blocks import Array, Matrix
-from spdefenics.fem.factor import to_petsc
-from spdefenics.fem.solver import Options, configured
+from spdefenics.blocks.block import Array, Matrix
+from spdefenics.blocks.factor import to_petsc
+from spdefenics.runtime.errors import ComputationError
+from spdefenics.solvers.ksp import Options, configured
 
 _TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space

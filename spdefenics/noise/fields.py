@@ -7,13 +7,13 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.fem.blocks import Array, Operation, new_block, product
-from spdefenics.fem.factor import Factor, ordered
-from spdefenics.fem.solver import bind_solver
+from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.rational import inverse_power
 from spdefenics.noise.regularity import NoiseReport
+from spdefenics.solvers.ksp import bind_solver
 
 type _Solves = tuple[Array, list[Operation], Array]  # a load, what colours it, and the field
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
 from spdefenics.noise.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
 
 LANDMARKS = 2000

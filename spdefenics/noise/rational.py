@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from spdefenics.errors import ComputationError
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
+from spdefenics.runtime.errors import ComputationError
 
 TOLERANCE = 1e-4
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
 from spdefenics.model.noise import MaternNoise, Noise, SpectralNoise
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spdefenics.errors import ComputationError, warn
-from spdefenics.files import cache_folder, read_arrays, write_arrays
+from spdefenics.runtime.errors import ComputationError, warn
+from spdefenics.runtime.files import cache_folder, read_arrays, write_arrays
 
 _METHOD = 2  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9

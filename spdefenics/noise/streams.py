@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from spdefenics.fem.blocks import bind, new_block
-from spdefenics.fem.compiler import load_library, source_text
+from spdefenics.blocks.block import bind, new_block
+from spdefenics.blocks.compiler import load_library, source_text
 
 
 @functools.cache

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from spdefenics.fem.blocks import Array, Matrix, Operation, new_block, product
+from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
 from spdefenics.noise.fields import Field
 from spdefenics.noise.streams import Stream
 

@@ -4,11 +4,11 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-from spdefenics.errors import InputError
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result, text_file
 from spdefenics.results.storage import Location, Writer
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
+from spdefenics.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 type Array = NDArray[np.float64]
 

@@ -12,8 +12,8 @@ from typing import BinaryIO
 
 import xarray as xr
 
-from spdefenics.errors import InputError
 from spdefenics.results.schema import FORMAT_VERSION
+from spdefenics.runtime.errors import InputError
 
 _SEAL_START = b"\nspdefenics sha256 "
 _SEAL_SIZE = len(_SEAL_START) + 64

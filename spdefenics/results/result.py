@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, suggest
-from spdefenics.parallel import IS_ROOT
 from spdefenics.results import schema, storage
 from spdefenics.results.fields import Fields
 from spdefenics.results.heading import paragraph
 from spdefenics.results.storage import Location, Writer
+from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,10 +8,8 @@ import xarray as xr
 from dolfinx import fem
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, warn
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.parallel import IS_ROOT
 from spdefenics.results import observables, paraview, statistics
 from spdefenics.results.fields import Array
 from spdefenics.results.heading import heading, stepping
@@ -19,6 +17,8 @@ from spdefenics.results.result import Drawings, Result
 from spdefenics.results.statistics import Histogram, Moment, Quantile
 from spdefenics.results.storage import Location, Writer
 from spdefenics.results.tables import counted
+from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

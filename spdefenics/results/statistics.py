@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 type Array = NDArray[np.float64]
 

@@ -11,10 +11,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from spdefenics import files
-from spdefenics.errors import ComputationError, InputError
 from spdefenics.results import netcdf
 from spdefenics.results.schema import record_of
+from spdefenics.runtime import files
+from spdefenics.runtime.errors import ComputationError, InputError
 
 type Location = str | os.PathLike[str]
 type Writer = Callable[[Path], object]

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdefenics.errors import InputError, warn
-from spdefenics.files import read_arrays, write_arrays
-from spdefenics.parallel import IS_ROOT, WORLD, on_root, together
-from spdefenics.sampling.statistics import Ranges, Tally, joined, overlap, size
+from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.files import read_arrays, write_arrays
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, together
+from spdefenics.sampling.tally import Ranges, Tally, joined, overlap, size
 
 FORMAT_VERSION = 1
 HEADER = "study.npz"

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from spdefenics.parallel import IS_ROOT
+from spdefenics.runtime.parallel import IS_ROOT
 
 _LAUNCHERS = ("mpirun", "mpiexec", "srun", "prterun", "orterun")
 

@@ -13,14 +13,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spdefenics import signals
-from spdefenics.errors import Error, warn
 from spdefenics.model import values
-from spdefenics.parallel import IS_ROOT, WORLD, meet, together, wait_for_all
-from spdefenics.sampling.board import Board
+from spdefenics.runtime import signals
+from spdefenics.runtime.errors import Error, warn
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, meet, together, wait_for_all
 from spdefenics.sampling.checkpoint import Block, Checkpoint
+from spdefenics.sampling.counters import Counters
 from spdefenics.sampling.progress import progress_bar
-from spdefenics.sampling.statistics import Ranges, Tally, missing, size
+from spdefenics.sampling.tally import Ranges, Tally, missing, size
 from spdefenics.stepping.paths import Paths
 
 _POLL_SECONDS = 0.1
@@ -77,14 +77,14 @@ class Sampler:
         """
         queue = _Queue(self.done, self._saved, samples, self.width)
         meet()
-        board = Board()
-        shift = _Shift(self.job, self._tally, self._checkpoint, board, self._interval, deadline)
+        counters = Counters()
+        shift = _Shift(self.job, self._tally, self._checkpoint, counters, self._interval, deadline)
         try:
             with signals.caught(at_once=False), together():
                 shift.work(queue, label)
                 signals.raise_pending()
         finally:
-            board.close()
+            counters.close()
 
         whole = self._tally if WORLD.size == 1 else self._gather()
         self.done = whole.done
@@ -136,11 +136,11 @@ class _Shift:
         job: Job,
         tally: Tally,
         checkpoint: Checkpoint | None,
-        board: Board,
+        counters: Counters,
         interval: float,
         deadline: float,
     ) -> None:
-        self._job, self._tally, self._checkpoint, self._board = job, tally, checkpoint, board
+        self._job, self._tally, self._checkpoint, self._counters = job, tally, checkpoint, counters
         self._interval, self._deadline = interval, deadline
         self._next_poll, self._next_save = 0.0, time.monotonic() + interval
         self._slice, self._unreported, self._failed = 1, 0, False
@@ -167,14 +167,14 @@ class _Shift:
         unfinished = None
         for block in self._claims(queue):
             unfinished = self._run(block, was_saved=block in queue.saved)
-            if self._board.stopped:
+            if self._counters.stopped:
                 break
         self._save(unfinished)
 
     def _claims(self, queue: _Queue) -> Iterator[Block]:
         """Yield this rank's blocks, claiming quick ones in batches to spare the counter."""
         batch = 1
-        while (first := self._board.claim(batch)) < len(queue):
+        while (first := self._counters.claim(batch)) < len(queue):
             began = time.monotonic()
             for number in range(first, min(first + batch, len(queue))):
                 yield queue[number]
@@ -199,7 +199,7 @@ class _Shift:
                 self._tally.absorb(job.finish())
             running = block if paths.step < paths.steps else None
             self._poll()
-            if self._board.stopped:
+            if self._counters.stopped:
                 return running
             if now >= self._next_save:
                 self._save(running if now - began >= self._interval / 2 else None)
@@ -208,9 +208,9 @@ class _Shift:
     def _poll(self) -> None:
         if (now := time.monotonic()) >= self._next_poll:
             stop = self._failed or signals.pending() or now >= self._deadline
-            self._board.report(self._unreported, stop=stop)
+            self._counters.report(self._unreported, stop=stop)
             self._unreported, self._next_poll = 0, now + _POLL_SECONDS
-            self._show(self._board.work_done)
+            self._show(self._counters.work_done)
 
     def _restore(self, block: Block) -> bool:
         assert self._checkpoint is not None

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
+from spdefenics.blocks.block import Array
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.probes import NodalValues
-from spdefenics.fem.solver import Solve
+from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.ksp import Solve
 
 
 class Dirichlet:

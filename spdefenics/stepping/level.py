@@ -9,16 +9,16 @@ import ufl
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import LANES, Array, Operation, new_block, product
+from spdefenics.blocks.block import LANES, Array, Operation, new_block, product
+from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.fem.forms import Forms, Symbols, forms_by_unknown
-from spdefenics.fem.kernel import Blocks, assembler
-from spdefenics.fem.solver import Options, bind_solver
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import ancestors, prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.fields import Field
+from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.ksp import Options, bind_solver
 from spdefenics.stepping.dirichlet import ConstrainedSolve, Dirichlet
 from spdefenics.stepping.schemes import SCHEMES
 

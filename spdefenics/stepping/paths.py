@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
-from spdefenics.errors import ComputationError
-from spdefenics.fem.blocks import Array
-from spdefenics.fem.solver import SolveFailed
+from spdefenics.blocks.block import Array
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.coupling import coupling
 from spdefenics.noise.wiener import Wiener
-from spdefenics.parallel import together
+from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.parallel import together
+from spdefenics.solvers.ksp import SolveFailed
 from spdefenics.stepping.level import INITIAL, Level, Resolution
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from spdefenics.fem.blocks import Array
-from spdefenics.fem.solver import SolveFailed
+from spdefenics.blocks.block import Array
+from spdefenics.solvers.ksp import SolveFailed
 from spdefenics.stepping.level import Level
 
 _ITERATIONS = 8

@@ -4,23 +4,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from spdefenics.blocks.block import LANES
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import LANES
 from spdefenics.model import values
 from spdefenics.model.observables import parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
-from spdefenics.parallel import IS_ROOT, one_blas_thread, together
+from spdefenics.planning.plan import available_memory
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.schema import strict_json
 from spdefenics.results.tables import printable
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import IS_ROOT, one_blas_thread, together
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies import recording
-from spdefenics.studies.converge import parse_levels
-from spdefenics.studies.resources import available_memory
+from spdefenics.studies.converge.study import parse_levels
 from spdefenics.studies.setup import Setup
-from spdefenics.studies.simulate import parse_requests, plan_simulation
+from spdefenics.studies.simulate import recording
+from spdefenics.studies.simulate.study import parse_requests, plan_simulation
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ def check(
     memory = available_memory(settings)
     with one_blas_thread():
         with together():
-            room = plan_simulation(setup, memory, kept, setup.samples)
-        resolution = setup.resolve(settings.refine, settings.steps, room)
+            plan = plan_simulation(setup, memory, kept, setup.samples)
+        resolution = setup.resolve(settings.refine, settings.steps, plan)
         setup.review(resolution, observables)
         paths = Paths(problem, settings, [resolution], width=LANES)
         with together():
@@ -85,8 +85,8 @@ def check(
         "samples": setup.samples,
         "partial": False,
         "parts": _parts(problem, resolution.space.domain),
-        "solver": room.describe(settings, room.widths[0]),
-        "memory_gb": {"needed": room.needed / 1e9, "available": memory / 1e9},
+        "solver": plan.describe(settings, plan.widths[0]),
+        "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
     }
     return Report(setup.describe(resolution) | own)
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
-from spdefenics.fem.blocks import Array
-from spdefenics.files import DRAFT_PREFIX
 from spdefenics.results import netcdf, storage
 from spdefenics.results.schema import record_of, strict_json
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import DRAFT_PREFIX
 from spdefenics.sampling import checkpoint
 
 CHECKPOINT = "checkpoint"

@@ -6,17 +6,19 @@ from typing import Any
 
 import xarray as xr
 
-from spdefenics.errors import InputError, warn
 from spdefenics.results import netcdf, storage
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.schema import domain_of, record_of
 from spdefenics.results.simulation import Simulation
 from spdefenics.results.storage import Location
+from spdefenics.runtime.errors import InputError, warn
 from spdefenics.sampling.checkpoint import read_tallies, sample_files
-from spdefenics.studies import multilevel, recording, strong_errors
+from spdefenics.studies.converge import strong_errors
+from spdefenics.studies.estimate import multilevel
 from spdefenics.studies.folder import CHECKPOINT, read_header
-from spdefenics.studies.replay import Replay
+from spdefenics.studies.simulate import recording
+from spdefenics.studies.simulate.replay import Replay
 
 
 def load(folder: Location) -> Simulation | Convergence | Estimate:

@@ -8,9 +8,9 @@ from spdefenics.fem.transfer import prolongation
 from spdefenics.model.observables import Extremum, FirstPassage, Integral, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.noise.fields import Field
-from spdefenics.sampling.statistics import Tally, moments
+from spdefenics.observers.observer import Observer, scalar_names
+from spdefenics.sampling.tally import Tally, moments
 from spdefenics.stepping.level import INITIAL
-from spdefenics.stepping.observer import Observer, scalar_names
 from spdefenics.stepping.paths import Paths
 
 DIFFERENCE, FINE, COARSE = range(3)

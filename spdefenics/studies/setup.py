@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, warn
 from spdefenics.fem.forms import Forms, forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
@@ -15,11 +14,12 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, Settings, parse_settings
 from spdefenics.noise.build import build_field, capacity
 from spdefenics.noise.fields import Field
-from spdefenics.parallel import IS_ROOT, together
+from spdefenics.planning import advice
+from spdefenics.planning.plan import Plan, is_damped, noises
+from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.parallel import IS_ROOT, together
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies import advice
-from spdefenics.studies.resources import Plan, is_damped, noises
 
 
 def require_problem(problem: Any) -> None:

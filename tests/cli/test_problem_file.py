@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from spdefenics.cli.document import MAX_BYTES, read_document
 from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.noise import SpectralNoise
 from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.runtime.errors import InputError
 
 CLEAN = """\
 [domain]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import StudyWarning
+from spdefenics.runtime.errors import StudyWarning
 
 
 @pytest.fixture(scope="session")

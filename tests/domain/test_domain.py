@@ -8,7 +8,7 @@ import ufl
 from mpi4py import MPI
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, StudyWarning
+from spdefenics.runtime.errors import InputError, StudyWarning
 
 
 def tags(mesh, dim, **where):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial import ConvexHull, Delaunay
 from scipy.spatial.transform import Rotation
 
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 WORDS = b"0 1 2 3 4 7 15 -1 1.5 nan inf 1e308 99999999999 99999999999999999999999 x $End".split()
 SOURCES = [

@@ -8,7 +8,7 @@ import pytest
 
 from spdefenics.domain.domain import Domain
 from spdefenics.domain.elements import LARGEST_FILE
-from spdefenics.errors import InputError, StudyWarning
+from spdefenics.runtime.errors import InputError, StudyWarning
 
 CHECKOUT = Path(__file__).parents[2]
 FOLDERS = [Path(__file__).parent / "meshes", CHECKOUT.parent / "shared/meshes/public"]

@@ -7,7 +7,7 @@ import pytest
 from mpi4py import MPI
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
+from spdefenics.runtime.errors import InputError
 
 
 def test_boxes_are_those_of_dolfinx():

@@ -7,10 +7,10 @@ import ufl
 from dolfinx import fem
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.coefficient import Scope
 from spdefenics.model.noise import ScalarNoise
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 SQUARE = Domain.square(2)
 

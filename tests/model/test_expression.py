@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.coefficient import Scope
 from spdefenics.model.expression import MAX_DEPTH, MAX_LENGTH, parse_scalar
 from spdefenics.model.operations import to_numpy
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 SQUARE = Domain.square(1)
 X, Y = 0.3, 0.8

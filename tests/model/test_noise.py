@@ -5,8 +5,8 @@ import pytest
 from scipy.special import gamma, kv
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.noise import KernelNoise, MaternNoise, SpectralNoise, read_noise
+from spdefenics.runtime.errors import InputError
 
 SQUARE = Domain.square(3)
 POINTS, OTHERS = np.random.default_rng(0).random((2, 5, 2))

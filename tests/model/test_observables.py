@@ -3,7 +3,6 @@ import json
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.observables import (
     FirstPassage,
     PointValue,
@@ -12,6 +11,7 @@ from spdefenics.model.observables import (
     parse_observables,
 )
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 PROBLEM = Problem(Domain.square(2), unknowns=["u", "v"], parameters={"limit": 0.5})
 

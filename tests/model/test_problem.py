@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model.noise import MaternNoise, ScalarNoise, SpectralNoise
 from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError
 
 NOISE = SpectralNoise(r=1.5)
 SYSTEM = {"unknowns": ["u", "V"]}

@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.runtime.errors import InputError
 
 PROBLEM = Problem(Domain.interval(2), T=0.3)
 

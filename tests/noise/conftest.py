@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.fem.blocks import new_block
+from spdefenics.blocks.block import new_block
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.noise.build import build_field

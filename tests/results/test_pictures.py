@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError
 from spdefenics.results import storage
 from spdefenics.results.convergence import Convergence, plot_convergence
 from spdefenics.results.fields import Fields
 from spdefenics.results.pictures import canvas, fields, simplices, views
 from spdefenics.results.pictures.raster import rasterise
 from spdefenics.results.simulation import Simulation
+from spdefenics.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 

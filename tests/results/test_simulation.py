@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import InputError, StudyWarning
 from spdefenics.results.simulation import Simulation
+from spdefenics.runtime.errors import InputError, StudyWarning
 
 
 def plane_at(function):

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from spdefenics.errors import InputError
 from spdefenics.results import statistics
+from spdefenics.runtime.errors import InputError
 
 quick = settings(derandomize=True, deadline=None, max_examples=60)
 samples = st.lists(st.floats(-1e6, 1e6) | st.just(math.inf), min_size=1, max_size=150).map(np.array)

@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 from spdefenics.domain.domain import Domain
-from spdefenics.errors import ComputationError, InputError
 from spdefenics.results import storage
 from spdefenics.results.simulation import Simulation
+from spdefenics.runtime.errors import ComputationError, InputError
 
 
 def contents(folder):

@@ -14,9 +14,9 @@ import psutil
 import pytest
 
 import spdefenics as spde
-from spdefenics import files
-from spdefenics.fem.compiler import load_library
+from spdefenics.blocks.compiler import load_library
 from spdefenics.noise.store import stored
+from spdefenics.runtime import files
 from spdefenics.sampling import checkpoint
 from spdefenics.studies.setup import Setup
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from spdefenics.sampling.checkpoint import Block, Checkpoint, read_tallies
 from spdefenics.sampling.sampler import _Queue
-from spdefenics.sampling.statistics import Tally, joined, missing, moments, overlap, size
+from spdefenics.sampling.tally import Tally, joined, missing, moments, overlap, size
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=60)
 sets = st.sets(st.integers(0, 40))

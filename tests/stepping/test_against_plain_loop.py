@@ -9,10 +9,10 @@ from dolfinx import fem
 from scipy.sparse.linalg import splu
 
 import spdefenics as spde
-from spdefenics.fem.compiler import compile_form
+from spdefenics.blocks.compiler import compile_form
 from spdefenics.model.settings import parse_settings
+from spdefenics.planning.plan import Plan
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.resources import Plan
 from spdefenics.studies.setup import Setup
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"

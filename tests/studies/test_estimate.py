@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import spdefenics as spde
-from spdefenics.studies import search
-from spdefenics.studies.resources import OutOfMemory
+from spdefenics.planning.plan import OutOfMemory
+from spdefenics.studies.estimate import search
 
 ENERGY = {"observe": {"energy": "u^2"}, "quantity": "energy"}
 SEALED = {"default": {"flux": 0}}

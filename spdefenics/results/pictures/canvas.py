@@ -14,11 +14,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from spdefenics import files
-from spdefenics.errors import InputError
-from spdefenics.parallel import IS_ROOT
 from spdefenics.results.storage import Location
 from spdefenics.results.tables import printable
+from spdefenics.runtime import files
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import IS_ROOT
 
 Z_95 = 1.96
 INK = "0.15"

@@ -1,0 +1,1 @@
+"""The vectorised runtime: blocks of samples, their kernels and their factorisations."""

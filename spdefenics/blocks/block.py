@@ -1,0 +1,70 @@
+"""Blocks of samples, `array[row, sample]`, and the matrix products that act on them.
+
+An operation is bound to its arrays once and then called with no arguments at every step.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from spdefenics.blocks.compiler import load_library, source_text
+
+type Array = NDArray[np.float64]
+type Matrix = Array | sparse.csr_array
+type Operation = Callable[[], Any]
+
+LANES = 8  # block widths are multiples of this
+
+
+def new_block(rows: int, width: int) -> Array:
+    """Return zeros[rows, width], aligned to a cache line."""
+    assert width % LANES == 0
+    raw = np.zeros(rows * width + LANES)
+    offset = -raw.ctypes.data % 64 // 8
+    return raw[offset : offset + rows * width].reshape(rows, width)
+
+
+def bind(function: Callable[..., Any], *arguments: NDArray[Any] | int | None) -> Operation:
+    """Fix a C function's arguments. The operation keeps its arrays alive."""
+
+    def to_c(argument: NDArray[Any] | int | None) -> Any:
+        if isinstance(argument, np.ndarray):
+            assert argument.flags.c_contiguous
+            return argument.ctypes.data_as(ctypes.c_void_p)
+        return None if argument is None else ctypes.c_int64(argument)
+
+    return functools.partial(function, *map(to_c, arguments))
+
+
+@functools.cache
+def library() -> ctypes.CDLL:
+    """Return the compiled `block.c`."""
+    text = source_text(Path(__file__).with_suffix(".c"))
+    return load_library(text, lambda: text)
+
+
+def product(matrix: Matrix, x: Array, out: Array, *, add: bool = False) -> Operation:
+    """Bind `out = matrix @ x`, or `out += matrix @ x` for a sparse matrix."""
+    assert matrix.shape == (len(out), len(x))
+    if isinstance(matrix, np.ndarray):
+        assert not add
+        dense = np.ascontiguousarray(matrix)
+        return bind(library().dense_product, x.shape[1], len(out), len(x), dense, x, out)
+    return bind(library().sparse_product, x.shape[1], len(out), *_csr(matrix), x, out, int(add))
+
+
+def squared_distance(mass: sparse.csr_array, x: Array, y: Array, out: Array) -> Operation:
+    """Bind `out[s] += (x - y)[:, s] @ mass @ (x - y)[:, s]`, for a symmetric `mass`."""
+    half = sparse.triu(mass) + sparse.triu(mass, 1)
+    return bind(library().squared_distance, x.shape[1], len(x), *_csr(half), x, y, out)
+
+
+def _csr(matrix: sparse.sparray) -> tuple[NDArray[np.int64], NDArray[np.int32], Array]:
+    rows = sparse.csr_array(matrix)
+    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False), rows.data

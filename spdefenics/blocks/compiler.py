@@ -1,0 +1,112 @@
+"""Compile C and UFL into a cache that survives kills, crowds of ranks and mixed CPUs."""
+
+import ctypes
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+from collections.abc import Callable
+from pathlib import Path
+
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+
+from spdefenics.runtime import signals
+from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.files import atomic, cache_folder, locked
+
+# No -ffast-math: it lets the compiler assume that there is no NaN to catch.
+_PORTABLE = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math"]
+_TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
+_SEAL = hashlib.sha256().digest_size
+
+
+def source_text(path: Path) -> str:
+    """Return a C file of the package, with the header that they all share."""
+    return Path(__file__).with_name("lanes.h").read_text() + path.read_text()
+
+
+def load_library(key: str, source: Callable[[], str], *, link: tuple[str, ...] = ()) -> ctypes.CDLL:
+    """Return the library that `key` names; `source` is called only if it must be compiled."""
+    command = shlex.split(os.environ.get("CC") or "cc")
+    name = hashlib.sha256(repr((key, command, link, _processor())).encode()).hexdigest()[:32]
+    path = cache_folder("kernels") / f"{name}.so"
+    if not _is_whole(path):
+        with locked(path.with_suffix(".lock")):
+            if not _is_whole(path):
+                _compile(command, source(), link, path)
+    return ctypes.CDLL(str(path))
+
+
+def _is_whole(path: Path) -> bool:
+    # Loading a damaged library would crash the process, so each ends in its own digest.
+    content = path.read_bytes() if path.exists() else b""
+    return hashlib.sha256(content[:-_SEAL]).digest() == content[-_SEAL:]
+
+
+def _compile(command: list[str], source: str, link: tuple[str, ...], path: Path) -> None:
+    signals.raise_pending()  # one may have come while another rank held the lock
+    with atomic(path) as draft:
+        for tuning in _TUNINGS:
+            line = [*command, *_PORTABLE, *tuning, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
+            try:
+                done = subprocess.run(line, input=source, text=True, capture_output=True)
+            except FileNotFoundError:
+                raise ComputationError(
+                    f"The C compiler {command[0]!r} is not on PATH. Activate the environment, "
+                    "or name a compiler in CC."
+                ) from None
+            if done.returncode == 0:
+                with draft.open("ab") as library:
+                    library.write(hashlib.sha256(draft.read_bytes()).digest())
+                return
+            # A compiler that was stopped has not refused the flags: a slower kernel would be kept.
+            signals.raise_pending()
+            if done.returncode < 0:
+                break
+        raise ComputationError(
+            f"The C compiler {command[0]!r} failed. Check CC and the space in {path.parent}.\n"
+            f"{done.stderr[-1000:]}"
+        )
+
+
+@functools.cache
+def _processor() -> str:
+    """Name the instruction set: cluster nodes of different kinds share a home folder."""
+    listing = Path("/proc/cpuinfo")
+    lines = listing.read_text().split("\n\n")[0].splitlines() if listing.exists() else []
+    features = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    return repr((platform.machine(), platform.libc_ver(), features or platform.node()))
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    """Compile a form with DOLFINx, in a folder of its own that is rebuilt unless it is whole."""
+    folder = cache_folder("forms") / form.signature()[:32]
+    options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 1}
+    seal = folder.with_suffix(".seal")
+    try:
+        with locked(folder.with_suffix(".lock")):
+            # A killed compile leaves files on which FFCx would wait in vain, every time.
+            if not seal.exists() or seal.read_bytes() != _digest(folder):
+                for leftover in folder.glob("*.*"):
+                    leftover.unlink()
+            compiled = fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+            if not seal.exists() or seal.read_bytes() != _digest(folder):
+                seal.write_bytes(_digest(folder))
+    except Exception as error:  # cffi, setuptools and FFCx each have their own
+        signals.raise_pending()  # the signal may be what ended the compiler
+        raise ComputationError(
+            f"FFCx could not compile a form ({type(error).__name__}: {error}). Check that the "
+            f"environment's C compiler is on PATH and that {folder.parent} has space."
+        ) from error
+    return compiled
+
+
+def _digest(folder: Path) -> bytes:
+    digest = hashlib.sha256()
+    for path in sorted(folder.glob("*.*")):
+        digest.update(path.name.encode() + (path.read_bytes() if path.suffix == ".so" else b""))
+    return digest.digest()

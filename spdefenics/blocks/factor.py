@@ -1,0 +1,122 @@
+"""One sparse factorisation, laid out so that a single sweep solves for a whole block."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spdefenics.blocks.block import Array, Operation, bind, library, new_block
+from spdefenics.runtime.errors import ComputationError
+
+try:
+    from sksparse import cholmod
+    from sksparse.cholmod import cho_factor  # noqa: F401  (versions before 0.5 lack it, and differ)
+except ImportError:
+    cholmod = None
+
+_PANEL = 4
+
+
+class _Panels(NamedTuple):
+    start: NDArray[np.int64]
+    row: NDArray[np.int32]
+    value: Array
+
+
+class Factor:
+    """Factors of `matrix[rows, rows]`, which eliminate a block's `rows` in the order given."""
+
+    def __init__(self, matrix: sparse.csr_array, rows: NDArray[np.int32]) -> None:
+        lower, upper = _triangles(sparse.csc_array(matrix[rows][:, rows]))
+        self._lower, lower_blocks = _cut(lower, rows)
+        self._upper, upper_blocks = (
+            (self._lower, lower_blocks) if upper is None else _cut(upper, rows)
+        )
+        self._inverse = np.linalg.inv(lower_blocks @ upper_blocks.swapaxes(1, 2))
+
+        # The last panel is filled up with copies of its first row.
+        last, spare = len(self._inverse) - 1, -len(rows) % _PANEL
+        self._pivots = np.append(rows, [rows[last * _PANEL]] * spare).astype(np.int32)
+        self._inverse[last, _PANEL - spare :] = self._inverse[last, 0]
+
+    @property
+    def multiplications(self) -> int:
+        """The multiply-adds of one solve, for one sample."""
+        return self._lower.value.size + self._upper.value.size + self._inverse.size
+
+    def sweep(self, rhs: Array, out: Array) -> Operation:
+        """Bind the solve, which returns the first sample that is not finite.
+
+        It uses up `rhs`, which may be `out` itself.
+        """
+        width = rhs.shape[1]
+        factors = (self._pivots, self._inverse, *self._lower, *self._upper)
+        return bind(
+            library().sweep, width, len(self._inverse), *factors, rhs, out, new_block(1, width)
+        )
+
+
+def to_petsc(matrix: sparse.csr_array) -> PETSc.Mat:
+    """Copy a matrix to PETSc."""
+    matrix.sort_indices()
+    rows = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
+    return PETSc.Mat().createAIJ(matrix.shape, csr=rows, comm=PETSc.COMM_SELF)
+
+
+def is_symmetric(matrix: sparse.csr_array) -> bool:
+    """Say whether a matrix equals its transpose up to rounding."""
+    scale = np.sqrt(abs(matrix.diagonal()))
+    skew = sparse.coo_array(matrix - matrix.T)
+    return bool(np.all(abs(skew.data) <= 1e-14 * scale[skew.row] * scale[skew.col]))
+
+
+def ordered(matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int) -> NDArray[np.int32]:
+    """Return `rows` in an order that keeps the factors of `matrix[rows, rows]` sparse."""
+    if dim == 1 or len(rows) < 20:
+        kind = "rcm"
+    else:
+        kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    inner = abs(matrix[rows][:, rows])
+    pattern = to_petsc(sparse.csr_array(inner + inner.T))
+    order = pattern.getOrdering(kind)[0].getIndices().copy()
+    pattern.destroy()
+    return rows[order]
+
+
+def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:
+    """Return L and the transpose of U with matrix = L U; None stands for L again."""
+    if cholmod is not None and is_symmetric(matrix.T):
+        try:
+            return sparse.csc_array(cholmod.cholesky(matrix, lower=True, order=None)), None
+        except cholmod.CholmodNotPositiveDefiniteError:
+            pass
+    # A positive definite symmetric part, which a step's matrix has, makes pivoting needless.
+    try:
+        lu = splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:
+        lu = None
+    unmoved = np.arange(matrix.shape[0])
+    if lu is None or not np.array_equal(lu.perm_r, unmoved) or np.any(lu.perm_c != unmoved):
+        raise ComputationError("The matrix of a step is singular. Take more steps, or check c.")
+    return sparse.csc_array(lu.L), sparse.csc_array(lu.U.T)
+
+
+def _cut(triangle: sparse.csc_array, rows: NDArray[np.int32]) -> tuple[_Panels, Array]:
+    size = triangle.shape[0]
+    count = -(-size // _PANEL)
+    columns = (triangle.indptr.astype(np.int64), triangle.indices.astype(np.int32, copy=False))
+    start = np.zeros(count + 1, np.int64)
+
+    def cut(*target: NDArray[Any] | None) -> None:
+        bind(
+            library().cut_panels, size, *columns, triangle.data, np.full(size, -1), start, *target
+        )()
+
+    cut(None, None, None)
+    row, value = np.zeros(start[-1], np.int32), np.zeros((start[-1], _PANEL))
+    diagonal = np.tile(np.eye(_PANEL), (count, 1, 1))
+    cut(row, value, diagonal)
+    return _Panels(start, rows[row], value), diagonal

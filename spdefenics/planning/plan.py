@@ -1,0 +1,208 @@
+"""Choose the block width and the kind of solve from the problem's size and the memory at hand.
+
+The sizes are estimates made before anything is allocated; docs/performance.md compares them with
+measured peaks.
+"""
+
+import functools
+import math
+import resource
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+from mpi4py import MPI
+
+from spdefenics.blocks.block import LANES
+from spdefenics.model.noise import Noise, ScalarNoise, SpectralNoise
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.noise.build import MOST_BY_DEFAULT, MOST_DENSE, MOST_UNTRUNCATED, has_sparse_form
+from spdefenics.noise.karhunen import LANDMARKS, MOST_KERNEL_MODES
+from spdefenics.noise.regularity import regularity
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import WORLD, node
+
+_LIBRARIES = 250e6  # bytes, before any mesh
+_BYTES_PER_CELL = {1: 300, 2: 400, 3: 600}
+_ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 15}
+_RATIONAL_TERMS = 11
+
+
+class OutOfMemory(InputError):
+    """The run would not fit."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`widths` are the block widths that fit, the best first."""
+
+    widths: list[int]
+    direct: bool
+    direct_eigenproblem: bool
+    needed: float  # bytes for each rank
+
+    def describe(self, settings: Settings, width: int) -> dict[str, Any]:
+        """Return what was chosen, for a result's record."""
+        kind = (
+            "direct" if self.direct else "petsc_options" if settings.petsc_options else "multigrid"
+        )
+        eigenproblem = {"direct_eigenproblem": self.direct_eigenproblem}
+        return {"kind": kind, "block_width": width, "ranks": WORLD.size} | eigenproblem
+
+
+def available_memory(settings: Settings) -> float:
+    """Collective. Return the bytes that each rank may use, what it already holds included."""
+    if settings.memory_gb is not None:
+        return settings.memory_gb * 1e9
+    _ranks_per_node()
+    free, own = float(psutil.virtual_memory().available), psutil.Process().memory_info()
+    for limit in _group_limits():
+        free = min(free, limit - node()[0].size * own.rss)
+    share = own.rss + 0.9 * free / node()[0].size
+    if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        share = min(share, addresses - own.vms + own.rss)
+    return float(WORLD.allreduce(share, MPI.MIN))
+
+
+@functools.cache
+def _ranks_per_node() -> int:
+    """Collective on first use, which `available_memory` sees to."""
+    return int(WORLD.allreduce(node()[0].size, MPI.MIN))
+
+
+def _group_limits() -> list[int]:
+    """Return the memory limits that a container or a scheduler has set."""
+    root, limits = Path("/sys/fs/cgroup"), []
+    with suppress(OSError, IndexError):
+        own = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # "max" where there is none
+                limits.append(int((root / group / "memory.max").read_text()))
+    return limits
+
+
+def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, float]:
+    """Return about how many cells and dofs the mesh has after `refine` refinements."""
+    domain = problem.domain
+    growth = 2.0 ** (domain.dim * refine)
+    vertices = domain.mesh.topology.index_map(0).size_local
+    if refine:  # the boundary's share shrinks
+        simplices = {1: 1, 2: 2, 3: 6}[domain.dim] if domain.mesh.ufl_cell().is_simplex else 1
+        inside = domain.cells / simplices
+        vertices = inside * growth + (vertices - inside) * growth / 2**refine
+    return domain.cells * growth, vertices * degree**domain.dim
+
+
+def factor_entries(dofs: float, dim: int) -> float:
+    """Return about how many entries nested dissection leaves in a Cholesky factor."""
+    return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
+
+
+def make_plan(
+    problem: Problem,
+    settings: Settings,
+    available: float,
+    *,
+    refines: Sequence[int],
+    modes: Mapping[str, int | str | None],
+    samples: int,
+    fields: int = 0,
+    numbers: float = 0,
+) -> Plan:
+    """Plan for levels with these `refines`, or refuse. The statistics hold `fields` functions on
+    the finest mesh and `numbers` numbers more."""
+    dim, unknowns = problem.domain.dim, len(problem.unknowns)
+    sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
+    cells, dofs = max(sizes)
+    all_dofs, entries = sum(n for _, n in sizes), factor_entries(dofs, dim)
+    row = _ENTRIES_PER_ROW[dim] * settings.degree
+
+    # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
+    sharing = 1 if settings.memory_gb is not None else _ranks_per_node()
+    mesh = _LIBRARIES + 1.2 * cells * _BYTES_PER_CELL[dim] + 60 * row * dofs
+    held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
+    solvers, lane, finding = unknowns + (problem.initial_noise is not None), 0.0, 0.0
+    colouring = 0  # solvers that the levels on one mesh share
+    for name, noise in noises(problem).items():
+        count = _basis_size(noise, modes[name] or _likely_modes(problem, name, dofs), dofs)
+        if count is None:
+            colouring += _RATIONAL_TERMS
+            lane += 8 * (cells * math.comb(dim + settings.degree, dim) * 1.3 + 3 * dofs)
+            held += 150 * row * dofs
+        else:
+            held += 8 * dofs * count / sharing
+            workspace = 8 * dofs * (6 * dofs if count > dofs / 3 else 4 * count + 40)
+            if not isinstance(noise, SpectralNoise | ScalarNoise):
+                workspace = 16 * dofs * count + 60 * min(dofs, max(LANDMARKS, 2 * count)) ** 2
+            finding = max(finding, workspace)
+    lane += 8 * unknowns * (3 * all_dofs + 3 * dofs + 2 * dofs * (len(sizes) - 1))
+
+    pieces = [piece for equation in problem.equations.values() for piece in equation.pieces]
+    triangles = 1 if all(piece.b.is_zero for piece in pieces) else 2
+    systems = [n for _, n in solvers * sizes + colouring * list(set(sizes))]
+    factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
+    multigrid = 70 * row * sum(systems)
+    direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
+    finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
+    eigenproblem = mesh + finding / sharing
+
+    def need(direct: bool, width: int) -> float:
+        if not direct:
+            return max(eigenproblem, held + multigrid + width * lane)
+        # Blocks are not touched until the factorisation's own workspace is gone.
+        return max(eigenproblem, held + factors + max(width * lane, 14 * triangles * entries))
+
+    for direct in (False,) if settings.petsc_options else (True, False):
+        widths = [
+            w for w in _widths(settings, dofs, samples, direct) if need(direct, w) <= available
+        ]
+        if widths:
+            return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]))
+    raise OutOfMemory(
+        f"This run would need about {need(False, settings.block_width or LANES) / 1e9:.3g} GB of "
+        f"memory on each rank, for {dofs:.3g} dofs, and {available / 1e9:.3g} GB is available. "
+        "Lower run.refine, noise.modes, run.samples or the number of run.times; use fewer ranks "
+        "on a node; or state the true limit as run.memory_gb."
+    )
+
+
+def noises(problem: Problem) -> dict[str, Noise]:
+    """Return the problem's noises: each unknown's, and the initial one as xi."""
+    found = {name: equation.noise for name, equation in problem.equations.items()}
+    return {name: each for name, each in {**found, "xi": problem.initial_noise}.items() if each}
+
+
+def is_damped(problem: Problem, name: str) -> bool:
+    """Say whether diffusion smooths what one of `noises` adds."""
+    return name in problem.equations and problem.equations[name].diffusive
+
+
+def _likely_modes(problem: Problem, name: str, dofs: float) -> int | str:
+    """Return the most that the default may come to, which only the spectrum itself decides."""
+    noise, dim = noises(problem)[name], problem.domain.dim
+    if not isinstance(noise, SpectralNoise):
+        return MOST_KERNEL_MODES
+    beta = regularity(noise, dim, damped=is_damped(problem, name))
+    rough = beta is not None and (dim == 1 or 0 < beta < 0.6 * dim)
+    return "all" if rough and dofs <= MOST_UNTRUNCATED[dim] else MOST_BY_DEFAULT
+
+
+def _basis_size(noise: Noise, modes: int | str, dofs: float) -> float | None:
+    if isinstance(modes, int):
+        return min(dofs, modes)
+    return None if has_sparse_form(noise) and dofs > MOST_DENSE else dofs
+
+
+def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:
+    """Wide blocks hide Python's share of a step on small meshes; narrow ones feed more ranks."""
+    if settings.block_width is not None:
+        return [settings.block_width]
+    best = LANES if not direct else 256 if dofs < 100 else 64 if dofs < 1000 else 32
+    while best > LANES and best // 2 * WORLD.size >= samples:
+        best //= 2
+    widths = [256, 128, 64, 32, 16, LANES]
+    return [w for w in widths if w <= best] + [w for w in widths if w > best]

@@ -1,0 +1,262 @@
+"""MPI manners: ranks fail together, wait without spinning, and share large arrays per node."""
+
+import atexit
+import functools
+import math
+import os
+import shutil
+import sys
+import time
+import traceback
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from types import TracebackType
+from typing import Any, NoReturn, cast
+
+import numpy as np
+import threadpoolctl
+from mpi4py import MPI
+from mpi4py.util import pkl5
+from numpy.typing import NDArray
+
+from spdefenics.runtime import signals
+from spdefenics.runtime.errors import ComputationError, Error, Interrupted, warn
+
+WORLD = pkl5.Intracomm(MPI.COMM_WORLD)  # sends objects larger than 2 GB too
+IS_ROOT = WORLD.rank == 0
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_PATIENCE = 60.0  # seconds that a failed rank waits for the others before it ends the job
+_alone = ContextVar("alone", default=False)
+_shared_windows: list[tuple[MPI.Win, "weakref.ref[Any]"]] = []
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Let this rank act as if it were the only one in `together`, `on_root` and `share`."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
+
+
+def _is_alone() -> bool:
+    return WORLD.size == 1 or _alone.get()
+
+
+def wait_for_all(meanwhile: Callable[[], object] = lambda: None) -> None:
+    """Barrier that sleeps, so a waiting rank leaves its core to the working ones."""
+    _completes(WORLD.Ibarrier(), math.inf, meanwhile)
+
+
+def _completes(
+    request: MPI.Request, seconds: float, meanwhile: Callable[[], object] = lambda: None
+) -> bool:
+    deadline, pause = time.monotonic() + seconds, 2e-5
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        meanwhile()
+        time.sleep(pause)
+        pause = min(2 * pause, 2e-3)
+    return True
+
+
+class _Meetings:
+    """Each rank says how it fares, and all learn the worst. A rank that exits says that, too."""
+
+    EXITED, FAILED, INTERRUPTED, WELL = range(4)
+
+    def __init__(self) -> None:
+        self.held = False
+        self._last: tuple[int, int, int] | None = None  # after an exit there can be no other
+
+    def attend(self, state: int, patience: float = math.inf) -> tuple[int, int, int] | None:
+        """Return the worst state, the lowest rank in it, and the lowest rank that has not exited;
+        or None if not all came in time."""
+        if self._last is not None:
+            return self._last
+        memory = MPI.Alloc_mem(16)  # MPI may still write here after Python has freed its own
+        votes = np.frombuffer(memory, np.int64)
+        votes[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
+        if not _completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), patience):
+            return None
+        outcome = (*divmod(int(votes[0]), WORLD.size), int(votes[1]))
+        MPI.Free_mem(memory)
+        self.held, self._last = True, outcome if outcome[0] == self.EXITED else None
+        return outcome
+
+
+_meetings = _Meetings()
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Collective. If the body raises on any rank, every rank raises the same exception.
+
+    The body itself must not hold a collective call that a failing rank would skip.
+    """
+    if _is_alone():
+        yield
+        return
+    try:
+        yield
+        signals.raise_pending()
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        _agree(error)
+    else:
+        _agree(None)
+
+
+def meet() -> None:
+    """Collective. Raise what another rank has met with. It comes before any plain MPI call."""
+    with together():
+        pass
+
+
+@contextmanager
+def no_rank_left_behind() -> Iterator[None]:
+    """Take a failure that came outside `together` to the other ranks, at their next one."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        if _is_alone() or hasattr(error, "reporting_rank"):
+            raise
+        _agree(error, _PATIENCE)
+
+
+def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
+    own = _Meetings.INTERRUPTED if isinstance(failure, KeyboardInterrupt) else _Meetings.FAILED
+    outcome = _meetings.attend(_Meetings.WELL if failure is None else own, patience)
+    if outcome is None:
+        traceback.print_exception(failure, file=sys.__stderr__)
+        _abort(1)
+    state, source, reporting = outcome
+    if state == _Meetings.WELL:
+        return
+    shared: Any
+    if state == _Meetings.EXITED:
+        shared = ComputationError(
+            f"Rank {source} has exited, so the others cannot go on. Every rank must call a study."
+        )
+    else:
+        shared = WORLD.bcast(_portable(failure) if WORLD.rank == source else None, root=source)
+    shared.reporting_rank = reporting
+    raise shared from (None if isinstance(failure, Error | KeyboardInterrupt) else failure)
+
+
+def _portable(error: BaseException | None) -> BaseException:
+    if isinstance(error, Error | Interrupted):
+        return error
+    if isinstance(error, KeyboardInterrupt):
+        return Interrupted("Interrupted.")
+    return ComputationError(f"Rank {WORLD.rank} failed: {type(error).__name__}: {error}")
+
+
+def on_root[T](compute: Callable[[], T]) -> T:
+    """Collective. Run `compute` on rank 0 and give its value, or its exception, to every rank."""
+    value = None
+    with together():
+        if IS_ROOT or _is_alone():
+            value = compute()
+    return cast(T, value if _is_alone() else WORLD.bcast(value))
+
+
+@functools.cache
+def node() -> tuple[MPI.Intracomm, MPI.Intracomm]:
+    """Collective on first use. Return this node's ranks, and the first ranks of all nodes."""
+    local = cast(MPI.Intracomm, MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
+    leaders = MPI.COMM_WORLD.Split(0 if local.rank == 0 else MPI.UNDEFINED)
+    return local, cast(MPI.Intracomm, leaders)
+
+
+def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
+    """Collective. Return rank 0's matrix on every rank, held once per node in shared memory."""
+    if _is_alone():
+        assert array is not None
+        return array
+    meet()
+    _free_unused_windows()
+    local, leaders = node()
+    shape = WORLD.bcast(None if array is None else array.shape)
+    size = int(np.prod(shape))
+    if not WORLD.allreduce(8 * size < 0.9 * _free_shared_memory(), MPI.LAND):
+        copy: NDArray[np.float64] = WORLD.bcast(array)
+        if IS_ROOT:
+            warn(
+                f"/dev/shm has no room for the noise's basis of {8e-6 * size:.0f} MB, so each rank "
+                "holds a copy. In a container, raise --shm-size."
+            )
+        return copy
+    window = MPI.Win.Allocate_shared(8 * size if local.rank == 0 else 0, 8, comm=local)
+    flat = np.frombuffer(window.Shared_query(0)[0], np.float64, size)
+    if array is not None:
+        flat[:] = array.ravel()
+    if local.rank == 0:
+        for start in range(0, size, 2**27):
+            leaders.Bcast(flat[start : start + 2**27])
+    wait_for_all()
+    _shared_windows.append((window, weakref.ref(flat)))
+    return flat.reshape(shape)
+
+
+def _free_shared_memory() -> float:
+    # MPI maps more than there is without complaint, and the first write then ends in SIGBUS.
+    with suppress(OSError):
+        return shutil.disk_usage("/dev/shm").free
+    return math.inf
+
+
+def _free_unused_windows() -> None:
+    # Freeing is collective, so it cannot be left to each rank's garbage collector.
+    used = np.array([array() is not None for _, array in _shared_windows], dtype=np.int8)
+    MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, used, MPI.MAX)
+    for index in np.flatnonzero(used == 0)[::-1]:
+        _shared_windows.pop(index)[0].Free()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Use one BLAS thread a rank, unless the environment states a count."""
+    stated = any(os.environ.get(name) for name in _THREAD_VARIABLES)
+    with threadpoolctl.threadpool_limits(None if stated else 1):
+        yield
+
+
+def end_all_ranks_on_failure() -> None:
+    """Make an uncaught exception or an early exit end the whole job, which would otherwise hang."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        reporting = getattr(error, "reporting_rank", 0 if WORLD.size == 1 else None)
+        if reporting is None:
+            if not IS_ROOT:
+                time.sleep(2)  # if rank 0 failed too, its message is the only one
+            report(kind, error, trace)
+            _abort(getattr(error, "exit_code", 130 if kind is KeyboardInterrupt else 1))
+        at_prompt = hasattr(sys, "ps1") or sys.flags.interactive
+        if isinstance(error, Interrupted) and not at_prompt:
+            if reporting == WORLD.rank:
+                print(error, file=sys.stderr)
+            sys.exit(error.exit_code)
+        if reporting == WORLD.rank:
+            report(kind, error, trace)
+
+    sys.excepthook = hook
+    if WORLD.size > 1:
+        atexit.register(_take_leave)
+
+
+def _take_leave() -> None:
+    if not MPI.Is_finalized():
+        # Until they have met, the other ranks may not even have imported this package.
+        _meetings.attend(_Meetings.EXITED, math.inf if _meetings.held else 2.0)
+
+
+def _abort(code: int) -> NoReturn:
+    sys.stderr.flush()
+    time.sleep(0.3)  # lets mpirun forward the message
+    WORLD.Abort(code)

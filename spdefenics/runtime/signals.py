@@ -1,0 +1,50 @@
+"""SIGINT and SIGTERM during a study: noted at once, acted on where it is safe."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from spdefenics.runtime.errors import Interrupted
+
+_received: list[int] = []
+
+
+@contextmanager
+def caught(*, at_once: bool) -> Iterator[None]:
+    """Catch both signals. Unless `at_once`, they wait for `raise_pending`."""
+
+    def handler(number: int, frame: FrameType | None) -> None:
+        _received.append(number)
+        if at_once:
+            raise_pending()
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    except BaseException:
+        _received.clear()
+        raise
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)
+    if _received:  # it came after the last look, so it is for whoever handles signals now
+        number, _received[:] = signal.Signals(_received[0]), []
+        signal.raise_signal(number)
+
+
+def pending() -> bool:
+    """Say whether a signal has come."""
+    return bool(_received)
+
+
+def raise_pending() -> None:
+    """Raise `Interrupted` if a signal has come."""
+    if _received:
+        number = _received[0]
+        _received.clear()
+        raise Interrupted(f"Stopped by {signal.Signals(number).name}.", 128 + number)

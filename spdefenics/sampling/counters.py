@@ -1,0 +1,66 @@
+"""Three counters that all ranks share, so that no rank has to hand out work."""
+
+import numpy as np
+from mpi4py import MPI
+
+from spdefenics.runtime.parallel import IS_ROOT, WORLD
+
+_NEXT_BLOCK, _WORK_DONE = 0, 1  # the count of calls to stop follows the work done
+
+
+class Counters:
+    """Atomic counters in rank 0's memory. Opening and closing are collective.
+
+    On some networks rank 0 answers only while it is inside MPI, so only a claim waits for it.
+    """
+
+    def __init__(self) -> None:
+        self.work_done, self.stopped = 0, False  # as last heard
+        self._claimed = 0
+        self._unsent, self._sent, self._answer = np.zeros((3, 2), np.int64)
+        self._request: MPI.Request | None = None
+        self._window = None
+        if WORLD.size > 1:
+            self._window = MPI.Win.Allocate(8 * 3 if IS_ROOT else 0, 8, comm=MPI.COMM_WORLD)
+            self._window.Lock_all()
+            if IS_ROOT:
+                self._window.Put(np.zeros(3, np.int64), 0)
+                self._window.Flush(0)
+            WORLD.Barrier()
+
+    def claim(self, blocks: int) -> int:
+        """Take the next blocks, and return the number of the first."""
+        if self._window is None:
+            self._claimed += blocks
+            return self._claimed - blocks
+        first = np.zeros(1, np.int64)
+        self._window.Fetch_and_op(np.array([blocks], np.int64), first, 0, _NEXT_BLOCK)
+        self._window.Flush(0)
+        return int(first[0])
+
+    def report(self, work: int, *, stop: bool) -> None:
+        """Add to the work done, ask all to stop if need be, and hear what the others have said."""
+        self.stopped |= stop
+        if self._window is None:
+            self.work_done += work
+            return
+        self._unsent += work, stop
+        if self._heard():
+            self._sent[:], self._unsent[:] = self._unsent, 0
+            self._request = self._window.Rget_accumulate(self._sent, self._answer, 0, _WORK_DONE)
+            self._heard()
+        WORLD.Iprobe()  # lets rank 0 answer
+
+    def _heard(self) -> bool:
+        if self._request is not None and self._request.Test():
+            work, stops = (self._answer + self._sent).tolist()
+            self.work_done, self.stopped, self._request = work, self.stopped or stops > 0, None
+        return self._request is None
+
+    def close(self) -> None:
+        """Free the counters."""
+        if self._window is not None:
+            if self._request is not None:
+                self._request.Wait()
+            self._window.Unlock_all()
+            self._window.Free()

@@ -1,0 +1,179 @@
+"""Statistics that merge: the same object serves blocks, ranks and checkpoints."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import comb
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spdefenics.blocks.block import Array
+
+type Ranges = NDArray[np.int64]  # rows of (first, one past the last)
+
+
+def moments(values: Array, order: int = 2) -> Array:
+    """Reduce the last axis to [mean, Σ (x − mean)², …, Σ (x − mean)^order]."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        # Measured from one of the values, equal values have no spread at all.
+        deviation = values - values[..., :1]
+        offset = deviation.mean(axis=-1, keepdims=True)
+        deviation -= offset
+        sums, power = [values[..., 0] + offset[..., 0]], deviation
+        for _ in range(order - 1):
+            power = power * deviation
+            sums.append(power.sum(axis=-1))
+    return np.array(sums)
+
+
+def merge_moments(a: Array, count_a: int, b: Array, count_b: int) -> Array:
+    """Return the moments of two sets together, by shifting each to the common mean."""
+    merged, count = a + b, count_a + count_b
+    with np.errstate(over="ignore", invalid="ignore"):
+        gap = b[0] - a[0]
+        merged[0] = a[0] + gap * (count_b / count)
+        for part, size, shift in (
+            (a, count_a, -gap * (count_b / count)),
+            (b, count_b, gap * (count_a / count)),
+        ):
+            powers = [1.0, shift]
+            for order in range(2, len(a) + 1):
+                powers.append(powers[-1] * shift)
+                merged[order - 1] += size * powers[order]
+                for lower in range(2, order):
+                    merged[order - 1] += (
+                        comb(order, lower) * part[lower - 1] * powers[order - lower]
+                    )
+    return merged
+
+
+def variance(sums: Array, count: int, *, random: bool) -> Array:
+    """Return the sample variance from `moments`. One sample tells nothing about a random spread."""
+    if count > 1:
+        return sums[1] / (count - 1)
+    return np.full(sums.shape[1:], np.nan if random or count == 0 else 0.0)
+
+
+@dataclass
+class Tally:
+    """What a set of finished samples leaves behind.
+
+    `moments` merge as above, `sums` add, and `values[…, sample]` are kept for each sample. `ranges`
+    lists the samples, in the order of `values`.
+    """
+
+    count: int = 0
+    ranges: list[Ranges] = field(default_factory=list)
+    moments: dict[str, Array] = field(default_factory=dict)
+    sums: dict[str, Array] = field(default_factory=dict)
+    values: dict[str, list[Array]] = field(default_factory=dict)
+
+    @classmethod
+    def of_block(
+        cls,
+        first: int,
+        count: int,
+        moments: Mapping[str, Array],
+        sums: Mapping[str, Array] | None = None,
+        values: Mapping[str, Array] | None = None,
+    ) -> Self:
+        """Return the tally of one block. It copies the arrays."""
+        return cls(
+            count,
+            [np.array([[first, first + count]])],
+            {name: array.copy() for name, array in moments.items()},
+            {name: array.copy() for name, array in (sums or {}).items()},
+            {name: [array[..., :count].copy()] for name, array in (values or {}).items()},
+        )
+
+    def absorb(self, other: "Tally") -> Self:
+        """Take in a tally of other samples, which must not be used afterwards."""
+        # What can fail comes first: a tally is saved after a failure, and must still be true.
+        merged = {
+            name: merge_moments(own, self.count, other.moments[name], other.count)
+            for name, own in self.moments.items()
+            if name in other.moments
+        }
+        added = {n: own + other.sums[n] for n, own in self.sums.items() if n in other.sums}
+        self.moments = self.moments | other.moments | merged
+        self.sums = self.sums | other.sums | added
+        for name, parts in other.values.items():
+            self.values.setdefault(name, []).extend(parts)
+        self.ranges += other.ranges
+        self.count += other.count
+        return self
+
+    @property
+    def done(self) -> Ranges:
+        """The samples, as few ranges as can hold them, ascending."""
+        self._sort()
+        return self.ranges[0]
+
+    @property
+    def samples(self) -> NDArray[np.int64]:
+        """The samples' indices, ascending."""
+        return _expanded(self.done)
+
+    def per_sample(self, name: str) -> Array:
+        """Return `values[…, sample]` in the order of `samples`."""
+        self._sort()
+        return self.values[name][0]
+
+    def _sort(self) -> None:
+        if len(self.ranges) != 1:
+            ranges = np.concatenate([np.zeros((0, 2), np.int64), *self.ranges])
+            for parts in self.values.values():
+                parts[:] = [np.concatenate(parts, axis=-1)[..., np.argsort(_expanded(ranges))]]
+            self.ranges = [joined(ranges)]
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Return the tally as named arrays."""
+        return {
+            "done": self.done,
+            **{f"moments.{name}": array for name, array in self.moments.items()},
+            **{f"sums.{name}": array for name, array in self.sums.items()},
+            **{f"values.{name}": self.per_sample(name) for name in self.values},
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        """Undo `to_arrays`."""
+
+        def section(prefix: str) -> dict[str, Array]:
+            return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+        values = {name: [array] for name, array in section("values.").items()}
+        done = arrays["done"]
+        return cls(size(done), [done], section("moments."), section("sums."), values)
+
+
+def size(ranges: Ranges) -> int:
+    """Count the samples in ranges that do not overlap."""
+    return int(np.diff(ranges).sum())
+
+
+def joined(ranges: Ranges) -> Ranges:
+    """Sort ranges that do not overlap, and join those that touch."""
+    edges, counts = np.unique(ranges, return_counts=True)
+    return edges[counts % 2 == 1].reshape(-1, 2)
+
+
+def overlap(sorted_ranges: Ranges, others: Ranges) -> bool:
+    """Say whether any of `others` shares a sample with `sorted_ranges`."""
+    started = np.searchsorted(sorted_ranges[:, 0], others[:, 1], side="left")
+    ended = np.searchsorted(sorted_ranges[:, 1], others[:, 0], side="right")
+    return bool(np.any(started > ended))
+
+
+def missing(done: Ranges, samples: int) -> Ranges:
+    """Return the ranges of the first `samples` samples that are not in `done`."""
+    gaps = np.minimum(np.concatenate([[0], joined(done).ravel(), [samples]]), samples).reshape(
+        -1, 2
+    )
+    return gaps[gaps[:, 0] < gaps[:, 1]]
+
+
+def _expanded(ranges: Ranges) -> NDArray[np.int64]:
+    lengths = ranges[:, 1] - ranges[:, 0]
+    return np.repeat(ranges[:, 1] - np.cumsum(lengths), lengths) + np.arange(lengths.sum())

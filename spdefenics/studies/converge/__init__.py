@@ -1,0 +1,1 @@
+"""Errors and rates against a reference on the same paths."""

@@ -1,0 +1,1 @@
+"""An expectation to a tolerance."""

@@ -1,0 +1,203 @@
+"""The arithmetic of multilevel Monte Carlo: bias, sample counts, diagnostics and the dataset."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import takewhile
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.blocks.block import LANES, Array
+from spdefenics.fem.space import Space
+from spdefenics.fem.transfer import prolongation
+from spdefenics.model.observables import Jump
+from spdefenics.runtime.errors import InputError
+from spdefenics.sampling.tally import Tally, variance
+from spdefenics.studies.folder import Header
+from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
+from spdefenics.studies.simulate.recording import begin_dataset, require_finite
+
+# Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
+VARIANCE_SHARE, BIAS_SHARE = 0.5, 0.2
+_HEAVY_TAIL = 30  # a kurtosis
+GROWTH = 8  # the most that one round multiplies a level's samples by
+
+
+def job_name(level: int) -> str:
+    """Return the name of a level's checkpoint files."""
+    return f"level{level}"
+
+
+class Terms:
+    """The terms of one observable's telescoping sum, each array by level."""
+
+    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool, jumps: Jump) -> None:
+        self.counts = np.array([tally.count for tally in tallies])
+        self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
+        self._means = self._sums[:, 0]
+        self._variances = np.array(
+            [variance(*each, random=random) for each in zip(self._sums, self.counts, strict=True)]
+        )
+        self.mean, self.variance = self._means[:, DIFFERENCE], self._guarded_variance(jumps)
+        self._stderrs = np.sqrt(self.variance / self.counts)
+        self.value, self.stderr = float(self.mean.sum()), float(np.linalg.norm(self._stderrs))
+
+    def _guarded_variance(self, jumps: Jump) -> Array:
+        """Where differences are mostly tiny and seldom large, a few samples show no large one.
+        Allow for some, but for no more than a share of the variance of the level below."""
+        # A passage's large differences all have one sign, and grow rarer only like √k.
+        events, share = (10, 1 / 2) if jumps == "passage" else (1, 1 / 4)
+        found = self._variances[:, DIFFERENCE].copy()
+        _, second, _, fourth = self._sums[0, :, DIFFERENCE]
+        if second > 0 and (jumps or self.counts[0] * (fourth / second) > _HEAVY_TAIL * second):
+            for level in range(1, len(found)):
+                unseen = events * fourth / second / self.counts[level]  # m₄/m₂ is one's square
+                found[level] = np.fmax(found[level], min(unseen, share * found[level - 1]))
+        return found
+
+    def grows(self, tolerance: float) -> bool:
+        """Say whether the last difference surely exceeds the one before: no bias is known then."""
+        if len(self.mean) < 3:
+            return False
+        before, last = abs(self.mean[-2:]) + 2 * self._stderrs[-2:] * [1, -1]
+        return bool(last > max(before, 0.01 * tolerance))
+
+    def bias(self, order: float) -> float:
+        """Sum the levels not run, which shrink by 2^-order each, or slower if the last did."""
+        size, noise = abs(self.mean), np.nan_to_num(self._stderrs)
+        if len(size) < 2:
+            return math.nan
+        last = size[-1]
+        if len(size) > 2:
+            if (surely := size[-1] - noise[-1]) > 0:
+                seen = math.log2(max(size[-2] + noise[-2], 1e-300) / surely)
+                order = min(order, max(seen, order / 2))
+            last = max(last, size[-2] / 2**order)  # the last term may be small by chance
+        return float(last / (2**order - 1))
+
+    def samples_for(self, tolerance: float, costs: Array) -> list[int]:
+        """Return the next round's counts, towards the cheapest that meet the variance's share."""
+        if self.stderr**2 <= VARIANCE_SHARE * tolerance**2:
+            return self.counts.tolist()
+        effort = np.sqrt(self.variance * costs).sum() / (
+            VARIANCE_SHARE * max(tolerance, 1e-150) ** 2
+        )
+        best = np.minimum(1.03 * effort * np.sqrt(self.variance / costs), GROWTH * self.counts)
+        return np.maximum(self.counts, LANES * np.ceil(best / LANES)).astype(int).tolist()
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def diagnostics(self) -> dict[str, Array]:
+        """Return each level's statistics. Consistency above 1 means that a level has different
+        means in its two pairs, by three times the sum of their standard errors."""
+        sums, roots = self._sums[:, :, DIFFERENCE], self.counts**-0.5
+        gap = abs(self._means[1:, COARSE] - self._means[:-1, FINE])
+        # Both sides should have one variance, and a few skewed samples mostly show too little.
+        spread = np.sqrt(np.maximum(self._variances[1:, COARSE], self._variances[:-1, FINE]))
+        noise = 3 * spread * (roots[1:] + roots[:-1]) + 1e-9 * abs(self._means[:-1, FINE])
+        return {
+            "samples": self.counts,
+            "mean": self.mean,
+            "variance": self.variance,
+            "fine_mean": self._means[:, FINE],
+            "fine_variance": self._variances[:, FINE],
+            "kurtosis": self.counts * sums[:, 3] / sums[:, 1] ** 2,
+            "consistency": np.append(0, np.where(gap > 0, gap / noise, 0)),
+        }
+
+
+def absolute_tolerance(goal: Mapping[str, Any], value: float) -> float:
+    """Return the tolerance in the quantity's own units."""
+    return float(goal["tolerance"] * (abs(value) if goal["relative"] else 1))
+
+
+@np.errstate(divide="ignore")  # a term may be exactly 0
+def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.Dataset:
+    """Return an estimate's dataset, from the levels that have samples so far."""
+    record = header.record
+    layout, random = record["layout"], record["random"]
+    listed = (tallies.get(job_name(level), Tally()) for level in range(len(layout["levels"])))
+    used = list(takewhile(lambda tally: tally.count, listed))
+    if not used:
+        raise InputError("This estimate has no finished sample yet. Run the same command again.")
+    for tally in used:
+        require_finite(tally)
+    levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
+    terms = [Terms(used, row, random=random, jumps=j) for row, j in enumerate(layout["jumps"])]
+    biases = [each.bias(order) for each, order in zip(terms, layout["orders"], strict=True)]
+    row = names.index(goal["quantity"])
+    own, diagnostics = terms[row], terms[row].diagnostics()
+
+    costs = np.array([level["cost"] for level in levels])
+    plain = levels[-1]["single_cost"] * diagnostics["fine_variance"][-1]
+    space, mean, spread = _telescoped_fields(header, used)
+    finest = replace(header, domain=space.domain, record=record | levels[-1]["description"])
+    data = begin_dataset(
+        finest,
+        int(own.counts.sum()),
+        quantity=goal["quantity"],
+        tolerance=absolute_tolerance(goal, own.value),
+        value=own.value,
+        stderr=own.stderr,
+        bias=biases[row],
+        saving=plain / own.stderr**2 / (own.counts @ costs) if own.stderr > 0 else None,
+        rates={
+            "bias": _rate(1 / own.mean),
+            "variance": _rate(1 / own.variance),
+            "cost": _rate(costs),
+        },
+        **{"partial": True, "converged": False, "stopped_by": "an interruption"} | outcome,
+    )
+    unknowns = len(record["unknowns"])
+    by_level = {
+        key: [level[key] for level in levels] for key in ("cells", "dofs", "steps", "modes", "cost")
+    }
+    return (
+        data.assign_coords(
+            level=np.arange(len(used)),
+            observable=names,
+            unknown=record["unknowns"],
+            event=np.array(layout["events"], str),
+        )
+        .assign(
+            {f"level_{key}": ("level", each) for key, each in (by_level | diagnostics).items()},
+        )
+        .assign(
+            observable_mean=("observable", [each.value for each in terms]),
+            observable_stderr=("observable", [each.stderr for each in terms]),
+            observable_bias=("observable", biases),
+            dof_coordinates=(("dof", "axis"), space.coordinates),
+            mean=(("unknown", "dof"), mean[:unknowns]),
+            mean_stderr=(("unknown", "dof"), spread[:unknowns]),
+            probability=(("event", "dof"), mean[unknowns:].clip(0, 1)),
+            probability_stderr=(("event", "dof"), spread[unknowns:]),
+        )
+    )
+
+
+def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space, Array, Array]:
+    """Return the finest space, and on it the sum of the mean fields with its standard error."""
+    degree, random = header.record["settings"]["degree"], header.record["random"]
+    space = Space(header.domain, degree)
+    mean = spread = np.zeros_like(tallies[0].moments["fields"][0])
+    for level, tally in enumerate(tallies):
+        if level:
+            coarse, space = space, Space(space.domain.refined(), degree)
+            prolong = prolongation(coarse, space).T
+            # Interpolating standard errors bounds the interpolant's own from above.
+            mean, spread = mean @ prolong, spread @ abs(prolong)
+        sums = tally.moments["fields"].copy()
+        if random:  # a few samples in which an event never differs do not show that it cannot
+            sums[1, len(header.record["unknowns"]) :] += 0.5
+        mean = mean + sums[0]
+        spread = np.sqrt(spread**2 + variance(sums, tally.count, random=random) / tally.count)
+    return space, mean, spread
+
+
+def _rate(values: Array) -> float | None:
+    """Return the growth per level in powers of 2, from level 1 on."""
+    logs = np.log2(abs(values[1:]))
+    if len(logs) < 2 or not np.isfinite(logs).all():
+        return None
+    return float(np.polyfit(np.arange(len(logs)), logs, 1)[0])

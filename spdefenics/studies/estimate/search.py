@@ -1,0 +1,246 @@
+"""The search of `estimate`: which levels to use, and how many samples on each."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from spdefenics.model.noise import Modes
+from spdefenics.model.observables import Observable, describe_observables, jumps
+from spdefenics.model.problem import Problem
+from spdefenics.noise.build import has_sparse_form
+from spdefenics.observers.observer import scalar_names
+from spdefenics.planning.advice import ALL_ALIKE
+from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
+from spdefenics.runtime.parallel import WORLD, on_root, together
+from spdefenics.sampling.sampler import Sampler
+from spdefenics.sampling.tally import Tally
+from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.estimate import multilevel
+from spdefenics.studies.folder import Header
+from spdefenics.studies.pairs import Pair, weak_orders
+from spdefenics.studies.run import Run
+
+_FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
+_PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
+_MOST_MODES = 2048
+_MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or to see an event happen once
+
+
+class Search:
+    """Adds levels and samples in rounds. Each round's counts are saved before it runs, and depend
+    on the samples alone, so every run of a seed makes the same choices."""
+
+    def __init__(
+        self,
+        run: Run,
+        observables: Mapping[str, Observable],
+        goal: dict[str, Any],
+        deadline: float,
+    ) -> None:
+        self._run, self._setup, self._observables = run, run.setup, observables
+        self._goal, self._deadline = goal, deadline
+        self._row = scalar_names(observables).index(goal["quantity"])
+        self._jumps = jumps(observables[goal["quantity"]])
+        self.resolutions: list[Resolution] = []
+        self.tallies: list[Tally] = []
+        self._samplers: list[Sampler] = []
+        self._levels: list[dict[str, Any]] = []
+        self._targets: list[int] = []
+
+    def run(self, most_levels: int) -> str | None:
+        """Search until the tolerance is met, or return the limit that came first."""
+        earlier = self._run.earlier_record()
+        resumed = earlier["layout"]["targets"] if earlier else []
+        self._add_level()
+        fits, late = True, False
+        while fits and len(self._targets) < min(max(_FIRST_LEVELS, len(resumed)), most_levels):
+            if late := len(self._targets) >= len(resumed) and self._is_late():
+                break
+            fits = self._try_level()
+        for level, target in enumerate(resumed[: len(self._targets)]):
+            self._targets[level] = max(self._targets[level], target)
+
+        while self._sample() and not late:
+            terms = self.terms()
+            tolerance = multilevel.absolute_tolerance(self._goal, terms.value)
+            bias = terms.bias(self._orders()[self._row])
+            shrinks = not terms.grows(tolerance)
+            unbiased = shrinks and bias <= math.sqrt(multilevel.BIAS_SHARE) * tolerance
+            can_grow = fits and len(self._targets) < most_levels
+            # Where the bias cannot be lowered, sampling far below it would gain nothing.
+            aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
+            wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
+            unseen = self._jumps and self._setup.noises and terms.variance[0] == 0
+            if unseen and terms.counts[0] < _MOST_IN_VAIN:
+                wanted[0] *= multilevel.GROWTH
+            if wanted != self._targets:
+                lost_in_noise = self._goal["relative"] and abs(terms.value) < 3 * terms.stderr
+                if lost_in_noise and terms.counts[0] >= _MOST_IN_VAIN:
+                    return "zero_mean"
+                self._targets = wanted
+            elif unbiased:
+                return None
+            elif not can_grow:
+                met = shrinks and math.hypot(bias, terms.stderr) <= tolerance
+                return None if met else "max_levels" if fits else "memory"
+            elif self._is_late():
+                break
+            else:
+                fits = self._try_level()
+        return "max_seconds"
+
+    def terms(self) -> multilevel.Terms:
+        """Return the quantity's terms, on the levels that have samples."""
+        sampled = next((i for i, each in enumerate(self.tallies) if not each.count), None)
+        random = bool(self._setup.noises)
+        return multilevel.Terms(self.tallies[:sampled], self._row, random=random, jumps=self._jumps)
+
+    def accuracy(self) -> float:
+        """Return the tolerance as a share of the value."""
+        value = abs(self.terms().value)
+        return multilevel.absolute_tolerance(self._goal, value) / value if value else math.inf
+
+    def header(self) -> Header:
+        """Return the header, with the present round's counts."""
+        layout = {
+            "goal": self._goal,
+            "observables": (names := scalar_names(self._observables)),
+            "events": [name for name in self._observables if name not in names],
+            "orders": self._orders(),
+            "jumps": [jumps(self._observables[name]) for name in names],
+            "levels": self._levels,
+            "targets": self._targets,
+        }
+        return self._run.header(
+            self.resolutions[0],
+            self._plan,
+            self._samplers[-1].width,
+            observe=describe_observables(self._observables),
+            layout=layout,
+            samples_requested=sum(self._targets),
+        )
+
+    def doubts(self, stopped_by: str | None) -> Iterator[str]:
+        """Yield warnings about the outcome."""
+        terms = self.terms()
+        found = terms.diagnostics()
+        if stopped_by == "zero_mean":
+            yield "The mean cannot be told from 0, so give an absolute tolerance."
+        elif stopped_by:
+            remedy = (
+                "Allow more memory" if stopped_by == "memory" else f"Raise estimate.{stopped_by}"
+            )
+            yield f"The tolerance was not met within {stopped_by}. {remedy}, or the tolerance."
+        if self._setup.noises and terms.stderr == 0:
+            yield ALL_ALIKE
+        below = self.resolutions[-2].fields if len(self.resolutions) > 1 else {}
+        if any(
+            self._modes(n, len(self.resolutions)) == _MOST_MODES <= below[n].report.modes
+            for n in below
+        ):
+            yield f"The noise stopped growing at {_MOST_MODES} modes; the bias leaves out the rest."
+        if np.any(found["kurtosis"] > np.maximum(100, terms.counts / 10)):
+            yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
+        if np.any(found["consistency"] > 1):
+            yield "A level's mean differs between its two pairs (see consistency). Raise samples."
+        if terms.grows(multilevel.absolute_tolerance(self._goal, terms.value)):
+            yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
+
+    def _sample(self) -> bool:
+        """Run a round, and say whether it ended before the deadline."""
+        self._run.commit(self.header())
+        for level, (sampler, target) in enumerate(zip(self._samplers, self._targets, strict=True)):
+            if self.tallies[level].count < target:
+                label = self._run.label(f"level {level}: {target} samples")
+                deadline = self._deadline if len(self._samplers[0].done) else math.inf
+                self.tallies[level] = sampler.extend(target, label=label, deadline=deadline)
+        return all(tally.count == n for tally, n in zip(self.tallies, self._targets, strict=True))
+
+    def _is_late(self) -> bool:
+        return on_root(lambda: time.monotonic() >= self._deadline)
+
+    def _try_level(self) -> bool:
+        try:
+            self._add_level()
+        except OutOfMemory:
+            return False
+        return True
+
+    def _add_level(self) -> None:
+        setup, level = self._setup, len(self.resolutions)
+        problem, settings = setup.problem, setup.settings
+        modes = {name: self._modes(name, level) for name in setup.noises}
+        refines = [settings.refine + each for each in range(level + 1)]
+        with together():
+            self._plan = make_plan(
+                problem,
+                settings,
+                self._run.memory,
+                refines=refines + refines[:-1],
+                modes=modes,
+                samples=(1024 if level < 2 else _PILOT * WORLD.size) * WORLD.size
+                if setup.noises
+                else 1,
+                fields=len(problem.unknowns) + len(self._observables),
+            )
+        fine = setup.resolve(refines[-1], settings.steps * 4**level, self._plan, modes=modes)
+        if level == 0:  # the rest is judged on the finest level, at the end
+            setup.review_step(fine)
+        pair = [fine, *self.resolutions[-1:]]
+
+        def job(width: int) -> Pair:
+            paths = Paths(problem, settings, pair, width=width, stream=16 + level)
+            with together():
+                if level == 0:
+                    setup.review_start(self._observables, paths)
+                return Pair(problem, self._observables, paths)
+
+        sampler = self._run.sampler(multilevel.job_name(level), job, self._plan)
+        least = _PILOT if level < _FIRST_LEVELS else _PILOT // 2
+        pilot = max(least, settings.samples // 4**level) if setup.noises else 1
+        self._targets.append(max(pilot, int(sampler.done.max(initial=0))))
+        self._samplers.append(sampler)
+        self.resolutions.append(fine)
+        self.tallies.append(Tally())
+        description = setup.describe(fine)
+        counts = [field.report.modes for name, field in fine.fields.items() if name != INITIAL]
+        self._levels.append(
+            {
+                "cells": description["cells"],
+                "dofs": description["dofs"],
+                "steps": fine.steps,
+                "modes": max(counts, default=0),
+                "cost": sum(_cost(problem, each) for each in pair),
+                "single_cost": _cost(problem, fine),
+                "description": {
+                    k: description[k] for k in ("cells", "dofs", "volume", "h", "noise", "noises")
+                },
+            }
+        )
+
+    def _modes(self, name: str, level: int) -> Modes:
+        noise, stated = self._setup.noises[name], self._setup.modes[name]
+        if isinstance(stated, int):
+            return stated
+        if has_sparse_form(noise):
+            return "all"
+        if level == 0:
+            return None
+        return min(_MOST_MODES, self.resolutions[0].fields[name].report.modes * 2**level)
+
+    def _orders(self) -> list[float]:
+        fields, stated = self.resolutions[-1].fields, self._setup.modes
+        growing = {name: each for name, each in fields.items() if not isinstance(stated[name], int)}
+        return weak_orders(self._observables, growing, self._setup.settings.degree)
+
+
+def _cost(problem: Problem, resolution: Resolution) -> float:
+    """Model one sample's cost in multiply-adds. The clock would differ from run to run."""
+    space = resolution.space
+    step = 30 * space.dofmap.size + 4 * factor_entries(space.dofs, space.domain.dim) + 1000
+    noise = sum(field.work for name, field in resolution.fields.items() if name != INITIAL)
+    return (resolution.steps + 4) * (len(problem.unknowns) * step + noise)

@@ -1,0 +1,116 @@
+"""`estimate`: an expectation to a given tolerance, by adaptive multilevel Monte Carlo."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from spdefenics.model import values
+from spdefenics.model.observables import identify_observables, parse_observables
+from spdefenics.model.problem import Problem
+from spdefenics.noise.regularity import regularity
+from spdefenics.observers.observer import scalar_names
+from spdefenics.planning.advice import NOTABLE_ERROR
+from spdefenics.planning.plan import is_damped
+from spdefenics.results.estimate import Estimate
+from spdefenics.results.storage import Location
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import together
+from spdefenics.stepping.level import INITIAL
+from spdefenics.studies.estimate import multilevel
+from spdefenics.studies.estimate.search import Search
+from spdefenics.studies.run import running
+from spdefenics.studies.setup import Setup
+
+
+def estimate(
+    problem: Problem,
+    *,
+    quantity: str,
+    tolerance: float,
+    observe: Mapping[str, Any],
+    steps: int,
+    relative: bool = False,
+    max_levels: int = 8,
+    max_seconds: float | None = None,
+    samples: int = 256,
+    seed: int = 0,
+    refine: int = 0,
+    degree: int = 1,
+    scheme: str = "euler",
+    taming: bool = False,
+    supg: bool = False,
+    petsc_options: Mapping[str, Any] | None = None,
+    block_width: int | None = None,
+    memory_gb: float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Estimate:
+    """Return E[quantity] at T, with a root-mean-square error within `tolerance`. Collective.
+
+    Each level halves the mesh and quarters the step. Noise whose `modes` is left out or "all" is
+    refined with them; a stated number of modes is part of the model. If a limit stops the search,
+    the result says so and is not `converged`. The other arguments are those of `simulate`.
+
+    Args:
+        quantity: The name of an observable. The others are estimated from the same samples.
+        tolerance: The root-mean-square error allowed, from bias and sampling together.
+        steps: The coarsest level's steps. Its mesh is given by `refine`.
+        relative: Take the tolerance as a fraction of the value.
+        max_levels: The most levels to use.
+        max_seconds: When to stop; a level's set-up is not cut short. With `out`, the same call
+            goes on from there.
+        samples: The coarsest level's first samples.
+
+    Example:
+        >>> import spdefenics as spde
+        >>> problem = spde.Problem(spde.Domain.interval(4), noise=spde.SpectralNoise(r=1.5))
+        >>> spde.estimate(
+        ...     problem, observe={"energy": "u**2"}, quantity="energy", tolerance=1e-4, steps=16
+        ... ).converged
+        True
+    """
+    with together():
+        setup = Setup.from_arguments(locals())
+        observables = parse_observables(problem, observe)
+        goal = {
+            "quantity": values.choice("estimate.quantity", quantity, scalar_names(observables)),
+            "tolerance": values.positive("estimate.tolerance", tolerance),
+            "relative": values.flag("estimate.relative", relative),
+        }
+        most = values.count("estimate.max_levels", max_levels, maximum=12)
+        limit = (
+            math.inf
+            if max_seconds is None
+            else values.positive("estimate.max_seconds", max_seconds)
+        )
+        _require_limit(setup)
+
+    options = {"observe": identify_observables(observables)}
+    with running(
+        "estimate", setup, options, out=out, overwrite=overwrite, progress=progress
+    ) as run:
+        search = Search(run, observables, goal, time.monotonic() + limit)
+        stopped_by = search.run(most)
+        setup.review(search.resolutions[-1], observables, min(NOTABLE_ERROR, search.accuracy()))
+        setup.warn(*search.doubts(stopped_by))
+        outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
+        header = search.header()
+        tallies = {multilevel.job_name(level): each for level, each in enumerate(search.tallies)}
+        domain = search.resolutions[len(search.terms().counts) - 1].space.domain
+        return run.finish(
+            lambda: Estimate(multilevel.dataset(header, tallies, **outcome), domain=domain)
+        )
+
+
+def _require_limit(setup: Setup) -> None:
+    problem, dim = setup.problem, setup.problem.domain.dim
+    for name, noise in setup.noises.items():
+        beta = regularity(noise, dim, damped=is_damped(problem, name))
+        stated = isinstance(setup.modes[name], int)
+        if name != INITIAL and not stated and beta is not None and beta <= 0:
+            raise InputError(
+                f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. Raise r by "
+                f"more than {0 - beta:.3g}, or fix a number of {noise.key}.modes."
+            )

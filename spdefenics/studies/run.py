@@ -1,0 +1,170 @@
+"""What surrounds every study: signals, threads, the output folder and the samplers."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from spdefenics.model import values
+from spdefenics.planning.plan import Plan, available_memory
+from spdefenics.results.result import Result
+from spdefenics.results.storage import Location
+from spdefenics.runtime import signals
+from spdefenics.runtime.errors import ComputationError, Interrupted
+from spdefenics.runtime.parallel import (
+    IS_ROOT,
+    WORLD,
+    no_rank_left_behind,
+    on_root,
+    one_blas_thread,
+    together,
+)
+from spdefenics.sampling.checkpoint import Checkpoint
+from spdefenics.sampling.sampler import Job, Sampler
+from spdefenics.stepping.level import Resolution
+from spdefenics.studies.folder import CHECKPOINT, Folder, Header, require_writable
+from spdefenics.studies.setup import Setup
+
+# The settings that decide a sample's value. The others only decide how many there are and how fast.
+_DECISIVE = ("steps", "seed", "refine", "scheme", "degree", "taming", "supg", "petsc_options")
+
+
+def digest(description: Any) -> str:
+    """Return a short, stable name for anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
+
+
+class Run:
+    """One run of a study. All methods are collective."""
+
+    def __init__(
+        self,
+        study: str,
+        setup: Setup,
+        identity: str,
+        out: Path | None,
+        *,
+        overwrite: bool,
+        progress: bool,
+    ) -> None:
+        self.study, self.setup, self.out, self._identity = study, setup, out, identity
+        self.memory = available_memory(setup.settings)
+        self.folder: Folder | None = None  # on rank 0
+        self._overwrite = overwrite
+        self._discarding = overwrite  # old work goes only once the new study is known to be valid
+        self._progress, self._token = progress, on_root(lambda: uuid.uuid4().hex)
+
+    def prospects(self) -> str:
+        """Say what becomes of the work if the run stops now."""
+        if self.out is None:
+            return "Nothing was kept; a study resumes only from an `out` folder."
+        if self._discarding:
+            return f"Nothing in {self.out} has changed."
+        again = "without overwrite, the" if self._overwrite else "the"
+        return f"The work is saved in {self.out}; {again} same command resumes it."
+
+    def label(self, text: str) -> str | None:
+        """Return a progress bar's label, or None if there is to be no bar."""
+        return text if self._progress else None
+
+    def header(self, resolution: Resolution, plan: Plan, width: int, **own: Any) -> Header:
+        """Return the study's header, with `own` added to its record."""
+        record = self.setup.describe(resolution) | {
+            "identity": self._identity,
+            "problem_identity": digest(self.setup.problem.identity()),
+            "token": self._token,
+            "solver": plan.describe(self.setup.settings, width),
+        }
+        space = resolution.space
+        return Header(self.study, record | own, space.domain, space.coordinates)
+
+    def commit(self, header: Header) -> None:
+        """Write the header, so that the folder's samples can be loaded whatever happens."""
+        with together():
+            if self.folder is not None:
+                self.folder.write_header(header)
+        self._discarding = False
+
+    def earlier_record(self) -> dict[str, Any] | None:
+        """Return the record that an earlier run of this study left in the folder."""
+        earlier = self.folder and self.folder.earlier
+        return on_root(lambda: earlier.record if earlier else None)
+
+    def require_at_most(self, sampler: Sampler, samples: int) -> None:
+        """Refuse to report fewer samples than the folder holds: statistics cannot be unmerged."""
+
+        def refuse() -> None:
+            if self.folder is None:
+                return
+            held = max(int(sampler.done.max(initial=0)), self.folder.samples_in_result())
+            if held > samples:
+                raise self.folder.refusal(f"{held} samples, more than run.samples = {samples}")
+
+        on_root(refuse)
+
+    def sampler(self, name: str, make_job: Callable[[int], Job], plan: Plan) -> Sampler:
+        """Return a job's sampler, with whatever the folder holds of it."""
+        checkpoint = Checkpoint(self.out / CHECKPOINT, name, self._identity) if self.out else None
+        return Sampler(make_job, plan.widths, checkpoint, resume=not self._discarding)
+
+    def finish[R: Result](self, make: Callable[[], R]) -> R:
+        """Make the result on every rank, and save it."""
+        with together():
+            result = make()
+            if self.out is not None and IS_ROOT:
+                result.save(self.out)
+        return result
+
+
+@contextmanager
+def running(
+    study: str,
+    setup: Setup,
+    options: Mapping[str, Any],
+    *,
+    out: Location | None,
+    overwrite: bool,
+    progress: bool,
+) -> Iterator[Run]:
+    """Run a study. `options` is what, besides problem and settings, makes it this study."""
+    with ExitStack() as stack:
+        stack.enter_context(signals.caught(at_once=WORLD.size == 1))
+        stack.enter_context(no_rank_left_behind())
+        stack.enter_context(one_blas_thread())
+        settings = {name: getattr(setup.settings, name) for name in _DECISIVE}
+        identity = digest([study, setup.problem.identity(), settings, options])
+        # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
+        first, path, overwrite = on_root(
+            lambda: (identity, _path(out), values.flag("overwrite", overwrite))
+        )
+        with together():
+            if identity != first:
+                raise ComputationError(
+                    f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
+                    "rank must make the same call; seed any random data that you build."
+                )
+        run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
+        if path is not None:
+            with together():
+                if IS_ROOT:
+                    run.folder = Folder(path, identity, overwrite=overwrite)
+                    stack.callback(run.folder.release)
+            with together():
+                require_writable(path)
+        try:
+            yield run
+            with together():
+                signals.raise_pending()
+        except Interrupted as stop:
+            stop.args = (f"{stop} {run.prospects()}", stop.exit_code)
+            raise
+
+
+def _path(out: Any) -> Path | None:
+    if out is not None and not isinstance(out, str | os.PathLike):
+        raise values.wrong("out", out, "a folder's path")
+    return None if out is None else Path(out).expanduser().absolute()

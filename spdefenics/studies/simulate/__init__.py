@@ -1,0 +1,1 @@
+"""Monte Carlo statistics at one resolution."""

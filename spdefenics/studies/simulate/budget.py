@@ -1,0 +1,112 @@
+"""The error budget of a simulation: what its step, its mesh and its truncation each cost."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.model.noise import Modes, Noise, ScalarNoise
+from spdefenics.model.observables import Observable
+from spdefenics.noise.build import has_sparse_form
+from spdefenics.noise.fields import Field
+from spdefenics.observers.observer import scalar_names
+from spdefenics.planning.plan import Plan, make_plan
+from spdefenics.sampling.tally import variance
+from spdefenics.stepping.level import Resolution
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_orders
+from spdefenics.studies.run import Run
+
+SAMPLES = 64
+_QUICK = 30  # kλ
+_SOURCES = ("steps", "mesh", "modes")
+
+
+def plan_budget(run: Run) -> Plan:
+    """Plan for the largest comparison, or refuse."""
+    setup, refine = run.setup, run.setup.settings.refine
+    modes = {name: _more_modes(setup.noises[name], count) for name, count in setup.modes.items()}
+    return make_plan(
+        setup.problem,
+        setup.settings,
+        run.memory,
+        refines=[refine + 1, refine],
+        modes=modes,
+        samples=SAMPLES,
+    )
+
+
+def error_budget(
+    run: Run, base: Resolution, observables: Mapping[str, Observable], plan: Plan
+) -> xr.Dataset:
+    """Collective. Compare `base` with one thing refined at a time, on the same noise.
+
+    Richardson's rule turns the difference to a halved step or mesh into the whole error.
+    """
+    setup = run.setup
+    problem, refine = setup.problem, setup.settings.refine
+    scalars = {name: observables[name] for name in scalar_names(observables)}
+    own: dict[str, Modes] = {name: field.report.modes for name, field in base.fields.items()}
+    more = {name: _more_modes(setup.noises[name], count) for name, count in own.items()}
+    # A noise that the mesh alone has cut gains modes with the mesh, and so is as rough as it gets.
+    whole = {
+        name: field
+        for name, field in base.fields.items()
+        if not isinstance(setup.modes[name], int) and _is_whole(field)
+    }
+    k = problem.T / base.steps
+    # So is one whose last modes are too quick for the steps.
+    quick = {
+        name: field
+        for name, field in base.fields.items()
+        if field.report.eigenvalues is not None and k * field.report.eigenvalues[-1] > _QUICK
+    }
+    on_finer_mesh = own | {name: more[name] for name in whole}
+    more |= {name: own[name] for name in whole}
+    in_space, in_time = (
+        np.array(weak_orders(scalars, rough, setup.settings.degree))
+        for rough in (whole, whole | quick)
+    )
+    finer = {
+        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-in_time / 2)),
+        "mesh": (
+            lambda: setup.resolve(refine + 1, base.steps, plan, modes=on_finer_mesh),
+            1 - 2**-in_space,
+        ),
+        "modes": (lambda: setup.resolve(refine, base.steps, plan, modes=more), 1.0),
+    }
+
+    error, stderr = np.zeros((2, len(scalars), len(_SOURCES)))
+    samples = SAMPLES if setup.noises else 1
+    for column, source in enumerate(_SOURCES):
+        if source == "modes" and more == own:
+            continue
+        levels, share = [finer[source][0](), base], finer[source][1]
+
+        def job(width: int, levels: list[Resolution] = levels, stream: int = column + 1) -> Pair:
+            return Pair(
+                problem, scalars, Paths(problem, setup.settings, levels, width=width, stream=stream)
+            )
+
+        sampler = run.sampler(f"budget_{source}", job, plan)
+        tally = sampler.extend(samples, label=run.label(f"error budget: {source}"))
+        gap = tally.moments["observables"][:, DIFFERENCE]
+        error[:, column] = 0 - gap[0] / share
+        stderr[:, column] = np.sqrt(variance(gap, samples, random=samples > 1) / samples) / share
+    dimensions = ("observable", "source")
+    variables = {"budget_error": (dimensions, error), "budget_stderr": (dimensions, stderr)}
+    return xr.Dataset(variables, {"source": list(_SOURCES)})
+
+
+def _is_whole(field: Field) -> bool:
+    loss = field.report.truncated_variance
+    return loss is not None and loss < 1e-9
+
+
+def _more_modes(noise: Noise, count: Modes) -> Modes:
+    """Return the modes to compare with: all where sparse solves allow, else four times more."""
+    if has_sparse_form(noise):
+        return "all"
+    finite = isinstance(noise, ScalarNoise) or isinstance(getattr(noise, "spectrum", None), tuple)
+    return 4 * count if isinstance(count, int) and not finite else count

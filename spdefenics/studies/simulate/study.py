@@ -1,0 +1,188 @@
+"""`simulate`: Monte Carlo statistics at one resolution."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spdefenics.model import values
+from spdefenics.model.observables import (
+    Observable,
+    describe_observables,
+    identify_observables,
+    parse_observables,
+)
+from spdefenics.model.problem import Problem
+from spdefenics.observers.observer import scalar_names
+from spdefenics.planning.advice import ALL_ALIKE, about_stability
+from spdefenics.planning.plan import Plan, make_plan
+from spdefenics.results.simulation import Simulation
+from spdefenics.results.storage import Location
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import together
+from spdefenics.sampling.tally import Tally
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.run import running
+from spdefenics.studies.setup import Setup
+from spdefenics.studies.simulate import recording
+from spdefenics.studies.simulate.budget import error_budget, plan_budget
+from spdefenics.studies.simulate.replay import Replay
+
+_LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
+
+
+def simulate(
+    problem: Problem,
+    *,
+    steps: int,
+    samples: int = 256,
+    seed: int = 0,
+    observe: Mapping[str, Any] | None = None,
+    times: Sequence[float] | None = None,
+    target_stderr: Mapping[str, float] | None = None,
+    budget: bool = False,
+    refine: int = 0,
+    degree: int = 1,
+    scheme: str = "euler",
+    taming: bool = False,
+    supg: bool = False,
+    petsc_options: Mapping[str, Any] | None = None,
+    block_width: int | None = None,
+    memory_gb: float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+) -> Simulation:
+    """Sample the solution, and return its statistics with their standard errors.
+
+    Collective: under `mpirun` every rank makes the same call and gets the same result. Sample i
+    depends on `seed` and i alone.
+
+    Args:
+        problem: The equation.
+        steps: The number of time steps, each of size k = T / steps.
+        samples: The number of paths; with `target_stderr`, the number to begin with.
+        seed: Any whole number from 0 up.
+        observe: By name, an integrand such as "u**2", or a dict such as {"at": [0, 0]}.
+        times: When to keep the mean and variance fields, besides T.
+        target_stderr: By observable, a standard error at T to keep sampling for.
+        budget: Also estimate each observable's time-step, mesh and truncation error.
+        refine: How often to halve the mesh.
+        degree: 1 or 2, of the Lagrange elements.
+        scheme: "euler", or "imex-euler", which takes b and c explicitly.
+        taming: Use f / (1 + k|f| / max(1, |u|)), so that a superlinear drift cannot blow up.
+        supg: Stabilise strong convection by streamline upwinding.
+        petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
+        block_width: How many samples advance together: 8, 16, … 256. Chosen if left out.
+        memory_gb: The memory that each rank may use. Found out if left out.
+        out: A folder for checkpoints and the result. The same call resumes or extends it.
+        overwrite: Discard what `out` holds of ours, and start afresh.
+        progress: Show a progress bar, if on a terminal.
+
+    Example:
+        >>> import spdefenics as spde
+        >>> problem = spde.Problem(spde.Domain.interval(32), noise=spde.SpectralNoise(r=0))
+        >>> result = spde.simulate(problem, steps=64, observe={"energy": "u**2"})
+        >>> result.samples("energy").shape
+        (256,)
+    """
+    with together():
+        setup = Setup.from_arguments(locals())
+        settings, observables = setup.settings, parse_observables(problem, observe)
+        kept = recording.layout(observables, settings.steps, setup.kept_steps())
+        targets, budget = parse_requests(target_stderr, budget, observables)
+
+    options = {"observe": identify_observables(observables), "field_steps": kept["field_steps"]}
+    with running(
+        "simulate", setup, options, out=out, overwrite=overwrite, progress=progress
+    ) as run:
+        wanted = (
+            max(setup.samples, _LEAST_FOR_TARGET) if targets and setup.noises else setup.samples
+        )
+        with together():
+            plan = plan_simulation(setup, run.memory, kept, wanted)
+            budget_plan = plan_budget(run) if budget else None
+        resolution = setup.resolve(settings.refine, settings.steps, plan)
+        setup.review(resolution, observables)
+
+        def job(width: int) -> recording.Recording:
+            paths = Paths(problem, settings, [resolution], width=width)
+            with together():
+                setup.review_start(observables, paths)
+                return recording.Recording(problem, observables, paths, kept)
+
+        sampler = run.sampler(recording.JOB, job, plan)
+        if not targets:
+            run.require_at_most(sampler, wanted)
+        described = describe_observables(observables)
+        own = {"observe": described, "layout": kept, "target_stderr": targets or None}
+        while True:
+            header = run.header(resolution, plan, sampler.width, samples_requested=wanted, **own)
+            run.commit(header)
+            tally = sampler.extend(wanted, label=run.label(f"{wanted} samples"))
+            needed = _samples_for(targets, tally, kept["observables"], wanted, problem.T)
+            if needed == wanted:
+                break
+            wanted = needed
+            with together():
+                plan_simulation(setup, run.memory, kept, wanted)
+        with together():
+            setup.warn(*about_stability(sampler.job.paths.levels[0], tally.sums["path"][:, -1]))
+        del sampler
+        rows = [kept["observables"].index(name) for name in targets]
+        if setup.noises and not tally.moments["series"][1, rows, -1].all():
+            setup.warn(ALL_ALIKE)
+
+        extra = (
+            {} if budget_plan is None else error_budget(run, resolution, observables, budget_plan)
+        )
+        return run.finish(
+            lambda: Simulation(
+                recording.dataset(header, {recording.JOB: tally}).merge(extra),
+                Replay(header.record, header.domain, problem),
+                domain=header.domain,
+            )
+        )
+
+
+def plan_simulation(setup: Setup, memory: float, kept: Mapping[str, Any], samples: int) -> Plan:
+    """Plan a simulation, or refuse it."""
+    fields = len(kept["field_steps"]) * (2 * len(setup.problem.unknowns) + len(kept["events"]))
+    return make_plan(
+        setup.problem,
+        setup.settings,
+        memory,
+        refines=[setup.settings.refine],
+        modes=setup.modes,
+        samples=samples,
+        fields=fields,
+        numbers=samples * (1 + len(kept["observables"])),
+    )
+
+
+def parse_requests(
+    target_stderr: Any, budget: Any, observables: Mapping[str, Observable]
+) -> tuple[dict[str, float], bool]:
+    """Return the standard errors to reach, and whether an error budget is wanted."""
+    key, names = "run.target_stderr", scalar_names(observables)
+    if (budget := values.flag("run.budget", budget)) and not names:
+        raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
+    if target_stderr is not None and not isinstance(target_stderr, Mapping):
+        raise values.wrong(key, target_stderr, "a table by observable, such as {energy = 1e-4}")
+    table = values.table(key, target_stderr or {}, names)
+    return {name: values.positive(f"{key}.{name}", each) for name, each in table.items()}, budget
+
+
+def _samples_for(
+    targets: Mapping[str, float], tally: Tally, names: list[str], count: int, T: float
+) -> int:
+    """Return how many samples the targets ask for. Judging by the first `count` alone, a resumed
+    run decides as the uninterrupted one did."""
+    needed = count
+    for name, target in targets.items() if count > 1 else ():
+        found = tally.per_sample("observables")[names.index(name), :count]
+        shortfall = np.where(np.isinf(found), T, found).var(ddof=1) / count / target**2
+        if shortfall > 1:
+            needed = max(needed, math.ceil(count * min(1.1 * shortfall, 16)))
+    return needed if needed > count else max(count, int(tally.done.max()))

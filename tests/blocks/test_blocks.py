@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from spdefenics.blocks import factor
+from spdefenics.blocks.block import new_block, product, squared_distance
+from spdefenics.solvers.ksp import SolveFailed, bind_solver
+
+quick = settings(derandomize=True, deadline=None, max_examples=40)
+widths, sizes, seeds = st.sampled_from([8, 16, 24, 32, 64]), st.integers(1, 50), st.integers(0, 999)
+
+
+def filled(rng, rows, width):
+    block = new_block(rows, width)
+    block[:] = rng.standard_normal(block.shape)
+    return block
+
+
+def definite(rng, size, *, symmetric):
+    off = sparse.random_array((size, size), density=0.15, rng=rng)
+    off = off + off.T if symmetric else off
+    return sparse.csr_array(sparse.diags_array(1 + (off + off.T).sum(axis=1)) - off)
+
+
+@quick
+@given(sizes, sizes, widths, seeds)
+def test_products_equal_numpy(rows, columns, width, seed):
+    rng = np.random.default_rng(seed)
+    matrix = sparse.random_array((rows, columns), density=0.3, rng=rng, format="csr")
+    x, out = filled(rng, columns, width), filled(rng, rows, width)
+    for operand in (matrix.toarray(), matrix):
+        out[:] = np.nan
+        product(operand, x, out)()
+        np.testing.assert_allclose(out, matrix @ x, atol=1e-13)
+    product(matrix, x, out, add=True)()
+    np.testing.assert_allclose(out, 2 * (matrix @ x), atol=1e-13)
+
+
+@quick
+@given(sizes, widths, seeds)
+def test_squared_distance_equals_numpy(size, width, seed):
+    rng = np.random.default_rng(seed)
+    mass = definite(rng, size, symmetric=True)
+    x, y, out = filled(rng, size, width), filled(rng, size, width), new_block(1, width)
+    squared_distance(mass, x, y, out)()
+    np.testing.assert_allclose(out[0], np.sum((x - y) * (mass @ (x - y)), axis=0), rtol=1e-12)
+
+
+@quick
+@given(sizes, widths, seeds, st.booleans(), st.booleans(), st.sampled_from([1, 2]))
+def test_sweep_equals_a_dense_solve(size, width, seed, symmetric, with_cholmod, dim):
+    rng = np.random.default_rng(seed)
+    matrix = definite(rng, size + 2, symmetric=symmetric)
+    free = np.sort(rng.permutation(size + 2)[:size]).astype(np.int32)
+    rhs, out = filled(rng, size + 2, width), new_block(size + 2, width)
+    expected = np.zeros_like(out)
+    expected[free] = np.linalg.solve(matrix.toarray()[np.ix_(free, free)], rhs[free])
+    with pytest.MonkeyPatch.context() as patch:
+        if not with_cholmod:
+            patch.setattr(factor, "cholmod", None)
+        bind_solver(matrix, free, rhs, out, dim=dim, options=None)(width)
+    np.testing.assert_allclose(out, expected, atol=1e-12)
+
+
+@quick
+@given(sizes, widths, seeds, st.booleans())
+def test_a_sweep_may_work_in_place(size, width, seed, symmetric):
+    rng = np.random.default_rng(seed)
+    matrix, block = definite(rng, size, symmetric=symmetric), filled(rng, size, width)
+    expected = np.linalg.solve(matrix.toarray(), block)
+    factor.Factor(matrix, rng.permutation(size).astype(np.int32)).sweep(block, block)()
+    np.testing.assert_allclose(block, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [None, {}])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_solve_names_the_lane_that_is_not_finite_and_ignores_idle_lanes(options, bad):
+    rng = np.random.default_rng(0)
+    rhs, out = new_block(30, 16), new_block(30, 16)
+    free = np.arange(30, dtype=np.int32)
+    solve = bind_solver(definite(rng, 30, symmetric=True), free, rhs, out, dim=2, options=options)
+    rhs[:], rhs[7, 11] = 1, bad
+    with pytest.raises(SolveFailed) as caught:
+        solve(16)
+    assert (caught.value.lane, caught.value.reason) == (11, None)
+    rhs[:], rhs[7, 11] = 1, bad
+    solve(11)
+    assert np.all(out[:, :11] > 0) and np.isfinite(out[:, :11]).all()
+
+
+@quick
+@given(sizes, widths, seeds)
+def test_a_sweep_names_the_first_bad_sample_at_any_width_and_then_forgets_it(size, width, seed):
+    rng = np.random.default_rng(seed)
+    rhs, out = filled(rng, size, width), new_block(size, width)
+    factors = factor.Factor(definite(rng, size, symmetric=True), np.arange(size, dtype=np.int32))
+    sweep, bad = factors.sweep(rhs, out), rng.choice(width, 2)
+    rhs[rng.choice(size, 2), bad] = np.nan
+    assert sweep() == bad.min()
+    rhs[:] = 1
+    assert sweep() == width

@@ -1,0 +1,126 @@
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import spdefenics as spde
+from spdefenics.blocks import compiler, kernel
+from spdefenics.blocks.block import new_block
+from spdefenics.blocks.compiler import compile_form
+from spdefenics.fem.space import Space
+
+MESHES = Path(__file__).parents[1] / "domain" / "meshes"
+
+
+def both_ways(space, make_form, values=None):
+    """Return a form's vector for 8 samples from the block kernel, and from DOLFINx."""
+    u, block, out = fem.Function(space.V), new_block(space.dofs, 8), new_block(space.dofs, 8)
+    block[:] = np.random.default_rng(0).uniform(-1, 1, block.shape) if values is None else values
+    form = make_form(u, ufl.TestFunction(space.V), ufl.SpatialCoordinate(space.mesh))
+    for operation in kernel.assembler(form, {u: block}, out):
+        operation()
+    compiled, plain = compile_form(form), []
+    for column in block.T:
+        u.x.array[:] = column
+        plain.append(fem.assemble_vector(compiled).array.copy())
+    return out, np.transpose(plain)
+
+
+def every_function(u, v, x):
+    positive = ufl.max_value(u, 0)
+    terms = [
+        *(f(u / 2) for f in (ufl.sin, ufl.cos, ufl.tan, ufl.asin, ufl.acos, ufl.atan, ufl.erf)),
+        *(f(u) for f in (ufl.sinh, ufl.cosh, ufl.tanh, ufl.exp, ufl.sign)),
+        *(positive**p for p in (0.5, 1.3, 2.5)),
+        *((2 + u) ** p for p in (-3, -0.5, -1.7, 7, 15.5, 17, u)),
+        u**3 + 2**u + ufl.exp(-1000 * u**2) + ufl.atan2(u, x[0] + 1) + ufl.min_value(u, x[0]),
+        ufl.conditional(ufl.And(u > 0, ufl.Not(x[0] > 0.5)), ufl.ln(u), ufl.grad(u)[0]),
+    ]
+    return sum(term / (1 + abs(term)) for term in terms) * v * ufl.dx(degree=2)
+
+
+def test_every_function_equals_dolfinx():
+    fast, plain = both_ways(Space(spde.Domain.interval(40), 1), every_function)
+    np.testing.assert_allclose(fast, plain, atol=1e-14, rtol=1e-13)
+
+
+@pytest.mark.parametrize("compiler_command", ["cc", "clang"])
+def test_another_cpu_or_compiler_gives_the_same_paths(monkeypatch, mpirun, compiler_command):
+    if not shutil.which(compiler_command):
+        pytest.skip(f"{compiler_command} is not installed")
+    script = """
+import sys, spdefenics as spde
+from spdefenics.blocks import compiler
+compiler._TUNINGS = (sys.argv[1:],)
+compiler._processor = lambda: repr(sys.argv)
+problem = spde.Problem(spde.Domain.square(6), g="exp(-u^2)", noise=spde.SpectralNoise(r=1))
+print(*spde.simulate(problem, steps=4, samples=32).data["variance"].values.ravel())
+"""
+    with open("/proc/cpuinfo") as listing:
+        has_avx2 = " avx2 " in listing.read()
+    flags = [["-march=native"], [], *([["-mavx2", "-mfma"]] if has_avx2 else [])]
+    runs = [mpirun(0, "-c", script, *each, env={"CC": compiler_command}) for each in flags]
+    assert [run.returncode for run in runs] == [0] * len(runs), runs[0].stderr
+    native, *others = (np.array(run.stdout.split(), float) for run in runs)
+    assert native.max() > 0
+    for other in others:
+        np.testing.assert_allclose(other, native, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "hides",
+    [
+        lambda u: ufl.max_value(ufl.sqrt(u), 0) + 0.0,
+        lambda u: ufl.exp(-ufl.min_value(1, u**1.3)),
+        lambda u: ufl.ln(u),
+    ],
+)
+def test_a_nan_is_not_hidden(hides):
+    space = Space(spde.Domain.interval(3), 1)
+    values = np.where(np.arange(8) == 5, -1.0, 1.0)
+    fast, _ = both_ways(space, lambda u, v, x: hides(u) * v * space.dx(), values)
+    assert np.array_equal(np.isnan(fast).all(axis=0), values < 0)
+
+
+@pytest.mark.parametrize(
+    ("domain", "element"),
+    [
+        (lambda: spde.Domain.disk(0.4), ("BDM", 2)),
+        (lambda: spde.Domain.ball(0.7), ("RT", 1)),
+        (lambda: spde.Domain.ball(0.7), ("N1curl", 2)),
+        (lambda: spde.Domain(MESHES / "hexes.msh"), ("RT", 2)),
+    ],
+)
+def test_data_whose_dofs_depend_on_orientation_equals_dolfinx(domain, element):
+    space = Space(domain(), 1)
+    velocity = fem.Function(fem.functionspace(space.mesh, element))
+    velocity.x.array[:] = np.random.default_rng(1).standard_normal(velocity.x.array.size)
+    normal, wall = ufl.FacetNormal(space.mesh), space.ds(space.domain.exterior_facets)
+
+    def form(u, v, x):
+        inside = ufl.dot(velocity, ufl.grad(u)) * v * space.dx()
+        return inside + ufl.dot(velocity, normal) * u * v * wall
+
+    fast, plain = both_ways(space, form)
+    np.testing.assert_allclose(fast, plain, atol=1e-13 * abs(plain).max())
+
+
+def test_data_in_hdiv_is_the_field_that_it_interpolates():
+    space = Space(spde.Domain.square(3), 1)
+    velocity = fem.Function(fem.functionspace(space.mesh, ("RT", 2)))
+    velocity.interpolate(lambda x: np.array([x[1], 2 * x[0]]))
+    found, _ = both_ways(space, lambda u, v, x: ufl.dot(velocity, ufl.grad(u)) * v * space.dx())
+    _, expected = both_ways(
+        space, lambda u, v, x: (x[1] * u.dx(0) + 2 * x[0] * u.dx(1)) * v * space.dx()
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+def test_a_missing_compiler_is_named(monkeypatch):
+    monkeypatch.setitem(os.environ, "CC", "no-such-compiler")
+    with pytest.raises(spde.ComputationError, match=r"no-such-compiler.*PATH"):
+        compiler.load_library("unbuilt", lambda: "int one(void) { return 1; }")

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+
+import spdefenics as spde
+from spdefenics.model.settings import parse_settings
+from spdefenics.planning import plan as resources
+
+
+def planned(domain, refine, memory, samples=1000):
+    problem = spde.Problem(domain, noise=spde.SpectralNoise(r=2, modes=64))
+    settings = parse_settings(problem, steps=1)
+    return resources.make_plan(
+        problem, settings, memory, refines=[refine], modes={"u": 64}, samples=samples
+    )
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    "domain",
+    [lambda: spde.Domain.interval(5), lambda: spde.Domain.disk(0.3), lambda: spde.Domain.cube(4)],
+)
+def test_sizes_are_foreseen(domain, degree):
+    problem = spde.Problem(domain())
+    cells, dofs = resources.estimated_size(problem, 2, degree)
+    summary = spde.simulate(problem, steps=1, refine=2, degree=degree).summary()
+    assert cells == summary["cells"] and dofs == pytest.approx(summary["dofs"], rel=0.2)
+
+
+def test_less_memory_means_narrower_blocks_and_then_multigrid():
+    cube, choices = spde.Domain.cube(8), []
+    for memory in np.geomspace(20e9, 0.5e9, 200):
+        try:
+            plan = planned(cube, 3, memory)
+        except resources.OutOfMemory:
+            break
+        assert plan.needed <= memory
+        choices.append((plan.direct, plan.widths[0]))
+    assert choices[0] == (True, 32) and choices[-1] == (False, 8) and len(choices) < 200
+    assert choices == sorted(choices, reverse=True)
+
+
+def test_multigrid_gives_the_direct_solves_numbers(monkeypatch):
+    problem = spde.Problem(
+        spde.Domain.square(24), g="cos(u)", noise=spde.SpectralNoise(r=2, modes=6)
+    )
+    direct = spde.simulate(problem, steps=4, samples=8)
+    monkeypatch.setattr(resources, "factor_entries", lambda dofs, dim: 1e15)
+    monkeypatch.setattr("spdefenics.noise.build.stored", lambda inputs, compute: compute())
+    iterative = spde.simulate(problem, steps=4, samples=8)
+    assert iterative.summary()["solver"] | {"ranks": 1} == {
+        "kind": "multigrid",
+        "block_width": 8,
+        "ranks": 1,
+        "direct_eigenproblem": False,
+    }
+    np.testing.assert_allclose(iterative.data["mean"], direct.data["mean"], atol=1e-8)
+
+
+@pytest.mark.parametrize("run", [{"refine": 12}, {"samples": 10**13}, {"memory_gb": 0.1}])
+def test_a_run_that_would_not_fit_is_refused_with_the_estimate(run):
+    with pytest.raises(spde.InputError, match=r"would need about \S+ GB"):
+        spde.simulate(
+            spde.Problem(spde.Domain.square(64), noise=spde.ScalarNoise()), steps=1, **run
+        )
