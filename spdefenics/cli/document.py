@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spdefenics.model import values
-from spdefenics.model.expression import tidy
+from spdefenics.model.expressions.reader import tidy
 from spdefenics.runtime.errors import InputError
 
 MAX_BYTES = 1_000_000

@@ -13,7 +13,7 @@ from spdefenics.blocks.block import LANES, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import ROUGH_DEGREE
 from spdefenics.fem.space import Space, integrate
-from spdefenics.model.operations import as_number
+from spdefenics.model.expressions.operations import as_number
 
 type Term = tuple[str, Any, ufl.Measure]  # a key, its expression, and how that is integrated
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.groups import Indices, Part, divide, group_name
 from spdefenics.model.noise import Noise, SpectralNoise
-from spdefenics.model.vocabulary import Vocabulary
 from spdefenics.runtime.errors import InputError
 
 TERMS = ("a", "b", "c", "f", "g", "u0")

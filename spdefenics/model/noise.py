@@ -14,8 +14,8 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_values
-from spdefenics.model.expression import parse_scalar
-from spdefenics.model.operations import Tree, to_numpy
+from spdefenics.model.expressions.operations import Tree, to_numpy
+from spdefenics.model.expressions.reader import parse_scalar
 from spdefenics.runtime.errors import InputError
 
 type Array = NDArray[np.float64]

@@ -7,9 +7,9 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Entry, Equation, build_equation
-from spdefenics.model.expression import new_name
+from spdefenics.model.expressions.reader import new_name
+from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.noise import Noise, read_noise
-from spdefenics.model.vocabulary import Vocabulary
 from spdefenics.runtime.errors import InputError
 
 

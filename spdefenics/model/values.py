@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.expression import parse_scalar, tidy
+from spdefenics.model.expressions.reader import parse_scalar, tidy
 from spdefenics.runtime.errors import InputError, suggest
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

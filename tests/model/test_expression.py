@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Scope
-from spdefenics.model.expression import MAX_DEPTH, MAX_LENGTH, parse_scalar
-from spdefenics.model.operations import to_numpy
+from spdefenics.model.expressions.operations import to_numpy
+from spdefenics.model.expressions.reader import MAX_DEPTH, MAX_LENGTH, parse_scalar
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
 

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from spdefenics.model.operations import FUNCTIONS, Node, Tree, apply, balanced
+from spdefenics.model.expressions.operations import FUNCTIONS, Node, Tree, apply, balanced
 from spdefenics.runtime.errors import InputError, suggest
 
 MAX_LENGTH = 10_000

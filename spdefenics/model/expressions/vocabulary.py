@@ -16,11 +16,12 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.domain.domain import Domain
-from spdefenics.model import operations, values
+from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.digest import digest_ufl
-from spdefenics.model.expression import Value, parse
-from spdefenics.model.tracing import guarded_symbols, trace
+from spdefenics.model.expressions import operations
+from spdefenics.model.expressions.reader import Value, parse
+from spdefenics.model.expressions.tracing import guarded_symbols, trace
 from spdefenics.runtime.errors import InputError
 
 

@@ -1,0 +1,1 @@
+"""Expressions: from what a user writes, as text or as a function, to UFL."""
