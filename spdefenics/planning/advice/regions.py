@@ -1,0 +1,17 @@
+"""A region's noise beside a default that was not meant."""
+
+from collections.abc import Iterator
+
+from spdefenics.model.problem import Problem
+
+
+def about_statement(problem: Problem) -> Iterator[str]:
+    """Yield a warning if a region's g may have been meant as the only noise."""
+    for equation in problem.equations.values():
+        *regions, rest = (piece.g for piece in equation.pieces)
+        own = [g.key for g in regions if g.key.startswith("region.")]
+        if own and rest.key == "equation.g" and not rest.is_zero and "g" not in problem.describe():
+            yield (
+                f"{own[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
+                "for noise in the region alone."
+            )
