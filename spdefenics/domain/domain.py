@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,14 +13,15 @@ import dolfinx
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spdefenics.domain import bridge, geometry, refine, shapes
+from spdefenics.domain import dolfinx_mesh, geometry, lookup, refine, shapes
 from spdefenics.domain.capacity import require_room
-from spdefenics.domain.flatten import flattened
-from spdefenics.domain.grid import Grid, Group
+from spdefenics.domain.grid import Grid
+from spdefenics.domain.io.read import read
 from spdefenics.domain.locate import Locator
-from spdefenics.domain.read import read
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.runtime.errors import InputError, suggest, warn
+from spdefenics.domain.repair.flatten import flattened
+from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
 
 
@@ -68,10 +68,10 @@ class Domain:
         if isinstance(source, dolfinx.mesh.Mesh):
             with _about("the DOLFINx mesh"):
                 self._grid = flattened(
-                    bridge.from_mesh(source, cell_tags, facet_tags, names), _warn
+                    dolfinx_mesh.from_mesh(source, cell_tags, facet_tags, names), _warn
                 )
                 geometry.require_valid_cells(self._grid)
-            if bridge.is_usable(source):
+            if dolfinx_mesh.is_usable(source):
                 self.mesh = source
         elif cell_tags is not None or facet_tags is not None:
             raise InputError("cell_tags and facet_tags go with a DOLFINx mesh. Leave them out.")
@@ -134,11 +134,17 @@ class Domain:
     @functools.cached_property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The whole mesh on this rank alone, with its facets connected to its cells."""
-        return bridge.to_mesh(self._grid)
+        return dolfinx_mesh.to_mesh(self._grid)
 
     @property
     def dim(self) -> int:
+        """The cells' own dimension, which sets Weyl's law, regularity and cost."""
         return self._grid.cell.dim
+
+    @property
+    def ambient_dim(self) -> int:
+        """The number of coordinates of a point, and so the length of x, b and a gradient."""
+        return self._grid.points.shape[1]
 
     @property
     def cells(self) -> int:
@@ -177,12 +183,14 @@ class Domain:
     def region(self, name_or_number: str | int) -> NDArray[np.int32]:
         """Return a region's cells, ascending."""
         grid = self._grid
-        return _members(name_or_number, "region", grid.regions, grid.boundaries).astype(np.int32)
+        return lookup.members(name_or_number, "region", grid.regions, grid.boundaries).astype(
+            np.int32
+        )
 
     def boundary(self, name_or_number: str | int) -> NDArray[np.int32]:
         """Return a boundary's exterior facets, ascending."""
         grid = self._grid
-        sides = _members(name_or_number, "boundary", grid.boundaries, grid.regions)
+        sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
         facets, is_exterior = self._facets(sides)
         if not is_exterior.any():
             raise InputError(
@@ -197,7 +205,7 @@ class Domain:
         return facets[is_exterior]
 
     def _facets(self, sides: Indices) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
-        facets = np.unique(bridge.side_facets(self.mesh)[sides]).astype(np.int32)
+        facets = np.unique(dolfinx_mesh.side_facets(self.mesh)[sides]).astype(np.int32)
         return facets, np.isin(facets, self.exterior_facets)
 
     def refined(self, times: int = 1, *, nested: bool = False) -> "Domain":
@@ -206,9 +214,7 @@ class Domain:
         A built-in curved shape moves its new boundary nodes onto the true curve. With `nested`
         it becomes its present polygon for good, so that coarse functions are fine ones too.
         """
-        if not shapes.is_count(times, 0):
-            raise InputError(f"refine must be a whole number of at least 0, not {times!r}.")
-        if times > 0:
+        if whole("refine", times, 0):
             size = math.log10(self.cells) + min(times, 10**9) * self.dim * math.log10(2)
             require_room(size, self.dim, f"refine = {times}", "Refine fewer times.")
         domain = self
@@ -250,39 +256,6 @@ class Domain:
 
     def __repr__(self) -> str:
         return f"<Domain: {self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
-
-
-def _members(
-    key: str | int, kind: str, groups: Sequence[Group], others: Sequence[Group]
-) -> Indices:
-    if found := _matching(key, groups):
-        return np.unique(np.concatenate([group.members for group in found]))
-    if not groups:
-        hint = "It has none: define physical groups in the mesh file, or pass its tags."
-    elif isinstance(key, str) and not key.isdecimal():
-        hint = suggest(key, [group.name for group in groups])
-    else:
-        listed = (g.name if g.name == str(g.number) else f"{g.name} ({g.number})" for g in groups)
-        hint = f"Choose from: {', '.join(listed)}."
-    if any(group.name == key for group in others):
-        hint = f"That is the name of a {'region' if kind == 'boundary' else 'boundary'}. {hint}"
-    raise InputError(f"The domain has no {kind} {key!r}. {hint}")
-
-
-def _matching(key: str | int, groups: Sequence[Group]) -> list[Group]:
-    """Match by the exact name, else by the number, else by the name in any letter case."""
-    if not isinstance(key, str):
-        return [group for group in groups if shapes.is_count(key, -(2**63)) and group.number == key]
-    if exact := [group for group in groups if group.name == key]:
-        return exact
-    if re.fullmatch(r"-?[0-9]{1,18}", key.strip()):
-        return _matching(int(key), groups)
-    loose = [group for group in groups if group.name.strip().casefold() == key.strip().casefold()]
-    if len(names := sorted({group.name for group in loose})) > 1:
-        raise InputError(
-            f"{key!r} could be {' or '.join(map(repr, names))}. Match the letter case."
-        )
-    return loose
 
 
 @contextmanager

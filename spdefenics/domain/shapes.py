@@ -9,11 +9,12 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from spdefenics.domain import bridge
+from spdefenics.domain import dolfinx_mesh
 from spdefenics.domain.capacity import require_room
 from spdefenics.domain.grid import Grid, Group
-from spdefenics.domain.mesher import mesh_script
+from spdefenics.domain.io.geo import mesh_script
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.numbers import finite, is_list, whole, wrong
 
 type Counts = float | Sequence[float]
 type Extent = Sequence[float] | Sequence[Sequence[float]]
@@ -36,9 +37,9 @@ def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mes
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
         mesh = create(MPI.COMM_SELF, list(bounds.T), counts)
-    grid = bridge.from_mesh(mesh)
+    grid = dolfinx_mesh.from_mesh(mesh)
     exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
-    sides = np.flatnonzero(np.isin(bridge.side_facets(mesh), exterior))
+    sides = np.flatnonzero(np.isin(dolfinx_mesh.side_facets(mesh), exterior))
     centres = grid.points[grid.side_corners(sides)].mean(axis=1)
     walls = np.abs(centres[:, :, None] - bounds).reshape(len(sides), -1).argmin(axis=1)
     groups = tuple(Group(_SIDES[i], i + 1, sides[walls == i]) for i in range(2 * dim))
@@ -46,7 +47,7 @@ def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mes
 
 
 def round_shape(dim: int, h: float, radius: float) -> Grid:
-    radius = _positive("radius", radius)
+    radius = length("radius", radius)
     return _curved(h, (radius,) * dim)
 
 
@@ -69,7 +70,7 @@ def annulus(h: float, radii: Sequence[float]) -> Grid:
 
 def _curved(h: float, *curves: tuple[float, ...]) -> Grid:
     """Mesh the inside of the first curve, less that of the second."""
-    h, dim, scale = _positive("h", h), len(curves[0]), max(curves[0])
+    h, dim, scale = length("h", h), len(curves[0]), max(curves[0])
     # gmsh's tolerances are absolute, so it meshes the shape at unit size.
     outer, *holes = (np.array(radii) / scale for radii in curves)
     size = min(h / scale, 1.0)
@@ -109,52 +110,33 @@ def _outline(number: int, name: str, a: float, b: float) -> str:
     return "\n".join(lines) + "\n"
 
 
-def is_count(value: Any, least: int) -> bool:
-    return _is_number(value) and value >= least and value % 1 == 0
-
-
-def _is_number(value: Any) -> bool:
-    kinds = int | float | np.integer | np.floating
-    if isinstance(value, bool) or not isinstance(value, kinds):
-        return False
-    return bool(-math.inf < value < math.inf)
-
-
-def _is_list(value: Any, length: int) -> bool:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
-    return isinstance(value, list | tuple) and len(value) == length
-
-
 def _counts(dim: int, cells: Any) -> list[int]:
-    counts = cells if _is_list(cells, dim) else [cells] * dim
-    if not all(is_count(count, 1) for count in counts):
-        each = f", or {dim} of them, one for each axis" if dim > 1 else ""
-        raise InputError(f"domain.cells must be a whole number of at least 1{each}, not {cells!r}.")
-    return [int(count) for count in counts]
+    counts = cells if is_list(cells) else [cells] * dim
+    if len(counts) != dim:
+        raise wrong("domain.cells", cells, f"one number, or one for each axis ({dim} here)")
+    return [whole("domain.cells", count, 1) for count in counts]
 
 
 def _bounds(dim: int, extent: Any) -> np.ndarray:
-    pairs = extent if _is_list(extent, dim) and _is_list(extent[0], 2) else [extent] * dim
-    for pair in pairs:
-        is_pair = _is_list(pair, 2) and all(_is_number(x) and abs(x) < 1e50 for x in pair)
-        if not (is_pair and pair[1] - pair[0] > 1e-50):
-            raise InputError(
-                "domain.extent must be [low, high] with low < high, or one such pair for each "
-                f"axis ({dim} here), not {extent!r}."
-            )
-    return np.array(pairs, dtype=np.float64)
+    key = "domain.extent"
+    pairs = extent if is_list(extent) and any(map(is_list, extent)) else [extent] * dim
+    if len(pairs) == dim and all(is_list(pair) and len(pair) == 2 for pair in pairs):
+        bounds = np.array([[finite(key, end) for end in pair] for pair in pairs])
+        if np.abs(bounds).max() < 1e50 and np.diff(bounds).min() > 1e-50:
+            return bounds
+    raise wrong(
+        key, extent, f"[low, high] with low < high, or one such pair for each axis ({dim} here)"
+    )
 
 
-def _positive(key: str, value: Any) -> float:
-    if not (_is_number(value) and value > 0):
-        raise InputError(f"domain.{key} must be a number above 0, not {value!r}.")
-    if not 1e-50 < value < 1e50:
-        raise InputError(f"domain.{key} = {value} is outside 1e-50 to 1e50. Use other units.")
-    return float(value)
+def length(key: str, value: Any) -> float:
+    """Check the length that `domain.key` gives."""
+    if not 1e-50 < (result := finite(f"domain.{key}", value)) < 1e50:
+        raise wrong(f"domain.{key}", value, "a number above 0, between 1e-50 and 1e50")
+    return result
 
 
 def _two_radii(radii: Any) -> tuple[float, float]:
-    if not _is_list(radii, 2):
-        raise InputError(f"domain.radii must be two numbers, as in [0.5, 1], not {radii!r}.")
-    return _positive("radii", radii[0]), _positive("radii", radii[1])
+    if not is_list(radii) or len(radii) != 2:
+        raise wrong("domain.radii", radii, "two numbers, as in [0.5, 1]")
+    return length("radii", radii[0]), length("radii", radii[1])

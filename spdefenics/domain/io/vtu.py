@@ -21,7 +21,7 @@ from spdefenics.domain.elements import (
     parse_numbers,
     whole,
 )
-from spdefenics.domain.xml_mesh import Table, parse_xml, require, tagged_blocks
+from spdefenics.domain.io.xml_mesh import Table, parse_xml, require, tagged_blocks
 from spdefenics.runtime.errors import InputError
 
 _PIXEL, _VOXEL = 8, 11  # their vertices are in Basix's order already

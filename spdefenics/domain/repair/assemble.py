@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdefenics.domain import conformity, geometry
+from spdefenics.domain import geometry
 from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, Note, damaged
-from spdefenics.domain.flatten import flattened
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
-from spdefenics.domain.split import completed, needs_split, simplices
+from spdefenics.domain.repair import conformity
+from spdefenics.domain.repair.flatten import flattened
+from spdefenics.domain.repair.split import completed, needs_split, simplices
 from spdefenics.runtime.errors import InputError
 
 

@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from spdefenics.domain.assemble import assemble
 from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
 from spdefenics.domain.grid import Grid
-from spdefenics.domain.mesher import run_gmsh
-from spdefenics.domain.msh import parse_msh
-from spdefenics.domain.vtu import parse_vtu
-from spdefenics.domain.xdmf import parse_xdmf
+from spdefenics.domain.io.geo import run_gmsh
+from spdefenics.domain.io.msh import parse_msh
+from spdefenics.domain.io.vtu import parse_vtu
+from spdefenics.domain.io.xdmf import parse_xdmf
+from spdefenics.domain.repair.assemble import assemble
 from spdefenics.runtime.errors import InputError, suggest
 
 _SUFFIXES = (".msh", ".geo", ".xdmf", ".vtu", ".msh2", ".msh4", ".xmf")

@@ -20,7 +20,7 @@ from spdefenics.domain.elements import (
     rows_by_number,
     run_length,
 )
-from spdefenics.domain.msh_stream import Stream, sections
+from spdefenics.domain.io.msh_stream import Stream, sections
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 

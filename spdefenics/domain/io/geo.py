@@ -12,11 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
-from spdefenics.domain.assemble import assemble
-from spdefenics.domain.child import last_words, run_python
 from spdefenics.domain.elements import Elements
 from spdefenics.domain.grid import Grid
-from spdefenics.domain.msh import parse_msh
+from spdefenics.domain.io.msh import parse_msh
+from spdefenics.domain.io.subprocesses import last_words, run_python
+from spdefenics.domain.repair.assemble import assemble
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import ComputationError, InputError
 

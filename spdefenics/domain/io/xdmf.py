@@ -14,7 +14,6 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.child import last_words, run_python
 from spdefenics.domain.elements import (
     LARGEST_FILE,
     VERTEX_COUNTS,
@@ -26,8 +25,9 @@ from spdefenics.domain.elements import (
     run_length,
     whole,
 )
+from spdefenics.domain.io.subprocesses import last_words, run_python
+from spdefenics.domain.io.xml_mesh import Table, parse_xml, require, tagged_blocks
 from spdefenics.domain.reference import Indices
-from spdefenics.domain.xml_mesh import Table, parse_xml, require, tagged_blocks
 from spdefenics.runtime.errors import InputError
 
 _SHAPES = {

@@ -1,0 +1,1 @@
+"""Mesh files: one reader for each format, each of which gives `Elements`."""
