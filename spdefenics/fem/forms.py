@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,40 +12,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Indices, Space, integrate, is_zero, polynomial_degree
-from spdefenics.fem.transfer import adopt
-from spdefenics.model.coefficient import Coefficient, Scope
+from spdefenics.fem.symbols import Symbols
 from spdefenics.model.equation import Equation, Piece
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
 
 # By dimension: rules of about 100 to 250 points, for a u0 that jumps inside a cell.
 ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}
-
-
-class Symbols:
-    """What coefficients may depend on: t, the unknowns and the random initial field."""
-
-    def __init__(self, problem: Problem, space: Space) -> None:
-        self.problem, self.space = problem, space
-        self.t = fem.Constant(space.mesh, 0.0)
-        self.u = {name: fem.Function(space.V) for name in problem.unknowns}
-        self.xi = fem.Function(space.V)
-        self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
-        self._scope = Scope(space.mesh, self.t, self.u, self.xi, self._adopt)
-
-    def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
-        """Return a coefficient in UFL; `unknowns` replaces some of them."""
-        return coefficient.to_ufl(replace(self._scope, unknowns={**self.u, **unknowns}))
-
-    @property
-    def data(self) -> list[fem.Function]:
-        """The user's functions that the coefficients so far have held, each on its own mesh."""
-        return [original for original, _ in self._adopted.values()]
-
-    def _adopt(self, data: fem.Function) -> fem.Function:
-        if id(data) not in self._adopted:
-            self._adopted[id(data)] = data, adopt(self.space.domain, data)
-        return self._adopted[id(data)][1]
 
 
 class Forms:

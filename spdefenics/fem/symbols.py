@@ -1,0 +1,82 @@
+"""The UFL symbols in which terms and observables are written, on one mesh."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, Self
+
+import ufl
+from dolfinx import fem
+
+from spdefenics.fem.space import Space
+from spdefenics.fem.transfer import adopt
+from spdefenics.model.coefficient import Coefficient, Scope
+from spdefenics.model.problem import Problem
+
+
+class Placeholder(ufl.Coefficient):
+    """A function with no values of its own: a kernel reads them from a block."""
+
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        return self.ufl_function_space()
+
+
+class Symbols:
+    """What a form may depend on. Calling it translates a coefficient.
+
+    Attributes:
+        t: The time.
+        u: The unknowns, by name.
+        w: The unknowns again, where a mass or operator term acts on them linearly.
+        dW: The noises' increments, by name.
+        xi: The random initial field.
+        v: The test function, which is the same for every unknown.
+        k: The step, for taming and for the Itô correction.
+        taming: Whether the drift is tamed.
+        corrected: Whether the drift of a Stratonovich equation holds the Itô correction.
+        tau: SUPG's weight in each cell, by unknown.
+        variance: Σ qⱼ eⱼ(x)², for those noises where it is known.
+    """
+
+    def __init__(self, problem: Problem, space: Space) -> None:
+        self.problem, self.space = problem, space
+        self.v = ufl.TestFunction(space.V)
+        self.t = fem.Constant(space.mesh, 0.0)
+        self.u: Mapping[str, Any] = {name: fem.Function(space.V) for name in problem.unknowns}
+        self.xi = fem.Function(space.V)
+        self.w = {name: Placeholder(space.V) for name in problem.unknowns}
+        self.dW: Mapping[str, Any] = defaultdict(lambda: Placeholder(space.V))
+        self.k = fem.Constant(space.mesh, 0.0)
+        self.taming, self.corrected = False, True
+        self.tau: Mapping[str, fem.Function] = {}
+        self.variance: Mapping[str, fem.Function] = {}
+        self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
+
+    def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
+        """Return a coefficient in UFL; `unknowns` replaces some of them."""
+        scope = Scope(self.space.mesh, self.t, {**self.u, **unknowns}, self.xi, self._adopt)
+        return coefficient.to_ufl(scope)
+
+    def for_stage(self) -> Self:
+        """Return a copy with its own time and unknowns, so that one form can hold several."""
+        stage = copy.copy(self)
+        stage.t = fem.Constant(self.space.mesh, 0.0)
+        stage.u = {name: Placeholder(self.space.V) for name in self.u}
+        return stage
+
+    def test(self, unknown: str, b: Coefficient) -> Any:
+        """Return an unknown's test function, which SUPG tilts along b."""
+        if unknown not in self.tau:
+            return self.v
+        return self.v + self.tau[unknown] * ufl.dot(self(b), ufl.grad(self.v))
+
+    @property
+    def data(self) -> list[fem.Function]:
+        """The user's functions that the coefficients so far have held, each on its own mesh."""
+        return [original for original, _ in self._adopted.values()]
+
+    def _adopt(self, data: fem.Function) -> fem.Function:
+        if id(data) not in self._adopted:
+            self._adopted[id(data)] = data, adopt(self.space.domain, data)
+        return self._adopted[id(data)][1]
