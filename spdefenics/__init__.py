@@ -5,8 +5,6 @@
 The names exported here are the public interface. Everything else may change between releases.
 """
 
-__version__ = "1.0.0"
-
 import importlib.util
 import typing
 
@@ -19,6 +17,7 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
 
 from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
 from spdefenics.runtime.parallel import end_all_ranks_on_failure as _end_all_ranks_on_failure
+from spdefenics.runtime.version import __version__ as __version__
 
 if typing.TYPE_CHECKING:
     from spdefenics.domain.domain import Domain

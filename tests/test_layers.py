@@ -12,8 +12,8 @@ LAYERS = [
     {"cli"},
     {"__init__"},  # the public interface
     {"studies"},
-    {"planning"},
     {"results"},
+    {"planning"},
     {"sampling"},
     {"observers"},
     {"stepping"},
@@ -44,8 +44,7 @@ def upward_imports(source, path):
     found = []
     for name in imported_names(source, ".".join(path.parent.parts)):
         top, layer, *_ = [*name.split("."), "__init__"]
-        # The version is a constant that is set before anything is imported.
-        if top != "spdefenics" or layer in (own, "__version__"):
+        if top != "spdefenics" or layer == own:
             continue
         if DEPTH.get(layer, DEPTH["__init__"]) <= DEPTH[own]:
             found.append(name)
@@ -72,7 +71,8 @@ def test_imports_point_down():
         ("def late():\n    from spdefenics.studies import load", True),
         ("import spdefenics", True),
         ("from spdefenics import simulate", True),
-        ("from spdefenics import __version__, runtime", False),
+        ("from spdefenics import __version__", True),
+        ("from spdefenics import runtime", False),
         ("from spdefenics.model.noise import Noise", False),
         ("from . import noise", False),
         ("import noise", False),

@@ -1,17 +1,17 @@
 """The commands. Each imports its study only when it runs, so that help comes at once."""
 
 import json
-from collections.abc import Callable
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spdefenics import __version__
 from spdefenics.cli.console import interruptible, say, stdout_kept_clean, tell
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root
+from spdefenics.runtime.version import __version__
+from spdefenics.studies.table import STUDIES, find_study
 
 if TYPE_CHECKING:
     from spdefenics.cli.problem_file import ProblemFile
@@ -88,50 +88,33 @@ def check(file: File, changes: Changes = None, as_json: Json = False) -> None:
     say(_json(report.summary()) if as_json else str(report))
 
 
-@app.command()
-def simulate(
-    file: File,
-    out: Out = None,
-    changes: Changes = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Sample paths; report observables and fields."""
-    stated = _read(file, changes)
-    from spdefenics.studies.simulate.study import simulate
+def _add_command(name: str, purpose: str) -> None:
+    @app.command(name, help=purpose)
+    def command(
+        file: File,
+        out: Out = None,
+        changes: Changes = None,
+        overwrite: Overwrite = False,
+        as_json: Json = False,
+    ) -> None:
+        stated, study = _read(file, changes), find_study(name)
+        arguments = stated.arguments(name)
+        folder = out or Path("results", stated.path.stem)
+        with stdout_kept_clean():
+            result = study.run(stated.problem, out=folder, overwrite=overwrite, **arguments)
 
-    _run(simulate, stated, stated.for_simulate(), out, overwrite, as_json)
+        def report() -> None:
+            say(_json(result.summary()) if as_json else result.table())
+            result.save_pictures(folder)
+            tell(f"Results and pictures are in {folder}")
 
-
-@app.command()
-def converge(
-    file: File,
-    out: Out = None,
-    changes: Changes = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Measure strong errors and rates in space and time."""
-    stated = _read(file, changes)
-    from spdefenics.studies.converge.study import converge
-
-    _run(converge, stated, stated.for_converge(), out, overwrite, as_json)
+        on_root(report)
+        if not getattr(result, "converged", True):
+            raise typer.Exit(1)
 
 
-@app.command()
-def estimate(
-    file: File,
-    out: Out = None,
-    changes: Changes = None,
-    overwrite: Overwrite = False,
-    as_json: Json = False,
-) -> None:
-    """Estimate a mean to a tolerance, by multilevel Monte Carlo."""
-    stated = _read(file, changes)
-    from spdefenics.studies.estimate.study import estimate
-
-    if not _run(estimate, stated, stated.for_estimate(), out, overwrite, as_json).converged:
-        raise typer.Exit(1)
+for _name, _entry in STUDIES.items():
+    _add_command(_name, _entry.purpose)
 
 
 @app.command()
@@ -154,27 +137,6 @@ def _read(file: Path, changes: list[str] | None) -> "ProblemFile":
     from spdefenics.cli.problem_file import read_problem_file
 
     return read_problem_file(file, changes or ())
-
-
-def _run(
-    study: Callable[..., Any],
-    stated: "ProblemFile",
-    arguments: dict[str, Any],
-    out: Path | None,
-    overwrite: bool,
-    as_json: bool,
-) -> Any:
-    folder = out or Path("results", stated.path.stem)
-    with stdout_kept_clean():
-        result = study(stated.problem, out=folder, overwrite=overwrite, **arguments)
-
-    def report() -> None:
-        say(_json(result.summary()) if as_json else result.table())
-        result.save_pictures(folder)
-        tell(f"Results and pictures are in {folder}")
-
-    on_root(report)
-    return result
 
 
 def _json(summary: dict[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """Turns a problem file's sections into a `Problem` and each study's arguments."""
 
+import inspect
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -15,6 +16,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, parse_settings
 from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.parallel import on_root, together
+from spdefenics.studies.table import STUDIES, find_study
 
 _SHAPES = {  # the key that each needs, and the key that it may have
     "interval": ("cells", "extent"),
@@ -25,16 +27,15 @@ _SHAPES = {  # the key that each needs, and the key that it may have
     "ellipse": ("h", "radii"),
     "annulus": ("h", "radii"),
 }
-_SIMULATE_ONLY = ("times", "target_stderr", "budget")
 _KEYS = {
     "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii"),
     "equation": (*TERMS, "T", "unknowns", "calculus"),
     "run": (*SETTINGS, "target_stderr", "budget"),
-    "converge": ("refine", "steps", "p"),
-    "estimate": ("quantity", "tolerance", "relative", "max_levels", "max_seconds"),
+    **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
 }
 _PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "boundary", "region")
-_SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, "observe")
+_OPEN_SECTIONS = ("observe", *(name for name, entry in STUDIES.items() if entry.keys is None))
+_SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, *_OPEN_SECTIONS)
 
 
 @dataclass(frozen=True)
@@ -45,45 +46,20 @@ class ProblemFile:
     problem: Problem
     run: dict[str, Any]
     observe: dict[str, Any] | None
-    converge: dict[str, Any]
-    estimate: dict[str, Any]
+    studies: dict[str, dict[str, Any]]  # each study's own section
+
+    def arguments(self, name: str) -> dict[str, Any]:
+        """Return a study's keyword arguments. One file may serve them all."""
+        study = find_study(name)
+        taken = inspect.signature(study.run).parameters
+        shared = {k: v for k, v in (self.run | {"observe": self.observe}).items() if k in taken}
+        return shared | study.read_section(self.studies[name])
 
     def for_check(self) -> dict[str, Any]:
         """Return the keyword arguments of `check`."""
-        return self.for_simulate() | {
-            "levels": self._levels() or None,
-            "quantity": self.estimate.get("quantity"),
-        }
-
-    def for_simulate(self) -> dict[str, Any]:
-        """Return the keyword arguments of `simulate`."""
-        return self.run | {"observe": self.observe}
-
-    def for_converge(self) -> dict[str, Any]:
-        """Return the keyword arguments of `converge`."""
-        if not self._levels():
-            raise InputError(
-                "converge.refine: it is missing. Under [converge], list the levels to compare "
-                "with [run], as in refine = [0, 1, 2] or steps = [16, 64, 256]."
-            )
-        power = {"p": self.converge["p"]} if "p" in self.converge else {}
-        return self._settings() | {"levels": self._levels()} | power
-
-    def for_estimate(self) -> dict[str, Any]:
-        """Return the keyword arguments of `estimate`."""
-        for key in ("quantity", "tolerance"):
-            if key not in self.estimate:
-                raise InputError(
-                    f"estimate.{key}: it is missing. Under [estimate], name an observable and the "
-                    'error to reach, as in quantity = "energy" and tolerance = 1e-3.'
-                )
-        return self._settings() | self.estimate | {"observe": self.observe}
-
-    def _settings(self) -> dict[str, Any]:
-        return {key: value for key, value in self.run.items() if key not in _SIMULATE_ONLY}
-
-    def _levels(self) -> dict[str, Any]:
-        return {key: value for key, value in self.converge.items() if key != "p"}
+        levels = {k: v for k, v in self.studies["converge"].items() if k in ("refine", "steps")}
+        quantity = self.studies["estimate"].get("quantity")
+        return self.run | {"observe": self.observe, "levels": levels or None, "quantity": quantity}
 
 
 def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
@@ -95,8 +71,8 @@ def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
         problem = Problem(domain, **sections.get("equation", {}), **stated)
         run = sections.get("run", {})
         parse_settings(problem, **{key: run[key] for key in SETTINGS if key in run})
-    studies = sections.get("converge", {}), sections.get("estimate", {})
-    return ProblemFile(path, problem, run, sections.get("observe"), *studies)
+    studies = {name: sections.get(name, {}) for name in STUDIES}
+    return ProblemFile(path, problem, run, sections.get("observe"), studies)
 
 
 def _sections(path: Path, changes: Iterable[str]) -> dict[str, Any]:

@@ -1,57 +1,46 @@
-"""How a problem is run: the keys of [run] that all studies share."""
+"""How a problem is run: the keys of [run] that all studies share.
+
+A new setting is one line in `Settings`. Studies, problem files, records and identities follow.
+"""
 
 import dataclasses
+import functools
+import inspect
 import numbers
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.errors import InputError, suggest
+
+type Reader = Callable[[str, Any, Problem], Any]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """Checked settings; `parse_settings` makes them."""
+def setting(
+    read: Reader,
+    default: Any = dataclasses.MISSING,
+    *,
+    in_identity: Literal["when on", "never", "always"] = "when on",
+    every_study: bool = True,
+) -> Any:
+    """Declare a setting. `read(key, value, problem)` checks a value and returns it.
 
-    steps: int
-    samples: int = 256
-    seed: int = 0
-    refine: int = 0
-    scheme: str = "euler"
-    degree: int = 1
-    taming: bool = False
-    supg: bool = False
-    petsc_options: dict[str, str | None] = dataclasses.field(default_factory=dict)
-    block_width: int | None = None
-    memory_gb: float | None = None
-    times: tuple[float, ...] | None = None
-
-
-SETTINGS = tuple(field.name for field in dataclasses.fields(Settings))
+    A setting that changes a sample's value enters a study's identity when it differs from its
+    default, so runs stored before it existed still resume. "always" is for version 1's alone.
+    Unless `every_study`, a study must ask for the setting by name in `takes_settings`.
+    """
+    facts = {"read": read, "in_identity": in_identity, "every_study": every_study}
+    if callable(default):
+        return dataclasses.field(default_factory=default, metadata=facts)
+    return dataclasses.field(default=default, metadata=facts)
 
 
-def parse_settings(problem: Problem, /, **run: Any) -> Settings:
-    """Read the keys of [run]. A value of None stands for the default."""
-    readers: dict[str, Any] = {
-        "steps": values.count,
-        "samples": values.count,
-        "seed": lambda key, value: values.count(key, value, minimum=0),
-        "refine": lambda key, value: values.count(key, value, minimum=0, maximum=30),
-        "scheme": lambda key, value: values.choice(key, value, ("euler", "imex-euler")),
-        "degree": lambda key, value: values.count(key, value, maximum=2),
-        "taming": values.flag,
-        "supg": values.flag,
-        "petsc_options": _petsc_options,
-        "block_width": _block_width,
-        "memory_gb": values.positive,
-        "times": lambda key, value: _times(key, value, problem),
-    }
-    stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
-    if "steps" not in stated:
-        raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
-    return Settings(**{name: readers[name](f"run.{name}", each) for name, each in stated.items()})
+def _plain(read: Callable[..., Any], *arguments: Any, **options: Any) -> Reader:
+    """Return a reader that has no use for the problem."""
+    return lambda key, value, problem: read(key, value, *arguments, **options)
 
 
 def _block_width(key: str, value: Any) -> int:
@@ -86,3 +75,101 @@ def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
         else:
             raise values.wrong(f"{key}.{written}", setting, "a word, a number, true or false")
     return options
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Checked settings; `parse_settings` makes them."""
+
+    steps: int = setting(_plain(values.count), in_identity="always")
+    samples: int = setting(_plain(values.count), 256, in_identity="never")
+    seed: int = setting(_plain(values.count, minimum=0), 0, in_identity="always")
+    refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0, in_identity="always")
+    scheme: str = setting(
+        _plain(values.choice, ("euler", "imex-euler")), "euler", in_identity="always"
+    )
+    degree: int = setting(_plain(values.count, maximum=2), 1, in_identity="always")
+    taming: bool = setting(_plain(values.flag), False, in_identity="always")
+    supg: bool = setting(_plain(values.flag), False, in_identity="always")
+    petsc_options: dict[str, str | None] = setting(
+        _plain(_petsc_options), dict, in_identity="always"
+    )
+    block_width: int | None = setting(_plain(_block_width), None, in_identity="never")
+    memory_gb: float | None = setting(_plain(values.positive), None, in_identity="never")
+    # A study that keeps fields puts their steps in its own identity.
+    times: tuple[float, ...] | None = setting(_times, None, in_identity="never", every_study=False)
+
+    def describe(self) -> dict[str, Any]:
+        """Return the settings as a result records them, in values that JSON can hold."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def identity(self) -> dict[str, Any]:
+        """Return the part of `describe` that decides a sample's value."""
+        described, decisive = self.describe(), {}
+        for field in dataclasses.fields(self):
+            rule, is_on = (
+                field.metadata["in_identity"],
+                getattr(self, field.name) != _default(field),
+            )
+            if rule == "always" or (rule == "when on" and is_on):
+                decisive[field.name] = described[field.name]
+        return decisive
+
+
+SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return field.default_factory() if callable(field.default_factory) else field.default
+
+
+def parse_settings(problem: Problem, /, **run: Any) -> Settings:
+    """Read the keys of [run]. A value of None stands for the default."""
+    stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
+    if "steps" not in stated:
+        raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
+    return Settings(
+        **{k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
+    )
+
+
+def takes_settings[**P, R](*also: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Spell out a function's `**settings` as keywords: those of every study, and `also`.
+
+    `help` then shows them with their defaults, and any other keyword is a `TypeError`.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        written = inspect.signature(function)
+        *own, _ = written.parameters.values()
+        shared = [
+            _keyword(field)
+            for name, field in SETTINGS.items()
+            if name not in written.parameters and (field.metadata["every_study"] or name in also)
+        ]
+        signature = written.replace(parameters=[*own, *shared])
+
+        @functools.wraps(function)
+        def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
+            if unknown := [name for name in keywords if name not in signature.parameters]:
+                raise TypeError(
+                    f"{function.__qualname__}() got an unexpected keyword argument "
+                    f"{unknown[0]!r}. {suggest(unknown[0], signature.parameters)}"
+                )
+            signature.bind(*arguments, **keywords)
+            return function(*arguments, **keywords)
+
+        checked.__signature__ = signature  # type: ignore[attr-defined]
+        return checked
+
+    return decorate
+
+
+def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:
+    default = None if callable(field.default_factory) else field.default
+    return inspect.Parameter(
+        field.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=inspect.Parameter.empty if default is dataclasses.MISSING else default,
+        annotation=field.type,
+    )

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result, text_file
-from spdefenics.results.storage import Location, Writer
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location, Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ from dolfinx import fem
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph
 from spdefenics.results.result import Drawings, Result, text_file
-from spdefenics.results.storage import Writer
 from spdefenics.results.tables import Cell, Measured, Table, counted, printable, write_csv
+from spdefenics.runtime.files import Writer
 
 _BY_LEVEL = (
     *("cells", "dofs", "steps", "modes", "samples", "mean", "variance"),
@@ -167,15 +167,15 @@ class Estimate(Result):
         }
 
     def _drawings(self) -> Drawings:
-        from spdefenics.results.pictures import fields, levels
+        from spdefenics.results.pictures import field_plots, levels
 
         data = self.data
         drawings: Drawings = {
             "levels.png": lambda: levels.draw_levels(data),
-            "fields.png": lambda: fields.draw_mean(self._fields, data),
+            "fields.png": lambda: field_plots.draw_mean(self._fields, data),
         }
         if self._names("event"):
-            drawings["probability.png"] = lambda: fields.draw_probabilities(self._fields, data)
+            drawings["probability.png"] = lambda: field_plots.draw_probabilities(self._fields, data)
         return drawings
 
 

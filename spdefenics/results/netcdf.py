@@ -12,16 +12,12 @@ from typing import BinaryIO
 
 import xarray as xr
 
-from spdefenics.results.schema import FORMAT_VERSION
+from spdefenics.results.schema import FORMAT
 from spdefenics.runtime.errors import InputError
 
 _SEAL_START = b"\nspdefenics sha256 "
 _SEAL_SIZE = len(_SEAL_START) + 64
 _CHUNK = 2**24
-
-
-class NewerFormatError(InputError):
-    """A later release wrote the file."""
 
 
 def write(data: xr.Dataset, path: Path) -> None:
@@ -38,8 +34,8 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
     try:
         with path.open("rb") as file:
             sealed = _check_seal(file, path)
-            with _open(file, path) as data:
-                _check_format(data, path)
+            with _open(file, path) as stored:
+                data = _up_to_date(stored, path)
                 if not sealed:
                     raise _damaged(path, "it was cut short, or rewritten by another program")
                 yield data
@@ -70,15 +66,13 @@ def _open(file: BinaryIO, path: Path) -> xr.Dataset:
         raise _damaged(path, "it is cut short, or is not a NetCDF-4 file") from None
 
 
-def _check_format(data: xr.Dataset, path: Path) -> None:
+def _up_to_date(data: xr.Dataset, path: Path) -> xr.Dataset:
     version = str(data.attrs.get("format_version"))
-    if version.isdecimal() and int(version) > FORMAT_VERSION and "study" in data.attrs:
-        raise NewerFormatError(
-            f"{path} has result format {version}, newer than this release's {FORMAT_VERSION}. "
-            "Upgrade spdefenics to read it."
-        )
-    if version != str(FORMAT_VERSION) or not {"study", "record"} <= data.attrs.keys():
-        raise InputError(f"{path} is not a spdefenics result. Give the folder that a study wrote.")
+    if version.isdecimal() and int(version) > 0 and "study" in data.attrs:
+        data = FORMAT.migrated(data, int(version), path)
+        if "record" in data.attrs:
+            return data.assign_attrs(format_version=FORMAT.version)
+    raise InputError(f"{path} is not a spdefenics result. Give the folder that a study wrote.")
 
 
 def _damaged(path: Path, cause: str) -> InputError:

@@ -11,8 +11,8 @@ import xarray as xr
 from spdefenics.results.heading import paragraph
 from spdefenics.results.schema import labels
 from spdefenics.results.statistics import Quantile
-from spdefenics.results.storage import Writer
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
+from spdefenics.runtime.files import Writer
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 

@@ -12,9 +12,10 @@ import dolfinx.plot
 import numpy as np
 from numpy.typing import NDArray
 
-from spdefenics.results.fields import Array, Fields
-from spdefenics.results.storage import FRAMES, Writer
+from spdefenics.results.field_space import Array, FieldSpace
+from spdefenics.results.manifest import FRAMES
 from spdefenics.results.tables import printable
+from spdefenics.runtime.files import Writer
 
 # More readers know VTK's fixed quadratic cells than its Lagrange cells of any order.
 _QUADRATIC_TYPES = {68: 21, 69: 22, 70: 28, 71: 24, 72: 29}
@@ -23,7 +24,7 @@ _BLOCK = 2**24
 
 
 def writers(
-    fields: Callable[[], Fields], times: Sequence[float], values: Mapping[str, Array]
+    fields: Callable[[], FieldSpace], times: Sequence[float], values: Mapping[str, Array]
 ) -> dict[str, Writer]:
     """Return a writer for each file. `values` holds arrays [time, dof] by name."""
     grid = functools.cache(lambda: _grid(fields()))
@@ -60,7 +61,7 @@ def writers(
     return {"fields.pvd": write_list, **frames}
 
 
-def _grid(fields: Fields) -> tuple[dict[str, str], list[Element]]:
+def _grid(fields: FieldSpace) -> tuple[dict[str, str], list[Element]]:
     topology, types, coordinates = dolfinx.plot.vtk_mesh(fields.display_space)  # type: ignore[arg-type]
     nodes = topology.reshape(len(types), -1)[:, 1:]
     kind = _QUADRATIC_TYPES.get(types[0], types[0])

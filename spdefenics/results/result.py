@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from spdefenics.domain.domain import Domain
-from spdefenics.results import schema, storage
-from spdefenics.results.fields import Fields
+from spdefenics.results import folder as storage
+from spdefenics.results import schema
+from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import paragraph
-from spdefenics.results.storage import Location, Writer
 from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
@@ -99,9 +100,9 @@ class Result(ABC):
         return f"<pre>{html.escape(self.table())}</pre>"
 
     @cached_property
-    def _fields(self) -> Fields:
+    def _fields(self) -> FieldSpace:
         degree = self._record["settings"]["degree"]
-        return Fields(self.domain, degree, self.data["dof_coordinates"].values)
+        return FieldSpace(self.domain, degree, self.data["dof_coordinates"].values)
 
     def _names(self, dimension: str) -> list[str]:
         return schema.labels(self.data, dimension)

@@ -11,16 +11,18 @@ import dolfinx
 import numpy as np
 import xarray as xr
 
-from spdefenics import __version__
 from spdefenics.domain.domain import Domain
+from spdefenics.results.record import Record
+from spdefenics.runtime.formats import Format
+from spdefenics.runtime.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT = Format[xr.Dataset]("result", migrations=[])
 
 _MESH_PREFIX = "mesh_"
 _LIBRARIES = ("petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "xarray", "h5netcdf")
 
 
-def common(study: str, domain: Domain, record: Mapping[str, Any]) -> xr.Dataset:
+def common(study: str, domain: Domain, record: Record) -> xr.Dataset:
     """Return the dataset to which a study adds its own variables."""
     mesh = {
         _MESH_PREFIX + name: ([f"{_MESH_PREFIX}{name}_{axis}" for axis in range(array.ndim)], array)
@@ -28,7 +30,7 @@ def common(study: str, domain: Domain, record: Mapping[str, Any]) -> xr.Dataset:
     }
     seed = int(record["settings"]["seed"])
     attributes = {
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT.version,
         "study": study,
         "versions": json.dumps(_versions()),
         "seed": seed if seed < 2**63 else str(seed),  # NetCDF has no wider integer
@@ -37,7 +39,7 @@ def common(study: str, domain: Domain, record: Mapping[str, Any]) -> xr.Dataset:
     return xr.Dataset(mesh, attrs=attributes)
 
 
-def record_of(data: xr.Dataset) -> dict[str, Any]:
+def record_of(data: xr.Dataset) -> Record:
     """Return the record of the run that made `data`."""
     return json.loads(data.attrs["record"])
 

@@ -1,6 +1,6 @@
 """The result of `simulate`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -11,19 +11,18 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.results import observables, paraview, statistics
-from spdefenics.results.fields import Array
+from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
+from spdefenics.results.replay import replay, require_same_problem
 from spdefenics.results.result import Drawings, Result
 from spdefenics.results.statistics import Histogram, Moment, Quantile
-from spdefenics.results.storage import Location, Writer
 from spdefenics.results.tables import counted
 from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-type Replay = Callable[[int, Sequence[float] | None, Problem | None], tuple[Array, Array]]
 
 _SPACE_TIME_FRAMES = 400
 _SNAPSHOTS = 4
@@ -37,10 +36,10 @@ class Simulation(Result):
     """
 
     def __init__(
-        self, data: xr.Dataset, replay: Replay | None = None, *, domain: Domain | None = None
+        self, data: xr.Dataset, *, domain: Domain | None = None, problem: Problem | None = None
     ) -> None:
         super().__init__(data, domain=domain)
-        self._replay = replay
+        self._problem = problem
 
     def mean(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the sample mean of the solution, a function on `domain.mesh`."""
@@ -117,9 +116,9 @@ class Simulation(Result):
         A loaded result needs `problem` if that held Python functions, which files do not keep.
         """
         index = values.count("index", index, 0, self._record["samples_requested"] - 1)
-        if self._replay is None:
-            raise InputError("This result cannot replay paths. Open it with spdefenics.load.")
-        kept, states = self._replay(index, times, problem)
+        if problem is not None:
+            require_same_problem(problem, self._record)
+        kept, states = replay(self._record, self.domain, problem or self._problem, index, times)
         nodes = self.data["dof_coordinates"].values[:, : self._record["dim"]].T
         coordinates: dict[str, Any] = {
             "unknown": self._names("unknown"),
@@ -138,7 +137,7 @@ class Simulation(Result):
         problem: Problem | None = None,
     ) -> "Figure":
         """Draw one sample: over space and time in 1D, and as snapshots in 2D and 3D."""
-        from spdefenics.results.pictures import canvas, fields
+        from spdefenics.results.pictures import canvas, field_plots
 
         if times is None:
             steps = self._record["settings"]["steps"]
@@ -146,7 +145,7 @@ class Simulation(Result):
             shown = np.unique(np.linspace(0, steps, frames + 1).round())
             times = (shown / steps * self._record["T"]).tolist()
         replayed = self.path(index, times=times, problem=problem)
-        return canvas.written(fields.draw_path(self._fields, replayed), file)
+        return canvas.written(field_plots.draw_path(self._fields, replayed), file)
 
     @property
     def _is_exact(self) -> bool:
@@ -206,12 +205,12 @@ class Simulation(Result):
         return observables.writers(data) | frames
 
     def _drawings(self) -> Drawings:
-        from spdefenics.results.pictures import fields, series
+        from spdefenics.results.pictures import field_plots, series
 
         data = self.data
-        drawings: Drawings = {"fields.png": lambda: fields.draw_statistics(self._fields, data)}
+        drawings: Drawings = {"fields.png": lambda: field_plots.draw_statistics(self._fields, data)}
         if self._names("observable"):
             drawings["observables.png"] = lambda: series.draw_observables(data)
         if self._names("event"):
-            drawings["probability.png"] = lambda: fields.draw_probabilities(self._fields, data)
+            drawings["probability.png"] = lambda: field_plots.draw_probabilities(self._fields, data)
         return drawings

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,9 @@ from typing import Any
 import numpy as np
 
 from spdefenics.runtime.errors import ComputationError, warn
+
+type Location = str | os.PathLike[str]
+type Writer = Callable[[Path], object]
 
 DRAFT_PREFIX = ".spdefenics-draft-"
 _COUNT = "array_count"  # a zip file's own list of members has no checksum

@@ -14,10 +14,11 @@ import numpy as np
 
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import read_arrays, write_arrays
+from spdefenics.runtime.formats import Format
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, together
 from spdefenics.sampling.tally import Ranges, Tally, joined, overlap, size
 
-FORMAT_VERSION = 1
+FORMAT = Format[dict[str, Any]]("checkpoint", migrations=[])
 HEADER = "study.npz"
 _ATTEMPTS = 5
 _FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3}))\.npz")
@@ -33,7 +34,7 @@ class Block(NamedTuple):
 
 def write(path: Path, identity: str, arrays: Mapping[str, Any]) -> None:
     """Write a checkpoint file of the study `identity`."""
-    write_arrays(path, {"format_version": FORMAT_VERSION, "identity": identity, **arrays})
+    write_arrays(path, {"format_version": FORMAT.version, "identity": identity, **arrays})
 
 
 def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
@@ -43,11 +44,7 @@ def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
         _require_readable(path)
     if arrays is None or not {"format_version", "identity"} <= arrays.keys():
         return None
-    if arrays["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has checkpoint format {arrays['format_version']}, which is newer than this "
-            "release reads. Upgrade spdefenics."
-        )
+    arrays = FORMAT.migrated(arrays, int(arrays["format_version"]), path)
     return arrays if identity in (None, str(arrays["identity"])) else None
 
 

@@ -88,7 +88,7 @@ def check(
         "solver": plan.describe(settings, plan.widths[0]),
         "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
     }
-    return Report(setup.describe(resolution) | own)
+    return Report({**setup.describe(resolution), **own})
 
 
 def _parts(problem: Problem, domain: Domain) -> dict[str, str]:

@@ -1,7 +1,5 @@
 """What surrounds every study: signals, threads, the output folder and the samplers."""
 
-import hashlib
-import json
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -11,10 +9,13 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
+from spdefenics.results.folder import CHECKPOINT, Hold, require_writable
+from spdefenics.results.header import Header
+from spdefenics.results.record import Record, digest, extended
 from spdefenics.results.result import Result
-from spdefenics.results.storage import Location
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError, Interrupted
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import (
     IS_ROOT,
     WORLD,
@@ -26,16 +27,7 @@ from spdefenics.runtime.parallel import (
 from spdefenics.sampling.checkpoint import Checkpoint
 from spdefenics.sampling.sampler import Job, Sampler
 from spdefenics.stepping.level import Resolution
-from spdefenics.studies.folder import CHECKPOINT, Folder, Header, require_writable
 from spdefenics.studies.setup import Setup
-
-# The settings that decide a sample's value. The others only decide how many there are and how fast.
-_DECISIVE = ("steps", "seed", "refine", "scheme", "degree", "taming", "supg", "petsc_options")
-
-
-def digest(description: Any) -> str:
-    """Return a short, stable name for anything that JSON can hold."""
-    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]
 
 
 class Run:
@@ -53,7 +45,7 @@ class Run:
     ) -> None:
         self.study, self.setup, self.out, self._identity = study, setup, out, identity
         self.memory = available_memory(setup.settings)
-        self.folder: Folder | None = None  # on rank 0
+        self.folder: Hold | None = None  # on rank 0
         self._overwrite = overwrite
         self._discarding = overwrite  # old work goes only once the new study is known to be valid
         self._progress, self._token = progress, on_root(lambda: uuid.uuid4().hex)
@@ -71,16 +63,18 @@ class Run:
         """Return a progress bar's label, or None if there is to be no bar."""
         return text if self._progress else None
 
-    def header(self, resolution: Resolution, plan: Plan, width: int, **own: Any) -> Header:
-        """Return the study's header, with `own` added to its record."""
-        record = self.setup.describe(resolution) | {
-            "identity": self._identity,
-            "problem_identity": digest(self.setup.problem.identity()),
-            "token": self._token,
-            "solver": plan.describe(self.setup.settings, width),
-        }
+    def header(self, resolution: Resolution, plan: Plan, width: int, **more: Any) -> Header:
+        """Return the study's header, with `more` keys added to its record."""
+        record = extended(
+            self.setup.describe(resolution),
+            identity=self._identity,
+            problem_identity=digest(self.setup.problem.identity()),
+            token=self._token,
+            solver=plan.describe(self.setup.settings, width),
+            **more,
+        )
         space = resolution.space
-        return Header(self.study, record | own, space.domain, space.coordinates)
+        return Header(self.study, record, space.domain, space.coordinates)
 
     def commit(self, header: Header) -> None:
         """Write the header, so that the folder's samples can be loaded whatever happens."""
@@ -89,7 +83,7 @@ class Run:
                 self.folder.write_header(header)
         self._discarding = False
 
-    def earlier_record(self) -> dict[str, Any] | None:
+    def earlier_record(self) -> Record | None:
         """Return the record that an earlier run of this study left in the folder."""
         earlier = self.folder and self.folder.earlier
         return on_root(lambda: earlier.record if earlier else None)
@@ -130,13 +124,15 @@ def running(
     overwrite: bool,
     progress: bool,
 ) -> Iterator[Run]:
-    """Run a study. `options` is what, besides problem and settings, makes it this study."""
+    """Run a study. `options` is what, besides problem and settings, makes it this study.
+
+    Stored runs resume only while their options stay the same, so leave out a new one that is off.
+    """
     with ExitStack() as stack:
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
-        settings = {name: getattr(setup.settings, name) for name in _DECISIVE}
-        identity = digest([study, setup.problem.identity(), settings, options])
+        identity = digest([study, setup.problem.identity(), setup.settings.identity(), options])
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
         first, path, overwrite = on_root(
             lambda: (identity, _path(out), values.flag("overwrite", overwrite))
@@ -151,7 +147,7 @@ def running(
         if path is not None:
             with together():
                 if IS_ROOT:
-                    run.folder = Folder(path, identity, overwrite=overwrite)
+                    run.folder = Hold(path, identity, overwrite=overwrite)
                     stack.callback(run.folder.release)
             with together():
                 require_writable(path)

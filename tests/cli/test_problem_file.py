@@ -222,15 +222,15 @@ def test_each_command_gets_only_its_own_sections(write):
     starter = resources.files("spdefenics.cli").joinpath("starter.toml").read_text()
     stated = read_problem_file(write(starter), ["run.budget=true", "converge.p=4"])
     shared = {"steps", "samples", "seed", "refine"}
-    assert stated.for_simulate().keys() == shared | {"times", "budget", "observe"}
-    assert stated.for_converge().keys() == shared | {"levels", "p"}
-    assert stated.for_converge()["levels"].keys() == {"refine", "steps"}
-    assert stated.for_estimate().keys() == shared | {"quantity", "tolerance", "observe"}
+    assert stated.arguments("simulate").keys() == shared | {"times", "budget", "observe"}
+    assert stated.arguments("converge").keys() == shared | {"levels", "p"}
+    assert stated.arguments("converge")["levels"].keys() == {"refine", "steps"}
+    assert stated.arguments("estimate").keys() == shared | {"quantity", "tolerance", "observe"}
     bare = read_problem_file(write(CLEAN))
     with pytest.raises(InputError, match=r"^converge\.refine: "):
-        bare.for_converge()
+        bare.arguments("converge")
     with pytest.raises(InputError, match=r"^estimate\.quantity: "):
-        bare.for_estimate()
+        bare.arguments("estimate")
 
 
 @settings(derandomize=True, deadline=None, database=None)

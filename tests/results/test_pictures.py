@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from matplotlib.image import imread
 
 from spdefenics.domain.domain import Domain
-from spdefenics.results import storage
+from spdefenics.results import folder as storage
 from spdefenics.results.convergence import Convergence, plot_convergence
-from spdefenics.results.fields import Fields
-from spdefenics.results.pictures import canvas, fields, simplices, views
+from spdefenics.results.field_space import FieldSpace
+from spdefenics.results.pictures import canvas, field_plots, simplices, views
 from spdefenics.results.pictures.raster import rasterise
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
@@ -92,7 +92,7 @@ def test_cuts_and_skin_of_a_cube_have_their_areas(simulation, unit, shape, degre
 def test_the_cut_away_shows_the_inside_and_hides_the_back():
     domain = Domain.cube(3, extent=(-1, 1))
     nodes = fem.functionspace(domain.mesh, ("Lagrange", 1)).tabulate_dof_coordinates()
-    solid = views.Solid(Fields(domain, 1, nodes))
+    solid = views.Solid(FieldSpace(domain, 1, nodes))
     seen = np.stack([solid.image(along) for along in nodes.T], axis=-1).reshape(-1, 3)
     seen = seen[np.isfinite(seen[:, 0])] * [1, -1, 1]  # the eye is towards (1, -1, 1)
     on_cut = np.abs(seen[:, :2].min(axis=1)) < 1e-4
@@ -111,6 +111,7 @@ def test_curves_run_left_to_right_at_each_time(simulation):
         assert y == pytest.approx(time * (1 + x))
 
 
+@pytest.mark.usefixtures("known_paths")
 def test_path_pictures(simulation):
     figure = simulation(Domain.interval(4)).plot_path(3)
     expected = 3 + np.outer(np.linspace(0, 2, 9), np.linspace(1, 2, 5))
@@ -121,12 +122,12 @@ def test_path_pictures(simulation):
 @pytest.mark.parametrize(("decay", "scales"), [(0.5, 1), (0.01, 2)])
 def test_snapshots_share_their_colours_unless_one_would_vanish(decay, scales):
     values = np.outer([1, decay], [0, 1, 2])
-    assert len({colours.get_clim() for colours in fields._snapshot_colours(values)}) == scales
+    assert len({colours.get_clim() for colours in field_plots._snapshot_colours(values)}) == scales
 
 
 def test_tall_peaks_are_coloured_by_the_square_root():
-    assert fields._peaked(np.append(np.zeros(99), 100)).norm(25) == pytest.approx(0.5)
-    assert fields._peaked(np.linspace(0, 100, 100)).norm(25) == pytest.approx(0.25)
+    assert field_plots._peaked(np.append(np.zeros(99), 100)).norm(25) == pytest.approx(0.5)
+    assert field_plots._peaked(np.linspace(0, 100, 100)).norm(25) == pytest.approx(0.25)
 
 
 def test_pictures_are_saved_listed_and_removed(simulation, convergence, estimate, tmp_path):

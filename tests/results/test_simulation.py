@@ -52,7 +52,6 @@ def test_a_requested_time_finds_the_step_that_it_was_kept_at(simulation):
         (lambda r: r.extreme("energy", which="top"), "which"),
         (lambda r: r.path(100), "at most 99"),
         (lambda r: r.path(-1), "index"),
-        (lambda r: Simulation(r.data).path(0), "cannot replay"),
     ],
 )
 def test_bad_requests_are_explained(simulation, ask, message):
@@ -79,6 +78,7 @@ def test_moments_warn_only_when_dominated(simulation):
         result.moment("energy", 40)
 
 
+@pytest.mark.usefixtures("known_paths")
 def test_extreme_sample_is_replayed_with_labels(simulation):
     result = simulation()
     assert (result.extreme("energy"), result.extreme("exit")) == (0, 0)

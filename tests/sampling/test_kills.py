@@ -10,8 +10,8 @@ import psutil
 import pytest
 
 import spdefenics as spde
+from spdefenics.results.folder import read_header
 from spdefenics.sampling.checkpoint import read, read_tallies, sample_files
-from spdefenics.studies.folder import read_header
 
 # Slow steps and ceaseless saving, so that a kill often meets a block in progress or a write.
 JOB = """

@@ -14,10 +14,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from spdefenics.results.storage import Location
 from spdefenics.results.tables import printable
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import IS_ROOT
 
 Z_95 = 1.96

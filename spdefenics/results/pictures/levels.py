@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spdefenics.results.fields import Array
+from spdefenics.results.field_space import Array
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     INK,

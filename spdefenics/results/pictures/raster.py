@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from spdefenics.results.fields import Array
+from spdefenics.results.field_space import Array
 
 type Indices = NDArray[np.integer]
 type Visible = Callable[[Indices, Array], NDArray[np.bool_]]

@@ -5,7 +5,7 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.spatial import Delaunay
 
-from spdefenics.results.fields import Array
+from spdefenics.results.field_space import Array
 from spdefenics.results.pictures.raster import Indices, combinations
 
 # The edges that a cut's triangles end on, by how many of a tetrahedron's sorted nodes are below it.

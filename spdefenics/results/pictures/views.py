@@ -7,7 +7,7 @@ from matplotlib.colorizer import Colorizer
 from scipy import ndimage, sparse
 
 from spdefenics.domain.domain import Domain
-from spdefenics.results.fields import Array, Fields
+from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import INK
 from spdefenics.results.pictures.raster import Indices, rasterise
@@ -23,7 +23,7 @@ _CREASE = np.cos(np.radians(40))
 class Plane:
     """A 2D mesh seen from above. `aspect` is the picture's width over its height."""
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: FieldSpace) -> None:
         space = fields.display_space
         points = space.tabulate_dof_coordinates()
         width, height = np.ptp(points[:, :2], axis=0)
@@ -59,7 +59,7 @@ class Plane:
 class Solid:
     """A 3D mesh without the upright quarter nearest to the eye, so that its inside shows."""
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: FieldSpace) -> None:
         space = fields.display_space
         nodes = space.tabulate_dof_coordinates()
         # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.blocks.block import Array, new_block, squared_distance
+from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.folder import Header
 from spdefenics.studies.simulate.recording import begin_dataset, require_finite
 
 JOB = "errors"

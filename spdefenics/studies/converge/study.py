@@ -6,38 +6,30 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import Settings
+from spdefenics.model.settings import Settings, takes_settings
 from spdefenics.planning.plan import make_plan
 from spdefenics.results.convergence import Convergence
-from spdefenics.results.storage import Location
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge import strong_errors
 from spdefenics.studies.run import running
 from spdefenics.studies.setup import Setup
+from spdefenics.studies.table import Study
 
 
+@takes_settings()
 def converge(
     problem: Problem,
     *,
     levels: Mapping[str, Sequence[int]],
-    steps: int,
-    refine: int = 0,
-    samples: int = 256,
-    seed: int = 0,
     p: float = 2,
-    degree: int = 1,
-    scheme: str = "euler",
-    taming: bool = False,
-    supg: bool = False,
-    petsc_options: Mapping[str, Any] | None = None,
-    block_width: int | None = None,
-    memory_gb: float | None = None,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    **stated: Any,
 ) -> Convergence:
     """Measure strong errors and their rates in space and time. Collective.
 
@@ -59,7 +51,7 @@ def converge(
         (2, 3)
     """
     with together():
-        setup = Setup.from_arguments(locals())
+        setup = Setup.checked(problem, stated)
         settings, chosen = setup.settings, parse_levels(levels, setup.settings)
         if not 1 <= (p := values.number("converge.p", p)) <= 16:
             raise values.wrong("converge.p", p, "a number from 1 to 16")
@@ -149,3 +141,16 @@ def parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
             "refinements, fewer steps, or both."
         )
     return chosen
+
+
+def _read_section(section: dict[str, Any]) -> dict[str, Any]:
+    levels = {key: section[key] for key in ("refine", "steps") if key in section}
+    if not levels:
+        raise InputError(
+            "converge.refine: it is missing. Under [converge], list the levels to compare "
+            "with [run], as in refine = [0, 1, 2] or steps = [16, 64, 256]."
+        )
+    return {"levels": levels} | {key: each for key, each in section.items() if key not in levels}
+
+
+STUDY = Study(converge, Convergence, strong_errors.dataset, _read_section)

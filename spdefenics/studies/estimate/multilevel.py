@@ -13,9 +13,10 @@ from spdefenics.blocks.block import LANES, Array
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.observables import Jump
+from spdefenics.results.header import Header
+from spdefenics.results.record import extended
 from spdefenics.runtime.errors import InputError
 from spdefenics.sampling.tally import Tally, variance
-from spdefenics.studies.folder import Header
 from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
 from spdefenics.studies.simulate.recording import begin_dataset, require_finite
 
@@ -132,7 +133,8 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     costs = np.array([level["cost"] for level in levels])
     plain = levels[-1]["single_cost"] * diagnostics["fine_variance"][-1]
     space, mean, spread = _telescoped_fields(header, used)
-    finest = replace(header, domain=space.domain, record=record | levels[-1]["description"])
+    described = extended(record, **levels[-1]["description"])
+    finest = replace(header, domain=space.domain, record=described)
     data = begin_dataset(
         finest,
         int(own.counts.sum()),

@@ -14,13 +14,13 @@ from spdefenics.noise.build import has_sparse_form
 from spdefenics.observers.observer import scalar_names
 from spdefenics.planning.advice import ALL_ALIKE
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
+from spdefenics.results.header import Header
 from spdefenics.runtime.parallel import WORLD, on_root, together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.estimate import multilevel
-from spdefenics.studies.folder import Header
 from spdefenics.studies.pairs import Pair, weak_orders
 from spdefenics.studies.run import Run
 
@@ -206,7 +206,7 @@ class Search:
         self._samplers.append(sampler)
         self.resolutions.append(fine)
         self.tallies.append(Tally())
-        description = setup.describe(fine)
+        description: Mapping[str, Any] = setup.describe(fine)
         counts = [field.report.modes for name, field in fine.fields.items() if name != INITIAL]
         self._levels.append(
             {

@@ -8,44 +8,37 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
+from spdefenics.model.settings import takes_settings
 from spdefenics.noise.regularity import regularity
 from spdefenics.observers.observer import scalar_names
 from spdefenics.planning.advice import NOTABLE_ERROR
 from spdefenics.planning.plan import is_damped
 from spdefenics.results.estimate import Estimate
-from spdefenics.results.storage import Location
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
 from spdefenics.stepping.level import INITIAL
 from spdefenics.studies.estimate import multilevel
 from spdefenics.studies.estimate.search import Search
 from spdefenics.studies.run import running
 from spdefenics.studies.setup import Setup
+from spdefenics.studies.table import Study
 
 
+@takes_settings()
 def estimate(
     problem: Problem,
     *,
     quantity: str,
     tolerance: float,
     observe: Mapping[str, Any],
-    steps: int,
     relative: bool = False,
     max_levels: int = 8,
     max_seconds: float | None = None,
-    samples: int = 256,
-    seed: int = 0,
-    refine: int = 0,
-    degree: int = 1,
-    scheme: str = "euler",
-    taming: bool = False,
-    supg: bool = False,
-    petsc_options: Mapping[str, Any] | None = None,
-    block_width: int | None = None,
-    memory_gb: float | None = None,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    **stated: Any,
 ) -> Estimate:
     """Return E[quantity] at T, with a root-mean-square error within `tolerance`. Collective.
 
@@ -72,7 +65,7 @@ def estimate(
         True
     """
     with together():
-        setup = Setup.from_arguments(locals())
+        setup = Setup.checked(problem, stated)
         observables = parse_observables(problem, observe)
         goal = {
             "quantity": values.choice("estimate.quantity", quantity, scalar_names(observables)),
@@ -114,3 +107,16 @@ def _require_limit(setup: Setup) -> None:
                 f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. Raise r by "
                 f"more than {0 - beta:.3g}, or fix a number of {noise.key}.modes."
             )
+
+
+def _read_section(section: dict[str, Any]) -> dict[str, Any]:
+    for key in ("quantity", "tolerance"):
+        if key not in section:
+            raise InputError(
+                f"estimate.{key}: it is missing. Under [estimate], name an observable and the "
+                'error to reach, as in quantity = "energy" and tolerance = 1e-3.'
+            )
+    return section
+
+
+STUDY = Study(estimate, Estimate, multilevel.dataset, _read_section)

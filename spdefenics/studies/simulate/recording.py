@@ -9,11 +9,12 @@ import xarray as xr
 from spdefenics.model.observables import Exceedance, FirstPassage, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.observers.observer import Observer, scalar_names
+from spdefenics.results.header import Header
+from spdefenics.results.record import extended
 from spdefenics.results.schema import common
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.folder import Header
 
 JOB = "samples"
 _LONGEST_SERIES = 1024  # intervals; this keeps memory from growing with the steps
@@ -86,7 +87,7 @@ class Recording:
 
 def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
     """Return a study's dataset with its record complete, and none of its numbers yet."""
-    whole = header.record | {"samples": samples, **record}
+    whole = extended(header.record, samples=samples, **record)
     whole.setdefault("partial", samples < whole["samples_requested"])
     del whole["layout"]
     return common(header.study, header.domain, whole)

@@ -1,7 +1,7 @@
 """`simulate`: Monte Carlo statistics at one resolution."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,13 @@ from spdefenics.model.observables import (
     parse_observables,
 )
 from spdefenics.model.problem import Problem
+from spdefenics.model.settings import takes_settings
 from spdefenics.observers.observer import scalar_names
 from spdefenics.planning.advice import ALL_ALIKE, about_stability
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.simulation import Simulation
-from spdefenics.results.storage import Location
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
@@ -27,32 +28,22 @@ from spdefenics.studies.run import running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import recording
 from spdefenics.studies.simulate.budget import error_budget, plan_budget
-from spdefenics.studies.simulate.replay import Replay
+from spdefenics.studies.table import Study
 
 _LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
 
 
+@takes_settings("times")
 def simulate(
     problem: Problem,
     *,
-    steps: int,
-    samples: int = 256,
-    seed: int = 0,
     observe: Mapping[str, Any] | None = None,
-    times: Sequence[float] | None = None,
     target_stderr: Mapping[str, float] | None = None,
     budget: bool = False,
-    refine: int = 0,
-    degree: int = 1,
-    scheme: str = "euler",
-    taming: bool = False,
-    supg: bool = False,
-    petsc_options: Mapping[str, Any] | None = None,
-    block_width: int | None = None,
-    memory_gb: float | None = None,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    **stated: Any,
 ) -> Simulation:
     """Sample the solution, and return its statistics with their standard errors.
 
@@ -88,7 +79,7 @@ def simulate(
         (256,)
     """
     with together():
-        setup = Setup.from_arguments(locals())
+        setup = Setup.checked(problem, stated)
         settings, observables = setup.settings, parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
         targets, budget = parse_requests(target_stderr, budget, observables)
@@ -140,8 +131,8 @@ def simulate(
         return run.finish(
             lambda: Simulation(
                 recording.dataset(header, {recording.JOB: tally}).merge(extra),
-                Replay(header.record, header.domain, problem),
                 domain=header.domain,
+                problem=problem,
             )
         )
 
@@ -186,3 +177,6 @@ def _samples_for(
         if shortfall > 1:
             needed = max(needed, math.ceil(count * min(1.1 * shortfall, 16)))
     return needed if needed > count else max(count, int(tally.done.max()))
+
+
+STUDY = Study(simulate, Simulation, recording.dataset)

@@ -12,7 +12,7 @@ from spdefenics.runtime.errors import InputError
 type Array = NDArray[np.float64]
 
 
-class Fields:
+class FieldSpace:
     """The Lagrange space of a result's fields, whose values are stored in `coordinates`' order."""
 
     def __init__(self, domain: Domain, degree: int, coordinates: Array) -> None:

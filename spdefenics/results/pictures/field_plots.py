@@ -10,7 +10,7 @@ from matplotlib.colorizer import Colorizer, ColorizingArtist
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
-from spdefenics.results.fields import Array, Fields
+from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import Z_95, literal, ordered_colours, panels, styled
 from spdefenics.results.pictures.views import Plane, Solid
@@ -35,7 +35,7 @@ class Panel:
 
 
 @styled
-def draw_statistics(fields: Fields, data: xr.Dataset) -> Figure:
+def draw_statistics(fields: FieldSpace, data: xr.Dataset) -> Figure:
     """Draw the mean, the standard deviation and one path, in a row for each unknown."""
     record = record_of(data)
     rows = []
@@ -57,7 +57,7 @@ def draw_statistics(fields: Fields, data: xr.Dataset) -> Figure:
 
 
 @styled
-def draw_mean(fields: Fields, data: xr.Dataset) -> Figure:
+def draw_mean(fields: FieldSpace, data: xr.Dataset) -> Figure:
     """Draw a multilevel mean and its standard error, in a row for each unknown."""
     rows = []
     for unknown in labels(data, "unknown"):
@@ -73,7 +73,7 @@ def draw_mean(fields: Fields, data: xr.Dataset) -> Figure:
 
 
 @styled
-def draw_probabilities(fields: Fields, data: xr.Dataset) -> Figure:
+def draw_probabilities(fields: FieldSpace, data: xr.Dataset) -> Figure:
     """Draw the probability of each event."""
     times = data["field_time"].values if "field_time" in data else np.array([record_of(data)["T"]])
     row = []
@@ -88,7 +88,7 @@ def draw_probabilities(fields: Fields, data: xr.Dataset) -> Figure:
 
 
 @styled
-def draw_path(fields: Fields, path: xr.DataArray) -> Figure:
+def draw_path(fields: FieldSpace, path: xr.DataArray) -> Figure:
     """Draw one sample (unknown, time, dof): over space and time in 1D, else as snapshots."""
     times, title = path["time"].values, f"sample {int(path['sample'])}"
     unknowns = dict(zip(map(str, path["unknown"].values), path.values, strict=True))
@@ -121,7 +121,9 @@ def draw_path(fields: Fields, path: xr.DataArray) -> Figure:
     return figure
 
 
-def _figure(fields: Fields, rows: Sequence[Sequence[Panel]], times: Array, title: str) -> Figure:
+def _figure(
+    fields: FieldSpace, rows: Sequence[Sequence[Panel]], times: Array, title: str
+) -> Figure:
     if fields.domain.dim > 1:
         return _maps(fields, rows, f"$t$ = {times[-1]:.4g}, {title}")
     figure, axes = panels(len(rows), max(map(len, rows)), 4.2, 3.1)
@@ -153,7 +155,7 @@ def _figure(fields: Fields, rows: Sequence[Sequence[Panel]], times: Array, title
     return figure
 
 
-def _maps(fields: Fields, rows: Sequence[Sequence[Panel]], title: str) -> Figure:
+def _maps(fields: FieldSpace, rows: Sequence[Sequence[Panel]], title: str) -> Figure:
     view = Plane(fields) if fields.domain.dim == 2 else Solid(fields)
     stacked = view.aspect > _WIDE
     width = 7.5 if stacked else min(3.1 * np.sqrt(view.aspect), 4.2 * view.aspect)

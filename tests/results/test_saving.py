@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 
 from spdefenics.domain.domain import Domain
-from spdefenics.results import storage
+from spdefenics.results import folder as storage
+from spdefenics.results.manifest import MANIFEST
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import ComputationError, InputError
 
@@ -146,10 +147,10 @@ def test_a_result_file_copied_alone_is_still_ours(simulation, tmp_path):
 
 def test_an_edited_or_damaged_manifest_deletes_nothing(simulation, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
-    (tmp_path / storage.MANIFEST).write_text('{"files": ["notes.txt"]}')
+    (tmp_path / MANIFEST).write_text('{"files": ["notes.txt"]}')
     storage.remove(tmp_path)
     assert (tmp_path / "notes.txt").exists()
-    (tmp_path / storage.MANIFEST).write_text('{"files": [')
+    (tmp_path / MANIFEST).write_text('{"files": [')
     with pytest.raises(InputError, match="cannot be read"):
         simulation().save(tmp_path)
 
@@ -172,7 +173,8 @@ def test_full_disk_leaves_the_earlier_result_whole(simulation, tmp_path):
 def test_ranks_save_print_and_plot_once(simulation, tmp_path):
     simulation(Domain.interval(4)).save(tmp_path / "in")
     script = """
-from spdefenics.results import netcdf, storage
+from spdefenics.results import folder as storage
+from spdefenics.results import netcdf
 from spdefenics.results.simulation import Simulation
 write = netcdf.write
 netcdf.write = lambda *arguments: (print("writing"), write(*arguments))

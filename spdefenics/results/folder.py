@@ -1,0 +1,243 @@
+"""An output folder: one study only, one run at a time, its result and its checkpoint.
+
+Nothing else knows where things lie in the folder, or decides what may be replaced.
+"""
+
+import errno
+import fcntl
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from spdefenics.results import netcdf
+from spdefenics.results.header import Header
+from spdefenics.results.manifest import FRAMES, MANIFEST, RESERVED, Manifest
+from spdefenics.results.record import Record
+from spdefenics.results.schema import record_of
+from spdefenics.runtime import files
+from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.runtime.files import DRAFT_PREFIX, Location, Writer
+from spdefenics.runtime.formats import NewerFormatError
+from spdefenics.sampling import checkpoint
+
+RESULT = "result.nc"
+CHECKPOINT = "checkpoint"
+
+_HEADER = f"{CHECKPOINT}/{checkpoint.HEADER}"
+_SAVE_LOCK = ".spdefenics-save.lock"
+_RUN_LOCK = f"{CHECKPOINT}/.spdefenics-run.lock"
+
+
+def read(folder_or_file: Location) -> xr.Dataset:
+    """Return a saved result's dataset, fully loaded."""
+    path = Path(folder_or_file).expanduser()
+    if os.path.isdir(path):
+        path /= RESULT
+    if not os.path.isfile(path):
+        raise InputError(f"There is no result at {path}. Give the folder that a study wrote.")
+    with netcdf.opened(path) as data:
+        data.load()
+    text = {name: v.astype(str) for name, v in data.variables.items() if v.dtype.kind in "OT"}
+    return data.assign(text)
+
+
+def stored_record(folder: Location) -> Record | None:
+    """Return the record of the folder's result, or None if it holds no readable one."""
+    try:
+        with netcdf.opened(Path(folder).expanduser() / RESULT) as data:
+            return record_of(data)
+    except NewerFormatError:
+        raise
+    except InputError:
+        return None
+
+
+def stored_identity(folder: Location) -> str | None:
+    """Return the identity of the folder's result, or None if it holds no readable one."""
+    return record["identity"] if (record := stored_record(folder)) else None
+
+
+def read_header(folder: Path) -> Header | None:
+    """Return the header of a folder's checkpoint, if it is there and whole."""
+    arrays = checkpoint.read(folder / _HEADER)
+    return None if arrays is None else Header.from_arrays(arrays)
+
+
+def check_free(folder: Location) -> None:
+    """Raise `InputError` if saving a result there could meet a file that is not ours."""
+    folder = Path(folder).expanduser()
+    if os.path.lexists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
+    # Listed before the manifest is read: a save in progress records each name before using it.
+    found = [*folder.glob("*"), *folder.glob(f"{FRAMES}/*")]
+    names = [path.relative_to(folder).as_posix() for path in found]
+    reserved = [name for name in names if RESERVED.fullmatch(name)]
+    _manifest(folder).refuse_foreign(folder, reserved)
+
+
+def save(
+    folder: Location, data: xr.Dataset, others: Mapping[str, Writer], *, overwrite: bool
+) -> None:
+    """Replace the folder's result by `data` and the files derived from it. Not collective."""
+    record = record_of(data)
+    writers = {RESULT: lambda path: netcdf.write(data, path), **others}
+    with _held(folder) as folder:
+        manifest = _manifest(folder)
+        whole = all((folder / name).exists() for name in writers)
+        if whole and (manifest.token, manifest.stamp) == (record["token"], _stamp(folder)):
+            return
+        if not overwrite:
+            _refuse_other_result(folder, record["identity"])
+        manifest.write_together(folder, writers)
+        kept = set(writers)
+        if manifest.drawn == record["token"]:
+            kept |= {name for name in manifest.files if name.endswith(".png")}
+        manifest.delete_all_but(folder, kept)
+        Manifest(sorted(kept), record["token"], _stamp(folder), manifest.drawn).write(folder)
+
+
+def save_pictures(folder: Location, data: xr.Dataset, writers: Mapping[str, Writer]) -> None:
+    """Put a result's pictures in a folder, where they stay until another result is saved."""
+    record = record_of(data)
+    with _held(folder) as folder:
+        _refuse_other_result(folder, record["identity"])
+        manifest = _manifest(folder)
+        manifest.write_together(folder, writers)
+        replace(manifest, drawn=record["token"]).write(folder)
+
+
+def remove(folder: Location) -> None:
+    """Delete our result files from the folder, and nothing else."""
+    if os.path.isdir(Path(folder).expanduser()):
+        with _held(folder) as folder:
+            _manifest(folder).delete_all_but(folder, ())
+            (folder / MANIFEST).unlink(missing_ok=True)
+
+
+@contextmanager
+def _held(location: Location) -> Iterator[Path]:
+    folder = Path(location).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with files.locked(folder / _SAVE_LOCK):
+            yield folder
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        remedy = "Free some space, then try again." if full else "Choose a folder you can write."
+        kind = ComputationError if full else InputError
+        raise kind(f"Cannot write in {folder}: {error.strerror or error}. {remedy}") from None
+
+
+def _refuse_other_result(folder: Path, identity: str) -> None:
+    if stored_identity(folder) not in (None, identity):
+        raise InputError(
+            f"{folder} holds the result of a different study. Choose another folder, or replace "
+            "that result with --overwrite (in Python, save with overwrite=True)."
+        )
+
+
+def _manifest(folder: Path) -> Manifest:
+    # A result file that was copied here alone still proves by its seal that it is ours.
+    return Manifest.read(folder) or Manifest([RESULT] if stored_identity(folder) else [])
+
+
+def _stamp(folder: Path) -> list[int]:
+    status = (folder / RESULT).stat()
+    return [status.st_size, status.st_mtime_ns]
+
+
+def require_writable(folder: Path) -> None:
+    """Refuse an output folder in which this rank cannot keep its work."""
+    with _writing(folder):
+        for place in (folder, folder / CHECKPOINT):
+            with tempfile.TemporaryFile(dir=place, prefix=DRAFT_PREFIX, buffering=0) as probe:
+                probe.write(b"?")
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in the output folder {folder}: {error.strerror}. Choose one that has "
+            "space, and that every rank can write."
+        ) from None
+
+
+class Hold:
+    """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
+
+    def __init__(self, path: Path, identity: str, *, overwrite: bool) -> None:
+        self._path, self._identity, self._overwrite = path, identity, overwrite
+        self._checkpoints = path / CHECKPOINT
+        with _writing(path):
+            if not path.exists():
+                path.mkdir(parents=True, exist_ok=True)
+            check_free(path)
+            self._checkpoints.mkdir(exist_ok=True)
+            self._lock = os.open(path / _RUN_LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        try:
+            self._acquire()
+            self.earlier = None if overwrite else self._same_study()
+        except BaseException:
+            self.release()
+            raise
+
+    def _acquire(self) -> None:
+        for _ in range(20):  # the ranks of a killed job take a moment to go
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                time.sleep(0.05)
+                continue
+            except OSError:
+                pass  # a file system without locks
+            return
+        raise InputError(
+            f"Another run is using {self._path}. Wait for it, or choose another folder."
+        )
+
+    def release(self) -> None:
+        """Let another run in."""
+        os.close(self._lock)
+
+    def _same_study(self) -> Header | None:
+        """Refuse another study's work. A header with no samples beside it is no work."""
+        whole = (checkpoint.read(path) for path in checkpoint.sample_files(self._checkpoints))
+        stored = next((str(arrays["identity"]) for arrays in whole if arrays), None)
+        header = read_header(self._path)
+        if {stored, stored_identity(self._path)} - {None, self._identity}:
+            made_by = f" (made by {header.study})" if header else ""
+            raise self.refusal(f"a different study{made_by}: another command, problem or setting")
+        return header if header and header.record["identity"] == self._identity else None
+
+    def samples_in_result(self) -> int:
+        """Return how many samples the result has that this run would replace."""
+        record = None if self._overwrite else stored_record(self._path)
+        return record["samples"] if record else 0
+
+    def refusal(self, held: str) -> InputError:
+        """Return the error for a folder that holds something else."""
+        return InputError(
+            f"{self._path} holds {held}. Choose another folder with --out, or discard that work "
+            "with --overwrite (in Python, out= and overwrite=True)."
+        )
+
+    def write_header(self, header: Header) -> None:
+        """Begin or go on with the study, first clearing what `overwrite` discards."""
+        if self.earlier is not None and not header.continues(self.earlier):
+            raise self.refusal("samples whose noise or order of dofs differ from this run's")
+        if self._overwrite:
+            remove(self._path)
+        stale = checkpoint.sample_files(self._checkpoints) if self._overwrite else []
+        for path in (*stale, *self._checkpoints.glob(f"{DRAFT_PREFIX}*")):
+            path.unlink(missing_ok=True)
+        self._overwrite, self.earlier = False, None
+        checkpoint.write(self._path / _HEADER, self._identity, header.to_arrays())

@@ -1,0 +1,72 @@
+"""The record of a run: what results and checkpoints say, in JSON, of how they were made.
+
+Stored records lack whatever was added after they were written. So a new key is `NotRequired`, and
+is read with `get`. A number that is not finite is stored as None.
+"""
+
+import hashlib
+import json
+from typing import Any, NotRequired, TypedDict
+
+
+class Description(TypedDict):
+    """The problem, the settings and one resolution."""
+
+    problem: dict[str, Any]  # `Problem.describe`
+    settings: dict[str, Any]  # `Settings.describe`
+    unknowns: list[str]
+    dim: int
+    cells: int
+    dofs: int  # of all unknowns together
+    volume: float
+    h: float
+    T: float
+    random: bool
+    noise: dict[str, Any] | None  # the first of `noises` that drives an unknown
+    noises: dict[str, dict[str, Any]]
+    warnings: list[str]
+
+
+class Record(Description):
+    """A study's run."""
+
+    identity: str  # runs that share it draw the same samples
+    problem_identity: str
+    token: str  # differs for each run
+    solver: dict[str, Any]  # `Plan.describe`
+    samples_requested: int
+    samples: int  # this and `partial` are not yet in a checkpoint's header
+    partial: bool
+    layout: NotRequired[dict[str, Any]]  # in a header only: how its study reads the tallies
+    observe: NotRequired[dict[str, Any]]
+
+    # simulate
+    target_stderr: NotRequired[dict[str, float] | None]
+    path_sample: NotRequired[int]
+
+    # converge
+    p: NotRequired[float]
+
+    # estimate
+    quantity: NotRequired[str]
+    tolerance: NotRequired[float]
+    value: NotRequired[float | None]
+    stderr: NotRequired[float | None]
+    bias: NotRequired[float | None]
+    saving: NotRequired[float | None]
+    rates: NotRequired[dict[str, float | None]]
+    converged: NotRequired[bool]
+    stopped_by: NotRequired[str | None]
+
+
+def extended(record: Description, **changes: Any) -> Record:
+    """Return a record with more keys, each of which `Record` must declare."""
+    whole: Any = {**record, **changes}
+    undeclared = changes.keys() - Record.__required_keys__ - Record.__optional_keys__
+    assert not undeclared, f"Declare {sorted(undeclared)} in results/record.py"
+    return whole
+
+
+def digest(description: Any) -> str:
+    """Return a short, stable name for anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:32]

@@ -1,0 +1,54 @@
+"""Compute one sample of a simulation again, from its seed and its index."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from spdefenics.blocks.block import LANES, Array
+from spdefenics.domain.domain import Domain
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import parse_settings
+from spdefenics.planning.plan import Plan
+from spdefenics.planning.resolver import Resolver, require_problem
+from spdefenics.results.record import Record, digest
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import alone, one_blas_thread
+from spdefenics.stepping.paths import Paths
+
+
+def require_same_problem(problem: Problem, record: Record) -> None:
+    """Refuse any problem but the one that a result was computed from."""
+    require_problem(problem)
+    if digest(problem.identity()) != record["problem_identity"]:
+        raise InputError("problem: it is not the one that this result was computed from.")
+
+
+def replay(
+    record: Record,
+    domain: Domain,
+    problem: Problem | None,
+    index: int,
+    times: Sequence[float] | None,
+) -> tuple[Array, Array]:
+    """Return the steps' times nearest to `times`, and values[unknown, time, dof]. Not collective.
+
+    Without a `problem`, the record's is rebuilt on `domain`, the result's own refined mesh.
+    """
+    stated = record["settings"] | ({} if times is None else {"times": times})
+    if problem is None:
+        problem, stated["refine"] = Problem.from_description(domain, record["problem"]), 0
+    settings = parse_settings(problem, **stated)
+    nearest = {round(time / (problem.T / settings.steps)) for time in settings.times or ()}
+    kept = sorted(nearest | {settings.steps} if times is None else nearest)
+
+    with alone(), one_blas_thread():
+        solver = record["solver"]
+        plan = Plan([LANES], solver["kind"] == "direct", solver["direct_eigenproblem"], 0)
+        resolution = Resolver(problem, settings).resolve(settings.refine, settings.steps, plan)
+        paths = Paths(problem, settings, [resolution], width=LANES)
+        paths.start(index, 1)
+        states = np.empty((len(problem.unknowns), len(kept), resolution.space.dofs))
+        for slot, n in enumerate(kept):
+            paths.advance(n, lambda n: None)
+            states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
+    return problem.T * (np.array(kept) / settings.steps), states
