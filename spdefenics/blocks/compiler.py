@@ -18,8 +18,10 @@ from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.files import atomic, cache_folder, locked
 
-# No -ffast-math: it lets the compiler assume that there is no NaN to catch.
-_PORTABLE = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math"]
+# Fast math assumes that there is no NaN to catch. CC may ask for it, and Intel's compiler does by
+# default; these flags come later, and so win.
+_EXACT = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only"]
+_PORTABLE = ["-O3", "-fPIC", "-shared", *_EXACT, "-fno-math-errno", "-fno-trapping-math"]
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 _SEAL = hashlib.sha256().digest_size
 
@@ -32,7 +34,8 @@ def source_text(path: Path) -> str:
 def load_library(key: str, source: Callable[[], str], *, link: tuple[str, ...] = ()) -> ctypes.CDLL:
     """Return the library that `key` names; `source` is called only if it must be compiled."""
     command = shlex.split(os.environ.get("CC") or "cc")
-    name = hashlib.sha256(repr((key, command, link, _processor())).encode()).hexdigest()[:32]
+    recipe = key, command, _PORTABLE, link, _processor()
+    name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
     path = cache_folder("kernels") / f"{name}.so"
     if not _is_whole(path):
         with locked(path.with_suffix(".lock")):
@@ -85,7 +88,8 @@ def _processor() -> str:
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile a form with DOLFINx, in a folder of its own that is rebuilt unless it is whole."""
     folder = cache_folder("forms") / form.signature()[:32]
-    options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O1", "-g0"], "timeout": 1}
+    flags = ["-O1", "-g0", *_EXACT]
+    options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 1}
     seal = folder.with_suffix(".seal")
     try:
         with locked(folder.with_suffix(".lock")):

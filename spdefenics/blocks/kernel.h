@@ -10,6 +10,10 @@
 #define VECTORISED __attribute__((simd("notinbranch")))
 #endif
 
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "This compiler assumes that there is no NaN. Take fast math out of CC, or name another."
+#endif
+
 VECTOR_MATH
 
 /* `if ? yes : no` on the bits: a branch that the compiler can move calls into stops vectorising. */

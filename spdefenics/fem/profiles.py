@@ -13,6 +13,7 @@ from spdefenics.blocks.block import LANES, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import ROUGH_DEGREE
 from spdefenics.fem.space import Space, integrate
+from spdefenics.model.coefficient import Parameter
 from spdefenics.model.expressions.operations import as_number
 
 type Term = tuple[str, Any, ufl.Measure]  # a key, its expression, and how that is integrated
@@ -58,7 +59,8 @@ def _profiles(expression: Any) -> Iterator[Any]:
     if not (holds(classes.SpatialCoordinate) and holds(_SHARP)):
         return
     whole = not (expression.ufl_shape or expression.ufl_free_indices)
-    if whole and not holds((classes.Coefficient, classes.Constant)):
+    varying = (node for node in nodes if isinstance(node, classes.Coefficient | classes.Constant))
+    if whole and all(isinstance(node, Parameter) for node in varying):
         yield 1.0 * as_number(expression)
     else:
         for operand in expression.ufl_operands:

@@ -79,8 +79,8 @@ def diffusive_volume(forms: Forms) -> float:
     space, terms = forms.space, []
     for piece, cells in forms.pieces():
         a = forms.symbols(piece.a)
-        if len(forms.equation.pieces) == 1 and isinstance(a, ufl.classes.RealValue):
-            return space.domain.volume * float(a) ** (-space.domain.dim / 2)
+        if len(forms.equation.pieces) == 1 and not piece.a.uses and not a.ufl_shape:
+            return space.domain.volume * float(piece.a.identity) ** (-space.domain.dim / 2)
         determinant = ufl.det(a) if a.ufl_shape else a**space.domain.dim
         terms.append((1 / ufl.sqrt(determinant), space.dx(cells)))
     return float(fem.assemble_scalar(compile_form(integrate(*terms))).real)

@@ -1,7 +1,7 @@
 """A coefficient: a number, a string, a function or data, held as UFL over placeholders."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import ufl
@@ -10,7 +10,26 @@ from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Condition, GeometricQuantity, Zero
 
+from spdefenics.model.expressions.operations import Tunable
+
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
+
+
+class Parameter(fem.Constant):
+    """A parameter's value in a form. Compiled code reads it, so a new value compiles nothing."""
+
+    def __repr__(self) -> str:
+        # UFL sorts operands by this. Its own text puts number 10 before number 9, so the same
+        # form would now and then get another signature.
+        return f"Parameter({self.count():020})"
+
+
+class Placeholder(ufl.Constant):
+    """Stands for a number that follows from parameters, until a scope makes it a `Parameter`."""
+
+    def __init__(self, mesh: Any, number: Tunable) -> None:
+        super().__init__(mesh)
+        self.origin, self.number = number.origin, float(number)
 
 
 @dataclass(frozen=True)
@@ -26,6 +45,14 @@ class Scope:
     unknowns: Mapping[str, Any]
     xi: Any
     adopt: Callable[[fem.Function], Any]
+    parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
+
+    def parameter(self, placeholder: Placeholder) -> Parameter:
+        """Return a placeholder's value. Coefficients share it, and so what they have in common."""
+        key = placeholder.origin, placeholder.number
+        if key not in self.parameters:
+            self.parameters[key] = Parameter(self.mesh, placeholder.number)
+        return self.parameters[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +93,8 @@ class Coefficient:
         for terminal in sorted(extract_type(self._template, ufl.Coefficient), key=_age):
             name = self._symbols.get(terminal)
             mapping[terminal] = scope.adopt(terminal) if name is None else meanings[name]
+        for terminal in sorted(extract_type(self._template, Placeholder), key=_age):
+            mapping[terminal] = scope.parameter(terminal)
         return replace(self._template, mapping)
 
 

@@ -10,7 +10,9 @@ from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Entry, Equation, bu
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.noise import Noise, read_noise
-from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.errors import InputError, warn
+
+_DEFAULT_T = 1.0  # told from a stated 1.0 by identity
 
 
 class Problem:
@@ -48,7 +50,7 @@ class Problem:
         self,
         domain: Any,
         *,
-        T: float = 1.0,
+        T: float = _DEFAULT_T,
         a: Any = 1,
         b: Any = 0,
         c: Any = 0,
@@ -69,6 +71,13 @@ class Problem:
         self.T = values.positive("equation.T", T, self.parameters)
         self.calculus = values.choice("equation.calculus", calculus, ("ito", "stratonovich"))
         self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters)
+        self.doubts = self._vocabulary.doubts
+        if T is _DEFAULT_T and self.parameters.get("T", T) != T:
+            self.doubts.append(
+                "parameters.T: a parameter does not set the final time, which is 1. To take this "
+                'value, give T="T"; to keep 1, give T=1.'
+            )
+            warn(self.doubts[-1])
 
         terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
         self._terms = self._read_entry("equation", terms, TERMS)

@@ -5,7 +5,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import ufl
@@ -31,6 +31,17 @@ class Node:
         return f"({self.operation} {' '.join(operands)})"
 
 
+class Tunable(float):
+    """A number that follows from parameters. `origin` says how, whatever their values are."""
+
+    origin: str
+
+    def __new__(cls, value: float, origin: str = "") -> Self:
+        number = super().__new__(cls, value)
+        number.origin = origin
+        return number
+
+
 type Tree = Node | float | str
 
 
@@ -51,6 +62,43 @@ def _power(base: Any, exponent: Any) -> Any:
     return base**exponent
 
 
+def _abs(x: Any) -> Any:
+    return x if isinstance(x, ufl.classes.Abs) else abs(x)  # UFL would make it its own operand
+
+
+def _floor(x: Any) -> Any:
+    """Round down by arithmetic alone, since UFL has no floor."""
+
+    def rounded(x: Any) -> Any:
+        return (x + 1.5 * 2**52) - 1.5 * 2**52  # a double this large has no fraction
+
+    # The second part is 0. It cancels the slope of 1 that UFL would find for the first.
+    nearest = rounded(x) - 2.0**52 * rounded(x / 2.0**52)
+    below = nearest - ufl.conditional(ufl.gt(nearest, x), 1.0, 0.0)
+    return ufl.conditional(ufl.lt(_abs(x), 2.0**51), below, x)
+
+
+def _mod(x: Any, period: Any) -> Any:
+    return x - period * _floor(x / period)
+
+
+def _strict(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a function of two arrays that is NaN wherever either of them is."""
+    return lambda p, q: np.where(np.isnan(p) | np.isnan(q), np.nan, function(p, q))
+
+
+def _where(test: Any, yes: Any, no: Any) -> Any:
+    return np.where(np.isnan(test), np.nan, np.where(test, yes, no))
+
+
+def _and(p: Any, q: Any) -> Any:
+    return np.where((p == 0) | (q == 0), 0, _strict(np.logical_and)(p, q))
+
+
+def _not(p: Any) -> Any:
+    return _where(p, 0, 1)
+
+
 FUNCTIONS = {
     "sin": Operation(1, np.sin, ufl.sin),
     "cos": Operation(1, np.cos, ufl.cos),
@@ -65,37 +113,43 @@ FUNCTIONS = {
     "exp": Operation(1, np.exp, ufl.exp),
     "log": Operation(1, np.log, ufl.ln),
     "sqrt": Operation(1, np.sqrt, ufl.sqrt),
-    "abs": Operation(1, np.abs, abs),
+    "abs": Operation(1, np.abs, _abs),
+    "floor": Operation(1, np.floor, _floor),
+    "mod": Operation(2, lambda x, period: x - period * np.floor(np.divide(x, period)), _mod),
     "sign": Operation(1, np.sign, ufl.sign),
     "erf": Operation(1, np.vectorize(math.erf, otypes=[float]), ufl.erf),
     "min": Operation(None, np.minimum, ufl.min_value),
     "max": Operation(None, np.maximum, ufl.max_value),
-    "where": Operation(3, np.where, ufl.conditional, tests=1),
+    "where": Operation(3, _where, ufl.conditional, tests=1),
 }
 _OPERATIONS = FUNCTIONS | {
     "+": Operation(2, np.add, operator.add),
     "*": Operation(2, np.multiply, operator.mul),
     "/": Operation(2, np.divide, operator.truediv),
-    "**": Operation(2, np.power, _power),
+    "**": Operation(2, _strict(np.power), _power),
     "negate": Operation(1, np.negative, operator.neg),
-    "<": Operation(2, np.less, ufl.lt),
-    "<=": Operation(2, np.less_equal, ufl.le),
-    ">": Operation(2, np.greater, ufl.gt),
-    ">=": Operation(2, np.greater_equal, ufl.ge),
-    "==": Operation(2, np.equal, ufl.eq),
-    "!=": Operation(2, np.not_equal, ufl.ne),
-    "and": Operation(2, np.logical_and, ufl.And, tests=2),
-    "or": Operation(2, np.logical_or, ufl.Or, tests=2),
-    "not": Operation(1, np.logical_not, ufl.Not, tests=1),
+    "<": Operation(2, _strict(np.less), ufl.lt),
+    "<=": Operation(2, _strict(np.less_equal), ufl.le),
+    ">": Operation(2, _strict(np.greater), ufl.gt),
+    ">=": Operation(2, _strict(np.greater_equal), ufl.ge),
+    "==": Operation(2, _strict(np.equal), ufl.eq),
+    "!=": Operation(2, _strict(np.not_equal), ufl.ne),
+    "and": Operation(2, _and, ufl.And, tests=2),
+    "or": Operation(2, lambda p, q: _not(_and(_not(p), _not(q))), ufl.Or, tests=2),
+    "not": Operation(1, _not, ufl.Not, tests=1),
 }
 
 
 def apply(operation: str, *operands: Tree) -> Tree:
     """Return the tree of an operation, folded if constant; FloatingPointError if not finite."""
-    if all(isinstance(each, float) for each in operands):
-        with np.errstate(all="raise", under="ignore"):
-            return float(_OPERATIONS[operation].numpy(*operands)) + 0.0  # no negative zero
-    return Node(operation, operands)
+    if not all(isinstance(each, float) for each in operands):
+        return Node(operation, operands)
+    with np.errstate(all="raise", under="ignore"):
+        value = float(_OPERATIONS[operation].numpy(*operands)) + 0.0  # no negative zero
+    if any(isinstance(each, Tunable) for each in operands):
+        origins = tuple(getattr(each, "origin", each) for each in operands)
+        return Tunable(value, str(Node(operation, origins)))
+    return value
 
 
 def balanced(operation: str, operands: Sequence[Tree]) -> Tree:
@@ -115,16 +169,23 @@ def to_numpy(tree: Tree, variables: Mapping[str, Any]) -> Any:
     return np.asarray(_OPERATIONS[tree.operation].numpy(*operands), dtype=float)
 
 
-def to_ufl(tree: Tree, variables: Mapping[str, Any]) -> Any:
-    """Translate a tree to a scalar UFL expression."""
+def to_ufl(tree: Tree, variables: Mapping[str, Any], tune: Callable[[Tunable], Any] = float) -> Any:
+    """Translate a tree to a scalar UFL expression, with `tune(number)` for each `Tunable`.
+
+    Zeros and exponents stay numbers, since they decide what has to be computed.
+    """
 
     def translate(tree: Tree) -> Any:
+        if isinstance(tree, str):
+            return ufl.as_ufl(variables[tree])
         if not isinstance(tree, Node):
-            return ufl.as_ufl(variables[tree] if isinstance(tree, str) else tree)
-        operation = _OPERATIONS[tree.operation]
+            return ufl.as_ufl(tune(tree) if isinstance(tree, Tunable) and tree else float(tree))
+        operation, inner = _OPERATIONS[tree.operation], tree.operands
+        if tree.operation == "**" and isinstance(inner[1], float):
+            inner = (inner[0], float(inner[1]))
         operands = [
             (_as_test if place < operation.tests else as_number)(translate(each))
-            for place, each in enumerate(tree.operands)
+            for place, each in enumerate(inner)
         ]
         return ufl.as_ufl(operation.ufl(*operands))
 

@@ -8,10 +8,10 @@ import reprlib
 import unicodedata
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NoReturn
 
-from spdefenics.model.expressions.operations import FUNCTIONS, Node, Tree, apply, balanced
+from spdefenics.model.expressions.operations import FUNCTIONS, Node, Tree, Tunable, apply, balanced
 from spdefenics.runtime.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
@@ -24,7 +24,8 @@ _ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")
 }
 _CALLS = (*FUNCTIONS, "grad", "dot")
-_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *_CALLS, *_ALIASES}
+# Stored problems may call a parameter or an unknown by a word that came later, so those stay free.
+_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *_CALLS, *_ALIASES} - {"floor", "mod"}
 _PASTED = str.maketrans(
     dict.fromkeys("−–‐‑﹣－", "-")
     | dict.fromkeys("×·⋅∗", "*")
@@ -48,7 +49,10 @@ _NAME_ADVICE = {
     "y": "The domain has no y axis.",
     "z": "The domain has no z axis.",
     "e": "Write exp(1), or define e under parameters.",
+    "dt": "f is the factor of dt and g that of dW, so leave them out, or state the whole as pde.",
 }
+_NAME_ADVICE["dW"] = _NAME_ADVICE["dt"]
+_FILE = re.compile(r"[\w ./\\:~-]*\.(np[yz]|csv|tsv|txt|dat|nc|h5|mat|xlsx?|vt[ku]|xdmf)", re.I)
 _SYNTAX_ADVICE = {
     ast.Tuple: _COMMA,
     ast.Attribute: "Write functions and constants with no prefix, as in sin(pi*x).",
@@ -83,27 +87,38 @@ def parse(
     parameters: Mapping[str, float],
     variables: Collection[str] = (),
     gradients: Mapping[str, Sequence[str]] | None = None,
+    doubts: list[str] | None = None,
 ) -> Value:
-    """Read an expression. `gradients` gives the variables that make up each unknown's gradient."""
-    return _Reader(key, text, parameters, variables, gradients or {}).read()
+    """Read an expression. `gradients` gives the variables that make up each unknown's gradient.
+
+    What may have been meant otherwise is added to `doubts`.
+    """
+    reader = Reader(key, text, parameters, variables, gradients or {})
+    value = reader.read()
+    if doubts is not None:
+        doubts += [each for each in dict.fromkeys(reader.doubts) if each not in doubts]
+    return value
 
 
 def parse_scalar(
     key: str, text: str, parameters: Mapping[str, float], variables: Collection[str] = ()
 ) -> Tree:
     """Read an expression that must not be a vector."""
-    reader = _Reader(key, text, parameters, variables, {})
+    reader = Reader(key, text, parameters, variables, {})
     return reader.scalar(reader.read())
 
 
 @dataclass
-class _Reader:
+class Reader:
+    """Turns one text into a tree, or into a list of them."""
+
     key: str
     text: str
     parameters: Mapping[str, float]
     variables: Collection[str]
     gradients: Mapping[str, Sequence[str]]
     depth: int = 0
+    doubts: list[str] = field(default_factory=list)
 
     def refuse(self, reason: str) -> NoReturn:
         shown = reprlib.Repr(maxstring=80).repr(self.text)
@@ -123,6 +138,10 @@ class _Reader:
         source = re.sub(r"\blambda\b", _LAMBDA, tidy(self.text))
         if not source:
             self.refuse("It is empty. Write a number or an expression.")
+        if _FILE.fullmatch(source):
+            self.refuse(
+                "It looks like a file's name. Name the file under [data], and call that name here."
+            )
         if "#" in source:
             self.refuse("Put the comment outside the quotes.")
         try:
@@ -206,9 +225,16 @@ class _Reader:
             alike = {each for each in known if each.lower() == name.lower()}
             if len(alike) != 1 or name == "T":  # T might mean the final time
                 self.refuse(f"The name {name!r} is not known here. {self.advice(name, known)}")
-            (name,) = alike
+            written, (name,) = name, alike
+            if name in self.parameters or name in self.gradients:
+                self.doubts.append(
+                    f"{self.key}: {written} is not defined, and was read as {name}. Define it "
+                    f"under parameters if it is a constant of its own, or else write {name}."
+                )
         if name in constants and name in self.variables:
             self.refuse(f"The name {name!r} has its own meaning here. Rename the parameter.")
+        if name in self.parameters:
+            return Tunable(self.parameters[name], name)
         return constants.get(name, name)
 
     def advice(self, name: str, known: list[str]) -> str:
@@ -262,9 +288,12 @@ class _Reader:
 
     def call(self, name: str, arguments: list[ast.expr]) -> Value:
         function = _ALIASES.get(name.lower(), name.lower())
-        if function not in _CALLS:
-            if name in self.variables or name in self.parameters or function == "pi":
+        is_users = name in self.variables or name in self.parameters
+        if function not in _CALLS or (is_users and function not in _BUILT_IN):
+            if is_users or function == "pi":
                 self.refuse(f"{name} is not a function. {_PRODUCT}")
+            if function in ("div", "laplace", "integral"):
+                self.refuse(f"{function} has a meaning only in pde. State the equation there.")
             self.refuse(f"The function {name!r} is not known. {suggest(name, _CALLS)}")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity
         if len(arguments) != arity if arity else len(arguments) < 2:

@@ -1,12 +1,11 @@
 """Calls a user's function once, on UFL placeholders, and explains the usual failures."""
 
 import inspect
-import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NoReturn
 
-from ufl.classes import Abs, Coefficient, Operator
+from ufl.classes import Abs, Coefficient, Conditional, Expr, Operator
 
 from spdefenics.runtime.errors import InputError
 
@@ -23,34 +22,46 @@ class _NotANumber(BaseException):
 
 
 @contextmanager
-def guarded_symbols() -> Iterator[None]:
+def _guarded_symbols() -> Iterator[None]:
     """Make float(u), `if u` and `u == 0` raise TypeError.
 
-    UFL retries the first almost for ever, and answers the others silently: true and false.
+    UFL retries the first almost for ever, and answers the others silently: true and false. A
+    subclass would not do, since 2*u and ufl.sin(u) are of UFL's own classes.
     """
     equals: dict[type, Any] = {kind: kind.__eq__ for kind in (Coefficient, Operator)}
+    inside_ufl = 0
 
     def refuse(*_: Any) -> NoReturn:
         raise _NotANumber
 
-    def asked_by_user() -> bool:
-        return sys._getframe(2).f_globals.get("__name__", "").split(".")[0] != "ufl"
-
-    def truth(self: Any) -> bool:
-        return refuse() if asked_by_user() else True
-
     def equal(self: Any, other: Any) -> bool:
-        if isinstance(other, int | float) and asked_by_user():
+        if isinstance(other, int | float) and not inside_ufl:
             refuse()
         return next(eq(self, other) for kind, eq in equals.items() if isinstance(self, kind))
 
+    def exempt(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            nonlocal inside_ufl
+            inside_ufl += 1
+            try:
+                return method(*arguments)
+            finally:
+                inside_ufl -= 1
+
+        return call
+
+    replacements = [
+        (Coefficient, "evaluate", refuse),
+        *((kind, "__bool__", refuse) for kind in equals),
+        *((kind, "__eq__", equal) for kind in equals),
+        # In these two, UFL itself compares a symbol with a number.
+        (Conditional, "__new__", exempt(Conditional.__new__)),
+        (Expr, "__pow__", exempt(Expr.__pow__)),
+        (Abs, "__abs__", lambda self: self),  # UFL would make abs(abs(u)) its own operand
+    ]
     with ExitStack() as stack:
-        stack.enter_context(_replaced(Coefficient, "evaluate", refuse))
-        # UFL would make abs(abs(u)) its own operand.
-        stack.enter_context(_replaced(Abs, "__abs__", lambda self: self))
-        for kind in equals:
-            stack.enter_context(_replaced(kind, "__bool__", truth))
-            stack.enter_context(_replaced(kind, "__eq__", equal))
+        for replacement in replacements:
+            stack.enter_context(_replaced(*replacement))
         try:
             yield
         except _NotANumber:
@@ -94,7 +105,7 @@ def trace(
             raise InputError(f"{key}: the function takes ({', '.join(names + keywords)}). {usage}")
         names = list(order)
     try:
-        with guarded_symbols():
+        with _guarded_symbols():
             return function(*[known[n] for n in names], **{n: known[n] for n in keywords})
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"[:200].rstrip(".")

@@ -1,7 +1,7 @@
 """Turns what a user states into a `Coefficient`, and checks it against its place."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,17 +12,18 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
+from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, Placeholder
 from spdefenics.model.digest import digest_ufl
-from spdefenics.model.expressions import operations
+from spdefenics.model.expressions import operations, safeguards
 from spdefenics.model.expressions.reader import Value, parse
-from spdefenics.model.expressions.tracing import guarded_symbols, trace
+from spdefenics.model.expressions.tracing import trace
 from spdefenics.runtime.errors import InputError
+
+type Tune = Callable[[operations.Tunable], Any]
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,6 @@ class _Role:
     advice: str
 
 
-_WHOLE = {classes.Power: 1, classes.BesselFunction: 0}  # operands that UFL needs as integers
 _IN_OPERATOR = "The operator is factorised once, so move this term to "
 _ROLES = {
     "a": _Role("", "The operator is factorised once, so a may vary in space only."),
@@ -52,12 +52,18 @@ _ROLES = {
 
 
 class Vocabulary:
-    """The names that one problem's coefficients may use, and UFL placeholders for them."""
+    """The names that one problem's coefficients may use, and UFL placeholders for them.
+
+    Attributes:
+        doubts: Warnings about what has been read, where it may have been meant otherwise.
+    """
 
     def __init__(
         self, domain: Domain, unknowns: tuple[str, ...], parameters: Mapping[str, float]
     ) -> None:
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
+        self.doubts: list[str] = []
+        self._placeholders: dict[str, Placeholder] = {}
         mesh = domain.mesh.ufl_domain()
 
         def symbol(family: str, degree: int) -> Any:
@@ -76,10 +82,17 @@ class Vocabulary:
 
     def coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         """Read `value` as the kind of coefficient that `role` names, such as "a" or "flux"."""
-        template = _in_floats(self._frozen(key, self._to_ufl(key, value, role)))
-        template = self._shaped(key, template, role)
+        try:
+            return self._coefficient(key, value, role)
+        except RecursionError:
+            raise safeguards.too_deep(key) from None
+
+    def _coefficient(self, key: str, value: Any, role: str) -> Coefficient:
+        # Checks and identities see the parameters' values; only what is compiled does without.
+        template = self._template(key, value, role, float)
         uses = self._uses(template)
         self._check_uses(key, uses, role)
+        safeguards.check_computable(key, template, self._symbols)
         stated = _stated(key, value)
         if not uses:
             constant = _evaluate(key, template)
@@ -95,10 +108,23 @@ class Vocabulary:
         if stated is None:
             kind = "data" if "data" in uses else "function"
             stated = f"{PYTHON_MARK}{kind} {digest_ufl(template, self._symbols)}>"
+        elif self.parameters and not isinstance(template, classes.Zero):
+            tunable = self._template(key, value, role, self._placeholder)
+            template = tunable if self._uses(tunable) == uses else template
+        template = safeguards.shallow(key, safeguards.keeping_nan(template))
         return Coefficient(key, uses - {"facet normal"}, stated, identity, template, self._symbols)
 
+    def _template(self, key: str, value: Any, role: str, tune: Tune) -> Any:
+        template = self._frozen(key, self._to_ufl(key, value, role, tune))
+        return self._shaped(key, safeguards.in_floats(template), role)
+
+    def _placeholder(self, number: operations.Tunable) -> Placeholder:
+        if number.origin not in self._placeholders:
+            self._placeholders[number.origin] = Placeholder(self.domain.mesh.ufl_domain(), number)
+        return self._placeholders[number.origin]
+
     def _parse(self, key: str, text: str) -> Value:
-        return parse(key, text, self.parameters, self._variables, self._gradients)
+        return parse(key, text, self.parameters, self._variables, self._gradients, self.doubts)
 
     def _spelling(self, key: str, stated: Any) -> Any:
         def spelt(value: Value) -> Any:
@@ -108,16 +134,16 @@ class Vocabulary:
             return [self._spelling(key, each) for each in stated]
         return spelt(self._parse(key, stated) if isinstance(stated, str) else stated)
 
-    def _to_ufl(self, key: str, value: Any, role: str, depth: int = 0) -> Any:
+    def _to_ufl(self, key: str, value: Any, role: str, tune: Tune = float, depth: int = 0) -> Any:
         if depth > 3:
             raise values.wrong(key, value, "a number, a vector or a matrix")
         if isinstance(value, classes.Expr):
             return operations.as_number(value)
         if isinstance(value, str):
-            return self._translate(key, self._parse(key, value))
+            return self._translate(key, self._parse(key, value), tune)
         if values.is_list(value):
-            rows = [self._to_ufl(key, each, role, depth + 1) for each in values.items(key, value)]
-            return _tensor(key, rows)
+            rows = values.items(key, value)
+            return _tensor(key, [self._to_ufl(key, each, role, tune, depth + 1) for each in rows])
         if callable(value):
             allowed = _ROLES[role].allowed.split()
             order = ["t"] * ("t" in allowed) + ["x"] + [*self.unknowns] * ("unknown" in allowed)
@@ -127,15 +153,14 @@ class Vocabulary:
                     f"{key}: the function returned {result}. Return a number or a UFL expression; "
                     "== and != are written ufl.eq and ufl.ne."
                 )
-            return self._to_ufl(key, result, role, depth + 1)
+            return self._to_ufl(key, result, role, tune, depth + 1)
         return ufl.as_ufl(values.number(key, value))
 
-    def _translate(self, key: str, value: Value) -> Any:
+    def _translate(self, key: str, value: Value, tune: Tune) -> Any:
         if isinstance(value, list):
-            return _tensor(key, [self._translate(key, each) for each in value])
+            return _tensor(key, [self._translate(key, each, tune) for each in value])
         try:
-            with guarded_symbols():
-                return operations.to_ufl(value, self._variables)
+            return operations.to_ufl(value, self._variables, tune)
         except (ValueError, TypeError, ArithmeticError):
             raise InputError(
                 f"{key}: the expression divides by zero or is not a real number. Check its "
@@ -155,7 +180,7 @@ class Vocabulary:
             elif isinstance(terminal, classes.ScalarValue):
                 values.number(key, terminal.value())
             elif isinstance(terminal, classes.FormArgument | classes.Constant):
-                if terminal not in self._symbols:
+                if terminal not in self._symbols and not isinstance(terminal, Placeholder):
                     raise InputError(
                         f"{key}: it holds a UFL symbol with no values, such as a test function. "
                         "Use the function's own arguments, numbers and DOLFINx Functions."
@@ -224,22 +249,6 @@ class Vocabulary:
                     "normal": "Only flux, robin and boundary integrals have one.",
                 }.get(kind, _ROLES[role].advice)
                 raise InputError(f"{key}: it cannot depend on {name}. {advice}")
-
-
-def _in_floats(template: Any) -> Any:
-    """Make whole numbers real: FFCx would compute 1 / conditional(test, 2, 4) in C's integers."""
-
-    def rebuilt(node: Any, *operands: Any) -> Any:
-        if isinstance(node, classes.IntValue):
-            return classes.FloatValue(float(node))
-        whole = next((place for kind, place in _WHOLE.items() if isinstance(node, kind)), None)
-        kept = [
-            old if place == whole and isinstance(old, classes.IntValue) else new
-            for place, (old, new) in enumerate(zip(node.ufl_operands, operands, strict=True))
-        ]
-        return node._ufl_expr_reconstruct_(*kept) if kept else node
-
-    return map_expr_dag(rebuilt, template, compress=False)
 
 
 def _tensor(key: str, rows: list[Any]) -> Any:
