@@ -33,11 +33,18 @@ class _Subsets(list[tuple[int, Indices]]):
 
 
 class Space:
-    """Continuous Lagrange functions of one degree, which every unknown and the noise live in."""
+    """Continuous Lagrange functions of one degree, which every unknown and the noise live in.
 
-    def __init__(self, domain: Domain, degree: int) -> None:
+    With `lumped`, `mass` is the diagonal matrix of `weights`. A `broken` space's functions may jump
+    between cells, and its degree may be 0.
+    """
+
+    def __init__(
+        self, domain: Domain, degree: int, lumped: bool = False, *, broken: bool = False
+    ) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
-        self.V = fem.functionspace(self.mesh, ("Lagrange", degree))
+        self.lumped, self.broken = lumped, broken
+        self.V = fem.functionspace(self.mesh, ("DG" if broken else "Lagrange", degree))
         self.dofmap: Indices = self.V.dofmap.list
         self.dofs: int = self.V.dofmap.index_map.size_local
         self.element = self.V.element.basix_element
@@ -46,32 +53,70 @@ class Space:
         # far higher and changes nothing that matters.
         self.quadrature_degree = 2 * degree + domain.dim * (self.mesh.geometry.cmaps[0].degree - 1)
         self._cells, self._facets = _Subsets(), _Subsets()
+        if lumped and self.reference_weights.min() < 1e-9:
+            raise InputError(
+                f"run.lumped: elements of degree {degree} on a {self.element.cell_type.name} "
+                "cannot be lumped, since the weights at their vertices are not positive. Use "
+                "degree = 1, or set lumped = false."
+            )
 
     @functools.cached_property
     def coordinates(self) -> Array:
         """The dofs' positions, [dof, axis]."""
-        return self.V.tabulate_dof_coordinates()[:, : self.domain.dim].copy()
+        return self.V.tabulate_dof_coordinates()[:, : self.mesh.geometry.dim].copy()
+
+    @functools.cached_property
+    def reference_weights(self) -> Array:
+        """Nodal quadrature's weights on the reference cell: each basis function's integral."""
+        points, weights = basix.make_quadrature(self.element.cell_type, self.degree)
+        return np.asarray(weights) @ self.basis_at(np.asarray(points))
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Nodal quadrature's weights [dof]: the integral of f is about `weights @ f(nodes)`."""
+        rule = {"quadrature_points": self.nodes, "quadrature_weights": self.reference_weights}
+        dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_rule": "custom", **rule})
+        return fem.assemble_vector(compile_form(ufl.TestFunction(self.V) * dx)).array.copy()
 
     @functools.cached_property
     def mass(self) -> sparse.csr_array:
-        """The consistent mass matrix."""
+        """The mass matrix: diagonal if `lumped`, else `consistent_mass`."""
+        return (
+            sparse.diags_array(self.weights, format="csr") if self.lumped else self.consistent_mass
+        )
+
+    @functools.cached_property
+    def consistent_mass(self) -> sparse.csr_array:
+        """The matrix of the exact L² product."""
         return self.matrix(ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * self.dx())
 
     @functools.cached_property
     def white(self) -> sparse.csr_array:
-        """B with B Bᵀ = M, from the cells' Cholesky factors: B z is a white-noise load."""
+        """B with B Bᵀ = `mass`, so that B z is a white-noise load for independent normals z.
+
+        It has a column for each dof if `lumped`, else for each node of each cell.
+        """
+        if self.lumped:
+            return sparse.diags_array(np.sqrt(self.weights), format="csr")
+        return self.scatter(np.linalg.cholesky(self.cell_masses()))
+
+    def cell_masses(self) -> Array:
+        """Return each cell's own consistent mass matrix, [cell, node, node]."""
         broken = fem.functionspace(self.mesh, ("DG", self.degree))
         form = ufl.TrialFunction(broken) * ufl.TestFunction(broken) * self.dx()
         matrix = fem.assemble_matrix(compile_form(form))
         own, nodes = broken.dofmap.list, self.dofmap.shape[1]
         # A row holds its cell's entries, in the order of their dofs.
         order = np.argsort(np.argsort(own, axis=1), axis=1)
-        cells = np.take_along_axis(matrix.data.reshape(-1, nodes)[own], order[:, None], axis=2)
-        i, j = np.tril_indices(nodes)
-        columns = nodes * np.arange(len(own))[:, None] + j
-        entries = np.linalg.cholesky(cells)[:, i, j].ravel()
-        shape = (self.dofs, own.size)
-        return sparse.csr_array((entries, (self.dofmap[:, i].ravel(), columns.ravel())), shape)
+        return np.take_along_axis(matrix.data.reshape(-1, nodes)[own], order[:, None], axis=2)
+
+    def scatter(self, blocks: Array) -> sparse.csr_array:
+        """Return the matrix [dof, (cell, node)] that sums `blocks[cell, node, node]` into dofs."""
+        cells, nodes = self.dofmap.shape
+        i, j = np.nonzero(blocks.any(axis=0))
+        columns = nodes * np.arange(cells)[:, None] + j
+        entries = blocks[:, i, j].ravel(), (self.dofmap[:, i].ravel(), columns.ravel())
+        return sparse.csr_array(entries, (self.dofs, cells * nodes))
 
     def basis_at(self, points: Array) -> Array:
         """Return the element's basis functions at reference points, [point, node]."""
