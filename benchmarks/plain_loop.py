@@ -13,8 +13,10 @@ from scipy import sparse
 from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.fem.forms import Forms, Symbols
 from spdefenics.fem.space import polynomial_degree
-from spdefenics.model.observables import Integral, PointValue, parse_observables
 from spdefenics.model.settings import parse_settings
+from spdefenics.observers.integral import Integral
+from spdefenics.observers.kinds import parse_observables
+from spdefenics.observers.point import PointValue
 from spdefenics.planning.plan import Plan
 from spdefenics.studies.setup import Setup
 

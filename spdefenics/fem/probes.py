@@ -1,7 +1,8 @@
-"""Read numbers off a block: integrals, point values, extrema, and values at the nodes."""
+"""Read numbers off a block: integrals, point values, and values at the nodes."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,23 +10,66 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.blocks.block import LANES, Array, Operation, new_block, product
+from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.kernel import Blocks, assembler
-from spdefenics.fem.forms import Symbols
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
+from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.observables import Extremum, Integral, PointValue
-
-type Scalar = Integral | PointValue | Extremum
 
 
-def measure_of(integral: Integral, integrand: Any, space: Space) -> ufl.Measure:
+@dataclass
+class Integral:
+    """An integral, with the values[sample] that `fused_integrals` finds for it."""
+
+    integrand: Any
+    measure: ufl.Measure
+    values: Array = field(init=False)
+
+
+def measure_of(
+    symbols: Symbols, integrand: Coefficient, region: str | None, boundary: str | None
+) -> ufl.Measure:
     """Return where an observable is integrated, and by which rule."""
-    extra = np.clip(polynomial_degree(integrand) - 2 * space.degree, 0, 2)
+    space = symbols.space
+    extra = np.clip(polynomial_degree(symbols(integrand)) - 2 * space.degree, 0, 2)
     degree, domain = space.quadrature_degree + int(extra), space.domain
-    if integral.boundary is not None:
-        return space.ds(domain.boundary(integral.boundary), degree)
-    return space.dx(None if integral.region is None else domain.region(integral.region), degree)
+    if boundary is not None:
+        return space.ds(domain.boundary(boundary), degree)
+    return space.dx(None if region is None else domain.region(region), degree)
+
+
+def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral]) -> list[Operation]:
+    """Bind all integrals as one form, so that the mesh is walked once for each measure."""
+    if not integrals:
+        return []
+    out = new_block(len(integrals), next(iter(blocks.values())).shape[1])
+    test = ufl.TestFunction(fem.functionspace(space.mesh, ("DG", 0, (len(integrals),))))
+    sums: defaultdict[ufl.Measure, Any] = defaultdict(int)
+    for row, integral in enumerate(integrals):
+        integral.values = out[row]
+        sums[integral.measure] += integral.integrand * test[row]
+    form = integrate(*((term, measure) for measure, term in sums.items()))
+    return assembler(form, blocks, out, rows=np.arange(len(integrals), dtype=np.int32)[None])
+
+
+def point_row(space: Space, point: Array) -> sparse.csr_array:
+    """Return the row that takes a function's values at the nodes to its value at a point."""
+    cell, reference = space.locate(point)
+    weights = space.basis_at(reference[None])[0]
+    return sparse.csr_array((weights, space.dofmap[cell], [0, len(weights)]), (1, space.dofs))
+
+
+def nodal(
+    symbols: Symbols, blocks: Blocks, of: Coefficient, region: str | None = None
+) -> Callable[[], Array]:
+    """Bind a function that returns `of` at the region's nodes, [node, sample]."""
+    space, expression = symbols.space, symbols(of)
+    cells = None if region is None else space.domain.region(region)
+    dofs = np.unique(space.dofmap if cells is None else space.dofmap[cells])
+    for function, block in blocks.items():
+        if expression is function:
+            return (lambda: block) if cells is None else (lambda: block[dofs])  # noqa: B023
+    return NodalValues(space, expression, space.dx(cells), dofs, blocks)
 
 
 class NodalValues:
@@ -60,56 +104,3 @@ class NodalValues:
         values = self._sums[:-1]
         values *= self._scale
         return values
-
-
-class Probes:
-    """Evaluates observables on the blocks `u`, at the time that `symbols.t` holds."""
-
-    def __init__(self, symbols: Symbols, u: Mapping[str, Array]) -> None:
-        self._symbols, self._space, self._u = symbols, symbols.space, u
-        self._blocks = {symbols.u[name]: block for name, block in u.items()}
-
-    def scalars(self, observables: Sequence[Scalar], out: Array) -> list[Operation]:
-        """Bind `out[i] = observables[i]`, for every sample."""
-        integrals = {i: o for i, o in enumerate(observables) if isinstance(o, Integral)}
-        operations = self._integrals(integrals, out) if integrals else []
-        for i, observable in enumerate(observables):
-            if isinstance(observable, PointValue):
-                block = self._u[observable.unknown]
-                operations.append(product(self._point_row(observable), block, out[i : i + 1]))
-            elif isinstance(observable, Extremum):
-                operations.append(self._extremum(observable, out[i]))
-        return operations
-
-    def nodal(self, of: Coefficient, region: str | None = None) -> Operation:
-        """Bind a function that returns `of` at the region's nodes, [node, sample]."""
-        space, expression = self._space, self._symbols(of)
-        cells = None if region is None else space.domain.region(region)
-        dofs = np.unique(space.dofmap if cells is None else space.dofmap[cells])
-        for function, block in self._blocks.items():
-            if expression is function:
-                return (lambda: block) if cells is None else (lambda: block[dofs])  # noqa: B023
-        return NodalValues(space, expression, space.dx(cells), dofs, self._blocks)
-
-    def _integrals(self, integrals: Mapping[int, Integral], out: Array) -> list[Operation]:
-        """Bind all integrals as one form, so that the mesh is walked once for each measure."""
-        space = self._space
-        test = ufl.TestFunction(fem.functionspace(space.mesh, ("DG", 0, (len(integrals),))))
-        sums: defaultdict[ufl.Measure, Any] = defaultdict(int)
-        for i, integral in enumerate(integrals.values()):
-            integrand = self._symbols(integral.integrand)
-            sums[measure_of(integral, integrand, space)] += integrand * test[i]
-        terms = [(term, measure) for measure, term in sums.items()]
-        rows = np.array([list(integrals)], np.int32)
-        return assembler(integrate(*terms), self._blocks, out, rows=rows)
-
-    def _point_row(self, observable: PointValue) -> sparse.csr_array:
-        space = self._space
-        cell, reference = space.locate(np.array(observable.point))
-        weights = space.basis_at(reference[None])[0]
-        return sparse.csr_array((weights, space.dofmap[cell], [0, len(weights)]), (1, space.dofs))
-
-    def _extremum(self, observable: Extremum, out: Array) -> Operation:
-        values = self.nodal(observable.of, observable.region)
-        extreme = np.maximum if observable.sign > 0 else np.minimum
-        return lambda: extreme.reduce(values(), axis=0, out=out)

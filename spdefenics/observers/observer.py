@@ -1,137 +1,125 @@
 """Follow the observables along one level's paths."""
 
-from collections.abc import Mapping
+import graphlib
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, new_block
-from spdefenics.fem.forms import Symbols
-from spdefenics.fem.probes import Probes, Scalar
-from spdefenics.model.observables import Exceedance, Extremum, FirstPassage, Observable
+from spdefenics.fem.probes import fused_integrals
+from spdefenics.fem.symbols import Symbols
 from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import ComputationError
+from spdefenics.observers.kinds import names_of, scalar_names
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.probe import Probe
+from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 
 
-def scalar_names(observables: Mapping[str, Observable]) -> list[str]:
-    """Return the names of the observables that are numbers, not fields."""
-    return [name for name, each in observables.items() if not isinstance(each, Exceedance)]
-
-
-class _Gauges:
-    """Observables that are evaluated together."""
-
-    def __init__(
-        self, probes: Probes, scalars: Mapping[str, Scalar], names: list[str], width: int
-    ) -> None:
-        self.names, self.rows = list(scalars), [names.index(name) for name in scalars]
-        self.values = new_block(len(scalars), width)
-        self.operations = probes.scalars(list(scalars.values()), self.values)
-
-
 class Observer:
-    """`values[observable, sample]` holds running extrema and passage times (inf until then).
+    """Holds `values[observable, sample]` of the observables that are numbers, which are `names`.
 
-    Those need `track` at every step of the level; the others are found only by `read`.
+    If it `tracks`, some need `track` after every step of the level. The rest wait for `read`.
     """
 
     def __init__(
         self, problem: Problem, observables: Mapping[str, Observable], paths: Paths, level: Level
     ) -> None:
-        symbols = Symbols(problem, level.resolution.space)
-        probes, names = Probes(symbols, level.u), scalar_names(observables)
-        self._paths, self._time, self._step = paths, symbols.t.value, level.k
-        self.values = new_block(len(names), paths.width)
-        self._passages = [
-            (names.index(name), names.index(each.watched), each)
-            for name, each in observables.items()
-            if isinstance(each, FirstPassage)
-        ]
-        self._running = [
-            (names.index(name), each.sign)
-            for name, each in observables.items()
-            if isinstance(each, Extremum) and each.running
-        ]
-        tracked = {row for _, row, _ in self._passages} | {row for row, _ in self._running}
+        self.level, self.symbols = level, Symbols(problem, level.resolution.space)
+        self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
+        self.names, self._maps = scalar_names(observables), names_of(observables, "map")
+        self.values, self.before = (new_block(len(self.names), paths.width) for _ in range(2))
+        self._paths, self._time = paths, self.symbols.t.value
+        self._passages = [i for i, name in enumerate(self.names) if observables[name].is_passage]
+        self._probes = {name: Probe(self, name) for name in observables}
+        self._measures = {n: each.bind(self._probes[n]) for n, each in observables.items()}
+        self._latest: dict[str, Array] = {}  # of those that are not numbers
+
+        order = _watched_first(self._probes)
+        tracked = {name for name in order if self._probes[name].every_step}
+        for name in reversed(order):
+            if name in tracked:
+                tracked |= self._probes[name].watches
         self.tracks = bool(tracked)
-        scalars = {
-            name: each
-            for name, each in observables.items()
-            if not isinstance(each, FirstPassage | Exceedance)
-        }
-        self._always, self._on_request = (
-            _Gauges(
-                probes,
-                {n: each for n, each in scalars.items() if (names.index(n) in tracked) == always},
-                names,
-                paths.width,
-            )
-            for always in (True, False)
-        )
-        self._events = {
-            name: (probes.nodal(each.of), each)
-            for name, each in observables.items()
-            if isinstance(each, Exceedance)
+        rest = [name for name in order if name not in tracked]
+        self._measure_tracked = self._together([name for name in order if name in tracked])
+        self._measure_numbers = self._together([name for name in rest if name in self.names])
+        self._measure_others = self._together([name for name in rest if name not in self.names])
+
+    def state(self, suffix: object = "") -> dict[str, Array]:
+        """Return the live arrays that a checkpoint must hold, under names with a suffix."""
+        return {f"values{suffix}": self.values} | {
+            f"observer{suffix}_{i}_{j}": array
+            for i, probe in enumerate(self._probes.values())
+            for j, array in enumerate(probe.states)
         }
 
     def start(self) -> None:
         """Forget the last block, and look at t = 0."""
-        for row, _, _ in self._passages:
-            self.values[row] = np.inf
-        for row, sign in self._running:
-            self.values[row] = -sign * np.inf
+        for array in self.state().values():
+            array.fill(0)
         self.track(0.0)
 
     def track(self, t: float) -> None:
-        """Update running extrema and passage times."""
-        before = self.values.copy()
-        self._measure(self._always, t)
-        for row, sign in self._running:
-            (np.maximum if sign > 0 else np.minimum)(
-                self.values[row], before[row], out=self.values[row]
-            )
-        for row, watched, passage in self._passages:
-            beyond = self.values[watched] - passage.threshold
-            first = (passage.sign * beyond >= 0) & (self.values[row] == np.inf)
-            first[self._paths.count :] = False
-            if first.any():
-                # Rounding up to a whole step would bias the time, alike on neighbouring levels.
-                change = self.values[watched, first] - before[watched, first]
-                self.values[row, first] = t - self._step * beyond[first] / change if t else 0
+        """Measure those that need every step."""
+        self.before[:] = self.values
+        self._measure_tracked(t)
 
     def read(self, t: float) -> Array:
         """Return values[observable, sample], with min(passage time, t) for a passage."""
-        self._measure(self._on_request, t)
+        self._measure_numbers(t)
         values = self.values.copy()
-        for row, _, _ in self._passages:
+        for row in self._passages:
             np.minimum(values[row], t, out=values[row])
         return values
 
     def exceedances(self, t: float) -> list[NDArray[np.bool_]]:
-        """Return, for each probability field, whether its event holds: [dof, sample in use]."""
-        self._time[()] = t
-        found = []
-        for name, (nodal, event) in self._events.items():
-            values = nodal()[:, : self._paths.count]
-            self._require_finite([name] * len(values), values, t)
-            found.append(event.sign * values > event.sign * event.threshold)
-        return found
+        """Return, for each map of probabilities, whether its event holds: [dof, sample in use]."""
+        self._measure_others(t)
+        return [self._latest[name][:, : self._paths.count] != 0 for name in self._maps]
 
-    def _measure(self, gauges: _Gauges, t: float) -> None:
-        if gauges.rows:
-            self._time[()] = t
-            for operation in gauges.operations:
-                operation()
-            self._require_finite(gauges.names, gauges.values[:, : self._paths.count], t)
-            self.values[gauges.rows] = gauges.values
-
-    def _require_finite(self, names: list[str], values: Array, t: float) -> None:
-        if not np.isfinite(values).all():
-            row, lane = np.argwhere(~np.isfinite(values))[0]
+    def require_finite(self, found: Array, name_of: Callable[[int], str], t: float) -> None:
+        """Stop if found[row, sample] is not finite for a sample in use."""
+        finite = np.isfinite(found[:, : self._paths.count])
+        if not finite.all():
+            row, lane = np.argwhere(~finite)[0]
             raise ComputationError(
-                f"The observable {names[row]!r} is not finite for sample "
+                f"The observable {name_of(row)!r} is not finite for sample "
                 f"{self._paths.first + lane} at t = {t:.6g}. Check that it is defined for every "
                 "value of the solution, and that the solution does not blow up."
             )
+
+    def _together(self, names: list[str]) -> Callable[[float], None]:
+        """Bind a function that measures some observables in turn, with one kernel for integrals."""
+        if not names:
+            return lambda t: None
+        integrals = [each for name in names for each in self._probes[name].integrals]
+        operations = fused_integrals(self.symbols.space, self.blocks, integrals)
+        rows = [self.names.index(name) for name in names if name in self.names]
+        numbers = [(self.values[row], self._measures[self.names[row]]) for row in rows]
+        others = {name: self._measures[name] for name in names if name not in self.names}
+        checked = np.array([row for row in rows if row not in self._passages], int)
+
+        @np.errstate(all="ignore")  # lanes that are not in use may hold anything
+        def measure(t: float) -> None:
+            self._time[()] = t
+            for operation in operations:
+                operation()
+            for row, number in numbers:
+                row[:] = number(t)
+            self.require_finite(self.values[checked], lambda i: self.names[checked[i]], t)
+            for name, other in others.items():
+                self._latest[name] = other(t)
+
+        return measure
+
+
+def _watched_first(probes: Mapping[str, Probe]) -> list[str]:
+    watches = {name: sorted(probe.watches) for name, probe in probes.items()}
+    try:
+        return list(graphlib.TopologicalSorter(watches).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(error.args[1])
+        raise InputError(f"observe: these read each other in a circle: {circle}.") from None

@@ -7,9 +7,9 @@ from typing import Any
 from spdefenics.blocks.block import LANES
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.observables import parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
+from spdefenics.observers.kinds import parse_observables
 from spdefenics.planning.plan import available_memory
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.schema import strict_json

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from spdefenics.fem.transfer import prolongation
-from spdefenics.model.observables import Extremum, FirstPassage, Integral, Observable
 from spdefenics.model.problem import Problem
 from spdefenics.noise.fields import Field
-from spdefenics.observers.observer import Observer, scalar_names
+from spdefenics.observers.kinds import scalar_names
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.observer import Observer
 from spdefenics.sampling.tally import Tally, moments
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.paths import Paths
@@ -34,7 +35,11 @@ class Pair:
         ]
         spaces = [level.resolution.space for level in paths.levels]
         self._prolong = prolongation(spaces[-1], spaces[0])
-        self.state = {f"values{i}": observer.values for i, observer in enumerate(self._observers)}
+        self.state = {
+            name: array
+            for index, observer in enumerate(self._observers)
+            for name, array in observer.state(index).items()
+        }
 
     def record(self, n: int) -> None:
         """Follow what needs every step."""
@@ -75,20 +80,5 @@ def weak_orders(
     found = [field.report.regularity for name, field in growing.items() if name != INITIAL]
     beta = min([2.0, *(each for each in found if each is not None)])
     return [
-        max(_weak_order(observables[name], beta, degree), 0.25)
-        for name in scalar_names(observables)
+        max(observables[name].weak_order(beta, degree), 0.25) for name in scalar_names(observables)
     ]
-
-
-def _weak_order(observable: Observable, beta: float, degree: int) -> float:
-    """A smooth functional has twice the strong order, up to 2, and a gradient is one order rougher.
-    An extremum has only the strong order, and looking at the steps alone costs √k."""
-    if isinstance(observable, FirstPassage):
-        return min(beta, 1.0)
-    if isinstance(observable, Extremum):
-        return min(beta, 1.0 if observable.running else 2.0)
-    if not isinstance(observable, Integral):
-        return min(2 * beta, 2.0)
-    differentiates = "grad" in observable.integrand.uses
-    one_sided = differentiates and observable.boundary is not None  # no errors cancel at a wall
-    return min(2 * (beta - differentiates), float(degree) if one_sided else 2.0)

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from spdefenics.model.observables import Observable
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
 from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Description

@@ -13,9 +13,9 @@ from spdefenics.cli.document import MAX_BYTES, read_document
 from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
 from spdefenics.model.noise import SpectralNoise
-from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.observers.kinds import identify_observables, parse_observables
 from spdefenics.runtime.errors import InputError
 
 CLEAN = """\

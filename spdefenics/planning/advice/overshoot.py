@@ -6,8 +6,8 @@ import numpy as np
 
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.probes import NodalValues
-from spdefenics.model.observables import Extremum, FirstPassage, Observable
 from spdefenics.model.problem import Problem
+from spdefenics.observers.observable import Observable
 from spdefenics.stepping.level import Level
 
 
@@ -15,11 +15,7 @@ def about_start(
     problem: Problem, observables: Mapping[str, Observable], level: Level
 ) -> Iterator[str]:
     """Yield a warning if an observable would take the projection's overshoot for the solution's."""
-    watching = [
-        name
-        for name, each in observables.items()
-        if isinstance(each, FirstPassage) or (isinstance(each, Extremum) and each.running)
-    ]
+    watching = [name for name, each in observables.items() if each.latches]
     if not watching:
         return
     space = level.resolution.space

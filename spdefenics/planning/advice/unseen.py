@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from spdefenics.fem.forms import Forms
-from spdefenics.fem.probes import measure_of
 from spdefenics.fem.profiles import quadrature_errors
-from spdefenics.model.observables import Integral, Observable
+from spdefenics.observers.observable import Observable
 
 
 def about_profiles(
@@ -17,12 +16,7 @@ def about_profiles(
     """Yield warnings about coefficients and data with more detail than the mesh can see."""
     symbols = next(iter(all_forms.values())).symbols
     terms = [term for forms in all_forms.values() for term in forms.terms()]
-    for each in observables.values():
-        if isinstance(each, Integral):
-            integrand = symbols(each.integrand)
-            terms.append(
-                (each.integrand.key, integrand, measure_of(each, integrand, symbols.space))
-            )
+    terms += [term for each in observables.values() for term in each.integrands(symbols)]
     for key, error in quadrature_errors(symbols.space, terms).items():
         if error > accuracy:
             fault = (

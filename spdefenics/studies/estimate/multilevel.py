@@ -12,7 +12,7 @@ import xarray as xr
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
-from spdefenics.model.observables import Jump
+from spdefenics.observers.observable import Jump
 from spdefenics.results.header import Header
 from spdefenics.results.record import extended
 from spdefenics.runtime.errors import InputError

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from spdefenics.model.noise import Modes
-from spdefenics.model.observables import Observable, describe_observables, jumps
 from spdefenics.model.problem import Problem
 from spdefenics.noise.build import has_sparse_form
-from spdefenics.observers.observer import scalar_names
+from spdefenics.observers.kinds import describe_observables, names_of, scalar_names
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice import ALL_ALIKE
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
 from spdefenics.results.header import Header
@@ -44,7 +44,7 @@ class Search:
         self._run, self._setup, self._observables = run, run.setup, observables
         self._goal, self._deadline = goal, deadline
         self._row = scalar_names(observables).index(goal["quantity"])
-        self._jumps = jumps(observables[goal["quantity"]])
+        self._jumps = observables[goal["quantity"]].jumps
         self.resolutions: list[Resolution] = []
         self.tallies: list[Tally] = []
         self._samplers: list[Sampler] = []
@@ -109,9 +109,9 @@ class Search:
         layout = {
             "goal": self._goal,
             "observables": (names := scalar_names(self._observables)),
-            "events": [name for name in self._observables if name not in names],
+            "events": names_of(self._observables, "map"),
             "orders": self._orders(),
-            "jumps": [jumps(self._observables[name]) for name in names],
+            "jumps": [self._observables[name].jumps for name in names],
             "levels": self._levels,
             "targets": self._targets,
         }

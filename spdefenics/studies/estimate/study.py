@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from spdefenics.model import values
-from spdefenics.model.observables import identify_observables, parse_observables
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
 from spdefenics.noise.regularity import regularity
-from spdefenics.observers.observer import scalar_names
+from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
 from spdefenics.planning.advice import NOTABLE_ERROR
 from spdefenics.planning.plan import is_damped
 from spdefenics.results.estimate import Estimate

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.model.noise import Modes, Noise, ScalarNoise
-from spdefenics.model.observables import Observable
 from spdefenics.noise.build import has_sparse_form
 from spdefenics.noise.fields import Field
-from spdefenics.observers.observer import scalar_names
+from spdefenics.observers.kinds import scalar_names
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.sampling.tally import variance
 from spdefenics.stepping.level import Resolution

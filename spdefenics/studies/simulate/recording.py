@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spdefenics.model.observables import Exceedance, FirstPassage, Observable
 from spdefenics.model.problem import Problem
-from spdefenics.observers.observer import Observer, scalar_names
+from spdefenics.observers.kinds import names_of, scalar_names
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.observer import Observer
 from spdefenics.results.header import Header
 from spdefenics.results.record import extended
 from spdefenics.results.schema import common
@@ -27,8 +28,8 @@ def layout(
     series = {*range(0, steps, -(-steps // _LONGEST_SERIES)), *kept}
     return {
         "observables": scalar_names(observables),
-        "passages": [name for name, each in observables.items() if isinstance(each, FirstPassage)],
-        "events": [name for name, each in observables.items() if isinstance(each, Exceedance)],
+        "passages": [name for name, each in observables.items() if each.is_passage],
+        "events": names_of(observables, "map"),
         "field_steps": list(kept),
         "series_steps": sorted(series),
     }
@@ -54,7 +55,7 @@ class Recording:
             "path": np.zeros((len(problem.unknowns), *fields)),
             "events": np.zeros((len(kept["events"]), *fields)),
             "series": np.zeros((len(kept["observables"]), len(self._series_slots), paths.width)),
-            "values": self._observer.values,
+            **self._observer.state(),
         }
 
     def record(self, n: int) -> None:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from spdefenics.model import values
-from spdefenics.model.observables import (
-    Observable,
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import takes_settings
+from spdefenics.observers.kinds import (
     describe_observables,
     identify_observables,
     parse_observables,
+    scalar_names,
 )
-from spdefenics.model.problem import Problem
-from spdefenics.model.settings import takes_settings
-from spdefenics.observers.observer import scalar_names
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice import ALL_ALIKE, about_stability
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.simulation import Simulation

@@ -3,14 +3,15 @@ import json
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.model.observables import (
-    FirstPassage,
-    PointValue,
+from spdefenics.model.problem import Problem
+from spdefenics.observers.entry import Threshold
+from spdefenics.observers.kinds import (
     describe_observables,
     identify_observables,
     parse_observables,
 )
-from spdefenics.model.problem import Problem
+from spdefenics.observers.passage import FirstPassage
+from spdefenics.observers.point import PointValue
 from spdefenics.runtime.errors import InputError
 
 PROBLEM = Problem(Domain.square(2), unknowns=["u", "v"], parameters={"limit": 0.5})
@@ -29,12 +30,12 @@ def test_each_kind():
         },
     )
     assert list(parsed) == ["flip", "Energy", "outflow", "corner", "Peak", "risk"]
-    assert parsed["flip"] == FirstPassage("Peak", -0.5, -1)
+    assert parsed["flip"] == FirstPassage("Peak", Threshold(-0.5, -1))
     assert parsed["Energy"].integrand.uses == {"v"}
     assert (parsed["outflow"].boundary, parsed["outflow"].region) == ("right", None)
     assert parsed["corner"] == PointValue((1, 0.5), "v")
     assert (parsed["Peak"].sign, parsed["Peak"].running) == (-1, True)
-    assert (parsed["risk"].sign, parsed["risk"].threshold) == (1, 2)
+    assert parsed["risk"].threshold == Threshold(2, 1)
     described = describe_observables(parsed)
     assert json.loads(json.dumps(described)) == described
     assert described["outflow"] == {"integral": "grad(u)[0]", "boundary": "right"}

@@ -1,0 +1,84 @@
+"""What every kind of observable says about itself. A kind is one subclass, in a file of its own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import ufl
+
+from spdefenics.fem.symbols import Symbols
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.observers.entry import Entry
+
+if TYPE_CHECKING:
+    from spdefenics.observers.probe import Probe
+
+type Jump = Literal["passage", "test"] | None
+type Measure = Callable[[float], Any]
+
+
+class Observable(ABC):
+    """Something to measure along each path.
+
+    Attributes:
+        options: By each key that names this kind in [observe], the options that go with it.
+        shape: What a sample gives: a number, or whether an event holds at each node.
+        is_passage: Whether it is the time of an event, and so inf until that happens.
+    """
+
+    options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    shape: ClassVar[Literal["number", "map"]] = "number"
+    is_passage: ClassVar[bool] = False
+
+    @classmethod
+    def read(cls, entry: Entry) -> "Observable":
+        """Return the observable that an entry with one of the keys of `options` states."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def table(self) -> dict[str, Any]:
+        """Return the entry that states it. An option that is None is left out."""
+
+    @abstractmethod
+    def bind(self, probe: "Probe") -> Measure:
+        """Return the function of t that measures the probe's block: [sample], or [dof, sample]."""
+
+    @abstractmethod
+    def weak_order(self, beta: float, degree: int) -> float:
+        """Return the order in h of its mean's bias, when k shrinks like h².
+
+        β ≤ 2 is the solution's regularity, which is also the strong order.
+        """
+
+    @property
+    def jumps(self) -> Jump:
+        """By what, if anything, a slight change in a path can change it a lot."""
+        return None
+
+    @property
+    def latches(self) -> bool:
+        """Whether a single moment, such as t = 0, can decide its value for good."""
+        return False
+
+    def cost(self, dofs: float) -> float:
+        """Return how many numbers it holds for each sample of a block, beyond a few."""
+        return 0
+
+    def integrands(self, symbols: Symbols) -> list[tuple[str, Any, ufl.Measure]]:
+        """Return the key, integrand and measure of all that it integrates by quadrature."""
+        return []
+
+    def describe(self) -> Any:
+        """Return it as it was stated, fit for JSON."""
+        return self._spelt("stated")
+
+    def identity(self) -> Any:
+        """Return what tells it from any other, however it is spelt."""
+        return self._spelt("identity")
+
+    def _spelt(self, spelling: str) -> dict[str, Any]:
+        return {
+            key: getattr(value, spelling) if isinstance(value, Coefficient) else value
+            for key, value in self.table().items()
+            if value is not None
+        }

@@ -1,0 +1,58 @@
+"""`{ first_passage = "NAME", above = 1 }`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from spdefenics.blocks.block import Array
+from spdefenics.observers.entry import Entry, Threshold
+from spdefenics.observers.observable import Jump, Measure, Observable
+from spdefenics.observers.probe import Probe
+
+
+@dataclass(frozen=True)
+class FirstPassage(Observable):
+    """The first time that another observable reaches a threshold, and inf until then."""
+
+    watched: str
+    threshold: Threshold
+
+    options: ClassVar = {"first_passage": ("above", "below")}
+    is_passage = True
+
+    @classmethod
+    def read(cls, entry: Entry) -> Self:
+        threshold = entry.threshold()
+        return cls(entry.watched()[0], threshold)
+
+    def table(self) -> dict[str, Any]:
+        return {"first_passage": self.watched} | self.threshold.table()
+
+    def bind(self, probe: Probe) -> Measure:
+        now, before = probe.current(self.watched), probe.previous(self.watched)
+        found, level, sign = probe.previous(), self.threshold.level, self.threshold.sign
+
+        def measure(t: float) -> Array:
+            beyond = now - level
+            if t == 0:
+                return np.where(sign * beyond >= 0, 0, np.inf)
+            first = (sign * beyond >= 0) & (found == np.inf)
+            if not first.any():
+                return found
+            # Rounding up to a whole step would bias the time, alike on neighbouring levels.
+            return np.where(first, t - probe.k * beyond / (now - before), found)
+
+        return measure
+
+    def weak_order(self, beta: float, degree: int) -> float:
+        """Looking at the steps alone costs √k."""
+        return min(beta, 1.0)
+
+    @property
+    def jumps(self) -> Jump:
+        return "passage"
+
+    @property
+    def latches(self) -> bool:
+        return True

@@ -1,0 +1,121 @@
+"""What an observer is given to bind to: one level's block of samples, and ways to read it."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from spdefenics.blocks.block import Array, new_block, product
+from spdefenics.fem import probes
+from spdefenics.model import values
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.groups import Kind, group_name
+from spdefenics.runtime.errors import InputError
+
+if TYPE_CHECKING:
+    from spdefenics.observers.observer import Observer
+
+
+class Probe:
+    """The argument of an observer's `bind`.
+
+    Arrays have the samples on their last axis, and are updated in place. The last block of a run
+    may be only partly in use, so samples must never be mixed. An observer that asks for `state` or
+    `previous` is called once at t = 0 and after every step; any other only when it is needed.
+
+    Attributes:
+        u: Each unknown's values at the nodes, [dof, sample], to be read only.
+        k: The time step.
+        width: The number of samples in the block.
+    """
+
+    def __init__(self, observer: "Observer", name: str) -> None:
+        self._observer, self._name, self._key = observer, name, f"observe.{name}"
+        self.level, self.symbols = observer.level, observer.symbols
+        self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
+        self.k, self.width = self.level.k, observer.values.shape[1]
+        # What was asked for, from which the observer learns when to measure.
+        self.states: list[Array] = []
+        self.integrals: list[probes.Integral] = []
+        self.watches: set[str] = set()
+        self.every_step = False
+
+    @property
+    def coordinates(self) -> Array:
+        """The nodes' positions, [dof, axis]."""
+        return _read_only(self.symbols.space.coordinates)
+
+    def state(self, *shape: int) -> Array:
+        """Return an array[*shape, sample] that is 0 as a path starts, and is checkpointed."""
+        self.every_step = True
+        self.states.append(np.zeros((*shape, self.width)))
+        return self.states[-1]
+
+    def current(self, name: str) -> Array:
+        """Return the array[sample] that holds another observable's present value."""
+        row = self._row(name)
+        self.watches.add(self._observer.names[row])
+        return _read_only(self._observer.values[row])
+
+    def previous(self, name: str | None = None) -> Array:
+        """Return the array[sample] that holds an observable's value one step ago, by default this
+        one's own. At t = 0 it is 0."""
+        self.every_step = True
+        if name is not None:
+            self.current(name)
+        return _read_only(self._observer.before[self._row(name or self._name)])
+
+    def integral(
+        self, integrand: Any, *, region: str | None = None, boundary: str | None = None
+    ) -> Callable[[], Array]:
+        """Return a function that gives an integral, [sample]. All integrals share one kernel."""
+        if region is not None and boundary is not None:
+            raise InputError(f"{self._key}: an integral takes a region or a boundary, not both.")
+        of = self._coefficient(integrand, "integral" if boundary is None else "boundary integral")
+        where = self._group("region", region), self._group("boundary", boundary)
+        integral = probes.Integral(self.symbols(of), probes.measure_of(self.symbols, of, *where))
+        self.integrals.append(integral)
+        return lambda: integral.values
+
+    def nodal(self, expression: Any, *, region: str | None = None) -> Callable[[], Array]:
+        """Return a function that gives an expression at the nodes, [node, sample]."""
+        of, region = self._coefficient(expression, "field"), self._group("region", region)
+        return probes.nodal(self.symbols, self._observer.blocks, of, region)
+
+    def at(self, point: Sequence[float], unknown: str | None = None) -> Callable[[], Array]:
+        """Return a function that gives an unknown, by default the first, at a point: [sample]."""
+        name = values.choice(self._key, unknown or next(iter(self.u)), self.u)
+        position, out = np.array(point, float, ndmin=1), new_block(1, self.width)
+        if position.shape != self.coordinates.shape[1:]:
+            raise values.wrong(self._key, point, "one coordinate for each axis of the domain")
+        operation = product(probes.point_row(self.symbols.space, position), self.level.u[name], out)
+
+        def value() -> Array:
+            operation()
+            return out[0]  # type: ignore[no-any-return]
+
+        return value
+
+    def finite(self, found: Array, t: float) -> Array:
+        """Return found[row, sample], having checked that it is finite."""
+        self._observer.require_finite(found, lambda row: self._name, t)
+        return found
+
+    def _row(self, name: str) -> int:
+        names = self._observer.names
+        return names.index(values.choice(self._key, name, names))
+
+    def _coefficient(self, stated: Any, role: str) -> Coefficient:
+        if isinstance(stated, Coefficient):
+            return stated
+        return self.symbols.problem._vocabulary.coefficient(self._key, stated, role)
+
+    def _group(self, kind: Kind, name: str | None) -> str | None:
+        domain = self.symbols.problem.domain
+        return None if name is None else group_name(f"{self._key}.{kind}", domain, kind, name)
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
