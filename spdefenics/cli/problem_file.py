@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,17 +19,18 @@ from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.parallel import on_root, together
 from spdefenics.studies.table import STUDIES, find_study
 
-_SHAPES = {  # the key that each needs, and the key that it may have
-    "interval": ("cells", "extent"),
-    "square": ("cells", "extent"),
-    "cube": ("cells", "extent"),
+_SHAPES = {  # the key that each needs, and those that it may have
+    "interval": ("cells", "extent", "periodic"),
+    "square": ("cells", "extent", "periodic"),
+    "cube": ("cells", "extent", "periodic"),
     "disk": ("h", "radius"),
     "ball": ("h", "radius"),
+    "sphere": ("h", "radius"),
     "ellipse": ("h", "radii"),
     "annulus": ("h", "radii"),
 }
 _KEYS = {
-    "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii"),
+    "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii", "periodic"),
     "equation": (*TERMS, "T", "unknowns", "calculus"),
     "run": (*SETTINGS, "target_stderr", "budget"),
     **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
@@ -132,14 +134,19 @@ def _texts(value: Any) -> Iterator[str]:
 
 
 def _domain(section: dict[str, Any], folder: Path) -> Domain:
+    arguments: dict[str, Any] = {}
+    if "periodic" in section:
+        arguments["periodic"] = section["periodic"]
+        with suppress(InputError):  # "yes" and the like
+            arguments["periodic"] = values.flag("domain.periodic", section["periodic"])
     if "file" in section:
-        for key in sorted(section.keys() - {"file"}):
+        for key in sorted(section.keys() - {"file", "periodic"}):
             raise InputError(f"domain.{key}: it does not go with domain.file. Keep one of them.")
         name = values.text("domain.file", section["file"]).replace("\\", "/")
         if not name.isprintable():
             raise values.wrong("domain.file", name, "a path written with /")
         try:
-            return Domain(folder / os.path.expanduser(name))
+            return Domain(folder / os.path.expanduser(name), **arguments)
         except InputError as error:
             raise InputError(f"domain.file: {error}") from None
     if "shape" not in section:
@@ -148,13 +155,14 @@ def _domain(section: dict[str, Any], folder: Path) -> Domain:
             'or a mesh as file = "site.msh".'
         )
     shape = values.choice("domain.shape", section["shape"], _SHAPES)
-    size, option = _SHAPES[shape]
-    for key in sorted(section.keys() - {"shape", size, option}):
-        raise InputError(f"domain.{key}: the {shape} takes {size} and {option}, not {key}.")
+    size, option, *_ = keys = _SHAPES[shape]
+    for key in sorted(section.keys() - {"shape", *keys}):
+        takes = f"{', '.join(keys[:-1])} and {keys[-1]}"
+        raise InputError(f"domain.{key}: the {shape} takes {takes}, not {key}.")
     if size not in section:
         raise InputError(f"domain.{size}: it is missing, and sets how fine the {shape}'s mesh is.")
     readers: dict[str, Any] = {"cells": values.count, "extent": values.number}
-    arguments = {
+    arguments |= {
         key: _each(readers.get(key, values.positive), f"domain.{key}", section[key])
         for key in (size, option)
         if key in section

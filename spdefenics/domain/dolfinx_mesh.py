@@ -1,6 +1,7 @@
 """Between grids and DOLFINx meshes."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import basix.ufl
@@ -11,7 +12,8 @@ import ufl
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from spdefenics.domain.grid import Grid, Group, groups_by_number
+from spdefenics.domain import periodic
+from spdefenics.domain.grid import Grid, Group, groups_by_number, label_sets
 from spdefenics.domain.reference import SHAPES, Indices, reference_cell
 from spdefenics.runtime.errors import InputError
 
@@ -19,9 +21,10 @@ from spdefenics.runtime.errors import InputError
 def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:
     """Build the mesh from its parts, since `create_mesh` would reorder the cells."""
     cell, kind, comm = grid.cell, dolfinx.mesh.CellType[grid.cell.shape], MPI.COMM_SELF
+    corners = periodic.representatives(grid)[grid.corners] if grid.seams else grid.corners
     is_vertex = np.zeros(len(grid.points), dtype=bool)
-    is_vertex[grid.corners] = True
-    vertices = (np.cumsum(is_vertex, dtype=np.int32) - 1)[grid.corners]
+    is_vertex[corners] = True
+    vertices = (np.cumsum(is_vertex, dtype=np.int32) - 1)[corners]
     topology = cpp.mesh.Topology(
         kind,
         dolfinx.common.IndexMap(comm, int(is_vertex.sum())),
@@ -29,7 +32,7 @@ def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:
         cpp.graph.AdjacencyList_int32(np.ascontiguousarray(vertices)),
         np.arange(len(grid.cells)),
     )
-    element = basix.ufl.element("Lagrange", cell.shape, cell.degree, shape=(cell.dim,))
+    element = basix.ufl.element("Lagrange", cell.shape, cell.degree, shape=grid.points.shape[1:])
     geometry = dolfinx.mesh.create_geometry(
         dolfinx.common.IndexMap(comm, len(grid.points)),
         np.ascontiguousarray(grid.cells, dtype=np.int32),
@@ -53,10 +56,12 @@ def side_facets(mesh: dolfinx.mesh.Mesh) -> Indices:
     return mesh.topology.connectivity(mesh.topology.dim, mesh.topology.dim - 1).array
 
 
-def is_usable(mesh: dolfinx.mesh.Mesh) -> bool:
-    """Whether the mesh can serve as it is: serial, flat and in double precision."""
+def is_usable(mesh: dolfinx.mesh.Mesh, grid: Grid) -> bool:
+    """Whether the mesh can serve as it is: serial, in double precision, with the grid's axes."""
     geometry = mesh.geometry
-    return mesh.comm.size == 1 and geometry.dim == mesh.topology.dim and geometry.x.dtype == float
+    return (
+        mesh.comm.size == 1 and geometry.dim == grid.points.shape[1] and geometry.x.dtype == float
+    )
 
 
 def from_mesh(
@@ -84,7 +89,9 @@ def from_mesh(
     nodes = geometry.index_map()
     to_global = nodes.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
     first_cell = topology.index_map(dim).local_range[0]
+    vertices = topology.connectivity(dim, 0).array.reshape(-1, len(cell.vertices))[:owned]
     part = (
+        topology.index_map(0).local_to_global(vertices.ravel()),
         geometry.x[: nodes.size_local, : geometry.dim].astype(np.float64),
         to_global[geometry.dofmaps[0][:owned]],
         np.asarray(topology.original_cell_index[:owned]),
@@ -99,7 +106,8 @@ def from_mesh(
         ),
     )
     parts = [part] if mesh.comm.size == 1 else pkl5.Intracomm(mesh.comm).allgather(part)
-    points, cells, original, regions, boundaries = map(np.concatenate, zip(*parts, strict=True))
+    joined = map(np.concatenate, zip(*parts, strict=True))
+    vertices, points, cells, original, regions, boundaries = joined
     if not len(cells):
         raise InputError("it has no cells. Mesh the geometry first.")
 
@@ -108,9 +116,27 @@ def from_mesh(
         return groups_by_number(pairs[:, 0], pairs[:, 1], named)
 
     grid = Grid(cell, points, cells, groups(regions, dim), groups(boundaries, dim - 1))
+    grid = _with_seams(grid, vertices)
     if mesh.comm.size == 1:
         return grid.renumbered()
     return _in_serial_order(grid.reordered(np.argsort(original)), geometry.dim)
+
+
+def _with_seams(grid: Grid, vertices: Indices) -> Grid:
+    """Keep a mesh periodic whose topology has one vertex, among `vertices`, for several nodes."""
+    nodes = grid.corners.ravel()
+    one_node = np.empty(vertices.max() + 1, dtype=nodes.dtype)
+    one_node[vertices] = nodes
+    if (one_node[vertices] == nodes).all():
+        return grid
+    sides = grid.exterior_sides()
+    on_sides = replace(grid, cells=vertices.reshape(len(grid.cells), -1)).side_corners(sides)
+    labels = label_sets(on_sides)
+    order = np.argsort(labels, kind="stable")
+    ordered = np.take_along_axis(grid.side_corners(sides), np.argsort(on_sides, axis=1), axis=1)
+    twins = np.flatnonzero(np.diff(labels[order]) == 0)
+    links = np.stack([ordered[order[twins]], ordered[order[twins + 1]]], axis=2)
+    return periodic.as_declared(grid, list(links)) if len(links) else grid
 
 
 def _tagged(

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,16 @@ from spdefenics.domain.capacity import require_room
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.io.read import read
 from spdefenics.domain.locate import Locator
+from spdefenics.domain.periodic import glued, periods
 from spdefenics.domain.reference import Floats, Indices
+from spdefenics.domain.repair.assemble import assemble
 from spdefenics.domain.repair.flatten import flattened
+from spdefenics.domain.sphere import sphere
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
+
+type Periodic = bool | str | Sequence[Any] | Mapping[Any, Any] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +51,15 @@ class Domain:
     `dolfinx.io.gmsh` returns. `cell_tags` and `facet_tags` number a DOLFINx mesh's regions and
     boundaries. Every rank holds the whole mesh; only gathering a distributed one is collective.
 
+    `periodic` glues opposite sides: it is a list of axes such as `["x"]`, or of pairs of boundaries
+    such as `[("left", "right")]`. True means what a file declares, and otherwise every axis.
+
     >>> Domain.square(4).refined().cells
     128
     """
 
     refinement: Refinement | None = None
+    ignores_periodicity = False  # its file declares one, and `periodic` was not stated
 
     def __init__(
         self,
@@ -58,6 +67,7 @@ class Domain:
         *,
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
+        periodic: Periodic = None,
     ) -> None:
         self._finer: dict[bool, Domain] = {}
         names = None
@@ -71,13 +81,13 @@ class Domain:
                     dolfinx_mesh.from_mesh(source, cell_tags, facet_tags, names), _warn
                 )
                 geometry.require_valid_cells(self._grid)
-            if dolfinx_mesh.is_usable(source):
+            if dolfinx_mesh.is_usable(source, self._grid) and not periodic:
                 self.mesh = source
         elif cell_tags is not None or facet_tags is not None:
             raise InputError("cell_tags and facet_tags go with a DOLFINx mesh. Leave them out.")
         elif isinstance(source, str | os.PathLike):
             with _about(f"the mesh file {source}"):
-                self._grid = read(Path(source), lambda note: _warn(f"{source}: {note}"))
+                self._read(Path(source), periodic)
         elif isinstance(source, Grid):
             self._grid = source
         else:
@@ -85,30 +95,55 @@ class Domain:
                 "A domain is made from a mesh file's path or a DOLFINx mesh, not from "
                 f"{type(source).__name__}. For a built-in shape, call Domain.square or the like."
             )
+        if not (self._grid.seams and periodic is True):
+            self._grid = glued(self._grid, periodic)
+
+    def _read(self, path: Path, periodic: Periodic) -> None:
+        def note(message: str) -> None:
+            _warn(f"{path}: {message}")
+
+        elements = read(path, note)
+        if periodic is True and not elements.periodic:
+            raise InputError(
+                "it declares no periodic boundaries. Set periodic to the axes, as in "
+                '["x", "y"], or to pairs of boundaries, as in [["left", "right"]].'
+            )
+        self._grid = assemble(elements, note, glue=periodic is True)
+        self.ignores_periodicity = periodic is None and elements.periodic is not None
 
     @classmethod
-    def interval(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+    def interval(
+        cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1), periodic: Periodic = False
+    ) -> "Domain":
         """Equal cells on `extent`, with the boundaries left (1) and right (2)."""
-        return cls._box(1, cells, extent)
+        return cls._box(1, cells, extent, periodic)
 
     @classmethod
-    def square(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+    def square(
+        cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1), periodic: Periodic = False
+    ) -> "Domain":
         """A rectangle of triangles, with the boundaries left, right, bottom and top (1 to 4).
 
         `cells` and `extent` hold for every axis, or are lists with one entry for each.
+        `periodic` is True for every axis, or lists some, as in `["x"]`.
         """
-        return cls._box(2, cells, extent)
+        return cls._box(2, cells, extent, periodic)
 
     @classmethod
-    def cube(cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1)) -> "Domain":
+    def cube(
+        cls, cells: shapes.Counts, *, extent: shapes.Extent = (0, 1), periodic: Periodic = False
+    ) -> "Domain":
         """A box of tetrahedra: like `square`, with back (5, lowest z) and front (6) too."""
-        return cls._box(3, cells, extent)
+        return cls._box(3, cells, extent, periodic)
 
     @classmethod
-    def _box(cls, dim: int, cells: shapes.Counts, extent: shapes.Extent) -> "Domain":
+    def _box(
+        cls, dim: int, cells: shapes.Counts, extent: shapes.Extent, periodic: Periodic
+    ) -> "Domain":
         grid, mesh = shapes.box(dim, cells, extent)
-        domain = cls(grid)
-        domain.mesh = mesh
+        domain = cls(grid, periodic=periodic)
+        if not domain._grid.seams:
+            domain.mesh = mesh
         return domain
 
     @classmethod
@@ -120,6 +155,11 @@ class Domain:
     def ball(cls, h: float, *, radius: float = 1) -> "Domain":
         """A ball about the origin, with edges of about `h` and the boundary outer (1)."""
         return cls(shapes.round_shape(3, h, radius))
+
+    @classmethod
+    def sphere(cls, h: float, *, radius: float = 1) -> "Domain":
+        """The surface of a ball about the origin, with edges of about `h`. It has no boundary."""
+        return cls(sphere(shapes.length("h", h), shapes.length("radius", radius)))
 
     @classmethod
     def ellipse(cls, h: float, *, radii: Sequence[float] = (1, 0.5)) -> "Domain":
@@ -166,6 +206,34 @@ class Domain:
         return self._grid.fingerprint()
 
     @functools.cached_property
+    def periods(self) -> Floats:
+        """Independent shifts that leave a periodic domain as it is, [period, axis]; else empty."""
+        return periods(self._grid)
+
+    @functools.cached_property
+    def unwrapped(self) -> "Domain":
+        """The same cells with nothing glued, as pictures show them."""
+        return Domain(replace(self._grid, seams=())) if self._grid.seams else self
+
+    def dof_coordinates(self, space: dolfinx.fem.FunctionSpace) -> Floats:
+        """Return [dof, axis] for a Lagrange space. A glued dof lies at the start of each period."""
+        if not self._grid.seams:
+            return space.tabulate_dof_coordinates()[:, : self.ambient_dim].copy()
+        places = self.cell_points(space.element.interpolation_points).reshape(-1, self.ambient_dim)
+        dofs = space.dofmap.list.ravel()
+        order = np.lexsort((places @ np.linalg.pinv(self.periods).sum(axis=1), dofs))
+        return places[order[np.unique(dofs[order], return_index=True)[1]]]
+
+    def cell_points(self, reference: Floats, cells: Indices | slice = slice(None)) -> Floats:
+        """Return where reference points lie in some cells, by default all: [cell, point, axis].
+
+        Unlike the coordinates of a cell's dofs, these do not jump across a periodic domain.
+        """
+        weights = self._grid.cell.values(reference)
+        weights[np.abs(weights) < 1e-14], weights[np.abs(weights - 1) < 1e-14] = 0, 1
+        return weights @ self._grid.points[self._grid.cells[cells]]
+
+    @functools.cached_property
     def exterior_facets(self) -> NDArray[np.int32]:
         return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
 
@@ -191,6 +259,12 @@ class Domain:
         """Return a boundary's exterior facets, ascending."""
         grid = self._grid
         sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
+        glued_sides = [seam.members for seam in grid.seams]
+        if glued_sides and not len(sides := np.setdiff1d(sides, np.concatenate(glued_sides))):
+            raise InputError(
+                f"The domain is periodic across {name_or_number!r}, so that is no boundary. "
+                "Leave it out, or take its axis out of domain.periodic."
+            )
         facets, is_exterior = self._facets(sides)
         if not is_exterior.any():
             raise InputError(
@@ -203,6 +277,18 @@ class Domain:
                 "Only its facets on the boundary are used."
             )
         return facets[is_exterior]
+
+    def facets(self, name_or_number: str | int) -> NDArray[np.int32]:
+        """Return all the facets of a group, ascending, be they inner or exterior ones."""
+        grid = self._grid
+        sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
+        return self._facets(sides)[0]
+
+    @functools.cached_property
+    def interface_names(self) -> tuple[str, ...]:
+        """The names of the groups of facets that lie wholly inside, or on a periodic seam."""
+        names = dict.fromkeys(group.name for group in self._grid.boundaries)
+        return tuple(name for name in names if name not in self.boundary_names)
 
     def _facets(self, sides: Indices) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
         facets = np.unique(dolfinx_mesh.side_facets(self.mesh)[sides]).astype(np.int32)
@@ -234,16 +320,20 @@ class Domain:
         """Return each point's cell, or -1 outside, and its reference coordinates [point, axis].
 
         Points on the boundary are inside. So are those between a built-in shape's polygon and
-        its true curve, which are taken to the edge of a cell beside them.
+        its true curve, which are taken to the edge of a cell beside them. On a curve or surface, a
+        point within a quarter of the unrefined mesh's `h` is taken to the nearest place on it.
         """
         at = np.asarray(points, dtype=np.float64)
-        if at.ndim != 2 or at.shape[1] != self.dim or not np.isfinite(at).all():
-            raise InputError(f"Points must be finite and have the shape (n, {self.dim}).")
+        if at.ndim != 2 or at.shape[1] != self.ambient_dim or not np.isfinite(at).all():
+            raise InputError(f"Points must be finite and have the shape (n, {self.ambient_dim}).")
         return self._locator.locate(at)
 
     @functools.cached_property
     def _locator(self) -> Locator:
-        return Locator(self._grid, self.mesh)
+        coarsest = self
+        while coarsest.refinement:
+            coarsest = coarsest.refinement.parent
+        return Locator(self._grid, self.mesh, reach=coarsest.h / 4)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the domain as arrays of numbers and text, for `from_arrays`."""
@@ -255,7 +345,8 @@ class Domain:
         return cls(Grid.from_arrays(arrays))
 
     def __repr__(self) -> str:
-        return f"<Domain: {self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
+        kind = "periodic, " * bool(self._grid.seams)
+        return f"<Domain: {kind}{self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
 
 
 @contextmanager

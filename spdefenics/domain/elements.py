@@ -51,6 +51,8 @@ class Elements:
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and number
     modelled_dim: int = 0  # that of the geometry which was meshed, if the file tells
+    # Reads the nodes that the file declares periodic: rows of (node, its copy) for each part.
+    periodic: Callable[[], list[Indices]] | None = None
 
 
 def damaged(detail: str) -> InputError:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import basix
 import numpy as np
 
-from spdefenics.domain.grid import Grid
+from spdefenics.domain.grid import Grid, label_sets
 from spdefenics.domain.reference import Cell, Floats, Indices
 from spdefenics.runtime.errors import InputError
 
@@ -24,7 +24,22 @@ def _jacobians(cell: Cell, points: Floats, cells: Indices, at: Floats) -> Iterat
     step = max(1, 2**16 // len(at))
     for start in range(0, len(cells), step):
         nodes = points[cells[start : start + step]]
-        yield (gradients @ (nodes - nodes[:, :1])).reshape(-1, len(at), cell.dim, cell.dim)
+        yield (gradients @ (nodes - nodes[:, :1])).reshape(-1, len(at), cell.dim, nodes.shape[2])
+
+
+def _orientations(jacobians: Floats) -> Floats:
+    """Return a curve's tangent or a surface's normal, as long as the map stretches it."""
+    first = jacobians[..., 0, :]
+    return first if jacobians.shape[-2] == 1 else np.cross(first, jacobians[..., 1, :])
+
+
+def _determinants(jacobians: Floats) -> Floats:
+    """Return [cell, point]. On a curve or surface, it is negative only where a cell turns back."""
+    if jacobians.shape[-2] == jacobians.shape[-1]:
+        return np.linalg.det(jacobians)
+    directions = _orientations(jacobians)
+    agreement = np.einsum("cpx,cx->cp", directions, directions.sum(axis=1))
+    return np.copysign(np.linalg.norm(directions, axis=-1), agreement)
 
 
 def _probes(cell: Cell) -> Floats:
@@ -34,15 +49,33 @@ def _probes(cell: Cell) -> Floats:
 def determinants(cell: Cell, points: Floats, cells: Indices) -> Floats:
     """Return the Jacobian determinant as [cell, node]; one column where it is constant."""
     parts = _jacobians(cell, points, cells, _probes(cell))
-    return np.concatenate([np.linalg.det(part) for part in parts])
+    return np.concatenate([_determinants(part) for part in parts])
 
 
 def volume(grid: Grid) -> float:
     cell = grid.cell
     degree = cell.dim * (cell.degree - 1) if cell.is_simplex else cell.dim * cell.degree - 1
+    if grid.is_embedded and not cell.is_affine:
+        degree += 6  # the determinant is a square root, which no rule integrates exactly
     at, weights = map(np.asarray, basix.make_quadrature(basix.CellType[cell.shape], degree))
     parts = _jacobians(cell, grid.points, grid.cells, at)
-    return float(sum(np.abs(np.linalg.det(part) @ weights).sum() for part in parts))
+    return float(sum(np.abs(_determinants(part) @ weights).sum() for part in parts))
+
+
+def sharpest_bend(grid: Grid) -> float:
+    """Return the largest angle, in degrees, by which a curve or surface turns from cell to cell."""
+    corners = grid.points[grid.side_corners()]
+    centres = np.repeat(grid.points[grid.corners].mean(axis=1), len(grid.cell.facets), axis=0)
+    inward = centres - corners[:, 0]
+    if grid.cell.dim == 2:
+        edge = corners[:, 1] - corners[:, 0]
+        inward -= edge * ((inward * edge).sum(axis=1) / (edge * edge).sum(axis=1))[:, None]
+    inward /= np.linalg.norm(inward, axis=1, keepdims=True)
+    labels = label_sets(grid.side_corners())
+    sums = np.linalg.norm([np.bincount(labels, column) for column in inward.T], axis=0)
+    return float(
+        np.degrees(2 * np.arcsin(min(1, sums[np.bincount(labels) == 2].max(initial=0) / 2)))
+    )
 
 
 def largest_diameter(grid: Grid) -> float:
@@ -55,7 +88,7 @@ def require_valid_cells(grid: Grid, labels: Indices | None = None) -> None:
     """Refuse cells of no size and cells that fold over. `labels` are the file's numbers."""
     cell, signs = grid.cell, []
     for part in _jacobians(cell, grid.points, grid.cells, _probes(cell)):
-        size, scale = np.linalg.det(part), np.linalg.norm(part, axis=-1).prod(axis=-1)
+        size, scale = _determinants(part), np.linalg.norm(part, axis=-1).prod(axis=-1)
         signs.append(np.sign(size) * (np.abs(size) > _FLAT * scale))
     sign = np.concatenate(signs)
     # A straight corner of a quadrilateral is harmless, so only a change of sign is a fold.

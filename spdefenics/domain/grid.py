@@ -26,7 +26,9 @@ class Grid:
 
     A region's members are cells. A boundary's are sides, `cell * facets per cell + local facet`,
     which unlike facet numbers do not depend on a library. `curves[i]`, if any, holds the semi-axes
-    of the ellipsoid about the origin on which boundary `i` truly lies.
+    of the ellipsoid about the origin on which boundary `i` truly lies, or on which a closed surface
+    does. `seams` are sets of sides, two by two: each second one is a shifted copy of the one before
+    it, and is glued to it.
     """
 
     cell: Cell
@@ -35,6 +37,12 @@ class Grid:
     regions: tuple[Group, ...] = ()
     boundaries: tuple[Group, ...] = ()
     curves: tuple[tuple[float, ...], ...] = ()
+    seams: tuple[Group, ...] = ()
+
+    @property
+    def is_embedded(self) -> bool:
+        """Whether the cells form a curve or a surface in a space of more dimensions."""
+        return self.points.shape[1] > self.cell.dim
 
     @property
     def corners(self) -> Indices:
@@ -47,6 +55,11 @@ class Grid:
         if sides is None:
             return self.cells[:, facets].reshape(-1, facets.shape[1])
         return self.cells[(sides // len(facets))[:, None], facets[sides % len(facets)]]
+
+    def exterior_sides(self) -> Indices:
+        """Return the sides that have no neighbour, the seams among them."""
+        labels = label_sets(self.side_corners())
+        return np.flatnonzero(np.bincount(labels)[labels] == 1)
 
     def renumbered(self) -> Self:
         """Number the nodes as the cells first use them, and drop the unused ones."""
@@ -72,6 +85,7 @@ class Grid:
             cells=self.cells[order],
             regions=moved(self.regions, 1),
             boundaries=moved(self.boundaries, sides),
+            seams=moved(self.seams, sides),
         ).renumbered()
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
@@ -81,7 +95,8 @@ class Grid:
             "points": self.points + 0.0,  # a copy, with no negative zero
             "cells": self.cells.astype(np.int32),
         }
-        for kind, groups in (("region", self.regions), ("boundary", self.boundaries)):
+        kinds = {"region": self.regions, "boundary": self.boundaries, "seam": self.seams}
+        for kind, groups in kinds.items():
             if groups:
                 names, numbers, members = zip(*groups, strict=True)
                 arrays[f"{kind}_names"] = np.array(names)
@@ -90,23 +105,27 @@ class Grid:
                 arrays[f"{kind}_members"] = np.concatenate(members).astype(np.int64)
         if self.curves:
             arrays["curves"] = np.array(self.curves, dtype=np.float64)
+        if self.is_embedded:
+            arrays["ambient_dim"] = np.array(self.points.shape[1], dtype=np.int64)
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         try:
             cell = reference_cell(np.asarray(arrays["cell_type"]).item(), int(arrays["degree"]))
-            points = np.array(arrays["points"], dtype=np.float64).reshape(-1, cell.dim)
+            axes = int(arrays.get("ambient_dim", cell.dim))
+            points = np.array(arrays["points"], dtype=np.float64).reshape(-1, axes)
             cells = _below(len(points), arrays["cells"]).reshape(-1, len(cell.nodes))
             regions = _stored_groups(arrays, "region", len(cells))
             boundaries = _stored_groups(arrays, "boundary", len(cells) * len(cell.facets))
+            seams = _stored_groups(arrays, "seam", len(cells) * len(cell.facets))
             curves = tuple(map(tuple, np.asarray(arrays.get("curves", ())).tolist()))
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"The stored mesh is damaged ({type(error).__name__}: {error}). "
                 "Restore the file from a copy, or run the study again."
             ) from None
-        return cls(cell, points, cells, regions, boundaries, curves).renumbered()
+        return cls(cell, points, cells, regions, boundaries, curves, seams).renumbered()
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

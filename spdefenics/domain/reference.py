@@ -42,6 +42,12 @@ class Cell:
         table = self.element.tabulate(order, np.ascontiguousarray(points))
         return np.asarray(table, dtype=np.float64)[..., 0]
 
+    def clipped(self, points: Floats) -> Floats:
+        """Bring reference points that lie a little outside the cell onto its edge."""
+        if not self.is_simplex:
+            return points.clip(0, 1)
+        return points.clip(0) / points.clip(0).sum(axis=1, keepdims=True).clip(1)
+
     def facet_levels(self, points: Floats) -> Floats:
         """Return [..., facet]: zero on that facet, negative on the cell's side of it."""
         if self.is_simplex and self.dim > 1:

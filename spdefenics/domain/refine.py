@@ -40,12 +40,12 @@ def refine(grid: Grid) -> tuple[Grid, Indices, Indices]:
     nodes, points = grid.cells, grid.points
     if cell.degree == 1:
         nodes = _second_order_nodes(cell.shape, nodes)
-        points = np.empty((nodes.max() + 1, cell.dim))
+        points = np.empty((nodes.max() + 1, points.shape[1]))
         _place(points, nodes, grid, np.arange(len(nodes)), lattice)
     cells = nodes[parents[:, None], local[kinds]]
     if cell.degree == 2:
         cells = _second_order_nodes(cell.shape, cells)
-        points = np.empty((cells.max() + 1, cell.dim))
+        points = np.empty((cells.max() + 1, points.shape[1]))
         for kind, shape in enumerate(shapes):
             at = reference_cell(cell.shape, 1).values(lattice) @ shape
             _place(points, cells[kinds == kind], grid, parents[kinds == kind], at)
@@ -53,8 +53,8 @@ def refine(grid: Grid) -> tuple[Grid, Indices, Indices]:
         group._replace(members=np.flatnonzero(np.isin(parents, group.members)))
         for group in grid.regions
     )
-    boundaries = _boundaries(grid, kinds)
-    return Grid(cell, points, cells, regions, boundaries).renumbered(), parents, kinds
+    boundaries, seams = (_sides(grid, groups, kinds) for groups in (grid.boundaries, grid.seams))
+    return Grid(cell, points, cells, regions, boundaries, seams=seams).renumbered(), parents, kinds
 
 
 def _children(grid: Grid) -> tuple[Indices, Indices]:
@@ -99,12 +99,13 @@ def _place(points: Floats, nodes: Indices, grid: Grid, parents: Indices, at: Flo
         points[column] = sum(row[j] * grid.points[cells[:, j]] for j in np.flatnonzero(row))
 
 
-def _boundaries(grid: Grid, kinds: Indices) -> tuple[Group, ...]:
+def _sides(grid: Grid, coarse: tuple[Group, ...], kinds: Indices) -> tuple[Group, ...]:
+    """Return the children's sides that lie on each group's."""
     cell, width = grid.cell, len(grid.cell.facets)
     # lies_on[kind, child's facet, parent's facet]
     lies_on = (cell.facet_levels(patterns(cell.shape)[:, cell.facets]) == 0).all(axis=2)
     groups = []
-    for group in grid.boundaries:
+    for group in coarse:
         owners, facets = np.divmod(group.members, width)
         children = owners[:, None] * 2**cell.dim + np.arange(2**cell.dim)
         side, child, facet = np.nonzero(lies_on[kinds[children], :, facets[:, None]])
@@ -113,10 +114,10 @@ def _boundaries(grid: Grid, kinds: Indices) -> tuple[Group, ...]:
 
 
 def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...]) -> Grid:
-    """Move the boundary's nodes onto the curves, stopping short where a cell would be crushed."""
+    """Move the boundary or the closed surface onto the curves, unless that would crush a cell."""
     shift = np.zeros_like(grid.points)
-    for radii, group in zip(curves, grid.boundaries, strict=True):
-        nodes = np.unique(grid.side_corners(group.members))
+    rims = [np.unique(grid.side_corners(group.members)) for group in grid.boundaries]
+    for radii, nodes in zip(curves, rims or [np.arange(len(shift))], strict=True):
         start = grid.points[nodes]
         shift[nodes] = start / np.linalg.norm(start / radii, axis=1, keepdims=True) - start
     cells = grid.cells[shift.any(axis=1)[grid.cells].any(axis=1)]

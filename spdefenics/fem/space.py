@@ -63,7 +63,7 @@ class Space:
     @functools.cached_property
     def coordinates(self) -> Array:
         """The dofs' positions, [dof, axis]."""
-        return self.V.tabulate_dof_coordinates()[:, : self.mesh.geometry.dim].copy()
+        return self.domain.dof_coordinates(self.V)
 
     @functools.cached_property
     def reference_weights(self) -> Array:
@@ -117,6 +117,23 @@ class Space:
         columns = nodes * np.arange(cells)[:, None] + j
         entries = blocks[:, i, j].ravel(), (self.dofmap[:, i].ravel(), columns.ravel())
         return sparse.csr_array(entries, (self.dofs, cells * nodes))
+
+    def tangential(self, coefficient: Any) -> Any:
+        """Return what acts of a vector or a matrix on a curve or surface, in the cells' own axes.
+
+        The axes are orthonormal, so lengths, determinants and eigenvalues keep their meaning.
+        """
+        if not coefficient.ufl_shape or self.domain.dim == self.domain.ambient_dim:
+            return coefficient
+        axes: list[Any] = []
+        for column in range(self.domain.dim):
+            axis = ufl.Jacobian(self.mesh)[:, column]
+            for earlier in axes:
+                axis -= ufl.dot(axis, earlier) * earlier
+            axes.append(axis / ufl.sqrt(ufl.dot(axis, axis)))
+        frame = ufl.as_tensor(axes)
+        along = frame * coefficient
+        return along * frame.T if len(coefficient.ufl_shape) == 2 else along
 
     def basis_at(self, points: Array) -> Array:
         """Return the element's basis functions at reference points, [point, node]."""

@@ -52,13 +52,13 @@ def adopt(domain: Domain, data: fem.Function) -> fem.Function:
     def values(x: Array) -> Array:
         if owner is not None:
             cells = np.repeat(ancestors(domain, owner), x.shape[1] // domain.cells)
-        elif source.geometry.dim != domain.dim:
+        elif source.geometry.dim != domain.ambient_dim:
             cells = np.array([-1], np.int32)
         else:
             # Data may jump at a node, so each cell looks for them a little way inside itself.
-            points = x[: domain.dim].T.reshape(domain.cells, -1, domain.dim)
+            points = x[: domain.ambient_dim].T.reshape(domain.cells, -1, domain.ambient_dim)
             inside = points + 1e-4 * (points.mean(axis=1, keepdims=True) - points)
-            cells = Domain(source).locate(inside.reshape(-1, domain.dim))[0].astype(np.int32)
+            cells = Domain(source).locate(np.concatenate(inside))[0].astype(np.int32)
         if np.any(cells < 0):
             raise InputError(
                 f"The Function {data.name!r} lives on a mesh that does not cover the domain. "

@@ -1,24 +1,21 @@
 """Lenient readers of single values. Each takes the key that its error message should name."""
 
-import math
-import numbers
 import reprlib
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from spdefenics.model.expressions.reader import parse_scalar, tidy
 from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.runtime.numbers import finite, whole
+from spdefenics.runtime.numbers import is_list as is_list
+from spdefenics.runtime.numbers import wrong as wrong
 
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-
-
-def wrong(key: str, value: object, expected: str) -> InputError:
-    """Return the error for a value that is not what its key takes."""
-    return InputError(f"{key}: expected {expected}, got {reprlib.Repr(maxstring=60).repr(value)}.")
 
 
 def number(key: str, value: Any, parameters: Mapping[str, float] | None = None) -> float:
@@ -30,12 +27,7 @@ def number(key: str, value: Any, parameters: Mapping[str, float] | None = None) 
             value = float(tidy(value))
         except ValueError:
             value = parse_scalar(key, value, parameters or {})
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise wrong(key, value, "a number")
-    with suppress(OverflowError):
-        if math.isfinite(value):
-            return float(value) + 0.0  # no negative zero
-    raise wrong(key, value, "a finite number")
+    return finite(key, value)
 
 
 def positive(key: str, value: Any, parameters: Mapping[str, float] | None = None) -> float:
@@ -57,13 +49,9 @@ def count(key: str, value: Any, minimum: int = 1, maximum: int = 2**63 - 1) -> i
     if isinstance(value, str):
         with suppress(ValueError):
             value = int(value)  # a float would round a long seed
-    exact = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    result = value if exact else number(key, value)
-    if result != int(result) or result < minimum:
-        raise wrong(key, value, f"a whole number that is {minimum} or more")
-    if result > maximum:
-        raise wrong(key, value, f"a whole number that is at most {maximum}")
-    return int(result)
+    return whole(
+        key, value if isinstance(value, Integral) else number(key, value), minimum, maximum
+    )
 
 
 def flag(key: str, value: Any) -> bool:
@@ -89,13 +77,6 @@ def choice(key: str, value: Any, choices: Collection[str]) -> str:
     if (found := find(value, choices)) is None:
         raise InputError(f"{key}: {reprlib.repr(value)} is not known. {suggest(value, choices)}")
     return found
-
-
-def is_list(value: Any) -> bool:
-    """Say whether a value is a list, a tuple, a range or an array."""
-    return isinstance(value, list | tuple | range) or (
-        isinstance(value, np.ndarray) and value.ndim > 0
-    )
 
 
 def items(key: str, value: Any) -> list[Any]:

@@ -43,10 +43,10 @@ class PointValue(Observable):
 def _point(entry: Entry) -> tuple[float, ...]:
     key, stated, domain = entry.where, entry.value, entry.problem.domain
     point = [values.number(key, x, entry.problem.parameters) for x in values.items(key, stated)]
-    if len(point) != domain.dim:
-        raise values.wrong(key, stated, f"one coordinate for each axis of the {domain.dim}D domain")
+    if len(point) != domain.ambient_dim:
+        raise values.wrong(key, stated, f"one coordinate for each axis, in {domain.ambient_dim}D")
     if domain.locate(np.array([point]))[0][0] < 0:
-        nodes = domain.mesh.geometry.x[:, : domain.dim]
+        nodes = domain.mesh.geometry.x[:, : domain.ambient_dim]
         nearest = nodes[np.abs(nodes - point).sum(axis=1).argmin()]
         raise InputError(
             f"{key}: the point {point} is outside the domain's mesh. Move it inside; the nearest "

@@ -18,8 +18,8 @@ class FieldSpace:
     def __init__(self, domain: Domain, degree: int, coordinates: Array) -> None:
         self.domain = domain
         self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
-        own = self.space.tabulate_dof_coordinates()[:, : domain.dim]
-        self._order = _matching(own, coordinates[:, : domain.dim])
+        own = domain.dof_coordinates(self.space)
+        self._order = _matching(own, coordinates[:, : domain.ambient_dim])
 
     def function(self, values: Array, name: str = "u") -> fem.Function:
         """Return the function with these stored values."""
@@ -29,18 +29,23 @@ class FieldSpace:
 
     @cached_property
     def display_space(self) -> fem.FunctionSpace:
-        """A space whose nodes carry both the fields and the mesh's curved sides."""
-        mesh = self.domain.mesh
-        curved = mesh.geometry.cmaps[0].degree > 1
-        return fem.functionspace(mesh, ("Lagrange", 2)) if curved else self.space
+        """A space whose nodes carry the fields, the curved sides, and both ends of a period."""
+        mesh, degree = self.domain.unwrapped.mesh, self.space.ufl_element().degree
+        shown = max(degree, mesh.geometry.cmaps[0].degree)
+        if mesh is self.space.mesh and shown == degree:
+            return self.space
+        return fem.functionspace(mesh, ("Lagrange", shown))
 
     def displayed(self, values: Array) -> Array:
         """Return a field's values at the nodes of `display_space`."""
         if self.display_space is self.space:
             return values[self._order]
-        lifted = fem.Function(self.display_space)
-        lifted.interpolate(self.function(values))
-        return lifted.x.array.astype(float)
+        nodes = self.display_space.element.interpolation_points
+        basis = np.asarray(self.space.element.basix_element.tabulate(0, nodes))[0, :, :, 0]
+        rows = self.display_space.dofmap.list
+        lifted = np.empty(rows.max() + 1)
+        lifted[rows] = values[self._order][self.space.dofmap.list] @ basis.round(12).T
+        return lifted
 
 
 def _matching(own: Array, stored: Array) -> NDArray[np.intp]:

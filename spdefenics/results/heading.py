@@ -12,7 +12,7 @@ _WIDTH = 100
 def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> str:
     """Return the title over labelled facts: the mesh, the study's own, the noise and the solver."""
     mesh = (
-        f"{record['dim']}D, {counted(record['cells'], 'cell')}, h = {record['h']:.3g}; "
+        f"{_kind(record)}, {counted(record['cells'], 'cell')}, h = {record['h']:.3g}; "
         f"P{record['settings']['degree']}, {counted(record['dofs'], 'dof')}"
     )
     lines = [("mesh", mesh), *facts.items()]
@@ -29,6 +29,19 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
         title += " (PARTIAL: run the same command again to finish it)"
     width = max(len(label) for label, _ in lines)
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in lines)])
+
+
+def _kind(record: Mapping[str, Any]) -> str:
+    """Return "2D", "surface in 3D" or "2D, periodic in x"."""
+    kind = f"{record['dim']}D"
+    if "ambient_dim" in record:
+        kind = f"{'curve' if record['dim'] == 1 else 'surface'} in {record['ambient_dim']}D"
+    directions = []
+    for period in record.get("periods", ()):
+        axes = [axis for axis, step in zip("xyz", period, strict=False) if step]
+        steps = ", ".join(f"{step:.4g}" for step in period)
+        directions.append(axes[0] if len(axes) == 1 else f"({steps})")
+    return f"{kind}, periodic in {' and '.join(directions)}" if directions else kind
 
 
 def stepping(record: Mapping[str, Any]) -> dict[str, str]:

@@ -15,7 +15,9 @@ class Description(TypedDict):
     problem: dict[str, Any]  # `Problem.describe`
     settings: dict[str, Any]  # `Settings.describe`
     unknowns: list[str]
-    dim: int
+    dim: int  # of the cells
+    ambient_dim: NotRequired[int]  # of the space round a curve or surface
+    periods: NotRequired[list[list[float]]]
     cells: int
     dofs: int  # of all unknowns together
     volume: float

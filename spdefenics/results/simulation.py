@@ -119,7 +119,7 @@ class Simulation(Result):
         if problem is not None:
             require_same_problem(problem, self._record)
         kept, states = replay(self._record, self.domain, problem or self._problem, index, times)
-        nodes = self.data["dof_coordinates"].values[:, : self._record["dim"]].T
+        nodes = self.data["dof_coordinates"].values[:, : self.domain.ambient_dim].T
         coordinates: dict[str, Any] = {
             "unknown": self._names("unknown"),
             "time": kept,
@@ -141,7 +141,7 @@ class Simulation(Result):
 
         if times is None:
             steps = self._record["settings"]["steps"]
-            frames = _SPACE_TIME_FRAMES if self._record["dim"] == 1 else _SNAPSHOTS - 1
+            frames = _SPACE_TIME_FRAMES if self.domain.ambient_dim == 1 else _SNAPSHOTS - 1
             shown = np.unique(np.linspace(0, steps, frames + 1).round())
             times = (shown / steps * self._record["T"]).tolist()
         replayed = self.path(index, times=times, problem=problem)

@@ -104,7 +104,7 @@ def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
             conditions.append(
                 f"{each.part.name or 'default'} ({len(each.facets(domain))} facets): {stated}"
             )
-        found[f"boundary{of}"] = printable("; ".join(conditions))
+        found[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
         if len(equation.pieces) > 1:
             regions = (
                 f"{p.part.name or 'the rest'} ({len(p.cells(domain))} cells)"

@@ -82,7 +82,7 @@ class Setup(Resolver):
         """Return what a result records of the problem, the settings and a resolution."""
         domain = resolution.space.domain
         reports = {name: field.report.summary() for name, field in resolution.fields.items()}
-        return {
+        description: Description = {
             "problem": self.problem.describe(),
             "settings": self.settings.describe(),
             "unknowns": list(self.problem.unknowns),
@@ -97,3 +97,8 @@ class Setup(Resolver):
             "noises": reports,
             "warnings": self.warnings,
         }
+        if domain.ambient_dim > domain.dim:
+            description["ambient_dim"] = domain.ambient_dim
+        if len(domain.periods):
+            description["periods"] = domain.periods.tolist()
+        return description

@@ -175,11 +175,9 @@ OCC = 'SetFactory("OpenCASCADE"); Mesh.MeshSizeMin = 0.3;\n'
 @pytest.mark.parametrize(
     ("script", "cause"),
     [
-        ("Sphere(1) = {0, 0, 0, 1}; Physical Surface(1) = {1};", "Physical Volume"),
-        ("Sphere(1) = {0, 0, 0, 1}; Delete { Volume{1}; }", "curved surface"),
+        ("Box(1) = {0, 0, 0, 1, 1, 1}; Physical Surface(1) = {1:6};", "Physical Volume"),
         ("Box(1) = {0, 0, 0, 1, 1, 1}; Physical Surface(1) = {5};", "Physical Volume"),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Physical Curve(1) = {1};", "Physical Surface"),
-        ("Circle(1) = {0, 0, 0, 1};", "form a curve"),
         ("Disk(1) = {0, 0, 0, 1}; Disk(2) = {0.1, 0, 0, 0.5};", "overlap"),
         ("Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0.13, 0, 1, 0.5};", "without sharing"),
         ("Disk(1) = {0, 0, 0, 1}; Mesh.ElementOrder = 3;", "ElementOrder"),

@@ -83,7 +83,23 @@ def parse_msh(data: bytes) -> Elements:
         blocks = read("Elements", lambda stream: _elements_4(stream, form.version, physicals))
     names = _names(found.get("PhysicalNames", b"0"))
     modelled_dim = max((dim for dim, _ in physicals), default=0)
-    return Elements(points, _indexed(blocks, tags), names, modelled_dim)
+    position = _positions(tags)
+    for index, block in enumerate(blocks):
+        local = local_order(cell_perm_gmsh, block.shape, block.nodes.shape[1])
+        blocks[index] = block._replace(nodes=position(block.nodes)[:, local])
+    elements = Elements(points, blocks, names, modelled_dim)
+
+    def links() -> list[Indices]:
+        if form.version < 4:  # this section is text even in a binary file
+            text = re.sub(rb"Affine[^\r\n]*", b"", found["Periodic"])
+            pairs = _periodic(Stream("Periodic", text, None, 8), 2)
+        else:
+            pairs = read("Periodic", lambda stream: _periodic(stream, form.version))
+        return [position(each[np.isin(each, tags).all(axis=1)]) for each in pairs]
+
+    if found.get("Periodic", b"").strip(b" \t\r\n0\0"):
+        elements.periodic = links
+    return elements
 
 
 def _format(text: bytes) -> _Format:
@@ -105,7 +121,7 @@ def _names(data: bytes) -> dict[tuple[int, int], str]:
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
     count, *lines = [line.strip() for line in re.split("[\r\n]", text) if line.strip()] or [""]
-    rows = [re.fullmatch(r'([0-3])\s+(-?[0-9]{1,10})\s+"(.*)"', line) for line in lines]
+    rows = [re.fullmatch(r'([0-3])\s+(-?[0-9]{1,10})\s+"(.*)"[^"]*', line) for line in lines]
     if count != str(len(rows)) or not all(rows):
         raise damaged("$PhysicalNames cannot be read")
     return {(int(row[1]), abs(int(row[2]))): row[3] for row in rows if row}
@@ -235,17 +251,28 @@ def _elements_4(stream: Stream, version: float, physicals: _Physicals) -> list[B
     return blocks
 
 
-def _indexed(blocks: list[Block], tags: Indices) -> list[Block]:
-    """Replace node tags by positions, and gmsh's local order by that of Basix."""
+def _periodic(stream: Stream, version: float) -> list[Indices]:
+    """Return rows of (node, its copy) for each entity that is a copy of another."""
+    links = []
+    for _ in range(stream.count()):
+        stream.integers(3)
+        if version > 4:
+            stream.floats(stream.count())  # the affine map, which the nodes show too
+        links.append(stream.integers(2 * stream.count(), "size").reshape(-1, 2))
+    return links
+
+
+def _positions(tags: Indices) -> Callable[[Indices], Indices]:
+    """Return the function that turns nodes' tags into their positions among `tags`."""
     order = np.argsort(tags, kind="stable")
     known = tags[order]
     if (known[1:] == known[:-1]).any():
         raise damaged("two nodes have the same number")
-    result = []
-    for block in blocks:
-        places = np.searchsorted(known, block.nodes)
-        if (places == len(known)).any() or (known[places] != block.nodes).any():
+
+    def position(nodes: Indices) -> Indices:
+        places = np.searchsorted(known, nodes)
+        if (places == len(known)).any() or (known[places] != nodes).any():
             raise damaged("an element uses a node that is not listed")
-        local = local_order(cell_perm_gmsh, block.shape, block.nodes.shape[1])
-        result.append(block._replace(nodes=order[places][:, local]))
-    return result
+        return order[places]
+
+    return position

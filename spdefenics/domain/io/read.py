@@ -3,18 +3,16 @@
 from pathlib import Path
 
 from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
-from spdefenics.domain.grid import Grid
 from spdefenics.domain.io.geo import run_gmsh
 from spdefenics.domain.io.msh import parse_msh
 from spdefenics.domain.io.vtu import parse_vtu
 from spdefenics.domain.io.xdmf import parse_xdmf
-from spdefenics.domain.repair.assemble import assemble
 from spdefenics.runtime.errors import InputError, suggest
 
 _SUFFIXES = (".msh", ".geo", ".xdmf", ".vtu", ".msh2", ".msh4", ".xmf")
 
 
-def read(path: Path, note: Note) -> Grid:
+def read(path: Path, note: Note) -> Elements:
     try:
         _require_plausible(path)
         elements = _elements(path, note)
@@ -25,7 +23,7 @@ def read(path: Path, note: Note) -> Grid:
     except (LookupError, ValueError, OverflowError) as error:
         # A missing XML attribute, or arrays whose sizes disagree.
         raise damaged(f"its parts do not fit together ({type(error).__name__}: {error})") from None
-    return assemble(elements, note)
+    return elements
 
 
 def _elements(path: Path, note: Note) -> Elements:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spdefenics.domain import geometry
+from spdefenics.domain import geometry, periodic
 from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, Note, damaged
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
@@ -15,20 +15,18 @@ from spdefenics.domain.repair.flatten import flattened
 from spdefenics.domain.repair.split import completed, needs_split, simplices
 from spdefenics.runtime.errors import InputError
 
+_SMOOTH = 60  # degrees between neighbouring cells; a sharper bend is a corner
 
-def assemble(elements: Elements, note: Note) -> Grid:
+
+def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Grid:
+    """With `glue`, make the grid periodic as the file declares."""
     points = elements.points
     blocks = [block for block in elements.blocks if len(block.nodes)]
     dim = max((DIMENSIONS[block.shape] for block in blocks), default=0)
     if dim == 0:
         raise InputError("it holds no cells. Mesh the geometry before saving.")
-    if dim < elements.modelled_dim:
-        kind = "Surface" if elements.modelled_dim == 2 else "Volume"
-        raise InputError(
-            f"its geometry is {elements.modelled_dim}D, but only elements of its boundary were "
-            f"saved. Add a Physical {kind} or set Mesh.SaveAll = 1, and mesh it in "
-            f"{elements.modelled_dim}D."
-        )
+    if dim == 1 < elements.modelled_dim:
+        raise _only_boundary(elements.modelled_dim)
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
         raise damaged("an element uses a node that is not listed")
     geometry.require_finite(points)
@@ -56,10 +54,39 @@ def assemble(elements: Elements, note: Note) -> Grid:
     grid = Grid(cell, points, block.nodes, _named(block.groups, elements, dim))
     side_labels, sides = _sides(grid, [_corners(block) for block in facets], note)
     grid = replace(grid, boundaries=_named(sides, elements, dim - 1))
+    if glue and elements.periodic:
+        grid = periodic.as_declared(grid, [merged[link] for link in elements.periodic()])
     grid = flattened(grid.renumbered(), note)
     geometry.require_valid_cells(grid, block.labels)
+    _require_meant(grid, elements.modelled_dim, note)
     conformity.require_conforming(grid, side_labels)
     return grid.reordered(_z_order(grid))
+
+
+def _require_meant(grid: Grid, modelled_dim: int, note: Note) -> None:
+    """Tell a surface to solve on from the boundary of a body whose cells were not saved."""
+    dim = grid.cell.dim
+    is_closed = grid.is_embedded and not len(grid.exterior_sides())
+    if dim < modelled_dim:
+        # Spheres and tori come with a volume in gmsh, whether or not it is wanted.
+        if not is_closed or geometry.sharpest_bend(grid) > _SMOOTH:
+            raise _only_boundary(modelled_dim)
+    elif modelled_dim or not is_closed or geometry.sharpest_bend(grid) <= _SMOOTH:
+        return
+    shape, body = ("curve", "Surface") if dim == 1 else ("surface", "Volume")
+    note(
+        f"It holds only a closed {shape}, and the equation is solved on that. If its inside is "
+        f"meant, add a Physical {body} or set Mesh.SaveAll = 1, and mesh it in {dim + 1}D."
+    )
+
+
+def _only_boundary(modelled_dim: int) -> InputError:
+    kind = "Surface" if modelled_dim == 2 else "Volume"
+    return InputError(
+        f"its geometry is {modelled_dim}D, but only elements of its boundary were saved. Add a "
+        f"Physical {kind} or set Mesh.SaveAll = 1, and mesh it in {modelled_dim}D. To solve on "
+        f"the boundary itself, remove the inside with Delete {{ {kind}{{:}}; }}."
+    )
 
 
 def _degree(block: Block) -> int:
@@ -146,7 +173,7 @@ def _named(members: Mapping[int, Indices], elements: Elements, dim: int) -> tupl
 
 def _z_order(grid: Grid) -> Indices:
     """Order the cells along a space-filling curve, so that neighbours are near in memory."""
-    dim = grid.cell.dim
+    dim = grid.points.shape[1]
     centres = sum(grid.points[column] for column in grid.corners.T)
     centres = np.asarray(centres) - np.min(centres, axis=0)
     if dim == 1:

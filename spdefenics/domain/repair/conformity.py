@@ -5,7 +5,7 @@ import numpy as np
 from spdefenics.domain.elements import VERTEX_COUNTS, Block, Note
 from spdefenics.domain.geometry import determinants, show
 from spdefenics.domain.grid import Grid
-from spdefenics.domain.locate import pull_back
+from spdefenics.domain.locate import distances, pull_back
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 
@@ -65,10 +65,11 @@ def require_conforming(grid: Grid, labels: Indices) -> None:
             raise InputError(f"{fault} near {show(centre)}. {remedy}")
 
     overlap = "If the file is whole, a surface or volume was meshed twice, or the mesh is tangled."
-    refuse(np.flatnonzero(sharing > 2), "more than two cells share a facet", overlap)
-    # Two neighbours must lie on opposite sides of their facet.
-    turns = _turns(grid)
-    refuse(np.flatnonzero(np.abs(np.bincount(labels, turns))[labels] > 1), "cells overlap", overlap)
+    if not grid.is_embedded:  # curves and surfaces may branch, and need not have two faces
+        refuse(np.flatnonzero(sharing > 2), "more than two cells share a facet", overlap)
+        # Two neighbours must lie on opposite sides of their facet.
+        imbalance = np.abs(np.bincount(labels, _turns(grid)))[labels]
+        refuse(np.flatnonzero(imbalance > 1), "cells overlap", overlap)
     exterior = np.flatnonzero(sharing == 1)
     touching = _touching(grid, exterior // width, exterior % width)
     refuse(exterior[touching], "cells touch or overlap without sharing their nodes", _JOIN)
@@ -110,5 +111,9 @@ def _touching(grid: Grid, owners: Indices, facets: Indices) -> np.ndarray:
     near = tree.query(centres, k=np.arange(1, count + 1))[1]
     touching = np.zeros(len(owners), dtype=bool)
     for others in near.T:
-        touching |= (others != owners) & (pull_back(grid, others, centres)[1] < _COINCIDENT)
+        at, outside = pull_back(grid, others, centres)
+        if grid.is_embedded:
+            sizes = np.linalg.norm(middles[owners] - centres, axis=1)
+            outside = np.maximum(outside, distances(grid, others, at, centres) / sizes)
+        touching |= (others != owners) & (outside < _COINCIDENT)
     return touching

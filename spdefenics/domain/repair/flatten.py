@@ -1,4 +1,7 @@
-"""Give a mesh that was saved in three dimensions the coordinates of its own line or plane."""
+"""Give a mesh that was saved in three dimensions the coordinates of its own line or plane.
+
+A curved mesh keeps those of its space: x and y for a curve in the xy plane, and else z too.
+"""
 
 from dataclasses import replace
 
@@ -7,7 +10,6 @@ import numpy as np
 from spdefenics.domain.elements import Note
 from spdefenics.domain.geometry import require_finite, show
 from spdefenics.domain.grid import Grid
-from spdefenics.runtime.errors import InputError
 
 _FLAT = 1e-6  # of the mesh's size: loose enough for coordinates in single precision
 
@@ -24,13 +26,8 @@ def flattened(grid: Grid, note: Note) -> Grid:
     centred = points - points.mean(axis=0)
     directions = np.linalg.eigh(centred.T @ centred)[1]  # the mesh spans the last `dim`
     if np.abs(centred @ directions[:, :-dim]).max() > tolerance:
-        raise InputError(
-            "it holds only line elements, and they form a curve. If they bound a surface, add a "
-            "Physical Surface or set Mesh.SaveAll = 1, and mesh it in 2D."
-            if dim == 1
-            else "it holds only a curved surface, on which equations are not solved. If it bounds "
-            "a solid, add a Physical Volume or set Mesh.SaveAll = 1, and mesh it in 3D."
-        )
+        is_in_xy = (spans[2:] <= tolerance).all()
+        return replace(grid, points=points[:, :2].copy()) if is_in_xy else grid
     # The new axes are the old ones, in their order, as seen in the mesh's line or plane.
     projector = directions[:, -dim:] @ directions[:, -dim:].T
     axes: list[np.ndarray] = []

@@ -75,7 +75,9 @@ class Vocabulary:
         x = ufl.SpatialCoordinate(mesh)
         self._symbols = {placeholder: name for name, placeholder in named.items()}
         self._arguments = {**parameters, **named, "x": x}
-        self._gradients = {u: [f"grad({u})[{i}]" for i in range(domain.dim)] for u in unknowns}
+        self._gradients = {
+            u: [f"grad({u})[{i}]" for i in range(domain.ambient_dim)] for u in unknowns
+        }
         self._variables = named | dict(zip("xyz", x, strict=False))
         for u, components in self._gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
@@ -203,14 +205,14 @@ class Vocabulary:
         return copy
 
     def _check_dimension(self, key: str, mesh: Any) -> None:
-        if mesh.geometric_dimension != self.domain.dim:
+        if mesh.geometric_dimension != self.domain.ambient_dim:
             raise InputError(
                 f"{key}: it is built on a mesh in {mesh.geometric_dimension}D, but the domain is "
-                f"{self.domain.dim}D. Build it on domain.mesh."
+                f"{self.domain.ambient_dim}D. Build it on domain.mesh."
             )
 
     def _shaped(self, key: str, template: Any, role: str) -> Any:
-        dim, shape = self.domain.dim, template.ufl_shape
+        dim, shape = self.domain.ambient_dim, template.ufl_shape
         if role == "b" and shape == ():
             if isinstance(template, classes.Zero):
                 return ufl.zero((dim,))

@@ -40,7 +40,9 @@ def about_noise(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
 def _neighbours_correlation(noise: MaternNoise | KernelNoise, field: Field) -> float:
     """Return the mean correlation between the nodes of a cell, in a typical cell."""
     space, means = field.space, []
-    for points in space.coordinates[space.dofmap[:: max(1, space.domain.cells // 50)]]:
+    for points in space.domain.cell_points(
+        space.nodes, slice(0, None, space.domain.cells // 50 or 1)
+    ):
         among = noise.covariance(points, points)
         own = np.trace(among) * (len(points) - 1)
         means.append((among.sum() - np.trace(among)) / own if own > 0 else 1.0)

@@ -8,6 +8,11 @@ from spdefenics.model.problem import Problem
 def about_statement(problem: Problem) -> Iterator[str]:
     """Yield a warning if a region's g may have been meant as the only noise, and so for names."""
     yield from problem.doubts
+    if problem.domain.ignores_periodicity:
+        yield (
+            "domain.periodic: the mesh file declares periodic boundaries, but they are used as "
+            "ordinary ones. Set periodic = true to glue them, or false to keep them apart."
+        )
     for equation in problem.equations.values():
         *regions, rest = (piece.g for piece in equation.pieces)
         own = [g.key for g in regions if g.key.startswith("region.")]

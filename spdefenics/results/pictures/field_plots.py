@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import Z_95, literal, ordered_colours, panels, styled
-from spdefenics.results.pictures.views import Plane, Solid
+from spdefenics.results.pictures.views import Solid, draw_compass, view_of
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.tables import counted
 
@@ -92,7 +92,7 @@ def draw_path(fields: FieldSpace, path: xr.DataArray) -> Figure:
     """Draw one sample (unknown, time, dof): over space and time in 1D, else as snapshots."""
     times, title = path["time"].values, f"sample {int(path['sample'])}"
     unknowns = dict(zip(map(str, path["unknown"].values), path.values, strict=True))
-    if fields.domain.dim > 1:
+    if fields.domain.ambient_dim > 1:
         rows = []
         for unknown, values in unknowns.items():
             row = [
@@ -124,7 +124,7 @@ def draw_path(fields: FieldSpace, path: xr.DataArray) -> Figure:
 def _figure(
     fields: FieldSpace, rows: Sequence[Sequence[Panel]], times: Array, title: str
 ) -> Figure:
-    if fields.domain.dim > 1:
+    if fields.domain.ambient_dim > 1:
         return _maps(fields, rows, f"$t$ = {times[-1]:.4g}, {title}")
     figure, axes = panels(len(rows), max(map(len, rows)), 4.2, 3.1)
     space = fields.display_space
@@ -156,10 +156,13 @@ def _figure(
 
 
 def _maps(fields: FieldSpace, rows: Sequence[Sequence[Panel]], title: str) -> Figure:
-    view = Plane(fields) if fields.domain.dim == 2 else Solid(fields)
+    view = view_of(fields)
     stacked = view.aspect > _WIDE
     width = 7.5 if stacked else min(3.1 * np.sqrt(view.aspect), 4.2 * view.aspect)
-    size = (max(width + 1.6, 2.8), width / view.aspect + (0.85 if isinstance(view, Plane) else 0.5))
+    size = (
+        max(width + 1.6, 2.8),
+        width / view.aspect + (0.85 if fields.domain.ambient_dim == 2 else 0.5),
+    )
     if stacked:
         rows = [[panel] for row in rows for panel in row]
     elif view.aspect > _BROAD:
@@ -172,8 +175,9 @@ def _maps(fields: FieldSpace, rows: Sequence[Sequence[Panel]], title: str) -> Fi
         scale = ax.figure.colorbar(ColorizingArtist(panel.colours), cax=bar)
         scale.outline.set_linewidth(0.5)
         bar.yaxis.get_offset_text().set(x=0, ha="left")
+    if fields.domain.ambient_dim == 3:
+        draw_compass(axes[-1, 0])
     if isinstance(view, Solid):
-        view.draw_compass(axes[-1, 0])
         title += "; a quarter is cut away"
     figure.suptitle(title)
     return figure

@@ -1,4 +1,4 @@
-"""A field on a mesh, drawn into one panel: a colour map in 2D, a cut-away solid in 3D."""
+"""A field on a mesh, drawn into one panel: a curve, a map, a surface or a cut-away solid."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +10,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import INK
-from spdefenics.results.pictures.raster import Indices, rasterise
+from spdefenics.results.pictures.raster import Indices, Visible, rasterise
 
 _PIXELS = 700  # along the side of a square picture
 _MOST_STRETCHED = 10  # a thinner 2D domain is widened, or nothing of it would show
@@ -30,7 +30,7 @@ class Plane:
         self.aspect = float(np.clip(width / height, 1 / _MOST_STRETCHED, _MOST_STRETCHED))
         self._fields = fields
         self._raster = rasterise(points, simplices.of_cells(space), _shape(self.aspect))
-        self._outline = points[simplices.of_facets(space, _borders(fields.domain)), :2]
+        self._outline = points[simplices.of_facets(space, _borders(fields.domain.unwrapped)), :2]
 
     def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
         """Draw a field, given by its stored values."""
@@ -56,34 +56,46 @@ class Plane:
                 axes.locator_params(axis=name, nbins=3)  # type: ignore[arg-type]
 
 
-class Solid:
-    """A 3D mesh without the upright quarter nearest to the eye, so that its inside shows."""
+class Curve:
+    """A curve in the plane or in space, as a coloured line."""
 
     def __init__(self, fields: FieldSpace) -> None:
         space = fields.display_space
-        nodes = space.tabulate_dof_coordinates()
-        # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
-        nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
-        self._camera = _camera()
-        towards = np.sign(self._camera[2, :2])
+        points, segments = space.tabulate_dof_coordinates(), simplices.of_cells(space)
+        seen = points @ _camera().T if fields.domain.ambient_dim == 3 else points
+        self._segments = segments[np.argsort(seen[segments, 2].sum(axis=1))]  # the nearest last
+        self._lines, self._fields = seen[self._segments, :2], fields
+        width, height = np.ptp(seen[:, :2], axis=0) + 0.1 * np.ptp(seen[:, :2], axis=0).max()
+        self.aspect = float(width / height)
 
-        skin = simplices.of_facets(space, fields.domain.exterior_facets)
-        tetrahedra = simplices.of_cells(space)
-        parts = [sparse.eye_array(len(nodes), format="csr")[skin.ravel()]]
-        parts += [simplices.cut(tetrahedra, nodes[:, axis]) for axis in range(2)]
-        self._to_vertices = sparse.vstack(parts, format="csr")
-        vertices = self._to_vertices @ nodes
-        corners = vertices.reshape(-1, 3, 3)
-        margin = 1e-9 * np.ptp(nodes[:, :2], axis=0)
+    def draw(self, axes: Axes, values: Array, colours: Colorizer) -> None:
+        """Draw a field, given by its stored values."""
+        shades = colours.to_rgba(self._fields.displayed(values)[self._segments].mean(axis=1))
+        for colour, width in (INK, 6), (shades, 5):  # the rim keeps pale colours in sight
+            lines = LineCollection(list(self._lines), colors=colour, linewidths=width)
+            lines.set_capstyle("round")
+            axes.add_collection(lines)
+        axes.autoscale()
+        axes.set_box_aspect(1 / self.aspect)
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.set(xlabel="$x$", ylabel="$y$")
+        if self._fields.domain.ambient_dim == 3:
+            axes.set_axis_off()
 
-        def visible(triangles: Indices, barycentric: Array) -> np.ndarray:
-            points = np.einsum("nk,nkd->nd", barycentric, corners[triangles])
-            in_corner = (points[:, :2] * towards > -margin).all(axis=1)
-            return in_corner == (triangles >= len(skin))
 
-        seen = vertices @ self._camera.T
+class _Lit:
+    """Triangles in space, seen from above at a slant. Three rows of `to_vertices` make one."""
+
+    def __init__(
+        self,
+        fields: FieldSpace,
+        nodes: Array,
+        to_vertices: sparse.csr_array,
+        visible: Visible | None = None,
+    ) -> None:
+        self._fields, self._to_vertices = fields, to_vertices
+        seen = to_vertices @ nodes @ _camera().T
         self.aspect = float(np.ptp(seen[:, 0]) / np.ptp(seen[:, 1]))
-        self._fields = fields
         triangles = np.arange(len(seen)).reshape(-1, 3)
         self._raster = rasterise(seen, triangles, _shape(self.aspect), visible)
         self._light, self._creases = self._lighting(seen.reshape(-1, 3, 3))
@@ -106,21 +118,6 @@ class Solid:
         axes.imshow(image.astype(np.float32), origin="lower", extent=self._raster.extent)
         axes.set_axis_off()
 
-    def draw_compass(self, axes: Axes) -> None:
-        """Show the directions of x, y and z at the panel's lower left."""
-        arrow = {"arrowstyle": "<-", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
-        for name, direction in zip("xyz", self._camera[:2].T, strict=True):
-            axes.annotate(
-                f"${name}$",
-                xy=(-0.08, 0),
-                xycoords="axes fraction",
-                xytext=tuple(direction * 34),
-                textcoords="offset points",
-                arrowprops=arrow,
-                ha="center",
-                va="center",
-            )
-
     def _lighting(self, corners: Array) -> tuple[Array, np.ndarray]:
         """Return how squarely each pixel is lit, and whether it lies on a crease or a step."""
         raster = self._raster
@@ -140,6 +137,66 @@ class Solid:
             edges |= covered & (bent | stepped)
         edges = ndimage.binary_dilation(edges, np.ones((2, 2), dtype=bool))
         return np.clip(normals @ _LIGHT, 0, 1), edges
+
+
+class Surface(_Lit):
+    """A curved surface, of which the side towards the eye shows."""
+
+    def __init__(self, fields: FieldSpace) -> None:
+        space = fields.display_space
+        nodes, triangles = space.tabulate_dof_coordinates(), simplices.of_cells(space)
+        to_vertices = sparse.eye_array(len(nodes), format="csr")[triangles.ravel()]
+        super().__init__(fields, nodes - nodes.mean(axis=0), to_vertices)
+
+
+class Solid(_Lit):
+    """A 3D mesh without the upright quarter nearest to the eye, so that its inside shows."""
+
+    def __init__(self, fields: FieldSpace) -> None:
+        space = fields.display_space
+        nodes = space.tabulate_dof_coordinates()
+        # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
+        nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
+        towards = np.sign(_camera()[2, :2])
+
+        skin = simplices.of_facets(space, fields.domain.unwrapped.exterior_facets)
+        tetrahedra = simplices.of_cells(space)
+        parts = [sparse.eye_array(len(nodes), format="csr")[skin.ravel()]]
+        parts += [simplices.cut(tetrahedra, nodes[:, axis]) for axis in range(2)]
+        to_vertices = sparse.vstack(parts, format="csr")
+        corners = (to_vertices @ nodes).reshape(-1, 3, 3)
+        margin = 1e-9 * np.ptp(nodes[:, :2], axis=0)
+
+        def visible(triangles: Indices, barycentric: Array) -> np.ndarray:
+            points = np.einsum("nk,nkd->nd", barycentric, corners[triangles])
+            in_corner = (points[:, :2] * towards > -margin).all(axis=1)
+            return in_corner == (triangles >= len(skin))
+
+        super().__init__(fields, nodes, to_vertices, visible)
+
+
+def view_of(fields: FieldSpace) -> Curve | Plane | Surface | Solid:
+    """Return the view that suits a mesh with two or three coordinates."""
+    domain = fields.domain
+    if domain.dim == 2:
+        return Plane(fields) if domain.ambient_dim == 2 else Surface(fields)
+    return Curve(fields) if domain.dim == 1 else Solid(fields)
+
+
+def draw_compass(axes: Axes) -> None:
+    """Show the directions of x, y and z at the panel's lower left."""
+    arrow = {"arrowstyle": "<-", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
+    for name, direction in zip("xyz", _camera()[:2].T, strict=True):
+        axes.annotate(
+            f"${name}$",
+            xy=(-0.08, 0),
+            xycoords="axes fraction",
+            xytext=tuple(direction * 34),
+            textcoords="offset points",
+            arrowprops=arrow,
+            ha="center",
+            va="center",
+        )
 
 
 def _borders(domain: Domain) -> Indices:

@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+
+import spdefenics as spde
+from spdefenics import Domain, InputError, StudyWarning
+from spdefenics.fem.space import Space
+
+
+@pytest.fixture
+def meshed(tmp_path, own_gmsh):
+    def save(script, dim, version=4.1):
+        (tmp_path / "a.geo").write_text(f'SetFactory("OpenCASCADE");\n{script}\n')
+        with own_gmsh() as gmsh:
+            gmsh.open(str(tmp_path / "a.geo"))
+            gmsh.model.mesh.generate(dim)
+            gmsh.option.setNumber("Mesh.MshFileVersion", version)
+            gmsh.write(str(tmp_path / "a.msh"))
+        return tmp_path / "a.msh"
+
+    return save
+
+
+def spectrum(domain, count, degree=1):
+    space = Space(domain, degree)
+    u, v = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    stiffness = space.matrix(ufl.dot(ufl.grad(u), ufl.grad(v)) * space.dx())
+    return scipy.linalg.eigvalsh(stiffness.toarray(), space.mass.toarray())[:count]
+
+
+def test_the_sphere_is_closed_and_has_edges_of_h():
+    sphere = Domain.sphere(0.3, radius=2)
+    assert (sphere.dim, sphere.ambient_dim, sphere.boundary_names) == (2, 3, ())
+    assert not len(sphere.exterior_facets)
+    corners = sphere.cell_points(np.array([[0.0, 0], [1, 0], [0, 1]]))
+    edges = corners - np.roll(corners, 1, axis=1)
+    assert np.linalg.norm(edges, axis=2).mean() == pytest.approx(0.3, rel=0.03)
+    assert (np.einsum("cx,cx->c", np.cross(edges[:, 0], edges[:, 1]), corners[:, 0]) > 0).all()
+    assert Domain.from_arrays(sphere.to_arrays()).refined().volume == sphere.refined().volume
+
+
+def test_refinement_follows_the_sphere_at_second_order():
+    sphere = Domain.sphere(0.8, radius=2)
+    exact = np.repeat([2, 6, 12], [3, 5, 7]) / 4
+    coarse, fine = (spectrum(sphere.refined(n), 16)[1:] / exact - 1 for n in (0, 1))
+    np.testing.assert_allclose(coarse / fine, 4, rtol=0.05)
+    np.testing.assert_allclose(np.linalg.norm(sphere.refined(2).mesh.geometry.x, axis=1), 2)
+    assert sphere.refined(nested=True).volume == pytest.approx(sphere.volume)
+
+
+@pytest.mark.parametrize("times", [0, 2])
+@pytest.mark.parametrize("nested", [False, True])
+def test_points_of_the_true_sphere_are_found(times, nested):
+    sphere = Domain.sphere(0.5).refined(times, nested=nested)
+    points = np.random.default_rng(0).normal(size=(200, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    cells, reference = sphere.locate(points)
+    assert (cells >= 0).all()
+    found = sphere.cell_points(reference, cells)[np.arange(200), np.arange(200)]
+    gap = (Domain.sphere(0.5) if nested else sphere).h ** 2 / 6
+    assert np.linalg.norm(found - points, axis=1).max() < 1.1 * gap
+    assert (sphere.locate(np.vstack([0.7 * points, 1.3 * points]))[0] == -1).all()
+
+
+@pytest.mark.parametrize("tilt", [0, 1])
+def test_a_circle_in_the_plane_or_in_space(meshed, tilt):
+    script = f"""Circle(1) = {{0, 0, 0, 2}}; Mesh.MeshSizeMax = 0.5; Mesh.ElementOrder = 2;
+    Rotate {{{{1, 0, 0}}, {{0, 0, 0}}, {tilt}}} {{ Curve{{1}}; }}"""
+    circle = Domain(meshed(script, 1)).refined()
+    assert (circle.dim, circle.ambient_dim) == (1, 2 + tilt)
+    assert circle.volume == pytest.approx(4 * np.pi, rel=1e-4)
+    assert spectrum(circle, 5, 2) == pytest.approx([0, 0.25, 0.25, 1, 1], rel=1e-4, abs=1e-10)
+
+
+def test_a_tube_of_curved_quadrilaterals_has_rims_and_can_be_periodic(meshed):
+    script = """Circle(1) = {0, 0, 0, 1}; Transfinite Curve{1} = 13; Mesh.ElementOrder = 2;
+    e[] = Extrude {0, 0, Pi} { Curve{1}; Layers{6}; Recombine; };
+    Physical Curve("foot") = {1}; Physical Curve("head") = {e[0]}; Physical Surface(1) = {e[1]};"""
+    path = meshed(script, 2)
+    assert len(Domain(path).refined().boundary("head")) == 24
+    tube = Domain(path, periodic=["foot", "head"])
+    assert spectrum(tube, 7, 2) == pytest.approx([0, 1, 1, 4, 4, 4, 4], rel=5e-3, abs=1e-10)
+
+
+def test_a_network_may_branch(meshed):
+    script = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};
+    Point(4) = {0, 0, 1}; Line(1) = {1, 2}; Line(2) = {1, 3}; Line(3) = {1, 4};"""
+    star = Domain(meshed(script, 1))
+    assert len(star.exterior_facets) == 3
+    assert spectrum(star, 4, 2)[1:] / np.pi**2 == pytest.approx([0.25, 0.25, 1], rel=1e-3)
+
+
+def test_a_body_saved_without_its_inside_is_not_taken_in_silence(meshed):
+    with pytest.warns(StudyWarning, match="closed surface.*Physical Volume"):
+        Domain(meshed("Sphere(1) = {0, 0, 0, 1}; Physical Surface(1) = {1};", 2))
+    box = "Box(1) = {0, 0, 0, 1, 1, 1}; Physical Surface(1) = {1:6};"
+    with pytest.warns(StudyWarning, match="closed surface.*Physical Volume"):
+        Domain(meshed(box, 2, version=2.2))
+    with pytest.raises(InputError, match=r"Delete \{ Volume\{:\}; \}"):
+        Domain(meshed(box, 2))
+    assert Domain(meshed(box + "Delete { Volume{:}; }", 2)).volume == pytest.approx(6)
+
+
+def test_a_rotating_pattern_decays_on_the_sphere(tmp_path):
+    # x + iy is a harmonic of degree 1, which the flow turns about the z axis.
+    problem = spde.Problem(Domain.sphere(0.1), f="y*grad(u)[0] - x*grad(u)[1]", u0="x", T=0.5)
+    result = spde.simulate(problem, steps=20, samples=1, observe={"p": {"at": [0, 1, 0]}})
+    exact = ((1 - 0.025j) / (1 + 0.025 * 2)) ** 20 * 1j
+    assert result.samples("p")[0] == pytest.approx(exact.real, rel=0.01)
+    result.save(tmp_path / "out")
+    assert "surface in 3D" in spde.load(tmp_path / "out").table()
