@@ -7,7 +7,7 @@ import numpy as np
 
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
-from spdefenics.model.object_digest import digest_object
+from spdefenics.model.digest import digest_object
 from spdefenics.observers.observable import Jump, Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError

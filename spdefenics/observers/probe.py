@@ -92,7 +92,7 @@ class Probe:
 
         def value() -> Array:
             operation()
-            return out[0]  # type: ignore[no-any-return]
+            return out[0]
 
         return value
 

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from spdefenics.model.object_digest import digest_object
+from spdefenics.model.digest import digest_object
 
 SOURCE = """
 import dataclasses, functools, threading
@@ -58,7 +58,7 @@ def test_every_change_counts(old):
 
 def test_where_it_was_typed_does_not_count(tmp_path):
     script = tmp_path / "script.py"
-    ending = "from spdefenics.model.object_digest import digest_object\nprint(digest_object(own))"
+    ending = "from spdefenics.model.digest import digest_object\nprint(digest_object(own))"
     script.write_text(f"# moved down\n\n{SOURCE}\n{ending}")
     printed = subprocess.check_output(
         [sys.executable, script], env=os.environ | {"PYTHONHASHSEED": "7"}, text=True
