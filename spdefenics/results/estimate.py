@@ -91,10 +91,13 @@ class Estimate(Result):
 
     def _observable_table(self) -> Table:
         rows: list[list[Cell]] = [
-            [name, Measured(own["mean"], own["stderr"]), float(f"{own['bias']:.2g}")]
+            [name, self._measured(name, own["mean"], own["stderr"]), float(f"{own['bias']:.2g}")]
             for name, own in self._observables().items()
         ]
         return Table([f"at T = {self._record['T']:g}", "mean", "bias"], rows)
+
+    def _measured(self, name: str, mean: float, stderr: float) -> Measured:
+        return Measured(mean, math.nan if name in self._record.get("unsure", {}) else stderr)
 
     def _verdict(self) -> str:
         record = self._record
@@ -111,14 +114,16 @@ class Estimate(Result):
         return f"{estimate}, {counted(self.data.sizes['level'], 'level')}{state}"
 
     def _findings(self) -> dict[str, Any]:
-        return {"levels": self._levels(), "observables": self._observables()}
+        unsure = self._record.get("unsure", {})
+        found = {n: own | {"unsure": unsure.get(n)} for n, own in self._observables().items()}
+        return {"levels": self._levels(), "observables": found}
 
     def _sections(self) -> list[str]:
         record, settings = self._record, self._record["settings"]
         bias = f"{self.bias:.2g}" if math.isfinite(self.bias) else "unknown"
         title = (
             f"Multilevel estimate of {printable(record['quantity'])}: "
-            f"{Measured(self.value, self.stderr)}, bias {bias}"
+            f"{self._measured(record['quantity'], self.value, self.stderr)}, bias {bias}"
         )
         facts = {
             "time": f"{settings['scheme']} to T = {record['T']:g}",

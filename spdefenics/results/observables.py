@@ -10,14 +10,16 @@ import xarray as xr
 
 from spdefenics.results.heading import paragraph
 from spdefenics.results.schema import labels
-from spdefenics.results.statistics import Quantile
+from spdefenics.results.statistics import Array, Quantile, moment
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
 from spdefenics.runtime.files import Writer
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
-def findings(data: xr.Dataset, quantile: Callable[[str, float], Quantile]) -> dict[str, Any]:
+def findings(
+    data: xr.Dataset, quantile: Callable[[str, float], Quantile], record: Mapping[str, Any]
+) -> dict[str, Any]:
     """Return, by observable, what is known of it at T."""
     found = {}
     for name in labels(data, "observable"):
@@ -25,8 +27,10 @@ def findings(data: xr.Dataset, quantile: Callable[[str, float], Quantile]) -> di
         entry: dict[str, Any] = {
             "mean": float(own["observable_mean"][-1]),
             "stderr": float(own["observable_stderr"][-1]),
+            "unsure": record.get("unsure", {}).get(name),
             "quantiles": {},
         }
+        entry["interval"] = _interval(own["observable_samples"].values, entry, record["T"])
         for label, q in _QUANTILES.items():
             at = quantile(name, q)
             entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
@@ -47,7 +51,7 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
     rows: list[list[Cell]] = [
         [
             name,
-            Measured(entry["mean"], entry["stderr"]),
+            Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"]),
             *(
                 "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
                 for at in entry["quantiles"].values()
@@ -58,9 +62,8 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
     table = Table([f"at T = {record['T']:g}", "mean", "5%", "median", "95%"], rows)
     legend = "± is one standard error."
     if any(str(cell).endswith("?") for row in rows for cell in row[1:]):
-        legend = (
-            "± is one standard error; ? marks one that these samples cannot give (5% takes 72)."
-        )
+        legend = "± is one standard error; ? marks one that these samples cannot give"
+        legend += " (5% takes 72)." if record["samples"] < 72 else "."
     if record.get("random") is False:
         values: list[list[Cell]] = [[name, entry["mean"]] for name, entry in found.items()]
         table = Table([f"at T = {record['T']:g}", "value"], values)
@@ -106,6 +109,15 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
     return files
 
 
+def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float, float]:
+    """Return the mean's 95% interval, which has no ends if its standard error is unsure."""
+    if entry["unsure"]:
+        return -math.inf, math.inf
+    if entry["stderr"] == 0:
+        return entry["mean"], entry["mean"]
+    return moment(np.where(np.isinf(samples), T, samples), 1).interval
+
+
 def _budget(own: xr.Dataset) -> dict[str, dict[str, float]]:
     return {
         source: {
@@ -144,5 +156,6 @@ def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]
                 "(no passage by T); the mean is that of min(time, T)."
             )
         if target := (record.get("target_stderr") or {}).get(name):
-            verdict = "met" if entry["stderr"] <= target else "NOT met"
+            met = entry["stderr"] <= target and not entry["unsure"]
+            verdict = "met" if met else "NOT met"
             yield f"{name}: the target standard error of {target:g} is {verdict}."

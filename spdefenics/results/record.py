@@ -27,6 +27,7 @@ class Description(TypedDict):
     noise: dict[str, Any] | None  # the first of `noises` that drives an unknown
     noises: dict[str, dict[str, Any]]
     warnings: list[str]
+    unsure: NotRequired[dict[str, str]]  # by observable, why its standard error is too small
 
 
 class Record(Description):

@@ -97,6 +97,11 @@ class Simulation(Result):
                 f"comes from {few:,} of {len(samples):,}. Its true value may lie far outside the "
                 "interval. Take more samples or a lower order."
             )
+        elif IS_ROOT and name in self._record.get("unsure", {}) and order >= 1:
+            warn(
+                f"The samples of {name!r} are too few even for its mean, so the true moment may "
+                "lie far outside the interval. Take more samples."
+            )
         return Moment(found.value, 0.0, (found.value, found.value)) if self._is_exact else found
 
     def extreme(self, name: str, *, which: Literal["max", "min"] | None = None) -> int:
@@ -181,7 +186,7 @@ class Simulation(Result):
     def _findings(self) -> dict[str, Any]:
         return {
             "field_times": self.data["field_time"],
-            "observables": observables.findings(self.data, self.quantile),
+            "observables": observables.findings(self.data, self.quantile, self._record),
         }
 
     def _sections(self) -> list[str]:

@@ -6,7 +6,6 @@ from typing import Any
 
 from spdefenics.blocks.block import LANES
 from spdefenics.domain.domain import Domain
-from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
 from spdefenics.observers.kinds import parse_observables
@@ -18,6 +17,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import IS_ROOT, one_blas_thread, together
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge.study import parse_levels
+from spdefenics.studies.estimate.study import parse_quantity
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import recording
 from spdefenics.studies.simulate.study import parse_requests, plan_simulation
@@ -68,7 +68,7 @@ def check(
             if levels:
                 parse_levels(levels, settings)
             if quantity is not None:
-                values.choice("estimate.quantity", quantity, kept["observables"])
+                parse_quantity(quantity, observables)
         except InputError as fault:  # the file may be meant for simulate alone
             setup.warn(f"Not every command can run this file. {fault}")
     memory = available_memory(settings)

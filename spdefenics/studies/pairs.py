@@ -4,17 +4,20 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from spdefenics.blocks.block import Array
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
+from spdefenics.results.reliability import carriers
 from spdefenics.sampling.tally import Tally, moments
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.paths import Paths
 
 DIFFERENCE, FINE, COARSE = range(3)
+_KEPT = 2048  # of a single level's first samples, to tell the shape of their tail
 
 
 class Pair:
@@ -67,7 +70,21 @@ class Pair:
             "observables": moments(np.array([fine - coarse, fine, coarse]), order=4),
             "fields": moments(np.array(gaps, float)),
         }
-        return Tally.of_block(paths.first, count, found)
+        if len(paths.levels) > 1 or paths.first >= _KEPT:
+            return Tally.of_block(paths.first, count, found)
+        # Blocks fill different places, so adding merges them. The last row marks the places.
+        early = np.zeros((len(fine) + 1, _KEPT + count))
+        early[:, paths.first : paths.first + count] = np.vstack([fine, np.ones(count)])
+        return Tally.of_block(paths.first, count, found, {"early": early[:, :_KEPT]})
+
+
+def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:
+    """Return an observable's first samples on a single level, the count of all, and their
+    `carriers`: what tells whether its standard error can be trusted."""
+    _, second, third, _ = tally.moments["observables"][:, FINE, row]
+    early = tally.sums.get("early")  # a run of the first release kept none
+    samples = np.zeros(0) if early is None else early[row, early[-1] > 0]
+    return samples, tally.count, carriers(second, third)
 
 
 def weak_orders(

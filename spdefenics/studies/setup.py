@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
+from spdefenics.blocks.block import Array
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.observers.observable import Observable
@@ -21,6 +22,7 @@ class Setup(Resolver):
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.warnings: list[str] = []
+        self.unsure: dict[str, str] = {}
         for noise in self.noises.values():
             advice.require_meaning(problem, noise)
 
@@ -78,6 +80,19 @@ class Setup(Resolver):
         """Warn about observables that the initial value's projection would mislead."""
         self.warn(*advice.about_start(self.problem, observables, paths.levels[0]))
 
+    def review_samples(
+        self,
+        name: str,
+        observable: Observable,
+        samples: Array,
+        count: int | None = None,
+        carriers: float | None = None,
+    ) -> None:
+        """Warn if an observable's samples cannot give its standard error, and note it as unsure."""
+        if self.noises and (flaw := advice.flaw_of(observable, samples, count, carriers)):
+            self.unsure[name] = flaw
+            self.warn(advice.about_samples(name, flaw, count or len(samples)))
+
     def describe(self, resolution: Resolution) -> Description:
         """Return what a result records of the problem, the settings and a resolution."""
         domain = resolution.space.domain
@@ -96,6 +111,7 @@ class Setup(Resolver):
             "noise": next((each for name, each in reports.items() if name != INITIAL), None),
             "noises": reports,
             "warnings": self.warnings,
+            "unsure": self.unsure,
         }
         if domain.ambient_dim > domain.dim:
             description["ambient_dim"] = domain.ambient_dim

@@ -58,6 +58,11 @@ class Terms:
                 found[level] = np.fmax(found[level], min(unseen, share * found[level - 1]))
         return found
 
+    def is_safe_from_events(self, tolerance: float) -> bool:
+        """Say whether ten more of the coarsest level's rare events would stay within tolerance."""
+        _, second, _, fourth = self._sums[0, :, DIFFERENCE]
+        return bool(10 * math.sqrt(fourth / second) / self.counts[0] < tolerance)
+
     def grows(self, tolerance: float) -> bool:
         """Say whether the last difference surely exceeds the one before: no bias is known then."""
         if len(self.mean) < 3:

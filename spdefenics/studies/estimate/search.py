@@ -12,7 +12,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.noise.build import has_sparse_form
 from spdefenics.observers.kinds import describe_observables, names_of, scalar_names
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.advice import ALL_ALIKE
+from spdefenics.planning.advice import flaw_of
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
 from spdefenics.results.header import Header
 from spdefenics.runtime.parallel import WORLD, on_root, together
@@ -21,13 +21,13 @@ from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.estimate import multilevel
-from spdefenics.studies.pairs import Pair, weak_orders
+from spdefenics.studies.pairs import Pair, evidence, weak_orders
 from spdefenics.studies.run import Run
 
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _MOST_MODES = 2048
-_MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or to see an event happen once
+_MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or the shape of its tail
 
 
 class Search:
@@ -74,14 +74,15 @@ class Search:
             # Where the bias cannot be lowered, sampling far below it would gain nothing.
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
             wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
-            unseen = self._jumps and self._setup.noises and terms.variance[0] == 0
-            if unseen and terms.counts[0] < _MOST_IN_VAIN:
-                wanted[0] *= multilevel.GROWTH
+            if (flaw := self._flaw()) and terms.counts[0] < _MOST_IN_VAIN:
+                wanted[0] = max(wanted[0], multilevel.GROWTH * int(terms.counts[0]))
             if wanted != self._targets:
                 lost_in_noise = self._goal["relative"] and abs(terms.value) < 3 * terms.stderr
                 if lost_in_noise and terms.counts[0] >= _MOST_IN_VAIN:
                     return "zero_mean"
                 self._targets = wanted
+            elif flaw and not (flaw == "rare event" and terms.is_safe_from_events(tolerance)):
+                return "heavy_tail" if flaw == "heavy tail" else "rare_event"
             elif unbiased:
                 return None
             elif not can_grow:
@@ -130,13 +131,13 @@ class Search:
         found = terms.diagnostics()
         if stopped_by == "zero_mean":
             yield "The mean cannot be told from 0, so give an absolute tolerance."
+        elif stopped_by in ("heavy_tail", "rare_event"):
+            yield "The tolerance is not known to be met, since the standard error is unsure."
         elif stopped_by:
             remedy = (
                 "Allow more memory" if stopped_by == "memory" else f"Raise estimate.{stopped_by}"
             )
             yield f"The tolerance was not met within {stopped_by}. {remedy}, or the tolerance."
-        if self._setup.noises and terms.stderr == 0:
-            yield ALL_ALIKE
         below = self.resolutions[-2].fields if len(self.resolutions) > 1 else {}
         if any(
             self._modes(n, len(self.resolutions)) == _MOST_MODES <= below[n].report.modes
@@ -149,6 +150,13 @@ class Search:
             yield "A level's mean differs between its two pairs (see consistency). Raise samples."
         if terms.grows(multilevel.absolute_tolerance(self._goal, terms.value)):
             yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
+
+    def _flaw(self) -> str | None:
+        """Say why the coarsest level's samples cannot yet give the quantity's standard error."""
+        if not self._setup.noises:
+            return None
+        quantity = self._observables[self._goal["quantity"]]
+        return flaw_of(quantity, *evidence(self.tallies[0], self._row))
 
     def _sample(self) -> bool:
         """Run a round, and say whether it ended before the deadline."""

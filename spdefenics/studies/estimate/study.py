@@ -10,6 +10,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
 from spdefenics.noise.regularity import regularity
 from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice import NOTABLE_ERROR
 from spdefenics.planning.plan import is_damped
 from spdefenics.results.estimate import Estimate
@@ -19,6 +20,7 @@ from spdefenics.runtime.parallel import together
 from spdefenics.stepping.level import INITIAL
 from spdefenics.studies.estimate import multilevel
 from spdefenics.studies.estimate.search import Search
+from spdefenics.studies.pairs import evidence
 from spdefenics.studies.run import running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.table import Study
@@ -67,7 +69,7 @@ def estimate(
         setup = Setup.checked(problem, stated)
         observables = parse_observables(problem, observe)
         goal = {
-            "quantity": values.choice("estimate.quantity", quantity, scalar_names(observables)),
+            "quantity": parse_quantity(quantity, observables),
             "tolerance": values.positive("estimate.tolerance", tolerance),
             "relative": values.flag("estimate.relative", relative),
         }
@@ -86,6 +88,8 @@ def estimate(
         search = Search(run, observables, goal, time.monotonic() + limit)
         stopped_by = search.run(most)
         setup.review(search.resolutions[-1], observables, min(NOTABLE_ERROR, search.accuracy()))
+        for row, name in enumerate(scalar_names(observables)):
+            setup.review_samples(name, observables[name], *evidence(search.tallies[0], row))
         setup.warn(*search.doubts(stopped_by))
         outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
         header = search.header()
@@ -94,6 +98,22 @@ def estimate(
         return run.finish(
             lambda: Estimate(multilevel.dataset(header, tallies, **outcome), domain=domain)
         )
+
+
+def parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:
+    """Return the name of the observable to estimate, which must be a number."""
+    names = scalar_names(observables)
+    if isinstance(quantity, str) and quantity in observables and quantity not in names:
+        raise InputError(
+            f"estimate.quantity: {quantity!r} is not a single number, and a tolerance needs one. "
+            'Name a number, such as the volume in which an event holds, "u > 1"; a map of '
+            "probabilities is then estimated from the same samples."
+        )
+    if not names:
+        raise InputError(
+            'estimate.quantity: observe has no number to estimate. Add one, such as energy = "u^2".'
+        )
+    return values.choice("estimate.quantity", quantity, names)
 
 
 def _require_limit(setup: Setup) -> None:

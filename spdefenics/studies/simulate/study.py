@@ -16,7 +16,7 @@ from spdefenics.observers.kinds import (
     scalar_names,
 )
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.advice import ALL_ALIKE, about_stability
+from spdefenics.planning.advice import about_stability
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
@@ -121,9 +121,9 @@ def simulate(
         with together():
             setup.warn(*about_stability(sampler.job.paths.levels[0], tally.sums["path"][:, -1]))
         del sampler
-        rows = [kept["observables"].index(name) for name in targets]
-        if setup.noises and not tally.moments["series"][1, rows, -1].all():
-            setup.warn(ALL_ALIKE)
+        for name, found in zip(kept["observables"], tally.per_sample("observables"), strict=True):
+            found = np.where(np.isinf(found), problem.T, found)
+            setup.review_samples(name, observables[name], found)
 
         extra = (
             {} if budget_plan is None else error_budget(run, resolution, observables, budget_plan)

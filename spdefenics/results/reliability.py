@@ -1,0 +1,88 @@
+"""Can a mean's standard error be trusted? Not if the samples are too few for their tail.
+
+The limits come from trials on log-normal, χ², Pareto and Bernoulli laws. They lie where a 95%
+interval covers about nine times in ten.
+"""
+
+import math
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from spdefenics.results.statistics import Array
+
+type Flaw = Literal["never seen", "rare event", "heavy tail"]
+
+_FEW_EVENTS = 10
+_MANY_CARRIERS = 50
+
+
+def carriers(second: float, third: float) -> float:
+    """Return the samples over the squared skewness, from the sums of the deviations' powers.
+
+    For a rare event that is the number of times that it happened.
+    """
+    with np.errstate(all="ignore"):
+        return float(np.float64(second) * (np.float64(second) / third) ** 2)
+
+
+def chance_of_the_unseen(count: int) -> float:
+    """Return the upper end of Clopper and Pearson's 95% interval, for an event never seen."""
+    return float(special.betaincinv(1, count, 0.975))
+
+
+def flaw(samples: Array, *, count: int | None = None, whole: float | None = None) -> Flaw | None:
+    """Say what, if anything, makes the standard error of the samples' mean too small.
+
+    They may be the first of `count`, whose `carriers` are `whole`.
+    """
+    count, spread = count or len(samples), np.ptp(samples) if len(samples) else 0
+    if len(samples) < 2 or (whole is not None and whole >= _MANY_CARRIERS):
+        return None
+    if spread == 0:
+        if whole is None or math.isnan(whole):
+            return "never seen"
+        return "rare event" if whole < _FEW_EVENTS else None
+    if spread <= 1e-9 * abs(samples).max():  # a conserved quantity, with its rounding
+        return None
+    deviations = (samples - samples.mean()) / spread
+    third = np.sum(deviations**3)
+    whole = carriers(np.sum(deviations**2), third) if whole is None else whole
+    if whole >= _MANY_CARRIERS:
+        return None
+
+    # Heights above the short side's end, without the samples that sit there.
+    heights = np.sort(deviations * np.copysign(1, third))
+    heights = (heights - heights[0])[heights - heights[0] > 1e-14]
+    share = len(heights) / len(samples)
+    if share < 0.25 and len(heights) < _FEW_EVENTS:
+        rare = count == len(samples) or whole < _FEW_EVENTS
+        return "rare event" if rare else None
+    if len(heights) > _FEW_EVENTS and heights[-1] < 1.5 * heights[-_FEW_EVENTS]:
+        return None  # the largest are many and alike, as in a law with two peaks
+    # A sample that lacks its large values has a tame variance too. Its body still shows the tail.
+    heavy = _has_long_tail(heights, share * count) or _is_wide_log_normal(samples, count)
+    return "heavy tail" if heavy or (len(samples) >= 128 and whole < 2) else None
+
+
+def _has_long_tail(heights: Array, count: float) -> bool:
+    """Fit a log-normal law to the upper half, and a power law to the top."""
+    if (n := len(heights)) < 7:
+        return False
+    logs, scores = np.log(heights), special.ndtri((np.arange(n) + 0.5) / n)
+    sigma = np.polyfit(scores[n // 2 :], logs[n // 2 :], 1)[0]
+    if sigma > max(1.4 + 0.16 * math.log(count / 256), 1.15 + 3.6 / math.sqrt(n)):
+        return True
+    top = min(round(2 * math.sqrt(n)), n // 8)
+    hill = logs[-top:].mean() - logs[-top - 1]  # above 1/2, there is no variance
+    return bool(top > 16 and hill > 0.5 / (1 - 2 / math.sqrt(top)))
+
+
+def _is_wide_log_normal(samples: Array, count: int) -> bool:
+    """Multiplicative noise gives this law, and all of its samples tell σ, not only the largest."""
+    if len(samples) < 128 or not (samples.min() > 0 or samples.max() < 0):
+        return False
+    logs = np.log(abs(samples))
+    skew = np.mean((logs - logs.mean()) ** 3) / logs.std() ** 3
+    return bool(skew > -0.6 and logs.std() > 1.25 + 0.18 * math.log(count / 256))
