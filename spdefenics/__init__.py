@@ -15,8 +15,8 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
         "python-gmsh`, or use ./run in a checkout of spdefenics."
     )
 
+from spdefenics.runtime import exits as _exits
 from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
-from spdefenics.runtime.parallel import end_all_ranks_on_failure as _end_all_ranks_on_failure
 from spdefenics.runtime.version import __version__ as __version__
 
 if typing.TYPE_CHECKING:
@@ -69,6 +69,7 @@ _HOMES = {
 def __getattr__(name: str) -> typing.Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'spdefenics' has no attribute {name!r}")
+    _exits.meet_before_petsc_starts()
     return getattr(importlib.import_module(f"spdefenics.{_HOMES[name]}"), name)
 
 
@@ -76,4 +77,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-_end_all_ranks_on_failure()
+_exits.end_all_ranks_on_failure()

@@ -7,16 +7,19 @@ import os
 import platform
 import shlex
 import subprocess
+import sysconfig
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import ffcx
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
 
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.runtime.files import atomic, cache_folder, locked
+from spdefenics.runtime.files import DRAFT_PREFIX, atomic, cache_folder, locked
 
 # Fast math assumes that there is no NaN to catch. CC may ask for it, and Intel's compiler does by
 # default; these flags come later, and so win.
@@ -86,31 +89,46 @@ def _processor() -> str:
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form with DOLFINx, in a folder of its own that is rebuilt unless it is whole."""
-    folder = cache_folder("forms") / form.signature()[:32]
+    """Compile a form with DOLFINx, or load it from a folder of its own if that is whole."""
     flags = ["-O1", "-g0", *_EXACT]
-    options = {"cache_dir": folder, "cffi_extra_compile_args": flags, "timeout": 1}
-    seal = folder.with_suffix(".seal")
+    # All that FFCx names a module by, so that a whole folder holds the very one that it seeks.
+    python = sysconfig.get_config_vars("SOABI", "CFLAGS")
+    recipe = form.signature(), flags, ffcx.__version__, ffcx.get_options(), python
+    folder = cache_folder("forms") / hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
+
+    def load(place: Path) -> fem.Form:
+        options = {"cache_dir": place, "cffi_extra_compile_args": flags, "timeout": 1}
+        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+
     try:
-        with locked(folder.with_suffix(".lock")):
-            # A killed compile leaves files on which FFCx would wait in vain, every time.
-            if not seal.exists() or seal.read_bytes() != _digest(folder):
-                for leftover in folder.glob("*.*"):
-                    leftover.unlink()
-            compiled = fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
-            if not seal.exists() or seal.read_bytes() != _digest(folder):
-                seal.write_bytes(_digest(folder))
+        if not _holds_module(folder):
+            with locked(folder.with_suffix(".lock")):
+                if not _holds_module(folder):
+                    # Each process compiles apart, so neither a kill nor a lack of locks does harm.
+                    with tempfile.TemporaryDirectory("", DRAFT_PREFIX, folder.parent) as draft:
+                        load(Path(draft))
+                        _publish(Path(draft), folder)
+        return load(folder)
     except Exception as error:  # cffi, setuptools and FFCx each have their own
         signals.raise_pending()  # the signal may be what ended the compiler
         raise ComputationError(
             f"FFCx could not compile a form ({type(error).__name__}: {error}). Check that the "
             f"environment's C compiler is on PATH and that {folder.parent} has space."
         ) from error
-    return compiled
 
 
-def _digest(folder: Path) -> bytes:
-    digest = hashlib.sha256()
-    for path in sorted(folder.glob("*.*")):
-        digest.update(path.name.encode() + (path.read_bytes() if path.suffix == ".so" else b""))
-    return digest.digest()
+def _holds_module(folder: Path) -> bool:
+    modules = list(folder.glob("lib*.so"))
+    marked = any(folder.glob("*.c")) and any(folder.glob("*.c.cached"))
+    return marked and bool(modules) and all(map(_is_whole, modules))
+
+
+def _publish(draft: Path, folder: Path) -> None:
+    """Copy a compiled module, with the two empty files by which FFCx knows that it is there."""
+    folder.mkdir(exist_ok=True)
+    for mark in (*draft.glob("*.c"), *draft.glob("*.c.cached")):
+        (folder / mark.name).touch()
+    (module,) = draft.glob("*.so")
+    content = module.read_bytes()
+    with atomic(folder / module.name) as copy:
+        copy.write_bytes(content + hashlib.sha256(content).digest())

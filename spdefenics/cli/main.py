@@ -9,14 +9,16 @@ from types import FrameType
 
 import psutil
 
+from spdefenics.runtime import signals
+
 
 def main() -> None:
     """Run the `spdefenics` command. Collective."""
     # Or else PETSc answers SIGTERM and a closed pipe with a banner and exit code 59.
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-    signal.signal(signal.SIGINT, _stop)
-    signal.signal(signal.SIGTERM, _stop)
+    for number in signals.stopping():
+        signal.signal(number, _stop)
 
     import typer.main
 

@@ -8,9 +8,7 @@ import functools
 import math
 import resource
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import psutil
@@ -24,6 +22,7 @@ from spdefenics.noise.build import MOST_BY_DEFAULT, MOST_DENSE, MOST_UNTRUNCATED
 from spdefenics.noise.karhunen import LANDMARKS, MOST_KERNEL_MODES
 from spdefenics.noise.regularity import regularity
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
@@ -60,8 +59,7 @@ def available_memory(settings: Settings) -> float:
         return settings.memory_gb * 1e9
     _ranks_per_node()
     free, own = float(psutil.virtual_memory().available), psutil.Process().memory_info()
-    for limit in _group_limits():
-        free = min(free, limit - node()[0].size * own.rss)
+    free = min(free, memory_limit() - node()[0].size * own.rss)
     share = own.rss + 0.9 * free / node()[0].size
     if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
         share = min(share, addresses - own.vms + own.rss)
@@ -72,17 +70,6 @@ def available_memory(settings: Settings) -> float:
 def _ranks_per_node() -> int:
     """Collective on first use, which `available_memory` sees to."""
     return int(WORLD.allreduce(node()[0].size, MPI.MIN))
-
-
-def _group_limits() -> list[int]:
-    """Return the memory limits that a container or a scheduler has set."""
-    root, limits = Path("/sys/fs/cgroup"), []
-    with suppress(OSError, IndexError):
-        own = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for group in (own, *own.parents):
-            with suppress(OSError, ValueError):  # "max" where there is none
-                limits.append(int((root / group / "memory.max").read_text()))
-    return limits
 
 
 def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, float]:

@@ -25,7 +25,7 @@ class ComputationError(Error, RuntimeError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """SIGINT or SIGTERM stopped a study. Its work is saved if it has an output folder."""
+    """A signal stopped a study. Its work is saved if it has an output folder."""
 
     def __init__(self, message: str, exit_code: int = 130) -> None:
         super().__init__(message, exit_code)

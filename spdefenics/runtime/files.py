@@ -1,7 +1,6 @@
 """Writes that leave a file whole or untouched, locks between processes, and the cache folder."""
 
 import atexit
-import fcntl
 import functools
 import os
 import shutil
@@ -13,7 +12,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
+from platformdirs import user_cache_dir
 
 from spdefenics.runtime.errors import ComputationError, warn
 
@@ -66,22 +67,29 @@ def read_arrays(path: Path) -> dict[str, Any] | None:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold an exclusive lock on a file or folder. The system frees it if the process dies."""
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR | os.O_CREAT, 0o666)
+def locked(path: Path, patience: float = -1) -> Iterator[bool]:
+    """Hold a lock file, which the system frees if the process dies, and yield whether it is held.
+
+    Some cluster file systems have no locks, so the body must be safe without one. If another
+    process holds the lock for `patience` seconds, this raises `TimeoutError`.
+    """
+    # A soft lock would outlive a job that was killed on another node, and block every later one.
+    lock = filelock.FileLock(path, timeout=patience, fallback_to_soft=False)
     try:
-        # Some cluster file systems have no locks; atomic writes keep files whole there too.
-        with suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-        yield
+        lock.acquire()
+    except TimeoutError:
+        raise
+    except OSError:
+        pass
+    try:
+        yield lock.is_locked
     finally:
-        os.close(descriptor)
+        lock.release()
 
 
 def cache_folder(kind: str) -> Path:
     """Return the folder for one kind of cached data, all of which is safe to delete."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(os.environ.get("SPDEFENICS_CACHE") or Path(home, "spdefenics"), kind)
+    folder = Path(os.environ.get("SPDEFENICS_CACHE") or user_cache_dir("spdefenics"), kind)
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return folder if os.access(folder, os.W_OK | os.X_OK) else _temporary_cache(folder.parent)

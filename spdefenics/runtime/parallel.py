@@ -1,6 +1,5 @@
 """MPI manners: ranks fail together, wait without spinning, and share large arrays per node."""
 
-import atexit
 import functools
 import math
 import os
@@ -12,7 +11,6 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from types import TracebackType
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -72,6 +70,7 @@ class _Meetings:
 
     def __init__(self) -> None:
         self.held = False
+        self.missed = False  # whether a rank exited before the first meeting
         self._last: tuple[int, int, int] | None = None  # after an exit there can be no other
 
     def attend(self, state: int, patience: float = math.inf) -> tuple[int, int, int] | None:
@@ -86,6 +85,7 @@ class _Meetings:
             return None
         outcome = (*divmod(int(votes[0]), WORLD.size), int(votes[1]))
         MPI.Free_mem(memory)
+        self.missed = not self.held and state != outcome[0] == self.EXITED
         self.held, self._last = True, outcome if outcome[0] == self.EXITED else None
         return outcome
 
@@ -133,7 +133,7 @@ def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
     outcome = _meetings.attend(_Meetings.WELL if failure is None else own, patience)
     if outcome is None:
         traceback.print_exception(failure, file=sys.__stderr__)
-        _abort(1)
+        abort(1)
     state, source, reporting = outcome
     if state == _Meetings.WELL:
         return
@@ -163,6 +163,28 @@ def on_root[T](compute: Callable[[], T]) -> T:
         if IS_ROOT or _is_alone():
             value = compute()
     return cast(T, value if _is_alone() else WORLD.bcast(value))
+
+
+def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:
+    """Collective. Merge the ranks' objects in rank order, and return the outcome on rank 0.
+
+    mpi4py's own `reduce` cannot send more than 2 GB. No rank does more than log2(ranks) merges.
+    """
+    ranks, distance = _private_world(), 1
+    while distance < ranks.size:
+        if ranks.rank & distance:
+            ranks.send(own, ranks.rank - distance)
+            return None
+        if ranks.rank + distance < ranks.size:
+            own = merge(own, ranks.recv(source=ranks.rank + distance))
+        distance *= 2
+    return own
+
+
+@functools.cache
+def _private_world() -> pkl5.Intracomm:
+    """Collective on first use. Messages here cannot be mistaken for a script's own."""
+    return pkl5.Intracomm(MPI.COMM_WORLD.Dup())
 
 
 @functools.cache
@@ -226,37 +248,18 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def end_all_ranks_on_failure() -> None:
-    """Make an uncaught exception or an early exit end the whole job, which would otherwise hang."""
-    report = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        reporting = getattr(error, "reporting_rank", 0 if WORLD.size == 1 else None)
-        if reporting is None:
-            if not IS_ROOT:
-                time.sleep(2)  # if rank 0 failed too, its message is the only one
-            report(kind, error, trace)
-            _abort(getattr(error, "exit_code", 130 if kind is KeyboardInterrupt else 1))
-        at_prompt = hasattr(sys, "ps1") or sys.flags.interactive
-        if isinstance(error, Interrupted) and not at_prompt:
-            if reporting == WORLD.rank:
-                print(error, file=sys.stderr)
-            sys.exit(error.exit_code)
-        if reporting == WORLD.rank:
-            report(kind, error, trace)
-
-    sys.excepthook = hook
-    if WORLD.size > 1:
-        atexit.register(_take_leave)
+def take_leave() -> None:
+    """Tell the other ranks, whenever they next meet, that this one is exiting."""
+    if MPI.Is_finalized():
+        return
+    if _meetings.missed:  # the rank that left is no longer waiting, and MPI cannot end in order
+        abort(1)
+    # Until they have met, the other ranks may not even have imported this package.
+    _meetings.attend(_Meetings.EXITED, math.inf if _meetings.held else 2.0)
 
 
-def _take_leave() -> None:
-    if not MPI.Is_finalized():
-        # Until they have met, the other ranks may not even have imported this package.
-        _meetings.attend(_Meetings.EXITED, math.inf if _meetings.held else 2.0)
-
-
-def _abort(code: int) -> NoReturn:
+def abort(code: int) -> NoReturn:
+    """End every rank at once."""
     sys.stderr.flush()
     time.sleep(0.3)  # lets mpirun forward the message
     WORLD.Abort(code)

@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM during a study: noted at once, acted on where it is safe."""
+"""SIGINT, SIGTERM and SIGHUP during a study: noted at once, acted on where it is safe."""
 
 import signal
 import threading
@@ -11,9 +11,21 @@ from spdefenics.runtime.errors import Interrupted
 _received: list[int] = []
 
 
+def stopping() -> list[signal.Signals]:
+    """Return the signals that stop a run. Under `nohup`, a hang-up is not one of them."""
+    hang_up = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
+    return [signal.SIGINT, signal.SIGTERM, *hang_up]
+
+
+def honour_nohup() -> None:
+    """Take SIGHUP back from UCX, MPI's transport, which answers it with a log on stdout."""
+    if signal.SIGHUP not in stopping() and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
 @contextmanager
 def caught(*, at_once: bool) -> Iterator[None]:
-    """Catch both signals. Unless `at_once`, they wait for `raise_pending`."""
+    """Catch the signals. Unless `at_once`, they wait for `raise_pending`."""
 
     def handler(number: int, frame: FrameType | None) -> None:
         _received.append(number)
@@ -23,7 +35,7 @@ def caught(*, at_once: bool) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = {number: signal.signal(number, handler) for number in (signal.SIGINT, signal.SIGTERM)}
+    before = {number: signal.signal(number, handler) for number in stopping()}
     try:
         yield
     except BaseException:

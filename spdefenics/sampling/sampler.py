@@ -16,7 +16,7 @@ import numpy as np
 from spdefenics.model import values
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import Error, warn
-from spdefenics.runtime.parallel import IS_ROOT, WORLD, meet, together, wait_for_all
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, meet, reduce, together, wait_for_all
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.counters import Counters
 from spdefenics.sampling.progress import progress_bar
@@ -94,9 +94,8 @@ class Sampler:
 
     def _gather(self) -> Tally:
         """Move all samples to rank 0's tally, and to its file."""
-        # A tree of merges: no rank handles more than log2(ranks) tallies.
-        merged: Any = WORLD.reduce(self._tally, Tally.absorb)
-        self._tally = merged if IS_ROOT else Tally()
+        merged = reduce(self._tally, Tally.absorb)
+        self._tally = merged or Tally()
         with together():
             if self._checkpoint is not None and self._tally.count:
                 self._checkpoint.save(self._tally)

@@ -46,3 +46,29 @@ assert (shared(7) == 7).all() and len(parallel._shared_windows) == 1
 def test_an_interrupted_study_does_not_close_the_prompt(mpirun):
     code = "from spdefenics import Interrupted\nraise Interrupted('Stopped.')"
     assert mpirun(0, "-i", "-c", code).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "leave(); spde.Domain",  # the others are about to start PETSc
+        "import dolfinx; leave(); time.sleep(3); meet()",  # they come after it has stopped waiting
+        "spde.Domain; meet(); leave(); meet()",  # PETSc's end comes before ours in `atexit`
+    ],
+)
+def test_an_exit_ends_the_job_wherever_petsc_is(code, mpirun):
+    leave = "import time, spdefenics as spde\nleave = lambda: WORLD.rank and sys.exit('no data')\n"
+    done = mpirun(2, "-c", START + leave + code, timeout=200)
+    assert done.returncode != 0 and done.stderr.count("Rank 1 has exited") == 1
+
+
+def test_objects_are_merged_in_rank_order_and_sent_in_pieces(mpirun):
+    code = """
+import numpy as np
+from mpi4py.util import pkl5
+pkl5._bigmpi.blocksize = 64  # in place of 1 GB
+merged = reduce(np.full(1000, WORLD.rank), lambda a, b: np.concatenate([a, b]))
+assert (merged == np.repeat([0, 1, 2], 1000)).all() if IS_ROOT else merged is None
+"""
+    done = mpirun(3, "-c", START + code)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,42 @@
+"""An uncaught exception or an early exit on one rank ends the job, which would otherwise hang."""
+
+import sys
+import threading
+import time
+from types import TracebackType
+
+from spdefenics.runtime.errors import Interrupted
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, abort, meet, take_leave
+from spdefenics.runtime.signals import honour_nohup
+
+
+def end_all_ranks_on_failure() -> None:
+    """Install the hooks, for the rest of the process's life."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        reporting = getattr(error, "reporting_rank", 0 if WORLD.size == 1 else None)
+        if reporting is None:
+            if not IS_ROOT:
+                time.sleep(2)  # if rank 0 failed too, its message is the only one
+            report(kind, error, trace)
+            abort(getattr(error, "exit_code", 130 if kind is KeyboardInterrupt else 1))
+        at_prompt = hasattr(sys, "ps1") or sys.flags.interactive
+        if isinstance(error, Interrupted) and not at_prompt:
+            if reporting == WORLD.rank:
+                print(error, file=sys.stderr)
+            sys.exit(error.exit_code)
+        if reporting == WORLD.rank:
+            report(kind, error, trace)
+
+    sys.excepthook = hook
+    honour_nohup()
+    if WORLD.size > 1:
+        # This runs before all that `atexit` holds, where PETSc's own end waits for every rank.
+        threading._register_atexit(take_leave)  # type: ignore[attr-defined]
+
+
+def meet_before_petsc_starts() -> None:
+    """Collective the first time. PETSc's start would wait for ever for a rank that has exited."""
+    if "petsc4py.PETSc" not in sys.modules:
+        meet()
