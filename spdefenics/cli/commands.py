@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spdefenics.cli.console import interruptible, say, stdout_kept_clean, tell
+from spdefenics.cli.console import interruptible, say, stdout_kept_clean, tell, tell_warning
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root
 from spdefenics.runtime.version import __version__
@@ -28,7 +28,10 @@ File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.")]
 Out = Annotated[
     Path | None,
     typer.Option(
-        "--out", metavar="DIR", help="The output folder; results/<file's stem> if left out."
+        "--out",
+        metavar="DIR",
+        help="The output folder. By default results/STEM, after the file; or results/STEM/COMMAND "
+        "if another command's work is there.",
     ),
 ]
 Changes = Annotated[
@@ -39,6 +42,9 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Start afresh, removing the folder's earlier results.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
+NoPictures = Annotated[
+    bool, typer.Option("--no-pictures", help="Skip the pictures; plot draws them later.")
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -85,7 +91,7 @@ def check(file: File, changes: Changes = None, as_json: Json = False) -> None:
 
     with stdout_kept_clean():
         report = check(stated.problem, **stated.for_check())
-    say(_json(report.summary()) if as_json else str(report))
+    _show(report, as_json)
 
 
 def _add_command(name: str, purpose: str) -> None:
@@ -96,17 +102,21 @@ def _add_command(name: str, purpose: str) -> None:
         changes: Changes = None,
         overwrite: Overwrite = False,
         as_json: Json = False,
+        no_pictures: NoPictures = False,
     ) -> None:
         stated, study = _read(file, changes), find_study(name)
         arguments = stated.arguments(name)
-        folder = out or Path("results", stated.path.stem)
+        folder = out or on_root(lambda: _default_folder(file, name, overwrite))
         with stdout_kept_clean():
             result = study.run(stated.problem, out=folder, overwrite=overwrite, **arguments)
 
         def report() -> None:
-            say(_json(result.summary()) if as_json else result.table())
-            result.save_pictures(folder)
-            tell(f"Results and pictures are in {folder}")
+            _show(result, as_json)
+            if not result._is_saved_in(folder):  # a warning has said why
+                return
+            if not no_pictures:
+                result.save_pictures(folder)
+            tell(f"Results {'' if no_pictures else 'and pictures '}are in {folder}")
 
         on_root(report)
         if not getattr(result, "converged", True):
@@ -139,5 +149,26 @@ def _read(file: Path, changes: list[str] | None) -> "ProblemFile":
     return read_problem_file(file, changes or ())
 
 
-def _json(summary: dict[str, Any]) -> str:
-    return json.dumps(summary, indent=2, allow_nan=False)
+def _default_folder(file: Path, study: str, overwrite: bool) -> Path:
+    """Return results/STEM, or results/STEM/STUDY if another command has taken that."""
+    from spdefenics.results.folder import stored_study
+
+    shared = Path("results", file.stem)
+    if stored_study(shared / study) or (
+        not overwrite and stored_study(shared) not in (None, study)
+    ):
+        return shared / study
+    return shared
+
+
+def _show(report: Any, as_json: bool) -> None:
+    """Print a result or a check. Its warnings go to stderr, most of them long before this."""
+    summary = report.summary()
+    for warning in summary["warnings"]:
+        tell_warning(warning)
+    if as_json:
+        say(json.dumps(summary, indent=2, allow_nan=False))
+        return
+    say(report.table(warnings=False))
+    if count := len(summary["warnings"]):
+        say(f"\nWarnings: {count}, printed above on stderr and listed in the JSON.")

@@ -1,6 +1,7 @@
 """What the command prints: plain text, once whatever the rank count, and no traceback."""
 
 import ctypes
+import functools
 import io
 import os
 import sys
@@ -21,6 +22,12 @@ def say(text: str) -> None:
 def tell(text: str) -> None:
     """Print a message beside the result."""
     _write(sys.stderr, text)
+
+
+@functools.cache
+def tell_warning(text: str) -> None:
+    """Print a warning, unless it has been printed."""
+    tell(f"warning: {text}")
 
 
 @contextmanager
@@ -68,14 +75,12 @@ def interruptible() -> Iterator[None]:
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
     show_others = warnings.showwarning
-    shown = set()
 
     def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        if not issubclass(category, StudyWarning):
+        if issubclass(category, StudyWarning):
+            tell_warning(str(message))
+        else:
             show_others(message, category, *where, **more)
-        elif str(message) not in shown:
-            shown.add(str(message))
-            tell(f"warning: {message}")
 
     with warnings.catch_warnings(action="always", category=StudyWarning):
         warnings.showwarning = show

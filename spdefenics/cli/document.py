@@ -1,12 +1,14 @@
 """Reads TOML as people type and save it, and applies the command line's changes."""
 
-import codecs
 import json
+import math
 import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import charset_normalizer
 
 from spdefenics.model import values
 from spdefenics.model.expressions.reader import tidy
@@ -15,7 +17,7 @@ from spdefenics.runtime.errors import InputError
 MAX_BYTES = 1_000_000
 
 _NAMES_KEEP_CASE = ("parameters", "observe")
-_STRING = r""""{3}(?:\\.|[^\\])*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'"""
+_STRING = r""""{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*+"?|'[^'\n]*+'"""
 _TOKEN = re.compile(
     rf"""(?P<kept>{_STRING}|\#[^\n]*)
     | ^[^\S\n]*+(?P<key>[\w.-]++)[^\S\n]*+=[^\S\n]*+(?P<bare>[^\n"'“”„‘’\[{{\#][^\n"'\#]*+)(?=\#|$)
@@ -25,7 +27,8 @@ _TOKEN = re.compile(
     | (?P<word>[\w-]++) | (?P<sign>[^\x00-\x7f])""",
     re.VERBOSE | re.MULTILINE | re.DOTALL,
 )
-_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+')[ \t]*+){32}""")
+_STRING_OR_COMMENT = re.compile(rf"{_STRING}|#[^\n]*", re.DOTALL)
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"")[ \t]*+){32}""")  # once strings are emptied
 
 
 def read_document(path: Path) -> dict[str, Any]:
@@ -45,9 +48,9 @@ def read_document(path: Path) -> dict[str, Any]:
             f"{path} is larger than a problem file may be ({MAX_BYTES:,} bytes). Give large data "
             "through the Python interface."
         )
-    text = re.sub(r"\r\n?", "\n", _decoded(content)).removesuffix("\x1a")
-    if "\0" in text:
+    if (text := _decoded(content)) is None or "\0" in text:
         raise InputError(f"{path} is not text. Give a problem file in TOML, saved as UTF-8.")
+    text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
     try:
         return _parse(text)
     except ValueError as error:
@@ -76,26 +79,28 @@ def apply_change(document: dict[str, Any], change: str) -> list[str]:
     return path
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode().lstrip("\ufeff")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")  # what Windows calls ANSI
+def _decoded(content: bytes) -> str | None:
+    readings = charset_normalizer.from_bytes(
+        content, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=math.inf
+    )
+    # Windows' code page comes last: by its looks alone, UTF-8 with ∂ or − can pass for it.
+    best = min(readings, key=lambda reading: reading.encoding == "cp1252", default=None)
+    return None if best is None else str(best).lstrip("\ufeff")
 
 
 def _parse(text: str) -> dict[str, Any]:
     """Parse TOML, mended only if it is not valid as it is."""
-    too_deep = ValueError("Its lists or tables are nested too deeply")
-    if _DEEP_KEY.search(text):  # tomllib's time and memory grow as the square of a key's length
-        raise too_deep
-    try:
-        with suppress(tomllib.TOMLDecodeError):
+    with suppress(ValueError):
+        return _loads(text)
+    return _loads(_TOKEN.sub(_mended, text))
+
+
+def _loads(text: str) -> dict[str, Any]:
+    with suppress(RecursionError):
+        # tomllib's time and memory grow as the square of a key's length.
+        if not _DEEP_KEY.search(_STRING_OR_COMMENT.sub('""', text)):
             return tomllib.loads(text)
-        return tomllib.loads(_TOKEN.sub(_mended, text))
-    except RecursionError:
-        raise too_deep from None
+    raise ValueError("Its lists or tables are nested too deeply")
 
 
 def _mended(token: re.Match[str]) -> str:
@@ -104,7 +109,7 @@ def _mended(token: re.Match[str]) -> str:
     if kind == "bare":  # quoted, it reaches a reader that takes it or names the fault
         key, value = _TOKEN.sub(_mended, token["key"]), found.strip()
         with suppress(ValueError):
-            tomllib.loads(f"value = {value}")
+            _loads(f"value = {value}")
             return f"{key} = {value} "
         return f"{key} = {_quoted(value)} "
     if kind in ("curly", "single") or (kind == "word" and not found.isascii()):

@@ -6,7 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result, text_file
-from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
+from spdefenics.results.tables import (
+    Cell,
+    Measured,
+    Table,
+    counted,
+    rate_interval,
+    rate_measured,
+    write_csv,
+)
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 
@@ -51,11 +59,11 @@ class Convergence(Result):
             rows.append([int(count), found["size"][level]])
             for own in measures:
                 value, stderr, rate, rate_stderr = (own[key][level] for key in _BY_LEVEL)
-                rows[-1] += [Measured(value, stderr), Measured(rate, rate_stderr)]
+                rows[-1] += [Measured(value, stderr), rate_measured(rate, rate_stderr)]
         theorem = math.nan if found["theorem_rate"] is None else float(found["theorem_rate"])
         footer: dict[str, list[Cell]] = {
-            "least squares": [Measured(own["rate"], own["rate_stderr"]) for own in measures],
-            "95% interval": [_interval(*own["rate_interval"]) for own in measures],
+            "least squares": [rate_measured(own["rate"], own["rate_stderr"]) for own in measures],
+            "95% interval": [rate_interval(*own["rate_interval"]) or math.nan for own in measures],
             "theorem": [theorem, theorem],
         }
         rows += [
@@ -142,7 +150,3 @@ def plot_convergence(studies: Mapping[str, Convergence], file: Location | None =
         raise InputError('plot_convergence takes results of converge by label: {"r = 1": study}.')
     datasets = {str(label): study.data for label, study in studies.items()}
     return canvas.written(rates.draw_rates(datasets), file)
-
-
-def _interval(low: float, high: float) -> Cell:
-    return f"{low:.2f} to {high:.2f}" if math.isfinite(high - low) else math.nan

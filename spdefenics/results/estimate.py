@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
+import xarray as xr
 from dolfinx import fem
 
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph
 from spdefenics.results.result import Drawings, Result, text_file
+from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Cell, Measured, Table, counted, printable, write_csv
 from spdefenics.runtime.files import Writer
 
@@ -107,6 +109,15 @@ class Estimate(Result):
             return f"{record['tolerance']:.3g}, met: {found}"
         cause = f" (stopped by {record['stopped_by']})" if record.get("stopped_by") else ""
         return f"{_number(record['tolerance']):.3g}, NOT met{cause}: {found}"
+
+    def _advantage_of(self, other: xr.Dataset) -> str | None:
+        theirs, ours = record_of(other), math.hypot(self.stderr, self.bias)
+        error = math.hypot(_number(theirs["stderr"]), _number(theirs["bias"]))
+        if theirs["quantity"] == self._record["quantity"] and ours < error:
+            return None
+        if (levels := other.sizes["level"]) > self.data.sizes["level"]:
+            return f"{levels} levels against {self.data.sizes['level']}"
+        return super()._advantage_of(other)
 
     def _gist(self) -> str:
         state = "" if self.converged else ", not converged"

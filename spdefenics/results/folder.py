@@ -4,12 +4,10 @@ Nothing else knows where things lie in the folder, or decides what may be replac
 """
 
 import errno
-import fcntl
 import os
 import tempfile
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -32,6 +30,10 @@ CHECKPOINT = "checkpoint"
 _HEADER = f"{CHECKPOINT}/{checkpoint.HEADER}"
 _SAVE_LOCK = ".spdefenics-save.lock"
 _RUN_LOCK = f"{CHECKPOINT}/.spdefenics-run.lock"
+
+
+class BetterResultError(InputError):
+    """Saving a result would have replaced a better one."""
 
 
 def read(folder_or_file: Location) -> xr.Dataset:
@@ -63,6 +65,14 @@ def stored_identity(folder: Location) -> str | None:
     return record["identity"] if (record := stored_record(folder)) else None
 
 
+def stored_study(folder: Path) -> str | None:
+    """Return the name of the study whose result or checkpoint the folder holds."""
+    with suppress(InputError), netcdf.opened(folder / RESULT) as data:
+        return str(data.attrs["study"])
+    arrays = checkpoint.read(folder / _HEADER)
+    return str(arrays["study"]) if arrays and checkpoint.sample_files(folder / CHECKPOINT) else None
+
+
 def read_header(folder: Path) -> Header | None:
     """Return the header of a folder's checkpoint, if it is there and whole."""
     arrays = checkpoint.read(folder / _HEADER)
@@ -82,9 +92,17 @@ def check_free(folder: Location) -> None:
 
 
 def save(
-    folder: Location, data: xr.Dataset, others: Mapping[str, Writer], *, overwrite: bool
+    folder: Location,
+    data: xr.Dataset,
+    others: Mapping[str, Writer],
+    *,
+    overwrite: bool,
+    advantage: Callable[[xr.Dataset], str | None],
 ) -> None:
-    """Replace the folder's result by `data` and the files derived from it. Not collective."""
+    """Replace the folder's result by `data` and the files derived from it. Not collective.
+
+    `advantage` says what a stored result of the same study has that `data` lacks, if anything.
+    """
     record = record_of(data)
     writers = {RESULT: lambda path: netcdf.write(data, path), **others}
     with _held(folder) as folder:
@@ -94,6 +112,7 @@ def save(
             return
         if not overwrite:
             _refuse_other_result(folder, record["identity"])
+            _refuse_better_result(folder, advantage)
         manifest.write_together(folder, writers)
         kept = set(writers)
         if manifest.drawn == record["token"]:
@@ -125,7 +144,10 @@ def _held(location: Location) -> Iterator[Path]:
     folder = Path(location).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with files.locked(folder / _SAVE_LOCK):
+        with files.locked(folder / _SAVE_LOCK) as alone:
+            for place in (folder, folder / FRAMES) if alone else ():
+                for abandoned in place.glob(f"{DRAFT_PREFIX}*"):
+                    abandoned.unlink(missing_ok=True)
             yield folder
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
@@ -139,6 +161,18 @@ def _refuse_other_result(folder: Path, identity: str) -> None:
         raise InputError(
             f"{folder} holds the result of a different study. Choose another folder, or replace "
             "that result with --overwrite (in Python, save with overwrite=True)."
+        )
+
+
+def _refuse_better_result(folder: Path, advantage: Callable[[xr.Dataset], str | None]) -> None:
+    better = None
+    with suppress(InputError), netcdf.opened(folder / RESULT) as stored:  # none, or damaged
+        better = advantage(stored)
+    if better:
+        raise BetterResultError(
+            f"{folder} holds a better result of this study, with {better}, so this one was not "
+            "saved. Choose another folder, or replace that result with --overwrite (in Python, "
+            "overwrite=True)."
         )
 
 
@@ -182,31 +216,23 @@ class Hold:
                 path.mkdir(parents=True, exist_ok=True)
             check_free(path)
             self._checkpoints.mkdir(exist_ok=True)
-            self._lock = os.open(path / _RUN_LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        self._held = ExitStack()
         try:
-            self._acquire()
+            # The ranks of a killed job take a moment to go.
+            self._held.enter_context(files.locked(path / _RUN_LOCK, patience=1))
+        except TimeoutError:
+            raise InputError(
+                f"Another run is using {path}. Wait for it, or choose another folder."
+            ) from None
+        try:
             self.earlier = None if overwrite else self._same_study()
         except BaseException:
             self.release()
             raise
 
-    def _acquire(self) -> None:
-        for _ in range(20):  # the ranks of a killed job take a moment to go
-            try:
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                time.sleep(0.05)
-                continue
-            except OSError:
-                pass  # a file system without locks
-            return
-        raise InputError(
-            f"Another run is using {self._path}. Wait for it, or choose another folder."
-        )
-
     def release(self) -> None:
         """Let another run in."""
-        os.close(self._lock)
+        self._held.close()
 
     def _same_study(self) -> Header | None:
         """Refuse another study's work. A header with no samples beside it is no work."""

@@ -72,9 +72,6 @@ class Manifest:
         """Replace no file until all are drafted, so that a failure leaves the earlier result."""
         assert all(map(RESERVED.fullmatch, writers)), f"RESERVED lacks one of {list(writers)}"
         self.refuse_foreign(folder, writers)
-        for place in (folder, folder / FRAMES):
-            for abandoned in place.glob(f"{files.DRAFT_PREFIX}*"):
-                abandoned.unlink(missing_ok=True)
         # Names are claimed first, so that files which a killed process leaves are still ours.
         self.files = sorted({*self.files, *writers})
         self.write(folder)

@@ -58,10 +58,10 @@ class Result(ABC):
         study = {"study": self.data.attrs["study"]}
         return schema.strict_json(study | record | self._findings() | {"versions": versions})
 
-    def table(self) -> str:
+    def table(self, *, warnings: bool = True) -> str:
         """Return the report as plain text. Each ± is one standard error."""
-        warnings = "\n".join(paragraph(f"Warning: {warning}") for warning in self.warnings)
-        return "\n\n".join(filter(None, [*self._sections(), warnings]))
+        notes = [paragraph(f"Warning: {warning}") for warning in self.warnings if warnings]
+        return "\n\n".join(filter(None, [*self._sections(), "\n".join(notes)]))
 
     def plot(self, file: Location | None = None) -> "Figure":
         """Return the main picture. Given a file, rank 0 also writes it, in its suffix's format."""
@@ -72,12 +72,13 @@ class Result(ABC):
     def save(self, folder: Location, *, overwrite: bool = False) -> None:
         """Write the result, its tables and its ParaView files; `load` gives it back.
 
-        Any rank may call this, or all. A folder that holds a different study's result is refused
-        unless `overwrite` is set. Files that spdefenics did not write are never touched.
+        Any rank may call this, or all. A folder that holds a different study's result, or a
+        better one of this study, is refused unless `overwrite` is set. Files that spdefenics did
+        not write are never touched.
         """
         summary = text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
         writers = {"summary.json": summary, **self._files()}
-        storage.save(folder, self.data, writers, overwrite=overwrite)
+        storage.save(folder, self.data, writers, overwrite=overwrite, advantage=self._advantage_of)
 
     def save_pictures(self, folder: Location) -> list[Path]:
         """Write every picture as a PNG file, on rank 0, and return the files' paths."""
@@ -124,6 +125,15 @@ class Result(ABC):
                 f'standard error are in summary()["observables"][{name!r}].'
             )
         return self._named("unknown", names[0] if name is None else name)
+
+    def _is_saved_in(self, folder: Location) -> bool:
+        stored = storage.stored_record(folder)
+        return stored is not None and stored["token"] == self._record["token"]
+
+    def _advantage_of(self, other: xr.Dataset) -> str | None:
+        """Say what another result of the same study has that this one lacks, if anything."""
+        theirs, ours = schema.record_of(other)["samples"], self._record["samples"]
+        return f"{theirs:,} samples against {ours:,}" if theirs > ours else None
 
     @abstractmethod
     def _gist(self) -> str:

@@ -33,6 +33,7 @@ class Measured:
 
     value: float
     stderr: float
+    decimals: int | None = None  # at most these; the error is then rounded up
 
     def __str__(self) -> str:
         value, error = float(self.value), float(self.stderr)
@@ -42,6 +43,9 @@ class Measured:
             return f"{value:.4g} ± ?"
         if error <= 1e-12 * abs(value):  # exact, but for rounding
             return f"{value:.6g} ± 0"
+        if self.decimals is not None and error < 10 ** (1 - self.decimals):
+            error = math.ceil(round(error * 10**self.decimals, 9)) or 1
+            return f"{value:z.{self.decimals}f} ± {error / 10**self.decimals:.{self.decimals}f}"
         power = math.floor(math.log10(max(abs(value), error)))
         last = int(f"{error:.1e}".split("e")[1]) - 1
         if power >= -3 and power <= 5 and last <= 0:
@@ -72,6 +76,21 @@ class Table:
         header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+
+
+def rate_measured(rate: float, stderr: float) -> Measured:
+    """Return a rate of convergence, in which a fourth decimal would mean nothing."""
+    return Measured(rate, stderr, decimals=3)
+
+
+def rate_interval(low: float, high: float) -> str:
+    """Return a rate's interval with its ends rounded outwards, or "" if it has no width."""
+    if not 0 < high - low < math.inf:
+        return ""
+    digits = 2 if high - low >= 0.05 else 3
+    scale = 10**digits
+    low, high = math.floor(round(low * scale, 9)), math.ceil(round(high * scale, 9))
+    return f"{low / scale:.{digits}f} to {high / scale:.{digits}f}"
 
 
 def printable(text: str) -> str:

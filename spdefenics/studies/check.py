@@ -34,15 +34,15 @@ class Report:
         noise = self._record["noise"] or {"modes": 0, "eigenvalues": []}
         return dict(strict_json(self._record | {"study": "check", "noise": noise}))
 
-    def table(self) -> str:
+    def table(self, *, warnings: bool = True) -> str:
         """Return the findings as plain text."""
         record, memory = self._record, self._record["memory_gb"]
         facts = stepping(record) | {
             "memory": f"about {memory['needed']:.2g} GB a rank, of {memory['available']:.3g} GB"
         }
         facts |= record["parts"]
-        warnings = [paragraph(f"Warning: {warning}") for warning in record["warnings"]]
-        return "\n\n".join([heading("The problem is valid", record, facts), *warnings])
+        notes = [paragraph(f"Warning: {each}") for each in record["warnings"] if warnings]
+        return "\n\n".join([heading("The problem is valid", record, facts), *notes])
 
     def __str__(self) -> str:
         return self.table() if IS_ROOT else ""

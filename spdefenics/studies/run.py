@@ -9,7 +9,7 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
-from spdefenics.results.folder import CHECKPOINT, Hold, require_writable
+from spdefenics.results.folder import CHECKPOINT, BetterResultError, Hold, require_writable
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, extended
 from spdefenics.results.result import Result
@@ -106,11 +106,15 @@ class Run:
         return Sampler(make_job, plan.widths, checkpoint, resume=not self._discarding)
 
     def finish[R: Result](self, make: Callable[[], R]) -> R:
-        """Make the result on every rank, and save it."""
+        """Make the result on every rank, and save it unless the folder holds a better one."""
         with together():
             result = make()
-            if self.out is not None and IS_ROOT:
-                result.save(self.out)
+        try:
+            on_root(lambda: self.out and result.save(self.out))
+        except BetterResultError as refusal:
+            self.setup.warn(str(refusal))
+            with together():
+                result = make()  # with that warning
         return result
 
 

@@ -156,9 +156,44 @@ def test_an_estimate_that_stops_short_prints_its_result_and_fails(start):
 
 def test_a_warning_is_one_plain_line(start):
     white = ["--set", 'domain={shape="square", cells=4}', "--set", "noise.r=0"]
-    _, err = finish(start("simulate", "noisy.toml", *white, ranks=2), 0)
+    out, err = finish(start("simulate", "noisy.toml", "--no-pictures", *white, ranks=2), 0)
     warnings = [line for line in err.splitlines() if line.startswith("warning: ")]
     assert warnings and len(set(warnings)) == len(warnings) and "StudyWarning" not in err
+    assert warnings[0][9:40] not in out and f"Warnings: {len(warnings)}," in out
+
+
+def test_two_commands_on_one_file_keep_both_results(start, tmp_path):
+    def run(command, *more):
+        return finish(start(command, "noisy.toml", "--no-pictures", *more), 0)[1]
+
+    def study_in(folder):
+        return strict((tmp_path / folder / "summary.json").read_text())["study"]
+
+    run("estimate")
+    assert "results/noisy/simulate" in run("simulate")
+    run("simulate", "--overwrite")
+    assert (study_in("results/noisy"), study_in("results/noisy/simulate")) == (
+        "estimate",
+        "simulate",
+    )
+    assert not list(tmp_path.rglob("*.png"))
+
+
+@pytest.mark.parametrize("nohup", [True, False])
+def test_a_hang_up_is_ignored_under_nohup_and_else_saves(nohup, start, launch, tmp_path):
+    code = f"""
+import os, signal, sys
+signal.signal(signal.SIGHUP, signal.{"SIG_IGN" if nohup else "SIG_DFL"})
+from spdefenics.cli.main import main
+from spdefenics.stepping.paths import Paths
+advance = Paths.advance
+Paths.advance = lambda *call: (os.kill(os.getpid(), signal.SIGHUP), advance(*call))
+main()
+"""
+    process = launch(0, "-c", code, "simulate", "decay.toml", "--json", "--no-pictures")
+    out, err = finish(process, 0 if nohup else 129)
+    assert "UCX" not in out + err
+    assert strict(out)["samples"] == 1 if nohup else "SIGHUP. The work is saved" in err
 
 
 def test_a_failed_computation_exits_with_one(start):

@@ -37,3 +37,25 @@ def test_files_hold_every_number(convergence, tmp_path):
     latex = (tmp_path / "convergence.tex").read_text()
     assert latex.isascii()
     assert latex.count(r"$0.1875 \pm 0.0075$") == 2
+
+
+def test_a_sharp_rate_has_three_decimals_and_an_interval_that_holds_it(convergence, tmp_path):
+    sharp = {"rate": 2.04468, "rate_stderr": 0.00017, "rate_low": 2.04432, "rate_high": 2.04504}
+    result = convergence(["space"])
+    for key, value in sharp.items():
+        result.data[f"space_{key}"][:] = value
+    result.save(tmp_path)
+    latex = (tmp_path / "convergence.tex").read_text()
+    assert r"$2.045 \pm 0.001$" in latex and "2.044 to 2.046" in latex
+
+
+def test_the_history_has_no_labels_that_overprint(convergence):
+    figure = convergence()._drawings()["history.png"]()
+    figure.canvas.draw()
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        ticks = [
+            t for t in axes.get_xticklabels(which="both") if low <= t.get_position()[0] <= high
+        ]
+        boxes = [tick.get_window_extent() for tick in ticks if tick.get_text()]
+        assert len(boxes) >= 2 and all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -141,8 +141,8 @@ def test_another_study_needs_overwrite_and_leaves_nothing_stale(simulation, conv
 def test_a_result_file_copied_alone_is_still_ours(simulation, tmp_path):
     simulation().save(tmp_path / "a")
     shutil.copy(tmp_path / "a" / "result.nc", tmp_path)
-    simulation(samples=50).save(tmp_path)
-    assert storage.read(tmp_path).sizes["sample"] == 50
+    simulation(samples=150).save(tmp_path)
+    assert storage.read(tmp_path).sizes["sample"] == 150
 
 
 def test_an_edited_or_damaged_manifest_deletes_nothing(simulation, tmp_path):

@@ -9,6 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from spdefenics.results.pictures.canvas import (
     COLOURS,
@@ -21,6 +22,7 @@ from spdefenics.results.pictures.canvas import (
     styled,
 )
 from spdefenics.results.schema import record_of
+from spdefenics.results.tables import rate_interval
 
 _SYMBOLS = {"space": "h", "time": "k"}
 _SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
@@ -76,6 +78,7 @@ def draw_history(data: xr.Dataset) -> Figure:
             ax.plot(times, error, ".-" if len(shown) <= 16 else "-", color=colour, label=label)
             ax.fill_between(times, error - reach, error + reach, fc=colour, alpha=0.22)
         _log_log(ax)
+        _mark_times(ax)
         ax.set(xlabel="$t_n$", ylabel="$" + _NORM, title=f"levels in {axis}")
         ax.legend(loc="best")
     figure.suptitle("Error against time, with 95% intervals")
@@ -92,7 +95,8 @@ def _errors(
         size, value, Z_95 * own[f"{axis}_stderr"].values, color=colour, marker=marker
     )
     rate, low, high = (float(own[f"{axis}_{key}"]) for key in ("rate", "rate_low", "rate_high"))
-    fit = f"rate {rate:.2f}" + (f" ({low:.2f} to {high:.2f})" if np.isfinite(high - low) else "")
+    interval = rate_interval(low, high)
+    fit = f"rate {rate:.{3 if high - low < 0.05 else 2}f}" + (f" ({interval})" if interval else "")
     text = ": ".join(filter(None, [label, fit if np.isfinite(rate) else ""])) or "measured"
     slope = (record_of(own)["noise"] or {}).get(f"{axis}_rate")
     if slope is None or np.isfinite(value).sum() < 2:
@@ -107,6 +111,15 @@ def _log_log(axes: Axes) -> None:
     if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
         axes.set_xscale("log")
     axes.grid()
+
+
+def _mark_times(axes: Axes) -> None:
+    """Label a short logarithmic axis at 1, 2 and 5: matplotlib's own labels overprint there."""
+    low, high = axes.get_xlim()
+    if axes.get_xscale() == "log" and high < 100 * low:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _mark_sizes(axes: Axes) -> None:

@@ -5,24 +5,40 @@ import math
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spdefenics.results import statistics
-from spdefenics.results.pictures.canvas import COLOURS, INK, Z_95, literal, panels, styled
+from spdefenics.results.pictures.canvas import (
+    COLOURS,
+    INK,
+    Z_95,
+    literal,
+    ordered_colours,
+    panels,
+    styled,
+)
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.tables import counted
 
 _MOST_BAND_POINTS = 2000
+_MOST_OVERVIEW_POINTS = 100
+_MOST_IN_DETAIL = 8  # each takes a third of a second to draw
 
 
 @styled
 def draw_observables(data: xr.Dataset) -> Figure:
-    """Draw two panels for each observable."""
+    """Draw two panels for each observable; of many, for the first few, below an overview."""
     names, record = labels(data, "observable"), record_of(data)
-    abreast = math.ceil(math.sqrt(len(names) / 4))
-    figure, axes = panels(math.ceil(len(names) / abreast), 2 * abreast, 4.2, 2.5)
+    crowded = len(names) > _MOST_IN_DETAIL
+    count = min(len(names), _MOST_IN_DETAIL)
+    abreast = math.ceil(math.sqrt(count / 4))
+    figure, axes = panels(math.ceil(count / abreast), 2 * abreast, 4.2, 2.5)
     pairs = axes.reshape(-1, 2)
+    if crowded:
+        _overview(*pairs[0], data)
+        pairs, names = pairs[1:], names[: count - 1]
     for (left, right), name in zip(pairs, names, strict=False):
         own = data.sel(observable=name)
         (_passed if own["is_passage"] else _series)(left, own, literal(name))
@@ -30,8 +46,25 @@ def draw_observables(data: xr.Dataset) -> Figure:
     for spare in pairs[len(names) :].ravel():
         spare.remove()
     partial = " (partial run)" if record["partial"] else ""
-    figure.suptitle(f"{counted(record['samples'], 'sample')}{partial}, with 95% intervals")
+    rest = f"; the first {len(names)} observables in detail" if crowded else ""
+    figure.suptitle(f"{counted(record['samples'], 'sample')}{partial}, with 95% intervals{rest}")
     return figure
+
+
+def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
+    """Draw all the means over time, and at T, in the order of the table."""
+    times, means = data["time"].values, data["observable_mean"].values
+    thin = np.unique(np.linspace(0, len(times) - 1, _MOST_OVERVIEW_POINTS).round().astype(int))
+    lines = np.stack(np.broadcast_arrays(times[thin], means[:, thin]), axis=-1)
+    colours = ordered_colours(len(means))
+    left.add_collection(LineCollection(list(lines), colors=colours, linewidths=0.6))
+    left.autoscale()
+    left.set(title=f"all {len(means):,} means", xlabel="$t$", xmargin=0)
+    number, reach = 1 + np.arange(len(means)), Z_95 * data["observable_stderr"].values[:, -1]
+    right.vlines(number, means[:, -1] - reach, means[:, -1] + reach, colors=colours, lw=0.6)
+    right.scatter(number, means[:, -1], s=6, c=colours)
+    right.set(title=f"all means at $t$ = {times[-1]:g}", xlabel="observable, in order")
+    right.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
 def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
