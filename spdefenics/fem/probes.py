@@ -35,7 +35,9 @@ def measure_of(
     degree, domain = space.quadrature_degree + int(extra), space.domain
     if boundary is not None:
         return space.ds(domain.boundary(boundary), degree)
-    return space.dx(None if region is None else domain.region(region), degree)
+    # A lumped run conserves and bounds the nodal sums, so those are what it must report.
+    at_nodes = space.lumped and "grad" not in integrand.uses
+    return space.dx(None if region is None else domain.region(region), None if at_nodes else degree)
 
 
 def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral]) -> list[Operation]:

@@ -44,9 +44,8 @@ class Custom(Observable):
         return measure
 
     def weak_order(self, beta: float, degree: int) -> float:
-        """Unless it says otherwise, assume the least that any built-in kind has."""
         if not hasattr(self._own, "weak_order"):
-            return min(beta, 1.0)
+            return super().weak_order(beta, degree)
         return values.number(f"{self._key}.weak_order", self._own.weak_order(beta, degree))
 
     @property

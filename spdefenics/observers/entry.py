@@ -68,6 +68,22 @@ class Entry:
         """Read an option that is false if left out."""
         return values.flag(f"{self.key}.{option}", self.options.get(option, False))
 
+    def after(self) -> float | None:
+        """Read the time from which to average."""
+        if "after" not in self.options:
+            return None
+        key, T = f"{self.key}.after", self.problem.T
+        if (
+            not 0
+            <= (time := values.number(key, self.options["after"], self.problem.parameters))
+            < T
+        ):
+            raise InputError(
+                f"{key}: {time:.12g} leaves no time to average over. Give a time from 0 to below "
+                f"T = {T:.12g}, or raise equation.T."
+            )
+        return time
+
     def threshold(self) -> Threshold:
         """Read the option above or below."""
         side = one_of(self.key, self.options, "above", "below")

@@ -5,6 +5,7 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
+from spdefenics.observers.correlation import Correlation
 from spdefenics.observers.custom import Custom
 from spdefenics.observers.entry import Entry, one_of
 from spdefenics.observers.exceedance import Exceedance
@@ -13,12 +14,23 @@ from spdefenics.observers.integral import Integral
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.passage import FirstPassage
 from spdefenics.observers.point import PointValue
+from spdefenics.observers.spectrum import Spectrum
+from spdefenics.observers.time_average import TimeAverage
 from spdefenics.runtime.errors import InputError
 
-KINDS: list[type[Observable]] = [Integral, PointValue, Extremum, FirstPassage, Exceedance]
+KINDS: list[type[Observable]] = [
+    Integral,
+    PointValue,
+    Extremum,
+    FirstPassage,
+    Exceedance,
+    TimeAverage,
+    Spectrum,
+    Correlation,
+]
 
-_BY_KEY = {key: kind for kind in KINDS for key in kind.options}
-_KEYS = {word: None for key, kind in _BY_KEY.items() for word in (key, *kind.options[key])}
+BY_KEY = {key: kind for kind in KINDS for key in kind.options}
+_KEYS = {word: None for key, kind in BY_KEY.items() for word in (key, *kind.options[key])}
 
 
 def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> dict[str, Observable]:
@@ -35,7 +47,7 @@ def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> di
             key, value = f"observe.{name}", stated[name]
             if isinstance(value, Mapping):
                 entry = Entry(problem, key, *_split(key, value), stated, lookup)
-                found[name] = _BY_KEY[entry.kind].read(entry)
+                found[name] = BY_KEY[entry.kind].read(entry)
             elif hasattr(value, "bind"):
                 found[name] = Custom(key, value)
             else:
@@ -68,8 +80,8 @@ def scalar_names(observables: Mapping[str, Observable]) -> list[str]:
 def _split(key: str, stated: Mapping[str, Any]) -> tuple[str, Any, dict[str, Any]]:
     """Return an entry's kind, that key's value, and the options."""
     options = {k: v for k, v in values.table(key, stated, _KEYS).items() if v is not None}
-    kind = one_of(key, options, *_BY_KEY)
-    value, allowed = options.pop(kind), _BY_KEY[kind].options[kind]
+    kind = one_of(key, options, *BY_KEY)
+    value, allowed = options.pop(kind), BY_KEY[kind].options[kind]
     for option in options:
         if option not in allowed:
             takes = " or ".join(allowed) or "no option"

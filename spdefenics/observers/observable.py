@@ -9,6 +9,7 @@ import ufl
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.entry import Entry
+from spdefenics.observers.totals import Conclusion, Totals
 
 if TYPE_CHECKING:
     from spdefenics.observers.probe import Probe
@@ -22,13 +23,16 @@ class Observable(ABC):
 
     Attributes:
         options: By each key that names this kind in [observe], the options that go with it.
-        shape: What a sample gives: a number, or whether an event holds at each node.
+        shape: What a sample gives: a number, whether an event holds at each node, or a curve.
+            A curve's numbers come from its keepsake alone.
         is_passage: Whether it is the time of an event, and so inf until that happens.
+        is_event: Whether it is 1 or 0, so that its mean is a probability.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    shape: ClassVar[Literal["number", "map"]] = "number"
+    shape: ClassVar[Literal["number", "map", "curve"]] = "number"
     is_passage: ClassVar[bool] = False
+    is_event: ClassVar[bool] = False
 
     @classmethod
     def read(cls, entry: Entry) -> "Observable":
@@ -43,12 +47,18 @@ class Observable(ABC):
     def bind(self, probe: "Probe") -> Measure:
         """Return the function of t that measures the probe's block: [sample], or [dof, sample]."""
 
-    @abstractmethod
+    @classmethod
+    def conclude(cls, totals: Totals) -> Conclusion:
+        """Return what follows from all samples, if `bind` gave the probe a keepsake."""
+        raise NotImplementedError
+
     def weak_order(self, beta: float, degree: int) -> float:
         """Return the order in h of its mean's bias, when k shrinks like h².
 
-        β ≤ 2 is the solution's regularity, which is also the strong order.
+        β ≤ 2 is the solution's regularity, which is also the strong order. The default is the least
+        that any built-in kind has.
         """
+        return min(beta, 1.0)
 
     @property
     def jumps(self) -> Jump:

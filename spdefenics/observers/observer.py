@@ -13,6 +13,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.probe import Probe
+from spdefenics.observers.totals import Keepsake
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
@@ -79,6 +80,10 @@ class Observer:
         """Return, for each map of probabilities, whether its event holds: [dof, sample in use]."""
         self._measure_others(t)
         return [self._latest[name][:, : self._paths.count] != 0 for name in self._maps]
+
+    def keepsakes(self) -> dict[str, Keepsake]:
+        """Return, by observable, what else it wants kept of a finished block."""
+        return {name: probe.keepsake for name, probe in self._probes.items() if probe.keepsake}
 
     def require_finite(self, found: Array, name_of: Callable[[int], str], t: float) -> None:
         """Stop if found[row, sample] is not finite for a sample in use."""

@@ -10,6 +10,7 @@ from spdefenics.fem import probes
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Kind, group_name
+from spdefenics.observers.totals import Keepsake
 from spdefenics.runtime.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,16 +40,17 @@ class Probe:
         self.integrals: list[probes.Integral] = []
         self.watches: set[str] = set()
         self.every_step = False
+        self.keepsake: Keepsake | None = None
 
     @property
     def coordinates(self) -> Array:
         """The nodes' positions, [dof, axis]."""
         return _read_only(self.symbols.space.coordinates)
 
-    def state(self, *shape: int) -> Array:
+    def state(self, *shape: int, dtype: type = float) -> Array:
         """Return an array[*shape, sample] that is 0 as a path starts, and is checkpointed."""
         self.every_step = True
-        self.states.append(np.zeros((*shape, self.width)))
+        self.states.append(np.zeros((*shape, self.width), dtype))
         return self.states[-1]
 
     def current(self, name: str) -> Array:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from spdefenics.results.heading import paragraph
 from spdefenics.results.schema import labels
-from spdefenics.results.statistics import Array, Quantile, moment
+from spdefenics.results.statistics import Array, Quantile, moment, probability
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
 from spdefenics.runtime.files import Writer
 
@@ -21,7 +21,7 @@ def findings(
     data: xr.Dataset, quantile: Callable[[str, float], Quantile], record: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return, by observable, what is known of it at T."""
-    found = {}
+    found, random = {}, record.get("random", True)
     for name in labels(data, "observable"):
         own = data.sel(observable=name)
         entry: dict[str, Any] = {
@@ -30,13 +30,18 @@ def findings(
             "unsure": record.get("unsure", {}).get(name),
             "quantiles": {},
         }
-        entry["interval"] = _interval(own["observable_samples"].values, entry, record["T"])
+        samples = own["observable_samples"].values
+        entry["interval"] = _interval(samples, entry, record["T"])
         for label, q in _QUANTILES.items():
             at = quantile(name, q)
             entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
         if own["is_passage"]:
             entry["censored"] = int(np.isinf(own["observable_samples"]).sum())
             entry["mean_of"] = "min(time, T)"
+            entry["probability"] = asdict(probability(samples < math.inf, random=random))
+        if own.get("is_probability"):
+            chance = probability(samples == 1, random=random)
+            entry |= {"interval": chance.interval, "count": chance.count}
         if "budget_error" in own:
             entry["budget"] = _budget(own)
             entry["refine_first"] = _largest(entry["budget"], entry["stderr"])
@@ -58,6 +63,7 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
             ),
         ]
         for name, entry in found.items()
+        if "count" not in entry
     ]
     table = Table([f"at T = {record['T']:g}", "mean", "5%", "median", "95%"], rows)
     legend = "± is one standard error."
@@ -72,7 +78,9 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
         )
     notes = "\n".join(map(paragraph, [legend, *_notes(found, record)]))
     budgets = {name: entry for name, entry in found.items() if "budget" in entry}
-    return [table.text(), notes, _budget_table(budgets).text() if budgets else ""]
+    tables = [table, _probability_table(found, record)]
+    shown = [each.text() for each in tables if each.rows]
+    return [*shown, notes, _budget_table(budgets).text() if budgets else ""]
 
 
 def writers(data: xr.Dataset) -> dict[str, Writer]:
@@ -116,6 +124,20 @@ def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float
     if entry["stderr"] == 0:
         return entry["mean"], entry["mean"]
     return moment(np.where(np.isinf(samples), T, samples), 1).interval
+
+
+def _probability_table(found: Mapping[str, Any], record: Mapping[str, Any]) -> Table:
+    rows: list[list[Cell]] = [
+        [
+            name,
+            Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"]),
+            "{:.3g} to {:.3g}".format(*entry["interval"]),
+            entry["count"],
+        ]
+        for name, entry in found.items()
+        if "count" in entry and record["random"]
+    ]
+    return Table([f"at T = {record['T']:g}", "probability", "95% interval", "seen"], rows)
 
 
 def _budget(own: xr.Dataset) -> dict[str, dict[str, float]]:

@@ -1,6 +1,6 @@
 """The result of `simulate`."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -10,14 +10,14 @@ from dolfinx import fem
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.results import observables, paraview, statistics
+from spdefenics.results import long_run, observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.replay import replay, require_same_problem
 from spdefenics.results.result import Drawings, Result
 from spdefenics.results.statistics import Histogram, Moment, Quantile
 from spdefenics.results.tables import counted
-from spdefenics.runtime.errors import InputError, warn
+from spdefenics.runtime.errors import InputError, suggest, warn
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
 
@@ -56,9 +56,39 @@ class Simulation(Result):
         field.name = f"stderr_{self._unknown(unknown)}"
         return field
 
-    def probability(self, name: str, *, time: float | None = None) -> fem.Function:
-        """Return the share of samples in which a `probability` observable holds, at each node."""
-        return self._function("probability", "event", self._named("event", name), time)
+    def probability(self, name: str, *, time: float | None = None) -> Any:
+        """Return the share of samples in which a `probability` observable holds.
+
+        For a field that is a function, with the share at each node. For a number it is a
+        `Probability` at T, with an exact 95% interval; so it is for a first passage's happening.
+        """
+        own = self.data.sel(observable=name) if name in self._names("observable") else {}
+        if not (own.get("is_probability") or own.get("is_passage")):
+            return self._function("probability", "event", self._named("event", name), time)
+        if time is not None:
+            raise InputError(
+                f"time: {name!r} is a number, of which only T has an interval. Its series is in "
+                'data["observable_mean"].'
+            )
+        samples = self.samples(name)
+        holds = samples < np.inf if own["is_passage"] else samples == 1
+        return statistics.probability(holds, random=self._record["random"])
+
+    def time_average(self, name: str) -> long_run.TimeAverage:
+        """Return a `time_average` observable, with an error that holds for a single path too."""
+        return long_run.time_average(
+            self.data, self._among("time average", name, self._names("average"))
+        )
+
+    def spectrum(self, name: str) -> long_run.Curve:
+        """Return a `spectrum` observable: the power by wavenumber, or by eigenvalue."""
+        found = long_run.curves(self.data, "spectrum")
+        return found[self._among("spectrum", name, found)]
+
+    def correlation(self, name: str) -> long_run.Curve:
+        """Return a `correlation` observable: the covariance by distance."""
+        found = long_run.curves(self.data, "correlation")
+        return found[self._among("correlation", name, found)]
 
     def samples(self, name: str) -> Array:
         """Return an observable at T for each sample; a censored first passage is inf."""
@@ -157,6 +187,11 @@ class Simulation(Result):
         """Whether nothing is random, so that one sample is the whole distribution."""
         return self._record["noise"] is None and not self.data["variance"].values.any()
 
+    def _among(self, kind: str, name: str, names: Collection[str]) -> str:
+        if name not in names:
+            raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
+        return name
+
     def _function(self, what: str, dimension: str, name: str, time: float | None) -> fem.Function:
         field = self.data[what].sel({dimension: name}).isel(field_time=self._frame(time))
         return self._fields.function(field.values, f"{what}_{name}")
@@ -184,15 +219,17 @@ class Simulation(Result):
         )
 
     def _findings(self) -> dict[str, Any]:
+        numbers = observables.findings(self.data, self.quantile, self._record)
         return {
             "field_times": self.data["field_time"],
-            "observables": observables.findings(self.data, self.quantile, self._record),
+            "observables": long_run.with_findings(self.data, numbers),
         }
 
     def _sections(self) -> list[str]:
         record = self._record
         title = heading("Simulation", record, stepping(record))
-        return [title, *observables.sections(self._findings()["observables"], record)]
+        numbers = observables.findings(self.data, self.quantile, record)
+        return [title, *observables.sections(numbers, record), *long_run.sections(self.data)]
 
     def _files(self) -> dict[str, Writer]:
         data = self.data

@@ -43,6 +43,17 @@ class Moment:
     interval: tuple[float, float]
 
 
+@dataclass(frozen=True)
+class Probability:
+    """An event's share of `samples` samples, and Clopper and Pearson's exact 95% interval."""
+
+    value: float
+    stderr: float
+    interval: tuple[float, float]
+    count: int
+    samples: int
+
+
 @dataclass(frozen=True, eq=False)
 class Histogram:
     """Counts between `edges`, their binomial standard errors, and the samples in no bin."""
@@ -82,6 +93,18 @@ def moment(samples: Array, order: float) -> Moment:
     low, high = scale * (mean - spread * 3 * shift / (root**2 + root + 1))
     stderr = scale * spread / math.sqrt(n)
     return Moment(float(scale * mean), float(stderr), (float(low), float(high)))
+
+
+def probability(holds: NDArray[np.bool_], *, random: bool = True) -> Probability:
+    """Return the probability of an event, given whether it holds in each sample."""
+    count, n = int(holds.sum()), len(holds)
+    value = count / n if n else math.nan
+    if not random:
+        return Probability(value, 0.0, (value, value), count, n)
+    low = special.betaincinv(count, n - count + 1, _TAIL) if count else 0
+    high = special.betaincinv(count + 1, n - count, 1 - _TAIL) if count < n else 1
+    stderr = math.sqrt(value * (1 - value) / (n - 1)) if n > 1 else math.nan
+    return Probability(value, stderr, (float(low), float(high)), count, n)
 
 
 def dominant(samples: Array, order: float) -> int | None:

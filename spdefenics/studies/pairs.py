@@ -28,6 +28,7 @@ class Pair:
         self, problem: Problem, observables: Mapping[str, Observable], paths: Paths
     ) -> None:
         self.paths = paths
+        observables = {name: each for name, each in observables.items() if each.shape != "curve"}
         self._observers = [Observer(problem, observables, paths, level) for level in paths.levels]
         self._tracking = [
             (observer, stride, level.k)

@@ -49,6 +49,12 @@ def test_descriptions_follow_meaning():
     assert describe({"max": "u"}) != describe({"min": "u"})
 
 
+@pytest.mark.parametrize(("name", "shape"), [("v", "map"), ("x", "map"), ("E", "number")])
+def test_a_probability_is_of_the_problems_own_names_first(name, shape):
+    parsed = parse_observables(PROBLEM, {name: "u", "p": {"probability": name, "above": 1}})
+    assert parsed["p"].shape == shape
+
+
 @pytest.mark.parametrize(
     ("entry", "message"),
     [
@@ -65,6 +71,11 @@ def test_descriptions_follow_meaning():
         ({"probability": "u"}, ": .*above, below"),
         ({"first_passage": "e", "above": 1}, r"\.first_passage: .*an integral"),
         ({"first_passage": "other", "above": 1}, r"\.first_passage: .*not known"),
+        ({"time_average": "e"}, r"\.time_average: .*does not depend on this one"),
+        ({"probability": "e2", "above": 1}, r"\.probability: .*as a field or as an observable"),
+        ({"spectrum": "u", "after": 1}, r"\.after: .*no time"),
+        ({"correlation": "u", "after": -1}, r"\.after: .*from 0"),
+        ({"spectrum": "u", "modes": 1000}, r"\.modes: .*at most 512"),
         ("w", ": .*not known"),
     ],
 )

@@ -16,6 +16,7 @@ from spdefenics.results.schema import common
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.paths import Paths
+from spdefenics.studies.simulate import keepsakes
 
 JOB = "samples"
 _LONGEST_SERIES = 1024  # intervals; this keeps memory from growing with the steps
@@ -29,6 +30,7 @@ def layout(
     return {
         "observables": scalar_names(observables),
         "passages": [name for name, each in observables.items() if each.is_passage],
+        "probabilities": [name for name, each in observables.items() if each.is_event],
         "events": names_of(observables, "map"),
         "field_steps": list(kept),
         "series_steps": sorted(series),
@@ -47,6 +49,11 @@ class Recording:
     ) -> None:
         self.paths, self._level = paths, paths.levels[0]
         self._observer = Observer(problem, observables, paths, self._level)
+        self._keepsakes = self._observer.keepsakes()
+        self.layout = {
+            **kept,
+            "keepsakes": keepsakes.layout(observables, self._keepsakes, paths.steps),
+        }
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
         self._series_slots = {n: slot for slot, n in enumerate(kept["series_steps"])}
         fields = (len(self._field_slots), self._level.resolution.space.dofs)
@@ -77,11 +84,14 @@ class Recording:
     def finish(self) -> Tally:
         """Return the finished block's statistics."""
         state, first, count = self.state, self.paths.first, self.paths.count
+        kept_moments, kept_sums = keepsakes.of_block(self._keepsakes, first, np.arange(count))
         return Tally.of_block(
             first,
             count,
-            {"fields": state["fields"], "series": moments(state["series"][..., :count])},
-            {"events": state["events"], **({"path": state["path"]} if first == 0 else {})},
+            {"fields": state["fields"], "series": moments(state["series"][..., :count])}
+            | kept_moments,
+            {"events": state["events"], **({"path": state["path"]} if first == 0 else {})}
+            | kept_sums,
             {"observables": state["values"]},
         )
 
@@ -125,7 +135,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
 
     field = ("unknown", "field_time", "dof")
     stderr = np.sqrt(variance(series, count, random=random) / max(count, 1))
-    return (
+    data = (
         begin_dataset(header, count, path_sample=0)
         .assign_coords(
             time=times("series_steps"),
@@ -147,3 +157,6 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
             is_passage=("observable", np.isin(names, kept["passages"])),
         )
     )
+    if kept.get("probabilities"):
+        data["is_probability"] = "observable", np.isin(names, kept["probabilities"])
+    return keepsakes.with_conclusions(data, header, tally)

@@ -26,7 +26,7 @@ from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.run import running
 from spdefenics.studies.setup import Setup
-from spdefenics.studies.simulate import recording
+from spdefenics.studies.simulate import keepsakes, recording
 from spdefenics.studies.simulate.budget import error_budget, plan_budget
 from spdefenics.studies.table import Study
 
@@ -107,7 +107,8 @@ def simulate(
         if not targets:
             run.require_at_most(sampler, wanted)
         described = describe_observables(observables)
-        own = {"observe": described, "layout": kept, "target_stderr": targets or None}
+        assert isinstance(sampler.job, recording.Recording)
+        own = {"observe": described, "layout": sampler.job.layout, "target_stderr": targets or None}
         while True:
             header = run.header(resolution, plan, sampler.width, samples_requested=wanted, **own)
             run.commit(header)
@@ -120,6 +121,7 @@ def simulate(
                 plan_simulation(setup, run.memory, kept, wanted)
         with together():
             setup.warn(*about_stability(sampler.job.paths.levels[0], tally.sums["path"][:, -1]))
+            setup.warn(*keepsakes.doubts(header, tally))
         del sampler
         for name, found in zip(kept["observables"], tally.per_sample("observables"), strict=True):
             found = np.where(np.isinf(found), problem.T, found)

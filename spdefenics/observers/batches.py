@@ -1,0 +1,165 @@
+"""Means over time, and their errors, in memory that does not grow with the steps.
+
+A path's steps fall into batches. When all are full, neighbours merge, so that the batches at any
+moment do not depend on how long the run will be. The batches' autocovariance gives the error.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from spdefenics.blocks.block import Array
+from spdefenics.observers.probe import Probe
+from spdefenics.observers.totals import Conclusion, Totals
+
+ENOUGH_PATHS = 16  # from here on, the spread between paths is the better guide to the error
+_LEAST_BATCHES = 16
+_LEAST_INDEPENDENT = 20  # values that an error bar from within paths must rest on
+_FALSE_ALARMS = 1e-4
+_FAR_OFF = 8  # standard deviations, which even a skewed series seldom reaches
+
+
+class Batches:
+    """The trapezoidal mean of values[row, sample] from the first step at or past `after`."""
+
+    def __init__(self, probe: Probe, rows: int, after: float, most: int) -> None:
+        self._k, self._first = probe.k, math.ceil(after / probe.k - 1e-9)
+        self._sums = probe.state(most, rows)
+        # Measured from the first value, a large mean costs the variance no digits.
+        self._origin, self._last, self._total, self._squares = probe.state(4, rows)
+        self._steps = self._size = 0
+
+    def add(self, values: Array, t: float) -> None:
+        """Take in the values after a step."""
+        self._steps = steps = round(t / self._k) - self._first
+        if steps <= 0:
+            self._origin[:] = values
+            return
+        most = len(self._sums)
+        self._size = 1 << ((steps - 1) // most).bit_length()
+        batch, place = divmod(steps - 1, self._size)
+        if self._size > 1 and (batch, place) == (most // 2, 0):
+            self._sums[:batch] = self._sums[::2] + self._sums[1::2]
+            self._sums[batch:] = 0
+        deviation = values - self._origin
+        middle = (deviation + self._last) / 2
+        self._sums[batch] += middle
+        self._total += middle
+        self._squares += deviation**2
+        self._last[:] = deviation
+
+    def follow(self, measure: Callable[[float], Array]) -> Callable[[float], None]:
+        """Return a function of t that takes in what `measure` gives, once that counts."""
+
+        def add(t: float) -> None:
+            if round(t / self._k) >= self._first:
+                self.add(measure(t), t)
+
+        return add
+
+    def mean(self) -> Array:
+        """Return the mean so far, which until `after` is the present value."""
+        return self._origin + self._total / max(self._steps, 1)
+
+    def means(self) -> Array:
+        """Return the means of the batches that are full, [batch, row, sample]."""
+        full = self._steps // self._size if self._steps > 0 else 0
+        return self._origin + self._sums[:full] / max(self._size, 1)
+
+    def summary(self, means: Array | None = None) -> dict[str, Array]:
+        """Return what `conclude` needs of each sample, for the batches' means or those given."""
+        means, own = (self.means(), True) if means is None else (means, False)
+        if len(means) < _LEAST_BATCHES:
+            return {}
+        late = means[len(means) // 2 :]
+        times = np.linspace(-1, 1, len(late))[:, None, None]
+        centred = late - late.mean(axis=0)
+        # A trend that is still there must not pass for noise, against which it is to be judged.
+        level = centred - times * (times * centred).sum(axis=0) / (times**2).sum()
+        squares = self._squares - self._last**2 / 2
+        variance = squares / self._steps - (self._total / self._steps) ** 2
+        return {
+            "lags": _autocovariance(means),
+            "late_lags": _autocovariance(level),
+            "drift": late.mean(axis=0) - means[: len(means) // 8].mean(axis=0),
+            "first_drift": late.mean(axis=0) - means[0],
+        } | ({"variance": variance} if own else {})
+
+    def facts(self, steps: int) -> dict[str, Any]:
+        """Return the span that a run of `steps` steps averages over, and its batches' length."""
+        inside = max(steps - self._first, 0)
+        size = 1 << (max(inside - 1, 0) // len(self._sums)).bit_length()
+        return {"after": self._first * self._k, "span": inside * self._k, "batch": size * self._k}
+
+
+def _autocovariance(series: Array) -> Array:
+    """Return Σᵢ xᵢ xᵢ₊ₗ / n along the first axis, about the series' own mean."""
+    n = len(series)
+    size = fft.next_fast_len(2 * n, real=True)
+    waves = fft.rfft(series - series.mean(axis=0), size, axis=0)
+    return np.asarray(fft.irfft(waves.real**2 + waves.imag**2, size, axis=0)[:n] / n)
+
+
+def conclude(totals: Totals, mean: Array, between: Array) -> Conclusion:
+    """Judge mean[row], given the variance between the paths' own means (NaN for a single path)."""
+    paths, facts = totals.count, totals.facts
+    stderr = np.sqrt(between / max(paths, 1))
+    if "lags" not in totals.moments or not paths:
+        return Conclusion(mean, stderr)
+    lags = totals.mean("lags")
+    of_batches = np.array(
+        [_variance_of_mean(lags[:, row], between[row], paths) for row in range(len(mean))]
+    )
+    of_path = of_batches * len(lags) * facts["batch"] / facts["span"]
+    within = totals.mean("variance") if "variance" in totals.moments else np.nan
+    with np.errstate(divide="ignore", invalid="ignore"):
+        time = facts["span"] * of_path / (2 * (within + (between if paths > 1 else of_path)))
+
+    row = int(lags[0].argmax())  # testing every row would multiply the false alarms
+    drift = _drift(totals, row, least=1e-6 * abs(mean[row]))
+    if not totals.random:
+        return Conclusion(mean, stderr, drift=drift)
+    few = paths < ENOUGH_PATHS
+    needed = min(_LEAST_INDEPENDENT, len(lags) / 6) * of_batches[row]
+    return Conclusion(
+        mean,
+        np.sqrt(of_path / paths) if few else stderr,
+        time,
+        drift,
+        too_short=bool(few and paths * (lags[0, row] + of_batches[row]) < needed),
+    )
+
+
+def _variance_of_mean(lags: Array, between: float, paths: int) -> float:
+    """Sum an autocovariance while pairs of lags stay positive and fall, which is Geyer's rule.
+
+    Centring a path on its own mean has lowered every lag by the very variance that is sought.
+    Several paths show that as `between`; for one, the sum is solved for it.
+    """
+    n = len(lags)
+    weights = 1 - np.arange(n) / n
+    whole = lags + weights * between if paths > 1 else lags
+    pairs = whole[: n - n % 2].reshape(-1, 2).sum(axis=1)
+    window = 2 * max(int(np.argmin(np.append(pairs, 0) > 0)), 1)
+    found = max(2 * np.minimum.accumulate(pairs[: window // 2]).sum() - whole[0], 0) / n
+    lost = (2 * weights[:window].sum() - 1) / n
+    return float(found if paths > 1 else found / max(1 - lost, 0.25))
+
+
+def _drift(totals: Totals, row: int, least: float) -> float | None:
+    """Return the second half's mean less that of the start, unless chance can explain it."""
+    paths, size = totals.count, float(totals.mean("drift")[row])
+    variance, freedom = np.nan_to_num(totals.variance("drift")[row]), paths - 1
+    if paths < ENOUGH_PATHS:
+        late, early = totals.mean("late_lags")[:, row], len(totals.mean("lags")) // 8
+        first = float(totals.mean("first_drift")[row])
+        spread = max(late[0], np.nan_to_num(totals.variance("first_drift")[row]))
+        if abs(first) > max(_FAR_OFF * math.sqrt(spread / paths), least):
+            return first
+        of_late = max(_variance_of_mean(late, math.nan, 1), late[0] / len(late))
+        variance, freedom = max(variance, of_late * (1 + len(late) / early)), 10 * paths
+    limit = -special.stdtrit(freedom, _FALSE_ALARMS / 2) * math.sqrt(variance / paths)
+    return size if abs(size) > max(limit, least) else None

@@ -1,0 +1,112 @@
+"""From the observers' keepsakes to a block's tally, and from the whole tally to a dataset."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.space import Space
+from spdefenics.observers.kinds import BY_KEY
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.totals import GROUPS, Conclusion, Keepsake, Totals
+from spdefenics.results.header import Header
+from spdefenics.results.schema import strict_json
+from spdefenics.sampling.tally import Tally, moments
+
+
+def layout(
+    observables: Mapping[str, Observable], keepsakes: Mapping[str, Keepsake], steps: int
+) -> dict[str, Any]:
+    """Return, by observable, its kind and the facts of its keepsake."""
+    return {
+        name: {"kind": next(iter(observables[name].table())), **strict_json(each.facts(steps))}
+        for name, each in keepsakes.items()
+    }
+
+
+@np.errstate(all="ignore")  # lanes that are not in use may hold anything
+def of_block(
+    keepsakes: Mapping[str, Keepsake], first: int, lanes: Any
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the moments and the sums that a tally keeps of some lanes of a finished block."""
+    found, sums = {}, {}
+    for index, keepsake in enumerate(keepsakes.values()):
+        for name, array in keepsake.summary().items():
+            found[f"keepsake{index}_{name}"] = moments(array[..., lanes])
+        if keepsake.grouped is not None:
+            rows = np.vstack([np.ones(len(lanes)), keepsake.grouped()[:, lanes]])
+            sums[f"keepsake{index}"] = rows @ np.eye(GROUPS)[(first + lanes) % GROUPS]
+    return found, sums
+
+
+def conclusions(header: Header, tally: Tally) -> dict[str, Conclusion]:
+    """Return what follows for each observable that has a keepsake."""
+    record, found = header.record, {}
+    space = functools.cache(lambda: Space(header.domain, record["settings"]["degree"]))
+    for index, (name, facts) in enumerate(record["layout"].get("keepsakes", {}).items()):
+        if not tally.count:
+            found[name] = Conclusion(*np.full((2, len(facts.get("x", [0]))), np.nan))
+            continue
+        prefix = f"keepsake{index}_"
+        own = {k.removeprefix(prefix): v for k, v in tally.moments.items() if k.startswith(prefix)}
+        groups = tally.sums.get(f"keepsake{index}")
+        totals = Totals(facts, tally.count, record["random"], own, groups, space)
+        found[name] = BY_KEY[facts["kind"]].conclude(totals)
+    return found
+
+
+def doubts(header: Header, tally: Tally) -> Iterator[str]:
+    """Yield warnings about means over time that cannot be taken for long-run ones."""
+    for name, found in conclusions(header, tally).items():
+        if found.drift is not None:
+            after = header.record["layout"]["keepsakes"][name]["after"]
+            yield (
+                f"observe.{name}: the series still drifts after t = {after:g}, by about "
+                f"{found.drift:.2g} from its start to its second half. So its mean is not a "
+                f"long-run one. Raise observe.{name}.after, and equation.T with it."
+            )
+        elif found.too_short:
+            yield (
+                f"observe.{name}: the run is too short beside the series' autocorrelation time, so "
+                "the series may still drift, and its error bar may be too small. Raise equation.T "
+                "or run.samples."
+            )
+
+
+def with_conclusions(data: xr.Dataset, header: Header, tally: Tally) -> xr.Dataset:
+    """Add the time averages' errors, and the curves, padded with NaN to one length."""
+    all_facts, found = header.record["layout"].get("keepsakes", {}), conclusions(header, tally)
+    curves = [name for name in found if "x" in all_facts[name]]
+    if averages := [name for name in found if name not in curves]:
+        data["observable_stderr"].loc[averages, data["time"][-1]] = [
+            found[name].stderr[0] for name in averages
+        ]
+        columns = {
+            "average_after": [all_facts[name]["after"] for name in averages],
+            "autocorrelation_time": [found[name].autocorrelation_time[0] for name in averages],
+            "average_drifts": [found[name].drift is not None for name in averages],
+        }
+        data = data.assign_coords(average=averages)
+        data = data.assign({key: ("average", each) for key, each in columns.items()})
+    if curves:
+        facts = [all_facts[name] for name in curves]
+        data = data.assign_coords(curve=curves).assign(
+            curve_kind=("curve", [each["kind"] for each in facts]),
+            curve_axis=("curve", [each["axis"] for each in facts]),
+            curve_after=("curve", [each.get("after", np.nan) for each in facts]),
+            curve_x=_padded([each["x"] for each in facts]),
+            curve_modes=_padded([each.get("modes", [np.nan] * len(each["x"])) for each in facts]),
+            curve_mean=_padded([found[name].mean for name in curves]),
+            curve_stderr=_padded([found[name].stderr for name in curves]),
+        )
+    return data
+
+
+def _padded(rows: list[Any]) -> tuple[tuple[str, str], Array]:
+    table = np.full((len(rows), max(map(len, rows))), np.nan)
+    for padded, row in zip(table, rows, strict=True):
+        padded[: len(row)] = row
+    return ("curve", "bin"), table
