@@ -21,8 +21,11 @@ from spdefenics.runtime.version import __version__ as __version__
 
 if typing.TYPE_CHECKING:
     from spdefenics.domain.domain import Domain
-    from spdefenics.model.noise import KernelNoise, MaternNoise, ScalarNoise, SpectralNoise
     from spdefenics.model.problem import Problem
+    from spdefenics.noise.covariances.kernel import KernelNoise
+    from spdefenics.noise.covariances.matern import MaternNoise
+    from spdefenics.noise.covariances.scalar import ScalarNoise
+    from spdefenics.noise.covariances.spectral import SpectralNoise
     from spdefenics.results.convergence import Convergence, plot_convergence
     from spdefenics.results.estimate import Estimate
     from spdefenics.results.simulation import Simulation
@@ -57,7 +60,10 @@ __all__ = [
 _HOMES = {
     "Domain": "domain.domain",
     "Problem": "model.problem",
-    **dict.fromkeys(["KernelNoise", "MaternNoise", "ScalarNoise", "SpectralNoise"], "model.noise"),
+    "KernelNoise": "noise.covariances.kernel",
+    "MaternNoise": "noise.covariances.matern",
+    "ScalarNoise": "noise.covariances.scalar",
+    "SpectralNoise": "noise.covariances.spectral",
     **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),
     "Estimate": "results.estimate",
     "Simulation": "results.simulation",

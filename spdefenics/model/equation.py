@@ -8,7 +8,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.groups import Indices, Part, divide, group_name
-from spdefenics.model.noise import Noise, SpectralNoise
+from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
 TERMS = ("a", "b", "c", "f", "g", "u0")
@@ -91,7 +91,7 @@ def build_equation(
     if driven and noise is None:
         raise InputError(f"{driven[0].key}: {name} has no noise. Add noise.{name}, or leave g out.")
     equation = Equation(name, noise if driven else None, diffusive, pieces, conditions)
-    _check_spectrum(equation)
+    _check_noise(equation)
     return equation
 
 
@@ -169,18 +169,7 @@ def _conditions(
     return tuple(Condition(part, **stated[written]) for written, part in parts)
 
 
-def _check_spectrum(equation: Equation) -> None:
-    noise = equation.noise
-    if not isinstance(noise, SpectralNoise):
-        return
-    if not equation.diffusive and noise.operator == "problem":
-        raise InputError(
-            f"{noise.key}.operator: {equation.name} has a = 0, so its operator has no spectrum. "
-            f'Set operator = "laplacian", or give {equation.name} no noise.'
-        )
+def _check_noise(equation: Equation) -> None:
     sealed = all(each.dirichlet is None and each.robin.is_zero for each in equation.conditions)
-    if sealed and noise.r and not noise.shift:
-        raise InputError(
-            f"{noise.key}.shift: with no Dirichlet or Robin boundary the first eigenvalue is 0, "
-            "and its mode would have infinite variance. Give a positive shift, such as 1."
-        )
+    if equation.noise is not None:
+        equation.noise.check_operator(equation.name, diffusive=equation.diffusive, sealed=sealed)

@@ -1,49 +1,137 @@
-"""Gaussian fields on a mesh, each a linear map from independent normals to nodal values."""
+"""Random fields on a mesh. A Gaussian one is a linear map from normals to nodal values."""
 
 import functools
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation, new_block, product
-from spdefenics.blocks.factor import Factor, ordered
+from spdefenics.blocks.block import Array, Matrix, Operation, product
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
-from spdefenics.noise.rational import inverse_power
-from spdefenics.noise.regularity import NoiseReport
-from spdefenics.solvers.ksp import bind_solver
+from spdefenics.noise.cost import NORMAL
+from spdefenics.runtime.parallel import on_root, share
 
-type _Solves = tuple[Array, list[Operation], Array]  # a load, what colours it, and the field
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseReport:
+    """What a result records of a field. `regularity` is β*, or None if unknown or endless.
+
+    `variances` are the modes' own, if a Python function gave them: nothing else records that.
+    """
+
+    kind: str
+    modes: int
+    eigenvalues: Array | None = None
+    regularity: float | None = None
+    truncated_variance: float = 0.0
+    variances: Array | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Return the report, with the rates h^β and k^(min(β, 1)/2), fit for JSON."""
+        beta = 2.0 if self.regularity is None else min(self.regularity, 2.0)
+        return {
+            "kind": self.kind,
+            "modes": self.modes,
+            "eigenvalues": None if self.eigenvalues is None else self.eigenvalues.tolist(),
+            "regularity": self.regularity,
+            "truncated_variance": self.truncated_variance,
+            "space_rate": beta if beta > 0 else None,
+            "time_rate": min(beta, 1.0) / 2 if beta > 0 else None,
+        } | ({} if self.variances is None else {"variances": self.variances.tolist()})
 
 
 @dataclass(eq=False)
-class BasisField:
-    """Σ √qⱼ eⱼ zⱼ. `basis[dof, j]` is √qⱼ eⱼ, held once per node."""
+class Field(ABC):
+    """A noise on one mesh, for a unit of time.
+
+    An increment is a block [`rows`, sample]: `copies` functions of `space.V`, one after another.
+    `space` is the unknown's own, but a broken one for white noise under a divergence.
+    """
 
     space: Space
     report: NoiseReport
+    copies: int = field(default=1, init=False)  # one for each axis, if the noise is a vector
+
+    @property
+    def rows(self) -> int:
+        return self.copies * self.space.dofs
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The random numbers that one copy takes."""
+
+    @property
+    @abstractmethod
+    def work(self) -> float:
+        """Roughly the multiply-adds that one increment takes."""
+
+    @abstractmethod
+    def colour(self, normals: Array, out: Array) -> list[Operation]:
+        """Bind `out` = one copy of the field of `normals`."""
+
+    @functools.cached_property
+    @abstractmethod
+    def nodal_variance(self) -> Array:
+        """The exact variance at each dof."""
+
+    @functools.cached_property
+    def variance(self) -> fem.Function | None:
+        """The variance at every quadrature point, or None if there is no cheap way to it."""
+        return self._at_nodes() if self.space.lumped else None
+
+    def _at_nodes(self) -> fem.Function:
+        variance = fem.Function(self.space.V)
+        variance.x.array[:] = self.nodal_variance
+        return variance
+
+
+@dataclass(eq=False)
+class BasisField(Field):
+    """Σ √qⱼ eⱼ zⱼ. `basis[dof, j]` is √qⱼ eⱼ."""
+
     q: Array
     basis: Array
 
+    @classmethod
+    def shared(cls, space: Space, find: Callable[[], tuple[NoiseReport, Array, Array]]) -> Self:
+        """Collective. Rank 0 finds the report, q and e[dof, j]; each node holds the basis once."""
+        bases: list[Array] = []
+
+        def on_first_rank() -> tuple[NoiseReport, Array]:
+            report, q, vectors = find()
+            vectors *= np.sqrt(q)
+            bases.append(np.ascontiguousarray(vectors))
+            return report, q
+
+        report, q = on_root(on_first_rank)
+        return cls(space, report, q, share(bases.pop() if bases else None))
+
     @property
     def size(self) -> int:
-        """The number of normals that one field takes."""
         return len(self.q)
 
     @property
     def work(self) -> float:
-        """Roughly the multiply-adds that one field takes."""
-        return self.basis.size + 100.0 * self.size
+        return self.copies * (self.basis.size + NORMAL * self.size)
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
-        """Bind `out` = the field of `normals`."""
         return [product(self.basis, normals, out)]
 
     @functools.cached_property
+    def nodal_variance(self) -> Array:
+        return np.einsum("ij,ij->i", self.basis, self.basis)
+
+    @functools.cached_property
     def variance(self) -> fem.Function:
-        """Σ qⱼ eⱼ(x)², exactly: a function of twice the degree."""
+        """Σ qⱼ eⱼ(x)², exactly: a function of twice the degree, unless only the nodes count."""
+        if self.space.lumped:
+            return self._at_nodes()
         squares = Space(self.space.domain, 2 * self.space.degree)
         lift, variance = prolongation(self.space, squares), fem.Function(squares.V)
         for first in range(0, self.size, 8):
@@ -52,92 +140,30 @@ class BasisField:
 
 
 @dataclass(eq=False)
-class UntruncatedField:
-    """(shift + A_h)^(−r/2) M⁻¹ w for a white-noise load w: every discrete mode, by sparse solves.
+class WhiteBasedField(Field):
+    """A field that is made from the white-noise load `white` z on the dofs `free`."""
 
-    `operator` is K + shift M, and `lowest` its least eigenvalue over M.
-    """
-
-    space: Space
-    report: NoiseReport
-    operator: sparse.csr_array
+    white: sparse.csr_array
     free: Indices
-    r: float
-    lowest: float
-    direct: bool
-    variance = None  # the diagonal of the covariance has no sparse formula
-
-    def __post_init__(self) -> None:
-        self._bound: dict[int, _Solves] = {}  # by width, so that all step sizes share the factors
 
     @property
     def size(self) -> int:
-        """One normal for each node of each cell."""
-        return self.space.dofmap.size
+        return self.white.shape[1]
+
+
+@dataclass(eq=False)
+class MatrixField(WhiteBasedField):
+    """`root` z: one product with a square root of the covariance, sparse or dense."""
+
+    root: Matrix
 
     @property
     def work(self) -> float:
-        """Roughly the multiply-adds that one field takes."""
-        solves = sum(map(len, self._stages))
-        return 120.0 * self.size + 150.0 * self.space.domain.dim * solves * self.space.dofs
-
-    @functools.cached_property
-    def _stages(self) -> list[list[tuple[float, float]]]:
-        """Factors of λ^(−r/2), each a sum of terms 1/(α λ + β) given as (α, β)."""
-        whole, fraction = divmod(round(self.r / 2, 12), 1)
-        stages = [[(1.0, 0.0)]] * int(whole)
-        if fraction:
-            # Gershgorin's bound, with room for M being below its diagonal.
-            highest = 10 * (abs(self.operator).sum(axis=1) / self.space.mass.diagonal()).max()
-            weights, poles = inverse_power(fraction, 0.9 * self.lowest, highest)
-            stages.append(list(zip(1 / weights, poles / weights, strict=True)))
-        return stages or [[(0.0, 1.0)]]
-
-    @functools.cached_property
-    def _pick(self) -> sparse.csr_array:
-        """Takes the free dofs in their order of elimination, in which a sweep streams memory."""
-        rows = ordered(self.operator + self.space.mass, self.free, self.space.domain.dim)
-        return sparse.eye_array(self.space.dofs, format="csr")[rows]
+        return self.copies * (self.root.size + NORMAL * self.size)
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
-        """Bind `out` = the field of `normals`."""
-        if (width := out.shape[1]) not in self._bound:
-            self._bound[width] = self._bind_solves(width)
-        load, solves, coloured = self._bound[width]
-        whiten = [product(self.space.white, normals, out), product(self._pick, out, load)]
-        return [*whiten, *solves, product(self._pick.T.tocsr(), coloured, out)]
+        return [product(self.root, normals, out)]
 
-    def _bind_solves(self, width: int) -> _Solves:
-        pick, rows = self._pick, np.arange(len(self.free), dtype=np.int32)
-        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
-        load, term, total = (new_block(len(rows), width) for _ in range(3))
-
-        @functools.cache
-        def factor(alpha: float, beta: float) -> Factor:
-            return Factor(alpha * operator + beta * mass, rows)
-
-        def solve(alpha: float, beta: float, block: Array) -> Operation:
-            if self.direct:
-                return factor(alpha, beta).sweep(block, block)
-            matrix, dim = alpha * operator + beta * mass, self.space.domain.dim
-            return functools.partial(
-                bind_solver(matrix, rows, block, block, dim=dim, options={}), width
-            )
-
-        operations, field = [], load
-        for number, (*others, last) in enumerate(self._stages):
-            if number:
-                operations.append(product(mass, field, term))
-                field, term = term, field
-            for index, each in enumerate(others):
-                block = term if index else total
-                operations += [functools.partial(np.copyto, block, field), solve(*each, block)]
-                if index:
-                    operations.append(functools.partial(np.add, total, term, total))
-            operations.append(solve(*last, field))
-            if others:
-                operations.append(functools.partial(np.add, field, total, field))
-        return load, operations, field
-
-
-type Field = BasisField | UntruncatedField
+    @functools.cached_property
+    def nodal_variance(self) -> Array:
+        return np.asarray((self.root * self.root).sum(axis=1))

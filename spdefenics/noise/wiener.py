@@ -1,5 +1,6 @@
 """One Wiener process, and its increments for every level that shares it."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,28 +22,34 @@ class Wiener:
         self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
     ) -> None:
         size = max(factors[0].shape[1] if factors else field.size for field, _, factors in views)
-        self._stream = Stream(name, size, width, np.sqrt(step))
+        copies = views[0][0].copies
+        self._stream = Stream(name, copies * size, width, np.sqrt(step))
         self.sums: dict[int, Array] = {}
         self._summing: list[tuple[int, int, Array, Array]] = []
         normals = {1: self._stream.normals}
         for stride in sorted({stride for _, stride, _ in views} - {1}):
             # Summing the longest shorter steps that fit, not the finest, saves most additions.
             part = max(shorter for shorter in normals if stride % shorter == 0)
-            normals[stride] = self.sums[stride] = new_block(size, width)
+            normals[stride] = self.sums[stride] = new_block(copies * size, width)
             self._summing.append((stride, part, normals[stride], normals[part]))
 
         self._colouring: list[tuple[int, list[Operation]]] = []
+        scratch = functools.cache(lambda rows, turn: new_block(rows, width))
         made: dict[tuple[Field, int], Array] = {}
         for field, stride, factors in views:
             if (field, stride) in made:
                 continue
-            source, operations = normals[stride], []
-            for factor in factors:
-                target = new_block(factor.shape[0], width)
-                operations.append(product(factor, source[: factor.shape[1]], target))
-                source = target
-            made[field, stride] = new_block(field.space.dofs, width)
-            operations += field.colour(source[: field.size], made[field, stride])
+            made[field, stride], operations = new_block(field.rows, width), []
+            for source, out in zip(
+                np.split(normals[stride], copies),
+                np.split(made[field, stride], copies),
+                strict=True,
+            ):
+                for index, factor in enumerate(factors):
+                    target = scratch(factor.shape[0], index % 2)
+                    operations.append(product(factor, source[: factor.shape[1]], target))
+                    source = target
+                operations += field.colour(source[: field.size], out)
             self._colouring.append((stride, operations))
         self.increments = [made[field, stride] for field, stride, _ in views]
         self.seek = self._stream.seek

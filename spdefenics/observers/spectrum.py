@@ -11,8 +11,8 @@ from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.noise.eigenbasis import lowest_eigenpairs
-from spdefenics.noise.store import stored
+from spdefenics.noise.bases.cache import cached
+from spdefenics.noise.bases.eigenbasis import lowest_eigenpairs
 from spdefenics.observers.batches import Batches, conclude
 from spdefenics.observers.entry import Entry
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
@@ -90,7 +90,7 @@ class Spectrum(Observable):
         operator = forms.stiffness(laplacian=not forms.equation.diffusive)[free][:, free]
         mass, count = space.mass[free][:, free], min(self.modes or _MODES, len(free))
         direct = probe.level.resolution.options is None
-        eigenvalues, vectors = stored(
+        eigenvalues, vectors = cached(
             ("spectrum", operator, mass, count),
             lambda: lowest_eigenpairs(operator, mass, count, dim=space.domain.dim, direct=direct),
         )

@@ -9,26 +9,23 @@ import math
 import resource
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import psutil
 from mpi4py import MPI
 
 from spdefenics.blocks.block import LANES
-from spdefenics.model.noise import Noise, ScalarNoise, SpectralNoise
+from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.noise.build import MOST_BY_DEFAULT, MOST_DENSE, MOST_UNTRUNCATED, has_sparse_form
-from spdefenics.noise.karhunen import LANDMARKS, MOST_KERNEL_MODES
-from spdefenics.noise.regularity import regularity
+from spdefenics.noise.cost import MeshSize
+from spdefenics.noise.kind import Kind
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
 _BYTES_PER_CELL = {1: 300, 2: 400, 3: 600}
-_ENTRIES_PER_ROW = {1: 3, 2: 7, 3: 15}
-_RATIONAL_TERMS = 11
 
 
 class OutOfMemory(InputError):
@@ -95,7 +92,7 @@ def make_plan(
     available: float,
     *,
     refines: Sequence[int],
-    modes: Mapping[str, int | str | None],
+    modes: Mapping[str, Modes],
     samples: int,
     fields: int = 0,
     numbers: float = 0,
@@ -106,26 +103,20 @@ def make_plan(
     sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
     cells, dofs = max(sizes)
     all_dofs, entries = sum(n for _, n in sizes), factor_entries(dofs, dim)
-    row = _ENTRIES_PER_ROW[dim] * settings.degree
+    lumped, step = bool(getattr(settings, "lumped", False)), problem.T / settings.steps
+    finest = MeshSize(dim, settings.degree, cells, dofs, lumped, step * problem.domain.volume)
+    row = finest.entries / dofs
+    costs = [noise.cost(finest, modes[name]) for name, noise in noises(problem).items()]
 
     # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
     sharing = 1 if settings.memory_gb is not None else _ranks_per_node()
     mesh = _LIBRARIES + 1.2 * cells * _BYTES_PER_CELL[dim] + 60 * row * dofs
     held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
-    solvers, lane, finding = unknowns + (problem.initial_noise is not None), 0.0, 0.0
-    colouring = 0  # solvers that the levels on one mesh share
-    for name, noise in noises(problem).items():
-        count = _basis_size(noise, modes[name] or _likely_modes(problem, name, dofs), dofs)
-        if count is None:
-            colouring += _RATIONAL_TERMS
-            lane += 8 * (cells * math.comb(dim + settings.degree, dim) * 1.3 + 3 * dofs)
-            held += 150 * row * dofs
-        else:
-            held += 8 * dofs * count / sharing
-            workspace = 8 * dofs * (6 * dofs if count > dofs / 3 else 4 * count + 40)
-            if not isinstance(noise, SpectralNoise | ScalarNoise):
-                workspace = 16 * dofs * count + 60 * min(dofs, max(LANDMARKS, 2 * count)) ** 2
-            finding = max(finding, workspace)
+    held += sum(each.held + each.shared / sharing for each in costs)
+    finding = max((each.workspace for each in costs), default=0.0)
+    solvers = unknowns + (problem.initial_noise is not None)
+    colouring = sum(each.solvers for each in costs)  # the levels on one mesh share these
+    lane = 8 * sum(1.3 * each.normals + each.rows for each in costs)  # longer steps keep sums
     lane += 8 * unknowns * (3 * all_dofs + 3 * dofs + 2 * dofs * (len(sizes) - 1))
 
     pieces = [piece for equation in problem.equations.values() for piece in equation.pieces]
@@ -134,7 +125,8 @@ def make_plan(
     factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
     multigrid = 70 * row * sum(systems)
     direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
-    finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
+    if any(each.solves_eigenproblem for each in costs):
+        finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
     eigenproblem = mesh + finding / sharing
 
     def need(direct: bool, width: int) -> float:
@@ -157,31 +149,16 @@ def make_plan(
     )
 
 
-def noises(problem: Problem) -> dict[str, Noise]:
+def noises(problem: Problem) -> dict[str, Kind]:
     """Return the problem's noises: each unknown's, and the initial one as xi."""
     found = {name: equation.noise for name, equation in problem.equations.items()}
-    return {name: each for name, each in {**found, "xi": problem.initial_noise}.items() if each}
+    found["xi"] = problem.initial_noise
+    return {name: cast(Kind, each) for name, each in found.items() if each}
 
 
 def is_damped(problem: Problem, name: str) -> bool:
     """Say whether diffusion smooths what one of `noises` adds."""
     return name in problem.equations and problem.equations[name].diffusive
-
-
-def _likely_modes(problem: Problem, name: str, dofs: float) -> int | str:
-    """Return the most that the default may come to, which only the spectrum itself decides."""
-    noise, dim = noises(problem)[name], problem.domain.dim
-    if not isinstance(noise, SpectralNoise):
-        return MOST_KERNEL_MODES
-    beta = regularity(noise, dim, damped=is_damped(problem, name))
-    rough = beta is not None and (dim == 1 or 0 < beta < 0.6 * dim)
-    return "all" if rough and dofs <= MOST_UNTRUNCATED[dim] else MOST_BY_DEFAULT
-
-
-def _basis_size(noise: Noise, modes: int | str, dofs: float) -> float | None:
-    if isinstance(modes, int):
-        return min(dofs, modes)
-    return None if has_sparse_form(noise) and dofs > MOST_DENSE else dofs
 
 
 def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spdefenics import SpectralNoise
 from spdefenics.cli.document import MAX_BYTES, read_document
 from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
-from spdefenics.model.noise import SpectralNoise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.observers.kinds import identify_observables, parse_observables

@@ -6,9 +6,9 @@ import pytest
 import ufl
 from dolfinx import fem
 
+from spdefenics import ScalarNoise
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Scope
-from spdefenics.model.noise import ScalarNoise
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import gamma, kv
 
+from spdefenics import KernelNoise, MaternNoise, SpectralNoise
 from spdefenics.domain.domain import Domain
-from spdefenics.model.noise import KernelNoise, MaternNoise, SpectralNoise, read_noise
+from spdefenics.model.noise import read_noise
 from spdefenics.runtime.errors import InputError
 
 SQUARE = Domain.square(3)

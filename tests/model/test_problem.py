@@ -6,8 +6,8 @@ import dolfinx
 import numpy as np
 import pytest
 
+from spdefenics import MaternNoise, ScalarNoise, SpectralNoise
 from spdefenics.domain.domain import Domain
-from spdefenics.model.noise import MaternNoise, ScalarNoise, SpectralNoise
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
 

@@ -5,22 +5,20 @@ import spdefenics as spde
 from spdefenics.blocks.block import new_block
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
-from spdefenics.noise.build import build_field
+from spdefenics.noise.site import Site
 
 
 @pytest.fixture
 def field():
     """Build a noise's field on a domain, and leave the unknown's forms on it."""
 
-    def build(domain, noise, *, degree=1, direct=True, **equation):
+    def build(domain, noise, *, degree=1, direct=True, lumped=False, **equation):
         problem = spde.Problem(domain, noise=noise, **equation)
         forms, noise = (
-            forms_by_unknown(problem, Space(domain, degree))["u"],
+            forms_by_unknown(problem, Space(domain, degree, lumped))["u"],
             problem.equations["u"].noise,
         )
-        built = build_field(
-            noise, forms, modes=noise.modes, damped=True, direct=direct, direct_eigenproblem=direct
-        )
+        built = noise.build(Site(forms, 1, problem.T, direct, direct), noise.modes)
         built.forms = forms
         return built
 

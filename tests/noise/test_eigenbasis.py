@@ -7,7 +7,8 @@ from scipy import linalg
 import spdefenics as spde
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
-from spdefenics.noise import build, eigenbasis
+from spdefenics.noise.bases import eigenbasis, slepc
+from spdefenics.noise.covariances import spectral
 
 CUBE = np.sort([np.pi**2 * np.dot(j, j) for j in np.array(list(np.ndindex(4, 4, 4))) + 1])[:10]
 
@@ -57,10 +58,10 @@ def test_no_copy_is_lost_and_no_cluster_is_cut(hexes, count, direct):
 
 def test_a_copy_that_krylov_schur_drops_is_noticed(hexes, monkeypatch):
     K, M, exact = hexes
-    solve, calls = eigenbasis._solve, []
+    solve, calls = slepc._solve, []
 
-    def lossy(eps, wanted):
-        values, vectors = solve(eps, wanted)
+    def lossy(eps, wanted, **more):
+        values, vectors = solve(eps, wanted, **more)
         calls.append(wanted)
         return (
             (np.delete(values, 2), np.delete(vectors, 2, 1))
@@ -68,7 +69,7 @@ def test_a_copy_that_krylov_schur_drops_is_noticed(hexes, monkeypatch):
             else (values, vectors)
         )
 
-    monkeypatch.setattr(eigenbasis, "_solve", lossy)
+    monkeypatch.setattr(slepc, "_solve", lossy)
     np.testing.assert_allclose(
         eigenbasis.lowest_eigenpairs(K, M, 10, dim=3, direct=True)[0], exact[:10]
     )
@@ -76,7 +77,7 @@ def test_a_copy_that_krylov_schur_drops_is_noticed(hexes, monkeypatch):
 
 def test_slicing_with_mumps(hexes, monkeypatch):
     K, M, exact = hexes
-    monkeypatch.setitem(eigenbasis._MOST_WITHOUT_MUMPS, 3, 0)
+    monkeypatch.setitem(slepc._MOST_WITHOUT_MUMPS, 3, 0)
     values = eigenbasis.lowest_eigenpairs(K, M, 120, dim=3, direct=True)[0]
     np.testing.assert_allclose(values[:120], exact[:120], rtol=1e-9)
 
@@ -133,12 +134,12 @@ def test_truncated_variance_is_near_the_exact_share(field, exact_values, shape, 
 
 @pytest.mark.parametrize(
     ("r", "modes"),
-    [(2.5, range(32, 35)), (1, range(128, 260)), (0.5, [39**2]), (0, range(256, 260))],
+    [(2.5, range(32, 35)), (1, range(128, 260)), (0.5, [39**2]), (0, [39**2])],
 )
 def test_modes_are_chosen_from_the_regularity(field, r, modes):
     report = field(spde.Domain.square(40), spde.SpectralNoise(r=r)).report
     assert report.modes in modes
-    assert r == 0 or report.truncated_variance <= 0.01
+    assert report.truncated_variance <= 0.01
 
 
 def test_a_users_spectrum_is_used_and_its_decay_is_found(field):
@@ -151,9 +152,9 @@ def test_a_users_spectrum_is_used_and_its_decay_is_found(field):
 
 def test_a_basis_is_computed_once(field, monkeypatch, tmp_path):
     domain, noise = spde.Domain.interval(20), spde.SpectralNoise(r=1, modes=5)
-    monkeypatch.setattr("spdefenics.noise.store.cache_folder", lambda kind: tmp_path)
+    monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
     first = field(domain, noise).basis
-    monkeypatch.setattr(build, "lowest_eigenpairs", None)
+    monkeypatch.setattr(spectral, "lowest_eigenpairs", None)
     assert np.array_equal(field(domain, noise).basis, first)
     with pytest.raises(TypeError):
         field(domain, noise, a=2)

@@ -10,10 +10,12 @@ from scipy.spatial.distance import cdist
 
 import spdefenics as spde
 from spdefenics.fem.transfer import prolongation
-from spdefenics.noise import build, karhunen
+from spdefenics.noise import untruncated
+from spdefenics.noise.bases import karhunen
+from spdefenics.noise.bases.rational import TOLERANCE, inverse_power
 from spdefenics.noise.coupling import coupling
-from spdefenics.noise.fields import BasisField, UntruncatedField
-from spdefenics.noise.rational import TOLERANCE, inverse_power
+from spdefenics.noise.fields import BasisField
+from spdefenics.noise.untruncated import SolvedField
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 
@@ -42,11 +44,11 @@ def test_rational_approximation(power, log_low, decades):
 def test_untruncated_noise_has_the_covariance_of_all_modes(
     field, as_matrix, monkeypatch, domain, degree, r, direct
 ):
-    monkeypatch.setattr(build, "MOST_DENSE", 0)
+    monkeypatch.setattr(untruncated, "MOST_DENSE", 0)
     built = field(
         domain(), spde.SpectralNoise(r=r, shift=3, modes="all"), degree=degree, direct=direct
     )
-    assert isinstance(built, UntruncatedField)
+    assert isinstance(built, SolvedField)
     free = built.forms.free
     K, M = (
         each.toarray()[np.ix_(free, free)] for each in (built.forms.stiffness(), built.space.mass)
@@ -79,7 +81,8 @@ def test_brownian_kernel_has_its_known_spectrum(field):
     built = field(spde.Domain.interval(400), noise)
     exact = (np.pi * (np.arange(5) + 0.5)) ** -2
     np.testing.assert_allclose(built.q, exact, rtol=2e-4)
-    assert built.report.truncated_variance == pytest.approx(1 - exact.sum() / 0.5, rel=1e-3)
+    # The worst point is x = 1, where the variance is 1 and each mode's square is 2.
+    assert built.report.truncated_variance == pytest.approx(1 - 2 * exact.sum(), rel=5e-3)
 
 
 def test_a_large_mesh_never_meets_the_whole_kernel(monkeypatch):
@@ -91,11 +94,11 @@ def test_a_large_mesh_never_meets_the_whole_kernel(monkeypatch):
         s = np.sqrt(3) * cdist(x, y) / 0.4
         return (1 + s) * np.exp(-s)
 
-    q, vectors, trace = karhunen.karhunen_loeve(
+    q, vectors, variance = karhunen.karhunen_loeve(
         covariance, points, np.full(20_000, 1 / 20_000), None
     )
     assert max(largest) <= 2048 * 400
-    assert trace == pytest.approx(1) and 0.99 <= q.sum() < 0.991
+    assert np.all(variance == 1) and 0.99 <= (vectors**2 @ q).min() < 0.992
     some = vectors[:300]
     np.testing.assert_allclose(some * q @ some.T, covariance(points[:300], points[:300]), atol=0.05)
 
@@ -103,19 +106,19 @@ def test_a_large_mesh_never_meets_the_whole_kernel(monkeypatch):
 @pytest.mark.parametrize(
     ("domain", "degree", "most_dense", "kinds"),
     [
-        (lambda: spde.Domain.interval(8), 2, 0, (UntruncatedField, UntruncatedField)),
-        (lambda: spde.Domain.square(4), 1, 0, (UntruncatedField, UntruncatedField)),
-        (lambda: spde.Domain.cube(3), 1, 0, (UntruncatedField, UntruncatedField)),
-        (lambda: spde.Domain(MESHES / "quads.msh"), 1, 0, (UntruncatedField, UntruncatedField)),
-        (lambda: spde.Domain.disk(0.5), 1, 0, (UntruncatedField, UntruncatedField)),
-        (lambda: spde.Domain.disk(0.5), 1, 30, (UntruncatedField, BasisField)),
+        (lambda: spde.Domain.interval(8), 2, 0, (SolvedField, SolvedField)),
+        (lambda: spde.Domain.square(4), 1, 0, (SolvedField, SolvedField)),
+        (lambda: spde.Domain.cube(3), 1, 0, (SolvedField, SolvedField)),
+        (lambda: spde.Domain(MESHES / "quads.msh"), 1, 0, (SolvedField, SolvedField)),
+        (lambda: spde.Domain.disk(0.5), 1, 0, (SolvedField, SolvedField)),
+        (lambda: spde.Domain.disk(0.5), 1, 30, (SolvedField, BasisField)),
         (lambda: spde.Domain.disk(0.5), 1, 999, (BasisField, BasisField)),
     ],
 )
 def test_coupling_keeps_the_law_and_brings_the_fields_close(
     field, as_matrix, monkeypatch, domain, degree, most_dense, kinds
 ):
-    monkeypatch.setattr(build, "MOST_DENSE", most_dense)
+    monkeypatch.setattr(untruncated, "MOST_DENSE", most_dense)
     domain, noise = domain(), spde.SpectralNoise(r=4, modes="all")
     fine, coarse = (field(each, noise, degree=degree) for each in (domain.refined(), domain))
     assert (type(fine), type(coarse)) == kinds
@@ -131,7 +134,7 @@ def test_coupling_keeps_the_law_and_brings_the_fields_close(
 
 
 def test_sparse_coupling_is_the_restriction_of_white_noise(field, monkeypatch):
-    monkeypatch.setattr(build, "MOST_DENSE", 0)
+    monkeypatch.setattr(untruncated, "MOST_DENSE", 0)
     domain, noise = spde.Domain.cube(2), spde.SpectralNoise(r=2, modes="all")
     fine, coarse = (field(each, noise) for each in (domain.refined(), domain))
     (T,) = coupling(fine, coarse)

@@ -46,7 +46,7 @@ def test_an_initial_field_is_not_damped():
 def test_an_unknown_without_diffusion_needs_smoother_noise():
     noise = {"v": spde.SpectralNoise(r=0.8, shift=1, operator="laplacian")}
     problem = spde.Problem(spde.Domain.square(4), unknowns=["u", "v"], a={"v": 0}, noise=noise)
-    with pytest.warns(spde.StudyWarning, match=r"no limit.*more than 0\.2"):
+    with pytest.warns(spde.StudyWarning, match=r"no limit.*Raise noise\.v\.r above 1 "):
         reports(problem)
     with pytest.raises(spde.InputError, match=r"noise\.v\.r.*no limit"):
         spde.estimate(problem, steps=1, observe={"e": "v^2"}, quantity="e", tolerance=1)
@@ -57,11 +57,12 @@ def test_an_unknown_without_diffusion_needs_smoother_noise():
         reports(still)
 
 
-def test_a_loss_that_cannot_be_told_is_not_called_zero():
+def test_the_loss_of_a_short_spectrum_of_ones_own_is_reported():
     problem = spde.Problem(
         spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam", modes=3)
     )
-    assert reports(problem)["u"]["truncated_variance"] is None
+    exact = 1 - (1 + 2**-4 + 3**-4) * 90 / np.pi**4
+    assert reports(problem)["u"]["truncated_variance"] == pytest.approx(exact, rel=0.1)
 
 
 def test_a_kernel_finer_than_the_mesh_is_warned_about():
@@ -102,7 +103,7 @@ def test_the_bias_of_a_gradient_shrinks_slowly():
 
 
 def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkeypatch):
-    monkeypatch.setattr("spdefenics.noise.build.MOST_IN_FULL", 20)
+    monkeypatch.setattr("spdefenics.noise.kind.MOST_IN_FULL", 20)
     problem = spde.Problem(
         spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam^2", modes="all")
     )

@@ -45,7 +45,6 @@ def test_multigrid_gives_the_direct_solves_numbers(monkeypatch):
     )
     direct = spde.simulate(problem, steps=4, samples=8)
     monkeypatch.setattr(resources, "factor_entries", lambda dofs, dim: 1e15)
-    monkeypatch.setattr("spdefenics.noise.build.stored", lambda inputs, compute: compute())
     iterative = spde.simulate(problem, steps=4, samples=8)
     assert iterative.summary()["solver"] | {"ranks": 1} == {
         "kind": "multigrid",

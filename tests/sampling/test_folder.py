@@ -15,7 +15,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.blocks.compiler import load_library
-from spdefenics.noise.store import stored
+from spdefenics.noise.bases.cache import cached
 from spdefenics.runtime import files
 from spdefenics.sampling import checkpoint
 from spdefenics.studies.setup import Setup
@@ -237,7 +237,7 @@ def test_a_stopped_compile_and_a_damaged_cache_are_rebuilt(
 def test_a_full_cache_costs_a_warning_or_a_clear_error(monkeypatch, tmp_path):
     monkeypatch.setenv("SPDEFENICS_CACHE", str(tmp_path))
     with pytest.warns(spde.StudyWarning, match="could not be kept"), files_no_larger_than(100):
-        assert stored((1,), lambda: (np.arange(3),))[0].tolist() == [0, 1, 2]
+        assert cached((1,), lambda: (np.arange(3),))[0].tolist() == [0, 1, 2]
     source = "int seven(void) { return 7; }"
     with pytest.raises(spde.ComputationError, match="space"), files_no_larger_than(100):
         load_library(source, lambda: source)

@@ -151,14 +151,15 @@ def test_eight_ranks_share_the_work_and_the_basis(succeed, uninterrupted, cases,
         """
         from unittest import mock
         import psutil
-        from spdefenics.noise import build
+        from spdefenics.noise import fields
+        from spdefenics.noise.covariances import spectral
         from spdefenics.sampling.tally import Tally
 
         # The basis is asked for on one rank, and what one rank writes into it the others see.
-        bases, share = [], build.share
+        bases, share = [], fields.share
         with (
-            mock.patch.object(build, "stored", wraps=build.stored) as stored,
-            mock.patch.object(build, "share", lambda a: bases.append(share(a)) or bases[-1]),
+            mock.patch.object(spectral, "cached", wraps=spectral.cached) as stored,
+            mock.patch.object(fields, "share", lambda a: bases.append(share(a)) or bases[-1]),
         ):
             run("simulate", samples=5)
         assert WORLD.allgather(stored.called) == [True] + 7 * [False]

@@ -119,7 +119,7 @@ def test_stratonovich_without_a_basis_has_the_same_mean(monkeypatch):
         spde.Domain.interval(12), f="8*u*x*(1 - x)", u0=1, T=0.05
     )  # Σ qⱼeⱼ² = x(1 − x)
     expected = spde.simulate(drift, **run).summary()["observables"]["mass"]["mean"]
-    monkeypatch.setattr("spdefenics.noise.build.MOST_DENSE", 0)
+    monkeypatch.setattr("spdefenics.noise.untruncated.MOST_DENSE", 0)
     # The P1 variance is below x(1 − x) by h/6 on average, which slows the growth by 8 h/6.
     assert_near(
         spde.simulate(problem, **run), "mass", expected * np.exp(-0.05 * 8 / 72), sharper_than=0.005

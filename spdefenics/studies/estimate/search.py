@@ -9,7 +9,6 @@ import numpy as np
 
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
-from spdefenics.noise.build import has_sparse_form
 from spdefenics.observers.kinds import describe_observables, names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice import flaw_of
@@ -234,7 +233,7 @@ class Search:
         noise, stated = self._setup.noises[name], self._setup.modes[name]
         if isinstance(stated, int):
             return stated
-        if has_sparse_form(noise):
+        if noise.needs_no_basis:
             return "all"
         if level == 0:
             return None

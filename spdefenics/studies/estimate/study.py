@@ -8,7 +8,6 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
-from spdefenics.noise.regularity import regularity
 from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice import NOTABLE_ERROR
@@ -119,12 +118,12 @@ def parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:
 def _require_limit(setup: Setup) -> None:
     problem, dim = setup.problem, setup.problem.domain.dim
     for name, noise in setup.noises.items():
-        beta = regularity(noise, dim, damped=is_damped(problem, name))
+        beta = noise.regularity(dim, is_damped(problem, name))
         stated = isinstance(setup.modes[name], int)
         if name != INITIAL and not stated and beta is not None and beta <= 0:
             raise InputError(
-                f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. Raise r by "
-                f"more than {0 - beta:.3g}, or fix a number of {noise.key}.modes."
+                f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. "
+                f"{noise.remedy_for_roughness(-beta)}, or fix a number of {noise.key}.modes."
             )
 
 

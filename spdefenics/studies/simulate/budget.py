@@ -6,8 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from spdefenics.model.noise import Modes, Noise, ScalarNoise
-from spdefenics.noise.build import has_sparse_form
+from spdefenics.model.noise import Modes
 from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
@@ -26,7 +25,7 @@ _SOURCES = ("steps", "mesh", "modes")
 def plan_budget(run: Run) -> Plan:
     """Plan for the largest comparison, or refuse."""
     setup, refine = run.setup, run.setup.settings.refine
-    modes = {name: _more_modes(setup.noises[name], count) for name, count in setup.modes.items()}
+    modes = {name: setup.noises[name].more_modes(count) for name, count in setup.modes.items()}
     return make_plan(
         setup.problem,
         setup.settings,
@@ -48,7 +47,7 @@ def error_budget(
     problem, refine = setup.problem, setup.settings.refine
     scalars = {name: observables[name] for name in scalar_names(observables)}
     own: dict[str, Modes] = {name: field.report.modes for name, field in base.fields.items()}
-    more = {name: _more_modes(setup.noises[name], count) for name, count in own.items()}
+    more = {name: setup.noises[name].more_modes(count) for name, count in own.items()}
     # A noise that the mesh alone has cut gains modes with the mesh, and so is as rough as it gets.
     whole = {
         name: field
@@ -100,13 +99,4 @@ def error_budget(
 
 
 def _is_whole(field: Field) -> bool:
-    loss = field.report.truncated_variance
-    return loss is not None and loss < 1e-9
-
-
-def _more_modes(noise: Noise, count: Modes) -> Modes:
-    """Return the modes to compare with: all where sparse solves allow, else four times more."""
-    if has_sparse_form(noise):
-        return "all"
-    finite = isinstance(noise, ScalarNoise) or isinstance(getattr(noise, "spectrum", None), tuple)
-    return 4 * count if isinstance(count, int) and not finite else count
+    return field.report.truncated_variance < 1e-9

@@ -12,11 +12,11 @@ from scipy import sparse
 from spdefenics.runtime.errors import ComputationError, warn
 from spdefenics.runtime.files import cache_folder, read_arrays, write_arrays
 
-_METHOD = 2  # raise this when a change to the solvers alters the bases
+_METHOD = 3  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9
 
 
-def stored(inputs: tuple[Any, ...], compute: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
+def cached(inputs: tuple[Any, ...], compute: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
     """Return the arrays that `compute` makes from `inputs`, from the cache if they are there."""
     digest = hashlib.sha256(bytes(_METHOD))
     for each in inputs:

@@ -10,19 +10,21 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array
-from spdefenics.noise.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
+from spdefenics.noise.bases.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
+from spdefenics.noise.bases.truncation import DEFAULT_LOSS
 
 LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time
-_DEFAULT_SHARE, MOST_KERNEL_MODES = 0.99, 512  # where modes is left out
+MOST_KERNEL_MODES = 512  # where modes is left out
 
 
 def karhunen_loeve(
     covariance: Callable[[Array, Array], Array], points: Array, weights: Array, count: int | None
-) -> tuple[Array, Array, float]:
-    """Return variances q (descending), vectors[node, mode] orthonormal in `weights`, and the trace.
+) -> tuple[Array, Array, Array]:
+    """Return variances q (descending), vectors[node, mode] orthonormal in `weights`, and the
+    variance[node] of the whole kernel.
 
-    With `count` None, keep 99% of the variance, in at most 512 modes.
+    With `count` None, keep as many modes as bring `losses` down to 1%, but at most 512.
     """
     landmarks = _spread(points, max(LANDMARKS, 2 * (count or 0)))
     # Pivoting drops the landmarks that add nothing, as most do for a smooth kernel.
@@ -37,25 +39,36 @@ def karhunen_loeve(
         columns = covariance(points[chunk], landmarks) * np.sqrt(weights[chunk, None])
         features = linalg.solve_triangular(factor, columns.T, lower=True, overwrite_b=True)
         gram += features @ features.T
-    trace = sum(
-        weights[i : i + 32] @ covariance(points[i : i + 32], points[i : i + 32]).diagonal()
-        for i in range(0, len(points), 32)
-    )
+    few = (points[i : i + 32] for i in range(0, len(points), 32))
+    variance = np.concatenate([covariance(each, each).diagonal() for each in few])
+    trace = weights @ variance
 
     values, vectors = dense_eigenpairs(gram / trace)
     positive = values > 1e-15
     values, vectors = trace * values[positive][::-1], vectors[:, positive][:, ::-1]
-    if count is None:
-        enough = int(np.searchsorted(np.cumsum(values), _DEFAULT_SHARE * trace)) + 1
-        count = min(enough, MOST_KERNEL_MODES)
-    kept = whole_clusters(values, count)
-    values, vectors = values[:kept], vectors[:, :kept] / np.sqrt(values[:kept])
+    found = whole_clusters(values, count or MOST_KERNEL_MODES)
+    values, vectors = values[:found], vectors[:, :found] / np.sqrt(values[:found])
     mixture = linalg.solve_triangular(factor, vectors, lower=True, trans="T")
-    basis = np.empty((len(points), kept))
+    basis = np.empty((len(points), found))
     for chunk in chunks:
         basis[chunk] = covariance(points[chunk], landmarks) @ mixture
+    if count is None:
+        enough = np.count_nonzero(losses(values, basis, variance, weights) > DEFAULT_LOSS) + 1
+        kept = whole_clusters(values, int(enough))
+        values, basis = values[:kept], np.ascontiguousarray(basis[:, :kept])
     fix_rotations(values, basis, sparse.diags_array(weights))
-    return values, basis, float(trace)
+    return values, basis, variance
+
+
+def losses(q: Array, vectors: Array, variance: Array, weights: Array) -> Array:
+    """Return the share of variance that is left out by 1, 2, … modes: of the whole, or else at the
+    worst node relative to the largest variance, whichever is more."""
+    worst = np.zeros(len(q))
+    for start in range(0, len(vectors), _ROWS):
+        rows = slice(start, start + _ROWS)
+        missing = variance[rows, None] - np.cumsum(q * vectors[rows] ** 2, axis=1)
+        np.maximum(worst, missing.max(axis=0), out=worst)
+    return np.maximum(worst / variance.max(), 1 - np.cumsum(q) / (weights @ variance))
 
 
 def _spread(points: Array, count: int) -> Array:

@@ -1,0 +1,117 @@
+"""How much of the solution's variance a spectral noise loses by keeping only its first modes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spdefenics.blocks.block import Array
+from spdefenics.noise.site import Site
+
+DEFAULT_LOSS = 0.01  # what a choice of modes aims at
+_UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}
+_COUNTED = 2**14  # modes that are summed one by one; a power law continues them
+_REACTIONS = 16  # distinct values of c that are told apart
+_ROWS = 4096  # of the basis, squared at a time
+
+
+def decay(eigenvalues: Array, q: Array) -> float | None:
+    """Fit q ~ λ^-r to the upper half of a spectrum; None if it ends or is too short to tell."""
+    lam, q = eigenvalues[len(q) // 2 :], q[len(q) // 2 :]
+    if len(q) < 4 or q.min() <= 0 or lam[0] <= 0 or lam[-1] < 1.01 * lam[0]:
+        return None
+    return float(-np.polyfit(np.log(lam), np.log(q), 1)[0])
+
+
+def truncated_share(
+    site: Site,
+    eigenvalues: Array,
+    vectors: Array,
+    spectrum: Callable[[Array], Array],
+    count: int,
+    *,
+    laplacian: bool,
+) -> float:
+    """Estimate the share of the variance of u(T), for additive noise, in the modes after `count`.
+
+    It is the share of the integral, or else that at the worst node relative to the largest
+    variance, whichever is more. Weyl's law continues the known eigenpairs, of the Laplacian or of
+    the problem's operator: without end if the variance has a limit, else as far as the mesh goes.
+    """
+    dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
+    density = np.ones(len(weights)) if laplacian else site.slowness
+    volume = weights @ density
+    lam, q, ends = _continued(site, eigenvalues, spectrum, volume)
+    rates = lam * (site.smoothing > 0)
+    if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:  # a mean a
+        rates *= (volume / (weights @ site.slowness)) ** (2 / dim)
+
+    # What each mode adds to the variance at T, where c has one of a few values.
+    reactions, level = _levels(site.reaction if site.duration else np.zeros(len(weights)))
+    exponent = np.maximum(2 * site.duration * (rates + reactions[:, None]), -200)
+    exponent[exponent == 0] = 1e-300
+    added = q * -np.expm1(-exponent) / exponent
+    unknown = added[:, known:].sum(axis=1)[level] * density / volume
+    lost = added[:, ends > max(count, known)].sum(axis=1)[level] * density / volume
+
+    added = added[:, :known] / np.einsum("i,ij,ij->j", weights, vectors, vectors)
+    kept = np.concatenate(
+        [
+            np.einsum("ij,ij->i", vectors[i : i + _ROWS] ** 2, added[level[i : i + _ROWS]])
+            for i in range(0, len(vectors), _ROWS)
+        ]
+    )
+    if not (total := weights @ (kept + unknown)) > 0:
+        return 0.0
+    mirrored = _reflections(site, vectors, density / volume)
+    worst = (mirrored * lost).max() / (kept + mirrored * unknown).max()
+    return float(max(weights @ lost / total, worst))
+
+
+def _continued(
+    site: Site, eigenvalues: Array, spectrum: Callable[[Array], Array], volume: float
+) -> tuple[Array, Array, Array]:
+    """Return eigenvalues, variances and numbers of all modes. Far out, one stands for many: it has
+    their summed variance and the last one's number."""
+    dim, known = site.space.domain.dim, len(eigenvalues)
+
+    def wavenumber(j: Array) -> Array:
+        return 2 * np.pi * (j / (_UNIT_BALL[dim] * volume)) ** (1 / dim)
+
+    # The boundary adds a constant to √λ. The modes that the mesh resolves well show it.
+    first = np.sqrt(np.maximum(eigenvalues[: max(16, len(site.free) // 50)], 0))
+    offset = np.mean(first - wavenumber(np.arange(1.0, len(first) + 1)))
+    single = np.arange(1.0, max(_COUNTED, 2 * known) + 1)
+    edges = np.geomspace(single[-1], 1e40, 2000)
+    j = np.concatenate([single, np.sqrt(edges[1:] * edges[:-1])])
+    lam = np.maximum(wavenumber(j) + offset, 1e-6 * wavenumber(j)) ** 2
+    lam[:known] = np.maximum(eigenvalues, 0)
+
+    q = np.maximum(np.nan_to_num(spectrum(lam[: len(single)]), posinf=0), 0)
+    r = decay(lam[: len(q)], q)
+    far = np.zeros(len(edges) - 1)
+    if r is not None:
+        far = q[-1] * (lam[len(q) :] / lam[len(q) - 1]) ** -max(r, 0) * np.diff(edges)
+    q, ends = np.concatenate([q, far]), np.concatenate([single, edges[1:]])
+    if r is not None and r + (site.smoothing > 0) - dim / 2 < 1e-3:
+        q[ends > len(site.free)] = 0
+    return lam, q, ends
+
+
+def _levels(values: Array) -> tuple[Array, Array]:
+    """Return a few typical values, and for each of `values` the number of the next one up."""
+    shares = np.linspace(0, 1, _REACTIONS)
+    typical = np.unique(np.quantile(values, shares, method="nearest"))
+    return typical, np.searchsorted(typical, values - 1e-12 * abs(values))
+
+
+def _reflections(site: Site, vectors: Array, uniform: Array) -> Array:
+    """Return by how much walls raise the high modes' variance at each node: 0 where u is held, 1
+    inside, 2 on a free wall, and more in a corner, as the known modes show."""
+    space = site.space
+    factor = np.zeros(space.dofs)
+    factor[site.free] = 1
+    wall = space.facet_dofs(space.domain.exterior_facets)
+    factor[wall] *= np.clip(
+        np.mean(vectors[wall] ** 2, axis=1) / uniform[wall], 2, 2**space.domain.dim
+    )
+    return factor

@@ -1,0 +1,91 @@
+"""Where a noise acts: what its kind may ask about the mesh and the equation."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.compiler import compile_form
+from spdefenics.fem.forms import Forms
+from spdefenics.fem.space import Indices, Space, integrate, is_zero
+from spdefenics.model.equation import Piece
+from spdefenics.noise.cost import MeshSize
+
+
+@dataclass(frozen=True)
+class Site:
+    """An unknown's forms on one mesh, which lend a spectral noise its operator and boundary.
+
+    Attributes:
+        forms: The unknown's plain forms.
+        smoothing: How many derivatives the equation adds to the noise: 1 for diffusion, 0 where
+            a = 0 or for a field that is drawn once, and one fewer under a divergence.
+        duration: How long the noise acts: T, or 0 for a field that is drawn once.
+        direct: Whether the solves of a step may factorise.
+        direct_eigenproblem: Likewise for an eigenproblem.
+    """
+
+    forms: Forms
+    smoothing: float = 0
+    duration: float = 0.0
+    direct: bool = True
+    direct_eigenproblem: bool = True
+
+    @property
+    def space(self) -> Space:
+        return self.forms.space
+
+    @property
+    def free(self) -> Indices:
+        return self.forms.free
+
+    def size(self, dofs: int) -> MeshSize:
+        """Return the space's size, for a noise that lives on `dofs` of its nodes."""
+        space = self.space
+        return MeshSize(space.domain.dim, space.degree, space.domain.cells, dofs, space.lumped)
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """Each node's share of the volume. Unlike row sums, these are positive for P2 too."""
+        diagonal = self.space.mass.diagonal()
+        return diagonal * (self.space.mass.sum() / diagonal.sum())
+
+    @functools.cached_property
+    def reaction(self) -> Array:
+        """c, around each node."""
+        return self._around_nodes(lambda piece: self.forms.symbols(piece.c))
+
+    @functools.cached_property
+    def slowness(self) -> Array:
+        """det(a)^(−1/2) around each node, to which the density of modes is proportional."""
+        dim = self.space.domain.dim
+
+        def of(piece: Piece) -> Any:
+            a = self.space.tangential(self.forms.symbols(piece.a))
+            return ufl.det(a) ** -0.5 if a.ufl_shape else a ** (-dim / 2)
+
+        return self._around_nodes(of)
+
+    def _around_nodes(self, expression: Callable[[Piece], Any]) -> Array:
+        """Return the average, at each node, of an expression's means over the cells there."""
+        space, means, varying = self.space, np.zeros(self.space.domain.cells), []
+        for piece, cells in self.forms.pieces():
+            value = ufl.as_ufl(expression(piece))
+            if is_zero(value) or isinstance(value, ufl.classes.RealValue):
+                means[cells] = float(value)
+            else:
+                varying.append((value, cells))
+        if varying:
+            cellwise = fem.functionspace(space.mesh, ("DG", 0, (2,)))
+            test = ufl.TestFunction(cellwise)
+            form = integrate(*((test[0] + x * test[1], space.dx(cells)) for x, cells in varying))
+            sums = fem.assemble_vector(compile_form(form)).array.reshape(-1, 2)
+            volume, integral = sums[cellwise.dofmap.list[:, 0]].T
+            np.divide(integral, volume, out=means, where=volume > 0)
+        dofs = space.dofmap.ravel()
+        return np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])) / np.bincount(dofs)

@@ -1,0 +1,200 @@
+"""(shift + A)^(−r/2) times white noise, with every mode that the mesh holds."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.blocks.factor import Factor, ordered
+from spdefenics.noise.bases.cache import cached
+from spdefenics.noise.bases.rational import inverse_power
+from spdefenics.noise.cost import NORMAL, Cost, MeshSize
+from spdefenics.noise.fields import Field, MatrixField, NoiseReport, WhiteBasedField
+from spdefenics.noise.site import Site
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import on_root, share
+from spdefenics.solvers.ksp import bind_solver
+
+MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass
+MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
+_SOLVE = {1: 45, 2: 90, 3: 190}  # a small mesh's solve, in a dense product's multiply-adds a dof
+
+type _Solves = tuple[Array, list[Operation], Array]  # a load, what colours it, and the field
+
+
+def prefers_basis(size: MeshSize) -> bool:
+    """Say whether a plain basis of all the eigenfunctions should stand in for `power_field`."""
+    return not size.lumped and size.dofs <= MOST_DENSE
+
+
+def cost(size: MeshSize, r: float) -> Cost:
+    """Return the memory that `power_field` takes."""
+    if size.lumped and r == 0:
+        return Cost(held=40 * size.dofs, normals=size.dofs)
+    if _prefers_dense(size, r):
+        return Cost.of_eigenbasis(size, size.dofs)
+    whole, terms = _solves(size, r)
+    return Cost(
+        held=150 * size.entries,
+        normals=size.dofs if size.lumped else size.cell_nodes,
+        rows=3 * size.dofs,
+        solvers=min(whole, 1) + terms,
+        workspace=Cost.of_eigenbasis(size, 1).workspace if r else 0,
+        solves_eigenproblem=r > 0,
+    )
+
+
+def power_field(
+    site: Site,
+    report: NoiseReport,
+    operator: sparse.csr_array,
+    r: float,
+    spectrum: Callable[[int], tuple[Array, Array]],
+) -> Field:
+    """Collective. Return the field by its cheapest method. `operator` is K + shift M, and
+    `spectrum(n)` finds its first n eigenpairs.
+
+    On a lumped space each method takes one normal a free node, and all give the same field.
+    """
+    space, free = site.space, site.free
+    white = sparse.csr_array(space.white[:, free]) if space.lumped else space.white
+    if space.lumped and r == 0:
+        scale = sparse.csr_array(sparse.diags_array(1 / space.weights) @ white)
+        return MatrixField(space, report, white, free, scale)
+    if _prefers_dense(site.size(len(free)), r):
+        made = []
+
+        def dense_root() -> None:
+            eigenvalues, vectors = spectrum(len(free))
+            made.append((vectors * eigenvalues ** (-r / 2)) @ (white.T @ vectors).T)
+
+        on_root(dense_root)
+        return MatrixField(space, report, white, free, share(made.pop() if made else None))
+    lowest = on_root(lambda: float(spectrum(1)[0][0])) if r else 1.0
+    return SolvedField(space, report, white, free, operator, r, lowest, site.direct)
+
+
+def _solves(size: MeshSize, r: float) -> tuple[int, int]:
+    """Return the solves for the whole part of r/2, and about how many its fraction takes."""
+    whole, fraction = divmod(round(r / 2, 12), 1)
+    decades = 2 / size.dim * math.log10(size.dofs) + (0 if size.lumped else 1.5)
+    return int(whole) or int(r == 0), math.ceil(1.5 + 1.3 * decades) if fraction else 0
+
+
+def _prefers_dense(size: MeshSize, r: float) -> bool:
+    return size.lumped and size.dofs <= _SOLVE[size.dim] * sum(_solves(size, r))
+
+
+@dataclass(eq=False)
+class SolvedField(WhiteBasedField):
+    """(shift + A)^(−r/2) M⁻¹ w for a white-noise load w, by sparse solves.
+
+    `operator` is K + shift M, and `lowest` its least eigenvalue over M.
+    """
+
+    operator: sparse.csr_array
+    r: float
+    lowest: float
+    direct: bool
+
+    def __post_init__(self) -> None:
+        self._bound: dict[int, _Solves] = {}  # by width, so that all step sizes share the factors
+
+    @property
+    def work(self) -> float:
+        solves, dim = sum(map(len, self._stages)), self.space.domain.dim
+        each = _SOLVE[dim] if self.space.lumped else 150.0 * dim
+        return self.copies * ((NORMAL + 20) * self.size + each * solves * self.space.dofs)
+
+    @functools.cached_property
+    def _stages(self) -> list[list[tuple[float, float]]]:
+        """Factors of λ^(−r/2), each a sum of terms 1/(α λ + β) given as (α, β)."""
+        whole, fraction = divmod(round(self.r / 2, 12), 1)
+        stages = [[(1.0, 0.0)]] * int(whole)
+        if fraction:
+            # Gershgorin's bound, with room for a consistent M being below its diagonal.
+            rows = abs(self.operator).sum(axis=1) / self.space.mass.diagonal()
+            highest = rows[self.free].max() if self.space.lumped else 10 * rows.max()
+            weights, poles = inverse_power(fraction, 0.9 * self.lowest, highest)
+            stages.append(list(zip(1 / weights, poles / weights, strict=True)))
+        return stages or [[(0.0, 1.0)]]
+
+    @functools.cached_property
+    def _pick(self) -> sparse.csr_array:
+        """Takes the free dofs in their order of elimination, in which a sweep streams memory."""
+        rows = ordered(self.operator + self.space.mass, self.free, self.space.domain.dim)
+        return sparse.eye_array(self.space.dofs, format="csr")[rows]
+
+    def colour(self, normals: Array, out: Array) -> list[Operation]:
+        if (width := out.shape[1]) not in self._bound:
+            self._bound[width] = self._bind_solves(width)
+        load, solves, coloured = self._bound[width]
+        if self.space.lumped:
+            whiten = [product(sparse.csr_array(self._pick @ self.white), normals, load)]
+        else:  # in the mesh's own order, the cells' normals are read as a stream
+            whiten = [product(self.white, normals, out), product(self._pick, out, load)]
+        return [*whiten, *solves, product(self._pick.T.tocsr(), coloured, out)]
+
+    @functools.cached_property
+    def nodal_variance(self) -> Array:
+        """With F the symmetric map from load to field, it is the diagonal of F M F."""
+        if len(self.free) > MOST_FOR_VARIANCE:
+            raise InputError(
+                f"noise.modes: this run needs the noise's variance at each node, which untruncated "
+                f"coloured noise gives for at most {MOST_FOR_VARIANCE:,} dofs; this mesh has "
+                f"{len(self.free):,}. Give a number of modes."
+            )
+
+        def compute() -> tuple[Array]:
+            load, solves, columns = self._bind_solves(width := 32)
+            mass, found = self._pick @ self.space.mass @ self._pick.T, []
+            for first in range(0, len(load), width):
+                load[:] = np.eye(len(load), width, -first)
+                for solve in solves:
+                    solve()
+                found.append(np.einsum("ij,ij->j", columns, mass @ columns))
+            return (self._pick.T @ np.concatenate(found)[: len(load)],)
+
+        return cached((self.operator, self.space.mass, self.free, self._stages), compute)[0]
+
+    @functools.cached_property
+    def variance(self) -> fem.Function | None:
+        affordable = self.space.lumped and len(self.free) <= MOST_FOR_VARIANCE // 4
+        return self._at_nodes() if affordable else None
+
+    def _bind_solves(self, width: int) -> _Solves:
+        pick, rows = self._pick, np.arange(len(self.free), dtype=np.int32)
+        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
+        load, term, total = (new_block(len(rows), width) for _ in range(3))
+
+        @functools.cache
+        def factor(alpha: float, beta: float) -> Factor:
+            return Factor(alpha * operator + beta * mass, rows)
+
+        def solve(alpha: float, beta: float, block: Array) -> Operation:
+            if self.direct:
+                return factor(alpha, beta).sweep(block, block)
+            matrix, dim = alpha * operator + beta * mass, self.space.domain.dim
+            return functools.partial(
+                bind_solver(matrix, rows, block, block, dim=dim, options={}), width
+            )
+
+        operations, field = [], load
+        for number, (*others, last) in enumerate(self._stages):
+            if number:
+                operations.append(product(mass, field, term))
+                field, term = term, field
+            for index, each in enumerate(others):
+                block = term if index else total
+                operations += [functools.partial(np.copyto, block, field), solve(*each, block)]
+                if index:
+                    operations.append(functools.partial(np.add, total, term, total))
+            operations.append(solve(*last, field))
+            if others:
+                operations.append(functools.partial(np.add, field, total, field))
+        return load, operations, field
