@@ -4,6 +4,7 @@ It takes its UFL forms and its noise basis from spdefenics, so both sides do the
 """
 
 import numpy as np
+import ufl
 from baseline import microseconds
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -11,8 +12,10 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from spdefenics.blocks.factor import is_symmetric, to_petsc
-from spdefenics.fem.forms import Forms, Symbols
+from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import polynomial_degree
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.letters import terms_of
 from spdefenics.model.settings import parse_settings
 from spdefenics.observers.integral import Integral
 from spdefenics.observers.kinds import parse_observables
@@ -26,18 +29,16 @@ def step_microseconds(problem, steps, observe=None, **run):
     settings, k = parse_settings(problem, steps=steps, **run), problem.T / steps
     resolution = Setup(problem, settings).resolve(settings.refine, steps, Plan([8], True, True, 0))
     space, rng = resolution.space, np.random.default_rng(0)
-    symbols, unknowns = Symbols(problem, space), []
-    for name, equation in problem.equations.items():
-        forms = Forms(
-            equation, symbols, step=k, taming=settings.taming, tau=resolution.tau.get(name)
-        )
+    s, unknowns = _symbols(problem, settings, resolution), []
+    for name, forms in forms_by_unknown(problem, space).items():
+        load, left = euler_forms(s, name, k)
         keep = sparse.diags_array(np.isin(np.arange(space.dofs), forms.free).astype(float))
-        matrix = keep @ (forms.mass() + k * (forms.stiffness() + forms.transport())) @ keep
+        matrix = keep @ space.matrix(left) @ keep
         matrix = sparse.csr_array(matrix + sparse.eye_array(space.dofs) - keep)
         fixed = np.setdiff1d(np.arange(space.dofs), forms.free)
         vector = petsc.create_vector(space.V)
-        unknowns.append((name, forms, fem.form(forms.load()), vector, fixed, matrix))
-    readings = [_reading(symbols, each) for each in parse_observables(problem, observe).values()]
+        unknowns.append((name, fem.form(load), vector, fixed, matrix))
+    readings = [_reading(s, each) for each in parse_observables(problem, observe).values()]
 
     def time_with(factor, package):
         solvers = []
@@ -50,15 +51,15 @@ def step_microseconds(problem, steps, observe=None, **run):
             solvers.append(ksp)
 
         def step():
-            for name, forms, load, vector, fixed, _ in unknowns:
+            for name, load, vector, fixed, _ in unknowns:
                 if field := resolution.fields.get(name):
                     normals = np.sqrt(k) * rng.standard_normal(field.size)
-                    np.matmul(field.basis, normals, out=forms.dW.x.array)
+                    np.matmul(field.basis, normals, out=s.dW[name].x.array)
                 vector.zeroEntries()
                 petsc.assemble_vector(vector, load)
                 vector.array_w[fixed] = 0
-            for (name, _, _, vector, *_), ksp in zip(unknowns, solvers, strict=True):
-                ksp.solve(vector, symbols.u[name].x.petsc_vec)
+            for (name, _, vector, *_), ksp in zip(unknowns, solvers, strict=True):
+                ksp.solve(vector, s.u[name].x.petsc_vec)
             for read in readings:
                 read()
 
@@ -66,6 +67,33 @@ def step_microseconds(problem, steps, observe=None, **run):
 
     solvers = [("lu", "petsc"), ("cholesky", "petsc"), ("cholesky", "cholmod")]
     return min(time_with(*solver) for solver in solvers)
+
+
+def euler_forms(s, name, k):
+    """Return the two sides of an unknown's Euler step, each as one fused form."""
+    own = [term for term in terms_of(s.problem) if term.unknown == name]
+
+    def total(w, **factors):
+        forms = [factors[term.role] * term.form(s) for term in own if term.role in factors]
+        return ufl.replace(
+            ufl.Form([i for form in forms for i in form.integrals()]), {s.w[name]: w}
+        )
+
+    return (
+        total(s.u[name], mass=1, drift=k, noise=1),
+        total(ufl.TrialFunction(s.space.V), mass=1, stiffness=k, transport=k),
+    )
+
+
+def _symbols(problem, settings, resolution):
+    s = Symbols(problem, resolution.space)
+    s.k.value, s.taming = problem.T / resolution.steps, settings.taming
+    s.dW = {name: fem.Function(s.space.V) for name in problem.unknowns}
+    cellwise = fem.functionspace(s.space.mesh, ("DG", 0))
+    s.tau = {name: fem.Function(cellwise) for name in resolution.tau}
+    for name, weights in resolution.tau.items():
+        s.tau[name].x.array[cellwise.dofmap.list[:, 0]] = weights
+    return s
 
 
 def _reading(symbols, observable):

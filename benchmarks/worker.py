@@ -81,11 +81,13 @@ def plain(name):
 def parts(name, width):
     """Time each part of a step alone. Return µs, flops and bytes, each per sample."""
     from baseline import microseconds
+    from plain_loop import euler_forms
 
     from spdefenics.blocks.block import new_block, product
     from spdefenics.blocks.factor import Factor, ordered
     from spdefenics.blocks.kernel import assembler
-    from spdefenics.fem.forms import Forms, Symbols
+    from spdefenics.fem.forms import Forms
+    from spdefenics.fem.symbols import Symbols
     from spdefenics.noise.streams import Stream
     from spdefenics.planning.plan import Plan
     from spdefenics.studies.setup import Setup
@@ -95,11 +97,14 @@ def parts(name, width):
         0, 1, Plan([width], True, True, 0)
     )
     space, basis, symbols = at.space, at.fields["u"].basis, Symbols(problem, at.space)
-    forms = Forms(problem.equations["u"], symbols, step=cases.STEP)
+    forms, (known, left) = (
+        Forms(problem.equations["u"], symbols),
+        euler_forms(symbols, "u", cases.STEP),
+    )
     stream = Stream((0,), basis.shape[1], width, cases.STEP**0.5)
     u, dW, rhs = (new_block(space.dofs, width) for _ in range(3))
-    load = assembler(forms.load(), {symbols.u["u"]: u, forms.dW: dW}, rhs)
-    matrix = forms.mass() + cases.STEP * forms.stiffness()
+    load = assembler(known, {symbols.u["u"]: u, symbols.dW["u"]: dW}, rhs)
+    matrix = space.matrix(left)
     factor = Factor(matrix, ordered(matrix, forms.free, space.domain.dim))
     # One quadrature point of a P1 simplex: two interpolations, the test functions, and f and g.
     nodes, block = space.dofmap.shape[1], 8 * space.dofs

@@ -55,6 +55,35 @@ void sparse_product(int64_t width, int64_t rows, const int64_t *start, const int
   WITH_TILES(sparse_tiles, rows, start, column, value, x, out, add);
 }
 
+/* The same product, as the sum of A[i, j] (x[j] - x[i]) and of x[i] times the row's true sum.
+   Large entries that cancel then leave no rounding behind where x is level. */
+void difference_product(int64_t width, int64_t rows, const int64_t *start, const int32_t *column,
+                        const double *value, const double *row_sum, const vec *x, vec *out,
+                        int64_t add) {
+  const int64_t stride = width / LANES;
+  for (int64_t i = 0; i < rows; i++)
+    for (int64_t s = 0; s < stride; s++) {
+      const vec own = x[i * stride + s];
+      vec sum = row_sum[i] * own;
+      for (int64_t p = start[i]; p < start[i + 1]; p++)
+        sum += value[p] * (x[column[p] * stride + s] - own);
+      if (add) sum += out[i * stride + s];
+      out[i * stride + s] = sum;
+    }
+}
+
+/* out = the sum of factor[i] x[i]. It may be one of them. */
+void combine(int64_t size, int64_t terms, const double *factor, const vec *const *x, vec *out) {
+  enum { RUN = 8 / LANES };
+  FLUSH_DENORMALS;
+  for (int64_t first = 0; first < size / LANES; first += RUN) {
+    vec sum[RUN] = {0};
+    for (int64_t i = 0; i < terms; i++) EACH(s, RUN) sum[s] += factor[i] * x[i][first + s];
+    EACH(s, RUN) out[first + s] = sum[s];
+  }
+  KEEP_DENORMALS;
+}
+
 /* out += (x - y)' matrix (x - y), for a CSR matrix. */
 INLINE void distance_tiles(const int tile, int64_t stride, int64_t rows, const int64_t *start,
                            const int32_t *column, const double *value, const vec *x, const vec *y,

@@ -5,7 +5,7 @@ An operation is bound to its arrays once and then called with no arguments at ev
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,34 @@ def product(matrix: Matrix, x: Array, out: Array, *, add: bool = False) -> Opera
         dense = np.ascontiguousarray(matrix)
         return bind(library().dense_product, x.shape[1], len(out), len(x), dense, x, out)
     return bind(library().sparse_product, x.shape[1], len(out), *_csr(matrix), x, out, int(add))
+
+
+def difference_product(
+    matrix: sparse.csr_array, row_sums: Array, x: Array, out: Array, *, add: bool = False
+) -> Operation:
+    """Bind `product` for a square matrix whose rows nearly cancel, given their true sums."""
+    arrays = (*_csr(matrix), row_sums, x, out)
+    return bind(library().difference_product, x.shape[1], len(out), *arrays, int(add))
+
+
+def combination(terms: Sequence[tuple[float, Array]], out: Array) -> Operation:
+    """Bind `out = Σ factor * block`. It may be one of the blocks."""
+    factors, blocks = np.array([each for each, _ in terms], float), [each for _, each in terms]
+    assert all(each.shape == out.shape and each.flags.c_contiguous for each in blocks)
+    pointers = np.array([each.ctypes.data for each in blocks], np.uintp)
+    operation = bind(library().combine, out.size, len(terms), factors, pointers, out)
+    vars(operation)["keep_alive"] = blocks
+    return operation
+
+
+def in_turn(operations: Sequence[Operation]) -> Operation:
+    """Bind several operations as one."""
+
+    def run() -> None:
+        for operation in operations:
+            operation()
+
+    return operations[0] if len(operations) == 1 else run
 
 
 def squared_distance(mass: sparse.csr_array, x: Array, y: Array, out: Array) -> Operation:

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array, Operation, bind, library, new_block
+from spdefenics.blocks.elimination import eliminate
 from spdefenics.runtime.errors import ComputationError
 
 try:
@@ -18,6 +19,7 @@ except ImportError:
     cholmod = None
 
 _PANEL = 4
+_SINGULAR = "The matrix of a step is singular. Take more steps, or check c."
 
 
 class _Panels(NamedTuple):
@@ -26,16 +28,31 @@ class _Panels(NamedTuple):
     value: Array
 
 
-class Factor:
-    """Factors of `matrix[rows, rows]`, which eliminate a block's `rows` in the order given."""
+class Singular(ComputationError):
+    """A matrix has no factors in the order given."""
 
-    def __init__(self, matrix: sparse.csr_array, rows: NDArray[np.int32]) -> None:
-        lower, upper = _triangles(sparse.csc_array(matrix[rows][:, rows]))
+
+class Factor:
+    """Factors of `matrix[rows, rows]`, which eliminate a block's `rows` in the order given.
+
+    Given the true `row_sums` of that part, they come from an elimination that keeps those sums.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, rows: NDArray[np.int32], row_sums: Array | None = None
+    ) -> None:
+        inner = sparse.csc_array(matrix[rows][:, rows])
+        lower, upper = _triangles(inner) if row_sums is None else eliminate(inner, row_sums)
+        del inner
+        if not all(each is None or each.diagonal().all() for each in (lower, upper)):
+            raise Singular(_SINGULAR)
         self._lower, lower_blocks = _cut(lower, rows)
         self._upper, upper_blocks = (
             (self._lower, lower_blocks) if upper is None else _cut(upper, rows)
         )
-        self._inverse = np.linalg.inv(lower_blocks @ upper_blocks.swapaxes(1, 2))
+        # Multiplying the triangles first would lose a small pivot again.
+        lower_inverse = _inverse_of_lower(lower_blocks)
+        self._inverse = _inverse_of_lower(upper_blocks).swapaxes(1, 2) @ lower_inverse
 
         # The last panel is filled up with copies of its first row.
         last, spare = len(self._inverse) - 1, -len(rows) % _PANEL
@@ -100,8 +117,18 @@ def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_a
         lu = None
     unmoved = np.arange(matrix.shape[0])
     if lu is None or not np.array_equal(lu.perm_r, unmoved) or np.any(lu.perm_c != unmoved):
-        raise ComputationError("The matrix of a step is singular. Take more steps, or check c.")
+        raise Singular(_SINGULAR)
     return sparse.csc_array(lu.L), sparse.csc_array(lu.U.T)
+
+
+@np.errstate(all="ignore")  # a factor that overflows fails its trial solve
+def _inverse_of_lower(triangles: Array) -> Array:
+    """Invert triangles[panel, row, column] by substitution, in which no pivot is exchanged."""
+    inverse = np.tile(np.eye(_PANEL), (len(triangles), 1, 1))
+    for i in range(_PANEL):
+        inverse[:, i] -= np.einsum("pj,pjk->pk", triangles[:, i, :i], inverse[:, :i])
+        inverse[:, i] /= triangles[:, i, i, None]
+    return inverse
 
 
 def _cut(triangle: sparse.csc_array, rows: NDArray[np.int32]) -> tuple[_Panels, Array]:

@@ -10,6 +10,7 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
+from spdefenics.fem.quadrature import dx_for
 from spdefenics.fem.space import integrate
 from spdefenics.runtime.errors import InputError
 
@@ -57,7 +58,7 @@ def survey(forms: Forms) -> Survey:
         a = a * ufl.Identity(dim) if a.ufl_shape == () else a
         unfit, drift = (_unfit(a), ufl.dot(b, ufl.inv(a) * b)) if diffusive else (0, 0)
         means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(b, b)), drift, c])
-        terms.append((ufl.dot(means, test), forms.dx_for(where, a)))
+        terms.append((ufl.dot(means, test), dx_for(space, where, a)))
     sums = fem.assemble_vector(compile_form(integrate(*terms))).array.reshape(-1, 5)
     volume, unfit, speed, drift, reaction = sums[cellwise.dofmap.list[:, 0]].T
 

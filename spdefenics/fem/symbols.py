@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import adopt
-from spdefenics.model.coefficient import Coefficient, Scope
+from spdefenics.model.coefficient import Coefficient, Parameter, Scope
 from spdefenics.model.problem import Problem
 
 
@@ -42,27 +42,29 @@ class Symbols:
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space = problem, space
         self.v = ufl.TestFunction(space.V)
-        self.t = fem.Constant(space.mesh, 0.0)
+        self.t = Parameter(space.mesh, 0.0)
         self.u: Mapping[str, Any] = {name: fem.Function(space.V) for name in problem.unknowns}
         self.xi = fem.Function(space.V)
         self.w = {name: Placeholder(space.V) for name in problem.unknowns}
         self.dW: Mapping[str, Any] = defaultdict(lambda: Placeholder(space.V))
-        self.k = fem.Constant(space.mesh, 0.0)
+        self.k = Parameter(space.mesh, 0.0)
         self.taming, self.corrected = False, True
         self.tau: Mapping[str, fem.Function] = {}
         self.variance: Mapping[str, fem.Function] = {}
+        self._parameters: dict[tuple[str, float], Parameter] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
 
     def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
         """Return a coefficient in UFL; `unknowns` replaces some of them."""
-        scope = Scope(self.space.mesh, self.t, {**self.u, **unknowns}, self.xi, self._adopt)
+        u = {**self.u, **unknowns}
+        scope = Scope(self.space.mesh, self.t, u, self.xi, self._adopt, self._parameters)
         return coefficient.to_ufl(scope)
 
     def for_stage(self) -> Self:
         """Return a copy with its own time and unknowns, so that one form can hold several."""
         stage = copy.copy(self)
-        stage.t = fem.Constant(self.space.mesh, 0.0)
-        stage.u = {name: Placeholder(self.space.V) for name in self.u}
+        stage.t = Parameter(self.space.mesh, 0.0)
+        stage.u = stage.w = {name: Placeholder(self.space.V) for name in self.u}
         return stage
 
     def test(self, unknown: str, b: Coefficient) -> Any:

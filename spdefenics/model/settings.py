@@ -85,12 +85,12 @@ class Settings:
     samples: int = setting(_plain(values.count), 256, in_identity="never")
     seed: int = setting(_plain(values.count, minimum=0), 0, in_identity="always")
     refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0, in_identity="always")
-    scheme: str = setting(
-        _plain(values.choice, ("euler", "imex-euler")), "euler", in_identity="always"
-    )
+    # A name or a user's object. `Resolver` checks it, and puts the name to record in its place.
+    scheme: Any = setting(lambda key, value, problem: value, "euler", in_identity="always")
     degree: int = setting(_plain(values.count, maximum=2), 1, in_identity="always")
     taming: bool = setting(_plain(values.flag), False, in_identity="always")
     supg: bool = setting(_plain(values.flag), False, in_identity="always")
+    lumped: bool | None = setting(_plain(values.flag), None)
     petsc_options: dict[str, str | None] = setting(
         _plain(_petsc_options), dict, in_identity="always"
     )

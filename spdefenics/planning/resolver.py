@@ -1,6 +1,7 @@
 """From a problem to resolutions: spaces, checked coefficients and noise fields."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from spdefenics.domain.domain import Domain
@@ -15,6 +16,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.planning.plan import Plan, is_damped, noises
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import together
+from spdefenics.schemes.registry import find_scheme
 from spdefenics.stepping.level import INITIAL, Resolution
 
 
@@ -31,7 +33,9 @@ class Resolver:
     """Builds a problem's resolutions. Those on one mesh share its space and its forms."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem, self.settings = problem, settings
+        name, self.scheme = find_scheme("run.scheme", settings.scheme)
+        self.problem = problem
+        self.settings = replace(settings, scheme=name, lumped=settings.lumped or None)
         self.noises = noises(problem)
         self.modes: dict[str, Modes] = {
             name: getattr(each, "modes", 1) for name, each in self.noises.items()
@@ -68,11 +72,12 @@ class Resolver:
                 if self.settings.supg and each.speed.any()
             },
             None if plan.direct else self.settings.petsc_options,
+            self.scheme,
         )
 
     def _mesh(self, domain: Domain) -> tuple[Space, Mapping[str, Forms], dict[str, Survey]]:
         if domain not in self._meshes:
-            space = Space(domain, self.settings.degree)
+            space = Space(domain, self.settings.degree, bool(self.settings.lumped))
             forms = forms_by_unknown(self.problem, space)
             self._meshes[domain] = (
                 space,

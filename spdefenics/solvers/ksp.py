@@ -1,33 +1,27 @@
-"""The PETSc KSP that solves each step: one sweep for the whole block, or any PETSc solver."""
+"""Any PETSc solver, one sample at a time. Each answer is checked by its true residual."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation
-from spdefenics.blocks.factor import Factor, is_symmetric, ordered, to_petsc
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
 
 type Options = Mapping[str, str | None]
-type Solve = Callable[[int], None]  # takes the number of samples in use
 
+_CORRECTIONS = 4  # solves for one right-hand side, at most
+_MOST_DRIFT = 1e-8  # of a constant, in one solve
 _prefixes = (f"spdefenics{number}_" for number in itertools.count())
 _REASONS = {
     value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
 }
-
-
-class SolveFailed(Exception):
-    """A sample of the block has no solution. `reason` is None if it is not finite."""
-
-    def __init__(self, lane: int, reason: str | None = None) -> None:
-        self.lane, self.reason = lane, reason
 
 
 @contextmanager
@@ -49,73 +43,13 @@ def configured(solver: Any, options: Options) -> Iterator[str]:
             del database[name]
 
 
-def bind_solver(
-    matrix: sparse.csr_array,
-    free: NDArray[np.int32],
-    rhs: Array,
-    out: Array,
-    *,
-    dim: int,
-    options: Options | None,
-) -> Solve:
-    """Bind `out[free] = matrix[free, free]⁻¹ rhs[free]`. It uses up `rhs`, and may zero other rows.
+class KspSolver:
+    """An ordinary KSP: CG or GMRES with algebraic multigrid, unless `options` say otherwise."""
 
-    With `options` None the KSP sweeps one factorisation; otherwise it is an ordinary KSP, by
-    default CG or GMRES with algebraic multigrid.
-    """
-    if len(free) == 0:
-        return lambda count: out.fill(0)
-    if options is None:
-        factor = Factor(matrix, ordered(matrix, free, dim))
-        return _BlockSolver(factor.sweep(rhs, out), rhs, out).solve
-    return _ColumnSolver(sparse.csr_array(matrix[free][:, free]), free, rhs, out, options).solve
-
-
-class _Sweep:
-    """The shell preconditioner. It is bound to the arrays behind the KSP's two vectors."""
-
-    def __init__(self, sweep: Operation) -> None:
-        self._sweep = sweep
-        self.count = self.first_bad = 0
-
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.first_bad = self._sweep()
-        if self.first_bad < self.count:
-            pc.setFailedReason(PETSc.PC.FailedReason.SUBPC_ERROR)
-
-
-class _BlockSolver:
-    def __init__(self, sweep: Operation, rhs: Array, out: Array) -> None:
-        comm = PETSc.COMM_SELF
-        self._rhs = PETSc.Vec().createWithArray(rhs.reshape(-1), comm=comm)
-        self._out = PETSc.Vec().createWithArray(out.reshape(-1), comm=comm)
-        self._shell = _Sweep(sweep)
-        # The sweep is exact, so the KSP needs the operator's size only.
-        operator = PETSc.Mat().createConstantDiagonal((rhs.size, rhs.size), 1.0, comm=comm)
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOperators(operator)
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(self._shell)
-
-    def solve(self, count: int) -> None:
-        self._shell.count = count
-        self._ksp.solve(self._rhs, self._out)
-        if self._ksp.getConvergedReason() <= 0:
-            self._ksp.getPC().setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            raise SolveFailed(self._shell.first_bad)
-
-
-class _ColumnSolver:
-    def __init__(
-        self,
-        matrix: sparse.csr_array,
-        free: NDArray[np.int32],
-        rhs: Array,
-        out: Array,
-        options: Options,
-    ) -> None:
-        self._free, self._rhs, self._out = free, rhs, out
+    def __init__(self, equations: Equations, options: Options) -> None:
+        self._rows = rows = np.concatenate(equations.groups)
+        self._matrix = matrix = sparse.csr_array(equations.matrix[rows][:, rows])
+        self._rounding = 1e-14 * abs(matrix).sum(axis=1)
         operator = to_petsc(matrix)
         self._x, self._b = operator.createVecs()
         self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
@@ -123,10 +57,24 @@ class _ColumnSolver:
         ksp.setType("cg" if is_symmetric(matrix) else "gmres")
         ksp.getPC().setType("gamg")
         ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
-        self._configure(options)
+        error = self._configure(options)
+        self._tolerance = np.clip(100 * ksp.getTolerances()[0], 1e-9, 1e-6)
 
-    def _configure(self, options: Options) -> None:
-        """Apply the options and try them on a system with a known solution."""
+        lost = equations.sums_within(rows) - matrix.sum(axis=1)
+        if lost.any() and (drift := self._size_of_solution(lost)) > _MOST_DRIFT:
+            raise lost_to_rounding(
+                drift,
+                "The direct solver mends that: leave out run.petsc_options, or allow it the "
+                "memory. Or take more steps.",
+            )
+        if ksp.getType() == "preonly" and not error <= 1e-6:
+            raise InputError(
+                "run.petsc_options: ksp_type = preonly applies the preconditioner once, and this "
+                "one is not exact. Use pc_type = lu or cholesky, or an iterative ksp_type."
+            )
+
+    def _configure(self, options: Options) -> float:
+        """Apply the options, and return their error on a system with a known solution."""
         ksp = self._ksp
         known = self._x.duplicate()
         known.array[:] = np.random.default_rng(0).random(known.size)
@@ -145,24 +93,45 @@ class _ColumnSolver:
                 f"run.petsc_options: this solver does not use {', '.join(unused)}. "
                 "Correct the spelling or remove it."
             )
-        if ksp.getType() == "preonly" and not (self._x - known).norm() <= 1e-6 * known.norm():
-            raise InputError(
-                "run.petsc_options: ksp_type = preonly applies the preconditioner once, and this "
-                "one is not exact. Use pc_type = lu or cholesky, or an iterative ksp_type."
-            )
+        return float((self._x - known).norm() / known.norm())
 
-    def solve(self, count: int) -> None:
-        columns = np.ascontiguousarray(self._rhs[self._free, :count].T)
-        for lane, column in enumerate(columns):
-            # Scaling keeps PETSc's norms clear of overflow and underflow.
-            scale = abs(column).max()
-            if not np.isfinite(scale):
-                raise SolveFailed(lane)
-            if scale > 0:
-                self._b.array[:] = column / scale
-                self._ksp.solve(self._b, self._x)
-                if (reason := self._ksp.getConvergedReason()) <= 0:
-                    raise SolveFailed(lane, _REASONS[reason])
-                column[:] = scale * self._x.array_r
-        self._out.fill(0)
-        self._out[self._free, :count] = columns.T
+    def _size_of_solution(self, rhs: Array) -> float:
+        scale = abs(rhs).max()
+        self._b.array[:] = rhs / scale
+        self._ksp.solve(self._b, self._x)
+        return float(scale * np.nan_to_num(abs(self._x.array_r).max()))
+
+    def bind(self, rhs: Array, out: Array) -> Solve:
+        def solve(count: int) -> None:
+            columns = np.ascontiguousarray(rhs[self._rows, :count].T)
+            for lane, column in enumerate(columns):
+                if len(bad := self._rows[~np.isfinite(column)]):
+                    raise SolveFailed(lane, row=int(bad[0]))
+                # Scaling keeps the norms clear of overflow and underflow.
+                if (scale := abs(column).max()) > 0:
+                    column[:] = scale * self._solution(column / scale, lane)
+            out.fill(0)
+            out[self._rows, :count] = columns.T
+
+        return solve
+
+    def _solution(self, b: Array, lane: int) -> Array:
+        """PETSc reports success where it skipped its test, so solve again for what is left."""
+        x, residual, norm = np.zeros_like(b), b, np.linalg.norm
+        for _ in range(_CORRECTIONS):
+            self._b.array[:] = residual
+            self._ksp.solve(self._b, self._x)
+            if (reason := self._ksp.getConvergedReason()) <= 0:
+                raise SolveFailed(lane, _REASONS[reason])
+            x += self._x.array_r
+            residual = b - self._matrix @ x
+            if norm(residual) <= self._tolerance * norm(b) + norm(self._rounding * x):
+                return x
+        raise SolveFailed(lane, f"its residual is {norm(residual) / norm(b):.1g} of the load")
+
+
+def bind_solver(
+    matrix: sparse.csr_array, rows: Rows, rhs: Array, out: Array, *, dim: int, options: Options
+) -> Solve:
+    """Bind `out[rows] = matrix[rows, rows]⁻¹ rhs[rows]`."""
+    return KspSolver(Equations(matrix, matrix.sum(axis=1), [rows], dim), options).bind(rhs, out)

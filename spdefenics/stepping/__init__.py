@@ -1,1 +1,1 @@
-"""The schemes and the one time loop."""
+"""The one time loop, and what a scheme is given to build a step from."""

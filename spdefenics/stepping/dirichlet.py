@@ -1,5 +1,7 @@
 """Dirichlet data, and solves that respect it."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 from scipy import sparse
 
@@ -7,30 +9,38 @@ from spdefenics.blocks.block import Array
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.probes import NodalValues
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.ksp import Solve
+from spdefenics.solvers.solver import Solver
 
 
 class Dirichlet:
-    """One unknown's values on its dofs `fixed`. At a corner, the earlier condition holds."""
+    """All unknowns' values on a state's rows `fixed`. At a corner, the earlier condition holds."""
 
-    def __init__(self, forms: Forms) -> None:
-        space, self._t = forms.space, forms.symbols.t
-        self.fixed = np.setdiff1d(np.arange(space.dofs), forms.free)
-        stated = [(c, c.dirichlet) for c in forms.equation.conditions if c.dirichlet is not None]
-        self.is_zero = all(data.is_zero for _, data in stated)
-        self._varies = any("t" in data.uses for _, data in stated)
+    def __init__(self, all_forms: Mapping[str, Forms]) -> None:
+        symbols = next(iter(all_forms.values())).symbols
+        space, self._t = symbols.space, symbols.t
+        numbered = [(index * space.dofs, forms) for index, forms in enumerate(all_forms.values())]
+        self.free = np.concatenate([offset + forms.free for offset, forms in numbered])
+        self.fixed = np.setdiff1d(np.arange(len(numbered) * space.dofs), self.free)
+        stated = [
+            (offset, condition, condition.dirichlet)
+            for offset, forms in numbered
+            for condition in reversed(forms.equation.conditions)
+            if condition.dirichlet is not None
+        ]
+        self.is_zero = all(data.is_zero for *_, data in stated)
+        self.varies = any("t" in data.uses for *_, data in stated)
         self._values = np.zeros(len(self.fixed))
         self._parts = []
-        for condition, data in [] if self.is_zero else reversed(stated):
+        for offset, condition, data in [] if self.is_zero else stated:
             facets = condition.facets(space.domain)
             dofs = space.facet_dofs(facets)
-            values = NodalValues(space, forms.symbols(data), space.ds(facets), dofs)
-            self._parts.append((data.key, np.searchsorted(self.fixed, dofs), values))
+            values = NodalValues(space, symbols(data), space.ds(facets), dofs)
+            self._parts.append((data.key, np.searchsorted(self.fixed, offset + dofs), values))
         self._evaluate(0.0)
 
     def at(self, t: float) -> Array:
-        """Return the values at a time."""
-        if self._varies:
+        """Return the values at a time, in an array that the next call reuses."""
+        if self.varies and t != self._t.value:
             self._evaluate(t)
         return self._values
 
@@ -42,23 +52,23 @@ class Dirichlet:
                 raise InputError(f"{key} is not finite at t = {t:.6g}. Make it so at every node.")
 
 
-class ConstrainedSolve:
-    """Solves `matrix out = rhs` on the free dofs, with `out` equal to the data on the others."""
+class ConstrainedSolver:
+    """Solves `matrix out = rhs` on the free rows. With none, there is no `solver`."""
 
-    def __init__(
-        self, matrix: sparse.csr_array, data: Dirichlet, solve: Solve, rhs: Array, out: Array
-    ) -> None:
-        self._data, self._solve, self._rhs, self._out = data, solve, rhs, out
-        if not data.is_zero:
-            columns = sparse.csr_array(matrix[:, data.fixed])
-            self._touched = np.flatnonzero(np.diff(columns.indptr))
-            self._lift = columns[self._touched]
+    def __init__(self, matrix: sparse.csr_array, data: Dirichlet, solver: Solver | None) -> None:
+        self._fixed, self._solver = data.fixed, solver
+        columns = sparse.csr_array(matrix[:, data.fixed])
+        self._touched = np.flatnonzero(np.diff(columns.indptr))
+        self._lift = columns[self._touched]
 
-    def __call__(self, t: float, count: int) -> None:
-        if self._data.is_zero:
-            self._solve(count)
-            return
-        values = self._data.at(t)
-        self._rhs[self._touched] -= (self._lift @ values)[:, None]
-        self._solve(count)
-        self._out[self._data.fixed] = values[:, None]
+    def bind(self, rhs: Array, out: Array) -> Callable[[Array | None, int], None]:
+        """Bind the solve. It takes the fixed rows' values, None for 0, and the samples in use."""
+        free_solve = self._solver.bind(rhs, out) if self._solver else lambda count: None
+
+        def solve(values: Array | None, count: int) -> None:
+            if values is not None:
+                rhs[self._touched] -= (self._lift @ values)[:, None]
+            free_solve(count)
+            out[self._fixed] = 0 if values is None else values[:, None]
+
+        return solve

@@ -1,6 +1,6 @@
 """The one time loop: a block of samples on one or more levels, driven by the same noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from spdefenics.blocks.block import Array
 from spdefenics.model.problem import Problem
@@ -9,7 +9,7 @@ from spdefenics.noise.coupling import coupling
 from spdefenics.noise.wiener import Wiener
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.parallel import together
-from spdefenics.solvers.ksp import SolveFailed
+from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import INITIAL, Level, Resolution
 
 
@@ -61,6 +61,7 @@ class Paths:
         """The live arrays that, with `step`, say where the block is."""
         blocks = [u for level in self.levels for u in level.u.values()]
         blocks += [total for wiener in self._wieners.values() for total in wiener.sums.values()]
+        blocks += [block for level in self.levels for block in level.memory]
         return {f"state{index}": block for index, block in enumerate(blocks)}
 
     def start(self, first: int, count: int) -> None:
@@ -83,15 +84,29 @@ class Paths:
         for level in self.levels:
             level.refresh()
 
-    def advance(self, stop: int, record: Callable[[int], None]) -> None:
-        """Go to the fine step `stop`, calling `record(n)` after each."""
-        wieners = [wiener for name, wiener in self._wieners.items() if name != INITIAL]
+    def increment(self, name: str) -> Array:
+        """Draw a noise's increment of the last step again, and return the finest level's block."""
+        self._wieners[name].advance(self.step)
+        return self._wieners[name].increments[0]
+
+    def advance(
+        self,
+        stop: int,
+        record: Callable[[int], None] = lambda n: None,
+        supplied: Mapping[str, Callable[[int], None]] | None = None,
+    ) -> None:
+        """Go to the fine step `stop`, calling `record(n)` after each.
+
+        `supplied[name](n)` fills in a noise's increments, in place of its stream.
+        """
+        streams = {name: each.advance for name, each in self._wieners.items() if name != INITIAL}
+        draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
         level = self.levels[0]  # is blamed if the noise's own solve fails
         try:
             for n in range(self.step + 1, stop + 1):
-                for wiener in wieners:
-                    wiener.advance(n)
+                for draw in draws:
+                    draw(n)
                 for level, stride in levels:
                     if n % stride == 0:
                         level.advance(n // stride, count)
@@ -111,6 +126,10 @@ class Paths:
                 f"The KSP did not converge ({failure.reason}) for sample {sample} {where}. "
                 "Choose another solver in run.petsc_options, or allow the memory for a direct one."
             )
+        if failure.row is not None:
+            unknown, dof = divmod(failure.row, resolution.space.dofs)
+            point = ", ".join(f"{x:.3g}" for x in resolution.space.coordinates[dof])
+            where += f", first in {list(level.u)[unknown]} near ({point})"
         return ComputationError(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
             "value that they meet, take more steps, or set run.taming = true if f grows fast."

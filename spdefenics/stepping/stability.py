@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spdefenics.blocks.block import Array
-from spdefenics.solvers.ksp import SolveFailed
+from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level
 
 _ITERATIONS = 8

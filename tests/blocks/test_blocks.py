@@ -6,7 +6,8 @@ from scipy import sparse
 
 from spdefenics.blocks import factor
 from spdefenics.blocks.block import new_block, product, squared_distance
-from spdefenics.solvers.ksp import SolveFailed, bind_solver
+from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.solver import Equations, SolveFailed
 
 quick = settings(derandomize=True, deadline=None, max_examples=40)
 widths, sizes, seeds = st.sampled_from([8, 16, 24, 32, 64]), st.integers(1, 50), st.integers(0, 999)
@@ -22,6 +23,10 @@ def definite(rng, size, *, symmetric):
     off = sparse.random_array((size, size), density=0.15, rng=rng)
     off = off + off.T if symmetric else off
     return sparse.csr_array(sparse.diags_array(1 + (off + off.T).sum(axis=1)) - off)
+
+
+def bind_solver(matrix, rows, rhs, out, *, dim, options):
+    return solver_for(Equations(matrix, matrix.sum(axis=1), [rows], dim), options).bind(rhs, out)
 
 
 @quick
@@ -84,7 +89,7 @@ def test_a_solve_names_the_lane_that_is_not_finite_and_ignores_idle_lanes(option
     rhs[:], rhs[7, 11] = 1, bad
     with pytest.raises(SolveFailed) as caught:
         solve(16)
-    assert (caught.value.lane, caught.value.reason) == (11, None)
+    assert (caught.value.lane, caught.value.reason, caught.value.row) == (11, None, 7)
     rhs[:], rhs[7, 11] = 1, bad
     solve(11)
     assert np.all(out[:, :11] > 0) and np.isfinite(out[:, :11]).all()

@@ -229,7 +229,7 @@ def test_an_a_that_is_not_positive_definite_is_refused(a):
     ("stated", "key"),
     [
         ({"u0": "log(x - 0.5)"}, "equation.u0"),
-        ({"c": "sqrt(x - 0.5)"}, "equation.b or c"),
+        ({"c": "sqrt(x - 0.5)"}, "equation.c"),
         (
             {"boundary": {"left": {"dirichlet": "sqrt(0.6 - t)"}}},
             "boundary.left.dirichlet is not finite at t = 0.75",

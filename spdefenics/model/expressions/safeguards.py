@@ -36,7 +36,7 @@ def check_computable(key: str, template: Any, symbols: Mapping[Any, str]) -> Non
     for outer in extract_type(template, classes.CompoundDerivative):
         for inner in extract_type(outer.ufl_operands[0], classes.CompoundDerivative):
             for function in extract_type(inner, ufl.Coefficient):
-                if function in symbols:
+                if symbols.get(function, "t") != "t":
                     raise InputError(
                         f"{key}: it holds a second derivative of {symbols[function]}, which finite "
                         "elements have only after integration by parts. State the equation as "

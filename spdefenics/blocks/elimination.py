@@ -1,0 +1,39 @@
+"""A factorisation that keeps each row's sum, after Grassmann, Taksar and Heyman.
+
+Where k a/h² is large, M is lost in the diagonal of M + kK, and with it the mean of a sealed body.
+The row sums still hold it.
+"""
+
+import ctypes
+import functools
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from spdefenics.blocks.block import Array, bind
+from spdefenics.blocks.compiler import load_library, source_text
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
+    text = source_text(Path(__file__).with_suffix(".c"))
+    return load_library(text, lambda: text)
+
+
+def eliminate(matrix: sparse.sparray, row_sums: Array) -> tuple[sparse.csc_array, sparse.csc_array]:
+    """Return L and the transpose of U, for the matrix with these off-diagonals and row sums."""
+    size, both = matrix.shape[0], sparse.csr_array(matrix + 1j * matrix.T)
+    pattern = (size, both.indptr.astype(np.int64), both.indices.astype(np.int32))
+    parent, counts = np.full(size, -1), np.zeros(size, np.int64)
+    bind(_library().find_pattern, *pattern, parent, np.full(size, -1), counts, None)()
+    start = np.append(0, np.cumsum(counts))
+    row, (lower, upper) = np.zeros(start[-1], np.int32), np.zeros((2, start[-1]))
+    bind(_library().find_pattern, *pattern, parent, np.full(size, -1), start.copy(), row)()
+    tree, factors = (parent, np.full(size, -1)), (start, start.copy(), row, lower, upper)
+    work = np.zeros((size, 2))
+    bind(_library().eliminate, *pattern, both.data, row_sums.copy(), *tree, *factors, work)()
+    return (
+        sparse.csc_array((lower, row, start), matrix.shape),
+        sparse.csc_array((upper, row, start), matrix.shape),
+    )

@@ -1,0 +1,78 @@
+"""The matrices of linear terms, over all unknowns. Row `i * dofs + j` is dof j of unknown i."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from scipy import sparse
+from ufl.algorithms import expand_derivatives
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.term import Term
+from spdefenics.runtime.errors import InputError
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """A matrix and its true row sums.
+
+    Strong diffusion adds large entries that should cancel in each row. Their rounding can exceed
+    the whole mass, so adding up a row of `matrix` does not give `row_sums`.
+    """
+
+    matrix: sparse.csr_array
+    row_sums: Array
+
+    def __add__(self, other: "Assembled") -> "Assembled":
+        return Assembled(self.matrix + other.matrix, self.row_sums + other.row_sums)
+
+    def __rmul__(self, factor: float) -> "Assembled":
+        return self if factor == 1 else Assembled(factor * self.matrix, factor * self.row_sums)
+
+    def restricted(self, P: sparse.csr_array) -> "Assembled":
+        """Return Pᵀ matrix P, for a P that keeps constants."""
+        return Assembled(sparse.csr_array(P.T @ self.matrix @ P), P.T @ self.row_sums)
+
+
+def assemble(terms: Iterable[Term], s: Symbols) -> Assembled:
+    """Return the sum of some terms that are linear in `s.w`."""
+    names, dofs = list(s.w), s.space.dofs
+    trial, keys = ufl.TrialFunction(s.space.V), defaultdict(list)
+    integrals: defaultdict[tuple[int, int, bool], list[ufl.Integral]] = defaultdict(list)
+    for term in terms:
+        form = term.form(s)
+        for column, w in enumerate(s.w.values()):
+            if not form.empty() and w in form.coefficients():
+                others = {each: 0.0 for each in s.w.values() if each is not w}
+                for integral in ufl.replace(expand_derivatives(form), others).integrals():
+                    place = names.index(term.unknown), column, _holds_value(integral.integrand(), w)
+                    integrand = ufl.replace(integral.integrand(), {w: trial})
+                    integrals[place].append(integral.reconstruct(integrand))
+                    keys[place].append(term.key)
+
+    blocks = [[sparse.csr_array((dofs, dofs))] * len(names) for _ in names]
+    row_sums = np.zeros((len(names), dofs))
+    for (row, column, sees_constants), own in integrals.items():
+        matrix = s.space.matrix(ufl.Form(own))
+        if not np.isfinite(matrix.data).all():
+            raise InputError(
+                f"{' or '.join(dict.fromkeys(keys[row, column, sees_constants]))} is not finite "
+                "everywhere in the domain. Look for a division by zero, or a root or logarithm of "
+                "a negative number."
+            )
+        blocks[row][column] = blocks[row][column] + matrix
+        if sees_constants:
+            row_sums[row] += matrix.sum(axis=1)
+    whole = blocks[0][0] if len(names) == 1 else sparse.block_array(blocks, format="csr")
+    return Assembled(whole, row_sums.ravel())
+
+
+def _holds_value(node: Any, w: Any) -> bool:
+    """Say whether `w` appears outside a gradient."""
+    if isinstance(node, ufl.classes.Grad):
+        return False
+    return node is w or any(_holds_value(each, w) for each in node.ufl_operands)

@@ -1,0 +1,40 @@
+"""The explicit sources: f in the domain, and the flux through its boundary."""
+
+import ufl
+
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.noise import ito_correction
+from spdefenics.fem.terms.piecewise import OverCells, OverFacets
+from spdefenics.fem.terms.term import Role
+
+
+class Drift(OverCells):
+    """(f, v), with the Itô correction and taming."""
+
+    role: Role = "drift"
+
+    @property
+    def key(self) -> str:
+        return self.piece.f.key
+
+    def form(self, s: Symbols) -> ufl.Form:
+        f = s(self.piece.f)
+        if s.problem.calculus == "stratonovich" and s.corrected:
+            f += ito_correction(s, self.unknown, self.piece.g)
+        if s.taming:
+            # Measured against u, or else large units would switch the drift off.
+            f /= 1 + s.k * abs(f) / ufl.max_value(1.0, ufl.classes.Abs(s.u[self.unknown]))
+        return self.tested(s, f)
+
+
+class Flux(OverFacets):
+    """<flux, v>."""
+
+    role: Role = "drift"
+
+    @property
+    def key(self) -> str:
+        return self.condition.flux.key
+
+    def form(self, s: Symbols) -> ufl.Form:
+        return self.tested(s, s(self.condition.flux))

@@ -1,0 +1,30 @@
+"""The terms of a problem that is stated by the letters a, b, c, f and g."""
+
+from collections.abc import Iterator
+
+from spdefenics.fem.terms.diffusion import Diffusion, Robin
+from spdefenics.fem.terms.drift import Drift, Flux
+from spdefenics.fem.terms.mass import Mass
+from spdefenics.fem.terms.noise import Noise
+from spdefenics.fem.terms.term import Term
+from spdefenics.fem.terms.transport import Transport
+from spdefenics.model.equation import Equation
+from spdefenics.model.problem import Problem
+
+
+def terms_of(problem: Problem) -> list[Term]:
+    """Return the terms of all unknowns."""
+    return [term for equation in problem.equations.values() for term in _terms(equation)]
+
+
+def _terms(equation: Equation) -> Iterator[Term]:
+    name = equation.name
+    for piece in equation.pieces:
+        yield from (kind(name, piece) for kind in (Mass, Diffusion, Transport, Drift))
+        if equation.noise is not None:
+            yield Noise(name, piece)
+    for condition in equation.conditions:
+        if not condition.robin.is_zero:
+            yield Robin(name, condition)
+        if not condition.flux.is_zero:
+            yield Flux(name, condition)

@@ -1,0 +1,1 @@
+"""The schemes, one a file. Each composes the parts that a `System` offers."""

@@ -1,0 +1,30 @@
+"""The schemes by name, and how a user's own is told from any other."""
+
+from typing import Any
+
+from spdefenics.model import values
+from spdefenics.model.coefficient import PYTHON_MARK
+from spdefenics.model.digest import digest_object
+from spdefenics.runtime.errors import InputError
+from spdefenics.schemes.euler import Euler
+from spdefenics.schemes.imex_euler import ImexEuler
+from spdefenics.stepping.resolution import Scheme
+
+SCHEMES: dict[str, Scheme] = {
+    "euler": Euler(),
+    "imex-euler": ImexEuler(),
+}
+
+
+def find_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
+    """Return the name under which a scheme is recorded, and the scheme."""
+    if isinstance(stated, str):
+        if stated.startswith(PYTHON_MARK):
+            raise InputError(
+                f"{key} was a Python object, which a saved result cannot hold. Pass it as scheme=."
+            )
+        name = values.choice(key, stated, SCHEMES)
+        return name, SCHEMES[name]
+    if isinstance(stated, type) or not callable(getattr(stated, "bind", None)):
+        raise values.wrong(key, stated, "a scheme's name, or an object with a method bind(s, k)")
+    return f"{PYTHON_MARK}scheme {type(stated).__name__} {digest_object(stated)}>", stated

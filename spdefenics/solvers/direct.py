@@ -1,0 +1,118 @@
+"""The default solver: a PETSc KSP whose preconditioner sweeps exact factors for a whole block."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from spdefenics.blocks.block import LANES, Array, Operation, new_block
+from spdefenics.blocks.factor import Factor, Singular, ordered
+from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
+
+# The error of one solve adds up over the steps, so even a small one is worth a second
+# factorisation. On a large mesh that one is slow.
+_GOOD, _GOOD_IF_LARGE, _BEARABLE = 1e-12, 1e-9, 1e-7
+_BEARABLE_DOUBT = 1e-4  # acts like an error in a, and so does not add up
+_LARGE = 2e7  # multiplications in a solve
+
+
+class DirectSolver:
+    """Factorises each group once."""
+
+    def __init__(self, equations: Equations) -> None:
+        self._equations = equations
+        self._orders = [ordered(equations.matrix, rows, equations.dim) for rows in equations.groups]
+        self._factors = [_trusted_factor(equations, rows) for rows in self._orders]
+
+    def bind(self, rhs: Array, out: Array) -> Solve:
+        shell = _Shell(self._equations, [each.sweep(rhs, out) for each in self._factors])
+        b, x = (PETSc.Vec().createWithArray(v.ravel(), comm=PETSc.COMM_SELF) for v in (rhs, out))
+        operator = PETSc.Mat().createPython((rhs.size, rhs.size), shell, comm=PETSc.COMM_SELF)
+        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        ksp.setOperators(operator)
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(shell)
+
+        def solve(count: int) -> None:
+            ksp.solve(b, x)
+            if shell.first_bad < count:
+                raise SolveFailed(shell.first_bad, row=self._source(rhs[:, shell.first_bad]))
+
+        vars(solve)["ksp"] = ksp
+        return solve
+
+    def _source(self, used: Array) -> int | None:
+        """A sweep spreads a NaN to later rows only, so the first one was there before it."""
+        rows = np.concatenate(self._orders)
+        return next((int(row) for row in rows[~np.isfinite(used[rows])]), None)
+
+
+class _Shell:
+    """The KSP's operator and its preconditioner, which is bound to the arrays behind b and x."""
+
+    def __init__(self, equations: Equations, sweeps: Sequence[Operation]) -> None:
+        self._equations, self._sweeps, self.first_bad = equations, sweeps, 0
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        matrix = self._equations.matrix
+        block, result = (each.reshape(matrix.shape[0], -1) for each in (x.array_r, out.array))
+        result[:] = block
+        for rows in self._equations.groups:
+            result[rows] = matrix[rows][:, rows] @ block[rows]
+
+    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.first_bad = min([sweep() for sweep in self._sweeps])
+
+
+def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
+    """Return the usual factors if they solve a known case, or else those that keep the row sums."""
+    matrix, sums = equations.matrix, equations.sums_within(rows)
+    rough = np.random.default_rng(0).random(len(rows))
+    tried: list[tuple[float, Factor]] = []
+
+    def solve(factor: Factor, rhs: Array) -> Array:
+        block = new_block(matrix.shape[0], LANES)
+        block[rows, 0] = rhs
+        factor.sweep(block, block)()
+        return block[:, 0].copy()
+
+    def backward_error(factor: Factor) -> float:
+        x = solve(factor, rough)
+        return _gap((matrix @ x)[rows], rough, (abs(matrix) @ abs(x))[rows].max())
+
+    with suppress(Singular):
+        if 0 <= sums.sum() < 1e-15 * matrix.diagonal()[rows].sum():
+            raise Singular  # as CHOLMOD would find, and print
+        usual = Factor(matrix, rows)
+        error = max(_gap(solve(usual, sums)[rows], 1, 1), backward_error(usual))
+        if error <= (_GOOD if usual.multiplications < _LARGE else _GOOD_IF_LARGE):
+            return usual
+        tried.append((error, usual))
+    with suppress(Singular):
+        # These solve for a constant by design, but cannot mend what the assembly has lost.
+        shaken = solve(Factor(_shaken(matrix), rows, sums), rough)
+        careful = Factor(matrix, rows, sums)
+        doubt = _gap(solve(careful, rough), shaken, abs(shaken).max())
+        tried.append((max(doubt * (doubt > _BEARABLE_DOUBT), backward_error(careful)), careful))
+    if not tried:
+        raise Singular("The matrix of a step is singular. Take more steps, or check c.")
+    error, best = min(tried, key=lambda each: each[0])
+    if error > _BEARABLE:
+        raise lost_to_rounding(error, "Take more steps, use rounder cells, or lower the largest a.")
+    return best
+
+
+def _shaken(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix with as much rounding again as its assembly may have left."""
+    entries, sizes = sparse.coo_array(sparse.triu(matrix, 1)), abs(matrix.diagonal())
+    signs = np.random.default_rng(0).uniform(-1, 1, entries.nnz)
+    entries.data = 1e-16 * signs * np.minimum(sizes[entries.row], sizes[entries.col])
+    return sparse.csr_array(matrix + entries + entries.T)
+
+
+@np.errstate(all="ignore")
+def _gap(found: Array, expected: Array | float, scale: float) -> float:
+    return float(np.nan_to_num(abs(found - expected).max() / scale, nan=np.inf))

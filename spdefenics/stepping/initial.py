@@ -1,0 +1,69 @@
+"""U⁰: the L² projection of u0."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from spdefenics.blocks.block import LANES, Array, in_turn, new_block
+from spdefenics.fem.forms import Forms
+from spdefenics.fem.matrices import Assembled
+from spdefenics.runtime.errors import InputError
+from spdefenics.stepping.algebra import State
+from spdefenics.stepping.system import System
+
+INITIAL = "xi"  # the initial noise's name among the unknowns' noises
+
+
+class Initial:
+    """Starts a system's block. `known[name]` is an unknown's U⁰, if that is not random."""
+
+    def __init__(self, s: System) -> None:
+        self._s, symbols = s, s.loads.symbols
+        mass, equations = s.loads.restricted(symbols.space.mass), s.problem.equations
+        all_forms = {name: Forms(equation, symbols) for name, equation in equations.items()}
+        random = [n for n, e in equations.items() if any(INITIAL in p.u0.uses for p in e.pieces)]
+        self.known = {
+            name: self._projection(forms, mass, index)
+            for index, (name, forms) in enumerate(all_forms.items())
+            if name not in random
+        }
+        self._random = bool(random)
+        if random:
+            self._rhs = rhs = State(s.problem.unknowns, mass.shape[0], s.width)
+            xi = {symbols.xi: s.increments[INITIAL]}
+            loads = [s.loads.adder(all_forms[name].initial(), xi, rhs[name]) for name in random]
+            self._load = in_turn([operation for each in loads for operation in each])
+            masses = sparse.block_diag([mass] * len(equations), format="csr")
+            solver = s.constrained_solver(Assembled(masses, masses.sum(axis=1)), only=random)
+            self._project = solver.bind(rhs.block, s.u.block)
+
+    def __call__(self, count: int) -> None:
+        """Set the first `count` samples."""
+        if self._random:
+            self._rhs.block.fill(0)
+            self._load()
+            self._project(self._s.dirichlet.at(0.0), count)
+        for name, values in self.known.items():
+            self._s.u[name][:] = values[:, None]
+
+    def _projection(self, forms: Forms, mass: sparse.csr_array, index: int) -> Array:
+        dofs, dirichlet = mass.shape[0], self._s.dirichlet
+        load, u0 = new_block(dofs, LANES), np.zeros(dofs)
+        in_turn(self._s.loads.adder(forms.initial(), {}, load))()
+        own = dirichlet.fixed // dofs == index
+        u0[dirichlet.fixed[own] % dofs] = dirichlet.at(0.0)[own]
+        free = dirichlet.free[dirichlet.free // dofs == index] % dofs
+        rhs = (load[:, 0] - mass @ u0)[free]
+        if not np.isfinite(rhs).all():
+            raise InputError(
+                f"{forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. Look "
+                "for a division by zero, or a root or logarithm of a negative number."
+            )
+        if scale := abs(rhs).max(initial=0):
+            # The diagonal preconditions a mass matrix equally well on every mesh.
+            inner = mass[free][:, free]
+            jacobi = sparse.diags_array(1 / inner.diagonal())
+            solution, unconverged = cg(inner, rhs / scale, rtol=1e-15, maxiter=2000, M=jacobi)
+            assert not unconverged
+            u0[free] = scale * solution
+        return u0

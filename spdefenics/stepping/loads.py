@@ -1,0 +1,158 @@
+"""Evaluate a scheme's sums for a whole block: by sparse products, and one fused kernel."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from spdefenics.blocks.block import (
+    Array,
+    Operation,
+    combination,
+    difference_product,
+    new_block,
+    product,
+)
+from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.fem.matrices import Assembled, assemble
+from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.term import LINEAR, Term
+from spdefenics.model.coefficient import Parameter
+from spdefenics.runtime.errors import InputError
+from spdefenics.stepping.algebra import Part, State, Sum
+
+
+class Loads:
+    """The terms on one mesh. With `prolong`, they are integrated on the finer mesh of `symbols`.
+
+    `clock` holds the time at which the present step began.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        symbols: Symbols,
+        increments: Mapping[str, Array],
+        prolong: sparse.csr_array | None,
+    ) -> None:
+        self.terms, self.symbols, self.clock = terms, symbols, np.zeros(())
+        self._increments, self._prolong = increments, prolong
+        self._matrices: dict[str, Assembled] = {}
+
+    def matrix(self, factors: Mapping[str, float]) -> Assembled:
+        """Return the sum of some linear roles' matrices, each times its factor."""
+        for role in factors.keys() - self._matrices.keys():
+            found = assemble([term for term in self.terms if term.role == role], self.symbols)
+            if self._prolong is not None:
+                copies = [self._prolong] * len(self.symbols.u)
+                found = found.restricted(sparse.block_diag(copies, format="csr"))
+            self._matrices[role] = found
+        first, *rest = (factor * self._matrices[role] for role, factor in factors.items())
+        return sum(rest, first)
+
+    def forget_matrices(self) -> None:
+        """Free what only binding needs."""
+        self._matrices.clear()
+
+    def bind(self, total: Sum, out: State) -> list[Operation]:
+        """Bind `out = total`."""
+        states: list[tuple[float, Array]] = []
+        others: list[tuple[float, Part]] = []
+        linear: defaultdict[State, defaultdict[str, float]] = defaultdict(
+            lambda: defaultdict(float)
+        )
+        for factor, each in total.summands:
+            if isinstance(each, State):
+                states.append((factor, each.block))
+            elif each.state is None or each.state is out:
+                raise InputError(
+                    "run.scheme: in s.load(total, out), give each term a state other than out, "
+                    "as in s.mass(s.u). Make more with s.scratch()."
+                )
+            elif each.role in LINEAR:
+                linear[each.state][each.role] += factor
+            else:
+                others.append((factor, each))
+
+        operations = [combination(states, out.block)] if states else []
+        for state, factors in linear.items():
+            # A kernel that reads the state in every cell adds the mass for next to nothing.
+            beside = [p for _, p in others if p.state is state and self._walks_cells(p.role)]
+            if beside and factors.keys() == {"mass"}:
+                others.append((factors["mass"], Part("mass", state, beside[0].after)))
+                continue
+            found, add = self.matrix(factors), bool(operations)
+            arrays = state.block, out.block
+            if "stiffness" in factors:
+                operations.append(
+                    difference_product(found.matrix, found.row_sums, *arrays, add=add)
+                )
+            elif found.matrix.nnz:
+                operations.append(product(found.matrix, *arrays, add=add))
+        if not operations:
+            operations.append(functools.partial(out.block.fill, 0))
+        return operations + self._kernels(others, out)
+
+    def _walks_cells(self, role: str) -> bool:
+        forms = (term.form(self.symbols) for term in self.terms if term.role == role)
+        return any(form.integrals_by_type("cell") for form in forms)
+
+    def _kernels(self, parts: Sequence[tuple[float, Part]], out: State) -> list[Operation]:
+        """Bind `out += parts`, with one form for each unknown."""
+        blocks = {self.symbols.dW[name]: block for name, block in self._increments.items()}
+        stages: dict[tuple[State, float], Symbols] = {}
+        integrals: defaultdict[str, list[ufl.Integral]] = defaultdict(list)
+        for factor, part in parts:
+            assert part.state is not None
+            if (part.state, part.after) not in stages:
+                stages[part.state, part.after] = self.symbols.for_stage()
+            s = stages[part.state, part.after]
+            s.corrected, s.dW = part.corrected, self.symbols.dW
+            if part.increments is not None:
+                s.dW = {name: Placeholder(each.function_space) for name, each in s.dW.items()}
+                blocks |= {s.dW[name]: block for name, block in part.increments.items()}
+            # A constant, not a number, so that another step size compiles nothing.
+            weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
+            for term in self.terms:
+                if term.role == part.role:
+                    own = term.form(s).integrals()
+                    integrals[term.unknown] += [i.reconstruct(weight * i.integrand()) for i in own]
+
+        forms = {name: ufl.Form(own) for name, own in integrals.items() if own}
+        used = {
+            each for form in forms.values() for each in (*form.coefficients(), *form.constants())
+        }
+        operations: list[Operation] = []
+        for (state, after), s in stages.items():
+            if s.t in used:
+                operations.append(functools.partial(np.add, self.clock, after, out=s.t.value))
+            for name, u in s.u.items():
+                if u in used:
+                    blocks[u], prolonging = self.on_host(state[name])
+                    operations += prolonging
+        for name, form in forms.items():
+            operations += self.adder(form, blocks, out[name])
+        return operations
+
+    def restricted(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Return one unknown's matrix on the level's own mesh."""
+        P = self._prolong
+        return matrix if P is None else sparse.csr_array(P.T @ matrix @ P)
+
+    def on_host(self, block: Array) -> tuple[Array, list[Operation]]:
+        """Return a block in the basis of the symbols' mesh, and what brings that up to date."""
+        if self._prolong is None:
+            return block, []
+        fine = new_block(self._prolong.shape[0], block.shape[1])
+        return fine, [product(self._prolong, block, fine)]
+
+    def adder(self, form: ufl.Form, blocks: Blocks, out: Array) -> list[Operation]:
+        """Bind `out += form`, for a form in the symbols."""
+        if self._prolong is None:
+            return assembler(form, blocks, out, add=True)
+        fine = new_block(self._prolong.shape[0], out.shape[1])
+        restrict = product(self._prolong.T.tocsr(), fine, out, add=True)
+        return [*assembler(form, blocks, fine), restrict]

@@ -1,0 +1,37 @@
+"""Where a level lives, and what steps it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from spdefenics.blocks.block import Array, Operation
+from spdefenics.fem.space import Space
+from spdefenics.noise.fields import Field
+from spdefenics.solvers.ksp import Options
+
+if TYPE_CHECKING:
+    from spdefenics.stepping.system import System
+
+
+class Scheme(Protocol):
+    """A way to step in time. It knows no mesh, no term and no random number.
+
+    It may also state `orders(roughness)`, which are otherwise taken to be Euler's, and
+    `memoryless = True` if no scratch state outlives a step, which spares saving them.
+    """
+
+    def bind(self, s: "System", k: float) -> list[Operation]:
+        """Return the operations that take `s.u` one step of size k further."""
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """A level's mesh, steps and method. Its noise and integrals are on `host`, perhaps finer."""
+
+    space: Space
+    host: Space
+    steps: int
+    fields: Mapping[str, Field]
+    tau: Mapping[str, Array]  # SUPG's weights on the cells of `space`, by unknown
+    options: Options | None  # None for a direct solve
+    scheme: Scheme

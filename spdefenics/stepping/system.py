@@ -1,0 +1,198 @@
+"""`System`: all that a scheme sees of the equation and of the mesh."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from spdefenics.blocks.block import Array, Operation, in_turn
+from spdefenics.fem.forms import forms_by_unknown
+from spdefenics.fem.matrices import Assembled
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.letters import terms_of
+from spdefenics.fem.terms.term import LINEAR
+from spdefenics.fem.transfer import ancestors, prolongation
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.solver import Equations
+from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
+from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.resolution import Resolution
+
+
+class System:
+    """The equation  mass(du) + operator(u) dt = drift(u) dt + noise(u),  for a block of samples.
+
+    Its parts add, and multiply by numbers. `load` and `solver` turn such sums into operations,
+    which take no arguments. A time `after` counts from the start of the step.
+
+    Attributes:
+        problem: The problem as it was stated.
+        u: The solution. A step finds the old one there, and leaves the new one.
+        step: The number of the step that is being taken, from 1.
+        count: How many of the block's samples are in use.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        resolution: Resolution,
+        increments: Mapping[str, Array],
+        width: int,
+    ) -> None:
+        self.problem, self.resolution, self.increments = problem, resolution, increments
+        self.k, self.width = problem.T / resolution.steps, width
+        self.step = self.count = 0
+        space, host = resolution.space, resolution.host
+        self.u = State(problem.unknowns, space.dofs, width)
+        self.scratches: list[State] = []
+        self.dirichlet = Dirichlet(forms_by_unknown(problem, space))
+        prolong = None if host is space else prolongation(space, host)
+        self.loads = Loads(terms_of(problem), self._symbols(settings), increments, prolong)
+        self._solvers: dict[frozenset[tuple[str, float]], ConstrainedSolver] = {}
+
+    @property
+    def t(self) -> float:
+        """The time at which the step began."""
+        return float(self.loads.clock)
+
+    def begin_step(self, step: int, count: int) -> None:
+        """Set the clock for a step of the first `count` samples."""
+        self.step, self.count = step, count
+        self.loads.clock[()] = (step - 1) * self.k
+
+    def scratch(self) -> State:
+        """Return room for another state. It starts at 0, and keeps its values between steps."""
+        self.scratches.append(State(self.problem.unknowns, self.resolution.space.dofs, self.width))
+        return self.scratches[-1]
+
+    def mass(self, state: Sum | None = None) -> Sum:
+        """The mass matrix, or its product with a state."""
+        return _linear("mass", state, 0.0)
+
+    def operator(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
+        """The terms that are linear in the unknowns, or their product with a state."""
+        return self.stiffness(state, after=after) + self.transport(state, after=after)
+
+    def stiffness(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
+        """The operator's share from a and robin."""
+        return _linear("stiffness", state, after)
+
+    def transport(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
+        """The operator's share from b and c."""
+        return _linear("transport", state, after)
+
+    def drift(self, state: State, *, after: float = 0.0, corrected: bool = True) -> Sum:
+        """f and the flux. If `corrected`, it is the drift of the equation's Itô form."""
+        return Sum([(1.0, Part("drift", _single(state), after, corrected))])
+
+    def noise(
+        self, state: State, *, after: float = 0.0, increments: Mapping[str, Array] | None = None
+    ) -> Sum:
+        """g ΔW, with the step's own increments unless others are given."""
+        return Sum([(1.0, Part("noise", _single(state), after, increments=increments))])
+
+    def load(self, total: Sum, out: State) -> Operation:
+        """Bind `out = total`, a sum of states and of parts at states."""
+        return in_turn(self.loads.bind(total, out))
+
+    def solver(
+        self,
+        left: Sum,
+        rhs: State,
+        out: State,
+        *,
+        after: float | Mapping[float, float] | None = None,
+    ) -> Operation:
+        """Bind the solve of `left out = rhs`, which uses up `rhs`. Equal matrices share a factor.
+
+        `out` takes the Dirichlet data of the step's end, or of the time `after`, or their sum
+        over several times with weights.
+        """
+        factors: defaultdict[str, float] = defaultdict(float)
+        for factor, each in left.summands:
+            if isinstance(each, State) or each.role not in LINEAR or each.state or rhs is out:
+                raise InputError(
+                    "run.scheme: s.solver(left, rhs, out) takes a matrix, such as "
+                    "s.mass() + k * s.operator(), and two different states."
+                )
+            factors[each.role] += factor
+        if (key := frozenset(factors.items())) not in self._solvers:
+            self._solvers[key] = self.constrained_solver(self.loads.matrix(factors))
+        solve = self._solvers[key].bind(rhs.block, out.block)
+        weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
+        if self.dirichlet.is_zero:
+            return lambda: solve(None, self.count)
+
+        def solve_with_data() -> None:
+            first, *rest = (share * self.dirichlet.at(self.t + t) for t, share in weights.items())
+            solve(sum(rest, first), self.count)
+
+        return solve_with_data
+
+    def when(
+        self,
+        condition: Callable[[], bool],
+        these: Sequence[Operation],
+        otherwise: Sequence[Operation] = (),
+    ) -> Operation:
+        """Bind a choice that is made in each step, such as `lambda: s.step == 1`."""
+        first, second = in_turn(these), in_turn(otherwise)
+        return lambda: first() if condition() else second()
+
+    def constrained_solver(self, left: Assembled, only: Sequence[str] = ()) -> ConstrainedSolver:
+        """Return a step's solver, or with `only` one that projects those unknowns."""
+        space, options, free = self.resolution.space, self.resolution.options, self.dirichlet.free
+        if only:
+            free = free[np.isin(free // space.dofs, [*map(self.problem.unknowns.index, only)])]
+            options = None if options is None else {}
+        groups = _coupled_rows(left.matrix, free, space.dofs)
+        equations = Equations(left.matrix, left.row_sums, groups, space.domain.dim)
+        solver = solver_for(equations, options) if groups else None
+        return ConstrainedSolver(left.matrix, self.dirichlet, solver)
+
+    def _symbols(self, settings: Settings) -> Symbols:
+        resolution = self.resolution
+        s = Symbols(self.problem, resolution.host)
+        s.k.value[...], s.taming = self.k, settings.taming
+        for name, weights in resolution.tau.items():
+            cellwise = fem.functionspace(s.space.mesh, ("DG", 0))
+            s.tau = {**s.tau, name: fem.Function(cellwise)}
+            parents = ancestors(resolution.host.domain, resolution.space.domain)
+            s.tau[name].x.array[cellwise.dofmap.list[:, 0]] = weights[parents]
+        if self.problem.calculus == "stratonovich":
+            fields = {name: resolution.fields.get(name) for name in self.problem.unknowns}
+            s.variance = {n: f.variance for n, f in fields.items() if f and f.variance is not None}
+        return s
+
+
+def _linear(role: str, states: Sum | None, after: float) -> Sum:
+    if states is None:
+        return Sum([(1.0, Part(role, None, after))])
+    return Sum([(factor, Part(role, _single(each), after)) for factor, each in states.summands])
+
+
+def _single(state: object) -> State:
+    if not isinstance(state, State):
+        raise InputError(
+            "run.scheme: a term is taken at a state, such as s.u. To use a sum, first put it in "
+            "one: s.load(total, state), with state = s.scratch()."
+        )
+    return state
+
+
+def _coupled_rows(matrix: sparse.csr_array, free: np.ndarray, dofs: int) -> list[np.ndarray]:
+    """Divide the free rows between the groups of unknowns that the matrix connects."""
+    count = matrix.shape[0] // dofs
+    if count == 1:
+        return [free] if len(free) else []
+    gather = sparse.kron(sparse.eye_array(count), np.ones((dofs, 1)), format="csr")
+    labels = connected_components(gather.T @ abs(matrix) @ gather, directed=False)[1][free // dofs]
+    return [free[labels == label] for label in np.unique(labels)]
