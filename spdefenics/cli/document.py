@@ -1,18 +1,16 @@
 """Reads TOML as people type and save it, and applies the command line's changes."""
 
 import json
-import math
 import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import charset_normalizer
-
 from spdefenics.model import values
 from spdefenics.model.expressions.reader import tidy
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.text import decoded
 
 MAX_BYTES = 1_000_000
 
@@ -48,7 +46,7 @@ def read_document(path: Path) -> dict[str, Any]:
             f"{path} is larger than a problem file may be ({MAX_BYTES:,} bytes). Give large data "
             "through the Python interface."
         )
-    if (text := _decoded(content)) is None or "\0" in text:
+    if (text := decoded(content)) is None or "\0" in text:
         raise InputError(f"{path} is not text. Give a problem file in TOML, saved as UTF-8.")
     text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
     try:
@@ -77,15 +75,6 @@ def apply_change(document: dict[str, Any], change: str) -> list[str]:
             parent = ".".join(path[: depth + 1])
             raise InputError(f"{written}: {parent} is one value, not a table. Set it as a whole.")
     return path
-
-
-def _decoded(content: bytes) -> str | None:
-    readings = charset_normalizer.from_bytes(
-        content, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=math.inf
-    )
-    # Windows' code page comes last: by its looks alone, UTF-8 with ∂ or − can pass for it.
-    best = min(readings, key=lambda reading: reading.encoding == "cp1252", default=None)
-    return None if best is None else str(best).lstrip("\ufeff")
 
 
 def _parse(text: str) -> dict[str, Any]:

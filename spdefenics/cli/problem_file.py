@@ -140,8 +140,10 @@ def _domain(section: dict[str, Any], folder: Path) -> Domain:
         with suppress(InputError):  # "yes" and the like
             arguments["periodic"] = values.flag("domain.periodic", section["periodic"])
     if "file" in section:
-        for key in sorted(section.keys() - {"file", "periodic"}):
+        for key in sorted(section.keys() - {"file", "periodic", "h"}):
             raise InputError(f"domain.{key}: it does not go with domain.file. Keep one of them.")
+        if "h" in section:
+            arguments["h"] = values.positive("domain.h", section["h"])
         name = values.text("domain.file", section["file"]).replace("\\", "/")
         if not name.isprintable():
             raise values.wrong("domain.file", name, "a path written with /")

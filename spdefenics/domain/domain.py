@@ -11,18 +11,20 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from spdefenics.domain import dolfinx_mesh, geometry, lookup, refine, shapes
 from spdefenics.domain.capacity import require_room
 from spdefenics.domain.grid import Grid
-from spdefenics.domain.io.read import read
+from spdefenics.domain.io.read import read, reading
 from spdefenics.domain.locate import Locator
 from spdefenics.domain.periodic import glued, periods
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.domain.repair.assemble import assemble
 from spdefenics.domain.repair.flatten import flattened
 from spdefenics.domain.sphere import sphere
+from spdefenics.domain.stored_arrays import as_function
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
@@ -47,9 +49,10 @@ class Refinement:
 class Domain:
     """A mesh in one, two or three dimensions, with named boundaries and regions.
 
-    `source` is the path of a `.msh`, `.geo`, `.xdmf` or `.vtu` file, a DOLFINx mesh, or what
+    `source` is the path of a mesh file or of STEP geometry, a DOLFINx mesh, or what
     `dolfinx.io.gmsh` returns. `cell_tags` and `facet_tags` number a DOLFINx mesh's regions and
-    boundaries. Every rank holds the whole mesh; only gathering a distributed one is collective.
+    boundaries, and `h` is the length of the edges that STEP geometry gets. Every rank holds the
+    whole mesh; only gathering a distributed one is collective.
 
     `periodic` glues opposite sides: it is a list of axes such as `["x"]`, or of pairs of boundaries
     such as `[("left", "right")]`. True means what a file declares, and otherwise every axis.
@@ -59,6 +62,7 @@ class Domain:
     """
 
     refinement: Refinement | None = None
+    file: Path | None = None
     ignores_periodicity = False  # its file declares one, and `periodic` was not stated
 
     def __init__(
@@ -68,9 +72,12 @@ class Domain:
         cell_tags: dolfinx.mesh.MeshTags | None = None,
         facet_tags: dolfinx.mesh.MeshTags | None = None,
         periodic: Periodic = None,
+        h: float | None = None,
     ) -> None:
         self._finer: dict[bool, Domain] = {}
         names = None
+        if h is not None and not isinstance(source, str | os.PathLike):
+            raise InputError("h goes with the path of a STEP file. Leave it out.")
         if hasattr(source, "physical_groups"):
             cell_tags = source.cell_tags if cell_tags is None else cell_tags
             facet_tags = source.facet_tags if facet_tags is None else facet_tags
@@ -87,7 +94,7 @@ class Domain:
             raise InputError("cell_tags and facet_tags go with a DOLFINx mesh. Leave them out.")
         elif isinstance(source, str | os.PathLike):
             with _about(f"the mesh file {source}"):
-                self._read(Path(source), periodic)
+                self._read(Path(source), periodic, None if h is None else shapes.length("h", h))
         elif isinstance(source, Grid):
             self._grid = source
         else:
@@ -98,17 +105,18 @@ class Domain:
         if not (self._grid.seams and periodic is True):
             self._grid = glued(self._grid, periodic)
 
-    def _read(self, path: Path, periodic: Periodic) -> None:
+    def _read(self, path: Path, periodic: Periodic, h: float | None) -> None:
         def note(message: str) -> None:
             _warn(f"{path}: {message}")
 
-        elements = read(path, note)
+        elements = read(path, note, h)
         if periodic is True and not elements.periodic:
             raise InputError(
                 "it declares no periodic boundaries. Set periodic to the axes, as in "
                 '["x", "y"], or to pairs of boundaries, as in [["left", "right"]].'
             )
-        self._grid = assemble(elements, note, glue=periodic is True)
+        self._grid = assemble(elements, note, glue=periodic is True).grid
+        self.file = path.absolute()
         self.ignores_periodicity = periodic is None and elements.periodic is not None
 
     @classmethod
@@ -294,6 +302,26 @@ class Domain:
         facets = np.unique(dolfinx_mesh.side_facets(self.mesh)[sides]).astype(np.int32)
         return facets, np.isin(facets, self.exterior_facets)
 
+    def read_array(self, name: str, file: str | os.PathLike[str] | None = None) -> fem.Function:
+        """Return a point or cell array of a mesh file, by default this domain's, as a function.
+
+        It lies on the unrefined `mesh` if the file has its cells, and else on the file's own mesh.
+        Of several times, the first is read.
+        """
+        if not (path := file or self._coarsest.file):
+            raise InputError(f"The domain has no file. Name the one that has {name!r}.")
+        with _about(f"the mesh file {path}"), reading():
+            elements = read(Path(path), _ignore)
+            assembled = assemble(elements, _ignore)
+            own, grid = self._coarsest._grid, assembled.grid
+            is_same = all(map(np.array_equal, (own.cells, own.points), (grid.cells, grid.points)))
+            mesh = self._coarsest.mesh if is_same else Domain(grid).mesh
+            return as_function(name, elements, assembled, mesh)
+
+    @property
+    def _coarsest(self) -> "Domain":
+        return self.refinement.parent._coarsest if self.refinement else self
+
     def refined(self, times: int = 1, *, nested: bool = False) -> "Domain":
         """Halve every edge `times` times, keeping the groups.
 
@@ -330,10 +358,7 @@ class Domain:
 
     @functools.cached_property
     def _locator(self) -> Locator:
-        coarsest = self
-        while coarsest.refinement:
-            coarsest = coarsest.refinement.parent
-        return Locator(self._grid, self.mesh, reach=coarsest.h / 4)
+        return Locator(self._grid, self.mesh, reach=self._coarsest.h / 4)
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the domain as arrays of numbers and text, for `from_arrays`."""
@@ -355,6 +380,10 @@ def _about(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
+
+
+def _ignore(message: str) -> None:
+    """Drop a note on a file that has been read before."""
 
 
 def _warn(message: str) -> None:

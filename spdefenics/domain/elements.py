@@ -1,9 +1,10 @@
 """What a mesh file holds, whatever its format, before it is checked."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import CellType
@@ -45,6 +46,14 @@ class Block(NamedTuple):
     groups: Mapping[int, Indices]  # rows of `nodes`, by the group's number
 
 
+class StoredArray(NamedTuple):
+    """A file's values on nodes or on elements."""
+
+    on: Literal["point", "cell"]
+    values: np.ndarray  # [row] or [row, component]
+    keys: Indices | None = None  # each row's node, or element's label; by default 0, 1, ...
+
+
 @dataclass
 class Elements:
     points: Floats
@@ -53,6 +62,29 @@ class Elements:
     modelled_dim: int = 0  # that of the geometry which was meshed, if the file tells
     # Reads the nodes that the file declares periodic: rows of (node, its copy) for each part.
     periodic: Callable[[], list[Indices]] | None = None
+    node_sets: dict[str, Indices] = field(default_factory=dict)  # they name the facets between them
+    # Arrays are read on demand, so that one which is of no use cannot keep a mesh from loading.
+    arrays: dict[str, Callable[[], StoredArray]] = field(default_factory=dict)
+
+    def store(self, name: str, array: StoredArray) -> None:
+        self.arrays[name] = lambda: array
+
+    def name_group(self, name: str, dim: int, preferred: int = 1) -> int:
+        """Return the first number from `preferred` on that no group has, and give it a name."""
+        taken = {number for d, number in self.names if d == dim}
+        taken.update(*(block.groups for block in self.blocks if DIMENSIONS[block.shape] == dim))
+        number = next(n for n in itertools.count(preferred) if n not in taken)
+        self.names[dim, number] = name
+        return number
+
+    def add_group(self, name: str, labels: Indices) -> None:
+        """Put the elements with these labels in a new group, one for each of their dimensions."""
+        numbers: dict[int, int] = {}
+        for index, block in enumerate(self.blocks):
+            if len(rows := np.flatnonzero(np.isin(block.labels, labels))):
+                dim = DIMENSIONS[block.shape]
+                numbers[dim] = numbers.get(dim) or self.name_group(name, dim)
+                self.blocks[index] = block._replace(groups={**block.groups, numbers[dim]: rows})
 
 
 def damaged(detail: str) -> InputError:

@@ -79,7 +79,7 @@ def mesh_script(text: str) -> Grid:
         with tempfile.TemporaryDirectory(prefix="spdefenics-") as scratch:
             script = Path(scratch, "shape.geo")
             script.write_text(text)
-            grid = assemble(run_gmsh(script), note=lambda _: None)
+            grid = assemble(run_gmsh(script), note=lambda _: None).grid
         with suppress(ComputationError), files.atomic(cached) as draft:
             np.savez(draft, allow_pickle=False, **grid.to_arrays())
     return grid

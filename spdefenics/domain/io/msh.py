@@ -4,8 +4,10 @@ gmsh itself would run a misnamed file, or a `.opt` file beside it, as a script, 
 a damaged one. meshio loses overlapping groups and rejects files saved with `Mesh.SaveAll`.
 """
 
+import io
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from spdefenics.domain.elements import (
     DIMENSIONS,
     Block,
     Elements,
+    StoredArray,
     damaged,
     local_order,
     rows_by_number,
@@ -99,6 +102,17 @@ def parse_msh(data: bytes) -> Elements:
 
     if found.get("Periodic", b"").strip(b" \t\r\n0\0"):
         elements.periodic = links
+
+    def stored(key: str) -> StoredArray:
+        keys, values = _data(key.split()[0], found[key], form)
+        if key.startswith("ElementData"):
+            return StoredArray("cell", values, keys)
+        is_listed = np.isin(keys, tags)
+        return StoredArray("point", values[is_listed], position(keys[is_listed]))
+
+    for key, text in found.items():
+        if " " in key and (title := re.match(rb'\s*[1-9]\s+"(.*)"', text)):
+            elements.arrays.setdefault(title[1].decode(errors="replace"), partial(stored, key))
     return elements
 
 
@@ -260,6 +274,14 @@ def _periodic(stream: Stream, version: float) -> list[Indices]:
             stream.floats(stream.count())  # the affine map, which the nodes show too
         links.append(stream.integers(2 * stream.count(), "size").reshape(-1, 2))
     return links
+
+
+def _data(section: str, text: bytes, form: _Format) -> tuple[Indices, Floats]:
+    """Return the tags and the values, which follow three lists: of texts, reals and integers."""
+    lines = io.BytesIO(text)
+    *_, integers = ([lines.readline() for _ in range(int(lines.readline()))] for _ in range(3))
+    width, count = map(int, integers[1:3])
+    return Stream(section, lines.read(), form.byte_order, 8).tagged_rows(count, width)
 
 
 def _positions(tags: Indices) -> Callable[[Indices], Indices]:

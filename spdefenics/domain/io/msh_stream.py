@@ -13,11 +13,21 @@ _HEADING = re.compile(rb"\s*\$(\w+)[ \t]*(?:\r\n|\n|\r)")
 
 
 def sections(data: bytes) -> dict[str, bytes]:
-    """Return the text between each `$Name` and its `$EndName`."""
+    """Return the text between each `$Name` and its `$EndName`.
+
+    There may be many sections of data, so their keys also have their places in the file.
+    """
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
     data = data.removeprefix(codecs.BOM_UTF8)
     if not re.match(rb"\s*\$(MeshFormat|Comments)", data):
+        if re.match(rb"\s*\d+[ \t]+\d+[ \t]+\d+\s", data):
+            raise InputError(
+                "it is in FreeFEM's own .msh format, not gmsh's. In FreeFEM, save it in Medit's "
+                'with savemesh(Th, "name.mesh").'
+            )
+        if re.match(rb"\s*\(\d+\s", data):
+            raise InputError("it is in Fluent's .msh format, not gmsh's. Export it as Nastran.")
         raise InputError(
             "it does not start with $MeshFormat, so it is not an MSH file of version 2 or 4. "
             "Save it from gmsh with `-format msh41`. If it is a gmsh script, name it .geo."
@@ -31,7 +41,8 @@ def sections(data: bytes) -> dict[str, bytes]:
             raise InputError(f"it is truncated: there is no $End{name}. Save or copy it again.")
         if name in found and name in ("Nodes", "Elements", "Entities"):
             raise InputError(f"it has two ${name} sections. Open it in gmsh and save it again.")
-        found[name] = data[heading.end() : end]
+        key = f"{name} {position}" if name in ("NodeData", "ElementData") else name
+        found[key] = data[heading.end() : end]
         position = end + len(closing)
     if data[position:].strip(b" \t\r\n\x1a\0"):
         raise damaged(f"byte {position} should start a section")
@@ -91,12 +102,16 @@ class Stream:
 
     def tagged_points(self, count: int, width: int = 3) -> tuple[Indices, Floats]:
         """Read rows of one tag and `width` coordinates, and keep the first three of those."""
+        tags, rows = self.tagged_rows(count, width)
+        return tags, rows[:, :3]
+
+    def tagged_rows(self, count: int, width: int) -> tuple[Indices, Floats]:
         if self.is_binary:
-            row = np.dtype([("tag", self.dtype("int")), ("x", self.dtype("float"), width)])
+            row = np.dtype([("tag", self.dtype("int")), ("x", self.dtype("float"), (width,))])
             packed = self._take("int", count * (1 + 2 * width)).view(row)
-            return packed["tag"].astype(np.int64), packed["x"][:, :3].astype(np.float64)
+            return packed["tag"].astype(np.int64), packed["x"].astype(np.float64)
         rows = self.floats(count * (1 + width)).reshape(count, 1 + width)
-        return whole(rows[:, 0], f"${self.name}"), rows[:, 1:4]
+        return whole(rows[:, 0], f"${self.name}"), rows[:, 1:]
 
     def finish(self) -> None:
         left = self._data[self._position :].strip() if self.is_binary else self.rest("float")

@@ -1,21 +1,62 @@
 """Read a mesh file of any supported format."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
+from spdefenics.domain.io.abaqus import read_abaqus
+from spdefenics.domain.io.dolfin_xml import read_dolfin_xml
+from spdefenics.domain.io.exodus import read_exodus
 from spdefenics.domain.io.geo import run_gmsh
+from spdefenics.domain.io.med import read_med
+from spdefenics.domain.io.medit import read_medit
 from spdefenics.domain.io.msh import parse_msh
+from spdefenics.domain.io.nastran import read_nastran
+from spdefenics.domain.io.step import mesh_step
+from spdefenics.domain.io.through_meshio import read_surface, read_vtk
 from spdefenics.domain.io.vtu import parse_vtu
 from spdefenics.domain.io.xdmf import parse_xdmf
 from spdefenics.runtime.errors import InputError, suggest
 
-_SUFFIXES = (".msh", ".geo", ".xdmf", ".vtu", ".msh2", ".msh4", ".xmf")
+_FORMATS: dict[str, Callable[[Path, Note], Elements]] = {
+    ".msh .msh2 .msh4": lambda path, _: parse_msh(path.read_bytes()),
+    ".geo": lambda path, _: run_gmsh(path),
+    ".xdmf .xmf": parse_xdmf,
+    ".vtu": lambda path, note: parse_vtu(path.read_bytes(), note),
+    ".vtk": read_vtk,
+    ".inp": read_abaqus,
+    ".bdf .nas .fem": read_nastran,
+    ".mesh .meshb": read_medit,
+    ".med .rmed": read_med,
+    ".e .exo .ex2 .g .gen": read_exodus,
+    ".xml": read_dolfin_xml,
+    ".stl .obj .ply .off": read_surface,
+}
+_READERS = {suffix: read for suffixes, read in _FORMATS.items() for suffix in suffixes.split()}
+_GEOMETRY = (".step", ".stp")
+_SUFFIXES = (*_READERS, *_GEOMETRY)
 
 
-def read(path: Path, note: Note) -> Elements:
-    try:
+def read(path: Path, note: Note, h: float | None = None) -> Elements:
+    """Return what a file holds. Geometry is meshed with edges of about `h`."""
+    with reading():
         _require_plausible(path)
-        elements = _elements(path, note)
+        if path.suffix.lower() in _GEOMETRY:
+            return mesh_step(path, h)
+        if h is not None:
+            raise InputError(
+                "domain.h is for STEP geometry, and this file sets its own sizes. Leave h out; "
+                "run.refine gives a finer mesh."
+            )
+        return _READERS[path.suffix.lower()](path, note)
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Turn the faults of a file into errors that a user can act on."""
+    try:
+        yield
     except OSError as error:
         raise InputError(f"{error.strerror or error}. Check its path and permissions.") from None
     except InputError:
@@ -23,19 +64,6 @@ def read(path: Path, note: Note) -> Elements:
     except (LookupError, ValueError, OverflowError) as error:
         # A missing XML attribute, or arrays whose sizes disagree.
         raise damaged(f"its parts do not fit together ({type(error).__name__}: {error})") from None
-    return elements
-
-
-def _elements(path: Path, note: Note) -> Elements:
-    match path.suffix.lower():
-        case ".geo":
-            return run_gmsh(path)
-        case ".vtu":
-            return parse_vtu(path.read_bytes(), note)
-        case ".xdmf" | ".xmf":
-            return parse_xdmf(path, note)
-        case _:
-            return parse_msh(path.read_bytes())
 
 
 def _require_plausible(path: Path) -> None:
@@ -47,7 +75,7 @@ def _require_plausible(path: Path) -> None:
         raise InputError("it is not a regular file. Give the path of a mesh file.")
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(
-            f"its name must end in {', '.join(_SUFFIXES[:3])} or .vtu. "
+            f"its name must end in {', '.join(each.split()[0] for each in _FORMATS)} or .step. "
             "Convert other formats with gmsh or meshio."
         )
     size = path.stat().st_size

@@ -4,9 +4,11 @@ meshio skips cells that it does not know, which would leave holes, and rejects D
 """
 
 import base64
+import functools
 import lzma
 import re
 import zlib
+from typing import Literal
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -16,12 +18,14 @@ from spdefenics.domain.elements import (
     LARGEST_FILE,
     Elements,
     Note,
+    StoredArray,
     damaged,
     local_order,
     parse_numbers,
     whole,
 )
-from spdefenics.domain.io.xml_mesh import Table, parse_xml, require, tagged_blocks
+from spdefenics.domain.io.tags import Table, tagged_blocks
+from spdefenics.domain.io.xml_tree import parse_xml, require
 from spdefenics.runtime.errors import InputError
 
 _PIXEL, _VOXEL = 8, 11  # their vertices are in Basix's order already
@@ -52,9 +56,9 @@ def parse_vtu(data: bytes, note: Note) -> Elements:
         raise InputError("it holds no UnstructuredGrid. Save the mesh as one.")
     read = _Arrays(root, appended).read
     points: list[np.ndarray] = []
-    tables = []
+    tables: list[Table] = []
     for piece in pieces:
-        first = sum(map(len, points))
+        first, first_cell = sum(map(len, points)), sum(len(table.nodes) for table in tables)
         coordinates = read(require(piece, "Points/DataArray")).astype(np.float64)
         points.append(coordinates.reshape(int(piece.attrib["NumberOfPoints"]), 3))
         nodes, ends, types = (
@@ -69,7 +73,7 @@ def parse_vtu(data: bytes, note: Note) -> Elements:
         fields = {
             array.get("Name", ""): read(array)
             for array in piece.findall("CellData/DataArray")
-            if array.get("NumberOfComponents", "1") == "1" and array.get("type") != "String"
+            if array.get("NumberOfComponents", "1") == "1" and _is_numbers(array)
         }
         for number in np.unique(types).tolist():
             rows = np.flatnonzero(types == number)
@@ -84,8 +88,28 @@ def parse_vtu(data: bytes, note: Note) -> Elements:
                 order = np.arange(count)
             table = first + nodes[(ends[rows] - count)[:, None] + order]
             values = {name: field.reshape(len(types))[rows] for name, field in fields.items()}
-            tables.append(Table(_SHAPES[number], table, rows, values))
-    return Elements(np.concatenate(points), tagged_blocks(tables, note))
+            tables.append(Table(_SHAPES[number], table, first_cell + rows, values))
+    elements = Elements(np.concatenate(points), tagged_blocks(tables, note))
+
+    def stored(on: Literal["point", "cell"], name: str) -> StoredArray:
+        parts = []
+        for piece in pieces:
+            named = {a.get("Name", ""): a for a in piece.findall(f"{on.title()}Data/DataArray")}
+            shape = int(piece.attrib[f"NumberOf{on.title()}s"]), -1
+            values = read(named[name])
+            parts.append((values[: shape[0]] if values.dtype == bool else values).reshape(shape))
+        return StoredArray(on, np.concatenate(parts))
+
+    for on in ("cell", "point"):
+        for array in pieces[0].findall(f"{on.title()}Data/DataArray"):
+            if _is_numbers(array) or array.get("type") == "Bit":
+                name = array.get("Name", "")
+                elements.arrays[name] = functools.partial(stored, on, name)
+    return elements
+
+
+def _is_numbers(array: Element) -> bool:
+    return array.get("type") not in ("Bit", "String", "UnicodeString", "Variant")
 
 
 class _Arrays:
@@ -105,17 +129,21 @@ class _Arrays:
         return np.dtype(self._order + np.dtype(name.lower()).char)
 
     def read(self, array: Element) -> np.ndarray:
-        dtype, text = self._dtype(array.attrib["type"]), array.text or ""
+        is_bits = array.get("type") == "Bit"
+        dtype, text = self._dtype("UInt8" if is_bits else array.attrib["type"]), array.text or ""
         match array.get("format", "ascii"):
             case "ascii":
                 values = parse_numbers(text.encode(), "an array")
+                if is_bits:
+                    return values != 0
                 return values if dtype.kind == "f" else whole(values, "an array")
             case "binary":
                 payload = self._payload(memoryview("".join(text.split()).encode()), False)
             case _:
                 offset = int(array.attrib["offset"])
                 payload = self._payload(self._appended[offset:], self._is_raw)
-        return np.frombuffer(payload, dtype)
+        values = np.frombuffer(payload, dtype)
+        return np.unpackbits(values.view(np.uint8)).astype(bool) if is_bits else values
 
     def _payload(self, source: memoryview, is_raw: bool) -> bytes:
         def take(start: int, size: int) -> tuple[bytes, int]:
@@ -130,7 +158,7 @@ class _Arrays:
         count = int(np.frombuffer(first, self._header)[0])
         if not self._compressor:
             # Writers encode the size either by itself, and so with padding, or with the data.
-            if not is_raw and source[end - 1] == ord("="):
+            if not is_raw and len(_base64(source[:end])) == word:
                 return take(end, count)[0]
             return take(0, word + count)[0][word:]
         header, end = take(0, (3 + count) * word)

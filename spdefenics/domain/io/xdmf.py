@@ -3,11 +3,9 @@
 That is how DOLFINx writes tags. meshio reads only files of one grid.
 """
 
-import io
-import math
-import re
-import subprocess
+import functools
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -15,19 +13,19 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from spdefenics.domain.elements import (
-    LARGEST_FILE,
     VERTEX_COUNTS,
     Elements,
     Note,
+    StoredArray,
     damaged,
     local_order,
-    parse_numbers,
     run_length,
     whole,
 )
-from spdefenics.domain.io.subprocesses import last_words, run_python
-from spdefenics.domain.io.xml_mesh import Table, parse_xml, require, tagged_blocks
-from spdefenics.domain.reference import Indices
+from spdefenics.domain.io.tags import Table, tagged_blocks
+from spdefenics.domain.io.xdmf_items import Items, UnsupportedItem
+from spdefenics.domain.io.xml_tree import parse_xml, require
+from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 
 _SHAPES = {
@@ -63,21 +61,6 @@ _MIXED_CODES = {
     50: "hex_27",
 }
 
-# The HDF5 library can crash or spin on a damaged file, so it runs in a process of its own.
-_READ_HDF5 = """
-import sys
-import h5py, numpy
-
-limit, path, *names = sys.argv[1:]
-with h5py.File(path, "r", locking=False) as file:
-    sets = [file[name] for name in names]
-    if sum(data.nbytes for data in sets) > int(limit):
-        sys.exit("its arrays are larger than the limit")
-    if any(data.dtype.kind not in "fiu" or data.external or data.is_virtual for data in sets):
-        sys.exit("an array is not plain numbers")
-    numpy.savez(sys.stdout.buffer, *(data[()] for data in sets))
-"""
-
 
 def parse_xdmf(path: Path, note: Note) -> Elements:
     root = parse_xml(path.read_bytes())
@@ -90,30 +73,72 @@ def parse_xdmf(path: Path, note: Note) -> Elements:
     if root.find(".//Grid[@CollectionType='Spatial']") is not None:
         raise InputError("it holds a mesh in several parts. Merge them into one grid.")
     grids[1:] = [grid for grid in grids[1:] if grid.find("Geometry") is None]
-    fields = [
-        {
-            attribute.get("Name", ""): require(attribute, "DataItem")
-            for attribute in grid.findall("Attribute[@Center='Cell']")
-        }
-        for grid in grids
-    ]
-    items = [require(geometry, "DataItem"), *(require(g, "Topology/DataItem") for g in grids)]
-    arrays = _arrays(items + [item for named in fields for item in named.values()], path.parent)
+    items, topologies = Items(root, path.parent), [require(grid, "Topology") for grid in grids]
+    attributes = [grid.findall("Attribute[@Center='Cell']") for grid in grids]
+    sets = grids[0].findall("Set")
+    items.fetch([geometry, *topologies, *sets, *(each for some in attributes for each in some)])
 
-    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
-    if layout not in ("X", "XY", "XYZ"):
-        raise InputError(f"its geometry is of type {layout}. Save it as XY or XYZ.")
-    points = arrays[items[0]].astype(np.float64).reshape(-1, len(layout))
-    tables = []
-    for grid, item, named in zip(grids, items[1:], fields, strict=True):
-        runs = list(_runs(require(grid, "Topology"), arrays[item]))
-        total, start = sum(len(nodes) for _, nodes in runs), 0
-        scalars = {name: arrays[i].ravel() for name, i in named.items() if arrays[i].size == total}
+    tables, first = [], 0
+    for topology, own in zip(topologies, attributes, strict=True):
+        runs = list(_runs(topology, items(require(topology, "DataItem"))))
+        total, start, scalars = sum(len(nodes) for _, nodes in runs), 0, {}
+        for attribute in own:
+            with suppress(UnsupportedItem):
+                if (values := items(require(attribute, "DataItem"))).size == total:
+                    scalars[attribute.get("Name", "")] = values.ravel()
         for shape, nodes in runs:
             rows = np.arange(start, start := start + len(nodes))
             nodes = nodes[:, local_order(cell_perm_vtk, shape, nodes.shape[1])]
-            tables.append(Table(shape, nodes, rows, {k: v[rows] for k, v in scalars.items()}))
-    return Elements(points, tagged_blocks(tables, note))
+            fields = {name: values[rows] for name, values in scalars.items()}
+            tables.append(Table(shape, nodes, first + rows, fields))
+        first += total
+    elements = Elements(_points(geometry, items), tagged_blocks(tables, note))
+    for index, each in enumerate(sets, 1):
+        _add_set(elements, each.get("Name") or f"set_{index}", each, items, note)
+
+    def stored(attribute: Element) -> StoredArray:
+        values = items(require(attribute, "DataItem"))
+        on_cells = attribute.get("Center") == "Cell"
+        topology = topologies[0]
+        cells = sum(
+            len(nodes) for _, nodes in _runs(topology, items(require(topology, "DataItem")))
+        )
+        rows = cells if on_cells else len(elements.points)
+        return StoredArray("cell" if on_cells else "point", values.reshape(rows, -1))
+
+    # DOLFINx writes each function as a grid that only refers to the mesh. The first time wins.
+    for grid in root.iter("Grid"):
+        for each in grid.findall("Attribute") if grid not in grids[1:] else ():
+            if each.get("Center", "Node") in ("Node", "Cell"):
+                elements.arrays.setdefault(each.get("Name", ""), functools.partial(stored, each))
+    return elements
+
+
+def _points(geometry: Element, items: Items) -> Floats:
+    layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
+    if layout in ("X_Y", "X_Y_Z"):
+        columns = [items(item).ravel() for item in geometry.findall("DataItem")]
+        return np.column_stack(columns[: len(layout.split("_"))]).astype(np.float64)
+    if layout not in ("X", "XY", "XYZ"):
+        raise InputError(f"its geometry is of type {layout}. Save it as XY or XYZ.")
+    return items(require(geometry, "DataItem")).astype(np.float64).reshape(-1, len(layout))
+
+
+def _add_set(elements: Elements, name: str, stated: Element, items: Items, note: Note) -> None:
+    kind = stated.get("SetType", stated.get("Type", "")).lower()
+    if kind not in ("cell", "node"):
+        note(
+            f"Its set {name!r} is not used, since programs number a cell's faces and edges "
+            "differently. Save it as a set of nodes, or as elements with tags."
+        )
+        return
+    members = whole(items(require(stated, "DataItem")), "a Set").ravel()
+    if kind == "node":
+        elements.node_sets[name] = members
+    elif np.isin(members, np.concatenate([block.labels for block in elements.blocks])).all():
+        elements.add_group(name, members)
+    else:
+        raise damaged(f"its set {name!r} holds a cell that is not listed")
 
 
 def _type(name: str) -> tuple[str, int]:
@@ -140,41 +165,3 @@ def _runs(topology: Element, array: np.ndarray) -> Iterator[tuple[str, Indices]]
         rows = run_length(numbers, stride, slice(lead), len(numbers))
         yield shape, numbers[: rows * stride].reshape(rows, stride)[:, lead:] - base
         numbers = numbers[rows * stride :]
-
-
-def _arrays(items: list[Element], folder: Path) -> dict[Element, np.ndarray]:
-    arrays: dict[Element, np.ndarray] = {}
-    stored: dict[str, dict[Element, str]] = {}
-    for item in items:
-        text, form = (item.text or "").strip(), item.get("Format", "XML")
-        if form == "HDF":
-            file, _, name = text.rpartition(":")
-            stored.setdefault(file, {})[item] = name
-        elif form == "XML" and item.get("Reference") is None:
-            arrays[item] = parse_numbers(text.encode(), "a DataItem")
-            if re.search("Int|Char", item.get("DataType", item.get("NumberType", ""))):
-                arrays[item] = whole(arrays[item], "a DataItem")
-        else:
-            raise InputError("its data are not in HDF5 or in the XML itself. Save it with HDF5.")
-    for file, names in stored.items():
-        arrays |= zip(names, _hdf5(folder / file, list(names.values())), strict=True)
-    for item, array in arrays.items():
-        if array.size != math.prod(map(int, item.attrib["Dimensions"].split())):
-            raise damaged("a DataItem does not hold as many numbers as it announces")
-    return arrays
-
-
-def _hdf5(path: Path, names: list[str]) -> list[np.ndarray]:
-    if not path.is_file():
-        raise InputError(f"its data file {path} is missing. Copy it along with the XDMF file.")
-    seconds = 30 + min(path.stat().st_size, LARGEST_FILE) / 1e6
-    try:
-        run = run_python(
-            _READ_HDF5, str(2 * LARGEST_FILE), str(path.absolute()), *names, timeout=seconds
-        )
-    except subprocess.TimeoutExpired:
-        raise damaged(f"{path.name} could not be read in {seconds:.0f} s") from None
-    if run.returncode:
-        raise damaged(f"{path.name} cannot be read ({last_words(run)})")
-    with np.load(io.BytesIO(run.stdout)) as archive:
-        return [archive[f"arr_{index}"] for index in range(len(names))]

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,15 @@ from spdefenics.runtime.errors import InputError
 _SMOOTH = 60  # degrees between neighbouring cells; a sharper bend is a corner
 
 
-def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Grid:
+class Assembled(NamedTuple):
+    """A grid, and what the file calls its cells' nodes and its cells."""
+
+    grid: Grid
+    nodes: Indices  # [cell, local node]
+    labels: Indices
+
+
+def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Assembled:
     """With `glue`, make the grid periodic as the file declares."""
     points = elements.points
     blocks = [block for block in elements.blocks if len(block.nodes)]
@@ -29,6 +38,8 @@ def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Grid:
         raise _only_boundary(elements.modelled_dim)
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
         raise damaged("an element uses a node that is not listed")
+    if any(((nodes < 0) | (nodes >= len(points))).any() for nodes in elements.node_sets.values()):
+        raise damaged("a set holds a node that is not listed")
     geometry.require_finite(points)
     cells = [block for block in blocks if DIMENSIONS[block.shape] == dim]
     facets = [block for block in blocks if DIMENSIONS[block.shape] == dim - 1 and block.groups]
@@ -54,13 +65,15 @@ def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Grid:
     grid = Grid(cell, points, block.nodes, _named(block.groups, elements, dim))
     side_labels, sides = _sides(grid, [_corners(block) for block in facets], note)
     grid = replace(grid, boundaries=_named(sides, elements, dim - 1))
+    grid = _with_node_sets(grid, side_labels, {k: merged[v] for k, v in elements.node_sets.items()})
     if glue and elements.periodic:
         grid = periodic.as_declared(grid, [merged[link] for link in elements.periodic()])
     grid = flattened(grid.renumbered(), note)
     geometry.require_valid_cells(grid, block.labels)
     _require_meant(grid, elements.modelled_dim, note)
     conformity.require_conforming(grid, side_labels)
-    return grid.reordered(_z_order(grid))
+    order = _z_order(grid)
+    return Assembled(grid.reordered(order), block.nodes[order], block.labels[order])
 
 
 def _require_meant(grid: Grid, modelled_dim: int, note: Note) -> None:
@@ -161,6 +174,17 @@ def _sides(grid: Grid, facets: list[Block], note: Note) -> tuple[Indices, dict[i
         key: candidates[np.isin(sides[candidates], labels[rows])]
         for key, rows in tagged.groups.items()
     }
+
+
+def _with_node_sets(grid: Grid, side_labels: Indices, sets: Mapping[str, Indices]) -> Grid:
+    """Let each set of nodes name the exterior facets that it spans."""
+    exterior = np.flatnonzero(np.bincount(side_labels)[side_labels] == 1)
+    groups, corners = list(grid.boundaries), grid.side_corners(exterior)
+    for name, nodes in sets.items():
+        sides = exterior[np.isin(corners, nodes).all(axis=1)]
+        if len(sides) and all(group.name != name for group in groups):
+            groups.append(Group(name, max((g.number for g in groups), default=0) + 1, sides))
+    return replace(grid, boundaries=tuple(groups))
 
 
 def _named(members: Mapping[int, Indices], elements: Elements, dim: int) -> tuple[Group, ...]:

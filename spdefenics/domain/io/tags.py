@@ -1,17 +1,15 @@
-"""What XDMF and VTU share: XML, and groups that come as arrays of cell data."""
+"""Groups that come as an array of cell data, as in VTK, XDMF, Medit and Nastran files."""
 
 import re
 from typing import NamedTuple
-from xml.etree import ElementTree
 
 import numpy as np
 
-from spdefenics.domain.elements import DIMENSIONS, Block, Note, damaged, rows_by_number, whole
+from spdefenics.domain.elements import DIMENSIONS, Block, Note, rows_by_number, whole
 from spdefenics.domain.reference import Indices
-from spdefenics.runtime.errors import InputError
 
 _USUAL_TAGS = re.compile(
-    r"gmsh:physical|medit:ref|name_to_read|CellEntityIds|.*(tags?|markers?)"
+    r"gmsh:physical|medit:ref|nastran:ref|name_to_read|CellEntityIds|.*(tags?|markers?)"
     r"|(material|region|subdomain|boundar(y|ie))s?_?(ids?)?",
     re.IGNORECASE,
 )
@@ -26,21 +24,6 @@ class Table(NamedTuple):
     nodes: Indices
     labels: Indices
     fields: dict[str, np.ndarray]
-
-
-def parse_xml(data: bytes) -> ElementTree.Element:
-    if b"<!ENTITY" in data:
-        raise InputError("it defines XML entities, which are not expanded. Save it without them.")
-    try:
-        return ElementTree.fromstring(data.lstrip())
-    except ElementTree.ParseError as error:
-        raise damaged(f"it is not whole XML ({error})") from None
-
-
-def require(parent: ElementTree.Element, path: str) -> ElementTree.Element:
-    if (child := parent.find(path)) is None:
-        raise damaged(f"{parent.tag} has no {path}")
-    return child
 
 
 def tagged_blocks(tables: list[Table], note: Note) -> list[Block]:

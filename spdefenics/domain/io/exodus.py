@@ -1,0 +1,145 @@
+"""Exodus II, whose arrays netCDF reads. Element blocks, side sets and node sets are the groups.
+
+meshio drops the blocks' names and the side sets, and rejects four-node tetrahedra.
+"""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
+
+from spdefenics.domain.elements import (
+    DIMENSIONS,
+    LARGEST_FILE,
+    Block,
+    Elements,
+    Note,
+    StoredArray,
+    local_order,
+    whole,
+)
+from spdefenics.domain.io.sides import side_blocks
+from spdefenics.domain.io.subprocesses import run_reader
+from spdefenics.runtime.errors import InputError
+
+# Read from memory, since netCDF would pad a truncated file on disk with zeros.
+_READ_NETCDF = """
+import pathlib, sys
+import netCDF4, numpy
+
+with netCDF4.Dataset("mesh", memory=pathlib.Path(sys.argv[1]).read_bytes()) as file:
+    file.set_auto_mask(False)
+    file.set_auto_chartostring(False)
+    arrays, room = {}, int(sys.argv[2])
+    for name, data in file.variables.items():
+        if name.startswith("vals_") and not len(data):
+            continue
+        first = slice(1) if name.startswith("vals_") else slice(None)  # of the time steps
+        if (room := room - data.size // (len(data) if first.stop else 1) * 8) < 0:
+            sys.exit("its arrays are larger than the limit")
+        arrays[name] = data[first]
+        if name.startswith("connect"):
+            arrays["type" + name[7:]] = numpy.array(data.elem_type.upper())
+    numpy.savez(sys.stdout.buffer, **arrays)
+"""
+_SHAPES = {  # by the first letters of an element's type
+    "SPH": "point",
+    "CIR": "point",
+    **dict.fromkeys(("BAR", "BEA", "TRU", "EDG", "ROD"), "interval"),
+    "TRI": "triangle",
+    "QUA": "quadrilateral",
+    "SHE": "quadrilateral",
+    "TET": "tetrahedron",
+    "HEX": "hexahedron",
+    "WED": "prism",
+    "PYR": "pyramid",
+}
+_SIDES = {
+    "interval": "1 2",
+    "triangle": "12 23 31",
+    "quadrilateral": "12 23 34 41",
+    "tetrahedron": "124 234 143 132",
+    "prism": "1254 2365 1463 132 456",
+    "pyramid": "125 235 345 415 1432",
+    "hexahedron": "1265 2376 3487 1584 1432 5678",
+}
+_SHELL_SIDES = {"triangle": "123 132 12 23 31", "quadrilateral": "1234 1432 12 23 34 41"}
+_HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]  # to VTK
+
+
+def read_exodus(path: Path, note: Note) -> Elements:
+    with np.load(io.BytesIO(run_reader(_READ_NETCDF, path, str(2 * LARGEST_FILE)))) as saved:
+        file = dict(saved)
+    if "coord" not in file and "coordx" not in file:
+        raise InputError("it has no coordinates, so it is no mesh in the Exodus format.")
+    axes = file.get("coord", [file[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in file])
+    elements = Elements(np.array(axes, dtype=np.float64).T, [])
+
+    cells: list[Block] = []
+    shells: list[Block] = []  # they count their two faces among their sides
+    start = 1
+    for index, number, name in _listed(file, "eb", "connect"):
+        kind, nodes = str(file[f"type{index}"]), whole(file[f"connect{index}"], "a block") - 1
+        block = _block(kind, nodes, start, number)
+        is_shell = "SHELL" in kind or (block.shape == "triangle" and len(axes) == 3)
+        (shells if is_shell else cells).append(block)
+        elements.blocks.append(block)
+        elements.names[DIMENSIONS[block.shape], number] = name
+        start += len(nodes)
+    dim = max((DIMENSIONS[block.shape] for block in elements.blocks), default=0)
+    for index, number, name in _listed(file, "ss", "elem_ss"):
+        labels, sides = file[f"elem_ss{index}"], file[f"side_ss{index}"]
+        number = elements.name_group(name or str(number), dim - 1, number)
+        for side in np.unique(sides).tolist():
+            for blocks, table in (cells, _SIDES), (shells, _SHELL_SIDES):
+                found = side_blocks(blocks, table, labels[sides == side], side, number)
+                elements.blocks += [each for each in found if DIMENSIONS[each.shape] < dim]
+    for index, number, name in _listed(file, "ns", "node_ns"):
+        elements.node_sets[name or f"nodeset_{number}"] = file[f"node_ns{index}"] - 1
+    _store_arrays(file, elements)
+    return elements
+
+
+def _block(kind: str, nodes: np.ndarray, start: int, number: int) -> Block:
+    if (shape := _SHAPES.get(kind[:3])) is None:
+        raise InputError(
+            f"it has elements of type {kind[:20]}, which are not read. Leave them out."
+        )
+    if shape == "quadrilateral" and nodes.shape[1] in (2, 3, 6):  # shells of other shapes
+        shape = "interval" if nodes.shape[1] == 2 else "triangle"
+    order = local_order(cell_perm_vtk, shape, nodes.shape[1])
+    if shape == "hexahedron":
+        order = np.array(_HEXAHEDRON)[order]
+    rows = np.arange(len(nodes))
+    return Block(shape, nodes[:, order], start + rows, {number: rows})
+
+
+def _listed(file: dict[str, Any], kind: str, array: str) -> list[tuple[int, int, str]]:
+    """Return the position from 1 on, the number and the name of each block or set with members."""
+    count = len(file.get(f"{kind}_prop1", file.get(f"{kind}_status", ())))
+    count = count or sum(key.startswith(array) for key in file)
+    numbers = np.asarray(file.get(f"{kind}_prop1", np.arange(1, count + 1))).tolist()
+    names = _texts(file, f"{kind}_names") or [""] * count
+    rows = zip(range(1, count + 1), numbers, names, strict=True)
+    return [row for row in rows if f"{array}{row[0]}" in file]
+
+
+def _texts(file: dict[str, Any], key: str) -> list[str]:
+    rows = (row.tobytes().partition(b"\0")[0] for row in file.get(key, ()))
+    return [row.decode(errors="replace").strip() for row in rows]
+
+
+def _store_arrays(file: dict[str, Any], elements: Elements) -> None:
+    for index, name in enumerate(_texts(file, "name_nod_var"), 1):
+        if "vals_nod_var" in file:
+            elements.store(name, StoredArray("point", file["vals_nod_var"][0, index - 1]))
+        elif (key := f"vals_nod_var{index}") in file:
+            elements.store(name, StoredArray("point", file[key][0]))
+    blocks = list(zip(_listed(file, "eb", "connect"), elements.blocks, strict=False))
+    for index, name in enumerate(_texts(file, "name_elem_var"), 1):
+        keyed = [(f"vals_elem_var{index}eb{row[0]}", block.labels) for row, block in blocks]
+        if parts := [(file[key][0], labels) for key, labels in keyed if key in file]:
+            values, labels = map(np.concatenate, zip(*parts, strict=True))
+            elements.store(name, StoredArray("cell", values, labels))

@@ -1,0 +1,55 @@
+"""The point and cell arrays of a mesh file, as DOLFINx functions."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from spdefenics.domain.elements import Elements, StoredArray, damaged
+from spdefenics.domain.reference import Floats, Indices
+from spdefenics.domain.repair.assemble import Assembled
+from spdefenics.runtime.errors import InputError, suggest
+
+
+def as_function(name: str, elements: Elements, assembled: Assembled, mesh: Mesh) -> fem.Function:
+    """Return an array as a function on `mesh`, which has the assembled grid's cells."""
+    if name not in elements.arrays:
+        raise InputError(
+            f"it has no point or cell array {name!r}. {suggest(name, elements.arrays)}"
+        )
+    array, cell = elements.arrays[name](), assembled.grid.cell
+    if array.on == "cell":
+        degree, keys = 0, assembled.labels[:, None]
+    elif assembled.nodes.max() < len(elements.points):
+        degree, keys = cell.degree, assembled.nodes
+    else:  # the centre nodes that were added to incomplete cells have no values
+        degree, keys = 1, assembled.nodes[:, : len(cell.vertices)]
+    values = _looked_up(name, array, keys)
+    if values.shape[2] == 3:  # files pad vectors to three components
+        axes = mesh.geometry.dim
+        values = values if values[..., axes:].any() else values[..., :axes]
+    width = values.shape[2]
+    # Point data are continuous, unless they differ between the two ends of a period.
+    for family in ("Lagrange", "DG") if degree else ("DG",):
+        space = fem.functionspace(mesh, (family, degree, (width,) if width > 1 else ()))
+        function = fem.Function(space, name=name)
+        table = function.x.array.reshape(-1, width)
+        table[space.dofmap.list] = values
+        if np.abs(table[space.dofmap.list] - values).max() <= 1e-9 * np.abs(values).max():
+            break
+    return function
+
+
+def _looked_up(name: str, array: StoredArray, keys: Indices) -> Floats:
+    """Return [cell, node, component]."""
+    known = np.arange(len(array.values)) if array.keys is None else array.keys
+    if len(known) != len(array.values) or not len(known):
+        raise damaged(f"its array {name!r} does not hold the values that it announces")
+    order = np.argsort(known)
+    rows = order[np.searchsorted(known[order], keys).clip(max=len(known) - 1)]
+    values = np.asarray(array.values, dtype=np.float64).reshape(len(known), -1)[rows]
+    if (gaps := (known[rows] != keys) | ~np.isfinite(values).all(axis=2)).any():
+        raise InputError(
+            f"its array {name!r} has no finite value in {gaps.any(axis=1).sum()} of the "
+            f"{len(keys)} cells. Fill the gaps, and save it again."
+        )
+    return values
