@@ -82,13 +82,9 @@ def _ends(grid: Grid, exterior: Indices, axis: str) -> list[Group]:
 
 def as_declared(grid: Grid, links: Sequence[Indices]) -> Grid:
     """Glue the sides whose nodes a file pairs up. Each link holds rows of (node, its copy)."""
-    from scipy.spatial import KDTree
-
     exterior = grid.exterior_sides()
-    declared = np.concatenate([link.ravel() for link in links])
-    sides = exterior[np.isin(grid.side_corners(exterior), declared).all(axis=1)]
-    centres, reach = grid.points[grid.side_corners(sides)].mean(axis=1), _tolerance(grid, exterior)
-    shifts: list[Floats] = []
+    corners, reach = grid.side_corners(exterior), _tolerance(grid, exterior)
+    by_shift: list[tuple[Floats, list[Indices]]] = []
     for link in filter(len, links):
         steps = grid.points[link[:, 1]] - grid.points[link[:, 0]]
         if np.ptp(steps, axis=0).max() > reach:
@@ -97,14 +93,18 @@ def as_declared(grid: Grid, links: Sequence[Indices]) -> Grid:
                 "copies, and only shifted ones can be glued. Mesh the whole domain, or name the "
                 f"shifted boundaries in {_KEY}."
             )
-        shift = _forward(steps[0])
-        if all(np.abs(shift - known).max() > reach for known in shifts):
-            shifts.append(shift)
+        sign = np.sign(steps[0, (np.abs(steps[0]) > reach).argmax()])
+        shift, forward = sign * steps[0], link if sign > 0 else link[:, ::-1]
+        alike = [some for known, some in by_shift if np.abs(shift - known).max() <= reach]
+        if alike:
+            alike[0].append(forward)
+        else:
+            by_shift.append((shift, [forward]))
     seams: list[Group] = []
-    for shift in sorted(shifts, key=lambda shift: np.abs(shift).argmax()):
-        gaps, images = KDTree(centres).query(centres + shift)
-        if (found := gaps <= reach).any():  # a shift that links only corners matches no side
-            seams += [Group("", 0, np.sort(sides[rows])) for rows in (found, images[found])]
+    for _, some in by_shift:
+        ends = [exterior[np.isin(corners, nodes).all(axis=1)] for nodes in np.vstack(some).T]
+        if any(map(len, ends)):  # a shift that links only corners spans no side
+            seams += [Group("", 0, sides) for sides in ends]
     if not seams:
         raise InputError(f"its periodic nodes pair up no boundaries. {_REMESH}")
     return _checked(replace(grid, seams=tuple(seams)))

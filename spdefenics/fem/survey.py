@@ -54,7 +54,7 @@ def survey(forms: Forms) -> Survey:
     cellwise = fem.functionspace(space.mesh, ("DG", 0, (5,)))
     test, terms = ufl.TestFunction(cellwise), []
     for piece, where in forms.pieces():
-        a, b, c = map(forms.symbols, (piece.a, piece.b, piece.c))
+        a, b, c = (space.tangential(forms.symbols(each)) for each in (piece.a, piece.b, piece.c))
         a = a * ufl.Identity(dim) if a.ufl_shape == () else a
         unfit, drift = (_unfit(a), ufl.dot(b, ufl.inv(a) * b)) if diffusive else (0, 0)
         means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(b, b)), drift, c])
@@ -64,7 +64,7 @@ def survey(forms: Forms) -> Survey:
 
     for piece, where in forms.pieces():
         if len(bad := where[unfit[where] != 0]):
-            centre = space.coordinates[space.dofmap[bad[0]]].mean(axis=0)
+            centre = space.domain.cell_points(space.nodes, bad[:1])[0].mean(axis=0)
             raise InputError(
                 f"{piece.a.key} is not symmetric positive definite in {len(bad)} of the cells, as "
                 f"near ({', '.join(f'{x:.3g}' for x in centre)}). Give a positive number, or a "
@@ -82,7 +82,7 @@ def diffusive_volume(forms: Forms) -> float:
         a = forms.symbols(piece.a)
         if len(forms.equation.pieces) == 1 and not piece.a.uses and not a.ufl_shape:
             return space.domain.volume * float(piece.a.identity) ** (-space.domain.dim / 2)
-        determinant = ufl.det(a) if a.ufl_shape else a**space.domain.dim
+        determinant = ufl.det(space.tangential(a)) if a.ufl_shape else a**space.domain.dim
         terms.append((1 / ufl.sqrt(determinant), space.dx(cells)))
     return float(fem.assemble_scalar(compile_form(integrate(*terms))).real)
 

@@ -39,7 +39,7 @@ def saved(tmp_path, own_gmsh):
         (tmp_path / "a.geo").write_text(script)
         with own_gmsh() as gmsh:
             gmsh.open(str(tmp_path / "a.geo"))
-            gmsh.model.mesh.generate(2)
+            gmsh.model.mesh.generate(3)
             gmsh.option.setNumber("Mesh.MshFileVersion", version)
             gmsh.option.setNumber("Mesh.Binary", binary)
             gmsh.write(str(tmp_path / "a.msh"))
@@ -137,6 +137,38 @@ def test_a_hexagon_has_the_spectrum_of_its_lattice(saved):
     values = scipy.linalg.eigvalsh(stiffness.toarray(), space.mass.toarray())[:8]
     first = (4 * np.pi / 3) ** 2
     assert values == pytest.approx([0, *[first] * 6, 3 * first], rel=5e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_cube_with_a_hole_is_periodic_as_declared(saved, order):
+    script = f"""SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.35; Mesh.ElementOrder = {order};
+    Box(1) = {{0, 0, 0, 1, 1, 1}}; Box(2) = {{0.3, 0.3, 0.3, 0.4, 0.4, 0.4}};
+    BooleanDifference(3) = {{ Volume{{1}}; Delete; }}{{ Volume{{2}}; Delete; }};
+    For i In {{0:2}}
+      x = (i == 0); y = (i == 1); z = (i == 2); e = 0.01;
+      low() = Surface In BoundingBox{{-e, -e, -e, 1 + e - x, 1 + e - y, 1 + e - z}};
+      high() = Surface In BoundingBox{{x - e, y - e, z - e, 1 + e, 1 + e, 1 + e}};
+      Periodic Surface{{high(0)}} = {{low(0)}} Translate{{x, y, z}};
+    EndFor
+    """
+    domain = Domain(saved(script), periodic=True)
+    np.testing.assert_allclose(domain.periods, np.eye(3))
+    space = Space(domain, 1)
+    walls = space.coordinates[space.facet_dofs(domain.exterior_facets)]
+    np.testing.assert_allclose(np.abs(walls - 0.5).max(axis=1), 0.2)
+
+
+def test_a_declaration_that_is_not_used_is_pointed_out(saved):
+    path = saved(SQUARE)
+
+    def run(**stated):
+        problem = spde.Problem(Domain(path, **stated), u0=1, T=0.1)
+        return spde.simulate(problem, steps=20, samples=1, observe={"mass": "u"})
+
+    with pytest.warns(spde.StudyWarning, match="periodic = true"):
+        run()
+    assert run(periodic=True).samples("mass")[0] == pytest.approx(2)
+    assert not any("periodic" in warning for warning in run(periodic=False).warnings)
 
 
 def test_a_rotation_or_no_declaration_is_refused(saved, made):

@@ -1,3 +1,4 @@
+import dolfinx
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,6 +6,7 @@ import ufl
 
 import spdefenics as spde
 from spdefenics import Domain, InputError, StudyWarning
+from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.space import Space
 
 
@@ -102,11 +104,33 @@ def test_a_body_saved_without_its_inside_is_not_taken_in_silence(meshed):
     assert Domain(meshed(box + "Delete { Volume{:}; }", 2)).volume == pytest.approx(6)
 
 
+def test_only_the_tangential_parts_of_a_and_b_count():
+    sphere, normal = Domain.sphere(0.4), "xyz"
+    a = [[f"{int(i == j)} + {i}*{j}" for j in normal] for i in normal]
+    space = Space(sphere, 1)
+    x = ufl.SpatialCoordinate(space.mesh)
+    matrix = space.tangential(2 * ufl.Identity(3) + ufl.outer(x, x))
+    area = dolfinx.fem.assemble_scalar(compile_form(ufl.det(matrix) * space.dx()))
+    assert area == pytest.approx(4 * sphere.volume, rel=0.02)
+    # Taken whole, this b would have a cell Péclet number of 2.
+    problem = spde.Problem(sphere, a=a, b=["20*x", "20*y", "20*z"], u0=1)
+    assert not spde.simulate(problem, steps=2, samples=1).warnings
+
+
+def test_the_sphere_with_a_kernel_has_its_exact_energy():
+    # The kernel is P0/3 + P1 + 2 P2/3, and degree l decays at the rate l(l + 1).
+    noise = spde.KernelNoise(kernel="(1 - distance^2/2) + (1 - distance^2/2)^2")
+    problem = spde.Problem(Domain.sphere(0.3), u0="z", T=0.5, noise=noise)
+    result = spde.simulate(problem, refine=1, steps=200, samples=1024, observe={"energy": "u^2"})
+    energy = np.asarray(result.samples("energy"))
+    assert abs(energy.mean() - 6.074112) < 4 * energy.std() / 32
+
+
 def test_a_rotating_pattern_decays_on_the_sphere(tmp_path):
     # x + iy is a harmonic of degree 1, which the flow turns about the z axis.
-    problem = spde.Problem(Domain.sphere(0.1), f="y*grad(u)[0] - x*grad(u)[1]", u0="x", T=0.5)
+    problem = spde.Problem(Domain.sphere(0.1), b=["-y", "x", 0], u0="x", T=0.5)
     result = spde.simulate(problem, steps=20, samples=1, observe={"p": {"at": [0, 1, 0]}})
-    exact = ((1 - 0.025j) / (1 + 0.025 * 2)) ** 20 * 1j
+    exact = (1 + 0.025 * (2 + 1j)) ** -20 * 1j
     assert result.samples("p")[0] == pytest.approx(exact.real, rel=0.01)
     result.save(tmp_path / "out")
     assert "surface in 3D" in spde.load(tmp_path / "out").table()
