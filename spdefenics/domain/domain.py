@@ -28,6 +28,9 @@ from spdefenics.domain.stored_arrays import as_function
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
+from spdefenics.runtime.recent import Recent
+
+_MESHES, _LOCATORS = Recent[dolfinx.mesh.Mesh](), Recent[Locator]()
 
 type Periodic = bool | str | Sequence[Any] | Mapping[Any, Any] | None
 
@@ -62,6 +65,7 @@ class Domain:
     """
 
     refinement: Refinement | None = None
+    _given_mesh: dolfinx.mesh.Mesh | None = None
     file: Path | None = None
     ignores_periodicity = False  # its file declares one, and `periodic` was not stated
 
@@ -89,7 +93,7 @@ class Domain:
                 )
                 geometry.require_valid_cells(self._grid)
             if dolfinx_mesh.is_usable(source, self._grid) and not periodic:
-                self.mesh = source
+                self._given_mesh = source
         elif cell_tags is not None or facet_tags is not None:
             raise InputError("cell_tags and facet_tags go with a DOLFINx mesh. Leave them out.")
         elif isinstance(source, str | os.PathLike):
@@ -151,7 +155,7 @@ class Domain:
         grid, mesh = shapes.box(dim, cells, extent)
         domain = cls(grid, periodic=periodic)
         if not domain._grid.seams:
-            domain.mesh = mesh
+            _MESHES.get(domain, lambda: mesh, lambda: domain.fingerprint)
         return domain
 
     @classmethod
@@ -179,10 +183,12 @@ class Domain:
         """A ring between two circles, with the boundaries outer (1) and inner (2)."""
         return cls(shapes.annulus(h, radii))
 
-    @functools.cached_property
+    @property
     def mesh(self) -> dolfinx.mesh.Mesh:
         """The whole mesh on this rank alone, with its facets connected to its cells."""
-        return dolfinx_mesh.to_mesh(self._grid)
+        if self._given_mesh is not None:
+            return self._given_mesh
+        return _MESHES.get(self, lambda: dolfinx_mesh.to_mesh(self._grid), lambda: self.fingerprint)
 
     @property
     def dim(self) -> int:
@@ -356,9 +362,10 @@ class Domain:
             raise InputError(f"Points must be finite and have the shape (n, {self.ambient_dim}).")
         return self._locator.locate(at)
 
-    @functools.cached_property
+    @property
     def _locator(self) -> Locator:
-        return Locator(self._grid, self.mesh, reach=self._coarsest.h / 4)
+        reach = self._coarsest.h / 4
+        return _LOCATORS.get(self, lambda: Locator(self._grid, self.mesh, reach=reach))
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         """Return the domain as arrays of numbers and text, for `from_arrays`."""

@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 
 from spdefenics.domain.domain import Domain
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.recent import Recent
 
 type Array = NDArray[np.float64]
+
+_SPACES = Recent[fem.FunctionSpace]()
 
 
 class FieldSpace:
@@ -17,7 +20,12 @@ class FieldSpace:
 
     def __init__(self, domain: Domain, degree: int, coordinates: Array) -> None:
         self.domain = domain
-        self.space = fem.functionspace(domain.mesh, ("Lagrange", degree))
+        mesh = domain.mesh
+        self.space = _SPACES.get(
+            self,
+            lambda: fem.functionspace(mesh, ("Lagrange", degree)),
+            key=lambda: (id(mesh), degree),
+        )
         own = domain.dof_coordinates(self.space)
         self._order = _matching(own, coordinates[:, : domain.ambient_dim])
 

@@ -72,7 +72,7 @@ def mesh_script(text: str) -> Grid:
     key = hashlib.sha256(f"{version}{_PROGRAM}{text}".encode()).hexdigest()[:32]
     folder = files.cache_folder("meshes")
     cached = folder / f"{key}.npz"
-    with files.locked(folder):
+    with files.locked(cached.with_suffix(".lock")):
         # The archive has checksums, so a damaged one is noticed and remade.
         with suppress(Exception), np.load(cached) as arrays:
             return Grid.from_arrays(dict(arrays))

@@ -1,0 +1,34 @@
+"""What is costly to make, but too scarce for every owner to keep.
+
+A DOLFINx mesh holds four MPI communicators and a function space one, and MPICH has 2,048 in all.
+"""
+
+from collections.abc import Callable, Hashable
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+_PLENTY = 64
+
+
+class Recent[T]:
+    """Keeps a value for each of the owners that asked last, and for no longer than they live.
+
+    An owner gets the same value for as long as anything else holds it. Once many values are
+    alive, owners that give equal keys share one.
+    """
+
+    def __init__(self) -> None:
+        self._kept: WeakKeyDictionary[object, T] = WeakKeyDictionary()
+        self._keys: WeakKeyDictionary[object, Hashable] = WeakKeyDictionary()
+        self._alive: WeakValueDictionary[Hashable, T] = WeakValueDictionary()
+
+    def get(self, owner: object, make: Callable[[], T], key: Callable[[], Hashable] = object) -> T:
+        """Return the owner's value, which `make` makes anew if it is gone."""
+        if (value := self._alive.get(self._keys.get(owner))) is None:
+            self._keys[owner] = name = key() if len(self._alive) >= _PLENTY else object()
+            if (value := self._alive.get(name)) is None:
+                value = self._alive[name] = make()
+        self._kept.pop(owner, None)
+        self._kept[owner] = value
+        if len(self._kept) > _PLENTY:
+            del self._kept[next(iter(self._kept))]
+        return value
