@@ -127,20 +127,56 @@ for _name, _entry in STUDIES.items():
     _add_command(_name, _entry.purpose)
 
 
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
 @app.command()
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's output folder.")],
+    time: Annotated[
+        float | None, _option("--time", "T", "Draw the fields at this kept time.")
+    ] = None,
+    unknown: Annotated[str | None, _option("--unknown", "NAME", "Draw this unknown alone.")] = None,
+    view: Annotated[
+        tuple[float, float] | None,
+        _option("--view", "AZIMUTH ELEVATION", "Turn a 3D view, in degrees."),
+    ] = None,
+    movie: Annotated[
+        Path | None, _option("--movie", "FILE", "Write an .mp4 or a .gif instead.")
+    ] = None,
+    what: Annotated[
+        str | None, _option("--what", "path|mean|spread", "What the movie shows.")
+    ] = None,
+    index: Annotated[int | None, _option("--index", "N", "The sample whose path it shows.")] = None,
+    frames: Annotated[int | None, _option("--frames", "N", "The most frames that it has.")] = None,
+    fps: Annotated[float | None, _option("--fps", "RATE", "Its frames a second.")] = None,
 ) -> None:
-    """Draw a saved result's pictures again, and list them."""
+    """Draw a saved result's pictures again, or a movie, and list the files."""
     from spdefenics.studies.load import load
 
     if folder.suffix == ".toml":
         raise InputError(
             f"plot takes a study's output folder, such as {Path('results', folder.stem)}."
         )
+    of_movie = {"what": what, "index": index, "frames": frames, "fps": fps}
+    of_movie = {name: value for name, value in of_movie.items() if value is not None}
+    if movie is None and of_movie:
+        raise InputError(f"--{next(iter(of_movie))} goes with --movie. Add --movie FILE.mp4.")
+    if movie is not None and time is not None:
+        raise InputError("--time does not go with --movie, which shows all times. Keep one.")
     result = load(folder)
-    for picture in on_root(lambda: result.save_pictures(folder)):
-        say(str(picture))
+
+    def draw() -> list[Path]:
+        if movie is None:
+            return list(result.save_pictures(folder, time=time, unknown=unknown, view=view))
+        if not hasattr(result, "movie"):
+            study = result.data.attrs["study"]
+            raise InputError(f"{study} keeps no fields over time. Make a movie from simulate.")
+        return [result.movie(movie, unknown=unknown, view=view, **of_movie)]
+
+    for path in on_root(draw):
+        say(str(path))
 
 
 def _read(file: Path, changes: list[str] | None) -> "ProblemFile":

@@ -188,10 +188,12 @@ class Estimate(Result):
         data = self.data
         drawings: Drawings = {
             "levels.png": lambda: levels.draw_levels(data),
-            "fields.png": lambda: field_plots.draw_mean(self._fields, data),
+            "fields.png": lambda: field_plots.draw_mean(self._fields, data, self._view),
         }
         if self._names("event"):
-            drawings["probability.png"] = lambda: field_plots.draw_probabilities(self._fields, data)
+            drawings["probability.png"] = lambda: field_plots.draw_probabilities(
+                self._fields, data, self._view
+            )
         return drawings
 
 

@@ -1,16 +1,19 @@
 """What all results share: the dataset, the report, the files and the pictures."""
 
+import copy
 import html
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import xarray as xr
 
 from spdefenics.domain.domain import Domain
+from spdefenics.model import values
 from spdefenics.results import folder as storage
 from spdefenics.results import schema
 from spdefenics.results.field_space import FieldSpace
@@ -18,11 +21,14 @@ from spdefenics.results.heading import paragraph
 from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
+from spdefenics.runtime.recent import Recent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 type Drawings = dict[str, Callable[[], Figure]]
+
+_FIELD_SPACES = Recent[FieldSpace]()
 
 
 class Result(ABC):
@@ -32,6 +38,7 @@ class Result(ABC):
         self.data = data
         self._record = schema.record_of(data)
         self._domain = domain
+        self._view: tuple[float, float] | None = None  # for `_drawings`
 
     @property
     def domain(self) -> Domain:
@@ -63,11 +70,24 @@ class Result(ABC):
         notes = [paragraph(f"Warning: {warning}") for warning in self.warnings if warnings]
         return "\n\n".join(filter(None, [*self._sections(), "\n".join(notes)]))
 
-    def plot(self, file: Location | None = None) -> "Figure":
-        """Return the main picture. Given a file, rank 0 also writes it, in its suffix's format."""
+    def plot(
+        self,
+        file: Location | None = None,
+        *,
+        time: float | None = None,
+        unknown: str | None = None,
+        view: Sequence[float] | None = None,
+    ) -> "Figure":
+        """Return the main picture. Given a file, rank 0 also writes it, in its suffix's format.
+
+        With any of the keywords it is that of the fields: at one kept `time`, of one `unknown`,
+        or in 3D seen from `view`, an azimuth and an elevation in degrees.
+        """
         from spdefenics.results.pictures.canvas import written
 
-        return written(next(iter(self._drawings().values()))(), file)
+        narrowed = self._narrowed(time, unknown, view)
+        drawings = narrowed._drawings()
+        return written(drawings[next(iter(drawings)) if narrowed is self else "fields.png"](), file)
 
     def save(self, folder: Location, *, overwrite: bool = False) -> None:
         """Write the result, its tables and its ParaView files; `load` gives it back.
@@ -80,11 +100,21 @@ class Result(ABC):
         writers = {"summary.json": summary, **self._files()}
         storage.save(folder, self.data, writers, overwrite=overwrite, advantage=self._advantage_of)
 
-    def save_pictures(self, folder: Location) -> list[Path]:
-        """Write every picture as a PNG file, on rank 0, and return the files' paths."""
+    def save_pictures(
+        self,
+        folder: Location,
+        *,
+        time: float | None = None,
+        unknown: str | None = None,
+        view: Sequence[float] | None = None,
+    ) -> list[Path]:
+        """Write every picture as a PNG file, on rank 0, and return the files' paths.
+
+        The keywords are those of `plot`, and apply to the pictures of fields.
+        """
         from spdefenics.results.pictures.canvas import export
 
-        drawings = self._drawings()
+        drawings = self._narrowed(time, unknown, view)._drawings()
         if IS_ROOT:
             writers = {name: partial(export, draw()) for name, draw in drawings.items()}
             storage.save_pictures(folder, self.data, writers)
@@ -100,10 +130,50 @@ class Result(ABC):
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.table())}</pre>"
 
-    @cached_property
+    @property
     def _fields(self) -> FieldSpace:
-        degree = self._record["settings"]["degree"]
-        return FieldSpace(self.domain, degree, self.data["dof_coordinates"].values)
+        degree, nodes = self._record["settings"]["degree"], self.data["dof_coordinates"].values
+        return _FIELD_SPACES.get(self, lambda: FieldSpace(self.domain, degree, nodes))
+
+    def _narrowed(self, time: float | None, unknown: str | None, view: Any) -> Self:
+        """Return a copy whose fields are those that a picture is to show."""
+        if time is None and unknown is None and view is None:
+            return self
+        if "fields.png" not in self._drawings():
+            raise InputError("This result has no fields to draw. Leave out time, unknown and view.")
+        narrowed, chosen = copy.copy(self), {}
+        if time is not None:
+            chosen["field_time"] = [self._frame(time)]
+        if unknown is not None:
+            chosen["unknown"] = [self._names("unknown").index(self._unknown(unknown))]
+        narrowed.data = self.data.isel(chosen, missing_dims="ignore")
+        narrowed._domain, narrowed._view = self.domain, self._angles(view)
+        return narrowed
+
+    def _angles(self, view: Any) -> tuple[float, float] | None:
+        if view is None:
+            return None
+        if self.domain.ambient_dim != 3:
+            raise InputError("view: only a picture in 3D can be turned. Leave it out.")
+        angles = [values.number("view", each) for each in view] if values.is_list(view) else []
+        if len(angles) != 2 or abs(angles[1]) > 90:
+            meant = "an azimuth, and an elevation from -90 to 90, in degrees, such as (-58, 26)"
+            raise values.wrong("view", view, meant)
+        return angles[0], angles[1]
+
+    def _frame(self, time: float | None) -> int:
+        kept = np.atleast_1d(self.data.get("field_time", self._record["T"]))
+        if time is None:
+            return len(kept) - 1
+        # A time that was asked for is kept at the nearest step, and answers to both, as printed.
+        known = np.append(kept, self._record["settings"].get("times") or [])
+        time = values.number("time", time)
+        if np.abs(known - time).min() > 1e-5 * self._record["T"]:
+            raise InputError(
+                f"No field was kept at time {time!r}, only at "
+                f"{', '.join(f'{t:.10g}' for t in kept)}. Add it to `times` and simulate again."
+            )
+        return int(np.abs(kept - time).argmin())
 
     def _names(self, dimension: str) -> list[str]:
         return schema.labels(self.data, dimension)

@@ -1,6 +1,7 @@
 """The result of `simulate`."""
 
 from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -170,17 +171,67 @@ class Simulation(Result):
         *,
         times: Sequence[float] | None = None,
         problem: Problem | None = None,
+        unknown: str | None = None,
+        view: Sequence[float] | None = None,
     ) -> "Figure":
         """Draw one sample: over space and time in 1D, and as snapshots in 2D and 3D."""
         from spdefenics.results.pictures import canvas, field_plots
 
+        angles = self._angles(view)
+        shown = self._names("unknown") if unknown is None else [self._unknown(unknown)]
         if times is None:
-            steps = self._record["settings"]["steps"]
-            frames = _SPACE_TIME_FRAMES if self.domain.ambient_dim == 1 else _SNAPSHOTS - 1
-            shown = np.unique(np.linspace(0, steps, frames + 1).round())
-            times = (shown / steps * self._record["T"]).tolist()
-        replayed = self.path(index, times=times, problem=problem)
-        return canvas.written(field_plots.draw_path(self._fields, replayed), file)
+            is_line = self.domain.ambient_dim == 1
+            times = self._even_times(_SPACE_TIME_FRAMES + 1 if is_line else _SNAPSHOTS)
+        replayed = self.path(index, times=times, problem=problem).sel(unknown=shown)
+        return canvas.written(field_plots.draw_path(self._fields, replayed, angles), file)
+
+    def movie(
+        self,
+        file: Location,
+        what: Literal["path", "mean", "spread"] = "path",
+        *,
+        index: int | None = None,
+        unknown: str | None = None,
+        view: Sequence[float] | None = None,
+        frames: int = 101,
+        fps: float | None = None,
+        problem: Problem | None = None,
+    ) -> Path:
+        """Write a field over time as an `.mp4` or a `.gif`, on rank 0, and return the file's path.
+
+        Args:
+            what: "path" computes a sample again. "mean" and "spread", the standard deviation,
+                show the fields that `simulate` kept at its `times`.
+            index: The path's sample; the first if left out.
+            unknown: The one to show; all if left out.
+            view: In 3D, the eye's azimuth and elevation in degrees.
+            frames: The most frames, spread evenly over the steps or the kept times.
+            fps: Frames a second. By default the movie lasts about five seconds.
+            problem: As for `path`.
+        """
+        from spdefenics.results.pictures import movies
+
+        path, angles = movies.checked_path(file), self._angles(view)
+        what = values.choice("what", what, ("path", "mean", "spread"))  # type: ignore[assignment]
+        frames = values.count("frames", frames, minimum=2)
+        if fps is not None and not 0.1 <= (fps := values.number("fps", fps)) <= 100:
+            raise values.wrong("fps", fps, "a number from 0.1 to 100")
+        names = self._names("unknown") if unknown is None else [self._unknown(unknown)]
+        if what == "path":
+            replayed = self.path(index or 0, times=self._even_times(frames), problem=problem)
+            reel = movies.of_path(replayed.sel(unknown=names))
+        elif index is not None:
+            raise InputError(f"index: the {what} is over all samples. Leave the index out.")
+        else:
+            reel = movies.of_statistic(self.data.sel(unknown=names), what, frames)
+        if IS_ROOT:
+            movies.write(self._fields, reel, path, angles, fps)
+        return path
+
+    def _even_times(self, most: int) -> list[float]:
+        steps = self._record["settings"]["steps"]
+        shown = np.unique(np.linspace(0, steps, min(most, steps + 1)).round())
+        return (shown / steps * self._record["T"]).tolist()
 
     @property
     def _is_exact(self) -> bool:
@@ -196,19 +247,11 @@ class Simulation(Result):
         field = self.data[what].sel({dimension: name}).isel(field_time=self._frame(time))
         return self._fields.function(field.values, f"{what}_{name}")
 
-    def _frame(self, time: float | None) -> int:
-        kept = self.data["field_time"].values
-        if time is None:
-            return len(kept) - 1
-        # A time that was asked for is kept at the nearest step, and answers to both, as printed.
-        known = np.append(kept, self._record["settings"].get("times") or [])
-        time = values.number("time", time)
-        if np.abs(known - time).min() > 1e-5 * self._record["T"]:
-            raise InputError(
-                f"No field was kept at time {time!r}, only at "
-                f"{', '.join(f'{t:.10g}' for t in kept)}. Add it to `times` and run again."
-            )
-        return int(np.abs(kept - time).argmin())
+    def _advantage_of(self, other: xr.Dataset) -> str | None:
+        loses_budget = "budget_error" in other and "budget_error" not in self.data
+        if loses_budget and other.sizes["sample"] == self.data.sizes["sample"]:
+            return "an error budget"
+        return super()._advantage_of(other)
 
     def _gist(self) -> str:
         record = self._record
@@ -250,9 +293,13 @@ class Simulation(Result):
         from spdefenics.results.pictures import field_plots, series
 
         data = self.data
-        drawings: Drawings = {"fields.png": lambda: field_plots.draw_statistics(self._fields, data)}
+        drawings: Drawings = {
+            "fields.png": lambda: field_plots.draw_statistics(self._fields, data, self._view)
+        }
         if self._names("observable"):
             drawings["observables.png"] = lambda: series.draw_observables(data)
         if self._names("event"):
-            drawings["probability.png"] = lambda: field_plots.draw_probabilities(self._fields, data)
+            drawings["probability.png"] = lambda: field_plots.draw_probabilities(
+                self._fields, data, self._view
+            )
         return drawings

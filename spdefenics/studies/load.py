@@ -51,9 +51,9 @@ def _newest(folder: Path) -> xr.Dataset:
     changes: dict[str, Any] = {"token": f"{stated['token']}-{count}"}
     if stated.get("target_stderr"):
         changes["partial"] = True  # only the run itself can tell that the target is met
-    return find_study(header.study).dataset(
-        replace(header, record=extended(stated, **changes)), tallies
-    )
+    study = find_study(header.study)
+    so_far = study.dataset(replace(header, record=extended(stated, **changes)), tallies)
+    return saved if saved is not None and study.result(so_far)._advantage_of(saved) else so_far
 
 
 def _whole_result(folder: Path) -> xr.Dataset | None:

@@ -10,7 +10,8 @@ from spdefenics.domain.domain import Domain
 from spdefenics.results import folder as storage
 from spdefenics.results.convergence import Convergence, plot_convergence
 from spdefenics.results.field_space import FieldSpace
-from spdefenics.results.pictures import canvas, field_plots, simplices, views
+from spdefenics.results.pictures import canvas, simplices, views
+from spdefenics.results.pictures import scales as colour_scales
 from spdefenics.results.pictures.raster import rasterise
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
@@ -122,12 +123,12 @@ def test_path_pictures(simulation):
 @pytest.mark.parametrize(("decay", "scales"), [(0.5, 1), (0.01, 2)])
 def test_snapshots_share_their_colours_unless_one_would_vanish(decay, scales):
     values = np.outer([1, decay], [0, 1, 2])
-    assert len({colours.get_clim() for colours in field_plots._snapshot_colours(values)}) == scales
+    assert len({colours.get_clim() for colours in colour_scales.for_snapshots(values)}) == scales
 
 
 def test_tall_peaks_are_coloured_by_the_square_root():
-    assert field_plots._peaked(np.append(np.zeros(99), 100)).norm(25) == pytest.approx(0.5)
-    assert field_plots._peaked(np.linspace(0, 100, 100)).norm(25) == pytest.approx(0.25)
+    assert colour_scales.peaked(np.append(np.zeros(99), 100)).norm(25) == pytest.approx(0.5)
+    assert colour_scales.peaked(np.linspace(0, 100, 100)).norm(25) == pytest.approx(0.25)
 
 
 def test_pictures_are_saved_listed_and_removed(simulation, convergence, estimate, tmp_path):

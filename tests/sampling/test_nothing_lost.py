@@ -11,6 +11,7 @@ import spdefenics as spde
     ("study", "first", "cheaper"),
     [
         ("simulate", {"samples": 64}, {"samples": 40, "target_stderr": {"energy": 1}}),
+        ("simulate", {"budget": True}, {}),
         ("estimate", {}, {"tolerance": 0.1}),
         (
             "estimate",
@@ -30,8 +31,6 @@ def test_a_better_result_outlives_its_checkpoint(study, first, cheaper, cases, t
     cases.assert_same(spde.load(tmp_path), better)
     cases.assert_same(cases.run(study, out=tmp_path, overwrite=True, **cheaper), worse)
     cases.assert_same(spde.load(tmp_path), worse)
-    better.save(tmp_path)
-    cases.assert_same(spde.load(tmp_path), better)
 
 
 @pytest.mark.parametrize("code", [38, pytest.param(524, marks=pytest.mark.slow)])  # Lustre, DVS

@@ -3,7 +3,8 @@
 import functools
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -60,12 +61,20 @@ class Picture(Figure):
         return image.getvalue()
 
 
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Draw and render in our own style for a while."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter of a name
+        yield
+
+
 def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
     """Draw in the house style, leaving the user's matplotlib settings alone."""
 
     @functools.wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with matplotlib.rc_context(_STYLE):
+        with house_style():
             return draw(*args, **kwargs)
 
     return wrapper
@@ -101,8 +110,7 @@ def literal(name: str) -> str:
 
 def export(figure: Figure, target: Path | BinaryIO, dpi: int = 180) -> None:
     """Render a figure in the format of the target's suffix, or else as PNG."""
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter of a name
+    with house_style():
         kind = target.suffix[1:] if isinstance(target, Path) else ""
         figure.savefig(target, dpi=dpi, format=kind or "png")
 
@@ -115,10 +123,15 @@ def written(figure: Figure, location: Location | None) -> Figure:
     if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
         raise InputError(f"Cannot tell the format of {path}. End its name in .png, .pdf or .svg.")
     if IS_ROOT:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}. Choose another.") from None
-        with files.atomic(path) as draft:
+        with drafted(path) as draft:
             export(figure, draft)
     return figure
+
+
+def drafted(path: Path) -> AbstractContextManager[Path]:
+    """Return `files.atomic` for a path whose folder may not exist yet."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another.") from None
+    return files.atomic(path)

@@ -11,10 +11,13 @@ from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import simplices
 from spdefenics.results.pictures.canvas import INK
 from spdefenics.results.pictures.raster import Indices, Visible, rasterise
+from spdefenics.runtime.errors import InputError
+
+type Angles = tuple[float, float] | None  # the eye's azimuth and elevation, in degrees
 
 _PIXELS = 700  # along the side of a square picture
 _MOST_STRETCHED = 10  # a thinner 2D domain is widened, or nothing of it would show
-_AZIMUTH, _ELEVATION = np.radians([-58, 26])
+_USUAL_ANGLES = (-58, 26)
 _LIGHT = np.array([-0.4, 0.6, 0.7]) / np.linalg.norm([-0.4, 0.6, 0.7])  # right, up, towards the eye
 _LUMINANCE = np.array([0.3, 0.59, 0.11])
 _CREASE = np.cos(np.radians(40))
@@ -59,10 +62,10 @@ class Plane:
 class Curve:
     """A curve in the plane or in space, as a coloured line."""
 
-    def __init__(self, fields: FieldSpace) -> None:
+    def __init__(self, fields: FieldSpace, angles: Angles = None) -> None:
         space = fields.display_space
         points, segments = space.tabulate_dof_coordinates(), simplices.of_cells(space)
-        seen = points @ _camera().T if fields.domain.ambient_dim == 3 else points
+        seen = points @ _camera(angles).T if fields.domain.ambient_dim == 3 else points
         self._segments = segments[np.argsort(seen[segments, 2].sum(axis=1))]  # the nearest last
         self._lines, self._fields = seen[self._segments, :2], fields
         width, height = np.ptp(seen[:, :2], axis=0) + 0.1 * np.ptp(seen[:, :2], axis=0).max()
@@ -89,13 +92,17 @@ class _Lit:
     def __init__(
         self,
         fields: FieldSpace,
+        angles: Angles,
         nodes: Array,
         to_vertices: sparse.csr_array,
         visible: Visible | None = None,
     ) -> None:
         self._fields, self._to_vertices = fields, to_vertices
-        seen = to_vertices @ nodes @ _camera().T
-        self.aspect = float(np.ptp(seen[:, 0]) / np.ptp(seen[:, 1]))
+        seen = to_vertices @ nodes @ _camera(angles).T
+        width, height = np.ptp(seen[:, :2], axis=0)
+        if min(width, height) < 1e-6 * max(width, height):
+            raise InputError("view: the surface is seen edge-on from there. Choose other angles.")
+        self.aspect = float(width / height)
         triangles = np.arange(len(seen)).reshape(-1, 3)
         self._raster = rasterise(seen, triangles, _shape(self.aspect), visible)
         self._light, self._creases = self._lighting(seen.reshape(-1, 3, 3))
@@ -142,22 +149,22 @@ class _Lit:
 class Surface(_Lit):
     """A curved surface, of which the side towards the eye shows."""
 
-    def __init__(self, fields: FieldSpace) -> None:
+    def __init__(self, fields: FieldSpace, angles: Angles = None) -> None:
         space = fields.display_space
         nodes, triangles = space.tabulate_dof_coordinates(), simplices.of_cells(space)
         to_vertices = sparse.eye_array(len(nodes), format="csr")[triangles.ravel()]
-        super().__init__(fields, nodes - nodes.mean(axis=0), to_vertices)
+        super().__init__(fields, angles, nodes - nodes.mean(axis=0), to_vertices)
 
 
 class Solid(_Lit):
     """A 3D mesh without the upright quarter nearest to the eye, so that its inside shows."""
 
-    def __init__(self, fields: FieldSpace) -> None:
+    def __init__(self, fields: FieldSpace, angles: Angles = None) -> None:
         space = fields.display_space
         nodes = space.tabulate_dof_coordinates()
         # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
         nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
-        towards = np.sign(_camera()[2, :2])
+        towards = np.where(_camera(angles)[2, :2] > 0, 1, -1)
 
         skin = simplices.of_facets(space, fields.domain.unwrapped.exterior_facets)
         tetrahedra = simplices.of_cells(space)
@@ -172,21 +179,23 @@ class Solid(_Lit):
             in_corner = (points[:, :2] * towards > -margin).all(axis=1)
             return in_corner == (triangles >= len(skin))
 
-        super().__init__(fields, nodes, to_vertices, visible)
+        super().__init__(fields, angles, nodes, to_vertices, visible)
 
 
-def view_of(fields: FieldSpace) -> Curve | Plane | Surface | Solid:
+def view_of(fields: FieldSpace, angles: Angles = None) -> Curve | Plane | Surface | Solid:
     """Return the view that suits a mesh with two or three coordinates."""
     domain = fields.domain
     if domain.dim == 2:
-        return Plane(fields) if domain.ambient_dim == 2 else Surface(fields)
-    return Curve(fields) if domain.dim == 1 else Solid(fields)
+        return Plane(fields) if domain.ambient_dim == 2 else Surface(fields, angles)
+    return Curve(fields, angles) if domain.dim == 1 else Solid(fields, angles)
 
 
-def draw_compass(axes: Axes) -> None:
+def draw_compass(axes: Axes, angles: Angles) -> None:
     """Show the directions of x, y and z at the panel's lower left."""
     arrow = {"arrowstyle": "<-", "color": INK, "linewidth": 0.7, "shrinkA": 0, "shrinkB": 0}
-    for name, direction in zip("xyz", _camera()[:2].T, strict=True):
+    for name, direction in zip("xyz", _camera(angles)[:2].T, strict=True):
+        if np.hypot(*direction) < 0.2:  # it points at the eye
+            continue
         axes.annotate(
             f"${name}$",
             xy=(-0.08, 0),
@@ -213,9 +222,10 @@ def _shape(aspect: float) -> tuple[int, int]:
     return round(_PIXELS / stretch), round(_PIXELS * stretch)
 
 
-def _camera() -> Array:
+def _camera(angles: Angles = None) -> Array:
     """Return the directions right, up and towards the eye, as rows."""
-    right = np.array([-np.sin(_AZIMUTH), np.cos(_AZIMUTH), 0])
-    level = np.array([np.cos(_AZIMUTH), np.sin(_AZIMUTH), 0])
-    eye = np.cos(_ELEVATION) * level + [0, 0, np.sin(_ELEVATION)]
+    azimuth, elevation = np.radians(angles or _USUAL_ANGLES)
+    right = np.array([-np.sin(azimuth), np.cos(azimuth), 0])
+    level = np.array([np.cos(azimuth), np.sin(azimuth), 0])
+    eye = np.cos(elevation) * level + [0, 0, np.sin(elevation)]
     return np.array([right, np.cross(eye, right), eye])

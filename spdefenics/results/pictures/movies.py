@@ -1,0 +1,122 @@
+"""A path, a mean or a spread over time, as an MP4 or a GIF."""
+
+import io
+import subprocess
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.animation import AbstractMovieWriter, FFMpegWriter
+from PIL import Image
+
+from spdefenics.results.field_space import Array, FieldSpace
+from spdefenics.results.pictures import scales
+from spdefenics.results.pictures.canvas import drafted, house_style, literal
+from spdefenics.results.pictures.field_plots import samples_note
+from spdefenics.results.pictures.sheets import Curves, Maps, Panel, wrapped
+from spdefenics.results.pictures.views import Angles
+from spdefenics.results.schema import labels, record_of
+from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.runtime.files import Location
+
+_SECONDS = 5
+_DPI = 130
+
+
+class Reel(NamedTuple):
+    """A panel for each unknown, with a frame for each of `times`."""
+
+    panels: list[Panel]
+    times: Array
+    note: str
+
+
+class GifWriter(AbstractMovieWriter):
+    """matplotlib's own spends a frame's 256 colours by area, and so its colour bars flicker."""
+
+    def setup(self, fig: Any, outfile: Any, dpi: float | None = None) -> None:
+        super().setup(fig, outfile, dpi)
+        self._images: list[Image.Image] = []
+
+    def grab_frame(self, **options: Any) -> None:
+        pixels = io.BytesIO()
+        self.fig.savefig(pixels, format="rgba", dpi=self.dpi)
+        image = Image.frombuffer("RGBA", self.frame_size, pixels.getvalue()).convert("RGB")
+        self._images.append(image.quantize(method=Image.Quantize.MAXCOVERAGE))
+
+    def finish(self) -> None:
+        for first in self._images[:1]:  # there is none after an early failure
+            rest, pause = self._images[1:], round(1000 / self.fps)
+            first.save(self.outfile, save_all=True, append_images=rest, duration=pause, loop=0)
+
+
+def of_path(path: xr.DataArray) -> Reel:
+    """Return the reel of one sample (unknown, time, dof)."""
+    panels = [
+        Panel(literal(str(name)), values, scales.signed(values))
+        for name, values in zip(path["unknown"].values, path.values, strict=True)
+    ]
+    return Reel(panels, path["time"].values, f"sample {int(path['sample'])}")
+
+
+def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
+    """Return the reel of a simulation's "mean" or "spread", at up to `frames` of its kept times."""
+    kept, samples = data.sizes["field_time"], record_of(data)["samples"]
+    if kept < 2:
+        raise InputError(
+            f"A movie of the {what} needs fields at several times, and this run kept only the "
+            "last. List the times in run.times (in Python, times=) and run again, or film a path."
+        )
+    if np.isnan(data["mean" if what == "mean" else "variance"]).all():
+        raise InputError(
+            f"This result has too few samples for a {what}. Take more, or film a path."
+        )
+    shown = np.unique(np.linspace(0, kept - 1, min(frames, kept)).round().astype(int))
+    data, panels = data.isel(field_time=shown), []
+    for unknown in labels(data, "unknown"):
+        own, name = data.sel(unknown=unknown), literal(unknown)
+        mean, spread = own["mean"].values, np.sqrt(own["variance"].values)
+        panels.append(
+            Panel(f"mean of {name}", mean, scales.signed(mean), spread / np.sqrt(samples))
+            if what == "mean"
+            else Panel(f"standard deviation of {name}", spread, scales.positive(spread))
+        )
+    return Reel(panels, data["field_time"].values, samples_note(data))
+
+
+def checked_path(file: Location) -> Path:
+    """Return the movie's path, or refuse a format that cannot be written here."""
+    path = Path(file).expanduser()
+    if path.suffix.lower() not in (".mp4", ".gif"):
+        raise InputError(f"Cannot tell the format of the movie {path}. End it in .mp4 or .gif.")
+    if path.suffix.lower() == ".mp4" and not FFMpegWriter.isAvailable():
+        raise InputError("An .mp4 needs ffmpeg, which is not on PATH. Install it, or write a .gif.")
+    return path
+
+
+def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float | None) -> None:
+    """Write the movie whole, or not at all. All frames share their axes and their colour scale."""
+    rate = fps or min(max(round(len(reel.times) / _SECONDS), 1), 30)
+    writer = (FFMpegWriter if path.suffix.lower() == ".mp4" else GifWriter)(rate)  # type: ignore[arg-type]
+    # As many decimals as tell the frames apart, and always as many, so that the title keeps still.
+    decimals = max(0, 1 - int(np.floor(np.log10(np.diff(reel.times).min()))))
+    style = f".{decimals}f" if decimals <= 6 else ".3e"
+    titles = [f"$t$ = {time:{style}}, {reel.note}" for time in reel.times]
+    with house_style(), drafted(path) as draft:
+        rows = wrapped(reel.panels, 3)
+        is_line = fields.domain.ambient_dim == 1
+        sheet = Curves(fields, rows) if is_line else Maps(fields, rows, angles)
+        sheet.show(-1, titles[-1])
+        sheet.figure.draw_without_rendering()
+        sheet.figure.set_layout_engine("none")  # or the panels would shift from frame to frame
+        try:
+            with writer.saving(sheet.figure, draft, _DPI):
+                for frame, title in enumerate(titles):
+                    sheet.show(frame, title)
+                    writer.grab_frame()
+        except subprocess.CalledProcessError as error:
+            raise ComputationError(
+                f"ffmpeg could not write {path}: {str(error.stderr).strip()[-300:]}\nCheck the "
+                "folder's space and permissions, or write a .gif."
+            ) from None
