@@ -164,7 +164,11 @@ def _inputs(form: ufl.Form, blocks: Blocks) -> list[NDArray[Any]]:
     arrays: list[NDArray[Any]] = []
     for function in form.coefficients():
         block = blocks.get(function)
-        arrays += _data(function) if block is None else (_dofs(function.function_space), block)
+        if block is None:
+            arrays += _data(function)
+        else:  # a single row is a constant in space
+            dofs = _dofs(function.function_space)
+            arrays += [dofs if len(block) > 1 else np.zeros_like(dofs), block]
     return arrays + [constant.value for constant in form.constants()]
 
 

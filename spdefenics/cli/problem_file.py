@@ -31,7 +31,7 @@ _SHAPES = {  # the key that each needs, and those that it may have
 }
 _KEYS = {
     "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii", "periodic"),
-    "equation": (*TERMS, "T", "unknowns", "calculus"),
+    "equation": (*TERMS, "T", "unknowns", "calculus", "pde"),
     "run": (*SETTINGS, "target_stderr", "budget"),
     **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
 }
@@ -112,7 +112,9 @@ def _check_used(name: str, sections: dict[str, Any]) -> None:
 def _check_meant_as_parameters(sections: dict[str, Any]) -> None:
     """Refuse a parameter that looks as if it set a key of [equation], which keeps its default."""
     for name in sections.get("parameters", {}):
-        unset = name in _KEYS["equation"] and name not in sections.get("equation", {})
+        unset = name in (*TERMS, "T", "unknowns", "calculus") and name not in sections.get(
+            "equation", {}
+        )
         if unset and (name == "T" or not _is_used(name, sections)):
             raise InputError(
                 f"parameters.{name}: a parameter does not set equation.{name}. State that under "

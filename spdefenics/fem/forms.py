@@ -70,6 +70,9 @@ class Forms:
                 yield each.key, self.symbols(each), dx_for(self.space, cells, self.symbols(each))
             for each in (piece.f, piece.g):
                 yield each.key, self.symbols(each), lumpable(self.space, self.space.dx(cells))
+        for term in self.equation.summands:
+            if term.part is None and term.factor.uses.isdisjoint(self.symbols.integrals):
+                yield term.factor.key, self.symbols(term.factor), self.space.dx()
         for condition in self.equation.conditions:
             for each in (condition.flux, condition.robin):
                 if not each.is_zero:

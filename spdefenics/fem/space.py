@@ -135,6 +135,14 @@ class Space:
         along = frame * coefficient
         return along * frame.T if len(coefficient.ufl_shape) == 2 else along
 
+    @functools.cached_property
+    def neighbours(self) -> sparse.csr_array:
+        """Has an entry for each two dofs that share a cell."""
+        cells, nodes = self.dofmap.shape
+        starts = nodes * np.arange(cells + 1)
+        holds = sparse.csr_array((np.ones(cells * nodes), self.dofmap.ravel().copy(), starts))
+        return sparse.csr_array(holds.T @ holds)
+
     def basis_at(self, points: Array) -> Array:
         """Return the element's basis functions at reference points, [point, node]."""
         return np.asarray(self.element.tabulate(0, points))[0, :, :, 0]

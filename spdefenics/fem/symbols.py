@@ -29,7 +29,8 @@ class Symbols:
         t: The time.
         u: The unknowns, by name.
         w: The unknowns again, where a mass or operator term acts on them linearly.
-        dW: The noises' increments, by name.
+        dW: The noises' increments, by name. A vector's components are "W[0]" and so on.
+        integrals: The values of `pde`'s integrals, one number for each sample.
         xi: The random initial field.
         v: The test function, which is the same for every unknown.
         k: The step, for taming and for the Itô correction.
@@ -46,8 +47,9 @@ class Symbols:
         self.u: Mapping[str, Any] = {name: fem.Function(space.V) for name in problem.unknowns}
         self.xi = fem.Function(space.V)
         self.w = {name: Placeholder(space.V) for name in problem.unknowns}
-        self.dW: Mapping[str, Any] = defaultdict(lambda: Placeholder(space.V))
+        self.dW: dict[str, Any] = defaultdict(lambda: Placeholder(space.V))
         self.k = Parameter(space.mesh, 0.0)
+        self.integrals = self._numbers()
         self.taming, self.corrected = False, True
         self.tau: Mapping[str, fem.Function] = {}
         self.variance: Mapping[str, fem.Function] = {}
@@ -56,7 +58,7 @@ class Symbols:
 
     def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
         """Return a coefficient in UFL; `unknowns` replaces some of them."""
-        u = {**self.u, **unknowns}
+        u = {**self.u, **self.integrals, **unknowns}
         scope = Scope(self.space.mesh, self.t, u, self.xi, self._adopt, self._parameters)
         return coefficient.to_ufl(scope)
 
@@ -65,6 +67,7 @@ class Symbols:
         stage = copy.copy(self)
         stage.t = Parameter(self.space.mesh, 0.0)
         stage.u = stage.w = {name: Placeholder(self.space.V) for name in self.u}
+        stage.integrals = self._numbers()
         return stage
 
     def test(self, unknown: str, b: Coefficient) -> Any:
@@ -77,6 +80,9 @@ class Symbols:
     def data(self) -> list[fem.Function]:
         """The user's functions that the coefficients so far have held, each on its own mesh."""
         return [original for original, _ in self._adopted.values()]
+
+    def _numbers(self) -> dict[str, Placeholder]:
+        return {name: Placeholder(self.space.V) for name in self.problem.integrals}
 
     def _adopt(self, data: fem.Function) -> fem.Function:
         if id(data) not in self._adopted:

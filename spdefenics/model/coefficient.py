@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import ufl
 from dolfinx import fem
@@ -29,7 +29,7 @@ class Placeholder(ufl.Constant):
 
     def __init__(self, mesh: Any, number: Tunable) -> None:
         super().__init__(mesh)
-        self.origin, self.number = number.origin, float(number)
+        self.origin, self.number = str(number.origin), float(number)
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,11 @@ class Coefficient:
     identity: Any
     _template: Any
     _symbols: Mapping[Any, str]
+
+    @classmethod
+    def of_text(cls, key: str, text: str) -> Self:
+        """Return a stand-in for a text that is read elsewhere."""
+        return cls(key, frozenset(), text, "".join(text.split()), None, {})
 
     @property
     def is_zero(self) -> bool:

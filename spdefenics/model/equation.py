@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Coefficient
@@ -36,12 +36,18 @@ class Piece:
 
 @dataclass(frozen=True)
 class Condition:
-    """u = dirichlet, or else a grad(u).n + robin u = flux, on one part of the boundary."""
+    """u = dirichlet, or else a grad(u).n + robin u = flux, on one part of the boundary.
+
+    With `pde`, `noise` adds to the flux, and `gives_way` names the line that u = dirichlet takes
+    the place of, if that is another unknown's.
+    """
 
     part: Part
     dirichlet: Coefficient | None
     flux: Coefficient
     robin: Coefficient
+    noise: Coefficient | None = None
+    gives_way: str | None = None
 
     def facets(self, domain: Domain) -> Indices:
         """Return its facets in the problem's domain, or in any refinement of it."""
@@ -49,22 +55,108 @@ class Condition:
 
 
 @dataclass(frozen=True)
+class Summand:
+    """A term of `pde` that no letter states: ∂/∂x[under] (factor ∂/∂x[along] of).
+
+    `of` is an unknown for the roles "mass", "stiffness" and "transport", which stand on the left
+    side. It is a noise or one component of it for "noise", and missing for "drift". A term on a
+    `part` of the boundary stands in the flux.
+    """
+
+    role: Literal["mass", "stiffness", "transport", "drift", "noise"]
+    factor: Coefficient
+    of: str | None = None
+    along: int | None = None
+    under: int | None = None
+    part: Part | None = None
+
+    def identity(self) -> str:
+        """Return what tells this term from any other."""
+        where = self.part and [self.part.name]
+        return repr((self.role, self.factor.identity, self.of, self.along, self.under, where))
+
+
+@dataclass(frozen=True)
 class Equation:
-    """The pieces divide the cells, and the conditions the exterior facets; defaults come last."""
+    """The pieces divide the cells, and the conditions the exterior facets; defaults come last.
+
+    Attributes:
+        noise: What g multiplies, under the name `noise_name`.
+        evolves: Whether the unknown has a time derivative. Its factor is 1 unless `summands`
+            holds the mass.
+        summands: The terms besides those of the letters.
+    """
 
     name: str
     noise: Noise | None
     diffusive: bool
     pieces: tuple[Piece, ...]
     conditions: tuple[Condition, ...]
+    noise_name: str | None = None
+    evolves: bool = True
+    summands: tuple[Summand, ...] = ()
+
+    @property
+    def noise_names(self) -> list[str]:
+        """The noises, or their components, that drive it."""
+        names = [self.noise_name, *(each.of for each in self.summands if each.role == "noise")]
+        return [name for name in dict.fromkeys(names) if name]
+
+    @property
+    def coefficients(self) -> list[Coefficient]:
+        """All that it holds."""
+        stated = [each for part in (*self.pieces, *self.conditions) for each in vars(part).values()]
+        stated += [each.factor for each in self.summands]
+        return [each for each in stated if isinstance(each, Coefficient)]
+
+    @property
+    def coupled_with(self) -> set[str]:
+        """The other unknowns in its implicit terms."""
+        return {each.of for each in self.summands if each.of and each.role != "noise"} - {self.name}
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the letters say all of it."""
+        return self.evolves and not self.summands
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this equation from any other, fit for JSON."""
-        return {
+        identity = {
             "noise": self.noise and self.noise.identity(),
             "pieces": [[each.part.name, _identities(vars(each))] for each in self.pieces],
             "conditions": [[each.part.name, _identities(vars(each))] for each in self.conditions],
         }
+        if self.noise_name not in (None, self.name) or not self.is_plain:
+            summands = sorted(each.identity() for each in self.summands)
+            identity["pde"] = [self.noise_name, self.evolves, summands]
+        return identity
+
+
+@dataclass(frozen=True)
+class Driver:
+    """A noise, as the equations use it.
+
+    Attributes:
+        noise: Its covariance.
+        stream: The number of its random numbers' stream.
+        operator: The equation to whose a and boundary conditions a spectrum refers.
+        smoothing: How many derivatives the solution has more than the noise.
+        under_divergence: Whether it stands under a div, and on no boundary.
+    """
+
+    noise: Noise
+    stream: int
+    operator: Equation
+    smoothing: float
+    under_divergence: bool = False
+
+    def components(self, name: str, axes: int) -> list[str]:
+        """Return the names by which terms refer to it."""
+        return [f"{name}[{axis}]" for axis in range(axes)] if self.noise.vector else [name]
+
+    def identity(self) -> list[Any]:
+        """Return what tells it from any other, fit for JSON."""
+        return [self.noise.identity(), self.stream, self.operator.name]
 
 
 def build_equation(
@@ -84,15 +176,26 @@ def build_equation(
             _without_shared_g(terms),
             {n: _without_shared_g(e) for n, e in regions.items()},
         )
-    pieces = _pieces(name, vocabulary.domain, base | _share(name, terms), regions)
+    pieces = read_pieces(name, vocabulary, base, terms, regions)
     diffusive = _is_diffusive(pieces, in_system=len(vocabulary.unknowns) > 1)
-    conditions = _conditions(name, vocabulary, boundaries, diffusive)
+    conditions = read_conditions(name, vocabulary, boundaries, diffusive=diffusive)
     driven = [piece.g for piece in pieces if not piece.g.is_zero]
     if driven and noise is None:
         raise InputError(f"{driven[0].key}: {name} has no noise. Add noise.{name}, or leave g out.")
-    equation = Equation(name, noise if driven else None, diffusive, pieces, conditions)
-    _check_noise(equation)
-    return equation
+    driver = (noise, name) if driven else (None, None)
+    return checked(Equation(name, driver[0], diffusive, pieces, conditions, driver[1]))
+
+
+def read_pieces(
+    name: str,
+    vocabulary: Vocabulary,
+    letters: dict[str, Coefficient],
+    terms: Entry,
+    regions: Mapping[str, Entry],
+) -> tuple[Piece, ...]:
+    """Return an unknown's pieces, with `letters` for what was not stated."""
+    base = {"u0": vocabulary.coefficient("equation.u0", 0, "u0")} | letters
+    return _pieces(name, vocabulary.domain, base | _share(name, terms), regions)
 
 
 def _share(name: str, entry: Entry, *, named_only: bool = False) -> dict[str, Coefficient]:
@@ -137,9 +240,11 @@ def _is_diffusive(pieces: tuple[Piece, ...], *, in_system: bool) -> bool:
     return not zero
 
 
-def _conditions(
-    name: str, vocabulary: Vocabulary, boundaries: Mapping[str, Entry], diffusive: bool
+def read_conditions(
+    name: str, vocabulary: Vocabulary, boundaries: Mapping[str, Entry], *, diffusive: bool
 ) -> tuple[Condition, ...]:
+    """Return an unknown's conditions. If it is not `diffusive`, only those that name it apply."""
+
     def complete(written: str, share: dict[str, Coefficient]) -> dict[str, Any]:
         key = f"boundary.{written}"
         if "dirichlet" in share and len(share) > 1:
@@ -169,7 +274,9 @@ def _conditions(
     return tuple(Condition(part, **stated[written]) for written, part in parts)
 
 
-def _check_noise(equation: Equation) -> None:
+def checked(equation: Equation) -> Equation:
+    """Return an equation if its operator suits its noise."""
     sealed = all(each.dirichlet is None and each.robin.is_zero for each in equation.conditions)
     if equation.noise is not None:
         equation.noise.check_operator(equation.name, diffusive=equation.diffusive, sealed=sealed)
+    return equation

@@ -6,10 +6,12 @@ from typing import Any, Self
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
-from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Entry, Equation, build_equation
+from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Driver, Entry, Equation, build_equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.noise import Noise, read_noise
+from spdefenics.model.pde.source import Heading, headings, split_lines
+from spdefenics.model.pde.statement import Statement
 from spdefenics.runtime.errors import InputError, warn
 
 _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
@@ -40,6 +42,13 @@ class Problem:
         parameters: Named numbers for expressions.
         unknowns: The names of a system's unknowns.
         calculus: "ito" or "stratonovich".
+        pde: The equations as text, a line for each unknown, in place of a, b, c, f, g and
+            `unknowns`: "du = laplace(u)*dt + u*dW". Then `noise` is W, or a dict of named noises.
+
+    Attributes:
+        equations: By unknown.
+        drivers: The noises that drive them, by name. With letters, that is their unknown's.
+        integrals: What `pde` takes the `integral` of, inner ones first.
 
     Example:
         >>> from spdefenics import SpectralNoise
@@ -64,8 +73,16 @@ class Problem:
         parameters: Mapping[str, float | str] | None = None,
         unknowns: Sequence[str] = ("u",),
         calculus: str = "ito",
+        pde: str | Sequence[str] | None = None,
     ) -> None:
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
+        terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
+        self._headings: list[Heading] = []
+        if pde is not None:
+            _check_no_letters(terms | {"unknowns": unknowns})
+            terms, noise = {"u0": u0}, _named_noises(noise)
+            self._headings = headings(split_lines(pde), _read_parameters(parameters, ()), noise)
+            unknowns = [each.unknown for each in self._headings]
         self.unknowns = _read_unknowns(unknowns)
         self.parameters = _read_parameters(parameters, self.unknowns)
         self.T = values.positive("equation.T", T, self.parameters)
@@ -79,23 +96,64 @@ class Problem:
             )
             warn(self.doubts[-1])
 
-        terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
         self._terms = self._read_entry("equation", terms, TERMS)
         self._regions = self._read_entries("region", region, TERMS)
-        self._boundaries = self._read_entries("boundary", boundary, BOUNDARY_TERMS)
+        self._boundaries = self._read_entries("boundary", boundary, (*BOUNDARY_TERMS, "noise"))
         self._noise = self._read_noises(noise)
         self.initial_noise: Noise | None = None
         if initial_noise is not None:
             self.initial_noise = self._read_noise("initial_noise", initial_noise)
         self._check_randomness()
-        self.equations: dict[str, Equation] = {name: self._equation(name) for name in self.unknowns}
-        self._check_boundaries_apply()
+        self._statement = self._read_lines() if self._headings else None
+        if self._statement:
+            self.equations, self.drivers = self._statement.equations, self._statement.drivers
+        else:
+            self.equations = {name: self._equation(name) for name in self.unknowns}
+            self.drivers = {
+                name: Driver(each.noise, stream, each, each.diffusive)
+                for stream, (name, each) in enumerate(self.equations.items(), 1)
+                if each.noise
+            }
+            self._check_boundaries_apply()
+        self.integrals = self._statement.integrals if self._statement else {}
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether no unknown has a time derivative."""
+        return self.static_unknowns == self.unknowns
+
+    @property
+    def static_unknowns(self) -> tuple[str, ...]:
+        """Those with no time derivative."""
+        return tuple(name for name, each in self.equations.items() if not each.evolves)
+
+    @property
+    def static_uses(self) -> frozenset[str]:
+        """What the coefficients of their lines depend on."""
+        found = [
+            each for name in self.static_unknowns for each in self.equations[name].coefficients
+        ]
+        uses = frozenset[str]().union(*(each.uses for each in found))
+        for name, integrand in reversed(self.integrals.items()):
+            uses |= integrand.uses if name in uses else set()
+        return uses
+
+    @property
+    def response_to_constants(self) -> Any:
+        """What the sum of a line without dt gains if an unknown rises by 1: [line, unknown]."""
+        assert self._statement is not None
+        return self._statement.response_to_constants()
+
+    def split(self) -> dict[str, dict[str, str]]:
+        """Return, by unknown, which terms of `pde` are implicit, explicit and noise."""
+        return self._statement.report() if self._statement else {}
 
     def describe(self) -> dict[str, Any]:
         """Return what was stated, fit for JSON. Python objects appear as a mark and a digest."""
         stated = {
             "T": self.T,
-            "unknowns": list(self.unknowns),
+            "unknowns": None if self._headings else list(self.unknowns),
+            "pde": [each.source.text for each in self._headings] or None,
             "calculus": self.calculus,
             "parameters": self.parameters,
             **self._terms,
@@ -108,7 +166,7 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this problem from any other, however it is spelt, fit for JSON."""
-        return {
+        identity = {
             "domain": self.domain.fingerprint,
             "T": self.T,
             "unknowns": list(self.unknowns),
@@ -116,6 +174,10 @@ class Problem:
             "initial_noise": self.initial_noise and self.initial_noise.identity(),
             "equations": {name: each.identity() for name, each in self.equations.items()},
         }
+        if self._statement:
+            identity["noises"] = {name: each.identity() for name, each in self.drivers.items()}
+            identity["integrals"] = [each.identity for each in self.integrals.values()]
+        return identity
 
     @classmethod
     def from_description(cls, domain: Domain, description: Mapping[str, Any]) -> Self:
@@ -151,7 +213,15 @@ class Problem:
         for term, value in values.table(key, entry, terms).items():
 
             def read(key: str, value: Any, role: str = term) -> Coefficient:
-                return self._vocabulary.coefficient(key, value, role)
+                if self._headings and role in TERMS and role != "u0":
+                    raise InputError(
+                        f"{key}: with pde, a region may set u0 only. Use where(...) in the line."
+                    )
+                if role != "noise":
+                    return self._vocabulary.coefficient(key, value, role)
+                if not self._headings:
+                    raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
+                return Coefficient.of_text(key, values.text(key, value))  # read with the lines
 
             by_unknown = isinstance(value, Mapping)
             where = f"{key}.{term}"
@@ -169,7 +239,17 @@ class Problem:
     def _read_noise(self, key: str, value: Any) -> Noise:
         return read_noise(key, value, self.domain, self.parameters)
 
+    def _read_lines(self) -> Statement:
+        assert isinstance(self._noise, dict)
+        entries = self._terms, self._regions, self._boundaries
+        return Statement(self._headings, self._vocabulary, self._noise, entries, self.calculus)
+
     def _read_noises(self, noise: Any) -> Noise | dict[str, Noise] | None:
+        if self._headings:
+            return {
+                name: read_noise(key, each, self.domain, self.parameters, allow_vector=True)
+                for name, (key, each) in noise.items()
+            }
         if isinstance(noise, Mapping):
             shared = [key for key, each in noise.items() if not isinstance(each, Mapping | Noise)]
             if shared and len(shared) < len(noise):
@@ -231,6 +311,29 @@ def _read_unknowns(unknowns: Any) -> tuple[str, ...]:
     for name in values.items("equation.unknowns", unknowns):
         names.append(new_name("equation.unknowns", name, [*names, "data"]))
     return tuple(names)
+
+
+def _check_no_letters(stated: Mapping[str, Any]) -> None:
+    defaults = {"a": 1, "b": 0, "c": 0, "f": 0, "unknowns": ("u",)}
+    for name, value in stated.items():
+        default = defaults.get(name)
+        if name != "u0" and not (type(value) is type(default) and value == default):
+            raise InputError(
+                f"equation.{name}: pde takes its place. Leave it out; a constant that the lines "
+                "use belongs under parameters."
+            )
+
+
+def _named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
+    """Return each noise with its key. What is not in a table of its own states W."""
+    if not isinstance(noise, Mapping):
+        return {} if noise is None else {"W": ("noise", noise)}
+    tables = {name: each for name, each in noise.items() if isinstance(each, Mapping | Noise)}
+    rest = {name: each for name, each in noise.items() if name not in tables}
+    found = {"W": ("noise", rest)} if rest or not tables else {}
+    for name, each in tables.items():
+        found[new_name(f"noise.{name}", name, found)] = f"noise.{name}", each
+    return found
 
 
 def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, float]:

@@ -12,13 +12,13 @@ def build_field(
     forms: Forms,
     *,
     modes: Modes,
-    damped: bool,
+    damped: float,
     direct: bool,
     direct_eigenproblem: bool,
 ) -> Field:
     """Collective. Return the field of `noise`, cut at `modes`, for the unknown of `forms`."""
     assert isinstance(noise, Kind)
-    duration = damped * forms.symbols.problem.T
+    duration = (damped > 0) * forms.symbols.problem.T
     return noise.build(Site(forms, damped, duration, direct, direct_eigenproblem), modes)
 
 

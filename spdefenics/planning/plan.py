@@ -123,6 +123,20 @@ def make_plan(
     triangles = 1 if all(piece.b.is_zero for piece in pieces) else 2
     systems = [n for _, n in solvers * sizes + colouring * list(set(sizes))]
     factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
+    # Unknowns that one matrix couples fill it in by the square of their number.
+    coupled = len(
+        {
+            name
+            for e in problem.equations.values()
+            if e.coupled_with
+            for name in (e.name, *e.coupled_with)
+        }
+    )
+    static = len(problem.static_unknowns)
+    if coupled or static:
+        factors += 24 * (coupled**2 + static**2) * sum(factor_entries(n, dim) for _, n in sizes)
+        entries *= 2 * max(coupled, 1) ** 2
+        lane += 8 * unknowns * 2 * all_dofs
     multigrid = 70 * row * sum(systems)
     direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
     if any(each.solves_eigenproblem for each in costs):
@@ -151,14 +165,16 @@ def make_plan(
 
 def noises(problem: Problem) -> dict[str, Kind]:
     """Return the problem's noises: each unknown's, and the initial one as xi."""
-    found = {name: equation.noise for name, equation in problem.equations.items()}
-    found["xi"] = problem.initial_noise
-    return {name: cast(Kind, each) for name, each in found.items() if each}
+    found = {name: cast(Kind, each.noise) for name, each in problem.drivers.items()}
+    found |= {
+        n: found[n].under_divergence() for n, d in problem.drivers.items() if d.under_divergence
+    }
+    return found | ({"xi": cast(Kind, problem.initial_noise)} if problem.initial_noise else {})
 
 
-def is_damped(problem: Problem, name: str) -> bool:
-    """Say whether diffusion smooths what one of `noises` adds."""
-    return name in problem.equations and problem.equations[name].diffusive
+def is_damped(problem: Problem, name: str) -> float:
+    """Return how many derivatives the equations add to one of `noises`."""
+    return problem.drivers[name].smoothing if name in problem.drivers else 0
 
 
 def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:

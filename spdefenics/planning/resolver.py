@@ -92,7 +92,11 @@ class Resolver:
         noise: Noise = self.noises[name]
         # The initial noise takes its operator and boundary from the first unknown that diffuses.
         diffusing = [each for each in forms.values() if each.equation.diffusive]
-        own = forms[name] if name != INITIAL else [*diffusing, *forms.values()][0]
+        own = [*diffusing, *forms.values()][0]
+        if name != INITIAL:
+            operator = self.problem.drivers[name].operator
+            own = forms[operator.name]
+            own = own if own.equation is operator else Forms(operator, own.symbols)
         count = (modes or self.modes)[name]
         if modes is not None and isinstance(count, int):
             count = min(count, capacity(noise, own))

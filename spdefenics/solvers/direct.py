@@ -9,6 +9,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.factor import Factor, Singular, ordered
+from spdefenics.solvers.pivoting import PivotedFactor
 from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
 
 # The error of one solve adds up over the steps, so even a small one is worth a second
@@ -97,6 +98,11 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
         careful = Factor(matrix, rows, sums)
         doubt = _gap(solve(careful, rough), shaken, abs(shaken).max())
         tried.append((max(doubt * (doubt > _BEARABLE_DOUBT), backward_error(careful)), careful))
+    if min((error for error, _ in tried), default=np.inf) > _GOOD_IF_LARGE:
+        with suppress(Singular):
+            pivoted = PivotedFactor(matrix, rows)
+            error = _gap(solve(pivoted, sums)[rows], 1, 1)
+            tried.append((max(error, backward_error(pivoted)), pivoted))
     if not tried:
         raise Singular("The matrix of a step is singular. Take more steps, or check c.")
     error, best = min(tried, key=lambda each: each[0])

@@ -44,11 +44,18 @@ class Solver(Protocol):
 class SolveFailed(Exception):
     """A sample of the block has no solution.
 
-    `reason` is None if it is not finite; `row` is then where that began, if it is known.
+    `reason` is None if it is not finite; `row` is then where that began, if it is known. An
+    iteration that fails explains itself in `advice`.
     """
 
-    def __init__(self, lane: int, reason: str | None = None, row: int | None = None) -> None:
-        self.lane, self.reason, self.row = lane, reason, row
+    def __init__(
+        self,
+        lane: int,
+        reason: str | None = None,
+        row: int | None = None,
+        advice: str | None = None,
+    ) -> None:
+        self.lane, self.reason, self.row, self.advice = lane, reason, row, advice
 
 
 def lost_to_rounding(error: float, remedy: str) -> ComputationError:

@@ -1,19 +1,24 @@
 """Dirichlet data, and solves that respect it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.forms import Forms
+from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.probes import NodalValues
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.solver import Solver
+from spdefenics.solvers.solver import Rows, Solver
 
 
 class Dirichlet:
-    """All unknowns' values on a state's rows `fixed`. At a corner, the earlier condition holds."""
+    """All unknowns' values on a state's rows `fixed`. At a corner, the earlier condition holds.
+
+    The equations of the rows `dropped` give way. Where those are other rows, the equations of the
+    fixed ones move to their places.
+    """
 
     def __init__(self, all_forms: Mapping[str, Forms]) -> None:
         symbols = next(iter(all_forms.values())).symbols
@@ -27,6 +32,20 @@ class Dirichlet:
             for condition in reversed(forms.equation.conditions)
             if condition.dirichlet is not None
         ]
+        self._names, self._dofs = list(all_forms), space.dofs
+        self.dropped = self.fixed.copy()
+        for offset, condition, _ in stated:
+            if condition.gives_way is not None:
+                dofs = space.facet_dofs(condition.facets(space.domain))
+                line = self._names.index(condition.gives_way) * space.dofs
+                self.dropped[np.searchsorted(self.fixed, offset + dofs)] = line + dofs
+        self._moved, self._places = (
+            rows[np.argsort(rows % space.dofs, kind="stable")]
+            for rows in (
+                np.setdiff1d(self.fixed, self.dropped),
+                np.setdiff1d(self.dropped, self.fixed),
+            )
+        )
         self.is_zero = all(data.is_zero for *_, data in stated)
         self.varies = any("t" in data.uses for *_, data in stated)
         self._values = np.zeros(len(self.fixed))
@@ -44,6 +63,25 @@ class Dirichlet:
             self._evaluate(t)
         return self._values
 
+    def free_rows(self, names: Sequence[str]) -> Rows:
+        """Return the rows that some unknowns' own equations determine."""
+        numbers = [self._names.index(name) for name in names]
+        rows = self.free[np.isin(self.free // self._dofs, numbers)]
+        return np.setdiff1d(rows, self._places[~np.isin(self._moved // self._dofs, numbers)])
+
+    def give_way(self, rhs: Array) -> None:
+        """Move the fixed rows' equations to the places of those that give way."""
+        if len(self._moved):
+            rhs[self._places] = rhs[self._moved]
+
+    def given_way(self, left: Assembled) -> Assembled:
+        """Return a matrix with its rows moved likewise."""
+        if not len(self._moved):
+            return left
+        order = np.arange(len(left.row_sums))
+        order[self._places] = self._moved
+        return Assembled(sparse.csr_array(left.matrix[order]), left.row_sums[order])
+
     def _evaluate(self, t: float) -> None:
         self._t.value[...] = t
         for key, where, values in self._parts:
@@ -53,9 +91,19 @@ class Dirichlet:
 
 
 class ConstrainedSolver:
-    """Solves `matrix out = rhs` on the free rows. With none, there is no `solver`."""
+    """Solves `matrix out = rhs` on the free rows. With none, there is no `solver`.
 
-    def __init__(self, matrix: sparse.csr_array, data: Dirichlet, solver: Solver | None) -> None:
+    `prepare` does to the right-hand side what was done to the matrix.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        data: Dirichlet,
+        solver: Solver | None,
+        prepare: Callable[[Array], None] = lambda rhs: None,
+    ) -> None:
+        self._prepare = prepare
         self._fixed, self._solver = data.fixed, solver
         columns = sparse.csr_array(matrix[:, data.fixed])
         self._touched = np.flatnonzero(np.diff(columns.indptr))
@@ -66,6 +114,7 @@ class ConstrainedSolver:
         free_solve = self._solver.bind(rhs, out) if self._solver else lambda count: None
 
         def solve(values: Array | None, count: int) -> None:
+            self._prepare(rhs)
             if values is not None:
                 rhs[self._touched] -= (self._lift @ values)[:, None]
             free_solve(count)

@@ -34,7 +34,7 @@ class Initial:
             loads = [s.loads.adder(all_forms[name].initial(), xi, rhs[name]) for name in random]
             self._load = in_turn([operation for each in loads for operation in each])
             masses = sparse.block_diag([mass] * len(equations), format="csr")
-            solver = s.constrained_solver(Assembled(masses, masses.sum(axis=1)), only=random)
+            solver = s.projector(Assembled(masses, masses.sum(axis=1)), random)
             self._project = solver.bind(rhs.block, s.u.block)
 
     def __call__(self, count: int) -> None:

@@ -7,6 +7,7 @@ from spdefenics.blocks.block import Array, in_turn
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
+from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.initial import INITIAL as INITIAL
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.resolution import Resolution as Resolution
@@ -32,15 +33,18 @@ class Level:
         self.resolution, self.k, self.increments = resolution, s.k, increments
         self.u = s.u.by_unknown
         self._initial = Initial(s)
-        self.u0 = self._initial.known
+        self.u0 = {n: u0 for n, u0 in self._initial.known.items() if problem.equations[n].evolves}
 
         scheme = copy.copy(resolution.scheme)  # what it notes while binding is for this level alone
-        operations = scheme.bind(s, s.k)
+        self._constraints = Constraints(s) if problem.static_unknowns else None
+        operations = [] if problem.is_steady else scheme.bind(s, s.k)
         if not isinstance(operations, list | tuple) or not all(map(callable, operations)):
             raise InputError(
                 "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
                 "and s.solver."
             )
+        if self._constraints and _may_drift(problem, settings):
+            operations = [*operations, lambda: self.settle(s.t + s.k, s.count)]
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
 
@@ -54,6 +58,7 @@ class Level:
         for block in self.memory:
             block.fill(0)
         self._initial(count)
+        self.settle(0.0, count)
         self._refresh()
 
     def advance(self, n: int, count: int) -> None:
@@ -62,6 +67,18 @@ class Level:
         for operation in self._operations:
             operation()
 
+    def settle(self, t: float, count: int) -> None:
+        """Solve the lines without dt, for the other unknowns as they are."""
+        if self._constraints:
+            self._constraints(t, count)
+
     def refresh(self) -> None:
         """Bring `on_host` up to date after `u` was set from outside."""
         self._refresh()
+
+
+def _may_drift(problem: Problem, settings: Settings) -> bool:
+    """Say whether the lines without dt may be off after a step."""
+    if problem.is_steady:
+        return "t" in problem.static_uses
+    return settings.scheme != "euler" or bool(problem.static_uses & {"t", *problem.unknowns})

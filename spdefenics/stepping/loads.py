@@ -2,7 +2,8 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -19,6 +20,7 @@ from spdefenics.blocks.block import (
 from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.general import integral_form
 from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.coefficient import Parameter
 from spdefenics.runtime.errors import InputError
@@ -41,6 +43,11 @@ class Loads:
         self.terms, self.symbols, self.clock = terms, symbols, np.zeros(())
         self._increments, self._prolong = increments, prolong
         self._matrices: dict[str, Assembled] = {}
+
+    def of_rows(self, unknowns: Collection[str]) -> "Loads":
+        """Return the terms of some unknowns' equations, with a clock of their own."""
+        terms = [term for term in self.terms if term.unknown in unknowns]
+        return Loads(terms, self.symbols, self._increments, self._prolong)
 
     def matrix(self, factors: Mapping[str, float]) -> Assembled:
         """Return the sum of some linear roles' matrices, each times its factor."""
@@ -102,7 +109,7 @@ class Loads:
 
     def _kernels(self, parts: Sequence[tuple[float, Part]], out: State) -> list[Operation]:
         """Bind `out += parts`, with one form for each unknown."""
-        blocks = {self.symbols.dW[name]: block for name, block in self._increments.items()}
+        blocks = self._increment_blocks(self.symbols, self._increments)
         stages: dict[tuple[State, float], Symbols] = {}
         integrals: defaultdict[str, list[ufl.Integral]] = defaultdict(list)
         for factor, part in parts:
@@ -113,7 +120,7 @@ class Loads:
             s.corrected, s.dW = part.corrected, self.symbols.dW
             if part.increments is not None:
                 s.dW = {name: Placeholder(each.function_space) for name, each in s.dW.items()}
-                blocks |= {s.dW[name]: block for name, block in part.increments.items()}
+                blocks |= self._increment_blocks(s, part.increments)
             # A constant, not a number, so that another step size compiles nothing.
             weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
             for term in self.terms:
@@ -127,15 +134,33 @@ class Loads:
         }
         operations: list[Operation] = []
         for (state, after), s in stages.items():
+            integrands = {}
+            for name in reversed(s.integrals):  # an outer one may need an inner one
+                if s.integrals[name] in used:
+                    integrands[name] = integral_form(s, name)
+                    used |= {*integrands[name].coefficients(), *integrands[name].constants()}
             if s.t in used:
                 operations.append(functools.partial(np.add, self.clock, after, out=s.t.value))
             for name, u in s.u.items():
                 if u in used:
                     blocks[u], prolonging = self.on_host(state[name])
                     operations += prolonging
+            for name, form in reversed(integrands.items()):
+                blocks[s.integrals[name]] = total = new_block(1, out.block.shape[1])
+                operations += assembler(form, blocks, total, rows=np.zeros((1, 1), np.int32))
         for name, form in forms.items():
             operations += self.adder(form, blocks, out[name])
         return operations
+
+    def _increment_blocks(self, s: Symbols, increments: Mapping[str, Array]) -> dict[Any, Array]:
+        blocks = {}
+        for name, driver in s.problem.drivers.items():
+            if name in increments:
+                parts = driver.components(name, s.space.domain.ambient_dim)
+                blocks |= dict(
+                    zip(map(s.dW.get, parts), np.split(increments[name], len(parts)), strict=True)
+                )
+        return blocks
 
     def restricted(self, matrix: sparse.csr_array) -> sparse.csr_array:
         """Return one unknown's matrix on the level's own mesh."""

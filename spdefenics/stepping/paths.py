@@ -44,7 +44,7 @@ class Paths:
                 once = name == INITIAL
                 strides = [1] * len(fields) if once else self.strides
                 views = list(zip(fields, strides, factors, strict=True))
-                key = (settings.seed, stream, [INITIAL, *problem.unknowns].index(name))
+                key = (settings.seed, stream, 0 if once else problem.drivers[name].stream)
                 self._wieners[name] = Wiener(
                     key, views, 1.0 if once else self.T / self.steps, width
                 )
@@ -121,6 +121,8 @@ class Paths:
             f"at t = {self.T * n / self.steps:.6g} (step {n * resolution.steps // self.steps} of "
             f"{resolution.steps}, on {resolution.space.domain.cells} cells)"
         )
+        if failure.advice is not None:
+            return ComputationError(f"Sample {sample} failed {where}. {failure.advice}")
         if failure.reason is not None:
             return ComputationError(
                 f"The KSP did not converge ({failure.reason}) for sample {sample} {where}. "

@@ -11,17 +11,19 @@ from scipy.sparse.csgraph import connected_components
 from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.matrices import Assembled
-from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.fem.transfer import ancestors, prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.stratonovich import obstacle
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations
+from spdefenics.solvers.solver import Equations, Rows, Solver
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
+from spdefenics.stepping.free_constants import ZeroMeanSolver, free_constants
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 
@@ -56,6 +58,7 @@ class System:
         self.dirichlet = Dirichlet(forms_by_unknown(problem, space))
         prolong = None if host is space else prolongation(space, host)
         self.loads = Loads(terms_of(problem), self._symbols(settings), increments, prolong)
+        self.free_constants = free_constants(problem, space, self.dirichlet)
         self._solvers: dict[frozenset[tuple[str, float]], ConstrainedSolver] = {}
 
     @property
@@ -91,6 +94,13 @@ class System:
 
     def drift(self, state: State, *, after: float = 0.0, corrected: bool = True) -> Sum:
         """f and the flux. If `corrected`, it is the drift of the equation's Itô form."""
+        is_stratonovich = self.problem.calculus == "stratonovich"
+        if corrected and is_stratonovich and (key := obstacle(self.problem.equations)):
+            raise InputError(
+                f"{key}: this scheme needs the Itô form, whose correction is no plain term where "
+                "a noise's factor moves with a gradient, an integral, a line without dt, or noise "
+                'under div or on a boundary. Set run.scheme = "midpoint", which needs none.'
+            )
         return Sum([(1.0, Part("drift", _single(state), after, corrected))])
 
     def noise(
@@ -147,16 +157,37 @@ class System:
         first, second = in_turn(these), in_turn(otherwise)
         return lambda: first() if condition() else second()
 
-    def constrained_solver(self, left: Assembled, only: Sequence[str] = ()) -> ConstrainedSolver:
-        """Return a step's solver, or with `only` one that projects those unknowns."""
-        space, options, free = self.resolution.space, self.resolution.options, self.dirichlet.free
-        if only:
-            free = free[np.isin(free // space.dofs, [*map(self.problem.unknowns.index, only)])]
-            options = None if options is None else {}
-        groups = _coupled_rows(left.matrix, free, space.dofs)
-        equations = Equations(left.matrix, left.row_sums, groups, space.domain.dim)
-        solver = solver_for(equations, options) if groups else None
-        return ConstrainedSolver(left.matrix, self.dirichlet, solver)
+    def constrained_solver(
+        self, left: Assembled, only: Sequence[str] = (), *, checked: bool | None = None
+    ) -> ConstrainedSolver:
+        """Return the solver of a step's equations, or of `only` some unknowns'.
+
+        Data that leave a free constant no solution are refused if `checked`. By default they are
+        unless a step has them lag.
+        """
+        dirichlet, options, free = self.dirichlet, self.resolution.options, self.free_constants
+        left = dirichlet.given_way(left)
+        equations = self._equations(left, dirichlet.free_rows(only or self.problem.unknowns))
+        solver: Solver | None = None
+        if free and equations.groups:
+            lags = not self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
+            solver = ZeroMeanSolver(equations, options, free, checked=checked or not lags)
+        elif equations.groups:
+            solver = solver_for(equations, options)
+        return ConstrainedSolver(left.matrix, dirichlet, solver, dirichlet.give_way)
+
+    def projector(self, masses: Assembled, only: Sequence[str]) -> ConstrainedSolver:
+        """Return the solver that projects some unknowns."""
+        free, dofs = self.dirichlet.free, self.resolution.space.dofs
+        free = free[np.isin(free // dofs, [*map(self.problem.unknowns.index, only)])]
+        options = None if self.resolution.options is None else {}
+        solver = solver_for(self._equations(masses, free), options) if len(free) else None
+        return ConstrainedSolver(masses.matrix, self.dirichlet, solver)
+
+    def _equations(self, left: Assembled, rows: Rows) -> Equations:
+        space = self.resolution.space
+        groups = _coupled_rows(left.matrix, rows, space.dofs)
+        return Equations(left.matrix, left.row_sums, groups, space.domain.dim)
 
     def _symbols(self, settings: Settings) -> Symbols:
         resolution = self.resolution
@@ -167,9 +198,12 @@ class System:
             s.tau = {**s.tau, name: fem.Function(cellwise)}
             parents = ancestors(resolution.host.domain, resolution.space.domain)
             s.tau[name].x.array[cellwise.dofmap.list[:, 0]] = weights[parents]
-        if self.problem.calculus == "stratonovich":
-            fields = {name: resolution.fields.get(name) for name in self.problem.unknowns}
-            s.variance = {n: f.variance for n, f in fields.items() if f and f.variance is not None}
+        for name, field in resolution.fields.items():
+            if name in self.problem.drivers:
+                for component in self.problem.drivers[name].components(name, field.copies):
+                    s.dW[component] = Placeholder(field.space.V)
+                    if self.problem.calculus == "stratonovich" and field.variance is not None:
+                        s.variance = {**s.variance, component: field.variance}
         return s
 
 

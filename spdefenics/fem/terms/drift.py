@@ -20,8 +20,8 @@ class Drift(OverCells):
     def form(self, s: Symbols) -> ufl.Form:
         f = s(self.piece.f)
         if s.problem.calculus == "stratonovich" and s.corrected:
-            f += ito_correction(s, self.unknown, self.piece.g)
-        if s.taming:
+            f += ito_correction(s, self.unknown, self.piece)
+        if s.taming and s.problem.equations[self.unknown].evolves:
             # Measured against u, or else large units would switch the drift off.
             f /= 1 + s.k * abs(f) / ufl.max_value(1.0, ufl.classes.Abs(s.u[self.unknown]))
         return self.tested(s, f)

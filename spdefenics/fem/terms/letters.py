@@ -1,9 +1,10 @@
-"""The terms of a problem that is stated by the letters a, b, c, f and g."""
+"""A problem's terms: those of the letters a, b, c, f and g, and what `pde` states besides."""
 
 from collections.abc import Iterator
 
 from spdefenics.fem.terms.diffusion import Diffusion, Robin
 from spdefenics.fem.terms.drift import Drift, Flux
+from spdefenics.fem.terms.general import General
 from spdefenics.fem.terms.mass import Mass
 from spdefenics.fem.terms.noise import Noise
 from spdefenics.fem.terms.term import Term
@@ -20,9 +21,13 @@ def terms_of(problem: Problem) -> list[Term]:
 def _terms(equation: Equation) -> Iterator[Term]:
     name = equation.name
     for piece in equation.pieces:
-        yield from (kind(name, piece) for kind in (Mass, Diffusion, Transport, Drift))
+        if equation.evolves and not any(each.role == "mass" for each in equation.summands):
+            yield Mass(name, piece)
+        yield from (kind(name, piece) for kind in (Diffusion, Transport, Drift))
+        yield from (General(name, piece, each) for each in equation.summands if not each.part)
         if equation.noise is not None:
             yield Noise(name, piece)
+    yield from (General(name, equation.pieces[0], each) for each in equation.summands if each.part)
     for condition in equation.conditions:
         if not condition.robin.is_zero:
             yield Robin(name, condition)

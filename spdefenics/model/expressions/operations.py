@@ -23,6 +23,10 @@ class Node:
     def size(self) -> int:
         return 1 + sum(each.size if isinstance(each, Node) else 1 for each in self.operands)
 
+    @functools.cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset({f"{self.operation}()"}).union(*map(names_in, self.operands))
+
     def __str__(self) -> str:
         """The form that checkpoints compare, so it must never change."""
         operands = [str(each) for each in self.operands]
@@ -32,11 +36,11 @@ class Node:
 
 
 class Tunable(float):
-    """A number that follows from parameters. `origin` says how, whatever their values are."""
+    """A number that follows from parameters. `origin` says how, in their names."""
 
-    origin: str
+    origin: "Tree"
 
-    def __new__(cls, value: float, origin: str = "") -> Self:
+    def __new__(cls, value: float, origin: "Tree" = "") -> Self:
         number = super().__new__(cls, value)
         number.origin = origin
         return number
@@ -128,6 +132,8 @@ _OPERATIONS = FUNCTIONS | {
     "/": Operation(2, np.divide, operator.truediv),
     "**": Operation(2, _strict(np.power), _power),
     "negate": Operation(1, np.negative, operator.neg),
+    "explicit": Operation(1, np.positive, operator.pos),
+    "dx": Operation(2, lambda p, axis: np.nan, lambda p, axis: p.dx(int(axis))),
     "<": Operation(2, _strict(np.less), ufl.lt),
     "<=": Operation(2, _strict(np.less_equal), ufl.le),
     ">": Operation(2, _strict(np.greater), ufl.gt),
@@ -148,8 +154,15 @@ def apply(operation: str, *operands: Tree) -> Tree:
         value = float(_OPERATIONS[operation].numpy(*operands)) + 0.0  # no negative zero
     if any(isinstance(each, Tunable) for each in operands):
         origins = tuple(getattr(each, "origin", each) for each in operands)
-        return Tunable(value, str(Node(operation, origins)))
+        return Tunable(value, Node(operation, origins))
     return value
+
+
+def names_in(tree: Tree) -> frozenset[str]:
+    """Return a tree's variables, and its operations with brackets, as in "sin()"."""
+    if isinstance(tree, Node):
+        return tree.names
+    return frozenset([tree] if isinstance(tree, str) else [])
 
 
 def balanced(operation: str, operands: Sequence[Tree]) -> Tree:

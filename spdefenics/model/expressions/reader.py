@@ -9,7 +9,7 @@ import unicodedata
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 from spdefenics.model.expressions.operations import FUNCTIONS, Node, Tree, Tunable, apply, balanced
 from spdefenics.runtime.errors import InputError, suggest
@@ -23,9 +23,9 @@ type Value = Tree | list[Value]  # vectors are written out by component as they 
 _ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")
 }
-_CALLS = (*FUNCTIONS, "grad", "dot")
+CALLS = (*FUNCTIONS, "grad", "dot")
 # Stored problems may call a parameter or an unknown by a word that came later, so those stay free.
-_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *_CALLS, *_ALIASES} - {"floor", "mod"}
+_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *CALLS, *_ALIASES} - {"floor", "mod"}
 _PASTED = str.maketrans(
     dict.fromkeys("−–‐‑﹣－", "-")
     | dict.fromkeys("×·⋅∗", "*")
@@ -41,7 +41,7 @@ _COMPARISONS = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-_LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
+LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
 _COMMA = "Write a decimal point, as in 0.5, and no commas between thousands."
 _PRODUCT = "Write products with *, as in 2*u or u*(1 - u)."
 _NAME_ADVICE = {
@@ -81,25 +81,6 @@ def new_name(key: str, name: object, taken: Collection[str] = ()) -> str:
     return name
 
 
-def parse(
-    key: str,
-    text: str,
-    parameters: Mapping[str, float],
-    variables: Collection[str] = (),
-    gradients: Mapping[str, Sequence[str]] | None = None,
-    doubts: list[str] | None = None,
-) -> Value:
-    """Read an expression. `gradients` gives the variables that make up each unknown's gradient.
-
-    What may have been meant otherwise is added to `doubts`.
-    """
-    reader = Reader(key, text, parameters, variables, gradients or {})
-    value = reader.read()
-    if doubts is not None:
-        doubts += [each for each in dict.fromkeys(reader.doubts) if each not in doubts]
-    return value
-
-
 def parse_scalar(
     key: str, text: str, parameters: Mapping[str, float], variables: Collection[str] = ()
 ) -> Tree:
@@ -110,7 +91,13 @@ def parse_scalar(
 
 @dataclass
 class Reader:
-    """Turns one text into a tree, or into a list of them."""
+    """Turns one text into a tree, or into a list of them.
+
+    `gradients` gives the variables that make up each unknown's gradient. What may have been meant
+    otherwise is added to `doubts`.
+    """
+
+    calls: ClassVar[Sequence[str]] = CALLS
 
     key: str
     text: str
@@ -135,7 +122,7 @@ class Reader:
     def syntax(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             self.refuse(f"It is longer than {MAX_LENGTH} characters. Use a Python function.")
-        source = re.sub(r"\blambda\b", _LAMBDA, tidy(self.text))
+        source = re.sub(r"\blambda\b", LAMBDA, tidy(self.text))
         if not source:
             self.refuse("It is empty. Write a number or an expression.")
         if _FILE.fullmatch(source):
@@ -148,17 +135,20 @@ class Reader:
             with warnings.catch_warnings(action="error"):
                 return ast.parse(source, mode="eval").body
         except (SyntaxError, ValueError) as error:
-            if "too many nested" in str(error):
-                self.refuse_depth()
-            if source.count("(") != source.count(")") or source.count("[") != source.count("]"):
-                self.refuse("Its brackets do not match.")
-            if re.search(r"\d,\d", source) and "(" not in source:
-                self.refuse(_COMMA)
-            if re.search(r"(?<![<>=!])=(?!=)", source):
-                self.refuse("Give the right-hand side only; a comparison is written ==.")
-            if re.search(r"\b\d[\d.]*(?![eE][-+]?\d)[^\W\d]|\)\w|[\w)] [\w(]", source):
-                self.refuse(_PRODUCT)
-            self.refuse("It is not a whole expression, such as 2*sin(pi*x)^2.")
+            self.refuse_syntax(source, error)
+
+    def refuse_syntax(self, source: str, error: Exception) -> NoReturn:
+        if "too many nested" in str(error):
+            self.refuse_depth()
+        if source.count("(") != source.count(")") or source.count("[") != source.count("]"):
+            self.refuse("Its brackets do not match.")
+        if re.search(r"\d,\d", source) and "(" not in source:
+            self.refuse(_COMMA)
+        if re.search(r"(?<![<>=!])=(?!=)", source):
+            self.refuse("Give the right-hand side only; a comparison is written ==.")
+        if re.search(r"\b\d[\d.]*(?![eE][-+]?\d)[^\W\d]|\)\w|[\w)] +[\w(]", source):
+            self.refuse(_PRODUCT)
+        self.refuse("It is not a whole expression, such as 2*sin(pi*x)^2.")
 
     def refuse_depth(self) -> NoReturn:
         self.refuse(f"It is nested more than {MAX_DEPTH} deep. Use a Python function.")
@@ -180,7 +170,7 @@ class Reader:
                     raise OverflowError
                 return float(number)
             case ast.Name(name):
-                return self.name("lambda" if name == _LAMBDA else name)
+                return self.name("lambda" if name == LAMBDA else name)
             case ast.List([_, *_] as items):
                 return [self.visit(item) for item in items]
             case ast.UnaryOp(ast.UAdd(), operand):
@@ -218,7 +208,7 @@ class Reader:
     def scalars(self, syntaxes: Sequence[ast.expr]) -> list[Tree]:
         return [self.scalar(self.visit(each)) for each in syntaxes]
 
-    def name(self, name: str) -> Tree:
+    def name(self, name: str) -> Value:
         constants = {"pi": math.pi, "π": math.pi, **self.parameters}
         known = [*self.variables, *constants]
         if name not in known:
@@ -227,10 +217,11 @@ class Reader:
                 self.refuse(f"The name {name!r} is not known here. {self.advice(name, known)}")
             written, (name,) = name, alike
             if name in self.parameters or name in self.gradients:
-                self.doubts.append(
+                doubt = (
                     f"{self.key}: {written} is not defined, and was read as {name}. Define it "
                     f"under parameters if it is a constant of its own, or else write {name}."
                 )
+                self.doubts += [doubt] * (doubt not in self.doubts)
         if name in constants and name in self.variables:
             self.refuse(f"The name {name!r} has its own meaning here. Rename the parameter.")
         if name in self.parameters:
@@ -238,7 +229,7 @@ class Reader:
         return constants.get(name, name)
 
     def advice(self, name: str, known: list[str]) -> str:
-        if name.lower() in _CALLS:
+        if name.lower() in self.calls:
             return f"Call it with brackets, as in {name.lower()}(x)."
         if name in _NAME_ADVICE and "x" in known:
             return _NAME_ADVICE[name]
@@ -289,12 +280,12 @@ class Reader:
     def call(self, name: str, arguments: list[ast.expr]) -> Value:
         function = _ALIASES.get(name.lower(), name.lower())
         is_users = name in self.variables or name in self.parameters
-        if function not in _CALLS or (is_users and function not in _BUILT_IN):
+        if function not in CALLS or (is_users and function not in _BUILT_IN):
             if is_users or function == "pi":
                 self.refuse(f"{name} is not a function. {_PRODUCT}")
             if function in ("div", "laplace", "integral"):
                 self.refuse(f"{function} has a meaning only in pde. State the equation there.")
-            self.refuse(f"The function {name!r} is not known. {suggest(name, _CALLS)}")
+            self.refuse(f"The function {name!r} is not known. {suggest(name, self.calls)}")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity
         if len(arguments) != arity if arity else len(arguments) < 2:
             self.refuse(

@@ -1,7 +1,7 @@
 """Turns what a user states into a `Coefficient`, and checks it against its place."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +19,7 @@ from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, Placeholder
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import operations, safeguards
-from spdefenics.model.expressions.reader import Value, parse
+from spdefenics.model.expressions.reader import Reader, Value
 from spdefenics.model.expressions.tracing import trace
 from spdefenics.runtime.errors import InputError
 
@@ -51,6 +51,14 @@ _ROLES = {
 }
 
 
+@dataclass(frozen=True)
+class Parsed:
+    """An expression that has been read already, and its text for messages."""
+
+    value: Value
+    text: Any
+
+
 class Vocabulary:
     """The names that one problem's coefficients may use, and UFL placeholders for them.
 
@@ -64,22 +72,17 @@ class Vocabulary:
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
         self.doubts: list[str] = []
         self._placeholders: dict[str, Placeholder] = {}
-        mesh = domain.mesh.ufl_domain()
-
-        def symbol(family: str, degree: int) -> Any:
-            element = basix.ufl.element(family, domain.mesh.basix_cell(), degree)
-            return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
-
-        fields = {name: symbol("Lagrange", 2) for name in (*unknowns, "xi")}
-        named = {"t": symbol("DG", 0), **fields}
-        x = ufl.SpatialCoordinate(mesh)
+        self._integrals: set[str] = set()
+        fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, "xi")}
+        named = {"t": self._symbol("DG", 0), **fields}
+        x = ufl.SpatialCoordinate(domain.mesh.ufl_domain())
         self._symbols = {placeholder: name for name, placeholder in named.items()}
         self._arguments = {**parameters, **named, "x": x}
-        self._gradients = {
+        self.gradients = {
             u: [f"grad({u})[{i}]" for i in range(domain.ambient_dim)] for u in unknowns
         }
         self._variables = named | dict(zip("xyz", x, strict=False))
-        for u, components in self._gradients.items():
+        for u, components in self.gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
 
     def coefficient(self, key: str, value: Any, role: str) -> Coefficient:
@@ -88,6 +91,25 @@ class Vocabulary:
             return self._coefficient(key, value, role)
         except RecursionError:
             raise safeguards.too_deep(key) from None
+
+    def reader[R: Reader](self, key: str, text: str, kind: type[R]) -> R:
+        """Return a reader of a text that knows these names."""
+        return kind(key, text, self.parameters, self._variables, self.gradients, doubts=self.doubts)
+
+    def allows(self, role: str, variables: Collection[str]) -> bool:
+        """Say whether a kind of coefficient may depend on these of t, unknowns and gradients."""
+        kinds = {"t": "t"} | dict.fromkeys(self.unknowns, "unknown")
+        return {kinds.get(name, "grad") for name in variables} <= {*_ROLES[role].allowed.split()}
+
+    def add_integral(self, name: str) -> None:
+        """Let what may depend on the unknowns use one more number of each sample."""
+        self._variables[name] = self._symbol("DG", 0)
+        self._symbols[self._variables[name]] = name
+        self._integrals.add(name)
+
+    def _symbol(self, family: str, degree: int) -> Any:
+        element = basix.ufl.element(family, self.domain.mesh.basix_cell(), degree)
+        return ufl.Coefficient(ufl.FunctionSpace(self.domain.mesh.ufl_domain(), element))
 
     def _coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         # Checks and identities see the parameters' values; only what is compiled does without.
@@ -106,7 +128,7 @@ class Vocabulary:
         elif stated is None:
             identity = digest_ufl(template, self._symbols)
         else:
-            identity = self._spelling(key, stated)
+            identity = self._spelling(key, value if isinstance(value, Parsed) else stated)
         if stated is None:
             kind = "data" if "data" in uses else "function"
             stated = f"{PYTHON_MARK}{kind} {digest_ufl(template, self._symbols)}>"
@@ -121,12 +143,12 @@ class Vocabulary:
         return self._shaped(key, safeguards.in_floats(template), role)
 
     def _placeholder(self, number: operations.Tunable) -> Placeholder:
-        if number.origin not in self._placeholders:
-            self._placeholders[number.origin] = Placeholder(self.domain.mesh.ufl_domain(), number)
-        return self._placeholders[number.origin]
+        if (origin := str(number.origin)) not in self._placeholders:
+            self._placeholders[origin] = Placeholder(self.domain.mesh.ufl_domain(), number)
+        return self._placeholders[origin]
 
-    def _parse(self, key: str, text: str) -> Value:
-        return parse(key, text, self.parameters, self._variables, self._gradients, self.doubts)
+    def _parse(self, key: str, text: str | Parsed) -> Value:
+        return text.value if isinstance(text, Parsed) else self.reader(key, text, Reader).read()
 
     def _spelling(self, key: str, stated: Any) -> Any:
         def spelt(value: Value) -> Any:
@@ -134,14 +156,14 @@ class Vocabulary:
 
         if isinstance(stated, list):
             return [self._spelling(key, each) for each in stated]
-        return spelt(self._parse(key, stated) if isinstance(stated, str) else stated)
+        return spelt(self._parse(key, stated) if isinstance(stated, str | Parsed) else stated)
 
     def _to_ufl(self, key: str, value: Any, role: str, tune: Tune = float, depth: int = 0) -> Any:
         if depth > 3:
             raise values.wrong(key, value, "a number, a vector or a matrix")
         if isinstance(value, classes.Expr):
             return operations.as_number(value)
-        if isinstance(value, str):
+        if isinstance(value, str | Parsed):
             return self._translate(key, self._parse(key, value), tune)
         if values.is_list(value):
             rows = values.items(key, value)
@@ -242,7 +264,8 @@ class Vocabulary:
         return frozenset(uses)
 
     def _check_uses(self, key: str, uses: frozenset[str], role: str) -> None:
-        kinds = dict.fromkeys(self.unknowns, "unknown") | {"facet normal": "normal"}
+        kinds = dict.fromkeys([*self.unknowns, *self._integrals], "unknown")
+        kinds["facet normal"] = "normal"
         for name in sorted(uses):
             kind = kinds.get(name, name)
             if kind not in ("x", "data", *_ROLES[role].allowed.split()):
@@ -261,6 +284,8 @@ def _tensor(key: str, rows: list[Any]) -> Any:
 
 def _stated(key: str, value: Any) -> Any:
     """Return a value as JSON would hold it, or None if it holds Python objects."""
+    if isinstance(value, Parsed):
+        return value.text
     if callable(value):
         return None
     if values.is_list(value):

@@ -1,0 +1,145 @@
+"""Boundary conditions for lines. Dirichlet data hold an unknown, and a flux belongs to a line.
+
+Where an unknown is held, one line gives way: the one in whose divergence it stands. So in the wave
+du = v*dt, dv = laplace(u)*dt, u is either held or has the flux of the line of v.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.equation import Condition, Entry, read_conditions
+from spdefenics.model.expressions.operations import names_in
+from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.pde.line import Line
+from spdefenics.model.pde.source import best_pairs
+from spdefenics.runtime.errors import InputError
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A line with the unknown that is held in its place. `conditions` divide the boundary.
+
+    Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
+    unknown stands `under` it.
+    """
+
+    line: Line
+    held: str
+    under: bool
+    conditions: tuple[Condition, ...]
+
+
+def pair_up(
+    lines: Sequence[Line],
+    unknown_of: Mapping[str, str],
+    vocabulary: Vocabulary,
+    boundaries: Mapping[str, Entry],
+) -> list[Pair]:
+    """Return each line's pair. `unknown_of` maps unknowns and their gradients to the former."""
+    orders = [_orders(line, unknown_of) for line in lines]
+    scores = []
+    for line, order in zip(lines, orders, strict=True):
+        score = {name: 1.0 + (name == line.unknown) for name in vocabulary.unknowns}
+        for name in order:
+            if not _are_both_stated(name, line.unknown, boundaries):
+                score[name] += 1e3 ** order[name]
+        for name in score:
+            if _are_both_stated(name, line.unknown, boundaries):
+                score[name] = 0.5
+        scores.append(score)
+
+    pairs = []
+    for line, order, held in zip(lines, orders, best_pairs(scores), strict=True):
+        assert held is not None
+        shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
+        conditions = read_conditions(held, vocabulary, shares, diffusive=held in order)
+        pairs.append(Pair(line, held, held in order, conditions))
+    _check_all_apply(pairs, boundaries)
+    return pairs
+
+
+def conditions_of(
+    name: str, pairs: Sequence[Pair], vocabulary: Vocabulary
+) -> tuple[Condition, ...]:
+    """Return where an unknown is held, and the fluxes of its line."""
+    (own,) = (pair for pair in pairs if pair.line.unknown == name)
+    if own.held == name:
+        return own.conditions
+    (holding,) = (pair for pair in pairs if pair.held == name)
+    zero = vocabulary.coefficient("boundary", 0, "dirichlet")
+    held = [
+        replace(each, gives_way=holding.line.unknown)
+        for each in holding.conditions
+        if each.dirichlet is not None
+    ]
+    # Robin's term acts on the other unknown, and so is no part of these.
+    fluxes = [replace(each, robin=zero) for each in own.conditions if each.dirichlet is None]
+    if _is_rate_of(name, own, pairs):
+        fixed = (each for each in own.conditions if each.dirichlet)
+        held += [replace(each, dirichlet=zero, gives_way=own.held) for each in fixed]
+    return (*held, *fluxes)
+
+
+def has_divergence(line: Line) -> bool:
+    """Say whether a line has a div or a laplace."""
+    return any(shape.under is not None for shape in (*line.implicit, *line.explicit, *line.noise))
+
+
+def _is_rate_of(name: str, own: Pair, pairs: Sequence[Pair]) -> bool:
+    """Say whether `name` is 0 wherever its line gives way, as the rate of an unknown at rest."""
+    (line,) = (pair.line for pair in pairs if pair.line.unknown == own.held)
+    terms = [(shape.under, shape.linear) for shape in line.implicit]
+    at_rest = not any(each.dirichlet and "t" in each.dirichlet.uses for each in own.conditions)
+    is_rate = list(line.mass) == [own.held] and terms == [(None, name)]
+    return at_rest and is_rate and not (line.explicit or line.noise)
+
+
+def _orders(line: Line, unknown_of: Mapping[str, str]) -> dict[str, int]:
+    """Return the unknowns under the line's divergence: 2 for those with a gradient, else 1."""
+    orders: dict[str, int] = {}
+    for shape, factor in (*line.implicit.items(), *line.explicit.items()):
+        if shape.under is not None:
+            for name in {*names_in(factor), shape.linear} & unknown_of.keys():
+                unknown = unknown_of[str(name)]
+                orders[unknown] = max(orders.get(unknown, 0), 1 + (name != unknown))
+    return orders
+
+
+def _are_both_stated(held: str, line: str, boundaries: Mapping[str, Entry]) -> bool:
+    """Say whether some boundary names one unknown's value and a line's flux, as a clamp does."""
+    for entry in boundaries.values():
+        named = {key: value for key, value in entry.items() if isinstance(value, dict)}
+        if held in named.pop("dirichlet", {}) and any(line in each for each in named.values()):
+            return True
+    return False
+
+
+def _share(entry: Entry, line: Line, held: str, under: bool) -> Entry:
+    share = {}
+    for key, value in entry.items():
+        if isinstance(value, dict):
+            if (name := held if key == "dirichlet" else line.unknown) in value:
+                share[key] = {held: value[name]}
+        elif under if key == "dirichlet" else has_divergence(line):
+            share[key] = {held: value}
+    return share
+
+
+def _check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> None:
+    diverging = [pair.line.unknown for pair in pairs if has_divergence(pair.line)]
+    for entry in boundaries.values():
+        for key, value in entry.items():
+            if isinstance(value, Coefficient):
+                if not (any(pair.under for pair in pairs) if key == "dirichlet" else diverging):
+                    raise InputError(
+                        f"{value.key}: no unknown stands under div or laplace, so none takes a "
+                        "condition that does not name it. Write a table by unknown."
+                    )
+            elif key != "dirichlet":
+                for name in sorted(value.keys() - {*diverging}):
+                    others = f" Key it by the line that has: {', '.join(diverging)}."
+                    raise InputError(
+                        f"{value[name].key}: the line of {name} has no div or laplace, and so no "
+                        f"flux.{others if diverging else ''}"
+                    )

@@ -1,0 +1,288 @@
+"""A problem's `pde`, as the equations that the letters would give, and summands for the rest.
+
+Whatever a letter can say is said by it, so that both ways to state a problem run the same code.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.equation import Driver, Entry, Equation, Summand, checked, read_pieces
+from spdefenics.model.expressions.operations import Node, Tree, names_in, to_numpy
+from spdefenics.model.expressions.reader import Value
+from spdefenics.model.expressions.vocabulary import Parsed, Vocabulary
+from spdefenics.model.groups import Part
+from spdefenics.model.noise import Array, Noise
+from spdefenics.model.pde.boundaries import Pair, conditions_of, pair_up
+from spdefenics.model.pde.calculus import INTEGRAL, is_plain, minus, plus
+from spdefenics.model.pde.expansion import Shape, Terms
+from spdefenics.model.pde.line import Line, Splitter
+from spdefenics.model.pde.printing import text_of, text_of_terms
+from spdefenics.model.pde.source import Heading, Source
+from spdefenics.model.stratonovich import noise_terms
+from spdefenics.runtime.errors import InputError
+
+
+class Statement:
+    """Reads the lines, given the entries for u0, the regions and the boundaries.
+
+    Attributes:
+        equations: By unknown.
+        drivers: The noises in use.
+        integrals: The integrands of `integral`, by their names in other coefficients; inner first.
+    """
+
+    def __init__(
+        self,
+        headings: Sequence[Heading],
+        vocabulary: Vocabulary,
+        noises: Mapping[str, Noise],
+        entries: tuple[Entry, Mapping[str, Entry], Mapping[str, Entry]],
+        calculus: str,
+    ) -> None:
+        for source in (each.source for each in headings):
+            if "∘" in source.text and calculus != "stratonovich":
+                at = source.offset("∘")
+                source.refuse('For this product, set calculus = "stratonovich".', at, at + 1)
+        self._vocabulary, self._noises = vocabulary, noises
+        self._terms, self._regions, boundaries = entries
+        self._axes = range(vocabulary.domain.ambient_dim)
+        self._splitter = Splitter(vocabulary, headings, self._components())
+        self.lines = [self._splitter.line(each) for each in headings]
+        self.integrals: dict[str, Coefficient] = {}
+        self._integral_names: dict[str, str] = {}
+        self._pairs = pair_up(self.lines, self._splitter.unknown_of, vocabulary, boundaries)
+        self.equations = {pair.line.unknown: self._equation(pair) for pair in self._pairs}
+        self.drivers = dict(self._drivers())
+
+    def report(self) -> dict[str, dict[str, str]]:
+        """Return, by unknown, the terms of its line's right side that are treated in each way."""
+        report = {}
+        for line in self.lines:
+            groups = {"implicit": line.implicit, "explicit": line.explicit, "noise": line.noise}
+            left = {Shape(f"d{name}"): factor for name, factor in line.mass.items()}
+            report[line.unknown] = {
+                way: text_of_terms(terms, self._vocabulary.gradients) if terms else "0"
+                for way, terms in {"left": left, **groups}.items()
+                if terms or way == "left"
+            }
+        return report
+
+    def response_to_constants(self) -> Array:
+        """Return what each line's sum gains if an unknown rises by 1, as [line, unknown].
+
+        Where that is no constant, a number stands in that no other is a multiple of.
+        """
+        names = self._vocabulary.unknowns
+        response = np.zeros((len(names), len(names)))
+        arbitrary = 1 + np.random.default_rng(0).random(response.shape)
+        for row, pair in enumerate(self._pairs):
+            terms = (*pair.line.implicit.items(), *pair.line.explicit.items())
+            for column, name in enumerate(names):
+                for shape, factor in (term for term in terms if term[0].under is None):
+                    if shape.linear == name and isinstance(factor, float):
+                        response[row, column] += factor
+                    elif name == shape.linear or (name in names_in(factor) and not shape.linear):
+                        response[row, column] += arbitrary[row, column]
+                for each in pair.conditions:
+                    if name in each.flux.uses or (name == pair.held and not each.robin.is_zero):
+                        response[row, column] += arbitrary[row, column]
+        return response
+
+    def _components(self) -> dict[str, Value]:
+        return {
+            name: [f"{name}[{i}]" for i in self._axes] if noise.vector else name
+            for name, noise in self._noises.items()
+        }
+
+    def _equation(self, pair: Pair) -> Equation:
+        line, name, key = pair.line, pair.line.unknown, pair.line.source.key
+        implicit, explicit, noise = dict(line.implicit), dict(line.explicit), dict(line.noise)
+        letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name)}
+        letters["b"] = [_take(implicit, None, each) for each in self._vocabulary.gradients[name]]
+        letters["b"] = [minus(each) for each in letters["b"]]
+        # A scheme may take c explicitly, which a line with no time derivative cannot bear.
+        letters["c"] = minus(_take(implicit, None, name)) if line.mass else 0.0
+        letters["f"] = 0.0
+        if INTEGRAL not in names_in(explicit.get(Shape(), 0.0)):
+            letters["f"] = explicit.pop(Shape(), 0.0)
+        letters["g"], driver = 0.0, None
+        if len(noise) == 1 and self._may_be_g(*next(iter(noise.items()))):
+            shape, letters["g"] = noise.popitem()
+            driver = str(shape.differential)[1:]
+
+        mass = {} if list(line.mass) == [name] and is_plain(line.mass[name], 1) else line.mass
+        summands = [Summand("mass", self._read(key, m), of) for of, m in mass.items()]
+        for shape, factor in implicit.items():
+            of = self._splitter.unknown_of[str(shape.linear)]
+            along = (
+                None if of == shape.linear else self._vocabulary.gradients[of].index(shape.linear)
+            )
+            role = "transport" if shape.under is None and line.mass else "stiffness"
+            summands.append(Summand(role, self._read(key, minus(factor)), of, along, shape.under))
+        summands += [
+            Summand("drift", self._read(key, f), under=s.under) for s, f in explicit.items()
+        ]
+        summands += [*self._noise_summands(key, noise), *self._boundary_summands(pair)]
+
+        base = {letter: self._read(key, value, letter) for letter, value in letters.items()}
+        return Equation(
+            name,
+            self._noises[driver] if driver else None,
+            not base["a"].is_zero,
+            read_pieces(name, self._vocabulary, base, self._terms, self._regions),
+            conditions_of(name, self._pairs, self._vocabulary),
+            noise_name=driver,
+            evolves=bool(line.mass),
+            summands=tuple(summands),
+        )
+
+    def _may_be_g(self, shape: Shape, factor: Tree) -> bool:
+        is_scalar = str(shape.differential)[1:] in self._noises
+        return is_scalar and shape.under is None and INTEGRAL not in names_in(factor)
+
+    def _noise_summands(
+        self, key: str, terms: Terms, part: Part | None = None
+    ) -> Iterator[Summand]:
+        for shape, factor in terms.items():
+            coefficient = self._read(key, factor, "f" if part is None else "flux")
+            yield Summand(
+                "noise", coefficient, str(shape.differential)[1:], None, shape.under, part
+            )
+
+    def _boundary_summands(self, pair: Pair) -> Iterator[Summand]:
+        for each in pair.conditions:
+            if pair.held != pair.line.unknown and not each.robin.is_zero:
+                yield Summand("stiffness", each.robin, pair.held, part=each.part)
+            if each.noise is None:
+                continue
+            if not pair.line.mass:
+                raise InputError(
+                    f"{each.noise.key}: the line of {pair.line.unknown} has no dt, and so takes no "
+                    "noise. Write a table by unknown, with only lines that have."
+                )
+            terms = self._splitter.boundary_noise(Source(each.noise.key, each.noise.stated))
+            yield from self._noise_summands(each.noise.key, terms, each.part)
+
+    def _take_diffusion(self, terms: Terms, name: str) -> Value:
+        """Take div(a grad(name)) out of the terms and return a, if that is positive definite."""
+        rest, gradient = dict(terms), self._vocabulary.gradients[name]
+        a = [[_take(rest, axis, each) for each in gradient] for axis in self._axes]
+        if not self._is_definite(a):
+            return 0.0
+        for shape in terms.keys() - rest.keys():
+            del terms[shape]
+        if all(a[i][j] == (a[0][0] if i == j else 0) for i in self._axes for j in self._axes):
+            return a[0][0]
+        return [list(row) for row in a]
+
+    def _is_definite(self, a: list[list[Tree]]) -> bool:
+        """Try a matrix inside some cells, with 1 for whatever is not known before the run."""
+        domain = self._vocabulary.domain
+        nodes = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][:: domain.cells // 5000 + 1]]
+        variables: Any = defaultdict(lambda: 1.0, zip("xyz", nodes.mean(axis=1).T, strict=True))
+        values = np.empty((len(nodes), len(a), len(a)))
+        for i, j in np.ndindex(len(a), len(a)):
+            with np.errstate(all="ignore"):
+                values[:, i, j] = to_numpy(a[i][j], variables)
+        if not np.isfinite(values).all() or not np.allclose(values, values.mT, rtol=1e-12, atol=0):
+            return False
+        eigenvalues = np.linalg.eigvalsh(values)
+        return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
+
+    def _drivers(self) -> Iterator[tuple[str, Driver]]:
+        operators = {pair.line.unknown: self._operator(pair) for pair in self._pairs}
+        written = {name for names in self._names_written() for name in names}
+        for stream, (name, noise) in enumerate(self._noises.items(), 1):
+            if f"d{name}" not in written:
+                raise InputError(
+                    f"{noise.key}: no line uses it. Add a term such as d{name}, or leave it out."
+                )
+            uses = [
+                (pair, term)
+                for pair in self._pairs
+                for term in noise_terms(self.equations[pair.line.unknown])
+                if str(term.of).partition("[")[0] == name
+            ]
+            if not uses:  # its factors are 0
+                continue
+            own = [operators[pair.line.unknown] for pair, _ in uses]
+            if getattr(noise, "operator", None) == "problem":
+                # A line that does not diffuse has no spectrum of its own, and borrows one.
+                own = [each for each in (*own, *operators.values()) if each.diffusive] + own
+            operator = checked(replace(own[0], noise=noise, diffusive=True))
+            smoothing = min(self._smoothing(pair, term) for pair, term in uses)
+            terms = [term for _, term in uses]
+            under = any(t.under is not None for t in terms) and not any(t.part for t in terms)
+            yield name, Driver(noise, stream, operator, smoothing, under)
+
+    def _smoothing(self, pair: Pair, term: Summand) -> float:
+        """Return how many derivatives a line adds to a noise term: half its order in space."""
+        if term.part is not None:
+            return min(0.5, (self._vocabulary.domain.dim - 1) / 2)
+        lines, found = {line.unknown: line for line in self.lines}, 0
+
+        def diffused(line: Line) -> set[str]:
+            unknown_of, shapes = self._splitter.unknown_of, (*line.implicit, *line.explicit)
+            under = {n for s in shapes if s.under is not None for n in _all_names(s, line)}
+            return {unknown_of[n] for n in under if unknown_of.get(n, n) != n}
+
+        for line in (lines[name] for name in diffused(pair.line)):
+            if not line.mass:
+                found = max(found, 1 + bool(diffused(line)))
+            elif line is pair.line or not diffused(line):  # Schrödinger's equation adds none
+                found = max(found, 1)
+        return found - (term.under is not None)
+
+    def _names_written(self) -> Iterator[list[str]]:
+        for pair in self._pairs:
+            yield pair.line.source.names()
+            yield from (Source("", c.noise.stated).names() for c in pair.conditions if c.noise)
+
+    def _operator(self, pair: Pair) -> Equation:
+        """Return a line's diffusion, or else the Laplacian, with the conditions of its pair."""
+        equation, key = self.equations[pair.line.unknown], pair.line.source.key
+        if equation.diffusive and pair.held == equation.name:
+            return equation
+        a = self._take_diffusion(dict(pair.line.implicit), pair.held)
+        a = self._read(key, 1.0 if a == 0 else a, "a")
+        pieces = tuple(replace(each, a=a) for each in equation.pieces)
+        return replace(equation, diffusive=pair.under, pieces=pieces, conditions=pair.conditions)
+
+    def _read(self, key: str, value: Value, role: str = "f") -> Coefficient:
+        return self._vocabulary.coefficient(
+            key, Parsed(self._named(key, value), _text(value)), role
+        )
+
+    def _named(self, key: str, value: Value) -> Any:
+        """Return a value with a name in place of each integral."""
+        if isinstance(value, list):
+            return [self._named(key, each) for each in value]
+        if not isinstance(value, Node) or INTEGRAL not in value.names:
+            return value
+        if value.operation != "integral":
+            return Node(value.operation, tuple(self._named(key, each) for each in value.operands))
+        if (text := f"{value} {text_of(value)}") not in self._integral_names:
+            integrand = self._read(key, value.operands[0], "integral")
+            name = self._integral_names[text] = f"integral {len(self.integrals)}"
+            self.integrals[name] = integrand
+            self._vocabulary.add_integral(name)
+        return self._integral_names[text]
+
+
+def _take(terms: Terms, under: int | None, linear: str) -> Tree:
+    """Take the terms of one kind out, and return their whole factor."""
+    found = [shape for shape in terms if (shape.under, shape.linear) == (under, linear)]
+    return plus(*(terms.pop(shape) for shape in found))
+
+
+def _all_names(shape: Shape, line: Line) -> set[str]:
+    return {shape.linear} if shape.linear else {*names_in(line.explicit[shape])}
+
+
+def _text(value: Value) -> Any:
+    return [_text(each) for each in value] if isinstance(value, list) else text_of(value)

@@ -1,0 +1,129 @@
+"""Newton's method for a block of samples, given nothing but the residual.
+
+The Jacobians of all samples come from differences, a few evaluations of the block in all. So the
+method needs no form of its own, and suits any term.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from spdefenics.blocks.block import Array
+from spdefenics.solvers.solver import Rows, SolveFailed
+
+TOLERANCE = 1e-10  # of the last correction, relative to the solution
+
+_ITERATIONS, _HALVINGS = 100, 80
+_ROUNDING = 1e-7  # a correction this small need not lower the residual any more
+
+
+class Newton:
+    """Solves `residual()[rows] = 0` for `u[rows]`. `pattern` has the entries that couple them.
+
+    With a `border` (C, B), it solves residual = Bᵀ λ with C u = 0.
+    """
+
+    def __init__(
+        self,
+        residual: Callable[[], Array],
+        u: Array,
+        rows: Rows,
+        pattern: sparse.csr_array,
+        border: tuple[sparse.csr_array, sparse.csr_array] | None,
+    ) -> None:
+        self._residual, self._u, self._rows = residual, u, rows
+        self._entries = sparse.coo_array(pattern[rows][:, rows])
+        self._colours = _colours(sparse.csr_array(self._entries))
+        self._border = border and [each[:, rows] for each in border]
+
+    def __call__(self, lanes: NDArray[np.intp]) -> None:
+        """Solve for some samples, from their present values."""
+        u, rows = self._u, self._rows
+        floor = 1e-6 * abs(u[rows]).max(axis=0)  # for a solution that is 0
+        for _ in range(_ITERATIONS):
+            start, residual = u[rows], self._residual()[rows]
+            if len(bad := lanes[~np.isfinite(residual[:, lanes]).all(axis=0)]):
+                raise SolveFailed(
+                    int(bad[0]), row=int(rows[np.isfinite(residual[:, bad[0]]).argmin()])
+                )
+            steps, offsets = self._steps(start, residual, lanes)
+            size = abs(steps).max(axis=0) / np.maximum(abs(start).max(axis=0), floor + 1e-300)
+            taken = self._search(start, steps, offsets, _norms(residual - offsets), lanes, size)
+            if len(stuck := lanes[~taken[lanes]]):
+                lanes = stuck
+                break
+            if not len(lanes := lanes[size[lanes] > TOLERANCE]):
+                return
+            small = size[lanes] <= _ROUNDING
+            settled = _norms(self._residual()[rows] - offsets) >= _norms(residual - offsets) / 2
+            if not len(lanes := lanes[~(small & settled[lanes])]):
+                return
+        raise Diverged(int(lanes[0]))
+
+    def _steps(self, start: Array, residual: Array, lanes: NDArray[np.intp]) -> tuple[Array, Array]:
+        """Return Newton's steps, and Bᵀ λ."""
+        row, column = self._entries.coords
+        sizes = abs(start).max(axis=0)
+        change = 1e-7 * np.where(sizes > 0, sizes, 1)
+        slopes = np.empty((len(row), len(lanes)))
+        for colour in range(self._colours.max() + 1):
+            self._u[self._rows] = start + change * (self._colours == colour)[:, None]
+            own = self._colours[column] == colour
+            slopes[own] = ((residual - self._residual()[self._rows]) / change)[row[own]][:, lanes]
+        self._u[self._rows] = start
+
+        steps, offsets = np.zeros_like(start), np.zeros_like(start)
+        for lane, values in zip(lanes, np.nan_to_num(slopes.T), strict=True):
+            jacobian = sparse.csc_array((values, (row, column)), self._entries.shape)
+            # Where it is singular, as often at u = 0, this gives a long step that the search cuts.
+            jacobian += sparse.diags_array(1e-13 * abs(jacobian).sum(axis=1) + 1e-30)
+            rhs = residual[:, lane]
+            if self._border:
+                means, sources = self._border
+                jacobian = sparse.block_array([[jacobian, sources.T], [means, None]], format="csc")
+                rhs = np.append(rhs, -means @ start[:, lane])
+            try:
+                solution = splu(sparse.csc_array(jacobian), "MMD_AT_PLUS_A").solve(rhs)
+            except RuntimeError:
+                raise Diverged(int(lane)) from None
+            steps[:, lane] = solution[: len(start)]
+            if self._border:
+                offsets[:, lane] = self._border[1].T @ solution[len(start) :]
+        return steps, offsets
+
+    def _search(
+        self, start: Array, steps: Array, offsets: Array, norms: Array, lanes: Array, size: Array
+    ) -> NDArray[np.bool_]:
+        """Move each sample as far along its step as lowers its residual. Say which have moved."""
+        shares, taken = np.ones(len(norms)), np.ones(len(norms), bool)
+        taken[lanes] = False
+        for _ in range(_HALVINGS):
+            self._u[self._rows] = start + shares * steps
+            found = _norms(self._residual()[self._rows] - offsets)
+            taken |= (found < (1 - 1e-4 * shares) * norms) | (size <= _ROUNDING)
+            if taken.all():
+                break
+            shares[~taken] /= np.where(found > 1e6 * norms, 16, 2)[~taken]
+        return taken
+
+
+class Diverged(SolveFailed):
+    """Newton's method found no solution for a sample."""
+
+
+@np.errstate(all="ignore")
+def _norms(block: Array) -> Array:
+    return np.nan_to_num(np.linalg.norm(block, axis=0), nan=np.inf, posinf=np.inf)
+
+
+def _colours(pattern: sparse.csr_array) -> NDArray[np.intp]:
+    """Number the columns so that those with one number share no row."""
+    near = sparse.csr_array(abs(pattern).T @ abs(pattern))
+    colours = np.full(pattern.shape[1], -1)
+    for column in range(len(colours)):
+        used = set(colours[near.indices[near.indptr[column] : near.indptr[column + 1]]].tolist())
+        colours[column] = min(set(range(len(used) + 1)) - used)
+    return colours

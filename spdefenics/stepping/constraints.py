@@ -1,0 +1,124 @@
+"""Lines with no time derivative, which hold at every time.
+
+A scheme takes them along as rows without mass. That keeps a step implicit in their unknowns, but
+leaves their explicit terms a step behind. So they are then solved again, for the new state.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from spdefenics.blocks.block import Array, in_turn
+from spdefenics.fem.terms.term import LINEAR
+from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.solvers.newton import TOLERANCE, Diverged, Newton
+from spdefenics.solvers.solver import SolveFailed
+from spdefenics.stepping.algebra import State
+from spdefenics.stepping.free_constants import require_solvable
+from spdefenics.stepping.system import System
+
+_CONTRACTION = 0.6  # of the corrections, beyond which Newton's method is sooner
+_ITERATIONS = 60
+
+
+class Constraints:
+    """Solves a system's lines without dt for their unknowns, given the others in `s.u`.
+
+    Nonlinear ones are iterated with the matrix of their linear part, for the whole block. Samples
+    for which that is slow, or fails, go on by Newton's method.
+    """
+
+    def __init__(self, s: System) -> None:
+        problem, dofs = s.problem, s.resolution.space.dofs
+        self._s, self._names = s, problem.static_unknowns
+        self._is_linear = problem.static_uses.isdisjoint(self._names)
+        self._rows = s.dirichlet.free_rows(self._names)
+        self._held = np.isin(s.dirichlet.fixed // dofs, [*map(problem.unknowns.index, self._names)])
+        self._rhs, self._change = (State(problem.unknowns, dofs, s.width) for _ in range(2))
+        self._loads = loads = s.loads.of_rows(self._names)
+        residual = s.drift(s.u, corrected=False) - s.operator(s.u)
+        self._load = in_turn(loads.bind(residual, self._rhs))
+        self._newton: Newton | None = None
+        try:
+            matrix = loads.matrix(dict.fromkeys(LINEAR[1:], 1.0))
+            solver = s.constrained_solver(matrix, self._names, checked=True)
+            self._solve = solver.bind(self._rhs.block, self._change.block)
+        except ComputationError as failure:
+            if self._is_linear:
+                raise InputError(
+                    f"equation.pde: the lines without dt do not determine "
+                    f"{' and '.join(self._names)}, given the other unknowns, or rounding spoils "
+                    "their matrix. Check that each line can be solved for its own unknown, with "
+                    "its boundary conditions."
+                ) from failure
+            self._solve = None
+        loads.forget_matrices()
+
+    def __call__(self, t: float, count: int) -> None:
+        """Solve at a time, for the first `count` samples."""
+        u, dirichlet = self._s.u.block, self._s.dirichlet
+        self._loads.clock[()] = t
+        u[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held, None]
+        if self._is_linear:
+            assert self._solve is not None
+            u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
+            self._load()
+            self._solve(None, count)
+            u[self._rows] = self._change.block[self._rows]
+            return
+        with np.errstate(all="ignore"):
+            lanes = self._iterate(count) if self._solve else np.arange(count)
+            if len(lanes):
+                self._by_newton(lanes, t)
+
+    def _iterate(self, count: int) -> Array:
+        """Iterate, and return the samples that are left at their start."""
+        assert self._solve is not None
+        u, rows, rhs = self._s.u.block, self._rows, self._rhs.block
+        if (
+            free := self._s.free_constants
+        ):  # the corrections have a zero mean, so the start must too
+            u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
+        start, last = u[rows], np.full(u.shape[1], np.inf)
+        floor = 1e-6 * abs(start).max(axis=0, initial=0)
+        going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
+        for _ in range(_ITERATIONS):
+            self._load()
+            failed |= going & ~(abs(rhs).max(axis=0) < 1e100)
+            going &= ~failed
+            rhs[:, ~going] = 0
+            self._solve(None, count)
+            change = self._change.block[rows]
+            u[rows] += change
+            size = abs(change).max(axis=0, initial=0)
+            going &= size > TOLERANCE * np.maximum(abs(u[rows]).max(axis=0, initial=0), floor)
+            failed |= going & (size > _CONTRACTION * last)
+            going, last = going & ~failed, size
+            if not going.any():
+                break
+        failed |= going
+        u[rows] = np.where(failed, start, u[rows])
+        return np.flatnonzero(failed)
+
+    def _by_newton(self, lanes: Array, t: float) -> None:
+        s, free = self._s, self._s.free_constants
+        if self._newton is None:
+            ones = np.ones((len(s.problem.unknowns),) * 2)
+            pattern = sparse.kron(ones, s.resolution.space.neighbours, format="csr")
+            border = free and (free.means, free.sources)
+            self._newton = Newton(self._residual, s.u.block, self._rows, pattern, border)
+        data = abs(self._residual()[self._rows][:, lanes]).sum(axis=0).max()
+        try:
+            self._newton(lanes)
+        except Diverged as failure:
+            raise SolveFailed(
+                failure.lane,
+                advice=f"Newton's method found no solution for {' and '.join(self._names)}. There "
+                "may be none; or start it nearer, with a guess as u0.",
+            ) from None
+        if free:
+            require_solvable(free, (free.sources != 0) @ self._residual()[:, lanes], data)
+
+    def _residual(self) -> Array:
+        self._load()
+        self._s.dirichlet.give_way(self._rhs.block)
+        return self._rhs.block
