@@ -14,13 +14,18 @@ from spdefenics.blocks.block import Array, Matrix, Operation, product
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
+from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, share
+
+MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
 
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseReport:
     """What a result records of a field. `regularity` is β*, or None if unknown or endless.
 
+    `truncated_variance` is the share that a cut leaves out of the whole, `overall_loss`, or else at
+    the worst node relative to the largest variance, whichever is more.
     `variances` are the modes' own, if a Python function gave them: nothing else records that.
     """
 
@@ -29,6 +34,7 @@ class NoiseReport:
     eigenvalues: Array | None = None
     regularity: float | None = None
     truncated_variance: float = 0.0
+    overall_loss: float = 0.0
     variances: Array | None = None
 
     def summary(self) -> dict[str, Any]:
@@ -167,3 +173,24 @@ class MatrixField(WhiteBasedField):
     @functools.cached_property
     def nodal_variance(self) -> Array:
         return np.asarray((self.root * self.root).sum(axis=1))
+
+
+def variance_by_solves(
+    load: Array, solves: list[Operation], out: Array, covariance: sparse.csr_array
+) -> Array:
+    """Return the variance in each row of `out`, where `solves` map `load` to it by a symmetric F
+    and the load has this covariance C: the diagonal of F C F, from the columns of F."""
+    size, width = load.shape
+    if size > MOST_FOR_VARIANCE:
+        raise InputError(
+            "noise.modes: this run needs the noise's variance at each node, which without a basis "
+            f"is found for at most {MOST_FOR_VARIANCE:,} dofs; this mesh has {size:,}. Give a "
+            "number of modes, or use a coarser mesh."
+        )
+    found = []
+    for first in range(0, size, width):
+        load[:] = np.eye(size, width, -first)
+        for solve in solves:
+            solve()
+        found.append(np.einsum("ij,ij->j", out, covariance @ out))
+    return np.concatenate(found)[:size]

@@ -14,15 +14,19 @@ from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.rational import inverse_power
 from spdefenics.noise.cost import NORMAL, Cost, MeshSize
-from spdefenics.noise.fields import Field, MatrixField, NoiseReport, WhiteBasedField
+from spdefenics.noise.fields import (
+    Field,
+    MatrixField,
+    NoiseReport,
+    WhiteBasedField,
+    variance_by_solves,
+)
 from spdefenics.noise.site import Site
-from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, share
 from spdefenics.solvers.ksp import bind_solver
 
 MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass
-MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
-_SOLVE = {1: 45, 2: 90, 3: 190}  # a small mesh's solve, in a dense product's multiply-adds a dof
+_MOST_FOR_ITO = 5000  # dofs up to which Itô's correction is worth the exact variance
 
 type _Solves = tuple[Array, list[Operation], Array]  # a load, what colours it, and the field
 
@@ -87,7 +91,13 @@ def _solves(size: MeshSize, r: float) -> tuple[int, int]:
 
 
 def _prefers_dense(size: MeshSize, r: float) -> bool:
-    return size.lumped and size.dofs <= _SOLVE[size.dim] * sum(_solves(size, r))
+    rows = (size.dofs ** (1 / size.dim) + 2) ** size.dim  # a dense root has the boundary's too
+    return size.lumped and rows <= _solve_work(size.dofs, size.dim) * sum(_solves(size, r))
+
+
+def _solve_work(dofs: float, dim: int) -> float:
+    """Return a solve's measured time for each dof, in multiply-adds of a dense product."""
+    return {1: 27, 2: 7 * math.log2(dofs + 1), 3: 16 * dofs ** (1 / 3)}[dim]
 
 
 @dataclass(eq=False)
@@ -108,8 +118,10 @@ class SolvedField(WhiteBasedField):
     @property
     def work(self) -> float:
         solves, dim = sum(map(len, self._stages)), self.space.domain.dim
-        each = _SOLVE[dim] if self.space.lumped else 150.0 * dim
-        return self.copies * ((NORMAL + 20) * self.size + each * solves * self.space.dofs)
+        solve = 150.0 * dim * self.space.dofs
+        if self.space.lumped:
+            solve = _solve_work(self.size, dim) * self.size
+        return self.copies * ((NORMAL + 20) * self.size + solves * solve)
 
     @functools.cached_property
     def _stages(self) -> list[list[tuple[float, float]]]:
@@ -142,29 +154,15 @@ class SolvedField(WhiteBasedField):
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
-        """With F the symmetric map from load to field, it is the diagonal of F M F."""
-        if len(self.free) > MOST_FOR_VARIANCE:
-            raise InputError(
-                f"noise.modes: this run needs the noise's variance at each node, which untruncated "
-                f"coloured noise gives for at most {MOST_FOR_VARIANCE:,} dofs; this mesh has "
-                f"{len(self.free):,}. Give a number of modes."
-            )
-
         def compute() -> tuple[Array]:
-            load, solves, columns = self._bind_solves(width := 32)
-            mass, found = self._pick @ self.space.mass @ self._pick.T, []
-            for first in range(0, len(load), width):
-                load[:] = np.eye(len(load), width, -first)
-                for solve in solves:
-                    solve()
-                found.append(np.einsum("ij,ij->j", columns, mass @ columns))
-            return (self._pick.T @ np.concatenate(found)[: len(load)],)
+            mass = self._pick @ self.space.mass @ self._pick.T
+            return (self._pick.T @ variance_by_solves(*self._bind_solves(32), mass),)
 
         return cached((self.operator, self.space.mass, self.free, self._stages), compute)[0]
 
     @functools.cached_property
     def variance(self) -> fem.Function | None:
-        affordable = self.space.lumped and len(self.free) <= MOST_FOR_VARIANCE // 4
+        affordable = self.space.lumped and len(self.free) <= _MOST_FOR_ITO
         return self._at_nodes() if affordable else None
 
     def _bind_solves(self, width: int) -> _Solves:

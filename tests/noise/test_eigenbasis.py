@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from mpi4py import MPI
-from scipy import linalg
+from scipy import linalg, sparse
 
 import spdefenics as spde
 from spdefenics.fem.forms import forms_by_unknown
@@ -38,7 +38,7 @@ def hexes():
     cube = mesh.create_unit_cube(MPI.COMM_SELF, 11, 11, 11, mesh.CellType.hexahedron)
     problem = spde.Problem(cube)
     forms = forms_by_unknown(problem, Space(problem.domain, 1))["u"]
-    K, M = (each[forms.free][:, forms.free] for each in (forms.stiffness(), forms.mass()))
+    K, M = (each[forms.free][:, forms.free] for each in (forms.stiffness(), forms.space.mass))
     angles = np.pi * np.arange(1, 11) / 11
     line = 6 * 11**2 * (1 - np.cos(angles)) / (2 + np.cos(angles))
     return K, M, np.sort(np.add.outer(np.add.outer(line, line), line).ravel())
@@ -183,3 +183,86 @@ def test_a_thin_strip_has_the_modes_of_a_rod(field, cells, width, across, ends):
     rod /= np.sqrt(np.sum(rod * (built.space.mass @ rod), axis=0))
     overlaps = rod.T @ (built.space.mass @ built.basis) / np.sqrt(built.q)
     np.testing.assert_allclose(abs(overlaps), np.eye(3), atol=1e-3)
+
+
+def identical_parts(parts, link=0.0):
+    """Five-point stencils on separate 7 x 7 grids, each tied to the next by a weak spring."""
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(7, 7))
+    K = sparse.block_diag(parts * [sparse.kronsum(line, line)], format="lil")
+    K[np.arange(49, 49 * parts, 49), np.arange(48, 49 * parts - 1, 49)] = -link
+    K[np.arange(48, 49 * parts - 1, 49), np.arange(49, 49 * parts, 49)] = -link
+    own = 2 - 2 * np.cos(np.pi * np.arange(1, 8) / 8)
+    exact = np.sort(np.tile(np.add.outer(own, own).ravel(), parts))
+    return sparse.csr_array(K), sparse.eye_array(49 * parts, format="csr"), exact
+
+
+@pytest.mark.parametrize(
+    ("parts", "count", "link", "direct"),
+    [
+        *((parts, parts, 0, True) for parts in (24, 48, 96)),
+        (48, 1, 0, True),
+        (40, 100, 0, True),
+        (48, 48, 1e-9, True),
+        (24, 24, 0, False),
+        (12, 12, 1e-12, False),
+        (16, 16, 1e-30, True),
+    ],
+)
+def test_many_identical_parts(parts, count, link, direct):
+    K, M, exact = identical_parts(parts, link)
+    values, vectors = eigenbasis.lowest_eigenpairs(K, M, count, dim=2, direct=direct)
+    np.testing.assert_allclose(values, exact[exact < exact[count - 1] * (1 + 1e-9)], rtol=1e-8)
+    np.testing.assert_allclose(K @ vectors, vectors * values, atol=1e-6)
+
+
+def test_a_small_soft_part_may_hold_all_the_low_modes():
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(450, 450))
+    K = sparse.block_diag([1e4 * line, 1e4 * line, line], format="csr")
+    values = eigenbasis.lowest_eigenpairs(
+        K, sparse.eye_array(1350, format="csr"), 40, dim=1, direct=True
+    )[0]
+    np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, 41) / 451))
+
+
+def test_parts_of_one_dof_each():
+    K, M = (sparse.eye_array(60, format="csr") * each for each in (3.0, 1.0))
+    np.testing.assert_allclose(
+        eigenbasis.lowest_eigenpairs(K, M, 20, dim=2, direct=True)[0], [3] * 60
+    )
+
+
+@pytest.mark.parametrize(
+    ("noise", "cells", "direct"),
+    [
+        (spde.SpectralNoise(r=1, modes=4), 30, True),
+        (spde.SpectralNoise(r=1, modes=4), 500, True),
+        (spde.SpectralNoise(r=1, modes=4), 500, False),
+        (spde.MaternNoise(length=0.3, modes=4), 30, True),
+    ],
+)
+def test_a_wrong_eigenpair_is_refused(field, monkeypatch, tmp_path, noise, cells, direct):
+    solve = slepc._solve
+
+    def spoiled(eps, wanted, **more):
+        values, vectors = solve(eps, wanted, **more)
+        vectors[3] += 0.01
+        return values, vectors
+
+    monkeypatch.setattr(slepc, "_solve", spoiled)
+    monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
+    with pytest.raises(spde.ComputationError, match="wrong eigenpair|found only"):
+        field(spde.Domain.interval(cells), noise, direct=direct)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_basis_found_without_factors_serves_no_direct_run(field, monkeypatch, tmp_path):
+    monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
+    for direct in (False, True):
+        field(spde.Domain.interval(20), spde.SpectralNoise(r=1, modes=5), direct=direct)
+    assert len(list(tmp_path.glob("*.npz"))) == 2
+
+
+def test_a_kernel_that_fails_only_between_close_nodes_is_refused(field):
+    noise = spde.KernelNoise(kernel="where(distance < 0.003, 1, 0) + exp(-distance)", modes="all")
+    with pytest.raises(spde.InputError, match="not positive semi-definite on this mesh"):
+        field(spde.Domain.interval(500), noise)

@@ -1,5 +1,6 @@
 from functools import reduce
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -34,7 +35,8 @@ def test_white_noise_is_one_scaled_normal_a_node(field, monkeypatch):
 def test_every_method_gives_the_field_of_the_lumped_operator(field, as_matrix, by_solves, r):
     # With a lumped mass on a square, A is the five-point stencil.
     domain, noise = spde.Domain.square(6), spde.SpectralNoise(r=r, shift=3, modes="all")
-    dense = field(domain, noise, lumped=True)
+    with mock.patch.object(untruncated, "_prefers_dense", return_value=True):
+        dense = field(domain, noise, lumped=True)
     by_solves()
     solved = field(domain, noise, lumped=True)
     x = dense.space.coordinates[dense.free]
@@ -63,9 +65,8 @@ def test_the_nodal_variance_is_exact(field, as_matrix, by_solves, lumped, solves
 
 def test_a_variance_that_would_take_too_many_solves_is_refused(field, by_solves, monkeypatch):
     by_solves()
-    monkeypatch.setattr(untruncated, "MOST_FOR_VARIANCE", 10)
-    built = field(spde.Domain.square(8), spde.SpectralNoise(r=1.5, modes="all"), lumped=True)
-    assert built.variance is None
+    monkeypatch.setattr("spdefenics.noise.fields.MOST_FOR_VARIANCE", 10)
+    built = field(spde.Domain.square(8), spde.SpectralNoise(r=1.7, modes="all"), lumped=True)
     with pytest.raises(spde.InputError, match=r"noise\.modes: .* at most 10 dofs"):
         _ = built.nodal_variance
 
@@ -110,11 +111,11 @@ def test_smooth_lumped_levels_differ_at_second_order(field, as_matrix):
 
 
 @pytest.mark.parametrize("lumped", [False, True])
-def test_a_truncated_noise_is_coupled_to_the_whole_one(field, lumped):
+def test_a_truncated_noise_is_coupled_to_the_whole_one(field, as_matrix, lumped):
     domain = spde.Domain.square(8)
     fine = field(domain, spde.SpectralNoise(r=2, modes="all"), lumped=True)
     coarse = field(domain, spde.SpectralNoise(r=2, modes=5), lumped=lumped)
     T = reduce(lambda z, factor: factor @ z, coupling.coupling(fine, coarse), np.eye(fine.size))
     np.testing.assert_allclose(T @ T.T, np.eye(coarse.size), atol=1e-12)
-    gap = fine.root - coarse.basis @ T
-    assert np.sum(gap**2) < 0.25 * np.sum(fine.root**2)
+    gap = as_matrix(fine) - coarse.basis @ T
+    assert np.sum(gap**2) < 0.25 * np.sum(as_matrix(fine) ** 2)

@@ -1,3 +1,6 @@
+import json
+import sys
+
 import numpy as np
 import pytest
 
@@ -61,3 +64,40 @@ def test_a_run_that_would_not_fit_is_refused_with_the_estimate(run):
         spde.simulate(
             spde.Problem(spde.Domain.square(64), noise=spde.ScalarNoise()), steps=1, **run
         )
+
+
+PEAK = """
+import json, pathlib, re, sys
+import spdefenics as spde
+from spdefenics.noise.bases import cache
+from spdefenics.planning import plan
+
+cache.cache_folder = lambda kind: pathlib.Path()
+plans, made = [], plan.Plan
+plan.Plan = lambda *chosen: plans.append(made(*chosen)) or plans[-1]
+shape, cells, noise = json.loads(sys.argv[1])
+problem = spde.Problem(getattr(spde.Domain, shape)(cells), noise=noise)
+spde.simulate(problem, steps=2, samples=32, progress=False)
+# Unlike getrusage's, this peak leaves out the parent's.
+status = pathlib.Path("/proc/self/status").read_text()
+print(plans[-1].needed, 1024 * int(re.search("VmHWM:[^0-9]*([0-9]+)", status)[1]))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(
+    "case",
+    [
+        ("square", 128, {"r": 1.5, "modes": "all"}),
+        pytest.param(("square", 300, {"r": 2, "modes": 64}), marks=pytest.mark.slow),
+        pytest.param(("cube", 40, {"kind": "scalar"}), marks=pytest.mark.slow),
+        pytest.param(
+            ("square", 200, {"kind": "matern", "length": 0.3, "modes": 256}), marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_the_memory_model_is_near_the_measured_peak(mpirun, case):
+    done = mpirun(0, "-c", PEAK, json.dumps(case))
+    assert done.returncode == 0, done.stderr
+    needed, peak = map(float, done.stdout.split())
+    assert 0.9 * peak < needed < 1.5 * peak

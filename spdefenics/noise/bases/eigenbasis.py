@@ -3,6 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, Matrix
 from spdefenics.blocks.factor import to_petsc
@@ -32,33 +33,16 @@ def lowest_eigenpairs(
     unit = min(scale, np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim))
     rounding = 1e-10 * unit + 1e-15 * stiffness.trace() / mass.trace()
     scaled = (stiffness / unit + mass) / weight, mass / weight
-    pencil = to_petsc(scaled[0]), to_petsc(scaled[1])
-    for matrix in pencil:
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     wanted = count + 1
-    try:
-        while True:
-            if size <= 400 or wanted > size // 3:
-                values, vectors = slepc.dense(pencil)
-            elif not direct:
-                values, vectors = _polished(slepc.preconditioned(pencil, wanted + 5)[1], *scaled)
-            else:
-                values, vectors = _polished(slepc.factorised(pencil, wanted + 5, dim)[1], *scaled)
-            require_eigenpairs(*scaled, values, vectors)
-            values = unit * (values - 1)
-            values[abs(values) < rounding] = 0
-            kept = whole_clusters(values, count)
-            if kept < len(values) or kept == size:
-                break
-            wanted = len(values) + max(8, int(np.sum(values > values[-1] * (1 - slepc.TIE))))
-    except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
-        raise ComputationError(
-            "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
-            f"memory suffices. It said: {str(error.__cause__ or error).splitlines()[-1]}"
-        ) from None
-    finally:
-        for matrix in pencil:
-            matrix.destroy()
+    while True:
+        values, vectors = _by_parts(*scaled, wanted, dim, direct)
+        last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
+        values = unit * (values - 1)
+        values[abs(values) < rounding] = 0
+        kept = whole_clusters(values, count)
+        if kept < len(values) or kept == size:
+            break
+        wanted = len(values) + max(8, last_cluster)
     values, vectors = values[:kept], vectors[:, :kept]
     vectors /= np.sqrt(weight)
     fix_rotations(values, vectors, mass)
@@ -114,6 +98,66 @@ def fix_rotations(values: Array, vectors: Array, mass: Matrix) -> None:
     for end, size in zip(ends, sizes, strict=True):
         q, r = np.linalg.qr(overlaps[end - size : end, :size])
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
+
+
+def _by_parts(
+    left: sparse.csr_array, right: sparse.csr_array, wanted: int, dim: int, direct: bool
+) -> slepc.Pairs:
+    """Solve each separate part of the mesh alone: identical ones repeat every eigenvalue."""
+    size = left.shape[0]
+    count, labels = connected_components(left, directed=False)
+    if count == 1:
+        return _connected(left, right, wanted, dim, direct)
+    parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+    def solve(rows: Array, number: int) -> slepc.Pairs:
+        return _connected(left[rows][:, rows], right[rows][:, rows], number, dim, direct)
+
+    found = [solve(rows, 2 + wanted * len(rows) // size) for rows in parts]
+    while True:
+        # Up to the least of these, no eigenvalue is missing.
+        known = [
+            own[-1] if len(own) < len(rows) else np.inf
+            for rows, (own, _) in zip(parts, found, strict=True)
+        ]
+        values = np.concatenate([own for own, _ in found])
+        if np.sum(values <= min(known)) >= min(wanted, size):
+            break
+        short = int(np.argmin(known))
+        found[short] = solve(parts[short], 2 * len(found[short][0]))
+
+    order = np.argsort(values, kind="stable")[:wanted]
+    owners = [(rows, e) for rows, (_, own) in zip(parts, found, strict=True) for e in own.T]
+    vectors = np.zeros((size, len(order)))
+    for column, index in enumerate(order):
+        vectors[owners[index][0], column] = owners[index][1]
+    return values[order], vectors
+
+
+def _connected(
+    left: sparse.csr_array, right: sparse.csr_array, wanted: int, dim: int, direct: bool
+) -> slepc.Pairs:
+    """Return at least the first `wanted` eigenpairs, or all, by the method that suits."""
+    size, pencil = left.shape[0], (to_petsc(left), to_petsc(right))
+    for matrix in pencil:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    try:
+        if size <= 400 or wanted > size // 3:
+            pairs = slepc.dense(pencil)
+        elif direct:
+            pairs = _polished(slepc.factorised(pencil, wanted + 5, dim)[1], left, right)
+        else:
+            pairs = _polished(slepc.preconditioned(pencil, wanted + 5)[1], left, right)
+    except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
+        raise ComputationError(
+            "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
+            f"memory suffices. It said: {str(error.__cause__ or error).splitlines()[-1]}"
+        ) from None
+    finally:
+        for matrix in pencil:
+            matrix.destroy()
+    require_eigenpairs(left, right, *pairs)
+    return pairs
 
 
 def _polished(vectors: Array, left: Matrix, right: Matrix) -> tuple[Array, Array]:

@@ -30,12 +30,12 @@ def truncated_share(
     count: int,
     *,
     laplacian: bool,
-) -> float:
+) -> tuple[float, float]:
     """Estimate the share of the variance of u(T), for additive noise, in the modes after `count`.
 
-    It is the share of the integral, or else that at the worst node relative to the largest
-    variance, whichever is more. Weyl's law continues the known eigenpairs, of the Laplacian or of
-    the problem's operator: without end if the variance has a limit, else as far as the mesh goes.
+    Return the share of the integral, and the larger of that and the share at the worst node,
+    relative to the largest variance. Weyl's law continues the known eigenpairs, of the Laplacian or
+    of the problem's operator: without end if the variance has a limit, else to the mesh's end.
     """
     dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
     density = np.ones(len(weights)) if laplacian else site.slowness
@@ -61,10 +61,11 @@ def truncated_share(
         ]
     )
     if not (total := weights @ (kept + unknown)) > 0:
-        return 0.0
+        return 0.0, 0.0
     mirrored = _reflections(site, vectors, density / volume)
     worst = (mirrored * lost).max() / (kept + mirrored * unknown).max()
-    return float(max(weights @ lost / total, worst))
+    overall = float(weights @ lost / total)
+    return overall, max(overall, float(worst))
 
 
 def _continued(

@@ -32,7 +32,8 @@ class PointwiseNoise(Kind):
 
     def warnings(self, built: Field) -> Iterator[str]:
         space, means = built.space, []
-        for points in space.coordinates[space.dofmap[:: max(1, space.domain.cells // 50)]]:
+        some = slice(None, None, max(1, space.domain.cells // 50))
+        for points in space.domain.cell_points(space.nodes, some):
             among = self.covariance(points, points)
             own = np.trace(among) * (len(points) - 1)
             means.append((among.sum() - np.trace(among)) / own if own > 0 else 1.0)
@@ -88,6 +89,7 @@ class PointwiseNoise(Kind):
             modes=len(q),
             regularity=self.regularity(site.space.domain.dim, site.smoothing),
             truncated_variance=float(losses(q, vectors, variance, weights)[-1]),
+            overall_loss=float(1 - q.sum() / (weights @ variance)),
             variances=q if in_python else None,
         )
         return report, q, vectors

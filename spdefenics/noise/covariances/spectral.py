@@ -148,7 +148,7 @@ class SpectralNoise(Kind):
             return MOST_BY_DEFAULT
         eigenvalues, vectors = self._eigenpairs(site, TRIAL_MODES)
         for count in (TRIAL_MODES, 64, 128, MOST_BY_DEFAULT):
-            if self._loss(site, eigenvalues, vectors, count) <= DEFAULT_LOSS:
+            if self._loss(site, eigenvalues, vectors, count)[1] <= DEFAULT_LOSS:
                 return count
         return "all" if size <= MOST_UNTRUNCATED[dim] else MOST_BY_DEFAULT
 
@@ -184,17 +184,21 @@ class SpectralNoise(Kind):
         q, listed = self.weights(eigenvalues), isinstance(self.spectrum, tuple)
         r = self.r if self.r is not None or listed else decay(eigenvalues, q)
         whole = listed or len(q) == len(site.free)
+        overall, worst = (0.0, 0.0) if whole else self._loss(site, eigenvalues, vectors, len(q))
         report = NoiseReport(
             kind=self.kind,
             modes=len(q),
             eigenvalues=eigenvalues,
             regularity=None if r is None else r + site.smoothing - site.space.domain.dim / 2,
-            truncated_variance=0.0 if whole else self._loss(site, eigenvalues, vectors, len(q)),
+            truncated_variance=worst,
+            overall_loss=overall,
             variances=q if callable(self.spectrum) else None,
         )
         return report, q, vectors
 
-    def _loss(self, site: Site, eigenvalues: Array, vectors: Array, count: int) -> float:
+    def _loss(
+        self, site: Site, eigenvalues: Array, vectors: Array, count: int
+    ) -> tuple[float, float]:
         laplacian = self.operator == "laplacian"
         spectrum = self._unchecked_weights
         return truncated_share(site, eigenvalues, vectors, spectrum, count, laplacian=laplacian)
