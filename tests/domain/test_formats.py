@@ -147,6 +147,27 @@ def test_a_script_under_another_name_is_not_run(tmp_path, suffix):
     assert not (tmp_path / "mark").exists()
 
 
+def test_nastran_with_thicknesses_springs_and_every_kind_of_field(tmp_path):
+    text = """SOL 101
+CEND
+BEGIN BULK
+GRID           1              0.      0.      0.
+GRID,2,0,1.,0.,0.  $ free fields
+GRID*                  3                              1.              1.
+*                     0.
+grid\t4\t\t0.\t10.-1\t0.
+PSHELL         7       1      .1
+CTRIA3         1       7       1       2       3     30.      0.
+                              .1      .1      .1
+CTRIA3,2,8,1,3,4,0.,,,+
++,,,.1,.1,.1
+CELAS1         3       9       1       1       2       1
+ENDDATA
+"""
+    square = Domain(written(tmp_path / "a.bdf", text))
+    assert (square.volume, square.region_names) == (1, ("7", "8"))
+
+
 def test_exodus_keeps_its_blocks_sides_and_fields(tmp_path):
     import netCDF4
 

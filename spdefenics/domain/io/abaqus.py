@@ -37,6 +37,7 @@ _FACES = {  # S1, S2, ...
     "prism": "123 465 1452 2563 3641",
     "hexahedron": "1234 5876 1562 2673 3784 4851",
 }
+_LONGEST_RANGE = 10**8
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE")
 
 
@@ -63,6 +64,8 @@ class _Sets:
     def read(self, name: str, card: _Card) -> None:
         if "GENERATE" in card.options:
             for first, last, step, *_ in ([*map(int, row), 1] for row in card.rows()):
+                if step < 1 or last - first > step * _LONGEST_RANGE:
+                    raise damaged(f"the set {name[:80]!r} has an impossible range")
                 self.add(name, np.arange(first, last + 1, step))
         elif words := [word for row in card.rows() for word in row]:
             self.add(name, np.concatenate([self[word] for word in words]))
@@ -95,8 +98,10 @@ def read_abaqus(path: Path, note: Note) -> Elements:
         lines += [f"*ELEMENT, TYPE={_known_type(card.options['TYPE'])}", card.body]
     mesh = call(meshio.abaqus.read, io.StringIO("\n".join(lines)))
     for block in mesh.cells:
-        if block.type == "line3":  # Abaqus lists the middle node second
-            block.data = block.data[:, [0, 2, 1]]
+        if block.type == "line3":  # Abaqus lists the middle node second, but meshio writes it last
+            first, second, third = mesh.points[block.data[0]]
+            if np.linalg.norm(third - first) > np.linalg.norm(second - first):
+                block.data = block.data[:, [0, 2, 1]]
     elements = to_elements(mesh, note)
 
     node_sets, element_sets, numbers = _Sets(), _Sets(), []
@@ -154,7 +159,7 @@ def _text(path: Path, depth: int) -> str:
             raise InputError(f"the file {other}, which it includes, {fault}. Check its *INCLUDE.")
         return _text(other, depth + 1)
 
-    text = re.sub(r"(?m)^[ \t]*\*\*.*", "", "\n".join(read_text(path).splitlines()))
+    text = re.sub(r"(?m)^[ \t]*\*\*.*", "", read_text(path))
     return re.sub(r"(?mi)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)", included, text)
 
 

@@ -31,7 +31,7 @@ _FORMATS: dict[str, Callable[[Path, Note], Elements]] = {
     ".med .rmed": read_med,
     ".e .exo .ex2 .g .gen": read_exodus,
     ".xml": read_dolfin_xml,
-    ".stl .obj .ply .off": read_surface,
+    ".stl .obj": read_surface,
 }
 _READERS = {suffix: read for suffixes, read in _FORMATS.items() for suffix in suffixes.split()}
 _GEOMETRY = (".step", ".stp")

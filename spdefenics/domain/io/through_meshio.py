@@ -4,6 +4,7 @@ The formats here need nothing more. Those with a file of their own need meshio's
 or have groups that meshio drops.
 """
 
+import codecs
 import contextlib
 import io
 import re
@@ -34,29 +35,30 @@ _SHAPES = {
 
 
 def read_vtk(path: Path, note: Note) -> Elements:
-    import meshio
+    from meshio.vtk._main import read_buffer
 
     with path.open("rb") as file:
-        if re.search(rb"DATASET\s+POLYDATA", file.read(1000)):
+        if re.search(rb"DATASET\s+POLYDATA", start := file.read(1000)):
             raise InputError(
                 "it holds POLYDATA. Save it as an unstructured grid: in ParaView, apply the "
                 "filter Append Datasets first."
             )
-    return to_elements(call(meshio.vtk.read, path), note)
+        file.seek(len(codecs.BOM_UTF8) * start.startswith(codecs.BOM_UTF8))
+        return to_elements(call(read_buffer, file), note)
 
 
 def read_surface(path: Path, note: Note) -> Elements:
-    """Read STL, OBJ, PLY or OFF, none of which has groups."""
+    """Read STL or OBJ, without groups."""
     import meshio
 
     mesh = call(getattr(meshio, path.suffix[1:].lower()).read, path)
-    return to_elements(meshio.Mesh(mesh.points[:, :3], mesh.cells, mesh.point_data), note)
+    return to_elements(meshio.Mesh(mesh.points[:, :3], mesh.cells), note)
 
 
 def read_text(path: Path) -> str:
     if (text := decoded(path.read_bytes())) is None:
         raise InputError(f"{path.name} is not text. Save it as text, in UTF-8.")
-    return text
+    return re.sub("\r\n?", "\n", text)
 
 
 def call[T](reader: Callable[[Any], T], source: Any) -> T:
