@@ -1,1 +1,1 @@
-"""Eigenbases, random streams and Wiener increments."""
+"""Noise: its kinds (start at `kind.py`), their fields on a mesh, and their increments in time."""

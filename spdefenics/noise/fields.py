@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
@@ -14,41 +14,11 @@ from spdefenics.blocks.block import Array, Matrix, Operation, product
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
+from spdefenics.noise.report import NoiseReport
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, share
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
-
-
-@dataclass(frozen=True, kw_only=True)
-class NoiseReport:
-    """What a result records of a field. `regularity` is β*, or None if unknown or endless.
-
-    `truncated_variance` is the share that a cut leaves out of the whole, `overall_loss`, or else at
-    the worst node relative to the largest variance, whichever is more.
-    `variances` are the modes' own, if a Python function gave them: nothing else records that.
-    """
-
-    kind: str
-    modes: int
-    eigenvalues: Array | None = None
-    regularity: float | None = None
-    truncated_variance: float = 0.0
-    overall_loss: float = 0.0
-    variances: Array | None = None
-
-    def summary(self) -> dict[str, Any]:
-        """Return the report, with the rates h^β and k^(min(β, 1)/2), fit for JSON."""
-        beta = 2.0 if self.regularity is None else min(self.regularity, 2.0)
-        return {
-            "kind": self.kind,
-            "modes": self.modes,
-            "eigenvalues": None if self.eigenvalues is None else self.eigenvalues.tolist(),
-            "regularity": self.regularity,
-            "truncated_variance": self.truncated_variance,
-            "space_rate": beta if beta > 0 else None,
-            "time_rate": min(beta, 1.0) / 2 if beta > 0 else None,
-        } | ({} if self.variances is None else {"variances": self.variances.tolist()})
 
 
 @dataclass(eq=False)

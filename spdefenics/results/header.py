@@ -9,6 +9,7 @@ import numpy as np
 
 from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
+from spdefenics.noise.report import same_field
 from spdefenics.results.record import Record
 from spdefenics.results.schema import strict_json
 
@@ -39,13 +40,20 @@ class Header:
         return cls(str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"])
 
     def continues(self, earlier: "Header") -> bool:
-        """Guard against libraries that number dofs, or defaults that choose modes, differently."""
+        """Guard against libraries that number dofs differently, and against another noise."""
         if earlier.coordinates.shape != self.coordinates.shape:
             return False
-        # A kernel in Python is known by its values at a few points only; this tells on the rest.
-        before, now = (
-            [(each["modes"], each["truncated_variance"] or 0) for each in noises.values()]
-            for noises in (earlier.record["noises"], self.record["noises"])
-        )
+        before, now = _noises(earlier.record), _noises(self.record)
         moved = abs(earlier.coordinates - self.coordinates).max() / np.ptp(self.coordinates)
-        return np.allclose(before, now, rtol=0, atol=1e-6) and bool(moved < 1e-9)
+        shared = before.keys() & now.keys()
+        return bool(moved < 1e-9) and all(same_field(before[key], now[key]) for key in shared)
+
+
+def _noises(record: Record) -> dict[tuple[int, str], dict[str, Any]]:
+    """Return each noise's summary by its mesh's cells and its name, on every level described."""
+    levels = [level["description"] for level in record.get("layout", {}).get("levels", [])]
+    return {
+        (level["cells"], name): summary
+        for level in [*levels, record]
+        for name, summary in level["noises"].items()
+    }

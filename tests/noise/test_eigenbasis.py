@@ -250,7 +250,7 @@ def test_a_wrong_eigenpair_is_refused(field, monkeypatch, tmp_path, noise, cells
 
     monkeypatch.setattr(slepc, "_solve", spoiled)
     monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
-    with pytest.raises(spde.ComputationError, match="wrong eigenpair|found only"):
+    with pytest.raises(spde.ComputationError, match=r"wrong eigenpair|found only"):
         field(spde.Domain.interval(cells), noise, direct=direct)
     assert not list(tmp_path.iterdir())
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array
 from spdefenics.noise.site import Site
@@ -39,7 +40,7 @@ def truncated_share(
     """
     dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
     density = np.ones(len(weights)) if laplacian else site.slowness
-    volume = weights @ density
+    volume = float(weights @ density)
     lam, q, ends = _continued(site, eigenvalues, spectrum, volume)
     rates = lam * (site.smoothing > 0)
     if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:  # a mean a
@@ -98,7 +99,7 @@ def _continued(
     return lam, q, ends
 
 
-def _levels(values: Array) -> tuple[Array, Array]:
+def _levels(values: Array) -> tuple[Array, NDArray[np.intp]]:
     """Return a few typical values, and for each of `values` the number of the next one up."""
     shares = np.linspace(0, 1, _REACTIONS)
     typical = np.unique(np.quantile(values, shares, method="nearest"))

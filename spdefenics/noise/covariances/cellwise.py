@@ -8,8 +8,9 @@ import numpy as np
 from spdefenics.fem.space import Space
 from spdefenics.model.noise import Modes
 from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.fields import Field, MatrixField, NoiseReport
+from spdefenics.noise.fields import Field, MatrixField
 from spdefenics.noise.kind import Kind
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.parallel import together
 

@@ -14,8 +14,9 @@ from spdefenics.model.noise import Modes
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.karhunen import LANDMARKS, MOST_KERNEL_MODES, karhunen_loeve, losses
 from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.fields import BasisField, Field, NoiseReport
+from spdefenics.noise.fields import BasisField, Field
 from spdefenics.noise.kind import Kind
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
 
@@ -128,4 +129,4 @@ def _circles(products: tuple[tuple[float, ...], ...]) -> tuple[Array, Array]:
     # Each winding is 1 on one vector of the pair, -1 on the other and 0 on the rest.
     unit = np.eye(len(base))
     windings = [np.linalg.solve(base[:-1], (unit[i] - unit[j])[:-1]) for i, j in pairs]
-    return np.round(windings), np.sqrt([max(0, -overlaps[pair]) for pair in pairs])
+    return np.array(windings).round(), np.sqrt([max(0, -overlaps[pair]) for pair in pairs])

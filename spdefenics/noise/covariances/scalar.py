@@ -7,8 +7,9 @@ import numpy as np
 
 from spdefenics.model.noise import Modes
 from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.fields import BasisField, Field, NoiseReport
+from spdefenics.noise.fields import BasisField, Field
 from spdefenics.noise.kind import Kind
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 
 

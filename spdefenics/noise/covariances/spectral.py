@@ -20,8 +20,9 @@ from spdefenics.noise.bases.eigenbasis import least_linear_quotient, lowest_eige
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS, decay, truncated_share
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.covariances.cellwise import CellwiseNoise
-from spdefenics.noise.fields import BasisField, Field, NoiseReport
+from spdefenics.noise.fields import BasisField, Field
 from spdefenics.noise.kind import Kind
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, together

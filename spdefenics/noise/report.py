@@ -1,0 +1,56 @@
+"""What a result records of a noise's field, and whether two records are of one field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spdefenics.blocks.block import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class NoiseReport:
+    """What a result records of a field. `regularity` is β*, or None if unknown or endless.
+
+    `truncated_variance` is the share that a cut leaves out of the whole, `overall_loss`, or else at
+    the worst node relative to the largest variance, whichever is more.
+    `variances` are the modes' own, if a Python function gave them: nothing else records that.
+    """
+
+    kind: str
+    modes: int
+    eigenvalues: Array | None = None
+    regularity: float | None = None
+    truncated_variance: float = 0.0
+    overall_loss: float = 0.0
+    variances: Array | None = None
+
+    def summary(self) -> dict[str, Any]:
+        """Return the report, with the rates h^β and k^(min(β, 1)/2), fit for JSON."""
+        beta = 2.0 if self.regularity is None else min(self.regularity, 2.0)
+        return {
+            "kind": self.kind,
+            "modes": self.modes,
+            "eigenvalues": None if self.eigenvalues is None else self.eigenvalues.tolist(),
+            "regularity": self.regularity,
+            "truncated_variance": self.truncated_variance,
+            "overall_loss": self.overall_loss,
+            "space_rate": beta if beta > 0 else None,
+            "time_rate": min(beta, 1.0) / 2 if beta > 0 else None,
+        } | ({} if self.variances is None else {"variances": self.variances.tolist()})
+
+
+def same_field(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Say whether a stored summary fits one made now. A problem's identity cannot tell: it knows a
+    Python function by its values at a few points only, and nothing of the basis found."""
+    if stored["modes"] != now["modes"]:
+        return False
+    for key, tolerance in (("eigenvalues", 1e-3), ("variances", 1e-5)):
+        if stored.get(key) and now.get(key):
+            floor = 1e-12 * max(now[key])
+            if not np.allclose(stored[key], now[key], rtol=tolerance, atol=floor):
+                return False
+    # The first release recorded a kernel's overall loss, and no variances.
+    loss = stored.get("overall_loss", stored["truncated_variance"]) or 0
+    return bool(now["eigenvalues"]) or abs(loss - now["overall_loss"]) <= 1e-6
