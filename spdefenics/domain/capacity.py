@@ -9,7 +9,7 @@ BYTES_PER_CELL = {1: 360, 2: 480, 3: 720}  # the peak while a simplicial mesh is
 _MOST_CELLS = 2**31 // 12  # DOLFINx indexes the edges of all cells with 32 bits
 
 
-def require_room(log10_cells: float, dim: int, cause: str, remedy: str) -> None:
+def require_fit(log10_cells: float, dim: int, cause: str, remedy: str) -> None:
     """The count comes as a logarithm, since that of a mistyped size can overflow."""
     log10_bytes = log10_cells + math.log10(BYTES_PER_CELL[dim])
     memory = memory_limit()

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +15,17 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from spdefenics.domain import dolfinx_mesh, geometry, lookup, refine, shapes
-from spdefenics.domain.capacity import require_room
+from spdefenics.domain.capacity import require_fit
 from spdefenics.domain.grid import Grid
-from spdefenics.domain.io.read import read, reading
+from spdefenics.domain.io.read import read
 from spdefenics.domain.locate import Locator
 from spdefenics.domain.periodic import glued, periods
 from spdefenics.domain.reference import Floats, Indices
+from spdefenics.domain.refine import Refinement
 from spdefenics.domain.repair.assemble import assemble
 from spdefenics.domain.repair.flatten import flattened
 from spdefenics.domain.sphere import sphere
-from spdefenics.domain.stored_arrays import as_function
+from spdefenics.domain.stored_arrays import read_array
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
@@ -33,20 +34,6 @@ from spdefenics.runtime.recent import Recent
 _MESHES, _LOCATORS = Recent[dolfinx.mesh.Mesh](), Recent[Locator]()
 
 type Periodic = bool | str | Sequence[Any] | Mapping[Any, Any] | None
-
-
-@dataclass(frozen=True, eq=False)
-class Refinement:
-    """How the cells of a refined domain lie in those of its parent.
-
-    Cell `i` lies in cell `parent_cells[i]`, where its vertices have the reference coordinates
-    `patterns[kinds[i]]`, of shape [vertex, axis].
-    """
-
-    parent: "Domain"
-    parent_cells: Indices
-    patterns: Floats
-    kinds: Indices
 
 
 class Domain:
@@ -64,7 +51,7 @@ class Domain:
     128
     """
 
-    refinement: Refinement | None = None
+    refinement: "Refinement[Domain] | None" = None
     _given_mesh: dolfinx.mesh.Mesh | None = None
     file: Path | None = None
     ignores_periodicity = False  # its file declares one, and `periodic` was not stated
@@ -80,6 +67,8 @@ class Domain:
     ) -> None:
         self._finer: dict[bool, Domain] = {}
         names = None
+        if isinstance(periodic, np.ndarray | np.generic):
+            periodic = periodic.tolist()
         if h is not None and not isinstance(source, str | os.PathLike):
             raise InputError("h goes with the path of a STEP file. Leave it out.")
         if hasattr(source, "physical_groups"):
@@ -316,13 +305,8 @@ class Domain:
         """
         if not (path := file or self._coarsest.file):
             raise InputError(f"The domain has no file. Name the one that has {name!r}.")
-        with _about(f"the mesh file {path}"), reading():
-            elements = read(Path(path), _ignore)
-            assembled = assemble(elements, _ignore)
-            own, grid = self._coarsest._grid, assembled.grid
-            is_same = all(map(np.array_equal, (own.cells, own.points), (grid.cells, grid.points)))
-            mesh = self._coarsest.mesh if is_same else Domain(grid).mesh
-            return as_function(name, elements, assembled, mesh)
+        with _about(f"the mesh file {path}"):
+            return read_array(Path(path), name, self._coarsest._grid, self._coarsest.mesh)
 
     @property
     def _coarsest(self) -> "Domain":
@@ -336,7 +320,7 @@ class Domain:
         """
         if whole("refine", times, 0):
             size = math.log10(self.cells) + min(times, 10**9) * self.dim * math.log10(2)
-            require_room(size, self.dim, f"refine = {times}", "Refine fewer times.")
+            require_fit(size, self.dim, f"refine = {times}", "Refine fewer times.")
         domain = self
         for _ in range(int(times)):
             domain = domain._child(snap=bool(domain._grid.curves) and not nested)
@@ -387,10 +371,6 @@ def _about(source: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"Cannot use {source}: {error}") from None
-
-
-def _ignore(message: str) -> None:
-    """Drop a note on a file that has been read before."""
 
 
 def _warn(message: str) -> None:

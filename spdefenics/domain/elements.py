@@ -37,7 +37,7 @@ _SECOND_ORDER_COUNTS = {
 type Note = Callable[[str], None]  # told of each change that the user should know about
 
 
-class Block(NamedTuple):
+class ElementBlock(NamedTuple):
     """Elements of one type. Nodes are in Basix's order, and count from 0."""
 
     shape: str
@@ -57,7 +57,7 @@ class StoredArray(NamedTuple):
 @dataclass
 class Elements:
     points: Floats
-    blocks: list[Block]
+    blocks: list[ElementBlock]
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and number
     modelled_dim: int = 0  # that of the geometry which was meshed, if the file tells
     # Reads the nodes that the file declares periodic: rows of (node, its copy) for each part.

@@ -1,7 +1,7 @@
 """Uniform refinement. A child's vertices are among its parent's second-order nodes."""
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import basix
 import numpy as np
@@ -18,6 +18,20 @@ _TETRAHEDRA = (
 )
 _CUTS = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 1, 3, 2))  # relabellings; each cuts from "02" to "13"
 _LEAST_SHARE = 0.3  # of its size that a cell keeps when nodes move onto a curve
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement[Parent]:
+    """How the cells of a refined domain lie in those of its parent.
+
+    Cell `i` lies in cell `parent_cells[i]`, where its vertices have the reference coordinates
+    `patterns[kinds[i]]`, of shape [vertex, axis].
+    """
+
+    parent: Parent
+    parent_cells: Indices
+    patterns: Floats
+    kinds: Indices
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from spdefenics.domain import dolfinx_mesh
-from spdefenics.domain.capacity import require_room
+from spdefenics.domain.capacity import require_fit
 from spdefenics.domain.grid import Grid, Group
 from spdefenics.domain.io.geo import mesh_script
 from spdefenics.runtime.errors import InputError
@@ -26,7 +26,7 @@ _FEWEST_PER_TURN = 8  # cells round a curve, however large h is
 def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mesh]:
     counts, bounds = _counts(dim, cells), _bounds(dim, extent)
     size = sum(map(math.log10, [math.factorial(dim), *counts]))
-    require_room(size, dim, f"domain.cells = {cells}", "Use fewer cells.")
+    require_fit(size, dim, f"domain.cells = {cells}", "Use fewer cells.")
     if (np.ptp(bounds, axis=1) / counts < 1e-12 * np.abs(bounds).max(axis=1)).any():
         raise InputError(
             f"domain.extent = {extent} is too narrow for its distance from the origin: rounding "
@@ -76,7 +76,7 @@ def _curved(h: float, *curves: tuple[float, ...]) -> Grid:
     size = min(h / scale, 1.0)
     measure = outer.prod() - sum(hole.prod() for hole in holes)
     cells = math.log10((7.3 if dim == 2 else 19) * measure) - dim * math.log10(size)
-    require_room(cells, dim, f"domain.h = {h:g}", "Use a larger h.")
+    require_fit(cells, dim, f"domain.h = {h:g}", "Use a larger h.")
     if dim == 3:
         script = 'Sphere(1) = {0, 0, 0, 1};\nPhysical Surface("outer", 1) = {1};\n'
     else:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spdefenics.domain.capacity import require_room
+from spdefenics.domain.capacity import require_fit
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 
@@ -13,7 +13,7 @@ _MEAN_EDGE = 1.2  # on the unit sphere, times the number of cuts
 
 def sphere(h: float, radius: float) -> Grid:
     cuts = max(2, math.ceil(_MEAN_EDGE * radius / h - 1e-9))
-    require_room(math.log10(20) + 2 * math.log10(cuts), 2, f"domain.h = {h:g}", "Use a larger h.")
+    require_fit(math.log10(20) + 2 * math.log10(cuts), 2, f"domain.h = {h:g}", "Use a larger h.")
     corners, faces = _icosahedron()
     lattice, triangles = _cut_triangle(cuts)
     # A node is a whole-numbered mix of the 12 corners, so that faces share theirs exactly.

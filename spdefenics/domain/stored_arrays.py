@@ -1,17 +1,32 @@
 """The point and cell arrays of a mesh file, as DOLFINx functions."""
 
+from pathlib import Path
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from spdefenics.domain.dolfinx_mesh import to_mesh
 from spdefenics.domain.elements import Elements, StoredArray, damaged
+from spdefenics.domain.grid import Grid
+from spdefenics.domain.io.read import read, reading
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.domain.repair.assemble import Assembled
+from spdefenics.domain.repair.assemble import Assembled, assemble
 from spdefenics.runtime.errors import InputError, suggest
 
 
-def as_function(name: str, elements: Elements, assembled: Assembled, mesh: Mesh) -> fem.Function:
-    """Return an array as a function on `mesh`, which has the assembled grid's cells."""
+def read_array(path: Path, name: str, grid: Grid, mesh: Mesh) -> fem.Function:
+    """Return a file's array on `mesh` if the file has its `grid`, and else on a new mesh."""
+    elements = read(path, note=lambda _: None)  # the notes came when the domain was read
+    assembled = assemble(elements, note=lambda _: None)
+    found = assembled.grid
+    if not (np.array_equal(grid.cells, found.cells) and np.array_equal(grid.points, found.points)):
+        mesh = to_mesh(found)
+    with reading():
+        return _function(name, elements, assembled, mesh)
+
+
+def _function(name: str, elements: Elements, assembled: Assembled, mesh: Mesh) -> fem.Function:
     if name not in elements.arrays:
         raise InputError(
             f"it has no point or cell array {name!r}. {suggest(name, elements.arrays)}"

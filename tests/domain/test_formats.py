@@ -313,6 +313,7 @@ def test_sets_of_xdmf_are_groups(tmp_path):
         for name, kind, members in [
             ("clay", "Cell", "1"),
             ("east", "Node", "1 2"),
+            ("cut", "Node", "0 2"),
             ("f", "Edge", "0"),
         ]
     )
@@ -321,6 +322,7 @@ def test_sets_of_xdmf_are_groups(tmp_path):
     middle = square.cell_points(np.full((1, 2), 1 / 3), square.region("clay"))
     assert middle.ravel() == pytest.approx([1 / 3, 2 / 3])
     assert centres(square, square.boundary("east")).tolist() == [[1, 0.5]]
+    assert centres(square, square.facets("cut")).tolist() == [[0.5, 0.5]]
 
 
 @pytest.mark.parametrize("form", ["ascii", "binary"])

@@ -1,6 +1,7 @@
 import itertools
 
 import dolfinx
+import meshio
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 import spdefenics as spde
 from spdefenics import Domain, InputError
+from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 
@@ -196,3 +198,18 @@ def test_a_wave_is_carried_across_the_seam(tmp_path):
     x = domain.dof_coordinates(mean.function_space)[:, 0]
     factor = (1 + 0.005 * (0.4 * np.pi**2 + 2j * np.pi)) ** -50
     np.testing.assert_allclose(mean.x.array, (factor * np.exp(2j * np.pi * x)).imag, atol=1e-3)
+
+
+def test_a_problem_file_is_periodic_and_paraview_gets_both_ends(tmp_path):
+    (tmp_path / "a.toml").write_text(
+        '[domain]\nshape = "square"\ncells = [8, 2]\nperiodic = ["x"]\n'
+        '[equation]\nu0 = "sin(2*pi*x + 1)"\nT = 0.01\n[boundary.default]\nflux = 0\n'
+    )
+    result = spde.simulate(read_problem_file(tmp_path / "a.toml").problem, steps=2, samples=1)
+    assert "periodic in x" in result.table() and result.summary()["dofs"] == 8 * 3
+    result.save(tmp_path / "out")
+    frame = meshio.read(max((tmp_path / "out").rglob("*.vtu")))
+    (x, y, _), mean = frame.points.T, frame.point_data["mean_u"]
+    assert len(x) == 9 * 3
+    left, right = (mean[x == end][np.argsort(y[x == end])] for end in (0, 1))
+    assert (left == right).all() and (left > 0.4).all()

@@ -3,11 +3,16 @@ import numpy as np
 import pytest
 import scipy.linalg
 import ufl
+from matplotlib.colorizer import Colorizer
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 import spdefenics as spde
 from spdefenics import Domain, InputError, StudyWarning
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.space import Space
+from spdefenics.results.field_space import FieldSpace
+from spdefenics.results.pictures.views import view_of
 
 
 @pytest.fixture
@@ -134,3 +139,22 @@ def test_a_rotating_pattern_decays_on_the_sphere(tmp_path):
     assert result.samples("p")[0] == pytest.approx(exact.real, rel=0.01)
     result.save(tmp_path / "out")
     assert "surface in 3D" in spde.load(tmp_path / "out").table()
+
+
+def test_pictures_show_the_near_side_and_colour_a_curve(meshed):
+    def viewed(domain):
+        nodes = Space(domain, 1).coordinates
+        return view_of(FieldSpace(domain, 1, nodes)), nodes
+
+    view, nodes = viewed(Domain.sphere(0.3))
+    image = view.image(nodes[:, 2])
+    middle = image[image.shape[0] // 2, image.shape[1] // 2]
+    assert middle == pytest.approx(np.sin(np.radians(26)), abs=0.02)  # the eye's elevation
+    assert np.isfinite(image).mean() == pytest.approx(np.pi / 4, abs=0.02)
+
+    view, nodes = viewed(Domain(meshed("Circle(1) = {0, 0, 0, 1};", 1)))
+    axes, colours = Figure().subplots(), Colorizer("gray", Normalize(-1, 1))
+    view.draw(axes, nodes[:, 1], colours)
+    line = axes.collections[-1]
+    heights = np.mean(line.get_segments(), axis=1)[:, 1]
+    np.testing.assert_allclose(2 * line.get_colors()[:, 0] - 1, heights, atol=0.01)

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from spdefenics.domain.elements import Block, Elements, Note, damaged, rows_by_number
+from spdefenics.domain.elements import ElementBlock, Elements, Note, damaged, rows_by_number
 from spdefenics.domain.grid import label_sets
 from spdefenics.domain.io.through_meshio import call, to_elements
 from spdefenics.domain.io.xml_tree import parse_xml
@@ -60,7 +60,9 @@ def _marked(markers: Element) -> Indices:
     return rows
 
 
-def _facets(cells: Block, regions: Indices, markers: Element, note: Note) -> list[Block]:
+def _facets(
+    cells: ElementBlock, regions: Indices, markers: Element, note: Note
+) -> list[ElementBlock]:
     count = cells.nodes.shape[1]
     opposite = list(itertools.combinations(range(count), count - 1))[::-1]
     sides = np.sort(cells.nodes, axis=1)[:, opposite].reshape(-1, count - 1)
@@ -84,4 +86,4 @@ def _facets(cells: Block, regions: Indices, markers: Element, note: Note) -> lis
             return []
         chosen = fitting[0]
     shape = "interval" if count == 3 else "triangle"
-    return [Block(shape, sides[chosen], where, rows_by_number(values))]
+    return [ElementBlock(shape, sides[chosen], where, rows_by_number(values))]

@@ -13,7 +13,7 @@ from dolfinx.io.utils import cell_perm_vtk
 from spdefenics.domain.elements import (
     DIMENSIONS,
     LARGEST_FILE,
-    Block,
+    ElementBlock,
     Elements,
     Note,
     StoredArray,
@@ -77,13 +77,13 @@ def read_exodus(path: Path, note: Note) -> Elements:
     axes = file.get("coord", [file[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in file])
     elements = Elements(np.array(axes, dtype=np.float64).T, [])
 
-    cells: list[Block] = []
-    shells: list[Block] = []  # they count their two faces among their sides
+    cells: list[ElementBlock] = []
+    shells: list[ElementBlock] = []  # they count their two faces among their sides
     start = 1
     for index, number, name in _listed(file, "eb", "connect"):
         kind, nodes = str(file[f"type{index}"]), whole(file[f"connect{index}"], "a block") - 1
         block = _block(kind, nodes, start, number)
-        is_shell = "SHELL" in kind or (block.shape == "triangle" and len(axes) == 3)
+        is_shell = "SHELL" in kind or (block.shape == "triangle" and _last_side(file, block) > 3)
         (shells if is_shell else cells).append(block)
         elements.blocks.append(block)
         elements.names[DIMENSIONS[block.shape], number] = name
@@ -102,7 +102,7 @@ def read_exodus(path: Path, note: Note) -> Elements:
     return elements
 
 
-def _block(kind: str, nodes: np.ndarray, start: int, number: int) -> Block:
+def _block(kind: str, nodes: np.ndarray, start: int, number: int) -> ElementBlock:
     if (shape := _SHAPES.get(kind[:3])) is None:
         raise InputError(
             f"it has elements of type {kind[:20]}, which are not read. Leave them out."
@@ -113,7 +113,14 @@ def _block(kind: str, nodes: np.ndarray, start: int, number: int) -> Block:
     if shape == "hexahedron":
         order = np.array(_HEXAHEDRON)[order]
     rows = np.arange(len(nodes))
-    return Block(shape, nodes[:, order], start + rows, {number: rows})
+    return ElementBlock(shape, nodes[:, order], start + rows, {number: rows})
+
+
+def _last_side(file: dict[str, Any], block: ElementBlock) -> int:
+    """Return the highest side number in use, since some programs call a triangular shell TRI3."""
+    sets = [(file[f"elem_ss{i}"], file[f"side_ss{i}"]) for i, *_ in _listed(file, "ss", "elem_ss")]
+    used = [sides[np.isin(labels, block.labels)].max(initial=0) for labels, sides in sets]
+    return int(max(used, default=0))
 
 
 def _listed(file: dict[str, Any], kind: str, array: str) -> list[tuple[int, int, str]]:

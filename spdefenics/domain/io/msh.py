@@ -15,7 +15,7 @@ from dolfinx.io.utils import cell_perm_gmsh
 
 from spdefenics.domain.elements import (
     DIMENSIONS,
-    Block,
+    ElementBlock,
     Elements,
     StoredArray,
     damaged,
@@ -163,7 +163,7 @@ def _parametric_2(stream: Stream) -> tuple[Indices, Floats]:
     return _joined(rows)
 
 
-def _elements_2(stream: Stream) -> Iterator[Block]:
+def _elements_2(stream: Stream) -> Iterator[ElementBlock]:
     """Yield runs of elements that share their type and their number of tags."""
     left, tag_counts = stream.count_line(), set()
     while left > 0:
@@ -187,7 +187,7 @@ def _elements_2(stream: Stream) -> Iterator[Block]:
         labels = records[:, 0] if stream.is_binary else table[:, 0]
         groups = rows_by_number(np.abs(records[:, -nodes - tags])) if tags else {}
         groups.pop(0, None)
-        yield Block(shape, records[:, -nodes:], labels, groups)
+        yield ElementBlock(shape, records[:, -nodes:], labels, groups)
         left -= repeats * rows
 
 
@@ -248,7 +248,7 @@ def _joined(parts: list[tuple[Indices, Floats]]) -> tuple[Indices, Floats]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(stream: Stream, version: float, physicals: _Physicals) -> list[Block]:
+def _elements_4(stream: Stream, version: float, physicals: _Physicals) -> list[ElementBlock]:
     count, total = _block_counts(stream, version)
     blocks = []
     for _ in range(count):
@@ -259,7 +259,7 @@ def _elements_4(stream: Stream, version: float, physicals: _Physicals) -> list[B
         table = stream.integers(rows * (1 + nodes), "size").reshape(rows, 1 + nodes)
         numbers = physicals.get((dim, tag), [])
         groups = {group: np.arange(rows) for group in numbers}
-        blocks.append(Block(shape, table[:, 1:], table[:, 0], groups))
+        blocks.append(ElementBlock(shape, table[:, 1:], table[:, 0], groups))
     if sum(len(block.nodes) for block in blocks) != total:
         raise damaged(f"$Elements does not hold the {total} elements that it announces")
     return blocks

@@ -5,15 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.elements import VERTEX_COUNTS, Block, damaged, local_order
+from spdefenics.domain.elements import VERTEX_COUNTS, ElementBlock, damaged, local_order
 from spdefenics.domain.reference import Indices
 
 _SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
 def side_blocks(
-    cells: Sequence[Block], table: Mapping[str, str], labels: Indices, side: int, group: int
-) -> Iterator[Block]:
+    cells: Sequence[ElementBlock], table: Mapping[str, str], labels: Indices, side: int, group: int
+) -> Iterator[ElementBlock]:
     """Yield side number `side` of the cells with these labels, as elements in `group`.
 
     `table` lists each shape's sides from 1 on, by their vertices in VTK's order, also from 1 on.
@@ -28,4 +28,4 @@ def side_blocks(
         vertices = from_vtk[[int(digit) - 1 for digit in sides[side - 1]]]
         shape = _SHAPES[len(vertices)]
         nodes = block.nodes[rows][:, vertices[local_order(cell_perm_vtk, shape, len(vertices))]]
-        yield Block(shape, nodes, block.labels[rows], {group: np.arange(len(rows))})
+        yield ElementBlock(shape, nodes, block.labels[rows], {group: np.arange(len(rows))})

@@ -4,7 +4,7 @@ import math
 import tempfile
 from pathlib import Path
 
-from spdefenics.domain.capacity import require_room
+from spdefenics.domain.capacity import require_fit
 from spdefenics.domain.elements import Elements
 from spdefenics.domain.io.msh import parse_msh
 from spdefenics.domain.io.subprocesses import last_words, run_python
@@ -66,7 +66,7 @@ def mesh_step(path: Path, h: float | None) -> Elements:
         *_, dim_text, measure = _gmsh(path, str(h)).split()
         dim = int(dim_text)
         cells = math.log10(_CELLS_PER_SIZE[dim] * abs(float(measure))) - dim * math.log10(h)
-        require_room(cells, dim, f"domain.h = {h:g}", "Use a larger h: it is in millimetres.")
+        require_fit(cells, dim, f"domain.h = {h:g}", "Use a larger h: it is in millimetres.")
     with tempfile.TemporaryDirectory(prefix="spdefenics-") as folder:
         _gmsh(path, str(h or 0), str(target := Path(folder, "mesh.msh")))
         return parse_msh(target.read_bytes())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spdefenics.domain.elements import DIMENSIONS, Block, Note, rows_by_number, whole
+from spdefenics.domain.elements import DIMENSIONS, ElementBlock, Note, rows_by_number, whole
 from spdefenics.domain.reference import Indices
 
 _USUAL_TAGS = re.compile(
@@ -26,7 +26,7 @@ class Table(NamedTuple):
     fields: dict[str, np.ndarray]
 
 
-def tagged_blocks(tables: list[Table], note: Note) -> list[Block]:
+def tagged_blocks(tables: list[Table], note: Note) -> list[ElementBlock]:
     """Take the groups of each dimension from the one array that holds its tags."""
     dims = {DIMENSIONS[table.shape] for table in tables}
     chosen = {
@@ -40,7 +40,7 @@ def tagged_blocks(tables: list[Table], note: Note) -> list[Block]:
         groups = rows_by_number(whole(fields[name], name)) if name and name in fields else {}
         if name == "gmsh:physical":
             groups.pop(0, None)
-        blocks.append(Block(shape, nodes, labels, groups))
+        blocks.append(ElementBlock(shape, nodes, labels, groups))
     return blocks
 
 

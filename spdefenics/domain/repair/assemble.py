@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spdefenics.domain import geometry, periodic
-from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block, Elements, Note, damaged
+from spdefenics.domain.elements import (
+    DIMENSIONS,
+    VERTEX_COUNTS,
+    ElementBlock,
+    Elements,
+    Note,
+    damaged,
+)
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 from spdefenics.domain.repair import conformity
@@ -102,21 +109,21 @@ def _only_boundary(modelled_dim: int) -> InputError:
     )
 
 
-def _degree(block: Block) -> int:
+def _degree(block: ElementBlock) -> int:
     return 1 + (block.nodes.shape[1] > VERTEX_COUNTS[block.shape])
 
 
-def _corners(block: Block) -> Block:
+def _corners(block: ElementBlock) -> ElementBlock:
     return block._replace(nodes=block.nodes[:, : VERTEX_COUNTS[block.shape]])
 
 
-def _joined(blocks: list[Block]) -> Block:
+def _joined(blocks: list[ElementBlock]) -> ElementBlock:
     groups, start = defaultdict(list), 0
     for block in blocks:
         for key, rows in block.groups.items():
             groups[key].append(start + rows)
         start += len(block.nodes)
-    return Block(
+    return ElementBlock(
         blocks[0].shape,
         np.concatenate([block.nodes for block in blocks]),
         np.concatenate([block.labels for block in blocks]),
@@ -124,7 +131,7 @@ def _joined(blocks: list[Block]) -> Block:
     )
 
 
-def _distinct(block: Block, note: Note) -> Block:
+def _distinct(block: ElementBlock, note: Note) -> ElementBlock:
     """Keep one copy of each cell: MSH 2 and XDMF repeat a cell for each group that it is in."""
     labels = label_sets(_corners(block).nodes)
     kept = np.sort(np.unique(labels, return_index=True)[1])
@@ -139,10 +146,10 @@ def _distinct(block: Block, note: Note) -> Block:
             f"Element {block.labels[kept[extra[0]]]} is listed more than once ({len(extra)} such "
             "in all), and is counted once. Check that no cell is missing in its place."
         )
-    return Block(block.shape, block.nodes[kept], block.labels[kept], groups)
+    return ElementBlock(block.shape, block.nodes[kept], block.labels[kept], groups)
 
 
-def _left_to_right(points: Floats, block: Block) -> Block:
+def _left_to_right(points: Floats, block: ElementBlock) -> ElementBlock:
     """Orient intervals alike, which makes their matrices banded."""
     steps = points[block.nodes[:, 1]] - points[block.nodes[:, 0]]
     is_reversed = steps[:, np.abs(steps).sum(axis=0).argmax()] < 0
@@ -151,7 +158,9 @@ def _left_to_right(points: Floats, block: Block) -> Block:
     return block._replace(nodes=nodes)
 
 
-def _sides(grid: Grid, facets: list[Block], note: Note) -> tuple[Indices, dict[int, Indices]]:
+def _sides(
+    grid: Grid, facets: list[ElementBlock], note: Note
+) -> tuple[Indices, dict[int, Indices]]:
     """Return a label for every side, shared by the two of one facet, and each group's sides."""
     corners = grid.side_corners()
     if any(block.nodes.shape[1] != corners.shape[1] for block in facets):
@@ -177,11 +186,12 @@ def _sides(grid: Grid, facets: list[Block], note: Note) -> tuple[Indices, dict[i
 
 
 def _with_node_sets(grid: Grid, side_labels: Indices, sets: Mapping[str, Indices]) -> Grid:
-    """Let each set of nodes name the exterior facets that it spans."""
-    exterior = np.flatnonzero(np.bincount(side_labels)[side_labels] == 1)
-    groups, corners = list(grid.boundaries), grid.side_corners(exterior)
+    """Let each set of nodes name the exterior facets that it spans, or else the inner ones."""
+    groups = list(grid.boundaries)
     for name, nodes in sets.items():
-        sides = exterior[np.isin(corners, nodes).all(axis=1)]
+        sides = np.flatnonzero(np.isin(grid.side_corners(), nodes).all(axis=1))
+        if (is_exterior := np.bincount(side_labels)[side_labels[sides]] == 1).any():
+            sides = sides[is_exterior]
         if len(sides) and all(group.name != name for group in groups):
             groups.append(Group(name, max((g.number for g in groups), default=0) + 1, sides))
     return replace(grid, boundaries=tuple(groups))

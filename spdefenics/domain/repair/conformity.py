@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spdefenics.domain.elements import VERTEX_COUNTS, Block, Note
+from spdefenics.domain.elements import VERTEX_COUNTS, ElementBlock, Note
 from spdefenics.domain.geometry import determinants, show
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.locate import distances, pull_back
@@ -13,7 +13,7 @@ _COINCIDENT = 1e-6  # of the shortest edge at either node
 _JOIN = "In gmsh, join the parts with Coherence or BooleanFragments, and mesh again."
 
 
-def merge_coincident(points: Floats, cells: list[Block], note: Note) -> Indices:
+def merge_coincident(points: Floats, cells: list[ElementBlock], note: Note) -> Indices:
     """Return for each node the first one that lies in the same place."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, Block
+from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, ElementBlock
 from spdefenics.domain.grid import label_sets
 from spdefenics.domain.reference import SHAPES, Floats, reference_cell
 from spdefenics.runtime.errors import InputError
@@ -11,7 +11,7 @@ from spdefenics.runtime.errors import InputError
 _INCOMPLETE = (("quadrilateral", 8), ("hexahedron", 20))
 
 
-def completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]]:
+def completed(points: Floats, blocks: list[ElementBlock]) -> tuple[Floats, list[ElementBlock]]:
     """Add the centre nodes that 8-node quadrilaterals and 20-node hexahedra lack."""
     whole = [block for block in blocks if (block.shape, block.nodes.shape[1]) not in _INCOMPLETE]
     partial = [block for block in blocks if (block.shape, block.nodes.shape[1]) in _INCOMPLETE]
@@ -40,12 +40,12 @@ def completed(points: Floats, blocks: list[Block]) -> tuple[Floats, list[Block]]
     return points, whole + [b._replace(nodes=part) for b, part in zip(partial, parts, strict=True)]
 
 
-def needs_split(blocks: list[Block]) -> bool:
+def needs_split(blocks: list[ElementBlock]) -> bool:
     shapes = {block.shape for block in blocks}
     return len(shapes) > 1 or not shapes <= set(SHAPES)
 
 
-def simplices(block: Block) -> Block:
+def simplices(block: ElementBlock) -> ElementBlock:
     """Split cells into triangles or tetrahedra, on the same nodes.
 
     Each cell is coned from its lowest-numbered vertex, and so is each face. A shared face is
@@ -72,7 +72,7 @@ def simplices(block: Block) -> Block:
     is_kept[~is_kept.any(axis=1), 0] = True  # a cell of no size is left for the check to name
     owners = np.nonzero(is_kept)[0]
     groups = {key: np.flatnonzero(np.isin(owners, rows)) for key, rows in block.groups.items()}
-    return Block(shape, pieces[is_kept], block.labels[owners], groups)
+    return ElementBlock(shape, pieces[is_kept], block.labels[owners], groups)
 
 
 def _triangles(quadrilaterals: np.ndarray) -> np.ndarray:
