@@ -1,67 +1,190 @@
-"""Does the quadrature see a coefficient's profile, or does a narrow source fall between points?"""
+"""How well do a mesh's points and a run's steps see a profile, a function of x and t?"""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from ufl import classes
-from ufl.corealg.traversal import unique_pre_traversal
 
-from spdefenics.blocks.block import LANES, new_block
-from spdefenics.blocks.kernel import assembler
-from spdefenics.fem.forms import ROUGH_DEGREE
-from spdefenics.fem.space import Space, integrate
-from spdefenics.model.coefficient import Parameter
-from spdefenics.model.expressions.operations import as_number
+from spdefenics.blocks.block import Array
+from spdefenics.fem.boxes import TIME, Boxes, hot_spots, integrals, values_at
+from spdefenics.fem.formula import ARBITRARY, Formula, Input
+from spdefenics.fem.sites import Sites
 
-type Term = tuple[str, Any, ufl.Measure]  # a key, its expression, and how that is integrated
-
-_MANY_CELLS, _DEGREE_ON_MANY = 200_000, 6
-_SHARP = (classes.Condition, classes.MathFunction, classes.MinValue, classes.MaxValue)
+_MOST_SLICES = 12
+_MOST_POINTS = 400_000  # in all slices, unless one has more
+_SMOOTH = (classes.Sum, classes.Product, classes.Division, classes.Power)
 
 
-def quadrature_errors(space: Space, terms: Sequence[Term]) -> dict[str, float]:
-    """Return, by key, the largest relative error in the integral of a part that depends on
-    position alone. It is infinite for a part that even a fine rule finds to be 0 everywhere."""
-    parts = [
-        (key, part, dx) for key, whole, dx in terms for part in dict.fromkeys(_profiles(whole))
-    ]
-    if not parts:
-        return {}
-    many = space.domain.cells > _MANY_CELLS
-    rule = {"quadrature_degree": _DEGREE_ON_MANY if many else ROUGH_DEGREE[space.domain.dim]}
-    test = ufl.TestFunction(fem.functionspace(space.mesh, ("DG", 0, (3 * len(parts),))))
-    integrals = []
-    for i, (_, part, dx) in enumerate(parts):
-        finely = part * test[3 * i + 1] + abs(part) * test[3 * i + 2]
-        integrals += [(part * test[3 * i], dx), (finely, dx.reconstruct(metadata=rule))]
-    sums = new_block(3 * len(parts), LANES)
-    rows = np.arange(len(sums), dtype=np.int32)[None]
-    for operation in assembler(integrate(*integrals), {}, sums, rows=rows):
-        operation()
+@dataclass(frozen=True)
+class Miss:
+    """What a rule gets wrong. Errors that cancel in the whole can still be large locally.
 
-    errors: dict[str, float] = {}
-    for (key, _, _), (used, fine, size) in zip(parts, sums[:, 0].reshape(-1, 3), strict=True):
-        if np.isfinite(used + size):  # it may be defined only where a `where` selects it
-            errors[key] = max(errors.get(key, 0), abs(used - fine) / size if size else np.inf)
-    return errors
+    Attributes:
+        whole: The integral's error, as a share of that of |profile|.
+        local: The sum of the cells' errors, as a share of the profile's departure from its median.
+        systematic: The part of `whole` that all slices have in common.
+        is_zero: Whether the profile is 0 everywhere.
+    """
+
+    whole: float = 0.0
+    local: float = 0.0
+    systematic: float = 0.0
+    is_zero: bool = False
 
 
-def _profiles(expression: Any) -> Iterator[Any]:
-    """Yield the largest scalar parts that depend on position alone, and could be narrow."""
-    nodes = list(unique_pre_traversal(expression))
+def is_plain(formula: Formula) -> bool:
+    """Say whether it depends on position and time alone."""
+    return bool(formula.sources) and formula.sources <= {"x", "t"}
 
-    def holds(kinds: Any) -> bool:
-        return any(isinstance(node, kinds) for node in nodes)
 
-    if not (holds(classes.SpatialCoordinate) and holds(_SHARP)):
-        return
-    whole = not (expression.ufl_shape or expression.ufl_free_indices)
-    varying = (node for node in nodes if isinstance(node, classes.Coefficient | classes.Constant))
-    if whole and all(isinstance(node, Parameter) for node in varying):
-        yield 1.0 * as_number(expression)
-    else:
-        for operand in expression.ufl_operands:
-            yield from _profiles(operand)
+def plain_parts(formula: Formula) -> list[Formula]:
+    """Return the largest parts that depend on position and time alone."""
+    return list(formula.largest_parts(is_plain))
+
+
+def can_be_narrow(formula: Formula, source: str) -> bool:
+    """Say whether it is anything but a polynomial of low degree in "x", or in "t"."""
+    degrees: dict[Formula, float] = {}
+    for node in formula.nodes:
+        found = [degrees[each] for each in node.operands]
+        if not any(found):
+            degrees[node] = source in node.sources
+        elif node.head not in _SMOOTH or (node.head in _SMOOTH[2:] and found[1]):
+            return True
+        elif node.head is classes.Power:
+            power = node.operands[1].head
+            if not isinstance(power, float) or power < 0 or power % 1:
+                return True
+            degrees[node] = found[0] * power
+        else:
+            degrees[node] = max(found) if node.head is classes.Sum else sum(found)
+    return degrees[formula] > 4
+
+
+def has_tests(formula: Formula) -> bool:
+    """Say whether it may jump."""
+    return any(node.operands and issubclass(node.head, classes.Condition) for node in formula.nodes)
+
+
+def with_stand_ins(formula: Formula) -> Formula:
+    """Return the part that varies in x or t, with arbitrary numbers for its other inputs."""
+    numbers: dict[Input, float] = {}
+    new: dict[Formula, Formula] = {}
+    for node in formula.nodes:
+        if node.operands:
+            operands = tuple(new[each] for each in node.operands)
+            inputs = frozenset().union(*(each.inputs for each in operands))
+            new[node] = Formula(node.head, operands, inputs)
+        elif node.inputs and not is_plain(node):
+            new[node] = Formula(
+                numbers.setdefault(node.head, ARBITRARY / (1 + 0.37 * len(numbers)))
+            )
+        else:
+            new[node] = node
+    return new[formula]
+
+
+def space_miss(
+    profile: Formula, places: Sequence[Sites], span: tuple[float, float], accuracy: float
+) -> Miss:
+    """Compare the places' rule with the true integrals, at the times at which most happens."""
+    boxes, (placing, shares) = _joined(places), places[0].rule()
+    if not boxes.powers:
+        return Miss()
+    times = np.array(span[1:])
+    if "t" in profile.sources and span[0] < span[1]:
+        count = _slices(len(boxes.size) * max(len(shares), boxes.corners.shape[1]))
+        times = hot_spots(profile, boxes.through(*span), count)[:, TIME]
+    if not len(times):
+        return Miss()
+    vertices, slices = np.concatenate([each.vertices for each in places]), []
+    for t in times:
+        vertices[..., TIME] = t
+        slices.append(vertices.copy())
+    vertices, volumes = np.concatenate(slices), np.tile(boxes.size, len(times))
+    cells = Boxes.of_cells(vertices, volumes, places[0].dim)
+    return _compare(profile, cells, vertices, placing, [shares], len(times), accuracy)[0]
+
+
+def time_misses(
+    profile: Formula,
+    places: Sequence[Sites],
+    T: float,
+    steps: int,
+    rules: Sequence[tuple[float, float]],
+    accuracy: float,
+) -> list[Miss]:
+    """Compare rules that weigh a step's two ends with the true integrals, where most happens."""
+    spots = np.zeros((1, TIME + 1))
+    if "x" in profile.sources:
+        spots = hot_spots(profile, _joined(places).through(0, T), _slices(2 * steps))
+    if not len(spots):
+        return [Miss()] * len(rules)
+    ends = np.zeros((len(spots), steps, 2, TIME + 1)) + spots[:, None, None]
+    ends[..., TIME] = (np.arange(steps)[:, None] + [0, 1]) * (T / steps)
+    ends = ends.reshape(-1, 2, TIME + 1)
+    cells = Boxes.of_cells(ends, np.full(len(ends), T / steps), 1)
+    return _compare(profile, cells, ends, np.eye(2), np.array(rules), len(spots), accuracy)
+
+
+def _slices(points: int) -> int:
+    return int(np.clip(_MOST_POINTS // points, 1, _MOST_SLICES))
+
+
+def _joined(places: Sequence[Sites]) -> Boxes:
+    vertices = np.concatenate([each.vertices for each in places])
+    return Boxes.of_cells(vertices, np.concatenate([e.volumes for e in places]), places[0].dim)
+
+
+@np.errstate(all="ignore")
+def _compare(
+    profile: Formula,
+    cells: Boxes,
+    vertices: Array,
+    placing: Array,
+    rules: Sequence[Array] | Array,
+    slices: int,
+    accuracy: float,
+) -> list[Miss]:
+    def by_slice(array: Array) -> Array:
+        return array.reshape(slices, -1).sum(axis=1)
+
+    probed = values_at(profile, cells.rule((0.382,))[0]).reshape(slices, -1)
+    centres = np.median(np.nan_to_num(probed), axis=1).repeat(probed.shape[1])
+    (true, size, departure), variance = integrals(profile, cells, centres, accuracy)
+    if not np.isfinite(size.sum()):  # it may be defined only where a `where` selects it
+        return [Miss()] * len(rules)
+    noise, misses = 3 * np.sqrt(by_slice(variance)), []
+    for used, used_departure in _by_rules(profile, cells, vertices, placing, rules, centres):
+        scale = size.sum() or abs(used).sum()
+        if not (scale > 0 and np.isfinite(used.sum())):
+            misses.append(Miss(is_zero=scale == 0))
+            continue
+        errors = by_slice(used - true)
+        errors = np.sign(errors) * np.maximum(abs(errors) - noise, 0) / scale
+        local = max(abs(used - true).sum(), departure.sum() - used_departure.sum())
+        common = abs(errors.sum()) - 2 * errors.std() * np.sqrt(slices)
+        # A departure that rounding could explain is no feature.
+        local /= max(departure.sum(), 1e-9 * scale)
+        misses.append(Miss(abs(errors).sum(), local, max(common, 0)))
+    return misses
+
+
+def _by_rules(
+    profile: Formula,
+    cells: Boxes,
+    vertices: Array,
+    placing: Array,
+    rules: Sequence[Array] | Array,
+    centres: Array,
+) -> Iterator[Array]:
+    """Yield each rule's integrals of f and of |f − centre|, by cell."""
+    for shares in rules:
+        used, sums = shares != 0, np.zeros((2, len(vertices)))
+        batch = _MOST_POINTS // len(shares)
+        for first in range(0, len(vertices), batch):
+            own = slice(first, first + batch)
+            f = values_at(profile, placing[used] @ vertices[own])
+            sums[:, own] = f @ shares[used], abs(f - centres[own, None]) @ shares[used]
+        yield sums * cells.size

@@ -32,13 +32,17 @@ class Convergence(Result):
     def _axes(self) -> list[str]:
         return [axis for axis in ("space", "time") if f"{axis}_value" in self.data]
 
+    @property
+    def _outside_theorem(self) -> list[str]:
+        return self._record.get("outside_theorem", [])
+
     def _axis(self, axis: str) -> dict[str, Any]:
         """Return everything that was measured along one axis, in plain lists."""
-        data = self.data
+        data, rates = self.data, self._record["noise"] or {}
         found = {
             "levels": data[f"{axis}_level"].values.tolist(),
             "size": data[f"{axis}_size"].values.tolist(),
-            "theorem_rate": (self._record["noise"] or {}).get(f"{axis}_rate"),
+            "theorem_rate": None if self._outside_theorem else rates.get(f"{axis}_rate"),
         }
         if axis == "space":
             found["cells"] = data["space_cells"].values.tolist()
@@ -64,8 +68,9 @@ class Convergence(Result):
         footer: dict[str, list[Cell]] = {
             "least squares": [rate_measured(own["rate"], own["rate_stderr"]) for own in measures],
             "95% interval": [rate_interval(*own["rate_interval"]) or math.nan for own in measures],
-            "theorem": [theorem, theorem],
         }
+        if math.isfinite(theorem):
+            footer["theorem"] = [theorem, theorem]
         rows += [
             [label, "", "", plain, "", weighted] for label, (plain, weighted) in footer.items()
         ]
@@ -116,6 +121,9 @@ class Convergence(Result):
             heading("Strong convergence towards this reference", record, stepping(record)),
             *(f"In {axis}\n{self._table(axis).text()}" for axis in self._axes),
             paragraph(legend),
+            paragraph(f"The theorem does not apply: {'; '.join(self._outside_theorem)}.")
+            if self._outside_theorem
+            else "",
         ]
 
     def _latex(self) -> str:

@@ -74,5 +74,5 @@ def _noise(label: str, noise: Mapping[str, Any] | None) -> list[tuple[str, str]]
         for axis in ("space", "time")
         if noise.get(f"{axis}_rate") is not None
     ]
-    predicted = [("", f"predicted strong rates: {', '.join(rates)}")] if rates else []
+    predicted = [("", f"strong rates that it allows: {', '.join(rates)}")] if rates else []
     return [(label, ", ".join(parts)), *predicted]

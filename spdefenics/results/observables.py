@@ -151,6 +151,8 @@ def _budget(own: xr.Dataset) -> dict[str, dict[str, float]]:
 
 
 def _largest(budget: Mapping[str, Mapping[str, float]], sampling: float) -> str | None:
+    if unknown := [source for source, part in budget.items() if math.isnan(part["error"])]:
+        return unknown[0]
     sizes = {source: abs(part["error"]) for source, part in budget.items()} | {"samples": sampling}
     known = {source: size for source, size in sizes.items() if size > 0}  # not NaN either
     return max(known, key=known.__getitem__, default=None)
@@ -161,7 +163,10 @@ def _budget_table(found: Mapping[str, Any]) -> Table:
     rows = [
         [
             name,
-            *(Measured(part["error"], part["stderr"]) for part in entry["budget"].values()),
+            *(
+                "unknown" if math.isnan(part["error"]) else Measured(part["error"], part["stderr"])
+                for part in entry["budget"].values()
+            ),
             float(f"{entry['stderr']:.2g}"),
             entry["refine_first"] or "nothing",
         ]

@@ -49,6 +49,7 @@ class Record(Description):
 
     # converge
     p: NotRequired[float]
+    outside_theorem: NotRequired[list[str]]  # why the theorem gives no rates, if it does not
 
     # estimate
     quantity: NotRequired[str]

@@ -11,7 +11,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
-from spdefenics.results.reliability import carriers
+from spdefenics.sampling.reliability import carriers
 from spdefenics.sampling.tally import Tally, moments
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.paths import Paths

@@ -1,13 +1,18 @@
 """What a study says of its problem: the warnings, and the description in its record."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from spdefenics.blocks.block import Array
+from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
+from spdefenics.planning.advice.case import Case, Doubt, Mesh
+from spdefenics.planning.advice.noise import require_meaning
+from spdefenics.planning.advice.overshoot import about_start
+from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Description
 from spdefenics.runtime.errors import warn
@@ -23,8 +28,10 @@ class Setup(Resolver):
         super().__init__(problem, settings)
         self.warnings: list[str] = []
         self.unsure: dict[str, str] = {}
+        self._checked_meshes: dict[Domain, Mesh] = {}
+        self._doubts: dict[Any, list[Doubt]] = {}
         for noise in self.noises.values():
-            advice.require_meaning(problem, noise)
+            require_meaning(problem, noise)
 
     @classmethod
     def checked(cls, problem: Problem, stated: Mapping[str, Any]) -> Self:
@@ -55,30 +62,60 @@ class Setup(Resolver):
             self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
         return sorted({*nearest.values(), steps})
 
-    def review(
+    def case(
         self,
-        finest: Resolution,
+        resolution: Resolution,
         observables: Mapping[str, Observable],
-        accuracy: float = advice.NOTABLE_ERROR,
-    ) -> None:
-        """Collective. Warn about the problem on a study's finest resolution."""
-        with together():
-            self.warn(*advice.about_statement(self.problem))
-            self.review_step(finest)
-            forms = self._mesh(finest.space.domain)[1]
-            self.warn(*advice.about_profiles(forms, observables, accuracy))
-            for name, field in finest.fields.items():
-                self.warn(*advice.about_noise(self.problem, self.noises[name], field))
+        accuracy: float = 1.0,
+    ) -> Case:
+        """Return what the checks need to know of a resolution."""
+        domain = resolution.space.domain
+        if domain not in self._checked_meshes:
+            self._checked_meshes[domain] = Mesh(*self._mesh(domain)[1:])
+        mesh = self._checked_meshes[domain]
+        return Case(self.problem, self.settings, resolution, mesh, observables, accuracy)
 
-    def review_step(self, resolution: Resolution) -> None:
-        """Warn about convection and reaction at a resolution's mesh size and step."""
-        k = self.problem.T / resolution.steps
-        for each in self._mesh(resolution.space.domain)[2].values():
-            self.warn(*advice.about_coefficients(each, self.settings, k))
+    def doubts(
+        self,
+        resolution: Resolution,
+        observables: Mapping[str, Observable],
+        checks: Sequence[advice.Check] = advice.CHECKS,
+        accuracy: float = 1.0,
+    ) -> list[Doubt]:
+        """Collective. Return what some checks find at a resolution, without warning of it.
+
+        `accuracy` is the relative error that the study promises, if any.
+        """
+        found = []
+        for check in checks:
+            case = self.case(resolution, observables, accuracy if check in advice.OF_DATA else 1.0)
+            key = check, resolution.space, resolution.steps, id(resolution.scheme), case.accuracy
+            if key not in self._doubts:
+                with together():
+                    self._doubts[key] = list(check(case))
+            found += self._doubts[key]
+        return found
+
+    def review(
+        self, finest: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
+    ) -> set[str]:
+        """Collective. Warn about the problem on a study's finest resolution.
+
+        Return which of "steps" and "mesh" are so coarse that their error cannot be estimated.
+        """
+        found = self.doubts(finest, observables, accuracy=accuracy)
+        self.warn(*(each.text for each in found))
+        return {each.cure for each in found if each.cure and not each.gradual}
+
+    def review_coarse(self, resolution: Resolution, label: str) -> None:
+        """Collective. Warn if a study's coarse level is unstable. That it is coarse is no fault."""
+        found = self.doubts(resolution, {}, advice.OF_STEPS)
+        new = (each.text for each in found if not each.gradual and each.text not in self.warnings)
+        self.warn(*(f"{label}: {text}" for text in new))
 
     def review_start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
         """Warn about observables that the initial value's projection would mislead."""
-        self.warn(*advice.about_start(self.problem, observables, paths.levels[0]))
+        self.warn(*about_start(self.problem, observables, paths.levels[0]))
 
     def review_samples(
         self,
@@ -89,9 +126,9 @@ class Setup(Resolver):
         carriers: float | None = None,
     ) -> None:
         """Warn if an observable's samples cannot give its standard error, and note it as unsure."""
-        if self.noises and (flaw := advice.flaw_of(observable, samples, count, carriers)):
+        if self.noises and (flaw := flaw_of(observable, samples, count, carriers)):
             self.unsure[name] = flaw
-            self.warn(advice.about_samples(name, flaw, count or len(samples)))
+            self.warn(about_samples(name, flaw, count or len(samples)))
 
     def describe(self, resolution: Resolution) -> Description:
         """Return what a result records of the problem, the settings and a resolution."""

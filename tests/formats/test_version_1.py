@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
+from spdefenics.planning.advice import pilot
 from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.trial import Findings
 
 FILES = Path(__file__).with_name("version_1")
 OBSERVE = {
@@ -72,6 +74,7 @@ def test_a_checkpoint_resumes_to_the_finished_result(study, finished, begun, mon
 
     started, start = [], Paths.start
     monkeypatch.setattr(Paths, "start", lambda *call: started.append(call[2]) or start(*call))
+    monkeypatch.setattr(pilot, "trial", lambda *_, **__: Findings(1))  # its paths are no samples
     result = run(study, out=out)
     assert_pinned(result, study)
     assert sum(started) == result.summary()["samples"] - finished - begun

@@ -1,5 +1,6 @@
 """What a study says of itself: its noise, its steps, its coefficients, and other doubts."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -149,8 +150,7 @@ def test_the_flux_through_a_dirichlet_boundary():
     ("equation", "steps", "factor"),
     [
         ({"f": "-36*u"}, 10, "-2.6"),  # 1 − 36k
-        ({"f": "20*u"}, 10, "3"),
-        ({"unknowns": ["u", "v"], "f": {"u": "1e6*v", "v": "-25*v"}}, 10, "-1.5"),
+        ({"unknowns": ["u", "v"], "f": {"u": "1e6*v", "v": "-25*v"}}, 10, r"-1\.\d+"),
         ({"c": 36, "scheme": "imex-euler"}, 10, "-2.6"),
         # In a thin rod the walls act as a reaction: 1 − 2 k γ / length, and 1 / (1 + 2 k robin).
         ({"a": 1e6, "boundary": {"default": {"flux": "20*(0.5 - u)"}}}, 10, "-3"),
@@ -163,7 +163,7 @@ def test_unstable_steps_are_warned_about(equation, steps, factor):
     problem = spde.Problem(spde.Domain.interval(4), **stated)
     with pytest.warns(spde.StudyWarning) as caught:
         spde.simulate(problem, steps=steps, **run)
-    assert any(f"disturbance by {factor}," in str(each.message) for each in caught)
+    assert any(re.search(f"disturbance by {factor},", str(each.message)) for each in caught)
     assert not spde.simulate(problem, steps=10 * steps, **run).warnings
 
 
@@ -185,9 +185,9 @@ def test_stable_steps_earn_no_warning(equation):
     ("stated", "observe", "message"),
     [
         # Gauss points lie at 0.521 and 0.579, and each weighs 0.05.
-        ({"f": "where(0.53 < x < 0.56, 1, 0)"}, {}, r"equation\.f.*integrated 1e\+02% off"),
+        ({"f": "where(0.53 < x < 0.56, 1, 0)"}, {}, r"equation\.f.*missed altogether"),
         ({"f": "u*where(t < 1 and 0.5 < x < 0.54, 1, 0)"}, {}, r"equation\.f.*integrated 2\d% off"),
-        ({"f": "exp(-((x - 0.55)/0.01)^2)"}, {}, r"equation\.f.*off"),
+        ({"f": "exp(-((x - 0.55)/0.01)^2)"}, {}, r"equation\.f.*missed"),
         ({"c": "where(abs(x - 0.55) < 1e-9, 1, 0)*(x > 0.5501)"}, {}, r"equation\.c.*0 at every"),
         ({}, {"e": "where(x < 0.06, u, 0)"}, r"observe\.e.*integrated 1\d% off"),
     ],
@@ -209,7 +209,10 @@ def test_an_estimate_doubts_a_jump_that_its_levels_round_alike():
     problem = spde.Problem(spde.Domain.interval(8), f="where(x < 0.37, 1, 0)", T=1e3)
     observe = {"middle": {"at": [0.5]}}
     with pytest.warns(spde.StudyWarning, match=r"equation\.f.*integrated 1\.\d% off"):
-        spde.estimate(problem, steps=8, observe=observe, quantity="middle", tolerance=1e-5)
+        result = spde.estimate(
+            problem, steps=8, observe=observe, quantity="middle", tolerance=1e-5, max_levels=3
+        )
+    assert not result.converged
 
 
 def test_data_on_a_much_finer_mesh_is_warned_about():

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import spdefenics as spde
-from spdefenics.results.reliability import flaw
+from spdefenics.sampling.reliability import flaw
 
 SEALED = {"default": {"flux": 0}}
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")

@@ -8,8 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 import spdefenics as spde
+from spdefenics.planning.advice import pilot
 from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.trial import Findings
 
 WORLD = MPI.COMM_WORLD
 RANK = WORLD.rank
@@ -76,6 +78,7 @@ def watched(after_step=lambda paths, work: None):
 
     with (
         mock.patch.object(Paths, "advance", counted),
+        mock.patch.object(pilot, "trial", return_value=Findings(1)),  # its steps are no samples
         mock.patch.object(sampler, "_POLL_SECONDS", 0),
     ):
         yield work

@@ -117,7 +117,7 @@ def test_a_deterministic_problem_needs_one_sample_a_level():
 
 @pytest.mark.parametrize("limit", ["max_levels", "max_seconds", "memory"])
 def test_a_limit_is_reported_with_what_was_reached(monkeypatch, limit):
-    plan = search.plan
+    plan = search.make_plan
 
     def small_machine(*arguments, refines, **options):
         if max(refines) > 1:
@@ -125,7 +125,7 @@ def test_a_limit_is_reported_with_what_was_reached(monkeypatch, limit):
         return plan(*arguments, refines=refines, **options)
 
     if limit == "memory":
-        monkeypatch.setattr(search, "plan", small_machine)
+        monkeypatch.setattr(search, "make_plan", small_machine)
     options = {"max_levels": {"max_levels": 2}, "max_seconds": {"max_seconds": 1e-6}}.get(limit, {})
     with pytest.warns(spde.StudyWarning, match=f"not met within {limit}"):
         result = spde.estimate(interval(1.4905), steps=4, tolerance=1e-6, **ENERGY, **options)

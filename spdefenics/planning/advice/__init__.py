@@ -1,23 +1,22 @@
-"""Warnings that a run earns, one check a file."""
+"""The warnings that a run earns, one check a file. A check takes a `Case` and yields `Doubt`s.
 
-from spdefenics.planning.advice.coefficients import about_coefficients
-from spdefenics.planning.advice.instability import about_stability
-from spdefenics.planning.advice.noise import about_noise, require_meaning
-from spdefenics.planning.advice.overshoot import about_start
-from spdefenics.planning.advice.regions import about_statement
-from spdefenics.planning.advice.samples import about_samples, flaw_of
-from spdefenics.planning.advice.unseen import about_profiles
+A study reaches them through its `Setup`: `review` before sampling, and `review_samples` after.
+"""
 
-__all__ = [
-    "about_coefficients",
-    "about_noise",
-    "about_profiles",
-    "about_samples",
-    "about_stability",
-    "about_start",
-    "about_statement",
-    "flaw_of",
-    "require_meaning",
-]
+from collections.abc import Callable, Iterator
 
-NOTABLE_ERROR = 0.02
+from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.convection import about_convection
+from spdefenics.planning.advice.growth import about_growth
+from spdefenics.planning.advice.noise import about_noises
+from spdefenics.planning.advice.pilot import about_paths
+from spdefenics.planning.advice.statement import about_statement
+from spdefenics.planning.advice.unseen import about_mesh, about_steps
+from spdefenics.planning.advice.walls import about_walls
+
+type Check = Callable[[Case], Iterator[Doubt]]
+
+OF_PROBLEM: tuple[Check, ...] = (about_statement, about_walls, about_noises)
+OF_DATA: tuple[Check, ...] = (about_mesh, about_steps)
+OF_STEPS: tuple[Check, ...] = (about_convection, about_growth, about_paths)
+CHECKS = (*OF_PROBLEM, *OF_DATA, *OF_STEPS)

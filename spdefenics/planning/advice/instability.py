@@ -1,17 +1,63 @@
-"""Steps that amplify disturbances."""
+"""Steps that are unstable, or too long for the growth or the noise, at any time in a run."""
 
+import math
 from collections.abc import Iterator
 
-from spdefenics.blocks.block import Array
-from spdefenics.stepping.level import Level
-from spdefenics.stepping.stability import amplification
+import numpy as np
+from scipy import special
+
+from spdefenics.fem.formula import Input
+from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.stepping.trial import Findings, Snapshot
 
 
-def about_stability(level: Level, state: Array) -> Iterator[str]:
-    """Yield a warning if the steps are unstable at `state[unknown, dof]`, or far too long."""
-    if not -1 <= (factor := amplification(level, state)) <= 2:
-        yield (
-            f"The steps are too long: the last multiplies a disturbance by {factor:.3g}, so the "
-            "numbers are not to be trusted. Take more steps. A linear decay in f or in a flux is "
-            "stable with any step if it is stated as c or as robin."
+def about_disturbances(case: Case, found: Findings) -> Iterator[Doubt]:
+    """Doubt steps that amplify a disturbance which shorter ones do not, or that overshoot."""
+    # In a system a disturbance may pass between unknowns of unlike sizes, and seem to grow.
+    least = math.log(2 if len(case.problem.unknowns) == 1 else 10)
+    worst = found.unstable if found.spurious > least else None
+    flipped = found.flipped
+    if flipped and flipped.factor < -0.3 and case.k * _decay_rate(case, flipped) > 1:
+        worst = worst or (flipped.t, flipped.factor)
+    if worst is not None:
+        yield Doubt(
+            f"The steps are too long: from t = {worst[0]:.3g} each multiplies a disturbance by "
+            f"{worst[1]:.3g}, so the numbers are not to be trusted. Take more steps. What is "
+            "linear in u is stable with any step if it is stated as b, c or robin.",
+            "steps",
         )
+    elif abs(found.misgrowth) > math.log(1.5):
+        size = f"about {math.exp(abs(found.misgrowth)):.2g}" if abs(found.misgrowth) < 2 else "many"
+        yield Doubt(
+            f"The steps are too long for the solution's growth, which they make {size} times too "
+            f"{'large' if found.misgrowth > 0 else 'small'}. Take more steps.",
+            "steps",
+            gradual=abs(found.misgrowth) < 2,
+        )
+
+
+def about_kicks(case: Case, found: Findings) -> Iterator[Doubt]:
+    """Doubt steps in which multiplicative noise changes u by as much as u itself."""
+    if len(found.kicks) < 2 or case.has_bounds:
+        return
+    kick = math.sqrt(np.mean(found.kicks))
+    # The chance that 1 + kick × normal is negative in some step.
+    if kick > 0.3 and found.steps * special.ndtr(-1 / kick) > 0.25:
+        yield Doubt(
+            f"The steps are too long for the noise: in one step it changes the solution by about "
+            f"{kick:.0%} of itself, so that paths change sign or grow wrongly. Take more steps.",
+            "steps",
+            gradual=True,
+        )
+
+
+def _decay_rate(case: Case, at: Snapshot) -> float:
+    """Return the largest −∂f/∂u. Only an explicit term overshoots where it should decay."""
+    mesh, rate = case.mesh, 0.0
+    for each in mesh.of_role("drift"):
+        if each.unknown in mesh.unknowns_in(each.formula) and not each.sites.on_boundary:
+            step = 0.01 * abs(at.state[each.unknown]).max() or 1e-6
+            shifts = ({Input(mesh.symbols.u[each.unknown]): x} for x in (-step, 0, step))
+            drops = -np.diff([mesh.value(each, at.t, at.state, shift=x) for x in shifts], axis=0)
+            rate = max(rate, np.nan_to_num(drops.min(axis=0)).max() / step)  # a jump has one side
+    return rate

@@ -5,13 +5,21 @@ from collections.abc import Iterator
 from spdefenics.model.problem import Problem
 from spdefenics.noise.fields import Field
 from spdefenics.noise.kind import Kind
+from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.plan import noises
 from spdefenics.runtime.errors import InputError
 
 _NOTABLE_LOSS = 0.1
 
 
-def about_noise(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
-    """Yield warnings about a noise's roughness, truncation and resolution."""
+def about_noises(case: Case) -> Iterator[Doubt]:
+    """Doubt each noise's roughness, truncation and resolution."""
+    kinds = noises(case.problem)
+    for name, field in case.resolution.fields.items():
+        yield from map(Doubt, _warnings(case.problem, kinds[name], field))
+
+
+def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
     dim, report = problem.domain.dim, field.report
     if report.regularity is not None and report.regularity <= 0:
         yield (

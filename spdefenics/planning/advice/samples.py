@@ -3,8 +3,8 @@
 from spdefenics.blocks.block import Array
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.observable import Observable
-from spdefenics.results import reliability
-from spdefenics.results.reliability import Flaw
+from spdefenics.sampling import reliability
+from spdefenics.sampling.reliability import Flaw
 
 
 def flaw_of(

@@ -1,41 +1,154 @@
-"""Data with more detail than the mesh or the steps can see."""
+"""Data with more detail than the mesh or the steps can see: narrow, moving, pulsed or aliased."""
 
-from collections.abc import Iterator, Mapping
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from spdefenics.fem.forms import Forms
-from spdefenics.fem.profiles import quadrature_errors
-from spdefenics.observers.observable import Observable
+from spdefenics.fem import profiles
+from spdefenics.fem.formula import Formula
+from spdefenics.fem.profiles import Miss
+from spdefenics.fem.sites import Sites
+from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.schemes.orders import Roughness, orders_of
+
+# The errors that earn a warning. Rules of low order are allowed more, since they err on smooth
+# data too, and that is the ordinary error of a coarse run.
+_BY_GAUSS, _BY_NODES, _GROSS, _LOCAL = 0.02, 0.1, 0.25, 0.4
+_AT_START, _AT_END, _AT_BOTH = (1.0, 0.0), (0.0, 1.0), (0.5, 0.5)
+_MOST_STEPS = 2**20
 
 
-def about_profiles(
-    all_forms: Mapping[str, Forms], observables: Mapping[str, Observable], accuracy: float
-) -> Iterator[str]:
-    """Yield warnings about coefficients and data with more detail than the mesh can see."""
-    symbols = next(iter(all_forms.values())).symbols
-    terms = [term for forms in all_forms.values() for term in forms.terms()]
-    terms += [term for each in observables.values() for term in each.integrands(symbols)]
-    for key, error in quadrature_errors(symbols.space, terms).items():
-        if error > accuracy:
-            fault = (
-                "is 0 at every point"
-                if error == np.inf
-                else f"is integrated {100 * error:.2g}% off"
+@dataclass(frozen=True)
+class _Profile:
+    """A function of x and t in a coefficient. A `guessed` one has numbers for the unknowns."""
+
+    key: str
+    role: str
+    formula: Formula
+    on_boundary: bool
+    guessed: bool = False
+
+
+def about_mesh(case: Case) -> Iterator[Doubt]:
+    """Doubt coefficients, u0, boundary values and integrands that fall between a rule's points."""
+    T, worst = case.problem.T, {}
+    for profile, places in _profiles(case, "x").items():
+        span = {"initial": (0.0, 0.0), "observable": (T, T)}.get(profile.role, (0.0, T))
+        miss = profiles.space_miss(profile.formula, places, span, _precision(case))
+        limit = _BY_NODES if places[0].is_nodal else _BY_GAUSS
+        limit = _GROSS if profile.role == "dirichlet" else limit
+        if miss.is_zero and profile.formula.sources == {"x"} and not profile.guessed:
+            worst.setdefault(profile.key, None)
+        elif share := _notable(case, profile, miss, miss, limit):
+            worst[profile.key] = max(worst.get(profile.key) or 0, share)
+    for key, share in worst.items():
+        if share is None:
+            yield Doubt(f"{key}: a part of it is 0 at every point. Check where you have put it.")
+        else:
+            yield Doubt(
+                f"{key}: a part of it {_fault(share)} on this mesh, as happens when it jumps, "
+                "peaks or oscillates inside a cell. Refine the mesh, or mesh that place as a group "
+                "of its own.",
+                "mesh",
             )
-            yield (
-                f"{key}: a part of it {fault} on this mesh, as happens when it jumps or peaks "
-                "inside a cell. Refine the mesh, or mesh that place as a group of its own."
-            )
-    for forms in all_forms.values():
-        for piece in forms.equation.pieces:
-            symbols(piece.u0)
-    own = _typical_size(symbols.space.mesh) / symbols.space.degree
-    if any(_typical_size(each.function_space.mesh) < own / 2 for each in symbols.data):
-        yield (
+    yield from _about_functions(case)
+
+
+def about_steps(case: Case) -> Iterator[Doubt]:
+    """Doubt coefficients and boundary values that change unseen within a step."""
+    T, steps = case.problem.T, min(case.resolution.steps, _MOST_STEPS)
+    smooth = Roughness(math.inf, multiplicative=False)
+    two_sided = orders_of(case.resolution.scheme, smooth).weak > 1
+    worst: dict[str, float] = {}
+    for profile, places in _profiles(case, "t").items():
+        if profile.role == "observable":
+            continue
+        own = _AT_BOTH if two_sided else _AT_END if profile.role == "dirichlet" else _AT_START
+        rules = [own, _AT_BOTH]
+        misses = profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
+        # One end alone errs by O(k) on smooth data too. Both ends show whether they are seen.
+        best = min(misses, key=lambda each: each.whole)
+        if share := _notable(case, profile, misses[0], best, _BY_NODES):
+            worst[profile.key] = max(worst.get(profile.key, 0), share)
+    for key, share in worst.items():
+        yield Doubt(
+            f"{key}: a part of it {_fault(share)} by steps of {case.k:.3g}, as happens when it "
+            "jumps, pulses or oscillates within a step. Take more steps.",
+            "steps",
+        )
+
+
+def _precision(case: Case) -> float:
+    return float(np.clip(case.accuracy / 4, 1e-5, 2e-3))
+
+
+def _notable(case: Case, profile: _Profile, own: Miss, best: Miss, limit: float) -> float:
+    """Return the error to report, or 0. Those at a jump are too erratic to extrapolate."""
+    erratic = profiles.has_tests(profile.formula) and best.systematic > case.accuracy
+    if not profile.guessed and (erratic or best.whole > limit or own.whole > _GROSS):
+        return own.whole
+    return own.local if min(own.local, best.local) > _LOCAL else 0.0
+
+
+def _fault(share: float) -> str:
+    if 0.995 < share < 1.005:
+        return "is missed altogether"
+    percent = f"{100 * share:.2g}" if share < 0.1 else f"{100 * share:,.0f}"
+    return f"is integrated {percent}% off" if share < 10 else "is magnified many times"
+
+
+def _profiles(case: Case, source: str) -> dict[_Profile, list[Sites]]:
+    """Return what could be narrow in "x" or in "t", with the places in which it holds."""
+    wanted = classes.SpatialCoordinate if source == "x" else type(case.mesh.symbols.t)
+    found = defaultdict(list)
+    guesses: dict[Formula, Formula] = {}
+    for each in _integrands(case):
+        if not any(isinstance(e, wanted) for e in traverse_unique_terminals(each.expression)):
+            continue
+        parts = profiles.plain_parts(each.formula)
+        candidates = [(part, False) for part in parts]
+        # Parts that are wide can meet in a narrow place, or be made narrow together with u.
+        if len(parts) > 1 or not all(profiles.can_be_narrow(part, source) for part in parts):
+            guess = guesses.setdefault(each.formula, profiles.with_stand_ins(each.formula))
+            candidates.append((guess, True))
+        for formula, guessed in candidates:
+            if profiles.can_be_narrow(formula, source):
+                profile = _Profile(each.key, each.role, formula, each.sites.on_boundary, guessed)
+                found[profile].append(each.sites)
+    return found
+
+
+def _integrands(case: Case) -> Iterator[Integrand]:
+    mesh = case.mesh
+    s, space = mesh.symbols, mesh.space
+    yield from mesh.integrands
+    for name, forms in mesh.forms.items():
+        for each in mesh.split("", "initial", name, forms.initial()):
+            keys = (piece.u0.key for piece, cells in forms.pieces() if each.sites.cells[0] in cells)
+            yield replace(each, key=next(keys))
+        for condition in forms.equation.conditions:
+            if (data := condition.dirichlet) is not None and data.uses:
+                nodes = space.at_nodes(space.ds(condition.facets(space.domain)))
+                yield mesh.integrand(data.key, "dirichlet", s(data), nodes, name)
+    for observable in case.observables.values():
+        for key, expression, measure in observable.integrands(s):
+            yield mesh.integrand(key, "observable", expression, measure)
+
+
+def _about_functions(case: Case) -> Iterator[Doubt]:
+    space = case.mesh.space
+    own = _typical_size(space.mesh) / space.degree if case.mesh.symbols.data else 0
+    if any(_typical_size(each.function_space.mesh) < own / 2 for each in case.mesh.symbols.data):
+        yield Doubt(
             "A Function lives on a much finer mesh than the run. It is read at the nodes, not "
-            "averaged, so its detail is lost or magnified. Refine, or project it on domain.mesh."
+            "averaged, so its detail is lost or magnified. Refine, or project it on domain.mesh.",
+            "mesh",
         )
 
 

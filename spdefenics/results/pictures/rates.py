@@ -103,7 +103,8 @@ def _errors(
         return [(bars.lines[0], text), (Line2D([], [], visible=False), "")]
     height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))  # a little above the points
     (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
-    return [(bars.lines[0], text), (guide, f"theorem: {slope:.3g}")]
+    source = "guide" if record_of(own).get("outside_theorem") else "theorem"
+    return [(bars.lines[0], text), (guide, f"{source}: {slope:.3g}")]
 
 
 def _log_log(axes: Axes) -> None:

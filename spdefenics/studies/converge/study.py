@@ -7,6 +7,7 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
+from spdefenics.planning.advice.theorem import outside_theorem
 from spdefenics.planning.plan import make_plan
 from spdefenics.results.convergence import Convergence
 from spdefenics.runtime.errors import InputError
@@ -77,9 +78,10 @@ def converge(
         ]
         coarser += [replace(reference, steps=count) for count in counts]
         setup.review(reference, {})
-        for index in {0, len(meshes)} - {len(coarser)}:  # the coarsest in space, and in time
-            setup.review_step(coarser[index])
+        if counts:
+            setup.review_coarse(coarser[len(meshes)], f"converge.steps = {counts[0]}")
         if meshes:
+            setup.review_coarse(coarser[0], f"converge.refine = {meshes[0]}")
             _review_truncation(setup, coarser[len(meshes) - 1])
 
         def job(width: int) -> strong_errors.StrongErrors:
@@ -89,6 +91,7 @@ def converge(
         sampler = run.sampler(strong_errors.JOB, job, plan)
         run.require_at_most(sampler, setup.samples)
         own = {"layout": chosen, "p": p, "samples_requested": setup.samples}
+        own["outside_theorem"] = outside_theorem(setup.case(reference, {}))
         header = run.header(reference, plan, sampler.width, **own)
         run.commit(header)
         tallies = {strong_errors.JOB: sampler.extend(setup.samples, label=run.label("converge"))}

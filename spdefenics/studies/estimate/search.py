@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import describe_observables, names_of, scalar_names
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.advice import flaw_of
+from spdefenics.planning import advice
+from spdefenics.planning.advice.samples import flaw_of
+from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
 from spdefenics.results.header import Header
 from spdefenics.runtime.parallel import WORLD, on_root, together
@@ -26,6 +29,7 @@ from spdefenics.studies.run import Run
 _FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _MOST_MODES = 2048
+_MOST_WORK, _MOST_STEPS = 1e11, 2**20  # of a level's first samples, if only a doubt asks for it
 _MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or the shape of its tail
 
 
@@ -49,11 +53,13 @@ class Search:
         self._samplers: list[Sampler] = []
         self._levels: list[dict[str, Any]] = []
         self._targets: list[int] = []
+        self._steps = run.setup.settings.steps  # of the coarsest level
 
     def run(self, most_levels: int) -> str | None:
         """Search until the tolerance is met, or return the limit that came first."""
         earlier = self._run.earlier_record()
         resumed = earlier["layout"]["targets"] if earlier else []
+        self._steps = earlier["layout"]["levels"][0]["steps"] if earlier else self._first_steps()
         self._add_level()
         fits, late = True, False
         while fits and len(self._targets) < min(max(_FIRST_LEVELS, len(resumed)), most_levels):
@@ -70,6 +76,9 @@ class Search:
             shrinks = not terms.grows(tolerance)
             unbiased = shrinks and bias <= math.sqrt(multilevel.BIAS_SHARE) * tolerance
             can_grow = fits and len(self._targets) < most_levels
+            if too_coarse := self._is_too_coarse():
+                # The levels may agree only because all of them miss the same thing.
+                unbiased, can_grow = False, can_grow and self._can_afford(self.resolutions[-1], 1)
             # Where the bias cannot be lowered, sampling far below it would gain nothing.
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
             wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
@@ -84,6 +93,8 @@ class Search:
                 return "heavy_tail" if flaw == "heavy tail" else "rare_event"
             elif unbiased:
                 return None
+            elif too_coarse and not can_grow:
+                return "resolution"
             elif not can_grow:
                 met = shrinks and math.hypot(bias, terms.stderr) <= tolerance
                 return None if met else "max_levels" if fits else "memory"
@@ -100,9 +111,10 @@ class Search:
         return multilevel.Terms(self.tallies[:sampled], self._row, random=random, jumps=self._jumps)
 
     def accuracy(self) -> float:
-        """Return the tolerance as a share of the value."""
+        """Return the tolerance as a share of the value, rounded so that checks need not rerun."""
         value = abs(self.terms().value)
-        return multilevel.absolute_tolerance(self._goal, value) / value if value else math.inf
+        share = multilevel.absolute_tolerance(self._goal, value) / value if value else 1.0
+        return min(2.0 ** round(math.log2(max(share, 1e-300))), 1.0)
 
     def header(self) -> Header:
         """Return the header, with the present round's counts."""
@@ -130,6 +142,11 @@ class Search:
         found = terms.diagnostics()
         if stopped_by == "zero_mean":
             yield "The mean cannot be told from 0, so give an absolute tolerance."
+        elif stopped_by == "resolution":
+            yield (
+                "The tolerance is not known to be met: even the finest level is too coarse, as "
+                "said above. Start from more steps, or from a mesh that is finer in that place."
+            )
         elif stopped_by in ("heavy_tail", "rare_event"):
             yield "The tolerance is not known to be met, since the standard error is unsure."
         elif stopped_by:
@@ -149,6 +166,36 @@ class Search:
             yield "A level's mean differs between its two pairs (see consistency). Raise samples."
         if terms.grows(multilevel.absolute_tolerance(self._goal, terms.value)):
             yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
+
+    def _first_steps(self) -> int:
+        """Return the stated steps, or more if these are unstable or miss a pulse in the data."""
+        setup, stated = self._setup, self._setup.settings.steps
+        level = self._resolve(0)
+
+        def faults(steps: int, checks: tuple[advice.Check, ...]) -> bool:
+            found = setup.doubts(replace(level, steps=steps), self._observables, checks)
+            return any(each.cure == "steps" and not each.gradual for each in found)
+
+        # Data that the first three levels see are no reason to start finer.
+        pulses = (about_steps,) if faults(stated * 4 ** (_FIRST_LEVELS - 1), (about_steps,)) else ()
+        steps = stated
+        while faults(steps, pulses) or faults(steps, advice.OF_STEPS):
+            steps *= 2
+            if not self._can_afford(replace(level, steps=steps), _FIRST_LEVELS - 1):
+                return stated
+        return steps
+
+    def _is_too_coarse(self) -> bool:
+        checks = (*advice.OF_DATA, *advice.OF_STEPS)
+        found = self._setup.doubts(self.resolutions[-1], self._observables, checks, self.accuracy())
+        return any(each.cure for each in found)
+
+    def _can_afford(self, resolution: Resolution, further: int) -> bool:
+        """Say whether a level that lies so many `further` on is cheap enough to try unasked."""
+        problem = self._setup.problem
+        growth = (4 * 2**problem.domain.dim) ** further
+        work = _cost(problem, resolution) * growth * _PILOT / 2
+        return work <= _MOST_WORK and resolution.steps * 4**further <= _MOST_STEPS
 
     def _flaw(self) -> str | None:
         """Say why the coarsest level's samples cannot yet give the quantity's standard error."""
@@ -177,8 +224,8 @@ class Search:
             return False
         return True
 
-    def _add_level(self) -> None:
-        setup, level = self._setup, len(self.resolutions)
+    def _resolve(self, level: int) -> Resolution:
+        setup = self._setup
         problem, settings = setup.problem, setup.settings
         modes = {name: self._modes(name, level) for name in setup.noises}
         refines = [settings.refine + each for each in range(level + 1)]
@@ -194,9 +241,12 @@ class Search:
                 else 1,
                 fields=len(problem.unknowns) + len(self._observables),
             )
-        fine = setup.resolve(refines[-1], settings.steps * 4**level, self._plan, modes=modes)
-        if level == 0:  # the rest is judged on the finest level, at the end
-            setup.review_step(fine)
+        return setup.resolve(refines[-1], self._steps * 4**level, self._plan, modes=modes)
+
+    def _add_level(self) -> None:
+        setup, level = self._setup, len(self.resolutions)
+        problem, settings = setup.problem, setup.settings
+        fine = self._resolve(level)
         pair = [fine, *self.resolutions[-1:]]
 
         def job(width: int) -> Pair:

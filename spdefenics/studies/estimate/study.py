@@ -10,7 +10,6 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
 from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.advice import NOTABLE_ERROR
 from spdefenics.planning.plan import is_damped
 from spdefenics.results.estimate import Estimate
 from spdefenics.runtime.errors import InputError
@@ -86,7 +85,8 @@ def estimate(
     ) as run:
         search = Search(run, observables, goal, time.monotonic() + limit)
         stopped_by = search.run(most)
-        setup.review(search.resolutions[-1], observables, min(NOTABLE_ERROR, search.accuracy()))
+        setup.review(search.resolutions[-1], observables, search.accuracy())
+        setup.review_coarse(search.resolutions[0], "On the coarsest level")
         for row, name in enumerate(scalar_names(observables)):
             setup.review_samples(name, observables[name], *evidence(search.tallies[0], row))
         setup.warn(*search.doubts(stopped_by))

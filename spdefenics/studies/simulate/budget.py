@@ -37,11 +37,16 @@ def plan_budget(run: Run) -> Plan:
 
 
 def error_budget(
-    run: Run, base: Resolution, observables: Mapping[str, Observable], plan: Plan
+    run: Run,
+    base: Resolution,
+    observables: Mapping[str, Observable],
+    plan: Plan,
+    too_coarse: set[str],
 ) -> xr.Dataset:
     """Collective. Compare `base` with one thing refined at a time, on the same noise.
 
-    Richardson's rule turns the difference to a halved step or mesh into the whole error.
+    Richardson's rule turns the difference to a halved step or mesh into the whole error. It
+    cannot for a source that is `too_coarse`, whose error is then NaN.
     """
     setup = run.setup
     problem, refine = setup.problem, setup.settings.refine
@@ -80,6 +85,9 @@ def error_budget(
     samples = SAMPLES if setup.noises else 1
     for column, source in enumerate(_SOURCES):
         if source == "modes" and more == own:
+            continue
+        if source in too_coarse:
+            error[:, column] = stderr[:, column] = np.nan
             continue
         levels, share = [finer[source][0](), base], finer[source][1]
 

@@ -16,7 +16,6 @@ from spdefenics.observers.kinds import (
     scalar_names,
 )
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.advice import about_stability
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
@@ -95,7 +94,7 @@ def simulate(
             plan = plan_simulation(setup, run.memory, kept, wanted)
             budget_plan = plan_budget(run) if budget else None
         resolution = setup.resolve(settings.refine, settings.steps, plan)
-        setup.review(resolution, observables)
+        too_coarse = setup.review(resolution, observables)
 
         def job(width: int) -> recording.Recording:
             paths = Paths(problem, settings, [resolution], width=width)
@@ -120,16 +119,15 @@ def simulate(
             with together():
                 plan_simulation(setup, run.memory, kept, wanted)
         with together():
-            setup.warn(*about_stability(sampler.job.paths.levels[0], tally.sums["path"][:, -1]))
             setup.warn(*keepsakes.doubts(header, tally))
         del sampler
         for name, found in zip(kept["observables"], tally.per_sample("observables"), strict=True):
             found = np.where(np.isinf(found), problem.T, found)
             setup.review_samples(name, observables[name], found)
 
-        extra = (
-            {} if budget_plan is None else error_budget(run, resolution, observables, budget_plan)
-        )
+        extra: Any = {}
+        if budget_plan is not None:
+            extra = error_budget(run, resolution, observables, budget_plan, too_coarse)
         return run.finish(
             lambda: Simulation(
                 recording.dataset(header, {recording.JOB: tally}).merge(extra),

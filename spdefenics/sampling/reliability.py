@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from spdefenics.results.statistics import Array
+from spdefenics.blocks.block import Array
 
 type Flaw = Literal["never seen", "rare event", "heavy tail"]
 

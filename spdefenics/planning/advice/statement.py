@@ -1,12 +1,17 @@
-"""A region's noise beside a default that was not meant."""
+"""Statements that are valid, but may not say what was meant."""
 
 from collections.abc import Iterator
 
 from spdefenics.model.problem import Problem
+from spdefenics.planning.advice.case import Case, Doubt
 
 
-def about_statement(problem: Problem) -> Iterator[str]:
-    """Yield a warning if a region's g may have been meant as the only noise, and so for names."""
+def about_statement(case: Case) -> Iterator[Doubt]:
+    """Doubt names that hide others, periodicity that is not used, and a g left at its default."""
+    return map(Doubt, _warnings(case.problem))
+
+
+def _warnings(problem: Problem) -> Iterator[str]:
     yield from problem.doubts
     if problem.domain.ignores_periodicity:
         yield (

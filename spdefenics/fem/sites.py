@@ -1,0 +1,149 @@
+"""The cells or facets of an integral as plain arrays, for checks that evaluate formulas there."""
+
+import copy
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.boxes import TIME, Boxes
+from spdefenics.fem.formula import Formula, Input
+from spdefenics.fem.space import Space
+
+
+class Sites:
+    """Where a measure, or an integral, of cells or of exterior facets lies. Curved cells count as
+    the straight ones between their vertices."""
+
+    def __init__(self, space: Space, measure: Any) -> None:
+        self.space, self._rule = space, measure.metadata()
+        self.on_boundary = measure.integral_type() == "exterior_facet"
+        self.dim = space.domain.dim - self.on_boundary
+        shape, whole = space.element.cell_type, isinstance(measure.subdomain_id(), str)
+        self._shape = basix.cell.subentity_types(shape)[self.dim][0]
+        if whole:
+            self.cells: Any = np.arange(space.domain.cells)
+        else:
+            self.cells = dict(measure.subdomain_data())[measure.subdomain_id()]
+        self._sides = np.zeros_like(self.cells)
+        if self.on_boundary:
+            self.cells, self._sides = self.cells.reshape(-1, 2).T
+
+    def thinned(self, most: int) -> Self:
+        """Return at most so many of them, spread over the mesh."""
+        fresh = copy.copy(self)
+        for name in ("_cell_vertices", "vertices", "volumes", "normals", "_gradients"):
+            vars(fresh).pop(name, None)
+        if len(self.cells) > most:
+            kept = np.random.default_rng(0).choice(len(self.cells), most, replace=False)
+            fresh.cells, fresh._sides = self.cells[kept], self._sides[kept]
+        return fresh
+
+    @functools.cached_property
+    def _cell_vertices(self) -> Array:
+        reference = np.asarray(basix.geometry(self.space.element.cell_type))
+        points = self.space.domain.cell_points(reference, self.cells)
+        return np.pad(points, ((0, 0), (0, 0), (0, TIME + 1 - points.shape[2])))
+
+    @functools.cached_property
+    def _corners(self) -> Any:
+        return np.array(basix.topology(self.space.element.cell_type)[self.dim])
+
+    @functools.cached_property
+    def vertices(self) -> Array:
+        """[site, vertex, axis], with the axes x, y, z and t = 0."""
+        own = self._corners[self._sides]
+        return np.take_along_axis(self._cell_vertices, own[..., None], axis=1)
+
+    @property
+    def vertex_dofs(self) -> Any:
+        """[site, vertex]."""
+        return np.take_along_axis(self.space.dofmap[self.cells], self._corners[self._sides], axis=1)
+
+    @property
+    def _edges(self) -> Array:
+        is_simplex = self.vertices.shape[1] == self.dim + 1
+        ends = 1 + np.arange(self.dim) if is_simplex else 2 ** np.arange(self.dim)
+        return self.vertices[:, ends] - self.vertices[:, :1]
+
+    @functools.cached_property
+    def volumes(self) -> Array:
+        """Each one's length, area or volume; for a tensor cell, that of its first corner's box."""
+        edges = self._edges
+        share = math.factorial(self.dim) if self.vertices.shape[1] == self.dim + 1 else 1
+        return np.sqrt(abs(np.linalg.det(edges @ edges.mT))) / share
+
+    @functools.cached_property
+    def normals(self) -> Array:
+        """The facets' outward unit normals, [site, axis]."""
+        outward, edges = self.vertices.mean(axis=1) - self._cell_vertices.mean(axis=1), self._edges
+        if self.dim:
+            along = np.linalg.solve(edges @ edges.mT, edges @ outward[..., None])
+            outward = outward - (edges.mT @ along)[..., 0]
+        return outward / np.linalg.norm(outward, axis=1, keepdims=True)
+
+    @property
+    def is_nodal(self) -> bool:
+        """Whether the rule takes the values at the nodes, which is of low order."""
+        return self._rule.get("quadrature_rule") in ("custom", "vertex")
+
+    def rule(self) -> tuple[Array, Array]:
+        """Return the rule: weights[point, vertex] that place its points, and their shares."""
+        if self.dim == 0:
+            return np.ones((1, 1)), np.ones(1)
+        if self._rule.get("quadrature_rule") == "custom":
+            points, weights = self._rule["quadrature_points"], self._rule["quadrature_weights"]
+        elif self.is_nodal:
+            points = basix.geometry(self._shape)
+            weights = np.ones(len(points))
+        else:
+            points, weights = basix.make_quadrature(self._shape, self._rule["quadrature_degree"])
+        linear = basix.create_element(basix.ElementFamily.P, self._shape, 1)
+        return np.asarray(linear.tabulate(0, points))[0, :, :, 0], weights / np.sum(weights)
+
+    def boxes(self) -> Boxes:
+        """Return them as boxes, at t = 0."""
+        return Boxes.of_cells(self.vertices, self.volumes, self.dim)
+
+    def evaluate(
+        self,
+        formula: Formula,
+        t: float,
+        nodal: Mapping[Any, Array],
+        adjust: Callable[[Input, Any], Any] = lambda each, value: value,
+    ) -> Array:
+        """Return a formula at the centres. `nodal` gives some of its terminals' values at the dofs.
+
+        Other terminals, such as a test function, are 0 unless `adjust` makes them something else.
+        """
+        centres = self.vertices.mean(axis=1)
+
+        def value_of(each: Input) -> Any:
+            source = each.source
+            if isinstance(source, str):
+                return t if source == "t" else centres[:, each.component[0]]
+            if source in nodal and each.is_gradient:
+                at = self.space.dofmap[self.cells, : self._cell_vertices.shape[1]]
+                return np.vecdot(self._gradients[:, each.component[0]], nodal[source][at])
+            if source in nodal:
+                return nodal[source][self.vertex_dofs].mean(axis=1)
+            if isinstance(source, ufl.FacetNormal):
+                return self.normals[:, each.component[0]]
+            if isinstance(source, fem.Function) and not each.is_gradient:
+                found = source.eval(centres[:, :TIME].copy(), self.cells.astype(np.int32))
+                return found.reshape(-1, *source.ufl_shape)[:, *each.component]
+            return 0.0
+
+        return np.broadcast_to(formula(lambda each: adjust(each, value_of(each))), len(centres))
+
+    @functools.cached_property
+    def _gradients(self) -> Array:
+        """[site, axis, vertex] of the linear function that fits values at the cell's vertices."""
+        offsets = self._cell_vertices - self._cell_vertices.mean(axis=1, keepdims=True)
+        return np.linalg.pinv(offsets, rtol=1e-10)

@@ -1,0 +1,155 @@
+"""What every check is given, and what it answers."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.forms import Forms
+from spdefenics.fem.formula import Formula, Input, Translator
+from spdefenics.fem.sites import Sites
+from spdefenics.fem.survey import Survey
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.letters import terms_of
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.observers.observable import Observable
+from spdefenics.stepping.resolution import Resolution
+
+_MOST_SITES = 2048
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning. With a `cure`, no error estimate can vouch for the result until that is refined.
+
+    It is `gradual` if the result is merely coarse, and improves steadily with the steps.
+    """
+
+    text: str
+    cure: Literal["steps", "mesh"] | None = None
+    gradual: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Integrand:
+    """One integral of a term, with its test function. The roles are those of `Term`, and more."""
+
+    key: str
+    role: str
+    unknown: str
+    expression: Any
+    sites: Sites
+    translate: Translator
+
+    @functools.cached_property
+    def formula(self) -> Formula:
+        return self.translate(self.expression)
+
+    @functools.cached_property
+    def some_sites(self) -> Sites:
+        return self.sites.thinned(_MOST_SITES)
+
+
+class Mesh:
+    """A problem's terms on one mesh, as formulas."""
+
+    def __init__(self, forms: Mapping[str, Forms], surveys: Mapping[str, Survey]) -> None:
+        self.forms, self.surveys = forms, surveys
+        self.symbols: Symbols = next(iter(forms.values())).symbols
+        self.space, self.translate = self.symbols.space, Translator(self.symbols.t)
+
+    @functools.cached_property
+    def integrands(self) -> list[Integrand]:
+        """The equation as it is stated: with no taming, upwinding or Itô correction."""
+        s, corrected = self.symbols, self.symbols.corrected
+        s.corrected = False
+        try:
+            forms = [(term, term.form(s)) for term in terms_of(s.problem)]
+        finally:
+            s.corrected = corrected
+        return [i for t, form in forms for i in self.split(t.key, t.role, t.unknown, form)]
+
+    def of_role(self, *roles: str) -> list[Integrand]:
+        """Return the integrands of some roles."""
+        return [each for each in self.integrands if each.role in roles]
+
+    def split(self, key: str, role: str, unknown: str, form: ufl.Form) -> Iterator[Integrand]:
+        """Yield a form's integrals over cells and over exterior facets."""
+        for each in form.integrals():
+            if each.integral_type() in ("cell", "exterior_facet"):
+                found = self.integrand(key, role, each.integrand(), each, unknown)
+                if len(found.sites.cells):
+                    yield found
+
+    def integrand(
+        self, key: str, role: str, expression: Any, measure: Any, unknown: str = ""
+    ) -> Integrand:
+        """Return an expression with the sites of a measure."""
+        return Integrand(key, role, unknown, expression, Sites(self.space, measure), self.translate)
+
+    def unknowns_in(self, formula: Formula) -> list[str]:
+        """Return the unknowns that a formula reads explicitly."""
+        return [name for name, u in self.symbols.u.items() if u in formula.sources]
+
+    def value(
+        self,
+        integrand: Integrand,
+        t: float = 0.0,
+        state: Mapping[str, Array] | None = None,
+        *,
+        shift: Mapping[Input, Any] | None = None,
+        given: Mapping[Input, Any] | None = None,
+        sites: Sites | None = None,
+    ) -> Array:
+        """Return an integrand at the centres of `sites`, by default some of its own.
+
+        `given` replaces inputs, and `shift` adds to them. Unless some are given, the test function
+        and the noises are 1.
+        """
+        s, shift = self.symbols, shift or {}
+        if given is None:
+            given = dict.fromkeys(map(Input, (s.v, *s.dW.values())), 1.0)
+        nodal = {s.u[name]: values for name, values in (state or {}).items()}
+        return (sites or integrand.some_sites).evaluate(
+            integrand.formula, t, nodal, lambda each, x: given.get(each, x) + shift.get(each, 0)
+        )
+
+    def diffusivity(self, unknown: str, sites: Sites, direction: Array) -> Array:
+        """Return an unknown's own diffusion coefficient along `direction[site, axis]`."""
+        s, total = self.symbols, np.zeros(len(sites.cells))
+        given = {
+            Input(function, (axis,), is_gradient=True): along
+            for function in (s.v, s.w[unknown])
+            for axis, along in enumerate(direction.T)
+        }
+        for each in self.of_role("stiffness"):
+            if each.unknown == unknown and not each.sites.on_boundary:
+                inside = np.isin(sites.cells, each.sites.cells)
+                total += np.where(inside, self.value(each, given=given, sites=sites), 0)
+        return total
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem at one resolution. `accuracy` is the relative error that a study promises."""
+
+    problem: Problem
+    settings: Settings
+    resolution: Resolution
+    mesh: Mesh
+    observables: Mapping[str, Observable]
+    accuracy: float = 1.0
+
+    @property
+    def k(self) -> float:
+        return self.problem.T / self.resolution.steps
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the scheme keeps some unknown within stated bounds."""
+        return not self.problem.describe().keys().isdisjoint({"lower", "upper"})

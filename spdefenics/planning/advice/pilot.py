@@ -1,0 +1,66 @@
+"""Which trial a case needs. Long steps that prove sound vouch for short ones, and cost less."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ufl import classes
+
+from spdefenics.fem.formula import Formula
+from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.convection import about_convection_in_f
+from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates
+from spdefenics.planning.advice.instability import about_disturbances, about_kicks
+from spdefenics.planning.advice.roots import about_roots
+from spdefenics.planning.advice.taming import about_taming
+from spdefenics.planning.advice.unseen import about_steps
+from spdefenics.stepping.trial import trial
+
+CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f, about_roots)
+
+_FIRST_STEPS, _FACTOR = 32, 8
+_PROBES, _PROBES_IN_TIME = 128, 4096
+_MOST_DOFS_FOR_HALVES = 100_000  # beyond, the memory plan may have no room for a second factor
+
+
+def about_paths(case: Case) -> Iterator[Doubt]:
+    """Collective. Run trials with ever more steps, until one is sound or has the case's own."""
+    mesh, own = case.mesh, case.resolution.steps
+    fastest = max(growth_rates(case).values(), default=0.0)
+    explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
+    if not (explicit or fastest or case.settings.taming or case.settings.scheme != "euler"):
+        return
+    if case.k * fastest > 1:  # `about_growth` has said all there is to say
+        return
+    in_time = any(_couples_time_and_state(case, each) for each in explicit)
+    halves = mesh.space.dofs * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
+    steps = own if in_time else _FIRST_STEPS
+    while True:
+        steps = own if 2 * steps > own else steps
+        rung = replace(case, resolution=replace(case.resolution, steps=steps), accuracy=1.0)
+        if steps == own or not (rung.k * fastest > NOTABLE_GROWTH or any(about_steps(rung))):
+            probes = _PROBES_IN_TIME if in_time else _PROBES
+            found = trial(
+                case.problem, case.settings, rung.resolution, probes=probes, halves=halves
+            )
+            doubts = [doubt for check in CHECKS for doubt in check(rung, found)]
+            if steps == own or (found.failed_at is None and not any(d.cure for d in doubts)):
+                yield from doubts
+                return
+        steps *= _FACTOR
+
+
+def _couples_time_and_state(case: Case, formula: Formula) -> bool:
+    """Say whether the derivative by an unknown may change with t, and so be large for a moment."""
+
+    def varies(node: Formula) -> bool:
+        return "t" in node.sources or bool(case.mesh.unknowns_in(node))
+
+    return any(
+        "t" in node.sources
+        and case.mesh.unknowns_in(node)
+        and node.head is not classes.Sum
+        and (
+            node.head not in (classes.Product, classes.Division) or all(map(varies, node.operands))
+        )
+        for node in formula.nodes
+    )

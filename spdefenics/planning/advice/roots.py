@@ -1,0 +1,60 @@
+"""Noise that vanishes like a root, at a value that only the steps can cross."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.formula import ARBITRARY, Input
+from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.stepping.trial import Findings
+
+
+def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
+    """Doubt a g like sqrt(max(u, 0)), if the trial's paths come to where it vanishes."""
+    mesh = case.mesh
+    for each in mesh.of_role("noise"):
+        if case.has_bounds or each.unknown not in mesh.unknowns_in(each.formula):
+            continue
+        visited = np.array([at.state[each.unknown] for at in found.snapshots] or [0.0])
+        margin = 0.05 * (np.ptp(visited) or abs(visited).max() or 1)
+        g = functools.partial(_factor, case, each)
+        for value, side in _roots(g, visited.min() - margin, visited.max() + margin):
+            yield Doubt(
+                f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}. The true "
+                "solution does not pass that value, but the steps do, which biases the answer. "
+                f"Set equation.{side} = {value:zg}."
+            )
+
+
+def _factor(case: Case, noise: Integrand, u: Array) -> Array:
+    """Return g for some values of its own unknown, at one place, and 0 where it is not defined."""
+    s, centre = case.mesh.symbols, noise.sites.thinned(1).vertices[0].mean(axis=0)
+
+    def value_of(each: Input) -> Any:
+        if each == Input(s.u[noise.unknown]):
+            return u
+        return centre[each.component[0]] if each.source == "x" else ARBITRARY
+
+    return np.nan_to_num(noise.formula(value_of))
+
+
+def _roots(g: Callable[[Array], Array], low: float, high: float) -> Iterator[tuple[float, str]]:
+    """Yield where g starts from a stretch of zeros, or touches 0, with an infinite slope."""
+    grid = np.linspace(low, high, 257)
+    size = abs(g(grid))
+    dips = (size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:]) & (size[:-2] != size[2:])
+    for index in np.flatnonzero(dips)[:4]:
+        ends = grid[index], grid[index + 2]
+        rising = size[index + 2] > size[index] or size[index] > 0
+        for _ in range(12):
+            fine = np.linspace(*ends, 33)[:: -1 if rising else 1]
+            best = int(np.clip(abs(g(fine)).argmin(), 1, 31))
+            ends = min(fine[best - 1], fine[best + 1]), max(fine[best - 1], fine[best + 1])
+        offsets = (high - low) * np.array([1e-9, 1e-5]) * (1 if rising else -1)
+        near, far = abs(g(ends[0] + offsets))
+        if far > 0 and 1e-4**0.9 < near / far < 1e-4**0.1:
+            digits = 8 - int(np.log10(high - low))
+            yield round(float(ends[0]), digits), "lower" if rising else "upper"

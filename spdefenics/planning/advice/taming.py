@@ -1,0 +1,37 @@
+"""Taming that changes the drift, and so the answer."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.stepping.trial import Findings
+
+_NOTABLE_SHARE = 0.1
+
+
+def about_taming(case: Case, found: Findings) -> Iterator[Doubt]:
+    """Doubt taming that removes a notable share of the drift along the trial's paths."""
+    if not case.settings.taming:
+        return
+    mesh, times = case.mesh, [each.t for each in found.snapshots]
+    durations = np.diff([*times, case.problem.T])
+    for name, u in mesh.symbols.u.items():
+        whole = removed = 0.0
+        drifts = [e for e in mesh.of_role("drift") if e.unknown == name and not e.sites.on_boundary]
+        for each in drifts:
+            sites = each.some_sites
+            volumes = sites.volumes * len(each.sites.cells) / len(sites.cells)
+            for at, duration in zip(found.snapshots, durations, strict=True):
+                f = abs(np.nan_to_num(mesh.value(each, at.t, at.state)))
+                size = abs(sites.evaluate(mesh.translate(u), at.t, {u: at.state[name]}))
+                tamed = f / (1 + case.k * f / np.maximum(1, size))
+                whole += duration * volumes @ f
+                removed += duration * volumes @ (f - tamed)
+        if removed > _NOTABLE_SHARE * whole:
+            yield Doubt(
+                f"run.taming: it removes {removed / whole:.0%} of {drifts[0].key}, and so changes "
+                "the answer. Take more steps, or turn it off unless f grows faster than u.",
+                "steps",
+                gradual=removed < 0.3 * whole,
+            )

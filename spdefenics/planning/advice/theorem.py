@@ -1,0 +1,126 @@
+"""Which of the convergence theorem's assumptions a problem breaks."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from spdefenics.fem import profiles
+from spdefenics.fem.boxes import has_jump
+from spdefenics.fem.formula import ARBITRARY, Input
+from spdefenics.fem.sites import Sites
+from spdefenics.noise.covariances.spectral import SpectralNoise
+from spdefenics.planning.advice.case import Case, Integrand
+from spdefenics.stepping.initial import INITIAL
+
+_SHARP_TURN = math.radians(35)  # a mesh of a smooth hole turns by less from facet to facet
+
+
+def outside_theorem(case: Case) -> list[str]:
+    """Return the reasons, if any, why the theorem does not cover a case."""
+    problem, settings, domain = case.problem, case.settings, case.mesh.space.domain
+    equations = problem.equations.values()
+    data = [condition.dirichlet for each in equations for condition in each.conditions]
+    noises = [each.noise for each in equations if each.noise is not None]
+    broken = {
+        "there are several unknowns": len(problem.unknowns) > 1,
+        "the elements are not linear": settings.degree > 1,
+        "the scheme is not Euler's": settings.scheme not in ("euler", "imex-euler"),
+        "the calculus is Stratonovich's": problem.calculus != "ito",
+        "the drift is tamed": settings.taming,
+        "the test functions are upwinded": bool(case.resolution.tau),
+        "the mass is lumped": case.mesh.space.lumped,
+        "the solution has bounds": case.has_bounds,
+        "the noise is not spectral": not all(isinstance(each, SpectralNoise) for each in noises),
+        "the domain is periodic": len(domain.periods) > 0,
+        "the domain is a curve or a surface": domain.ambient_dim > domain.dim,
+        "u is not held at 0 on the whole boundary": not all(
+            e is not None and e.is_zero for e in data
+        ),
+        "the domain has a re-entrant corner": _is_reentrant(case),
+    }
+    reasons = [reason for reason, holds in broken.items() if holds]
+    return list(dict.fromkeys([*reasons, *_about_terms(case), *_about_start(case)]))
+
+
+def _about_terms(case: Case) -> Iterator[str]:
+    mesh = case.mesh
+    for each in mesh.of_role("drift", "noise"):
+        if any(i.is_gradient and i.source in mesh.symbols.u.values() for i in each.formula.inputs):
+            yield f"{each.key} uses a gradient"
+        for name in mesh.unknowns_in(each.formula):
+            if not _is_lipschitz(case, each, name):
+                yield f"{each.key} is not Lipschitz in {name}"
+    diffusions = [each for each in mesh.of_role("stiffness") if not each.sites.on_boundary]
+    for each in diffusions:
+        others = (e for e in diffusions if e.unknown == each.unknown)
+        jumps = (has_jump(part, each.sites.boxes()) for part in profiles.plain_parts(each.formula))
+        if any(other.formula is not each.formula for other in others) or any(jumps):
+            yield "a jumps"
+
+
+def _about_start(case: Case) -> Iterator[str]:
+    """A u0 that jumps, if only to the 0 of the boundary, has a regularity of just under 1/2."""
+    fields, mesh = case.resolution.fields, case.mesh
+    found = [each.report.regularity for name, each in fields.items() if name != INITIAL]
+    beta = min([2.0, *(each for each in found if each is not None)])
+    own = fields[INITIAL].report.regularity if INITIAL in fields else None
+    if own is not None and own < beta - 1:
+        yield f"u0 is too rough for the rate {beta:g}"
+    walls = Sites(mesh.space, mesh.space.ds(mesh.space.domain.exterior_facets))
+    for forms in mesh.forms.values() if beta > 1.5 else ():
+        for piece, cells in forms.pieces():
+            u0, inside = (
+                mesh.translate(mesh.symbols(piece.u0)),
+                Sites(mesh.space, mesh.space.dx(cells)),
+            )
+            size = abs(inside.evaluate(u0, 0, {})).max()
+            # On a curved wall the facets' centres lie inside, where a smooth u0 is not quite 0.
+            at_walls = abs(walls.evaluate(u0, 0, {}))[np.isin(walls.cells, cells)].max(initial=0)
+            if at_walls > 0.1 * size or (profiles.is_plain(u0) and has_jump(u0, inside.boxes())):
+                yield f"u0 jumps, inside or at the boundary, too roughly for the rate {beta:g}"
+
+
+@np.errstate(all="ignore")
+def _is_lipschitz(case: Case, term: Integrand, unknown: str) -> bool:
+    """Compare the largest slope for moderate u with those for huge u, and at its steepest place."""
+    s, centres = case.mesh.symbols, term.sites.thinned(8).vertices.mean(axis=1)
+    times = np.linspace(0.1, 0.9, len(centres))[:, None] * case.problem.T
+
+    def slopes(u: np.ndarray) -> np.ndarray:
+        def value_of(each: Input) -> np.ndarray | float:
+            if isinstance(each.source, str):
+                return times if each.source == "t" else centres[:, each.component[0], None]
+            return u if each == Input(s.u[unknown]) else ARBITRARY
+
+        values = np.broadcast_to(term.formula(value_of), (len(centres), len(u)))
+        return abs(np.diff(values)).max(axis=0) / np.diff(u)
+
+    grid = np.sinh(np.linspace(-16, 16, 3201)) + 1e-3
+    found = slopes(grid)
+    if not found.max() <= 1.2 * found[400:-400].max():
+        return False
+    levels = []
+    for _ in range(7):
+        steepest = int(np.nan_to_num(found, nan=np.inf).argmax())
+        grid = np.linspace(grid[max(steepest - 1, 0)], grid[min(steepest + 2, len(found))], 31)
+        levels.append((found := slopes(grid)).max())
+    return bool(levels[-1] <= 1.5 * levels[-3])
+
+
+def _is_reentrant(case: Case) -> bool:
+    space = case.mesh.space
+    facets = space.domain.exterior_facets
+    if space.domain.dim == 1 or not len(facets):
+        return False
+    walls = Sites(space, space.ds(facets))
+    dofs = walls.vertex_dofs
+    rows = np.arange(len(dofs)).repeat(dofs.shape[1])
+    touching = sparse.csr_array((np.ones(dofs.size), (rows, dofs.ravel())))
+    shared = (touching @ touching.T).tocoo()
+    one, other = (index[shared.data == space.domain.dim - 1] for index in shared.coords)
+    centres, normals = walls.vertices.mean(axis=1), walls.normals
+    offset = centres[other] - centres[one]
+    inward = np.vecdot(normals[one], offset) > -1e-9 * np.linalg.norm(offset, axis=1)
+    return bool(np.any(inward & (np.vecdot(normals[one], normals[other]) < math.cos(_SHARP_TURN))))

@@ -1,0 +1,58 @@
+"""A flow through the walls of a domain that is otherwise sealed."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spdefenics.fem.formula import Input
+from spdefenics.fem.sites import Sites
+from spdefenics.planning.advice.case import Case, Doubt
+
+_NOTABLE_SPEED = 0.03  # of the largest
+
+
+def about_walls(case: Case) -> Iterator[Doubt]:
+    """Doubt flux = 0 where b crosses, if nothing else lets the unknown in."""
+    mesh = case.mesh
+    for name, equation in case.problem.equations.items():
+        conditions = equation.conditions
+        if any(each.dirichlet is not None or not each.flux.is_zero for each in conditions):
+            continue
+        # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
+        has_outlets = any(not each.robin.is_zero for each in conditions)
+        for condition in conditions:
+            facets = condition.facets(mesh.space.domain)
+            if not (condition.robin.is_zero and len(facets)):
+                continue
+            outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
+            if outward.min() < -_NOTABLE_SPEED or (
+                outward.max() > _NOTABLE_SPEED and not has_outlets
+            ):
+                yield Doubt(
+                    f"boundary.{condition.part.name or 'default'}: b crosses this wall, and "
+                    f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
+                    "total is not kept. To close the wall, set robin = -b·n there, where n is the "
+                    "outward normal."
+                )
+
+
+def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
+    """Return b·n over the largest |b|. A flow along a curved wall crosses each flat facet both
+    ways, so take what all of a facet's vertices agree on."""
+    mesh, s = case.mesh, case.mesh.symbols
+    outward = np.zeros(walls.vertices.shape[:2])
+    fastest = mesh.surveys[unknown].speed.max() or np.inf
+    for each in mesh.of_role("transport"):
+        slopes = {
+            Input(s.w[unknown], (axis,), is_gradient=True): along
+            for axis, along in enumerate(walls.normals.T)
+        }
+        if each.unknown != unknown or each.formula.inputs.isdisjoint(slopes):
+            continue
+        inside = np.isin(walls.cells, each.sites.cells)
+        for vertex, points in enumerate(walls.vertices.transpose(1, 2, 0)):
+            at = {Input("x", (axis,)): x for axis, x in enumerate(points)}
+            given = {Input(s.v): 1.0} | slopes | at
+            outward[:, vertex] += np.where(inside, mesh.value(each, given=given, sites=walls), 0)
+    outward = np.nan_to_num(outward / fastest)
+    return np.maximum(outward.min(axis=1), 0) + np.minimum(outward.max(axis=1), 0)
