@@ -204,6 +204,7 @@ def test_a_problem_file_is_periodic_and_paraview_gets_both_ends(tmp_path):
     (tmp_path / "a.toml").write_text(
         '[domain]\nshape = "square"\ncells = [8, 2]\nperiodic = ["x"]\n'
         '[equation]\nu0 = "sin(2*pi*x + 1)"\nT = 0.01\n[boundary.default]\nflux = 0\n'
+        "[run]\nsteps = 2\n"
     )
     result = spde.simulate(read_problem_file(tmp_path / "a.toml").problem, steps=2, samples=1)
     assert "periodic in x" in result.table() and result.summary()["dofs"] == 8 * 3
