@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from spdefenics.results.record import lasting
 from spdefenics.results.tables import counted, printable
 
 _WIDTH = 100
@@ -48,11 +49,20 @@ def stepping(record: Mapping[str, Any]) -> dict[str, str]:
     """Return the facts of a study with one time grid and one set of samples."""
     settings, done = record["settings"], record["samples"]
     of = f" of {record['samples_requested']:,}" if record["partial"] else ""
+    if failed := record.get("failed"):
+        of += f", of which {failed:,} failed and are left out"
     return {
         "time": f"{counted(settings['steps'], 'step')} of {settings['scheme']} "
         f"to T = {record['T']:g}",
         "samples": f"{done:,}{of}, seed {settings['seed']}",
     }
+
+
+def samples_shown(record: Mapping[str, Any]) -> str:
+    """Say, for a picture's title, of which samples it is."""
+    failed = f", without {record['failed']:,} that failed" if record.get("failed") else ""
+    partial = " (partial run)" if record["partial"] else ""
+    return f"{counted(lasting(record), 'sample')}{failed}{partial}"
 
 
 def paragraph(text: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.observers.batches import ENOUGH_PATHS
+from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.statistics import Array
 from spdefenics.results.tables import Cell, Measured, Table, printable, write_csv
@@ -91,7 +92,7 @@ def with_findings(data: xr.Dataset, observables: dict[str, Any]) -> dict[str, An
         average = time_average(data, name)
         keys = ("after", "autocorrelation_time", "drifts")
         found[name] = found[name] | {key: getattr(average, key) for key in keys}
-        if data.sizes["sample"] < ENOUGH_PATHS:  # the error comes from within the paths
+        if lasting(record_of(data)) < ENOUGH_PATHS:  # the error comes from within the paths
             reach = _FEW_PATHS_95 * average.stderr
             found[name]["interval"] = average.value - reach, average.value + reach
     for name, curve in curves(data).items():

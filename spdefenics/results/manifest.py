@@ -21,9 +21,9 @@ MANIFEST = "spdefenics-files.json"
 
 # The names that results write. No other file is ever deleted, whatever a manifest says.
 RESERVED = re.compile(
-    r"result\.nc|summary\.json|(observables|samples|budget|convergence|history|levels)\.csv"
+    r"result\.nc|summary\.json|(observables|samples|budget|convergence|history|levels|curves)\.csv"
     r"|(convergence|levels)\.tex|fields\.pvd|paraview/fields_\d+\.vtu"
-    r"|(fields|observables|probability|convergence|history|levels)\.png"
+    r"|(fields|observables|probability|convergence|history|levels|curves)\.png"
 )
 
 

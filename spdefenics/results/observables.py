@@ -10,7 +10,7 @@ import xarray as xr
 
 from spdefenics.results.heading import paragraph
 from spdefenics.results.schema import labels
-from spdefenics.results.statistics import Array, Quantile, moment, probability
+from spdefenics.results.statistics import Array, Quantile, known, moment, probability
 from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
 from spdefenics.runtime.files import Writer
 
@@ -30,7 +30,9 @@ def findings(
             "unsure": record.get("unsure", {}).get(name),
             "quantiles": {},
         }
-        samples = own["observable_samples"].values
+        samples = known(own["observable_samples"].values)
+        if "failed" in record:
+            entry["left_out"] = record["samples"] - len(samples)
         entry["interval"] = _interval(samples, entry, record["T"])
         for label, q in _QUANTILES.items():
             at = quantile(name, q)
@@ -176,11 +178,20 @@ def _budget_table(found: Mapping[str, Any]) -> Table:
 
 
 def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]:
+    if failed := record.get("failed"):
+        yield f"These statistics leave out the {counted(failed, 'sample')} that failed."
     for name, entry in found.items():
-        if "censored" in entry:
+        left_out = entry.get("left_out", 0)
+        if left_out < record.get("failed", 0):
             yield (
-                f"{name}: {entry['censored']:,} of {counted(record['samples'], 'sample')} censored "
-                "(no passage by T); the mean is that of min(time, T)."
+                f"{name}: it was settled in {record['failed'] - left_out:,} of the failed samples "
+                f"before they failed, so those count; {left_out:,} are left out."
+            )
+        if "censored" in entry:
+            whole = counted(record["samples"] - left_out, "sample")
+            yield (
+                f"{name}: {entry['censored']:,} of {whole} censored (no passage by T); the mean is "
+                "that of min(time, T)."
             )
         if target := (record.get("target_stderr") or {}).get(name):
             met = entry["stderr"] <= target and not entry["unsure"]

@@ -6,6 +6,7 @@ is read with `get`. A number that is not finite is stored as None.
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any, NotRequired, TypedDict
 
 
@@ -45,6 +46,7 @@ class Record(Description):
 
     # simulate
     target_stderr: NotRequired[dict[str, float] | None]
+    failed: NotRequired[int]  # how many of the samples, if failures are censored
     path_sample: NotRequired[int]
 
     # converge
@@ -69,6 +71,11 @@ def extended(record: Description, **changes: Any) -> Record:
     undeclared = changes.keys() - Record.__required_keys__ - Record.__optional_keys__
     assert not undeclared, f"Declare {sorted(undeclared)} in results/record.py"
     return whole
+
+
+def lasting(record: Mapping[str, Any]) -> int:
+    """Return how many samples the statistics are of: those that did not fail."""
+    return int(record["samples"] - record.get("failed", 0))
 
 
 def digest(description: Any) -> str:

@@ -14,6 +14,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.results import long_run, observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
+from spdefenics.results.record import lasting
 from spdefenics.results.replay import replay, require_same_problem
 from spdefenics.results.result import Drawings, Result
 from spdefenics.results.statistics import Histogram, Moment, Quantile
@@ -42,6 +43,13 @@ class Simulation(Result):
         super().__init__(data, domain=domain)
         self._problem = problem
 
+    @property
+    def failed(self) -> list[int]:
+        """The indices of the samples that failed, which `failures="censor"` lets a run outlast."""
+        if "failure_time" not in self.data:
+            return []
+        return list(self.data["sample"].values[self.data["failure_time"].notnull()].tolist())
+
     def mean(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the sample mean of the solution, a function on `domain.mesh`."""
         return self._function("mean", "unknown", self._unknown(unknown), time)
@@ -53,7 +61,7 @@ class Simulation(Result):
     def mean_stderr(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the standard error of the mean at each node."""
         field = self.variance(unknown, time=time)
-        field.x.array[:] = np.sqrt(field.x.array / max(self._record["samples"], 1))
+        field.x.array[:] = np.sqrt(field.x.array / max(lasting(self._record), 1))
         field.name = f"stderr_{self._unknown(unknown)}"
         return field
 
@@ -71,7 +79,7 @@ class Simulation(Result):
                 f"time: {name!r} is a number, of which only T has an interval. Its series is in "
                 'data["observable_mean"].'
             )
-        samples = self.samples(name)
+        samples = self._known(name)
         holds = samples < np.inf if own["is_passage"] else samples == 1
         return statistics.probability(holds, random=self._record["random"])
 
@@ -92,7 +100,10 @@ class Simulation(Result):
         return found[self._among("correlation", name, found)]
 
     def samples(self, name: str) -> Array:
-        """Return an observable at T for each sample; a censored first passage is inf."""
+        """Return an observable at T for each sample.
+
+        A passage that has not happened is inf, and what a failed sample leaves unknown is NaN.
+        """
         name = self._named("observable", name)
         return self.data["observable_samples"].sel(observable=name).values.copy()
 
@@ -100,12 +111,12 @@ class Simulation(Result):
         """Return an observable's quantile at T, with a distribution-free 95% interval."""
         if not 0 <= (q := values.number("q", q)) <= 1:
             raise values.wrong("q", q, "a number from 0 to 1, such as 0.5 for the median")
-        found = statistics.quantile(self.samples(name), q)
+        found = statistics.quantile(self._known(name), q)
         return Quantile(found.value, (found.value, found.value)) if self._is_exact else found
 
     def histogram(self, name: str, *, bins: int | Sequence[float] | None = None) -> Histogram:
         """Return an observable's histogram at T. `bins` is a count or the edges."""
-        return statistics.histogram(self.samples(name), bins)
+        return statistics.histogram(self._known(name), bins)
 
     def moment(self, name: str, order: float) -> Moment:
         """Return E[X^order] for an observable at T; for a first passage, X is min(time, T).
@@ -113,7 +124,7 @@ class Simulation(Result):
         Warns when a few samples dominate: the true moment may then lie far above the interval.
         """
         order = values.positive("order", order)
-        samples = self.samples(name)
+        samples = self._known(name)
         censored = np.isinf(samples)
         samples[censored] = self._record["T"]
         found = statistics.moment(samples, order)
@@ -142,7 +153,7 @@ class Simulation(Result):
             raise InputError(f"No sample has a value of {name!r}. Raise T, or take more samples.")
         usual = "min" if self.data["is_passage"].sel(observable=name) else "max"
         smallest = values.choice("which", which or usual, ("max", "min")) == "min"
-        return int(self.data["sample"][samples.argmin() if smallest else samples.argmax()])
+        return int(self.data["sample"][(np.nanargmin if smallest else np.nanargmax)(samples)])
 
     def path(
         self, index: int, *, times: Sequence[float] | None = None, problem: Problem | None = None
@@ -238,6 +249,9 @@ class Simulation(Result):
         """Whether nothing is random, so that one sample is the whole distribution."""
         return self._record["noise"] is None and not self.data["variance"].values.any()
 
+    def _known(self, name: str) -> Array:
+        return statistics.known(self.samples(name))
+
     def _among(self, kind: str, name: str, names: Collection[str]) -> str:
         if name not in names:
             raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
@@ -248,6 +262,9 @@ class Simulation(Result):
         return self._fields.function(field.values, f"{what}_{name}")
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
+        end, own_end = (float(each["field_time"][-1]) for each in (other, self.data))
+        if end != own_end:  # one of them was carried on
+            return f"T = {end:g}" if end > own_end else None
         loses_budget = "budget_error" in other and "budget_error" not in self.data
         if loses_budget and other.sizes["sample"] == self.data.sizes["sample"]:
             return "an error budget"
@@ -264,6 +281,7 @@ class Simulation(Result):
     def _findings(self) -> dict[str, Any]:
         numbers = observables.findings(self.data, self.quantile, self._record)
         return {
+            **({"failed_samples": self.failed} if "failed" in self._record else {}),
             "field_times": self.data["field_time"],
             "observables": long_run.with_findings(self.data, numbers),
         }
@@ -287,10 +305,10 @@ class Simulation(Result):
             for name in self._names(dimension)
         }
         frames = paraview.writers(lambda: self._fields, data["field_time"].values.tolist(), arrays)
-        return observables.writers(data) | frames
+        return observables.writers(data) | long_run.writers(data) | frames
 
     def _drawings(self) -> Drawings:
-        from spdefenics.results.pictures import field_plots, series
+        from spdefenics.results.pictures import curves, field_plots, series
 
         data = self.data
         drawings: Drawings = {
@@ -298,6 +316,8 @@ class Simulation(Result):
         }
         if self._names("observable"):
             drawings["observables.png"] = lambda: series.draw_observables(data)
+        if self._names("curve"):
+            drawings["curves.png"] = lambda: curves.draw_curves(data)
         if self._names("event"):
             drawings["probability.png"] = lambda: field_plots.draw_probabilities(
                 self._fields, data, self._view

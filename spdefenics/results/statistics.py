@@ -65,6 +65,11 @@ class Histogram:
     outside: int
 
 
+def known(samples: Array) -> Array:
+    """Return the samples without those that a failure left with no value."""
+    return samples[~np.isnan(samples)]
+
+
 def quantile(samples: Array, q: float) -> Quantile:
     """Return the smallest sample with a share `q` of the samples at or below it."""
     n = len(samples)

@@ -15,6 +15,8 @@ type Ranges = NDArray[np.int64]  # rows of (first, one past the last)
 
 def moments(values: Array, order: int = 2) -> Array:
     """Reduce the last axis to [mean, Σ (x − mean)², …, Σ (x − mean)^order]."""
+    if not values.shape[-1]:
+        return np.zeros((order, *values.shape[:-1]))
     with np.errstate(over="ignore", invalid="ignore"):
         # Measured from one of the values, equal values have no spread at all.
         deviation = values - values[..., :1]
@@ -27,9 +29,9 @@ def moments(values: Array, order: int = 2) -> Array:
     return np.array(sums)
 
 
-def merge_moments(a: Array, count_a: int, b: Array, count_b: int) -> Array:
+def merge_moments(a: Array, count_a: Any, b: Array, count_b: Any) -> Array:
     """Return the moments of two sets together, by shifting each to the common mean."""
-    merged, count = a + b, count_a + count_b
+    merged, count = a + b, np.maximum(count_a + count_b, 1)
     with np.errstate(over="ignore", invalid="ignore"):
         gap = b[0] - a[0]
         merged[0] = a[0] + gap * (count_b / count)
@@ -60,7 +62,7 @@ class Tally:
     """What a set of finished samples leaves behind.
 
     `moments` merge as above, `sums` add, and `values[…, sample]` are kept for each sample. `ranges`
-    lists the samples, in the order of `values`.
+    lists the samples, in the order of `values`. Moments that leave some samples out have `counts`.
     """
 
     count: int = 0
@@ -68,6 +70,7 @@ class Tally:
     moments: dict[str, Array] = field(default_factory=dict)
     sums: dict[str, Array] = field(default_factory=dict)
     values: dict[str, list[Array]] = field(default_factory=dict)
+    counts: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of_block(
@@ -77,6 +80,7 @@ class Tally:
         moments: Mapping[str, Array],
         sums: Mapping[str, Array] | None = None,
         values: Mapping[str, Array] | None = None,
+        counts: Mapping[str, Any] | None = None,
     ) -> Self:
         """Return the tally of one block. It copies the arrays."""
         return cls(
@@ -85,17 +89,19 @@ class Tally:
             {name: array.copy() for name, array in moments.items()},
             {name: array.copy() for name, array in (sums or {}).items()},
             {name: [array[..., :count].copy()] for name, array in (values or {}).items()},
+            {name: np.array(each) for name, each in (counts or {}).items()},
         )
 
     def absorb(self, other: "Tally") -> Self:
         """Take in a tally of other samples, which must not be used afterwards."""
         # What can fail comes first: a tally is saved after a failure, and must still be true.
         merged = {
-            name: merge_moments(own, self.count, other.moments[name], other.count)
+            name: merge_moments(own, self.count_of(name), other.moments[name], other.count_of(name))
             for name, own in self.moments.items()
             if name in other.moments
         }
         added = {n: own + other.sums[n] for n, own in self.sums.items() if n in other.sums}
+        self.counts = {n: self.count_of(n) + other.count_of(n) for n in self.counts | other.counts}
         self.moments = self.moments | other.moments | merged
         self.sums = self.sums | other.sums | added
         for name, parts in other.values.items():
@@ -103,6 +109,10 @@ class Tally:
         self.ranges += other.ranges
         self.count += other.count
         return self
+
+    def count_of(self, name: str) -> Any:
+        """Return how many samples some moments are of: a number, or an array that broadcasts."""
+        return self.counts.get(name, self.count)
 
     @property
     def done(self) -> Ranges:
@@ -133,6 +143,7 @@ class Tally:
             "done": self.done,
             **{f"moments.{name}": array for name, array in self.moments.items()},
             **{f"sums.{name}": array for name, array in self.sums.items()},
+            **{f"counts.{name}": array for name, array in self.counts.items()},
             **{f"values.{name}": self.per_sample(name) for name in self.values},
         }
 
@@ -145,7 +156,8 @@ class Tally:
 
         values = {name: [array] for name, array in section("values.").items()}
         done = arrays["done"]
-        return cls(size(done), [done], section("moments."), section("sums."), values)
+        moments, sums, counts = map(section, ("moments.", "sums.", "counts."))
+        return cls(size(done), [done], moments, sums, values, counts)
 
 
 def size(ranges: Ranges) -> int:

@@ -4,6 +4,7 @@ With white noise and the rate λ, Euler's mode has the stationary variance 1 / (
 autocorrelation time 1/λ + k/2, and a mean over a time L ≫ 1/λ of variance 1 / (λ² L).
 """
 
+import csv
 import json
 from types import SimpleNamespace
 
@@ -139,6 +140,9 @@ def test_by_wavenumber_with_files_and_a_picture(tmp_path):
 
     stored = json.loads((tmp_path / "summary.json").read_text())["observables"]["S"]
     assert (stored["wavenumber"], stored["mean"]) == (spectrum.x.tolist(), spectrum.mean.tolist())
+    rows = list(csv.DictReader((tmp_path / "curves.csv").read_text().splitlines()))
+    assert [float(row["stderr"]) for row in rows[:5]] == spectrum.stderr.tolist()
+    assert tmp_path / "curves.png" in result.save_pictures(tmp_path)
     assert "C: correlation from t = 4 to 24" in result.table()
     with pytest.raises(spde.InputError, match="no spectrum 'C'"):
         result.spectrum("C")

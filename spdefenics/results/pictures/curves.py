@@ -7,10 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spdefenics.results.heading import samples_shown
 from spdefenics.results.long_run import Curve, curves, when
 from spdefenics.results.pictures.canvas import COLOURS, INK, Z_95, literal, panels, styled
 from spdefenics.results.schema import record_of
-from spdefenics.results.tables import counted
 
 
 @styled
@@ -24,7 +24,7 @@ def draw_curves(data: xr.Dataset) -> Figure:
         panel.set_title(f"{literal(name)}, {when(curve, record['T'])}")
     for spare in axes.ravel()[len(found) :]:
         spare.remove()
-    figure.suptitle(f"{counted(record['samples'], 'sample')}, with 95% intervals")
+    figure.suptitle(f"{samples_shown(record)}, with 95% intervals")
     return figure
 
 

@@ -7,12 +7,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from spdefenics.results.field_space import Array, FieldSpace
+from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
 from spdefenics.results.pictures.canvas import literal, ordered_colours, panels, styled
 from spdefenics.results.pictures.sheets import Curves, Maps, Panel, Rows, wrapped
 from spdefenics.results.pictures.views import Angles
+from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
-from spdefenics.results.tables import counted
 
 _MOST_CURVES = 7
 _MOST_EVENTS = 8
@@ -27,7 +28,7 @@ def draw_statistics(fields: FieldSpace, data: xr.Dataset, angles: Angles = None)
     for unknown in labels(data, "unknown"):
         own, name = data.sel(unknown=unknown).transpose("field_time", ...), literal(unknown)
         mean, spread, path = own["mean"].values, np.sqrt(own["variance"].values), own["path"].values
-        stderr = spread / np.sqrt(max(record["samples"], 1))
+        stderr = spread / np.sqrt(max(lasting(record), 1))
         sample = f"sample {record['path_sample']} of {name}"
         rows.append(
             [
@@ -127,4 +128,4 @@ def _figure(fields: FieldSpace, rows: Rows, times: Array, title: str, angles: An
 def samples_note(data: xr.Dataset) -> str:
     """Say for a title how many samples there are."""
     record = record_of(data)
-    return counted(record["samples"], "sample") + (" (partial run)" if record["partial"] else "")
+    return samples_shown(record)

@@ -16,6 +16,7 @@ from spdefenics.results.pictures.canvas import drafted, house_style, literal
 from spdefenics.results.pictures.field_plots import samples_note
 from spdefenics.results.pictures.sheets import Curves, Maps, Panel, wrapped
 from spdefenics.results.pictures.views import Angles
+from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import Location
@@ -62,7 +63,7 @@ def of_path(path: xr.DataArray) -> Reel:
 
 def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
     """Return the reel of a simulation's "mean" or "spread", at up to `frames` of its kept times."""
-    kept, samples = data.sizes["field_time"], record_of(data)["samples"]
+    kept, samples = data.sizes["field_time"], lasting(record_of(data))
     if kept < 2:
         raise InputError(
             f"A movie of the {what} needs fields at several times, and this run kept only the "

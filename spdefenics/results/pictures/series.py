@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spdefenics.results import statistics
+from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     INK,
@@ -20,7 +21,6 @@ from spdefenics.results.pictures.canvas import (
     styled,
 )
 from spdefenics.results.schema import labels, record_of
-from spdefenics.results.tables import counted
 
 _MOST_BAND_POINTS = 2000
 _MOST_OVERVIEW_POINTS = 100
@@ -45,9 +45,8 @@ def draw_observables(data: xr.Dataset) -> Figure:
         _histogram(right, own, literal(name), record["T"])
     for spare in pairs[len(names) :].ravel():
         spare.remove()
-    partial = " (partial run)" if record["partial"] else ""
     rest = f"; the first {len(names)} observables in detail" if crowded else ""
-    figure.suptitle(f"{counted(record['samples'], 'sample')}{partial}, with 95% intervals{rest}")
+    figure.suptitle(f"{samples_shown(record)}, with 95% intervals{rest}")
     return figure
 
 
@@ -81,7 +80,8 @@ def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
 
 def _passed(axes: Axes, own: xr.Dataset, name: str) -> None:
     """Draw the share of samples that have passed, with Wilson's interval, which holds near 0."""
-    passages, count = np.sort(own["observable_samples"].values), max(own.sizes["sample"], 1)
+    known = statistics.known(own["observable_samples"].values)
+    passages, count = np.sort(known), max(len(known), 1)
     times = np.linspace(0, float(own["time"][-1]), _MOST_BAND_POINTS)
     passed = np.searchsorted(passages, times, side="right")
     middle = (passed + Z_95**2 / 2) / (count + Z_95**2)
@@ -94,7 +94,7 @@ def _passed(axes: Axes, own: xr.Dataset, name: str) -> None:
 
 
 def _histogram(axes: Axes, own: xr.Dataset, name: str, end: float) -> None:
-    found = statistics.histogram(own["observable_samples"].values, None)
+    found = statistics.histogram(statistics.known(own["observable_samples"].values), None)
     centres = (found.edges[1:] + found.edges[:-1]) / 2
     axes.stairs(found.counts, found.edges, fill=True, color=COLOURS[0], alpha=0.45)
     axes.errorbar(
