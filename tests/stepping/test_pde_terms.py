@@ -44,3 +44,129 @@ def test_a_fourth_order_line_damps_a_mode_as_its_eigenvalue_says():
     decay = (1 + 0.0025 * lam * (0.5 * lam - 1)) ** -4
     np.testing.assert_allclose(u, decay * np.cos(np.pi * x), atol=1e-3)
     np.testing.assert_allclose(mu, (0.5 * lam - 1) * u, atol=1e-9)
+
+
+def test_a_line_without_dt_holds_at_the_start_and_at_the_end():
+    problem = spde.Problem(LINE, pde=["du = -v*dt", "v = u^2 + t"], u0={"u": 2})
+    observe = {"gap": "abs(v - u^2 - t)", "v": "v"}
+    result = spde.simulate(problem, steps=4, observe=observe, times=[0])
+    np.testing.assert_allclose(result.mean("v", time=0).x.array, 4, rtol=1e-12)
+    assert result.samples("gap")[0] < 1e-12 < 0.5 < result.samples("v")[0] < 2
+
+
+def test_a_free_constant_has_a_zero_mean_and_needs_balanced_data():
+    def solve(offset):
+        pde = "-laplace(psi) = 4*pi^2*sin(2*pi*x) + offset"
+        return final(spde.Problem(RING, pde=pde, parameters={"offset": offset}, u0=7))
+
+    x, psi = solve(1e-9)
+    np.testing.assert_allclose(psi, np.sin(2 * np.pi * x), atol=1e-5)
+    with pytest.raises(spde.InputError, match=r"no solution.*level of psi.*off by 0\.5\b"):
+        solve(0.5)
+
+
+@pytest.mark.parametrize("strength", [0.5, 1e4])
+def test_a_nonlinear_steady_line_is_iterated(strength):
+    pde = "-laplace(u) + k*u^3 = k*(1 + x)^3"
+    walls = {"default": {"dirichlet": "1 + x"}}
+    x, u = final(spde.Problem(LINE, pde=pde, parameters={"k": strength}, boundary=walls))
+    np.testing.assert_allclose(u, 1 + x, rtol=1e-9)
+
+
+def test_a_steady_line_with_no_solution_is_an_error():
+    with pytest.raises(spde.ComputationError, match="no solution for u"):
+        final(spde.Problem(LINE, pde="-laplace(u) = 4*exp(u)"))  # Bratu's fold is at 3.51
+
+
+def test_an_integral_is_each_samples_own():
+    pde = "du = -integral(u - integral(x*u))*dt + dW"
+    problem = spde.Problem(LINE, pde=pde, noise=SCALAR, u0=1)
+    same = spde.Problem(LINE, pde="du = -explicit(u)/2*dt + dW", noise=SCALAR, u0=1)
+    run = {"steps": 8, "samples": 64, "observe": {"q": "u"}}
+    found, expected = (spde.simulate(each, **run).samples("q") for each in (problem, same))
+    np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
+    problem = spde.Problem(
+        LINE,
+        pde=["du = v*dt", "dv = laplace(u)*dt"],
+        u0={"v": "1 + x"},
+        boundary={"left": {"dirichlet": "t"}, "right": {"flux": {"v": "t + 0.25"}}},
+    )
+    x, u, v = final(problem, 4)  # the flux is that of a step's start
+    np.testing.assert_allclose([u, v], [1 + x, 1 + x], rtol=1e-11)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("pde", "boundary", "exact"),
+    [
+        ("-(1 + x)*laplace(u) = 2 + 2*x", None, "x*(1 - x)"),
+        ("laplace(u^2) = 0", {"default": {"dirichlet": "sqrt(1 + x)"}}, "sqrt(1 + x)"),
+        ("-div((1 + u^2)*grad(u)) = -2*x", {"default": {"dirichlet": "x"}}, "x"),
+        ("-laplace(u) + u^3 = 8", SEALED, "2"),
+        ("u^3 + u = 10", None, "2"),
+        ("-div(grad(u) - u) = 0", {"left": {"dirichlet": 1}, "right": {"flux": 0}}, "exp(x)"),
+        ("laplace(u) = 0", {"right": {"flux": {"u": -3}, "robin": {"u": -2}}}, "x"),
+        ("-laplace(u) = 2", {"default": {"flux": -1}}, "x*(1 - x) - 1/6"),
+        ("-div((1 + grad(u)^2)*grad(u)) = 0", {"default": {"flux": "4*x - 2"}}, "x - 1/2"),
+        ("-laplace(u) = 2 + u*(integral(u) - 1/6)", None, "x*(1 - x)"),
+        ("-laplace(u) - 20*u = (4*pi^2 - 20)*sin(2*pi*x)", None, "sin(2*pi*x)"),
+        (["-laplace(u) = w", "-laplace(w) = pi^4*sin(pi*x)"], None, "sin(pi*x)"),
+        (["-laplace(u) = w", "-laplace(w) = pi^4*cos(pi*x)"], SEALED, "cos(pi*x)"),
+        (["-laplace(u) = w", "-laplace(w) = 0"], {"default": {"flux": {"u": 1, "w": 0}}}, "x*(x - 1) + 1/6"),
+        (
+            ["w = laplace(u)", "u = u + 24 - laplace(w)"],
+            {"default": {"dirichlet": {"u": 0}, "flux": {"w": 0}}},
+            "x^2*(1 - x)^2",
+        ),
+        (
+            ["-laplace(u) + u - v = (pi^2 + 2)*cos(pi*x)", "-laplace(v) + v - u = -(pi^2 + 2)*cos(pi*x)"],
+            SEALED,
+            "cos(pi*x)",
+        ),
+    ],
+)
+def test_steady_lines_have_their_solutions(pde, boundary, exact):
+    problem = spde.Problem(LINE, pde=pde, boundary=boundary, u0=1)
+    result = spde.simulate(problem, steps=1, degree=2, observe={"error": f"abs(u - ({exact}))"})
+    assert result.samples("error")[0] < 5e-5
+
+
+@pytest.mark.slow
+def test_each_part_of_a_mesh_has_its_own_free_constant(tmp_path):
+    import meshio
+
+    points = np.append(np.linspace(0, 1, 17), np.linspace(2, 3, 17))[:, None] * [1, 0, 0]
+    cells = [[i, i + 1] for i in range(33) if i != 16]
+    meshio.write(tmp_path / "two.vtu", meshio.Mesh(points, [("line", cells)]))
+    pde = "-laplace(u) = pi^2*cos(pi*x)"
+    x, u = final(spde.Problem(tmp_path / "two.vtu", pde=pde, boundary=SEALED))
+    np.testing.assert_allclose(u, np.cos(np.pi * x), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_factor_of_du_and_another_unknowns_differential():
+    pde = ["(1 + x)*du = (2 + 2*x)*dt", "dv = 3*du - u*dt"]
+    _, u, v = final(spde.Problem(LINE, pde=pde), 2)
+    np.testing.assert_allclose(u, 2, rtol=1e-12)
+    np.testing.assert_allclose(v, 6 - 1.5, rtol=1e-12)
+
+
+def test_stratonovich_cross_terms_keep_a_rotation_on_its_circle():
+    pde = ["dp = -q*dW", "2*dq = 2*p*dW"]
+    problem = spde.Problem(
+        spde.Domain.interval(1), pde=pde, noise=SCALAR, u0={"p": 1}, calculus="stratonovich"
+    )
+    moment = spde.simulate(problem, steps=200, samples=2048, observe={"p": "p"}).moment("p", 1)
+    assert abs(moment.value - np.exp(-0.5)) < 4 * moment.stderr < 0.05  # E cos(W)
+
+
+@pytest.mark.parametrize(
+    "pde", ["du = grad(u)*dW", "du = div(u*dW)", ["du = v*dW", "v = u"], "du = integral(u)*dW"]
+)
+def test_stratonovich_terms_with_no_plain_correction_point_to_midpoint(pde):
+    problem = spde.Problem(LINE, pde=pde, noise=SCALAR, calculus="stratonovich")
+    with pytest.raises(spde.InputError, match='"midpoint"'):
+        spde.simulate(problem, steps=1, scheme="euler")
