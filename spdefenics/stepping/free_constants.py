@@ -107,10 +107,9 @@ class ZeroMeanSolver:
         self._inverse = -np.linalg.inv(small)
 
         # What the lines' own unknowns balance is the measure of their data.
-        in_line, own = (
-            sparse.diags_array(1.0 * (each.sum(axis=0) != 0)) for each in (free.sources,) * 2
-        )
-        self._balance = sparse.csr_array(in_line @ matrix @ own)[np.unique(free.sources.indices)]
+        own = free.sources.sum(axis=0) != 0
+        self._balance = sparse.csr_array(matrix[own] @ sparse.diags_array(1.0 * own))
+        self._rounding = 1e-11 * abs(self._balance).sum()
         self._volumes, self._largest = free.sources.sum(axis=1)[:, None], 0.0
 
     def bind(self, rhs: Array, out: Array) -> Solve:
@@ -132,7 +131,9 @@ class ZeroMeanSolver:
             if self._checked and abs(excess).max() > _MOST_EXCESS * self._largest:
                 weigh()
                 # The largest so far, since a decaying flow keeps the excess that it began with.
-                self._largest = max(self._largest, abs(balanced[:, :samples]).sum(axis=0).max())
+                data = abs(balanced[:, :samples]).sum(axis=0).max()
+                data += self._rounding * abs(out[:, :samples]).max()
+                self._largest = max(self._largest, data)
                 require_solvable(self._free, excess, self._largest)
 
         return solve

@@ -115,14 +115,21 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         ("-laplace(u) - 20*u = (4*pi^2 - 20)*sin(2*pi*x)", None, "sin(2*pi*x)"),
         (["-laplace(u) = w", "-laplace(w) = pi^4*sin(pi*x)"], None, "sin(pi*x)"),
         (["-laplace(u) = w", "-laplace(w) = pi^4*cos(pi*x)"], SEALED, "cos(pi*x)"),
-        (["-laplace(u) = w", "-laplace(w) = 0"], {"default": {"flux": {"u": 1, "w": 0}}}, "x*(x - 1) + 1/6"),
+        (
+            ["-laplace(u) = w", "-laplace(w) = 0"],
+            {"default": {"flux": {"u": 1, "w": 0}}},
+            "x*(x - 1) + 1/6",
+        ),
         (
             ["w = laplace(u)", "u = u + 24 - laplace(w)"],
             {"default": {"dirichlet": {"u": 0}, "flux": {"w": 0}}},
             "x^2*(1 - x)^2",
         ),
         (
-            ["-laplace(u) + u - v = (pi^2 + 2)*cos(pi*x)", "-laplace(v) + v - u = -(pi^2 + 2)*cos(pi*x)"],
+            [
+                "-laplace(u) + u - v = (pi^2 + 2)*cos(pi*x)",
+                "-laplace(v) + v - u = -(pi^2 + 2)*cos(pi*x)",
+            ],
             SEALED,
             "cos(pi*x)",
         ),

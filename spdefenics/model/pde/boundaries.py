@@ -38,17 +38,16 @@ def pair_up(
 ) -> list[Pair]:
     """Return each line's pair. `unknown_of` maps unknowns and their gradients to the former."""
     orders = [_orders(line, unknown_of) for line in lines]
-    scores = []
-    for line, order in zip(lines, orders, strict=True):
-        score = {name: 1.0 + (name == line.unknown) for name in vocabulary.unknowns}
-        for name in order:
-            if not _are_both_stated(name, line.unknown, boundaries):
-                score[name] += 1e3 ** order[name]
-        for name in score:
-            if _are_both_stated(name, line.unknown, boundaries):
-                score[name] = 0.5
-        scores.append(score)
-
+    scores = [
+        {
+            # Each part of the sum outweighs all those after it.
+            name: 1e10 * (not _are_both_stated(name, line.unknown, boundaries))
+            + 1e3 ** order.get(name, 0)
+            + (name == line.unknown)
+            for name in vocabulary.unknowns
+        }
+        for line, order in zip(lines, orders, strict=True)
+    ]
     pairs = []
     for line, order, held in zip(lines, orders, best_pairs(scores), strict=True):
         assert held is not None
