@@ -30,6 +30,7 @@ if typing.TYPE_CHECKING:
     from spdefenics.results.estimate import Estimate
     from spdefenics.results.simulation import Simulation
     from spdefenics.studies.converge.study import converge
+    from spdefenics.studies.ensemble import Ensemble
     from spdefenics.studies.estimate.study import estimate
     from spdefenics.studies.load import load
     from spdefenics.studies.simulate.study import simulate
@@ -38,6 +39,7 @@ __all__ = [
     "ComputationError",
     "Convergence",
     "Domain",
+    "Ensemble",
     "Error",
     "Estimate",
     "InputError",
@@ -69,6 +71,7 @@ _HOMES = {
     "Simulation": "results.simulation",
     **{name: f"studies.{name}.study" for name in ("converge", "estimate", "simulate")},
     "load": "studies.load",
+    "Ensemble": "studies.ensemble",
 }
 
 

@@ -31,7 +31,7 @@ _SHAPES = {  # the key that each needs, and those that it may have
 }
 _KEYS = {
     "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii", "periodic"),
-    "equation": (*TERMS, "T", "unknowns", "calculus", "pde"),
+    "equation": (*TERMS, "T", "unknowns", "calculus", "pde", "lower", "upper"),
     "run": (*SETTINGS, "target_stderr", "budget"),
     **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
 }

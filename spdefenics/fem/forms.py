@@ -51,8 +51,8 @@ class Forms:
         own = slice(first, first + self.space.dofs)
         return assemble(terms, s).matrix[own, own]
 
-    def initial(self) -> ufl.Form:
-        """Return (u0, v), the right-hand side of the L² projection."""
+    def initial(self, *, of_one: bool = False) -> ufl.Form:
+        """Return (u0, v), the right-hand side of the L² projection, or (1, v) by the same rule."""
         terms = []
         for piece, cells in self.pieces():
             u0 = self.symbols(piece.u0)
@@ -60,7 +60,7 @@ class Forms:
             dx = lumpable(self.space, self.space.dx(cells, degree))
             if _is_rough(u0):  # its values at the nodes would miss its mass
                 dx = self.space.dx(cells, ROUGH_DEGREE[self.space.domain.dim])
-            terms.append((u0 * self.symbols.v, dx))
+            terms.append(((1 if of_one else u0) * self.symbols.v, dx))
         return integrate(*terms)
 
     def terms(self) -> Iterator[tuple[str, Any, ufl.Measure]]:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
+from spdefenics.model.bounds import describe_bounds, read_bounds
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Driver, Entry, Equation, build_equation
 from spdefenics.model.expressions.reader import new_name
@@ -44,6 +45,7 @@ class Problem:
         calculus: "ito" or "stratonovich".
         pde: The equations as text, a line for each unknown, in place of a, b, c, f, g and
             `unknowns`: "du = laplace(u)*dt + u*dW". Then `noise` is W, or a dict of named noises.
+        lower, upper: Numbers that every sample stays within, at every node. g must vanish there.
 
     Attributes:
         equations: By unknown.
@@ -74,6 +76,8 @@ class Problem:
         unknowns: Sequence[str] = ("u",),
         calculus: str = "ito",
         pde: str | Sequence[str] | None = None,
+        lower: Any = None,
+        upper: Any = None,
     ) -> None:
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
         terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
@@ -87,6 +91,7 @@ class Problem:
         self.parameters = _read_parameters(parameters, self.unknowns)
         self.T = values.positive("equation.T", T, self.parameters)
         self.calculus = values.choice("equation.calculus", calculus, ("ito", "stratonovich"))
+        self.bounds = read_bounds({"lower": lower, "upper": upper}, self.unknowns, self.parameters)
         self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters)
         self.doubts = self._vocabulary.doubts
         if T is _DEFAULT_T and self.parameters.get("T", T) != T:
@@ -116,6 +121,11 @@ class Problem:
             }
             self._check_boundaries_apply()
         self.integrals = self._statement.integrals if self._statement else {}
+        for name in self.bounds.keys() & {*self.static_unknowns}:
+            raise InputError(
+                f"{self.bounds[name].key(0)}: {name} has no time derivative, so its own line "
+                "decides it. Bound the others by name, as in lower = { u = 0 }."
+            )
 
     @property
     def is_steady(self) -> bool:
@@ -157,6 +167,7 @@ class Problem:
             "calculus": self.calculus,
             "parameters": self.parameters,
             **self._terms,
+            **describe_bounds(self.bounds),
             "noise": self._noise,
             "initial_noise": self.initial_noise,
             "boundary": self._boundaries,
@@ -177,7 +188,7 @@ class Problem:
         if self._statement:
             identity["noises"] = {name: each.identity() for name, each in self.drivers.items()}
             identity["integrals"] = [each.identity for each in self.integrals.values()]
-        return identity
+        return identity | describe_bounds(self.bounds)
 
     @classmethod
     def from_description(cls, domain: Domain, description: Mapping[str, Any]) -> Self:

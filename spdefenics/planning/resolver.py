@@ -33,9 +33,14 @@ class Resolver:
     """Builds a problem's resolutions. Those on one mesh share its space and its forms."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        name, self.scheme = find_scheme("run.scheme", settings.scheme)
-        self.problem = problem
-        self.settings = replace(settings, scheme=name, lumped=settings.lumped or None)
+        name, self.scheme = find_scheme("run.scheme", settings.scheme, problem)
+        if problem.bounds and (settings.lumped is False or settings.supg):
+            raise InputError(
+                f"run.{'supg' if settings.supg else 'lumped'}: equation.lower and equation.upper "
+                "need a diagonal mass matrix, so lumping and no SUPG. Leave this setting out."
+            )
+        self.problem, lumped = problem, settings.lumped or bool(problem.bounds)
+        self.settings = replace(settings, scheme=name, lumped=lumped or None)
         self.noises = noises(problem)
         self.modes: dict[str, Modes] = {
             name: getattr(each, "modes", 1) for name, each in self.noises.items()

@@ -13,6 +13,7 @@ from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Record, digest
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone, one_blas_thread
+from spdefenics.schemes.registry import named_scheme
 from spdefenics.stepping.paths import Paths
 
 
@@ -23,18 +24,26 @@ def require_same_problem(problem: Problem, record: Record) -> None:
         raise InputError("problem: it is not the one that this result was computed from.")
 
 
+def require_same_scheme(scheme: object, record: Record) -> None:
+    """Refuse any scheme but the one that a result was computed by."""
+    if named_scheme("scheme", scheme)[0] != record["settings"]["scheme"]:
+        raise InputError("scheme: it is not the one that this result was computed by.")
+
+
 def replay(
     record: Record,
     domain: Domain,
     problem: Problem | None,
     index: int,
     times: Sequence[float] | None,
+    scheme: object = None,
 ) -> tuple[Array, Array]:
     """Return the steps' times nearest to `times`, and values[unknown, time, dof]. Not collective.
 
     Without a `problem`, the record's is rebuilt on `domain`, the result's own refined mesh.
     """
     stated = record["settings"] | ({} if times is None else {"times": times})
+    stated["scheme"] = stated["scheme"] if scheme is None else scheme
     if problem is None:
         problem, stated["refine"] = Problem.from_description(domain, record["problem"]), 0
     settings = parse_settings(problem, **stated)

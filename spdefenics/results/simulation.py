@@ -15,7 +15,7 @@ from spdefenics.results import long_run, observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.record import lasting
-from spdefenics.results.replay import replay, require_same_problem
+from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
 from spdefenics.results.result import Drawings, Result
 from spdefenics.results.statistics import Histogram, Moment, Quantile
 from spdefenics.results.tables import counted
@@ -38,10 +38,15 @@ class Simulation(Result):
     """
 
     def __init__(
-        self, data: xr.Dataset, *, domain: Domain | None = None, problem: Problem | None = None
+        self,
+        data: xr.Dataset,
+        *,
+        domain: Domain | None = None,
+        problem: Problem | None = None,
+        scheme: object = None,
     ) -> None:
         super().__init__(data, domain=domain)
-        self._problem = problem
+        self._problem, self._scheme = problem, scheme
 
     @property
     def failed(self) -> list[int]:
@@ -156,16 +161,27 @@ class Simulation(Result):
         return int(self.data["sample"][(np.nanargmin if smallest else np.nanargmax)(samples)])
 
     def path(
-        self, index: int, *, times: Sequence[float] | None = None, problem: Problem | None = None
+        self,
+        index: int,
+        *,
+        times: Sequence[float] | None = None,
+        problem: Problem | None = None,
+        scheme: object = None,
     ) -> xr.DataArray:
         """Compute one sample again from its seed, as an array (unknown, time, dof).
 
-        A loaded result needs `problem` if that held Python functions, which files do not keep.
+        A loaded result needs `problem` if that held Python functions, which files do not keep,
+        and `scheme` if that was your own.
         """
         index = values.count("index", index, 0, self._record["samples_requested"] - 1)
         if problem is not None:
             require_same_problem(problem, self._record)
-        kept, states = replay(self._record, self.domain, problem or self._problem, index, times)
+        if scheme is not None:
+            require_same_scheme(scheme, self._record)
+            self._scheme = scheme  # for pictures and movies too
+        kept, states = replay(
+            self._record, self.domain, problem or self._problem, index, times, self._scheme
+        )
         nodes = self.data["dof_coordinates"].values[:, : self.domain.ambient_dim].T
         coordinates: dict[str, Any] = {
             "unknown": self._names("unknown"),

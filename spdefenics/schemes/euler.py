@@ -9,6 +9,7 @@ class Euler:
     """(M + kA) Uⁿ = M Uⁿ⁻¹ + k f + g ΔW."""
 
     memoryless = True
+    ends_with_full_solve = True  # so linear lines without dt hold after a step
     orders = staticmethod(first_order)
 
     def bind(self, s: System, k: float) -> list[Operation]:

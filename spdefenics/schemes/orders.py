@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 
 class Roughness(NamedTuple):
-    """`regularity` is the least β* of the noises: infinite for smooth or truncated ones, or none.
+    """`regularity` is the least β* of the noises: infinite for smooth or truncated ones.
 
-    A noise is `multiplicative` if its factor depends on an unknown.
+    It is `multiplicative` if a factor depends on an unknown. `present` says that there is noise.
     """
 
     regularity: float
     multiplicative: bool
+    present: bool = True
 
 
 class Orders(NamedTuple):

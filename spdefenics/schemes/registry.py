@@ -5,25 +5,49 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_object
+from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
+from spdefenics.schemes.bounded_euler import BoundedEuler
+from spdefenics.schemes.crank_nicolson import CrankNicolson
 from spdefenics.schemes.euler import Euler
+from spdefenics.schemes.exponential import Exponential
 from spdefenics.schemes.imex_euler import ImexEuler
+from spdefenics.schemes.midpoint import Midpoint
+from spdefenics.schemes.milstein import Milstein
 from spdefenics.stepping.resolution import Scheme
 
 SCHEMES: dict[str, Scheme] = {
     "euler": Euler(),
     "imex-euler": ImexEuler(),
+    "crank-nicolson": CrankNicolson(),
+    "milstein": Milstein(),
+    "exponential": Exponential(),
+    "midpoint": Midpoint(),
 }
 
 
-def find_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
+def find_scheme(key: str, stated: Any, problem: Problem) -> tuple[str, Scheme]:
     """Return the name under which a scheme is recorded, and the scheme."""
+    name, scheme = named_scheme(key, stated)
+    for bounds in problem.bounds.values():
+        if name != "euler":
+            raise InputError(
+                f"{key}: {name} cannot keep {bounds.key(0)}. Use euler, or leave the bounds out."
+            )
+        return name, BoundedEuler()
+    return name, scheme
+
+
+def named_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
+    """Return the same, for a problem without bounds."""
     if isinstance(stated, str):
         if stated.startswith(PYTHON_MARK):
             raise InputError(
-                f"{key} was a Python object, which a saved result cannot hold. Pass it as scheme=."
+                f"{key} was a Python object, which a saved result cannot hold. Pass it to path, "
+                "as scheme=."
             )
-        name = values.choice(key, stated, SCHEMES)
+        name = values.choice(key, stated, [*SCHEMES, "auto"])
+        name = "euler" if name == "auto" else name  # only estimate has a choice to make
         return name, SCHEMES[name]
     if isinstance(stated, type) or not callable(getattr(stated, "bind", None)):
         raise values.wrong(key, stated, "a scheme's name, or an object with a method bind(s, k)")

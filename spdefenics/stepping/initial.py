@@ -19,21 +19,22 @@ class Initial:
 
     def __init__(self, s: System) -> None:
         self._s, symbols = s, s.loads.symbols
-        mass, equations = s.loads.restricted(symbols.space.mass), s.problem.equations
+        equations = s.problem.equations
         all_forms = {name: Forms(equation, symbols) for name, equation in equations.items()}
+        mass = {name: self._mass(forms) for name, forms in all_forms.items()}
         random = [n for n, e in equations.items() if any(INITIAL in p.u0.uses for p in e.pieces)]
         self.known = {
-            name: self._projection(forms, mass, index)
+            name: self._projection(forms, mass[name], index)
             for index, (name, forms) in enumerate(all_forms.items())
             if name not in random
         }
         self._random = bool(random)
         if random:
-            self._rhs = rhs = State(s.problem.unknowns, mass.shape[0], s.width)
+            self._rhs = rhs = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
             xi = {symbols.xi: s.increments[INITIAL]}
             loads = [s.loads.adder(all_forms[name].initial(), xi, rhs[name]) for name in random]
             self._load = in_turn([operation for each in loads for operation in each])
-            masses = sparse.block_diag([mass] * len(equations), format="csr")
+            masses = sparse.block_diag(list(mass.values()), format="csr")
             solver = s.projector(Assembled(masses, masses.sum(axis=1)), random)
             self._project = solver.bind(rhs.block, s.u.block)
 
@@ -45,6 +46,15 @@ class Initial:
             self._project(self._s.dirichlet.at(0.0), count)
         for name, values in self.known.items():
             self._s.u[name][:] = values[:, None]
+
+    def _mass(self, forms: Forms) -> sparse.csr_array:
+        """Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range."""
+        loads = self._s.loads
+        if not forms.space.lumped:
+            return loads.restricted(forms.space.mass)
+        weights = new_block(self._s.resolution.space.dofs, LANES)
+        in_turn(loads.adder(forms.initial(of_one=True), {}, weights))()
+        return sparse.diags_array(weights[:, 0], format="csr")
 
     def _projection(self, forms: Forms, mass: sparse.csr_array, index: int) -> Array:
         dofs, dirichlet = mass.shape[0], self._s.dirichlet

@@ -43,7 +43,7 @@ class Level:
                 "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
                 "and s.solver."
             )
-        if self._constraints and _may_drift(problem, settings):
+        if self._constraints and _may_drift(problem, scheme):
             operations = [*operations, lambda: self.settle(s.t + s.k, s.count)]
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
@@ -58,6 +58,8 @@ class Level:
         for block in self.memory:
             block.fill(0)
         self._initial(count)
+        for name, bounds in self.system.problem.bounds.items():
+            bounds.require(name, self.u[name][:, :count], "u0 or on the boundary at t = 0")
         self.settle(0.0, count)
         self._refresh()
 
@@ -72,13 +74,21 @@ class Level:
         if self._constraints:
             self._constraints(t, count)
 
+    def conform(self, t: float, count: int) -> None:
+        """Put the Dirichlet data back, and solve the lines without dt."""
+        s = self.system
+        s.u.block[s.dirichlet.fixed] = s.dirichlet.at(t)[:, None]
+        self.settle(t, count)
+        self._refresh()
+
     def refresh(self) -> None:
         """Bring `on_host` up to date after `u` was set from outside."""
         self._refresh()
 
 
-def _may_drift(problem: Problem, settings: Settings) -> bool:
+def _may_drift(problem: Problem, scheme: object) -> bool:
     """Say whether the lines without dt may be off after a step."""
     if problem.is_steady:
         return "t" in problem.static_uses
-    return settings.scheme != "euler" or bool(problem.static_uses & {"t", *problem.unknowns})
+    is_implicit = getattr(scheme, "ends_with_full_solve", False)
+    return not is_implicit or bool(problem.static_uses & {"t", *problem.unknowns})

@@ -84,9 +84,19 @@ class Paths:
         for level in self.levels:
             level.refresh()
 
-    def increment(self, name: str) -> Array:
-        """Draw a noise's increment of the last step again, and return the finest level's block."""
-        self._wieners[name].advance(self.step)
+    def conform(self) -> None:
+        """Make a state that was set from outside meet Dirichlet data and lines without dt."""
+        for level in self.levels:
+            try:
+                level.conform(self.T * self.step / self.steps, self.count)
+            except SolveFailed as failure:
+                raise self._error(failure, level, self.step) from None
+
+    def increment(self, name: str, first: int, step: int) -> Array:
+        """Draw a noise's increment for some step of the block from `first`, on the finest level."""
+        self._wieners[name].seek(first)
+        self._wieners[name].advance(step)
+        self._wieners[name].seek(self.first)
         return self._wieners[name].increments[0]
 
     def advance(
@@ -134,5 +144,6 @@ class Paths:
             where += f", first in {list(level.u)[unknown]} near ({point})"
         return ComputationError(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
-            "value that they meet, take more steps, or set run.taming = true if f grows fast."
+            "value that they meet, take more steps, or set run.taming = true if f grows fast. "
+            "equation.lower = 0 keeps the argument of a root from falling below 0."
         )

@@ -1,5 +1,6 @@
 """`System`: all that a scheme sees of the equation and of the mesh."""
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
@@ -9,9 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, Operation, in_turn
+from spdefenics.blocks.factor import is_symmetric
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.iterated import IteratedNoise
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.fem.transfer import ancestors, prolongation
@@ -22,8 +25,10 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations, Rows, Solver
 from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.commutation import require_commuting
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
 from spdefenics.stepping.free_constants import ZeroMeanSolver, free_constants
+from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 
@@ -39,6 +44,7 @@ class System:
         u: The solution. A step finds the old one there, and leaves the new one.
         step: The number of the step that is being taken, from 1.
         count: How many of the block's samples are in use.
+        notes: Warnings from the scheme, which the study passes on.
     """
 
     def __init__(
@@ -54,6 +60,7 @@ class System:
         self.step = self.count = 0
         space, host = resolution.space, resolution.host
         self.u = State(problem.unknowns, space.dofs, width)
+        self.notes: list[str] = []
         self.scratches: list[State] = []
         self.dirichlet = Dirichlet(forms_by_unknown(problem, space))
         prolong = None if host is space else prolongation(space, host)
@@ -108,6 +115,45 @@ class System:
     ) -> Sum:
         """g ΔW, with the step's own increments unless others are given."""
         return Sum([(1.0, Part("noise", _single(state), after, increments=increments))])
+
+    def iterated_noise(self, state: State) -> Sum:
+        """Milstein's term, ½ g ∂g/∂u (ΔW² − E ΔW²). Noise that does not commute is refused."""
+        s = self.loads.symbols
+        terms = [term for term in self.loads.terms if isinstance(term, IteratedNoise)]
+        for name in require_commuting(terms, s):
+            field = self.resolution.fields[name]
+            if self.problem.calculus == "ito":  # else it must cancel with the correction's own
+                if (known := field.variance) is None:
+                    known = fem.Function(field.space.V)
+                    known.x.array[:] = field.nodal_variance
+                components = self.problem.drivers[name].components(name, field.copies)
+                s.variance = {**s.variance, **dict.fromkeys(components, known)}
+        return Sum([(1.0, Part("iterated noise", _single(state)))])
+
+    def reads_unknowns(self, role: str) -> bool:
+        """Say whether the "drift" or the "noise" depends on the unknowns."""
+        s = self.loads.symbols.for_stage()
+        s.corrected = not obstacle(self.problem.equations)
+        forms = [term.form(s) for term in self.loads.terms if term.role == role]
+        read = {each for form in forms if not form.empty() for each in form.coefficients()}
+        return not read.isdisjoint([*s.u.values(), *s.integrals.values()])
+
+    def only_decays(self) -> bool:
+        """Say whether the operator surely has real eigenvalues that are not negative."""
+        if not all(each.is_plain for each in self.problem.equations.values()):
+            return False
+        found = self.loads.matrix({"stiffness": 1.0, "transport": 1.0})
+        grows = found.row_sums.min() < -1e-12 * found.row_sums.max()
+        return is_symmetric(found.matrix) and not grows
+
+    def data_jump(self) -> bool:
+        """Say whether f or the boundary's data jump in this step; in the first, u0 counts too."""
+        return self._jumps(self.step)
+
+    @functools.cached_property
+    def _jumps(self) -> DataJumps:
+        resolution = self.resolution
+        return DataJumps(self.problem, resolution.space, self.loads.terms, resolution.steps)
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""

@@ -137,16 +137,9 @@ def running(
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
         identity = digest([study, setup.problem.identity(), setup.settings.identity(), options])
+        require_same_call(identity)
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
-        first, path, overwrite = on_root(
-            lambda: (identity, _path(out), values.flag("overwrite", overwrite))
-        )
-        with together():
-            if identity != first:
-                raise ComputationError(
-                    f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
-                    "rank must make the same call; seed any random data that you build."
-                )
+        path, overwrite = on_root(lambda: (_path(out), values.flag("overwrite", overwrite)))
         run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
@@ -162,6 +155,17 @@ def running(
         except Interrupted as stop:
             stop.args = (f"{stop} {run.prospects()}", stop.exit_code)
             raise
+
+
+def require_same_call(identity: Any) -> None:
+    """Collective. Refuse ranks that were given different things, each fit for JSON."""
+    first = on_root(lambda: digest(identity))
+    with together():
+        if digest(identity) != first:
+            raise ComputationError(
+                f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
+                "rank must make the same call; seed any random data that you build."
+            )
 
 
 def _path(out: Any) -> Path | None:

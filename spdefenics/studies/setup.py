@@ -114,8 +114,9 @@ class Setup(Resolver):
         self.warn(*(f"{label}: {text}" for text in new))
 
     def review_start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
-        """Warn about observables that the initial value's projection would mislead."""
-        self.warn(*about_start(self.problem, observables, paths.levels[0]))
+        """Pass on the scheme's warnings, and warn of observables that U⁰ would mislead."""
+        level = paths.levels[0]
+        self.warn(*level.system.notes, *about_start(self.problem, observables, level))
 
     def review_samples(
         self,

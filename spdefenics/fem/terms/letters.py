@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from spdefenics.fem.terms.diffusion import Diffusion, Robin
 from spdefenics.fem.terms.drift import Drift, Flux
 from spdefenics.fem.terms.general import General
+from spdefenics.fem.terms.iterated import IteratedNoise
 from spdefenics.fem.terms.mass import Mass
 from spdefenics.fem.terms.noise import Noise
 from spdefenics.fem.terms.term import Term
@@ -27,6 +28,8 @@ def _terms(equation: Equation) -> Iterator[Term]:
         yield from (General(name, piece, each) for each in equation.summands if not each.part)
         if equation.noise is not None:
             yield Noise(name, piece)
+        if equation.noise_names:
+            yield IteratedNoise(name, piece)
     yield from (General(name, equation.pieces[0], each) for each in equation.summands if each.part)
     for condition in equation.conditions:
         if not condition.robin.is_zero:

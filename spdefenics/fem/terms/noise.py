@@ -27,22 +27,32 @@ class Noise(OverCells):
 
 
 def ito_correction(s: Symbols, unknown: str, piece: Piece) -> Any:
-    """Return ½ Σₗ gₗ ∂g/∂uₗ Σ qⱼ eⱼ², for each noise and the lines l that it drives.
+    """Return ½ Σₗ gₗ ∂g/∂uₗ Σ qⱼ eⱼ², for each noise and the lines l that it drives."""
+    names = s.problem.equations[unknown].noise_names
+    growths = {name: half_growth(s, unknown, piece, name, name) for name in names}
+    return sum(each * variance(s, name) for name, each in growths.items() if each is not None)
 
-    Where the last sum is not known, ΔW²/k stands in: it is its mean.
-    """
-    total, equations = 0, s.problem.equations
-    for noise in equations[unknown].noise_names:
-        g, growth = _factor(s, equations[unknown], piece, noise), 0
-        for name, other in equations.items():
-            if noise in other.noise_names and s.u[name] in extract_coefficients(g):
-                push = _factor(s, other, piece if name == unknown else other.pieces[0], noise)
-                masses = [s(each.factor) for each in other.summands if each.role == "mass"]
-                push = push / masses[0] if masses else push
-                # Where g = 0 its slope may be infinite, as a root's is.
-                growth += ufl.conditional(ufl.eq(push, 0), 0.0, 0.5 * push * slope(g, s.u[name]))
-        total += growth * (s.variance[noise] if noise in s.variance else s.dW[noise] ** 2 / s.k)
-    return total
+
+def half_growth(s: Symbols, unknown: str, piece: Piece, noise: str, mover: str) -> Any:
+    """Return half the rate at which the noise `mover` changes the factor of `noise`, or None."""
+    equations, parts = s.problem.equations, []
+    g = _factor(s, equations[unknown], piece, noise)
+    for name, other in equations.items():
+        if mover in other.noise_names and s.u[name] in extract_coefficients(g):
+            driven = (each for each in other.pieces if not each.g.is_zero)
+            push = _factor(
+                s, other, piece if name == unknown else next(driven, other.pieces[0]), mover
+            )
+            masses = [s(each.factor) for each in other.summands if each.role == "mass"]
+            push = push / masses[0] if masses else push
+            # Where g = 0 its slope may be infinite, as a root's is.
+            parts.append(ufl.conditional(ufl.eq(push, 0), 0.0, 0.5 * push * slope(g, s.u[name])))
+    return sum(parts) if parts else None
+
+
+def variance(s: Symbols, noise: str) -> Any:
+    """Return Σ qⱼ eⱼ². Where that is not known, ΔW²/k stands in: it is its mean."""
+    return s.variance[noise] if noise in s.variance else s.dW[noise] ** 2 / s.k
 
 
 def _factor(s: Symbols, equation: Equation, piece: Piece, noise: str) -> Any:

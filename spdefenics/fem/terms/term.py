@@ -6,7 +6,7 @@ import ufl
 
 from spdefenics.fem.symbols import Symbols
 
-type Role = Literal["mass", "stiffness", "transport", "drift", "noise"]
+type Role = Literal["mass", "stiffness", "transport", "drift", "noise", "iterated noise"]
 
 LINEAR: tuple[Role, ...] = ("mass", "stiffness", "transport")
 

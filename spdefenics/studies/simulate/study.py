@@ -133,6 +133,7 @@ def simulate(
                 recording.dataset(header, {recording.JOB: tally}).merge(extra),
                 domain=header.domain,
                 problem=problem,
+                scheme=stated.get("scheme"),
             )
         )
 

@@ -1,0 +1,46 @@
+"""Crank–Nicolson, with Heun's corrector for the drift and damped steps where data are rough."""
+
+from spdefenics.blocks.block import Operation
+from spdefenics.schemes.orders import Orders, Roughness, first_order
+from spdefenics.schemes.rational import rational_step
+from spdefenics.stepping.algebra import State, Sum
+from spdefenics.stepping.system import System
+
+
+class CrankNicolson:
+    """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance.
+
+    It solves for the mean of the two states, so that no product with A can round M away.
+    """
+
+    memoryless = True
+
+    def orders(self, noise: Roughness) -> Orders:
+        if not noise.present:
+            return Orders(2.0, 2.0)
+        weak = 1.0 if noise.multiplicative else min(1 + noise.regularity, 2.0)
+        return Orders(first_order(noise).strong, weak)
+
+    def bind(self, s: System, k: float) -> list[Operation]:
+        # X³(2 − X) is of second order too, but damps the stiff modes, which would ring. The noise
+        # enters as in any other step.
+        damped = rational_step(s, k, 0.5, decay=(0, 0, 2, -1), noise=(1, 0, 0, 0))
+        return [s.when(s.data_jump, damped, self._plain(s, k))]
+
+    def _plain(self, s: System, k: float) -> list[Operation]:
+        rhs, mean, left = s.scratch(), s.scratch(), s.mass() + k / 2 * s.operator(after=k / 2)
+
+        def stage(total: Sum, out: State) -> list[Operation]:
+            solve = s.solver(left, rhs, mean, after={0: 0.5, k: 0.5})
+            return [s.load(total, rhs), solve, s.load(2 * mean - s.u, out)]
+
+        known = s.mass(s.u) + s.noise(s.u, after=k / 2) / 2
+        if not s.reads_unknowns("drift"):
+            return stage(known + k / 2 * s.drift(s.u, after=k / 2), s.u)
+        base, drift, guess = s.scratch(), s.scratch(), s.scratch()
+        return [
+            s.load(known, base),
+            s.load(s.drift(s.u, after=k / 2), drift),
+            *stage(base + k / 2 * drift, guess),
+            *stage(base + k / 4 * (drift + s.drift(guess, after=k / 2)), s.u),
+        ]

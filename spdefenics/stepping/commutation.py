@@ -1,0 +1,59 @@
+"""What Milstein's term asks of the noise."""
+
+import numpy as np
+
+from spdefenics.blocks.block import LANES, in_turn, new_block
+from spdefenics.blocks.kernel import assembler
+from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.iterated import IteratedNoise
+from spdefenics.model.stratonovich import noise_terms, obstacle
+from spdefenics.noise.kind import Kind
+from spdefenics.runtime.errors import InputError
+
+_REMEDY = 'Use scheme = "euler" or "crank-nicolson".'
+
+
+def require_commuting(terms: list[IteratedNoise], symbols: Symbols) -> set[str]:
+    """Refuse noise whose iterated integrals the increments do not tell. Return the noises whose
+    squares enter."""
+    problem, s, squared = symbols.problem, symbols.for_stage(), set()
+    s.t.value[...] = 0.618 * problem.T
+    factors = [term.factor for each in problem.equations.values() for term in noise_terms(each)]
+    if key := next((g.key for g in factors if "grad" in g.uses), obstacle(problem.equations)):
+        raise InputError(
+            f"{key}: milstein needs noise that commutes, with a factor that depends on the "
+            f"unknowns' values at the same point alone. {_REMEDY}"
+        )
+    for term in terms:
+        growths = term.growths(s)
+        for (a, b), growth in growths.items():
+            if a != b and not _are_equal(term, s, growth, growths.get((b, a), 0)):
+                raise InputError(
+                    f"{term.key}: the noises {a} and {b} do not commute, since one moves the "
+                    f"other's factor, and milstein has no Lévy areas. {_REMEDY}"
+                )
+            squared |= {a.partition("[")[0]}
+    for name in squared:
+        noise, dim = problem.drivers[name].noise, problem.domain.dim
+        assert isinstance(noise, Kind)
+        if not (noise.gaussian and (noise.is_trace_class(dim) or isinstance(noise.modes, int))):
+            raise InputError(
+                f"{noise.key}: milstein needs Gaussian noise of finite variance at each point: "
+                f"r > {dim / 2:g} in {dim}D or a fixed number of modes. {_REMEDY}"
+            )
+    return squared
+
+
+def _are_equal(term: IteratedNoise, s: Symbols, one: object, other: object) -> bool:
+    """Compare two expressions at random values, since UFL does not multiply out."""
+    rng, loads = np.random.default_rng(0), []
+    forms = [term.tested(s, each) for each in (one, other)]
+    functions = [f for form in forms if not form.empty() for f in form.coefficients()]
+    blocks = {f: new_block(s.space.dofs, LANES) for f in functions if isinstance(f, Placeholder)}
+    for block in blocks.values():
+        block[:] = rng.uniform(-0.2, 0.2, block.shape) + np.linspace(-2.5, 4.5, LANES)
+    for form in forms:
+        loads.append(new_block(s.space.dofs, LANES))
+        in_turn(assembler(form, blocks, loads[-1]))()
+    first, second = np.nan_to_num(loads)
+    return bool(abs(first - second).max() <= 1e-10 * abs(first).max())

@@ -1,0 +1,78 @@
+"""In which steps do the data jump? A scheme that does not damp stiff modes would ring there."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import ufl
+
+from spdefenics.blocks.block import LANES, Array, in_turn, new_block
+from spdefenics.blocks.kernel import assembler
+from spdefenics.fem.space import Space, integrate
+from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.term import Term
+from spdefenics.model.problem import Problem
+
+_REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
+
+
+class DataJumps:
+    """Watches the sources and the Dirichlet data at one fixed state, so all samples agree."""
+
+    def __init__(self, problem: Problem, space: Space, terms: Sequence[Term], steps: int) -> None:
+        s = Symbols(problem, space).for_stage()
+        s.corrected = False
+        drifts = [term.form(s) for term in terms if term.role == "drift"]
+        equations = problem.equations.values()
+        walls = [
+            integrate((s(each.dirichlet) * s.v, space.ds(each.facets(space.domain))))
+            for equation in equations
+            for each in equation.conditions
+            if each.dirichlet is not None and not each.dirichlet.is_zero
+        ]
+        at_rest = all(piece.u0.is_zero for equation in equations for piece in equation.pieces)
+        k = problem.T / steps
+        self._changes = [
+            _changes(form, s, k, lag)
+            for forms, lag in ((drifts, k / 2), (walls, 0))
+            for form in forms
+            if not form.empty() and s.t in form.constants()
+        ]
+        self._jumps = np.full(steps + 1, -1 if self._changes else 0, np.int8)  # -1: not yet known
+        self._jumps[1] = not (at_rest and all(form.empty() for form in drifts + walls))
+
+    def __call__(self, step: int) -> bool:
+        """Say whether the data jump in a step. So they do in the first, unless all is at rest."""
+        if self._jumps[step] < 0:
+            near = range(max(2, step - _REACH), min(len(self._jumps), step + _REACH + 1))
+            self._jumps[step] = any(
+                change(step) > _FACTOR * np.median([*map(change, near)]) for change in self._changes
+            )
+        return bool(self._jumps[step])
+
+
+def _changes(form: ufl.Form, s: Symbols, k: float, lag: float) -> Callable[[int], float]:
+    """Return what measures a load's change since the step before; rounding counts as none."""
+    blocks = {
+        each: new_block(each.function_space.dofmap.index_map.size_local, LANES)
+        for each in form.coefficients()
+        if isinstance(each, Placeholder)
+    }
+    for block in blocks.values():
+        block.fill(1)
+    out = new_block(s.space.dofs, LANES)
+    assemble = in_turn(assembler(form, blocks, out))
+
+    @functools.lru_cache(2)
+    def load(step: int) -> Array:
+        s.t.value[...] = step * k - lag
+        assemble()
+        return np.nan_to_num(out[:, 0], posinf=0, neginf=0)
+
+    @functools.lru_cache(4 * _REACH)
+    def change(step: int) -> float:
+        before, now = load(step - 1), load(step)
+        size = float(abs(now - before).max())
+        return size if size > 1e-9 * abs(now).max() else 0.0
+
+    return change

@@ -1,0 +1,291 @@
+"""`Ensemble`: the studies' time loop, in the user's hands."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from spdefenics.blocks.block import Array
+from spdefenics.model import values
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import takes_settings
+from spdefenics.planning.plan import available_memory, estimated_size, make_plan
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import WORLD, on_root, one_blas_thread, together
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.run import require_same_call
+from spdefenics.studies.setup import Setup
+
+type Saved = dict[str, Array]  # a block's state
+
+
+class Ensemble:
+    """Samples that you step, read and change. Left alone, sample i is `simulate`'s sample i.
+
+    Under MPI each rank holds the samples `indices`, and arrays [sample, ...] are for those alone.
+    Every rank must call `advance`, `gather`, `scatter` and `resample`. The other arguments are
+    those of `simulate`.
+
+    Attributes:
+        samples: How many there are, on all ranks.
+        indices: This rank's samples.
+        step: How many of the `steps` steps are taken.
+        domain: The domain, refined if asked.
+        coordinates: The dofs' positions, [dof, axis].
+
+    Example:
+        >>> import spdefenics as spde
+        >>> problem = spde.Problem(spde.Domain.interval(8), noise=spde.SpectralNoise(r=1))
+        >>> ensemble = spde.Ensemble(problem, steps=100, samples=64)
+        >>> ensemble.advance(10)
+        >>> ensemble["u"] = ensemble["u"] / 2
+        >>> ensemble.t, ensemble.at([[0.3], [0.5]]).shape
+        (0.1, (64, 2))
+    """
+
+    @takes_settings()
+    def __init__(self, problem: Problem, **settings: Any) -> None:
+        with together():
+            setup = Setup.checked(problem, settings)
+        stated = setup.settings
+        require_same_call([problem.identity(), stated.identity(), stated.samples])
+        self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0
+        self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
+        self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
+        self._supplied: dict[str, Array] = {}
+        self._is_changed = False
+
+        memory, dofs = (
+            available_memory(stated),
+            estimated_size(problem, stated.refine, stated.degree)[1],
+        )
+        with one_blas_thread():
+            with together():
+                plan = make_plan(
+                    problem,
+                    stated,
+                    memory,
+                    refines=[stated.refine],
+                    modes=setup.modes,
+                    samples=self.samples,
+                    numbers=self.samples / WORLD.size * dofs * len(problem.unknowns),
+                )
+            resolution = setup.resolve(stated.refine, self.steps, plan)
+            setup.review(resolution, {})
+            self._paths = paths = Paths(problem, stated, [resolution], width=plan.widths[0])
+        self._space, self._level = resolution.space, paths.levels[0]
+        self.domain, self.coordinates = self._space.domain, self._space.coordinates.copy()
+        self._spans = [
+            slice(first, min(first + paths.width, len(self.indices)))
+            for first in range(0, len(self.indices), paths.width)
+        ]
+        self._blocks: list[Saved] = []
+        with together():
+            setup.review_start({}, paths)
+            for span in self._spans:
+                paths.start(int(self.indices[span.start]), span.stop - span.start)
+                self._blocks.append(self._saved())
+
+    @property
+    def t(self) -> float:
+        """The present time."""
+        return self.problem.T * (self.step / self.steps)
+
+    def advance(self, steps: int = 1, *, increments: Mapping[str, ArrayLike] | None = None) -> None:
+        """Take some steps. If a sample fails, the ensemble stays as it was.
+
+        `increments[name]` takes the place of a noise's stream: [sample, dof] for one step, or
+        [step, sample, dof].
+        """
+        with together():
+            count = values.count("steps", steps, minimum=0)
+            if self.step + count > self.steps:
+                raise InputError(
+                    f"steps: {count} more would pass T = {self.problem.T:g}, since {self.step} of "
+                    f"{self.steps} are taken. State a later T, with more steps."
+                )
+            stated = values.table("increments", {} if increments is None else increments)
+            supplied = dict(self._increments(name, each, count) for name, each in stated.items())
+            self._settle()
+
+            def step(span: slice) -> None:
+                fills = {n: functools.partial(self._fill, n, x, span) for n, x in supplied.items()}
+                self._paths.advance(self.step + count, supplied=fills)
+
+            blocks = self._each_block(step)
+        if count:
+            self._blocks, self.step = blocks, self.step + count
+            self._supplied = {name: each[-1].copy() for name, each in supplied.items()}
+
+    def __getitem__(self, unknown: str) -> Array:
+        """Return a copy of an unknown's values, [sample, dof]."""
+        if self._unknown(unknown) in self.problem.static_unknowns:
+            self._settle()
+        return self._rows(self._slot(unknown))
+
+    def __setitem__(self, unknown: str, new: ArrayLike) -> None:
+        """Set an unknown's values, [sample, dof] or [dof]. Dirichlet nodes take their data again
+        when the next step begins."""
+        name = self._unknown(unknown)
+        if name in self.problem.static_unknowns:
+            raise InputError(f"{name} has no time derivative: it follows the others. Set those.")
+        found = _checked(name, new, (len(self.indices), self._space.dofs), "[sample, dof]")
+        if name in self.problem.bounds:
+            self.problem.bounds[name].require(name, found := found.copy(), "the values given")
+        for span, block in zip(self._spans, self._blocks, strict=True):
+            block[self._slot(name)][:, : span.stop - span.start] = found[span].T
+        self._is_changed = True
+
+    def at(self, points: ArrayLike, unknown: str | None = None) -> Array:
+        """Return an unknown at points[point, axis], as [sample, point]."""
+        where = np.asarray(points, float)
+        if where.ndim == 1:  # one point, or on a line several
+            where = where[:, None] if self.coordinates.shape[1] == 1 else where[None]
+        cells, reference = self.domain.locate(where)
+        for point in where[cells < 0]:
+            raise InputError(f"The point {point.tolist()} is outside the domain. Move it inside.")
+        weights, dofs = self._space.basis_at(reference), self._space.dofmap[cells]
+        starts = np.arange(len(where) + 1) * dofs.shape[1]
+        matrix = sparse.csr_array(
+            (weights.ravel(), dofs.ravel(), starts), (len(where), self._space.dofs)
+        )
+        if (name := self._unknown(unknown)) in self.problem.static_unknowns:
+            self._settle()
+        return self._rows(self._slot(name), matrix)
+
+    def increment(self, noise: str = "W") -> Array:
+        """Return a noise's increment in the last step, [sample, dof], before g multiplies it."""
+        name = self._noise(noise)
+        if self.step == 0:
+            raise InputError("No step is taken yet, so there is no increment. Call advance first.")
+        if name in self._supplied:
+            return self._supplied[name].copy()
+        found = np.empty((len(self.indices), len(self._level.increments[name])))
+        for span in self._spans:  # streams have no state, so it is simply drawn again
+            drawn = self._paths.increment(name, int(self.indices[span.start]), self.step)
+            found[span] = drawn[:, : span.stop - span.start].T
+        return found
+
+    def gather(self, share: ArrayLike | str) -> Array:
+        """Join the ranks' arrays [sample, ...], or an unknown's values, on every rank."""
+        with together():
+            own = self[share] if isinstance(share, str) else np.asarray(share)
+            if own.shape[:1] != self.indices.shape:
+                raise _wrong_shape("gather", own, f"{len(self.indices)} rows, one for each sample")
+        return np.concatenate(WORLD.allgather(own))
+
+    def scatter(self, whole: ArrayLike | None) -> Array:
+        """Return this rank's share of rank 0's array [all samples, ...]."""
+        with together():
+            parts = None
+            if WORLD.rank == 0:
+                if (found := np.asarray(whole)).shape[:1] != (self.samples,):
+                    raise _wrong_shape(
+                        "scatter", found, f"{self.samples} rows, one for each sample"
+                    )
+                parts = np.split(found, self._edges[1:-1])
+        return np.array(WORLD.scatter(parts))
+
+    def resample(self, parents: ArrayLike) -> None:
+        """Give each sample i the state of sample `parents[i]`, as rank 0 lists them for all.
+
+        Sample i keeps its own noise, so copies of one parent go their own ways.
+        """
+
+        def checked() -> Any:
+            found = np.asarray(parents)
+            if found.shape != (self.samples,) or not np.isin(found, range(self.samples)).all():
+                expected = f"{self.samples} whole numbers from 0 to {self.samples - 1}"
+                raise values.wrong("parents", found.tolist(), expected)
+            return found.astype(int)
+
+        chosen = on_root(checked)
+        owners = np.searchsorted(self._edges, chosen, side="right") - 1
+        wanted = [
+            share[own == WORLD.rank] - self._edges[WORLD.rank]
+            for share, own in zip(
+                *(np.split(each, self._edges[1:-1]) for each in (chosen, owners)), strict=True
+            )
+        ]
+        arrival = np.argsort(np.argsort(owners[self.indices], kind="stable"))
+        for slot in self._paths.state:
+            rows = self._rows(slot)
+            rows = np.concatenate(WORLD.alltoall([rows[each] for each in wanted]))[arrival]
+            for span, block in zip(self._spans, self._blocks, strict=True):
+                block[slot][:, : span.stop - span.start] = rows[span].T
+        self._is_changed = any(WORLD.allgather(self._is_changed))
+
+    def __repr__(self) -> str:
+        return f"<Ensemble: {self.samples} samples at t = {self.t:g}, step {self.step}>"
+
+    def _saved(self) -> Saved:
+        return {slot: block.copy() for slot, block in self._paths.state.items()}
+
+    def _each_block(self, act: Callable[[slice], None]) -> list[Saved]:
+        """Put each block in turn on the one set of paths, and return what `act` makes of them."""
+        found, live = [], self._paths.state
+        for span, block in zip(self._spans, self._blocks, strict=True):
+            for slot, array in block.items():
+                live[slot][:] = array
+            self._paths.resume(int(self.indices[span.start]), span.stop - span.start, self.step)
+            act(span)
+            found.append(self._saved())
+        return found
+
+    def _settle(self) -> None:
+        if self._is_changed:
+            self._blocks = self._each_block(lambda span: self._paths.conform())
+            self._is_changed = False
+
+    def _rows(self, slot: str, matrix: sparse.csr_array | None = None) -> Array:
+        size = len(self._paths.state[slot]) if matrix is None else matrix.shape[0]
+        found = np.empty((len(self.indices), size))
+        for span, block in zip(self._spans, self._blocks, strict=True):
+            columns = block[slot] if matrix is None else matrix @ block[slot]
+            found[span] = columns[:, : span.stop - span.start].T
+        return found
+
+    def _slot(self, unknown: str) -> str:
+        return list(self._paths.state)[self.problem.unknowns.index(self._unknown(unknown))]
+
+    def _unknown(self, name: str | None) -> str:
+        names = self.problem.unknowns
+        if name is None and len(names) > 1:
+            raise InputError(f"The problem is a system, so name an unknown: {', '.join(names)}.")
+        return names[0] if name is None else values.choice("unknown", name, names)
+
+    def _noise(self, name: str) -> str:
+        names = list(self.problem.drivers)
+        if name == "W" and len(names) == 1:
+            return names[0]
+        return values.choice("increments", name, names)
+
+    def _increments(self, noise: str, stated: ArrayLike, steps: int) -> tuple[str, Array]:
+        name = self._noise(noise)
+        shape = len(self.indices), len(self._level.increments[name])
+        if steps > 1 and np.ndim(stated) < 3:
+            raise _wrong_shape(f"increments.{noise}", stated, f"one for each of the {steps} steps")
+        return name, _checked(f"increments.{noise}", stated, (steps, *shape), "[step, sample, dof]")
+
+    def _fill(self, name: str, supplied: Array, span: slice, n: int) -> None:
+        block = self._level.increments[name]
+        block[:, : span.stop - span.start] = supplied[n - self.step - 1, span].T
+        block[:, span.stop - span.start :] = 0
+
+
+def _checked(key: str, stated: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
+    try:
+        found = np.broadcast_to(np.asarray(stated).astype(float, casting="same_kind"), shape)
+    except (ValueError, TypeError):
+        raise _wrong_shape(key, stated, f"real numbers {axes}, of shape {shape}") from None
+    if not np.isfinite(found).all():
+        raise InputError(f"{key}: some of the values given are not finite. Give finite ones.")
+    return found
+
+
+def _wrong_shape(key: str, stated: Any, expected: str) -> InputError:
+    shape = np.shape(np.asarray(stated, object))
+    return InputError(f"{key}: expected {expected}, got an array of shape {shape}.")

@@ -1,0 +1,91 @@
+"""`lower` and `upper`: kept at every node, with the right law."""
+
+import numpy as np
+import pytest
+
+import spdefenics as spde
+
+SEALED = {"default": {"flux": 0}}
+INTERVAL, WHITE = spde.Domain.interval, spde.SpectralNoise(r=0)
+RANGE = {"low": {"min": "u", "running": True}, "high": {"max": "u", "running": True}}
+
+
+def assert_mean(values, expected):
+    assert abs(values.mean() - expected) < 4 * values.std() / len(values) ** 0.5
+
+
+def test_the_mass_is_fellers_diffusion():
+    problem = spde.Problem(INTERVAL(32), g="sqrt(u)", u0=0.5, lower=0, noise=WHITE, boundary=SEALED)
+    result = spde.simulate(problem, steps=256, samples=8000, observe={"mass": "u", **RANGE})
+    mass = result.samples("mass")
+    assert result.samples("low").min() == 0
+    assert_mean(mass, 0.5)
+    assert_mean((mass - 0.5) ** 2, 0.5)
+    assert_mean(mass == 0, np.exp(-1))
+
+
+@pytest.mark.parametrize(("steps", "u0"), [(1, 0.3), (20, 0.02), (200, 0.3), (200, 0.995)])
+def test_a_kick_between_two_bounds_keeps_mean_and_variance(steps, u0):
+    stated = {"g": "0.9*sqrt(u*(1 - u))", "noise": spde.ScalarNoise(), "boundary": SEALED}
+    problem = spde.Problem(INTERVAL(1), lower=0, upper=1, **stated)
+    ensemble = spde.Ensemble(problem, steps=steps, samples=40000)
+    ensemble["u"] = u0
+    ensemble.advance()
+    u = ensemble["u"][:, 0]
+    assert u.min() >= 0 and u.max() <= 1
+    assert_mean(u, u0)
+    assert_mean((u - u0) ** 2, 0.81 * u0 * (1 - u0) / steps)
+    assert np.all(np.diff(u[np.argsort(ensemble.increment()[:, 0])]) > -1e-2)
+
+
+def test_a_front_keeps_both_bounds():
+    stated = {"f": "u*(1 - u)", "g": "0.5*sqrt(u*(1 - u))", "u0": "where(x < 3, 1, 0)", "T": 3}
+    domain = INTERVAL(40, extent=(0, 10))
+    problem = spde.Problem(domain, lower=0, upper=1, noise=WHITE, boundary=SEALED, **stated)
+    result = spde.simulate(problem, steps=100, samples=64, observe=RANGE)
+    assert (result.samples("low").min(), result.samples("high").max()) == (0, 1)
+
+
+def test_only_the_named_unknown_is_bounded():
+    stated = {"g": {"u": "sqrt(u)", "v": 1}, "u0": 0.1, "noise": WHITE, "boundary": SEALED}
+    problem = spde.Problem(INTERVAL(8), unknowns=["u", "v"], lower={"u": 0}, **stated)
+    ensemble = spde.Ensemble(problem, steps=20, samples=4000)
+    ensemble.advance(20)
+    assert ensemble["v"].min() < 0 == ensemble["u"].min()
+    mass = np.trapezoid(ensemble["v"][:, np.argsort(ensemble.coordinates[:, 0])], dx=1 / 8)
+    assert_mean((mass - 0.1) ** 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("stated", "cause"),
+    [({"a": [[1, -0.9], [-0.9, 1]]}, "anisotropic"), ({"a": 1e-3, "b": [1, 0]}, "convection")],
+)
+def test_a_matrix_that_defeats_the_bound_is_reported_and_keeps_the_mass(stated, cause):
+    domain, u0 = spde.Domain.square(12, periodic=True), "where(x < 0.25 and y < 0.25, 16, 0)"
+    problem = spde.Problem(domain, u0=u0, lower=0, T=0.01, **stated)
+    with pytest.warns(spde.StudyWarning) as caught:
+        result = spde.simulate(problem, steps=10, observe={"mass": "u", **RANGE})
+    assert any(cause in str(each) and "moved back" in str(each) for each in caught)
+    assert result.samples("low") == 0 and result.samples("mass") == pytest.approx(1, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("stated", "run", "message"),
+    [
+        ({"g": "0.1 + u"}, {}, r"equation\.lower: .* does not vanish where u = 0"),
+        ({"upper": 1}, {}, r"equation\.upper: .* does not vanish where u = 1"),
+        ({"g": "u + t"}, {}, "does not vanish"),
+        ({"g": "u*grad(u)[0]"}, {}, "free of gradients"),
+        ({"f": -1}, {}, "drives u past 0"),
+        ({"f": "where(t > 0.5, -9, 0)"}, {}, r"at t = 0\.\d+ the equation itself drives"),
+        ({"u0": "x - 0.5"}, {}, r"u is -0\.375 in u0"),
+        ({"boundary": {"left": {"dirichlet": "0.5 - t"}}}, {}, "in Dirichlet data"),
+        ({"upper": 0}, {}, "not above equation.lower"),
+        ({}, {"scheme": "crank-nicolson"}, "crank-nicolson cannot keep equation.lower"),
+        ({}, {"lumped": False}, r"run\.lumped"),
+    ],
+)
+def test_what_cannot_keep_a_bound_is_refused(stated, run, message):
+    stated = {"g": "u", "u0": 0.5, "lower": 0, "noise": WHITE} | stated
+    with pytest.raises(spde.InputError, match=message):
+        spde.simulate(spde.Problem(INTERVAL(8), **stated), steps=8, samples=8, **run)
