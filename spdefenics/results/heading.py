@@ -18,7 +18,10 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
     )
     lines = [("mesh", mesh), *facts.items()]
     noises = record.get("noises") or {}
-    if len(record["unknowns"]) == 1 or not noises:
+    if "pde" in record["problem"] and noises:
+        for name, noise in noises.items():
+            lines += _noise(f"noise {printable(name)}", noise)
+    elif len(record["unknowns"]) == 1 or not noises:
         lines += _noise("noise", record["noise"])
     else:
         for unknown, noise in noises.items():

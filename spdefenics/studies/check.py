@@ -85,6 +85,7 @@ def check(
         "samples": setup.samples,
         "partial": False,
         "parts": _parts(problem, resolution.space.domain),
+        **({"split": split} if (split := problem.split()) else {}),
         "solver": plan.describe(settings, plan.widths[0]),
         "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
     }
@@ -92,14 +93,21 @@ def check(
 
 
 def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
-    """Say which condition holds where: a boundary that was forgotten is held at 0."""
+    """Say how each line is split, and which condition holds where: a boundary that was forgotten
+    is held at 0."""
     found = {}
+    for name, split in problem.split().items():
+        left = split.pop("left")
+        sides = [way if left == "0" or way == "noise" else f"{way}*dt" for way in split]
+        found[f"line of {name}"] = printable(f"{left} = {' + '.join(sides) or 0}")
+        found |= {f"  {way} ({name})": printable(terms) for way, terms in split.items()}
     for name, equation in problem.equations.items():
         of = f" of {name}" if len(problem.unknowns) > 1 else ""
         conditions = []
         for each in equation.conditions:
             terms = {"dirichlet": each.dirichlet} if each.dirichlet else {"flux": each.flux}
             terms |= {} if each.robin.is_zero else {"robin": each.robin}
+            terms |= {"noise": each.noise} if each.noise else {}
             stated = ", ".join(f"{term} = {value.stated}" for term, value in terms.items())
             conditions.append(
                 f"{each.part.name or 'default'} ({len(each.facets(domain))} facets): {stated}"

@@ -8,6 +8,8 @@ from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
 from spdefenics.stepping.trial import Findings, Snapshot
 
+_WIGGLE = 0.05  # of the range of values
+
 
 def about_convection(case: Case) -> Iterator[Doubt]:
     """Doubt a b that the mesh, or an explicit step, cannot carry."""
@@ -31,12 +33,24 @@ def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
         slopes = [i for i in each.formula.inputs if i.source is u and i.is_gradient]
         if slopes and found.snapshots and not each.sites.on_boundary:
             peclet = max(_peclet(case, each, slopes, at) for at in found.snapshots)
-            if peclet > 1:
+            # With no diffusion at all, as in dispersive waves or ideal flow, only the paths can tell.
+            if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, each.unknown, found)):
                 yield Doubt(
                     f"{each.key}: it convects {each.unknown}, with a cell Péclet number of up to "
                     f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh, or state "
                     "the flow as b and set run.supg = true, which does not act on f."
                 )
+
+
+def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
+    """Say whether an unknown comes to vary notably from node to node."""
+    near = case.mesh.space.neighbours
+    inside = np.ones(near.shape[0], bool)  # at a wall, a plain slope differs from its mean too
+    inside[case.mesh.space.facet_dofs(case.mesh.space.domain.exterior_facets)] = False
+    return any(
+        abs(u - near @ u / near.sum(axis=1))[inside].max(initial=0) > _WIGGLE * np.ptp(u) > 0
+        for u in (each.state[unknown] for each in found.snapshots)
+    )
 
 
 @np.errstate(all="ignore")

@@ -27,7 +27,8 @@ def growth_rates(case: Case) -> dict[str, float]:
     mesh, rates = case.mesh, {}
     for each in mesh.of_role("stiffness", "transport"):
         own = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[each.unknown])), 1.0)
-        if not own.keys() <= each.formula.inputs:
+        evolves = case.problem.equations[each.unknown].evolves
+        if not (evolves and own.keys() <= each.formula.inputs):
             continue
         sites = each.sites
         gain = np.maximum(-np.nan_to_num(mesh.value(each, given=own, sites=sites)), 0)

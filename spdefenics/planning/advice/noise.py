@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from spdefenics.model.problem import Problem
+from spdefenics.model.stratonovich import corrected_terms
 from spdefenics.noise.fields import Field
 from spdefenics.noise.kind import Kind
 from spdefenics.planning.advice.case import Case, Doubt
@@ -24,7 +25,7 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
     if report.regularity is not None and report.regularity <= 0:
         yield (
             f"{noise.key}: noise this rough has no limit in {dim}D, so the result depends on the "
-            f"modes and the mesh. {noise.remedy_for_roughness(-report.regularity)} for one."
+            f"modes and the mesh. {noise.remedy_for_roughness(abs(report.regularity))} for one."
         )
     elif report.truncated_variance > _NOTABLE_LOSS:
         yield (
@@ -53,5 +54,6 @@ def require_meaning(problem: Problem, noise: Kind) -> None:
 def _needs_trace(problem: Problem, noise: Kind) -> bool:
     if problem.calculus != "stratonovich" or noise.is_trace_class(problem.domain.dim):
         return False
-    driven = [each for each in problem.equations.values() if each.noise is noise]
-    return any(each.name in piece.g.uses for each in driven for piece in each.pieces)
+    names = {name for name, each in problem.drivers.items() if each.noise.key == noise.key}
+    terms = corrected_terms(problem.equations)
+    return any(str(term.of).partition("[")[0] in names for term, _ in terms)

@@ -25,6 +25,7 @@ def outside_theorem(case: Case) -> list[str]:
     noises = [each.noise for each in equations if each.noise is not None]
     broken = {
         "there are several unknowns": len(problem.unknowns) > 1,
+        "pde has terms that no letter states": not all(each.is_plain for each in equations),
         "the elements are not linear": settings.degree > 1,
         "the scheme is not Euler's": settings.scheme not in ("euler", "imex-euler"),
         "the calculus is Stratonovich's": problem.calculus != "ito",

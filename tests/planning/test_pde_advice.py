@@ -1,0 +1,56 @@
+"""What `check` says of equations as text."""
+
+import re
+import warnings
+
+import pytest
+
+import spdefenics as spde
+from spdefenics.studies.check import check
+
+RING = spde.Domain.interval(32, periodic=True)
+SPINODAL = ["du = laplace(mu)*dt", "mu = -u - k*laplace(u)"]
+WAVE = ["du = v*dt", "dv = k*laplace(u)*dt"]
+
+
+def checked(pde, k, steps, **run):
+    problem = spde.Problem(RING, pde=pde, parameters={"k": k}, u0={"u": "sin(2*pi*x)"})
+    with warnings.catch_warnings(action="ignore", category=spde.StudyWarning):
+        return check(problem, steps=steps, **run)
+
+
+def test_the_split_is_printed():
+    report = checked(SPINODAL, 0.1, 100)
+    assert report.summary()["split"]["mu"]["implicit"] == "-u - k*laplace(u) - mu"
+    assert re.search(r"du = implicit\*dt\n +implicit \(u\) +laplace\(mu\)\n", report.table())
+
+
+@pytest.mark.parametrize(
+    ("pde", "k", "steps", "expected"),
+    [
+        (SPINODAL, 0.01, 100, None),
+        (SPINODAL, 0.01, 20, "grow like exp(2"),  # 1/4k = 25
+        (SPINODAL, -0.01, 100, "ill posed"),
+        (WAVE, 1, 100, None),
+        (WAVE, 1, 10, "damp even the longest wave"),
+        (WAVE, -1, 100, "ill posed"),
+        ("-laplace(u) - k*u = 1", 5, 1, None),
+    ],
+)
+def test_linear_terms_are_judged_by_plane_waves(pde, k, steps, expected):
+    found = checked(pde, k, steps).summary()["warnings"]
+    assert [expected in each for each in found] == ([True] if expected else []), found
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("k", "has_shock"), [(0.02, False), (0.3, True)])
+def test_convection_without_diffusion_is_doubted_once_it_steepens(k, has_shock):
+    found = checked("du = -k*u*grad(u)*dt", k, 400).summary()["warnings"]
+    assert any("Péclet" in each for each in found) == has_shock
+
+
+def test_rough_stratonovich_noise_is_refused_for_cross_terms_too():
+    pde = ["dp = -q*dW", "dq = p*dW"]
+    problem = spde.Problem(RING, pde=pde, noise={"r": 0}, calculus="stratonovich")
+    with pytest.raises(spde.InputError, match="trace-class"):
+        spde.simulate(problem, steps=1)
