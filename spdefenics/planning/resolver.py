@@ -8,14 +8,14 @@ from spdefenics.domain.domain import Domain
 from spdefenics.fem.forms import Forms, forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
-from spdefenics.model.noise import Modes, Noise
+from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.noise.build import build_field, capacity
 from spdefenics.noise.fields import Field
+from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, is_damped, noises
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import together
+from spdefenics.runtime.parallel import on_root, together
 from spdefenics.schemes.registry import find_scheme
 from spdefenics.stepping.level import INITIAL, Resolution
 
@@ -42,10 +42,14 @@ class Resolver:
         self.problem, lumped = problem, settings.lumped or bool(problem.bounds)
         self.settings = replace(settings, scheme=name, lumped=lumped or None)
         self.noises = noises(problem)
-        self.modes: dict[str, Modes] = {
-            name: getattr(each, "modes", 1) for name, each in self.noises.items()
-        }
+        self.modes: dict[str, Modes] = {name: each.modes for name, each in self.noises.items()}
+        self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
         self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
+
+    def recall(self, record: Mapping[str, Any]) -> None:
+        """Where modes are left out, keep those that a stored run of this problem recorded."""
+        for name, summary in record["noises"].items():
+            self._recalled[record["cells"], name] = summary["modes"]
 
     def resolve(
         self,
@@ -94,7 +98,7 @@ class Resolver:
     def _field(
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
     ) -> Field:
-        noise: Noise = self.noises[name]
+        noise = self.noises[name]
         # The initial noise takes its operator and boundary from the first unknown that diffuses.
         diffusing = [each for each in forms.values() if each.equation.diffusive]
         own = [*diffusing, *forms.values()][0]
@@ -102,14 +106,19 @@ class Resolver:
             operator = self.problem.drivers[name].operator
             own = forms[operator.name]
             own = own if own.equation is operator else Forms(operator, own.symbols)
-        count = (modes or self.modes)[name]
-        if modes is not None and isinstance(count, int):
-            count = min(count, capacity(noise, own))
-        return build_field(
-            noise,
-            own,
-            modes=count,
-            damped=is_damped(self.problem, name),
-            direct=plan.direct,
-            direct_eigenproblem=plan.direct_eigenproblem,
+        duration = 0.0 if name == INITIAL else self.problem.T
+        site = Site(
+            own, is_damped(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
         )
+        count = (modes or self.modes)[name]
+        if count is None:
+            count = self._default_modes(name, site)
+        elif modes is not None and isinstance(count, int):
+            count = min(count, noise.capacity(site))
+        return noise.build(site, count)
+
+    def _default_modes(self, name: str, site: Site) -> Modes:
+        noise = self.noises[name]
+        if (count := self._recalled.get((site.space.domain.cells, name))) is None:
+            return on_root(lambda: noise.choose_modes(site))
+        return "all" if noise.needs_no_basis and count == noise.capacity(site) else count

@@ -8,6 +8,7 @@ from spdefenics.blocks.block import LANES, Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
+from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Record, digest
@@ -53,7 +54,15 @@ def replay(
     with alone(), one_blas_thread():
         solver = record["solver"]
         plan = Plan([LANES], solver["kind"] == "direct", solver["direct_eigenproblem"], 0)
-        resolution = Resolver(problem, settings).resolve(settings.refine, settings.steps, plan)
+        resolver = Resolver(problem, settings)
+        resolver.recall(record)
+        resolution = resolver.resolve(settings.refine, settings.steps, plan)
+        for name, field in resolution.fields.items():
+            if not same_field(record["noises"][name], field.report.summary()):
+                raise InputError(
+                    f"{resolver.noises[name].key}: its modes or their variances are not those that "
+                    "this result was computed with. Pass the same problem, or run the study again."
+                )
         paths = Paths(problem, settings, [resolution], width=LANES)
         paths.start(index, 1)
         states = np.empty((len(problem.unknowns), len(kept), resolution.space.dofs))

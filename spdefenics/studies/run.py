@@ -148,6 +148,8 @@ def running(
                     stack.callback(run.folder.release)
             with together():
                 require_writable(path)
+            if earlier := run.earlier_record():
+                setup.recall(earlier)
         try:
             yield run
             with together():
