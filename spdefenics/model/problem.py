@@ -120,6 +120,7 @@ class Problem:
                 if each.noise
             }
             self._check_boundaries_apply()
+        self._doubt_idle_conditions()
         self.integrals = self._statement.integrals if self._statement else {}
         for name in self.bounds.keys() & {*self.static_unknowns}:
             raise InputError(
@@ -304,6 +305,16 @@ class Problem:
             raise InputError(
                 'initial_noise: equation.u0 does not use it. Call it xi there, as in u0 = "0.1*xi".'
             )
+
+    def _doubt_idle_conditions(self) -> None:
+        """Warn of a default condition on a closed domain, unless it only seals what is sealed."""
+        for key, value in _leaves(self._boundaries.get("default", {})):
+            has_effect = key.startswith("dirichlet") or not getattr(value, "is_zero", False)
+            if has_effect and not len(self.domain.exterior_facets):
+                self.doubts.append(
+                    f"boundary.default.{key}: a periodic or closed domain has no boundary, so "
+                    "this has no effect. Leave it out."
+                )
 
     def _check_boundaries_apply(self) -> None:
         if any(equation.diffusive for equation in self.equations.values()):

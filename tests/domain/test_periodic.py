@@ -173,6 +173,13 @@ def test_a_declaration_that_is_not_used_is_pointed_out(saved):
     assert not any("periodic" in warning for warning in run(periodic=False).warnings)
 
 
+def test_a_default_condition_without_a_boundary_is_pointed_out():
+    ring = Domain.interval(4, periodic=True)
+    (doubt,) = spde.Problem(ring, boundary={"default": {"dirichlet": 0}}).doubts
+    assert "no boundary" in doubt
+    assert not spde.Problem(ring, boundary={"default": {"flux": 0}}).doubts
+
+
 def test_a_rotation_or_no_declaration_is_refused(saved, made):
     with pytest.raises(InputError, match="turned or mirrored"):
         Domain(saved(SECTOR), periodic=True)
@@ -210,7 +217,7 @@ def test_a_problem_file_is_periodic_and_paraview_gets_both_ends(tmp_path):
     assert "periodic in x" in result.table() and result.summary()["dofs"] == 8 * 3
     result.save(tmp_path / "out")
     frame = meshio.read(max((tmp_path / "out").rglob("*.vtu")))
-    (x, y, _), mean = frame.points.T, frame.point_data["mean_u"]
+    (x, y, _), mean = frame.points.round(12).T, frame.point_data["mean_u"]
     assert len(x) == 9 * 3
     left, right = (mean[x == end][np.argsort(y[x == end])] for end in (0, 1))
     assert (left == right).all() and (left > 0.4).all()
