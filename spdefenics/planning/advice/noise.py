@@ -11,6 +11,7 @@ from spdefenics.planning.plan import noises
 from spdefenics.runtime.errors import InputError
 
 _NOTABLE_LOSS = 0.1
+_NOTABLE_AT_A_POINT = 0.2  # a tenth of the standard deviation
 
 
 def about_noises(case: Case) -> Iterator[Doubt]:
@@ -27,11 +28,13 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
             f"{noise.key}: noise this rough has no limit in {dim}D, so the result depends on the "
             f"modes and the mesh. {noise.remedy_for_roughness(abs(report.regularity))} for one."
         )
-    elif report.truncated_variance > _NOTABLE_LOSS:
+    elif report.overall_loss > _NOTABLE_LOSS or report.truncated_variance > _NOTABLE_AT_A_POINT:
+        loss = f"{report.overall_loss:.0%} of the variance"
+        if report.truncated_variance > report.overall_loss + 0.01:
+            loss += f", and {report.truncated_variance:.0%} at the worst point"
         yield (
-            f"{noise.key}.modes: cutting at {report.modes} leaves out about "
-            f"{report.truncated_variance:.0%} of the variance. Raise it, unless the truncated "
-            "noise is your model."
+            f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss}. Raise it, "
+            "unless the truncated noise is your model."
         )
     yield from noise.warnings(field)
     if _needs_trace(problem, noise):
@@ -43,6 +46,11 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
 
 def require_meaning(problem: Problem, noise: Kind) -> None:
     """Refuse Stratonovich calculus with a noise that is neither trace class nor truncated."""
+    if _needs_trace(problem, noise) and not noise.gaussian:
+        raise InputError(
+            f"equation.calculus: stratonovich has no meaning for {noise.kind} noise whose factor "
+            "depends on the unknowns. Use ito, where a jump takes the factor from just before it."
+        )
     if _needs_trace(problem, noise) and not isinstance(noise.modes, int):
         dim = problem.domain.dim
         raise InputError(
