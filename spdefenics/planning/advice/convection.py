@@ -33,7 +33,7 @@ def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
         slopes = [i for i in each.formula.inputs if i.source is u and i.is_gradient]
         if slopes and found.snapshots and not each.sites.on_boundary:
             peclet = max(_peclet(case, each, slopes, at) for at in found.snapshots)
-            # With no diffusion at all, as in dispersive waves or ideal flow, only the paths can tell.
+            # With no diffusion, as in dispersive waves or ideal flow, only the paths can tell.
             if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, each.unknown, found)):
                 yield Doubt(
                     f"{each.key}: it convects {each.unknown}, with a cell Péclet number of up to "
