@@ -9,6 +9,7 @@ from ufl import classes
 from spdefenics.blocks.block import Array
 from spdefenics.fem.boxes import TIME, Boxes, hot_spots, integrals, values_at
 from spdefenics.fem.formula import ARBITRARY, Formula, Input
+from spdefenics.fem.intervals import bounds
 from spdefenics.fem.sites import Sites
 
 _MOST_SLICES = 12
@@ -107,6 +108,22 @@ def space_miss(
     return _compare(profile, cells, vertices, placing, [shares], len(times), accuracy)[0]
 
 
+@np.errstate(all="ignore")
+def resistance_miss(a: Formula, places: Sequence[Sites]) -> float:
+    """Return the error in the integral of 1/a, when each cell has its rule's mean of a.
+
+    A barrier or layers inside a cell hardly change that mean, though they decide the flow.
+    """
+    cells, (placing, shares) = _joined(places), places[0].rule()
+    if not cells.ranges(a)[0].min() > 0:
+        return 0.0
+    resistance = Formula(classes.Division, (Formula(1.0), a), a.inputs)
+    (true, _, _), variance = integrals(resistance, cells, np.zeros(len(cells.size)), 0.01)
+    vertices = np.concatenate([each.vertices for each in places])
+    used = cells.size / (values_at(a, placing @ vertices) @ shares)
+    return float(max(abs(used.sum() - true.sum()) - 3 * np.sqrt(variance.sum()), 0) / true.sum())
+
+
 def time_misses(
     profile: Formula,
     places: Sequence[Sites],
@@ -150,7 +167,11 @@ def _compare(
     def by_slice(array: Array) -> Array:
         return array.reshape(slices, -1).sum(axis=1)
 
-    probed = values_at(profile, cells.rule((0.382,))[0]).reshape(slices, -1)
+    if _is_far_tail(profile, cells):
+        return [Miss()] * len(rules)
+    # One place in every cell would be aliased like the rule's own points.
+    anywhere = np.random.default_rng(0).dirichlet(np.ones(vertices.shape[1]), len(vertices))
+    probed = values_at(profile, np.vecdot(anywhere[..., None], vertices, axis=1)).reshape(slices, -1)
     centres = np.median(np.nan_to_num(probed), axis=1).repeat(probed.shape[1])
     (true, size, departure), variance = integrals(profile, cells, centres, accuracy)
     if not np.isfinite(size.sum()):  # it may be defined only where a `where` selects it
@@ -169,6 +190,12 @@ def _compare(
         local /= max(departure.sum(), 1e-9 * scale)
         misses.append(Miss(abs(errors).sum(), local, max(common, 0)))
     return misses
+
+
+def _is_far_tail(profile: Formula, cells: Boxes) -> bool:
+    """Say whether it is all but 0 here, and has its peak at some other place or time."""
+    here, anywhere = cells.ranges(profile), bounds(profile, lambda _: (-np.inf, np.inf))
+    return bool(0 < np.abs(here).max() < 1e-6 * np.abs(anywhere).max() < np.inf)
 
 
 def _by_rules(

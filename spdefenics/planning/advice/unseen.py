@@ -47,6 +47,9 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
             worst.setdefault(profile.key, None)
         elif share := _notable(case, profile, miss, miss, limit):
             worst[profile.key] = max(worst.get(profile.key) or 0, share)
+    for key, share in _resistances(case):
+        if share > _GROSS and not worst.get(key):
+            worst[key] = share
     for key, share in worst.items():
         if share is None:
             yield Doubt(f"{key}: a part of it is 0 at every point. Check where you have put it.")
@@ -84,6 +87,19 @@ def about_steps(case: Case) -> Iterator[Doubt]:
         )
 
 
+def _resistances(case: Case) -> Iterator[tuple[str, float]]:
+    for each in case.mesh.of_role("stiffness"):
+        if not each.sites.on_boundary and _holds(each, classes.SpatialCoordinate):
+            a = profiles.with_stand_ins(each.formula)
+            if profiles.can_be_narrow(a, "x"):
+                yield each.key, profiles.resistance_miss(a, [each.sites])
+
+
+def _holds(integrand: Integrand, kind: type) -> bool:
+    """Look at the UFL, since most terms hold neither x nor t, and need no formula."""
+    return any(isinstance(e, kind) for e in traverse_unique_terminals(integrand.expression))
+
+
 def _precision(case: Case) -> float:
     return float(np.clip(case.accuracy / 4, 1e-5, 2e-3))
 
@@ -109,7 +125,7 @@ def _profiles(case: Case, source: str) -> dict[_Profile, list[Sites]]:
     found = defaultdict(list)
     guesses: dict[Formula, Formula] = {}
     for each in _integrands(case):
-        if not any(isinstance(e, wanted) for e in traverse_unique_terminals(each.expression)):
+        if not _holds(each, wanted):
             continue
         parts = profiles.plain_parts(each.formula)
         candidates = [(part, False) for part in parts]
