@@ -12,6 +12,8 @@ from spdefenics.blocks.block import Array
 
 type Ranges = NDArray[np.int64]  # rows of (first, one past the last)
 
+_EARLY = 2048
+
 
 def moments(values: Array, order: int = 2) -> Array:
     """Reduce the last axis to [mean, Σ (x − mean)², …, Σ (x − mean)^order]."""
@@ -158,6 +160,25 @@ class Tally:
         done = arrays["done"]
         moments, sums, counts = map(section, ("moments.", "sums.", "counts."))
         return cls(size(done), [done], moments, sums, values, counts)
+
+
+def early(values: Array, first: int) -> dict[str, Array]:
+    """Return `sums` that keep `values[row, sample]` for a study's first samples, to show their tail.
+
+    Blocks fill different places, so adding merges them. The last row marks the places.
+    """
+    if first >= _EARLY:
+        return {}
+    count = values.shape[1]
+    kept = np.zeros((len(values) + 1, _EARLY + count))
+    kept[:, first : first + count] = np.vstack([values, np.ones(count)])
+    return {"early": kept[:, :_EARLY]}
+
+
+def early_samples(tally: Tally, row: int) -> Array:
+    """Return one row of what `early` kept. Older checkpoints have none."""
+    kept = tally.sums.get("early")
+    return np.zeros(0) if kept is None else kept[row, kept[-1] > 0]
 
 
 def size(ranges: Ranges) -> int:

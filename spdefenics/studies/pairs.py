@@ -12,12 +12,11 @@ from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
 from spdefenics.sampling.reliability import carriers
-from spdefenics.sampling.tally import Tally, moments
+from spdefenics.sampling.tally import Tally, early, early_samples, moments
 from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.paths import Paths
 
 DIFFERENCE, FINE, COARSE = range(3)
-_KEPT = 2048  # of a single level's first samples, to tell the shape of their tail
 
 
 class Pair:
@@ -71,21 +70,15 @@ class Pair:
             "observables": moments(np.array([fine - coarse, fine, coarse]), order=4),
             "fields": moments(np.array(gaps, float)),
         }
-        if len(paths.levels) > 1 or paths.first >= _KEPT:
-            return Tally.of_block(paths.first, count, found)
-        # Blocks fill different places, so adding merges them. The last row marks the places.
-        early = np.zeros((len(fine) + 1, _KEPT + count))
-        early[:, paths.first : paths.first + count] = np.vstack([fine, np.ones(count)])
-        return Tally.of_block(paths.first, count, found, {"early": early[:, :_KEPT]})
+        kept = early(fine, paths.first) if len(paths.levels) == 1 else {}
+        return Tally.of_block(paths.first, count, found, kept)
 
 
 def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:
     """Return an observable's first samples on a single level, the count of all, and their
     `carriers`: what tells whether its standard error can be trusted."""
     _, second, third, _ = tally.moments["observables"][:, FINE, row]
-    early = tally.sums.get("early")  # a run of the first release kept none
-    samples = np.zeros(0) if early is None else early[row, early[-1] > 0]
-    return samples, tally.count, carriers(second, third)
+    return early_samples(tally, row), tally.count, carriers(second, third)
 
 
 def weak_orders(

@@ -186,8 +186,9 @@ def test_events_are_estimated_within_the_tolerance(
 
 def test_differences_that_grow_are_not_taken_for_a_small_bias():
     """The levels see the pulse for 0, 0 and 1/64, and then for ever better shares of 1/50."""
+    drifts = {"u": "where(0.51 < clock < 0.53, 1, 0)", "clock": 1}  # a pulse in t would be found
     problem = spde.Problem(
-        spde.Domain.interval(1), f="where(0.51 < t < 0.53, 1, 0)", boundary=SEALED
+        spde.Domain.interval(1), unknowns=list(drifts), f=drifts, boundary=SEALED
     )
     run = {"steps": 4, "observe": {"mass": "u"}, "quantity": "mass", "tolerance": 0.05}
     with pytest.warns(spde.StudyWarning) as caught:

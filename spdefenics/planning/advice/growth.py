@@ -3,22 +3,47 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from spdefenics.fem.formula import Input
+from spdefenics.fem.matrices import assemble
+from spdefenics.fem.terms.letters import terms_of
+from spdefenics.fem.terms.term import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt
 
 NOTABLE_GROWTH = 0.5  # in a step
+_MOST_DOFS = 50_000  # to factorise for the sake of a warning
 
 
 def about_growth(case: Case) -> Iterator[Doubt]:
     """Doubt steps that are longer than the time in which the operator can make u grow."""
-    for key, rate in growth_rates(case).items():
-        if case.k * rate > NOTABLE_GROWTH:
-            yield Doubt(
-                f"{key}: being negative, it can make the solution grow like exp({rate:.3g} t), and "
-                f"a step of {case.k:.3g} cannot follow that growth. Take more steps.",
-                "steps",
-            )
+    key, rate = max(growth_rates(case).items(), key=lambda item: item[1], default=("", 0.0))
+    if case.k * rate > NOTABLE_GROWTH and not _is_held_back(case):
+        yield Doubt(
+            f"{key}: it can make the solution grow like exp({rate:.3g} t), and a step of "
+            f"{case.k:.3g} cannot follow that growth. Take more steps.",
+            "steps",
+        )
+
+
+def _is_held_back(case: Case) -> bool:
+    """Say whether diffusion keeps every mode's growth small: is A + M/2k positive definite?"""
+    s, equations = case.mesh.symbols, case.problem.equations.values()
+    if s.space.dofs > _MOST_DOFS or not all(each.is_plain for each in equations):
+        return False
+    terms = terms_of(case.problem)
+    mass, operator = (
+        assemble([each for each in terms if each.role in roles], s).matrix
+        for roles in (LINEAR[:1], LINEAR[1:])
+    )
+    forms = case.mesh.forms.values()
+    free = np.concatenate([each.free + i * s.space.dofs for i, each in enumerate(forms)])
+    matrix = (operator + NOTABLE_GROWTH / case.k * mass)[free][:, free]
+    try:
+        factor = splu((matrix + matrix.T).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+    except RuntimeError:  # it is singular
+        return False
+    return bool(np.all(factor.U.diagonal() > 0) and np.all(factor.perm_r == factor.perm_c))
 
 
 @np.errstate(all="ignore")

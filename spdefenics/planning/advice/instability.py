@@ -10,6 +10,8 @@ from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.stepping.trial import Findings, Snapshot
 
+_WINDOW = 16  # kicks, over which a burst of noise shows
+
 
 def about_disturbances(case: Case, found: Findings) -> Iterator[Doubt]:
     """Doubt steps that amplify a disturbance which shorter ones do not, or that overshoot."""
@@ -41,8 +43,12 @@ def about_kicks(case: Case, found: Findings) -> Iterator[Doubt]:
     if len(found.kicks) < 2 or case.has_bounds:
         return
     kick = math.sqrt(np.mean(found.kicks))
-    # The chance that 1 + kick × normal is negative in some step.
-    if kick > 0.3 and found.steps * special.ndtr(-1 / kick) > 0.25:
+    windows = np.convolve(found.kicks, np.ones(_WINDOW) / _WINDOW, "valid")
+    burst = math.sqrt(windows.max()) if len(found.kicks) > _WINDOW else 0
+    # In how many of its steps a path meets a negative factor 1 + kick × normal.
+    often = kick > 0.3 and found.steps * special.ndtr(-1 / kick) > 0.25
+    if often or burst > 0.8:
+        kick = kick if often and burst < 2 * kick else burst
         yield Doubt(
             f"The steps are too long for the noise: in one step it changes the solution by about "
             f"{kick:.0%} of itself, so that paths change sign or grow wrongly. Take more steps.",

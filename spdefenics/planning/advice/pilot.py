@@ -8,7 +8,7 @@ from ufl import classes
 from spdefenics.fem.formula import Formula
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.advice.convection import about_convection_in_f
-from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates
+from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
 from spdefenics.planning.advice.roots import about_roots
 from spdefenics.planning.advice.taming import about_taming
@@ -29,7 +29,7 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
     if not (explicit or fastest or case.settings.taming or case.settings.scheme != "euler"):
         return
-    if case.k * fastest > 1:  # `about_growth` has said all there is to say
+    if case.k * fastest > 1 and any(about_growth(case)):  # there is no more to say
         return
     in_time = any(_couples_time_and_state(case, each) for each in explicit)
     halves = mesh.space.dofs * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES

@@ -21,7 +21,8 @@ def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
         visited = np.array([at.state[each.unknown] for at in found.snapshots] or [0.0])
         margin = 0.05 * (np.ptp(visited) or abs(visited).max() or 1)
         g = functools.partial(_factor, case, each)
-        for value, side in _roots(g, visited.min() - margin, visited.max() + margin):
+        for value in _roots(g, visited.min() - margin, visited.max() + margin):
+            side = "lower" if value <= visited[0].mean() else "upper"
             yield Doubt(
                 f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}. The true "
                 "solution does not pass that value, but the steps do, which biases the answer. "
@@ -38,10 +39,10 @@ def _factor(case: Case, noise: Integrand, u: Array) -> Array:
             return u
         return centre[each.component[0]] if each.source == "x" else ARBITRARY
 
-    return np.nan_to_num(noise.formula(value_of))
+    return np.broadcast_to(np.nan_to_num(noise.formula(value_of)), u.shape)
 
 
-def _roots(g: Callable[[Array], Array], low: float, high: float) -> Iterator[tuple[float, str]]:
+def _roots(g: Callable[[Array], Array], low: float, high: float) -> Iterator[float]:
     """Yield where g starts from a stretch of zeros, or touches 0, with an infinite slope."""
     grid = np.linspace(low, high, 257)
     size = abs(g(grid))
@@ -57,4 +58,4 @@ def _roots(g: Callable[[Array], Array], low: float, high: float) -> Iterator[tup
         near, far = abs(g(ends[0] + offsets))
         if far > 0 and 1e-4**0.9 < near / far < 1e-4**0.1:
             digits = 8 - int(np.log10(high - low))
-            yield round(float(ends[0]), digits), "lower" if rising else "upper"
+            yield round(float(ends[0]), digits)

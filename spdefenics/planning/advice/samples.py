@@ -1,5 +1,7 @@
 """Error bars that are too sure: a heavy tail, or an event that the samples hardly saw."""
 
+from collections.abc import Iterator
+
 from spdefenics.blocks.block import Array
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.observable import Observable
@@ -33,6 +35,15 @@ def about_samples(name: str, flaw: Flaw, count: int) -> str:
         "mean may lie many standard errors away. Raise run.samples a hundredfold, or use its "
         "quantiles or its logarithm."
     )
+
+
+def about_errors(errors: Array, count: int) -> Iterator[str]:
+    """Yield a warning if a level's strong error rests on a few of its samples."""
+    if reliability.flaw(errors, count=count) in ("heavy tail", "rare event"):
+        yield (
+            f"A few of the {count:,} paths dominate the errors, so these may lie many standard "
+            "errors from the true ones, and the rates too. Raise run.samples, or shorten T."
+        )
 
 
 def _may_be_pinned(observable: Observable) -> bool:

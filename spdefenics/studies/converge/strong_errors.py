@@ -8,7 +8,7 @@ import xarray as xr
 
 from spdefenics.blocks.block import Array, new_block, squared_distance
 from spdefenics.results.header import Header
-from spdefenics.sampling.tally import Tally, moments, variance
+from spdefenics.sampling.tally import Tally, early, moments, variance
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.simulate.recording import begin_dataset, require_finite
@@ -25,11 +25,11 @@ class _Series:
         reference, steps = paths.levels[0], levels[0].resolution.steps
         self._paths, self._p, self._steps = paths, p, steps
         self.stride = paths.steps // steps
-        self._now = new_block(len(levels), paths.width)
+        self.now = new_block(len(levels), paths.width)
         mass = reference.resolution.space.mass
         self._distances = [
             squared_distance(mass, level.on_host[name], u, out)
-            for level, out in zip(levels, self._now, strict=True)
+            for level, out in zip(levels, self.now, strict=True)
             for name, u in reference.u.items()
         ]
         self.buffer = np.zeros((len(levels), _BUFFERED, paths.width))
@@ -37,11 +37,11 @@ class _Series:
         self.groups = np.zeros((len(levels), steps, GROUPS))
 
     def record(self, n: int) -> None:
-        self._now.fill(0)
+        self.now.fill(0)
         for add in self._distances:
             add()
         slot = (n - 1) % _BUFFERED
-        self.buffer[:, slot] = self._now
+        self.buffer[:, slot] = self.now
         if slot == _BUFFERED - 1 or n == self._steps:
             first, count, span = self._paths.first, self._paths.count, slice(n - 1 - slot, n)
             powers = abs(self.buffer[:, : slot + 1, :count]) ** (self._p / 2)
@@ -70,12 +70,14 @@ class StrongErrors:
                 series.record(n // series.stride)
 
     def finish(self) -> Tally:
-        """Return the finished block's statistics."""
+        """Return the finished block's statistics, with the last level's errors at T."""
+        *_, last = self._series.values()
         return Tally.of_block(
             self.paths.first,
             self.paths.count,
             {name: series.moments for name, series in self._series.items()},
-            {name: series.groups for name, series in self._series.items()},
+            {name: series.groups for name, series in self._series.items()}
+            | early(np.sqrt(abs(last.now[-1:, : self.paths.count])), self.paths.first),
         )
 
 

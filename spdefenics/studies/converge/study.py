@@ -7,12 +7,14 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
+from spdefenics.planning.advice.samples import about_errors
 from spdefenics.planning.advice.theorem import outside_theorem
 from spdefenics.planning.plan import make_plan
 from spdefenics.results.convergence import Convergence
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
+from spdefenics.sampling.tally import early_samples
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge import strong_errors
@@ -95,6 +97,7 @@ def converge(
         header = run.header(reference, plan, sampler.width, **own)
         run.commit(header)
         tallies = {strong_errors.JOB: sampler.extend(setup.samples, label=run.label("converge"))}
+        setup.warn(*about_errors(early_samples(tallies[strong_errors.JOB], 0), setup.samples))
         return run.finish(
             lambda: Convergence(strong_errors.dataset(header, tallies), domain=header.domain)
         )
