@@ -87,6 +87,23 @@ def in_turn(operations: Sequence[Operation]) -> Operation:
     return operations[0] if len(operations) == 1 else run
 
 
+class Watch:
+    """Notices when any of some arrays has changed."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self._bits = [each.view(np.int64) for each in arrays]  # so that a NaN equals itself
+        self._seen: list[NDArray[np.int64]] = []
+
+    def changed(self) -> bool:
+        """Say whether they have since the last call. At the first, they have."""
+        if self._seen and all(map(np.array_equal, self._bits, self._seen)):
+            return False
+        self._seen = self._seen or [np.empty_like(each) for each in self._bits]
+        for seen, bits in zip(self._seen, self._bits, strict=True):
+            np.copyto(seen, bits)
+        return True
+
+
 def squared_distance(mass: sparse.csr_array, x: Array, y: Array, out: Array) -> Operation:
     """Bind `out[s] += (x - y)[:, s] @ mass @ (x - y)[:, s]`, for a symmetric `mass`."""
     half = sparse.triu(mass) + sparse.triu(mass, 1)

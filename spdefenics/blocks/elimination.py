@@ -9,6 +9,7 @@ import functools
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, bind
@@ -21,15 +22,28 @@ def _library() -> ctypes.CDLL:
     return load_library(text, lambda: text)
 
 
-def eliminate(matrix: sparse.sparray, row_sums: Array) -> tuple[sparse.csc_array, sparse.csc_array]:
-    """Return L and the transpose of U, for the matrix with these off-diagonals and row sums."""
-    size, both = matrix.shape[0], sparse.csr_array(matrix + 1j * matrix.T)
-    pattern = (size, both.indptr.astype(np.int64), both.indices.astype(np.int32))
+def factor_pattern(
+    matrix: sparse.csr_array,
+) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int32]]:
+    """For a symmetric pattern, return the elimination tree, and L's column starts and rows."""
+    pattern, size = _pattern(matrix), matrix.shape[0]
     parent, counts = np.full(size, -1), np.zeros(size, np.int64)
     bind(_library().find_pattern, *pattern, parent, np.full(size, -1), counts, None)()
     start = np.append(0, np.cumsum(counts))
-    row, (lower, upper) = np.zeros(start[-1], np.int32), np.zeros((2, start[-1]))
+    row = np.zeros(start[-1], np.int32)
     bind(_library().find_pattern, *pattern, parent, np.full(size, -1), start.copy(), row)()
+    return parent, start, row
+
+
+def _pattern(matrix: sparse.csr_array) -> tuple[int, NDArray[np.int64], NDArray[np.int32]]:
+    return matrix.shape[0], matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32)
+
+
+def eliminate(matrix: sparse.sparray, row_sums: Array) -> tuple[sparse.csc_array, sparse.csc_array]:
+    """Return L and the transpose of U, for the matrix with these off-diagonals and row sums."""
+    size, both = matrix.shape[0], sparse.csr_array(matrix + 1j * matrix.T)
+    pattern, (parent, start, row) = _pattern(both), factor_pattern(both)
+    lower, upper = np.zeros((2, start[-1]))
     tree, factors = (parent, np.full(size, -1)), (start, start.copy(), row, lower, upper)
     work = np.zeros((size, 2))
     bind(_library().eliminate, *pattern, both.data, row_sums.copy(), *tree, *factors, work)()

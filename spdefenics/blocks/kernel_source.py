@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ _UNARY = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "co
 _VECTOR_MATH = dict.fromkeys(_UNARY, 1) | {"pow": 2, "atan2": 2}
 _FFCX_KERNEL = re.compile(r"^void tabulate_tensor_\w+(.*?)^(?:bool enabled|ufcx_)", re.M | re.S)
 _LONGEST_UNROLLED_RULE = 16  # points; longer rules still vectorise, and compile far sooner rolled
+_LARGEST_UNROLLED_MATRIX = 36  # entries; larger ones vectorise along their rows instead
 
 
 class Walk(NamedTuple):
@@ -33,6 +35,7 @@ class Walk(NamedTuple):
     geometry_nodes: int
     rows: int
     shared_rows: bool  # whether every entity adds to the same rows
+    single: bool = False  # whether the output has one column, and not a block's width
 
 
 def compiled(form: ufl.Form, walk: Walk) -> ctypes.CDLL:
@@ -74,7 +77,9 @@ def _source(form: ufl.Form, walk: Walk) -> str:
     options = ffcx.options.get_options({"scalar_type": np.float64})
     code = "".join(ffcx.compiler.compile_ufl_objects([form], options, namespace="block")[0])
     (kernel,) = _FFCX_KERNEL.findall(code)
-    kernel = re.sub(r"^ *for \(int (\w+) = 0; \w+ < (\d+);", _unrolled, kernel, flags=re.M)
+    entries = math.prod(v.ufl_function_space().element.space_dimension for v in form.arguments())
+    if len(form.arguments()) == 1 or entries <= _LARGEST_UNROLLED_MATRIX:
+        kernel = re.sub(r"^ *for \(int (\w+) = 0; \w+ < (\d+);", _unrolled, kernel, flags=re.M)
     kernel = re.sub(r"= (\w+) \? (\S+) : (\S+);", r"= choose(\1, \2, \3);", kernel)
     kernel = kernel.replace(" && ", " & ").replace(" || ", " | ")
     used = re.search(r"original_coefficient_position_\w+\[\d+\] = \{(.*?)\}", code)
@@ -100,8 +105,6 @@ def _source(form: ufl.Form, walk: Walk) -> str:
         for position, constant in enumerate(form.constants(), 5 + 2 * len(per_sample))
         for i in range(constant.value.size)
     ]
-    (test,) = form.arguments()
-    entries = test.ufl_function_space().element.space_dimension
     weight = f"NUMBERS({5 + 2 * len(per_sample) + len(form.constants())})[cell]"
     point = f"NUMBERS(2)[3 * (int64_t)INDICES(1)[{nodes} * cell + i] + j]"
     if at_nodes:  # a copy of the reference cell, moved to the node
@@ -112,7 +115,7 @@ INLINE void kernel{kernel}
 void assemble(int64_t width, int64_t entities, void *const *restrict data) {{
   const double c[] = {{{", ".join([*constants, "0"])}}};
   const uint8_t permutation[1] = {{0}};
-  width &= -8; /* tells the compiler that no remainder loop is needed */
+  width {"= 1" if walk.single else "&= -8"}; /* tells the compiler that no remainder loop is needed */
   FLUSH_DENORMALS;
   for (int64_t e = 0; e < entities; e++) {{
     const int64_t cell = INDICES(0)[{"2 * e" if on_facets else "e"}];

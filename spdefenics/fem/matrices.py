@@ -9,11 +9,16 @@ import numpy as np
 import ufl
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.diffusion import Diffusion
 from spdefenics.fem.terms.term import Term
 from spdefenics.runtime.errors import InputError
+
+# The row's unknown, the column's, and whether the form is other than 0 for a constant.
+type Place = tuple[int, int, bool]
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,27 @@ class Assembled:
 
 def assemble(terms: Iterable[Term], s: Symbols) -> Assembled:
     """Return the sum of some terms that are linear in `s.w`."""
-    names, dofs = list(s.w), s.space.dofs
-    trial, keys = ufl.TrialFunction(s.space.V), defaultdict(list)
-    integrals: defaultdict[tuple[int, int, bool], list[ufl.Integral]] = defaultdict(list)
+    count, dofs = len(s.w), s.space.dofs
+    blocks = [[sparse.csr_array((dofs, dofs))] * count for _ in range(count)]
+    row_sums = np.zeros((count, dofs))
+    for (row, column, sees_constants), (form, keys) in bilinear_forms(terms, s).items():
+        matrix = s.space.matrix(form)
+        if not np.isfinite(matrix.data).all():
+            raise InputError(
+                f"{keys} is not finite everywhere in the domain. Look for a division by zero, or a "
+                "root or logarithm of a negative number."
+            )
+        blocks[row][column] = blocks[row][column] + matrix
+        if sees_constants:
+            row_sums[row] += matrix.sum(axis=1)
+    whole = blocks[0][0] if count == 1 else sparse.block_array(blocks, format="csr")
+    return Assembled(whole, row_sums.ravel())
+
+
+def bilinear_forms(terms: Iterable[Term], s: Symbols) -> dict[Place, tuple[ufl.Form, str]]:
+    """Return terms that are linear in `s.w` as bilinear forms, each with its keys for messages."""
+    names, trial, keys = list(s.w), ufl.TrialFunction(s.space.V), defaultdict(list)
+    integrals: defaultdict[Place, list[ufl.Integral]] = defaultdict(list)
     for term in terms:
         form = term.form(s)
         for column, w in enumerate(s.w.values()):
@@ -53,22 +76,17 @@ def assemble(terms: Iterable[Term], s: Symbols) -> Assembled:
                     integrand = ufl.replace(integral.integrand(), {w: trial})
                     integrals[place].append(integral.reconstruct(integrand))
                     keys[place].append(term.key)
+    return {
+        place: (ufl.Form(own), " or ".join(dict.fromkeys(keys[place])))
+        for place, own in integrals.items()
+    }
 
-    blocks = [[sparse.csr_array((dofs, dofs))] * len(names) for _ in names]
-    row_sums = np.zeros((len(names), dofs))
-    for (row, column, sees_constants), own in integrals.items():
-        matrix = s.space.matrix(ufl.Form(own))
-        if not np.isfinite(matrix.data).all():
-            raise InputError(
-                f"{' or '.join(dict.fromkeys(keys[row, column, sees_constants]))} is not finite "
-                "everywhere in the domain. Look for a division by zero, or a root or logarithm of "
-                "a negative number."
-            )
-        blocks[row][column] = blocks[row][column] + matrix
-        if sees_constants:
-            row_sums[row] += matrix.sum(axis=1)
-    whole = blocks[0][0] if len(names) == 1 else sparse.block_array(blocks, format="csr")
-    return Assembled(whole, row_sums.ravel())
+
+def is_symmetric_term(term: Term, s: Symbols) -> bool:
+    """Say whether a term's matrix on its own unknown is surely symmetric."""
+    slopes = extract_type(expand_derivatives(term.form(s)), ufl.classes.Grad)
+    sloped = {each.ufl_operands[0] for each in slopes}
+    return isinstance(term, Diffusion) or sloped.isdisjoint([s.v, s.w[term.unknown]])
 
 
 def _holds_value(node: Any, w: Any) -> bool:

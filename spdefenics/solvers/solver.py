@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
+from spdefenics.blocks.panels import Matrices
 from spdefenics.runtime.errors import ComputationError
 
 type Rows = NDArray[np.int32]
@@ -34,11 +35,27 @@ class Equations:
         return (self.row_sums - self.matrix @ outside)[rows]
 
 
+@dataclass(frozen=True)
+class VaryingEquations:
+    """`matrices[rows, rows]`, whose numbers change between solves, and perhaps between samples.
+
+    The pattern of that part is symmetric. If `symmetric`, so are the numbers.
+    """
+
+    matrices: Matrices
+    rows: Rows
+    dim: int
+    symmetric: bool
+
+
 class Solver(Protocol):
     """Holds what the solves with one matrix share: a factorisation or a preconditioner."""
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        """Bind the solve on the groups' rows. It uses up `rhs`, and may zero the rest of `out`."""
+        """Bind the solve on the groups' rows. It uses up `rhs`.
+
+        A solver of `Equations` may zero the rest of `out`; one of `VaryingEquations` does not.
+        """
 
 
 class SolveFailed(Exception):

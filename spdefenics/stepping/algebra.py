@@ -58,7 +58,8 @@ class State(Sum):
 class Part:
     """The terms of one role: at a state, or with none their matrix.
 
-    `after` is the time since the step began. `increments` replaces the step's own.
+    `after` is the time since the step began. `increments` replaces the step's own. A linear term's
+    coefficients read the state `at`.
     """
 
     role: str
@@ -66,3 +67,4 @@ class Part:
     after: float = 0.0
     corrected: bool = True
     increments: Mapping[str, Array] | None = None
+    at: State | None = None

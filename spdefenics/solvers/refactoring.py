@@ -1,0 +1,68 @@
+"""The direct solver for matrices that change: it finds their factors again, in a fixed pattern."""
+
+import numpy as np
+from scipy import sparse
+
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.factor import ordered
+from spdefenics.blocks.panels import Factors, Panels, new_values
+from spdefenics.solvers.direct import DirectSolver
+from spdefenics.solvers.one_by_one import OneByOneSolver
+from spdefenics.solvers.solver import Solve, VaryingEquations
+
+_GOOD = 1e-11  # backward error
+
+
+class RefactoringSolver:
+    """Factorises whenever the matrices have changed: all samples' at once, or the one they share.
+
+    It does not pivot. So the first solve with new factors is checked by its residual, and samples
+    that fail are left to `DirectSolver`.
+    """
+
+    def __init__(self, equations: VaryingEquations) -> None:
+        self._equations, matrices, rows = equations, equations.matrices, equations.rows
+        panels = Panels(
+            matrices.places, ordered(matrices.places.astype(float), rows, equations.dim)
+        )
+        self._sums = None
+        if matrices.row_sums is not None:
+            self._sums = new_values(*matrices.row_sums.shape)
+            outside = np.setdiff1d(matrices.places.indices, rows)
+            links = matrices.places[:, outside].tocoo()
+            self._touched, link_rows = np.unique(links.row, return_inverse=True)
+            self._links = links.data - 1
+            self._by_row = sparse.csr_array(
+                (np.ones(links.nnz), (link_rows, np.arange(links.nnz))),
+                (len(self._touched), links.nnz),
+            )
+        self._factors = Factors(panels, matrices, equations.symmetric, self._sums)
+        self._careful = OneByOneSolver(equations, DirectSolver)
+        self._factorised: tuple[int, int] | None = None
+        self._is_checked, self._doubted = False, np.zeros(0, int)
+
+    def bind(self, rhs: Array, out: Array) -> Solve:
+        matrices, rows = self._equations.matrices, self._equations.rows
+        sweep, carefully = self._factors.sweep(rhs, out), self._careful.bind_lanes(rhs, out)
+        errors = matrices.backward_error(rhs, out, rows)
+
+        def solve(count: int) -> None:
+            if self._factorised != (matrices.version, count):
+                self._factorise(count)
+            first_bad = sweep(count)
+            if not self._is_checked or first_bad < count:
+                found = errors()[:count]
+                self._doubted = np.flatnonzero(~(found <= _GOOD))
+                self._is_checked = bool(found.all())  # a load of 0 shows nothing
+            if len(self._doubted):
+                carefully(self._doubted)
+
+        return solve
+
+    def _factorise(self, count: int) -> None:
+        matrices = self._equations.matrices
+        if self._sums is not None:
+            self._sums[:] = matrices.row_sums
+            self._sums[self._touched] -= self._by_row @ matrices.entries[self._links]
+        self._factors.update(count)
+        self._factorised, self._is_checked = (matrices.version, count), False
