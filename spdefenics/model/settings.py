@@ -96,6 +96,8 @@ class Settings:
     )
     block_width: int | None = setting(_plain(_block_width), None, in_identity="never")
     memory_gb: float | None = setting(_plain(values.positive), None, in_identity="never")
+    failures: str = setting(_plain(values.choice, ("stop", "censor")), "stop")
+    keep_final: bool = setting(_plain(values.flag), False, every_study=False)
     # A study that keeps fields puts their steps in its own identity.
     times: tuple[float, ...] | None = setting(_times, None, in_identity="never", every_study=False)
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import ufl
 
+from spdefenics.blocks.block import Array
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.entry import Entry
@@ -68,6 +69,10 @@ class Observable(ABC):
     @property
     def latches(self) -> bool:
         """Whether a single moment, such as t = 0, can decide its value for good."""
+        return False
+
+    def settled(self, own: Array, others: Mapping[str, Array]) -> Any:
+        """Say for which samples its value is final, so that it counts even if they fail later."""
         return False
 
     def cost(self, dofs: float) -> float:

@@ -18,6 +18,8 @@ from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 
+_MODEST = 1e30
+
 
 class Observer:
     """Holds `values[observable, sample]` of the observables that are numbers, which are `names`.
@@ -32,6 +34,7 @@ class Observer:
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.names, self._maps = scalar_names(observables), names_of(observables, "map")
         self.values, self.before = (new_block(len(self.names), paths.width) for _ in range(2))
+        self._observables, self._censor = observables, level.censor
         self._paths, self._time = paths, self.symbols.t.value
         self._passages = [i for i, name in enumerate(self.names) if observables[name].is_passage]
         self._probes = {name: Probe(self, name) for name in observables}
@@ -67,6 +70,8 @@ class Observer:
         """Measure those that need every step."""
         self.before[:] = self.values
         self._measure_tracked(t)
+        if self._censor and self._censor.failed.any():
+            np.copyto(self.values, self.before, where=~self._censor.alive)
 
     def read(self, t: float) -> Array:
         """Return values[observable, sample], with min(passage time, t) for a passage."""
@@ -81,12 +86,30 @@ class Observer:
         self._measure_others(t)
         return [self._latest[name][:, : self._paths.count] != 0 for name in self._maps]
 
+    def outcomes(self) -> Array:
+        """Return the values that `read` found at T, with NaN where a sample's failure left none."""
+        if not self._censor:
+            return self.values
+        found, by_name = self.values.copy(), dict(zip(self.names, self.values, strict=True))
+        for row, (name, own) in zip(found, by_name.items(), strict=True):
+            row[~(self._censor.alive | self._observables[name].settled(own, by_name))] = np.nan
+        return found
+
     def keepsakes(self) -> dict[str, Keepsake]:
         """Return, by observable, what else it wants kept of a finished block."""
         return {name: probe.keepsake for name, probe in self._probes.items() if probe.keepsake}
 
     def require_finite(self, found: Array, name_of: Callable[[int], str], t: float) -> None:
-        """Stop if found[row, sample] is not finite for a sample in use."""
+        """Stop if found[row, sample] is not finite for a sample in use, unless it blows up."""
+        if self._censor and t and len(found):
+            # A NaN from a modest state is a fault of the observable, and no blow-up.
+            undefined = np.isnan(found).any(axis=0) & self._censor.alive
+            for lane in np.flatnonzero(undefined):
+                undefined[lane] = (
+                    max(abs(u[:, lane]).max() for u in self.level.u.values()) < _MODEST
+                )
+            self._censor.inspect(np.where(undefined, 0, found))
+            found = np.where(self._censor.alive, found, 0)
         finite = np.isfinite(found[:, : self._paths.count])
         if not finite.all():
             row, lane = np.argwhere(~finite)[0]

@@ -1,5 +1,6 @@
 """`{ first_passage = "NAME", above = 1 }`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -56,3 +57,6 @@ class FirstPassage(Observable):
     @property
     def latches(self) -> bool:
         return True
+
+    def settled(self, own: Array, others: Mapping[str, Array]) -> Any:
+        return own < np.inf

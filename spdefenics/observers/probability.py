@@ -1,10 +1,12 @@
 """`{ probability = "NAME", above = 1 }`: the probability of a number's lying beyond a threshold."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from spdefenics.blocks.block import Array
 from spdefenics.observers.entry import Threshold
 from spdefenics.observers.observable import Jump, Measure, Observable
 from spdefenics.observers.probe import Probe
@@ -50,3 +52,6 @@ class Probability(Observable):
     @property
     def latches(self) -> bool:
         return self.running
+
+    def settled(self, own: Array, others: Mapping[str, Array]) -> Any:
+        return own == 1 if self.running else self.watched.is_passage and others[self.name] < np.inf

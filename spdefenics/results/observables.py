@@ -193,6 +193,13 @@ def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]
                 f"{name}: {entry['censored']:,} of {whole} censored (no passage by T); the mean is "
                 "that of min(time, T)."
             )
+            if record.get("random"):
+                chance = entry["probability"]
+                low, high = chance["interval"]
+                yield (
+                    f"{name}: it happens by T with probability {chance['value']:.3g}, in a 95% "
+                    f"interval of {low:.3g} to {high:.3g}."
+                )
         if target := (record.get("target_stderr") or {}).get(name):
             met = entry["stderr"] <= target and not entry["unsure"]
             verdict = "met" if met else "NOT met"

@@ -47,6 +47,10 @@ class Level:
             operations = [*operations, lambda: self.settle(s.t + s.k, s.count)]
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
+        self.censor = s.censor
+        if self.censor:
+            operations = [self.censor.around_step(in_turn(operations), s.u.block, self.memory)]
+            self.memory.append(self.censor.failed[None])
 
         hosted = {name: s.loads.on_host(u) for name, u in self.u.items()}
         self.on_host = {name: block for name, (block, _) in hosted.items()}

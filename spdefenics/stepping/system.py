@@ -25,6 +25,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations, Rows, Solver
 from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.commutation import require_commuting
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
 from spdefenics.stepping.free_constants import ZeroMeanSolver, free_constants
@@ -58,6 +59,7 @@ class System:
         self.problem, self.resolution, self.increments = problem, resolution, increments
         self.k, self.width = problem.T / resolution.steps, width
         self.step = self.count = 0
+        self.censor = Censor(width) if settings.failures == "censor" else None
         space, host = resolution.space, resolution.host
         self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
@@ -76,6 +78,8 @@ class System:
     def begin_step(self, step: int, count: int) -> None:
         """Set the clock for a step of the first `count` samples."""
         self.step, self.count = step, count
+        if self.censor:
+            self.censor.step = step
         self.loads.clock[()] = (step - 1) * self.k
 
     def scratch(self) -> State:
@@ -183,6 +187,8 @@ class System:
         if (key := frozenset(factors.items())) not in self._solvers:
             self._solvers[key] = self.constrained_solver(self.loads.matrix(factors))
         solve = self._solvers[key].bind(rhs.block, out.block)
+        if self.censor:
+            solve = self.censor.before_solve(rhs.block, solve)
         weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
         if self.dirichlet.is_zero:
             return lambda: solve(None, self.count)

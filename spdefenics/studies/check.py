@@ -63,7 +63,7 @@ def check(
         settings = parse_settings(problem, **run)
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
-        parse_requests(target_stderr, budget, observables)
+        parse_requests(target_stderr, budget, observables, settings)
         try:
             if levels:
                 parse_levels(levels, settings)
@@ -74,7 +74,7 @@ def check(
     memory = available_memory(settings)
     with one_blas_thread():
         with together():
-            plan = plan_simulation(setup, memory, kept, setup.samples)
+            plan = plan_simulation(setup, memory, kept, setup.samples, observables)
         resolution = setup.resolve(settings.refine, settings.steps, plan)
         setup.review(resolution, observables)
         paths = Paths(problem, settings, [resolution], width=LANES)

@@ -43,7 +43,7 @@ class Run:
         overwrite: bool,
         progress: bool,
     ) -> None:
-        self.study, self.setup, self.out, self._identity = study, setup, out, identity
+        self.study, self.setup, self.out, self.identity = study, setup, out, identity
         self.memory = available_memory(setup.settings)
         self.folder: Hold | None = None  # on rank 0
         self._overwrite = overwrite
@@ -67,7 +67,7 @@ class Run:
         """Return the study's header, with `more` keys added to its record."""
         record = extended(
             self.setup.describe(resolution),
-            identity=self._identity,
+            identity=self.identity,
             problem_identity=digest(self.setup.problem.identity()),
             token=self._token,
             solver=plan.describe(self.setup.settings, width),
@@ -100,9 +100,20 @@ class Run:
 
         on_root(refuse)
 
-    def sampler(self, name: str, make_job: Callable[[int], Job], plan: Plan) -> Sampler:
+    def job_name(self, name: str) -> str:
+        """Return the name of a job's files, which runs to different T must not share."""
+        return f"{name}_{self.setup.settings.steps}" if self.setup.settings.keep_final else name
+
+    def sampler(
+        self,
+        name: str,
+        make_job: Callable[[int], Job],
+        plan: Plan,
+        checkpoint: Checkpoint | None = None,
+    ) -> Sampler:
         """Return a job's sampler, with whatever the folder holds of it."""
-        checkpoint = Checkpoint(self.out / CHECKPOINT, name, self._identity) if self.out else None
+        if self.out and checkpoint is None:
+            checkpoint = Checkpoint(self.out / CHECKPOINT, self.job_name(name), self.identity)
         return Sampler(make_job, plan.widths, checkpoint, resume=not self._discarding)
 
     def finish[R: Result](self, make: Callable[[], R]) -> R:
@@ -136,10 +147,10 @@ def running(
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
-        identity = digest([study, setup.problem.identity(), setup.settings.identity(), options])
+        identity = digest([study, *_decisive(setup), options])
         require_same_call(identity)
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
-        path, overwrite = on_root(lambda: (_path(out), values.flag("overwrite", overwrite)))
+        path, overwrite = on_root(lambda: (folder_path(out), values.flag("overwrite", overwrite)))
         run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
@@ -170,7 +181,16 @@ def require_same_call(identity: Any) -> None:
             )
 
 
-def _path(out: Any) -> Path | None:
+def _decisive(setup: Setup) -> list[Any]:
+    """Return what decides the samples. A run that can be carried on is the same for every T."""
+    problem, settings = setup.problem.identity(), setup.settings.identity()
+    if not setup.settings.keep_final:
+        return [problem, settings]
+    step = float(f"{setup.problem.T / setup.settings.steps:.12g}")
+    return [problem | {"T": None}, settings | {"steps": None, "step": step}]
+
+
+def folder_path(out: Any) -> Path | None:
     if out is not None and not isinstance(out, str | os.PathLike):
         raise values.wrong("out", out, "a folder's path")
     return None if out is None else Path(out).expanduser().absolute()

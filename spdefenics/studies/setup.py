@@ -15,7 +15,7 @@ from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Description
-from spdefenics.runtime.errors import warn
+from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.parallel import IS_ROOT, together
 from spdefenics.stepping.level import INITIAL, Resolution
 from spdefenics.stepping.paths import Paths
@@ -34,10 +34,16 @@ class Setup(Resolver):
             require_meaning(problem, noise)
 
     @classmethod
-    def checked(cls, problem: Problem, stated: Mapping[str, Any]) -> Self:
-        """Check the problem and the settings that a study was given."""
+    def checked(cls, problem: Problem, stated: Mapping[str, Any], *, censors: bool = False) -> Self:
+        """Check the problem and the settings that a study was given, which `censors` if it can."""
         require_problem(problem)
-        return cls(problem, parse_settings(problem, **stated))
+        settings = parse_settings(problem, **stated)
+        if settings.failures == "censor" and not censors:
+            raise InputError(
+                'run.failures: only simulate can "censor"; this study needs every sample. Set it '
+                'to "stop", and take more steps or set run.taming = true if samples blow up.'
+            )
+        return cls(problem, settings)
 
     @property
     def samples(self) -> int:

@@ -34,14 +34,13 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     in_time = any(_couples_time_and_state(case, each) for each in explicit)
     halves = mesh.space.dofs * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
     steps = own if in_time else _FIRST_STEPS
+    settings = replace(case.settings, failures="stop")  # a frozen path would look stable
     while True:
         steps = own if 2 * steps > own else steps
         rung = replace(case, resolution=replace(case.resolution, steps=steps), accuracy=1.0)
         if steps == own or not (rung.k * fastest > NOTABLE_GROWTH or any(about_steps(rung))):
             probes = _PROBES_IN_TIME if in_time else _PROBES
-            found = trial(
-                case.problem, case.settings, rung.resolution, probes=probes, halves=halves
-            )
+            found = trial(case.problem, settings, rung.resolution, probes=probes, halves=halves)
             doubts = [doubt for check in CHECKS for doubt in check(rung, found)]
             if steps == own or (found.failed_at is None and not any(d.cure for d in doubts)):
                 yield from doubts

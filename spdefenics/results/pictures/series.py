@@ -41,7 +41,8 @@ def draw_observables(data: xr.Dataset) -> Figure:
         pairs, names = pairs[1:], names[: count - 1]
     for (left, right), name in zip(pairs, names, strict=False):
         own = data.sel(observable=name)
-        (_passed if own["is_passage"] else _series)(left, own, literal(name))
+        draw = _passed if own["is_passage"] else _holds if own.get("is_probability") else _series
+        draw(left, own, literal(name))
         _histogram(right, own, literal(name), record["T"])
     for spare in pairs[len(names) :].ravel():
         spare.remove()
@@ -79,17 +80,27 @@ def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
 
 
 def _passed(axes: Axes, own: xr.Dataset, name: str) -> None:
-    """Draw the share of samples that have passed, with Wilson's interval, which holds near 0."""
-    known = statistics.known(own["observable_samples"].values)
-    passages, count = np.sort(known), max(len(known), 1)
+    passages = np.sort(statistics.known(own["observable_samples"].values))
     times = np.linspace(0, float(own["time"][-1]), _MOST_BAND_POINTS)
     passed = np.searchsorted(passages, times, side="right")
-    middle = (passed + Z_95**2 / 2) / (count + Z_95**2)
-    reach = Z_95 * np.sqrt(passed * (1 - passed / count) + Z_95**2 / 4) / (count + Z_95**2)
+    _share(axes, own, times, passed / max(len(passages), 1))
+    axes.set_title(f"probability of {name} by $t$")
+
+
+def _holds(axes: Axes, own: xr.Dataset, name: str) -> None:
+    _share(axes, own, own["time"].values, own["observable_mean"].values.clip(0, 1))
+    axes.set_title(f"probability of {name}")
+
+
+def _share(axes: Axes, own: xr.Dataset, times: statistics.Array, share: statistics.Array) -> None:
+    """Draw a share of the samples with Wilson's interval, which holds near 0."""
+    count = max(int(own["observable_samples"].count()), 1)
+    middle = (count * share + Z_95**2 / 2) / (count + Z_95**2)
+    reach = Z_95 * np.sqrt(count * share * (1 - share) + Z_95**2 / 4) / (count + Z_95**2)
     if record_of(own).get("random", True):
         axes.fill_between(times, middle - reach, middle + reach, fc=COLOURS[0], alpha=0.25)
-    axes.plot(times, passed / count, color=COLOURS[0])
-    axes.set(title=f"probability of {name} by $t$", xlabel="$t$", xmargin=0)
+    axes.plot(times, share, color=COLOURS[0])
+    axes.set(xlabel="$t$", xmargin=0)
     axes.grid()
 
 

@@ -14,7 +14,7 @@ from spdefenics.observers.observable import Observable
 from spdefenics.observers.totals import GROUPS, Conclusion, Keepsake, Totals
 from spdefenics.results.header import Header
 from spdefenics.results.schema import strict_json
-from spdefenics.sampling.tally import Tally, moments
+from spdefenics.sampling.tally import Tally
 
 
 def layout(
@@ -28,32 +28,34 @@ def layout(
 
 
 @np.errstate(all="ignore")  # lanes that are not in use may hold anything
-def of_block(
-    keepsakes: Mapping[str, Keepsake], first: int, lanes: Any
-) -> tuple[dict[str, Array], dict[str, Array]]:
-    """Return the moments and the sums that a tally keeps of some lanes of a finished block."""
-    found, sums = {}, {}
+def of_block(keepsakes: Mapping[str, Keepsake]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Return the arrays[..., sample] of which a tally keeps the moments, and the groups' sums."""
+    summaries, grouped = {}, {}
     for index, keepsake in enumerate(keepsakes.values()):
-        for name, array in keepsake.summary().items():
-            found[f"keepsake{index}_{name}"] = moments(array[..., lanes])
+        summaries |= {f"keepsake{index}_{name}": each for name, each in keepsake.summary().items()}
         if keepsake.grouped is not None:
-            rows = np.vstack([np.ones(len(lanes)), keepsake.grouped()[:, lanes]])
-            sums[f"keepsake{index}"] = rows @ np.eye(GROUPS)[(first + lanes) % GROUPS]
-    return found, sums
+            grouped[f"keepsake{index}"] = keepsake.grouped()
+    return summaries, grouped
+
+
+def group_sums(rows: Array, samples: Any) -> Array:
+    """Sum rows[row, sample] over each group of samples, below a row that counts them."""
+    return np.asarray(np.vstack([np.ones(len(samples)), rows]) @ np.eye(GROUPS)[samples % GROUPS])
 
 
 def conclusions(header: Header, tally: Tally) -> dict[str, Conclusion]:
     """Return what follows for each observable that has a keepsake."""
     record, found = header.record, {}
+    count = int(tally.count_of("fields"))  # without the samples that failed
     space = functools.cache(lambda: Space(header.domain, record["settings"]["degree"]))
     for index, (name, facts) in enumerate(record["layout"].get("keepsakes", {}).items()):
-        if not tally.count:
+        if not count:
             found[name] = Conclusion(*np.full((2, len(facts.get("x", [0]))), np.nan))
             continue
         prefix = f"keepsake{index}_"
         own = {k.removeprefix(prefix): v for k, v in tally.moments.items() if k.startswith(prefix)}
         groups = tally.sums.get(f"keepsake{index}")
-        totals = Totals(facts, tally.count, record["random"], own, groups, space)
+        totals = Totals(facts, count, record["random"], own, groups, space)
         found[name] = BY_KEY[facts["kind"]].conclude(totals)
     return found
 

@@ -14,31 +14,41 @@ from spdefenics.results.header import Header
 from spdefenics.results.record import extended
 from spdefenics.results.schema import common
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.sampling.checkpoint import Block
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.simulate import keepsakes
+from spdefenics.studies.simulate.carrying import Carrying
 
 JOB = "samples"
 _LONGEST_SERIES = 1024  # intervals; this keeps memory from growing with the steps
 
 
 def layout(
-    observables: Mapping[str, Observable], steps: int, kept: Sequence[int]
+    observables: Mapping[str, Observable], steps: int, kept: Sequence[int], carried: bool = False
 ) -> dict[str, Any]:
-    """Return the record's account of what is kept, and after which steps."""
-    series = {*range(0, steps, -(-steps // _LONGEST_SERIES)), *kept}
+    """Return the record's account of what is kept, and after which steps.
+
+    The series of a run that may be `carried` on holds all the early points of any longer run's.
+    """
+    stride = -(-steps // _LONGEST_SERIES)
+    series = {*range(0, steps, 1 << (stride - 1).bit_length() if carried else stride), *kept}
     return {
         "observables": scalar_names(observables),
         "passages": [name for name, each in observables.items() if each.is_passage],
         "probabilities": [name for name, each in observables.items() if each.is_event],
         "events": names_of(observables, "map"),
+        "final": carried,
         "field_steps": list(kept),
         "series_steps": sorted(series),
     }
 
 
 class Recording:
-    """A job: fields at the kept times, and observables as series and for each sample."""
+    """A job: fields at the kept times, and observables as series and for each sample.
+
+    `carrying` is given each finished block's whole state.
+    """
 
     def __init__(
         self,
@@ -46,21 +56,22 @@ class Recording:
         observables: Mapping[str, Observable],
         paths: Paths,
         kept: Mapping[str, Any],
+        carrying: Carrying | None = None,
     ) -> None:
-        self.paths, self._level = paths, paths.levels[0]
+        self.paths, self._level, self._carrying = paths, paths.levels[0], carrying
         self._observer = Observer(problem, observables, paths, self._level)
         self._keepsakes = self._observer.keepsakes()
-        self.layout = {
-            **kept,
-            "keepsakes": keepsakes.layout(observables, self._keepsakes, paths.steps),
-        }
+        facts = keepsakes.layout(observables, self._keepsakes, paths.steps)
+        self.layout = {**kept, "keepsakes": facts}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
         self._series_slots = {n: slot for slot, n in enumerate(kept["series_steps"])}
         fields = (len(self._field_slots), self._level.resolution.space.dofs)
+        # A sample that may yet fail cannot be merged into the statistics, so each is then held.
+        each = (paths.width,) if self._level.censor else ()
         self.state = {
-            "fields": np.zeros((2, len(problem.unknowns), *fields)),
+            "fields": np.zeros((*(each or [2]), len(problem.unknowns), *fields)),
             "path": np.zeros((len(problem.unknowns), *fields)),
-            "events": np.zeros((len(kept["events"]), *fields)),
+            "events": np.zeros((len(kept["events"]), *fields, *each), bool if each else float),
             "series": np.zeros((len(kept["observables"]), len(self._series_slots), paths.width)),
             **self._observer.state(),
         }
@@ -75,25 +86,50 @@ class Recording:
         if len(observer.values) and (slot := self._series_slots.get(n)) is not None:
             state["series"][:, slot] = observer.read(t)
         if (slot := self._field_slots.get(n)) is not None:
+            censors, count = bool(self._level.censor), self.paths.count
             for index, u in enumerate(self._level.u.values()):
-                state["fields"][:, index, slot] = moments(u[:, : self.paths.count])
+                state["fields"][:, index, slot] = u.T if censors else moments(u[:, :count])
                 state["path"][index, slot] = u[:, 0]
             for index, holds in enumerate(observer.exceedances(t)):
-                state["events"][index, slot] = holds.sum(axis=1)
+                if censors:
+                    state["events"][index, slot, :, :count] = holds
+                else:
+                    state["events"][index, slot] = holds.sum(axis=1)
 
     def finish(self) -> Tally:
         """Return the finished block's statistics."""
         state, first, count = self.state, self.paths.first, self.paths.count
-        kept_moments, kept_sums = keepsakes.of_block(self._keepsakes, first, np.arange(count))
-        return Tally.of_block(
-            first,
-            count,
-            {"fields": state["fields"], "series": moments(state["series"][..., :count])}
-            | kept_moments,
-            {"events": state["events"], **({"path": state["path"]} if first == 0 else {})}
-            | kept_sums,
-            {"observables": state["values"]},
-        )
+        values = {}
+        if self._carrying:
+            self._carrying.keep(Block(first, count, self.paths.width), self.paths.state | state)
+        if self.layout.get("final"):
+            values["final"] = np.array(list(self._level.u.values()))
+        summaries, grouped = keepsakes.of_block(self._keepsakes)
+        lanes, counts = np.arange(count), {}
+        if censor := self._level.censor:
+            for array in (*summaries.values(), *grouped.values()):
+                censor.inspect(array.reshape(-1, self.paths.width))
+            lanes, values["failed"] = lanes[censor.alive[:count]], censor.failed
+        values["observables"] = self._observer.outcomes()
+        if censor:
+            known = ~np.isnan(values["observables"][:, :count])
+            series = np.zeros((2, *state["series"].shape[:2]))
+            for row, own in enumerate(state["series"][..., :count]):
+                series[:, row] = moments(own[:, known[row]])
+            fields = moments(np.moveaxis(state["fields"][lanes], 0, -1))
+            events = state["events"][..., lanes].sum(axis=-1, dtype=float)
+            counts = dict.fromkeys(["fields", *summaries], np.array(len(lanes)))
+            counts["series"] = known.sum(axis=1, keepdims=True)
+        else:
+            series = moments(state["series"][..., :count])
+            fields, events = state["fields"], state["events"]
+        found = {name: moments(array[..., lanes]) for name, array in summaries.items()}
+        sums = {
+            n: keepsakes.group_sums(rows[:, lanes], first + lanes) for n, rows in grouped.items()
+        }
+        sums |= {"events": events} | ({"path": state["path"]} if first == 0 else {})
+        found |= {"fields": fields, "series": series}
+        return Tally.of_block(first, count, found, sums, values, counts)
 
 
 def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
@@ -115,28 +151,30 @@ def require_finite(tally: Tally) -> None:
 
 def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     """Return a simulation's dataset, from however many samples are finished."""
-    record, tally = header.record, tallies.get(JOB, Tally())
+    record, kept = header.record, header.record["layout"]
+    tally = tallies.get(kept.get("job", JOB), Tally())
     require_finite(tally)
-    kept, count, random = record["layout"], tally.count, record["random"]
-    names = kept["observables"]
+    count, random, names = tally.count, record["random"], kept["observables"]
+    lasted = int(tally.count_of("fields"))
     shape = (len(kept["field_steps"]), len(header.coordinates))
     nothing = np.full((2, len(record["unknowns"]), *shape), np.nan)
-    fields = tally.moments.get("fields", nothing)
-    series = tally.moments.get(
-        "series", np.full((2, len(names), len(kept["series_steps"])), np.nan)
-    )
-    events = (
-        tally.sums["events"] / count if count else np.full((len(kept["events"]), *shape), np.nan)
-    )
+    fields = tally.moments["fields"] if lasted else nothing
+    no_events = np.full((len(kept["events"]), *shape), np.nan)
+    events = tally.sums["events"] / lasted if lasted else no_events
     values = tally.per_sample("observables") if count else np.zeros((len(names), 0))
+    mean, stderr = np.full((2, len(names), len(kept["series_steps"])), np.nan)
+    for row, known in enumerate((~np.isnan(values)).sum(axis=1)):
+        if known:
+            sums = tally.moments["series"][:, row]
+            mean[row], stderr[row] = sums[0], np.sqrt(variance(sums, known, random=random) / known)
+    censored = {"failed": count - lasted} if record["settings"].get("failures") == "censor" else {}
 
     def times(key: str) -> Any:
         return record["T"] * (np.array(kept[key]) / record["settings"]["steps"])
 
     field = ("unknown", "field_time", "dof")
-    stderr = np.sqrt(variance(series, count, random=random) / max(count, 1))
     data = (
-        begin_dataset(header, count, path_sample=0)
+        begin_dataset(header, count, path_sample=0, **censored)
         .assign_coords(
             time=times("series_steps"),
             field_time=times("field_steps"),
@@ -148,10 +186,10 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         .assign(
             dof_coordinates=(("dof", "axis"), header.coordinates),
             mean=(field, fields[0]),
-            variance=(field, variance(fields, count, random=random)),
+            variance=(field, variance(fields, lasted, random=random)),
             path=(field, tally.sums.get("path", nothing[0])),
             probability=(("event", "field_time", "dof"), events),
-            observable_mean=(("observable", "time"), series[0]),
+            observable_mean=(("observable", "time"), mean),
             observable_stderr=(("observable", "time"), stderr),
             observable_samples=(("observable", "sample"), values),
             is_passage=("observable", np.isin(names, kept["passages"])),
@@ -159,4 +197,10 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     )
     if kept.get("probabilities"):
         data["is_probability"] = "observable", np.isin(names, kept["probabilities"])
+    if censored:
+        steps = tally.per_sample("failed") if count else np.zeros(0)
+        k = record["T"] / record["settings"]["steps"]
+        data["failure_time"] = "sample", np.where(steps > 0, steps * k, np.nan)
+    if "final" in tally.values:
+        data["final"] = ("sample", "unknown", "dof"), np.moveaxis(tally.per_sample("final"), -1, 0)
     return keepsakes.with_conclusions(data, header, tally)

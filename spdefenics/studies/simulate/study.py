@@ -1,14 +1,15 @@
 """`simulate`: Monte Carlo statistics at one resolution."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import takes_settings
+from spdefenics.model.settings import Settings, takes_settings
 from spdefenics.observers.kinds import (
     describe_observables,
     identify_observables,
@@ -17,22 +18,25 @@ from spdefenics.observers.kinds import (
 )
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import Plan, make_plan
+from spdefenics.results.folder import CHECKPOINT
 from spdefenics.results.simulation import Simulation
+from spdefenics.results.statistics import known
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
-from spdefenics.runtime.parallel import together
+from spdefenics.runtime.parallel import on_root, together
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.run import running
+from spdefenics.studies.run import folder_path, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import keepsakes, recording
 from spdefenics.studies.simulate.budget import error_budget, plan_budget
+from spdefenics.studies.simulate.carrying import Carrying, goes_on
 from spdefenics.studies.table import Study
 
 _LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
 
 
-@takes_settings("times")
+@takes_settings("keep_final", "times")
 def simulate(
     problem: Problem,
     *,
@@ -58,6 +62,8 @@ def simulate(
         times: When to keep the mean and variance fields, besides T.
         target_stderr: By observable, a standard error at T to keep sampling for.
         budget: Also estimate each observable's time-step, mesh and truncation error.
+        failures: "stop" at a sample that is not finite, or "censor" it and leave it out.
+        keep_final: Keep each sample's last state, so that `out` can be carried on to a later T.
         refine: How often to halve the mesh.
         degree: 1 or 2, of the Lagrange elements.
         scheme: "euler", or "imex-euler", which takes b and c explicitly.
@@ -78,12 +84,17 @@ def simulate(
         (256,)
     """
     with together():
-        setup = Setup.checked(problem, stated)
+        setup = Setup.checked(problem, stated, censors=True)
         settings, observables = setup.settings, parse_observables(problem, observe)
-        kept = recording.layout(observables, settings.steps, setup.kept_steps())
-        targets, budget = parse_requests(target_stderr, budget, observables)
+        targets, budget = parse_requests(target_stderr, budget, observables, settings)
+        field_steps = setup.kept_steps()
+    if on_root(lambda: not overwrite and goes_on(problem, settings, field_steps, folder_path(out))):
+        setup.settings = settings = replace(settings, keep_final=True)
+    kept = recording.layout(observables, settings.steps, field_steps, settings.keep_final)
 
-    options = {"observe": identify_observables(observables), "field_steps": kept["field_steps"]}
+    options: dict[str, Any] = {"observe": identify_observables(observables)}
+    if not settings.keep_final:
+        options["field_steps"] = field_steps
     with running(
         "simulate", setup, options, out=out, overwrite=overwrite, progress=progress
     ) as run:
@@ -91,18 +102,22 @@ def simulate(
             max(setup.samples, _LEAST_FOR_TARGET) if targets and setup.noises else setup.samples
         )
         with together():
-            plan = plan_simulation(setup, run.memory, kept, wanted)
+            plan = plan_simulation(setup, run.memory, kept, wanted, observables)
             budget_plan = plan_budget(run) if budget else None
         resolution = setup.resolve(settings.refine, settings.steps, plan)
         too_coarse = setup.review(resolution, observables)
+
+        kept["job"], carrying = run.job_name(recording.JOB), None
+        if settings.keep_final and run.out:
+            carrying = Carrying(run.out / CHECKPOINT, kept["job"], run.identity, kept)
 
         def job(width: int) -> recording.Recording:
             paths = Paths(problem, settings, [resolution], width=width)
             with together():
                 setup.review_start(observables, paths)
-                return recording.Recording(problem, observables, paths, kept)
+                return recording.Recording(problem, observables, paths, kept, carrying)
 
-        sampler = run.sampler(recording.JOB, job, plan)
+        sampler = run.sampler(recording.JOB, job, plan, carrying)
         if not targets:
             run.require_at_most(sampler, wanted)
         described = describe_observables(observables)
@@ -117,30 +132,43 @@ def simulate(
                 break
             wanted = needed
             with together():
-                plan_simulation(setup, run.memory, kept, wanted)
+                plan_simulation(setup, run.memory, kept, wanted, observables)
         with together():
             setup.warn(*keepsakes.doubts(header, tally))
+            setup.warn(*_about_failures(tally, problem.T / settings.steps))
         del sampler
         for name, found in zip(kept["observables"], tally.per_sample("observables"), strict=True):
-            found = np.where(np.isinf(found), problem.T, found)
+            found = known(np.where(np.isinf(found), problem.T, found))
             setup.review_samples(name, observables[name], found)
 
         extra: Any = {}
         if budget_plan is not None:
             extra = error_budget(run, resolution, observables, budget_plan, too_coarse)
-        return run.finish(
+        result = run.finish(
             lambda: Simulation(
-                recording.dataset(header, {recording.JOB: tally}).merge(extra),
+                recording.dataset(header, {kept["job"]: tally}).merge(extra),
                 domain=header.domain,
                 problem=problem,
                 scheme=stated.get("scheme"),
             )
         )
+        on_root(lambda: carrying and carrying.forget_shorter_runs())
+        return result
 
 
-def plan_simulation(setup: Setup, memory: float, kept: Mapping[str, Any], samples: int) -> Plan:
+def plan_simulation(
+    setup: Setup,
+    memory: float,
+    kept: Mapping[str, Any],
+    samples: int,
+    observables: Mapping[str, Observable] | None = None,
+) -> Plan:
     """Plan a simulation, or refuse it."""
     fields = len(kept["field_steps"]) * (2 * len(setup.problem.unknowns) + len(kept["events"]))
+    settings, unknowns = setup.settings, len(setup.problem.unknowns)
+    fields += (
+        settings.keep_final * samples * unknowns // 2
+    )  # a field of the statistics counts twice
     return make_plan(
         setup.problem,
         setup.settings,
@@ -154,16 +182,31 @@ def plan_simulation(setup: Setup, memory: float, kept: Mapping[str, Any], sample
 
 
 def parse_requests(
-    target_stderr: Any, budget: Any, observables: Mapping[str, Observable]
+    target_stderr: Any, budget: Any, observables: Mapping[str, Observable], settings: Settings
 ) -> tuple[dict[str, float], bool]:
     """Return the standard errors to reach, and whether an error budget is wanted."""
     key, names = "run.target_stderr", scalar_names(observables)
     if (budget := values.flag("run.budget", budget)) and not names:
         raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
+    if budget and settings.failures == "censor":
+        raise InputError(
+            'run.budget: it does not go with run.failures = "censor", since other samples would '
+            "fail on each finer level. Leave one of them out."
+        )
     if target_stderr is not None and not isinstance(target_stderr, Mapping):
         raise values.wrong(key, target_stderr, "a table by observable, such as {energy = 1e-4}")
     table = values.table(key, target_stderr or {}, names)
     return {name: values.positive(f"{key}.{name}", each) for name, each in table.items()}, budget
+
+
+def _about_failures(tally: Tally, k: float) -> Iterator[str]:
+    steps = tally.per_sample("failed") if "failed" in tally.values else np.zeros(0)
+    if len(failed := np.flatnonzero(steps)):
+        yield (
+            f"{len(failed):,} of {tally.count:,} samples failed, such as sample {failed[0]} at t = "
+            f"{k * steps[failed[0]]:.6g}. The statistics leave them out, and so are conditional on "
+            "lasting until T. If the solution itself does not blow up, take more steps."
+        )
 
 
 def _samples_for(
@@ -174,7 +217,8 @@ def _samples_for(
     needed = count
     for name, target in targets.items() if count > 1 else ():
         found = tally.per_sample("observables")[names.index(name), :count]
-        shortfall = np.where(np.isinf(found), T, found).var(ddof=1) / count / target**2
+        found = known(np.where(np.isinf(found), T, found))
+        shortfall = found.var(ddof=1) / len(found) / target**2 if len(found) > 1 else 0
         if shortfall > 1:
             needed = max(needed, math.ceil(count * min(1.1 * shortfall, 16)))
     return needed if needed > count else max(count, int(tally.done.max()))

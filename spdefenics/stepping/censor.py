@@ -1,0 +1,79 @@
+"""`run.failures = "censor"`: freeze the samples that stop being finite, and let the rest go on."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spdefenics.blocks.block import Array, Operation
+from spdefenics.solvers.solver import SolveFailed
+
+HUGE = 1e150  # counts as not finite, since a variance or a solver's norm of it would overflow
+
+
+class Censor:
+    """Guards one level's steps. `failed[sample]` is the step in which a sample failed, else 0."""
+
+    def __init__(self, width: int) -> None:
+        self.failed = np.zeros(width)
+        self.step = 0
+
+    @property
+    def alive(self) -> NDArray[np.bool_]:
+        """Which samples have not failed."""
+        return np.asarray(self.failed == 0)
+
+    def fail(self, lanes: NDArray[np.bool_]) -> None:
+        """Note that some samples have failed in this step, unless they had before."""
+        self.failed[lanes & self.alive] = self.step
+
+    def inspect(self, block: Array) -> None:
+        """Fail the samples in which block[row, sample] is not finite."""
+        if not -HUGE < block.min() <= block.max() < HUGE:
+            self.fail(~(abs(block) < HUGE).all(axis=0))
+
+    def before_solve[**P](self, rhs: Array, solve: Callable[P, None]) -> Callable[P, None]:
+        """Return a solve that is spared the failed samples, at which it would stop."""
+
+        def spared(*arguments: P.args, **keywords: P.kwargs) -> None:
+            self.inspect(rhs)
+            if self.failed.any():
+                rhs[:, ~self.alive] = 0
+            solve(*arguments, **keywords)
+
+        return spared
+
+    def around_step(self, step: Operation, u: Array, memory: Sequence[Array]) -> Operation:
+        """Return a step after which the failed samples have their last finite state again.
+
+        If a sample's own iteration finds no solution, it fails too, and the step is repeated.
+        """
+        blocks = [u, *memory]
+        before = [np.empty_like(block) for block in blocks]
+
+        def attempt() -> bool:
+            was_alive = self.alive
+            try:
+                step()
+            except SolveFailed as failure:
+                if failure.reason is not None or not was_alive[failure.lane]:
+                    raise
+                self.fail(np.arange(len(was_alive)) == failure.lane)
+                return False
+            return True
+
+        @np.errstate(all="ignore")
+        def guarded() -> None:
+            _copy(blocks, before)
+            while not attempt():
+                _copy(before, blocks)
+            self.inspect(u)
+            if self.failed.any():
+                np.copyto(u, before[0], where=~self.alive)
+
+        return guarded
+
+
+def _copy(sources: Sequence[Array], targets: Sequence[Array]) -> None:
+    for source, target in zip(sources, targets, strict=True):
+        target[:] = source

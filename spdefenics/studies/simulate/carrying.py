@@ -1,0 +1,131 @@
+"""`run.keep_final`: carry a finished simulation on to a later T.
+
+Runs that differ only in T share an identity and a folder, and each names its jobs by its steps. A
+finished block is saved as if it were still in progress, which is how a longer run then finds it.
+A saved block that is missing or does not fit is computed from t = 0, to the same numbers.
+"""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.results.folder import CHECKPOINT, read_header
+from spdefenics.results.record import Record
+from spdefenics.results.schema import strict_json
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.parallel import on_root
+from spdefenics.sampling.checkpoint import Block, Checkpoint, sample_files
+from spdefenics.sampling.tally import Ranges, joined, overlap
+
+# By array of a block's state: the layout's list of steps that it follows, and along which axis.
+_BY_STEP = {
+    "fields": ("field_steps", 2),
+    "path": ("field_steps", 1),
+    "events": ("field_steps", 1),
+    "series": ("series_steps", 1),
+}
+
+
+def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | None) -> bool:
+    """Say whether a folder holds a run to carry on, or refuse one that only seems so."""
+    if out is None or (header := read_header(out)) is None:
+        return False
+    if header.study != "simulate" or not sample_files(out / CHECKPOINT):
+        return False
+    earlier: Record = header.record
+    T, steps = earlier["T"], earlier["settings"]["steps"]
+    if earlier["problem"] | {"T": 0} != strict_json(problem.describe()) | {"T": 0}:
+        return False
+    same_step = abs(settings.steps * T / (steps * problem.T) - 1) < 1e-12
+
+    def refusal(why: str, remedy: str) -> InputError:
+        return InputError(
+            f"{out} holds a different study: a run to T = {T:.12g} in {steps} steps, {why}. "
+            f"{remedy}. Otherwise choose another folder with --out, or discard that work with --overwrite "
+            "(in Python, out= and overwrite=True)."
+        )
+
+    if not earlier["settings"].get("keep_final"):
+        if T < problem.T:
+            why = "which did not keep its final states"
+            raise refusal(why, "To go on, a run needs run.keep_final = true from the start")
+        return False
+    if problem.T < T * (1 - 1e-12):
+        raise refusal("which cannot be taken back to an earlier time", "Raise equation.T")
+    if not same_step:
+        needed = problem.T / T * steps
+        remedy = f"Set run.steps = {round(needed)}"
+        if abs(needed - round(needed)) > 1e-12 * needed:
+            remedy = f"Make equation.T a multiple of {T / steps:.12g}"
+        raise refusal("which can be carried on only with the same step", remedy)
+    held = earlier["layout"]["field_steps"]
+    if lacking := [n for n in kept if n <= steps and n not in held]:
+        why = f"which kept no fields at t = {lacking[0] * T / steps:.12g}"
+        raise refusal(why, "Take that time out of run.times")
+    if steps == settings.steps and kept != held:
+        raise refusal("which kept fields at other times", "Give the same run.times")
+    return True
+
+
+class Carrying(Checkpoint):
+    """A job's checkpoint, in which the last states of shorter runs count as blocks in progress."""
+
+    def __init__(self, folder: Path, job: str, identity: str, layout: Mapping[str, Any]) -> None:
+        super().__init__(folder, job, identity)
+        self._layout, self._steps = layout, layout["field_steps"][-1]
+        self._sources: dict[Block, int] = {}  # the steps of the run that left each block
+
+    def blocks(self, done: Ranges) -> list[Block]:
+        own = super().blocks(done)
+        self._sources = on_root(lambda: self._earlier(done, own))
+        return sorted([*own, *self._sources])
+
+    def load_block(self, block: Block) -> dict[str, Any] | None:
+        if block not in self._sources:
+            return super().load_block(block)
+        saved = self._finals(self._sources[block]).load_block(block)
+        if saved is None:
+            return None
+        for name, (key, axis) in _BY_STEP.items():
+            old, new = saved[key].tolist(), self._layout[key]
+            if not {n for n in new if n <= saved["step"]} <= set(old):
+                return None
+            # Slots that are still to come are filled before they are read.
+            saved[name] = saved[name].take(np.searchsorted(old, new), axis, mode="clip")
+        return saved
+
+    def keep(self, block: Block, arrays: Mapping[str, Any]) -> None:
+        """Save a finished block's state."""
+        steps = {key: self._layout[key] for key, _ in _BY_STEP.values()}
+        self._finals(self._steps).save_block(block, {"step": self._steps, **steps, **arrays})
+
+    def forget_shorter_runs(self) -> None:
+        """Remove their files, once this run has a result."""
+        for path in sample_files(self.folder):
+            if not path.name.split(".")[0].endswith(f"_{self._steps}"):
+                path.unlink(missing_ok=True)
+
+    def _finals(self, steps: int) -> Checkpoint:
+        return Checkpoint(self.folder, f"final_{steps}", self._identity)
+
+    def _earlier(self, done: Ranges, own: list[Block]) -> dict[Block, int]:
+        named = (
+            re.match(r"final_(\d+)\.block\.(\d+)\.(\d+)\.(\d+)", p.name)
+            for p in sample_files(self.folder)
+        )
+        found = sorted((tuple(map(int, each.groups())) for each in named if each), reverse=True)
+        taken = joined(np.concatenate([done, *(_range(block) for block in own)]))
+        sources = {}
+        for steps, *place in found:
+            if steps < self._steps and not overlap(taken, _range(block := Block(*place))):
+                sources[block], taken = steps, joined(np.concatenate([taken, _range(block)]))
+        return sources
+
+
+def _range(block: Block) -> Ranges:
+    return np.array([[block.first, block.first + block.samples]])
