@@ -115,7 +115,7 @@ INLINE void kernel{kernel}
 void assemble(int64_t width, int64_t entities, void *const *restrict data) {{
   const double c[] = {{{", ".join([*constants, "0"])}}};
   const uint8_t permutation[1] = {{0}};
-  width {"= 1" if walk.single else "&= -8"}; /* tells the compiler that no remainder loop is needed */
+  width {"= 1" if walk.single else "&= -8"}; /* so that no remainder loop is compiled */
   FLUSH_DENORMALS;
   for (int64_t e = 0; e < entities; e++) {{
     const int64_t cell = INDICES(0)[{"2 * e" if on_facets else "e"}];
