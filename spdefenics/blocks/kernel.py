@@ -25,6 +25,21 @@ type Blocks = Mapping[Any, Array]  # by UFL function
 type Indices = NDArray[np.int32]
 
 
+class Sampled(fem.Function):
+    """A function that differs between samples, and knows its own block.
+
+    Its own values are a typical sample's. They stand in wherever it has no block.
+    """
+
+    block: Array | None = None
+
+
+def own_blocks(form: ufl.Form) -> dict[Any, Array]:
+    """Return the blocks of a form's `Sampled` functions."""
+    sampled = (each for each in form.coefficients() if isinstance(each, Sampled))
+    return {each: each.block for each in sampled if each.block is not None}
+
+
 def assembler(
     form: ufl.Form, blocks: Blocks, out: Array, *, rows: Indices | None = None, add: bool = False
 ) -> list[Operation]:
@@ -33,6 +48,10 @@ def assembler(
     Constants are read at each call; other functions must not change. `rows[cell]` replaces the
     test space's dof map; a single row serves all cells, which sums several functionals in one pass.
     """
+    blocks = {**own_blocks(form), **blocks}
+    assert all(
+        blocks[each].shape[1] == out.shape[1] for each in form.coefficients() if each in blocks
+    )
     operations: list[Operation] = [] if add else [functools.partial(out.fill, 0)]
     parts = defaultdict(list)
     for integral in form.integrals():

@@ -35,7 +35,7 @@ _KEYS = {
     "run": (*SETTINGS, "target_stderr", "budget"),
     **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
 }
-_PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "boundary", "region")
+_PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "random", "boundary", "region")
 _OPEN_SECTIONS = ("observe", *(name for name, entry in STUDIES.items() if entry.keys is None))
 _SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, *_OPEN_SECTIONS)
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
-from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.blocks.kernel import Blocks, assembler, own_blocks
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
@@ -89,6 +89,8 @@ class NodalValues:
         position = np.full(space.dofs, len(dofs), np.int32)
         position[dofs] = np.arange(len(dofs))
         rows, v, nodes = position[space.dofmap], ufl.TestFunction(space.V), space.at_nodes(measure)
+        form = integrate((expression * v, nodes))
+        blocks = {**own_blocks(form), **(blocks or {})}
         width = next(iter(blocks.values())).shape[1] if blocks else LANES
 
         weights = new_block(len(dofs) + 1, LANES)
@@ -96,8 +98,7 @@ class NodalValues:
             operation()
         self._scale = 1 / weights[:-1, :1]
         self._sums = new_block(len(dofs) + 1, width)
-        form = integrate((expression * v, nodes))
-        self._operations = assembler(form, blocks or {}, self._sums, rows=rows)
+        self._operations = assembler(form, blocks, self._sums, rows=rows)
 
     def __call__(self) -> Array:
         """Return values[node, sample], in an array that the next call reuses."""

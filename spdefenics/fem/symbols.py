@@ -8,6 +8,8 @@ from typing import Any, Self
 import ufl
 from dolfinx import fem
 
+from spdefenics.blocks.block import Array
+from spdefenics.blocks.kernel import Sampled
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Parameter, Scope
@@ -31,7 +33,8 @@ class Symbols:
         w: The unknowns again, where a mass or operator term acts on them linearly.
         dW: The noises' increments, by name. A vector's components are "W[0]" and so on.
         integrals: The values of `pde`'s integrals, one number for each sample.
-        xi: The random initial field.
+        random: The random inputs, by name. Kernels read them from the blocks `drawn`; without
+            those, and in any other assembly, they are at their medians.
         v: The test function, which is the same for every unknown.
         k: The step, for taming and for the Itô correction.
         taming: Whether the drift is tamed.
@@ -40,12 +43,14 @@ class Symbols:
         variance: Σ qⱼ eⱼ(x)², for those noises where it is known.
     """
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, drawn: Mapping[str, Array] | None = None
+    ) -> None:
         self.problem, self.space = problem, space
         self.v = ufl.TestFunction(space.V)
         self.t = Parameter(space.mesh, 0.0)
         self.u: Mapping[str, Any] = {name: fem.Function(space.V) for name in problem.unknowns}
-        self.xi = fem.Function(space.V)
+        self.random = {name: self._random(name, drawn) for name in problem.random}
         self.w = {name: Placeholder(space.V) for name in problem.unknowns}
         self.dW: dict[str, Any] = defaultdict(lambda: Placeholder(space.V))
         self.k = Parameter(space.mesh, 0.0)
@@ -59,7 +64,7 @@ class Symbols:
     def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
         """Return a coefficient in UFL; `unknowns` replaces some of them."""
         u = {**self.u, **self.integrals, **unknowns}
-        scope = Scope(self.space.mesh, self.t, u, self.xi, self._adopt, self._parameters)
+        scope = Scope(self.space.mesh, self.t, u, self.random, self._adopt, self._parameters)
         return coefficient.to_ufl(scope)
 
     def for_stage(self) -> Self:
@@ -80,6 +85,15 @@ class Symbols:
     def data(self) -> list[fem.Function]:
         """The user's functions that the coefficients so far have held, each on its own mesh."""
         return [original for original, _ in self._adopted.values()]
+
+    def _random(self, name: str, drawn: Mapping[str, Array] | None) -> Sampled:
+        stated, space = self.problem.random[name], self.space
+        function = Sampled(
+            fem.functionspace(space.mesh, ("DG", 0)) if stated.is_number else space.V
+        )
+        function.x.array[:] = stated.median
+        function.block = drawn[name] if drawn else None
+        return function
 
     def _numbers(self) -> dict[str, Placeholder]:
         return {name: Placeholder(self.space.V) for name in self.problem.integrals}

@@ -40,6 +40,13 @@ def prolongation(coarse: Space, fine: Space) -> sparse.csr_array:
     return sparse.csr_array(entries, shape=(fine.dofs, coarse.dofs))
 
 
+def injection(prolong: sparse.csr_array) -> sparse.csr_array:
+    """Return the matrix that reads a fine function at the coarse nodes, which are fine ones too."""
+    alone = np.flatnonzero(np.diff(prolong.indptr) == 1)
+    nodes = alone[np.argsort(prolong.indices[prolong.indptr[alone]])]
+    return sparse.eye_array(prolong.shape[0], format="csr")[nodes]
+
+
 def adopt(domain: Domain, data: fem.Function) -> fem.Function:
     """Return a user's function on `domain`'s mesh, in the same kind of element."""
     source = data.function_space.mesh

@@ -36,14 +36,14 @@ class Placeholder(ufl.Constant):
 class Scope:
     """What a coefficient's symbols stand for in one form.
 
-    `adopt` returns a Function's data as a Function on `mesh`. What a coefficient does not use
-    may be left out.
+    `random` has the random inputs by name. `adopt` returns a Function's data as a Function on
+    `mesh`. What a coefficient does not use may be left out.
     """
 
     mesh: Any
     t: Any
     unknowns: Mapping[str, Any]
-    xi: Any
+    random: Mapping[str, Any] | None
     adopt: Callable[[fem.Function], Any]
     parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
 
@@ -61,7 +61,7 @@ class Coefficient:
 
     Attributes:
         key: Where it was stated, such as "equation.f".
-        uses: Which of "t", "x", "xi", "grad", "data" and the unknowns' names it depends on.
+        uses: Which of "t", "x", "grad", "data", the unknowns and the random inputs it depends on.
         stated: What was written, fit for JSON.
         identity: The same for every spelling of it, fit for JSON.
     """
@@ -90,7 +90,7 @@ class Coefficient:
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""
-        meanings = {"t": scope.t, "xi": scope.xi, **scope.unknowns}
+        meanings = {"t": scope.t, **(scope.random or {}), **scope.unknowns}
         mapping = {}
         for terminal in extract_type(self._template, GeometricQuantity):
             mapping[terminal] = type(terminal)(scope.mesh)

@@ -36,6 +36,8 @@ class Noise:
     """A kind's fields are its options. `key` says where in the problem it was stated."""
 
     kind: ClassVar[str]
+    is_number: ClassVar[bool] = False  # one for the whole domain, as a random input may be
+    median: ClassVar[float] = 0.0
     numeric: ClassVar[tuple[str, ...]] = ()  # the options that a table may give in parameters
     formulas: ClassVar[tuple[str, ...]] = ()  # those that may be an expression or a function
 

@@ -10,6 +10,7 @@ from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Driver, Entry, Equation, build_equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.noise import Noise, read_noise
 from spdefenics.model.pde.source import Heading, headings, split_lines
 from spdefenics.model.pde.statement import Statement
@@ -23,7 +24,7 @@ class Problem:
 
     A coefficient is a number, an expression in a string, a function that returns UFL, or a DOLFINx
     `Function`, whose values are copied. A function names the arguments that it needs, out of t, x
-    (a vector), the unknowns, xi and the parameters. In a system, each coefficient and the noise
+    (a vector), the unknowns, inputs and parameters. In a system, each coefficient and the noise
     may be a dict by unknown. Everything is checked here; a fault raises `InputError`.
 
     Args:
@@ -34,9 +35,12 @@ class Problem:
         c: A scalar, in x.
         f: The drift, in t, x, the unknowns and their gradients.
         g: The noise's factor, likewise; 1 if there is noise.
-        u0: The initial value, in x and xi.
+        u0: The initial value, in x.
         noise: The covariance of W. Each unknown gets an independent copy.
-        initial_noise: The covariance of the Gaussian field that u0 calls xi.
+        initial_noise: The covariance of a random field xi; short for random={"xi": ...}.
+        random: By name, what is drawn once for each sample, for any coefficient to use: a noise
+            for a Gaussian field, or for a number a frozen scipy.stats law or a table such as
+            {"kind": "uniform", "low": 0, "high": 1}.
         boundary: By group or "default": {"dirichlet": ...}, or {"flux": ..., "robin": ...} for
             a grad(u).n + robin u = flux. What is not named has u = 0.
         region: By group, the values of a, b, c, f, g and u0 that differ there.
@@ -78,6 +82,7 @@ class Problem:
         pde: str | Sequence[str] | None = None,
         lower: Any = None,
         upper: Any = None,
+        random: Mapping[str, Any] | None = None,
     ) -> None:
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
         terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
@@ -85,14 +90,18 @@ class Problem:
         if pde is not None:
             _check_no_letters(terms | {"unknowns": unknowns})
             terms, noise = {"u0": u0}, _named_noises(noise)
-            self._headings = headings(split_lines(pde), _read_parameters(parameters, ()), noise)
+            taken = [*_read_parameters(parameters, ()), *values.table("random", random or {})]
+            self._headings = headings(split_lines(pde), taken, noise)
             unknowns = [each.unknown for each in self._headings]
         self.unknowns = _read_unknowns(unknowns)
         self.parameters = _read_parameters(parameters, self.unknowns)
         self.T = values.positive("equation.T", T, self.parameters)
         self.calculus = values.choice("equation.calculus", calculus, ("ito", "stratonovich"))
         self.bounds = read_bounds({"lower": lower, "upper": upper}, self.unknowns, self.parameters)
-        self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters)
+        taken = [*self.unknowns, *(noise if self._headings and noise else ())]
+        self.random = read_random(random, initial_noise, self.domain, self.parameters, taken)
+        self.initial_noise = self.random.get(INITIAL) if initial_noise is not None else None
+        self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters, self.random)
         self.doubts = self._vocabulary.doubts
         if T is _DEFAULT_T and self.parameters.get("T", T) != T:
             self.doubts.append(
@@ -105,9 +114,6 @@ class Problem:
         self._regions = self._read_entries("region", region, TERMS)
         self._boundaries = self._read_entries("boundary", boundary, (*BOUNDARY_TERMS, "noise"))
         self._noise = self._read_noises(noise)
-        self.initial_noise: Noise | None = None
-        if initial_noise is not None:
-            self.initial_noise = self._read_noise("initial_noise", initial_noise)
         self._check_randomness()
         self._statement = self._read_lines() if self._headings else None
         if self._statement:
@@ -122,11 +128,17 @@ class Problem:
             self._check_boundaries_apply()
         self._doubt_idle_conditions()
         self.integrals = self._statement.integrals if self._statement else {}
+        check_used(self.random, self._vocabulary.used)
         for name in self.bounds.keys() & {*self.static_unknowns}:
             raise InputError(
                 f"{self.bounds[name].key(0)}: {name} has no time derivative, so its own line "
                 "decides it. Bound the others by name, as in lower = { u = 0 }."
             )
+
+    @property
+    def random_fields(self) -> list[str]:
+        """The random inputs that are no numbers."""
+        return [name for name, each in self.random.items() if not each.is_number]
 
     @property
     def is_steady(self) -> bool:
@@ -171,6 +183,7 @@ class Problem:
             **describe_bounds(self.bounds),
             "noise": self._noise,
             "initial_noise": self.initial_noise,
+            "random": self._named_random,
             "boundary": self._boundaries,
             "region": self._regions,
         }
@@ -186,6 +199,8 @@ class Problem:
             "initial_noise": self.initial_noise and self.initial_noise.identity(),
             "equations": {name: each.identity() for name, each in self.equations.items()},
         }
+        if self._named_random:
+            identity["random"] = {n: each.identity() for n, each in self._named_random.items()}
         if self._statement:
             identity["noises"] = {name: each.identity() for name, each in self.drivers.items()}
             identity["integrals"] = [each.identity for each in self.integrals.values()]
@@ -205,6 +220,10 @@ class Problem:
     def __repr__(self) -> str:
         stated = ", ".join(f"{key}={value!r}" for key, value in self.describe().items())
         return f"Problem({self.domain!r}, {stated})"
+
+    @property
+    def _named_random(self) -> dict[str, Noise]:
+        return {name: each for name, each in self.random.items() if each is not self.initial_noise}
 
     def _read_entries(self, key: str, entries: Any, terms: Sequence[str]) -> dict[str, Entry]:
         result: dict[str, Entry] = {}
@@ -298,13 +317,6 @@ class Problem:
                     f"{g.key}: with Stratonovich calculus it cannot use grad. Write the equation "
                     "in Itô form, with the correction in f."
                 )
-        random = [u0 for u0 in self._stated("u0") if "xi" in u0.uses]
-        if random and self.initial_noise is None:
-            raise InputError(f"{random[0].key}: it uses xi. State its covariance as initial_noise.")
-        if self.initial_noise is not None and not random:
-            raise InputError(
-                'initial_noise: equation.u0 does not use it. Call it xi there, as in u0 = "0.1*xi".'
-            )
 
     def _doubt_idle_conditions(self) -> None:
         """Warn of a default condition on a closed domain, unless it only seals what is sealed."""

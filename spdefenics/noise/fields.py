@@ -31,6 +31,7 @@ class Field(ABC):
 
     space: Space
     report: NoiseReport
+    drawn_once: bool = field(default=False, init=False)  # as a random input is
     copies: int = field(default=1, init=False)  # one for each axis, if the noise is a vector
 
     @property

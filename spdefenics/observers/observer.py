@@ -30,7 +30,8 @@ class Observer:
     def __init__(
         self, problem: Problem, observables: Mapping[str, Observable], paths: Paths, level: Level
     ) -> None:
-        self.level, self.symbols = level, Symbols(problem, level.resolution.space)
+        self.level = level
+        self.symbols = Symbols(problem, level.resolution.space, level.system.random)
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.names, self._maps = scalar_names(observables), names_of(observables, "map")
         self.values, self.before = (new_block(len(self.names), paths.width) for _ in range(2))

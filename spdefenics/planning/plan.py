@@ -114,7 +114,7 @@ def make_plan(
     held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
     held += sum(each.held + each.shared / sharing for each in costs)
     finding = max((each.workspace for each in costs), default=0.0)
-    solvers = unknowns + (problem.initial_noise is not None)
+    solvers = unknowns + bool(problem.random)
     colouring = sum(each.solvers for each in costs)  # the levels on one mesh share these
     lane = 8 * sum(1.3 * each.normals + each.rows for each in costs)  # longer steps keep sums
     lane += 8 * unknowns * (3 * all_dofs + 3 * dofs + 2 * dofs * (len(sizes) - 1))
@@ -164,12 +164,12 @@ def make_plan(
 
 
 def noises(problem: Problem) -> dict[str, Kind]:
-    """Return the problem's noises: each unknown's, and the initial one as xi."""
+    """Return the problem's noises: those that drive it, and its random inputs."""
     found = {name: cast(Kind, each.noise) for name, each in problem.drivers.items()}
     found |= {
         n: found[n].under_divergence() for n, d in problem.drivers.items() if d.under_divergence
     }
-    return found | ({"xi": cast(Kind, problem.initial_noise)} if problem.initial_noise else {})
+    return found | {name: cast(Kind, each) for name, each in problem.random.items()}
 
 
 def is_damped(problem: Problem, name: str) -> float:

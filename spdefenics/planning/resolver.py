@@ -17,7 +17,7 @@ from spdefenics.planning.plan import Plan, is_damped, noises
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, together
 from spdefenics.schemes.registry import find_scheme
-from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.level import Resolution
 
 
 def require_problem(problem: Any) -> None:
@@ -99,14 +99,14 @@ class Resolver:
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
     ) -> Field:
         noise = self.noises[name]
-        # The initial noise takes its operator and boundary from the first unknown that diffuses.
+        # A random field takes its operator and boundary from the first unknown that diffuses.
         diffusing = [each for each in forms.values() if each.equation.diffusive]
         own = [*diffusing, *forms.values()][0]
-        if name != INITIAL:
+        if name in self.problem.drivers:
             operator = self.problem.drivers[name].operator
             own = forms[operator.name]
             own = own if own.equation is operator else Forms(operator, own.symbols)
-        duration = 0.0 if name == INITIAL else self.problem.T
+        duration = 0.0 if name in self.problem.random else self.problem.T
         site = Site(
             own, is_damped(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
         )
@@ -115,7 +115,9 @@ class Resolver:
             count = self._default_modes(name, site)
         elif modes is not None and isinstance(count, int):
             count = min(count, noise.capacity(site))
-        return noise.build(site, count)
+        field = noise.build(site, count)
+        field.drawn_once = name in self.problem.random
+        return field
 
     def _default_modes(self, name: str, site: Site) -> Modes:
         noise = self.noises[name]

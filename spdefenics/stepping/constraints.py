@@ -57,7 +57,7 @@ class Constraints:
         """Solve at a time, for the first `count` samples."""
         u, dirichlet = self._s.u.block, self._s.dirichlet
         self._loads.clock[()] = t
-        u[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held, None]
+        u[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held]
         if self._is_linear:
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding

@@ -48,20 +48,29 @@ class Dirichlet:
         )
         self.is_zero = all(data.is_zero for *_, data in stated)
         self.varies = any("t" in data.uses for *_, data in stated)
-        self._values = np.zeros(len(self.fixed))
+        drawn = [symbols.random[n].block for *_, d in stated for n in d.uses & {*symbols.random}]
+        self._values = np.zeros((len(self.fixed), drawn[0].shape[1] if drawn else 1))
+        self._count, self.is_random = 0, bool(drawn)
         self._parts = []
         for offset, condition, data in [] if self.is_zero else stated:
             facets = condition.facets(space.domain)
             dofs = space.facet_dofs(facets)
             values = NodalValues(space, symbols(data), space.ds(facets), dofs)
-            self._parts.append((data.key, np.searchsorted(self.fixed, offset + dofs), values))
+            where = np.searchsorted(self.fixed, offset + dofs)
+            self._parts.append((data.key, where, values, not data.uses.isdisjoint(symbols.random)))
         self._evaluate(0.0)
 
     def at(self, t: float) -> Array:
-        """Return the values at a time, in an array that the next call reuses."""
+        """Return the values at a time, [fixed row, 1 or sample], in an array that is reused."""
         if self.varies and t != self._t.value:
             self._evaluate(t)
         return self._values
+
+    def renew(self, count: int) -> None:
+        """Take up new random inputs, of which the first `count` are in use."""
+        if self.is_random:
+            self._count = count
+            self._evaluate(0.0)
 
     def free_rows(self, names: Sequence[str]) -> Rows:
         """Return the rows that some unknowns' own equations determine."""
@@ -84,10 +93,14 @@ class Dirichlet:
 
     def _evaluate(self, t: float) -> None:
         self._t.value[...] = t
-        for key, where, values in self._parts:
-            self._values[where] = part = values()[:, 0]
-            if not np.isfinite(part).all():
-                raise InputError(f"{key} is not finite at t = {t:.6g}. Make it so at every node.")
+        for key, where, values, is_random in self._parts:
+            part = values()
+            self._values[where] = part if is_random else part[:, :1]
+            if not np.isfinite(part[:, : self._count if is_random else 1]).all():
+                raise InputError(
+                    f"{key} is not finite at t = {t:.6g}. Make it so at every node"
+                    f"{', for every value of its random inputs' * is_random}."
+                )
 
 
 class ConstrainedSolver:
@@ -116,8 +129,8 @@ class ConstrainedSolver:
         def solve(values: Array | None, count: int) -> None:
             self._prepare(rhs)
             if values is not None:
-                rhs[self._touched] -= (self._lift @ values)[:, None]
+                rhs[self._touched] -= self._lift @ values
             free_solve(count)
-            out[self._fixed] = 0 if values is None else values[:, None]
+            out[self._fixed] = 0 if values is None else values
 
         return solve

@@ -7,11 +7,11 @@ from scipy.sparse.linalg import cg
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
+from spdefenics.model.equation import Equation
+from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import State
 from spdefenics.stepping.system import System
-
-INITIAL = "xi"  # the initial noise's name among the unknowns' noises
 
 
 class Initial:
@@ -22,7 +22,7 @@ class Initial:
         equations = s.problem.equations
         all_forms = {name: Forms(equation, symbols) for name, equation in equations.items()}
         mass = {name: self._mass(forms) for name, forms in all_forms.items()}
-        random = [n for n, e in equations.items() if any(INITIAL in p.u0.uses for p in e.pieces)]
+        random = [name for name, each in equations.items() if _starts_at_random(each, s)]
         self.known = {
             name: self._projection(forms, mass[name], index)
             for index, (name, forms) in enumerate(all_forms.items())
@@ -31,8 +31,7 @@ class Initial:
         self._random = bool(random)
         if random:
             self._rhs = rhs = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
-            xi = {symbols.xi: s.increments[INITIAL]}
-            loads = [s.loads.adder(all_forms[name].initial(), xi, rhs[name]) for name in random]
+            loads = [s.loads.adder(all_forms[name].initial(), {}, rhs[name]) for name in random]
             self._load = in_turn([operation for each in loads for operation in each])
             masses = sparse.block_diag(list(mass.values()), format="csr")
             solver = s.projector(Assembled(masses, masses.sum(axis=1)), random)
@@ -61,7 +60,7 @@ class Initial:
         load, u0 = new_block(dofs, LANES), np.zeros(dofs)
         in_turn(self._s.loads.adder(forms.initial(), {}, load))()
         own = dirichlet.fixed // dofs == index
-        u0[dirichlet.fixed[own] % dofs] = dirichlet.at(0.0)[own]
+        u0[dirichlet.fixed[own] % dofs] = dirichlet.at(0.0)[own, 0]
         free = dirichlet.free[dirichlet.free // dofs == index] % dofs
         rhs = (load[:, 0] - mass @ u0)[free]
         if not np.isfinite(rhs).all():
@@ -77,3 +76,9 @@ class Initial:
             assert not unconverged
             u0[free] = scale * solution
         return u0
+
+
+def _starts_at_random(equation: Equation, s: System) -> bool:
+    stated = [piece.u0 for piece in equation.pieces]
+    stated += [each.dirichlet for each in equation.conditions if each.dirichlet is not None]
+    return any(not each.uses.isdisjoint(s.problem.random) for each in stated)

@@ -4,11 +4,11 @@ import copy
 from collections.abc import Mapping
 
 from spdefenics.blocks.block import Array, in_turn
+from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.constraints import Constraints
-from spdefenics.stepping.initial import INITIAL as INITIAL
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.resolution import Resolution as Resolution
 from spdefenics.stepping.system import System
@@ -17,8 +17,9 @@ from spdefenics.stepping.system import System
 class Level:
     """Holds `u[unknown][dof, sample]`, and `on_host`, the same functions in the host's basis.
 
-    `increments` are the blocks in which someone else puts each noise's ΔW before a step. `memory`
-    holds the other blocks that the scheme carries from step to step.
+    `increments` are the blocks in which someone else puts each noise's ΔW before a step; those
+    given for random inputs are `system.drawn`. `memory` holds the other blocks that the scheme
+    carries from step to step.
     """
 
     def __init__(
@@ -30,7 +31,7 @@ class Level:
         width: int,
     ) -> None:
         self.system = s = System(problem, settings, resolution, increments, width)
-        self.resolution, self.k, self.increments = resolution, s.k, increments
+        self.resolution, self.k, self.increments = resolution, s.k, s.increments
         self.u = s.u.by_unknown
         self._initial = Initial(s)
         self.u0 = {n: u0 for n, u0 in self._initial.known.items() if problem.equations[n].evolves}
@@ -81,7 +82,7 @@ class Level:
     def conform(self, t: float, count: int) -> None:
         """Put the Dirichlet data back, and solve the lines without dt."""
         s = self.system
-        s.u.block[s.dirichlet.fixed] = s.dirichlet.at(t)[:, None]
+        s.u.block[s.dirichlet.fixed] = s.dirichlet.at(t)
         self.settle(t, count)
         self._refresh()
 

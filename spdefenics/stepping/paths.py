@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 from spdefenics.blocks.block import Array
+from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.coupling import coupling
@@ -10,7 +11,7 @@ from spdefenics.noise.wiener import Wiener
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.parallel import together
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.level import INITIAL, Level, Resolution
+from spdefenics.stepping.level import Level, Resolution
 
 
 class Paths:
@@ -41,20 +42,23 @@ class Paths:
             self._wieners: dict[str, Wiener] = {}
             for name, factors in couplings.items():
                 fields = [each.fields[name] for each in resolutions]
-                once = name == INITIAL
+                once = name in problem.random
                 strides = [1] * len(fields) if once else self.strides
                 views = list(zip(fields, strides, factors, strict=True))
-                key = (settings.seed, stream, 0 if once else problem.drivers[name].stream)
+                key = (settings.seed, stream, *_stream_of(problem, name))
                 self._wieners[name] = Wiener(
                     key, views, 1.0 if once else self.T / self.steps, width
                 )
+            self._inputs = {name: self._wieners.pop(name) for name in problem.random}
+            self._kept_inputs = _kept_inputs(problem)
             self.levels = [
                 Level(problem, settings, each, self._increments(index), width)
                 for index, each in enumerate(resolutions)
             ]
 
     def _increments(self, level: int) -> dict[str, Array]:
-        return {name: wiener.increments[level] for name, wiener in self._wieners.items()}
+        sources = self._wieners | self._inputs
+        return {name: wiener.increments[level] for name, wiener in sources.items()}
 
     @property
     def state(self) -> dict[str, Array]:
@@ -62,15 +66,17 @@ class Paths:
         blocks = [u for level in self.levels for u in level.u.values()]
         blocks += [total for wiener in self._wieners.values() for total in wiener.sums.values()]
         blocks += [block for level in self.levels for block in level.memory]
-        return {f"state{index}": block for index, block in enumerate(blocks)}
+        state = {f"state{index}": block for index, block in enumerate(blocks)}
+        # A sample that is given another's state must get its inputs too.
+        drawn = {id(x): x for name in self._kept_inputs for x in self._inputs[name].increments}
+        return state | {f"random{index}": block for index, block in enumerate(drawn.values())}
 
     def start(self, first: int, count: int) -> None:
         """Begin a block at t = 0."""
+        self._draw(self._kept_inputs, first)
         self.resume(first, count, 0)
         level = self.levels[0]
         try:
-            if INITIAL in self._wieners:
-                self._wieners[INITIAL].advance(0)
             for level in self.levels:
                 level.start(count)
         except SolveFailed as failure:
@@ -81,8 +87,22 @@ class Paths:
         self.first, self.count, self.step = first, count, step
         for wiener in self._wieners.values():
             wiener.seek(first)
+        self._draw([name for name in self._inputs if name not in self._kept_inputs], first)
         for level in self.levels:
+            try:
+                level.system.take_up_inputs(count)
+            except SolveFailed as failure:
+                raise self._error(failure, level, step) from None
             level.refresh()
+
+    def _draw(self, inputs: Sequence[str], first: int) -> None:
+        for name in inputs:
+            self._inputs[name].seek(first)
+            try:
+                self._inputs[name].advance(0)
+            except SolveFailed as failure:
+                self.first = first
+                raise self._error(failure, self.levels[0], 0) from None
 
     def conform(self) -> None:
         """Make a state that was set from outside meet Dirichlet data and lines without dt."""
@@ -109,7 +129,7 @@ class Paths:
 
         `supplied[name](n)` fills in a noise's increments, in place of its stream.
         """
-        streams = {name: each.advance for name, each in self._wieners.items() if name != INITIAL}
+        streams = {name: each.advance for name, each in self._wieners.items()}
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
         level = self.levels[0]  # is blamed if the noise's own solve fails
@@ -147,3 +167,19 @@ class Paths:
             "value that they meet, take more steps, or set run.taming = true if f grows fast. "
             "equation.lower = 0 keeps the argument of a root from falling below 0."
         )
+
+
+def _stream_of(problem: Problem, name: str) -> tuple[int, ...]:
+    """A random input's numbers follow from its name, so adding another leaves them as they are."""
+    if name in problem.drivers:
+        return (problem.drivers[name].stream,)
+    return (0,) if name == INITIAL else (0, *name.encode())
+
+
+def _kept_inputs(problem: Problem) -> list[str]:
+    """All but an initial noise that only u0 uses, which the first checkpoints do not hold."""
+    equations = problem.equations.values()
+    starts = [piece.u0 for each in equations for piece in each.pieces]
+    stated = [*problem.integrals.values(), *(x for each in equations for x in each.coefficients)]
+    lasts = any(INITIAL in each.uses for each in stated if each not in starts)
+    return sorted(n for n, x in problem.random.items() if lasts or x is not problem.initial_noise)

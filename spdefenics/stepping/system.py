@@ -9,15 +9,15 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array, Operation, in_turn
+from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.factor import is_symmetric
-from spdefenics.fem.forms import forms_by_unknown
+from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.iterated import IteratedNoise
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.fem.terms.term import LINEAR
-from spdefenics.fem.transfer import ancestors, prolongation
+from spdefenics.fem.transfer import ancestors, injection, prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
@@ -45,6 +45,8 @@ class System:
         u: The solution. A step finds the old one there, and leaves the new one.
         step: The number of the step that is being taken, from 1.
         count: How many of the block's samples are in use.
+        drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
+        on_new_inputs: What must be done again whenever those blocks have changed.
         notes: Warnings from the scheme, which the study passes on.
     """
 
@@ -56,7 +58,8 @@ class System:
         increments: Mapping[str, Array],
         width: int,
     ) -> None:
-        self.problem, self.resolution, self.increments = problem, resolution, increments
+        self.problem, self.resolution = problem, resolution
+        self.increments = {n: x for n, x in increments.items() if n not in problem.random}
         self.k, self.width = problem.T / resolution.steps, width
         self.step = self.count = 0
         self.censor = Censor(width) if settings.failures == "censor" else None
@@ -64,9 +67,18 @@ class System:
         self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
         self.scratches: list[State] = []
-        self.dirichlet = Dirichlet(forms_by_unknown(problem, space))
         prolong = None if host is space else prolongation(space, host)
-        self.loads = Loads(terms_of(problem), self._symbols(settings), increments, prolong)
+        self.drawn = drawn = {name: increments[name] for name in problem.random}
+        self.random, self.on_new_inputs = dict(drawn), list[Operation]()
+        if prolong is not None:
+            for name in problem.random_fields:
+                self.random[name] = own = new_block(space.dofs, width)
+                self.on_new_inputs.append(product(injection(prolong), drawn[name], own))
+        own_symbols = Symbols(problem, space, self.random)
+        self.dirichlet = Dirichlet({n: Forms(e, own_symbols) for n, e in problem.equations.items()})
+        self.on_new_inputs.append(lambda: self.dirichlet.renew(self.count))
+        symbols = self._symbols(settings)
+        self.loads = Loads(terms_of(problem), symbols, self.increments, prolong)
         self.free_constants = free_constants(problem, space, self.dirichlet)
         self._solvers: dict[frozenset[tuple[str, float]], ConstrainedSolver] = {}
 
@@ -81,6 +93,12 @@ class System:
         if self.censor:
             self.censor.step = step
         self.loads.clock[()] = (step - 1) * self.k
+
+    def take_up_inputs(self, count: int) -> None:
+        """Prepare for other samples' random inputs, of which the first `count` are in use."""
+        self.count = count
+        for operation in self.on_new_inputs:
+            operation()
 
     def scratch(self) -> State:
         """Return room for another state. It starts at 0, and keeps its values between steps."""
@@ -243,7 +261,7 @@ class System:
 
     def _symbols(self, settings: Settings) -> Symbols:
         resolution = self.resolution
-        s = Symbols(self.problem, resolution.host)
+        s = Symbols(self.problem, resolution.host, self.drawn)
         s.k.value[...], s.taming = self.k, settings.taming
         for name, weights in resolution.tau.items():
             cellwise = fem.functionspace(s.space.mesh, ("DG", 0))

@@ -70,11 +70,16 @@ def trial(
     level, half = paths.levels[0], None
     if halves:
         silent = {name: np.zeros_like(each) for name, each in level.increments.items()}
+        silent |= level.system.drawn
         half = Level(problem, settings, replace(resolution, steps=2 * paths.steps), silent, LANES)
     watch = _Watch(level, half, max(1, paths.steps // probes))
     try:
         with np.errstate(all="ignore"):
             paths.start(0, LANES)
+            for block in level.system.drawn.values():  # the lanes are compared with each other
+                block[:] = block[:, :1]
+            for each in filter(None, (level, half)):
+                each.system.take_up_inputs(LANES)
             watch.remember()
             paths.advance(paths.steps, watch.after_step)
     except Error:  # the run itself will say why

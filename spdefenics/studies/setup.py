@@ -17,7 +17,7 @@ from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Description
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.parallel import IS_ROOT, together
-from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 
 
@@ -152,7 +152,7 @@ class Setup(Resolver):
             "h": domain.h,
             "T": self.problem.T,
             "random": bool(self.noises),
-            "noise": next((each for name, each in reports.items() if name != INITIAL), None),
+            "noise": next((reports[name] for name in self.problem.drivers), None),
             "noises": reports,
             "warnings": self.warnings,
             "unsure": self.unsure,

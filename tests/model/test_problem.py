@@ -64,7 +64,7 @@ def test_defaults_are_the_heat_equation_with_zero_boundary_data():
         ({"g": "grad(u)[0]", "noise": NOISE, "calculus": "stratonovich"}, "equation.g", "grad"),
         ({"u0": "u"}, "equation.u0", "cannot depend on u"),
         ({"u0": "xi"}, "equation.u0", "initial_noise"),
-        ({"f": "xi"}, "equation.f", "u0 only"),
+        ({"f": "xi"}, "equation.f", "initial_noise"),
         ({"initial_noise": NOISE}, "initial_noise", "xi"),
         ({"calculus": "stratanovich"}, "equation.calculus", "'stratonovich'"),
         ({"unknowns": ["u", "u"]}, "equation.unknowns", "already"),

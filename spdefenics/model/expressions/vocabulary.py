@@ -21,6 +21,8 @@ from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import operations, safeguards
 from spdefenics.model.expressions.reader import Reader, Value
 from spdefenics.model.expressions.tracing import trace
+from spdefenics.model.inputs.random import INITIAL
+from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
 type Tune = Callable[[operations.Tunable], Any]
@@ -40,14 +42,20 @@ _ROLES = {
     "b": _Role("", _IN_OPERATOR + "f, as in -dot([t, 0], grad(u))."),
     "c": _Role("", _IN_OPERATOR + "f, as in -t*u."),
     "robin": _Role("normal", _IN_OPERATOR + "flux, as in -t*u."),
-    "f": _Role("t unknown grad", ""),
-    "g": _Role("t unknown grad", ""),
-    "u0": _Role("xi", "The initial value may depend on position and xi only."),
-    "dirichlet": _Role("t", "It may depend on t and position only; flux may use the unknowns."),
-    "flux": _Role("t unknown normal", "It may depend on t, position and the unknowns' values."),
-    "integral": _Role("t unknown grad", ""),
-    "boundary integral": _Role("t unknown grad normal", ""),
-    "field": _Role("t unknown", "It is taken at the nodes, where gradients jump. Use an integral."),
+    "f": _Role("t random unknown grad", ""),
+    "g": _Role("t random unknown grad", ""),
+    "u0": _Role("random", "The initial value may depend on position and random inputs only."),
+    "dirichlet": _Role(
+        "t random normal", "It prescribes the unknown; only flux may use the unknowns."
+    ),
+    "flux": _Role(
+        "t random unknown normal", "It may depend on t, position and the unknowns' values."
+    ),
+    "integral": _Role("t random unknown grad", ""),
+    "boundary integral": _Role("t random unknown grad normal", ""),
+    "field": _Role(
+        "t random unknown", "It is taken at nodes, where gradients jump. Use an integral."
+    ),
 }
 
 
@@ -64,16 +72,24 @@ class Vocabulary:
 
     Attributes:
         doubts: Warnings about what has been read, where it may have been meant otherwise.
+        used: What the coefficients so far depend on.
     """
 
     def __init__(
-        self, domain: Domain, unknowns: tuple[str, ...], parameters: Mapping[str, float]
+        self,
+        domain: Domain,
+        unknowns: tuple[str, ...],
+        parameters: Mapping[str, float],
+        random: Mapping[str, Noise] | None = None,
     ) -> None:
+        self.random, self.used = random or {}, set[str]()
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
         self.doubts: list[str] = []
         self._placeholders: dict[str, Placeholder] = {}
         self._integrals: set[str] = set()
-        fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, "xi")}
+        fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, INITIAL)}
+        for name, each in self.random.items():
+            fields[name] = self._symbol("DG", 0) if each.is_number else self._symbol("Lagrange", 2)
         named = {"t": self._symbol("DG", 0), **fields}
         x = ufl.SpatialCoordinate(domain.mesh.ufl_domain())
         self._symbols = {placeholder: name for name, placeholder in named.items()}
@@ -116,6 +132,7 @@ class Vocabulary:
         template = self._template(key, value, role, float)
         uses = self._uses(template)
         self._check_uses(key, uses, role)
+        self.used |= uses
         safeguards.check_computable(key, template, self._symbols)
         stated = _stated(key, value)
         if not uses:
@@ -265,14 +282,14 @@ class Vocabulary:
 
     def _check_uses(self, key: str, uses: frozenset[str], role: str) -> None:
         kinds = dict.fromkeys([*self.unknowns, *self._integrals], "unknown")
-        kinds["facet normal"] = "normal"
+        kinds |= dict.fromkeys(self.random, "random") | {"facet normal": "normal"}
+        if INITIAL in uses - self.random.keys():
+            raise InputError(f"{key}: it uses xi. State its covariance as initial_noise.")
         for name in sorted(uses):
             kind = kinds.get(name, name)
             if kind not in ("x", "data", *_ROLES[role].allowed.split()):
-                advice = {
-                    "xi": "The initial noise xi is known to u0 only.",
-                    "normal": "Only flux, robin and boundary integrals have one.",
-                }.get(kind, _ROLES[role].advice)
+                on_boundary = "Only expressions on a boundary have one."
+                advice = on_boundary if kind == "normal" else _ROLES[role].advice
                 raise InputError(f"{key}: it cannot depend on {name}. {advice}")
 
 

@@ -15,7 +15,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
 from spdefenics.sampling.tally import early_samples
-from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge import strong_errors
 from spdefenics.studies.run import running
@@ -107,7 +107,7 @@ def _review_truncation(setup: Setup, finest: Resolution) -> None:
     """Warn if the finest level in space resolves more modes than a rough noise was left with."""
     for name, field in finest.fields.items():
         report, dofs = field.report, finest.space.dofs
-        rough = name != INITIAL and report.regularity is not None and report.regularity < 2
+        rough = not field.drawn_once and report.regularity is not None and report.regularity < 2
         if rough and report.modes < dofs and report.truncated_variance != 0:
             setup.warn(
                 f"{setup.noises[name].key}.modes: the finest level has {dofs} dofs and the noise "

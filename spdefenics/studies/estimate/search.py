@@ -20,7 +20,7 @@ from spdefenics.results.header import Header
 from spdefenics.runtime.parallel import WORLD, on_root, together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.tally import Tally
-from spdefenics.stepping.level import INITIAL, Resolution
+from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.estimate import multilevel
 from spdefenics.studies.pairs import Pair, evidence, weak_orders
@@ -264,7 +264,7 @@ class Search:
         self.resolutions.append(fine)
         self.tallies.append(Tally())
         description: Mapping[str, Any] = setup.describe(fine)
-        counts = [field.report.modes for name, field in fine.fields.items() if name != INITIAL]
+        counts = [field.report.modes for field in fine.fields.values() if not field.drawn_once]
         self._levels.append(
             {
                 "cells": description["cells"],
@@ -299,5 +299,5 @@ def _cost(problem: Problem, resolution: Resolution) -> float:
     """Model one sample's cost in multiply-adds. The clock would differ from run to run."""
     space = resolution.space
     step = 30 * space.dofmap.size + 4 * factor_entries(space.dofs, space.domain.dim) + 1000
-    noise = sum(field.work for name, field in resolution.fields.items() if name != INITIAL)
+    noise = sum(field.work for field in resolution.fields.values() if not field.drawn_once)
     return (resolution.steps + 4) * (len(problem.unknowns) * step + noise)

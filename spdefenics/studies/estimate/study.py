@@ -15,7 +15,6 @@ from spdefenics.results.estimate import Estimate
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import together
-from spdefenics.stepping.level import INITIAL
 from spdefenics.studies.estimate import multilevel
 from spdefenics.studies.estimate.search import Search
 from spdefenics.studies.pairs import evidence
@@ -120,7 +119,7 @@ def _require_limit(setup: Setup) -> None:
     for name, noise in setup.noises.items():
         beta = noise.regularity(dim, is_damped(problem, name))
         stated = isinstance(setup.modes[name], int)
-        if name != INITIAL and not stated and beta is not None and beta <= 0:
+        if name in setup.problem.drivers and not stated and beta is not None and beta <= 0:
             raise InputError(
                 f"{noise.key}.r: in {dim}D noise this rough has no limit to estimate. "
                 f"{noise.remedy_for_roughness(-beta)}, or fix a number of {noise.key}.modes."
