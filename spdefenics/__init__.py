@@ -26,6 +26,7 @@ if typing.TYPE_CHECKING:
     from spdefenics.noise.covariances.matern import MaternNoise
     from spdefenics.noise.covariances.scalar import ScalarNoise
     from spdefenics.noise.covariances.spectral import SpectralNoise
+    from spdefenics.noise.processes.poisson import PoissonNoise
     from spdefenics.results.convergence import Convergence, plot_convergence
     from spdefenics.results.estimate import Estimate
     from spdefenics.results.simulation import Simulation
@@ -46,6 +47,7 @@ __all__ = [
     "Interrupted",
     "KernelNoise",
     "MaternNoise",
+    "PoissonNoise",
     "Problem",
     "ScalarNoise",
     "Simulation",
@@ -64,6 +66,7 @@ _HOMES = {
     "Problem": "model.problem",
     "KernelNoise": "noise.covariances.kernel",
     "MaternNoise": "noise.covariances.matern",
+    "PoissonNoise": "noise.processes.poisson",
     "ScalarNoise": "noise.covariances.scalar",
     "SpectralNoise": "noise.covariances.spectral",
     **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),

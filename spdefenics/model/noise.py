@@ -28,6 +28,7 @@ KINDS = {
     "matern": "spdefenics.noise.covariances.matern:MaternNoise",
     "kernel": "spdefenics.noise.covariances.kernel:KernelNoise",
     "scalar": "spdefenics.noise.covariances.scalar:ScalarNoise",
+    "poisson": "spdefenics.noise.processes.poisson:PoissonNoise",
 }
 
 

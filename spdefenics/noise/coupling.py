@@ -15,7 +15,6 @@ from spdefenics.domain.domain import Refinement
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.fields import BasisField, Field, WhiteBasedField
-from spdefenics.noise.law import Number
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.parallel import on_root, together
 
@@ -29,8 +28,10 @@ def coupling(fine: Field, coarse: Field) -> list[Matrix]:
     `coarse` is the same noise, on the mesh of `fine` or on any that it was refined from. Either
     may be lumped, and either may be truncated.
     """
-    if coarse is fine or isinstance(fine, Number):
+    if coarse is fine:
         return []
+    if (factors := fine.own_coupling(coarse)) is not None:
+        return factors
     if isinstance(fine, BasisField) and isinstance(coarse, BasisField):
         return [on_root(lambda: _nearest_rotation(fine, coarse))]
     with together():

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -14,6 +14,8 @@ from spdefenics.blocks.block import Array, Matrix, Operation, product
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
+from spdefenics.noise.processes.process import Process, View
+from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, share
@@ -47,6 +49,16 @@ class Field(ABC):
     @abstractmethod
     def work(self) -> float:
         """Roughly the multiply-adds that one increment takes."""
+
+    def own_coupling(self, coarse: "Field") -> list[Matrix] | None:
+        """Return the factors that `coupling` gives, or None to be coupled as a Gaussian field."""
+        return None
+
+    def process(
+        self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
+    ) -> Process:
+        """Return the process of the stream `name`, for views of which this field's is the first."""
+        return Wiener(name, views, step, width)
 
     @abstractmethod
     def colour(self, normals: Array, out: Array) -> list[Operation]:

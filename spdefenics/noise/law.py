@@ -7,14 +7,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spdefenics.blocks.block import Array, Operation
+from spdefenics.blocks.block import Array, Matrix, Operation
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_values
 from spdefenics.model.noise import KINDS, Modes
 from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.fields import Field, NoiseReport
+from spdefenics.noise.fields import Field
 from spdefenics.noise.kind import Kind
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError, suggest
 
@@ -82,6 +83,9 @@ class Number(Field):
     @property
     def work(self) -> float:
         return 0.0
+
+    def own_coupling(self, coarse: Field) -> list[Matrix]:
+        return []
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         return [lambda: np.copyto(out, self.transform(normals))]

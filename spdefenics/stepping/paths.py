@@ -7,7 +7,7 @@ from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.coupling import coupling
-from spdefenics.noise.wiener import Wiener
+from spdefenics.noise.processes.process import Process
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.parallel import together
 from spdefenics.solvers.solver import SolveFailed
@@ -39,17 +39,17 @@ class Paths:
             for name, field in finest.fields.items()
         }
         with together():
-            self._wieners: dict[str, Wiener] = {}
+            self._processes: dict[str, Process] = {}
             for name, factors in couplings.items():
                 fields = [each.fields[name] for each in resolutions]
                 once = name in problem.random
                 strides = [1] * len(fields) if once else self.strides
                 views = list(zip(fields, strides, factors, strict=True))
                 key = (settings.seed, stream, *_stream_of(problem, name))
-                self._wieners[name] = Wiener(
+                self._processes[name] = fields[0].process(
                     key, views, 1.0 if once else self.T / self.steps, width
                 )
-            self._inputs = {name: self._wieners.pop(name) for name in problem.random}
+            self._inputs = {name: self._processes.pop(name) for name in problem.random}
             self._kept_inputs = _kept_inputs(problem)
             self.levels = [
                 Level(problem, settings, each, self._increments(index), width)
@@ -57,14 +57,14 @@ class Paths:
             ]
 
     def _increments(self, level: int) -> dict[str, Array]:
-        sources = self._wieners | self._inputs
-        return {name: wiener.increments[level] for name, wiener in sources.items()}
+        sources = self._processes | self._inputs
+        return {name: process.increments[level] for name, process in sources.items()}
 
     @property
     def state(self) -> dict[str, Array]:
         """The live arrays that, with `step`, say where the block is."""
         blocks = [u for level in self.levels for u in level.u.values()]
-        blocks += [total for wiener in self._wieners.values() for total in wiener.sums.values()]
+        blocks += [total for process in self._processes.values() for total in process.sums.values()]
         blocks += [block for level in self.levels for block in level.memory]
         state = {f"state{index}": block for index, block in enumerate(blocks)}
         # A sample that is given another's state must get its inputs too.
@@ -85,8 +85,8 @@ class Paths:
     def resume(self, first: int, count: int, step: int) -> None:
         """Go on with a block whose `state` has been filled in."""
         self.first, self.count, self.step = first, count, step
-        for wiener in self._wieners.values():
-            wiener.seek(first)
+        for process in self._processes.values():
+            process.seek(first)
         self._draw([name for name in self._inputs if name not in self._kept_inputs], first)
         for level in self.levels:
             try:
@@ -114,10 +114,10 @@ class Paths:
 
     def increment(self, name: str, first: int, step: int) -> Array:
         """Draw a noise's increment for some step of the block from `first`, on the finest level."""
-        self._wieners[name].seek(first)
-        self._wieners[name].advance(step)
-        self._wieners[name].seek(self.first)
-        return self._wieners[name].increments[0]
+        self._processes[name].seek(first)
+        self._processes[name].advance(step)
+        self._processes[name].seek(self.first)
+        return self._processes[name].increments[0]
 
     def advance(
         self,
@@ -129,7 +129,7 @@ class Paths:
 
         `supplied[name](n)` fills in a noise's increments, in place of its stream.
         """
-        streams = {name: each.advance for name, each in self._wieners.items()}
+        streams = {name: each.advance for name, each in self._processes.items()}
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
         level = self.levels[0]  # is blamed if the noise's own solve fails

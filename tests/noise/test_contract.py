@@ -12,7 +12,6 @@ from spdefenics.fem.space import Space
 from spdefenics.model.noise import KINDS
 from spdefenics.noise import untruncated
 from spdefenics.noise.coupling import coupling
-from spdefenics.noise.wiener import Wiener
 from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
 
@@ -33,6 +32,7 @@ CASES = {
     ),
     "kernel": ({"kind": "kernel", "kernel": "cos(pi*(x1 - x2))"}, 0.25 + 4 / np.pi**2),
     "scalar": ({"kind": "scalar"}, 1),
+    "poisson": ({"kind": "poisson", "rate": 7}, 7 * 1.5),
 }
 RUN = {"steps": 6, "samples": 20, "seed": 3}
 every_case = pytest.mark.parametrize("case", CASES)
@@ -59,7 +59,7 @@ def test_law_on_a_fine_level_and_on_a_coarse_one_with_long_steps(field, monkeypa
         field(each, noise, lumped=lumped, boundary=SEALED) for each in (domain.refined(2), domain)
     )
     views = [(fine, 1, []), (coarse, 3, coupling(fine, coarse))]
-    process, draws = Wiener((5,), views, 0.25, 256), ([], [])
+    process, draws = fine.process((5,), views, 0.25, 256), ([], [])
     for n in range(1, 91):
         process.advance(n)
         for (_, stride, _), kept, block in zip(views, draws, process.increments, strict=True):

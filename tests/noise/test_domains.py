@@ -17,7 +17,6 @@ from spdefenics.model.noise import read_noise
 from spdefenics.noise.coupling import coupling
 from spdefenics.noise.covariances.pointwise import rolled_up
 from spdefenics.noise.site import Site
-from spdefenics.noise.wiener import Wiener
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 
@@ -117,7 +116,7 @@ def test_a_coarse_cells_noise_is_the_mean_of_its_childrens(as_matrix):
 def test_a_vector_has_an_independent_copy_for_each_axis_on_every_level():
     domain = spde.Domain.square(1)
     fine, coarse = (under_divergence(d, 1, vector=True)[0] for d in (domain.refined(), domain))
-    process = Wiener((1,), [(fine, 1, []), (coarse, 2, coupling(fine, coarse))], 0.5, 4096)
+    process = fine.process((1,), [(fine, 1, []), (coarse, 2, coupling(fine, coarse))], 0.5, 4096)
     total = 0
     for n in (1, 2):
         process.advance(n)

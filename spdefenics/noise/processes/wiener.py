@@ -1,15 +1,13 @@
 """One Wiener process, and its increments for every level that shares it."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
-from spdefenics.noise.fields import Field
+from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.noise.processes.process import View
 from spdefenics.noise.streams import Stream
-
-type View = tuple[Field, int, Sequence[Matrix]]  # a field, the fine steps in its step, its coupling
 
 
 class Wiener:
@@ -35,7 +33,7 @@ class Wiener:
 
         self._colouring: list[tuple[int, list[Operation]]] = []
         scratch = functools.cache(lambda rows, turn: new_block(rows, width))
-        made: dict[tuple[Field, int], Array] = {}
+        made: dict[tuple[object, int], Array] = {}
         for field, stride, factors in views:
             if (field, stride) in made:
                 continue
@@ -52,7 +50,7 @@ class Wiener:
                 operations += field.colour(source[: field.size], out)
             self._colouring.append((stride, operations))
         self.increments = [made[field, stride] for field, stride, _ in views]
-        self.seek = self._stream.seek
+        self.seek: Callable[[int], None] = self._stream.seek
 
     def advance(self, n: int) -> None:
         """Take the fine step from n − 1 to n."""

@@ -1,0 +1,1 @@
+"""How a noise moves in time: Brownian increments, or jumps."""

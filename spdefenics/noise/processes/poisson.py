@@ -1,0 +1,232 @@
+"""Jumps: unit point masses at the times and places of a Poisson process."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import basix
+import numpy as np
+from scipy import sparse, special
+
+from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
+from spdefenics.blocks.factor import Factor, ordered
+from spdefenics.fem.space import Space
+from spdefenics.fem.transfer import prolongation
+from spdefenics.model import values
+from spdefenics.model.noise import Modes
+from spdefenics.noise.cost import NORMAL, Cost, MeshSize
+from spdefenics.noise.fields import Field, variance_by_solves
+from spdefenics.noise.kind import Kind
+from spdefenics.noise.processes.process import Process, View
+from spdefenics.noise.report import NoiseReport
+from spdefenics.noise.site import Site
+from spdefenics.noise.streams import Stream
+from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.ksp import bind_solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoissonNoise(Kind):
+    """Unit point masses, at uniformly random times and places. They are not compensated, so the
+    noise has the mean `rate` dt; g sets their size.
+
+    Args:
+        rate: How many fall on average, per unit of volume and of time.
+
+    Example:
+        >>> PoissonNoise(rate=3).describe()
+        {'kind': 'poisson', 'rate': 3.0}
+    """
+
+    kind: ClassVar[str] = "poisson"
+    numeric: ClassVar[tuple[str, ...]] = ("rate",)
+    gaussian: ClassVar[bool] = False
+    rate: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(rate=values.positive("noise.rate", self.rate))
+        if self.vector:
+            raise InputError(
+                "noise.vector: poisson noise is a scalar. State one noise for each component."
+            )
+
+    def regularity(self, dim: int, smoothing: float) -> float | None:
+        """It is white noise's. Where that is not positive, linear observables still converge."""
+        return beta if (beta := smoothing - dim / 2) > 0 else None
+
+    def is_trace_class(self, dim: int) -> bool:
+        return False
+
+    @property
+    def needs_no_basis(self) -> bool:
+        return True
+
+    def warnings(self, built: Field) -> Iterator[str]:
+        if built.report.regularity is None:
+            yield (
+                f"{self.key}: point masses give u no finite energy here, so its variance at a "
+                "point, its extrema and integrals such as u^2 grow as the mesh is refined. "
+                "Observe integrals that are linear in u."
+            )
+
+    def _cost(self, size: MeshSize, modes: Modes) -> Cost:
+        points = _most_points(self.rate * size.volume_by_step)
+        return Cost(
+            held=60 * size.cell_nodes,
+            normals=(size.dim + 2) * points,
+            rows=3 * size.dofs + (6 * size.cell_nodes / size.cells + 3 * size.dim + 8) * points,
+            solvers=0 if size.lumped else 1,
+        )
+
+    def _build(self, site: Site, modes: Modes) -> Field:
+        beta = self.regularity(site.space.domain.dim, site.smoothing)
+        report = NoiseReport(kind=self.kind, modes=site.space.dofs, regularity=beta)
+        return PointField(site.space, report, self.rate, site.direct)
+
+
+@dataclass(eq=False)
+class PointField(Field):
+    """M⁻¹ w, where w holds each basis function's sum over the points: the masses' projection.
+
+    Where g is constant, the load (g dW, v) is therefore exactly g Σ v(Xᵢ).
+    """
+
+    rate: float
+    direct: bool
+
+    @property
+    def size(self) -> int:
+        return self.space.dofs
+
+    @property
+    def work(self) -> float:
+        return 50 * NORMAL + self.size * (10.0 if self.space.lumped else 150.0)
+
+    def own_coupling(self, coarse: Field) -> list[Matrix]:
+        return [prolongation(coarse.space, self.space).T.tocsr()]
+
+    def process(
+        self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
+    ) -> Process:
+        return Jumps(name, views, self.rate * step, width)
+
+    def colour(self, normals: Array, out: Array) -> list[Operation]:
+        """Bind `out` = the field of the load `normals`, which is used up."""
+        space = self.space
+        if space.lumped:
+            return [product(sparse.diags_array(1 / space.weights, format="csr"), normals, out)]
+        if self.direct:
+            return [self._factor.sweep(normals, out)]
+        rows, jacobi = np.arange(space.dofs, dtype=np.int32), {"pc_type": "jacobi"}
+        solve = bind_solver(space.mass, rows, normals, out, dim=space.domain.dim, options=jacobi)
+        return [functools.partial(solve, out.shape[1])]
+
+    @functools.cached_property
+    def nodal_variance(self) -> Array:
+        covariance = self.rate * self.space.consistent_mass
+        if self.space.lumped:
+            return covariance.diagonal() / self.space.weights**2
+        load, out = new_block(self.size, 32), new_block(self.size, 32)
+        return variance_by_solves(load, self.colour(load, out), out, covariance)
+
+    @functools.cached_property
+    def _factor(self) -> Factor:
+        mass, rows = self.space.mass, np.arange(self.size, dtype=np.int32)
+        return Factor(mass, ordered(mass, rows, self.space.domain.dim))
+
+
+class Jumps:
+    """Draws the points of each fine step in the finest mesh's cells, for every level.
+
+    Levels of a curved domain differ in volume. So candidates fall a little more densely than any
+    level needs, and each level keeps one with the chance that makes its own density exact.
+    `density` is the rate times the fine step.
+    """
+
+    def __init__(
+        self, name: tuple[int, ...], views: Sequence[View], density: float, width: int
+    ) -> None:
+        self._space = space = views[0][0].space
+        stretches = {field: _stretch(field.space, space) for field, _, _ in views}
+        bound = np.max([_upper_bound(each) for each in stretches.values()], axis=0)
+        self._chances = {field: each / bound[:, None] for field, each in stretches.items()}
+        self._cell_ends = np.cumsum(bound) / bound.sum()
+        mean = density * bound.sum() * basix.cell.volume(space.element.cell_type)
+        # The count is how many of these a normal exceeds.
+        self._thresholds = -special.ndtri(special.pdtrc(np.arange(_most_points(mean)), mean))
+        self._each = space.domain.dim + 2  # numbers for a point: its cell, its chance, its place
+        self._stream = Stream(name, 1 + self._each * len(self._thresholds), width)
+        self.seek: Callable[[int], None] = self._stream.seek
+
+        self._levels: list[tuple[Field, int, Array, list[Operation]]] = []
+        made: dict[tuple[Field, int], Array] = {}
+        for field, stride, factors in views:
+            if (field, stride) not in made:
+                total, load = new_block(space.dofs, width), new_block(field.size, width)
+                made[field, stride] = new_block(field.rows, width)
+                (restriction,) = factors or [sparse.eye_array(space.dofs, format="csr")]
+                finish = product(restriction, total, load), *field.colour(load, made[field, stride])
+                self._levels.append((field, stride, total, list(finish)))
+        self.increments = [made[field, stride] for field, stride, _ in views]
+        self.sums = {i: total for i, (_, stride, total, _) in enumerate(self._levels) if stride > 1}
+
+    def advance(self, n: int) -> None:
+        """Take the fine step from n − 1 to n."""
+        lanes, cells, marks, basis = self._candidates(n)
+        places = self._space.dofmap[cells], lanes[:, None]
+        for field, stride, total, finish in self._levels:
+            if (n - 1) % stride == 0:
+                total.fill(0)
+            kept = marks < np.einsum("pn,pn->p", basis, self._chances[field][cells])
+            np.add.at(total, places, basis * kept[:, None])
+            if n % stride == 0:
+                for operation in finish:
+                    operation()
+
+    def _candidates(self, n: int) -> tuple[Array, Array, Array, Array]:
+        """Return each point's lane, cell, uniform mark, and basis functions [point, node]."""
+        self._stream.draw(n)
+        normals, space = self._stream.normals, self._space
+        counts = np.searchsorted(self._thresholds, normals[0])
+        order, lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)
+        uniforms = special.ndtr(normals[1:].reshape(-1, self._each, len(counts))[order, :, lanes])
+        cells, places = np.searchsorted(self._cell_ends[:-1], uniforms[:, 0]), uniforms[:, 2:]
+        if self._is_simplex:  # the gaps between sorted uniforms are uniform in a simplex
+            places = np.diff(np.sort(places), prepend=0)
+        basis = space.basis_at(places.copy()) if len(lanes) else np.empty((0, len(space.nodes)))
+        return lanes, cells, uniforms[:, 1], basis
+
+    @functools.cached_property
+    def _is_simplex(self) -> bool:
+        return bool(self._space.mesh.ufl_cell().is_simplex)
+
+
+def _most_points(mean: float) -> int:
+    """Return a count that is exceeded with a chance below 1e-16."""
+    if mean < 0.1:
+        return math.ceil(-16 / math.log10(max(mean, 1e-16)))
+    return math.ceil(mean + 9 * math.sqrt(mean) + 14)
+
+
+def _stretch(level: Space, finest: Space) -> Array:
+    """Return a level's volume per unit of the finest cells' reference volume, [cell, node].
+
+    It is the projection of the Jacobian on each cell's basis, so that the mean load is exact.
+    """
+    points, weights = basix.make_quadrature(level.element.cell_type, 2 * level.degree)
+    basis = level.basis_at(np.asarray(points))
+    own = np.linalg.solve(basis.T * weights @ basis, level.cell_masses().sum(axis=2).T).T
+    if level.domain is finest.domain:
+        return own
+    coarse, fine = (Space(each.domain, each.degree, broken=True) for each in (level, finest))
+    function = np.empty(coarse.dofs)
+    function[coarse.dofmap] = own * (level.domain.cells / finest.domain.cells)
+    return (prolongation(coarse, fine) @ function)[fine.dofmap]
+
+
+def _upper_bound(nodal: Array) -> Array:
+    """Bound each cell's polynomial by its values [cell, node]; no element overshoots twofold."""
+    return (nodal.max(axis=1) + nodal.min(axis=1)) / 2 + np.ptp(nodal, axis=1)
