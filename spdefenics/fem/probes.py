@@ -12,6 +12,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.kernel import Blocks, assembler, own_blocks
+from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
@@ -34,10 +35,12 @@ def measure_of(
     extra = np.clip(polynomial_degree(symbols(integrand)) - 2 * space.degree, 0, 2)
     degree, domain = space.quadrature_degree + int(extra), space.domain
     if boundary is not None:
-        return space.ds(domain.boundary(boundary), degree)
+        measure = space.ds(domain.boundary(boundary), degree)
+    else:
+        measure = space.dx(None if region is None else domain.region(region), degree)
     # A lumped run conserves and bounds the nodal sums, so those are what it must report.
-    at_nodes = space.lumped and "grad" not in integrand.uses
-    return space.dx(None if region is None else domain.region(region), None if at_nodes else degree)
+    at_nodes = "grad" not in integrand.uses and not integrand.uses.isdisjoint(symbols.u)
+    return lumpable(space, measure) if at_nodes else measure
 
 
 def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral]) -> list[Operation]:

@@ -191,4 +191,4 @@ def _is_library(module: str) -> bool:
 
 def _is_installed(file: str) -> bool:
     homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return any(Path(file).is_relative_to(home) for home in [*homes, Path(__file__).parents[1]])
+    return any(map(Path(file).is_relative_to, [*homes, str(Path(__file__).parents[1])]))

@@ -47,7 +47,7 @@ class Lattice:
         return np.asarray(np.linalg.norm(np.meshgrid(*along, indexing="ij"), axis=0).ravel())
 
 
-def shells(lengths: Array, spacing: float) -> tuple[sparse.csr_array, Array, Array]:
+def shells(lengths: Array, spacing: float) -> tuple[sparse.csr_array, Array, NDArray[np.intp]]:
     """Return the matrix that averages over each shell of like lengths, the shells' mean lengths,
     and their sizes. Short lengths are kept apart, since a curve is steepest there."""
     width = max(spacing, lengths.max() / (MOST_SHELLS - 128))

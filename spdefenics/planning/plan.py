@@ -7,7 +7,7 @@ measured peaks.
 import functools
 import math
 import resource
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -96,9 +96,10 @@ def make_plan(
     samples: int,
     fields: int = 0,
     numbers: float = 0,
+    observing: Callable[[float], float] = lambda dofs: 0,
 ) -> Plan:
     """Plan for levels with these `refines`, or refuse. The statistics hold `fields` functions on
-    the finest mesh and `numbers` numbers more."""
+    the finest mesh and `numbers` numbers more. Each sample of a block holds `observing(dofs)`."""
     dim, unknowns = problem.domain.dim, len(problem.unknowns)
     sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
     cells, dofs = max(sizes)
@@ -117,6 +118,7 @@ def make_plan(
     solvers = unknowns + bool(problem.random)
     colouring = sum(each.solvers for each in costs)  # the levels on one mesh share these
     lane = 8 * sum(1.3 * each.normals + each.rows for each in costs)  # longer steps keep sums
+    lane += 8 * sum(observing(n) for _, n in sizes)
     lane += 8 * unknowns * (3 * all_dofs + 3 * dofs + 2 * dofs * (len(sizes) - 1))
 
     pieces = [piece for equation in problem.equations.values() for piece in equation.pieces]

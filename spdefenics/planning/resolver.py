@@ -44,10 +44,12 @@ class Resolver:
         self.noises = noises(problem)
         self.modes: dict[str, Modes] = {name: each.modes for name, each in self.noises.items()}
         self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
+        self._recalled_T = problem.T
         self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
 
     def recall(self, record: Mapping[str, Any]) -> None:
         """Where modes are left out, keep those that a stored run of this problem recorded."""
+        self._recalled_T = record["T"]
         for name, summary in record["noises"].items():
             self._recalled[record["cells"], name] = summary["modes"]
 
@@ -123,4 +125,14 @@ class Resolver:
         noise = self.noises[name]
         if (count := self._recalled.get((site.space.domain.cells, name))) is None:
             return on_root(lambda: noise.choose_modes(site))
+        if self._recalled_T != self.problem.T:  # a run that is carried on
+            afresh = on_root(lambda: noise.choose_modes(site))
+            # Whole clusters of equal eigenvalues are kept, so only a built field has the count.
+            if noise.build(site, afresh).report.modes != count:
+                raise InputError(
+                    f"{noise.key}.modes: it is left out, and one long run to T = "
+                    f"{self.problem.T:g} would not choose the {count} modes of the run to T = "
+                    f"{self._recalled_T:g}. So that cannot be carried on. State the modes, and "
+                    "start afresh with --overwrite (in Python, overwrite=True)."
+                )
         return "all" if noise.needs_no_basis and count == noise.capacity(site) else count

@@ -196,3 +196,12 @@ def test_probabilities_at_the_end_and_ever():
 
     found = spde.estimate(problem, steps=4, observe=observe, quantity="end", tolerance=0.01)
     assert abs(found.value - stats.norm.sf(level)) < 4 * found.stderr < 0.04
+
+
+def test_a_lumped_run_integrates_at_the_nodes():
+    problem = spde.Problem(spde.Domain.interval(4), noise=spde.SpectralNoise(r=0))
+    observe = {"second": "u^2", "fourth": "u^4", "slope": "grad(u)[0]^2", "known": "x^2"}
+    result = spde.simulate(problem, steps=4, samples=1, lumped=True, observe=observe)
+    u = result.path(0).sortby("x").values[0, -1]
+    exact = [(u**2).sum() / 4, (u**4).sum() / 4, 4 * (np.diff(u) ** 2).sum(), 1 / 3]
+    np.testing.assert_allclose([result.samples(name)[0] for name in observe], exact)

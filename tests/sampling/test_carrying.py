@@ -81,3 +81,15 @@ def test_refusals_leave_the_run_as_it_was(run, cases, tmp_path):
     run(0.2, out=tmp_path, observe=None, keep_final=False, overwrite=True)
     with pytest.raises(spde.InputError, match="did not keep its final states"):
         run(0.4, out=tmp_path, observe=None)
+
+
+def test_default_modes_that_would_change_are_refused(tmp_path):
+    def simulate(T):
+        problem = spde.Problem(spde.Domain.square(18), T=T, noise=spde.SpectralNoise(r=1.5))
+        return spde.simulate(
+            problem, steps=round(1000 * T), samples=1, keep_final=True, out=tmp_path
+        )
+
+    simulate(0.001)
+    with pytest.raises(spde.InputError, match=r"noise\.modes: .*cannot be carried on"):
+        simulate(1)

@@ -46,8 +46,8 @@ def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | N
     def refusal(why: str, remedy: str) -> InputError:
         return InputError(
             f"{out} holds a different study: a run to T = {T:.12g} in {steps} steps, {why}. "
-            f"{remedy}. Otherwise choose another folder with --out, or discard that work with --overwrite "
-            "(in Python, out= and overwrite=True)."
+            f"{remedy}. Otherwise choose another folder with --out, or discard that work with "
+            "--overwrite (in Python, out= and overwrite=True)."
         )
 
     if not earlier["settings"].get("keep_final"):

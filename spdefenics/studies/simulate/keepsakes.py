@@ -30,7 +30,8 @@ def layout(
 @np.errstate(all="ignore")  # lanes that are not in use may hold anything
 def of_block(keepsakes: Mapping[str, Keepsake]) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the arrays[..., sample] of which a tally keeps the moments, and the groups' sums."""
-    summaries, grouped = {}, {}
+    summaries: dict[str, Array] = {}
+    grouped = {}
     for index, keepsake in enumerate(keepsakes.values()):
         summaries |= {f"keepsake{index}_{name}": each for name, each in keepsake.summary().items()}
         if keepsake.grouped is not None:

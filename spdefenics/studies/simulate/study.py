@@ -152,7 +152,8 @@ def simulate(
                 scheme=stated.get("scheme"),
             )
         )
-        on_root(lambda: carrying and carrying.forget_shorter_runs())
+        if carrying:
+            on_root(carrying.forget_shorter_runs)
         return result
 
 
@@ -166,9 +167,15 @@ def plan_simulation(
     """Plan a simulation, or refuse it."""
     fields = len(kept["field_steps"]) * (2 * len(setup.problem.unknowns) + len(kept["events"]))
     settings, unknowns = setup.settings, len(setup.problem.unknowns)
-    fields += (
-        settings.keep_final * samples * unknowns // 2
-    )  # a field of the statistics counts twice
+    # The plan allows two arrays for a field, its mean and its variance; a final state is one.
+    fields += settings.keep_final * (samples * unknowns + 1) // 2
+    held_apart = (settings.failures == "censor") * unknowns * (3 * len(kept["field_steps"]) + 1)
+    series = len(kept["observables"]) * len(kept["series_steps"])
+
+    def observing(dofs: float) -> float:
+        own = sum(each.cost(dofs) for each in (observables or {}).values())
+        return own + series + held_apart * dofs
+
     return make_plan(
         setup.problem,
         setup.settings,
@@ -178,6 +185,7 @@ def plan_simulation(
         samples=samples,
         fields=fields,
         numbers=samples * (1 + len(kept["observables"])),
+        observing=observing,
     )
 
 
