@@ -8,7 +8,7 @@ import functools
 import math
 import resource
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import psutil
@@ -32,14 +32,24 @@ class OutOfMemory(InputError):
     """The run would not fit."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
-    """`widths` are the block widths that fit, the best first."""
+    """`widths` are the block widths that fit, the best first.
+
+    Where a noise's modes are left out, the plan covers choosing them, and is then made again.
+    """
 
     widths: list[int]
     direct: bool
     direct_eigenproblem: bool
     needed: float  # bytes for each rank
+    modes: Mapping[str, Modes] = field(default_factory=dict)
+    again: Callable[..., "Plan"] | None = None  # `make_plan`, with all its arguments but the modes
+
+    def settle(self, name: str, chosen: Modes) -> None:
+        """Plan for the modes that were chosen for a noise, or refuse."""
+        if self.again is not None and self.modes[name] is None and chosen is not None:
+            vars(self).update(vars(self.again(modes={**self.modes, name: chosen})))
 
     def describe(self, settings: Settings, width: int) -> dict[str, Any]:
         """Return what was chosen, for a result's record."""
@@ -104,7 +114,7 @@ def make_plan(
     sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
     cells, dofs = max(sizes)
     all_dofs, entries = sum(n for _, n in sizes), factor_entries(dofs, dim)
-    lumped, step = bool(getattr(settings, "lumped", False)), problem.T / settings.steps
+    lumped, step = bool(settings.lumped), problem.T / settings.steps
     finest = MeshSize(dim, settings.degree, cells, dofs, lumped, step * problem.domain.volume)
     row = finest.entries / dofs
     costs = [noise.cost(finest, modes[name]) for name, noise in noises(problem).items()]
@@ -126,15 +136,7 @@ def make_plan(
     systems = [n for _, n in solvers * sizes + colouring * list(set(sizes))]
     factors = 12 * triangles * sum(factor_entries(n, dim) for n in systems)
     # Unknowns that one matrix couples fill it in by the square of their number.
-    coupled = len(
-        {
-            name
-            for e in problem.equations.values()
-            if e.coupled_with
-            for name in (e.name, *e.coupled_with)
-        }
-    )
-    static = len(problem.static_unknowns)
+    coupled, static = len(_coupled_unknowns(problem)), len(problem.static_unknowns)
     if coupled or static:
         factors += 24 * (coupled**2 + static**2) * sum(factor_entries(n, dim) for _, n in sizes)
         entries *= 2 * max(coupled, 1) ** 2
@@ -151,12 +153,19 @@ def make_plan(
         # Blocks are not touched until the factorisation's own workspace is gone.
         return max(eigenproblem, held + factors + max(width * lane, 14 * triangles * entries))
 
+    study: dict[str, Any] = {
+        "samples": samples,
+        "fields": fields,
+        "numbers": numbers,
+        "observing": observing,
+    }
+    again = functools.partial(make_plan, problem, settings, available, refines=refines, **study)
     for direct in (False,) if settings.petsc_options else (True, False):
         widths = [
             w for w in _widths(settings, dofs, samples, direct) if need(direct, w) <= available
         ]
         if widths:
-            return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]))
+            return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]), modes, again)
     raise OutOfMemory(
         f"This run would need about {need(False, settings.block_width or LANES) / 1e9:.3g} GB of "
         f"memory on each rank, for {dofs:.3g} dofs, and {available / 1e9:.3g} GB is available. "
@@ -177,6 +186,11 @@ def noises(problem: Problem) -> dict[str, Kind]:
 def is_damped(problem: Problem, name: str) -> float:
     """Return how many derivatives the equations add to one of `noises`."""
     return problem.drivers[name].smoothing if name in problem.drivers else 0
+
+
+def _coupled_unknowns(problem: Problem) -> set[str]:
+    coupling = [each for each in problem.equations.values() if each.coupled_with]
+    return {name for each in coupling for name in (each.name, *each.coupled_with)}
 
 
 def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:

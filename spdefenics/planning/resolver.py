@@ -115,6 +115,9 @@ class Resolver:
         count = (modes or self.modes)[name]
         if count is None:
             count = self._default_modes(name, site)
+            with together():
+                plan.settle(name, count)
+            site = replace(site, direct=plan.direct, direct_eigenproblem=plan.direct_eigenproblem)
         elif modes is not None and isinstance(count, int):
             count = min(count, noise.capacity(site))
         field = noise.build(site, count)

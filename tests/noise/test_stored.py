@@ -6,6 +6,7 @@ import pytest
 import spdefenics as spde
 from spdefenics.noise.bases import karhunen
 from spdefenics.noise.covariances import spectral
+from spdefenics.studies.check import check
 
 RUN = {"steps": 2, "observe": {"q": "u^2"}}
 
@@ -38,3 +39,12 @@ def test_python_spectra_that_differ_only_at_the_meshs_eigenvalues_are_told_apart
     with pytest.raises(spde.InputError, match="variances are not those"):
         result.path(1, problem=problem(5e13))
     assert spde.simulate(problem(2e13), samples=8, out=tmp_path, **RUN).summary()["samples"] == 8
+
+
+@pytest.mark.filterwarnings("ignore:.*cutting at 32")
+def test_the_plan_is_for_the_modes_that_are_chosen():
+    def needed(**noise):
+        problem = spde.Problem(spde.Domain.square(40), noise={"r": 0.5, **noise})
+        return check(problem, steps=1).summary()["memory_gb"]["needed"]
+
+    assert needed() == needed(modes="all") > needed(modes=32)
