@@ -102,7 +102,7 @@ def rate_row(name: str, r: float, study: spde.Convergence) -> str:
         for measure in MEASURES:
             own = summary[axis][measure]
             cells.append(f"{own['rate']:.2f} ± {own['rate_interval'][1] - own['rate']:.2f}")
-        cells.append(f"{summary[axis]['theorem_rate']:g}")
+        cells.append(f"{summary['noise'][f'{axis}_rate']:g}")
     return f"| {name} | {summary['dofs']:,} | {r:g} | {' | '.join(cells)} |"
 
 

@@ -129,10 +129,10 @@ def time_misses(
     places: Sequence[Sites],
     T: float,
     steps: int,
-    rules: Sequence[tuple[float, float]],
+    rules: Sequence[tuple[float, ...]],
     accuracy: float,
 ) -> list[Miss]:
-    """Compare rules that weigh a step's two ends with the true integrals, where most happens."""
+    """Compare rules that weigh a step's start, middle and end with the true integrals."""
     spots = np.zeros((1, TIME + 1))
     if "x" in profile.sources:
         spots = hot_spots(profile, _joined(places).through(0, T), _slices(2 * steps))
@@ -142,7 +142,8 @@ def time_misses(
     ends[..., TIME] = (np.arange(steps)[:, None] + [0, 1]) * (T / steps)
     ends = ends.reshape(-1, 2, TIME + 1)
     cells = Boxes.of_cells(ends, np.full(len(ends), T / steps), 1)
-    return _compare(profile, cells, ends, np.eye(2), np.array(rules), len(spots), accuracy)
+    placing = np.array([[1, 0], [0.5, 0.5], [0, 1]])
+    return _compare(profile, cells, ends, placing, np.array(rules), len(spots), accuracy)
 
 
 def _slices(points: int) -> int:
@@ -171,7 +172,9 @@ def _compare(
         return [Miss()] * len(rules)
     # One place in every cell would be aliased like the rule's own points.
     anywhere = np.random.default_rng(0).dirichlet(np.ones(vertices.shape[1]), len(vertices))
-    probed = values_at(profile, np.vecdot(anywhere[..., None], vertices, axis=1)).reshape(slices, -1)
+    probed = values_at(profile, np.vecdot(anywhere[..., None], vertices, axis=1)).reshape(
+        slices, -1
+    )
     centres = np.median(np.nan_to_num(probed), axis=1).repeat(probed.shape[1])
     (true, size, departure), variance = integrals(profile, cells, centres, accuracy)
     if not np.isfinite(size.sum()):  # it may be defined only where a `where` selects it

@@ -163,7 +163,7 @@ class Tally:
 
 
 def early(values: Array, first: int) -> dict[str, Array]:
-    """Return `sums` that keep `values[row, sample]` for a study's first samples, to show their tail.
+    """Return `sums` that keep `values[row, sample]` for the first samples, to show their tail.
 
     Blocks fill different places, so adding merges them. The last row marks the places.
     """

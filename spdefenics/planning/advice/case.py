@@ -74,6 +74,10 @@ class Mesh:
             s.corrected = corrected
         return [i for t, form in forms for i in self.split(t.key, t.role, t.unknown, form)]
 
+    @functools.cached_property
+    def some_cells(self) -> Sites:
+        return Sites(self.space, self.space.dx()).thinned(_MOST_SITES)
+
     def of_role(self, *roles: str) -> list[Integrand]:
         """Return the integrands of some roles."""
         return [each for each in self.integrands if each.role in roles]
@@ -152,4 +156,4 @@ class Case:
     @property
     def has_bounds(self) -> bool:
         """Whether the scheme keeps some unknown within stated bounds."""
-        return not self.problem.describe().keys().isdisjoint({"lower", "upper"})
+        return bool(self.problem.bounds)

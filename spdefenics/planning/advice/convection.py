@@ -1,12 +1,15 @@
-"""Convection that is too strong for the mesh, whether it is stated as b or in f."""
+"""Convection that is too strong for the mesh, whether it is stated as b, in f or under a div."""
 
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from spdefenics.blocks.block import Array
 from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
-from spdefenics.stepping.trial import Findings, Snapshot
+from spdefenics.stepping.trial import Findings
 
 _WIGGLE = 0.05  # of the range of values
 
@@ -24,22 +27,42 @@ def about_convection(case: Case) -> Iterator[Doubt]:
                 f"imex-euler is known to be stable for steps up to {limit:.3g}, and this step is "
                 f'{case.k:.3g}. Take more steps, or use scheme = "euler".'
             )
+    for name in case.problem.unknowns:
+        if (terms := _convecting(case, name, "stiffness", "transport")) and (
+            1 < (peclet := _peclet(case, terms, 0.0, None)) < np.inf
+        ):
+            yield _too_strong(terms[0], peclet)
 
 
 def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
-    """Doubt a drift whose derivative by grad u is such a b, somewhere along the trial's paths."""
-    for each in case.mesh.of_role("drift"):
-        u = case.mesh.symbols.u[each.unknown]
-        slopes = [i for i in each.formula.inputs if i.source is u and i.is_gradient]
-        if slopes and found.snapshots and not each.sites.on_boundary:
-            peclet = max(_peclet(case, each, slopes, at) for at in found.snapshots)
+    """Doubt a drift whose derivative is such a b, somewhere along the trial's paths."""
+    for name in case.problem.unknowns:
+        if (terms := _convecting(case, name, "drift")) and found.snapshots:
+            peclet = max(_peclet(case, terms, at.t, at.state) for at in found.snapshots)
             # With no diffusion, as in dispersive waves or ideal flow, only the paths can tell.
-            if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, each.unknown, found)):
-                yield Doubt(
-                    f"{each.key}: it convects {each.unknown}, with a cell Péclet number of up to "
-                    f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh, or state "
-                    "the flow as b and set run.supg = true, which does not act on f."
-                )
+            if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, name, found)):
+                yield _too_strong(terms[0], peclet)
+
+
+def _too_strong(term: Integrand, peclet: float) -> Doubt:
+    return Doubt(
+        f"{term.key}: it convects {term.unknown}, with a cell Péclet number of up to "
+        f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh, or state the flow as "
+        "b and set run.supg = true, which acts on b alone."
+    )
+
+
+def _convecting(case: Case, unknown: str, *roles: str) -> list[Integrand]:
+    """Return the terms, besides b's, that hold an unknown's gradient or it under a divergence."""
+    s = case.mesh.symbols
+
+    def convects(inputs: frozenset[Input]) -> bool:
+        slopes = {each.source for each in inputs if each.is_gradient}
+        values = {Input(s.u[unknown]), Input(s.w[unknown])}
+        return s.u[unknown] in slopes or (s.v in slopes and not values.isdisjoint(inputs))
+
+    own = (each for each in case.mesh.of_role(*roles) if each.unknown == unknown)
+    return [each for each in own if not each.sites.on_boundary and convects(each.formula.inputs)]
 
 
 def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
@@ -54,14 +77,27 @@ def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
 
 
 @np.errstate(all="ignore")
-def _peclet(case: Case, drift: Integrand, slopes: list[Input], at: Snapshot) -> float:
-    mesh, sites = case.mesh, drift.some_sites
-    sizes = mesh.surveys[drift.unknown].size[sites.cells]
-    step = 1e-6 * (abs(at.state[drift.unknown]).max() or 1) / sizes
+def _peclet(case: Case, terms: list[Integrand], t: float, state: dict[str, Array] | None) -> float:
+    mesh, name, s = case.mesh, terms[0].unknown, case.mesh.symbols
+    sites = mesh.some_cells
+    sizes = mesh.surveys[name].size[sites.cells]
+    u, step = (s.w[name], 1.0) if state is None else (s.u[name], 1e-6 * abs(state[name]).max())
+
+    def slope(term: Integrand, test: Input, by: Input, step: Any) -> Array:
+        low, high = (
+            mesh.value(term, t, state, shift={by: x}, given={test: 1.0}, sites=sites)
+            for x in (-step, step)
+        )
+        inside = np.isin(sites.cells, term.sites.cells)
+        return np.where(inside, np.nan_to_num((high - low) / (2 * step)), 0)
+
+    # Integration by parts turns the sign of a flow that stands under a divergence.
     velocity = np.zeros((len(sizes), 3))
-    for slope in slopes:
-        low, high = (mesh.value(drift, at.t, at.state, shift={slope: x}) for x in (-step, step))
-        velocity[:, slope.component[0]] = np.nan_to_num((low - high) / (2 * step))
+    for term, axis in itertools.product(terms, range(mesh.space.domain.ambient_dim)):
+        velocity[:, axis] += slope(term, Input(s.v, (axis,), True), Input(u), step or 1e-6)
+        velocity[:, axis] -= slope(
+            term, Input(s.v), Input(u, (axis,), True), (step or 1e-6) / sizes
+        )
     speed = np.linalg.norm(velocity, axis=1)
-    a = mesh.diffusivity(drift.unknown, sites, np.nan_to_num(velocity / speed[:, None]))
+    a = mesh.diffusivity(name, sites, np.nan_to_num(velocity / speed[:, None]))
     return float(np.max(speed * sizes / (2 * a), where=(speed > 0) & (a >= 0), initial=0))

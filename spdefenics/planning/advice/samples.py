@@ -38,8 +38,11 @@ def about_samples(name: str, flaw: Flaw, count: int) -> str:
 
 
 def about_errors(errors: Array, count: int) -> Iterator[str]:
-    """Yield a warning if a level's strong error rests on a few of its samples."""
-    if reliability.flaw(errors, count=count) in ("heavy tail", "rare event"):
+    """Yield a warning if a level's strong error rests on a few of its samples.
+
+    Levels share their large samples, so rates bear a heavier tail than means do: hence the root.
+    """
+    if reliability.flaw(errors**0.5, count=count) in ("heavy tail", "rare event"):
         yield (
             f"A few of the {count:,} paths dominate the errors, so these may lie many standard "
             "errors from the true ones, and the rates too. Raise run.samples, or shorten T."

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from spdefenics.fem import profiles
-from spdefenics.fem.boxes import has_jump
+from spdefenics.fem.boxes import has_jump, values_at
 from spdefenics.fem.formula import ARBITRARY, Input
 from spdefenics.fem.sites import Sites
 from spdefenics.noise.covariances.spectral import SpectralNoise
@@ -76,10 +76,13 @@ def _about_start(case: Case) -> Iterator[str]:
                 mesh.translate(mesh.symbols(piece.u0)),
                 Sites(mesh.space, mesh.space.dx(cells)),
             )
-            size = abs(inside.evaluate(u0, 0, {})).max()
-            # On a curved wall the facets' centres lie inside, where a smooth u0 is not quite 0.
-            at_walls = abs(walls.evaluate(u0, 0, {}))[np.isin(walls.cells, cells)].max(initial=0)
-            if at_walls > 0.1 * size or (profiles.is_plain(u0) and has_jump(u0, inside.boxes())):
+            if u0.inputs and not profiles.is_plain(u0):
+                continue
+            # A facet of a curved wall lies inside it, but has a vertex on it.
+            corners = walls.vertices[np.isin(walls.cells, cells)]
+            at_walls = abs(values_at(u0, corners)).min(axis=1).max(initial=0)
+            size = abs(values_at(u0, inside.vertices)).max()
+            if at_walls > 0.1 * size or has_jump(u0, inside.boxes()):
                 yield f"u0 jumps, inside or at the boundary, too roughly for the rate {beta:g}"
 
 
@@ -96,7 +99,8 @@ def _is_lipschitz(case: Case, term: Integrand, unknown: str) -> bool:
             return u if each == Input(s.u[unknown]) else ARBITRARY
 
         values = np.broadcast_to(term.formula(value_of), (len(centres), len(u)))
-        return abs(np.diff(values)).max(axis=0) / np.diff(u)
+        rises = abs(np.diff(values)) - 1e-15 * abs(values[:, 1:])  # less their rounding
+        return np.maximum(rises, 0).max(axis=0) / np.diff(u)
 
     grid = np.sinh(np.linspace(-16, 16, 3201)) + 1e-3
     found = slopes(grid)

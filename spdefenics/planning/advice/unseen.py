@@ -20,7 +20,8 @@ from spdefenics.schemes.orders import Roughness, orders_of
 # The errors that earn a warning. Rules of low order are allowed more, since they err on smooth
 # data too, and that is the ordinary error of a coarse run.
 _BY_GAUSS, _BY_NODES, _GROSS, _LOCAL = 0.02, 0.1, 0.25, 0.4
-_AT_START, _AT_END, _AT_BOTH = (1.0, 0.0), (0.0, 1.0), (0.5, 0.5)
+# Rules in time, as weights of a step's start, middle and end.
+_AT_START, _AT_MIDDLE, _AT_END, _AT_BOTH = (1, 0, 0), (0, 1, 0), (0, 0, 1), (0.5, 0, 0.5)
 _MOST_STEPS = 2**20
 
 
@@ -66,13 +67,15 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
 def about_steps(case: Case) -> Iterator[Doubt]:
     """Doubt coefficients and boundary values that change unseen within a step."""
     T, steps = case.problem.T, min(case.resolution.steps, _MOST_STEPS)
-    smooth = Roughness(math.inf, multiplicative=False)
-    two_sided = orders_of(case.resolution.scheme, smooth).weak > 1
+    smooth = Roughness(math.inf, multiplicative=False, present=False)
+    centred = orders_of(case.resolution.scheme, smooth).weak > 1
     worst: dict[str, float] = {}
     for profile, places in _profiles(case, "t").items():
         if profile.role == "observable":
             continue
-        own = _AT_BOTH if two_sided else _AT_END if profile.role == "dirichlet" else _AT_START
+        own: tuple[float, ...] = _AT_MIDDLE if centred else _AT_START
+        if profile.role == "dirichlet":
+            own = _AT_BOTH if centred else _AT_END
         rules = [own, _AT_BOTH]
         misses = profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
         # One end alone errs by O(k) on smooth data too. Both ends show whether they are seen.

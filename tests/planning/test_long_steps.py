@@ -1,0 +1,113 @@
+"""Steps that fail at any time in a run are doubted before it starts, whatever the scheme."""
+
+import re
+
+import pytest
+
+import spdefenics as spde
+from spdefenics.planning.advice import OF_STEPS
+
+SEALED = {"default": {"flux": 0}}
+ROD = spde.Domain.interval(8)
+
+
+def rod(*, rate=0, cubic=0, source=0, start=-1, end=2, speed=0, sigma=0, **stated):
+    """One compiled form serves most cases."""
+    parameters = {"rate": rate, "cubic": cubic, "source": source, "speed": speed, "sigma": sigma}
+    f = "source + where(start < t < end, rate, 0)*u - cubic*u^3 - speed*grad(u)[0]"
+    parameters = {name: value or 1e-30 for name, value in parameters.items()}
+    parameters |= {"start": start, "end": end}
+    stated = {"u0": 1, "boundary": SEALED, "noise": spde.ScalarNoise()} | stated
+    return spde.Problem(ROD, f=f, g="sigma*u", parameters=parameters, **stated)
+
+
+@pytest.mark.parametrize(
+    ("stated", "steps", "enough", "message"),
+    [
+        ({"rate": -400, "start": 0.3, "end": 0.35}, 100, 800, r"from t = 0\.3.* by -3,"),
+        ({"cubic": 1, "u0": 3}, 10, 100, r"from t = 0 .* by -1\.7,"),  # 1 − 3u²k
+        ({"rate": -19}, 10, 40, r"by -0\.9,"),
+        ({"rate": 20}, 100, 1000, "growth.* too small"),  # 1.2¹⁰⁰ is a sixth of e²⁰
+        ({"c": -20}, 50, 1000, "growth.* too large"),
+        ({"boundary": {"default": {"robin": -10}}, "T": 0.1}, 4, 1000, r"robin.* exp\(120 t\)"),
+        ({"speed": 8, "a": 0.6, "u0": "sin(pi*x)"}, 10, 200, "too long"),
+        ({"sigma": 8}, 16, 1024, "too long for the noise"),
+    ],
+)
+def test_long_steps_are_doubted_and_short_ones_are_not(doubts, stated, steps, enough, message):
+    (found,) = doubts(rod(**stated), OF_STEPS, steps=steps)
+    assert found.cure == "steps" and re.search(message, found.text)
+    assert not doubts(rod(**stated), OF_STEPS, steps=enough)
+
+
+@pytest.mark.parametrize("scheme", ["crank-nicolson", "exponential"])
+def test_other_schemes_are_probed_alike(doubts, scheme):
+    assert doubts(rod(rate=-40), OF_STEPS, steps=16, scheme=scheme)[0].cure == "steps"
+    assert not doubts(rod(rate=-40, u0="x < 0.5"), OF_STEPS, steps=64, scheme=scheme)
+
+
+def test_a_scheme_with_a_memory_is_probed_too(doubts):
+    class AdamsBashforth:
+        def bind(self, s, k):
+            old, new, rhs = s.scratch(), s.scratch(), s.scratch()
+            return [
+                s.load(s.drift(s.u), new),
+                s.when(lambda: s.step == 1, [s.load(1 * new, old)]),
+                s.load(s.mass(s.u) + 1.5 * k * new - 0.5 * k * old + s.noise(s.u), rhs),
+                s.load(1 * new, old),
+                s.solver(s.mass() + k * s.operator(), rhs, s.u),
+            ]
+
+    # It is stable up to k rate = -1, half of Euler's limit.
+    assert doubts(rod(rate=-40), OF_STEPS, steps=32, scheme=AdamsBashforth())
+    assert not doubts(rod(rate=-40), OF_STEPS, steps=64, scheme=AdamsBashforth())
+
+
+def test_growth_that_the_walls_drain_needs_no_short_steps(doubts):
+    assert not doubts(spde.Problem(ROD, f=1, c=-9, T=1e6), OF_STEPS, steps=3)  # π² is more
+    assert doubts(spde.Problem(ROD, f=1, c=-11, T=1e6), OF_STEPS, steps=3)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        rod(speed=1, a=1e-3),
+        spde.Problem(ROD, pde="du = (1e-3*laplace(u) - div([u]))*dt"),
+    ],
+)
+def test_convection_outside_b_has_a_peclet_number(doubts, problem):
+    (found,) = doubts(problem, OF_STEPS, steps=2000, supg=True)
+    assert "Péclet number of up to 62.5" in found.text
+
+
+def test_taming_that_changes_the_answer_is_doubted(doubts):
+    problem = rod(source=1000, u0=0)
+    assert "run.taming" in doubts(problem, OF_STEPS, steps=10, taming=True)[-1].text
+    assert not doubts(rod(rate=1, cubic=1, sigma=0.5), OF_STEPS, steps=100, taming=True)
+
+
+def test_a_root_in_g_is_given_its_remedy(doubts):
+    stated = {"g": "sqrt(max(u, 0))", "noise": spde.ScalarNoise(), "boundary": SEALED}
+    found = doubts(spde.Problem(ROD, u0=0.1, **stated), OF_STEPS, steps=400)
+    assert found[-1].text.endswith("Set equation.lower = 0.")
+    assert not doubts(spde.Problem(ROD, u0=0.1, lower=0, **stated), OF_STEPS, steps=400)
+    assert not doubts(spde.Problem(ROD, u0=100, **stated), OF_STEPS, steps=400)
+
+
+def stiff():
+    return spde.Problem(
+        spde.Domain.interval(2), u0=1, f="-40*u", noise=spde.ScalarNoise(), boundary=SEALED
+    )
+
+
+def test_an_estimate_starts_from_stable_steps_and_resumes_from_them(tmp_path):
+    run = {"steps": 16, "observe": {"q": "u^2"}, "quantity": "q", "out": tmp_path}
+    result = spde.estimate(stiff(), tolerance=1e-3, **run)
+    assert result.converged and not result.warnings
+    assert abs(result.value - 1 / 80) < 4 * result.stderr + result.bias
+    assert spde.estimate(stiff(), tolerance=1e-3, **run).value == result.value
+
+
+def test_converge_names_an_unstable_level():
+    with pytest.warns(spde.StudyWarning, match=r"converge\.steps = 8: .* by -4,"):
+        spde.converge(stiff(), steps=64, samples=8, levels={"steps": [8, 32]})
