@@ -180,6 +180,8 @@ def _compare(
     if not np.isfinite(size.sum()):  # it may be defined only where a `where` selects it
         return [Miss()] * len(rules)
     noise, misses = 3 * np.sqrt(by_slice(variance)), []
+    if np.linalg.norm(noise) > max(departure.sum(), 1e-9 * abs(size.sum())):
+        return [Miss(local=1.0)] * len(rules)  # it is too thin even for boxes that adapt
     for used, used_departure in _by_rules(profile, cells, vertices, placing, rules, centres):
         scale = size.sum() or abs(used).sum()
         if not (scale > 0 and np.isfinite(used.sum())):

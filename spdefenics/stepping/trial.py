@@ -49,7 +49,8 @@ class Findings:
         flipped: The state at which a step overshot most.
         misgrowth: The logarithm of the error in a growing solution's size.
         kicks: The squares of the noise's relative changes to the solution, in single steps.
-        snapshots: States from all over the run.
+        snapshots: States of the largest path, from all over the run.
+        visited: By unknown, the least and the largest value of any path.
     """
 
     steps: int
@@ -60,6 +61,7 @@ class Findings:
     misgrowth: float = 0.0
     kicks: list[float] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
+    visited: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 def trial(
@@ -108,6 +110,9 @@ class _Watch:
         if self._is_probed(n):
             before = self._before
             self.remember()
+            for name, old, new in zip(self._level.u, before, self._before, strict=False):
+                low, high = self.found.visited.get(name, (old.min(), old.max()))
+                self.found.visited[name] = min(low, new.min()), max(high, new.max())
             try:
                 self._probe(n, before)
             except SolveFailed:  # f need not be defined at a disturbed state

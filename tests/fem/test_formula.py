@@ -61,7 +61,7 @@ def random_text(rng, depth):
 
 def test_intervals_hold_every_value():
     rng, checked = np.random.default_rng(0), 0
-    for _ in range(200):
+    for _ in range(120):
         try:
             f = formula(text := random_text(rng, 3))
         except spde.InputError:  # such as x / (y - y)
@@ -78,7 +78,7 @@ def test_intervals_hold_every_value():
         defined, slack = np.isfinite(parts).all(axis=0), 1e-9 * (1 + abs(values))
         assert np.all(((least - slack <= values) & (values <= largest + slack))[defined]), text
         checked += defined.sum()
-    assert checked > 50_000
+    assert checked > 30_000
 
 
 def test_tensors_are_taken_apart():

@@ -18,11 +18,11 @@ def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
     for each in mesh.of_role("noise"):
         if case.has_bounds or each.unknown not in mesh.unknowns_in(each.formula):
             continue
-        visited = np.array([at.state[each.unknown] for at in found.snapshots] or [0.0])
-        margin = 0.05 * (np.ptp(visited) or abs(visited).max() or 1)
-        g = functools.partial(_factor, case, each)
-        for value in _roots(g, visited.min() - margin, visited.max() + margin):
-            side = "lower" if value <= visited[0].mean() else "upper"
+        low, high = found.visited.get(each.unknown, (0.0, 0.0))
+        margin = 0.05 * (high - low or abs(high) or 1)
+        start = found.snapshots[0].state[each.unknown].mean() if found.snapshots else high
+        for value in _roots(functools.partial(_factor, case, each), low - margin, high + margin):
+            side = "lower" if value <= start else "upper"
             yield Doubt(
                 f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}. The true "
                 "solution does not pass that value, but the steps do, which biases the answer. "
