@@ -105,7 +105,8 @@ def ordered(matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int) -> NDAr
 
 def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:
     """Return L and the transpose of U with matrix = L U; None stands for L again."""
-    if cholmod is not None and is_symmetric(matrix.T):
+    # CHOLMOD prints a warning for a matrix that is not definite.
+    if cholmod is not None and matrix.diagonal().min() > 0 and is_symmetric(matrix.T):
         try:
             return sparse.csc_array(cholmod.cholesky(matrix, lower=True, order=None)), None
         except cholmod.CholmodNotPositiveDefiniteError:

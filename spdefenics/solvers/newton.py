@@ -16,7 +16,7 @@ from spdefenics.solvers.solver import Rows, SolveFailed
 
 TOLERANCE = 1e-10  # of the last correction, relative to the solution
 
-_ITERATIONS, _HALVINGS = 100, 80
+_ITERATIONS, _HALVINGS = 200, 80
 _ROUNDING = 1e-7  # a correction this small need not lower the residual any more
 
 
@@ -51,7 +51,7 @@ class Newton:
                 )
             steps, offsets = self._steps(start, residual, lanes)
             size = abs(steps).max(axis=0) / np.maximum(abs(start).max(axis=0), floor + 1e-300)
-            taken = self._search(start, steps, offsets, _norms(residual - offsets), lanes, size)
+            taken = self._search(start, steps, offsets, residual - offsets, lanes, size)
             if len(stuck := lanes[~taken[lanes]]):
                 lanes = stuck
                 break
@@ -95,14 +95,21 @@ class Newton:
         return steps, offsets
 
     def _search(
-        self, start: Array, steps: Array, offsets: Array, norms: Array, lanes: Array, size: Array
+        self, start: Array, steps: Array, offsets: Array, before: Array, lanes: Array, size: Array
     ) -> NDArray[np.bool_]:
-        """Move each sample as far along its step as lowers its residual. Say which have moved."""
+        """Move each sample along its step, by halves, until it gains. Say which have moved.
+
+        It gains if its residual falls, or still points along the step: where the equation is
+        that of a least energy, the step has then not passed the minimum.
+        """
+        norms, pull = _norms(before), np.vecdot(steps, before, axis=0)
         shares, taken = np.ones(len(norms)), np.ones(len(norms), bool)
         taken[lanes] = False
         for _ in range(_HALVINGS):
             self._u[self._rows] = start + shares * steps
-            found = _norms(self._residual()[self._rows] - offsets)
+            after = self._residual()[self._rows] - offsets
+            found, left = _norms(after), np.vecdot(steps, after, axis=0) / pull
+            taken |= (left >= 0) & (left < 1 - 1e-4 * shares)
             taken |= (found < (1 - 1e-4 * shares) * norms) | (size <= _ROUNDING)
             if taken.all():
                 break

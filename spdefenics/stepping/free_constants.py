@@ -19,8 +19,6 @@ from spdefenics.solvers.ksp import Options
 from spdefenics.solvers.solver import Equations, Solve
 from spdefenics.stepping.dirichlet import Dirichlet
 
-_MOST_EXCESS = 1e-3  # of the data's absolute integral
-
 
 @dataclass(frozen=True)
 class FreeConstants:
@@ -29,6 +27,7 @@ class FreeConstants:
     means: sparse.csr_array
     sources: sparse.csr_array
     names: list[tuple[str, str]]  # of that unknown and that line
+    most_excess: float  # as a share of the data's absolute integral
 
 
 def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> FreeConstants | None:
@@ -49,8 +48,8 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
         columns, lines = without(dirichlet.fixed), without(dirichlet.dropped)
         response = problem.response_to_constants[np.ix_(lines, columns)]
         own = problem.response_to_constants.diagonal() == 0
-        pairs = zip(_loose(response, columns, own), _loose(response.T, lines, own), strict=False)
-        found += [(column, line, inside) for column, line in pairs]
+        loose = zip(_loose(response, columns, own), _loose(response.T, lines, own), strict=False)
+        found += [(column, line, inside) for column, line in loose]
     if not found:
         return None
 
@@ -62,7 +61,10 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
             (values, np.concatenate(columns), start), (len(found), len(names) * dofs)
         )
 
-    return FreeConstants(rows(0), rows(1), [(names[u], names[line]) for u, line, _ in found])
+    # Nodal quadrature errs like h², and so does a polygon that stands for a curved boundary.
+    error = (space.domain.h / np.linalg.norm(np.ptp(space.mesh.geometry.x, axis=0))) ** 2
+    pairs = [(names[u], names[line]) for u, line, _ in found]
+    return FreeConstants(rows(0), rows(1), pairs, float(np.clip(error, 1e-3, 0.05)))
 
 
 def _loose(matrix: Array, labels: Array, preferred: Array) -> list[int]:
@@ -128,7 +130,7 @@ class ZeroMeanSolver:
             for correction in corrections:
                 correction()
             excess = self._volumes * amounts[count:, :samples]
-            if self._checked and abs(excess).max() > _MOST_EXCESS * self._largest:
+            if self._checked and abs(excess).max() > self._free.most_excess * self._largest:
                 weigh()
                 # The largest so far, since a decaying flow keeps the excess that it began with.
                 data = abs(balanced[:, :samples]).sum(axis=0).max()
@@ -142,7 +144,10 @@ class ZeroMeanSolver:
 def require_solvable(free: FreeConstants, excess: Array, data: float) -> None:
     """Refuse data whose `excess[constant, sample]` is more than quadrature explains."""
     constant, sample = np.unravel_index(abs(excess).argmax(), excess.shape)
-    if abs(worst := excess[constant, sample]) > _MOST_EXCESS * data + 1e-13 * free.sources.sum():
+    if (
+        abs(worst := excess[constant, sample])
+        > free.most_excess * data + 1e-13 * free.sources.sum()
+    ):
         unknown, line = free.names[constant]
         raise InputError(
             f"equation.pde: the line of {line} has no solution. Nothing fixes the level of "

@@ -19,7 +19,8 @@ class Level:
 
     `increments` are the blocks in which someone else puts each noise's ΔW before a step; those
     given for random inputs are `system.drawn`. `memory` holds the other blocks that the scheme
-    carries from step to step.
+    carries from step to step. If it `lags`, the unknowns
+    with no time derivative are right only after `catch_up`.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class Level:
                 "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
                 "and s.solver."
             )
-        if self._constraints and _may_drift(problem, scheme):
+        drifts = self._constraints is not None and _may_drift(problem, scheme)
+        self.lags = drifts and _may_wait(s, scheme)
+        if drifts and not self.lags:
             operations = [*operations, lambda: self.settle(s.t + s.k, s.count)]
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
@@ -79,6 +82,12 @@ class Level:
         if self._constraints:
             self._constraints(t, count)
 
+    def catch_up(self) -> None:
+        """Solve the lines without dt at the end of the last step, if steps leave them behind."""
+        if self.lags:
+            self.settle(self.system.t + self.k, self.system.count)
+            self._refresh()
+
     def conform(self, t: float, count: int) -> None:
         """Put the Dirichlet data back, and solve the lines without dt."""
         s = self.system
@@ -97,3 +106,15 @@ def _may_drift(problem: Problem, scheme: object) -> bool:
         return "t" in problem.static_uses
     is_implicit = getattr(scheme, "ends_with_full_solve", False)
     return not is_implicit or bool(problem.static_uses & {"t", *problem.unknowns})
+
+
+def _may_wait(s: System, scheme: object) -> bool:
+    """Say whether no step reads the unknowns of those lines, nor relies on their checks."""
+    equations = s.problem.equations.values()
+    coefficients = [
+        *(c for each in equations for c in each.coefficients),
+        *s.problem.integrals.values(),
+    ]
+    is_read = any(not each.uses.isdisjoint(s.problem.static_unknowns) for each in coefficients)
+    is_implicit = getattr(scheme, "ends_with_full_solve", False)
+    return is_implicit and not (s.problem.is_steady or is_read or s.free_constants or s.censor)

@@ -33,6 +33,8 @@ class Paths:
         finest = resolutions[0]
         self.T, self.steps, self.width = problem.T, finest.steps, width
         self.first = self.count = self.step = 0
+        # Whether `record(n)` reads unknowns with no time derivative, which may cost a solve.
+        self.reads_static: Callable[[int], bool] = lambda n: True
         self.strides = [self.steps // each.steps for each in resolutions]
         couplings = {
             name: [coupling(field, each.fields[name]) for each in resolutions]
@@ -122,7 +124,7 @@ class Paths:
     def advance(
         self,
         stop: int,
-        record: Callable[[int], None] = lambda n: None,
+        record: Callable[[int], None] | None = None,
         supplied: Mapping[str, Callable[[int], None]] | None = None,
     ) -> None:
         """Go to the fine step `stop`, calling `record(n)` after each.
@@ -132,6 +134,7 @@ class Paths:
         streams = {name: each.advance for name, each in self._processes.items()}
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
+        lagging = [(level, stride) for level, stride in levels if level.lags]
         level = self.levels[0]  # is blamed if the noise's own solve fails
         try:
             for n in range(self.step + 1, stop + 1):
@@ -140,7 +143,11 @@ class Paths:
                 for level, stride in levels:
                     if n % stride == 0:
                         level.advance(n // stride, count)
-                record(n)
+                if lagging and (n == stop or (record and self.reads_static(n))):
+                    for level in (each for each, stride in lagging if n % stride == 0):
+                        level.catch_up()
+                if record:
+                    record(n)
         except SolveFailed as failure:
             raise self._error(failure, level, n) from None
         self.step = stop

@@ -48,10 +48,13 @@ def test_a_fourth_order_line_damps_a_mode_as_its_eigenvalue_says():
 
 def test_a_line_without_dt_holds_at_the_start_and_at_the_end():
     problem = spde.Problem(LINE, pde=["du = -v*dt", "v = u^2 + t"], u0={"u": 2})
-    observe = {"gap": "abs(v - u^2 - t)", "v": "v"}
-    result = spde.simulate(problem, steps=4, observe=observe, times=[0])
-    np.testing.assert_allclose(result.mean("v", time=0).x.array, 4, rtol=1e-12)
-    assert result.samples("gap")[0] < 1e-12 < 0.5 < result.samples("v")[0] < 2
+    result = spde.simulate(problem, steps=4, times=[0, 0.5])
+    for t in (0, 0.5, 1):
+        u, v = (result.mean(name, time=t).x.array for name in "uv")
+        np.testing.assert_allclose(v, u**2 + t, rtol=1e-12)
+    watched = spde.simulate(problem, steps=4, observe={"gap": "abs(v - u^2 - t)"})
+    assert watched.data["observable_mean"].max() < 1e-12
+    np.testing.assert_array_equal(watched.mean("u").x.array, u)
 
 
 def test_a_free_constant_has_a_zero_mean_and_needs_balanced_data():
@@ -92,10 +95,11 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         LINE,
         pde=["du = v*dt", "dv = laplace(u)*dt"],
         u0={"v": "1 + x"},
-        boundary={"left": {"dirichlet": "t"}, "right": {"flux": {"v": "t + 0.25"}}},
+        boundary={"left": {"dirichlet": "t"}, "right": {"flux": {"v": "t + 0.025"}}},
+        T=0.1,
     )
     x, u, v = final(problem, 4)  # the flux is that of a step's start
-    np.testing.assert_allclose([u, v], [1 + x, 1 + x], rtol=1e-11)
+    np.testing.assert_allclose([10 * u, v], [1 + x, 1 + x], rtol=1e-11)
 
 
 @pytest.mark.slow
@@ -105,6 +109,7 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         ("-(1 + x)*laplace(u) = 2 + 2*x", None, "x*(1 - x)"),
         ("laplace(u^2) = 0", {"default": {"dirichlet": "sqrt(1 + x)"}}, "sqrt(1 + x)"),
         ("-div((1 + u^2)*grad(u)) = -2*x", {"default": {"dirichlet": "x"}}, "x"),
+        ("-div(grad(u)^3) = 24*(1 - 2*x)^2/4", None, "x*(1 - x)"),
         ("-laplace(u) + u^3 = 8", SEALED, "2"),
         ("u^3 + u = 10", None, "2"),
         ("-div(grad(u) - u) = 0", {"left": {"dirichlet": 1}, "right": {"flux": 0}}, "exp(x)"),

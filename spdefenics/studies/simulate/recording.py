@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
@@ -65,6 +66,8 @@ class Recording:
         self.layout = {**kept, "keepsakes": facts}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
         self._series_slots = {n: slot for slot, n in enumerate(kept["series_steps"])}
+        if not any(_may_read(each, problem.static_unknowns) for each in observables.values()):
+            paths.reads_static = self._field_slots.__contains__
         fields = (len(self._field_slots), self._level.resolution.space.dofs)
         # A sample that may yet fail cannot be merged into the statistics, so each is then held.
         each = (paths.width,) if self._level.censor else ()
@@ -130,6 +133,14 @@ class Recording:
         sums |= {"events": events} | ({"path": state["path"]} if first == 0 else {})
         found |= {"fields": fields, "series": series}
         return Tally.of_block(first, count, found, sums, values, counts)
+
+
+def _may_read(observable: Observable, unknowns: Sequence[str]) -> bool:
+    """Say whether an observable's entry holds one of some unknowns, or a user's own code."""
+    stated = observable.table().values()
+    names = {each for each in stated if isinstance(each, str)}
+    names = names.union(*(each.uses for each in stated if isinstance(each, Coefficient)))
+    return any(each in unknowns or each.startswith(PYTHON_MARK) for each in names)
 
 
 def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
