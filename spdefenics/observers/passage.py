@@ -32,17 +32,17 @@ class FirstPassage(Observable):
 
     def bind(self, probe: Probe) -> Measure:
         now, before = probe.current(self.watched), probe.previous(self.watched)
-        found, level, sign = probe.previous(), self.threshold.level, self.threshold.sign
+        found, level = probe.previous(), self.threshold.level
+        reaches = np.greater_equal if self.threshold.sign > 0 else np.less_equal
 
         def measure(t: float) -> Array:
-            beyond = now - level
             if t == 0:
-                return np.where(sign * beyond >= 0, 0, np.inf)
-            first = (sign * beyond >= 0) & (found == np.inf)
+                return np.where(reaches(now, level), 0, np.inf)
+            first = reaches(now, level) & (found == np.inf)
             if not first.any():
                 return found
             # Rounding up to a whole step would bias the time, alike on neighbouring levels.
-            return np.where(first, t - probe.k * beyond / (now - before), found)
+            return np.where(first, t - probe.k * (now - level) / (now - before), found)
 
         return measure
 
