@@ -45,7 +45,7 @@ def assembler(
 ) -> list[Operation]:
     """Bind `out[:, s] = assemble_vector(form)` with each function of `blocks` set to its column s.
 
-    Constants are read at each call; other functions must not change. `rows[cell]` replaces the
+    Values are read at each call, after any constant's own `refresh`. `rows[cell]` replaces the
     test space's dof map; a single row serves all cells, which sums several functionals in one pass.
     """
     blocks = {**own_blocks(form), **blocks}
@@ -53,6 +53,7 @@ def assembler(
         blocks[each].shape[1] == out.shape[1] for each in form.coefficients() if each in blocks
     )
     operations: list[Operation] = [] if add else [functools.partial(out.fill, 0)]
+    operations += [each.refresh for each in form.constants() if hasattr(each, "refresh")]
     parts = defaultdict(list)
     for integral in form.integrals():
         nodal = id(_nodal_space(integral, rows))

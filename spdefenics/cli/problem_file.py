@@ -12,7 +12,8 @@ from typing import Any
 from spdefenics.cli.document import apply_change, read_document
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.equation import TERMS
+from spdefenics.model.equation import LETTERS, TERMS
+from spdefenics.model.inputs.data import in_folder
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, parse_settings
 from spdefenics.runtime.errors import InputError, suggest
@@ -31,11 +32,11 @@ _SHAPES = {  # the key that each needs, and those that it may have
 }
 _KEYS = {
     "domain": ("shape", "file", "cells", "extent", "h", "radius", "radii", "periodic"),
-    "equation": (*TERMS, "T", "unknowns", "calculus", "pde", "lower", "upper"),
+    "equation": (*LETTERS, "T", "unknowns", "calculus", "pde", "lower", "upper"),
     "run": (*SETTINGS, "target_stderr", "budget"),
     **{name: entry.keys for name, entry in STUDIES.items() if entry.keys},
 }
-_PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "random", "boundary", "region")
+_PROBLEM_SECTIONS = ("parameters", "noise", "initial_noise", "random", "data", "boundary", "region")
 _OPEN_SECTIONS = ("observe", *(name for name, entry in STUDIES.items() if entry.keys is None))
 _SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, *_OPEN_SECTIONS)
 
@@ -69,6 +70,7 @@ def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
     sections = on_root(lambda: _sections(path, changes))
     with together():
         stated = {name: sections[name] for name in _PROBLEM_SECTIONS if name in sections}
+        stated["data"] = in_folder(stated.get("data", {}), path.parent)
         domain = _domain(sections.get("domain", {}), path.parent)
         problem = Problem(domain, **sections.get("equation", {}), **stated)
         run = sections.get("run", {})

@@ -258,8 +258,8 @@ class Domain:
             np.int32
         )
 
-    def boundary(self, name_or_number: str | int) -> NDArray[np.int32]:
-        """Return a boundary's exterior facets, ascending."""
+    def boundary(self, name_or_number: str | int, *, inner: bool = False) -> NDArray[np.int32]:
+        """Return a boundary's exterior facets, ascending. With `inner`, all may lie inside."""
         grid = self._grid
         sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
         glued_sides = [seam.members for seam in grid.seams]
@@ -270,6 +270,8 @@ class Domain:
             )
         facets, is_exterior = self._facets(sides)
         if not is_exterior.any():
+            if inner:
+                return facets
             raise InputError(
                 f"The group {name_or_number!r} lies wholly inside the domain, so it is no "
                 "boundary. Name a group on the outside, or cut a hole in the mesh there."

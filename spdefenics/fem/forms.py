@@ -52,23 +52,42 @@ class Forms:
         return assemble(terms, s).matrix[own, own]
 
     def initial(self, *, of_one: bool = False) -> ufl.Form:
-        """Return (u0, v), the right-hand side of the L² projection, or (1, v) by the same rule."""
+        """Return (m u0, v), the right-hand side of the projection, or (m, v) by the same rule."""
         terms = []
         for piece, cells in self.pieces():
-            u0 = self.symbols(piece.u0)
+            u0, points = map(self.symbols, piece.u0.apart())
+            test = self._weight(piece) * self.symbols.v
+            terms.append(
+                (0 if of_one else points * test, lumpable(self.space, self.space.dx(cells)))
+            )
             degree = self.space.quadrature_degree + min(polynomial_degree(u0), 6)
             dx = lumpable(self.space, self.space.dx(cells, degree))
             if _is_rough(u0):  # its values at the nodes would miss its mass
                 dx = self.space.dx(cells, ROUGH_DEGREE[self.space.domain.dim])
-            terms.append(((1 if of_one else u0) * self.symbols.v, dx))
+            terms.append(((1 if of_one else u0) * test, dx))
         return integrate(*terms)
+
+    def initial_mass(self) -> sparse.csr_array:
+        """Return the projection's matrix. With m as its weight, it keeps the integral of m u0."""
+        space, weights = self.space, [(self._weight(p), cells) for p, cells in self.pieces()]
+        if all(isinstance(each, int) for each, _ in weights):
+            return space.mass
+        product = ufl.TrialFunction(space.V) * self.symbols.v
+        return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))
+
+    def _weight(self, piece: Piece) -> Any:
+        """Return |m|, with random inputs at their medians so that one matrix serves all samples."""
+        m = self.equation.capacity(piece)
+        if m is None or (len(self.equation.pieces) == 1 and not m.uses):
+            return 1
+        return abs(Symbols(self.symbols.problem, self.space)(m))
 
     def terms(self) -> Iterator[tuple[str, Any, ufl.Measure]]:
         """Yield the key, the expression and the measure of each coefficient of a step."""
         for piece, cells in self.pieces():
             for each in (piece.a, piece.b, piece.c):
                 yield each.key, self.symbols(each), dx_for(self.space, cells, self.symbols(each))
-            for each in (piece.f, piece.g):
+            for each in filter(None, (piece.f, piece.g, piece.m)):
                 yield each.key, self.symbols(each), lumpable(self.space, self.space.dx(cells))
         for term in self.equation.summands:
             if term.part is None and term.factor.uses.isdisjoint(self.symbols.integrals):

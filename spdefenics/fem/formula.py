@@ -9,47 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-ARBITRARY = 0.618  # for an input that does not matter, but must not be special, as 0 and 1 are
+from spdefenics.fem.inputs import Series, Stamp
+from spdefenics.model.expressions.in_numpy import OPERATIONS
 
-OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: np.abs,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.Conditional: np.where,
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Sin: np.sin,
-    classes.Cos: np.cos,
-    classes.Tan: np.tan,
-    classes.Sinh: np.sinh,
-    classes.Cosh: np.cosh,
-    classes.Tanh: np.tanh,
-    classes.Asin: np.arcsin,
-    classes.Acos: np.arccos,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.Erf: special.erf,
-    classes.BesselJ: special.jv,
-    classes.BesselY: special.yv,
-}
+ARBITRARY = 0.618  # for an input that does not matter, but must not be special, as 0 and 1 are
 
 
 class Input(NamedTuple):
@@ -137,6 +103,10 @@ class Translator:
                 return self._make(float(at[0] == at[1]))
             case classes.SpatialCoordinate():
                 return self._make(Input("x", at))
+            case Series():
+                return self._make(Input(node))
+            case Stamp() if node.follows_time:
+                return self._make(Input("t"))
             case fem.Constant():
                 return self._make(Input("t") if node is self._t else float(node.value[at]))
             case classes.Grad():

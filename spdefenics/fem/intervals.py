@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
-from spdefenics.fem.formula import OPERATIONS, Formula, Input
+from spdefenics.fem.formula import Formula, Input
+from spdefenics.model.expressions.in_numpy import OPERATIONS
 
 type Interval = tuple[Any, Any]
 

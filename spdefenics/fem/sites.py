@@ -14,6 +14,7 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array
 from spdefenics.fem.boxes import TIME, Boxes
 from spdefenics.fem.formula import Formula, Input
+from spdefenics.fem.inputs import PointMass, Series
 from spdefenics.fem.space import Space
 
 
@@ -133,6 +134,10 @@ class Sites:
                 return np.vecdot(self._gradients[:, each.component[0]], nodal[source][at])
             if source in nodal:
                 return nodal[source][self.vertex_dofs].mean(axis=1)
+            if isinstance(source, PointMass):
+                return 0.0
+            if isinstance(source, Series):
+                return source.at(t)
             if isinstance(source, ufl.FacetNormal):
                 return self.normals[:, each.component[0]]
             if isinstance(source, fem.Function) and not each.is_gradient:

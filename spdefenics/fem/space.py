@@ -160,12 +160,20 @@ class Space:
         return ufl.Measure("dx", self.mesh, self._cells.number(cells), rule, self._cells)
 
     def ds(self, facets: Indices, degree: int | None = None) -> ufl.Measure:
-        """Return the measure of some exterior facets."""
+        """Return the measure of some facets. An inner one is seen from one of its two cells."""
         rule = {"quadrature_degree": self.quadrature_degree if degree is None else degree}
-        pairs = fem.compute_integration_domains(
-            fem.IntegralType.exterior_facet, self.mesh.topology, facets
-        )
+        pairs = np.column_stack(self.sides_of(facets)).ravel()
         return ufl.Measure("ds", self.mesh, self._facets.number(pairs), rule, self._facets)
+
+    def sides_of(self, facets: Indices) -> tuple[Indices, Indices]:
+        """Return a cell that each facet is a side of, and which side."""
+        topology, dim = self.mesh.topology, self.domain.dim
+        topology.create_connectivity(dim - 1, dim)
+        topology.create_connectivity(dim, dim - 1)
+        beside = topology.connectivity(dim - 1, dim)
+        cells = beside.array[beside.offsets[facets]]
+        sides = topology.connectivity(dim, dim - 1).array.reshape(self.domain.cells, -1)[cells]
+        return cells, (sides == facets[:, None]).argmax(axis=1).astype(np.int32)
 
     def at_nodes(self, measure: ufl.Measure) -> ufl.Measure:
         """Return the same measure with the element's nodes as its quadrature points."""

@@ -10,9 +10,11 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
+from spdefenics.fem.inputs import called
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Parameter, Scope
+from spdefenics.model.inputs.call import Call
 from spdefenics.model.problem import Problem
 
 
@@ -59,12 +61,15 @@ class Symbols:
         self.tau: Mapping[str, fem.Function] = {}
         self.variance: Mapping[str, fem.Function] = {}
         self._parameters: dict[tuple[str, float], Parameter] = {}
+        self._called: dict[tuple[Call, Any], Any] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
 
     def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
         """Return a coefficient in UFL; `unknowns` replaces some of them."""
         u = {**self.u, **self.integrals, **unknowns}
-        scope = Scope(self.space.mesh, self.t, u, self.random, self._adopt, self._parameters)
+        scope = Scope(
+            self.space.mesh, self.t, u, self.random, self._adopt, self._parameters, self._call
+        )
         return coefficient.to_ufl(scope)
 
     def for_stage(self) -> Self:
@@ -85,6 +90,11 @@ class Symbols:
     def data(self) -> list[fem.Function]:
         """The user's functions that the coefficients so far have held, each on its own mesh."""
         return [original for original, _ in self._adopted.values()]
+
+    def _call(self, call: Call) -> Any:
+        if (key := (call, self.t if "t" in call.uses else None)) not in self._called:
+            self._called[key] = called(call, self.space, self.t, self.random)
+        return self._called[key]
 
     def _random(self, name: str, drawn: Mapping[str, Array] | None) -> Sampled:
         stated, space = self.problem.random[name], self.space

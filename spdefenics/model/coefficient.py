@@ -1,5 +1,6 @@
 """A coefficient: a number, a string, a function or data, held as UFL over placeholders."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -11,6 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Condition, GeometricQuantity, Zero
 
 from spdefenics.model.expressions.operations import Tunable
+from spdefenics.model.inputs.call import Call
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -37,7 +39,7 @@ class Scope:
     """What a coefficient's symbols stand for in one form.
 
     `random` has the random inputs by name. `adopt` returns a Function's data as a Function on
-    `mesh`. What a coefficient does not use may be left out.
+    `mesh`, and `called` likewise a call. What a coefficient does not use may be left out.
     """
 
     mesh: Any
@@ -46,6 +48,7 @@ class Scope:
     random: Mapping[str, Any] | None
     adopt: Callable[[fem.Function], Any]
     parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
+    called: Callable[[Call], Any] | None = None
 
     def parameter(self, placeholder: Placeholder) -> Parameter:
         """Return a placeholder's value. Coefficients share it, and so what they have in common."""
@@ -62,6 +65,7 @@ class Coefficient:
     Attributes:
         key: Where it was stated, such as "equation.f".
         uses: Which of "t", "x", "grad", "data", the unknowns and the random inputs it depends on.
+            It also has `POINTS` for a delta, and `TABLES` for a series or a grid.
         stated: What was written, fit for JSON.
         identity: The same for every spelling of it, fit for JSON.
     """
@@ -72,6 +76,8 @@ class Coefficient:
     identity: Any
     _template: Any
     _symbols: Mapping[Any, str]
+    _calls: Mapping[Any, Call] = field(default_factory=dict)
+    _parts: tuple[Any, ...] = ()  # with a delta: the template's other terms, and those that have it
 
     @classmethod
     def of_text(cls, key: str, text: str) -> Self:
@@ -83,10 +89,25 @@ class Coefficient:
         return isinstance(self._template, Zero)
 
     @property
+    def calls(self) -> list[Call]:
+        """Its calls of data and of delta."""
+        found = extract_type(self._template, ufl.Coefficient) if self.uses else ()
+        return [self._calls[each] for each in sorted(found, key=_age) if each in self._calls]
+
+    def apart(self) -> tuple[Self, Self]:
+        """Return its terms without a delta, and those with one."""
+        smooth, points = self._parts or (self._template, Zero())
+        return (
+            dataclasses.replace(self, _template=smooth, _parts=()),
+            dataclasses.replace(self, _template=points, _parts=()),
+        )
+
+    @property
     def tests_an_unknown(self) -> bool:
         """Whether it holds a test such as u > 1."""
         tested = (extract_type(c, ufl.Coefficient) for c in extract_type(self._template, Condition))
-        return any(self._symbols.get(each, "t") != "t" for found in tested for each in found)
+        symbols = (each for found in tested for each in found if each not in self._calls)
+        return any(self._symbols.get(each, "t") != "t" for each in symbols)
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""
@@ -96,8 +117,12 @@ class Coefficient:
             mapping[terminal] = type(terminal)(scope.mesh)
         # Forms number their Functions by age, so adopt them in a fixed order.
         for terminal in sorted(extract_type(self._template, ufl.Coefficient), key=_age):
-            name = self._symbols.get(terminal)
-            mapping[terminal] = scope.adopt(terminal) if name is None else meanings[name]
+            if scope.called and terminal in self._calls:
+                mapping[terminal] = scope.called(self._calls[terminal])
+            elif terminal in self._symbols:
+                mapping[terminal] = meanings[self._symbols[terminal]]
+            else:
+                mapping[terminal] = scope.adopt(terminal)
         for terminal in sorted(extract_type(self._template, Placeholder), key=_age):
             mapping[terminal] = scope.parameter(terminal)
         return replace(self._template, mapping)

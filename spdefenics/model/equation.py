@@ -12,6 +12,7 @@ from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
 TERMS = ("a", "b", "c", "f", "g", "u0")
+LETTERS = ("m", *TERMS)
 BOUNDARY_TERMS = ("dirichlet", "flux", "robin")
 
 type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
@@ -19,7 +20,7 @@ type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unkno
 
 @dataclass(frozen=True)
 class Piece:
-    """The coefficients in one part of the domain."""
+    """The coefficients in one part of the domain. With no `m`, the factor of du is 1."""
 
     part: Part
     a: Coefficient
@@ -28,6 +29,7 @@ class Piece:
     f: Coefficient
     g: Coefficient
     u0: Coefficient
+    m: Coefficient | None = None
 
     def cells(self, domain: Domain) -> Indices:
         """Return its cells in the problem's domain, or in any refinement of it."""
@@ -37,6 +39,9 @@ class Piece:
 @dataclass(frozen=True)
 class Condition:
     """u = dirichlet, or else a grad(u).n + robin u = flux, on one part of the boundary.
+
+    If `is_total`, the flux holds the flow's part too: -(b.n) u stands on the left. On inner facets
+    it is the sum over both sides, and so a source.
 
     With `pde`, `noise` adds to the flux, and `gives_way` names the line that u = dirichlet takes
     the place of, if that is another unknown's.
@@ -48,6 +53,7 @@ class Condition:
     robin: Coefficient
     noise: Coefficient | None = None
     gives_way: str | None = None
+    is_total: bool = False
 
     def facets(self, domain: Domain) -> Indices:
         """Return its facets in the problem's domain, or in any refinement of it."""
@@ -118,6 +124,11 @@ class Equation:
     def is_plain(self) -> bool:
         """Whether the letters say all of it."""
         return self.evolves and not self.summands
+
+    def capacity(self, piece: Piece) -> Coefficient | None:
+        """Return the factor of the unknown's own differential in a piece, or None for 1."""
+        own = (each.factor for each in self.summands if (each.role, each.of) == ("mass", self.name))
+        return piece.m or next(own, None)
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this equation from any other, fit for JSON."""
@@ -214,7 +225,8 @@ def _without_shared_g(entry: Entry) -> Entry:
 
 
 def _identities(terms: Mapping[str, Any]) -> dict[str, Any]:
-    return {term: each.identity for term, each in terms.items() if isinstance(each, Coefficient)}
+    found = {term: each.identity for term, each in terms.items() if isinstance(each, Coefficient)}
+    return found | ({"is_total": True} if terms.get("is_total") else {})
 
 
 def _pieces(
@@ -252,6 +264,11 @@ def read_conditions(
                 f"{share['dirichlet'].key}: it fixes {name}, so flux and robin cannot apply there "
                 "too. Keep one kind of condition."
             )
+        if "flux" in share and "total_flux" in share:
+            raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")
+        if "total_flux" in share:
+            share = {term.removeprefix("total_"): each for term, each in share.items()}
+            return complete(written, share) | {"is_total": True}
         zeros = {term: vocabulary.coefficient(f"{key}.{term}", 0, term) for term in BOUNDARY_TERMS}
         return zeros | {"dirichlet": None} | share
 
@@ -266,7 +283,14 @@ def read_conditions(
             if share:
                 stated[None] = complete(written, share)
             continue
-        group = group_name(f"boundary.{written}", vocabulary.domain, "boundary", written)
+        key = f"boundary.{written}"
+        group = group_name(key, vocabulary.domain, "boundary", written, inner=True)
+        for term, each in share.items() if group in vocabulary.domain.interface_names else ():
+            if term == "total_flux" or "facet normal" in each.uses:
+                raise InputError(
+                    f"{each.key}: these facets lie inside the domain, and so have no outward "
+                    "normal. State a source on them as flux, and a loss as robin."
+                )
         if share:
             stated[written] = complete(written, share)
             claims.append((written, group, _identities(stated[written])))

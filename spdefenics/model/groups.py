@@ -32,12 +32,15 @@ class Part:
         return indices.astype(np.int32)
 
 
-def group_name(key: str, domain: Domain, kind: Kind, written: Any) -> str:
-    """Return one spelling for all the names and numbers of the same cells or facets."""
+def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: bool = False) -> str:
+    """Return one spelling for all the names and numbers of the same cells or facets.
+
+    With `inner`, a boundary may be a group of facets inside the domain.
+    """
     if isinstance(written, bool) or not isinstance(written, str | int | np.integer):
         raise values.wrong(key, written, f"the name or number of a {kind}")
     try:
-        members = _members(domain, kind, str(written))
+        members = _members(domain, kind, str(written), inner=inner)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     names = domain.boundary_names if kind == "boundary" else domain.region_names
@@ -45,6 +48,9 @@ def group_name(key: str, domain: Domain, kind: Kind, written: Any) -> str:
         for name in names:
             if np.array_equal(_members(domain, kind, name), members):
                 return name
+    for name in domain.interface_names if kind == "boundary" else ():
+        if np.array_equal(domain.facets(name), members):
+            return name
     return str(written)
 
 
@@ -56,7 +62,8 @@ def divide(
     Claims may overlap only where their data are equal. Empty parts are left out.
     """
     ordered = sorted(claims, key=lambda claim: claim[1])
-    owners = np.full(_members(domain, kind, None).max(initial=0) + 1, -1)
+    groups = [None, *(claim[1] for claim in ordered)]
+    owners = np.full(max(_members(domain, kind, each).max(initial=0) for each in groups) + 1, -1)
     parts: list[tuple[str | None, Part]] = []
     for number, (written, group, data) in enumerate(ordered):
         members = _members(domain, kind, group)
@@ -73,7 +80,7 @@ def divide(
     return [(written, part) for written, part in parts if part.indices(domain).size]
 
 
-def _members(domain: Domain, kind: Kind, name: str | None) -> Indices:
+def _members(domain: Domain, kind: Kind, name: str | None, *, inner: bool = True) -> Indices:
     if kind == "boundary":
-        return domain.exterior_facets if name is None else domain.boundary(name)
+        return domain.exterior_facets if name is None else domain.boundary(name, inner=inner)
     return np.arange(domain.cells, dtype=np.int32) if name is None else domain.region(name)

@@ -7,9 +7,18 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.bounds import describe_bounds, read_bounds
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
-from spdefenics.model.equation import BOUNDARY_TERMS, TERMS, Driver, Entry, Equation, build_equation
+from spdefenics.model.equation import (
+    BOUNDARY_TERMS,
+    LETTERS,
+    Driver,
+    Entry,
+    Equation,
+    build_equation,
+)
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.inputs.call import POINTS
+from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.noise import Noise, read_noise
 from spdefenics.model.pde.source import Heading, headings, split_lines
@@ -20,7 +29,7 @@ _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
 
 
 class Problem:
-    """The equation du = [div(a grad u) - b.grad u - c u + f] dt + g dW on a domain, up to time T.
+    """The equation m du = [div(a grad u) - b.grad u - c u + f] dt + g dW on a domain, up to T.
 
     A coefficient is a number, an expression in a string, a function that returns UFL, or a DOLFINx
     `Function`, whose values are copied. A function names the arguments that it needs, out of t, x
@@ -30,6 +39,7 @@ class Problem:
     Args:
         domain: A `Domain`, the path of a mesh file, or a DOLFINx mesh.
         T: The final time.
+        m: A positive scalar, in x; 1 if left out.
         a: A positive scalar or a symmetric positive definite matrix, in x.
         b: A vector, in x.
         c: A scalar, in x.
@@ -41,9 +51,12 @@ class Problem:
         random: By name, what is drawn once for each sample, for any coefficient to use: a noise
             for a Gaussian field, or for a number a frozen scipy.stats law or a table such as
             {"kind": "uniform", "low": 0, "high": 1}.
+        data: By name, what coefficients call as in rain(t) or c0(x, y): a file's path, a pandas
+            Series, an xarray DataArray, or a table of options with one as "file" or "values".
         boundary: By group or "default": {"dirichlet": ...}, or {"flux": ..., "robin": ...} for
-            a grad(u).n + robin u = flux. What is not named has u = 0.
-        region: By group, the values of a, b, c, f, g and u0 that differ there.
+            a grad(u).n + robin u = flux. "total_flux" has -(b.n) u on the left too. What is not
+            named has u = 0. The group may lie inside the domain.
+        region: By group, the values of m, a, b, c, f, g and u0 that differ there.
         parameters: Named numbers for expressions.
         unknowns: The names of a system's unknowns.
         calculus: "ito" or "stratonovich".
@@ -83,14 +96,18 @@ class Problem:
         lower: Any = None,
         upper: Any = None,
         random: Mapping[str, Any] | None = None,
+        data: Mapping[str, Any] | None = None,
+        m: Any = None,
     ) -> None:
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
-        terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0} | ({} if g is None else {"g": g})
+        terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0}
+        terms |= {letter: each for letter, each in (("g", g), ("m", m)) if each is not None}
         self._headings: list[Heading] = []
         if pde is not None:
             _check_no_letters(terms | {"unknowns": unknowns})
             terms, noise = {"u0": u0}, _named_noises(noise)
             taken = [*_read_parameters(parameters, ()), *values.table("random", random or {})]
+            taken += values.table("data", {} if data is None else data)
             self._headings = headings(split_lines(pde), taken, noise)
             unknowns = [each.unknown for each in self._headings]
         self.unknowns = _read_unknowns(unknowns)
@@ -101,7 +118,10 @@ class Problem:
         taken = [*self.unknowns, *(noise if self._headings and noise else ())]
         self.random = read_random(random, initial_noise, self.domain, self.parameters, taken)
         self.initial_noise = self.random.get(INITIAL) if initial_noise is not None else None
-        self._vocabulary = Vocabulary(self.domain, self.unknowns, self.parameters, self.random)
+        self.data = read_data(data, self.domain, [*taken, *self.parameters, *self.random])
+        self._vocabulary = Vocabulary(
+            self.domain, self.unknowns, self.parameters, self.random, self.data, self.T
+        )
         self.doubts = self._vocabulary.doubts
         if T is _DEFAULT_T and self.parameters.get("T", T) != T:
             self.doubts.append(
@@ -110,9 +130,10 @@ class Problem:
             )
             warn(self.doubts[-1])
 
-        self._terms = self._read_entry("equation", terms, TERMS)
-        self._regions = self._read_entries("region", region, TERMS)
-        self._boundaries = self._read_entries("boundary", boundary, (*BOUNDARY_TERMS, "noise"))
+        self._terms = self._read_entry("equation", terms, LETTERS)
+        self._regions = self._read_entries("region", region, LETTERS)
+        on_boundary = (*BOUNDARY_TERMS, "total_flux", "noise")
+        self._boundaries = self._read_entries("boundary", boundary, on_boundary)
         self._noise = self._read_noises(noise)
         self._check_randomness()
         self._statement = self._read_lines() if self._headings else None
@@ -184,6 +205,7 @@ class Problem:
             "noise": self._noise,
             "initial_noise": self.initial_noise,
             "random": self._named_random,
+            "data": {name: each.describe() for name, each in self.data.items()},
             "boundary": self._boundaries,
             "region": self._regions,
         }
@@ -201,21 +223,25 @@ class Problem:
         }
         if self._named_random:
             identity["random"] = {n: each.identity() for n, each in self._named_random.items()}
+        if self.data:
+            identity["data"] = {name: each.digest for name, each in self.data.items()}
         if self._statement:
             identity["noises"] = {name: each.identity() for name, each in self.drivers.items()}
             identity["integrals"] = [each.identity for each in self.integrals.values()]
         return identity | describe_bounds(self.bounds)
 
     @classmethod
-    def from_description(cls, domain: Domain, description: Mapping[str, Any]) -> Self:
-        """Rebuild a problem from `describe()`, unless it held Python functions or data."""
+    def from_description(
+        cls, domain: Domain, description: Mapping[str, Any], data: Mapping[str, Data] | None = None
+    ) -> Self:
+        """Rebuild a problem from `describe()` and its `data`, unless it held Python objects."""
         for key, value in _leaves(description):
             if isinstance(value, str) and value.startswith(PYTHON_MARK):
                 raise InputError(
                     f"The problem's {key} was a Python object, which a saved result cannot hold. "
                     "Build the Problem again and pass it as problem=."
                 )
-        return cls(domain, **description)
+        return cls(domain, **{**description, "data": data})
 
     def __repr__(self) -> str:
         stated = ", ".join(f"{key}={value!r}" for key, value in self.describe().items())
@@ -244,12 +270,12 @@ class Problem:
         for term, value in values.table(key, entry, terms).items():
 
             def read(key: str, value: Any, role: str = term) -> Coefficient:
-                if self._headings and role in TERMS and role != "u0":
+                if self._headings and role in LETTERS and role != "u0":
                     raise InputError(
                         f"{key}: with pde, a region may set u0 only. Use where(...) in the line."
                     )
                 if role != "noise":
-                    return self._vocabulary.coefficient(key, value, role)
+                    return self._vocabulary.coefficient(key, value, role.removeprefix("total_"))
                 if not self._headings:
                     raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
                 return Coefficient.of_text(key, values.text(key, value))  # read with the lines
@@ -311,6 +337,11 @@ class Problem:
                 raise InputError(
                     f"{g.key}: it multiplies the noise, but there is none. State the noise, or "
                     "leave g out for a deterministic problem."
+                )
+            if self.calculus == "stratonovich" and POINTS in g.uses and g.uses & {*self.unknowns}:
+                raise InputError(
+                    f"{g.key}: with a delta, its Stratonovich correction would be infinite. Use "
+                    "Itô calculus, or a source of finite width."
                 )
             if self.calculus == "stratonovich" and "grad" in g.uses:
                 raise InputError(

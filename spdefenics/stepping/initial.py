@@ -7,6 +7,7 @@ from scipy.sparse.linalg import cg
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
+from spdefenics.fem.terms.mass import require_capacity
 from spdefenics.model.equation import Equation
 from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.runtime.errors import InputError
@@ -21,6 +22,8 @@ class Initial:
         self._s, symbols = s, s.loads.symbols
         equations = s.problem.equations
         all_forms = {name: Forms(equation, symbols) for name, equation in equations.items()}
+        for forms in all_forms.values():
+            require_capacity(forms)
         mass = {name: self._mass(forms) for name, forms in all_forms.items()}
         random = [name for name, each in equations.items() if _starts_at_random(each, s)]
         self.known = {
@@ -50,7 +53,7 @@ class Initial:
         """Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range."""
         loads = self._s.loads
         if not forms.space.lumped:
-            return loads.restricted(forms.space.mass)
+            return loads.restricted(forms.initial_mass())
         weights = new_block(self._s.resolution.space.dofs, LANES)
         in_turn(loads.adder(forms.initial(of_one=True), {}, weights))()
         return sparse.diags_array(weights[:, 0], format="csr")

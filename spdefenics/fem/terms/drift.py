@@ -9,7 +9,7 @@ from spdefenics.fem.terms.term import Role
 
 
 class Drift(OverCells):
-    """(f, v), with the Itô correction and taming."""
+    """(f, v), with the Itô correction and taming, which spares point sources."""
 
     role: Role = "drift"
 
@@ -18,13 +18,16 @@ class Drift(OverCells):
         return self.piece.f.key
 
     def form(self, s: Symbols) -> ufl.Form:
-        f = s(self.piece.f)
+        f, points = map(s, self.piece.f.apart())
         if s.problem.calculus == "stratonovich" and s.corrected:
             f += ito_correction(s, self.unknown, self.piece)
         if s.taming and s.problem.equations[self.unknown].evolves:
             # Measured against u, or else large units would switch the drift off.
-            f /= 1 + s.k * abs(f) / ufl.max_value(1.0, ufl.classes.Abs(s.u[self.unknown]))
-        return self.tested(s, f)
+            size = ufl.max_value(1.0, ufl.classes.Abs(s.u[self.unknown]))
+            if m := s.problem.equations[self.unknown].capacity(self.piece):
+                size *= abs(s(m))
+            f /= 1 + s.k * abs(f) / size
+        return self.tested(s, f + points)
 
 
 class Flux(OverFacets):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from spdefenics.fem.terms.crossing import Crossing
 from spdefenics.fem.terms.diffusion import Diffusion, Robin
 from spdefenics.fem.terms.drift import Drift, Flux
 from spdefenics.fem.terms.general import General
@@ -26,6 +27,8 @@ def _terms(equation: Equation) -> Iterator[Term]:
             yield Mass(name, piece)
         yield from (kind(name, piece) for kind in (Diffusion, Transport, Drift))
         yield from (General(name, piece, each) for each in equation.summands if not each.part)
+        if not piece.b.is_zero:
+            yield from (Crossing(name, piece, c) for c in equation.conditions if c.is_total)
         if equation.noise is not None:
             yield Noise(name, piece)
         if equation.noise_names:

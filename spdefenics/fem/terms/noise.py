@@ -40,11 +40,9 @@ def half_growth(s: Symbols, unknown: str, piece: Piece, noise: str, mover: str) 
     for name, other in equations.items():
         if mover in other.noise_names and s.u[name] in extract_coefficients(g):
             driven = (each for each in other.pieces if not each.g.is_zero)
-            push = _factor(
-                s, other, piece if name == unknown else next(driven, other.pieces[0]), mover
-            )
-            masses = [s(each.factor) for each in other.summands if each.role == "mass"]
-            push = push / masses[0] if masses else push
+            there = piece if name == unknown else next(driven, other.pieces[0])
+            push, m = _factor(s, other, there, mover), other.capacity(there)
+            push = push / s(m) if m else push
             # Where g = 0 its slope may be infinite, as a root's is.
             parts.append(ufl.conditional(ufl.eq(push, 0), 0.0, 0.5 * push * slope(g, s.u[name])))
     return sum(parts) if parts else None

@@ -48,6 +48,8 @@ class Tunable(float):
 
 type Tree = Node | float | str
 
+CALLED = "@"  # opens the operation of a node that calls data or delta
+
 
 @dataclass(frozen=True)
 class Operation:
@@ -178,6 +180,8 @@ def to_numpy(tree: Tree, variables: Mapping[str, Any]) -> Any:
     """Evaluate a tree on arrays."""
     if not isinstance(tree, Node):
         return variables[tree] if isinstance(tree, str) else tree
+    if tree.operation.startswith(CALLED):
+        return variables[tree.operation]
     operands = [to_numpy(each, variables) for each in tree.operands]
     return np.asarray(_OPERATIONS[tree.operation].numpy(*operands), dtype=float)
 
@@ -193,6 +197,8 @@ def to_ufl(tree: Tree, variables: Mapping[str, Any], tune: Callable[[Tunable], A
             return ufl.as_ufl(variables[tree])
         if not isinstance(tree, Node):
             return ufl.as_ufl(tune(tree) if isinstance(tree, Tunable) and tree else float(tree))
+        if tree.operation.startswith(CALLED):
+            return variables[tree.operation](*(to_ufl(each, variables) for each in tree.operands))
         operation, inner = _OPERATIONS[tree.operation], tree.operands
         if tree.operation == "**" and isinstance(inner[1], float):
             inner = (inner[0], float(inner[1]))

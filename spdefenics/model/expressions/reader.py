@@ -11,7 +11,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NoReturn
 
-from spdefenics.model.expressions.operations import FUNCTIONS, Node, Tree, Tunable, apply, balanced
+from spdefenics.model.expressions.operations import (
+    CALLED,
+    FUNCTIONS,
+    Node,
+    Tree,
+    Tunable,
+    apply,
+    balanced,
+)
 from spdefenics.runtime.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
@@ -93,8 +101,9 @@ def parse_scalar(
 class Reader:
     """Turns one text into a tree, or into a list of them.
 
-    `gradients` gives the variables that make up each unknown's gradient. What may have been meant
-    otherwise is added to `doubts`.
+    `gradients` gives the variables that make up each unknown's gradient, `vectors` those of other
+    vectors, and `data` the arguments that each of the data has if none are written. What may have
+    been meant otherwise is added to `doubts`.
     """
 
     calls: ClassVar[Sequence[str]] = CALLS
@@ -106,6 +115,8 @@ class Reader:
     gradients: Mapping[str, Sequence[str]]
     depth: int = 0
     doubts: list[str] = field(default_factory=list)
+    vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    data: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def refuse(self, reason: str) -> NoReturn:
         shown = reprlib.Repr(maxstring=80).repr(self.text)
@@ -211,8 +222,12 @@ class Reader:
     def name(self, name: str) -> Value:
         constants = {"pi": math.pi, "π": math.pi, **self.parameters}
         known = [*self.variables, *constants]
+        if name in self.data:
+            return self.of_data(name, list(self.data[name]))
         if name not in known:
             alike = {each for each in known if each.lower() == name.lower()}
+            if name in self.vectors and not alike:
+                return list(self.vectors[name])
             if len(alike) != 1 or name == "T":  # T might mean the final time
                 self.refuse(f"The name {name!r} is not known here. {self.advice(name, known)}")
             written, (name,) = name, alike
@@ -235,7 +250,7 @@ class Reader:
             return _NAME_ADVICE[name]
         if known == ["pi", "π"]:
             return "Give a number."
-        offered = [each for each in known if each.isidentifier() and each != "π"]
+        offered = [each for each in (*known, *self.data) if each.isidentifier() and each != "π"]
         return f"Define it under parameters if it is a constant. {suggest(name, offered)}"
 
     def negated(self, value: Value) -> Value:
@@ -277,15 +292,35 @@ class Reader:
             self.refuse(f"The index must be a whole number from 0 to {len(items) - 1}.")
         return items[int(place)]
 
+    def points(self, arguments: list[ast.expr]) -> list[Tree]:
+        """Read arguments, of which a vector counts as its components."""
+        found = [each if isinstance(each, list) else [each] for each in map(self.visit, arguments)]
+        return [self.scalar(each) for vector in found for each in vector]
+
+    def of_data(self, name: str, arguments: list[Tree]) -> Value:
+        if name not in self.variables and name not in self.vectors:
+            for axis in sorted({*self.data[name]} & {*arguments} - {*self.variables}):
+                self.refuse(f"The data {name} have the axis {axis}, which the domain lacks.")
+            return Node(CALLED + name, tuple(arguments))
+        if arguments != list(self.data[name]):
+            self.refuse(f"{name} lives on a mesh, and is read where it is. Write just {name}.")
+        return list(self.vectors[name]) if name in self.vectors else name
+
     def call(self, name: str, arguments: list[ast.expr]) -> Value:
         function = _ALIASES.get(name.lower(), name.lower())
         is_users = name in self.variables or name in self.parameters
+        if name in self.data:
+            return self.of_data(name, self.points(arguments))
+        if function == "delta" and self.gradients and not is_users:
+            return Node(f"{CALLED}delta", tuple(self.points(arguments)))
         if function not in CALLS or (is_users and function not in _BUILT_IN):
             if is_users or function == "pi":
-                self.refuse(f"{name} is not a function. {_PRODUCT}")
+                hides = " Rename it if you mean the point source." * (name == "delta")
+                self.refuse(f"{name} is not a function. {_PRODUCT}{hides}")
             if function in ("div", "laplace", "integral"):
                 self.refuse(f"{function} has a meaning only in pde. State the equation there.")
-            self.refuse(f"The function {name!r} is not known. {suggest(name, self.calls)}")
+            known = [*self.calls, *self.data, *["delta"] * bool(self.gradients)]
+            self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity
         if len(arguments) != arity if arity else len(arguments) < 2:
             self.refuse(

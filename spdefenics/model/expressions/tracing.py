@@ -107,6 +107,8 @@ def trace(
     try:
         with _guarded_symbols():
             return function(*[known[n] for n in names], **{n: known[n] for n in keywords})
+    except InputError:
+        raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"[:200].rstrip(".")
         raise InputError(f"{key}: the function failed ({cause}). {_ADVICE}") from error

@@ -1,5 +1,6 @@
 """Turns what a user states into a `Coefficient`, and checks it against its place."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -21,7 +22,11 @@ from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import operations, safeguards
 from spdefenics.model.expressions.reader import Reader, Value
 from spdefenics.model.expressions.tracing import trace
+from spdefenics.model.inputs.call import POINTS, TABLES, point_sources
+from spdefenics.model.inputs.calls import Calls
+from spdefenics.model.inputs.data import Data
 from spdefenics.model.inputs.random import INITIAL
+from spdefenics.model.inputs.table import Table
 from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
@@ -42,6 +47,9 @@ _ROLES = {
     "b": _Role("", _IN_OPERATOR + "f, as in -dot([t, 0], grad(u))."),
     "c": _Role("", _IN_OPERATOR + "f, as in -t*u."),
     "robin": _Role("normal", _IN_OPERATOR + "flux, as in -t*u."),
+    "m": _Role(
+        "", "The factor of du may depend on position only. Divide the equation by the rest."
+    ),
     "f": _Role("t random unknown grad", ""),
     "g": _Role("t random unknown grad", ""),
     "u0": _Role("random", "The initial value may depend on position and random inputs only."),
@@ -57,6 +65,7 @@ _ROLES = {
         "t random unknown", "It is taken at nodes, where gradients jump. Use an integral."
     ),
 }
+_WITH_POINTS = ("c", "f", "g", "u0", "integral")
 
 
 @dataclass(frozen=True)
@@ -81,6 +90,8 @@ class Vocabulary:
         unknowns: tuple[str, ...],
         parameters: Mapping[str, float],
         random: Mapping[str, Noise] | None = None,
+        data: Mapping[str, Data] | None = None,
+        T: float = 1.0,
     ) -> None:
         self.random, self.used = random or {}, set[str]()
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
@@ -100,6 +111,39 @@ class Vocabulary:
         self._variables = named | dict(zip("xyz", x, strict=False))
         for u, components in self.gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
+        medians = {name: each.median for name, each in self.random.items() if each.is_number}
+        self._calls = Calls(domain, T, medians, self._symbols, self._symbol, self._uses)
+        self._vectors: dict[str, list[str]] = {}
+        self._data: dict[str, tuple[str, ...]] = {}
+        self._tables: dict[str, Table | None] = {}
+        self._add_inputs(data or {})
+
+    def _add_inputs(self, data: Mapping[str, Data]) -> None:
+        """Add the data, and the words `delta` and `normal` unless the user has taken them."""
+        functions = {}
+        for name, each in data.items():
+            if isinstance(each.content, Table):
+                self._tables[name], self._data[name] = each.content, each.content.axes
+            else:
+                functions[name] = each.content
+                self._data[name] = tuple("xyz"[: self.domain.ambient_dim])
+        if "delta" not in {*self._arguments, *data}:
+            self._tables["delta"] = None
+        if "normal" not in {*self._arguments, *data}:
+            functions["normal"] = ufl.FacetNormal(self.domain.mesh.ufl_domain())
+        self._arguments |= functions
+        for name, function in functions.items():
+            if function.ufl_shape:
+                self._vectors[name] = [f"{name}[{i}]" for i in range(function.ufl_shape[0])]
+                self._variables.update(zip(self._vectors[name], function, strict=True))
+            else:
+                self._variables[name] = function
+
+    def _callables(self, key: str, prefix: str = "") -> dict[str, Callable[..., Any]]:
+        return {
+            prefix + name: functools.partial(self._calls.symbol, key, name, table)
+            for name, table in self._tables.items()
+        }
 
     def coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         """Read `value` as the kind of coefficient that `role` names, such as "a" or "flux"."""
@@ -110,7 +154,8 @@ class Vocabulary:
 
     def reader[R: Reader](self, key: str, text: str, kind: type[R]) -> R:
         """Return a reader of a text that knows these names."""
-        return kind(key, text, self.parameters, self._variables, self.gradients, doubts=self.doubts)
+        names = self.parameters, self._variables, self.gradients
+        return kind(key, text, *names, doubts=self.doubts, vectors=self._vectors, data=self._data)
 
     def allows(self, role: str, variables: Collection[str]) -> bool:
         """Say whether a kind of coefficient may depend on these of t, unknowns and gradients."""
@@ -139,6 +184,8 @@ class Vocabulary:
             constant = _evaluate(key, template)
             if role == "a":
                 _check_definite(key, constant)
+            if role == "m":
+                values.positive(key, float(constant))
             if not constant.any():
                 template = ufl.zero(template.ufl_shape)
             identity = constant.tolist()
@@ -152,8 +199,11 @@ class Vocabulary:
         elif self.parameters and not isinstance(template, classes.Zero):
             tunable = self._template(key, value, role, self._placeholder)
             template = tunable if self._uses(tunable) == uses else template
-        template = safeguards.shallow(key, safeguards.keeping_nan(template))
-        return Coefficient(key, uses - {"facet normal"}, stated, identity, template, self._symbols)
+        calls = self._calls.by_symbol
+        parts = point_sources(key, template, calls) if POINTS in uses else (template,)
+        first, *rest = (safeguards.shallow(key, safeguards.keeping_nan(each)) for each in parts)
+        template, parts = sum(rest, first), (first, *rest) if rest else ()
+        return Coefficient(key, uses, stated, identity, template, self._symbols, calls, parts)
 
     def _template(self, key: str, value: Any, role: str, tune: Tune) -> Any:
         template = self._frozen(key, self._to_ufl(key, value, role, tune))
@@ -188,7 +238,7 @@ class Vocabulary:
         if callable(value):
             allowed = _ROLES[role].allowed.split()
             order = ["t"] * ("t" in allowed) + ["x"] + [*self.unknowns] * ("unknown" in allowed)
-            result = trace(key, value, self._arguments, order)
+            result = trace(key, value, self._callables(key) | self._arguments, order)
             if result is None or isinstance(result, bool):
                 raise InputError(
                     f"{key}: the function returned {result}. Return a number or a UFL expression; "
@@ -201,7 +251,10 @@ class Vocabulary:
         if isinstance(value, list):
             return _tensor(key, [self._translate(key, each, tune) for each in value])
         try:
-            return operations.to_ufl(value, self._variables, tune)
+            variables = self._variables | self._callables(key, operations.CALLED)
+            return operations.to_ufl(value, variables, tune)
+        except InputError:
+            raise
         except (ValueError, TypeError, ArithmeticError):
             raise InputError(
                 f"{key}: the expression divides by zero or is not a real number. Check its "
@@ -269,7 +322,12 @@ class Vocabulary:
         return template
 
     def _uses(self, template: Any) -> frozenset[str]:
-        uses = {self._symbols.get(f, "data") for f in extract_type(template, ufl.Coefficient)}
+        uses: set[str] = set()
+        for function in extract_type(template, ufl.Coefficient):
+            if call := self._calls.by_symbol.get(function):
+                uses |= call.uses | ({TABLES} if call.table else {POINTS, "x"})
+            else:
+                uses.add(self._symbols.get(function, "data"))
         if extract_type(template, classes.GeometricQuantity):
             uses.add("x")
         if extract_type(template, classes.GeometricFacetQuantity):
@@ -285,7 +343,12 @@ class Vocabulary:
         kinds |= dict.fromkeys(self.random, "random") | {"facet normal": "normal"}
         if INITIAL in uses - self.random.keys():
             raise InputError(f"{key}: it uses xi. State its covariance as initial_noise.")
-        for name in sorted(uses):
+        if POINTS in uses and role not in _WITH_POINTS:
+            raise InputError(
+                f"{key}: delta cannot stand here. It is a point source in f or g, a sink in c, a "
+                "release in u0, or a point value in an integral over the domain."
+            )
+        for name in sorted(uses - {POINTS, TABLES}):
             kind = kinds.get(name, name)
             if kind not in ("x", "data", *_ROLES[role].allowed.split()):
                 on_boundary = "Only expressions on a boundary have one."

@@ -121,6 +121,7 @@ class LineReader(Reader):
         if name in self.differentials:
             return self.differentials[name]
         known = [each for each in (*self.variables, *self.parameters) if each.isidentifier()]
+        known += [*self.data, *self.vectors]
         if name not in known and name.lower() not in ("pi", "π"):  # letter case counts here
             self.refuse(f"The name {name!r} is not known. {self.advice(name, known)}")
         return super().name(name)
@@ -146,7 +147,7 @@ class LineReader(Reader):
         function = name.lower()
         if name in self.differentials:
             self.refuse(f"{name} is not a function. Write a product with *.")
-        if name in self.variables or name in self.parameters:
+        if name in self.variables or name in self.parameters or name in self.data:
             return super().call(name, arguments)
         if function not in _OPERATORS:
             if meant := _HABITS.get(name, _HABITS.get(function)):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from spdefenics.model.expressions.operations import Node, Tree, Tunable
+from spdefenics.model.expressions.operations import CALLED, Node, Tree, Tunable
 from spdefenics.model.pde.calculus import is_plain, minus, times
 from spdefenics.model.pde.expansion import Shape, Terms
 
@@ -24,7 +24,7 @@ def text_of(tree: Tree, rank: int = 0) -> str:
     if name == "dx":
         return f"grad({text_of(p)})[{text_of(rest[0])}]"
     if name not in _RANKS:
-        return f"{name}({', '.join(map(text_of, tree.operands))})"
+        return f"{name.removeprefix(CALLED)}({', '.join(map(text_of, tree.operands))})"
     own = _RANKS[name]
     if not rest:
         text = ("-" if name == "negate" else "not ") + text_of(p, own)

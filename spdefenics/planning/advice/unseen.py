@@ -58,7 +58,7 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
             yield Doubt(
                 f"{key}: a part of it {_fault(share)} on this mesh, as happens when it jumps, "
                 "peaks or oscillates inside a cell. Refine the mesh, or mesh that place as a group "
-                "of its own.",
+                "of its own. For a source or a release at a point, use delta.",
                 "mesh",
             )
     yield from _about_functions(case)

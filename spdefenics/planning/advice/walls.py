@@ -19,10 +19,11 @@ def about_walls(case: Case) -> Iterator[Doubt]:
         if any(each.dirichlet is not None or not each.flux.is_zero for each in conditions):
             continue
         # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
-        has_outlets = any(not each.robin.is_zero for each in conditions)
+        has_outlets = any(each.is_total or not each.robin.is_zero for each in conditions)
         for condition in conditions:
             facets = condition.facets(mesh.space.domain)
-            if not (condition.robin.is_zero and len(facets)):
+            is_inner = condition.part.name in mesh.space.domain.interface_names
+            if condition.is_total or is_inner or not (condition.robin.is_zero and len(facets)):
                 continue
             outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
             if outward.min() < -_NOTABLE_SPEED or (
@@ -31,8 +32,7 @@ def about_walls(case: Case) -> Iterator[Doubt]:
                 yield Doubt(
                     f"boundary.{condition.part.name or 'default'}: b crosses this wall, and "
                     f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
-                    "total is not kept. To close the wall, set robin = -b·n there, where n is the "
-                    "outward normal."
+                    "total is not kept. To close the wall, write total_flux = 0 in its place."
                 )
 
 

@@ -1,0 +1,121 @@
+"""Data and point sources on one mesh: plain coefficients, whose values follow t and the sample."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from spdefenics.blocks.block import Array, new_block
+from spdefenics.blocks.compiler import compile_form
+from spdefenics.blocks.kernel import Sampled
+from spdefenics.fem.quadrature import lumpable
+from spdefenics.fem.space import Space
+from spdefenics.model.coefficient import Parameter
+from spdefenics.model.inputs.call import Call
+from spdefenics.model.inputs.calls import cell_centres, locate
+
+type Fill = Callable[[Mapping[str, Any]], None]
+
+
+class Stamp(Parameter):
+    """The time for which a call's values hold. `refresh` brings them up to date.
+
+    A block kernel does that before it runs.
+    """
+
+    def __init__(
+        self, mesh: Any, inputs: Mapping[str, Array], fill: Fill, follows_time: bool
+    ) -> None:
+        super().__init__(mesh, np.nan)
+        self._inputs, self._fill, self._seen, self._value = inputs, fill, [b""], self.value
+        self.follows_time = follows_time
+
+    def refresh(self) -> None:
+        if (now := [each.tobytes() for each in self._inputs.values()]) != self._seen:
+            self._fill(self._inputs)
+            self._seen, self._value[()] = now, self._inputs["t"]
+
+
+class Series(Parameter):
+    """A table's value that is the same for all places and samples."""
+
+    def __init__(self, mesh: Any, call: Call) -> None:
+        super().__init__(mesh, 0.0)
+        self._call, self._value, self._known = call, self.value, dict[str, Any]()
+
+    def fill(self, known: Mapping[str, Any]) -> None:
+        self._value[()], self._known = self._call(known).item(), dict(known)
+
+    def at(self, t: float) -> float:
+        """Return its value at another time."""
+        return float(self._call(self._known | {"t": t}).item())
+
+
+class PointMass(Sampled):
+    """δ, as the polynomial on its point's cell whose product with any v integrates to v there."""
+
+
+def called(call: Call, space: Space, t: Parameter, random: Mapping[str, Sampled]) -> Any:
+    """Return a call in UFL, for the time `t` and these random inputs."""
+    inputs = {"t": t.value if "t" in call.uses else np.zeros(())}
+    for name, each in random.items():
+        if name in call.uses:
+            inputs[name] = each.x.array[:1] if each.block is None else each.block[0]
+    width = max(each.size for each in inputs.values())
+    value, fill = (_point_mass if call.table is None else _looked_up)(call, space, width)
+    stamp = Stamp(space.mesh, inputs, fill, "t" in call.uses)
+    if width == 1:  # a block of samples has no inputs yet
+        stamp.refresh()
+    if "t" not in call.uses:
+        return value if width == 1 else value + stamp
+    # Values that were not brought up to date show as NaN, and not as those of another time.
+    return value * ufl.conditional(ufl.eq(t, stamp), 1.0, Parameter(space.mesh, np.nan))
+
+
+def _storage(function: Sampled, rows: int, width: int) -> Array:
+    """Return the array [row, sample] that kernels are to read a function's values from."""
+    if width == 1:
+        return function.x.array[:, None]
+    function.block = new_block(rows, width)
+    return function.block
+
+
+def _looked_up(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
+    assert call.table is not None
+    if "x" not in call.uses and width == 1:
+        series = Series(space.mesh, call)
+        return series, series.fill
+    if "x" in call.uses and call.table.interpolation == "linear":
+        V, points = space.V, space.coordinates
+    else:
+        V, points = fem.functionspace(space.mesh, ("DG", 0)), cell_centres(space.domain)
+        points = points[np.argsort(V.dofmap.list[:, 0])]
+    values = _storage(function := Sampled(V), len(points) if "x" in call.uses else 1, width)
+    return function, lambda known: np.copyto(values, call({**known, "x": points.T[:, :, None]}))
+
+
+def _point_mass(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
+    broken = fem.functionspace(space.mesh, ("DG", space.degree))
+    dofs, masses = broken.dofmap.list, _cell_masses(space)
+    values = _storage(function := PointMass(broken), dofs.size, width)
+    lanes, filled = np.arange(width)[:, None], np.zeros((width, dofs.shape[1]), int)
+
+    def fill(known: Mapping[str, Any]) -> None:
+        cells, reference = locate(call, space.domain, known)
+        values[filled, lanes] = 0
+        filled[:] = dofs[cells]
+        basis = space.basis_at(reference)[:, :, None]
+        values[filled, lanes] = np.linalg.solve(masses[cells], basis)[:, :, 0]
+
+    return function, fill
+
+
+def _cell_masses(space: Space) -> Array:
+    if not space.lumped:
+        return space.cell_masses()
+    broken = fem.functionspace(space.mesh, ("DG", space.degree))
+    form = ufl.TestFunction(broken) * lumpable(space, space.dx())
+    weights = fem.assemble_vector(compile_form(form)).array[broken.dofmap.list]
+    return weights[:, :, None] * np.eye(weights.shape[1])

@@ -1,0 +1,44 @@
+"""What each of UFL's scalar operations is in NumPy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+from ufl import classes
+
+OPERATIONS: dict[type, Callable[..., Any]] = {
+    classes.Sum: np.add,
+    classes.Product: np.multiply,
+    classes.Division: np.divide,
+    classes.Power: np.power,
+    classes.Abs: np.abs,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.Conditional: np.where,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Sin: np.sin,
+    classes.Cos: np.cos,
+    classes.Tan: np.tan,
+    classes.Sinh: np.sinh,
+    classes.Cosh: np.cosh,
+    classes.Tanh: np.tanh,
+    classes.Asin: np.arcsin,
+    classes.Acos: np.arccos,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: special.erf,
+    classes.BesselJ: special.jv,
+    classes.BesselY: special.yv,
+}

@@ -1,0 +1,118 @@
+"""Gives each call of data or of `delta` in a problem a UFL symbol, and checks its arguments."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+
+from spdefenics.domain.domain import Domain
+from spdefenics.model.digest import digest_ufl
+from spdefenics.model.expressions.safeguards import in_floats
+from spdefenics.model.inputs.call import TABLES, Call, formula
+from spdefenics.model.inputs.table import Table
+from spdefenics.runtime.errors import InputError
+
+_TIMES = 257  # at which a call is tried before the run
+
+
+class Calls:
+    """`by_symbol` has the calls so far. Their symbols are entered in `names` too.
+
+    `uses` says what an expression depends on, and `medians` has those of the random numbers.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        T: float,
+        medians: Mapping[str, float],
+        names: dict[Any, str],
+        new_symbol: Callable[[str, int], Any],
+        uses: Callable[[Any], Collection[str]],
+    ) -> None:
+        self._domain, self._T, self._medians = domain, T, medians
+        self._names, self._new_symbol, self._uses = names, new_symbol, uses
+        self._by_name: dict[str, Any] = {}
+        self.by_symbol: dict[Any, Call] = {}
+
+    def symbol(self, key: str, name: str, table: Table | None, *stated: Any) -> Any:
+        """Return what stands for `name(*stated)`. With no table, that is a delta."""
+        parts = [ufl.as_tensor(x) if isinstance(x, list | tuple) else ufl.as_ufl(x) for x in stated]
+        arguments = [in_floats(x) for part in parts for x in (part if part.ufl_shape else [part])]
+        axes = table.axes if table else tuple("xyz"[: self._domain.ambient_dim])
+        if len(arguments) != len(axes):
+            raise InputError(
+                f"{key}: {name} takes {len(axes)} argument{'s' * (len(axes) > 1)}, for "
+                f"{', '.join(axes)}, not {len(arguments)}. Decimals are written with a point."
+            )
+        if table and len(axes) > 1:
+            arguments = self._in_order(key, name, axes, arguments)
+        uses = frozenset[str]().union(*map(self._uses, arguments))
+        for each in sorted(uses - {"t", TABLES, *self._medians, *["x"] * bool(table)}):
+            remedy = "Give the point, as in delta(0.5) for δ(x - 0.5). " * (each == "x")
+            raise InputError(
+                f"{key}: the arguments of {name} cannot depend on {each}. {remedy}They may use "
+                f"{'position, ' * bool(table)}t, parameters, series and random numbers."
+            )
+        formulas = tuple(formula(key, each, self._names, self.by_symbol) for each in arguments)
+        call = Call(key, table, tuple(arguments), formulas, uses - {TABLES})
+        if table and not uses:
+            return ufl.as_ufl(float(call({})))
+        whole = f"{name}({','.join(digest_ufl(each, self._names) for each in arguments)})"
+        if whole not in self._by_name:
+            self._try(call)
+            element = ("DG", 1) if table is None else ("Lagrange", 2) if "x" in uses else ("DG", 0)
+            symbol = self._by_name[whole] = self._new_symbol(*element)
+            self._names[symbol], self.by_symbol[symbol] = whole, call
+        return self._by_name[whole]
+
+    def _in_order(self, key: str, name: str, axes: tuple[str, ...], given: list[Any]) -> list[Any]:
+        """Put the time first, as tables have it, and refuse what looks like swapped axes."""
+        if axes[0] == "t" and "x" in self._uses(given[0]) and "x" not in self._uses(given[-1]):
+            given = [given[-1], *given[:-1]]
+        x = ufl.SpatialCoordinate(self._domain.mesh.ufl_domain())
+        plain = dict(zip(x, "xyz", strict=False))
+        written = [plain.get(each, axis) for each, axis in zip(given, axes, strict=True)]
+        if written != list(axes) and sorted(written) == sorted(axes):
+            raise InputError(
+                f"{key}: write {name}({', '.join(axes)}), in this order, however the data are "
+                f"stored. To turn them, give data.{name}.axes."
+            )
+        return given
+
+    def _try(self, call: Call) -> None:
+        """Refuse now what would fail during a run."""
+        domain, times = self._domain, np.zeros(1)
+        if "t" in call.uses:
+            times = np.linspace(0, self._T, 2 if "x" in call.uses else _TIMES)
+        x = domain.mesh.geometry.x[:, : domain.ambient_dim].T
+        if call.table and call.table.interpolation != "linear":
+            x = cell_centres(domain).T
+        known = {"t": times, "x": x[:, :, None], **self._medians}
+        if call.table:
+            call(known)
+        else:
+            locate(call, domain, known)
+
+
+def cell_centres(domain: Domain) -> np.ndarray:
+    """Return [cell, axis]."""
+    geometry = domain.mesh.geometry
+    return geometry.x[geometry.dofmaps[0], : domain.ambient_dim].mean(axis=1)
+
+
+def locate(call: Call, domain: Domain, known: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Return the cells that hold a delta's points, and their reference coordinates."""
+    *coordinates, times = np.broadcast_arrays(*call.where(known), np.atleast_1d(known["t"]))
+    points = np.stack(coordinates, axis=-1).reshape(-1, len(coordinates))
+    is_finite = np.isfinite(points).all(axis=1)
+    cells, reference = domain.locate(np.where(is_finite[:, None], points, 0))
+    if (outside := (cells < 0) | ~is_finite).any():
+        first = outside.argmax()
+        when = f" at t = {times.flat[first]:.6g}" * ("t" in call.uses)
+        raise InputError(
+            f"{call.key}: the point of delta({', '.join(f'{x:.6g}' for x in points[first])}) is "
+            f"outside the domain's mesh{when}. Keep it inside, if need be with min and max."
+        )
+    return cells, reference

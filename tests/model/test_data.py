@@ -1,0 +1,151 @@
+"""Series, grids and mesh arrays: reading them, and stepping with them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import spdefenics as spde
+
+LINE, SQUARE = spde.Domain.interval(8), spde.Domain.square(4)
+SEALED = {"default": {"flux": 0}}
+TIMES, VALUES = [0, 0.5, 1, 2], [1.5, 1234.25, -3, 0]
+X, Y = np.linspace(0, 1, 5), np.linspace(1, 0, 3)
+PLANE = xr.DataArray(X + 10 * Y[:, None], {"y": Y, "x": X})
+
+
+def table(folder, text, **options):
+    (file := folder / "rain.csv").write_bytes(text if isinstance(text, bytes) else text.encode())
+    return spde.Problem(LINE, data={"rain": {"file": file, **options}}).data["rain"].content
+
+
+def value(problem, observable="u", steps=1, **run):
+    return spde.simulate(problem, steps=steps, observe={"q": observable}, **run).samples("q")[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("t,rain\n0,1.5\n0.5,1234.25\n1,-3\n2,0\n", {}),
+        ("0,1.5\r\n0.5,1234.25\r\n1,-3\r\n2,0", {}),
+        ("Gauge 7;\n;\nZeit;mm\n0;1,5\n\n0,5;1.234,25\n1;−3\n2;0\n;\nQuelle: Amt;\n", {}),
+        ("t\tµ\n0\t1.5\n0.5\t1 234.25\n1\t-3\n2\t0\n".encode("utf-16"), {}),
+        ('t,rain\n"0","1,5"\n"0,5","1234,25"\n1,-3\n2,0\n', {}),
+        ("# t rain\n0   1.5e0\n 0.5 1234.25\n1 -3\n2 0\n", {}),
+        (",wind,time,Rain (mm)\n0,7,2,0\n1,7,1,-3\n2,7,0.5,1234.25\n3,7,0,1.5\n", {}),
+        (
+            "a,b,c\n9,1.5,10\n9,1234.25,10.5\n9,-3,11\n9,0,12",
+            {"time": "c", "column": 2, "start": 10},
+        ),
+        (
+            "date,x\n2024-02-28,1.5\n2024-02-28 12:00,1234.25\n2024-02-29,-3\n2024-03-01,0",
+            {"unit": "day"},
+        ),
+        (
+            "d;x\n01.02.2024;1,5\n01.02.2024 12:00;1234,25\n02.02.2024;-3\n03.02.2024;0",
+            {"unit": "days"},
+        ),
+        (
+            "d,x\n1/31/2024 0:00,1.5\n1/31/2024 12:00,1234.25\n2/1/2024 0:00,-3\n2/2/2024 0:00,0",
+            {"unit": "day"},
+        ),
+        ("time,x\n0:00,1.5\n0:30,1234.25\n1:00,-3\n2:00,0", {"unit": "hour"}),
+    ],
+)
+def test_a_csv_as_people_save_it(tmp_path, text, options):
+    found = table(tmp_path, text, **options)
+    assert (found.ticks[0].tolist(), found.values.tolist()) == (TIMES, VALUES)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("t,rain\n0,1\n1,\n2,3", {}, "line 3: its value is missing"),
+        ("t,rain\n0,n/a\n1,1\n2,3", {}, "line 2: 'n/a' is no number"),
+        ("t,rain\n0,1\n1,2\n2,NaN", {}, "line 4: 'NaN' is no number"),
+        ("t,rain\n0,1\n1,-9999\n2,3", {}, "line 3: .* marks a gap"),
+        ("t,rain\n0,1\n2,1\n1,3", {}, "line 4: .* Sort the rows"),
+        ("t,rain\n0,1\n1,2\nTotal,3", {}, "line 4: 'Total' is no number"),
+        ("t,rain\n0,1,5\n1,2,5", {}, "line 2: .* more cells than the header"),
+        ("t;rain\n0;1.234\n1;2", {}, "line 2: .* divide thousands"),
+        ("t;rain\n0;1.5\n1;2,5", {}, "line 3: '2,5' is no number"),
+        ("t,a,b\n0,1,2\n1,2,3", {}, "which column"),
+        ("t,rain\n2024-01-01,1\n2024-01-02,2", {}, "t has no unit"),
+        ("t,rain\n01/01/2024,1\n01/02/2024,2", {"unit": "day"}, "line 3: .* month may come first"),
+        ("", {}, "no row"),
+    ],
+)
+def test_a_doubt_is_named(tmp_path, text, options, words):
+    with pytest.raises(spde.InputError, match=words):
+        table(tmp_path, text, **options)
+
+
+def test_damaged_files_are_read_or_refused(tmp_path):
+    PLANE.to_netcdf(tmp_path / "a.nc")
+    np.save(tmp_path / "a.npy", PLANE.values)
+    (tmp_path / "a.csv").write_text('Title\nt;"rain"\n0;1,5\n0,5;2e1\n1;3\n')
+    (tmp_path / "b.csv").write_text("date,rain\n30/01/2024 06:00,1\n31/01/2024,2\n01/02/2024,3\n")
+    rng, refused = np.random.default_rng(0), 0
+    for name, rounds in {"a.nc": 15, "a.npy": 30, "a.csv": 50, "b.csv": 50}.items():
+        whole, options = (tmp_path / name).read_bytes(), {"unit": "day"} if name == "b.csv" else {}
+        for turn in range(rounds):
+            damaged, at = bytearray(whole), rng.integers(min(len(whole), 150))
+            damaged[at : at + rng.integers(6)] = rng.choice(
+                list(b'01,;.\n"-e/: \0\xff'), 2
+            ).tolist()
+            (file := tmp_path / f"{turn}{name}").write_bytes(damaged)
+            try:
+                spde.Problem(SQUARE, data={"d": {"file": file, **options}})
+            except spde.InputError:
+                refused += 1
+    assert 40 < refused < 140
+
+
+def test_a_year_of_boundary_values():
+    days = np.linspace(0, 1, 366)
+    data, wall = {"level": pd.Series(np.sin(7 * days), days)}, {"left": {"dirichlet": "level(t)"}}
+    assert value(spde.Problem(LINE, data=data, boundary=wall), {"at": [0]}, 10) == pytest.approx(
+        np.sin(7)
+    )
+
+
+@pytest.mark.parametrize(
+    ("f", "total"),
+    [("pump(t)", 1.4), ("pump", 1.4), ("pump(mod(t, 0.5))", 1.8), (lambda t, pump: pump(t), 1.4)],
+)
+def test_a_schedule_is_integrated_exactly(f, total):
+    pump = {"values": pd.Series([3, 0, 1, 1], [0, 0.3, 0.5, 1]), "interpolation": "previous"}
+    problem = spde.Problem(LINE, f=f, data={"pump": pump}, boundary=SEALED)
+    assert value(problem, steps=10) == pytest.approx(total)
+
+
+def test_a_grid_is_read_by_the_names_of_its_axes(tmp_path):
+    PLANE.rename(y="lat", x="lon").to_dataset(name="z").to_netcdf(tmp_path / "a.nc")
+    np.save(tmp_path / "a.npy", PLANE.values[::-1].T)
+    for stated in (PLANE, PLANE.T, tmp_path / "a.nc", tmp_path / "a.npy"):
+        problem = spde.Problem(SQUARE, a=1e-12, u0="c0(x, y)", data={"c0": stated}, boundary=SEALED)
+        assert value(problem, {"at": [0.3, 0.6]}) == pytest.approx(6.3)
+
+
+@pytest.mark.parametrize("call", ["q(t, x, y)", "q(x, y, t)"])
+def test_a_grid_may_change_in_time(call):
+    data = {"q": PLANE * xr.DataArray([0, 2], {"time": [0, 1]})}
+    problem = spde.Problem(SQUARE, pde=f"du = (laplace(u) + {call})*dt", data=data, boundary=SEALED)
+    assert value(problem, steps=20) == pytest.approx(5.5 * 0.95)
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [
+        ({"f": "rain(t)", "T": 3}, "t runs from 0 to 2, but it is needed at 3"),
+        ({"f": "rain(u)"}, "cannot depend on u"),
+        ({"f": "c0(2*x, y)"}, "x runs from 0 to 1, but it is needed at 2"),
+        ({"f": "c0(y, x)"}, r"write c0\(x, y\)"),
+        ({"f": "holed(x, y)"}, "gap at x = 1"),
+        ({"f": "rian(t)"}, "Did you mean 'rain'"),
+    ],
+)
+def test_data_must_cover_what_is_asked(stated, words):
+    data = {"rain": pd.Series(VALUES, TIMES), "c0": PLANE, "holed": PLANE.where(PLANE.x < 1)}
+    with pytest.raises(spde.InputError, match=words):
+        spde.Problem(SQUARE, data=data, **stated)
