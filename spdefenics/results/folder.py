@@ -26,6 +26,7 @@ from spdefenics.sampling import checkpoint
 
 RESULT = "result.nc"
 CHECKPOINT = "checkpoint"
+GROWING = "growing.nc.part"  # in the checkpoint: a result that is written as its samples finish
 
 _HEADER = f"{CHECKPOINT}/{checkpoint.HEADER}"
 _SAVE_LOCK = ".spdefenics-save.lock"
@@ -37,13 +38,15 @@ class BetterResultError(InputError):
 
 
 def read(folder_or_file: Location) -> xr.Dataset:
-    """Return a saved result's dataset, fully loaded."""
+    """Return a saved result's dataset, fully loaded unless it holds every sample's fields."""
     path = Path(folder_or_file).expanduser()
     if os.path.isdir(path):
         path /= RESULT
     if not os.path.isfile(path):
         raise InputError(f"There is no result at {path}. Give the folder that a study wrote.")
     with netcdf.opened(path) as data:
+        if netcdf.holes(path):
+            return netcdf.lazily(path)
         data.load()
     text = {name: v.astype(str) for name, v in data.variables.items() if v.dtype.kind in "OT"}
     return data.assign(text)
@@ -76,7 +79,9 @@ def stored_study(folder: Path) -> str | None:
 def read_header(folder: Path) -> Header | None:
     """Return the header of a folder's checkpoint, if it is there and whole."""
     arrays = checkpoint.read(folder / _HEADER)
-    return None if arrays is None else Header.from_arrays(arrays)
+    if arrays is None:
+        return None
+    return replace(Header.from_arrays(arrays), checkpoints=folder / CHECKPOINT)
 
 
 def check_free(folder: Location) -> None:
@@ -119,6 +124,18 @@ def save(
             kept |= {name for name in manifest.files if name.endswith(".png")}
         manifest.delete_all_but(folder, kept)
         Manifest(sorted(kept), record["token"], _stamp(folder), manifest.drawn).write(folder)
+
+
+def adopt(folder: Path, file: Path, record: Record, others: Mapping[str, Writer]) -> None:
+    """Like `save`, for a run that has written its result's `file` itself. That is moved."""
+    with _held(folder):
+        manifest = _manifest(folder)
+        manifest.refuse_foreign(folder, [RESULT])
+        manifest.files.append(RESULT)
+        manifest.write_together(folder, others)
+        file.replace(folder / RESULT)
+        manifest.delete_all_but(folder, {RESULT, *others})
+        Manifest(sorted({RESULT, *others}), record["token"], _stamp(folder)).write(folder)
 
 
 def save_pictures(folder: Location, data: xr.Dataset, writers: Mapping[str, Writer]) -> None:
@@ -262,7 +279,9 @@ class Hold:
             raise self.refusal("samples whose noise or order of dofs differ from this run's")
         if self._overwrite:
             remove(self._path)
-        stale = checkpoint.sample_files(self._checkpoints) if self._overwrite else []
+        stale = []
+        if self._overwrite:
+            stale = [*checkpoint.sample_files(self._checkpoints), self._checkpoints / GROWING]
         for path in (*stale, *self._checkpoints.glob(f"{DRAFT_PREFIX}*")):
             path.unlink(missing_ok=True)
         self._overwrite, self.earlier = False, None

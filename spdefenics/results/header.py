@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ class Header:
     record: Record
     domain: Domain
     coordinates: Array
+    checkpoints: Path | None = None  # the folder that it was read from
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the header as named arrays."""

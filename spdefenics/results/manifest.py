@@ -24,6 +24,7 @@ RESERVED = re.compile(
     r"result\.nc|summary\.json|(observables|samples|budget|convergence|history|levels|curves)\.csv"
     r"|(convergence|levels)\.tex|fields\.pvd|paraview/fields_\d+\.vtu"
     r"|(fields|observables|probability|convergence|history|levels|curves)\.png"
+    r"|(sweep|differences|rare)\.csv|(sweep|rare|path)\.png"
 )
 
 

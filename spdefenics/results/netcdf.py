@@ -2,20 +2,25 @@
 
 HDF5 can crash or hang on a full disk or a damaged file. So the file is built in memory, and its
 SHA-256 is checked before HDF5 sees it. The seal lies past HDF5's end mark, where readers ignore it.
+It may list holes, which it does not cover: arrays of plain numbers, too large to read at each use.
 """
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+import numpy as np
 import xarray as xr
 
 from spdefenics.results.schema import FORMAT
 from spdefenics.runtime.errors import InputError
 
+type Span = tuple[int, int]  # bytes, from the first to one past the last
+
 _SEAL_START = b"\nspdefenics sha256 "
+_HOLED_SEAL_START = b"\nspdefenics partly "
 _SEAL_SIZE = len(_SEAL_START) + 64
 _CHUNK = 2**24
 
@@ -43,25 +48,80 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _check_seal(file: BinaryIO, path: Path) -> bool:
-    size = file.seek(0, 2) - _SEAL_SIZE
+def lazily(path: Path) -> xr.Dataset:
+    """Return a checked file's dataset, whose numbers are read only when they are asked for."""
+    with opened(path):
+        return _up_to_date(_open(path.absolute(), path), path)
+
+
+def holes(path: Path) -> list[Span]:
+    """Return where the arrays lie that a file's seal leaves out. Most files have none."""
+    with path.open("rb") as file:
+        return _holes(file)
+
+
+def mark_holes(file: BinaryIO, spans: Sequence[Span]) -> None:
+    """End a file with the list of its holes and a blank seal, in a single write."""
+    numbers = np.array([*np.ravel(spans), len(spans)], "<i8")
+    file.write(numbers.tobytes() + _HOLED_SEAL_START.ljust(_SEAL_SIZE))
+    file.flush()
+
+
+def seal_around_holes(file: BinaryIO) -> None:
+    """Fill in the seal that `mark_holes` left blank."""
+    checksum = _checksum(file)
+    file.seek(-len(checksum), 2)
+    file.write(checksum)
+
+
+def _seal(file: BinaryIO) -> bytes:
+    file.seek(max(file.seek(0, 2) - _SEAL_SIZE, 0))
+    return file.read()
+
+
+def _holes(file: BinaryIO) -> list[Span]:
+    if not _seal(file).startswith(_HOLED_SEAL_START):
+        return []
+    size = file.seek(0, 2) - _SEAL_SIZE - 8
     file.seek(max(size, 0))
-    seal = file.read()
-    file.seek(0)
-    if not seal.startswith(_SEAL_START):
-        return False
+    count = int.from_bytes(file.read(8), "little")
+    if 16 * count > min(size, _CHUNK):
+        return []
+    file.seek(size - 16 * count)
+    found = np.frombuffer(file.read(16 * count), "<i8").reshape(-1, 2)
+    is_sound = (np.diff([0, *found.ravel(), size]) >= 0).all()
+    return [(start, stop) for start, stop in found.tolist()] if is_sound else []
+
+
+def outside(spans: Sequence[Span], size: int) -> Iterator[Span]:
+    """Yield, in pieces fit for memory, the first `size` bytes without these ascending spans."""
+    edges = [0, *(edge for span in spans for edge in span), size]
+    for begin, end in zip(edges[::2], edges[1::2], strict=True):
+        yield from ((start, min(start + _CHUNK, end)) for start in range(begin, end, _CHUNK))
+
+
+def _checksum(file: BinaryIO) -> bytes:
     digest = hashlib.sha256()
-    for start in range(0, size, _CHUNK):
-        digest.update(file.read(min(_CHUNK, size - start)))
-    if seal != _SEAL_START + digest.hexdigest().encode():
+    for start, stop in outside(_holes(file), file.seek(0, 2) - _SEAL_SIZE):
+        file.seek(start)
+        digest.update(file.read(stop - start))
+    return digest.hexdigest().encode()
+
+
+def _check_seal(file: BinaryIO, path: Path) -> bool:
+    seal = _seal(file)
+    sealed = seal.startswith((_SEAL_START, _HOLED_SEAL_START))
+    if sealed and seal[len(_SEAL_START) :] != _checksum(file):
         raise _damaged(path, "its checksum does not match")
     file.seek(0)
-    return True
+    return sealed
 
 
-def _open(file: BinaryIO, path: Path) -> xr.Dataset:
+def _open(file: BinaryIO | Path, path: Path) -> xr.Dataset:
     try:
-        return xr.open_dataset(file, engine="h5netcdf", decode_times=False, decode_timedelta=False)
+        return xr.open_dataset(
+            file, engine="h5netcdf", cache=False, decode_times=False, decode_timedelta=False
+        )
     except Exception:  # HDF5 reports a bad file through almost every kind of exception
         raise _damaged(path, "it is cut short, or is not a NetCDF-4 file") from None
 

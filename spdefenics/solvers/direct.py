@@ -1,7 +1,9 @@
 """The default solver: a PETSc KSP whose preconditioner sweeps exact factors for a whole block."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,13 +21,31 @@ _BEARABLE_DOUBT = 1e-4  # acts like an error in a, and so does not add up
 _LARGE = 2e7  # multiplications in a solve
 
 
+type _Factored = tuple[list[Rows], list[Factor]]
+_shared: ContextVar[dict[bytes, _Factored] | None] = ContextVar("shared", default=None)
+
+
+@contextmanager
+def sharing_factors() -> Iterator[None]:
+    """Keep all factors for a while, so that no matrix is factorised twice."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
 class DirectSolver:
     """Factorises each group once."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        self._orders = [ordered(equations.matrix, rows, equations.dim) for rows in equations.groups]
-        self._factors = [_trusted_factor(equations, rows) for rows in self._orders]
+        if (kept := _shared.get()) is None:
+            self._orders, self._factors = _factored(equations)
+            return
+        if (key := _digest(equations)) not in kept:
+            kept[key] = _factored(equations)
+        self._orders, self._factors = kept[key]
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         shell = _Shell(self._equations, [each.sweep(rhs, out) for each in self._factors])
@@ -66,6 +86,17 @@ class _Shell:
 
     def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self.first_bad = min([sweep() for sweep in self._sweeps])
+
+
+def _factored(equations: Equations) -> _Factored:
+    orders = [ordered(equations.matrix, rows, equations.dim) for rows in equations.groups]
+    return orders, [_trusted_factor(equations, rows) for rows in orders]
+
+
+def _digest(equations: Equations) -> bytes:
+    matrix = equations.matrix
+    arrays = matrix.indptr, matrix.indices, matrix.data, equations.row_sums, *equations.groups
+    return b"".join(hashlib.sha256(each.tobytes()).digest() for each in arrays)
 
 
 def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
