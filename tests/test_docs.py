@@ -1,9 +1,10 @@
-"""Every snippet in the manual and in the docstrings runs, and every link leads somewhere."""
+"""The snippets in the manual and in docstrings run and give their numbers, and links hold."""
 
 import doctest
 import inspect
 import re
 import shutil
+from decimal import Decimal
 from pathlib import Path
 
 import nbclient
@@ -25,6 +26,25 @@ def snippets(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
+def with_claims(code):
+    """Assert each line `x  # about 1.5 ± 0.1`. With no ±, x must round to the digits shown."""
+
+    def claim(match):
+        line, expression, value, margin = match[0], *match.groups()
+        margin = margin or 10.0 ** Decimal(value).as_tuple().exponent / 2
+        check = f"assert abs((_x := {expression}) - {value}) <= {margin}, (_x, {line!r})"
+        return f"{check}\n{line}"
+
+    return re.sub(r"^(\S.*?)  # about (-?[\d.e-]+)(?: ± ([\d.e-]+))?$", claim, code, flags=re.M)
+
+
+def test_a_wrong_number_in_a_snippet_is_caught():
+    exec(with_claims("2 / 3  # about 0.67\n2 / 3  # about 0.6 ± 0.1"))
+    for wrong in ("2 / 3  # about 0.66", "2 / 3  # about 0.5 ± 0.1"):
+        with pytest.raises(AssertionError):
+            exec(with_claims(wrong))
+
+
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
     for name in ("meshes", "demos"):
@@ -39,12 +59,12 @@ def checkout(tmp_path, monkeypatch):
 def test_python_runs(page, checkout):
     namespace = {}
     for code in snippets(page, "python"):
-        exec(compile(code, str(page), "exec"), namespace)
+        exec(compile(with_claims(code), str(page), "exec"), namespace)
 
 
 def test_the_tutorial_runs_in_a_notebook(checkout, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    cells = [nbformat.v4.new_code_cell(code) for code in snippets(TUTORIAL, "python")]
+    cells = [nbformat.v4.new_code_cell(with_claims(code)) for code in snippets(TUTORIAL, "python")]
     notebook = nbclient.execute(nbformat.v4.new_notebook(cells=cells), kernel_name="python3")
     outputs = [output for cell in notebook.cells for output in cell.outputs]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -100,7 +100,9 @@ def test_the_bias_of_a_gradient_shrinks_slowly():
     }
     with pytest.warns(spde.StudyWarning, match="not met"):
         result = spde.estimate(problem, steps=64, samples=2048, **run)
-    assert result.bias == pytest.approx(2.612375 / np.pi**1.5 / 2 - result.value, rel=0.25)
+    last = result.summary()["levels"][-1]["stderr"]
+    stderr = result.stderr + last / (np.sqrt(2) - 1)  # the bias is the last difference over 2^½ − 1
+    assert abs(result.value + result.bias - 2.612375 / np.pi**1.5 / 2) < 4 * stderr
 
 
 def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkeypatch):

@@ -158,11 +158,16 @@ def test_any_moment_and_its_standard_error_for_one_mode(p):
     study = spde.converge(problem, steps=16, levels={"steps": [4]}, p=p, samples=samples)
     pairs = Eigenpairs(domain.mesh)
     sigma = error_history(pairs, 4, pairs, 16, q=np.eye(7)[0] / pairs.values[0], T=0.5)
-    once, twice = (2 ** (n / 2) * special.gamma((n + 1) / 2) / math.pi**0.5 for n in (p, 2 * p))
+    orders = p * np.arange(1, 5)
+    once, twice, thrice, fourth = 2 ** (orders / 2) * special.gamma((orders + 1) / 2) / math.pi**0.5
     exact = sigma * once ** (1 / p)
     assert_agrees(study, "time", [exact])
     stderr = exact / p * math.sqrt((twice / once**2 - 1) / samples)
-    np.testing.assert_allclose(study.data["time_history_stderr"][0], stderr, rtol=0.15)
+    # The standard error is a function of two sample moments, so the delta method gives its own.
+    variance, mixed = twice - once**2, thrice - once * twice
+    slopes = np.array([(1 / p - 1) / once - once / variance, 1 / (2 * variance)])
+    spread = math.sqrt(slopes @ [[variance, mixed], [mixed, fourth - twice**2]] @ slopes / samples)
+    np.testing.assert_allclose(study.data["time_history_stderr"][0], stderr, rtol=4 * spread)
 
 
 def test_standard_errors_and_intervals_cover_the_truth_over_seeds():

@@ -102,8 +102,10 @@ def test_matern_noise_gains_modes_with_the_levels():
     observe = {"mass": "u"}
     result = spde.estimate(problem, steps=1, tolerance=0.01, observe=observe, quantity="mass")
     assert result.data["level_modes"].values.tolist() == [5, 9, 17]
-    exact = 2 * 2 * (0.5 - 0.25 * (1 - np.exp(-2)))
-    assert result.data["level_fine_variance"][0] == pytest.approx(exact, rel=0.05)
+    nodes, weights = np.linspace(0, 1, 5), np.array([1, 2, 2, 2, 1]) / 8
+    exact = 2 * weights @ np.exp(-abs(nodes - nodes[:, None]) / 0.5) @ weights
+    stderr = exact * np.sqrt(2 / float(result.data["level_samples"][0]))
+    assert abs(result.data["level_fine_variance"][0] - exact) < 4 * stderr
     assert result.data["level_variance"][2] < 1e-3 * exact
 
 

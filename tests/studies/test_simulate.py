@@ -94,7 +94,7 @@ def test_geometric_brownian_motion(calculus, correction, scheme):
     W = spde.simulate(brownian(), observe={"u": "u"}, **run).samples("u")
     # Euler's strong error is σ² √(kT/2) in the logarithm.
     gap = result.samples("log") - (correction - 0.3 - 0.32 + 0.8 * W)
-    assert np.sqrt(np.mean(gap**2)) == pytest.approx(0.64 * np.sqrt(0.5 / steps), rel=0.05)
+    assert abs(np.mean(gap**2) - 0.64**2 * 0.5 / steps) < 4 * stats.sem(gap**2)
 
 
 def test_stratonovich_adds_the_noises_own_variance():
@@ -186,9 +186,9 @@ def test_a_random_u0_is_projected_and_independent_of_the_noise():
     )
     assert_near(result, "u", np.exp(1 / 8))
     assert_near(result, "square", np.exp(1 / 2) + 1)
-    np.testing.assert_allclose(
-        result.variance(time=0).x.array, np.exp(1 / 2) - np.exp(1 / 4), rtol=0.06
-    )
+    variance, excess = stats.lognorm(1 / 2).stats("vk")
+    stderr = variance * np.sqrt((excess + 2) / 40_000)
+    np.testing.assert_allclose(result.variance(time=0).x.array, variance, atol=4 * stderr)
 
 
 def test_each_unknown_has_its_own_noise():
