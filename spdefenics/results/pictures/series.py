@@ -37,7 +37,7 @@ def draw_observables(data: xr.Dataset) -> Figure:
     figure, axes = panels(math.ceil(count / abreast), 2 * abreast, 4.2, 2.5)
     pairs = axes.reshape(-1, 2)
     if crowded:
-        _overview(*pairs[0], data)
+        _overview(pairs[0, 0], pairs[0, 1], data)
         pairs, names = pairs[1:], names[: count - 1]
     for (left, right), name in zip(pairs, names, strict=False):
         own = data.sel(observable=name)
@@ -56,7 +56,7 @@ def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
     times, means = data["time"].values, data["observable_mean"].values
     thin = np.unique(np.linspace(0, len(times) - 1, _MOST_OVERVIEW_POINTS).round().astype(int))
     lines = np.stack(np.broadcast_arrays(times[thin], means[:, thin]), axis=-1)
-    colours = ordered_colours(len(means))
+    colours = ordered_colours(len(means)).tolist()
     left.add_collection(LineCollection(list(lines), colors=colours, linewidths=0.6))
     left.autoscale()
     left.set(title=f"all {len(means):,} means", xlabel="$t$", xmargin=0)
