@@ -15,6 +15,7 @@ import psutil
 from mpi4py import MPI
 
 from spdefenics.blocks.block import LANES
+from spdefenics.domain.capacity import BYTES_PER_CELL
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
@@ -25,7 +26,6 @@ from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
-_BYTES_PER_CELL = {1: 300, 2: 400, 3: 600}
 
 
 class OutOfMemory(InputError):
@@ -121,7 +121,7 @@ def make_plan(
 
     # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
     sharing = 1 if settings.memory_gb is not None else _ranks_per_node()
-    mesh = _LIBRARIES + 1.2 * cells * _BYTES_PER_CELL[dim] + 60 * row * dofs
+    mesh = _LIBRARIES + cells * BYTES_PER_CELL[dim] + 60 * row * dofs
     held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
     held += sum(each.held + each.shared / sharing for each in costs)
     finding = max((each.workspace for each in costs), default=0.0)

@@ -19,6 +19,7 @@ first = spde.Domain.interval(2)
 held = first.mesh
 different = [spde.Domain.interval(2, extent=(0, 1 + i)) for i in range(600)]
 assert all(each.locate([[0.4]])[0] == 0 for each in different)
+problems = [spde.Problem(each, f="k*x*u", parameters={{"k": 2}}) for each in different]
 assert first.mesh is held and different[7].mesh.geometry.x.max() == 8
 means = [type(stored)(stored.data).mean() for _ in range(2100)]
 assert len({{id(each.x) for each in means}}) == 2100

@@ -96,13 +96,15 @@ class Vocabulary:
         self.random, self.used = random or {}, set[str]()
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
         self.doubts: list[str] = []
+        # A symbol only: the real mesh holds MPI communicators, which every kept problem would keep.
+        self._mesh = ufl.Mesh(domain.mesh.ufl_domain().ufl_coordinate_element())
         self._placeholders: dict[str, Placeholder] = {}
         self._integrals: set[str] = set()
         fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, INITIAL)}
         for name, each in self.random.items():
             fields[name] = self._symbol("DG", 0) if each.is_number else self._symbol("Lagrange", 2)
         named = {"t": self._symbol("DG", 0), **fields}
-        x = ufl.SpatialCoordinate(domain.mesh.ufl_domain())
+        x = ufl.SpatialCoordinate(self._mesh)
         self._symbols = {placeholder: name for name, placeholder in named.items()}
         self._arguments = {**parameters, **named, "x": x}
         self.gradients = {
@@ -130,7 +132,7 @@ class Vocabulary:
         if "delta" not in {*self._arguments, *data}:
             self._tables["delta"] = None
         if "normal" not in {*self._arguments, *data}:
-            functions["normal"] = ufl.FacetNormal(self.domain.mesh.ufl_domain())
+            functions["normal"] = ufl.FacetNormal(self._mesh)
         self._arguments |= functions
         for name, function in functions.items():
             if function.ufl_shape:
@@ -170,7 +172,7 @@ class Vocabulary:
 
     def _symbol(self, family: str, degree: int) -> Any:
         element = basix.ufl.element(family, self.domain.mesh.basix_cell(), degree)
-        return ufl.Coefficient(ufl.FunctionSpace(self.domain.mesh.ufl_domain(), element))
+        return ufl.Coefficient(ufl.FunctionSpace(self._mesh, element))
 
     def _coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         # Checks and identities see the parameters' values; only what is compiled does without.
@@ -211,7 +213,7 @@ class Vocabulary:
 
     def _placeholder(self, number: operations.Tunable) -> Placeholder:
         if (origin := str(number.origin)) not in self._placeholders:
-            self._placeholders[origin] = Placeholder(self.domain.mesh.ufl_domain(), number)
+            self._placeholders[origin] = Placeholder(self._mesh, number)
         return self._placeholders[origin]
 
     def _parse(self, key: str, text: str | Parsed) -> Value:
