@@ -21,7 +21,7 @@ _ROUNDING = 1e-7  # a correction this small need not lower the residual any more
 
 
 class Newton:
-    """Solves `residual()[rows] = 0` for `u[rows]`. `pattern` has the entries that couple them.
+    """Solves `residual()[rows] = 0` for `u[rows]`. `neighbours` couples one unknown's dofs.
 
     With a `border` (C, B), it solves residual = Bᵀ λ with C u = 0.
     """
@@ -31,12 +31,14 @@ class Newton:
         residual: Callable[[], Array],
         u: Array,
         rows: Rows,
-        pattern: sparse.csr_array,
+        neighbours: sparse.csr_array,
         border: tuple[sparse.csr_array, sparse.csr_array] | None,
     ) -> None:
         self._residual, self._u, self._rows = residual, u, rows
+        pattern = sparse.kron(np.ones((len(u) // neighbours.shape[0],) * 2), neighbours, "csr")
         self._entries = sparse.coo_array(pattern[rows][:, rows])
         self._colours = _colours(sparse.csr_array(self._entries))
+        self._laplacian = _laplacian(neighbours, len(u))[rows][:, rows]
         self._border = border and [each[:, rows] for each in border]
 
     def __call__(self, lanes: NDArray[np.intp]) -> None:
@@ -78,21 +80,31 @@ class Newton:
         steps, offsets = np.zeros_like(start), np.zeros_like(start)
         for lane, values in zip(lanes, np.nan_to_num(slopes.T), strict=True):
             jacobian = sparse.csc_array((values, (row, column)), self._entries.shape)
-            # Where it is singular, as often at u = 0, this gives a long step that the search cuts.
-            jacobian += sparse.diags_array(1e-13 * abs(jacobian).sum(axis=1) + 1e-30)
-            rhs = residual[:, lane]
-            if self._border:
-                means, sources = self._border
-                jacobian = sparse.block_array([[jacobian, sources.T], [means, None]], format="csc")
-                rhs = np.append(rhs, -means @ start[:, lane])
-            try:
-                solution = splu(sparse.csc_array(jacobian), "MMD_AT_PLUS_A").solve(rhs)
-            except RuntimeError:
-                raise Diverged(int(lane)) from None
-            steps[:, lane] = solution[: len(start)]
-            if self._border:
-                offsets[:, lane] = self._border[1].T @ solution[len(start) :]
+            step, offset = self._solution(jacobian, residual[:, lane], start[:, lane])
+            reach = 2 * abs(self._u[:, lane]).max() or 1.0
+            if not abs(step).max() <= reach:
+                # It is nearly singular, as at u = 0 or where a flux saturates. Diffusion that
+                # alone would give a step of that reach keeps this one within it.
+                sign = sparse.diags_array(np.where(jacobian.diagonal() < 0, -1.0, 1.0))
+                diffusion = sign @ self._laplacian
+                alone = self._solution(diffusion, residual[:, lane], start[:, lane])[0]
+                jacobian = jacobian + abs(alone).max() / reach * diffusion
+                step, offset = self._solution(jacobian, residual[:, lane], start[:, lane])
+            steps[:, lane], offsets[:, lane] = step, offset
         return steps, offsets
+
+    def _solution(self, matrix: sparse.sparray, rhs: Array, start: Array) -> tuple[Array, Array]:
+        """Return one sample's step and Bᵀ λ, which are NaN if the matrix is singular."""
+        sources = sparse.csr_array((0, len(start)))
+        if self._border:
+            means, sources = self._border
+            matrix = sparse.block_array([[matrix, sources.T], [means, None]])
+            rhs = np.append(rhs, -means @ start)
+        try:
+            solution = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A").solve(rhs)
+        except RuntimeError:
+            solution = np.full(len(rhs), np.nan)
+        return solution[: len(start)], sources.T @ solution[len(start) :]
 
     def _search(
         self, start: Array, steps: Array, offsets: Array, before: Array, lanes: Array, size: Array
@@ -124,6 +136,13 @@ class Diverged(SolveFailed):
 @np.errstate(all="ignore")
 def _norms(block: Array) -> Array:
     return np.nan_to_num(np.linalg.norm(block, axis=0), nan=np.inf, posinf=np.inf)
+
+
+def _laplacian(neighbours: sparse.csr_array, size: int) -> sparse.csr_array:
+    """Return the graph's Laplacian for each unknown, shifted a little so that it is regular."""
+    links, dofs = (neighbours != 0).astype(float), neighbours.shape[0]
+    one = sparse.diags_array(links.sum(axis=1) + 1 / dofs) - links
+    return sparse.csr_array(sparse.block_diag([one] * (size // dofs)))
 
 
 def _colours(pattern: sparse.csr_array) -> NDArray[np.intp]:

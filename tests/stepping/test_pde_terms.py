@@ -110,6 +110,7 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         ("laplace(u^2) = 0", {"default": {"dirichlet": "sqrt(1 + x)"}}, "sqrt(1 + x)"),
         ("-div((1 + u^2)*grad(u)) = -2*x", {"default": {"dirichlet": "x"}}, "x"),
         ("-div(grad(u)^3) = 24*(1 - 2*x)^2/4", None, "x*(1 - x)"),
+        ("div(grad(u)/sqrt(1 + grad(u)^2)) = 0", {"right": {"dirichlet": 2}}, "2*x"),
         ("-laplace(u) + u^3 = 8", SEALED, "2"),
         ("u^3 + u = 10", None, "2"),
         ("-div(grad(u) - u) = 0", {"left": {"dirichlet": 1}, "right": {"flux": 0}}, "exp(x)"),
