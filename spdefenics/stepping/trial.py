@@ -96,6 +96,7 @@ class _Watch:
         self._level, self._half, self._stride = level, half, stride
         self.found, self.step = Findings(level.resolution.steps), 0
         self._blocks, self._unknowns = [*level.u.values(), *level.memory], len(level.u)
+        self._evolves = [each.evolves for each in level.system.problem.equations.values()]
         self._rng = np.random.default_rng(0)
         self._scale = np.zeros((self._unknowns, 1))
         self._gaps: list[Array] | None = None  # of each block, [row, size]
@@ -177,12 +178,15 @@ class _Watch:
         assert self._gaps is not None
 
         def lanes(level: Level) -> Array:
-            return (np.array(list(level.u.values())) / scale[..., None]).reshape(-1, LANES)
+            scaled = np.array(list(level.u.values())) / scale[..., None]
+            return scaled[self._evolves].reshape(-1, LANES)
 
         for block, column, gap in zip(self._blocks, base, self._gaps, strict=True):
             block[:] = column[:, None]
             block[:, _DISTURBED] += gap * _SIZES
             block[:, _LARGER] *= _SCALED
+        if not all(self._evolves):  # those unknowns are no part of the state: they follow from it
+            self._level.conform((n - 1) * self._level.k, LANES)
         start, finer = lanes(self._level), None
         if half is not None:
             for name, u in half.u.items():

@@ -24,6 +24,8 @@ _MOST_DOFS_FOR_HALVES = 100_000  # beyond, the memory plan may have no room for 
 
 def about_paths(case: Case) -> Iterator[Doubt]:
     """Collective. Run trials with ever more steps, until one is sound or has the case's own."""
+    if case.problem.is_steady:
+        return
     mesh, own = case.mesh, case.resolution.steps
     fastest = max(growth_rates(case).values(), default=0.0)
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
