@@ -20,6 +20,7 @@ PAGES = [
     path.relative_to(ROOT) for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
 ]
 TUTORIAL = Path("docs/tutorial.md")
+MODELS = Path("docs/models.md")  # has tests of its own
 
 
 def snippets(page, language):
@@ -72,7 +73,9 @@ def test_the_tutorial_runs_in_a_notebook(checkout, monkeypatch):
     assert spde.load(checkout / "habitat").summary()["samples"] == 400
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page, "toml")], ids=str)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if snippets(page, "toml") and page != MODELS], ids=str
+)
 def test_problem_files_pass_check(page, checkout):
     for text in snippets(page, "toml"):
         (checkout / "problem.toml").write_text(text)
