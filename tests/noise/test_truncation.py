@@ -10,6 +10,7 @@ WAVES = np.arange(1, 1500)
 def test_the_default_keeps_a_kernels_variance_in_the_corners(field):
     built = field(spde.Domain.square(16), spde.MaternNoise(length=0.2, smoothness=0.5))
     assert built.nodal_variance.min() >= 0.99
+    assert built.size == 17**2 and built.report.truncated_variance == 0
 
 
 def test_a_kernels_loss_is_that_of_its_worst_point():

@@ -84,13 +84,17 @@ class PointwiseNoise(Kind):
                 f"{points[excess.argmax()].round(6).tolist()}, so no noise has it. Try a known "
                 'kernel, such as "exp(-distance/0.1)".'
             )
+        overall = float(1 - q.sum() / (weights @ variance))
+        worst = float(losses(q, vectors, variance, weights)[-1])
+        if overall < 1e-9:  # all modes are there, and the rest is rounding
+            overall = worst = 0.0
         in_python = any(callable(getattr(self, name)) for name in self.formulas)
         report = NoiseReport(
             kind=self.kind,
             modes=len(q),
             regularity=self.regularity(site.space.domain.dim, site.smoothing),
-            truncated_variance=float(losses(q, vectors, variance, weights)[-1]),
-            overall_loss=float(1 - q.sum() / (weights @ variance)),
+            truncated_variance=worst,
+            overall_loss=overall,
             variances=q if in_python else None,
         )
         return report, q, vectors

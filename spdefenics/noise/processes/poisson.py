@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import basix
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse, special
 
 from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
@@ -157,6 +158,7 @@ class Jumps:
         mean = density * bound.sum() * basix.cell.volume(space.element.cell_type)
         # The count is how many of these a normal exceeds.
         self._thresholds = -special.ndtri(special.pdtrc(np.arange(_most_points(mean)), mean))
+        self._is_simplex = space.mesh.ufl_cell().is_simplex
         self._each = space.domain.dim + 2  # numbers for a point: its cell, its chance, its place
         self._stream = Stream(name, 1 + self._each * len(self._thresholds), width)
         self.seek: Callable[[int], None] = self._stream.seek
@@ -186,7 +188,7 @@ class Jumps:
                 for operation in finish:
                     operation()
 
-    def _candidates(self, n: int) -> tuple[Array, Array, Array, Array]:
+    def _candidates(self, n: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array, Array]:
         """Return each point's lane, cell, uniform mark, and basis functions [point, node]."""
         self._stream.draw(n)
         normals, space = self._stream.normals, self._space
@@ -198,10 +200,6 @@ class Jumps:
             places = np.diff(np.sort(places), prepend=0)
         basis = space.basis_at(places.copy()) if len(lanes) else np.empty((0, len(space.nodes)))
         return lanes, cells, uniforms[:, 1], basis
-
-    @functools.cached_property
-    def _is_simplex(self) -> bool:
-        return bool(self._space.mesh.ufl_cell().is_simplex)
 
 
 def _most_points(mean: float) -> int:
@@ -216,8 +214,9 @@ def _stretch(level: Space, finest: Space) -> Array:
 
     It is the projection of the Jacobian on each cell's basis, so that the mean load is exact.
     """
-    points, weights = basix.make_quadrature(level.element.cell_type, 2 * level.degree)
-    basis = level.basis_at(np.asarray(points))
+    rule = basix.make_quadrature(level.element.cell_type, 2 * level.degree)
+    points, weights = map(np.asarray, rule)
+    basis = level.basis_at(points)
     own = np.linalg.solve(basis.T * weights @ basis, level.cell_masses().sum(axis=2).T).T
     if level.domain is finest.domain:
         return own
