@@ -16,6 +16,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import classes
+from ufl.algorithms import extract_arguments
 from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.blocks.block import LANES, Array, Operation, bind, new_block
@@ -47,6 +48,7 @@ def assembler(
 
     Values are read at each call, after any constant's own `refresh`. `rows[cell]` replaces the
     test space's dof map; a single row serves all cells, which sums several functionals in one pass.
+    A bilinear form needs `rows`, for each cell's matrix row by row. `out` may be a single column.
     """
     blocks = {**own_blocks(form), **blocks}
     assert all(
@@ -102,6 +104,7 @@ def _over_entities(
         nodes.shape[1],
         rows.shape[1],
         len(rows) == 1,
+        out.shape[1] == 1,
     )
     arrays = [entities, nodes, geometry.x, rows, out, *_inputs(form, blocks)]
     return _bound(form, walk, len(entities) // (1 + on_facets), arrays)
@@ -124,6 +127,8 @@ def _nodal_space(integral: ufl.Integral, rows: Indices | None) -> fem.FunctionSp
     one value of the integrand there."""
     points = integral.metadata().get("quadrature_points")
     if points is None or integral.integral_type() != "cell" or (rows is not None and len(rows) > 1):
+        return None
+    if len(extract_arguments(integral)) > 1:
         return None
     spaces = {}
     for node in unique_pre_traversal(integral.integrand()):
@@ -168,7 +173,7 @@ def _over_nodes(
     if rows is None:
         rows = np.arange(len(sums), dtype=np.int32)[:, None]
     per_sample = [function in blocks for function in form.coefficients()]
-    walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared)
+    walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared, out.shape[1] == 1)
     arrays = [nodes, nodes, positions, rows, out, *_inputs(form, blocks), sums[:, 0].copy()]
     return _bound(form, walk, len(nodes), arrays)
 

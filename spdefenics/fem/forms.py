@@ -43,10 +43,14 @@ class Forms:
         return np.flatnonzero(is_free).astype(np.int32)
 
     def stiffness(self, *, laplacian: bool = False) -> sparse.csr_array:
-        """Assemble (a grad w, grad v) + <robin w, v>; `laplacian` takes a = 1."""
+        """Assemble (a grad w, grad v) + <robin w, v>; `laplacian` takes a = 1.
+
+        A robin that varies is left out.
+        """
         name, s = self.equation.name, self.symbols
         terms: list[Term] = [Diffusion(name, piece, laplacian) for piece in self.equation.pieces]
-        terms += [Robin(name, each) for each in self.equation.conditions if not each.robin.is_zero]
+        steady = (each for each in self.equation.conditions if not each.robin.varies)
+        terms += [Robin(name, each) for each in steady if not each.robin.is_zero]
         first = list(s.w).index(name) * self.space.dofs
         own = slice(first, first + self.space.dofs)
         return assemble(terms, s).matrix[own, own]
@@ -76,9 +80,14 @@ class Forms:
         return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))
 
     def _weight(self, piece: Piece) -> Any:
-        """Return |m|, with random inputs at their medians so that one matrix serves all samples."""
+        """Return |m|, with random inputs at their medians so that one matrix serves all samples.
+
+        An m that changes with time keeps no integral, and may be 0 at t = 0 or u = 0.
+        """
         m = self.equation.capacity(piece)
         if m is None or (len(self.equation.pieces) == 1 and not m.uses):
+            return 1
+        if not m.uses.isdisjoint(["t", *self.symbols.u]):
             return 1
         return abs(Symbols(self.symbols.problem, self.space)(m))
 

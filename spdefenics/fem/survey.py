@@ -11,7 +11,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.quadrature import dx_for
-from spdefenics.fem.space import integrate
+from spdefenics.fem.space import Space, integrate
 from spdefenics.runtime.errors import InputError
 
 
@@ -43,11 +43,17 @@ class Survey:
         return 2 / rate if rate > 0 else np.inf
 
 
+def cell_sizes(space: Space) -> Array:
+    """Return each cell's h: its diameter over the degree."""
+    cells = np.arange(space.domain.cells, dtype=np.int32)
+    return np.asarray(space.mesh.h(space.domain.dim, cells) / space.degree)
+
+
 def survey(forms: Forms) -> Survey:
     """Measure the coefficients, and refuse an a that is not symmetric positive definite."""
     space, diffusive = forms.space, forms.equation.diffusive
     dim, cells = space.domain.dim, np.arange(space.domain.cells, dtype=np.int32)
-    size = space.mesh.h(dim, cells) / space.degree
+    size = cell_sizes(space)
     if all(p.b.is_zero and p.c.is_zero and not p.a.uses for p in forms.equation.pieces):
         return Survey(size, *np.zeros((3, len(cells))))
 
@@ -57,6 +63,10 @@ def survey(forms: Forms) -> Survey:
         a, b, c = (space.tangential(forms.symbols(each)) for each in (piece.a, piece.b, piece.c))
         a = a * ufl.Identity(dim) if a.ufl_shape == () else a
         unfit, drift = (_unfit(a), ufl.dot(b, ufl.inv(a) * b)) if diffusive else (0, 0)
+        # What varies is judged along the paths, not here at t = 0 and u = 0.
+        unfit, drift = 0 if piece.a.varies else unfit, 0 if piece.flow_varies else drift
+        b = b if piece.b.uses.isdisjoint(forms.symbols.u) else ufl.zero(b.ufl_shape)
+        c = 0 if piece.c.varies else c
         means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(b, b)), drift, c])
         terms.append((ufl.dot(means, test), dx_for(space, where, a)))
     sums = fem.assemble_vector(compile_form(integrate(*terms))).array.reshape(-1, 5)
@@ -72,6 +82,8 @@ def survey(forms: Forms) -> Survey:
             )
     if not diffusive:
         drift = np.where(speed > 0, np.inf, 0)
+        for piece, where in forms.pieces():
+            drift[where] = 0 if piece.flow_varies else drift[where]
     return Survey(size, speed / volume, drift / volume, reaction / volume)
 
 

@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Condition, GeometricQuantity, Zero
 
 from spdefenics.model.expressions.operations import Tunable
-from spdefenics.model.inputs.call import Call
+from spdefenics.model.inputs.call import POINTS, TABLES, Call
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -101,6 +101,11 @@ class Coefficient:
             dataclasses.replace(self, _template=smooth, _parts=()),
             dataclasses.replace(self, _template=points, _parts=()),
         )
+
+    @property
+    def varies(self) -> bool:
+        """Whether it depends on t, on the unknowns or on the sample."""
+        return not self.uses <= {"x", "data", "facet normal", POINTS, TABLES}
 
     @property
     def tests_an_unknown(self) -> bool:

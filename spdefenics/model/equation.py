@@ -31,6 +31,11 @@ class Piece:
     u0: Coefficient
     m: Coefficient | None = None
 
+    @property
+    def flow_varies(self) -> bool:
+        """Whether it has a Péclet number that depends on t, on the unknowns or on the sample."""
+        return not self.b.is_zero and (self.a.varies or self.b.varies)
+
     def cells(self, domain: Domain) -> Indices:
         """Return its cells in the problem's domain, or in any refinement of it."""
         return self.part.indices(domain)
@@ -119,6 +124,12 @@ class Equation:
     def coupled_with(self) -> set[str]:
         """The other unknowns in its implicit terms."""
         return {each.of for each in self.summands if each.of and each.role != "noise"} - {self.name}
+
+    @property
+    def varying_stiffness(self) -> list[Coefficient]:
+        """Those of its a and robin that vary, so that their operator has no one spectrum."""
+        stated = [*(each.a for each in self.pieces), *(each.robin for each in self.conditions)]
+        return [each for each in stated if each.varies]
 
     @property
     def is_plain(self) -> bool:
@@ -300,7 +311,10 @@ def read_conditions(
 
 def checked(equation: Equation) -> Equation:
     """Return an equation if its operator suits its noise."""
-    sealed = all(each.dirichlet is None and each.robin.is_zero for each in equation.conditions)
+    sealed = all(
+        each.dirichlet is None and (each.robin.is_zero or each.robin.varies)
+        for each in equation.conditions
+    )
     if equation.noise is not None:
         equation.noise.check_operator(equation.name, diffusive=equation.diffusive, sealed=sealed)
     return equation

@@ -87,7 +87,8 @@ class Spectrum(Observable):
         forms = forms_by_unknown(problem, space)[unknown]
         if not len(free := forms.free):
             raise InputError(f"{self.of.key}: the mesh holds no mode. Use a finer one.")
-        operator = forms.stiffness(laplacian=not forms.equation.diffusive)[free][:, free]
+        laplacian = not forms.equation.diffusive or bool(forms.equation.varying_stiffness)
+        operator = forms.stiffness(laplacian=laplacian)[free][:, free]
         mass, count = space.mass[free][:, free], min(self.modes or _MODES, len(free))
         direct = probe.level.resolution.options is None
         eigenvalues, vectors = cached(

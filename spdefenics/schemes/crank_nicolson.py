@@ -28,17 +28,22 @@ class CrankNicolson:
         return [s.when(s.data_jump, damped, self._plain(s, k))]
 
     def _plain(self, s: System, k: float) -> list[Operation]:
-        rhs, mean, left = s.scratch(), s.scratch(), s.mass() + k / 2 * s.operator(after=k / 2)
+        rhs, mean = s.scratch(), s.scratch()
+        # Itô's integral needs the mass, which divides the noise, at the old state.
+        moves = s.reads_unknowns("mass") and not s.problem.drivers
+        left = s.mass(at=mean if moves else s.u) + k / 2 * s.operator(after=k / 2, at=mean)
 
         def stage(total: Sum, out: State) -> list[Operation]:
             solve = s.solver(left, rhs, mean, after={0: 0.5, k: 0.5})
+            total += s.mass(s.u, at=mean) if moves else Sum()
             return [s.load(total, rhs), solve, s.load(2 * mean - s.u, out)]
 
-        known = s.mass(s.u) + s.noise(s.u, after=k / 2) / 2
-        if not s.reads_unknowns("drift"):
+        known = (Sum() if moves else s.mass(s.u)) + s.noise(s.u, after=k / 2) / 2
+        if not (moves or s.reads_unknowns("drift") or s.reads_unknowns("operator")):
             return stage(known + k / 2 * s.drift(s.u, after=k / 2), s.u)
         base, drift, guess = s.scratch(), s.scratch(), s.scratch()
         return [
+            s.load(s.u, mean),
             s.load(known, base),
             s.load(s.drift(s.u, after=k / 2), drift),
             *stage(base + k / 2 * drift, guess),

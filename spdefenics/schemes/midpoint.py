@@ -5,6 +5,7 @@ import numpy as np
 from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.solvers.solver import SolveFailed
+from spdefenics.stepping.algebra import Sum
 from spdefenics.stepping.system import System
 
 _TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of the state; below the second, stalling is no fault
@@ -26,17 +27,22 @@ class Midpoint:
 
     def bind(self, s: System, k: float) -> list[Operation]:
         known, mean, rhs, better = (s.scratch() for _ in range(4))
-        old, implicit = s.mass(s.u), k / 2 * s.drift(mean, after=k / 2, corrected=False)
-        midway = s.problem.calculus == "stratonovich" and s.reads_unknowns("noise")
+        old, implicit = Sum(), k / 2 * s.drift(mean, after=k / 2, corrected=False)
+        is_ito = s.problem.calculus == "ito" and bool(s.problem.drivers)
+        midway, moves = (not is_ito and s.reads_unknowns(role) for role in ("noise", "mass"))
+        if moves:
+            implicit += s.mass(s.u, at=mean)
+        else:
+            old += s.mass(s.u)
         if midway:
             implicit += s.noise(mean, after=k / 2) / 2
         else:
             old += s.noise(s.u, after=k / 2) / 2
-        left = s.mass() + k / 2 * s.operator(after=k / 2)
+        left = s.mass(at=mean if moves else s.u) + k / 2 * s.operator(after=k / 2, at=mean)
         solve = s.solver(left, rhs, better, after={0: 0.5, k: 0.5})
         improve = in_turn([s.load(known + implicit, rhs), solve])
         start = [s.load(old, known), s.load(s.u, mean)]
-        if not (midway or s.reads_unknowns("drift")):
+        if not (midway or moves or s.reads_unknowns("drift") or s.reads_unknowns("operator")):
             return [*start, improve, s.load(2 * better - s.u, s.u)]
         return [
             *start,

@@ -75,6 +75,10 @@ class SolveFailed(Exception):
         self.lane, self.reason, self.row, self.advice = lane, reason, row, advice
 
 
+class Inadmissible(SolveFailed):
+    """A coefficient has left the range in which the equation makes sense. `advice` says how."""
+
+
 def lost_to_rounding(error: float, remedy: str) -> ComputationError:
     """Return the error for a matrix that double precision cannot solve."""
     found = f"is off by {error:.1g} of its size" if error < 1 else "fails"

@@ -34,11 +34,18 @@ class Bounds:
 
     def __init__(self, s: System) -> None:
         self._s, self._ranges = s, s.problem.bounds
+        if varying := [term for term in s.loads.varying.terms if term.role == "mass"]:
+            raise InputError(
+                f"{next(iter(self._ranges.values())).key(0)}: bounds need a factor of "
+                f"d{varying[0].unknown} that depends on position only. Divide the equation by the "
+                "rest, or leave the bounds out."
+            )
         self._trial, self._found = s.scratch(), s.scratch()
         mass = s.loads.matrix({"mass": 1.0}).matrix.diagonal()
         mass[s.dirichlet.fixed] = 0
         self._mass = dict(zip(s.u.by_unknown, np.split(mass, len(s.u.by_unknown)), strict=True))
-        self._drift = s.load(s.drift(self._trial) - s.operator(self._trial), self._found)
+        drift = s.drift(self._trial) - s.operator(self._trial, at=self._trial)
+        self._drift = s.load(drift, self._found)
         self._sizes = abs(s.loads.matrix({"stiffness": 1.0, "transport": 1.0}).row_sums)
 
     def kick(self) -> list[Operation]:

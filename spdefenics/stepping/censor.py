@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, Operation
-from spdefenics.solvers.solver import SolveFailed
+from spdefenics.solvers.solver import Inadmissible, SolveFailed
 
 HUGE = 1e150  # counts as not finite, since a variance or a solver's norm of it would overflow
 
@@ -56,7 +56,8 @@ class Censor:
             try:
                 step()
             except SolveFailed as failure:
-                if failure.reason is not None or not was_alive[failure.lane]:
+                is_fault = failure.reason is not None or isinstance(failure, Inadmissible)
+                if is_fault or not was_alive[failure.lane]:
                     raise
                 self.fail(np.arange(len(was_alive)) == failure.lane)
                 return False

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.fem.terms.term import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Diverged, Newton
 from spdefenics.solvers.solver import SolveFailed
@@ -39,7 +38,7 @@ class Constraints:
         self._load = in_turn(loads.bind(residual, self._rhs))
         self._newton: Newton | None = None
         try:
-            matrix = loads.matrix(dict.fromkeys(LINEAR[1:], 1.0))
+            matrix = loads.linear(s.operator(after=0).summands)
             solver = s.constrained_solver(matrix, self._names, checked=True)
             self._solve = solver.bind(self._rhs.block, self._change.block)
         except ComputationError as failure:
@@ -65,10 +64,25 @@ class Constraints:
             self._solve(None, count)
             u[self._rows] = self._change.block[self._rows]
             return
+        if "unknowns" in self._loads.varying.uses("stiffness"):
+            self._leave_zero()
         with np.errstate(all="ignore"):
             lanes = self._iterate(count) if self._solve else np.arange(count)
             if len(lanes):
                 self._by_newton(lanes, t)
+        self._loads.varying.inspect(
+            (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
+        )
+
+    def _leave_zero(self) -> None:
+        """An a(u) often vanishes at 0. So with no other guess, start from the Dirichlet data."""
+        s, dofs = self._s, self._s.resolution.space.dofs
+        for name in self._names:
+            rows = s.dirichlet.free_rows([name])
+            held = s.dirichlet.fixed[s.dirichlet.fixed // dofs == s.problem.unknowns.index(name)]
+            if len(held) and len(lanes := np.flatnonzero(~s.u.block[rows].any(axis=0))):
+                level = s.u.block[held].mean(axis=0)[lanes]
+                s.u.block[np.ix_(rows, lanes)] = np.where(level != 0, level, 1e-3)
 
     def _iterate(self, count: int) -> Array:
         """Iterate, and return the samples that are left at their start."""
@@ -86,7 +100,10 @@ class Constraints:
             failed |= going & ~(abs(rhs).max(axis=0) < 1e100)
             going &= ~failed
             rhs[:, ~going] = 0
-            self._solve(None, count)
+            try:
+                self._solve(None, count)
+            except SolveFailed:  # a matrix that follows u may be unfit on the way
+                break
             change = self._change.block[rows]
             u[rows] += change
             size = abs(change).max(axis=0, initial=0)

@@ -10,19 +10,21 @@ from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.fem.terms.term import Term
+from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.problem import Problem
 
 _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
 
 
 class DataJumps:
-    """Watches the sources and the Dirichlet data at one fixed state, so all samples agree."""
+    """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree."""
 
     def __init__(self, problem: Problem, space: Space, terms: Sequence[Term], steps: int) -> None:
         s = Symbols(problem, space).for_stage()
         s.corrected = False
         drifts = [term.form(s) for term in terms if term.role == "drift"]
+        operators = [term.form(s) for term in terms if term.role in LINEAR[1:]]
+        rough = np.random.default_rng(0).uniform(0.5, 1, (space.dofs, 1))  # so that a acts on it
         equations = problem.equations.values()
         walls = [
             integrate((s(each.dirichlet) * s.v, space.ds(each.facets(space.domain))))
@@ -33,8 +35,8 @@ class DataJumps:
         at_rest = all(piece.u0.is_zero for equation in equations for piece in equation.pieces)
         k = problem.T / steps
         self._changes = [
-            _changes(form, s, k, lag)
-            for forms, lag in ((drifts, k / 2), (walls, 0))
+            _changes(form, s, k, lag, state)
+            for forms, lag, state in ((drifts, k / 2, 1), (operators, k / 2, rough), (walls, 0, 1))
             for form in forms
             if not form.empty() and s.t in form.constants()
         ]
@@ -51,7 +53,9 @@ class DataJumps:
         return bool(self._jumps[step])
 
 
-def _changes(form: ufl.Form, s: Symbols, k: float, lag: float) -> Callable[[int], float]:
+def _changes(
+    form: ufl.Form, s: Symbols, k: float, lag: float, state: Array | float
+) -> Callable[[int], float]:
     """Return what measures a load's change since the step before; rounding counts as none."""
     blocks = {
         each: new_block(each.function_space.dofmap.index_map.size_local, LANES)
@@ -59,7 +63,7 @@ def _changes(form: ufl.Form, s: Symbols, k: float, lag: float) -> Callable[[int]
         if isinstance(each, Placeholder)
     }
     for block in blocks.values():
-        block.fill(1)
+        block[:] = state
     out = new_block(s.space.dofs, LANES)
     assemble = in_turn(assembler(form, blocks, out))
 

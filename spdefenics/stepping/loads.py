@@ -25,6 +25,7 @@ from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.coefficient import Parameter
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.varying import Linear, VaryingTerms
 
 
 class Loads:
@@ -43,6 +44,8 @@ class Loads:
         self.terms, self.symbols, self.clock = terms, symbols, np.zeros(())
         self._increments, self._prolong = increments, prolong
         self._matrices: dict[str, Assembled] = {}
+        self.varying = VaryingTerms(terms, symbols, prolong, self.clock, self.on_host)
+        self._others = [term for term in terms if all(term is not v for v in self.varying.terms)]
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
         """Return the terms of some unknowns' equations, with a clock of their own."""
@@ -50,15 +53,25 @@ class Loads:
         return Loads(terms, self.symbols, self._increments, self._prolong)
 
     def matrix(self, factors: Mapping[str, float]) -> Assembled:
-        """Return the sum of some linear roles' matrices, each times its factor."""
+        """Return the sum of some linear roles' matrices, each times its factor.
+
+        It has only the terms that do not vary: see `linear`.
+        """
         for role in factors.keys() - self._matrices.keys():
-            found = assemble([term for term in self.terms if term.role == role], self.symbols)
+            found = assemble([term for term in self._others if term.role == role], self.symbols)
             if self._prolong is not None:
                 copies = [self._prolong] * len(self.symbols.u)
                 found = found.restricted(sparse.block_diag(copies, format="csr"))
             self._matrices[role] = found
         first, *rest = (factor * self._matrices[role] for role, factor in factors.items())
         return sum(rest, first)
+
+    def linear(self, parts: Sequence[tuple[float, Part]]) -> Linear:
+        """Return a sum of matrices, with the terms that vary."""
+        factors: defaultdict[str, float] = defaultdict(float)
+        for factor, part in parts:
+            factors[part.role] += factor
+        return Linear(self.matrix(factors), self.varying.factors(parts))
 
     def forget_matrices(self) -> None:
         """Free what only binding needs."""
@@ -68,19 +81,21 @@ class Loads:
         """Bind `out = total`."""
         states: list[tuple[float, Array]] = []
         others: list[tuple[float, Part]] = []
+        varying: list[Operation] = []
         linear: defaultdict[State, defaultdict[str, float]] = defaultdict(
             lambda: defaultdict(float)
         )
         for factor, each in total.summands:
             if isinstance(each, State):
                 states.append((factor, each.block))
-            elif each.state is None or each.state is out:
+            elif each.state is None or out in (each.state, self.varying.state_read(each)):
                 raise InputError(
                     "run.scheme: in s.load(total, out), give each term a state other than out, "
                     "as in s.mass(s.u). Make more with s.scratch()."
                 )
             elif each.role in LINEAR:
                 linear[each.state][each.role] += factor
+                varying += self.varying.adders(factor, each, out)
             else:
                 others.append((factor, each))
 
@@ -101,7 +116,7 @@ class Loads:
                 operations.append(product(found.matrix, *arrays, add=add))
         if not operations:
             operations.append(functools.partial(out.block.fill, 0))
-        return operations + self._kernels(others, out)
+        return operations + varying + self._kernels(others, out)
 
     def _walks_cells(self, role: str) -> bool:
         forms = (term.form(self.symbols) for term in self.terms if term.role == role)
@@ -123,7 +138,7 @@ class Loads:
                 blocks |= self._increment_blocks(s, part.increments)
             # A constant, not a number, so that another step size compiles nothing.
             weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
-            for term in self.terms:
+            for term in self._others:
                 if term.role == part.role:
                     own = term.form(s).integrals()
                     integrals[term.unknown] += [i.reconstruct(weight * i.integrand()) for i in own]

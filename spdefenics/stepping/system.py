@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from dolfinx import fem
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.factor import is_symmetric
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
+from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.diffusion import Diffusion
 from spdefenics.fem.terms.iterated import IteratedNoise
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.fem.terms.term import LINEAR
@@ -23,15 +23,20 @@ from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations, Rows, Solver
+from spdefenics.solvers.solver import Equations, Rows
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.commutation import require_commuting
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
-from spdefenics.stepping.free_constants import ZeroMeanSolver, free_constants
+from spdefenics.stepping.free_constants import free_constants
 from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.step_solver import StepSolver, coupled_rows
+from spdefenics.stepping.varying import Linear
+
+type Time = float | None
+type Stage = State | None
 
 
 class System:
@@ -80,7 +85,7 @@ class System:
         symbols = self._symbols(settings)
         self.loads = Loads(terms_of(problem), symbols, self.increments, prolong)
         self.free_constants = free_constants(problem, space, self.dirichlet)
-        self._solvers: dict[frozenset[tuple[str, float]], ConstrainedSolver] = {}
+        self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
 
     @property
     def t(self) -> float:
@@ -105,21 +110,32 @@ class System:
         self.scratches.append(State(self.problem.unknowns, self.resolution.space.dofs, self.width))
         return self.scratches[-1]
 
-    def mass(self, state: Sum | None = None) -> Sum:
-        """The mass matrix, or its product with a state."""
-        return _linear("mass", state, 0.0)
+    def mass(self, state: Sum | None = None, *, after: Time = None, at: Stage = None) -> Sum:
+        """The mass matrix, or its product with a state. By default, that of the step's middle."""
+        return self._linear("mass", state, self.k / 2 if after is None else after, at)
 
-    def operator(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
-        """The terms that are linear in the unknowns, or their product with a state."""
-        return self.stiffness(state, after=after) + self.transport(state, after=after)
+    def operator(self, state: Sum | None = None, *, after: Time = None, at: Stage = None) -> Sum:
+        """The terms that are linear in the unknowns, or their product with a state.
 
-    def stiffness(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
+        By default a product is taken at the step's start, and a matrix at its end. Coefficients
+        that depend on the unknowns read the state `at`, by default `u`.
+        """
+        stiffness = self.stiffness(state, after=after, at=at)
+        return stiffness + self.transport(state, after=after, at=at)
+
+    def stiffness(self, state: Sum | None = None, *, after: Time = None, at: Stage = None) -> Sum:
         """The operator's share from a and robin."""
-        return _linear("stiffness", state, after)
+        return self._linear("stiffness", state, after, at)
 
-    def transport(self, state: Sum | None = None, *, after: float = 0.0) -> Sum:
+    def transport(self, state: Sum | None = None, *, after: Time = None, at: Stage = None) -> Sum:
         """The operator's share from b and c."""
-        return _linear("transport", state, after)
+        return self._linear("transport", state, after, at)
+
+    def _linear(self, role: str, states: Sum | None, after: Time, at: Stage) -> Sum:
+        at = self.u if at is None else _single(at)
+        if states is None:
+            return Sum([(1.0, Part(role, None, self.k if after is None else after, at=at))])
+        return Sum([(x, Part(role, _single(u), after or 0.0, at=at)) for x, u in states.summands])
 
     def drift(self, state: State, *, after: float = 0.0, corrected: bool = True) -> Sum:
         """f and the flux. If `corrected`, it is the drift of the equation's Itô form."""
@@ -153,7 +169,9 @@ class System:
         return Sum([(1.0, Part("iterated noise", _single(state)))])
 
     def reads_unknowns(self, role: str) -> bool:
-        """Say whether the "drift" or the "noise" depends on the unknowns."""
+        """Say whether the "drift", the "noise", the "mass" or the "operator" depends on them."""
+        if roles := {"mass": LINEAR[:1], "operator": LINEAR[1:]}.get(role):
+            return "unknowns" in self.loads.varying.uses(*roles)
         s = self.loads.symbols.for_stage()
         s.corrected = not obstacle(self.problem.equations)
         forms = [term.form(s) for term in self.loads.terms if term.role == role]
@@ -163,6 +181,8 @@ class System:
     def only_decays(self) -> bool:
         """Say whether the operator surely has real eigenvalues that are not negative."""
         if not all(each.is_plain for each in self.problem.equations.values()):
+            return False
+        if not all(isinstance(term, Diffusion) for term in self.loads.varying.terms):
             return False
         found = self.loads.matrix({"stiffness": 1.0, "transport": 1.0})
         grows = found.row_sums.min() < -1e-12 * found.row_sums.max()
@@ -195,6 +215,7 @@ class System:
         over several times with weights.
         """
         factors: defaultdict[str, float] = defaultdict(float)
+        parts = []
         for factor, each in left.summands:
             if isinstance(each, State) or each.role not in LINEAR or each.state or rhs is out:
                 raise InputError(
@@ -202,8 +223,10 @@ class System:
                     "s.mass() + k * s.operator(), and two different states."
                 )
             factors[each.role] += factor
-        if (key := frozenset(factors.items())) not in self._solvers:
-            self._solvers[key] = self.constrained_solver(self.loads.matrix(factors))
+            parts.append((factor, each))
+        key = frozenset([*factors.items(), *self.loads.varying.factors(parts).items()])
+        if key not in self._solvers:
+            self._solvers[key] = self.constrained_solver(self.loads.linear(parts))
         solve = self._solvers[key].bind(rhs.block, out.block)
         if self.censor:
             solve = self.censor.before_solve(rhs.block, solve)
@@ -228,23 +251,17 @@ class System:
         return lambda: first() if condition() else second()
 
     def constrained_solver(
-        self, left: Assembled, only: Sequence[str] = (), *, checked: bool | None = None
-    ) -> ConstrainedSolver:
+        self, left: Linear, only: Sequence[str] = (), *, checked: bool | None = None
+    ) -> StepSolver:
         """Return the solver of a step's equations, or of `only` some unknowns'.
 
         Data that leave a free constant no solution are refused if `checked`. By default they are
         unless a step has them lag.
         """
-        dirichlet, options, free = self.dirichlet, self.resolution.options, self.free_constants
-        left = dirichlet.given_way(left)
-        equations = self._equations(left, dirichlet.free_rows(only or self.problem.unknowns))
-        solver: Solver | None = None
-        if free and equations.groups:
-            lags = not self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
-            solver = ZeroMeanSolver(equations, options, free, checked=checked or not lags)
-        elif equations.groups:
-            solver = solver_for(equations, options)
-        return ConstrainedSolver(left.matrix, dirichlet, solver, dirichlet.give_way)
+        rows = self.dirichlet.free_rows(only or self.problem.unknowns)
+        lags = not self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
+        parts = self.resolution, self.dirichlet, self.free_constants, self.censor
+        return StepSolver(left, rows, *parts, checked=checked or not lags)
 
     def projector(self, masses: Assembled, only: Sequence[str]) -> ConstrainedSolver:
         """Return the solver that projects some unknowns."""
@@ -256,18 +273,23 @@ class System:
 
     def _equations(self, left: Assembled, rows: Rows) -> Equations:
         space = self.resolution.space
-        groups = _coupled_rows(left.matrix, rows, space.dofs)
+        groups = coupled_rows(left.matrix, rows, space.dofs)
         return Equations(left.matrix, left.row_sums, groups, space.domain.dim)
 
     def _symbols(self, settings: Settings) -> Symbols:
         resolution = self.resolution
         s = Symbols(self.problem, resolution.host, self.drawn)
         s.k.value[...], s.taming = self.k, settings.taming
-        for name, weights in resolution.tau.items():
-            cellwise = fem.functionspace(s.space.mesh, ("DG", 0))
-            s.tau = {**s.tau, name: fem.Function(cellwise)}
+
+        def on_host(by_cell: Array) -> fem.Function:
+            function = fem.Function(fem.functionspace(s.space.mesh, ("DG", 0)))
             parents = ancestors(resolution.host.domain, resolution.space.domain)
-            s.tau[name].x.array[cellwise.dofmap.list[:, 0]] = weights[parents]
+            function.x.array[function.function_space.dofmap.list[:, 0]] = by_cell[parents]
+            return function
+
+        s.tau = {name: on_host(weights) for name, weights in resolution.tau.items()}
+        if settings.supg:
+            s.cell_size = on_host(cell_sizes(resolution.space))
         for name, field in resolution.fields.items():
             if name in self.problem.drivers:
                 for component in self.problem.drivers[name].components(name, field.copies):
@@ -277,12 +299,6 @@ class System:
         return s
 
 
-def _linear(role: str, states: Sum | None, after: float) -> Sum:
-    if states is None:
-        return Sum([(1.0, Part(role, None, after))])
-    return Sum([(factor, Part(role, _single(each), after)) for factor, each in states.summands])
-
-
 def _single(state: object) -> State:
     if not isinstance(state, State):
         raise InputError(
@@ -290,13 +306,3 @@ def _single(state: object) -> State:
             "one: s.load(total, state), with state = s.scratch()."
         )
     return state
-
-
-def _coupled_rows(matrix: sparse.csr_array, free: np.ndarray, dofs: int) -> list[np.ndarray]:
-    """Divide the free rows between the groups of unknowns that the matrix connects."""
-    count = matrix.shape[0] // dofs
-    if count == 1:
-        return [free] if len(free) else []
-    gather = sparse.kron(sparse.eye_array(count), np.ones((dofs, 1)), format="csr")
-    labels = connected_components(gather.T @ abs(matrix) @ gather, directed=False)[1][free // dofs]
-    return [free[labels == label] for label in np.unique(labels)]

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import ufl
 
+from spdefenics.fem.admissible import Requirement
 from spdefenics.fem.quadrature import dx_for
 from spdefenics.fem.space import integrate
 from spdefenics.fem.symbols import Symbols
@@ -25,8 +26,18 @@ class Diffusion(OverCells):
 
     def form(self, s: Symbols) -> ufl.Form:
         a, cells = 1 if self.laplacian else s(self.piece.a), self.piece.cells(s.space.domain)
-        flux = a * ufl.grad(s.w[self.unknown])
-        return integrate((ufl.dot(flux, ufl.grad(s.v)), dx_for(s.space, cells, a)))
+        dx = dx_for(s.space, cells, a)
+        if not self.laplacian and self._is_nonlinear(s) and not a.ufl_shape:
+            a = ufl.max_value(a, 0)  # the requirement lets it undershoot
+        return integrate((ufl.dot(a * ufl.grad(s.w[self.unknown]), ufl.grad(s.v)), dx))
+
+    def requirement(self, s: Symbols) -> Requirement:
+        a, cells = s(self.piece.a), self.piece.cells(s.space.domain)
+        dx, nonlinear = dx_for(s.space, cells, a), self._is_nonlinear(s)
+        return Requirement.semi_definite(s.space.tangential(a), dx, cells, nonlinear=nonlinear)
+
+    def _is_nonlinear(self, s: Symbols) -> bool:
+        return not self.piece.a.uses.isdisjoint(s.u)
 
 
 class Robin(OverFacets):

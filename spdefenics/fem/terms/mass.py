@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 
 from spdefenics.blocks.compiler import compile_form
+from spdefenics.fem.admissible import Requirement
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import integrate
@@ -27,12 +28,15 @@ class Mass(OverCells):
         w = s.w[self.unknown]
         return self.tested(s, s(self.piece.m) * w if self.piece.m else w)
 
+    def requirement(self, s: Symbols) -> Requirement | None:
+        return self.positive(s, self.piece.m)
+
 
 def require_capacity(forms: Forms) -> None:
-    """Refuse an m that is not positive wherever the mass is integrated."""
+    """Refuse an m that is not positive wherever the mass is integrated, unless it varies."""
     space = forms.space
     for piece, cells in forms.pieces():
-        if (m := forms.equation.capacity(piece)) is None or not m.uses:
+        if (m := forms.equation.capacity(piece)) is None or not m.uses or m.varies:
             continue
         value = Symbols(forms.symbols.problem, space)(m)
         cellwise = fem.functionspace(space.mesh, ("DG", 0, (2,)))

@@ -34,9 +34,15 @@ def ito_correction(s: Symbols, unknown: str, piece: Piece) -> Any:
 
 
 def half_growth(s: Symbols, unknown: str, piece: Piece, noise: str, mover: str) -> Any:
-    """Return half the rate at which the noise `mover` changes the factor of `noise`, or None."""
+    """Return half the rate at which the noise `mover` changes the factor of `noise`, or None.
+
+    Where m follows the unknowns, the factor is g/m, and the rate is multiplied by m again.
+    """
     equations, parts = s.problem.equations, []
     g = _factor(s, equations[unknown], piece, noise)
+    own = equations[unknown].capacity(piece)
+    scale = s(own) if own and not own.uses.isdisjoint(s.u) else 1
+    g = g / scale
     for name, other in equations.items():
         if mover in other.noise_names and s.u[name] in extract_coefficients(g):
             driven = (each for each in other.pieces if not each.g.is_zero)
@@ -45,7 +51,7 @@ def half_growth(s: Symbols, unknown: str, piece: Piece, noise: str, mover: str) 
             push = push / s(m) if m else push
             # Where g = 0 its slope may be infinite, as a root's is.
             parts.append(ufl.conditional(ufl.eq(push, 0), 0.0, 0.5 * push * slope(g, s.u[name])))
-    return sum(parts) if parts else None
+    return scale * sum(parts) if parts else None
 
 
 def variance(s: Symbols, noise: str) -> Any:

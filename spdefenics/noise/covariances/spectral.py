@@ -200,14 +200,23 @@ class SpectralNoise(Kind):
     def _loss(
         self, site: Site, eigenvalues: Array, vectors: Array, count: int
     ) -> tuple[float, float]:
-        laplacian = self.operator == "laplacian"
+        laplacian = self._takes_laplacian(site)
         spectrum = self._unchecked_weights
         return truncated_share(site, eigenvalues, vectors, spectrum, count, laplacian=laplacian)
 
     def _stiffness(self, site: Site) -> sparse.csr_array:
         if self.operator == "problem" and not site.forms.equation.diffusive:
             raise InputError(f'{self.key}.operator: a = 0 has no spectrum. Set it to "laplacian".')
-        return site.forms.stiffness(laplacian=self.operator == "laplacian")
+        return site.forms.stiffness(laplacian=self._takes_laplacian(site))
+
+    def _takes_laplacian(self, site: Site) -> bool:
+        varying = site.forms.equation.varying_stiffness
+        if varying and self.operator == "problem" and self.r != 0:  # white is white in any basis
+            raise InputError(
+                f"{self.key}.operator: {varying[0].key} depends on t, the unknowns or the sample, "
+                'so the problem\'s operator has no one spectrum. Set operator = "laplacian".'
+            )
+        return self.operator == "laplacian" or bool(varying)
 
     def _eigenpairs(self, site: Site, count: int) -> tuple[Array, Array]:
         """Return at least `count` eigenvalues of A, and their vectors[dof, mode]."""

@@ -1,0 +1,72 @@
+"""Assemble a bilinear form for a whole block, as the entries of one fixed pattern."""
+
+import functools
+
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from scipy import sparse
+
+from spdefenics.blocks.block import Array, Operation, product
+from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.blocks.panels import Matrices, new_values
+from spdefenics.fem.space import Space
+
+
+class Pattern:
+    """The entries of a matrix on a space, or with `prolong` of its Pᵀ A P on a coarser one.
+
+    `places` numbers them from 1, row by row.
+    """
+
+    def __init__(self, space: Space, prolong: sparse.csr_array | None) -> None:
+        self._own = own = _numbered(space.neighbours)
+        self.places = own if prolong is None else _numbered(abs(prolong).T @ own @ abs(prolong))
+        self._prolong, dofs = prolong, space.dofmap
+        by_cell = _positions(own, dofs[:, :, None], dofs[:, None, :])
+        self._by_cell = by_cell.reshape(len(dofs), -1).astype(np.int32)
+
+    def assembler(
+        self, form: ufl.Form, blocks: Blocks, width: int, sees_constants: bool
+    ) -> tuple[Matrices, list[Operation]]:
+        """Return a form's matrices, and what fills them in. A width of 1 serves all samples.
+
+        Unless the form `sees_constants`, its rows add up to 0, however their entries are rounded.
+        """
+        entries, sums = (new_values(n, width) for n in (self.places.nnz, self.places.shape[0]))
+        fine = entries if self._prolong is None else new_values(self._own.nnz, width)
+        operations = assembler(form, blocks, fine, rows=self._by_cell)
+        if fine is not entries:
+            operations.append(_product(self._restriction, fine, entries))
+        if sees_constants:
+            ones = np.ones(len(entries)), self.places.data - 1, self.places.indptr
+            operations.append(_product(sparse.csr_array(ones), entries, sums))
+        return Matrices(self.places, entries, sums), operations
+
+    @functools.cached_property
+    def _restriction(self) -> sparse.csr_array:
+        """Takes the entries of A to those of Pᵀ A P."""
+        assert self._prolong is not None
+        left, right = (self._prolong[each] for each in self._own.tocoo().coords)
+        # Pair each entry in a row of `left` with each in the same row of `right`.
+        first = left.tocoo()
+        pairs = right[first.row].tocoo()
+        coarse = _positions(self.places, first.col[pairs.row], pairs.col)
+        weights = first.data[pairs.row] * pairs.data, (coarse, first.row[pairs.row])
+        return sparse.csr_array(weights, (self.places.nnz, self._own.nnz))
+
+
+def _numbered(matrix: sparse.sparray) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix).sorted_indices()
+    return sparse.csr_array((np.arange(1, rows.nnz + 1), rows.indices, rows.indptr), rows.shape)
+
+
+def _positions(
+    places: sparse.csr_array, rows: NDArray[np.int32], columns: NDArray[np.int32]
+) -> NDArray[np.intp]:
+    keys = np.ravel_multi_index(places.tocoo().coords, places.shape)
+    return np.searchsorted(keys, np.ravel_multi_index((rows, columns), places.shape))
+
+
+def _product(matrix: sparse.csr_array, x: Array, out: Array) -> Operation:
+    return product(matrix, x, out) if x.shape[1] > 1 else lambda: np.copyto(out, matrix @ x)
