@@ -87,18 +87,6 @@ def survey(forms: Forms) -> Survey:
     return Survey(size, speed / volume, drift / volume, reaction / volume)
 
 
-def diffusive_volume(forms: Forms) -> float:
-    """Return the integral of det(a)^(−1/2): the domain's size in the metric of diffusion."""
-    space, terms = forms.space, []
-    for piece, cells in forms.pieces():
-        a = forms.symbols(piece.a)
-        if len(forms.equation.pieces) == 1 and not piece.a.uses and not a.ufl_shape:
-            return space.domain.volume * float(piece.a.identity) ** (-space.domain.dim / 2)
-        determinant = ufl.det(space.tangential(a)) if a.ufl_shape else a**space.domain.dim
-        terms.append((1 / ufl.sqrt(determinant), space.dx(cells)))
-    return float(fem.assemble_scalar(compile_form(integrate(*terms))).real)
-
-
 def _unfit(a: Any) -> Any:
     """Return 0 where `a` is symmetric with positive leading minors, else 1 (for NaN too)."""
     fit = ufl.as_ufl(1)
