@@ -143,7 +143,7 @@ class Equation:
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this equation from any other, fit for JSON."""
-        identity = {
+        identity: dict[str, Any] = {
             "noise": self.noise and self.noise.identity(),
             "pieces": [[each.part.name, _identities(vars(each))] for each in self.pieces],
             "conditions": [[each.part.name, _identities(vars(each))] for each in self.conditions],

@@ -395,7 +395,7 @@ def _named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
         return {} if noise is None else {"W": ("noise", noise)}
     tables = {name: each for name, each in noise.items() if isinstance(each, Mapping | Noise)}
     rest = {name: each for name, each in noise.items() if name not in tables}
-    found = {"W": ("noise", rest)} if rest or not tables else {}
+    found: dict[str, tuple[str, Any]] = {"W": ("noise", rest)} if rest or not tables else {}
     for name, each in tables.items():
         found[new_name(f"noise.{name}", name, found)] = f"noise.{name}", each
     return found

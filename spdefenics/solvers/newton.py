@@ -107,20 +107,26 @@ class Newton:
         return solution[: len(start)], sources.T @ solution[len(start) :]
 
     def _search(
-        self, start: Array, steps: Array, offsets: Array, before: Array, lanes: Array, size: Array
+        self,
+        start: Array,
+        steps: Array,
+        offsets: Array,
+        before: Array,
+        lanes: NDArray[np.intp],
+        size: Array,
     ) -> NDArray[np.bool_]:
         """Move each sample along its step, by halves, until it gains. Say which have moved.
 
         It gains if its residual falls, or still points along the step: where the equation is
         that of a least energy, the step has then not passed the minimum.
         """
-        norms, pull = _norms(before), np.vecdot(steps, before, axis=0)
+        norms, pull = _norms(before), (steps * before).sum(axis=0)
         shares, taken = np.ones(len(norms)), np.ones(len(norms), bool)
         taken[lanes] = False
         for _ in range(_HALVINGS):
             self._u[self._rows] = start + shares * steps
             after = self._residual()[self._rows] - offsets
-            found, left = _norms(after), np.vecdot(steps, after, axis=0) / pull
+            found, left = _norms(after), (steps * after).sum(axis=0) / pull
             taken |= (left >= 0) & (left < 1 - 1e-4 * shares)
             taken |= (found < (1 - 1e-4 * shares) * norms) | (size <= _ROUNDING)
             if taken.all():

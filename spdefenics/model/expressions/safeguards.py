@@ -97,7 +97,7 @@ def shallow(key: str, template: Any) -> Any:
     """Regroup long sums and products, such as Python's `sum` makes, into few levels."""
     if _levels(template) <= _FEW_LEVELS:
         return template
-    joins = {classes.Sum: operator.add, classes.Product: classes.Product}
+    joins: dict[type, Any] = {classes.Sum: operator.add, classes.Product: classes.Product}
 
     def joined(kind: type, parts: Sequence[Any]) -> Any:
         half = len(parts) // 2

@@ -50,7 +50,7 @@ def _guarded_symbols() -> Iterator[None]:
 
         return call
 
-    replacements = [
+    replacements: list[tuple[type, str, Any]] = [
         (Coefficient, "evaluate", refuse),
         *((kind, "__bool__", refuse) for kind in equals),
         *((kind, "__eq__", equal) for kind in equals),

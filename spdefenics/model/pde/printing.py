@@ -54,9 +54,8 @@ def _texts(terms: Terms, gradients: Mapping[str, Sequence[str]]) -> Iterator[str
             continue
         part = shape.linear or shape.differential or ""
         name = part.rpartition("[")[0]
-        place = "linear" if shape.linear else "differential"
         components = vectors.get(name, [f"{name}[{axis}]" for axis in axes])
-        diagonal = [shape._replace(under=axis, **{place: components[axis]}) for axis in axes]
+        diagonal = [_along(shape, axis, components[axis]) for axis in axes]
         if name and shape in diagonal and all(terms.get(each) == factor for each in diagonal):
             for each in diagonal:
                 del terms[each]
@@ -68,6 +67,12 @@ def _texts(terms: Terms, gradients: Mapping[str, Sequence[str]]) -> Iterator[str
         row = [shape._replace(under=axis) for axis in axes]
         flux = [text_of(_whole(each, terms.pop(each, 0.0))) for each in row]
         yield f"div({flux[0]})" if len(flux) == 1 else f"div([{', '.join(flux)}])"
+
+
+def _along(shape: Shape, axis: int, component: str) -> Shape:
+    if shape.linear:
+        return shape._replace(under=axis, linear=component)
+    return shape._replace(under=axis, differential=component)
 
 
 def _whole(shape: Shape, factor: Tree) -> Tree:

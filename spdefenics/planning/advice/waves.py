@@ -6,6 +6,7 @@ An implicit step is stable with all of them, and so gives no sign of its own tha
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def _damping(case: Case, rates: Array) -> float:
 
 
 @np.errstate(all="ignore")
-def _rates(case: Case, wavenumbers: Array) -> Array:
+def _rates(case: Case, wavenumbers: Array) -> Any:
     """Return the complex rates of waves along each axis, [wavenumber, axis, place, mode]."""
     mass, operator = (_symbol(case, wavenumbers, *roles) for roles in (LINEAR[:1], LINEAR[1:]))
     evolves = np.array([each.evolves for each in case.problem.equations.values()])
