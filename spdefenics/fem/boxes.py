@@ -171,7 +171,7 @@ def _bounded(scores: Array) -> Array:
 def _chances(scores: Array, most: int) -> Array:
     """Return chances that add up to `most`, and follow the scores where they are below 1."""
     if np.count_nonzero(scores) <= most:
-        return 1.0 * (scores > 0)
+        return (scores > 0).astype(float)
     ascending = np.sort(scores / scores.max())
     # If the n largest are certain, the others share what is left.
     thresholds = np.cumsum(ascending)[::-1][:most] / np.arange(most, 0, -1)

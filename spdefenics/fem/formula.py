@@ -28,7 +28,10 @@ class Input(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A number, an `Input`, or one of `OPERATIONS` on other formulas. Tests give 1 or 0."""
+    """A number, an `Input`, or an operation on other formulas. Tests give 1 or 0.
+
+    An operation is a key of `OPERATIONS`, or a function that also has `bounds`.
+    """
 
     head: Any
     operands: tuple["Formula", ...] = ()
@@ -57,7 +60,9 @@ class Formula:
         values: dict[Formula, Any] = {}
         for node in self.nodes:
             if node.operands:
-                found = OPERATIONS[node.head](*(values[each] for each in node.operands))
+                found = OPERATIONS.get(node.head, node.head)(
+                    *(values[each] for each in node.operands)
+                )
             else:
                 found = value_of(node.head) if node.inputs else node.head
             values[node] = np.asarray(found, float)

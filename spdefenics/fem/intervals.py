@@ -33,6 +33,8 @@ def bounds(formula: Formula, range_of: Callable[[Input], Interval]) -> Interval:
             low, high = _power(operands[0], (2.0, 2.0))
         elif twice and node.head is classes.EQ:  # a test for NaN
             low, high = 1.0, 1.0
+        elif node.head not in OPERATIONS:
+            low, high = node.head.bounds(*operands)
         else:
             low, high = _apply(node.head, *operands)
         found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing

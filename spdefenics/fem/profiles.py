@@ -65,7 +65,8 @@ def can_be_narrow(formula: Formula, source: str) -> bool:
 
 def has_tests(formula: Formula) -> bool:
     """Say whether it may jump."""
-    return any(node.operands and issubclass(node.head, classes.Condition) for node in formula.nodes)
+    kinds = (node.head for node in formula.nodes if isinstance(node.head, type))
+    return any(issubclass(kind, classes.Condition) for kind in kinds)
 
 
 def with_stand_ins(formula: Formula) -> Formula:
@@ -172,9 +173,7 @@ def _compare(
         return [Miss()] * len(rules)
     # One place in every cell would be aliased like the rule's own points.
     anywhere = np.random.default_rng(0).dirichlet(np.ones(vertices.shape[1]), len(vertices))
-    probed = values_at(profile, np.vecdot(anywhere[..., None], vertices, axis=1)).reshape(
-        slices, -1
-    )
+    probed = values_at(profile, np.einsum("cv,cva->ca", anywhere, vertices)).reshape(slices, -1)
     centres = np.median(np.nan_to_num(probed), axis=1).repeat(probed.shape[1])
     (true, size, departure), variance = integrals(profile, cells, centres, accuracy)
     if not np.isfinite(size.sum()):  # it may be defined only where a `where` selects it

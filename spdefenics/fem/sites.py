@@ -142,7 +142,7 @@ class Sites:
                 return self.normals[:, each.component[0]]
             if isinstance(source, fem.Function) and not each.is_gradient:
                 found = source.eval(centres[:, :TIME].copy(), self.cells.astype(np.int32))
-                return found.reshape(-1, *source.ufl_shape)[:, *each.component]
+                return np.moveaxis(found.reshape(-1, *source.ufl_shape), 0, -1)[each.component]
             return 0.0
 
         return np.broadcast_to(formula(lambda each: adjust(each, value_of(each))), len(centres))

@@ -207,7 +207,7 @@ class _Watch:
     ) -> None:
         found, before, after = self.found, _gap(start), _gap(end)
         growth = np.nan_to_num(np.log(_norm(after) / _norm(before)), nan=0, posinf=0, neginf=-50)
-        turn = np.nan_to_num(np.vecdot(after, before, axis=0) / _norm(after) / _norm(before))
+        turn = np.nan_to_num(np.vecdot(after.T, before.T) / _norm(after) / _norm(before))
         is_spurious = turn < 0.5
         if finer is not None:
             excess = growth - np.log(_norm(_gap(finer)) / _norm(before))
@@ -242,4 +242,4 @@ def _gap(lanes: Array) -> Array:
 
 
 def _norm(columns: Array) -> Array:
-    return np.sqrt(np.vecdot(columns, columns, axis=0))
+    return np.sqrt(np.vecdot(columns.T, columns.T))

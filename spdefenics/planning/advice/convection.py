@@ -17,7 +17,7 @@ _WIGGLE = 0.05  # of the range of values
 def about_convection(case: Case) -> Iterator[Doubt]:
     """Doubt a b that the mesh, or an explicit step, cannot carry."""
     for survey in case.mesh.surveys.values():
-        if not case.settings.supg and (peclet := survey.peclet.max()) > 1:
+        if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
             yield Doubt(
                 f"The cell Péclet number |b|h/2a reaches {peclet:.3g}; above 1 the solution may "
                 "oscillate. Refine the mesh, or set run.supg = true."

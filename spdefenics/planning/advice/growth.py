@@ -49,7 +49,7 @@ def _is_held_back(case: Case) -> bool:
 @np.errstate(all="ignore")
 def growth_rates(case: Case) -> dict[str, float]:
     """Return, by key, about the fastest growth that the operator's reactions allow."""
-    mesh, rates = case.mesh, {}
+    mesh, rates = case.mesh, dict[str, float]()
     for each in mesh.of_role("stiffness", "transport"):
         own = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[each.unknown])), 1.0)
         evolves = case.problem.equations[each.unknown].evolves

@@ -12,6 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.fem import profiles
 from spdefenics.fem.formula import Formula
+from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.profiles import Miss
 from spdefenics.fem.sites import Sites
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
@@ -38,13 +39,16 @@ class _Profile:
 
 def about_mesh(case: Case) -> Iterator[Doubt]:
     """Doubt coefficients, u0, boundary values and integrands that fall between a rule's points."""
-    T, worst = case.problem.T, {}
+    T, worst = case.problem.T, dict[str, float | None]()
     for profile, places in _profiles(case, "x").items():
         span = {"initial": (0.0, 0.0), "observable": (T, T)}.get(profile.role, (0.0, T))
         miss = profiles.space_miss(profile.formula, places, span, _precision(case))
-        limit = _BY_NODES if places[0].is_nodal else _BY_GAUSS
+        limit = _BY_NODES if places[0].is_nodal or profile.role == "table" else _BY_GAUSS
         limit = _GROSS if profile.role == "dirichlet" else limit
-        if miss.is_zero and profile.formula.sources == {"x"} and not profile.guessed:
+        is_stated = profile.formula.sources == {"x"} and not (
+            profile.guessed or profile.role == "table"
+        )
+        if miss.is_zero and is_stated:
             worst.setdefault(profile.key, None)
         elif share := _notable(case, profile, miss, miss, limit):
             worst[profile.key] = max(worst.get(profile.key) or 0, share)
@@ -140,6 +144,19 @@ def _profiles(case: Case, source: str) -> dict[_Profile, list[Sites]]:
             if profiles.can_be_narrow(formula, source):
                 profile = _Profile(each.key, each.role, formula, each.sites.on_boundary, guessed)
                 found[profile].append(each.sites)
+    return found | _tables(case, source)
+
+
+def _tables(case: Case, source: str) -> dict[_Profile, list[Sites]]:
+    """Return the measured data that vary in "x" or "t", with the points at which they are read."""
+    space, found = case.mesh.space, {}
+    stated = (each for eq in case.problem.equations.values() for each in eq.coefficients)
+    for call in dict.fromkeys(call for each in stated for call in each.calls):
+        if call.table is not None and source in call.uses and call.uses <= {"t", "x"}:
+            is_linear = call.table.interpolation == "linear"
+            read_at = space.at_nodes(space.dx()) if is_linear else space.dx(degree=0)
+            formula = Lookup(call).formula(space.domain.ambient_dim)
+            found[_Profile(call.table.key, "table", formula, False)] = [Sites(space, read_at)]
     return found
 
 
