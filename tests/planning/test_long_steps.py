@@ -86,6 +86,11 @@ def test_taming_that_changes_the_answer_is_doubted(doubts):
     assert not doubts(rod(rate=1, cubic=1, sigma=0.5), OF_STEPS, steps=100, taming=True)
 
 
+def test_rates_are_relative_to_the_capacity(doubts):
+    assert doubts(rod(m=0.01, c=-2), OF_STEPS, steps=16)[0].cure == "steps"
+    assert not doubts(rod(m=100, source=100, rate=-150), OF_STEPS, steps=100, taming=True)
+
+
 def test_a_root_in_g_is_given_its_remedy(doubts):
     stated = {"g": "sqrt(max(u, 0))", "noise": spde.ScalarNoise(), "boundary": SEALED}
     found = doubts(spde.Problem(ROD, u0=0.1, **stated), OF_STEPS, steps=400)

@@ -1,6 +1,9 @@
 """Data that the mesh or the steps cannot see are doubted, and no study vouches for them."""
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import spdefenics as spde
 from spdefenics.planning.advice import OF_DATA
@@ -64,6 +67,20 @@ def test_unseen_data_are_doubted(doubts, domain, stated, cure):
 )
 def test_resolved_data_are_not(doubts, domain, stated, steps):
     assert not doubts(spde.Problem(domain, **stated), OF_DATA, steps=steps)
+
+
+def test_measured_data_are_judged_like_formulas(doubts):
+    def cures(stated, table, steps):
+        problem = spde.Problem(PLATE, data={"d": table}, **stated)
+        return [each.cure for each in doubts(problem, OF_DATA, steps=steps)]
+
+    daily = pd.Series(np.random.default_rng(0).exponential(size=366) ** 3)
+    assert cures({"f": "d(t)*u", "T": 365}, daily, 52) == ["steps"]
+    assert cures({"f": "d(t)*u", "T": 365}, daily, 365) == []
+    x = xr.DataArray(ticks := np.linspace(0, 1, 201), {"x": ticks})
+    y = x.rename(x="y")
+    assert cures({"u0": "d(x, y)"}, 1.0 * (np.hypot(x - 0.41, y - 0.53) < 0.01), 1) == ["mesh"]
+    assert cures({"u0": "d(x, y)"}, np.sin(3 * x) * y, 1) == []
 
 
 def test_each_scheme_is_judged_at_its_own_times(doubts):

@@ -123,19 +123,35 @@ class Mesh:
             integrand.formula, t, nodal, lambda each, x: given.get(each, x) + shift.get(each, 0)
         )
 
-    def diffusivity(self, unknown: str, sites: Sites, direction: Array) -> Array:
+    def diffusivity(self, unknown: str, sites: Sites, direction: Array, t: float = 0.0) -> Array:
         """Return an unknown's own diffusion coefficient along `direction[site, axis]`."""
-        s, total = self.symbols, np.zeros(len(sites.cells))
         given = {
             Input(function, (axis,), is_gradient=True): along
-            for function in (s.v, s.w[unknown])
+            for function in (self.symbols.v, self.symbols.w[unknown])
             for axis, along in enumerate(direction.T)
         }
-        for each in self.of_role("stiffness"):
+        return self._summed("stiffness", unknown, sites, t, given)
+
+    def capacity(self, unknown: str, sites: Sites, t: float = 0.0) -> Array:
+        """Return the size of m, the factor of an unknown's time derivative, or 1 if it has none."""
+        given = dict.fromkeys(map(Input, (self.symbols.v, self.symbols.w[unknown])), 1.0)
+        m = abs(self._summed("mass", unknown, sites, t, given))
+        return np.where(m > 0, m, 1.0)
+
+    def _summed(
+        self, role: str, unknown: str, sites: Sites, t: float, given: Mapping[Input, Any]
+    ) -> Array:
+        total = np.zeros(len(sites.cells))
+        for each in self.of_role(role):
             if each.unknown == unknown and not each.sites.on_boundary:
                 inside = np.isin(sites.cells, each.sites.cells)
-                total += np.where(inside, self.value(each, given=given, sites=sites), 0)
+                total += np.where(inside, self.value(each, t, given=given, sites=sites), 0)
         return total
+
+    def times(self, integrand: Integrand, count: int) -> Array:
+        """Return so many times from all over the run, or one if the integrand does not vary."""
+        varies = "t" in integrand.formula.sources
+        return np.linspace(0, self.symbols.problem.T, count if varies else 1)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from spdefenics.fem.terms.term import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt
 
 NOTABLE_GROWTH = 0.5  # in a step
+_TIMES = 101
 _MOST_DOFS = 50_000  # to factorise for the sake of a warning
 
 
@@ -30,6 +31,8 @@ def _is_held_back(case: Case) -> bool:
     """Say whether diffusion keeps every mode's growth small: is A + M/2k positive definite?"""
     s, equations = case.mesh.symbols, case.problem.equations.values()
     if s.space.dofs > _MOST_DOFS or not all(each.is_plain for each in equations):
+        return False
+    if any(len(case.mesh.times(each, 2)) > 1 for each in case.mesh.of_role(*LINEAR)):
         return False
     terms = terms_of(case.problem)
     mass, operator = (
@@ -55,13 +58,17 @@ def growth_rates(case: Case) -> dict[str, float]:
         evolves = case.problem.equations[each.unknown].evolves
         if not (evolves and own.keys() <= each.formula.inputs):
             continue
-        sites = each.sites
-        gain = np.maximum(-np.nan_to_num(mesh.value(each, given=own, sites=sites)), 0)
-        if sites.on_boundary and gain.any():
-            # A layer at the wall grows like robin²/a, and a body that is thinner grows as a whole.
-            a = mesh.diffusivity(each.unknown, sites, sites.normals)
-            layer = np.where(a > 0, gain**2 / a, 0)
-            gain = layer + gain @ sites.volumes / mesh.space.domain.volume
-        if gain.any():
-            rates[each.key] = max(rates.get(each.key, 0.0), float(gain.max()))
+        times = mesh.times(each, _TIMES)
+        sites = each.sites if len(times) == 1 or each.sites.on_boundary else each.some_sites
+        for t in times:
+            gain = np.maximum(-np.nan_to_num(mesh.value(each, t, given=own, sites=sites)), 0)
+            if not gain.any():
+                continue
+            if sites.on_boundary:
+                # A layer at the wall grows like robin²/a, and a thinner body grows as a whole.
+                a = mesh.diffusivity(each.unknown, sites, sites.normals, t)
+                layer = np.where(a > 0, gain**2 / a, 0)
+                gain = layer + gain @ sites.volumes / mesh.space.domain.volume
+            rate = float((gain / mesh.capacity(each.unknown, sites, t)).max())
+            rates[each.key] = max(rates.get(each.key, 0.0), rate)
     return rates

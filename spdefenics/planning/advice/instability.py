@@ -65,5 +65,6 @@ def _decay_rate(case: Case, at: Snapshot) -> float:
             step = 0.01 * abs(at.state[each.unknown]).max() or 1e-6
             shifts = ({Input(mesh.symbols.u[each.unknown]): x} for x in (-step, 0, step))
             drops = -np.diff([mesh.value(each, at.t, at.state, shift=x) for x in shifts], axis=0)
+            drops /= mesh.capacity(each.unknown, each.some_sites, at.t)
             rate = max(rate, np.nan_to_num(drops.min(axis=0)).max() / step)  # a jump has one side
     return rate

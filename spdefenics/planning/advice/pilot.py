@@ -29,7 +29,8 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     mesh, own = case.mesh, case.resolution.steps
     fastest = max(growth_rates(case).values(), default=0.0)
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
-    if not (explicit or fastest or case.settings.taming or case.settings.scheme != "euler"):
+    nonlinear = explicit or any(mesh.unknowns_in(each.formula) for each in mesh.integrands)
+    if not (nonlinear or fastest or case.settings.taming or case.settings.scheme != "euler"):
         return
     if case.k * fastest > 1 and any(about_growth(case)):  # there is no more to say
         return

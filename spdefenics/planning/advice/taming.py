@@ -25,7 +25,8 @@ def about_taming(case: Case, found: Findings) -> Iterator[Doubt]:
             for at, duration in zip(found.snapshots, durations, strict=True):
                 f = abs(np.nan_to_num(mesh.value(each, at.t, at.state)))
                 size = abs(sites.evaluate(mesh.translate(u), at.t, {u: at.state[name]}))
-                tamed = f / (1 + case.k * f / np.maximum(1, size))
+                size = np.maximum(1, size) * mesh.capacity(name, sites, at.t)
+                tamed = f / (1 + case.k * f / size)
                 whole += duration * volumes @ f
                 removed += duration * volumes @ (f - tamed)
         if removed > _NOTABLE_SHARE * whole:

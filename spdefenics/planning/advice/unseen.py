@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,7 +83,7 @@ def about_steps(case: Case) -> Iterator[Doubt]:
         rules = [own, _AT_BOTH]
         misses = profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
         # One end alone errs by O(k) on smooth data too. Both ends show whether they are seen.
-        best = min(misses, key=lambda each: each.whole)
+        best = Miss(*map(min, zip(*map(astuple, misses), strict=True)))
         if share := _notable(case, profile, misses[0], best, _BY_NODES):
             worst[profile.key] = max(worst.get(profile.key, 0), share)
     for key, share in worst.items():

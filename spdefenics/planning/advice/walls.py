@@ -1,5 +1,6 @@
 """A flow through the walls of a domain that is otherwise sealed."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from spdefenics.fem.sites import Sites
 from spdefenics.planning.advice.case import Case, Doubt
 
 _NOTABLE_SPEED = 0.03  # of the largest
+_TIMES = 12
 
 
 def about_walls(case: Case) -> Iterator[Doubt]:
@@ -40,19 +42,22 @@ def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
     """Return b·n over the largest |b|. A flow along a curved wall crosses each flat facet both
     ways, so take what all of a facet's vertices agree on."""
     mesh, s = case.mesh, case.mesh.symbols
-    outward = np.zeros(walls.vertices.shape[:2])
-    fastest = mesh.surveys[unknown].speed.max() or np.inf
-    for each in mesh.of_role("transport"):
-        slopes = {
-            Input(s.w[unknown], (axis,), is_gradient=True): along
-            for axis, along in enumerate(walls.normals.T)
-        }
-        if each.unknown != unknown or each.formula.inputs.isdisjoint(slopes):
-            continue
+    slopes = {
+        Input(s.w[unknown], (axis,), is_gradient=True): along
+        for axis, along in enumerate(walls.normals.T)
+    }
+    flows = [
+        each
+        for each in mesh.of_role("transport")
+        if each.unknown == unknown and not each.formula.inputs.isdisjoint(slopes)
+    ]
+    times = max((mesh.times(each, _TIMES) for each in flows), key=len, default=[0.0])
+    outward = np.zeros((len(times), *walls.vertices.shape[:2]))
+    for each, (index, t) in itertools.product(flows, enumerate(times)):
         inside = np.isin(walls.cells, each.sites.cells)
         for vertex, points in enumerate(walls.vertices.transpose(1, 2, 0)):
             at = {Input("x", (axis,)): x for axis, x in enumerate(points)}
-            given = {Input(s.v): 1.0} | slopes | at
-            outward[:, vertex] += np.where(inside, mesh.value(each, given=given, sites=walls), 0)
-    outward = np.nan_to_num(outward / fastest)
-    return np.maximum(outward.min(axis=1), 0) + np.minimum(outward.max(axis=1), 0)
+            speeds = mesh.value(each, t, given={Input(s.v): 1.0} | slopes | at, sites=walls)
+            outward[index, :, vertex] += np.where(inside, np.nan_to_num(speeds), 0)
+    outward /= max(mesh.surveys[unknown].speed.max(), abs(outward).max()) or np.inf
+    return np.maximum(outward.min(axis=2), 0) + np.minimum(outward.max(axis=2), 0)
