@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from spdefenics.blocks.block import Array, new_block
-from spdefenics.blocks.compiler import compile_form
 from spdefenics.blocks.kernel import Sampled
-from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Space
 from spdefenics.model.coefficient import Parameter
 from spdefenics.model.inputs.call import Call
@@ -57,19 +56,29 @@ class PointMass(Sampled):
     """δ, as the polynomial on its point's cell whose product with any v integrates to v there."""
 
 
-def called(call: Call, space: Space, t: Parameter, random: Mapping[str, Sampled]) -> Any:
-    """Return a call in UFL, for the time `t` and these random inputs."""
+def called(
+    call: Call, space: Space, t: Parameter, random: Mapping[str, Sampled], factors: int
+) -> Any:
+    """Return a call in UFL, for the time `t` and these random inputs.
+
+    A delta is exact for a product of so many `factors` from the space.
+    """
     inputs = {"t": t.value if "t" in call.uses else np.zeros(())}
     for name, each in random.items():
         if name in call.uses:
             inputs[name] = each.x.array[:1] if each.block is None else each.block[0]
     width = max(each.size for each in inputs.values())
-    value, fill = (_point_mass if call.table is None else _looked_up)(call, space, width)
+    value, fill = (
+        _looked_up(call, space, width) if call.table else _point_mass(call, space, width, factors)
+    )
     stamp = Stamp(space.mesh, inputs, fill, "t" in call.uses)
     if width == 1:  # a block of samples has no inputs yet
         stamp.refresh()
+    if width > 1:  # a form must show all that it depends on, for those who watch it for changes
+        zero = Parameter(space.mesh, 0.0) if "t" in call.uses else stamp
+        value += zero * sum(each for name, each in random.items() if name in call.uses)
     if "t" not in call.uses:
-        return value if width == 1 else value + stamp
+        return value
     # Values that were not brought up to date show as NaN, and not as those of another time.
     return value * ufl.conditional(ufl.eq(t, stamp), 1.0, Parameter(space.mesh, np.nan))
 
@@ -96,26 +105,40 @@ def _looked_up(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
     return function, lambda known: np.copyto(values, call({**known, "x": points.T[:, :, None]}))
 
 
-def _point_mass(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
-    broken = fem.functionspace(space.mesh, ("DG", space.degree))
-    dofs, masses = broken.dofmap.list, _cell_masses(space)
+def _point_mass(call: Call, space: Space, width: int, factors: int) -> tuple[Any, Fill]:
+    shape, degree = space.element.cell_type, space.degree * (1 if space.lumped else factors)
+    broken = fem.functionspace(space.mesh, ("DG", degree))
+    element, dofs = broken.element.basix_element, broken.dofmap.list
+    points, weights = space.nodes, space.reference_weights
+    if not space.lumped:
+        rule = space.quadrature_degree + 2 * (degree - space.degree)
+        points, weights = map(np.asarray, basix.make_quadrature(shape, rule))
+    basis, scales = element.tabulate(0, points)[0, :, :, 0], _volume_scales(space, points)
     values = _storage(function := PointMass(broken), dofs.size, width)
     lanes, filled = np.arange(width)[:, None], np.zeros((width, dofs.shape[1]), int)
 
     def fill(known: Mapping[str, Any]) -> None:
         cells, reference = locate(call, space.domain, known)
+        masses = (basis.T * (weights * scales(cells))[:, None]) @ basis
         values[filled, lanes] = 0
         filled[:] = dofs[cells]
-        basis = space.basis_at(reference)[:, :, None]
-        values[filled, lanes] = np.linalg.solve(masses[cells], basis)[:, :, 0]
+        values[filled, lanes] = np.linalg.solve(masses, element.tabulate(0, reference)[0])[..., 0]
 
     return function, fill
 
 
-def _cell_masses(space: Space) -> Array:
-    if not space.lumped:
-        return space.cell_masses()
-    broken = fem.functionspace(space.mesh, ("DG", space.degree))
-    form = ufl.TestFunction(broken) * lumpable(space, space.dx())
-    weights = fem.assemble_vector(compile_form(form)).array[broken.dofmap.list]
-    return weights[:, :, None] * np.eye(weights.shape[1])
+def _volume_scales(space: Space, points: Array) -> Callable[[Any], Array]:
+    """Return what gives the Jacobians' determinants at reference points, [cell, point]."""
+    degree = space.mesh.geometry.cmaps[0].degree
+    equal = basix.LagrangeVariant.equispaced
+    geometry = basix.create_element(basix.ElementFamily.P, space.element.cell_type, degree, equal)
+    slopes, nodes = (
+        np.asarray(geometry.tabulate(1, points))[1:, :, :, 0],
+        np.asarray(geometry.points),
+    )
+
+    def scales(cells: Any) -> Array:
+        edges = np.einsum("dpn,cnx->cpdx", slopes, space.domain.cell_points(nodes, cells))
+        return np.sqrt(np.linalg.det(edges @ edges.mT))
+
+    return scales

@@ -1,6 +1,7 @@
 """The UFL symbols in which terms and observables are written, on one mesh."""
 
 import copy
+import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, Self
@@ -61,15 +62,17 @@ class Symbols:
         self.tau: Mapping[str, fem.Function] = {}
         self.variance: Mapping[str, fem.Function] = {}
         self._parameters: dict[tuple[str, float], Parameter] = {}
-        self._called: dict[tuple[Call, Any], Any] = {}
+        self._called: dict[tuple[Call, int, Any], Any] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
 
-    def __call__(self, coefficient: Coefficient, **unknowns: Any) -> Any:
-        """Return a coefficient in UFL; `unknowns` replaces some of them."""
+    def __call__(self, coefficient: Coefficient, factors: int = 1, /, **unknowns: Any) -> Any:
+        """Return a coefficient in UFL; `unknowns` replaces some of them.
+
+        `factors` is 2 where it multiplies both `w` and `v`, which a delta must know to be exact.
+        """
+        call = functools.partial(self._call, factors)
         u = {**self.u, **self.integrals, **unknowns}
-        scope = Scope(
-            self.space.mesh, self.t, u, self.random, self._adopt, self._parameters, self._call
-        )
+        scope = Scope(self.space.mesh, self.t, u, self.random, self._adopt, self._parameters, call)
         return coefficient.to_ufl(scope)
 
     def for_stage(self) -> Self:
@@ -91,9 +94,11 @@ class Symbols:
         """The user's functions that the coefficients so far have held, each on its own mesh."""
         return [original for original, _ in self._adopted.values()]
 
-    def _call(self, call: Call) -> Any:
-        if (key := (call, self.t if "t" in call.uses else None)) not in self._called:
-            self._called[key] = called(call, self.space, self.t, self.random)
+    def _call(self, factors: int, call: Call) -> Any:
+        if (
+            key := (call, 1 if call.table else factors, self.t if "t" in call.uses else None)
+        ) not in self._called:
+            self._called[key] = called(call, self.space, self.t, self.random, factors)
         return self._called[key]
 
     def _random(self, name: str, drawn: Mapping[str, Array] | None) -> Sampled:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,12 +17,13 @@ from spdefenics.results.schema import strict_json
 
 @dataclass(frozen=True)
 class Header:
-    """All that turns a study's tallies into a result."""
+    """All that turns a study's tallies into a result. `data` has the arrays of `[data]`."""
 
     study: str
     record: Record
     domain: Domain
     coordinates: Array
+    data: Mapping[str, Array] = field(default_factory=dict)
     checkpoints: Path | None = None  # the folder that it was read from
 
     def to_arrays(self) -> dict[str, Any]:
@@ -31,6 +32,7 @@ class Header:
             "study": self.study,
             "record": np.frombuffer(json.dumps(strict_json(self.record)).encode(), np.uint8),
             "coordinates": self.coordinates,
+            **{f"data.{name}": array for name, array in self.data.items()},
             **{f"mesh.{name}": array for name, array in self.domain.to_arrays().items()},
         }
 
@@ -38,8 +40,11 @@ class Header:
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
         """Undo `to_arrays`."""
         mesh = {k.removeprefix("mesh."): v for k, v in arrays.items() if k.startswith("mesh.")}
+        data = {k.removeprefix("data."): v for k, v in arrays.items() if k.startswith("data.")}
         record = json.loads(arrays["record"].tobytes())
-        return cls(str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"])
+        return cls(
+            str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"], data
+        )
 
     def continues(self, earlier: "Header") -> bool:
         """Guard against libraries that number dofs differently, and against another noise."""

@@ -87,8 +87,8 @@ def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
 
 def writers(data: xr.Dataset) -> dict[str, Writer]:
     """Return the writers of the series, of the samples at T and of the error budget."""
-    names = labels(data, "observable")
-    if not names:
+    names, numbers = labels(data, "observable"), labels(data, "random_number")
+    if not names and not numbers:
         return {}
 
     def rows(along: str, *variables: str) -> Iterator[list[Any]]:
@@ -99,16 +99,19 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
 
     def samples() -> Iterator[list[Any]]:
         values = data["observable_samples"].transpose("sample", "observable").values
+        if numbers:
+            values = np.hstack([values, data["random_samples"].values.T])
         for index, row in zip(data["sample"].values.tolist(), values, strict=True):
             yield [index, *row.tolist()]
 
+    header = ["sample", *names, *(f"random.{n}" if n in {"sample", *names} else n for n in numbers)]
     files: dict[str, Writer] = {
         "observables.csv": lambda path: write_csv(
             path,
             ["observable", "time", "mean", "stderr"],
             rows("time", "observable_mean", "observable_stderr"),
         ),
-        "samples.csv": lambda path: write_csv(path, ["sample", *names], samples()),
+        "samples.csv": lambda path: write_csv(path, header, samples()),
     }
     if "budget_error" in data:
         files["budget.csv"] = lambda path: write_csv(

@@ -1,8 +1,9 @@
 """Compute one sample of a simulation again, from its seed and its index."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.domain.domain import Domain
@@ -11,7 +12,9 @@ from spdefenics.model.settings import parse_settings
 from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.resolver import Resolver, require_problem
+from spdefenics.results.inputs import stored_data
 from spdefenics.results.record import Record, digest
+from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone, one_blas_thread
 from spdefenics.schemes.registry import named_scheme
@@ -32,21 +35,23 @@ def require_same_scheme(scheme: object, record: Record) -> None:
 
 
 def replay(
-    record: Record,
+    dataset: xr.Dataset,
     domain: Domain,
     problem: Problem | None,
     index: int,
     times: Sequence[float] | None,
     scheme: object = None,
-) -> tuple[Array, Array]:
-    """Return the steps' times nearest to `times`, and values[unknown, time, dof]. Not collective.
+) -> tuple[Array, Array, Mapping[str, Array]]:
+    """Return the steps' times nearest to `times`, values[unknown, time, dof], and the random inputs.
 
-    Without a `problem`, the record's is rebuilt on `domain`, the result's own refined mesh.
+    Not collective. With no `problem`, it is rebuilt on `domain`, the result's refined mesh.
     """
+    record = record_of(dataset)
     stated = record["settings"] | ({} if times is None else {"times": times})
     stated["scheme"] = stated["scheme"] if scheme is None else scheme
     if problem is None:
-        problem, stated["refine"] = Problem.from_description(domain, record["problem"]), 0
+        data = stored_data(dataset, record, domain)
+        problem, stated["refine"] = Problem.from_description(domain, record["problem"], data), 0
     settings = parse_settings(problem, **stated)
     nearest = {round(time / (problem.T / settings.steps)) for time in settings.times or ()}
     kept = sorted(nearest | {settings.steps} if times is None else nearest)
@@ -69,4 +74,5 @@ def replay(
         for slot, n in enumerate(kept):
             paths.advance(n, lambda n: None)
             states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
-    return problem.T * (np.array(kept) / settings.steps), states
+    drawn = {name: block[:, 0].copy() for name, block in paths.levels[0].system.random.items()}
+    return problem.T * (np.array(kept) / settings.steps), states, drawn

@@ -18,6 +18,7 @@ from spdefenics.results import folder as storage
 from spdefenics.results import schema
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import paragraph
+from spdefenics.results.inputs import random_inputs
 from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
@@ -61,6 +62,7 @@ class Result(ABC):
         """Return the numbers and the record of the run as strict JSON: NaN and inf are None."""
         record = {key: value for key, value in self._record.items() if key != "token"}
         record["noise"] = record["noise"] or {"modes": 0, "eigenvalues": []}
+        record["random_inputs"] = random_inputs(self.data, self._record)
         versions = json.loads(self.data.attrs["versions"])
         study = {"study": self.data.attrs["study"]}
         return schema.strict_json(study | record | self._findings() | {"versions": versions})

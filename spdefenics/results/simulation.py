@@ -105,10 +105,12 @@ class Simulation(Result):
         return found[self._among("correlation", name, found)]
 
     def samples(self, name: str) -> Array:
-        """Return an observable at T for each sample.
+        """Return an observable at T, or else a random number, for each sample.
 
         A passage that has not happened is inf, and what a failed sample leaves unknown is NaN.
         """
+        if name in self._names("random_number") and name not in self._names("observable"):
+            return self.data["random_samples"].sel(random_number=name).values.copy()
         name = self._named("observable", name)
         return self.data["observable_samples"].sel(observable=name).values.copy()
 
@@ -170,6 +172,7 @@ class Simulation(Result):
     ) -> xr.DataArray:
         """Compute one sample again from its seed, as an array (unknown, time, dof).
 
+        Its random inputs are among the coordinates: `path["k"]`, or for a field `path["Y"]`.
         A loaded result needs `problem` if that held Python functions, which files do not keep,
         and `scheme` if that was your own.
         """
@@ -179,8 +182,8 @@ class Simulation(Result):
         if scheme is not None:
             require_same_scheme(scheme, self._record)
             self._scheme = scheme  # for pictures and movies too
-        kept, states = replay(
-            self._record, self.domain, problem or self._problem, index, times, self._scheme
+        kept, states, drawn = replay(
+            self.data, self.domain, problem or self._problem, index, times, self._scheme
         )
         nodes = self.data["dof_coordinates"].values[:, : self.domain.ambient_dim].T
         coordinates: dict[str, Any] = {
@@ -189,6 +192,8 @@ class Simulation(Result):
             "sample": index,
             **{axis: ("dof", along) for axis, along in zip("xyz", nodes, strict=False)},
         }
+        labels = {n: f"random_{n}" if n in {*coordinates, "dof"} else n for n in drawn}
+        coordinates |= {labels[n]: ("dof", x) if len(x) > 1 else x[0] for n, x in drawn.items()}
         return xr.DataArray(states, coordinates, ("unknown", "time", "dof"), name="path")
 
     def plot_path(

@@ -9,7 +9,6 @@ from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.terms.mass import require_capacity
 from spdefenics.model.equation import Equation
-from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import State
 from spdefenics.stepping.system import System

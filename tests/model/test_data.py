@@ -1,11 +1,14 @@
 """Series, grids and mesh arrays: reading them, and stepping with them."""
 
+import meshio
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from dolfinx import fem
 
 import spdefenics as spde
+from spdefenics.cli.problem_file import read_problem_file
 
 LINE, SQUARE = spde.Domain.interval(8), spde.Domain.square(4)
 SEALED = {"default": {"flux": 0}}
@@ -149,3 +152,35 @@ def test_data_must_cover_what_is_asked(stated, words):
     data = {"rain": pd.Series(VALUES, TIMES), "c0": PLANE, "holed": PLANE.where(PLANE.x < 1)}
     with pytest.raises(spde.InputError, match=words):
         spde.Problem(SQUARE, data=data, **stated)
+
+
+def test_a_result_replays_without_its_files_and_a_changed_file_is_another_problem(tmp_path):
+    (file := tmp_path / "rain.csv").write_text("t,rain\n0,1\n1,3")
+    cellwise = fem.Function(fem.functionspace(SQUARE.mesh, ("DG", 0)))
+    cellwise.x.array[:] = 1 + np.arange(SQUARE.cells)
+
+    def run():
+        data = {"rain": file, "c0": PLANE, "K": cellwise}
+        problem = spde.Problem(SQUARE, a="K", f="rain(t)*c0(x, y)", data=data)
+        return spde.simulate(problem, steps=16, refine=1, out=tmp_path / "out")
+
+    mean = run().mean().x.array
+    file.write_text("t;rain\n0;1,0\n1;3,0")
+    run()
+    file.write_text("t,rain\n0,1\n1,3.001")
+    with pytest.raises(spde.InputError, match="different"):
+        run()
+    file.unlink()
+    assert spde.load(tmp_path / "out").path(0).values.ravel() == pytest.approx(mean, rel=1e-12)
+
+
+def test_a_problem_file_finds_its_data_and_mesh_arrays_beside_it(tmp_path):
+    points, cells = [[0, 0, 0], [0.5, 0, 0], [1, 0, 0]], [("line", [[0, 1], [1, 2]])]
+    meshio.Mesh(points, cells, cell_data={"perm": [[1.0, 4.0]]}).write(tmp_path / "rod.vtu")
+    (tmp_path / "q.csv").write_text("0,2\n1,2")
+    (tmp_path / "p.toml").write_text(
+        '[domain]\nfile = "rod.vtu"\n[data]\nq = "q.csv"\nK = { array = "perm" }\n'
+        '[equation]\npde = "-div(K*grad(u)) = q(t)*delta(0.5)"\n[run]\nsteps = 1'
+    )
+    problem = read_problem_file(tmp_path / "p.toml").problem
+    assert value(problem, {"at": [0.5]}, refine=1) == pytest.approx(2 / (1 / 0.5 + 4 / 0.5))

@@ -16,6 +16,7 @@ from spdefenics.results import folder, schema
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.record import extended
+from spdefenics.results.schema import record_of
 from spdefenics.results.simulation import Simulation
 
 NOISE = {
@@ -197,10 +198,11 @@ def unit_domain(shape, cells=2):
 def known_paths(monkeypatch):
     """Sample i of a `simulation` replays as i + t plane."""
 
-    def replay(record, domain, problem, index, times):
+    def replay(data, domain, problem, index, times, scheme):
+        record = record_of(data)
         times = np.array(times, dtype=float)
         path = index + np.outer(times, plane(nodes(domain, record["settings"]["degree"])))
-        return times, np.array([path] * len(record["unknowns"]))
+        return times, np.array([path] * len(record["unknowns"])), {}
 
     monkeypatch.setattr("spdefenics.results.simulation.replay", replay)
 

@@ -70,3 +70,17 @@ def test_a_resampled_sample_takes_its_parents_inputs():
     ensemble.resample(parents := np.arange(12)[::-1])
     ensemble.advance(2)
     assert ensemble.at([[0], [1]]) == pytest.approx((start + start[:, :1])[parents])
+
+
+def test_a_result_keeps_the_numbers_and_replays_the_fields(tmp_path):
+    random = {"k": stats.lognorm(0.5), "Y": WAVE}
+    problem = spde.Problem(LINE, a=1e-12, f="k + Y", boundary=SEALED, random=random)
+    spde.simulate(problem, steps=2, samples=20, out=tmp_path)
+    result = spde.load(tmp_path)
+    k, path = result.samples("k"), result.path(13)
+    assert float(path["k"]) == k[13]
+    assert path.values.ravel() == pytest.approx(k[13] + path["Y"].values)
+    assert np.loadtxt(tmp_path / "samples.csv", delimiter=",", skiprows=1)[:, 1].tolist() == [*k]
+    listed = result.summary()["random_inputs"]
+    assert (listed["Y"]["kind"], listed["k"]["s"]) == ("kernel", 0.5)
+    assert listed["k"]["sample_mean"] == pytest.approx(k.mean())

@@ -32,7 +32,7 @@ class General(OverCells):
 
     def form(self, s: Symbols) -> ufl.Form:
         term, space = self.summand, s.space
-        value = factor = s(term.factor)
+        value = factor = s(term.factor, 2 if term.role in LINEAR[1:] else 1)
         if term.of is not None:
             of = s.dW[term.of] if term.role == "noise" else s.w[term.of]
             value = factor * (of if term.along is None else of.dx(term.along))

@@ -20,7 +20,7 @@ class Transport(OverCells):
 
     def form(self, s: Symbols) -> ufl.Form:
         piece, w = self.piece, s.w[self.unknown]
-        a, b, c = map(s, (piece.a, piece.b, piece.c))
+        a, b, c = s(piece.a), s(piece.b), s(piece.c, 2)
         test, cells = s.test(self.unknown, piece.b), piece.cells(s.space.domain)
         convection = ufl.dot(b, ufl.grad(w)) * test
         if self.unknown in s.tau and not is_zero(a):

@@ -71,9 +71,8 @@ class Calls:
         """Put the time first, as tables have it, and refuse what looks like swapped axes."""
         if axes[0] == "t" and "x" in self._uses(given[0]) and "x" not in self._uses(given[-1]):
             given = [given[-1], *given[:-1]]
-        x = ufl.SpatialCoordinate(self._domain.mesh.ufl_domain())
-        plain = dict(zip(x, "xyz", strict=False))
-        written = [plain.get(each, axis) for each, axis in zip(given, axes, strict=True)]
+        plain = {f"x[{index}]": axis for index, axis in enumerate("xyz")}  # as UFL prints them
+        written = [plain.get(str(each), axis) for each, axis in zip(given, axes, strict=True)]
         if written != list(axes) and sorted(written) == sorted(axes):
             raise InputError(
                 f"{key}: write {name}({', '.join(axes)}), in this order, however the data are "

@@ -46,6 +46,10 @@ class Data:
         account: dict[str, Any] = {"source": self.source, "digest": self.digest}
         if isinstance(table := self.content, Table):
             account |= {"axes": list(table.axes), "interpolation": table.interpolation}
+        else:
+            element = table.function_space.element.basix_element
+            family = "DG" if element.discontinuous else "Lagrange"
+            account["element"] = [family, element.degree, list(table.ufl_shape)]
         return account
 
 
@@ -128,6 +132,8 @@ def _mesh_array(
     key: str, name: str, path: Path | None, options: Mapping[str, Any], domain: Domain
 ) -> fem.Function:
     if isinstance(function := options.get("values"), fem.Function):
+        if function.ufl_element().family_name != "P" or len(function.ufl_shape) > 1:
+            raise InputError(f"{key}: give a scalar or a vector in a Lagrange or a DG space.")
         return function.collapse() if len(function.function_space.component()) else function.copy()
     try:
         return domain.read_array(values.text(f"{key}.array", options.get("array", name)), path)

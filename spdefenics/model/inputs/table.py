@@ -14,7 +14,7 @@ type Array = NDArray[np.float64]
 
 INTERPOLATIONS = ("linear", "previous", "nearest")
 _SLACK = 1e-6  # of an axis' length, since files often keep coordinates in single precision
-_ROUNDING = 1e-12  # a time this close before a jump is meant to be at it
+_ROUNDING = 2e-15  # a step that starts this share of t before a jump is meant to start at it
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Table:
                 f"{self.key}: its {self.axes[axis]} runs from {low:.10g} to {high:.10g}, but it is "
                 f"needed at {needed:.10g}. {_REMEDIES[self.axes[axis] == 't']}"
             )
-        last = np.maximum(ticks.searchsorted(x + _ROUNDING * span, "right") - 1, 0)
+        last = np.maximum(ticks.searchsorted(x + _ROUNDING * abs(x), "right") - 1, 0)
         if self.interpolation == "previous":
             return [(last, np.ones(x.shape))]
         following = np.minimum(last + 1, len(ticks) - 1)

@@ -10,9 +10,9 @@ from spdefenics.fem import profiles
 from spdefenics.fem.boxes import has_jump, values_at
 from spdefenics.fem.formula import ARBITRARY, Input
 from spdefenics.fem.sites import Sites
+from spdefenics.model.inputs.random import INITIAL
 from spdefenics.noise.covariances.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand
-from spdefenics.stepping.initial import INITIAL
 
 _SHARP_TURN = math.radians(35)  # a mesh of a smooth hole turns by less from facet to facet
 
@@ -64,7 +64,7 @@ def _about_terms(case: Case) -> Iterator[str]:
 def _about_start(case: Case) -> Iterator[str]:
     """A u0 that jumps, if only to the 0 of the boundary, has a regularity of just under 1/2."""
     fields, mesh = case.resolution.fields, case.mesh
-    found = [each.report.regularity for name, each in fields.items() if name != INITIAL]
+    found = [each.report.regularity for each in fields.values() if not each.drawn_once]
     beta = min([2.0, *(each for each in found if each is not None)])
     own = fields[INITIAL].report.regularity if INITIAL in fields else None
     if own is not None and own < beta - 1:

@@ -76,7 +76,15 @@ def draw_probabilities(fields: FieldSpace, data: xr.Dataset, angles: Angles = No
 
 @styled
 def draw_path(fields: FieldSpace, path: xr.DataArray, angles: Angles = None) -> Figure:
-    """Draw one sample (unknown, time, dof): over space and time in 1D, else as snapshots."""
+    """Draw one sample (unknown, time, dof): over space and time in 1D, else as snapshots.
+
+    Its random fields, the other coordinates along `dof`, follow.
+    """
+    inputs = {
+        str(name): each.values
+        for name, each in path.coords.items()
+        if each.dims == ("dof",) and name not in ("x", "y", "z")
+    }
     times, title = path["time"].values, f"sample {int(path['sample'])}"
     unknowns = dict(zip(map(str, path["unknown"].values), path.values, strict=True))
     if fields.domain.ambient_dim > 1:
@@ -89,12 +97,22 @@ def draw_path(fields: FieldSpace, path: xr.DataArray, angles: Angles = None) -> 
                 )
             ]
             rows += wrapped(row)
+        if inputs:
+            rows += wrapped(
+                [
+                    Panel(literal(name), x[None], scales.for_snapshots(x[None])[0])
+                    for name, x in inputs.items()
+                ]
+            )
         sheet = Maps(fields, rows, angles)
         sheet.show(0, title)
         return sheet.figure
-    figure, axes = panels(1, len(unknowns), 5.6, 4)
+    figure, axes = panels(1, len(unknowns) + len(inputs), 5.6, 4)
     order = np.argsort(path["x"].values)
-    for ax, (unknown, values) in zip(axes[0], unknowns.items(), strict=True):
+    for ax, (name, values) in zip(axes[0][len(unknowns) :], inputs.items(), strict=True):
+        ax.plot(path["x"].values[order], values[order])
+        ax.set(xlabel="$x$", title=f"{title} of {literal(name)}")
+    for ax, (unknown, values) in zip(axes[0], unknowns.items(), strict=False):
         mesh = ax.pcolormesh(
             path["x"].values[order],
             times,

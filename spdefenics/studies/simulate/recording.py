@@ -12,6 +12,7 @@ from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
 from spdefenics.results.header import Header
+from spdefenics.results.inputs import with_data
 from spdefenics.results.record import extended
 from spdefenics.results.schema import common
 from spdefenics.runtime.errors import ComputationError
@@ -63,7 +64,8 @@ class Recording:
         self._observer = Observer(problem, observables, paths, self._level)
         self._keepsakes = self._observer.keepsakes()
         facts = keepsakes.layout(observables, self._keepsakes, paths.steps)
-        self.layout = {**kept, "keepsakes": facts}
+        self._numbers = sorted(name for name, each in problem.random.items() if each.is_number)
+        self.layout = {**kept, "keepsakes": facts, "random_numbers": self._numbers}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
         self._series_slots = {n: slot for slot, n in enumerate(kept["series_steps"])}
         if not any(_may_read(each, problem.static_unknowns) for each in observables.values()):
@@ -103,6 +105,8 @@ class Recording:
         """Return the finished block's statistics."""
         state, first, count = self.state, self.paths.first, self.paths.count
         values = {}
+        if self._numbers:
+            values["random"] = np.vstack([self._level.system.random[n] for n in self._numbers])
         if self._carrying:
             self._carrying.keep(Block(first, count, self.paths.width), self.paths.state | state)
         if self.layout.get("final"):
@@ -148,7 +152,7 @@ def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
     whole = extended(header.record, samples=samples, **record)
     whole.setdefault("partial", samples < whole["samples_requested"])
     del whole["layout"]
-    return common(header.study, header.domain, whole)
+    return with_data(common(header.study, header.domain, whole), header.data)
 
 
 def require_finite(tally: Tally) -> None:
@@ -208,6 +212,9 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     )
     if kept.get("probabilities"):
         data["is_probability"] = "observable", np.isin(names, kept["probabilities"])
+    if "random" in tally.values:
+        data = data.assign_coords(random_number=kept["random_numbers"])
+        data["random_samples"] = ("random_number", "sample"), tally.per_sample("random")
     if censored:
         steps = tally.per_sample("failed") if count else np.zeros(0)
         k = record["T"] / record["settings"]["steps"]

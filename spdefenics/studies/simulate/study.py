@@ -19,6 +19,7 @@ from spdefenics.observers.kinds import (
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.folder import CHECKPOINT
+from spdefenics.results.inputs import data_arrays
 from spdefenics.results.simulation import Simulation
 from spdefenics.results.statistics import known
 from spdefenics.runtime.errors import InputError
@@ -125,6 +126,7 @@ def simulate(
         own = {"observe": described, "layout": sampler.job.layout, "target_stderr": targets or None}
         while True:
             header = run.header(resolution, plan, sampler.width, samples_requested=wanted, **own)
+            header = replace(header, data=data_arrays(problem, header.domain))
             run.commit(header)
             tally = sampler.extend(wanted, label=run.label(f"{wanted} samples"))
             needed = _samples_for(targets, tally, kept["observables"], wanted, problem.T)
