@@ -14,6 +14,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.domain.domain import Domain
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.recent import reclaim_now_and_then
 
 type Indices = NDArray[np.int32]
 
@@ -44,6 +45,7 @@ class Space:
     ) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.lumped, self.broken = lumped, broken
+        reclaim_now_and_then()
         self.V = fem.functionspace(self.mesh, ("DG" if broken else "Lagrange", degree))
         self.dofmap: Indices = self.V.dofmap.list
         self.dofs: int = self.V.dofmap.index_map.size_local

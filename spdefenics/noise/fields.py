@@ -18,7 +18,8 @@ from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import on_root, share
+from spdefenics.runtime.parallel import on_root
+from spdefenics.runtime.shared_memory import share
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
 

@@ -22,7 +22,8 @@ from spdefenics.noise.fields import (
     variance_by_solves,
 )
 from spdefenics.noise.site import Site
-from spdefenics.runtime.parallel import on_root, share
+from spdefenics.runtime.parallel import on_root
+from spdefenics.runtime.shared_memory import share
 from spdefenics.solvers.ksp import bind_solver
 
 MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass

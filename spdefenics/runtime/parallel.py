@@ -1,15 +1,13 @@
-"""MPI manners: ranks fail together, wait without spinning, and share large arrays per node."""
+"""MPI manners: ranks fail together, and wait without spinning."""
 
 import functools
 import math
 import os
-import shutil
 import sys
 import time
 import traceback
-import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, cast
 
@@ -17,10 +15,9 @@ import numpy as np
 import threadpoolctl
 from mpi4py import MPI
 from mpi4py.util import pkl5
-from numpy.typing import NDArray
 
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, Error, Interrupted, warn
+from spdefenics.runtime.errors import ComputationError, Error, Interrupted
 
 WORLD = pkl5.Intracomm(MPI.COMM_WORLD)  # sends objects larger than 2 GB too
 IS_ROOT = WORLD.rank == 0
@@ -28,7 +25,6 @@ IS_ROOT = WORLD.rank == 0
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PATIENCE = 60.0  # seconds that a failed rank waits for the others before it ends the job
 _alone = ContextVar("alone", default=False)
-_shared_windows: list[tuple[MPI.Win, "weakref.ref[Any]"]] = []
 
 
 @contextmanager
@@ -41,7 +37,8 @@ def alone() -> Iterator[None]:
         _alone.reset(token)
 
 
-def _is_alone() -> bool:
+def is_alone() -> bool:
+    """Say whether there is no other rank to wait for."""
     return WORLD.size == 1 or _alone.get()
 
 
@@ -99,7 +96,7 @@ def together() -> Iterator[None]:
 
     The body itself must not hold a collective call that a failing rank would skip.
     """
-    if _is_alone():
+    if is_alone():
         yield
         return
     try:
@@ -123,7 +120,7 @@ def no_rank_left_behind() -> Iterator[None]:
     try:
         yield
     except (Exception, KeyboardInterrupt, SystemExit) as error:
-        if _is_alone() or hasattr(error, "reporting_rank"):
+        if is_alone() or hasattr(error, "reporting_rank"):
             raise
         _agree(error, _PATIENCE)
 
@@ -160,9 +157,9 @@ def on_root[T](compute: Callable[[], T]) -> T:
     """Collective. Run `compute` on rank 0 and give its value, or its exception, to every rank."""
     value = None
     with together():
-        if IS_ROOT or _is_alone():
+        if IS_ROOT or is_alone():
             value = compute()
-    return cast(T, value if _is_alone() else WORLD.bcast(value))
+    return cast(T, value if is_alone() else WORLD.bcast(value))
 
 
 def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:
@@ -193,51 +190,6 @@ def node() -> tuple[MPI.Intracomm, MPI.Intracomm]:
     local = cast(MPI.Intracomm, MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
     leaders = MPI.COMM_WORLD.Split(0 if local.rank == 0 else MPI.UNDEFINED)
     return local, cast(MPI.Intracomm, leaders)
-
-
-def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
-    """Collective. Return rank 0's matrix on every rank, held once per node in shared memory."""
-    if _is_alone():
-        assert array is not None
-        return array
-    meet()
-    _free_unused_windows()
-    local, leaders = node()
-    shape = WORLD.bcast(None if array is None else array.shape)
-    size = int(np.prod(shape))
-    if not WORLD.allreduce(8 * size < 0.9 * _free_shared_memory(), MPI.LAND):
-        copy: NDArray[np.float64] = WORLD.bcast(array)
-        if IS_ROOT:
-            warn(
-                f"/dev/shm has no room for the noise's basis of {8e-6 * size:.0f} MB, so each rank "
-                "holds a copy. In a container, raise --shm-size."
-            )
-        return copy
-    window = MPI.Win.Allocate_shared(8 * size if local.rank == 0 else 0, 8, comm=local)
-    flat = np.frombuffer(window.Shared_query(0)[0], np.float64, size)
-    if array is not None:
-        flat[:] = array.ravel()
-    if local.rank == 0:
-        for start in range(0, size, 2**27):
-            leaders.Bcast(flat[start : start + 2**27])
-    wait_for_all()
-    _shared_windows.append((window, weakref.ref(flat)))
-    return flat.reshape(shape)
-
-
-def _free_shared_memory() -> float:
-    # MPI maps more than there is without complaint, and the first write then ends in SIGBUS.
-    with suppress(OSError):
-        return shutil.disk_usage("/dev/shm").free
-    return math.inf
-
-
-def _free_unused_windows() -> None:
-    # Freeing is collective, so it cannot be left to each rank's garbage collector.
-    used = np.array([array() is not None for _, array in _shared_windows], dtype=np.int8)
-    MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, used, MPI.MAX)
-    for index in np.flatnonzero(used == 0)[::-1]:
-        _shared_windows.pop(index)[0].Free()
 
 
 @contextmanager

@@ -3,10 +3,22 @@
 A DOLFINx mesh holds four MPI communicators and a function space one, and MPICH has 2,048 in all.
 """
 
+import gc
+import itertools
 from collections.abc import Callable, Hashable
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 _PLENTY = 64
+_made = itertools.count(1)
+
+
+def reclaim_now_and_then() -> None:
+    """Free the communicators in finished studies' cycles. Call this before making a space.
+
+    Left alone, Python collects cycles ever more rarely as a program's heap grows.
+    """
+    if next(_made) % (2 * _PLENTY) == 0:
+        gc.collect()
 
 
 class Recent[T]:

@@ -28,15 +28,15 @@ def test_one_rank_alone_may_import_the_package(mpirun):
 def test_shared_matrices_are_freed_or_copied_where_there_is_no_room(mpirun):
     code = """
 import numpy as np
-from spdefenics.runtime import parallel
+from spdefenics.runtime import shared_memory
 def shared(value):
-    return share(np.full((50, 3), value, float) if IS_ROOT else None)
+    return shared_memory.share(np.full((50, 3), value, float) if IS_ROOT else None)
 kept = shared(-1)[2:] if WORLD.rank else shared(-1) is None
 for value in range(5):
     assert (shared(value) == value).all()
-assert len(parallel._shared_windows) == 2 and (IS_ROOT or (kept == -1).all())
-parallel._free_shared_memory = lambda: 1000
-assert (shared(7) == 7).all() and len(parallel._shared_windows) == 1
+assert len(shared_memory._shared_windows) == 2 and (IS_ROOT or (kept == -1).all())
+shared_memory._free_shared_memory = lambda: 1000
+assert (shared(7) == 7).all() and len(shared_memory._shared_windows) == 1
 """
     done = mpirun(2, "-c", START + code)
     assert done.returncode == 0, done.stderr
