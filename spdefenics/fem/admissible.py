@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from numpy.typing import NDArray
+from ufl import classes
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.blocks.kernel import Blocks, assembler
@@ -47,7 +48,7 @@ class Requirement:
             fault = "is negative, and so not positive semi-definite,"
             return cls(fault, remedy, [ufl.ge(a, 0)], dx, cells, a if nonlinear else None)
         axes, conditions = range(a.ufl_shape[0]), []
-        rounding = 1e-12 * ufl.classes.Abs(ufl.tr(a))
+        rounding = 1e-12 * classes.Abs(ufl.tr(a))
         raised = a + rounding * ufl.Identity(len(axes))
         for kept in (c for size in axes for c in itertools.combinations(axes, size + 1)):
             minor = ufl.as_matrix([[raised[i, j] for j in kept] for i in kept])
@@ -101,3 +102,20 @@ class Inspection:
 def among(verdicts: Any, used: Lanes) -> Lanes:
     """Return a verdict for each sample that is `used`. A single one stands for all."""
     return np.asarray(used & verdicts[: len(used)])
+
+
+def is_never_negative(node: Any) -> bool:
+    """Say whether a scalar's very form shows that, as that of exp(Y)*(1 + u^2) does."""
+    operands = node.ufl_operands
+    match node:
+        case classes.ScalarValue():
+            return float(node) >= 0
+        case classes.Exp() | classes.Abs() | classes.Sqrt() | classes.Zero():
+            return not node.ufl_shape
+        case classes.Power() if isinstance(operands[1], classes.ScalarValue):
+            return float(operands[1]) % 2 == 0 or is_never_negative(operands[0])
+        case classes.MaxValue():
+            return any(map(is_never_negative, operands))
+        case classes.Sum() | classes.Product() | classes.Division() | classes.MinValue():
+            return all(map(is_never_negative, operands))
+    return False

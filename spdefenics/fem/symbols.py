@@ -11,10 +11,12 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
+from spdefenics.fem import upwinding
 from spdefenics.fem.inputs import called
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Parameter, Scope
+from spdefenics.model.equation import Piece
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.problem import Problem
 
@@ -43,6 +45,7 @@ class Symbols:
         taming: Whether the drift is tamed.
         corrected: Whether the drift of a Stratonovich equation holds the Itô correction.
         tau: SUPG's weight in each cell, by unknown.
+        cell_size: With SUPG, the h from which that weight follows where a or b varies.
         variance: Σ qⱼ eⱼ(x)², for those noises where it is known.
     """
 
@@ -60,6 +63,7 @@ class Symbols:
         self.integrals = self._numbers()
         self.taming, self.corrected = False, True
         self.tau: Mapping[str, fem.Function] = {}
+        self.cell_size: fem.Function | None = None
         self.variance: Mapping[str, fem.Function] = {}
         self._parameters: dict[tuple[str, float], Parameter] = {}
         self._called: dict[tuple[Call, int, Any], Any] = {}
@@ -83,11 +87,13 @@ class Symbols:
         stage.integrals = self._numbers()
         return stage
 
-    def test(self, unknown: str, b: Coefficient) -> Any:
+    def test(self, unknown: str, piece: Piece) -> Any:
         """Return an unknown's test function, which SUPG tilts along b."""
-        if unknown not in self.tau:
-            return self.v
-        return self.v + self.tau[unknown] * ufl.dot(self(b), ufl.grad(self.v))
+        tau = self.tau.get(unknown)
+        if self.cell_size is not None and piece.flow_varies:
+            a, b = (self.space.tangential(self(each)) for each in (piece.a, piece.b))
+            tau = upwinding.weight(a, b, self.cell_size)
+        return self.v if tau is None else self.v + tau * ufl.dot(self(piece.b), ufl.grad(self.v))
 
     @property
     def data(self) -> list[fem.Function]:

@@ -84,8 +84,10 @@ class Frozen:
         if self._inspected == (self.version, used.tobytes()):
             return
         for matrices in (piece.matrices for piece in self.pieces):
+            if np.isfinite(np.vdot(matrices.entries, matrices.entries)):  # the quickest look
+                continue
             finite = np.isfinite(matrices.entries)
-            if not finite.all() and (failed := among(~finite.all(axis=0), used)).any():
+            if (failed := among(~finite.all(axis=0), used)).any():
                 lane = int(failed.argmax())
                 dof = matrices.places.indices[finite[:, 0 if matrices.shared else lane].argmin()]
                 if (prolong := self._owner.prolong) is not None:

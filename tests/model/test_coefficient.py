@@ -86,7 +86,7 @@ def test_numeric_habits_get_advice(f):
         ("f", lambda x: x, "expected one value"),
         ("f", lambda: ufl.FacetNormal(SQUARE.mesh)[0], "facet normal"),
         ("f", ufl.TestFunction(fem.functionspace(SQUARE.mesh, ("Lagrange", 1))), "no values"),
-        ("a", lambda u: 1 + u**2, "cannot depend on u"),
+        ("u0", lambda u: 1 + u**2, "cannot depend on u"),
         ("a", -2 * ufl.Identity(2), "not positive definite"),
         ("c", field(SQUARE, lambda x: x[0] * math.nan), "finite"),
         ("c", field(Domain.interval(2), lambda x: x[0]), "1D"),

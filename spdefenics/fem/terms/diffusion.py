@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import ufl
 
-from spdefenics.fem.admissible import Requirement
+from spdefenics.fem.admissible import Requirement, is_never_negative
 from spdefenics.fem.quadrature import dx_for
 from spdefenics.fem.space import integrate
 from spdefenics.fem.symbols import Symbols
@@ -26,15 +26,28 @@ class Diffusion(OverCells):
 
     def form(self, s: Symbols) -> ufl.Form:
         a, cells = 1 if self.laplacian else s(self.piece.a), self.piece.cells(s.space.domain)
-        dx = dx_for(s.space, cells, a)
-        if not self.laplacian and self._is_nonlinear(s) and not a.ufl_shape:
+        dx = dx_for(s.space, cells, a) if self.laplacian else self._dx(s)
+        if (
+            not self.laplacian
+            and self._is_nonlinear(s)
+            and not (a.ufl_shape or is_never_negative(a))
+        ):
             a = ufl.max_value(a, 0)  # the requirement lets it undershoot
         return integrate((ufl.dot(a * ufl.grad(s.w[self.unknown]), ufl.grad(s.v)), dx))
 
-    def requirement(self, s: Symbols) -> Requirement:
+    def requirement(self, s: Symbols) -> Requirement | None:
         a, cells = s(self.piece.a), self.piece.cells(s.space.domain)
-        dx, nonlinear = dx_for(s.space, cells, a), self._is_nonlinear(s)
+        if is_never_negative(a):
+            return None
+        dx, nonlinear = self._dx(s), self._is_nonlinear(s)
         return Requirement.semi_definite(s.space.tangential(a), dx, cells, nonlinear=nonlinear)
+
+    def _dx(self, s: Symbols) -> ufl.Measure:
+        """An a that reads a field of the mesh is known no better than f is, and gets its rule."""
+        cells = self.piece.cells(s.space.domain)
+        if self.piece.a.uses.isdisjoint([*s.u, *s.problem.random_fields]):
+            return dx_for(s.space, cells, s(self.piece.a))
+        return s.space.dx(cells)
 
     def _is_nonlinear(self, s: Symbols) -> bool:
         return not self.piece.a.uses.isdisjoint(s.u)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
+from spdefenics.fem.admissible import Requirement
 from spdefenics.fem.quadrature import dx_for, lumpable
 from spdefenics.fem.space import integrate
 from spdefenics.fem.symbols import Symbols
@@ -30,6 +31,10 @@ class General(OverCells):
     def key(self) -> str:
         return self.summand.factor.key
 
+    def requirement(self, s: Symbols) -> Requirement | None:
+        is_capacity = (self.summand.role, self.summand.of) == ("mass", self.unknown)
+        return self.positive(s, self.summand.factor if is_capacity else None)
+
     def form(self, s: Symbols) -> ufl.Form:
         term, space = self.summand, s.space
         value = factor = s(term.factor, 2 if term.role in LINEAR[1:] else 1)
@@ -44,7 +49,7 @@ class General(OverCells):
         dx = dx_for(space, cells, factor) if term.role in LINEAR[1:] else space.dx(cells)
         if term.under is not None:
             return integrate((-value * s.v.dx(term.under), dx))
-        test = s.test(self.unknown, self.piece.b)
+        test = s.test(self.unknown, self.piece)
         return integrate((value * test, lumpable(space, dx) if term.along is None else dx))
 
 

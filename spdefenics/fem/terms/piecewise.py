@@ -21,7 +21,7 @@ class OverCells:
     def tested(self, s: Symbols, value: Any) -> ufl.Form:
         """Return (value, v) by the space's own rule, so that a steady state stays steady."""
         dx = lumpable(s.space, s.space.dx(self.piece.cells(s.space.domain)))
-        return integrate((value * s.test(self.unknown, self.piece.b), dx))
+        return integrate((value * s.test(self.unknown, self.piece), dx))
 
     def positive(self, s: Symbols, m: Coefficient | None) -> Requirement | None:
         """Return the requirement on a factor of du, if that varies."""

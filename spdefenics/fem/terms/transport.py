@@ -1,5 +1,7 @@
 """Convection and linear reaction."""
 
+from typing import Any
+
 import ufl
 
 from spdefenics.fem.quadrature import dx_for, lumpable
@@ -21,9 +23,17 @@ class Transport(OverCells):
     def form(self, s: Symbols) -> ufl.Form:
         piece, w = self.piece, s.w[self.unknown]
         a, b, c = s(piece.a), s(piece.b), s(piece.c, 2)
-        test, cells = s.test(self.unknown, piece.b), piece.cells(s.space.domain)
+        test, cells = s.test(self.unknown, piece), piece.cells(s.space.domain)
         convection = ufl.dot(b, ufl.grad(w)) * test
-        if self.unknown in s.tau and not is_zero(a):
-            convection -= ufl.div(a * ufl.grad(w)) * (test - s.v)
+        if test is not s.v and not is_zero(a):
+            convection -= _diffusion(a, w, degenerate=piece.a.varies) * (test - s.v)
         dx = dx_for(s.space, cells, b, c)
         return integrate((convection, dx), (c * w * test, lumpable(s.space, dx)))
+
+
+def _diffusion(a: Any, w: Any, *, degenerate: bool) -> Any:
+    """Return div(a grad w) inside a cell. Where a root takes a to 0, its slope is not finite."""
+    if a.ufl_shape or not degenerate:
+        return ufl.div(a * ufl.grad(w))
+    slope = ufl.conditional(ufl.gt(a, 0), ufl.grad(a), ufl.zero(ufl.grad(w).ufl_shape))
+    return ufl.dot(slope, ufl.grad(w)) + a * ufl.div(ufl.grad(w))

@@ -39,16 +39,15 @@ class _Role:
 
     allowed: str
     advice: str
+    unnamed: str | None = None  # in place of `allowed`, for a function's arguments by position
 
 
-_IN_OPERATOR = "The operator is factorised once, so move this term to "
+# A function that does not name its arguments is given x alone.
+_IN_OPERATOR = _Role("t random unknown grad", "", unnamed="")
 _ROLES = {
-    "a": _Role("", "The operator is factorised once, so a may vary in space only."),
-    "b": _Role("", _IN_OPERATOR + "f, as in -dot([t, 0], grad(u))."),
-    "c": _Role("", _IN_OPERATOR + "f, as in -t*u."),
-    "robin": _Role("normal", _IN_OPERATOR + "flux, as in -t*u."),
-    "m": _Role(
-        "", "The factor of du may depend on position only. Divide the equation by the rest."
+    **dict.fromkeys("mabc", _IN_OPERATOR),
+    "robin": _Role(
+        "t random unknown normal", "It may depend on the unknowns' values only.", unnamed=""
     ),
     "f": _Role("t random unknown grad", ""),
     "g": _Role("t random unknown grad", ""),
@@ -238,7 +237,8 @@ class Vocabulary:
             rows = values.items(key, value)
             return _tensor(key, [self._to_ufl(key, each, role, tune, depth + 1) for each in rows])
         if callable(value):
-            allowed = _ROLES[role].allowed.split()
+            kind = _ROLES[role]
+            allowed = (kind.allowed if kind.unnamed is None else kind.unnamed).split()
             order = ["t"] * ("t" in allowed) + ["x"] + [*self.unknowns] * ("unknown" in allowed)
             result = trace(key, value, self._callables(key) | self._arguments, order)
             if result is None or isinstance(result, bool):
