@@ -58,10 +58,10 @@ def assembler(
     operations += [each.refresh for each in form.constants() if hasattr(each, "refresh")]
     parts = defaultdict(list)
     for integral in form.integrals():
-        nodal = id(_nodal_space(integral, rows))
+        nodal = id(_nodal_space(integral, blocks, rows))
         parts[integral.integral_type(), integral.subdomain_id(), nodal].append(integral)
     for part in parts.values():
-        if (space := _nodal_space(part[0], rows)) is None:
+        if (space := _nodal_space(part[0], blocks, rows)) is None:
             operations.append(_over_entities(part, blocks, out, rows))
         else:
             operations.append(_over_nodes(part, space, blocks, out, rows))
@@ -122,7 +122,9 @@ def _entities(integral: ufl.Integral, mesh: dolfinx.mesh.Mesh) -> Indices:
     return fem.compute_integration_domains(fem.IntegralType.exterior_facet, mesh.topology, facets)
 
 
-def _nodal_space(integral: ufl.Integral, rows: Indices | None) -> fem.FunctionSpace | None:
+def _nodal_space(
+    integral: ufl.Integral, blocks: Blocks, rows: Indices | None
+) -> fem.FunctionSpace | None:
     """Return the space at whose nodes an integral's rule lies, if all cells that share a node see
     one value of the integrand there."""
     points = integral.metadata().get("quadrature_points")
@@ -132,6 +134,8 @@ def _nodal_space(integral: ufl.Integral, rows: Indices | None) -> fem.FunctionSp
         return None
     spaces = {}
     for node in unique_pre_traversal(integral.integrand()):
+        if isinstance(node, classes.Coefficient) and len(blocks.get(node, ())) == 1:
+            return None  # a constant in space has no row for each node
         if isinstance(node, classes.Coefficient) or (
             isinstance(node, ufl.Argument) and rows is None
         ):

@@ -1,6 +1,7 @@
 """The problem that a user states."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
@@ -187,6 +188,15 @@ class Problem:
         """What the sum of a line without dt gains if an unknown rises by 1: [line, unknown]."""
         assert self._statement is not None
         return self._statement.response_to_constants()
+
+    @property
+    def operator(self) -> Equation:
+        """The equation to whose a and boundary conditions a random field's spectrum refers."""
+        if self._statement is None:
+            equations = list(self.equations.values())
+            return next((each for each in equations if each.diffusive), equations[0])
+        operators = list(self._statement.operators.values())
+        return replace(next((e for e in operators if e.diffusive), operators[0]), diffusive=True)
 
     def split(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, which terms of `pde` are implicit, explicit and noise."""

@@ -101,13 +101,10 @@ class Resolver:
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
     ) -> Field:
         noise = self.noises[name]
-        # A random field takes its operator and boundary from the first unknown that diffuses.
-        diffusing = [each for each in forms.values() if each.equation.diffusive]
-        own = [*diffusing, *forms.values()][0]
-        if name in self.problem.drivers:
-            operator = self.problem.drivers[name].operator
-            own = forms[operator.name]
-            own = own if own.equation is operator else Forms(operator, own.symbols)
+        driver = self.problem.drivers.get(name)
+        operator = driver.operator if driver else self.problem.operator
+        own = forms[operator.name]
+        own = own if own.equation is operator else Forms(operator, own.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
         site = Site(
             own, is_damped(self.problem, name), duration, plan.direct, plan.direct_eigenproblem

@@ -44,7 +44,10 @@ def configured(solver: Any, options: Options) -> Iterator[str]:
 
 
 class KspSolver:
-    """An ordinary KSP: CG or GMRES with algebraic multigrid, unless `options` say otherwise."""
+    """An ordinary KSP: CG or GMRES with algebraic multigrid, unless `options` say otherwise.
+
+    Coupled unknowns get incomplete factors instead.
+    """
 
     def __init__(self, equations: Equations, options: Options) -> None:
         self._rows = rows = np.concatenate(equations.groups)
@@ -54,8 +57,13 @@ class KspSolver:
         self._x, self._b = operator.createVecs()
         self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOperators(operator)
-        ksp.setType("cg" if is_symmetric(matrix) else "gmres")
-        ksp.getPC().setType("gamg")
+        definite = is_symmetric(matrix) and not equations.coupled and matrix.diagonal().min() > 0
+        ksp.setType("cg" if definite else "gmres")
+        ksp.getPC().setType("ilu" if equations.coupled else "gamg")
+        if equations.coupled:  # multigrid would take the unknowns for one
+            ksp.setGMRESRestart(200)
+            ksp.getPC().setFactorLevels(3)
+            ksp.getPC().setFactorOrdering("rcm")
         ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
         error = self._configure(options)
         self._tolerance = np.clip(100 * ksp.getTolerances()[0], 1e-9, 1e-6)

@@ -20,13 +20,15 @@ type Solve = Callable[[int], None]  # takes the number of samples in use
 class Equations:
     """`matrix[rows, rows]` for each of `groups`, which the matrix does not couple.
 
-    `row_sums` are the whole rows' true sums. `dim` is the mesh's dimension.
+    `row_sums` are the whole rows' true sums. `dim` is the mesh's dimension. `coupled` says whether
+    a group holds several unknowns.
     """
 
     matrix: sparse.csr_array
     row_sums: Array
     groups: Sequence[Rows]
     dim: int
+    coupled: bool = False
 
     def sums_within(self, rows: Rows) -> Array:
         """Return the true row sums of `matrix[rows, rows]`."""

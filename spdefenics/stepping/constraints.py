@@ -4,8 +4,10 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.runtime.errors import ComputationError, InputError
@@ -37,6 +39,7 @@ class Constraints:
         residual = s.drift(s.u, corrected=False) - s.operator(s.u)
         self._load = in_turn(loads.bind(residual, self._rhs))
         self._newton: Newton | None = None
+        self._solve: Callable[[Array | None, int], None] | None = None
         try:
             matrix = loads.linear(s.operator(after=0).summands)
             solver = s.constrained_solver(matrix, self._names, checked=True)
@@ -49,7 +52,12 @@ class Constraints:
                     "their matrix. Check that each line can be solved for its own unknown, with "
                     "its boundary conditions."
                 ) from failure
-            self._solve = None
+            if not problem.is_steady:
+                raise InputError(
+                    "equation.pde: a step holds only the linear terms of the lines without dt, "
+                    f"and those do not determine {' and '.join(self._names)}. Give the nonlinear "
+                    "term a linear part of about its slope, as in 2*v + explicit(v^2 - 2*v)."
+                ) from failure
         loads.forget_matrices()
 
     def __call__(self, t: float, count: int) -> None:
@@ -66,10 +74,12 @@ class Constraints:
             return
         if "unknowns" in self._loads.varying.uses("stiffness"):
             self._leave_zero()
+        if free := self._s.free_constants:  # corrections have a zero mean, so the start must too
+            u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
         with np.errstate(all="ignore"):
             lanes = self._iterate(count) if self._solve else np.arange(count)
             if len(lanes):
-                self._by_newton(lanes, t)
+                self._by_newton(lanes)
         self._loads.varying.inspect(
             (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
         )
@@ -84,14 +94,10 @@ class Constraints:
                 level = s.u.block[held].mean(axis=0)[lanes]
                 s.u.block[np.ix_(rows, lanes)] = np.where(level != 0, level, 1e-3)
 
-    def _iterate(self, count: int) -> Array:
+    def _iterate(self, count: int) -> NDArray[np.intp]:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
         u, rows, rhs = self._s.u.block, self._rows, self._rhs.block
-        if (
-            free := self._s.free_constants
-        ):  # the corrections have a zero mean, so the start must too
-            u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
         start, last = u[rows], np.full(u.shape[1], np.inf)
         floor = 1e-6 * abs(start).max(axis=0, initial=0)
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
@@ -116,13 +122,12 @@ class Constraints:
         u[rows] = np.where(failed, start, u[rows])
         return np.flatnonzero(failed)
 
-    def _by_newton(self, lanes: Array, t: float) -> None:
+    def _by_newton(self, lanes: NDArray[np.intp]) -> None:
         s, free = self._s, self._s.free_constants
         if self._newton is None:
-            ones = np.ones((len(s.problem.unknowns),) * 2)
-            pattern = sparse.kron(ones, s.resolution.space.neighbours, format="csr")
-            border = free and (free.means, free.sources)
-            self._newton = Newton(self._residual, s.u.block, self._rows, pattern, border)
+            neighbours = s.resolution.space.neighbours
+            border = (free.means, free.sources) if free else None
+            self._newton = Newton(self._residual, s.u.block, self._rows, neighbours, border)
         data = abs(self._residual()[self._rows][:, lanes]).sum(axis=0).max()
         try:
             self._newton(lanes)

@@ -4,7 +4,7 @@ Each is fixed by a zero mean. A multiplier takes up what the data then have too 
 be no more than the error of quadrature.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from spdefenics.blocks.block import LANES, Array, new_block, product
 from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.ksp import Options
-from spdefenics.solvers.solver import Equations, Solve
+from spdefenics.solvers.solver import Equations, Solve, SolveFailed
 from spdefenics.stepping.dirichlet import Dirichlet
 
 
@@ -98,11 +98,19 @@ class ZeroMeanSolver:
         pulls = sparse.csr_array((strength, (pulled, np.arange(count))), (size, count))
         springs = pulls @ at_tied
         regular = sparse.csr_array(matrix + springs), equations.row_sums + springs.sum(axis=1)
-        self._solver = solver_for(Equations(*regular, equations.groups, equations.dim), options)
+        self._solver = solver_for(
+            replace(equations, matrix=regular[0], row_sums=regular[1]), options
+        )
 
         loads, responses = (new_block(size, -(-2 * count // LANES) * LANES) for _ in range(2))
         loads[:, : 2 * count] = sparse.hstack([pulls, -free.sources.T]).toarray()
-        self._solver.bind(loads, responses)(2 * count)
+        try:
+            self._solver.bind(loads, responses)(2 * count)
+        except SolveFailed as failure:
+            raise ComputationError(
+                f"The KSP did not converge ({failure.reason}) while the zero mean of "
+                f"{free.names[0][0]} was set up. Choose another solver in run.petsc_options."
+            ) from None
         self._responses = sparse.csr_array(responses[:, : 2 * count])
         self._conditions = sparse.csr_array(sparse.vstack([at_tied, free.means]))
         small = self._conditions @ responses[:, : 2 * count] - np.diag(np.repeat([1, 0], count))

@@ -64,7 +64,8 @@ class StepSolver:
 
         solver: Solver | None = None
         if groups := [each for each in groups if not varies[each].nnz]:
-            equations = Equations(constant.matrix, constant.row_sums, groups, dim)
+            coupled = any(np.ptp(each // dofs) for each in groups)
+            equations = Equations(constant.matrix, constant.row_sums, groups, dim, coupled)
             if own := _within(free, groups) if self._varying else free:
                 solver = ZeroMeanSolver(equations, resolution.options, own, checked=checked)
             else:

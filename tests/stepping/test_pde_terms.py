@@ -1,5 +1,7 @@
 """Each kind of term that `pde` can state, on a problem with a known solution."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -183,3 +185,32 @@ def test_stratonovich_terms_with_no_plain_correction_point_to_midpoint(pde):
     problem = spde.Problem(LINE, pde=pde, noise=SCALAR, calculus="stratonovich")
     with pytest.raises(spde.InputError, match='"midpoint"'):
         spde.simulate(problem, steps=1, scheme="euler")
+
+
+def test_a_step_that_would_not_determine_an_unknown_is_refused():
+    def solve(square):
+        pde = ["du = -v*dt", f"v = v + u - ({square})"]
+        return final(spde.Problem(spde.Domain.interval(1), pde=pde, u0=1), 200)[1]
+
+    with pytest.raises(spde.InputError, match=r"do not determine v.*explicit\(v\^2 - 2\*v\)"):
+        solve("v^2")
+    np.testing.assert_allclose(solve("2*v + explicit(v^2 - 2*v)"), 0.25, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_a_random_start_and_a_diffusion_that_turns_negative():
+    stated = {
+        "initial_noise": {"r": 2, "shift": 1},
+        "boundary": SEALED,
+        "u0": {"u": "xi"},
+        "T": 0.05,
+    }
+    spellings = [
+        ["du = laplace(mu)*dt", "mu = u^3 - u - 0.02*laplace(u)"],
+        ["du = (laplace(u^3 - u) - 0.02*laplace(w))*dt", "w = laplace(u)"],
+    ]
+    run = {"steps": 400, "samples": 64, "observe": {"q": "u^2"}}
+    with warnings.catch_warnings(action="ignore"):
+        one, other = (spde.simulate(spde.Problem(LINE, pde=p, **stated), **run) for p in spellings)
+    assert one.samples("q").std() > 0.1
+    np.testing.assert_allclose(one.samples("q"), other.samples("q"), rtol=0.01)

@@ -318,7 +318,7 @@ class Reader:
                 hides = " Rename it if you mean the point source." * (name == "delta")
                 self.refuse(f"{name} is not a function. {_PRODUCT}{hides}")
             if function in ("div", "laplace", "integral"):
-                self.refuse(f"{function} has a meaning only in pde. State the equation there.")
+                self.refuse(f"{function} has a meaning only in pde, whose lines state equations.")
             known = [*self.calls, *self.data, *["delta"] * bool(self.gradients)]
             self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity

@@ -130,6 +130,8 @@ def _check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> 
     for entry in boundaries.values():
         for key, value in entry.items():
             if isinstance(value, Coefficient):
+                if key != "dirichlet" and value.is_zero:  # as where a viscosity is set to 0
+                    continue
                 if not (any(pair.under for pair in pairs) if key == "dirichlet" else diverging):
                     raise InputError(
                         f"{value.key}: no unknown stands under div or laplace, so none takes a "

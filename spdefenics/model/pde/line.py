@@ -36,7 +36,7 @@ class Splitter:
     ) -> None:
         self._vocabulary = vocabulary
         self._evolving = {f"d{each.unknown}": each.unknown for each in headings if each.evolves}
-        stated = {"dt": "dt", **{name: name for name in self._evolving}}
+        stated: dict[str, Value] = {"dt": "dt", **{name: name for name in self._evolving}}
         stated |= {f"d{name}": _differential(each) for name, each in noises.items()}
         taken = {*vocabulary.parameters, *vocabulary.unknowns}
         self._differentials = {name: each for name, each in stated.items() if name not in taken}

@@ -104,6 +104,10 @@ class LineReader(Reader):
                     with self._at(place):
                         self.refuse(self._untimed())
         values = [self._squeezed(value) for _, value in terms]
+        if not all(isinstance(each, list) for each in values):
+            for place, value in terms:
+                with self._at(place):
+                    self.scalar(value)
         if isinstance(values[0], list):
             return [plus(*column) for column in self.columns(values)]
         return plus(*map(self.scalar, values))

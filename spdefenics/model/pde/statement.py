@@ -33,6 +33,7 @@ class Statement:
     Attributes:
         equations: By unknown.
         drivers: The noises in use.
+        operators: By line, the equation to whose a and boundary conditions a spectrum refers.
         integrals: The integrands of `integral`, by their names in other coefficients; inner first.
     """
 
@@ -57,6 +58,7 @@ class Statement:
         self._integral_names: dict[str, str] = {}
         self._pairs = pair_up(self.lines, self._splitter.unknown_of, vocabulary, boundaries)
         self.equations = {pair.line.unknown: self._equation(pair) for pair in self._pairs}
+        self.operators = {pair.line.unknown: self._operator(pair) for pair in self._pairs}
         self.drivers = dict(self._drivers())
 
     def report(self) -> dict[str, dict[str, str]]:
@@ -103,8 +105,8 @@ class Statement:
         line, name, key = pair.line, pair.line.unknown, pair.line.source.key
         implicit, explicit, noise = dict(line.implicit), dict(line.explicit), dict(line.noise)
         letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name)}
-        letters["b"] = [_take(implicit, None, each) for each in self._vocabulary.gradients[name]]
-        letters["b"] = [minus(each) for each in letters["b"]]
+        gradient = self._vocabulary.gradients[name]
+        letters["b"] = [minus(_take(implicit, None, each)) for each in gradient]
         # A scheme may take c explicitly, which a line with no time derivative cannot bear.
         letters["c"] = minus(_take(implicit, None, name)) if line.mass else 0.0
         letters["f"] = 0.0
@@ -117,13 +119,7 @@ class Statement:
 
         mass = {} if list(line.mass) == [name] and is_plain(line.mass[name], 1) else line.mass
         summands = [Summand("mass", self._read(key, m), of) for of, m in mass.items()]
-        for shape, factor in implicit.items():
-            of = self._splitter.unknown_of[str(shape.linear)]
-            along = (
-                None if of == shape.linear else self._vocabulary.gradients[of].index(shape.linear)
-            )
-            role = "transport" if shape.under is None and line.mass else "stiffness"
-            summands.append(Summand(role, self._read(key, minus(factor)), of, along, shape.under))
+        summands += [self._linear_summand(line, *term) for term in implicit.items()]
         summands += [
             Summand("drift", self._read(key, f), under=s.under) for s, f in explicit.items()
         ]
@@ -140,6 +136,14 @@ class Statement:
             evolves=bool(line.mass),
             summands=tuple(summands),
         )
+
+    def _linear_summand(self, line: Line, shape: Shape, factor: Tree) -> Summand:
+        of = self._splitter.unknown_of[linear := str(shape.linear)]
+        along = None if of == linear else self._vocabulary.gradients[of].index(linear)
+        on_left = self._read(line.source.key, minus(factor))
+        if shape.under is None and line.mass:
+            return Summand("transport", on_left, of, along)
+        return Summand("stiffness", on_left, of, along, shape.under)
 
     def _may_be_g(self, shape: Shape, factor: Tree) -> bool:
         is_scalar = str(shape.differential)[1:] in self._noises
@@ -172,7 +176,12 @@ class Statement:
         """Take div(a grad(name)) out of the terms and return a, if that is positive definite."""
         rest, gradient = dict(terms), self._vocabulary.gradients[name]
         a = [[_take(rest, axis, each) for each in gradient] for axis in self._axes]
-        if not self._is_definite(a):
+        # Beside another unknown's diffusion a(u) may turn negative, as in Cahn and Hilliard's.
+        follows_state = any(shape.needs for shape in terms.keys() - rest.keys())
+        others = (
+            s for s in rest if s.under is not None and s.linear not in self._vocabulary.unknowns
+        )
+        if not self._is_definite(a) or (follows_state and any(others)):
             return 0.0
         for shape in terms.keys() - rest.keys():
             del terms[shape]
@@ -195,7 +204,6 @@ class Statement:
         return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
 
     def _drivers(self) -> Iterator[tuple[str, Driver]]:
-        operators = {pair.line.unknown: self._operator(pair) for pair in self._pairs}
         written = {name for names in self._names_written() for name in names}
         for stream, (name, noise) in enumerate(self._noises.items(), 1):
             if f"d{name}" not in written:
@@ -210,13 +218,15 @@ class Statement:
             ]
             if not uses:  # its factors are 0
                 continue
-            own = [operators[pair.line.unknown] for pair, _ in uses]
+            own = [self.operators[pair.line.unknown] for pair, _ in uses]
             if getattr(noise, "operator", None) == "problem":
                 # A line that does not diffuse has no spectrum of its own, and borrows one.
-                own = [each for each in (*own, *operators.values()) if each.diffusive] + own
+                own = [each for each in (*own, *self.operators.values()) if each.diffusive] + own
             operator = checked(replace(own[0], noise=noise, diffusive=True))
             smoothing = min(self._smoothing(pair, term) for pair, term in uses)
             terms = [term for _, term in uses]
+            for term in terms:
+                _check_place(noise, term)
             under = any(t.under is not None for t in terms) and not any(t.part for t in terms)
             yield name, Driver(noise, stream, operator, smoothing, under)
 
@@ -248,8 +258,8 @@ class Statement:
         equation, key = self.equations[pair.line.unknown], pair.line.source.key
         if equation.diffusive and pair.held == equation.name:
             return equation
-        a = self._take_diffusion(dict(pair.line.implicit), pair.held)
-        a = self._read(key, 1.0 if a == 0 else a, "a")
+        found = self._take_diffusion(dict(pair.line.implicit), pair.held)
+        a = self._read(key, 1.0 if found == 0 else found, "a")
         pieces = tuple(replace(each, a=a) for each in equation.pieces)
         return replace(equation, diffusive=pair.under, pieces=pieces, conditions=pair.conditions)
 
@@ -272,6 +282,21 @@ class Statement:
             self.integrals[name] = integrand
             self._vocabulary.add_integral(name)
         return self._integral_names[text]
+
+
+def _check_place(noise: Noise, term: Summand) -> None:
+    """Refuse a noise that has no values where a term needs them."""
+    is_white = getattr(noise, "r", None) == 0 and not isinstance(getattr(noise, "modes", None), int)
+    if term.part and (is_white or not getattr(noise, "gaussian", True)):
+        raise InputError(
+            f"{term.factor.key}: {noise.key} fills the domain and has no values on its boundary. "
+            'Use a noise of kind = "scalar", "matern" or "kernel" there.'
+        )
+    if term.under is not None and not getattr(noise, "gaussian", True):
+        raise InputError(
+            f"{term.factor.key}: the point masses of {noise.key} cannot stand under div. Use a "
+            "Gaussian noise there."
+        )
 
 
 def _take(terms: Terms, under: int | None, linear: str) -> Tree:
