@@ -68,8 +68,8 @@ class Newton:
     def _steps(self, start: Array, residual: Array, lanes: NDArray[np.intp]) -> tuple[Array, Array]:
         """Return Newton's steps, and Bᵀ λ."""
         row, column = self._entries.coords
-        sizes = abs(start).max(axis=0)
-        change = 1e-7 * np.where(sizes > 0, sizes, 1)
+        sizes = self._sizes(start, residual)
+        change = 1e-7 * sizes
         slopes = np.empty((len(row), len(lanes)))
         for colour in range(self._colours.max() + 1):
             self._u[self._rows] = start + change * (self._colours == colour)[:, None]
@@ -81,7 +81,7 @@ class Newton:
         for lane, values in zip(lanes, np.nan_to_num(slopes.T), strict=True):
             jacobian = sparse.csc_array((values, (row, column)), self._entries.shape)
             step, offset = self._solution(jacobian, residual[:, lane], start[:, lane])
-            reach = 2 * abs(self._u[:, lane]).max() or 1.0
+            reach = 2 * max(sizes[lane], abs(self._u[:, lane]).max())
             if not abs(step).max() <= reach:
                 # It is nearly singular, as at u = 0 or where a flux saturates. Diffusion that
                 # alone would give a step of that reach keeps this one within it.
@@ -92,6 +92,18 @@ class Newton:
                 step, offset = self._solution(jacobian, residual[:, lane], start[:, lane])
             steps[:, lane], offsets[:, lane] = step, offset
         return steps, offsets
+
+    def _sizes(self, start: Array, residual: Array) -> Array:
+        """Return each sample's size, raised until a small share of it shows in the residual."""
+        sizes = abs(start).max(axis=0)
+        sizes[sizes == 0] = 1
+        for _ in range(10):
+            self._u[self._rows] = start + 1e-7 * sizes * (self._colours == 0)[:, None]
+            shown = abs(self._residual()[self._rows] - residual).max(axis=0)
+            if not (lost := shown < 1e-11 * abs(residual).max(axis=0)).any():
+                break
+            sizes[lost] *= 100
+        return sizes
 
     def _solution(self, matrix: sparse.sparray, rhs: Array, start: Array) -> tuple[Array, Array]:
         """Return one sample's step and Bᵀ λ, which are NaN if the matrix is singular."""
@@ -127,8 +139,8 @@ class Newton:
             self._u[self._rows] = start + shares * steps
             after = self._residual()[self._rows] - offsets
             found, left = _norms(after), (steps * after).sum(axis=0) / pull
-            taken |= (left >= 0) & (left < 1 - 1e-4 * shares)
-            taken |= (found < (1 - 1e-4 * shares) * norms) | (size <= _ROUNDING)
+            taken |= (left >= 0) & (left < 1)
+            taken |= (found < norms) | (size <= _ROUNDING)
             if taken.all():
                 break
             shares[~taken] /= np.where(found > 1e6 * norms, 16, 2)[~taken]

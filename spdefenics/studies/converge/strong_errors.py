@@ -27,10 +27,13 @@ class _Series:
         self.stride = paths.steps // steps
         self.now = new_block(len(levels), paths.width)
         mass = reference.resolution.space.mass
+        # An unknown with no time derivative follows from the others, and may be their derivative.
+        problem = reference.system.problem
+        state = [name for name, each in problem.equations.items() if each.evolves]
         self._distances = [
-            squared_distance(mass, level.on_host[name], u, out)
+            squared_distance(mass, level.on_host[name], reference.u[name], out)
             for level, out in zip(levels, self.now, strict=True)
-            for name, u in reference.u.items()
+            for name in state or problem.unknowns
         ]
         self.buffer = np.zeros((len(levels), _BUFFERED, paths.width))
         self.moments = np.zeros((2, len(levels), steps))
