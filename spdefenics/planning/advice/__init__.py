@@ -12,6 +12,7 @@ from spdefenics.planning.advice.noise import about_noises
 from spdefenics.planning.advice.pilot import about_paths
 from spdefenics.planning.advice.statement import about_statement
 from spdefenics.planning.advice.unseen import about_mesh, about_steps
+from spdefenics.planning.advice.varying import about_varying
 from spdefenics.planning.advice.walls import about_walls
 from spdefenics.planning.advice.waves import about_waves
 
@@ -19,5 +20,11 @@ type Check = Callable[[Case], Iterator[Doubt]]
 
 OF_PROBLEM: tuple[Check, ...] = (about_statement, about_walls, about_noises)
 OF_DATA: tuple[Check, ...] = (about_mesh, about_steps)
-OF_STEPS: tuple[Check, ...] = (about_convection, about_growth, about_waves, about_paths)
+OF_STEPS: tuple[Check, ...] = (
+    about_convection,
+    about_growth,
+    about_varying,
+    about_waves,
+    about_paths,
+)
 CHECKS = (*OF_PROBLEM, *OF_DATA, *OF_STEPS)

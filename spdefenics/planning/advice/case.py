@@ -20,6 +20,8 @@ from spdefenics.model.settings import Settings
 from spdefenics.observers.observable import Observable
 from spdefenics.stepping.resolution import Resolution
 
+type Values = Mapping[str, Array]  # of unknowns and random inputs, at the dofs
+
 _MOST_SITES = 2048
 
 
@@ -104,7 +106,7 @@ class Mesh:
         self,
         integrand: Integrand,
         t: float = 0.0,
-        state: Mapping[str, Array] | None = None,
+        state: Values | None = None,
         *,
         shift: Mapping[Input, Any] | None = None,
         given: Mapping[Input, Any] | None = None,
@@ -118,34 +120,58 @@ class Mesh:
         s, shift = self.symbols, shift or {}
         if given is None:
             given = dict.fromkeys(map(Input, (s.v, *s.dW.values())), 1.0)
-        nodal = {s.u[name]: values for name, values in (state or {}).items()}
+        functions = {**s.u, **s.random}
+        nodal = {functions[name]: values for name, values in (state or {}).items()}
         return (sites or integrand.some_sites).evaluate(
             integrand.formula, t, nodal, lambda each, x: given.get(each, x) + shift.get(each, 0)
         )
 
-    def diffusivity(self, unknown: str, sites: Sites, direction: Array, t: float = 0.0) -> Array:
+    def diffusivity(
+        self,
+        unknown: str,
+        sites: Sites,
+        direction: Array,
+        t: float = 0.0,
+        state: Values | None = None,
+    ) -> Array:
         """Return an unknown's own diffusion coefficient along `direction[site, axis]`."""
         given = {
             Input(function, (axis,), is_gradient=True): along
             for function in (self.symbols.v, self.symbols.w[unknown])
             for axis, along in enumerate(direction.T)
         }
-        return self._summed("stiffness", unknown, sites, t, given)
+        return self._summed("stiffness", unknown, sites, t, state, given)
 
-    def capacity(self, unknown: str, sites: Sites, t: float = 0.0) -> Array:
+    def velocity(self, unknown: str, sites: Sites, t: float, state: Values) -> Array:
+        """Return an unknown's b, as [site, axis]."""
+        v, w = Input(self.symbols.v), self.symbols.w[unknown]
+        slopes = ({v: 1.0, Input(w, (axis,), is_gradient=True): 1.0} for axis in range(3))
+        return np.transpose(
+            [self._summed("transport", unknown, sites, t, state, g) for g in slopes]
+        )
+
+    def capacity(
+        self, unknown: str, sites: Sites, t: float = 0.0, state: Values | None = None
+    ) -> Array:
         """Return the size of m, the factor of an unknown's time derivative, or 1 if it has none."""
         given = dict.fromkeys(map(Input, (self.symbols.v, self.symbols.w[unknown])), 1.0)
-        m = abs(self._summed("mass", unknown, sites, t, given))
+        m = abs(self._summed("mass", unknown, sites, t, state, given))
         return np.where(m > 0, m, 1.0)
 
     def _summed(
-        self, role: str, unknown: str, sites: Sites, t: float, given: Mapping[Input, Any]
+        self,
+        role: str,
+        unknown: str,
+        sites: Sites,
+        t: float,
+        state: Values | None,
+        given: Mapping[Input, Any],
     ) -> Array:
         total = np.zeros(len(sites.cells))
         for each in self.of_role(role):
             if each.unknown == unknown and not each.sites.on_boundary:
                 inside = np.isin(sites.cells, each.sites.cells)
-                total += np.where(inside, self.value(each, t, given=given, sites=sites), 0)
+                total += np.where(inside, self.value(each, t, state, given=given, sites=sites), 0)
         return total
 
     def times(self, integrand: Integrand, count: int) -> Array:

@@ -18,10 +18,7 @@ def about_convection(case: Case) -> Iterator[Doubt]:
     """Doubt a b that the mesh, or an explicit step, cannot carry."""
     for survey in case.mesh.surveys.values():
         if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
-            yield Doubt(
-                f"The cell Péclet number |b|h/2a reaches {peclet:.3g}; above 1 the solution may "
-                "oscillate. Refine the mesh, or set run.supg = true."
-            )
+            yield coarse_for_flow(peclet)
         if case.settings.scheme == "imex-euler" and case.k > (limit := survey.explicit_step_limit):
             yield Doubt(
                 f"imex-euler is known to be stable for steps up to {limit:.3g}, and this step is "
@@ -44,6 +41,14 @@ def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
                 yield _too_strong(terms[0], peclet)
 
 
+def coarse_for_flow(peclet: float) -> Doubt:
+    """Return the doubt about a b with this cell Péclet number."""
+    return Doubt(
+        f"The cell Péclet number |b|h/2a reaches {peclet:.3g}; above 1 the solution may "
+        "oscillate. Refine the mesh, or set run.supg = true."
+    )
+
+
 def _too_strong(term: Integrand, peclet: float) -> Doubt:
     return Doubt(
         f"{term.key}: it convects {term.unknown}, with a cell Péclet number of up to "
@@ -59,6 +64,8 @@ def _convecting(case: Case, unknown: str, *roles: str) -> list[Integrand]:
     def convects(inputs: frozenset[Input]) -> bool:
         slopes = {each.source for each in inputs if each.is_gradient}
         values = {Input(s.u[unknown]), Input(s.w[unknown])}
+        if s.w[unknown] in slopes:  # diffusion or b, whatever else their coefficients read
+            return s.v in slopes and Input(s.w[unknown]) in inputs
         return s.u[unknown] in slopes or (s.v in slopes and not values.isdisjoint(inputs))
 
     own = (each for each in case.mesh.of_role(*roles) if each.unknown == unknown)
@@ -99,5 +106,5 @@ def _peclet(case: Case, terms: list[Integrand], t: float, state: dict[str, Array
             term, Input(s.v), Input(u, (axis,), True), (step or 1e-6) / sizes
         )
     speed = np.linalg.norm(velocity, axis=1)
-    a = mesh.diffusivity(name, sites, np.nan_to_num(velocity / speed[:, None]), t)
+    a = mesh.diffusivity(name, sites, np.nan_to_num(velocity / speed[:, None]), t, state)
     return float(np.max(speed * sizes / (2 * a), where=(speed > 0) & (a >= 0), initial=0))

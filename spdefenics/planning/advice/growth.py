@@ -9,7 +9,7 @@ from spdefenics.fem.formula import Input
 from spdefenics.fem.matrices import assemble
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.fem.terms.term import LINEAR
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, Doubt, Integrand, Values
 
 NOTABLE_GROWTH = 0.5  # in a step
 _TIMES = 101
@@ -20,11 +20,16 @@ def about_growth(case: Case) -> Iterator[Doubt]:
     """Doubt steps that are longer than the time in which the operator can make u grow."""
     key, rate = max(growth_rates(case).items(), key=lambda item: item[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH and not _is_held_back(case):
-        yield Doubt(
-            f"{key}: it can make the solution grow like exp({rate:.3g} t), and a step of "
-            f"{case.k:.3g} cannot follow that growth. Take more steps.",
-            "steps",
-        )
+        yield too_fast(case, key, rate)
+
+
+def too_fast(case: Case, key: str, rate: float) -> Doubt:
+    """Return the doubt about a rate of growth that the steps cannot follow."""
+    return Doubt(
+        f"{key}: it can make the solution grow like exp({rate:.3g} t), and a step of "
+        f"{case.k:.3g} cannot follow that growth. Take more steps.",
+        "steps",
+    )
 
 
 def _is_held_back(case: Case) -> bool:
@@ -32,7 +37,8 @@ def _is_held_back(case: Case) -> bool:
     s, equations = case.mesh.symbols, case.problem.equations.values()
     if s.space.dofs > _MOST_DOFS or not all(each.is_plain for each in equations):
         return False
-    if any(len(case.mesh.times(each, 2)) > 1 for each in case.mesh.of_role(*LINEAR)):
+    linear = case.mesh.of_role(*LINEAR)
+    if any("t" in each.formula.sources or _reads_paths(case, each) for each in linear):
         return False
     terms = terms_of(case.problem)
     mass, operator = (
@@ -49,26 +55,38 @@ def _is_held_back(case: Case) -> bool:
     return bool(np.all(factor.U.diagonal() > 0) and np.all(factor.perm_r == factor.perm_c))
 
 
+def _reads_paths(case: Case, term: Integrand) -> bool:
+    s = case.mesh.symbols
+    return not term.formula.sources.isdisjoint([*s.u.values(), *s.random.values()])
+
+
 @np.errstate(all="ignore")
-def growth_rates(case: Case) -> dict[str, float]:
-    """Return, by key, about the fastest growth that the operator's reactions allow."""
+def growth_rates(case: Case, moment: tuple[float, Values] | None = None) -> dict[str, float]:
+    """Return, by key, about the fastest growth that the operator's reactions allow.
+
+    Those that read the unknowns or random inputs count only at a `moment`, and the others only
+    without one.
+    """
     mesh, rates = case.mesh, dict[str, float]()
     for each in mesh.of_role("stiffness", "transport"):
         own = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[each.unknown])), 1.0)
         evolves = case.problem.equations[each.unknown].evolves
         if not (evolves and own.keys() <= each.formula.inputs):
             continue
-        times = mesh.times(each, _TIMES)
-        sites = each.sites if len(times) == 1 or each.sites.on_boundary else each.some_sites
+        if _reads_paths(case, each) != (moment is not None):
+            continue
+        times, state = ([moment[0]], moment[1]) if moment else (mesh.times(each, _TIMES), None)
+        is_once = len(times) == 1 and moment is None
+        sites = each.sites if is_once or each.sites.on_boundary else each.some_sites
         for t in times:
-            gain = np.maximum(-np.nan_to_num(mesh.value(each, t, given=own, sites=sites)), 0)
+            gain = np.maximum(-np.nan_to_num(mesh.value(each, t, state, given=own, sites=sites)), 0)
             if not gain.any():
                 continue
             if sites.on_boundary:
                 # A layer at the wall grows like robin²/a, and a thinner body grows as a whole.
-                a = mesh.diffusivity(each.unknown, sites, sites.normals, t)
+                a = mesh.diffusivity(each.unknown, sites, sites.normals, t, state)
                 layer = np.where(a > 0, gain**2 / a, 0)
                 gain = layer + gain @ sites.volumes / mesh.space.domain.volume
-            rate = float((gain / mesh.capacity(each.unknown, sites, t)).max())
+            rate = float((gain / mesh.capacity(each.unknown, sites, t, state)).max())
             rates[each.key] = max(rates.get(each.key, 0.0), rate)
     return rates

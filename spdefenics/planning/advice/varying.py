@@ -1,0 +1,78 @@
+"""Convection and growth from coefficients that depend on t, on the unknowns or on the sample."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from spdefenics.blocks.block import LANES
+from spdefenics.planning.advice.case import Case, Doubt, Values
+from spdefenics.planning.advice.convection import coarse_for_flow
+from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates, too_fast
+from spdefenics.runtime.errors import Error
+from spdefenics.stepping.paths import Paths
+
+_TIMES, _MOST_STEPS = 101, 32
+
+type Moment = tuple[float, Values]
+
+
+def about_varying(case: Case) -> Iterator[Doubt]:
+    """Collective. Judge b, c and robin all through the run, on a few paths if that matters."""
+    problem, equations = case.problem, case.problem.equations.values()
+    flows = [(e.name, p) for e in equations for p in e.pieces if p.flow_varies]
+    flows = [] if case.settings.supg else flows
+    reactions = [x for e in equations for p in e.pieces if not p.c.is_zero for x in (p.b, p.c)]
+    reactions += [each.robin for e in equations for each in e.conditions]
+    reactions = [
+        c for c in reactions if not c.uses.isdisjoint([*problem.unknowns, *problem.random])
+    ]
+    stated = [*reactions, *(each for _, piece in flows for each in (piece.a, piece.b))]
+    if not stated:
+        return
+    moments = _moments(case, {name for each in stated for name in each.uses})
+    peclets = (_peclet(case, name, *at) for name in dict(flows) for at in moments)
+    if (peclet := max(peclets, default=0)) > 1:
+        yield coarse_for_flow(peclet)
+    rates = [rate for at in moments if reactions for rate in growth_rates(case, at).items()]
+    key, rate = max(rates, key=lambda each: each[1], default=("", 0.0))
+    if case.k * rate > NOTABLE_GROWTH:
+        yield too_fast(case, key, rate)
+
+
+def _moments(case: Case, uses: set[str]) -> list[Moment]:
+    """Return some times, each with one sample's unknowns and random inputs if those are used."""
+    problem, found = case.problem, list[Moment]()
+    times = np.linspace(0, problem.T, _TIMES if "t" in uses else 1)
+    if uses.isdisjoint([*problem.unknowns, *problem.random]):
+        return [(t, {}) for t in times]
+    resolution = replace(case.resolution, steps=min(case.resolution.steps, _MOST_STEPS))
+    settings = replace(case.settings, seed=0, failures="stop")
+    paths = Paths(problem, settings, [resolution], width=LANES)
+    level, dofs = paths.levels[0], resolution.space.dofs
+
+    def note(t: float, count: int) -> None:
+        for _ in range(count if problem.random or problem.drivers else 1):
+            blocks, lane = {**level.u, **level.system.random}, len(found) % LANES
+            found.append((t, {n: np.resize(x[:, lane], dofs) for n, x in blocks.items()}))
+
+    with suppress(Error), np.errstate(all="ignore"):  # the run itself will say why
+        paths.start(0, LANES)
+        note(0.0, LANES)
+        if not uses.isdisjoint(problem.unknowns):
+            paths.advance(paths.steps, lambda n: note(n * level.k, 2))
+        else:
+            found += [(t, found[i % len(found)][1]) for i, t in enumerate(times[1:])]
+    return found
+
+
+@np.errstate(all="ignore")
+def _peclet(case: Case, unknown: str, t: float, values: Values) -> float:
+    mesh, sites = case.mesh, case.mesh.some_cells
+    velocity = mesh.velocity(unknown, sites, t, values)
+    speed = np.linalg.norm(velocity, axis=1)
+    a = mesh.diffusivity(unknown, sites, np.nan_to_num(velocity / speed[:, None]), t, values)
+    peclet = speed * mesh.surveys[unknown].size[sites.cells] / (2 * a)
+    # Where a and b vanish together, as beyond a front, their ratio is rounding.
+    return float(np.max(peclet, where=(speed > 1e-3 * speed.max()) & (a >= 0), initial=0))
