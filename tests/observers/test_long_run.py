@@ -64,6 +64,7 @@ def test_a_time_average_has_an_error_on_any_number_of_paths(T, samples):
 
 
 @pytest.mark.parametrize("samples", [1, 32])
+@pytest.mark.slow
 def test_a_series_that_drifts_is_doubted_until_the_advice_is_followed(samples):
     with pytest.warns(spde.StudyWarning, match=r"observe\.avg: the series still drifts"):
         result = sealed(60, samples, {"m": "u", "avg": {"time_average": "m"}}, u0=20)
@@ -162,6 +163,7 @@ def test_a_wave_on_a_rectangle_is_found_at_its_wavenumber(degree):
     assert (spectrum.mean * spectrum.modes).max() == pytest.approx(9, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_correlation_on_a_large_mesh_is_the_kernels():
     length = 0.3
     noise = spde.MaternNoise(length=length, smoothness=2.5)

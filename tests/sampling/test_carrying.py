@@ -51,6 +51,7 @@ def test_lost_states_are_computed_again(run, cases, tmp_path):
     cases.assert_same(result, run(0.3)[0])
 
 
+@pytest.mark.slow
 def test_on_other_ranks(run, succeed, cases, tmp_path):
     observe = {"m": "u", "average": {"time_average": "m"}}
     run(0.5, out=tmp_path / "out", observe=observe, block_width=8)
@@ -83,6 +84,7 @@ def test_refusals_leave_the_run_as_it_was(run, cases, tmp_path):
         run(0.4, out=tmp_path, observe=None)
 
 
+@pytest.mark.slow
 def test_default_modes_that_would_change_are_refused(tmp_path):
     def simulate(T):
         problem = spde.Problem(spde.Domain.square(18), T=T, noise=spde.SpectralNoise(r=1.5))

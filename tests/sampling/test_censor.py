@@ -42,6 +42,7 @@ def result():
     return blowing_up(times=[0.5])
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_blow_up():
     rng, k = np.random.default_rng(0), 1 / 500
     growth = np.exp(np.cumsum(rng.normal(-k / 2, k**0.5, (8000, 500)), axis=1))
@@ -91,6 +92,7 @@ def test_the_same_after_a_resume_and_at_any_width(result, cases, tmp_path):
     cases.assert_same(blowing_up(times=[0.5], out=tmp_path), result)
 
 
+@pytest.mark.slow
 def test_the_same_on_two_ranks(result, succeed, cases, tmp_path):
     succeed(2, inspect.getsource(blowing_up) + '\nblowing_up(times=[0.5], out="out")')
     cases.assert_same(spde.load(tmp_path / "out"), result)
@@ -103,6 +105,7 @@ def test_an_iterative_solver_censors_the_same_samples(result):
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "exponential", "midpoint"])
+@pytest.mark.slow
 def test_other_schemes(scheme):
     run = {"scheme": scheme, "samples": 24, "u0": 0.8, "observe": {"m": "u"}}
     found, narrow = (blowing_up(block_width=width, **run) for width in (32, 8))
@@ -110,6 +113,7 @@ def test_other_schemes(scheme):
     np.testing.assert_allclose(found.samples("m"), narrow.samples("m"), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_line_without_dt():
     def run(**equation):
         problem = spde.Problem(
