@@ -90,12 +90,14 @@ def is_symmetric(matrix: sparse.csr_array) -> bool:
     return bool(np.all(abs(skew.data) <= 1e-14 * scale[skew.row] * scale[skew.col]))
 
 
-def ordered(matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int) -> NDArray[np.int32]:
+def ordered(
+    matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int, *, metis: bool = True
+) -> NDArray[np.int32]:
     """Return `rows` in an order that keeps the factors of `matrix[rows, rows]` sparse."""
     if dim == 1 or len(rows) < 20:
         kind = "rcm"
     else:
-        kind = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+        kind = "metisnd" if metis and PETSc.Sys.hasExternalPackage("metis") else "nd"
     inner = abs(matrix[rows][:, rows])
     pattern = to_petsc(sparse.csr_array(inner + inner.T))
     order = pattern.getOrdering(kind)[0].getIndices().copy()

@@ -25,7 +25,10 @@ enum { TILE = 8 / LANES }; /* vectors in a cache line */
 
 typedef struct { int64_t column, row, value, load, update; } Panel; /* where its lists begin */
 typedef struct { int32_t to, lower, upper; } Load; /* a value, and its two entries of the matrix */
-typedef struct { int32_t panel, first, count; } Update; /* an earlier panel's rows in this one */
+/* `count` rows of an earlier panel, from its row `first`, that are columns of this one. A `chain`
+   of several full panels, one after the other, has those rows and all later ones in common. */
+typedef struct { int32_t panel, first, count, chain; } Update;
+enum { LONGEST_CHAIN = 16 };
 
 /* Take an earlier panel's product from `count` columns of `target`. `left`, `right` and `row` begin
    at the first of those columns. */
@@ -52,16 +55,45 @@ INLINE void subtract(const int columns, int64_t count, int64_t rows, const int32
   if (count) subtract_from(columns, 1, rows, row, left, right, pivot, slot, target);
 }
 
+/* The same for a chain, whose whole product with a tile of the target stays in registers. */
+INLINE void subtract_chain(const int count, const Update *by, const Panel *source, int64_t rows,
+                           const int32_t *row, const entry *left, const entry *right,
+                           const entry *pivot, const int32_t *slot, entry *target) {
+  enum { HEIGHT = 3 };
+  entry scaled[LONGEST_CHAIN][4][4];
+  const entry *from[LONGEST_CHAIN];
+  for (int64_t q = 0; q < by->chain; q++) {
+    const int64_t at = source[q].value + 4 * (by->first - 4 * q);
+    from[q] = left + at;
+    EACH(j, 4) EACH(c, count) scaled[q][j][c] = right[at + 4 * c + j] * pivot[4 * q + j];
+  }
+  for (int64_t top = 0; top < rows; top += HEIGHT) {
+    entry sum[HEIGHT][4];
+    EACH(i, HEIGHT) EACH(c, count) sum[i][c] = (entry){0};
+    for (int64_t q = 0; q < by->chain; q++) {
+      const entry *l = from[q] + 4 * top; /* rows past the end are read, and not used */
+      EACH(j, 4) {
+        EACH(c, count) EACH(i, HEIGHT) sum[i][c] += l[4 * i + j] * scaled[q][j][c];
+      }
+    }
+    EACH(i, HEIGHT) if (top + i < rows) {
+      entry *into = target + slot[row[top + i]];
+      EACH(c, count) into[row[c]] -= sum[i][c];
+    }
+  }
+}
+
 /* Eliminate a panel's own columns, and leave the inverse pivots on the diagonal. With `sum`, a pivot
    is its row's sum less the rest of that row, as in elimination.c. */
 INLINE void finish(const int columns, int64_t rows, const int32_t *row, entry *lower, entry *upper,
                    entry *pivot, entry *sum) {
+  entry rest[4]; /* of each pivot's row: its sum to the right of the diagonal */
+  EACH(j, columns) rest[j] = (entry){0};
+  if (sum)
+    for (int64_t r = 1; r < rows; r++) rest[0] += upper[r * columns];
   EACH(j, columns) {
     entry d = lower[j * columns + j], own = {0}, in_row[4], in_column[4];
-    if (sum) {
-      d = own = sum[row[j]];
-      for (int64_t r = j + 1; r < rows; r++) d -= upper[r * columns + j];
-    }
+    if (sum) d = (own = sum[row[j]]) - rest[j];
     const entry inverse = 1 / d;
     pivot[j] = d, upper[j * columns + j] = inverse;
     EACH(c, columns) in_row[c] = upper[c * columns + j], in_column[c] = lower[c * columns + j];
@@ -69,9 +101,11 @@ INLINE void finish(const int columns, int64_t rows, const int32_t *row, entry *l
       const entry l = lower[r * columns + j] *= inverse;
       EACH(c, columns) if (c > j) lower[r * columns + c] -= l * in_row[c];
       if (sum) sum[row[r]] -= l * own;
-      if (upper == lower) continue;
-      const entry u = upper[r * columns + j] *= inverse;
-      EACH(c, columns) if (c > j) upper[r * columns + c] -= u * in_column[c];
+      if (upper != lower) {
+        const entry u = upper[r * columns + j] *= inverse;
+        EACH(c, columns) if (c > j) upper[r * columns + c] -= u * in_column[c];
+      }
+      if (j + 1 < columns && r > j + 1) rest[j + 1] += upper[r * columns + j + 1];
     }
   }
 }
@@ -91,7 +125,6 @@ void factorise(int64_t panels, const Panel *panel, const int32_t *row, const int
     for (const Panel *p = panel; p < panel + panels; p++) {
       const int64_t columns = p[1].column - p->column, rows = p[1].row - p->row;
       entry *l = lower + p->value, *u = upper + p->value;
-      for (int64_t r = 0; r < rows; r++) slot[row[p->row + r]] = r * columns;
       memset(l, 0, rows * columns * sizeof(entry));
       if (u != l) memset(u, 0, rows * columns * sizeof(entry));
       for (const Load *each = load + p->load; each < load + p[1].load; each++) {
@@ -99,14 +132,24 @@ void factorise(int64_t panels, const Panel *panel, const int32_t *row, const int
         l[each->to] = entries[each->lower * stride + s];
         if (u != l) u[each->to] = entries[each->upper * stride + s];
       }
+      if (p->update < p[1].update)
+        for (int64_t r = 0; r < rows; r++) slot[row[p->row + r]] = r * columns;
       for (const Update *by = update + p->update; by < update + p[1].update; by++) {
         const Panel *q = panel + by->panel;
         const int64_t depth = q[1].column - q->column, at = q->value + by->first * depth;
-        for (int side = 0; side < 1 + (u != l); side++)
-          WITH_COLUMNS(depth, subtract, by->count, q[1].row - q->row - by->first,
-                       row + q->row + by->first, (side ? upper : lower) + at,
-                       (side ? lower : upper) + at, pivot + q->column, slot,
-                       (side ? u : l) - p->column);
+        const int64_t height = q[1].row - q->row - by->first;
+        const int32_t *own = row + q->row + by->first;
+        for (int side = 0; side < 1 + (u != l); side++) {
+          const entry *left = side ? upper : lower, *right = side ? lower : upper;
+          entry *target = (side ? u : l) - p->column;
+          if (by->chain > 1) {
+            WITH_COLUMNS(by->count, subtract_chain, by, q, height, own, left, right,
+                         pivot + q->column, slot, target);
+          } else {
+            WITH_COLUMNS(depth, subtract, by->count, height, own, left + at, right + at,
+                         pivot + q->column, slot, target);
+          }
+        }
       }
       WITH_COLUMNS(columns, finish, rows, row + p->row, l, u, pivot + p->column, sums ? sum : 0);
     }

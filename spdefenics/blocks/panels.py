@@ -10,15 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
 
 from spdefenics.blocks.block import LANES, Array, Operation, bind, new_block
 from spdefenics.blocks.compiler import load_library, source_text
-from spdefenics.blocks.elimination import factor_pattern
+from spdefenics.blocks.panel_layout import COLUMNS, Panels
 
 type Rows = NDArray[np.int32]
-
-_COLUMNS = 4  # of a panel, at most
 
 
 @functools.cache
@@ -120,57 +117,6 @@ class Matrices:
         return len(used), used, start, columns, numbers
 
 
-class Panels:
-    """Where the factors of `places[rows, rows]` have entries, if `rows` are eliminated in turn.
-
-    That pattern must be symmetric, and hold the diagonal.
-
-    Attributes:
-        order: `rows`, moved so that columns with one pattern are neighbours. That adds no entry.
-        values: How many numbers a triangle holds.
-        multiplications: About how many it takes to find one triangle.
-    """
-
-    def __init__(self, places: sparse.csr_array, rows: Rows) -> None:
-        self.order = rows = rows[_postorder(factor_pattern(places[rows][:, rows])[0])]
-        inner, size = sparse.csr_array(places[rows][:, rows]), len(rows)
-        parent, start, row = factor_pattern(inner)
-        counts, columns = np.diff(start), np.arange(size)
-        self.multiplications = float(counts @ counts / 2)
-
-        joins = np.append(False, (parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1))
-        begins = (columns - np.maximum.accumulate(columns * ~joins)) % _COLUMNS == 0
-        first, panel_of = np.flatnonzero(begins), np.cumsum(begins) - 1
-        widths, heights = np.diff(first, append=size), counts[first]
-        self.row = row = row[np.repeat(begins, counts)]
-        row_start, owner = _starts(heights), np.repeat(np.arange(len(first)), heights)
-        self.values = int(widths @ heights)
-
-        # Each entry on or below the diagonal, by column, with its mirror image.
-        below, above = (sparse.csc_array(sparse.tril(each)) for each in (inner, inner.T))
-        column = np.repeat(columns, np.diff(below.indptr))
-        own = panel_of[column]
-        depth = np.searchsorted(owner * size + row, own * size + below.indices) - row_start[own]
-        to = depth * widths[own] + column - first[own]
-        loads = np.column_stack([to, below.data - 1, above.data - 1])
-        self.loads = np.pad(loads, [(0, 16), (0, 0)]).astype(np.int32)  # the C looks ahead
-
-        # Each run of a panel's rows that are columns of one later panel.
-        target = panel_of[row]
-        runs = np.flatnonzero(np.diff(owner * size + target, prepend=-1))
-        updates = np.column_stack(
-            [owner[runs], runs - row_start[owner[runs]], np.diff(runs, append=len(row))]
-        )
-        later = target[runs] > owner[runs]
-        targets = target[runs][later]
-        self.updates = updates[later][np.argsort(targets, kind="stable")].astype(np.int32)
-
-        first = np.append(first, size)
-        update_start = _starts(np.bincount(targets, minlength=len(widths)))
-        lists = first, row_start, _starts(widths * heights), below.indptr[first], update_start
-        self.panels = np.column_stack(lists).astype(np.int64)
-
-
 class Factors:
     """Room for the factors of some `Matrices`.
 
@@ -184,8 +130,9 @@ class Factors:
         self._shared, self._library = matrices.shared, _library(matrices.shared)
         self._pattern = len(panels.panels) - 1, panels.panels, panels.row, panels.order
 
-        lower, self._pivots = new_values(panels.values, width), new_values(size, width)
-        self._triangles = lower, lower if symmetric else new_values(panels.values, width)
+        room = panels.values + 2 * COLUMNS  # the C reads two rows too many
+        lower, self._pivots = new_values(room, width), new_values(size, width)
+        self._triangles = lower, lower if symmetric else new_values(room, width)
         self._work = new_block(size, LANES)
         self._factorise = bind(
             self._library.factorise,
@@ -203,15 +150,3 @@ class Factors:
         arrays = *self._pattern, *self._triangles, rhs.shape[1], rhs, out, self._work
         solve = bind(self._library.solve, *arrays)
         return lambda count: solve(ctypes.c_int64(count))
-
-
-def _starts(counts: NDArray[np.int64]) -> NDArray[np.int64]:
-    return np.append(0, np.cumsum(counts))
-
-
-def _postorder(parent: NDArray[np.int64]) -> NDArray[np.int32]:
-    """Return a forest's nodes so that each subtree is one run, which ends with its root."""
-    size = len(parent)
-    edges = np.where(parent < 0, size, parent), np.arange(size)
-    tree = sparse.csr_array((np.ones(size), edges), (size + 1, size + 1))
-    return depth_first_order(tree, size, return_predecessors=False)[:0:-1]

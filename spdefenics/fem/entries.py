@@ -22,7 +22,7 @@ class Pattern:
     def __init__(self, space: Space, prolong: sparse.csr_array | None) -> None:
         self._own = own = _numbered(space.neighbours)
         self.places = own if prolong is None else _numbered(abs(prolong).T @ own @ abs(prolong))
-        self._prolong, dofs = prolong, space.dofmap
+        self._space, self._prolong, dofs = space, prolong, space.dofmap
         by_cell = _positions(own, dofs[:, :, None], dofs[:, None, :])
         self._by_cell = by_cell.reshape(len(dofs), -1).astype(np.int32)
 
@@ -42,6 +42,21 @@ class Pattern:
             ones = np.ones(len(entries)), self.places.data - 1, self.places.indptr
             operations.append(_product(sparse.csr_array(ones), entries, sums))
         return Matrices(self.places, entries, sums), operations
+
+    @functools.cached_property
+    def right_angles(self) -> NDArray[np.bool_]:
+        """Marks the entries that diffusion with any scalar a leaves at 0: a grid's diagonals."""
+        space, found = self._space, np.zeros(self.places.nnz, bool)
+        geometry, dim = space.mesh.geometry, space.domain.dim
+        corners = geometry.x[geometry.dofmaps[0]]
+        if self._prolong is None and corners.shape[1] == space.dofmap.shape[1] == dim + 1:
+            edges, steps = corners[:, 1:] - corners[:, :1], np.vstack([-np.ones(dim), np.eye(dim)])
+            products = steps @ np.linalg.inv(edges @ edges.mT) @ steps.T  # of the basis' gradients
+            sizes = np.sqrt(np.einsum("cii->ci", products))
+            cosines = (products / sizes[:, :, None] / sizes[:, None]).reshape(self._by_cell.shape)
+            found[:] = True
+            found[self._by_cell[~(abs(cosines) < 1e-14)]] = False
+        return found
 
     @functools.cached_property
     def _restriction(self) -> sparse.csr_array:

@@ -5,12 +5,14 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.factor import ordered
-from spdefenics.blocks.panels import Factors, Panels, new_values
+from spdefenics.blocks.panel_layout import Panels
+from spdefenics.blocks.panels import Factors, new_values
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.one_by_one import OneByOneSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations
 
 _GOOD = 1e-11  # backward error
+_SMALL = 20_000  # rows
 
 
 class RefactoringSolver:
@@ -22,9 +24,7 @@ class RefactoringSolver:
 
     def __init__(self, equations: VaryingEquations) -> None:
         self._equations, matrices, rows = equations, equations.matrices, equations.rows
-        panels = Panels(
-            matrices.places, ordered(matrices.places.astype(float), rows, equations.dim)
-        )
+        panels = cheapest_panels(equations)
         self._sums = None
         if matrices.row_sums is not None:
             self._sums = new_values(*matrices.row_sums.shape)
@@ -66,3 +66,11 @@ class RefactoringSolver:
             self._sums[self._touched] -= self._by_row @ matrices.entries[self._links]
         self._factors.update(count)
         self._factorised, self._is_checked = (matrices.version, count), False
+
+
+def cheapest_panels(equations: VaryingEquations) -> Panels:
+    """On small plane meshes, PETSc's own dissection often leaves fewer small panels than METIS."""
+    places, rows, dim = equations.matrices.places, equations.rows, equations.dim
+    choices = (True, False) if dim == 2 and len(rows) < _SMALL else (True,)
+    orders = (ordered(places.astype(float), rows, dim, metis=each) for each in choices)
+    return min((Panels(places, each) for each in orders), key=lambda each: each.cost)

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, Watch
@@ -19,6 +20,7 @@ from spdefenics.fem.admissible import Inspection, Lanes, among
 from spdefenics.fem.entries import Pattern
 from spdefenics.fem.matrices import Assembled, bilinear_forms, is_symmetric_term
 from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.diffusion import Diffusion
 from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 from spdefenics.stepping.algebra import Part, State
@@ -35,6 +37,7 @@ class Piece(NamedTuple):
     column: int
     matrices: Matrices
     symmetric: bool
+    vanishing: NDArray[np.bool_]  # marks entries that are always 0
 
 
 class Frozen:
@@ -60,9 +63,11 @@ class Frozen:
 
         self.pieces: list[Piece] = []
         symmetric = all(is_symmetric_term(term, s) for term in terms)
+        is_isotropic = all(isinstance(x, Diffusion) and not s(x.piece.a).ufl_shape for x in terms)
+        vanishing = owner.pattern.right_angles & is_isotropic
         for (row, column, sees_constants), form in forms.items():
             matrices, filling = owner.pattern.assembler(form, blocks, width, sees_constants)
-            self.pieces.append(Piece(row, column, matrices, symmetric))
+            self.pieces.append(Piece(row, column, matrices, symmetric, vanishing))
             self._operations += filling
         # Between the switches of a schedule t moves on, but the factors can stay.
         self._entries = Watch([p.matrices.entries for p in self.pieces]) if width == 1 else None

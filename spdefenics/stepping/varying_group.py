@@ -29,6 +29,7 @@ class VaryingGroup:
         self._summed: list[object] = []
         pieces = [(factor, each) for own, factor in self._frozen.items() for each in own.pieces]
         constant = left.constant.matrix[source[rows]].tocoo()
+        constant.eliminate_zeros()
         constant_keys = source[rows][constant.row].astype(int) * size + constant.col
 
         # The entries are each varying block's whole pattern, and then any others.
@@ -40,7 +41,9 @@ class VaryingGroup:
         fixed = np.zeros(len(keys) + 1)  # the last stays 0
         by_key = np.argsort(keys)
         fixed[by_key[np.searchsorted(keys[by_key], constant_keys)]] = constant.data
-        numbered = np.arange(1, len(keys) + 1), np.divmod(keys, size)
+        live = [_keys(each, size)[~each.vanishing] for _, each in pieces]
+        kept = np.flatnonzero(np.isin(keys, np.concatenate([*live, *others])))
+        numbered = kept + 1, np.divmod(keys[kept], size)
         places = _closed(sparse.csr_array(numbered, (size, size))[source], rows, len(fixed))
 
         width = max(each.matrices.entries.shape[1] for _, each in pieces)
