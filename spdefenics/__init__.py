@@ -29,12 +29,18 @@ if typing.TYPE_CHECKING:
     from spdefenics.noise.processes.poisson import PoissonNoise
     from spdefenics.results.convergence import Convergence, plot_convergence
     from spdefenics.results.estimate import Estimate
+    from spdefenics.results.rare import RareEvent
+    from spdefenics.results.samples import Samples
     from spdefenics.results.simulation import Simulation
+    from spdefenics.results.sweep import Sweep
     from spdefenics.studies.converge.study import converge
     from spdefenics.studies.ensemble import Ensemble
     from spdefenics.studies.estimate.study import estimate
     from spdefenics.studies.load import load
+    from spdefenics.studies.rare.study import rare
+    from spdefenics.studies.sample.study import sample
     from spdefenics.studies.simulate.study import simulate
+    from spdefenics.studies.sweep.study import sweep
 
 __all__ = [
     "ComputationError",
@@ -49,15 +55,21 @@ __all__ = [
     "MaternNoise",
     "PoissonNoise",
     "Problem",
+    "RareEvent",
+    "Samples",
     "ScalarNoise",
     "Simulation",
     "SpectralNoise",
     "StudyWarning",
+    "Sweep",
     "converge",
     "estimate",
     "load",
     "plot_convergence",
+    "rare",
+    "sample",
     "simulate",
+    "sweep",
 ]
 
 # Imported on first use, so that the command can take over signals before PETSc starts.
@@ -72,7 +84,13 @@ _HOMES = {
     **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),
     "Estimate": "results.estimate",
     "Simulation": "results.simulation",
-    **{name: f"studies.{name}.study" for name in ("converge", "estimate", "simulate")},
+    "RareEvent": "results.rare",
+    "Samples": "results.samples",
+    "Sweep": "results.sweep",
+    **{
+        name: f"studies.{name}.study"
+        for name in ("converge", "estimate", "rare", "sample", "simulate", "sweep")
+    },
     "load": "studies.load",
     "Ensemble": "studies.ensemble",
 }

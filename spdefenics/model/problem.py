@@ -100,6 +100,9 @@ class Problem:
         data: Mapping[str, Any] | None = None,
         m: Any = None,
     ) -> None:
+        self._arguments = {
+            k: _copied(v) for k, v in locals().items() if k not in ("self", "domain")
+        }
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
         terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0}
         terms |= {letter: each for letter, each in (("g", g), ("m", m)) if each is not None}
@@ -201,6 +204,17 @@ class Problem:
     def split(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, which terms of `pde` are implicit, explicit and noise."""
         return self._statement.report() if self._statement else {}
+
+    def with_parameters(self, parameters: Mapping[str, float | str]) -> Self:
+        """Return this problem with other values of some parameters, on the same `Domain`.
+
+        Parameters that were stated in terms of those follow them.
+        """
+        changes = values.table("parameters", parameters, self.parameters)
+        stated = dict(
+            zip(self.parameters, (self._arguments["parameters"] or {}).values(), strict=True)
+        )
+        return type(self)(self.domain, **self._arguments | {"parameters": stated | changes})
 
     def describe(self) -> dict[str, Any]:
         """Return what was stated, fit for JSON. Python objects appear as a mark and a digest."""
@@ -418,6 +432,13 @@ def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, floa
         name = new_name(key, name, [*unknowns, *result])
         result[name] = values.number(key, value, result)
     return result
+
+
+def _copied(value: Any) -> Any:
+    """Copy tables and lists, which their owner may go on to change."""
+    if isinstance(value, Mapping):
+        return {key: _copied(each) for key, each in value.items()}
+    return [_copied(each) for each in value] if isinstance(value, list) else value
 
 
 def _described(value: Any) -> Any:

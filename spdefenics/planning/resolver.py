@@ -45,6 +45,7 @@ class Resolver:
         self.modes: dict[str, Modes] = {name: each.modes for name, each in self.noises.items()}
         self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
         self._recalled_T = problem.T
+        self.spaces: dict[Domain, Space] = {}  # problems with equal settings may share these
         self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
 
     def recall(self, record: Mapping[str, Any]) -> None:
@@ -88,7 +89,11 @@ class Resolver:
 
     def _mesh(self, domain: Domain) -> tuple[Space, Mapping[str, Forms], dict[str, Survey]]:
         if domain not in self._meshes:
-            space = Space(domain, self.settings.degree, bool(self.settings.lumped))
+            if domain not in self.spaces:
+                self.spaces[domain] = Space(
+                    domain, self.settings.degree, bool(self.settings.lumped)
+                )
+            space = self.spaces[domain]
             forms = forms_by_unknown(self.problem, space)
             self._meshes[domain] = (
                 space,

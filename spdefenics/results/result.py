@@ -98,8 +98,7 @@ class Result(ABC):
         better one of this study, is refused unless `overwrite` is set. Files that spdefenics did
         not write are never touched.
         """
-        summary = text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
-        writers = {"summary.json": summary, **self._files()}
+        writers = {"summary.json": self._summary_file(), **self._files()}
         storage.save(folder, self.data, writers, overwrite=overwrite, advantage=self._advantage_of)
 
     def save_pictures(
@@ -163,8 +162,14 @@ class Result(ABC):
             raise values.wrong("view", view, meant)
         return angles[0], angles[1]
 
+    def _summary_file(self) -> Writer:
+        return text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
+
+    def _kept_times(self) -> Any:
+        return np.atleast_1d(self.data.get("field_time", self._record["T"]))
+
     def _frame(self, time: float | None) -> int:
-        kept = np.atleast_1d(self.data.get("field_time", self._record["T"]))
+        kept = self._kept_times()
         if time is None:
             return len(kept) - 1
         # A time that was asked for is kept at the nearest step, and answers to both, as printed.

@@ -35,6 +35,12 @@ STUDIES = {
         "Estimate a mean to a tolerance, by multilevel Monte Carlo.",
         ("quantity", "tolerance", "relative", "max_levels", "max_seconds"),
     ),
+    "sample": Entry("Write every sample's fields to a dataset.", ("grid", "keep", "dtype")),
+    "sweep": Entry("Vary parameters, on common random numbers.", None),
+    "rare": Entry(
+        "Estimate the small probability of a passage, by splitting.",
+        ("event", "tolerance", "score", "particles", "max_runs", "max_seconds"),
+    ),
 }
 
 

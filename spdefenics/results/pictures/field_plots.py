@@ -75,7 +75,9 @@ def draw_probabilities(fields: FieldSpace, data: xr.Dataset, angles: Angles = No
 
 
 @styled
-def draw_path(fields: FieldSpace, path: xr.DataArray, angles: Angles = None) -> Figure:
+def draw_path(
+    fields: FieldSpace, path: xr.DataArray, angles: Angles = None, title: str = ""
+) -> Figure:
     """Draw one sample (unknown, time, dof): over space and time in 1D, else as snapshots.
 
     Its random fields, the other coordinates along `dof`, follow.
@@ -85,7 +87,7 @@ def draw_path(fields: FieldSpace, path: xr.DataArray, angles: Angles = None) -> 
         for name, each in path.coords.items()
         if each.dims == ("dof",) and name not in ("x", "y", "z")
     }
-    times, title = path["time"].values, f"sample {int(path['sample'])}"
+    times, title = path["time"].values, title or f"sample {int(path['sample'])}"
     unknowns = dict(zip(map(str, path["unknown"].values), path.values, strict=True))
     if fields.domain.ambient_dim > 1:
         rows = []

@@ -1,0 +1,55 @@
+"""The figure of a sweep: each observable and its slope, against one parameter."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spdefenics.results.heading import samples_shown
+from spdefenics.results.pictures.canvas import (
+    COLOURS,
+    Z_95,
+    literal,
+    ordered_colours,
+    panels,
+    styled,
+)
+
+_MOST_OBSERVABLES, _MOST_LINES = 4, 8
+
+type Found = tuple[xr.DataArray, xr.DataArray, xr.Dataset]  # mean, its error, and the sensitivity
+
+
+@styled
+def draw_sweep(found: Mapping[str, Found], along: str, record: Mapping[str, Any]) -> Figure:
+    """Draw a column for each observable, with a line for each value of the other parameters."""
+    shown = list(found.items())[:_MOST_OBSERVABLES]
+    figure, axes = panels(2, max(len(shown), 1), height=2.7, sharex=True)
+    for (top, bottom), (name, (mean, stderr, slope)) in zip(axes.T, shown, strict=False):
+        _lines(top, mean, stderr, along)
+        _lines(bottom, slope["value"], slope["stderr"], along)
+        top.set_title(literal(name))
+        bottom.set(title=f"its change for each unit of {literal(along)}", xlabel=literal(along))
+        if (x := mean[along].values).min() > 0 and x.max() >= 30 * x.min():
+            top.set_xscale("log")
+    handles, labels = axes[0, 0].get_legend_handles_labels()
+    if labels:
+        figure.legend(handles, labels, loc="outside right center")
+    rest = f"; the first {len(shown)} of {len(found):,} observables" * (len(found) > len(shown))
+    figure.suptitle(f"{samples_shown(record)}, 95% intervals{rest}")
+    return figure
+
+
+def _lines(axes: Axes, mean: xr.DataArray, stderr: xr.DataArray, along: str) -> None:
+    mean, stderr = (each.sortby(along).transpose(..., along) for each in (mean, stderr))
+    others = list(np.ndindex(mean.shape[:-1]))
+    chosen = np.unique(np.linspace(0, len(others) - 1, _MOST_LINES).round().astype(int))
+    colours: Any = ordered_colours(len(chosen)) if len(chosen) > 1 else COLOURS
+    for index, colour in zip(chosen, colours, strict=False):
+        line, reach = mean[others[index]], Z_95 * stderr[others[index]]
+        label = ", ".join(f"{literal(str(dim))} = {float(line[dim]):g}" for dim in mean.dims[:-1])
+        axes.errorbar(line[along], line, reach, fmt="o-", color=colour, label=label)
+    axes.grid()

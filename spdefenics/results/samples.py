@@ -1,0 +1,117 @@
+"""The result of `sample`."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.results import bulk, netcdf
+from spdefenics.results import folder as storage
+from spdefenics.results.bulk import Bulk
+from spdefenics.results.heading import heading, stepping
+from spdefenics.results.result import Drawings, Result
+from spdefenics.results.tables import Table, counted
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Writer
+
+_MEANINGS = {
+    "unknown": "an unknown",
+    "input": "a random input",
+    "noise": "a noise, summed from t = 0",
+    "increments": "a noise, step by step",
+}
+
+
+class Samples(Result):
+    """A dataset. `data[name]`, or `result[name]`, is an array (sample, ...) of what was kept.
+
+    If it is in a folder, numbers are read only when asked for, so select before `.values`.
+    """
+
+    _drawn: tuple[str | None, int] = (None, -1)  # the unknown and the time that a picture shows
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        return self.data[self._named("array", name)]
+
+    @classmethod
+    def adopt(cls, file: Path, folder: Path) -> None:
+        """Make a file whose samples are all written the result of a folder."""
+        with netcdf.lazily(file) as data:
+            result = cls(data)
+            storage.adopt(folder, file, result._record, {"summary.json": result._summary_file()})
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return dict(json.loads(self.data.attrs["arrays"]))
+
+    @property
+    def _arrays(self) -> dict[str, Bulk]:
+        arrays = {name: self.data[name] for name in self._kinds}
+        return {
+            name: Bulk({str(dim): x.sizes[dim] for dim in x.dims[1:]}, x.dtype.name)
+            for name, x in arrays.items()
+        }
+
+    def _names(self, dimension: str) -> list[str]:
+        arrays = self._kinds
+        return [name for name, kind in arrays.items() if dimension in ("array", kind)]
+
+    def _kept_times(self) -> Any:
+        return self.data["time"].values
+
+    def _narrowed(self, time: float | None, unknown: str | None, view: Any) -> "Samples":
+        if time is None and unknown is None and view is None:
+            return self
+        narrowed = Samples(self.data, domain=self.domain)
+        narrowed._drawn = unknown and self._named("array", unknown), self._frame(time)
+        narrowed._view = self._angles(view)
+        return narrowed
+
+    def _gist(self) -> str:
+        return f"{counted(self._record['samples'], 'sample')} of {', '.join(self._names('array'))}"
+
+    def _findings(self) -> dict[str, Any]:
+        arrays = {name: (kind, self.data[name]) for name, kind in self._kinds.items()}
+        return {
+            "field_times": self.data["time"],
+            "bytes": sum(x.nbytes for _, x in arrays.values()),
+            "arrays": {
+                name: {"kind": kind, "dims": x.dims, "shape": x.shape, "dtype": x.dtype.name}
+                for name, (kind, x) in arrays.items()
+            },
+        }
+
+    def _sections(self) -> list[str]:
+        rows = [
+            [
+                name,
+                _MEANINGS[kind],
+                ", ".join(f"{dim} {size:,}" for dim, size in self.data[name].sizes.items()),
+                self.data[name].dtype.name,
+                self.data[name].nbytes / 1e6,
+            ]
+            for name, kind in self._kinds.items()
+        ]
+        table = Table(["array", "is", "dimensions", "type", "MB"], rows)
+        return [heading("Samples", self._record, stepping(self._record)), table.text()]
+
+    def _files(self) -> dict[str, Writer]:
+        if not self._record["samples"]:
+            raise InputError("No sample is finished, so there is nothing to save. Run it again.")
+        return {storage.RESULT: lambda path: bulk.write(self.data, self._arrays, path)}
+
+    def _drawings(self) -> Drawings:
+        from spdefenics.results.pictures.datasets import draw_samples
+
+        name, frame = self._drawn
+        if not self._record["samples"]:
+            raise InputError("No sample is finished, so there is nothing to draw. Run it again.")
+        step = round(
+            self._kept_times()[frame] / self._record["T"] * self._record["settings"]["steps"]
+        )
+        moment = {"time": frame, "step": int(np.maximum(step - 1, 0)), "component": 0}
+        shown = self.data[[name] if name else self._names("array")]
+        shown = shown.isel(moment, missing_dims="ignore")
+        return {"fields.png": lambda: draw_samples(self._fields, shown, self._view)}

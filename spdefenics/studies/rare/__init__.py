@@ -1,0 +1,1 @@
+"""`rare`: small probabilities, by splitting."""

@@ -1,0 +1,297 @@
+"""`rare`: the probability of a passage, from independent runs of splitting."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.blocks.block import LANES, Array
+from spdefenics.model import values
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings, takes_settings
+from spdefenics.observers.kinds import (
+    describe_observables,
+    identify_observables,
+    parse_observables,
+    scalar_names,
+)
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.passage import FirstPassage
+from spdefenics.planning.plan import OutOfMemory, Plan, estimated_size, make_plan
+from spdefenics.results.header import Header
+from spdefenics.results.rare import RareEvent
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
+from spdefenics.runtime.parallel import on_root, together
+from spdefenics.sampling import reliability
+from spdefenics.sampling.tally import Tally
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.rare.splitting import Lanes, Splitting, Target, series_steps
+from spdefenics.studies.rare.typical import typical_path
+from spdefenics.studies.run import Run, running
+from spdefenics.studies.setup import Setup
+from spdefenics.studies.simulate.recording import begin_dataset
+from spdefenics.studies.table import Study
+
+_JOB = "runs"
+_LEAST_RUNS = 32  # from which a standard error is trusted
+_LEAST_CARRIERS = 10  # runs over their squared skewness, likewise
+_MOST_PARTICLES = 2**16
+
+
+@takes_settings()
+def rare(
+    problem: Problem,
+    *,
+    observe: Mapping[str, Any] | None = None,
+    event: str | None = None,
+    tolerance: float = 0.1,
+    score: str | None = None,
+    particles: int | None = None,
+    max_runs: int = 4096,
+    max_seconds: float | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **stated: Any,
+) -> RareEvent:
+    """Estimate the probability that a passage happens by T, however small, and find a path to it.
+
+    Collective. Each run splits the paths that climb and drops others, and is unbiased for the event
+    as the steps see it. The error bar comes from the spread of independent runs. Other arguments
+    are those of `simulate`; `samples` is the least number of paths in all.
+
+    Args:
+        problem: The equation.
+        observe: As for `simulate`.
+        event: The name of a `first_passage` among them. It may be left out if there is only one.
+        tolerance: The standard error to reach, relative to the probability.
+        score: The name of an observable that rises as the event grows likely. By default it is the
+            one that the passage watches, which is followed downwards if the passage is `below`.
+        particles: The paths in a run, a multiple of 8. Chosen from the mesh if left out.
+        max_runs: When to give up.
+        max_seconds: Likewise. With `out`, the same call goes on from there.
+        out: A folder for checkpoints and the result. The same call resumes or extends it.
+        overwrite: Discard what `out` holds of ours, and start afresh.
+        progress: Show a progress bar, if on a terminal.
+
+    Example:
+        >>> import spdefenics as spde
+        >>> problem = spde.Problem(spde.Domain.interval(4), noise=spde.ScalarNoise())
+        >>> observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 0.7}}
+        >>> spde.rare(problem, event="hit", steps=20, observe=observe).value < 1e-3
+        True
+    """
+    began = time.monotonic()
+    with together():
+        setup = Setup.checked(problem, stated)
+        settings, every = setup.settings, parse_observables(problem, observe)
+        observables = {name: every[name] for name in scalar_names(every)}
+        target = parse_target(problem, observables, event, score)
+        if not 0 < (tolerance := values.number("rare.tolerance", tolerance)) < 1:
+            raise values.wrong("rare.tolerance", tolerance, "a share between 0 and 1, such as 0.1")
+        width = _particles(problem, settings, particles)
+        most = values.count("rare.max_runs", max_runs, minimum=2)
+        seconds = (
+            math.inf if max_seconds is None else values.positive("rare.max_seconds", max_seconds)
+        )
+
+    options = {
+        "observe": identify_observables(observables),
+        "splitting": [target.event, target.score, width],
+    }
+    with running("rare", setup, options, out=out, overwrite=overwrite, progress=progress) as run:
+        with together():
+            plan = _plan(run, observables, width)
+        resolution = setup.resolve(settings.refine, settings.steps, plan)
+        setup.review(resolution, observables)
+        paths = Paths(problem, settings, [resolution], width=width)
+        with together():
+            setup.review_start(observables, paths)
+            job = Splitting(problem, observables, target, paths, settings.seed)
+        sampler = run.sampler(_JOB, lambda width: job, replace(plan, widths=[width]))
+        own: dict[str, Any] = {
+            "observe": describe_observables(observables),
+            "quantity": target.event,
+            "tolerance": tolerance,
+            "layout": {"score": target.score},
+        }
+
+        wanted, stopped_by = min(max(_LEAST_RUNS, -(-settings.samples // width)), most), None
+        while True:
+            header = run.header(resolution, plan, width, samples_requested=wanted * width, **own)
+            run.commit(header)
+            label = run.label(f"{wanted} runs of {width} paths")
+            tally = sampler.extend(wanted * width, label=label, deadline=began + seconds)
+            runs, _, series = _runs(tally, settings.steps)
+            if np.count_nonzero(runs < wanted) < wanted:
+                stopped_by = "max_seconds"
+                break
+            # Judging by the first runs alone, a resumed study decides as an unbroken one did.
+            needed = _runs_for(series[:wanted, -1], tolerance)
+            needed = needed if needed > wanted else int(runs[-1]) + 1
+            if needed == wanted or wanted >= most:
+                break
+            wanted = min(needed, most)
+
+        estimates = series[:, -1]
+        if stopped_by is None and not estimates.any():
+            stopped_by = "unreached"
+        elif stopped_by is None and _runs_for(estimates, tolerance) > len(runs):
+            stopped_by = "max_runs"
+        path = xr.Dataset()
+        if estimates.any():
+            path = on_root(lambda: typical_path(job, runs, estimates, settings.seed))
+        setup.warn(*_doubts(target, tally, settings.steps, tolerance, stopped_by))
+        return run.finish(
+            lambda: RareEvent(
+                dataset(header, {_JOB: tally}, stopped_by).merge(path), domain=header.domain
+            )
+        )
+
+
+def parse_target(
+    problem: Problem, observables: Mapping[str, Observable], event: Any, score: Any
+) -> Target:
+    """Read which passage is wanted, and what is to be climbed."""
+    passages = {name: each for name, each in observables.items() if isinstance(each, FirstPassage)}
+    if event is None and len(passages) == 1:
+        event = next(iter(passages))
+    if event is not None:
+        event = values.choice("rare.event", event, observables)
+    if event not in passages:
+        fault = "it is missing" if event is None else f"{event!r} is no first passage"
+        such = f"Name one of: {', '.join(passages)}."
+        add = 'Add one to observe, such as hit = {first_passage = "NAME", above = 1}, and name it.'
+        raise InputError(f"rare.event: {fault}. {such if passages else add}")
+    if not problem.drivers:
+        raise InputError(
+            "rare: copies of a path part only through noise, and this problem has none that acts "
+            "over time. Use simulate, whose first_passage gives the probability too."
+        )
+    watched, threshold = passages[event].watched, passages[event].threshold
+    score = watched if score is None else values.choice("rare.score", score, observables)
+    if observables[score].is_passage:
+        raise values.wrong("rare.score", score, "an observable that rises towards the event")
+    return Target(event, watched, threshold, score, threshold.sign if score == watched else 1)
+
+
+def _particles(problem: Problem, settings: Settings, stated: Any) -> int:
+    """Larger runs have lighter tails. They change the numbers, so memory has no say in this."""
+    if stated is None:
+        size = estimated_size(problem, settings.refine, settings.degree)[1] * len(problem.unknowns)
+        return 2000 if size <= 300 else 1000 if size <= 3000 else 400
+    if (count := values.count("rare.particles", stated, LANES, _MOST_PARTICLES)) % LANES:
+        raise values.wrong("rare.particles", stated, f"a multiple of {LANES}, such as 1000")
+    return count
+
+
+def _plan(run: Run, observables: Mapping[str, Observable], width: int) -> Plan:
+    setup = run.setup
+    try:
+        return make_plan(
+            setup.problem,
+            replace(setup.settings, block_width=width),
+            run.memory,
+            refines=[setup.settings.refine],
+            modes=setup.modes,
+            samples=width,
+            # A copy of the state while it is resampled, and the family tree of one run.
+            observing=lambda dofs: (
+                dofs + setup.settings.steps + sum(x.cost(dofs) for x in observables.values())
+            ),
+        )
+    except OutOfMemory as refusal:
+        raise OutOfMemory(f"{refusal} Or lower rare.particles, which is {width}.") from None
+
+
+def _runs(tally: Tally, steps: int) -> tuple[Lanes, Array, Array]:
+    """Return the finished runs' numbers, how far each got, and their estimates [run, time]."""
+    runs = sorted(int(name.removeprefix("run")) for name in tally.sums)
+    found = np.reshape([tally.sums[f"run{n}"] for n in runs], (-1, 1 + len(series_steps(steps))))
+    return np.array(runs, np.intp), found[:, 0], found[:, 1:]
+
+
+def _relative_error(estimates: Array) -> float:
+    return float((estimates / estimates.mean()).std(ddof=1) / math.sqrt(len(estimates)))
+
+
+def _is_skewed(estimates: Array) -> bool:
+    """Say whether so few runs carry the estimate that its standard error is likely too small."""
+    deviations = estimates / estimates.mean() - 1
+    if np.ptp(deviations) < 1e-9:  # the event is certain
+        return False
+    return reliability.carriers(np.sum(deviations**2), np.sum(deviations**3)) < _LEAST_CARRIERS
+
+
+def _runs_for(estimates: Array, tolerance: float) -> int:
+    """Return how many runs are needed, judging by these. More are no use if none has arrived."""
+    count = len(estimates)
+    if not estimates.any():
+        return count
+    shortfall = (_relative_error(estimates) / tolerance) ** 2
+    if shortfall > 1:
+        return math.ceil(count * min(max(1.1 * shortfall, 1.25), 4))
+    return max(_LEAST_RUNS, math.ceil(1.5 * count) if _is_skewed(estimates) else count)
+
+
+def _doubts(
+    target: Target, tally: Tally, steps: int, tolerance: float, stopped_by: str | None
+) -> Iterator[str]:
+    runs, farthest, series = _runs(tally, steps)
+    better = "take more steps, raise rare.particles, or give a rare.score that foretells it better"
+    if len(runs) < 2:
+        yield f"rare.{stopped_by}: it ended the study before two runs were finished. Raise it."
+    elif not (estimates := series[:, -1]).any():
+        nearest = target.threshold.sign * farthest.max()
+        yield (
+            f"rare: no path of {len(runs):,} runs reached {target.event}, so its probability is "
+            f"not known. {target.watched} got as far as {nearest:.4g}, and the threshold is "
+            f"{target.threshold.level:g}. The event may be impossible. If it is not, {better}."
+        )
+    elif stopped_by:
+        unsure = ""
+        if _is_skewed(estimates) or len(runs) < _LEAST_RUNS:
+            unsure = " Too few runs carry it, so the truth may lie far above its error bar."
+        yield (
+            f"rare.{stopped_by}: it ended the study at a relative error of "
+            f"{_relative_error(estimates):.2g}, with {tolerance:g} asked for.{unsure} Raise "
+            f"rare.{stopped_by}. To reach the event more surely, {better}."
+        )
+
+
+def dataset(
+    header: Header, tallies: Mapping[str, Tally], stopped_by: str | None = "interruption"
+) -> xr.Dataset:
+    """Return the study's dataset, from however many runs are finished."""
+    record, tally = header.record, tallies.get(_JOB, Tally())
+    steps, layout = record["settings"]["steps"], record["layout"]
+    runs, _, series = _runs(tally, steps)
+    mean, stderr = np.full((2, series.shape[1]), np.nan)
+    if len(runs):
+        mean = series.mean(axis=0)
+    if len(runs) > 1:  # scaled, since the square of a small probability underflows
+        seen = mean > 0
+        stderr[seen] = mean[seen] * (series[:, seen] / mean[seen]).std(axis=0, ddof=1)
+        stderr /= math.sqrt(len(runs))
+    findings = {"value": mean[-1], "stderr": stderr[-1], "converged": stopped_by is None}
+    partial = stopped_by == "interruption"
+    data = begin_dataset(header, tally.count, partial=partial, stopped_by=stopped_by, **findings)
+    return data.assign_coords(
+        run=runs,
+        time=record["T"] * (np.array(series_steps(steps)) / steps),
+        unknown=record["unknowns"],
+    ).assign(
+        dof_coordinates=(("dof", "axis"), header.coordinates),
+        probability=("time", mean),
+        probability_stderr=("time", stderr),
+        run_estimate=("run", series[:, -1]),
+        score=layout["score"],
+    )
+
+
+STUDY = Study(rare, RareEvent, dataset)

@@ -1,0 +1,1 @@
+"""`sample`: every sample's fields, inputs and noise."""

@@ -1,0 +1,152 @@
+"""What a dataset holds: the arrays that `keep` names, on the mesh or on a grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from spdefenics.blocks.block import Array
+from spdefenics.domain.domain import Domain
+from spdefenics.fem.space import Space
+from spdefenics.model import values
+from spdefenics.model.problem import Problem
+from spdefenics.results.bulk import Bulk
+from spdefenics.runtime.errors import InputError
+from spdefenics.stepping.resolution import Resolution
+
+_OWN_NAMES = ("sample", "time", "step", "dof", "axis", "component", "dof_coordinates")
+
+
+@dataclass(frozen=True)
+class Item:
+    """An unknown, a random input, a noise W(t) or its increments, and the problem's name for it."""
+
+    kind: Literal["unknown", "input", "noise", "increments"]
+    source: str
+
+
+def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
+    """Return what to keep, by the name of its array."""
+    own = {name: Item("unknown", name) for name in problem.unknowns}
+    own |= {name: Item("input", name) for name in problem.random}
+    words = {name: {name: item} for name, item in own.items()}
+    noises = {f"W_{n}" if n in problem.unknowns else n: n for n in problem.drivers}
+    for prefix, kind in (("", "noise"), ("d", "increments")):
+        items = {prefix + name: Item(kind, source) for name, source in noises.items()}  # type: ignore[arg-type]
+        items = {name: item for name, item in items.items() if name not in own}
+        words = {name: {name: item} for name, item in items.items()} | words
+        if items:  # W is the only noise, or else all of them
+            word = f"{prefix}W"
+            words.setdefault(
+                word, items if len(items) > 1 else dict.fromkeys([word], *items.values())
+            )
+    chosen = set()
+    for each in own if keep is None else values.items("sample.keep", keep):
+        chosen.add(values.choice("sample.keep", each, words))
+    found = {name: item for word in sorted(chosen) for name, item in words[word].items()}
+    for name in found:
+        if name in _OWN_NAMES or name.startswith(("mesh_", "dof_")):
+            raise InputError(
+                f"sample.keep: a dataset has its own use for the name {name!r}. Rename that in the "
+                "problem, or leave it out of keep."
+            )
+    return dict(sorted(found.items(), key=lambda each: [*own, each[0]].index(each[0])))
+
+
+def parse_grid(domain: Domain, grid: Any) -> list[int] | None:
+    """Return the number of points along each axis."""
+    if grid is None:
+        return None
+    if domain.ambient_dim > domain.dim:
+        raise InputError(
+            "sample.grid: the points of a grid would miss a curve or a surface. Leave it out, to "
+            "get the values at the nodes."
+        )
+    counts = [values.count("sample.grid", n, minimum=2) for n in values.items("sample.grid", grid)]
+    if len(counts) not in (1, domain.dim):
+        raise values.wrong("sample.grid", grid, f"a count for each axis, in {domain.dim}D")
+    return counts * (domain.dim // len(counts))
+
+
+def grid_axes(domain: Domain, grid: Sequence[int]) -> dict[str, Array]:
+    """Return the grid's coordinates along each axis of the bounding box, ends included."""
+    nodes = domain.unwrapped.mesh.geometry.x.T
+    along = zip("xyz", nodes, grid, strict=False)
+    return {axis: np.linspace(own.min(), own.max(), count) for axis, own, count in along}
+
+
+def to_grid(space: Space, grid: Sequence[int]) -> sparse.csr_array:
+    """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
+    axes = np.meshgrid(*grid_axes(space.domain, grid).values(), indexing="ij")
+    cells, reference = space.domain.locate(np.stack(axes, axis=-1).reshape(-1, len(grid)))
+    weights, dofs = space.basis_at(reference), space.dofmap[cells]
+    weights[cells < 0] = np.nan
+    starts = np.arange(len(cells) + 1) * dofs.shape[1]
+    return sparse.csr_array((weights.ravel(), dofs.ravel(), starts), (len(cells), space.dofs))
+
+
+def space_of(item: Item, problem: Problem, resolution: Resolution) -> Space | None:
+    """Return the space that an item lives in, or None for a number."""
+    if item.kind == "unknown":
+        return resolution.space
+    if item.kind == "input" and problem.random[item.source].is_number:
+        return None
+    return resolution.fields[item.source].space
+
+
+def shapes(
+    items: Mapping[str, Item],
+    problem: Problem,
+    resolution: Resolution,
+    times: int,
+    grid: Sequence[int] | None,
+    dtype: str,
+) -> dict[str, Bulk]:
+    """Return the dimensions of each item's array."""
+    found = {}
+    for name, item in items.items():
+        sizes = {"input": {}, "increments": {"step": resolution.steps}}.get(
+            item.kind, {"time": times}
+        )
+        if item.kind != "unknown" and (copies := resolution.fields[item.source].copies) > 1:
+            sizes["component"] = copies
+        if space := space_of(item, problem, resolution):
+            nodes = {f"dof_{item.source}" if space.broken else "dof": space.dofs}
+            sizes |= nodes if grid is None else dict(zip("xyz", grid, strict=False))
+        found[name] = Bulk(sizes, dtype)
+    return found
+
+
+def coordinates(
+    items: Mapping[str, Item],
+    problem: Problem,
+    resolution: Resolution,
+    samples: int,
+    kept_steps: Sequence[int],
+    grid: Sequence[int] | None,
+) -> xr.Dataset:
+    """Return what labels the arrays' dimensions."""
+    space, steps = resolution.space, resolution.steps
+    data = xr.Dataset(
+        {"dof_coordinates": (("dof", "axis"), space.coordinates)},
+        {"sample": np.arange(samples), "time": problem.T * (np.array(kept_steps) / steps)},
+    )
+    if any(item.kind == "increments" for item in items.values()):
+        data.coords["step"] = np.arange(1, steps + 1)
+    if grid:
+        return data.assign_coords(grid_axes(space.domain, grid))
+    for item in items.values():
+        if (own := space_of(item, problem, resolution)) and own.broken:
+            nodes = f"dof_{item.source}"
+            data[f"{nodes}_coordinates"] = (nodes, "axis"), own.coordinates
+    along = zip("xyz", space.coordinates.T, strict=False)
+    return data.assign_coords({axis: ("dof", each) for axis, each in along})
+
+
+def grid_bytes(grid: Sequence[int] | None) -> int:
+    """Return about how much memory it takes to find a grid's points in the mesh."""
+    return 0 if grid is None else 400 * math.prod(grid)

@@ -1,0 +1,137 @@
+"""The job of `sample`: it hands each block's fields to a store, and tallies only which are done."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spdefenics.blocks.block import Array, new_block, product
+from spdefenics.model.problem import Problem
+from spdefenics.results.bulk import Bulk
+from spdefenics.runtime.errors import ComputationError
+from spdefenics.sampling.checkpoint import Block, Checkpoint
+from spdefenics.sampling.tally import Tally
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.sample.contents import Item, space_of, to_grid
+from spdefenics.studies.sample.stores import Store
+
+BUFFER = 2**24  # bytes for each array, or else one frame of the block
+_TILE = 128  # rows; a transpose of so few stays in the cache
+
+
+class Keeping:
+    """A job. What it has written of a block that is in progress is part of that block's state."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        paths: Paths,
+        items: Mapping[str, Item],
+        arrays: Mapping[str, Bulk],
+        kept_steps: Sequence[int],
+        grid: Sequence[int] | None,
+        store: Store,
+    ) -> None:
+        self.paths, self._store, level = paths, store, paths.levels[0]
+        self.state: dict[str, Any] = {}
+        self._sums: list[tuple[Array, Array]] = []
+        self._reels: list[tuple[_Reel, Mapping[int, int] | None]] = []
+        slots = {n: slot for slot, n in enumerate(kept_steps)}
+        paths.reads_static = slots.__contains__
+        matrices = functools.cache(to_grid)
+        for index, (name, item) in enumerate(items.items()):
+            blocks = {"unknown": level.u, "input": level.system.drawn}
+            block = blocks.get(item.kind, level.increments)[item.source]
+            if item.kind == "noise":
+                self._sums.append((new_block(*block.shape), block))
+                block = self.state[f"noise{index}"] = self._sums[-1][0]
+            space = space_of(item, problem, level.resolution)
+            matrix = matrices(space, tuple(grid)) if space and grid else None
+            when = {"input": {0: 0}, "increments": None}.get(item.kind, slots)
+            self._reels.append((_Reel(name, arrays[name], block, matrix, paths, store), when))
+
+    def record(self, n: int) -> None:
+        """Keep what is due after n steps."""
+        for total, increment in self._sums:
+            if n:
+                total += increment
+            else:
+                total.fill(0)
+        for reel, when in self._reels:
+            if (slot := n - 1 if when is None else when.get(n, -1)) >= 0:
+                reel.add(slot)
+
+    def finish(self) -> Tally:
+        """Hand over the rest of the block."""
+        for reel, _ in self._reels:
+            reel.hand_over()
+        return Tally.of_block(self.paths.first, self.paths.count, {})
+
+    def flush(self) -> None:
+        """Put all that is recorded on the disk."""
+        for reel, _ in self._reels:
+            reel.hand_over()
+        self._store.flush()
+
+
+class Flushing(Checkpoint):
+    """A checkpoint that is written only after the samples that it speaks of."""
+
+    keeping: Keeping | None = None
+
+    def save(self, tally: Tally) -> None:
+        if self.keeping:
+            self.keeping.flush()
+        super().save(tally)
+
+    def save_block(self, block: Block, arrays: Mapping[str, Any]) -> None:
+        if self.keeping:
+            self.keeping.flush()
+        super().save_block(block, arrays)
+
+
+class _Reel:
+    """One array's latest frames, turned to [sample, frame, point] so that writes are long."""
+
+    def __init__(
+        self, name: str, array: Bulk, block: Array, matrix: Any, paths: Paths, store: Store
+    ) -> None:
+        self._name, self._paths, self._store = name, paths, store
+        self._block, self._operations = block, []
+        if matrix is not None:
+            copies = array.sizes.get("component", 1)
+            self._block = new_block(copies * matrix.shape[0], paths.width)
+            pairs = zip(np.split(block, copies), np.split(self._block, copies), strict=True)
+            self._operations = [product(matrix, source, out) for source, out in pairs]
+        frames = math.prod(array.shape) // len(self._block)
+        fit = BUFFER * frames // (array.bytes * paths.width)
+        shape = paths.width, min(max(fit, 1), frames), len(self._block)
+        self._frames = np.empty(shape, array.dtype)
+        self._first = self._held = 0
+
+    def add(self, slot: int) -> None:
+        for operation in self._operations:
+            operation()
+        count, self._first = self._paths.count, slot - self._held
+        frame = self._frames[:count, self._held]
+        try:
+            with np.errstate(over="raise"):
+                for row in range(0, len(self._block), _TILE):
+                    frame[:, row : row + _TILE] = self._block[row : row + _TILE, :count].T
+        except FloatingPointError:
+            raise ComputationError(
+                f"sample.dtype: some values of {self._name} are too large for float32. Set it to "
+                '"float64", or take more steps if the solution should not be so large.'
+            ) from None
+        self._held += 1
+        if self._held == self._frames.shape[1]:
+            self.hand_over()
+
+    def hand_over(self) -> None:
+        if self._held:
+            rows = self._frames[: self._paths.count, : self._held]
+            start = self._first * len(self._block)
+            self._store.put(self._name, self._paths.first, start, rows.reshape(len(rows), -1))
+            self._held = 0

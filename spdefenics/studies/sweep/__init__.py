@@ -1,0 +1,1 @@
+"""`sweep`: a grid of parameter values, on common random numbers."""

@@ -1,0 +1,174 @@
+"""The points of a sweep: a problem for each combination of values, and what they can share."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from spdefenics.domain.domain import Domain
+from spdefenics.fem.forms import Forms
+from spdefenics.fem.space import Space
+from spdefenics.model import values
+from spdefenics.model.noise import Modes
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import parse_settings
+from spdefenics.noise.fields import Field
+from spdefenics.observers.kinds import identify_observables, parse_observables
+from spdefenics.observers.observable import Observable
+from spdefenics.planning.plan import Plan
+from spdefenics.results.record import digest
+from spdefenics.runtime.errors import InputError
+from spdefenics.studies.setup import Setup
+
+_MOST_POINTS = 10_000
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of values, the `index`-th with the last parameter changing fastest."""
+
+    index: int
+    values: Mapping[str, float]
+    problem: Problem
+    observables: Mapping[str, Observable]
+
+    @classmethod
+    def of(cls, index: int, problem: Problem, own: Mapping[str, float], observe: Any) -> "Point":
+        """State the problem and its observables again, with these values."""
+        try:
+            varied = problem.with_parameters(own)
+            return cls(index, own, varied, parse_observables(varied, observe))
+        except InputError as error:
+            raise InputError(f"At {_label(own)}: {error}") from None
+
+    @property
+    def label(self) -> str:
+        return _label(self.values)
+
+    def identity(self) -> str:
+        """Return what tells its numbers from another point's."""
+        return digest([self.problem.identity(), identify_observables(self.observables)])
+
+    def operator(self) -> str:
+        """Return what is equal for points that have the same matrices, and the same spectrum."""
+        found: list[Any] = [self.problem.T]
+        drivers = [each.operator for each in self.problem.drivers.values()]
+        for equation in (*self.problem.equations.values(), *drivers):
+            linear = [x for piece in equation.pieces for x in (piece.a, piece.b, piece.c, piece.m)]
+            linear += [each.robin for each in equation.conditions]
+            linear += [x.factor for x in equation.summands if x.role not in ("drift", "noise")]
+            found += [each.identity for each in linear if each is not None]
+        return digest(found)
+
+
+def parse_grid(problem: Problem, stated: Any) -> dict[str, list[float]]:
+    """Return each parameter's values."""
+    if not stated:
+        raise InputError(
+            "sweep: there is nothing to vary. List a parameter's values under [sweep], as in "
+            'k = [1, 2, 4]; in Python, {"k": [1, 2, 4]}.'
+        )
+    for name in values.table("sweep", stated):
+        if not problem.parameters:
+            raise InputError(
+                f"sweep.{name}: the problem has no parameters. State {name} under parameters, and "
+                "use it in an expression or as a function's argument."
+            )
+    grid, count = {}, 1
+    for name, listed in values.table("sweep", stated, problem.parameters).items():
+        key = f"sweep.{name}"
+        if (count := count * len(listed := values.items(key, listed))) > _MOST_POINTS:
+            raise InputError(f"{key}: a sweep has at most {_MOST_POINTS:,} points. Take fewer.")
+        grid[name] = [values.number(key, each) for each in listed]
+        if len(set(grid[name])) < len(listed):
+            raise InputError(f"{key}: a value is listed twice. Keep one.")
+    return grid
+
+
+def points_of(problem: Problem, grid: Mapping[str, Sequence[float]], observe: Any) -> list[Point]:
+    """Return every combination, and refuse a parameter that changes nothing."""
+    if problem.with_parameters({}).identity() != problem.identity():
+        raise InputError(
+            "sweep: a function or data of this problem has changed since it was stated, so it "
+            "cannot be stated again with other parameters. Build the Problem anew."
+        )
+    points = [
+        Point.of(index, problem, dict(zip(grid, combination, strict=True)), observe)
+        for index, combination in enumerate(itertools.product(*grid.values()))
+    ]
+    if not points[0].observables:
+        raise InputError('observe: a sweep reports observables. Add one, such as energy = "u**2".')
+    for name, listed in grid.items():
+        lines: dict[Any, set[str]] = {}
+        for point in points:
+            others = tuple(value for each, value in point.values.items() if each != name)
+            lines.setdefault(others, set()).add(point.identity())
+        if all(len(each) == 1 for each in lines.values()):
+            _require_used(points[-1], problem, name, 1.25 * listed[-1] + 0.125, observe)
+    return points
+
+
+def _require_used(point: Point, problem: Problem, name: str, other: float, observe: Any) -> None:
+    found = None
+    with suppress(InputError):  # what is refused has an effect
+        found = Point.of(0, problem, {**point.values, name: other}, observe).identity()
+    if found == point.identity():
+        raise InputError(
+            f"sweep.{name}: nothing uses this parameter, so every value would give the same "
+            "numbers. Use it in an expression, or name it among a function's arguments."
+        )
+
+
+def _label(own: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in own.items())
+
+
+class Shared:
+    """What the points have in common: the spaces, the latest noises, and the warnings given."""
+
+    def __init__(self, whole: Setup) -> None:
+        self.whole = whole
+        self.spaces: dict[Domain, Space] = {}
+        self.fields: dict[str, tuple[Any, Field]] = {}
+        self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
+
+    def warn(self, point: Point, message: str) -> None:
+        """Give a warning at the first point that earns one of its kind."""
+        labels = self._warned.setdefault(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message), [])
+        if not labels:
+            self.whole.warn(f"At {point.label}: {message}")
+        if point.label not in labels:
+            labels.append(point.label)
+
+    def warn_of_repeats(self, points: int) -> None:
+        """Say where else those warnings hold."""
+        for first, *rest in self._warned.values():
+            if rest:
+                more = f"; and {len(rest) - 5:,} more" if len(rest) > 5 else ""
+                where = "every point" if len(rest) + 1 == points else "; ".join(rest[:5]) + more
+                self.whole.warn(f"A warning that was given at {first} holds at {where} too.")
+
+
+class PointSetup(Setup):
+    """One point's set-up, which takes from the points before it whatever is the same."""
+
+    def __init__(self, point: Point, stated: Mapping[str, Any], shared: Shared) -> None:
+        self._point, self._shared = point, shared
+        super().__init__(point.problem, parse_settings(point.problem, **stated))
+        self.spaces = shared.spaces
+
+    def warn(self, *messages: str) -> None:
+        for message in messages:
+            self._shared.warn(self._point, message)
+
+    def _field(
+        self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
+    ) -> Field:
+        fields = self._shared.fields
+        key = self._point.operator(), self.noises[name].identity(), plan.direct
+        if name not in fields or fields[name][0] != key:
+            fields.pop(name, None)  # frees its basis first
+            fields[name] = key, super()._field(name, forms, plan, modes)
+        return fields[name][1]
