@@ -26,7 +26,7 @@ class Parameter(fem.Constant):
         return f"Parameter({self.count():020})"
 
 
-class Placeholder(ufl.Constant):
+class ParameterSymbol(ufl.Constant):
     """Stands for a number that follows from parameters, until a scope makes it a `Parameter`."""
 
     def __init__(self, mesh: Any, number: Tunable) -> None:
@@ -50,7 +50,7 @@ class Scope:
     parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
     called: Callable[[Call], Any] | None = None
 
-    def parameter(self, placeholder: Placeholder) -> Parameter:
+    def parameter(self, placeholder: ParameterSymbol) -> Parameter:
         """Return a placeholder's value. Coefficients share it, and so what they have in common."""
         key = placeholder.origin, placeholder.number
         if key not in self.parameters:
@@ -128,7 +128,7 @@ class Coefficient:
                 mapping[terminal] = meanings[self._symbols[terminal]]
             else:
                 mapping[terminal] = scope.adopt(terminal)
-        for terminal in sorted(extract_type(self._template, Placeholder), key=_age):
+        for terminal in sorted(extract_type(self._template, ParameterSymbol), key=_age):
             mapping[terminal] = scope.parameter(terminal)
         return replace(self._template, mapping)
 

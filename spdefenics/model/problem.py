@@ -22,6 +22,7 @@ from spdefenics.model.inputs.call import POINTS
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.noise import Noise, read_noise
+from spdefenics.model.pde.noises import named_noises
 from spdefenics.model.pde.source import Heading, headings, split_lines
 from spdefenics.model.pde.statement import Statement
 from spdefenics.runtime.errors import InputError, warn
@@ -109,7 +110,7 @@ class Problem:
         self._headings: list[Heading] = []
         if pde is not None:
             _check_no_letters(terms | {"unknowns": unknowns})
-            terms, noise = {"u0": u0}, _named_noises(noise)
+            terms, noise = {"u0": u0}, named_noises(noise)
             taken = [*_read_parameters(parameters, ()), *values.table("random", random or {})]
             taken += values.table("data", {} if data is None else data)
             self._headings = headings(split_lines(pde), taken, noise)
@@ -411,18 +412,6 @@ def _check_no_letters(stated: Mapping[str, Any]) -> None:
                 f"equation.{name}: pde takes its place. Leave it out; a constant that the lines "
                 "use belongs under parameters."
             )
-
-
-def _named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
-    """Return each noise with its key. What is not in a table of its own states W."""
-    if not isinstance(noise, Mapping):
-        return {} if noise is None else {"W": ("noise", noise)}
-    tables = {name: each for name, each in noise.items() if isinstance(each, Mapping | Noise)}
-    rest = {name: each for name, each in noise.items() if name not in tables}
-    found: dict[str, tuple[str, Any]] = {"W": ("noise", rest)} if rest or not tables else {}
-    for name, each in tables.items():
-        found[new_name(f"noise.{name}", name, found)] = f"noise.{name}", each
-    return found
 
 
 def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, float]:

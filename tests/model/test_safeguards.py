@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem
 
 import spdefenics as spde
-from spdefenics.blocks import compiler, kernel
+from spdefenics.blocks import compiler, kernel, kernel_source
 from spdefenics.blocks.block import new_block
 from spdefenics.model.coefficient import Scope
 from spdefenics.model.expressions.operations import to_numpy
 from spdefenics.model.expressions.reader import parse_scalar
-from spdefenics.model.observables import parse_observables
+from spdefenics.observers.kinds import parse_observables
 
 LINE = spde.Domain.interval(1)
 
@@ -157,9 +157,11 @@ def test_a_new_value_of_a_parameter_compiles_nothing(monkeypatch):
 
     def keys(k):
         seen = set()
-        load, form = kernel.load_library, fem.form
+        load, form = kernel_source.load_library, fem.form
         with monkeypatch.context() as patch:
-            patch.setattr(kernel, "load_library", lambda *a, **o: seen.add(a[0]) or load(*a, **o))
+            patch.setattr(
+                kernel_source, "load_library", lambda *a, **o: seen.add(a[0]) or load(*a, **o)
+            )
             patch.setattr(fem, "form", lambda f, **o: seen.add(f.signature()) or form(f, **o))
             run(k)
         return seen

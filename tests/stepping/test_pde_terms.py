@@ -214,3 +214,22 @@ def test_a_random_start_and_a_diffusion_that_turns_negative():
         one, other = (spde.simulate(spde.Problem(LINE, pde=p, **stated), **run) for p in spellings)
     assert one.samples("q").std() > 0.1
     np.testing.assert_allclose(one.samples("q"), other.samples("q"), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_each_soliton_turns_with_its_own_noise():
+    line = spde.Domain.interval(400, extent=(-10, 10))
+    pde = [
+        "dp = -(laplace(q)/2 + (p^2 + q^2)*q)*dt - 0.5*q∘dW",
+        "dq = (laplace(p)/2 + (p^2 + q^2)*p)*dt + 0.5*p∘dW",
+    ]
+    stated = {"noise": SCALAR, "u0": {"p": "1/cosh(x)"}, "calculus": "stratonovich"}
+    ensemble = spde.Ensemble(
+        spde.Problem(line, pde=pde, **stated), steps=200, samples=8, scheme="midpoint"
+    )
+    motion = 0
+    for _ in range(200):
+        ensemble.advance(1)
+        motion += ensemble.increment("W")[:, :1]
+    exact = np.exp(0.5j * (1 + motion)) / np.cosh(ensemble.coordinates[:, 0])
+    np.testing.assert_allclose(ensemble["p"] + 1j * ensemble["q"], exact, atol=2e-3)

@@ -17,7 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, Placeholder
+from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, ParameterSymbol
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import operations, safeguards
 from spdefenics.model.expressions.reader import Reader, Value
@@ -97,7 +97,7 @@ class Vocabulary:
         self.doubts: list[str] = []
         # A symbol only: the real mesh holds MPI communicators, which every kept problem would keep.
         self._mesh = ufl.Mesh(domain.mesh.ufl_domain().ufl_coordinate_element())
-        self._placeholders: dict[str, Placeholder] = {}
+        self._placeholders: dict[str, ParameterSymbol] = {}
         self._integrals: set[str] = set()
         fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, INITIAL)}
         for name, each in self.random.items():
@@ -210,9 +210,9 @@ class Vocabulary:
         template = self._frozen(key, self._to_ufl(key, value, role, tune))
         return self._shaped(key, safeguards.in_floats(template), role)
 
-    def _placeholder(self, number: operations.Tunable) -> Placeholder:
+    def _placeholder(self, number: operations.Tunable) -> ParameterSymbol:
         if (origin := str(number.origin)) not in self._placeholders:
-            self._placeholders[origin] = Placeholder(self._mesh, number)
+            self._placeholders[origin] = ParameterSymbol(self._mesh, number)
         return self._placeholders[origin]
 
     def _parse(self, key: str, text: str | Parsed) -> Value:
@@ -276,7 +276,7 @@ class Vocabulary:
             elif isinstance(terminal, classes.ScalarValue):
                 values.number(key, terminal.value())
             elif isinstance(terminal, classes.FormArgument | classes.Constant):
-                if terminal not in self._symbols and not isinstance(terminal, Placeholder):
+                if terminal not in self._symbols and not isinstance(terminal, ParameterSymbol):
                     raise InputError(
                         f"{key}: it holds a UFL symbol with no values, such as a test function. "
                         "Use the function's own arguments, numbers and DOLFINx Functions."

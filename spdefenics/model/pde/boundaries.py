@@ -21,12 +21,13 @@ class Pair:
     """A line with the unknown that is held in its place. `conditions` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
-    unknown stands `under` it.
+    unknown stands `under` it. `diffused` has the unknowns whose gradients stand there.
     """
 
     line: Line
     held: str
     under: bool
+    diffused: tuple[str, ...]
     conditions: tuple[Condition, ...]
 
 
@@ -53,7 +54,8 @@ def pair_up(
         assert held is not None
         shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
         conditions = read_conditions(held, vocabulary, shares, diffusive=held in order)
-        pairs.append(Pair(line, held, held in order, conditions))
+        diffused = tuple(name for name in order if order[name] == 2)
+        pairs.append(Pair(line, held, held in order, diffused, conditions))
     _check_all_apply(pairs, boundaries)
     return pairs
 

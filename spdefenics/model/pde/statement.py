@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Driver, Entry, Equation, Summand, checked, read_pieces
+from spdefenics.model.equation import Entry, Equation, Summand, read_pieces
 from spdefenics.model.expressions.operations import Node, Tree, names_in, to_numpy
 from spdefenics.model.expressions.reader import Value
 from spdefenics.model.expressions.vocabulary import Parsed, Vocabulary
@@ -21,9 +21,9 @@ from spdefenics.model.pde.boundaries import Pair, conditions_of, pair_up
 from spdefenics.model.pde.calculus import INTEGRAL, is_plain, minus, plus
 from spdefenics.model.pde.expansion import Shape, Terms
 from spdefenics.model.pde.line import Line, Splitter
+from spdefenics.model.pde.noises import drivers_of
 from spdefenics.model.pde.printing import text_of, text_of_terms
 from spdefenics.model.pde.source import Heading, Source
-from spdefenics.model.stratonovich import noise_terms
 from spdefenics.runtime.errors import InputError
 
 
@@ -59,7 +59,9 @@ class Statement:
         self._pairs = pair_up(self.lines, self._splitter.unknown_of, vocabulary, boundaries)
         self.equations = {pair.line.unknown: self._equation(pair) for pair in self._pairs}
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self._pairs}
-        self.drivers = dict(self._drivers())
+        self.drivers = dict(
+            drivers_of(noises, self._pairs, self.equations, self.operators, vocabulary.domain.dim)
+        )
 
     def report(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, the terms of its line's right side that are treated in each way."""
@@ -203,56 +205,6 @@ class Statement:
         eigenvalues = np.linalg.eigvalsh(values)
         return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
 
-    def _drivers(self) -> Iterator[tuple[str, Driver]]:
-        written = {name for names in self._names_written() for name in names}
-        for stream, (name, noise) in enumerate(self._noises.items(), 1):
-            if f"d{name}" not in written:
-                raise InputError(
-                    f"{noise.key}: no line uses it. Add a term such as d{name}, or leave it out."
-                )
-            uses = [
-                (pair, term)
-                for pair in self._pairs
-                for term in noise_terms(self.equations[pair.line.unknown])
-                if str(term.of).partition("[")[0] == name
-            ]
-            if not uses:  # its factors are 0
-                continue
-            own = [self.operators[pair.line.unknown] for pair, _ in uses]
-            if getattr(noise, "operator", None) == "problem":
-                # A line that does not diffuse has no spectrum of its own, and borrows one.
-                own = [each for each in (*own, *self.operators.values()) if each.diffusive] + own
-            operator = checked(replace(own[0], noise=noise, diffusive=True))
-            smoothing = min(self._smoothing(pair, term) for pair, term in uses)
-            terms = [term for _, term in uses]
-            for term in terms:
-                _check_place(noise, term)
-            under = any(t.under is not None for t in terms) and not any(t.part for t in terms)
-            yield name, Driver(noise, stream, operator, smoothing, under)
-
-    def _smoothing(self, pair: Pair, term: Summand) -> float:
-        """Return how many derivatives a line adds to a noise term: half its order in space."""
-        if term.part is not None:
-            return min(0.5, (self._vocabulary.domain.dim - 1) / 2)
-        lines, found = {line.unknown: line for line in self.lines}, 0
-
-        def diffused(line: Line) -> set[str]:
-            unknown_of, shapes = self._splitter.unknown_of, (*line.implicit, *line.explicit)
-            under = {n for s in shapes if s.under is not None for n in _all_names(s, line)}
-            return {unknown_of[n] for n in under if unknown_of.get(n, n) != n}
-
-        for line in (lines[name] for name in diffused(pair.line)):
-            if not line.mass:
-                found = max(found, 1 + bool(diffused(line)))
-            elif line is pair.line or not diffused(line):  # Schrödinger's equation adds none
-                found = max(found, 1)
-        return found - (term.under is not None)
-
-    def _names_written(self) -> Iterator[list[str]]:
-        for pair in self._pairs:
-            yield pair.line.source.names()
-            yield from (Source("", c.noise.stated).names() for c in pair.conditions if c.noise)
-
     def _operator(self, pair: Pair) -> Equation:
         """Return a line's diffusion, or else the Laplacian, with the conditions of its pair."""
         equation, key = self.equations[pair.line.unknown], pair.line.source.key
@@ -284,29 +236,10 @@ class Statement:
         return self._integral_names[text]
 
 
-def _check_place(noise: Noise, term: Summand) -> None:
-    """Refuse a noise that has no values where a term needs them."""
-    is_white = getattr(noise, "r", None) == 0 and not isinstance(getattr(noise, "modes", None), int)
-    if term.part and (is_white or not getattr(noise, "gaussian", True)):
-        raise InputError(
-            f"{term.factor.key}: {noise.key} fills the domain and has no values on its boundary. "
-            'Use a noise of kind = "scalar", "matern" or "kernel" there.'
-        )
-    if term.under is not None and not getattr(noise, "gaussian", True):
-        raise InputError(
-            f"{term.factor.key}: the point masses of {noise.key} cannot stand under div. Use a "
-            "Gaussian noise there."
-        )
-
-
 def _take(terms: Terms, under: int | None, linear: str) -> Tree:
     """Take the terms of one kind out, and return their whole factor."""
     found = [shape for shape in terms if (shape.under, shape.linear) == (under, linear)]
     return plus(*(terms.pop(shape) for shape in found))
-
-
-def _all_names(shape: Shape, line: Line) -> set[str]:
-    return {shape.linear} if shape.linear else {*names_in(line.explicit[shape])}
 
 
 def _text(value: Value) -> Any:

@@ -1,0 +1,92 @@
+"""The named noises of `pde`: how they are stated, and how the lines use them."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from spdefenics.model.equation import Driver, Equation, Summand, checked
+from spdefenics.model.expressions.reader import new_name
+from spdefenics.model.noise import Noise
+from spdefenics.model.pde.boundaries import Pair
+from spdefenics.model.pde.source import Source
+from spdefenics.model.stratonovich import noise_terms
+from spdefenics.runtime.errors import InputError
+
+
+def named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
+    """Return each noise with its key. What is not in a table of its own states W."""
+    if not isinstance(noise, Mapping):
+        return {} if noise is None else {"W": ("noise", noise)}
+    tables = {name: each for name, each in noise.items() if isinstance(each, Mapping | Noise)}
+    rest = {name: each for name, each in noise.items() if name not in tables}
+    found: dict[str, tuple[str, Any]] = {"W": ("noise", rest)} if rest or not tables else {}
+    for name, each in tables.items():
+        found[new_name(f"noise.{name}", name, found)] = f"noise.{name}", each
+    return found
+
+
+def drivers_of(
+    noises: Mapping[str, Noise],
+    pairs: Sequence[Pair],
+    equations: Mapping[str, Equation],
+    operators: Mapping[str, Equation],
+    dim: int,
+) -> Iterator[tuple[str, Driver]]:
+    """Yield the noises in use. `operators` has, by line, what a spectrum would refer to."""
+    texts = [pair.line.source for pair in pairs]
+    texts += [Source("", c.noise.stated) for pair in pairs for c in pair.conditions if c.noise]
+    written = {name for text in texts for name in text.names()}
+    for stream, (name, noise) in enumerate(noises.items(), 1):
+        if f"d{name}" not in written:
+            raise InputError(
+                f"{noise.key}: no line uses it. Add a term such as d{name}, or leave it out."
+            )
+        uses = [
+            (line, _placed(noise, term))
+            for line, equation in equations.items()
+            for term in noise_terms(equation)
+            if str(term.of).partition("[")[0] == name
+        ]
+        if not uses:  # its factors are 0
+            continue
+        own = [operators[line] for line, _ in uses]
+        if getattr(noise, "operator", None) == "problem":
+            # A line that does not diffuse has no spectrum of its own, and borrows one.
+            own = [each for each in (*own, *operators.values()) if each.diffusive] + own
+        operator = checked(replace(own[0], noise=noise, diffusive=True))
+        smoothing = min(
+            min(0.5, (dim - 1) / 2) if term.part else _order(line, pairs) - (term.under is not None)
+            for line, term in uses
+        )
+        terms = [term for _, term in uses]
+        under = any(t.under is not None for t in terms) and not any(t.part for t in terms)
+        yield name, Driver(noise, stream, operator, smoothing, under)
+
+
+def _order(line: str, pairs: Sequence[Pair]) -> int:
+    """Return how many derivatives a line adds to its noise: half its order in space."""
+    by_line, found = {pair.line.unknown: pair for pair in pairs}, 0
+    for name in by_line[line].diffused:
+        inner = by_line[name]
+        if not inner.line.mass:
+            found = max(found, 1 + bool(inner.diffused))
+        elif name == line or not inner.diffused:  # Schrödinger's equation adds none
+            found = max(found, 1)
+    return found
+
+
+def _placed(noise: Noise, term: Summand) -> Summand:
+    """Return a term, unless its noise has no values where the term needs them."""
+    is_white = getattr(noise, "r", None) == 0 and not isinstance(getattr(noise, "modes", None), int)
+    jumps = not getattr(noise, "gaussian", True)
+    if term.part and (is_white or jumps):
+        raise InputError(
+            f"{term.factor.key}: {noise.key} fills the domain and has no values on its boundary. "
+            'Use a noise of kind = "scalar", "matern" or "kernel" there.'
+        )
+    if term.under is not None and jumps:
+        raise InputError(
+            f"{term.factor.key}: the point masses of {noise.key} cannot stand under div. Use a "
+            "Gaussian noise there."
+        )
+    return term
