@@ -12,6 +12,7 @@ from spdefenics.observers.exceedance import Exceedance
 from spdefenics.observers.extremum import Extremum
 from spdefenics.observers.integral import Integral
 from spdefenics.observers.observable import Observable
+from spdefenics.observers.outflow import Outflow
 from spdefenics.observers.passage import FirstPassage
 from spdefenics.observers.point import PointValue
 from spdefenics.observers.spectrum import Spectrum
@@ -27,6 +28,7 @@ KINDS: list[type[Observable]] = [
     TimeAverage,
     Spectrum,
     Correlation,
+    Outflow,
 ]
 
 BY_KEY = {key: kind for kind in KINDS for key in kind.options}

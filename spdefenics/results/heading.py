@@ -17,7 +17,8 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
         f"P{record['settings']['degree']}, {counted(record['dofs'], 'dof')}"
     )
     lines = [("mesh", mesh), *facts.items()]
-    noises = record.get("noises") or {}
+    reports, inputs = record.get("noises") or {}, record["problem"].get("random", {})
+    noises = {name: each for name, each in reports.items() if name not in inputs}
     if "pde" in record["problem"] and noises:
         for name, noise in noises.items():
             lines += _noise(f"noise {printable(name)}", noise)
@@ -26,6 +27,13 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
     else:
         for unknown, noise in noises.items():
             lines += _noise(f"noise of {printable(unknown)}", noise)
+    for name, stated in inputs.items():
+        label, report = f"random {printable(name)}", reports[name]
+        if report["kind"] == "number":
+            law = [str(stated["kind"]), *(f"{k} = {x:g}" for k, x in stated.items() if k != "kind")]
+            lines.append((label, ", ".join(law)))
+        else:
+            lines.append(_noise(label, report)[0])
     if solver := record.get("solver"):
         blocks = f", blocks of {solver['block_width']}" if solver.get("block_width") else ""
         lines.append(("solver", f"{solver['kind']}{blocks}, {counted(solver['ranks'], 'rank')}"))

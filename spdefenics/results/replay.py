@@ -44,7 +44,7 @@ def replay(
 ) -> tuple[Array, Array, Mapping[str, Array]]:
     """Return the steps' times nearest to `times`, values[unknown, time, dof], and the random inputs.
 
-    Not collective. With no `problem`, it is rebuilt on `domain`, the result's refined mesh.
+    Not collective. With no `problem`, it is rebuilt on `domain`, the mesh of the result.
     """
     record = record_of(dataset)
     stated = record["settings"] | ({} if times is None else {"times": times})

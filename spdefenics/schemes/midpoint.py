@@ -6,7 +6,7 @@ from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Sum
-from spdefenics.stepping.system import System
+from spdefenics.stepping.binding import NotingSystem
 
 _TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of the state; below the second, stalling is no fault
 _MOST_ITERATIONS = 400
@@ -16,7 +16,7 @@ _DIVERGES = "The iteration of the midpoint rule does not converge. Take more ste
 class Midpoint:
     """Every term is taken at the mean of the old and the new state; Itô noise at the old one."""
 
-    memoryless = True
+    memoryless = accountable = True
 
     def orders(self, noise: Roughness) -> Orders:
         if not noise.present:
@@ -25,7 +25,7 @@ class Midpoint:
             first_order(noise).strong, min(noise.regularity, 1.0 if noise.multiplicative else 2.0)
         )
 
-    def bind(self, s: System, k: float) -> list[Operation]:
+    def bind(self, s: NotingSystem, k: float) -> list[Operation]:
         known, mean, rhs, better = (s.scratch() for _ in range(4))
         old, implicit = Sum(), k / 2 * s.drift(mean, after=k / 2, corrected=False)
         is_ito = s.problem.calculus == "ito" and bool(s.problem.drivers)
@@ -47,6 +47,7 @@ class Midpoint:
         return [
             *start,
             lambda: _iterate(improve, mean.block, better.block, s.count),
+            s.note_equal(mean, better),
             s.load(2 * mean - s.u, s.u),
         ]
 

@@ -8,6 +8,7 @@ from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
+from spdefenics.stepping.binding import NotingSystem, is_accountable
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.resolution import Resolution as Resolution
@@ -31,7 +32,7 @@ class Level:
         increments: Mapping[str, Array],
         width: int,
     ) -> None:
-        self.system = s = System(problem, settings, resolution, increments, width)
+        self.system = s = NotingSystem(problem, settings, resolution, increments, width)
         self.resolution, self.k, self.increments = resolution, s.k, s.increments
         self.u = s.u.by_unknown
         self._initial = Initial(s)
@@ -45,6 +46,7 @@ class Level:
                 "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
                 "and s.solver."
             )
+        self.is_accountable = getattr(scheme, "accountable", all(map(is_accountable, operations)))
         drifts = self._constraints is not None and _may_drift(problem, scheme)
         self.lags = drifts and _may_wait(s, scheme)
         if drifts and not self.lags:

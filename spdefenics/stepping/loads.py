@@ -40,8 +40,13 @@ class Loads:
         symbols: Symbols,
         increments: Mapping[str, Array],
         prolong: sparse.csr_array | None,
+        clock: Array | None = None,
     ) -> None:
-        self.terms, self.symbols, self.clock = terms, symbols, np.zeros(())
+        self.terms, self.symbols, self.clock = (
+            terms,
+            symbols,
+            np.zeros(()) if clock is None else clock,
+        )
         self._increments, self._prolong = increments, prolong
         self._matrices: dict[str, Assembled] = {}
         self.varying = VaryingTerms(terms, symbols, prolong, self.clock, self.on_host)
@@ -49,8 +54,11 @@ class Loads:
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
         """Return the terms of some unknowns' equations, with a clock of their own."""
-        terms = [term for term in self.terms if term.unknown in unknowns]
-        return Loads(terms, self.symbols, self._increments, self._prolong)
+        return self.of_terms([term for term in self.terms if term.unknown in unknowns])
+
+    def of_terms(self, terms: Sequence[Term], clock: Array | None = None) -> "Loads":
+        """Return other terms on the same mesh, by default with a clock of their own."""
+        return Loads(terms, self.symbols, self._increments, self._prolong, clock)
 
     def matrix(self, factors: Mapping[str, float]) -> Assembled:
         """Return the sum of some linear roles' matrices, each times its factor.

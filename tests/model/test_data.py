@@ -30,6 +30,7 @@ def value(problem, observable="u", steps=1, **run):
     ("text", "options"),
     [
         ("t,rain\n0,1.5\n0.5,1234.25\n1,-3\n2,0\n", {}),
+        ("t,rain\n,mm\n0,１．５\n0.5,1234.25\n1,-3\n2,0", {}),
         ("0,1.5\r\n0.5,1234.25\r\n1,-3\r\n2,0", {}),
         ("Gauge 7;\n;\nZeit;mm\n0;1,5\n\n0,5;1.234,25\n1;−3\n2;0\n;\nQuelle: Amt;\n", {}),
         ("t\tµ\n0\t1.5\n0.5\t1 234.25\n1\t-3\n2\t0\n".encode("utf-16"), {}),

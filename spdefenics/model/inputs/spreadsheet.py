@@ -20,7 +20,9 @@ _VALUE = rf"(?i)[-+(]?[.,]?\d[-+\d.,:/ 'etz)]*(?:[ap]m|utc)?|.*\b{_MONTH}\b[-.,/
 _CLOCK = r"\d+:\d\d(?::\d\d(?:\.\d+)?)?"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # East Asian forms of ASCII
 _MOST_COLUMNS = 2000
+_ENDS = 300  # rows at either end, among which titles, headers and notes are looked for
 
 
 class Sheet:
@@ -31,13 +33,14 @@ class Sheet:
         lines = text.translate(_TIDY).replace("\r\n", "\n").replace("\r", "\n").split("\n")
         self._delimiter = _delimiter(lines)
         cells = self._cells(lines)
-        first = cells.replace("", None).bfill(axis=1).iloc[:, 0] if cells.size else pd.Series([""])
-        is_value = cells.apply(lambda column: column.str.fullmatch(_VALUE)).astype(bool)
-        is_row = first.str.fullmatch(_VALUE) & (is_value.sum(axis=1) > 1)
-        if not cells.size or not is_row.any():
+        ends = cells.loc[cells.index[:_ENDS].union(cells.index[-_ENDS:])]
+        is_value = ends.map(lambda cell: bool(re.fullmatch(_VALUE, cell[:100]))).astype(bool)
+        is_first = (ends != "").cumsum(axis=1).eq(1)
+        is_row = (is_value & is_first).any(axis=1) & (is_value.sum(axis=1) > 1)
+        if not is_row.any():
             self.refuse(None, "it has no row with a time and a value. Give each in its own column.")
-        is_header = ~is_value.any(axis=1) & ((cells != "").sum(axis=1) > 1)
-        self.headers = cells[is_header & (cells.index < is_row.idxmax())]
+        is_header = ~is_value.any(axis=1) & (ends.iloc[:, 1:] != "").any(axis=1)
+        self.headers = ends[is_header & (ends.index < is_row.idxmax())]
         start = self.headers.index[-1] + 1 if len(self.headers) else is_value.any(axis=1).idxmax()
         end = is_value.any(axis=1)[::-1].idxmax()  # notes may follow
         rows = cells.loc[start:end]
@@ -84,7 +87,7 @@ class Sheet:
         if self._delimiter == " ":
             lines = [" ".join(line.split()) for line in lines]
         # A comment may be the header, as numpy writes it, but is never a row.
-        lines = [re.sub(r"^\s*#\s*(?:[-+.\d].*)?", "", line) for line in lines]
+        lines = [re.sub(r"^\s*#\s*(?:[-+.\d].*)?", "", x) if "#" in x else x for x in lines]
         reader = csv.reader(
             io.StringIO("\n".join(lines)), delimiter=self._delimiter, skipinitialspace=True
         )
@@ -199,7 +202,7 @@ class Sheet:
 
 def _delimiter(lines: list[str]) -> str:
     """Return the first delimiter that most rows have. A comma, which may be a mark, is last."""
-    rows = [line.strip(" ") for line in lines if re.search(r"\d", line)][-200:]
+    rows = [line.strip(" ") for line in [*filter(None, lines)][-_ENDS:] if re.search(r"\d", line)]
     for mark in "\t;|":
         if 2 * sum(mark in row for row in rows) > len(rows):
             return mark

@@ -1,6 +1,7 @@
 """Measured values on a grid of one or more axes, and the values between them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,10 @@ class Table:
 
     def __call__(self, *arguments: Any) -> Array:
         """Interpolate at arrays that broadcast. The cost hardly grows with the table's size."""
+        if len(arguments) == 1 and np.ndim(arguments[0]) == 0:
+            found = self._inside(float(arguments[0]))
+            if math.isfinite(found):
+                return np.asarray(found)
         around = [self._around(axis, np.asarray(x, float)) for axis, x in enumerate(arguments)]
         total: Any = 0.0
         for corner in itertools.product(*around):
@@ -48,6 +53,19 @@ class Table:
                 "missing values."
             )
         return np.asarray(total)
+
+    def _inside(self, x: float) -> float:
+        """The quick way for one number, as in each step of a series. NaN leaves it to the other."""
+        (ticks,), values = self.ticks, self.values
+        following = int(ticks.searchsorted(x + _ROUNDING * abs(x), "right"))
+        if not 0 < following < len(ticks) or self.interpolation == "nearest":
+            return math.nan
+        if self.interpolation == "previous":
+            return float(values[following - 1])
+        low, high = ticks[following - 1 : following + 1].tolist()
+        first, second = values[following - 1 : following + 1].tolist()
+        share = max((x - low) / (high - low), 0.0)
+        return float(first * (1 - share) + second * share)
 
     def _around(self, axis: int, x: Array) -> list[tuple[Any, Any]]:
         """Return the indices and shares of the ticks that make up the value at `x`."""

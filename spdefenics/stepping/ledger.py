@@ -1,0 +1,203 @@
+"""What leaves through a part of the boundary, counted as the scheme itself moves it.
+
+Every state gets one more number for each sample: how much has left. It goes through the scheme's
+own sums and solves like a further unknown, whose rate is the loss through that part. A step is
+linear in its terms, so storage, sources and losses then add up to rounding, whatever the scheme.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar, cast
+
+import numpy as np
+import ufl
+from scipy import sparse
+
+from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
+from spdefenics.domain.domain import Domain
+from spdefenics.fem.space import Indices, Space
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.crossing import Crossing, carried_out
+from spdefenics.fem.terms.general import General
+from spdefenics.fem.terms.piecewise import OverCells, OverFacets
+from spdefenics.fem.terms.term import Role, Term
+from spdefenics.model.groups import Part as Group
+from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.binding import Binding, NotingSystem
+from spdefenics.stepping.system import System
+
+
+@dataclass(frozen=True)
+class Wall:
+    """The facets of some groups, and if there is one, only those that lie in `part` too."""
+
+    groups: tuple[Group, ...]
+    part: Group | None = None
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return its facets in a domain, or in any refinement of it."""
+        facets = np.unique(np.concatenate([each.indices(domain) for each in self.groups]))
+        return facets if self.part is None else np.intersect1d(facets, self.part.indices(domain))
+
+
+@dataclass(frozen=True)
+class _Carried(OverCells):
+    """<(b.n) w, v>: what (b.grad w, v) lets through the wall."""
+
+    wall: Wall
+    role: ClassVar[Role] = "transport"
+
+    @property
+    def key(self) -> str:
+        return self.piece.b.key
+
+    def form(self, s: Symbols) -> ufl.Form:
+        outside = np.intersect1d(self.wall.indices(s.space.domain), s.space.domain.exterior_facets)
+        return carried_out(s, self.piece, outside, s.w[self.unknown] * s.v)
+
+
+class Accounts:
+    """The two ways out of one unknown's line: the terms on the wall, and the rows that Dirichlet
+    data replace there, whose residual is what it takes to hold them."""
+
+    def __init__(self, s: System, unknown: str, wall: Wall, clock: Array) -> None:
+        self._s, space = s, s.resolution.space
+        self._spare = State(s.problem.unknowns, space.dofs, s.width)
+        self._wall = s.loads.of_terms(list(_wall_terms(s, unknown, wall)), clock)
+        first = s.problem.unknowns.index(unknown) * space.dofs
+        rows = first + np.arange(space.dofs)
+        shares = _held_shares(s, unknown, wall) * np.isin(rows, s.dirichlet.dropped)
+        self._held = sparse.csr_array((shares, (0 * rows, rows)), (1, len(s.u.block)))
+        self._held.eliminate_zeros()
+        self._whole = sparse.csr_array((np.ones(space.dofs), (0 * rows, rows)), self._held.shape)
+
+    def on_wall(self, total: Sum, out: Array) -> list[Operation]:
+        """Bind `out += ` the wall's share of a sum of parts at states."""
+        roles = {term.role for term in self._wall.terms}
+        parts = [(x, p) for x, p in total.summands if isinstance(p, Part) and p.role in roles]
+        if not parts:
+            return []
+        summing = product(self._whole, self._spare.block, out, add=True)
+        return [*self._wall.bind(Sum(parts), self._spare), summing]
+
+    def held(self, block: Array, out: Array, sign: float = 1) -> Operation:
+        """Bind `out += sign *` the sum of a load over the rows that are held on the wall."""
+        return product(sign * self._held, block, out, add=True)
+
+    def of_matrix(self, left: Sum, state: State, out: Array) -> tuple[list[Operation], ...]:
+        """Bind `out += ` the wall's share of `left state`, less that of the held rows.
+
+        The first operations come before the solve, while the coefficients see the old state.
+        """
+        parts = [(factor, each) for factor, each in left.summands if isinstance(each, Part)]
+        before: list[Operation] = []
+        after: list[Operation] = []
+        blocks = list(self._spare.by_unknown.values()), list(state.by_unknown.values())
+        for loads, weights in ((self._wall, self._whole), (self._s.loads, -self._held)):
+            if not (loads.terms and weights.nnz):
+                continue
+            linear = loads.linear(parts)
+            after.append(product(weights @ linear.constant.matrix, state.block, out, add=True))
+            if linear.varying:
+                before += [frozen.refresh for frozen in linear.varying]
+                after.append(lambda: self._spare.block.fill(0))
+                after += [
+                    piece.matrices.product(factor, blocks[1][piece.column], blocks[0][piece.row])
+                    for frozen, factor in linear.varying.items()
+                    for piece in frozen.pieces
+                ]
+                after.append(product(weights, self._spare.block, out, add=True))
+            loads.forget_matrices()
+        return before, after
+
+
+class Ledger:
+    """Follows a scheme's operations. `lost[0]` is what has left by the state `s.u`, [sample].
+
+    The other rows of `lost` belong to the scheme's scratch states.
+    """
+
+    def __init__(self, s: NotingSystem, unknown: str, wall: Wall, lost: Array) -> None:
+        self._accounts, self._sum = Accounts(s, unknown, wall, s.loads.clock), new_block(1, s.width)
+        self._of = dict(zip([s.u, *s.scratches], lost, strict=True))
+        for binding in s.bindings:
+            if binding.rhs is None:
+                self._follow_load(binding)
+            else:
+                self._follow_solve(binding, binding.rhs)
+
+    def _follow_load(self, binding: Binding) -> None:
+        total = binding.total
+        carried = [
+            (factor, self._of[each if isinstance(each, State) else cast(State, each.state)])
+            for factor, each in total.summands
+            if isinstance(each, State) or each.role == "mass"
+        ]
+        found, out = self._sum, self._of[binding.out]
+
+        def book() -> None:
+            out[:] = sum((factor * each for factor, each in carried), -found[0])
+
+        on_wall = self._accounts.on_wall(total, found)
+        binding.operations[:0] = [lambda: found.fill(0), *on_wall, book]
+
+    def _follow_solve(self, binding: Binding, rhs: State) -> None:
+        left = binding.total
+        found, given, out = self._sum, self._of[rhs], self._of[binding.out]
+        mass = sum(x for x, each in left.summands if isinstance(each, Part) and each.role == "mass")
+        before, after = self._accounts.of_matrix(left, binding.out, found)
+
+        def book() -> None:
+            out[:] = (given + found[0]) / mass
+
+        start = [lambda: found.fill(0), self._accounts.held(rhs.block, found), *before]
+        binding.operations[:] = [*start, *binding.operations, *after, book]
+
+
+def steady_loss(s: System, unknown: str, wall: Wall, out: Array) -> tuple[Array, Operation]:
+    """Bind `out` = the rate of loss of a line without dt. Also return the clock that it reads."""
+    loads = s.loads.of_rows([unknown])
+    accounts, residual = (
+        Accounts(s, unknown, wall, loads.clock),
+        s.operator(s.u) - s.drift(s.u, corrected=False),
+    )
+    found = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
+    operations = [lambda: out.fill(0), *accounts.on_wall(residual, out)]
+    operations += [*loads.bind(residual, found), accounts.held(found.block, out, -1)]
+    return loads.clock, in_turn(operations)
+
+
+def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
+    domain = s.resolution.space.domain
+    for term in (each for each in s.loads.terms if each.unknown == unknown):
+        if isinstance(term, OverFacets | Crossing):
+            within = replace(wall, part=term.condition.part)
+            if len(within.indices(domain)):
+                yield replace(term, condition=replace(term.condition, part=within))
+        elif isinstance(term, General) and term.summand.part is not None:
+            within = replace(wall, part=term.summand.part)
+            if len(within.indices(domain)):
+                yield replace(term, summand=replace(term.summand, part=within))
+    for piece in s.problem.equations[unknown].pieces:
+        if not piece.b.is_zero:
+            yield _Carried(unknown, piece, wall)
+
+
+def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
+    """Return each node's share of the wall. Where held boundaries meet, they divide the node."""
+    space = s.resolution.space
+    held = [
+        each.facets(space.domain)
+        for name, equation in s.problem.equations.items()
+        for each in equation.conditions
+        if each.dirichlet is not None and (each.gives_way or name) == unknown
+    ]
+    facets = np.unique(np.concatenate([np.zeros(0, np.int32), *held]))
+    own = np.intersect1d(facets, wall.indices(space.domain))
+    return _facets_around(space, own) / np.maximum(_facets_around(space, facets), 1)
+
+
+def _facets_around(space: Space, facets: Indices) -> Array:
+    cells, sides = space.sides_of(facets)
+    nodes = np.array(space.element.entity_closure_dofs[space.domain.dim - 1])[sides]
+    return np.bincount(space.dofmap[cells[:, None], nodes].ravel(), minlength=space.dofs)
