@@ -8,6 +8,7 @@ import ufl
 from spdefenics.fem.probes import measure_of
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.switches import tested_by
 from spdefenics.observers.entry import Entry, one_of
 from spdefenics.observers.observable import Jump, Measure, Observable
 from spdefenics.observers.probe import Probe
@@ -42,6 +43,10 @@ class Integral(Observable):
         differentiates = "grad" in self.integrand.uses
         one_sided = differentiates and self.boundary is not None  # no errors cancel at a wall
         return min(2 * (beta - differentiates), float(degree) if one_sided else 2.0)
+
+    @property
+    def expands(self) -> bool:
+        return not (self.jumps or tested_by(self.integrand))
 
     @property
     def jumps(self) -> Jump:

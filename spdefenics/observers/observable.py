@@ -62,6 +62,11 @@ class Observable(ABC):
         return min(beta, 1.0)
 
     @property
+    def expands(self) -> bool:
+        """Whether its mean's bias is a series in h and k, so that it can be extrapolated."""
+        return False
+
+    @property
     def jumps(self) -> Jump:
         """By what, if anything, a slight change in a path can change it a lot."""
         return None

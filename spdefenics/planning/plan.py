@@ -27,6 +27,8 @@ from spdefenics.runtime.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
 
+_BEST_WIDTHS = ((12, 2048), (40, 1024), (100, 256), (1000, 64), (math.inf, 32))  # by dofs
+
 
 class OutOfMemory(InputError):
     """The run would not fit."""
@@ -197,8 +199,8 @@ def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list
     """Wide blocks hide Python's share of a step on small meshes; narrow ones feed more ranks."""
     if settings.block_width is not None:
         return [settings.block_width]
-    best = LANES if not direct else 256 if dofs < 100 else 64 if dofs < 1000 else 32
+    best = next(width for most, width in _BEST_WIDTHS if dofs < most) if direct else LANES
     while best > LANES and best // 2 * WORLD.size >= samples:
         best //= 2
-    widths = [256, 128, 64, 32, 16, LANES]
+    widths = [2048, 1024, 512, 256, 128, 64, 32, 16, LANES]
     return [w for w in widths if w <= best] + [w for w in widths if w > best]

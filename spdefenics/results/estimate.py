@@ -119,6 +119,17 @@ class Estimate(Result):
             return f"{levels} levels against {self.data.sizes['level']}"
         return super()._advantage_of(other)
 
+    def _method(self, method: dict[str, Any]) -> str:
+        first, last = method["base_level"], self.data.sizes["level"] - 1
+        parts = [
+            method["scheme"],
+            "lumped" if method["lumped"] else "not lumped",
+            f"steps times {method['step_ratio']} a level",
+            f"the sum of levels {first} to {last}" if first < last else f"level {last} alone",
+            "extrapolated" if method["extrapolated"] else "not extrapolated",
+        ]
+        return ("chosen: " if method["auto"] else "") + ", ".join(parts)
+
     def _gist(self) -> str:
         state = "" if self.converged else ", not converged"
         estimate = f"{self._record['quantity']!r} = {Measured(self.value, self.stderr)}"
@@ -141,6 +152,8 @@ class Estimate(Result):
             "samples": f"{int(self.data['level_samples'].sum()):,}, seed {settings['seed']}",
             "tolerance": self._verdict(),
         }
+        if method := record.get("method"):
+            facts["method"] = self._method(method)
         if record.get("saving"):
             facts["saving"] = f"{record['saving']:.3g} times over plain Monte Carlo (cost model)"
         if rates := {k: v for k, v in (record.get("rates") or {}).items() if v is not None}:

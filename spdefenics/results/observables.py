@@ -47,6 +47,10 @@ def findings(
         if "budget_error" in own:
             entry["budget"] = _budget(own)
             entry["refine_first"] = _largest(entry["budget"], entry["stderr"])
+            if "budget_advice" in own and entry["refine_first"] in entry["budget"]:
+                entry["advice"] = (
+                    str(own["budget_advice"].sel(source=entry["refine_first"]).item()) or None
+                )
         found[name] = entry
     return found
 
@@ -203,6 +207,8 @@ def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]
                     f"{name}: it happens by T with probability {chance['value']:.3g}, in a 95% "
                     f"interval of {low:.3g} to {high:.3g}."
                 )
+        if entry.get("advice"):
+            yield f"{name}: most error is due to the {entry['refine_first']}. {entry['advice']}"
         if target := (record.get("target_stderr") or {}).get(name):
             met = entry["stderr"] <= target and not entry["unsure"]
             verdict = "met" if met else "NOT met"

@@ -54,6 +54,7 @@ class Record(Description):
     outside_theorem: NotRequired[list[str]]  # why the theorem gives no rates, if it does not
 
     # estimate
+    method: NotRequired[dict[str, Any]]  # how the levels were made and summed
     quantity: NotRequired[str]
     tolerance: NotRequired[float]
     value: NotRequired[float | None]

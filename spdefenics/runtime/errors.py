@@ -24,6 +24,10 @@ class ComputationError(Error, RuntimeError):
     """A computation failed: a sample is not finite, a solver diverged or a write failed."""
 
 
+class SampleFailed(ComputationError):
+    """A sample has no solution under the scheme in use."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped a study. Its work is saved if it has an output folder."""
 

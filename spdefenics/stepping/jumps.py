@@ -43,6 +43,11 @@ class DataJumps:
         self._jumps = np.full(steps + 1, -1 if self._changes else 0, np.int8)  # -1: not yet known
         self._jumps[1] = not (at_rest and all(form.empty() for form in drifts + walls))
 
+    @property
+    def are_possible(self) -> bool:
+        """Whether there may be any."""
+        return bool(self._jumps.any())
+
     def __call__(self, step: int) -> bool:
         """Say whether the data jump in a step. So they do in the first, unless all is at rest."""
         if self._jumps[step] < 0:

@@ -8,7 +8,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.coupling import coupling
 from spdefenics.noise.processes.process import Process
-from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.errors import SampleFailed
 from spdefenics.runtime.parallel import together
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level, Resolution
@@ -152,16 +152,16 @@ class Paths:
             raise self._error(failure, level, n) from None
         self.step = stop
 
-    def _error(self, failure: SolveFailed, level: Level, n: int) -> ComputationError:
+    def _error(self, failure: SolveFailed, level: Level, n: int) -> SampleFailed:
         sample, resolution = self.first + failure.lane, level.resolution
         where = (
             f"at t = {self.T * n / self.steps:.6g} (step {n * resolution.steps // self.steps} of "
             f"{resolution.steps}, on {resolution.space.domain.cells} cells)"
         )
         if failure.advice is not None:
-            return ComputationError(f"Sample {sample} failed {where}. {failure.advice}")
+            return SampleFailed(f"Sample {sample} failed {where}. {failure.advice}")
         if failure.reason is not None:
-            return ComputationError(
+            return SampleFailed(
                 f"The KSP did not converge ({failure.reason}) for sample {sample} {where}. "
                 "Choose another solver in run.petsc_options, or allow the memory for a direct one."
             )
@@ -169,7 +169,7 @@ class Paths:
             unknown, dof = divmod(failure.row, resolution.space.dofs)
             point = ", ".join(f"{x:.3g}" for x in resolution.space.coordinates[dof])
             where += f", first in {list(level.u)[unknown]} near ({point})"
-        return ComputationError(
+        return SampleFailed(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
             "value that they meet, take more steps, or set run.taming = true if f grows fast. "
             "equation.lower = 0 keeps the argument of a root from falling below 0."

@@ -7,13 +7,10 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
-from spdefenics.noise.fields import Field
-from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
 from spdefenics.sampling.reliability import carriers
 from spdefenics.sampling.tally import Tally, early, early_samples, moments
-from spdefenics.stepping.level import INITIAL
 from spdefenics.stepping.paths import Paths
 
 DIFFERENCE, FINE, COARSE = range(3)
@@ -21,12 +18,18 @@ DIFFERENCE, FINE, COARSE = range(3)
 
 class Pair:
     """Keeps four moments of `observables[DIFFERENCE | FINE | COARSE, observable]`, and two of the
-    difference in `fields[unknown or event, fine dof]`. With one level, the coarse side is 0."""
+    difference in `fields[unknown or event, fine dof]`. With one level, the coarse side is 0.
+    With `fine_fields`, it keeps those of the fine side too."""
 
     def __init__(
-        self, problem: Problem, observables: Mapping[str, Observable], paths: Paths
+        self,
+        problem: Problem,
+        observables: Mapping[str, Observable],
+        paths: Paths,
+        *,
+        fine_fields: bool = False,
     ) -> None:
-        self.paths = paths
+        self.paths, self._keeps_fine = paths, fine_fields and len(paths.levels) > 1
         observables = {name: each for name, each in observables.items() if each.shape != "curve"}
         self._observers = [Observer(problem, observables, paths, level) for level in paths.levels]
         self._tracking = [
@@ -70,6 +73,8 @@ class Pair:
             "observables": moments(np.array([fine - coarse, fine, coarse]), order=4),
             "fields": moments(np.array(gaps, float)),
         }
+        if self._keeps_fine:
+            found["fine_fields"] = moments(np.array(fields[0], float))
         kept = early(fine, paths.first) if len(paths.levels) == 1 else {}
         return Tally.of_block(paths.first, count, found, kept)
 
@@ -79,17 +84,3 @@ def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:
     `carriers`: what tells whether its standard error can be trusted."""
     _, second, third, _ = tally.moments["observables"][:, FINE, row]
     return early_samples(tally, row), tally.count, carriers(second, third)
-
-
-def weak_orders(
-    observables: Mapping[str, Observable], growing: Mapping[str, Field], degree: int
-) -> list[float]:
-    """Return the expected order in h of each scalar observable's bias, when k shrinks like h².
-
-    `growing` are the noises that gain modes with the mesh; any other is smooth, being truncated.
-    """
-    found = [field.report.regularity for name, field in growing.items() if name != INITIAL]
-    beta = min([2.0, *(each for each in found if each is not None)])
-    return [
-        max(observables[name].weak_order(beta, degree), 0.25) for name in scalar_names(observables)
-    ]

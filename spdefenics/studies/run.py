@@ -9,7 +9,14 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
-from spdefenics.results.folder import CHECKPOINT, BetterResultError, Hold, require_writable
+from spdefenics.results.folder import (
+    CHECKPOINT,
+    BetterResultError,
+    Hold,
+    read_header,
+    require_writable,
+    stored_record,
+)
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, extended
 from spdefenics.results.result import Result
@@ -168,6 +175,13 @@ def running(
         except Interrupted as stop:
             stop.args = (f"{stop} {run.prospects()}", stop.exit_code)
             raise
+
+
+def earlier_run(out: Any) -> Record | None:
+    """Return the record of whatever run an output folder holds. Not collective."""
+    if (path := folder_path(out)) is None or not path.is_dir():
+        return None
+    return header.record if (header := read_header(path)) else stored_record(path)
 
 
 def require_same_call(identity: Any) -> None:

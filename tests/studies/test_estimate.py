@@ -7,6 +7,7 @@ from spdefenics.planning.plan import OutOfMemory
 from spdefenics.studies.estimate import search
 
 ENERGY = {"observe": {"energy": "u^2"}, "quantity": "energy"}
+EULER = ENERGY | {"scheme": "euler"}
 SEALED = {"default": {"flux": 0}}
 
 
@@ -46,7 +47,7 @@ def test_the_disk_agrees_with_its_bessel_value(exact_values):
     # The coarsest polygon alone would be 7% off, so the levels must follow the true circle.
     exact = continuum(exact_values, "disk", 2.0)["J_inf"]
     problem = spde.Problem(spde.Domain.disk(0.5), T=0.1, noise=spde.SpectralNoise(r=2))
-    result = spde.estimate(problem, steps=2, tolerance=0.01, relative=True, **ENERGY)
+    result = spde.estimate(problem, steps=2, tolerance=0.01, relative=True, **EULER)
     assert result.converged and np.hypot(result.stderr, result.bias) <= 0.01 * result.value
     assert abs(result.value - exact) < 4 * result.stderr + 2 * result.bias
     data = result.data
@@ -111,7 +112,7 @@ def test_matern_noise_gains_modes_with_the_levels():
 
 def test_a_deterministic_problem_needs_one_sample_a_level():
     problem = spde.Problem(spde.Domain.interval(4), T=0.1, u0="sin(pi*x)")
-    result = spde.estimate(problem, steps=4, tolerance=1e-4, **ENERGY)
+    result = spde.estimate(problem, steps=4, tolerance=1e-4, **EULER)
     error = result.value - np.exp(-0.2 * np.pi**2) / 2
     assert result.stderr == 0 and np.all(result.data["level_samples"] == 1)
     assert abs(error) < 1e-4 and result.bias == pytest.approx(abs(error), rel=0.05)
@@ -130,7 +131,7 @@ def test_a_limit_is_reported_with_what_was_reached(monkeypatch, limit):
         monkeypatch.setattr(search, "make_plan", small_machine)
     options = {"max_levels": {"max_levels": 2}, "max_seconds": {"max_seconds": 1e-6}}.get(limit, {})
     with pytest.warns(spde.StudyWarning, match=f"not met within {limit}"):
-        result = spde.estimate(interval(1.4905), steps=4, tolerance=1e-6, **ENERGY, **options)
+        result = spde.estimate(interval(1.4905), steps=4, tolerance=1e-6, **EULER, **options)
     assert not result.converged and result.summary()["stopped_by"] == limit
     assert 0.0008 < result.value < 0.0018 and result.stderr > 0
     assert "NOT met" in result.table()

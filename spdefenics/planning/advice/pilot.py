@@ -13,6 +13,7 @@ from spdefenics.planning.advice.instability import about_disturbances, about_kic
 from spdefenics.planning.advice.roots import about_roots
 from spdefenics.planning.advice.taming import about_taming
 from spdefenics.planning.advice.unseen import about_steps
+from spdefenics.schemes.registry import SCHEMES
 from spdefenics.stepping.trial import trial
 
 CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f, about_roots)
@@ -30,7 +31,8 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     fastest = max(growth_rates(case).values(), default=0.0)
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
     nonlinear = explicit or any(mesh.unknowns_in(each.formula) for each in mesh.integrands)
-    if not (nonlinear or fastest or case.settings.taming or case.settings.scheme != "euler"):
+    is_implicit = case.settings.scheme in SCHEMES.keys() - {"imex-euler"}
+    if is_implicit and not (nonlinear or fastest or case.settings.taming):
         return
     if case.k * fastest > 1 and any(about_growth(case)):  # there is no more to say
         return

@@ -19,19 +19,27 @@ _SHARP_TURN = math.radians(35)  # a mesh of a smooth hole turns by less from fac
 
 def outside_theorem(case: Case) -> list[str]:
     """Return the reasons, if any, why the theorem does not cover a case."""
-    problem, settings, domain = case.problem, case.settings, case.mesh.space.domain
+    settings = case.settings
+    broken = {
+        "the elements are not linear": settings.degree > 1,
+        "the scheme is not Euler's": settings.scheme not in ("euler", "imex-euler"),
+        "the drift is tamed": settings.taming,
+        "the test functions are upwinded": bool(case.resolution.tau),
+        "the mass is lumped": case.mesh.space.lumped,
+    }
+    return [reason for reason, holds in broken.items() if holds] + irregularities(case)
+
+
+def irregularities(case: Case) -> list[str]:
+    """Return those that lie in the problem. With none, its solution is as smooth as β* says."""
+    problem, domain = case.problem, case.mesh.space.domain
     equations = problem.equations.values()
     data = [condition.dirichlet for each in equations for condition in each.conditions]
     noises = [each.noise for each in equations if each.noise is not None]
     broken = {
         "there are several unknowns": len(problem.unknowns) > 1,
         "pde has terms that no letter states": not all(each.is_plain for each in equations),
-        "the elements are not linear": settings.degree > 1,
-        "the scheme is not Euler's": settings.scheme not in ("euler", "imex-euler"),
         "the calculus is Stratonovich's": problem.calculus != "ito",
-        "the drift is tamed": settings.taming,
-        "the test functions are upwinded": bool(case.resolution.tau),
-        "the mass is lumped": case.mesh.space.lumped,
         "the solution has bounds": case.has_bounds,
         "the noise is not spectral": not all(isinstance(each, SpectralNoise) for each in noises),
         "the domain is periodic": len(domain.periods) > 0,

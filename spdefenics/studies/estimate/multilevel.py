@@ -17,11 +17,14 @@ from spdefenics.results.header import Header
 from spdefenics.results.record import extended
 from spdefenics.runtime.errors import InputError
 from spdefenics.sampling.tally import Tally, variance
+from spdefenics.studies.estimate.method import Decay
 from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
 from spdefenics.studies.simulate.recording import begin_dataset, require_finite
 
 # Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
-VARIANCE_SHARE, BIAS_SHARE = 0.5, 0.2
+VARIANCE_SHARE, BIAS_SHARE, _BOTH_SHARES = 0.5, 0.2, 0.85
+_BIAS_NOISE = 0.2  # of the tolerance: the most that chance may add to an extrapolation's bias
+LEAST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _HEAVY_TAIL = 30  # a kurtosis
 GROWTH = 8  # the most that one round multiplies a level's samples by
 
@@ -32,10 +35,23 @@ def job_name(level: int) -> str:
 
 
 class Terms:
-    """The terms of one observable's telescoping sum, each array by level."""
+    """The terms of one observable's telescoping sum, each array by level.
 
-    def __init__(self, tallies: Sequence[Tally], row: int, *, random: bool, jumps: Jump) -> None:
-        self.counts = np.array([tally.count for tally in tallies])
+    The sum is the mean on the level `base`, and the differences above it. If the `decay` has a
+    rest, Richardson's rule adds the differences that were not run.
+    """
+
+    def __init__(
+        self,
+        tallies: Sequence[Tally],
+        row: int,
+        decay: Decay,
+        base: int = 0,
+        *,
+        random: bool,
+        jumps: Jump,
+    ) -> None:
+        self.counts, self._decay = np.array([tally.count for tally in tallies]), decay
         self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
         self._means = self._sums[:, 0]
         self._variances = np.array(
@@ -43,7 +59,26 @@ class Terms:
         )
         self.mean, self.variance = self._means[:, DIFFERENCE], self._guarded_variance(jumps)
         self._stderrs = np.sqrt(self.variance / self.counts)
-        self.value, self.stderr = float(self.mean.sum()), float(np.linalg.norm(self._stderrs))
+
+        self.is_extrapolated = decay.rest is not None and len(tallies) >= LEAST_LEVELS
+        self._beyond, self._miss = np.zeros((2, len(tallies)))  # weights of the differences
+        if self.is_extrapolated and decay.rest is not None:
+            ratio = 2**decay.order
+            # The last difference is not quite what the one before foretold. That is the rest.
+            self._miss[-2:] = np.array([-1, ratio]) / (ratio - 1) / (2**decay.rest - 1)
+            self._beyond[-1] = 1 / (ratio - 1)
+            self._beyond += self._miss * (decay.is_known and decay.rest > decay.order)
+        self.base = base = min(base, len(tallies) - 1)
+        total = self._means[base, FINE] + self.mean[base + 1 :].sum()
+        self.value = float(total + self._beyond @ self.mean)
+        self.stderr = float(np.sqrt((self._summed_variances(base) / self.counts).sum()))
+
+    def _summed_variances(self, base: int) -> Array:
+        """Return the variance of what one sample of each level adds to the sum."""
+        found = self.variance * (self._beyond + (np.arange(len(self.mean)) > base)) ** 2
+        gap, fine, coarse = self._variances[base, [DIFFERENCE, FINE, COARSE]]
+        found[base] += fine + self._beyond[base] * (fine + gap - coarse)
+        return found
 
     def _guarded_variance(self, jumps: Jump) -> Array:
         """Where differences are mostly tiny and seldom large, a few samples show no large one.
@@ -70,9 +105,10 @@ class Terms:
         before, last = abs(self.mean[-2:]) + 2 * self._stderrs[-2:] * [1, -1]
         return bool(last > max(before, 0.01 * tolerance))
 
-    def bias(self, order: float) -> float:
-        """Sum the levels not run, which shrink by 2^-order each, or slower if the last did."""
-        size, noise = abs(self.mean), np.nan_to_num(self._stderrs)
+    def bias(self) -> float:
+        """Sum the levels not run, which shrink by 2^-order each, or slower if the last did. If that
+        sum is in the value, return what the last two levels show it to miss."""
+        size, noise, order = abs(self.mean), np.nan_to_num(self._stderrs), self._decay.order
         if len(size) < 2:
             return math.nan
         last = size[-1]
@@ -80,18 +116,70 @@ class Terms:
             if (surely := size[-1] - noise[-1]) > 0:
                 seen = math.log2(max(size[-2] + noise[-2], 1e-300) / surely)
                 order = min(order, max(seen, order / 2))
+            if self.is_extrapolated:
+                return self._extrapolation_miss(order)
             last = max(last, size[-2] / 2**order)  # the last term may be small by chance
         return float(last / (2**order - 1))
 
+    def _extrapolation_miss(self, slowest: float) -> float:
+        """Return the rest, or more if the differences surely shrink at a `slowest` order only."""
+        order, rest, is_known = self._decay
+        assert rest is not None
+        # Two errors may cancel in the rest, so it takes a fifth of the last difference at least.
+        miss = max(abs(self._miss @ self.mean), abs(self._miss[-1] * self.mean[-1]) / 5)
+        if slowest < order and not (is_known and self._halves()):
+            chance = np.linalg.norm(self._miss * np.nan_to_num(self._stderrs))
+            surely = abs(self._miss @ self.mean) - chance
+            miss = max(miss, surely * (2**rest - 1) / (2**slowest - 1))
+        return float(miss)
+
+    def _halves(self) -> bool:
+        """Say whether the last difference may be as small as half of the one before."""
+        before, last = abs(self.mean[-2:]) + 2 * np.nan_to_num(self._stderrs[-2:]) * [1, -1]
+        return bool(last <= 0.55 * before)
+
+    def variance_share(self, tolerance: float) -> float:
+        """Return the share of the squared tolerance that sampling may take, or 0 if the bias is too
+        large. An extrapolated one may take more than its own: another level would cost far more."""
+        share = (self.bias() / max(tolerance, 1e-150)) ** 2
+        if share <= BIAS_SHARE:
+            return VARIANCE_SHARE
+        fits = self.is_extrapolated and share <= 2 * BIAS_SHARE
+        return min(VARIANCE_SHARE, _BOTH_SHARES - share) if fits else 0.0
+
+    def best_base(self, tolerance: float, costs: Array) -> int:
+        """Return the base from which the tolerance is cheapest to meet. Coarse levels cost more
+        than they save where their paths part from the finer ones."""
+        if not self.is_extrapolated:
+            return 0
+        counts = [self._best_counts(base, tolerance, costs) for base in range(len(costs))]
+        work = np.maximum(counts, self.counts) @ costs
+        # A change wastes samples, so it must clearly pay.
+        return int(work.argmin()) if work.min() < 0.8 * work[self.base] else self.base
+
     def samples_for(self, tolerance: float, costs: Array) -> list[int]:
         """Return the next round's counts, towards the cheapest that meet the variance's share."""
-        if self.stderr**2 <= VARIANCE_SHARE * tolerance**2:
-            return self.counts.tolist()
-        effort = np.sqrt(self.variance * costs).sum() / (
-            VARIANCE_SHARE * max(tolerance, 1e-150) ** 2
-        )
-        best = np.minimum(1.03 * effort * np.sqrt(self.variance / costs), GROWTH * self.counts)
+        best = self._least_counts(tolerance)
+        best[best <= self.counts] = 0
+        if self.stderr**2 > VARIANCE_SHARE * tolerance**2:
+            best = 1.03 * self._best_counts(self.base, tolerance, costs)
+        best = np.minimum(best, GROWTH * self.counts)
         return np.maximum(self.counts, LANES * np.ceil(best / LANES)).astype(int).tolist()
+
+    def _best_counts(self, base: int, tolerance: float, costs: Array) -> Array:
+        variances = self._summed_variances(base)
+        effort = np.sqrt(variances * costs).sum() / (VARIANCE_SHARE * max(tolerance, 1e-150) ** 2)
+        return np.maximum(effort * np.sqrt(variances / costs), self._least_counts(tolerance))
+
+    def _least_counts(self, tolerance: float) -> Array:
+        """Return the counts that tell an extrapolation's miss from chance."""
+        chance = _BIAS_NOISE * max(tolerance, 1e-150) / 2 ** np.arange(len(self.counts))[::-1]
+        return self.variance * (self._miss / chance) ** 2
+
+    def dominated(self, tolerance: float) -> Array:
+        """Say for each level whether a few samples make up its variance, and that could matter."""
+        kurtosis = self.diagnostics()["kurtosis"]
+        return (kurtosis > np.maximum(100, self.counts / 10)) & (self._stderrs > tolerance / 100)
 
     @np.errstate(divide="ignore", invalid="ignore")
     def diagnostics(self) -> dict[str, Array]:
@@ -130,15 +218,23 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     for tally in used:
         require_finite(tally)
     levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
-    terms = [Terms(used, row, random=random, jumps=j) for row, j in enumerate(layout["jumps"])]
-    biases = [each.bias(order) for each, order in zip(terms, layout["orders"], strict=True)]
+    # The first release stored neither of these.
+    more, base = layout.get("extrapolations", [()] * len(names)), layout.get("base", 0)
+    terms = [
+        Terms(used, row, Decay(order, *more[row]), base, random=random, jumps=layout["jumps"][row])
+        for row, order in enumerate(layout["orders"])
+    ]
+    biases = [each.bias() for each in terms]
     row = names.index(goal["quantity"])
     own, diagnostics = terms[row], terms[row].diagnostics()
 
     costs = np.array([level["cost"] for level in levels])
     plain = levels[-1]["single_cost"] * diagnostics["fine_variance"][-1]
-    space, mean, spread = _telescoped_fields(header, used)
+    space, mean, spread = _telescoped_fields(header, used, own.base)
     described = extended(record, **levels[-1]["description"])
+    if "method" in record:
+        found = {"extrapolated": own.is_extrapolated, "base_level": own.base}
+        described["method"] = record["method"] | found
     finest = replace(header, domain=space.domain, record=described)
     data = begin_dataset(
         finest,
@@ -183,7 +279,9 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     )
 
 
-def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space, Array, Array]:
+def _telescoped_fields(
+    header: Header, tallies: Sequence[Tally], base: int
+) -> tuple[Space, Array, Array]:
     """Return the finest space, and on it the sum of the mean fields with its standard error."""
     degree, random = header.record["settings"]["degree"], header.record["random"]
     space = Space(header.domain, degree)
@@ -194,7 +292,9 @@ def _telescoped_fields(header: Header, tallies: Sequence[Tally]) -> tuple[Space,
             prolong = prolongation(coarse, space).T
             # Interpolating standard errors bounds the interpolant's own from above.
             mean, spread = mean @ prolong, spread @ abs(prolong)
-        sums = tally.moments["fields"].copy()
+        sums = tally.moments["fine_fields" if level == base > 0 else "fields"].copy()
+        if level == base:
+            mean = spread = np.zeros_like(sums[0])
         if random:  # a few samples in which an event never differs do not show that it cannot
             sums[1, len(header.record["unknowns"]) :] += 0.5
         mean = mean + sums[0]

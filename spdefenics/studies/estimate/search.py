@@ -14,20 +14,25 @@ from spdefenics.observers.kinds import describe_observables, names_of, scalar_na
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
 from spdefenics.planning.advice.samples import flaw_of
+from spdefenics.planning.advice.theorem import irregularities
 from spdefenics.planning.advice.unseen import about_steps
+from spdefenics.planning.orders import better_methods, regularity
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
 from spdefenics.results.header import Header
+from spdefenics.results.record import Record
 from spdefenics.runtime.parallel import WORLD, on_root, together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.estimate import multilevel
-from spdefenics.studies.pairs import Pair, evidence, weak_orders
+from spdefenics.studies.estimate.method import Decay, Method, decays, step_ratio
+from spdefenics.studies.estimate.multilevel import LEAST_LEVELS
+from spdefenics.studies.pairs import Pair, evidence
 from spdefenics.studies.run import Run
 
-_FIRST_LEVELS = 3  # two differences are the least from which a bias can be judged
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
+_BLOCK_WORK = 3e8  # multiply-adds that a level's first block may take, however few samples it needs
 _MOST_MODES = 2048
 _MOST_WORK, _MOST_STEPS = 1e11, 2**20  # of a level's first samples, if only a doubt asks for it
 _MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or the shape of its tail
@@ -40,12 +45,13 @@ class Search:
     def __init__(
         self,
         run: Run,
+        method: Method,
         observables: Mapping[str, Observable],
         goal: dict[str, Any],
         deadline: float,
     ) -> None:
         self._run, self._setup, self._observables = run, run.setup, observables
-        self._goal, self._deadline = goal, deadline
+        self._method, self._goal, self._deadline = method, goal, deadline
         self._row = scalar_names(observables).index(goal["quantity"])
         self._jumps = observables[goal["quantity"]].jumps
         self.resolutions: list[Resolution] = []
@@ -54,15 +60,16 @@ class Search:
         self._levels: list[dict[str, Any]] = []
         self._targets: list[int] = []
         self._steps = run.setup.settings.steps  # of the coarsest level
+        self._ratio, self._base, self._decays = 4, 0, list[Decay]()
 
     def run(self, most_levels: int) -> str | None:
         """Search until the tolerance is met, or return the limit that came first."""
         earlier = self._run.earlier_record()
         resumed = earlier["layout"]["targets"] if earlier else []
-        self._steps = earlier["layout"]["levels"][0]["steps"] if earlier else self._first_steps()
+        self._choose_steps(earlier)
         self._add_level()
         fits, late = True, False
-        while fits and len(self._targets) < min(max(_FIRST_LEVELS, len(resumed)), most_levels):
+        while fits and len(self._targets) < min(max(LEAST_LEVELS, len(resumed)), most_levels):
             if late := len(self._targets) >= len(resumed) and self._is_late():
                 break
             fits = self._try_level()
@@ -72,16 +79,27 @@ class Search:
         while self._sample() and not late:
             terms = self.terms()
             tolerance = multilevel.absolute_tolerance(self._goal, terms.value)
-            bias = terms.bias(self._orders()[self._row])
+            bias = terms.bias()
             shrinks = not terms.grows(tolerance)
-            unbiased = shrinks and bias <= math.sqrt(multilevel.BIAS_SHARE) * tolerance
+            share = terms.variance_share(tolerance)
+            unbiased = shrinks and share > 0
             can_grow = fits and len(self._targets) < most_levels
             if too_coarse := self._is_too_coarse():
                 # The levels may agree only because all of them miss the same thing.
                 unbiased, can_grow = False, can_grow and self._can_afford(self.resolutions[-1], 1)
             # Where the bias cannot be lowered, sampling far below it would gain nothing.
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
-            wanted = terms.samples_for(aim, np.array([level["cost"] for level in self._levels]))
+            aim *= math.sqrt(share / multilevel.VARIANCE_SHARE) if unbiased else 1
+            costs = np.array([level["cost"] for level in self._levels])
+            self._base = terms.best_base(aim, costs)
+            terms = self.terms()
+            wanted = terms.samples_for(aim, costs)
+            if self._method.auto and wanted == self._targets:
+                # More samples settle a level's variance, and are worth a share of the whole work.
+                unsure = terms.dominated(tolerance) & (
+                    terms.counts * costs < terms.counts @ costs / 2
+                )
+                wanted = (terms.counts * (1 + unsure)).tolist()
             if (flaw := self._flaw()) and terms.counts[0] < _MOST_IN_VAIN:
                 wanted[0] = max(wanted[0], multilevel.GROWTH * int(terms.counts[0]))
             if wanted != self._targets:
@@ -108,7 +126,10 @@ class Search:
         """Return the quantity's terms, on the levels that have samples."""
         sampled = next((i for i, each in enumerate(self.tallies) if not each.count), None)
         random = bool(self._setup.noises)
-        return multilevel.Terms(self.tallies[:sampled], self._row, random=random, jumps=self._jumps)
+        base, decay = self._base, self._decays[self._row]
+        return multilevel.Terms(
+            self.tallies[:sampled], self._row, decay, base, random=random, jumps=self._jumps
+        )
 
     def accuracy(self) -> float:
         """Return the tolerance as a share of the value, rounded so that checks need not rerun."""
@@ -122,7 +143,9 @@ class Search:
             "goal": self._goal,
             "observables": (names := scalar_names(self._observables)),
             "events": names_of(self._observables, "map"),
-            "orders": self._orders(),
+            "orders": [each.order for each in self._decays],
+            "extrapolations": [each[1:] for each in self._decays],
+            "base": self._base,
             "jumps": [self._observables[name].jumps for name in names],
             "levels": self._levels,
             "targets": self._targets,
@@ -133,6 +156,12 @@ class Search:
             self._samplers[-1].width,
             observe=describe_observables(self._observables),
             layout=layout,
+            method={
+                "auto": self._method.auto,
+                "scheme": self._setup.settings.scheme,
+                "lumped": bool(self._setup.settings.lumped),
+                "step_ratio": self._ratio,
+            },
             samples_requested=sum(self._targets),
         )
 
@@ -154,34 +183,67 @@ class Search:
                 "Allow more memory" if stopped_by == "memory" else f"Raise estimate.{stopped_by}"
             )
             yield f"The tolerance was not met within {stopped_by}. {remedy}, or the tolerance."
+            if not self._method.auto and self._better():
+                yield 'Leave out run.scheme: "auto" would converge faster here.'
         below = self.resolutions[-2].fields if len(self.resolutions) > 1 else {}
         if any(
             self._modes(n, len(self.resolutions)) == _MOST_MODES <= below[n].report.modes
             for n in below
         ):
             yield f"The noise stopped growing at {_MOST_MODES} modes; the bias leaves out the rest."
-        if np.any(found["kurtosis"] > np.maximum(100, terms.counts / 10)):
+        tolerance = multilevel.absolute_tolerance(self._goal, terms.value)
+        if terms.dominated(tolerance).any():
             yield "A few samples dominate a level (see kurtosis), so the standard error is unsure."
         if np.any(found["consistency"] > 1):
             yield "A level's mean differs between its two pairs (see consistency). Raise samples."
-        if terms.grows(multilevel.absolute_tolerance(self._goal, terms.value)):
+        if terms.grows(tolerance):
             yield "The levels' differences do not shrink yet, so the bias is unsure. Start finer."
 
-    def _first_steps(self) -> int:
+    def _better(self) -> dict[str, str]:
+        setup, quantity = self._setup, self._observables[self._goal["quantity"]]
+        return better_methods(quantity, setup.problem, setup.settings, setup.scheme, self._beta)
+
+    def _choose_steps(self, earlier: Record | None) -> None:
+        """Settle the steps of all levels, or take those of an earlier run."""
+        setup, first = self._setup, self._resolve(0)
+        growing = (
+            each for each in first.fields.items() if not isinstance(setup.modes[each[0]], int)
+        )
+        self._beta = beta = regularity(setup.problem, growing)
+        if earlier:
+            self._steps, self._base = (
+                earlier["layout"]["levels"][0]["steps"],
+                earlier["layout"].get("base", 0),
+            )
+            self._ratio = earlier.get("method", {}).get("step_ratio", 4)
+        else:
+            self._ratio = step_ratio(setup, self._observables[self._goal["quantity"]], beta)
+            self._steps = self._method.caution * self._first_steps(first)
+        scalars = {name: self._observables[name] for name in scalar_names(self._observables)}
+        with together():
+            case, method = setup.case(first, self._observables), self._method
+            is_regular = method.auto and not irregularities(case)
+        self._decays = decays(setup, method, scalars, beta, self._ratio, is_regular=is_regular)
+        self._first = first
+
+    def _first_steps(self, level: Resolution) -> int:
         """Return the stated steps, or more if these are unstable or miss a pulse in the data."""
         setup, stated = self._setup, self._setup.settings.steps
-        level = self._resolve(0)
 
         def faults(steps: int, checks: tuple[advice.Check, ...]) -> bool:
             found = setup.doubts(replace(level, steps=steps), self._observables, checks)
             return any(each.cure == "steps" and not each.gradual for each in found)
 
         # Data that the first three levels see are no reason to start finer.
-        pulses = (about_steps,) if faults(stated * 4 ** (_FIRST_LEVELS - 1), (about_steps,)) else ()
+        pulses = (
+            (about_steps,)
+            if faults(stated * self._ratio ** (LEAST_LEVELS - 1), (about_steps,))
+            else ()
+        )
         steps = stated
         while faults(steps, pulses) or faults(steps, advice.OF_STEPS):
             steps *= 2
-            if not self._can_afford(replace(level, steps=steps), _FIRST_LEVELS - 1):
+            if not self._can_afford(replace(level, steps=steps), LEAST_LEVELS - 1):
                 return stated
         return steps
 
@@ -193,9 +255,9 @@ class Search:
     def _can_afford(self, resolution: Resolution, further: int) -> bool:
         """Say whether a level that lies so many `further` on is cheap enough to try unasked."""
         problem = self._setup.problem
-        growth = (4 * 2**problem.domain.dim) ** further
+        growth = (self._ratio * 2**problem.domain.dim) ** further
         work = _cost(problem, resolution) * growth * _PILOT / 2
-        return work <= _MOST_WORK and resolution.steps * 4**further <= _MOST_STEPS
+        return work <= _MOST_WORK and resolution.steps * self._ratio**further <= _MOST_STEPS
 
     def _flaw(self) -> str | None:
         """Say why the coarsest level's samples cannot yet give the quantity's standard error."""
@@ -236,17 +298,27 @@ class Search:
                 self._run.memory,
                 refines=refines + refines[:-1],
                 modes=modes,
-                samples=(1024 if level < 2 else _PILOT * WORLD.size) * WORLD.size
-                if setup.noises
-                else 1,
+                samples=self._samples_at_once(level),
                 fields=len(problem.unknowns) + len(self._observables),
             )
-        return setup.resolve(refines[-1], self._steps * 4**level, self._plan, modes=modes)
+        return setup.resolve(refines[-1], self._steps * self._ratio**level, self._plan, modes=modes)
+
+    def _samples_at_once(self, level: int) -> int:
+        """Return the samples to size a level's blocks for. Wide ones are quick on a small mesh, but
+        a costly level should compute none in vain, and should feed every rank."""
+        if not self._setup.noises:
+            return 1
+        work = (
+            self._levels[-1]["cost"] * self._ratio * 2**self._setup.problem.domain.dim
+            if level
+            else 1
+        )
+        return max(_PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
 
     def _add_level(self) -> None:
         setup, level = self._setup, len(self.resolutions)
         problem, settings = setup.problem, setup.settings
-        fine = self._resolve(level)
+        fine = self._resolve(level) if level else replace(self._first, steps=self._steps)
         pair = [fine, *self.resolutions[-1:]]
 
         def job(width: int) -> Pair:
@@ -254,10 +326,10 @@ class Search:
             with together():
                 if level == 0:
                     setup.review_start(self._observables, paths)
-                return Pair(problem, self._observables, paths)
+                return Pair(problem, self._observables, paths, fine_fields=self._method.auto)
 
         sampler = self._run.sampler(multilevel.job_name(level), job, self._plan)
-        least = _PILOT if level < _FIRST_LEVELS else _PILOT // 2
+        least = _PILOT if level < LEAST_LEVELS else _PILOT // 2
         pilot = max(least, settings.samples // 4**level) if setup.noises else 1
         self._targets.append(max(pilot, int(sampler.done.max(initial=0))))
         self._samplers.append(sampler)
@@ -288,11 +360,6 @@ class Search:
         if level == 0:
             return None
         return min(_MOST_MODES, self.resolutions[0].fields[name].report.modes * 2**level)
-
-    def _orders(self) -> list[float]:
-        fields, stated = self.resolutions[-1].fields, self._setup.modes
-        growing = {name: each for name, each in fields.items() if not isinstance(stated[name], int)}
-        return weak_orders(self._observables, growing, self._setup.settings.degree)
 
 
 def _cost(problem: Problem, resolution: Resolution) -> float:

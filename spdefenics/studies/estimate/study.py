@@ -3,22 +3,26 @@
 import math
 import time
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import takes_settings
+from spdefenics.model.settings import parse_settings, takes_settings
 from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import is_damped
+from spdefenics.planning.resolver import require_problem
 from spdefenics.results.estimate import Estimate
-from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.runtime.files import Location
-from spdefenics.runtime.parallel import together
+from spdefenics.runtime.parallel import on_root, together
 from spdefenics.studies.estimate import multilevel
+from spdefenics.studies.estimate.method import Method, candidates
 from spdefenics.studies.estimate.search import Search
 from spdefenics.studies.pairs import evidence
-from spdefenics.studies.run import running
+from spdefenics.studies.run import Run, earlier_run, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.table import Study
 
@@ -33,6 +37,7 @@ def estimate(
     relative: bool = False,
     max_levels: int = 8,
     max_seconds: float | None = None,
+    scheme: Any = "auto",
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -40,7 +45,7 @@ def estimate(
 ) -> Estimate:
     """Return E[quantity] at T, with a root-mean-square error within `tolerance`. Collective.
 
-    Each level halves the mesh and quarters the step. Noise whose `modes` is left out or "all" is
+    Each level halves the mesh and shortens the step. Noise whose `modes` is left out or "all" is
     refined with them; a stated number of modes is part of the model. If a limit stops the search,
     the result says so and is not `converged`. The other arguments are those of `simulate`.
 
@@ -52,6 +57,8 @@ def estimate(
         max_levels: The most levels to use.
         max_seconds: When to stop; a level's set-up is not cut short. With `out`, the same call
             goes on from there.
+        scheme: "auto" chooses the scheme, lumping unless that is stated, and extrapolation. The
+            result's `summary()["method"]` says what it chose. A stated scheme turns that off.
         samples: The coarsest level's first samples.
 
     Example:
@@ -63,7 +70,8 @@ def estimate(
         True
     """
     with together():
-        setup = Setup.checked(problem, stated)
+        require_problem(problem)
+        settings = parse_settings(problem, scheme="auto" if scheme is None else scheme, **stated)
         observables = parse_observables(problem, observe)
         goal = {
             "quantity": parse_quantity(quantity, observables),
@@ -76,26 +84,50 @@ def estimate(
             if max_seconds is None
             else values.positive("estimate.max_seconds", max_seconds)
         )
-        _require_limit(setup)
+        _require_limit(Setup(problem, settings))
 
-    options = {"observe": identify_observables(observables)}
-    with running(
-        "estimate", setup, options, out=out, overwrite=overwrite, progress=progress
-    ) as run:
-        search = Search(run, observables, goal, time.monotonic() + limit)
-        stopped_by = search.run(most)
-        setup.review(search.resolutions[-1], observables, search.accuracy())
-        setup.review_coarse(search.resolutions[0], "On the coarsest level")
-        for row, name in enumerate(scalar_names(observables)):
-            setup.review_samples(name, observables[name], *evidence(search.tallies[0], row))
-        setup.warn(*search.doubts(stopped_by))
-        outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
-        header = search.header()
-        tallies = {multilevel.job_name(level): each for level, each in enumerate(search.tallies)}
-        domain = search.resolutions[len(search.terms().counts) - 1].space.domain
-        return run.finish(
-            lambda: Estimate(multilevel.dataset(header, tallies, **outcome), domain=domain)
+    stored = on_root(lambda: None if overwrite else earlier_run(out))
+    *preferred, last = candidates(problem, settings, stored)
+    deadline = time.monotonic() + limit
+
+    def attempt(method: Method, afresh: bool) -> Estimate:
+        with together():
+            setup = Setup(problem, replace(settings, scheme=method.scheme, lumped=method.lumped))
+        options = {"observe": identify_observables(observables)} | (
+            {"auto": True} if method.auto else {}
         )
+        with running(
+            "estimate", setup, options, out=out, overwrite=afresh, progress=progress
+        ) as run:
+            return _searched(
+                run, Search(run, method, observables, goal, deadline), observables, most
+            )
+
+    for method in preferred:
+        with suppress(SampleFailed):
+            return attempt(method, overwrite)
+        overwrite = True  # the folder holds nothing but this call's own failed attempt
+    return attempt(last, overwrite)
+
+
+def _searched(
+    run: Run, search: Search, observables: Mapping[str, Observable], most: int
+) -> Estimate:
+    """Run the search, and report what it found."""
+    setup = run.setup
+    stopped_by = search.run(most)
+    setup.review(search.resolutions[-1], observables, search.accuracy())
+    setup.review_coarse(search.resolutions[0], "On the coarsest level")
+    for row, name in enumerate(scalar_names(observables)):
+        setup.review_samples(name, observables[name], *evidence(search.tallies[0], row))
+    setup.warn(*search.doubts(stopped_by))
+    outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
+    header = search.header()
+    tallies = {multilevel.job_name(level): each for level, each in enumerate(search.tallies)}
+    domain = search.resolutions[len(search.terms().counts) - 1].space.domain
+    return run.finish(
+        lambda: Estimate(multilevel.dataset(header, tallies, **outcome), domain=domain)
+    )
 
 
 def parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:

@@ -10,11 +10,12 @@ from spdefenics.model.noise import Modes
 from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
+from spdefenics.planning.orders import better_methods, regularity, weak_orders
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.sampling.tally import variance
 from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.pairs import DIFFERENCE, Pair, weak_orders
+from spdefenics.studies.pairs import DIFFERENCE, Pair
 from spdefenics.studies.run import Run
 
 SAMPLES = 64
@@ -68,12 +69,18 @@ def error_budget(
     }
     on_finer_mesh = own | {name: more[name] for name in whole}
     more |= {name: own[name] for name in whole}
+    method = problem, setup.settings, base.scheme
     in_space, in_time = (
-        np.array(weak_orders(scalars, rough, setup.settings.degree))
-        for rough in (whole, whole | quick)
+        np.array(
+            [
+                weak_orders(o, *method, regularity(problem, rough.items()))[axis]
+                for o in scalars.values()
+            ]
+        )
+        for axis, rough in enumerate((whole, whole | quick))
     )
     finer = {
-        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2 ** (-in_time / 2)),
+        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2**-in_time),
         "mesh": (
             lambda: setup.resolve(refine + 1, base.steps, plan, modes=on_finer_mesh),
             1 - 2**-in_space,
@@ -103,7 +110,12 @@ def error_budget(
         stderr[:, column] = np.sqrt(variance(gap, samples, random=samples > 1) / samples) / share
     dimensions = ("observable", "source")
     variables = {"budget_error": (dimensions, error), "budget_stderr": (dimensions, stderr)}
-    return xr.Dataset(variables, {"source": list(_SOURCES)})
+    beta = regularity(problem, (whole | quick).items())
+    better = [better_methods(each, *method, beta) for each in scalars.values()]
+    advice = np.array([[each.get(source, "") for source in _SOURCES] for each in better], str)
+    return xr.Dataset(
+        variables | {"budget_advice": (dimensions, advice)}, {"source": list(_SOURCES)}
+    )
 
 
 def _is_whole(field: Field) -> bool:
