@@ -300,6 +300,9 @@ class Search:
                 modes=modes,
                 samples=self._samples_at_once(level),
                 fields=len(problem.unknowns) + len(self._observables),
+                observing=lambda dofs: sum(
+                    each.cost(dofs) for each in self._observables.values() if each.shape != "curve"
+                ),
             )
         return setup.resolve(refines[-1], self._steps * self._ratio**level, self._plan, modes=modes)
 

@@ -9,11 +9,15 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings, takes_settings
-from spdefenics.observers.kinds import identify_observables, parse_observables, scalar_names
+from spdefenics.model.settings import takes_settings
+from spdefenics.observers.kinds import (
+    identify_observables,
+    names_of,
+    parse_observables,
+    scalar_names,
+)
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import is_damped
-from spdefenics.planning.resolver import require_problem
 from spdefenics.results.estimate import Estimate
 from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.runtime.files import Location
@@ -70,9 +74,8 @@ def estimate(
         True
     """
     with together():
-        require_problem(problem)
-        settings = parse_settings(problem, scheme="auto" if scheme is None else scheme, **stated)
-        observables = parse_observables(problem, observe)
+        given = Setup.checked(problem, stated | {"scheme": "auto" if scheme is None else scheme})
+        settings, observables = given.settings, parse_observables(problem, observe)
         goal = {
             "quantity": parse_quantity(quantity, observables),
             "tolerance": values.positive("estimate.tolerance", tolerance),
@@ -84,7 +87,7 @@ def estimate(
             if max_seconds is None
             else values.positive("estimate.max_seconds", max_seconds)
         )
-        _require_limit(Setup(problem, settings))
+        _require_limit(given)
 
     stored = on_root(lambda: None if overwrite else earlier_run(out))
     *preferred, last = candidates(problem, settings, stored)
@@ -93,6 +96,8 @@ def estimate(
     def attempt(method: Method, afresh: bool) -> Estimate:
         with together():
             setup = Setup(problem, replace(settings, scheme=method.scheme, lumped=method.lumped))
+            for name in names_of(observables, "curve"):
+                setup.warn(f"observe.{name}: estimate leaves this curve out. simulate reports it.")
         options = {"observe": identify_observables(observables)} | (
             {"auto": True} if method.auto else {}
         )
