@@ -6,6 +6,7 @@ import sys
 import time
 
 import pytest
+from PIL import Image
 
 from spdefenics import __version__
 
@@ -137,6 +138,8 @@ def test_simulate_prints_saves_and_plots(start, tmp_path):
     listed = finish(start("plot", "results/decay", ranks=2), 0)[0].splitlines()
     assert sorted(tmp_path / name for name in listed) == pictures
     assert all(picture.exists() for picture in pictures)
+    filmed = finish(start("plot", "results/decay", "--movie", "a.gif", "--frames", "3"), 0)[0]
+    assert filmed == "a.gif\n" and Image.open(tmp_path / "a.gif").n_frames == 3
     assert "--overwrite" in finish(start("simulate", "decay.toml"), 2)[1]
     assert "[bold]centre" in finish(start("simulate", "decay.toml", "--overwrite"), 0)[0]
 
