@@ -39,6 +39,7 @@ OBSERVE = {
     "last_power": {"spectrum": "u", "modes": 3},
     "covariance": {"correlation": "u", "after": 0.1},
     "last_covariance": {"correlation": "u"},
+    "lost": {"outflow": "left", "cumulative": True},
     "own": TimeAbove(0.05),
     "own_parts": Parts(),
 }

@@ -86,7 +86,8 @@ def test_replay(expected):
         "own": (u[1:].max(axis=1) > 0.05).sum() / 40,
         "own_parts": energy[-1] + centre[-1] + centre[-2] + u[-1].max() ** 2,
     }
-    assert set(wanted) == set(expected.data["observable"].values)
+    # An outflow needs the noise as well as the path; its own tests hold it to the balance.
+    assert {*wanted, "lost"} == set(expected.data["observable"].values)
     for name, value in wanted.items():
         assert expected.samples(name)[index] == pytest.approx(float(value), rel=1e-10), name
 
