@@ -155,8 +155,9 @@ def apply(operation: str, *operands: Tree) -> Tree:
     with np.errstate(all="raise", under="ignore"):
         value = float(_OPERATIONS[operation].numpy(*operands)) + 0.0  # no negative zero
     if any(isinstance(each, Tunable) for each in operands):
-        origins = tuple(getattr(each, "origin", each) for each in operands)
-        return Tunable(value, Node(operation, origins))
+        origin = Node(operation, tuple(getattr(each, "origin", each) for each in operands))
+        if origin.size <= 1000:  # nested dot products could make it too long to write out
+            return Tunable(value, origin)
     return value
 
 

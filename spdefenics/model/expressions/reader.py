@@ -107,6 +107,7 @@ class Reader:
     """
 
     calls: ClassVar[Sequence[str]] = CALLS
+    if_too_large: ClassVar[str] = "Use a Python function."
 
     key: str
     text: str
@@ -132,7 +133,7 @@ class Reader:
 
     def syntax(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
-            self.refuse(f"It is longer than {MAX_LENGTH} characters. Use a Python function.")
+            self.refuse(f"It is longer than {MAX_LENGTH} characters. {self.if_too_large}")
         source = re.sub(r"\blambda\b", LAMBDA, tidy(self.text))
         if not source:
             self.refuse("It is empty. Write a number or an expression.")
@@ -162,7 +163,7 @@ class Reader:
         self.refuse("It is not a whole expression, such as 2*sin(pi*x)^2.")
 
     def refuse_depth(self) -> NoReturn:
-        self.refuse(f"It is nested more than {MAX_DEPTH} deep. Use a Python function.")
+        self.refuse(f"It is nested more than {MAX_DEPTH} deep. {self.if_too_large}")
 
     def visit(self, syntax: ast.expr) -> Value:
         self.depth += 1
@@ -170,7 +171,7 @@ class Reader:
             self.refuse_depth()
         value = self.translate(syntax)
         if isinstance(value, Node) and value.size > MAX_OPERATIONS:
-            self.refuse(f"It holds more than {MAX_OPERATIONS} operations. Use a Python function.")
+            self.refuse(f"It holds more than {MAX_OPERATIONS} operations. {self.if_too_large}")
         self.depth -= 1
         return value
 

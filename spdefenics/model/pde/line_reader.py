@@ -33,6 +33,7 @@ class LineReader(Reader):
     source: Source
     differentials: Mapping[str, Value]
     calls = (*CALLS, *_OPERATORS)
+    if_too_large = "Give a part of it a line of its own."
 
     def prepare(self, source: Source, differentials: Mapping[str, Value]) -> None:
         """Take the text, and what each of dt, du and dW stands for."""

@@ -81,15 +81,13 @@ class Heading:
 
 def split_lines(pde: Any) -> list[Source]:
     """Return the lines of a list or of one string, in which a row without = continues a line."""
-    texts: list[str] = []
+    rows: list[list[str]] = []
     for item in values.items("equation.pde", pde):
-        first, *rest = values.text("equation.pde", item).strip().splitlines()
-        texts.append(first)
-        for row in rest:
-            if _EQUALS.search(row):
-                texts.append(row)
-            else:
-                texts[-1] += " " + row.strip()
+        for number, row in enumerate(values.text("equation.pde", item).strip().splitlines()):
+            if number == 0 or _EQUALS.search(row):
+                rows.append([])
+            rows[-1].append(row.strip())
+    texts = [" ".join(each) for each in rows]
     if len(texts) > MAX_LINES:
         raise InputError(f"equation.pde: it has {len(texts)} lines. Give at most {MAX_LINES}.")
     if len(texts) == 1:
