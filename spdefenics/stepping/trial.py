@@ -22,7 +22,8 @@ from spdefenics.stepping.resolution import Resolution
 # A tiny disturbance takes a jump or a root in f for stiffness. A large one is not linear.
 _SIZES = np.array([1e-5, 1e-2])
 _SCALED = 1.01
-_WARM_UP = 8
+_WARM_UP = 8  # repeats of the first step, in which the fastest disturbance comes to lead
+_EARLY = 3  # steps that are always probed
 _SNAPSHOTS = 16
 # The lanes of a probe: a state, its two disturbances, and it scaled. Then the state and it scaled
 # twice more, each time with one increment of the noise.
@@ -124,7 +125,7 @@ class _Watch:
             self.remember()
 
     def _is_probed(self, n: int) -> bool:
-        return n <= _WARM_UP or n % self._stride == 0
+        return n <= _EARLY or n % self._stride == 0
 
     def _probe(self, n: int, before: list[Array]) -> None:
         sizes = [
@@ -216,7 +217,7 @@ class _Watch:
             # Richardson's rule gives the error of a step's growth. The solution must show it too.
             own = np.log(_norm(end[:, 0]) / _norm(finer[:, 0]))
             if (growth - np.minimum(excess, 0)).min() > 0 and (own * excess).min() > 0:
-                weight = 2 * (self._stride if n > _WARM_UP else 1)
+                weight = 2 * (self._stride if n > _EARLY else 1)
                 found.misgrowth += weight * math.copysign(min(abs(own), *abs(excess)), own)
 
         factor = math.exp(min(growth.min(), 700)) * (-1 if turn.max() < -0.5 else 1)

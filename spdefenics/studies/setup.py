@@ -133,7 +133,7 @@ class Setup(Resolver):
         carriers: float | None = None,
     ) -> None:
         """Warn if an observable's samples cannot give its standard error, and note it as unsure."""
-        if self.noises and (flaw := flaw_of(observable, samples, count, carriers)):
+        if self.noises and (flaw := flaw_of(self.problem, observable, samples, count, carriers)):
             self.unsure[name] = flaw
             self.warn(about_samples(name, flaw, count or len(samples)))
 

@@ -75,6 +75,14 @@ def test_values_that_the_data_pin_are_not_doubted():
     assert not spde.simulate(problem, steps=4, observe=observe).summary()["unsure"]
 
 
+def test_equal_samples_are_doubted_only_where_chance_reaches():
+    drifts = {"v": "where(u > 6, 1, 0)", "clock": 1}
+    problem = one_dof(unknowns=["u", *drifts], f=drifts, g={"u": 1})
+    observe = {"triggered": {"at": [0.5], "of": "v"}, "time": "clock^2"}
+    result = spde.simulate(problem, steps=4, observe=observe)
+    assert result.summary()["unsure"] == {"triggered": "never seen"}
+
+
 @pytest.mark.parametrize("seed", [0, 7])
 def test_an_estimate_samples_until_it_has_seen_a_rare_payoff(seed):
     observe = {"q": "max(u - 3, 0)"}

@@ -4,17 +4,22 @@ from collections.abc import Iterator
 
 from spdefenics.blocks.block import Array
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.problem import Problem
 from spdefenics.observers.observable import Observable
 from spdefenics.sampling import reliability
 from spdefenics.sampling.reliability import Flaw
 
 
 def flaw_of(
-    observable: Observable, samples: Array, count: int | None = None, carriers: float | None = None
+    problem: Problem,
+    observable: Observable,
+    samples: Array,
+    count: int | None = None,
+    carriers: float | None = None,
 ) -> Flaw | None:
     """Say why a random problem's observable has no sound standard error, as `reliability.flaw`."""
     found = reliability.flaw(samples, count=count, whole=carriers)
-    return None if found in ("never seen", "rare event") and _may_be_pinned(observable) else found
+    return None if found == "never seen" and _may_be_fixed(problem, observable) else found
 
 
 def about_samples(name: str, flaw: Flaw, count: int) -> str:
@@ -49,10 +54,39 @@ def about_errors(errors: Array, count: int) -> Iterator[str]:
         )
 
 
-def _may_be_pinned(observable: Observable) -> bool:
-    """Say whether data can fix it, as Dirichlet values or u0 fix the least value of an unknown."""
+def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
+    """Say whether equal samples have a plain cause: no chance reaches the observable, or it reads
+    an unknown where Dirichlet data or u0 can fix it, though noise moves it elsewhere."""
     table = observable.table()
     stated = [each for each in table.values() if isinstance(each, Coefficient)]
-    if "max" in table or "min" in table:
-        return all(each.uses == {str(each.identity)} for each in stated)
-    return "at" in table or any(each.uses <= {"x", "t", "data"} for each in stated)
+    uses = {table["of"]} if "at" in table else set[str]().union(*(each.uses for each in stated))
+    if not (stated or uses):
+        return False
+    if uses.isdisjoint(_reached(problem)) and uses <= {"x", "t", "data", "grad", *problem.unknowns}:
+        return True
+    is_plain = all(each.identity in problem.unknowns for each in stated)
+    is_local = table.keys() & {"at", "max", "min"} or table.get("boundary")
+    always_moves = all(each.noise.gaussian for each in problem.drivers.values())
+    return bool(is_plain and is_local and always_moves and uses <= _driven(problem))
+
+
+def _driven(problem: Problem) -> set[str]:
+    """Return the unknowns whose own equation holds a noise or a random input."""
+    return {
+        name
+        for name, equation in problem.equations.items()
+        if equation.noise_names
+        or any(each.uses & problem.random.keys() for each in equation.coefficients)
+    }
+
+
+def _reached(problem: Problem) -> set[str]:
+    """Return the unknowns that chance reaches, if only through others."""
+    if problem.integrals:  # they may hold any unknown
+        return set(problem.unknowns)
+    reached = _driven(problem)
+    for _ in problem.unknowns:
+        for name, equation in problem.equations.items():
+            if reached & equation.coupled_with.union(*(e.uses for e in equation.coefficients)):
+                reached.add(name)
+    return reached
