@@ -8,6 +8,7 @@ import numpy as np
 from spdefenics.fem.formula import Input
 from spdefenics.fem.intervals import bounds
 from spdefenics.fem.slope import slope
+from spdefenics.fem.terms.term import LINEAR
 from spdefenics.noise.fields import BasisField
 from spdefenics.planning.advice.case import Case, Integrand
 from spdefenics.schemes.registry import SCHEMES
@@ -22,11 +23,11 @@ def is_mild(case: Case) -> bool:
     if settings.taming or settings.scheme not in SCHEMES.keys() - {"imex-euler"}:
         return False
     rate = kick = 0.0
-    for each in mesh.integrands:
+    for each in mesh.of_role(*LINEAR, "drift", "noise"):
         if not mesh.unknowns_in(each.formula):
             continue
         has_gradient = any(i.is_gradient for i in each.formula.inputs)
-        if has_gradient or each.sites.on_boundary or each.role not in ("drift", "noise"):
+        if has_gradient or each.sites.on_boundary or each.role in LINEAR:
             return False
         steepest = _steepest(case, each) / mesh.capacity(each.unknown, mesh.some_cells).min()
         if each.role == "drift":

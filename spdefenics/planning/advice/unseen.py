@@ -163,7 +163,7 @@ def _tables(case: Case, source: str) -> dict[_Profile, list[Sites]]:
 def _integrands(case: Case) -> Iterator[Integrand]:
     mesh = case.mesh
     s, space = mesh.symbols, mesh.space
-    yield from mesh.integrands
+    yield from (each for each in mesh.integrands if each.role != "iterated noise")  # g again
     for name, forms in mesh.forms.items():
         for each in mesh.split("", "initial", name, forms.initial()):
             keys = (piece.u0.key for piece, cells in forms.pieces() if each.sites.cells[0] in cells)
