@@ -6,6 +6,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.planning.advice import OF_STEPS
+from spdefenics.planning.advice.slopes import is_mild
 
 SEALED = {"default": {"flux": 0}}
 ROD = spde.Domain.interval(8)
@@ -84,6 +85,20 @@ def test_taming_that_changes_the_answer_is_doubted(doubts):
     problem = rod(source=1000, u0=0)
     assert "run.taming" in doubts(problem, OF_STEPS, steps=10, taming=True)[-1].text
     assert not doubts(rod(rate=1, cubic=1, sigma=0.5), OF_STEPS, steps=100, taming=True)
+
+
+@pytest.mark.parametrize(
+    ("f", "mild"),
+    [
+        ("u/(1 + abs(u))", True),
+        ("u - u^3", False),
+        ("-tanh(1000*(u - 300))", False),
+        ("-u*where(0.3 < t < 0.3001, 1e4, 1)", False),
+    ],
+)
+def test_only_slopes_that_are_small_everywhere_spare_the_trial(doubts, f, mild):
+    problem = spde.Problem(ROD, f=f, g="sin(u)", noise={"r": 1, "modes": 4})
+    assert doubts(problem, [lambda case: [is_mild(case)]], steps=100) == [mild]
 
 
 def test_rates_are_relative_to_the_capacity(doubts):

@@ -11,9 +11,9 @@ from spdefenics.planning.advice.convection import about_convection_in_f
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
 from spdefenics.planning.advice.roots import about_roots
+from spdefenics.planning.advice.slopes import is_mild
 from spdefenics.planning.advice.taming import about_taming
 from spdefenics.planning.advice.unseen import about_steps
-from spdefenics.schemes.registry import SCHEMES
 from spdefenics.stepping.trial import trial
 
 CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f, about_roots)
@@ -30,9 +30,7 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     mesh, own = case.mesh, case.resolution.steps
     fastest = max(growth_rates(case).values(), default=0.0)
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
-    nonlinear = explicit or any(mesh.unknowns_in(each.formula) for each in mesh.integrands)
-    is_implicit = case.settings.scheme in SCHEMES.keys() - {"imex-euler"}
-    if is_implicit and not (nonlinear or fastest or case.settings.taming):
+    if not fastest and is_mild(case):
         return
     if case.k * fastest > 1 and any(about_growth(case)):  # there is no more to say
         return
@@ -44,7 +42,9 @@ def about_paths(case: Case) -> Iterator[Doubt]:
         steps = own if 2 * steps > own else steps
         rung = replace(case, resolution=replace(case.resolution, steps=steps), accuracy=1.0)
         if steps == own or not (rung.k * fastest > NOTABLE_GROWTH or any(about_steps(rung))):
-            probes = _PROBES_IN_TIME if in_time else _PROBES
+            probes = (
+                _PROBES_IN_TIME if in_time else min(_PROBES, steps if steps == own else steps // 2)
+            )
             found = trial(case.problem, settings, rung.resolution, probes=probes, halves=halves)
             doubts = [doubt for check in CHECKS for doubt in check(rung, found)]
             if steps == own or (found.failed_at is None and not any(d.cure for d in doubts)):

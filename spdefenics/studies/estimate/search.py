@@ -264,7 +264,7 @@ class Search:
         if not self._setup.noises:
             return None
         quantity = self._observables[self._goal["quantity"]]
-        return flaw_of(quantity, *evidence(self.tallies[0], self._row))
+        return flaw_of(self._setup.problem, quantity, *evidence(self.tallies[0], self._row))
 
     def _sample(self) -> bool:
         """Run a round, and say whether it ended before the deadline."""
