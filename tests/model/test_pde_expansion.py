@@ -13,8 +13,11 @@ SQUARE = spde.Domain.square(1)
 X = ufl.SpatialCoordinate(SQUARE.mesh)
 FIELDS = {"u": 0.7 + 0.3 * ufl.sin(X[0] + 2 * X[1]), "v": 0.5 + X[0] * X[1] ** 2}
 NAMES = FIELDS | {
-    **{name: getattr(ufl, name) for name in "sin cos tan tanh sinh cosh exp sqrt erf".split()},
-    **{name: getattr(ufl, name) for name in "asin acos atan grad div dot".split()},
+    **{
+        name: getattr(ufl, name)
+        for name in ["sin", "cos", "tan", "tanh", "sinh", "cosh", "exp", "sqrt", "erf"]
+    },
+    **{name: getattr(ufl, name) for name in ["asin", "acos", "atan", "grad", "div", "dot"]},
     "log": ufl.ln,
     "max": ufl.max_value,
     "min": ufl.min_value,
