@@ -62,7 +62,8 @@ class ProblemFile:
         """Return the keyword arguments of `check`."""
         levels = {k: v for k, v in self.studies["converge"].items() if k in ("refine", "steps")}
         quantity = self.studies["estimate"].get("quantity")
-        return self.run | {"observe": self.observe, "levels": levels or None, "quantity": quantity}
+        others = {"levels": levels or None, "schemes": self.studies["converge"].get("schemes")}
+        return self.run | others | {"observe": self.observe, "quantity": quantity}
 
 
 def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:

@@ -25,6 +25,7 @@ RESERVED = re.compile(
     r"|(convergence|levels)\.tex|fields\.pvd|paraview/fields_\d+\.vtu"
     r"|(fields|observables|probability|convergence|history|levels|curves)\.png"
     r"|(sweep|differences|rare)\.csv|(sweep|rare|path)\.png"
+    r"|weak_errors\.(csv|png)|error_cost\.png"
 )
 
 

@@ -25,6 +25,12 @@ _LATEX_ESCAPES = str.maketrans(
         _MISSING: "--",
     }
 )
+_GREEK = re.findall(
+    r"\w+",
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega",
+)
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ class Table:
 
     def latex(self) -> str:
         """Return a `tabular` that needs no package."""
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        header, *rows = (" & ".join(map(latex, row)) + r" \\" for row in (self.header, *self.rows))
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
 
@@ -126,12 +132,27 @@ def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
     return "  ".join([cells[0] + gaps[0], *others]).rstrip()
 
 
-def _latex(cell: Cell) -> str:
+def latex(cell: Cell) -> str:
+    """Typeset a number, or escape a text."""
     text = _text(cell)
     if isinstance(cell, str) or text == _MISSING:
-        return text.translate(_LATEX_ESCAPES)
+        return re.sub(r"[^\0-\x7f]", _latex_letter, text.translate(_LATEX_ESCAPES))
     text = re.sub(r"e([-+]\d+)", lambda match: rf" \times 10^{{{int(match[1])}}}", text)
     return "$" + text.replace("±", r"\pm").replace(",", r"\,") + "$"
+
+
+def _latex_letter(match: re.Match[str]) -> str:
+    """Return what pdfLaTeX can set with no package, where it would stop at the letter itself."""
+    letter = match[0]
+    name = unicodedata.name(unicodedata.normalize("NFKC", letter)[0], "")
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        word = greek[2].lower().replace("lamda", "lambda")
+        if (word := word if greek[1] == "SMALL" else word.title()) in _GREEK:
+            return f"$\\{word}$"
+    plain, *accents = unicodedata.normalize("NFD", letter)
+    if plain.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
+        return f"\\{_ACCENTS[accents[0]]}{{{plain}}}"
+    return f"(U+{ord(letter):04X})"
 
 
 def _csv(cell: str | float) -> str | float:

@@ -34,6 +34,7 @@ from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.step_solver import StepSolver, coupled_rows
 from spdefenics.stepping.varying import Linear
+from spdefenics.stepping.work import Work
 
 type Time = float | None
 type Stage = State | None
@@ -53,6 +54,7 @@ class System:
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         on_new_inputs: What must be done again whenever those blocks have changed.
         notes: Warnings from the scheme, which the study passes on.
+        work: Counts the loads and solves as they run; `planning.cost` makes a cost of it.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class System:
         space, host = resolution.space, resolution.host
         self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
+        self.work = Work()
         self.scratches: list[State] = []
         prolong = None if host is space else prolongation(space, host)
         self.drawn = drawn = {name: increments[name] for name in problem.random}
@@ -199,7 +202,7 @@ class System:
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""
-        return in_turn(self.loads.bind(total, out))
+        return self.work.counted(in_turn(self.loads.bind(total, out)), total)
 
     def solver(
         self,
@@ -232,13 +235,13 @@ class System:
             solve = self.censor.before_solve(rhs.block, solve)
         weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
         if self.dirichlet.is_zero:
-            return lambda: solve(None, self.count)
+            return self.work.counted(lambda: solve(None, self.count))
 
         def solve_with_data() -> None:
             first, *rest = (share * self.dirichlet.at(self.t + t) for t, share in weights.items())
             solve(sum(rest, first), self.count)
 
-        return solve_with_data
+        return self.work.counted(solve_with_data)
 
     def when(
         self,

@@ -16,7 +16,7 @@ from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import IS_ROOT, one_blas_thread, together
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.converge.study import parse_levels
+from spdefenics.studies.converge.study import parse_levels, parse_schemes
 from spdefenics.studies.estimate.study import parse_quantity
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import recording
@@ -53,6 +53,7 @@ def check(
     *,
     observe: Mapping[str, Any] | None = None,
     levels: Mapping[str, Any] | None = None,
+    schemes: Any = None,
     quantity: Any = None,
     target_stderr: Any = None,
     budget: Any = False,
@@ -67,6 +68,7 @@ def check(
         try:
             if levels:
                 parse_levels(levels, settings)
+            parse_schemes(schemes, problem)
             if quantity is not None:
                 parse_quantity(quantity, observables)
         except InputError as fault:  # the file may be meant for simulate alone

@@ -29,7 +29,8 @@ class Entry(NamedTuple):
 STUDIES = {
     "simulate": Entry("Sample paths; report observables and fields."),
     "converge": Entry(
-        "Measure strong errors and rates in space and time.", ("refine", "steps", "p")
+        "Measure strong and weak errors, and their rates in space and time.",
+        ("refine", "steps", "p", "schemes"),
     ),
     "estimate": Entry(
         "Estimate a mean to a tolerance, by multilevel Monte Carlo.",

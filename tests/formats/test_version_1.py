@@ -75,6 +75,7 @@ def test_a_checkpoint_resumes_to_the_finished_result(study, finished, begun, mon
     started, start = [], Paths.start
     monkeypatch.setattr(Paths, "start", lambda *call: started.append(call[2]) or start(*call))
     monkeypatch.setattr(pilot, "trial", lambda *_, **__: Findings(1))  # its paths are no samples
+    monkeypatch.setattr("spdefenics.studies.converge.study.path_costs", lambda paths: None)
     result = run(study, out=out)
     assert_pinned(result, study)
     assert sum(started) == result.summary()["samples"] - finished - begun

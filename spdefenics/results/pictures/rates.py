@@ -25,9 +25,9 @@ from spdefenics.results.schema import record_of
 from spdefenics.results.tables import rate_interval
 
 _SYMBOLS = {"space": "h", "time": "k"}
-_SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
+SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
 _NORM = r"\,\Vert U^n - U_{\mathrm{ref}}(t_n)\Vert$"
-_MEASURES = {"error": r"$\max_n" + _NORM, "weighted_error": r"$\max_n\, t_n" + _NORM}
+MEASURES = {"error": r"$\max_n" + _NORM, "weighted_error": r"$\max_n\, t_n" + _NORM}
 _MOST_POINTS = 1500
 _MOST_TICKS = 7
 
@@ -35,9 +35,9 @@ _MOST_TICKS = 7
 @styled
 def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
     """Draw a column for space and one for time, a row for each measure, a colour for each study."""
-    measured = [axis for axis in _SIZES if any(f"{axis}_value" in s for s in studies.values())]
+    measured = [axis for axis in SIZES if any(f"{axis}_value" in s for s in studies.values())]
     figure, axes = panels(2, len(measured), 4.9, 3.8 + 0.2 * len(studies))
-    for line, (measure, formula) in zip(axes, _MEASURES.items(), strict=True):
+    for line, (measure, formula) in zip(axes, MEASURES.items(), strict=True):
         for ax, axis in zip(line, measured, strict=True):
             entries = []
             for (label, data), colour, marker in zip(
@@ -50,9 +50,9 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
             handles, texts = zip(*entries[::2], *entries[1::2], strict=True)
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "columnspacing": 1.2}
             ax.legend(handles, texts, ncols=2, **below)
-            _log_log(ax)
-            _mark_sizes(ax)
-            ax.set(xlabel=_SIZES[axis], ylabel=formula)
+            log_log(ax)
+            mark_sizes(ax)
+            ax.set(xlabel=SIZES[axis], ylabel=formula)
             ax.set_title(f"{measure.replace('_', ' ')} in {axis}")
     partial = " (partial run)" if any(record_of(s)["partial"] for s in studies.values()) else ""
     figure.suptitle(f"Strong errors{partial}, with 95% intervals")
@@ -62,7 +62,7 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
 @styled
 def draw_history(data: xr.Dataset) -> Figure:
     """Draw each level's error against time, on logarithmic axes that show its start."""
-    measured = [axis for axis in _SIZES if f"{axis}_history" in data]
+    measured = [axis for axis in SIZES if f"{axis}_history" in data]
     figure, axes = panels(1, len(measured), 4.9, 3.7)
     for ax, axis in zip(axes[0], measured, strict=True):
         levels = data[f"{axis}_level"].values
@@ -77,7 +77,7 @@ def draw_history(data: xr.Dataset) -> Figure:
             label = f"${_SYMBOLS[axis]}$ = {float(own[f'{axis}_size']):.3g}"
             ax.plot(times, error, ".-" if len(shown) <= 16 else "-", color=colour, label=label)
             ax.fill_between(times, error - reach, error + reach, fc=colour, alpha=0.22)
-        _log_log(ax)
+        log_log(ax)
         _mark_times(ax)
         ax.set(xlabel="$t_n$", ylabel="$" + _NORM, title=f"levels in {axis}")
         ax.legend(loc="best")
@@ -94,12 +94,9 @@ def _errors(
     bars = axes.errorbar(
         size, value, Z_95 * own[f"{axis}_stderr"].values, color=colour, marker=marker
     )
-    rate, low, high = (float(own[f"{axis}_{key}"]) for key in ("rate", "rate_low", "rate_high"))
-    interval = rate_interval(low, high)
-    fit = f"rate {rate:.{3 if high - low < 0.05 else 2}f}" + (f" ({interval})" if interval else "")
-    text = ": ".join(filter(None, [label, fit if np.isfinite(rate) else ""])) or "measured"
+    text = ": ".join(filter(None, [label, fitted(own, axis)])) or "measured"
     slope = (record_of(own)["noise"] or {}).get(f"{axis}_rate")
-    if slope is None or np.isfinite(value).sum() < 2:
+    if slope is None or not own.get("is_reference", True) or np.isfinite(value).sum() < 2:
         return [(bars.lines[0], text), (Line2D([], [], visible=False), "")]
     height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))  # a little above the points
     (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
@@ -107,7 +104,16 @@ def _errors(
     return [(bars.lines[0], text), (guide, f"{source}: {slope:.3g}")]
 
 
-def _log_log(axes: Axes) -> None:
+def fitted(own: xr.Dataset, prefix: str) -> str:
+    """Return a legend's words for a rate, or "" if there is none."""
+    rate, low, high = (float(own[f"{prefix}_{key}"]) for key in ("rate", "rate_low", "rate_high"))
+    interval = rate_interval(low, high)
+    fit = f"rate {rate:.{3 if high - low < 0.05 else 2}f}" + (f" ({interval})" if interval else "")
+    return fit if np.isfinite(rate) else ""
+
+
+def log_log(axes: Axes) -> None:
+    """Make both axes logarithmic, where they have something to show."""
     logarithmic(axes)
     if any(len(np.asarray(line.get_xdata())) for line in axes.lines):
         axes.set_xscale("log")
@@ -123,7 +129,7 @@ def _mark_times(axes: Axes) -> None:
         axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _mark_sizes(axes: Axes) -> None:
+def mark_sizes(axes: Axes) -> None:
     """Put the ticks at the levels, as powers of 2 if they all are such."""
     sizes = np.unique(np.concatenate([np.asarray(line.get_xdata()) for line in axes.lines]))
     powers = np.log2(sizes)

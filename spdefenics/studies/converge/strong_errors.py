@@ -1,132 +1,79 @@
-"""What `converge` keeps, ‖U − U_ref‖ᵖ over time for each level, and the rates that follow."""
+"""Strong errors: ‖U − U_ref‖ᵖ over time for each level, and what follows from their means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spdefenics.blocks.block import Array, new_block, squared_distance
-from spdefenics.results.header import Header
-from spdefenics.sampling.tally import Tally, early, moments, variance
+from spdefenics.blocks.block import Array, Operation, new_block, product, squared_distance
+from spdefenics.fem.transfer import prolongation
+from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.simulate.recording import begin_dataset, require_finite
+from spdefenics.studies.converge import rates
 
-JOB = "errors"
-GROUPS = 16  # sample i is in group i mod 16; leaving out each in turn gives the rates' errors
 _BUFFERED = 128  # steps
 
 
-class _Series:
-    """The errors of levels that share a time grid."""
+class StrongErrors:
+    """The errors of levels that share a time grid. `now[level, sample]` has their last squares."""
 
     def __init__(self, paths: Paths, levels: Sequence[Level], p: float) -> None:
-        reference, steps = paths.levels[0], levels[0].resolution.steps
+        steps = levels[0].resolution.steps
         self._paths, self._p, self._steps = paths, p, steps
         self.stride = paths.steps // steps
         self.now = new_block(len(levels), paths.width)
-        mass = reference.resolution.space.mass
-        # An unknown with no time derivative follows from the others, and may be their derivative.
-        problem = reference.system.problem
-        state = [name for name, each in problem.equations.items() if each.evolves]
         self._distances = [
-            squared_distance(mass, level.on_host[name], reference.u[name], out)
+            operation
             for level, out in zip(levels, self.now, strict=True)
-            for name in state or problem.unknowns
+            for operation in _distance(level, paths.levels[0], out)
         ]
         self.buffer = np.zeros((len(levels), _BUFFERED, paths.width))
         self.moments = np.zeros((2, len(levels), steps))
-        self.groups = np.zeros((len(levels), steps, GROUPS))
+        self.groups = np.zeros((len(levels), steps, rates.GROUPS))
 
     def record(self, n: int) -> None:
+        """Measure the levels after their own step n."""
         self.now.fill(0)
         for add in self._distances:
             add()
         slot = (n - 1) % _BUFFERED
         self.buffer[:, slot] = self.now
         if slot == _BUFFERED - 1 or n == self._steps:
-            first, count, span = self._paths.first, self._paths.count, slice(n - 1 - slot, n)
-            powers = abs(self.buffer[:, : slot + 1, :count]) ** (self._p / 2)
+            span = slice(n - 1 - slot, n)
+            powers = abs(self.buffer[:, : slot + 1, : self._paths.count]) ** (self._p / 2)
             self.moments[:, :, span] = moments(powers)
-            self.groups[:, span] = powers @ np.eye(GROUPS)[(first + np.arange(count)) % GROUPS]
+            self.groups[:, span] = rates.by_group(powers, self._paths.first)
 
 
-class StrongErrors:
-    """A job. After the reference come `meshes` coarser meshes, then the longer steps."""
-
-    def __init__(self, paths: Paths, meshes: int, p: float) -> None:
-        self.paths = paths
-        grids = {"space": paths.levels[1 : 1 + meshes]} if meshes else {}
-        grids |= {f"time{level.resolution.steps}": [level] for level in paths.levels[1 + meshes :]}
-        self._series = {name: _Series(paths, levels, p) for name, levels in grids.items()}
-        self.state = {
-            f"{name}.{part}": getattr(series, part)
-            for name, series in self._series.items()
-            for part in ("buffer", "moments", "groups")
-        }
-
-    def record(self, n: int) -> None:
-        """Measure the levels whose step ends here."""
-        for series in self._series.values():
-            if n % series.stride == 0 and n:
-                series.record(n // series.stride)
-
-    def finish(self) -> Tally:
-        """Return the finished block's statistics, with the last level's errors at T."""
-        *_, last = self._series.values()
-        return Tally.of_block(
-            self.paths.first,
-            self.paths.count,
-            {name: series.moments for name, series in self._series.items()},
-            {name: series.groups for name, series in self._series.items()}
-            | early(np.sqrt(abs(last.now[-1:, : self.paths.count])), self.paths.first),
-        )
+def _distance(level: Level, reference: Level, out: Array) -> Iterator[Operation]:
+    """Bind `out` += the squared distance in L², which lumping must not change."""
+    fine, problem = reference.resolution.space, reference.system.problem
+    # An unknown with no time derivative follows from the others, and may be their derivative.
+    state = [name for name, each in problem.equations.items() if each.evolves]
+    for name in state or problem.unknowns:
+        own = level.on_host[name]
+        if level.resolution.host is not fine:
+            own = new_block(fine.dofs, len(out))
+            yield product(prolongation(level.resolution.space, fine), level.u[name], own)
+        yield squared_distance(fine.consistent_mass, own, reference.u[name], out)
 
 
-def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
-    """Return a convergence study's dataset, from however many samples are finished."""
-    record, tally = header.record, tallies.get(JOB, Tally())
-    require_finite(tally)
-    data = begin_dataset(header, tally.count).assign_coords(measure=["error", "weighted_error"])
-    levels, steps = record["layout"], record["settings"]["steps"]
-
-    def sums(name: str, index: int, steps: int) -> tuple[Array, Array]:
-        if not tally.count:
-            return np.full((2, steps), np.nan), np.full((steps, GROUPS), np.nan)
-        return tally.moments[name][:, index], tally.sums[name][index]
-
-    if refines := levels["refine"]:
-        coarsening = 2 ** (record["settings"]["refine"] - np.array(refines))
-        found = [sums("space", index, steps) for index in range(len(refines))]
-        data = data.merge(_axis("space", refines, record["h"] * coarsening, found, tally, record))
-        data["space_cells"] = "space_level", record["cells"] // coarsening ** record["dim"]
-    if counts := levels["steps"]:
-        found = [sums(f"time{count}", 0, count) for count in counts]
-        data = data.merge(
-            _axis("time", counts, record["T"] / np.array(counts), found, tally, record)
-        )
-    return data
-
-
-@np.errstate(divide="ignore", invalid="ignore")  # a level may be exact, or have too few samples
-def _axis(
+def variables(
     axis: str,
-    levels: list[int],
     sizes: Array,
-    found: list[tuple[Array, Array]],
+    found: Sequence[tuple[Array, Array]],
     tally: Tally,
     record: Mapping[str, Any],
 ) -> xr.Dataset:
-    from scipy.special import stdtrit
-
+    """Return the errors and rates along an axis, from each level's `moments` and `groups`."""
     count, p = tally.count, record["p"]
-    members = np.bincount(tally.samples % GROUPS, minlength=GROUPS)
     grids = [np.arange(1, len(groups) + 1) / len(groups) for _, groups in found]
     times = np.unique(np.concatenate(grids))
-    history, history_stderr = np.full((2, len(levels), len(times)), np.nan)
-    value, stderr = np.empty((2, 2, len(levels)))
-    without_group = np.empty((2, len(levels), np.count_nonzero(members)))
+    history, history_stderr = np.full((2, len(sizes), len(times)), np.nan)
+    value, stderr = np.empty((2, 2, len(sizes)))
+    replicas: tuple[list[Array], list[Array]] = [], []
     for level, ((sums, groups), grid) in enumerate(zip(found, grids, strict=True)):
         # The mean over samples comes first, then the root, and only then the maximum over time.
         error = sums[0] ** (1 / p)
@@ -134,44 +81,22 @@ def _axis(
         spread = np.where(spread == 0, 0, spread * error / (p * sums[0]))
         where = np.searchsorted(times, grid)
         history[level, where], history_stderr[level, where] = error, spread
-        others = abs(groups.sum(axis=1, keepdims=True) - groups) / (count - members)
-        others = others[:, members > 0] ** (1 / p)
+        others = abs(rates.without_each_group(groups, tally)) ** (1 / p)
         for measure, weight in enumerate([np.ones_like(grid), record["T"] * grid]):
             worst = np.argmax(weight * error)
             value[measure, level] = weight[worst] * error[worst]
             stderr[measure, level] = weight[worst] * spread[worst]
-            without_group[measure, level] = (weight[:, None] * others).max(axis=0)
+            replicas[measure].append((weight[:, None] * others).max(axis=0))
 
-    # Levels share their samples, so a rate's error comes from the jackknife, not from `stderr`.
-    def with_error(weights: Array) -> tuple[Array, Array]:
-        replicas = np.einsum("rl,mlg->mrg", weights, np.log(without_group))
-        groups = replicas.shape[-1]
-        spread = np.sqrt((groups - 1) * replicas.var(axis=-1)) if groups > 1 else np.nan
-        rates = np.log(value) @ weights.T
-        return rates, (spread if record["random"] else 0) + 0 * rates
-
-    logs = np.log(sizes)
-    centred = logs - logs.mean()
-    rate, rate_stderr = (each[:, 0] for each in with_error(centred[None] / (centred @ centred)))
-    neighbours = np.diff(np.eye(len(levels)), axis=0) / np.diff(logs)[:, None]
-    successive, successive_stderr = with_error(
-        np.vstack([np.full(len(levels), np.nan), neighbours])
+    fits = [
+        rates.fit(sizes, own, np.array(others), random=record["random"])
+        for own, others in zip(value, replicas, strict=True)
+    ]
+    by_measure = {"value": value, "stderr": stderr}
+    by_measure |= {key: np.array([each[key] for each in fits]) for key in fits[0]}
+    along, over_time = f"{axis}_level", (f"{axis}_level", f"{axis}_t")
+    named = {key: (("measure", along)[: each.ndim], each) for key, each in by_measure.items()}
+    named |= {"history": (over_time, history), "history_stderr": (over_time, history_stderr)}
+    return xr.Dataset(
+        {f"{axis}_{key}": each for key, each in named.items()}, {f"{axis}_t": record["T"] * times}
     )
-    margin = rate_stderr * stdtrit(max(np.count_nonzero(members) - 1, 1), 0.975)
-
-    along, by_level = f"{axis}_level", ("measure", f"{axis}_level")
-    variables = {
-        "size": (along, sizes),
-        "value": (by_level, value),
-        "stderr": (by_level, stderr),
-        "successive_rate": (by_level, successive),
-        "successive_rate_stderr": (by_level, successive_stderr),
-        "rate": ("measure", rate),
-        "rate_stderr": ("measure", rate_stderr),
-        "rate_low": ("measure", rate - margin),
-        "rate_high": ("measure", rate + margin),
-        "history": ((along, f"{axis}_t"), history),
-        "history_stderr": ((along, f"{axis}_t"), history_stderr),
-    }
-    coordinates = {along: levels, f"{axis}_t": record["T"] * times}
-    return xr.Dataset({f"{axis}_{name}": each for name, each in variables.items()}, coordinates)

@@ -1,4 +1,4 @@
-"""`converge`: strong errors of coarser levels against a reference on the same Brownian paths."""
+"""`converge`: errors of coarser levels against a reference on the same Brownian paths."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,20 +7,32 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
+from spdefenics.observers.kinds import (
+    describe_observables,
+    identify_observables,
+    parse_observables,
+    scalar_names,
+)
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice.samples import about_errors
 from spdefenics.planning.advice.theorem import outside_theorem
-from spdefenics.planning.plan import make_plan
+from spdefenics.planning.cost import path_costs
+from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.convergence import Convergence
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
-from spdefenics.runtime.parallel import together
+from spdefenics.runtime.parallel import on_root, together
 from spdefenics.sampling.tally import early_samples
+from spdefenics.schemes.registry import find_scheme
 from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.converge import strong_errors
-from spdefenics.studies.run import running
+from spdefenics.stepping.resolution import Scheme
+from spdefenics.studies.converge import comparison, rates
+from spdefenics.studies.run import earlier_run, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.table import Study
+
+type Levels = Mapping[str, list[int]]
 
 
 @takes_settings()
@@ -29,15 +41,18 @@ def converge(
     *,
     levels: Mapping[str, Sequence[int]],
     p: float = 2,
+    observe: Mapping[str, Any] | None = None,
+    schemes: Sequence[Any] | Mapping[str, Any] | None = None,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
     **stated: Any,
 ) -> Convergence:
-    """Measure strong errors and their rates in space and time. Collective.
+    """Measure strong and weak errors, and their rates in space and time. Collective.
 
     A level's error is maxₙ (E ‖Uⁿ − U_ref(tₙ)‖ᵖ)^(1/p) over its own steps, in the L² norm of all
-    unknowns; its weighted error has the factor tₙ. The other arguments are those of `simulate`.
+    unknowns that evolve; its weighted error has the factor tₙ. The weak error of an observable φ
+    is |E (φ(U) − φ(U_ref))| at T. The other arguments are those of `simulate`.
 
     Args:
         levels: {"refine": [...]} for coarser meshes, each at the reference's steps, and
@@ -45,6 +60,9 @@ def converge(
         steps: The reference's steps, a multiple of each level's.
         refine: The reference's refinements, more than each level's.
         p: The moment taken over samples, at least 1.
+        observe: As in `simulate`. Each observable that is a number gets weak errors.
+        schemes: Names or objects, or a dict of them by label. Each takes every level, on the same
+            paths and against the one reference of `scheme`.
 
     Example:
         >>> import spdefenics as spde
@@ -58,54 +76,111 @@ def converge(
         settings, chosen = setup.settings, parse_levels(levels, setup.settings)
         if not 1 <= (p := values.number("converge.p", p)) <= 16:
             raise values.wrong("converge.p", p, "a number from 1 to 16")
+        listed, observables = parse_schemes(schemes, problem), parse_observables(problem, observe)
+    observables = {name: observables[name] for name in scalar_names(observables)}
+    layout: dict[str, Any] = dict(chosen)
+    own: dict[str, Any] = {"layout": layout, "p": p, "samples_requested": setup.samples}
+    options: dict[str, Any] = {"levels": chosen, "p": p}
 
-    options = {"levels": chosen, "p": p}
+    # Version 1 ignored [observe], and its records lack the key. Its samples have no weak errors.
+    stored = on_root(lambda: None if overwrite else earlier_run(out))
+    if stored and "observe" not in stored:
+        layout["omitted"], observables = list(observables), {}
+    else:
+        own["observe"] = describe_observables(observables)
+    if observables:
+        options["observe"] = identify_observables(observables)
+        layout["observables"] = list(observables)
+    others = {name: scheme for name, scheme in listed.values() if name != settings.scheme}
+    if listed:
+        options["schemes"] = [name for name, _ in listed.values()]
+        order = [settings.scheme, *others]
+        layout["schemes"] = {label: order.index(name) for label, (name, _) in listed.items()}
+
     with running(
         "converge", setup, options, out=out, overwrite=overwrite, progress=progress
     ) as run:
-        meshes, counts = chosen["refine"], chosen["steps"]
         with together():
-            plan = make_plan(
-                problem,
-                settings,
-                run.memory,
-                refines=[settings.refine] * (1 + len(counts)) + meshes,
-                modes=setup.modes,
-                samples=setup.samples,
-                numbers=(strong_errors.GROUPS + 4) * (len(meshes) * settings.steps + sum(counts)),
-            )
+            plan = _plan(setup, run.memory, chosen, 1 + len(others), observables)
         reference = setup.resolve(settings.refine, settings.steps, plan, nested=True)
-        coarser = [
-            setup.resolve(n, settings.steps, plan, nested=True, host=reference) for n in meshes
-        ]
-        coarser += [replace(reference, steps=count) for count in counts]
-        setup.review(reference, {})
-        if counts:
-            setup.review_coarse(coarser[len(meshes)], f"converge.steps = {counts[0]}")
-        if meshes:
-            setup.review_coarse(coarser[0], f"converge.refine = {meshes[0]}")
-            _review_truncation(setup, coarser[len(meshes) - 1])
+        ladder = _ladder(setup, reference, chosen, plan)
+        setup.review(reference, observables)
+        labels = _labels(chosen)
+        _review_ladder(setup, ladder, labels, len(chosen["refine"]))
+        if chosen["refine"]:
+            _review_truncation(setup, reference, ladder[len(chosen["refine"]) - 1])
+        resolutions = [reference, *ladder]
+        for label, (name, scheme) in listed.items():
+            if name in others:
+                resolutions += (again := [replace(each, scheme=scheme) for each in ladder])
+                named = [f"{label} at {each}" for each in labels]
+                _review_ladder(setup, again, named, len(chosen["refine"]))
 
-        def job(width: int) -> strong_errors.StrongErrors:
-            paths = Paths(problem, settings, [reference, *coarser], width=width)
-            return strong_errors.StrongErrors(paths, len(meshes), p)
+        def job(width: int) -> comparison.Comparison:
+            paths = Paths(problem, settings, resolutions, width=width)
+            with together():
+                setup.review_start(observables, paths)
+                for label, level in zip(labels, paths.levels[1:], strict=False):
+                    new = [note for note in level.system.notes if note not in setup.warnings]
+                    setup.warn(*(f"{label}: {note}" for note in new))
+                layout["costs"] = path_costs(paths)
+                return comparison.Comparison(paths, layout, observables, p)
 
-        sampler = run.sampler(strong_errors.JOB, job, plan)
+        sampler = run.sampler(comparison.JOB, job, plan)
         run.require_at_most(sampler, setup.samples)
-        own = {"layout": chosen, "p": p, "samples_requested": setup.samples}
         own["outside_theorem"] = outside_theorem(setup.case(reference, {}))
         header = run.header(reference, plan, sampler.width, **own)
         run.commit(header)
-        tallies = {strong_errors.JOB: sampler.extend(setup.samples, label=run.label("converge"))}
-        setup.warn(*about_errors(early_samples(tallies[strong_errors.JOB], 0), setup.samples))
+        tally = sampler.extend(setup.samples, label=run.label("converge"))
+        setup.warn(*about_errors(early_samples(tally, 0), setup.samples))
+        for row, (name, each) in enumerate(observables.items(), 1):
+            setup.review_samples(name, each, early_samples(tally, row), tally.count)
+        tallies = {comparison.JOB: tally}
         return run.finish(
-            lambda: Convergence(strong_errors.dataset(header, tallies), domain=header.domain)
+            lambda: Convergence(comparison.dataset(header, tallies), domain=header.domain)
         )
 
 
-def _review_truncation(setup: Setup, finest: Resolution) -> None:
+def _plan(
+    setup: Setup, memory: float, chosen: Levels, ladders: int, observables: Mapping[str, Observable]
+) -> Plan:
+    settings, meshes, counts = setup.settings, chosen["refine"], chosen["steps"]
+    return make_plan(
+        setup.problem,
+        settings,
+        memory,
+        refines=[settings.refine] + ladders * ([settings.refine] * len(counts) + meshes),
+        modes=setup.modes,
+        samples=setup.samples,
+        numbers=ladders * (rates.GROUPS + 4) * (len(meshes) * settings.steps + sum(counts)),
+        observing=lambda dofs: sum(each.cost(dofs) for each in observables.values()),
+    )
+
+
+def _ladder(setup: Setup, reference: Resolution, chosen: Levels, plan: Plan) -> list[Resolution]:
+    """Collective. Return the coarser meshes, and then the longer steps.
+
+    A Galerkin level is defined by exact integrals against the whole noise, which the reference's
+    mesh gives. Lumping is defined by the level's own nodes, so it takes its own noise there.
+    """
+    how: dict[str, Any] = {"modes": setup.modes} if setup.settings.lumped else {"host": reference}
+    meshes = [setup.resolve(n, reference.steps, plan, nested=True, **how) for n in chosen["refine"]]
+    return meshes + [replace(reference, steps=count) for count in chosen["steps"]]
+
+
+def _labels(chosen: Levels) -> list[str]:
+    return [f"converge.{key} = {each}" for key in ("refine", "steps") for each in chosen[key]]
+
+
+def _review_ladder(setup: Setup, ladder: list[Resolution], labels: list[str], meshes: int) -> None:
+    """Collective. Check the longest step and the coarsest mesh."""
+    for index in dict.fromkeys([meshes % len(ladder), 0]):
+        setup.review_coarse(ladder[index], labels[index])
+
+
+def _review_truncation(setup: Setup, reference: Resolution, finest: Resolution) -> None:
     """Warn if the finest level in space resolves more modes than a rough noise was left with."""
-    for name, field in finest.fields.items():
+    for name, field in reference.fields.items():
         report, dofs = field.report, finest.space.dofs
         rough = not field.drawn_once and report.regularity is not None and report.regularity < 2
         if rough and report.modes < dofs and report.truncated_variance != 0:
@@ -149,6 +224,29 @@ def parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
     return chosen
 
 
+def parse_schemes(schemes: Any, problem: Problem) -> dict[str, tuple[str, Scheme]]:
+    """Return, by label, each scheme's recorded name and the scheme. An object's is its class's."""
+    key, found = "converge.schemes", dict[str, tuple[str, Scheme]]()
+    stated: list[tuple[str | None, Any]] = []
+    if isinstance(schemes, Mapping):
+        stated += values.table(key, schemes).items()
+    elif schemes is not None and not (values.is_list(schemes) and not len(schemes)):
+        stated += [(None, each) for each in values.items(key, schemes)]
+    for label, each in stated:
+        name, scheme = find_scheme(key, each, problem)
+        if label is None:
+            label = stem = name if isinstance(each, str) else type(each).__name__
+            while label in found:
+                label = f"{stem} {1 + sum(other.split()[0] == stem for other in found)}"
+        elif not label.strip() or not label.isprintable():
+            raise values.wrong(key, label, "a label of printable characters")
+        if any(name == other for other, _ in found.values()):
+            twice = name if isinstance(each, str) else type(each).__name__
+            raise InputError(f"{key}: {twice} is given twice. Keep one.")
+        found[label] = name, scheme
+    return found
+
+
 def _read_section(section: dict[str, Any]) -> dict[str, Any]:
     levels = {key: section[key] for key in ("refine", "steps") if key in section}
     if not levels:
@@ -159,4 +257,4 @@ def _read_section(section: dict[str, Any]) -> dict[str, Any]:
     return {"levels": levels} | {key: each for key, each in section.items() if key not in levels}
 
 
-STUDY = Study(converge, Convergence, strong_errors.dataset, _read_section)
+STUDY = Study(converge, Convergence, comparison.dataset, _read_section)

@@ -1,0 +1,72 @@
+"""What one path costs on each level, in multiply-adds. It is counted, never timed."""
+
+import functools
+from contextlib import suppress
+
+import basix
+import numpy as np
+from scipy import sparse
+
+from spdefenics.fem.space import Space
+from spdefenics.fem.terms.term import LINEAR
+from spdefenics.planning.plan import factor_entries
+from spdefenics.solvers.solver import SolveFailed
+from spdefenics.stepping.level import Level
+from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.work import SOLVE, STATE
+
+_TRIED = 3  # steps: a scheme may start in a way of its own, and the last stands for the rest
+
+
+def path_costs(paths: Paths) -> list[float]:
+    """Return each level's cost, as if it ran alone on its own mesh. It uses up the paths' state.
+
+    Sample 0 takes a few steps, so the count is the same for every block width and rank count.
+    """
+    paths.start(0, 1)
+    for name in paths.levels[0].increments:
+        for n in range(1, max(paths.strides) + 1):  # until every level has an increment
+            paths.increment(name, 0, n)
+    return [_cost(level) for level in paths.levels]
+
+
+def _cost(level: Level) -> float:
+    resolution, work = level.resolution, level.system.work
+    weight, steps = functools.cache(functools.partial(_weight, level)), resolution.steps
+    by_step = []
+    for n in range(1, min(steps, _TRIED) + 1):
+        before = work.so_far()
+        with suppress(SolveFailed), np.errstate(all="ignore"):  # the run itself will say so
+            level.advance(n, 1)
+        by_step.append(sum(weight(kind) * runs for kind, runs in (work.so_far() - before).items()))
+    scheme = sum(by_step) + (steps - len(by_step)) * by_step[-1]
+    noise = sum(resolution.fields[name].work for name in level.increments)
+    noise *= steps * resolution.space.dofs / resolution.host.dofs
+    return float(round(max(scheme, weight(SOLVE)) + noise))  # a steady problem has only its solve
+
+
+def _weight(level: Level, kind: str) -> float:
+    """Return the multiply-adds of one kind of work. Terms that are zero cost nothing."""
+    space, loads, unknowns = level.resolution.space, level.system.loads, len(level.u)
+    if kind == SOLVE:
+        return 2 * unknowns * factor_entries(space.dofs, space.domain.dim)
+    if kind == STATE or (kind == "mass" and space.lumped):
+        return unknowns * space.dofs
+    rows = {t.unknown for t in loads.terms if t.role == kind and not t.form(loads.symbols).empty()}
+    return len(rows) * (_entries(space) if kind in LINEAR else _quadrature(space))
+
+
+def _entries(space: Space) -> int:
+    """Count the pairs of dofs that share a cell."""
+    cells, nodes = space.dofmap.shape
+    starts = nodes * np.arange(cells + 1)
+    touches = sparse.csr_array((np.ones(cells * nodes), space.dofmap.ravel(), starts))
+    return int((touches.T @ touches).nnz)
+
+
+def _quadrature(space: Space) -> int:
+    """At each point two functions are read, and the result is shared out to the cell's dofs."""
+    if space.lumped:
+        return 3 * space.dofs
+    _, weights = basix.make_quadrature(space.element.cell_type, space.quadrature_degree)
+    return int(3 * space.dofmap.size * np.size(weights))

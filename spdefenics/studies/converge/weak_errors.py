@@ -1,0 +1,113 @@
+"""Weak errors: the mean of φ(U) − φ(U_ref) at T, with rates only where the samples support them."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.blocks.block import Array
+from spdefenics.observers.observable import Observable
+from spdefenics.observers.observer import Observer
+from spdefenics.results.rates import Verdict
+from spdefenics.sampling.tally import Tally, variance
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.converge import rates
+
+JOB_PART = "weak"
+_CONFIDENCE = 0.99865  # three standard errors, for many samples
+_WIDEST = 0.25  # a rate's standard error; with more, orders 1/2 and 1 look alike
+_ROUNDING = 1e-11  # of the observable's size
+
+
+class WeakErrors:
+    """Follows the observables on every level."""
+
+    def __init__(self, paths: Paths, observables: Mapping[str, Observable]) -> None:
+        problem = paths.levels[0].system.problem
+        self._paths = paths
+        self._observers = [Observer(problem, observables, paths, each) for each in paths.levels]
+        self._tracking = [
+            (observer, stride)
+            for observer, stride in zip(self._observers, paths.strides, strict=True)
+            if observer.tracks
+        ]
+        self.state = {
+            name: array
+            for index, observer in enumerate(self._observers)
+            for name, array in observer.state(index).items()
+        }
+
+    def record(self, n: int) -> None:
+        """Follow what needs every step."""
+        for observer, stride in self._tracking:
+            if n == 0:
+                observer.start()
+            elif n % stride == 0:
+                observer.track(n // stride * observer.level.k)
+
+    def finish(self) -> Array:
+        """Return [level, observable, sample]: the reference's values, then differences from it."""
+        paths = self._paths
+        found = np.array([each.read(paths.T)[:, : paths.count] for each in self._observers])
+        found[1:] -= found[0]
+        return found
+
+
+def means(tally: Tally, shape: tuple[int, int], *, random: bool) -> tuple[Array, Array]:
+    """Return the means of what `finish` gave, [level, observable], and their standard errors."""
+    sums = tally.moments[JOB_PART] if tally.count else np.full((2, *shape), np.nan)
+    return sums[0], np.sqrt(variance(sums, tally.count, random=random) / tally.count)
+
+
+def variables(
+    axis: str,
+    sizes: Array,
+    levels: Sequence[int],
+    found: tuple[Array, Array],
+    tally: Tally,
+    *,
+    random: bool,
+) -> xr.Dataset:
+    """Return the weak errors and rates along an axis, which has some `levels` of the `means`."""
+    from scipy.special import stdtrit
+
+    size = np.hypot(found[0][0], np.nan_to_num(found[1][0]) * np.sqrt(tally.count))
+    difference, stderr = (each[list(levels)].T for each in found)
+    groups = tally.sums.get(JOB_PART, np.zeros((*found[0].shape, rates.GROUPS)))
+    replicas = abs(rates.without_each_group(groups[list(levels)], tally))
+    matters = abs(difference) > _ROUNDING * size[:, None]
+    resolved = matters & (abs(difference) > stdtrit(max(tally.count - 1, 1), _CONFIDENCE) * stderr)
+    fits = [
+        _supported_fit(sizes, own, resolved[row], replicas[:, row], random=random)
+        for row, own in enumerate(difference)
+    ]
+    named = {"value": abs(difference), "difference": difference, "stderr": stderr}
+    named |= {key: np.array([each[key] for each in fits]) for key in fits[0]}
+    named["resolved"] = resolved.astype(np.int8)
+    named["verdict"][(~matters & np.isfinite(difference)).all(axis=1)] = Verdict.EXACT
+    dimensions = "observable", f"{axis}_level"
+    return xr.Dataset(
+        {f"{axis}_weak_{key}": (dimensions[: each.ndim], each) for key, each in named.items()}
+    )
+
+
+def _supported_fit(
+    sizes: Array, difference: Array, resolved: Array, replicas: Array, *, random: bool
+) -> dict[str, Array]:
+    """Fit the levels whose error stands out of the noise. Any rate that is in doubt is NaN."""
+    found = rates.fit(sizes, np.full(len(sizes), np.nan), replicas, random=random)
+    used = np.flatnonzero(resolved)
+    if len(used) < 2:
+        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
+    signs = np.sign(difference[used])
+    if np.ptp(signs):
+        return found | {"verdict": np.array(Verdict.CHANGES_SIGN)}
+    if np.ptp(used) >= len(used):  # a level in between is lost in the noise
+        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
+    own = rates.fit(sizes[used], abs(difference[used]), replicas[used], random=random)
+    sharp = own["successive_rate_stderr"] <= _WIDEST
+    for key in ("successive_rate", "successive_rate_stderr"):
+        found[key][used[sharp]] = own.pop(key)[sharp]
+    if not own["rate_stderr"] <= _WIDEST:
+        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
+    return found | own | {"verdict": np.array(Verdict.FITTED)}
