@@ -9,7 +9,7 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import takes_settings
+from spdefenics.model.settings import parse_settings, takes_settings
 from spdefenics.observers.kinds import (
     identify_observables,
     names_of,
@@ -74,8 +74,11 @@ def estimate(
         True
     """
     with together():
-        given = Setup.checked(problem, stated | {"scheme": "auto" if scheme is None else scheme})
-        settings, observables = given.settings, parse_observables(problem, observe)
+        stated["scheme"] = "auto" if scheme is None else scheme
+        given = Setup.checked(problem, stated)
+        # A setup's own settings no longer tell "auto" from "euler", nor false from not stated.
+        settings = parse_settings(problem, **stated)
+        observables = parse_observables(problem, observe)
         goal = {
             "quantity": parse_quantity(quantity, observables),
             "tolerance": values.positive("estimate.tolerance", tolerance),
