@@ -4,6 +4,7 @@ python benchmarks/run.py [SECTION ...] [--pypde PYTHON]
 """
 
 import argparse
+import json
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -196,8 +197,17 @@ def multilevel():
     table("CPU seconds for E‖u(T)‖² on the square", header, rows())
 
 
+def varying():
+    """Operators that depend on the sample, on t or on u, on a 64² square."""
+    found = json.loads(run(sys.executable, HERE / "varying.py", 64)[0])
+    rows = [(label, loop, ours, loop / ours, target) for label, loop, ours, target in found]
+    header = ["case", "plain loop", "spdefenics", "ratio", "target"]
+    table("CPU µs for a sample and step, with an operator that varies", header, rows)
+
+
 SECTIONS = {
-    each.__name__: each for each in (steps, parts, scaling, ranks, start, multilevel, large)
+    each.__name__: each
+    for each in (steps, parts, scaling, ranks, start, multilevel, large, varying)
 }
 
 if __name__ == "__main__":

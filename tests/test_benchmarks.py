@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 WORKER = Path(__file__).parents[1] / "benchmarks" / "worker.py"
 
 
@@ -17,3 +19,10 @@ def test_the_measurements_run(mpirun):
     assert 0.1 < measure("foreseen", steps=2, samples=8) < 1
     assert measure("parts", width=8)["noise"][1] == 2 * 17 * 4
     assert measure("plain") > 0
+
+
+@pytest.mark.slow
+def test_the_varying_operators_are_measured(mpirun):
+    done = mpirun(0, WORKER.with_name("varying.py"), 12)
+    assert done.returncode == 0, done.stderr
+    assert all(loop > 0 and ours > 0 for _, loop, ours, _ in json.loads(done.stdout))

@@ -21,6 +21,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.cost import MeshSize
 from spdefenics.noise.kind import Kind
+from spdefenics.planning.varying_cost import Varying
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
@@ -144,16 +145,22 @@ def make_plan(
         entries *= 2 * max(coupled, 1) ** 2
         lane += 8 * unknowns * 2 * all_dofs
     multigrid = 70 * row * sum(systems)
+    varying = Varying.of(problem)
+    held += len(sizes) * varying.held(finest.entries)
     direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
     if any(each.solves_eigenproblem for each in costs):
         finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
     eigenproblem = mesh + finding / sharing
 
     def need(direct: bool, width: int) -> float:
+        own = (varying.lane(finest.entries, factor_entries(n, dim), direct) for _, n in sizes)
+        # The checks hold two narrow blocks, and some schemes and problems two matrices.
+        twice = settings.scheme == "crank-nicolson" or 0 < static < unknowns
+        kept = held + (1 + twice) * max(width, 2 * LANES) * sum(own)
         if not direct:
-            return max(eigenproblem, held + multigrid + width * lane)
+            return max(eigenproblem, kept + multigrid + width * lane)
         # Blocks are not touched until the factorisation's own workspace is gone.
-        return max(eigenproblem, held + factors + max(width * lane, 14 * triangles * entries))
+        return max(eigenproblem, kept + factors + max(width * lane, 14 * triangles * entries))
 
     study: dict[str, Any] = {
         "samples": samples,
@@ -163,9 +170,10 @@ def make_plan(
     }
     again = functools.partial(make_plan, problem, settings, available, refines=refines, **study)
     for direct in (False,) if settings.petsc_options else (True, False):
-        widths = [
-            w for w in _widths(settings, dofs, samples, direct) if need(direct, w) <= available
-        ]
+        usual = next(width for most, width in _BEST_WIDTHS if dofs < most)
+        best = varying.best_width(usual, finest.entries, factor_entries(dofs, dim))
+        widths = _widths(settings, best if direct else LANES, samples)
+        widths = [w for w in widths if need(direct, w) <= available]
         if widths:
             return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]), modes, again)
     raise OutOfMemory(
@@ -195,11 +203,10 @@ def _coupled_unknowns(problem: Problem) -> set[str]:
     return {name for each in coupling for name in (each.name, *each.coupled_with)}
 
 
-def _widths(settings: Settings, dofs: float, samples: int, direct: bool) -> list[int]:
+def _widths(settings: Settings, best: int, samples: int) -> list[int]:
     """Wide blocks hide Python's share of a step on small meshes; narrow ones feed more ranks."""
     if settings.block_width is not None:
         return [settings.block_width]
-    best = next(width for most, width in _BEST_WIDTHS if dofs < most) if direct else LANES
     while best > LANES and best // 2 * WORLD.size >= samples:
         best //= 2
     widths = [2048, 1024, 512, 256, 128, 64, 32, 16, LANES]

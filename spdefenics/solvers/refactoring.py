@@ -22,9 +22,8 @@ class RefactoringSolver:
     that fail are left to `DirectSolver`.
     """
 
-    def __init__(self, equations: VaryingEquations) -> None:
+    def __init__(self, equations: VaryingEquations, panels: Panels) -> None:
         self._equations, matrices, rows = equations, equations.matrices, equations.rows
-        panels = cheapest_panels(equations)
         self._sums = None
         if matrices.row_sums is not None:
             self._sums = new_values(*matrices.row_sums.shape)

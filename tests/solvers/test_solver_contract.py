@@ -10,18 +10,21 @@ from spdefenics.blocks.block import new_block
 from spdefenics.blocks.panels import Matrices, new_values
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.ksp import KspSolver
+from spdefenics.solvers.mean_factor import MeanFactorSolver
 from spdefenics.solvers.one_by_one import OneByOneSolver
-from spdefenics.solvers.refactoring import RefactoringSolver
+from spdefenics.solvers.refactoring import RefactoringSolver, cheapest_panels
 from spdefenics.solvers.solver import Equations, SolveFailed, VaryingEquations
 
 WIDTH, COUNT, SIZE = 16, 11, 90
 ksp = functools.partial(KspSolver, options={"pc_type": "ilu", "ksp_type": "gmres"})
 FIXED = {"direct": DirectSolver, "ksp": ksp}
 VARYING = {
-    "refactoring": RefactoringSolver,
+    "refactoring": lambda each: RefactoringSolver(each, cheapest_panels(each)),
+    "mean factor": lambda each: MeanFactorSolver(each, cheapest_panels(each), budget=60),
     "one by one": functools.partial(OneByOneSolver, make=ksp),
 }
 KINDS = [(name, 1) for name in FIXED] + [(name, w) for name in VARYING for w in (1, WIDTH)]
+KINDS.remove(("mean factor", 1))
 every_solver = pytest.mark.parametrize(("name", "width"), KINDS)
 
 
@@ -106,12 +109,27 @@ def test_it_names_a_sample_that_is_not_finite(name, width):
 
 
 @pytest.mark.parametrize(
-    ("name", "width"), [("direct", 1), ("refactoring", 1), ("refactoring", 16)]
+    ("name", "width"), [("direct", 1), ("refactoring", 1), ("refactoring", 16), ("mean factor", 16)]
 )
 @pytest.mark.parametrize("symmetric", [True, False])
 def test_direct_solvers_keep_a_mass_that_the_diagonal_has_lost(name, width, symmetric):
     case = Case(name, width, symmetric=symmetric, held=0, strength=1e17)
     np.testing.assert_allclose(case.solve(300 * case.matrices.row_sums), 300, rtol=1e-12)
+
+
+def test_iterating_spares_the_samples_own_factors_until_they_would_pay(monkeypatch):
+    factorised, factorise = [], RefactoringSolver._factorise
+    monkeypatch.setattr(
+        RefactoringSolver, "_factorise", lambda *a: factorised.append(factorise(*a))
+    )
+    case = Case("mean factor", WIDTH)
+    for _ in range(8):
+        case.change()
+        case.solve(case.loads())
+    assert not factorised
+    for _ in range(8):
+        case.solve(case.loads())
+    assert len(factorised) == 1
 
 
 def test_a_sample_that_needs_pivoting_gets_it():

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -157,11 +157,6 @@ class Vocabulary:
         """Return a reader of a text that knows these names."""
         names = self.parameters, self._variables, self.gradients
         return kind(key, text, *names, doubts=self.doubts, vectors=self._vectors, data=self._data)
-
-    def allows(self, role: str, variables: Collection[str]) -> bool:
-        """Say whether a kind of coefficient may depend on these of t, unknowns and gradients."""
-        kinds = {"t": "t"} | dict.fromkeys(self.unknowns, "unknown")
-        return {kinds.get(name, "grad") for name in variables} <= {*_ROLES[role].allowed.split()}
 
     def add_integral(self, name: str) -> None:
         """Let what may depend on the unknowns use one more number of each sample."""

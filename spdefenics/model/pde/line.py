@@ -56,17 +56,19 @@ class Splitter:
         left = reader.side(0, heading.equals, timed=heading.evolves)
         right = reader.side(heading.equals + 1, timed=heading.evolves)
         terms = self._expanded(source, plus(right, minus(left)))
-        mass, implicit, explicit, noise = {}, [], [], []
+        mass: dict[str, Tree] = {}
+        implicit, explicit, noise = [], [], []
         for shape, factor in terms.items():
             if shape.differential in self._evolving:
-                if shape.linear or not self._may_be_mass(factor):
+                factor, name = collapsed(shape, factor)[1], self._evolving[shape.differential]
+                if INTEGRAL in names_in(factor):
                     source.refuse(
-                        f"The factor of {shape.differential} may depend on position only. Divide "
-                        "the line by the rest.",
+                        f"The factor of {shape.differential} cannot hold an integral. Divide the "
+                        "line by it.",
                         0,
                         heading.equals,
                     )
-                mass[self._evolving[shape.differential]] = minus(factor)
+                mass[name] = plus(mass.get(name, 0.0), minus(factor))
             elif shape.differential not in (None, "dt"):
                 noise.append(collapsed(shape, factor))
             elif self._is_implicit(shape, terms):
@@ -103,13 +105,8 @@ class Splitter:
         except (FloatingPointError, OverflowError):
             source.refuse("A constant in it overflows, divides by zero or is not a real number.")
 
-    def _may_be_mass(self, factor: Tree) -> bool:
-        return names_in(factor).isdisjoint({"t", INTEGRAL, *self.unknown_of})
-
     def _is_implicit(self, shape: Shape, others: Collection[Shape]) -> bool:
         if shape.linear is None or INTEGRAL in shape.needs:
-            return False
-        if not self._vocabulary.allows("c" if shape.under is None else "a", shape.needs):
             return False
         if {*shape.needs} <= {"t"}:
             return True

@@ -26,6 +26,8 @@ from spdefenics.model.pde.printing import text_of, text_of_terms
 from spdefenics.model.pde.source import Heading, Source
 from spdefenics.runtime.errors import InputError
 
+_TRIAL_VALUES = (1.0, 0.0, 1e-9, 0.5, 1e3, 1e9, -1.0)  # of t, the unknowns and the random inputs
+
 
 class Statement:
     """Reads the lines, given the entries for u0, the regions and the boundaries.
@@ -183,7 +185,8 @@ class Statement:
         others = (
             s for s in rest if s.under is not None and s.linear not in self._vocabulary.unknowns
         )
-        if not self._is_definite(a) or (follows_state and any(others)):
+        is_definite = any(self._is_definite(a, value) for value in _TRIAL_VALUES)
+        if not is_definite or (follows_state and any(others)):
             return 0.0
         for shape in terms.keys() - rest.keys():
             del terms[shape]
@@ -191,11 +194,11 @@ class Statement:
             return a[0][0]
         return [list(row) for row in a]
 
-    def _is_definite(self, a: list[list[Tree]]) -> bool:
-        """Try a matrix inside some cells, with 1 for whatever is not known before the run."""
+    def _is_definite(self, a: list[list[Tree]], value: float) -> bool:
+        """Try a matrix inside some cells, with `value` for all that is not known before a run."""
         domain = self._vocabulary.domain
         nodes = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][:: domain.cells // 5000 + 1]]
-        variables: Any = defaultdict(lambda: 1.0, zip("xyz", nodes.mean(axis=1).T, strict=True))
+        variables: Any = defaultdict(lambda: value, zip("xyz", nodes.mean(axis=1).T, strict=True))
         values = np.empty((len(nodes), len(a), len(a)))
         for i, j in np.ndindex(len(a), len(a)):
             with np.errstate(all="ignore"):
