@@ -108,7 +108,8 @@ def _looked_up(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
 def _point_mass(call: Call, space: Space, width: int, factors: int) -> tuple[Any, Fill]:
     shape, degree = space.element.cell_type, space.degree * (1 if space.lumped else factors)
     broken = fem.functionspace(space.mesh, ("DG", degree))
-    element, dofs = broken.element.basix_element, broken.dofmap.list
+    element: Any = broken.element.basix_element
+    dofs = broken.dofmap.list
     points, weights = space.nodes, space.reference_weights
     if not space.lumped:
         rule = space.quadrature_degree + 2 * (degree - space.degree)

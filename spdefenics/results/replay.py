@@ -42,7 +42,7 @@ def replay(
     times: Sequence[float] | None,
     scheme: object = None,
 ) -> tuple[Array, Array, Mapping[str, Array]]:
-    """Return the steps' times nearest to `times`, values[unknown, time, dof], and the random inputs.
+    """Return the steps' times nearest to `times`, values[unknown, time, dof], and random inputs.
 
     Not collective. With no `problem`, it is rebuilt on `domain`, the mesh of the result.
     """

@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.model.inputs.random import INITIAL as INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError

@@ -84,3 +84,41 @@ def test_a_result_keeps_the_numbers_and_replays_the_fields(tmp_path):
     listed = result.summary()["random_inputs"]
     assert (listed["Y"]["kind"], listed["k"]["s"]) == ("kernel", 0.5)
     assert listed["k"]["sample_mean"] == pytest.approx(k.mean())
+
+
+def test_a_random_number_has_no_gradient():
+    pde = "du = where(k > 2, k, 1)*laplace(u)*dt"
+    implicit = spde.Problem(LINE, pde=pde, random={"k": UNIFORM}).split()["u"]["implicit"]
+    assert implicit == "div(where(k > 2, k, 1)*grad(u))"
+
+
+@pytest.mark.slow
+def test_flow_through_a_log_normal_medium():
+    """u(1) is the integral of exp(-Y). Coupled levels differ far less than samples do."""
+    pde, inlet = "-div(exp(Y)*grad(u)) = 0", {"right": {"flux": 1}}
+    problem = spde.Problem(LINE, pde=pde, random={"Y": WAVE}, boundary=inlet)
+    result = spde.estimate(
+        problem, steps=1, observe={"q": {"at": [1]}}, quantity="q", tolerance=0.01
+    )
+    found = result.summary()
+    assert found["value"] == pytest.approx(np.exp(1 / 4), abs=4 * found["stderr"] + found["bias"])
+    assert result.data["level_variance"].values.ravel()[1] < 0.02
+
+
+@pytest.mark.parametrize(
+    ("stated", "words"),
+    [
+        ({"kind": "uniform", "low": 2, "high": 1}, "at least low"),
+        ({"kind": "normal", "sigma": 1}, "random.k.sigma: this key is not known"),
+        ({"low": 0}, "random.k.kind: it is missing"),
+        ({"kind": "lognormal"}, "Did you mean 'lognorm'"),
+        ({"kind": "gamma"}, "random.k.a: it is missing"),
+        (stats.gamma, "not the law of one finite number"),
+        (stats.norm([0, 1]), "not the law of one finite number"),
+        (stats.norm(0, -1), "not the law of one finite number"),
+        (3, "a frozen scipy.stats law"),
+    ],
+)
+def test_refusals(stated, words):
+    with pytest.raises(spde.InputError, match=words):
+        spde.Problem(LINE, f="k", random={"k": stated})

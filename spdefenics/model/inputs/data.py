@@ -87,7 +87,7 @@ def _read(name: str, value: Any, domain: Domain) -> Data:
     for option in options.keys() - {*_OPTIONS[kind]}:
         raise InputError(f"{key}.{option}: a {kind} has no {option}. Leave it out.")
     if kind == "mesh array":
-        return Data(_mesh_array(key, name, path, options, domain), path and path.name)
+        return Data(_mesh_array(key, name, path, options, domain), path.name if path else None)
 
     from spdefenics.model.inputs import grids  # pandas and xarray are slow to import
 

@@ -57,6 +57,7 @@ def from_object(key: str, name: str, value: Any, options: Options, domain: Domai
 
 def from_file(key: str, name: str, path: Path, options: Options, domain: Domain) -> Table:
     """Read a NetCDF or .npy file."""
+    content: Any
     try:
         with warnings.catch_warnings(action="ignore"):
             if path.suffix.lower() == ".npy":
@@ -76,7 +77,7 @@ def from_series(key: str, series: pd.Series, options: Options) -> Table:
     """Read values by their times. An index that is called x, y or z is that axis."""
     lines = series.attrs.get("lines")
 
-    def at(row: int) -> str:
+    def at(row: Any) -> str:
         return (
             f"{key}, line {lines[row]}" if lines is not None else f"{key}, at {series.index[row]}"
         )
@@ -113,7 +114,7 @@ def _from_grid(key: str, grid: xr.DataArray, options: Options, domain: Domain) -
         if dim in grid.coords and "extent" not in options:
             ticks = _ticks(key, grid.get_index(dim), options if axis == "t" else {})
         elif axis in extents:
-            ticks = np.linspace(*extents[axis], grid.sizes[dim])
+            ticks = np.linspace(extents[axis][0], extents[axis][1], grid.sizes[dim])
         else:
             raise InputError(f"{key}: {dim} has no coordinates. Give each axis' ends as extent.")
         if len(ticks) > 1 and ticks[0] > ticks[-1]:

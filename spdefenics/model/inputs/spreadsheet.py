@@ -79,7 +79,7 @@ class Sheet:
         mark = self._decimal_mark(pd.concat([self.rows[column], times[: 0 if is_dated else None]]))
         index = self._dates(times) if is_dated else self._numbers(times, mark)
         series = pd.Series(self._numbers(self.rows[column], mark).to_numpy(), pd.Index(index))
-        series.index.name = (self._names(clocks[0]) or [None])[0]
+        series.index.name = next(iter(self._names(clocks[0])), None)
         series.attrs["lines"] = self.rows.index.to_numpy()
         return series
 

@@ -11,6 +11,10 @@ class NoDerivative(Exception):
     """A tree has no derivative inside a cell that means anything. The argument says why."""
 
 
+class Uniform(str):
+    """The name of a variable that is the same at every point, such as a random number."""
+
+
 def is_plain(tree: Tree, number: float) -> bool:
     """Say whether a tree is this number whatever the parameters are, or else 0 as they are."""
     return isinstance(tree, float) and tree == number and not (isinstance(tree, Tunable) and tree)
@@ -124,4 +128,4 @@ def varies_in_space(tree: Tree) -> bool:
     """Say whether a tree may differ from place to place."""
     if isinstance(tree, Node):
         return tree.operation != "integral" and any(map(varies_in_space, tree.operands))
-    return isinstance(tree, str) and tree not in ("t", "dt")
+    return isinstance(tree, str) and not isinstance(tree, Uniform) and tree not in ("t", "dt")

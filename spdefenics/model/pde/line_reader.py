@@ -5,11 +5,13 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn, cast
+
+import ufl
 
 from spdefenics.model.expressions.operations import Node, Tree, apply, names_in
 from spdefenics.model.expressions.reader import CALLS, Reader, Value
-from spdefenics.model.pde.calculus import DIV, NoDerivative, derivative, is_plain, plus
+from spdefenics.model.pde.calculus import DIV, NoDerivative, Uniform, derivative, is_plain, plus
 from spdefenics.model.pde.source import Source
 from spdefenics.runtime.errors import suggest
 
@@ -129,7 +131,11 @@ class LineReader(Reader):
         known += [*self.data, *self.vectors]
         if name not in known and name.lower() not in ("pi", "π"):  # letter case counts here
             self.refuse(f"The name {name!r} is not known. {self.advice(name, known)}")
-        return super().name(name)
+        value = super().name(name)
+        symbol = cast(Mapping[str, Any], self.variables).get(name)
+        # Placeholders of degree 0 are numbers; data on a mesh are no placeholders.
+        is_number = type(symbol) is ufl.Coefficient and symbol.is_cellwise_constant()
+        return Uniform(name) if is_number else value
 
     def advice(self, name: str, known: list[str]) -> str:
         if name[1:] in self.gradients and name[0] == "d":
