@@ -18,6 +18,7 @@ from spdefenics.planning.advice.theorem import irregularities
 from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.planning.orders import better_methods, regularity
 from spdefenics.planning.plan import OutOfMemory, factor_entries, make_plan
+from spdefenics.planning.varying_cost import Varying
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record
 from spdefenics.runtime.parallel import WORLD, on_root, together
@@ -370,4 +371,7 @@ def _cost(problem: Problem, resolution: Resolution) -> float:
     space = resolution.space
     step = 30 * space.dofmap.size + 4 * factor_entries(space.dofs, space.domain.dim) + 1000
     noise = sum(field.work for field in resolution.fields.values() if not field.drawn_once)
-    return (resolution.steps + 4) * (len(problem.unknowns) * step + noise)
+    entries = space.dofmap.size * space.dofmap.shape[1] / 2  # about those of a matrix
+    factor = factor_entries(space.dofs, space.domain.dim)
+    changes = Varying.of(problem).work(entries, factor, space.dofs, resolution.steps)
+    return (resolution.steps + 4) * (len(problem.unknowns) * step + noise) + changes
