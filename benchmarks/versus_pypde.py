@@ -12,6 +12,7 @@ CASES = {
     1: (["a"], 256, 0.0, "all", 65_536),
     2: (["b", "--noise", "power", "--r", "1.5"], 64, 1.5, 128, 4096),
 }
+EQUAL_ERROR = {1: 0.005, 2: 0.01}  # the tolerances of accuracy.json
 
 
 def continuum(dim, r):
@@ -26,22 +27,29 @@ def pypde_error(dim, cells, r, steps):
     lam, exact = 4 * cells**2 * np.sin(np.pi * j / (2 * cells)) ** 2, (np.pi * j) ** 2
     if dim == 2:
         lam, exact = np.add.outer(lam, lam), np.add.outer(exact, exact)
+    if lam.max() >= 2 * steps:
+        return np.inf
     return abs(np.sum(exact**-r / (lam * (2 - lam / steps))) / continuum(dim, r) - 1)
 
 
-def resolutions_within(error, dim, r):
-    """Yield settings of ours with at most that error. All our errors have one sign."""
-    meshes = (
-        [(n, 1, n - 1) for n in (256, 512, 1024)]
-        if dim == 1
-        else [(n, 2, 400) for n in (12, 16, 24)]
+def our_error(dim, cells, r, steps):
+    """Return that of lumped Crank–Nicolson, as the sum of the mesh's and the steps' own sizes."""
+    lam = 4 * cells**2 * np.sin(np.pi * np.arange(1, cells) / (2 * cells)) ** 2
+    lam = np.add.outer(lam, lam) if dim == 2 else lam
+    variances = lam**-r / (2 * lam) / continuum(dim, r)
+    unfilled = ((2 * steps - lam) / (2 * steps + lam)) ** (2 * steps)
+    return abs(variances.sum() - 1) + np.sum(variances * unfilled)
+
+
+def best_resolution(error_of, dim, r):
+    """Return the cells and steps of the least work whose error is within the case's."""
+    fitting = (
+        (cells, steps)
+        for cells in range(4, 65)
+        for steps in (round(2 ** (quarter / 4)) for quarter in range(16, 80))
+        if error_of(dim, cells, r, steps) <= EQUAL_ERROR[dim]
     )
-    for cells, degree, modes in meshes:
-        lam = np.array(measure("eigenvalues", dim=dim, cells=cells, degree=degree, modes=modes))
-        for steps in (round(2 ** (half / 2)) for half in range(16, 50)):
-            if 1 - np.sum(lam**-r / (lam * (2 + lam / steps))) / continuum(dim, r) <= error:
-                yield {"cells": cells, "degree": degree, "modes": modes, "steps": steps}
-                break
+    return min(fitting, key=lambda each: each[0] ** dim * each[1])
 
 
 def rows(python):
@@ -58,18 +66,19 @@ def rows(python):
             theirs / ours,
         )
 
-        error, costs = pypde_error(dim, cells, r, peer["steps"]), []
-        for each in resolutions_within(error, dim, r):
-            timed = measure("langmuir", dim=dim, r=r, samples=64, **each | {"steps": 2048})
-            costs.append(
-                (
-                    timed * each["steps"] / 2048,
-                    "P{degree}, {cells} cells, {steps:,} steps".format(**each),
-                )
-            )
-        ours, chosen = min(costs)
+        (n, count), (our_n, our_count) = (
+            best_resolution(e, dim, r) for e in (pypde_error, our_error)
+        )
+        best = ["--cells", n, "--steps", count, "--samples", 100 if dim == 1 else 10]
+        peer = json.loads(run(python, script, *arguments, *best)[0])
+        theirs = (peer["cpu_total"] - peer["cpu_import"] - peer["cpu_setup_jit"]) / best[-1]
+        method = {"scheme": "crank-nicolson", "lumped": True, "samples": 2**16 if dim == 1 else 256}
+        ours = measure(
+            "langmuir", dim=dim, cells=our_n, modes="all", r=r, steps=our_count, **method
+        )
         yield (
-            f"{dim}D: a sample at equal error, {error:.2%} ({chosen})",
+            f"{dim}D: a sample at equal error, {EQUAL_ERROR[dim]:.1%} ({n} cells and {count:,} "
+            f"steps against our {our_n} and {our_count})",
             theirs,
             ours,
             theirs / ours,

@@ -152,18 +152,10 @@ def langmuir(dim, cells, modes, r, steps, samples, **options):
     )
 
 
-def eigenvalues(dim, cells, degree, modes):
-    """Return the first discrete eigenvalues of the Laplacian on the unit box."""
-    problem = cases.langmuir(dim, cells, modes, steps=1)
-    return spde.simulate(problem, steps=1, samples=1, degree=degree).summary()["noise"][
-        "eigenvalues"
-    ]
-
-
 def multilevel(tolerance):
     """Time `estimate` on a 2D Langmuir problem, and plain Monte Carlo on its finest level."""
     problem, steps = cases.langmuir(2, 4, "all", steps=1, r=2, T=0.1, g="10*(1 - u^2)/(1 + u^2)"), 8
-    run = {"observe": {"energy": "u^2"}, "seed": 1}
+    run = {"observe": {"energy": "u^2"}, "seed": 1, "scheme": "euler"}
     # A first run fills the caches.
     spde.estimate(problem, steps=steps, quantity="energy", tolerance=tolerance, **run)
     result, times = timed(

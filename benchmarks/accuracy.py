@@ -1,0 +1,85 @@
+"""Time to an answer: `estimate` as it chooses, against Euler's levels and the plain loop."""
+
+import json
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from harness import HERE, run, table
+
+PROBLEMS = json.loads(Path(__file__).with_suffix(".json").read_text())
+CELLS, STEPS, SEEDS = 4, 8, 3
+PLAIN_STEPS, EULER_SECONDS = 200_000, 10
+
+
+def accuracy():
+    """The problems of accuracy.json, each from 4 cells a side and 8 steps."""
+    plain = PLAIN_STEPS * 1e-6 * float(run(sys.executable, HERE / "baseline.py", 1, 256, 255)[0])
+    ratios = []
+
+    def rows():
+        for name in list(PROBLEMS)[1:]:  # after "about"
+            found = json.loads(run(sys.executable, __file__, name)[0])
+            ratios.append(found["euler"] / found["auto"])
+            tolerance = f"{PROBLEMS[name]['tolerance']:.1%}"
+            yield name, tolerance, found["error"], found["auto"], found["euler"], ratios[-1]
+        yield "geometric mean", "", "", "", "", float(np.exp(np.log(ratios).mean()))
+
+    header = ["problem", "tolerance", "RMS error over it", "auto", "euler (extrapolated)", "ratio"]
+    table(f"CPU seconds; {PLAIN_STEPS:,} steps of the plain loop take {plain:.1f}", header, rows())
+
+
+def measured(name):
+    """Return the mean seconds and the RMS error of `auto`, and the seconds that Euler would take."""
+    from worker import timed
+
+    import spdefenics as spde
+
+    stated = PROBLEMS[name]
+    tolerance = stated["tolerance"] * stated["exact"]
+
+    def estimate(loosened=1, **options):
+        domain = getattr(spde.Domain, stated["domain"])(CELLS)
+        problem = spde.Problem(
+            domain, noise=spde.SpectralNoise(r=stated["r"]), **stated["equation"]
+        )
+        goal = {"observe": {"e": "u^2"}, "quantity": "e", "tolerance": loosened * tolerance}
+        return spde.estimate(problem, steps=STEPS, **goal, **options)
+
+    estimate(10)  # fills the caches
+    began = time.process_time()
+    results = [estimate(seed=seed) for seed in range(SEEDS)]
+    seconds = (time.process_time() - began) / SEEDS
+    assert all(each.converged for each in results)
+    errors = [(each.value - stated["exact"]) / tolerance for each in results]
+
+    estimate(10, scheme="euler", max_levels=3)
+    euler, times = timed(estimate, scheme="euler", max_seconds=EULER_SECONDS)
+    return {
+        "auto": seconds,
+        "error": float(np.sqrt(np.mean(np.square(errors)))),
+        "euler": times["cpu"] if euler.converged else _extrapolated(euler, times, stated),
+    }
+
+
+def _extrapolated(result, times, stated):
+    """Add the levels that the true bias calls for, at the asymptotic rates, which favour Euler."""
+    data, record = result.data, result.summary()
+    tolerance = stated["tolerance"] * stated["exact"]
+    seconds_per_operation = times["sampling_cpu"] / float(data.level_samples @ data.level_cost)
+    variances, costs = data.level_variance.values.tolist(), data.level_cost.values.tolist()
+    beta = record["noise"]["regularity"]
+    bias = abs(result.value - stated["exact"]) - result.stderr
+    while bias > 0.2**0.5 * tolerance:
+        bias /= 2 ** min(2 * beta, 2)
+        variances.append(variances[-1] / 4 ** min(beta, 2))
+        costs.append(costs[-1] * 4 * 2 ** record["dim"])
+    operations = np.sqrt(np.multiply(variances, costs)).sum() ** 2 / (0.5 * tolerance**2)
+    return float(operations * seconds_per_operation)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps(measured(sys.argv[1])))
