@@ -16,7 +16,8 @@ from spdefenics.results.inputs import stored_data
 from spdefenics.results.record import Record, digest
 from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import alone, one_blas_thread
+from spdefenics.runtime.parallel import alone
+from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.schemes.registry import named_scheme
 from spdefenics.stepping.paths import Paths
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import sys
 import time
 import traceback
@@ -12,7 +11,6 @@ from contextvars import ContextVar
 from typing import Any, NoReturn, cast
 
 import numpy as np
-import threadpoolctl
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
@@ -22,7 +20,6 @@ from spdefenics.runtime.errors import ComputationError, Error, Interrupted
 WORLD = pkl5.Intracomm(MPI.COMM_WORLD)  # sends objects larger than 2 GB too
 IS_ROOT = WORLD.rank == 0
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PATIENCE = 60.0  # seconds that a failed rank waits for the others before it ends the job
 _alone = ContextVar("alone", default=False)
 
@@ -190,14 +187,6 @@ def node() -> tuple[MPI.Intracomm, MPI.Intracomm]:
     local = cast(MPI.Intracomm, MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
     leaders = MPI.COMM_WORLD.Split(0 if local.rank == 0 else MPI.UNDEFINED)
     return local, cast(MPI.Intracomm, leaders)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Use one BLAS thread a rank, unless the environment states a count."""
-    stated = any(os.environ.get(name) for name in _THREAD_VARIABLES)
-    with threadpoolctl.threadpool_limits(None if stated else 1):
-        yield
 
 
 def take_leave() -> None:

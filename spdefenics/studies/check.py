@@ -14,7 +14,8 @@ from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.schema import strict_json
 from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import IS_ROOT, one_blas_thread, together
+from spdefenics.runtime.parallel import IS_ROOT, together
+from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge.study import parse_levels, parse_schemes
 from spdefenics.studies.estimate.study import parse_quantity

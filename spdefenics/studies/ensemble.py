@@ -14,7 +14,8 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
 from spdefenics.planning.plan import available_memory, estimated_size, make_plan
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import WORLD, on_root, one_blas_thread, together
+from spdefenics.runtime.parallel import WORLD, on_root, together
+from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.run import require_same_call
 from spdefenics.studies.setup import Setup

@@ -23,14 +23,8 @@ from spdefenics.results.result import Result
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError, Interrupted
 from spdefenics.runtime.files import Location
-from spdefenics.runtime.parallel import (
-    IS_ROOT,
-    WORLD,
-    no_rank_left_behind,
-    on_root,
-    one_blas_thread,
-    together,
-)
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, no_rank_left_behind, on_root, together
+from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.sampling.checkpoint import Checkpoint
 from spdefenics.sampling.sampler import Job, Sampler
 from spdefenics.stepping.level import Resolution

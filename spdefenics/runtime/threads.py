@@ -1,0 +1,17 @@
+"""BLAS threads, which would compete with the ranks for the cores."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import threadpoolctl
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Use one BLAS thread a rank, unless the environment states a count."""
+    stated = any(os.environ.get(name) for name in _THREAD_VARIABLES)
+    with threadpoolctl.threadpool_limits(None if stated else 1):
+        yield
