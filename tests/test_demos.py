@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
+from spdefenics.cli.problem_file import read_problem_file
 
 DEMOS = Path(__file__).parents[1] / "demos"
 CHECKS = {}
@@ -56,7 +57,7 @@ def test_demo(name, mpirun, tmp_path):
     if path.suffix == ".py":
         run = mpirun(ranks, path, *arguments)
     else:
-        command = "estimate" if "estimate" in name else "simulate"
+        command = next((each for each in ("estimate", "rare") if each in name), "simulate")
         overrides = [word for setting in arguments for word in ("--set", setting)]
         run = mpirun(ranks, "-m", "spdefenics", command, path, *overrides)
     assert run.returncode == 0, run.stderr
@@ -70,6 +71,23 @@ def interval(folder, run):
     growth = np.exp(1 / 8) - 1
     result = finished(folder, "observables.png")
     assert within_sampling_error(result, "mass", mass * (1 + growth / 2), bias=mass * growth / 2)
+
+
+LOUDER = "parameters.sigma=0.08", "domain.cells=24", "equation.T=10", "run.steps=100"
+
+
+@demo("rare_nucleation.toml", *LOUDER, "rare.particles=200")
+def rare_nucleation(folder, run):
+    result = spde.load(folder)
+    assert result.converged and not result.warnings and (folder / "path.png").stat().st_size > 0
+    # At this noise plain sampling sees the event too.
+    stated = read_problem_file(DEMOS / "rare_nucleation.toml", [*LOUDER, "run.samples=20000"])
+    plain = spde.simulate(stated.problem, **stated.arguments("simulate") | {"seed": 2})
+    seen = np.isfinite(plain.samples("flip"))
+    assert 50 < seen.sum() < 2000
+    assert abs(result.value - seen.mean()) < 4 * np.hypot(result.stderr, seen.std() / 20000**0.5)
+    last = result.path().sel(unknown="u")[-1]
+    assert last.mean() >= 0 and last.max() > 0.8 and last.min() < -0.5  # a droplet, not a drift
 
 
 @demo("disk.toml", "domain.h=0.08", "run.steps=64", "run.samples=256", ranks=2)

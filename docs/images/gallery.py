@@ -25,6 +25,8 @@ COPIES = {
     "aquifer-probability": "aquifer/probability.png",
     "aquifer-levels": "aquifer_estimate/levels.png",
     "allen-cahn-times": "allen_cahn/observables.png",
+    "rare-nucleation": "rare_nucleation/path.png",
+    "rare-nucleation-probability": "rare_nucleation/rare.png",
     "anderson": "anderson/extreme.png",
     "anderson-moments": "anderson/moments.png",
     "fitzhugh-nagumo": "fitzhugh_nagumo/fields.png",
