@@ -32,7 +32,7 @@ def accuracy():
 
 
 def measured(name):
-    """Return the mean seconds and the RMS error of `auto`, and the seconds that Euler would take."""
+    """Return the seconds and the RMS error of `auto`, and the seconds that Euler would take."""
     from worker import timed
 
     import spdefenics as spde

@@ -193,7 +193,7 @@ def noises(problem: Problem) -> dict[str, Kind]:
     return found | {name: cast(Kind, each) for name, each in problem.random.items()}
 
 
-def is_damped(problem: Problem, name: str) -> float:
+def smoothing(problem: Problem, name: str) -> float:
     """Return how many derivatives the equations add to one of `noises`."""
     return problem.drivers[name].smoothing if name in problem.drivers else 0
 

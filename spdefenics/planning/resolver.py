@@ -13,7 +13,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
-from spdefenics.planning.plan import Plan, is_damped, noises
+from spdefenics.planning.plan import Plan, noises, smoothing
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root, together
 from spdefenics.schemes.registry import find_scheme
@@ -112,7 +112,7 @@ class Resolver:
         own = own if own.equation is operator else Forms(operator, own.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
         site = Site(
-            own, is_damped(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
+            own, smoothing(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
         )
         count = (modes or self.modes)[name]
         if count is None:

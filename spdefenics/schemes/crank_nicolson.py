@@ -22,6 +22,8 @@ class CrankNicolson:
         return Orders(first_order(noise).strong, weak)
 
     def bind(self, s: System, k: float) -> list[Operation]:
+        if not s.data_may_jump:
+            return self._plain(s, k)
         # X³(2 − X) is of second order too, but damps the stiff modes, which would ring. The noise
         # enters as in any other step.
         damped = rational_step(s, k, 0.5, decay=(0, 0, 2, -1), noise=(1, 0, 0, 0))

@@ -15,10 +15,10 @@ from spdefenics.solvers.pivoting import PivotedFactor
 from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
 
 # The error of one solve adds up over the steps, so even a small one is worth a second
-# factorisation. On a large mesh that one is slow.
+# factorisation. On a large mesh that one is slow, and takes memory.
 _GOOD, _GOOD_IF_LARGE, _BEARABLE = 1e-12, 1e-9, 1e-7
 _BEARABLE_DOUBT = 1e-4  # acts like an error in a, and so does not add up
-_LARGE = 2e7  # multiplications in a solve
+_LARGE = 3e6  # multiplications in a solve
 
 
 type _Factored = tuple[list[Rows], list[Factor]]
@@ -103,7 +103,7 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
     """Return the usual factors if they solve a known case, or else those that keep the row sums."""
     matrix, sums = equations.matrix, equations.sums_within(rows)
     rough = np.random.default_rng(0).random(len(rows))
-    tried: list[tuple[float, Factor]] = []
+    tried: list[tuple[float, Factor | None]] = []
 
     def solve(factor: Factor, rhs: Array) -> Array:
         block = new_block(matrix.shape[0], LANES)
@@ -122,7 +122,8 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
         error = max(_gap(solve(usual, sums)[rows], 1, 1), backward_error(usual))
         if error <= (_GOOD if usual.multiplications < _LARGE else _GOOD_IF_LARGE):
             return usual
-        tried.append((error, usual))
+        tried.append((error, usual if error <= _BEARABLE else None))
+        del usual  # the next ones need its memory
     with suppress(Singular):
         # These solve for a constant by design, but cannot mend what the assembly has lost.
         shaken = solve(Factor(_shaken(matrix), rows, sums), rough)
@@ -137,7 +138,7 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
     if not tried:
         raise Singular("The matrix of a step is singular. Take more steps, or check c.")
     error, best = min(tried, key=lambda each: each[0])
-    if error > _BEARABLE:
+    if best is None or error > _BEARABLE:
         raise lost_to_rounding(error, "Take more steps, use rounder cells, or lower the largest a.")
     return best
 

@@ -195,6 +195,11 @@ class System:
         """Say whether f or the boundary's data jump in this step; in the first, u0 counts too."""
         return self._jumps(self.step)
 
+    @property
+    def data_may_jump(self) -> bool:
+        """Whether `data_jump` may ever say so."""
+        return self._jumps.are_possible
+
     @functools.cached_property
     def _jumps(self) -> DataJumps:
         resolution = self.resolution

@@ -17,7 +17,7 @@ from spdefenics.observers.kinds import (
     scalar_names,
 )
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.plan import is_damped
+from spdefenics.planning.plan import smoothing
 from spdefenics.results.estimate import Estimate
 from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.runtime.files import Location
@@ -157,7 +157,7 @@ def parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:
 def _require_limit(setup: Setup) -> None:
     problem, dim = setup.problem, setup.problem.domain.dim
     for name, noise in setup.noises.items():
-        beta = noise.regularity(dim, is_damped(problem, name))
+        beta = noise.regularity(dim, smoothing(problem, name))
         stated = isinstance(setup.modes[name], int)
         if name in setup.problem.drivers and not stated and beta is not None and beta <= 0:
             raise InputError(
