@@ -206,3 +206,14 @@ def heat_sink(folder, run):
     assert within_sampling_error(result, "heat_loss", 80)  # the chip's power, once settled
     assert (result.samples("peak") >= result.samples("hottest")).all()
     assert at(result.mean(), 0, 0, -0.15) > 2 * at(result.mean(), 1, 1, 1.2) > 0
+
+
+@demo("wellfield.toml", "domain.cells=[32, 16]", "random.Y.modes=64", "run.samples=16", ranks=2)
+def wellfield(folder, run):
+    result = finished(folder, "probability.png")
+    # Water is conserved in every sample: in winter the well draws 0.1.
+    drawn = -result.samples("from_upstream") - result.samples("to_river")
+    assert drawn == pytest.approx(np.full(16, 0.1), rel=1e-9)
+    assert result.samples("to_river").std() > 0.1
+    chance = result.probability("over_limit")
+    assert (at(chance, 0.75, 1.25), at(chance, 0, 0)) == (1, 0)

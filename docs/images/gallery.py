@@ -24,6 +24,7 @@ COPIES = {
     "aquifer": "aquifer/fields.png",
     "aquifer-probability": "aquifer/probability.png",
     "aquifer-levels": "aquifer_estimate/levels.png",
+    "wellfield-probability": "wellfield/probability.png",
     "allen-cahn-times": "allen_cahn/observables.png",
     "rare-nucleation": "rare_nucleation/path.png",
     "rare-nucleation-probability": "rare_nucleation/rare.png",
@@ -84,6 +85,12 @@ def nucleation():
     return result.plot_path(first, times=[start / 2, start, (start + flip) / 2, flip])
 
 
+def first_closure():
+    """Replay the sample whose well closes first."""
+    result = spde.load(RESULTS / "wellfield")
+    return result.plot_path(result.extreme("closes"), times=[2, 6], unknown="c")
+
+
 if __name__ == "__main__":
     for name, source in COPIES.items():
         publish(name, RESULTS / source)
@@ -91,4 +98,5 @@ if __name__ == "__main__":
         if (RESULTS / source).exists():
             publish(name, RESULTS / source)
     publish("allen-cahn", rendered(nucleation()))
+    publish("wellfield", rendered(first_closure()))
     hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})

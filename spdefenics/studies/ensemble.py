@@ -122,22 +122,28 @@ class Ensemble:
             self._supplied = {name: each[-1].copy() for name, each in supplied.items()}
 
     def __getitem__(self, unknown: str) -> Array:
-        """Return a copy of an unknown's values, [sample, dof]."""
+        """Return a copy of an unknown's values, [sample, dof], or of a random input's."""
+        if slot := self._input_slot(unknown):
+            return self._rows(slot)[:, 0 if self.problem.random[unknown].is_number else slice(None)]
         if self._unknown(unknown) in self.problem.static_unknowns:
             self._settle()
         return self._rows(self._slot(unknown))
 
     def __setitem__(self, unknown: str, new: ArrayLike) -> None:
         """Set an unknown's values, [sample, dof] or [dof]. Dirichlet nodes take their data again
-        when the next step begins."""
-        name = self._unknown(unknown)
+        when the next step begins. A random input may be set too; a number is [sample]."""
+        slot = self._input_slot(unknown)
+        name = unknown if slot else self._unknown(unknown)
         if name in self.problem.static_unknowns:
             raise InputError(f"{name} has no time derivative: it follows the others. Set those.")
-        found = _checked(name, new, (len(self.indices), self._space.dofs), "[sample, dof]")
+        if slot and self.problem.random[name].is_number:
+            found = _checked(name, new, (len(self.indices),), "[sample]")[:, None]
+        else:
+            found = _checked(name, new, (len(self.indices), self._space.dofs), "[sample, dof]")
         if name in self.problem.bounds:
             self.problem.bounds[name].require(name, found := found.copy(), "the values given")
         for span, block in zip(self._spans, self._blocks, strict=True):
-            block[self._slot(name)][:, : span.stop - span.start] = found[span].T
+            block[slot or self._slot(name)][:, : span.stop - span.start] = found[span].T
         self._is_changed = True
 
     def at(self, points: ArrayLike, unknown: str | None = None) -> Array:
@@ -251,6 +257,10 @@ class Ensemble:
 
     def _slot(self, unknown: str) -> str:
         return list(self._paths.state)[self.problem.unknowns.index(self._unknown(unknown))]
+
+    def _input_slot(self, name: str) -> str | None:
+        drawn = self._level.system.drawn.get(name)
+        return next((slot for slot, block in self._paths.state.items() if block is drawn), None)
 
     def _unknown(self, name: str | None) -> str:
         names = self.problem.unknowns

@@ -122,3 +122,11 @@ def test_flow_through_a_log_normal_medium():
 def test_refusals(stated, words):
     with pytest.raises(spde.InputError, match=words):
         spde.Problem(LINE, f="k", random={"k": stated})
+
+
+def test_an_ensemble_reads_and_sets_its_inputs():
+    ensemble = spde.Ensemble(held(), steps=4, samples=12, block_width=8)
+    assert ensemble["k"] == pytest.approx(ensemble.at([0])[:, 0])
+    ensemble["k"] = np.arange(12)
+    ensemble.advance(4)
+    assert ensemble.at([0])[:, 0] == pytest.approx(2 * np.arange(12))

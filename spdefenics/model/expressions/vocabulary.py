@@ -121,7 +121,7 @@ class Vocabulary:
 
     def _add_inputs(self, data: Mapping[str, Data]) -> None:
         """Add the data, and the words `delta` and `normal` unless the user has taken them."""
-        functions = {}
+        functions: dict[str, Any] = {}
         for name, each in data.items():
             if isinstance(each.content, Table):
                 self._tables[name], self._data[name] = each.content, each.content.axes

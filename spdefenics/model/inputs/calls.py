@@ -112,6 +112,6 @@ def locate(call: Call, domain: Domain, known: Mapping[str, Any]) -> tuple[Any, A
         when = f" at t = {times.flat[first]:.6g}" * ("t" in call.uses)
         raise InputError(
             f"{call.key}: the point of delta({', '.join(f'{x:.6g}' for x in points[first])}) is "
-            f"outside the domain's mesh{when}. Keep it inside, if need be with min and max."
+            f"outside the domain's mesh{when}. Keep it inside, if need be with min, max or mod."
         )
     return cells, reference
