@@ -1,5 +1,6 @@
 """`Domain`: a mesh with its named boundaries and regions."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -207,6 +208,15 @@ class Domain:
     def fingerprint(self) -> str:
         """A digest of the nodes, cells and groups. Equal digests mean equal dof orders too."""
         return self._grid.fingerprint()
+
+    def fingerprint_like(self, other: "Domain") -> str:
+        """Return the fingerprint without those groups that another domain does not have."""
+        names = {each.name for each in (*other._grid.regions, *other._grid.boundaries)}
+        regions, boundaries = (
+            tuple(each for each in groups if each.name in names)
+            for groups in (self._grid.regions, self._grid.boundaries)
+        )
+        return dataclasses.replace(self._grid, regions=regions, boundaries=boundaries).fingerprint()
 
     @functools.cached_property
     def periods(self) -> Floats:

@@ -152,6 +152,10 @@ def running(
         require_same_call(identity)
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
         path, overwrite = on_root(lambda: (folder_path(out), values.flag("overwrite", overwrite)))
+        identity = (
+            on_root(lambda: _stored_identity(None if overwrite else path, study, setup, options))
+            or identity
+        )
         run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
@@ -187,6 +191,19 @@ def require_same_call(identity: Any) -> None:
                 f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
                 "rank must make the same call; seed any random data that you build."
             )
+
+
+def _stored_identity(
+    path: Path | None, study: str, setup: Setup, options: Mapping[str, Any]
+) -> str | None:
+    """Return a stored run's identity, if it is this study on a mesh with fewer groups. The first
+    release did not read all of a file's groups."""
+    if path is None or not path.is_dir() or (header := read_header(path)) is None:
+        return None
+    problem, settings = _decisive(setup)
+    problem["domain"] = setup.problem.domain.fingerprint_like(header.domain)
+    found = digest([study, problem, settings, options])
+    return found if found == header.record["identity"] else None
 
 
 def _decisive(setup: Setup) -> list[Any]:

@@ -379,3 +379,16 @@ def test_a_stored_array_serves_as_data_on_a_refined_periodic_mesh(tmp_path):
         domain.read_array("gappy")
     with pytest.raises(InputError, match="Did you mean 'ramp'"):
         domain.read_array("rmap")
+
+
+def test_a_run_stored_without_a_files_sets_goes_on_with_them(tmp_path):
+    clay = '<Set Name="clay" SetType="Cell"><DataItem Dimensions="1">1</DataItem></Set>'
+
+    def run(sets, samples, **stated):
+        file = written(tmp_path / "a.xdmf", xdmf(PLAIN, extra=sets))
+        problem = spde.Problem(file, noise=spde.ScalarNoise(), **stated)
+        return spde.simulate(problem, steps=1, refine=1, samples=samples, out=tmp_path / "out")
+
+    assert run("", 8).summary()["identity"] == run(clay, 16).summary()["identity"]
+    with pytest.raises(InputError, match="different study"):
+        run(clay, 16, region={"clay": {"a": 2}})
