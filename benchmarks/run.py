@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import versus_pypde
+from accuracy import accuracy
 from harness import HERE, best_in_turn, measure, run, table
 
 LANGMUIR = {  # case: label, steps that take about a second, target
@@ -207,7 +208,7 @@ def varying():
 
 SECTIONS = {
     each.__name__: each
-    for each in (steps, parts, scaling, ranks, start, multilevel, large, varying)
+    for each in (accuracy, steps, parts, scaling, ranks, start, multilevel, large, varying)
 }
 
 if __name__ == "__main__":
