@@ -134,7 +134,7 @@ class Factors:
         lower, self._pivots = new_values(room, width), new_values(size, width)
         self._triangles = lower, lower if symmetric else new_values(room, width)
         self._work = new_block(size, LANES)
-        self._factorise = bind(
+        self._factorise: Callable[..., None] = bind(
             self._library.factorise,
             *self._pattern,
             *(panels.loads, panels.updates, width, matrices.entries, row_sums),
@@ -145,8 +145,12 @@ class Factors:
         """Factorise the matrices of the first `count` samples, as they are now."""
         self._factorise(ctypes.c_int64(1 if self._shared else count))
 
+    @property
+    def have_positive_pivots(self) -> bool:
+        return bool(self._pivots.min() > 0)
+
     def sweep(self, rhs: Array, out: Array) -> Callable[[int], int]:
         """Bind the solve for some first samples, which returns the first that is not finite."""
         arrays = *self._pattern, *self._triangles, rhs.shape[1], rhs, out, self._work
-        solve = bind(self._library.solve, *arrays)
+        solve: Callable[..., int] = bind(self._library.solve, *arrays)
         return lambda count: solve(ctypes.c_int64(count))

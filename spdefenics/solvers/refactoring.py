@@ -18,8 +18,9 @@ _SMALL = 20_000  # rows
 class RefactoringSolver:
     """Factorises whenever the matrices have changed: all samples' at once, or the one they share.
 
-    It does not pivot. So the first solve with new factors is checked by its residual, and samples
-    that fail are left to `DirectSolver`.
+    It does not pivot, which is safe for a symmetric positive definite matrix. For any other, the
+    first solve with new factors is checked by its residual, and samples that fail are left to
+    `DirectSolver`.
     """
 
     def __init__(self, equations: VaryingEquations, panels: Panels) -> None:
@@ -64,7 +65,8 @@ class RefactoringSolver:
             self._sums[:] = matrices.row_sums
             self._sums[self._touched] -= self._by_row @ matrices.entries[self._links]
         self._factors.update(count)
-        self._factorised, self._is_checked = (matrices.version, count), False
+        self._factorised, self._doubted = (matrices.version, count), np.zeros(0, int)
+        self._is_checked = self._equations.symmetric and self._factors.have_positive_pivots
 
 
 def cheapest_panels(equations: VaryingEquations) -> Panels:

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, in_turn
+from spdefenics.fem.terms.term import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Diverged, Newton
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.algebra import State
+from spdefenics.stepping.algebra import Part, State
 from spdefenics.stepping.free_constants import require_solvable
 from spdefenics.stepping.system import System
 
@@ -41,7 +42,7 @@ class Constraints:
         self._newton: Newton | None = None
         self._solve: Callable[[Array | None, int], None] | None = None
         try:
-            matrix = loads.linear(s.operator(after=0).summands)
+            matrix = loads.linear([(1.0, Part(role, at=s.u)) for role in LINEAR[1:]])
             solver = s.constrained_solver(matrix, self._names, checked=True)
             self._solve = solver.bind(self._rhs.block, self._change.block)
         except ComputationError as failure:

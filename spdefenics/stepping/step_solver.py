@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -43,9 +44,9 @@ class StepSolver:
         make = functools.partial(solver_for, options=resolution.options)
         constant, source = (
             dirichlet.given_way(left.constant),
-            np.arange(len(left.constant.row_sums)),
+            np.arange(len(left.constant.row_sums), dtype=np.int32),
         )
-        dirichlet.give_way(source)
+        dirichlet.give_way(cast(Array, source))
         varies = pattern_of(left.varying, len(source))[source]
         groups = coupled_rows(
             constant.matrix + varies if varies.nnz else constant.matrix, rows, dofs

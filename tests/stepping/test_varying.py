@@ -315,3 +315,36 @@ def test_a_spectrum_needs_an_operator_that_stays():
 def test_a_function_that_does_not_name_its_argument_still_gets_x():
     named, plain = (spde.Problem(LINE, a=a, f=1) for a in (lambda x: 1 + x[0], lambda p: 1 + p[0]))
     np.testing.assert_array_equal(finals(named)[1], finals(plain)[1])
+
+
+STUDY = """
+import signal, sys
+import numpy as np, spdefenics as spde
+from mpi4py import MPI
+from spdefenics.stepping.level import Level
+
+advance, taken = Level.advance, []
+def counted(self, n, count):
+    advance(self, n, count)
+    taken.append(self.system.width == 16)
+    if taken[-1] and sum(taken) == int(sys.argv[2]):
+        signal.raise_signal(signal.SIGTERM)
+Level.advance = counted
+
+random = {"k": {"kind": "uniform", "low": 1, "high": 2}}
+problem = spde.Problem(spde.Domain.interval(8), a="k*(1 + t + u^2)", f=5, random=random)
+run = {"steps": 20, "samples": 40, "block_width": 16, "observe": {"q": "u"}}
+values = spde.simulate(problem, out=sys.argv[1], **run).samples("q")
+if MPI.COMM_WORLD.rank == 0:
+    np.save(sys.argv[1], values)
+"""
+
+
+@pytest.mark.slow
+def test_a_sample_does_not_depend_on_ranks_or_on_resuming(mpirun, tmp_path):
+    assert mpirun(0, "-c", STUDY, "whole", 0).returncode == 0
+    assert mpirun(0, "-c", STUDY, "parts", 27).returncode != 0
+    assert list(tmp_path.glob("parts/checkpoint/*.block.*"))
+    done = mpirun(2, "-c", STUDY, "parts", 0)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_array_equal(*(np.load(tmp_path / f"{n}.npy") for n in ("whole", "parts")))

@@ -25,7 +25,10 @@ class Diffusion(OverCells):
         return self.piece.a.key
 
     def form(self, s: Symbols) -> ufl.Form:
-        a, cells = 1 if self.laplacian else s(self.piece.a), self.piece.cells(s.space.domain)
+        a, cells = (
+            ufl.as_ufl(1) if self.laplacian else s(self.piece.a),
+            self.piece.cells(s.space.domain),
+        )
         dx = dx_for(s.space, cells, a) if self.laplacian else self._dx(s)
         if (
             not self.laplacian

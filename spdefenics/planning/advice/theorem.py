@@ -13,6 +13,7 @@ from spdefenics.fem.sites import Sites
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.noise.covariances.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand
+from spdefenics.planning.varying_cost import Varying
 
 _SHARP_TURN = math.radians(35)  # a mesh of a smooth hole turns by less from facet to facet
 
@@ -40,6 +41,7 @@ def irregularities(case: Case) -> list[str]:
         "there are several unknowns": len(problem.unknowns) > 1,
         "pde has terms that no letter states": not all(each.is_plain for each in equations),
         "the calculus is Stratonovich's": problem.calculus != "ito",
+        "the operator varies with t, u or the sample": Varying.of(problem).terms > 0,
         "the solution has bounds": case.has_bounds,
         "the noise is not spectral": not all(isinstance(each, SpectralNoise) for each in noises),
         "the domain is periodic": len(domain.periods) > 0,
