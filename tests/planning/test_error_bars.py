@@ -98,7 +98,7 @@ def test_an_estimate_samples_until_it_has_seen_a_rare_payoff(seed):
     [(one_dof(), "u > 7", "rare_event"), (one_dof(), "exp(4*u - 8)", "heavy_tail")],
 )
 def test_an_estimate_does_not_vouch_for_what_it_cannot_sample(problem, q, cause):
-    result = spde.estimate(problem, steps=1, observe={"q": q}, quantity="q", tolerance=0.5)
+    result = spde.estimate(problem, steps=1, observe={"q": q}, quantity="q", tolerance=1e3)
     assert not result.converged and result.summary()["stopped_by"] == cause
     assert "± ?" in result.table()
 
