@@ -185,3 +185,22 @@ def test_a_problem_file_finds_its_data_and_mesh_arrays_beside_it(tmp_path):
     )
     problem = read_problem_file(tmp_path / "p.toml").problem
     assert value(problem, {"at": [0.5]}, refine=1) == pytest.approx(2 / (1 / 0.5 + 4 / 0.5))
+
+
+def test_rows_missing_from_an_even_series_are_doubted():
+    days = np.delete(np.arange(30), [7, 8])
+    holed = pd.Series(1.0, days)
+    (doubt,) = spde.Problem(LINE, data={"d": holed}).doubts
+    assert "between t = 6 and 9" in doubt
+    months = pd.Series(1.0, pd.date_range("2020", periods=30, freq="MS"))
+    sound = {
+        "d": {"values": holed, "interpolation": "linear"},
+        "e": {"values": months, "unit": "day"},
+    }
+    assert not spde.Problem(LINE, data=sound).doubts
+
+
+def test_a_series_in_the_operator_switches_between_steps():
+    rate = {"values": pd.Series([2, 0, 0], [0, 0.5, 1]), "interpolation": "previous"}
+    problem = spde.Problem(LINE, c="rate(t)", u0=1, boundary=SEALED, data={"rate": rate})
+    assert value(problem, steps=10) == pytest.approx(1.2**-5)

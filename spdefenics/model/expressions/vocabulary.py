@@ -123,6 +123,7 @@ class Vocabulary:
         """Add the data, and the words `delta` and `normal` unless the user has taken them."""
         functions: dict[str, Any] = {}
         for name, each in data.items():
+            self.doubts += each.doubts
             if isinstance(each.content, Table):
                 self._tables[name], self._data[name] = each.content, each.content.axes
             else:

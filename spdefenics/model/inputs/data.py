@@ -33,6 +33,7 @@ class Data:
 
     content: Table | fem.Function
     source: str | None = None
+    doubts: tuple[str, ...] = ()
 
     @property
     def digest(self) -> str:
@@ -92,12 +93,22 @@ def _read(name: str, value: Any, domain: Domain) -> Data:
     from spdefenics.model.inputs import grids  # pandas and xarray are slow to import
 
     how = options.get("interpolation", "linear")
+    is_stated = "interpolation" in options
     options["interpolation"] = values.choice(f"{key}.interpolation", how, INTERPOLATIONS)
     if path is None:
-        return Data(grids.from_object(key, name, options["values"], options, domain))
-    if kind == "grid":
-        return Data(grids.from_file(key, name, path, options, domain), path.name)
-    return Data(grids.from_series(key, _sheet(key, name, path, options), options), path.name)
+        table = grids.from_object(key, name, options["values"], options, domain)
+    elif kind == "grid":
+        table = grids.from_file(key, name, path, options, domain)
+    else:
+        table = grids.from_series(key, _sheet(key, name, path, options), options)
+    doubts = []
+    if not is_stated and (hole := table.hole()):
+        doubts.append(
+            f"{key}: its times are evenly spaced, but none lies between t = {hole[0]:.6g} and "
+            f"{hole[1]:.6g}, so a straight line bridges that gap. Add the missing rows, or accept "
+            'it with interpolation = "linear".'
+        )
+    return Data(table, path.name if path else None, tuple(doubts))
 
 
 def _path(key: str, written: Any) -> Path:

@@ -88,7 +88,7 @@ def from_series(key: str, series: pd.Series, options: Options) -> Table:
     if (gaps := ~np.isfinite(ticks + numbers) | np.isin(numbers, _MISSING)).any():
         raise InputError(
             f"{at(gaps.argmax())}: the value {numbers[gaps.argmax()]:g} or its time marks a gap. "
-            "Fill it in, or take the row out to interpolate across it."
+            'Fill it in, or take the row out and give interpolation = "linear".'
         )
     order = -1 if ticks[-1] < ticks[0] else 1
     steps = order * np.diff(ticks)

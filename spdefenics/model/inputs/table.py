@@ -54,6 +54,16 @@ class Table:
             )
         return np.asarray(total)
 
+    def hole(self) -> tuple[float, float] | None:
+        """Return the widest interval without a row, if the times are otherwise evenly spaced."""
+        ticks = self.ticks[0]
+        steps = np.diff(ticks)
+        usual, widest = np.median(steps), int(steps.argmax())
+        is_even = np.mean(abs(steps - usual) <= 0.12 * usual) >= 0.9  # as months are
+        if self.axes[0] == "t" and usual and is_even and steps[widest] > 1.9 * usual:
+            return float(ticks[widest]), float(ticks[widest + 1])
+        return None
+
     def _inside(self, x: float) -> float:
         """The quick way for one number, as in each step of a series. NaN leaves it to the other."""
         (ticks,), values = self.ticks, self.values
