@@ -54,7 +54,8 @@ def assembler(
     assert all(
         blocks[each].shape[1] == out.shape[1] for each in form.coefficients() if each in blocks
     )
-    operations: list[Operation] = [] if add else [functools.partial(out.fill, 0)]
+    clear = functools.partial(out.view(np.uint8).fill, 0)  # NumPy fills bytes far sooner
+    operations: list[Operation] = [] if add else [clear]
     operations += [each.refresh for each in form.constants() if hasattr(each, "refresh")]
     parts = defaultdict(list)
     for integral in form.integrals():
