@@ -12,6 +12,7 @@ from pathlib import Path
 
 import versus_pypde
 from accuracy import accuracy
+from datasets import datasets
 from harness import HERE, best_in_turn, measure, run, table
 
 LANGMUIR = {  # case: label, steps that take about a second, target
@@ -208,7 +209,18 @@ def varying():
 
 SECTIONS = {
     each.__name__: each
-    for each in (accuracy, steps, parts, scaling, ranks, start, multilevel, large, varying)
+    for each in (
+        accuracy,
+        steps,
+        parts,
+        scaling,
+        ranks,
+        start,
+        multilevel,
+        large,
+        varying,
+        datasets,
+    )
 }
 
 if __name__ == "__main__":

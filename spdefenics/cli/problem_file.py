@@ -63,6 +63,7 @@ class ProblemFile:
         levels = {k: v for k, v in self.studies["converge"].items() if k in ("refine", "steps")}
         quantity = self.studies["estimate"].get("quantity")
         others = {"levels": levels or None, "schemes": self.studies["converge"].get("schemes")}
+        others["sections"] = {name: self.studies[name] for name in ("sample", "sweep", "rare")}
         return self.run | others | {"observe": self.observe, "quantity": quantity}
 
 

@@ -84,7 +84,7 @@ class Samples(Result):
         }
 
     def _sections(self) -> list[str]:
-        rows = [
+        rows: list[list[Any]] = [
             [
                 name,
                 _MEANINGS[kind],

@@ -169,12 +169,12 @@ class Sweep(Result):
 
     def _files(self) -> dict[str, Writer]:
         grid, names = list(self.parameters), self._names("observable")
-        means = (
+        means: Iterator[list[Any]] = (
             [*at, name, each.value, each.stderr]
             for at, own in self._rows()
             for name, each in zip(names, own, strict=True)
         )
-        slopes = (
+        slopes: Iterator[list[Any]] = (
             [*start, parameter, end[axis], name, each.value, each.stderr]
             for axis, parameter in enumerate(grid)
             for start, end, own in self._steps(parameter)

@@ -19,9 +19,12 @@ from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge.study import parse_levels, parse_schemes
 from spdefenics.studies.estimate.study import parse_quantity
+from spdefenics.studies.rare.study import parse_target
+from spdefenics.studies.sample import contents
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import recording
 from spdefenics.studies.simulate.study import parse_requests, plan_simulation
+from spdefenics.studies.sweep.points import parse_grid, points_of
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,7 @@ def check(
     levels: Mapping[str, Any] | None = None,
     schemes: Any = None,
     quantity: Any = None,
+    sections: Mapping[str, Mapping[str, Any]] | None = None,
     target_stderr: Any = None,
     budget: Any = False,
     **run: Any,
@@ -72,6 +76,7 @@ def check(
             parse_schemes(schemes, problem)
             if quantity is not None:
                 parse_quantity(quantity, observables)
+            _check_sections(problem, observe, sections or {})
         except InputError as fault:  # the file may be meant for simulate alone
             setup.warn(f"Not every command can run this file. {fault}")
     memory = available_memory(settings)
@@ -93,6 +98,18 @@ def check(
         "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
     }
     return Report({**setup.describe(resolution), **own})
+
+
+def _check_sections(problem: Problem, observe: Any, sections: Mapping[str, Any]) -> None:
+    """Read the names that [sample], [sweep] and [rare] refer to."""
+    if stated := sections.get("sample"):
+        contents.parse_keep(problem, stated.get("keep"))
+        contents.parse_grid(problem.domain, stated.get("grid"))
+    if stated := sections.get("sweep"):
+        points_of(problem, parse_grid(problem, stated), observe)
+    if stated := sections.get("rare"):
+        observables = parse_observables(problem, observe)
+        parse_target(problem, observables, stated.get("event"), stated.get("score"))
 
 
 def _parts(problem: Problem, domain: Domain) -> dict[str, str]:

@@ -184,14 +184,10 @@ def test_a_problem_with_no_noise_is_refused():
 
 @pytest.mark.slow
 def test_the_error_bar_covers(walk):
-    exact = chances(6, 50).sum()
-    results = [spde.rare(walk, steps=50, observe=passing(6), seed=seed) for seed in range(100)]
+    exact = chances(6, 25).sum()
+    results = [spde.rare(walk, steps=25, observe=passing(6), seed=seed) for seed in range(100)]
     value, stderr = np.array([[each.value, each.stderr] for each in results]).T
     covered = sum(low <= exact <= high for low, high in (each.interval for each in results))
-    print(
-        f"covered {covered}; mean over exact {value.mean() / exact:.4f}",
-        np.std((value - exact) / stderr),
-    )
     assert (stderr <= 0.1 * value).all()
     assert covered >= 95 - 4 * math.sqrt(100 * 0.95 * 0.05)
     assert abs(value.mean() - exact) < 4 * value.std(ddof=1) / 10

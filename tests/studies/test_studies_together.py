@@ -26,7 +26,9 @@ CASES = {
     "system": lambda: (line(unknowns=["u", "v"], f={"u": "v"}), {}),
     "sphere": lambda: (line(domain=spde.Domain.sphere(0.8)), {}),
     "random operator": lambda: (
-        line(a="k", noise={"kind": "scalar"}, random={"k": {"kind": "uniform", "low": 1, "high": 2}}),
+        line(
+            a="k", noise={"kind": "scalar"}, random={"k": {"kind": "uniform", "low": 1, "high": 2}}
+        ),
         {},
     ),
     "conserved pde": lambda: (

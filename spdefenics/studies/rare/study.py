@@ -175,7 +175,7 @@ def parse_target(
         )
     watched, threshold = passages[event].watched, passages[event].threshold
     score = watched if score is None else values.choice("rare.score", score, observables)
-    if observables[score].is_passage:
+    if observables[score].is_passage or observables[score].shape != "number":
         raise values.wrong("rare.score", score, "an observable that rises towards the event")
     return Target(event, watched, threshold, score, threshold.sign if score == watched else 1)
 

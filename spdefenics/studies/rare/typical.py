@@ -21,10 +21,10 @@ def typical_path(job: Splitting, runs: Lanes, estimates: Array, seed: int) -> xr
     def note(n: int, arrived: Lanes) -> None:
         # Drawing as they come keeps one arrival of each step, with the weight of them all.
         if total := (weights := job.weights[arrived]).sum():
-            arrivals.append((n, random.choice(arrived, p=weights / total), total))
+            arrivals.append((n, int(random.choice(arrived, p=weights / total)), total))
 
     def note_births(n: int, lanes: Lanes, parents: Lanes) -> None:
-        births[n] = lanes.astype(np.int32), parents.astype(np.int32)  # type: ignore[assignment]
+        births[n] = lanes.astype(np.int32), parents.astype(np.int32)
 
     job.witness, job.genealogist = note, note_births
     _repeat(job, run, job.paths.steps)

@@ -186,7 +186,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         if "bin" in part.dims:
             part = part.assign_coords(bin=np.arange(part.sizes["bin"]))
         found = whole["observable_samples"].reindex(sample=np.arange(samples))
-        more = {"T": own.record["T"], "random": own.record["random"]}
+        more: dict[str, Any] = {"T": own.record["T"], "random": own.record["random"]}
         parts.append(part.assign(observable_samples=found, count=whole.sizes["sample"], **more))
     stacked = xr.concat(parts, "point", join="outer", combine_attrs="drop")
     return (
