@@ -108,7 +108,7 @@ class Statement:
     def _equation(self, pair: Pair) -> Equation:
         line, name, key = pair.line, pair.line.unknown, pair.line.source.key
         implicit, explicit, noise = dict(line.implicit), dict(line.explicit), dict(line.noise)
-        letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name)}
+        letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name, line)}
         gradient = self._vocabulary.gradients[name]
         letters["b"] = [minus(_take(implicit, None, each)) for each in gradient]
         # A scheme may take c explicitly, which a line with no time derivative cannot bear.
@@ -176,7 +176,7 @@ class Statement:
             terms = self._splitter.boundary_noise(Source(each.noise.key, each.noise.stated))
             yield from self._noise_summands(each.noise.key, terms, each.part)
 
-    def _take_diffusion(self, terms: Terms, name: str) -> Value:
+    def _take_diffusion(self, terms: Terms, name: str, line: Line) -> Value:
         """Take div(a grad(name)) out of the terms and return a, if that is positive definite."""
         rest, gradient = dict(terms), self._vocabulary.gradients[name]
         a = [[_take(rest, axis, each) for each in gradient] for axis in self._axes]
@@ -185,7 +185,9 @@ class Statement:
         others = (
             s for s in rest if s.under is not None and s.linear not in self._vocabulary.unknowns
         )
-        is_definite = any(self._is_definite(a, value) for value in _TRIAL_VALUES)
+        # A line without dt may be written with either sign, so -u is no diffusivity there.
+        tried = _TRIAL_VALUES if line.mass else _TRIAL_VALUES[:1]
+        is_definite = any(self._is_definite(a, value) for value in tried)
         if not is_definite or (follows_state and any(others)):
             return 0.0
         for shape in terms.keys() - rest.keys():
@@ -213,7 +215,7 @@ class Statement:
         equation, key = self.equations[pair.line.unknown], pair.line.source.key
         if equation.diffusive and pair.held == equation.name:
             return equation
-        found = self._take_diffusion(dict(pair.line.implicit), pair.held)
+        found = self._take_diffusion(dict(pair.line.implicit), pair.held, pair.line)
         a = self._read(key, 1.0 if found == 0 else found, "a")
         pieces = tuple(replace(each, a=a) for each in equation.pieces)
         return replace(equation, diffusive=pair.under, pieces=pieces, conditions=pair.conditions)
