@@ -125,7 +125,8 @@ def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
         of = f" of {name}" if len(problem.unknowns) > 1 else ""
         conditions = []
         for each in equation.conditions:
-            terms = {"dirichlet": each.dirichlet} if each.dirichlet else {"flux": each.flux}
+            flux = "total_flux" if each.is_total else "flux"
+            terms = {"dirichlet": each.dirichlet} if each.dirichlet else {flux: each.flux}
             terms |= {} if each.robin.is_zero else {"robin": each.robin}
             terms |= {"noise": each.noise} if each.noise else {}
             stated = ", ".join(f"{term} = {value.stated}" for term, value in terms.items())
