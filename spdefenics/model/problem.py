@@ -215,7 +215,8 @@ class Problem:
         stated = dict(
             zip(self.parameters, (self._arguments["parameters"] or {}).values(), strict=True)
         )
-        return type(self)(self.domain, **self._arguments | {"parameters": stated | changes})
+        arguments: dict[str, Any] = self._arguments | {"parameters": stated | changes}
+        return type(self)(self.domain, **arguments)
 
     def describe(self) -> dict[str, Any]:
         """Return what was stated, fit for JSON. Python objects appear as a mark and a digest."""

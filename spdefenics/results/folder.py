@@ -44,9 +44,9 @@ def read(folder_or_file: Location) -> xr.Dataset:
         path /= RESULT
     if not os.path.isfile(path):
         raise InputError(f"There is no result at {path}. Give the folder that a study wrote.")
+    if os.access(path, os.R_OK) and netcdf.holes(path):
+        return netcdf.lazily(path)
     with netcdf.opened(path) as data:
-        if netcdf.holes(path):
-            return netcdf.lazily(path)
         data.load()
     text = {name: v.astype(str) for name, v in data.variables.items() if v.dtype.kind in "OT"}
     return data.assign(text)

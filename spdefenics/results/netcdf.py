@@ -50,8 +50,10 @@ def opened(path: Path) -> Iterator[xr.Dataset]:
 
 def lazily(path: Path) -> xr.Dataset:
     """Return a checked file's dataset, whose numbers are read only when they are asked for."""
-    with opened(path):
-        return _up_to_date(_open(path.absolute(), path), path)
+    with path.open("rb") as file:
+        if not _check_seal(file, path):
+            raise _damaged(path, "it was cut short, or rewritten by another program")
+    return _up_to_date(_open(path.absolute(), path), path)
 
 
 def holes(path: Path) -> list[Span]:

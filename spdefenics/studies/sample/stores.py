@@ -98,8 +98,10 @@ class OnDisk:
         """Make the growing file, with the samples that the folder holds."""
         source = self._source()
         with self._writing():
-            spans = bulk.places(rest, self._arrays, self.path.parent)
-            if source == self.path and netcdf.holes(source) == spans:
+            folder = self.path.parent
+            if source == self.path and netcdf.holes(source) == bulk.places(
+                rest, self._arrays, folder
+            ):
                 bulk.frame(self.path, rest, self._arrays)
                 return
             with files.atomic(self.path) as draft:
