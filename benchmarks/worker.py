@@ -57,6 +57,16 @@ def simulate(name, steps, samples, **options):
     }
 
 
+def by_hand(name, steps, samples):
+    """Return the CPU µs for a sample and step, with the state read and set after every ten."""
+    ensemble = spde.Ensemble(cases.case(name, steps)[0], steps=steps, samples=samples)
+    began = time.process_time()
+    for _ in range(steps // 10):
+        ensemble.advance(10)
+        ensemble["u"] = ensemble["u"]
+    return 1e6 * (time.process_time() - began) / (steps * samples)
+
+
 def foreseen(name, steps, samples, **options):
     """Return the gigabytes that the planner expects `simulate` to take."""
     from spdefenics.planning import plan as resources

@@ -5,6 +5,7 @@ measured peaks.
 """
 
 import functools
+import gc
 import math
 import resource
 from collections.abc import Callable, Mapping, Sequence
@@ -65,6 +66,8 @@ class Plan:
 
 def available_memory(settings: Settings) -> float:
     """Collective. Return the bytes that each rank may use, what it already holds included."""
+    if psutil.Process().memory_info().rss > 4 * _LIBRARIES:
+        gc.collect()  # an earlier study's blocks and factors lie in reference cycles
     if settings.memory_gb is not None:
         return settings.memory_gb * 1e9
     _ranks_per_node()
