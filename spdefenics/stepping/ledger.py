@@ -173,11 +173,11 @@ def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
         if isinstance(term, OverFacets | Crossing):
             within = replace(wall, part=term.condition.part)
             if len(within.indices(domain)):
-                yield replace(term, condition=replace(term.condition, part=within))
+                yield replace(term, condition=replace(term.condition, part=cast(Group, within)))
         elif isinstance(term, General) and term.summand.part is not None:
             within = replace(wall, part=term.summand.part)
             if len(within.indices(domain)):
-                yield replace(term, summand=replace(term.summand, part=within))
+                yield replace(term, summand=replace(term.summand, part=cast(Group, within)))
     for piece in s.problem.equations[unknown].pieces:
         if not piece.b.is_zero:
             yield _Carried(unknown, piece, wall)
@@ -200,4 +200,6 @@ def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
 def _facets_around(space: Space, facets: Indices) -> Array:
     cells, sides = space.sides_of(facets)
     nodes = np.array(space.element.entity_closure_dofs[space.domain.dim - 1])[sides]
-    return np.bincount(space.dofmap[cells[:, None], nodes].ravel(), minlength=space.dofs)
+    return np.bincount(space.dofmap[cells[:, None], nodes].ravel(), minlength=space.dofs).astype(
+        float
+    )
