@@ -321,8 +321,10 @@ STUDY = """
 import signal, sys
 import numpy as np, spdefenics as spde
 from mpi4py import MPI
+from spdefenics.sampling import sampler
 from spdefenics.stepping.level import Level
 
+sampler._POLL_SECONDS = 0  # so that it stops within a block
 advance, taken = Level.advance, []
 def counted(self, n, count):
     advance(self, n, count)
