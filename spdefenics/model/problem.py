@@ -1,6 +1,6 @@
 """The problem that a user states."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,11 +8,11 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.bounds import describe_bounds, read_bounds
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
+from spdefenics.model.entries import EntryReader, by_unknown, copied, described, leaves
 from spdefenics.model.equation import (
     BOUNDARY_TERMS,
     LETTERS,
     Driver,
-    Entry,
     Equation,
     build_equation,
 )
@@ -101,9 +101,7 @@ class Problem:
         data: Mapping[str, Any] | None = None,
         m: Any = None,
     ) -> None:
-        self._arguments = {
-            k: _copied(v) for k, v in locals().items() if k not in ("self", "domain")
-        }
+        self._arguments = {k: copied(v) for k, v in locals().items() if k not in ("self", "domain")}
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
         terms = {"a": a, "b": b, "c": c, "f": f, "u0": u0}
         terms |= {letter: each for letter, each in (("g", g), ("m", m)) if each is not None}
@@ -135,10 +133,11 @@ class Problem:
             )
             warn(self.doubts[-1])
 
-        self._terms = self._read_entry("equation", terms, LETTERS)
-        self._regions = self._read_entries("region", region, LETTERS)
+        reader = EntryReader(self._vocabulary, has_pde=bool(self._headings))
+        self._terms = reader.entry("equation", terms, LETTERS)
+        self._regions = reader.entries("region", region, LETTERS)
         on_boundary = (*BOUNDARY_TERMS, "total_flux", "noise")
-        self._boundaries = self._read_entries("boundary", boundary, on_boundary)
+        self._boundaries = reader.entries("boundary", boundary, on_boundary)
         self._noise = self._read_noises(noise)
         self._check_randomness()
         self._statement = self._read_lines() if self._headings else None
@@ -235,7 +234,7 @@ class Problem:
             "boundary": self._boundaries,
             "region": self._regions,
         }
-        return {key: _described(value) for key, value in stated.items() if value not in (None, {})}
+        return {key: described(value) for key, value in stated.items() if value not in (None, {})}
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this problem from any other, however it is spelt, fit for JSON."""
@@ -261,7 +260,7 @@ class Problem:
         cls, domain: Domain, description: Mapping[str, Any], data: Mapping[str, Data] | None = None
     ) -> Self:
         """Rebuild a problem from `describe()` and its `data`, unless it held Python objects."""
-        for key, value in _leaves(description):
+        for key, value in leaves(description):
             if isinstance(value, str) and value.startswith(PYTHON_MARK):
                 raise InputError(
                     f"The problem's {key} was a Python object, which a saved result cannot hold. "
@@ -276,48 +275,6 @@ class Problem:
     @property
     def _named_random(self) -> dict[str, Noise]:
         return {name: each for name, each in self.random.items() if each is not self.initial_noise}
-
-    def _read_entries(self, key: str, entries: Any, terms: Sequence[str]) -> dict[str, Entry]:
-        result: dict[str, Entry] = {}
-        for name, entry in values.table(key, {} if entries is None else entries).items():
-            if not isinstance(entry, Mapping) or not entry:
-                raise values.wrong(
-                    f"{key}.{name}", entry, f"a table that sets {' or '.join(terms)}"
-                )
-            if key == "boundary" and values.find(name, ["default"]):
-                name = "default"
-            if name in result:
-                raise InputError(f"{key}.{name}: this key is given twice. Keep one.")
-            result[name] = self._read_entry(f"{key}.{name}", entry, terms)
-        return result
-
-    def _read_entry(self, key: str, entry: Any, terms: Sequence[str]) -> Entry:
-        result: dict[str, Coefficient | dict[str, Coefficient]] = {}
-        for term, value in values.table(key, entry, terms).items():
-
-            def read(key: str, value: Any, role: str = term) -> Coefficient:
-                if self._headings and role in LETTERS and role != "u0":
-                    raise InputError(
-                        f"{key}: with pde, a region may set u0 only. Use where(...) in the line."
-                    )
-                if role != "noise":
-                    return self._vocabulary.coefficient(key, value, role.removeprefix("total_"))
-                if not self._headings:
-                    raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
-                return Coefficient.of_text(key, values.text(key, value))  # read with the lines
-
-            by_unknown = isinstance(value, Mapping)
-            where = f"{key}.{term}"
-            result[term] = (
-                self._by_unknown(where, value, read) if by_unknown else read(where, value)
-            )
-        return result
-
-    def _by_unknown[V](self, key: str, table: Any, read: Callable[[str, Any], V]) -> dict[str, V]:
-        if not table:
-            raise InputError(f"{key}: the table is empty. Name an unknown in it, or leave it out.")
-        named = values.table(key, table, self.unknowns)
-        return {name: read(f"{key}.{name}", value) for name, value in named.items()}
 
     def _read_noise(self, key: str, value: Any) -> Noise:
         return read_noise(key, value, self.domain, self.parameters)
@@ -341,7 +298,7 @@ class Problem:
                     "noise for all, or a whole table for each."
                 )
             if noise and not shared:
-                return self._by_unknown("noise", noise, self._read_noise)
+                return by_unknown("noise", noise, self.unknowns, self._read_noise)
         return None if noise is None else self._read_noise("noise", noise)
 
     def _equation(self, name: str) -> Equation:
@@ -355,7 +312,7 @@ class Problem:
 
     def _stated(self, term: str) -> list[Coefficient]:
         entries = [self._terms, *self._regions.values()]
-        return [each for e in entries if term in e for _, each in _leaves({term: e[term]})]
+        return [each for e in entries if term in e for _, each in leaves({term: e[term]})]
 
     def _check_randomness(self) -> None:
         for g in self._stated("g"):
@@ -377,7 +334,7 @@ class Problem:
 
     def _doubt_idle_conditions(self) -> None:
         """Warn of a default condition on a closed domain, unless it only seals what is sealed."""
-        for key, value in _leaves(self._boundaries.get("default", {})):
+        for key, value in leaves(self._boundaries.get("default", {})):
             has_effect = key.startswith("dirichlet") or not getattr(value, "is_zero", False)
             if has_effect and not len(self.domain.exterior_facets):
                 self.doubts.append(
@@ -422,26 +379,3 @@ def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, floa
         name = new_name(key, name, [*unknowns, *result])
         result[name] = values.number(key, value, result)
     return result
-
-
-def _copied(value: Any) -> Any:
-    """Copy tables and lists, which their owner may go on to change."""
-    if isinstance(value, Mapping):
-        return {key: _copied(each) for key, each in value.items()}
-    return [_copied(each) for each in value] if isinstance(value, list) else value
-
-
-def _described(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _described(each) for key, each in value.items()}
-    if isinstance(value, Noise):
-        return value.describe()
-    return value.stated if isinstance(value, Coefficient) else value
-
-
-def _leaves(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in tables.items():
-        if isinstance(value, Mapping):
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
