@@ -16,6 +16,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.observers.kinds import identify_observables, parse_observables
+from spdefenics.planning.resolver import Resolver
 from spdefenics.runtime.errors import InputError
 
 CLEAN = """\
@@ -53,7 +54,8 @@ centre = { at = [0.5, 0.5] }
 def meaning(path, changes=()):
     stated = read_problem_file(path, changes)
     observables = identify_observables(parse_observables(stated.problem, stated.observe))
-    return stated.problem.identity(), parse_settings(stated.problem, **stated.run), observables
+    settings = Resolver(stated.problem, parse_settings(stated.problem, **stated.run)).settings
+    return stated.problem.identity(), settings, observables
 
 
 @pytest.fixture
@@ -223,7 +225,7 @@ def test_each_command_gets_only_its_own_sections(write):
     stated = read_problem_file(write(starter), ["run.budget=true", "converge.p=4"])
     shared = {"steps", "samples", "seed", "refine"}
     assert stated.arguments("simulate").keys() == shared | {"times", "budget", "observe"}
-    assert stated.arguments("converge").keys() == shared | {"levels", "p"}
+    assert stated.arguments("converge").keys() == shared | {"levels", "p", "observe"}
     assert stated.arguments("converge")["levels"].keys() == {"refine", "steps"}
     assert stated.arguments("estimate").keys() == shared | {"quantity", "tolerance", "observe"}
     bare = read_problem_file(write(CLEAN))
