@@ -207,6 +207,14 @@ def varying():
     table("CPU µs for a sample and step, with an operator that varies", header, rows)
 
 
+def equations():
+    """Equations as text, on a 128² square."""
+    found = json.loads(run(sys.executable, HERE / "equations.py", 128)[0])
+    rows = [(*labels, other, ours, other / ours, target) for *labels, other, ours, target in found]
+    header = ["case", "beside", "that", "pde", "ratio", "target"]
+    table("CPU µs for a sample and step, with the equation as text", header, rows)
+
+
 SECTIONS = {
     each.__name__: each
     for each in (
@@ -219,6 +227,7 @@ SECTIONS = {
         multilevel,
         large,
         varying,
+        equations,
         datasets,
     )
 }
