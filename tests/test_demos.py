@@ -217,3 +217,66 @@ def wellfield(folder, run):
     assert result.samples("to_river").std() > 0.1
     chance = result.probability("over_limit")
     assert (at(chance, 0.75, 1.25), at(chance, 0, 0)) == (1, 0)
+
+
+@demo("kalman_filter.py", 64, 16, ranks=2)
+def kalman_filter(folder, run):
+    t, error, spread, _ = np.loadtxt(folder / "error.csv", delimiter=",").T
+    assert error[t > 2].mean() < error[0] / 4
+    # For a linear model the members' spread is the error, but for the sampling of the gain.
+    assert 0.5 < spread[t > 2].mean() / error[t > 2].mean() < 2
+    assert (folder / "error.png").exists() and "Warning" not in run.stderr
+
+
+@demo("fisher_kpp.toml", "domain.cells=200", "run.steps=400", "run.samples=64")
+def fisher_kpp(folder, run):
+    result = finished(folder, "observables.png")
+    assert not result.warnings
+    assert result.data["path"].min() >= 0 and result.data["path"].max() <= 1
+    # The noise has mean 0, so the front moves by its drift, which is 2 without noise.
+    front = result.data["observable_mean"].sel(observable="front").interp(time=[20, 40])
+    speed = float(front[1] - front[0]) / 20
+    assert abs(speed - mean(result, "speed")) < 4 * np.sqrt(2 / 50 / 20 / 64)
+    assert 1.4 < speed < 1.85
+
+
+@demo("spinodal.toml", "domain.cells=32", "domain.extent=[0, 32]")
+def spinodal(folder, run):
+    result = finished(folder, "observables.png")
+    assert not result.warnings
+    assert abs(result.samples("mass")).max() < 1e-10
+    # The observables divide by the whole demo's area. The mixture has the energy 1/4. Between
+    # pure phases, a wall tanh(x/√2) lacks three times its energy in u².
+    separation, energy = (4 * mean(result, name) for name in ("separation", "energy"))
+    assert energy < 0.15 and separation == pytest.approx(1 - 3 * energy, abs=0.05)
+
+
+@demo(
+    "turbulence.toml",
+    "domain.cells=48",
+    "equation.T=0.25",
+    "run.steps=16",
+    "run.times=[0.25]",
+    "run.samples=64",
+)
+def turbulence(folder, run):
+    result = finished(folder, "observables.png")
+    assert not result.warnings
+    assert abs(result.samples("circulation")).max() < 1e-9
+    # Advection keeps the energy, so at first each Fourier mode keeps what the force puts in.
+    squares = np.add.outer(*2 * [np.arange(-40, 41) ** 2]).ravel()
+    squares = squares[squares > 0]
+    decay = 2 * (0.003 * squares + 0.02)
+    modes = 434**2 / (50.0 + squares) ** 4 * -np.expm1(-decay * 0.25) / decay
+    exact = modes.sum() / (8 * np.pi**2)
+    mesh_error = 25 * (2 * np.pi / 48) ** 2 / 4  # of order (wavenumber h)²
+    assert within_sampling_error(result, "energy", exact, bias=mesh_error * exact)
+
+
+@demo("sphere_patterns.toml", "domain.radius=6", "equation.T=50", "run.steps=250", "run.times=[50]")
+def sphere_patterns(folder, run):
+    result = finished(folder, "observables.png")
+    assert not result.warnings
+    # Growth stops where the mean of u² is epsilon over the kurtosis: 3/2 for stripes, 3 for noise.
+    assert 1.5 < 0.3 / (mean(result, "intensity") * (16 / 6) ** 2) < 3
+    assert mean(result, "slope") / mean(result, "intensity") == pytest.approx(1, abs=0.15)

@@ -6,6 +6,7 @@ Those of docs/verification.md are remade too, if its studies are there.
 import io
 from pathlib import Path
 
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -33,7 +34,10 @@ COPIES = {
     "fitzhugh-nagumo": "fitzhugh_nagumo/fields.png",
     "heat-sink": "heat_sink/fields.png",
     "heat-sink-peak": "heat_sink/observables.png",
+    "kalman": "kalman_filter/error.png",
+    "fisher-kpp": "fisher_kpp/fields.png",
 }
+SNAPSHOTS = {"spinodal": "u", "turbulence": "omega", "sphere_patterns": "u"}
 STUDIES = {
     "verification": "paper-full/langmuir_step.png",
     "verification_langmuir_sine": "paper-full/langmuir_sine.png",
@@ -77,6 +81,20 @@ def hero():
     return figure
 
 
+def snapshots(name, unknown):
+    """Set the stored path of a result side by side, at each kept time."""
+    result = spde.load(RESULTS / name)
+    times = result.data["field_time"].values
+    figure = Figure(figsize=(3 * len(times), 3.25), layout="constrained")
+    for axes, time in zip(figure.subplots(1, len(times)), times, strict=True):
+        pixels = result.plot(time=time, unknown=unknown).axes[2].images[0].get_array()
+        style = {"cmap": "RdBu_r", "norm": CenteredNorm(), "interpolation_stage": "rgba"}
+        axes.imshow(pixels, origin="lower", **style)
+        axes.set_title(f"t = {time:g}", color="0.2")
+        axes.set_axis_off()
+    return figure
+
+
 def nucleation():
     """Replay the sample that flips first, from its first droplet onwards."""
     result = spde.load(RESULTS / "allen_cahn")
@@ -97,6 +115,8 @@ if __name__ == "__main__":
     for name, source in STUDIES.items():
         if (RESULTS / source).exists():
             publish(name, RESULTS / source)
+    for name, unknown in SNAPSHOTS.items():
+        publish(name.replace("_", "-"), rendered(snapshots(name, unknown)))
     publish("allen-cahn", rendered(nucleation()))
     publish("wellfield", rendered(first_closure()))
     hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})
