@@ -93,6 +93,7 @@ def rows(cells, steps=192):
     assert np.isfinite(state.x.array).all()
     yield f"Cahn-Hilliard-Cook, periodic {cells}² square", "a mixed FEniCSx loop", loop, text, 12
 
+    steps //= 2
     letters = cases.langmuir(2, cells, cells, steps=steps)
     stated = letters.describe()
     line = f"du = (laplace(u) + {stated['f']})*dt + {stated['g']}*dW"

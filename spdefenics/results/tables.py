@@ -149,7 +149,7 @@ def _latex_letter(match: re.Match[str]) -> str:
         word = greek[2].lower().replace("lamda", "lambda")
         if (word := word if greek[1] == "SMALL" else word.title()) in _GREEK:
             return f"$\\{word}$"
-    plain, *accents = unicodedata.normalize("NFD", letter)
+    plain, *accents = list(unicodedata.normalize("NFD", letter))
     if plain.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
         return f"\\{_ACCENTS[accents[0]]}{{{plain}}}"
     return f"(U+{ord(letter):04X})"

@@ -105,7 +105,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         listed = xr.concat([ladders[ladder] for ladder in schemes.values()], "scheme")
         data = data.merge(listed.rename({name: f"scheme_{name}" for name in listed.data_vars}))
         data.coords["scheme"] = list(schemes)
-        data["scheme_is_reference"] = "scheme", np.int8([n == 0 for n in schemes.values()])
+        data["scheme_is_reference"] = "scheme", [int(n == 0) for n in schemes.values()]
     return data.merge(ladders[0])
 
 
