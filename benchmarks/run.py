@@ -59,6 +59,18 @@ def steps():
     )
 
 
+def ensemble():
+    """Stepping by hand, against `simulate`."""
+    case = {"name": "2 64 128", "steps": 500, "samples": 64}
+    study, hand = best_in_turn(
+        lambda: measure("simulate", **case)["microseconds"], lambda: measure("by_hand", **case)
+    )
+    header = ["simulate", "Ensemble", "ratio", "target"]
+    table(
+        "CPU µs for a sample and step on the 64² square", header, [[study, hand, hand / study, 1.2]]
+    )
+
+
 def parts():
     """Each part of a step, against what the machine can do."""
     machine = measure("machine")
@@ -220,6 +232,7 @@ SECTIONS = {
     for each in (
         accuracy,
         steps,
+        ensemble,
         parts,
         scaling,
         ranks,

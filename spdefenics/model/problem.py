@@ -118,7 +118,7 @@ class Problem:
         self.T = values.positive("equation.T", T, self.parameters)
         self.calculus = values.choice("equation.calculus", calculus, ("ito", "stratonovich"))
         self.bounds = read_bounds({"lower": lower, "upper": upper}, self.unknowns, self.parameters)
-        taken = [*self.unknowns, *(noise if self._headings and noise else ())]
+        taken = [*self.unknowns, *(noise if self._headings and isinstance(noise, Mapping) else ())]
         self.random = read_random(random, initial_noise, self.domain, self.parameters, taken)
         self.initial_noise = self.random.get(INITIAL) if initial_noise is not None else None
         self.data = read_data(data, self.domain, [*taken, *self.parameters, *self.random])

@@ -49,7 +49,8 @@ class Dirichlet:
         self.is_zero = all(data.is_zero for *_, data in stated)
         self.varies = any("t" in data.uses for *_, data in stated)
         drawn = [symbols.random[n].block for *_, d in stated for n in d.uses & {*symbols.random}]
-        self._values = np.zeros((len(self.fixed), drawn[0].shape[1] if drawn else 1))
+        width = next((block.shape[1] for block in drawn if block is not None), 1)
+        self._values = np.zeros((len(self.fixed), width))
         self._count, self.is_random = 0, bool(drawn)
         self._parts = []
         for offset, condition, data in [] if self.is_zero else stated:

@@ -176,7 +176,7 @@ class Loads:
         return operations
 
     def _increment_blocks(self, s: Symbols, increments: Mapping[str, Array]) -> dict[Any, Array]:
-        blocks = {}
+        blocks: dict[Any, Array] = {}
         for name, driver in s.problem.drivers.items():
             if name in increments:
                 parts = driver.components(name, s.space.domain.ambient_dim)

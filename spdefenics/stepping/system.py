@@ -275,7 +275,7 @@ class System:
         """Return the solver that projects some unknowns."""
         free, dofs = self.dirichlet.free, self.resolution.space.dofs
         free = free[np.isin(free // dofs, [*map(self.problem.unknowns.index, only)])]
-        options = None if self.resolution.options is None else {}
+        options: dict[str, str] | None = None if self.resolution.options is None else {}
         solver = solver_for(self._equations(masses, free), options) if len(free) else None
         return ConstrainedSolver(masses.matrix, self.dirichlet, solver)
 

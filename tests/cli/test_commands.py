@@ -153,6 +153,7 @@ def test_converge_prints_both_ladders(start):
 
 def test_an_estimate_that_stops_short_prints_its_result_and_fails(start):
     short = ["--set", "estimate.max_levels=2", "--set", "estimate.tolerance=1e-4"]
+    short += ["--set", "run.scheme=euler"]
     out, _ = finish(start("estimate", "noisy.toml", "--json", *short, ranks=2), 1)
     assert strict(out)["value"] > 0
 

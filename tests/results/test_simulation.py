@@ -93,8 +93,8 @@ def test_summary_is_strict_json_with_the_promised_keys(simulation):
     assert [summary[key] for key in ("dim", "cells", "dofs", "samples")] == [2, 18, 16, 100]
     assert (summary["volume"], summary["noise"]["modes"]) == (pytest.approx(1), 3)
     energy, passage = summary["observables"].values()
-    assert (energy["mean"], energy["stderr"], energy["refine_first"]) == (50.5, 2.9, "mesh")
-    assert energy["budget"]["modes"]["error"] is None
+    assert (energy["mean"], energy["stderr"], energy["refine_first"]) == (50.5, 2.9, "modes")
+    assert energy["budget"]["modes"]["error"] is None  # an error of unknown size comes first
     assert (passage["censored"], passage["refine_first"]) == (20, "samples")
     assert passage["quantiles"]["95%"]["value"] is None
 

@@ -96,7 +96,8 @@ class Vocabulary:
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
         self.doubts: list[str] = []
         # A symbol only: the real mesh holds MPI communicators, which every kept problem would keep.
-        self._mesh = ufl.Mesh(domain.mesh.ufl_domain().ufl_coordinate_element())
+        real: Any = domain.mesh.ufl_domain()
+        self._mesh = ufl.Mesh(real.ufl_coordinate_element())
         self._placeholders: dict[str, ParameterSymbol] = {}
         self._integrals: set[str] = set()
         fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, INITIAL)}

@@ -6,6 +6,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.problem import Problem
 from spdefenics.observers.observable import Observable
+from spdefenics.planning.plan import noises
 from spdefenics.sampling import reliability
 from spdefenics.sampling.reliability import Flaw
 
@@ -66,7 +67,7 @@ def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
         return True
     is_plain = all(each.identity in problem.unknowns for each in stated)
     is_local = table.keys() & {"at", "max", "min"} or table.get("boundary")
-    always_moves = all(each.noise.gaussian for each in problem.drivers.values())
+    always_moves = all(noises(problem)[name].gaussian for name in problem.drivers)
     return bool(is_plain and is_local and always_moves and uses <= _driven(problem))
 
 

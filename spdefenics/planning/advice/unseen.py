@@ -52,15 +52,15 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
             worst.setdefault(profile.key, None)
         elif share := _notable(case, profile, miss, miss, limit):
             worst[profile.key] = max(worst.get(profile.key) or 0, share)
-    for key, share in _resistances(case):
-        if share > _GROSS and not worst.get(key):
-            worst[key] = share
-    for key, share in worst.items():
-        if share is None:
+    for key, error in _resistances(case):
+        if error > _GROSS and not worst.get(key):
+            worst[key] = error
+    for key, largest in worst.items():
+        if largest is None:
             yield Doubt(f"{key}: a part of it is 0 at every point. Check where you have put it.")
         else:
             yield Doubt(
-                f"{key}: a part of it {_fault(share)} on this mesh, as happens when it jumps, "
+                f"{key}: a part of it {_fault(largest)} on this mesh, as happens when it jumps, "
                 "peaks or oscillates inside a cell. Refine the mesh, or mesh that place as a group "
                 "of its own. For a source or a release at a point, use delta.",
                 "mesh",
