@@ -29,6 +29,9 @@ dependencies:
   - platformdirs=4.13
   - charset-normalizer=3.5
   - pandas=3.0
+  - netcdf4=1.7
+  - pillow=12.3
+  - ffmpeg=9.0
   # Notebooks
   - ipykernel=7.4
   - nbclient=0.11

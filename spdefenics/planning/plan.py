@@ -30,6 +30,7 @@ from spdefenics.runtime.parallel import WORLD, node
 _LIBRARIES = 250e6  # bytes, before any mesh
 
 _BEST_WIDTHS = ((12, 2048), (40, 1024), (100, 256), (1000, 64), (math.inf, 32))  # by dofs
+_WIDE, _RECORDS = 256, 2**23  # a block is wider only while what it records takes fewer bytes
 
 
 class OutOfMemory(InputError):
@@ -174,6 +175,8 @@ def make_plan(
     again = functools.partial(make_plan, problem, settings, available, refines=refines, **study)
     for direct in (False,) if settings.petsc_options else (True, False):
         usual = next(width for most, width in _BEST_WIDTHS if dofs < most)
+        while usual > _WIDE and 8 * usual * observing(dofs) > _RECORDS:
+            usual //= 2
         best = varying.best_width(usual, finest.entries, factor_entries(dofs, dim))
         widths = _widths(settings, best if direct else LANES, samples)
         widths = [w for w in widths if need(direct, w) <= available]
