@@ -105,7 +105,7 @@ class Search:
                 wanted[0] = max(wanted[0], multilevel.GROWTH * int(terms.counts[0]))
             if wanted != self._targets:
                 lost_in_noise = self._goal["relative"] and abs(terms.value) < 3 * terms.stderr
-                if lost_in_noise and terms.counts[0] >= _MOST_IN_VAIN:
+                if lost_in_noise and terms.counts.max() >= _MOST_IN_VAIN:
                     return "zero_mean"
                 self._targets = wanted
             elif flaw and not (flaw == "rare event" and terms.is_safe_from_events(tolerance)):
