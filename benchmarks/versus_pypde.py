@@ -1,5 +1,6 @@
 """Against py-pde, on the 1D and 2D cases of pypde_langmuir.py."""
 
+import functools
 import json
 import sys
 import tempfile
@@ -15,6 +16,7 @@ CASES = {
 EQUAL_ERROR = {1: 0.005, 2: 0.01}  # the tolerances of accuracy.json
 
 
+@functools.cache
 def continuum(dim, r):
     """Return the stationary E‖u‖² for g = 1 and f = 0, which T = 1 reaches to 1e-8."""
     squares = (np.pi * np.arange(1, 3000)) ** 2

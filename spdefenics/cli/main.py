@@ -38,5 +38,5 @@ def _stop(number: int, frame: FrameType | None) -> None:
         with suppress(OSError):
             os.write(2, b"Interrupted.\n")
     else:
-        time.sleep(0.3)  # mpirun ends rank 0 as soon as another rank is gone
+        time.sleep(1)  # mpirun ends rank 0 as soon as another rank is gone
     os._exit(128 + number)

@@ -77,7 +77,7 @@ def test_an_extended_run_on_other_ranks_equals_a_serial_one(file, mpirun):
         assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["noise"]["eigenvalues"] is None  # by sparse solves
     stated = read_problem_file(file)
-    serial = spde.simulate(stated.problem, degree=2, refine=1, **stated.for_simulate()).data
+    serial = spde.simulate(stated.problem, degree=2, refine=1, **stated.arguments("simulate")).data
     resumed = spde.load(file.parent / "results" / "all").data
     assert serial["variance"].max() > 1e-3
     for name in ("mean", "variance", "probability", "observable_stderr", "observable_samples"):
@@ -87,7 +87,7 @@ def test_an_extended_run_on_other_ranks_equals_a_serial_one(file, mpirun):
 @pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 def test_a_multilevel_estimate_agrees_with_its_finest_level(file):
     stated = read_problem_file(file)
-    run = stated.for_simulate() | {"samples": 256}
+    run = stated.arguments("simulate") | {"samples": 256}
     result = spde.estimate(stated.problem, quantity="energy", tolerance=0.02, max_levels=3, **run)
     assert np.all(result.data["level_consistency"] < 1)
     assert result.data["level_variance"][2] < 0.01 * result.data["level_fine_variance"][2]
