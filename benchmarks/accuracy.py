@@ -1,6 +1,7 @@
 """Time to an answer: `estimate` as it chooses, against Euler's levels and the plain loop."""
 
 import json
+import math
 import sys
 import time
 import warnings
@@ -12,6 +13,7 @@ from harness import HERE, run, table
 PROBLEMS = json.loads(Path(__file__).with_suffix(".json").read_text())
 CELLS, STEPS, SEEDS = 4, 8, 3
 PLAIN_STEPS, EULER_SECONDS = 200_000, 10
+LEAST_SAMPLES = 16  # that `estimate` takes on any level
 
 
 def accuracy():
@@ -71,13 +73,19 @@ def _extrapolated(result, times, stated):
     seconds_per_operation = times["sampling_cpu"] / float(data.level_samples @ data.level_cost)
     variances, costs = data.level_variance.values.tolist(), data.level_cost.values.tolist()
     beta = record["noise"]["regularity"]
-    bias = abs(result.value - stated["exact"]) - result.stderr
-    while bias > 0.2**0.5 * tolerance:
-        bias /= 2 ** min(2 * beta, 2)
+    # The time limit leaves the last levels with few samples, so go on from the last clear bias.
+    biases = abs(np.cumsum(data.level_mean.values) - stated["exact"])
+    stderrs = np.sqrt(np.cumsum(data.level_variance.values / data.level_samples.values))
+    clear = np.flatnonzero(biases > 4 * stderrs)[-1]
+    halvings = np.log2((biases - stderrs)[clear] / (0.2**0.5 * tolerance))
+    levels = clear + 1 + max(0, math.ceil(halvings / min(2 * beta, 2)))
+    del variances[levels:], costs[levels:]
+    while len(costs) < levels:
         variances.append(variances[-1] / 4 ** min(beta, 2))
         costs.append(costs[-1] * 4 * 2 ** record["dim"])
-    operations = np.sqrt(np.multiply(variances, costs)).sum() ** 2 / (0.5 * tolerance**2)
-    return float(operations * seconds_per_operation)
+    scale = np.sqrt(np.multiply(variances, costs)).sum() / (0.5 * tolerance**2)
+    samples = np.maximum(scale * np.sqrt(np.divide(variances, costs)), LEAST_SAMPLES)
+    return float(samples @ costs * seconds_per_operation)
 
 
 if __name__ == "__main__":

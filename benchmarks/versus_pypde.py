@@ -13,6 +13,7 @@ CASES = {
     1: (["a"], 256, 0.0, "all", 65_536),
     2: (["b", "--noise", "power", "--r", "1.5"], 64, 1.5, 128, 4096),
 }
+SCRIPT = HERE / "pypde_langmuir.py"
 EQUAL_ERROR = {1: 0.005, 2: 0.01}  # the tolerances of accuracy.json
 
 
@@ -54,11 +55,28 @@ def best_resolution(error_of, dim, r):
     return min(fitting, key=lambda each: each[0] ** dim * each[1])
 
 
+def equal_error(python, dim):
+    """Return the row in which each side has its best resolution."""
+    arguments, _, r, *_ = CASES[dim]
+    (n, count), (our_n, our_count) = (best_resolution(e, dim, r) for e in (pypde_error, our_error))
+    best = ["--cells", n, "--steps", count, "--samples", 100 if dim == 1 else 10]
+    peer = json.loads(run(python, SCRIPT, *arguments, *best)[0])
+    theirs = (peer["cpu_total"] - peer["cpu_import"] - peer["cpu_setup_jit"]) / best[-1]
+    method = {"scheme": "crank-nicolson", "lumped": True, "samples": 2**16 if dim == 1 else 256}
+    ours = measure("langmuir", dim=dim, cells=our_n, modes="all", r=r, steps=our_count, **method)
+    return (
+        f"{dim}D: a sample at equal error, {EQUAL_ERROR[dim]:.1%} ({n} cells and {count:,} "
+        f"steps against our {our_n} and {our_count})",
+        theirs,
+        ours,
+        theirs / ours,
+    )
+
+
 def rows(python):
     """Yield the comparison's rows."""
-    script = HERE / "pypde_langmuir.py"
     for dim, (arguments, cells, r, modes, steps) in CASES.items():
-        peer = json.loads(run(python, script, *arguments, "--samples", 3)[0])
+        peer = json.loads(run(python, SCRIPT, *arguments, "--samples", 3)[0])
         theirs, name = min(peer["cpu_samples"]), f"{dim}D, {cells} cells a side"
         ours = measure("langmuir", dim=dim, cells=cells, modes=modes, r=r, steps=steps, samples=64)
         yield (
@@ -68,25 +86,9 @@ def rows(python):
             theirs / ours,
         )
 
-        (n, count), (our_n, our_count) = (
-            best_resolution(e, dim, r) for e in (pypde_error, our_error)
-        )
-        best = ["--cells", n, "--steps", count, "--samples", 100 if dim == 1 else 10]
-        peer = json.loads(run(python, script, *arguments, *best)[0])
-        theirs = (peer["cpu_total"] - peer["cpu_import"] - peer["cpu_setup_jit"]) / best[-1]
-        method = {"scheme": "crank-nicolson", "lumped": True, "samples": 2**16 if dim == 1 else 256}
-        ours = measure(
-            "langmuir", dim=dim, cells=our_n, modes="all", r=r, steps=our_count, **method
-        )
-        yield (
-            f"{dim}D: a sample at equal error, {EQUAL_ERROR[dim]:.1%} ({n} cells and {count:,} "
-            f"steps against our {our_n} and {our_count})",
-            theirs,
-            ours,
-            theirs / ours,
-        )
+        yield equal_error(python, dim)
 
-        theirs = run(python, script, *arguments, "--samples", 1)[1]
+        theirs = run(python, SCRIPT, *arguments, "--samples", 1)[1]
         first = json.dumps(
             {"dim": dim, "cells": cells, "modes": modes, "r": r, "steps": steps, "samples": 1}
         )
