@@ -120,8 +120,11 @@ def test_an_overshooting_start_is_warned_about_where_it_would_be_seen():
     # Beside a wall held at 0 the projection of 1 reaches 3 − √3.
     with pytest.warns(spde.StudyWarning, match=r"observe\.peak: u starts between 0 and 1\.27"):
         spde.simulate(rod, steps=4, observe=observe)
+    goal = {"steps": 4, "observe": observe, "quantity": "peak", "tolerance": 0.01}
     with pytest.warns(spde.StudyWarning, match="overshoots"):
-        spde.estimate(rod, steps=4, observe=observe, quantity="peak", tolerance=0.01)
+        spde.estimate(rod, **goal, scheme="euler")
+    lumped = spde.estimate(rod, **goal)  # its start takes the nodes' values
+    assert lumped.value == pytest.approx(1, abs=1e-12) and not lumped.warnings
     smooth = spde.Problem(spde.Domain.interval(16), u0="sin(pi*x)")
     assert not spde.simulate(smooth, steps=4, observe=observe).warnings
     assert not spde.simulate(rod, steps=4, observe={"last": {"max": "u"}}).warnings
