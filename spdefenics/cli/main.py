@@ -34,9 +34,11 @@ def _stop(number: int, frame: FrameType | None) -> None:
     with suppress(psutil.Error):
         for child in psutil.Process().children(recursive=True):  # gmsh, or the C compiler
             child.terminate()
-    if getattr(sys.modules.get("spdefenics.runtime.parallel"), "IS_ROOT", False):
+    # mpirun ends all ranks once one is gone. So rank 1 speaks only if rank 0 is held up in C code.
+    world = getattr(sys.modules.get("spdefenics.runtime.parallel"), "WORLD", None)
+    turn = 2 if world is None else min(world.rank, 2)
+    time.sleep(turn)
+    if turn < 2:
         with suppress(OSError):
             os.write(2, b"Interrupted.\n")
-    else:
-        time.sleep(1)  # mpirun ends rank 0 as soon as another rank is gone
     os._exit(128 + number)
