@@ -1,4 +1,4 @@
-"""An observer of the user's own: any object with `bind(probe)`, as in docs/extending.md."""
+"""A user's observer: any object with `bind(probe)`, as in docs/howto/extending.md."""
 
 import copy
 from typing import Any
