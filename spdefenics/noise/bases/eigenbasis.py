@@ -1,13 +1,14 @@
 """The lowest eigenpairs of K e = λ M e: checked, with clusters whole and signs fixed."""
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array, Matrix
+from spdefenics.blocks.block import Array
 from spdefenics.blocks.factor import to_petsc
-from spdefenics.noise.bases import slepc
+from spdefenics.noise.bases import slepc, split
+from spdefenics.noise.bases.slepc import Pairs, Pencil
 from spdefenics.runtime.errors import ComputationError
 
 _RESIDUAL = 1e-5  # relative to the eigenvalue; the error of that is about its square
@@ -21,61 +22,109 @@ def lowest_eigenpairs(
     dim: int,
     direct: bool,
     scale: float = np.inf,
-) -> tuple[Array, Array]:
-    """Return at least `count` eigenvalues, ascending, and M-orthonormal vectors[dof, mode].
+) -> Pairs:
+    """Return `split_eigenpairs` of matrices that this rank holds whole."""
+    rows = np.arange(mass.shape[0])
+    with split.destroying(to_petsc(stiffness), to_petsc(mass)) as (K, M):
+        return split_eigenpairs(K, M, count, rows, dim=dim, direct=direct, scale=scale)
 
-    Without `direct` nothing is factorised. `scale` is the size of the low eigenvalues, which the
-    matrices alone overstate on a thin domain.
+
+def split_eigenpairs(
+    stiffness: PETSc.Mat,
+    mass: PETSc.Mat,
+    count: int,
+    rows: split.Rows,
+    *,
+    dim: int,
+    direct: bool,
+    scale: float = np.inf,
+) -> Pairs:
+    """Return at least `count` eigenvalues, ascending, and this rank's rows of the M-orthonormal
+    vectors[row, mode].
+
+    Collective on the matrices' communicator, whose ranks all get the same eigenvalues or the same
+    `ComputationError`. So call it outside `together`. The vectors do not depend on the partition.
+
+    Args:
+        stiffness: K on the free dofs, assembled, of type aij. It may be singular, and is left as
+            it is. A rank may own no row.
+        mass: M, with the same rows on each rank.
+        count: The least number of modes. A repeated eigenvalue is never cut.
+        rows: For each of this rank's rows, its number in the problem on one rank: its place among
+            the free dofs. These numbers fix the signs and rotations.
+        dim: The mesh's dimension.
+        direct: Whether a factor fits in memory. If not, nothing is factorised.
+        scale: The size of the low eigenvalues, which the matrices alone overstate on a thin
+            domain: `least_linear_quotient`, the same on every rank.
     """
-    size = mass.shape[0]
+    comm, size = split.ranks(mass), mass.size[0]
+    k, m = split.diagonal(stiffness), split.diagonal(mass)
+    mean_k, weight = split.total(mass, np.array([k.sum(), m.sum()])) / size
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
-    weight = mass.diagonal().mean()
-    unit = min(scale, np.min(stiffness.diagonal() / mass.diagonal()) * size ** (-2 / dim))
-    rounding = 1e-10 * unit + 1e-15 * stiffness.trace() / mass.trace()
-    scaled = (stiffness / unit + mass) / weight, mass / weight
+    unit = min(scale, comm.allreduce((k / m).min(initial=np.inf), MPI.MIN) * size ** (-2 / dim))
+    rounding = 1e-10 * unit + 1e-15 * mean_k / weight
     wanted = count + 1
-    while True:
-        values, vectors = _by_parts(*scaled, wanted, dim, direct)
-        last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
-        values = unit * (values - 1)
-        values[abs(values) < rounding] = 0
-        kept = whole_clusters(values, count)
-        if kept < len(values) or kept == size:
-            break
-        wanted = len(values) + max(8, last_cluster)
+    with split.destroying(stiffness.copy(), mass.copy()) as (left, right):
+        right.scale(1 / weight)
+        left.scale(1 / (unit * weight))
+        left.axpy(1, right)
+        while True:
+            values, vectors = _by_parts((left, right), wanted, dim, direct)
+            last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
+            values = unit * (values - 1)
+            values[abs(values) < rounding] = 0
+            kept = whole_clusters(values, count)
+            if kept < len(values) or kept == size:
+                break
+            wanted = len(values) + max(8, last_cluster)
     values, vectors = values[:kept], vectors[:, :kept]
     vectors /= np.sqrt(weight)
-    fix_rotations(values, vectors, mass)
+    fix_rotations(values, vectors, mass, rows)
     return values, vectors
 
 
-def least_linear_quotient(stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array) -> float:
-    """Return the least Rayleigh quotient of a linear function of x[dof, axis]: about a/length²."""
-    centred = x - x.mean(axis=0)
-    centred = centred[:, abs(centred).max(axis=0) > 0]
-    linear = linalg.orth(centred / abs(centred).max(axis=0), rcond=1e-10)  # a surface may be flat
-    least = linalg.eigvalsh(linear.T @ (stiffness @ linear), linear.T @ (mass @ linear))[0]
-    return float(least) if least > 0 else np.inf
+def least_linear_quotient(
+    stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array, comm: MPI.Comm = MPI.COMM_SELF
+) -> float:
+    """Return the least Rayleigh quotient of a linear function of x[dof, axis]: about a/length².
+
+    Collective on `comm`, whose ranks each give the matrices of their own cells.
+    """
+    weights = mass.sum(axis=1)
+    centred = x - comm.allreduce(weights @ x) / comm.allreduce(weights.sum())
+    extent = np.max(comm.allgather(np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1])), axis=0)
+    linear = centred[:, extent > 0] / extent[extent > 0]
+    squares, axes = linalg.eigh(comm.allreduce(linear.T @ (mass @ linear)))
+    spread = squares > 1e-14 * squares[-1]  # a surface may be flat
+    linear = linear @ (axes[:, spread] / np.sqrt(squares[spread]))
+    least = linalg.eigvalsh(comm.allreduce(linear.T @ (stiffness @ linear)))[0]
+    return float(comm.bcast(least if least > 0 else np.inf))
 
 
-def dense_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+def dense_eigenpairs(matrix: Array) -> Pairs:
     """Return all eigenvalues of a symmetric matrix, ascending, and its orthonormal vectors."""
     operator = PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF)
     values, vectors = slepc.dense([operator])
-    require_eigenpairs(matrix, sparse.eye_array(len(matrix), format="csr"), values, vectors)
+    identity = to_petsc(sparse.eye_array(len(matrix), format="csr"))
+    _require_eigenpairs((operator, identity), values, vectors)
     return values, vectors
 
 
-def require_eigenpairs(left: Matrix, right: Matrix, values: Array, vectors: Array) -> None:
-    """Raise unless left e = λ right e, to the solvers' tolerance or else to rounding."""
-    scale = 1 / np.sqrt(right.diagonal())
-    rounding = 1e-12 * (scale * (abs(left) @ scale)).max()
+def _require_eigenpairs(pencil: Pencil, values: Array, vectors: Array) -> None:
+    """Raise unless K e = λ M e, to the solvers' tolerance or else to rounding."""
+    left, right = pencil
+    with split.destroying(left.copy(), right.getDiagonal()) as (balanced, scale):
+        scale.array[:] = 1 / np.sqrt(scale.array_r)
+        balanced.diagonalScale(scale, scale)
+        rounding, weights = 1e-12 * balanced.norm(PETSc.NormType.INFINITY), scale.array_r**2
     for first in range(0, len(values), 64):
-        some, lam = np.ascontiguousarray(vectors[:, first : first + 64]), values[first : first + 64]
-        weighted = right @ some
-        residuals = np.linalg.norm(scale[:, None] * (left @ some - lam * weighted), axis=0)
+        some, lam = vectors[:, first : first + 64], values[first : first + 64]
+        misfit, weighted = split.times(left, some), split.times(right, some)
+        overlaps = split.total(right, some.T @ weighted)
+        misfit -= np.multiply(weighted, lam, out=weighted)
+        residuals = np.sqrt(split.total(right, weights @ np.square(misfit, out=misfit)))
         fit = residuals <= _RESIDUAL * abs(lam) + rounding
-        fit &= abs(some.T @ weighted - np.eye(len(lam))).max(axis=0) <= 1e-6
+        fit &= abs(overlaps - np.eye(len(lam))).max(axis=0) <= 1e-6
         if not fit.all():
             raise ComputationError(
                 f"SLEPc gave a wrong eigenpair for mode {first + fit.argmin() + 1} of the noise. "
@@ -89,36 +138,32 @@ def whole_clusters(values: Array, count: int) -> int:
     return int(ends[np.searchsorted(ends, min(count, len(values)))])
 
 
-def fix_rotations(values: Array, vectors: Array, mass: Matrix) -> None:
-    """Rotate each cluster in place to a basis that no solver's choices affect."""
+def fix_rotations(values: Array, vectors: Array, mass: PETSc.Mat, rows: split.Rows) -> None:
+    """Collective. Rotate each cluster in place to a basis that no solver's choices affect."""
     ends = _cluster_ends(values)
     sizes = np.diff(ends, prepend=0)
-    probes = np.random.Generator(np.random.Philox(0)).random((int(sizes.max()), len(vectors))) - 0.5
-    overlaps = vectors.T @ (mass @ probes.T)
+    overlaps = split.projected(mass, vectors, split.seeded(rows, mass.size[0], int(sizes.max())))
     for end, size in zip(ends, sizes, strict=True):
         q, r = np.linalg.qr(overlaps[end - size : end, :size])
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
 
 
-def _by_parts(
-    left: sparse.csr_array, right: sparse.csr_array, wanted: int, dim: int, direct: bool
-) -> slepc.Pairs:
+def _by_parts(pencil: Pencil, wanted: int, dim: int, direct: bool) -> Pairs:
     """Solve each separate part of the mesh alone: identical ones repeat every eigenvalue."""
-    size = left.shape[0]
-    count, labels = connected_components(left, directed=False)
-    if count == 1:
-        return _connected(left, right, wanted, dim, direct)
-    parts = np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+    parts = split.separate_parts(pencil[0])
+    if len(parts) == 1:
+        return _connected(pencil, wanted, dim, direct)
+    size, sizes = pencil[0].size[0], split.total(pencil[0], np.array([len(each) for each in parts]))
 
-    def solve(rows: Array, number: int) -> slepc.Pairs:
-        return _connected(left[rows][:, rows], right[rows][:, rows], number, dim, direct)
+    def solve(rows: split.Rows, number: int) -> Pairs:
+        with split.destroying(*(split.part(matrix, rows) for matrix in pencil)) as own:
+            return _connected(own, int(number), dim, direct)
 
-    found = [solve(rows, 2 + wanted * len(rows) // size) for rows in parts]
+    found = [solve(rows, 2 + wanted * n // size) for rows, n in zip(parts, sizes, strict=True)]
     while True:
         # Up to the least of these, no eigenvalue is missing.
         known = [
-            own[-1] if len(own) < len(rows) else np.inf
-            for rows, (own, _) in zip(parts, found, strict=True)
+            own[-1] if len(own) < n else np.inf for n, (own, _) in zip(sizes, found, strict=True)
         ]
         values = np.concatenate([own for own, _ in found])
         if np.sum(values <= min(known)) >= min(wanted, size):
@@ -128,46 +173,44 @@ def _by_parts(
 
     order = np.argsort(values, kind="stable")[:wanted]
     owners = [(rows, e) for rows, (_, own) in zip(parts, found, strict=True) for e in own.T]
-    vectors = np.zeros((size, len(order)))
+    vectors = np.zeros((pencil[0].local_size[0], len(order)), order="F")
     for column, index in enumerate(order):
         vectors[owners[index][0], column] = owners[index][1]
     return values[order], vectors
 
 
-def _connected(
-    left: sparse.csr_array, right: sparse.csr_array, wanted: int, dim: int, direct: bool
-) -> slepc.Pairs:
+def _connected(pencil: Pencil, wanted: int, dim: int, direct: bool) -> Pairs:
     """Return at least the first `wanted` eigenpairs, or all, by the method that suits."""
-    size, pencil = left.shape[0], (to_petsc(left), to_petsc(right))
+    size = pencil[0].size[0]
     for matrix in pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     try:
         if size <= 400 or wanted > size // 3:
             pairs = slepc.dense(pencil)
         elif direct:
-            pairs = _polished(slepc.factorised(pencil, wanted + 5, dim)[1], left, right)
+            pairs = _polished(pencil, slepc.factorised(pencil, wanted + 5, dim)[1])
         else:
-            pairs = _polished(slepc.preconditioned(pencil, wanted + 5)[1], left, right)
+            pairs = _polished(pencil, slepc.preconditioned(pencil, wanted + 5)[1])
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
+        said = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]  # less the rank
         raise ComputationError(
             "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
-            f"memory suffices. It said: {str(error.__cause__ or error).splitlines()[-1]}"
+            f"memory suffices. It said: {said}"
         ) from None
-    finally:
-        for matrix in pencil:
-            matrix.destroy()
-    require_eigenpairs(left, right, *pairs)
+    _require_eigenpairs(pencil, *pairs)
     return pairs
 
 
-def _polished(vectors: Array, left: Matrix, right: Matrix) -> tuple[Array, Array]:
+def _polished(pencil: Pencil, vectors: Array) -> Pairs:
     """Unmix close eigenvalues by Rayleigh-Ritz. A solver leaves them mixed by its tolerance over
     their gap, which would show in a seed's numbers from one machine to the next."""
-    vectors = np.ascontiguousarray(vectors)
-    mixture = linalg.eigh(vectors.T @ (left @ vectors), vectors.T @ (right @ vectors))[1]
-    vectors = vectors @ mixture
+    left, right = (split.projected(matrix, vectors, vectors) for matrix in pencil)
+    # Ranks on unlike processors could each choose other signs.
+    mixture = split.ranks(pencil[0]).bcast(linalg.eigh(left, right)[1])
+    vectors = (mixture.T @ vectors.T).T
     # Rayleigh quotients keep small eigenvalues accurate beside large ones.
-    return np.einsum("ij,ij->j", vectors, left @ vectors), vectors
+    quotients = np.einsum("ij,ij->j", vectors, split.times(pencil[0], vectors))
+    return split.total(pencil[0], quotients), vectors
 
 
 def _cluster_ends(values: Array) -> Array:

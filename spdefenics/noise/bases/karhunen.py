@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array
+from spdefenics.blocks.factor import to_petsc
 from spdefenics.noise.bases.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS
 
@@ -56,7 +57,8 @@ def karhunen_loeve(
         enough = np.count_nonzero(losses(values, basis, variance, weights) > DEFAULT_LOSS) + 1
         kept = whole_clusters(values, int(enough))
         values, basis = values[:kept], np.ascontiguousarray(basis[:, :kept])
-    fix_rotations(values, basis, sparse.diags_array(weights))
+    mass = to_petsc(sparse.diags_array(weights, format="csr"))
+    fix_rotations(values, basis, mass, np.arange(len(points)))
     return values, basis, variance
 
 

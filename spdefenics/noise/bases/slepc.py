@@ -1,7 +1,7 @@
 """SLEPc's eigensolvers, run so that they end, and lose no copy of a repeated eigenvalue.
 
 Each takes a pencil (K, M) with no eigenvalue far below 1, and returns ascending eigenvalues and
-vectors[dof, mode].
+this rank's rows of the vectors[row, mode]. Each is collective on the pencil's communicator.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from spdefenics.blocks.block import Array
+from spdefenics.noise.bases import split
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.solvers.ksp import Options, configured
 
@@ -55,13 +56,13 @@ def factorised(pencil: Pencil, wanted: int, dim: int) -> Pairs:
 
 
 def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
-    """Use LOBPCG with multigrid. With no factor to count the eigenvalues, search beside the
-    vectors found until nothing lower turns up."""
-    with _solver(pencil, "lobpcg") as eps:
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-        eps.setTolerances(1e-8, 100 * wanted)
-        eps.getST().getKSP().setType("preonly")
-        eps.getST().getKSP().getPC().setType("gamg")
+    """Use Krylov-Schur, with each solve by CG and multigrid. With no factor to count the
+    eigenvalues, search beside the vectors found until nothing lower turns up."""
+    with _solver(pencil, "krylovschur") as eps:
+        ksp = _inverse(eps, 0)
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=_TOLERANCE / 10, atol=0.0, max_it=2000)
+        ksp.getPC().setType("gamg")
         values, vectors = _at_least(wanted, _solve(eps, wanted))
         while True:
             more = _at_least(1, _solve(eps, 4, beside=vectors))
@@ -75,11 +76,11 @@ def count_below(pencil: Pencil, limit: float) -> int:
     shifted = pencil[0].copy()
     shifted.axpy(-limit, pencil[1])
     shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    pc = PETSc.PC().create(shifted.comm)
     try:
         pc.setOperators(shifted)
         pc.setType("cholesky")
-        with configured(pc, _mumps()):
+        with configured(pc, _mumps(pencil)):
             pc.setUp()
         return int(pc.getFactorMatrix().getInertia()[0])
     finally:
@@ -114,7 +115,7 @@ def _slice(pencil: Pencil, low: float, high: float, count: int, dim: int) -> Pai
 
     One Krylov space holds one copy of each, so search again beside those found while any lack.
     """
-    found = np.empty(0), np.empty((pencil[0].size[0], 0))
+    found = np.empty(0), np.empty((pencil[0].local_size[0], 0))
     with _shift_inverted(pencil, (low + high) / 2 if low else 0, dim) as eps:
         while missing := count - len(found[0]):
             values, vectors = _solve(eps, min(missing, 2 * _SLICE), beside=found[1])
@@ -127,12 +128,13 @@ def _slice(pencil: Pencil, low: float, high: float, count: int, dim: int) -> Pai
 
 @contextmanager
 def _solver(pencil: Pencil, method: str) -> Iterator[SLEPc.EPS]:
-    eps = SLEPc.EPS().create(PETSc.COMM_SELF)
+    eps = SLEPc.EPS().create(pencil[0].comm)
     try:
         eps.setOperators(*pencil)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if pencil[1:] else SLEPc.EPS.ProblemType.HEP)
         eps.setTolerances(_TOLERANCE, 300)
         eps.setType(method)
+        eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         yield eps
     finally:
         eps.destroy()
@@ -141,38 +143,47 @@ def _solver(pencil: Pencil, method: str) -> Iterator[SLEPc.EPS]:
 @contextmanager
 def _shift_inverted(pencil: Pencil, shift: float, dim: int) -> Iterator[SLEPc.EPS]:
     with _solver(pencil, "krylovschur") as eps, ExitStack() as options:
-        eps.setTarget(shift)
-        eps.getST().setType("sinvert")
-        eps.getST().getKSP().setType("preonly")
-        eps.getST().getKSP().getPC().setType("cholesky")
-        if shift == 0 and PETSc.Sys.hasExternalPackage("cholmod"):
-            eps.getST().getKSP().getPC().setFactorSolverType("cholmod")
-        elif pencil[0].size[0] >= _MOST_WITHOUT_MUMPS[dim]:
+        ksp = _inverse(eps, shift)
+        ksp.setType("preonly")
+        ksp.getPC().setType("cholesky")
+        if pencil[0].comm.size > 1 or pencil[0].size[0] >= _MOST_WITHOUT_MUMPS[dim]:
             # PETSc's own factorisation solves sooner, but takes minutes to make on a large mesh.
-            options.enter_context(configured(eps, _mumps("st_")))
+            options.enter_context(configured(eps, _mumps(pencil, "st_")))
         yield eps
+
+
+def _inverse(eps: SLEPc.EPS, shift: float) -> PETSc.KSP:
+    """Aim at the eigenvalues nearest to `shift`, and return the solver for K − shift M."""
+    eps.setTarget(shift)
+    eps.getST().setType("sinvert")
+    return eps.getST().getKSP()
 
 
 def _solve(eps: SLEPc.EPS, wanted: int, beside: Array | None = None) -> Pairs:
     """Return the pairs that converge, however many; they are M-orthogonal to `beside`."""
-    vector = eps.getOperators()[0].createVecRight()
+    matrix = eps.getOperators()[0]
 
-    def as_vector(values: Array) -> PETSc.Vec:
-        return PETSc.Vec().createWithArray(np.array(values), comm=PETSc.COMM_SELF)
+    def as_vectors(columns: Array) -> list[PETSc.Vec]:
+        vectors = [matrix.createVecRight() for _ in columns.T]
+        for vector, column in zip(vectors, columns.T, strict=True):
+            vector.array[:] = column
+        return vectors
 
-    if beside is not None and beside.size:
-        eps.setDeflationSpace([as_vector(each) for each in beside.T])
+    if beside is not None and beside.shape[1]:
         # The last start has no part left in the eigenspaces that it has been used on.
-        start = np.random.default_rng(beside.shape[1]).standard_normal((wanted, vector.size))
-        eps.setInitialSpace([as_vector(each) for each in start[:4]])
+        start = np.random.default_rng([beside.shape[1], matrix.comm.rank]).normal(size=len(beside))
+        with split.destroying(*as_vectors(np.column_stack([start, beside]))) as (first, *known):
+            eps.setDeflationSpace(known)
+            eps.setInitialSpace([first])
     eps.setDimensions(wanted, SLEPc.DETERMINE, SLEPc.DETERMINE)
     eps.solve()
     values = np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
     order = np.argsort(values)
-    vectors = np.empty((len(order), vector.size))
-    for row, index in zip(vectors, order, strict=True):
-        eps.getEigenvector(index, vector)
-        row[:] = vector.array_r
+    vectors = np.empty((len(order), matrix.local_size[0]))
+    with split.destroying(matrix.createVecRight()) as (vector,):
+        for row, index in zip(vectors, order, strict=True):
+            eps.getEigenvector(index, vector)
+            row[:] = vector.array_r
     return values[order], vectors.T
 
 
@@ -195,7 +206,7 @@ def _too_few(found: int, wanted: int) -> ComputationError:
     )
 
 
-def _mumps(part: str = "") -> Options:
+def _mumps(pencil: Pencil, part: str = "") -> Options:
     """Return the options for MUMPS, if PETSc has it, that make it count negative pivots."""
     options = {
         "pc_factor_mat_solver_type": "mumps",
@@ -204,5 +215,7 @@ def _mumps(part: str = "") -> Options:
         "mat_mumps_icntl_14": "50",  # room to delay pivots
         "mat_mumps_icntl_7": "5",  # METIS, which orders alike on every run
     }
+    if pencil[0].comm.size > 1 and PETSc.Sys.hasExternalPackage("parmetis"):
+        options |= {"mat_mumps_icntl_28": "2", "mat_mumps_icntl_29": "2"}  # or rank 0 gathers K
     present = PETSc.Sys.hasExternalPackage("mumps")
     return {part + name: value for name, value in options.items() if present}
