@@ -1,141 +1,243 @@
-"""Any PETSc solver, one sample at a time. Each answer is checked by its true residual."""
+"""Iterative solvers, and any other that PETSc has, on one rank or several.
 
-import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+PETSc reads the options and builds the multigrid hierarchy. The usual methods then run on whole
+blocks. The others, and any sample that a block's iteration fails on, go to PETSc one at a time.
+"""
+
+import functools
+import re
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import LANES, Array, bind, new_block
 from spdefenics.blocks.factor import is_symmetric, to_petsc
-from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
+from spdefenics.solvers.krylov import METHODS, Limits, Mask, Workspace
+from spdefenics.solvers.multigrid import Cycle, Diagonal, Preconditioner, v_cycle
+from spdefenics.solvers.plain_ksp import CORRECTIONS, COUPLED_RESTART, PlainKsp, configured
+from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
+from spdefenics.solvers.spread import Pass, SpreadMatrix, from_all, library
 
-type Options = Mapping[str, str | None]
+__all__ = ["BlockKsp", "KspSolver", "Options", "bind_solver", "configured"]
 
-_CORRECTIONS = 4  # solves for one right-hand side, at most
-_MOST_DRIFT = 1e-8  # of a constant, in one solve
-_prefixes = (f"spdefenics{number}_" for number in itertools.count())
-_REASONS = {
-    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-}
+# Options that hold for whole blocks: they choose the method, stop it or shape the hierarchy.
+_FOR_BLOCKS = re.compile(
+    "ksp_(type|rtol|atol|divtol|max_it|gmres_restart)|pc_type|pc_hypre_type"
+    "|pc_gamg_(type|threshold|threshold_scale|agg_nsmooths|aggressive_.*|process_eq_limit)"
+    "|pc_hypre_boomeramg_(strong_threshold|coarsen_type|interp_type|agg_nl|agg_num_paths|p_max"
+    "|truncfactor|max_row_sum)"
+)
+_NARROWEST, _ENTRIES = 16, 2**15  # a block is solved in parts of about so many numbers
 
-
-@contextmanager
-def configured(solver: Any, options: Options) -> Iterator[str]:
-    """Give options to one PETSc or SLEPc solver, under a prefix of its own, which is yielded.
-
-    Set the solver up inside: its parts read their options only then.
-    """
-    prefix = next(_prefixes)
-    database = PETSc.Options(prefix)
-    try:
-        for name, value in options.items():
-            database[name] = value
-        solver.setOptionsPrefix(prefix)
-        solver.setFromOptions()
-        yield prefix
-    finally:
-        for name in options:
-            del database[name]
+type _Part = tuple[Array, Array, Callable[[], Mask]]  # loads, solutions, and what finds those
 
 
-class KspSolver:
-    """An ordinary KSP: CG or GMRES with algebraic multigrid, unless `options` say otherwise.
+class BlockKsp:
+    """Solves with an assembled AIJ matrix on any communicator. Every call is collective on that,
+    and raises the same on all its ranks.
 
-    Coupled unknowns get incomplete factors instead.
+    `definite` says that the matrix is symmetric with a positive diagonal, and `coupled` that it
+    holds several unknowns. `row_sums` are the true sums of this rank's rows, by which a matrix that
+    rounding has spoilt is refused. Unless `in_blocks`, every sample goes to PETSc.
     """
 
-    def __init__(self, equations: Equations, options: Options) -> None:
-        self._rows = rows = np.concatenate(equations.groups)
-        self._matrix = matrix = sparse.csr_array(equations.matrix[rows][:, rows])
-        self._rounding = 1e-14 * abs(matrix).sum(axis=1)
-        operator = to_petsc(matrix)
-        self._x, self._b = operator.createVecs()
-        self._ksp = ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        ksp.setOperators(operator)
-        definite = is_symmetric(matrix) and not equations.coupled and matrix.diagonal().min() > 0
-        ksp.setType("cg" if definite else "gmres")
-        ksp.getPC().setType("ilu" if equations.coupled else "gamg")
-        if equations.coupled:  # multigrid would take the unknowns for one
-            ksp.setGMRESRestart(200)
-            ksp.getPC().setFactorLevels(3)
-            ksp.getPC().setFactorOrdering("rcm")
-        ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
-        error = self._configure(options)
-        self._tolerance = np.clip(100 * ksp.getTolerances()[0], 1e-9, 1e-6)
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        options: Options,
+        *,
+        definite: bool,
+        coupled: bool = False,
+        row_sums: Array | None = None,
+        in_blocks: bool = True,
+    ) -> None:
+        self._petsc_matrix, self._matrix = matrix, SpreadMatrix(matrix, matrix.comm.tompi4py())
+        local = self._matrix.local
+        self._rounding = 1e-14 * abs(local).sum(axis=1)
+        self._new_plain = functools.partial(
+            PlainKsp, matrix, options, self._rounding, definite=definite, coupled=coupled
+        )
+        plain, sums = self._plain, local.sum(axis=1)
+        plain.require_accuracy((sums if row_sums is None else row_sums) - sums)
 
-        lost = equations.sums_within(rows) - matrix.sum(axis=1)
-        if lost.any() and (drift := self._size_of_solution(lost)) > _MOST_DRIFT:
-            raise lost_to_rounding(
-                drift,
-                "The direct solver mends that: leave out run.petsc_options, or allow it the "
-                "memory. Or take more steps.",
-            )
-        if ksp.getType() == "preonly" and not error <= 1e-6:
-            raise InputError(
-                "run.petsc_options: ksp_type = preonly applies the preconditioner once, and this "
-                "one is not exact. Use pc_type = lu or cholesky, or an iterative ksp_type."
-            )
+        restart = options.get("ksp_gmres_restart") or ""
+        self._method, self._tolerance = METHODS.get(plain.ksp.getType()), plain.tolerance
+        self._parts: dict[int, _Part] = {}
+        self._preconditioner = None
+        if in_blocks and self._method and all(map(_FOR_BLOCKS.fullmatch, options)):
+            length = int(restart) if restart.isdigit() else COUPLED_RESTART if coupled else 30
+            self._limits = Limits(*plain.ksp.getTolerances(), length)
+            self._preconditioner = self._for_blocks(plain.ksp.getPC(), options)
+        if self._preconditioner and not self._solves_a_trial():
+            self._preconditioner, self._parts = None, {}
+        if self._preconditioner:  # most runs never need its memory again
+            vars(self).pop("_plain").ksp.destroy()
 
-    def _configure(self, options: Options) -> float:
-        """Apply the options, and return their error on a system with a known solution."""
-        ksp = self._ksp
-        known = self._x.duplicate()
-        known.array[:] = np.random.default_rng(0).random(known.size)
-        ksp.getOperators()[0].mult(known, self._b)
-        try:
-            with configured(ksp, options) as prefix:
-                ksp.solve(self._b, self._x)
-                unused = [name for name in options if not PETSc.Options().used(prefix + name)]
-        except PETSc.Error as error:
-            detail = str(error).splitlines()[-1].removeprefix("[0] ")
-            raise InputError(
-                f"run.petsc_options: PETSc refuses {dict(options)}: {detail}"
-            ) from None
-        if unused:
-            raise InputError(
-                f"run.petsc_options: this solver does not use {', '.join(unused)}. "
-                "Correct the spelling or remove it."
-            )
-        return float((self._x - known).norm() / known.norm())
+    @property
+    def takes_blocks(self) -> bool:
+        """Whether the samples of a block are solved for at once."""
+        return self._preconditioner is not None
 
-    def _size_of_solution(self, rhs: Array) -> float:
-        scale = abs(rhs).max()
-        self._b.array[:] = rhs / scale
-        self._ksp.solve(self._b, self._x)
-        return float(scale * np.nan_to_num(abs(self._x.array_r).max()))
+    @functools.cached_property
+    def _plain(self) -> PlainKsp:
+        return self._new_plain()
 
-    def bind(self, rhs: Array, out: Array) -> Solve:
+    def bind(self, rhs: Array, out: Array, rows: Rows | None = None) -> Solve:
+        """Bind the solve for blocks `[row, sample]`, which may be one. This rank's rows of the
+        matrix are their first, or else their `rows`. A failure names a row by PETSc's number."""
+        matrix, width = self._matrix, rhs.shape[1]
+        places = np.arange(matrix.rows, dtype=np.int32) if rows is None else rows.astype(np.int32)
+        each_rank = max(self._petsc_matrix.size[0] // matrix.comm.size, 1)
+        narrow = min(width, max(_NARROWEST, _ENTRIES // each_rank // LANES * LANES))
+        b, x, iterate = self._part(narrow)
+        scales, block = np.zeros(width), (width, len(places), places)
+        measure = bind(library().largest, *block, rhs, scales)
+        moves = {
+            first: [
+                bind(
+                    function, *block, whole, narrow, part, scales, first, min(narrow, width - first)
+                )
+                for function, whole, part in ((library().take, rhs, b), (library().put, out, x))
+            ]
+            for first in range(0, width, narrow)
+        }
+
         def solve(count: int) -> None:
-            columns = np.ascontiguousarray(rhs[self._rows, :count].T)
-            for lane, column in enumerate(columns):
-                if len(bad := self._rows[~np.isfinite(column)]):
-                    raise SolveFailed(lane, row=int(bad[0]))
-                # Scaling keeps the norms clear of overflow and underflow.
-                if (scale := abs(column).max()) > 0:
-                    column[:] = scale * self._solution(column / scale, lane)
-            out.fill(0)
-            out[self._rows, :count] = columns.T
+            # Scaling keeps the norms clear of overflow and underflow.
+            measure()
+            scales[:] = from_all(matrix.comm, scales).max(axis=0)
+            usable = int(min([count, *np.flatnonzero(np.isinf(scales))]))
+            failure = self._not_finite(rhs[places, usable], usable) if usable < count else None
+            scales[usable:] = 0
+            for first, (take, put) in moves.items():
+                if first >= usable:
+                    out[places, first:] = 0
+                    break
+                take()
+                for lane in map(int, np.flatnonzero(~iterate())):
+                    x[: matrix.rows, lane] = (
+                        self._plain.solution(b[: matrix.rows, lane].copy(), first + lane)
+                        if first + lane < usable and scales[first + lane]
+                        else 0
+                    )
+                put()
+            if failure:
+                raise failure
 
         return solve
 
-    def _solution(self, b: Array, lane: int) -> Array:
-        """PETSc reports success where it skipped its test, so solve again for what is left."""
-        x, residual, norm = np.zeros_like(b), b, np.linalg.norm
-        for _ in range(_CORRECTIONS):
-            self._b.array[:] = residual
-            self._ksp.solve(self._b, self._x)
-            if (reason := self._ksp.getConvergedReason()) <= 0:
-                raise SolveFailed(lane, _REASONS[reason])
-            x += self._x.array_r
-            residual = b - self._matrix @ x
-            if norm(residual) <= self._tolerance * norm(b) + norm(self._rounding * x):
-                return x
-        raise SolveFailed(lane, f"its residual is {norm(residual) / norm(b):.1g} of the load")
+    def _not_finite(self, load: Array, lane: int) -> SolveFailed:
+        bad = self._petsc_matrix.getOwnershipRange()[0] + np.flatnonzero(~np.isfinite(load))
+        first = np.array([bad.min(initial=self._petsc_matrix.size[0])], np.int64)
+        return SolveFailed(lane, row=int(from_all(self._matrix.comm, first).min()))
+
+    def _for_blocks(self, pc: PETSc.PC, options: Options) -> Preconditioner | None:
+        """Return what stands for PETSc's preconditioner on whole blocks, if anything does."""
+        matrix, kind = self._matrix, pc.getType()
+        if kind == "none":
+            return Diagonal(np.ones(matrix.rows))
+        diagonal = matrix.local.diagonal()
+        if not from_all(matrix.comm, np.array([diagonal.all()])).all():
+            return None
+        if kind == "jacobi":
+            return Diagonal(1 / diagonal)
+        if kind == "sor":
+            return Cycle(matrix)
+        if kind == "gamg":
+            return v_cycle(matrix, pc)
+        if kind != "hypre" or pc.getHYPREType() != "boomeramg":
+            return None
+        # PCHMG is how PETSc hands out the levels that hypre builds.
+        inner = {f"hmg_inner_{key}": options[key] for key in options if key.startswith("pc_")}
+        levels = PETSc.PC().create(pc.comm)
+        levels.setOperators(self._petsc_matrix)
+        with configured(levels, {"pc_type": "hmg", **inner}):
+            levels.setUp()
+        cycle = v_cycle(matrix, levels)
+        levels.destroy()
+        return cycle
+
+    def _solves_a_trial(self) -> bool:
+        """Sweeps can diverge where PETSc's own smoother does not, as when convection dominates."""
+        (b, _, iterate), rows = self._part(LANES), self._matrix.rows
+        del self._parts[LANES]
+        b[:rows] = np.random.default_rng(self._matrix.comm.rank).random((rows, 1))
+        return bool(iterate().all())
+
+    def _part(self, width: int) -> _Part:
+        """Return a solve of `width` samples, which keeps its load and says which it has solved."""
+        if self._preconditioner is None:
+            block = new_block(self._matrix.rows, width)
+            return block, block, lambda: np.zeros(width, bool)
+        if width not in self._parts:
+            self._parts[width] = self._checked(Workspace(self._matrix, self._preconditioner, width))
+        return self._parts[width]
+
+    def _checked(self, work: Workspace) -> _Part:
+        """Bind the method, and have it solve again for what the true residual shows to be left."""
+        assert self._method is not None
+        b, x, r, step = (work.new() for _ in range(4))
+        iterate, tolerance = self._method(work, self._limits, r, step), self._tolerance
+        move, multiply, from_b = (
+            work.mix([x, step], x),
+            work.matrix.product(x, r),
+            work.mix([b, r], r),
+        )
+        rounded = Pass(sparse.csr_array((work.matrix.rows,) * 2), self._rounding).bind(x, step, x)
+        load, residual, rounding, keep = *map(work.norm, (b, r, step)), work.mix([r], r)
+
+        @np.errstate(all="ignore")
+        def solve() -> Mask:
+            x.fill(0)
+            np.copyto(r, b)
+            allowed, converged = tolerance * load(), np.ones(work.width, bool)
+            for _ in range(CORRECTIONS):
+                converged &= iterate()
+                move(1, 1)
+                multiply()
+                from_b(1, -1)
+                rounded()
+                solved = converged & (residual() <= allowed + rounding())
+                if np.array_equal(solved, converged):
+                    break
+                keep(converged & ~solved)
+            return solved
+
+        return b, x, solve
+
+
+class KspSolver:
+    """A `BlockKsp` for equations that one rank holds."""
+
+    def __init__(self, equations: Equations, options: Options, *, in_blocks: bool = True) -> None:
+        self._rows = rows = np.concatenate(equations.groups)
+        matrix = sparse.csr_array(equations.matrix[rows][:, rows])
+        definite = is_symmetric(matrix) and not equations.coupled and matrix.diagonal().min() > 0
+        operator = to_petsc(matrix)
+        del matrix  # the hierarchy needs its memory
+        self.core = BlockKsp(
+            operator,
+            options,
+            definite=definite,
+            coupled=equations.coupled,
+            row_sums=equations.sums_within(rows),
+            in_blocks=in_blocks,
+        )
+
+    def bind(self, rhs: Array, out: Array) -> Solve:
+        core = self.core.bind(rhs, out, self._rows)
+
+        def solve(count: int) -> None:
+            try:
+                core(count)
+            except SolveFailed as failure:
+                if failure.row is not None:
+                    failure.row = int(self._rows[failure.row])
+                raise
+
+        return solve
 
 
 def bind_solver(

@@ -1,6 +1,6 @@
 """What every linear solver is given, and what it offers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from spdefenics.blocks.panels import Matrices
 from spdefenics.runtime.errors import ComputationError
 
 type Rows = NDArray[np.int32]
+type Options = Mapping[str, str | None]  # PETSc's, without their dash
 type Solve = Callable[[int], None]  # takes the number of samples in use
 
 
