@@ -73,6 +73,7 @@ def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
     with together():
         stated = {name: sections[name] for name in _PROBLEM_SECTIONS if name in sections}
         stated["data"] = in_folder(stated.get("data", {}), path.parent)
+        _check_no_parameters(sections)
         domain = _domain(sections.get("domain", {}), path.parent)
         problem = Problem(domain, **sections.get("equation", {}), **stated)
         run = sections.get("run", {})
@@ -124,6 +125,18 @@ def _check_meant_as_parameters(sections: dict[str, Any]) -> None:
                 f"parameters.{name}: a parameter does not set equation.{name}. State that under "
                 f'[equation]; to take this value, write {name} = "{name}" there.'
             )
+
+
+def _check_no_parameters(sections: dict[str, Any]) -> None:
+    """Refuse a parameter in the domain's sizes, which a sweep over it would leave as they are."""
+    for key in ("cells", "extent", "h", "radius", "radii"):
+        sizes = {key: sections.get("domain", {}).get(key)}
+        for name in sections.get("parameters", {}):
+            if _is_used(name, sizes | {"parameters": {name: 0}}):
+                raise InputError(
+                    f"domain.{key}: it cannot use the parameter {name}, since one mesh serves all "
+                    "values of the parameters. Write the number."
+                )
 
 
 def _is_used(name: str, sections: dict[str, Any]) -> bool:

@@ -143,6 +143,8 @@ def _from_table(key: str, table: Mapping[str, Any], parameters: Mapping[str, flo
     written = options.pop("kind", "spectral")
     if isinstance(written, str):
         written = written.lower().replace("é", "e")
+        if "white" in written:
+            raise InputError(f"{key}.kind: white noise is spectral. Write r = 0 in place of kind.")
     kind = kinds[values.choice(f"{key}.kind", written, kinds)]
     for name, value in options.items():
         if name not in _options(kind):

@@ -28,9 +28,14 @@ class Exceedance(Observable):
     @classmethod
     def read(cls, entry: Entry) -> Observable:
         """Text that is both an expression in the problem's own names and a name is the former."""
-        threshold, running = entry.threshold(), entry.flag("running")
         text = entry.value if isinstance(entry.value, str) else ""
-        is_name = values.find(text, entry.names) is not None
+        is_name = (name := values.find(text, entry.names)) is not None
+        if name and not entry.options and getattr(entry.lookup(name), "is_passage", False):
+            raise InputError(
+                f"{entry.key}: {name} is a time, so say by when it is to happen, as in "
+                f"below = {entry.problem.T:.12g}."
+            )
+        threshold, running = entry.threshold(), entry.flag("running")
         try:
             of = entry.coefficient("field")
             if of.uses or not is_name or values.find(text, entry.problem.parameters):

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.observers.batches import ENOUGH_PATHS
+from spdefenics.results.heading import paragraph
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.statistics import Array
@@ -17,6 +18,7 @@ from spdefenics.runtime.files import Writer
 
 _MOST_ROWS = 8
 _FEW_PATHS_95 = 2.1  # Student's t for the twenty independent values that such an error rests on
+_DRAINING = ("euler", "imex-euler", "milstein")
 _MEASURES = {"spectrum": "power", "correlation": "covariance"}
 
 
@@ -121,6 +123,12 @@ def sections(data: xr.Dataset) -> Iterator[str]:
         if len(shown) < len(curve.x):
             title += f" ({len(shown)} of {len(curve.x)} rows)"
         yield f"{title}\n{Table([curve.axis, curve.measure], rows).text()}"
+    record = record_of(data)
+    if curves(data) and record["noise"] and record["settings"]["scheme"] in _DRAINING:
+        yield paragraph(
+            "Euler's steps take the power out of waves that decay within a few steps. To see the "
+            'short waves, take more steps, or run.scheme = "crank-nicolson".'
+        )
 
 
 def when(curve: Curve, end: float) -> str:

@@ -130,15 +130,20 @@ class Sweep(Result):
             found[name] = {
                 "mean": own["observable_mean"],
                 "stderr": own["observable_stderr"],
+                "unsure": self._unsure().sel(observable=name),
                 "differences": differences,
             }
         table = self.data["parameter_values"].values
         points = [dict(zip(names, row, strict=True)) for row in table]
         return {"parameters": self.parameters, "points": points, "observables": found}
 
-    def _rows(self) -> Iterator[tuple[list[float], list[Measured]]]:
-        keys = "parameter_values", "observable_mean", "observable_stderr"
-        for point, means, errors in zip(*(self.data[k].values.tolist() for k in keys), strict=True):
+    def _unsure(self) -> xr.DataArray:
+        """Say for each point and observable whether its standard error cannot be trusted."""
+        return self.data.get("unsure", xr.zeros_like(self.data["observable_mean"])).astype(bool)
+
+    def _rows(self, stderr: xr.DataArray) -> Iterator[tuple[list[float], list[Measured]]]:
+        columns = self.data["parameter_values"], self.data["observable_mean"], stderr
+        for point, means, errors in zip(*(each.values.tolist() for each in columns), strict=True):
             yield point, list(map(Measured, means, errors))
 
     def _steps(self, parameter: str) -> Iterator[tuple[list[float], list[float], list[Measured]]]:
@@ -155,7 +160,8 @@ class Sweep(Result):
         if len(np.unique(self.data["T"])) > 1:
             facts["time"] = facts["time"].split(" to T")[0] + " to each point's T"
         facts["samples"] += "; the same random numbers at each point"
-        rows: list[list[Cell]] = [[*(f"{x:.10g}" for x in at), *own] for at, own in self._rows()]
+        means = self._rows(self.data["observable_stderr"].where(~self._unsure()))
+        rows: list[list[Cell]] = [[*(f"{x:.10g}" for x in at), *own] for at, own in means]
         sections = [heading("Sweep", record, facts), _shortened([*grid, *names], rows)]
         for parameter in (each for each, own in grid.items() if len(own) > 1 and names):
             rows = [
@@ -171,7 +177,7 @@ class Sweep(Result):
         grid, names = list(self.parameters), self._names("observable")
         means: Iterator[list[Any]] = (
             [*at, name, each.value, each.stderr]
-            for at, own in self._rows()
+            for at, own in self._rows(self.data["observable_stderr"])
             for name, each in zip(names, own, strict=True)
         )
         slopes: Iterator[list[Any]] = (

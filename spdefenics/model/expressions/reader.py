@@ -152,6 +152,10 @@ class Reader:
     def refuse_syntax(self, source: str, error: Exception) -> NoReturn:
         if "too many nested" in str(error):
             self.refuse_depth()
+        if "\\" in source:
+            self.refuse("LaTeX is not read. Write names and functions plainly, as in nu*sin(x).")
+        if source.count("|") > 1:
+            self.refuse("Write abs(u) for |u|, and dot(grad(u), grad(u)) for |grad(u)|^2.")
         if source.count("(") != source.count(")") or source.count("[") != source.count("]"):
             self.refuse("Its brackets do not match.")
         if re.search(r"\d,\d", source) and "(" not in source:
@@ -319,7 +323,10 @@ class Reader:
                 hides = " Rename it if you mean the point source." * (name == "delta")
                 self.refuse(f"{name} is not a function. {_PRODUCT}{hides}")
             if function in ("div", "laplace", "integral"):
-                self.refuse(f"{function} has a meaning only in pde, whose lines state equations.")
+                self.refuse(
+                    f"{function} has a meaning only in pde, whose lines state equations. Give it a "
+                    f'line there, as in "w = {function}(...)", and use w here.'
+                )
             known = [*self.calls, *self.data, *["delta"] * bool(self.gradients)]
             self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity

@@ -142,6 +142,8 @@ class LineReader(Reader):
             return f"The line of {name[1:]} has no dt, so no other may use its differential."
         if f"d{name}" in self.gradients:
             return f"For d{name} to be its differential, multiply the right side by dt."
+        if (stem := name.removesuffix("_t")) in self.differentials:
+            return f"A differential has no subscript: write {stem}."
         if name[0] == "Δ" or re.fullmatch(r"\w+_(t+|[xyz]+)", name):
             return _SPELLINGS
         for each in self.differentials:
@@ -157,7 +159,7 @@ class LineReader(Reader):
     def call(self, name: str, arguments: list[ast.expr]) -> Value:
         function = name.lower()
         if name in self.differentials:
-            self.refuse(f"{name} is not a function. Write a product with *.")
+            self.refuse(f"{name} is not a function. Write it alone, or a product with *.")
         if name in self.variables or name in self.parameters or name in self.data:
             return super().call(name, arguments)
         if function not in _OPERATORS:

@@ -17,6 +17,7 @@ from spdefenics.results.pictures.canvas import (
     panels,
     styled,
 )
+from spdefenics.results.pictures.scales import value_range
 
 _MOST_OBSERVABLES, _MOST_LINES = 4, 8
 
@@ -52,4 +53,7 @@ def _lines(axes: Axes, mean: xr.DataArray, stderr: xr.DataArray, along: str) -> 
         line, reach = mean[others[index]], Z_95 * stderr[others[index]]
         label = ", ".join(f"{literal(str(dim))} = {float(line[dim]):g}" for dim in mean.dims[:-1])
         axes.errorbar(line[along], line, reach, fmt="o-", color=colour, label=label)
+    low, high = value_range(np.concatenate([mean - stderr, mean + stderr], axis=None))
+    if high - low > np.ptp(axes.get_ylim()):  # all values are equal but for rounding
+        axes.set_ylim(low, high)
     axes.grid()

@@ -182,6 +182,10 @@ class Terms:
         return (kurtosis > np.maximum(100, self.counts / 10)) & (self._stderrs > tolerance / 100)
 
     @np.errstate(divide="ignore", invalid="ignore")
+    def resolved_levels(self) -> int:
+        """Return how many levels come before the first whose difference is lost in its error."""
+        return 1 + int(np.cumprod(abs(self.mean[1:]) > 2 * self._stderrs[1:]).sum())
+
     def diagnostics(self) -> dict[str, Array]:
         """Return each level's statistics. Consistency above 1 means that a level has different
         means in its two pairs, by three times the sum of their standard errors."""
@@ -246,7 +250,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
         bias=biases[row],
         saving=plain / own.stderr**2 / (own.counts @ costs) if own.stderr > 0 else None,
         rates={
-            "bias": _rate(1 / own.mean),
+            "bias": _rate(1 / own.mean[: own.resolved_levels()]),
             "variance": _rate(1 / own.variance),
             "cost": _rate(costs),
         },

@@ -161,6 +161,7 @@ class _Progression:
         for each, found in zip(kept["observables"], tally.per_sample("observables"), strict=True):
             found = np.where(np.isinf(found), point.problem.T, found)
             setup.review_samples(each, observables[each], found)
+        self._layout["points"][name]["unsure"] = setup.unsure
 
 
 def _header_of(header: Header, point: str) -> Header:
@@ -187,6 +188,8 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
             part = part.assign_coords(bin=np.arange(part.sizes["bin"]))
         found = whole["observable_samples"].reindex(sample=np.arange(samples))
         more: dict[str, Any] = {"T": own.record["T"], "random": own.record["random"]}
+        unsure = layout["points"][name].get("unsure", {}) if whole.sizes["sample"] else {}
+        more["unsure"] = "observable", np.isin(whole["observable"], list(unsure))
         parts.append(part.assign(observable_samples=found, count=whole.sizes["sample"], **more))
     stacked = xr.concat(parts, "point", join="outer", combine_attrs="drop")
     return (
