@@ -15,26 +15,34 @@
 #define EACH_LINE(s) UNROLL for (int s = 0; s < tile; s += 8 / LANES) /* a tile's cache lines */
 #define EACH(i, count) UNROLL for (int i = 0; i < count; i++)
 
-/* out = matrix x, for a dense row-major matrix. */
-INLINE void dense_tiles(const int tile, int64_t stride, int64_t rows, int64_t columns,
-                        const double *matrix, const vec *x, vec *out) {
+/* out = matrix x, for a dense row-major matrix. `order` lists its rows; only the first `used` of
+   them hold anything but zeros. */
+INLINE void dense_tiles(const int tile, int64_t stride, int64_t used, const int64_t *order,
+                        int64_t columns, const double *matrix, const vec *x, vec *out) {
   enum { HEIGHT = 6 };
-  for (int64_t top = 0; top < rows; top += HEIGHT) EACH_TILE(first) {
+  /* The next rows are fetched evenly over all tiles, so that memory keeps up. */
+  const int64_t pace = (HEIGHT * sizeof(double) * tile + stride - 1) / stride;
+  for (int64_t top = 0; top < used; top += HEIGHT) {
     int64_t row[HEIGHT];
-    vec sum[HEIGHT][4] = {0};
-    EACH(i, HEIGHT) row[i] = top + i < rows ? top + i : top;
-    for (int64_t j = 0; j < columns; j++) {
-      __builtin_prefetch(matrix + (top + HEIGHT) * columns + j * HEIGHT);
-      EACH(i, HEIGHT) EACH(s, tile)
-        sum[i][s] += matrix[row[i] * columns + j] * x[j * stride + first + s];
+    EACH(i, HEIGHT) row[i] = order[top + i < used ? top + i : top];
+    const char *next = (const char *)(matrix + order[top + HEIGHT < used ? top + HEIGHT : top] * columns);
+    EACH_TILE(first) {
+      vec sum[HEIGHT][4] = {0};
+      EACH(i, HEIGHT) EACH_LINE(s) __builtin_prefetch(out + row[i] * stride + first + s, 1);
+      for (int64_t j = 0; j < columns; j++, next += pace) {
+        __builtin_prefetch(next);
+        EACH(i, HEIGHT) EACH(s, tile)
+          sum[i][s] += matrix[row[i] * columns + j] * x[j * stride + first + s];
+      }
+      EACH(i, HEIGHT) EACH(s, tile) out[row[i] * stride + first + s] = sum[i][s];
     }
-    EACH(i, HEIGHT) EACH(s, tile) out[row[i] * stride + first + s] = sum[i][s];
   }
 }
 
-void dense_product(int64_t width, int64_t rows, int64_t columns, const double *matrix,
-                   const vec *x, vec *out) {
-  WITH_TILES(dense_tiles, rows, columns, matrix, x, out);
+void dense_product(int64_t width, int64_t rows, int64_t used, const int64_t *order, int64_t columns,
+                   const double *matrix, const vec *x, vec *out) {
+  WITH_TILES(dense_tiles, used, order, columns, matrix, x, out);
+  for (int64_t i = used; i < rows; i++) memset(out + order[i] * stride, 0, stride * sizeof(vec));
 }
 
 /* out = matrix x, or out += matrix x, for a CSR matrix. */
@@ -133,6 +141,27 @@ void cut_panels(int64_t size, const int64_t *column_start, const int32_t *index,
   }
 }
 
+/* Take a panel's share from `count` whole rows of b, with their values held in registers. */
+INLINE void subtract_rows(const int count, int64_t stride, const int32_t *row, int64_t later,
+                          const double (*value)[4], vec (*known)[4], vec *b) {
+  double factor[3][4];
+  vec *target[3], *next[3];
+  EACH(i, count) {
+    target[i] = b + row[i] * stride, next[i] = b + row[i + later] * stride;
+    EACH(j, 4) factor[i][j] = value[i][j];
+    if (i != 1) __builtin_prefetch(value[i + 64]);
+  }
+  for (int64_t line = 0; line < stride; line += 8 / LANES) {
+    EACH(i, count) __builtin_prefetch(next[i] + line, 1);
+    EACH(s, 8 / LANES) {
+      vec sum[3];
+      EACH(i, count) sum[i] = target[i][line + s];
+      EACH(j, 4) EACH(i, count) sum[i] -= factor[i][j] * known[line + s][j];
+      EACH(i, count) target[i][line + s] = sum[i];
+    }
+  }
+}
+
 /* Solve L D U x = b, where L and U have unit blocks on the diagonal and `inverse` holds those of
    the inverse of D. b is used up, and may be x. `health` is 0 for each sample that stayed finite. */
 INLINE void sweep_tiles(const int tile, int64_t stride, int64_t panels, const int32_t (*pivot)[4],
@@ -140,20 +169,15 @@ INLINE void sweep_tiles(const int tile, int64_t stride, int64_t panels, const in
                         const double (*l_value)[4], const int64_t *u_start, const int32_t *u_row,
                         const double (*u_value)[4], vec *all_b, vec *all_x, vec *health) {
   enum { AHEAD = 16 }; /* panels: their rows lie all over the block, where no hardware looks ahead */
-  for (int64_t panel = 0; panel < panels; panel++) EACH_TILE(first) {
-    vec *b = all_b + first, known[4][4];
-    if (panel + AHEAD < panels)
-      EACH(j, 4) EACH_LINE(s) __builtin_prefetch(b + pivot[panel + AHEAD][j] * stride + s, 1);
+  vec known[stride][4];
+  for (int64_t panel = 0; panel < panels; panel++) {
+    if (panel + AHEAD < panels) EACH_TILE(first) EACH(j, 4) EACH_LINE(s)
+      __builtin_prefetch(all_b + pivot[panel + AHEAD][j] * stride + first + s, 1);
+    for (int64_t s = 0; s < stride; s++) EACH(j, 4) known[s][j] = all_b[pivot[panel][j] * stride + s];
     const int64_t end = l_start[panel + 1], later = end + 24 <= l_start[panels] ? 24 : 0;
-    EACH(j, 4) EACH(s, tile) known[j][s] = b[pivot[panel][j] * stride + s];
-    for (int64_t p = l_start[panel]; p < end; p++) {
-      vec *target = b + l_row[p] * stride, sum[4];
-      __builtin_prefetch(l_value[p + 64]);
-      EACH_LINE(s) __builtin_prefetch(b + l_row[p + later] * stride + s, 1);
-      EACH(s, tile) sum[s] = target[s];
-      EACH(j, 4) EACH(s, tile) sum[s] -= l_value[p][j] * known[j][s];
-      EACH(s, tile) target[s] = sum[s];
-    }
+    int64_t p = l_start[panel];
+    for (; p + 3 <= end; p += 3) subtract_rows(3, stride, l_row + p, later, l_value + p, known, all_b);
+    for (; p < end; p++) subtract_rows(1, stride, l_row + p, later, l_value + p, known, all_b);
   }
   for (int64_t s = 0; s < stride; s++) health[s] = (vec){0};
   for (int64_t panel = panels - 1; panel >= 0; panel--) EACH_TILE(first) {

@@ -55,7 +55,9 @@ def product(matrix: Matrix, x: Array, out: Array, *, add: bool = False) -> Opera
     if isinstance(matrix, np.ndarray):
         assert not add
         dense = np.ascontiguousarray(matrix)
-        return bind(library().dense_product, x.shape[1], len(out), len(x), dense, x, out)
+        used = dense.any(axis=1)  # a basis is zero on a Dirichlet boundary
+        rows = len(out), int(used.sum()), np.argsort(~used, kind="stable")
+        return bind(library().dense_product, x.shape[1], *rows, len(x), dense, x, out)
     return bind(library().sparse_product, x.shape[1], len(out), *_csr(matrix), x, out, int(add))
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from spdefenics.blocks.block import Array, bind
 from spdefenics.blocks.compiler import load_library, source_text
@@ -26,13 +27,28 @@ def factor_pattern(
     matrix: sparse.csr_array,
 ) -> tuple[NDArray[np.int64], NDArray[np.int64], NDArray[np.int32]]:
     """For a symmetric pattern, return the elimination tree, and L's column starts and rows."""
-    pattern, size = _pattern(matrix), matrix.shape[0]
-    parent, counts = np.full(size, -1), np.zeros(size, np.int64)
-    bind(_library().find_pattern, *pattern, parent, np.full(size, -1), counts, None)()
+    (parent, counts), size = _tree(matrix), matrix.shape[0]
     start = np.append(0, np.cumsum(counts))
     row = np.zeros(start[-1], np.int32)
-    bind(_library().find_pattern, *pattern, parent, np.full(size, -1), start.copy(), row)()
+    bind(_library().find_pattern, *_pattern(matrix), parent, np.full(size, -1), start.copy(), row)()
     return parent, start, row
+
+
+def postorder(matrix: sparse.csr_array) -> NDArray[np.int32]:
+    """For a symmetric pattern, return an order with the same fill in which columns of L that share
+    their rows are neighbours: each subtree is one run, which ends with its root."""
+    parent, size = _tree(matrix)[0], matrix.shape[0]
+    edges = np.where(parent < 0, size, parent), np.arange(size)
+    tree = sparse.csr_array((np.ones(size), edges), (size + 1, size + 1))
+    return depth_first_order(tree, size, return_predecessors=False)[:0:-1]
+
+
+def _tree(matrix: sparse.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Return each column's parent in the elimination tree, and its entries in L."""
+    size = matrix.shape[0]
+    parent, counts = np.full(size, -1), np.zeros(size, np.int64)
+    bind(_library().find_pattern, *_pattern(matrix), parent, np.full(size, -1), counts, None)()
+    return parent, counts
 
 
 def _pattern(matrix: sparse.csr_array) -> tuple[int, NDArray[np.int64], NDArray[np.int32]]:

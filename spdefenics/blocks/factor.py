@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array, Operation, bind, library, new_block
-from spdefenics.blocks.elimination import eliminate
+from spdefenics.blocks.elimination import eliminate, postorder
 from spdefenics.runtime.errors import ComputationError
 
 try:
@@ -99,10 +99,11 @@ def ordered(
     else:
         kind = "metisnd" if metis and PETSc.Sys.hasExternalPackage("metis") else "nd"
     inner = abs(matrix[rows][:, rows])
-    pattern = to_petsc(sparse.csr_array(inner + inner.T))
+    inner = sparse.csr_array(inner + inner.T)
+    pattern = to_petsc(inner)
     order = pattern.getOrdering(kind)[0].getIndices().copy()
     pattern.destroy()
-    return rows[order]
+    return rows[order[postorder(inner[order][:, order])]]
 
 
 def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:

@@ -26,22 +26,37 @@ INLINE double choose(bool condition, double yes, double no) {
 INLINE double larger(double a, double b) { return choose((a > b) | (a != a), a, b); }
 INLINE double smaller(double a, double b) { return choose((a < b) | (a != a), a, b); }
 
-/* glibc's vector functions fall back to scalar code for a zero, a negative number or an
-   underflow, which models often have in half of the domain. These keep such lanes away. */
-INLINE double exponential(double x) { return choose(x < -700, 0, exp(choose(x < -700, 0, x))); }
+/* exp x = 2^n exp r, with |r| <= log(2)/2, to about one unit in the last place. A call to glibc
+   would spill every vector register, and take scalar code for an underflow. */
+INLINE double exponential(double x) {
+  const double shift = 0x1.8p52, held = choose(x > 710, 710, x);
+  const double shifted = held * M_LOG2E + shift, n = shifted - shift;
+  const double r = (held - n * 0x1.62e42feep-1) - n * 0x1.a39ef35793c76p-33; /* log 2, in two parts */
+  /* Twice the Taylor series, times 2^(n - 1), which cannot overflow too soon. */
+  double term[14] = {2};
+  UNROLL for (int i = 1; i < 14; i++) term[i] = term[i - 1] / i;
+  double even = term[12], odd = term[13];
+  UNROLL for (int i = 10; i >= 2; i -= 2)
+    even = even * (r * r) + term[i], odd = odd * (r * r) + term[i + 1];
+  const double series = 2 + r * (2 + r * (even + r * odd));
+  return choose(x < -700, 0, series * as_double((as_bits(shifted) + 1022) << 52));
+}
 
+/* glibc's vector log falls back to scalar code for a zero or a negative number, which models often
+   have in half of the domain. This keeps such lanes away. */
 INLINE double logarithm(double x) {
   return choose(x > 0, log(choose(x > 0, x, 1)), choose(x == 0, -INFINITY, NAN));
 }
 
-/* Small whole and half powers are products and a root. */
+/* Small powers in whole quarters are products and roots. */
 INLINE double power(double x, double p) {
   if (!__builtin_constant_p(p) || fabs(p) >= 16) return pow(x, p);
-  if (2 * p != (int)(2 * p)) return exponential(p * logarithm(x));
-  const int halves = (int)fabs(2 * p);
-  const double x2 = x * x, x4 = x2 * x2;
-  const double y = (halves & 1 ? sqrt(x) : 1) * (halves & 2 ? x : 1) * (halves & 4 ? x2 : 1) *
-                   (halves & 8 ? x4 : 1) * (halves & 16 ? x4 * x4 : 1);
+  if (4 * p != (int)(4 * p)) return exponential(p * logarithm(x));
+  const int quarters = (int)fabs(4 * p);
+  const double root = sqrt(x), x2 = x * x, x4 = x2 * x2;
+  const double y = (quarters & 1 ? sqrt(root) : 1) * (quarters & 2 ? root : 1) *
+                   (quarters & 4 ? x : 1) * (quarters & 8 ? x2 : 1) * (quarters & 16 ? x4 : 1) *
+                   (quarters & 32 ? x4 * x4 : 1);
   return p < 0 ? 1 / y : y;
 }
 

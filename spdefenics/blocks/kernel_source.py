@@ -15,8 +15,9 @@ import numpy as np
 import ufl
 
 from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.shared_sums import with_shared_sums
 
-_UNARY = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")
+_UNARY = ("log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")
 _VECTOR_MATH = dict.fromkeys(_UNARY, 1) | {"pow": 2, "atan2": 2}
 _FFCX_KERNEL = re.compile(r"^void tabulate_tensor_\w+(.*?)^(?:bool enabled|ufcx_)", re.M | re.S)
 _LONGEST_UNROLLED_RULE = 16  # points; longer rules still vectorise, and compile far sooner rolled
@@ -50,7 +51,8 @@ def compiled(form: ufl.Form, walk: Walk) -> ctypes.CDLL:
 @functools.cache
 def _recipe() -> str:
     """Return all that a kernel depends on besides its form."""
-    return Path(__file__).read_text() + _prelude() + ffcx.__version__
+    writers = Path(__file__), Path(__file__).with_name("shared_sums.py")
+    return "".join(each.read_text() for each in writers) + _prelude() + ffcx.__version__
 
 
 def _prelude() -> str:
@@ -77,6 +79,7 @@ def _source(form: ufl.Form, walk: Walk) -> str:
     options = ffcx.options.get_options({"scalar_type": np.float64})
     code = "".join(ffcx.compiler.compile_ufl_objects([form], options, namespace="block")[0])
     (kernel,) = _FFCX_KERNEL.findall(code)
+    kernel = with_shared_sums(kernel)
     entries = math.prod(v.ufl_function_space().element.space_dimension for v in form.arguments())
     if len(form.arguments()) == 1 or entries <= _LARGEST_UNROLLED_MATRIX:
         kernel = re.sub(r"^ *for \(int (\w+) = 0; \w+ < (\d+);", _unrolled, kernel, flags=re.M)

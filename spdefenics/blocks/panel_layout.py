@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import depth_first_order
 
-from spdefenics.blocks.elimination import factor_pattern
+from spdefenics.blocks.elimination import factor_pattern, postorder
 
 type Integers = NDArray[np.int64]
 
@@ -26,7 +25,7 @@ class Panels:
     """
 
     def __init__(self, places: sparse.csr_array, rows: NDArray[np.int32]) -> None:
-        self.order = rows = rows[_postorder(factor_pattern(places[rows][:, rows])[0])]
+        self.order = rows = rows[postorder(places[rows][:, rows])]
         inner, size = sparse.csr_array(places[rows][:, rows]), len(rows)
         parent, start, row = factor_pattern(inner)
         counts, columns = np.diff(start), np.arange(size)
@@ -80,11 +79,3 @@ class Panels:
 
 def _starts(counts: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.append(0, np.cumsum(counts))
-
-
-def _postorder(parent: NDArray[np.int64]) -> NDArray[np.int32]:
-    """Return a forest's nodes so that each subtree is one run, which ends with its root."""
-    size = len(parent)
-    edges = np.where(parent < 0, size, parent), np.arange(size)
-    tree = sparse.csr_array((np.ones(size), edges), (size + 1, size + 1))
-    return depth_first_order(tree, size, return_predecessors=False)[:0:-1]

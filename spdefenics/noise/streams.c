@@ -2,29 +2,10 @@
    Dror and Shaw, 2011) and the Box-Muller transform, vectorised across samples. The logarithm and
    the sine are series, so the numbers do not depend on the system's mathematics library. */
 
-/* The top 52 bits as a number strictly between 0 and 1. */
-INLINE double uniform(uint64_t bits) {
-  return as_double(bits >> 12 | as_bits(1.0)) - (1 - 0x1p-53);
-}
+typedef uint64_t words __attribute__((vector_size(8 * LANES), may_alias));
 
-/* log x = e log 2 + 2 atanh((m - 1)/(m + 1)), with x = m 2^e and m within a factor √2 of 1. */
-INLINE double logarithm(double x) {
-  const uint64_t exponent = (as_bits(x) + (as_bits(1.0) - as_bits(M_SQRT1_2))) >> 52;
-  const double m = as_double(as_bits(x) - ((exponent - 1023) << 52));
-  const double e = as_double(exponent | as_bits(0x1p52)) - (0x1p52 + 1023);
-  const double s = (m - 1) / (m + 1);
-  double series = 0;
-  UNROLL for (int n = 19; n >= 1; n -= 2) series = series * (s * s) + 2.0 / n;
-  return e * M_LN2 + s * series;
-}
-
-/* The Taylor series of cos x (first = 0) or sin(x)/x (first = 1), for |x| <= π/4. */
-INLINE double taylor(double x, const int first) {
-  double term[9] = {1}, sum = 0;
-  UNROLL for (int n = 1; n < 9; n++) term[n] = -term[n - 1] / ((2 * n + first) * (2 * n + first - 1));
-  UNROLL for (int n = 8; n >= 0; n--) sum = sum * (x * x) + term[n];
-  return sum;
-}
+/* Each step below is taken for `tile` vectors side by side, since it must wait for the one before. */
+#define EACH(t) UNROLL for (int t = 0; t < tile; t++)
 
 #if LANES == 8
 #include <immintrin.h>
@@ -35,51 +16,90 @@ INLINE double taylor(double x, const int first) {
 #else
 #define PRODUCT(a, b) (((a) & 0xFFFFFFFF) * (b))
 #endif
-typedef uint64_t words __attribute__((vector_size(8 * LANES), may_alias));
 
 /* One 32-bit word in each lane; the upper halves hold rubbish until the end. */
-INLINE void philox(words c0, words c1, words c2, words c3, uint64_t k0, uint64_t k1, words *first,
-                   words *second) {
-  UNROLL for (int round = 0; round < 10; round++) {
-    const words p0 = PRODUCT(c0, 0xD2511F53), p1 = PRODUCT(c2, 0xCD9E8D57);
-    c0 = p1 >> 32 ^ c1 ^ k0, c1 = p1, c2 = p0 >> 32 ^ c3 ^ k1, c3 = p0;
-    k0 += 0x9E3779B9, k1 += 0xBB67AE85;
+INLINE void philox(const int tile, uint64_t pair, uint64_t step, words sample, const words (*key)[2],
+                   words *first, words *second) {
+  const words zero = {0};
+  words c0[2], c1[2], c2[2], c3[2];
+  EACH(t) c0[t] = zero + pair, c1[t] = zero + step, c2[t] = sample + t * LANES, c3[t] = c2[t] >> 32;
+  UNROLL for (int round = 0; round < 10; round++) EACH(t) {
+    const words p0 = PRODUCT(c0[t], 0xD2511F53), p1 = PRODUCT(c2[t], 0xCD9E8D57);
+    c0[t] = p1 >> 32 ^ c1[t] ^ key[round][0], c1[t] = p1;
+    c2[t] = p0 >> 32 ^ c3[t] ^ key[round][1], c3[t] = p0;
   }
-  *first = c0 << 32 | (c1 & 0xFFFFFFFF), *second = c2 << 32 | (c3 & 0xFFFFFFFF);
+  EACH(t) first[t] = c0[t] << 32 | (c1[t] & 0xFFFFFFFF), second[t] = c2[t] << 32 | (c3[t] & 0xFFFFFFFF);
+}
+
+/* The top 52 bits as a number strictly between 0 and 1. */
+INLINE vec uniform(words bits) { return (vec)(bits >> 12 | as_bits(1.0)) - (1 - 0x1p-53); }
+
+/* Turn bits into scale √(-2 log u). There log u = e log 2 + 2 atanh((m - 1)/(m + 1)), with
+   u = m 2^e and m within a factor √2 of 1. */
+INLINE void radii(const int tile, double scale, vec *x) {
+  vec e[4], s[4], series[4];
+  EACH(t) {
+    const words u = (words)uniform((words)x[t]);
+    const words exponent = (u + (as_bits(1.0) - as_bits(M_SQRT1_2))) >> 52;
+    const vec m = (vec)(u - ((exponent - 1023) << 52));
+    e[t] = (vec)(exponent | as_bits(0x1p52)) - (0x1p52 + 1023);
+    s[t] = (m - 1) / (m + 1), series[t] = (vec){0} + 2.0 / 19;
+  }
+  UNROLL for (int n = 17; n >= 1; n -= 2) EACH(t) series[t] = series[t] * (s[t] * s[t]) + 2.0 / n;
+  EACH(t) {
+    vec root = -2 * (s[t] * series[t] + e[t] * M_LN2);
+    UNROLL for (int lane = 0; lane < LANES; lane++) root[lane] = sqrt(root[lane]);
+    x[t] = scale * root;
+  }
+}
+
+/* The Taylor series of cos x (first = 0) or sin(x)/x (first = 1), for |x| <= π/4. */
+INLINE void taylor(const int tile, const vec *x, const int first, vec *sum) {
+  double term[9] = {1};
+  UNROLL for (int n = 1; n < 9; n++) term[n] = -term[n - 1] / ((2 * n + first) * (2 * n + first - 1));
+  EACH(t) sum[t] = (vec){0} + term[8];
+  UNROLL for (int n = 7; n >= 0; n--) EACH(t) sum[t] = sum[t] * (x[t] * x[t]) + term[n];
+}
+
+/* Turn radii x by the angles that the bits y give. The two lowest choose the quarter of the circle. */
+INLINE void turn(const int tile, vec *x, vec *y) {
+  vec angle[4], cosine[4], sine[4];
+  EACH(t) angle[t] = M_PI_2 * (uniform((words)y[t]) - 0.5);
+  taylor(tile, angle, 0, cosine), taylor(tile, angle, 1, sine);
+  EACH(t) {
+    const words bits = (words)y[t], c = (words)cosine[t], s = (words)(angle[t] * sine[t]);
+    const words swap = (c ^ s) & (words)((bits & 2) == 2);
+    const vec radius = (vec)((words)x[t] ^ bits << 63);
+    x[t] = radius * (vec)(c ^ swap), y[t] = radius * (vec)(s ^ swap);
+  }
+}
+
+INLINE void draw_tiles(const int tile, int64_t stride, int64_t pairs, const words (*key)[2],
+                       words sample, uint64_t step, double scale, vec *out) {
+  /* Short loops over a batch that stays in the cache keep more independent work in flight. */
+  for (int64_t batch = 0; batch < pairs; batch += 8) {
+#define EACH_PAIR(by)                                                                             \
+  for (int64_t pair = batch; pair < batch + 8 && pair < pairs; pair++)                            \
+    for (int64_t s = 0, x = 2 * pair * stride, y = x + stride; s < stride; s += by)
+    const int few = tile < 2 ? tile : 2; /* as many as there are registers for */
+    EACH_PAIR(few)
+      philox(few, pair, step, sample + (uint64_t)s * LANES, key, (words *)out + x + s, (words *)out + y + s);
+    EACH_PAIR(tile) radii(tile, scale, out + x + s);
+    EACH_PAIR(tile) turn(tile, out + x + s, out + y + s);
+  }
 }
 
 /* Fill out[2 pairs][width] with normals of the given scale. `where` is (first sample, step). */
 void draw(int64_t width, int64_t pairs, const uint32_t *key, const int64_t *where,
-          const double *scale, double *out) {
-  words lane;
-  for (int s = 0; s < LANES; s++) lane[s] = s;
-  const words zero = {0};
-  const double factor = *scale;
-  width &= -8;
-  /* Short loops over a batch that stays in the cache keep more independent work in flight. */
-  for (int64_t batch = 0; batch < pairs; batch += 8) {
-    const int64_t end = batch + 8 < pairs ? batch + 8 : pairs;
-    for (int64_t pair = batch; pair < end; pair++)
-      for (int64_t s = 0; s < width; s += LANES) {
-        const words sample = lane + (uint64_t)(where[0] + s);
-        philox(zero + (uint64_t)pair, zero + (uint64_t)where[1], sample, sample >> 32, key[0], key[1],
-               (words *)(out + 2 * pair * width + s), (words *)(out + (2 * pair + 1) * width + s));
-      }
-    for (int64_t pair = batch; pair < end; pair++) {
-      double *x = out + 2 * pair * width;
-      for (int64_t s = 0; s < width; s++) x[s] = factor * sqrt(-2 * logarithm(uniform(as_bits(x[s]))));
-    }
-    for (int64_t pair = batch; pair < end; pair++) {
-      double *restrict x = out + 2 * pair * width, *restrict y = x + width;
-      for (int64_t s = 0; s < width; s++) {
-        /* The two lowest bits choose the quarter of the circle. */
-        const uint64_t bits = as_bits(y[s]);
-        const double angle = M_PI_2 * (uniform(bits) - 0.5);
-        const double cosine = taylor(angle, 0), sine = angle * taylor(angle, 1);
-        const double radius = as_double(as_bits(x[s]) ^ bits << 63);
-        x[s] = radius * (bits & 2 ? sine : cosine);
-        y[s] = radius * (bits & 2 ? cosine : sine);
-      }
-    }
+          const double *scale, vec *out) {
+  words sample, keys[10][2];
+  for (int s = 0; s < LANES; s++) sample[s] = where[0] + s;
+  for (uint64_t round = 0; round < 10; round++) {
+    keys[round][0] = (words){0} + (key[0] + round * 0x9E3779B9);
+    keys[round][1] = (words){0} + (key[1] + round * 0xBB67AE85);
   }
+  const int64_t stride = width / LANES;
+  if (stride % 4 == 0) draw_tiles(4, stride, pairs, keys, sample, where[1], *scale, out);
+  else if (stride % 2 == 0) draw_tiles(2, stride, pairs, keys, sample, where[1], *scale, out);
+  else draw_tiles(1, stride, pairs, keys, sample, where[1], *scale, out);
 }

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from spdefenics.blocks import factor
 from spdefenics.blocks.block import new_block, product, squared_distance
@@ -77,6 +78,15 @@ def test_a_sweep_may_work_in_place(size, width, seed, symmetric):
     expected = np.linalg.solve(matrix.toarray(), block)
     factor.Factor(matrix, rng.permutation(size).astype(np.int32)).sweep(block, block)()
     np.testing.assert_allclose(block, expected, atol=1e-12)
+
+
+def test_the_order_keeps_the_panels_full():
+    line = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(64, 64))
+    matrix = sparse.csr_array(sparse.kronsum(line, line))
+    rows = factor.ordered(matrix, np.arange(64**2, dtype=np.int32), 2)
+    lu = splu(sparse.csc_array(matrix[rows][:, rows]), "NATURAL", diag_pivot_thresh=0)
+    assert lu.L.nnz < 0.4 * 64**3  # of a band
+    assert factor.Factor(matrix, rows).multiplications < 1.45 * (lu.L.nnz + lu.U.nnz)
 
 
 @pytest.mark.parametrize("options", [None, {}])

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -8,9 +9,10 @@ import ufl
 from dolfinx import fem
 
 import spdefenics as spde
-from spdefenics.blocks import compiler, kernel
+from spdefenics.blocks import compiler, kernel, kernel_source
 from spdefenics.blocks.block import new_block
 from spdefenics.blocks.compiler import compile_form
+from spdefenics.blocks.shared_sums import with_shared_sums
 from spdefenics.fem.space import Space
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
@@ -35,8 +37,8 @@ def every_function(u, v, x):
     terms = [
         *(f(u / 2) for f in (ufl.sin, ufl.cos, ufl.tan, ufl.asin, ufl.acos, ufl.atan, ufl.erf)),
         *(f(u) for f in (ufl.sinh, ufl.cosh, ufl.tanh, ufl.exp, ufl.sign)),
-        *(positive**p for p in (0.5, 1.3, 2.5)),
-        *((2 + u) ** p for p in (-3, -0.5, -1.7, 7, 15.5, 17, u)),
+        *(positive**p for p in (0.25, 0.5, 0.75, 1.3, 2.5)),
+        *((2 + u) ** p for p in (-3, -0.5, -1.25, -1.7, 7, 15.75, 17, u)),
         u**3 + 2**u + ufl.exp(-1000 * u**2) + ufl.atan2(u, x[0] + 1) + ufl.min_value(u, x[0]),
         ufl.conditional(ufl.And(u > 0, ufl.Not(x[0] > 0.5)), ufl.ln(u), ufl.grad(u)[0]),
     ]
@@ -46,6 +48,45 @@ def every_function(u, v, x):
 def test_every_function_equals_dolfinx():
     fast, plain = both_ways(Space(spde.Domain.interval(40), 1), every_function)
     np.testing.assert_allclose(fast, plain, atol=1e-14, rtol=1e-13)
+
+
+def test_exp_is_right_to_rounding_from_underflow_to_overflow():
+    space = Space(spde.Domain.interval(511), 1, lumped=True)
+    u, block, out = fem.Function(space.V), new_block(512, 8), new_block(512, 8)
+    edges = [0, 1e-300, -1e-17, -700, 709.78, 709.79, 1e300, np.inf, np.nan, -1e300, -np.inf]
+    block.flat = np.random.default_rng(0).uniform(-1, 1, block.size) ** 3 * 700
+    block.flat[: len(edges)] = edges
+    form = ufl.exp(u) * ufl.TestFunction(space.V) * space.at_nodes(space.dx())
+    for operation in kernel.assembler(form, {u: block}, out):
+        operation()
+    found = out.copy()
+    with np.errstate(over="ignore"):
+        expected, block[:] = np.exp(block), 0
+    for operation in kernel.assembler(form, {u: block}, out):
+        operation()
+    np.testing.assert_allclose(found, expected * out, rtol=7e-16)
+
+
+@pytest.mark.parametrize("domain", [lambda: spde.Domain.disk(0.5), lambda: spde.Domain.ball(0.8)])
+def test_shared_sums_replace_the_products_and_equal_dolfinx(monkeypatch, tmp_path, domain):
+    space, written = Space(domain(), 1), []
+    wind = fem.Function(fem.functionspace(space.mesh, ("P", 1, (space.domain.dim,))))
+    wind.x.array[:] = np.random.default_rng(1).standard_normal(wind.x.array.size)
+
+    def form(u, v, x):
+        flux = ufl.dot(u**2 * wind + ufl.grad(u), ufl.grad(v))
+        return (ufl.sin(3 * u + x[0]) * v + flux) * space.dx() + u**3 * v * space.dx(degree=4)
+
+    def watched(text):
+        written.append(with_shared_sums(text))
+        return written[-1]
+
+    monkeypatch.setattr(compiler, "cache_folder", lambda name: tmp_path)
+    monkeypatch.setattr(kernel_source, "with_shared_sums", watched)
+    fast, plain = both_ways(space, form)
+    np.testing.assert_allclose(fast, plain, atol=1e-13 * abs(plain).max())
+    # FFCx may come to write these lines otherwise, which would only lose the speed.
+    assert "if (iq == " in written[0] and re.search(r"w\d = \S+ \* \(w\[", written[0])
 
 
 @pytest.mark.parametrize("compiler_command", ["cc", "clang"])
@@ -77,6 +118,7 @@ print(*spde.simulate(problem, steps=4, samples=32).data["variance"].values.ravel
         lambda u: ufl.max_value(ufl.sqrt(u), 0) + 0.0,
         lambda u: ufl.exp(-ufl.min_value(1, u**1.3)),
         lambda u: ufl.ln(u),
+        lambda u: u**0.75,
     ],
 )
 def test_a_nan_is_not_hidden(hides):
