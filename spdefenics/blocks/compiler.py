@@ -7,19 +7,18 @@ import os
 import platform
 import shlex
 import subprocess
-import sysconfig
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import ffcx
+import ffcx.codegeneration
+import ffcx.compiler
+import numpy as np
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.runtime.files import DRAFT_PREFIX, atomic, cache_folder, locked
+from spdefenics.runtime.files import atomic, cache_folder, locked
 
 # Fast math assumes that there is no NaN to catch. CC may ask for it, and Intel's compiler does by
 # default; these flags come later, and so win.
@@ -27,6 +26,12 @@ _EXACT = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-
 _PORTABLE = ["-O3", "-fPIC", "-shared", *_EXACT, "-fno-math-errno", "-fno-trapping-math"]
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 _SEAL = hashlib.sha256().digest_size
+# A matrix is assembled once, so its form should compile soon, and round alike on every processor.
+_FOR_FORMS = ["-O1", "-fPIC", "-shared", *_EXACT, f"-I{ffcx.codegeneration.get_include_path()}"]
+_FORM_ACCESS = """
+int used_coefficients(void) { return form_own_0->num_coefficients; }
+int used_coefficient(int i) { return form_own_0->original_coefficient_positions[i]; }
+"""
 
 
 def source_text(path: Path) -> str:
@@ -36,14 +41,63 @@ def source_text(path: Path) -> str:
 
 def load_library(key: str, source: Callable[[], str], *, link: tuple[str, ...] = ()) -> ctypes.CDLL:
     """Return the library that `key` names; `source` is called only if it must be compiled."""
+    return _load("kernels", key, source, [[*_PORTABLE, *each] for each in _TUNINGS], link)
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    """Return what `fem.form` does, for a form whose measures are whole or a `Space`'s.
+
+    `fem.form` builds a Python extension for each form. That takes twice as long, and a kill can
+    leave its cache unusable.
+    """
+    options = ffcx.get_options({"scalar_type": np.float64})
+
+    def source() -> str:
+        try:
+            files = ffcx.compiler.compile_ufl_objects([form], options, namespace="own")[0]
+        except Exception as error:  # UFL and FFCx have many kinds
+            raise ComputationError(
+                f"FFCx could not compile a form ({type(error).__name__}: {error}). Check that it "
+                "has every function in the problem's coefficients."
+            ) from error
+        return "".join(files) + _FORM_ACCESS
+
+    key = repr((form.signature(), ffcx.__version__, options, _FORM_ACCESS))
+    library = _load("forms", key, source, [_FOR_FORMS])
+    used = map(library.used_coefficient, range(library.used_coefficients()))
+    ((mesh, subsets),) = form.subdomain_data().items()
+    entities = {
+        fem.IntegralType[kind]: list(next(filter(None, own), [])) for kind, own in subsets.items()
+    }
+    return fem.Form(
+        fem.form_cpp_class(np.float64)(
+            [ctypes.c_void_p.in_dll(library, "form_own_0").value],
+            [each.ufl_function_space()._cpp_object for each in form.arguments()],
+            [form.coefficients()[position]._cpp_object for position in used],
+            [each._cpp_object for each in form.constants()],
+            entities,
+            [],
+            mesh.ufl_cargo(),
+        )
+    )
+
+
+def _load(
+    kind: str,
+    key: str,
+    source: Callable[[], str],
+    flag_sets: list[list[str]],
+    link: tuple[str, ...] = (),
+) -> ctypes.CDLL:
+    """Load a library from the cache, first compiling it with the first flags that work."""
     command = shlex.split(os.environ.get("CC") or "cc")
-    recipe = key, command, _PORTABLE, link, _processor()
+    recipe = key, command, flag_sets[-1], link, _processor()
     name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
-    path = cache_folder("kernels") / f"{name}.so"
+    path = cache_folder(kind) / f"{name}.so"
     if not _is_whole(path):
         with locked(path.with_suffix(".lock")):
             if not _is_whole(path):
-                _compile(command, source(), link, path)
+                _compile(command, flag_sets, source(), link, path)
     return ctypes.CDLL(str(path))
 
 
@@ -53,11 +107,13 @@ def _is_whole(path: Path) -> bool:
     return hashlib.sha256(content[:-_SEAL]).digest() == content[-_SEAL:]
 
 
-def _compile(command: list[str], source: str, link: tuple[str, ...], path: Path) -> None:
+def _compile(
+    command: list[str], flag_sets: list[list[str]], source: str, link: tuple[str, ...], path: Path
+) -> None:
     signals.raise_pending()  # one may have come while another rank held the lock
     with atomic(path) as draft:
-        for tuning in _TUNINGS:
-            line = [*command, *_PORTABLE, *tuning, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
+        for flags in flag_sets:
+            line = [*command, *flags, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
             try:
                 done = subprocess.run(line, input=source, text=True, capture_output=True)
             except FileNotFoundError:
@@ -86,49 +142,3 @@ def _processor() -> str:
     lines = listing.read_text().split("\n\n")[0].splitlines() if listing.exists() else []
     features = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
     return repr((platform.machine(), platform.libc_ver(), features or platform.node()))
-
-
-def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile a form with DOLFINx, or load it from a folder of its own if that is whole."""
-    flags = ["-O1", "-g0", *_EXACT]
-    # All that FFCx names a module by, so that a whole folder holds the very one that it seeks.
-    python = sysconfig.get_config_vars("SOABI", "CFLAGS")
-    recipe = form.signature(), flags, ffcx.__version__, ffcx.get_options(), python
-    folder = cache_folder("forms") / hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
-
-    def load(place: Path) -> fem.Form:
-        options = {"cache_dir": place, "cffi_extra_compile_args": flags, "timeout": 1}
-        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
-
-    try:
-        if not _holds_module(folder):
-            with locked(folder.with_suffix(".lock")):
-                if not _holds_module(folder):
-                    # Each process compiles apart, so neither a kill nor a lack of locks does harm.
-                    with tempfile.TemporaryDirectory("", DRAFT_PREFIX, folder.parent) as draft:
-                        load(Path(draft))
-                        _publish(Path(draft), folder)
-        return load(folder)
-    except Exception as error:  # cffi, setuptools and FFCx each have their own
-        signals.raise_pending()  # the signal may be what ended the compiler
-        raise ComputationError(
-            f"FFCx could not compile a form ({type(error).__name__}: {error}). Check that the "
-            f"environment's C compiler is on PATH and that {folder.parent} has space."
-        ) from error
-
-
-def _holds_module(folder: Path) -> bool:
-    modules = list(folder.glob("lib*.so"))
-    marked = any(folder.glob("*.c")) and any(folder.glob("*.c.cached"))
-    return marked and bool(modules) and all(map(_is_whole, modules))
-
-
-def _publish(draft: Path, folder: Path) -> None:
-    """Copy a compiled module, with the two empty files by which FFCx knows that it is there."""
-    folder.mkdir(exist_ok=True)
-    for mark in (*draft.glob("*.c"), *draft.glob("*.c.cached")):
-        (folder / mark.name).touch()
-    (module,) = draft.glob("*.so")
-    content = module.read_bytes()
-    with atomic(folder / module.name) as copy:
-        copy.write_bytes(content + hashlib.sha256(content).digest())

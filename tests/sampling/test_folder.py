@@ -213,7 +213,7 @@ def test_a_stopped_compile_and_a_damaged_cache_are_rebuilt(
     path = script("print(run('simulate', observe=None).data['variance'].values.sum())")
 
     for kind, ranks, number in [("forms", 0, signal.SIGKILL), ("kernels", 2, signal.SIGTERM)]:
-        job = launch(ranks, path, env=env | {"HANG": "libffcx" if kind == "forms" else kind})
+        job = launch(ranks, path, env=env | {"HANG": f"/{kind}/"})
         wait_for(tmp_path / "hanging", job)
         # As a scheduler does: to the ranks, and then to their children.
         family = [top := psutil.Process(job.pid), *top.children(recursive=True)]
@@ -227,7 +227,7 @@ def test_a_stopped_compile_and_a_damaged_cache_are_rebuilt(
     first = mpirun(0, path, env=env)
     assert first.returncode == 0, first.stderr
 
-    for pattern in ("kernels/[!.]*.so", "forms/*/*.so", "bases/*.npz"):
+    for pattern in ("kernels/[!.]*.so", "forms/[!.]*.so", "bases/*.npz"):
         found = sorted(cache.glob(pattern))[0]
         found.write_bytes(found.read_bytes()[:500])
     second = mpirun(0, path, env=env)
