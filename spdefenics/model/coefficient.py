@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Condition, GeometricQuantity, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.model.expressions.operations import Tunable
 from spdefenics.model.inputs.call import POINTS, TABLES, Call
@@ -118,19 +119,25 @@ class Coefficient:
         """Return the UFL expression in a scope's mesh, time and unknowns."""
         meanings = {"t": scope.t, **(scope.random or {}), **scope.unknowns}
         mapping = {}
-        for terminal in extract_type(self._template, GeometricQuantity):
-            mapping[terminal] = type(terminal)(scope.mesh)
+        terminals = list(traverse_unique_terminals(self._template))
+
+        def by_age(kind: type) -> list[Any]:
+            return sorted((each for each in terminals if isinstance(each, kind)), key=_age)
+
+        for terminal in terminals:
+            if isinstance(terminal, GeometricQuantity):
+                mapping[terminal] = type(terminal)(scope.mesh)
         # Forms number their Functions by age, so adopt them in a fixed order.
-        for terminal in sorted(extract_type(self._template, ufl.Coefficient), key=_age):
+        for terminal in by_age(ufl.Coefficient):
             if scope.called and terminal in self._calls:
                 mapping[terminal] = scope.called(self._calls[terminal])
             elif terminal in self._symbols:
                 mapping[terminal] = meanings[self._symbols[terminal]]
             else:
                 mapping[terminal] = scope.adopt(terminal)
-        for terminal in sorted(extract_type(self._template, ParameterSymbol), key=_age):
+        for terminal in by_age(ParameterSymbol):
             mapping[terminal] = scope.parameter(terminal)
-        return replace(self._template, mapping)
+        return replace(self._template, mapping) if mapping else self._template
 
 
 def _age(function: Any) -> int:

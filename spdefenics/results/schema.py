@@ -1,5 +1,6 @@
 """What every result's dataset holds: the mesh, the record of the run and the format's version."""
 
+import functools
 import json
 import math
 import platform
@@ -66,6 +67,7 @@ def strict_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {
         "spdefenics": __version__,

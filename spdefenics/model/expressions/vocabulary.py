@@ -280,7 +280,7 @@ class Vocabulary:
                     )
             elif isinstance(terminal, classes.GeometricQuantity):
                 self._check_dimension(key, ufl.domain.extract_unique_domain(terminal))
-        return replace(template, mapping)
+        return replace(template, mapping) if mapping else template
 
     def _snapshot(self, key: str, function: fem.Function) -> fem.Function:
         space = function.function_space
@@ -374,7 +374,9 @@ def _stated(key: str, value: Any) -> Any:
 
 
 def _evaluate(key: str, template: Any) -> np.ndarray:
-    result = np.empty(template.ufl_shape)
+    result = np.zeros(template.ufl_shape)
+    if isinstance(template, classes.Zero | classes.ScalarValue):  # as most are; UFL's way is slow
+        return result if template.ufl_shape else np.array(float(template) + 0.0)
     for index in np.ndindex(result.shape):
         try:
             value = template((), component=index)
