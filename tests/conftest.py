@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import signal
@@ -9,6 +10,10 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or else every full collection would visit all the libraries again
 
 
 @pytest.fixture

@@ -2,11 +2,14 @@
 
 import tomllib
 from pathlib import Path
+from subprocess import CompletedProcess
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import spdefenics as spde
+from spdefenics.cli.commands import app
 from spdefenics.cli.problem_file import read_problem_file
 
 DEMOS = Path(__file__).parents[1] / "demos"
@@ -51,7 +54,7 @@ def finished(folder, *pictures):
 @pytest.mark.parametrize(
     "name", sorted(path.name for path in DEMOS.iterdir() if path.suffix in (".py", ".toml"))
 )
-def test_demo(name, mpirun, tmp_path):
+def test_demo(name, mpirun, tmp_path, monkeypatch):
     arguments, ranks, check = CHECKS[name]
     path = DEMOS / name
     if path.suffix == ".py":
@@ -59,7 +62,12 @@ def test_demo(name, mpirun, tmp_path):
     else:
         command = next((each for each in ("estimate", "rare") if each in name), "simulate")
         overrides = [word for setting in arguments for word in ("--set", setting)]
-        run = mpirun(ranks, "-m", "spdefenics", command, path, *overrides)
+        if ranks:
+            run = mpirun(ranks, "-m", "spdefenics", command, path, *overrides)
+        else:  # in this process, which has done the imports
+            monkeypatch.chdir(tmp_path)
+            done = CliRunner().invoke(app, [command, str(path), *overrides], catch_exceptions=False)
+            run = CompletedProcess(name, done.exit_code, done.stdout, done.stderr)
     assert run.returncode == 0, run.stderr
     check(tmp_path / "results" / path.stem, run)
 

@@ -244,11 +244,12 @@ def test_mending_a_file_leaves_its_strings_alone(tmp_path_factory, text):
     assert read_document(path) == {"a": [-1, text], "b": "c = 0,5\n"}
 
 
-def test_fuzzed_files_are_read_or_refused(write):
+@pytest.mark.parametrize("trials", [240, pytest.param(6000, marks=pytest.mark.slow)])
+def test_fuzzed_files_are_read_or_refused(write, trials):
     pieces = [*"[]{}=\"'#,.-\\\n−“é\0", "[]", "{}", "true", "nan", "[[1]]", "{u = {}}", "1e999"]
     pieces += ["0", '""', '"u"', "12:00:00", '{kind = "kernel"}', "[1, {a = 1}]", '["u", "v"]']
     generator, read = random.Random(0), 0
-    for _ in range(600):
+    for _ in range(trials):
         lines = CLEAN.split("\n")
         for _ in range(generator.randint(1, 2)):
             row, piece = generator.randrange(len(lines)), generator.choice(pieces)
@@ -260,7 +261,7 @@ def test_fuzzed_files_are_read_or_refused(write):
             read += 1
         except InputError as error:
             assert len(str(error)) < 600
-    assert 20 < read < 580  # both ends were tried
+    assert 1 / 30 < read / trials < 29 / 30  # both ends were tried
 
 
 def test_a_parameter_named_T_is_not_taken_for_the_final_time(write):

@@ -169,12 +169,13 @@ def test_both_back_ends_agree_with_plain_arithmetic(case):
     assert np.allclose([by_numpy(text), by_ufl(text)], expected, rtol=1e-11, atol=1e-11)
 
 
-def test_fuzzed_text_is_read_or_refused():
+@pytest.mark.parametrize("trials", [800, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_fuzzed_text_is_read_or_refused(trials):
     tokens = [*"uxyzt0129()[],.+-*/^<>=!_'\\# −²π\0", "sin(", "where(", "max(", "grad(u)", "dot("]
     tokens += [" and ", " not ", " or ", "1e308", "1e-320", "lambda", "log(", "0*u", "\ud800"]
     seeds = ["where(x < 0, 1, u^2)/log(2 + t)", "dot([1, y], grad(u))", "max(0*u, 1)^u", "u"]
     generator, read = random.Random(0), 0
-    for _ in range(2500):
+    for _ in range(trials):
         text = generator.choice(seeds)
         for _ in range(generator.randint(1, 3)):
             at = generator.randint(0, len(text))
@@ -184,4 +185,4 @@ def test_fuzzed_text_is_read_or_refused():
             read += 1
         except InputError as error:
             assert str(error).startswith("equation.f: "), text
-    assert 25 < read < 2475  # both ends were tried
+    assert 0.01 < read / trials < 0.99  # both ends were tried

@@ -61,7 +61,7 @@ def bubble(x):
     [
         (lambda: spde.Domain.interval(16), 1),
         (lambda: spde.Domain.square(16), 1),
-        (lambda: spde.Domain.cube(10), 1),
+        pytest.param(lambda: spde.Domain.cube(10), 1, marks=pytest.mark.slow),
         (lambda: spde.Domain.interval(16), 2),
         (lambda: spde.Domain.square(12), 2),
         (lambda: spde.Domain(MESHES / "hexes.msh"), 1),

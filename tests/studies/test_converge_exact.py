@@ -44,7 +44,7 @@ def assert_agrees(study, axis, histories):
         ("square", 9, 1, 0.5, "all", True),
         ("disk", 0.7, 1, 1, "all", False),
         ("cube", 2, 1, 1, "all", False),
-        ("cube", 3, 1, 2.5, "all", True),
+        pytest.param("cube", 3, 1, 2.5, "all", True, marks=pytest.mark.slow),
     ],
 )
 def test_errors_follow_from_the_eigenpairs(shape, cells, degree, r, modes, by_solves):
@@ -170,8 +170,9 @@ def test_any_moment_and_its_standard_error_for_one_mode(p):
     np.testing.assert_allclose(study.data["time_history_stderr"][0], stderr, rtol=4 * spread)
 
 
-def test_standard_errors_and_intervals_cover_the_truth_over_seeds():
-    domain, T, seeds = spde.Domain.interval(2), 0.1, 100
+@pytest.mark.parametrize("seeds", [20, pytest.param(100, marks=pytest.mark.slow)])
+def test_standard_errors_and_intervals_cover_the_truth_over_seeds(seeds):
+    domain, T = spde.Domain.interval(2), 0.1
     problem = spde.Problem(domain, T=T, noise=spde.SpectralNoise(r=1, modes="all"))
     levels = {"refine": [0, 1, 2], "steps": [1, 2, 4]}
     found = [

@@ -23,7 +23,9 @@ def brownian(**equation):
     )
 
 
-@pytest.mark.parametrize("case", range(7))
+@pytest.mark.parametrize(  # the quick ones still have each r, g and u0
+    "case", [0, 2, 4, 6, *(pytest.param(each, marks=pytest.mark.slow) for each in (1, 3, 5))]
+)
 def test_exact_discrete_moments(exact_values, case):
     row = exact_values["discrete_1d"][case]
     problem = spde.Problem(
