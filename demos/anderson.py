@@ -1,4 +1,4 @@
-"""Intermittency in the parabolic Anderson model. See docs/gallery/anderson.md.
+"""Intermittency in the parabolic Anderson model. See docs/gallery.md.
 
 ./run mpirun -n 2 python demos/anderson.py [samples [steps]]
 """
@@ -46,7 +46,7 @@ def main(samples=4096, steps=2048):
         spde.Domain.interval(128),
         a=0.01,
         g="0.6*u",
-        noise=spde.SpectralNoise(r=0, modes=127),  # white in space and time
+        noise=spde.SpectralNoise(r=0),  # white in space and time
         u0="sin(pi*x)",
         T=2,
     )

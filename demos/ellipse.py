@@ -7,8 +7,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from dolfinx import fem
-from scipy.interpolate import RegularGridInterpolator
 
 import spdefenics as spde
 
@@ -16,7 +14,6 @@ MESH = Path(__file__).parent / "../meshes/ellipse.msh"
 OUT = "results/ellipse"
 
 # An invented survey on a 5 x 3 grid, in place of your data: a poor conductor with one good vein.
-GRID = np.linspace(-1, 1, 5), np.linspace(-0.6, 0.6, 3)
 READINGS = [
     [0.01, 0.02, 0.01],
     [0.01, 0.01, 0.02],
@@ -26,19 +23,11 @@ READINGS = [
 ]
 
 
-def conductivity(domain):
-    """Return the survey as a DOLFINx function, interpolating its logarithm."""
-    survey = RegularGridInterpolator(GRID, np.log(READINGS), bounds_error=False, fill_value=None)
-    a = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
-    a.interpolate(lambda x: np.exp(survey(x[:2].T)))
-    return a
-
-
 def main(samples=1024, steps=256):
-    domain = spde.Domain(MESH)
     problem = spde.Problem(
-        domain,
-        a=conductivity(domain),
+        MESH,
+        data={"log_a": np.log(READINGS)},  # an array spans the domain's bounding box
+        a="exp(log_a(x, y))",
         g="2*u",
         noise=spde.SpectralNoise(r=1.5, modes=64, operator="laplacian"),
         u0="exp(xi - 1/8)",  # log-normal, with mean 1

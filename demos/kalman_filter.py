@@ -1,4 +1,4 @@
-"""An ensemble Kalman filter finds a stirred field from nine sensors. See docs/gallery/kalman.md.
+"""An ensemble Kalman filter finds a stirred field from nine sensors. See docs/gallery.md.
 
 ./run mpirun -n 2 python demos/kalman_filter.py [members [cells]]
 """

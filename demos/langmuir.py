@@ -16,7 +16,7 @@ def langmuir(r):
         f=lambda t, x, u: u / (1 + abs(u)),
         g=lambda t, x, u: (1 - u**2) / (1 + u**2),
         u0=lambda x: ufl.conditional(x[0] < 0.5, 1, 0),
-        noise=spde.SpectralNoise(r=r, modes=127),
+        noise=spde.SpectralNoise(r=r, modes="all"),
         T=0.125,
     )
 

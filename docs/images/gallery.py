@@ -1,11 +1,9 @@
-"""Make the manual's pictures from results/, once the commands of docs/gallery.md have run.
-
-Those of docs/verification.md are remade too, if its studies are there.
-"""
+"""Remake the manual's pictures, for those demos and studies that have a folder in results/."""
 
 import io
 from pathlib import Path
 
+import numpy as np
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from PIL import Image
@@ -25,7 +23,6 @@ COPIES = {
     "aquifer": "aquifer/fields.png",
     "aquifer-probability": "aquifer/probability.png",
     "aquifer-levels": "aquifer_estimate/levels.png",
-    "wellfield-probability": "wellfield/probability.png",
     "allen-cahn-times": "allen_cahn/observables.png",
     "rare-nucleation": "rare_nucleation/path.png",
     "rare-nucleation-probability": "rare_nucleation/rare.png",
@@ -33,12 +30,8 @@ COPIES = {
     "anderson-moments": "anderson/moments.png",
     "fitzhugh-nagumo": "fitzhugh_nagumo/fields.png",
     "heat-sink": "heat_sink/fields.png",
-    "heat-sink-peak": "heat_sink/observables.png",
     "kalman": "kalman_filter/error.png",
     "fisher-kpp": "fisher_kpp/fields.png",
-}
-SNAPSHOTS = {"spinodal": "u", "turbulence": "omega", "sphere_patterns": "u"}
-STUDIES = {
     "verification": "paper-full/langmuir_step.png",
     "verification_langmuir_sine": "paper-full/langmuir_sine.png",
     "verification_anderson_step": "paper-full/anderson_step.png",
@@ -47,6 +40,7 @@ STUDIES = {
         for name in ("square", "disk", "cube", "ball", "blow_up")
     },
 }
+SNAPSHOTS = {"spinodal": "u", "turbulence": "omega", "sphere_patterns": "u"}
 
 
 def publish(name, source):
@@ -88,7 +82,11 @@ def snapshots(name, unknown):
     figure = Figure(figsize=(3 * len(times), 3.25), layout="constrained")
     for axes, time in zip(figure.subplots(1, len(times)), times, strict=True):
         pixels = result.plot(time=time, unknown=unknown).axes[2].images[0].get_array()
-        style = {"cmap": "RdBu_r", "norm": CenteredNorm(), "interpolation_stage": "rgba"}
+        # Scaled to its few largest values, a field would be pale.
+        norm = CenteredNorm(
+            halfrange=np.quantile(abs(np.ma.masked_invalid(pixels).compressed()), 0.995)
+        )
+        style = {"cmap": "RdBu_r", "norm": norm, "interpolation_stage": "rgba"}
         axes.imshow(pixels, origin="lower", **style)
         axes.set_title(f"t = {time:g}", color="0.2")
         axes.set_axis_off()
@@ -104,19 +102,42 @@ def nucleation():
 
 
 def first_closure():
-    """Replay the sample whose well closes first."""
+    """Set the sample whose well closes first beside the map of risk, and mark the well."""
     result = spde.load(RESULTS / "wellfield")
-    return result.plot_path(result.extreme("closes"), times=[2, 6], unknown="c")
+    path = result.path(result.extreme("closes"), times=[6])
+    risk = result.data["probability"].isel(event=0, field_time=-1)
+    panels = {  # title: values at the nodes, colours, levels
+        "one sample: the log-conductivity Y": (path["Y"], "RdBu_r", np.linspace(-2, 2, 17)),
+        "its concentration at t = 6": (path.sel(unknown="c")[0], "Blues", np.linspace(0, 0.12, 13)),
+        "all samples: the chance of having passed 0.06": (risk, "YlOrRd", np.linspace(0, 1, 11)),
+    }
+    figure = Figure(figsize=(11, 2.7), layout="constrained")
+    row = figure.subplots(1, len(panels))
+    for axes, (title, (values, colours, levels)) in zip(row, panels.items(), strict=True):
+        style = {"levels": levels, "cmap": colours, "extend": "both"}
+        figure.colorbar(axes.tricontourf(path["x"], path["y"], values, **style), location="bottom")
+        for name, point in {"leak": (0.6, 1.3), "well": (2.9, 0.6)}.items():
+            axes.plot(*point, "o", color="white", markeredgecolor="black")
+            box = {"color": "white", "alpha": 0.8, "pad": 1}
+            axes.annotate(name, point, (-10, -16), textcoords="offset points", bbox=box)
+        axes.set(title=title, aspect="equal", xticks=[], yticks=[])
+    return figure
+
+
+def has(*names):
+    return all((RESULTS / name).exists() for name in names)
 
 
 if __name__ == "__main__":
     for name, source in COPIES.items():
-        publish(name, RESULTS / source)
-    for name, source in STUDIES.items():
-        if (RESULTS / source).exists():
+        if has(source):
             publish(name, RESULTS / source)
     for name, unknown in SNAPSHOTS.items():
-        publish(name.replace("_", "-"), rendered(snapshots(name, unknown)))
-    publish("allen-cahn", rendered(nucleation()))
-    publish("wellfield", rendered(first_closure()))
-    hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})
+        if has(name):
+            publish(name.replace("_", "-"), rendered(snapshots(name, unknown)))
+    if has("allen_cahn"):
+        publish("allen-cahn", rendered(nucleation()))
+    if has("wellfield"):
+        publish("wellfield", rendered(first_closure()))
+    if has("disk", "aquifer", "fitzhugh_nagumo", "heat_sink"):
+        hero().savefig(HERE / "hero.png", dpi=108, pil_kwargs={"optimize": True})
