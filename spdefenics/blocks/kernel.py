@@ -133,8 +133,9 @@ def _nodal_space(
         return None
     if len(extract_arguments(integral)) > 1:
         return None
-    spaces = {}
+    spaces, uses_x = {}, False
     for node in unique_pre_traversal(integral.integrand()):
+        uses_x |= isinstance(node, classes.SpatialCoordinate)
         if isinstance(node, classes.Coefficient) and len(blocks.get(node, ())) == 1:
             return None  # a constant in space has no row for each node
         if isinstance(node, classes.Coefficient) or (
@@ -148,7 +149,23 @@ def _nodal_space(
     if len(spaces) != 1 or (space := spaces.popitem()[1]).value_shape:
         return None
     element = space.element.basix_element
-    return space if not element.discontinuous and np.array_equal(element.points, points) else None
+    if element.discontinuous or not np.array_equal(element.points, points):
+        return None
+    return None if uses_x and not _positions(space)[1] else space
+
+
+def _positions(space: fem.FunctionSpace) -> tuple[Array, bool]:
+    """Return the vertices' positions by dof, and whether every cell has all its nodes just there.
+
+    A coefficient may jump at a node. The matrix is built cell by cell, so it would disagree with
+    the load across a periodic seam, and wherever a position is rounded.
+    """
+    geometry, dofs = space.mesh.geometry, space.dofmap.list
+    vertices = len(basix.geometry(space.element.basix_element.cell_type))
+    own = geometry.x[geometry.dofmaps[0][:, :vertices]]
+    found = np.zeros((space.dofmap.index_map.size_local, 3))
+    found[dofs[:, :vertices]] = own
+    return found, np.array_equal(found[dofs], own)
 
 
 def _over_nodes(
@@ -172,7 +189,7 @@ def _over_nodes(
         basix.create_element(basix.ElementFamily.P, shape, cell_map.degree).points
     )
     reference = np.pad(reference, [(0, 0), (0, 3 - reference.shape[1])])
-    positions = np.vstack([reference, space.tabulate_dof_coordinates()])
+    positions = np.vstack([reference, _positions(space)[0]])
 
     shared = rows is not None
     if rows is None:

@@ -3,16 +3,19 @@ import re
 import shutil
 from pathlib import Path
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 
 import spdefenics as spde
 from spdefenics.blocks import compiler, kernel, kernel_source
 from spdefenics.blocks.block import new_block
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.blocks.shared_sums import with_shared_sums
+from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Space
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
@@ -166,3 +169,16 @@ def test_a_missing_compiler_is_named(monkeypatch):
     monkeypatch.setitem(os.environ, "CC", "no-such-compiler")
     with pytest.raises(spde.ComputationError, match=r"no-such-compiler.*PATH"):
         compiler.load_library("unbuilt", lambda: "int one(void) { return 1; }")
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "periodic"),
+    [("triangle", 1, False), ("triangle", 1, True), ("quadrilateral", 2, False)],
+)
+def test_a_lumped_load_and_its_matrix_agree_where_a_coefficient_jumps(cell, degree, periodic):
+    """Here m jumps at a row of nodes, and on a torus at its seam too."""
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 10, 10, dolfinx.mesh.CellType[cell])
+    space = Space(spde.Domain(mesh, periodic=periodic), degree, lumped=True)
+    dx = lumpable(space, space.dx())
+    found, plain = both_ways(space, lambda u, v, x: ufl.conditional(x[0] < 0.5, 1, 4) * u * v * dx)
+    np.testing.assert_allclose(found, plain, atol=1e-14)
