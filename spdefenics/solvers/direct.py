@@ -1,16 +1,19 @@
 """The default solver: a PETSc KSP whose preconditioner sweeps exact factors for a whole block."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.factor import Factor, Singular, ordered
+from spdefenics.runtime.once_a_node import once_a_node
 from spdefenics.solvers.pivoting import PivotedFactor
 from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
 
@@ -19,6 +22,7 @@ from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_
 _GOOD, _GOOD_IF_LARGE, _BEARABLE = 1e-12, 1e-9, 1e-7
 _BEARABLE_DOUBT = 1e-4  # acts like an error in a, and so does not add up
 _LARGE = 3e6  # multiplications in a solve
+FEWEST_SHARED = 100_000  # entries of a matrix whose factors a node holds once
 
 
 type _Factored = tuple[list[Rows], list[Factor]]
@@ -36,15 +40,18 @@ def sharing_factors() -> Iterator[None]:
 
 
 class DirectSolver:
-    """Factorises each group once."""
+    """Factorises each group once, and a large one once for all the ranks on a node."""
 
     def __init__(self, equations: Equations) -> None:
         self._equations = equations
-        if (kept := _shared.get()) is None:
+        kept, matrix = _shared.get(), equations.matrix
+        if kept is None and matrix.nnz < FEWEST_SHARED:
             self._orders, self._factors = _factored(equations)
             return
-        if (key := _digest(equations)) not in kept:
-            kept[key] = _factored(equations)
+        kept = {} if kept is None else kept
+        key = _digest(matrix, equations.row_sums, np.array(equations.dim), *equations.groups)
+        if key not in kept:
+            kept[key] = _once(matrix, key, lambda: _factored(equations))
         self._orders, self._factors = kept[key]
 
     def bind(self, rhs: Array, out: Array) -> Solve:
@@ -93,9 +100,17 @@ def _factored(equations: Equations) -> _Factored:
     return orders, [_trusted_factor(equations, rows) for rows in orders]
 
 
-def _digest(equations: Equations) -> bytes:
-    matrix = equations.matrix
-    arrays = matrix.indptr, matrix.indices, matrix.data, equations.row_sums, *equations.groups
+def node_factor(matrix: sparse.csr_array, rows: Rows) -> Factor:
+    """Return `Factor(matrix, rows)`. The ranks on a node hold a large one once between them."""
+    return _once(matrix, _digest(matrix, rows), lambda: Factor(matrix, rows))
+
+
+def _once[T](matrix: sparse.csr_array, key: bytes, factorise: Callable[[], T]) -> T:
+    return once_a_node(key, factorise) if matrix.nnz >= FEWEST_SHARED else factorise()
+
+
+def _digest(matrix: sparse.csr_array, *others: NDArray[Any]) -> bytes:
+    arrays = matrix.indptr, matrix.indices, matrix.data, *others
     return b"".join(hashlib.sha256(each.tobytes()).digest() for each in arrays)
 
 
