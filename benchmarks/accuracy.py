@@ -8,11 +8,11 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from harness import HERE, run, table
+from harness import HERE, at_least, at_most, run, table
 
 PROBLEMS = json.loads(Path(__file__).with_suffix(".json").read_text())
 CELLS, STEPS, SEEDS = 4, 8, 3
-PLAIN_STEPS, EULER_SECONDS = 200_000, 10
+PLAIN_STEPS, EULER_SECONDS = 200_000, 6
 LEAST_SAMPLES = 16  # that `estimate` takes on any level
 
 
@@ -26,11 +26,13 @@ def accuracy():
             found = json.loads(run(sys.executable, __file__, name)[0])
             ratios.append(found["euler"] / found["auto"])
             tolerance = f"{PROBLEMS[name]['tolerance']:.1%}"
-            yield name, tolerance, found["error"], found["auto"], found["euler"], ratios[-1]
-        yield "geometric mean", "", "", "", "", float(np.exp(np.log(ratios).mean()))
+            auto, ratio = at_most(found["auto"], plain)[0], at_least(ratios[-1], 30)
+            yield name, tolerance, found["error"], auto, found["euler"], *ratio
+        yield "geometric mean", "", "", "", "", *at_least(float(np.exp(np.log(ratios).mean())), 100)
 
-    header = ["problem", "tolerance", "RMS error over it", "auto", "euler (extrapolated)", "ratio"]
-    table(f"CPU seconds; {PLAIN_STEPS:,} steps of the plain loop take {plain:.1f}", header, rows())
+    title = f"In CPU seconds, of which {PLAIN_STEPS:,} steps of the plain 1D loop take {plain:.1f}"
+    header = ["problem", "tolerance", "RMS error over it", "auto", "euler (extrapolated)"]
+    table(title, [*header, "ratio", "target"], rows())
 
 
 def measured(name):

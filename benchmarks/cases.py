@@ -10,6 +10,7 @@ STEP = 1e-3  # that of baseline.py
 BOXES = {1: spde.Domain.interval, 2: spde.Domain.square, 3: spde.Domain.cube}
 
 VARIANTS = {
+    "white": {"r": 0},
     "functions": {
         "f": "exp(-u^2) - u^3 + where(u > 0, sqrt(u), 0)",
         "g": "where(x < 0.5, sqrt(1 + u^2), (0.1 + abs(u))^0.75)",
@@ -35,6 +36,15 @@ def langmuir(dim, cells, modes, *, steps, r=1.5, **changes):
     bump = "*".join(f"sin(pi*{axis})" for axis in "xyz"[:dim])
     noise = spde.SpectralNoise(r=r, modes=modes)
     return spde.Problem(BOXES[dim](cells), u0=bump, noise=noise, **equation)
+
+
+def baseline_size(name):
+    """Return the arguments of baseline.py if that is the case's loop, and else None."""
+    words = name.removesuffix(" white").split()
+    if len(words) != 3:
+        return None
+    dim, cells = map(int, words[:2])
+    return dim, cells, (cells - 1) ** dim if words[2] == "all" else int(words[2])
 
 
 def case(name, steps):

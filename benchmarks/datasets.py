@@ -7,14 +7,14 @@ import tempfile
 import time
 import warnings
 
-from harness import run, table
+from harness import at_most, run, table
 
-CASES = {  # label: case, steps, samples, kept times, options of sample
-    "256 intervals, 11 times": ("1 256 255", 256, 2000, 11, {}),
-    "256 intervals, every step, with W": ("1 256 255", 100, 2000, 101, {"keep": ["u", "W"]}),
-    "64² square, 11 times": ("2 64 128", 100, 256, 11, {}),
-    "64² square, 11 times, on a 64² grid": ("2 64 128", 100, 256, 11, {"grid": 64}),
-    "the same, 8 times the samples": ("2 64 128", 100, 2048, 11, {"grid": 64}),
+CASES = {  # label: case, steps, samples, kept times, options of sample, rounds
+    "256 intervals, 11 times": ("1 256 255", 256, 1024, 11, {}, 2),
+    "256 intervals, every step, with W": ("1 256 255", 100, 2048, 101, {"keep": ["u", "W"]}, 2),
+    "64² square, 11 times": ("2 64 128", 100, 128, 11, {}, 2),
+    "64² square, 11 times, on a 64² grid": ("2 64 128", 100, 128, 11, {"grid": 64}, 2),
+    "the same, 8 times the samples": ("2 64 128", 100, 1024, 11, {"grid": 64}, 1),
 }
 
 
@@ -24,14 +24,15 @@ def datasets():
     def rows():
         for label in CASES:
             found = json.loads(run(sys.executable, __file__, label)[0])
-            ratios = (found["sample"][i] / found["simulate"][i] for i in range(2))
-            yield label, found["simulate"][0], found["sample"][0], *ratios, 1.5, *found["sizes"]
+            cpu, wall = (found["sample"][i] / found["simulate"][i] for i in range(2))
+            ratios = at_most(cpu, 1.5)[0], *at_most(wall, 1.5)
+            yield label, found["simulate"][0], found["sample"][0], *ratios, *found["sizes"]
 
-    header = ["case", "simulate", "sample", "ratio", "in wall time", "target", "GB", "GB peak"]
-    table("CPU seconds of a dataset, its size, and the process's peak memory", header, rows())
+    header = ["case", "`simulate`", "`sample`", "ratio", "in wall time", "target", "GB", "GB peak"]
+    table("In CPU seconds, with the dataset's size and the process's peak memory", header, rows())
 
 
-def measure(name, steps, samples, kept, options):
+def measure(name, steps, samples, kept, options, rounds):
     """Return each study's least CPU and wall seconds, and the gigabytes of data and of memory."""
     import cases
     import numpy as np
@@ -51,7 +52,8 @@ def measure(name, steps, samples, kept, options):
     found = {}
     for study, own in ((spde.sample, options), (spde.simulate, {})):
         timed(study, 8, **own)
-        *found[study.__name__], size = np.min([timed(study, samples, **own) for _ in range(2)], 0)
+        tries = [timed(study, samples, **own) for _ in range(rounds)]
+        *found[study.__name__], size = np.min(tries, 0)
         found.setdefault("sizes", [size, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6])
     return found
 

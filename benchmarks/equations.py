@@ -14,13 +14,13 @@ import basix.ufl
 import cases
 import numpy as np
 import ufl
-from baseline import microseconds
+from baseline import fastest, microseconds
 from dolfinx import fem
 from dolfinx.fem import petsc
 from harness import best_in_turn
 from mpi4py import MPI
 from petsc4py import PETSc
-from worker import timed
+from worker import step_cost
 
 import spdefenics as spde
 
@@ -40,8 +40,7 @@ def cahn_hilliard_cook(cells, steps):
 
 
 def mixed_loop(mesh):
-    """Return the state, and a function for each solver that steps it. White noise is constant in
-    each cell."""
+    """Return the state, and a function that steps it. White noise is constant in each cell."""
     p1 = basix.ufl.element("Lagrange", mesh.basix_cell(), 1)
     space = fem.functionspace(mesh, basix.ufl.mixed_element([p1, p1]))
     (u, mu), (v, q) = ufl.TrialFunctions(space), ufl.TestFunctions(space)
@@ -73,33 +72,24 @@ def mixed_loop(mesh):
 
         return step
 
-    return state, [stepper(package) for package in ("petsc", "mumps")]
+    return state, fastest(map(stepper, ("petsc", "mumps")))
 
 
-def ours(problem, steps):
-    """Return the CPU µs of a sample and step, statistics included."""
-    sampling = timed(spde.simulate, problem, steps=steps, samples=SAMPLES)[1]["sampling_cpu"]
-    return 1e6 * sampling / (steps * SAMPLES)
-
-
-def rows(cells, steps=192):
+def rows(cells, steps=64):
     problem = cahn_hilliard_cook(cells, steps)
-    state, steppers = mixed_loop(problem.domain.mesh)
+    state, step = mixed_loop(problem.domain.mesh)
     loop, text = best_in_turn(
-        lambda: min(microseconds(step, rounds=1) for step in steppers),
-        lambda: ours(problem, steps),
-        rounds=2,
+        lambda: microseconds(step, rounds=2), lambda: step_cost(problem, steps, SAMPLES), rounds=2
     )
     assert np.isfinite(state.x.array).all()
-    yield f"Cahn-Hilliard-Cook, periodic {cells}² square", "a mixed FEniCSx loop", loop, text, 12
+    yield f"Cahn–Hilliard–Cook, periodic {cells}² square", "a mixed FEniCSx loop", loop, text, 12
 
-    steps //= 2
     letters = cases.langmuir(2, cells, cells, steps=steps)
     stated = letters.describe()
     line = f"du = (laplace(u) + {stated['f']})*dt + {stated['g']}*dW"
     kept = {key: stated[key] for key in ("u0", "noise", "T")}
     both = letters, spde.Problem(letters.domain, pde=line, **kept)
-    times = best_in_turn(*(lambda each=each: ours(each, steps) for each in both), rounds=2)
+    times = best_in_turn(*(lambda each=each: step_cost(each, steps, SAMPLES) for each in both))
     yield f"Langmuir, {cells}² square", "the letters", *times, 1
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROUNDS = 3
+LONGEST = 900  # seconds, after which a measurement is taken to hang
 
 
 def run(*command, **variables):
@@ -16,7 +17,12 @@ def run(*command, **variables):
     began = time.perf_counter()
     environment = os.environ | {"OMP_NUM_THREADS": "1"} | variables
     done = subprocess.run(
-        list(map(str, command)), env=environment, stdout=subprocess.PIPE, check=True, text=True
+        list(map(str, command)),
+        env=environment,
+        stdout=subprocess.PIPE,
+        check=True,
+        text=True,
+        timeout=LONGEST,
     )
     return done.stdout, time.perf_counter() - began
 
@@ -38,11 +44,25 @@ def best_in_turn(*measurements, rounds=ROUNDS):
 
 def number(value):
     """Write a number to three figures."""
-    return f"{float(f'{value:.3g}'):,g}" if isinstance(value, float) else str(value)
+    return f"{float(f'{value:.3g}'):,.12g}" if isinstance(value, float) else str(value)
+
+
+def at_least(value, target):
+    """Return the cells of a figure and its target. A figure that misses it is bold."""
+    return _judged(value, target, target is None or value >= target)
+
+
+def at_most(value, target):
+    """Return the same for a target that is an upper limit."""
+    return _judged(value, target, target is None or value <= target)
+
+
+def _judged(value, target, is_met):
+    return value if is_met else f"**{number(value)}**", "–" if target is None else target
 
 
 def table(title, header, rows):
-    """Print a Markdown table, each row as soon as it is measured."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    """Print a table as docs/performance.md holds it, each row as soon as it is measured."""
+    print(f"\n{title}:\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:
         print(f"| {' | '.join(map(number, row))} |", flush=True)

@@ -13,12 +13,12 @@ import warnings
 
 import numpy as np
 import ufl
-from baseline import microseconds
+from baseline import SOLVERS, microseconds
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from mpi4py import MPI
 from petsc4py import PETSc
-from worker import timed
+from worker import step_cost
 
 import spdefenics as spde
 
@@ -48,12 +48,10 @@ def problem(name, cells):
 def ours(name, cells):
     """Return the microseconds of a sample and step, with the statistics and every check."""
     _, steps, samples, _ = CASES[name]
-    run = {"steps": steps, "samples": samples}
-    times = [timed(spde.simulate, problem(name, cells), **run)[1] for _ in range(2)]
-    return 1e6 * min(each["sampling_cpu"] for each in times) / (steps * samples)
+    return min(step_cost(problem(name, cells), steps, samples) for _ in range(2))
 
 
-def plain(name, cells, seconds=0.15):
+def plain(name, cells, seconds=0.1):
     """Return the same for the loop, and what it would be if all samples stepped in turn and so
     shared each step's factor."""
     steps, rng = CASES[name][1], np.random.default_rng(0)
@@ -107,9 +105,7 @@ def plain(name, cells, seconds=0.15):
         alone = stepping + factorising / (steps if name == "random" else 1)
         return alone, stepping + factorising / CASES[name][2] if name == "time" else alone
 
-    solvers = [("lu", "petsc"), ("cholesky", "petsc"), ("cholesky", "cholmod")]
-    if name == "time":
-        solvers = [("lu", each) for each in ("petsc", "umfpack", "klu")]
+    solvers = [("lu", each) for each in ("petsc", "umfpack", "klu")] if name == "time" else SOLVERS
     return np.min([time_with(*each) for each in solvers], axis=0).tolist()
 
 
@@ -120,7 +116,7 @@ def rows(cells, names):
         (alone, sharing), own = plain(name, cells), ours(name, cells)
         yield label, alone, own, target
         if sharing < alone:
-            yield f"{label}, if the loop shares each step's factor too", sharing, own, "–"
+            yield f"{label}, if the loop shares each step's factor too", sharing, own, None
 
 
 if __name__ == "__main__":

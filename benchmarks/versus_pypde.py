@@ -6,7 +6,7 @@ import sys
 import tempfile
 
 import numpy as np
-from harness import HERE, measure, run, table
+from harness import HERE, at_least, measure, run, table
 
 # dimension: py-pde's arguments, its cells, the noise's r, and our modes and steps
 CASES = {
@@ -59,52 +59,45 @@ def equal_error(python, dim):
     """Return the row in which each side has its best resolution."""
     arguments, _, r, *_ = CASES[dim]
     (n, count), (our_n, our_count) = (best_resolution(e, dim, r) for e in (pypde_error, our_error))
-    best = ["--cells", n, "--steps", count, "--samples", 100 if dim == 1 else 10]
+    best = ["--cells", n, "--steps", count, "--samples", 50 if dim == 1 else 3]
     peer = json.loads(run(python, SCRIPT, *arguments, *best)[0])
     theirs = (peer["cpu_total"] - peer["cpu_import"] - peer["cpu_setup_jit"]) / best[-1]
     method = {"scheme": "crank-nicolson", "lumped": True, "samples": 2**16 if dim == 1 else 256}
     ours = measure("langmuir", dim=dim, cells=our_n, modes="all", r=r, steps=our_count, **method)
     return (
         f"{dim}D: a sample at equal error, {EQUAL_ERROR[dim]:.1%} ({n} cells and {count:,} "
-        f"steps against our {our_n} and {our_count})",
+        f"steps against {our_n} and {our_count})",
         theirs,
         ours,
-        theirs / ours,
     )
 
 
 def rows(python):
-    """Yield the comparison's rows."""
+    """Yield the comparison's rows, without their ratios, and their targets."""
     for dim, (arguments, cells, r, modes, steps) in CASES.items():
-        peer = json.loads(run(python, SCRIPT, *arguments, "--samples", 3)[0])
-        theirs, name = min(peer["cpu_samples"]), f"{dim}D, {cells} cells a side"
-        ours = measure("langmuir", dim=dim, cells=cells, modes=modes, r=r, steps=steps, samples=64)
+        yield *equal_error(python, dim), None
+
+        # Its stepper is compiled and tried before the first sample, so one run gives both times.
+        output, their_start = run(python, SCRIPT, *arguments, "--samples", 1)
+        peer = json.loads(output)
+        case = {"dim": dim, "cells": cells, "modes": modes, "r": r, "steps": steps}
         yield (
-            f"{name}: a sample, {peer['steps']:,} steps against our {steps:,}",
-            theirs,
-            ours,
-            theirs / ours,
+            f"{dim}D, {cells} cells a side: a sample, {peer['steps']:,} steps against {steps:,}",
+            peer["cpu_samples"][0],
+            measure("langmuir", **case, samples=32),
+            8 if dim == 1 else None,
         )
-
-        yield equal_error(python, dim)
-
-        theirs = run(python, SCRIPT, *arguments, "--samples", 1)[1]
-        first = json.dumps(
-            {"dim": dim, "cells": cells, "modes": modes, "r": r, "steps": steps, "samples": 1}
-        )
+        first = (sys.executable, HERE / "worker.py", "langmuir", json.dumps(case | {"samples": 1}))
         with tempfile.TemporaryDirectory() as cache:
             for state in ("cold", "warm"):
-                ours = run(
-                    sys.executable, HERE / "worker.py", "langmuir", first, SPDEFENICS_CACHE=cache
-                )[1]
-                yield (
-                    f"{dim}D: first sample from a {state} start (wall)",
-                    theirs,
-                    ours,
-                    theirs / ours,
-                )
+                ours = run(*first, SPDEFENICS_CACHE=cache)[1]
+                yield f"{dim}D: first sample from a {state} start (wall)", their_start, ours, None
 
 
 def compare(python):
     """Print the comparison."""
-    table("Seconds, against py-pde", ["case", "py-pde", "spdefenics", "ratio"], rows(python))
+    if python is None:
+        print("\npy-pde is left out: name a Python that has it with --pypde.")
+        return
+    found = ((*row, *at_least(row[-2] / row[-1], target)) for *row, target in rows(python))
+    table("In seconds", ["case", "py-pde", "spdefenics", "ratio", "target"], found)

@@ -5,9 +5,11 @@ import resource
 import sys
 import time
 import warnings
+from functools import partial
 
 import cases
 import numpy as np
+from harness import best_in_turn
 
 import spdefenics as spde
 from spdefenics.model.settings import parse_settings
@@ -39,32 +41,62 @@ def timed(study, *arguments, **options):
     return result, dict(zip(names, [*(clocks() - began), *sampling], strict=True))
 
 
-def simulate(name, steps, samples, **options):
-    """Time `spde.simulate` on a case. Sampling includes the statistics and every check."""
+def step_cost(problem, steps, samples, **options):
+    """Return the CPU µs for a sample and step of `simulate`, with its statistics and checks."""
+    times = timed(spde.simulate, problem, steps=steps, samples=samples, **options)[1]
+    return 1e6 * times["sampling_cpu"] / (steps * samples)
+
+
+def simulate(name, steps, samples, rounds=1, **options):
+    """Time `spde.simulate` on a case, and find its peak memory in the first of some rounds."""
     began = time.perf_counter()
     problem, run = cases.case(name, steps)
     meshing = time.perf_counter() - began
-    result, times = timed(spde.simulate, problem, steps=steps, samples=samples, **run | options)
+    study = partial(timed, spde.simulate, problem, steps=steps, samples=samples, **run | options)
+    result, times = study()
+    peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, max)
+    for _ in range(rounds - 1):
+        times["sampling_cpu"] = min(times["sampling_cpu"], study()[1]["sampling_cpu"])
     summary = result.summary()
     return times | {
         "setup": meshing + times["wall"] - times["sampling_wall"],
         "microseconds": 1e6 * times["sampling_cpu"] / (steps * samples),
-        "gigabytes": WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, max)
-        * 1024
-        / 1e9,
+        "gigabytes": peak * 1024 / 1e9,
         "dofs": summary["dofs"],
         "solver": summary["solver"],
     }
 
 
-def by_hand(name, steps, samples):
-    """Return the CPU µs for a sample and step, with the state read and set after every ten."""
-    ensemble = spde.Ensemble(cases.case(name, steps)[0], steps=steps, samples=samples)
-    began = time.process_time()
-    for _ in range(steps // 10):
-        ensemble.advance(10)
-        ensemble["u"] = ensemble["u"]
-    return 1e6 * (time.process_time() - began) / (steps * samples)
+def beside_plain(name, steps, samples, lumped=False, rounds=3):
+    """Return the CPU µs for a sample and step of the plain loop, of `simulate`, and if asked for,
+    of that with a lumped mass. They run in turn."""
+    from baseline import langmuir_step, microseconds
+    from plain_loop import step_microseconds
+
+    problem, run = cases.case(name, steps)
+    if size := cases.baseline_size(name):
+        plain = partial(microseconds, langmuir_step(*size), rounds=2)
+    else:
+        plain = partial(step_microseconds, problem, steps, **run)
+    ways = [{}, {"lumped": True}][: 1 + lumped]
+    ours = (partial(step_cost, problem, steps, samples, **run | each) for each in ways)
+    return best_in_turn(plain, *ours, rounds=rounds)
+
+
+def beside_ensemble(name, steps, samples):
+    """Return the same of `simulate`, and of `Ensemble` with the state read and set after every
+    ten steps."""
+    problem = cases.case(name, steps)[0]
+
+    def by_hand():
+        ensemble = spde.Ensemble(problem, steps=steps, samples=samples)
+        began = time.process_time()
+        for _ in range(steps // 10):
+            ensemble.advance(10)
+            ensemble["u"] = ensemble["u"]
+        return 1e6 * (time.process_time() - began) / (steps * samples)
+
+    return best_in_turn(partial(step_cost, problem, steps, samples), by_hand, rounds=4)
 
 
 def foreseen(name, steps, samples, **options):
@@ -78,14 +110,6 @@ def foreseen(name, steps, samples, **options):
     settings = parse_settings(problem, steps=steps, samples=samples, **options)
     kept, memory = recording.layout({}, steps, [steps]), resources.available_memory(settings)
     return plan_simulation(setup.Setup(problem, settings), memory, kept, samples).needed / 1e9
-
-
-def plain(name):
-    """Time one step of the plain loop on a case."""
-    from plain_loop import step_microseconds
-
-    problem, run = cases.case(name, 100)
-    return step_microseconds(problem, 100, **run)
 
 
 def parts(name, width):
@@ -117,13 +141,12 @@ def parts(name, width):
     matrix = space.matrix(left)
     factor = Factor(matrix, ordered(matrix, forms.free, space.domain.dim))
     # One quadrature point of a P1 simplex: two interpolations, the test functions, and f and g.
-    nodes, block = space.dofmap.shape[1], 8 * space.dofs
-    point_flops = 6 * nodes + 14
+    point_flops, block = 3 + 3 + 4 + 14, 8 * space.dofs
     work = {
         "normals": (lambda: stream.draw(1), None, 8 * basis.shape[1]),
         "noise": (
             product(basis, stream.normals, dW),
-            2 * basis.size,
+            2 * basis.shape[1] * len(forms.free),
             block + 8 * basis.size / width,
         ),
         "load": (lambda: [each() for each in load], point_flops * space.dofmap.size, 5 * block),
@@ -133,23 +156,19 @@ def parts(name, width):
             4 * block + 9 * factor.multiplications / width,
         ),
     }
-    return {part: (microseconds(run) / width, *rest) for part, (run, *rest) in work.items()}
+    return {
+        part: (microseconds(run, seconds=0.1) / width, *rest) for part, (run, *rest) in work.items()
+    }
 
 
 def machine():
     """Return one core's GEMM rate in GFLOP/s and its rate of copying in GB/s, reads and writes."""
-    import threadpoolctl
     from baseline import microseconds
 
     square, large = np.ones((1536, 1536)), np.ones((2, 2**25))
     return {
         "gemm": 2 * 1536**3 / microseconds(lambda: square @ square) / 1e3,
         "bandwidth": large.nbytes / microseconds(lambda: np.add(large[0], 1, out=large[1])) / 1e3,
-        "blas": [
-            f"{each['internal_api']} {each['version']} ({each.get('architecture')})"
-            for each in threadpoolctl.threadpool_info()
-            if each["user_api"] == "blas"
-        ],
     }
 
 

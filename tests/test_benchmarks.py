@@ -17,8 +17,23 @@ def test_the_measurements_run(mpirun):
     found = measure("simulate", steps=2, samples=8)
     assert found["dofs"] == 17 and 0 < found["sampling_cpu"] < found["cpu"]
     assert 0.1 < measure("foreseen", steps=2, samples=8) < 1
-    assert measure("parts", width=8)["noise"][1] == 2 * 17 * 4
-    assert measure("plain") > 0
+    assert measure("parts", width=8)["noise"][1] == 2 * 15 * 4
+    times = measure("beside_plain", name="1 16 4 functions", steps=2, samples=8, rounds=1)
+    assert len(times) == 2 and min(times) > 0
+
+
+def test_a_failing_section_does_not_stop_the_rest(mpirun):
+    script = f"""
+import sys
+sys.path.insert(0, {str(WORKER.parent)!r})
+import run
+rows = [(*run.at_least(9.876, 10), *run.at_most(1234.5, None))]
+run.SECTIONS.update(steps=lambda: 1 / 0, parts=lambda: run.table("Title", "abcd", rows))
+sys.exit(run.main())
+"""
+    done = mpirun(0, "-c", script, "steps", "parts")
+    assert done.returncode == 1 and "sections failed: steps." in done.stderr
+    assert done.stdout.endswith("|---|---|---|---|\n| **9.88** | 10 | 1,230 | – |\n")
 
 
 @pytest.mark.slow
