@@ -22,9 +22,10 @@ def _jacobians(cell: Cell, points: Floats, cells: Indices, at: Floats) -> Iterat
     """Yield [cell, point, reference axis, axis] for a few cells at a time."""
     gradients = cell.gradients(at).reshape(-1, len(cell.nodes))
     step = max(1, 2**16 // len(at))
-    for start in range(0, len(cells), step):
+    for start in range(0, max(len(cells), 1), step):
         nodes = points[cells[start : start + step]]
-        yield (gradients @ (nodes - nodes[:, :1])).reshape(-1, len(at), cell.dim, nodes.shape[2])
+        jacobians = gradients @ (nodes - nodes[:, :1])
+        yield jacobians.reshape(len(nodes), len(at), cell.dim, nodes.shape[2])
 
 
 def _orientations(jacobians: Floats) -> Floats:

@@ -152,6 +152,11 @@ def _stored_groups(arrays: Mapping[str, Any], kind: str, limit: int) -> tuple[Gr
     return tuple(Group(*group) for group in zip(names, numbers, members, strict=True))
 
 
+def first_uses(cells: Indices) -> tuple[Indices, Indices]:
+    """Return, for each node of cells[cell, place], the first cell that has it and its place."""
+    return np.divmod(np.unique(cells, return_index=True)[1], cells.shape[1])
+
+
 def label_sets(rows: Indices) -> Indices:
     """Label rows of node numbers 0, 1, ... so that rows with the same nodes share a label."""
     rows = np.sort(rows, axis=1)

@@ -7,6 +7,7 @@ from spdefenics.domain.geometry import largest_diameter
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 
+OUTSIDE, ELSEWHERE = -1, -2  # in place of a cell; the second is in another rank's share
 _TOLERANCE = 1e-8  # in reference coordinates
 
 
@@ -24,7 +25,7 @@ class Locator:
         grid = self._grid
         cells, reference, beyond = self._nearest(self._tree, points)
         missed = beyond > (self._reach or _TOLERANCE)
-        cells[missed], reference[missed] = -1, 0
+        cells[missed], reference[missed] = OUTSIDE, 0
         if grid.curves and grid.boundaries and (gap := missed & _within_curves(grid, points)).any():
             # Between the polygon and the true curve, the nearest cell's edge stands in.
             sides = np.concatenate([group.members for group in grid.boundaries])
@@ -44,7 +45,7 @@ class Locator:
         On a curve or surface that is a distance in space, and elsewhere one in the reference cell.
         """
         grid = self._grid
-        cells = np.full(len(points), -1, dtype=np.int32)
+        cells = np.full(len(points), OUTSIDE, dtype=np.int32)
         reference, beyond = np.zeros((len(points), grid.cell.dim)), np.full(len(points), np.inf)
         for start in range(0, len(points), 2**14):
             some = points[start : start + 2**14]

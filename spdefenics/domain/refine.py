@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import basix
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from spdefenics.domain.geometry import determinants
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
+from spdefenics.runtime.numbering import Numbering
 
 # "ij" is the midpoint of vertices i and j.
 _TRIANGLES = "00 01 02, 01 11 12, 02 12 22, 12 02 01"
@@ -67,8 +69,18 @@ def refine(grid: Grid) -> tuple[Grid, Indices, Indices]:
         group._replace(members=np.flatnonzero(np.isin(parents, group.members)))
         for group in grid.regions
     )
-    boundaries, seams = (_sides(grid, groups, kinds) for groups in (grid.boundaries, grid.seams))
+    boundaries, seams = (sides(grid, groups, kinds) for groups in (grid.boundaries, grid.seams))
     return Grid(cell, points, cells, regions, boundaries, seams=seams).renumbered(), parents, kinds
+
+
+def in_ancestor(domain: Any, ancestor: Any, cells: Indices, at: Floats) -> tuple[Indices, Floats]:
+    """Return the cells and reference coordinates that places have in a domain's `ancestor`."""
+    linear = reference_cell(domain._grid.cell.shape, 1)
+    while domain is not ancestor:
+        cut = domain.refinement
+        at = np.einsum("nv,nvd->nd", linear.values(at), cut.patterns[cut.kinds[cells]])
+        cells, domain = cut.parent_cells[cells], cut.parent
+    return cells, at
 
 
 def _children(grid: Grid) -> tuple[Indices, Indices]:
@@ -113,7 +125,7 @@ def _place(points: Floats, nodes: Indices, grid: Grid, parents: Indices, at: Flo
         points[column] = sum(row[j] * grid.points[cells[:, j]] for j in np.flatnonzero(row))
 
 
-def _sides(grid: Grid, coarse: tuple[Group, ...], kinds: Indices) -> tuple[Group, ...]:
+def sides(grid: Grid, coarse: tuple[Group, ...], kinds: Indices) -> tuple[Group, ...]:
     """Return the children's sides that lie on each group's."""
     cell, width = grid.cell, len(grid.cell.facets)
     # lies_on[kind, child's facet, parent's facet]
@@ -127,18 +139,18 @@ def _sides(grid: Grid, coarse: tuple[Group, ...], kinds: Indices) -> tuple[Group
     return tuple(groups)
 
 
-def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...]) -> Grid:
+def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...], nodes: Numbering) -> Grid:
     """Move the boundary or the closed surface onto the curves, unless that would crush a cell."""
     shift = np.zeros_like(grid.points)
-    rims = [np.unique(grid.side_corners(group.members)) for group in grid.boundaries]
-    for radii, nodes in zip(curves, rims or [np.arange(len(shift))], strict=True):
-        start = grid.points[nodes]
-        shift[nodes] = start / np.linalg.norm(start / radii, axis=1, keepdims=True) - start
+    rims = [nodes.with_copies(grid.side_corners(group.members)) for group in grid.boundaries]
+    for radii, rim in zip(curves, rims or [np.arange(len(shift))], strict=True):
+        start = grid.points[rim]
+        shift[rim] = start / np.linalg.norm(start / radii, axis=1, keepdims=True) - start
     cells = grid.cells[shift.any(axis=1)[grid.cells].any(axis=1)]
     before = determinants(grid.cell, grid.points, cells)
     while True:
         after = determinants(grid.cell, grid.points + shift, cells)
         crushed = (after / before < _LEAST_SHARE).any(axis=1)
-        if not crushed.any():
+        if not nodes.team.any(crushed.any()):
             return replace(grid, points=grid.points + shift, curves=curves)
-        shift[np.unique(cells[crushed])] /= 2
+        shift[nodes.with_copies(cells[crushed])] /= 2

@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
+from spdefenics.domain.locate import ELSEWHERE
 from spdefenics.fem.space import Space
 from spdefenics.model.coefficient import Parameter
 from spdefenics.model.inputs.call import Call
@@ -124,6 +125,7 @@ def _point_mass(call: Call, space: Space, width: int, factors: int) -> tuple[Any
         values[filled, lanes] = 0
         filled[:] = dofs[cells]
         values[filled, lanes] = np.linalg.solve(masses, element.tabulate(0, reference)[0])[..., 0]
+        values[filled, lanes] *= (cells != ELSEWHERE)[:, None]
 
     return function, fill
 

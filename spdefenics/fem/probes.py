@@ -16,6 +16,8 @@ from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.numbering import Numbering
 
 
 @dataclass
@@ -54,14 +56,24 @@ def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral])
         integral.values = out[row]
         sums[integral.measure] += integral.integrand * test[row]
     form = integrate(*((term, measure) for measure, term in sums.items()))
-    return assembler(form, blocks, out, rows=np.arange(len(integrals), dtype=np.int32)[None])
+    return integrator(space, form, blocks, out)
+
+
+def integrator(space: Space, form: ufl.Form, blocks: Blocks, out: Array) -> list[Operation]:
+    """Bind `out[i]` = the integral, over the whole mesh, that tests with component i."""
+    operations = assembler(form, blocks, out, rows=np.arange(len(out), dtype=np.int32)[None])
+    return operations + [lambda: space.team.combine(out)] * (space.team.size > 1)
 
 
 def point_row(space: Space, point: Array) -> sparse.csr_array:
     """Return the row that takes a function's values at the nodes to its value at a point."""
-    cell, reference = space.locate(point)
-    weights = space.basis_at(reference[None])[0]
-    return sparse.csr_array((weights, space.dofmap[cell], [0, len(weights)]), (1, space.dofs))
+    row = space.interpolation(point[None])
+    if np.isnan(row.data).any():
+        raise InputError(
+            f"observe: the point {tuple(point.tolist())} lies outside the refined mesh, which "
+            "follows the curved boundary more closely. Move it into the domain."
+        )
+    return row
 
 
 def nodal(
@@ -70,7 +82,7 @@ def nodal(
     """Bind a function that returns `of` at the region's nodes, [node, sample]."""
     space, expression = symbols.space, symbols(of)
     cells = None if region is None else space.domain.region(region)
-    dofs = np.unique(space.dofmap if cells is None else space.dofmap[cells])
+    dofs = space.numbering.with_copies(space.dofmap if cells is None else space.dofmap[cells])
     for function, block in blocks.items():
         if expression is function:
             return (lambda: block) if cells is None else (lambda: block[dofs])  # noqa: B023
@@ -99,7 +111,8 @@ class NodalValues:
         weights = new_block(len(dofs) + 1, LANES)
         for operation in assembler(v * nodes, {}, weights, rows=rows):
             operation()
-        self._scale = 1 / weights[:-1, :1]
+        self._nodes = Numbering(len(dofs)) if space.broken else space.numbering.of(dofs)
+        self._scale = 1 / self._nodes.combine(weights[:-1, :1])
         self._sums = new_block(len(dofs) + 1, width)
         self._operations = assembler(form, blocks, self._sums, rows=rows)
 
@@ -107,6 +120,6 @@ class NodalValues:
         """Return values[node, sample], in an array that the next call reuses."""
         for operation in self._operations:
             operation()
-        values = self._sums[:-1]
+        values = self._nodes.combine(self._sums[:-1])
         values *= self._scale
         return values

@@ -13,8 +13,12 @@ from scipy import sparse
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.domain.domain import Domain
+from spdefenics.domain.locate import OUTSIDE
+from spdefenics.domain.subdomain import Subdomain
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.numbering import Numbering
 from spdefenics.runtime.recent import reclaim_now_and_then
+from spdefenics.runtime.team import SOLO
 
 type Indices = NDArray[np.int32]
 
@@ -38,6 +42,8 @@ class Space:
 
     With `lumped`, `mass` is the diagonal matrix of `weights`. A `broken` space's functions may jump
     between cells, and its degree may be 0.
+
+    On a `Subdomain`, loads and matrices are this rank's shares, and `team` has the other ranks.
     """
 
     def __init__(
@@ -45,6 +51,8 @@ class Space:
     ) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.lumped, self.broken = lumped, broken
+        self.team = domain.team if isinstance(domain, Subdomain) else SOLO
+        self.whole_cells = domain.whole_cells if isinstance(domain, Subdomain) else domain.cells
         reclaim_now_and_then()
         self.V = fem.functionspace(self.mesh, ("DG" if broken else "Lagrange", degree))
         self.dofmap: Indices = self.V.dofmap.list
@@ -66,6 +74,13 @@ class Space:
     def coordinates(self) -> Array:
         """The dofs' positions, [dof, axis]."""
         return self.domain.dof_coordinates(self.V)
+
+    @functools.cached_property
+    def numbering(self) -> Numbering:
+        """How the dofs lie in the whole mesh. Collective over the team on first use."""
+        if isinstance(self.domain, Subdomain):
+            return self.domain.numbering(self.dofmap, self.nodes, broken=self.broken)
+        return Numbering(self.dofs)
 
     @functools.cached_property
     def reference_weights(self) -> Array:
@@ -99,7 +114,8 @@ class Space:
         It has a column for each dof if `lumped`, else for each node of each cell.
         """
         if self.lumped:
-            return sparse.diags_array(np.sqrt(self.weights), format="csr")
+            whole = self.numbering.combine(self.weights.copy())
+            return sparse.diags_array(np.sqrt(whole) * (self.weights / whole), format="csr")
         return self.scatter(np.linalg.cholesky(self.cell_masses()))
 
     def cell_masses(self) -> Array:
@@ -191,18 +207,18 @@ class Space:
         return measure.reconstruct(metadata={"quadrature_rule": "custom", **rule})
 
     def facet_dofs(self, facets: Indices) -> Indices:
-        """Return the dofs on some facets, sorted."""
-        return np.unique(fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets))
+        """Return the dofs on some facets, sorted. Collective over the team."""
+        dofs = fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets)
+        return np.asarray(self.numbering.with_copies(dofs))
 
-    def locate(self, point: Array) -> tuple[int, Array]:
-        """Return the cell that holds a point, and the point's reference coordinates in it."""
-        cells, reference = self.domain.locate(point[None])
-        if cells[0] < 0:
-            raise InputError(
-                f"observe: the point {tuple(point.tolist())} lies outside the refined mesh, which "
-                "follows the curved boundary more closely. Move it into the domain."
-            )
-        return int(cells[0]), reference[0]
+    def interpolation(self, points: Array) -> sparse.csr_array:
+        """Return the matrix from values at the dofs to those at points; outside, it holds NaN."""
+        cells, reference = self.domain.locate(points)
+        weights, dofs = self.basis_at(reference), self.dofmap[cells]
+        weights[cells < 0] = 0
+        weights[cells == OUTSIDE] = np.nan
+        starts = np.arange(len(cells) + 1) * dofs.shape[1]
+        return sparse.csr_array((weights.ravel(), dofs.ravel(), starts), (len(cells), self.dofs))
 
     def matrix(self, form: ufl.Form) -> sparse.csr_array:
         """Assemble a bilinear form, which may be empty."""

@@ -6,6 +6,8 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
+from spdefenics.domain.grid import first_uses
+from spdefenics.domain.refine import in_ancestor
 from spdefenics.fem.space import Indices, Space
 from spdefenics.runtime.errors import InputError
 
@@ -24,16 +26,8 @@ def prolongation(coarse: Space, fine: Space) -> sparse.csr_array:
 
     It works in reference coordinates, so it also holds where a refinement moved boundary nodes.
     """
-    _, first = np.unique(fine.dofmap, return_index=True)
-    cells, nodes = np.divmod(first, fine.dofmap.shape[1])
-    points, domain = fine.nodes[nodes], fine.domain
-    while domain is not coarse.domain:
-        cut = domain.refinement
-        assert cut is not None
-        points = np.einsum(
-            "nv,nvd->nd", fine.vertex_weights(points), cut.patterns[cut.kinds[cells]]
-        )
-        cells, domain = cut.parent_cells[cells], cut.parent
+    cells, nodes = first_uses(fine.dofmap)
+    cells, points = in_ancestor(fine.domain, coarse.domain, cells, fine.nodes[nodes])
     values = coarse.basis_at(points)
     rows, columns = np.nonzero(abs(values) > 1e-12)
     entries = (values[rows, columns], (rows, coarse.dofmap[cells[rows], columns]))

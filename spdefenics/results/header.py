@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from spdefenics.blocks.block import Array
+from spdefenics.domain.deferred import stored_arrays, stored_domain
 from spdefenics.domain.domain import Domain
 from spdefenics.noise.report import same_field
 from spdefenics.results.record import Record
@@ -33,7 +34,7 @@ class Header:
             "record": np.frombuffer(json.dumps(strict_json(self.record)).encode(), np.uint8),
             "coordinates": self.coordinates,
             **{f"data.{name}": array for name, array in self.data.items()},
-            **{f"mesh.{name}": array for name, array in self.domain.to_arrays().items()},
+            **{f"mesh.{name}": array for name, array in stored_arrays(self.domain).items()},
         }
 
     @classmethod
@@ -42,9 +43,7 @@ class Header:
         mesh = {k.removeprefix("mesh."): v for k, v in arrays.items() if k.startswith("mesh.")}
         data = {k.removeprefix("data."): v for k, v in arrays.items() if k.startswith("data.")}
         record = json.loads(arrays["record"].tobytes())
-        return cls(
-            str(arrays["study"]), record, Domain.from_arrays(mesh), arrays["coordinates"], data
-        )
+        return cls(str(arrays["study"]), record, stored_domain(mesh), arrays["coordinates"], data)
 
     def continues(self, earlier: "Header") -> bool:
         """Guard against libraries that number dofs differently, and against another noise."""

@@ -15,13 +15,15 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, Error, Interrupted
+from spdefenics.runtime.errors import ComputationError, Error
+from spdefenics.runtime.team import SOLO, Team, completes, portable, team_of
 
 WORLD = pkl5.Intracomm(MPI.COMM_WORLD)  # sends objects larger than 2 GB too
 IS_ROOT = WORLD.rank == 0
 
 _PATIENCE = 60.0  # seconds that a failed rank waits for the others before it ends the job
 _alone = ContextVar("alone", default=False)
+_team = ContextVar("team", default=SOLO)
 
 
 @contextmanager
@@ -39,22 +41,26 @@ def is_alone() -> bool:
     return WORLD.size == 1 or _alone.get()
 
 
+@contextmanager
+def in_teams(size: int) -> Iterator[None]:
+    """Collective. Divide the ranks into teams, so that a `together` may hold a team's calls."""
+    if size > 1:
+        meet()
+    token = _team.set(team_of(size))
+    try:
+        yield
+    finally:
+        _team.reset(token)
+
+
+def own_team() -> Team:
+    """Return the ranks with which this one shares a mesh."""
+    return SOLO if _alone.get() else _team.get()
+
+
 def wait_for_all(meanwhile: Callable[[], object] = lambda: None) -> None:
     """Barrier that sleeps, so a waiting rank leaves its core to the working ones."""
-    _completes(WORLD.Ibarrier(), math.inf, meanwhile)
-
-
-def _completes(
-    request: MPI.Request, seconds: float, meanwhile: Callable[[], object] = lambda: None
-) -> bool:
-    deadline, pause = time.monotonic() + seconds, 2e-5
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        meanwhile()
-        time.sleep(pause)
-        pause = min(2 * pause, 2e-3)
-    return True
+    completes(WORLD.Ibarrier(), math.inf, meanwhile)
 
 
 class _Meetings:
@@ -75,7 +81,7 @@ class _Meetings:
         memory = MPI.Alloc_mem(16)  # MPI may still write here after Python has freed its own
         votes = np.frombuffer(memory, np.int64)
         votes[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
-        if not _completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), patience):
+        if not completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), patience):
             return None
         outcome = (*divmod(int(votes[0]), WORLD.size), int(votes[1]))
         MPI.Free_mem(memory)
@@ -91,7 +97,8 @@ _meetings = _Meetings()
 def together() -> Iterator[None]:
     """Collective. If the body raises on any rank, every rank raises the same exception.
 
-    The body itself must not hold a collective call that a failing rank would skip.
+    The body itself must not hold a collective call that a failing rank would skip, but for those
+    of `own_team`.
     """
     if is_alone():
         yield
@@ -123,6 +130,7 @@ def no_rank_left_behind() -> Iterator[None]:
 
 
 def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
+    failure = own_team().settle(failure)
     own = _Meetings.INTERRUPTED if isinstance(failure, KeyboardInterrupt) else _Meetings.FAILED
     outcome = _meetings.attend(_Meetings.WELL if failure is None else own, patience)
     if outcome is None:
@@ -137,17 +145,9 @@ def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
             f"Rank {source} has exited, so the others cannot go on. Every rank must call a study."
         )
     else:
-        shared = WORLD.bcast(_portable(failure) if WORLD.rank == source else None, root=source)
+        shared = WORLD.bcast(portable(failure) if WORLD.rank == source else None, root=source)
     shared.reporting_rank = reporting
     raise shared from (None if isinstance(failure, Error | KeyboardInterrupt) else failure)
-
-
-def _portable(error: BaseException | None) -> BaseException:
-    if isinstance(error, Error | Interrupted):
-        return error
-    if isinstance(error, KeyboardInterrupt):
-        return Interrupted("Interrupted.")
-    return ComputationError(f"Rank {WORLD.rank} failed: {type(error).__name__}: {error}")
 
 
 def on_root[T](compute: Callable[[], T]) -> T:

@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from spdefenics.domain.domain import Domain
+from spdefenics.domain.locate import OUTSIDE
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions.safeguards import in_floats
 from spdefenics.model.inputs.call import TABLES, Call, formula
@@ -107,7 +108,7 @@ def locate(call: Call, domain: Domain, known: Mapping[str, Any]) -> tuple[Any, A
     points = np.stack(coordinates, axis=-1).reshape(-1, len(coordinates))
     is_finite = np.isfinite(points).all(axis=1)
     cells, reference = domain.locate(np.where(is_finite[:, None], points, 0))
-    if (outside := (cells < 0) | ~is_finite).any():
+    if (outside := (cells == OUTSIDE) | ~is_finite).any():
         first = outside.argmax()
         when = f" at t = {times.flat[first]:.6g}" * ("t" in call.uses)
         raise InputError(
