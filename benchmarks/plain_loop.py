@@ -103,7 +103,7 @@ def _reading(symbols, observable):
         form = fem.form(integrand * space.dx(degree=min(max(polynomial_degree(integrand), 2), 4)))
         return lambda: fem.assemble_scalar(form)
     if isinstance(observable, PointValue):
-        cell, point = space.locate(np.array(observable.point))
-        weights, dofs = space.basis_at(point[None])[0], space.dofmap[cell]
+        row = space.interpolation(np.array([observable.point]))
+        weights, dofs = row.data, row.indices
         return lambda: weights @ u[dofs]
     return u.max if observable.sign > 0 else u.min

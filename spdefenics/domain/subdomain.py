@@ -121,6 +121,14 @@ class Subdomain(Domain):
         weights = self._grid.cell.values(space.element.interpolation_points).round(14)
         return np.einsum("dn,dnx->dx", weights[local], self._grid.points[self._grid.cells[cells]])
 
+    def whole_coordinates(self, own: Floats, dofs: Numbering) -> Floats:
+        """Collective. Return all dofs' places on the leader; glued ones at a period's start."""
+        if len(self.periods):
+            turns = own @ np.linalg.pinv(self.periods).sum(axis=1)
+            is_first = turns == dofs.combine(turns.copy(), np.minimum)
+            own = dofs.combine(np.where(is_first[:, None], own, np.inf), np.minimum)
+        return dofs.gathered(own.T).T
+
     def boundary(self, name_or_number: str | int, *, inner: bool = False) -> NDArray[np.int32]:
         facets = self.facets(name_or_number)
         whole = self._divided

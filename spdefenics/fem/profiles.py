@@ -26,12 +26,27 @@ class Miss:
         local: The sum of the cells' errors, as a share of the profile's departure from its median.
         systematic: The part of `whole` that all slices have in common.
         is_zero: Whether the profile is 0 everywhere.
+        scales: The integrals of which `whole` and `local` are shares.
     """
 
     whole: float = 0.0
     local: float = 0.0
     systematic: float = 0.0
     is_zero: bool = False
+    scales: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def over_all(cls, parts: Sequence["Miss"]) -> "Miss":
+        """Join the misses in some parts of the domain. Their errors are taken not to cancel."""
+        scales = np.array([each.scales for each in parts])
+        whole, local = (scales / np.maximum(scales.sum(axis=0), 1e-300)).T
+        unweighed = max(each.local * (each.scales == (0, 0)) for each in parts)
+        return cls(
+            float(whole @ [each.whole for each in parts]),
+            max(float(local @ [each.local for each in parts]), unweighed),
+            float(whole @ [each.systematic for each in parts]),
+            all(each.is_zero for each in parts),
+        )
 
 
 def is_plain(formula: Formula) -> bool:
@@ -191,8 +206,8 @@ def _compare(
         local = max(abs(used - true).sum(), departure.sum() - used_departure.sum())
         common = abs(errors.sum()) - 2 * errors.std() * np.sqrt(slices)
         # A departure that rounding could explain is no feature.
-        local /= max(departure.sum(), 1e-9 * scale)
-        misses.append(Miss(abs(errors).sum(), local, max(common, 0)))
+        scales = scale, max(departure.sum(), 1e-9 * scale)
+        misses.append(Miss(abs(errors).sum(), local / scales[1], max(common, 0), scales=scales))
     return misses
 
 

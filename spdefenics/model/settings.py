@@ -96,6 +96,7 @@ class Settings:
     )
     block_width: int | None = setting(_plain(_block_width), None, in_identity="never")
     memory_gb: float | None = setting(_plain(values.positive), None, in_identity="never")
+    ranks_per_sample: int = setting(_plain(values.count), 1)
     failures: str = setting(_plain(values.choice, ("stop", "censor")), "stop")
     keep_final: bool = setting(_plain(values.flag), False, every_study=False)
     # A study that keeps fields puts their steps in its own identity.
@@ -115,6 +116,8 @@ class Settings:
             )
             if rule == "always" or (rule == "when on" and is_on):
                 decisive[field.name] = described[field.name]
+        if self.ranks_per_sample > 1:  # a seed gives the same numbers for all of those
+            decisive["ranks_per_sample"] = "several"
         return decisive
 
 

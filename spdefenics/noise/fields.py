@@ -4,13 +4,14 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Matrix, Operation, product
+from spdefenics.domain.subdomain import Subdomain
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
@@ -18,7 +19,7 @@ from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import on_root
+from spdefenics.runtime.parallel import found_once, on_root
 from spdefenics.runtime.shared_memory import share
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
@@ -50,6 +51,11 @@ class Field(ABC):
     @abstractmethod
     def work(self) -> float:
         """Roughly the multiply-adds that one increment takes."""
+
+    def own_normals(self) -> tuple[Indices, int] | None:
+        """Return which of the whole mesh's normals this rank takes, and how many there are; or
+        None if every rank takes them all."""
+        return None
 
     def own_coupling(self, coarse: "Field") -> list[Matrix] | None:
         """Return the factors that `coupling` gives, or None to be coupled as a Gaussian field."""
@@ -91,6 +97,9 @@ class BasisField(Field):
     @classmethod
     def shared(cls, space: Space, find: Callable[[], tuple[NoiseReport, Array, Array]]) -> Self:
         """Collective. Rank 0 finds the report, q and e[dof, j]; each node holds the basis once."""
+        if space.team.size > 1:  # all ranks find it together, and each keeps its own rows
+            report, q, vectors = found_once(find)
+            return cls(space, report, q, np.ascontiguousarray(vectors * np.sqrt(q)))
         bases: list[Array] = []
 
         def on_first_rank() -> tuple[NoiseReport, Array]:
@@ -139,6 +148,15 @@ class WhiteBasedField(Field):
     @property
     def size(self) -> int:
         return self.white.shape[1]
+
+    def own_normals(self) -> tuple[Any, int] | None:
+        space, nodes = self.space, len(self.space.nodes)
+        if not isinstance(space.domain, Subdomain):
+            return None
+        if space.lumped:
+            return (free := space.numbering.of(self.free)).numbers, free.total
+        numbers = nodes * space.domain.cell_numbers[:, None] + np.arange(nodes)
+        return numbers.ravel(), nodes * space.whole_cells
 
 
 @dataclass(eq=False)

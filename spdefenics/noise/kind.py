@@ -22,6 +22,7 @@ class Kind(Noise, ABC):
     """
 
     gaussian: ClassVar[bool] = True
+    can_be_shared: ClassVar[bool] = False  # whether it can be built on a `Subdomain`
     modes: Modes = field(default="all", init=False, repr=False)  # an option of some kinds
 
     def regularity(self, dim: int, smoothing: float) -> float | None:
@@ -54,7 +55,7 @@ class Kind(Noise, ABC):
 
     def capacity(self, site: Site) -> int:
         """Return how many modes the mesh holds."""
-        return site.space.dofs
+        return site.space.numbering.total
 
     def choose_modes(self, site: Site) -> Modes:
         """Return the modes to keep where none are stated, or None if only `build` can tell."""

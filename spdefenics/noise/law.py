@@ -31,6 +31,7 @@ class Law(Kind):
 
     kind: ClassVar[str] = "number"
     is_number: ClassVar[bool] = True
+    can_be_shared: ClassVar[bool] = True
     stated: Mapping[str, Any]
     transform: Transform = field(repr=False, compare=False)
     modes: Modes = field(default=1, init=False, repr=False)

@@ -44,16 +44,22 @@ class Site:
     def free(self) -> Indices:
         return self.forms.free
 
+    @functools.cached_property
+    def free_count(self) -> int:
+        """How many dofs of the whole mesh have no Dirichlet data."""
+        return int(self.space.team.sum(np.count_nonzero(self.space.numbering.owned[self.free])))
+
     def size(self, dofs: int) -> MeshSize:
         """Return the space's size, for a noise that lives on `dofs` of its nodes."""
         space = self.space
-        return MeshSize(space.domain.dim, space.degree, space.domain.cells, dofs, space.lumped)
+        return MeshSize(space.domain.dim, space.degree, space.whole_cells, dofs, space.lumped)
 
     @functools.cached_property
     def weights(self) -> Array:
         """Each node's share of the volume. Unlike row sums, these are positive for P2 too."""
         diagonal = self.space.mass.diagonal()
-        return diagonal * (self.space.mass.sum() / diagonal.sum())
+        volume, trace = self.space.team.sum(np.array([self.space.mass.sum(), diagonal.sum()]))
+        return np.asarray(diagonal * (volume / trace))
 
     @functools.cached_property
     def reaction(self) -> Array:
@@ -88,4 +94,5 @@ class Site:
             volume, integral = sums[cellwise.dofmap.list[:, 0]].T
             np.divide(integral, volume, out=means, where=volume > 0)
         dofs = space.dofmap.ravel()
-        return np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])) / np.bincount(dofs)
+        sums, counts = np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])), np.bincount(dofs)
+        return space.numbering.combine(sums) / space.numbering.combine(counts)

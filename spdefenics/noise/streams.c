@@ -74,8 +74,8 @@ INLINE void turn(const int tile, vec *x, vec *y) {
   }
 }
 
-INLINE void draw_tiles(const int tile, int64_t stride, int64_t pairs, const words (*key)[2],
-                       words sample, uint64_t step, double scale, vec *out) {
+INLINE void draw_tiles(const int tile, int64_t stride, int64_t pairs, const int64_t *index,
+                       const words (*key)[2], words sample, uint64_t step, double scale, vec *out) {
   /* Short loops over a batch that stays in the cache keep more independent work in flight. */
   for (int64_t batch = 0; batch < pairs; batch += 8) {
 #define EACH_PAIR(by)                                                                             \
@@ -83,15 +83,17 @@ INLINE void draw_tiles(const int tile, int64_t stride, int64_t pairs, const word
     for (int64_t s = 0, x = 2 * pair * stride, y = x + stride; s < stride; s += by)
     const int few = tile < 2 ? tile : 2; /* as many as there are registers for */
     EACH_PAIR(few)
-      philox(few, pair, step, sample + (uint64_t)s * LANES, key, (words *)out + x + s, (words *)out + y + s);
+      philox(few, index[pair], step, sample + (uint64_t)s * LANES, key, (words *)out + x + s,
+             (words *)out + y + s);
     EACH_PAIR(tile) radii(tile, scale, out + x + s);
     EACH_PAIR(tile) turn(tile, out + x + s, out + y + s);
   }
 }
 
-/* Fill out[2 pairs][width] with normals of the given scale. `where` is (first sample, step). */
-void draw(int64_t width, int64_t pairs, const uint32_t *key, const int64_t *where,
-          const double *scale, vec *out) {
+/* Fill out[2 pairs][width] with normals of the given scale. `index` says which pairs of the stream
+   they are, and `where` is (first sample, step). */
+void draw(int64_t width, int64_t pairs, const int64_t *index, const uint32_t *key,
+          const int64_t *where, const double *scale, vec *out) {
   words sample, keys[10][2];
   for (int s = 0; s < LANES; s++) sample[s] = where[0] + s;
   for (uint64_t round = 0; round < 10; round++) {
@@ -99,7 +101,7 @@ void draw(int64_t width, int64_t pairs, const uint32_t *key, const int64_t *wher
     keys[round][1] = (words){0} + (key[1] + round * 0xBB67AE85);
   }
   const int64_t stride = width / LANES;
-  if (stride % 4 == 0) draw_tiles(4, stride, pairs, keys, sample, where[1], *scale, out);
-  else if (stride % 2 == 0) draw_tiles(2, stride, pairs, keys, sample, where[1], *scale, out);
-  else draw_tiles(1, stride, pairs, keys, sample, where[1], *scale, out);
+  if (stride % 4 == 0) draw_tiles(4, stride, pairs, index, keys, sample, where[1], *scale, out);
+  else if (stride % 2 == 0) draw_tiles(2, stride, pairs, index, keys, sample, where[1], *scale, out);
+  else draw_tiles(1, stride, pairs, index, keys, sample, where[1], *scale, out);
 }

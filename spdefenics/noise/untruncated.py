@@ -22,9 +22,13 @@ from spdefenics.noise.fields import (
     variance_by_solves,
 )
 from spdefenics.noise.site import Site
-from spdefenics.runtime.parallel import on_root
+from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.parallel import found_once, on_root
 from spdefenics.runtime.shared_memory import share
-from spdefenics.solvers.ksp import bind_solver
+from spdefenics.runtime.team import cannot_share
+from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.shared import added_up
+from spdefenics.solvers.solver import Equations
 
 MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass
 _MOST_FOR_ITO = 5000  # dofs up to which Itô's correction is worth the exact variance
@@ -71,7 +75,7 @@ def power_field(
     if space.lumped and r == 0:
         scale = sparse.csr_array(sparse.diags_array(1 / space.weights) @ white)
         return MatrixField(space, report, white, free, scale)
-    if _prefers_dense(site.size(len(free)), r):
+    if space.team.size == 1 and _prefers_dense(site.size(len(free)), r):
         made = []
 
         def dense_root() -> None:
@@ -80,7 +84,7 @@ def power_field(
 
         on_root(dense_root)
         return MatrixField(space, report, white, free, share(made.pop() if made else None))
-    lowest = on_root(lambda: float(spectrum(1)[0][0])) if r else 1.0
+    lowest = found_once(lambda: float(spectrum(1)[0][0])) if r else 1.0
     return SolvedField(space, report, white, free, operator, r, lowest, site.direct)
 
 
@@ -99,6 +103,13 @@ def _prefers_dense(size: MeshSize, r: float) -> bool:
 def _solve_work(dofs: float, dim: int) -> float:
     """Return a solve's measured time for each dof, in multiply-adds of a dense product."""
     return {1: 27, 2: 7 * math.log2(dofs + 1), 3: 16 * dofs ** (1 / 3)}[dim]
+
+
+def _absolute_sums(matrix: sparse.csr_array, dofs: Numbering) -> Array:
+    """Return the sums of |entries| along each row, once the ranks' shares are added up."""
+    starts, _, entries = added_up(matrix, dofs).getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    return dofs.spread(np.bincount(rows, abs(entries), len(starts) - 1))
 
 
 @dataclass(eq=False)
@@ -131,8 +142,9 @@ class SolvedField(WhiteBasedField):
         stages = [[(1.0, 0.0)]] * int(whole)
         if fraction:
             # Gershgorin's bound, with room for a consistent M being below its diagonal.
-            rows = abs(self.operator).sum(axis=1) / self.space.mass.diagonal()
-            highest = rows[self.free].max() if self.space.lumped else 10 * rows.max()
+            dofs = self.space.numbering
+            rows = _absolute_sums(self.operator, dofs) / dofs.combine(self.space.mass.diagonal())
+            highest = dofs.team.max(rows[self.free].max() if self.space.lumped else 10 * rows.max())
             weights, poles = inverse_power(fraction, 0.9 * self.lowest, highest)
             stages.append(list(zip(1 / weights, poles / weights, strict=True)))
         return stages or [[(0.0, 1.0)]]
@@ -155,6 +167,9 @@ class SolvedField(WhiteBasedField):
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
+        if self.space.team.size > 1:
+            raise cannot_share('a scheme that needs the variance of noise.modes = "all"')
+
         def compute() -> tuple[Array]:
             mass = self._pick @ self.space.mass @ self._pick.T
             return (self._pick.T @ variance_by_solves(*self._bind_solves(32), mass),)
@@ -164,7 +179,7 @@ class SolvedField(WhiteBasedField):
     @functools.cached_property
     def variance(self) -> fem.Function | None:
         affordable = self.space.lumped and len(self.free) <= _MOST_FOR_ITO
-        return self._at_nodes() if affordable else None
+        return self._at_nodes() if affordable and self.space.team.size == 1 else None
 
     def _bind_solves(self, width: int) -> _Solves:
         pick, rows = self._pick, np.arange(len(self.free), dtype=np.int32)
@@ -178,10 +193,9 @@ class SolvedField(WhiteBasedField):
         def solve(alpha: float, beta: float, block: Array) -> Operation:
             if self.direct:
                 return factor(alpha, beta).sweep(block, block)
-            matrix, dim = alpha * operator + beta * mass, self.space.domain.dim
-            return functools.partial(
-                bind_solver(matrix, rows, block, block, dim=dim, options={}), width
-            )
+            matrix, dofs = alpha * operator + beta * mass, self.space.numbering.of(pick.indices)
+            equations = Equations(matrix, matrix.sum(axis=1), [rows], self.space.domain.dim)
+            return functools.partial(solver_for(equations, {}, dofs).bind(block, block), width)
 
         operations, field = [], load
         for number, (*others, last) in enumerate(self._stages):

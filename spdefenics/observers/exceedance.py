@@ -24,6 +24,7 @@ class Exceedance(Observable):
 
     options: ClassVar = {"probability": ("above", "below", "running")}
     shape = "map"
+    can_be_shared = True
 
     @classmethod
     def read(cls, entry: Entry) -> Observable:

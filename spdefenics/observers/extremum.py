@@ -21,6 +21,7 @@ class Extremum(Observable):
     running: bool = False
 
     options = dict.fromkeys(("max", "min"), ("region", "running"))
+    can_be_shared = True
 
     @classmethod
     def read(cls, entry: Entry) -> Self:
@@ -33,11 +34,16 @@ class Extremum(Observable):
 
     def bind(self, probe: Probe) -> Measure:
         nodal = probe.nodal(self.of, region=self.region)
-        extreme = np.maximum if self.sign > 0 else np.minimum
+        team, extreme = probe.symbols.space.team, np.maximum if self.sign > 0 else np.minimum
+
+        def now() -> Any:  # a rank may have no node of a region
+            own = extreme.reduce(nodal(), initial=-self.sign * np.inf)
+            return own if team.size == 1 else extreme.reduce(team.everyones(own))
+
         if not self.running:
-            return lambda t: extreme.reduce(nodal())
+            return lambda t: now()
         so_far = probe.previous()
-        return lambda t: extreme(extreme.reduce(nodal()), so_far) if t else extreme.reduce(nodal())
+        return lambda t: extreme(now(), so_far) if t else now()
 
     def weak_order(self, beta: float, degree: int) -> float:
         """An extremum has only the strong order, and looking at the steps alone costs √k."""

@@ -23,6 +23,7 @@ class Integral(Observable):
     boundary: str | None = None
 
     options: ClassVar = {"integral": ("region", "boundary")}
+    can_be_shared = True
 
     @classmethod
     def read(cls, entry: Entry) -> Self:

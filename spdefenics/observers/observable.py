@@ -28,12 +28,14 @@ class Observable(ABC):
             A curve's numbers come from its keepsake alone.
         is_passage: Whether it is the time of an event, and so inf until that happens.
         is_event: Whether it is 1 or 0, so that its mean is a probability.
+        can_be_shared: Whether it is right where ranks share the mesh, and each has some nodes.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     shape: ClassVar[Literal["number", "map", "curve"]] = "number"
     is_passage: ClassVar[bool] = False
     is_event: ClassVar[bool] = False
+    can_be_shared: ClassVar[bool] = False
 
     @classmethod
     def read(cls, entry: Entry) -> "Observable":

@@ -20,6 +20,7 @@ class FirstPassage(Observable):
     threshold: Threshold
 
     options: ClassVar = {"first_passage": ("above", "below")}
+    can_be_shared = True
     is_passage = True
 
     @classmethod

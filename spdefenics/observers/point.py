@@ -20,6 +20,7 @@ class PointValue(Observable):
     unknown: str
 
     options: ClassVar = {"at": ("of",)}
+    can_be_shared = True
 
     @classmethod
     def read(cls, entry: Entry) -> Self:

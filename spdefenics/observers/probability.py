@@ -24,7 +24,7 @@ class Probability(Observable):
     threshold: Threshold
     running: bool
 
-    is_event = True
+    is_event = can_be_shared = True
 
     def table(self) -> dict[str, Any]:
         # A list, so that the identity differs from that of a map whose expression reads alike.

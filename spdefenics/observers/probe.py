@@ -94,6 +94,7 @@ class Probe:
 
         def value() -> Array:
             operation()
+            self.symbols.space.team.combine(out)
             return out[0]
 
         return value

@@ -22,6 +22,7 @@ class TimeAverage(Observable):
     after: float
 
     options: ClassVar = {"time_average": ("after",)}
+    can_be_shared = True
 
     @classmethod
     def read(cls, entry: Entry) -> Self:

@@ -9,7 +9,8 @@ import gc
 import math
 import resource
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import psutil
@@ -28,6 +29,7 @@ from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 
 _LIBRARIES = 250e6  # bytes, before any mesh
+_UNEVEN = 1.1  # the largest share of a mesh, with the copies along its cuts, over the mean
 
 _BEST_WIDTHS = ((12, 2048), (40, 1024), (100, 256), (1000, 64), (math.inf, 32))  # by dofs
 _WIDE, _RECORDS = 256, 2**23  # a block is wider only while what it records takes fewer bytes
@@ -114,22 +116,27 @@ def make_plan(
     fields: int = 0,
     numbers: float = 0,
     observing: Callable[[float], float] = lambda dofs: 0,
+    advises: bool = True,
 ) -> Plan:
     """Plan for levels with these `refines`, or refuse. The statistics hold `fields` functions on
     the finest mesh and `numbers` numbers more. Each sample of a block holds `observing(dofs)`."""
     dim, unknowns = problem.domain.dim, len(problem.unknowns)
+    team = settings.ranks_per_sample
+    share = min(_UNEVEN / team, 1)
     sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
+    whole, sizes = max(sizes)[1], [(share * cells, share * dofs) for cells, dofs in sizes]
     cells, dofs = max(sizes)
-    all_dofs, entries = sum(n for _, n in sizes), factor_entries(dofs, dim)
+    all_dofs, entries = sum(n for _, n in sizes), share * factor_entries(whole, dim)
     lumped, step = bool(settings.lumped), problem.T / settings.steps
     finest = MeshSize(dim, settings.degree, cells, dofs, lumped, step * problem.domain.volume)
     row = finest.entries / dofs
     costs = [noise.cost(finest, modes[name]) for name, noise in noises(problem).items()]
 
     # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
-    sharing = 1 if settings.memory_gb is not None else _ranks_per_node()
+    sharing = 1 if settings.memory_gb is not None or team > 1 else _ranks_per_node()
     mesh = _LIBRARIES + cells * BYTES_PER_CELL[dim] + 60 * row * dofs
-    held = mesh + 8 * 4 * (2 * fields * dofs + numbers)
+    mesh += (team > 1) * problem.domain.cells * BYTES_PER_CELL[dim]  # the one that was stated
+    held = mesh + 8 * 4 * (2 * fields * whole + numbers)
     held += sum(each.held + each.shared / sharing for each in costs)
     finding = max((each.workspace for each in costs), default=0.0)
     solvers = unknowns + bool(problem.random)
@@ -172,8 +179,9 @@ def make_plan(
         "numbers": numbers,
         "observing": observing,
     }
-    again = functools.partial(make_plan, problem, settings, available, refines=refines, **study)
-    for direct in (False,) if settings.petsc_options else (True, False):
+    plan_with = functools.partial(make_plan, problem, available=available, refines=refines, **study)
+    again = functools.partial(plan_with, settings)
+    for direct in (False,) if settings.petsc_options or team > 1 else (True, False):
         usual = next(width for most, width in _BEST_WIDTHS if dofs < most)
         while usual > _WIDE and 8 * usual * observing(dofs) > _RECORDS:
             usual //= 2
@@ -184,10 +192,23 @@ def make_plan(
             return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]), modes, again)
     raise OutOfMemory(
         f"This run would need about {need(False, settings.block_width or LANES) / 1e9:.3g} GB of "
-        f"memory on each rank, for {dofs:.3g} dofs, and {available / 1e9:.3g} GB is available. "
+        f"memory on each rank, for {whole:.3g} dofs, and {available / 1e9:.3g} GB is available. "
         "Lower run.refine, noise.modes, run.samples or the number of run.times; use fewer ranks "
         "on a node; or state the true limit as run.memory_gb."
+        + (_about_sharing(functools.partial(plan_with, modes=modes), settings) if advises else "")
     )
+
+
+def _about_sharing(plan_with: Callable[..., Plan], settings: Settings) -> str:
+    """Suggest the fewest ranks between which the mesh would fit."""
+    for team in (settings.ranks_per_sample << doubling for doubling in range(1, 13)):
+        with suppress(OutOfMemory):
+            plan_with(replace(settings, ranks_per_sample=team), advises=False)
+            return (
+                f" Or share the mesh, as simulate and sample can: set run.ranks_per_sample = {team}"
+                f", and start {team} ranks that each have this much memory."
+            )
+    return ""
 
 
 def noises(problem: Problem) -> dict[str, Kind]:
@@ -213,7 +234,7 @@ def _widths(settings: Settings, best: int, samples: int) -> list[int]:
     """Wide blocks hide Python's share of a step on small meshes; narrow ones feed more ranks."""
     if settings.block_width is not None:
         return [settings.block_width]
-    while best > LANES and best // 2 * WORLD.size >= samples:
+    while best > LANES and best // 2 * (WORLD.size // settings.ranks_per_sample) >= samples:
         best //= 2
     widths = [2048, 1024, 512, 256, 128, 64, 32, 16, LANES]
     return [w for w in widths if w <= best] + [w for w in widths if w > best]

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from spdefenics.domain.domain import Domain
+from spdefenics.domain.subdomain import Subdomain
 from spdefenics.fem.forms import Forms, forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
@@ -15,7 +16,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, noises, smoothing
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import on_root, together
+from spdefenics.runtime.parallel import found_once, own_team, together
 from spdefenics.schemes.registry import find_scheme
 from spdefenics.stepping.level import Resolution
 
@@ -69,7 +70,12 @@ class Resolver:
         `modes` replaces the stated truncations, and is lowered to what the mesh holds.
         """
         with together():
-            space, forms, surveys = self._mesh(self.problem.domain.refined(refine, nested=nested))
+            domain, team = self.problem.domain, own_team()
+            space, forms, surveys = self._mesh(
+                domain.refined(refine, nested=nested)
+                if team.size == 1
+                else Subdomain.of(domain, refine, team)
+            )
         fields = (
             host.fields if host else {n: self._field(n, forms, plan, modes) for n in self.noises}
         )
@@ -81,7 +87,7 @@ class Resolver:
             {
                 name: each.tau
                 for name, each in surveys.items()
-                if self.settings.supg and each.speed.any()
+                if self.settings.supg and team.any(each.speed.any())
             },
             None if plan.direct else self.settings.petsc_options,
             self.scheme,
@@ -128,10 +134,10 @@ class Resolver:
 
     def _default_modes(self, name: str, site: Site) -> Modes:
         noise = self.noises[name]
-        if (count := self._recalled.get((site.space.domain.cells, name))) is None:
-            return on_root(lambda: noise.choose_modes(site))
+        if (count := self._recalled.get((site.space.whole_cells, name))) is None:
+            return found_once(lambda: noise.choose_modes(site))
         if self._recalled_T != self.problem.T:  # a run that is carried on
-            afresh = on_root(lambda: noise.choose_modes(site))
+            afresh = found_once(lambda: noise.choose_modes(site))
             # Whole clusters of equal eigenvalues are kept, so only a built field has the count.
             if noise.build(site, afresh).report.modes != count:
                 raise InputError(

@@ -48,6 +48,12 @@ def replay(
     Not collective. With no `problem`, it is rebuilt on `domain`, the mesh of the result.
     """
     record = record_of(dataset)
+    if record["settings"].get("ranks_per_sample", 1) > 1:
+        raise InputError(
+            "run.ranks_per_sample: ranks shared this run's mesh, so one alone cannot compute a "
+            'sample again. Sample 0 is in data["path"]. For others, run `sample` with the same '
+            "problem and settings: its sample i is this one's."
+        )
     stated = record["settings"] | ({} if times is None else {"times": times})
     stated["scheme"] = stated["scheme"] if scheme is None else scheme
     if problem is None:

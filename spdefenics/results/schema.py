@@ -12,6 +12,7 @@ import dolfinx
 import numpy as np
 import xarray as xr
 
+from spdefenics.domain.deferred import stored_arrays, stored_domain
 from spdefenics.domain.domain import Domain
 from spdefenics.results.record import Record
 from spdefenics.runtime.formats import Format
@@ -27,7 +28,7 @@ def common(study: str, domain: Domain, record: Record) -> xr.Dataset:
     """Return the dataset to which a study adds its own variables."""
     mesh = {
         _MESH_PREFIX + name: ([f"{_MESH_PREFIX}{name}_{axis}" for axis in range(array.ndim)], array)
-        for name, array in domain.to_arrays().items()
+        for name, array in stored_arrays(domain).items()
     }
     seed = int(record["settings"]["seed"])
     attributes = {
@@ -48,7 +49,7 @@ def record_of(data: xr.Dataset) -> Record:
 def domain_of(data: xr.Dataset) -> Domain:
     """Rebuild the domain that `data` holds."""
     names = [str(name) for name in data.data_vars if str(name).startswith(_MESH_PREFIX)]
-    return Domain.from_arrays({n.removeprefix(_MESH_PREFIX): data[n].values for n in names})
+    return stored_domain({n.removeprefix(_MESH_PREFIX): data[n].values for n in names})
 
 
 def labels(data: xr.Dataset, dimension: str) -> list[str]:

@@ -38,9 +38,18 @@ class Numbering:
     def owned(self) -> NDArray[np.bool_]:
         return np.ones(self.total, bool)
 
-    def combine[T: Values](self, values: T, operation: np.ufunc = np.add) -> T:
-        """Give all copies of each of values[row, ...] their sum, or the like, and return them."""
+    def combine[T: Values](
+        self, values: T, operation: np.ufunc = np.add, within: Indices | None = None
+    ) -> T:
+        """Give all copies of each of values[row, ...] their sum, or the like, and return them.
+
+        `within` says where the rows are, if `values` has others too.
+        """
         return values
+
+    def spread(self, owned: Values) -> Values:
+        """Return values[row, ...], given those of the owned rows."""
+        return owned
 
     def of(self, rows: Indices) -> "Numbering":
         """Return the numbering of some rows, all copies of them. Later rows repeat these ones, as
@@ -73,9 +82,7 @@ class SharedNumbering(Numbering):
         least = self.combine(priority.copy(), np.minimum)
         self.owned = priority == least
         self.total = int(team.sum(np.count_nonzero(self.owned)))
-        self.numbers = np.zeros(len(keys), np.int64)
-        self.numbers[self.owned] = _places(team, least[self.owned])
-        self.combine(self.numbers)
+        self.numbers = self.spread(_places(team, least[self.owned]))
 
     def _find_copies(self, keys: Indices) -> None:
         """Each key has a home rank, where its copies meet."""
@@ -92,8 +99,11 @@ class SharedNumbering(Numbering):
         self._order = np.argsort(self._labels, kind="stable")
         self._starts = np.flatnonzero(np.diff(self._labels[self._order], prepend=-1))
 
-    def combine[T: Values](self, values: T, operation: np.ufunc = np.add) -> T:
-        own = np.ascontiguousarray(values[self._rows])
+    def combine[T: Values](
+        self, values: T, operation: np.ufunc = np.add, within: Indices | None = None
+    ) -> T:
+        rows = self._rows if within is None else within[self._rows]
+        own = np.ascontiguousarray(values[rows])
         met = np.empty((len(self._labels), *own.shape[1:]), own.dtype)
         width = int(np.prod(own.shape[1:]))
         here, there = width * self._sent, width * self._received
@@ -101,8 +111,13 @@ class SharedNumbering(Numbering):
         self.team.comm.Alltoallv([own, here], [met, there])
         met[:] = operation.reduceat(met[self._order], self._starts)[self._labels]
         self.team.comm.Alltoallv([met, there], [own, here])
-        values[self._rows] = own
+        values[rows] = own
         return values
+
+    def spread(self, owned: Values) -> Values:
+        values = np.zeros((len(self.owned), *owned.shape[1:]), owned.dtype)
+        values[self.owned] = owned
+        return self.combine(values)
 
     def of(self, rows: Indices) -> Numbering:
         repeat, rows = np.divmod(rows, len(self.numbers))

@@ -159,6 +159,14 @@ def on_root[T](compute: Callable[[], T]) -> T:
     return cast(T, value if is_alone() else WORLD.bcast(value))
 
 
+def found_once[T](compute: Callable[[], T]) -> T:
+    """Collective. Like `on_root`, for work on a mesh: where teams share it, every rank joins in."""
+    if own_team().size == 1:
+        return on_root(compute)
+    with together():
+        return compute()
+
+
 def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:
     """Collective. Merge the ranks' objects in rank order, and return the outcome on rank 0.
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
-from spdefenics.runtime.errors import ComputationError, Interrupted
+from spdefenics.runtime.errors import ComputationError, InputError, Interrupted
 
 
 class Team:
@@ -123,6 +123,14 @@ def team_of(size: int) -> Team:
     """Collective over all ranks on first use. Neighbours make a team, so as to share a node."""
     world = MPI.COMM_WORLD
     return SOLO if size == 1 else Team(cast(MPI.Intracomm, world.Split(world.rank // size)))
+
+
+def cannot_share(feature: str) -> InputError:
+    """Return the error for what a team cannot do."""
+    return InputError(
+        f"run.ranks_per_sample: ranks that share a mesh do not go with {feature}. Leave one of "
+        "the two out."
+    )
 
 
 def completes(

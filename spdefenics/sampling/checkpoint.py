@@ -2,6 +2,9 @@
 
 Every file says which samples it holds. Files that overlap, which a kill can leave, are resolved by
 keeping the larger; a damaged file's samples are simply missing, and so are computed again.
+
+Where ranks share the mesh, each writes its share of a block, and the block's own file then names
+the step of a set of shares that is whole.
 """
 
 import re
@@ -15,13 +18,16 @@ import numpy as np
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import read_arrays, write_arrays
 from spdefenics.runtime.formats import Format
-from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, together
+from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, own_team, together
 from spdefenics.sampling.tally import Ranges, Tally, joined, overlap, size
 
 FORMAT = Format[dict[str, Any]]("checkpoint", migrations=[])
 HEADER = "study.npz"
 _ATTEMPTS = 5
-_FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3}))\.npz")
+_FILE = re.compile(
+    r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3})"
+    r"(?P<share>\.[0-9a-f]{32}\.\d+)?)\.npz"
+)
 
 
 class Block(NamedTuple):
@@ -128,17 +134,29 @@ class Checkpoint:
         """Remove this rank's tally file, once another holds its samples."""
         _remove([self._own])
 
-    def save_block(self, block: Block, arrays: Mapping[str, Any]) -> None:
-        """Keep a block that is in progress."""
-        write(self._block_file(block), self._identity, arrays)
+    def save_block(self, block: Block, arrays: Mapping[str, Any], share: str | None = None) -> None:
+        """Keep a block that is in progress. With a `share` this is collective over the team."""
+        if share is None:
+            write(self._block_file(block), self._identity, arrays)
+            return
+        team, step = own_team(), arrays["step"]
+        write(self._block_file(block, share, step), self._identity, arrays)
+        team.meet()
+        if team.is_leader:
+            write(self._block_file(block), self._identity, {"step": step})
+            _remove(path for path in self._shares(block) if path.suffixes[-2] != f".{step}")
+        team.meet()
 
-    def load_block(self, block: Block) -> dict[str, Any] | None:
+    def load_block(self, block: Block, share: str | None = None) -> dict[str, Any] | None:
         """Return what `save_block` kept, or None if it is damaged."""
-        return read(self._block_file(block), self._identity)
+        found = read(self._block_file(block), self._identity)
+        if found is None or share is None:
+            return found
+        return read(self._block_file(block, share, int(found["step"])), self._identity)
 
     def forget_block(self, block: Block) -> None:
-        """Remove a block's file, once a saved tally holds its samples."""
-        _remove([self._block_file(block)])
+        """Remove a block's files, once a saved tally holds its samples."""
+        _remove([self._block_file(block), *self._shares(block)])
 
     def _tally_files(self) -> list[Path]:
         found = self.folder.glob(f"{self._job}.tally.*")
@@ -161,8 +179,11 @@ class Checkpoint:
     def _changed(self) -> InputError:
         return InputError(f"The files in {self.folder} changed while they were read. Try again.")
 
-    def _block_file(self, block: Block) -> Path:
-        return self.folder / f"{self._job}.block.{'.'.join(map(str, block))}.npz"
+    def _block_file(self, block: Block, *share: object) -> Path:
+        return self.folder / f"{self._job}.block.{'.'.join(map(str, (*block, *share)))}.npz"
+
+    def _shares(self, block: Block) -> list[Path]:
+        return list(self.folder.glob(self._block_file(block, "*").name))
 
     def _blocks(self, taken: Ranges) -> list[Block]:
         blocks = []
@@ -170,8 +191,11 @@ class Checkpoint:
             if found := _FILE.fullmatch(path.name):
                 block = Block(*map(int, found["block"].split(".")[1:]))
                 own = np.array([[block.first, block.first + block.samples]])
-                if overlap(taken, own):
-                    _remove([path])
+                if found["share"]:
+                    if not self._block_file(block).exists():
+                        _remove([path])
+                elif overlap(taken, own):
+                    self.forget_block(block)
                 else:
                     blocks.append(block)
                     taken = joined(np.concatenate([taken, own]))

@@ -1,9 +1,11 @@
 """Run a job's samples in blocks over all ranks, saving as they finish.
 
 Ranks take the next blocks from a shared counter, so a slow rank just takes fewer. The clock decides
-who runs a block and when files are written, and never a number.
+who runs a block and when files are written, and never a number. Where a team shares the mesh, its
+leader reads the clock, takes the blocks and holds the tally.
 """
 
+import hashlib
 import math
 import os
 import time
@@ -16,7 +18,15 @@ import numpy as np
 from spdefenics.model import values
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import Error, warn
-from spdefenics.runtime.parallel import IS_ROOT, WORLD, meet, reduce, together, wait_for_all
+from spdefenics.runtime.parallel import (
+    IS_ROOT,
+    WORLD,
+    meet,
+    own_team,
+    reduce,
+    together,
+    wait_for_all,
+)
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.counters import Counters
 from spdefenics.sampling.progress import progress_bar
@@ -42,7 +52,7 @@ class Job(Protocol):
         """Observe the block after n fine steps; n = 0 begins a new block."""
 
     def finish(self) -> Tally:
-        """Return the finished block's statistics."""
+        """Return the finished block's statistics, of which the team's leader keeps its own."""
 
 
 class Sampler:
@@ -146,14 +156,16 @@ class _Shift:
         self._show: Callable[[int], None] = lambda done: None
         self._saved_count = tally.count
         self._on_disk: set[Block] = set()
+        self._team, self._stopped = own_team(), False
 
     def work(self, queue: _Queue, label: str | None) -> None:
         """Collective. Run blocks until none is left or someone says stop, and save them."""
         with ExitStack() as stack:
             try:
-                total = queue.samples * self._job.paths.steps
-                self._show = stack.enter_context(progress_bar(label, total))
-                self._run_all(queue)
+                with self._team.together():
+                    total = queue.samples * self._job.paths.steps
+                    self._show = stack.enter_context(progress_bar(label, total))
+                    self._run_all(queue)
             except BaseException:
                 self._failed, self._show = True, lambda done: None
                 with suppress(Error):  # the first fault is the one to report
@@ -166,19 +178,20 @@ class _Shift:
         unfinished = None
         for block in self._claims(queue):
             unfinished = self._run(block, was_saved=block in queue.saved)
-            if self._counters.stopped:
+            if self._stopped:
                 break
         self._save(unfinished)
 
     def _claims(self, queue: _Queue) -> Iterator[Block]:
         """Yield this rank's blocks, claiming quick ones in batches to spare the counter."""
-        batch = 1
-        while (first := self._counters.claim(batch)) < len(queue):
+        batch, team = 1, self._team
+        while (first := team.led(team.is_leader and self._counters.claim(batch))) < len(queue):
             began = time.monotonic()
             for number in range(first, min(first + batch, len(queue))):
                 yield queue[number]
             fair = (len(queue) - first) // (4 * WORLD.size)
-            batch = max(1, min(_paced(batch, time.monotonic() - began, _CLAIM_SECONDS), fair))
+            paced = team.led(_paced(batch, time.monotonic() - began, _CLAIM_SECONDS))
+            batch = max(1, min(paced, fair))
 
     def _run(self, block: Block, *, was_saved: bool) -> Block | None:
         """Advance a block to T. If told to stop before that, return it."""
@@ -195,28 +208,48 @@ class _Shift:
             if steps == self._slice:
                 self._slice = _paced(steps, now - before, _POLL_SECONDS)
             if paths.step == paths.steps:
-                self._tally.absorb(job.finish())
+                tally = job.finish()
+                if self._team.is_leader:
+                    self._tally.absorb(tally)
             running = block if paths.step < paths.steps else None
             self._poll()
-            if self._counters.stopped:
+            is_due, is_long = now >= self._next_save, now - began >= self._interval / 2
+            own = self._slice, self._counters.stopped, is_due, is_long
+            self._slice, self._stopped, is_due, is_long = self._team.led(own)
+            if self._stopped:
                 return running
-            if now >= self._next_save:
-                self._save(running if now - began >= self._interval / 2 else None)
+            if is_due:
+                self._save(running if is_long else None)
         return None
 
     def _poll(self) -> None:
         if (now := time.monotonic()) >= self._next_poll:
             stop = self._failed or signals.pending() or now >= self._deadline
-            self._counters.report(self._unreported, stop=stop)
+            self._counters.report(self._unreported * self._team.is_leader, stop=stop)
             self._unreported, self._next_poll = 0, now + _POLL_SECONDS
             self._show(self._counters.work_done)
+
+    @property
+    def _share(self) -> str | None:
+        """Name the rows that this rank holds, unless it holds all."""
+        space = self._job.paths.levels[0].resolution.space
+        if self._team.size == 1:
+            return None
+        return hashlib.sha256(space.numbering.numbers[space.dofmap]).hexdigest()[:32]
 
     def _restore(self, block: Block) -> bool:
         assert self._checkpoint is not None
         self._on_disk.add(block)
-        saved, live = self._checkpoint.load_block(block), self._job.paths.state | self._job.state
-        if saved is None or any(np.shape(saved.get(k, 0)) != v.shape for k, v in live.items()):
-            warn(f"The saved block from sample {block.first} is damaged, so it starts again.")
+        live = self._job.paths.state | self._job.state
+        saved = self._checkpoint.load_block(block, self._share)
+        fits = saved and all(np.shape(saved.get(k, 0)) == v.shape for k, v in live.items())
+        if not self._team.all(fits) or saved is None:
+            why = " or was divided between ranks otherwise" * (self._team.size > 1)
+            if self._team.is_leader:
+                warn(
+                    f"The saved block from sample {block.first} is damaged{why}, so it starts "
+                    "again."
+                )
             return False
         for name, array in live.items():
             array[...] = saved[name]
@@ -237,7 +270,7 @@ class _Shift:
                 self._on_disk -= finished
             if running is not None:
                 arrays = {"step": paths.step, **paths.state, **self._job.state}
-                self._checkpoint.save_block(running, arrays)
+                self._checkpoint.save_block(running, arrays, self._share)
                 self._on_disk.add(running)
         now = time.monotonic()
         self._next_save = now + max(self._interval, (now - began) / _SAVING_SHARE)

@@ -7,6 +7,7 @@ from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Sum
 from spdefenics.stepping.binding import NotingSystem
+from spdefenics.stepping.system import System
 
 _TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of the state; below the second, stalling is no fault
 _MOST_ITERATIONS = 400
@@ -46,20 +47,24 @@ class Midpoint:
             return [*start, improve, s.load(2 * better - s.u, s.u)]
         return [
             *start,
-            lambda: _iterate(improve, mean.block, better.block, s.count),
+            lambda: _iterate(improve, mean.block, better.block, s),
             s.note_equal(mean, better),
             s.load(2 * mean - s.u, s.u),
         ]
 
 
 @np.errstate(all="ignore")
-def _iterate(improve: Operation, guess: Array, better: Array, count: int) -> None:
+def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None:
     """Find the fixed point of `improve`, which makes `better` from `guess`.
 
     Aitken's relaxation lets it converge under transport noise too. A sample stops changing once
     it has converged, so its value does not depend on the others.
     """
-    active, relaxation = np.arange(guess.shape[1]) < count, np.ones(guess.shape[1])
+
+    def dot(a: Array, b: Array) -> Array:
+        return np.asarray(s.team.sum(np.einsum("ij,ij->j", a, b)))
+
+    active, relaxation = np.arange(guess.shape[1]) < s.count, np.ones(guess.shape[1])
     before, last = None, np.full(len(active), np.inf)
     for _ in range(_MOST_ITERATIONS):
         try:
@@ -69,10 +74,10 @@ def _iterate(improve: Operation, guess: Array, better: Array, count: int) -> Non
                 failure if before is None else SolveFailed(failure.lane, advice=_DIVERGES)
             ) from None
         change = better - guess
-        gap, size = np.linalg.norm(change, axis=0), np.linalg.norm(better, axis=0)
+        gap, size = np.sqrt(dot(change, change)), np.sqrt(dot(better, better))
         if before is not None:
             turn = change - before
-            ratio = np.einsum("ij,ij->j", before, turn) / np.einsum("ij,ij->j", turn, turn)
+            ratio = dot(before, turn) / dot(turn, turn)
             relaxation = np.clip(np.nan_to_num(-relaxation * ratio, nan=1), 0.01, 1.5)
         np.add(guess, relaxation * change, out=guess, where=active)
         active &= ~(gap / (size + 1e-300) <= np.where(gap < last, _TOLERANCE, _ROUNDING))

@@ -2,16 +2,28 @@
 
 import functools
 
+from spdefenics.runtime.numbering import Numbering
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.ksp import KspSolver
 from spdefenics.solvers.mean_factor import MeanFactorSolver, is_worthwhile, iterations_for_a_factor
 from spdefenics.solvers.one_by_one import OneByOneSolver
 from spdefenics.solvers.refactoring import RefactoringSolver, cheapest_panels
+from spdefenics.solvers.shared import SharedSolver
 from spdefenics.solvers.solver import Equations, Options, Solver, VaryingEquations
 
 
-def solver_for(equations: Equations | VaryingEquations, options: Options | None) -> Solver:
-    """Return a direct solver if `options` is None, and else one made of ordinary KSPs."""
+def solver_for(
+    equations: Equations | VaryingEquations, options: Options | None, dofs: Numbering | None = None
+) -> Solver:
+    """Return a direct solver if `options` is None, and else one made of ordinary KSPs.
+
+    `dofs` tells whether a team shares the mesh, and how.
+    """
+    if dofs is not None and dofs.team.size > 1:
+        make = functools.partial(SharedSolver, options=options, dofs=dofs)
+        if isinstance(equations, Equations):
+            return make(equations)
+        return OneByOneSolver(equations, functools.partial(make, in_blocks=False))
     if isinstance(equations, Equations):
         return DirectSolver(equations) if options is None else KspSolver(equations, options)
     if options is not None:

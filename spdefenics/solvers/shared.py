@@ -5,7 +5,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
-from spdefenics.blocks.factor import is_symmetric
+from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.runtime.numbering import Numbering
 from spdefenics.solvers.ksp import BlockKsp
 from spdefenics.solvers.solver import Equations, Options, Solve, SolveFailed
@@ -20,7 +20,14 @@ class SharedSolver:
     `dofs` numbers the rows of one unknown. Every call is collective over its team.
     """
 
-    def __init__(self, equations: Equations, options: Options | None, dofs: Numbering) -> None:
+    def __init__(
+        self,
+        equations: Equations,
+        options: Options | None,
+        dofs: Numbering,
+        *,
+        in_blocks: bool = True,
+    ) -> None:
         self._rows = rows = np.concatenate(equations.groups)
         self._numbering = numbering = dofs.of(rows)
         team, share = dofs.team, sparse.csr_array(equations.matrix[rows][:, rows])
@@ -30,7 +37,9 @@ class SharedSolver:
         matrix = added_up(share, numbering)
         del share  # the hierarchy needs its memory
         options = options or (_FOR_COUPLED if coupled else {})
-        self._core = BlockKsp(matrix, options, definite=definite, coupled=coupled, row_sums=sums)
+        self._core = BlockKsp(
+            matrix, options, definite=definite, coupled=coupled, row_sums=sums, in_blocks=in_blocks
+        )
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         rows, numbering = self._rows, self._numbering
@@ -51,12 +60,13 @@ class SharedSolver:
 
 
 def added_up(share: sparse.csr_array, numbering: Numbering) -> PETSc.Mat:
-    """Collective. Return the sum of the ranks' matrices. Each has its owned rows, in their order."""
+    """Collective. Return the sum of the ranks' shares. Each rank has its owned rows, in order."""
+    if numbering.team.size == 1:
+        return to_petsc(share)
     team, owned = numbering.team, numbering.owned
     starts = np.cumsum([0, *team.everyones(np.count_nonzero(owned))])
-    places = np.zeros(len(owned), PETSc.IntType)
-    places[owned] = np.arange(*starts[team.rank : team.rank + 2])
-    owners = np.searchsorted(starts, numbering.combine(places), side="right") - 1
+    places = numbering.spread(np.arange(*starts[team.rank : team.rank + 2], dtype=PETSc.IntType))
+    owners = np.searchsorted(starts, places, side="right") - 1
     wide = sparse.csr_array(
         (share.data, places[share.indices], share.indptr), (len(owned), numbering.total)
     )

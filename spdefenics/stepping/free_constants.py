@@ -14,6 +14,7 @@ from spdefenics.blocks.block import LANES, Array, new_block, product
 from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.ksp import Options
 from spdefenics.solvers.solver import Equations, Solve, SolveFailed
@@ -37,13 +38,14 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
     if not static.any():
         return None
     parts = connected_components(space.neighbours, directed=False)[1]
+    parts *= space.team.size == 1  # a rank cannot tell how the shares are connected
     weights, found = space.mass.sum(axis=1), []
     for part in np.unique(parts):
         inside = np.flatnonzero(parts == part)
 
         def without(rows: Array, part: int = part) -> Array:
             touched = np.unique(rows[parts[rows % dofs] == part] // dofs)
-            return np.setdiff1d(np.flatnonzero(static), touched)
+            return np.setdiff1d(np.flatnonzero(static), np.hstack(space.team.everyones(touched)))
 
         columns, lines = without(dirichlet.fixed), without(dirichlet.dropped)
         response = problem.response_to_constants[np.ix_(lines, columns)]
@@ -52,6 +54,8 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
         found += [(column, line, inside) for column, line in loose]
     if not found:
         return None
+    if space.team.size > 1:
+        raise cannot_share(f"equation.pde's {names[found[0][0]]}, which only a zero mean fixes")
 
     def rows(place: int) -> sparse.csr_array:
         columns = [each[place] * dofs + each[2] for each in found]

@@ -10,8 +10,13 @@ from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.terms.mass import require_capacity
 from spdefenics.model.equation import Equation
 from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.shared import SharedSolver
+from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State
 from spdefenics.stepping.system import System
+
+# The diagonal preconditions a mass matrix equally well on every mesh.
+_BY_DIAGONAL = {"pc_type": "jacobi", "ksp_rtol": "1e-14"}
 
 
 class Initial:
@@ -70,14 +75,23 @@ class Initial:
                 f"{forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. Look "
                 "for a division by zero, or a root or logarithm of a negative number."
             )
-        if scale := abs(rhs).max(initial=0):
-            # The diagonal preconditions a mass matrix equally well on every mesh.
-            inner = mass[free][:, free]
-            jacobi = sparse.diags_array(1 / inner.diagonal())
-            solution, unconverged = cg(inner, rhs / scale, rtol=1e-15, maxiter=2000, M=jacobi)
-            assert not unconverged
-            u0[free] = scale * solution
+        if forms.space.team.size == 1:
+            u0[free] = _solution(mass[free][:, free], rhs)
+        elif len(free):
+            load[free, 0] = rhs
+            equations = Equations(mass, mass.sum(axis=1), [free], forms.space.domain.dim)
+            SharedSolver(equations, _BY_DIAGONAL, forms.space.numbering).bind(load, load)(1)
+            u0[free] = load[free, 0]
         return u0
+
+
+def _solution(mass: sparse.csr_array, rhs: Array) -> Array:
+    if not (scale := abs(rhs).max(initial=0)):
+        return rhs
+    jacobi = sparse.diags_array(1 / mass.diagonal())
+    solution, unconverged = cg(mass, rhs / scale, rtol=1e-15, maxiter=2000, M=jacobi)
+    assert not unconverged
+    return np.asarray(scale * solution)
 
 
 def _starts_at_random(equation: Equation, s: System) -> bool:

@@ -24,7 +24,8 @@ class DataJumps:
         s.corrected = False
         drifts = [term.form(s) for term in terms if term.role == "drift"]
         operators = [term.form(s) for term in terms if term.role in LINEAR[1:]]
-        rough = np.random.default_rng(0).uniform(0.5, 1, (space.dofs, 1))  # so that a acts on it
+        dofs = space.numbering  # a state must be rough for a to act on it
+        rough = np.random.default_rng(0).uniform(0.5, 1, (dofs.total, 1))[dofs.numbers]
         equations = problem.equations.values()
         walls = [
             integrate((s(each.dirichlet) * s.v, space.ds(each.facets(space.domain))))
@@ -76,12 +77,12 @@ def _changes(
     def load(step: int) -> Array:
         s.t.value[...] = step * k - lag
         assemble()
-        return np.nan_to_num(out[:, 0], posinf=0, neginf=0)
+        return s.space.numbering.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
 
     @functools.lru_cache(4 * _REACH)
     def change(step: int) -> float:
         before, now = load(step - 1), load(step)
-        size = float(abs(now - before).max())
-        return size if size > 1e-9 * abs(now).max() else 0.0
+        size, scale = s.space.team.max(abs(np.array([now - before, now])).max(axis=1))
+        return float(size) if size > 1e-9 * scale else 0.0
 
     return change

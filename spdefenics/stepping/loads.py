@@ -19,6 +19,7 @@ from spdefenics.blocks.block import (
 )
 from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.fem.matrices import Assembled, assemble
+from spdefenics.fem.probes import integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.general import integral_form
 from spdefenics.fem.terms.term import LINEAR, Term
@@ -170,7 +171,7 @@ class Loads:
                     operations += prolonging
             for name, form in reversed(integrands.items()):
                 blocks[s.integrals[name]] = total = new_block(1, out.block.shape[1])
-                operations += assembler(form, blocks, total, rows=np.zeros((1, 1), np.int32))
+                operations += integrator(s.space, form, blocks, total)
         for name, form in forms.items():
             operations += self.adder(form, blocks, out[name])
         return operations

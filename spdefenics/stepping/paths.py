@@ -156,7 +156,7 @@ class Paths:
         sample, resolution = self.first + failure.lane, level.resolution
         where = (
             f"at t = {self.T * n / self.steps:.6g} (step {n * resolution.steps // self.steps} of "
-            f"{resolution.steps}, on {resolution.space.domain.cells} cells)"
+            f"{resolution.steps}, on {resolution.space.whole_cells} cells)"
         )
         if failure.advice is not None:
             return SampleFailed(f"Sample {sample} failed {where}. {failure.advice}")

@@ -10,7 +10,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array
+from spdefenics.domain.subdomain import too_few_cells
 from spdefenics.fem.matrices import Assembled
+from spdefenics.fem.space import Space
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations, Rows, Solver
 from spdefenics.stepping.censor import Censor
@@ -40,8 +42,9 @@ class StepSolver:
         checked: bool,
     ) -> None:
         self._fixed, self._censor = dirichlet.fixed, censor
-        dofs, dim = resolution.space.dofs, resolution.space.domain.dim
-        make = functools.partial(solver_for, options=resolution.options)
+        space = resolution.space
+        dofs, dim = space.dofs, space.domain.dim
+        make = functools.partial(solver_for, options=resolution.options, dofs=space.numbering)
         constant, source = (
             dirichlet.given_way(left.constant),
             np.arange(len(left.constant.row_sums), dtype=np.int32),
@@ -49,13 +52,13 @@ class StepSolver:
         dirichlet.give_way(cast(Array, source))
         varies = pattern_of(left.varying, len(source))[source]
         groups = coupled_rows(
-            constant.matrix + varies if varies.nnz else constant.matrix, rows, dofs
+            constant.matrix + varies if varies.nnz else constant.matrix, rows, space
         )
 
         self._varying: dict[VaryingGroup, Solver] = {}
         for each in (each for each in groups if varies[each].nnz):
             own = _within(free, [each])
-            group = VaryingGroup(left, each, source, dofs, own and springs_of(own))
+            group = VaryingGroup(left, each, source, space, own and springs_of(own))
             self._varying[group] = (
                 VaryingZeroMeanSolver(group.equations(dim), make, own, checked=checked)
                 if own
@@ -96,13 +99,17 @@ class StepSolver:
         return solve
 
 
-def coupled_rows(matrix: sparse.csr_array, free: Rows, dofs: int) -> list[Rows]:
+def coupled_rows(matrix: sparse.csr_array, free: Rows, space: Space) -> list[Rows]:
     """Divide the free rows between the groups of unknowns that the matrix connects."""
-    count = matrix.shape[0] // dofs
+    count, unknowns = matrix.shape[0] // space.dofs, free // space.dofs
+    is_free = np.bincount(unknowns, minlength=count) > 0
+    if np.any(space.team.sum(is_free.astype(int)) % space.team.size):
+        raise too_few_cells(space.team)
     if count == 1:
         return [free] if len(free) else []
-    gather = sparse.kron(sparse.eye_array(count), np.ones((dofs, 1)), format="csr")
-    labels = connected_components(gather.T @ abs(matrix) @ gather, directed=False)[1][free // dofs]
+    gather = sparse.kron(sparse.eye_array(count), np.ones((space.dofs, 1)), format="csr")
+    links = space.team.sum((gather.T @ abs(matrix) @ gather).toarray())
+    labels = connected_components(links != 0, directed=False)[1][unknowns]
     return [free[labels == label] for label in np.unique(labels)]
 
 

@@ -23,7 +23,7 @@ from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations, Rows
+from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.commutation import require_commuting
@@ -54,6 +54,7 @@ class System:
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         on_new_inputs: What must be done again whenever those blocks have changed.
         notes: Warnings from the scheme, which the study passes on.
+        team: The ranks that share the mesh. A state holds this rank's rows.
         work: Counts the loads and solves as they run; `planning.cost` makes a cost of it.
     """
 
@@ -71,6 +72,7 @@ class System:
         self.step = self.count = 0
         self.censor = Censor(width) if settings.failures == "censor" else None
         space, host = resolution.space, resolution.host
+        self.team = space.team
         self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
         self.work = Work()
@@ -189,7 +191,7 @@ class System:
             return False
         found = self.loads.matrix({"stiffness": 1.0, "transport": 1.0})
         grows = found.row_sums.min() < -1e-12 * found.row_sums.max()
-        return is_symmetric(found.matrix) and not grows
+        return self.team.all(is_symmetric(found.matrix) and not grows)
 
     def data_jump(self) -> bool:
         """Say whether f or the boundary's data jump in this step; in the first, u0 counts too."""
@@ -273,16 +275,13 @@ class System:
 
     def projector(self, masses: Assembled, only: Sequence[str]) -> ConstrainedSolver:
         """Return the solver that projects some unknowns."""
-        free, dofs = self.dirichlet.free, self.resolution.space.dofs
-        free = free[np.isin(free // dofs, [*map(self.problem.unknowns.index, only)])]
+        free, space = self.dirichlet.free, self.resolution.space
+        free = free[np.isin(free // space.dofs, [*map(self.problem.unknowns.index, only)])]
         options: dict[str, str] | None = None if self.resolution.options is None else {}
-        solver = solver_for(self._equations(masses, free), options) if len(free) else None
+        groups = coupled_rows(masses.matrix, free, space)
+        equations = Equations(masses.matrix, masses.row_sums, groups, space.domain.dim)
+        solver = solver_for(equations, options, space.numbering) if groups else None
         return ConstrainedSolver(masses.matrix, self.dirichlet, solver)
-
-    def _equations(self, left: Assembled, rows: Rows) -> Equations:
-        space = self.resolution.space
-        groups = coupled_rows(left.matrix, rows, space.dofs)
-        return Equations(left.matrix, left.row_sums, groups, space.domain.dim)
 
     def _symbols(self, settings: Settings) -> Symbols:
         resolution = self.resolution

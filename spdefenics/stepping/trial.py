@@ -77,7 +77,7 @@ def trial(
         half = Level(problem, settings, replace(resolution, steps=2 * paths.steps), silent, LANES)
     watch = _Watch(level, half, max(1, paths.steps // probes))
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), level.system.team.together():
             paths.start(0, LANES)
             for block in level.system.drawn.values():  # the lanes are compared with each other
                 block[:] = block[:, :1]
@@ -95,6 +95,7 @@ class _Watch:
 
     def __init__(self, level: Level, half: Level | None, stride: int) -> None:
         self._level, self._half, self._stride = level, half, stride
+        self._team, self._dofs = level.system.team, level.resolution.space.numbering
         self.found, self.step = Findings(level.resolution.steps), 0
         self._blocks, self._unknowns = [*level.u.values(), *level.memory], len(level.u)
         self._evolves = [each.evolves for each in level.system.problem.equations.values()]
@@ -114,9 +115,11 @@ class _Watch:
             self.remember()
             for name, old, new in zip(self._level.u, before, self._before, strict=False):
                 low, high = self.found.visited.get(name, (old.min(), old.max()))
-                self.found.visited[name] = min(low, new.min()), max(high, new.max())
+                low, high = min(low, new.min()), max(high, new.max())
+                self.found.visited[name] = self._team.min(low), self._team.max(high)
             try:
-                self._probe(n, before)
+                with self._team.together():
+                    self._probe(n, before)
             except SolveFailed:  # f need not be defined at a disturbed state
                 self._gaps = None
             for block, after in zip(self._blocks, self._before, strict=True):
@@ -128,9 +131,8 @@ class _Watch:
         return n <= _EARLY or n % self._stride == 0
 
     def _probe(self, n: int, before: list[Array]) -> None:
-        sizes = [
-            abs(np.array(each[: self._unknowns])).max(axis=1) for each in (before, self._before)
-        ]
+        states = (np.array(each[: self._unknowns]) for each in (before, self._before))
+        sizes = [self._team.max(abs(each).max(axis=1)) for each in states]
         self._scale = np.maximum(self._scale, sizes[0].max(axis=1, keepdims=True))
         scale = np.where(self._scale > 0, self._scale, sizes[1].max() or 1.0)
         lane = int((sizes[0] / scale).sum(axis=0).argmax())
@@ -159,7 +161,8 @@ class _Watch:
         """Add every mode to the disturbance, so that any can take over when it becomes unstable."""
         assert self._gaps is not None
         for gap, size in zip(self._gaps, scale, strict=False):
-            gap += share * size * self._rng.uniform(-0.5, 1, (len(gap), 1))
+            rough = self._rng.uniform(-0.5, 1, (len(gap), 1))
+            gap += share * size * self._dofs.spread(rough[self._dofs.owned])
 
     def _remembers(self, n: int, base: list[Array], scale: Array) -> bool:
         """Say whether the scheme uses earlier steps, which half steps would lack."""
@@ -197,7 +200,7 @@ class _Watch:
             finer = lanes(half)
         self._level.advance(n, LANES)
         end = lanes(self._level)
-        largest = abs(_gap(end)).max(axis=0)
+        largest = self._team.max(abs(_gap(end)).max(axis=0))
         self._gaps = [
             np.nan_to_num(_gap(block) / largest, posinf=0, neginf=0) for block in self._blocks
         ]
@@ -206,16 +209,19 @@ class _Watch:
     def _judge(
         self, n: int, snapshot: Snapshot, start: Array, end: Array, finer: Array | None
     ) -> None:
+        def norm(columns: Array) -> Array:
+            return np.sqrt(self._dot(columns, columns))
+
         found, before, after = self.found, _gap(start), _gap(end)
-        growth = np.nan_to_num(np.log(_norm(after) / _norm(before)), nan=0, posinf=0, neginf=-50)
-        turn = np.nan_to_num(np.vecdot(after.T, before.T) / _norm(after) / _norm(before))
+        growth = np.nan_to_num(np.log(norm(after) / norm(before)), nan=0, posinf=0, neginf=-50)
+        turn = np.nan_to_num(self._dot(after, before) / norm(after) / norm(before))
         is_spurious = turn < 0.5
         if finer is not None:
-            excess = growth - np.log(_norm(_gap(finer)) / _norm(before))
-            differs = _norm(after - _gap(finer)) > _norm(after) / 2
+            excess = growth - np.log(norm(_gap(finer)) / norm(before))
+            differs = norm(after - _gap(finer)) > norm(after) / 2
             is_spurious = (differs & (turn < 0.9)) | (excess > growth / 4) | (turn < -0.5)
             # Richardson's rule gives the error of a step's growth. The solution must show it too.
-            own = np.log(_norm(end[:, 0]) / _norm(finer[:, 0]))
+            own = np.log(norm(end[:, 0]) / norm(finer[:, 0]))
             if (growth - np.minimum(excess, 0)).min() > 0 and (own * excess).min() > 0:
                 weight = 2 * (self._stride if n > _EARLY else 1)
                 found.misgrowth += weight * math.copysign(min(abs(own), *abs(excess)), own)
@@ -233,14 +239,13 @@ class _Watch:
             middle = self._growing[len(self._growing) // 2][1]
             found.spurious, found.unstable = self._growth.min(), (self._growing[0][0], middle)
 
-        if size := _norm(start[:, _LARGER[0]] - start[:, 0]):
+        if size := norm(start[:, _LARGER[0]] - start[:, 0]):
             response = end[:, _LARGER] - end[:, _PLAIN]
-            found.kicks += ((_norm(response[:, 1:] - response[:, :1]) / size) ** 2).tolist()
+            found.kicks += ((norm(response[:, 1:] - response[:, :1]) / size) ** 2).tolist()
+
+    def _dot(self, columns: Array, others: Array) -> Array:
+        return np.asarray(self._team.sum(np.vecdot(columns.T, others.T)))
 
 
 def _gap(lanes: Array) -> Array:
     return (lanes[:, _DISTURBED] - lanes[:, :1]) / _SIZES
-
-
-def _norm(columns: Array) -> Array:
-    return np.sqrt(np.vecdot(columns.T, columns.T))

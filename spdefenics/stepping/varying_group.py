@@ -10,6 +10,7 @@ from spdefenics.blocks.block import Array, Operation
 from spdefenics.blocks.factor import is_symmetric
 from spdefenics.blocks.panels import Matrices, new_values, weighted_sum
 from spdefenics.fem.admissible import Lanes
+from spdefenics.fem.space import Space
 from spdefenics.solvers.solver import Rows, VaryingEquations
 from spdefenics.stepping.varying import Frozen, Linear, Piece
 
@@ -21,9 +22,14 @@ class VaryingGroup:
     """
 
     def __init__(
-        self, left: Linear, rows: Rows, source: Rows, dofs: int, spare: sparse.sparray | None = None
+        self,
+        left: Linear,
+        rows: Rows,
+        source: Rows,
+        space: Space,
+        spare: sparse.sparray | None = None,
     ) -> None:
-        self.rows, size = rows, len(source)
+        self.rows, size, dofs, self._team = rows, len(source), space.dofs, space.team
         lines = np.unique(source[rows] // dofs)
         self._frozen = {f: x for f, x in left.varying.items() if f.pieces[0].row in lines}
         self._summed: list[object] = []
@@ -76,7 +82,8 @@ class VaryingGroup:
         for frozen in self._frozen:
             frozen.refresh()
             frozen.inspect(used)
-        if (now := [used.tobytes(), *(each.version for each in self._frozen)]) != self._summed:
+        now = [used.tobytes(), *(each.version for each in self._frozen)]
+        if self._team.any(now != self._summed):
             self._summed = now
             for operation in self._operations:
                 operation()

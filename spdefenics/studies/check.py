@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdefenics.blocks.block import LANES
-from spdefenics.domain.domain import Domain
+from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
 from spdefenics.observers.kinds import parse_observables
 from spdefenics.planning.plan import available_memory
+from spdefenics.planning.sharing import require_sharing
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.schema import strict_json
 from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import IS_ROOT, together
+from spdefenics.runtime.parallel import IS_ROOT, in_teams, no_rank_left_behind, together
 from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge.study import parse_levels, parse_schemes
@@ -70,6 +71,7 @@ def check(
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
         parse_requests(target_stderr, budget, observables, settings)
+        require_sharing(problem, setup.settings, observables, *["run.budget"] * (budget is True))
         try:
             if levels:
                 parse_levels(levels, settings)
@@ -80,7 +82,7 @@ def check(
         except InputError as fault:  # the file may be meant for simulate alone
             setup.warn(f"Not every command can run this file. {fault}")
     memory = available_memory(settings)
-    with one_blas_thread():
+    with in_teams(settings.ranks_per_sample), no_rank_left_behind(), one_blas_thread():
         with together():
             plan = plan_simulation(setup, memory, kept, setup.samples, observables)
         resolution = setup.resolve(settings.refine, settings.steps, plan)
@@ -92,7 +94,7 @@ def check(
     own = {
         "samples": setup.samples,
         "partial": False,
-        "parts": _parts(problem, resolution.space.domain),
+        "parts": _parts(problem, resolution.space),
         **({"split": split} if (split := problem.split()) else {}),
         "solver": plan.describe(settings, plan.widths[0]),
         "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
@@ -112,10 +114,10 @@ def _check_sections(problem: Problem, observe: Any, sections: Mapping[str, Any])
         parse_target(problem, observables, stated.get("event"), stated.get("score"))
 
 
-def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
+def _parts(problem: Problem, space: Space) -> dict[str, str]:
     """Say how each line is split, and which condition holds where: a boundary that was forgotten
     is held at 0."""
-    found = {}
+    found, domain, total = {}, space.domain, space.team.sum
     for name, split in problem.split().items():
         left = split.pop("left")
         sides = [way if left == "0" or way == "noise" else f"{way}*dt" for way in split]
@@ -130,13 +132,12 @@ def _parts(problem: Problem, domain: Domain) -> dict[str, str]:
             terms |= {} if each.robin.is_zero else {"robin": each.robin}
             terms |= {"noise": each.noise} if each.noise else {}
             stated = ", ".join(f"{term} = {value.stated}" for term, value in terms.items())
-            conditions.append(
-                f"{each.part.name or 'default'} ({len(each.facets(domain))} facets): {stated}"
-            )
+            count = total(len(each.facets(domain)))
+            conditions.append(f"{each.part.name or 'default'} ({count} facets): {stated}")
         found[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
         if len(equation.pieces) > 1:
             regions = (
-                f"{p.part.name or 'the rest'} ({len(p.cells(domain))} cells)"
+                f"{p.part.name or 'the rest'} ({total(len(p.cells(domain)))} cells)"
                 for p in equation.pieces
             )
             found[f"regions{of}"] = printable(", ".join(regions))

@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from spdefenics.domain.deferred import Deferred
+from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
 from spdefenics.results.folder import (
@@ -23,7 +25,15 @@ from spdefenics.results.result import Result
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError, Interrupted
 from spdefenics.runtime.files import Location
-from spdefenics.runtime.parallel import IS_ROOT, WORLD, no_rank_left_behind, on_root, together
+from spdefenics.runtime.parallel import (
+    IS_ROOT,
+    WORLD,
+    in_teams,
+    no_rank_left_behind,
+    on_root,
+    together,
+)
+from spdefenics.runtime.shared_memory import share
 from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.sampling.checkpoint import Checkpoint
 from spdefenics.sampling.sampler import Job, Sampler
@@ -75,7 +85,12 @@ class Run:
             **more,
         )
         space = resolution.space
-        return Header(self.study, record, space.domain, space.coordinates)
+        if not isinstance(space.domain, Subdomain):
+            return Header(self.study, record, space.domain, space.coordinates)
+        whole = Deferred(self.setup.problem.domain, self.setup.settings.refine)
+        with together():
+            coordinates = space.domain.whole_coordinates(space.coordinates, space.numbering)
+        return Header(self.study, record, whole, share(coordinates if IS_ROOT else None))
 
     def commit(self, header: Header) -> None:
         """Write the header, so that the folder's samples can be loaded whatever happens."""
@@ -146,6 +161,7 @@ def running(
     """
     with ExitStack() as stack:
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
+        stack.enter_context(in_teams(setup.settings.ranks_per_sample))
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
         identity = digest([study, *_decisive(setup), options])

@@ -9,7 +9,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
-from spdefenics.planning.advice.case import Case, Doubt, Mesh
+from spdefenics.planning.advice.case import Case, Doubt, Mesh, of_all_ranks
 from spdefenics.planning.advice.noise import require_meaning
 from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
@@ -34,14 +34,27 @@ class Setup(Resolver):
             require_meaning(problem, noise)
 
     @classmethod
-    def checked(cls, problem: Problem, stated: Mapping[str, Any], *, censors: bool = False) -> Self:
-        """Check the problem and the settings that a study was given, which `censors` if it can."""
+    def checked(
+        cls,
+        problem: Problem,
+        stated: Mapping[str, Any],
+        *,
+        censors: bool = False,
+        shares: bool = False,
+    ) -> Self:
+        """Check the problem and the settings of a study, which may be one that `censors` samples,
+        or that `shares` a mesh between ranks."""
         require_problem(problem)
         settings = parse_settings(problem, **stated)
         if settings.failures == "censor" and not censors:
             raise InputError(
                 'run.failures: only simulate can "censor"; this study needs every sample. Set it '
                 'to "stop", and take more steps or set run.taming = true if samples blow up.'
+            )
+        if settings.ranks_per_sample > 1 and not shares:
+            raise InputError(
+                "run.ranks_per_sample: only simulate and sample can share a mesh between ranks. "
+                "Leave it out for this study."
             )
         return cls(problem, settings)
 
@@ -98,7 +111,7 @@ class Setup(Resolver):
             key = check, resolution.space, resolution.steps, id(resolution.scheme), case.accuracy
             if key not in self._doubts:
                 with together():
-                    self._doubts[key] = list(check(case))
+                    self._doubts[key] = of_all_ranks(list(check(case)), resolution.space.team)
             found += self._doubts[key]
         return found
 
@@ -146,8 +159,8 @@ class Setup(Resolver):
             "settings": self.settings.describe(),
             "unknowns": list(self.problem.unknowns),
             "dim": domain.dim,
-            "cells": domain.cells,
-            "dofs": resolution.space.dofs * len(self.problem.unknowns),
+            "cells": resolution.space.whole_cells,
+            "dofs": resolution.space.numbering.total * len(self.problem.unknowns),
             "volume": domain.volume,
             "h": domain.h,
             "T": self.problem.T,

@@ -154,7 +154,7 @@ def test_a_basis_is_computed_once(field, monkeypatch, tmp_path):
     domain, noise = spde.Domain.interval(20), spde.SpectralNoise(r=1, modes=5)
     monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
     first = field(domain, noise).basis
-    monkeypatch.setattr(spectral, "lowest_eigenpairs", None)
+    monkeypatch.setattr(spectral, "split_eigenpairs", None)
     assert np.array_equal(field(domain, noise).basis, first)
     with pytest.raises(TypeError):
         field(domain, noise, a=2)

@@ -11,20 +11,29 @@ from scipy import sparse
 
 from spdefenics.runtime.errors import ComputationError, warn
 from spdefenics.runtime.files import cache_folder, read_arrays, write_arrays
+from spdefenics.runtime.team import SOLO, Team
 
 _METHOD = 3  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9
 
 
-def cached(inputs: tuple[Any, ...], compute: Callable[[], tuple[Any, ...]]) -> tuple[Any, ...]:
-    """Return the arrays that `compute` makes from `inputs`, from the cache if they are there."""
+def cached(
+    inputs: tuple[Any, ...], compute: Callable[[], tuple[Any, ...]], team: Team = SOLO
+) -> tuple[Any, ...]:
+    """Return the arrays that `compute` makes from `inputs`, from the cache if they are there.
+
+    The ranks of a `team` compute together, so each one's arrays depend on the inputs of all.
+    """
     digest = hashlib.sha256(bytes(_METHOD))
     for each in inputs:
         for part in (each.indptr, each.indices, each.data) if sparse.issparse(each) else (each,):
             is_array = isinstance(part, np.ndarray)
             digest.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
+    if team.size > 1:
+        digest.update(b"".join(team.everyones(digest.digest())))
     path = cache_folder("bases") / f"{digest.hexdigest()[:32]}.npz"
-    if (found := read_arrays(path)) is not None:
+    found = read_arrays(path)
+    if team.all(found is not None) and found is not None:
         with suppress(OSError):
             path.touch()
         return tuple(found.values())

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array
-from spdefenics.blocks.factor import to_petsc
 from spdefenics.noise.bases.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS
+from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.team import Team
+from spdefenics.solvers.shared import added_up
 
 LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time
@@ -20,14 +22,21 @@ MOST_KERNEL_MODES = 512  # where modes is left out
 
 
 def karhunen_loeve(
-    covariance: Callable[[Array, Array], Array], points: Array, weights: Array, count: int | None
+    covariance: Callable[[Array, Array], Array],
+    points: Array,
+    weights: Array,
+    count: int | None,
+    nodes: Numbering | None = None,
 ) -> tuple[Array, Array, Array]:
     """Return variances q (descending), vectors[node, mode] orthonormal in `weights`, and the
     variance[node] of the whole kernel.
 
-    With `count` None, keep as many modes as bring `losses` down to 1%, but at most 512.
+    With `count` None, keep as many modes as bring `losses` down to 1%, but at most 512. Where ranks
+    share the `nodes`, each gives its shares of the weights.
     """
-    landmarks = _spread(points, max(LANDMARKS, 2 * (count or 0)))
+    nodes = nodes or Numbering(len(points))
+    landmarks, team = _spread(points, max(LANDMARKS, 2 * (count or 0)), nodes), nodes.team
+    points, weights = points[nodes.owned], nodes.combine(weights.copy())[nodes.owned]
     # Pivoting drops the landmarks that add nothing, as most do for a smooth kernel.
     among = covariance(landmarks, landmarks)
     factor, pivots, rank, _ = linalg.lapack.dpstrf(among, tol=1e-12 * among.max(), lower=1)
@@ -42,9 +51,10 @@ def karhunen_loeve(
         gram += features @ features.T
     few = (points[i : i + 32] for i in range(0, len(points), 32))
     variance = np.concatenate([covariance(each, each).diagonal() for each in few])
-    trace = weights @ variance
+    trace = team.sum(weights @ variance)
+    team.combine(gram)
 
-    values, vectors = dense_eigenpairs(gram / trace)
+    values, vectors = team.led(dense_eigenpairs(gram / trace) if team.is_leader else (gram, gram))
     positive = values > 1e-15
     values, vectors = trace * values[positive][::-1], vectors[:, positive][:, ::-1]
     found = whole_clusters(values, count or MOST_KERNEL_MODES)
@@ -54,15 +64,15 @@ def karhunen_loeve(
     for chunk in chunks:
         basis[chunk] = covariance(points[chunk], landmarks) @ mixture
     if count is None:
-        enough = np.count_nonzero(losses(values, basis, variance, weights) > DEFAULT_LOSS) + 1
-        kept = whole_clusters(values, int(enough))
+        too_few = losses(values, basis, variance, weights, team) > DEFAULT_LOSS
+        kept = whole_clusters(values, int(np.count_nonzero(too_few)) + 1)
         values, basis = values[:kept], np.ascontiguousarray(basis[:, :kept])
-    mass = to_petsc(sparse.diags_array(weights, format="csr"))
-    fix_rotations(values, basis, mass, np.arange(len(points)))
-    return values, basis, variance
+    mass = added_up(sparse.diags_array(nodes.spread(weights) * nodes.owned, format="csr"), nodes)
+    fix_rotations(values, basis, mass, nodes.numbers[nodes.owned])
+    return values, nodes.spread(basis), nodes.spread(variance)
 
 
-def losses(q: Array, vectors: Array, variance: Array, weights: Array) -> Array:
+def losses(q: Array, vectors: Array, variance: Array, weights: Array, team: Team) -> Array:
     """Return the share of variance that is left out by 1, 2, … modes: of the whole, or else at the
     worst node relative to the largest variance, whichever is more."""
     worst = np.zeros(len(q))
@@ -70,14 +80,15 @@ def losses(q: Array, vectors: Array, variance: Array, weights: Array) -> Array:
         rows = slice(start, start + _ROWS)
         missing = variance[rows, None] - np.cumsum(q * vectors[rows] ** 2, axis=1)
         np.maximum(worst, missing.max(axis=0), out=worst)
-    return np.maximum(worst / variance.max(), 1 - np.cumsum(q) / (weights @ variance))
+    overall = 1 - np.cumsum(q) / team.sum(weights @ variance)
+    return np.asarray(np.maximum(team.max(worst) / team.max(variance.max()), overall))
 
 
-def _spread(points: Array, count: int) -> Array:
+def _spread(points: Array, count: int, nodes: Numbering) -> Array:
     """Return `count` of the points, each as far as can be from those before it."""
-    if len(points) <= count:
-        return points
-    candidates = points[:: max(1, len(points) // (25 * count))]
+    candidates = nodes.every(max(1, nodes.total // (25 * count)), points)
+    if len(candidates) <= count:
+        return candidates
     axes = np.ascontiguousarray(candidates.T)
     chosen, distance = [0], np.full(len(candidates), np.inf)
     while len(chosen) < count:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array
 from spdefenics.noise.site import Site
+from spdefenics.runtime.numbering import Numbering
 
 DEFAULT_LOSS = 0.01  # what a choice of modes aims at
 _UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}
@@ -40,32 +41,34 @@ def truncated_share(
     """
     dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
     density = np.ones(len(weights)) if laplacian else site.slowness
-    volume = float(weights @ density)
+    team = site.space.team
+    volume = float(team.sum(weights @ density))
     lam, q, ends = _continued(site, eigenvalues, spectrum, volume)
     rates = lam * (site.smoothing > 0)
     if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:  # a mean a
-        rates *= (volume / (weights @ site.slowness)) ** (2 / dim)
+        rates *= (volume / team.sum(weights @ site.slowness)) ** (2 / dim)
 
     # What each mode adds to the variance at T, where c has one of a few values.
-    reactions, level = _levels(site.reaction if site.duration else np.zeros(len(weights)))
+    reaction = site.reaction if site.duration else np.zeros(len(weights))
+    reactions, level = _levels(reaction, site.space.numbering)
     exponent = np.maximum(2 * site.duration * (rates + reactions[:, None]), -200)
     exponent[exponent == 0] = 1e-300
     added = q * -np.expm1(-exponent) / exponent
     unknown = added[:, known:].sum(axis=1)[level] * density / volume
     lost = added[:, ends > max(count, known)].sum(axis=1)[level] * density / volume
 
-    added = added[:, :known] / np.einsum("i,ij,ij->j", weights, vectors, vectors)
+    added = added[:, :known] / team.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
     kept = np.concatenate(
         [
             np.einsum("ij,ij->i", vectors[i : i + _ROWS] ** 2, added[level[i : i + _ROWS]])
             for i in range(0, len(vectors), _ROWS)
         ]
     )
-    if not (total := weights @ (kept + unknown)) > 0:
+    if not (total := team.sum(weights @ (kept + unknown))) > 0:
         return 0.0, 0.0
     mirrored = _reflections(site, vectors, density / volume)
-    worst = (mirrored * lost).max() / (kept + mirrored * unknown).max()
-    overall = float(weights @ lost / total)
+    worst = team.max((mirrored * lost).max()) / team.max((kept + mirrored * unknown).max())
+    overall = float(team.sum(weights @ lost) / total)
     return overall, max(overall, float(worst))
 
 
@@ -80,7 +83,7 @@ def _continued(
         return 2 * np.pi * (j / (_UNIT_BALL[dim] * volume)) ** (1 / dim)
 
     # The boundary adds a constant to √λ. The modes that the mesh resolves well show it.
-    first = np.sqrt(np.maximum(eigenvalues[: max(16, len(site.free) // 50)], 0))
+    first = np.sqrt(np.maximum(eigenvalues[: max(16, site.free_count // 50)], 0))
     offset = np.mean(first - wavenumber(np.arange(1.0, len(first) + 1)))
     single = np.arange(1.0, max(_COUNTED, 2 * known) + 1)
     edges = np.geomspace(single[-1], 1e40, 2000)
@@ -95,14 +98,15 @@ def _continued(
         far = q[-1] * (lam[len(q) :] / lam[len(q) - 1]) ** -max(r, 0) * np.diff(edges)
     q, ends = np.concatenate([q, far]), np.concatenate([single, edges[1:]])
     if r is not None and r + (site.smoothing > 0) - dim / 2 < 1e-3:
-        q[ends > len(site.free)] = 0
+        q[ends > site.free_count] = 0
     return lam, q, ends
 
 
-def _levels(values: Array) -> tuple[Array, NDArray[np.intp]]:
+def _levels(values: Array, dofs: Numbering) -> tuple[Array, NDArray[np.intp]]:
     """Return a few typical values, and for each of `values` the number of the next one up."""
     shares = np.linspace(0, 1, _REACTIONS)
-    typical = np.unique(np.quantile(values, shares, method="nearest"))
+    some = dofs.every(1 + (dofs.team.size > 1) * dofs.total // _COUNTED, values)
+    typical = np.union1d(np.quantile(some, shares, method="nearest"), dofs.team.max(values.max()))
     return typical, np.searchsorted(typical, values - 1e-12 * abs(values))
 
 

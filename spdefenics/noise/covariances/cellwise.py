@@ -26,6 +26,7 @@ class CellwiseNoise(Kind):
     """
 
     kind: ClassVar[str] = "white"
+    can_be_shared: ClassVar[bool] = True
 
     def regularity(self, dim: int, smoothing: float) -> float:
         return smoothing - dim / 2
@@ -50,6 +51,8 @@ class CellwiseNoise(Kind):
             factors = np.linalg.cholesky(space.cell_masses())
             root = space.scatter(np.linalg.inv(factors.swapaxes(1, 2)))
         beta = self.regularity(domain.dim, site.smoothing)
-        report = NoiseReport(kind=self.kind, modes=space.dofs, regularity=beta)
+        report = NoiseReport(
+            kind=self.kind, modes=space.whole_cells * len(space.nodes), regularity=beta
+        )
         free = np.arange(space.dofs, dtype=np.int32)
         return MatrixField(space, report, space.scatter(factors), free, root)

@@ -5,6 +5,7 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from spdefenics.runtime.errors import InputError
 class PointwiseNoise(Kind):
     """Noise in the Karhunen-Loève basis of `covariance`."""
 
+    can_be_shared: ClassVar[bool] = True
     _periods: Array | None = field(default=None, init=False, repr=False, compare=False)
 
     @abstractmethod
@@ -65,27 +67,28 @@ class PointwiseNoise(Kind):
         return Cost(shared=8 * size.dofs * count, workspace=workspace, normals=count)
 
     def _build(self, site: Site, modes: Modes) -> Field:
-        count = site.space.dofs if modes == "all" else modes
+        count = site.space.numbering.total if modes == "all" else modes
         return BasisField.shared(site.space, lambda: self._basis(site, count))
 
     def _basis(self, site: Site, count: int | None) -> tuple[NoiseReport, Array, Array]:
-        points, weights = site.space.coordinates, site.weights
+        points, weights, nodes = site.space.coordinates, site.weights, site.space.numbering
         # A kernel in Python may depend on anything, so the key holds its values on this very mesh.
         probes = self.covariance(points, points[:: max(1, len(points) // 3)])
         q, vectors, variance = cached(
             (self.identity(), self._periods, probes, points, weights, count),
-            lambda: karhunen_loeve(self.covariance, points, weights, count),
+            lambda: karhunen_loeve(self.covariance, points, weights, count, nodes),
+            nodes.team,
         )
         # Modes of a true covariance never add up to more than it.
         excess = np.einsum("ij,ij,j->i", vectors, vectors, q) - variance
-        if not excess.max() <= 1e-4 * variance.max():
+        if not excess.max() <= 1e-4 * nodes.team.max(variance.max()):
             raise InputError(
                 f"{self.key}: the covariance is not positive semi-definite on this mesh, as near "
                 f"{points[excess.argmax()].round(6).tolist()}, so no noise has it. Try a known "
                 'kernel, such as "exp(-distance/0.1)".'
             )
-        overall = float(1 - q.sum() / (weights @ variance))
-        worst = float(losses(q, vectors, variance, weights)[-1])
+        overall = float(1 - q.sum() / nodes.team.sum(weights @ variance))
+        worst = float(losses(q, vectors, variance, weights, nodes.team)[-1])
         if overall < 1e-9:  # all modes are there, and the rest is rounding
             overall = worst = 0.0
         in_python = any(callable(getattr(self, name)) for name in self.formulas)

@@ -22,6 +22,7 @@ class ScalarNoise(Kind):
     """
 
     kind: ClassVar[str] = "scalar"
+    can_be_shared: ClassVar[bool] = True
     modes: Modes = field(default=1, init=False, repr=False)
 
     def more_modes(self, modes: Modes) -> Modes:

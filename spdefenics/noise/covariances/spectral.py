@@ -16,7 +16,8 @@ from spdefenics.model.expressions.reader import parse_scalar
 from spdefenics.model.noise import Modes, read_modes
 from spdefenics.noise import untruncated
 from spdefenics.noise.bases.cache import cached
-from spdefenics.noise.bases.eigenbasis import least_linear_quotient, lowest_eigenpairs
+from spdefenics.noise.bases.eigenbasis import least_linear_quotient, split_eigenpairs
+from spdefenics.noise.bases.split import destroying
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS, decay, truncated_share
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.covariances.cellwise import CellwiseNoise
@@ -25,7 +26,8 @@ from spdefenics.noise.kind import Kind
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import on_root, together
+from spdefenics.runtime.parallel import found_once, together
+from spdefenics.solvers.shared import added_up
 
 # Where `modes` is left out:
 TRIAL_MODES, MOST_BY_DEFAULT = 32, 256
@@ -53,6 +55,7 @@ class SpectralNoise(Kind):
     """
 
     kind: ClassVar[str] = "spectral"
+    can_be_shared: ClassVar[bool] = True
     numeric: ClassVar[tuple[str, ...]] = ("r", "shift")
     formulas: ClassVar[tuple[str, ...]] = ("spectrum",)
     r: float | None = None
@@ -138,11 +141,11 @@ class SpectralNoise(Kind):
         return white
 
     def capacity(self, site: Site) -> int:
-        return len(site.free)
+        return site.free_count
 
     def choose_modes(self, site: Site) -> Modes:
         """Keep 99% of the solution's variance: by at most 256 modes, or else by all."""
-        size, dim = len(site.free), site.space.domain.dim
+        size, dim = site.free_count, site.space.domain.dim
         if size <= MOST_BY_DEFAULT or self.r == 0 or (dim == 1 and self.r is not None):
             return "all"
         if self.r is None:
@@ -161,11 +164,11 @@ class SpectralNoise(Kind):
         return Cost.of_eigenbasis(size, size.dofs if modes == "all" else min(modes, size.dofs))
 
     def _build(self, site: Site, modes: Modes) -> Field:
-        modes = modes or on_root(lambda: self.choose_modes(site))
-        size = site.size(len(site.free))
+        modes = modes or found_once(lambda: self.choose_modes(site))
+        size = site.size(site.free_count)
         if modes == "all" and self.r is not None and not untruncated.prefers_basis(size):
             return self._untruncated(site, self.r)
-        count = modes if isinstance(modes, int) else len(site.free)
+        count = modes if isinstance(modes, int) else site.free_count
         return BasisField.shared(site.space, lambda: self._basis(site, count))
 
     def _untruncated(self, site: Site, r: float) -> Field:
@@ -175,7 +178,7 @@ class SpectralNoise(Kind):
             return self.shift + eigenvalues, vectors
 
         beta = self.regularity(site.space.domain.dim, site.smoothing)
-        report = NoiseReport(kind=self.kind, modes=len(site.free), regularity=beta)
+        report = NoiseReport(kind=self.kind, modes=site.free_count, regularity=beta)
         with together():
             operator = self._stiffness(site) + self.shift * site.space.mass
         return untruncated.power_field(site, report, operator, r, spectrum)
@@ -184,7 +187,7 @@ class SpectralNoise(Kind):
         eigenvalues, vectors = self._eigenpairs(site, count)
         q, listed = self.weights(eigenvalues), isinstance(self.spectrum, tuple)
         r = self.r if self.r is not None or listed else decay(eigenvalues, q)
-        whole = listed or len(q) == len(site.free)
+        whole = listed or len(q) == site.free_count
         overall, worst = (0.0, 0.0) if whole else self._loss(site, eigenvalues, vectors, len(q))
         report = NoiseReport(
             kind=self.kind,
@@ -223,15 +226,18 @@ class SpectralNoise(Kind):
         space, free, direct = site.space, site.free, site.direct_eigenproblem
         whole = self._stiffness(site), space.mass
         stiffness, mass = (each[free][:, free] for each in whole)
+        rows = space.numbering.of(free)
 
         def compute() -> tuple[Array, Array]:
-            scale = least_linear_quotient(*whole, space.coordinates)
-            dim = space.domain.dim
-            return lowest_eigenpairs(stiffness, mass, count, dim=dim, direct=direct, scale=scale)
+            scale = least_linear_quotient(*whole, space.coordinates, rows.team.comm)
+            with destroying(added_up(stiffness, rows), added_up(mass, rows)) as (K, M):
+                numbers, dim = rows.numbers[rows.owned], space.domain.dim
+                return split_eigenpairs(K, M, count, numbers, dim=dim, direct=direct, scale=scale)
 
-        eigenvalues, inner = cached((stiffness, mass, count, direct), compute)
+        inputs = stiffness, mass, count, direct, *[rows.numbers] * (rows.team.size > 1)
+        eigenvalues, inner = cached(inputs, compute, rows.team)
         vectors = np.zeros((space.dofs, len(eigenvalues)))
-        vectors[free] = inner
+        vectors[free] = rows.spread(inner)
         return eigenvalues, vectors
 
     def _unchecked_weights(self, lam: Array) -> Array:

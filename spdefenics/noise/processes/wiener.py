@@ -20,8 +20,9 @@ class Wiener:
         self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
     ) -> None:
         size = max(factors[0].shape[1] if factors else field.size for field, _, factors in views)
-        copies = views[0][0].copies
-        self._stream = Stream(name, copies * size, width, np.sqrt(step))
+        copies, own = views[0][0].copies, views[0][0].own_normals()
+        indices = None if own is None else (own[0] + own[1] * np.arange(copies)[:, None]).ravel()
+        self._stream = Stream(name, copies * size, width, np.sqrt(step), indices)
         self.sums: dict[int, Array] = {}
         self._summing: list[tuple[int, int, Array, Array]] = []
         normals = {1: self._stream.normals}

@@ -1,6 +1,9 @@
 """What every check is given, and what it answers."""
 
 import functools
+import itertools
+import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -18,11 +21,13 @@ from spdefenics.fem.terms.letters import terms_of
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.observers.observable import Observable
+from spdefenics.runtime.team import Team
 from spdefenics.stepping.resolution import Resolution
 
 type Values = Mapping[str, Array]  # of unknowns and random inputs, at the dofs
 
 _MOST_SITES = 2048
+_FIGURE = re.compile(r"(?<=[ (])\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,17 @@ class Doubt:
     text: str
     cure: Literal["steps", "mesh"] | None = None
     gradual: bool = False
+
+
+def of_all_ranks(own: list[Doubt], team: Team) -> list[Doubt]:
+    """Return a team's doubts. Of those that differ in their figures alone, the largest stays."""
+    if team.size == 1:
+        return own
+    by_wording = defaultdict(list)
+    for doubt in itertools.chain(*team.everyones(own)):
+        figures = [float(each) for each in _FIGURE.findall(doubt.text)]
+        by_wording[_FIGURE.sub("", doubt.text)].append((figures, doubt))
+    return [max(found, key=lambda each: each[0])[1] for found in by_wording.values()]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import dolfinx
 import numpy as np
 
 from spdefenics.blocks.block import Array
@@ -74,9 +75,11 @@ def _convecting(case: Case, unknown: str, *roles: str) -> list[Integrand]:
 
 def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
     """Say whether an unknown comes to vary notably from node to node."""
-    near = case.mesh.space.neighbours
-    inside = np.ones(near.shape[0], bool)  # at a wall, a plain slope differs from its mean too
-    inside[case.mesh.space.facet_dofs(case.mesh.space.domain.exterior_facets)] = False
+    space = case.mesh.space
+    near, inside = space.neighbours, np.ones(space.dofs, bool)
+    # At a wall, or at a cut between ranks, a plain slope differs from its mean too.
+    walls = dolfinx.mesh.exterior_facet_indices(space.mesh.topology)
+    inside[dolfinx.fem.locate_dofs_topological(space.V, space.domain.dim - 1, walls)] = False
     return any(
         abs(u - near @ u / near.sum(axis=1))[inside].max(initial=0) > _WIGGLE * np.ptp(u) > 0
         for u in (each.state[unknown] for each in found.snapshots)

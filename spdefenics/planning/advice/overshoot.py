@@ -24,13 +24,14 @@ def about_start(
         forms = all_forms[name]
         data = [np.delete(u, forms.free)]
         for piece, cells in forms.pieces():
-            dofs = np.unique(space.dofmap[cells])
+            dofs = space.numbering.with_copies(space.dofmap[cells])
             data.append(NodalValues(space, forms.symbols(piece.u0), space.dx(cells), dofs)()[:, 0])
-        low, high = np.nanmin(np.concatenate(data)), np.nanmax(np.concatenate(data))
+        low, least = space.team.min(np.array([np.nanmin(np.concatenate(data)), u.min()]))
+        high, most = space.team.max(np.array([np.nanmax(np.concatenate(data)), u.max()]))
         margin = 0.05 * (high - low) + 1e-9 * max(abs(low), abs(high))
-        if u.min() < low - margin or u.max() > high + margin:
+        if least < low - margin or most > high + margin:
             yield (
-                f"observe.{watching[0]}: {name} starts between {u.min():.3g} and {u.max():.3g}, "
+                f"observe.{watching[0]}: {name} starts between {least:.3g} and {most:.3g}, "
                 f"though its data lie between {low:.3g} and {high:.3g}: the projection overshoots "
                 "at a jump, or where the mesh is too coarse. Running extrema and first passages "
                 "may see that. Smooth u0, refine, or let Dirichlet data begin at u0's value."

@@ -1,8 +1,9 @@
 """Data with more detail than the mesh or the steps can see: narrow, moving, pulsed or aliased."""
 
+import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -40,9 +41,12 @@ class _Profile:
 def about_mesh(case: Case) -> Iterator[Doubt]:
     """Doubt coefficients, u0, boundary values and integrands that fall between a rule's points."""
     T, worst = case.problem.T, dict[str, float | None]()
-    for profile, places in _profiles(case, "x").items():
+
+    def measure(profile: _Profile, places: list[Sites]) -> list[Miss]:
         span = {"initial": (0.0, 0.0), "observable": (T, T)}.get(profile.role, (0.0, T))
-        miss = profiles.space_miss(profile.formula, places, span, _precision(case))
+        return [profiles.space_miss(profile.formula, places, span, _precision(case))]
+
+    for profile, places, (miss,) in _measured(case, _profiles(case, "x"), measure):
         limit = _BY_NODES if places[0].is_nodal or profile.role == "table" else _BY_GAUSS
         limit = _GROSS if profile.role == "dirichlet" else limit
         is_stated = profile.formula.sources == {"x"} and not (
@@ -74,14 +78,16 @@ def about_steps(case: Case) -> Iterator[Doubt]:
     smooth = Roughness(math.inf, multiplicative=False, present=False)
     centred = orders_of(case.resolution.scheme, smooth).weak > 1
     worst: dict[str, float] = {}
-    for profile, places in _profiles(case, "t").items():
-        if profile.role == "observable":
-            continue
+
+    def measure(profile: _Profile, places: list[Sites]) -> list[Miss]:
         own: tuple[float, ...] = _AT_MIDDLE if centred else _AT_START
         if profile.role == "dirichlet":
             own = _AT_BOTH if centred else _AT_END
         rules = [own, _AT_BOTH]
-        misses = profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
+        return profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
+
+    stepped = {p: places for p, places in _profiles(case, "t").items() if p.role != "observable"}
+    for profile, _, misses in _measured(case, stepped, measure):
         # One end alone errs by O(k) on smooth data too. Both ends show whether they are seen.
         best = Miss(*map(min, zip(*map(astuple, misses), strict=True)))
         if share := _notable(case, profile, misses[0], best, _BY_NODES):
@@ -92,6 +98,23 @@ def about_steps(case: Case) -> Iterator[Doubt]:
             "jumps, pulses or oscillates within a step. Take more steps.",
             "steps",
         )
+
+
+def _measured(
+    case: Case,
+    found: dict[_Profile, list[Sites]],
+    measure: Callable[[_Profile, list[Sites]], list[Miss]],
+) -> Iterator[tuple[_Profile, list[Sites], list[Miss]]]:
+    """Yield each profile's misses on the whole mesh, of which a rank may see only a tail."""
+    counts, names = Counter[tuple[str, str, bool]](), []
+    for each in found:
+        counts[kind := (each.key, each.role, each.on_boundary)] += 1
+        names.append((kind, counts[kind]))
+    own = dict(zip(names, itertools.starmap(measure, found.items()), strict=True))
+    shares = case.mesh.space.team.everyones(own)
+    for name, (profile, places) in zip(names, found.items(), strict=True):
+        by_rule = zip(*(share[name] for share in shares if name in share), strict=True)
+        yield profile, places, own[name] if len(shares) == 1 else [*map(Miss.over_all, by_rule)]
 
 
 def _resistances(case: Case) -> Iterator[tuple[str, float]]:

@@ -72,21 +72,17 @@ def parse_grid(domain: Domain, grid: Any) -> list[int] | None:
     return counts * (domain.dim // len(counts))
 
 
-def grid_axes(domain: Domain, grid: Sequence[int]) -> dict[str, Array]:
+def grid_axes(space: Space, grid: Sequence[int]) -> dict[str, Array]:
     """Return the grid's coordinates along each axis of the bounding box, ends included."""
-    nodes = domain.unwrapped.mesh.geometry.x.T
-    along = zip("xyz", nodes, grid, strict=False)
-    return {axis: np.linspace(own.min(), own.max(), count) for axis, own, count in along}
+    nodes = space.domain.unwrapped.mesh.geometry.x
+    ends = space.team.min(nodes.min(axis=0)), space.team.max(nodes.max(axis=0))
+    return {axis: np.linspace(*line) for axis, *line in zip("xyz", *ends, grid, strict=False)}
 
 
 def to_grid(space: Space, grid: Sequence[int]) -> sparse.csr_array:
     """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
-    axes = np.meshgrid(*grid_axes(space.domain, grid).values(), indexing="ij")
-    cells, reference = space.domain.locate(np.stack(axes, axis=-1).reshape(-1, len(grid)))
-    weights, dofs = space.basis_at(reference), space.dofmap[cells]
-    weights[cells < 0] = np.nan
-    starts = np.arange(len(cells) + 1) * dofs.shape[1]
-    return sparse.csr_array((weights.ravel(), dofs.ravel(), starts), (len(cells), space.dofs))
+    axes = np.meshgrid(*grid_axes(space, grid).values(), indexing="ij")
+    return space.interpolation(np.stack(axes, axis=-1).reshape(-1, len(grid)))
 
 
 def space_of(item: Item, problem: Problem, resolution: Resolution) -> Space | None:
@@ -115,7 +111,7 @@ def shapes(
         if item.kind != "unknown" and (copies := resolution.fields[item.source].copies) > 1:
             sizes["component"] = copies
         if space := space_of(item, problem, resolution):
-            nodes = {f"dof_{item.source}" if space.broken else "dof": space.dofs}
+            nodes = {f"dof_{item.source}" if space.broken else "dof": space.numbering.total}
             sizes |= nodes if grid is None else dict(zip("xyz", grid, strict=False))
         found[name] = Bulk(sizes, dtype)
     return found
@@ -125,25 +121,26 @@ def coordinates(
     items: Mapping[str, Item],
     problem: Problem,
     resolution: Resolution,
+    nodes: Array,
     samples: int,
     kept_steps: Sequence[int],
     grid: Sequence[int] | None,
 ) -> xr.Dataset:
-    """Return what labels the arrays' dimensions."""
+    """Return what labels the arrays' dimensions. `nodes` are the whole mesh's dofs."""
     space, steps = resolution.space, resolution.steps
     data = xr.Dataset(
-        {"dof_coordinates": (("dof", "axis"), space.coordinates)},
+        {"dof_coordinates": (("dof", "axis"), nodes)},
         {"sample": np.arange(samples), "time": problem.T * (np.array(kept_steps) / steps)},
     )
     if any(item.kind == "increments" for item in items.values()):
         data.coords["step"] = np.arange(1, steps + 1)
     if grid:
-        return data.assign_coords(grid_axes(space.domain, grid))
+        return data.assign_coords(grid_axes(space, grid))
     for item in items.values():
         if (own := space_of(item, problem, resolution)) and own.broken:
-            nodes = f"dof_{item.source}"
-            data[f"{nodes}_coordinates"] = (nodes, "axis"), own.coordinates
-    along = zip("xyz", space.coordinates.T, strict=False)
+            dofs = f"dof_{item.source}"
+            data[f"{dofs}_coordinates"] = (dofs, "axis"), own.numbering.every(1, own.coordinates)
+    along = zip("xyz", nodes.T, strict=False)
     return data.assign_coords({axis: ("dof", each) for axis, each in along})
 
 

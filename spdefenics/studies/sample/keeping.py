@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from spdefenics.blocks.block import Array, new_block, product
+from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
 from spdefenics.results.bulk import Bulk
 from spdefenics.runtime.errors import ComputationError
@@ -34,7 +35,7 @@ class Keeping:
         grid: Sequence[int] | None,
         store: Store,
     ) -> None:
-        self.paths, self._store, level = paths, store, paths.levels[0]
+        self.paths, self.store, level = paths, store, paths.levels[0]
         self.state: dict[str, Any] = {}
         self._sums: list[tuple[Array, Array]] = []
         self._reels: list[tuple[_Reel, Mapping[int, int] | None]] = []
@@ -50,7 +51,8 @@ class Keeping:
             space = space_of(item, problem, level.resolution)
             matrix = matrices(space, tuple(grid)) if space and grid else None
             when = {"input": {0: 0}, "increments": None}.get(item.kind, slots)
-            self._reels.append((_Reel(name, arrays[name], block, matrix, paths, store), when))
+            reel = _Reel(name, arrays[name], block, space, matrix, paths, store)
+            self._reels.append((reel, when))
 
     def record(self, n: int) -> None:
         """Keep what is due after n steps."""
@@ -65,15 +67,13 @@ class Keeping:
 
     def finish(self) -> Tally:
         """Hand over the rest of the block."""
-        for reel, _ in self._reels:
-            reel.hand_over()
+        self.hand_over()
         return Tally.of_block(self.paths.first, self.paths.count, {})
 
-    def flush(self) -> None:
-        """Put all that is recorded on the disk."""
+    def hand_over(self) -> None:
+        """Give the store all that is recorded. Collective over the team."""
         for reel, _ in self._reels:
             reel.hand_over()
-        self._store.flush()
 
 
 class Flushing(Checkpoint):
@@ -83,29 +83,40 @@ class Flushing(Checkpoint):
 
     def save(self, tally: Tally) -> None:
         if self.keeping:
-            self.keeping.flush()
+            self.keeping.store.flush()
         super().save(tally)
 
-    def save_block(self, block: Block, arrays: Mapping[str, Any]) -> None:
+    def save_block(self, block: Block, arrays: Mapping[str, Any], share: str | None = None) -> None:
         if self.keeping:
-            self.keeping.flush()
-        super().save_block(block, arrays)
+            self.keeping.hand_over()
+            self.keeping.store.flush()
+        super().save_block(block, arrays, share)
 
 
 class _Reel:
     """One array's latest frames, turned to [sample, frame, point] so that writes are long."""
 
     def __init__(
-        self, name: str, array: Bulk, block: Array, matrix: Any, paths: Paths, store: Store
+        self,
+        name: str,
+        array: Bulk,
+        block: Array,
+        space: Space | None,
+        matrix: Any,
+        paths: Paths,
+        store: Store,
     ) -> None:
         self._name, self._paths, self._store = name, paths, store
-        self._block, self._operations = block, []
+        self._block, self._operations, self._team = block, [], paths.levels[0].system.team
+        self._copies = copies = array.sizes.get("component", 1)
+        self._dofs = space.numbering if space and matrix is None else None
         if matrix is not None:
-            copies = array.sizes.get("component", 1)
             self._block = new_block(copies * matrix.shape[0], paths.width)
             pairs = zip(np.split(block, copies), np.split(self._block, copies), strict=True)
             self._operations = [product(matrix, source, out) for source, out in pairs]
-        frames = math.prod(array.shape) // len(self._block)
+            self._operations.append(functools.partial(self._team.combine, self._block))
+        self._points = copies * self._dofs.total if self._dofs else len(self._block)
+        frames = math.prod(array.shape) // self._points
         fit = BUFFER * frames // (array.bytes * paths.width)
         shape = paths.width, min(max(fit, 1), frames), len(self._block)
         self._frames = np.empty(shape, array.dtype)
@@ -130,8 +141,14 @@ class _Reel:
             self.hand_over()
 
     def hand_over(self) -> None:
-        if self._held:
-            rows = self._frames[: self._paths.count, : self._held]
-            start = self._first * len(self._block)
-            self._store.put(self._name, self._paths.first, start, rows.reshape(len(rows), -1))
-            self._held = 0
+        if not self._held:
+            return
+        rows, start = self._frames[: self._paths.count, : self._held], self._first * self._points
+        # A team's leader may have room for the whole of just one sample.
+        for index, part in enumerate([rows] if self._team.size == 1 else rows[:, None]):
+            if self._dofs:
+                part = self._dofs.gathered(part.reshape(len(part), self._held * self._copies, -1))
+            if self._team.is_leader:
+                first = self._paths.first + index
+                self._store.put(self._name, first, start, part.reshape(len(part), -1))
+        self._held = 0

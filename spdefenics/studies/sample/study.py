@@ -13,6 +13,7 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import takes_settings
 from spdefenics.planning.plan import OutOfMemory, Plan, make_plan
+from spdefenics.planning.sharing import require_sharing
 from spdefenics.results import folder, netcdf
 from spdefenics.results.bulk import Bulk
 from spdefenics.results.header import Header
@@ -67,7 +68,8 @@ def sample(
         (20, 3, 9)
     """
     with together():
-        setup = Setup.checked(problem, stated)
+        setup = Setup.checked(problem, stated, shares=True)
+        require_sharing(problem, setup.settings, {})
         settings, samples, kept_steps = setup.settings, setup.samples, setup.kept_steps()
         items, counts = (
             contents.parse_keep(problem, keep),
@@ -104,7 +106,9 @@ def sample(
         run.commit(header)
         with together():
             rest = begin_dataset(header, samples).merge(
-                contents.coordinates(items, problem, resolution, samples, kept_steps, counts)
+                contents.coordinates(
+                    items, problem, resolution, header.coordinates, samples, kept_steps, counts
+                )
             )
             rest.attrs["arrays"] = json.dumps({name: item.kind for name, item in items.items()})
         label = run.label(f"{samples} samples")

@@ -134,8 +134,9 @@ class Recording:
         sums = {
             n: keepsakes.group_sums(rows[:, lanes], first + lanes) for n, rows in grouped.items()
         }
-        sums |= {"events": events} | ({"path": state["path"]} if first == 0 else {})
-        found |= {"fields": fields, "series": series}
+        whole = self._level.resolution.space.numbering.gathered
+        sums |= {"events": whole(events)} | ({"path": whole(state["path"])} if first == 0 else {})
+        found |= {"fields": whole(fields), "series": series}
         return Tally.of_block(first, count, found, sums, values, counts)
 
 

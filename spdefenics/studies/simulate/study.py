@@ -18,6 +18,7 @@ from spdefenics.observers.kinds import (
 )
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import Plan, make_plan
+from spdefenics.planning.sharing import require_sharing
 from spdefenics.results.folder import CHECKPOINT
 from spdefenics.results.inputs import data_arrays
 from spdefenics.results.simulation import Simulation
@@ -73,6 +74,7 @@ def simulate(
         petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
         block_width: How many samples advance together: 8, 16, … 256. Chosen if left out.
         memory_gb: The memory that each rank may use. Found out if left out.
+        ranks_per_sample: How many ranks share one mesh, for meshes that are too large for one.
         out: A folder for checkpoints and the result. The same call resumes or extends it.
         overwrite: Discard what `out` holds of ours, and start afresh.
         progress: Show a progress bar, if on a terminal.
@@ -85,9 +87,10 @@ def simulate(
         (256,)
     """
     with together():
-        setup = Setup.checked(problem, stated, censors=True)
+        setup = Setup.checked(problem, stated, censors=True, shares=True)
         settings, observables = setup.settings, parse_observables(problem, observe)
         targets, budget = parse_requests(target_stderr, budget, observables, settings)
+        require_sharing(problem, settings, observables, *["run.budget"] * budget)
         field_steps = setup.kept_steps()
     if on_root(lambda: not overwrite and goes_on(problem, settings, field_steps, folder_path(out))):
         setup.settings = settings = replace(settings, keep_final=True)
@@ -126,7 +129,8 @@ def simulate(
         own = {"observe": described, "layout": sampler.job.layout, "target_stderr": targets or None}
         while True:
             header = run.header(resolution, plan, sampler.width, samples_requested=wanted, **own)
-            header = replace(header, data=data_arrays(problem, header.domain))
+            if settings.ranks_per_sample == 1:  # they serve to replay a sample
+                header = replace(header, data=data_arrays(problem, header.domain))
             run.commit(header)
             tally = sampler.extend(wanted, label=run.label(f"{wanted} samples"))
             needed = _samples_for(targets, tally, kept["observables"], wanted, problem.T)

@@ -1,0 +1,103 @@
+"""Problems on which a shared mesh must give the numbers of a whole one."""
+
+import numpy as np
+import pandas as pd
+
+import spdefenics as spde
+from spdefenics import Domain, MaternNoise, Problem, SpectralNoise
+
+OBSERVE = {
+    "energy": "u**2",
+    "middle": {"at": [0.3, 0.2]},
+    "top": {"max": "u", "running": True},
+    "hit": {"first_passage": "top", "above": 0.2},
+    "high": {"probability": "u", "above": 0.1},
+}
+ENERGY = {"observe": {"energy": "u**2"}}
+SQUARE, SMOOTH = Domain.square(15), SpectralNoise(r=1.5, modes=10)
+NONLINEAR = {"T": 0.1, "f": "u - u^3", "g": "1 + u", "u0": "0.1*sin(pi*x)*sin(pi*y)"}
+
+
+def truncated():
+    return Problem(SQUARE, noise=SMOOTH, **NONLINEAR), {"observe": OBSERVE, "times": [0.05]}
+
+
+def untruncated():
+    return Problem(SQUARE, noise=SpectralNoise(r=1.5, modes="all"), **NONLINEAR), {"refine": 2}
+
+
+def white_and_lumped():
+    problem = Problem(Domain.interval(700), T=0.1, noise=SpectralNoise(r=0), g="1 + u")
+    return problem, {"lumped": True, "scheme": "crank-nicolson", **ENERGY}
+
+
+def curved_without_noise():
+    wall = {"outer": {"dirichlet": "t + x*z"}}
+    return Problem(Domain.ball(0.35), T=0.1, f=1, boundary=wall), {"refine": 1, **ENERGY}
+
+
+def walls():
+    boundary = {
+        "left": {"flux": "y", "robin": 2},
+        "top": {"dirichlet": "where(x < 0.5, t, 0)"},
+        "default": {"flux": 0},
+    }
+    problem = Problem(SQUARE, T=0.1, b=[30, 5], f="delta(0.4, 0.5 + t)", boundary=boundary)
+    observe = {"wall": {"integral": "u", "boundary": "left"}}
+    return problem, {"degree": 2, "supg": True, "observe": observe}
+
+
+def random_inputs():
+    random = {"Y": MaternNoise(length=0.5, modes=12), "k": {"kind": "uniform", "low": 1, "high": 2}}
+    return Problem(SQUARE, T=0.1, a="k*exp(Y)", f=1, u0="Y", random=random), ENERGY
+
+
+def periodic_system():
+    lines = ["du = laplace(mu)*dt + 0.01*div(dW)", "mu = u^3 - u - 0.01*laplace(u)"]
+    noise = SpectralNoise(r=0, vector=True)
+    problem = Problem(Domain.square(15, periodic=True), pde=lines, noise=noise, T=1e-4)
+    return problem, {"refine": 1, **ENERGY}
+
+
+def steady():
+    random = {"Y": SpectralNoise(r=2, modes=5, operator="laplacian")}
+    return Problem(SQUARE, pde="-div(exp(Y)*grad(u)) = 1", random=random), {"steps": 1, **ENERGY}
+
+
+def nonlocal_by_midpoint():
+    rain = pd.Series([0.0, 1.0, 0.0], [0.0, 0.05, 0.1])
+    pde = "du = (laplace(u) + rain(t) - integral(u^2))*dt + u*dW"
+    stated = {"noise": SMOOTH, "calculus": "stratonovich", "data": {"rain": rain}}
+    return Problem(SQUARE, pde=pde, u0="x*y", T=0.1, **stated), {"scheme": "midpoint", **ENERGY}
+
+
+def surface():
+    noise = SpectralNoise(r=2, shift=1)
+    problem = Problem(Domain.sphere(0.25), T=0.1, noise=noise, u0="z")
+    return problem, {"refine": 1, "scheme": "exponential", "observe": {"pole": {"at": [0, 0, 1]}}}
+
+
+def quasilinear_milstein():
+    noise = SpectralNoise(r=1.5, modes=10, operator="laplacian")
+    problem = Problem(SQUARE, a="1 + u^2", noise=noise, **NONLINEAR)
+    return problem, {"scheme": "milstein", **ENERGY}
+
+
+def unstable():
+    """Earns warnings from the trial, and from a source that falls between the nodes."""
+    source = "exp(-1e5*((x - 0.31)^2 + (y - 0.52)^2))"
+    return Problem(SQUARE, f=f"{source} - 400*u", u0="x*y", T=0.1), {}
+
+
+def simulate(name, **changes):
+    problem, options = globals()[name]()
+    return spde.simulate(problem, **{"steps": 4, "samples": 11, "seed": 3} | options | changes)
+
+
+def assert_same(one, other):
+    for name, array in one.data.data_vars.items():
+        if not name.startswith("mesh_") and not name.startswith("data") and array.dtype == float:
+            scale = np.nan_to_num(abs(array.values), posinf=0).max(initial=0)
+            np.testing.assert_allclose(other.data[name], array, 0, 1e-8 * scale, err_msg=name)
+    for key in ("cells", "dofs", "volume", "h", "samples"):
+        assert np.isclose(one.summary()[key], other.summary()[key], rtol=1e-12, atol=0), key
