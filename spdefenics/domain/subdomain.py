@@ -157,7 +157,9 @@ def _own_cells(grid: Grid, team: Team) -> Indices:
     if np.diff(edges).all():
         kind = dolfinx.mesh.CellType[grid.cell.shape]
         corners = grid.corners[edges[team.rank] : edges[team.rank + 1]].astype(np.int64)
-        partition = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, None)
+        partition = dolfinx.mesh.create_cell_partitioner(
+            dolfinx.graph.partitioner(), dolfinx.mesh.GhostMode.none, None
+        )
         team.meet()
         ranks = partition(team.comm, team.size, [kind], [corners.ravel()]).array
         cells = np.flatnonzero(np.concatenate(team.everyones(ranks)) == team.rank)

@@ -209,7 +209,7 @@ class Space:
     def facet_dofs(self, facets: Indices) -> Indices:
         """Return the dofs on some facets, sorted. Collective over the team."""
         dofs = fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets)
-        return np.asarray(self.numbering.with_copies(dofs))
+        return self.numbering.with_copies(dofs)
 
     def interpolation(self, points: Array) -> sparse.csr_array:
         """Return the matrix from values at the dofs to those at points; outside, it holds NaN."""

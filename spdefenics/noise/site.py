@@ -94,5 +94,8 @@ class Site:
             volume, integral = sums[cellwise.dofmap.list[:, 0]].T
             np.divide(integral, volume, out=means, where=volume > 0)
         dofs = space.dofmap.ravel()
-        sums, counts = np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])), np.bincount(dofs)
-        return space.numbering.combine(sums) / space.numbering.combine(counts)
+        totals, counts = (
+            np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])),
+            np.bincount(dofs),
+        )
+        return space.numbering.combine(totals) / space.numbering.combine(counts)

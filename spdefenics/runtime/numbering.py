@@ -56,9 +56,9 @@ class Numbering:
         those of a second unknown do."""
         return Numbering(len(rows))
 
-    def with_copies(self, rows: Indices) -> Indices:
+    def with_copies(self, rows: Indices) -> NDArray[np.int32]:
         """Return, ascending, the rows that are among `rows` here or on another rank."""
-        return np.unique(rows)
+        return np.unique(rows).astype(np.int32)
 
     def gathered(self, values: Values) -> Values:
         """Return the whole of values[..., row] on the team's leader, and no row on the others."""
@@ -124,10 +124,10 @@ class SharedNumbering(Numbering):
         numbers = self.numbers[rows] + self.total * repeat.astype(np.int64)
         return SharedNumbering(self.team, numbers[:, None], 2 * numbers + ~self.owned[rows])
 
-    def with_copies(self, rows: Indices) -> Indices:
+    def with_copies(self, rows: Indices) -> NDArray[np.int32]:
         marks = np.zeros(len(self.numbers), np.int8)
         marks[rows] = 1
-        return np.flatnonzero(self.combine(marks, np.maximum)).astype(rows.dtype)
+        return np.flatnonzero(self.combine(marks, np.maximum)).astype(np.int32)
 
     def gathered(self, values: Values) -> Values:
         whole = np.empty((*values.shape[:-1], self.total * self.team.is_leader), values.dtype)

@@ -42,7 +42,7 @@ class Team:
             return None
         shared = self._objects.bcast(portable(failure) if self.rank == source else None, source)
         shared = failure if self.rank == source else shared
-        shared.is_known_to_team = True
+        vars(shared)["is_known_to_team"] = True
         return cast(BaseException, shared)
 
     @contextmanager

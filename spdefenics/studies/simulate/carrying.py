@@ -85,7 +85,7 @@ class Carrying(Checkpoint):
         self._sources = on_root(lambda: self._earlier(done, own))
         return sorted([*own, *self._sources])
 
-    def load_block(self, block: Block) -> dict[str, Any] | None:
+    def load_block(self, block: Block, share: str | None = None) -> dict[str, Any] | None:
         if block not in self._sources:
             return super().load_block(block)
         saved = self._finals(self._sources[block]).load_block(block)
