@@ -37,6 +37,30 @@ void pass_backward(int64_t width, int64_t rows, const int64_t *start, const int3
   WITH_TILES(pass_tiles, -1, rows, start, column, value, weight, b, x, out);
 }
 
+/* out += the transpose of the second matrix, times the first, times x. The product in between, a
+   residual, never goes to memory. */
+INLINE void restrict_tiles(const int tile, const int64_t stride, int64_t rows, const int64_t *start,
+                           const int32_t *column, const double *value, const int64_t *up_start,
+                           const int32_t *up_column, const double *up_value, const vec *x,
+                           vec *out) {
+  for (int64_t i = 0; i < rows; i++) EACH_TILE(first) {
+    vec sum[8] = {0};
+    for (int64_t p = start[i], end = start[i + 1]; p < end; p++)
+      EACH(s, tile) sum[s] += value[p] * x[column[p] * stride + first + s];
+    for (int64_t p = up_start[i], end = up_start[i + 1]; p < end; p++) {
+      vec *target = out + up_column[p] * stride + first;
+      const double share = up_value[p];
+      EACH(s, tile) target[s] += share * sum[s];
+    }
+  }
+}
+
+void restrict_product(int64_t width, int64_t rows, const int64_t *start, const int32_t *column,
+                      const double *value, const int64_t *up_start, const int32_t *up_column,
+                      const double *up_value, const vec *x, vec *out) {
+  WITH_TILES(restrict_tiles, rows, start, column, value, up_start, up_column, up_value, x, out);
+}
+
 /* out[t] = the sum over the rows of x[t] y. */
 INLINE void dots_tiles(const int tile, const int64_t stride, int64_t rows, int64_t terms,
                        const vec *const *x, const vec *y, vec *out) {

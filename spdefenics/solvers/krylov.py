@@ -40,18 +40,13 @@ class Workspace:
     """The blocks of one width that a method works in, and the operations on them."""
 
     def __init__(self, matrix: SpreadMatrix, preconditioner: Preconditioner, width: int) -> None:
-        self.matrix, self.width, self._preconditioner = matrix, width, preconditioner
+        self.matrix, self.width, self.precondition = matrix, width, preconditioner.bind
         self._room, self._numbers = max(matrix.room, preconditioner.room), itertools.count()
-        self._spare = functools.cache(self.new)
 
     def new(self) -> Array:
         """Return another block, with any numbers in it."""
         key = threading.get_ident(), self._room, self.width, next(self._numbers)
         return _blocks.setdefault(key, new_block(self._room, self.width))
-
-    def precondition(self, b: Array, x: Array) -> Operation:
-        """Bind x ≈ A⁻¹ b."""
-        return self._preconditioner.bind(b, x, self._spare)
 
     def dots(self, blocks: Sequence[Array], y: Array) -> Callable[[], Array]:
         """Bind the inner products of some blocks with y, as `[block, sample]`."""

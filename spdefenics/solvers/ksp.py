@@ -18,7 +18,7 @@ from spdefenics.solvers.krylov import METHODS, Limits, Mask, Workspace
 from spdefenics.solvers.multigrid import Cycle, Diagonal, Preconditioner, v_cycle
 from spdefenics.solvers.plain_ksp import CORRECTIONS, COUPLED_RESTART, PlainKsp, configured
 from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
-from spdefenics.solvers.spread import Pass, SpreadMatrix, from_all, library
+from spdefenics.solvers.spread import SpreadMatrix, from_all, library, scaling
 
 __all__ = ["BlockKsp", "KspSolver", "Options", "bind_solver", "configured"]
 
@@ -185,7 +185,7 @@ class BlockKsp:
             work.matrix.product(x, r),
             work.mix([b, r], r),
         )
-        rounded = Pass(sparse.csr_array((work.matrix.rows,) * 2), self._rounding).bind(x, step, x)
+        rounded = scaling(self._rounding, x, step)
         load, residual, rounding, keep = *map(work.norm, (b, r, step)), work.mix([r], r)
 
         @np.errstate(all="ignore")

@@ -1,6 +1,6 @@
 """Preconditioners for whole blocks: a V-cycle on PETSc's hierarchy, or a diagonal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block
-from spdefenics.solvers.spread import Pass, SpreadMatrix
+from spdefenics.solvers.spread import Pass, SpreadMatrix, scaling
 
 _MOST_INVERTED = 400  # rows; coarsening stops above that only where the diagonal dominates
 
@@ -19,24 +19,24 @@ class Preconditioner(Protocol):
 
     room: int
 
-    def bind(self, b: Array, x: Array, spare: Callable[[], Array]) -> Operation:
-        """Bind x ≈ A⁻¹ b, which keeps b. `spare()` returns a block like x to work in."""
+    def bind(self, b: Array, x: Array) -> Operation:
+        """Bind x ≈ A⁻¹ b, which keeps b."""
 
 
 class Diagonal:
     """Multiplies each row by a weight."""
 
     def __init__(self, weights: Array) -> None:
-        self.room = len(weights)
-        self._scaling = Pass(sparse.csr_array((self.room, self.room)), weights)
+        self._weights, self.room = weights, len(weights)
 
-    def bind(self, b: Array, x: Array, spare: Callable[[], Array]) -> Operation:
-        return self._scaling.bind(b, x, b)
+    def bind(self, b: Array, x: Array) -> Operation:
+        return scaling(self._weights, b, x)
 
 
 class Cycle:
-    """A forward sweep of Gauss and Seidel, a correction from the `coarser` level if there is one,
-    and a backward sweep. It is symmetric if the matrix is.
+    """A forward sweep of Gauss and Seidel, a correction, and a backward sweep. `coarser` holds the
+    interpolation and the solver of the level that gives the correction, if any does.
+    The cycle is symmetric if the matrix is.
 
     A sweep sees other ranks' rows as they were before it. So that it still converges, a row that
     leans on them has its diagonal raised.
@@ -45,10 +45,9 @@ class Cycle:
     def __init__(
         self,
         matrix: SpreadMatrix,
-        coarser: tuple[SpreadMatrix, Preconditioner, SpreadMatrix] | None = None,
+        coarser: tuple[SpreadMatrix, Preconditioner] | None = None,
     ) -> None:
-        self._matrix, self._coarser = matrix, coarser
-        self.room = max(matrix.room, coarser[0].room if coarser else 0)
+        self._matrix, self._coarser, self.room = matrix, coarser, matrix.room
         local, diagonal = matrix.local, matrix.local.diagonal()
         far = abs(local[:, matrix.rows :]).sum(axis=1)
         raised = np.copysign(np.maximum(abs(diagonal), 2 / 3 * (abs(diagonal) + far)), diagonal)
@@ -61,26 +60,23 @@ class Cycle:
         both.indices %= max(matrix.room, 1)
         for each in (lower, both):
             each.data /= np.repeat(raised, np.diff(each.indptr))
-        self._forward, self._residual = Pass(lower, 1 / raised), Pass(upper)
-        self._backward = Pass(both, 1 / raised, backward=True)
+        self._forward, self._backward = Pass(lower), Pass(both, backward=True)
+        self._residual, self._weights = Pass(upper), 1 / raised  # after a forward sweep from 0
 
-    def bind(self, b: Array, x: Array, spare: Callable[[], Array]) -> Operation:
-        operations, exchange = [self._forward.bind(x, x, b)], self._matrix.exchange(x)
+    def bind(self, b: Array, x: Array) -> Operation:
+        exchange, load, correction = self._matrix.exchange(x), (self._weights, b), []
         if self._coarser:
-            restriction, below, interpolation = self._coarser
-
-            def coarse_block() -> Array:
-                return new_block(max(below.room, interpolation.room), x.shape[1])
-
-            residual, coarse_b, coarse_x = spare(), coarse_block(), coarse_block()
-            operations += [
+            interpolation, below = self._coarser
+            room = max(below.room, interpolation.room)
+            coarse_b, coarse_x = (new_block(room, x.shape[1]) for _ in range(2))
+            correction = [
                 *exchange,
-                self._residual.bind(x, residual),
-                restriction.product(residual, coarse_b),
-                below.bind(coarse_b, coarse_x, coarse_block),
+                interpolation.transposed_product(self._residual, x, coarse_b),
+                below.bind(coarse_b, coarse_x),
                 interpolation.product(coarse_x, x, add=True),
             ]
-        return in_turn([*operations, *exchange, self._backward.bind(x, x, b)])
+        forward, backward = (each.bind(x, x, load) for each in (self._forward, self._backward))
+        return in_turn([forward, *correction, *exchange, backward])
 
 
 class _Inverse:
@@ -99,7 +95,7 @@ class _Inverse:
         inverse.destroy()
         self.room = self._inverse.room
 
-    def bind(self, b: Array, x: Array, spare: Callable[[], Array]) -> Operation:
+    def bind(self, b: Array, x: Array) -> Operation:
         return self._inverse.product(b, x)
 
 
@@ -116,8 +112,6 @@ def v_cycle(finest: SpreadMatrix, hierarchy: PETSc.PC) -> Preconditioner:
     is_small = operators[0].size[0] <= _MOST_INVERTED
     cycle: Preconditioner = _Inverse(operators[0], comm) if is_small else Cycle(spread(0))
     for level in range(1, count):
-        up = hierarchy.getMGInterpolation(level)
-        down = up.transpose(PETSc.Mat())
-        cycle = Cycle(spread(level), (SpreadMatrix(down, comm), cycle, SpreadMatrix(up, comm)))
-        down.destroy()
+        interpolation = SpreadMatrix(hierarchy.getMGInterpolation(level), comm)
+        cycle = Cycle(spread(level), (interpolation, cycle))
     return cycle

@@ -54,22 +54,30 @@ def _wait(requests: Sequence[MPI.Request]) -> None:
 
 
 class Pass:
-    """`out = weight * b + matrix @ x` on one rank, row by row. If x is `out`, it is a sweep."""
+    """A matrix on one rank, which is gone through row by row."""
 
-    def __init__(
-        self, matrix: sparse.csr_array, weight: Array | None = None, *, backward: bool = False
-    ) -> None:
+    def __init__(self, matrix: sparse.csr_array, *, backward: bool = False) -> None:
         self._rows, self._backward = matrix.shape[0], backward
-        starts, columns = (
-            matrix.indptr.astype(np.int64),
-            matrix.indices.astype(np.int32, copy=False),
-        )
-        self._arrays = starts, columns, matrix.data, weight
+        columns = matrix.indices.astype(np.int32, copy=False)
+        self._csr = matrix.indptr.astype(np.int64), columns, matrix.data
 
-    def bind(self, x: Array, out: Array, b: Array | None = None) -> Operation:
-        """Bind it. Without a weight there is no `b`."""
+    def bind(self, x: Array, out: Array, plus: tuple[Array, Array] | None = None) -> Operation:
+        """Bind `out = matrix @ x`, `plus` a weight for each row times a block.
+
+        If x is `out`, this is a sweep of Gauss and Seidel.
+        """
         function = library().pass_backward if self._backward else library().pass_forward
-        return bind(function, out.shape[1], self._rows, *self._arrays, b, x, out)
+        return bind(function, out.shape[1], self._rows, *self._csr, *plus or (None, None), x, out)
+
+    def add_restricted(self, interpolation: "Pass", x: Array, out: Array) -> Operation:
+        """Bind `out += interpolation.T @ matrix @ x`."""
+        matrices = *self._csr, *interpolation._csr
+        return bind(library().restrict_product, x.shape[1], self._rows, *matrices, x, out)
+
+
+def scaling(weights: Array, x: Array, out: Array) -> Operation:
+    """Bind `out = weights[:, None] * x`."""
+    return Pass(sparse.csr_array((len(weights), 0))).bind(x, out, (weights, x))
 
 
 class SpreadMatrix:
@@ -90,6 +98,8 @@ class SpreadMatrix:
         columns[far] = end - first + places
         self.rows, self.room = len(starts) - 1, int(end - first + len(ghosts))
         self.local = sparse.csr_array((values, columns, starts), (self.rows, self.room))
+        self.local.eliminate_zeros()
+        self._pass = Pass(self.local)
 
         cuts = np.searchsorted(ghosts, bounds)
         asked = comm.alltoall(np.split(ghosts, cuts[1:-1]))
@@ -112,5 +122,23 @@ class SpreadMatrix:
 
     def product(self, x: Array, out: Array, *, add: bool = False) -> Operation:
         """Bind `out = matrix @ x`, or `out += matrix @ x`."""
-        own = Pass(self.local, np.ones(self.rows) if add else None)
-        return in_turn([*self.exchange(x), own.bind(x, out, out if add else None)])
+        own = self._pass.bind(x, out, (np.ones(self.rows), out) if add else None)
+        return in_turn([*self.exchange(x), own])
+
+    def transposed_product(self, first: Pass, x: Array, out: Array) -> Operation:
+        """Bind `out = matrix.T @ first @ x`. The other ranks' rows of x must have been fetched."""
+        assert len(out) >= self.room
+        comm, own = self.comm, first.add_restricted(self._pass, x, out)
+        shares = {rank: np.empty((len(rows), x.shape[1])) for rank, rows in self._sent.items()}
+
+        def multiply() -> None:
+            out.fill(0)
+            own()
+            requests = [comm.Irecv(share, rank, _TAG) for rank, share in shares.items()]
+            _wait(
+                requests + [comm.Isend(out[at], rank, _TAG) for rank, at in self._received.items()]
+            )
+            for rank, share in shares.items():
+                out[self._sent[rank]] += share
+
+        return multiply
