@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Build docker/Dockerfile with no Docker engine and no image registry, run the disk demo in the
-# image, and compare its numbers with a run outside. Needs root, buildah and debootstrap.
+# Build docker/Dockerfile with no Docker engine and no image registry, run two demos in the
+# image, and compare their numbers with a run outside. Needs root, buildah and debootstrap.
 #
 #   docker/check.sh [STORE]
 #
@@ -45,7 +45,8 @@ install -d -m 777 "$scratch/mounted"
 inside() { buildah run --volume "$scratch/mounted:/work/results" "$@"; }
 
 echo "Outside the image"
-./run "${simulate[@]}" demos/disk.toml --out "$scratch/outside" >"$scratch/outside.json"
+./run "${simulate[@]}" demos/disk.toml --out "$scratch/disk" >"$scratch/disk.json"
+./run "${simulate[@]}" demos/spinodal.toml --out "$scratch/spinodal" >"$scratch/spinodal.json"
 
 echo "As the image's user" # `buildah run` skips the entry point, so it is named here
 inside "$container" /opt/spdefenics/run "${simulate[@]}" demos/disk.toml --out results/default \
@@ -54,16 +55,16 @@ inside "$container" /opt/spdefenics/run "${simulate[@]}" demos/disk.toml --out r
 echo "As an unknown user with no entry point, who writes to the mounted folder only"
 inside --user 4321:4321 --workingdir /work/results "$container" \
     env HOME=/nowhere SPDEFENICS_CACHE=/work/results/cache \
-    "${simulate[@]}" /opt/spdefenics/demos/disk.toml --out unknown >"$scratch/unknown.json"
+    "${simulate[@]}" /opt/spdefenics/demos/spinodal.toml --out unknown >"$scratch/unknown.json"
 
 ./run python - "$scratch" <<'PYTHON'
 import json, math, pathlib, sys
 
 scratch = pathlib.Path(sys.argv[1])
-outside = json.loads((scratch / "outside.json").read_text())["observables"]
-assert outside, "the demo has no observables"
 assert any((scratch / "mounted/cache").iterdir()), "SPDEFENICS_CACHE was not used"
-for run, user in [("default", 1000), ("unknown", 4321)]:
+for run, user, demo in [("default", 1000, "disk"), ("unknown", 4321, "spinodal")]:
+    outside = json.loads((scratch / f"{demo}.json").read_text())["observables"]
+    assert outside, "the demo has no observables"
     owners = {file.stat().st_uid for file in (scratch / "mounted" / run).iterdir()}
     assert owners == {user}, f"{run}: the results belong to {owners}"
     inside = json.loads((scratch / f"{run}.json").read_text())["observables"]
@@ -71,6 +72,6 @@ for run, user in [("default", 1000), ("unknown", 4321)]:
         for key in ("mean", "stderr"):
             found, expected = inside[name][key], outside[name][key]
             print(f"user {user}: {name}.{key} is {found} inside and {expected} outside")
-            assert math.isclose(found, expected, rel_tol=1e-9)
+            assert math.isclose(found, expected, rel_tol=1e-9, abs_tol=1e-12)  # a mass is 0
 print("The image gives the same numbers.")
 PYTHON

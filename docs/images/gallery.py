@@ -109,12 +109,16 @@ def first_closure():
     panels = {  # title: values at the nodes, colours, levels
         "one sample: the log-conductivity Y": (path["Y"], "RdBu_r", np.linspace(-2, 2, 17)),
         "its concentration at t = 6": (path.sel(unknown="c")[0], "Blues", np.linspace(0, 0.12, 13)),
-        "all samples: the chance of having passed 0.06": (risk, "YlOrRd", np.linspace(0, 1, 11)),
+        "the chance of ever passing 0.06": (risk, "YlOrRd", np.linspace(0, 1, 11)),
     }
     figure = Figure(figsize=(11, 2.7), layout="constrained")
     row = figure.subplots(1, len(panels))
     for axes, (title, (values, colours, levels)) in zip(row, panels.items(), strict=True):
-        style = {"levels": levels, "cmap": colours, "extend": "both"}
+        style = {
+            "levels": levels,
+            "cmap": colours,
+            "extend": "neither" if values is risk else "both",
+        }
         figure.colorbar(axes.tricontourf(path["x"], path["y"], values, **style), location="bottom")
         for name, point in {"leak": (0.6, 1.3), "well": (2.9, 0.6)}.items():
             axes.plot(*point, "o", color="white", markeredgecolor="black")
