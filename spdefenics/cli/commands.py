@@ -170,9 +170,11 @@ def plot(
     def draw() -> list[Path]:
         if movie is None:
             return list(result.save_pictures(folder, time=time, unknown=unknown, view=view))
+        study = result.data.attrs["study"]
         if not hasattr(result, "movie"):
-            study = result.data.attrs["study"]
-            raise InputError(f"{study} keeps no fields over time. Make a movie from simulate.")
+            raise InputError(f"--movie: {study} has none. Make a movie from simulate or rare.")
+        if index is not None and study == "rare":
+            raise InputError("--index: rare keeps one path. Leave it out.")
         return [result.movie(movie, unknown=unknown, view=view, **of_movie)]
 
     for path in on_root(draw):

@@ -271,9 +271,10 @@ def read_conditions(
     def complete(written: str, share: dict[str, Coefficient]) -> dict[str, Any]:
         key = f"boundary.{written}"
         if "dirichlet" in share and len(share) > 1:
+            others = " and ".join(term for term in share if term != "dirichlet")
             raise InputError(
-                f"{share['dirichlet'].key}: it fixes {name}, so flux and robin cannot apply there "
-                "too. Keep one kind of condition."
+                f"{share['dirichlet'].key}: it fixes {name}, so {others} cannot apply there too. "
+                "Keep one kind of condition."
             )
         if "flux" in share and "total_flux" in share:
             raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")

@@ -51,8 +51,10 @@ class Convergence(Result):
         if listed := Rates.listed(self.data):
             found["schemes"] = {each.name: each.summary() for each in listed}
         if means := self._references():
+            unsure = self._record.get("unsure", {})
             found["observables"] = {
-                n: {"mean": x.value, "stderr": x.stderr} for n, x in means.items()
+                name: {"mean": x.value, "stderr": x.stderr, "unsure": unsure.get(name)}
+                for name, x in means.items()
             }
         return found
 

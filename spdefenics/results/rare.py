@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import xarray as xr
 
+from spdefenics.model import values
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result
@@ -14,11 +16,13 @@ from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured, Table, counted, printable, write_csv
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
+from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SNAPSHOTS = 4
+_TYPICAL = "a typical path"
 
 
 class RareEvent(Result):
@@ -26,6 +30,8 @@ class RareEvent(Result):
 
     `data["probability"]` and `data["probability_stderr"]` are for earlier times too.
     """
+
+    _OF_FIELDS = "path.png"
 
     @property
     def value(self) -> float:
@@ -83,13 +89,30 @@ class RareEvent(Result):
             path = path.sel(time=np.unique(times), method="nearest").drop_duplicates("time")
         if unknown is not None:
             path = path.sel(unknown=[self._unknown(unknown)])
-        figure = field_plots.draw_path(self._fields, path, self._angles(view), "a typical path")
+        figure = field_plots.draw_path(self._fields, path, self._angles(view), _TYPICAL)
         return canvas.written(figure, file)
 
-    def _narrowed(self, time: float | None, unknown: str | None, view: Any) -> "RareEvent":
-        if time is None and unknown is None and view is None:
-            return self
-        raise InputError("time, unknown, view: for the path to a rare event, use plot_path.")
+    def movie(
+        self,
+        file: Location,
+        what: Literal["path"] = "path",
+        *,
+        unknown: str | None = None,
+        view: Sequence[float] | None = None,
+        frames: int = 101,
+        fps: float | None = None,
+    ) -> Path:
+        """Write that path as an `.mp4` or a `.gif`. See `Simulation.movie`."""
+        from spdefenics.results.pictures import movies
+
+        (file, frames, fps), angles = movies.checked(file, frames, fps), self._angles(view)
+        values.choice("what", what, ("path",))
+        path = self.path().sel(unknown=[self._unknown(unknown)] if unknown else slice(None))
+        shown = np.unique(np.linspace(0, path.sizes["time"] - 1, frames).round().astype(int))
+        if IS_ROOT:
+            reel = movies.of_path(path.isel(time=shown), _TYPICAL)
+            movies.write(self._fields, reel, file, angles, fps)
+        return file
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         is_as_long = record_of(other)["samples"] == self._record["samples"]
@@ -152,4 +175,6 @@ class RareEvent(Result):
         from spdefenics.results.pictures.rare import draw_rare
 
         drawings: Drawings = {"rare.png": lambda: draw_rare(self.data)}
-        return drawings | ({"path.png": self.plot_path} if "path" in self.data else {})
+        if "path" in self.data:
+            drawings["path.png"] = lambda: self.plot_path(view=self._view)
+        return drawings

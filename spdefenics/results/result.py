@@ -35,6 +35,8 @@ _FIELD_SPACES = Recent[FieldSpace]()
 class Result(ABC):
     """A study's outcome, over the labelled arrays in `data`. No method here is collective."""
 
+    _OF_FIELDS = "fields.png"  # the picture that `time`, `unknown` and `view` apply to
+
     def __init__(self, data: xr.Dataset, *, domain: Domain | None = None) -> None:
         self.data = data
         self._record = schema.record_of(data)
@@ -89,7 +91,9 @@ class Result(ABC):
 
         narrowed = self._narrowed(time, unknown, view)
         drawings = narrowed._drawings()
-        return written(drawings[next(iter(drawings)) if narrowed is self else "fields.png"](), file)
+        return written(
+            drawings[next(iter(drawings)) if narrowed is self else self._OF_FIELDS](), file
+        )
 
     def save(self, folder: Location, *, overwrite: bool = False) -> None:
         """Write the result, its tables and its ParaView files; `load` gives it back.
@@ -140,7 +144,7 @@ class Result(ABC):
         """Return a copy whose fields are those that a picture is to show."""
         if time is None and unknown is None and view is None:
             return self
-        if "fields.png" not in self._drawings():
+        if self._OF_FIELDS not in self._drawings():
             raise InputError("This result has no fields to draw. Leave out time, unknown and view.")
         narrowed, chosen = copy.copy(self), {}
         if time is not None:

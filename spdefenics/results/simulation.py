@@ -49,8 +49,13 @@ class Simulation(Result):
         self._problem, self._scheme = problem, scheme
 
     @property
-    def failed(self) -> list[int]:
-        """The indices of the samples that failed, which `failures="censor"` lets a run outlast."""
+    def failed(self) -> int:
+        """How many samples failed, which `failures="censor"` lets a run outlast."""
+        return len(self.failed_samples)
+
+    @property
+    def failed_samples(self) -> list[int]:
+        """Their indices."""
         if "failure_time" not in self.data:
             return []
         return list(self.data["sample"].values[self.data["failure_time"].notnull()].tolist())
@@ -181,9 +186,8 @@ class Simulation(Result):
             require_same_problem(problem, self._record)
         if scheme is not None:
             require_same_scheme(scheme, self._record)
-            self._scheme = scheme  # for pictures and movies too
         kept, states, drawn = replay(
-            self.data, self.domain, problem or self._problem, index, times, self._scheme
+            self.data, self.domain, problem or self._problem, index, times, scheme or self._scheme
         )
         nodes = self.data["dof_coordinates"].values[:, : self.domain.ambient_dim].T
         coordinates: dict[str, Any] = {
@@ -203,6 +207,7 @@ class Simulation(Result):
         *,
         times: Sequence[float] | None = None,
         problem: Problem | None = None,
+        scheme: object = None,
         unknown: str | None = None,
         view: Sequence[float] | None = None,
     ) -> "Figure":
@@ -214,8 +219,9 @@ class Simulation(Result):
         if times is None:
             is_line = self.domain.ambient_dim == 1
             times = self._even_times(_SPACE_TIME_FRAMES + 1 if is_line else _SNAPSHOTS)
-        replayed = self.path(index, times=times, problem=problem).sel(unknown=shown)
-        return canvas.written(field_plots.draw_path(self._fields, replayed, angles), file)
+        replayed = self.path(index, times=times, problem=problem, scheme=scheme)
+        figure = field_plots.draw_path(self._fields, replayed.sel(unknown=shown), angles)
+        return canvas.written(figure, file)
 
     def movie(
         self,
@@ -228,6 +234,7 @@ class Simulation(Result):
         frames: int = 101,
         fps: float | None = None,
         problem: Problem | None = None,
+        scheme: object = None,
     ) -> Path:
         """Write a field over time as an `.mp4` or a `.gif`, on rank 0, and return the file's path.
 
@@ -239,19 +246,17 @@ class Simulation(Result):
             view: In 3D, the eye's azimuth and elevation in degrees.
             frames: The most frames, spread evenly over the steps or the kept times.
             fps: Frames a second. By default the movie lasts about five seconds.
-            problem: As for `path`.
+            problem, scheme: As for `path`.
         """
         from spdefenics.results.pictures import movies
 
-        path, angles = movies.checked_path(file), self._angles(view)
+        (path, frames, fps), angles = movies.checked(file, frames, fps), self._angles(view)
         what = values.choice("what", what, ("path", "mean", "spread"))  # type: ignore[assignment]
-        frames = values.count("frames", frames, minimum=2)
-        if fps is not None and not 0.1 <= (fps := values.number("fps", fps)) <= 100:
-            raise values.wrong("fps", fps, "a number from 0.1 to 100")
         names = self._names("unknown") if unknown is None else [self._unknown(unknown)]
         if what == "path":
-            replayed = self.path(index or 0, times=self._even_times(frames), problem=problem)
-            reel = movies.of_path(replayed.sel(unknown=names))
+            times = self._even_times(frames)
+            replayed = self.path(index or 0, times=times, problem=problem, scheme=scheme)
+            reel = movies.of_path(replayed.sel(unknown=names), f"sample {int(replayed['sample'])}")
         elif index is not None:
             raise InputError(f"index: the {what} is over all samples. Leave the index out.")
         else:
@@ -302,7 +307,7 @@ class Simulation(Result):
     def _findings(self) -> dict[str, Any]:
         numbers = observables.findings(self.data, self.quantile, self._record)
         return {
-            **({"failed_samples": self.failed} if "failed" in self._record else {}),
+            **({"failed_samples": self.failed_samples} if "failed" in self._record else {}),
             "field_times": self.data["field_time"],
             "observables": long_run.with_findings(self.data, numbers),
         }

@@ -130,7 +130,9 @@ class Sweep(Result):
             found[name] = {
                 "mean": own["observable_mean"],
                 "stderr": own["observable_stderr"],
-                "unsure": self._unsure().sel(observable=name),
+                "unsure": [
+                    why or None for why in self._unsure().sel(observable=name).values.tolist()
+                ],
                 "differences": differences,
             }
         table = self.data["parameter_values"].values
@@ -138,8 +140,8 @@ class Sweep(Result):
         return {"parameters": self.parameters, "points": points, "observables": found}
 
     def _unsure(self) -> xr.DataArray:
-        """Say for each point and observable whether its standard error cannot be trusted."""
-        return self.data.get("unsure", xr.zeros_like(self.data["observable_mean"])).astype(bool)
+        """Say for each point and observable why its standard error cannot be trusted, or ""."""
+        return self.data.get("unsure", xr.full_like(self.data["observable_mean"], "", str))
 
     def _rows(self, stderr: xr.DataArray) -> Iterator[tuple[list[float], list[Measured]]]:
         columns = self.data["parameter_values"], self.data["observable_mean"], stderr
@@ -160,7 +162,7 @@ class Sweep(Result):
         if len(np.unique(self.data["T"])) > 1:
             facts["time"] = facts["time"].split(" to T")[0] + " to each point's T"
         facts["samples"] += "; the same random numbers at each point"
-        means = self._rows(self.data["observable_stderr"].where(~self._unsure()))
+        means = self._rows(self.data["observable_stderr"].where(self._unsure() == ""))
         rows: list[list[Cell]] = [[*(f"{x:.10g}" for x in at), *own] for at, own in means]
         sections = [heading("Sweep", record, facts), _shortened([*grid, *names], rows)]
         for parameter in (each for each, own in grid.items() if len(own) > 1 and names):

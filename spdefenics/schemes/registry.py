@@ -31,8 +31,9 @@ def find_scheme(key: str, stated: Any, problem: Problem) -> tuple[str, Scheme]:
     name, scheme = named_scheme(key, stated)
     for bounds in problem.bounds.values():
         if name != "euler":
+            label = name if isinstance(stated, str) else type(stated).__name__
             raise InputError(
-                f"{key}: {name} cannot keep {bounds.key(0)}. Use euler, or leave the bounds out."
+                f"{key}: {label} cannot keep {bounds.key(0)}. Use euler, or leave the bounds out."
             )
         return name, BoundedEuler()
     return name, scheme
@@ -43,7 +44,7 @@ def named_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
     if isinstance(stated, str):
         if stated.startswith(PYTHON_MARK):
             raise InputError(
-                f"{key} was a Python object, which a saved result cannot hold. Pass it to path, "
+                f"{key} was a Python object, which a saved result cannot hold. Pass it again, "
                 "as scheme=."
             )
         name = values.choice(key, stated, [*SCHEMES, "auto"])

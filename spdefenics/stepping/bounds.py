@@ -124,8 +124,8 @@ class Bounds:
                 ):
                     raise InputError(
                         f"{self._ranges[term.unknown].key(0)}: bounds are kept node by node, so "
-                        f"the noise of {term.key} must be scalar, Gaussian and free of gradients. "
-                        "Leave the bounds out."
+                        f"the noise of {term.key} cannot be poisson or vector, nor meet a gradient "
+                        "or a div. Leave the bounds out."
                     )
 
     def _require_vanishing(self, noise: Sum) -> None:
@@ -150,8 +150,8 @@ class Bounds:
                 if not size(name) <= 1e-7 * usual:  # a root makes 1e-8 of rounding
                     raise InputError(
                         f"{bounds.key(side)}: the noise's factor g does not vanish where {name} = "
-                        f"{edge:g}, so no solution keeps this bound. Give g a factor that does, "
-                        "or leave the bound out."
+                        f"{edge:g}, so no solution keeps this bound. Give g, and any boundary's "
+                        "noise, a factor that does, or leave the bound out."
                     )
 
     def _require_inward(self, name: str, lanes: np.ndarray) -> None:

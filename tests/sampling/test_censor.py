@@ -50,12 +50,12 @@ def test_the_chance_of_a_blow_up():
     found = blowing_up(steps=500, samples=2000)
     chance = found.probability("hit")
     assert abs(chance.value - exact.mean()) < 4 * np.hypot(chance.stderr, exact.std() / 8000**0.5)
-    assert chance.samples == 2000 and 0 < len(found.failed) <= chance.count
+    assert chance.samples == 2000 and 0 < found.failed <= chance.count
     assert found.probability("ever") == chance and found.probability("early").samples == 2000
 
 
 def test_every_statistic_leaves_the_failed_out_and_says_so(result, tmp_path):
-    failed = result.failed
+    failed = result.failed_samples
     paths = np.array([result.path(i, times=[0.5, 1])[0, :, 0] for i in range(150)])
     assert failed and np.isfinite(paths).all() and (paths[failed, 1] > 1e30).all()
     rest = np.delete(paths, failed, axis=0)
@@ -100,8 +100,8 @@ def test_the_same_on_two_ranks(result, succeed, cases, tmp_path):
 
 def test_an_iterative_solver_censors_the_same_samples(result):
     options = {"ksp_type": "cg", "pc_type": "jacobi"}
-    found = blowing_up(samples=result.failed[0] + 1, petsc_options=options, observe=None)
-    assert found.failed == result.failed[:1]
+    found = blowing_up(samples=result.failed_samples[0] + 1, petsc_options=options, observe=None)
+    assert found.failed_samples == result.failed_samples[:1]
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "exponential", "midpoint"])
@@ -109,7 +109,7 @@ def test_an_iterative_solver_censors_the_same_samples(result):
 def test_other_schemes(scheme):
     run = {"scheme": scheme, "samples": 24, "u0": 0.8, "observe": {"m": "u"}}
     found, narrow = (blowing_up(block_width=width, **run) for width in (32, 8))
-    assert 0 < len(found.failed) < 24
+    assert 0 < found.failed < 24
     np.testing.assert_allclose(found.samples("m"), narrow.samples("m"), rtol=1e-9)
 
 
@@ -129,7 +129,7 @@ def test_a_line_without_dt():
         run(pde=["du = (laplace(u) + explicit(w))*dt + u*dW", "w = u^2"]),
         run(f="u^2", g="u"),
     )
-    assert found.failed and found.quantile("m", 0.5).value == pytest.approx(
+    assert found.failed_samples and found.quantile("m", 0.5).value == pytest.approx(
         plain.quantile("m", 0.5).value
     )
 
@@ -144,7 +144,7 @@ def test_nothing_changes_if_nothing_fails(cases):
 def test_all_may_fail(tmp_path):
     found = blowing_up(u0=30, samples=8)
     entries = found.summary()["observables"]
-    assert len(found.failed) == 8 and entries["m"]["mean"] is None and entries["ever"]["mean"] == 1
+    assert found.failed == 8 and entries["m"]["mean"] is None and entries["ever"]["mean"] == 1
     assert found.save_pictures(tmp_path)
 
 

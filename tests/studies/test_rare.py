@@ -10,6 +10,7 @@ import textwrap
 
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import stats
 
 import spdefenics as spde
@@ -70,6 +71,8 @@ def test_one_in_a_billion(walk, tmp_path):
     loaded = spde.load(tmp_path)
     assert loaded.summary() == result.summary() and loaded.summary()["value"] == result.value
     assert [path.name for path in loaded.save_pictures(tmp_path)] == ["rare.png", "path.png"]
+    assert len(loaded.plot(unknown="u").axes) == len(loaded.plot_path().axes)
+    assert Image.open(loaded.movie(tmp_path / "path.gif", frames=2)).n_frames == 2
 
 
 @pytest.mark.parametrize(

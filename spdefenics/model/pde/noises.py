@@ -39,7 +39,8 @@ def drivers_of(
     for stream, (name, noise) in enumerate(noises.items(), 1):
         if f"d{name}" not in written:
             raise InputError(
-                f"{noise.key}: no line uses it. Add a term such as d{name}, or leave it out."
+                f"{noise.key}: no line uses it, and no boundary, of which a periodic or closed "
+                f"domain may have none. Add a term such as d{name}, or leave it out."
             )
         uses = [
             (line, _placed(noise, term))

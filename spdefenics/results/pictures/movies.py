@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.animation import AbstractMovieWriter, FFMpegWriter
 from PIL import Image
 
+from spdefenics.model import values
 from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import scales
 from spdefenics.results.pictures.canvas import drafted, house_style, literal
@@ -52,13 +53,13 @@ class GifWriter(AbstractMovieWriter):
             first.save(self.outfile, save_all=True, append_images=rest, duration=pause, loop=0)
 
 
-def of_path(path: xr.DataArray) -> Reel:
+def of_path(path: xr.DataArray, note: str) -> Reel:
     """Return the reel of one sample (unknown, time, dof)."""
     panels = [
-        Panel(literal(str(name)), values, scales.signed(values))
-        for name, values in zip(path["unknown"].values, path.values, strict=True)
+        Panel(literal(str(name)), own, scales.signed(own))
+        for name, own in zip(path["unknown"].values, path.values, strict=True)
     ]
-    return Reel(panels, path["time"].values, f"sample {int(path['sample'])}")
+    return Reel(panels, path["time"].values, note)
 
 
 def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
@@ -86,14 +87,16 @@ def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
     return Reel(panels, data["field_time"].values, samples_note(data))
 
 
-def checked_path(file: Location) -> Path:
-    """Return the movie's path, or refuse a format that cannot be written here."""
+def checked(file: Location, frames: Any, fps: Any) -> tuple[Path, int, float | None]:
+    """Return a movie's path, frames and rate, or refuse a format that cannot be written here."""
     path = Path(file).expanduser()
     if path.suffix.lower() not in (".mp4", ".gif"):
         raise InputError(f"Cannot tell the format of the movie {path}. End it in .mp4 or .gif.")
     if path.suffix.lower() == ".mp4" and not FFMpegWriter.isAvailable():
         raise InputError("An .mp4 needs ffmpeg, which is not on PATH. Install it, or write a .gif.")
-    return path
+    if fps is not None and not 0.1 <= (fps := values.number("fps", fps)) <= 100:
+        raise values.wrong("fps", fps, "a number from 0.1 to 100")
+    return path, values.count("frames", frames, minimum=2), fps
 
 
 def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float | None) -> None:

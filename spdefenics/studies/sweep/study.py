@@ -14,6 +14,7 @@ from spdefenics.planning.plan import noises
 from spdefenics.planning.resolver import require_problem
 from spdefenics.results.header import Header
 from spdefenics.results.record import extended
+from spdefenics.results.schema import labels
 from spdefenics.results.sweep import Sweep
 from spdefenics.runtime.errors import Error
 from spdefenics.runtime.files import Location
@@ -189,7 +190,10 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         found = whole["observable_samples"].reindex(sample=np.arange(samples))
         more: dict[str, Any] = {"T": own.record["T"], "random": own.record["random"]}
         unsure = layout["points"][name].get("unsure", {}) if whole.sizes["sample"] else {}
-        more["unsure"] = "observable", np.isin(whole["observable"], list(unsure))
+        more["unsure"] = (
+            "observable",
+            np.array([unsure.get(n, "") for n in labels(whole, "observable")], str),
+        )
         parts.append(part.assign(observable_samples=found, count=whole.sizes["sample"], **more))
     stacked = xr.concat(parts, "point", join="outer", combine_attrs="drop")
     return (
