@@ -44,6 +44,9 @@ def _chained(node: Any, place: int, inner: Any) -> Any:
     if isinstance(node, classes.Tanh):
         return (1 - node**2) * inner
     operands = list(node.ufl_operands)
+    base = operands[0] if isinstance(node, classes.Power) else None
+    if isinstance(base, classes.Zero | classes.ScalarValue) and float(base) <= 0:
+        return 0  # UFL would take the base's logarithm
     variable = operands[place] = ufl.variable(operands[place])
     outer = expand_derivatives(ufl.diff(node._ufl_expr_reconstruct_(*operands), variable))
     steep = isinstance(node, classes.MathFunction | classes.Power)

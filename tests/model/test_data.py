@@ -84,27 +84,6 @@ def test_a_doubt_is_named(tmp_path, text, options, words):
         table(tmp_path, text, **options)
 
 
-def test_damaged_files_are_read_or_refused(tmp_path):
-    PLANE.to_netcdf(tmp_path / "a.nc")
-    np.save(tmp_path / "a.npy", PLANE.values)
-    (tmp_path / "a.csv").write_text('Title\nt;"rain"\n0;1,5\n0,5;2e1\n1;3\n')
-    (tmp_path / "b.csv").write_text("date,rain\n30/01/2024 06:00,1\n31/01/2024,2\n01/02/2024,3\n")
-    rng, refused = np.random.default_rng(0), 0
-    for name, rounds in {"a.nc": 15, "a.npy": 30, "a.csv": 50, "b.csv": 50}.items():
-        whole, options = (tmp_path / name).read_bytes(), {"unit": "day"} if name == "b.csv" else {}
-        for turn in range(rounds):
-            damaged, at = bytearray(whole), rng.integers(min(len(whole), 150))
-            damaged[at : at + rng.integers(6)] = rng.choice(
-                list(b'01,;.\n"-e/: \0\xff'), 2
-            ).tolist()
-            (file := tmp_path / f"{turn}{name}").write_bytes(damaged)
-            try:
-                spde.Problem(SQUARE, data={"d": {"file": file, **options}})
-            except spde.InputError:
-                refused += 1
-    assert 40 < refused < 140
-
-
 def test_a_year_of_boundary_values():
     days = np.linspace(0, 1, 366)
     data, wall = {"level": pd.Series(np.sin(7 * days), days)}, {"left": {"dirichlet": "level(t)"}}

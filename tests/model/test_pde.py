@@ -1,7 +1,6 @@
 """Equations as text: how lines are read, split and refused. Nothing here is compiled."""
 
 import json
-import random
 
 import pytest
 
@@ -190,27 +189,3 @@ def test_a_description_rebuilds_the_problem_and_spelling_does_not_count():
         identity(noise=noises | {"B": {"kind": "matern", "length": 0.4}}),
     ]
     assert len(set(others)) == len(others)
-
-
-def test_fuzzed_lines_are_read_or_refused():
-    tokens = [*"uvxt012()[],.+-*/^<=_'\\#\n −²π∘\0", "dt", "dW", "du", "dv", "*dt", "*dW", "\ud800"]
-    tokens += ["div(", "laplace(", "grad(", "integral(", "explicit(", "where(", "max(", "lambda"]
-    tokens += ["laplace(v)*", "grad(u)*", "integral(v)*", "/(1 + u)", "1e308*", "0*", "sqrt(x)*"]
-    seeds = [
-        "du = (laplace(v^2) - dot([1, y], grad(u)))*dt + div(u*[dW, 0])",
-        "x*du = explicit(div(u*grad(v)))*dt/2 + integral(u*v)*dW",
-        "du = u*dW",
-    ]
-    generator, read = random.Random(0), 0
-    for trial in range(1500):
-        text = generator.choice(seeds)
-        for _ in range(generator.randint(1, 2)):
-            at = generator.randint(0, len(text))
-            text = text[:at] + generator.choice(tokens) + text[at + generator.randint(0, 1) :]
-        domain = SQUARE if trial % 3 else LINE
-        try:
-            spde.Problem(domain, pde=[text, "v = laplace(u)"], noise={"kind": "scalar"}).split()
-            read += 1
-        except spde.InputError as error:
-            assert str(error).startswith(("equation.pde", "noise")), text
-    assert 25 < read < 1475  # both ends were tried

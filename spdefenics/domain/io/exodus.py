@@ -3,7 +3,6 @@
 meshio drops the blocks' names and the side sets, and rejects four-node tetrahedra.
 """
 
-import io
 from pathlib import Path
 from typing import Any
 
@@ -20,30 +19,10 @@ from spdefenics.domain.elements import (
     local_order,
     whole,
 )
+from spdefenics.domain.io.netcdf import read_netcdf
 from spdefenics.domain.io.sides import side_blocks
-from spdefenics.domain.io.subprocesses import run_reader
 from spdefenics.runtime.errors import InputError
 
-# Read from memory, since netCDF would pad a truncated file on disk with zeros.
-_READ_NETCDF = """
-import pathlib, sys
-import netCDF4, numpy
-
-with netCDF4.Dataset("mesh", memory=pathlib.Path(sys.argv[1]).read_bytes()) as file:
-    file.set_auto_mask(False)
-    file.set_auto_chartostring(False)
-    arrays, room = {}, int(sys.argv[2])
-    for name, data in file.variables.items():
-        if name.startswith("vals_") and not len(data):
-            continue
-        first = slice(1) if name.startswith("vals_") else slice(None)  # of the time steps
-        if (room := room - data.size // (len(data) if first.stop else 1) * 8) < 0:
-            sys.exit("its arrays are larger than the limit")
-        arrays[name] = data[first]
-        if name.startswith("connect"):
-            arrays["type" + name[7:]] = numpy.array(data.elem_type.upper())
-    numpy.savez(sys.stdout.buffer, **arrays)
-"""
 _SHAPES = {  # by the first letters of an element's type
     "SPH": "point",
     "CIR": "point",
@@ -70,8 +49,8 @@ _HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 2
 
 
 def read_exodus(path: Path, note: Note) -> Elements:
-    with np.load(io.BytesIO(run_reader(_READ_NETCDF, path, str(2 * LARGEST_FILE)))) as saved:
-        file = dict(saved)
+    variables = read_netcdf(path, 2 * LARGEST_FILE, "vals_")
+    file = {name: values for name, (_, values, _) in variables.items()}
     if "coord" not in file and "coordx" not in file:
         raise InputError("it has no coordinates, so it is no mesh in the Exodus format.")
     axes = file.get("coord", [file[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in file])
@@ -81,7 +60,8 @@ def read_exodus(path: Path, note: Note) -> Elements:
     shells: list[ElementBlock] = []  # they count their two faces among their sides
     start = 1
     for index, number, name in _listed(file, "eb", "connect"):
-        kind, nodes = str(file[f"type{index}"]), whole(file[f"connect{index}"], "a block") - 1
+        _, connect, attributes = variables[f"connect{index}"]
+        kind, nodes = str(attributes["elem_type"]).upper(), whole(connect, "a block") - 1
         block = _block(kind, nodes, start, number)
         is_shell = "SHELL" in kind or (block.shape == "triangle" and _last_side(file, block) > 3)
         (shells if is_shell else cells).append(block)

@@ -90,7 +90,7 @@ def _read(name: str, value: Any, domain: Domain) -> Data:
     if kind == "mesh array":
         return Data(_mesh_array(key, name, path, options, domain), path.name if path else None)
 
-    from spdefenics.model.inputs import grids  # pandas and xarray are slow to import
+    from spdefenics.model.inputs import grid_files, grids  # pandas and xarray are slow to import
 
     how = options.get("interpolation", "linear")
     is_stated = "interpolation" in options
@@ -98,7 +98,7 @@ def _read(name: str, value: Any, domain: Domain) -> Data:
     if path is None:
         table = grids.from_object(key, name, options["values"], options, domain)
     elif kind == "grid":
-        table = grids.from_file(key, name, path, options, domain)
+        table = grids.from_object(key, name, grid_files.read(key, path), options, domain)
     else:
         table = grids.from_series(key, _sheet(key, name, path, options), options)
     doubts = []

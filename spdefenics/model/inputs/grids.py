@@ -1,8 +1,6 @@
-"""From the objects and files of pandas, xarray and numpy to a `Table`."""
+"""From the objects of pandas, xarray and numpy to a `Table`."""
 
-import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,9 @@ _AXES = {
 }
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _SECONDS["year"] = 31557600  # 365.25 days
-_MISSING = (-999, -9999, -99999, -999.9, -9999.9)  # what loggers write in a gap
+_GAPS = (-999, -9999, -99999, -999.9, -9999.9, 9.969209968386869e36)  # loggers', and NetCDF's own
+_MISSING = np.append(_GAPS, np.float32(_GAPS))
+_LARGEST = 1e300  # so that differences cannot overflow
 
 
 def from_object(key: str, name: str, value: Any, options: Options, domain: Domain) -> Table:
@@ -49,28 +49,11 @@ def from_object(key: str, name: str, value: Any, options: Options, domain: Domai
         if len({*map(str, axes)}) != value.ndim:
             raise values.wrong(f"{key}.axes", axes, f"{value.ndim} of t, x, y and z")
         plain = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
+        plain = _numbers(key, plain)
         value, options = xr.DataArray(plain, dims=[*map(str, axes)]), {**options, "axes": axes}
     if not isinstance(value, xr.DataArray):
         raise values.wrong(key, value, "a file's name, a pandas Series or an xarray DataArray")
     return _from_grid(key, value, options, domain)
-
-
-def from_file(key: str, name: str, path: Path, options: Options, domain: Domain) -> Table:
-    """Read a NetCDF or .npy file."""
-    content: Any
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            if path.suffix.lower() == ".npy":
-                content = np.array(np.lib.format.open_memmap(path, "r"))  # it never unpickles
-            else:
-                content = xr.load_dataset(path.resolve(), decode_timedelta=False)
-    except Exception as error:  # each backend has its own kinds
-        cause = str(error).partition("\n")[0][:120]
-        raise InputError(
-            f"{key}: {path.name} cannot be read ({cause}). Save it again, with xarray's to_netcdf "
-            "or numpy.save."
-        ) from None
-    return from_object(key, name, content, options, domain)
 
 
 def from_series(key: str, series: pd.Series, options: Options) -> Table:
@@ -106,6 +89,8 @@ def from_series(key: str, series: pd.Series, options: Options) -> Table:
 
 
 def _from_grid(key: str, grid: xr.DataArray, options: Options, domain: Domain) -> Table:
+    if not grid.size:
+        raise InputError(f"{key}: it is empty. Give two values or more along each axis.")
     grid = grid.squeeze()
     dims = _dimensions(key, grid, options)
     extents = _extents(key, dims, options, domain)
@@ -156,7 +141,7 @@ def _extents(key: str, dims: Mapping[str, Any], options: Options, domain: Domain
     ends = [[values.number(key, x) for x in values.items(key, row)] for row in rows]
     if [len(row) for row in ends] != [2] * len(dims):
         raise values.wrong(key, stated, f"[first, last] for each of {', '.join(dims)}")
-    return dict(zip(dims, ends, strict=True))
+    return dict(zip(dims, _numbers(key, np.array(ends)), strict=True))
 
 
 def _chosen(key: str, option: str, name: str, choices: list[Any], options: Options) -> Any:
@@ -172,8 +157,9 @@ def _chosen(key: str, option: str, name: str, choices: list[Any], options: Optio
 def _numbers(key: str, array: Any) -> Array:
     try:
         if array.dtype.kind in "biufO":
-            return np.where(pd.isna(array), np.nan, array).astype(float) + 0.0
-    except (TypeError, ValueError):
+            found = np.where(pd.isna(array), np.nan, array).astype(float) + 0.0
+            return np.where(abs(found) < _LARGEST, found, np.nan)
+    except (TypeError, ValueError, OverflowError):
         pass
     raise InputError(f"{key}: it holds {array.dtype} where real numbers should be. Convert them.")
 
@@ -191,7 +177,7 @@ def _ticks(key: str, index: pd.Index, options: Options) -> Array:
                 "and scale the argument if need be, as in rain(24*t)."
             )
         start = values.number(f"{key}.start", options.get("start", 0))
-        return _numbers(key, index.to_numpy()) - start
+        return _numbers(key, _numbers(key, index.to_numpy()) - start)
     if "unit" not in options:
         raise InputError(
             f"{key}: its times are dates or clock times, such as {index[0]}, and t has no unit. "

@@ -80,11 +80,11 @@ class Heading:
 
 
 def split_lines(pde: Any) -> list[Source]:
-    """Return the lines of a list or of one string, in which a row without = continues a line."""
+    """Return the lines of a list or of one string, in which a second = opens the next line."""
     rows: list[list[str]] = []
     for item in values.items("equation.pde", pde):
         for number, row in enumerate(values.text("equation.pde", item).strip().splitlines()):
-            if number == 0 or _EQUALS.search(row):
+            if number == 0 or (_EQUALS.search(row) and any(map(_EQUALS.search, rows[-1]))):
                 rows.append([])
             rows[-1].append(row.strip())
     texts = [" ".join(each) for each in rows]
