@@ -125,19 +125,22 @@ def space_miss(
 
 
 @np.errstate(all="ignore")
-def resistance_miss(a: Formula, places: Sequence[Sites]) -> float:
+def resistance_miss(a: Formula, sites: Sites) -> float:
     """Return the error in the integral of 1/a, when each cell has its rule's mean of a.
 
     A barrier or layers inside a cell hardly change that mean, though they decide the flow.
     """
-    cells, (placing, shares) = _joined(places), places[0].rule()
-    if not cells.ranges(a)[0].min() > 0:
-        return 0.0
-    resistance = Formula(classes.Division, (Formula(1.0), a), a.inputs)
-    (true, _, _), variance = integrals(resistance, cells, np.zeros(len(cells.size)), 0.01)
-    vertices = np.concatenate([each.vertices for each in places])
-    used = cells.size / (values_at(a, placing @ vertices) @ shares)
-    return float(max(abs(used.sum() - true.sum()) - 3 * np.sqrt(variance.sum()), 0) / true.sum())
+    placing, shares = sites.rule()
+    resistance, sums = Formula(classes.Division, (Formula(1.0), a), a.inputs), np.zeros(3)
+    for part in sites.parts():
+        cells = part.boxes()
+        if not cells.ranges(a)[0].min() > 0:
+            return 0.0
+        (exact, _, _), variances = integrals(resistance, cells, np.zeros(len(cells.size)), 0.01)
+        by_rule = cells.size / (values_at(a, placing @ part.vertices) @ shares)
+        sums += by_rule.sum(), exact.sum(), variances.sum()
+    used, true, variance = sums
+    return float(max(abs(used - true) - 3 * np.sqrt(variance), 0) / true)
 
 
 def time_misses(

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import basix
@@ -16,6 +16,8 @@ from spdefenics.fem.boxes import TIME, Boxes
 from spdefenics.fem.formula import Formula, Input
 from spdefenics.fem.inputs import PointMass, Series
 from spdefenics.fem.space import Space
+
+MOST_AT_ONCE = 2**17  # a check takes some kilobytes for each
 
 
 class Sites:
@@ -38,12 +40,20 @@ class Sites:
 
     def thinned(self, most: int) -> Self:
         """Return at most so many of them, spread over the mesh."""
+        if len(self.cells) <= most:
+            return self._only(slice(None))
+        return self._only(np.random.default_rng(0).choice(len(self.cells), most, replace=False))
+
+    def parts(self) -> Iterator[Self]:
+        """Yield them in parts of bounded size, each with arrays of its own."""
+        count = -(-len(self.cells) // MOST_AT_ONCE)
+        return map(self._only, np.array_split(np.arange(len(self.cells)), count))
+
+    def _only(self, kept: Any) -> Self:
         fresh = copy.copy(self)
         for name in ("_cell_vertices", "vertices", "volumes", "normals", "_gradients"):
             vars(fresh).pop(name, None)
-        if len(self.cells) > most:
-            kept = np.random.default_rng(0).choice(len(self.cells), most, replace=False)
-            fresh.cells, fresh._sides = self.cells[kept], self._sides[kept]
+        fresh.cells, fresh._sides = self.cells[kept], self._sides[kept]
         return fresh
 
     @functools.cached_property

@@ -27,6 +27,7 @@ from spdefenics.runtime.parallel import found_once, on_root
 from spdefenics.runtime.shared_memory import share
 from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.shared import added_up
 from spdefenics.solvers.solver import Equations
 
@@ -151,8 +152,11 @@ class SolvedField(WhiteBasedField):
 
     @functools.cached_property
     def _pick(self) -> sparse.csr_array:
-        """Takes the free dofs in their order of elimination, in which a sweep streams memory."""
-        rows = ordered(self.operator + self.space.mass, self.free, self.space.domain.dim)
+        """Takes the free dofs in their order of elimination, in which a sweep streams memory. An
+        iteration does so in the mesh's own."""
+        rows = self.free
+        if self.direct:
+            rows = ordered(self.operator + self.space.mass, rows, self.space.domain.dim)
         return sparse.eye_array(self.space.dofs, format="csr")[rows]
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
@@ -188,7 +192,7 @@ class SolvedField(WhiteBasedField):
 
         @functools.cache
         def factor(alpha: float, beta: float) -> Factor:
-            return Factor(alpha * operator + beta * mass, rows)
+            return node_factor(alpha * operator + beta * mass, rows)
 
         def solve(alpha: float, beta: float, block: Array) -> Operation:
             if self.direct:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from spdefenics.fem.space import Space
 from spdefenics.fem.terms.term import LINEAR
+from spdefenics.planning.multigrid_cost import solve_work
 from spdefenics.planning.plan import factor_entries
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level
@@ -49,6 +50,10 @@ def _weight(level: Level, kind: str) -> float:
     """Return the multiply-adds of one kind of work. Terms that are zero cost nothing."""
     space, loads, unknowns = level.resolution.space, level.system.loads, len(level.u)
     if kind == SOLVE:
+        if (options := level.resolution.options) is not None and options.get(
+            "ksp_type"
+        ) != "preonly":
+            return unknowns * solve_work(_entries(space), space.dofs)
         return 2 * unknowns * factor_entries(space.dofs, space.domain.dim)
     if kind == STATE or (kind == "mass" and space.lumped):
         return unknowns * space.dofs

@@ -23,10 +23,14 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.cost import MeshSize
 from spdefenics.noise.kind import Kind
+from spdefenics.planning.multigrid_cost import Multigrid
 from spdefenics.planning.varying_cost import Varying
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
+from spdefenics.runtime.once_a_node import meet_neighbours, shares_objects
 from spdefenics.runtime.parallel import WORLD, node
+from spdefenics.solvers.direct import FEWEST_SHARED
+from spdefenics.solvers.ksp import part_width
 
 _LIBRARIES = 250e6  # bytes, before any mesh
 _UNEVEN = 1.1  # the largest share of a mesh, with the copies along its cuts, over the mean
@@ -71,6 +75,7 @@ def available_memory(settings: Settings) -> float:
     """Collective. Return the bytes that each rank may use, what it already holds included."""
     if psutil.Process().memory_info().rss > 4 * _LIBRARIES:
         gc.collect()  # an earlier study's blocks and factors lie in reference cycles
+    meet_neighbours()
     if settings.memory_gb is not None:
         return settings.memory_gb * 1e9
     _ranks_per_node()
@@ -86,6 +91,17 @@ def available_memory(settings: Settings) -> float:
 def _ranks_per_node() -> int:
     """Collective on first use, which `available_memory` sees to."""
     return int(WORLD.allreduce(node()[0].size, MPI.MIN))
+
+
+def _sharers(settings: Settings) -> int:
+    """Return how many ranks divide the cost of what a node holds once.
+
+    A stated limit, or one on addresses, is a rank's own: all that the rank reads counts against it.
+    """
+    is_limited = resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+    if settings.memory_gb is not None or settings.ranks_per_sample > 1 or is_limited:
+        return 1
+    return _ranks_per_node()
 
 
 def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, float]:
@@ -133,7 +149,7 @@ def make_plan(
     costs = [noise.cost(finest, modes[name]) for name, noise in noises(problem).items()]
 
     # A node holds one basis, and rank 0 may borrow from its idle neighbours while it finds that.
-    sharing = 1 if settings.memory_gb is not None or team > 1 else _ranks_per_node()
+    sharing = _sharers(settings)
     mesh = _LIBRARIES + cells * BYTES_PER_CELL[dim] + 60 * row * dofs
     mesh += (team > 1) * problem.domain.cells * BYTES_PER_CELL[dim]  # the one that was stated
     held = mesh + 8 * 4 * (2 * fields * whole + numbers)
@@ -155,8 +171,12 @@ def make_plan(
         factors += 24 * (coupled**2 + static**2) * sum(factor_entries(n, dim) for _, n in sizes)
         entries *= 2 * max(coupled, 1) ** 2
         lane += 8 * unknowns * 2 * all_dofs
-    multigrid = 70 * row * sum(systems)
+    at_once = (unknowns + (unknowns > 1 and colouring > 0)) * sum(n for _, n in set(sizes))
+    multigrid = Multigrid(dim, row, systems, at_once, triangles == 1, coupled)
     varying = Varying.of(problem)
+    # It holds one of each large factor too, unless the matrix changes, and one rank finds that.
+    is_shared = shares_objects() and finest.entries >= 2 * FEWEST_SHARED and not varying.terms
+    holders = sharing if is_shared else 1
     held += len(sizes) * varying.held(finest.entries)
     direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
     if any(each.solves_eigenproblem for each in costs):
@@ -169,9 +189,11 @@ def make_plan(
         twice = settings.scheme == "crank-nicolson" or 0 < static < unknowns
         kept = held + (1 + twice) * max(width, 2 * LANES) * sum(own)
         if not direct:
-            return max(eigenproblem, kept + multigrid + width * lane)
+            blocks = width * lane + multigrid.blocks(width)
+            return max(eigenproblem, kept + multigrid.held + max(blocks, multigrid.building))
         # Blocks are not touched until the factorisation's own workspace is gone.
-        return max(eigenproblem, kept + factors + max(width * lane, 14 * triangles * entries))
+        factorising = 14 * triangles * entries / holders
+        return max(eigenproblem, kept + factors / holders + max(width * lane, factorising))
 
     study: dict[str, Any] = {
         "samples": samples,
@@ -181,12 +203,13 @@ def make_plan(
     }
     plan_with = functools.partial(make_plan, problem, available=available, refines=refines, **study)
     again = functools.partial(plan_with, settings)
+    # A factor that fits solves faster than multigrid, up to some 10⁷ dofs in 3D, and more surely.
     for direct in (False,) if settings.petsc_options or team > 1 else (True, False):
         usual = next(width for most, width in _BEST_WIDTHS if dofs < most)
         while usual > _WIDE and 8 * usual * observing(dofs) > _RECORDS:
             usual //= 2
         best = varying.best_width(usual, finest.entries, factor_entries(dofs, dim))
-        widths = _widths(settings, best if direct else LANES, samples)
+        widths = _widths(settings, best if direct else min(best, part_width(dofs)), samples)
         widths = [w for w in widths if need(direct, w) <= available]
         if widths:
             return Plan(widths, direct, direct_eigenproblem, need(direct, widths[0]), modes, again)

@@ -24,7 +24,7 @@ from mpi4py import MPI
 
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import Error
-from spdefenics.runtime.parallel import WORLD, node
+from spdefenics.runtime.parallel import WORLD, meet, node, wait_for_all
 
 _LINE = 64  # bytes, to which each array is aligned
 _HEAD = struct.Struct("q")  # where the contents are listed; it is written last
@@ -41,17 +41,22 @@ class _Node:
 _node = _Node([])
 
 
-def meet_neighbours() -> bool:
-    """Collective on first use, before which each rank makes its own objects. Say whether every
-    node's ranks can read each other's files, as they cannot in containers of their own."""
+def meet_neighbours() -> None:
+    """Collective on first use. Until then, each rank makes its own objects."""
     if not _node.processes:
+        meet()
         local = node()[0]
         processes, name = local.allgather(os.getpid()), local.bcast(uuid.uuid4().hex)
         own = _new_file(name) if local.rank == 0 else None
-        local.Barrier()
+        wait_for_all()
         locks = own or _open_file(name, processes[:1])
         reached = WORLD.allreduce(locks is not None, MPI.LAND)
         _node.processes, _node.locks = processes, locks if reached else None
+
+
+def shares_objects() -> bool:
+    """Say whether every node's ranks have met, and can read each other's files. In containers of
+    their own, and outside Linux, they cannot."""
     return _node.locks is not None
 
 

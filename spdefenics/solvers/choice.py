@@ -1,6 +1,7 @@
 """Which solver a run's options, and what its matrix depends on, ask for."""
 
 import functools
+from collections.abc import Callable
 
 from spdefenics.runtime.numbering import Numbering
 from spdefenics.solvers.direct import DirectSolver
@@ -19,16 +20,16 @@ def solver_for(
 
     `dofs` tells whether a team shares the mesh, and how.
     """
+    ksp: Callable[..., Solver] | None = None
     if dofs is not None and dofs.team.size > 1:
-        make = functools.partial(SharedSolver, options=options, dofs=dofs)
-        if isinstance(equations, Equations):
-            return make(equations)
-        return OneByOneSolver(equations, functools.partial(make, in_blocks=False))
+        ksp = functools.partial(SharedSolver, options=options, dofs=dofs)
+    elif options is not None:
+        ksp = functools.partial(KspSolver, options=options)
     if isinstance(equations, Equations):
-        return DirectSolver(equations) if options is None else KspSolver(equations, options)
-    if options is not None:
+        return (ksp or DirectSolver)(equations)
+    if ksp:
         return OneByOneSolver(
-            equations, functools.partial(KspSolver, options=options, in_blocks=False)
+            equations, functools.partial(ksp, in_blocks=equations.matrices.shared)
         )
     if is_worthwhile(equations, panels := cheapest_panels(equations)):
         return MeanFactorSolver(equations, panels, iterations_for_a_factor(equations, panels))

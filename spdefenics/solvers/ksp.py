@@ -29,9 +29,14 @@ _FOR_BLOCKS = re.compile(
     "|pc_hypre_boomeramg_(strong_threshold|coarsen_type|interp_type|agg_nl|agg_num_paths|p_max"
     "|truncfactor|max_row_sum)"
 )
-_NARROWEST, _ENTRIES = 16, 2**15  # a block is solved in parts of about so many numbers
 
 type _Part = tuple[Array, Array, Callable[[], Mask]]  # loads, solutions, and what finds those
+
+
+def part_width(rows: float) -> int:
+    """Return how many samples are best solved for at once: enough to pay for reading the matrix,
+    and on small meshes for Python's share, but no more than the caches can help with."""
+    return max(2 * LANES, int(2**15 / max(rows, 1)) // LANES * LANES)
 
 
 class BlockKsp:
@@ -89,8 +94,7 @@ class BlockKsp:
         matrix are their first, or else their `rows`. A failure names a row by PETSc's number."""
         matrix, width = self._matrix, rhs.shape[1]
         places = np.arange(matrix.rows, dtype=np.int32) if rows is None else rows.astype(np.int32)
-        each_rank = max(self._petsc_matrix.size[0] // matrix.comm.size, 1)
-        narrow = min(width, max(_NARROWEST, _ENTRIES // each_rank // LANES * LANES))
+        narrow = min(width, part_width(self._petsc_matrix.size[0] / matrix.comm.size))
         b, x, iterate = self._part(narrow)
         scales, block = np.zeros(width), (width, len(places), places)
         measure = bind(library().largest, *block, rhs, scales)

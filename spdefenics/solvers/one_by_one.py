@@ -1,6 +1,7 @@
 """Lets any solver of one fixed matrix serve matrices that change."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -16,7 +17,8 @@ _SINGULAR = (
 
 
 class OneByOneSolver:
-    """Has `make` set a solver up for each sample, or one if they share a matrix, at each change."""
+    """At each change, has `make` set a solver up for each sample; or one for the whole block, if
+    the samples share a matrix."""
 
     def __init__(self, equations: VaryingEquations, make: Callable[[Equations], Solver]) -> None:
         self._equations, self._make = equations, make
@@ -24,8 +26,21 @@ class OneByOneSolver:
         self._rhs, self._out = (new_block(equations.matrices.shape[0], LANES) for _ in range(2))
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        solve = self.bind_lanes(rhs, out)
-        return lambda count: solve(range(count))
+        if not self._equations.matrices.shared:
+            each = self.bind_lanes(rhs, out)
+            return lambda count: each(range(count))
+        version, whole = -1, list[Solve]()
+
+        def solve(count: int) -> None:
+            nonlocal version
+            with _blamed_on(0):
+                if version != self._equations.matrices.version:
+                    whole.clear()  # the next one needs its memory
+                    whole.append(self._solver_of(0).bind(rhs, out))
+                    version = self._equations.matrices.version
+                whole[0](count)
+
+        return solve
 
     def bind_lanes(self, rhs: Array, out: Array) -> Callable[[Iterable[int]], None]:
         """Bind the solve for any choice of samples."""
@@ -37,13 +52,11 @@ class OneByOneSolver:
                     raise SolveFailed(lane, row=int(bad[0]))
                 self._rhs[rows, 0] = rhs[rows, lane]
                 try:
-                    self._solve_of(lane)(1)
+                    with _blamed_on(lane):
+                        self._solve_of(lane)(1)
                 except SolveFailed as failure:
                     failure.lane = lane
                     raise
-                except ComputationError as error:
-                    why = _SINGULAR if isinstance(error, Singular) else str(error)
-                    raise SolveFailed(lane, advice=why) from None
                 out[rows, lane] = self._out[rows, 0]
 
         return solve
@@ -53,6 +66,19 @@ class OneByOneSolver:
         if self._version != matrices.version:
             self._version, self._solves = matrices.version, {}
         if (lane := 0 if matrices.shared else lane) not in self._solves:
-            own = Equations(*matrices.of_sample(lane), [self._equations.rows], self._equations.dim)
-            self._solves[lane] = self._make(own).bind(self._rhs, self._out)
+            self._solves[lane] = self._solver_of(lane).bind(self._rhs, self._out)
         return self._solves[lane]
+
+    def _solver_of(self, lane: int) -> Solver:
+        own = self._equations
+        return self._make(Equations(*own.matrices.of_sample(lane), [own.rows], own.dim))
+
+
+@contextmanager
+def _blamed_on(lane: int) -> Iterator[None]:
+    """Make a matrix that no solver takes the failure of a sample."""
+    try:
+        yield
+    except ComputationError as error:
+        why = _SINGULAR if isinstance(error, Singular) else str(error)
+        raise SolveFailed(lane, advice=why) from None

@@ -38,8 +38,17 @@ def test_less_memory_means_narrower_blocks_and_then_multigrid():
             break
         assert plan.needed <= memory
         choices.append((plan.direct, plan.widths[0]))
-    assert choices[0] == (True, 32) and choices[-1] == (False, 8) and len(choices) < 200
+    assert choices[0] == (True, 32) and choices[-1] == (False, 16) and len(choices) < 200
     assert choices == sorted(choices, reverse=True)
+
+
+def test_a_factor_that_a_node_holds_once_fits_more_ranks(monkeypatch):
+    cube = spde.Domain.cube(8)
+    monkeypatch.setattr(resources, "_sharers", lambda settings: 8)
+    monkeypatch.setattr(resources, "shares_objects", lambda: True)
+    assert planned(cube, 3, 3e9).direct
+    monkeypatch.setattr(resources, "shares_objects", lambda: False)
+    assert not planned(cube, 3, 3e9).direct
 
 
 def test_multigrid_gives_the_direct_solves_numbers(monkeypatch):
@@ -75,9 +84,9 @@ from spdefenics.planning import plan
 cache.cache_folder = lambda kind: pathlib.Path()
 plans, made = [], plan.Plan
 plan.Plan = lambda *chosen: plans.append(made(*chosen)) or plans[-1]
-shape, cells, noise = json.loads(sys.argv[1])
+shape, cells, noise, *run = json.loads(sys.argv[1])
 problem = spde.Problem(getattr(spde.Domain, shape)(cells), noise=noise)
-spde.simulate(problem, steps=2, samples=32, progress=False)
+spde.simulate(problem, steps=2, samples=32, progress=False, **dict(*run))
 # Unlike getrusage's, this peak leaves out the parent's.
 status = pathlib.Path("/proc/self/status").read_text()
 print(plans[-1].needed, 1024 * int(re.search("VmHWM:[^0-9]*([0-9]+)", status)[1]))
@@ -91,6 +100,10 @@ print(plans[-1].needed, 1024 * int(re.search("VmHWM:[^0-9]*([0-9]+)", status)[1]
         ("square", 128, {"r": 1.5, "modes": "all"}),
         pytest.param(("square", 300, {"r": 2, "modes": 64}), marks=pytest.mark.slow),
         pytest.param(("cube", 40, {"kind": "scalar"}), marks=pytest.mark.slow),
+        pytest.param(
+            ("cube", 40, {"kind": "scalar"}, {"petsc_options": {"pc_type": "gamg"}}),
+            marks=pytest.mark.slow,
+        ),
         pytest.param(
             ("square", 200, {"kind": "matern", "length": 0.3, "modes": 256}), marks=pytest.mark.slow
         ),

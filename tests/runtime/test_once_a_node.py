@@ -36,7 +36,8 @@ def on_every_rank():
         return found
 
     assert once_a_node(b"early", make)["maker"] == WORLD.rank and len(makers()) == WORLD.size
-    assert meet_neighbours()
+    meet_neighbours()
+    assert module.shares_objects()
     found = once_a_node(b"at once", make)
     assert makers() == [found["maker"]] and mapped() == 1
     assert np.array_equal(found["x"], np.arange(1e5)) and found["x"].ctypes.data % 64 == 0

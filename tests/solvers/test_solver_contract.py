@@ -17,14 +17,16 @@ from spdefenics.solvers.solver import Equations, SolveFailed, VaryingEquations
 
 WIDTH, COUNT, SIZE = 16, 11, 90
 ksp = functools.partial(KspSolver, options={"pc_type": "ilu", "ksp_type": "gmres"})
-FIXED = {"direct": DirectSolver, "ksp": ksp}
+FIXED = {"direct": DirectSolver, "ksp": ksp, "multigrid": functools.partial(KspSolver, options={})}
 VARYING = {
     "refactoring": lambda each: RefactoringSolver(each, cheapest_panels(each)),
     "mean factor": lambda each: MeanFactorSolver(each, cheapest_panels(each), budget=60),
     "one by one": functools.partial(OneByOneSolver, make=ksp),
+    "multigrid by step": functools.partial(OneByOneSolver, make=FIXED["multigrid"]),
 }
 KINDS = [(name, 1) for name in FIXED] + [(name, w) for name in VARYING for w in (1, WIDTH)]
 KINDS.remove(("mean factor", 1))
+KINDS.remove(("multigrid by step", WIDTH))
 every_solver = pytest.mark.parametrize(("name", "width"), KINDS)
 
 

@@ -25,6 +25,7 @@ from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.noise.streams import Stream
 from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.ksp import bind_solver
 
 
@@ -136,7 +137,7 @@ class PointField(Field):
     @functools.cached_property
     def _factor(self) -> Factor:
         mass, rows = self.space.mass, np.arange(self.size, dtype=np.int32)
-        return Factor(mass, ordered(mass, rows, self.space.domain.dim))
+        return node_factor(mass, ordered(mass, rows, self.space.domain.dim))
 
 
 class Jumps:

@@ -1,9 +1,8 @@
 """Data with more detail than the mesh or the steps can see: narrow, moving, pulsed or aliased."""
 
-import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from spdefenics.fem import profiles
 from spdefenics.fem.formula import Formula
 from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.profiles import Miss
-from spdefenics.fem.sites import Sites
+from spdefenics.fem.sites import MOST_AT_ONCE, Sites
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
 from spdefenics.schemes.orders import Roughness, orders_of
 
@@ -110,11 +109,24 @@ def _measured(
     for each in found:
         counts[kind := (each.key, each.role, each.on_boundary)] += 1
         names.append((kind, counts[kind]))
-    own = dict(zip(names, itertools.starmap(measure, found.items()), strict=True))
+    own = {
+        name: _joined([measure(profile, part) for part in _in_parts(places)])
+        for name, (profile, places) in zip(names, found.items(), strict=True)
+    }
     shares = case.mesh.space.team.everyones(own)
     for name, (profile, places) in zip(names, found.items(), strict=True):
-        by_rule = zip(*(share[name] for share in shares if name in share), strict=True)
-        yield profile, places, own[name] if len(shares) == 1 else [*map(Miss.over_all, by_rule)]
+        yield profile, places, _joined([share[name] for share in shares if name in share])
+
+
+def _in_parts(places: list[Sites]) -> Iterable[list[Sites]]:
+    if sum(len(each.cells) for each in places) <= MOST_AT_ONCE:
+        return [places]
+    return ([part] for each in places for part in each.parts())
+
+
+def _joined(parts: list[list[Miss]]) -> list[Miss]:
+    """Return each rule's miss, given those in some parts of the mesh."""
+    return parts[0] if len(parts) == 1 else [*map(Miss.over_all, zip(*parts, strict=True))]
 
 
 def _resistances(case: Case) -> Iterator[tuple[str, float]]:
@@ -122,7 +134,7 @@ def _resistances(case: Case) -> Iterator[tuple[str, float]]:
         if not each.sites.on_boundary and _holds(each, classes.SpatialCoordinate):
             a = profiles.with_stand_ins(each.formula)
             if profiles.can_be_narrow(a, "x"):
-                yield each.key, profiles.resistance_miss(a, [each.sites])
+                yield each.key, profiles.resistance_miss(a, each.sites)
 
 
 def _holds(integrand: Integrand, kind: type) -> bool:
