@@ -19,7 +19,7 @@ from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import found_once, on_root
+from spdefenics.runtime.parallel import found_once
 from spdefenics.runtime.shared_memory import share
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
@@ -108,7 +108,7 @@ class BasisField(Field):
             bases.append(np.ascontiguousarray(vectors))
             return report, q
 
-        report, q = on_root(on_first_rank)
+        report, q = found_once(on_first_rank)
         return cls(space, report, q, share(bases.pop() if bases else None))
 
     @property

@@ -1,5 +1,8 @@
 """The lowest eigenpairs of K e = λ M e: checked, with clusters whole and signs fixed."""
 
+from functools import partial
+from typing import Any, NamedTuple
+
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -7,11 +10,21 @@ from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.factor import to_petsc
-from spdefenics.noise.bases import slepc, split
+from spdefenics.noise.bases import lanczos, slepc, split
 from spdefenics.noise.bases.slepc import Pairs, Pencil
+from spdefenics.runtime.crew import shared_out
 from spdefenics.runtime.errors import ComputationError
 
 _RESIDUAL = 1e-5  # relative to the eigenvalue; the error of that is about its square
+_ROWS = 4096  # of the vectors, mixed at a time
+
+
+class _Means(NamedTuple):
+    """What the choice of a solver depends on, besides the sizes."""
+
+    dim: int
+    direct: bool
+    sweeps: bool
 
 
 def lowest_eigenpairs(
@@ -38,6 +51,7 @@ def split_eigenpairs(
     dim: int,
     direct: bool,
     scale: float = np.inf,
+    sweeps: bool = True,
 ) -> Pairs:
     """Return at least `count` eigenvalues, ascending, and this rank's rows of the M-orthonormal
     vectors[row, mode].
@@ -56,6 +70,7 @@ def split_eigenpairs(
         direct: Whether a factor fits in memory. If not, nothing is factorised.
         scale: The size of the low eigenvalues, which the matrices alone overstate on a thin
             domain: `least_linear_quotient`, the same on every rank.
+        sweeps: Whether a step's factor fits too, which takes more memory to make than MUMPS's.
     """
     comm, size = split.ranks(mass), mass.size[0]
     k, m = split.diagonal(stiffness), split.diagonal(mass)
@@ -63,13 +78,13 @@ def split_eigenpairs(
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
     unit = min(scale, comm.allreduce((k / m).min(initial=np.inf), MPI.MIN) * size ** (-2 / dim))
     rounding = 1e-10 * unit + 1e-15 * mean_k / weight
-    wanted = count + 1
+    wanted, means = count + 1, _Means(dim, direct, sweeps and comm.size == 1)
     with split.destroying(stiffness.copy(), mass.copy()) as (left, right):
         right.scale(1 / weight)
         left.scale(1 / (unit * weight))
         left.axpy(1, right)
         while True:
-            values, vectors = _by_parts((left, right), wanted, dim, direct)
+            values, vectors = _by_parts((left, right), wanted, means)
             last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
             values = unit * (values - 1)
             values[abs(values) < rounding] = 0
@@ -106,12 +121,11 @@ def dense_eigenpairs(matrix: Array) -> Pairs:
     operator = PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF)
     values, vectors = slepc.dense([operator])
     identity = to_petsc(sparse.eye_array(len(matrix), format="csr"))
-    _require_eigenpairs((operator, identity), values, vectors)
-    return values, vectors
+    return _checked((operator, identity), values, vectors)
 
 
-def _require_eigenpairs(pencil: Pencil, values: Array, vectors: Array) -> None:
-    """Raise unless K e = λ M e, to the solvers' tolerance or else to rounding."""
+def _checked(pencil: Pencil, values: Array, vectors: Array) -> Pairs:
+    """Return the pairs if K e = λ M e, to the solvers' tolerance or else to rounding; or raise."""
     left, right = pencil
     with split.destroying(left.copy(), right.getDiagonal()) as (balanced, scale):
         scale.array[:] = 1 / np.sqrt(scale.array_r)
@@ -130,6 +144,7 @@ def _require_eigenpairs(pencil: Pencil, values: Array, vectors: Array) -> None:
                 f"SLEPc gave a wrong eigenpair for mode {first + fit.argmin() + 1} of the noise. "
                 "Give another number of noise.modes, or improve the mesh's quality."
             )
+    return values, vectors
 
 
 def whole_clusters(values: Array, count: int) -> int:
@@ -148,16 +163,16 @@ def fix_rotations(values: Array, vectors: Array, mass: PETSc.Mat, rows: split.Ro
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
 
 
-def _by_parts(pencil: Pencil, wanted: int, dim: int, direct: bool) -> Pairs:
+def _by_parts(pencil: Pencil, wanted: int, means: _Means) -> Pairs:
     """Solve each separate part of the mesh alone: identical ones repeat every eigenvalue."""
     parts = split.separate_parts(pencil[0])
     if len(parts) == 1:
-        return _connected(pencil, wanted, dim, direct)
+        return _connected(pencil, wanted, means)
     size, sizes = pencil[0].size[0], split.total(pencil[0], np.array([len(each) for each in parts]))
 
     def solve(rows: split.Rows, number: int) -> Pairs:
         with split.destroying(*(split.part(matrix, rows) for matrix in pencil)) as own:
-            return _connected(own, int(number), dim, direct)
+            return _connected(own, int(number), means)
 
     found = [solve(rows, 2 + wanted * n // size) for rows, n in zip(parts, sizes, strict=True)]
     while True:
@@ -179,38 +194,57 @@ def _by_parts(pencil: Pencil, wanted: int, dim: int, direct: bool) -> Pairs:
     return values[order], vectors
 
 
-def _connected(pencil: Pencil, wanted: int, dim: int, direct: bool) -> Pairs:
+def _connected(pencil: Pencil, wanted: int, means: _Means) -> Pairs:
     """Return at least the first `wanted` eigenpairs, or all, by the method that suits."""
-    size = pencil[0].size[0]
+    size, (dim, direct, sweeps) = pencil[0].size[0], means
     for matrix in pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     try:
         if size <= 400 or wanted > size // 3:
-            pairs = slepc.dense(pencil)
-        elif direct:
-            pairs = _polished(pencil, slepc.factorised(pencil, wanted + 5, dim)[1])
-        else:
-            pairs = _polished(pencil, slepc.preconditioned(pencil, wanted + 5)[1])
+            return _checked(pencil, *slepc.dense(pencil))
+        wanted += 5
+        if not direct:
+            return _polished(pencil, slepc.preconditioned(pencil, wanted)[1])
+        found = sweeps and lanczos.suits(size, wanted, dim) and _by_blocks(pencil, wanted, dim)
+        return found or _polished(pencil, slepc.factorised(pencil, wanted, dim)[1])
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
         said = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]  # less the rank
         raise ComputationError(
             "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
             f"memory suffices. It said: {said}"
         ) from None
-    _require_eigenpairs(pencil, *pairs)
-    return pairs
+
+
+def _by_blocks(pencil: Pencil, wanted: int, dim: int) -> Pairs | None:
+    """Return block Lanczos's pairs, if the inertia bears them out. Another rank may count it."""
+    left, right = map(split.own_rows, pencil)
+    if (found := lanczos.lowest_pairs(left, right, wanted, dim)) is None:
+        return None
+    limit = found[0][-1] * (1 - slepc.TIE)
+    calls: list[partial[Any]] = [
+        partial(_polished, pencil, found[1]),
+        partial(_count_below, left, right, limit, dim),
+    ]
+    pairs, count = shared_out(calls)
+    return pairs if count == np.sum(found[0] < limit) else None
+
+
+def _count_below(left: sparse.csr_array, right: sparse.csr_array, limit: float, dim: int) -> int:
+    with split.destroying(to_petsc(left), to_petsc(right)) as pencil:
+        return slepc.count_below(pencil, limit, dim)
 
 
 def _polished(pencil: Pencil, vectors: Array) -> Pairs:
-    """Unmix close eigenvalues by Rayleigh-Ritz. A solver leaves them mixed by its tolerance over
-    their gap, which would show in a seed's numbers from one machine to the next."""
+    """Unmix close eigenvalues in place, by Rayleigh-Ritz, and check them. A solver leaves them
+    mixed by its tolerance over their gap, which would show in a seed's numbers."""
     left, right = (split.projected(matrix, vectors, vectors) for matrix in pencil)
     # Ranks on unlike processors could each choose other signs.
     mixture = split.ranks(pencil[0]).bcast(linalg.eigh(left, right)[1])
-    vectors = (mixture.T @ vectors.T).T
+    for first in range(0, len(vectors), _ROWS):
+        vectors[first : first + _ROWS] = vectors[first : first + _ROWS] @ mixture
     # Rayleigh quotients keep small eigenvalues accurate beside large ones.
     quotients = np.einsum("ij,ij->j", vectors, split.times(pencil[0], vectors))
-    return split.total(pencil[0], quotients), vectors
+    return _checked(pencil, split.total(pencil[0], quotients), vectors)
 
 
 def _cluster_ends(values: Array) -> Array:

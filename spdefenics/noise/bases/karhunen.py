@@ -5,6 +5,7 @@ On a smaller mesh every node is a landmark, and the basis is exact at the nodes.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,6 +13,7 @@ from scipy import linalg, sparse
 from spdefenics.blocks.block import Array
 from spdefenics.noise.bases.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS
+from spdefenics.runtime.crew import shared_out
 from spdefenics.runtime.numbering import Numbering
 from spdefenics.runtime.team import Team
 from spdefenics.solvers.shared import added_up
@@ -20,9 +22,11 @@ LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time
 MOST_KERNEL_MODES = 512  # where modes is left out
 
+type Kernel = Callable[[Array, Array], Array]
+
 
 def karhunen_loeve(
-    covariance: Callable[[Array, Array], Array],
+    covariance: Kernel,
     points: Array,
     weights: Array,
     count: int | None,
@@ -32,7 +36,8 @@ def karhunen_loeve(
     variance[node] of the whole kernel.
 
     With `count` None, keep as many modes as bring `losses` down to 1%, but at most 512. Where ranks
-    share the `nodes`, each gives its shares of the weights.
+    share the `nodes`, each gives its shares of the weights. Otherwise a crew may evaluate
+    `covariance`, which must then be `known_to_all`.
     """
     nodes = nodes or Numbering(len(points))
     landmarks, team = _spread(points, max(LANDMARKS, 2 * (count or 0)), nodes), nodes.team
@@ -45,10 +50,9 @@ def karhunen_loeve(
 
     chunks = [slice(start, start + _ROWS) for start in range(0, len(points), _ROWS)]
     gram = np.zeros((rank, rank))
-    for chunk in chunks:
-        columns = covariance(points[chunk], landmarks) * np.sqrt(weights[chunk, None])
-        features = linalg.solve_triangular(factor, columns.T, lower=True, overwrite_b=True)
-        gram += features @ features.T
+    part = partial(_gram, covariance, landmarks, factor)
+    for each in shared_out([partial(part, points[chunk], weights[chunk]) for chunk in chunks]):
+        gram += each
     few = (points[i : i + 32] for i in range(0, len(points), 32))
     variance = np.concatenate([covariance(each, each).diagonal() for each in few])
     trace = team.sum(weights @ variance)
@@ -61,8 +65,9 @@ def karhunen_loeve(
     values, vectors = values[:found], vectors[:, :found] / np.sqrt(values[:found])
     mixture = linalg.solve_triangular(factor, vectors, lower=True, trans="T")
     basis = np.empty((len(points), found))
-    for chunk in chunks:
-        basis[chunk] = covariance(points[chunk], landmarks) @ mixture
+    calls = [partial(_mixed, covariance, landmarks, mixture, points[chunk]) for chunk in chunks]
+    for chunk, each in zip(chunks, shared_out(calls), strict=True):
+        basis[chunk] = each
     if count is None:
         too_few = losses(values, basis, variance, weights, team) > DEFAULT_LOSS
         kept = whole_clusters(values, int(np.count_nonzero(too_few)) + 1)
@@ -82,6 +87,16 @@ def losses(q: Array, vectors: Array, variance: Array, weights: Array, team: Team
         np.maximum(worst, missing.max(axis=0), out=worst)
     overall = 1 - np.cumsum(q) / team.sum(weights @ variance)
     return np.asarray(np.maximum(team.max(worst) / team.max(variance.max()), overall))
+
+
+def _gram(covariance: Kernel, landmarks: Array, factor: Array, x: Array, weights: Array) -> Array:
+    columns = covariance(x, landmarks) * np.sqrt(weights[:, None])
+    features = linalg.solve_triangular(factor, columns.T, lower=True, overwrite_b=True)
+    return np.asarray(features @ features.T)
+
+
+def _mixed(covariance: Kernel, landmarks: Array, mixture: Array, x: Array) -> Array:
+    return covariance(x, landmarks) @ mixture
 
 
 def _spread(points: Array, count: int, nodes: Numbering) -> Array:

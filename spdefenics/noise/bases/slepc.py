@@ -20,7 +20,7 @@ TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space
 _SLICE = 64  # eigenvalues
 _MOST_WITHOUT_MUMPS = {1: np.inf, 2: 200_000, 3: 10_000}  # dofs
-_TOLERANCE = 1e-11
+TOLERANCE = 1e-11
 
 type Pencil = Sequence[PETSc.Mat]
 type Pairs = tuple[Array, Array]
@@ -42,7 +42,7 @@ def factorised(pencil: Pencil, wanted: int, dim: int) -> Pairs:
             values, vectors = _solve(eps, wanted)
         if len(values) >= wanted:
             limit = values[wanted - 1] * (1 - TIE)
-            if count_below(pencil, limit) == np.sum(values < limit):
+            if count_below(pencil, limit, dim) == np.sum(values < limit):
                 return values[:wanted], vectors[:, :wanted]
 
     slices, low, below = [], 0.0, 0
@@ -61,7 +61,7 @@ def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
     with _solver(pencil, "krylovschur") as eps:
         ksp = _inverse(eps, 0)
         ksp.setType("cg")
-        ksp.setTolerances(rtol=_TOLERANCE / 10, atol=0.0, max_it=2000)
+        ksp.setTolerances(rtol=TOLERANCE / 10, atol=0.0, max_it=2000)
         ksp.getPC().setType("gamg")
         values, vectors = _at_least(wanted, _solve(eps, wanted))
         while True:
@@ -71,7 +71,7 @@ def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
             values, vectors = _merged((values, vectors), more)
 
 
-def count_below(pencil: Pencil, limit: float) -> int:
+def count_below(pencil: Pencil, limit: float, dim: int) -> int:
     """Count the eigenvalues below `limit`: by Sylvester, the negative pivots of K − limit M."""
     shifted = pencil[0].copy()
     shifted.axpy(-limit, pencil[1])
@@ -80,7 +80,8 @@ def count_below(pencil: Pencil, limit: float) -> int:
     try:
         pc.setOperators(shifted)
         pc.setType("cholesky")
-        with configured(pc, _mumps(pencil)):
+        # Below 3D, ordering by least fill takes a sixth of METIS's time and is nearly as good.
+        with configured(pc, _mumps(pencil, ordering="2" if dim < 3 else "5")):
             pc.setUp()
         return int(pc.getFactorMatrix().getInertia()[0])
     finally:
@@ -97,7 +98,7 @@ def _next_edge(pencil: Pencil, low: float, below: int, aim: int, dim: int) -> tu
     edge = low * (aim / below) ** (2 / dim) if below else np.sqrt(2) * aim ** (2 / dim)
     short, long = (low, below), (np.inf, 0)
     for tries in range(60):
-        count = count_below(pencil, edge)
+        count = count_below(pencil, edge, dim)
         if below + (aim - below) // 2 < count <= aim + _SLICE // 2:
             return edge, count
         short, long = ((edge, count), long) if count < aim else (short, (edge, count))
@@ -132,7 +133,7 @@ def _solver(pencil: Pencil, method: str) -> Iterator[SLEPc.EPS]:
     try:
         eps.setOperators(*pencil)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if pencil[1:] else SLEPc.EPS.ProblemType.HEP)
-        eps.setTolerances(_TOLERANCE, 300)
+        eps.setTolerances(TOLERANCE, 300)
         eps.setType(method)
         eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         yield eps
@@ -206,14 +207,14 @@ def _too_few(found: int, wanted: int) -> ComputationError:
     )
 
 
-def _mumps(pencil: Pencil, part: str = "") -> Options:
+def _mumps(pencil: Pencil, part: str = "", ordering: str = "5") -> Options:
     """Return the options for MUMPS, if PETSc has it, that make it count negative pivots."""
     options = {
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_13": "1",
         "mat_mumps_icntl_24": "1",
         "mat_mumps_icntl_14": "50",  # room to delay pivots
-        "mat_mumps_icntl_7": "5",  # METIS, which orders alike on every run
+        "mat_mumps_icntl_7": ordering,  # 5 is METIS, which orders alike on every run
     }
     if pencil[0].comm.size > 1 and PETSc.Sys.hasExternalPackage("parmetis"):
         options |= {"mat_mumps_icntl_28": "2", "mat_mumps_icntl_29": "2"}  # or rank 0 gathers K

@@ -46,13 +46,20 @@ def diagonal(matrix: PETSc.Mat) -> Array:
 def times(matrix: PETSc.Mat, vectors: Array) -> Array:
     """Return matrix @ vectors."""
     vectors = np.asfortranarray(vectors)
-    product = np.empty_like(vectors)
-    with destroying(*matrix.createVecs()) as (x, y):
-        for column, out in zip(vectors.T, product.T, strict=True):
-            x.array[:] = column
-            matrix.mult(x, y)
-            out[:] = y.array_r
+    product = np.empty_like(vectors, order="F")
+    size = (len(vectors), matrix.size[0]), (PETSc.DECIDE, vectors.shape[1])
+    views = (PETSc.Mat().createDense(size, array=x, comm=matrix.comm) for x in (vectors, product))
+    with destroying(*views) as (x, y):
+        matrix.matMult(x, y)
     return product
+
+
+def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    """Return a copy of this rank's rows, without the entries that are 0."""
+    shape = matrix.local_size[0], matrix.size[1]
+    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    rows.eliminate_zeros()
+    return rows
 
 
 def total(matrix: PETSc.Mat, own: Array) -> Array:
@@ -68,8 +75,7 @@ def projected(matrix: PETSc.Mat, left: Array, right: Array) -> Array:
 def separate_parts(matrix: PETSc.Mat) -> list[Rows]:
     """Return this rank's rows, counted from its first, of each separate part of the mesh."""
     comm, (first, end) = ranks(matrix), matrix.getOwnershipRange()
-    own = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(end - first, matrix.size[1]))
-    own.eliminate_zeros()
+    own = own_rows(matrix)
     starts, columns = own.indptr, own.indices.astype(PETSc.IntType)
     count, pieces = connected_components(own[:, first:end], directed=False)
     pieces = pieces + (comm.exscan(count) or 0)

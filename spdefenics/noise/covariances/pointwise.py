@@ -13,12 +13,19 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model.noise import Modes
 from spdefenics.noise.bases.cache import cached
-from spdefenics.noise.bases.karhunen import LANDMARKS, MOST_KERNEL_MODES, karhunen_loeve, losses
+from spdefenics.noise.bases.karhunen import (
+    LANDMARKS,
+    MOST_KERNEL_MODES,
+    Kernel,
+    karhunen_loeve,
+    losses,
+)
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.fields import BasisField, Field
 from spdefenics.noise.kind import Kind
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
+from spdefenics.runtime.crew import known_to_all
 from spdefenics.runtime.errors import InputError
 
 
@@ -68,15 +75,18 @@ class PointwiseNoise(Kind):
 
     def _build(self, site: Site, modes: Modes) -> Field:
         count = site.space.numbering.total if modes == "all" else modes
-        return BasisField.shared(site.space, lambda: self._basis(site, count))
+        with known_to_all(self.covariance) as kernel:
+            return BasisField.shared(site.space, lambda: self._basis(site, kernel, count))
 
-    def _basis(self, site: Site, count: int | None) -> tuple[NoiseReport, Array, Array]:
+    def _basis(
+        self, site: Site, kernel: Kernel, count: int | None
+    ) -> tuple[NoiseReport, Array, Array]:
         points, weights, nodes = site.space.coordinates, site.weights, site.space.numbering
         # A kernel in Python may depend on anything, so the key holds its values on this very mesh.
         probes = self.covariance(points, points[:: max(1, len(points) // 3)])
         q, vectors, variance = cached(
             (self.identity(), self._periods, probes, points, weights, count),
-            lambda: karhunen_loeve(self.covariance, points, weights, count, nodes),
+            lambda: karhunen_loeve(kernel, points, weights, count, nodes),
             nodes.team,
         )
         # Modes of a true covariance never add up to more than it.

@@ -231,8 +231,16 @@ class SpectralNoise(Kind):
         def compute() -> tuple[Array, Array]:
             scale = least_linear_quotient(*whole, space.coordinates, rows.team.comm)
             with destroying(added_up(stiffness, rows), added_up(mass, rows)) as (K, M):
-                numbers, dim = rows.numbers[rows.owned], space.domain.dim
-                return split_eigenpairs(K, M, count, numbers, dim=dim, direct=direct, scale=scale)
+                return split_eigenpairs(
+                    K,
+                    M,
+                    count,
+                    rows.numbers[rows.owned],
+                    dim=space.domain.dim,
+                    direct=direct,
+                    scale=scale,
+                    sweeps=site.direct,
+                )
 
         inputs = stiffness, mass, count, direct, *[rows.numbers] * (rows.team.size > 1)
         eigenvalues, inner = cached(inputs, compute, rows.team)
