@@ -5,7 +5,7 @@ It takes its UFL forms and its noise basis from spdefenics, so both sides do the
 
 import numpy as np
 import ufl
-from baseline import microseconds
+from baseline import SOLVERS, fastest
 from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
@@ -24,8 +24,8 @@ from spdefenics.planning.plan import Plan
 from spdefenics.studies.setup import Setup
 
 
-def step_microseconds(problem, steps, observe=None, **run):
-    """Return the time of one step of one sample, with the fastest of PETSc's direct solvers."""
+def plain_step(problem, steps, observe=None, **run):
+    """Return a function that steps one sample, with the fastest of PETSc's direct solvers."""
     settings, k = parse_settings(problem, steps=steps, **run), problem.T / steps
     resolution = Setup(problem, settings).resolve(settings.refine, steps, Plan([8], True, True, 0))
     space, rng = resolution.space, np.random.default_rng(0)
@@ -40,7 +40,7 @@ def step_microseconds(problem, steps, observe=None, **run):
         unknowns.append((name, fem.form(load), vector, fixed, matrix))
     readings = [_reading(s, each) for each in parse_observables(problem, observe).values()]
 
-    def time_with(factor, package):
+    def step_with(factor, package):
         solvers = []
         for *_, matrix in unknowns:
             ksp = PETSc.KSP().create(PETSc.COMM_SELF)
@@ -63,10 +63,9 @@ def step_microseconds(problem, steps, observe=None, **run):
             for read in readings:
                 read()
 
-        return microseconds(step)
+        return step
 
-    solvers = [("lu", "petsc"), ("cholesky", "petsc"), ("cholesky", "cholmod")]
-    return min(time_with(*solver) for solver in solvers)
+    return fastest(step_with(*solver) for solver in SOLVERS)
 
 
 def euler_forms(s, name, k):

@@ -71,16 +71,14 @@ def beside_plain(name, steps, samples, lumped=False, rounds=3):
     """Return the CPU µs for a sample and step of the plain loop, of `simulate`, and if asked for,
     of that with a lumped mass. They run in turn."""
     from baseline import langmuir_step, microseconds
-    from plain_loop import step_microseconds
+    from plain_loop import plain_step
 
     problem, run = cases.case(name, steps)
-    if size := cases.baseline_size(name):
-        plain = partial(microseconds, langmuir_step(*size), rounds=2)
-    else:
-        plain = partial(step_microseconds, problem, steps, **run)
+    size = cases.baseline_size(name)
+    step = langmuir_step(*size) if size else plain_step(problem, steps, **run)
     ways = [{}, {"lumped": True}][: 1 + lumped]
     ours = (partial(step_cost, problem, steps, samples, **run | each) for each in ways)
-    return best_in_turn(plain, *ours, rounds=rounds)
+    return best_in_turn(partial(microseconds, step, rounds=2), *ours, rounds=rounds)
 
 
 def beside_ensemble(name, steps, samples):

@@ -15,6 +15,10 @@
 #define EACH_LINE(s) UNROLL for (int s = 0; s < tile; s += 8 / LANES) /* a tile's cache lines */
 #define EACH(i, count) UNROLL for (int i = 0; i < count; i++)
 
+void clear_rows(int64_t width, int64_t count, const int64_t *row, double *out) {
+  for (int64_t i = 0; i < count; i++) memset(out + row[i] * width, 0, width * sizeof(double));
+}
+
 /* out = matrix x, for a dense row-major matrix. `order` lists its rows; only the first `used` of
    them hold anything but zeros. */
 INLINE void dense_tiles(const int tile, int64_t stride, int64_t used, const int64_t *order,
@@ -42,7 +46,7 @@ INLINE void dense_tiles(const int tile, int64_t stride, int64_t used, const int6
 void dense_product(int64_t width, int64_t rows, int64_t used, const int64_t *order, int64_t columns,
                    const double *matrix, const vec *x, vec *out) {
   WITH_TILES(dense_tiles, used, order, columns, matrix, x, out);
-  for (int64_t i = used; i < rows; i++) memset(out + order[i] * stride, 0, stride * sizeof(vec));
+  clear_rows(width, rows - used, order + used, (double *)out);
 }
 
 /* out = matrix x, or out += matrix x, for a CSR matrix. */

@@ -49,6 +49,12 @@ def library() -> ctypes.CDLL:
     return load_library(text, lambda: text)
 
 
+def clear_rows(rows: NDArray[np.integer], out: Array) -> Operation:
+    """Bind `out[rows] = 0`."""
+    assert np.all((rows >= 0) & (rows < len(out)))
+    return bind(library().clear_rows, out.shape[1], len(rows), rows.astype(np.int64), out)
+
+
 def product(matrix: Matrix, x: Array, out: Array, *, add: bool = False) -> Operation:
     """Bind `out = matrix @ x`, or `out += matrix @ x` for a sparse matrix."""
     assert matrix.shape == (len(out), len(x))

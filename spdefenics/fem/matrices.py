@@ -38,6 +38,22 @@ class Assembled:
     def __rmul__(self, factor: float) -> "Assembled":
         return self if factor == 1 else Assembled(factor * self.matrix, factor * self.row_sums)
 
+    def without_rounding(self, dofs: int) -> "Assembled":
+        """Return the matrix without entries that are zero but for rounding. They fill a factor.
+
+        Right angles leave many if the mass is lumped. Only those go that join two of one unknown's
+        `dofs`, and that neither row's diagonal nor its sum would notice.
+        """
+        entries = self.matrix.tocoo()
+        row, column = entries.coords
+        unseen = np.minimum(1e-15 * abs(self.matrix.diagonal()), 1e-13 * self.row_sums)
+        kept = abs(entries.data) >= np.minimum(unseen[row], unseen[column])
+        kept |= row // dofs != column // dofs
+        if kept.all():
+            return self
+        matrix = sparse.csr_array((entries.data[kept], (row[kept], column[kept])), entries.shape)
+        return Assembled(matrix, self.row_sums)
+
     def restricted(self, P: sparse.csr_array) -> "Assembled":
         """Return Pᵀ matrix P, for a P that keeps constants."""
         return Assembled(sparse.csr_array(P.T @ self.matrix @ P), P.T @ self.row_sums)

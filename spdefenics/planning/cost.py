@@ -12,9 +12,9 @@ from spdefenics.fem.terms.term import LINEAR
 from spdefenics.planning.multigrid_cost import solve_work
 from spdefenics.planning.plan import factor_entries
 from spdefenics.solvers.solver import SolveFailed
+from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
-from spdefenics.stepping.work import SOLVE, STATE
 
 _TRIED = 3  # steps: a scheme may start in a way of its own, and the last stands for the rest
 
@@ -32,14 +32,15 @@ def path_costs(paths: Paths) -> list[float]:
 
 
 def _cost(level: Level) -> float:
-    resolution, work = level.resolution, level.system.work
+    resolution, bindings = level.resolution, level.system.bindings
     weight, steps = functools.cache(functools.partial(_weight, level)), resolution.steps
     by_step = []
     for n in range(1, min(steps, _TRIED) + 1):
-        before = work.so_far()
+        before = work_done(bindings)
         with suppress(SolveFailed), np.errstate(all="ignore"):  # the run itself will say so
             level.advance(n, 1)
-        by_step.append(sum(weight(kind) * runs for kind, runs in (work.so_far() - before).items()))
+        done = work_done(bindings) - before
+        by_step.append(sum(weight(kind) * runs for kind, runs in done.items()))
     scheme = sum(by_step) + (steps - len(by_step)) * by_step[-1]
     noise = sum(resolution.fields[name].work for name in level.increments)
     noise *= steps * resolution.space.dofs / resolution.host.dofs

@@ -6,7 +6,6 @@ from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Sum
-from spdefenics.stepping.binding import NotingSystem
 from spdefenics.stepping.system import System
 
 _TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of the state; below the second, stalling is no fault
@@ -26,7 +25,7 @@ class Midpoint:
             first_order(noise).strong, min(noise.regularity, 1.0 if noise.multiplicative else 2.0)
         )
 
-    def bind(self, s: NotingSystem, k: float) -> list[Operation]:
+    def bind(self, s: System, k: float) -> list[Operation]:
         known, mean, rhs, better = (s.scratch() for _ in range(4))
         old, implicit = Sum(), k / 2 * s.drift(mean, after=k / 2, corrected=False)
         is_ito = s.problem.calculus == "ito" and bool(s.problem.drivers)

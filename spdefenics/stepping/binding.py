@@ -1,59 +1,46 @@
-"""A system that notes what a scheme binds, so that a `Ledger` can follow it."""
+"""What a scheme has bound. A `Ledger` follows it, and its cost is counted without a clock."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 from spdefenics.blocks.block import Operation
 from spdefenics.stepping.algebra import State, Sum
-from spdefenics.stepping.system import System
+
+SOLVE, STATE = "solve", "state"
 
 
 @dataclass(eq=False)
 class Binding:
-    """`out = total`, or with `rhs` the solve of `total out = rhs`, as `operations` in turn."""
+    """`out = total`, or with `rhs` the solve of `total out = rhs`, as `operations` in turn.
+
+    It counts its `runs`, so that branches and iterations are counted rightly. One that
+    `is_a_note` only says what the scheme has done by means of its own.
+    """
 
     operations: list[Operation]
     total: Sum
     out: State
     rhs: State | None = None
+    is_a_note: bool = False
+    runs: int = 0
 
     def __call__(self) -> None:
+        self.runs += 1
         for operation in self.operations:
             operation()
 
 
-class NotingSystem(System):
-    """What a scheme is given. Its loads and solves are `bindings`."""
-
-    @functools.cached_property
-    def bindings(self) -> list[Binding]:
-        return []
-
-    def load(self, total: Sum, out: State) -> Operation:
-        return self._noted(Binding([super().load(total, out)], total, out))
-
-    def solver(self, left: Sum, rhs: State, out: State, **options: Any) -> Operation:
-        return self._noted(Binding([super().solver(left, rhs, out, **options)], left, out, rhs))
-
-    def when(
-        self,
-        condition: Callable[[], bool],
-        these: Sequence[Operation],
-        otherwise: Sequence[Operation] = (),
-    ) -> Operation:
-        choice = super().when(condition, these, otherwise)
-        vars(choice)["branches"] = [*these, *otherwise]
-        return choice
-
-    def note_equal(self, state: State, other: State) -> Operation:
-        """Bind a note that the scheme has made `state` equal to `other` by means of its own."""
-        return self._noted(Binding([], other, state))
-
-    def _noted(self, binding: Binding) -> Binding:
-        self.bindings.append(binding)
-        return binding
+def work_done(bindings: Iterable[Binding]) -> Counter[str]:
+    """Return how many solves there were, and how many states and terms by role were loaded."""
+    found = Counter[str]()
+    for binding in bindings:
+        if binding.rhs is not None:
+            found[SOLVE] += binding.runs
+        elif not binding.is_a_note:
+            for _, each in binding.total.summands:
+                found[STATE if isinstance(each, State) else each.role] += binding.runs
+    return found
 
 
 def is_accountable(operation: Operation) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import Array, clear_rows
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.probes import NodalValues
@@ -126,12 +126,16 @@ class ConstrainedSolver:
     def bind(self, rhs: Array, out: Array) -> Callable[[Array | None, int], None]:
         """Bind the solve. It takes the fixed rows' values, None for 0, and the samples in use."""
         free_solve = self._solver.bind(rhs, out) if self._solver else lambda count: None
+        clear = clear_rows(self._fixed, out)
 
         def solve(values: Array | None, count: int) -> None:
             self._prepare(rhs)
-            if values is not None:
+            if values is None:
+                free_solve(count)
+                clear()
+            else:
                 rhs[self._touched] -= self._lift @ values
-            free_solve(count)
-            out[self._fixed] = 0 if values is None else values
+                free_solve(count)
+                out[self._fixed] = values
 
         return solve

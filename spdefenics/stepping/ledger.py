@@ -23,7 +23,7 @@ from spdefenics.fem.terms.piecewise import OverCells, OverFacets
 from spdefenics.fem.terms.term import Role, Term
 from spdefenics.model.groups import Part as Group
 from spdefenics.stepping.algebra import Part, State, Sum
-from spdefenics.stepping.binding import Binding, NotingSystem
+from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.system import System
 
 
@@ -117,7 +117,7 @@ class Ledger:
     The other rows of `lost` belong to the scheme's scratch states.
     """
 
-    def __init__(self, s: NotingSystem, unknown: str, wall: Wall, lost: Array) -> None:
+    def __init__(self, s: System, unknown: str, wall: Wall, lost: Array) -> None:
         self._accounts, self._sum = Accounts(s, unknown, wall, s.loads.clock), new_block(1, s.width)
         self._of = dict(zip([s.u, *s.scratches], lost, strict=True))
         for binding in s.bindings:

@@ -7,7 +7,7 @@ from spdefenics.blocks.block import Array, in_turn
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
-from spdefenics.stepping.binding import NotingSystem, is_accountable
+from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.resolution import Resolution as Resolution
@@ -31,7 +31,7 @@ class Level:
         increments: Mapping[str, Array],
         width: int,
     ) -> None:
-        self.system = s = NotingSystem(problem, settings, resolution, increments, width)
+        self.system = s = System(problem, settings, resolution, increments, width)
         self.resolution, self.k, self.increments = resolution, s.k, s.increments
         self.u = s.u.by_unknown
         self._initial = Initial(s)

@@ -135,6 +135,7 @@ class Paths:
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
         lagging = [(level, stride) for level, stride in levels if level.lags]
+        last = self.steps if record else stop  # a pause in a recorded run reads nothing
         level = self.levels[0]  # is blamed if the noise's own solve fails
         try:
             for n in range(self.step + 1, stop + 1):
@@ -143,7 +144,7 @@ class Paths:
                 for level, stride in levels:
                     if n % stride == 0:
                         level.advance(n // stride, count)
-                if lagging and (n == stop or (record and self.reads_static(n))):
+                if lagging and (n == last or (record and self.reads_static(n))):
                     for level in (each for each, stride in lagging if n % stride == 0):
                         level.catch_up()
                 if record:

@@ -10,7 +10,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.solvers.ksp import Options
 
 if TYPE_CHECKING:
-    from spdefenics.stepping.binding import NotingSystem
+    from spdefenics.stepping.system import System
 
 
 class Scheme(Protocol):
@@ -20,7 +20,7 @@ class Scheme(Protocol):
     `memoryless = True` if no scratch state outlives a step, which spares saving them.
     """
 
-    def bind(self, s: "NotingSystem", k: float) -> list[Operation]:
+    def bind(self, s: "System", k: float) -> list[Operation]:
         """Return the operations that take `s.u` one step of size k further."""
 
 

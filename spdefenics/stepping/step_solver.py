@@ -46,7 +46,7 @@ class StepSolver:
         dofs, dim = space.dofs, space.domain.dim
         make = functools.partial(solver_for, options=resolution.options, dofs=space.numbering)
         constant, source = (
-            dirichlet.given_way(left.constant),
+            dirichlet.given_way(left.constant.without_rounding(dofs)),
             np.arange(len(left.constant.row_sums), dtype=np.int32),
         )
         dirichlet.give_way(cast(Array, source))

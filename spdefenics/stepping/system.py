@@ -25,6 +25,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.commutation import require_commuting
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
@@ -34,7 +35,6 @@ from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.step_solver import StepSolver, coupled_rows
 from spdefenics.stepping.varying import Linear
-from spdefenics.stepping.work import Work
 
 type Time = float | None
 type Stage = State | None
@@ -55,7 +55,7 @@ class System:
         on_new_inputs: What must be done again whenever those blocks have changed.
         notes: Warnings from the scheme, which the study passes on.
         team: The ranks that share the mesh. A state holds this rank's rows.
-        work: Counts the loads and solves as they run; `planning.cost` makes a cost of it.
+        bindings: The loads and solves that have been bound.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class System:
         self.team = space.team
         self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
-        self.work = Work()
+        self.bindings: list[Binding] = []
         self.scratches: list[State] = []
         prolong = None if host is space else prolongation(space, host)
         self.drawn = drawn = {name: increments[name] for name in problem.random}
@@ -209,7 +209,7 @@ class System:
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""
-        return self.work.counted(in_turn(self.loads.bind(total, out)), total)
+        return self._noted(Binding(self.loads.bind(total, out), total, out))
 
     def solver(
         self,
@@ -241,14 +241,13 @@ class System:
         if self.censor:
             solve = self.censor.before_solve(rhs.block, solve)
         weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
-        if self.dirichlet.is_zero:
-            return self.work.counted(lambda: solve(None, self.count))
 
         def solve_with_data() -> None:
             first, *rest = (share * self.dirichlet.at(self.t + t) for t, share in weights.items())
             solve(sum(rest, first), self.count)
 
-        return self.work.counted(solve_with_data)
+        operation = (lambda: solve(None, self.count)) if self.dirichlet.is_zero else solve_with_data
+        return self._noted(Binding([operation], left, out, rhs))
 
     def when(
         self,
@@ -258,7 +257,20 @@ class System:
     ) -> Operation:
         """Bind a choice that is made in each step, such as `lambda: s.step == 1`."""
         first, second = in_turn(these), in_turn(otherwise)
-        return lambda: first() if condition() else second()
+
+        def choice() -> None:
+            (first if condition() else second)()
+
+        vars(choice)["branches"] = [*these, *otherwise]
+        return choice
+
+    def note_equal(self, state: State, other: State) -> Operation:
+        """Bind a note that the scheme has made `state` equal to `other` by means of its own."""
+        return self._noted(Binding([], other, state, is_a_note=True))
+
+    def _noted(self, binding: Binding) -> Binding:
+        self.bindings.append(binding)
+        return binding
 
     def constrained_solver(
         self, left: Linear, only: Sequence[str] = (), *, checked: bool | None = None
