@@ -60,11 +60,8 @@ class ProblemFile:
 
     def for_check(self) -> dict[str, Any]:
         """Return the keyword arguments of `check`."""
-        levels = {k: v for k, v in self.studies["converge"].items() if k in ("refine", "steps")}
-        quantity = self.studies["estimate"].get("quantity")
-        others = {"levels": levels or None, "schemes": self.studies["converge"].get("schemes")}
-        others["sections"] = {name: self.studies[name] for name in ("sample", "sweep", "rare")}
-        return self.run | others | {"observe": self.observe, "quantity": quantity}
+        sections = {name: section for name, section in self.studies.items() if section}
+        return self.run | {"observe": self.observe, "sections": sections}
 
 
 def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:

@@ -67,7 +67,7 @@ class Space:
             raise InputError(
                 f"run.lumped: elements of degree {degree} on a {self.element.cell_type.name} "
                 "cannot be lumped, since the weights at their vertices are not positive. Use "
-                "degree = 1, or set lumped = false."
+                "degree = 1, or do without lumped and without bounds, which imply it."
             )
 
     @functools.cached_property

@@ -41,12 +41,12 @@ class Problem:
     Args:
         domain: A `Domain`, the path of a mesh file, or a DOLFINx mesh.
         T: The final time.
-        m: A positive scalar, in x; 1 if left out.
-        a: A positive scalar or a symmetric positive definite matrix, in x.
-        b: A vector, in x.
-        c: A scalar, in x.
         f: The drift, in t, x, the unknowns and their gradients.
         g: The noise's factor, likewise; 1 if there is noise.
+        a: A positive scalar or a symmetric positive definite matrix, likewise.
+        b: A vector, likewise.
+        c: A scalar, likewise.
+        m: A positive scalar, likewise; 1 if left out.
         u0: The initial value, in x.
         noise: The covariance of W. Each unknown gets an independent copy.
         initial_noise: The covariance of a random field xi; short for random={"xi": ...}.

@@ -138,10 +138,21 @@ def parse_settings(problem: Problem, /, **run: Any) -> Settings:
     )
 
 
+class UnexpectedKeyword(InputError, TypeError):
+    """A study was given a keyword that it does not take, perhaps another study's."""
+
+
+_TAKEN_BY = {
+    **dict.fromkeys(["keep_final", "budget", "target_stderr"], "simulate alone"),
+    "times": "simulate and sample",
+    "observe": "simulate, converge, estimate, sweep and rare",
+}
+
+
 def takes_settings[**P, R](*also: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Spell out a function's `**settings` as keywords: those of every study, and `also`.
 
-    `help` then shows them with their defaults, and any other keyword is a `TypeError`.
+    `help` then shows them with their defaults, and any other keyword is refused.
     """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
@@ -157,9 +168,11 @@ def takes_settings[**P, R](*also: str) -> Callable[[Callable[P, R]], Callable[P,
         @functools.wraps(function)
         def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
             if unknown := [name for name in keywords if name not in signature.parameters]:
-                raise TypeError(
-                    f"{function.__qualname__}() got an unexpected keyword argument "
-                    f"{unknown[0]!r}. {suggest(unknown[0], signature.parameters)}"
+                takers = _TAKEN_BY.get(unknown[0])
+                advice = suggest(unknown[0], signature.parameters)
+                raise UnexpectedKeyword(
+                    f"{function.__qualname__.split('.')[0]}() got an unexpected keyword argument "
+                    f"{unknown[0]!r}. {f'It is for {takers}. Leave it out.' if takers else advice}"
                 )
             signature.bind(*arguments, **keywords)
             return function(*arguments, **keywords)

@@ -59,11 +59,16 @@ def stored_data(dataset: xr.Dataset, record: Record, domain: Domain) -> dict[str
     return found
 
 
-def random_inputs(dataset: xr.Dataset, record: Record) -> dict[str, Any]:
-    """Return each random input as it was stated, and what a simulation drew of the numbers."""
+def stated_inputs(record: Mapping[str, Any]) -> dict[str, Any]:
+    """Return each random input as it was stated."""
     stated = record["problem"]
     found = {INITIAL: stated["initial_noise"]} if "initial_noise" in stated else {}
-    found |= stated.get("random", {})
+    return found | dict(stated.get("random", {}))
+
+
+def random_inputs(dataset: xr.Dataset, record: Record) -> dict[str, Any]:
+    """Return the same, with what a simulation drew of the numbers."""
+    found = stated_inputs(record)
     for name in labels(dataset, "random_number") if dataset.sizes.get("sample", 0) > 1 else ():
         drawn = dataset["random_samples"].sel(random_number=name).values
         moments = {"sample_mean": np.mean(drawn), "sample_std": np.std(drawn, ddof=1)}

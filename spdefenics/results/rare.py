@@ -114,6 +114,11 @@ class RareEvent(Result):
             movies.write(self._fields, reel, file, angles, fps)
         return file
 
+    def _frame(self, time: float | None) -> int:
+        """Return the path's frame that is nearest to a time."""
+        kept = self._kept_times()
+        return -1 if time is None else int(np.abs(kept - values.number("time", time)).argmin())
+
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         is_as_long = record_of(other)["samples"] == self._record["samples"]
         if is_as_long and "path" in other and "path" not in self.data:

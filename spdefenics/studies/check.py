@@ -1,5 +1,6 @@
 """`check`: validate a run and say what it will be, without sampling."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,20 +13,17 @@ from spdefenics.observers.kinds import parse_observables
 from spdefenics.planning.plan import available_memory
 from spdefenics.planning.sharing import require_sharing
 from spdefenics.results.heading import heading, paragraph, stepping
+from spdefenics.results.inputs import stated_inputs
 from spdefenics.results.schema import strict_json
 from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import IS_ROOT, in_teams, no_rank_left_behind, together
 from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.converge.study import parse_levels, parse_schemes
-from spdefenics.studies.estimate.study import parse_quantity
-from spdefenics.studies.rare.study import parse_target
-from spdefenics.studies.sample import contents
-from spdefenics.studies.setup import Setup
+from spdefenics.studies.setup import Setup, require_suited
 from spdefenics.studies.simulate import recording
 from spdefenics.studies.simulate.study import parse_requests, plan_simulation
-from spdefenics.studies.sweep.points import parse_grid, points_of
+from spdefenics.studies.table import find_study
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,8 @@ class Report:
     def summary(self) -> dict[str, Any]:
         """Return the findings as strict JSON."""
         noise = self._record["noise"] or {"modes": 0, "eigenvalues": []}
-        return dict(strict_json(self._record | {"study": "check", "noise": noise}))
+        own = {"study": "check", "noise": noise, "random_inputs": stated_inputs(self._record)}
+        return dict(strict_json(self._record | own))
 
     def table(self, *, warnings: bool = True) -> str:
         """Return the findings as plain text."""
@@ -57,30 +56,26 @@ def check(
     problem: Problem,
     *,
     observe: Mapping[str, Any] | None = None,
-    levels: Mapping[str, Any] | None = None,
-    schemes: Any = None,
-    quantity: Any = None,
     sections: Mapping[str, Mapping[str, Any]] | None = None,
     target_stderr: Any = None,
     budget: Any = False,
     **run: Any,
 ) -> Report:
-    """Collective. Do all that `simulate` does before its first step, which fills the caches too."""
+    """Collective. Do all that `simulate` does before its first step, which fills the caches too.
+
+    `sections` are those of other studies, by name. A fault in one of them is a warning.
+    """
     with together():
         settings = parse_settings(problem, **run)
         setup, observables = Setup(problem, settings), parse_observables(problem, observe)
         kept = recording.layout(observables, settings.steps, setup.kept_steps())
         parse_requests(target_stderr, budget, observables, settings)
         require_sharing(problem, setup.settings, observables, *["run.budget"] * (budget is True))
-        try:
-            if levels:
-                parse_levels(levels, settings)
-            parse_schemes(schemes, problem)
-            if quantity is not None:
-                parse_quantity(quantity, observables)
-            _check_sections(problem, observe, sections or {})
-        except InputError as fault:  # the file may be meant for simulate alone
-            setup.warn(f"Not every command can run this file. {fault}")
+        for name, section in (sections or {}).items():
+            try:
+                _check_section(name, setup, observe, section)
+            except InputError as fault:  # the file may be meant for simulate alone
+                setup.warn(f"Not every command can run this file. {fault}")
     memory = available_memory(settings)
     with in_teams(settings.ranks_per_sample), no_rank_left_behind(), one_blas_thread():
         with together():
@@ -102,16 +97,12 @@ def check(
     return Report({**setup.describe(resolution), **own})
 
 
-def _check_sections(problem: Problem, observe: Any, sections: Mapping[str, Any]) -> None:
-    """Read the names that [sample], [sweep] and [rare] refer to."""
-    if stated := sections.get("sample"):
-        contents.parse_keep(problem, stated.get("keep"))
-        contents.parse_grid(problem.domain, stated.get("grid"))
-    if stated := sections.get("sweep"):
-        points_of(problem, parse_grid(problem, stated), observe)
-    if stated := sections.get("rare"):
-        observables = parse_observables(problem, observe)
-        parse_target(problem, observables, stated.get("event"), stated.get("score"))
+def _check_section(name: str, setup: Setup, observe: Any, section: Mapping[str, Any]) -> None:
+    """Read a study's own section as the study will."""
+    study = find_study(name)
+    defaults = {key: each.default for key, each in inspect.signature(study.run).parameters.items()}
+    require_suited(name, setup.settings)
+    study.check(setup, observe, defaults | study.read_section(dict(section)))
 
 
 def _parts(problem: Problem, space: Space) -> dict[str, str]:

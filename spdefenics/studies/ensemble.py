@@ -50,7 +50,7 @@ class Ensemble:
     @takes_settings()
     def __init__(self, problem: Problem, **settings: Any) -> None:
         with together():
-            setup = Setup.checked(problem, settings)
+            setup = Setup.checked("Ensemble", problem, settings)
         stated = setup.settings
         require_same_call([problem.identity(), stated.identity(), stated.samples])
         self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0

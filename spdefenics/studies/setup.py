@@ -21,6 +21,20 @@ from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 
 
+def require_suited(study: str, settings: Settings) -> None:
+    """Refuse a setting that only other studies can follow."""
+    if settings.failures == "censor" and study != "simulate":
+        raise InputError(
+            f'run.failures: only simulate can "censor"; {study} needs every sample. Set it '
+            'to "stop", and take more steps or set run.taming = true if samples blow up.'
+        )
+    if settings.ranks_per_sample > 1 and study not in ("simulate", "sample"):
+        raise InputError(
+            "run.ranks_per_sample: only simulate and sample can share a mesh between ranks. "
+            f"Leave it out for {study}."
+        )
+
+
 class Setup(Resolver):
     """A study's resolver, which gathers the warnings that its resolutions earn."""
 
@@ -34,28 +48,11 @@ class Setup(Resolver):
             require_meaning(problem, noise)
 
     @classmethod
-    def checked(
-        cls,
-        problem: Problem,
-        stated: Mapping[str, Any],
-        *,
-        censors: bool = False,
-        shares: bool = False,
-    ) -> Self:
-        """Check the problem and the settings of a study, which may be one that `censors` samples,
-        or that `shares` a mesh between ranks."""
+    def checked(cls, study: str, problem: Problem, stated: Mapping[str, Any]) -> Self:
+        """Check the problem and the settings that a study was given."""
         require_problem(problem)
         settings = parse_settings(problem, **stated)
-        if settings.failures == "censor" and not censors:
-            raise InputError(
-                'run.failures: only simulate can "censor"; this study needs every sample. Set it '
-                'to "stop", and take more steps or set run.taming = true if samples blow up.'
-            )
-        if settings.ranks_per_sample > 1 and not shares:
-            raise InputError(
-                "run.ranks_per_sample: only simulate and sample can share a mesh between ranks. "
-                "Leave it out for this study."
-            )
+        require_suited(study, settings)
         return cls(problem, settings)
 
     @property

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from spdefenics.results.header import Header
     from spdefenics.results.result import Result
     from spdefenics.sampling.tally import Tally
+    from spdefenics.studies.setup import Setup
 
 
 class Entry(NamedTuple):
@@ -57,6 +58,8 @@ class Study:
     dataset: Callable[["Header", Mapping[str, "Tally"]], "xr.Dataset"]
     # Turns its own section of a problem file into keywords.
     read_section: Callable[[dict[str, Any]], dict[str, Any]] = dict
+    # Refuses what `run` would, given `observe` and those keywords with their defaults filled in.
+    check: Callable[["Setup", Any, Mapping[str, Any]], None] = lambda setup, observe, stated: None
 
 
 def find_study(name: str) -> Study:

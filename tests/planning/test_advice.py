@@ -132,11 +132,29 @@ def test_an_overshooting_start_is_warned_about_where_it_would_be_seen():
 
 def test_check_says_what_holds_where_and_what_other_commands_would_refuse():
     problem = spde.Problem(spde.Domain.square(4), boundary={"left": {"robin": 2, "flux": "t"}})
+    goal = {"quantity": "los", "tolerance": 1}
     with pytest.warns(spde.StudyWarning, match=r"estimate\.quantity.*'loss'"):
-        table = check(problem, steps=1, observe={"loss": "u"}, quantity="los").table()
+        table = check(problem, steps=1, observe={"loss": "u"}, sections={"estimate": goal}).table()
     assert "left (4 facets): flux = t, robin = 2.0; default (12 facets): dirichlet = 0.0" in table
     with pytest.raises(spde.InputError, match=r"run\.target_stderr\.los"):
         check(problem, steps=1, observe={"loss": "u"}, target_stderr={"los": 1})
+
+
+@pytest.mark.parametrize(
+    ("study", "section", "fault"),
+    [
+        ("converge", {"steps": [1], "p": 0}, "converge.p"),
+        ("estimate", {"quantity": "mass", "tolerance": 0}, "estimate.tolerance"),
+        ("sample", {"dtype": "half"}, "sample.dtype"),
+        ("sweep", {"k": [1, 2]}, "sweep.k"),
+        ("rare", {"particles": 12}, "rare.particles"),
+    ],
+)
+def test_check_reads_each_studys_section(study, section, fault):
+    problem = spde.Problem(spde.Domain.interval(4), noise=spde.ScalarNoise())
+    observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 1}}
+    with pytest.warns(spde.StudyWarning, match=f"Not every command can run this file. {fault}"):
+        check(problem, steps=2, observe=observe, sections={study: section})
 
 
 def test_the_flux_through_a_dirichlet_boundary():

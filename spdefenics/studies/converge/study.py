@@ -72,11 +72,10 @@ def converge(
         (2, 3)
     """
     with together():
-        setup = Setup.checked(problem, stated)
-        settings, chosen = setup.settings, parse_levels(levels, setup.settings)
-        if not 1 <= (p := values.number("converge.p", p)) <= 16:
-            raise values.wrong("converge.p", p, "a number from 1 to 16")
-        listed, observables = parse_schemes(schemes, problem), parse_observables(problem, observe)
+        setup = Setup.checked("converge", problem, stated)
+        settings, chosen = setup.settings, _parse_levels(levels, setup.settings)
+        p = _parse_p(p)
+        listed, observables = _parse_schemes(schemes, problem), parse_observables(problem, observe)
     observables = {name: observables[name] for name in scalar_names(observables)}
     layout: dict[str, Any] = dict(chosen)
     own: dict[str, Any] = {"layout": layout, "p": p, "samples_requested": setup.samples}
@@ -191,7 +190,19 @@ def _review_truncation(setup: Setup, reference: Resolution, finest: Resolution) 
             )
 
 
-def parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
+def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
+    _parse_levels(stated["levels"], setup.settings)
+    _parse_p(stated["p"])
+    _parse_schemes(stated["schemes"], setup.problem)
+
+
+def _parse_p(stated: Any) -> float:
+    if not 1 <= (p := values.number("converge.p", stated)) <= 16:
+        raise values.wrong("converge.p", p, "a number from 1 to 16")
+    return p
+
+
+def _parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
     """Return the levels of each kind, coarsest first, or refuse those that do not nest."""
     stated = values.table("converge", levels or {}, ("refine", "steps"))
     chosen: dict[str, list[int]] = {}
@@ -224,7 +235,7 @@ def parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
     return chosen
 
 
-def parse_schemes(schemes: Any, problem: Problem) -> dict[str, tuple[str, Scheme]]:
+def _parse_schemes(schemes: Any, problem: Problem) -> dict[str, tuple[str, Scheme]]:
     """Return, by label, each scheme's recorded name and the scheme. An object's is its class's."""
     key, found = "converge.schemes", dict[str, tuple[str, Scheme]]()
     stated: list[tuple[str | None, Any]] = []
@@ -257,4 +268,4 @@ def _read_section(section: dict[str, Any]) -> dict[str, Any]:
     return {"levels": levels} | {key: each for key, each in section.items() if key not in levels}
 
 
-STUDY = Study(converge, Convergence, comparison.dataset, _read_section)
+STUDY = Study(converge, Convergence, comparison.dataset, _read_section, _check)

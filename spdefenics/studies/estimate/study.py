@@ -75,21 +75,12 @@ def estimate(
     """
     with together():
         stated["scheme"] = "auto" if scheme is None else scheme
-        given = Setup.checked(problem, stated)
+        given = Setup.checked("estimate", problem, stated)
         # A setup's own settings no longer tell "auto" from "euler", nor false from not stated.
         settings = parse_settings(problem, **stated)
         observables = parse_observables(problem, observe)
-        goal = {
-            "quantity": parse_quantity(quantity, observables),
-            "tolerance": values.positive("estimate.tolerance", tolerance),
-            "relative": values.flag("estimate.relative", relative),
-        }
-        most = values.count("estimate.max_levels", max_levels, maximum=12)
-        limit = (
-            math.inf
-            if max_seconds is None
-            else values.positive("estimate.max_seconds", max_seconds)
-        )
+        goal = _parse_goal(observables, quantity, tolerance, relative)
+        most, limit = _parse_limits(max_levels, max_seconds)
         _require_limit(given)
 
     stored = on_root(lambda: None if overwrite else earlier_run(out))
@@ -138,7 +129,31 @@ def _searched(
     )
 
 
-def parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:
+def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
+    observables = parse_observables(setup.problem, observe)
+    _parse_goal(observables, stated["quantity"], stated["tolerance"], stated["relative"])
+    _parse_limits(stated["max_levels"], stated["max_seconds"])
+    _require_limit(setup)
+
+
+def _parse_goal(
+    observables: Mapping[str, Observable], quantity: Any, tolerance: Any, relative: Any
+) -> dict[str, Any]:
+    return {
+        "quantity": _parse_quantity(quantity, observables),
+        "tolerance": values.positive("estimate.tolerance", tolerance),
+        "relative": values.flag("estimate.relative", relative),
+    }
+
+
+def _parse_limits(levels: Any, seconds: Any) -> tuple[int, float]:
+    return (
+        values.count("estimate.max_levels", levels, maximum=12),
+        math.inf if seconds is None else values.positive("estimate.max_seconds", seconds),
+    )
+
+
+def _parse_quantity(quantity: Any, observables: Mapping[str, Observable]) -> str:
     """Return the name of the observable to estimate, which must be a number."""
     names = scalar_names(observables)
     if isinstance(quantity, str) and quantity in observables and quantity not in names:
@@ -176,4 +191,4 @@ def _read_section(section: dict[str, Any]) -> dict[str, Any]:
     return section
 
 
-STUDY = Study(estimate, Estimate, multilevel.dataset, _read_section)
+STUDY = Study(estimate, Estimate, multilevel.dataset, _read_section, _check)

@@ -88,17 +88,12 @@ def rare(
     """
     began = time.monotonic()
     with together():
-        setup = Setup.checked(problem, stated)
+        setup = Setup.checked("rare", problem, stated)
         settings, every = setup.settings, parse_observables(problem, observe)
         observables = {name: every[name] for name in scalar_names(every)}
-        target = parse_target(problem, observables, event, score)
-        if not 0 < (tolerance := values.number("rare.tolerance", tolerance)) < 1:
-            raise values.wrong("rare.tolerance", tolerance, "a share between 0 and 1, such as 0.1")
+        target = _parse_target(problem, observables, event, score)
         width = _particles(problem, settings, particles)
-        most = values.count("rare.max_runs", max_runs, minimum=2)
-        seconds = (
-            math.inf if max_seconds is None else values.positive("rare.max_seconds", max_seconds)
-        )
+        tolerance, most, seconds = _parse_limits(tolerance, max_runs, max_seconds)
 
     options = {
         "observe": identify_observables(observables),
@@ -154,7 +149,24 @@ def rare(
         )
 
 
-def parse_target(
+def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
+    problem = setup.problem
+    _parse_target(problem, parse_observables(problem, observe), stated["event"], stated["score"])
+    _particles(problem, setup.settings, stated["particles"])
+    _parse_limits(stated["tolerance"], stated["max_runs"], stated["max_seconds"])
+
+
+def _parse_limits(tolerance: Any, runs: Any, seconds: Any) -> tuple[float, int, float]:
+    if not 0 < (tolerance := values.number("rare.tolerance", tolerance)) < 1:
+        raise values.wrong("rare.tolerance", tolerance, "a share between 0 and 1, such as 0.1")
+    return (
+        tolerance,
+        values.count("rare.max_runs", runs, minimum=2),
+        math.inf if seconds is None else values.positive("rare.max_seconds", seconds),
+    )
+
+
+def _parse_target(
     problem: Problem, observables: Mapping[str, Observable], event: Any, score: Any
 ) -> Target:
     """Read which passage is wanted, and what is to be climbed."""
@@ -294,4 +306,4 @@ def dataset(
     )
 
 
-STUDY = Study(rare, RareEvent, dataset)
+STUDY = Study(rare, RareEvent, dataset, check=_check)

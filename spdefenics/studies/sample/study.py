@@ -68,15 +68,10 @@ def sample(
         (20, 3, 9)
     """
     with together():
-        setup = Setup.checked(problem, stated, shares=True)
+        setup = Setup.checked("sample", problem, stated)
         require_sharing(problem, setup.settings, {})
         settings, samples, kept_steps = setup.settings, setup.samples, setup.kept_steps()
-        items, counts = (
-            contents.parse_keep(problem, keep),
-            contents.parse_grid(problem.domain, grid),
-        )
-        dtype = np.dtype(dtype).name if dtype in (float, np.float32, np.float64) else dtype
-        dtype = values.choice("sample.dtype", dtype, ("float64", "float32"))
+        items, counts, dtype = _parse(problem, keep, grid, dtype)
 
     options = {"keep": list(items), "grid": counts, "dtype": dtype, "field_steps": kept_steps}
     with (
@@ -124,6 +119,21 @@ def sample(
             sampler.extend(samples, label=label)
             on_root(lambda: Samples.adopt(store.path, store.out))
         return run.finish(lambda: Samples(folder.read(store.out), domain=header.domain))
+
+
+def _parse(
+    problem: Problem, keep: Any, grid: Any, dtype: Any
+) -> tuple[dict[str, contents.Item], list[int] | None, str]:
+    dtype = np.dtype(dtype).name if dtype in (float, np.float32, np.float64) else dtype
+    return (
+        contents.parse_keep(problem, keep),
+        contents.parse_grid(problem.domain, grid),
+        values.choice("sample.dtype", dtype, ("float64", "float32")),
+    )
+
+
+def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
+    _parse(setup.problem, stated["keep"], stated["grid"], stated["dtype"])
 
 
 def _plan(run: Run, arrays: int, grid: Sequence[int] | None) -> Plan:
@@ -176,4 +186,4 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     return data.assign_attrs(begin_dataset(header, len(finished)).attrs)
 
 
-STUDY = Study(sample, Samples, dataset)
+STUDY = Study(sample, Samples, dataset, check=_check)

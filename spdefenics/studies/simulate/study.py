@@ -68,7 +68,9 @@ def simulate(
         keep_final: Keep each sample's last state, so that `out` can be carried on to a later T.
         refine: How often to halve the mesh.
         degree: 1 or 2, of the Lagrange elements.
-        scheme: "euler", or "imex-euler", which takes b and c explicitly.
+        scheme: "euler", "imex-euler", "crank-nicolson", "milstein", "exponential", "midpoint", or
+            an object of your own. "auto" is "euler", except in `estimate`.
+        lumped: Take nodal quadrature for the mass, f, g and the noise. Bounds imply it.
         taming: Use f / (1 + k|f| / max(1, |u|)), so that a superlinear drift cannot blow up.
         supg: Stabilise strong convection by streamline upwinding.
         petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
@@ -87,7 +89,7 @@ def simulate(
         (256,)
     """
     with together():
-        setup = Setup.checked(problem, stated, censors=True, shares=True)
+        setup = Setup.checked("simulate", problem, stated)
         settings, observables = setup.settings, parse_observables(problem, observe)
         targets, budget = parse_requests(target_stderr, budget, observables, settings)
         require_sharing(problem, settings, observables, *["run.budget"] * budget)

@@ -72,7 +72,7 @@ def sweep(
         require_problem(problem)
         grid = parse_grid(problem, parameters)
         points = points_of(problem, grid, observe)
-        setup = Setup.checked(points[0].problem, stated)
+        setup = Setup.checked("sweep", points[0].problem, stated)
         described = describe_observables(points[0].observables)
         groups: dict[str, list[Point]] = {}
         for point in points:
@@ -208,4 +208,8 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     )
 
 
-STUDY = Study(sweep, Sweep, dataset, lambda section: {"parameters": section})
+def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
+    points_of(setup.problem, parse_grid(setup.problem, stated["parameters"]), observe)
+
+
+STUDY = Study(sweep, Sweep, dataset, lambda section: {"parameters": section}, _check)

@@ -1,0 +1,217 @@
+"""What must hold of a case: its balance, its twin's numbers, and `simulate`'s in any study."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import spdefenics as spde
+from spdefenics.runtime.parallel import IS_ROOT
+from spdefenics.studies.check import check
+from tests.pairs.features import CHOICES, NEEDS, SOURCE, STEPS, Case, S, T
+
+# These leave u as it is.
+NEUTRAL = {
+    *("pde", "system", "line without dt", "shared noise", "own scheme", "auto"),
+    *("petsc_options", "block_width", "censor", "keep_final", "budget"),
+}
+SAME = {"rtol": 0, "atol": 1e-9}  # u is near 1
+
+
+def simulated(case, **more):
+    return spde.simulate(case.problem, observe=case.observe, **case.run | more)
+
+
+def examine(case, folder):
+    """Assert all that is known of a case, and return its samples of `rise`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", spde.StudyWarning)
+        plain = simulated(case, out=folder / "simulate")
+        assert_balance(case, plain)
+        assert_observables(case, plain)
+        assert_twin(case, plain)
+        study = case.choice(CHOICES[0])
+        AGREEMENTS[study](case, plain, started(case, study, folder, plain))
+    return plain.samples("rise")
+
+
+def started(case, study, folder, plain=None):
+    """Return what a study gives. Those with a folder are read back from it."""
+    problem, run, observe = case.problem, case.run, {"observe": case.observe}
+    if study in ("simulate", "replay"):
+        plain = plain or simulated(case, out=folder / "simulate")
+        return spde.load(folder / "simulate")
+    if study == "check":
+        return check(problem, **run, **observe)
+    if study == "Ensemble":
+        return spde.Ensemble(problem, **run)
+    own = {
+        "converge": {"levels": {"steps": [2], "refine": [0] * ("refine" in case)}},
+        "estimate": {"quantity": "rise", "tolerance": 0.01, "max_levels": 2, "samples": 64},
+        "sample": {"keep": [*problem.unknowns, *problem.random, *["dW"] * bool(problem.drivers)]},
+        "sweep": {"parameters": {"tilt": [0.01, 0.02]}},
+        "rare": {"event": "first_passage", "particles": 16, "max_runs": 32},
+    }[study]
+    stated = run if study == "sample" else run | observe
+    result = getattr(spde, study)(problem, out=folder / study, **stated | own)
+    loaded = spde.load(folder / study)
+    assert loaded.summary() == result.summary() and loaded.table() == result.table()
+    return result
+
+
+def assert_mean(found, stderr, exact, case):
+    """Features change the sources by under 1%, and u, by which jumps may scale, by under 10%."""
+    share = 0.1 if {"jumps", "multiplicative"} <= case.features else 0.01
+    assert abs(found - exact) <= 4 * stderr + share * exact, (found, stderr, exact)
+
+
+def assert_balance(case, result):
+    volume, start = result.domain.volume, result.data["observable_mean"].sel(observable="rise")[0]
+    gained = result.samples("rise") - (0 if "steady" in case else float(start))
+    if "outflow" in case.observe:
+        gained += result.samples("outflow")
+    if "random number" in case:
+        gained -= T * SOURCE * volume * (result.samples("k") - 1)
+    count = len(gained)
+    assert_mean(gained.mean(), gained.std() / count**0.5, case.gain(volume), case)
+    if exact := case.variance(volume):
+        squares = (gained - gained.mean()) ** 2
+        slack = 4 * squares.std() / count**0.5 + 0.1 * exact * ("multiplicative" in case)
+        assert abs(squares.mean() - exact) < slack, (squares.mean(), exact)
+        if "system" in case:
+            correlation = np.corrcoef(gained, result.samples("v"))[0, 1]
+            assert (
+                correlation > 0.9 if "shared noise" in case else abs(correlation) < 4 / count**0.5
+            )
+
+
+def assert_observables(case, result):
+    found, data, level = result.samples, result.data, case.gain(case.domain.volume)
+    last = result.path(0).sel(unknown="u")[-1].values
+    if "at" in case:
+        assert last.min() - 0.01 < found("at")[0] < last.max() + 0.01
+    for name in case.among(["max", "own observer"]):
+        assert_allclose(found(name)[0], last.max(), **SAME)
+    if "first_passage" in case:
+        assert np.all(found("first_passage")[found("rise") > level] <= T)
+    if "probability" in case:
+        assert np.array_equal(found("probability"), found("rise") > level)
+    if "map" in case:
+        assert np.all(data["probability"] == 1)
+    if "time_average" in case:
+        series = data["observable_mean"].sel(observable="rise")[STEPS // 2 :].values
+        assert series.min() - 1e-9 <= result.time_average("time_average").value
+        assert result.time_average("time_average").value <= series.max() + 1e-9
+    for name in case.among(["spectrum", "correlation"]):
+        curve = getattr(result, name)(name)
+        assert np.isfinite(curve.mean).all() and curve.mean[0] >= 0
+    if "outflow" in case and "dirichlet" not in case and "boundary noise" not in case:
+        assert_allclose(found("outflow"), 0, atol=1e-5 if "surface" in case else 1e-9)
+    if "line without dt" in case:
+        assert_allclose(found("w"), 0, **SAME)
+    if "keep_final" in case:
+        assert_allclose(data["final"].sel(unknown="u")[0], last, **SAME)
+    if "censor" in case:
+        assert result.summary()["failed"] == 0
+    if "budget" in case:
+        assert np.isfinite(data["budget_error"].sel(observable="rise", source="mesh"))
+
+
+def assert_twin(case, result):
+    """Leave out what is neutral, and Stratonovich, which must raise the mean of a rising g."""
+    kept = case.features - NEUTRAL - {"stratonovich"}
+    kept |= {"pde"} if any("pde" in NEEDS.get(each, ()) for each in kept) else set()
+    if kept == case.features and not case.among(["data", "refine"]):
+        return
+    twin = simulated(Case(kept, is_twin=True), samples=case.run["samples"])
+    change = result.samples("rise") - twin.samples("rise")
+    if "stratonovich" not in case or "no noise" in case:
+        assert_allclose(change, 0, **SAME)
+    elif "scalar" in case and not case.among(["m", "dirichlet"]):
+        exact = T * S**2 / 2 * result.domain.volume
+        assert abs(change.mean() - exact) < 4 * change.std() / len(change) ** 0.5 + 0.1 * exact
+    else:
+        assert change.mean() > 0
+
+
+def numbers(result):
+    return [str(name) for name in result.data["observable"].values]
+
+
+def assert_fields(plain, name, samples):
+    assert_allclose(np.mean(samples, axis=0), plain.data["mean"].sel(unknown=name)[-1], **SAME)
+
+
+def of_simulate(case, plain, result):
+    assert result.summary() == plain.summary() and result.table() == plain.table()
+
+
+def of_replay(case, plain, result):
+    index = plain.summary()["path_sample"]
+    scheme = {"scheme": case.run["scheme"]} if "own scheme" in case else {}
+    assert_allclose(result.path(index, **scheme), plain.data["path"], **SAME)
+
+
+def of_check(case, plain, report):
+    found, expected = report.summary(), plain.summary()
+    for key in ("problem", "settings", "dofs"):
+        assert found[key] == expected[key]
+    assert report.table()
+
+
+def of_converge(case, plain, result):
+    found, expected = result.summary(), plain.summary()["observables"]
+    assert 0 <= found["time"]["error"]["value"][0] < 0.05
+    if not {"surface", "refine"} <= case.features:  # its meshes nest, so they leave the sphere
+        for name in numbers(plain):
+            assert_allclose(found["observables"][name]["mean"], expected[name]["mean"], **SAME)
+
+
+def of_estimate(case, plain, result):
+    found = result.summary()["observables"]
+    assert set(found) == set(numbers(plain))
+    parts = [found[name] for name in ("rise", "outflow") if name in found]
+    mean, stderr = (sum(each[key] for each in parts) for key in ("mean", "stderr"))
+    start = 0 if "steady" in case else plain.data["observable_mean"].sel(observable="rise")[0]
+    assert_mean(mean, stderr + abs(float(start)) / 4, case.gain(result.domain.volume), case)
+
+
+def of_sample(case, plain, result):
+    for name in case.problem.unknowns:
+        assert_fields(plain, name, result[name][:, -1].values)
+    if "random number" in case:
+        assert_allclose(result["k"], plain.samples("k"), **SAME)
+
+
+def of_sweep(case, plain, result):
+    for name in numbers(plain):
+        found = result.samples(name)[1]
+        assert_allclose(found, plain.samples(name), **SAME)
+
+
+def of_rare(case, plain, result):
+    seen = plain.probability("first_passage")
+    variance = result.value * (1 - result.value) / seen.samples + np.nan_to_num(result.stderr) ** 2
+    assert abs(result.value - seen.value) <= 4 * np.sqrt(max(variance, seen.stderr**2))
+    if result.value:
+        assert result.path().sizes["unknown"] == len(case.problem.unknowns)
+
+
+def of_ensemble(case, plain, ensemble):
+    ensemble.advance(1)
+    ensemble.resample(range(ensemble.samples))
+    ensemble.advance(STEPS - 1)
+    for name in case.problem.unknowns:
+        assert_fields(plain, name, ensemble.gather(name))
+    if "at" in case:
+        assert_allclose(ensemble.gather(ensemble.at([case.point], "u"))[0], plain.samples("at")[0])
+
+
+AGREEMENTS = {study: globals()[f"of_{study.lower()}"] for study in CHOICES[0]}
+
+if __name__ == "__main__":
+    rise = examine(Case(frozenset(sys.argv[1:])), Path.cwd())
+    if IS_ROOT:
+        np.save("rise.npy", rise)
