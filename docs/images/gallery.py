@@ -105,7 +105,9 @@ def first_closure():
     """Set the sample whose well closes first beside the map of risk, and mark the well."""
     result = spde.load(RESULTS / "wellfield")
     path = result.path(result.extreme("closes"), times=[6])
-    risk = result.data["probability"].isel(event=0, field_time=-1)
+    risk = (
+        result.data["probability"].isel(event=0, field_time=-1).clip(max=0.999)
+    )  # 1 is left blank
     panels = {  # title: values at the nodes, colours, levels
         "one sample: the log-conductivity Y": (path["Y"], "RdBu_r", np.linspace(-2, 2, 17)),
         "its concentration at t = 6": (path.sel(unknown="c")[0], "Blues", np.linspace(0, 0.12, 13)),
@@ -119,7 +121,9 @@ def first_closure():
             "cmap": colours,
             "extend": "neither" if values is risk else "both",
         }
-        figure.colorbar(axes.tricontourf(path["x"], path["y"], values, **style), location="bottom")
+        figure.colorbar(
+            axes.tricontourf(path["x"], path["y"], values, **style), location="bottom", shrink=0.9
+        )
         for name, point in {"leak": (0.6, 1.3), "well": (2.9, 0.6)}.items():
             axes.plot(*point, "o", color="white", markeredgecolor="black")
             box = {"color": "white", "alpha": 0.8, "pad": 1}
