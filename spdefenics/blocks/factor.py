@@ -1,5 +1,6 @@
 """One sparse factorisation, laid out so that a single sweep solves for a whole block."""
 
+import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ except ImportError:
 
 _PANEL = 4
 _SINGULAR = "The matrix of a step is singular. Take more steps, or check c."
+# An order costs as much as the factors, and the noise's matrices have the pattern of a step's.
+_last_order: dict[tuple[str | bytes, ...], NDArray[np.int32]] = {}
 
 
 class _Panels(NamedTuple):
@@ -100,10 +103,18 @@ def ordered(
         kind = "metisnd" if metis and PETSc.Sys.hasExternalPackage("metis") else "nd"
     inner = abs(matrix[rows][:, rows])
     inner = sparse.csr_array(inner + inner.T)
-    pattern = to_petsc(inner)
-    order = pattern.getOrdering(kind)[0].getIndices().copy()
-    pattern.destroy()
-    return rows[order[postorder(inner[order][:, order])]]
+    inner.sort_indices()
+    key = (
+        kind,
+        *(hashlib.sha256(x.astype(np.int64)).digest() for x in (inner.indptr, inner.indices)),
+    )
+    if key not in _last_order:
+        pattern = to_petsc(inner)
+        order = pattern.getOrdering(kind)[0].getIndices().copy()
+        pattern.destroy()
+        _last_order.clear()
+        _last_order[key] = order[postorder(inner[order][:, order])]
+    return rows[_last_order[key]]
 
 
 def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:

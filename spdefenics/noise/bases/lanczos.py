@@ -138,7 +138,7 @@ class _Strip:
         if not self._count:  # on the rank that keeps it
             self._basis = np.empty(self._shape)
         self._w, self._weighted = w, weighted
-        return self._basis[: self._count] @ weighted
+        return (weighted.T @ self._basis[: self._count].T).T  # BLAS is quicker this way round
 
     def subtract(self, column: Array) -> Array:
         self._w = self._w.T - column.T @ self._basis[: self._count]
