@@ -58,18 +58,15 @@ class Initial:
         loads = self._s.loads
         if not forms.space.lumped:
             return loads.restricted(forms.initial_mass())
-        weights = new_block(self._s.resolution.space.dofs, LANES)
-        in_turn(loads.adder(forms.initial(of_one=True), {}, weights))()
-        return sparse.diags_array(weights[:, 0], format="csr")
+        return sparse.diags_array(loads.vector(forms.initial(of_one=True)), format="csr")
 
     def _projection(self, forms: Forms, mass: sparse.csr_array, index: int) -> Array:
         dofs, dirichlet = mass.shape[0], self._s.dirichlet
-        load, u0 = new_block(dofs, LANES), np.zeros(dofs)
-        in_turn(self._s.loads.adder(forms.initial(), {}, load))()
+        u0 = np.zeros(dofs)
         own = dirichlet.fixed // dofs == index
         u0[dirichlet.fixed[own] % dofs] = dirichlet.at(0.0)[own, 0]
         free = dirichlet.free[dirichlet.free // dofs == index] % dofs
-        rhs = (load[:, 0] - mass @ u0)[free]
+        rhs = (self._s.loads.vector(forms.initial()) - mass @ u0)[free]
         if not np.isfinite(rhs).all():
             raise InputError(
                 f"{forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. Look "
@@ -78,6 +75,7 @@ class Initial:
         if forms.space.team.size == 1:
             u0[free] = _solution(mass[free][:, free], rhs)
         elif len(free):
+            load = new_block(dofs, LANES)
             load[free, 0] = rhs
             equations = Equations(mass, mass.sum(axis=1), [free], forms.space.domain.dim)
             SharedSolver(equations, _BY_DIAGONAL, forms.space.numbering).bind(load, load)(1)

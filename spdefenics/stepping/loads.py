@@ -14,6 +14,7 @@ from spdefenics.blocks.block import (
     Operation,
     combination,
     difference_product,
+    in_turn,
     new_block,
     product,
 )
@@ -190,6 +191,13 @@ class Loads:
         """Return one unknown's matrix on the level's own mesh."""
         P = self._prolong
         return matrix if P is None else sparse.csr_array(P.T @ matrix @ P)
+
+    def vector(self, form: ufl.Form) -> Array:
+        """Return a form that all samples share, assembled once, on the level's own mesh."""
+        P = self._prolong
+        column = np.zeros((self.symbols.space.dofs, 1))
+        in_turn(assembler(form, {}, column))()
+        return column[:, 0] if P is None else P.T @ column[:, 0]
 
     def on_host(self, block: Array) -> tuple[Array, list[Operation]]:
         """Return a block in the basis of the symbols' mesh, and what brings that up to date."""

@@ -69,6 +69,23 @@ def test_resolved_data_are_not(doubts, domain, stated, steps):
     assert not doubts(spde.Problem(domain, **stated), OF_DATA, steps=steps)
 
 
+@pytest.mark.parametrize(
+    ("domain", "stated", "steps", "is_doubted"),
+    [
+        (PLATE, {"u0": SPOT.format(0.43, s=0.005)}, 1, True),
+        (PLATE, {"f": f"{SPOT.format(0.43, s=0.001)}*{PULSE}"}, 16, True),
+        (ROD, {"a": "(1 + x)*where(abs(x - 0.43) < 1e-3, 1e-6, 1)"}, 1, True),
+        (PLATE, {"f": SPOT.format("0.2 - 0.6*t", s=0.08)}, 100, False),
+        (PLATE, {"u0": "where((x - 0.5)^2 + (y - 0.5)^2 < 0.04, 1, 0)"}, 1, False),
+        (CUBE, {"f": "sin(pi*x)*sin(pi*y)*sin(pi*z)*exp(-t)"}, 8, False),
+    ],
+)
+def test_a_large_mesh_is_judged_in_parts(doubts, domain, stated, steps, is_doubted, monkeypatch):
+    for module in ("fem.sites", "planning.advice.unseen"):
+        monkeypatch.setattr(f"spdefenics.{module}.MOST_AT_ONCE", domain.cells // 4)
+    assert bool(doubts(spde.Problem(domain, **stated), OF_DATA, steps=steps)) == is_doubted
+
+
 def test_measured_data_are_judged_like_formulas(doubts):
     def cures(stated, table, steps):
         problem = spde.Problem(PLATE, data={"d": table}, **stated)
