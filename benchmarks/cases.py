@@ -11,6 +11,7 @@ BOXES = {1: spde.Domain.interval, 2: spde.Domain.square, 3: spde.Domain.cube}
 
 VARIANTS = {
     "white": {"r": 0},
+    "smooth": {"r": 2},
     "functions": {
         "f": "exp(-u^2) - u^3 + where(u > 0, sqrt(u), 0)",
         "g": "where(x < 0.5, sqrt(1 + u^2), (0.1 + abs(u))^0.75)",

@@ -16,6 +16,7 @@ import versus_pypde
 from accuracy import accuracy
 from datasets import datasets
 from harness import HERE, at_least, at_most, best_in_turn, measure, run, table
+from solvers import solvers
 from steps import ensemble, parts, steps
 
 
@@ -74,19 +75,24 @@ def start():
 
 
 def large():
-    """A million unknowns in 2D and a quarter of a million in 3D, from a cold cache."""
+    """A million unknowns in 2D, and a quarter of a million and a million in 3D, from a cold cache."""
 
     def rows():
-        for name in ("2 1000 64", "3 62 64"):
-            settings = {"name": name, "steps": 4, "samples": 32, "memory_gb": 8}
+        for name, steps, samples, memory in (
+            ("2 1000 64", 4, 32, 8),
+            ("3 62 64", 4, 32, 8),
+            ("3 100 all smooth", 2, 8, 16),
+        ):
+            settings = {"name": name, "steps": steps, "samples": samples, "memory_gb": memory}
             with tempfile.TemporaryDirectory() as cache:
                 found = measure("simulate", variables={"SPDEFENICS_CACHE": cache}, **settings)
             chosen = "{kind}, blocks of {block_width}".format(**found["solver"])
             if not found["solver"]["direct_eigenproblem"]:
-                chosen += ", LOBPCG"
+                chosen += "; modes by multigrid"
             sizes = settings["memory_gb"], measure("foreseen", **settings), found["gigabytes"]
             yield (
                 f"{name[0]}D, {found['dofs']:,}",
+                name.split()[2],
                 chosen,
                 found["setup"],
                 found["microseconds"] / 1e3,
@@ -95,6 +101,7 @@ def large():
 
     header = [
         "dofs",
+        "modes",
         "chosen",
         "set-up s",
         "ms a sample and step",
@@ -102,7 +109,7 @@ def large():
         "GB foreseen",
         "GB peak",
     ]
-    table("With 64 modes, one rank and a cold cache", header, rows())
+    table("With one rank and a cold cache", header, rows())
 
 
 def multilevel():
@@ -144,6 +151,7 @@ SECTIONS = {
         steps,
         ensemble,
         parts,
+        solvers,
         varying,
         equations,
         datasets,

@@ -97,6 +97,48 @@ def beside_ensemble(name, steps, samples):
     return best_in_turn(partial(step_cost, problem, steps, samples), by_hand, rounds=4)
 
 
+def beside_direct(name, steps, samples, ways, rounds=2):
+    """Return the same of `simulate` with the direct solver, and with each of some PETSc options."""
+    problem = cases.case(name, steps)[0]
+    costs = (partial(step_cost, problem, steps, samples, petsc_options=x) for x in [{}, *ways])
+    return best_in_turn(*costs, rounds=rounds)
+
+
+def node_memory(name, shared):
+    """Return the factorisations for a step, the MB that they leave behind, and the MB in use after
+    the step. Each is summed over the ranks, and a page that several map counts once."""
+    import ctypes
+
+    import psutil
+
+    from spdefenics.blocks.block import new_block
+    from spdefenics.solvers import direct
+
+    def megabytes():
+        ctypes.CDLL(None).malloc_trim(0)
+        WORLD.Barrier()
+        return WORLD.allreduce(psutil.Process().memory_full_info().pss) / 1e6
+
+    def counted(equations):
+        made.append(WORLD.rank)
+        return factored(equations)
+
+    def watched(solver, equations):
+        before = megabytes()
+        create(solver, equations)
+        block = new_block(equations.matrix.shape[0], 8)
+        solver.bind(block, block)(8)  # a page counts once it has been read
+        del block
+        sizes.append(megabytes() - before)
+
+    made, sizes, factored, create = [], [], direct._factored, direct.DirectSolver.__init__
+    direct._factored, direct.DirectSolver.__init__ = counted, watched
+    direct.FEWEST_SHARED = direct.FEWEST_SHARED if shared else np.inf
+    ensemble = spde.Ensemble(cases.case(name, 1)[0], steps=1, samples=8 * WORLD.size)
+    ensemble.advance(1)
+    return len(WORLD.allreduce(made)) / len(sizes), sizes[-1], megabytes()
+
+
 def foreseen(name, steps, samples, **options):
     """Return the gigabytes that the planner expects `simulate` to take."""
     from spdefenics.planning import plan as resources

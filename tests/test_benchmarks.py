@@ -20,6 +20,8 @@ def test_the_measurements_run(mpirun):
     assert measure("parts", width=8)["noise"][1] == 2 * 15 * 4
     times = measure("beside_plain", name="1 16 4 functions", steps=2, samples=8, rounds=1)
     assert len(times) == 2 and min(times) > 0
+    times = measure("beside_direct", steps=2, samples=8, ways=[{"pc_type": "gamg"}], rounds=1)
+    assert len(times) == 2 and min(times) > 0
 
 
 def test_a_failing_section_does_not_stop_the_rest(mpirun):
