@@ -6,7 +6,7 @@ import random
 from tests.pairs.features import CHOICES, NOISES, OPTIONS, SCHEMES, STUDIES, with_needs
 
 FEATURES = (*itertools.chain(*CHOICES), *OPTIONS)
-PLANES = ("triangles", "quads", "surface")
+BEYOND_A_LINE = CHOICES[3][1:]
 EXTRA_NOISES = ("vector noise", "shared noise", "boundary noise")
 NOT_SIMULATE = [study for study in STUDIES if study not in ("simulate", "check")]
 
@@ -14,10 +14,11 @@ NOT_SIMULATE = [study for study in STUDIES if study not in ("simulate", "check")
 _REFUSED = [
     ("bounds", (*SCHEMES[1:], "own scheme", "supg", "jumps", "vector noise", "boundary noise")),
     ("bounds", "steady", "no noise"),
-    (("bounds", "lumped"), "degree 2", ("triangles", "surface")),
+    (("bounds", "lumped"), "degree 2", ("triangles", "tetrahedra", "surface")),
     (("censor", "keep_final", "budget"), NOT_SIMULATE),
     ("censor", "budget"),
     ("periodic", "surface"),
+    ("regions", "pde"),
     ("steady", tuple(NOISES)),
     ("rare", "no noise"),
     ("jumps", ("vector noise", "boundary noise", "stratonovich")),
@@ -25,7 +26,7 @@ _REFUSED = [
     ("boundary noise", ("surface", "dirichlet")),
     ("boundary noise", "periodic", "line"),
     ("milstein", "multiplicative", ("white", "jumps")),
-    ("estimate", "white", (*PLANES, "vector noise")),
+    ("estimate", "white", (*BEYOND_A_LINE, "vector noise")),
 ]
 REFUSED = [
     frozenset(features)

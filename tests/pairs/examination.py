@@ -1,27 +1,43 @@
 """What must hold of a case: its balance, its twin's numbers, and `simulate`'s in any study."""
 
+import signal
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import spdefenics as spde
 from spdefenics.runtime.parallel import IS_ROOT
 from spdefenics.studies.check import check
 from tests.pairs.features import CHOICES, NEEDS, SOURCE, STEPS, Case, S, T
+from tests.sampling.cases import signal_after, watched
 
 # These leave u as it is.
 NEUTRAL = {
     *("pde", "system", "line without dt", "shared noise", "own scheme", "auto"),
-    *("petsc_options", "block_width", "censor", "keep_final", "budget"),
+    *("petsc_options", "block_width", "censor", "keep_final", "budget", "resumed", "blow-up"),
 }
 SAME = {"rtol": 0, "atol": 1e-9}  # u is near 1
 
 
+def finished(case, study, **stated):
+    """Run a study, which may first be stopped in the middle of a block."""
+    if "resumed" in case:
+        with watched(signal_after(2, signal.SIGTERM)), pytest.raises(spde.Interrupted):
+            study(case.problem, **stated)
+    return study(case.problem, **stated)
+
+
 def simulated(case, **more):
-    return spde.simulate(case.problem, observe=case.observe, **case.run | more)
+    return finished(case, spde.simulate, observe=case.observe, **case.run | more)
+
+
+def lasting(result, name):
+    return np.delete(result.samples(name), result.failed_samples)
 
 
 def examine(case, folder):
@@ -55,7 +71,7 @@ def started(case, study, folder, plain=None):
         "rare": {"event": "first_passage", "particles": 16, "max_runs": 32},
     }[study]
     stated = run if study == "sample" else run | observe
-    result = getattr(spde, study)(problem, out=folder / study, **stated | own)
+    result = finished(case, getattr(spde, study), out=folder / study, **stated | own)
     loaded = spde.load(folder / study)
     assert loaded.summary() == result.summary() and loaded.table() == result.table()
     return result
@@ -69,11 +85,11 @@ def assert_mean(found, stderr, exact, case):
 
 def assert_balance(case, result):
     volume, start = result.domain.volume, result.data["observable_mean"].sel(observable="rise")[0]
-    gained = result.samples("rise") - (0 if "steady" in case else float(start))
+    gained = lasting(result, "rise") - (0 if "steady" in case else float(start))
     if "outflow" in case.observe:
-        gained += result.samples("outflow")
+        gained += lasting(result, "outflow")
     if "random number" in case:
-        gained -= T * SOURCE * volume * (result.samples("k") - 1)
+        gained -= T * SOURCE * volume * (lasting(result, "k") - 1)
     count = len(gained)
     assert_mean(gained.mean(), gained.std() / count**0.5, case.gain(volume), case)
     if exact := case.variance(volume):
@@ -81,15 +97,16 @@ def assert_balance(case, result):
         slack = 4 * squares.std() / count**0.5 + 0.1 * exact * ("multiplicative" in case)
         assert abs(squares.mean() - exact) < slack, (squares.mean(), exact)
         if "system" in case:
-            correlation = np.corrcoef(gained, result.samples("v"))[0, 1]
+            correlation = np.corrcoef(gained, lasting(result, "v"))[0, 1]
             assert (
                 correlation > 0.9 if "shared noise" in case else abs(correlation) < 4 / count**0.5
             )
 
 
 def assert_observables(case, result):
-    found, data, level = result.samples, result.data, case.gain(case.domain.volume)
-    last = result.path(0).sel(unknown="u")[-1].values
+    found, data, level = partial(lasting, result), result.data, case.gain(case.domain.volume)
+    first = int(np.isfinite(result.samples("rise")).argmax())
+    last = result.path(first).sel(unknown="u")[-1].values
     if "at" in case:
         assert last.min() - 0.01 < found("at")[0] < last.max() + 0.01
     for name in case.among(["max", "own observer"]):
@@ -112,9 +129,10 @@ def assert_observables(case, result):
     if "line without dt" in case:
         assert_allclose(found("w"), 0, **SAME)
     if "keep_final" in case:
-        assert_allclose(data["final"].sel(unknown="u")[0], last, **SAME)
+        assert_allclose(data["final"].sel(unknown="u")[first], last, **SAME)
     if "censor" in case:
-        assert result.summary()["failed"] == 0
+        doomed = np.flatnonzero(result.samples("q") > 0.9) if "blow-up" in case else []
+        assert result.failed_samples == list(doomed)
     if "budget" in case:
         assert np.isfinite(data["budget_error"].sel(observable="rise", source="mesh"))
 
@@ -126,7 +144,8 @@ def assert_twin(case, result):
     if kept == case.features and not case.among(["data", "refine"]):
         return
     twin = simulated(Case(kept, is_twin=True), samples=case.run["samples"])
-    change = result.samples("rise") - twin.samples("rise")
+    twins = np.broadcast_to(twin.samples("rise"), result.data.sizes["sample"])
+    change = lasting(result, "rise") - np.delete(twins, result.failed_samples)
     if "stratonovich" not in case or "no noise" in case:
         assert_allclose(change, 0, **SAME)
     elif "scalar" in case and not case.among(["m", "dirichlet"]):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import dolfinx
+import numpy as np
 import pandas as pd
 from mpi4py import MPI
 
@@ -49,7 +50,7 @@ CHOICES = (
     (*STUDIES, "replay"),
     (*NOISES, "no noise"),
     (*SCHEMES, "own scheme", "auto"),
-    ("line", "triangles", "quads", "surface"),
+    ("line", "triangles", "quads", "tetrahedra", "surface"),
 )
 OPTIONS = (
     *("pde", "system", "steady", "line without dt", "multiplicative", "stratonovich", "bounds"),
@@ -57,7 +58,7 @@ OPTIONS = (
     *("data", "m", "delta", "a(t)", "a(u)", "reaction", "flow", "dirichlet", "periodic"),
     *RUN,
     *OBSERVABLES,
-    "mpi",
+    *("regions", "blow-up", "resumed", "mpi"),
 )
 NEEDS = {
     "steady": {"pde"},
@@ -68,6 +69,7 @@ NEEDS = {
     "stratonovich": {"multiplicative"},
     "bounds": {"multiplicative"},
     "supg": {"flow"},
+    "blow-up": {"censor"},
     "taming": {"reaction"},
 }
 
@@ -113,16 +115,22 @@ class Case:
             kind = dolfinx.mesh.CellType.quadrilateral
             mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3, kind)
             domain = spde.Domain(mesh, **periodic)
+        elif "tetrahedra" in self:
+            domain = spde.Domain.cube([3, 1, 1], **periodic)
         else:
             shape = spde.Domain.square if "triangles" in self else spde.Domain.interval
             domain = shape(3 if "triangles" in self else 6, **periodic)
+        if "regions" in self:
+            mesh, cells = domain.unwrapped.mesh, np.arange(domain.cells, dtype=np.int32)
+            tags = dolfinx.mesh.meshtags(mesh, domain.dim, cells, 1 + (cells < len(cells) // 2))
+            domain = spde.Domain(mesh, cell_tags=tags, **periodic)
         return domain.refined() if "refine" in self and self.is_twin else domain
 
     @property
     def point(self):
         if "surface" in self:
             return max(spde.Domain.sphere(0.9, radius=0.3).mesh.geometry.x.tolist())
-        return [0.4, 0.55][: self.domain.dim]
+        return [0.4, 0.55, 0.3][: self.domain.dim]
 
     @property
     def m(self):
@@ -137,6 +145,7 @@ class Case:
             "random number": "k",
         }
         spread = "*".join([f"{SOURCE}", *(factors[each] for each in self.among(factors))])
+        spread += " + where(q > 0.9, sqrt(-u), 0)" * ("blow-up" in self)
         return spread + f" + {SOURCE}*delta({str(self.point)[1:-1]})" * ("delta" in self)
 
     def gain(self, volume):
@@ -155,8 +164,8 @@ class Case:
     def problem(self):
         factors = {"a(t)": "(1 + t)", "a(u)": "u^2", "random field": "exp(Y/4)"}
         a = "*".join(factors[each] for each in self.among(factors)) or "1"
-        b = "[-y/20, x/20, 0]" if "surface" in self else "[0.05, 0]"
-        b = "0.05" if self.domain.dim == 1 else b
+        b = ["0.05", "[0.05, 0]", "[0.05, 0, 0]"][self.domain.dim - 1]
+        b = "[-y/20, x/20, 0]" if "surface" in self else b
         g = "s*u" if "multiplicative" in self else "s"
         noise = NOISES.get(self.choice(CHOICES[1]))
         if noise and "r" in noise and a != "1":
@@ -169,10 +178,13 @@ class Case:
         random = {
             "random number": {"k": {"kind": "uniform", "low": 0.5, "high": 1.5}},
             "random field": {"Y": {"kind": "matern", "length": 1, "modes": 3}},
+            "blow-up": {"q": {"kind": "uniform"}},
         }
         stated["random"] = {k: v for name in self.among(random) for k, v in random[name].items()}
         if "data" in self and not self.is_twin:
             stated["data"] = {"rain": pd.Series([1, 1.02], index=[0.0, 1.0])}
+        if "regions" in self:
+            stated["region"] = {2: {"a": {"u": f"2*{a}"}}}
         if "stratonovich" in self:
             stated["calculus"] = "stratonovich"
         if "bounds" in self:

@@ -17,7 +17,7 @@ from tests.pairs.features import CHOICES, NOISES, Case, with_needs
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
 CASES = design.covering()
-QUICK = (30, 45, 60)
+QUICK = [CASES[index] for index in (30, 45, 60)]
 
 # How a message names a feature, if not by its name here.
 WORDS = dict.fromkeys(NOISES, "noise") | {
@@ -33,6 +33,8 @@ WORDS = dict.fromkeys(NOISES, "noise") | {
     "line": "",
     "triangles": "triangle|2D",
     "quads": "2D",
+    "tetrahedra": "tetrahedron|3D",
+    "regions": "region",
     "surface": "triangle|2D|closed|outside of the mesh",
 }
 
@@ -52,7 +54,7 @@ def test_a_refusal_names_each_feature(features, tmp_path):
 
 @pytest.mark.parametrize(
     "features",
-    [pytest.param(x, marks=() if n in QUICK else pytest.mark.slow) for n, x in enumerate(CASES)],
+    [pytest.param(each, marks=() if each in QUICK else pytest.mark.slow) for each in CASES],
     ids=label,
 )
 def test_features_work_together(features, tmp_path, mpirun):
@@ -69,7 +71,6 @@ def test_no_pair_is_left_out():
     for pair in design.pairs_in(design.FEATURES) - covered:
         features = with_needs(pair)
         is_either_or = any(len(features.intersection(each)) > 1 for each in CHOICES)
-        # With no noise at all, a steady problem has no g, and so no calculus.
-        features |= {"no noise"} if "steady" in pair else set()
+        features |= {"no noise"} if "steady" in pair else set()  # it takes none
         reasons = itertools.chain(design.REFUSED, design.MEANINGLESS)
         assert is_either_or or any(each <= features for each in reasons), pair
