@@ -41,9 +41,12 @@ class Newton:
         self._laplacian = _laplacian(neighbours, len(u))[rows][:, rows]
         self._border = border and [each[:, rows] for each in border]
 
-    def __call__(self, lanes: NDArray[np.intp]) -> None:
-        """Solve for some samples, from their present values."""
-        u, rows = self._u, self._rows
+    def __call__(self, lanes: NDArray[np.intp], *, go_on: bool = False) -> NDArray[np.intp]:
+        """Solve for some samples, from their present values, and return those with no solution.
+
+        Unless it is to `go_on`, it stops at the first of them.
+        """
+        u, rows, lost = self._u, self._rows, lanes[:0]
         floor = 1e-6 * abs(u[rows]).max(axis=0)  # for a solution that is 0
         for _ in range(_ITERATIONS):
             start, residual = u[rows], self._residual()[rows]
@@ -55,15 +58,16 @@ class Newton:
             size = abs(steps).max(axis=0) / np.maximum(abs(start).max(axis=0), floor + 1e-300)
             taken = self._search(start, steps, offsets, residual - offsets, lanes, size)
             if len(stuck := lanes[~taken[lanes]]):
-                lanes = stuck
-                break
+                if not go_on:
+                    return stuck
+                lost, lanes, u[np.ix_(rows, stuck)] = np.append(lost, stuck), lanes[taken[lanes]], 0
             if not len(lanes := lanes[size[lanes] > TOLERANCE]):
-                return
+                break
             small = size[lanes] <= _ROUNDING
             settled = _norms(self._residual()[rows] - offsets) >= _norms(residual - offsets) / 2
             if not len(lanes := lanes[~(small & settled[lanes])]):
-                return
-        raise Diverged(int(lanes[0]))
+                break
+        return np.append(lost, lanes)
 
     def _steps(self, start: Array, residual: Array, lanes: NDArray[np.intp]) -> tuple[Array, Array]:
         """Return Newton's steps, and Bᵀ λ."""
@@ -145,10 +149,6 @@ class Newton:
                 break
             shares[~taken] /= np.where(found > 1e6 * norms, 16, 2)[~taken]
         return taken
-
-
-class Diverged(SolveFailed):
-    """Newton's method found no solution for a sample."""
 
 
 @np.errstate(all="ignore")

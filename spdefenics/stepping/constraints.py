@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
-from spdefenics.solvers.newton import TOLERANCE, Diverged, Newton
+from spdefenics.solvers.newton import TOLERANCE, Newton
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State
 from spdefenics.stepping.free_constants import require_solvable
@@ -45,6 +45,8 @@ class Constraints:
             matrix = loads.linear([(1.0, Part(role, at=s.u)) for role in LINEAR[1:]])
             solver = s.constrained_solver(matrix, self._names, checked=True)
             self._solve = solver.bind(self._rhs.block, self._change.block)
+            if s.censor:
+                self._solve = s.censor.before_solve(self._rhs.block, self._solve)
         except ComputationError as failure:
             if self._is_linear:
                 raise InputError(
@@ -79,11 +81,12 @@ class Constraints:
             u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
         with np.errstate(all="ignore"):
             lanes = self._iterate(count) if self._solve else np.arange(count)
-            if len(lanes):
+            if len(lanes := lanes[self._alive(count)[lanes]]):
                 self._by_newton(lanes)
-        self._loads.varying.inspect(
-            (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
-        )
+        self._loads.varying.inspect(self._alive(count))
+
+    def _alive(self, count: int) -> NDArray[np.bool_]:
+        return (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
 
     def _leave_zero(self) -> None:
         """An a(u) often vanishes at 0. So with no other guess, start from the Dirichlet data."""
@@ -130,15 +133,16 @@ class Constraints:
             border = (free.means, free.sources) if free else None
             self._newton = Newton(self._residual, s.u.block, self._rows, neighbours, border)
         data = abs(self._residual()[self._rows][:, lanes]).sum(axis=0).max()
-        try:
-            self._newton(lanes)
-        except Diverged as failure:
+        lost = self._newton(lanes, go_on=bool(s.censor))
+        if s.censor:
+            s.censor.fail(np.isin(np.arange(s.width), lost))
+        elif len(lost):
             raise SolveFailed(
-                failure.lane,
+                int(lost[0]),
                 advice=f"Newton's method found no solution for {' and '.join(self._names)}. There "
                 "may be none; or start it nearer, with a guess as u0.",
-            ) from None
-        if free:
+            )
+        if free and len(lanes := np.setdiff1d(lanes, lost)):
             require_solvable(free, (free.sources != 0) @ self._residual()[:, lanes], data)
 
     def _residual(self) -> Array:

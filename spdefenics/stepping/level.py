@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 
-from spdefenics.blocks.block import Array, in_turn
+from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
@@ -53,7 +53,9 @@ class Level:
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
         self.censor = s.censor
+        self._settle_start: Operation = lambda: self.settle(0.0, s.count)
         if self.censor:
+            self._settle_start = self.censor.around_step(self._settle_start, s.u.block, [])
             operations = [self.censor.around_step(in_turn(operations), s.u.block, self.memory)]
             self.memory.append(self.censor.failed[None])
 
@@ -69,7 +71,10 @@ class Level:
         self._initial(count)
         for name, bounds in self.system.problem.bounds.items():
             bounds.require(name, self.u[name][:, :count], "u0 or on the boundary at t = 0")
-        self.settle(0.0, count)
+        self.system.count = count
+        if self.censor:
+            self.censor.step = 1  # in which a sample counts as failed if it cannot even start
+        self._settle_start()
         self._refresh()
 
     def advance(self, n: int, count: int) -> None:

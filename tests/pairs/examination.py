@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import spdefenics as spde
 from spdefenics.runtime.parallel import IS_ROOT
 from spdefenics.studies.check import check
-from tests.pairs.features import CHOICES, NEEDS, SOURCE, STEPS, Case, S, T
+from tests.pairs.features import CHOICES, SOURCE, STEPS, Case, S, T, with_needs
 from tests.sampling.cases import signal_after, watched
 
 # These leave u as it is.
@@ -140,7 +140,9 @@ def assert_observables(case, result):
 def assert_twin(case, result):
     """Leave out what is neutral, and Stratonovich, which must raise the mean of a rising g."""
     kept = case.features - NEUTRAL - {"stratonovich"}
-    kept |= {"pde"} if any("pde" in NEEDS.get(each, ()) for each in kept) else set()
+    if "exponential" in case:  # a coupling makes its operator unsymmetric, and its step another
+        kept |= case.features & {"pde", "system", "line without dt"}
+    kept = with_needs(kept)
     if kept == case.features and not case.among(["data", "refine"]):
         return
     twin = simulated(Case(kept, is_twin=True), samples=case.run["samples"])
@@ -148,6 +150,8 @@ def assert_twin(case, result):
     change = lasting(result, "rise") - np.delete(twins, result.failed_samples)
     if "stratonovich" not in case or "no noise" in case:
         assert_allclose(change, 0, **SAME)
+        for name in () if result.failed else ("mean", "path"):
+            assert_allclose(*(x.data[name].sel(unknown="u") for x in (result, twin)), **SAME)
     elif "scalar" in case and not case.among(["m", "dirichlet"]):
         exact = T * S**2 / 2 * result.domain.volume
         assert abs(change.mean() - exact) < 4 * change.std() / len(change) ** 0.5 + 0.1 * exact

@@ -161,3 +161,18 @@ def test_all_may_fail(tmp_path):
 def test_what_still_stops(changes, error, message):
     with pytest.raises(error, match=message):
         blowing_up(**changes)
+
+
+def test_a_steady_sample_with_no_solution_is_censored():
+    """Bratu's problem on the unit interval has a solution just for k up to 3.5138."""
+    random = {"k": {"kind": "uniform", "low": 0, "high": 5}}
+    problem = spde.Problem(spde.Domain.interval(16), pde="-laplace(u) = k*exp(u)", random=random)
+    result = spde.simulate(problem, steps=1, samples=16, observe={"mass": "u"}, failures="censor")
+    k = result.samples("k")
+    assert abs(k - 3.5138).min() > 0.05 and 0 < result.failed < 16
+    assert result.failed_samples == np.flatnonzero(k > 3.5138).tolist()
+    assert np.all(result.samples("mass")[k < 3.5138] > 0)
+
+    linear = spde.Problem(problem.domain, pde="-laplace(u) = sqrt(3.5138 - k)", random=random)
+    again = spde.simulate(linear, steps=1, samples=16, failures="censor")
+    assert again.failed_samples == result.failed_samples
