@@ -14,7 +14,7 @@ from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.observers.totals import Keepsake
-from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 
@@ -114,7 +114,7 @@ class Observer:
         finite = np.isfinite(found[:, : self._paths.count])
         if not finite.all():
             row, lane = np.argwhere(~finite)[0]
-            raise ComputationError(
+            raise SampleFailed(
                 f"The observable {name_of(row)!r} is not finite for sample "
                 f"{self._paths.first + lane} at t = {t:.6g}. Check that it is defined for every "
                 "value of the solution, and that the solution does not blow up."

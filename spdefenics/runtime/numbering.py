@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spdefenics.runtime.team import SOLO, Team
+from spdefenics.runtime.team import SOLO, Team, completes
 
 type Indices = NDArray[np.integer]
 type Values = NDArray[Any]
@@ -108,9 +108,9 @@ class SharedNumbering(Numbering):
         width = int(np.prod(own.shape[1:]))
         here, there = width * self._sent, width * self._received
         self.team.meet()
-        self.team.comm.Alltoallv([own, here], [met, there])
+        completes(self.team.comm.Ialltoallv([own, here], [met, there]))
         met[:] = operation.reduceat(met[self._order], self._starts)[self._labels]
-        self.team.comm.Alltoallv([met, there], [own, here])
+        completes(self.team.comm.Ialltoallv([met, there], [own, here]))
         values[rows] = own
         return values
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,8 @@ from mpi4py.util import pkl5
 from numpy.typing import NDArray
 
 from spdefenics.runtime.errors import ComputationError, InputError, Interrupted
+
+_EAGER = 2e-3  # seconds for which a waiting rank stays awake
 
 
 class Team:
@@ -60,7 +63,7 @@ class Team:
         """Replace an array by the sum of all ranks' arrays, or by their `MPI.MAX` or the like."""
         if self.size > 1:
             self.meet()
-            self.comm.Allreduce(MPI.IN_PLACE, array, operation)
+            completes(self.comm.Iallreduce(MPI.IN_PLACE, array, operation))
 
     def sum[T](self, own: T) -> T:
         """Return the sum of the ranks' numbers, or arrays."""
@@ -134,16 +137,19 @@ def cannot_share(feature: str) -> InputError:
 
 
 def completes(
-    request: MPI.Request, seconds: float = math.inf, meanwhile: Callable[[], object] = lambda: None
+    request: MPI.Request, seconds: float = math.inf, meanwhile: Callable[[], object] = tuple
 ) -> bool:
-    """Wait without spinning, and say whether the request completed in time."""
-    deadline, pause = time.monotonic() + seconds, 2e-5
+    """Say whether a request completes in time. MPI's own wait would spin, and so keep the core from
+    the very rank that it waits for."""
+    began = time.monotonic()
     while not request.Test():
-        if time.monotonic() > deadline:
+        if (waited := time.monotonic() - began) > seconds:
             return False
         meanwhile()
-        time.sleep(pause)
-        pause = min(2 * pause, 2e-3)
+        if waited < _EAGER:
+            os.sched_yield()
+        else:
+            time.sleep(min(waited / 20, 2e-3))
     return True
 
 

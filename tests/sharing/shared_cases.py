@@ -1,16 +1,19 @@
 """Problems on which a shared mesh must give the numbers of a whole one."""
 
+import dolfinx
 import numpy as np
 import pandas as pd
+from mpi4py import MPI
 
 import spdefenics as spde
 from spdefenics import Domain, MaternNoise, Problem, SpectralNoise
 
+RANK = MPI.COMM_WORLD.rank
 OBSERVE = {
     "energy": "u**2",
     "middle": {"at": [0.3, 0.2]},
     "top": {"max": "u", "running": True},
-    "hit": {"first_passage": "top", "above": 0.2},
+    "hit": {"first_passage": "top", "above": 0.3},
     "high": {"probability": "u", "above": 0.1},
 }
 ENERGY = {"observe": {"energy": "u**2"}}
@@ -83,6 +86,21 @@ def quasilinear_milstein():
     return problem, {"scheme": "milstein", **ENERGY}
 
 
+def regions_of_hexahedra():
+    """Some ranks have no cell of the region, and the interface may lie along a cut."""
+    mesh = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 12, 8, 10, dolfinx.mesh.CellType.hexahedron)
+
+    def tags(dim, where):
+        found = dolfinx.mesh.locate_entities(mesh, dim, where)
+        return dolfinx.mesh.meshtags(mesh, dim, found, np.ones_like(found))
+
+    corner = tags(3, lambda x: x.max(axis=0) < 0.26)
+    domain = Domain(mesh, cell_tags=corner, facet_tags=tags(2, lambda x: abs(x[0] - 0.5) < 1e-9))
+    stated = {"region": {1: {"a": 5, "u0": 1, "f": "t"}}, "boundary": {1: {"flux": 2}}}
+    observe = {"heat": {"integral": "u", "region": 1}, "least": {"min": "2*u", "region": 1}}
+    return Problem(domain, T=0.1, **stated), {"refine": 1, "observe": observe}
+
+
 def unstable():
     """Earns warnings from the trial, and from a source that falls between the nodes."""
     source = "exp(-1e5*((x - 0.31)^2 + (y - 0.52)^2))"
@@ -94,9 +112,18 @@ def simulate(name, **changes):
     return spde.simulate(problem, **{"steps": 4, "samples": 11, "seed": 3} | options | changes)
 
 
+def assert_like_one_rank(names, *teams):
+    for name in names:
+        whole = simulate(name)
+        for size in teams:
+            shared = simulate(name, ranks_per_sample=size)
+            assert_same(whole, shared)
+            assert shared.warnings == whole.warnings, name
+
+
 def assert_same(one, other):
     for name, array in one.data.data_vars.items():
-        if not name.startswith("mesh_") and not name.startswith("data") and array.dtype == float:
+        if not name.startswith(("mesh_", "data")) and array.dtype == float:
             scale = np.nan_to_num(abs(array.values), posinf=0).max(initial=0)
             np.testing.assert_allclose(other.data[name], array, 0, 1e-8 * scale, err_msg=name)
     for key in ("cells", "dofs", "volume", "h", "samples"):
