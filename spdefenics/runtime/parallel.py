@@ -60,7 +60,7 @@ def own_team() -> Team:
 
 def wait_for_all(meanwhile: Callable[[], object] = lambda: None) -> None:
     """Barrier that sleeps, so a waiting rank leaves its core to the working ones."""
-    completes(WORLD.Ibarrier(), math.inf, meanwhile)
+    completes(WORLD.Ibarrier(), meanwhile=meanwhile)
 
 
 class _Meetings:
@@ -81,7 +81,7 @@ class _Meetings:
         memory = MPI.Alloc_mem(16)  # MPI may still write here after Python has freed its own
         votes = np.frombuffer(memory, np.int64)
         votes[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
-        if not completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), patience):
+        if not completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), seconds=patience):
             return None
         outcome = (*divmod(int(votes[0]), WORLD.size), int(votes[1]))
         MPI.Free_mem(memory)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 
 from spdefenics.runtime.errors import ComputationError, InputError, Interrupted
 
-_EAGER = 2e-3  # seconds for which a waiting rank stays awake
+_EAGER = 1e-4  # seconds for which a waiting rank stays awake
 
 
 class Team:
@@ -137,19 +136,17 @@ def cannot_share(feature: str) -> InputError:
 
 
 def completes(
-    request: MPI.Request, seconds: float = math.inf, meanwhile: Callable[[], object] = tuple
+    *requests: MPI.Request, seconds: float = math.inf, meanwhile: Callable[[], object] = tuple
 ) -> bool:
-    """Say whether a request completes in time. MPI's own wait would spin, and so keep the core from
+    """Say whether requests complete in time. MPI's own wait would spin, and so keep the core from
     the very rank that it waits for."""
     began = time.monotonic()
-    while not request.Test():
+    while not MPI.Request.Testall(requests):
         if (waited := time.monotonic() - began) > seconds:
             return False
         meanwhile()
-        if waited < _EAGER:
-            os.sched_yield()
-        else:
-            time.sleep(min(waited / 20, 2e-3))
+        if waited > _EAGER:
+            time.sleep(min(waited / 10, 2e-3))
     return True
 
 

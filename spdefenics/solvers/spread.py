@@ -5,9 +5,6 @@ A block holds a rank's own rows, and after them room for the other ranks' rows t
 
 import ctypes
 import functools
-import os
-import time
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +16,9 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, bind, in_turn
 from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.runtime.team import completes
 
 _TAG = 0  # PETSc counts its own down from the largest
-_EAGER = 2e-3  # seconds for which a waiting rank stays awake
 
 
 @functools.cache
@@ -39,18 +36,8 @@ def from_all(comm: MPI.Comm, own: NDArray[Any]) -> NDArray[Any]:
     if comm.size == 1:
         return own[None].copy()
     every = np.empty((comm.size, *own.shape), own.dtype)
-    _wait([comm.Iallgather(own, every)])
+    completes(comm.Iallgather(own, every))
     return every
-
-
-def _wait(requests: Sequence[MPI.Request]) -> None:
-    """MPI's own wait would keep the core from the very rank that it waits for."""
-    drowsy = time.monotonic() + _EAGER
-    while not MPI.Request.Testall(requests):
-        if time.monotonic() < drowsy:
-            os.sched_yield()
-        else:
-            time.sleep(1e-4)
 
 
 class Pass:
@@ -116,7 +103,7 @@ class SpreadMatrix:
 
         def fetch() -> None:
             requests = [comm.Irecv(x[where], rank, _TAG) for rank, where in received.items()]
-            _wait(requests + [comm.Isend(x[rows], rank, _TAG) for rank, rows in sent.items()])
+            completes(*requests, *(comm.Isend(x[rows], rank, _TAG) for rank, rows in sent.items()))
 
         return [fetch] if sent or received else []
 
@@ -135,9 +122,8 @@ class SpreadMatrix:
             out.fill(0)
             own()
             requests = [comm.Irecv(share, rank, _TAG) for rank, share in shares.items()]
-            _wait(
-                requests + [comm.Isend(out[at], rank, _TAG) for rank, at in self._received.items()]
-            )
+            requests += [comm.Isend(out[at], rank, _TAG) for rank, at in self._received.items()]
+            completes(*requests)
             for rank, share in shares.items():
                 out[self._sent[rank]] += share
 

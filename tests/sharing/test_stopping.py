@@ -51,7 +51,7 @@ for study in ("simulate", "sample"):
 """,
     )
     result = spde.load(tmp_path / "simulate")
-    frame = meshio.read(tmp_path / "simulate" / "fields" / "fields_0001.vtu")
+    frame = meshio.read(tmp_path / "simulate" / "paraview" / "fields_0001.vtu")
     assert np.array_equal(frame.point_data["mean_u"], result.mean().x.array)
     assert np.allclose(frame.points[:, :2], result.data["dof_coordinates"])
     with pytest.raises(spde.InputError, match=r"ranks_per_sample.*run `sample`"):
