@@ -6,6 +6,7 @@ The names exported here are the public interface. Everything else may change bet
 """
 
 import importlib.util
+import os
 import typing
 
 if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.util.find_spec(n)]:
@@ -14,6 +15,9 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
         "imported. Get them with `conda install -c conda-forge fenics-dolfinx=0.11 slepc4py "
         "python-gmsh`, or use ./run in a checkout of spdefenics."
     )
+
+# MPICH then naps while it waits. Spinning inside PETSc stalls ranks that outnumber the free cores.
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 from spdefenics.runtime import exits as _exits
 from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
