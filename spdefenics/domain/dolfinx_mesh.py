@@ -94,7 +94,7 @@ def from_mesh(
         topology.index_map(0).local_to_global(vertices.ravel()),
         geometry.x[: nodes.size_local, : geometry.dim].astype(np.float64),
         to_global[geometry.dofmaps[0][:owned]],
-        np.asarray(topology.original_cell_index[:owned]),
+        _original_cells(mesh)[:owned],
         _tagged("cell_tags", cell_tags, mesh, dim, np.arange(owned), first_cell),
         _tagged(
             "facet_tags",
@@ -120,6 +120,19 @@ def from_mesh(
     if mesh.comm.size == 1:
         return grid.renumbered()
     return _in_serial_order(grid.reordered(np.argsort(original)), geometry.dim)
+
+
+def _original_cells(mesh: dolfinx.mesh.Mesh) -> Indices:
+    """Return where each of this rank's cells stood before the mesh was split between ranks."""
+    if mesh.comm.size == 1:
+        return np.arange(len(mesh.geometry.dofmaps[0]))
+    try:
+        return np.asarray(mesh.topology.original_cell_index)
+    except RuntimeError:  # a submesh keeps no such record
+        raise InputError(
+            "it is a submesh that is split between MPI ranks, so the order of its cells would "
+            "depend on their number. Make its parent on MPI.COMM_SELF."
+        ) from None
 
 
 def _with_seams(grid: Grid, vertices: Indices) -> Grid:

@@ -100,6 +100,7 @@ def test_unusable_sources_are_refused(tagged):
 
 
 _DISTRIBUTED = """
+import pytest
 import dolfinx, numpy as np
 from mpi4py import MPI
 from spdefenics.domain.domain import Domain
@@ -113,6 +114,10 @@ def digest(comm):
     return domain.fingerprint
 
 assert digest(MPI.COMM_WORLD) == digest(MPI.COMM_SELF)
+square = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 4, 4)
+left = dolfinx.mesh.locate_entities(square, 2, lambda x: x[0] < 0.51)
+with pytest.raises(ValueError, match="submesh .* MPI.COMM_SELF"):
+    Domain(dolfinx.mesh.create_submesh(square, 2, left)[0])
 assert len(set(MPI.COMM_WORLD.allgather(Domain.disk(0.4).fingerprint))) == 1
 """
 
@@ -187,3 +192,16 @@ def test_the_true_curve_is_inside(midpoints):
     assert reference.min() >= -1e-8
     assert np.linalg.norm(midpoints(ring, cells) - circle, axis=1).max() < ring.h
     assert (ring.locate(np.vstack([1.001 * circle, 0.4 * circle]))[0] == -1).all()
+
+
+@pytest.mark.parametrize("dim", [2, 1])
+def test_a_submesh_of_cells_or_of_facets(dim):
+    square = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4)
+    inside = {2: lambda x: x[0] < 0.51, 1: lambda x: np.isclose(x[0], 1)}[dim]
+    part = dolfinx.mesh.create_submesh(
+        square, dim, dolfinx.mesh.locate_entities(square, dim, inside)
+    )
+    domain = Domain(part[0])
+    assert (domain.dim, domain.volume) == (dim, pytest.approx(1 / dim))
+    assert len(domain.exterior_facets) == {2: 12, 1: 2}[dim]
+    assert domain.refined().volume == pytest.approx(1 / dim)
