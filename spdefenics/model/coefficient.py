@@ -109,6 +109,21 @@ class Coefficient:
         return not self.uses <= {"x", "data", "facet normal", POINTS, TABLES}
 
     @property
+    def is_one_name(self) -> bool:
+        """Whether it is nothing but a name, such as an unknown's."""
+        return list(self.uses) == [self.identity]
+
+    @property
+    def tested(self) -> set[str]:
+        """Which of "t", "x" and "u", for any unknown or input, it holds a test of."""
+        found = set()
+        for test in () if self._template is None else extract_type(self._template, Condition):
+            named = {self._symbols.get(each) for each in extract_type(test, ufl.Coefficient)}
+            found |= {"t" if name == "t" else "u" for name in named - {None}}
+            found |= {"x"} if extract_type(test, GeometricQuantity) else set()
+        return found
+
+    @property
     def tests_an_unknown(self) -> bool:
         """Whether it holds a test such as u > 1."""
         tested = (extract_type(c, ufl.Coefficient) for c in extract_type(self._template, Condition))
@@ -118,7 +133,7 @@ class Coefficient:
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""
         meanings = {"t": scope.t, **(scope.random or {}), **scope.unknowns}
-        mapping = {}
+        mapping: dict[Any, Any] = {}
         terminals = list(traverse_unique_terminals(self._template))
 
         def by_age(kind: type) -> list[Any]:

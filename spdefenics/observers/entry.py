@@ -58,6 +58,13 @@ class Entry:
             raise values.wrong(self.where, name, f"{expected} that does not depend on this one")
         return name, found
 
+    def unknown(self) -> str:
+        """Read the option of, which only a system needs."""
+        key, unknowns = f"{self.key}.of", self.problem.unknowns
+        if "of" not in self.options and len(unknowns) > 1:
+            raise InputError(f'{key}: say which unknown, as in of = "{unknowns[0]}".')
+        return values.choice(key, self.options.get("of", unknowns[0]), unknowns)
+
     def group(self, of: Kind) -> str | None:
         """Read the option region or boundary."""
         if of not in self.options:
@@ -73,11 +80,8 @@ class Entry:
         if "after" not in self.options:
             return None
         key, T = f"{self.key}.after", self.problem.T
-        if (
-            not 0
-            <= (time := values.number(key, self.options["after"], self.problem.parameters))
-            < T
-        ):
+        time = values.number(key, self.options["after"], self.problem.parameters)
+        if not 0 <= time < T:
             raise InputError(
                 f"{key}: {time:.12g} leaves no time to average over. Give a time from 0 to below "
                 f"T = {T:.12g}, or raise equation.T."

@@ -57,5 +57,9 @@ class Extremum(Observable):
     def latches(self) -> bool:
         return self.running
 
+    @property
+    def is_local(self) -> bool:
+        return self.of.is_one_name
+
     def cost(self, dofs: float) -> float:
         return dofs

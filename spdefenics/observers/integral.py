@@ -8,7 +8,6 @@ import ufl
 from spdefenics.fem.probes import measure_of
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.switches import tested_by
 from spdefenics.observers.entry import Entry, one_of
 from spdefenics.observers.observable import Jump, Measure, Observable
 from spdefenics.observers.probe import Probe
@@ -47,11 +46,15 @@ class Integral(Observable):
 
     @property
     def expands(self) -> bool:
-        return not (self.jumps or tested_by(self.integrand))
+        return not (self.jumps or self.integrand.tested)
 
     @property
     def jumps(self) -> Jump:
         return "test" if self.integrand.tests_an_unknown else None
+
+    @property
+    def is_local(self) -> bool:
+        return self.boundary is not None and self.integrand.is_one_name
 
     def integrands(self, symbols: Symbols) -> list[tuple[str, Any, ufl.Measure]]:
         measure = measure_of(symbols, self.integrand, self.region, self.boundary)

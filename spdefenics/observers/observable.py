@@ -78,6 +78,17 @@ class Observable(ABC):
         """Whether a single moment, such as t = 0, can decide its value for good."""
         return False
 
+    @property
+    def uses(self) -> frozenset[str] | None:
+        """What it reads, as in `Coefficient.uses`, or None if that is not known."""
+        stated = [each.uses for each in self.table().values() if isinstance(each, Coefficient)]
+        return frozenset[str]().union(*stated) if stated else None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether it reads one name alone, in a place where Dirichlet data or u0 may fix it."""
+        return False
+
     def settled(self, own: Array, others: Mapping[str, Array]) -> Any:
         """Say for which samples its value is final, so that it counts even if they fail later."""
         return False

@@ -30,10 +30,7 @@ class Outflow(Observable):
 
     @classmethod
     def read(cls, entry: Entry) -> Self:
-        problem, key = entry.problem, f"{entry.key}.of"
-        if "of" not in entry.options and len(problem.unknowns) > 1:
-            raise InputError(f'{key}: say which unknown, as in of = "{problem.unknowns[0]}".')
-        unknown = values.choice(key, entry.options.get("of", problem.unknowns[0]), problem.unknowns)
+        problem, unknown = entry.problem, entry.unknown()
         if (cumulative := entry.flag("cumulative")) and unknown in problem.static_unknowns:
             raise InputError(
                 f"{entry.key}.cumulative: the line of {unknown} has no dt, and so only a rate. "

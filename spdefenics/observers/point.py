@@ -24,10 +24,7 @@ class PointValue(Observable):
 
     @classmethod
     def read(cls, entry: Entry) -> Self:
-        key, unknowns = f"{entry.key}.of", entry.problem.unknowns
-        if "of" not in entry.options and len(unknowns) > 1:
-            raise InputError(f'{key}: say which unknown, as in of = "{unknowns[0]}".')
-        unknown = values.choice(key, entry.options.get("of", unknowns[0]), unknowns)
+        unknown = entry.unknown()
         return cls(_point(entry), unknown)
 
     def table(self) -> dict[str, Any]:
@@ -39,6 +36,14 @@ class PointValue(Observable):
 
     def weak_order(self, beta: float, degree: int) -> float:
         return min(2 * beta, 2.0)
+
+    @property
+    def uses(self) -> frozenset[str]:
+        return frozenset([self.unknown])
+
+    @property
+    def is_local(self) -> bool:
+        return True
 
 
 def _point(entry: Entry) -> tuple[float, ...]:

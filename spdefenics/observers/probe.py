@@ -1,5 +1,6 @@
 """What an observer is given to bind to: one level's block of samples, and ways to read it."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -31,7 +32,8 @@ class Probe:
     """
 
     def __init__(self, observer: "Observer", name: str) -> None:
-        self._observer, self._name, self._key = observer, name, f"observe.{name}"
+        self._observer: Observer = weakref.proxy(observer)  # a cycle would keep the blocks alive
+        self._name, self._key = name, f"observe.{name}"
         self.level, self.symbols = observer.level, observer.symbols
         self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
         self.k, self.width = self.level.k, observer.values.shape[1]

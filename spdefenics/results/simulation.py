@@ -21,6 +21,7 @@ from spdefenics.results.statistics import Histogram, Moment, Quantile
 from spdefenics.results.tables import counted
 from spdefenics.runtime.errors import InputError, suggest, warn
 from spdefenics.runtime.files import Location, Writer
+from spdefenics.runtime.numbers import evenly_chosen
 from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
@@ -267,8 +268,7 @@ class Simulation(Result):
 
     def _even_times(self, most: int) -> list[float]:
         steps = self._record["settings"]["steps"]
-        shown = np.unique(np.linspace(0, steps, min(most, steps + 1)).round())
-        return (shown / steps * self._record["T"]).tolist()
+        return (evenly_chosen(steps + 1, most) / steps * self._record["T"]).tolist()
 
     @property
     def _is_exact(self) -> bool:

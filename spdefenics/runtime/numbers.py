@@ -1,4 +1,4 @@
-"""Check the numbers that users pass. Each check takes the key that its message should name."""
+"""Check the numbers that users pass, each under the key for its message; and thin out indices."""
 
 import math
 import numbers
@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spdefenics.runtime.errors import InputError
 
@@ -44,3 +45,8 @@ def whole(key: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if result > maximum:
         raise wrong(key, value, f"a whole number that is at most {maximum}")
     return int(result)
+
+
+def evenly_chosen(count: int, most: int) -> NDArray[np.intp]:
+    """Return at most so many of the indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(most, count)).round().astype(np.intp))

@@ -7,8 +7,8 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
+from spdefenics.observers.coupled import CoupledObservers
 from spdefenics.observers.observable import Observable
-from spdefenics.observers.observer import Observer
 from spdefenics.sampling.reliability import carriers
 from spdefenics.sampling.tally import Tally, early, early_samples, moments
 from spdefenics.stepping.paths import Paths
@@ -31,40 +31,24 @@ class Pair:
     ) -> None:
         self.paths, self._keeps_fine = paths, fine_fields and len(paths.levels) > 1
         observables = {name: each for name, each in observables.items() if each.shape != "curve"}
-        self._observers = [Observer(problem, observables, paths, level) for level in paths.levels]
-        self._tracking = [
-            (observer, stride, level.k)
-            for observer, stride, level in zip(
-                self._observers, paths.strides, paths.levels, strict=True
-            )
-            if observer.tracks
-        ]
+        self._observers = CoupledObservers(problem, observables, paths)
+        self.state = self._observers.state
         spaces = [level.resolution.space for level in paths.levels]
         self._prolong = prolongation(spaces[-1], spaces[0])
-        self.state = {
-            name: array
-            for index, observer in enumerate(self._observers)
-            for name, array in observer.state(index).items()
-        }
 
     def record(self, n: int) -> None:
         """Follow what needs every step."""
-        for observer, stride, k in self._tracking:
-            if n == 0:
-                observer.start()
-            elif n % stride == 0:
-                observer.track(n // stride * k)
+        self._observers.record(n)
 
     def finish(self) -> Tally:
         """Return the finished block's statistics."""
         paths, count = self.paths, self.paths.count
-        values, fields = [], []
-        for observer, level in zip(self._observers, paths.levels, strict=True):
-            values.append(observer.read(paths.T)[:, :count])
-            fields.append(
-                [*(u[:, :count] for u in level.u.values()), *observer.exceedances(paths.T)]
-            )
-        fine, coarse = values[0], values[1] if values[1:] else np.zeros_like(values[0])
+        fine, *coarser = self._observers.read()
+        coarse = coarser[0] if coarser else np.zeros_like(fine)
+        fields = [
+            [*(u[:, :count] for u in each.level.u.values()), *each.exceedances(paths.T)]
+            for each in self._observers.by_level
+        ]
         gaps = [
             own - sum(self._prolong @ other for other in rest)
             for own, *rest in zip(*fields, strict=True)

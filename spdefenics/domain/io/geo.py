@@ -10,8 +10,6 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from spdefenics.domain.elements import Elements
 from spdefenics.domain.grid import Grid
 from spdefenics.domain.io.msh import parse_msh
@@ -73,13 +71,12 @@ def mesh_script(text: str) -> Grid:
     folder = files.cache_folder("meshes")
     cached = folder / f"{key}.npz"
     with files.locked(cached.with_suffix(".lock")):
-        # The archive has checksums, so a damaged one is noticed and remade.
-        with suppress(Exception), np.load(cached) as arrays:
-            return Grid.from_arrays(dict(arrays))
+        if arrays := files.read_arrays(cached):
+            return Grid.from_arrays(arrays)
         with tempfile.TemporaryDirectory(prefix="spdefenics-") as scratch:
             script = Path(scratch, "shape.geo")
             script.write_text(text)
             grid = assemble(run_gmsh(script), note=lambda _: None).grid
-        with suppress(ComputationError), files.atomic(cached) as draft:
-            np.savez(draft, allow_pickle=False, **grid.to_arrays())
+        with suppress(ComputationError):
+            files.write_arrays(cached, grid.to_arrays())
     return grid

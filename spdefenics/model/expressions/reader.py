@@ -263,13 +263,17 @@ class Reader:
             return [self.negated(each) for each in value]
         return apply("negate", value)
 
-    def sum(self, syntax: ast.expr) -> Value:
-        terms = []  # a long sum counts as one level of nesting
+    def terms(self, syntax: ast.expr) -> list[tuple[ast.expr, Value]]:
+        """Return a sum's terms with their signs. However long, it is one level of nesting."""
+        terms = []
         while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
             term = self.visit(syntax.right)
-            terms.append(self.negated(term) if isinstance(syntax.op, ast.Sub) else term)
+            terms.append((syntax.right, self.negated(term) if type(syntax.op) is ast.Sub else term))
             syntax = syntax.left
-        terms = [self.visit(syntax), *reversed(terms)]
+        return [(syntax, self.visit(syntax)), *reversed(terms)]
+
+    def sum(self, syntax: ast.expr) -> Value:
+        terms = [value for _, value in self.terms(syntax)]
         if isinstance(terms[0], list):
             return [balanced("+", column) for column in self.columns(terms)]
         return balanced("+", [self.scalar(term) for term in terms])

@@ -9,17 +9,15 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, replace
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, ParameterSymbol
 from spdefenics.model.digest import digest_ufl
-from spdefenics.model.expressions import operations, safeguards
+from spdefenics.model.expressions import operations, roles, safeguards
+from spdefenics.model.expressions.freezing import frozen
 from spdefenics.model.expressions.reader import Reader, Value
 from spdefenics.model.expressions.tracing import trace
 from spdefenics.model.inputs.call import POINTS, TABLES, point_sources
@@ -31,40 +29,6 @@ from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
 type Tune = Callable[[operations.Tunable], Any]
-
-
-@dataclass(frozen=True)
-class _Role:
-    """What a kind of coefficient may use besides x, and what to do if it uses more."""
-
-    allowed: str
-    advice: str
-    unnamed: str | None = None  # in place of `allowed`, for a function's arguments by position
-
-
-# A function that does not name its arguments is given x alone.
-_IN_OPERATOR = _Role("t random unknown grad", "", unnamed="")
-_ROLES = {
-    **dict.fromkeys("mabc", _IN_OPERATOR),
-    "robin": _Role(
-        "t random unknown normal", "It may depend on the unknowns' values only.", unnamed=""
-    ),
-    "f": _Role("t random unknown grad", ""),
-    "g": _Role("t random unknown grad", ""),
-    "u0": _Role("random", "The initial value may depend on position and random inputs only."),
-    "dirichlet": _Role(
-        "t random normal", "It prescribes the unknown; only flux may use the unknowns."
-    ),
-    "flux": _Role(
-        "t random unknown normal", "It may depend on t, position and the unknowns' values."
-    ),
-    "integral": _Role("t random unknown grad", ""),
-    "boundary integral": _Role("t random unknown grad normal", ""),
-    "field": _Role(
-        "t random unknown", "It is taken at nodes, where gradients jump. Use an integral."
-    ),
-}
-_WITH_POINTS = ("c", "f", "g", "u0", "integral")
 
 
 @dataclass(frozen=True)
@@ -181,7 +145,7 @@ class Vocabulary:
         if not uses:
             constant = _evaluate(key, template)
             if role == "a":
-                _check_definite(key, constant)
+                roles.check_definite(key, constant)
             if role == "m":
                 values.positive(key, float(constant))
             if not constant.any():
@@ -204,8 +168,9 @@ class Vocabulary:
         return Coefficient(key, uses, stated, identity, template, self._symbols, calls, parts)
 
     def _template(self, key: str, value: Any, role: str, tune: Tune) -> Any:
-        template = self._frozen(key, self._to_ufl(key, value, role, tune))
-        return self._shaped(key, safeguards.in_floats(template), role)
+        dim = self.domain.ambient_dim
+        template = frozen(key, self._to_ufl(key, value, role, tune), self._symbols, dim)
+        return roles.shaped(key, safeguards.in_floats(template), role, dim)
 
     def _placeholder(self, number: operations.Tunable) -> ParameterSymbol:
         if (origin := str(number.origin)) not in self._placeholders:
@@ -234,7 +199,7 @@ class Vocabulary:
             rows = values.items(key, value)
             return _tensor(key, [self._to_ufl(key, each, role, tune, depth + 1) for each in rows])
         if callable(value):
-            kind = _ROLES[role]
+            kind = roles.ROLES[role]
             allowed = (kind.allowed if kind.unnamed is None else kind.unnamed).split()
             order = ["t"] * ("t" in allowed) + ["x"] + [*self.unknowns] * ("unknown" in allowed)
             result = trace(key, value, self._callables(key) | self._arguments, order)
@@ -260,66 +225,6 @@ class Vocabulary:
                 "constants and parameters."
             ) from None
 
-    def _frozen(self, key: str, template: Any) -> Any:
-        """Replace the user's Functions and Constants, which may change later, by their values."""
-        if extract_type(template, classes.VariableDerivative):
-            template = expand_derivatives(template)
-        mapping: dict[Any, Any] = {}
-        for terminal in traverse_unique_terminals(template):
-            if isinstance(terminal, fem.Function):
-                mapping[terminal] = self._snapshot(key, terminal)
-            elif isinstance(terminal, fem.Constant):
-                mapping[terminal] = self._to_ufl(key, terminal.value, "c")
-            elif isinstance(terminal, classes.ScalarValue):
-                values.number(key, terminal.value())
-            elif isinstance(terminal, classes.FormArgument | classes.Constant):
-                if terminal not in self._symbols and not isinstance(terminal, ParameterSymbol):
-                    raise InputError(
-                        f"{key}: it holds a UFL symbol with no values, such as a test function. "
-                        "Use the function's own arguments, numbers and DOLFINx Functions."
-                    )
-            elif isinstance(terminal, classes.GeometricQuantity):
-                self._check_dimension(key, ufl.domain.extract_unique_domain(terminal))
-        return replace(template, mapping) if mapping else template
-
-    def _snapshot(self, key: str, function: fem.Function) -> fem.Function:
-        space = function.function_space
-        if space.mesh.comm.size > 1:
-            raise InputError(
-                f"{key}: the Function lives on a mesh that is split between MPI ranks, but each "
-                "rank needs all of it. Build it on domain.mesh, or make its mesh on MPI.COMM_SELF."
-            )
-        self._check_dimension(key, space.mesh.ufl_domain())
-        copy = function.collapse() if len(space.component()) else function.copy()
-        if copy.x.array.dtype != np.float64 or not np.isfinite(copy.x.array).all():
-            raise InputError(f"{key}: the Function's values must be finite, real and float64.")
-        return copy
-
-    def _check_dimension(self, key: str, mesh: Any) -> None:
-        if mesh.geometric_dimension != self.domain.ambient_dim:
-            raise InputError(
-                f"{key}: it is built on a mesh in {mesh.geometric_dimension}D, but the domain is "
-                f"{self.domain.ambient_dim}D. Build it on domain.mesh."
-            )
-
-    def _shaped(self, key: str, template: Any, role: str) -> Any:
-        dim, shape = self.domain.ambient_dim, template.ufl_shape
-        if role == "b" and shape == ():
-            if isinstance(template, classes.Zero):
-                return ufl.zero((dim,))
-            if dim == 1:
-                return ufl.as_vector([template])
-        special: dict[str, tuple[list[tuple[int, ...]], str]] = {
-            "a": ([(), (dim, dim)], f"one value or a {dim} x {dim} matrix, written row by row"),
-            "b": ([(dim,)], f"a vector of length {dim}, one value for each axis"),
-        }
-        shapes, expected = special.get(role, ([()], "one value"))
-        if shape not in shapes or template.ufl_free_indices:
-            found = f"a {'vector of length' if len(shape) == 1 else 'matrix of'} "
-            found = found + " x ".join(map(str, shape)) if shape else "one value"
-            raise InputError(f"{key}: expected {expected}, got {found}.")
-        return template
-
     def _uses(self, template: Any) -> frozenset[str]:
         uses: set[str] = set()
         for function in extract_type(template, ufl.Coefficient):
@@ -342,16 +247,16 @@ class Vocabulary:
         kinds |= dict.fromkeys(self.random, "random") | {"facet normal": "normal"}
         if INITIAL in uses - self.random.keys():
             raise InputError(f"{key}: it uses xi. State its covariance as initial_noise.")
-        if POINTS in uses and role not in _WITH_POINTS:
+        if POINTS in uses and role not in roles.WITH_POINTS:
             raise InputError(
                 f"{key}: delta cannot stand here. It is a point source in f or g, a sink in c, a "
                 "release in u0, or a point value in an integral over the domain."
             )
         for name in sorted(uses - {POINTS, TABLES}):
             kind = kinds.get(name, name)
-            if kind not in ("x", "data", *_ROLES[role].allowed.split()):
+            if kind not in ("x", "data", *roles.ROLES[role].allowed.split()):
                 on_boundary = "Only expressions on a boundary have one."
-                advice = on_boundary if kind == "normal" else _ROLES[role].advice
+                advice = on_boundary if kind == "normal" else roles.ROLES[role].advice
                 raise InputError(f"{key}: it cannot depend on {name}. {advice}")
 
 
@@ -384,15 +289,3 @@ def _evaluate(key: str, template: Any) -> np.ndarray:
             value = math.nan
         result[index] = values.number(key, value)
     return result
-
-
-def _check_definite(key: str, a: np.ndarray) -> None:
-    matrix = np.atleast_2d(a)
-    if np.abs(matrix - matrix.T).max() > 1e-12 * np.abs(matrix).max():
-        raise InputError(f"{key}: {a.tolist()} is not symmetric. Make a[i][j] equal a[j][i].")
-    eigenvalues = np.linalg.eigvalsh(matrix)
-    if a.any() and eigenvalues[0] <= 1e-15 * abs(eigenvalues[-1]):
-        raise InputError(
-            f"{key}: {a.tolist()} is not positive definite. Give a positive number, or a "
-            "symmetric matrix with positive eigenvalues."
-        )

@@ -23,7 +23,7 @@ _AXES = {
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _SECONDS["year"] = 31557600  # 365.25 days
 _GAPS = (-999, -9999, -99999, -999.9, -9999.9, 9.969209968386869e36)  # loggers', and NetCDF's own
-_MISSING = np.append(_GAPS, np.float32(_GAPS))
+_MISSING = np.append(_GAPS, np.array(_GAPS, np.float32))
 _LARGEST = 1e300  # so that differences cannot overflow
 
 

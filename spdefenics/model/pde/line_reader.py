@@ -95,12 +95,7 @@ class LineReader(Reader):
         return super().binary(symbol, left, right)
 
     def sum(self, syntax: ast.expr) -> Value:
-        terms: list[tuple[ast.expr, Value]] = []
-        while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
-            term = self.visit(syntax.right)
-            terms.append((syntax.right, self.negated(term) if type(syntax.op) is ast.Sub else term))
-            syntax = syntax.left
-        terms = [(syntax, self.visit(syntax)), *reversed(terms)]
+        terms = self.terms(syntax)
         if any(self._is_timed(value) for _, value in terms):
             for place, value in terms:
                 if not self._is_timed(value) and not all(is_plain(v, 0) for v in _flat(value)):

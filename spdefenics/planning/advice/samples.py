@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 from spdefenics.blocks.block import Array
-from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.problem import Problem
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import noises
@@ -58,17 +57,12 @@ def about_errors(errors: Array, count: int) -> Iterator[str]:
 def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
     """Say whether equal samples have a plain cause: no chance reaches the observable, or it reads
     an unknown where Dirichlet data or u0 can fix it, though noise moves it elsewhere."""
-    table = observable.table()
-    stated = [each for each in table.values() if isinstance(each, Coefficient)]
-    uses = {table["of"]} if "at" in table else set[str]().union(*(each.uses for each in stated))
-    if not (stated or uses):
+    if (uses := observable.uses) is None:
         return False
     if uses.isdisjoint(_reached(problem)) and uses <= {"x", "t", "data", "grad", *problem.unknowns}:
         return True
-    is_plain = all(each.identity in problem.unknowns for each in stated)
-    is_local = table.keys() & {"at", "max", "min"} or table.get("boundary")
     always_moves = all(noises(problem)[name].gaussian for name in problem.drivers)
-    return bool(is_plain and is_local and always_moves and uses <= _driven(problem))
+    return observable.is_local and always_moves and uses <= _driven(problem)
 
 
 def _driven(problem: Problem) -> set[str]:

@@ -14,6 +14,7 @@ from spdefenics.results.pictures.sheets import Curves, Maps, Panel, Rows, wrappe
 from spdefenics.results.pictures.views import Angles
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
+from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_CURVES = 7
 _MOST_EVENTS = 8
@@ -39,7 +40,7 @@ def draw_statistics(fields: FieldSpace, data: xr.Dataset, angles: Angles = None)
         )
     if not (data["variance"].values > 0).any():  # all three panels would say the same, or nothing
         rows = [row[:1] for row in rows]
-    return _figure(fields, rows, data["field_time"].values, samples_note(data), angles)
+    return _figure(fields, rows, data["field_time"].values, samples_shown(record_of(data)), angles)
 
 
 @styled
@@ -55,7 +56,9 @@ def draw_mean(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Fi
                 Panel("its standard error", stderr, scales.positive(stderr)),
             ]
         )
-    return _figure(fields, rows, np.array([record_of(data)["T"]]), samples_note(data), angles)
+    return _figure(
+        fields, rows, np.array([record_of(data)["T"]]), samples_shown(record_of(data)), angles
+    )
 
 
 @styled
@@ -71,7 +74,7 @@ def draw_probabilities(fields: FieldSpace, data: xr.Dataset, angles: Angles = No
         colours = Colorizer("YlOrRd", Normalize(0, top))
         row.append(Panel(f"probability of {literal(event)}", values, colours))
     rest = f"; the first {len(row)} of {len(events):,} events" if len(events) > len(row) else ""
-    return _figure(fields, wrapped(row), times, samples_note(data) + rest, angles)
+    return _figure(fields, wrapped(row), times, samples_shown(record_of(data)) + rest, angles)
 
 
 @styled
@@ -136,16 +139,10 @@ def _figure(fields: FieldSpace, rows: Rows, times: Array, title: str, angles: An
         sheet.show(-1, f"$t$ = {times[-1]:.4g}, {title}")
         return sheet.figure
     curves = Curves(fields, rows)
-    shown = np.unique(np.linspace(0, len(times) - 1, _MOST_CURVES).round().astype(int))
+    shown = evenly_chosen(len(times), _MOST_CURVES)
     for frame, colour in zip(shown, ordered_colours(len(shown)), strict=True):
         curves.add(frame, colour, f"$t$ = {times[frame]:.4g}")
     figure = curves.figure
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     curves.set_title(title)
     return figure
-
-
-def samples_note(data: xr.Dataset) -> str:
-    """Say for a title how many samples there are."""
-    record = record_of(data)
-    return samples_shown(record)

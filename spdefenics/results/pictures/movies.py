@@ -12,15 +12,16 @@ from PIL import Image
 
 from spdefenics.model import values
 from spdefenics.results.field_space import Array, FieldSpace
+from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
 from spdefenics.results.pictures.canvas import drafted, house_style, literal
-from spdefenics.results.pictures.field_plots import samples_note
 from spdefenics.results.pictures.sheets import Curves, Maps, Panel, wrapped
 from spdefenics.results.pictures.views import Angles
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import Location
+from spdefenics.runtime.numbers import evenly_chosen
 
 _SECONDS = 5
 _DPI = 130
@@ -74,7 +75,7 @@ def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
         raise InputError(
             f"This result has too few samples for a {what}. Take more, or film a path."
         )
-    shown = np.unique(np.linspace(0, kept - 1, min(frames, kept)).round().astype(int))
+    shown = evenly_chosen(kept, frames)
     data, panels = data.isel(field_time=shown), []
     for unknown in labels(data, "unknown"):
         own, name = data.sel(unknown=unknown), literal(unknown)
@@ -84,7 +85,7 @@ def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
             if what == "mean"
             else Panel(f"standard deviation of {name}", spread, scales.positive(spread))
         )
-    return Reel(panels, data["field_time"].values, samples_note(data))
+    return Reel(panels, data["field_time"].values, samples_shown(record_of(data)))
 
 
 def checked(file: Location, frames: Any, fps: Any) -> tuple[Path, int, float | None]:

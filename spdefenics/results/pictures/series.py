@@ -21,6 +21,7 @@ from spdefenics.results.pictures.canvas import (
     styled,
 )
 from spdefenics.results.schema import labels, record_of
+from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_BAND_POINTS = 2000
 _MOST_OVERVIEW_POINTS = 100
@@ -54,7 +55,7 @@ def draw_observables(data: xr.Dataset) -> Figure:
 def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
     """Draw all the means over time, and at T, in the order of the table."""
     times, means = data["time"].values, data["observable_mean"].values
-    thin = np.unique(np.linspace(0, len(times) - 1, _MOST_OVERVIEW_POINTS).round().astype(int))
+    thin = evenly_chosen(len(times), _MOST_OVERVIEW_POINTS)
     lines = np.stack(np.broadcast_arrays(times[thin], means[:, thin]), axis=-1)
     colours = ordered_colours(len(means)).tolist()
     left.add_collection(LineCollection(list(lines), colors=colours, linewidths=0.6))
@@ -70,7 +71,7 @@ def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
 def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
     times, mean = own["time"].values, own["observable_mean"].values
     reach = Z_95 * own["observable_stderr"].values
-    thin = np.unique(np.linspace(0, len(times) - 1, _MOST_BAND_POINTS).round().astype(int))
+    thin = evenly_chosen(len(times), _MOST_BAND_POINTS)
     axes.fill_between(
         times[thin], (mean - reach)[thin], (mean + reach)[thin], fc=COLOURS[0], alpha=0.25
     )

@@ -18,6 +18,7 @@ from spdefenics.results.pictures.canvas import (
     styled,
 )
 from spdefenics.results.pictures.scales import value_range
+from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_OBSERVABLES, _MOST_LINES = 4, 8
 
@@ -47,7 +48,7 @@ def draw_sweep(found: Mapping[str, Found], along: str, record: Mapping[str, Any]
 def _lines(axes: Axes, mean: xr.DataArray, stderr: xr.DataArray, along: str) -> None:
     mean, stderr = (each.sortby(along).transpose(..., along) for each in (mean, stderr))
     others = list(np.ndindex(mean.shape[:-1]))
-    chosen = np.unique(np.linspace(0, len(others) - 1, _MOST_LINES).round().astype(int))
+    chosen = evenly_chosen(len(others), _MOST_LINES)
     colours: Any = ordered_colours(len(chosen)) if len(chosen) > 1 else COLOURS
     for index, colour in zip(chosen, colours, strict=False):
         line, reach = mean[others[index]], Z_95 * stderr[others[index]]

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.blocks.block import Array
+from spdefenics.observers.coupled import CoupledObservers
 from spdefenics.observers.observable import Observable
 from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, early, moments
@@ -44,7 +45,8 @@ class Comparison:
             for name, own in grids.items()
         }
         self._finest = list(self._strong.values())[len(grids) // _ladders(layout) - 1]
-        self._weak = weak_errors.WeakErrors(paths, observables) if observables else None
+        problem = paths.levels[0].system.problem
+        self._weak = CoupledObservers(problem, observables, paths) if observables else None
         self.state = {
             f"{name}.{part}": getattr(series, part)
             for name, series in self._strong.items()
@@ -66,7 +68,8 @@ class Comparison:
         sums = {name: series.groups for name, series in self._strong.items()}
         tails = np.sqrt(abs(self._finest.now[-1:, :count]))
         if self._weak:
-            values = self._weak.finish()
+            values = self._weak.read()
+            values[1:] -= values[0]
             found[weak_errors.JOB_PART] = moments(values)
             sums[weak_errors.JOB_PART] = rates.by_group(values, first)
             tails = np.vstack([tails, values[0]])

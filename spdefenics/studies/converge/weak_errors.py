@@ -1,16 +1,13 @@
 """Weak errors: the mean of φ(U) − φ(U_ref) at T, with rates only where the samples support them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from spdefenics.blocks.block import Array
-from spdefenics.observers.observable import Observable
-from spdefenics.observers.observer import Observer
 from spdefenics.results.rates import Verdict
 from spdefenics.sampling.tally import Tally, variance
-from spdefenics.stepping.paths import Paths
 from spdefenics.studies.converge import rates
 
 JOB_PART = "weak"
@@ -19,42 +16,11 @@ _WIDEST = 0.25  # a rate's standard error; with more, orders 1/2 and 1 look alik
 _ROUNDING = 1e-11  # of the observable's size
 
 
-class WeakErrors:
-    """Follows the observables on every level."""
-
-    def __init__(self, paths: Paths, observables: Mapping[str, Observable]) -> None:
-        problem = paths.levels[0].system.problem
-        self._paths = paths
-        self._observers = [Observer(problem, observables, paths, each) for each in paths.levels]
-        self._tracking = [
-            (observer, stride)
-            for observer, stride in zip(self._observers, paths.strides, strict=True)
-            if observer.tracks
-        ]
-        self.state = {
-            name: array
-            for index, observer in enumerate(self._observers)
-            for name, array in observer.state(index).items()
-        }
-
-    def record(self, n: int) -> None:
-        """Follow what needs every step."""
-        for observer, stride in self._tracking:
-            if n == 0:
-                observer.start()
-            elif n % stride == 0:
-                observer.track(n // stride * observer.level.k)
-
-    def finish(self) -> Array:
-        """Return [level, observable, sample]: the reference's values, then differences from it."""
-        paths = self._paths
-        found = np.array([each.read(paths.T)[:, : paths.count] for each in self._observers])
-        found[1:] -= found[0]
-        return found
-
-
 def means(tally: Tally, shape: tuple[int, int], *, random: bool) -> tuple[Array, Array]:
-    """Return the means of what `finish` gave, [level, observable], and their standard errors."""
+    """Return the means of the reference's values and of each level's difference from them.
+
+    They are [level, observable], and come with their standard errors.
+    """
     sums = tally.moments[JOB_PART] if tally.count else np.full((2, *shape), np.nan)
     return sums[0], np.sqrt(variance(sums, tally.count, random=random) / tally.count)
 

@@ -52,8 +52,8 @@ def series_steps(steps: int) -> list[int]:
 class Splitting:
     """A job whose block is one run. A copy keeps its own lane's noise, so it goes its own way.
 
-    `witness(n, arrived)` is called after each step, with the lanes that have just arrived, and
-    `genealogist(n, lanes, parents)` when some lanes then become copies.
+    `on_arrival(n, arrived)` is called after each step, with the lanes that have just arrived, and
+    `on_copying(n, lanes, parents)` when some lanes then become copies.
     """
 
     def __init__(
@@ -83,8 +83,8 @@ class Splitting:
             "farthest": self._farthest,
             **self.observer.state(),
         }
-        self.witness: Callable[[int, Lanes], None] = lambda n, arrived: None
-        self.genealogist: Callable[[int, Lanes, Lanes], None] = lambda n, lanes, parents: None
+        self.on_arrival: Callable[[int, Lanes], None] = lambda n, arrived: None
+        self.on_copying: Callable[[int, Lanes, Lanes], None] = lambda n, lanes, parents: None
 
     def record(self, n: int) -> None:
         """Collect the weight that has arrived after n steps, and split the rest."""
@@ -96,7 +96,7 @@ class Splitting:
         else:
             self.observer.track(n * self._level.k)
         past = np.flatnonzero(self._passage < np.inf)
-        self.witness(n, past[weights[past] > 0])
+        self.on_arrival(n, past[weights[past] > 0])
         if len(past):
             self._arrived += weights[past].sum()
             self._series[np.searchsorted(self._ends, n) :] = self._arrived
@@ -136,7 +136,7 @@ class Splitting:
             for array in self._carried:
                 array[..., lanes] = array[..., parents]
             self.paths.resume(self.paths.first, self.paths.count, n)
-            self.genealogist(n, lanes, parents)
+            self.on_copying(n, lanes, parents)
 
 
 def shares_of(scores: Array, weights: Array, floor: float) -> tuple[Lanes, Array]:

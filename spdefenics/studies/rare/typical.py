@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.blocks.block import Array
+from spdefenics.runtime.numbers import evenly_chosen
 from spdefenics.studies.rare.splitting import Lanes, Splitting
 
 _MOST_FRAMES, _LEAST_FRAMES, _MOST_NUMBERS = 201, 9, 5_000_000
@@ -26,7 +27,7 @@ def typical_path(job: Splitting, runs: Lanes, estimates: Array, seed: int) -> xr
     def note_births(n: int, lanes: Lanes, parents: Lanes) -> None:
         births[n] = lanes.astype(np.int32), parents.astype(np.int32)
 
-    job.witness, job.genealogist = note, note_births
+    job.on_arrival, job.on_copying = note, note_births
     _repeat(job, run, job.paths.steps)
     if not arrivals:  # the run was made on a machine that rounds otherwise
         return xr.Dataset()
@@ -44,7 +45,7 @@ def _filmed(job: Splitting, run: int, line: Sequence[int]) -> xr.Dataset:
     level, end = job.paths.levels[0], len(line) - 1
     size = sum(len(u) for u in level.u.values())
     frames = int(np.clip(_MOST_NUMBERS // size, _LEAST_FRAMES, _MOST_FRAMES))
-    steps = np.unique(np.linspace(0, end, frames).round().astype(int))
+    steps = evenly_chosen(end + 1, frames)
     fields, numbers = [], []
     rows = [row for row, name in enumerate(job.observer.names) if name]
 
@@ -53,7 +54,7 @@ def _filmed(job: Splitting, run: int, line: Sequence[int]) -> xr.Dataset:
             fields.append([u[:, line[n]].copy() for u in level.u.values()])
             numbers.append(job.observer.read(n * level.k)[rows, line[n]])
 
-    job.witness, job.genealogist = film, lambda n, lanes, parents: None
+    job.on_arrival, job.on_copying = film, lambda n, lanes, parents: None
     _repeat(job, run, end)
     return xr.Dataset(
         {
