@@ -83,3 +83,20 @@ def test_no_rate_is_fitted_to_differences_that_are_noise(walk):
     """The mean mass is 0 on every level."""
     result = spde.estimate(walk, steps=4, observe={"mass": "u"}, quantity="mass", tolerance=0.2)
     assert result.summary()["rates"]["bias"] is None
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+@pytest.mark.parametrize(
+    ("drift", "r", "warns"),
+    [
+        ("grad(u)^2", 0, True),
+        ("dot(grad(u), grad(u))", 0.5, True),
+        ("grad(u)^2", 0.6, False),
+        ("u*grad(u)", 0, False),
+    ],
+)
+def test_a_square_of_rough_gradients_is_doubted(drift, r, warns):
+    pde = f"du = (laplace(u) + {drift})*dt + dW"
+    problem = spde.Problem(LINE, pde=pde, noise=spde.SpectralNoise(r=r), T=0.01)
+    warnings = spde.simulate(problem, steps=8, samples=8).warnings
+    assert any("product of gradients" in each and "above 0.5" in each for each in warnings) == warns

@@ -1,7 +1,7 @@
 """A coefficient: a number, a string, a function or data, held as UFL over placeholders."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Condition, GeometricQuantity, Zero
+from ufl.classes import Condition, Dot, GeometricQuantity, Grad, Inner, Power, Product, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.model.expressions.operations import Tunable
@@ -129,6 +129,22 @@ class Coefficient:
         tested = (extract_type(c, ufl.Coefficient) for c in extract_type(self._template, Condition))
         symbols = (each for found in tested for each in found if each not in self._calls)
         return any(self._symbols.get(each, "t") != "t" for each in symbols)
+
+    def multiplies_gradients(self, unknowns: Collection[str]) -> bool:
+        """Say whether it holds a power of these unknowns' gradients, or a product of two."""
+
+        def has_slope(part: Any) -> bool:
+            inner = (each.ufl_operands[0] for each in extract_type(part, Grad))
+            return any(self._symbols.get(each) in unknowns for each in inner)
+
+        def operands(kind: type) -> list[Any]:
+            return [each.ufl_operands for each in extract_type(self._template, kind)]
+
+        products = (pair for kind in (Product, Dot, Inner) for pair in operands(kind))
+        return "grad" in self.uses and (
+            any(all(map(has_slope, pair)) for pair in products)
+            or any(has_slope(base) for base, _ in operands(Power))
+        )
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""

@@ -19,6 +19,26 @@ def about_noises(case: Case) -> Iterator[Doubt]:
     kinds = noises(case.problem)
     for name, field in case.resolution.fields.items():
         yield from map(Doubt, _warnings(case.problem, kinds[name], field))
+        yield from map(Doubt, _singular(case.problem, name, kinds[name], field))
+
+
+def _singular(problem: Problem, name: str, noise: Kind, field: Field) -> Iterator[str]:
+    """Up to the regularity 1 a gradient has no square, as in KPZ's equation with white noise."""
+    regularity = field.report.regularity
+    if regularity is None or not 0 < regularity <= 1 or isinstance(noise.modes, int):
+        return
+    driven = [
+        unknown
+        for unknown, equation in problem.equations.items()
+        if any(each.partition("[")[0] == name for each in equation.noise_names)
+    ]
+    stated = (each for equation in problem.equations.values() for each in equation.coefficients)
+    if term := next((each for each in stated if each.multiplies_gradients(driven)), None):
+        yield (
+            f"{term.key}: under noise this rough a product of gradients has no limit, so the "
+            f"result depends on the mesh. {noise.remedy_for_roughness(1 - regularity)} for one, or "
+            "subtract a counterterm."
+        )
 
 
 def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
