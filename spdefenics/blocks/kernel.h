@@ -16,6 +16,15 @@
 
 VECTOR_MATH
 
+/* The output is cleared just ahead of the walk, while it is in the cache, and not in a pass of its
+   own. Clear from the row `ready` to a little past `wanted`, and return the first that is left. */
+__attribute__((noinline, cold)) static int64_t clear(double *out, int64_t width, int64_t rows,
+                                                     int64_t ready, int64_t wanted) {
+  const int64_t ahead = wanted + 1 + 512 / width, end = ahead < rows ? ahead : rows;
+  memset(out + ready * width, 0, (end - ready) * width * sizeof(double));
+  return end;
+}
+
 /* `if ? yes : no` on the bits: a branch that the compiler can move calls into stops vectorising. */
 INLINE double choose(bool condition, double yes, double no) {
   const uint64_t mask = -(uint64_t)condition;

@@ -54,18 +54,19 @@ def assembler(
     assert all(
         blocks[each].shape[1] == out.shape[1] for each in form.coefficients() if each in blocks
     )
-    clear = functools.partial(out.view(np.uint8).fill, 0)  # NumPy fills bytes far sooner
-    operations: list[Operation] = [] if add else [clear]
-    operations += [each.refresh for each in form.constants() if hasattr(each, "refresh")]
+    operations = [each.refresh for each in form.constants() if hasattr(each, "refresh")]
     parts = defaultdict(list)
     for integral in form.integrals():
         nodal = id(_nodal_space(integral, blocks, rows))
         parts[integral.integral_type(), integral.subdomain_id(), nodal].append(integral)
-    for part in parts.values():
+    if not (parts or add):
+        operations.append(functools.partial(out.fill, 0))
+    for index, part in enumerate(parts.values()):
+        adds = add or index > 0
         if (space := _nodal_space(part[0], blocks, rows)) is None:
-            operations.append(_over_entities(part, blocks, out, rows))
+            operations.append(_over_entities(part, blocks, out, rows, add=adds))
         else:
-            operations.append(_over_nodes(part, space, blocks, out, rows))
+            operations.append(_over_nodes(part, space, blocks, out, rows, add=adds))
     return operations
 
 
@@ -90,7 +91,7 @@ def _data(function: fem.Function) -> tuple[Indices, Array]:
 
 
 def _over_entities(
-    integrals: list[ufl.Integral], blocks: Blocks, out: Array, rows: Indices | None
+    integrals: list[ufl.Integral], blocks: Blocks, out: Array, rows: Indices | None, *, add: bool
 ) -> Operation:
     """Bind the integrals over one set of cells or facets."""
     form = _everywhere(integrals)
@@ -108,7 +109,7 @@ def _over_entities(
         out.shape[1] == 1,
     )
     arrays = [entities, nodes, geometry.x, rows, out, *_inputs(form, blocks)]
-    return _bound(form, walk, len(entities) // (1 + on_facets), arrays)
+    return _bound(form, walk, len(entities) // (1 + on_facets), arrays, add)
 
 
 def _entities(integral: ufl.Integral, mesh: dolfinx.mesh.Mesh) -> Indices:
@@ -174,11 +175,13 @@ def _over_nodes(
     blocks: Blocks,
     out: Array,
     rows: Indices | None,
+    *,
+    add: bool,
 ) -> Operation:
     """Bind integrals with a nodal rule, evaluating them once a node and not once a cell."""
     first, cell_map = integrals[0], space.mesh.geometry.cmaps[0]
     sums = new_block(space.dofmap.index_map.size_local, LANES)
-    _over_entities([first.reconstruct(ufl.TestFunction(space))], {}, sums, None)()
+    _over_entities([first.reconstruct(ufl.TestFunction(space))], {}, sums, None, add=False)()
     nodes = np.flatnonzero(sums[:, 0]).astype(np.int32)
 
     origin = first.metadata()["quadrature_points"][:1]
@@ -197,7 +200,7 @@ def _over_nodes(
     per_sample = [function in blocks for function in form.coefficients()]
     walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared, out.shape[1] == 1)
     arrays = [nodes, nodes, positions, rows, out, *_inputs(form, blocks), sums[:, 0].copy()]
-    return _bound(form, walk, len(nodes), arrays)
+    return _bound(form, walk, len(nodes), arrays, add)
 
 
 def _everywhere(integrals: list[ufl.Integral]) -> ufl.Form:
@@ -219,9 +222,12 @@ def _inputs(form: ufl.Form, blocks: Blocks) -> list[NDArray[Any]]:
     return arrays + [constant.value for constant in form.constants()]
 
 
-def _bound(form: ufl.Form, walk: Walk, count: int, arrays: Sequence[NDArray[Any]]) -> Operation:
+def _bound(
+    form: ufl.Form, walk: Walk, count: int, arrays: Sequence[NDArray[Any]], add: bool
+) -> Operation:
     assert all(array.flags.c_contiguous for array in arrays)
     pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
-    operation = bind(compiled(form, walk).assemble, arrays[4].shape[1], count, pointers)
+    rows, width = arrays[4].shape
+    operation = bind(compiled(form, walk).assemble, width, rows, int(add), count, pointers)
     vars(operation)["keep_alive"] = (arrays, form)
     return operation

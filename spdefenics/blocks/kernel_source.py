@@ -20,6 +20,8 @@ from spdefenics.blocks.shared_sums import with_shared_sums
 _UNARY = ("log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")
 _VECTOR_MATH = dict.fromkeys(_UNARY, 1) | {"pow": 2, "atan2": 2}
 _FFCX_KERNEL = re.compile(r"^void tabulate_tensor_\w+(.*?)^(?:bool enabled|ufcx_)", re.M | re.S)
+# A value times the cell's volume, and then the point's weight: samples can share one product.
+_WEIGHTING = re.compile(r"(sv_\w+) = (\w+) \* (sp_\w+);\s*(fw\d+) = \1 \* (weights_\w+\[iq\]);")
 _LONGEST_UNROLLED_RULE = 16  # points; longer rules still vectorise, and compile far sooner rolled
 _LARGEST_UNROLLED_MATRIX = 36  # entries; larger ones vectorise along their rows instead
 
@@ -40,7 +42,7 @@ class Walk(NamedTuple):
 
 
 def compiled(form: ufl.Form, walk: Walk) -> ctypes.CDLL:
-    """Return the library whose `assemble(width, entities, arrays)` adds the form to the output."""
+    """Return the library with `assemble(width, rows, add, entities, arrays)`."""
     return load_library(
         repr((form.signature(), tuple(walk), _recipe())),
         lambda: _source(form, walk),
@@ -79,7 +81,7 @@ def _source(form: ufl.Form, walk: Walk) -> str:
     options = ffcx.options.get_options({"scalar_type": np.float64})
     code = "".join(ffcx.compiler.compile_ufl_objects([form], options, namespace="block")[0])
     (kernel,) = _FFCX_KERNEL.findall(code)
-    kernel = with_shared_sums(kernel)
+    kernel = _WEIGHTING.sub(r"\g<0> \4 = \2 * (\3 * \5);", with_shared_sums(kernel))
     entries = math.prod(v.ufl_function_space().element.space_dimension for v in form.arguments())
     if len(form.arguments()) == 1 or entries <= _LARGEST_UNROLLED_MATRIX:
         kernel = re.sub(r"^ *for \(int (\w+) = 0; \w+ < (\d+);", _unrolled, kernel, flags=re.M)
@@ -115,20 +117,24 @@ def _source(form: ufl.Form, walk: Walk) -> str:
     return f"""{_prelude()}
 INLINE void kernel{kernel}
 
-void assemble(int64_t width, int64_t entities, void *const *restrict data) {{
+void assemble(int64_t width, int64_t rows, int64_t add, int64_t entities,
+              void *const *restrict data) {{
   const double c[] = {{{", ".join([*constants, "0"])}}};
   const uint8_t permutation[1] = {{0}};
   width {"= 1" if walk.single else "&= -8"}; /* so that no remainder loop is compiled */
+  int64_t ready = add ? rows : 0;
   FLUSH_DENORMALS;
   for (int64_t e = 0; e < entities; e++) {{
     const int64_t cell = INDICES(0)[{"2 * e" if on_facets else "e"}];
     const int facet[1] = {{{"INDICES(0)[2 * e + 1]" if on_facets else "0"}}};
+    const int32_t *row = INDICES(3) + {0 if walk.shared_rows else rows} * cell;
+    UNROLL for (int i = 0; i < {rows}; i++)
+      if (row[i] >= ready) ready = clear(NUMBERS(4), width, rows, ready, row[i]);
     double x[{3 * nodes}], *out[{rows}];
     UNROLL for (int i = 0; i < {nodes}; i++) UNROLL for (int j = 0; j < 3; j++)
       x[3 * i + j] = {point};
     const double weight = {weight if at_nodes else 1};
-    UNROLL for (int i = 0; i < {rows}; i++)
-      out[i] = NUMBERS(4) + INDICES(3)[{0 if walk.shared_rows else rows} * cell + i] * width;
+    UNROLL for (int i = 0; i < {rows}; i++) out[i] = NUMBERS(4) + row[i] * width;
     {" ".join(gather)}
     INDEPENDENT for (int64_t s = 0; s < width; s++) {{
       const double w[] = {{{", ".join([*values, "0"])}}};
@@ -137,6 +143,7 @@ void assemble(int64_t width, int64_t entities, void *const *restrict data) {{
       UNROLL for (int i = 0; i < {rows}; i++) out[i][s] += weight * A[i];
     }}
   }}
+  clear(NUMBERS(4), width, rows, ready, rows);
   KEEP_DENORMALS;
 }}
 """

@@ -124,16 +124,18 @@ class Loads:
                 )
             elif found.matrix.nnz:
                 operations.append(product(found.matrix, *arrays, add=add))
-        if not operations:
+        if varying and not operations:
             operations.append(functools.partial(out.block.fill, 0))
-        return operations + varying + self._kernels(others, out)
+        return operations + varying + self._kernels(others, out, add=bool(operations))
 
     def _walks_cells(self, role: str) -> bool:
         forms = (term.form(self.symbols) for term in self.terms if term.role == role)
         return any(form.integrals_by_type("cell") for form in forms)
 
-    def _kernels(self, parts: Sequence[tuple[float, Part]], out: State) -> list[Operation]:
-        """Bind `out += parts`, with one form for each unknown."""
+    def _kernels(
+        self, parts: Sequence[tuple[float, Part]], out: State, *, add: bool
+    ) -> list[Operation]:
+        """Bind `out = parts` or `out += parts`, with one form for each unknown."""
         blocks = self._increment_blocks(self.symbols, self._increments)
         stages: dict[tuple[State, float], Symbols] = {}
         integrals: defaultdict[str, list[ufl.Integral]] = defaultdict(list)
@@ -173,8 +175,11 @@ class Loads:
             for name, form in reversed(integrands.items()):
                 blocks[s.integrals[name]] = total = new_block(1, out.block.shape[1])
                 operations += integrator(s.space, form, blocks, total)
-        for name, form in forms.items():
-            operations += self.adder(form, blocks, out[name])
+        for name, block in out.by_unknown.items():
+            if name in forms:
+                operations += self.adder(forms[name], blocks, block, add=add)
+            elif not add:
+                operations.append(functools.partial(block.fill, 0))
         return operations
 
     def _increment_blocks(self, s: Symbols, increments: Mapping[str, Array]) -> dict[Any, Array]:
@@ -206,10 +211,12 @@ class Loads:
         fine = new_block(self._prolong.shape[0], block.shape[1])
         return fine, [product(self._prolong, block, fine)]
 
-    def adder(self, form: ufl.Form, blocks: Blocks, out: Array) -> list[Operation]:
-        """Bind `out += form`, for a form in the symbols."""
+    def adder(
+        self, form: ufl.Form, blocks: Blocks, out: Array, *, add: bool = True
+    ) -> list[Operation]:
+        """Bind `out += form`, or else `out = form`, for a form in the symbols."""
         if self._prolong is None:
-            return assembler(form, blocks, out, add=True)
+            return assembler(form, blocks, out, add=add)
         fine = new_block(self._prolong.shape[0], out.shape[1])
-        restrict = product(self._prolong.T.tocsr(), fine, out, add=True)
+        restrict = product(self._prolong.T.tocsr(), fine, out, add=add)
         return [*assembler(form, blocks, fine), restrict]

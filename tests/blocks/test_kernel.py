@@ -25,6 +25,7 @@ def both_ways(space, make_form, values=None):
     """Return a form's vector for 8 samples from the block kernel, and from DOLFINx."""
     u, block, out = fem.Function(space.V), new_block(space.dofs, 8), new_block(space.dofs, 8)
     block[:] = np.random.default_rng(0).uniform(-1, 1, block.shape) if values is None else values
+    out[:] = np.nan
     form = make_form(u, ufl.TestFunction(space.V), ufl.SpatialCoordinate(space.mesh))
     for operation in kernel.assembler(form, {u: block}, out):
         operation()
@@ -152,6 +153,13 @@ def test_data_whose_dofs_depend_on_orientation_equals_dolfinx(domain, element):
 
     fast, plain = both_ways(space, form)
     np.testing.assert_allclose(fast, plain, atol=1e-13 * abs(plain).max())
+
+
+def test_rows_that_no_cell_touches_are_cleared():
+    space = Space(spde.Domain.interval(400), 1)
+    few = space.dx(np.array([300, 7, 150], np.int32))
+    fast, _ = both_ways(space, lambda u, v, x: u * v * few, 1)
+    assert np.count_nonzero(fast) == 6 * 8 and fast.sum() == pytest.approx(8 * 3 / 400)
 
 
 def test_data_in_hdiv_is_the_field_that_it_interpolates():
