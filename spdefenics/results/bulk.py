@@ -77,6 +77,7 @@ def write(data: xr.Dataset, arrays: Mapping[str, Bulk], path: Path) -> None:
             step = max(1, _PIECE // each.bytes)
             for first in range(0, data.sizes["sample"], step):
                 file.write(np.ascontiguousarray(data[name][first : first + step], each.dtype).data)
+    netcdf.seal_filled_holes(path)
 
 
 def copy_samples(source: Path, target: Path) -> None:

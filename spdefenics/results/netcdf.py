@@ -3,9 +3,11 @@
 HDF5 can crash or hang on a full disk or a damaged file. So the file is built in memory, and its
 SHA-256 is checked before HDF5 sees it. The seal lies past HDF5's end mark, where readers ignore it.
 It may list holes, which it does not cover: arrays of plain numbers, too large to read at each use.
+Once those are filled, a second seal follows, which covers everything.
 """
 
 import hashlib
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,7 +24,8 @@ type Span = tuple[int, int]  # bytes, from the first to one past the last
 _SEAL_START = b"\nspdefenics sha256 "
 _HOLED_SEAL_START = b"\nspdefenics partly "
 _SEAL_SIZE = len(_SEAL_START) + 64
-_CHUNK = 2**24
+_CHUNK = 2**20
+_CHECKED_AT_EACH_USE = 2**28  # bytes
 
 
 def write(data: xr.Dataset, path: Path) -> None:
@@ -53,6 +56,8 @@ def lazily(path: Path) -> xr.Dataset:
     with path.open("rb") as file:
         if not _check_seal(file, path):
             raise _damaged(path, "it was cut short, or rewritten by another program")
+    if path.stat().st_size <= _CHECKED_AT_EACH_USE and has_damaged_holes(path):
+        raise _damaged(path, "the checksum of its samples does not match")
     return _up_to_date(_open(path.absolute(), path), path)
 
 
@@ -76,15 +81,40 @@ def seal_around_holes(file: BinaryIO) -> None:
     file.write(checksum)
 
 
+def seal_filled_holes(path: Path) -> None:
+    """End a finished file with the second seal."""
+    with path.open("r+b") as file:
+        checksum = _digest(file, [], file.seek(0, 2))
+        file.write(_SEAL_START + checksum)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def has_damaged_holes(path: Path) -> bool:
+    """Read a whole file, and say whether it has a second seal that does not match."""
+    with path.open("rb") as file:
+        file.seek(end := _end(file))
+        second = file.read()
+        return bool(second) and second != _SEAL_START + _digest(file, [], end)
+
+
+def _end(file: BinaryIO) -> int:
+    """Return where the first seal ends."""
+    size = file.seek(0, 2)
+    file.seek(max(size - 2 * _SEAL_SIZE, 0))
+    has_second = size >= 2 * _SEAL_SIZE and file.read().startswith(_HOLED_SEAL_START)
+    return size - _SEAL_SIZE * has_second
+
+
 def _seal(file: BinaryIO) -> bytes:
-    file.seek(max(file.seek(0, 2) - _SEAL_SIZE, 0))
-    return file.read()
+    file.seek(max(_end(file) - _SEAL_SIZE, 0))
+    return file.read(_SEAL_SIZE)
 
 
 def _holes(file: BinaryIO) -> list[Span]:
     if not _seal(file).startswith(_HOLED_SEAL_START):
         return []
-    size = file.seek(0, 2) - _SEAL_SIZE - 8
+    size = _end(file) - _SEAL_SIZE - 8
     file.seek(max(size, 0))
     count = int.from_bytes(file.read(8), "little")
     if 16 * count > min(size, _CHUNK):
@@ -103,8 +133,12 @@ def outside(spans: Sequence[Span], size: int) -> Iterator[Span]:
 
 
 def _checksum(file: BinaryIO) -> bytes:
+    return _digest(file, _holes(file), _end(file) - _SEAL_SIZE)
+
+
+def _digest(file: BinaryIO, left_out: Sequence[Span], size: int) -> bytes:
     digest = hashlib.sha256()
-    for start, stop in outside(_holes(file), file.seek(0, 2) - _SEAL_SIZE):
+    for start, stop in outside(left_out, size):
         file.seek(start)
         digest.update(file.read(stop - start))
     return digest.hexdigest().encode()

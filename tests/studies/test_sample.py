@@ -4,6 +4,7 @@ import shutil
 import signal
 import textwrap
 import tracemalloc
+import warnings
 
 import netCDF4
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import xarray as xr
 
 import spdefenics as spde
+from spdefenics.results import netcdf
 from spdefenics.results.folder import GROWING
 from spdefenics.studies.sample import keeping
 
@@ -167,6 +169,19 @@ def test_damage_is_noticed(problem, tmp_path):
         (tmp_path / "other.nc").write_bytes(damaged)
         with pytest.raises(spde.InputError, match="damaged"):
             spde.load(tmp_path / "other.nc")
+
+
+def test_damaged_samples_are_refused_and_computed_again(problem, whole, tmp_path):
+    spde.sample(problem, **RUN, out=tmp_path / "run").save(tmp_path / "copy")
+    for file in (tmp_path / "run/result.nc", tmp_path / "copy/result.nc"):
+        content = bytearray(file.read_bytes())
+        content[netcdf.holes(file)[0][0] + 100] ^= 1
+        file.write_bytes(content)
+        with pytest.raises(spde.InputError, match="checksum of its samples"):
+            spde.load(file)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            assert_same(spde.sample(problem, **RUN, out=file.parent).data, whole)
+        assert any("computed again" in str(each.message) for each in caught)
 
 
 def test_what_cannot_fit_is_refused(problem, tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from spdefenics.results import bulk, netcdf
 from spdefenics.results.bulk import Bulk
 from spdefenics.results.folder import CHECKPOINT, GROWING, RESULT, stored_identity
+from spdefenics.results.samples import Samples
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import ComputationError, InputError, warn
 from spdefenics.runtime.parallel import WORLD, meet
@@ -67,6 +68,7 @@ class OnDisk:
         self.out, self._identity, self._arrays, self._samples = out, identity, arrays, samples
         self.path, self._file = out / CHECKPOINT / GROWING, -1
         self._starts: dict[str, int] = {}
+        self.result_is_damaged = False
 
     def require_room(self, *, overwrite: bool) -> None:
         """Refuse a dataset that the disk cannot hold."""
@@ -84,11 +86,13 @@ class OnDisk:
 
     def forget_lost_samples(self) -> None:
         """Drop checkpoints that speak of samples whose numbers are gone, before they are read."""
+        if stored_identity(self.out) == self._identity:
+            self.result_is_damaged = netcdf.has_damaged_holes(self.out / RESULT)
         folder, source = self.path.parent, self._source()
         held = self._samples_in(source) if source else 0
         tallies = read_tallies(folder, self._identity).values()
         are_lost = any(each.done.max(initial=0) > held for each in tallies)
-        if are_lost:
+        if are_lost or (self.result_is_damaged and not source):
             warn(f"The samples in {self.out} are missing or damaged, so they are computed again.")
         for path in sample_files(folder):
             if are_lost or (".block." in path.name and source != self.path):
@@ -134,11 +138,18 @@ class OnDisk:
         with self._writing():
             os.fsync(self._file)
 
+    def finish(self) -> None:
+        """Make the growing file, whose samples are all written, the folder's result."""
+        with self._writing():
+            netcdf.seal_filled_holes(self.path)
+        Samples.adopt(self.path, self.out)
+
     def _source(self) -> Path | None:
         """Return the file that has the latest samples."""
         if self._samples_in(self.path):
             return self.path
-        return self.out / RESULT if stored_identity(self.out) == self._identity else None
+        is_ours = stored_identity(self.out) == self._identity
+        return self.out / RESULT if is_ours and not self.result_is_damaged else None
 
     def _samples_in(self, path: Path) -> int:
         with suppress(FileNotFoundError):

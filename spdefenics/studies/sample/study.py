@@ -112,12 +112,13 @@ def sample(
             data = rest.assign(store.gathered())
             return run.finish(lambda: Samples(data, domain=header.domain))
 
-        if on_root(lambda: run.folder.samples_in_result() if run.folder else 0) < samples:
+        held = on_root(lambda: run.folder.samples_in_result() if run.folder else 0)
+        if held < samples or on_root(lambda: store.result_is_damaged):
             on_root(lambda: store.prepare(rest))
             with together():
                 stack.enter_context(store.opened())
             sampler.extend(samples, label=label)
-            on_root(lambda: Samples.adopt(store.path, store.out))
+            on_root(store.finish)
         return run.finish(lambda: Samples(folder.read(store.out), domain=header.domain))
 
 
