@@ -1,6 +1,7 @@
 """Follow the observables along one level's paths."""
 
 import graphlib
+import weakref
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -131,16 +132,18 @@ class Observer:
         others = {name: self._measures[name] for name in names if name not in self.names}
         checked = np.array([row for row in rows if row not in self._passages], int)
 
+        this = weakref.proxy(self)  # a cycle would keep the blocks alive
+
         @np.errstate(all="ignore")  # lanes that are not in use may hold anything
         def measure(t: float) -> None:
-            self._time[()] = t
+            this._time[()] = t
             for operation in operations:
                 operation()
             for row, number in numbers:
                 row[:] = number(t)
-            self.require_finite(self.values[checked], lambda i: self.names[checked[i]], t)
+            this.require_finite(this.values[checked], lambda i: this.names[checked[i]], t)
             for name, other in others.items():
-                self._latest[name] = other(t)
+                this._latest[name] = other(t)
 
         return measure
 

@@ -1,6 +1,7 @@
 """One level: a block of samples, on one mesh and under one scheme. It draws no random number."""
 
 import copy
+import weakref
 from collections.abc import Mapping
 
 from spdefenics.blocks.block import Array, Operation, in_turn
@@ -48,12 +49,13 @@ class Level:
         self.is_accountable = getattr(scheme, "accountable", all(map(is_accountable, operations)))
         drifts = self._constraints is not None and _may_drift(problem, scheme)
         self.lags = drifts and _may_wait(s, scheme)
+        this = weakref.proxy(self)  # a cycle would keep the blocks alive
         if drifts and not self.lags:
-            operations = [*operations, lambda: self.settle(s.t + s.k, s.count)]
+            operations = [*operations, lambda: this.settle(s.t + s.k, s.count)]
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
         self.censor = s.censor
-        self._settle_start: Operation = lambda: self.settle(0.0, s.count)
+        self._settle_start: Operation = lambda: this.settle(0.0, s.count)
         if self.censor:
             self._settle_start = self.censor.around_step(self._settle_start, s.u.block, [])
             operations = [self.censor.around_step(in_turn(operations), s.u.block, self.memory)]

@@ -1,6 +1,7 @@
 """`System`: all that a scheme sees of the equation and of the mesh."""
 
 import functools
+import weakref
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
@@ -86,7 +87,8 @@ class System:
                 self.on_new_inputs.append(product(injection(prolong), drawn[name], own))
         own_symbols = Symbols(problem, space, self.random)
         self.dirichlet = Dirichlet({n: Forms(e, own_symbols) for n, e in problem.equations.items()})
-        self.on_new_inputs.append(lambda: self.dirichlet.renew(self.count))
+        this = weakref.proxy(self)  # a cycle would keep the blocks alive
+        self.on_new_inputs.append(lambda: this.dirichlet.renew(this.count))
         symbols = self._symbols(settings)
         self.loads = Loads(terms_of(problem), symbols, self.increments, prolong)
         self.free_constants = free_constants(problem, space, self.dirichlet)
@@ -241,12 +243,13 @@ class System:
         if self.censor:
             solve = self.censor.before_solve(rhs.block, solve)
         weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
+        this = weakref.proxy(self)
 
         def solve_with_data() -> None:
-            first, *rest = (share * self.dirichlet.at(self.t + t) for t, share in weights.items())
-            solve(sum(rest, first), self.count)
+            first, *rest = (share * this.dirichlet.at(this.t + t) for t, share in weights.items())
+            solve(sum(rest, first), this.count)
 
-        operation = (lambda: solve(None, self.count)) if self.dirichlet.is_zero else solve_with_data
+        operation = (lambda: solve(None, this.count)) if self.dirichlet.is_zero else solve_with_data
         return self._noted(Binding([operation], left, out, rhs))
 
     def when(
