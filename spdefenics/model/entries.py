@@ -6,8 +6,8 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import LETTERS, Entry
 from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.letters import LETTERS, Entry
 from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 

@@ -9,21 +9,16 @@ from spdefenics.model import values
 from spdefenics.model.bounds import describe_bounds, read_bounds
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.entries import EntryReader, by_unknown, copied, described, leaves
-from spdefenics.model.equation import (
-    BOUNDARY_TERMS,
-    LETTERS,
-    Driver,
-    Equation,
-    build_equation,
-)
+from spdefenics.model.equation import Driver, Equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.inputs.call import POINTS
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
+from spdefenics.model.letters import BOUNDARY_TERMS, LETTERS, build_equation
 from spdefenics.model.noise import Noise, read_noise
+from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
-from spdefenics.model.pde.source import Heading, headings, split_lines
 from spdefenics.model.pde.statement import Statement
 from spdefenics.runtime.errors import InputError, warn
 

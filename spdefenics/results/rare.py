@@ -16,6 +16,7 @@ from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured, Table, counted, printable, write_csv
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
+from spdefenics.runtime.numbers import evenly_chosen
 from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
@@ -108,7 +109,7 @@ class RareEvent(Result):
         (file, frames, fps), angles = movies.checked(file, frames, fps), self._angles(view)
         values.choice("what", what, ("path",))
         path = self.path().sel(unknown=[self._unknown(unknown)] if unknown else slice(None))
-        shown = np.unique(np.linspace(0, path.sizes["time"] - 1, frames).round().astype(int))
+        shown = evenly_chosen(path.sizes["time"], frames)
         if IS_ROOT:
             reel = movies.of_path(path.isel(time=shown), _TYPICAL)
             movies.write(self._fields, reel, file, angles, fps)

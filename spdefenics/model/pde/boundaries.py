@@ -8,11 +8,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Condition, Entry, read_conditions
+from spdefenics.model.equation import Condition
 from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.letters import Entry, read_conditions
+from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
-from spdefenics.model.pde.source import best_pairs
 from spdefenics.runtime.errors import InputError
 
 

@@ -8,8 +8,9 @@ from spdefenics.model.expressions.reader import MAX_OPERATIONS, Value
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.pde.calculus import INTEGRAL, minus, plus
 from spdefenics.model.pde.expansion import Expander, Shape, Terms, TooLarge, collapsed
+from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line_reader import LineReader
-from spdefenics.model.pde.source import Heading, Source
+from spdefenics.model.pde.source import Source
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from spdefenics.model.equation import Driver, Equation, Summand, checked
+from spdefenics.model.equation import Driver, Equation, Summand
 from spdefenics.model.expressions.reader import new_name
+from spdefenics.model.letters import checked
 from spdefenics.model.noise import Noise
 from spdefenics.model.pde.boundaries import Pair
 from spdefenics.model.pde.source import Source

@@ -1,26 +1,15 @@
-"""The text of a line: where its parts stand, and which unknown it belongs to."""
+"""The text of a line: where its parts stand, so that a message can point at one."""
 
 import ast
 import bisect
 import re
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
-import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
-
-from spdefenics.model import values
-from spdefenics.model.expressions.reader import LAMBDA, MAX_LENGTH, new_name, tidy
+from spdefenics.model.expressions.reader import LAMBDA, MAX_LENGTH, tidy
 from spdefenics.runtime.errors import InputError
 
-MAX_LINES = 100
-
-_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _CHARACTERS = re.compile(r"[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+|\blambda\b|.", re.S)
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?!\w| *\()")
-_DIFFERENTIATED = re.compile(r"(?:grad|laplace) *\( *([^\W\d]\w*)", re.I)
 _SHOWN = 36  # characters on either side of a mistake
 
 
@@ -67,111 +56,3 @@ class Source:
         """Return the names in `code[:end]` that are not called, in order."""
         found = _NAME.findall(self.code[:end])
         return list(dict.fromkeys("lambda" if name == LAMBDA else name for name in found))
-
-
-@dataclass(frozen=True)
-class Heading:
-    """A line with its unknown. It `evolves` if it has a time derivative."""
-
-    source: Source
-    equals: int
-    unknown: str
-    evolves: bool
-
-
-def split_lines(pde: Any) -> list[Source]:
-    """Return the lines of a list or of one string, in which a second = opens the next line."""
-    rows: list[list[str]] = []
-    for item in values.items("equation.pde", pde):
-        for number, row in enumerate(values.text("equation.pde", item).strip().splitlines()):
-            if number == 0 or (_EQUALS.search(row) and any(map(_EQUALS.search, rows[-1]))):
-                rows.append([])
-            rows[-1].append(row.strip())
-    texts = [" ".join(each) for each in rows]
-    if len(texts) > MAX_LINES:
-        raise InputError(f"equation.pde: it has {len(texts)} lines. Give at most {MAX_LINES}.")
-    if len(texts) == 1:
-        return [Source("equation.pde", texts[0])]
-    return [Source(f"equation.pde, line {n}", text) for n, text in enumerate(texts, 1)]
-
-
-def headings(
-    lines: Sequence[Source], taken: Collection[str], noises: Collection[str]
-) -> list[Heading]:
-    """Find each line's unknown, among the names on its left that are not `taken`."""
-    drivers = {f"d{name}" for name in ("t", *noises)} - {*taken}
-    equals = [_equals(line) for line in lines]
-    evolves = [not drivers.isdisjoint(line.names()) for line in lines]
-    written = {name for line in lines for name in line.names()}
-    scores: list[dict[str, float]] = []
-    for line, end, has_time in zip(lines, equals, evolves, strict=True):
-        names = [name for name in line.names(end) if name not in drivers and _is_free(name, taken)]
-        if has_time:
-            names = [n[1:] for n in names if n[0] == "d" and _is_free(n[1:], taken)]
-        if not names:
-            line.refuse(_no_unknown(line, end, has_time, [*taken], noises), 0, end)
-        # Where several could be meant, the others are most likely parameters that were forgotten.
-        differentiated = _DIFFERENTIATED.findall(line.code[:end])
-        scores.append(
-            {
-                name: 1 + 4 * (name in differentiated) + 2 * (name in written) + 1 / (2 + place)
-                for place, name in enumerate(names)
-            }
-        )
-    found = []
-    for number, name in enumerate(best_pairs(scores)):
-        line, end = lines[number], equals[number]
-        if name is None:
-            line.refuse(
-                f"Another line is that of {' and '.join(scores[number])} already. Put this line's "
-                "own unknown on its left side.",
-                0,
-                end,
-            )
-        name = new_name(line.key, name, ["data"])
-        if name in noises:
-            raise InputError(f"noise.{name}: a noise may not have an unknown's name. Rename it.")
-        found.append(Heading(line, end, name, evolves[number]))
-    return found
-
-
-def best_pairs(scores: Sequence[dict[str, float]]) -> list[str | None]:
-    """Give each entry one of its names, or none, so that no two share one and the sum is best."""
-    names = list(dict.fromkeys(name for each in scores for name in each))
-    table = np.array([[each.get(name, 0.0) for name in names] for each in scores])
-    spare = np.diag(1e-3 * np.arange(1, len(scores) + 1))  # so that a later entry goes without
-    weights = sparse.csr_array(np.hstack([table.reshape(len(scores), -1), spare]))
-    columns = min_weight_full_bipartite_matching(weights, maximize=True)[1]
-    return [names[column] if column < len(names) else None for column in columns]
-
-
-def _equals(line: Source) -> int:
-    signs = [found.start() for found in _EQUALS.finditer(line.code)]
-    if not signs:
-        line.refuse('It has no =. Write a whole equation, as in "du = laplace(u)*dt + dW".')
-    if len(signs) > 1:
-        line.refuse("It has a second =. Give each equation its own line.", signs[1], signs[1] + 1)
-    return signs[0]
-
-
-def _is_free(name: str, taken: Collection[str]) -> bool:
-    try:
-        return bool(new_name("", name, taken))
-    except InputError:
-        return False
-
-
-def _no_unknown(
-    line: Source, end: int, has_time: bool, taken: Sequence[str], noises: Collection[str]
-) -> str:
-    for name in line.names(end):
-        if name[0] == "d" and name[1:] in noises:
-            return f"{name} is a noise here, and a noise may not have an unknown's name."
-        for own in (name, name[1:] if has_time and name[0] == "d" else name):
-            if own in taken and len(line.names(end)) == 1:
-                return (
-                    f"The name {own!r} has another meaning already, so it is no unknown. Rename it."
-                )
-    if has_time:
-        return "A line with dt or a noise needs its unknown's differential on the left, as in du."
-    return "Its left side names no unknown. Put one there, as in -laplace(u) = 1."

@@ -11,19 +11,21 @@ from typing import Any
 import numpy as np
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Entry, Equation, Summand, read_pieces
+from spdefenics.model.equation import Equation, Summand
 from spdefenics.model.expressions.operations import Node, Tree, names_in, to_numpy
 from spdefenics.model.expressions.reader import Value
 from spdefenics.model.expressions.vocabulary import Parsed, Vocabulary
 from spdefenics.model.groups import Part
+from spdefenics.model.letters import Entry, read_pieces
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.boundaries import Pair, conditions_of, pair_up
 from spdefenics.model.pde.calculus import INTEGRAL, is_plain, minus, plus
 from spdefenics.model.pde.expansion import Shape, Terms
+from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line import Line, Splitter
 from spdefenics.model.pde.noises import drivers_of
 from spdefenics.model.pde.printing import text_of, text_of_terms
-from spdefenics.model.pde.source import Heading, Source
+from spdefenics.model.pde.source import Source
 from spdefenics.runtime.errors import InputError
 
 _TRIAL_VALUES = (1.0, 0.0, 1e-9, 0.5, 1e3, 1e9, -1.0)  # of t, the unknowns and the random inputs

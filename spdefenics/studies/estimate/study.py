@@ -22,8 +22,9 @@ from spdefenics.results.estimate import Estimate
 from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
-from spdefenics.studies.estimate import multilevel
+from spdefenics.studies.estimate.dataset import dataset
 from spdefenics.studies.estimate.method import Method, candidates
+from spdefenics.studies.estimate.multilevel import job_name
 from spdefenics.studies.estimate.search import Search
 from spdefenics.studies.pairs import evidence
 from spdefenics.studies.run import Run, earlier_run, running
@@ -122,11 +123,9 @@ def _searched(
     setup.warn(*search.doubts(stopped_by))
     outcome = {"partial": False, "converged": stopped_by is None, "stopped_by": stopped_by}
     header = search.header()
-    tallies = {multilevel.job_name(level): each for level, each in enumerate(search.tallies)}
+    tallies = {job_name(level): each for level, each in enumerate(search.tallies)}
     domain = search.resolutions[len(search.terms().counts) - 1].space.domain
-    return run.finish(
-        lambda: Estimate(multilevel.dataset(header, tallies, **outcome), domain=domain)
-    )
+    return run.finish(lambda: Estimate(dataset(header, tallies, **outcome), domain=domain))
 
 
 def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
@@ -191,4 +190,4 @@ def _read_section(section: dict[str, Any]) -> dict[str, Any]:
     return section
 
 
-STUDY = Study(estimate, Estimate, multilevel.dataset, _read_section, _check)
+STUDY = Study(estimate, Estimate, dataset, _read_section, _check)

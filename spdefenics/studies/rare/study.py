@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spdefenics.blocks.block import LANES, Array
+from spdefenics.blocks.block import LANES
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
@@ -22,24 +22,25 @@ from spdefenics.observers.kinds import (
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.passage import FirstPassage
 from spdefenics.planning.plan import OutOfMemory, Plan, estimated_size, make_plan
-from spdefenics.results.header import Header
 from spdefenics.results.rare import RareEvent
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
-from spdefenics.sampling import reliability
-from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.rare.splitting import Lanes, Splitting, Target, series_steps
+from spdefenics.studies.rare.runs import (
+    JOB,
+    LEAST_RUNS,
+    dataset,
+    doubts,
+    finished_runs,
+    runs_needed,
+)
+from spdefenics.studies.rare.splitting import Splitting, Target
 from spdefenics.studies.rare.typical import typical_path
 from spdefenics.studies.run import Run, running
 from spdefenics.studies.setup import Setup
-from spdefenics.studies.simulate.recording import begin_dataset
 from spdefenics.studies.table import Study
 
-_JOB = "runs"
-_LEAST_RUNS = 32  # from which a standard error is trusted
-_LEAST_CARRIERS = 10  # runs over their squared skewness, likewise
 _MOST_PARTICLES = 2**16
 
 
@@ -108,7 +109,7 @@ def rare(
         with together():
             setup.review_start(observables, paths)
             job = Splitting(problem, observables, target, paths, settings.seed)
-        sampler = run.sampler(_JOB, lambda width: job, replace(plan, widths=[width]))
+        sampler = run.sampler(JOB, lambda width: job, replace(plan, widths=[width]))
         own: dict[str, Any] = {
             "observe": describe_observables(observables),
             "quantity": target.event,
@@ -116,18 +117,18 @@ def rare(
             "layout": {"score": target.score},
         }
 
-        wanted, stopped_by = min(max(_LEAST_RUNS, -(-settings.samples // width)), most), None
+        wanted, stopped_by = min(max(LEAST_RUNS, -(-settings.samples // width)), most), None
         while True:
             header = run.header(resolution, plan, width, samples_requested=wanted * width, **own)
             run.commit(header)
             label = run.label(f"{wanted} runs of {width} paths")
             tally = sampler.extend(wanted * width, label=label, deadline=began + seconds)
-            runs, _, series = _runs(tally, settings.steps)
+            runs, _, series = finished_runs(tally, settings.steps)
             if np.count_nonzero(runs < wanted) < wanted:
                 stopped_by = "max_seconds"
                 break
             # Judging by the first runs alone, a resumed study decides as an unbroken one did.
-            needed = _runs_for(series[:wanted, -1], tolerance)
+            needed = runs_needed(series[:wanted, -1], tolerance)
             needed = needed if needed > wanted else int(runs[-1]) + 1
             if needed == wanted or wanted >= most:
                 break
@@ -136,15 +137,15 @@ def rare(
         estimates = series[:, -1]
         if stopped_by is None and not estimates.any():
             stopped_by = "unreached"
-        elif stopped_by is None and _runs_for(estimates, tolerance) > len(runs):
+        elif stopped_by is None and runs_needed(estimates, tolerance) > len(runs):
             stopped_by = "max_runs"
         path = xr.Dataset()
         if estimates.any():
             path = on_root(lambda: typical_path(job, runs, estimates, settings.seed))
-        setup.warn(*_doubts(target, tally, settings.steps, tolerance, stopped_by))
+        setup.warn(*doubts(target, tally, settings.steps, tolerance, stopped_by))
         return run.finish(
             lambda: RareEvent(
-                dataset(header, {_JOB: tally}, stopped_by).merge(path), domain=header.domain
+                dataset(header, {JOB: tally}, stopped_by).merge(path), domain=header.domain
             )
         )
 
@@ -219,91 +220,6 @@ def _plan(run: Run, observables: Mapping[str, Observable], width: int) -> Plan:
         )
     except OutOfMemory as refusal:
         raise OutOfMemory(f"{refusal} Or lower rare.particles, which is {width}.") from None
-
-
-def _runs(tally: Tally, steps: int) -> tuple[Lanes, Array, Array]:
-    """Return the finished runs' numbers, how far each got, and their estimates [run, time]."""
-    runs = sorted(int(name.removeprefix("run")) for name in tally.sums)
-    found = np.reshape([tally.sums[f"run{n}"] for n in runs], (-1, 1 + len(series_steps(steps))))
-    return np.array(runs, np.intp), found[:, 0], found[:, 1:]
-
-
-def _relative_error(estimates: Array) -> float:
-    return float((estimates / estimates.mean()).std(ddof=1) / math.sqrt(len(estimates)))
-
-
-def _is_skewed(estimates: Array) -> bool:
-    """Say whether so few runs carry the estimate that its standard error is likely too small."""
-    deviations = estimates / estimates.mean() - 1
-    if np.ptp(deviations) < 1e-9:  # the event is certain
-        return False
-    return reliability.carriers(np.sum(deviations**2), np.sum(deviations**3)) < _LEAST_CARRIERS
-
-
-def _runs_for(estimates: Array, tolerance: float) -> int:
-    """Return how many runs are needed, judging by these. More are no use if none has arrived."""
-    count = len(estimates)
-    if not estimates.any():
-        return count
-    shortfall = (_relative_error(estimates) / tolerance) ** 2
-    if shortfall > 1:
-        return math.ceil(count * min(max(1.1 * shortfall, 1.25), 4))
-    return max(_LEAST_RUNS, math.ceil(1.5 * count) if _is_skewed(estimates) else count)
-
-
-def _doubts(
-    target: Target, tally: Tally, steps: int, tolerance: float, stopped_by: str | None
-) -> Iterator[str]:
-    runs, farthest, series = _runs(tally, steps)
-    better = "take more steps, raise rare.particles, or give a rare.score that foretells it better"
-    if len(runs) < 2:
-        yield f"rare.{stopped_by}: it ended the study before two runs were finished. Raise it."
-    elif not (estimates := series[:, -1]).any():
-        nearest = target.threshold.sign * farthest.max()
-        yield (
-            f"rare: no path of {len(runs):,} runs reached {target.event}, so its probability is "
-            f"not known. {target.watched} got as far as {nearest:.4g}, and the threshold is "
-            f"{target.threshold.level:g}. The event may be impossible. If it is not, {better}."
-        )
-    elif stopped_by:
-        unsure = ""
-        if _is_skewed(estimates) or len(runs) < _LEAST_RUNS:
-            unsure = " Too few runs carry it, so the truth may lie far above its error bar."
-        yield (
-            f"rare.{stopped_by}: it ended the study at a relative error of "
-            f"{_relative_error(estimates):.2g}, with {tolerance:g} asked for.{unsure} Raise "
-            f"rare.{stopped_by}. To reach the event more surely, {better}."
-        )
-
-
-def dataset(
-    header: Header, tallies: Mapping[str, Tally], stopped_by: str | None = "interruption"
-) -> xr.Dataset:
-    """Return the study's dataset, from however many runs are finished."""
-    record, tally = header.record, tallies.get(_JOB, Tally())
-    steps, layout = record["settings"]["steps"], record["layout"]
-    runs, _, series = _runs(tally, steps)
-    mean, stderr = np.full((2, series.shape[1]), np.nan)
-    if len(runs):
-        mean = series.mean(axis=0)
-    if len(runs) > 1:  # scaled, since the square of a small probability underflows
-        seen = mean > 0
-        stderr[seen] = mean[seen] * (series[:, seen] / mean[seen]).std(axis=0, ddof=1)
-        stderr /= math.sqrt(len(runs))
-    findings = {"value": mean[-1], "stderr": stderr[-1], "converged": stopped_by is None}
-    partial = stopped_by == "interruption"
-    data = begin_dataset(header, tally.count, partial=partial, stopped_by=stopped_by, **findings)
-    return data.assign_coords(
-        run=runs,
-        time=record["T"] * (np.array(series_steps(steps)) / steps),
-        unknown=record["unknowns"],
-    ).assign(
-        dof_coordinates=(("dof", "axis"), header.coordinates),
-        probability=("time", mean),
-        probability_stderr=("time", stderr),
-        run_estimate=("run", series[:, -1]),
-        score=layout["score"],
-    )
 
 
 STUDY = Study(rare, RareEvent, dataset, check=_check)
