@@ -12,6 +12,7 @@ from scipy.sparse.linalg import splu
 from spdefenics.blocks.block import Array, Operation, bind, library, new_block
 from spdefenics.blocks.elimination import eliminate, postorder
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.once_a_node import once_a_node
 
 try:
     from sksparse import cholmod
@@ -22,7 +23,8 @@ except ImportError:
 _PANEL = 4
 _SINGULAR = "The matrix of a step is singular. Take more steps, or check c."
 # An order costs as much as the factors, and the noise's matrices have the pattern of a step's.
-_last_order: dict[tuple[str | bytes, ...], NDArray[np.int32]] = {}
+_last_order: dict[bytes, NDArray[np.int32]] = {}
+_FEWEST_KEPT = 30_000  # rows
 
 
 class _Panels(NamedTuple):
@@ -104,16 +106,19 @@ def ordered(
     inner = abs(matrix[rows][:, rows])
     inner = sparse.csr_array(inner + inner.T)
     inner.sort_indices()
-    key = (
-        kind,
-        *(hashlib.sha256(x.astype(np.int64)).digest() for x in (inner.indptr, inner.indices)),
-    )
-    if key not in _last_order:
+
+    def find() -> NDArray[np.int32]:
         pattern = to_petsc(inner)
-        order = pattern.getOrdering(kind)[0].getIndices().copy()
+        order: NDArray[np.int32] = pattern.getOrdering(kind)[0].getIndices().copy()
         pattern.destroy()
+        return order[postorder(inner[order][:, order])]
+
+    if len(rows) < _FEWEST_KEPT:
+        return rows[find()]
+    entries = np.concatenate([inner.indptr, inner.indices], dtype=np.int64)
+    if (key := kind.encode() + hashlib.sha256(entries).digest()) not in _last_order:
         _last_order.clear()
-        _last_order[key] = order[postorder(inner[order][:, order])]
+        _last_order[key] = once_a_node(key, find)
     return rows[_last_order[key]]
 
 
