@@ -1,11 +1,11 @@
-"""Three counters that all ranks share, so that no rank has to hand out work."""
+"""Counters that all ranks share, so that no rank has to hand out work."""
 
 import numpy as np
 from mpi4py import MPI
 
 from spdefenics.runtime.parallel import IS_ROOT, WORLD
 
-_NEXT_BLOCK, _WORK_DONE = 0, 1  # the count of calls to stop follows the work done
+_WORK_DONE, _NEXT_BLOCK = 0, 2  # the count of calls to stop follows the work done
 
 
 class Counters:
@@ -14,27 +14,28 @@ class Counters:
     On some networks rank 0 answers only while it is inside MPI, so only a claim waits for it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, queues: int) -> None:
         self.work_done, self.stopped = 0, False  # as last heard
-        self._claimed = 0
+        self._claimed = [0] * queues
         self._unsent, self._sent, self._answer = np.zeros((3, 2), np.int64)
         self._request: MPI.Request | None = None
         self._window = None
         if WORLD.size > 1:
-            self._window = MPI.Win.Allocate(8 * 3 if IS_ROOT else 0, 8, comm=MPI.COMM_WORLD)
+            zeros = np.zeros(_NEXT_BLOCK + queues, np.int64)
+            self._window = MPI.Win.Allocate(zeros.nbytes * IS_ROOT, 8, comm=MPI.COMM_WORLD)
             self._window.Lock_all()
             if IS_ROOT:
-                self._window.Put(np.zeros(3, np.int64), 0)
+                self._window.Put(zeros, 0)
                 self._window.Flush(0)
             WORLD.Barrier()
 
-    def claim(self, blocks: int) -> int:
-        """Take the next blocks, and return the number of the first."""
+    def claim(self, queue: int, blocks: int) -> int:
+        """Take a queue's next blocks, and return the number of the first."""
         if self._window is None:
-            self._claimed += blocks
-            return self._claimed - blocks
+            self._claimed[queue] += blocks
+            return self._claimed[queue] - blocks
         first = np.zeros(1, np.int64)
-        self._window.Fetch_and_op(np.array([blocks], np.int64), first, 0, _NEXT_BLOCK)
+        self._window.Fetch_and_op(np.array([blocks], np.int64), first, 0, _NEXT_BLOCK + queue)
         self._window.Flush(0)
         return int(first[0])
 

@@ -5,11 +5,12 @@ who runs a block and when files are written, and never a number. Where a team sh
 leader reads the clock, takes the blocks and holds the tally.
 """
 
+import functools
 import hashlib
 import math
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from typing import Any, Protocol
 
@@ -85,17 +86,31 @@ class Sampler:
 
         Return the tally of all finished samples, on every rank.
         """
-        queue = _Queue(self.done, self._saved, samples, self.width)
+        return self.extend_all({self: samples}, label=label, deadline=deadline)[0]
+
+    @staticmethod
+    def extend_all(
+        wanted: Mapping["Sampler", int], *, label: str | None, deadline: float = math.inf
+    ) -> list[Tally]:
+        """`extend` several samplers. A rank that finds no block left of one goes on to the next,
+        so ranks finish closest together if those with the longest blocks come first."""
+        queues = [_Queue(each.done, each._saved, n, each.width) for each, n in wanted.items()]
         meet()
-        counters = Counters()
-        shift = _Shift(self.job, self._tally, self._checkpoint, counters, self._interval, deadline)
+        counters = Counters(len(queues))
+        watch = _Watch(counters, deadline)
+        shifts = [
+            _Shift(each.job, each._tally, each._checkpoint, queue, watch, each._interval)
+            for each, queue in zip(wanted, queues, strict=True)
+        ]
         try:
             with signals.caught(at_once=False), together():
-                shift.work(queue, label)
+                _work(shifts, watch, label)
                 signals.raise_pending()
         finally:
             counters.close()
+        return [each._conclude() for each in wanted]
 
+    def _conclude(self) -> Tally:
         whole = self._tally if WORLD.size == 1 else self._gather()
         self.done = whole.done
         if self._checkpoint is not None:
@@ -137,6 +152,42 @@ class _Queue:
         return Block(first, min(self._width, int(self._gaps[gap, 1]) - first), self._width)
 
 
+class _Watch:
+    """Tells the other ranks and the progress bar what this rank has done, and hears a stop."""
+
+    def __init__(self, counters: Counters, deadline: float) -> None:
+        self.counters, self._deadline, self._next_poll = counters, deadline, 0.0
+        self.unreported, self.failed = 0, False
+        self.show: Callable[[int], None] = lambda done: None
+
+    def poll(self) -> None:
+        if (now := time.monotonic()) >= self._next_poll:
+            stop = self.failed or signals.pending() or now >= self._deadline
+            self.counters.report(self.unreported * own_team().is_leader, stop=stop)
+            self.unreported, self._next_poll = 0, now + _POLL_SECONDS
+            self.show(self.counters.work_done)
+
+
+def _work(shifts: list["_Shift"], watch: _Watch, label: str | None) -> None:
+    """Collective. Run blocks until none is left or someone says stop, and save them."""
+    with ExitStack() as stack:
+        try:
+            with own_team().together():
+                total = sum(each.work for each in shifts)
+                watch.show = stack.enter_context(progress_bar(label, total))
+                for number, shift in enumerate(shifts):
+                    if not shift.run(functools.partial(watch.counters.claim, number)):
+                        break
+        except BaseException:
+            watch.failed, watch.show = True, lambda done: None
+            with suppress(Error):  # the first fault is the one to report
+                for shift in shifts:
+                    shift.save(None)
+            raise
+        finally:
+            wait_for_all(watch.poll)  # an idle rank still draws the bar and passes signals on
+
+
 class _Shift:
     """One rank's work on a queue."""
 
@@ -145,47 +196,33 @@ class _Shift:
         job: Job,
         tally: Tally,
         checkpoint: Checkpoint | None,
-        counters: Counters,
+        queue: _Queue,
+        watch: _Watch,
         interval: float,
-        deadline: float,
     ) -> None:
-        self._job, self._tally, self._checkpoint, self._counters = job, tally, checkpoint, counters
-        self._interval, self._deadline = interval, deadline
-        self._next_poll, self._next_save = 0.0, time.monotonic() + interval
-        self._slice, self._unreported, self._failed = 1, 0, False
-        self._show: Callable[[int], None] = lambda done: None
-        self._saved_count = tally.count
+        self._job, self._tally, self._checkpoint = job, tally, checkpoint
+        self._queue, self._watch, self._interval = queue, watch, interval
+        self._next_save = time.monotonic() + interval
+        self._slice, self._saved_count = 1, tally.count
         self._on_disk: set[Block] = set()
         self._team, self._stopped = own_team(), False
+        self._step_work = job.paths.levels[0].resolution.space.numbering.total
+        self.work = queue.samples * job.paths.steps * self._step_work
 
-    def work(self, queue: _Queue, label: str | None) -> None:
-        """Collective. Run blocks until none is left or someone says stop, and save them."""
-        with ExitStack() as stack:
-            try:
-                with self._team.together():
-                    total = queue.samples * self._job.paths.steps
-                    self._show = stack.enter_context(progress_bar(label, total))
-                    self._run_all(queue)
-            except BaseException:
-                self._failed, self._show = True, lambda done: None
-                with suppress(Error):  # the first fault is the one to report
-                    self._save(None)
-                raise
-            finally:
-                wait_for_all(self._poll)  # an idle rank still draws the bar and passes signals on
-
-    def _run_all(self, queue: _Queue) -> None:
+    def run(self, claim: Callable[[int], int]) -> bool:
+        """Run and save the blocks that this rank can claim. Say whether it may go on."""
         unfinished = None
-        for block in self._claims(queue):
-            unfinished = self._run(block, was_saved=block in queue.saved)
+        for block in self._claims(claim):
+            unfinished = self._run(block, was_saved=block in self._queue.saved)
             if self._stopped:
                 break
-        self._save(unfinished)
+        self.save(unfinished)
+        return not self._stopped
 
-    def _claims(self, queue: _Queue) -> Iterator[Block]:
+    def _claims(self, claim: Callable[[int], int]) -> Iterator[Block]:
         """Yield this rank's blocks, claiming quick ones in batches to spare the counter."""
-        batch, team = 1, self._team
-        while (first := team.led(team.is_leader and self._counters.claim(batch))) < len(queue):
+        batch, team, queue = 1, self._team, self._queue
+        while (first := team.led(team.is_leader and claim(batch))) < len(queue):
             began = time.monotonic()
             for number in range(first, min(first + batch, len(queue))):
                 yield queue[number]
@@ -199,11 +236,11 @@ class _Shift:
         if not (was_saved and self._restore(block)):
             paths.start(block.first, block.samples)
             job.record(0)
-        self._unreported += paths.step * block.samples
+        self._watch.unreported += paths.step * block.samples * self._step_work
         while paths.step < paths.steps:
             before, steps = time.monotonic(), min(self._slice, paths.steps - paths.step)
             paths.advance(paths.step + steps, job.record)
-            self._unreported += steps * block.samples
+            self._watch.unreported += steps * block.samples * self._step_work
             now = time.monotonic()
             if steps == self._slice:
                 self._slice = _paced(steps, now - before, _POLL_SECONDS)
@@ -212,22 +249,15 @@ class _Shift:
                 if self._team.is_leader:
                     self._tally.absorb(tally)
             running = block if paths.step < paths.steps else None
-            self._poll()
+            self._watch.poll()
             is_due, is_long = now >= self._next_save, now - began >= self._interval / 2
-            own = self._slice, self._counters.stopped, is_due, is_long
+            own = self._slice, self._watch.counters.stopped, is_due, is_long
             self._slice, self._stopped, is_due, is_long = self._team.led(own)
             if self._stopped:
                 return running
             if is_due:
-                self._save(running if is_long else None)
+                self.save(running if is_long else None)
         return None
-
-    def _poll(self) -> None:
-        if (now := time.monotonic()) >= self._next_poll:
-            stop = self._failed or signals.pending() or now >= self._deadline
-            self._counters.report(self._unreported * self._team.is_leader, stop=stop)
-            self._unreported, self._next_poll = 0, now + _POLL_SECONDS
-            self._show(self._counters.work_done)
 
     @property
     def _share(self) -> str | None:
@@ -256,7 +286,8 @@ class _Shift:
         self._job.paths.resume(block.first, block.samples, int(saved["step"]))
         return True
 
-    def _save(self, running: Block | None) -> None:
+    def save(self, running: Block | None) -> None:
+        """Write the finished samples, and a block that is still running."""
         began, paths = time.monotonic(), self._job.paths
         if self._checkpoint is not None:
             if self._tally.count > self._saved_count:

@@ -217,3 +217,27 @@ def test_a_terminal_shows_a_bar_unless_it_is_turned_off(ranks, launch, script):
     os.close(screen)
     assert job.wait() == 0
     assert b"43 samples" in shown and b"left" in shown and b"converge" not in shown
+
+
+def test_a_rank_takes_coarser_levels_while_another_runs_the_finest(succeed):
+    succeed(
+        2,
+        """
+        from spdefenics.studies.pairs import Pair
+
+        finish = Pair.finish
+
+        def meeting(self):
+            # The first blocks of levels 1 and 2 each wait for the other to be under way.
+            if len(self.paths.levels) == 2:
+                Path(f"steps{self.paths.steps}").touch()
+                limit = time.monotonic() + 60
+                while len(list(Path().glob("steps*"))) < 2:
+                    assert time.monotonic() < limit
+                    time.sleep(0.01)
+            return finish(self)
+
+        Pair.finish = meeting
+        run("estimate", block_width=32)
+        """,
+    )

@@ -270,12 +270,25 @@ class Search:
     def _sample(self) -> bool:
         """Run a round, and say whether it ended before the deadline."""
         self._run.commit(self.header())
-        for level, (sampler, target) in enumerate(zip(self._samplers, self._targets, strict=True)):
-            if self.tallies[level].count < target:
-                label = self._run.label(f"level {level}: {target} samples")
-                deadline = self._deadline if len(self._samplers[0].done) else math.inf
-                self.tallies[level] = sampler.extend(target, label=label, deadline=deadline)
+        if not len(self._samplers[0].done):  # however late it is, there is to be an answer
+            self._extend([0], math.inf)
+        # The finest blocks take longest, so the others fill the gaps that they leave. But a level
+        # counts only once those below it have samples, which matters if time runs out.
+        finest_first = WORLD.size > 1 and self._deadline == math.inf
+        self._extend(sorted(range(len(self._samplers)), reverse=finest_first), self._deadline)
         return all(tally.count == n for tally, n in zip(self.tallies, self._targets, strict=True))
+
+    def _extend(self, levels: list[int], deadline: float) -> None:
+        """Bring levels to their targets, all in one go and in this order."""
+        if not (short := [n for n in levels if self.tallies[n].count < self._targets[n]]):
+            return
+        wanted = {self._samplers[n]: self._targets[n] for n in short}
+        label = self._run.label(
+            f"levels 0 to {len(self._targets) - 1}: {sum(self._targets)} samples"
+        )
+        found = Sampler.extend_all(wanted, label=label, deadline=deadline)
+        for level, tally in zip(short, found, strict=True):
+            self.tallies[level] = tally
 
     def _is_late(self) -> bool:
         return on_root(lambda: time.monotonic() >= self._deadline)
