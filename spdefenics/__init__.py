@@ -5,6 +5,7 @@
 The names exported here are the public interface. Everything else may change between releases.
 """
 
+import gc
 import importlib.util
 import os
 import typing
@@ -104,7 +105,13 @@ def __getattr__(name: str) -> typing.Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'spdefenics' has no attribute {name!r}")
     _exits.meet_before_petsc_starts()
-    return getattr(importlib.import_module(f"spdefenics.{_HOMES[name]}"), name)
+    collecting = gc.isenabled()
+    gc.disable()  # imports make many objects and no garbage, and searching them takes a while
+    try:
+        return getattr(importlib.import_module(f"spdefenics.{_HOMES[name]}"), name)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def __dir__() -> list[str]:

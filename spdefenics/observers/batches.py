@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import fft, special
+import scipy
 
 from spdefenics.blocks.block import Array
 from spdefenics.observers.probe import Probe
@@ -98,9 +98,9 @@ class Batches:
 def _autocovariance(series: Array) -> Array:
     """Return Σᵢ xᵢ xᵢ₊ₗ / n along the first axis, about the series' own mean."""
     n = len(series)
-    size = fft.next_fast_len(2 * n, real=True)
-    waves = fft.rfft(series - series.mean(axis=0), size, axis=0)
-    return np.asarray(fft.irfft(waves.real**2 + waves.imag**2, size, axis=0)[:n] / n)
+    size = scipy.fft.next_fast_len(2 * n, real=True)
+    waves = scipy.fft.rfft(series - series.mean(axis=0), size, axis=0)
+    return np.asarray(scipy.fft.irfft(waves.real**2 + waves.imag**2, size, axis=0)[:n] / n)
 
 
 def conclude(totals: Totals, mean: Array, between: Array) -> Conclusion:
@@ -161,5 +161,5 @@ def _drift(totals: Totals, row: int, least: float) -> float | None:
             return first
         of_late = max(_variance_of_mean(late, math.nan, 1), late[0] / len(late))
         variance, freedom = max(variance, of_late * (1 + len(late) / early)), 10 * paths
-    limit = -special.stdtrit(freedom, _FALSE_ALARMS / 2) * math.sqrt(variance / paths)
+    limit = -scipy.special.stdtrit(freedom, _FALSE_ALARMS / 2) * math.sqrt(variance / paths)
     return size if abs(size) > max(limit, least) else None

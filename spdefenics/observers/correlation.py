@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import fft, sparse, spatial
+import scipy
+from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Space
@@ -102,9 +103,11 @@ class _LatticePairs:
 
     def __call__(self, u: Array, v: Array) -> Array:
         axes = range(len(self._shape))
-        one = fft.rfftn(u[self._order].reshape(*self._shape, -1), axes=axes)
-        other = one if v is u else fft.rfftn(v[self._order].reshape(*self._shape, -1), axes=axes)
-        by_offset = fft.irfftn((one * other.conj()).real, self._shape, axes=axes)
+        one = scipy.fft.rfftn(u[self._order].reshape(*self._shape, -1), axes=axes)
+        other = (
+            one if v is u else scipy.fft.rfftn(v[self._order].reshape(*self._shape, -1), axes=axes)
+        )
+        by_offset = scipy.fft.irfftn((one * other.conj()).real, self._shape, axes=axes)
         return np.asarray(self._mean @ by_offset.reshape(u.shape))
 
 
@@ -164,8 +167,8 @@ def _centres(nodes: Array, volumes: Array) -> tuple[Any, Array]:
 
 def _distances(points: Array, others: Array, periods: Array) -> Array:
     """Return straight distances[point, other], across the periods where that is shorter."""
-    least = spatial.distance.cdist(points, others)
+    least = scipy.spatial.distance.cdist(points, others)
     for multiples in np.ndindex(*[3] * len(periods)):
         shift = (np.array(multiples) - 1) @ periods
-        np.minimum(least, spatial.distance.cdist(points + shift, others), out=least)
+        np.minimum(least, scipy.spatial.distance.cdist(points + shift, others), out=least)
     return np.asarray(least)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem.forms import forms_by_unknown
@@ -71,11 +71,11 @@ class Spectrum(Observable):
         apart = (lattice.places[entries.row] - lattice.places[entries.col]) % lattice.shape
         np.add.at(stencil, tuple(apart.T), entries.data)
         mean, wavenumbers, sizes = shells(lattice.offsets(units), units.min())
-        weights = mean[: self.modes] * fft.fftn(stencil).real.ravel() / stencil.size**2
+        weights = mean[: self.modes] * scipy.fft.fftn(stencil).real.ravel() / stencil.size**2
         weights, order, axes = weights.tocsr(), lattice.order, range(len(lattice.shape))
 
         def power(u: Array) -> Array:
-            waves = fft.fftn(u[order].reshape(*lattice.shape, -1), axes=axes).reshape(u.shape)
+            waves = scipy.fft.fftn(u[order].reshape(*lattice.shape, -1), axes=axes).reshape(u.shape)
             return np.asarray(weights @ (waves.real**2 + waves.imag**2))
 
         kept = slice(self.modes)

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import special
 
 from spdefenics.runtime.errors import InputError
 
@@ -31,7 +31,7 @@ class Quantile:
     @property
     def stderr(self) -> float:
         """The standard error that the interval's width implies; not finite if it is unbounded."""
-        return (self.interval[1] - self.interval[0]) / float(-2 * special.ndtri(_TAIL))
+        return (self.interval[1] - self.interval[0]) / float(-2 * scipy.special.ndtri(_TAIL))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def quantile(samples: Array, q: float) -> Quantile:
     ordered = np.concatenate([[-np.inf], np.sort(samples), [np.inf]])
     # The count of samples below the true quantile is binomial, whatever their law.
     low, high = (
-        bisect.bisect_left(range(n), level, key=lambda count: special.bdtr(count, n, q))
+        bisect.bisect_left(range(n), level, key=lambda count: scipy.special.bdtr(count, n, q))
         for level in (_TAIL, 1 - _TAIL)
     )
     rank = max(math.ceil(n * q * (1 - 1e-15)), 1)  # 100 * 0.07 rounds to just over 7
@@ -93,7 +93,7 @@ def moment(samples: Array, order: float) -> Moment:
     terms, scale = _scaled_powers(samples, order)
     mean, spread = terms.mean(), terms.std(ddof=1) if n > 1 else math.nan
     skew = np.mean(((terms - mean) / spread) ** 3) if spread > 0 else 0.0
-    shift = special.stdtrit(n - 1, [1 - _TAIL, _TAIL]) / math.sqrt(n) - skew / (6 * n)
+    shift = scipy.special.stdtrit(n - 1, [1 - _TAIL, _TAIL]) / math.sqrt(n) - skew / (6 * n)
     root = np.cbrt(1 + skew * shift)
     low, high = scale * (mean - spread * 3 * shift / (root**2 + root + 1))
     stderr = scale * spread / math.sqrt(n)
@@ -106,8 +106,8 @@ def probability(holds: NDArray[np.bool_], *, random: bool = True) -> Probability
     value = count / n if n else math.nan
     if not random:
         return Probability(value, 0.0, (value, value), count, n)
-    low = special.betaincinv(count, n - count + 1, _TAIL) if count else 0
-    high = special.betaincinv(count + 1, n - count, 1 - _TAIL) if count < n else 1
+    low = scipy.special.betaincinv(count, n - count + 1, _TAIL) if count else 0
+    high = scipy.special.betaincinv(count + 1, n - count, 1 - _TAIL) if count < n else 1
     stderr = math.sqrt(value * (1 - value) / (n - 1)) if n > 1 else math.nan
     return Probability(value, stderr, (float(low), float(high)), count, n)
 

@@ -8,7 +8,7 @@ import math
 from typing import Literal
 
 import numpy as np
-from scipy import special
+import scipy
 
 from spdefenics.blocks.block import Array
 
@@ -29,7 +29,7 @@ def carriers(second: float, third: float) -> float:
 
 def chance_of_the_unseen(count: int) -> float:
     """Return the upper end of Clopper and Pearson's 95% interval, for an event never seen."""
-    return float(special.betaincinv(1, count, 0.975))
+    return float(scipy.special.betaincinv(1, count, 0.975))
 
 
 def flaw(samples: Array, *, count: int | None = None, whole: float | None = None) -> Flaw | None:
@@ -70,7 +70,7 @@ def _has_long_tail(heights: Array, count: float) -> bool:
     """Fit a log-normal law to the upper half, and a power law to the top."""
     if (n := len(heights)) < 7:
         return False
-    logs, scores = np.log(heights), special.ndtri((np.arange(n) + 0.5) / n)
+    logs, scores = np.log(heights), scipy.special.ndtri((np.arange(n) + 0.5) / n)
     sigma = np.polyfit(scores[n // 2 :], logs[n // 2 :], 1)[0]
     if sigma > max(1.4 + 0.16 * math.log(count / 256), 1.15 + 3.6 / math.sqrt(n)):
         return True

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 from ufl import classes
 
 OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -38,7 +38,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Acos: np.arccos,
     classes.Atan: np.arctan,
     classes.Atan2: np.arctan2,
-    classes.Erf: special.erf,
-    classes.BesselJ: special.jv,
-    classes.BesselY: special.yv,
+    # SciPy loads these at their first use, which most runs never come to.
+    classes.Erf: lambda x: scipy.special.erf(x),
+    classes.BesselJ: lambda nu, x: scipy.special.jv(nu, x),
+    classes.BesselY: lambda nu, x: scipy.special.yv(nu, x),
 }

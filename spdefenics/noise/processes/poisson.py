@@ -8,8 +8,9 @@ from typing import ClassVar
 
 import basix
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import sparse
 
 from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
 from spdefenics.blocks.factor import Factor, ordered
@@ -158,7 +159,9 @@ class Jumps:
         self._cell_ends = np.cumsum(bound) / bound.sum()
         mean = density * bound.sum() * basix.cell.volume(space.element.cell_type)
         # The count is how many of these a normal exceeds.
-        self._thresholds = -special.ndtri(special.pdtrc(np.arange(_most_points(mean)), mean))
+        self._thresholds = -scipy.special.ndtri(
+            scipy.special.pdtrc(np.arange(_most_points(mean)), mean)
+        )
         self._is_simplex = space.mesh.ufl_cell().is_simplex
         self._each = space.domain.dim + 2  # numbers for a point: its cell, its chance, its place
         self._stream = Stream(name, 1 + self._each * len(self._thresholds), width)
@@ -195,7 +198,9 @@ class Jumps:
         normals, space = self._stream.normals, self._space
         counts = np.searchsorted(self._thresholds, normals[0])
         order, lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)
-        uniforms = special.ndtr(normals[1:].reshape(-1, self._each, len(counts))[order, :, lanes])
+        uniforms = scipy.special.ndtr(
+            normals[1:].reshape(-1, self._each, len(counts))[order, :, lanes]
+        )
         cells, places = np.searchsorted(self._cell_ends[:-1], uniforms[:, 0]), uniforms[:, 2:]
         if self._is_simplex:  # the gaps between sorted uniforms are uniform in a simplex
             places = np.diff(np.sort(places), prepend=0)

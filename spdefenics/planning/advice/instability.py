@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
+import scipy
 
 from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt
@@ -46,7 +46,7 @@ def about_kicks(case: Case, found: Findings) -> Iterator[Doubt]:
     windows = np.convolve(found.kicks, np.ones(_WINDOW) / _WINDOW, "valid")
     burst = math.sqrt(windows.max()) if len(found.kicks) > _WINDOW else 0
     # In how many of its steps a path meets a negative factor 1 + kick × normal.
-    often = kick > 0.3 and found.steps * special.ndtr(-1 / kick) > 0.25
+    often = kick > 0.3 and found.steps * scipy.special.ndtr(-1 / kick) > 0.25
     if often or burst > 0.8:
         kick = kick if often and burst < 2 * kick else burst
         yield Doubt(
