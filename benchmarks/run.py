@@ -59,6 +59,20 @@ def ranks():
     )
 
 
+def levels():
+    """`estimate` on two ranks against one, where the finest level has few blocks."""
+    runs = [measure("levels", ranks=ranks, tolerance=2e-4) for ranks in (1, 2)]
+
+    def rows():
+        for found in runs:
+            cpu, wall, value = found["cpu"], found["wall"], f"{found['value']:.12g}"
+            busy = sum(cpu) / max(cpu)
+            yield len(cpu), found["samples"], wall, runs[0]["wall"] / wall, busy, value
+
+    header = ["ranks", "samples by level", "wall s", "speed-up", "ranks busy", "value"]
+    table("With a warm cache. Ranks busy is all CPU time over the busiest rank's", header, rows())
+
+
 def start():
     """From a new process to the end of a one-step run."""
     script = (
@@ -75,33 +89,37 @@ def start():
 
 
 def large():
-    """A million unknowns in 2D, and a quarter of a million and a million in 3D, from a cold cache."""
+    """Up to a million unknowns in 2D and 3D, from a cold cache."""
 
     def rows():
-        for name, steps, samples, memory in (
-            ("2 1000 64", 4, 32, 8),
-            ("3 62 64", 4, 32, 8),
-            ("3 100 all smooth", 2, 8, 16),
+        for name, ranks, length, samples, memory in (
+            ("2 1000 64", 1, 4, 32, 8),
+            ("2 1000 64", 2, 4, 64, 8),
+            ("3 62 64", 1, 4, 32, 8),
+            ("3 100 all smooth", 1, 2, 8, 16),
         ):
-            settings = {"name": name, "steps": steps, "samples": samples, "memory_gb": memory}
+            settings = {"name": name, "steps": length, "samples": samples, "memory_gb": memory}
             with tempfile.TemporaryDirectory() as cache:
-                found = measure("simulate", variables={"SPDEFENICS_CACHE": cache}, **settings)
+                cold = {"SPDEFENICS_CACHE": cache}
+                found = measure("simulate", ranks=ranks, variables=cold, **settings)
             chosen = "{kind}, blocks of {block_width}".format(**found["solver"])
             if not found["solver"]["direct_eigenproblem"]:
                 chosen += "; modes by multigrid"
-            sizes = settings["memory_gb"], measure("foreseen", **settings), found["gigabytes"]
+            sizes = memory, measure("foreseen", ranks=ranks, **settings), found["gigabytes"]
             yield (
                 f"{name[0]}D, {found['dofs']:,}",
                 name.split()[2],
+                ranks,
                 chosen,
                 found["setup"],
-                found["microseconds"] / 1e3,
+                found["microseconds"] * ranks / 1e3,
                 *sizes,
             )
 
     header = [
         "dofs",
         "modes",
+        "ranks",
         "chosen",
         "set-up s",
         "ms a sample and step",
@@ -109,7 +127,7 @@ def large():
         "GB foreseen",
         "GB peak",
     ]
-    table("With one rank and a cold cache", header, rows())
+    table("With a cold cache", header, rows())
 
 
 def multilevel():
@@ -157,6 +175,7 @@ SECTIONS = {
         datasets,
         scaling,
         ranks,
+        levels,
         start,
         multilevel,
         large,

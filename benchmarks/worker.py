@@ -22,7 +22,7 @@ _TIMED_STEPS = 256  # from which plain Monte Carlo's cost is extrapolated
 
 def timed(study, *arguments, **options):
     """Run a study. Return its result, and the CPU and wall seconds in all and in sampling."""
-    extend, sampling = Sampler.extend, np.zeros(2)
+    extend, sampling = Sampler.extend_all, np.zeros(2)
 
     def clocks():
         return np.array([time.process_time(), time.perf_counter()])
@@ -34,9 +34,9 @@ def timed(study, *arguments, **options):
         sampling[:] += clocks() - began
         return tally
 
-    Sampler.extend, began = watched, clocks()
+    Sampler.extend_all, began = staticmethod(watched), clocks()
     result = study(*arguments, **options)
-    Sampler.extend = extend
+    Sampler.extend_all = staticmethod(extend)
     names = ("cpu", "wall", "sampling_cpu", "sampling_wall")
     return result, dict(zip(names, [*(clocks() - began), *sampling], strict=True))
 
@@ -221,15 +221,29 @@ def langmuir(dim, cells, modes, r, steps, samples, **options):
     )
 
 
-def multilevel(tolerance):
-    """Time `estimate` on a 2D Langmuir problem, and plain Monte Carlo on its finest level."""
-    problem, steps = cases.langmuir(2, 4, "all", steps=1, r=2, T=0.1, g="10*(1 - u^2)/(1 + u^2)"), 8
+def _timed_estimate(tolerance):
+    """Time `estimate` on a 2D Langmuir problem, after a first run has filled the caches."""
+    problem = cases.langmuir(2, 4, "all", steps=1, r=2, T=0.1, g="10*(1 - u^2)/(1 + u^2)")
     run = {"observe": {"energy": "u^2"}, "seed": 1, "scheme": "euler"}
-    # A first run fills the caches.
-    spde.estimate(problem, steps=steps, quantity="energy", tolerance=tolerance, **run)
-    result, times = timed(
-        spde.estimate, problem, steps=steps, quantity="energy", tolerance=tolerance, **run
-    )
+    study = partial(spde.estimate, problem, steps=8, quantity="energy", tolerance=tolerance, **run)
+    study()
+    return problem, run, *timed(study)
+
+
+def levels(tolerance):
+    """Return what `estimate` finds, its wall seconds, and each rank's CPU seconds."""
+    *_, result, times = _timed_estimate(tolerance)
+    return {
+        "value": result.value,
+        "samples": ", ".join(map(str, result.data["level_samples"].values)),
+        "wall": times["wall"],
+        "cpu": WORLD.allgather(times["cpu"]),
+    }
+
+
+def multilevel(tolerance):
+    """Time `estimate`, and plain Monte Carlo on its finest level."""
+    problem, run, result, times = _timed_estimate(tolerance)
     finest = result.data.isel(level=-1)
     refine, samples = int(finest["level"]), 32
     single = timed(
