@@ -172,11 +172,11 @@ class Terms:
         kurtosis = self.diagnostics()["kurtosis"]
         return (kurtosis > np.maximum(100, self.counts / 10)) & (self._stderrs > tolerance / 100)
 
-    @np.errstate(divide="ignore", invalid="ignore")
     def resolved_levels(self) -> int:
         """Return how many levels come before the first whose difference is lost in its error."""
         return 1 + int(np.cumprod(abs(self.mean[1:]) > 2 * self._stderrs[1:]).sum())
 
+    @np.errstate(divide="ignore", invalid="ignore")
     def diagnostics(self) -> dict[str, Array]:
         """Return each level's statistics. Consistency above 1 means that a level has different
         means in its two pairs, by three times the sum of their standard errors."""
