@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 from spdefenics.solvers.ksp import part_width
-from spdefenics.solvers.plain_ksp import COUPLED_RESTART
 
 _HELD, _BUILDING = 60, 60  # bytes for each entry of a matrix: a hierarchy's, and more for a while
-_BLOCKS, _BASIS = 6, 30  # of any method, and those that GMRES may add
+_CG, _BICGSTAB, _GMRES = 6, 10, 36  # blocks to work in
 _FILL = {1: 1, 2: 3, 3: 10}  # of incomplete factors
 _ITERATIONS = 20
 
@@ -33,19 +32,21 @@ class Multigrid:
 
     @property
     def held(self) -> float:
-        """The bytes of the hierarchies, or of coupled unknowns' incomplete factors and basis."""
-        factors = 12 * (2 + _FILL[self.dim]) * self.row * self.coupled**2
-        one_by_one = (factors + 8 * COUPLED_RESTART * self.coupled) * max(self.systems)
-        return _HELD * self.row * sum(self.systems) + one_by_one
+        """The bytes of the hierarchies, or of coupled unknowns' incomplete factors."""
+        return _HELD * self.row * sum(self.systems) + self._incomplete
+
+    @property
+    def _incomplete(self) -> float:
+        return 12 * _FILL[self.dim] * self.row * self.coupled**2 * max(self.systems)
 
     @property
     def building(self) -> float:
         """The bytes that are needed besides, before any block is touched."""
-        return _BUILDING * self.row * self.at_once
+        return _BUILDING * self.row * self.at_once + 4 * self._incomplete
 
     def blocks(self, width: int) -> float:
         """Return the bytes that the iterations work in."""
-        count = _BLOCKS + _BASIS * (not self.symmetric and not self.coupled)
+        count = _BICGSTAB if self.coupled else _CG if self.symmetric else _GMRES
         return 8 * count * min(width, part_width(self.at_once)) * self.at_once
 
 

@@ -24,7 +24,7 @@ from mpi4py import MPI
 
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import Error
-from spdefenics.runtime.parallel import WORLD, meet, node, wait_for_all
+from spdefenics.runtime.parallel import WORLD, is_alone, meet, node, wait_for_all
 
 _LINE = 64  # bytes, to which each array is aligned
 _HEAD = struct.Struct("q")  # where the contents are listed; it is written last
@@ -43,7 +43,7 @@ _node = _Node([])
 
 def meet_neighbours() -> None:
     """Collective on first use. Until then, each rank makes its own objects."""
-    if not _node.processes:
+    if not (_node.processes or is_alone()):
         meet()
         local = node()[0]
         processes, name = local.allgather(os.getpid()), local.bcast(uuid.uuid4().hex)
@@ -74,8 +74,7 @@ def once_a_node[T](key: bytes, make: Callable[[], T]) -> T:
     recipe, places = pickle.loads(view[table:])
     outcome = pickle.loads(recipe, buffers=[view[place] for place in places])
     if isinstance(outcome, Error):
-        vars(outcome)["keep_alive"] = memory  # or each rank would wait its turn to fail
-        raise outcome
+        raise outcome  # whose traceback keeps `memory`, or each rank would wait its turn to fail
     return cast(T, outcome)
 
 

@@ -131,3 +131,19 @@ void put(int64_t width, int64_t rows, const int32_t *row, double *restrict block
     for (int64_t s = 0; s < count; s++)
       block[row[i] * width + first + s] = scale[first + s] * part[i * narrow + s];
 }
+
+/* Overwrite a CSR matrix with its incomplete factors, leaving out L's unit diagonal. Its rows are
+   sorted, and hold their diagonals. `slot` is scratch space, all -1. */
+void eliminate_in_place(int64_t rows, const int64_t *start, const int32_t *column, double *value,
+                        int64_t *slot) {
+  for (int64_t i = 0; i < rows; i++) {
+    for (int64_t p = start[i]; p < start[i + 1]; p++) slot[column[p]] = p;
+    for (int64_t p = start[i]; column[p] < i; p++) {
+      int64_t pivot = start[column[p] + 1] - 1;
+      while (column[pivot] > column[p]) pivot--;
+      value[p] /= value[pivot];
+      for (int64_t q = pivot + 1; q < start[column[p] + 1]; q++)
+        if (slot[column[q]] >= start[i]) value[slot[column[q]]] -= value[p] * value[q];
+    }
+  }
+}

@@ -23,6 +23,7 @@ type Iterate = Callable[[], Mask]  # solves, and says which samples have converg
 
 # No solve keeps anything in its blocks, so all the solvers of one size work in the same ones.
 _blocks = weakref.WeakValueDictionary[tuple[int, ...], Array]()
+TURN = threading.Lock()  # held while they are in use
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Workspace:
 
     def new(self) -> Array:
         """Return another block, with any numbers in it."""
-        key = threading.get_ident(), self._room, self.width, next(self._numbers)
+        key = self._room, self.width, next(self._numbers)
         return _blocks.setdefault(key, new_block(self._room, self.width))
 
     def dots(self, blocks: Sequence[Array], y: Array) -> Callable[[], Array]:

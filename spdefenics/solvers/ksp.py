@@ -14,9 +14,16 @@ from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, bind, new_block
 from spdefenics.blocks.factor import is_symmetric, to_petsc
-from spdefenics.solvers.krylov import METHODS, Limits, Mask, Workspace
+from spdefenics.solvers.incomplete import IncompleteFactors
+from spdefenics.solvers.krylov import METHODS, TURN, Limits, Mask, Workspace, bicgstab
 from spdefenics.solvers.multigrid import Cycle, Diagonal, Preconditioner, v_cycle
-from spdefenics.solvers.plain_ksp import CORRECTIONS, COUPLED_RESTART, PlainKsp, configured
+from spdefenics.solvers.plain_ksp import (
+    CORRECTIONS,
+    COUPLED_LEVELS,
+    COUPLED_RESTART,
+    PlainKsp,
+    configured,
+)
 from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
 from spdefenics.solvers.spread import SpreadMatrix, from_all, library, scaling
 
@@ -24,7 +31,7 @@ __all__ = ["BlockKsp", "KspSolver", "Options", "bind_solver", "configured"]
 
 # Options that hold for whole blocks: they choose the method, stop it or shape the hierarchy.
 _FOR_BLOCKS = re.compile(
-    "ksp_(type|rtol|atol|divtol|max_it|gmres_restart)|pc_type|pc_hypre_type"
+    "ksp_(type|rtol|atol|divtol|max_it|gmres_restart)|pc_(type|hypre_type|factor_levels)"
     "|pc_gamg_(type|threshold|threshold_scale|agg_nsmooths|aggressive_.*|process_eq_limit)"
     "|pc_hypre_boomeramg_(strong_threshold|coarsen_type|interp_type|agg_nl|agg_num_paths|p_max"
     "|truncfactor|max_row_sum)"
@@ -67,14 +74,15 @@ class BlockKsp:
         plain, sums = self._plain, local.sum(axis=1)
         plain.require_accuracy((sums if row_sums is None else row_sums) - sums)
 
-        restart = options.get("ksp_gmres_restart") or ""
         self._method, self._tolerance = METHODS.get(plain.ksp.getType()), plain.tolerance
+        if coupled and options.keys().isdisjoint(["ksp_type", "ksp_gmres_restart"]):
+            self._method = bicgstab  # a long basis for each sample would not fit
+        restart = _whole(options, "ksp_gmres_restart", COUPLED_RESTART if coupled else 30)
+        self._limits = Limits(*plain.ksp.getTolerances(), restart)
         self._parts: dict[int, _Part] = {}
         self._preconditioner = None
         if in_blocks and self._method and all(map(_FOR_BLOCKS.fullmatch, options)):
-            length = int(restart) if restart.isdigit() else COUPLED_RESTART if coupled else 30
-            self._limits = Limits(*plain.ksp.getTolerances(), length)
-            self._preconditioner = self._for_blocks(plain.ksp.getPC(), options)
+            self._preconditioner = self._for_blocks(plain.ksp.getPC(), options, coupled)
         if self._preconditioner and not self._solves_a_trial():
             self._preconditioner, self._parts = None, {}
         if self._preconditioner:  # most runs never need its memory again
@@ -108,6 +116,9 @@ class BlockKsp:
             for first in range(0, width, narrow)
         }
 
+        def by_petsc(load: Array, lane: int) -> Array | int:
+            return self._plain.solution(load.copy(), lane) if scales[lane : lane + 1].any() else 0
+
         def solve(count: int) -> None:
             # Scaling keeps the norms clear of overflow and underflow.
             measure()
@@ -119,14 +130,11 @@ class BlockKsp:
                 if first >= usable:
                     out[places, first:] = 0
                     break
-                take()
-                for lane in map(int, np.flatnonzero(~iterate())):
-                    x[: matrix.rows, lane] = (
-                        self._plain.solution(b[: matrix.rows, lane].copy(), first + lane)
-                        if first + lane < usable and scales[first + lane]
-                        else 0
-                    )
-                put()
+                with TURN:
+                    take()
+                    for lane in map(int, np.flatnonzero(~iterate())):
+                        x[: matrix.rows, lane] = by_petsc(b[: matrix.rows, lane], first + lane)
+                    put()
             if failure:
                 raise failure
 
@@ -137,11 +145,15 @@ class BlockKsp:
         first = np.array([bad.min(initial=self._petsc_matrix.size[0])], np.int64)
         return SolveFailed(lane, row=int(from_all(self._matrix.comm, first).min()))
 
-    def _for_blocks(self, pc: PETSc.PC, options: Options) -> Preconditioner | None:
+    def _for_blocks(self, pc: PETSc.PC, options: Options, coupled: bool) -> Preconditioner | None:
         """Return what stands for PETSc's preconditioner on whole blocks, if anything does."""
         matrix, kind = self._matrix, pc.getType()
         if kind == "none":
             return Diagonal(np.ones(matrix.rows))
+        if kind == "ilu":
+            order = self._petsc_matrix.getOrdering("rcm" if coupled else "natural")[0].getIndices()
+            levels = _whole(options, "pc_factor_levels", COUPLED_LEVELS if coupled else 0)
+            return IncompleteFactors(matrix.local, levels, order)
         diagonal = matrix.local.diagonal()
         if not from_all(matrix.comm, np.array([diagonal.all()])).all():
             return None
@@ -155,20 +167,21 @@ class BlockKsp:
             return None
         # PCHMG is how PETSc hands out the levels that hypre builds.
         inner = {f"hmg_inner_{key}": options[key] for key in options if key.startswith("pc_")}
-        levels = PETSc.PC().create(pc.comm)
-        levels.setOperators(self._petsc_matrix)
-        with configured(levels, {"pc_type": "hmg", **inner}):
-            levels.setUp()
-        cycle = v_cycle(matrix, levels)
-        levels.destroy()
+        hierarchy = PETSc.PC().create(pc.comm)
+        hierarchy.setOperators(self._petsc_matrix)
+        with configured(hierarchy, {"pc_type": "hmg", **inner}):
+            hierarchy.setUp()
+        cycle = v_cycle(matrix, hierarchy)
+        hierarchy.destroy()
         return cycle
 
     def _solves_a_trial(self) -> bool:
         """Sweeps can diverge where PETSc's own smoother does not, as when convection dominates."""
         (b, _, iterate), rows = self._part(LANES), self._matrix.rows
         del self._parts[LANES]
-        b[:rows] = np.random.default_rng(self._matrix.comm.rank).random((rows, 1))
-        return bool(iterate().all())
+        with TURN:
+            b[:rows] = np.random.default_rng(self._matrix.comm.rank).random((rows, 1))
+            return bool(iterate().all())
 
     def _part(self, width: int) -> _Part:
         """Return a solve of `width` samples, which keeps its load and says which it has solved."""
@@ -184,13 +197,9 @@ class BlockKsp:
         assert self._method is not None
         b, x, r, step = (work.new() for _ in range(4))
         iterate, tolerance = self._method(work, self._limits, r, step), self._tolerance
-        move, multiply, from_b = (
-            work.mix([x, step], x),
-            work.matrix.product(x, r),
-            work.mix([b, r], r),
-        )
-        rounded = scaling(self._rounding, x, step)
-        load, residual, rounding, keep = *map(work.norm, (b, r, step)), work.mix([r], r)
+        move, from_b, keep = work.mix([x, step], x), work.mix([b, r], r), work.mix([r], r)
+        multiply, rounded = work.matrix.product(x, r), scaling(self._rounding, x, step)
+        load, residual, rounding = map(work.norm, (b, r, step))
 
         @np.errstate(all="ignore")
         def solve() -> Mask:
@@ -212,6 +221,11 @@ class BlockKsp:
         return b, x, solve
 
 
+def _whole(options: Options, name: str, default: int) -> int:
+    """Return a number that PETSc has accepted, but that petsc4py cannot read back."""
+    return int(text) if (text := options.get(name) or "").isdecimal() else default
+
+
 class KspSolver:
     """A `BlockKsp` for equations that one rank holds."""
 
@@ -221,7 +235,7 @@ class KspSolver:
         definite = is_symmetric(matrix) and not equations.coupled and matrix.diagonal().min() > 0
         operator = to_petsc(matrix)
         del matrix  # the hierarchy needs its memory
-        self.core = BlockKsp(
+        self._core = BlockKsp(
             operator,
             options,
             definite=definite,
@@ -231,7 +245,7 @@ class KspSolver:
         )
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        core = self.core.bind(rhs, out, self._rows)
+        core = self._core.bind(rhs, out, self._rows)
 
         def solve(count: int) -> None:
             try:

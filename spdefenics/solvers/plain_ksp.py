@@ -14,7 +14,7 @@ from spdefenics.solvers.solver import Options, SolveFailed, lost_to_rounding
 from spdefenics.solvers.spread import from_all
 
 CORRECTIONS = 4  # solves for one right-hand side, at most
-COUPLED_RESTART = 200
+COUPLED_LEVELS, COUPLED_RESTART = 3, 200
 _MOST_DRIFT = 1e-8  # of a constant, in one solve
 _prefixes = (f"spdefenics{number}_" for number in itertools.count())
 _REASONS = {
@@ -61,10 +61,13 @@ class PlainKsp:
         if coupled:  # multigrid would take the unknowns for one
             ksp.setGMRESRestart(COUPLED_RESTART)
             ksp.getPC().setType("ilu" if self._comm.size == 1 else "asm")
-            ksp.getPC().setFactorLevels(3)
+            ksp.getPC().setFactorLevels(COUPLED_LEVELS)
             ksp.getPC().setFactorOrdering("rcm")
             if self._comm.size > 1 and "pc_type" not in options:
-                parts = {"sub_pc_factor_levels": "3", "sub_pc_factor_mat_ordering_type": "rcm"}
+                parts = {
+                    "sub_pc_factor_levels": str(COUPLED_LEVELS),
+                    "sub_pc_factor_mat_ordering_type": "rcm",
+                }
         ksp.setTolerances(rtol=1e-12, atol=0.0, max_it=1000)
         self._error = self._configure(options, parts)
         self.tolerance = float(np.clip(100 * ksp.getTolerances()[0], 1e-9, 1e-6))

@@ -11,7 +11,7 @@ import pytest
 from spdefenics.runtime import once_a_node as module
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.once_a_node import meet_neighbours, once_a_node
-from spdefenics.runtime.parallel import WORLD, wait_for_all
+from spdefenics.runtime.parallel import WORLD, together, wait_for_all
 
 pytestmark = pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="needs Linux")
 
@@ -54,7 +54,7 @@ def on_every_rank():
     wait_for_all()
     assert once_a_node(b"late", make)["maker"] == 1 and not makers()
 
-    with pytest.raises(ComputationError, match="singular") as _kept:
+    with pytest.raises(ComputationError, match="singular"), together():
         once_a_node(b"refused", lambda: make(ComputationError("singular")))
     assert len(makers()) == 1
     with pytest.raises(MemoryError):

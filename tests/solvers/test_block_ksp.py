@@ -58,7 +58,7 @@ def one_at_a_time(monkeypatch):
     return lanes
 
 
-@pytest.mark.parametrize("pc", ["gamg", "hypre", "sor", "jacobi", "none"])
+@pytest.mark.parametrize("pc", ["gamg", "hypre", "ilu", "sor", "jacobi", "none"])
 @pytest.mark.parametrize(("method", "wind"), [("cg", 0), ("gmres", 0.3), ("bcgs", 0.3)])
 def test_a_sample_is_right_and_the_same_in_any_block(method, wind, pc, one_at_a_time):
     matrix = diffusion(wind=wind)
@@ -77,11 +77,18 @@ def test_multigrid_needs_few_iterations_on_any_grid(pc):
     assert not solver_of(diffusion(96), {"pc_type": "sor", "ksp_max_it": "24"}).takes_blocks
 
 
-@pytest.mark.parametrize("method", ["cg", "gmres", "bcgs"])
-def test_tolerances_mean_what_they_do_to_petsc(method):
+@pytest.mark.parametrize(
+    ("method", "pc"),
+    [
+        *((method, {"pc_type": "jacobi"}) for method in ("cg", "gmres", "bcgs")),
+        ("cg", {"pc_type": "sor"}),
+        *(("gmres", {"pc_type": "ilu", "pc_factor_levels": levels}) for levels in "013"),
+    ],
+)
+def test_a_loose_tolerance_stops_at_petscs_own_iterate(method, pc):
     matrix = diffusion(16)
     loads = np.random.default_rng(0).random((256, 3))
-    options = {"ksp_type": method, "pc_type": "jacobi", "ksp_rtol": "1e-4"}
+    options = {"ksp_type": method, "ksp_rtol": "1e-4"} | pc
     options |= {"ksp_gmres_restart": "7"} if method == "gmres" else {}
     ours, theirs = (solver_of(matrix, options, in_blocks=each) for each in (True, False))
     assert ours.takes_blocks and not theirs.takes_blocks
@@ -103,6 +110,33 @@ def test_other_options_are_left_to_petsc(options, one_at_a_time):
     loads = loads_for(matrix, 5)
     assert_solves(solved(solver_of(matrix, options), loads), matrix, loads)
     assert one_at_a_time == [0, 1, 3, 4]
+
+
+ODD = {
+    "one row": lambda: sparse.csr_array([[2.0]]),
+    "four rows": lambda: diffusion(2),
+    "diagonal": lambda: sparse.diags_array(np.arange(1.0, 601), format="csr"),
+    "nearly diagonal": lambda: sparse.csr_array(sparse.eye_array(625) + 1e-9 * diffusion(25)),
+    "negative": lambda: -diffusion(25),
+    "strong wind": lambda: diffusion(25, wind=1e3),
+}
+
+
+@pytest.mark.parametrize("pc", ["gamg", "hypre", "ilu"])
+@pytest.mark.parametrize("name", ODD)
+def test_odd_matrices_are_solved(name, pc):
+    matrix = ODD[name]()
+    loads = loads_for(matrix, 5)
+    solver = solver_of(matrix, {"pc_type": pc, "ksp_type": "gmres"})
+    assert_solves(solved(solver, loads), matrix, loads)
+
+
+def test_coupled_unknowns_take_whole_blocks(one_at_a_time):
+    K, M = diffusion(14), sparse.eye_array(14**2)
+    matrix = sparse.block_array([[M, 0.1 * K], [-K, M]], format="csr")
+    loads = loads_for(matrix)
+    assert_solves(solved(solver_of(matrix, {}, coupled=True), loads), matrix, loads)
+    assert not one_at_a_time
 
 
 def test_a_sample_that_the_block_fails_on_goes_to_petsc(one_at_a_time, monkeypatch):
