@@ -9,7 +9,7 @@ from spdefenics.stepping.system import System
 class BoundedEuler:
     """A kick of noise that keeps the bounds, and then a lumped Euler step without noise."""
 
-    memoryless = accountable = True
+    implicit = memoryless = accountable = True
     orders = staticmethod(first_order)
 
     def bind(self, s: System, k: float) -> list[Operation]:

@@ -13,7 +13,7 @@ class CrankNicolson:
     It solves for the mean of the two states, so that no product with A can round M away.
     """
 
-    memoryless = True
+    implicit = memoryless = True
 
     def orders(self, noise: Roughness) -> Orders:
         if not noise.present:

@@ -8,7 +8,7 @@ from spdefenics.stepping.system import System
 class Euler:
     """(M + kA) Uⁿ = M Uⁿ⁻¹ + k f + g ΔW."""
 
-    memoryless = True
+    implicit = memoryless = True
     ends_with_full_solve = True  # so linear lines without dt hold after a step
     orders = staticmethod(first_order)
 

@@ -17,7 +17,7 @@ _X = Polynomial([0, 1])  # 1/(1 + γz), where z is k times an eigenvalue of A
 class Exponential:
     """Uⁿ = exp(−kA) Uⁿ⁻¹ + A⁻¹(1 − exp(−kA)) f + S g ΔW."""
 
-    memoryless = True
+    implicit = memoryless = True
     orders = staticmethod(first_order)
 
     def bind(self, s: System, k: float) -> list[Operation]:

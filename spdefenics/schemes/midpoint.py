@@ -16,7 +16,7 @@ _DIVERGES = "The iteration of the midpoint rule does not converge. Take more ste
 class Midpoint:
     """Every term is taken at the mean of the old and the new state; Itô noise at the old one."""
 
-    memoryless = accountable = True
+    implicit = memoryless = accountable = True
 
     def orders(self, noise: Roughness) -> Orders:
         if not noise.present:

@@ -51,6 +51,7 @@ class Loads:
         )
         self._increments, self._prolong = increments, prolong
         self._matrices: dict[str, Assembled] = {}
+        self.on_host = functools.partial(_on_host, prolong)
         self.varying = VaryingTerms(terms, symbols, prolong, self.clock, self.on_host)
         self._others = [term for term in terms if all(term is not v for v in self.varying.terms)]
 
@@ -204,13 +205,6 @@ class Loads:
         in_turn(assembler(form, {}, column))()
         return column[:, 0] if P is None else P.T @ column[:, 0]
 
-    def on_host(self, block: Array) -> tuple[Array, list[Operation]]:
-        """Return a block in the basis of the symbols' mesh, and what brings that up to date."""
-        if self._prolong is None:
-            return block, []
-        fine = new_block(self._prolong.shape[0], block.shape[1])
-        return fine, [product(self._prolong, block, fine)]
-
     def adder(
         self, form: ufl.Form, blocks: Blocks, out: Array, *, add: bool = True
     ) -> list[Operation]:
@@ -220,3 +214,11 @@ class Loads:
         fine = new_block(self._prolong.shape[0], out.shape[1])
         restrict = product(self._prolong.T.tocsr(), fine, out, add=add)
         return [*assembler(form, blocks, fine), restrict]
+
+
+def _on_host(prolong: sparse.csr_array | None, block: Array) -> tuple[Array, list[Operation]]:
+    """Return a block in the basis of the symbols' mesh, and what brings that up to date."""
+    if prolong is None:
+        return block, []
+    fine = new_block(prolong.shape[0], block.shape[1])
+    return fine, [product(prolong, block, fine)]

@@ -16,8 +16,9 @@ if TYPE_CHECKING:
 class Scheme(Protocol):
     """A way to step in time. It knows no mesh, no term and no random number.
 
-    It may also state `orders(roughness)`, which are otherwise taken to be Euler's, and
-    `memoryless = True` if no scratch state outlives a step, which spares saving them.
+    It may also state `orders(roughness)`, which are otherwise taken to be Euler's;
+    `memoryless = True` if no scratch state outlives a step, which spares saving them; and
+    `implicit = True` if no step is too long for the linear terms, which may spare a trial.
     """
 
     def bind(self, s: "System", k: float) -> list[Operation]:

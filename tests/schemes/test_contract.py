@@ -1,7 +1,9 @@
 """What every scheme must do, a user's own among them."""
 
+import gc
 import json
 import runpy
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -128,3 +130,33 @@ def test_a_faulty_scheme_is_named(scheme, message):
 
 def test_a_name_may_be_spelt_loosely():
     assert run("Crank_Nicolson").summary()["settings"]["scheme"] == "crank-nicolson"
+
+
+class Forward:
+    def bind(self, s, k):
+        rhs, explicit = s.scratch(), s.mass(s.u) - k * s.operator(s.u) + s.noise(s.u)
+        return [s.load(explicit, rhs), s.solver(s.mass(), rhs, s.u)]
+
+
+def test_a_newly_registered_scheme_is_not_taken_to_be_stable(monkeypatch):
+    monkeypatch.setitem(SCHEMES, "forward", Forward())
+    problem = spde.Problem(spde.Domain.interval(4), a=0.2, noise=spde.ScalarNoise())
+    (warning,) = spde.simulate(problem, steps=8, samples=8, scheme="forward").warnings
+    assert "steps are too long" in warning
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_finished_run_frees_its_blocks_without_the_collector(name, monkeypatch):
+    start, blocks = Paths.start, []
+
+    def noting(paths, *arguments):
+        blocks.append(weakref.ref(paths.levels[0].system.u.block))
+        start(paths, *arguments)
+
+    monkeypatch.setattr(Paths, "start", noting)
+    gc.disable()
+    try:
+        run(name)
+        assert blocks and all(each() is None for each in blocks)
+    finally:
+        gc.enable()

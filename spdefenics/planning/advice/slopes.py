@@ -11,7 +11,6 @@ from spdefenics.fem.slope import slope
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.noise.fields import BasisField
 from spdefenics.planning.advice.case import Case, Integrand
-from spdefenics.schemes.registry import SCHEMES
 
 _MILD = 0.2  # the most by which the drift or the noise changes a disturbance in one step
 _EDGES = np.sinh(np.linspace(-35, 35, 1401))  # of ranges of u, up to 1e15
@@ -20,7 +19,7 @@ _EDGES = np.sinh(np.linspace(-35, 35, 1401))  # of ranges of u, up to 1e15
 def is_mild(case: Case) -> bool:
     """Say whether the steps are certainly short enough for f and g, wherever the paths go."""
     mesh, settings, fields = case.mesh, case.settings, case.resolution.fields
-    if settings.taming or settings.scheme not in SCHEMES.keys() - {"imex-euler"}:
+    if settings.taming or not getattr(case.resolution.scheme, "implicit", False):
         return False
     rate = kick = 0.0
     for each in mesh.of_role(*LINEAR, "drift", "noise"):
