@@ -28,7 +28,7 @@ class Exceedance(Observable):
 
     @classmethod
     def read(cls, entry: Entry) -> Observable:
-        """Text that is both an expression in the problem's own names and a name is the former."""
+        """A name of both an observable and an unknown or a parameter means the latter."""
         text = entry.value if isinstance(entry.value, str) else ""
         is_name = (name := values.find(text, entry.names)) is not None
         if name and not entry.options and getattr(entry.lookup(name), "is_passage", False):

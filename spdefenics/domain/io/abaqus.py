@@ -15,7 +15,7 @@ import numpy as np
 
 from spdefenics.domain.elements import DIMENSIONS, Elements, Note, damaged
 from spdefenics.domain.io.sides import side_blocks
-from spdefenics.domain.io.through_meshio import call, read_text, to_elements
+from spdefenics.domain.io.through_meshio import read_text, run_meshio, to_elements
 from spdefenics.domain.reference import Indices
 from spdefenics.runtime.errors import InputError
 
@@ -96,7 +96,7 @@ def read_abaqus(path: Path, note: Note) -> Elements:
     lines = ["*NODE", *(",".join([*row, "0", "0"][:4]) for card in nodes for row in card.rows())]
     for card in blocks:
         lines += [f"*ELEMENT, TYPE={_known_type(card.options['TYPE'])}", card.body]
-    mesh = call(meshio.abaqus.read, io.StringIO("\n".join(lines)))
+    mesh = run_meshio(meshio.abaqus.read, io.StringIO("\n".join(lines)))
     for block in mesh.cells:
         if block.type == "line3":  # Abaqus lists the middle node second, but meshio writes it last
             first, second, third = mesh.points[block.data[0]]

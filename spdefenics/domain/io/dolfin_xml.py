@@ -8,7 +8,7 @@ import numpy as np
 
 from spdefenics.domain.elements import ElementBlock, Elements, Note, damaged, rows_by_number
 from spdefenics.domain.grid import label_sets
-from spdefenics.domain.io.through_meshio import call, to_elements
+from spdefenics.domain.io.through_meshio import run_meshio, to_elements
 from spdefenics.domain.io.xml_tree import parse_xml
 from spdefenics.domain.reference import Indices
 from spdefenics.runtime.errors import InputError
@@ -29,7 +29,7 @@ def read_dolfin_xml(path: Path, note: Note) -> Elements:
         indices = sorted(int(each.attrib["index"]) for each in listing)
         if len(indices) != int(listing.attrib["size"]) or indices != list(range(len(indices))):
             raise damaged(f"it does not hold the {listing.tag} that it announces")
-    elements = to_elements(meshio.Mesh(*call(_read_mesh, path)[:2]), note)
+    elements = to_elements(meshio.Mesh(*run_meshio(_read_mesh, path)[:2]), note)
 
     others = [path.with_name(path.stem + ending) for ending in _BESIDE]
     roots = [root, *(parse_xml(other.read_bytes()) for other in others if other.is_file())]

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 from spdefenics.domain.elements import Elements, Note
-from spdefenics.domain.io.through_meshio import call, read_text, to_elements
+from spdefenics.domain.io.through_meshio import read_text, run_meshio, to_elements
 from spdefenics.runtime.errors import InputError
 
 
@@ -18,7 +18,7 @@ def read_medit(path: Path, note: Note) -> Elements:
             copy.symlink_to(path.absolute())
         else:
             copy.write_text(_tidied(read_text(path)), encoding="utf-8")
-        return to_elements(call(meshio.medit.read, copy), note)
+        return to_elements(run_meshio(meshio.medit.read, copy), note)
 
 
 def _tidied(text: str) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from spdefenics.domain.elements import Elements, Note, damaged
-from spdefenics.domain.io.through_meshio import call, read_text, to_elements
+from spdefenics.domain.io.through_meshio import read_text, run_meshio, to_elements
 from spdefenics.runtime.errors import InputError
 
 # meshio would pass over these in silence, and the mesh would have holes or misplaced nodes.
@@ -35,7 +35,7 @@ def read_nastran(path: Path, note: Note) -> Elements:
             "element cards, with the elements in short or free fields."
         )
     plain = "\n".join(["BEGIN BULK", *_plain(lines), "ENDDATA\n"])
-    mesh = call(meshio.nastran.read, io.StringIO(plain))
+    mesh = run_meshio(meshio.nastran.read, io.StringIO(plain))
     if "nastran:ref" in mesh.point_data and mesh.point_data.pop("nastran:ref").any():
         raise InputError(
             "its nodes are given in local coordinate systems. Export them in the basic one."

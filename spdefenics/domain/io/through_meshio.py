@@ -44,14 +44,14 @@ def read_vtk(path: Path, note: Note) -> Elements:
                 "filter Append Datasets first."
             )
         file.seek(len(codecs.BOM_UTF8) * start.startswith(codecs.BOM_UTF8))
-        return to_elements(call(read_buffer, file), note)
+        return to_elements(run_meshio(read_buffer, file), note)
 
 
 def read_surface(path: Path, note: Note) -> Elements:
     """Read STL or OBJ, without groups."""
     import meshio
 
-    mesh = call(getattr(meshio, path.suffix[1:].lower()).read, path)
+    mesh = run_meshio(getattr(meshio, path.suffix[1:].lower()).read, path)
     return to_elements(meshio.Mesh(mesh.points[:, :3], mesh.cells), note)
 
 
@@ -61,7 +61,7 @@ def read_text(path: Path) -> str:
     return re.sub("\r\n?", "\n", text)
 
 
-def call[T](reader: Callable[[Any], T], source: Any) -> T:
+def run_meshio[T](reader: Callable[[Any], T], source: Any) -> T:
     """Run a reader, which reports faults by printing or by any kind of exception."""
     said = io.StringIO()
     try:

@@ -65,7 +65,7 @@ class Table:
         return None
 
     def _inside(self, x: float) -> float:
-        """The quick way for one number, as in each step of a series. NaN leaves it to the other."""
+        """Interpolate one number quickly, as each step of a series needs, or give up with NaN."""
         (ticks,), values = self.ticks, self.values
         following = int(ticks.searchsorted(x + _ROUNDING * abs(x), "right"))
         if not 0 < following < len(ticks) or self.interpolation == "nearest":

@@ -16,7 +16,7 @@ class Uniform(str):
 
 
 def is_plain(tree: Tree, number: float) -> bool:
-    """Say whether a tree is this number whatever the parameters are, or else 0 as they are."""
+    """Say whether a tree is this number. One that follows from parameters counts only as 0."""
     return isinstance(tree, float) and tree == number and not (isinstance(tree, Tunable) and tree)
 
 

@@ -108,6 +108,4 @@ def _peclet(case: Case, terms: list[Integrand], t: float, state: dict[str, Array
         velocity[:, axis] -= slope(
             term, Input(s.v), Input(u, (axis,), True), (step or 1e-6) / sizes
         )
-    speed = np.linalg.norm(velocity, axis=1)
-    a = mesh.diffusivity(name, sites, np.nan_to_num(velocity / speed[:, None]), t, state)
-    return float(np.max(speed * sizes / (2 * a), where=(speed > 0) & (a >= 0), initial=0))
+    return mesh.peclet(name, velocity, t, state)

@@ -69,10 +69,6 @@ def _moments(case: Case, uses: set[str]) -> list[Moment]:
 
 @np.errstate(all="ignore")
 def _peclet(case: Case, unknown: str, t: float, values: Values) -> float:
-    mesh, sites = case.mesh, case.mesh.some_cells
-    velocity = mesh.velocity(unknown, sites, t, values)
-    speed = np.linalg.norm(velocity, axis=1)
-    a = mesh.diffusivity(unknown, sites, np.nan_to_num(velocity / speed[:, None]), t, values)
-    peclet = speed * mesh.surveys[unknown].size[sites.cells] / (2 * a)
+    velocity = case.mesh.velocity(unknown, case.mesh.some_cells, t, values)
     # Where a and b vanish together, as beyond a front, their ratio is rounding.
-    return float(np.max(peclet, where=(speed > 1e-3 * speed.max()) & (a >= 0), initial=0))
+    return case.mesh.peclet(unknown, velocity, t, values, slowest=1e-3)

@@ -34,7 +34,7 @@ def fit(sizes: Array, value: Array, replicas: Array, *, random: bool) -> dict[st
     rates, spread = weights @ np.log(value), np.nan if random else 0.0
     if random and groups > 1:
         spread = np.sqrt((groups - 1) * (weights @ np.log(replicas)).var(axis=-1))
-    stderr = spread + 0 * rates
+    stderr = spread + 0 * rates  # NaN wherever the rate is
     margin = stderr[0] * stdtrit(max(groups - 1, 1), 0.975)
     return {
         "successive_rate": rates[1:],

@@ -29,7 +29,7 @@ class Method:
 
 
 class Decay(NamedTuple):
-    """A bias falls by 2^order a level. What extrapolation leaves, by 2^rest."""
+    """A bias falls by 2^order a level, and what extrapolation leaves of it falls by 2^rest."""
 
     order: float
     rest: float | None = None
@@ -79,7 +79,7 @@ def decays(
 ) -> list[Decay]:
     """Return how each observable's bias falls from level to level."""
     problem, found = setup.problem, []
-    # With rough noise, Euler's error changes sign on its way to 0. A jump's falls by fits.
+    # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
     is_orderly = not (problem.bounds or switches(problem))
     is_orderly &= method.scheme == "crank-nicolson" or beta >= 2 or problem.is_steady
     for each in observables.values():

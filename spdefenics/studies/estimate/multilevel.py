@@ -55,7 +55,7 @@ class Terms:
         self._beyond, self._miss = np.zeros((2, len(tallies)))  # weights of the differences
         if self.is_extrapolated and decay.rest is not None:
             ratio = 2**decay.order
-            # The last difference is not quite what the one before foretold. That is the rest.
+            # How far the last difference is from what the one before foretold shows the next order.
             self._miss[-2:] = np.array([-1, ratio]) / (ratio - 1) / (2**decay.rest - 1)
             self._beyond[-1] = 1 / (ratio - 1)
             self._beyond += self._miss * (decay.is_known and decay.rest > decay.order)
@@ -80,7 +80,8 @@ class Terms:
         _, second, _, fourth = self._sums[0, :, DIFFERENCE]
         if second > 0 and (jumps or self.counts[0] * (fourth / second) > _HEAVY_TAIL * second):
             for level in range(1, len(found)):
-                unseen = events * fourth / second / self.counts[level]  # m₄/m₂ is one's square
+                # m₄/m₂ is about the square of one large difference.
+                unseen = events * fourth / second / self.counts[level]
                 found[level] = np.fmax(found[level], min(unseen, share * found[level - 1]))
         return found
 

@@ -125,7 +125,7 @@ def _label(own: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.10g}" for name, value in own.items())
 
 
-class Shared:
+class SharedByPoints:
     """What the points have in common: the spaces, the latest noises, and the warnings given."""
 
     def __init__(self, whole: Setup) -> None:
@@ -154,7 +154,7 @@ class Shared:
 class PointSetup(Setup):
     """One point's set-up, which takes from the points before it whatever is the same."""
 
-    def __init__(self, point: Point, stated: Mapping[str, Any], shared: Shared) -> None:
+    def __init__(self, point: Point, stated: Mapping[str, Any], shared: SharedByPoints) -> None:
         self._point, self._shared = point, shared
         super().__init__(point.problem, parse_settings(point.problem, **stated))
         self.spaces = shared.spaces

@@ -26,7 +26,7 @@ from spdefenics.studies.run import Run, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import keepsakes, recording
 from spdefenics.studies.simulate.study import plan_simulation
-from spdefenics.studies.sweep.points import Point, PointSetup, Shared, parse_grid, points_of
+from spdefenics.studies.sweep.points import Point, PointSetup, SharedByPoints, parse_grid, points_of
 from spdefenics.studies.table import Study
 
 # What is kept of each point's simulation, at T.
@@ -80,21 +80,21 @@ def sweep(
 
     options = {"grid": list(grid.items()), "points": [point.identity() for point in points]}
     with running("sweep", setup, options, out=out, overwrite=overwrite, progress=progress) as run:
-        progression = _Progression(run, stated, grid, described, points)
+        runner = _PointRunner(run, stated, grid, described, points)
         for group in groups.values():
             with sharing_factors():
                 for point in group:
                     try:
-                        progression.simulate(point)
+                        runner.simulate(point)
                     except Error as error:
                         error.args = (f"At {point.label}: {error}",)
                         raise
-        progression.shared.warn_of_repeats(len(points))
-        header, tallies = progression.header, progression.tallies
+        runner.shared.warn_of_repeats(len(points))
+        header, tallies = runner.header, runner.tallies
         return run.finish(lambda: Sweep(dataset(header, tallies), domain=header.domain))
 
 
-class _Progression:
+class _PointRunner:
     """Runs points one after another, each as a job of its own. The header is the first one's."""
 
     header: Header
@@ -111,7 +111,7 @@ class _Progression:
         # A value of 0 may switch the noise off, and that point must still pair with the others.
         is_random = any(noises(point.problem) for point in points)
         self._points, self._samples = len(points), run.setup.settings.samples if is_random else 1
-        self.shared, earlier = Shared(run.setup), run.earlier_record()
+        self.shared, earlier = SharedByPoints(run.setup), run.earlier_record()
         self.tallies: dict[str, Tally] = {}
         begun = earlier["layout"]["points"] if earlier else {}
         self._layout: dict[str, Any] = {"grid": dict(grid), "points": begun}
