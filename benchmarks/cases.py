@@ -11,7 +11,7 @@ BOXES = {1: spde.Domain.interval, 2: spde.Domain.square, 3: spde.Domain.cube}
 
 VARIANTS = {
     "white": {"r": 0},
-    "smooth": {"r": 2},
+    "smooth": {"r": 2, "shift": 1},
     "functions": {
         "f": "exp(-u^2) - u^3 + where(u > 0, sqrt(u), 0)",
         "g": "where(x < 0.5, sqrt(1 + u^2), (0.1 + abs(u))^0.75)",
@@ -31,11 +31,11 @@ TWENTY = {
 }
 
 
-def langmuir(dim, cells, modes, *, steps, r=1.5, **changes):
+def langmuir(dim, cells, modes, *, steps, r=1.5, shift=0, **changes):
     """The model of baseline.py."""
     equation = {"f": "u/(1 + abs(u))", "g": "3*(1 - u^2)/(1 + u^2)", "T": steps * STEP} | changes
     bump = "*".join(f"sin(pi*{axis})" for axis in "xyz"[:dim])
-    noise = spde.SpectralNoise(r=r, modes=modes)
+    noise = spde.SpectralNoise(r=r, shift=shift, modes=modes)
     return spde.Problem(BOXES[dim](cells), u0=bump, noise=noise, **equation)
 
 

@@ -16,8 +16,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.ksp import Options
-from spdefenics.solvers.solver import Equations, Solve, SolveFailed
+from spdefenics.solvers.solver import Equations, Options, Solve, SolveFailed
 from spdefenics.stepping.dirichlet import Dirichlet
 
 

@@ -14,7 +14,8 @@ from slepc4py import SLEPc
 from spdefenics.blocks.block import Array
 from spdefenics.noise.bases import split
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.solvers.ksp import Options, configured
+from spdefenics.solvers.plain_ksp import configured
+from spdefenics.solvers.solver import Options
 
 TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space
