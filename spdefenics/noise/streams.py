@@ -37,8 +37,10 @@ class Stream:
         self.normals, self._where = block[:size], np.zeros(2, np.int64)
         arguments = pairs.astype(np.int64), key, self._where, np.array([scale]), block
         self._draw = bind(_library().draw, width, len(pairs), *arguments)
-        if indices is not None:
-            rows = 2 * np.searchsorted(pairs, indices // 2) + indices % 2
+        if indices is None:
+            return
+        rows = 2 * np.searchsorted(pairs, indices // 2) + indices % 2
+        if not np.array_equal(rows, np.arange(size)):
             self.normals = new_block(size, width)
             pick = functools.partial(np.take, block, rows, 0, self.normals, "clip")
             self._draw = in_turn([self._draw, pick])

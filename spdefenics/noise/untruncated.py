@@ -65,6 +65,8 @@ def power_field(
     operator: sparse.csr_array,
     r: float,
     spectrum: Callable[[int], tuple[Array, Array]],
+    *,
+    shifted: bool,
 ) -> Field:
     """Collective. Return the field by its cheapest method. `operator` is K + shift M, and
     `spectrum(n)` finds its first n eigenpairs.
@@ -85,7 +87,9 @@ def power_field(
 
         on_root(dense_root)
         return MatrixField(space, report, white, free, share(made.pop() if made else None))
-    lowest = found_once(lambda: float(spectrum(1)[0][0])) if r else 1.0
+    # A fractional power needs the least eigenvalue. With no shift, it must be seen not to be 0.
+    is_needed = r and (round(r / 2, 12) % 1 or not shifted)
+    lowest = found_once(lambda: float(spectrum(1)[0][0])) if is_needed else 1.0
     return SolvedField(space, report, white, free, operator, r, lowest, site.direct)
 
 

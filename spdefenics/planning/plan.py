@@ -179,6 +179,7 @@ def make_plan(
     holders = sharing if is_shared else 1
     held += len(sizes) * varying.held(finest.entries)
     direct_eigenproblem = mesh + (finding + 16 * entries) / sharing <= available
+    direct_eigenproblem &= team == 1 or dim < 3  # MUMPS's factor would not fall with the ranks
     if any(each.solves_eigenproblem for each in costs):
         finding += 16 * entries if direct_eigenproblem else 70 * row * dofs
     eigenproblem = mesh + finding / sharing

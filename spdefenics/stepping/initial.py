@@ -74,7 +74,7 @@ class Initial:
             )
         if forms.space.team.size == 1:
             u0[free] = _solution(mass[free][:, free], rhs)
-        elif len(free):
+        elif forms.space.team.any(rhs.any()):
             load = new_block(dofs, LANES)
             load[free, 0] = rhs
             equations = Equations(mass, mass.sum(axis=1), [free], forms.space.domain.dim)

@@ -181,7 +181,7 @@ class SpectralNoise(Kind):
         report = NoiseReport(kind=self.kind, modes=site.free_count, regularity=beta)
         with together():
             operator = self._stiffness(site) + self.shift * site.space.mass
-        return untruncated.power_field(site, report, operator, r, spectrum)
+        return untruncated.power_field(site, report, operator, r, spectrum, shifted=self.shift > 0)
 
     def _basis(self, site: Site, count: int) -> tuple[NoiseReport, Array, Array]:
         eigenvalues, vectors = self._eigenpairs(site, count)
