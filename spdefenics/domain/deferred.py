@@ -1,12 +1,14 @@
 """A refined domain that is stored as a coarse one, and built only if it is looked at."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spdefenics.domain.capacity import fits
 from spdefenics.domain.domain import Domain
 from spdefenics.domain.grid import Grid
 
@@ -32,6 +34,14 @@ class Deferred(Domain):
     @property
     def _coarsest(self) -> Domain:
         return self._coarse._coarsest
+
+
+def can_be_built(domain: Domain) -> bool:
+    """Say whether one rank has room for a domain's mesh."""
+    if not isinstance(domain, Deferred):
+        return True
+    cells = math.log10(domain._coarse.cells) + domain._times * domain.dim * math.log10(2)
+    return fits(cells, domain.dim)
 
 
 def stored_arrays(domain: Domain) -> dict[str, NDArray[Any]]:

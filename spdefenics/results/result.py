@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import xarray as xr
 
+from spdefenics.domain.deferred import can_be_built
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.results import folder as storage
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 type Drawings = dict[str, Callable[[], Figure]]
 
 _FIELD_SPACES = Recent[FieldSpace]()
+_ON_THE_MESH = ("fields.png", "probability.png")
 
 
 class Result(ABC):
@@ -120,6 +122,8 @@ class Result(ABC):
         from spdefenics.results.pictures.canvas import export
 
         drawings = self._narrowed(time, unknown, view)._drawings()
+        if not can_be_built(self.domain):
+            drawings = {name: draw for name, draw in drawings.items() if name not in _ON_THE_MESH}
         if IS_ROOT:
             writers = {name: partial(export, draw()) for name, draw in drawings.items()}
             storage.save_pictures(folder, self.data, writers)

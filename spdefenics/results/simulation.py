@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from dolfinx import fem
 
+from spdefenics.domain.deferred import can_be_built
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
@@ -331,7 +332,8 @@ class Simulation(Result):
             for name in self._names(dimension)
         }
         frames = paraview.writers(lambda: self._fields, data["field_time"].values.tolist(), arrays)
-        return observables.writers(data) | long_run.writers(data) | frames
+        tables = observables.writers(data) | long_run.writers(data)
+        return tables | frames if can_be_built(self.domain) else tables
 
     def _drawings(self) -> Drawings:
         from spdefenics.results.pictures import curves, field_plots, series

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from spdefenics.domain.deferred import Deferred
+from spdefenics.domain.deferred import Deferred, can_be_built
 from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
@@ -76,6 +76,12 @@ class Run:
 
     def header(self, resolution: Resolution, plan: Plan, width: int, **more: Any) -> Header:
         """Return the study's header, with `more` keys added to its record."""
+        whole = Deferred(self.setup.problem.domain, self.setup.settings.refine)
+        if isinstance(resolution.space.domain, Subdomain) and not can_be_built(whole):
+            self.setup.warn(
+                "run.ranks_per_sample: no rank has room for the whole mesh, so there will be no "
+                "ParaView files or pictures of fields. The fields are in the result's data."
+            )
         record = extended(
             self.setup.describe(resolution),
             identity=self.identity,
@@ -87,7 +93,6 @@ class Run:
         space = resolution.space
         if not isinstance(space.domain, Subdomain):
             return Header(self.study, record, space.domain, space.coordinates)
-        whole = Deferred(self.setup.problem.domain, self.setup.settings.refine)
         with together():
             coordinates = space.domain.whole_coordinates(space.coordinates, space.numbering)
         return Header(self.study, record, whole, share(coordinates if IS_ROOT else None))

@@ -141,3 +141,20 @@ def test_the_planner_suggests_enough_ranks():
     size = int(str(refusal.value).split("ranks_per_sample = ")[1].split(",")[0])
     with pytest.raises(spde.InputError, match=f"mpirun -n {size}"):
         spde.simulate(problem, steps=2, ranks_per_sample=size, **run)
+
+
+def test_a_mesh_that_no_rank_can_build_still_gives_its_result(succeed, tmp_path):
+    succeed(
+        2,
+        """
+        from spdefenics.domain import capacity
+
+        problem = Problem(SQUARE, f=1)
+        with mock.patch.object(capacity, "_MOST_CELLS", 1000):
+            run = {"steps": 1, "refine": 1, "ranks_per_sample": 2, "out": "out", **ENERGY}
+            result = spde.simulate(problem, **run)
+            assert [path.name for path in result.save_pictures("out")] == ["observables.png"]
+        assert "no rank has room" in result.warnings[0] and not Path("out/fields.pvd").exists()
+        """,
+    )
+    assert spde.load(tmp_path / "out").domain.cells == 1800
