@@ -1,5 +1,6 @@
 """One sparse factorisation, laid out so that a single sweep solves for a whole block."""
 
+import ctypes
 import hashlib
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ try:
     from sksparse.cholmod import cho_factor  # noqa: F401  (versions before 0.5 lack it, and differ)
 except ImportError:
     cholmod = None
+else:  # it would print a line for a matrix that is not definite, and has no option against that
+    ctypes.CDLL(cholmod.__file__).SuiteSparse_config_printf_func_set(None)
 
 _PANEL = 4
 _SINGULAR = "The matrix of a step is singular. Take more steps, or check c."
@@ -124,7 +127,6 @@ def ordered(
 
 def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_array | None]:
     """Return L and the transpose of U with matrix = L U; None stands for L again."""
-    # CHOLMOD prints a warning for a matrix that is not definite.
     if cholmod is not None and matrix.diagonal().min() > 0 and is_symmetric(matrix.T):
         try:
             return sparse.csc_array(cholmod.cholesky(matrix, lower=True, order=None)), None

@@ -1,8 +1,11 @@
+import ctypes
+
 import numpy as np
 import pytest
 from scipy import sparse
 
 from spdefenics.blocks.block import new_block
+from spdefenics.blocks.factor import Factor
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.solver import Equations
 
@@ -19,3 +22,9 @@ def test_a_matrix_with_no_usable_diagonal_is_solved(diagonal):
     expected = np.linalg.solve(matrix[rows][:, rows].toarray(), rhs[rows])
     DirectSolver(Equations(matrix, matrix.sum(axis=1), [rows], 1)).bind(rhs, out)(8)
     np.testing.assert_allclose(out[rows], expected, atol=1e-13)
+
+
+def test_an_indefinite_matrix_is_factorised_in_silence(capfd):
+    Factor(sparse.csr_array([[1.0, 2], [2, 1]]), np.arange(2, dtype=np.int32))
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
