@@ -305,6 +305,7 @@ class Search:
         problem, settings = setup.problem, setup.settings
         modes = {name: self._modes(name, level) for name in setup.noises}
         refines = [settings.refine + each for each in range(level + 1)]
+        observed = [each for each in self._observables.values() if each.shape != "curve"]
         with together():
             self._plan = make_plan(
                 problem,
@@ -314,9 +315,7 @@ class Search:
                 modes=modes,
                 samples=self._samples_at_once(level),
                 fields=len(problem.unknowns) + len(self._observables),
-                observing=lambda dofs: sum(
-                    each.cost(dofs) for each in self._observables.values() if each.shape != "curve"
-                ),
+                observing=lambda dofs: sum(each.cost(dofs) for each in observed),
             )
         return setup.resolve(refines[-1], self._steps * self._ratio**level, self._plan, modes=modes)
 
