@@ -1,3 +1,4 @@
+import functools
 import gc
 import json
 import os
@@ -14,6 +15,15 @@ ROOT = Path(__file__).parents[1]
 
 def pytest_collection_finish():
     gc.freeze()  # or else every full collection would visit all the libraries again
+
+
+@pytest.fixture(autouse=True)
+def small_pictures(monkeypatch):
+    """Draw with few pixels. Only the tests under results/ look at them, and those opt out."""
+    from spdefenics.results.pictures import canvas, views
+
+    monkeypatch.setattr(views, "_PIXELS", 200)
+    monkeypatch.setattr(canvas, "export", functools.partial(canvas.export, dpi=50))
 
 
 @pytest.fixture

@@ -145,7 +145,9 @@ def test_simulate_prints_saves_and_plots(start, tmp_path):
 
 
 def test_converge_prints_both_ladders(start):
-    summary = strict(finish(start("converge", "noisy.toml", "--json", ranks=2), 0)[0])
+    summary = strict(
+        finish(start("converge", "noisy.toml", "--json", "--no-pictures", ranks=2), 0)[0]
+    )
     assert len(summary["space"]["error"]["value"]) == 1
     coarse, fine = summary["time"]["error"]["value"]
     assert coarse > fine > 0
@@ -153,7 +155,7 @@ def test_converge_prints_both_ladders(start):
 
 def test_an_estimate_that_stops_short_prints_its_result_and_fails(start):
     short = ["--set", "estimate.max_levels=2", "--set", "estimate.tolerance=1e-4"]
-    short += ["--set", "run.scheme=euler"]
+    short += ["--set", "run.scheme=euler", "--no-pictures"]
     out, _ = finish(start("estimate", "noisy.toml", "--json", *short, ranks=2), 1)
     assert strict(out)["value"] > 0
 

@@ -225,3 +225,8 @@ def estimate():
 @pytest.fixture(scope="session")
 def unit():
     return unit_domain
+
+
+@pytest.fixture
+def small_pictures():
+    """Here pictures keep their real size."""

@@ -29,7 +29,7 @@ def serial(cases):
     return [cases.run(study, **changes | {"block_width": 32}) for study, changes in VARIANTS]
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.slow), 2, 3])
+@pytest.mark.parametrize("ranks", [*(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2)), 3])
 def test_numbers_do_not_depend_on_ranks_or_width(ranks, serial, succeed, cases, tmp_path):
     done = succeed(
         ranks,
