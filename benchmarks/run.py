@@ -16,6 +16,7 @@ import versus_pypde
 from accuracy import accuracy
 from datasets import datasets
 from harness import HERE, at_least, at_most, best_in_turn, measure, run, table
+from sharing import sharing
 from solvers import solvers
 from steps import ensemble, parts, steps
 
@@ -179,6 +180,7 @@ SECTIONS = {
         start,
         multilevel,
         large,
+        sharing,
     )
 }
 

@@ -101,6 +101,15 @@ def regions_of_hexahedra():
     return Problem(domain, T=0.1, **stated), {"refine": 1, "observe": observe}
 
 
+def large_bases():
+    """Too large for a dense eigenproblem, or for a landmark at every node. Modes tie on a cube."""
+    random = {"Y": MaternNoise(length=0.7, smoothness=2.5, modes=10)}
+    problem = Problem(
+        Domain.cube(7), T=0.1, u0="Y", noise=SpectralNoise(r=2, modes=8), random=random
+    )
+    return problem, {"refine": 1, **ENERGY}
+
+
 def unstable():
     """Earns warnings from the trial, and from a source that falls between the nodes."""
     source = "exp(-1e5*((x - 0.31)^2 + (y - 0.52)^2))"

@@ -29,6 +29,11 @@ def test_every_feature_on_three_ranks(succeed, name):
     succeed(3, f"assert_like_one_rank([{name!r}], 3)")
 
 
+@pytest.mark.slow
+def test_large_bases_are_the_same_for_every_team(succeed):
+    succeed(4, "assert_same(*(simulate('large_bases', ranks_per_sample=n) for n in (2, 4)))")
+
+
 def test_untruncated_noise_has_the_exact_variance(succeed):
     """With a = 0 and c = 0 the solution is W(T), and E|W(1)|² is the sum of the variances."""
     succeed(
