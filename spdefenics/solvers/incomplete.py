@@ -39,7 +39,7 @@ def _with_fill(matrix: sparse.csr_array, levels: int) -> sparse.csr_array:
     Entries of levels i and j, in L and in U, make one of level i + j + 1.
     """
     pattern = (matrix != 0) + sparse.eye_array(matrix.shape[0], dtype=bool)
-    lowers, uppers = [], []
+    lowers, uppers = list[sparse.csr_array](), list[sparse.csr_array]()
     for _ in range(levels):
         lowers.append(sparse.tril(pattern, -1, "csr"))
         uppers.insert(0, sparse.triu(pattern, 1, "csr"))

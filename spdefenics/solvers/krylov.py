@@ -28,13 +28,13 @@ TURN = threading.Lock()  # held while they are in use
 
 @dataclass(frozen=True)
 class Limits:
-    """PETSc's tolerances, in its order, and the length of GMRES's basis."""
+    """The length of GMRES's basis, and PETSc's tolerances in its order."""
 
+    restart: int
     rtol: float
     atol: float
     divtol: float
     max_it: int
-    restart: int
 
 
 class Workspace:

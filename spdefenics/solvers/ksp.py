@@ -78,7 +78,7 @@ class BlockKsp:
         if coupled and options.keys().isdisjoint(["ksp_type", "ksp_gmres_restart"]):
             self._method = bicgstab  # a long basis for each sample would not fit
         restart = _whole(options, "ksp_gmres_restart", COUPLED_RESTART if coupled else 30)
-        self._limits = Limits(*plain.ksp.getTolerances(), restart)
+        self._limits = Limits(restart, *plain.ksp.getTolerances())
         self._parts: dict[int, _Part] = {}
         self._preconditioner = None
         if in_blocks and self._method and all(map(_FOR_BLOCKS.fullmatch, options)):
