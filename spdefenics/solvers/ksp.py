@@ -27,8 +27,6 @@ from spdefenics.solvers.plain_ksp import (
 from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
 from spdefenics.solvers.spread import SpreadMatrix, from_all, library, scaling
 
-__all__ = ["BlockKsp", "KspSolver", "Options", "bind_solver", "part_width"]
-
 # Options that hold for whole blocks: they choose the method, stop it or shape the hierarchy.
 _FOR_BLOCKS = re.compile(
     "ksp_(type|rtol|atol|divtol|max_it|gmres_restart)|pc_(type|hypre_type|factor_levels)"

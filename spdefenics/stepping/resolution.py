@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 from spdefenics.blocks.block import Array, Operation
 from spdefenics.fem.space import Space
 from spdefenics.noise.fields import Field
-from spdefenics.solvers.ksp import Options
+from spdefenics.solvers.solver import Options
 
 if TYPE_CHECKING:
     from spdefenics.stepping.system import System
