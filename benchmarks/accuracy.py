@@ -12,7 +12,7 @@ from harness import HERE, at_least, at_most, run, table
 
 PROBLEMS = json.loads(Path(__file__).with_suffix(".json").read_text())
 CELLS, STEPS, SEEDS = 4, 8, 3
-PLAIN_STEPS, EULER_SECONDS = 200_000, 6
+PLAIN_STEPS, EULER_SECONDS = 200_000, 10
 LEAST_SAMPLES = 16  # that `estimate` takes on any level
 
 
@@ -60,16 +60,18 @@ def measured(name):
     errors = [(each.value - stated["exact"]) / tolerance for each in results]
 
     estimate(10, scheme="euler", max_levels=3)
-    euler, times = timed(estimate, scheme="euler", max_seconds=EULER_SECONDS)
-    return {
-        "auto": seconds,
-        "error": float(np.sqrt(np.mean(np.square(errors)))),
-        "euler": times["cpu"] if euler.converged else _extrapolated(euler, times, stated),
-    }
+    for limit in (EULER_SECONDS, 4 * EULER_SECONDS):  # a busy machine does less in that time
+        euler, times = timed(estimate, scheme="euler", max_seconds=limit)
+        if other := times["cpu"] if euler.converged else _extrapolated(euler, times, stated):
+            break
+    return {"auto": seconds, "error": float(np.sqrt(np.mean(np.square(errors)))), "euler": other}
 
 
 def _extrapolated(result, times, stated):
-    """Add the levels that the true bias calls for, at the asymptotic rates, which favour Euler."""
+    """Add the levels that the true bias calls for, at the asymptotic rates, which favour Euler.
+
+    Return None if no level's bias stands clear of its error.
+    """
     data, record = result.data, result.summary()
     tolerance = stated["tolerance"] * stated["exact"]
     seconds_per_operation = times["sampling_cpu"] / float(data.level_samples @ data.level_cost)
@@ -78,7 +80,8 @@ def _extrapolated(result, times, stated):
     # The time limit leaves the last levels with few samples, so go on from the last clear bias.
     biases = abs(np.cumsum(data.level_mean.values) - stated["exact"])
     stderrs = np.sqrt(np.cumsum(data.level_variance.values / data.level_samples.values))
-    clear = np.flatnonzero(biases > 4 * stderrs)[-1]
+    if (clear := max(np.flatnonzero(biases > 4 * stderrs), default=None)) is None:
+        return None
     halvings = np.log2((biases - stderrs)[clear] / (0.2**0.5 * tolerance))
     levels = clear + 1 + max(0, math.ceil(halvings / min(2 * beta, 2)))
     del variances[levels:], costs[levels:]
