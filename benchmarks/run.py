@@ -43,7 +43,7 @@ def scaling():
 
 def ranks():
     """Two ranks against one, beside what two processes that share nothing reach on this machine."""
-    case = {"name": "2 128 128", "steps": 16, "samples": 1024}
+    case = {"name": "2 128 128", "steps": 12, "samples": 2048}
 
     def wall(**changes):
         return measure("simulate", **case | changes)["sampling_wall"]
