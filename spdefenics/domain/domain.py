@@ -212,7 +212,8 @@ class Domain:
 
     def fingerprint_like(self, other: "Domain") -> str:
         """Return the fingerprint without those groups that another domain does not have."""
-        names = {each.name for each in (*other._grid.regions, *other._grid.boundaries)}
+        theirs = other._coarsest._grid  # has the same groups, and is surely built
+        names = {each.name for each in (*theirs.regions, *theirs.boundaries)}
         regions, boundaries = (
             tuple(each for each in groups if each.name in names)
             for groups in (self._grid.regions, self._grid.boundaries)

@@ -76,7 +76,8 @@ class Run:
 
     def header(self, resolution: Resolution, plan: Plan, width: int, **more: Any) -> Header:
         """Return the study's header, with `more` keys added to its record."""
-        whole = Deferred(self.setup.problem.domain, self.setup.settings.refine)
+        stated, refine = self.setup.problem.domain, self.setup.settings.refine
+        whole = Deferred(stated, refine) if refine else stated
         if isinstance(resolution.space.domain, Subdomain) and not can_be_built(whole):
             self.setup.warn(
                 "run.ranks_per_sample: no rank has room for the whole mesh, so there will be no "

@@ -74,12 +74,15 @@ def test_no_rank_builds_the_fine_mesh_until_it_is_looked_at(succeed):
             return renumbered(grid)
 
         problem = Problem(Domain.square(2), noise=SMOOTH, **NONLINEAR)
+        run = {"steps": 2, "refine": 4}
         with mock.patch.object(Grid, "renumbered", noted):
-            result = spde.simulate(problem, steps=2, samples=2, refine=4, ranks_per_sample=2)
+            result = spde.simulate(problem, samples=2, ranks_per_sample=2, **run)
             result.table(), result.summary()
+            for samples in (1, 2):  # the second run reads the first one's files
+                spde.sample(problem, samples=samples, ranks_per_sample=2, out="out", **run)
         assert 0.4 * 2048 < max(sizes) < 0.6 * 2048
         assert result.domain.cells == result.summary()["cells"] == 2048
-        whole = spde.simulate(problem, steps=2, samples=2, refine=4)
+        whole = spde.simulate(problem, samples=2, **run)
         assert abs(result.mean().x.array - whole.mean().x.array).max() < 1e-9
         """,
     )
