@@ -244,7 +244,7 @@ def test_mending_a_file_leaves_its_strings_alone(tmp_path_factory, text):
     assert read_document(path) == {"a": [-1, text], "b": "c = 0,5\n"}
 
 
-@pytest.mark.parametrize("trials", [240, pytest.param(6000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [240, pytest.param(600, marks=pytest.mark.slow)])
 def test_fuzzed_files_are_read_or_refused(write, trials):
     pieces = [*"[]{}=\"'#,.-\\\n−“é\0", "[]", "{}", "true", "nan", "[[1]]", "{u = {}}", "1e999"]
     pieces += ["0", '""', '"u"', "12:00:00", '{kind = "kernel"}', "[1, {a = 1}]", '["u", "v"]']

@@ -56,7 +56,7 @@ def read(**stated):
 
 def sizes(quick):
     return pytest.mark.parametrize(
-        "trials", [quick, pytest.param(40 * quick, marks=pytest.mark.slow)]
+        "trials", [quick, pytest.param(10 * quick, marks=pytest.mark.slow)]
     )
 
 

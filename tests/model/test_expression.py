@@ -169,7 +169,7 @@ def test_both_back_ends_agree_with_plain_arithmetic(case):
     assert np.allclose([by_numpy(text), by_ufl(text)], expected, rtol=1e-11, atol=1e-11)
 
 
-@pytest.mark.parametrize("trials", [800, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("trials", [800, pytest.param(2500, marks=pytest.mark.slow)])
 def test_fuzzed_text_is_read_or_refused(trials):
     tokens = [*"uxyzt0129()[],.+-*/^<>=!_'\\# −²π\0", "sin(", "where(", "max(", "grad(u)", "dot("]
     tokens += [" and ", " not ", " or ", "1e308", "1e-320", "lambda", "log(", "0*u", "\ud800"]

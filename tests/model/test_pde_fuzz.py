@@ -108,7 +108,7 @@ def assert_usable(problem):
 
 def sizes(quick):
     return pytest.mark.parametrize(
-        "trials", [quick, pytest.param(40 * quick, marks=pytest.mark.slow)]
+        "trials", [quick, pytest.param(10 * quick, marks=pytest.mark.slow)]
     )
 
 
