@@ -14,6 +14,7 @@ from spdefenics.runtime.errors import InputError
 TERMS = ("a", "b", "c", "f", "g", "u0")
 LETTERS = ("m", *TERMS)
 BOUNDARY_TERMS = ("dirichlet", "flux", "robin")
+BOUNDARY_KEYS = (*BOUNDARY_TERMS, "total_flux", "noise")
 type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
 
 

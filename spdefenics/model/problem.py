@@ -15,7 +15,7 @@ from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.inputs.call import POINTS
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
-from spdefenics.model.letters import BOUNDARY_TERMS, LETTERS, build_equation
+from spdefenics.model.letters import BOUNDARY_KEYS, LETTERS, build_equation
 from spdefenics.model.noise import Noise, read_noise
 from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
@@ -131,8 +131,7 @@ class Problem:
         reader = EntryReader(self._vocabulary, has_pde=bool(self._headings))
         self._terms = reader.entry("equation", terms, LETTERS)
         self._regions = reader.entries("region", region, LETTERS)
-        on_boundary = (*BOUNDARY_TERMS, "total_flux", "noise")
-        self._boundaries = reader.entries("boundary", boundary, on_boundary)
+        self._boundaries = reader.entries("boundary", boundary, BOUNDARY_KEYS)
         self._noise = self._read_noises(noise)
         self._check_randomness()
         self._statement = self._read_lines() if self._headings else None

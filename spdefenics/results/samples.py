@@ -36,7 +36,7 @@ class Samples(Result):
         return self.data[self._named("array", name)]
 
     @classmethod
-    def adopt(cls, file: Path, folder: Path) -> None:
+    def _adopt(cls, file: Path, folder: Path) -> None:
         """Make a file whose samples are all written the result of a folder."""
         with netcdf.lazily(file) as data:
             result = cls(data)

@@ -187,8 +187,8 @@ class Bounds:
 
             if nodes := spoilt({"stiffness": 1.0, "transport": 1.0}):
                 cause, remedy = (
-                    "convection, whose cell Péclet number is above 1,",
-                    "Refine the mesh",
+                    "convection, in cells with a right angle or a Péclet number above 1,",
+                    "Use finer, acute cells",
                 )
                 if spoilt({"stiffness": 1.0}):
                     cause, remedy = "obtuse cells, an anisotropic a or degree 2", "Use acute cells"

@@ -142,7 +142,7 @@ class OnDisk:
         """Make the growing file, whose samples are all written, the folder's result."""
         with self._writing():
             netcdf.seal_filled_holes(self.path)
-        Samples.adopt(self.path, self.out)
+        Samples._adopt(self.path, self.out)
 
     def _source(self) -> Path | None:
         """Return the file that has the latest samples."""

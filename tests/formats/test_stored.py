@@ -1,0 +1,127 @@
+"""Files that each release wrote. Every later release must open them, and resume their runs."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import spdefenics as spde
+from spdefenics.planning.advice import pilot
+from spdefenics.runtime.files import read_arrays
+from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.trial import Findings
+from spdefenics.studies.setup import Setup
+from tests.formats.releases import HERE, RELEASES, STUDIES
+from tests.sampling.cases import watched
+
+pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning", "error:.*damaged")
+
+STORED = [(release, name) for release, (_, names) in RELEASES.items() for name in names]
+
+
+def assert_pinned(result, release, name):
+    for key, values in json.loads((HERE / release / "pinned.json").read_text())[name].items():
+        rtol = 1e-9 if result.data[key].dtype == float else 1e-6
+        np.testing.assert_allclose(result.data[key], values, rtol=rtol, atol=1e-15, err_msg=key)
+
+
+def assert_holds(found, stored, where=""):
+    """What was stored is still there. A later release may add keys."""
+    if isinstance(stored, dict):
+        for key, each in stored.items():
+            assert_holds(found[key], each, f"{where}.{key}")
+    elif isinstance(stored, list):
+        for one, each in zip(found, stored, strict=True):
+            assert_holds(one, each, where)
+    else:
+        assert found == pytest.approx(stored, rel=1e-9), where
+
+
+@pytest.fixture
+def samples_only(monkeypatch):
+    """Leave out the trial paths by which a study looks for trouble, and counts its cost."""
+    monkeypatch.setattr(pilot, "trial", lambda *_, **__: Findings(1))
+    monkeypatch.setattr(Setup, "review", lambda *_, **__: set())
+    monkeypatch.setattr("spdefenics.studies.converge.study.path_costs", lambda paths: None)
+
+
+def copied(release, state, name, tmp_path):
+    return shutil.copytree(HERE / release / state / name, tmp_path / name)
+
+
+@pytest.mark.parametrize(("release", "name"), STORED)
+def test_a_result_opens(release, name):
+    result = spde.load(folder := HERE / release / "finished" / name)
+    assert_pinned(result, release, name)
+    assert result.data.load().attrs["format_version"] == 1 and not result.partial
+    assert result.summary()["study"] == (name if name in STUDIES else "simulate")
+    assert "seed 1" in result.table() and result.plot().axes
+    if release == "version_2":
+        assert_holds(result.summary(), json.loads((folder / "summary.json").read_text()))
+        assert result.summary()["versions"]["spdefenics"] == "2.0.0"
+
+
+def test_every_checkpoint_file_has_its_format_version():
+    assert {int(read_arrays(path)["format_version"]) for path in HERE.rglob("*.npz")} == {1}
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [("version_1", "simulate"), *(("version_2", x) for x in ("simulate", "letters", "surface"))],
+)
+def test_a_stored_simulation_replays_its_paths(release, name):
+    result = spde.load(HERE / release / "finished" / name)
+    np.testing.assert_allclose(result.path(0), result.data["path"], rtol=0, atol=1e-12)
+    assert result.mean("u").x.array.max() == result.data["mean"][0, -1].max()
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "finished", "begun", "blocks"),
+    [
+        ("version_1", "simulate", 8, 8, None),
+        ("version_1", "converge", 8, 8, None),
+        ("version_1", "estimate", 40, 8, None),
+        ("later_studies", "sample", 8, 8, 1),
+        ("later_studies", "sweep", 0, None, 4),
+        ("later_studies", "rare", 16, None, 30 + 2),  # the path to the event takes two
+        *(("version_2", name, 8, 8, 1) for name in ("simulate", "converge", "sample", "letters")),
+        ("version_2", "estimate", 8, 8, None),
+        ("version_2", "sweep", 0, None, 4),
+        ("version_2", "rare", 16, None, 30 + 2),
+        ("version_2", "surface", 8, None, 1 + 2 * 8),  # the budget's steps and mesh
+    ],
+)
+@pytest.mark.usefixtures("samples_only")
+def test_a_checkpoint_resumes(release, name, finished, begun, blocks, monkeypatch, tmp_path):
+    """Some samples are `finished` and some `begun`. Only the others may start, in `blocks`."""
+    partial = spde.load(out := copied(release, "unfinished", name, tmp_path))
+    assert partial.partial and partial.summary()["samples"] == finished
+
+    started, start = [], Paths.start
+    monkeypatch.setattr(Paths, "start", lambda *call: started.append(call[2]) or start(*call))
+    result = RELEASES[release][0](name, out=out)
+    assert_pinned(result, release, name)
+    assert begun is None or sum(started) == result.summary()["samples"] - finished - begun
+    assert blocks is None or len(started) == blocks
+
+
+def test_kept_final_states_are_carried_on(samples_only, tmp_path):
+    run, later = RELEASES["version_2"][0], ["equation.T=1.5", "run.steps=18"]
+    with watched() as work:
+        result = run("letters", *later, out=copied("version_2", "finished", "letters", tmp_path))
+    assert sum(work) == 20 * 6
+    np.testing.assert_allclose(result.data["final"], run("letters", *later).data["final"], 1e-9)
+
+
+def test_the_checkpoint_of_a_shared_mesh_resumes(mpirun, tmp_path):
+    out = copied("version_2", "unfinished", "shared", tmp_path)
+    assert spde.load(out).partial
+    script = f"""if True:
+        from tests.formats.releases import from_file, watched
+        with watched() as work:
+            from_file("version_2", "shared", out={str(out)!r})
+        assert sum(work) == 8 * 5 + 4 * 12, work"""
+    done = mpirun(2, "-c", script)
+    assert done.returncode == 0, done.stderr
+    assert_pinned(spde.load(out), "version_2", "shared")
