@@ -17,7 +17,7 @@ from tests.pairs.features import CHOICES, NOISES, Case, with_needs
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
 CASES = design.covering()
-QUICK = [CASES[index] for index in (30, 45, 60)]
+QUICK = [CASES[index] for index in (36, 38, 40, 46)]
 
 # How a message names a feature, if not by its name here.
 WORDS = dict.fromkeys(NOISES, "noise") | {
