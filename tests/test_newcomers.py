@@ -67,7 +67,7 @@ def test_the_probability_of_a_passage_asks_for_a_time(walk):
 def test_a_sweep_shows_no_error_bar_that_it_doubts_and_draws_no_rounding(walk):
     with pytest.warns(spde.StudyWarning, match="same value"):
         result = spde.sweep(walk, {"I": [-50, 0, 1e-4]}, steps=8, observe=SPIKE)
-    assert result.summary()["observables"]["spike"]["unsure"] == [True, False, False]
+    assert result.summary()["observables"]["spike"]["unsure"] == ["never seen", None, None]
     assert result.table().count("± ?") == 1
     slope_of_mass = result.plot().axes[2]
     assert slope_of_mass.get_ylim() == pytest.approx((0.95, 1.05))
