@@ -116,7 +116,8 @@ class Case:
             mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 3, 3, kind)
             domain = spde.Domain(mesh, **periodic)
         elif "tetrahedra" in self:
-            domain = spde.Domain.cube([3, 1, 1], **periodic)
+            across = 2 if "dirichlet" in self else 1  # so that a node is free
+            domain = spde.Domain.cube([3, across, across], **periodic)
         else:
             shape = spde.Domain.square if "triangles" in self else spde.Domain.interval
             domain = shape(3 if "triangles" in self else 6, **periodic)
