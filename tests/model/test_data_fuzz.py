@@ -150,6 +150,7 @@ def test_a_series_is_the_same_however_it_is_saved(trials, tmp_path):
         later = generator.sample(range(1, 60), generator.randint(1, 9))
         times = [n / 4 for n in (0, *sorted(later))]
         numbers = [generator.randint(-9000, 9000) / 4 for _ in times]
+        numbers = [x + (x == -999) for x in numbers]  # that one marks a gap
         content, options = saved_somehow(generator, times, numbers)
         (file := tmp_path / "a.csv").write_bytes(content)
         table = read(file=file, **options)
