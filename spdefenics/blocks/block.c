@@ -192,7 +192,7 @@ INLINE void sweep_tiles(const int tile, int64_t stride, int64_t panels, const in
     }
     EACH(i, 4) EACH(j, 4) EACH(s, tile)
       sum[j][s] += inverse[panel][j][i] * b[pivot[panel][i] * stride + s];
-    for (int64_t p = u_start[panel + 1] - 1; p >= u_start[panel]; p--) {
+    _Pragma("GCC unroll 2") for (int64_t p = u_start[panel + 1] - 1; p >= u_start[panel]; p--) {
       __builtin_prefetch(u_value[p - 64]);
       EACH(j, 4) EACH(s, tile) sum[j][s] -= u_value[p][j] * x[u_row[p] * stride + s];
     }
@@ -210,8 +210,12 @@ int sweep(int64_t width, int64_t panels, const int32_t (*pivot)[4], const double
           const int64_t *l_start, const int32_t *l_row, const double (*l_value)[4],
           const int64_t *u_start, const int32_t *u_row, const double (*u_value)[4], vec *b, vec *x,
           vec *health) {
-  WITH_TILES(sweep_tiles, panels, pivot, inverse, l_start, l_row, l_value, u_start, u_row, u_value,
-             b, x, health);
+#define FACTORS panels, pivot, inverse, l_start, l_row, l_value, u_start, u_row, u_value
+  if (width == 32) { /* the usual one gets a copy of its own, in which the stride is a constant */
+    WITH_TILES(sweep_tiles, FACTORS, b, x, health);
+  } else {
+    WITH_TILES(sweep_tiles, FACTORS, b, x, health);
+  }
   int sample = 0;
   while (sample < width && ((const double *)health)[sample] == 0) sample++;
   return sample;

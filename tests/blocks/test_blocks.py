@@ -116,3 +116,20 @@ def test_a_sweep_names_the_first_bad_sample_at_any_width_and_then_forgets_it(siz
     assert sweep() == bad.min()
     rhs[:] = 1
     assert sweep() == width
+
+
+@pytest.mark.parametrize("width", [16, 24, 32, 64])
+def test_a_sample_gets_the_same_bits_at_every_width(width):
+    rng = np.random.default_rng(0)
+    basis, normals = rng.standard_normal((50, 9)), rng.standard_normal((9, 1))
+    basis[::7] = 0
+    factors = factor.Factor(definite(rng, 50, symmetric=False), np.arange(50, dtype=np.int32))
+
+    def solved(width):
+        x, block = new_block(9, width), filled(rng, 50, width)
+        x[:] = normals
+        product(basis, x, block)()
+        factors.sweep(block, block)()
+        return block
+
+    assert np.all(solved(width) == solved(8)[:, :1])
