@@ -81,7 +81,8 @@ def start():
         "s.simulate(s.Problem(s.Domain.disk(0.1), g='u', u0=1, noise=noise), steps=1, samples=8)"
     )
     with tempfile.TemporaryDirectory() as cache:
-        times = [run(sys.executable, "-c", script, SPDEFENICS_CACHE=cache)[1] for _ in range(4)]
+        usual = {"SPDEFENICS_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}  # as once installed
+        times = [run(sys.executable, "-c", script, **usual)[1] for _ in range(4)]
     table(
         "In wall seconds",
         ["cold cache", "warm cache", "target"],

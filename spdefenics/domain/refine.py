@@ -143,7 +143,7 @@ def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...], nodes: Numbering)
     """Move the boundary or the closed surface onto the curves, unless that would crush a cell."""
     shift = np.zeros_like(grid.points)
     rims = [nodes.with_copies(grid.side_corners(group.members)) for group in grid.boundaries]
-    for radii, rim in zip(curves, rims or [np.arange(len(shift))], strict=True):
+    for radii, rim in zip(curves, rims or [np.arange(len(shift), dtype=np.int32)], strict=True):
         start = grid.points[rim]
         shift[rim] = start / np.linalg.norm(start / radii, axis=1, keepdims=True) - start
     cells = grid.cells[shift.any(axis=1)[grid.cells].any(axis=1)]

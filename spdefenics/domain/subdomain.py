@@ -5,7 +5,7 @@ divides a coarse mesh, and each rank refines its own cells, just as the whole wo
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import dolfinx
 import numpy as np
@@ -157,8 +157,9 @@ def _own_cells(grid: Grid, team: Team) -> Indices:
     if np.diff(edges).all():
         kind = dolfinx.mesh.CellType[grid.cell.shape]
         corners = grid.corners[edges[team.rank] : edges[team.rank + 1]].astype(np.int64)
+        most_neighbours: Any = None  # of a facet: a curve or a surface may branch
         partition = dolfinx.mesh.create_cell_partitioner(
-            dolfinx.graph.partitioner(), dolfinx.mesh.GhostMode.none, None
+            dolfinx.graph.partitioner(), dolfinx.mesh.GhostMode.none, most_neighbours
         )
         team.meet()
         ranks = partition(team.comm, team.size, [kind], [corners.ravel()]).array

@@ -25,7 +25,7 @@ class Dirichlet:
         space, self._t = symbols.space, symbols.t
         numbered = [(index * space.dofs, forms) for index, forms in enumerate(all_forms.values())]
         self.free = np.concatenate([offset + forms.free for offset, forms in numbered])
-        self.fixed = np.delete(np.arange(len(numbered) * space.dofs), self.free)
+        self.fixed = np.delete(np.arange(len(numbered) * space.dofs, dtype=np.int32), self.free)
         stated = [
             (offset, condition, condition.dirichlet)
             for offset, forms in numbered

@@ -16,7 +16,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations, Options, Solve, SolveFailed
+from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
 from spdefenics.stepping.dirichlet import Dirichlet
 
 
@@ -42,7 +42,7 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
     for part in np.unique(parts):
         inside = np.flatnonzero(parts == part)
 
-        def without(rows: Array, part: int = part) -> Array:
+        def without(rows: Rows, part: int = part) -> Array:
             touched = np.unique(rows[parts[rows % dofs] == part] // dofs)
             return np.setdiff1d(np.flatnonzero(static), np.hstack(space.team.everyones(touched)))
 
