@@ -10,8 +10,8 @@ from unittest import mock
 from harness import HERE, at_least, run, table
 
 _CASES = {
-    "3D, untruncated noise": {"shape": "cube", "cells": 8, "refine": 3, "modes": "all"},
-    "2D, 8 modes": {"shape": "square", "cells": 44, "refine": 4, "modes": 8},
+    "3D, untruncated noise": {"shape": "cube", "cells": 9, "refine": 3, "modes": "all"},
+    "2D, 8 modes": {"shape": "square", "cells": 62, "refine": 4, "modes": 8},
 }
 
 
@@ -23,7 +23,8 @@ def sharing():
             for ranks, target in ((1, None), (2, 1.6), (4, 2.7)):
                 command = "mpirun", "-n", ranks, sys.executable, HERE / "sharing.py"
                 with tempfile.TemporaryDirectory() as folder:
-                    found = json.loads(run(*command, json.dumps(case | {"out": folder}))[0])
+                    stated = json.dumps(case | {"out": f"{folder}/out"})
+                    found = json.loads(run(*command, stated, SPDEFENICS_CACHE=f"{folder}/cache")[0])
                 if ranks == 1:
                     whole = found["stepping"]
                 ratio = at_least(whole / found["stepping"], target)
