@@ -33,6 +33,7 @@ from spdefenics.solvers.direct import FEWEST_SHARED
 from spdefenics.solvers.ksp import part_width
 
 _LIBRARIES = 250e6  # bytes, before any mesh
+_REUSED_PER_CELL = {1: 0, 2: 0, 3: 290}  # bytes of a mesh's peak that serve multigrid afterwards
 _UNEVEN = 1.1  # the largest share of a mesh, with the copies along its cuts, over the mean
 
 _BEST_WIDTHS = ((12, 2048), (40, 1024), (100, 256), (1000, 64), (math.inf, 32))  # by dofs
@@ -191,6 +192,7 @@ def make_plan(
         kept = held + (1 + twice) * max(width, 2 * LANES) * sum(own)
         if not direct:
             blocks = width * lane + multigrid.blocks(width)
+            kept -= cells * _REUSED_PER_CELL[dim]
             return max(eigenproblem, kept + multigrid.held + max(blocks, multigrid.building))
         # Blocks are not touched until the factorisation's own workspace is gone.
         factorising = 14 * triangles * entries / holders
