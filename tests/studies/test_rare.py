@@ -194,3 +194,9 @@ def test_the_error_bar_covers(walk):
     assert (stderr <= 0.1 * value).all()
     assert covered >= 95 - 4 * math.sqrt(100 * 0.95 * 0.05)
     assert abs(value.mean() - exact) < 4 * value.std(ddof=1) / 10
+
+
+def test_a_map_is_left_out_by_name(walk):
+    observe = passing(1, warm={"probability": "u", "above": 0})
+    with pytest.warns(spde.StudyWarning, match="observe.warm: rare leaves out"):
+        spde.rare(walk, steps=4, observe=observe, tolerance=0.3)

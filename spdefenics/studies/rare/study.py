@@ -93,6 +93,8 @@ def rare(
         settings, every = setup.settings, parse_observables(problem, observe)
         observables = {name: every[name] for name in scalar_names(every)}
         target = _parse_target(problem, observables, event, score)
+        for name in (name for name in every if name not in observables):
+            setup.warn(f"observe.{name}: rare leaves out what is no number. simulate reports it.")
         width = _particles(problem, settings, particles)
         tolerance, most, seconds = _parse_limits(tolerance, max_runs, max_seconds)
 
