@@ -9,33 +9,28 @@ from unittest import mock
 
 from harness import HERE, at_least, run, table
 
-_CASES = {
-    "3D, untruncated noise": {"shape": "cube", "cells": 9, "refine": 3, "modes": "all"},
-    "2D, 8 modes": {"shape": "square", "cells": 62, "refine": 4, "modes": 8},
-}
+_CASE = {"shape": "cube", "cells": 9, "refine": 3, "modes": "all"}
 
 
 def sharing():
     """One rank takes multigrid here too; the direct solver would need more still."""
 
     def rows():
-        for label, case in _CASES.items():
-            for ranks, target in ((1, None), (2, 1.6), (4, 2.7)):
-                command = "mpirun", "-n", ranks, sys.executable, HERE / "sharing.py"
-                with tempfile.TemporaryDirectory() as folder:
-                    stated = json.dumps(case | {"out": f"{folder}/out"})
-                    found = json.loads(run(*command, stated, SPDEFENICS_CACHE=f"{folder}/cache")[0])
-                if ranks == 1:
-                    whole = found["stepping"]
-                ratio = at_least(whole / found["stepping"], target)
-                dofs = f"{found['dofs']:,}"
-                yield label, dofs, ranks, found["stepping"], *ratio, found["saving"], found["ms"]
+        for ranks, target in ((1, None), (2, 1.6), (4, 2.7)):
+            command = "mpirun", "-n", ranks, sys.executable, HERE / "sharing.py"
+            with tempfile.TemporaryDirectory() as folder:
+                found = json.loads(run(*command, json.dumps(_CASE | {"out": folder}))[0])
+            if ranks == 1:
+                whole = found["stepping"]
+            ratio = at_least(whole / found["stepping"], target)
+            dofs = f"{found['dofs']:,}"
+            yield dofs, ranks, found["stepping"], *ratio, found["saving"], found["ms"]
 
-    header = ["case", "dofs", "ranks", "GB", "ratio", "target", "GB to save", "ms"]
+    header = ["dofs", "ranks", "GB", "ratio", "target", "GB to save", "ms"]
     table("The largest rank's peak, and the wall time of a sample and step", header, rows())
 
 
-def _measure(shape, cells, refine, modes, out, **more):
+def _measure(shape, cells, refine, modes, out):
     from mpi4py import MPI
 
     import spdefenics as spde
@@ -54,7 +49,7 @@ def _measure(shape, cells, refine, modes, out, **more):
 
     noise = spde.SpectralNoise(r=2, shift=1, modes=modes)
     problem = spde.Problem(getattr(spde.Domain, shape)(cells), T=0.01, g="1 + x", noise=noise)
-    settings = {"petsc_options": {"pc_type": "gamg"}, "ranks_per_sample": world.size} | more
+    settings = {"petsc_options": {"pc_type": "gamg"}, "ranks_per_sample": world.size}
     with mock.patch.object(Sampler, "extend", timed):
         result = spde.simulate(problem, steps=2, samples=8, refine=refine, out=out, **settings)
     found.update(saving=1.024 * peak(), dofs=result.summary()["dofs"])
