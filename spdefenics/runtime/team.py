@@ -28,6 +28,7 @@ class Team:
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.size, self.rank = comm, comm.size, comm.rank
         self.is_leader, self._objects = self.rank == 0, pkl5.Intracomm(comm)
+        self._roll_calls = 0
 
     def meet(self) -> None:
         """Raise what another rank of the team has met with."""
@@ -36,15 +37,16 @@ class Team:
 
     def settle(self, failure: BaseException | None) -> BaseException | None:
         """Tell how this rank fares, and return the failure that the whole team is to raise."""
-        if self.size == 1 or _is_known(failure):
+        if self.size == 1 or self._was_just_shared(failure):
             return failure
+        self._roll_calls += 1
         first = np.array([self.size if failure is None else self.rank])
         completes(self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN))
         if (source := int(first[0])) == self.size:
             return None
         shared = self._objects.bcast(portable(failure) if self.rank == source else None, source)
         shared = failure if self.rank == source else shared
-        vars(shared)["is_known_to_team"] = True
+        vars(shared)["roll_call"] = self._roll_calls
         return cast(BaseException, shared)
 
     @contextmanager
@@ -109,6 +111,13 @@ class Team:
         self.meet()
         return self._objects.alltoall(for_each)
 
+    def _was_just_shared(self, error: BaseException | None) -> bool:
+        """A handler may have put the last roll call's failure into other words."""
+        return error is not None and (
+            getattr(error, "roll_call", None) == self._roll_calls
+            or self._was_just_shared(error.__context__)
+        )
+
     def _combined[T](self, own: T, operation: MPI.Op) -> T:
         if self.size == 1:
             return own
@@ -157,10 +166,3 @@ def portable(error: BaseException | None) -> BaseException:
     if isinstance(error, KeyboardInterrupt):
         return Interrupted("Interrupted.")
     return ComputationError(f"Rank {MPI.COMM_WORLD.rank} failed: {type(error).__name__}: {error}")
-
-
-def _is_known(error: BaseException | None) -> bool:
-    """A handler may have put the team's failure into other words since."""
-    return error is not None and (
-        hasattr(error, "is_known_to_team") or _is_known(error.__context__)
-    )
