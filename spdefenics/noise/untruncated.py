@@ -29,7 +29,7 @@ from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.shared import added_up
-from spdefenics.solvers.solver import Equations
+from spdefenics.solvers.solver import Equations, Solver
 
 MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass
 _MOST_FOR_ITO = 5000  # dofs up to which Itô's correction is worth the exact variance
@@ -130,7 +130,8 @@ class SolvedField(WhiteBasedField):
     direct: bool
 
     def __post_init__(self) -> None:
-        self._bound: dict[int, _Solves] = {}  # by width, so that all step sizes share the factors
+        self._bound: dict[int, _Solves] = {}  # by width, so that all step sizes share the blocks
+        self._solvers: dict[tuple[float, float], Factor | Solver] = {}  # for every width
 
     @property
     def work(self) -> float:
@@ -189,21 +190,24 @@ class SolvedField(WhiteBasedField):
         affordable = self.space.lumped and len(self.free) <= _MOST_FOR_ITO
         return self._at_nodes() if affordable and self.space.team.size == 1 else None
 
-    def _bind_solves(self, width: int) -> _Solves:
-        pick, rows = self._pick, np.arange(len(self.free), dtype=np.int32)
-        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
-        load, term, total = (new_block(len(rows), width) for _ in range(3))
+    def _solver(self, matrix: sparse.csr_array) -> Factor | Solver:
+        rows = np.arange(len(self.free), dtype=np.int32)
+        if self.direct:
+            return node_factor(matrix, rows)
+        equations = Equations(matrix, matrix.sum(axis=1), [rows], self.space.domain.dim)
+        return solver_for(equations, {}, self.space.numbering.of(self._pick.indices))
 
-        @functools.cache
-        def factor(alpha: float, beta: float) -> Factor:
-            return node_factor(alpha * operator + beta * mass, rows)
+    def _bind_solves(self, width: int) -> _Solves:
+        pick = self._pick
+        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
+        load, term, total = (new_block(len(self.free), width) for _ in range(3))
 
         def solve(alpha: float, beta: float, block: Array) -> Operation:
-            if self.direct:
-                return factor(alpha, beta).sweep(block, block)
-            matrix, dofs = alpha * operator + beta * mass, self.space.numbering.of(pick.indices)
-            equations = Equations(matrix, matrix.sum(axis=1), [rows], self.space.domain.dim)
-            return functools.partial(solver_for(equations, {}, dofs).bind(block, block), width)
+            if (alpha, beta) not in self._solvers:
+                self._solvers[alpha, beta] = self._solver(alpha * operator + beta * mass)
+            if isinstance(solver := self._solvers[alpha, beta], Factor):
+                return solver.sweep(block, block)
+            return functools.partial(solver.bind(block, block), width)
 
         operations, field = [], load
         for number, (*others, last) in enumerate(self._stages):
