@@ -1,5 +1,6 @@
 from functools import reduce
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 import spdefenics as spde
+from spdefenics.blocks.block import in_turn, new_block
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise import untruncated
 from spdefenics.noise.bases import karhunen
@@ -58,6 +60,20 @@ def test_untruncated_noise_has_the_covariance_of_all_modes(
     whitened = (vectors * (3 + values) ** (r / 2)).T @ M @ matrix[free]
     np.testing.assert_allclose(whitened @ whitened.T, np.eye(len(free)), atol=2.1 * TOLERANCE)
     assert not np.delete(matrix, free, axis=0).any()
+
+
+@pytest.mark.parametrize(("direct", "maker"), [(True, "node_factor"), (False, "solver_for")])
+def test_blocks_of_every_width_share_the_noises_solvers(field, monkeypatch, direct, maker):
+    monkeypatch.setattr(untruncated, "MOST_DENSE", 0)
+    monkeypatch.setattr(untruncated, maker, make := mock.Mock(wraps=getattr(untruncated, maker)))
+    built = field(spde.Domain.square(6), spde.SpectralNoise(r=2, modes="all"), direct=direct)
+    found = []
+    for width in (8, 16):
+        normals, out = new_block(built.size, width), new_block(built.space.dofs, width)
+        normals[:] = np.cos(np.arange(built.size))[:, None]
+        in_turn(built.colour(normals, out))()
+        found.append(out[:, -1])
+    assert make.call_count == 1 and found[0].any() and np.array_equal(*found)
 
 
 def matern(nu, distance):
