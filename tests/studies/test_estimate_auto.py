@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import spdefenics as spde
+from spdefenics.stepping.paths import Paths
 
 PROBLEMS = json.loads((Path(__file__).parents[2] / "benchmarks" / "accuracy.json").read_text())
 ENERGY = {"observe": {"e": "u^2"}, "quantity": "e"}
@@ -44,6 +45,21 @@ def test_rms_error_over_100_seeds(name):
     rms = np.sqrt(np.mean(np.square(errors)))
     print(f"{name}: RMS {rms:.2f} and mean {np.mean(errors):.2f} of the tolerance")
     assert all(each.converged for each in results) and rms < 1
+
+
+@pytest.mark.parametrize("size", [1e60, 1e200])
+def test_a_path_that_is_blowing_up_at_the_end_calls_for_shorter_steps(size, monkeypatch):
+    """The first size overflows the statistics, and the second the observable itself."""
+    advance = Paths.advance
+
+    def with_blow_up(paths, stop, *record):
+        advance(paths, stop, *record)
+        if paths.steps == paths.step == 8 and paths.first == 0:
+            paths.levels[0].u["u"][:, 0] = size
+
+    monkeypatch.setattr(Paths, "advance", with_blow_up)
+    result, error = estimated("heat", 4)
+    assert result.converged and abs(error) < 3 and result.data["level_steps"][0] == 32
 
 
 def test_the_standard_error_of_an_extrapolation_is_its_spread():

@@ -31,6 +31,7 @@ from spdefenics.studies.estimate.method import Decay, Method, decays, step_ratio
 from spdefenics.studies.estimate.multilevel import LEAST_LEVELS
 from spdefenics.studies.pairs import Pair, evidence
 from spdefenics.studies.run import Run
+from spdefenics.studies.simulate.recording import require_finite
 
 _PILOT = 32  # samples on a new level; half as many on the later ones, which vary least
 _BLOCK_WORK = 3e8  # multiply-adds that a level's first block may take, however few samples it needs
@@ -288,6 +289,7 @@ class Search:
         )
         found = Sampler.extend_all(wanted, label=label, deadline=deadline)
         for level, tally in zip(short, found, strict=True):
+            require_finite(tally)  # a path that blows up in its last steps may still be finite
             self.tallies[level] = tally
 
     def _is_late(self) -> bool:

@@ -15,7 +15,7 @@ from spdefenics.results.header import Header
 from spdefenics.results.inputs import with_data
 from spdefenics.results.record import extended
 from spdefenics.results.schema import common
-from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.errors import SampleFailed
 from spdefenics.sampling.checkpoint import Block
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.paths import Paths
@@ -159,7 +159,7 @@ def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
 def require_finite(tally: Tally) -> None:
     """Refuse statistics that overflowed although every sample is finite."""
     if not all(np.isfinite(each).all() for each in tally.moments.values()):
-        raise ComputationError(
+        raise SampleFailed(
             "The samples are finite, but so large that their variance overflows. The scheme is "
             "probably unstable: take more steps, or rescale the problem."
         )
