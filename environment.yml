@@ -21,15 +21,19 @@ dependencies:
   - h5py=3.16
   - matplotlib-base=3.11
   - meshio=5.3
+  - vtk-base=9.7
   - typer=0.27
   - rich=15.0
   - threadpoolctl=3.7
   - psutil=7.2
   - filelock=4.2
   - platformdirs=4.13
-  - charset-normalizer=3.5
+  - beautifulsoup4=4.15
   - pandas=3.0
   - netcdf4=1.7
+  - cftime=1.6
+  - rioxarray=0.22
+  - python-calamine=0.6
   - pillow=12.3
   - ffmpeg=9.0
   # Notebooks

@@ -46,7 +46,7 @@ def read_document(path: Path) -> dict[str, Any]:
             f"{path} is larger than a problem file may be ({MAX_BYTES:,} bytes). Give large data "
             "through the Python interface."
         )
-    if (text := decoded(content)) is None or "\0" in text:
+    if "\0" in (text := decoded(content)):
         raise InputError(f"{path} is not text. Give a problem file in TOML, saved as UTF-8.")
     text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
     try:

@@ -56,7 +56,7 @@ def read_surface(path: Path, note: Note) -> Elements:
 
 
 def read_text(path: Path) -> str:
-    if (text := decoded(path.read_bytes())) is None:
+    if "\0" in (text := decoded(path.read_bytes())):
         raise InputError(f"{path.name} is not text. Save it as text, in UTF-8.")
     return re.sub("\r\n?", "\n", text)
 

@@ -134,7 +134,7 @@ def _kind(key: str, path: Path | None, options: Mapping[str, Any]) -> str:
 def _sheet(key: str, name: str, path: Path, options: Mapping[str, Any]) -> Any:
     from spdefenics.model.inputs.spreadsheet import Sheet
 
-    if (text := decoded(path.read_bytes())) is None or "\0" in text:
+    if "\0" in (text := decoded(path.read_bytes())):
         raise InputError(f"{key}: {path.name} holds no text. Save it as CSV, in UTF-8.")
     return Sheet(key, text, options).series(name)
 
