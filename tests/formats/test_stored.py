@@ -19,11 +19,19 @@ pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning", "erro
 
 STORED = [(release, name) for release, (_, names) in RELEASES.items() for name in names]
 
+# `surface` took 12 steps of the exponential scheme, each a polynomial whose coefficients, of size
+# 8.4e5 in all, cancel to 1. So each step left up to 8.4e5 roundings in the stored numbers. Which
+# ones depends on the processor, whose BLAS fits the coefficients and whose kernels sum the terms.
+STORED_ROUNDING = {"surface": 12 * 8.4e5 * np.finfo(float).eps}
+
 
 def assert_pinned(result, release, name):
     for key, values in json.loads((HERE / release / "pinned.json").read_text())[name].items():
         rtol = 1e-9 if result.data[key].dtype == float else 1e-6
-        np.testing.assert_allclose(result.data[key], values, rtol=rtol, atol=1e-15, err_msg=key)
+        # The budget's errors are differences of observables, and so have their rounding.
+        sized = result.data["observable_samples"] if key.startswith("budget") else values
+        atol = STORED_ROUNDING[name] * np.abs(sized).max() if name in STORED_ROUNDING else 1e-15
+        np.testing.assert_allclose(result.data[key], values, rtol, float(atol), err_msg=key)
 
 
 def assert_holds(found, stored, where=""):
@@ -72,7 +80,8 @@ def test_every_checkpoint_file_has_its_format_version():
 )
 def test_a_stored_simulation_replays_its_paths(release, name):
     result = spde.load(HERE / release / "finished" / name)
-    np.testing.assert_allclose(result.path(0), result.data["path"], rtol=0, atol=1e-12)
+    atol = STORED_ROUNDING.get(name, 1e-12)  # the paths are of size 1
+    np.testing.assert_allclose(result.path(0), result.data["path"], rtol=0, atol=atol)
     assert result.mean("u").x.array.max() == result.data["mean"][0, -1].max()
 
 
