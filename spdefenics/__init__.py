@@ -21,6 +21,7 @@ if _missing := [n for n in ("dolfinx", "petsc4py", "slepc4py") if not importlib.
 os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 from spdefenics.runtime import exits as _exits
+from spdefenics.runtime import signals as _signals
 from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
 from spdefenics.runtime.version import __version__ as __version__
 
@@ -110,6 +111,7 @@ def __getattr__(name: str) -> typing.Any:
     try:
         return getattr(importlib.import_module(f"spdefenics.{_HOMES[name]}"), name)
     finally:
+        _signals.ignore_broken_pipes()
         if collecting:
             gc.enable()
 

@@ -6,7 +6,6 @@ import hashlib
 import os
 import platform
 import shlex
-import subprocess
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,7 +15,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from spdefenics.runtime import signals
+from spdefenics.runtime import children, signals
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.files import atomic, cache_folder, locked
 
@@ -41,7 +40,9 @@ def source_text(path: Path) -> str:
 
 def load_library(key: str, source: Callable[[], str], *, link: tuple[str, ...] = ()) -> ctypes.CDLL:
     """Return the library that `key` names; `source` is called only if it must be compiled."""
-    return _load("kernels", key, source, [[*_PORTABLE, *each] for each in _TUNINGS], link)
+    stated = [flag for flag in _compiler() if flag.startswith(("-march=", "-mcpu="))]
+    tunings = [stated] if stated else _TUNINGS
+    return _load("kernels", key, source, [[*_PORTABLE, *tuning] for tuning in tunings], link)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -90,7 +91,7 @@ def _load(
     link: tuple[str, ...] = (),
 ) -> ctypes.CDLL:
     """Load a library from the cache, first compiling it with the first flags that work."""
-    command = shlex.split(os.environ.get("CC") or "cc")
+    command = _compiler()
     recipe = key, command, flag_sets[-1], link, _processor()
     name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
     path = cache_folder(kind) / f"{name}.so"
@@ -99,6 +100,10 @@ def _load(
             if not _is_whole(path):
                 _compile(command, flag_sets, source(), link, path)
     return ctypes.CDLL(str(path))
+
+
+def _compiler() -> list[str]:
+    return shlex.split(os.environ.get("CC") or "cc")
 
 
 def _is_whole(path: Path) -> bool:
@@ -115,7 +120,7 @@ def _compile(
         for flags in flag_sets:
             line = [*command, *flags, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
             try:
-                done = subprocess.run(line, input=source, text=True, capture_output=True)
+                done = children.run(line, source.encode())
             except FileNotFoundError:
                 raise ComputationError(
                     f"The C compiler {command[0]!r} is not on PATH. Activate the environment, "
@@ -131,7 +136,7 @@ def _compile(
                 break
         raise ComputationError(
             f"The C compiler {command[0]!r} failed. Check CC and the space in {path.parent}.\n"
-            f"{done.stderr[-1000:]}"
+            f"{done.stderr[-1000:].decode(errors='replace')}"
         )
 
 

@@ -90,6 +90,7 @@ def locked(path: Path, patience: float = -1) -> Iterator[bool]:
 def cache_folder(kind: str) -> Path:
     """Return the folder for one kind of cached data, all of which is safe to delete."""
     folder = Path(os.environ.get("SPDEFENICS_CACHE") or user_cache_dir("spdefenics"), kind)
+    folder = folder.absolute()  # the compiler would read a leading - or @ as syntax
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     return folder if os.access(folder, os.W_OK | os.X_OK) else _temporary_cache(folder.parent)

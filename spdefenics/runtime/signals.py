@@ -1,5 +1,6 @@
 """SIGINT, SIGTERM and SIGHUP during a study: noted at once, acted on where it is safe."""
 
+import ctypes
 import signal
 import threading
 from collections.abc import Iterator
@@ -21,6 +22,13 @@ def honour_nohup() -> None:
     """Take SIGHUP back from UCX, MPI's transport, which answers it with a log on stdout."""
     if signal.SIGHUP not in stopping() and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+
+def ignore_broken_pipes() -> None:
+    """Take SIGPIPE back from PETSc, which aborts where Python would raise `BrokenPipeError`."""
+    if signal.getsignal(signal.SIGPIPE) == signal.SIG_IGN:  # as Python last set it
+        # Python's own call works on the main thread only.
+        ctypes.CDLL(None).signal(signal.SIGPIPE, ctypes.c_void_p(signal.SIG_IGN))
 
 
 @contextmanager

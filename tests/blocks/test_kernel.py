@@ -1,4 +1,5 @@
 import os
+import platform
 import re
 import shutil
 from pathlib import Path
@@ -171,6 +172,14 @@ def test_data_in_hdiv_is_the_field_that_it_interpolates():
         space, lambda u, v, x: (x[1] * u.dx(0) + 2 * x[0] * u.dx(1)) * v * space.dx()
     )
     np.testing.assert_allclose(found, expected, atol=1e-14)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it names Intel's processors")
+def test_the_processor_that_cc_names_is_built_for_and_cached_apart(monkeypatch):
+    source = "#ifndef __AVX__\n#define __AVX__ 0\n#endif\nint has_avx(void) { return __AVX__; }"
+    for processor, has_avx in (("haswell", 1), ("nehalem", 0)):
+        monkeypatch.setenv("CC", f"cc -march={processor}")
+        assert compiler.load_library(source, lambda: source).has_avx() == has_avx
 
 
 def test_a_missing_compiler_is_named(monkeypatch):

@@ -5,14 +5,14 @@ import sys
 from pathlib import Path
 
 from spdefenics.domain.elements import LARGEST_FILE, damaged
+from spdefenics.runtime import children
 
 
 def run_python(
     program: str, *arguments: str, timeout: float | None = None
 ) -> subprocess.CompletedProcess[bytes]:
     # -P: a user's gmsh.py in the working folder must not stand in for the library.
-    command = [sys.executable, "-P", "-c", program, *arguments]
-    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=timeout)
+    return children.run([sys.executable, "-P", "-c", program, *arguments], timeout=timeout)
 
 
 def run_reader(program: str, path: Path, *arguments: str) -> bytes:
