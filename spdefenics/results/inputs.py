@@ -49,7 +49,8 @@ def stored_data(dataset: xr.Dataset, record: Record, domain: Domain) -> dict[str
         if "axes" in account:
             axes = tuple(account["axes"])
             ticks = tuple(dataset[f"data{index}_{axis}"].values for axis in axes)
-            content: Any = Table(f"data.{name}", axes, ticks, values, account["interpolation"])
+            how = account["interpolation"], account.get("raster", False)
+            content: Any = Table(f"data.{name}", axes, ticks, values, *how)
         else:
             family, degree, shape = account["element"]
             space = fem.functionspace(domain.mesh, (family, degree, tuple(shape)))

@@ -64,10 +64,6 @@ def test_a_csv_as_people_save_it(tmp_path, text, options):
 @pytest.mark.parametrize(
     ("text", "options", "words"),
     [
-        ("t,rain\n0,1\n1,\n2,3", {}, "line 3: its value is missing"),
-        ("t,rain\n0,n/a\n1,1\n2,3", {}, "line 2: 'n/a' is no number"),
-        ("t,rain\n0,1\n1,2\n2,NaN", {}, "line 4: 'NaN' is no number"),
-        ("t,rain\n0,1\n1,-9999\n2,3", {}, "line 3: .* marks a gap"),
         ("t,rain\n0,1\n2,1\n1,3", {}, "line 4: .* Sort the rows"),
         ("t,rain\n0,1\n1,2\nTotal,3", {}, "line 4: 'Total' is no number"),
         ("t,rain\n0,1,5\n1,2,5", {}, "line 2: .* more cells than the header"),
@@ -82,6 +78,40 @@ def test_a_csv_as_people_save_it(tmp_path, text, options):
 def test_a_doubt_is_named(tmp_path, text, options, words):
     with pytest.raises(spde.InputError, match=words):
         table(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "digest"),
+    [
+        ("t,q\n0,0.1\n0.7,-0\n", {}, "c4dfaf01374b877b"),
+        (
+            "Datum;q\n13.02.2024 06:10;1,1\n14.02.2024 00:00;2\n",
+            {"unit": "week"},
+            "5fc89dbf8c6919c9",
+        ),
+        (
+            "time,q\n2024-03-01T00:00+10:00,1\n2024-03-01T00:07+10:00,2\n",
+            {"unit": "day", "start": "2024-02-01T00:00Z"},
+            "2288ceb882f9ca0a",
+        ),
+        (
+            "time,q\n6:10,1\n7:00:01,2\n",
+            {"unit": "day", "interpolation": "previous"},
+            "7872cf36e0bdb3fe",
+        ),
+        (None, {"unit": "day"}, "61b96a3676b33886"),
+    ],
+)
+def test_digests_are_those_of_the_second_release(tmp_path, text, options, digest):
+    """Stored checkpoints resume only while they are."""
+    if text:
+        (file := tmp_path / "q.csv").write_text(text)
+    else:
+        axes = {"time": pd.date_range("2020", periods=2, freq="7h"), "lat": np.float32([0.9, 0.1])}
+        packed = {"q": {"dtype": "i2", "scale_factor": np.float32(0.01), "_FillValue": -1}}
+        grid = xr.DataArray([[1.1, np.nan], [2.2, 3.3]], axes, name="q")
+        grid.to_netcdf(file := tmp_path / "q.nc", encoding=packed)
+    assert spde.Problem(SQUARE, data={"q": {"file": file, **options}}).data["q"].digest == digest
 
 
 def test_a_year_of_boundary_values():
@@ -164,19 +194,6 @@ def test_a_problem_file_finds_its_data_and_mesh_arrays_beside_it(tmp_path):
     )
     problem = read_problem_file(tmp_path / "p.toml").problem
     assert value(problem, {"at": [0.5]}, refine=1) == pytest.approx(2 / (1 / 0.5 + 4 / 0.5))
-
-
-def test_rows_missing_from_an_even_series_are_doubted():
-    days = np.delete(np.arange(30), [7, 8])
-    holed = pd.Series(1.0, days)
-    (doubt,) = spde.Problem(LINE, data={"d": holed}).doubts
-    assert "between t = 6 and 9" in doubt
-    months = pd.Series(1.0, pd.date_range("2020", periods=30, freq="MS"))
-    sound = {
-        "d": {"values": holed, "interpolation": "linear"},
-        "e": {"values": months, "unit": "day"},
-    }
-    assert not spde.Problem(LINE, data=sound).doubts
 
 
 def test_a_series_in_the_operator_switches_between_steps():

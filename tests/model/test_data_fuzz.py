@@ -39,7 +39,7 @@ PIECES += [",,", "-1e308", "Z", "T", " UTC", " pm", "Mar", "time", "=1+1", "99:9
 ODD = [None, True, 0, -1, 2, 1e308, "", "x", "t", "rain", "%", "%d%d", "%s", "day", "9999-12-31"]
 ODD += ["NaT", "6:00", ",", [], [[]], ["x", "y"], ["t", "x"], [0, 0], [[0, 1], [1e308, -1e308]], {}]
 OPTIONS = ["interpolation", "unit", "start", "column", "time", "decimal", "date_format"]
-OPTIONS += ["variable", "axes", "extent"]
+OPTIONS += ["variable", "axes", "extent", "missing", "gaps", "timezone"]
 
 
 def read(**stated):
@@ -150,7 +150,7 @@ def test_a_series_is_the_same_however_it_is_saved(trials, tmp_path):
         later = generator.sample(range(1, 60), generator.randint(1, 9))
         times = [n / 4 for n in (0, *sorted(later))]
         numbers = [generator.randint(-9000, 9000) / 4 for _ in times]
-        numbers = [x + (x == -999) for x in numbers]  # that one marks a gap
+        numbers = [x + 2 * (x in (-99, -999, -999.25)) for x in numbers]  # those mark gaps
         content, options = saved_somehow(generator, times, numbers)
         (file := tmp_path / "a.csv").write_bytes(content)
         table = read(file=file, **options)

@@ -78,7 +78,9 @@ class Vocabulary:
         for u, components in self.gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
         medians = {name: each.median for name, each in self.random.items() if each.is_number}
-        self._calls = Calls(domain, T, medians, self._symbols, self._symbol, self._uses)
+        self._calls = Calls(
+            domain, T, medians, self._symbols, self._symbol, self._uses, self.doubts
+        )
         self._vectors: dict[str, list[str]] = {}
         self._data: dict[str, tuple[str, ...]] = {}
         self._tables: dict[str, Table | None] = {}
@@ -88,7 +90,6 @@ class Vocabulary:
         """Add the data, and the words `delta` and `normal` unless the user has taken them."""
         functions: dict[str, Any] = {}
         for name, each in data.items():
-            self.doubts += each.doubts
             if isinstance(each.content, Table):
                 self._tables[name], self._data[name] = each.content, each.content.axes
             else:

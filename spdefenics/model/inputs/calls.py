@@ -11,7 +11,7 @@ from spdefenics.domain.locate import OUTSIDE
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions.safeguards import in_floats
 from spdefenics.model.inputs.call import TABLES, Call, formula
-from spdefenics.model.inputs.table import Table
+from spdefenics.model.inputs.table import Array, Table
 from spdefenics.runtime.errors import InputError
 
 _TIMES = 257  # at which a call is tried before the run
@@ -21,6 +21,7 @@ class Calls:
     """`by_symbol` has the calls so far. Their symbols are entered in `names` too.
 
     `uses` says what an expression depends on, and `medians` has those of the random numbers.
+    `doubts` gets the warnings about the parts of the data that the calls read.
     """
 
     def __init__(
@@ -31,7 +32,9 @@ class Calls:
         names: dict[Any, str],
         new_symbol: Callable[[str, int], Any],
         uses: Callable[[Any], Collection[str]],
+        doubts: list[str],
     ) -> None:
+        self._doubts, self._doubted = doubts, set[tuple[str, str]]()
         self._domain, self._T, self._medians = domain, T, medians
         self._names, self._new_symbol, self._uses = names, new_symbol, uses
         self._by_name: dict[str, Any] = {}
@@ -59,6 +62,7 @@ class Calls:
         formulas = tuple(formula(key, each, self._names, self.by_symbol) for each in arguments)
         call = Call(key, table, tuple(arguments), formulas, uses - {TABLES})
         if table and not uses:
+            self._try(call)
             return ufl.as_ufl(float(call({})))
         whole = f"{name}({','.join(digest_ufl(each, self._names) for each in arguments)})"
         if whole not in self._by_name:
@@ -90,10 +94,34 @@ class Calls:
         if call.table and call.table.interpolation != "linear":
             x = cell_centres(domain).T
         known = {"t": times, "x": x[:, :, None], **self._medians}
-        if call.table:
-            call(known)
-        else:
+        if not call.table:
             locate(call, domain, known)
+            return
+        call(known)
+        uses = self._uses(call.arguments[0])
+        if "t" in uses and "x" not in uses:
+            known["t"] = times = np.linspace(0, self._T, _TIMES)
+        with np.errstate(all="ignore"):
+            read = np.asarray(call.formulas[0](known))
+        if len(call.table.axes) == 1 and read.shape == (_TIMES,):
+            gaps = call.table.ticks[0][np.isnan(call.table.values)]
+            call(known | {"t": _times_at(gaps, times, read)})
+        is_random = not self._medians.keys().isdisjoint(uses)
+        low, high = (-np.inf, np.inf) if is_random else (read.min(), read.max())
+        for doubt in call.table.doubts:
+            topic = call.table.key, doubt.topic
+            if topic not in self._doubted and doubt.low < high and low < doubt.high:
+                self._doubted.add(topic)
+                self._doubts.append(doubt.text)
+
+
+def _times_at(marks: Array, times: Array, argument: Array) -> Array:
+    """Return 0, and between each two `times` the one at which an argument passes a mark."""
+    before, after = argument[:-1], argument[1:]
+    mark = np.append(marks, np.inf)[marks.searchsorted(np.minimum(before, after), "right")]
+    passes = mark < np.maximum(before, after)
+    share = (mark - before)[passes] / (after - before)[passes]
+    return np.append(0, times[:-1][passes] + share * np.diff(times)[passes])
 
 
 def cell_centres(domain: Domain) -> np.ndarray:

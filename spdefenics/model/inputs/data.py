@@ -1,6 +1,7 @@
 """Reads `[data]`: series and grids become a `Table`, and a mesh file's array a DOLFINx Function."""
 
 import os
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +17,20 @@ from spdefenics.model.inputs.table import INTERPOLATIONS, Table
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.text import decoded
 
-_OF_ALL = ("file", "values", "interpolation")
-_OF_TIME = ("unit", "start")
+_OF_ALL = ("file", "values", "interpolation", "missing")
+_OF_TIME = ("unit", "start", "timezone", "gaps")
+_OF_SERIES = (*_OF_ALL, *_OF_TIME, "column", "time", "decimal", "date_format")
 _OPTIONS = {
-    "series": (*_OF_ALL, *_OF_TIME, "column", "time", "decimal", "date_format"),
+    "series": _OF_SERIES,
+    "workbook": (*_OF_SERIES, "sheet"),
     "grid": (*_OF_ALL, *_OF_TIME, "variable", "axes", "extent"),
+    "raster": (*_OF_ALL, "band", "extent"),
     "mesh array": ("file", "values", "array"),
 }
-_KINDS = dict.fromkeys((".csv", ".tsv", ".txt", ".dat"), "series")
+_KINDS = dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".rdb", ".asc"), "series")
+_KINDS |= dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), "workbook")
 _KINDS |= dict.fromkeys((".nc", ".nc4", ".cdf", ".npy"), "grid")
+_KINDS |= dict.fromkeys((".tif", ".tiff"), "raster")
 
 
 @dataclass(frozen=True)
@@ -33,13 +39,19 @@ class Data:
 
     content: Table | fem.Function
     source: str | None = None
-    doubts: tuple[str, ...] = ()
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """All that may be amiss in it. A problem warns of what its run reads."""
+        table = self.content
+        return tuple(doubt.text for doubt in table.doubts) if isinstance(table, Table) else ()
 
     @property
     def digest(self) -> str:
         """What tells it from any other data, wherever and however it was stored."""
         if isinstance(table := self.content, Table):
-            return digest_object([table.axes, table.ticks, table.values, table.interpolation])
+            parts = [table.axes, table.ticks, table.values, table.interpolation]
+            return digest_object(parts + ["raster"] * table.is_raster)
         return digest_object(self.content)
 
     def describe(self) -> dict[str, Any]:
@@ -47,6 +59,7 @@ class Data:
         account: dict[str, Any] = {"source": self.source, "digest": self.digest}
         if isinstance(table := self.content, Table):
             account |= {"axes": list(table.axes), "interpolation": table.interpolation}
+            account |= {"raster": True} if table.is_raster else {}
         else:
             element = table.function_space.element.basix_element
             family = "DG" if element.discontinuous else "Lagrange"
@@ -80,35 +93,29 @@ def _read(name: str, value: Any, domain: Domain) -> Data:
     key = f"data.{name}"
     if not isinstance(value, Mapping) or hasattr(value, "data_vars"):
         value = {"file" if isinstance(value, str | os.PathLike) else "values": value}
-    options = values.table(key, value, [*{o: 0 for each in _OPTIONS.values() for o in each}])
+    options = values.table(key, value, dict.fromkeys(sum(_OPTIONS.values(), ())))
     path = _path(key, options["file"]) if "file" in options else None
     if ("values" in options) == (path is not None or "array" in options):
         raise InputError(f'{key}: give either a file, as in {name} = "{name}.csv", or values.')
     kind = _kind(key, path, options)
     for option in options.keys() - {*_OPTIONS[kind]}:
         raise InputError(f"{key}.{option}: a {kind} has no {option}. Leave it out.")
+    if "interpolation" in options:
+        how = options["interpolation"]
+        options["interpolation"] = values.choice(f"{key}.interpolation", how, INTERPOLATIONS)
+    source = path.name if path else None
     if kind == "mesh array":
-        return Data(_mesh_array(key, name, path, options, domain), path.name if path else None)
+        return Data(_mesh_array(key, name, path, options, domain), source)
+    if kind in ("series", "workbook"):
+        return Data(_series(key, name, kind, path, options), source)
 
-    from spdefenics.model.inputs import grid_files, grids  # pandas and xarray are slow to import
+    from spdefenics.model.inputs import grid_files, grids, rasters  # xarray is slow to import
 
-    how = options.get("interpolation", "linear")
-    is_stated = "interpolation" in options
-    options["interpolation"] = values.choice(f"{key}.interpolation", how, INTERPOLATIONS)
     if path is None:
-        table = grids.from_object(key, name, options["values"], options, domain)
-    elif kind == "grid":
-        table = grids.from_object(key, name, grid_files.read(key, path), options, domain)
+        grid = options["values"]
     else:
-        table = grids.from_series(key, _sheet(key, name, path, options), options)
-    doubts = []
-    if not is_stated and (hole := table.hole()):
-        doubts.append(
-            f"{key}: its times are evenly spaced, but none lies between t = {hole[0]:.6g} and "
-            f"{hole[1]:.6g}, so a straight line bridges that gap. Add the missing rows, or accept "
-            'it with interpolation = "linear".'
-        )
-    return Data(table, path.name if path else None, tuple(doubts))
+        grid = rasters.read(key, path, options) if kind == "raster" else grid_files.read(key, path)
+    return Data(grids.read(key, name, grid, options, domain), source)
 
 
 def _path(key: str, written: Any) -> Path:
@@ -126,17 +133,21 @@ def _kind(key: str, path: Path | None, options: Mapping[str, Any]) -> str:
         return "mesh array"
     if path is None:
         return "series" if type(options["values"]).__module__.startswith("pandas") else "grid"
-    if path.suffix.lower() in (".xls", ".xlsx", ".ods"):
-        raise InputError(f"{key}: {path.name} is a workbook. Save the sheet as CSV.")
-    return _KINDS.get(path.suffix.lower(), "mesh array")
+    if (kind := _KINDS.get(path.suffix.lower(), "mesh array")) == "series":
+        with path.open("rb") as file:  # ESRI grids end in .asc or .txt, as loggers' files do
+            if re.match(r"(?i)\s*n(cols|rows)\s+\d", decoded(file.read(64))):
+                return "raster"
+    return kind
 
 
-def _sheet(key: str, name: str, path: Path, options: Mapping[str, Any]) -> Any:
-    from spdefenics.model.inputs.spreadsheet import Sheet
+def _series(key: str, name: str, kind: str, path: Path | None, options: Mapping[str, Any]) -> Table:
+    from spdefenics.model.inputs import cells, series, spreadsheet  # pandas is slow to import
 
-    if "\0" in (text := decoded(path.read_bytes())):
-        raise InputError(f"{key}: {path.name} holds no text. Save it as CSV, in UTF-8.")
-    return Sheet(key, text, options).series(name)
+    if path is None:
+        return series.of_object(key, name, options["values"], options)
+    if kind == "workbook":
+        return spreadsheet.read(key, name, cells.of_workbook(key, name, path, options), options)
+    return spreadsheet.read(key, name, cells.of_text(key, path), options)
 
 
 def _mesh_array(

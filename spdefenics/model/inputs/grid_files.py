@@ -1,12 +1,13 @@
 """Reads a grid's file, NetCDF or .npy, into the object that was saved."""
 
+import re
 import warnings
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
-from spdefenics.domain.io.netcdf import read_netcdf
+from spdefenics.domain.io.netcdf import read_masked_netcdf
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
 
@@ -17,8 +18,7 @@ def read(key: str, path: Path) -> xr.Dataset | np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             if path.suffix.lower() == ".npy":
                 return np.array(np.lib.format.open_memmap(path, "r"))  # it never unpickles
-            arrays = read_netcdf(path, memory_limit() // 4)
-            return xr.decode_cf(xr.Dataset(arrays), decode_timedelta=False).load()
+            return _netcdf(path)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     except Exception as error:  # numpy and xarray have many kinds
@@ -27,3 +27,19 @@ def read(key: str, path: Path) -> xr.Dataset | np.ndarray:
             f"{key}: {path.name} cannot be read ({cause}). Save it again, with xarray's to_netcdf "
             "or numpy.save."
         ) from None
+
+
+def _netcdf(path: Path) -> xr.Dataset:
+    """xarray unpacks and finds the dates. It knows no valid_range or default fill; netCDF4 does."""
+    variables, masks = read_masked_netcdf(path, memory_limit() // 4)
+    dates, durations = {}, {}
+    for name, (_, _, attributes) in variables.items():
+        # Months and years have no fixed length, so they stay numbers.
+        is_uneven = re.match(r"(?i)\s*(month|year)s? since", str(attributes.get("units")))
+        dates[name] = not is_uneven or attributes.get("calendar") == "360_day"
+        durations[name] = str(attributes.get("dtype")).startswith("timedelta")
+    dataset = xr.decode_cf(xr.Dataset(variables), decode_times=dates, decode_timedelta=durations)
+    for name in masks.keys() & dataset.data_vars.keys():
+        array = dataset.variables[name]
+        dataset[name] = array.where(~xr.Variable(array.dims, masks[name]))
+    return dataset.load()

@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,18 @@ from spdefenics.runtime.errors import InputError
 type Array = NDArray[np.float64]
 
 INTERPOLATIONS = ("linear", "previous", "nearest")
+BRIDGE = 'Fill it in, or interpolate across it with gaps = "skip"'
 _SLACK = 1e-6  # of an axis' length, since files often keep coordinates in single precision
 _ROUNDING = 2e-15  # a step that starts this share of t before a jump is meant to start at it
+
+
+class Doubt(NamedTuple):
+    """A warning for the runs that read a table's first axis between `low` and `high`."""
+
+    low: float
+    high: float
+    topic: str
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,9 @@ class Table:
     Attributes:
         key: Where it was stated, such as "data.rain".
         axes: What each axis stands for, in the order t, x, y, z.
+        values: NaN marks a gap.
+        is_raster: Whether the ticks are the centres of cells, which the values cover.
+        gaps: By index, where each gap of a series stands in its source, and the remedy.
     """
 
     key: str
@@ -32,6 +45,9 @@ class Table:
     ticks: tuple[Array, ...]
     values: Array
     interpolation: str = "linear"
+    is_raster: bool = False
+    gaps: Mapping[int, tuple[str, str]] = field(default_factory=dict)
+    doubts: tuple[Doubt, ...] = ()
 
     def __call__(self, *arguments: Any) -> Array:
         """Interpolate at arrays that broadcast. The cost hardly grows with the table's size."""
@@ -46,23 +62,35 @@ class Table:
             share = np.prod(np.broadcast_arrays(*shares), axis=0) if shares[1:] else shares[0]
             total = total + np.where(share > 0, self.values[indices], 0) * share
         if not np.isfinite(total).all():
-            first = np.isfinite(total).argmin()
-            place = [np.broadcast_to(x, np.shape(total)).flat[first] for x in arguments]
-            raise InputError(
-                f"{self.key}: it has a gap at {self._text(place)}, where it is needed. Fill in the "
-                "missing values."
-            )
+            total = np.where(np.isfinite(total), total, self._beside_gaps(arguments, around))
         return np.asarray(total)
 
-    def hole(self) -> tuple[float, float] | None:
-        """Return the widest interval without a row, if the times are otherwise evenly spaced."""
-        ticks = self.ticks[0]
-        steps = np.diff(ticks)
-        usual, widest = np.median(steps), int(steps.argmax())
-        is_even = np.mean(abs(steps - usual) <= 0.12 * usual) >= 0.9  # as months are
-        if self.axes[0] == "t" and usual and is_even and steps[widest] > 1.9 * usual:
-            return float(ticks[widest]), float(ticks[widest + 1])
-        return None
+    def _beside_gaps(self, arguments: Sequence[Any], around: list[list[tuple[Any, Any]]]) -> Array:
+        """Interpolate among the known values, or refuse a gap that is needed.
+
+        It is not if only rounding gives it a share, or if a raster has the point's own cell.
+        """
+        total: Any = 0.0
+        weight: Any = 0.0
+        is_covered: Any = False
+        for corner in itertools.product(*around):
+            indices, shares = zip(*corner, strict=True)
+            is_known = ~np.isnan(value := self.values[indices])
+            by_axis = np.broadcast_arrays(*shares)
+            share = np.prod(by_axis, axis=0) * is_known
+            total, weight = total + np.where(is_known, value, 0) * share, weight + share
+            if self.is_raster:
+                is_covered = is_covered | (is_known & (np.min(by_axis, axis=0) >= 0.5 - _SLACK))
+        if np.all(is_covered := is_covered | (weight >= 1 - _SLACK)):
+            return np.asarray(total / weight)
+        first = np.argmin(is_covered)
+        place = [np.broadcast_to(x, np.shape(total)).flat[first] for x in arguments]
+        where = ", ".join(f"{axis} = {x:.6g}" for axis, x in zip(self.axes, place, strict=True))
+        for rows, shares in around[0] if self.gaps else ():
+            if (gap := self.gaps.get(int(np.ravel(rows)[first]))) and np.ravel(shares)[first]:
+                raise InputError(f"{gap[0]}, and the run needs it at {where}. {gap[1]}.")
+        remedy = BRIDGE if len(place) == 1 else "Fill in the missing values"
+        raise InputError(f"{self.key}: it has a gap at {where}, where it is needed. {remedy}.")
 
     def _inside(self, x: float) -> float:
         """Interpolate one number quickly, as each step of a series needs, or give up with NaN."""
@@ -81,7 +109,7 @@ class Table:
         """Return the indices and shares of the ticks that make up the value at `x`."""
         ticks = self.ticks[axis]
         low, high, span = ticks[0], ticks[-1], ticks[-1] - ticks[0]
-        if self.interpolation == "nearest":  # a raster's ticks are the centres of its cells
+        if self.is_raster or self.interpolation == "nearest":  # the ticks are cells' centres
             low, high = low - (ticks[1] - low) / 2, high + (high - ticks[-2]) / 2
         if not low - _SLACK * span <= x.min() <= x.max() <= high + _SLACK * span:
             needed = x.max() if x.max() > high + _SLACK * span else x.min()
@@ -99,13 +127,10 @@ class Table:
             return [(np.where(share < 0.5, last, following), np.ones(x.shape))]
         return [(last, 1 - share), (following, share)]
 
-    def _text(self, place: Sequence[float]) -> str:
-        return ", ".join(f"{axis} = {x:.6g}" for axis, x in zip(self.axes, place, strict=True))
-
 
 _REMEDIES = (
-    'Give data that cover the domain, in its units; for a raster, interpolation = "nearest" '
-    "reaches half a cell further.",
+    "Give data that cover the domain, in its units; for cells' centres, interpolation = "
+    '"nearest" reaches half a cell further.',
     "Give data that cover all times from 0 to T, in the same unit. If t = 0 is another time in "
     "the data, give that as start.",
 )

@@ -1,0 +1,161 @@
+"""From values by their times to a `Table`, which remembers where its gaps are."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spdefenics.model import values
+from spdefenics.model.inputs.options import Options, chosen
+from spdefenics.model.inputs.readings import coded, real
+from spdefenics.model.inputs.sheet import TIME
+from spdefenics.model.inputs.table import BRIDGE, Array, Doubt, Table
+from spdefenics.model.inputs.ticks import ticks as to_ticks
+from spdefenics.runtime.errors import InputError
+
+_ZONE = 'name the clock\'s zone, as in timezone = "Europe/Berlin"'
+
+
+def of_object(key: str, name: str, value: Any, options: Options) -> Table:
+    """Read a Series or a DataFrame."""
+    if isinstance(value, pd.DataFrame):
+        value = _column(key, name, value, options)
+    if not isinstance(value, pd.Series):
+        raise values.wrong(key, value, "a file's name, a pandas Series or an xarray DataArray")
+    return read(key, value, options)
+
+
+def _column(key: str, name: str, frame: pd.DataFrame, options: Options) -> pd.Series:
+    """Return the column that is meant, by the column of times or else by the index."""
+    if not frame.columns.is_unique:
+        raise InputError(f"{key}: two of its columns have one name. Rename one.")
+    columns, named = list(frame), [column for column in frame if TIME.fullmatch(str(column))]
+    if "time" in options:
+        frame = frame.set_index(chosen(key, "time", name, columns, options))
+    elif frame.index.name is None and frame.index.dtype.kind == "i" and len(columns) > 1:
+        named += [column for column in columns if frame[column].dtype.kind in "Mm"]
+        frame = frame.set_index(named[0]) if named else frame
+    column = chosen(key, "column", name, columns if "column" in options else list(frame), options)
+    if column not in frame:
+        raise InputError(f"{key}.column: {column!r} holds the times. Name the column of values.")
+    return frame[column]
+
+
+def read(key: str, series: pd.Series, options: Options, cells: pd.Series | None = None) -> Table:
+    """Read values by their times. An index that is called x, y or z is that axis.
+
+    `cells` has the values as a file spells them, by their line numbers.
+    """
+
+    def at(row: Any) -> str:
+        return f"{key}, at {series.index[row]}" if lines is None else f"{key}, line {lines[row]}"
+
+    def gap(row: Any) -> tuple[str, str]:
+        if is_code[row]:
+            true = "If it is a true value, give missing = []"
+            return f"{at(row)}: the value {numbers[row]:g} marks a gap", f"{BRIDGE}. {true}"
+        if not (text := texts[row][:40]):
+            return f"{at(row)}: its value is missing", BRIDGE
+        remedy = "Write it as a plain number" if is_garbled[row] else BRIDGE
+        return f"{at(row)}: {text!r} is no number", remedy
+
+    lines = None if cells is None else cells.index.to_numpy()
+    texts = [""] * len(series) if cells is None else cells.tolist()
+    if len(series) < 2:
+        raise InputError(f"{key}: a series needs two rows or more. Write a constant as a number.")
+    ticks = to_ticks(key, series.index, options)
+    numbers = real(key, (series.map(_or_gap) if series.dtype.kind == "O" else series).to_numpy())
+    for row in np.flatnonzero(np.isnan(ticks)):
+        raise InputError(f"{at(row)}: its time is missing. Fill it in, or take the row out.")
+    is_code = coded(key, numbers, options)
+    is_gap = is_code | np.isnan(numbers)
+    is_garbled = np.isnan(numbers)  # a reading such as <0.1 or (3.5), which must not be skipped
+    is_garbled[is_garbled] = [bool(re.match(r"[^#]*\d", texts[i])) for i in is_garbled.nonzero()[0]]
+    rows = np.arange(len(series))[:: -1 if ticks[-1] < ticks[0] else 1]
+    if is_skipping := skips_gaps(key, options):
+        rows = rows[(~is_gap | is_garbled)[rows]]
+    if is_gap.all() or len(rows) < 2:
+        raise InputError(
+            f"{gap(is_gap.argmax())[0]}, and too few rows have a value. Choose another column, or "
+            "take the units and notes out of this one."
+        )
+    if wrong := _disorder(ticks[rows], numbers[rows]):
+        summer = f" If summer time ends there, {_ZONE}." * _are_local_dates(series.index, options)
+        raise InputError(f"{at(rows[wrong[0]])}: {wrong[1]}{summer}")
+    gaps = {int(place): gap(rows[place]) for place in np.flatnonzero(is_gap[rows])}
+    axis = str(series.index.name).lower()
+    axis, ticks = axis if axis in ("x", "y", "z") else "t", ticks[rows]
+    doubts = [*_repeated_hours(key, series.index[rows], ticks, options)]
+    if axis == "t" and not is_skipping:
+        doubts += holes(key, ticks, options)
+    known, how = np.where(is_gap, np.nan, numbers)[rows], options.get("interpolation", "linear")
+    return Table(key, (axis,), (ticks,), known, how, gaps=gaps, doubts=tuple(doubts))
+
+
+def skips_gaps(key: str, options: Options) -> bool:
+    return values.choice(f"{key}.gaps", options.get("gaps", "error"), ("error", "skip")) == "skip"
+
+
+def holes(key: str, ticks: Array, options: Options) -> Iterator[Doubt]:
+    """Doubt the intervals without a row, if the times are otherwise evenly spaced."""
+    steps = np.diff(ticks)
+    usual = np.median(steps)
+    is_even = np.mean(abs(steps - usual) <= 0.12 * usual) >= 0.9  # as months are
+    if usual and is_even and "interpolation" not in options:
+        for row in sorted(np.flatnonzero(steps > 1.9 * usual), key=lambda row: -steps[row]):
+            yield Doubt(
+                ticks[row] + 1e-6 * usual,  # a run may touch the interval by rounding
+                ticks[row + 1] - 1e-6 * usual,
+                "missing rows",
+                f"{key}: its times are evenly spaced, but none lies between t = {ticks[row]:.6g} "
+                f"and {ticks[row + 1]:.6g}, so a straight line bridges that gap. Add the missing "
+                'rows, or accept it with interpolation = "linear".',
+            )
+
+
+def _or_gap(value: Any) -> Any:
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return np.nan
+
+
+def _disorder(ticks: Array, numbers: Array) -> tuple[int, str] | None:
+    """Return the first row that is out of order, and why."""
+    steps = np.diff(ticks)
+    is_wrong = (steps < 0) | np.append(False, (steps[1:] == 0) & (steps[:-1] == 0))
+    is_doubled = len(ticks) % 2 == 0 and not steps[::2].any() and np.diff(numbers)[::2].any()
+    if is_doubled or not steps.any():
+        return 1, (
+            "every time stands more than once. Keep one station's rows, or name the columns of "
+            'the date and the clock, as in time = ["day", "hour"], date_format = "%Y-%m-%d %H".'
+        )
+    if is_wrong.any():
+        return int(is_wrong.argmax()) + 1, (
+            "its time does not follow the one before. Sort the rows, with dates if they pass "
+            "midnight; a time may stand twice, for a jump."
+        )
+    return None
+
+
+def _are_local_dates(index: pd.Index, options: Options) -> bool:
+    return isinstance(index, pd.DatetimeIndex) and not index.tz and "timezone" not in options
+
+
+def _repeated_hours(key: str, index: pd.Index, ticks: Array, options: Options) -> Iterator[Doubt]:
+    """Doubt an hour that is repeated or left out on a night when clocks are changed."""
+    if not _are_local_dates(index, options):
+        return
+    steps = np.diff(index) / np.timedelta64(1, "h")
+    for row in np.flatnonzero((abs(steps - np.median(steps)) == 1) & (np.median(steps) <= 1)):
+        date = index[row]
+        if date.weekday() == 6 and date.hour < 3 and date.month in (3, 4, 9, 10, 11):
+            yield Doubt(
+                ticks[row],
+                np.inf if ticks[row] >= 0 else ticks[row + 1],
+                "summer time",
+                f"{key}: its clock seems to change for summer time after {date}, which moves the "
+                f'later rows by an hour. If so, {_ZONE}; if not, give timezone = "UTC".',
+            )
