@@ -23,6 +23,9 @@ from spdefenics.runtime.files import atomic, cache_folder, locked
 # default; these flags come later, and so win.
 _EXACT = ["-fno-fast-math", "-fno-unsafe-math-optimizations", "-fno-finite-math-only"]
 _PORTABLE = ["-O3", "-fPIC", "-shared", *_EXACT, "-fno-math-errno", "-fno-trapping-math"]
+# On AMD's processors GCC would split a fused multiply-add in the loops of some block widths only,
+# and so round a sample differently in each.
+_PORTABLE += ["--param=avoid-fma-max-bits=0"]
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
 _SEAL = hashlib.sha256().digest_size
 # A matrix is assembled once, so its form should compile soon, and round alike on every processor.
