@@ -192,14 +192,18 @@ def _over_nodes(
         basix.create_element(basix.ElementFamily.P, shape, cell_map.degree).points
     )
     reference = np.pad(reference, [(0, 0), (0, 3 - reference.shape[1])])
-    positions = np.vstack([reference, _positions(space)[0]])
+    # The kernel moves a reference cell to each node. A small one would be lost in its rounding.
+    places = _positions(space)[0]
+    edge = 2.0 ** np.ceil(np.log2(abs(places).max(initial=1)))
+    positions = np.vstack([edge * reference, places])
+    weights = sums[:, 0] / edge**space.mesh.topology.dim
 
     shared = rows is not None
     if rows is None:
         rows = np.arange(len(sums), dtype=np.int32)[:, None]
     per_sample = [function in blocks for function in form.coefficients()]
     walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared, out.shape[1] == 1)
-    arrays = [nodes, nodes, positions, rows, out, *_inputs(form, blocks), sums[:, 0].copy()]
+    arrays = [nodes, nodes, positions, rows, out, *_inputs(form, blocks), weights]
     return _bound(form, walk, len(nodes), arrays, add)
 
 

@@ -32,11 +32,15 @@ def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mes
             f"domain.extent = {extent} is too narrow for its distance from the origin: rounding "
             "would distort the cells. Move it nearer to the origin."
         )
+    # DOLFINx takes a length under 1e-15 for 0. A power of 2 scales without rounding.
+    units = 2.0 ** np.round(np.log2(np.ptp(bounds, axis=1)))
+    corners = bounds.T / units
     if dim == 1:
-        mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, counts[0], bounds[0])
+        mesh = dolfinx.mesh.create_interval(MPI.COMM_SELF, counts[0], corners[:, 0])
     else:
         create = dolfinx.mesh.create_rectangle if dim == 2 else dolfinx.mesh.create_box
-        mesh = create(MPI.COMM_SELF, list(bounds.T), counts)
+        mesh = create(MPI.COMM_SELF, list(corners), counts)
+    mesh.geometry.x[:, :dim] *= units
     grid = dolfinx_mesh.from_mesh(mesh)
     exterior = dolfinx.mesh.exterior_facet_indices(mesh.topology)
     sides = np.flatnonzero(np.isin(dolfinx_mesh.side_facets(mesh), exterior))
