@@ -44,13 +44,24 @@ class Factor:
     """Factors of `matrix[rows, rows]`, which eliminate a block's `rows` in the order given.
 
     Given the true `row_sums` of that part, they come from an elimination that keeps those sums.
+    The columns count in them by their `weights`.
     """
 
     def __init__(
-        self, matrix: sparse.csr_array, rows: NDArray[np.int32], row_sums: Array | None = None
+        self,
+        matrix: sparse.csr_array,
+        rows: NDArray[np.int32],
+        row_sums: Array | None = None,
+        weights: Array | None = None,
     ) -> None:
         inner = sparse.csc_array(matrix[rows][:, rows])
-        lower, upper = _triangles(inner) if row_sums is None else eliminate(inner, row_sums)
+        if row_sums is None:
+            lower, upper = _triangles(inner)
+        else:
+            weights = np.ones(len(rows)) if weights is None else weights
+            inner.data *= np.repeat(weights, np.diff(inner.indptr))
+            lower, upper = eliminate(inner, row_sums)
+            upper.data /= weights[upper.indices]
         del inner
         if not all(each is None or each.diagonal().all() for each in (lower, upper)):
             raise Singular(_SINGULAR)

@@ -89,13 +89,13 @@ class Matrices:
         multiply = _library(self.shared).multiply
         return bind(multiply, x.shape[1], *self._lists(part), *numbers, x, out)
 
-    def backward_error(self, b: Array, x: Array, rows: Rows) -> Callable[[], Array]:
-        """Bind each sample's max |b − A x| / max (|b| + |A| |x|), with A = matrix[rows, rows].
+    def backward_error(self, b: Array, x: Array, columns: Rows, rows: Rows) -> Callable[[], Array]:
+        """Bind each sample's max |b − A x| / max (|b| + |A| |x|), with A = matrix[rows, columns].
 
         It is 0 only if b and x are, and NaN if x is not finite.
         """
         found, width = new_block(1, x.shape[1]), x.shape[1]
-        arrays = *self._lists((rows, rows)), self.entries, b, x, found
+        arrays = *self._lists((rows, columns)), self.entries, b, x, found
         measure = bind(_library(self.shared).backward_error, width, *arrays)
 
         def errors() -> Array:

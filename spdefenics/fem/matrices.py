@@ -23,7 +23,7 @@ type Place = tuple[int, int, bool]
 
 @dataclass(frozen=True)
 class Assembled:
-    """A matrix and its true row sums.
+    """A matrix, and each row's true sum over the columns of its own unknown.
 
     Strong diffusion adds large entries that should cancel in each row. Their rounding can exceed
     the whole mass, so adding up a row of `matrix` does not give `row_sums`.
@@ -72,7 +72,7 @@ def assemble(terms: Iterable[Term], s: Symbols) -> Assembled:
                 "root or logarithm of a negative number."
             )
         blocks[row][column] = blocks[row][column] + matrix
-        if sees_constants:
+        if sees_constants and row == column:
             row_sums[row] += matrix.sum(axis=1)
     whole = blocks[0][0] if count == 1 else sparse.block_array(blocks, format="csr")
     return Assembled(whole, row_sums.ravel())

@@ -1,7 +1,8 @@
 """A coefficient: a number, a string, a function or data, held as UFL over placeholders."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -145,6 +146,20 @@ class Coefficient:
             any(all(map(has_slope, pair)) for pair in products)
             or any(has_slope(base) for base, _ in operands(Power))
         )
+
+    def value_at(self, point: Sequence[float]) -> float:
+        """Return roughly its value at a point and t = 0, or NaN if that needs more than x."""
+        if not self.uses <= {"x", "t"}:
+            return math.nan
+        known = {
+            symbol: getattr(symbol, "number", 0.0)
+            for symbol in traverse_unique_terminals(self._template)
+            if isinstance(symbol, ParameterSymbol) or self._symbols.get(symbol) == "t"
+        }
+        try:
+            return float(replace(self._template, known)(tuple(point)))
+        except (ArithmeticError, TypeError, ValueError):
+            return math.nan
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""

@@ -1,8 +1,11 @@
 """The problem that a user states."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
+
+import numpy as np
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
@@ -15,11 +18,13 @@ from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.inputs.call import POINTS
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
+from spdefenics.model.inputs.table import Table
 from spdefenics.model.letters import BOUNDARY_KEYS, LETTERS, build_equation
 from spdefenics.model.noise import Noise, read_noise
 from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
 from spdefenics.model.pde.statement import Statement
+from spdefenics.model.pde.trial_values import TrialValues
 from spdefenics.runtime.errors import InputError, warn
 
 _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
@@ -65,6 +70,7 @@ class Problem:
         equations: By unknown.
         drivers: The noises that drive them, by name. With letters, that is their unknown's.
         integrals: What `pde` takes the `integral` of, inner ones first.
+        starts: By an unknown without dt, the one whose start follows from its u0.
 
     Example:
         >>> from spdefenics import SpectralNoise
@@ -147,12 +153,32 @@ class Problem:
             self._check_boundaries_apply()
         self._doubt_idle_conditions()
         self.integrals = self._statement.integrals if self._statement else {}
+        self.starts = self._statement.starts if self._statement else {}
         check_used(self.random, self._vocabulary.used)
         for name in self.bounds.keys() & {*self.static_unknowns}:
             raise InputError(
                 f"{self.bounds[name].key(0)}: {name} has no time derivative, so its own line "
                 "decides it. Bound the others by name, as in lower = { u = 0 }."
             )
+
+    @functools.cached_property
+    def typical_values(self) -> dict[str, list[float]]:
+        """By name, values other than 0 that t, the inputs and the unknowns are stated to take."""
+        typical = {"t": [self.T / 2]} | {name: [law.median] for name, law in self.random.items()}
+        for name, data in self.data.items():
+            table = data.content
+            numbers = table.values if isinstance(table, Table) else table.x.array
+            typical[name] = [np.median(np.nan_to_num(numbers.flat[:: numbers.size // 999 + 1]))]
+        nodes = self.domain.mesh.geometry.x
+        points = nodes[:: len(nodes) // 5 + 1, : self.domain.ambient_dim].tolist()
+        stated = [entry["u0"] for entry in (self._terms, *self._regions.values()) if "u0" in entry]
+        stated += [
+            entry["dirichlet"] for entry in self._boundaries.values() if "dirichlet" in entry
+        ]
+        for name in self.unknowns:
+            own = filter(None, (u.get(name) if isinstance(u, dict) else u for u in stated))
+            typical[name] = [max(np.nan_to_num([*map(u.value_at, points)]), key=abs) for u in own]
+        return {name: [float(x) for x in found if x] for name, found in typical.items()}
 
     @property
     def random_fields(self) -> list[str]:
@@ -172,19 +198,21 @@ class Problem:
     @property
     def static_uses(self) -> frozenset[str]:
         """What the coefficients of their lines depend on."""
-        found = [
-            each for name in self.static_unknowns for each in self.equations[name].coefficients
-        ]
-        uses = frozenset[str]().union(*(each.uses for each in found))
+        return self.uses_of(self.static_unknowns)
+
+    def uses_of(self, unknowns: Sequence[str]) -> frozenset[str]:
+        """Return what the coefficients of some unknowns' lines depend on."""
+        found = [c for name in unknowns for c in self.equations[name].coefficients]
+        uses = frozenset[str]().union(*(coefficient.uses for coefficient in found))
         for name, integrand in reversed(self.integrals.items()):
             uses |= integrand.uses if name in uses else set()
         return uses
 
     @property
-    def response_to_constants(self) -> Any:
-        """What the sum of a line without dt gains if an unknown rises by 1: [line, unknown]."""
+    def statement(self) -> Statement:
+        """The lines of a problem that has `pde`."""
         assert self._statement is not None
-        return self._statement.response_to_constants()
+        return self._statement
 
     @property
     def operator(self) -> Equation:
@@ -238,7 +266,9 @@ class Problem:
             "unknowns": list(self.unknowns),
             "calculus": self.calculus,
             "initial_noise": self.initial_noise and self.initial_noise.identity(),
-            "equations": {name: each.identity() for name, each in self.equations.items()},
+            "equations": self._statement.identities()
+            if self._statement
+            else {name: each.identity() for name, each in self.equations.items()},
         }
         if self._named_random:
             identity["random"] = {n: each.identity() for n, each in self._named_random.items()}
@@ -276,7 +306,10 @@ class Problem:
     def _read_lines(self) -> Statement:
         assert isinstance(self._noise, dict)
         entries = self._terms, self._regions, self._boundaries
-        return Statement(self._headings, self._vocabulary, self._noise, entries, self.calculus)
+        trial = TrialValues(self._vocabulary, self.typical_values)
+        return Statement(
+            self._headings, self._vocabulary, self._noise, entries, self.calculus, trial
+        )
 
     def _read_noises(self, noise: Any) -> Noise | dict[str, Noise] | None:
         if self._headings:

@@ -36,6 +36,7 @@ class Record(Description):
 
     identity: str  # runs that share it draw the same samples
     problem_identity: str
+    revision: NotRequired[int]  # of the methods; see corrections.py
     token: str  # differs for each run
     solver: dict[str, Any]  # `Plan.describe`
     samples_requested: int

@@ -12,6 +12,7 @@ from spdefenics.model.settings import parse_settings
 from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.resolver import Resolver, require_problem
+from spdefenics.results.corrections import stored_fault
 from spdefenics.results.inputs import stored_data
 from spdefenics.results.record import Record, digest
 from spdefenics.results.schema import record_of
@@ -59,6 +60,11 @@ def replay(
     if problem is None:
         data = stored_data(dataset, record, domain)
         problem, stated["refine"] = Problem.from_description(domain, record["problem"], data), 0
+    if fault := stored_fault(problem, record, observed=False):
+        raise InputError(
+            f'Its paths cannot be computed again: {fault}. Sample 0 is in data["path"]. Run the '
+            "study again for right ones."
+        )
     settings = parse_settings(problem, **stated)
     nearest = {round(time / (problem.T / settings.steps)) for time in settings.times or ()}
     kept = sorted(nearest | {settings.steps} if times is None else nearest)

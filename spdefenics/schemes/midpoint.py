@@ -8,7 +8,7 @@ from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Sum
 from spdefenics.stepping.system import System
 
-_TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of the state; below the second, stalling is no fault
+_TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of an unknown; below the second, stalling is no fault
 _MOST_ITERATIONS = 400
 _DIVERGES = "The iteration of the midpoint rule does not converge. Take more steps."
 
@@ -57,15 +57,27 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
     """Find the fixed point of `improve`, which makes `better` from `guess`.
 
     Aitken's relaxation lets it converge under transport noise too. A sample stops changing once
-    it has converged, so its value does not depend on the others.
+    it has converged, so its value does not depend on the others. Each unknown is measured against
+    its own size.
     """
+    shape = len(s.problem.unknowns), -1, guess.shape[1]
+    guess, better = guess.reshape(shape), better.reshape(shape)
 
-    def dot(a: Array, b: Array) -> Array:
-        return np.asarray(s.team.sum(np.einsum("ij,ij->j", a, b)))
+    def dots(a: Array, b: Array) -> Array:
+        return np.asarray(s.team.sum(np.einsum("uij,uij->uj", a, b)))
 
-    active, relaxation = np.arange(guess.shape[1]) < s.count, np.ones(guess.shape[1])
-    before, last = None, np.full(len(active), np.inf)
-    for _ in range(_MOST_ITERATIONS):
+    def rounding() -> Array:
+        """Return how far rounding in the guess moves each unknown."""
+        kept, found = guess.copy(), better.copy()
+        guess[:] *= 1 + 1e-14 * (2 + np.sin(kept.view(np.int64) % 1009))  # equal on a row's copies
+        improve()
+        guess[:], found[:] = kept, found - better
+        return np.sqrt(dots(found, found))
+
+    active, relaxation = np.arange(shape[2]) < s.count, np.ones(shape[2])
+    before, last = None, np.full(shape[::2], np.inf)
+    floor = np.full(shape[::2], 1e-300)
+    for iteration in range(_MOST_ITERATIONS):
         try:
             improve()
         except SolveFailed as failure:
@@ -73,14 +85,20 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
                 failure if before is None else SolveFailed(failure.lane, advice=_DIVERGES)
             ) from None
         change = better - guess
-        gap, size = np.sqrt(dot(change, change)), np.sqrt(dot(better, better))
+        gaps, sizes = np.sqrt(dots(change, change)), np.sqrt(dots(better, better))
+        # An unknown that is all rounding, as v is in a flow along x, never settles by itself.
+        slow = active & (gaps > np.maximum(last / 10, _ROUNDING * np.maximum(sizes, floor))).any(0)
+        if iteration % 8 == 2 and len(gaps) > 1 and slow.any():
+            floor = np.where(slow, np.maximum(floor, 1e13 * rounding()), floor)
+        sizes = np.maximum(sizes, floor)
         if before is not None:
             turn = change - before
-            ratio = dot(before, turn) / dot(turn, turn)
-            relaxation = np.clip(np.nan_to_num(-relaxation * ratio, nan=1), 0.01, 1.5)
+            along, square = ((dots(x, turn) / sizes / sizes).sum(axis=0) for x in (before, turn))
+            relaxation = np.clip(np.nan_to_num(-relaxation * along / square, nan=1), 0.01, 1.5)
         np.add(guess, relaxation * change, out=guess, where=active)
-        active &= ~(gap / (size + 1e-300) <= np.where(gap < last, _TOLERANCE, _ROUNDING))
+        gap, last_gap = (gaps / sizes).max(axis=0), (last / sizes).max(axis=0)
+        active &= ~(gap <= np.where(gap < last_gap, _TOLERANCE, _ROUNDING))
         if not active.any():
             return
-        before, last = change, gap
+        before, last = change, gaps
     raise SolveFailed(int(active.argmax()), advice=_DIVERGES)

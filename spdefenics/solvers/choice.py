@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 from spdefenics.runtime.numbering import Numbering
+from spdefenics.solvers.by_unknown import ByUnknown, IterativeSolver
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.ksp import KspSolver
 from spdefenics.solvers.mean_factor import MeanFactorSolver, is_worthwhile, iterations_for_a_factor
@@ -20,17 +21,20 @@ def solver_for(
 
     `dofs` tells whether a team shares the mesh, and how.
     """
-    ksp: Callable[..., Solver] | None = None
+    kind: Callable[..., IterativeSolver] | None = None
     if dofs is not None and dofs.team.size > 1:
-        ksp = functools.partial(SharedSolver, options=options, dofs=dofs)
+        kind = functools.partial(SharedSolver, options=options, dofs=dofs)
     elif options is not None:
-        ksp = functools.partial(KspSolver, options=options)
-    if isinstance(equations, Equations):
-        return (ksp or DirectSolver)(equations)
-    if ksp:
-        return OneByOneSolver(
-            equations, functools.partial(ksp, in_blocks=equations.matrices.shared)
+        kind = functools.partial(KspSolver, options=options)
+    if kind:
+        in_blocks = isinstance(equations, Equations) or equations.matrices.shared
+        of_group = functools.partial(kind, in_blocks=in_blocks)
+        ksp = functools.partial(ByUnknown, make=of_group, dofs=dofs)
+        return (
+            ksp(equations) if isinstance(equations, Equations) else OneByOneSolver(equations, ksp)
         )
+    if isinstance(equations, Equations):
+        return DirectSolver(equations)
     if is_worthwhile(equations, panels := cheapest_panels(equations)):
         return MeanFactorSolver(equations, panels, iterations_for_a_factor(equations, panels))
     return RefactoringSolver(equations, panels)

@@ -15,7 +15,15 @@ from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.factor import Factor, Singular, ordered
 from spdefenics.runtime.once_a_node import once_a_node
 from spdefenics.solvers.pivoting import PivotedFactor
-from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
+from spdefenics.solvers.scaling import equilibrate, sizes_by_unknown
+from spdefenics.solvers.solver import (
+    Equations,
+    Rows,
+    Solve,
+    SolveFailed,
+    lost_to_rounding,
+    own_and_cross,
+)
 
 # The error of one solve adds up over the steps, so even a small one is worth a second
 # factorisation. On a large mesh that one is slow, and takes memory.
@@ -116,8 +124,9 @@ def _digest(matrix: sparse.csr_array, *others: NDArray[Any]) -> bytes:
 
 def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
     """Return the usual factors if they solve a known case, or else those that keep the row sums."""
-    matrix, sums = equations.matrix, equations.sums_within(rows)
-    rough = np.random.default_rng(0).random(len(rows))
+    matrix, (by_row, units) = equations.matrix, _scales(equations, rows)
+    sums, rough = equations.sums_within(rows, units), np.random.default_rng(0).random(len(rows))
+    rough /= by_row
     tried: list[tuple[float, Factor | None]] = []
 
     def solve(factor: Factor, rhs: Array) -> Array:
@@ -128,27 +137,31 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
 
     def backward_error(factor: Factor) -> float:
         x = solve(factor, rough)
-        return _gap((matrix @ x)[rows], rough, (abs(matrix) @ abs(x))[rows].max())
+        size = (by_row * (abs(matrix) @ abs(x))[rows]).max()
+        return _gap(by_row * (matrix @ x)[rows], by_row * rough, size)
+
+    def scaled_solution(factor: Factor, rhs: Array) -> Array:
+        return solve(factor, rhs)[rows] / units
 
     with suppress(Singular):
-        if 0 <= sums.sum() < 1e-15 * matrix.diagonal()[rows].sum():
+        if 0 <= by_row @ sums < 1e-15 * by_row @ (units * matrix.diagonal()[rows]):
             raise Singular  # as CHOLMOD would find, and print
         usual = Factor(matrix, rows)
-        error = max(_gap(solve(usual, sums)[rows], 1, 1), backward_error(usual))
+        error = max(_gap(scaled_solution(usual, sums), 1, 1), backward_error(usual))
         if error <= (_GOOD if usual.multiplications < _LARGE else _GOOD_IF_LARGE):
             return usual
         tried.append((error, usual if error <= _BEARABLE else None))
         del usual  # the next ones need its memory
     with suppress(Singular):
         # These solve for a constant by design, but cannot mend what the assembly has lost.
-        shaken = solve(Factor(_shaken(matrix), rows, sums), rough)
-        careful = Factor(matrix, rows, sums)
-        doubt = _gap(solve(careful, rough), shaken, abs(shaken).max())
+        shaken = scaled_solution(Factor(_shaken(equations), rows, sums, units), rough)
+        careful = Factor(matrix, rows, sums, units)
+        doubt = _gap(scaled_solution(careful, rough), shaken, abs(shaken).max())
         tried.append((max(doubt * (doubt > _BEARABLE_DOUBT), backward_error(careful)), careful))
     if min((error for error, _ in tried), default=np.inf) > _GOOD_IF_LARGE:
         with suppress(Singular):
-            pivoted = PivotedFactor(matrix, rows)
-            error = _gap(solve(pivoted, sums)[rows], 1, 1)
+            pivoted = PivotedFactor(matrix, rows, units)
+            error = _gap(scaled_solution(pivoted, sums), 1, 1)
             tried.append((max(error, backward_error(pivoted)), pivoted))
     if not tried:
         raise Singular("The matrix of a step is singular. Take more steps, or check c.")
@@ -158,9 +171,23 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
     return best
 
 
-def _shaken(matrix: sparse.csr_array) -> sparse.csr_array:
+def _scales(equations: Equations, rows: Rows) -> tuple[Array, Array]:
+    """Return a factor for each row, and a size for its unknown, that take out the units.
+
+    Factors that exchange no rows are the same in any units, so only their tests need these.
+    """
+    unknowns = np.unique(rows // equations.dofs, return_inverse=True)[1]
+    if not unknowns.any():
+        return np.ones(len(rows)), np.ones(len(rows))
+    sizes = sizes_by_unknown(equations.matrix[rows][:, rows], unknowns)
+    by_row, by_unknown = equilibrate(sizes, np.bincount(unknowns))
+    return by_row, by_unknown[unknowns]
+
+
+def _shaken(equations: Equations) -> sparse.csr_array:
     """Return the matrix with as much rounding again as its assembly may have left."""
-    entries, sizes = sparse.coo_array(sparse.triu(matrix, 1)), abs(matrix.diagonal())
+    matrix, own = equations.matrix, own_and_cross(equations.matrix, equations.dofs)[0]
+    entries, sizes = sparse.coo_array(sparse.triu(own, 1)), abs(matrix.diagonal())
     signs = np.random.default_rng(0).uniform(-1, 1, entries.nnz)
     entries.data = 1e-16 * signs * np.minimum(sizes[entries.row], sizes[entries.col])
     return sparse.csr_array(matrix + entries + entries.T)

@@ -72,7 +72,7 @@ class BlockKsp:
         plain, sums = self._plain, local.sum(axis=1)
         plain.require_accuracy((sums if row_sums is None else row_sums) - sums)
 
-        self._method, self._tolerance = METHODS.get(plain.ksp.getType()), plain.tolerance
+        self._method, self.tolerance = METHODS.get(plain.ksp.getType()), plain.tolerance
         if coupled and options.keys().isdisjoint(["ksp_type", "ksp_gmres_restart"]):
             self._method = bicgstab  # a long basis for each sample would not fit
         restart = _whole(options, "ksp_gmres_restart", COUPLED_RESTART if coupled else 30)
@@ -194,7 +194,7 @@ class BlockKsp:
         """Bind the method, and have it solve again for what the true residual shows to be left."""
         assert self._method is not None
         b, x, r, step = (work.new() for _ in range(4))
-        iterate, tolerance = self._method(work, self._limits, r, step), self._tolerance
+        iterate, tolerance = self._method(work, self._limits, r, step), self.tolerance
         move, from_b, keep = work.mix([x, step], x), work.mix([b, r], r), work.mix([r], r)
         multiply, rounded = work.matrix.product(x, r), scaling(self._rounding, x, step)
         load, residual, rounding = map(work.norm, (b, r, step))
@@ -241,6 +241,7 @@ class KspSolver:
             row_sums=equations.sums_within(rows),
             in_blocks=in_blocks,
         )
+        self.tolerance = self._core.tolerance
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         core = self._core.bind(rhs, out, self._rows)

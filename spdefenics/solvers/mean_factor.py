@@ -52,7 +52,7 @@ class MeanFactorSolver:
         rows, scale = self._equations.rows, self._scale
         x, r, z, p, q = (new_block(*out.shape) for _ in range(5))
         sweep, multiply = self._factors.sweep(z, z), self._equations.matrices.product(1, p, q)
-        errors = self._equations.matrices.backward_error(rhs, out, rows)
+        errors = self._equations.matrices.backward_error(rhs, out, rows, rows)
         directly = functools.cache(lambda: self._direct.bind(rhs, out))
 
         @np.errstate(all="ignore")

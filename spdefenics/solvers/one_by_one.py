@@ -8,7 +8,14 @@ import numpy as np
 from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.blocks.factor import Singular
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.solvers.solver import Equations, Solve, SolveFailed, Solver, VaryingEquations
+from spdefenics.solvers.solver import (
+    Equations,
+    Solve,
+    SolveFailed,
+    Solver,
+    VaryingEquations,
+    own_and_cross,
+)
 
 _SINGULAR = (
     "Its matrix is singular. Check that a does not vanish where nothing else determines the "
@@ -71,7 +78,10 @@ class OneByOneSolver:
 
     def _solver_of(self, lane: int) -> Solver:
         own = self._equations
-        return self._make(Equations(*own.matrices.of_sample(lane), [own.rows], own.dim))
+        matrix, sums = own.matrices.of_sample(lane)
+        if own.matrices.row_sums is None:
+            sums = own_and_cross(matrix, own.dofs)[0].sum(axis=1)
+        return self._make(Equations(matrix, sums, [own.rows], own.dim, own.unknowns))
 
 
 @contextmanager

@@ -10,10 +10,13 @@ from spdefenics.solvers.solver import Rows
 
 
 class PivotedFactor(Factor):
-    """Factors of the same equations, in the order that partial pivoting puts them in."""
+    """Factors of the same equations, in the order that partial pivoting puts them in.
 
-    def __init__(self, matrix: sparse.csr_array, rows: Rows) -> None:
-        inner = matrix[rows][:, rows]
+    `units` has the size of each row's unknown, by which the entries of a row are compared.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, rows: Rows, units: Array) -> None:
+        inner = matrix[rows][:, rows] @ sparse.diags_array(units)
         sizes = abs(inner).max(axis=1).toarray().ravel()
         try:
             if not sizes.all():

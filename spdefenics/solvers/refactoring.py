@@ -44,14 +44,17 @@ class RefactoringSolver:
     def bind(self, rhs: Array, out: Array) -> Solve:
         matrices, rows = self._equations.matrices, self._equations.rows
         sweep, carefully = self._factors.sweep(rhs, out), self._careful.bind_lanes(rhs, out)
-        errors = matrices.backward_error(rhs, out, rows)
+        lines = rows // self._equations.dofs  # each has its own units
+        errors = [
+            matrices.backward_error(rhs, out, rows, rows[lines == n]) for n in np.unique(lines)
+        ]
 
         def solve(count: int) -> None:
             if self._factorised != (matrices.version, count):
                 self._factorise(count)
             first_bad = sweep(count)
             if not self._is_checked or first_bad < count:
-                found = errors()[:count]
+                found = np.max([of_line()[:count] for of_line in errors], axis=0)
                 self._doubted = np.flatnonzero(~(found <= _GOOD))
                 self._is_checked = bool(found.all())  # a load of 0 shows nothing
             if len(self._doubted):

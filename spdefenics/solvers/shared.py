@@ -31,7 +31,7 @@ class SharedSolver:
         self._rows = rows = np.concatenate(equations.groups)
         self._numbering = numbering = dofs.of(rows)
         team, share = dofs.team, sparse.csr_array(equations.matrix[rows][:, rows])
-        coupled = team.any(equations.coupled)
+        coupled = equations.coupled
         definite = team.all(is_symmetric(share) and share.diagonal().min() > 0) and not coupled
         sums = numbering.combine(equations.sums_within(rows))[numbering.owned]
         matrix = added_up(share, numbering)
@@ -40,6 +40,7 @@ class SharedSolver:
         self._core = BlockKsp(
             matrix, options, definite=definite, coupled=coupled, row_sums=sums, in_blocks=in_blocks
         )
+        self.tolerance = self._core.tolerance
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         rows, numbering = self._rows, self._numbering

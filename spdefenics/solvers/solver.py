@@ -21,21 +21,45 @@ type Solve = Callable[[int], None]  # takes the number of samples in use
 class Equations:
     """`matrix[rows, rows]` for each of `groups`, which the matrix does not couple.
 
-    `row_sums` are the whole rows' true sums. `dim` is the mesh's dimension. `coupled` says whether
-    a group holds several unknowns.
+    The rows are those of so many `unknowns`, one after the other. `row_sums` are the rows' true
+    sums over their own unknown's columns. `dim` is the mesh's dimension.
     """
 
     matrix: sparse.csr_array
     row_sums: Array
     groups: Sequence[Rows]
     dim: int
-    coupled: bool = False
+    unknowns: int = 1
 
-    def sums_within(self, rows: Rows) -> Array:
-        """Return the true row sums of `matrix[rows, rows]`."""
-        outside = np.ones(len(self.row_sums))
-        outside[rows] = 0
-        return (self.row_sums - self.matrix @ outside)[rows]
+    @property
+    def dofs(self) -> int:
+        """The rows of one unknown."""
+        return len(self.row_sums) // self.unknowns
+
+    @property
+    def coupled(self) -> bool:
+        """Whether a group holds several unknowns."""
+        return any(np.ptp(rows // self.dofs) for rows in self.groups)
+
+    def sums_within(self, rows: Rows, weights: Array | float = 1.0) -> Array:
+        """Return the true `matrix[rows, rows] @ weights`, for one weight in each unknown."""
+        inside = np.zeros(len(self.row_sums))
+        inside[rows] = weights
+        own, cross = own_and_cross(self.matrix, self.dofs)
+        return (inside * (self.row_sums - own @ (1.0 * (inside == 0))) + cross @ inside)[rows]
+
+
+def own_and_cross(matrix: sparse.csr_array, dofs: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Split a matrix into the entries within an unknown, and those between two."""
+    if matrix.shape[0] == dofs:
+        return matrix, sparse.csr_array(matrix.shape)
+    entries = matrix.tocoo()
+    within = entries.row // dofs == entries.col // dofs
+    own, cross = (
+        sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
+        for kept in (within, ~within)
+    )
+    return own, cross
 
 
 @dataclass(frozen=True)
@@ -49,6 +73,12 @@ class VaryingEquations:
     rows: Rows
     dim: int
     symmetric: bool
+    unknowns: int = 1
+
+    @property
+    def dofs(self) -> int:
+        """The rows of one unknown."""
+        return self.matrices.shape[0] // self.unknowns
 
 
 class Solver(Protocol):

@@ -4,18 +4,21 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from graphlib import TopologicalSorter
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
-from spdefenics.solvers.newton import TOLERANCE, Newton
+from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State
-from spdefenics.stepping.free_constants import require_solvable
+from spdefenics.stepping.censor import HUGE
+from spdefenics.stepping.free_constants import not_unique
 from spdefenics.stepping.system import System
 
 _CONTRACTION = 0.6  # of the corrections, beyond which Newton's method is sooner
@@ -25,127 +28,187 @@ _ITERATIONS = 60
 class Constraints:
     """Solves a system's lines without dt for their unknowns, given the others in `s.u`.
 
-    Nonlinear ones are iterated with the matrix of their linear part, for the whole block. Samples
-    for which that is slow, or fails, go on by Newton's method.
+    Only lines that need each other are solved together. So one that merely defines a quantity,
+    such as a stress, follows the others and takes no iteration.
     """
 
     def __init__(self, s: System) -> None:
         problem, dofs = s.problem, s.resolution.space.dofs
-        self._s, self._names = s, problem.static_unknowns
-        self._is_linear = problem.static_uses.isdisjoint(self._names)
-        self._rows = s.dirichlet.free_rows(self._names)
-        self._held = np.isin(s.dirichlet.fixed // dofs, [*map(problem.unknowns.index, self._names)])
-        self._rhs, self._change = (State(problem.unknowns, dofs, s.width) for _ in range(2))
-        self._loads = loads = s.loads.of_rows(self._names)
-        residual = s.drift(s.u, corrected=False) - s.operator(s.u)
-        self._load = in_turn(loads.bind(residual, self._rhs))
+        numbers = [*map(problem.unknowns.index, problem.static_unknowns)]
+        self._s, self._held = s, np.isin(s.dirichlet.fixed // dofs, numbers)
+        rhs, change = (State(problem.unknowns, dofs, s.width) for _ in range(2))
+        self._stages = [_Stage(s, names, rhs, change) for names in _in_order(s)]
+
+    def __call__(self, t: float, count: int) -> None:
+        """Solve at a time, for the first `count` samples."""
+        dirichlet = self._s.dirichlet
+        self._s.u.block[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held]
+        for stage in self._stages:
+            stage(t, count)
+
+
+def _in_order(s: System) -> list[list[str]]:
+    """Return the sets of lines that need each other, each after those that it needs."""
+    names, equations = s.problem.static_unknowns, s.problem.equations
+    reads = {name: s.problem.uses_of([name]) | equations[name].coupled_with for name in names}
+    ties = [(name, c.gives_way) for name in names for c in equations[name].conditions]
+    ties += s.free_constants.names if s.free_constants else []
+    needs = np.array([[other in reads[name] for other in names] for name in names])
+    needs |= np.array([[(p, q) in ties or (q, p) in ties for q in names] for p in names])
+    labels = connected_components(needs, connection="strong")[1]
+    earlier = {label: {*labels[needs[labels == label].any(axis=0)]} - {label} for label in labels}
+    order = TopologicalSorter(earlier).static_order()
+    return [[names[index] for index in np.flatnonzero(labels == label)] for label in order]
+
+
+class _Stage:
+    """Solves some lines together.
+
+    Nonlinear ones are iterated with the matrix of their linear part, for the whole block. Samples
+    for which that is slow, or fails, go on by Newton's method.
+    """
+
+    def __init__(self, s: System, names: Sequence[str], rhs: State, change: State) -> None:
+        self._s, self._names, self._rhs, self._change = s, names, rhs.block, change.block
+        self._is_linear = s.problem.uses_of(names).isdisjoint(names)
+        self._rows, self._dofs = s.dirichlet.free_rows(names), s.resolution.space.dofs
+        self._free = s.free_constants and s.free_constants.within(self._rows)
+        numbers = [*map(s.problem.unknowns.index, names)]
+        is_held = np.isin(numbers, s.dirichlet.fixed // self._dofs).all()
+        self._may_slide = s.problem.is_steady and not (is_held or self._free)
+        self._loads = loads = s.loads.of_rows(names)
+        self._load = in_turn(loads.bind(s.drift(s.u, corrected=False) - s.operator(s.u), rhs))
         self._newton: Newton | None = None
         self._solve: Callable[[Array | None, int], None] | None = None
         try:
             matrix = loads.linear([(1.0, Part(role, at=s.u)) for role in LINEAR[1:]])
-            solver = s.constrained_solver(matrix, self._names, checked=True)
-            self._solve = solver.bind(self._rhs.block, self._change.block)
+            solver = s.constrained_solver(matrix.within(numbers, self._dofs), names, checked=True)
+            self._solve = solver.bind(rhs.block, change.block)
             if s.censor:
-                self._solve = s.censor.before_solve(self._rhs.block, self._solve)
+                self._solve = s.censor.before_solve(rhs.block, self._solve)
         except ComputationError as failure:
             if self._is_linear:
                 raise InputError(
-                    f"equation.pde: the lines without dt do not determine "
-                    f"{' and '.join(self._names)}, given the other unknowns, or rounding spoils "
-                    "their matrix. Check that each line can be solved for its own unknown, with "
-                    "its boundary conditions."
+                    f"equation.pde: the lines without dt do not determine {' and '.join(names)}, "
+                    "given the other unknowns: the solution is not unique, or there is none, or "
+                    "rounding spoils their matrix. Check that each line can be solved for its own "
+                    "unknown, with its boundary conditions."
                 ) from failure
-            if not problem.is_steady:
+            if not s.problem.is_steady:
                 raise InputError(
                     "equation.pde: a step holds only the linear terms of the lines without dt, "
-                    f"and those do not determine {' and '.join(self._names)}. Give the nonlinear "
+                    f"and those do not determine {' and '.join(names)}. Give the nonlinear "
                     "term a linear part of about its slope, as in 2*v + explicit(v^2 - 2*v)."
                 ) from failure
         loads.forget_matrices()
 
     def __call__(self, t: float, count: int) -> None:
-        """Solve at a time, for the first `count` samples."""
-        u, dirichlet = self._s.u.block, self._s.dirichlet
+        u = self._s.u.block
         self._loads.clock[()] = t
-        u[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held]
         if self._is_linear:
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
             self._load()
             self._solve(None, count)
-            u[self._rows] = self._change.block[self._rows]
+            u[self._rows] = self._change[self._rows]
+            return
+        if not len(self._rows):
             return
         if "unknowns" in self._loads.varying.uses("stiffness"):
             self._leave_zero()
-        if free := self._s.free_constants:  # corrections have a zero mean, so the start must too
+        if free := self._free:  # corrections have a zero mean, so the start must too
             u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
-        with np.errstate(all="ignore"):
-            lanes = self._iterate(count) if self._solve else np.arange(count)
-            if len(lanes := lanes[self._alive(count)[lanes]]):
-                self._by_newton(lanes)
+        if len(lost := self._converge(count)):
+            if not self._s.censor:
+                raise SolveFailed(
+                    int(lost[0]),
+                    advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
+                    "There may be none; or start it nearer, with a guess as u0.",
+                )
+            self._s.censor.fail(np.isin(np.arange(self._s.width), lost))
         self._loads.varying.inspect(self._alive(count))
+        if self._may_slide and self._alive(1).all():
+            self._may_slide = False
+            self._require_isolated()
 
     def _alive(self, count: int) -> NDArray[np.bool_]:
         return (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
 
     def _leave_zero(self) -> None:
         """An a(u) often vanishes at 0. So with no other guess, start from the Dirichlet data."""
-        s, dofs = self._s, self._s.resolution.space.dofs
+        s = self._s
         for name in self._names:
-            rows = s.dirichlet.free_rows([name])
-            held = s.dirichlet.fixed[s.dirichlet.fixed // dofs == s.problem.unknowns.index(name)]
+            rows, fixed = s.dirichlet.free_rows([name]), s.dirichlet.fixed
+            held = fixed[fixed // self._dofs == s.problem.unknowns.index(name)]
             if len(held) and len(lanes := np.flatnonzero(~s.u.block[rows].any(axis=0))):
-                level = s.u.block[held].mean(axis=0)[lanes]
-                s.u.block[np.ix_(rows, lanes)] = np.where(level != 0, level, 1e-3)
+                s.u.block[np.ix_(rows, lanes)] = s.u.block[held].mean(axis=0)[lanes]
+
+    def _require_isolated(self) -> None:
+        """Refuse a solution that has others arbitrarily near: it stays where it is pushed."""
+        u, rows = self._s.u.block, self._rows
+        solved, measure = u.copy(), Magnitudes(u, rows, self._dofs)
+        push = 1e-3 * np.where((sizes := measure.of_state()) > 0, sizes, 1e-30)
+        u[rows] += push[measure.unknowns]
+        try:
+            is_solved = not len(self._converge(1))
+        except SolveFailed:
+            is_solved = False
+        moved, u[:] = (measure.of((u - solved)[rows]) / push)[:, 0], solved
+        if is_solved and 0.01 < moved.max() < 100:
+            raise not_unique(self._names[int(moved.argmax())])
+
+    @np.errstate(all="ignore")
+    def _converge(self, count: int) -> NDArray[np.intp]:
+        """Solve for the first `count` samples, and return those with no solution."""
+        lanes = self._iterate(count) if self._solve else np.arange(count)
+        lanes = lanes[self._alive(count)[lanes]]
+        return self._by_newton(lanes) if len(lanes) else lanes
 
     def _iterate(self, count: int) -> NDArray[np.intp]:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
-        u, rows, rhs = self._s.u.block, self._rows, self._rhs.block
-        start, last = u[rows], np.full(u.shape[1], np.inf)
-        floor = 1e-6 * abs(start).max(axis=0, initial=0)
+        u, rows, rhs = self._s.u.block, self._rows, self._rhs
+        start, measure = u[rows], Magnitudes(u, rows, self._dofs)
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
-        for _ in range(_ITERATIONS):
+        last = np.full((1, u.shape[1]), np.inf)
+        for iteration in range(_ITERATIONS):
             self._load()
-            failed |= going & ~(abs(rhs).max(axis=0) < 1e100)
+            failed |= going & ~(abs(rhs).max(axis=0) < HUGE)
             going &= ~failed
             rhs[:, ~going] = 0
             try:
                 self._solve(None, count)
             except SolveFailed:  # a matrix that follows u may be unfit on the way
                 break
-            change = self._change.block[rows]
-            u[rows] += change
-            size = abs(change).max(axis=0, initial=0)
-            going &= size > TOLERANCE * np.maximum(abs(u[rows]).max(axis=0, initial=0), floor)
-            failed |= going & (size > _CONTRACTION * last)
-            going, last = going & ~failed, size
+            u[rows] += (change := self._change[rows])
+            changes, sizes = measure.of(change), measure.settle_zeros()
+            size = relative(changes, sizes)
+            going &= ~(size <= TOLERANCE)
+            if iteration >= len(self._names):  # by then a change has reached every unknown
+                failed |= going & ~(size <= _CONTRACTION * relative(last, sizes))
+            going, last = going & ~failed, changes
             if not going.any():
                 break
         failed |= going
         u[rows] = np.where(failed, start, u[rows])
         return np.flatnonzero(failed)
 
-    def _by_newton(self, lanes: NDArray[np.intp]) -> None:
-        s, free = self._s, self._s.free_constants
+    def _by_newton(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
+        s, free = self._s, self._free
         if self._newton is None:
-            neighbours = s.resolution.space.neighbours
+            lines = s.dirichlet.sources[self._rows] // self._dofs
             border = (free.means, free.sources) if free else None
-            self._newton = Newton(self._residual, s.u.block, self._rows, neighbours, border)
-        data = abs(self._residual()[self._rows][:, lanes]).sum(axis=0).max()
+            neighbours = s.resolution.space.neighbours
+            self._newton = Newton(self._residual, s.u.block, self._rows, lines, neighbours, border)
+        if free is None:
+            return self._newton(lanes, go_on=bool(s.censor))
+        data = (free.marks @ abs(self._residual()[:, lanes])).max(axis=1)
         lost = self._newton(lanes, go_on=bool(s.censor))
-        if s.censor:
-            s.censor.fail(np.isin(np.arange(s.width), lost))
-        elif len(lost):
-            raise SolveFailed(
-                int(lost[0]),
-                advice=f"Newton's method found no solution for {' and '.join(self._names)}. There "
-                "may be none; or start it nearer, with a guess as u0.",
-            )
-        if free and len(lanes := np.setdiff1d(lanes, lost)):
-            require_solvable(free, (free.sources != 0) @ self._residual()[:, lanes], data)
+        if (s.censor or not len(lost)) and len(solved := np.setdiff1d(lanes, lost)):
+            free.require_solvable(free.marks @ self._residual()[:, solved], data)
+        return lost
 
     def _residual(self) -> Array:
         self._load()
-        self._s.dirichlet.give_way(self._rhs.block)
-        return self._rhs.block
+        self._s.dirichlet.give_way(self._rhs)
+        return self._rhs

@@ -10,14 +10,14 @@ from spdefenics.fem.forms import Forms
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.probes import NodalValues
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.solver import Rows, Solver
+from spdefenics.solvers.solver import Rows, Solver, own_and_cross
 
 
 class Dirichlet:
     """All unknowns' values on a state's rows `fixed`. At a corner, the earlier condition holds.
 
     The equations of the rows `dropped` give way. Where those are other rows, the equations of the
-    fixed ones move to their places.
+    fixed ones move to their places. `sources` has the row that each one's equation comes from.
     """
 
     def __init__(self, all_forms: Mapping[str, Forms]) -> None:
@@ -39,6 +39,9 @@ class Dirichlet:
                 dofs = space.facet_dofs(condition.facets(space.domain))
                 line = self._names.index(condition.gives_way) * space.dofs
                 self.dropped[np.searchsorted(self.fixed, offset + dofs)] = line + dofs
+        # Two unknowns may claim one line at a corner. Each then takes the place of its own.
+        twice = np.bincount(self.dropped)[self.dropped] > 1
+        self.dropped[twice] = self.fixed[twice]
         self._moved, self._places = (
             rows[np.argsort(rows % space.dofs, kind="stable")]
             for rows in (
@@ -46,6 +49,8 @@ class Dirichlet:
                 np.setdiff1d(self.dropped, self.fixed),
             )
         )
+        self.sources = np.arange(len(numbered) * space.dofs, dtype=np.int32)
+        self.sources[self._places] = self._moved
         self.is_zero = all(data.is_zero for *_, data in stated)
         self.varies = any("t" in data.uses for *_, data in stated)
         drawn = [symbols.random[n].block for *_, d in stated for n in d.uses & {*symbols.random}]
@@ -88,9 +93,9 @@ class Dirichlet:
         """Return a matrix with its rows moved likewise."""
         if not len(self._moved):
             return left
-        order = np.arange(len(left.row_sums))
-        order[self._places] = self._moved
-        return Assembled(sparse.csr_array(left.matrix[order]), left.row_sums[order])
+        matrix, sums = sparse.csr_array(left.matrix[self.sources]), left.row_sums.copy()
+        sums[self._places] = own_and_cross(matrix, self._dofs)[0].sum(axis=1)[self._places]
+        return Assembled(matrix, sums)
 
     def _evaluate(self, t: float) -> None:
         self._t.value[...] = t

@@ -4,40 +4,98 @@ Each is fixed by a zero mean. A multiplier takes up what the data then have too 
 be no more than the error of quadrature.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import LANES, Array, new_block, product
+from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.space import Space
-from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.fem.terms.general import General
+from spdefenics.model.equation import Summand
+from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.team import cannot_share
-from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
+from spdefenics.solvers.solver import Rows
+from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.dirichlet import Dirichlet
+from spdefenics.stepping.loads import Loads
 
 
 @dataclass(frozen=True)
 class FreeConstants:
-    """For each constant, a row of `means` weighs its unknown, and one of `sources` its line."""
+    """For each constant, a row of `means` weighs its unknown, and one of `sources` its line.
+
+    `gross` gives the loads of all lines with each of their terms counted as positive.
+    """
 
     means: sparse.csr_array
     sources: sparse.csr_array
     names: list[tuple[str, str]]  # of that unknown and that line
     most_excess: float  # as a share of the data's absolute integral
+    gross: Callable[[], Array]
+
+    @property
+    def marks(self) -> sparse.csr_array:
+        """For each constant, the rows of its line."""
+        return sparse.csr_array((self.sources != 0).astype(float))
+
+    def within(self, rows: Rows) -> Self | None:
+        """Return the constants that belong to some rows, if any do."""
+        if not len(own := np.unique(self.means[:, rows].nonzero()[0])):
+            return None
+        names = [self.names[index] for index in own]
+        return replace(self, means=self.means[own], sources=self.sources[own], names=names)
+
+    def conditions(self) -> sparse.csr_array:
+        """Return rows that give each unknown's value at its first node, and then its mean."""
+        (count, size), tied = self.means.shape, self.means.indices[self.means.indptr[:-1]]
+        at_tied = sparse.csr_array((np.ones(count), (np.arange(count), tied)), (count, size))
+        return sparse.csr_array(sparse.vstack([at_tied, self.means]))
+
+    def require_solvable(self, excess: Array, data: Array) -> None:
+        """Refuse an `excess[constant, sample]` that neither rounding nor the quadrature of
+        `data[constant]` explains."""
+        unexplained = abs(excess) - self.most_excess * data[:, None]
+        if (unexplained > 0).any():
+            unexplained -= (
+                1e-11 * abs(self.marks @ self.gross())[:, : excess.shape[1]].max(1)[:, None]
+            )
+        for constant, sample in np.argwhere(unexplained > 0)[:1]:
+            unknown, line = self.names[constant]
+            raise InputError(
+                f"equation.pde: the line of {line} has no solution. Nothing fixes the level of "
+                f"{unknown}, so the line's sources and fluxes must add up to 0, but they are off "
+                f"by {abs(excess[constant, sample]):.3g}. Subtract their mean, as in "
+                f"f - integral(f)/integral(1), or hold {unknown} on a boundary."
+            )
 
 
-def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> FreeConstants | None:
+def not_unique(unknown: str) -> InputError:
+    """Return the error for a family of solutions that differ by more than a constant."""
+    return InputError(
+        f"equation.pde: the solution is not unique, since nothing fixes how much of {unknown} "
+        f"there is. Hold it on a boundary, or state its total by one more term of its line: "
+        f"integral({unknown}) - 1 makes that 1."
+    )
+
+
+def free_constants(
+    loads: Loads, u: State, space: Space, dirichlet: Dirichlet
+) -> FreeConstants | None:
     """Return the free constants of all connected parts of the mesh, if there are any."""
+    problem = loads.symbols.problem
     names, dofs = problem.unknowns, space.dofs
     static = np.array([not each.evolves for each in problem.equations.values()])
     if not static.any():
         return None
     parts = connected_components(space.neighbours, directed=False)[1]
     parts *= space.team.size == 1  # a rank cannot tell how the shares are connected
+    responses = problem.statement.response_to_constants()
     weights, found = space.mass.sum(axis=1), []
     for part in np.unique(parts):
         inside = np.flatnonzero(parts == part)
@@ -47,10 +105,14 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
             return np.setdiff1d(np.flatnonzero(static), np.hstack(space.team.everyones(touched)))
 
         columns, lines = without(dirichlet.fixed), without(dirichlet.dropped)
-        response = problem.response_to_constants[np.ix_(lines, columns)]
-        own = problem.response_to_constants.diagonal() == 0
+        response = responses[np.ix_(lines, columns)]
+        own = responses.diagonal() == 0
         loose = zip(_loose(response, columns, own), _loose(response.T, lines, own), strict=False)
-        found += [(column, line, inside) for column, line in loose]
+        for column, line in loose:
+            if _level_is_idle(loads, names[column], inside, dirichlet):
+                found.append((column, line, inside))
+            elif problem.statement.only_moves(names[line]):
+                raise not_unique(names[column])
     if not found:
         return None
     if space.team.size > 1:
@@ -66,8 +128,57 @@ def free_constants(problem: Problem, space: Space, dirichlet: Dirichlet) -> Free
 
     # Nodal quadrature errs like h², and so does a polygon that stands for a curved boundary.
     error = (space.domain.h / np.linalg.norm(np.ptp(space.mesh.geometry.x, axis=0))) ** 2
-    pairs = [(names[u], names[line]) for u, line, _ in found]
-    return FreeConstants(rows(0), rows(1), pairs, float(np.clip(error, 1e-3, 0.05)))
+    pairs = [(names[column], names[line]) for column, line, _ in found]
+    gross = functools.cache(functools.partial(_gross_loads, loads, u, [line for _, line in pairs]))
+    most_excess = float(np.clip(error, 1e-3, 0.05))
+    return FreeConstants(rows(0), rows(1), pairs, most_excess, lambda: gross()())
+
+
+def _level_is_idle(
+    loads: Loads, unknown: str, nodes: NDArray[np.intp], dirichlet: Dirichlet
+) -> bool:
+    """Say whether a constant that is added to an unknown on some nodes changes no flux's balance.
+
+    A pressure's does not in a closed vessel, but does at an open outlet.
+    """
+    problem = loads.symbols.problem
+    if problem.statement.scales_a_flux(unknown):
+        return False
+    terms = [
+        term
+        for term in loads.terms
+        if isinstance(term, General) and term.unknown in problem.static_unknowns
+        if term.summand.of == unknown and term.summand.along is None
+        if term.summand.under is not None
+    ]
+    if not terms:
+        return True
+    matrix = loads.at_medians(terms).matrix
+    dofs = matrix.shape[0] // len(problem.unknowns)
+    level = np.zeros(matrix.shape[0])
+    level[problem.unknowns.index(unknown) * dofs + nodes] = 1
+    response, size = abs(matrix @ level), abs(matrix) @ level
+    response[dirichlet.dropped] = 0
+    by_line = (values.reshape(-1, dofs).max(axis=1) for values in (response, 1e-6 * size))
+    return loads.symbols.space.team.all(np.less_equal(*by_line).all())
+
+
+def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array]:
+    """Bind the loads of some lines at `u`, with each of their terms counted as positive."""
+    problem = loads.symbols.problem
+    terms = [
+        General(line, piece, Summand("drift", problem.statement.gross_source(line)))
+        for line in set(lines)
+        for piece in problem.equations[line].pieces
+    ]
+    out = State(problem.unknowns, len(u.block) // len(problem.unknowns), u.block.shape[1])
+    load = in_turn(loads.of_terms(terms, loads.clock).bind(Sum([(1.0, Part("drift", u))]), out))
+
+    def gross() -> Array:
+        load()
+        return out.block
+
+    return gross
 
 
 def _loose(matrix: Array, labels: Array, preferred: Array) -> list[int]:
@@ -81,88 +192,3 @@ def _loose(matrix: Array, labels: Array, preferred: Array) -> list[int]:
         return []
     order = linalg.qr(null.T * np.where(preferred[labels], 1e6, 1), mode="r", pivoting=True)[1]
     return [int(each) for each in labels[order[: null.shape[1]]]]
-
-
-class ZeroMeanSolver:
-    """Solves A x + sourcesᵀ λ = b with means x = 0.
-
-    That system has dense rows. So A is made regular by a spring at one node for each constant,
-    and the springs' pull is taken out again, along with λ.
-    """
-
-    def __init__(
-        self, equations: Equations, options: Options | None, free: FreeConstants, *, checked: bool
-    ) -> None:
-        matrix, self._free, self._checked = equations.matrix, free, checked
-        count, size = free.means.shape
-        tied, pulled = (each.indices[each.indptr[:-1]] for each in (free.means, free.sources))
-        strength = abs(matrix[pulled]).max(axis=1).toarray().ravel()
-        at_tied = sparse.csr_array((np.ones(count), (np.arange(count), tied)), (count, size))
-        pulls = sparse.csr_array((strength, (pulled, np.arange(count))), (size, count))
-        springs = pulls @ at_tied
-        regular = sparse.csr_array(matrix + springs), equations.row_sums + springs.sum(axis=1)
-        self._solver = solver_for(
-            replace(equations, matrix=regular[0], row_sums=regular[1]), options
-        )
-
-        loads, responses = (new_block(size, -(-2 * count // LANES) * LANES) for _ in range(2))
-        loads[:, : 2 * count] = sparse.hstack([pulls, -free.sources.T]).toarray()
-        try:
-            self._solver.bind(loads, responses)(2 * count)
-        except SolveFailed as failure:
-            raise ComputationError(
-                f"The KSP did not converge ({failure.reason}) while the zero mean of "
-                f"{free.names[0][0]} was set up. Choose another solver in run.petsc_options."
-            ) from None
-        self._responses = sparse.csr_array(responses[:, : 2 * count])
-        self._conditions = sparse.csr_array(sparse.vstack([at_tied, free.means]))
-        small = self._conditions @ responses[:, : 2 * count] - np.diag(np.repeat([1, 0], count))
-        self._inverse = -np.linalg.inv(small)
-
-        # What the lines' own unknowns balance is the measure of their data.
-        own = free.sources.sum(axis=0) != 0
-        self._balance = sparse.csr_array(matrix[own] @ sparse.diags_array(1.0 * own))
-        self._rounding = 1e-11 * abs(self._balance).sum()
-        self._volumes, self._largest = free.sources.sum(axis=1)[:, None], 0.0
-
-    def bind(self, rhs: Array, out: Array) -> Solve:
-        count, width = len(self._free.names), out.shape[1]
-        gaps, amounts = new_block(2 * count, width), new_block(2 * count, width)
-        balanced = new_block(self._balance.shape[0], width)
-        regular, weigh = self._solver.bind(rhs, out), product(self._balance, out, balanced)
-        corrections = [
-            product(self._conditions, out, gaps),
-            product(sparse.csr_array(self._inverse), gaps, amounts),
-            product(self._responses, amounts, out, add=True),
-        ]
-
-        def solve(samples: int) -> None:
-            regular(samples)
-            for correction in corrections:
-                correction()
-            excess = self._volumes * amounts[count:, :samples]
-            if self._checked and abs(excess).max() > self._free.most_excess * self._largest:
-                weigh()
-                # The largest so far, since a decaying flow keeps the excess that it began with.
-                data = abs(balanced[:, :samples]).sum(axis=0).max()
-                data += self._rounding * abs(out[:, :samples]).max()
-                self._largest = max(self._largest, data)
-                require_solvable(self._free, excess, self._largest)
-
-        return solve
-
-
-def require_solvable(free: FreeConstants, excess: Array, data: float) -> None:
-    """Refuse data whose `excess[constant, sample]` is more than quadrature explains."""
-    constant, sample = np.unravel_index(abs(excess).argmax(), excess.shape)
-    if (
-        abs(worst := excess[constant, sample])
-        > free.most_excess * data + 1e-13 * free.sources.sum()
-    ):
-        unknown, line = free.names[constant]
-        raise InputError(
-            f"equation.pde: the line of {line} has no solution. Nothing fixes the level of "
-            f"{unknown}, so the line's sources and fluxes must add up to 0, but they are off by "
-            f"{abs(worst):.3g}. Subtract their mean, as in f - integral(f)/integral(1), or hold "
-            f"{unknown} on a boundary."
-        )

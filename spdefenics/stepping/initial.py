@@ -13,6 +13,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.shared import SharedSolver
 from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State
+from spdefenics.stepping.derived_start import DerivedStart
 from spdefenics.stepping.system import System
 
 # The diagonal preconditions a mass matrix equally well on every mesh.
@@ -35,6 +36,14 @@ class Initial:
             for index, (name, forms) in enumerate(all_forms.items())
             if name not in random
         }
+        self._derived = [DerivedStart(s, *names) for names in s.problem.starts.items()]
+        # With no guess, an iteration starts from 0, and not from a projection's wiggles.
+        unguessed = [
+            name
+            for name in s.problem.static_unknowns
+            if name not in s.problem.starts and all(p.u0.is_zero for p in equations[name].pieces)
+        ]
+        self._unguessed = s.dirichlet.free_rows(unguessed)
         self._random = bool(random)
         if random:
             self._rhs = rhs = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
@@ -52,6 +61,9 @@ class Initial:
             self._project(self._s.dirichlet.at(0.0), count)
         for name, values in self.known.items():
             self._s.u[name][:] = values[:, None]
+        self._s.u.block[self._unguessed] = 0
+        for derive in self._derived:
+            derive(count)
 
     def _mass(self, forms: Forms) -> sparse.csr_array:
         """Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range."""

@@ -7,20 +7,18 @@ linear in its terms, so storage, sources and losses then add up to rounding, wha
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import cast
 
 import numpy as np
-import ufl
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.domain.domain import Domain
 from spdefenics.fem.space import Indices, Space
-from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.crossing import Crossing, carried_out
+from spdefenics.fem.terms.carried import Carried, Discharge, flows
 from spdefenics.fem.terms.general import General
 from spdefenics.fem.terms.piecewise import OverCells, OverFacets
-from spdefenics.fem.terms.term import Role, Term
+from spdefenics.fem.terms.term import Term
 from spdefenics.model.groups import Part as Group
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.binding import Binding
@@ -40,22 +38,6 @@ class Wall:
         return facets if self.part is None else np.intersect1d(facets, self.part.indices(domain))
 
 
-@dataclass(frozen=True)
-class _Carried(OverCells):
-    """<(b.n) w, v>: what (b.grad w, v) lets through the wall."""
-
-    wall: Wall
-    role: ClassVar[Role] = "transport"
-
-    @property
-    def key(self) -> str:
-        return self.piece.b.key
-
-    def form(self, s: Symbols) -> ufl.Form:
-        outside = np.intersect1d(self.wall.indices(s.space.domain), s.space.domain.exterior_facets)
-        return carried_out(s, self.piece, outside, s.w[self.unknown] * s.v)
-
-
 class Accounts:
     """The two ways out of one unknown's line: the terms on the wall, and the rows that Dirichlet
     data replace there, whose residual is what it takes to hold them."""
@@ -63,7 +45,18 @@ class Accounts:
     def __init__(self, s: System, unknown: str, wall: Wall, clock: Array) -> None:
         self._s, space = s, s.resolution.space
         self._spare = State(s.problem.unknowns, space.dofs, s.width)
-        self._wall = s.loads.of_terms(list(_wall_terms(s, unknown, wall)), clock)
+        flowing = _flowing_terms(s, unknown)
+        on_wall = [
+            *_wall_terms(s, unknown, wall),
+            *(Carried(t, cast(Group, wall)) for t in flowing),
+        ]
+        self._wall = s.loads.of_terms(on_wall, clock)
+        discharges = (
+            Discharge(t, Group("boundary", None, ())) for t in flowing if t.role == "drift"
+        )
+        jumping = [term for term in discharges if not term.form(s.loads.symbols).empty()]
+        self._discharge, self._unknown = s.loads.of_terms(jumping, clock), unknown
+        self._shares = _shares(space, space.domain.exterior_facets, wall)
         first = s.problem.unknowns.index(unknown) * space.dofs
         rows = first + np.arange(space.dofs)
         shares = _held_shares(s, unknown, wall) * np.isin(rows, s.dirichlet.dropped)
@@ -78,7 +71,18 @@ class Accounts:
         if not parts:
             return []
         summing = product(self._whole, self._spare.block, out, add=True)
-        return [*self._wall.bind(Sum(parts), self._spare), summing]
+        operations = [*self._wall.bind(Sum(parts), self._spare), summing]
+        for factor, part in parts:
+            if part.role == "drift" and self._discharge.terms:
+                operations += self._discharge.bind(Sum([(factor, part)]), self._spare)
+                operations.append(self._discharged(cast(State, part.state), out))
+        return operations
+
+    def _discharged(self, state: State, out: Array) -> Operation:
+        """Bind `out += ` the wall's share of what the nodes' discharges carry."""
+        nodes = np.flatnonzero(self._shares)
+        shares, u, rates = self._shares[nodes], state[self._unknown], self._spare[self._unknown]
+        return lambda: np.add(out, np.einsum("i,is,is->s", shares, u[nodes], rates[nodes]), out=out)
 
     def held(self, block: Array, out: Array, sign: float = 1) -> Operation:
         """Bind `out += sign *` the sum of a load over the rows that are held on the wall."""
@@ -170,17 +174,23 @@ def steady_loss(s: System, unknown: str, wall: Wall, out: Array) -> tuple[Array,
 def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
     domain = s.resolution.space.domain
     for term in (each for each in s.loads.terms if each.unknown == unknown):
-        if isinstance(term, OverFacets | Crossing):
+        if isinstance(term, OverFacets):
             within = replace(wall, part=term.condition.part)
             if len(within.indices(domain)):
                 yield replace(term, condition=replace(term.condition, part=cast(Group, within)))
+        elif isinstance(term, Carried):
+            yield replace(term, part=cast(Group, replace(wall, part=term.part)))
         elif isinstance(term, General) and term.summand.part is not None:
             within = replace(wall, part=term.summand.part)
             if len(within.indices(domain)):
                 yield replace(term, summand=replace(term.summand, part=cast(Group, within)))
-    for piece in s.problem.equations[unknown].pieces:
-        if not piece.b.is_zero:
-            yield _Carried(unknown, piece, wall)
+
+
+def _flowing_terms(s: System, unknown: str) -> list[Term]:
+    """Return the terms of a line that hold a velocity."""
+    stage = s.loads.varying.new_stage()
+    own = (t for t in s.loads.terms if t.unknown == unknown and t.role != "iterated noise")
+    return [term for term in own if isinstance(term, OverCells) and any(flows(term, stage))]
 
 
 def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
@@ -192,7 +202,11 @@ def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
         for each in equation.conditions
         if each.dirichlet is not None and (each.gives_way or name) == unknown
     ]
-    facets = np.unique(np.concatenate([np.zeros(0, np.int32), *held]))
+    return _shares(space, np.unique(np.concatenate([np.zeros(0, np.int32), *held])), wall)
+
+
+def _shares(space: Space, facets: Indices, wall: Wall) -> Array:
+    """Return the share of some facets round each node that belongs to the wall."""
     own = np.intersect1d(facets, wall.indices(space.domain))
     return _facets_around(space, own) / np.maximum(_facets_around(space, facets), 1)
 

@@ -36,7 +36,8 @@ class Level:
         self.resolution, self.k, self.increments = resolution, s.k, s.increments
         self.u = s.u.by_unknown
         self._initial = Initial(s)
-        self.u0 = {n: u0 for n, u0 in self._initial.known.items() if problem.equations[n].evolves}
+        following = {*problem.static_unknowns, *problem.starts.values()}
+        self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
 
         scheme = copy.copy(resolution.scheme)  # what it notes while binding is for this level alone
         self._constraints = Constraints(s) if problem.static_unknowns else None

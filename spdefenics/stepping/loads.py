@@ -26,6 +26,7 @@ from spdefenics.fem.terms.general import integral_form
 from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.coefficient import Parameter
 from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.solver import own_and_cross
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
 
@@ -69,13 +70,16 @@ class Loads:
         It has only the terms that do not vary: see `linear`.
         """
         for role in factors.keys() - self._matrices.keys():
-            found = assemble([term for term in self._others if term.role == role], self.symbols)
-            if self._prolong is not None:
-                copies = [self._prolong] * len(self.symbols.u)
-                found = found.restricted(sparse.block_diag(copies, format="csr"))
-            self._matrices[role] = found
+            self._matrices[role] = self.at_medians([t for t in self._others if t.role == role])
         first, *rest = (factor * self._matrices[role] for role, factor in factors.items())
         return sum(rest, first)
+
+    def at_medians(self, terms: Sequence[Term]) -> Assembled:
+        """Return some linear terms' matrix, at t = 0 and the random inputs' medians."""
+        found = assemble(terms, self.symbols)
+        if self._prolong is None:
+            return found
+        return found.restricted(sparse.block_diag([self._prolong] * len(self.symbols.u), "csr"))
 
     def linear(self, parts: Sequence[tuple[float, Part]]) -> Linear:
         """Return a sum of matrices, with the terms that vary."""
@@ -120,9 +124,11 @@ class Loads:
             found, add = self.matrix(factors), bool(operations)
             arrays = state.block, out.block
             if "stiffness" in factors:
-                operations.append(
-                    difference_product(found.matrix, found.row_sums, *arrays, add=add)
-                )
+                # A difference of two unknowns would lose the smaller one.
+                own, cross = own_and_cross(found.matrix, len(out.block) // len(out.by_unknown))
+                operations.append(difference_product(own, found.row_sums, *arrays, add=add))
+                if cross.nnz:
+                    operations.append(product(cross, *arrays, add=True))
             elif found.matrix.nnz:
                 operations.append(product(found.matrix, *arrays, add=add))
         if varying and not operations:

@@ -1,9 +1,7 @@
 """The solver of a step: each group of coupled unknowns gets the one that its terms ask for."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -17,11 +15,11 @@ from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations, Rows, Solver
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
-from spdefenics.stepping.free_constants import FreeConstants, ZeroMeanSolver
+from spdefenics.stepping.free_constants import FreeConstants
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.varying import Linear
-from spdefenics.stepping.varying_constants import VaryingZeroMeanSolver, springs_of
 from spdefenics.stepping.varying_group import VaryingGroup, pattern_of
+from spdefenics.stepping.zero_mean import VaryingZeroMeanSolver, ZeroMeanSolver, springs_of
 
 
 class StepSolver:
@@ -45,19 +43,16 @@ class StepSolver:
         space = resolution.space
         dofs, dim = space.dofs, space.domain.dim
         make = functools.partial(solver_for, options=resolution.options, dofs=space.numbering)
-        constant, source = (
-            dirichlet.given_way(left.constant.without_rounding(dofs)),
-            np.arange(len(left.constant.row_sums), dtype=np.int32),
-        )
-        dirichlet.give_way(cast(Array, source))
-        varies = pattern_of(left.varying, len(source))[source]
+        constant = dirichlet.given_way(left.constant.without_rounding(dofs))
+        source = dirichlet.sources
+        varies = pattern_of(left, len(source))[source]
         groups = coupled_rows(
             constant.matrix + varies if varies.nnz else constant.matrix, rows, space
         )
 
         self._varying: dict[VaryingGroup, Solver] = {}
         for each in (each for each in groups if varies[each].nnz):
-            own = _within(free, [each])
+            own = free and free.within(each)
             group = VaryingGroup(left, each, source, space, own and springs_of(own))
             self._varying[group] = (
                 VaryingZeroMeanSolver(group.equations(dim), make, own, checked=checked)
@@ -68,9 +63,9 @@ class StepSolver:
 
         solver: Solver | None = None
         if groups := [each for each in groups if not varies[each].nnz]:
-            coupled = any(np.ptp(each // dofs) for each in groups)
-            equations = Equations(constant.matrix, constant.row_sums, groups, dim, coupled)
-            if own := _within(free, groups) if self._varying else free:
+            unknowns = len(source) // dofs
+            equations = Equations(constant.matrix, constant.row_sums, groups, dim, unknowns)
+            if own := free and free.within(np.concatenate(groups)):
                 solver = ZeroMeanSolver(equations, resolution.options, own, checked=checked)
             else:
                 solver = make(equations)
@@ -111,16 +106,6 @@ def coupled_rows(matrix: sparse.csr_array, free: Rows, space: Space) -> list[Row
     links = space.team.sum((gather.T @ abs(matrix) @ gather).toarray())
     labels = connected_components(links != 0, directed=False)[1][unknowns]
     return [free[labels == label] for label in np.unique(labels)]
-
-
-def _within(free: FreeConstants | None, groups: Sequence[Rows]) -> FreeConstants | None:
-    """Return those free constants that belong to some groups."""
-    if free is None or not len(
-        own := np.unique(free.means[:, np.concatenate(groups)].nonzero()[0])
-    ):
-        return None
-    names = [free.names[index] for index in own]
-    return replace(free, means=free.means[own], sources=free.sources[own], names=names)
 
 
 def _without(left: Assembled, rows: Rows) -> Assembled:

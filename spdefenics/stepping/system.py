@@ -91,7 +91,7 @@ class System:
         self.on_new_inputs.append(lambda: this.dirichlet.renew(this.count))
         symbols = self._symbols(settings)
         self.loads = Loads(terms_of(problem), symbols, self.increments, prolong)
-        self.free_constants = free_constants(problem, space, self.dirichlet)
+        self.free_constants = free_constants(self.loads, self.u, space, self.dirichlet)
         self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
 
     @property
@@ -294,7 +294,8 @@ class System:
         free = free[np.isin(free // space.dofs, [*map(self.problem.unknowns.index, only)])]
         options: dict[str, str] | None = None if self.resolution.options is None else {}
         groups = coupled_rows(masses.matrix, free, space)
-        equations = Equations(masses.matrix, masses.row_sums, groups, space.domain.dim)
+        unknowns = len(self.problem.unknowns)
+        equations = Equations(masses.matrix, masses.row_sums, groups, space.domain.dim, unknowns)
         solver = solver_for(equations, options, space.numbering) if groups else None
         return ConstrainedSolver(masses.matrix, self.dirichlet, solver)
 

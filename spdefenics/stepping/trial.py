@@ -134,7 +134,8 @@ class _Watch:
         states = (np.array(each[: self._unknowns]) for each in (before, self._before))
         sizes = [self._team.max(abs(each).max(axis=1)) for each in states]
         self._scale = np.maximum(self._scale, sizes[0].max(axis=1, keepdims=True))
-        scale = np.where(self._scale > 0, self._scale, sizes[1].max() or 1.0)
+        scale = np.where(self._scale > 0, self._scale, sizes[1].max(axis=1, keepdims=True))
+        scale = np.where(scale > 0, scale, scale.max() or 1.0)
         lane = int((sizes[0] / scale).sum(axis=0).argmax())
         base = [block[:, lane] for block in before]
         for increment in self._level.increments.values():
@@ -150,7 +151,14 @@ class _Watch:
         if self._gaps is None:
             self._gaps = [np.zeros((len(block), len(_SIZES))) for block in base]
             self._stir(scale, 1.0)
-            for _ in range(_WARM_UP):
+            self._step(n, base, scale)
+            # An unknown that is all rounding is measured by what the others do to it.
+            moved = self._team.max(np.array([[abs(_gap(u)).max()] for u in self._level.u.values()]))
+            if (is_rounding := np.nan_to_num(moved, posinf=0) > 1e6 * scale).any():
+                self._scale = scale = np.where(is_rounding, moved, scale)
+                self._gaps = [np.zeros_like(gap) for gap in self._gaps]
+                self._stir(scale, 1.0)
+            for _ in range(_WARM_UP - 1):
                 self._step(n, base, scale)
             if self._half is not None and self._remembers(n, base, scale):
                 self._half = None

@@ -114,10 +114,29 @@ class Frozen:
 
 @dataclass(frozen=True)
 class Linear:
-    """A sum of linear terms: a constant matrix, and those that vary, each with its factor."""
+    """A sum of linear terms: a constant matrix, and those that vary, each with its factor.
+
+    It acts on the unknowns with the numbers `columns`, or on all.
+    """
 
     constant: Assembled
     varying: Mapping[Frozen, float]
+    columns: Sequence[int] | None = None
+
+    def within(self, columns: Sequence[int], dofs: int) -> "Linear":
+        """Return its part that acts on some unknowns."""
+        kept = 1.0 * np.isin(np.arange(len(self.constant.row_sums)) // dofs, columns)
+        matrix = sparse.csr_array(self.constant.matrix @ sparse.diags_array(kept))
+        return Linear(Assembled(matrix, self.constant.row_sums), self.varying, columns)
+
+    def pieces(self) -> list[tuple[float, Piece]]:
+        """Return the matrices that vary, with their factors."""
+        return [
+            (factor, piece)
+            for frozen, factor in self.varying.items()
+            for piece in frozen.pieces
+            if self.columns is None or piece.column in self.columns
+        ]
 
 
 class VaryingTerms:

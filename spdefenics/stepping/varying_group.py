@@ -1,7 +1,5 @@
 """The matrices of one group of coupled unknowns, as the sum of constant and varying terms."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -12,7 +10,7 @@ from spdefenics.blocks.panels import Matrices, new_values, weighted_sum
 from spdefenics.fem.admissible import Lanes
 from spdefenics.fem.space import Space
 from spdefenics.solvers.solver import Rows, VaryingEquations
-from spdefenics.stepping.varying import Frozen, Linear, Piece
+from spdefenics.stepping.varying import Linear, Piece
 
 
 class VaryingGroup:
@@ -33,7 +31,7 @@ class VaryingGroup:
         lines = np.unique(source[rows] // dofs)
         self._frozen = {f: x for f, x in left.varying.items() if f.pieces[0].row in lines}
         self._summed: list[object] = []
-        pieces = [(factor, each) for own, factor in self._frozen.items() for each in own.pieces]
+        pieces = [(factor, piece) for factor, piece in left.pieces() if piece.row in lines]
         constant = left.constant.matrix[source[rows]].tocoo()
         constant.eliminate_zeros()
         constant_keys = source[rows][constant.row].astype(int) * size + constant.col
@@ -62,7 +60,8 @@ class VaryingGroup:
         rest = slice(len(slab_keys), None)
         self._operations.append(weighted_sum(fixed[rest], [], entries[rest]))
         # A row that holds several unknowns mixes their units, and its sum means nothing.
-        if len(lines) == 1 and np.array_equal(source[rows], rows):
+        self._unknowns, columns = size // dofs, np.unique(places.indices // dofs)
+        if len(lines) == len(columns) == 1 and np.array_equal(source[rows], rows):
             sums, part = new_values(size, width), slice(lines[0] * dofs, (lines[0] + 1) * dofs)
             terms = [(x, p.matrices.row_sums) for x, p in pieces if p.matrices.row_sums is not None]
             self._operations.append(weighted_sum(left.constant.row_sums[part], terms, sums[part]))
@@ -75,7 +74,7 @@ class VaryingGroup:
 
     def equations(self, dim: int) -> VaryingEquations:
         """Return what a solver needs."""
-        return VaryingEquations(self.matrices, self.rows, dim, self.symmetric)
+        return VaryingEquations(self.matrices, self.rows, dim, self.symmetric, self._unknowns)
 
     def refresh(self, used: Lanes) -> None:
         """Bring the matrices up to date, and see that the samples `used` can use theirs."""
@@ -100,9 +99,9 @@ class VaryingGroup:
             matrices.row_sums[:, lanes] = 1
 
 
-def pattern_of(varying: Iterable[Frozen], size: int) -> sparse.csr_array:
+def pattern_of(left: Linear, size: int) -> sparse.csr_array:
     """Return a matrix with ones wherever some varying terms have entries."""
-    keys = [_keys(piece, size) for frozen in varying for piece in frozen.pieces]
+    keys = [_keys(piece, size) for _, piece in left.pieces()]
     places = np.divmod(np.concatenate([np.zeros(0, int), *keys]), size)
     return sparse.csr_array((np.ones(len(places[0])), places), (size, size))
 

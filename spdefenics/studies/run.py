@@ -10,7 +10,9 @@ from typing import Any
 from spdefenics.domain.deferred import Deferred, can_be_built
 from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model import values
+from spdefenics.model.problem import Problem
 from spdefenics.planning.plan import Plan, available_memory
+from spdefenics.results.corrections import REVISION, stored_fault, was_read_otherwise
 from spdefenics.results.folder import (
     CHECKPOINT,
     BetterResultError,
@@ -23,7 +25,7 @@ from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, extended
 from spdefenics.results.result import Result
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, Interrupted
+from spdefenics.runtime.errors import ComputationError, InputError, Interrupted
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import (
     IS_ROOT,
@@ -87,6 +89,7 @@ class Run:
             self.setup.describe(resolution),
             identity=self.identity,
             problem_identity=digest(self.setup.problem.identity()),
+            revision=REVISION,
             token=self._token,
             solver=plan.describe(self.setup.settings, width),
             **more,
@@ -178,6 +181,8 @@ def running(
             on_root(lambda: _stored_identity(None if overwrite else path, study, setup, options))
             or identity
         )
+        if not overwrite:
+            on_root(lambda: _refuse_wrong_method(path, setup.problem, identity))
         run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
@@ -213,6 +218,27 @@ def require_same_call(identity: Any) -> None:
                 f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
                 "rank must make the same call; seed any random data that you build."
             )
+
+
+def _refuse_wrong_method(path: Path | None, problem: Problem, identity: str) -> None:
+    """Refuse to add right samples to wrong ones."""
+    if (record := earlier_run(path)) is None:
+        return
+    if record["identity"] == identity:
+        fault = stored_fault(problem, record)
+    elif was_read_otherwise(problem, record):
+        fault = stored_fault(problem, record) or (
+            "its mesh or data have changed since, or version 2.0.0 or earlier misread a file "
+            "or a boundary (see CHANGELOG.md)"
+        )
+    else:
+        return
+    if fault:
+        raise InputError(
+            f"The run in {path} cannot be resumed: {fault}. The folder is left as it is. Choose "
+            "another with --out, or start afresh with --overwrite (in Python, out= and "
+            "overwrite=True)."
+        )
 
 
 def _stored_identity(

@@ -105,7 +105,7 @@ def test_the_left_side_names_the_unknown(pde, unknowns, evolving):
         ("du = u∘dW", "∘", "stratonovich"),
         ("du = dW = 1", "=", "second ="),
         ("u = dW", "u ", "as in du"),
-        ("0 = laplace(u)", "0 ", "names no unknown"),
+        ("0 = laplace(x)", "0 ", "names no unknown"),
         ("0*du = dW", "0*du ", "is 0"),
         ("dW = dt", "dW ", "unknown's name"),
         ("du = __import__('os').getcwd()*dW", "__import__('os').getcwd()", "no prefix"),

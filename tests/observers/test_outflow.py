@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 
 import spdefenics as spde
 
@@ -106,3 +107,55 @@ def test_a_scheme_that_cannot_be_followed_is_refused():
 
     with pytest.raises(spde.InputError, match=r"observe\.q: outflow follows"):
         spde.simulate(spde.Problem(LINE), steps=2, scheme=Raw(), observe={"q": {"outflow": "all"}})
+
+
+def losses(problem, steps, **run):
+    """Return what has left by each wall, and how much the domain has lost, [sample]."""
+    names = problem.domain.boundary_names
+    observe = {name: {"outflow": name, "of": "c", "cumulative": True} for name in names}
+    result = spde.simulate(problem, steps=steps, samples=4, observe=observe | {"c": "c"}, **run)
+    start = result.data["observable_mean"].sel(observable="c").values[0]
+    return {name: result.samples(name) for name in names}, start - result.samples("c")
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+@pytest.mark.parametrize("scheme", ["euler", "crank-nicolson"])
+def test_a_darcy_flow_leaves_by_its_open_end_alone(scheme):
+    pde = ["-div(exp(Y)*grad(h)) = 0", "dc = (0.1*laplace(c) + dot(exp(Y)*grad(h), grad(c)))*dt"]
+    walls = {
+        "left": {"dirichlet": {"h": 1, "c": 0}},
+        "right": {"dirichlet": {"h": 0}},
+        "default": {"flux": 0},
+    }
+    random = {"Y": spde.MaternNoise(length=0.5, variance=0.25, modes=4)}
+    problem = spde.Problem(spde.Domain.square(8), pde=pde, u0="x", boundary=walls, random=random)
+    by_wall, lost = losses(problem, 100, scheme=scheme)
+    assert sum(by_wall.values()) == pytest.approx(lost, abs=1e-12)
+    assert by_wall["right"].min() > 0.2 > 100 * abs(by_wall["top"]).max()
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"pde": "dc = (0.2*laplace(c) - c*grad(c))*dt"},
+        {"pde": "dc = (0.2*laplace(c) - explicit(grad(c)))*dt"},
+        {"pde": ["dc = (0.2*laplace(c) - grad(v*c))*dt", "v = 1 + x"]},
+        {"pde": ["dc = (0.2*laplace(c) - 2*grad(q))*dt", "q = c/2"]},
+        {"pde": "dc = 0.2*laplace(c)*dt + 0.3*grad(c)*dW", "noise": spde.ScalarNoise()},
+        {"unknowns": ["c"], "a": 0.2, "f": "-c^2*grad(c)[0]"},
+        {"unknowns": ["c"], "a": 0.2, "f": lambda c: -ufl.dot(ufl.as_vector([2]), ufl.grad(c))},
+    ],
+)
+def test_every_velocity_counts(stated):
+    problem = spde.Problem(LINE, u0="1 - x/2", boundary={"default": {"flux": 0}}, T=0.2, **stated)
+    by_wall, lost = losses(problem, 40)
+    assert abs(lost).min() > 0.005
+    assert sum(by_wall.values()) == pytest.approx(lost, abs=1e-12)
+
+
+def test_a_velocity_that_is_the_unknown_carries_half_its_square():
+    problem = spde.Problem(
+        LINE, unknowns=["c"], b="c", u0=2, boundary={"default": {"dirichlet": 2}}
+    )
+    assert losses(problem, 2)[0]["right"] == pytest.approx(2)

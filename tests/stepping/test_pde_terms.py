@@ -116,7 +116,7 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         ("-laplace(u) + u^3 = 8", SEALED, "2"),
         ("u^3 + u = 10", None, "2"),
         ("-div(grad(u) - u) = 0", {"left": {"dirichlet": 1}, "right": {"flux": 0}}, "exp(x)"),
-        ("laplace(u) = 0", {"right": {"flux": {"u": -3}, "robin": {"u": -2}}}, "x"),
+        ("laplace(u) = 0", {"right": {"flux": {"u": 3}, "robin": {"u": 2}}}, "x"),
         ("-laplace(u) = 2", {"default": {"flux": -1}}, "x*(1 - x) - 1/6"),
         ("-div((1 + grad(u)^2)*grad(u)) = 0", {"default": {"flux": "4*x - 2"}}, "x - 1/2"),
         ("-laplace(u) = 2 + u*(integral(u) - 1/6)", None, "x*(1 - x)"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from spdefenics.fem.terms.crossing import Crossing
+from spdefenics.fem.terms.carried import Carried
 from spdefenics.fem.terms.diffusion import Diffusion, Robin
 from spdefenics.fem.terms.drift import Drift, Flux
 from spdefenics.fem.terms.general import General
@@ -25,12 +25,12 @@ def _terms(equation: Equation) -> Iterator[Term]:
     for piece in equation.pieces:
         if equation.evolves and not any(each.role == "mass" for each in equation.summands):
             yield Mass(name, piece)
-        yield from (kind(name, piece) for kind in (Diffusion, Transport, Drift))
-        yield from (General(name, piece, each) for each in equation.summands if not each.part)
-        if not piece.b.is_zero:
-            yield from (Crossing(name, piece, c) for c in equation.conditions if c.is_total)
-        if equation.noise is not None:
-            yield Noise(name, piece)
+        terms: list[Term] = [kind(name, piece) for kind in (Diffusion, Transport, Drift)]
+        terms += [General(name, piece, each) for each in equation.summands if not each.part]
+        terms += [Noise(name, piece)] if equation.noise is not None else []
+        yield from terms
+        for wall in (condition.part for condition in equation.conditions if condition.is_total):
+            yield from (Carried(term, wall, -1) for term in terms[1:])
         if equation.noise_names:
             yield IteratedNoise(name, piece)
     yield from (General(name, equation.pieces[0], each) for each in equation.summands if each.part)

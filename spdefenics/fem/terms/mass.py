@@ -39,15 +39,13 @@ def require_capacity(forms: Forms) -> None:
         if (m := forms.equation.capacity(piece)) is None or not m.uses or m.varies:
             continue
         value = Symbols(forms.symbols.problem, space)(m)
-        cellwise = fem.functionspace(space.mesh, ("DG", 0, (2,)))
-        signs = [ufl.conditional(ufl.gt(sign * value, 0), 0.0, 1.0) for sign in (1, -1)]
-        tested = ufl.dot(ufl.as_vector(signs), ufl.TestFunction(cellwise))
+        cellwise = fem.functionspace(space.mesh, ("DG", 0))
+        tested = ufl.conditional(ufl.gt(value, 0), 0.0, 1.0) * ufl.TestFunction(cellwise)
         form = compile_form(integrate((tested, lumpable(space, space.dx(cells)))))
-        unfit = fem.assemble_vector(form).array.reshape(-1, 2)[cellwise.dofmap.list[:, 0]] != 0
-        if unfit[:, 0].any() and (piece.m or unfit[:, 1].any()):  # a line may be written negated
-            centre = space.coordinates[space.dofmap[unfit[:, 0].argmax()]].mean(axis=0)
+        if (unfit := fem.assemble_vector(form).array[cellwise.dofmap.list[:, 0]] != 0).any():
+            centre = space.coordinates[space.dofmap[unfit.argmax()]].mean(axis=0)
             raise InputError(
                 f"{m.key}: the factor of d{forms.equation.name} is not positive in "
-                f"{np.count_nonzero(unfit[:, 0])} of the cells, as near "
+                f"{np.count_nonzero(unfit)} of the cells, as near "
                 f"({', '.join(f'{x:.3g}' for x in centre)}). Make it positive at every point."
             )

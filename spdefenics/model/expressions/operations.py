@@ -181,7 +181,7 @@ def to_numpy(tree: Tree, variables: Mapping[str, Any]) -> Any:
     """Evaluate a tree on arrays."""
     if not isinstance(tree, Node):
         return variables[tree] if isinstance(tree, str) else tree
-    if tree.operation.startswith(CALLED):
+    if tree.operation not in _OPERATIONS:  # a call of data, or an integral
         return variables[tree.operation]
     operands = [to_numpy(each, variables) for each in tree.operands]
     return np.asarray(_OPERATIONS[tree.operation].numpy(*operands), dtype=float)

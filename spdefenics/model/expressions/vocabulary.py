@@ -77,6 +77,8 @@ class Vocabulary:
         self._variables = named | dict(zip("xyz", x, strict=False))
         for u, components in self.gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
+        self.normal = [f"facet normal {axis}" for axis in range(domain.ambient_dim)]
+        self._variables.update(zip(self.normal, ufl.FacetNormal(self._mesh), strict=True))
         medians = {name: each.median for name, each in self.random.items() if each.is_number}
         self._calls = Calls(
             domain, T, medians, self._symbols, self._symbol, self._uses, self.doubts

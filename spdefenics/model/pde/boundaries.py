@@ -12,6 +12,7 @@ from spdefenics.model.equation import Condition
 from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.letters import Entry, read_conditions
+from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
 from spdefenics.runtime.errors import InputError
@@ -39,7 +40,21 @@ def pair_up(
     boundaries: Mapping[str, Entry],
 ) -> list[Pair]:
     """Return each line's pair. `unknown_of` maps unknowns and their gradients to the former."""
-    orders = [_orders(line, unknown_of) for line in lines]
+    orders = [line.orders(unknown_of) for line in lines]
+    # In dp = -div(v)*dt, v is the flux. Once p is held somewhere, v cannot be held in its place.
+    carrying = [
+        index
+        for index, (line, order) in enumerate(zip(lines, orders, strict=True))
+        if order and line.unknown not in order and 2 not in order.values()
+    ]
+    named = {name for entry in boundaries.values() for name in _held_by_name(entry)}
+    if any(lines[index].unknown in named or len(orders[index]) > 1 for index in carrying):
+        lines = list(lines)
+        for index in carrying:
+            fluxes = {
+                shape: factor for shape, factor in lines[index].terms if shape.under is not None
+            }
+            lines[index], orders[index] = replace(lines[index], fluxes=fluxes), {}
     scores = [
         {
             # Each part of the sum outweighs all those after it.
@@ -54,10 +69,17 @@ def pair_up(
     for line, order, held in zip(lines, orders, best_pairs(scores), strict=True):
         assert held is not None
         shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
+        carried = {name for term in line.fluxes.items() for name in names_in(collapsed(*term)[1])}
+        (of_held,) = (other for other in lines if other.unknown == held)
+        for name, entry in boundaries.items():
+            # A flux or a velocity that is stated takes the place of the default condition.
+            stated = _held_by_name(entry)
+            rate = stated.get(line.unknown) if _drives(line, of_held) else None
+            if not shares[name] and (carried & stated.keys() or (rate and not rate.is_zero)):
+                shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
         conditions = read_conditions(held, vocabulary, shares, diffusive=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
         pairs.append(Pair(line, held, held in order, diffused, conditions))
-    _check_all_apply(pairs, boundaries)
     return pairs
 
 
@@ -70,11 +92,13 @@ def conditions_of(
         return own.conditions
     (holding,) = (pair for pair in pairs if pair.held == name)
     zero = vocabulary.coefficient("boundary", 0, "dirichlet")
-    held = [
-        replace(each, gives_way=holding.line.unknown)
-        for each in holding.conditions
-        if each.dirichlet is not None
-    ]
+    # Where a velocity alone is held, its own line gives way, so that u goes on following it.
+    by_part = {each.part.name: each for each in own.conditions}
+    held = []
+    for condition in (each for each in holding.conditions if each.dirichlet is not None):
+        beside = by_part.get(condition.part.name, by_part.get(None))
+        is_alone = _drives(own.line, holding.line) and not (beside and beside.dirichlet)
+        held.append(replace(condition, gives_way=None if is_alone else holding.line.unknown))
     # Robin's term acts on the other unknown, and so is no part of these.
     fluxes = [replace(each, robin=zero) for each in own.conditions if each.dirichlet is None]
     if _is_rate_of(name, own, pairs):
@@ -83,9 +107,15 @@ def conditions_of(
     return (*held, *fluxes)
 
 
-def has_divergence(line: Line) -> bool:
-    """Say whether a line has a div or a laplace."""
-    return any(shape.under is not None for shape in (*line.implicit, *line.explicit, *line.noise))
+def _held_by_name(entry: Entry) -> Mapping[str, Coefficient]:
+    held = entry.get("dirichlet")
+    return held if isinstance(held, dict) else {}
+
+
+def _drives(line: Line, other: Line) -> bool:
+    """Say whether a line is that of a velocity, as in du = v*dt, and the other that of u."""
+    is_read = any(shape.linear == line.unknown for shape in other.implicit)
+    return bool(line.mass and other.mass) and is_read and not other.has_divergence
 
 
 def _is_rate_of(name: str, own: Pair, pairs: Sequence[Pair]) -> bool:
@@ -95,17 +125,6 @@ def _is_rate_of(name: str, own: Pair, pairs: Sequence[Pair]) -> bool:
     at_rest = not any(each.dirichlet and "t" in each.dirichlet.uses for each in own.conditions)
     is_rate = list(line.mass) == [own.held] and terms == [(None, name)]
     return at_rest and is_rate and not (line.explicit or line.noise)
-
-
-def _orders(line: Line, unknown_of: Mapping[str, str]) -> dict[str, int]:
-    """Return the unknowns under the line's divergence: 2 for those with a gradient, else 1."""
-    orders: dict[str, int] = {}
-    for shape, factor in (*line.implicit.items(), *line.explicit.items()):
-        if shape.under is not None:
-            for name in {*names_in(factor), shape.linear} & unknown_of.keys():
-                unknown = unknown_of[str(name)]
-                orders[unknown] = max(orders.get(unknown, 0), 1 + (name != unknown))
-    return orders
 
 
 def _are_both_stated(held: str, line: str, boundaries: Mapping[str, Entry]) -> bool:
@@ -123,13 +142,14 @@ def _share(entry: Entry, line: Line, held: str, under: bool) -> Entry:
         if isinstance(value, dict):
             if (name := held if key == "dirichlet" else line.unknown) in value:
                 share[key] = {held: value[name]}
-        elif under if key == "dirichlet" else has_divergence(line):
+        elif under if key == "dirichlet" else line.has_divergence:
             share[key] = {held: value}
     return share
 
 
-def _check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> None:
-    diverging = [pair.line.unknown for pair in pairs if has_divergence(pair.line)]
+def check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> None:
+    """Refuse a condition that no line and no unknown takes."""
+    diverging = [pair.line.unknown for pair in pairs if pair.line.has_divergence]
     for entry in boundaries.values():
         for key, value in entry.items():
             if isinstance(value, Coefficient):
@@ -137,8 +157,8 @@ def _check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> 
                     continue
                 if not (any(pair.under for pair in pairs) if key == "dirichlet" else diverging):
                     raise InputError(
-                        f"{value.key}: no unknown stands under div or laplace, so none takes a "
-                        "condition that does not name it. Write a table by unknown."
+                        f"{value.key}: no unknown stands under laplace, or alone under div, so "
+                        "none takes a condition that does not name it. Write a table by unknown."
                     )
             elif key != "dirichlet":
                 for name in sorted(value.keys() - {*diverging}):

@@ -52,6 +52,20 @@ def over(p: Tree, q: Tree) -> Tree:
     return p if is_plain(p, 0) else apply("/", p, q)
 
 
+def gross(tree: Tree) -> Tree:
+    """Return the tree's value if none of its terms cancelled another."""
+    match tree:
+        case Node("+" | "*", operands):
+            return Node(tree.operation, tuple(map(gross, operands)))
+        case Node("negate" | "explicit", (operand,)):
+            return gross(operand)
+        case Node("/", (numerator, denominator)):
+            return Node("/", (gross(numerator), apply("abs", denominator)))
+        case Node("@delta"):
+            return tree
+    return apply("abs", tree)
+
+
 def _square(p: Tree) -> Tree:
     return apply("**", p, 2.0)
 

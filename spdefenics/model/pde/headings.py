@@ -1,4 +1,4 @@
-"""Which lines `pde` has, and which unknown each belongs to."""
+"""Which lines `pde` has, and which names are its unknowns."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -21,12 +21,18 @@ _DIFFERENTIATED = re.compile(r"(?:grad|laplace) *\( *([^\W\d]\w*)", re.I)
 
 @dataclass(frozen=True)
 class Heading:
-    """A line with its unknown. It `evolves` if it has a time derivative."""
+    """A line with an unknown. It `evolves` if it has a time derivative."""
 
     source: Source
     equals: int
     unknown: str
     evolves: bool
+
+    @property
+    def headed(self) -> str:
+        """The left side, less a differential's d. It is a name if that stands alone there."""
+        left = self.source.code[: self.equals].strip()
+        return left.removeprefix("d") if self.evolves else left
 
 
 def split_lines(pde: Any) -> list[Source]:
@@ -48,23 +54,34 @@ def split_lines(pde: Any) -> list[Source]:
 def headings(
     lines: Sequence[Source], taken: Collection[str], noises: Collection[str]
 ) -> list[Heading]:
-    """Find each line's unknown, among the names on its left that are not `taken`."""
+    """Find as many unknowns as there are lines, among the names that are not `taken`."""
     drivers = {f"d{name}" for name in ("t", *noises)} - {*taken}
     equals = [_equals(line) for line in lines]
     evolves = [not drivers.isdisjoint(line.names()) for line in lines]
     written = {name for line in lines for name in line.names()}
+    untimed = (line for line, has_time in zip(lines, evolves, strict=True) if not has_time)
+    plain = {name for line in untimed for name in line.names()}
+    plain |= {name[1:] for name in written if name[0] == "d"}
+
+    def candidates(line: Source, end: int | None, has_time: bool) -> list[str]:
+        names = [name for name in line.names(end) if name not in drivers and _is_free(name, taken)]
+        if not has_time:
+            return names
+        return [n[1:] for n in names if n[0] == "d" and _is_free(n[1:], taken)]
+
     scores: list[dict[str, float]] = []
     for line, end, has_time in zip(lines, equals, evolves, strict=True):
-        names = [name for name in line.names(end) if name not in drivers and _is_free(name, taken)]
-        if has_time:
-            names = [n[1:] for n in names if n[0] == "d" and _is_free(n[1:], taken)]
-        if not names:
+        if not (names := candidates(line, None, has_time)):
             line.refuse(_no_unknown(line, end, has_time, [*taken], noises), 0, end)
         # Where several could be meant, the others are most likely parameters that were forgotten.
-        differentiated = _DIFFERENTIATED.findall(line.code[:end])
+        left = [n for n in candidates(line, end, has_time) if not (has_time and f"d{n}" in plain)]
         scores.append(
             {
-                name: 1 + 4 * (name in differentiated) + 2 * (name in written) + 1 / (2 + place)
+                name: 1e7
+                + 1e4 * (name in left)
+                + 4 * (name in _DIFFERENTIATED.findall(line.code[: end if name in left else None]))
+                + 2 * (name in written)
+                + 1 / (2 + place)
                 for place, name in enumerate(names)
             }
         )
@@ -73,8 +90,8 @@ def headings(
         line, end = lines[number], equals[number]
         if name is None:
             line.refuse(
-                f"Another line is that of {' and '.join(scores[number])} already. Put this line's "
-                "own unknown on its left side.",
+                f"Another line is that of {' and '.join(scores[number])} already. Give as many "
+                "lines as there are unknowns.",
                 0,
                 end,
             )
@@ -123,5 +140,5 @@ def _no_unknown(
                     f"The name {own!r} has another meaning already, so it is no unknown. Rename it."
                 )
     if has_time:
-        return "A line with dt or a noise needs its unknown's differential on the left, as in du."
-    return "Its left side names no unknown. Put one there, as in -laplace(u) = 1."
+        return "A line with dt or a noise needs its unknown's differential, as in du = ..."
+    return "It names no unknown. Give it one, as in -laplace(u) = 1."

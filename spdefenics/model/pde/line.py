@@ -1,12 +1,12 @@
 """One line, split by how each of its terms is treated."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from spdefenics.model.expressions.operations import Tree, names_in
 from spdefenics.model.expressions.reader import MAX_OPERATIONS, Value
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.pde.calculus import INTEGRAL, minus, plus
+from spdefenics.model.pde.calculus import INTEGRAL, NoDerivative, minus, plus
 from spdefenics.model.pde.expansion import Expander, Shape, Terms, TooLarge, collapsed
 from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line_reader import LineReader
@@ -18,7 +18,8 @@ class Line:
     """mass = (implicit + explicit) dt + noise, or where there is no mass, 0 = implicit + explicit.
 
     `mass` has the factor of each unknown's differential. Only `implicit` has `linear` parts, and
-    only `noise` has differentials.
+    only `noise` has differentials. `headed` is what stands alone on the left side. `fluxes` has
+    the terms under div, as they were typed, whose unknowns are themselves the flux.
     """
 
     source: Source
@@ -27,6 +28,42 @@ class Line:
     implicit: Terms
     explicit: Terms
     noise: Terms
+    headed: str
+    fluxes: Terms = field(default_factory=dict)
+
+    @property
+    def terms(self) -> list[tuple[Shape, Tree]]:
+        """The implicit and the explicit terms."""
+        return [*self.implicit.items(), *self.explicit.items()]
+
+    @property
+    def names(self) -> set[str]:
+        """All that those terms hold."""
+        return {name for term in self.terms for name in names_in(collapsed(*term)[1])}
+
+    @property
+    def has_divergence(self) -> bool:
+        """Whether it has a div or a laplace."""
+        return any(s.under is not None for s in (*self.implicit, *self.explicit, *self.noise))
+
+    def unknowns(self, unknown_of: Mapping[str, str]) -> set[str]:
+        """Return the unknowns in those terms. `unknown_of` maps their gradients to them too."""
+        return {unknown_of[name] for name in self.names & unknown_of.keys()}
+
+    def slopes(self, unknown_of: Mapping[str, str]) -> set[str]:
+        """Return the unknowns that are differentiated, by grad or under div."""
+        gradients = (name for name in self.names if unknown_of.get(name, name) != name)
+        return {*self.orders(unknown_of), *(unknown_of[name] for name in gradients)}
+
+    def orders(self, unknown_of: Mapping[str, str]) -> dict[str, int]:
+        """Return the unknowns under its divergence: 2 for those with a gradient, else 1."""
+        orders: dict[str, int] = {}
+        for shape, factor in self.terms:
+            if shape.under is not None:
+                for name in sorted(names_in(collapsed(shape, factor)[1]) & unknown_of.keys()):
+                    unknown = unknown_of[name]
+                    orders[unknown] = max(orders.get(unknown, 0), 1 + (name != unknown))
+        return orders
 
 
 class Splitter:
@@ -35,7 +72,7 @@ class Splitter:
     def __init__(
         self, vocabulary: Vocabulary, headings: Sequence[Heading], noises: Mapping[str, Value]
     ) -> None:
-        self._vocabulary = vocabulary
+        self._vocabulary, self.gradients = vocabulary, vocabulary.gradients
         self._evolving = {f"d{each.unknown}": each.unknown for each in headings if each.evolves}
         stated: dict[str, Value] = {"dt": "dt", **{name: name for name in self._evolving}}
         stated |= {f"d{name}": _differential(each) for name, each in noises.items()}
@@ -83,8 +120,21 @@ class Splitter:
                 0,
                 heading.equals,
             )
-        groups = map(self._expander.merged, (implicit, explicit, noise))
-        return Line(source, heading.unknown, mass, *groups)
+        merged = self._expander.merged
+        groups = merged(implicit), merged(explicit), merged(noise)
+        return Line(source, heading.unknown, mass, *groups, heading.headed)
+
+    def extended(self, line: Line, tree: Tree) -> Line:
+        """Return a line with more terms, which have no differential."""
+        terms = self._expanded(line.source, tree)
+        implicit, explicit = [*line.implicit.items()], [*line.explicit.items()]
+        for term in terms.items():
+            if self._is_implicit(term[0], terms):
+                implicit.append(term)
+            else:
+                explicit.append(collapsed(*term))
+        merged = self._expander.merged
+        return replace(line, implicit=merged(implicit), explicit=merged(explicit))
 
     def boundary_noise(self, source: Source) -> Terms:
         """Read a boundary's `noise`."""
@@ -103,6 +153,8 @@ class Splitter:
             return self._expander.expand(tree)
         except (TooLarge, RecursionError):
             source.refuse(f"Multiplied out, it has more than {MAX_OPERATIONS} operations.")
+        except NoDerivative:
+            source.refuse("A flux's slope has a factor that may jump. Write the term with div.")
         except (FloatingPointError, OverflowError):
             source.refuse("A constant in it overflows, divides by zero or is not a real number.")
 

@@ -3,7 +3,6 @@
 Whatever a letter can say is said by it, so that both ways to state a problem run the same code.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,20 +11,23 @@ import numpy as np
 
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.equation import Equation, Summand
-from spdefenics.model.expressions.operations import Node, Tree, names_in, to_numpy
+from spdefenics.model.expressions.operations import Node, Tree, names_in
 from spdefenics.model.expressions.reader import Value
 from spdefenics.model.expressions.vocabulary import Parsed, Vocabulary
 from spdefenics.model.groups import Part
 from spdefenics.model.letters import Entry, read_pieces
 from spdefenics.model.noise import Array, Noise
-from spdefenics.model.pde.boundaries import Pair, conditions_of, pair_up
-from spdefenics.model.pde.calculus import INTEGRAL, is_plain, minus, plus
-from spdefenics.model.pde.expansion import Shape, Terms
+from spdefenics.model.pde.arrangement import arranged
+from spdefenics.model.pde.boundaries import Pair, check_all_apply, conditions_of, pair_up
+from spdefenics.model.pde.calculus import INTEGRAL, gross, is_plain, minus, over, plus, times
+from spdefenics.model.pde.expansion import Shape, Terms, collapsed
 from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line import Line, Splitter
 from spdefenics.model.pde.noises import drivers_of
 from spdefenics.model.pde.printing import text_of, text_of_terms
 from spdefenics.model.pde.source import Source
+from spdefenics.model.pde.starts import read_starts
+from spdefenics.model.pde.trial_values import TrialValues
 from spdefenics.runtime.errors import InputError
 
 _TRIAL_VALUES = (1.0, 0.0, 1e-9, 0.5, 1e3, 1e9, -1.0)  # of t, the unknowns and the random inputs
@@ -39,6 +41,9 @@ class Statement:
         drivers: The noises in use.
         operators: By line, the equation to whose a and boundary conditions a spectrum refers.
         integrals: The integrands of `integral`, by their names in other coefficients; inner first.
+        starts: By an unknown without dt, the one whose start follows from its u0.
+        typed: The lines as they were written. `lines` has them arranged.
+        pairs: Each of those with the unknown that is held in its place.
     """
 
     def __init__(
@@ -48,24 +53,38 @@ class Statement:
         noises: Mapping[str, Noise],
         entries: tuple[Entry, Mapping[str, Entry], Mapping[str, Entry]],
         calculus: str,
+        trial: TrialValues,
     ) -> None:
         for source in (each.source for each in headings):
             if "∘" in source.text and calculus != "stratonovich":
                 at = source.offset("∘")
                 source.refuse('For this product, set calculus = "stratonovich".', at, at + 1)
-        self._vocabulary, self._noises = vocabulary, noises
-        self._terms, self._regions, boundaries = entries
+        self._vocabulary, self._noises, self._trial = vocabulary, noises, trial
+        self._terms, self._regions, self._boundaries = entries
         self._axes = range(vocabulary.domain.ambient_dim)
         self._splitter = Splitter(vocabulary, headings, self._components())
-        self.lines = [self._splitter.line(each) for each in headings]
+        self.typed = [self._splitter.line(each) for each in headings]
+        self.lines = arranged(self.typed, self._splitter, trial)
         self.integrals: dict[str, Coefficient] = {}
         self._integral_names: dict[str, str] = {}
-        self._pairs = pair_up(self.lines, self._splitter.unknown_of, vocabulary, boundaries)
-        self.equations = {pair.line.unknown: self._equation(pair) for pair in self._pairs}
-        self.operators = {pair.line.unknown: self._operator(pair) for pair in self._pairs}
-        self.drivers = dict(
-            drivers_of(noises, self._pairs, self.equations, self.operators, vocabulary.domain.dim)
+        self.pairs = self._paired(self.lines)
+        check_all_apply(self.pairs, self._boundaries)
+        self.equations = self._equations(self.pairs)
+        entries_with_u0, unknown_of = (
+            [self._terms, *self._regions.values()],
+            self._splitter.unknown_of,
         )
+        self.starts = read_starts(self.lines, unknown_of, entries_with_u0, vocabulary.doubts)
+        self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
+        self.drivers = dict(
+            drivers_of(noises, self.pairs, self.equations, self.operators, vocabulary.domain.dim)
+        )
+
+    def identities(self) -> dict[str, Any]:
+        """Return what tells the lines from any others. Stored runs know them as they were typed."""
+        as_typed = self.lines == self.typed
+        equations = self.equations if as_typed else self._equations(self._paired(self.typed))
+        return {name: equation.identity() for name, equation in equations.items()}
 
     def report(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, the terms of its line's right side that are treated in each way."""
@@ -88,7 +107,7 @@ class Statement:
         names = self._vocabulary.unknowns
         response = np.zeros((len(names), len(names)))
         arbitrary = 1 + np.random.default_rng(0).random(response.shape)
-        for row, pair in enumerate(self._pairs):
+        for row, pair in enumerate(self.pairs):
             terms = (*pair.line.implicit.items(), *pair.line.explicit.items())
             for column, name in enumerate(names):
                 for shape, factor in (term for term in terms if term[0].under is None):
@@ -101,13 +120,43 @@ class Statement:
                         response[row, column] += arbitrary[row, column]
         return response
 
+    def scales_a_flux(self, unknown: str) -> bool:
+        """Say whether an unknown's value stands in a factor under the div of a line without dt."""
+        terms = (term for line in self.lines if not line.mass for term in line.terms)
+        return any(shape.under is not None and unknown in names_in(f) for shape, f in terms)
+
+    def only_moves(self, unknown: str) -> bool:
+        """Say whether the unknowns without dt enter a line by its divergence alone."""
+        (line,) = (line for line in self.lines if line.unknown == unknown)
+        outside = {n for t in line.terms if t[0].under is None for n in names_in(collapsed(*t)[1])}
+        static = {other.unknown for other in self.lines if not other.mass}
+        return static.isdisjoint(map(self._splitter.unknown_of.get, outside))
+
+    def gross_source(self, unknown: str) -> Coefficient:
+        """Return the sum of the magnitudes of a line's terms, to which its rounding is relative."""
+        (line,) = (line for line in self.lines if line.unknown == unknown)
+        sizes = (
+            over(
+                gross(collapsed(shape, f)[1]),
+                1.0 if shape.under is None else self._vocabulary.domain.h,
+            )
+            for shape, f in line.terms
+        )
+        return self._read(line.source.key, plus(*sizes))
+
     def _components(self) -> dict[str, Value]:
         return {
             name: [f"{name}[{i}]" for i in self._axes] if noise.vector else name
             for name, noise in self._noises.items()
         }
 
-    def _equation(self, pair: Pair) -> Equation:
+    def _paired(self, lines: Sequence[Line]) -> list[Pair]:
+        return pair_up(lines, self._splitter.unknown_of, self._vocabulary, self._boundaries)
+
+    def _equations(self, pairs: Sequence[Pair]) -> dict[str, Equation]:
+        return {pair.line.unknown: self._equation(pair, pairs) for pair in pairs}
+
+    def _equation(self, pair: Pair, pairs: Sequence[Pair]) -> Equation:
         line, name, key = pair.line, pair.line.unknown, pair.line.source.key
         implicit, explicit, noise = dict(line.implicit), dict(line.explicit), dict(line.noise)
         letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name, line)}
@@ -130,6 +179,7 @@ class Statement:
             Summand("drift", self._read(key, f), under=s.under) for s, f in explicit.items()
         ]
         summands += [*self._noise_summands(key, noise), *self._boundary_summands(pair)]
+        summands += self._held_fluxes(line, pairs)
 
         base = {letter: self._read(key, value, letter) for letter, value in letters.items()}
         return Equation(
@@ -137,7 +187,7 @@ class Statement:
             self._noises[driver] if driver else None,
             not base["a"].is_zero,
             read_pieces(name, self._vocabulary, base, self._terms, self._regions),
-            conditions_of(name, self._pairs, self._vocabulary),
+            conditions_of(name, pairs, self._vocabulary),
             noise_name=driver,
             evolves=bool(line.mass),
             summands=tuple(summands),
@@ -178,6 +228,19 @@ class Statement:
             terms = self._splitter.boundary_noise(Source(each.noise.key, each.noise.stated))
             yield from self._noise_summands(each.noise.key, terms, each.part)
 
+    def _held_fluxes(self, line: Line, pairs: Sequence[Pair]) -> Iterator[Summand]:
+        """Yield F.n on those boundaries that hold an unknown which is itself the line's flux."""
+        for shape, factor in line.fluxes.items():
+            names = names_in(collapsed(shape, factor)[1])
+            held = ([c.part for c in p.conditions if c.dirichlet] for p in pairs if p.held in names)
+            outward = times(factor, self._vocabulary.normal[shape.under or 0])
+            for part in next(filter(None, held), ()):
+                if shape.linear:
+                    on_left = self._read(line.source.key, minus(outward), "flux")
+                    yield Summand("stiffness", on_left, shape.linear, part=part)
+                else:
+                    yield Summand("drift", self._read(line.source.key, outward, "flux"), part=part)
+
     def _take_diffusion(self, terms: Terms, name: str, line: Line) -> Value:
         """Take div(a grad(name)) out of the terms and return a, if that is positive definite."""
         rest, gradient = dict(terms), self._vocabulary.gradients[name]
@@ -187,9 +250,9 @@ class Statement:
         others = (
             s for s in rest if s.under is not None and s.linear not in self._vocabulary.unknowns
         )
-        # A line without dt may be written with either sign, so -u is no diffusivity there.
+        # Without dt nothing but the diffusion fixes the sign, so -u is no diffusivity there.
         tried = _TRIAL_VALUES if line.mass else _TRIAL_VALUES[:1]
-        is_definite = any(self._is_definite(a, value) for value in tried)
+        is_definite = any(self._trial.is_definite(a, value) for value in tried)
         if not is_definite or (follows_state and any(others)):
             return 0.0
         for shape in terms.keys() - rest.keys():
@@ -197,20 +260,6 @@ class Statement:
         if all(a[i][j] == (a[0][0] if i == j else 0) for i in self._axes for j in self._axes):
             return a[0][0]
         return [list(row) for row in a]
-
-    def _is_definite(self, a: list[list[Tree]], value: float) -> bool:
-        """Try a matrix inside some cells, with `value` for all that is not known before a run."""
-        domain = self._vocabulary.domain
-        nodes = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][:: domain.cells // 5000 + 1]]
-        variables: Any = defaultdict(lambda: value, zip("xyz", nodes.mean(axis=1).T, strict=True))
-        values = np.empty((len(nodes), len(a), len(a)))
-        for i, j in np.ndindex(len(a), len(a)):
-            with np.errstate(all="ignore"):
-                values[:, i, j] = to_numpy(a[i][j], variables)
-        if not np.isfinite(values).all() or not np.allclose(values, values.mT, rtol=1e-12, atol=0):
-            return False
-        eigenvalues = np.linalg.eigvalsh(values)
-        return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
 
     def _operator(self, pair: Pair) -> Equation:
         """Return a line's diffusion, or else the Laplacian, with the conditions of its pair."""

@@ -1,0 +1,82 @@
+"""Puts the lines in a form that depends neither on their order nor on the side a term stands on.
+
+Boundary conditions refer to a line by its unknown, and to the sign of its flux. So both follow
+from what the line says, and not from how it is written.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from spdefenics.model.expressions.operations import Tree
+from spdefenics.model.pde.calculus import minus, plus
+from spdefenics.model.pde.flux_laws import defined_by, with_flux_laws
+from spdefenics.model.pde.headings import best_pairs
+from spdefenics.model.pde.line import Line, Splitter
+from spdefenics.model.pde.trial_values import TrialValues
+
+
+def arranged(lines: Sequence[Line], splitter: Splitter, trial: TrialValues) -> list[Line]:
+    """Return the lines in the order of their unknowns, each with its own and with its sign."""
+    lines = with_flux_laws(_assigned(lines, splitter.unknown_of, trial), splitter)
+    lines = _assigned(lines, splitter.unknown_of, trial)  # a balance now shows what it diffuses
+    return [_negated(line) if _sign(line, splitter, trial) < 0 else line for line in lines]
+
+
+def _assigned(
+    lines: Sequence[Line], unknown_of: Mapping[str, str], trial: TrialValues
+) -> list[Line]:
+    """Give out the unknowns again, now that the lines' terms are known."""
+    static = [line.unknown for line in lines if not line.mass]
+    scores = []
+    for line in lines:
+        held, orders = line.unknowns(unknown_of), line.orders(unknown_of)
+        # A balance of fluxes, such as div(J) = f, does not mention the unknown that it decides.
+        is_balance = line.slopes(unknown_of) and 2 not in orders.values()
+        names = line.mass or [n for n in static if is_balance or n in held or n == line.unknown]
+        defined = defined_by(line, unknown_of)
+        # Each part outweighs all those after it. The logarithms pick the largest product of
+        # diffusivities, which no change of units affects.
+        scores.append(
+            {
+                name: 1e11
+                + 1e8 * (name == line.headed)
+                + (1e5 + math.log(abs(a)) if (a := trial.diffusivity(line, name)) else 0)
+                + 10 * (name in defined)
+                + (name in held)
+                + 0.1 * (name == line.unknown)
+                for name in names
+            }
+        )
+    by_unknown = {
+        name: replace(line, unknown=str(name))
+        for line, name in zip(lines, best_pairs(scores), strict=True)
+    }
+    return [by_unknown[line.unknown] for line in lines]
+
+
+def _sign(line: Line, splitter: Splitter, trial: TrialValues) -> float:
+    """Return a number that is positive if the line has the usual sign: m du = …, or without dt
+    -div(a grad u) = …, or else u = …, or else the diffusion of another unknown on the left."""
+    if line.mass:
+        return trial.size(line.mass[line.unknown])
+    if not line.has_divergence:
+        return 1.0
+    own = [f for shape, f in line.implicit.items() if shape[1:3] == (None, line.unknown)]
+    others = (trial.diffusivity(line, name) for name in sorted(line.orders(splitter.unknown_of)))
+    sign = trial.diffusivity(line, line.unknown) or -trial.size(plus(*own))
+    return sign or next(filter(None, others), 1.0)
+
+
+def _negated(line: Line) -> Line:
+    def negated[K](terms: Mapping[K, Tree]) -> dict[K, Tree]:
+        return {key: minus(factor) for key, factor in terms.items()}
+
+    return replace(
+        line,
+        mass=negated(line.mass),
+        implicit=negated(line.implicit),
+        explicit=negated(line.explicit),
+        noise=negated(line.noise),
+        fluxes=negated(line.fluxes),
+    )

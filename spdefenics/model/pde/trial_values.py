@@ -1,0 +1,85 @@
+"""Tries a line's factors at some points and states, to learn their signs before a run."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from spdefenics.model.expressions.operations import CALLED, Tree, names_in, to_numpy
+from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.noise import Array
+from spdefenics.model.pde.expansion import collapsed
+from spdefenics.model.pde.line import Line
+
+# What an unknown is tried at when no stated value settles a sign. It starts from 0.
+_UNSTATED = (0.0, 1e-30, 1.0)
+
+
+class TrialValues:
+    """`typical` has, by name, values that t, the inputs and the unknowns are stated to take."""
+
+    def __init__(self, vocabulary: Vocabulary, typical: Mapping[str, Sequence[float]]) -> None:
+        domain, self._gradients, self._typical = vocabulary.domain, vocabulary.gradients, typical
+        geometry = domain.mesh.geometry
+        centres = geometry.x[geometry.dofmaps[0][:: domain.cells // 5000 + 1]].mean(axis=1)
+        self._position, self._count = dict(zip("xyz", centres.T, strict=True)), len(centres)
+
+    def is_definite(self, a: list[list[Tree]], value: float) -> bool:
+        """Say whether a matrix is symmetric positive definite, with `value` for every name."""
+        variables = defaultdict[str, Any](lambda: value, self._position)
+        values = np.stack([[self._values(entry, variables) for entry in row] for row in a]).T
+        if not np.isfinite(values).all() or not np.allclose(values, values.mT, rtol=1e-12, atol=0):
+            return False
+        eigenvalues = np.linalg.eigvalsh(values)
+        return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
+
+    def size(self, factor: Tree) -> float:
+        """Return a factor's mean, or 0 if it has no one sign."""
+        return _signed_mean(self._values(factor, state) for state in self._states())
+
+    def diffusivity(self, line: Line, unknown: str) -> float:
+        """Return how strongly a line's right side diffuses an unknown: negative if backwards, and
+        0 if not at all or if that differs between places or directions."""
+        gradient = self._gradients[unknown]
+        fluxes = [
+            (shape.under, flux)
+            for shape, factor in line.terms
+            if shape.under is not None
+            and not names_in(flux := collapsed(shape, factor)[1]).isdisjoint(gradient)
+        ]
+
+        def eigenvalues(state: dict[str, Any]) -> Array:
+            slopes = np.zeros((self._count, len(gradient), len(gradient)))
+            for axis, flux in fluxes:  # one by one, since a sum could drown a small term
+                for along, component in enumerate(gradient):
+                    for sign in (1.0, -1.0):
+                        state.update(dict.fromkeys(gradient, 0.0) | {component: sign})
+                        slopes[:, axis, along] += sign / 4 * self._values(flux, state)
+            slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
+            return np.linalg.eigvalsh(slopes + slopes.mT)
+
+        return _signed_mean(map(eigenvalues, self._states())) if fluxes else 0.0
+
+    def _states(self) -> Iterator[dict[str, Any]]:
+        """Yield values for all names, the stated ones first."""
+        most = max(map(len, self._typical.values()))
+        for place in range(most + len(_UNSTATED)):
+            state = defaultdict[str, Any](lambda: 1.0, self._position)
+            for name, stated in self._typical.items():
+                tried = (*stated, *_UNSTATED)
+                state[name] = state[CALLED + name] = tried[min(place, len(tried) - 1)]
+            yield state
+
+    @np.errstate(all="ignore")
+    def _values(self, tree: Tree, variables: Mapping[str, Any]) -> Array:
+        return np.broadcast_to(to_numpy(tree, variables), self._count).astype(float)
+
+
+def _signed_mean(trials: Iterator[Array]) -> float:
+    """Return the mean of the first trial that is not all 0, if its values have one sign."""
+    for values in trials:
+        if len(values := values[np.isfinite(values)]) and (largest := abs(values).max()):
+            is_mixed = min(values.max(), -values.min()) > 1e-12 * largest
+            return 0.0 if is_mixed else float(values.mean())
+    return 0.0

@@ -1,0 +1,86 @@
+"""Stored runs whose method was wrong. They open, but neither resume nor replay."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from spdefenics.model.problem import Problem
+from spdefenics.results.record import Record, digest
+from spdefenics.results.schema import strict_json
+
+REVISION = 1  # in every new record. Raise it with each correction that changes a run's numbers.
+_ALIKE = 1e6  # the ratio of two unknowns' sizes up to which one norm served both
+
+
+def stored_fault(problem: Problem, record: Record, *, observed: bool = True) -> str | None:
+    """Return what was wrong with a stored run of a problem, if anything. Unless it is `observed`,
+    only its paths count."""
+    if record.get("revision", 0) >= REVISION:
+        return None
+    faults = [*_in_lines(problem), *_in_norms(problem, record)]
+    faults += _in_flows(problem, record, observed=observed)
+    return f"version 2.0.0 or earlier {faults[0]} (see CHANGELOG.md)" if faults else None
+
+
+def was_read_otherwise(problem: Problem, record: Record) -> bool:
+    """Say whether an earlier release stored this very statement as another problem."""
+
+    def stated(description: Mapping[str, Any]) -> dict[str, Any]:
+        return {**description, "data": sorted(description.get("data", ()))}
+
+    return (
+        record.get("revision", 0) < REVISION
+        and stated(record["problem"]) == stated(strict_json(problem.describe()))
+        and record["problem_identity"] != digest(problem.identity())
+    )
+
+
+def _in_lines(problem: Problem) -> Iterator[str]:
+    if "pde" not in problem.describe():
+        return
+    statement = problem.statement
+    if any(pair.line.fluxes for pair in statement.pairs):
+        yield "held the flux on the boundary, in place of the unknown that it moves"
+    for name in problem.starts:
+        yield f"left out the u0 of {name}"
+    noises = [*(driver.noise for driver in problem.drivers.values()), *problem.random.values()]
+    has_spectrum = any(
+        getattr(n, "operator", "") == "problem" and n.describe().get("r") != 0 for n in noises
+    )
+    for typed, line in zip(statement.typed, statement.lines, strict=True):
+        if typed == line:
+            continue
+        conditions = problem.equations[line.unknown].conditions
+        if any(c.noise or not (c.flux.is_zero and c.robin.is_zero) for c in conditions):
+            yield f"gave the flux of {line.unknown} the wrong sign, or the wrong line"
+        if has_spectrum and statement.operators[line.unknown].pieces[0].a.identity != 1:
+            yield f"took the Laplacian for the spectrum of the line of {line.unknown}"
+
+
+def _in_norms(problem: Problem, record: Record) -> Iterator[str]:
+    sizes = [max(map(abs, problem.typical_values[name]), default=1) for name in problem.unknowns]
+    is_coupled = any(equation.coupled_with for equation in problem.equations.values())
+    scheme = record.get("method", record["settings"]).get("scheme")
+    is_iterated = scheme == "midpoint" or record["solver"]["kind"] != "direct"
+    is_iterated |= not problem.static_uses.isdisjoint(problem.static_unknowns)
+    mixes = is_iterated or (
+        is_coupled and (problem.static_unknowns or scheme not in ("euler", "auto"))
+    )
+    if mixes and max(sizes) > _ALIKE * min(sizes):
+        yield "measured unknowns of very different sizes by one norm"
+
+
+def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[str]:
+    observe = record.get("observe", {}) if observed else {}
+    outflows = [v["of"] for v in observe.values() if isinstance(v, dict) and "outflow" in v]
+    for name, equation in problem.equations.items():
+        terms = [term for term in equation.summands if term.under is None]
+        factors = [*(t.factor for t in terms), *(c for p in equation.pieces for c in (p.f, p.g))]
+        if (
+            any("grad" in factor.uses for factor in factors)
+            or any(term.along is not None for term in terms)
+            or any(name in piece.b.uses for piece in equation.pieces)
+        ):
+            if name in outflows:
+                yield f"left a velocity out of the outflow of {name}"
+            if any(condition.is_total for condition in equation.conditions):
+                yield f"left a velocity out of the total_flux of {name}"

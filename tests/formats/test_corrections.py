@@ -1,0 +1,77 @@
+"""A stored run resumes if its method was right. If not, it is refused by name and left alone."""
+
+import pytest
+
+import spdefenics as spde
+from spdefenics.results.record import digest
+
+pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+
+LINE = spde.Domain.interval(4)
+RANDOM, SCALAR = {"random": {"k": {"kind": "uniform"}}}, {"noise": {"kind": "scalar"}}
+# With the identities that version 2.0.0 gave them.
+RIGHT = {
+    "dd1ec135d32f0f0e5bcda680e9e9f5c7": {"pde": "laplace(u) = -k", **RANDOM},
+    "002e0b61c3b238720cb2cd1985c90551": {"pde": "-du = -laplace(u)*dt + dW", "noise": {"r": 1}},
+    "43c32e3e507fb1f7c7149b211ad7e533": {
+        "pde": ["u*v = laplace(u) + k", "u - 1 = laplace(v)"],
+        **RANDOM,
+    },
+}
+WRONG = {
+    "wrong sign": {"pde": "laplace(u) = -k", "boundary": {"right": {"flux": 1}}, **RANDOM},
+    "held the flux": {"pde": ["du = -div(J)*dt + dW", "J = -grad(u)"], **SCALAR},
+    "left out the u0 of u": {"pde": ["dm = dW", "u = m"], "u0": {"u": 1}, **SCALAR},
+    "the Laplacian": {"pde": "-du = -2*laplace(u)*dt + dW", "noise": {"r": 1}},
+    "one norm": {"pde": ["-laplace(u) = k - u^3", "n = 1e8"], "u0": {"n": 1e8}, **RANDOM},
+    "total_flux of u": {"f": "grad(u)[0]", "boundary": {"left": {"total_flux": 0}}, **SCALAR},
+}
+
+
+def stored_earlier(monkeypatch, problem, **run):
+    with monkeypatch.context() as earlier:
+        earlier.setattr("spdefenics.studies.run.REVISION", 0)
+        spde.simulate(problem, steps=2, samples=8, **run)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize("identity", RIGHT)
+def test_a_rearranged_problem_that_was_right_resumes(identity, monkeypatch, tmp_path):
+    problem = spde.Problem(LINE, **RIGHT[identity])
+    assert digest(problem.identity()) == identity
+    stored_earlier(monkeypatch, problem, out=tmp_path)
+    assert spde.simulate(problem, steps=2, samples=16, out=tmp_path).summary()["samples"] == 16
+
+
+@pytest.mark.parametrize("fault", WRONG)
+def test_a_wrong_run_opens_but_neither_resumes_nor_replays(fault, monkeypatch, tmp_path):
+    problem = spde.Problem(LINE, **WRONG[fault])
+    stored_earlier(monkeypatch, problem, out=tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(spde.InputError, match=f"cannot be resumed: .*{fault}"):
+        spde.simulate(problem, steps=2, samples=16, out=tmp_path)
+    with pytest.raises(spde.InputError, match=f"cannot be computed again: .*{fault}"):
+        spde.load(tmp_path).path(1)
+    assert contents(tmp_path) == before
+
+    spde.simulate(problem, steps=2, samples=8, out=tmp_path, overwrite=True)
+    assert spde.simulate(problem, steps=2, samples=16, out=tmp_path).summary()["samples"] == 16
+
+
+def test_a_wrong_outflow_leaves_the_paths_right(monkeypatch, tmp_path):
+    problem = spde.Problem(LINE, f="grad(u)[0]", **SCALAR)
+    run = {"observe": {"lost": {"outflow": "all"}}, "out": tmp_path}
+    stored_earlier(monkeypatch, problem, **run)
+    with pytest.raises(spde.InputError, match="outflow of u"):
+        spde.simulate(problem, steps=2, samples=16, **run)
+    result = spde.load(tmp_path)
+    assert result.path(0).values == pytest.approx(result.data["path"].values)
+
+
+def test_a_file_that_is_read_otherwise_now_is_named(monkeypatch, tmp_path):
+    stored_earlier(monkeypatch, spde.Problem(spde.Domain.interval(3), **SCALAR), out=tmp_path)
+    with pytest.raises(spde.InputError, match="misread a file"):
+        spde.simulate(spde.Problem(LINE, **SCALAR), steps=2, samples=8, out=tmp_path)
