@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from spdefenics.domain import dolfinx_mesh, geometry, lookup, refine, shapes
 from spdefenics.domain.capacity import require_fit
-from spdefenics.domain.grid import Grid
+from spdefenics.domain.grid import Grid, Group
 from spdefenics.domain.io.read import read
 from spdefenics.domain.locate import Locator
 from spdefenics.domain.periodic import glued, periods
@@ -255,13 +255,13 @@ class Domain:
     @property
     def region_names(self) -> tuple[str, ...]:
         """The regions' names. A group with no name is listed by its number."""
-        return tuple(dict.fromkeys(group.name for group in self._grid.regions))
+        return _names(self._grid.regions)
 
     @functools.cached_property
     def boundary_names(self) -> tuple[str, ...]:
         """The boundaries' names, without those of groups that lie wholly inside."""
         groups = (group for group in self._grid.boundaries if self._facets(group.members)[1].any())
-        return tuple(dict.fromkeys(group.name for group in groups))
+        return _names(groups)
 
     def region(self, name_or_number: str | int) -> NDArray[np.int32]:
         """Return a region's cells, ascending."""
@@ -304,7 +304,7 @@ class Domain:
     @functools.cached_property
     def interface_names(self) -> tuple[str, ...]:
         """The names of the groups of facets that lie wholly inside, or on a periodic seam."""
-        names = dict.fromkeys(group.name for group in self._grid.boundaries)
+        names = _names(self._grid.boundaries)
         return tuple(name for name in names if name not in self.boundary_names)
 
     def _facets(self, sides: Indices) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
@@ -379,6 +379,10 @@ class Domain:
     def __repr__(self) -> str:
         kind = "periodic, " * bool(self._grid.seams)
         return f"<Domain: {kind}{self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
+
+
+def _names(groups: Iterable[Group]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(group.name.rstrip() for group in groups))  # MED pads its names
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import itertools
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -33,6 +34,12 @@ _SECOND_ORDER_COUNTS = {
     "tetrahedron": (10,),
     "hexahedron": (20, 27),
 }
+# For each node of VTK's hexahedron, its place in Exodus's and Nastran's.
+HEXAHEDRON_TO_VTK = np.r_[:12, 16:20, 12:16, 23, 24, 25, 26, 21, 22, 20]
+AXISYMMETRIC = (
+    "Its elements are axisymmetric, but are read as plane. For the body of revolution, weight "
+    'the equation by the radius x, as in "x*du = div(x*grad(u))*dt".'
+)
 
 type Note = Callable[[str], None]  # told of each change that the user should know about
 
@@ -63,6 +70,7 @@ class Elements:
     # Reads the nodes that the file declares periodic: rows of (node, its copy) for each part.
     periodic: Callable[[], list[Indices]] | None = None
     node_sets: dict[str, Indices] = field(default_factory=dict)  # they name the facets between them
+    node_set_numbers: dict[str, int] = field(default_factory=dict)  # if the file has any
     # Arrays are read on demand, so that one which is of no use cannot keep a mesh from loading.
     arrays: dict[str, Callable[[], StoredArray]] = field(default_factory=dict)
 
@@ -77,14 +85,28 @@ class Elements:
         self.names[dim, number] = name
         return number
 
-    def add_group(self, name: str, labels: Indices) -> None:
+    def add_group(self, name: str, labels: Indices, lowest_dim: int = 0) -> None:
         """Put the elements with these labels in a new group, one for each of their dimensions."""
         numbers: dict[int, int] = {}
         for index, block in enumerate(self.blocks):
-            if len(rows := np.flatnonzero(np.isin(block.labels, labels))):
-                dim = DIMENSIONS[block.shape]
+            dim = DIMENSIONS[block.shape]
+            if dim >= lowest_dim and len(rows := np.flatnonzero(np.isin(block.labels, labels))):
                 numbers[dim] = numbers.get(dim) or self.name_group(name, dim)
                 self.blocks[index] = block._replace(groups={**block.groups, numbers[dim]: rows})
+
+
+def joined(blocks: list[ElementBlock]) -> ElementBlock:
+    groups, start = defaultdict(list), 0
+    for block in blocks:
+        for key, rows in block.groups.items():
+            groups[key].append(start + rows)
+        start += len(block.nodes)
+    return ElementBlock(
+        blocks[0].shape,
+        np.concatenate([block.nodes for block in blocks]),
+        np.concatenate([block.labels for block in blocks]),
+        {key: np.concatenate(rows) for key, rows in groups.items()},
+    )
 
 
 def damaged(detail: str) -> InputError:
@@ -116,6 +138,22 @@ def run_length(numbers: np.ndarray, stride: int, key: slice, most: int) -> int:
         if differs.any():
             return int(differs.argmax())
     return count
+
+
+def positions(numbers: Indices) -> Callable[[Indices], Indices]:
+    """Return the function that turns nodes' numbers into their positions among `numbers`."""
+    order = np.argsort(numbers, kind="stable")
+    known = numbers[order]
+    if (known[1:] == known[:-1]).any():
+        raise damaged("two nodes have the same number")
+
+    def position(nodes: Indices) -> Indices:
+        places = np.searchsorted(known, nodes)
+        if (places == len(known)).any() or (known[places] != nodes).any():
+            raise damaged("an element uses a node that is not listed")
+        return order[places]
+
+    return position
 
 
 def rows_by_number(numbers: Indices) -> dict[int, Indices]:

@@ -1,4 +1,8 @@
 import contextlib
+import pickle
+import signal
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -7,7 +11,30 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
+from spdefenics.domain.io import subprocesses
 from spdefenics.runtime.errors import StudyWarning
+
+
+@pytest.fixture(scope="session")
+def fork_server():
+    command = [sys.executable, "-P", Path(__file__).with_name("fork_server.py")]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as server:
+        yield server
+
+
+@pytest.fixture
+def quick_readers(fork_server, monkeypatch):
+    """Run the readers' programs in forks, since importing takes ten times as long as reading."""
+
+    def run_python(program, *arguments, timeout=None):
+        pickle.dump((program, arguments, timeout), fork_server.stdin)
+        fork_server.stdin.flush()
+        run = subprocess.CompletedProcess(arguments, *pickle.load(fork_server.stdout))
+        if run.returncode == -signal.SIGALRM:
+            raise subprocess.TimeoutExpired(arguments, timeout)
+        return run
+
+    monkeypatch.setattr(subprocesses, "run_python", run_python)
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +52,17 @@ def load_quietly():
             warnings.simplefilter("error")
             warnings.simplefilter("always", StudyWarning)
             return Domain(path), [str(warning.message) for warning in caught]
+
+    return load
+
+
+@pytest.fixture
+def load_text(tmp_path, load_quietly):
+    """Return a function that writes a file, and gives its domain and its warnings."""
+
+    def load(name, text):
+        (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
+        return load_quietly(tmp_path / name)
 
     return load
 

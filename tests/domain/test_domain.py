@@ -105,6 +105,8 @@ import dolfinx, numpy as np
 from mpi4py import MPI
 from spdefenics.domain.domain import Domain
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 def digest(comm):
     mesh = dolfinx.mesh.create_unit_cube(comm, 3, 4, 2)
     found = [dolfinx.mesh.locate_entities(mesh, d, lambda x: x[0] < 0.4) for d in (3, 2)]

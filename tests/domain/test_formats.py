@@ -1,6 +1,7 @@
 """The formats of other programs, and the arrays that files store."""
 
 import base64
+import re
 from pathlib import Path
 
 import dolfinx
@@ -11,6 +12,8 @@ import pytest
 
 import spdefenics as spde
 from spdefenics import Domain, InputError, StudyWarning
+
+pytestmark = pytest.mark.usefixtures("quick_readers")
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "meshes" / "formats"
 SQUARE = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
@@ -42,6 +45,12 @@ def centres(domain, facets):
         ("cylinder.step", 460, 36193, {"Part 1"}, {"1", "2", "3"}),
         ("elder.xdmf", 8192, 45000, 0, None),
         ("periodic-square.msh", 16, 1, 1, None),
+        ("cube.bdf", 26, 26 / 27, {"1"}, None),
+        ("beam-tet.vtk", 48, 8, {"1", "2"}, None),
+        ("brick.e", 140, 1, 1, {"Sideset_A", "Sideset_B"}),
+        ("2D_single_fracture_HT_2D_single_fracture.xdmf", 162, 200, 0, None),
+        ("sphere.ply", 1280, 12.5065, 0, None),
+        ("ballA.off", 3796, 605.909, 0, None),
     ],
 )
 def test_public_files(name, cells, volume, regions, boundaries, load_quietly):
@@ -51,11 +60,17 @@ def test_public_files(name, cells, volume, regions, boundaries, load_quietly):
     assert set(domain.boundary_names) >= (boundaries or set())
 
 
+@pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public meshes are not here")
+def test_freefems_own_file_is_refused_by_name():
+    with pytest.raises(InputError, match="FreeFEM"):
+        Domain(PUBLIC / "aile.msh")
+
+
 @pytest.mark.parametrize("suffix", ["vtk", "inp", "bdf", "mesh", "med"])
 @pytest.mark.parametrize(("dim", "order"), [(2, 1), (3, 1), (2, 2), (3, 2)])
 def test_files_from_gmsh_keep_their_shape_and_groups(suffix, dim, order, tmp_path, own_gmsh):
     if (suffix, order) == ("mesh", 2):
-        pytest.skip("meshio reads only Medit's first-order elements")
+        pytest.skip("only Medit's first-order elements are read")
     with own_gmsh() as gmsh:
         occ = gmsh.model.occ
         occ.addDisk(0, 0, 0, 1, 1) if dim == 2 else occ.addCylinder(0, 0, 0, 0, 0, 1, 1)
@@ -73,6 +88,78 @@ def test_files_from_gmsh_keep_their_shape_and_groups(suffix, dim, order, tmp_pat
     assert domain.volume == pytest.approx(original.volume, rel=1e-4)
     assert len(domain.region(body)) == original.cells
     assert len(domain.boundary(wall)) == len(original.boundary("wall"))
+
+
+@pytest.mark.parametrize("suffix", ["inp", "bdf", "med", "vtk"])
+@pytest.mark.parametrize("is_incomplete", [0, 1])
+def test_curved_hexahedra_from_gmsh(suffix, is_incomplete, tmp_path, own_gmsh):
+    (tmp_path / "a.geo").write_text(
+        "Point(1) = {1, 0, 0}; Extrude {1, 0, 0} { Point{1}; Layers{1}; }"
+        "Extrude {{0, 0, 1}, {0, 0, 0}, 1} { Curve{1}; Layers{2}; Recombine; }"
+        "Extrude {0, 0, 1} { Surface{5}; Layers{1}; Recombine; }"
+        'Physical Volume("arch", 5) = {1}; Mesh.ElementOrder = 2; Mesh.BdfFieldFormat = 2;'
+        f"Mesh.SecondOrderIncomplete = {is_incomplete}; Mesh.SaveElementTagType = 2;\n"
+    )
+    with own_gmsh() as gmsh:
+        gmsh.open(str(tmp_path / "a.geo"))
+        gmsh.model.mesh.generate(3)
+        gmsh.write(str(tmp_path / f"a.{suffix}"))
+    arch = Domain(tmp_path / f"a.{suffix}")
+    # Each cell's arcs are parabolas through three points of the circle.
+    sector = np.sin(0.5) / 2 + 4 / 3 * np.sin(0.25) * (1 - np.cos(0.25))
+    assert (arch.cells, arch.volume) == (2, pytest.approx(2 * (2**2 - 1) * sector))
+    assert arch.region_names[-1] in ("arch", "5")
+
+
+def test_med_is_used_whole_or_not_at_all(tmp_path, load_quietly):
+    meshio.write(path := tmp_path / "a.med", meshio.Mesh(SQUARE, {"triangle": HALVES}))
+    whole = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        for top in "ENS_MAA", "FAS":
+            file.copy(f"{top}/mesh", f"{top}/other")
+    with pytest.raises(InputError, match="meshes 'mesh' and 'other'"):
+        Domain(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        (step,) = file["ENS_MAA/mesh"].values()
+        step.create_group("MAI/POG")
+    with pytest.raises(InputError, match="type POG"):
+        Domain(path)
+    mesh = meshio.Mesh(SQUARE, {"triangle": HALVES}, {"point_tags": [1, 1, 0, 0]})
+    mesh.point_tags = {1: ["floor"]}
+    meshio.write(path, mesh)
+    assert "groups of nodes are not used" in load_quietly(path)[1][0]
+
+
+MEDIT = "MeshVersionFormatted 1\nDimension\n2\nVertices 3\n0 0 1\n1 0 1\n0 .1 1\nEdges\n1\n1 2 7\n"
+MEDIT += "%s\nTriangles\n1\n1 2 3 4\nEnd\n"
+
+
+@pytest.mark.parametrize(
+    "hint",
+    [
+        "RequiredEdges\n1\n1",
+        "SubDomainFromGeom\n1\n2 1 1 0",
+        'Geometry\n"Th.mesh.gmsh"\nVertexOnGeometricEdge 1\n1 1 1E-1  # From FreeFEM',
+    ],
+)
+def test_medits_hints_for_a_remesher_are_passed_over(load_text, hint):
+    corner, _ = load_text("a.mesh", MEDIT % hint)
+    assert corner.volume == pytest.approx(0.05, rel=1e-14)
+    assert (corner.region_names, corner.boundary_names) == (("4",), ("7",))
+
+
+@pytest.mark.parametrize("integer", [np.int32, np.int64])
+def test_binary_medit(tmp_path, integer):
+    cells, references = {"triangle": integer(HALVES)}, {"medit:ref": [integer([3, 4])]}
+    for name in "a.mesh", "a.meshb":
+        meshio.write(tmp_path / name, meshio.Mesh(SQUARE, cells, cell_data=references))
+    square = Domain(path := tmp_path / "a.meshb")
+    assert square.region_names == ("3", "4")
+    assert square.fingerprint == Domain(tmp_path / "a.mesh").fingerprint
+    path.write_bytes(path.read_bytes()[:-20])
+    with pytest.raises(InputError, match="damaged"):
+        Domain(path)
 
 
 ABAQUS = """*Heading
@@ -127,9 +214,11 @@ def test_abaqus_as_its_own_program_writes_it(tmp_path, encoding):
         ("a.bdf", "GRID,1,,0.,0.,0.\n", "ENDDATA"),
         ("a.bdf", "INCLUDE 'b.bdf'\nENDDATA\n", "INCLUDE cards"),
         ("a.bdf", "GRID,1,4,0.,0.,0.\nENDDATA\n", "local coordinate"),
+        ("a.mesh", MEDIT % "TrianglesP2\n0", "keyword TrianglesP2"),
+        ("a.mesh", MEDIT % "Quadrilaterals\n2\n1 2 3 1 0", "Quadrilaterals that it announces"),
+        ("a.msh", '(0 "Fluent")\n', "Fluent"),
         ("a.mesh", "MFEM mesh v1.0\n", "MFEM"),
         ("a.msh", "3 1 3\n0 0 1\n", "FreeFEM"),
-        ("a.vtk", "# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\n", "POLYDATA"),
         ("a.xml", "<html/>", "no <mesh>"),
     ],
 )
@@ -138,7 +227,7 @@ def test_what_would_be_misread_is_refused(tmp_path, name, text, cause):
         Domain(written(tmp_path / name, text))
 
 
-@pytest.mark.parametrize("suffix", ["med", "step", "vtk", "inp", "bdf", "mesh", "e", "xml"])
+@pytest.mark.parametrize("suffix", ["med", "step", "stl", "vtk", "inp", "bdf", "mesh", "e", "xml"])
 def test_a_script_under_another_name_is_not_run(tmp_path, suffix):
     script = f'Printf("run") > "{tmp_path}/mark";\n'
     written(tmp_path / f"a.{suffix}.opt", script)
@@ -241,6 +330,13 @@ def test_dolfin_xml_takes_the_markers_beside_it(tmp_path, markers):
     assert centres(square, square.boundary(4)).tolist() == [[0.5, 1]]
 
 
+def test_dolfin_xml_of_intervals(load_text):
+    text = """<dolfin><mesh celltype="interval" dim="1">
+    <vertices size="2"><vertex index="1" x="3"/><vertex index="0" x="1"/></vertices>
+    <cells size="1"><interval index="0" v0="0" v1="1"/></cells></mesh></dolfin>"""
+    assert load_text("a.xml", text)[0].volume == 2
+
+
 def test_step_geometry_is_meshed_at_h_with_its_bodies_joined(tmp_path, own_gmsh):
     with own_gmsh() as gmsh:
         gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
@@ -298,6 +394,14 @@ def test_derived_items_of_xdmf(tmp_path, text):
         file["x"] = [3 * SQUARE, SQUARE]
     clean = Domain(written(tmp_path / "clean.xdmf", xdmf(PLAIN)))
     assert Domain(written(tmp_path / "a.xdmf", text)).fingerprint == clean.fingerprint
+
+
+@pytest.mark.parametrize("kind", ["Collection", "Tree"])
+def test_no_grid_of_xdmf_is_dropped(tmp_path, kind):
+    start, grid, end = re.split(r"(?s)(<Grid>.*</Grid>)", xdmf(PLAIN))
+    text = f'{start}<Grid GridType="{kind}">{grid}{grid}</Grid>{end}'
+    with pytest.raises(InputError, match="several parts"):
+        Domain(written(tmp_path / "a.xdmf", text))
 
 
 def test_an_unknown_function_that_is_needed_is_named(tmp_path):

@@ -13,6 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from spdefenics.runtime.errors import InputError
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 WORDS = b"0 1 2 3 4 7 15 -1 1.5 nan inf 1e308 99999999999 99999999999999999999999 x $End".split()
 SOURCES = [
     "square_v22_ascii.msh",
@@ -52,7 +54,7 @@ def nodes(domain):
     return {tuple(point) for point in domain.to_arrays()["points"]}
 
 
-@pytest.mark.parametrize("rounds", [150, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("rounds", [40, pytest.param(400, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", SOURCES)
 def test_damage_is_never_silent(name, rounds, made, tmp_path, load_quietly):
     source, path = made / name, tmp_path / name

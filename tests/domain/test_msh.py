@@ -10,6 +10,8 @@ from spdefenics.domain.domain import Domain
 from spdefenics.domain.elements import LARGEST_FILE
 from spdefenics.runtime.errors import InputError, StudyWarning
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 CHECKOUT = Path(__file__).parents[2]
 FOLDERS = [Path(__file__).parent / "meshes", CHECKOUT.parent / "shared/meshes/public"]
 CAUSES = {
@@ -80,6 +82,31 @@ def test_spelling_does_not_change_the_mesh(made, tmp_path, respell):
     source, path = made / "square_v41_ascii.msh", tmp_path / "A.MSH"
     path.write_bytes(respell(source.read_text()))
     assert Domain(path).fingerprint == Domain(source).fingerprint
+
+
+VERSION_2 = """$MeshFormat\n2.2 0 8\n$EndMeshFormat
+$PhysicalNames\n2\n2 5 "Löß"\n2 6 "Löß"\n$EndPhysicalNames
+$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n$EndNodes
+$Elements\n2\n1 2 2 5 1 1 2 3\n2 2 2 6 1 1 3 4\n$EndElements
+"""
+
+
+def test_in_version_2_each_element_of_an_entity_has_its_own_group(load_text):
+    square, _ = load_text("a.msh", VERSION_2.encode("cp1252"))
+    assert [len(square.region(key)) for key in (5, 6, "Löß")] == [1, 1, 2]
+
+
+@pytest.mark.parametrize(("old", "new"), [("$Elements\n2", "$Elements\n1"), ("2 2 2 6", "1 2 2 6")])
+def test_an_element_that_gmsh_would_skip_is_missed(load_text, old, new):
+    with pytest.raises(InputError, match="elements that it announces"):
+        load_text("a.msh", VERSION_2.replace(old, new))
+
+
+def test_of_an_arrays_times_the_first_is_read(load_text):
+    data = '$ElementData\n1\n"flow"\n1\n%d\n3\n%d\n2\n2\n2 %d 4\n1 1 2\n$EndElementData\n'
+    square, _ = load_text("a.msh", VERSION_2 + data % (5, 5, 3) + data % (6, 6, 9))
+    values = square.read_array("flow").x.array.reshape(2, 2)
+    assert [values[square.region(number)].tolist() for number in (5, 6)] == [[[1, 2]], [[3, 4]]]
 
 
 TWO_SQUARES = """

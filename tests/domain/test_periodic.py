@@ -13,6 +13,8 @@ from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 SQUARE = """SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 2, 1}; Mesh.MeshSizeMax = 0.25;
 Physical Curve("floor") = {1}; Physical Curve("east") = {2}; Physical Curve("roof") = {3};
 Physical Curve("west") = {4}; Physical Surface("all") = {1};

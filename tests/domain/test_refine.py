@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from spdefenics.domain.domain import Domain
 from spdefenics.domain.reference import SHAPES
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 
 def lagrange(shape, degree):
     variant = basix.LagrangeVariant.equispaced

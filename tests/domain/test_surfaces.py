@@ -14,6 +14,8 @@ from spdefenics.fem.space import Space
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.pictures.views import view_of
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 
 @pytest.fixture
 def meshed(tmp_path, own_gmsh):

@@ -10,6 +10,8 @@ from mpi4py import MPI
 from spdefenics.domain.domain import Domain
 from spdefenics.runtime.errors import InputError, StudyWarning
 
+pytestmark = pytest.mark.usefixtures("quick_readers")
+
 FILES = [
     "interval",
     "square_v41_ascii",

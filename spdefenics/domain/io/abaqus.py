@@ -1,193 +1,236 @@
-"""Abaqus's input files, through meshio. Element sets, node sets and surfaces are the groups.
+"""Abaqus's input files. Element sets, node sets and surfaces are the groups."""
 
-meshio knows few element types, keeps only the last *NODE, and mixes up the sets that *ELEMENT
-names. So it gets only the nodes and the elements, and the sets are looked up here.
-"""
-
-import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.elements import DIMENSIONS, Elements, Note, damaged
-from spdefenics.domain.io.sides import side_blocks
-from spdefenics.domain.io.through_meshio import read_text, run_meshio, to_elements
+from spdefenics.domain.elements import (
+    AXISYMMETRIC,
+    DIMENSIONS,
+    ElementBlock,
+    Elements,
+    Note,
+    damaged,
+    local_order,
+    parse_numbers,
+    positions,
+    whole,
+)
+from spdefenics.domain.io.abaqus_cards import Card, mesh_cards
+from spdefenics.domain.io.sides import free_sides, side_blocks
 from spdefenics.domain.reference import Indices
 from spdefenics.runtime.errors import InputError
 
-_SOLID, _PLANE = r"(?:[A-Z]*C3D|F3D)", r"(?:[A-Z]*C2D|CP[ES]G?|[A-Z]*CG?AX|D?S|M3D|R3D|SFM3D)"
-_TYPES = {  # a type with the same nodes that meshio knows: the family's names, but for a suffix
-    **{f"C3D{nodes}": f"{_SOLID}{nodes}" for nodes in (4, 6, 8, 10, 20)},
-    "CPS3": f"{_PLANE}3|STRI3",
-    "CPS4": f"{_PLANE}4",
-    "CPE6": f"{_PLANE}6|STRI65",
-    "S8R": f"{_PLANE}8|S8R5",
-    "S9R5": f"{_PLANE}9|S9R5",
-    "T3D2": "(?:T[23]D|DC1D)2|B[23][13]",
-    "T3D3": "(?:T[23]D|DC1D)3|B[23]2",
+_SOLID, _PLANE = r"(?:[A-Z]*C3D|F3D|SC)", r"(?:[A-Z]*C2D|CP[ES]G?|[A-Z]*CG?AX|D?S|M3D|R3D|SFM3D)"
+_TYPES = {  # by the shape and the number of nodes: the families' names, but for a suffix
+    **{("tetrahedron", count): f"{_SOLID}{count}" for count in (4, 10)},
+    **{("hexahedron", count): f"{_SOLID}{count}" for count in (8, 20, 27)},
+    **{("quadrilateral", count): f"{_PLANE}{count}(R5)?" for count in (4, 8, 9)},
+    ("pyramid", 5): f"{_SOLID}5",
+    ("prism", 6): f"{_SOLID}6",
+    ("triangle", 3): f"{_PLANE}3|STRI3",
+    ("triangle", 6): f"{_PLANE}6|STRI65",
+    ("interval", 2): "(?:T[23]D|DC1D|R2D|RB[23]D)2|(?:B|PIPE)[23][13]",
+    ("interval", 3): "(?:T[23]D|DC1D)3|(?:B|PIPE)[23]2",
 }
+_NO_CELLS = r"MASS|ROTARYI|HEATCAP|(SPRING|DASHPOT)[12A]|(CONN|DCOUP)[23]D2?|D?GAP[A-Z]*|JOINTC"
+_HEXAHEDRON_TO_VTK = np.array([*range(20), 26, 24, 23, 25, 21, 22, 20])
 _FACES = {  # S1, S2, ...
+    "interval": "1 2",
     "triangle": "12 23 31",
     "quadrilateral": "12 23 34 41",
     "tetrahedron": "123 142 243 341",
+    "pyramid": "1234 152 253 354 451",
     "prism": "123 465 1452 2563 3641",
     "hexahedron": "1234 5876 1562 2673 3784 4851",
 }
 _LONGEST_RANGE = 10**8
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM", "INSTANCE")
-
-
-class _Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    body: str
-
-    def rows(self) -> list[list[str]]:
-        rows = ([word.strip(' \t"') for word in line.split(",")] for line in self.body.split("\n"))
-        return [words for row in rows if (words := list(filter(None, row)))]
 
 
 class _Sets:
-    """Sets of nodes' or elements' numbers, whose names are the same in any letter case."""
+    """Sets of numbers. The part and the assembly each have their own names, in any letter case."""
 
-    def __init__(self) -> None:
-        self.members: dict[str, Indices] = {}
+    def __init__(self, instance: str, cards: list[Card]) -> None:
+        self._instance = instance
+        self._assembly_has_numbers = any(card.is_in_assembly for card in cards)
+        self._sets: dict[tuple[bool, str], tuple[str, Indices]] = {}
 
-    def add(self, name: str, numbers: Indices) -> None:
-        name = self._spelt(name)
-        self.members[name] = np.union1d(self.members.get(name, numbers), numbers)
+    def add(self, name: str, card: Card, numbers: Indices) -> None:
+        key = card.is_in_assembly, name.upper()
+        name, known = self._sets.get(key, (name, numbers[:0]))
+        self._sets[key] = name, np.concatenate([known, numbers])
 
-    def read(self, name: str, card: _Card) -> None:
-        if "GENERATE" in card.options:
-            for first, last, step, *_ in ([*map(int, row), 1] for row in card.rows()):
-                if step < 1 or last - first > step * _LONGEST_RANGE:
-                    raise damaged(f"the set {name[:80]!r} has an impossible range")
-                self.add(name, np.arange(first, last + 1, step))
-        elif words := [word for row in card.rows() for word in row]:
-            self.add(name, np.concatenate([self[word] for word in words]))
-
-    def __getitem__(self, word: str) -> Indices:
-        for part in (word, word.split(".", 1)[-1]):  # an instance's name may come first
-            if part.isdecimal():
-                return np.array([int(part)])
-            if (name := self._spelt(part)) in self.members:
-                return self.members[name]
+    def find(self, word: str, card: Card) -> Indices:
+        """Return the members that a field of a card stands for."""
+        instance, _, local = word.partition(".")
+        if is_local := bool(local) and instance.upper() == self._instance.upper():
+            word = local.strip('"')
+        if word.isdecimal():
+            return np.array([int(word)] if is_local or self._is_of_part(card) else [], dtype=int)
+        is_local = is_local or "INSTANCE" in card.options or not card.is_in_assembly
+        for is_in_assembly in not is_local, is_local:
+            if (key := (is_in_assembly, word.upper())) in self._sets:
+                return self._sets[key][1]
         raise damaged(f"the set {word[:80]!r} is used before it is defined")
 
-    def _spelt(self, name: str) -> str:
-        return next((known for known in self.members if known.upper() == name.upper()), name)
+    def listed(self, card: Card) -> Indices:
+        """Return the members that the lines of a *NSET or *ELSET give."""
+        parts: list[Indices] = [np.empty(0, dtype=np.int64)]
+        if "GENERATE" not in card.options:
+            parts += [self.find(word, card) for row in card.rows() for word in row if word]
+        elif self._is_of_part(card):
+            for first, last, step, *_ in ([*map(int, row), 1] for row in card.rows()):
+                if step < 1 or last - first > step * _LONGEST_RANGE:
+                    raise damaged("a set has an impossible range")
+                parts.append(np.arange(first, last + 1, step))
+        return np.concatenate(parts)
+
+    def _is_of_part(self, card: Card) -> bool:
+        """Tell the part's numbers from those of the assembly's reference points and springs."""
+        is_ambiguous = card.is_in_assembly and self._assembly_has_numbers
+        return "INSTANCE" in card.options or not is_ambiguous
+
+    def named(self) -> Iterator[tuple[str, Indices]]:
+        """Yield the sets. Where the assembly has taken a name, the part's is INSTANCE.NAME."""
+        for (is_in_assembly, key), (name, members) in self._sets.items():
+            rival = self._sets.get((not is_in_assembly, key))
+            if not name or name.startswith("_"):  # Abaqus/CAE's own, which serve its surfaces
+                continue
+            if rival is None or len(np.setxor1d(members, rival[1])):
+                is_hidden = rival is not None and not is_in_assembly
+                yield f"{self._instance}.{name}" if is_hidden else name, members
+            elif not is_in_assembly:
+                yield name, members
 
 
 def read_abaqus(path: Path, note: Note) -> Elements:
-    import meshio
-
-    cards = list(_cards(_text(path, 0)))
-    _require_plain(cards)
-    nodes, blocks = (
-        [card for card in cards if card.keyword == keyword and card.body.strip()]
-        for keyword in ("NODE", "ELEMENT")
+    cards = list(mesh_cards(path))
+    instance = next((card.options["NAME"] for card in cards if card.keyword == "INSTANCE"), "")
+    nodes, blocks, surfaces = (
+        [card for card in cards if card.keyword == keyword]
+        for keyword in ("NODE", "ELEMENT", "SURFACE")
     )
-    if not nodes or not blocks:
-        raise InputError("it has no *NODE or no *ELEMENT, so it is no mesh in Abaqus's format.")
-    lines = ["*NODE", *(",".join([*row, "0", "0"][:4]) for card in nodes for row in card.rows())]
+    node_sets, element_sets = _Sets(instance, nodes), _Sets(instance, blocks)
+    numbers, points = _nodes(nodes, node_sets)
+    elements, position = Elements(points, []), positions(numbers)
     for card in blocks:
-        lines += [f"*ELEMENT, TYPE={_known_type(card.options['TYPE'])}", card.body]
-    mesh = run_meshio(meshio.abaqus.read, io.StringIO("\n".join(lines)))
-    for block in mesh.cells:
-        if block.type == "line3":  # Abaqus lists the middle node second, but meshio writes it last
-            first, second, third = mesh.points[block.data[0]]
-            if np.linalg.norm(third - first) > np.linalg.norm(second - first):
-                block.data = block.data[:, [0, 2, 1]]
-    elements = to_elements(mesh, note)
+        labels = numbers[:0]
+        if card.body.strip() and not re.fullmatch(_NO_CELLS, card.options["TYPE"].upper()):
+            block = _block(card)
+            block = block._replace(nodes=position(block.nodes))
+            elements.blocks.append(_middle_last(block, points))
+            labels = block.labels
+        element_sets.add(card.options.get("ELSET", ""), card, labels)
+    if not elements.blocks:
+        raise InputError("it has no *NODE or no *ELEMENT, so it is no mesh in Abaqus's format.")
+    is_plane = max(DIMENSIONS[block.shape] for block in elements.blocks) == 2
+    if is_plane and any("AX" in card.options["TYPE"].upper() for card in blocks):
+        note(AXISYMMETRIC)
 
-    node_sets, element_sets, numbers = _Sets(), _Sets(), []
-    for card in nodes:
-        numbers.append(np.array([int(row[0]) for row in card.rows()]))
-        node_sets.add(card.options.get("NSET", ""), numbers[-1])
-    node_numbers = np.concatenate(numbers)
-    if len(np.unique(node_numbers)) < len(node_numbers):
-        raise damaged("two nodes have the same number")
-    for index, (card, block) in enumerate(zip(blocks, elements.blocks, strict=True)):
-        labels = np.array([int(word) for row in card.rows() for word in row])
-        elements.blocks[index] = block._replace(labels=labels[:: 1 + block.nodes.shape[1]])
-        element_sets.add(card.options.get("ELSET", ""), elements.blocks[index].labels)
     for card in cards:
-        if card.keyword in ("NSET", "ELSET"):
-            sets = node_sets if card.keyword == "NSET" else element_sets
-            sets.read(card.options[card.keyword], card)
-
-    for name, members in element_sets.members.items():
-        if name and not name.startswith("_"):  # Abaqus/CAE's own, which serve its surfaces
-            elements.add_group(name, members)
-    for card in cards:
-        if card.keyword == "SURFACE":
-            _add_surface(elements, card, element_sets, node_sets)
-    for name, members in node_sets.members.items():
-        if name and not name.startswith("_"):
-            elements.node_sets[name] = np.flatnonzero(np.isin(node_numbers, members))
+        if card.keyword == "ELSET":
+            element_sets.add(card.options["ELSET"], card, element_sets.listed(card))
+        elif card.keyword == "NSET":
+            members = node_sets.listed(card)
+            if "ELSET" in card.options:
+                labels = element_sets.find(card.options["ELSET"], card)
+                used = [block.nodes[np.isin(block.labels, labels)] for block in elements.blocks]
+                members = np.concatenate([members, *(numbers[nodes.ravel()] for nodes in used)])
+            node_sets.add(card.options["NSET"], card, members)
+    for name, members in element_sets.named():
+        elements.add_group(name, members)
+    listed = list(elements.blocks)
+    of_assembly = (card.options for card in cards if card.is_in_assembly)
+    taken = {options.get("NAME", options.get("NSET", "")).upper() for options in of_assembly}
+    for card in surfaces:
+        name = card.options["NAME"]
+        if card.options.get("TYPE", "").upper() == "NODE":
+            for row in card.rows():
+                node_sets.add(name, card, node_sets.find(row[0], card))
+        is_hidden = name.upper() in taken and not card.is_in_assembly
+        name = f"{instance}.{name}" if is_hidden else name
+        _add_surface(elements, listed, name, card, element_sets)
+    for name, members in node_sets.named():
+        elements.node_sets[name] = np.flatnonzero(np.isin(numbers, members))
     return elements
 
 
-def _add_surface(elements: Elements, card: _Card, element_sets: _Sets, node_sets: _Sets) -> None:
-    name, kind = card.options["NAME"], card.options.get("TYPE", "ELEMENT").upper()
-    faces = defaultdict(list)
-    for row in card.rows():
-        if kind == "NODE":
-            node_sets.add(name, node_sets[row[0]])
-        elif (
-            kind == "ELEMENT" and row[1:] and (face := re.fullmatch("[SE]([1-6])", row[1].upper()))
-        ):
-            faces[int(face[1])].append(element_sets[row[0]])
-    dim = max(DIMENSIONS[block.shape] for block in elements.blocks)
-    cells = [block for block in elements.blocks if DIMENSIONS[block.shape] == dim]
-    number = elements.name_group(name, dim - 1)
-    for face_number, labels in faces.items():
-        elements.blocks += side_blocks(cells, _FACES, np.concatenate(labels), face_number, number)
-
-
-def _text(path: Path, depth: int) -> str:
-    """Return the text without comments, and with the files that it includes."""
-
-    def included(line: re.Match[str]) -> str:
-        other = path.parent / line[1].strip(' \t"').replace("\\", "/")
-        if depth >= 5 or not other.is_file():
-            fault = "includes itself" if other.is_file() else "is missing"
-            raise InputError(f"the file {other}, which it includes, {fault}. Check its *INCLUDE.")
-        return _text(other, depth + 1)
-
-    text = re.sub(r"(?m)^[ \t]*\*\*.*", "", read_text(path))
-    return re.sub(r"(?mi)^[ \t]*\*INCLUDE\s*,\s*INPUT\s*=(.*)", included, text)
-
-
-def _cards(text: str) -> Iterator[_Card]:
-    for card in re.split(r"(?m)^[ \t]*\*", text)[1:]:
-        heading, _, body = card.partition("\n")
-        keyword, *options = heading.split(",")
-        pairs = (option.partition("=") for option in options)
-        named = {key.strip().upper(): value.strip(' \t"') for key, _, value in pairs}
-        yield _Card(keyword.strip().upper(), named, body)
-
-
-def _require_plain(cards: list[_Card]) -> None:
-    """Refuse cards that place or generate nodes, since the mesh would be wrong without them."""
-    if any(sum(card.keyword == each for card in cards) > 1 for each in ("PART", "INSTANCE")):
-        raise InputError("it has several parts or instances. Merge them into one, and export that.")
+def _nodes(cards: list[Card], sets: _Sets) -> tuple[Indices, np.ndarray]:
+    """Return the part's nodes. The assembly's are reference points, with numbers of their own."""
+    numbers: list[int] = []
+    points = []
     for card in cards:
-        is_local = card.keyword == "NODE" and card.options.get("SYSTEM", "R").upper() != "R"
-        is_elsewhere = card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.options
-        if is_local or is_elsewhere or (card.keyword in _GENERATORS and card.rows()):
+        rows, first = [] if card.is_in_assembly else card.rows(), len(numbers)
+        for number, *fields in rows:
+            numbers.append(int(number))
+            coordinates = [*fields, "", "", ""][:3]  # a normal may follow
+            points.append([float(x.upper().replace("D", "E") or 0) for x in coordinates])
+        sets.add(card.options.get("NSET", ""), card, np.array(numbers[first:], dtype=np.int64))
+    return np.array(numbers, dtype=np.int64), np.reshape(points, (-1, 3))
+
+
+def _block(card: Card) -> ElementBlock:
+    """Return the elements, with their nodes' numbers."""
+    kind = card.options["TYPE"].upper()
+    forms = [form for form, names in _TYPES.items() if re.fullmatch(f"(?:{names})[A-Z]*", kind)]
+    if not forms or card.is_in_assembly:
+        where = " outside its part" * card.is_in_assembly
+        raise InputError(
+            f"it has elements of type {kind[:20]}{where}, which are not read. Leave them out."
+        )
+    (shape, count), text = forms[0], card.body.replace(",", " ").encode()
+    numbers = whole(parse_numbers(text, "*ELEMENT"), "*ELEMENT")
+    if len(numbers) % (1 + count):
+        raise damaged(f"an element of type {kind} does not have {count} nodes")
+    table, order = numbers.reshape(-1, 1 + count), local_order(cell_perm_vtk, shape, count)
+    if shape == "hexahedron":
+        order = _HEXAHEDRON_TO_VTK[order]
+    return ElementBlock(shape, table[:, 1 + order], table[:, 0], {})
+
+
+def _middle_last(block: ElementBlock, points: np.ndarray) -> ElementBlock:
+    """Abaqus lists the middle node of an interval second, but meshio writes it last."""
+    if (block.shape, block.nodes.shape[1]) == ("interval", 3):
+        first, second, third = points[block.nodes[0]]
+        if np.linalg.norm(third - first) > np.linalg.norm(second - first):
+            return block._replace(nodes=block.nodes[:, [0, 2, 1]])
+    return block
+
+
+def _add_surface(
+    elements: Elements, listed: list[ElementBlock], name: str, card: Card, element_sets: _Sets
+) -> None:
+    """`listed` are the file's own elements, without the sides that other surfaces have added."""
+    dim = max(DIMENSIONS[block.shape] for block in listed)
+    cells, skins = (
+        [block for block in listed if DIMENSIONS[block.shape] == d] for d in (dim, dim - 1)
+    )
+    number, faces = elements.name_group(name, dim - 1), defaultdict(list)
+    kind = card.options.get("TYPE", "ELEMENT").upper()
+    if kind in ("NODE", "SEGMENTS", "CYLINDER", "REVOLUTION"):  # the last three are rigid tools
+        return
+    for word, face, *_ in ([*row, ""] for row in card.rows()):
+        if kind != "ELEMENT" or not re.fullmatch("|SPOS|SNEG|[SE][1-6]", face.upper()):
             raise InputError(
-                f"its *{card.keyword} moves, generates or fetches nodes or elements, which is "
-                "not read. Export the mesh with all of them listed where they lie."
+                f"its surface {name!r} is given by {face[:20] if kind == 'ELEMENT' else kind}, "
+                "which is not read. List its elements' faces, or delete it."
             )
-
-
-def _known_type(stated: str) -> str:
-    for known, family in _TYPES.items():
-        if re.fullmatch(f"(?:{family})[A-Z]*", stated.upper()):
-            return known
-    raise InputError(f"it has elements of type {stated[:20]}, which are not read. Leave them out.")
+        faces[face.upper()].append(element_sets.find(word, card))
+    for face, parts in faces.items():
+        labels = np.concatenate(parts)
+        if face[1:].isdecimal():
+            elements.blocks += side_blocks(cells, _FACES, labels, int(face[1]), number)
+            continue
+        for skin in skins:
+            rows = np.flatnonzero(np.isin(skin.labels, labels))
+            elements.blocks.append(skin._replace(groups={number: rows}))
+        if face:  # a shell's own two faces
+            elements.add_group(name, labels, dim)
+        else:
+            for side, free in free_sides(cells, _FACES).items():
+                chosen = np.intersect1d(free, labels)
+                elements.blocks += side_blocks(cells, _FACES, chosen, side, number)

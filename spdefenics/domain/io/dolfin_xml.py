@@ -1,4 +1,4 @@
-"""Legacy DOLFIN's XML, through meshio, with the markers in it or in the usual files beside it."""
+"""Legacy DOLFIN's XML, with the markers in it or in the usual files beside it."""
 
 import itertools
 from pathlib import Path
@@ -6,41 +6,39 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from spdefenics.domain.elements import ElementBlock, Elements, Note, damaged, rows_by_number
+from spdefenics.domain.elements import ElementBlock, Elements, Note, damaged, rows_by_number, whole
 from spdefenics.domain.grid import label_sets
-from spdefenics.domain.io.through_meshio import run_meshio, to_elements
-from spdefenics.domain.io.xml_tree import parse_xml
-from spdefenics.domain.reference import Indices
+from spdefenics.domain.io.xml_tree import parse_xml, require
+from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 
+_SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 _BESIDE = ("_physical_region.xml", "_facet_region.xml")  # as dolfin-convert names them
 
 
 def read_dolfin_xml(path: Path, note: Note) -> Elements:
-    import meshio
-    from meshio.dolfin._dolfin import _read_mesh  # `read` fails on any file of facet markers
-
     root = parse_xml(path.read_bytes())
     if (mesh := root.find("mesh")) is None:
         raise InputError("it has no <mesh>, so it is no mesh in DOLFIN's XML format.")
-    if mesh.get("celltype") not in ("triangle", "tetrahedron"):
-        raise InputError("its cells are not triangles or tetrahedra. Save it as XDMF.")
-    for listing in mesh.findall("vertices") + mesh.findall("cells"):
-        indices = sorted(int(each.attrib["index"]) for each in listing)
-        if len(indices) != int(listing.attrib["size"]) or indices != list(range(len(indices))):
-            raise damaged(f"it does not hold the {listing.tag} that it announces")
-    elements = to_elements(meshio.Mesh(*run_meshio(_read_mesh, path)[:2]), note)
+    if (shape := mesh.get("celltype")) not in _SIMPLICES[1:]:
+        raise InputError("its cells are not intervals, triangles or tetrahedra. Save it as XDMF.")
+    dim = _SIMPLICES.index(shape)
+    points = _rows(require(mesh, "vertices"), list("xyz"[: int(mesh.attrib["dim"])]))
+    nodes = whole(_rows(require(mesh, "cells"), [f"v{i}" for i in range(dim + 1)]), "a cell")
+    block = ElementBlock(_SIMPLICES[dim], nodes, np.arange(len(nodes)), {})
+    elements = Elements(points, [block])
+    if mesh.find("data//array") is not None:
+        note("The arrays in its <data> are not used. Save markers as a MeshValueCollection.")
 
     others = [path.with_name(path.stem + ending) for ending in _BESIDE]
     roots = [root, *(parse_xml(other.read_bytes()) for other in others if other.is_file())]
     markers = {
-        int(each.attrib["dim"]): each
+        int(node.attrib["dim"]): node
         for tree in roots
-        for each in tree.iter()
-        if each.tag in ("mesh_function", "mesh_value_collection") and "dim" in each.attrib
+        for node in tree.iter()
+        if node.tag in ("mesh_function", "mesh_value_collection") and "dim" in node.attrib
     }
-    (block,) = elements.blocks
-    dim, regions = block.nodes.shape[1] - 1, np.zeros(len(block.nodes), dtype=np.int64)
+    regions = np.zeros(len(nodes), dtype=np.int64)
     if dim in markers:
         cells, _, values = _marked(markers[dim])
         regions[cells] = values
@@ -50,13 +48,22 @@ def read_dolfin_xml(path: Path, note: Note) -> Elements:
     return elements
 
 
+def _rows(listing: Element, keys: list[str]) -> Floats:
+    """Return some attributes of the vertices or the cells, in the order of their indices."""
+    rows = np.array([[row.attrib[key] for key in ("index", *keys)] for row in listing], dtype=float)
+    rows = rows[np.argsort(rows[:, 0])]
+    if len(rows) != int(listing.attrib["size"]) or (rows[:, 0] != np.arange(len(rows))).any():
+        raise damaged(f"it does not hold the {listing.tag} that it announces")
+    return rows[:, 1:]
+
+
 def _marked(markers: Element) -> Indices:
     """Return rows of the entities or cells, the facets within cells or else -1, and the values."""
     rows = np.empty((3, len(markers)), dtype=np.int64)
-    for column, each in enumerate(markers):
-        where, value = each.get("cell_index") or each.attrib["index"], int(each.attrib["value"])
+    for column, row in enumerate(markers):
+        where, value = row.get("cell_index") or row.attrib["index"], int(row.attrib["value"])
         is_unset = value == 2**64 - 1
-        rows[:, column] = int(where), int(each.get("local_entity", -1)), 0 if is_unset else value
+        rows[:, column] = int(where), int(row.get("local_entity", -1)), 0 if is_unset else value
     return rows
 
 
@@ -85,5 +92,4 @@ def _facets(
             )
             return []
         chosen = fitting[0]
-    shape = "interval" if count == 3 else "triangle"
-    return [ElementBlock(shape, sides[chosen], where, rows_by_number(values))]
+    return [ElementBlock(_SIMPLICES[count - 2], sides[chosen], where, rows_by_number(values))]

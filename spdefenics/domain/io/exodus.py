@@ -1,6 +1,6 @@
 """Exodus II, whose arrays netCDF reads. Element blocks, side sets and node sets are the groups.
 
-meshio drops the blocks' names and the side sets, and rejects four-node tetrahedra.
+VTK's reader rounds the coordinates to single precision, and meshio drops the side sets.
 """
 
 from pathlib import Path
@@ -11,6 +11,7 @@ from dolfinx.io.utils import cell_perm_vtk
 
 from spdefenics.domain.elements import (
     DIMENSIONS,
+    HEXAHEDRON_TO_VTK,
     LARGEST_FILE,
     ElementBlock,
     Elements,
@@ -20,8 +21,10 @@ from spdefenics.domain.elements import (
     whole,
 )
 from spdefenics.domain.io.netcdf import read_netcdf
-from spdefenics.domain.io.sides import side_blocks
+from spdefenics.domain.io.sides import free_sides, side_blocks
+from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.text import decoded
 
 _SHAPES = {  # by the first letters of an element's type
     "SPH": "point",
@@ -45,7 +48,6 @@ _SIDES = {
     "hexahedron": "1265 2376 3487 1584 1432 5678",
 }
 _SHELL_SIDES = {"triangle": "123 132 12 23 31", "quadrilateral": "1234 1432 12 23 34 41"}
-_HEXAHEDRON = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]  # to VTK
 
 
 def read_exodus(path: Path, note: Note) -> Elements:
@@ -56,28 +58,24 @@ def read_exodus(path: Path, note: Note) -> Elements:
     axes = file.get("coord", [file[f"coord{axis}"] for axis in "xyz" if f"coord{axis}" in file])
     elements = Elements(np.array(axes, dtype=np.float64).T, [])
 
-    cells: list[ElementBlock] = []
     shells: list[ElementBlock] = []  # they count their two faces among their sides
+    cells: list[ElementBlock] = []
     start = 1
     for index, number, name in _listed(file, "eb", "connect"):
         _, connect, attributes = variables[f"connect{index}"]
         kind, nodes = str(attributes["elem_type"]).upper(), whole(connect, "a block") - 1
         block = _block(kind, nodes, start, number)
-        is_shell = "SHELL" in kind or (block.shape == "triangle" and _last_side(file, block) > 3)
-        (shells if is_shell else cells).append(block)
+        (shells if "SHELL" in kind else cells).append(block)
         elements.blocks.append(block)
         elements.names[DIMENSIONS[block.shape], number] = name
         start += len(nodes)
-    dim = max((DIMENSIONS[block.shape] for block in elements.blocks), default=0)
-    for index, number, name in _listed(file, "ss", "elem_ss"):
-        labels, sides = file[f"elem_ss{index}"], file[f"side_ss{index}"]
-        number = elements.name_group(name or str(number), dim - 1, number)
-        for side in np.unique(sides).tolist():
-            for blocks, table in (cells, _SIDES), (shells, _SHELL_SIDES):
-                found = side_blocks(blocks, table, labels[sides == side], side, number)
-                elements.blocks += [each for each in found if DIMENSIONS[each.shape] < dim]
+    for index, number, name in _listed(file, "els", "elem_els"):
+        elements.add_group(name or f"elemset_{number}", file[f"elem_els{index}"])
+    _add_side_sets(file, elements, cells, shells)
     for index, number, name in _listed(file, "ns", "node_ns"):
-        elements.node_sets[name or f"nodeset_{number}"] = file[f"node_ns{index}"] - 1
+        name = name or f"nodeset_{number}"
+        elements.node_sets[name] = file[f"node_ns{index}"] - 1
+        elements.node_set_numbers[name] = number
     _store_arrays(file, elements)
     return elements
 
@@ -91,16 +89,55 @@ def _block(kind: str, nodes: np.ndarray, start: int, number: int) -> ElementBloc
         shape = "interval" if nodes.shape[1] == 2 else "triangle"
     order = local_order(cell_perm_vtk, shape, nodes.shape[1])
     if shape == "hexahedron":
-        order = np.array(_HEXAHEDRON)[order]
+        order = HEXAHEDRON_TO_VTK[order]
     rows = np.arange(len(nodes))
     return ElementBlock(shape, nodes[:, order], start + rows, {number: rows})
 
 
-def _last_side(file: dict[str, Any], block: ElementBlock) -> int:
-    """Return the highest side number in use, since some programs call a triangular shell TRI3."""
-    sets = [(file[f"elem_ss{i}"], file[f"side_ss{i}"]) for i, *_ in _listed(file, "ss", "elem_ss")]
-    used = [sides[np.isin(labels, block.labels)].max(initial=0) for labels, sides in sets]
-    return int(max(used, default=0))
+def _add_side_sets(
+    file: dict[str, Any], elements: Elements, cells: list[ElementBlock], shells: list[ElementBlock]
+) -> None:
+    listed = _listed(file, "ss", "elem_ss")
+    sets = [(file[f"elem_ss{index}"], file[f"side_ss{index}"]) for index, _, _ in listed]
+    if not sets:
+        return
+    dim = max(DIMENSIONS[block.shape] for block in elements.blocks)
+    if _are_shells(elements.points, cells, *map(np.concatenate, zip(*sets, strict=True))):
+        shells = shells + [block for block in cells if block.shape == "triangle"]
+        cells = [block for block in cells if block.shape != "triangle"]
+    # A block of facets makes way for the side set that has its number.
+    taken = {number for _, number, _ in listed}
+    for index, block in enumerate(elements.blocks):
+        number, *_ = block.groups
+        if DIMENSIONS[block.shape] == dim - 1 and number in taken:
+            name = elements.names[dim - 1, number] or f"block_{number}"
+            groups = dict(block.groups)
+            groups[elements.name_group(name, dim - 1, max(taken) + 1)] = groups.pop(number)
+            elements.blocks[index] = block._replace(groups=groups)
+    for (_, number, name), (labels, sides) in zip(listed, sets, strict=True):
+        elements.names[dim - 1, number] = name
+        for side in np.unique(sides).tolist():
+            for blocks, table in (cells, _SIDES), (shells, _SHELL_SIDES):
+                found = side_blocks(blocks, table, labels[sides == side], side, number)
+                elements.blocks += [block for block in found if DIMENSIONS[block.shape] < dim]
+
+
+def _are_shells(points: Floats, cells: list[ElementBlock], labels: Indices, sides: Indices) -> bool:
+    """Tell how the sides of TRI elements are numbered.
+
+    In space, Exodus counts two faces and then the edges. But libMesh and others count only the
+    edges; their mesh is flat, or else its side sets lie on the rim when counted so.
+    """
+    triangles = [block for block in cells if block.shape == "triangle"]
+    if not triangles:
+        return False
+    is_used = np.isin(labels, np.concatenate([block.labels for block in triangles]))
+    labels, sides = labels[is_used], sides[is_used]
+    if sides.max(initial=0) > 3 or not np.ptp(points[:, 2:], axis=0).any():
+        return bool(sides.max(initial=0) > 3)
+    free = free_sides([block for block in cells if DIMENSIONS[block.shape] == 2], _SIDES)
+    is_rim = all(np.isin(labels[sides == side], free[side]).all() for side in (1, 2, 3))
+    return bool((sides == 3).all()) or not is_rim
 
 
 def _listed(file: dict[str, Any], kind: str, array: str) -> list[tuple[int, int, str]]:
@@ -115,7 +152,7 @@ def _listed(file: dict[str, Any], kind: str, array: str) -> list[tuple[int, int,
 
 def _texts(file: dict[str, Any], key: str) -> list[str]:
     rows = (row.tobytes().partition(b"\0")[0] for row in file.get(key, ()))
-    return [row.decode(errors="replace").strip() for row in rows]
+    return [decoded(row).strip() for row in rows]
 
 
 def _store_arrays(file: dict[str, Any], elements: Elements) -> None:

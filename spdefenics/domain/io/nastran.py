@@ -1,59 +1,148 @@
-"""Nastran's bulk data, through meshio. The elements' property numbers are their groups."""
+"""Nastran's bulk data. The elements' property numbers are their groups."""
 
-import io
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from spdefenics.domain.elements import Elements, Note, damaged
-from spdefenics.domain.io.through_meshio import read_text, run_meshio, to_elements
+import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
+
+from spdefenics.domain.elements import (
+    AXISYMMETRIC,
+    HEXAHEDRON_TO_VTK,
+    VERTEX_COUNTS,
+    Elements,
+    Note,
+    damaged,
+    local_order,
+    positions,
+)
+from spdefenics.domain.io.tags import Table, tagged_blocks
+from spdefenics.domain.io.text_files import read_text
 from spdefenics.runtime.errors import InputError
 
-# meshio would pass over these in silence, and the mesh would have holes or misplaced nodes.
-_UNREAD = r"INCLUDE|GRDSET|EGRID|CQUADX?\b|CTRIAX\b|C(TRIA|QUAD|TETRA|PYRA|PENTA|HEXA)\w*\*"
-_WHOLE = r"GRID\*?|CTETRA|CPYRAM?|CPENTA|CHEXA|CQUAD[89]"
-# The fields up to the last node. Angles, offsets and thicknesses may follow.
-_FIELDS = {
-    **dict.fromkeys(("CBAR", "CBEAM", "CROD"), 5),
-    **dict.fromkeys(("CTRIA3", "CTRIAR"), 6),
-    **dict.fromkeys(("CQUAD4", "CQUADR", "CSHEAR"), 7),
-    **dict.fromkeys(("CTRIA6", "CTRAX6", "CTRIAX6"), 9),
+_CELLS = {  # the shape, and the fields for nodes; angles, offsets and thicknesses may follow them
+    card: form
+    for form, cards in {
+        ("interval", 2): "CBAR CBEAM CROD CTUBE CONROD",
+        ("triangle", 3): "CTRIA3 CTRIAR CPLSTN3 CPLSTS3 CTRAX3",
+        ("triangle", 6): "CTRIA6 CPLSTN6 CPLSTS6 CTRAX6 CTRIAX CTRIAX6",
+        ("quadrilateral", 4): "CQUAD4 CQUADR CSHEAR CPLSTN4 CPLSTS4 CQUADX4",
+        ("quadrilateral", 8): "CQUAD8 CPLSTN8 CPLSTS8 CQUADX8",
+        ("quadrilateral", 9): "CQUAD CQUAD9 CQUADX",
+        ("tetrahedron", 10): "CTETRA",
+        ("pyramid", 13): "CPYRA CPYRAM",
+        ("prism", 15): "CPENTA",
+        ("hexahedron", 27): "CHEXA",
+    }.items()
+    for card in cards.split()
 }
+_HARMLESS = re.compile(
+    r"(P(?!OINTAX)|MAT|TAB|CORD|NSM"  # properties, materials, tables and axes
+    r"|SPC|MPC|SUPORT|[ABCQU]SET|OMIT|[SE]POINT|BC|BS|BG|BL|BFRIC|BOUTPUT|CONTACT|TIE"  # ties
+    r"|[DLRST]?LOAD|R?FORCE|MOMENT|GRAV|ACCEL|TEMP|TIC|DAREA|DELAY|DPHASE|LSEQ|RAND"  # loads
+    r"|Q(BDY|VOL|VECT|HBDY)|CONV|RAD|VIEW|CHBDY|BDYOR"  # heat loads
+    r"|EIG|FREQ|TSTEP|NL|ITER|MDLPRM|ACMODL|DTI|DMI|ECHO"  # the solution
+    r"|DESVAR|DV|DRESP|DCON|DOPT|DEQATN|DTABLE|DTPL|DSIZE|DLINK|DSCREEN"  # optimisation
+    r"|RB[AE]|RROD|RSPLINE|RTRPLT|RJOINT|BAROR|BEAMOR"  # rigid links
+    r"|C(ELAS|DAMP|MASS|ONM|BUSH|GAP|VISC|WELD|FAST))\w*"  # springs, dampers and masses
+)
 
 
 def read_nastran(path: Path, note: Note) -> Elements:
-    import meshio
+    numbers, points, unused = [], [], set()
+    listed: dict[tuple[str, int, bool], list[list[int]]] = defaultdict(list)
+    for card, fields in _cards(read_text(path)):
+        if card in _CELLS:
+            row = _element(card, fields)
+            listed[card, len(row), row[1] >= 0].append(row)
+        elif card in ("GRID", "GRDSET"):
+            if int(fields[1] or 0):
+                raise InputError(
+                    "its nodes are given in local coordinate systems. Export them in the basic one."
+                )
+            if card == "GRID":
+                numbers.append(int(fields[0]))
+                points.append([_real(field) for field in (*fields, "")[2:5]])
+        elif card in ("SET", "SET1", "SET3", "SURF"):
+            unused.add(card)
+        elif card.isdecimal() and not any(map(str.isdecimal, fields)):
+            continue  # Marc Mentat's thicknesses, on a card with no name
+        elif not _HARMLESS.fullmatch(card):
+            raise InputError(
+                f"it has {card[:20]} cards, which are not read. Export one file of plain GRID "
+                "and element cards; if these cards hold neither, delete them."
+            )
+    if unused:
+        note(f"Its {min(unused)} cards are not used: the groups are the property numbers.")
+    if any("X" in card for card, *_ in listed if card != "CHEXA"):
+        note(AXISYMMETRIC)
+    position, tables = positions(np.array(numbers, dtype=np.int64)), []
+    for (card, _, has_property), rows in listed.items():
+        shape, table = _CELLS[card][0], np.array(rows)
+        order = local_order(cell_perm_vtk, shape, table.shape[1] - 2)
+        if len(order) == 27:  # only gmsh writes these, and in its own order
+            order = local_order(cell_perm_gmsh, shape, 27)
+        elif shape == "hexahedron":
+            order = HEXAHEDRON_TO_VTK[order]
+        tags = {"nastran:ref": table[:, 1]} if has_property else {}
+        tables.append(Table(shape, position(table[:, 2 + order]), table[:, 0], tags))
+    return Elements(np.reshape(points, (-1, 3)), tagged_blocks(tables, note))
 
-    text = read_text(path).upper().expandtabs(8)
-    bulk, end, _ = re.split(r"(?m)^ *BEGIN +BULK.*", text)[-1].partition("\nENDDATA")
-    if not end:
+
+def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield each card's name and its fields, with those of the lines that continue it."""
+    text = re.sub(r"\$.*", "", text.upper().expandtabs(8))
+    sections = re.split(r"(?m)^ *BEGIN\b.*", text)
+    if len(sections) > 2:
+        raise InputError(
+            "it has several sections of bulk data, such as superelements, each with its own "
+            "nodes. Export the model as one."
+        )
+    bulk, *after = re.split(r"(?m)^ *ENDDATA", sections[-1])
+    if not after:
         raise damaged("it has no line ENDDATA")
-    lines = [kept for line in bulk.splitlines() if (kept := line.partition("$")[0].rstrip())]
-    if card := re.search(rf"(?m)^({_UNREAD})", "\n".join(lines)):
-        raise InputError(
-            f"it has {card[1]} cards, which are not read. Export one file of plain GRID and "
-            "element cards, with the elements in short or free fields."
-        )
-    plain = "\n".join(["BEGIN BULK", *_plain(lines), "ENDDATA\n"])
-    mesh = run_meshio(meshio.nastran.read, io.StringIO(plain))
-    if "nastran:ref" in mesh.point_data and mesh.point_data.pop("nastran:ref").any():
-        raise InputError(
-            "its nodes are given in local coordinate systems. Export them in the basic one."
-        )
-    return to_elements(mesh, note)
+    card, fields = "", []
+    for line in filter(str.strip, bulk.split("\n")):
+        is_free = "," in line[:10]
+        head = (line.partition(",")[0] if is_free else line[:8]).strip()
+        count = 4 if "*" in head else 8
+        if is_free:  # a line may be of any length, and may end in a mark of continuation
+            more = [field.strip() for field in line.split(",")[1:]]
+            if re.match(r"[*A-Z]|\+(?!\d*\.)", more[-1]) or more[count:] == [""]:
+                more.pop()
+            more += [""] * (-len(more) % count)
+        else:
+            more = [line[at : at + 64 // count].strip() for at in range(8, 72, 64 // count)]
+        if head[:1] in "+*":
+            fields += more
+        else:
+            if card:
+                yield card, fields
+            card, fields = head.rstrip("* "), more
+    if card:
+        yield card, fields
 
 
-def _plain(lines: list[str]) -> Iterator[str]:
-    """Keep only nodes and cells, less the fields that meshio would take for more nodes."""
-    is_wanted = False
-    for line in lines:
-        if line.startswith(("+", "*", ",", " " * 8)):  # it continues a card
-            if is_wanted:
-                yield {" ": "+" + line[1:], ",": "+" + line}.get(line[0], line)
-            continue
-        keyword = line[:8].partition(",")[0].strip()
-        is_wanted = bool(re.fullmatch(_WHOLE, keyword))
-        if is_wanted:
-            yield line
-        elif count := _FIELDS.get(keyword):
-            yield ",".join(line.split(",")[:count]) if "," in line else line[: 8 * count]
+def _element(card: str, fields: list[str]) -> list[int]:
+    """Return the element's number, its property's or else -1, and its nodes'."""
+    shape, most = _CELLS[card]
+    if card == "CONROD":
+        fields = [fields[0], "", *fields[1:]]
+    nodes = [int(field or 0) for field in fields[2 : 2 + most]]
+    if card == "CTRIAX6":  # its nodes go round the triangle
+        nodes = nodes[::2] + nodes[1::2]
+    while len(nodes) > VERTEX_COUNTS[shape] and not nodes[-1]:
+        nodes.pop()
+    if 0 in nodes:
+        raise InputError(f"its {card} {fields[0]} lacks a node. Mesh it all at one order.")
+    return [int(fields[0]), int(fields[1] or -1), *nodes]
+
+
+def _real(field: str) -> float:
+    """Read a number such as 1.5, 1.5D-3 or 1.5-3. A blank is 0."""
+    try:
+        return float(field or 0)
+    except ValueError:
+        return float(re.sub(r"(?<=[\d.])(?=[+-])|D", "E", field))

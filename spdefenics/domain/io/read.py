@@ -8,30 +8,37 @@ from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
 from spdefenics.domain.io.abaqus import read_abaqus
 from spdefenics.domain.io.dolfin_xml import read_dolfin_xml
 from spdefenics.domain.io.exodus import read_exodus
-from spdefenics.domain.io.geo import run_gmsh
-from spdefenics.domain.io.med import read_med
+from spdefenics.domain.io.geo import mesh_step, read_geo
+from spdefenics.domain.io.gmsh_files import parse_msh
 from spdefenics.domain.io.medit import read_medit
-from spdefenics.domain.io.msh import parse_msh
 from spdefenics.domain.io.nastran import read_nastran
-from spdefenics.domain.io.step import mesh_step
-from spdefenics.domain.io.through_meshio import read_surface, read_vtk
-from spdefenics.domain.io.vtu import parse_vtu
+from spdefenics.domain.io.through_gmsh import read_med, read_stl
+from spdefenics.domain.io.through_vtk import (
+    read_legacy_vtk,
+    read_obj,
+    read_off,
+    read_ply,
+    read_vtk_xml,
+)
 from spdefenics.domain.io.xdmf import parse_xdmf
 from spdefenics.runtime.errors import InputError, suggest
 
 _FORMATS: dict[str, Callable[[Path, Note], Elements]] = {
-    ".msh .msh2 .msh4": lambda path, _: parse_msh(path.read_bytes()),
-    ".geo": lambda path, _: run_gmsh(path),
+    ".msh .msh2 .msh4": lambda path, _: parse_msh(path.read_bytes(), path.stem),
+    ".geo": lambda path, _: read_geo(path),
     ".xdmf .xmf": parse_xdmf,
-    ".vtu": lambda path, note: parse_vtu(path.read_bytes(), note),
-    ".vtk": read_vtk,
+    ".vtu .vtp .vti .vtr .vts": read_vtk_xml,
+    ".vtk": read_legacy_vtk,
     ".inp": read_abaqus,
     ".bdf .nas .fem": read_nastran,
     ".mesh .meshb": read_medit,
     ".med .rmed": read_med,
     ".e .exo .ex2 .g .gen": read_exodus,
     ".xml": read_dolfin_xml,
-    ".stl .obj": read_surface,
+    ".stl": read_stl,
+    ".obj": read_obj,
+    ".ply": read_ply,
+    ".off": read_off,
 }
 _READERS = {suffix: read for suffixes, read in _FORMATS.items() for suffix in suffixes.split()}
 _GEOMETRY = (".step", ".stp")
@@ -75,7 +82,7 @@ def _require_plausible(path: Path) -> None:
         raise InputError("it is not a regular file. Give the path of a mesh file.")
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(
-            f"its name must end in {', '.join(each.split()[0] for each in _FORMATS)} or .step. "
+            f"its name must end in {', '.join(names.split()[0] for names in _FORMATS)} or .step. "
             "Convert other formats with gmsh or meshio."
         )
     size = path.stat().st_size

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.io.utils import cell_perm_vtk
 
 from spdefenics.domain.elements import VERTEX_COUNTS, ElementBlock, damaged, local_order
+from spdefenics.domain.grid import label_sets
 from spdefenics.domain.reference import Indices
 
 _SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
@@ -29,3 +30,17 @@ def side_blocks(
         shape = _SHAPES[len(vertices)]
         nodes = block.nodes[rows][:, vertices[local_order(cell_perm_vtk, shape, len(vertices))]]
         yield ElementBlock(shape, nodes, block.labels[rows], {group: np.arange(len(rows))})
+
+
+def free_sides(cells: Sequence[ElementBlock], table: Mapping[str, str]) -> dict[int, Indices]:
+    """Return, by the side's number, the labels of the cells that have no neighbour there."""
+    numbers, labels, corners = [], [], []
+    for block in cells:
+        for side in range(1, len(table.get(block.shape, "").split()) + 1):
+            (found,) = side_blocks([block], table, block.labels, side, 0)
+            numbers.append(np.full(len(found.labels), side))
+            labels.append(found.labels)
+            corners.append(np.pad(found.nodes + 1, [(0, 0), (0, 4 - found.nodes.shape[1])]))
+    facets, sides = label_sets(np.vstack(corners)), np.concatenate(numbers)
+    is_free = np.bincount(facets)[facets] == 1
+    return {side: np.concatenate(labels)[is_free & (sides == side)] for side in np.unique(sides)}

@@ -1,6 +1,7 @@
 """Parse XDMF: the first grid is the mesh, and further grids on its nodes carry tags.
 
-That is how DOLFINx writes tags. meshio reads only files of one grid.
+That is how DOLFINx writes tags. meshio reads only files of one grid, and VTK's two readers fail
+on DOLFINx's or OpenGeoSys's.
 """
 
 import functools
@@ -68,9 +69,14 @@ def parse_xdmf(path: Path, note: Note) -> Elements:
     if not grids:
         raise InputError("it holds no Grid with a Topology. Save the mesh in it.")
     geometry = require(grids[0], "Geometry")
-    if sum(grid.find("Geometry") is not None for grid in root.findall("Domain/Grid")) > 1:
-        raise InputError("it holds more than one mesh. Save the one that you want by itself.")
-    if root.find(".//Grid[@CollectionType='Spatial']") is not None:
+    for parent in root.iter():
+        meshes = [child for child in parent.findall("Grid") if child.find("Geometry") is not None]
+        if len(meshes) > 1 and parent.get("CollectionType", "").lower() != "temporal":
+            raise InputError(
+                "it holds more than one mesh, or one in several parts. Save the one that you want "
+                "by itself, as one grid."
+            )
+    if root.find(".//Grid[@CollectionType='Spatial']/Grid[2]") is not None:
         raise InputError("it holds a mesh in several parts. Merge them into one grid.")
     grids[1:] = [grid for grid in grids[1:] if grid.find("Geometry") is None]
     items, topologies = Items(root, path.parent), [require(grid, "Topology") for grid in grids]

@@ -1,6 +1,5 @@
 """Turn a file's elements into a grid: choose the cells, mend what is harmless, refuse the rest."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from spdefenics.domain.elements import (
     Elements,
     Note,
     damaged,
+    joined,
 )
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
@@ -64,7 +64,7 @@ def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Assembled
         note(f"Its {shapes} cells were split into {'triangles' if dim == 2 else 'tetrahedra'}.")
         cells = [simplices(block) for block in cells]
         facets = [simplices(_corners(block)) for block in facets]
-    block = _distinct(_joined(cells), note)
+    block = _distinct(joined(cells), note)
     cell = reference_cell(block.shape, _degree(block))
     if dim == 1:
         block = _left_to_right(points, block)
@@ -72,7 +72,7 @@ def assemble(elements: Elements, note: Note, *, glue: bool = False) -> Assembled
     grid = Grid(cell, points, block.nodes, _named(block.groups, elements, dim))
     side_labels, sides = _sides(grid, [_corners(block) for block in facets], note)
     grid = replace(grid, boundaries=_named(sides, elements, dim - 1))
-    grid = _with_node_sets(grid, side_labels, {k: merged[v] for k, v in elements.node_sets.items()})
+    grid = _with_node_sets(grid, side_labels, elements, merged)
     if glue and elements.periodic:
         grid = periodic.as_declared(grid, [merged[link] for link in elements.periodic()])
     grid = flattened(grid.renumbered(), note)
@@ -117,20 +117,6 @@ def _corners(block: ElementBlock) -> ElementBlock:
     return block._replace(nodes=block.nodes[:, : VERTEX_COUNTS[block.shape]])
 
 
-def _joined(blocks: list[ElementBlock]) -> ElementBlock:
-    groups, start = defaultdict(list), 0
-    for block in blocks:
-        for key, rows in block.groups.items():
-            groups[key].append(start + rows)
-        start += len(block.nodes)
-    return ElementBlock(
-        blocks[0].shape,
-        np.concatenate([block.nodes for block in blocks]),
-        np.concatenate([block.labels for block in blocks]),
-        {key: np.concatenate(rows) for key, rows in groups.items()},
-    )
-
-
 def _distinct(block: ElementBlock, note: Note) -> ElementBlock:
     """Keep one copy of each cell: MSH 2 and XDMF repeat a cell for each group that it is in."""
     labels = label_sets(_corners(block).nodes)
@@ -167,7 +153,7 @@ def _sides(
         raise damaged(f"it has boundary elements that are no facets of {grid.cell.shape} cells")
     if not facets:
         return label_sets(corners), {}
-    tagged = _joined(facets)
+    tagged = joined(facets)
     sides, labels = np.split(label_sets(np.vstack([corners, tagged.nodes])), [len(corners)])
     grouped = np.unique(np.concatenate(list(tagged.groups.values())))
     strays = grouped[~np.isin(labels[grouped], sides)]
@@ -185,15 +171,23 @@ def _sides(
     }
 
 
-def _with_node_sets(grid: Grid, side_labels: Indices, sets: Mapping[str, Indices]) -> Grid:
-    """Let each set of nodes name the exterior facets that it spans, or else the inner ones."""
-    groups = list(grid.boundaries)
-    for name, nodes in sets.items():
-        sides = np.flatnonzero(np.isin(grid.side_corners(), nodes).all(axis=1))
+def _with_node_sets(grid: Grid, side_labels: Indices, elements: Elements, merged: Indices) -> Grid:
+    """Let each set of nodes name the exterior facets that it spans, or else the inner ones.
+
+    A set keeps its number unless a group of facets has it. It never gets that of another set.
+    """
+    groups, stated = list(grid.boundaries), elements.node_set_numbers
+    for name, nodes in elements.node_sets.items():
+        sides = np.flatnonzero(np.isin(grid.side_corners(), merged[nodes]).all(axis=1))
         if (is_exterior := np.bincount(side_labels)[side_labels[sides]] == 1).any():
             sides = sides[is_exterior]
         if len(sides) and all(group.name != name for group in groups):
-            groups.append(Group(name, max((g.number for g in groups), default=0) + 1, sides))
+            taken = {group.number for group in groups}
+            if (number := stated.get(name)) is None or number in taken:
+                number = max(taken, default=0) + 1
+                while number in stated.values():
+                    number += 1
+            groups.append(Group(name, number, sides))
     return replace(grid, boundaries=tuple(groups))
 
 

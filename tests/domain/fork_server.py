@@ -1,0 +1,43 @@
+"""Run each program that arrives on standard input in a fork, with the libraries imported."""
+
+import importlib
+import os
+import pickle
+import signal
+import sys
+import tempfile
+import traceback
+
+LIBRARIES = ["gmsh", "h5py", "netCDF4"]
+LIBRARIES += ["vtkmodules.util.numpy_support", "vtkmodules.vtkFiltersCore"]
+LIBRARIES += [f"vtkmodules.vtkIO{name}" for name in ("Geometry", "Legacy", "PLY", "XML")]
+
+
+def run(program, arguments, timeout):
+    sys.argv = ["-c", *arguments]
+    signal.alarm(int(timeout or 0))
+    try:
+        exec(program, {"__name__": "__main__"})
+    except SystemExit as stop:
+        print(stop.code, file=sys.stderr)
+        return int(bool(stop.code))
+    except Exception:
+        traceback.print_exc()
+        return 1
+    return 0
+
+
+for library in LIBRARIES:
+    importlib.import_module(library)
+while sys.stdin.buffer.peek():
+    request = pickle.load(sys.stdin.buffer)
+    with tempfile.TemporaryFile() as stdout, tempfile.TemporaryFile() as stderr:
+        if not (child := os.fork()):
+            os.dup2(stdout.fileno(), 1), os.dup2(stderr.fileno(), 2)
+            status = run(*request)
+            sys.stdout.flush(), sys.stderr.flush()
+            os._exit(status)
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        stdout.seek(0), stderr.seek(0)
+        pickle.dump((status, stdout.read(), stderr.read()), sys.stdout.buffer)
+        sys.stdout.flush()
