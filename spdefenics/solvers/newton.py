@@ -5,6 +5,7 @@ method needs no form of its own, and suits any term. Each unknown and each line 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -267,11 +268,12 @@ def _solution(
         means, sources = border
         matrix = sparse.block_array([[matrix, sources.T], [means, None]])
         rhs = np.append(rhs, -means @ start)
-    try:
-        # Only this order keeps the factors sparse wherever pivoting puts the rows.
-        solution = splu(sparse.csc_array(matrix), "COLAMD").solve(rhs)
-    except RuntimeError:
-        solution = np.full(len(rhs), np.nan)
+    columns, solution = sparse.csc_array(matrix), np.full(len(rhs), np.nan)
+    # The symmetric order is the sparser, but fills up once pivots leave the diagonal.
+    keeps_diagonal = (abs(columns.diagonal()) >= abs(columns).max(axis=0).toarray()).all()
+    if np.isfinite(columns.data).all():  # or else SuperLU would print
+        with suppress(RuntimeError):
+            solution = splu(columns, "MMD_AT_PLUS_A" if keeps_diagonal else "COLAMD").solve(rhs)
     return solution[: len(start)], sources.T @ solution[len(start) :]
 
 

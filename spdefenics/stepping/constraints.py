@@ -118,6 +118,7 @@ class _Stage:
             self._leave_zero()
         if free := self._free:  # corrections have a zero mean, so the start must too
             u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
+        guess = Magnitudes(u, self._rows, self._dofs).of_state() if self._may_slide else None
         if len(lost := self._converge(count)):
             if not self._s.censor:
                 raise SolveFailed(
@@ -127,9 +128,9 @@ class _Stage:
                 )
             self._s.censor.fail(np.isin(np.arange(self._s.width), lost))
         self._loads.varying.inspect(self._alive(count))
-        if self._may_slide and self._alive(1).all():
+        if guess is not None and self._alive(1).all():
             self._may_slide = False
-            self._require_isolated()
+            self._require_isolated(guess)
 
     def _alive(self, count: int) -> NDArray[np.bool_]:
         return (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
@@ -143,19 +144,26 @@ class _Stage:
             if len(held) and len(lanes := np.flatnonzero(~s.u.block[rows].any(axis=0))):
                 s.u.block[np.ix_(rows, lanes)] = s.u.block[held].mean(axis=0)[lanes]
 
-    def _require_isolated(self) -> None:
-        """Refuse a solution that has others arbitrarily near: it stays where it is pushed."""
+    def _require_isolated(self, guess: Array) -> None:
+        """Refuse a solution that has others arbitrarily near: it stays where it is pushed.
+
+        Near 0 the equation may not feel a share of the solution, as exp(u) does not. So it must
+        stay after larger pushes too.
+        """
         u, rows = self._s.u.block, self._rows
         solved, measure = u.copy(), Magnitudes(u, rows, self._dofs)
-        push = 1e-3 * np.where((sizes := measure.of_state()) > 0, sizes, 1e-30)
-        u[rows] += push[measure.unknowns]
-        try:
-            is_solved = not len(self._converge(1))
-        except SolveFailed:
-            is_solved = False
-        moved, u[:] = (measure.of((u - solved)[rows]) / push)[:, 0], solved
-        if is_solved and 0.01 < moved.max() < 100:
-            raise not_unique(self._names[int(moved.argmax())])
+        sizes = measure.of_state()
+        larger = np.maximum(np.maximum(sizes, guess), 1)
+        for push in 1e-3 * np.array([larger, np.where(sizes > 0, sizes, 1e30)]):
+            u[rows] += push[measure.unknowns]
+            try:
+                is_solved = not len(self._converge(1))
+            except SolveFailed:
+                is_solved = False
+            moved, u[:] = (measure.of((u - solved)[rows]) / push)[:, 0], solved
+            if not (is_solved and 0.01 < moved.max() < 100):
+                return
+        raise not_unique(self._names[int(moved.argmax())])
 
     @np.errstate(all="ignore")
     def _converge(self, count: int) -> NDArray[np.intp]:

@@ -165,6 +165,14 @@ def test_a_steady_problem_with_many_answers_says_so(pde, boundary):
         value(problem, "p")
 
 
+@pytest.mark.parametrize("start", [0, 0.7])
+@pytest.mark.parametrize("size", [1e-20, 1, 1e20])
+def test_a_solution_of_0_is_not_taken_for_one_of_many(size, start):
+    stated = {"boundary": SEALED, "parameters": {"U": size}, "u0": start * size}
+    problem = spde.Problem(LINE, pde="laplace(u)/U = exp(u/U) - 1", **stated)
+    assert value(problem, "abs(u)") < 1e-14 * size
+
+
 @pytest.mark.parametrize("start", [0, "exp(-x^2)"])
 def test_a_stated_total_makes_it_unique(start):
     pde = "div(x*p + grad(p)) = integral(p) - 1"
