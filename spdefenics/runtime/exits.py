@@ -1,5 +1,6 @@
 """An uncaught exception or an early exit on one rank ends the job, which would otherwise hang."""
 
+import atexit
 import sys
 import threading
 import time
@@ -8,6 +9,8 @@ from types import TracebackType
 from spdefenics.runtime.errors import Interrupted
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, abort, meet, take_leave
 from spdefenics.runtime.signals import honour_nohup
+
+_SLEPC = "slepc4py.SLEPc"
 
 
 def end_all_ranks_on_failure() -> None:
@@ -33,7 +36,17 @@ def end_all_ranks_on_failure() -> None:
     honour_nohup()
     if WORLD.size > 1:
         # This runs before all that `atexit` holds, where PETSc's own end waits for every rank.
-        threading._register_atexit(take_leave)  # type: ignore[attr-defined]
+        threading._register_atexit(_leave, _SLEPC in sys.modules)  # type: ignore[attr-defined]
+
+
+def _leave(had_slepc: bool) -> None:
+    is_everywhere = take_leave()
+    # petsc4py registers a collective call, and again when SLEPc is imported. That happens on first
+    # use, perhaps on one rank only, which would then wait for ever in the second call.
+    end = getattr(sys.modules.get("petsc4py.PETSc"), "_pre_finalize", None)
+    if end and (is_everywhere or (_SLEPC in sys.modules and not had_slepc)):
+        atexit.unregister(end)
+        atexit.register(end)
 
 
 def meet_before_petsc_starts() -> None:

@@ -6,7 +6,7 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, NoReturn, cast
 
@@ -78,12 +78,18 @@ class _Meetings:
         or None if not all came in time."""
         if self._last is not None:
             return self._last
-        memory = MPI.Alloc_mem(16)  # MPI may still write here after Python has freed its own
-        votes = np.frombuffer(memory, np.int64)
-        votes[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
-        if not completes(WORLD.Iallreduce(MPI.IN_PLACE, votes, MPI.MIN), seconds=patience):
+        # MPI may still write here after Python has freed its own memory.
+        memory = MPI.Alloc_mem(16 * (2 if self.held else 1 + WORLD.size))
+        own, votes = np.split(np.frombuffer(memory, np.int64).reshape(-1, 2), [1])
+        own[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
+        if self.held:
+            request = WORLD.Iallreduce(own, votes, MPI.MIN)
+        else:  # each tells all directly: a rank that has stopped waiting would relay nothing
+            request = WORLD.Ialltoallv([own, (2, [0] * WORLD.size)], [votes, 2])
+        if not completes(request, seconds=patience):
             return None
-        outcome = (*divmod(int(votes[0]), WORLD.size), int(votes[1]))
+        worst, lowest = votes.min(axis=0).tolist()
+        outcome = (*divmod(worst, WORLD.size), lowest)
         MPI.Free_mem(memory)
         self.missed = not self.held and state != outcome[0] == self.EXITED
         self.held, self._last = True, outcome if outcome[0] == self.EXITED else None
@@ -101,6 +107,7 @@ def together() -> Iterator[None]:
     of `own_team`.
     """
     if is_alone():
+        signals.raise_overdue()
         yield
         return
     try:
@@ -215,18 +222,22 @@ def node() -> tuple[MPI.Intracomm, MPI.Intracomm]:
     return local, cast(MPI.Intracomm, leaders)
 
 
-def take_leave() -> None:
-    """Tell the other ranks, whenever they next meet, that this one is exiting."""
+def take_leave() -> bool:
+    """Tell the other ranks, whenever they next meet, that this one is exiting. Say whether all
+    are known to use this package."""
     if MPI.Is_finalized():
-        return
+        return False
     if _meetings.missed:  # the rank that left is no longer waiting, and MPI cannot end in order
         abort(1)
     # Until they have met, the other ranks may not even have imported this package.
     _meetings.attend(_Meetings.EXITED, math.inf if _meetings.held else 2.0)
+    return _meetings.held
 
 
 def abort(code: int) -> NoReturn:
     """End every rank at once."""
-    sys.stderr.flush()
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError):  # it may be closed
+            stream.flush()
     time.sleep(0.3)  # lets mpirun forward the message
     WORLD.Abort(code)

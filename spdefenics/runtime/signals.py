@@ -1,21 +1,33 @@
-"""SIGINT, SIGTERM and SIGHUP during a study: noted at once, acted on where it is safe."""
+"""Signals during a study: noted at once, acted on where it is safe, and never forgotten."""
 
 import ctypes
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 from spdefenics.runtime.errors import Interrupted
 
-_received: list[int] = []
+_received: list[int] = []  # kept until the study has ended, since a library may swallow a raise
+_at_once: list[bool] = []  # for each `caught` that is open
 
 
 def stopping() -> list[signal.Signals]:
-    """Return the signals that stop a run. Under `nohup`, a hang-up is not one of them."""
-    hang_up = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
-    return [signal.SIGINT, signal.SIGTERM, *hang_up]
+    """Return the signals that stop a run, less a hang-up under `nohup`.
+
+    Open MPI follows SIGTERM with SIGKILL after 0.25 s, and passes SIGUSR1 on without one. So that
+    stops a run too, unless the script has its own use for it.
+    """
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    handler = signal.getsignal(signal.SIGUSR1)
+    if handler == signal.SIG_DFL or getattr(handler, "__module__", "").startswith("spdefenics."):
+        numbers.append(signal.SIGUSR1)
+    return numbers
 
 
 def honour_nohup() -> None:
@@ -34,27 +46,53 @@ def ignore_broken_pipes() -> None:
 @contextmanager
 def caught(*, at_once: bool) -> Iterator[None]:
     """Catch the signals. Unless `at_once`, they wait for `raise_pending`."""
-
-    def handler(number: int, frame: FrameType | None) -> None:
-        _received.append(number)
-        if at_once:
-            raise_pending()
-
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = {number: signal.signal(number, handler) for number in stopping()}
+    with _noted():
+        _at_once.append(at_once)
+        try:
+            yield
+        finally:
+            _at_once.pop()
+        raise_overdue()
+
+
+@contextmanager
+def _noted() -> Iterator[None]:
+    """Hold the handlers, unless they are held, and answer for any signal that came meanwhile."""
+    if _at_once:
+        yield
+        return
+
+    def report_unraisable(event: Any) -> None:
+        if not isinstance(event.exc_value, Interrupted):
+            report(event)
+
+    report, sys.unraisablehook = sys.unraisablehook, report_unraisable
+    before = {number: signal.signal(number, _note) for number in stopping()}
     try:
         yield
-    except BaseException:
-        _received.clear()
-        raise
+    except Exception as error:
+        if not _received:
+            raise
+        # A script that catches the error would go on. It may be the signal in a library's words.
+        stop = _interruption(f" Meanwhile: {error}")
+        if hasattr(error, "reporting_rank"):
+            vars(stop)["reporting_rank"] = error.reporting_rank
+        raise stop from error
     finally:
         for number, previous in before.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
-    if _received:  # it came after the last look, so it is for whoever handles signals now
-        number, _received[:] = signal.Signals(_received[0]), []
-        signal.raise_signal(number)
+        sys.unraisablehook = report
+        late, _received[:] = _received[:1], []
+    for late_number in late:  # it came after the last look, so it is for whoever handles it now
+        signal.raise_signal(late_number)
+
+
+def _note(number: int, frame: FrameType | None) -> None:
+    _received.append(number)
+    raise_overdue()
 
 
 def pending() -> bool:
@@ -65,6 +103,14 @@ def pending() -> bool:
 def raise_pending() -> None:
     """Raise `Interrupted` if a signal has come."""
     if _received:
-        number = _received[0]
-        _received.clear()
-        raise Interrupted(f"Stopped by {signal.Signals(number).name}.", 128 + number)
+        raise _interruption()
+
+
+def raise_overdue() -> None:
+    """Raise `Interrupted` if a signal has come that was to act at once."""
+    if _at_once and _at_once[-1]:
+        raise_pending()
+
+
+def _interruption(more: str = "") -> Interrupted:
+    return Interrupted(f"Stopped by {signal.Signals(_received[0]).name}.{more}", 128 + _received[0])

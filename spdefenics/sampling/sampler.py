@@ -35,6 +35,7 @@ from spdefenics.sampling.tally import Ranges, Tally, missing, size
 from spdefenics.stepping.paths import Paths
 
 _POLL_SECONDS = 0.1
+_SLICES_A_POLL = 5  # a signal waits for its slice of steps, and Open MPI kills 0.25 s after it
 _CLAIM_SECONDS = 1.0
 _SAVE_SECONDS = 2.0
 _SAVING_SHARE = 0.03  # of the run's time, at most
@@ -161,7 +162,8 @@ class _Watch:
         self.show: Callable[[int], None] = lambda done: None
 
     def poll(self) -> None:
-        if (now := time.monotonic()) >= self._next_poll:
+        is_news = signals.pending() and not self.counters.stopped
+        if (now := time.monotonic()) >= self._next_poll or is_news:
             stop = self.failed or signals.pending() or now >= self._deadline
             self.counters.report(self.unreported * own_team().is_leader, stop=stop)
             self.unreported, self._next_poll = 0, now + _POLL_SECONDS
@@ -243,7 +245,7 @@ class _Shift:
             self._watch.unreported += steps * block.samples * self._step_work
             now = time.monotonic()
             if steps == self._slice:
-                self._slice = _paced(steps, now - before, _POLL_SECONDS)
+                self._slice = _paced(steps, now - before, _POLL_SECONDS / _SLICES_A_POLL)
             if paths.step == paths.steps:
                 tally = job.finish()
                 if self._team.is_leader:
