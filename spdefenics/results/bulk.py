@@ -1,12 +1,12 @@
 """A NetCDF-4 file whose large arrays are written sample by sample, by any rank, without HDF5.
 
-HDF5 only lays the file out. It leaves a hole for each array [sample, ...], so a sample's numbers
-have a fixed place, and a rank that is killed while it writes there cannot damage anything else.
+HDF5 only lays the file out, in memory, since it can crash when a write fails. It leaves a hole for
+each array [sample, ...], so a sample's numbers have a fixed place, and a rank that is killed while
+it writes there cannot damage anything else.
 """
 
 import math
 import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.results import netcdf
-from spdefenics.runtime.files import DRAFT_PREFIX
+from spdefenics.results.sparse_file import SparseFile
 
 _PIECE = 2**24  # bytes
 
@@ -45,27 +45,25 @@ def frame(path: Path, rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> dict[str,
     The holes depend on `arrays` and the number of samples alone. If the file has them already, what
     they hold stays, even if this is killed.
     """
-    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=DRAFT_PREFIX) as skeleton:
-        spans = _lay_out(skeleton.name, rest, arrays)
-        size = os.path.getsize(skeleton.name)
-        path.touch()
-        assert netcdf.holes(path) in ([], spans)
-        with path.open("r+b") as file:
-            file.seek(max(size, file.seek(0, 2)))
-            netcdf.mark_holes(file, spans)
-            for start, stop in netcdf.outside(spans, size):
-                file.seek(start)
-                file.write(os.pread(skeleton.fileno(), stop - start, start))
-            netcdf.seal_around_holes(file)
-            file.flush()
-            os.fsync(file.fileno())
+    skeleton = SparseFile()
+    spans = _lay_out(skeleton, rest, arrays)
+    path.touch()
+    assert netcdf.holes(path) in ([], spans)
+    with path.open("r+b") as file:
+        file.seek(max(skeleton.size, file.seek(0, 2)))
+        netcdf.mark_holes(file, spans)
+        for start, stop in netcdf.outside(spans, skeleton.size):
+            file.seek(skeleton.seek(start))
+            file.write(skeleton.read(stop - start))
+        netcdf.seal_around_holes(file)
+        file.flush()
+        os.fsync(file.fileno())
     return {name: start for name, (start, _) in zip(arrays, spans, strict=True)}
 
 
-def places(rest: xr.Dataset, arrays: Mapping[str, Bulk], folder: Path) -> list[netcdf.Span]:
+def places(rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> list[netcdf.Span]:
     """Return the holes that `frame` would leave."""
-    with tempfile.NamedTemporaryFile(dir=folder, prefix=DRAFT_PREFIX) as skeleton:
-        return _lay_out(skeleton.name, rest[["sample"]], arrays)
+    return _lay_out(SparseFile(), rest[["sample"]], arrays)
 
 
 def write(data: xr.Dataset, arrays: Mapping[str, Bulk], path: Path) -> None:
@@ -90,17 +88,20 @@ def copy_samples(source: Path, target: Path) -> None:
                 new.write(old.read(min(left, _PIECE)))
 
 
-def _lay_out(path: str, rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> list[netcdf.Span]:
-    """The holes come first, so that nothing in `rest` can move them. They take no disk."""
+def _lay_out(
+    skeleton: SparseFile, rest: xr.Dataset, arrays: Mapping[str, Bulk]
+) -> list[netcdf.Span]:
+    """The holes come first, so that nothing in `rest` can move them. They take no room."""
     samples = rest.sizes["sample"]
-    with h5netcdf.File(path, "w") as file:
+    with h5netcdf.File(skeleton, "w") as file:
         file.dimensions = {"sample": samples} | {
             dim: size for each in arrays.values() for dim, size in each.sizes.items()
         }
         for name, each in arrays.items():
             variable = file.create_variable(name, ("sample", *each.sizes), each.dtype)
             variable[(0,) * variable.ndim] = 0  # this makes HDF5 choose its place
-    rest.drop_encoding().to_netcdf(path, mode="a", engine="h5netcdf")
-    with h5py.File(path, "r") as file:
+    skeleton.seek(0)
+    rest.drop_encoding().to_netcdf(skeleton, mode="a", engine="h5netcdf")
+    with h5py.File(skeleton, "r") as file:
         starts = {name: file[name].id.get_offset() for name in arrays}
     return [(starts[name], starts[name] + samples * each.bytes) for name, each in arrays.items()]

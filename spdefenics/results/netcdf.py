@@ -9,7 +9,7 @@ Once those are filled, a second seal follows, which covers everything.
 import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -154,12 +154,19 @@ def _check_seal(file: BinaryIO, path: Path) -> bool:
 
 
 def _open(file: BinaryIO | Path, path: Path) -> xr.Dataset:
-    try:
-        return xr.open_dataset(
-            file, engine="h5netcdf", cache=False, decode_times=False, decode_timedelta=False
-        )
-    except Exception:  # HDF5 reports a bad file through almost every kind of exception
-        raise _damaged(path, "it is cut short, or is not a NetCDF-4 file") from None
+    # NFS may have no locks, and we need none. They are tried first all the same: while a file is
+    # open without them, HDF5 refuses it to a script that opens it in the usual way.
+    for options in ({}, {"locking": False}):
+        with suppress(Exception):  # HDF5 reports a bad file through almost every kind
+            return xr.open_dataset(
+                file,
+                engine="h5netcdf",
+                cache=False,
+                decode_times=False,
+                decode_timedelta=False,
+                driver_kwds=options,
+            )
+    raise _damaged(path, "it is cut short, or is not a NetCDF-4 file")
 
 
 def _up_to_date(data: xr.Dataset, path: Path) -> xr.Dataset:

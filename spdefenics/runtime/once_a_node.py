@@ -69,10 +69,14 @@ def once_a_node[T](key: bytes, make: Callable[[], T]) -> T:
         return make()
     name = hashlib.sha256(key).hexdigest()
     with _locked(_node.locks, int(name[:15], 16)):
-        memory = _mapped(name) or _written(name, _outcome(make))
-    view, (table,) = memoryview(memory), _HEAD.unpack_from(memory)
-    recipe, places = pickle.loads(view[table:])
-    outcome = pickle.loads(recipe, buffers=[view[place] for place in places])
+        if (memory := _mapped(name)) is None:
+            outcome = _outcome(make)
+            with suppress(OSError):  # a limit on the size of files holds in memory too
+                memory = _written(name, outcome)
+    if memory is not None:
+        view, (table,) = memoryview(memory), _HEAD.unpack_from(memory)
+        recipe, places = pickle.loads(view[table:])
+        outcome = pickle.loads(recipe, buffers=[view[place] for place in places])
     if isinstance(outcome, Error):
         raise outcome  # whose traceback keeps `memory`, or each rank would wait its turn to fail
     return cast(T, outcome)

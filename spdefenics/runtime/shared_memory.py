@@ -1,6 +1,7 @@
 """Large matrices that the ranks on a node hold once between them."""
 
 import math
+import resource
 import shutil
 import weakref
 from contextlib import suppress
@@ -31,7 +32,7 @@ def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
         if IS_ROOT:
             warn(
                 f"/dev/shm has no room for the noise's basis of {8e-6 * size:.0f} MB, so each rank "
-                "holds a copy. In a container, raise --shm-size."
+                "holds a copy. Raise `ulimit -f` if it is set, or in a container --shm-size."
             )
         return copy
     window = MPI.Win.Allocate_shared(8 * size if local.rank == 0 else 0, 8, comm=local)
@@ -48,9 +49,11 @@ def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
 
 def _free_shared_memory() -> float:
     # MPI maps more than there is without complaint, and the first write then ends in SIGBUS.
+    largest_file = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    room = math.inf if largest_file == resource.RLIM_INFINITY else largest_file
     with suppress(OSError):
-        return shutil.disk_usage("/dev/shm").free
-    return math.inf
+        return min(room, shutil.disk_usage("/dev/shm").free)
+    return room
 
 
 def _free_unused_windows() -> None:

@@ -22,6 +22,7 @@ from spdefenics.results.schema import labels, record_of
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.numbers import evenly_chosen
+from spdefenics.runtime.signals import ignore_broken_pipes
 
 _SECONDS = 5
 _DPI = 130
@@ -108,6 +109,7 @@ def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float
     decimals = max(0, 1 - int(np.floor(np.log10(np.diff(reel.times).min()))))
     style = f".{decimals}f" if decimals <= 6 else ".3e"
     titles = [f"$t$ = {time:{style}}, {reel.note}" for time in reel.times]
+    ignore_broken_pipes()
     with house_style(), drafted(path) as draft:
         rows = wrapped(reel.panels, 3)
         is_line = fields.domain.ambient_dim == 1
@@ -116,7 +118,8 @@ def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float
         sheet.figure.draw_without_rendering()
         sheet.figure.set_layout_engine("none")  # or the panels would shift from frame to frame
         try:
-            with writer.saving(sheet.figure, draft, _DPI):
+            # ffmpeg would read a relative path as an option (-out/) or a protocol (06:15/).
+            with writer.saving(sheet.figure, draft.absolute(), _DPI):
                 for frame, title in enumerate(titles):
                     sheet.show(frame, title)
                     writer.grab_frame()

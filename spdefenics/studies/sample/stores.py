@@ -102,10 +102,7 @@ class OnDisk:
         """Make the growing file, with the samples that the folder holds."""
         source = self._source()
         with self._writing():
-            folder = self.path.parent
-            if source == self.path and netcdf.holes(source) == bulk.places(
-                rest, self._arrays, folder
-            ):
+            if source == self.path and netcdf.holes(source) == bulk.places(rest, self._arrays):
                 bulk.frame(self.path, rest, self._arrays)
                 return
             with files.atomic(self.path) as draft:
