@@ -93,7 +93,7 @@ def _lay_out(
 ) -> list[netcdf.Span]:
     """The holes come first, so that nothing in `rest` can move them. They take no room."""
     samples = rest.sizes["sample"]
-    with h5netcdf.File(skeleton, "w") as file:
+    with h5netcdf.File(skeleton, "w", alignment_interval=8) as file:
         file.dimensions = {"sample": samples} | {
             dim: size for each in arrays.values() for dim, size in each.sizes.items()
         }

@@ -82,6 +82,7 @@ def _noted() -> Iterator[None]:
             vars(stop)["reporting_rank"] = error.reporting_rank
         raise stop from error
     finally:
+        _at_once.clear()  # a second signal may have cut `caught` short
         for number, previous in before.items():
             signal.signal(number, signal.SIG_DFL if previous is None else previous)
         sys.unraisablehook = report

@@ -79,6 +79,12 @@ def test_bad_requests_write_nothing(call, message, simulation, monkeypatch, tmp_
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("name", ["-out/m.mp4", "run-06:15/%d @1.mp4"])
+def test_a_path_is_no_syntax_to_ffmpeg(name, simulation, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    assert len(frames_of(simulation().movie(name, "mean").absolute())) == 2
+
+
 def test_an_mp4_without_ffmpeg_is_refused(simulation, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     with pytest.raises(InputError, match="needs ffmpeg"):

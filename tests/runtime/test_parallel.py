@@ -62,6 +62,36 @@ def test_an_exit_ends_the_job_wherever_petsc_is(code, mpirun):
     assert done.returncode != 0 and done.stderr.count("Rank 1 has exited") == 1
 
 
+def test_an_exit_ends_the_job_though_only_the_others_have_started_slepc(mpirun):
+    code = "import spdefenics as spde; spde.Domain; IS_ROOT and sys.exit(3); spde.SpectralNoise\n"
+    done = mpirun(2, "-c", START + code + "meet()", timeout=200)
+    assert done.returncode != 0 and done.stderr.count("Rank 0 has exited") == 1
+
+
+def test_one_rank_alone_may_start_slepc(mpirun):
+    code = "import spdefenics as spde; spde.Domain; IS_ROOT and spde.SpectralNoise"
+    assert mpirun(2, "-c", START + code, timeout=200).returncode == 0
+
+
+def test_a_rank_that_left_long_before_the_first_meeting_need_relay_nothing(mpirun):
+    code = "import time; WORLD.rank == 1 and sys.exit(); time.sleep(3); meet()"
+    done = mpirun(3, "-c", START + code, timeout=200)
+    assert done.returncode != 0 and done.stderr.count("Rank 1 has exited") == 1
+
+
+def test_a_limit_on_file_sizes_leaves_each_rank_its_own_copy(mpirun):
+    code = """
+import resource, numpy as np
+from spdefenics.runtime import once_a_node, shared_memory
+once_a_node.meet_neighbours()
+resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
+assert once_a_node.once_a_node(b"ones", lambda: np.ones(10**5)).sum() == 10**5
+assert shared_memory.share(np.ones((10**5, 2)) if IS_ROOT else None).sum() == 2 * 10**5
+"""
+    done = mpirun(2, "-c", START + code)
+    assert done.returncode == 0, done.stderr
+
+
 def test_objects_are_merged_in_rank_order_and_sent_in_pieces(mpirun):
     code = """
 import numpy as np

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -56,9 +56,7 @@ class Picture(Figure):
     """A figure that a notebook shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        image = io.BytesIO()
-        export(self, image, dpi=110)
-        return image.getvalue()
+        return _rendered(self, "png", 110)
 
 
 @contextmanager
@@ -108,11 +106,17 @@ def literal(name: str) -> str:
     return text.replace("$", r"\$")
 
 
-def export(figure: Figure, target: Path | BinaryIO, dpi: int = 180) -> None:
-    """Render a figure in the format of the target's suffix, or else as PNG."""
+def export(figure: Figure, target: Path, dpi: int = 180) -> None:
+    """Write a figure in the format of the target's suffix."""
+    # matplotlib's own writers can hide a failed write behind another exception.
+    target.write_bytes(_rendered(figure, target.suffix[1:], dpi))
+
+
+def _rendered(figure: Figure, kind: str, dpi: int) -> bytes:
+    content = io.BytesIO()
     with house_style():
-        kind = target.suffix[1:] if isinstance(target, Path) else ""
-        figure.savefig(target, dpi=dpi, format=kind or "png")
+        figure.savefig(content, dpi=dpi, format=kind)
+    return content.getvalue()
 
 
 def written(figure: Figure, location: Location | None) -> Figure:

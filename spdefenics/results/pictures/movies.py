@@ -1,6 +1,7 @@
 """A path, a mean or a spread over time, as an MP4 or a GIF."""
 
 import io
+import signal
 import subprocess
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -124,7 +125,10 @@ def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float
                     sheet.show(frame, title)
                     writer.grab_frame()
         except subprocess.CalledProcessError as error:
+            said = str(error.stderr).strip()[-300:] or f"status {error.returncode}"
+            if error.returncode < 0:
+                said = str(signal.strsignal(-error.returncode))
             raise ComputationError(
-                f"ffmpeg could not write {path}: {str(error.stderr).strip()[-300:]}\nCheck the "
-                "folder's space and permissions, or write a .gif."
+                f"ffmpeg could not write {path}: {said}\nCheck the folder's space and "
+                "permissions, or write a .gif."
             ) from None
