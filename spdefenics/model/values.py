@@ -83,6 +83,8 @@ def items(key: str, value: Any) -> list[Any]:
     """Read a list that is not empty. A single value is a list of one."""
     if not is_list(value):
         return [value]
+    if isinstance(value, range) and value[10**7 :]:  # it takes no memory until it is listed
+        raise wrong(key, value, "at most 10,000,000 values")
     if len(value) == 0:
         raise wrong(key, value, "at least one value")
     return list(value)

@@ -154,6 +154,7 @@ def make_plan(
     mesh = _LIBRARIES + cells * BYTES_PER_CELL[dim] + 60 * row * dofs
     mesh += (team > 1) * problem.domain.cells * BYTES_PER_CELL[dim]  # the one that was stated
     held = mesh + 8 * 4 * (2 * fields * whole + numbers)
+    held += settings.steps * (settings.scheme == "crank-nicolson")  # where the data jump
     held += sum(each.held + each.shared / sharing for each in costs)
     finding = max((each.workspace for each in costs), default=0.0)
     solvers = unknowns + bool(problem.random)
@@ -219,8 +220,8 @@ def make_plan(
     raise OutOfMemory(
         f"This run would need about {need(False, settings.block_width or LANES) / 1e9:.3g} GB of "
         f"memory on each rank, for {whole:.3g} dofs, and {available / 1e9:.3g} GB is available. "
-        "Lower run.refine, noise.modes, run.samples or the number of run.times; use fewer ranks "
-        "on a node; or state the true limit as run.memory_gb."
+        "Lower run.refine, noise.modes, run.samples, run.steps or the number of run.times; use "
+        "fewer ranks on a node; or state the true limit as run.memory_gb."
         + (_about_sharing(functools.partial(plan_with, modes=modes), settings) if advises else "")
     )
 

@@ -11,7 +11,7 @@ import xarray as xr
 from spdefenics.results.heading import paragraph
 from spdefenics.results.schema import labels
 from spdefenics.results.statistics import Array, Quantile, known, moment, probability
-from spdefenics.results.tables import Cell, Measured, Table, counted, write_csv
+from spdefenics.results.tables import Cell, Measured, Table, counted, set_apart, write_csv
 from spdefenics.runtime.files import Writer
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
@@ -108,7 +108,8 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
         for index, row in zip(data["sample"].values.tolist(), values, strict=True):
             yield [index, *row.tolist()]
 
-    header = ["sample", *names, *(f"random.{n}" if n in {"sample", *names} else n for n in numbers)]
+    header = ["sample", *set_apart(names, ["sample"], "observe.")]
+    header += set_apart(numbers, header, "random.")
     files: dict[str, Writer] = {
         "observables.csv": lambda path: write_csv(
             path,

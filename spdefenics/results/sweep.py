@@ -1,7 +1,7 @@
 """The result of `sweep`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,15 @@ import xarray as xr
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result
-from spdefenics.results.tables import Cell, Measured, Table, counted, printable, write_csv
+from spdefenics.results.tables import (
+    Cell,
+    Measured,
+    Table,
+    counted,
+    printable,
+    set_apart,
+    write_csv,
+)
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
 
@@ -47,7 +55,7 @@ class Sweep(Result):
         """Return the change of the mean from each of a parameter's values to the next.
 
         It has `value` and `stderr`, at the midpoints. The error is that of each sample's change,
-        so it gains from their common random numbers.
+        so it gains from their common random numbers. A parameter of either name gains a "_".
         """
         return self._changes(name, parameter, per_unit=False)
 
@@ -60,7 +68,7 @@ class Sweep(Result):
             self.data[variable].sel(observable=self._named("observable", name)),
             self.parameters,
         )
-        rest = [f"{dim}_" if dim in grid else dim for dim in own.dims[1:]]
+        rest = [_unused(str(dim), grid) for dim in own.dims[1:]]
         shape = (*map(len, grid.values()), *own.shape[1:])
         return xr.DataArray(own.values.reshape(shape).copy(), grid, [*grid, *rest], name=name)
 
@@ -76,7 +84,11 @@ class Sweep(Result):
         middles = grid | {parameter: (own[1:] + own[:-1]) / 2}
         shape = [len(each) for each in middles.values()]
         found = {"value": value, "stderr": abs(stderr)}
-        return xr.Dataset({k: (list(grid), v.reshape(shape)) for k, v in found.items()}, middles)
+        dims = [_unused(name, grid) if name in found else name for name in grid]
+        return xr.Dataset(
+            {key: (dims, numbers.reshape(shape)) for key, numbers in found.items()},
+            dict(zip(dims, middles.values(), strict=True)),
+        )
 
     def _pairs(self, parameter: str) -> tuple[Any, Any]:
         """Return the points from which, and those to which, a parameter takes one step."""
@@ -164,13 +176,14 @@ class Sweep(Result):
         facts["samples"] += "; the same random numbers at each point"
         means = self._rows(self.data["observable_stderr"].where(self._unsure() == ""))
         rows: list[list[Cell]] = [[*(f"{x:.10g}" for x in at), *own] for at, own in means]
-        sections = [heading("Sweep", record, facts), _shortened([*grid, *names], rows)]
+        header = [*set_apart(list(grid), names, "parameters."), *names]
+        sections = [heading("Sweep", record, facts), _shortened(header, rows)]
         for parameter in (each for each, own in grid.items() if len(own) > 1 and names):
             rows = [
                 [*map(_span, start, end), *slopes] for start, end, slopes in self._steps(parameter)
             ]
             title = f"Change for each unit of {printable(parameter)}, from paired samples:"
-            sections.append(f"{title}\n{_shortened([*grid, *names], rows)}")
+            sections.append(f"{title}\n{_shortened(header, rows)}")
         if others := [*self._names("event"), *self._names("curve")]:
             sections.append(paragraph(f"No numbers, so in the data only: {', '.join(others)}."))
         return sections
@@ -188,8 +201,11 @@ class Sweep(Result):
             for start, end, own in self._steps(parameter)
             for name, each in zip(names, own, strict=True)
         )
-        of_means = [*grid, "observable", "mean", "stderr"]
-        of_slopes = [*grid, "parameter", "to", "observable", "sensitivity", "stderr"]
+        of_means = ["observable", "mean", "stderr"]
+        of_slopes = ["parameter", "to", "observable", "sensitivity", "stderr"]
+        of_means, of_slopes = (
+            set_apart(grid, own, "parameters.") + own for own in (of_means, of_slopes)
+        )
         return {
             "sweep.csv": lambda path: write_csv(path, of_means, means),
             "differences.csv": lambda path: write_csv(path, of_slopes, slopes),
@@ -208,6 +224,10 @@ class Sweep(Result):
             return draw_sweep(found, along, self._record)
 
         return {"sweep.png": draw}
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
 
 
 def _span(start: float, end: float) -> str:

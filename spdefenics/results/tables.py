@@ -112,6 +112,19 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def set_apart(names: Sequence[str], taken: Iterable[str], prefix: str) -> list[str]:
+    """Return a user's names as headings, with a prefix on any that would double another."""
+    used, headings = set(map(_inert, taken)), []
+    stated = set(map(_inert, names))
+    for name in names:
+        heading = name
+        while _inert(heading) in used or (heading != name and _inert(heading) in stated):
+            heading = prefix + heading
+        used.add(_inert(heading))
+        headings.append(heading)
+    return headings
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
     """Write numbers in full, and text so that no spreadsheet takes it for a formula."""
     with path.open("w", newline="", encoding="utf-8") as file:

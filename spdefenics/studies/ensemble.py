@@ -54,8 +54,6 @@ class Ensemble:
         stated = setup.settings
         require_same_call([problem.identity(), stated.identity(), stated.samples])
         self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0
-        self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
-        self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._supplied: dict[str, Array] = {}
         self._is_changed = False
 
@@ -77,6 +75,8 @@ class Ensemble:
             resolution = setup.resolve(stated.refine, self.steps, plan)
             setup.review(resolution, {})
             self._paths = paths = Paths(problem, stated, [resolution], width=plan.widths[0])
+        self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
+        self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._space, self._level = resolution.space, paths.levels[0]
         self.domain, self.coordinates = self._space.domain, self._space.coordinates.copy()
         self._spans = [
@@ -289,10 +289,11 @@ class Ensemble:
 
 def _checked(key: str, stated: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
     try:
-        found = np.broadcast_to(np.asarray(stated).astype(float, casting="same_kind"), shape)
+        given = np.asarray(stated).astype(float, casting="same_kind")
+        found = np.broadcast_to(given, shape)
     except (ValueError, TypeError):
         raise _wrong_shape(key, stated, f"real numbers {axes}, of shape {shape}") from None
-    if not np.isfinite(found).all():
+    if not np.isfinite(given).all():
         raise InputError(f"{key}: some of the values given are not finite. Give finite ones.")
     return found
 

@@ -32,7 +32,8 @@ def draw_sweep(found: Mapping[str, Found], along: str, record: Mapping[str, Any]
     figure, axes = panels(2, max(len(shown), 1), height=2.7, sharex=True)
     for (top, bottom), (name, (mean, stderr, slope)) in zip(axes.T, shown, strict=False):
         _lines(top, mean, stderr, along)
-        _lines(bottom, slope["value"], slope["stderr"], along)
+        names = dict(zip(slope["value"].dims, mean.dims, strict=True))  # as the user gave them
+        _lines(bottom, slope["value"].rename(names), slope["stderr"].rename(names), along)
         top.set_title(literal(name))
         bottom.set(title=f"its change for each unit of {literal(along)}", xlabel=literal(along))
         if (x := mean[along].values).min() > 0 and x.max() >= 30 * x.min():
