@@ -173,7 +173,7 @@ def running(
         stack.enter_context(in_teams(setup.settings.ranks_per_sample))
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
-        identity = digest([study, *_decisive(setup), options])
+        identity = identity_of(study, setup, options)
         require_same_call(identity)
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
         path, overwrite = on_root(lambda: (folder_path(out), values.flag("overwrite", overwrite)))
@@ -200,6 +200,11 @@ def running(
         except Interrupted as stop:
             stop.args = (f"{stop} {run.prospects()}", stop.exit_code)
             raise
+
+
+def identity_of(study: str, setup: Setup, options: Mapping[str, Any]) -> str:
+    """Return what is equal for runs whose samples may be mixed."""
+    return digest([study, *_decisive(setup), options])
 
 
 def earlier_run(out: Any) -> Record | None:

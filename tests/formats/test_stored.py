@@ -115,6 +115,18 @@ def test_a_checkpoint_resumes(release, name, finished, begun, blocks, monkeypatc
     assert blocks is None or len(started) == blocks
 
 
+@pytest.mark.parametrize("state", ["unfinished", "finished"])
+def test_a_stored_dataset_keeps_both_ends_of_its_periodic_grid(state, samples_only, tmp_path):
+    run, out = RELEASES["version_2"][0], copied("version_2", state, "sample", tmp_path)
+    stored = spde.load(out)["u"].values
+    grown = run("sample", "run.samples=24", out=out)
+    np.testing.assert_allclose(grown["u"]["x"], np.arange(5) / 4)
+    np.testing.assert_array_equal(grown["u"][: len(stored)], stored)
+    np.testing.assert_allclose(grown["u"][..., 0], grown["u"][..., -1], rtol=1e-6)
+    assert any("keeps both ends" in warning for warning in grown.warnings)
+    np.testing.assert_allclose(run("sample", out=out, overwrite=True)["u"]["x"], np.arange(5) / 5)
+
+
 def test_kept_final_states_are_carried_on(samples_only, tmp_path):
     run, later = RELEASES["version_2"][0], ["equation.T=1.5", "run.steps=18"]
     with watched() as work:

@@ -71,15 +71,23 @@ def test_a_grid_spans_the_box_and_is_nan_outside():
     assert result.plot().axes
 
 
+def test_a_periodic_axis_leaves_out_its_repeated_end():
+    problem = spde.Problem(spde.Domain.square(4, periodic="x"), noise=spde.SpectralNoise(r=1))
+    nodal, gridded = (spde.sample(problem, steps=1, samples=3, grid=n)["u"] for n in (None, (4, 5)))
+    np.testing.assert_allclose(gridded["x"], np.arange(4) / 4, atol=1e-15)
+    np.testing.assert_allclose(gridded["y"], np.arange(5) / 4, atol=1e-15)
+    at_nodes = gridded.sel(x=nodal["x"] % 1, y=nodal["y"], method="nearest")
+    np.testing.assert_allclose(at_nodes.values, nodal.values, atol=1e-14)
+
+
 def test_random_inputs_are_kept_beside_what_they_caused():
     random = {"k": {"kind": "uniform", "low": 1, "high": 2}, "Y": {"kind": "matern", "length": 0.5}}
     problem = spde.Problem(spde.Domain.interval(6, periodic=True), u0="Y", f="k", random=random)
-    result = spde.sample(problem, steps=2, samples=9, times=[0], grid=7)
+    result = spde.sample(problem, steps=2, samples=9, times=[0], grid=6)
     data = result.data
     assert data["k"].dims == ("sample",) and data["Y"].dims == ("sample", "x")
     np.testing.assert_allclose(data["u"][:, 0], data["Y"], atol=1e-12)
-    np.testing.assert_allclose(data["u"][..., 0], data["u"][..., -1], atol=1e-12)
-    gain = (data["u"][:, 1, :-1] - data["Y"][:, :-1]).mean("x")
+    gain = (data["u"][:, 1] - data["Y"]).mean("x")
     np.testing.assert_allclose(gain, data["k"], atol=1e-12)
     assert result.plot().axes
 

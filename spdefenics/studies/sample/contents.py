@@ -29,6 +29,14 @@ class Item:
     source: str
 
 
+@dataclass(frozen=True)
+class Grid:
+    """The number of points along each axis. With `repeats_ends`, a periodic axis has both ends."""
+
+    counts: tuple[int, ...]
+    repeats_ends: bool = False
+
+
 def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
     """Return what to keep, by the name of its array."""
     own = {name: Item("unknown", name) for name in problem.unknowns}
@@ -57,8 +65,8 @@ def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
     return dict(sorted(found.items(), key=lambda each: [*own, each[0]].index(each[0])))
 
 
-def parse_grid(domain: Domain, grid: Any) -> list[int] | None:
-    """Return the number of points along each axis."""
+def parse_grid(domain: Domain, grid: Any) -> Grid | None:
+    """Return the grid that is stated, if any."""
     if grid is None:
         return None
     if domain.ambient_dim > domain.dim:
@@ -69,20 +77,26 @@ def parse_grid(domain: Domain, grid: Any) -> list[int] | None:
     counts = [values.count("sample.grid", n, minimum=2) for n in values.items("sample.grid", grid)]
     if len(counts) not in (1, domain.dim):
         raise values.wrong("sample.grid", grid, f"a count for each axis, in {domain.dim}D")
-    return counts * (domain.dim // len(counts))
+    return Grid(tuple(counts * (domain.dim // len(counts))))
 
 
-def grid_axes(space: Space, grid: Sequence[int]) -> dict[str, Array]:
-    """Return the grid's coordinates along each axis of the bounding box, ends included."""
-    nodes = space.domain.unwrapped.mesh.geometry.x
-    ends = space.team.min(nodes.min(axis=0)), space.team.max(nodes.max(axis=0))
-    return {axis: np.linspace(*line) for axis, *line in zip("xyz", *ends, grid, strict=False)}
+def grid_axes(space: Space, grid: Grid) -> dict[str, Array]:
+    """Return the grid's coordinates along each axis of the bounding box. The far end is left out
+    where it is the near one again."""
+    nodes, axes = space.domain.unwrapped.mesh.geometry.x, {}
+    low, high = space.team.min(nodes.min(axis=0)), space.team.max(nodes.max(axis=0))
+    sides = np.diag(high - low)[: len(grid.counts), : len(grid.counts)]
+    for axis, start, end, count, side in zip("xyz", low, high, grid.counts, sides, strict=False):
+        misfits = (abs(abs(period) - side).max() for period in space.domain.periods)
+        wraps = min(misfits, default=np.inf) <= 1e-6 * (end - start)
+        axes[axis] = np.linspace(start, end, count, endpoint=grid.repeats_ends or not wraps)
+    return axes
 
 
-def to_grid(space: Space, grid: Sequence[int]) -> sparse.csr_array:
+def to_grid(space: Space, grid: Grid) -> sparse.csr_array:
     """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
     axes = np.meshgrid(*grid_axes(space, grid).values(), indexing="ij")
-    return space.interpolation(np.stack(axes, axis=-1).reshape(-1, len(grid)))
+    return space.interpolation(np.stack(axes, axis=-1).reshape(-1, len(axes)))
 
 
 def space_of(item: Item, problem: Problem, resolution: Resolution) -> Space | None:
@@ -99,7 +113,7 @@ def shapes(
     problem: Problem,
     resolution: Resolution,
     times: int,
-    grid: Sequence[int] | None,
+    grid: Grid | None,
     dtype: str,
 ) -> dict[str, Bulk]:
     """Return the dimensions of each item's array."""
@@ -112,7 +126,7 @@ def shapes(
             sizes["component"] = copies
         if space := space_of(item, problem, resolution):
             nodes = {f"dof_{item.source}" if space.broken else "dof": space.numbering.total}
-            sizes |= nodes if grid is None else dict(zip("xyz", grid, strict=False))
+            sizes |= nodes if grid is None else dict(zip("xyz", grid.counts, strict=False))
         found[name] = Bulk(sizes, dtype)
     return found
 
@@ -124,7 +138,7 @@ def coordinates(
     nodes: Array,
     samples: int,
     kept_steps: Sequence[int],
-    grid: Sequence[int] | None,
+    grid: Grid | None,
 ) -> xr.Dataset:
     """Return what labels the arrays' dimensions. `nodes` are the whole mesh's dofs."""
     space, steps = resolution.space, resolution.steps
@@ -144,6 +158,6 @@ def coordinates(
     return data.assign_coords({axis: ("dof", each) for axis, each in along})
 
 
-def grid_bytes(grid: Sequence[int] | None) -> int:
+def grid_bytes(grid: Grid | None) -> int:
     """Return about how much memory it takes to find a grid's points in the mesh."""
-    return 0 if grid is None else 400 * math.prod(grid)
+    return 0 if grid is None else 400 * math.prod(grid.counts)

@@ -15,7 +15,7 @@ from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.sample.contents import Item, space_of, to_grid
+from spdefenics.studies.sample.contents import Grid, Item, space_of, to_grid
 from spdefenics.studies.sample.stores import Store
 
 BUFFER = 2**24  # bytes for each array, or else one frame of the block
@@ -32,7 +32,7 @@ class Keeping:
         items: Mapping[str, Item],
         arrays: Mapping[str, Bulk],
         kept_steps: Sequence[int],
-        grid: Sequence[int] | None,
+        grid: Grid | None,
         store: Store,
     ) -> None:
         self.paths, self.store, level = paths, store, paths.levels[0]
@@ -49,7 +49,7 @@ class Keeping:
                 self._sums.append((new_block(*block.shape), block))
                 block = self.state[f"noise{index}"] = self._sums[-1][0]
             space = space_of(item, problem, level.resolution)
-            matrix = matrices(space, tuple(grid)) if space and grid else None
+            matrix = matrices(space, grid) if space and grid else None
             when = {"input": {0: 0}, "increments": None}.get(item.kind, slots)
             reel = _Reel(name, arrays[name], block, space, matrix, paths, store)
             self._reels.append((reel, when))

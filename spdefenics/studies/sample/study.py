@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.run import Run, running
+from spdefenics.studies.run import Run, earlier_run, identity_of, running
 from spdefenics.studies.sample import contents
 from spdefenics.studies.sample.keeping import BUFFER, Flushing, Keeping
 from spdefenics.studies.sample.stores import SMALLER, InMemory, OnDisk
@@ -51,8 +52,8 @@ def sample(
 
     Args:
         problem: The equation.
-        grid: The points along each axis of the domain's bounding box, ends included. Fields are
-            then (sample, time, x, y, z), and NaN outside the domain.
+        grid: The points along each axis of the domain's bounding box, ends included, but for the
+            far end of a periodic axis. Fields are then (sample, time, x, y, z), and NaN outside.
         keep: Names of unknowns and of random inputs; all of them if left out. "W" is the noise
             W(t) at the kept times, and "dW" its increment in every step, (sample, step, dof).
         dtype: "float64", or "float32" for half the size.
@@ -71,17 +72,30 @@ def sample(
         setup = Setup.checked("sample", problem, stated)
         require_sharing(problem, setup.settings, {})
         settings, samples, kept_steps = setup.settings, setup.samples, setup.kept_steps()
-        items, counts, dtype = _parse(problem, keep, grid, dtype)
+        items, points, dtype = _parse(problem, keep, grid, dtype)
 
+    counts = list(points.counts) if points else None
     options = {"keep": list(items), "grid": counts, "dtype": dtype, "field_steps": kept_steps}
+    if points and len(problem.domain.periods):
+        # Version 2 had both ends of a periodic axis, and a dataset that it began keeps its grid.
+        earlier = on_root(lambda: None if values.flag("overwrite", overwrite) else earlier_run(out))
+        if earlier and earlier["identity"] == identity_of("sample", setup, options):
+            points = replace(points, repeats_ends=True)
+            setup.warn(
+                "sample.grid: version 2 began this dataset, so its grid keeps both ends of a "
+                "periodic axis. To leave out the repeated end, start afresh with --overwrite (in "
+                "Python, overwrite=True)."
+            )
+        else:
+            options["periodic_grid"] = True
     with (
         running("sample", setup, options, out=out, overwrite=overwrite, progress=progress) as run,
         ExitStack() as stack,
     ):
         with together():
-            plan = _plan(run, len(items), counts)
+            plan = _plan(run, len(items), points)
         resolution = setup.resolve(settings.refine, settings.steps, plan)
-        arrays = contents.shapes(items, problem, resolution, len(kept_steps), counts, dtype)
+        arrays = contents.shapes(items, problem, resolution, len(kept_steps), points, dtype)
         store = _store(run, plan, arrays, overwrite)
         setup.review(resolution, {})
         checkpoint = Flushing(run.out / folder.CHECKPOINT, JOB, run.identity) if run.out else None
@@ -90,7 +104,7 @@ def sample(
             paths = Paths(problem, settings, [resolution], width=width)
             with together():
                 setup.review_start({}, paths)
-                keeping = Keeping(problem, paths, items, arrays, kept_steps, counts, store)
+                keeping = Keeping(problem, paths, items, arrays, kept_steps, points, store)
             if checkpoint:
                 checkpoint.keeping = keeping
             return keeping
@@ -102,7 +116,7 @@ def sample(
         with together():
             rest = begin_dataset(header, samples).merge(
                 contents.coordinates(
-                    items, problem, resolution, header.coordinates, samples, kept_steps, counts
+                    items, problem, resolution, header.coordinates, samples, kept_steps, points
                 )
             )
             rest.attrs["arrays"] = json.dumps({name: item.kind for name, item in items.items()})
@@ -124,7 +138,7 @@ def sample(
 
 def _parse(
     problem: Problem, keep: Any, grid: Any, dtype: Any
-) -> tuple[dict[str, contents.Item], list[int] | None, str]:
+) -> tuple[dict[str, contents.Item], contents.Grid | None, str]:
     dtype = np.dtype(dtype).name if dtype in (float, np.float32, np.float64) else dtype
     return (
         contents.parse_keep(problem, keep),
@@ -137,8 +151,8 @@ def _check(setup: Setup, observe: Any, stated: Mapping[str, Any]) -> None:
     _parse(setup.problem, stated["keep"], stated["grid"], stated["dtype"])
 
 
-def _plan(run: Run, arrays: int, grid: Sequence[int] | None) -> Plan:
-    setup, points = run.setup, math.prod(grid or [0])
+def _plan(run: Run, arrays: int, grid: contents.Grid | None) -> Plan:
+    setup, points = run.setup, math.prod(grid.counts) if grid else 0
     if (finding := contents.grid_bytes(grid)) > run.memory:
         raise OutOfMemory(
             f"sample.grid: its {points:.3g} points would need about {finding / 1e9:.3g} GB of "
