@@ -1,6 +1,6 @@
 """What a result records of a noise's field, and whether two records are of one field."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,8 +26,8 @@ class NoiseReport:
     overall_loss: float = 0.0
     variances: Array | None = None
 
-    def summary(self) -> dict[str, Any]:
-        """Return the report, with the rates h^β and k^(min(β, 1)/2), fit for JSON."""
+    def summary(self, time_order: Callable[[float], float] | None = None) -> dict[str, Any]:
+        """Return the report, fit for JSON, with the rates h^β and k^`time_order(β)`."""
         beta = 2.0 if self.regularity is None else min(self.regularity, 2.0)
         return {
             "kind": self.kind,
@@ -37,7 +37,7 @@ class NoiseReport:
             "truncated_variance": self.truncated_variance,
             "overall_loss": self.overall_loss,
             "space_rate": beta if beta > 0 else None,
-            "time_rate": min(beta, 1.0) / 2 if beta > 0 else None,
+            "time_rate": time_order(beta) if time_order and beta > 0 else None,
         } | ({} if self.variances is None else {"variances": self.variances.tolist()})
 
 

@@ -1,4 +1,4 @@
-"""How fast the bias of an observable's mean is expected to fall with the mesh and with the step."""
+"""How fast errors are expected to fall with the mesh and the step: a mean's bias, and a path's."""
 
 import math
 from collections.abc import Iterable
@@ -37,6 +37,11 @@ def roughness(problem: Problem, beta: float) -> Roughness:
     moving = {*problem.unknowns, *problem.integrals}
     multiplicative = any(each.uses & moving for each in factors)
     return Roughness(beta, multiplicative, bool(problem.drivers))
+
+
+def strong_order(problem: Problem, scheme: Scheme, beta: float) -> float:
+    """Return the order of a path's error in the step, for a noise of this regularity."""
+    return orders_of(scheme, roughness(problem, beta)).strong
 
 
 def needs_midpoint(problem: Problem) -> bool:

@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 
 from spdefenics.model.coefficient import PYTHON_MARK
+from spdefenics.results.inputs import stated_inputs
+from spdefenics.results.record import Record
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.tables import Cell, Measured, rate_interval, rate_measured
 
@@ -33,6 +35,14 @@ _NO_RATE = {
     Verdict.CHANGES_SIGN: "the error changes sign",
     Verdict.EXACT: "every level agrees with the reference",
 }
+
+
+def allowed_rate(record: Record, axis: str) -> float | None:
+    """Return the strong rate that the roughest of the noises allows, if there is one."""
+    inputs = stated_inputs(record)
+    driving = [noise for name, noise in record.get("noises", {}).items() if name not in inputs]
+    rates = [noise.get(f"{axis}_rate") for noise in driving or [record["noise"] or {}]]
+    return None if None in rates else min(filter(None, rates))
 
 
 @dataclass(frozen=True)
@@ -87,7 +97,7 @@ class Rates:
         found = {
             "levels": data[f"{axis}_level"].values.tolist(),
             "size": data[f"{axis}_size"].values.tolist(),
-            "theorem_rate": (record["noise"] or {}).get(f"{axis}_rate") if applies else None,
+            "theorem_rate": allowed_rate(record, axis) if applies else None,
         }
         for key in ("cells", "cost"):
             if f"{axis}_{key}" in data:

@@ -1,6 +1,7 @@
 """What a study says of its problem: the warnings, and the description in its record."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 from spdefenics.blocks.block import Array
@@ -13,6 +14,7 @@ from spdefenics.planning.advice.case import Case, Doubt, Mesh, of_all_ranks
 from spdefenics.planning.advice.noise import require_meaning
 from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
+from spdefenics.planning.orders import strong_order
 from spdefenics.planning.resolver import Resolver, require_problem
 from spdefenics.results.record import Description
 from spdefenics.runtime.errors import InputError, warn
@@ -150,7 +152,8 @@ class Setup(Resolver):
     def describe(self, resolution: Resolution) -> Description:
         """Return what a result records of the problem, the settings and a resolution."""
         domain = resolution.space.domain
-        reports = {name: field.report.summary() for name, field in resolution.fields.items()}
+        order = partial(strong_order, self.problem, resolution.scheme)
+        reports = {name: field.report.summary(order) for name, field in resolution.fields.items()}
         description: Description = {
             "problem": self.problem.describe(),
             "settings": self.settings.describe(),

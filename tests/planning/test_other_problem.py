@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import mesh
+from matplotlib.text import Text
 from mpi4py import MPI
 
 import spdefenics as spde
@@ -72,10 +73,22 @@ def test_the_theorems_assumptions_are_checked(doubts, domain, stated, reason):
     assert [reason in each for each in found] == ([True] if reason else [])
 
 
+@pytest.mark.parametrize(
+    ("g", "scheme", "rate"), [(1, "euler", 1), ("1 + u", "euler", 0.5), ("1 + u", "milstein", 1)]
+)
+def test_the_rate_in_time_is_the_schemes_for_this_noise(g, scheme, rate):
+    problem = spde.Problem(ROD, g=g, noise={"r": 1.5})  # of regularity 2
+    result = spde.converge(problem, steps=8, samples=8, levels={"steps": [2, 4]}, scheme=scheme)
+    assert result.summary()["noise"]["time_rate"] == rate
+    assert f"2 in space, {rate} in time" in result.table()
+    guides = [text.get_text() for text in result.plot().findobj(Text)]
+    assert {f"theorem: {rate}", f"guide: {rate}"} & set(guides)
+
+
 def test_converge_names_the_theorem_only_where_it_applies():
     run = {"steps": 8, "samples": 8, "levels": {"steps": [2, 4]}}
     covered = spde.converge(spde.Problem(ROD, noise={"r": 1}), **run)
-    assert covered.summary()["time"]["theorem_rate"] == 0.5 and "\ntheorem" in covered.table()
+    assert covered.summary()["time"]["theorem_rate"] == 0.75 and "\ntheorem" in covered.table()
     cubic = spde.converge(spde.Problem(ROD, f="-u^3", noise={"r": 1}), **run)
     assert cubic.summary()["time"]["theorem_rate"] is None and "\ntheorem" not in cubic.table()
     assert "The theorem does not apply: equation.f is not Lipschitz in u." in cubic.table()

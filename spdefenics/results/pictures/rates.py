@@ -21,6 +21,7 @@ from spdefenics.results.pictures.canvas import (
     panels,
     styled,
 )
+from spdefenics.results.rates import allowed_rate
 from spdefenics.results.schema import record_of
 from spdefenics.results.tables import rate_interval
 
@@ -95,7 +96,7 @@ def _errors(
         size, value, Z_95 * own[f"{axis}_stderr"].values, color=colour, marker=marker
     )
     text = ": ".join(filter(None, [label, fitted(own, axis)])) or "measured"
-    slope = (record_of(own)["noise"] or {}).get(f"{axis}_rate")
+    slope = allowed_rate(record_of(own), axis)
     if slope is None or not own.get("is_reference", True) or np.isfinite(value).sum() < 2:
         return [(bars.lines[0], text), (Line2D([], [], visible=False), "")]
     height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))  # a little above the points
