@@ -132,7 +132,7 @@ def _inverse_root(matrix: sparse.csr_array) -> list[Matrix]:
     if not abs(image - probe).max() < 1e-7:
         raise ComputationError(
             "The noise could not be coupled between two meshes. Improve the mesh's quality, or "
-            "set run.lumped = false."
+            "do without run.lumped and without bounds, which imply it."
         )
     return list(factors)
 

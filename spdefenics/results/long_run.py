@@ -125,9 +125,11 @@ def sections(data: xr.Dataset) -> Iterator[str]:
         yield f"{title}\n{Table([curve.axis, curve.measure], rows).text()}"
     record = record_of(data)
     if curves(data) and record["noise"] and record["settings"]["scheme"] in _DRAINING:
+        is_bounded = record["problem"].keys() & {"lower", "upper"}
+        other = "" if is_bounded else ', or run.scheme = "crank-nicolson"'
         yield paragraph(
             "Euler's steps take the power out of waves that decay within a few steps. To see the "
-            'short waves, take more steps, or run.scheme = "crank-nicolson".'
+            f"short waves, take more steps{other}."
         )
 
 

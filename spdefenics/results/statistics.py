@@ -4,7 +4,6 @@ import bisect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 import scipy
@@ -127,7 +126,7 @@ def histogram(samples: Array, bins: int | Sequence[float] | None) -> Histogram:
     finite = samples[np.isfinite(samples)]
     if bins is None:
         bins = min(max(round(2 * len(finite) ** (1 / 3)), 1), _MOST_BINS)
-    if isinstance(bins, Integral) and bins > 10**7:
+    if isinstance(bins, int | np.integer) and bins > 10**7:
         raise InputError(f"bins: {bins:,} could fill the memory. Take at most 10,000,000.")
     span = None
     if len(finite) and np.ptp(finite) <= 1e-12 * np.abs(finite).max():  # equal, but for rounding

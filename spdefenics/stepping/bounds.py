@@ -125,7 +125,8 @@ class Bounds:
                     raise InputError(
                         f"{self._ranges[term.unknown].key(0)}: bounds are kept node by node, so "
                         f"the noise of {term.key} cannot be poisson or vector, nor meet a gradient "
-                        "or a div. Leave the bounds out."
+                        "or a div. Leave the bounds out, and write any root as "
+                        f"sqrt(max({term.unknown}, 0))."
                     )
 
     def _require_vanishing(self, noise: Sum) -> None:

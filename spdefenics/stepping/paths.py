@@ -173,7 +173,7 @@ class Paths:
         return SampleFailed(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
             "value that they meet, take more steps, or set run.taming = true if f grows fast. "
-            "equation.lower = 0 keeps the argument of a root from falling below 0."
+            "Write a root whose argument may fall below 0 as sqrt(max(u, 0))."
         )
 
 

@@ -152,6 +152,7 @@ class System:
                 f"{key}: this scheme needs the Itô form, whose correction is no plain term where "
                 "a noise's factor moves with a gradient, an integral, a line without dt, or noise "
                 'under div or on a boundary. Set run.scheme = "midpoint", which needs none.'
+                + (" It keeps no bounds, so leave those out." if self.problem.bounds else "")
             )
         return Sum([(1.0, Part("drift", _single(state), after, corrected))])
 

@@ -19,7 +19,7 @@ def about_convection(case: Case) -> Iterator[Doubt]:
     """Doubt a b that the mesh, or an explicit step, cannot carry."""
     for survey in case.mesh.surveys.values():
         if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
-            yield coarse_for_flow(peclet)
+            yield coarse_for_flow(case, peclet)
         if case.settings.scheme == "imex-euler" and case.k > (limit := survey.explicit_step_limit):
             yield Doubt(
                 f"imex-euler is known to be stable for steps up to {limit:.3g}, and this step is "
@@ -29,7 +29,7 @@ def about_convection(case: Case) -> Iterator[Doubt]:
         if (terms := _convecting(case, name, "stiffness", "transport")) and (
             1 < (peclet := _peclet(case, terms, 0.0, None)) < np.inf
         ):
-            yield _too_strong(terms[0], peclet)
+            yield _too_strong(case, terms[0], peclet)
 
 
 def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
@@ -39,22 +39,24 @@ def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
             peclet = max(_peclet(case, terms, at.t, at.state) for at in found.snapshots)
             # With no diffusion, as in dispersive waves or ideal flow, only the paths can tell.
             if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, name, found)):
-                yield _too_strong(terms[0], peclet)
+                yield _too_strong(case, terms[0], peclet)
 
 
-def coarse_for_flow(peclet: float) -> Doubt:
+def coarse_for_flow(case: Case, peclet: float) -> Doubt:
     """Return the doubt about a b with this cell Péclet number."""
+    upwind = "" if case.has_bounds else ", or set run.supg = true"
     return Doubt(
         f"The cell Péclet number |b|h/2a reaches {peclet:.3g}; above 1 the solution may "
-        "oscillate. Refine the mesh, or set run.supg = true."
+        f"oscillate. Refine the mesh{upwind}."
     )
 
 
-def _too_strong(term: Integrand, peclet: float) -> Doubt:
+def _too_strong(case: Case, term: Integrand, peclet: float) -> Doubt:
+    upwind = ", or state the flow as b and set run.supg = true, which acts on b alone"
     return Doubt(
         f"{term.key}: it convects {term.unknown}, with a cell Péclet number of up to "
-        f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh, or state the flow as "
-        "b and set run.supg = true, which acts on b alone."
+        f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh"
+        f"{'' if case.has_bounds else upwind}."
     )
 
 

@@ -1,14 +1,20 @@
 """Noise that vanishes like a root, at a value that only the steps can cross."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import LANES, Array
 from spdefenics.fem.formula import ARBITRARY, Input
+from spdefenics.model.bounds import read_bounds
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.runtime.errors import Error
+from spdefenics.schemes.bounded_euler import BoundedEuler
+from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.trial import Findings
 
 
@@ -23,11 +29,33 @@ def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
         start = found.snapshots[0].state[each.unknown].mean() if found.snapshots else high
         for value in _roots(functools.partial(_factor, case, each), low - margin, high + margin):
             side = "lower" if value <= start else "upper"
-            yield Doubt(
-                f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}. The true "
-                "solution does not pass that value, but the steps do, which biases the answer. "
-                f"Set equation.{side} = {value:zg}."
-            )
+            root = f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}"
+            if _can_be_kept(case, each.unknown, side, value):
+                is_system = len(case.problem.unknowns) > 1  # where a plain number bounds them all
+                bound = f"{{ {each.unknown} = {value:zg} }}" if is_system else f"{value:zg}"
+                yield Doubt(
+                    f"{root}. The true solution does not pass that value, but the steps do, which "
+                    f"biases the answer. Set equation.{side} = {bound}."
+                )
+            else:
+                yield Doubt(
+                    f"{root}, which the steps pass, and this equation cannot be given a bound "
+                    "there. The bias then falls slowly, so compare with a run of more steps."
+                )
+
+
+def _can_be_kept(case: Case, unknown: str, side: str, value: float) -> bool:
+    """Try the bound, since advice that is then refused leads in a circle."""
+    if case.mesh.space.team.size > 1:  # its ranks need not all come here
+        return True
+    bounded = copy.copy(case.problem)
+    bounded.bounds = read_bounds({side: {unknown: value}}, bounded.unknowns, {})
+    resolution = replace(case.resolution, scheme=BoundedEuler())
+    try:
+        Paths(bounded, case.settings, [resolution], width=LANES).start(0, LANES)
+    except Error:
+        return False
+    return unknown not in bounded.static_unknowns
 
 
 def _factor(case: Case, noise: Integrand, u: Array) -> Array:

@@ -34,7 +34,7 @@ def about_varying(case: Case) -> Iterator[Doubt]:
     moments = _moments(case, {name for each in stated for name in each.uses})
     peclets = (_peclet(case, name, *at) for name in dict(flows) for at in moments)
     if (peclet := max(peclets, default=0)) > 1:
-        yield coarse_for_flow(peclet)
+        yield coarse_for_flow(case, peclet)
     rates = [rate for at in moments if reactions for rate in growth_rates(case, at).items()]
     key, rate = max(rates, key=lambda each: each[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH:

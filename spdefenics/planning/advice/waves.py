@@ -47,9 +47,10 @@ def about_waves(case: Case) -> Iterator[Doubt]:
             "steps",
         )
     elif case.settings.scheme == "euler" and (lost := _damping(case, rates[0])) > _NOTABLE_DAMPING:
+        remedy = 'Set run.scheme = "midpoint", which keeps its energy, or take more steps.'
         yield Doubt(
             f"Euler's steps damp even the longest wave of this equation, by {lost:.0%} until T. "
-            'Set run.scheme = "midpoint", which keeps its energy, or take more steps.',
+            + ("Take more steps." if case.has_bounds else remedy),
             "steps",
             gradual=True,
         )
