@@ -142,6 +142,20 @@ def test_each_sample_starts_from_its_own_temperature():
     np.testing.assert_allclose(ensemble["H"], np.tile(k + k**3, 3), rtol=1e-9)
 
 
+def test_melting_is_told_how_to_state_its_enthalpy():
+    def front(temperature):
+        walls = {"left": {"dirichlet": {"T": 1}}, "right": {"flux": 0}}
+        stated = {"u0": {"H": -0.5}, "T": 0.1, "boundary": walls}
+        pde = ["dH = laplace(T)*dt", f"T = {temperature}"]
+        problem = spde.Problem(interval(200, extent=(0, 2)), pde=pde, **stated)
+        return value(problem, "min(max(H/5, 0), 1)", 4000)
+
+    law = "min(H, 0) + max(H - 5, 0)"
+    with pytest.raises(spde.InputError, match=r"write T = H \+ explicit\(f\(H\) - H\)"):
+        front(law)
+    assert front(f"H + explicit({law} - H)") == pytest.approx(0.173, abs=0.002)  # Neumann's
+
+
 def test_a_start_that_cannot_be_used_is_named():
     pde = ["dn = 0*dt", "dp = 0*dt", "-laplace(v) = p - n"]
     with pytest.raises(spde.InputError, match=r"u0\.v: .*State u0 for n and p"):

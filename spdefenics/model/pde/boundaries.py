@@ -167,3 +167,21 @@ def check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> N
                         f"{value[name].key}: the line of {name} has no div or laplace, and so no "
                         f"flux.{others if diverging else ''}"
                     )
+
+
+def check_walls_decide(pairs: Sequence[Pair], unknown_of: Mapping[str, str]) -> None:
+    """Refuse to hold T in dH = laplace(T)*dt if a step's matrix cannot tell H from it there."""
+    is_held = {pair.held: any(c.dirichlet for c in pair.conditions) for pair in pairs}
+    evolving = {pair.line.unknown for pair in pairs if pair.line.mass}
+    for pair in pairs:
+        line, other = pair.line, pair.held
+        if line.mass or other not in evolving or is_held[other] or not is_held[line.unknown]:
+            continue
+        linear = {unknown_of[str(shape.linear)] for shape in line.implicit}
+        if other in line.unknowns(unknown_of) - linear:
+            line.source.refuse(
+                f"Where {line.unknown} is held, a step finds {other} from this line's linear "
+                f"terms, and none has it. Lend it a linear part of the largest slope: for "
+                f"{line.unknown} = f({other}) with the slope 1, write {line.unknown} = {other} + "
+                f"explicit(f({other}) - {other})."
+            )

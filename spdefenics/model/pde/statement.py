@@ -18,7 +18,13 @@ from spdefenics.model.groups import Part
 from spdefenics.model.letters import Entry, read_pieces
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
-from spdefenics.model.pde.boundaries import Pair, check_all_apply, conditions_of, pair_up
+from spdefenics.model.pde.boundaries import (
+    Pair,
+    check_all_apply,
+    check_walls_decide,
+    conditions_of,
+    pair_up,
+)
 from spdefenics.model.pde.calculus import INTEGRAL, gross, is_plain, minus, over, plus, times
 from spdefenics.model.pde.expansion import Shape, Terms, collapsed
 from spdefenics.model.pde.headings import Heading
@@ -69,6 +75,7 @@ class Statement:
         self._integral_names: dict[str, str] = {}
         self.pairs = self._paired(self.lines)
         check_all_apply(self.pairs, self._boundaries)
+        check_walls_decide(self.pairs, self._splitter.unknown_of)
         self.equations = self._equations(self.pairs)
         entries_with_u0, unknown_of = (
             [self._terms, *self._regions.values()],
