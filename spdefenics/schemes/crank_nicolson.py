@@ -2,7 +2,7 @@
 
 from spdefenics.blocks.block import Operation
 from spdefenics.schemes.orders import Orders, Roughness, first_order
-from spdefenics.schemes.rational import rational_step
+from spdefenics.schemes.rational import X, rational_step
 from spdefenics.stepping.algebra import State, Sum
 from spdefenics.stepping.system import System
 
@@ -26,7 +26,7 @@ class CrankNicolson:
             return self._plain(s, k)
         # X³(2 − X) is of second order too, but damps the stiff modes, which would ring. The noise
         # enters as in any other step.
-        damped = rational_step(s, k, 0.5, decay=(0, 0, 2, -1), noise=(1, 0, 0, 0))
+        damped = rational_step(s, k, 0.5, decay=X**3 * (2 - X), noise=X)
         return [s.when(s.data_jump, damped, self._plain(s, k))]
 
     def _plain(self, s: System, k: float) -> list[Operation]:

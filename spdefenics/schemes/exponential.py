@@ -7,11 +7,10 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from spdefenics.blocks.block import Array, Operation
 from spdefenics.schemes.orders import first_order
-from spdefenics.schemes.rational import rational_step
+from spdefenics.schemes.rational import X, rational_step
 from spdefenics.stepping.system import System
 
 _SOLVES = 12
-_X = Polynomial([0, 1])  # 1/(1 + γz), where z is k times an eigenvalue of A
 
 
 class Exponential:
@@ -22,26 +21,26 @@ class Exponential:
 
     def bind(self, s: System, k: float) -> list[Operation]:
         gamma, decay, noise = on_real_axis() if s.only_decays() else on_half_plane()
-        return rational_step(s, k, gamma, decay.coef[1:].tolist(), noise.coef[1:].tolist())
+        return rational_step(s, k, gamma, decay, noise)
 
 
 @functools.cache
-def on_real_axis() -> tuple[float, Polynomial, Polynomial]:
+def on_real_axis() -> tuple[float, Chebyshev, Chebyshev]:
     """Return γ, exp(−z) within 3e-6 for all z ≥ 0, and the S that gives a mode its variance."""
     gamma, x = 0.12, (1 + np.cos(np.pi * (np.arange(400) + 0.5) / 400)) / 2
-    z = (1 / x - 1) / gamma
+    z = (1 / x - 1) / gamma  # k times an eigenvalue of A
 
-    def fitted(values: Array, slope: float) -> Polynomial:
+    def fitted(values: Array, slope: float) -> Chebyshev:
         """Fit by least squares, but exactly at z = ∞, and with the right slope at z = 0."""
-        exact, free = _X * (1 + (1 + slope / gamma) * (1 - _X)), _X * (1 - _X) ** 2
-        rest = Chebyshev.fit(x, (values - exact(x)) / free(x), _SOLVES - 3, w=free(x))
-        return exact + free * rest.convert(kind=Polynomial)
+        exact, free = X * (1 + (1 + slope / gamma) * (1 - X)), X * (1 - X) ** 2
+        rest = Chebyshev.fit(x, (values - exact(x)) / free(x), _SOLVES - 3, X.domain, w=free(x))
+        return exact + free * rest
 
     return gamma, fitted(np.exp(-z), -1), fitted(np.sqrt(-np.expm1(-2 * z) / (2 * z)), -0.5)
 
 
 @functools.cache
-def on_half_plane() -> tuple[float, Polynomial, Polynomial]:
+def on_half_plane() -> tuple[float, Chebyshev, Chebyshev]:
     """Return γ, an L-stable R of order 6 that is within 5e-4 for z ≥ 0, and S = (1 − R)/z.
 
     Convection and waves have complex z, where a fit along the real axis would grow.
@@ -53,5 +52,5 @@ def on_half_plane() -> tuple[float, Polynomial, Polynomial]:
         term = (term * -y * geometric / (gamma * n)).cutdeg(order)
         series = series + term
     series = (series * geometric ** (_SOLVES - order)).cutdeg(order)
-    decay = _X ** (_SOLVES - order) * series(1 - _X)
-    return gamma, decay, gamma * _X * ((1 - decay) // (1 - _X))
+    decay = X ** (_SOLVES - order) * series(1 - X)
+    return gamma, decay, gamma * X * ((1 - decay) // (1 - X))

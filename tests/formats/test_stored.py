@@ -19,9 +19,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning", "erro
 
 STORED = [(release, name) for release, (_, names) in RELEASES.items() for name in names]
 
-# `surface` took 12 steps of the exponential scheme, each a polynomial whose coefficients, of size
-# 8.4e5 in all, cancel to 1. So each step left up to 8.4e5 roundings in the stored numbers. Which
-# ones depends on the processor, whose BLAS fits the coefficients and whose kernels sum the terms.
+# `surface` took 12 steps of the exponential scheme, which version 2 summed in powers whose
+# coefficients, of size 8.4e5 in all, cancel to 1. So each step left up to 8.4e5 roundings in the
+# stored numbers, and no other processor or order of summation repeats them.
 STORED_ROUNDING = {"surface": 12 * 8.4e5 * np.finfo(float).eps}
 
 

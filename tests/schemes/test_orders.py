@@ -116,6 +116,13 @@ def test_the_rational_functions_hold_at_any_stiffness():
     assert abs(decay(1 / (1 + 1j * gamma * z))).max() < 1 + 1e-10
 
 
+def test_the_exponential_scheme_adds_a_constant_noise_to_rounding():
+    """A sealed rod's constant mode has z = 0, where S = 1, so u is W itself."""
+    problem = spde.Problem(INTERVAL(4), noise=spde.ScalarNoise(), boundary={"default": {"flux": 0}})
+    data = spde.sample(problem, steps=12, samples=8, scheme="exponential", keep=["u", "W"]).data
+    assert abs(data["u"] - data["W"]).max() < 1e-12
+
+
 def test_crank_nicolson_does_not_ring_after_a_rough_start():
     problem = spde.Problem(INTERVAL(128), u0="where(x < 0.5, 1, 0)", T=0.1)
     u, x = final(problem, 16, scheme="crank-nicolson")
