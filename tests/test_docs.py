@@ -17,7 +17,7 @@ from spdefenics.studies.check import check
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
-    path.relative_to(ROOT) for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+    path.relative_to(ROOT) for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 ]
 TUTORIAL = Path("docs/tutorial.md")
 MODELS = Path("docs/models.md")  # has tests of its own
