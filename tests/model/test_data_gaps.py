@@ -76,6 +76,9 @@ def test_a_reading_that_is_not_a_plain_number_is_never_skipped(problem):
     for text in ("<0.1", "(3.5)", "3.5-"):
         with pytest.raises(spde.InputError, match=r"line 6: .* Write it as a plain number"):
             problem(ramp(text), 7, gaps="skip")
+        data = {"q": {"values": pd.Series(["1", text, "3"]), "gaps": "skip"}}
+        with pytest.raises(spde.InputError, match="Write it as a plain number"):
+            spde.Problem(LINE, f="q(t)", data=data)
 
 
 def test_an_empty_cell_between_spaces_does_not_move_the_next(problem):

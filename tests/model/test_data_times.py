@@ -85,6 +85,9 @@ DAYS = ["2012-09-30,{}", "2012-10-01,{}", "2012-10-02,{}"]
             [0, 25.5],
         ),
         (rows("#YY MM DD hh mm q", "2020 02 28 23 00 {}", "2020 02 29 00 30 {}"), {}, [0, 1.5]),
+        (rows("year,month,day,time,q", "2020,1,1,6:00,{}", "2020,1,2,7:00,{}"), {}, [0, 25]),
+        (rows("date,hour,mm,q", "2024-01-01,0,5,{}", "2024-01-01,1,7,{}"), {}, [0, 1]),
+        (rows("date,q", "2024-366,{}", "2025-001,{}"), {"date_format": "%Y-%j"}, [0, 24]),
         (rows("day,month,year,q", "31,12,2020,{}", "1,1,2021,{}"), {}, [0, 24]),
         (rows("date,q", "202401,{}", "202402,{}"), {"date_format": "%Y%m"}, [0, 744]),
         (rows("date,q", "1/1/21 23:00,{}", "1/2/21 0:00,{}"), {}, [0, 1]),
@@ -141,6 +144,10 @@ def test_what_is_ambiguous_is_refused_with_a_form_that_works(read, text, options
         (rows("date,q", *DAYS), {"unit": "day", "start": "2012-09-30T00:00+10:00"}, "no offset"),
         (rows("time,q", "6:00,{}", "7:00,{}"), {"unit": "hour", "start": 6}, "06:00:00"),
         (rows("time,q", "6:00,{}", "7:75,{}"), {"unit": "hour"}, "line 3: '7:75' is no clock"),
+        (rows("time,q", "-1:00,{}", "2:00,{}", "3:00,{}"), {"unit": "hour"}, "line 2: '-1:00'"),
+        (rows("time,q", "1:00 min,{}", "2:00 min,{}"), {"unit": "hour"}, "no row"),
+        (rows("date,q", "2024-366,{}", "2025-001,{}"), {"unit": "hour"}, "date_format"),
+        (rows("day,hour,q", "1,0,{}", "1,12,{}", "2,0,{}"), {}, "a day's number"),
         (rows("day,time,q", "1,6:00,{}", "2,7:00,{}"), {"unit": "hour"}, "a day's number"),
         (rows("time,q", "6:00+01:00,{}", "7:00+02:00,{}"), {"unit": "hour"}, "line 3: .* alike"),
         (rows("jour,sum,q", "1 févr. 2024,5,{}", "2 févr. 2024,6,{}"), {}, "line 2: '1 févr"),
@@ -162,6 +169,14 @@ def test_a_clock_in_a_form_of_its_own_is_refused_until_that_is_stated(read):
 
 def test_a_title_may_start_with_a_number_above_times_that_are_numbers(read):
     assert read("5,Town,3\nZeit,q,r\n0,1,7\n1,2,7").values.tolist() == [1, 2]
+
+
+def test_names_with_spaces_do_not_shift_columns_between_spaces(read):
+    assert read("time (s) q (mm) r (mm)\n0 1 7\n1 2 8").values.tolist() == [1, 2]
+    text = "Elapsed time q r\n0 1 7\n1 2 8"
+    with pytest.raises(spde.InputError, match="which column"):
+        read(text)
+    assert read(text, column=2).values.tolist() == [1, 2]
 
 
 def test_yyyymmdd_as_start_counts_days(read):

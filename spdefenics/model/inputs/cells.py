@@ -20,6 +20,7 @@ _MOST_COLUMNS = 2000
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # East Asian forms of ASCII
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])\s*(?:[-+.\d].*)?")  # #N/A and #REF! are cells
+_UNIT = re.compile(r"(?<=[^\W\d]) (?=[(\[])")  # the space in "time (s)" divides no columns
 
 # In a process of its own, since calamine aborts on a sheet that is too large for memory.
 _PROGRAM = """
@@ -55,7 +56,7 @@ def of_text(key: str, path: Path) -> Cells:
         lines[number - 1] = _COMMENT.sub("", lines[number - 1], 1)
     delimiter = _delimiter([line for n, line in enumerate(lines, 1) if line and n not in comments])
     if delimiter == " ":
-        lines = [" ".join(line.split()) for line in lines]
+        lines = [_UNIT.sub("", " ".join(line.split())) for line in lines]
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     rows = {}
     try:
@@ -89,7 +90,7 @@ def _text(cell: Any) -> str:
 
 
 def _delimiter(lines: list[str]) -> str:
-    """Return the first delimiter that most rows have. A comma, which may be a mark, is last."""
+    """Return the first delimiter that most rows have. Commas come last: they may be decimal."""
     rows = [re.sub(r'"[^"]*"', "0", x).strip(" ") for x in lines[-ENDS:] if re.search(r"\d", x)]
     numeric = [row for row in rows if sum(map(str.isdigit, row)) > sum(map(str.isalpha, row))]
     groups = [rows, numeric] if len(numeric) > 1 else [rows]  # titles may outnumber the rows

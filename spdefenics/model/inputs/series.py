@@ -1,56 +1,56 @@
 """From values by their times to a `Table`, which remembers where its gaps are."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spdefenics.model import values
-from spdefenics.model.inputs.options import Options, chosen
+from spdefenics.model.inputs.options import Options, chosen, position
 from spdefenics.model.inputs.readings import coded, real
 from spdefenics.model.inputs.sheet import TIME
 from spdefenics.model.inputs.table import BRIDGE, Array, Doubt, Table
 from spdefenics.model.inputs.ticks import ticks as to_ticks
 from spdefenics.runtime.errors import InputError
 
+TOO_SHORT = "a series needs two rows or more. Write a constant as a number."
 _ZONE = 'name the clock\'s zone, as in timezone = "Europe/Berlin"'
 
 
 def of_object(key: str, name: str, value: Any, options: Options) -> Table:
-    """Read a Series or a DataFrame."""
-    if isinstance(value, pd.DataFrame):
-        value = _column(key, name, value, options)
+    """Read a Series, or the column of a DataFrame by its column of times or else by its index."""
+    if isinstance(frame := value, pd.DataFrame):
+        if not frame.columns.is_unique:
+            raise InputError(f"{key}: two of its columns have one name. Rename one.")
+        columns = list(frame)
+        times = [chosen(key, "time", name, columns, options)] if "time" in options else []
+        if frame.index.name is None and frame.index.dtype.kind == "i" and len(columns) > 1:
+            times += [column for column in columns if TIME.fullmatch(str(column))]
+            times += [column for column in columns if frame[column].dtype.kind in "Mm"]
+        names = {place: [str(x)] for place, x in enumerate(columns) if x not in times[:1]}
+        value = frame.iloc[:, position(key, "column", name, names, options)]
+        value = value.set_axis(pd.Index(frame[times[0]])) if times else value
     if not isinstance(value, pd.Series):
         raise values.wrong(key, value, "a file's name, a pandas Series or an xarray DataArray")
-    return read(key, value, options)
+    texts = [""] * len(value)
+    if value.dtype.kind == "O":
+        texts = [cell.strip() if isinstance(cell, str) else "" for cell in value]
+        value = value.map(_or_gap)
+    return read(key, value, options, texts)
 
 
-def _column(key: str, name: str, frame: pd.DataFrame, options: Options) -> pd.Series:
-    """Return the column that is meant, by the column of times or else by the index."""
-    if not frame.columns.is_unique:
-        raise InputError(f"{key}: two of its columns have one name. Rename one.")
-    columns, named = list(frame), [column for column in frame if TIME.fullmatch(str(column))]
-    if "time" in options:
-        frame = frame.set_index(chosen(key, "time", name, columns, options))
-    elif frame.index.name is None and frame.index.dtype.kind == "i" and len(columns) > 1:
-        named += [column for column in columns if frame[column].dtype.kind in "Mm"]
-        frame = frame.set_index(named[0]) if named else frame
-    column = chosen(key, "column", name, columns if "column" in options else list(frame), options)
-    if column not in frame:
-        raise InputError(f"{key}.column: {column!r} holds the times. Name the column of values.")
-    return frame[column]
-
-
-def read(key: str, series: pd.Series, options: Options, cells: pd.Series | None = None) -> Table:
+def read(
+    key: str, series: pd.Series, options: Options, texts: list[str], lines: Sequence[int] = ()
+) -> Table:
     """Read values by their times. An index that is called x, y or z is that axis.
 
-    `cells` has the values as a file spells them, by their line numbers.
+    `texts` are the values as they are spelled, and `lines` their places in a file.
     """
 
     def at(row: Any) -> str:
-        return f"{key}, at {series.index[row]}" if lines is None else f"{key}, line {lines[row]}"
+        return f"{key}, line {lines[row]}" if lines else f"{key}, at {series.index[row]}"
 
     def gap(row: Any) -> tuple[str, str]:
         if is_code[row]:
@@ -61,12 +61,10 @@ def read(key: str, series: pd.Series, options: Options, cells: pd.Series | None 
         remedy = "Write it as a plain number" if is_garbled[row] else BRIDGE
         return f"{at(row)}: {text!r} is no number", remedy
 
-    lines = None if cells is None else cells.index.to_numpy()
-    texts = [""] * len(series) if cells is None else cells.tolist()
     if len(series) < 2:
-        raise InputError(f"{key}: a series needs two rows or more. Write a constant as a number.")
+        raise InputError(f"{key}: {TOO_SHORT}")
     ticks = to_ticks(key, series.index, options)
-    numbers = real(key, (series.map(_or_gap) if series.dtype.kind == "O" else series).to_numpy())
+    numbers = real(key, series.to_numpy())
     for row in np.flatnonzero(np.isnan(ticks)):
         raise InputError(f"{at(row)}: its time is missing. Fill it in, or take the row out.")
     is_code = coded(key, numbers, options)

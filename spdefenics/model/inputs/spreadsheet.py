@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import statistics
 from collections.abc import Iterable
 
 import numpy as np
@@ -10,66 +11,62 @@ import pandas as pd
 from spdefenics.model import values
 from spdefenics.model.inputs import dates, series, time_columns
 from spdefenics.model.inputs.cells import Cells, Typed
-from spdefenics.model.inputs.options import Options
+from spdefenics.model.inputs.options import Options, position
 from spdefenics.model.inputs.sheet import Sheet
 from spdefenics.model.inputs.table import Array, Table
 from spdefenics.model.inputs.ticks import with_offsets
 
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 _DIGITS = re.compile(r"[-+]?[.,]?\d[\d.,' ]*(?:[eE][-+]?\d+)?")
-_TOTAL = "Take out totals and notes"
+_WITH_TENTHS = re.compile(r"\d+:\d\d[.,]\d+")
+_TOTAL = "Take out titles, totals and notes"
 
 
 def read(key: str, name: str, cells: Cells, options: Options) -> Table:
     """Return the column that is meant, by its times."""
     sheet = Sheet(key, cells)
+    if len(sheet.rows) < 2:
+        sheet.refuse(None, series.TOO_SHORT)
     times = time_columns.find(sheet, options)
-    column = _value_column(sheet, name, times.columns, options)
+    written = _readings(sheet, name, times.columns, options)
     if "" in times.cells:
         sheet.refuse(times.cells.index(""), f"its time is missing. {_TOTAL}, or fill it in.")
-    if len(sheet.rows) < 2:
-        sheet.refuse(None, "a series needs two rows or more. Write a constant as a number.")
-    written = _readings(sheet, column)
-    mark = _decimal_mark(sheet, [written, *[times.cells] * (not times.are_dates)], options)
-    numbers = _numbers(sheet, written, mark)
-    if times.are_dates:
-        index, options = _dates(sheet, times, options)
-    else:
+    mark = _decimal_mark(sheet, [written, *[times.cells] * (times.kind == "number")], options)
+    if times.kind == "number":
         index = pd.Index(_numbers(sheet, times.cells, mark))
         for row in np.flatnonzero(~np.isfinite(index)).tolist():
             advice = 'or for dates give their form, as in date_format = "%d.%m.%y"'
             sheet.refuse(row, f"{times.cells[row][:40]!r} is no number. {_TOTAL}, {advice}.")
+    elif times.kind == "clock":
+        index = dates.durations(times.cells, _in_minutes(sheet, times, options), sheet.refuse)
+    else:
+        if re.fullmatch(r"(\d{8}){2}", times.cells[0] + str(options.get("start"))):
+            options = {"unit": "day", **options}  # a start and times of YYYYMMDD count days
+        index = _dates(sheet, times, options)
+    index.name = next(iter(sheet.names[times.columns[0]]), None)
     kept = ~_events(sheet, written, index)
-    index.name = next(iter(sheet.names(times.columns[0])), None)
-    by_line = pd.Series(written, sheet.lines, dtype=object)
-    return series.read(key, pd.Series(numbers, index)[kept], options, by_line[kept])
+    by_time = pd.Series(_numbers(sheet, written, mark), index)[kept]
+    texts, lines = [*itertools.compress(written, kept)], [*itertools.compress(sheet.lines, kept)]
+    return series.read(key, by_time, options, texts, lines)
 
 
-def _value_column(sheet: Sheet, name: str, times: list[int], options: Options) -> int:
-    others = [column for column in sheet.kinds if column not in times]
-    if "column" in options:
-        return sheet.column("column", options["column"], others)
-    found = [column for column in others if values.find(name, sheet.names(column))]
-    # Before the times stand a station's name, or the row numbers that pandas and R write.
-    labels = [c for c in others if c < times[0] and (sheet.kinds[c] == "text" or not c)]
-    labels = [c for c in labels if sheet.kinds[c] == "text" or not sheet.names(c)]
-    labels += [c for c in others if sheet.kinds[c] in ("date", "clock")]
-    found = found or [column for column in others if column not in labels] or others
-    if not found:
+def _readings(sheet: Sheet, name: str, times: list[int], options: Options) -> list[str]:
+    """Return the cells of the column of values."""
+    names = {column: names for column, names in sheet.names.items() if column not in times}
+    if not names:
         sheet.refuse(None, "it has no column of values beside its times.")
-    if len(found) > 1:
-        choices = ", ".join(map(repr, sheet.labels(found[:10])))
-        sheet.refuse(None, f"say which column is meant, as column. Choose from: {choices}.")
-    return found[0]
-
-
-def _readings(sheet: Sheet, column: int) -> list[str]:
-    """Return a column's cells. Between spaces, an empty cell would move the others left."""
-    cells = sheet.cells(column)
+    if "column" not in options:
+        # Before the times stand a station's name, or the row numbers that pandas and R write.
+        labels = [c for c in names if c < times[0] and sheet.kinds[c] == "text"]
+        labels += [c for c in names if sheet.kinds[c] in ("date", "clock")]
+        labels += [0] * (names.get(0) == [])
+        names = {column: names[column] for column in names if column not in labels} or names
+    cells = sheet.cells(position(sheet.key, "column", name, names, options))
     if sheet.delimiter != " ":
         return cells
-    numeric = [c for c, what in sheet.kinds.items() if what != "text" and c < sheet.width]
-    last = max(numeric, default=0)
+    # Between spaces, an empty cell moves the others left, so a short row has no sure reading.
+    usual = statistics.mode(map(len, sheet.rows))
+    last = max((c for c in range(usual) if sheet.kinds.get(c) != "text"), default=0)
     return [cell if len(row) > last else "" for cell, row in zip(cells, sheet.rows, strict=True)]
 
 
@@ -114,45 +111,29 @@ def _numbers(sheet: Sheet, cells: list[str], mark: str) -> Array:
     return np.fromiter(itertools.starmap(number, enumerate(cells)), float, len(cells))
 
 
-def _dates(sheet: Sheet, times: time_columns.Times, options: Options) -> tuple[pd.Index, Options]:
-    """Return dates or durations, and the options by which they become t."""
-    cells, stated = times.cells, options.get("date_format")
-    if stated is not None:
-        stated = values.text(f"{sheet.key}.date_format", stated)
-    if (
-        len(times.columns) == 1
-        and sheet.kinds[times.columns[0]] == "clock"
-        and "%" not in (stated or "")
-    ):
-        in_minutes = _in_minutes(sheet, times, stated, options)
-        return dates.durations(cells, in_minutes, sheet.refuse), options
-    if isinstance(sheet.cells(times.columns[0])[0], Typed) and dates.DATE.match(cells[0]):
-        stated = None
-    if re.fullmatch(r"(\d{8}){2}", cells[0] + str(options.get("start"))):
-        options = {"unit": "day", **options}  # as numbers, YYYYMMDD count days too
-    clock, offsets = dates.read(cells, stated, "start" in options, sheet.refuse)
-    if offsets is None:
-        return clock, options
-    return with_offsets(sheet.key, clock, offsets, options), options
+def _dates(sheet: Sheet, times: time_columns.Times, options: Options) -> pd.DatetimeIndex:
+    form = times.form
+    is_typed = isinstance(sheet.cells(times.columns[0])[0], Typed)
+    if "date_format" in options and not (is_typed and dates.DATE.match(times.cells[0])):
+        form = values.text(f"{sheet.key}.date_format", options["date_format"])
+    clock, offsets = dates.read(times.cells, form, "start" in options, sheet.refuse)
+    return clock if offsets is None else with_offsets(sheet.key, clock, offsets, options)
 
 
-def _in_minutes(
-    sheet: Sheet, times: time_columns.Times, stated: str | None, options: Options
-) -> bool:
+def _in_minutes(sheet: Sheet, times: time_columns.Times, options: Options) -> bool:
     """Tell whether 01:30 is a minute and a half."""
-    if stated is not None:
-        return values.choice(f"{sheet.key}.date_format", stated, ("hh:mm", "mm:ss")) == "mm:ss"
-    names = " ".join(sheet.names(times.columns[0])).lower()
+    if "date_format" in options:
+        forms = ("hh:mm", "mm:ss")
+        return values.choice(f"{sheet.key}.date_format", options["date_format"], forms) == "mm:ss"
+    names = " ".join(sheet.names[times.columns[0]]).lower()
     if re.search(r"\bh\w*:m", names):
         return False
-    if re.search(r"\bm\w*:s", names) or any(
-        re.fullmatch(r"\d+:\d\d[.,]\d+", x) for x in times.cells
-    ):
+    if re.search(r"\bm\w*:s", names) or any(map(_WITH_TENTHS.fullmatch, times.cells)):
         return True
-    is_stopwatch = re.fullmatch(r"0+:\d\d", times.cells[0]) and (
-        "second" in str(options.get("unit")).lower() or re.search(r"\b(min|sec|s\b)", names)
+    is_stopwatch = (
+        re.search(r"\b(min|sec|s\b)", names) or "second" in str(options.get("unit")).lower()
     )
-    if is_stopwatch:
+    if is_stopwatch and re.fullmatch(r"0+:\d\d", times.cells[0]):
         sheet.refuse(
             1,
             f"{times.cells[1]!r} may be hours and minutes, or minutes and seconds. Give "

@@ -5,171 +5,160 @@ from dataclasses import dataclass
 
 from spdefenics.model import values
 from spdefenics.model.inputs import dates
-from spdefenics.model.inputs.options import Options
+from spdefenics.model.inputs.options import Options, position
 from spdefenics.model.inputs.sheet import TIME, Sheet
 
 _COUNTER = r"(?i)#|n|no\.?|nr\.?|id|index|row|record"
-_CLOCK = r"(?i).*(time|zeit|tijd|heure|clock|hh:?mm).*|tid|h?ora|hours?|utc|gmt|[a-z]{1,2}[sde]t"
+_CLOCK = r"(?i).*(time|zeit|tijd|heure|clock|hh:?mm).*|tid|h?ora|hours|utc|gmt|[a-z]{1,2}[sde]t"
+_HOUR = "(?i)hour|hh|hr|stunde|uur"
 _PARTS = {
-    "year": "(?i)year|yr|yy|yyyy|jahr",
-    "month": "(?i)month|mon|mo|mm|monat",
-    "day": "(?i)day|dd|dy|tag",
-    "day of year": "(?i)doy|day.?of.?(the.?)?year|julian.?day|jday",
-    "hour": "(?i)hour|hh|hr|stunde",
-    "minute": "(?i)minute|mn|mi|min|mm",
-    "second": "(?i)second|sec|ss",
+    "%Y": "(?i)year|yr|yy|yyyy|jahr",
+    "%m": "(?i)month|mon|mo|mm|monat",
+    "%d": "(?i)day|dd|dy|tag",
+    "%j": "(?i)doy|day.?of.?(the.?)?year|julian.?day|jday",
 }
 
 
 @dataclass
 class Times:
-    """The `columns` that state the times, and each row's time as one text."""
+    """The `columns` that state the times, and each row's time as one text.
+
+    Attributes:
+        kind: "date", "clock" or "number".
+        form: That of the dates, if only the columns' names tell it.
+    """
 
     columns: list[int]
     cells: list[str]
-    are_dates: bool = True
+    kind: str = "date"
+    form: str | None = None
+
+    def add(self, columns: list[int], cells: list[str]) -> None:
+        self.columns += columns
+        self.cells = [f"{old} {new}".strip() for old, new in zip(self.cells, cells, strict=True)]
 
 
 def find(sheet: Sheet, options: Options) -> Times:
     """Return the times: as stated, or by the columns' names, or by what they hold."""
-    times = _times(sheet, options)
-    following = max(times.columns) + 1
-    if sheet.kinds.get(following) == "text" and dates.has_clock(times.cells[0]):
-        halves = sheet.cells(following)
-        if {half.upper() for half in halves} <= {"AM", "PM"}:
-            return Times([*times.columns, following], _joined([times.cells, halves]))
+    stated = values.items(f"{sheet.key}.time", options["time"]) if "time" in options else []
+    columns = [position(sheet.key, "time", "", sheet.names, {"time": name}) for name in stated]
+    times = _joined(sheet, columns) if columns[1:] else _completed(sheet, columns, options)
+    half = max(times.columns) + 1  # between spaces, AM and PM get a column of their own
+    if sheet.kinds.get(half) == "text" and {*map(str.upper, sheet.cells(half))} <= {"AM", "PM"}:
+        times.add([half], sheet.cells(half))
     return times
 
 
-def _times(sheet: Sheet, options: Options) -> Times:
-    dated = [c for c in sheet.kinds if _has_dates(sheet, c)]
+def _completed(sheet: Sheet, stated: list[int], options: Options) -> Times:
+    """Take one column of times, and add the date or the time of day that it lacks."""
+    dated = [column for column, kind in sheet.kinds.items() if kind == "date"]
     dated.sort(key=lambda column: not _varies(sheet, column))
-    if "time" in options:
-        stated = values.items(f"{sheet.key}.time", options["time"])
-        columns = [sheet.column("time", name, list(sheet.kinds)) for name in stated]
-        if len(columns) > 1:
-            return Times(columns, _joined([sheet.cells(column) for column in columns]))
-        (main,) = columns
-    else:
-        main = _main_column(sheet, dated, options)
-    cells = sheet.cells(main)
-    if sheet.kinds[main] == "clock":
-        # The clock alone counts from midnight, which does for a single day.
-        has_date = bool(dates.DATE.match(str(options.get("start", ""))))
-        if dated and (_varies(sheet, dated[0]) or has_date):
-            return Times([dated[0], main], _joined([sheet.cells(dated[0]), cells]))
-    elif main in dated or "date_format" in options:
-        return _with_clock(sheet, Times([main], cells))
-    if sheet.kinds[main] in ("clock", "number") and (parts := _from_parts(sheet, main, options)):
-        return parts
-    days = [c for c in sheet.called(_PARTS["day"]) if sheet.kinds[c] == "number"]
-    if days and "time" not in options and _varies(sheet, days[0]):
-        has_hours = sheet.called(_PARTS["hour"]) or "clock" in sheet.kinds.values()
-        repeats = main in days and len({*cells}) < len(cells)
-        if sheet.kinds[main] == "clock" or (repeats and has_hours):
-            sheet.refuse(
-                None,
-                "its times are split into a day's number and a clock. Give dates, or one column "
-                "of numbers; if one column has them all, name it as time.",
-            )
-    return Times([main], cells, sheet.kinds[main] != "number")
+    parts = _from_parts(sheet)
+    days = _joined(sheet, dated[:1]) if dated else parts
+    main = stated[0] if stated else _main_column(sheet, days, options)
+    times = _joined(sheet, [main])
+    kind = sheet.kinds[main]
+    # A clock alone counts from midnight, which does for a single day unless `start` is a date.
+    starts_at_date = dates.DATE.match(str(options.get("start")))
+    if kind == "clock" and days and (starts_at_date or len({*days.cells}) > 1):
+        days.add([main], times.cells)
+        return days
+    if parts and main in parts.columns and ("unit" in options or _repeats(times.cells)):
+        return _with_clock(sheet, parts)
+    if kind == "date" or "%" in str(options.get("date_format")):
+        return _with_clock(sheet, times)
+    numbered = [column for column in sheet.called(_PARTS["%d"]) if _varies(sheet, column)]
+    has_hours = sheet.called(_HOUR) or "clock" in sheet.kinds.values()
+    is_split = kind == "clock" or (main in numbered and has_hours and _repeats(times.cells))
+    if numbered and is_split and not stated:
+        sheet.refuse(
+            None,
+            "its times are split into a day's number and a clock. Give dates, or one column of "
+            "numbers; if one column has them all, name it as time.",
+        )
+    if kind == "clock" or (kind == "number" and "date_format" not in options):
+        times.kind = kind
+    return times
 
 
-def _main_column(sheet: Sheet, dated: list[int], options: Options) -> int:
+def _main_column(sheet: Sheet, days: Times | None, options: Options) -> int:
+    """Return the column named as the time, or the first. Dates win over row or station numbers."""
     named = sheet.called(TIME)
-    filled = [c for c, what in sheet.kinds.items() if what and not _is_label(sheet, c)]
+    filled = [column for column in sheet.kinds if not _is_label(sheet, column)]
     first = (named or filled or list(sheet.kinds))[0]
-    if sheet.kinds[first] != "number" or first in dated or "date_format" in options:
-        return first if named or first in dated or not dated else dated[0]
-    is_counter = not named and (not sheet.names(first) or first in sheet.called(_COUNTER))
-    if "unit" in options or is_counter or not _varies(sheet, first):
-        clocks = [c for c in filled if sheet.kinds[c] == "clock"]
-        years = [] if named else sheet.called(_PARTS["year"])
-        if found := dated + years + clocks:
-            return found[0]
-    return first
+    if named and sheet.kinds[first] != "number":
+        return first
+    is_counter = not named and (not sheet.names[first] or first in sheet.called(_COUNTER))
+    is_time = sheet.kinds[first] == "number" and not is_counter and _varies(sheet, first)
+    if (is_time and "unit" not in options) or (named and "date_format" in options):
+        return first
+    clocks = [column for column in filled if sheet.kinds[column] == "clock"]
+    return (days.columns if days else clocks or [first])[0]
 
 
-def _with_clock(sheet: Sheet, times: Times) -> Times:
+def _from_parts(sheet: Sheet) -> Times | None:
+    """Join a column of years with those of months and days, or of days of the year."""
+    for form in ("%Y %m %d", "%Y %j", "%Y %m"):
+        found = [sheet.called(_PARTS[part]) for part in form.split()]
+        if all(found):
+            times = _joined(sheet, [columns[0] for columns in found])
+            times.form = form if "%j" in form else None
+            return times
+    return None
+
+
+def _with_clock(sheet: Sheet, days: Times) -> Times:
     """Add the time of day to dates that have none."""
-    if any(dates.has_clock(cell) for cell in times.cells[:50]):
-        return times
-    repeats = len({*times.cells}) < len(times.cells)
-    # Where each day has one row, a clock elsewhere may be a reading, such as the time of the peak.
-    beside = {min(times.columns) - 1, max(times.columns) + 1, *sheet.called(TIME)}
-    allowed = [c for c in sheet.kinds if c not in times.columns and (repeats or c in beside)]
-    named = [c for c in allowed if c in sheet.called(_CLOCK) or not sheet.names(c)]
-    clocks = [c for c in named + allowed * repeats if sheet.kinds[c] == "clock"]
-    hours = _columns(sheet, "hour", "minute", "second", taken=times.columns)
-    if columns := clocks[:1]:
-        clock = [cell or "?" for cell in sheet.cells(columns[0])]
-    elif (columns := hours) and hours[0] in allowed:
-        clock = _clock([sheet.cells(column) for column in hours])
-    elif repeats and (columns := [c for c in named if c in beside and sheet.names(c)][:1]):
-        if not _is_hhmm(cells := sheet.cells(columns[0])):
-            both = [column + 1 for column in times.columns + columns]
-            sheet.refuse(
-                0,
-                f"its dates repeat, and {cells[0][:40]!r} is no clock time. Name both columns and "
-                f'their form, as in time = {both}, date_format = "%Y-%m-%d %H".',
-            )
-        clock = _clock([cells])
-    else:
-        return times
-    return Times(times.columns + columns, _joined([times.cells, clock]))
+    are_months = len(days.columns) == 2 and not days.form
+    if are_months or any(map(dates.has_clock, days.cells[:50])):
+        return days
+    others = [column for column in sheet.kinds if column not in days.columns]
+    repeats = _repeats(days.cells)
+    named = sheet.called(_HOUR) + sheet.called(_CLOCK)
+    if not repeats:
+        # With one row a day, a clock elsewhere may be a reading, such as the time of the peak.
+        beside = [min(days.columns) - 1, max(days.columns) + 1, *sheet.called(TIME)]
+        others = [c for c in others if c in beside and (c in named or not sheet.names[c])]
+    named = [column for column in named if column in others]
+    if clocks := [column for column in named + others if sheet.kinds[column] == "clock"]:
+        days.add(clocks[:1], [cell or "?" for cell in sheet.cells(clocks[0])])
+        return days
+    hours = sheet.cells(named[0]) if named else [""]
+    are_whole = all(map(str.isdigit, hours))
+    if are_whole and max(map(len, hours)) == 4 and (repeats or named[0] in sheet.called(_HOUR)):
+        days.add(named[:1], [f"{cell[:-2] or 0}:{cell[-2:]:0>2}" for cell in hours])  # HHMM
+    elif are_whole and named[0] in sheet.called(_HOUR):
+        days.add(*_from_hours(sheet, named[0]))
+    elif named and repeats:
+        both = [column + 1 for column in (*days.columns, named[0])]
+        sheet.refuse(
+            None,
+            f"its dates repeat, and {hours[0][:40]!r} is no clock time. Name the columns and their "
+            f'form, as in time = {both}, date_format = "%Y-%m-%d %H".',
+        )
+    return days
 
 
-def _is_hhmm(cells: list[str]) -> bool:
-    is_clock = re.compile(r"\d{1,2}|([01]?\d|2[0-4])[0-5]\d").fullmatch
-    return max(map(len, cells)) == 4 and all(map(is_clock, cells))
+def _from_hours(sheet: Sheet, hour: int) -> tuple[list[int], list[str]]:
+    """Return the column of hours and those of minutes and seconds after it, and the clock times."""
+    minute = "(?i)minutes?|min|mn|mi" + "|mm" * (hour in sheet.called("(?i)hh"))  # or millimetres
+    if hour + 1 not in sheet.called(minute):
+        return [hour], [f"{cell}:00" for cell in sheet.cells(hour)]
+    columns = [hour, hour + 1] + [hour + 2] * (hour + 2 in sheet.called("(?i)seconds?|sec|ss"))
+    rows = zip(*map(sheet.cells, columns), strict=True)
+    return columns, [":".join(cell.zfill(2) if cell else "?" for cell in row) for row in rows]
 
 
-def _from_parts(sheet: Sheet, main: int, options: Options) -> Times | None:
-    """Join the columns year, month, day and so on, if `main` is among them."""
-    columns = _columns(sheet, "year", "month", "day", taken=[])
-    ordinal = len(columns) == 1 and _columns(sheet, "year", "day of year", taken=[])
-    columns = ordinal or columns
-    if len(columns) < 2:
-        return None
-    parts = [sheet.cells(column) for column in columns]
-    if ordinal:
-        parts[1] = [day.zfill(3) for day in parts[1]]
-    times = Times(columns, ["-".join(row) for row in zip(*parts, strict=True)])
-    if ordinal or len(columns) == 3:
-        times = _with_clock(sheet, times)
-    cells = sheet.cells(main)
-    is_alone = len({*cells}) == len(cells) and ("unit" not in options or main not in columns)
-    return times if main in times.columns and not is_alone else None
-
-
-def _columns(sheet: Sheet, *parts: str, taken: list[int]) -> list[int]:
-    """Return the columns of as many of these parts, in order, as the table has."""
-    found: list[int] = []
-    for part in parts:
-        named = [c for c in sheet.called(_PARTS[part]) if c not in found + taken]
-        apart = [c for c in sheet.called("(?i)mm|min") if not {c - 1, c + 1} & {*found}]
-        named = [c for c in named if c not in apart]  # those are millimetres, or a minimum
-        if not named or not all(map(str.isalnum, sheet.cells(named[0])[:50])):
-            break
-        found.append(named[0])
-    return found
-
-
-def _clock(parts: list[list[str]]) -> list[str]:
-    """Write hours, minutes and seconds, or hours as HHMM, as clock times."""
-    if len(parts) == 1 and max(map(len, parts[0])) > 2:
-        return [f"{cell[:-2] or 0}:{cell[-2:].zfill(2)}" if cell else "?" for cell in parts[0]]
-    rows = zip(*parts, *[["0"] * len(parts[0])] * (len(parts) == 1), strict=True)
-    return [":".join(cell.zfill(2) if cell else "?" for cell in row) for row in rows]
-
-
-def _joined(columns: list[list[str]]) -> list[str]:
-    return [" ".join(row).strip() for row in zip(*columns, strict=True)]
+def _joined(sheet: Sheet, columns: list[int]) -> Times:
+    times = Times(columns[:1], sheet.cells(columns[0]))
+    for column in columns[1:]:
+        times.add([column], sheet.cells(column))
+    return times
 
 
 def _is_label(sheet: Sheet, column: int) -> bool:
     """Tell a station's name or a flag from dates in a spelling that is not known."""
-    if sheet.kinds[column] != "text":
+    if sheet.kinds[column] not in ("text", ""):
         return False
     cells = sheet.cells(column)[:50]
     return len({cell for cell in cells if re.search(r"\d", cell)}) <= max(1, len(cells) / 2)
@@ -179,8 +168,5 @@ def _varies(sheet: Sheet, column: int) -> bool:
     return len({*sheet.cells(column)}) > 1
 
 
-def _has_dates(sheet: Sheet, column: int) -> bool:
-    if sheet.kinds[column] != "number":
-        return sheet.kinds[column] == "date"
-    sample = [row[column] for row in sheet.rows[:: 1 + len(sheet.rows) // 200] if row[column:]]
-    return sum(bool(dates.COMPACT.fullmatch(cell)) for cell in sample) > 0.7 * len(sample)
+def _repeats(cells: list[str]) -> bool:
+    return len({*cells}) < len(cells)
