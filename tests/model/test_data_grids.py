@@ -36,7 +36,6 @@ def grid(dims, **coordinates):
         grid(("lat", "lon"), latitude=("lat", N), longitude=("lon", E)),
         grid(("x", "y"), lon=("y", E), lat=("x", N)),
         grid(("j", "i"), i=("i", E, {"axis": "X"}), j=("j", N, {"units": "degrees_north"})),
-        grid(("j", "i"), nav_lon=(("j", "i"), EAST), nav_lat=(("j", "i"), NORTH)),
         grid(("y", "x"), x=E, y=N, lon=(("y", "x"), EAST + NORTH)),
         grid(("y", "x"), lon=("x", E), lat=("y", N)).reset_coords().rename(q="z"),
     ],
@@ -48,8 +47,9 @@ def test_coordinates_are_used_whatever_their_names(values):
 @pytest.mark.parametrize(
     ("values", "words"),
     [
-        (grid(("y", "x"), lon=(("y", "x"), EAST + NORTH), lat=("y", N)), "lon are curvilinear"),
-        (grid(("y", "x"), a=("x", E), b=("x", 2 * E), lat=("y", N)), "each of a, b may be"),
+        (grid(("y", "x"), lon=(("y", "x"), EAST + NORTH), lat=("y", N)), "has lon. .* curvilinear"),
+        (grid(("y", "x"), lon=(("y", "x"), EAST), lat=(("y", "x"), NORTH)), "has lon, lat"),
+        (grid(("y", "x"), a=("x", E), b=("x", 2 * E), lat=("y", N)), "has a, b. Keep one"),
         (grid(("y", "x"), a=("x", E), b=("y", N)).reset_coords(), "unless a holds them"),
     ],
 )
@@ -112,8 +112,18 @@ def counted(units, calendar="standard"):
 def test_times_follow_their_units_and_calendar(tmp_path, units, calendar, options, ticks):
     counted(units, calendar).to_netcdf(file := tmp_path / "a.nc")
     for stated in ({"file": file}, {"values": counted(units, calendar)}):
-        with warnings.catch_warnings(action="ignore"):  # xarray's, that it falls back on cftime
-            assert read(**stated, **options).ticks[0] == pytest.approx(ticks)
+        assert read(**stated, **options).ticks[0] == pytest.approx(ticks)
+
+
+def test_numbers_since_a_date_need_a_unit():
+    with pytest.raises(spde.InputError, match="t has no unit"):
+        read(values=counted("hours since 2024-03-01"))
+    assert read(values=counted("hours since 2024-03-01"), unit="hour").ticks[0][1] == 30
+
+
+def test_start_shifts_an_extent():
+    table = read(values=np.ones(2), axes=["t"], extent=[10, 20], start=10)
+    assert table.ticks[0].tolist() == [0, 10]
 
 
 def test_months_are_not_turned_into_days():

@@ -2,9 +2,7 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from spdefenics.runtime.errors import InputError
@@ -24,64 +22,41 @@ def is_place(array: xr.DataArray) -> bool:
     return is_needed and (axis in ("x", "y") or (array.ndim == 1 and bool(axis)))
 
 
-def is_monotonic(array: xr.DataArray) -> bool:
-    return array.dtype.kind in "iuf" and {*np.sign(np.diff(array.values * 1.0))} in ({1}, {-1})
-
-
-def along(grid: xr.DataArray, dim: Hashable) -> dict[Any, xr.Variable]:
-    """Return the coordinates that vary along this dimension, and along no other."""
-    if dim in grid.coords and grid[dim].ndim == 1:
-        return {dim: grid[dim].variable}
-    found = {}
-    for name, coordinate in _spanning(grid, dim).items():
-        line = coordinate.isel({other: 0 for other in coordinate.dims if other != dim})
-        if coordinate.ndim == 1:
-            found[name] = line
-        elif coordinate.dtype.kind in "iuf":
-            # A thousandth of a cell allows for coordinates in single precision.
-            cell = np.ptp(line.values * 1.0) / line.size
-            if cell and (abs(coordinate * 1.0 - line) <= 1e-3 * cell).all():
-                found[name] = line
-    return found
-
-
 def axis_of(grid: xr.DataArray, dim: Hashable, by_name: bool) -> str:
-    """Return which of t, x, y and z a dimension is, or "" if nothing tells."""
-    axes = {_axis(name, coordinate) for name, coordinate in along(grid, dim).items()} - {""}
+    """Return which of t, x, y and z a dimension is, or "". `by_name` puts its own name first."""
+    axes = {_axis(found.name, found) for found in over(grid, dim) if found.ndim == 1} - {""}
     own, implied = _axis(dim), axes.pop() if len(axes) == 1 else ""
     return (own or implied) if by_name else (implied or own)
 
 
 def find(key: str, grid: xr.DataArray, dim: Hashable, axis: str) -> xr.Variable | None:
     """Return a dimension's coordinates, or None if the grid has none."""
-    found = along(grid, dim)
-    found = {name: line for name, line in found.items() if _axis(name, line) == axis} or found
-    names = ", ".join(map(str, found or _spanning(grid, dim)))
-    if len(found) > 1:
+    found = over(grid, dim)
+    lines = [coordinate for coordinate in found if coordinate.ndim == 1]
+    lines = [line for line in lines if _axis(line.name, line) == axis] or lines
+    if found and len(lines) != 1:
+        names = ", ".join(str(coordinate.name) for coordinate in lines or found)
         raise InputError(
-            f"{key}: each of {names} may be the coordinates of {dim}. Keep one, with xarray's "
-            "drop_vars, or give each axis' ends as extent."
+            f"{key}: {dim} needs one coordinate that varies along it alone, and has {names}. Keep "
+            "one, or resample a curvilinear grid. If it is evenly spaced, give its ends as extent."
         )
-    if names and not found:
-        raise InputError(
-            f"{key}: its coordinates {names} are curvilinear: none follows {dim} alone. Resample "
-            "it on a grid along the axes, or give each axis' ends as extent."
-        )
-    return next(iter(found.values()), None)
+    return lines[0].variable if lines else None
 
 
-def _spanning(grid: xr.DataArray, dim: Hashable) -> dict[Any, xr.Variable]:
+def over(grid: xr.DataArray, dim: Hashable) -> list[xr.DataArray]:
     """Return the coordinates over a dimension, but for labels and masks."""
-    return {
-        name: coordinate.variable
+    if dim in grid.coords and grid[dim].ndim == 1:
+        return [grid[dim]]
+    return [
+        coordinate
         for name, coordinate in grid.coords.items()
         if dim in coordinate.dims
         if coordinate.dtype.kind in ("f" if coordinate.ndim > 1 else "iuf")
         or _axis(name, coordinate)
-    }
+    ]
 
 
-def _axis(name: Hashable, array: xr.DataArray | xr.Variable | None = None) -> str:
+def _axis(name: Hashable, array: xr.DataArray | None = None) -> str:
     words = [name]
     if array is not None:
         words += [array.attrs.get(attribute) for attribute in ("standard_name", "units")]

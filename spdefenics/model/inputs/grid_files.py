@@ -1,6 +1,5 @@
 """Reads a grid's file, NetCDF or .npy, into the object that was saved."""
 
-import re
 import warnings
 from pathlib import Path
 
@@ -30,15 +29,10 @@ def read(key: str, path: Path) -> xr.Dataset | np.ndarray:
 
 
 def _netcdf(path: Path) -> xr.Dataset:
-    """xarray unpacks and finds the dates. It knows no valid_range or default fill; netCDF4 does."""
+    """xarray unpacks the values. It knows no valid_range or default fill, which netCDF4 masks."""
     variables, masks = read_masked_netcdf(path, memory_limit() // 4)
-    dates, durations = {}, {}
-    for name, (_, _, attributes) in variables.items():
-        # Months and years have no fixed length, so they stay numbers.
-        is_uneven = re.match(r"(?i)\s*(month|year)s? since", str(attributes.get("units")))
-        dates[name] = not is_uneven or attributes.get("calendar") == "360_day"
-        durations[name] = str(attributes.get("dtype")).startswith("timedelta")
-    dataset = xr.decode_cf(xr.Dataset(variables), decode_times=dates, decode_timedelta=durations)
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)  # those that xarray saved
+    dataset = xr.decode_cf(xr.Dataset(variables), decode_times=False, decode_timedelta=durations)
     for name in masks.keys() & dataset.data_vars.keys():
         array = dataset.variables[name]
         dataset[name] = array.where(~xr.Variable(array.dims, masks[name]))

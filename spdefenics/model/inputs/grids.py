@@ -1,6 +1,7 @@
 """From the arrays of xarray and numpy to a `Table`."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,67 +29,59 @@ def read(key: str, name: str, value: Any, options: Options, domain: Domain) -> T
                 f"{key}: the array has {value.ndim} axes, and the domain {domain.ambient_dim}. Say "
                 'what each stands for, as in axes = ["t", "x"], with its extent.'
             )
-        axes = values.items(f"{key}.axes", options.get("axes", [*"xyz"[: value.ndim]]))
-        if len({*map(str, axes)}) != value.ndim:
-            raise values.wrong(f"{key}.axes", axes, f"{value.ndim} of t, x, y and z")
-        plain = np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value
-        value = xr.DataArray(real(key, plain), dims=[*map(str, axes)])
-        options = {**options, "axes": axes}
+        options = {"axes": [*"xyz"[: value.ndim]], **options}
+        value = xr.DataArray(value)
     if not isinstance(value, xr.DataArray):
         raise values.wrong(key, value, "a file's name, a pandas Series or an xarray DataArray")
-    return _from_grid(key, value, options, domain)
+    return _table(key, value, options, domain)
 
 
 def _variable(key: str, name: str, dataset: xr.Dataset, options: Options) -> xr.DataArray:
     """Return the variable that is meant, with the coordinates that its file does not declare."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
-    arrays = {n: array for n, array in dataset.data_vars.items() if array.ndim and n not in bounds}
-    places = [n for n, array in arrays.items() if coordinates.is_place(array)]
-    others = [n for n in arrays if n not in places]
-    is_plain = len(others) == 1 and not values.find(
-        str(options.get("variable", name)), map(str, places)
-    )
-    grid = arrays[chosen(key, "variable", name, others if is_plain else list(arrays), options)]
-    beside = {
-        n: array for n, array in arrays.items() if {*array.dims} <= {*grid.dims} and n != grid.name
-    }
-    grid = grid.assign_coords({n: array.variable for n, array in beside.items() if n in places})
-    for n, array in beside.items():
-        is_bare = array.ndim == 1 and not coordinates.along(grid, array.dims[0])
-        if is_bare and "extent" not in options and coordinates.is_monotonic(array):
+    names = [found for found, array in dataset.items() if array.ndim and found not in bounds]
+    places = [found for found in names if coordinates.is_place(dataset[found])]
+    others = [found for found in names if found not in places or found == name]
+    choices = others if others and "variable" not in options else names
+    meant = chosen(key, "variable", name, choices, options)
+    grid = dataset.set_coords([place for place in places if place != meant])[meant]
+    bare = [(dim,) for dim in grid.dims if not coordinates.over(grid, dim)]
+    for other in [] if "extent" in options else others:
+        if other != meant and dataset[other].dims in bare and _is_monotonic(dataset[other].values):
             raise InputError(
-                f"{key}: {array.dims[0]} has no coordinates, unless {n} holds them. If so, mark "
-                f"it with xarray's set_coords(\"{n}\"). If not, give each axis' ends as extent."
+                f"{key}: {dataset[other].dims[0]} has no coordinates, unless {other} holds them. "
+                "If so, mark it with xarray's set_coords. If not, give each axis' ends as extent."
             )
     return grid
 
 
-def _from_grid(key: str, grid: xr.DataArray, options: Options, domain: Domain) -> Table:
+def _is_monotonic(line: np.ndarray) -> bool:
+    return line.dtype.kind in "iuf" and {*np.sign(np.diff(line * 1.0))} in ({1}, {-1})
+
+
+def _table(key: str, grid: xr.DataArray, options: Options, domain: Domain) -> Table:
     if not grid.size:
         raise InputError(f"{key}: it is empty. Give two values or more along each axis.")
     dims = _dimensions(key, grid, options)
-    grid = grid.squeeze()
+    grid = grid.squeeze().transpose(*dims.values())
     extents = _extents(key, dims, options, domain)
-    numbers, all_ticks = real(key, grid.transpose(*dims.values()).to_numpy()), []
-    own = [
-        np.ravel(grid.attrs[name]) for name in ("_FillValue", "missing_value") if name in grid.attrs
-    ]
-    own = [codes for codes in own if codes.dtype.kind in "iuf"]
-    numbers[coded(key, numbers, options, np.concatenate([[], *own]))] = np.nan
+    numbers, all_ticks = real(key, grid.to_numpy()), []
+    own = np.hstack([grid.attrs.get(name, []) for name in ("_FillValue", "missing_value")])
+    numbers[coded(key, numbers, options, own if own.dtype.kind == "f" else ())] = np.nan
     is_raster = bool(grid.encoding.get("is_raster"))
     for place, (axis, dim) in enumerate(dims.items()):
-        if (
-            "extent" not in options
-            and (found := coordinates.find(key, grid, dim, axis)) is not None
-        ):
-            index = _times(key, found, options) if axis == "t" else _index(found)
-            ticks = to_ticks(key, index, options if axis == "t" else {})
+        found = None if "extent" in options else coordinates.find(key, grid, dim, axis)
+        if found is not None and axis == "t":
+            ticks = to_ticks(key, _times(key, found, options), options)
+        elif found is not None:
+            ticks = real(key, found.values)
         elif axis not in extents or (is_raster and "extent" not in options):
             raise InputError(f"{key}: {dim} has no coordinates. Give each axis' ends as extent.")
         elif is_raster:
             ticks = np.linspace(extents[axis][0], extents[axis][1], 2 * grid.sizes[dim] + 1)[1::2]
         else:
             ticks = np.linspace(extents[axis][0], extents[axis][1], grid.sizes[dim])
+            ticks -= values.number(f"{key}.start", options.get("start", 0)) if axis == "t" else 0
         if ticks[0] > ticks[-1]:
             ticks, numbers = ticks[::-1], np.flip(numbers, place)
         if not np.isfinite(ticks).all() or not np.all(np.diff(ticks) > 0):
@@ -107,30 +100,28 @@ def _from_grid(key: str, grid: xr.DataArray, options: Options, domain: Domain) -
     return Table(key, tuple(dims), *arrays, how, is_raster, doubts=doubts)
 
 
-def _index(coordinate: xr.Variable) -> pd.Index:
-    return coordinate.to_index_variable().to_index()
-
-
 def _times(key: str, coordinate: xr.Variable, options: Options) -> pd.Index:
-    """Return a time axis. Numbers with CF's `units` are dates or durations if t has a unit."""
-    units = str(coordinate.attrs.get("units", "")).strip()
-    if "unit" in options and coordinate.dtype.kind in "iuf" and units:
+    """Return a time axis. By CF's `units`, numbers may be dates, or durations if t has a unit."""
+    units = str(coordinate.attrs.get("units", coordinate.encoding.get("units", ""))).strip()
+    is_dated = " since " in units
+    is_even = not re.match("(?i)month|year", units)  # months and years vary, so they stay numbers
+    if coordinate.dtype.kind in "iuf" and units and ("unit" in options or (is_dated and is_even)):
         try:
-            if " since " not in units:
+            if not is_dated:
                 return pd.to_timedelta(coordinate.values, {"d": "D"}.get(units, units.lower()))
-            coordinate = xr.coders.CFDatetimeCoder().decode(coordinate).load()
+            with warnings.catch_warnings(action="ignore"):  # that it falls back on cftime
+                coordinate = xr.coders.CFDatetimeCoder().decode(coordinate).load()
         except (ValueError, OverflowError):
             raise InputError(
-                f"{key}.unit: the times count {units[:60]!r}, which is no fixed length of time. "
-                "Leave it out, so that t counts as they do."
+                f"{key}: its times count {units[:60]!r}, which is no fixed length of time, or has "
+                "no date. Leave unit out, so that t counts as they do, or else give extent."
             ) from None
-    index = _index(coordinate)
-    origin = str(coordinate.encoding.get("units", ""))
-    if isinstance(index, pd.DatetimeIndex) and not index.tz and " since " in origin:
+    index = coordinate.to_index_variable().to_index()
+    if isinstance(index, pd.DatetimeIndex) and not index.tz and is_dated:
         # xarray gives CF's dates in UTC. The offset of their origin is the data's own clock.
-        if offset := re.search(r":[\d.]+ ?([-+])(\d\d?):?(\d\d)?$", origin.strip()):
-            return index.tz_localize("UTC").tz_convert("{}{:0>2}:{}".format(*offset.groups("00")))
-        return index.tz_localize("UTC")
+        index = index.tz_localize("UTC")
+        if offset := re.search(r":[\d.]+ ?([-+])(\d\d?):?(\d\d)?$", units):
+            return index.tz_convert("{}{:0>2}:{}".format(*offset.groups("00")))
     return index
 
 

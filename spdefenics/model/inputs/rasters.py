@@ -15,6 +15,7 @@ from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.text import decoded
 
 _BESIDE = ("{stem}.tfw", "{stem}.tifw", "{stem}.TFW", "{stem}.wld", "{name}.aux.xml")
+_ESRI_LINE = re.compile(r"(?i)(ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)\s+(\S+)")
 
 # In a process of its own, since GDAL may crash on a damaged file.
 _PROGRAM = """
@@ -80,16 +81,10 @@ def _link(key: str, path: Path, link: Path) -> None:
 def _checked_text(key: str, path: Path) -> str:
     """Return an ESRI grid's text. GDAL would read a word as 0, and ignore surplus values."""
     text = decoded(path.read_bytes()).replace("\r\n", "\n").replace("\r", "\n").lstrip()
-    header = re.match(
-        r"(?i)(?:\s*(?:ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)\s+\S+)*", text
-    )
-    words, body = (
-        (header[0] if header else "").lower().split(),
-        text[header.end() if header else 0 :],
-    )
-    stated = dict(zip(words[::2], words[1::2], strict=True))
+    header = _ESRI_LINE.findall(text[:1000].lower())
+    body = _ESRI_LINE.sub("", text, len(header) or 1)
     try:
-        numbers = {name: float(word.replace(",", ".")) for name, word in stated.items()}
+        numbers = {name: float(word.replace(",", ".")) for name, word in header}
         count = np.fromstring(body.replace(",", "."), sep=" ").size
     except ValueError:
         raise InputError(
@@ -101,6 +96,6 @@ def _checked_text(key: str, path: Path) -> str:
             f"{key}: {path.name} has {count} values, but ncols and nrows make {cells:.0f}. Correct "
             "them, or copy the file again."
         )
-    if not any({f"xll{point}", f"yll{point}"} <= {*stated} for point in ("corner", "center")):
+    if not any({f"xll{point}", f"yll{point}"} <= {*numbers} for point in ("corner", "center")):
         raise InputError(f"{key}: {path.name} has no place. Give it xllcorner and yllcorner.")
     return text

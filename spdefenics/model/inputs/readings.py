@@ -12,7 +12,7 @@ from spdefenics.model.inputs.table import Array
 from spdefenics.runtime.errors import InputError
 
 _CODES = (-999, -9999, -99999, -999.9, -9999.9, 9.969209968386869e36)  # loggers', and NetCDF's own
-# These may be readings too, so they are codes only where no other value is near.
+# These may be true readings, so they count as codes only if they lie far from the other values.
 _SUSPECTS = [-99, -99.9, -99.99, -999.25, -999.99, -9999.99, -999999, -6999, -7999]
 _SUSPECTS += [-32767, -32768, -3.4028235e38]  # the least of a type
 _SUSPECTS_OF_SERIES = [999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767]
@@ -48,6 +48,7 @@ def coded(key: str, numbers: Array, options: Options, own: Iterable[float] = ())
 
 
 def _among(numbers: Array, codes: Iterable[float]) -> np.ndarray:
+    """Mark the numbers that equal a code, in double or in single precision."""
     with np.errstate(over="ignore"):
         both = np.append(exact := np.array([*codes], float), exact.astype(np.float32))
     low, high = np.fmin.reduce(numbers, None), np.fmax.reduce(numbers, None)

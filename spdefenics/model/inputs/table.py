@@ -2,9 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,37 +57,24 @@ class Table:
                 return np.asarray(found)
         around = [self._around(axis, np.asarray(x, float)) for axis, x in enumerate(arguments)]
         total: Any = 0.0
+        missing: Any = 0.0  # the share of gaps
+        is_covered: Any = False  # by a raster's cell that has a value
         for corner in itertools.product(*around):
             indices, shares = zip(*corner, strict=True)
-            share = np.prod(np.broadcast_arrays(*shares), axis=0) if shares[1:] else shares[0]
-            total = total + np.where(share > 0, self.values[indices], 0) * share
-        if not np.isfinite(total).all():
-            total = np.where(np.isfinite(total), total, self._beside_gaps(arguments, around))
-        return np.asarray(total)
-
-    def _beside_gaps(self, arguments: Sequence[Any], around: list[list[tuple[Any, Any]]]) -> Array:
-        """Interpolate among the known values, or refuse a gap that is needed.
-
-        It is not if only rounding gives it a share, or if a raster has the point's own cell.
-        """
-        total: Any = 0.0
-        weight: Any = 0.0
-        is_covered: Any = False
-        for corner in itertools.product(*around):
-            indices, shares = zip(*corner, strict=True)
-            is_known = ~np.isnan(value := self.values[indices])
-            by_axis = np.broadcast_arrays(*shares)
-            share = np.prod(by_axis, axis=0) * is_known
-            total, weight = total + np.where(is_known, value, 0) * share, weight + share
+            is_gap, share = np.isnan(value := self.values[indices]), math.prod(shares)
+            total, missing = total + np.where(is_gap, 0, value) * share, missing + is_gap * share
             if self.is_raster:
-                is_covered = is_covered | (is_known & (np.min(by_axis, axis=0) >= 0.5 - _SLACK))
-        if np.all(is_covered := is_covered | (weight >= 1 - _SLACK)):
-            return np.asarray(total / weight)
-        first = np.argmin(is_covered)
-        place = [np.broadcast_to(x, np.shape(total)).flat[first] for x in arguments]
+                is_in_cell = np.min(np.broadcast_arrays(*shares), axis=0) >= 0.5 - _SLACK
+                is_covered = is_covered | (is_in_cell & ~is_gap)
+        if np.any(is_needed := (missing > _SLACK) & ~np.asarray(is_covered)):
+            first = np.argmax(is_needed)
+            self._refuse_gap([np.broadcast_to(x, np.shape(total)).flat[first] for x in arguments])
+        return np.asarray(total / (1 - missing))
+
+    def _refuse_gap(self, place: list[float]) -> NoReturn:
         where = ", ".join(f"{axis} = {x:.6g}" for axis, x in zip(self.axes, place, strict=True))
-        for rows, shares in around[0] if self.gaps else ():
-            if (gap := self.gaps.get(int(np.ravel(rows)[first]))) and np.ravel(shares)[first]:
+        for row, share in self._around(0, np.asarray(place[0], float)):
+            if share and (gap := self.gaps.get(int(row))):
                 raise InputError(f"{gap[0]}, and the run needs it at {where}. {gap[1]}.")
         remedy = BRIDGE if len(place) == 1 else "Fill in the missing values"
         raise InputError(f"{self.key}: it has a gap at {where}, where it is needed. {remedy}.")

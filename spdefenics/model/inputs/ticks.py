@@ -5,7 +5,6 @@ import re
 import zoneinfo
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from spdefenics.model import values
@@ -25,10 +24,15 @@ def ticks(key: str, index: pd.Index, options: Options) -> Array:
         index = index.to_timestamp()
     calendar = getattr(index, "calendar", None)  # xarray's index of cftime dates has one
     if not calendar and index.inferred_type in ("date", "datetime"):
-        index = _from_objects(key, index, options)
+        stamps = [pd.Timestamp(date) for date in index]
+        index = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
+        if any(stamp.tzinfo for stamp in stamps):
+            offsets = pd.TimedeltaIndex([stamp.tzinfo and stamp.utcoffset() for stamp in stamps])
+            index = with_offsets(key, index, offsets, options)
     if "timezone" in options:
         index = _in_zone(key, index, options["timezone"])
     if not calendar and not isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        numbers = real(key, index.to_numpy())
         if "unit" in options:
             raise InputError(
                 f"{key}.unit: the times are plain numbers, which have the unit of t. Leave it out, "
@@ -36,7 +40,7 @@ def ticks(key: str, index: pd.Index, options: Options) -> Array:
                 'table, such as 202401, give their form, as in date_format = "%Y%m".'
             )
         start = values.number(f"{key}.start", options.get("start", 0))
-        return real(key, real(key, index.to_numpy()) - start)
+        return real(key, numbers - start)
     if "unit" not in options:
         raise InputError(
             f"{key}: its times are dates or clock times, such as {index[0]}, and t has no unit. "
@@ -47,15 +51,12 @@ def ticks(key: str, index: pd.Index, options: Options) -> Array:
     if name == "year" and calendar in _MODEL_YEARS:
         seconds = _MODEL_YEARS[calendar] * _SECONDS["day"]
     try:
-        if calendar:
-            return _model_seconds(index, options) / seconds
-        return ((index - _start(key, index, options)) / pd.Timedelta(seconds=seconds)).to_numpy(
-            float
-        )
+        elapsed = index - _start(key, index, options)
     except InputError:
         raise
     except (ValueError, TypeError, OverflowError):
         raise _no_start(key, options) from None
+    return (elapsed / pd.Timedelta(seconds=seconds)).to_numpy(float)
 
 
 def with_offsets(
@@ -68,15 +69,6 @@ def with_offsets(
     if not abs(offsets[row]) < pd.Timedelta(days=1):
         raise InputError(f"{key}: the offset from UTC at {clock[row]} is over a day. Correct it.")
     return (clock - offsets).tz_localize("UTC").tz_convert(datetime.timezone(offsets[row]))
-
-
-def _from_objects(key: str, index: pd.Index, options: Options) -> pd.DatetimeIndex:
-    stamps = [pd.Timestamp(date) for date in index]
-    clock = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
-    if not any(stamp.tzinfo for stamp in stamps):
-        return clock
-    offsets = pd.TimedeltaIndex([stamp.tzinfo and stamp.utcoffset() for stamp in stamps])
-    return with_offsets(key, clock, offsets, options)
 
 
 def _in_zone(key: str, index: pd.Index, stated: Any) -> pd.DatetimeIndex:
@@ -99,7 +91,7 @@ def _in_zone(key: str, index: pd.Index, stated: Any) -> pd.DatetimeIndex:
         ) from None
 
 
-def _start(key: str, index: pd.DatetimeIndex | pd.TimedeltaIndex, options: Options) -> Any:
+def _start(key: str, index: pd.Index, options: Options) -> Any:
     if isinstance(index, pd.TimedeltaIndex):
         written = str(options.get("start", 0))
         if re.fullmatch(r"[\d.]*[1-9][\d.]*", written):  # pandas would take nanoseconds
@@ -107,6 +99,11 @@ def _start(key: str, index: pd.DatetimeIndex | pd.TimedeltaIndex, options: Optio
         return pd.Timedelta(written)
     if "start" not in options:
         return index.min()
+    if calendar := getattr(index, "calendar", None):  # a model's, which may have 30 February
+        import xarray as xr
+
+        written = str(options["start"]).removesuffix("Z").removesuffix("+00:00")
+        return xr.date_range(written, periods=1, calendar=calendar, use_cftime=True)[0]
     start = _stated_date(key, options)
     if index.tz:
         return start if start.tz else start.tz_localize(index.tz)
@@ -126,20 +123,6 @@ def _stated_date(key: str, options: Options) -> pd.Timestamp:
     except (ValueError, OverflowError):
         pass
     raise _no_start(key, options)
-
-
-def _model_seconds(index: pd.Index, options: Options) -> Array:
-    """Return the seconds since `start` in a model's calendar, which may have 30 February."""
-    import cftime
-
-    start = index.min()
-    if "start" in options:
-        form = r"(\d{4})(?:-?(\d\d)(?:-?(\d\d)(?:[T ](\d\d):(\d\d)(?::(\d\d))?Z?)?)?)?"
-        if not (match := re.fullmatch(form, str(options["start"]).removesuffix("+00:00"))):
-            raise ValueError
-        parts = [int(part or (place < 3)) for place, part in enumerate(match.groups())]
-        start = cftime.datetime(*parts, calendar=start.calendar, has_year_zero=start.has_year_zero)
-    return np.array([(date - start).total_seconds() for date in index])
 
 
 def _no_start(key: str, options: Options) -> InputError:
