@@ -101,7 +101,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_index_lists_every_page():
     index = (ROOT / "docs/README.md").read_text()
-    pages = [page.relative_to("docs") for page in PAGES if page.name != "README.md"]
+    pages = [page.relative_to("docs", walk_up=True) for page in PAGES if page.name != "README.md"]
     assert [page for page in pages if f"]({page})" not in index] == []
 
 

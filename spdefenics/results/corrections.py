@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from spdefenics.model.expressions.operations import names_in
+from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.problem import Problem
 from spdefenics.results.record import Record, digest
 from spdefenics.results.schema import strict_json
@@ -42,6 +44,16 @@ def _in_lines(problem: Problem) -> Iterator[str]:
         yield "held the flux on the boundary, in place of the unknown that it moves"
     for name in problem.starts:
         yield f"left out the u0 of {name}"
+    for line in statement.lines if problem.is_steady else ():
+        under = (collapsed(*term)[1] for term in line.terms if term[0].under is not None)
+        conditions = problem.equations[line.unknown].conditions
+        is_sealed = all(c.dirichlet is None and c.robin.is_zero for c in conditions)
+        if (
+            is_sealed
+            and statement.only_moves(line.unknown)
+            and any(line.unknown in names_in(f) for f in under)
+        ):
+            yield f"left out the total of {line.unknown}"
     noises = [*(driver.noise for driver in problem.drivers.values()), *problem.random.values()]
     has_spectrum = any(
         getattr(n, "operator", "") == "problem" and n.describe().get("r") != 0 for n in noises
@@ -50,7 +62,8 @@ def _in_lines(problem: Problem) -> Iterator[str]:
         if typed == line:
             continue
         conditions = problem.equations[line.unknown].conditions
-        if any(c.noise or not (c.flux.is_zero and c.robin.is_zero) for c in conditions):
+        is_moved = typed.heading != line.heading and any(w.fluxes for w in statement.walls)
+        if is_moved or any(c.noise or not (c.flux.is_zero and c.robin.is_zero) for c in conditions):
             yield f"gave the flux of {line.unknown} the wrong sign, or the wrong line"
         if has_spectrum and statement.operators[line.unknown].pieces[0].a.identity != 1:
             yield f"took the Laplacian for the spectrum of the line of {line.unknown}"
@@ -79,8 +92,14 @@ def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[s
             any("grad" in factor.uses for factor in factors)
             or any(term.along is not None for term in terms)
             or any(name in piece.b.uses for piece in equation.pieces)
+            or (name in problem.static_unknowns and _was_negated(problem, name))
         ):
             if name in outflows:
-                yield f"left a velocity out of the outflow of {name}"
+                yield f"miscounted the flow in the outflow of {name}"
             if any(condition.is_total for condition in equation.conditions):
                 yield f"left a velocity out of the total_flux of {name}"
+
+
+def _was_negated(problem: Problem, unknown: str) -> bool:
+    place = problem.unknowns.index(unknown)
+    return problem.statement.typed[place] != problem.statement.lines[place]

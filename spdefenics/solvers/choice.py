@@ -23,7 +23,8 @@ def solver_for(
     """
     kind: Callable[..., IterativeSolver] | None = None
     if dofs is not None and dofs.team.size > 1:
-        kind = functools.partial(SharedSolver, options=options, dofs=dofs)
+        varies = isinstance(equations, VaryingEquations)
+        kind = functools.partial(SharedSolver, options=options, dofs=dofs, varies=varies)
     elif options is not None:
         kind = functools.partial(KspSolver, options=options)
     if kind:

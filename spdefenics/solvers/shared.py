@@ -27,6 +27,7 @@ class SharedSolver:
         dofs: Numbering,
         *,
         in_blocks: bool = True,
+        varies: bool = False,
     ) -> None:
         self._rows = rows = np.concatenate(equations.groups)
         self._numbering = numbering = dofs.of(rows)
@@ -36,7 +37,8 @@ class SharedSolver:
         sums = numbering.combine(equations.sums_within(rows))[numbering.owned]
         matrix = added_up(share, numbering)
         del share  # the hierarchy needs its memory
-        options = options or (_FOR_COUPLED if coupled else {})
+        # MUMPS for each sample and step would use up the communicators.
+        options = options or (_FOR_COUPLED if coupled and not varies else {})
         self._core = BlockKsp(
             matrix, options, definite=definite, coupled=coupled, row_sums=sums, in_blocks=in_blocks
         )

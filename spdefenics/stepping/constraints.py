@@ -12,13 +12,16 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
+from spdefenics.fem.terms.general import General
 from spdefenics.fem.terms.term import LINEAR
+from spdefenics.model.equation import Summand
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State
 from spdefenics.stepping.censor import HUGE
 from spdefenics.stepping.free_constants import not_unique
+from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.system import System
 
 _CONTRACTION = 0.6  # of the corrections, beyond which Newton's method is sooner
@@ -105,7 +108,7 @@ class _Stage:
     def __call__(self, t: float, count: int) -> None:
         u = self._s.u.block
         self._loads.clock[()] = t
-        if self._is_linear:
+        if self._is_linear and not (self._free and self._free.kept):
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
             self._load()
@@ -116,8 +119,9 @@ class _Stage:
             return
         if "unknowns" in self._loads.varying.uses("stiffness"):
             self._leave_zero()
-        if free := self._free:  # corrections have a zero mean, so the start must too
-            u -= (free.means != 0).T @ (free.means @ u / free.means.sum(axis=1)[:, None])
+        if free := self._free:  # corrections have a zero mean, so the start decides it
+            shares = [name not in free.kept for name, _ in free.names] / free.means.sum(axis=1)
+            u -= (free.means != 0).T @ (free.means @ u * shares[:, None])
         guess = Magnitudes(u, self._rows, self._dofs).of_state() if self._may_slide else None
         if len(lost := self._converge(count)):
             if not self._s.censor:
@@ -207,12 +211,15 @@ class _Stage:
             lines = s.dirichlet.sources[self._rows] // self._dofs
             border = (free.means, free.sources) if free else None
             neighbours = s.resolution.space.neighbours
-            self._newton = Newton(self._residual, s.u.block, self._rows, lines, neighbours, border)
+            integrals = _Integrals(s, self._loads) if self._loads.integrals.totals else None
+            self._newton = Newton(
+                self._residual, s.u.block, self._rows, lines, neighbours, border, integrals
+            )
         if free is None:
-            return self._newton(lanes, go_on=bool(s.censor))
+            return self._newton(lanes)
         data = (free.marks @ abs(self._residual()[:, lanes])).max(axis=1)
-        lost = self._newton(lanes, go_on=bool(s.censor))
-        if (s.censor or not len(lost)) and len(solved := np.setdiff1d(lanes, lost)):
+        lost = self._newton(lanes)
+        if len(solved := np.setdiff1d(lanes, lost)):
             free.require_solvable(free.marks @ self._residual()[:, solved], data)
         return lost
 
@@ -220,3 +227,24 @@ class _Stage:
         self._load()
         self._s.dirichlet.give_way(self._rhs)
         return self._rhs
+
+
+class _Integrals:
+    """The integrals in some lines' loads, as Newton's method needs them."""
+
+    def __init__(self, s: System, loads: Loads) -> None:
+        self.values, self.held = [*loads.integrals.totals.values()], loads.integrals.held
+        line, equation = next(iter(s.problem.equations.items()))
+        self._found, self._line = State(s.problem.unknowns, s.resolution.space.dofs, s.width), line
+        self._loads = []
+        for name in loads.integrals.totals:
+            summand = Summand("drift", s.problem.integrals[name])
+            own = loads.of_terms([General(line, p, summand) for p in equation.pieces], loads.clock)
+            self._loads.append(in_turn(own.bind(s.drift(s.u, corrected=False), self._found)))
+
+    def shares(self) -> Array:
+        found = []
+        for load in self._loads:
+            load()
+            found.append(self._found[self._line].copy())
+        return np.array(found)

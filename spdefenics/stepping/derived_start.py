@@ -26,12 +26,13 @@ class DerivedStart:
         links = sparse.csr_array((space.neighbours != 0).astype(float))
         self._excess = sparse.csr_array(links - sparse.diags_array(links.sum(axis=1)))[self._open]
         free = s.dirichlet.free
-        rows = free[free // space.dofs == names.index(sought)]
+        self._rows = rows = free[free // space.dofs == names.index(sought)]
         lines = np.isin(rows % space.dofs, self._open).astype(np.int32)
         self._newton = Newton(self._residual, s.u.block, rows, lines, space.neighbours)
 
     def __call__(self, count: int) -> None:
         """Set the first `count` samples."""
+        self._s.u.block[self._rows] = 0
         lanes = np.arange(count if self._s.problem.random else 1)
         try:
             is_solved = not len(self._newton(lanes))

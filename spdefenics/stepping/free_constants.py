@@ -16,7 +16,9 @@ from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.space import Space
+from spdefenics.fem.terms.carried import Carried
 from spdefenics.fem.terms.general import General
+from spdefenics.fem.terms.term import Term
 from spdefenics.model.equation import Summand
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.team import cannot_share
@@ -30,7 +32,8 @@ from spdefenics.stepping.loads import Loads
 class FreeConstants:
     """For each constant, a row of `means` weighs its unknown, and one of `sources` its line.
 
-    `gross` gives the loads of all lines with each of their terms counted as positive.
+    `gross` gives the loads of all lines with each of their terms counted as positive. Those
+    unknowns that are `kept` have the mean of their u0, and not 0.
     """
 
     means: sparse.csr_array
@@ -38,6 +41,7 @@ class FreeConstants:
     names: list[tuple[str, str]]  # of that unknown and that line
     most_excess: float  # as a share of the data's absolute integral
     gross: Callable[[], Array]
+    kept: frozenset[str]
 
     @property
     def marks(self) -> sparse.csr_array:
@@ -62,9 +66,8 @@ class FreeConstants:
         `data[constant]` explains."""
         unexplained = abs(excess) - self.most_excess * data[:, None]
         if (unexplained > 0).any():
-            unexplained -= (
-                1e-11 * abs(self.marks @ self.gross())[:, : excess.shape[1]].max(1)[:, None]
-            )
+            sizes = abs(self.marks @ self.gross()[:, : excess.shape[1]])
+            unexplained -= 1e-11 * sizes.max(axis=1, keepdims=True)
         for constant, sample in np.argwhere(unexplained > 0)[:1]:
             unknown, line = self.names[constant]
             raise InputError(
@@ -75,12 +78,11 @@ class FreeConstants:
             )
 
 
-def not_unique(unknown: str) -> InputError:
+def not_unique(unknown: str, more: str = "") -> InputError:
     """Return the error for a family of solutions that differ by more than a constant."""
     return InputError(
         f"equation.pde: the solution is not unique, since nothing fixes how much of {unknown} "
-        f"there is. Hold it on a boundary, or state its total by one more term of its line: "
-        f"integral({unknown}) - 1 makes that 1."
+        f"there is. Hold it on a boundary{more}."
     )
 
 
@@ -96,7 +98,7 @@ def free_constants(
     parts = connected_components(space.neighbours, directed=False)[1]
     parts *= space.team.size == 1  # a rank cannot tell how the shares are connected
     responses = problem.statement.response_to_constants()
-    weights, found = space.mass.sum(axis=1), []
+    weights, found, kept = space.mass.sum(axis=1), [], set()
     for part in np.unique(parts):
         inside = np.flatnonzero(parts == part)
 
@@ -109,10 +111,15 @@ def free_constants(
         own = responses.diagonal() == 0
         loose = zip(_loose(response, columns, own), _loose(response.T, lines, own), strict=False)
         for column, line in loose:
-            if _level_is_idle(loads, names[column], inside, dirichlet):
-                found.append((column, line, inside))
-            elif problem.statement.only_moves(names[line]):
-                raise not_unique(names[column])
+            if not _level_is_idle(loads, name := names[column], inside, dirichlet):
+                if not problem.statement.only_moves(names[line]):
+                    continue
+                if not problem.is_steady:
+                    raise not_unique(name, ", or give its line a dt")
+                if all(piece.u0.is_zero for piece in problem.equations[name].pieces):
+                    raise not_unique(name, ", or give it a u0, whose total it then keeps")
+                kept.add(name)
+            found.append((column, line, inside))
     if not found:
         return None
     if space.team.size > 1:
@@ -131,7 +138,7 @@ def free_constants(
     pairs = [(names[column], names[line]) for column, line, _ in found]
     gross = functools.cache(functools.partial(_gross_loads, loads, u, [line for _, line in pairs]))
     most_excess = float(np.clip(error, 1e-3, 0.05))
-    return FreeConstants(rows(0), rows(1), pairs, most_excess, lambda: gross()())
+    return FreeConstants(rows(0), rows(1), pairs, most_excess, lambda: gross()(), frozenset(kept))
 
 
 def _level_is_idle(
@@ -144,13 +151,17 @@ def _level_is_idle(
     problem = loads.symbols.problem
     if problem.statement.scales_a_flux(unknown):
         return False
-    terms = [
+    terms: list[Term] = [
         term
         for term in loads.terms
         if isinstance(term, General) and term.unknown in problem.static_unknowns
         if term.summand.of == unknown and term.summand.along is None
         if term.summand.under is not None
     ]
+    walls = [t for t in loads.terms if isinstance(t, Carried) and t.unknown == unknown]
+    if any(wall.role == "drift" and not wall.form(loads.symbols).empty() for wall in walls):
+        return False
+    terms += [wall for wall in walls if wall.role != "drift"]
     if not terms:
         return True
     matrix = loads.at_medians(terms).matrix

@@ -2,7 +2,8 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,28 @@ from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
 
 
+class BoundIntegrals:
+    """The integrals that some loads read, by name. Each is computed again, unless they are held."""
+
+    def __init__(self) -> None:
+        self.totals: dict[str, Array] = {}
+        self._is_held = False
+
+    def bound(self, name: str, operations: Sequence[Operation], total: Array) -> Operation:
+        """Return what brings a `total` up to date."""
+        self.totals[name], integrate = total, in_turn(operations)
+        return lambda: self._is_held or integrate()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Leave the totals as they are for a while."""
+        self._is_held = True
+        try:
+            yield
+        finally:
+            self._is_held = False
+
+
 class Loads:
     """The terms on one mesh. With `prolong`, they are integrated on the finer mesh of `symbols`.
 
@@ -51,6 +74,7 @@ class Loads:
             np.zeros(()) if clock is None else clock,
         )
         self._increments, self._prolong = increments, prolong
+        self.integrals = BoundIntegrals()
         self._matrices: dict[str, Assembled] = {}
         self.on_host = functools.partial(_on_host, prolong)
         self.varying = VaryingTerms(terms, symbols, prolong, self.clock, self.on_host)
@@ -181,7 +205,9 @@ class Loads:
                     operations += prolonging
             for name, form in reversed(integrands.items()):
                 blocks[s.integrals[name]] = total = new_block(1, out.block.shape[1])
-                operations += integrator(s.space, form, blocks, total)
+                operations.append(
+                    self.integrals.bound(name, integrator(s.space, form, blocks, total), total)
+                )
         for name, block in out.by_unknown.items():
             if name in forms:
                 operations += self.adder(forms[name], blocks, block, add=add)

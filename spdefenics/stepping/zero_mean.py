@@ -66,7 +66,7 @@ class ZeroMeanSolver:
         # What the lines' own unknowns balance is the measure of their data.
         own = np.unique(free.sources.indices)
         self._balance = sparse.csr_array(matrix[own] @ sparse.diags_array(free.marks.sum(axis=0)))
-        self._marks = free.marks[:, own]
+        self._marks, self._sizes = free.marks[:, own], 1e-11 * free.marks @ abs(matrix)
         self._volumes, self._largest = free.sources.sum(axis=1)[:, None], np.zeros(count)
 
     def bind(self, rhs: Array, out: Array) -> Solve:
@@ -91,9 +91,10 @@ class ZeroMeanSolver:
             ):
                 weigh()
                 # The largest so far, since a decaying flow keeps the excess that it began with.
-                rounding = 1e-11 * abs(self._balance) @ abs(out[:, :samples])
-                data = (self._marks @ (abs(balanced[:, :samples]) + rounding)).max(axis=1)
-                self._largest = np.maximum(self._largest, data)
+                data = self._marks @ abs(balanced[:, :samples]) + self._sizes @ abs(
+                    out[:, :samples]
+                )
+                self._largest = np.maximum(self._largest, data.max(axis=1))
                 self._free.require_solvable(excess, self._largest)
 
         return solve
@@ -171,7 +172,10 @@ class VaryingZeroMeanSolver:
                     self._largest, (marks @ abs(load[:, :samples])).max(axis=1)
                 )
                 excess = free.sources.sum(axis=1)[:, None] * amounts[count:]
-                free.require_solvable(excess, self._largest)
+                if (abs(excess) > free.most_excess * self._largest[:, None]).any():
+                    sizes = 1e-11 * marks @ abs(self._matrices.of_sample(0)[0])
+                    rounding = (sizes @ abs(out[:, :samples])).max(axis=1)
+                    free.require_solvable(excess, self._largest + rounding)
 
         return solve
 

@@ -159,3 +159,19 @@ def test_a_velocity_that_is_the_unknown_carries_half_its_square():
         LINE, unknowns=["c"], b="c", u0=2, boundary={"default": {"dirichlet": 2}}
     )
     assert losses(problem, 2)[0]["right"] == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
+@pytest.mark.parametrize(
+    ("pde", "exact"),
+    [
+        ("-laplace(c) + grad(c/(0.01 + c)) = 0", 1 / 1.01),
+        ("-laplace(c) + grad(sqrt(c)) = 0", 1),
+        ("0 = grad(c) + c", np.exp(-1)),
+    ],
+)
+def test_a_steady_flow_carries_its_whole_flux(pde, exact):
+    walls = {"left": {"dirichlet": {"c": 1}}, "right": {"flux": 0}}
+    problem = spde.Problem(spde.Domain.interval(64), pde=pde, u0=1, boundary=walls)
+    result = spde.simulate(problem, steps=1, degree=2, observe={"q": {"outflow": "right"}})
+    assert result.samples("q")[0] == pytest.approx(exact, rel=1e-4)

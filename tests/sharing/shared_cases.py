@@ -55,6 +55,16 @@ def random_inputs():
     return Problem(SQUARE, T=0.1, a="k*exp(Y)", f=1, u0="Y", random=random), ENERGY
 
 
+def ions_in_si_units():
+    """A coupled matrix that changes in every step, with unknowns 1e24 apart."""
+    lines = ["dn = div(grad(n) - n*grad(p))*dt", "-laplace(p) = 1 - n/1e24"]
+    walls = {"default": {"flux": {"n": 0}, "dirichlet": {"p": 0}}}
+    problem = Problem(
+        Domain.interval(16), pde=lines, u0={"n": "1e24*(1 + cos(pi*x))"}, boundary=walls
+    )
+    return problem, {"samples": 1, "observe": {"energy": "p^2"}}
+
+
 def periodic_system():
     lines = ["du = laplace(mu)*dt + 0.01*div(dW)", "mu = u^3 - u - 0.01*laplace(u)"]
     noise = SpectralNoise(r=0, vector=True)

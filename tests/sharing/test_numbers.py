@@ -7,6 +7,7 @@ OTHERS = [
     "untruncated",
     "walls",
     "periodic_system",
+    "ions_in_si_units",
     "steady",
     "nonlocal_by_midpoint",
     "surface",

@@ -51,6 +51,56 @@ def test_a_diffusivity_has_the_sign_of_the_stated_values(pde, start, end):
     assert value(problem, {"at": 1000}) == pytest.approx(end, rel=1e-9)
 
 
+INFLOW = {"left": {"flux": {"u": 1}}, "right": {"dirichlet": 0}}
+BOTH = {"left": {"flux": {"u": 1, "v": 0}}, "right": {"dirichlet": 0}}
+ROOTS = np.sqrt((3 + np.array([1, -1]) * 5**0.5) / 2)  # of the exchange below, with their shares
+SHARES = (1 - np.array([1, -1]) / 5**0.5) / 2
+
+
+@pytest.mark.parametrize(
+    ("pde", "walls", "exact"),
+    [
+        ("-div(1e4*grad(u)*(1 - 1000*abs(grad(u)))) = 0", INFLOW, (1 - 0.6**0.5) / 2000),
+        ("div(5*(1 + grad(u) - 1/(1 + grad(u)))) = 0", INFLOW, 1.1 - 1.01**0.5),
+        (["-div(log(w)*grad(u)) = 0", "w = exp(1)"], INFLOW, 1),
+        (["div((top - bed)*grad(u)) = 0", "bed = 50", "top = 60"], INFLOW, 0.1),
+        (["-laplace(u) = -v", "u = v"], INFLOW, np.tanh(1)),
+        (["v = laplace(u)", "u = v"], {**INFLOW, "left": {"flux": 1}}, np.tanh(1)),
+        (["-div(grad(u) + 2*grad(v)) = 0", "-div(grad(v) - 2*grad(u)) = 0"], BOTH, 0.2),
+        (["-div(grad(v) + 2*grad(u)) = 0", "-div(grad(u) + 2*grad(v)) = 0"], BOTH, 2 / 3),
+        (["v = u - laplace(u)", "u = 2*v - laplace(v)"], BOTH, SHARES @ (np.tanh(ROOTS) / ROOTS)),
+        (["div(J) = 0", "J = 5*q", "q = -grad(u)"], {"left": {"dirichlet": {"q": 1}}}, 1),
+        (["div(J) = 0", "J + J*abs(J) = -grad(u)"], {"left": {"flux": 1}}, 2),
+        (["div(J) = 0", "J = -grad(mu)", "mu = 4*u"], {"left": {"flux": 1}}, 0.25),
+        (["grad(v) = 2", "grad(u) = v"], {"right": {"dirichlet": {"u": 0, "v": 2}}}, -1),
+    ],
+)
+def test_each_line_gets_its_own_flux(pde, walls, exact):
+    problem = spde.Problem(LINE, pde=pde, boundary=walls)
+    assert value(problem, {"at": 0, "of": "u"}, degree=2) == pytest.approx(exact, rel=1e-6)
+
+
+def test_a_flux_that_is_stated_twice_or_has_no_linear_law_is_refused():
+    walls = {"left": {"dirichlet": {"J": 1}, "flux": {"u": 1}}}
+    with pytest.raises(spde.InputError, match="gives too"):
+        spde.Problem(LINE, pde=["div(J) = 0", "J = -grad(u)"], boundary=walls)
+    with pytest.raises(spde.InputError, match="linear in J"):
+        spde.Problem(LINE, pde=["div(J) = 0", "J*(1 + abs(J)) = -grad(u)"])
+
+
+@pytest.mark.parametrize(
+    ("laws", "start"),
+    [
+        (["e = H/2", "w = e/5", "k = exp(w)"], 70),
+        (["w + w^3 - laplace(w) = H"], 350),
+        (["w = -log(H)/log(10)"], 1e-7),
+    ],
+)
+def test_a_start_is_followed_through_the_lines(laws, start):
+    problem = spde.Problem(interval(2), pde=["dH = 0*dt", *laws], u0={"w": 7}, boundary=SEALED)
+    assert value(problem, "H") == pytest.approx(start, rel=1e-9)
+
+
 def test_a_negated_line_gives_its_noise_the_same_spectrum():
     lines = "du = 2*laplace(u)*dt + dW", "-dW - 2*laplace(u)*dt = -du"
     problems = [spde.Problem(LINE, pde=pde, noise={"r": 1}) for pde in lines]
@@ -170,6 +220,7 @@ def test_a_start_that_cannot_be_used_is_named():
         ("div(x*p + grad(p)) = 0", SEALED),
         ("-div((1 + p^2)*grad(p)) = x", SEALED),
         ("laplace(p) = p*grad(p)", SEALED),
+        ("laplace(p) = grad(p)", {"default": {"total_flux": 0}}),
         ("-laplace(p) = 0", {"left": {"dirichlet": 0}, "right": {"robin": -0.1}}),
     ],
 )
@@ -187,11 +238,21 @@ def test_a_solution_of_0_is_not_taken_for_one_of_many(size, start):
     assert value(problem, "abs(u)") < 1e-14 * size
 
 
-@pytest.mark.parametrize("start", [0, "exp(-x^2)"])
-def test_a_stated_total_makes_it_unique(start):
-    pde = "div(x*p + grad(p)) = integral(p) - 1"
-    problem = spde.Problem(interval(64, extent=(-6, 6)), pde=pde, boundary=SEALED, u0=start)
+@pytest.mark.parametrize(
+    ("right", "u0"),
+    [("0", "exp(-x^2)/sqrt(pi)"), ("integral(p) - 1", 0), ("1e-3*(1 - integral(p))", 0)],
+)
+def test_a_stated_total_makes_it_unique(right, u0):
+    pde = f"div(x*p + grad(p)) = {right}"
+    problem = spde.Problem(interval(64, extent=(-6, 6)), pde=pde, boundary=SEALED, u0=u0)
     assert value(problem, {"at": 0}, degree=2) == pytest.approx((2 * np.pi) ** -0.5, rel=1e-3)
+
+
+def test_a_body_on_rollers_may_slide():
+    shear = "grad(u)[1] + grad(v)[0]"
+    pde = [f"-div([2*grad(u)[0], {shear}]) = 0", f"-div([{shear}, 2*grad(v)[1]]) = 0"]
+    walls = {"left": {"dirichlet": {"u": 0}}, "right": {"flux": {"u": 1}}, **SEALED}
+    assert value(spde.Problem(SQUARE, pde=pde, boundary=walls), "abs(u - x/2) + abs(v)") < 1e-12
 
 
 @pytest.mark.parametrize("size", [1e-20, 1e20])

@@ -21,7 +21,9 @@ from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.terms.term import LINEAR, Role
 from spdefenics.model.groups import Part
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+# A rule for the mean from 0 to 1. Its nodes crowd towards 0, where roots and isotherms are steep.
+_ROOTS, _GAUSS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = ((1 + _ROOTS) / 2) ** 3, 3 / 8 * (1 + _ROOTS) ** 2 * _GAUSS
 
 
 class Flow(NamedTuple):
@@ -52,12 +54,15 @@ def flows(term: Any, s: Symbols) -> Iterator[Flow]:
         if name != term.unknown and read - {s.u[name]}:
             continue
         if s.u[name] in read:
-            shares = zip((1 + _NODES) / 2, _WEIGHTS / 2, strict=True)
-            velocity = sum(
-                float(w) * ufl.replace(velocity, {s.u[name]: float(x) * s.u[name]})
-                for x, w in shares
-            )
+            velocity = ufl.as_vector([_mean(part, s.u[name]) for part in parts])
         yield Flow(velocity, carried)
+
+
+def _mean(speed: Any, u: Any) -> Any:
+    """Return the mean from 0 to u. Where the speed is not defined, nothing is carried."""
+    values = (ufl.replace(ufl.as_ufl(speed), {u: node * u}) for node in _NODES.tolist())
+    finite = (ufl.conditional(ufl.lt(value * value, 1e300), value, 0.0) for value in values)
+    return sum(weight * value for weight, value in zip(_WEIGHTS.tolist(), finite, strict=True))
 
 
 def _factor(node: Any, u: Any, axis: int) -> Any:

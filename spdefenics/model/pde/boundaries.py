@@ -4,8 +4,9 @@ Where an unknown is held, one line gives way: the one in whose divergence it sta
 du = v*dt, dv = laplace(u)*dt, u is either held or has the flux of the line of v.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.equation import Condition
@@ -31,6 +32,20 @@ class Pair:
     under: bool
     diffused: tuple[str, ...]
     conditions: tuple[Condition, ...]
+
+
+class Named(NamedTuple):
+    """The unknowns that a boundary holds by name, and those for whose lines it names a flux."""
+
+    held: set[str]
+    fluxes: set[str]
+
+
+def named_in(entry: Entry) -> Named:
+    """Return what a boundary's tables name."""
+    tables = {key: value for key, value in entry.items() if isinstance(value, dict)}
+    held = {*tables.pop("dirichlet", ())}
+    return Named(held, {name for table in tables.values() for name in table})
 
 
 def pair_up(
@@ -75,6 +90,12 @@ def pair_up(
             # A flux or a velocity that is stated takes the place of the default condition.
             stated = _held_by_name(entry)
             rate = stated.get(line.unknown) if _drives(line, of_held) else None
+            for unknown in carried & stated.keys():
+                if isinstance(flux := entry.get("flux"), dict) and line.unknown in flux:
+                    raise InputError(
+                        f"{stated[unknown].key}: it states the flux of {line.unknown}, which this "
+                        "boundary gives too. Keep one of them."
+                    )
             if not shares[name] and (carried & stated.keys() or (rate and not rate.is_zero)):
                 shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
         conditions = read_conditions(held, vocabulary, shares, diffusive=held in order)
@@ -108,6 +129,7 @@ def conditions_of(
 
 
 def _held_by_name(entry: Entry) -> Mapping[str, Coefficient]:
+    """Return the Dirichlet data that an entry gives by unknown."""
     held = entry.get("dirichlet")
     return held if isinstance(held, dict) else {}
 
@@ -129,11 +151,8 @@ def _is_rate_of(name: str, own: Pair, pairs: Sequence[Pair]) -> bool:
 
 def _are_both_stated(held: str, line: str, boundaries: Mapping[str, Entry]) -> bool:
     """Say whether some boundary names one unknown's value and a line's flux, as a clamp does."""
-    for entry in boundaries.values():
-        named = {key: value for key, value in entry.items() if isinstance(value, dict)}
-        if held in named.pop("dirichlet", {}) and any(line in each for each in named.values()):
-            return True
-    return False
+    walls = map(named_in, boundaries.values())
+    return any(held in wall.held and line in wall.fluxes for wall in walls)
 
 
 def _share(entry: Entry, line: Line, held: str, under: bool) -> Entry:
@@ -184,4 +203,20 @@ def check_walls_decide(pairs: Sequence[Pair], unknown_of: Mapping[str, str]) -> 
                 f"terms, and none has it. Lend it a linear part of the largest slope: for "
                 f"{line.unknown} = f({other}) with the slope 1, write {line.unknown} = {other} + "
                 f"explicit(f({other}) - {other})."
+            )
+
+
+def doubts_about_owners(pairs: Sequence[Pair]) -> Iterator[str]:
+    """Doubt a clamp with a flux other than 0, which may be meant for another line."""
+    static = {pair.line.unknown for pair in pairs if not pair.line.mass}
+    fed = {p.line.unknown for p in pairs for c in p.conditions if not c.flux.is_zero}
+    for pair in pairs:
+        name, others = pair.line.unknown, {*pair.diffused}
+        is_crosswise = pair.line.heading.names_it and len(others) == 1 and name not in others
+        if is_crosswise and {name, *others} <= static and fed & {name, *others}:
+            (other,) = others
+            yield (
+                f"{pair.line.source.key}: with {name} alone on its left, this is the line of "
+                f"{name}, and takes that one's flux. To make it the line of {other}, which it "
+                f"diffuses, start it with the divergence, as in -laplace({other}) = ..."
             )

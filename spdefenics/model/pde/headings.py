@@ -16,23 +16,33 @@ from spdefenics.runtime.errors import InputError
 
 MAX_LINES = 100
 _EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+_DIVERGENCE = re.compile(r"\b(?:div|laplace) *\(", re.I)
 _DIFFERENTIATED = re.compile(r"(?:grad|laplace) *\( *([^\W\d]\w*)", re.I)
 
 
 @dataclass(frozen=True)
 class Heading:
-    """A line with an unknown. It `evolves` if it has a time derivative."""
+    """A line with an unknown. It `evolves` if it has a time derivative.
+
+    `is_on_left` says that every line has its own on its left side.
+    """
 
     source: Source
     equals: int
     unknown: str
     evolves: bool
+    is_on_left: bool = False
 
     @property
-    def headed(self) -> str:
-        """The left side, less a differential's d. It is a name if that stands alone there."""
+    def names_it(self) -> bool:
+        """Whether the line says whose it is, as mu = ... and du = ... do."""
         left = self.source.code[: self.equals].strip()
-        return left.removeprefix("d") if self.evolves else left
+        return self.is_on_left and left == "d" * self.evolves + self.unknown
+
+    @property
+    def leads_with_it(self) -> bool:
+        """Whether its divergences all stand on the left, where its unknown is the first."""
+        return self.is_on_left and not _DIVERGENCE.search(self.source.code, self.equals)
 
 
 def split_lines(pde: Any) -> list[Source]:
@@ -85,8 +95,9 @@ def headings(
                 for place, name in enumerate(names)
             }
         )
-    found = []
-    for number, name in enumerate(best_pairs(scores)):
+    found, chosen = [], best_pairs(scores)
+    on_left = all(name and s[name] > 1e7 + 1e4 for name, s in zip(chosen, scores, strict=True))
+    for number, name in enumerate(chosen):
         line, end = lines[number], equals[number]
         if name is None:
             line.refuse(
@@ -98,7 +109,7 @@ def headings(
         name = new_name(line.key, name, ["data"])
         if name in noises:
             raise InputError(f"noise.{name}: a noise may not have an unknown's name. Rename it.")
-        found.append(Heading(line, end, name, evolves[number]))
+        found.append(Heading(line, end, name, evolves[number], on_left))
     return found
 
 

@@ -18,18 +18,22 @@ class Line:
     """mass = (implicit + explicit) dt + noise, or where there is no mass, 0 = implicit + explicit.
 
     `mass` has the factor of each unknown's differential. Only `implicit` has `linear` parts, and
-    only `noise` has differentials. `headed` is what stands alone on the left side. `fluxes` has
-    the terms under div, as they were typed, whose unknowns are themselves the flux.
+    only `noise` has differentials. `fluxes` has the terms under div, before any law was put in,
+    whose unknowns are themselves the flux.
     """
 
-    source: Source
+    heading: Heading
     unknown: str
     mass: Mapping[str, Tree]
     implicit: Terms
     explicit: Terms
     noise: Terms
-    headed: str
     fluxes: Terms = field(default_factory=dict)
+
+    @property
+    def source(self) -> Source:
+        """Its text."""
+        return self.heading.source
 
     @property
     def terms(self) -> list[tuple[Shape, Tree]]:
@@ -122,7 +126,7 @@ class Splitter:
             )
         merged = self._expander.merged
         groups = merged(implicit), merged(explicit), merged(noise)
-        return Line(source, heading.unknown, mass, *groups, heading.headed)
+        return Line(heading, heading.unknown, mass, *groups)
 
     def extended(self, line: Line, tree: Tree) -> Line:
         """Return a line with more terms, which have no differential."""

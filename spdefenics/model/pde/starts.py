@@ -17,7 +17,8 @@ def read_starts(
 ) -> dict[str, str]:
     """Return, for each such unknown whose u0 is a true start, the one whose start follows from it.
 
-    That one has a time derivative and no u0. `entries` are the equation's and the regions'.
+    That one has no u0, and a time derivative or else a line that leads on to one.
+    `entries` are the equation's and the regions'.
     """
     evolving = {line.unknown for line in lines if line.mass}
     named: dict[str, Coefficient] = {}
@@ -29,34 +30,39 @@ def read_starts(
             open_names.clear()
             doubts += _whose_start(u0, lines, unknown_of)
     open_names -= named.keys()
-    static = {line.unknown for line in lines} - evolving
-    in_factors = (name for line in lines if not line.mass for name in _in_factors(line))
-    is_iterated = not static.isdisjoint(map(unknown_of.get, in_factors))
+    by_name = {line.unknown: line for line in lines if not line.mass}
+
+    def open_behind(name: str, passed: frozenset[str]) -> set[str]:
+        """Return the unknowns in a line that have no start, or that lead to one that has none."""
+        held = by_name[name].unknowns(unknown_of) - passed
+        further = held & by_name.keys() - named.keys()
+        return held & open_names | {n for n in further if open_behind(n, passed | further)}
 
     starts: dict[str, str] = {}
-    for line in lines:
-        if not evolving or line.mass or line.unknown not in named:
-            continue
-        name, u0, held = line.unknown, named[line.unknown], line.unknowns(unknown_of)
-        needs_guess = line.has_divergence and name in map(unknown_of.get, _in_factors(line))
-        if not (partners := sorted(held & open_names)) or needs_guess:
+    for given, u0 in named.items() if evolving else ():
+        name, passed = given, frozenset([given])
+        if given in by_name and not open_behind(given, passed):
+            is_iterated = by_name.keys() & map(unknown_of.get, _in_factors(by_name[given]))
             if not (is_iterated or u0.is_zero):
                 doubts.append(
-                    f"{u0.key}: it has no effect, since the line of {name} has no dt and so gives "
-                    f"{name} at t = 0 too. Leave it out."
+                    f"{u0.key}: it has no effect, since the line of {given} has no dt and so gives "
+                    f"{given} at t = 0 too. Leave it out."
                 )
-            continue
-        partner = partners[0]
-        is_plain = partner not in line.slopes(unknown_of)
-        is_known = held - {partner} <= evolving - open_names | named.keys()
-        if is_plain and is_known and partner not in starts.values():
-            starts[name] = partner
-        elif not u0.is_zero:
-            raise InputError(
-                f"{u0.key}: {name} has no time derivative, and its line does not tell from this "
-                f"how {' and '.join(partners)} should start. State u0 for "
-                f"{' and '.join(partners)}, as 0 if that is meant."
+        while name in by_name and (partners := sorted(open_behind(name, passed))):
+            line, partner = by_name[name], partners[0]
+            is_known = (
+                line.unknowns(unknown_of) - {partner}
+                <= evolving - open_names | named.keys() | passed
             )
+            if partner in {*line.slopes(unknown_of), *starts.values()} or not is_known:
+                if u0.is_zero:
+                    break
+                raise InputError(
+                    f"{u0.key}: {given} has no time derivative, and the lines do not tell from "
+                    "this how the others should start. State u0 for "
+                    f"{' and '.join(sorted(open_names))}, as 0 if that is meant."
+                )
+            starts[name], name, passed = partner, partner, passed | {partner}
     return starts
 
 

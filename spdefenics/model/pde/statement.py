@@ -23,6 +23,8 @@ from spdefenics.model.pde.boundaries import (
     check_all_apply,
     check_walls_decide,
     conditions_of,
+    doubts_about_owners,
+    named_in,
     pair_up,
 )
 from spdefenics.model.pde.calculus import INTEGRAL, gross, is_plain, minus, over, plus, times
@@ -49,6 +51,7 @@ class Statement:
         integrals: The integrands of `integral`, by their names in other coefficients; inner first.
         starts: By an unknown without dt, the one whose start follows from its u0.
         typed: The lines as they were written. `lines` has them arranged.
+        walls: What each boundary names.
         pairs: Each of those with the unknown that is held in its place.
     """
 
@@ -70,12 +73,14 @@ class Statement:
         self._axes = range(vocabulary.domain.ambient_dim)
         self._splitter = Splitter(vocabulary, headings, self._components())
         self.typed = [self._splitter.line(each) for each in headings]
-        self.lines = arranged(self.typed, self._splitter, trial)
+        self.walls = [*map(named_in, self._boundaries.values())]
+        self.lines = arranged(self.typed, self._splitter, trial, self.walls)
         self.integrals: dict[str, Coefficient] = {}
         self._integral_names: dict[str, str] = {}
         self.pairs = self._paired(self.lines)
         check_all_apply(self.pairs, self._boundaries)
         check_walls_decide(self.pairs, self._splitter.unknown_of)
+        vocabulary.doubts += doubts_about_owners(self.pairs)
         self.equations = self._equations(self.pairs)
         entries_with_u0, unknown_of = (
             [self._terms, *self._regions.values()],

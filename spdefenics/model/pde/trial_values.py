@@ -14,13 +14,19 @@ from spdefenics.model.pde.line import Line
 
 # What an unknown is tried at when no stated value settles a sign. It starts from 0.
 _UNSTATED = (0.0, 1e-30, 1.0)
+# A flux's slope is taken over the least of these gradients that shows, whatever the units.
+_GRADIENTS = (1e-30, 1e-20, 1e-12, 1e-6, 1.0)
 
 
 class TrialValues:
-    """`typical` has, by name, values that t, the inputs and the unknowns are stated to take."""
+    """`typical` has, by name, values that t, the inputs and the unknowns are stated to take.
+
+    Unknowns with none follow from the others by their `definitions`, once those are known.
+    """
 
     def __init__(self, vocabulary: Vocabulary, typical: Mapping[str, Sequence[float]]) -> None:
         domain, self._gradients, self._typical = vocabulary.domain, vocabulary.gradients, typical
+        self.definitions: Mapping[str, Tree] = {}
         geometry = domain.mesh.geometry
         centres = geometry.x[geometry.dofmaps[0][:: domain.cells // 5000 + 1]].mean(axis=1)
         self._position, self._count = dict(zip("xyz", centres.T, strict=True)), len(centres)
@@ -38,6 +44,7 @@ class TrialValues:
         """Return a factor's mean, or 0 if it has no one sign."""
         return _signed_mean(self._values(factor, state) for state in self._states())
 
+    @np.errstate(all="ignore")
     def diffusivity(self, line: Line, unknown: str) -> float:
         """Return how strongly a line's right side diffuses an unknown: negative if backwards, and
         0 if not at all or if that differs between places or directions."""
@@ -49,17 +56,20 @@ class TrialValues:
             and not names_in(flux := collapsed(shape, factor)[1]).isdisjoint(gradient)
         ]
 
-        def eigenvalues(state: dict[str, Any]) -> Array:
+        def eigenvalues(state: dict[str, Any], step: float) -> Array:
             slopes = np.zeros((self._count, len(gradient), len(gradient)))
             for axis, flux in fluxes:  # one by one, since a sum could drown a small term
                 for along, component in enumerate(gradient):
-                    for sign in (1.0, -1.0):
-                        state.update(dict.fromkeys(gradient, 0.0) | {component: sign})
-                        slopes[:, axis, along] += sign / 4 * self._values(flux, state)
+                    ends = []
+                    for value in (step, -step):
+                        state.update(dict.fromkeys(gradient, 0.0) | {component: value})
+                        ends.append(self._values(flux, state))
+                    slopes[:, axis, along] += (ends[0] - ends[1]) / (4 * step)
             slopes = slopes[np.isfinite(slopes).all(axis=(1, 2))]
             return np.linalg.eigvalsh(slopes + slopes.mT)
 
-        return _signed_mean(map(eigenvalues, self._states())) if fluxes else 0.0
+        trials = (eigenvalues(state, step) for state in self._states() for step in _GRADIENTS)
+        return _signed_mean(trials) if fluxes else 0.0
 
     def _states(self) -> Iterator[dict[str, Any]]:
         """Yield values for all names, the stated ones first."""
@@ -69,6 +79,9 @@ class TrialValues:
             for name, stated in self._typical.items():
                 tried = (*stated, *_UNSTATED)
                 state[name] = state[CALLED + name] = tried[min(place, len(tried) - 1)]
+            for name, tree in self.definitions.items():
+                if not self._typical[name]:
+                    state[name] = self._values(tree, state)
             yield state
 
     @np.errstate(all="ignore")
