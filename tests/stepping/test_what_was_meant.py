@@ -64,6 +64,7 @@ SHARES = (1 - np.array([1, -1]) / 5**0.5) / 2
         ("div(5*(1 + grad(u) - 1/(1 + grad(u)))) = 0", INFLOW, 1.1 - 1.01**0.5),
         (["-div(log(w)*grad(u)) = 0", "w = exp(1)"], INFLOW, 1),
         (["div((top - bed)*grad(u)) = 0", "bed = 50", "top = 60"], INFLOW, 0.1),
+        (["-laplace(u) = 0", "v = laplace(u)"], INFLOW, 1),
         (["-laplace(u) = -v", "u = v"], INFLOW, np.tanh(1)),
         (["v = laplace(u)", "u = v"], {**INFLOW, "left": {"flux": 1}}, np.tanh(1)),
         (["-div(grad(u) + 2*grad(v)) = 0", "-div(grad(v) - 2*grad(u)) = 0"], BOTH, 0.2),

@@ -208,7 +208,7 @@ def check_walls_decide(pairs: Sequence[Pair], unknown_of: Mapping[str, str]) -> 
 
 def doubts_about_owners(pairs: Sequence[Pair]) -> Iterator[str]:
     """Doubt a clamp with a flux other than 0, which may be meant for another line."""
-    static = {pair.line.unknown for pair in pairs if not pair.line.mass}
+    static = {p.line.unknown for p in pairs if not (p.line.mass or p.line.unknown in p.diffused)}
     fed = {p.line.unknown for p in pairs for c in p.conditions if not c.flux.is_zero}
     for pair in pairs:
         name, others = pair.line.unknown, {*pair.diffused}

@@ -51,8 +51,8 @@ class Statement:
         integrals: The integrands of `integral`, by their names in other coefficients; inner first.
         starts: By an unknown without dt, the one whose start follows from its u0.
         typed: The lines as they were written. `lines` has them arranged.
+        pairs: Each arranged line, with the unknown that is held in its place.
         walls: What each boundary names.
-        pairs: Each of those with the unknown that is held in its place.
     """
 
     def __init__(
@@ -82,11 +82,8 @@ class Statement:
         check_walls_decide(self.pairs, self._splitter.unknown_of)
         vocabulary.doubts += doubts_about_owners(self.pairs)
         self.equations = self._equations(self.pairs)
-        entries_with_u0, unknown_of = (
-            [self._terms, *self._regions.values()],
-            self._splitter.unknown_of,
-        )
-        self.starts = read_starts(self.lines, unknown_of, entries_with_u0, vocabulary.doubts)
+        with_u0 = [self._terms, *self._regions.values()]
+        self.starts = read_starts(self.lines, self._splitter.unknown_of, with_u0, vocabulary.doubts)
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
         self.drivers = dict(
             drivers_of(noises, self.pairs, self.equations, self.operators, vocabulary.domain.dim)
