@@ -166,7 +166,10 @@ def on_every_rank():
         solver, loads = solver_of(matrix, options, comm, cuts, **kind), loads_for(matrix, 9)
         assert solver.takes_blocks == in_blocks
         assert_solves(together := solved(solver, loads[own]), matrix, loads, own)
-        np.testing.assert_array_equal(solved(solver, loads[own, 3:5]), together[:, 3:5])
+        # MUMPS adds the ranks' shares in the order in which they arrive, which changes a rounding.
+        rounding = 64 * np.finfo(float).eps * (options is mumps)
+        gaps = abs(solved(solver, loads[own, 3:5]) - together[:, 3:5])
+        assert (gaps <= rounding * abs(together[:, 3:5]).max(axis=0, initial=0)).all()
         loads[size - 3, 6] = np.nan
         with pytest.raises(SolveFailed) as caught:
             solved(solver, loads[own])
