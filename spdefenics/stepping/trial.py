@@ -22,6 +22,7 @@ from spdefenics.stepping.resolution import Resolution
 # A tiny disturbance takes a jump or a root in f for stiffness. A large one is not linear.
 _SIZES = np.array([1e-5, 1e-2])
 _SCALED = 1.01
+_MOST_DRAWS = 1_000_003  # of a disturbance, which repeats them on a larger mesh
 _WARM_UP = 8  # repeats of the first step, in which the fastest disturbance comes to lead
 _EARLY = 3  # steps that are always probed
 _SNAPSHOTS = 16
@@ -169,8 +170,9 @@ class _Watch:
         """Add every mode to the disturbance, so that any can take over when it becomes unstable."""
         assert self._gaps is not None
         for gap, size in zip(self._gaps, scale, strict=False):
-            rough = self._rng.uniform(-0.5, 1, (len(gap), 1))
-            gap += share * size * self._dofs.spread(rough[self._dofs.owned])
+            # Drawn by the rows' numbers in the whole mesh, so that the ranks do not count.
+            rough = self._rng.uniform(-0.5, 1, (min(self._dofs.total, _MOST_DRAWS), 1))
+            gap += share * size * rough[self._dofs.numbers % len(rough)]
 
     def _remembers(self, n: int, base: list[Array], scale: Array) -> bool:
         """Say whether the scheme uses earlier steps, which half steps would lack."""

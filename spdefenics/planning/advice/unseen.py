@@ -167,7 +167,7 @@ def _profiles(case: Case, source: str) -> dict[_Profile, list[Sites]]:
     found = defaultdict(list)
     guesses: dict[Formula, Formula] = {}
     for each in _integrands(case):
-        if not _holds(each, wanted):
+        if not len(each.sites.cells) or not _holds(each, wanted):  # a rank may hold none of a wall
             continue
         parts = profiles.plain_parts(each.formula)
         candidates = [(part, False) for part in parts]
