@@ -1,5 +1,7 @@
 """VTK's formats as VTK writes them, and surfaces as modelling programs do."""
 
+import locale
+
 import meshio
 import numpy as np
 import pytest
@@ -14,6 +16,14 @@ from vtkmodules.vtkIOXML import vtkXMLDataSetWriter
 from spdefenics import Domain, InputError
 
 pytestmark = pytest.mark.usefixtures("quick_readers")
+
+
+@pytest.fixture(autouse=True)
+def kept_locale():
+    """VTK's legacy writer leaves the process in the C locale, where later tests read ASCII."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.mark.parametrize(
