@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array
 from spdefenics.solvers.differences import Differences, Integrals, Jacobian
-from spdefenics.solvers.scaling import scaled
+from spdefenics.solvers.scaling import reciprocal, scaled
 from spdefenics.solvers.solver import Rows, SolveFailed
 
 TOLERANCE = 1e-10  # of the last correction, relative to its unknown
@@ -122,7 +122,7 @@ class Newton:
                     jacobian, residual[:, lane], terms, sizes[:, lane], limits
                 )
                 after = np.maximum(magnitudes[:, lane], measure.of(steps[:, lane]))
-                weights[:, lane] = _reciprocal(blocks @ after)[self._lines]
+                weights[:, lane] = reciprocal(blocks @ after)[self._lines]
 
             def weighed(offsets: Array = offsets, weights: Array = weights) -> Array:
                 return weights * (self._residual() - offsets)
@@ -133,7 +133,7 @@ class Newton:
                 steps = np.where(_norms(weighed()) < _norms(before) / 2, plain, steps)
             changes = measure.of(steps)
             size = relative(changes, np.maximum(magnitudes, least))
-            directions = steps * _reciprocal(np.maximum(magnitudes, changes))[self._unknowns]
+            directions = steps * reciprocal(np.maximum(magnitudes, changes))[self._unknowns]
             taken = self._search(weighed, start, steps, directions, before, lanes, size)
             if len(stuck := lanes[~taken[lanes]]):
                 lost, lanes, u[np.ix_(rows, stuck)] = np.append(lost, stuck), lanes[taken[lanes]], 0
@@ -154,7 +154,7 @@ class Newton:
     ) -> tuple[Array, Array, Array]:
         """Return a sample's plain step, one within `limits`, and Bᵀ λ. `terms` has lines' sizes."""
         terms = np.where(terms > 0, terms, self._differences.by_line(residual))
-        by_row, by_column = _reciprocal(terms)[self._lines], sizes[self._unknowns]
+        by_row, by_column = reciprocal(terms)[self._lines], sizes[self._unknowns]
         pattern = self._differences.entries
         entries = sparse.csr_array((whole.slopes, pattern.coords), pattern.shape)
         jacobian, limit = scaled(entries, by_row, by_column), limits[self._unknowns]
@@ -167,7 +167,7 @@ class Newton:
         totals = abs(weights).sum(axis=1)
         low_rank = (
             by_row[:, None] * whole.responses * totals,
-            weights * _reciprocal(totals)[:, None],
+            weights * reciprocal(totals)[:, None],
         )
 
         def solution(matrix: sparse.sparray, share: int = 1) -> tuple[Array, Array]:
@@ -244,10 +244,6 @@ def _solution(
 
 def _unit_rows(matrix: sparse.sparray) -> sparse.csr_array:
     return sparse.csr_array(matrix / abs(matrix).sum(axis=1)[:, None])
-
-
-def _reciprocal(values: Array) -> Array:
-    return 1 / np.where(values > 0, values, 1)
 
 
 def _norms(block: Array) -> Array:

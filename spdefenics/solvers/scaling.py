@@ -26,9 +26,9 @@ def equilibrate(
     columns = 2 ** -np.linalg.lstsq(np.diag(total(present)) - links, excess, 1e-10)[0]
     # Sinkhorn's sweeps then keep a negligible entry from pulling the others apart.
     for _ in range(_SWEEPS):
-        rows = _reciprocal(sizes @ columns)
-        columns = counts * _reciprocal(total(rows[:, None] * sizes))
-    rows = _reciprocal(sizes @ columns)
+        rows = reciprocal(sizes @ columns)
+        columns = counts * reciprocal(total(rows[:, None] * sizes))
+    rows = reciprocal(sizes @ columns)
     return 2 ** np.round(np.log2(rows)), 2 ** np.round(np.log2(columns))
 
 
@@ -48,5 +48,6 @@ def inverse(matrices: Array) -> Array:
     return columns[:, None] * np.linalg.inv(rows[:, None] * matrices * columns) * rows
 
 
-def _reciprocal(values: Array) -> Array:
+def reciprocal(values: Array) -> Array:
+    """Return 1 / values, and 1 where they are 0."""
     return 1 / np.where(values > 0, values, 1)

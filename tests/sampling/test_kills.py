@@ -4,6 +4,7 @@ import itertools
 import random
 import signal
 import time
+from collections import Counter
 from contextlib import suppress
 
 import psutil
@@ -51,6 +52,14 @@ def saved_steps(folder):
     return steps
 
 
+def reportable(steps):
+    """Count the finished samples. An estimate's level counts once those below it have some."""
+    counts = Counter(job for (job, _), step in steps.items() if step == float("inf"))
+    if not any(job.startswith("level") for job in counts):
+        return counts.total()
+    return sum(itertools.takewhile(bool, (counts[f"level{n}"] for n in itertools.count())))
+
+
 def assert_no_less(now, before):
     assert {key: step for key, step in before.items() if now.get(key, 0) < step} == {}
 
@@ -92,7 +101,7 @@ def test_nothing_saved_is_lost(kills, launch, script, cases, uninterrupted, tmp_
             kill(job, chance.choice(WAYS), chance)
             saved = saved_steps(folder)
             assert_no_less(saved, seen)
-            if finished := sum(step == float("inf") for step in saved.values()):
+            if finished := reportable(saved):
                 assert spde.load(folder).summary()["samples"] == finished
         ever_saved += len(saved)
         started = []

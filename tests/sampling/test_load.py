@@ -41,6 +41,18 @@ def test_an_estimate_with_no_sample_says_so(stop, tmp_path):
         spde.load(tmp_path)
 
 
+def test_a_level_above_an_empty_one_is_not_reported_but_is_kept(cases, tmp_path):
+    """Ranks take the finest level first, so a kill can leave it ahead of the one below."""
+    whole = cases.run("estimate", out=tmp_path, max_levels=3)
+    counts = whole.data["level_samples"].values
+    for path in [tmp_path / "result.nc", *(tmp_path / "checkpoint").glob("level1.*")]:
+        path.unlink()
+    assert spde.load(tmp_path).summary()["samples"] == counts[0]
+    with cases.watched() as work:
+        cases.assert_same(cases.run("estimate", out=tmp_path, max_levels=3), whole)
+    assert sum(work) == counts[1] * whole.data["level_steps"].values[1]
+
+
 def test_a_snapshot_saved_during_the_run_gives_way_to_the_result(
     cases, uninterrupted, monkeypatch, tmp_path
 ):
