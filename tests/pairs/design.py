@@ -62,13 +62,14 @@ def possible_pairs():
     return {pair for pair in pairs_in(FEATURES) if any(completions(with_needs(pair)))}
 
 
-def covering(seed=0, most=18):
-    """Return cases among which every possible pair stands.
+def covering(given=(), seed=0, most=18):
+    """Return the `given` cases, and more until every possible pair stands in one.
 
     Each begins with a pair that is still wanted, and takes whatever feature brings most others, up
     to `most` of them. One that brings none is left out, so that late cases compile nothing new.
     """
-    rng, cases, wanted = random.Random(seed), [], possible_pairs()
+    rng, cases = random.Random(seed), list(given)
+    wanted = possible_pairs().difference(*map(pairs_in, cases))
     while wanted:
         case = with_needs(rng.choice(sorted(wanted)))
         while len(case) < most:

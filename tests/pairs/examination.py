@@ -1,5 +1,6 @@
 """What must hold of a case: its balance, its twin's numbers, and `simulate`'s in any study."""
 
+import json
 import signal
 import sys
 import warnings
@@ -41,7 +42,7 @@ def lasting(result, name):
 
 
 def examine(case, folder):
-    """Assert all that is known of a case, and return its samples of `rise`."""
+    """Assert all that is known of a case, and return its `fingerprint`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", spde.StudyWarning)
         plain = simulated(case, out=folder / "simulate")
@@ -49,8 +50,24 @@ def examine(case, folder):
         assert_observables(case, plain)
         assert_twin(case, plain)
         study = case.choice(CHOICES[0])
-        AGREEMENTS[study](case, plain, started(case, study, folder, plain))
-    return plain.samples("rise")
+        AGREEMENTS[study](case, plain, result := started(case, study, folder, plain))
+    return fingerprint(study, plain, result)
+
+
+def fingerprint(study, plain, result):
+    """Return a few numbers by name, which any change of a sample or of a statistic would move."""
+    found = {name: plain.samples(name) for name in numbers(plain)}
+    found |= {name: plain.data[name].values for name in ("mean", "variance", "path")}
+    if study == "converge":
+        found["error"] = result.summary()["time"]["error"]["value"]
+    elif study in ("estimate", "rare"):
+        found[study] = [result.value, result.stderr]
+    found = {name: np.nan_to_num(np.ravel(x), posinf=T) for name, x in found.items()}
+    # The mean of squares needs no order of the dofs, and the first value tells samples apart.
+    return {
+        name: [x.mean(), np.sqrt(np.mean(x**2)), x[0] if name in numbers(plain) else x.max()]
+        for name, x in found.items()
+    }
 
 
 def started(case, study, folder, plain=None):
@@ -235,6 +252,6 @@ def of_ensemble(case, plain, ensemble):
 AGREEMENTS = {study: globals()[f"of_{study.lower()}"] for study in CHOICES[0]}
 
 if __name__ == "__main__":
-    rise = examine(Case(frozenset(sys.argv[1:])), Path.cwd())
+    found = examine(Case(frozenset(sys.argv[1:])), Path.cwd())
     if IS_ROOT:
-        np.save("rise.npy", rise)
+        Path("fingerprint.json").write_text(json.dumps(found))

@@ -1,22 +1,24 @@
 """Every pair of features works, and rightly, or is refused by name.
 
 A new feature is a line in `features.py`, and one in `design.py` if it does not go with another.
+Then `python -m tests.pairs.reference` records the numbers of the cases that it brings.
 """
 
 import itertools
+import json
 import re
 
 import numpy as np
 import pytest
 
 import spdefenics as spde
-from tests.pairs import design
+from tests.pairs import design, reference
 from tests.pairs.examination import SAME, examine, started
 from tests.pairs.features import CHOICES, NOISES, Case, with_needs
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
-CASES = design.covering()
+CASES = design.covering(frozenset(label.split("+")) for label in reference.NUMBERS)
 QUICK = [CASES[index] for index in (36, 38, 40, 46)]
 
 # How a message names a feature, if not by its name here.
@@ -59,11 +61,18 @@ def test_a_refusal_names_each_feature(features, tmp_path):
 )
 def test_features_work_together(features, tmp_path, mpirun):
     (alone := tmp_path / "alone").mkdir()
-    rise = examine(Case(features), alone)
+    found = examine(Case(features), alone)
+    assert_same(found, reference.NUMBERS[label(features)])
     if "mpi" in features:
         done = mpirun(2, "-m", "tests.pairs.examination", *features)
         assert done.returncode == 0, done.stderr
-        np.testing.assert_allclose(np.load(tmp_path / "rise.npy"), rise, **SAME)
+        assert_same(json.loads((tmp_path / "fingerprint.json").read_text()), found)
+
+
+def assert_same(found, expected):
+    assert found.keys() == expected.keys()
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, **SAME, err_msg=name)
 
 
 def test_no_pair_is_left_out():
