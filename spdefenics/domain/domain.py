@@ -28,7 +28,7 @@ from spdefenics.domain.repair.flatten import flattened
 from spdefenics.domain.sphere import sphere
 from spdefenics.domain.stored_arrays import read_array
 from spdefenics.runtime.errors import InputError, warn
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.numbers import whole
 from spdefenics.runtime.parallel import IS_ROOT
 from spdefenics.runtime.recent import Recent
@@ -344,7 +344,7 @@ class Domain:
         if snap not in self._finer:
             grid, parents, kinds = refine.refine(self._grid)
             if snap:
-                grid = refine.snapped(grid, self._grid.curves, Numbering(len(grid.points)))
+                grid = refine.snapped(grid, self._grid.curves, Layout(len(grid.points)))
             child = Domain(grid)
             child.refinement = Refinement(self, parents, refine.patterns(grid.cell.shape), kinds)
             self._finer[snap] = child

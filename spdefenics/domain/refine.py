@@ -10,7 +10,7 @@ import numpy as np
 from spdefenics.domain.geometry import determinants
 from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import Floats, Indices, reference_cell
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 
 # "ij" is the midpoint of vertices i and j.
 _TRIANGLES = "00 01 02, 01 11 12, 02 12 22, 12 02 01"
@@ -139,10 +139,10 @@ def sides(grid: Grid, coarse: tuple[Group, ...], kinds: Indices) -> tuple[Group,
     return tuple(groups)
 
 
-def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...], nodes: Numbering) -> Grid:
+def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...], nodes: Layout) -> Grid:
     """Move the boundary or the closed surface onto the curves, unless that would crush a cell."""
     shift = np.zeros_like(grid.points)
-    rims = [nodes.with_copies(grid.side_corners(group.members)) for group in grid.boundaries]
+    rims = [nodes.with_ghosts(grid.side_corners(group.members)) for group in grid.boundaries]
     for radii, rim in zip(curves, rims or [np.arange(len(shift), dtype=np.int32)], strict=True):
         start = grid.points[rim]
         shift[rim] = start / np.linalg.norm(start / radii, axis=1, keepdims=True) - start
@@ -151,6 +151,6 @@ def snapped(grid: Grid, curves: tuple[tuple[float, ...], ...], nodes: Numbering)
     while True:
         after = determinants(grid.cell, grid.points + shift, cells)
         crushed = (after / before < _LEAST_SHARE).any(axis=1)
-        if not nodes.team.any(crushed.any()):
+        if not nodes.any(crushed.any()):
             return replace(grid, points=grid.points + shift, curves=curves)
-        shift[nodes.with_copies(cells[crushed])] /= 2
+        shift[nodes.with_ghosts(cells[crushed])] /= 2

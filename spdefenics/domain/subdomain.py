@@ -18,7 +18,8 @@ from spdefenics.domain.locate import ELSEWHERE, OUTSIDE, distances
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 from spdefenics.domain.refine import Refinement
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.numbering import Numbering, SharedNumbering
+from spdefenics.runtime.ghosts import Ghosts
+from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.team import Team
 
 _CELLS_TO_DIVIDE = 200  # for each rank; with fewer, the shares would be uneven and ragged
@@ -90,17 +91,17 @@ class Subdomain(Domain):
         child = Subdomain(grid, outside, numbers, self._divided, self.team)
         child.refinement = Refinement(self, parents, refine.patterns(grid.cell.shape), kinds)
         if self._grid.curves:
-            nodes = child.numbering(grid.cells, grid.cell.nodes)
+            nodes = child.layout(grid.cells, grid.cell.nodes)
             child._grid = refine.snapped(grid, self._grid.curves, nodes)
         return child
 
-    def numbering(self, dofmap: Indices, nodes: Floats, *, broken: bool = False) -> Numbering:
-        """Collective. Return the numbering of nodes that lie at these places in each cell."""
+    def layout(self, dofmap: Indices, nodes: Floats, *, broken: bool = False) -> Layout:
+        """Collective. Return the layout of nodes that lie at these places in each cell."""
         cells, local = first_uses(dofmap)
         # The whole is numbered as its cells first use the nodes, which is what DOLFINx does.
         first_use = self.cell_numbers[cells] * dofmap.shape[1] + local
         keys = first_use[:, None] if broken else self._keys(cells, nodes[local])
-        return SharedNumbering(self.team, keys, first_use)
+        return Layout(len(cells), self.team, [Ghosts(self.team, keys, first_use)])
 
     def _keys(self, cells: Indices, points: Floats) -> Indices:
         """Name nodes by their weights on the vertices of the divided mesh, hashed to 128 bits.
@@ -121,7 +122,7 @@ class Subdomain(Domain):
         weights = self._grid.cell.values(space.element.interpolation_points).round(14)
         return np.einsum("dn,dnx->dx", weights[local], self._grid.points[self._grid.cells[cells]])
 
-    def whole_coordinates(self, own: Floats, dofs: Numbering) -> Floats:
+    def whole_coordinates(self, own: Floats, dofs: Layout) -> Floats:
         """Collective. Return all dofs' places on the leader; glued ones at a period's start."""
         if len(self.periods):
             turns = own @ np.linalg.pinv(self.periods).sum(axis=1)

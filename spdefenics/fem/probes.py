@@ -17,7 +17,7 @@ from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 
 
 @dataclass
@@ -62,7 +62,9 @@ def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral])
 def integrator(space: Space, form: ufl.Form, blocks: Blocks, out: Array) -> list[Operation]:
     """Bind `out[i]` = the integral, over the whole mesh, that tests with component i."""
     operations = assembler(form, blocks, out, rows=np.arange(len(out), dtype=np.int32)[None])
-    return operations + [lambda: space.team.combine(out)] * (space.team.size > 1)
+    if space.layout.is_shared:
+        operations.append(lambda: space.layout.add_up(out))
+    return operations
 
 
 def point_row(space: Space, point: Array) -> sparse.csr_array:
@@ -82,7 +84,7 @@ def nodal(
     """Bind a function that returns `of` at the region's nodes, [node, sample]."""
     space, expression = symbols.space, symbols(of)
     cells = None if region is None else space.domain.region(region)
-    dofs = space.numbering.with_copies(space.dofmap if cells is None else space.dofmap[cells])
+    dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
     for function, block in blocks.items():
         if expression is function:
             return (lambda: block) if cells is None else (lambda: block[dofs])  # noqa: B023
@@ -111,7 +113,7 @@ class NodalValues:
         weights = new_block(len(dofs) + 1, LANES)
         for operation in assembler(v * nodes, {}, weights, rows=rows):
             operation()
-        self._nodes = Numbering(len(dofs)) if space.broken else space.numbering.of(dofs)
+        self._nodes = Layout(len(dofs)) if space.broken else space.layout.of(dofs)
         self._scale = 1 / self._nodes.combine(weights[:-1, :1])
         self._sums = new_block(len(dofs) + 1, width)
         self._operations = assembler(form, blocks, self._sums, rows=rows)

@@ -16,7 +16,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.domain.locate import OUTSIDE
 from spdefenics.domain.subdomain import Subdomain
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.recent import reclaim_now_and_then
 from spdefenics.runtime.team import SOLO
 
@@ -76,11 +76,15 @@ class Space:
         return self.domain.dof_coordinates(self.V)
 
     @functools.cached_property
-    def numbering(self) -> Numbering:
-        """How the dofs lie in the whole mesh. Collective over the team on first use."""
+    def layout(self) -> Layout:
+        """The layout of one function. On a shared mesh, its first use is collective."""
         if isinstance(self.domain, Subdomain):
-            return self.domain.numbering(self.dofmap, self.nodes, broken=self.broken)
-        return Numbering(self.dofs)
+            return self.domain.layout(self.dofmap, self.nodes, broken=self.broken)
+        return Layout(self.dofs)
+
+    @property
+    def numbering(self) -> Layout:
+        return self.layout
 
     @functools.cached_property
     def reference_weights(self) -> Array:
@@ -114,7 +118,7 @@ class Space:
         It has a column for each dof if `lumped`, else for each node of each cell.
         """
         if self.lumped:
-            whole = self.numbering.combine(self.weights.copy())
+            whole = self.layout.combine(self.weights.copy())
             return sparse.diags_array(np.sqrt(whole) * (self.weights / whole), format="csr")
         return self.scatter(np.linalg.cholesky(self.cell_masses()))
 
@@ -156,10 +160,14 @@ class Space:
     @functools.cached_property
     def neighbours(self) -> sparse.csr_array:
         """Has an entry for each two dofs that share a cell."""
+        cells = self.incidence()
+        return sparse.csr_array(cells.T @ cells)
+
+    def incidence(self) -> sparse.csr_array:
+        """Return the matrix [cell, dof] that has ones at each cell's dofs."""
         cells, nodes = self.dofmap.shape
         starts = nodes * np.arange(cells + 1)
-        holds = sparse.csr_array((np.ones(cells * nodes), self.dofmap.ravel().copy(), starts))
-        return sparse.csr_array(holds.T @ holds)
+        return sparse.csr_array((np.ones(cells * nodes), self.dofmap.ravel().copy(), starts))
 
     def basis_at(self, points: Array) -> Array:
         """Return the element's basis functions at reference points, [point, node]."""
@@ -209,7 +217,7 @@ class Space:
     def facet_dofs(self, facets: Indices) -> Indices:
         """Return the dofs on some facets, sorted. Collective over the team."""
         dofs = fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets)
-        return self.numbering.with_copies(dofs)
+        return self.layout.with_ghosts(dofs)
 
     def interpolation(self, points: Array) -> sparse.csr_array:
         """Return the matrix from values at the dofs to those at points; outside, it holds NaN."""

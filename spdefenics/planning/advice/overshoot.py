@@ -24,10 +24,10 @@ def about_start(
         forms = all_forms[name]
         data = [np.delete(u, forms.free)]
         for piece, cells in forms.pieces():
-            dofs = space.numbering.with_copies(space.dofmap[cells])
+            dofs = space.layout.with_ghosts(space.dofmap[cells])
             data.append(NodalValues(space, forms.symbols(piece.u0), space.dx(cells), dofs)()[:, 0])
-        low, least = space.team.min(np.array([np.nanmin(np.concatenate(data)), u.min()]))
-        high, most = space.team.max(np.array([np.nanmax(np.concatenate(data)), u.max()]))
+        low, least = space.layout.min(np.array([np.nanmin(np.concatenate(data)), u.min()]))
+        high, most = space.layout.max(np.array([np.nanmax(np.concatenate(data)), u.max()]))
         margin = 0.05 * (high - low) + 1e-9 * max(abs(low), abs(high))
         if least < low - margin or most > high + margin:
             yield (
