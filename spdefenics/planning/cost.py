@@ -1,6 +1,10 @@
-"""What one path costs on each level, in multiply-adds. It is counted, never timed."""
+"""The sizes of a problem's meshes and factors, and a sample's work in multiply-adds.
+
+Work is modelled or counted, never timed, so that every run of a seed makes the same choices.
+"""
 
 import functools
+import math
 from contextlib import suppress
 
 import basix
@@ -9,14 +13,31 @@ from scipy import sparse
 
 from spdefenics.fem.space import Space
 from spdefenics.fem.terms.term import LINEAR
-from spdefenics.planning.multigrid_cost import solve_work
-from spdefenics.planning.plan import factor_entries
+from spdefenics.model.problem import Problem
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 
 _TRIED = 3  # steps: a scheme may start in a way of its own, and the last stands for the rest
+_ITERATIONS = 20  # of a Krylov method, each with one V-cycle
+
+
+def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, float]:
+    """Return about how many cells and dofs the mesh has after `refine` refinements."""
+    domain = problem.domain
+    growth = 2.0 ** (domain.dim * refine)
+    vertices = domain.mesh.topology.index_map(0).size_local
+    if refine:  # the boundary's share shrinks
+        simplices = {1: 1, 2: 2, 3: 6}[domain.dim] if domain.mesh.ufl_cell().is_simplex else 1
+        inside = domain.cells / simplices
+        vertices = inside * growth + (vertices - inside) * growth / 2**refine
+    return domain.cells * growth, vertices * degree**domain.dim
+
+
+def factor_entries(dofs: float, dim: int) -> float:
+    """Return about how many entries nested dissection leaves in a Cholesky factor."""
+    return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
 
 
 def path_costs(paths: Paths) -> list[float]:
@@ -51,10 +72,9 @@ def _weight(level: Level, kind: str) -> float:
     """Return the multiply-adds of one kind of work. Terms that are zero cost nothing."""
     space, loads, unknowns = level.resolution.space, level.system.loads, len(level.u)
     if kind == SOLVE:
-        if (options := level.resolution.options) is not None and options.get(
-            "ksp_type"
-        ) != "preonly":
-            return unknowns * solve_work(_entries(space), space.dofs)
+        options = level.resolution.options
+        if options is not None and options.get("ksp_type") != "preonly":
+            return unknowns * _ITERATIONS * (3.8 * _entries(space) + 10 * space.dofs)
         return 2 * unknowns * factor_entries(space.dofs, space.domain.dim)
     if kind == STATE or (kind == "mass" and space.lumped):
         return unknowns * space.dofs

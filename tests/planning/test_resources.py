@@ -6,6 +6,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.model.settings import parse_settings
+from spdefenics.planning import memory as model
 from spdefenics.planning import plan as resources
 
 
@@ -44,10 +45,10 @@ def test_less_memory_means_narrower_blocks_and_then_multigrid():
 
 def test_a_factor_that_a_node_holds_once_fits_more_ranks(monkeypatch):
     cube = spde.Domain.cube(8)
-    monkeypatch.setattr(resources, "_sharers", lambda settings: 8)
-    monkeypatch.setattr(resources, "shares_objects", lambda: True)
+    monkeypatch.setattr(model, "_sharers", lambda settings, team: 8)
+    monkeypatch.setattr(model, "shares_objects", lambda: True)
     assert planned(cube, 3, 3e9).direct
-    monkeypatch.setattr(resources, "shares_objects", lambda: False)
+    monkeypatch.setattr(model, "shares_objects", lambda: False)
     assert not planned(cube, 3, 3e9).direct
 
 
@@ -56,7 +57,7 @@ def test_multigrid_gives_the_direct_solves_numbers(monkeypatch):
         spde.Domain.square(24), g="cos(u)", noise=spde.SpectralNoise(r=2, modes=6)
     )
     direct = spde.simulate(problem, steps=4, samples=8)
-    monkeypatch.setattr(resources, "factor_entries", lambda dofs, dim: 1e15)
+    monkeypatch.setattr(model, "factor_entries", lambda dofs, dim: 1e15)
     iterative = spde.simulate(problem, steps=4, samples=8)
     assert iterative.summary()["solver"] | {"ranks": 1} == {
         "kind": "multigrid",
