@@ -28,8 +28,8 @@ from spdefenics.runtime.shared_memory import share
 from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
-from spdefenics.solvers.shared import added_up
 from spdefenics.solvers.solver import Equations, Solver
+from spdefenics.solvers.spread import added_up
 
 MOST_DENSE = 1100  # dofs up to which a full basis is quicker than solves with a consistent mass
 _MOST_FOR_ITO = 5000  # dofs up to which Itô's correction is worth the exact variance

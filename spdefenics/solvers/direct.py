@@ -1,17 +1,16 @@
-"""The default solver: a PETSc KSP whose preconditioner sweeps exact factors for a whole block."""
+"""The default solver: one factorisation, and one sweep of it for a whole block."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import LANES, Array, Operation, new_block
+from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.blocks.factor import Factor, Singular, ordered
 from spdefenics.runtime.once_a_node import once_a_node
 from spdefenics.solvers.pivoting import PivotedFactor
@@ -28,7 +27,8 @@ from spdefenics.solvers.solver import (
 # The error of one solve adds up over the steps, so even a small one is worth a second
 # factorisation. On a large mesh that one is slow, and takes memory.
 _GOOD, _GOOD_IF_LARGE, _BEARABLE = 1e-12, 1e-9, 1e-7
-_BEARABLE_DOUBT = 1e-4  # acts like an error in a, and so does not add up
+# Rounding in the assembly acts like an error in the coefficients, which does not add up.
+_BEARABLE_SENSITIVITY = 1e-4
 _LARGE = 3e6  # multiplications in a solve
 FEWEST_SHARED = 100_000  # entries of a matrix whose factors a node holds once
 
@@ -51,7 +51,6 @@ class DirectSolver:
     """Factorises each group once, and a large one once for all the ranks on a node."""
 
     def __init__(self, equations: Equations) -> None:
-        self._equations = equations
         kept, matrix = _shared.get(), equations.matrix
         if kept is None and matrix.nnz < FEWEST_SHARED:
             self._orders, self._factors = _factored(equations)
@@ -63,44 +62,18 @@ class DirectSolver:
         self._orders, self._factors = kept[key]
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        shell = _Shell(self._equations, [each.sweep(rhs, out) for each in self._factors])
-        b, x = (PETSc.Vec().createWithArray(v.ravel(), comm=PETSc.COMM_SELF) for v in (rhs, out))
-        operator = PETSc.Mat().createPython((rhs.size, rhs.size), shell, comm=PETSc.COMM_SELF)
-        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
-        ksp.setOperators(operator)
-        ksp.setType("preonly")
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(shell)
+        sweeps = [factor.sweep(rhs, out) for factor in self._factors]
 
         def solve(count: int) -> None:
-            ksp.solve(b, x)
-            if shell.first_bad < count:
-                raise SolveFailed(shell.first_bad, row=self._source(rhs[:, shell.first_bad]))
+            if (first_bad := min([sweep() for sweep in sweeps])) < count:
+                raise SolveFailed(first_bad, row=self._source(rhs[:, first_bad]))
 
-        vars(solve)["ksp"] = ksp
         return solve
 
     def _source(self, used: Array) -> int | None:
-        """A sweep spreads a NaN to later rows only, so the first one was there before it."""
+        """Return the row where a NaN began. A sweep spreads it to later rows only."""
         rows = np.concatenate(self._orders)
         return next((int(row) for row in rows[~np.isfinite(used[rows])]), None)
-
-
-class _Shell:
-    """The KSP's operator and its preconditioner, which is bound to the arrays behind b and x."""
-
-    def __init__(self, equations: Equations, sweeps: Sequence[Operation]) -> None:
-        self._equations, self._sweeps, self.first_bad = equations, sweeps, 0
-
-    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        matrix = self._equations.matrix
-        block, result = (each.reshape(matrix.shape[0], -1) for each in (x.array_r, out.array))
-        result[:] = block
-        for rows in self._equations.groups:
-            result[rows] = matrix[rows][:, rows] @ block[rows]
-
-    def apply(self, pc: PETSc.PC, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
-        self.first_bad = min([sweep() for sweep in self._sweeps])
 
 
 def _factored(equations: Equations) -> _Factored:
@@ -119,7 +92,7 @@ def _once[T](matrix: sparse.csr_array, key: bytes, factorise: Callable[[], T]) -
 
 def _digest(matrix: sparse.csr_array, *others: NDArray[Any]) -> bytes:
     arrays = matrix.indptr, matrix.indices, matrix.data, *others
-    return b"".join(hashlib.sha256(each.tobytes()).digest() for each in arrays)
+    return b"".join(hashlib.sha256(array.tobytes()).digest() for array in arrays)
 
 
 def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
@@ -156,8 +129,9 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
         # These solve for a constant by design, but cannot mend what the assembly has lost.
         shaken = scaled_solution(Factor(_shaken(equations), rows, sums, units), rough)
         careful = Factor(matrix, rows, sums, units)
-        doubt = _gap(scaled_solution(careful, rough), shaken, abs(shaken).max())
-        tried.append((max(doubt * (doubt > _BEARABLE_DOUBT), backward_error(careful)), careful))
+        sensitivity = _gap(scaled_solution(careful, rough), shaken, abs(shaken).max())
+        error = sensitivity if sensitivity > _BEARABLE_SENSITIVITY else 0.0
+        tried.append((max(error, backward_error(careful)), careful))
     if min((error for error, _ in tried), default=np.inf) > _GOOD_IF_LARGE:
         with suppress(Singular):
             pivoted = PivotedFactor(matrix, rows, units)
@@ -165,7 +139,7 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
             tried.append((max(error, backward_error(pivoted)), pivoted))
     if not tried:
         raise Singular("The matrix of a step is singular. Take more steps, or check c.")
-    error, best = min(tried, key=lambda each: each[0])
+    error, best = min(tried, key=lambda trial: trial[0])
     if best is None or error > _BEARABLE:
         raise lost_to_rounding(error, "Take more steps, use rounder cells, or lower the largest a.")
     return best
@@ -186,13 +160,13 @@ def _scales(equations: Equations, rows: Rows) -> tuple[Array, Array]:
 
 def _shaken(equations: Equations) -> sparse.csr_array:
     """Return the matrix with as much rounding again as its assembly may have left."""
-    matrix, own = equations.matrix, own_and_cross(equations.matrix, equations.dofs)[0]
-    entries, sizes = sparse.coo_array(sparse.triu(own, 1)), abs(matrix.diagonal())
+    matrix, within = equations.matrix, own_and_cross(equations.matrix, equations.dofs)[0]
+    entries, sizes = sparse.coo_array(sparse.triu(within, 1)), abs(matrix.diagonal())
     signs = np.random.default_rng(0).uniform(-1, 1, entries.nnz)
     entries.data = 1e-16 * signs * np.minimum(sizes[entries.row], sizes[entries.col])
     return sparse.csr_array(matrix + entries + entries.T)
 
 
 @np.errstate(all="ignore")
-def _gap(found: Array, expected: Array | float, scale: float) -> float:
-    return float(np.nan_to_num(abs(found - expected).max() / scale, nan=np.inf))
+def _gap(computed: Array, expected: Array | float, scale: float) -> float:
+    return float(np.nan_to_num(abs(computed - expected).max() / scale, nan=np.inf))

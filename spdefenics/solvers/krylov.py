@@ -10,13 +10,15 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
-from spdefenics.solvers.multigrid import Preconditioner
-from spdefenics.solvers.spread import SpreadMatrix, from_all, library
+from spdefenics.solvers.preconditioners import Preconditioner
+from spdefenics.solvers.spread import from_all, library
 
 type Mask = NDArray[np.bool_]
 type Iterate = Callable[[], Mask]  # solves, and says which samples have converged
@@ -26,7 +28,18 @@ _blocks = weakref.WeakValueDictionary[tuple[int, ...], Array]()
 TURN = threading.Lock()  # held while they are in use
 
 
-@dataclass(frozen=True)
+class Operator(Protocol):
+    """A matrix of which this rank has so many `rows`. With the ghost rows, a block needs `room`."""
+
+    comm: MPI.Comm
+    rows: int
+    room: int
+
+    def product(self, x: Array, out: Array) -> Operation:
+        """Bind `out = matrix @ x`."""
+
+
+@dataclass
 class Limits:
     """The length of GMRES's basis, and PETSc's tolerances in its order."""
 
@@ -40,7 +53,7 @@ class Limits:
 class Workspace:
     """The blocks of one width that a method works in, and the operations on them."""
 
-    def __init__(self, matrix: SpreadMatrix, preconditioner: Preconditioner, width: int) -> None:
+    def __init__(self, matrix: Operator, preconditioner: Preconditioner, width: int) -> None:
         self.matrix, self.width, self.precondition = matrix, width, preconditioner.bind
         self._room, self._numbers = max(matrix.room, preconditioner.room), itertools.count()
 
@@ -51,12 +64,12 @@ class Workspace:
 
     def dots(self, blocks: Sequence[Array], y: Array) -> Callable[[], Array]:
         """Bind the inner products of some blocks with y, as `[block, sample]`."""
-        own = new_block(len(blocks), self.width)
-        compute = self._over(library().dots, blocks, y, own)
+        local = new_block(len(blocks), self.width)
+        compute = self._over(library().dots, blocks, y, local)
 
         def dots() -> Array:
             compute()
-            return from_all(self.matrix.comm, own).sum(axis=0)
+            return from_all(self.matrix.comm, local).sum(axis=0)
 
         return dots
 
@@ -71,14 +84,14 @@ class Workspace:
         compute = self._over(library().mix, blocks, factors, out)
 
         def mix(*given: Array | float) -> None:
-            for index, each in enumerate(given):
-                factors[index] = each
+            for index, factor in enumerate(given):
+                factors[index] = factor
             compute()
 
         return mix
 
     def _over(self, function: Operation, blocks: Sequence[Array], *rest: Array) -> Operation:
-        pointers = np.array([each.ctypes.data for each in blocks], np.uintp)
+        pointers = np.array([block.ctypes.data for block in blocks], np.uintp)
         operation = bind(function, self.width, self.matrix.rows, len(blocks), pointers, *rest)
         vars(operation)["keep_alive"] = list(blocks)
         return operation

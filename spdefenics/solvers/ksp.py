@@ -10,13 +10,9 @@ from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, bind, new_block
-from spdefenics.blocks.factor import is_symmetric, to_petsc
-from spdefenics.solvers.incomplete import IncompleteFactors
 from spdefenics.solvers.krylov import METHODS, TURN, Limits, Mask, Workspace, bicgstab
-from spdefenics.solvers.multigrid import Cycle, Diagonal, Preconditioner, v_cycle
 from spdefenics.solvers.plain_ksp import (
     CORRECTIONS,
     COUPLED_LEVELS,
@@ -24,7 +20,14 @@ from spdefenics.solvers.plain_ksp import (
     PlainKsp,
     configured,
 )
-from spdefenics.solvers.solver import Equations, Options, Rows, Solve, SolveFailed
+from spdefenics.solvers.preconditioners import (
+    Cycle,
+    Diagonal,
+    IncompleteFactors,
+    Preconditioner,
+    v_cycle,
+)
+from spdefenics.solvers.solver import Options, Rows, Solve, SolveFailed
 from spdefenics.solvers.spread import SpreadMatrix, from_all, library, scaling
 
 # Options that hold for whole blocks: they choose the method, stop it or shape the hierarchy.
@@ -39,8 +42,8 @@ type _Part = tuple[Array, Array, Callable[[], Mask]]  # loads, solutions, and wh
 
 
 def part_width(rows: float) -> int:
-    """Return how many samples are best solved for at once: enough to pay for reading the matrix,
-    and on small meshes for Python's share, but no more than the caches can help with."""
+    """Return how many samples are best solved for at once: enough to spread the cost of reading
+    the matrix, and on small meshes that of Python's calls, but no more than fit the caches."""
     return max(2 * LANES, int(2**15 / max(rows, 1)) // LANES * LANES)
 
 
@@ -75,7 +78,7 @@ class BlockKsp:
         self._method, self.tolerance = METHODS.get(plain.ksp.getType()), plain.tolerance
         if coupled and options.keys().isdisjoint(["ksp_type", "ksp_gmres_restart"]):
             self._method = bicgstab  # a long basis for each sample would not fit
-        restart = _whole(options, "ksp_gmres_restart", COUPLED_RESTART if coupled else 30)
+        restart = _integer(options, "ksp_gmres_restart", COUPLED_RESTART if coupled else 30)
         self._limits = Limits(restart, *plain.ksp.getTolerances())
         self._parts: dict[int, _Part] = {}
         self._preconditioner = None
@@ -97,7 +100,7 @@ class BlockKsp:
 
     def bind(self, rhs: Array, out: Array, rows: Rows | None = None) -> Solve:
         """Bind the solve for blocks `[row, sample]`, which may be one. This rank's rows of the
-        matrix are their first, or else their `rows`. A failure names a row by PETSc's number."""
+        matrix are their first, or else their `rows`. A failure's row is this rank's, or None."""
         matrix, width = self._matrix, rhs.shape[1]
         places = np.arange(matrix.rows, dtype=np.int32) if rows is None else rows.astype(np.int32)
         narrow = min(width, part_width(self._petsc_matrix.size[0] / matrix.comm.size))
@@ -122,7 +125,7 @@ class BlockKsp:
             measure()
             scales[:] = from_all(matrix.comm, scales).max(axis=0)
             usable = int(min([count, *np.flatnonzero(np.isinf(scales))]))
-            failure = self._not_finite(rhs[places, usable], usable) if usable < count else None
+            bad_rows = places[~np.isfinite(rhs[places, usable])] if usable < count else places[:0]
             scales[usable:] = 0
             for first, (take, put) in moves.items():
                 if first >= usable:
@@ -133,15 +136,10 @@ class BlockKsp:
                     for lane in map(int, np.flatnonzero(~iterate())):
                         x[: matrix.rows, lane] = by_petsc(b[: matrix.rows, lane], first + lane)
                     put()
-            if failure:
-                raise failure
+            if usable < count:
+                raise SolveFailed(usable, row=next(map(int, bad_rows), None))
 
         return solve
-
-    def _not_finite(self, load: Array, lane: int) -> SolveFailed:
-        bad = self._petsc_matrix.getOwnershipRange()[0] + np.flatnonzero(~np.isfinite(load))
-        first = np.array([bad.min(initial=self._petsc_matrix.size[0])], np.int64)
-        return SolveFailed(lane, row=int(from_all(self._matrix.comm, first).min()))
 
     def _for_blocks(self, pc: PETSc.PC, options: Options, coupled: bool) -> Preconditioner | None:
         """Return what stands for PETSc's preconditioner on whole blocks, if anything does."""
@@ -150,7 +148,7 @@ class BlockKsp:
             return Diagonal(np.ones(matrix.rows))
         if kind == "ilu":
             order = self._petsc_matrix.getOrdering("rcm" if coupled else "natural")[0].getIndices()
-            levels = _whole(options, "pc_factor_levels", COUPLED_LEVELS if coupled else 0)
+            levels = _integer(options, "pc_factor_levels", COUPLED_LEVELS if coupled else 0)
             return IncompleteFactors(matrix.local, levels, order)
         diagonal = matrix.local.diagonal()
         if not from_all(matrix.comm, np.array([diagonal.all()])).all():
@@ -219,46 +217,6 @@ class BlockKsp:
         return b, x, solve
 
 
-def _whole(options: Options, name: str, default: int) -> int:
+def _integer(options: Options, name: str, default: int) -> int:
     """Return a number that PETSc has accepted, but that petsc4py cannot read back."""
     return int(text) if (text := options.get(name) or "").isdecimal() else default
-
-
-class KspSolver:
-    """A `BlockKsp` for equations that one rank holds."""
-
-    def __init__(self, equations: Equations, options: Options, *, in_blocks: bool = True) -> None:
-        self._rows = rows = np.concatenate(equations.groups)
-        matrix = sparse.csr_array(equations.matrix[rows][:, rows])
-        definite = is_symmetric(matrix) and not equations.coupled and matrix.diagonal().min() > 0
-        operator = to_petsc(matrix)
-        del matrix  # the hierarchy needs its memory
-        self._core = BlockKsp(
-            operator,
-            options,
-            definite=definite,
-            coupled=equations.coupled,
-            row_sums=equations.sums_within(rows),
-            in_blocks=in_blocks,
-        )
-        self.tolerance = self._core.tolerance
-
-    def bind(self, rhs: Array, out: Array) -> Solve:
-        core = self._core.bind(rhs, out, self._rows)
-
-        def solve(count: int) -> None:
-            try:
-                core(count)
-            except SolveFailed as failure:
-                if failure.row is not None:
-                    failure.row = int(self._rows[failure.row])
-                raise
-
-        return solve
-
-
-def bind_solver(
-    matrix: sparse.csr_array, rows: Rows, rhs: Array, out: Array, *, dim: int, options: Options
-) -> Solve:
-    """Bind `out[rows] = matrix[rows, rows]⁻¹ rhs[rows]`."""
-    return KspSolver(Equations(matrix, matrix.sum(axis=1), [rows], dim), options).bind(rhs, out)

@@ -7,100 +7,125 @@ is a waste. The iteration goes on to rounding, so that the other samples leave n
 import functools
 
 import numpy as np
+from mpi4py import MPI
 
-from spdefenics.blocks.block import Array, new_block
+from spdefenics.blocks.block import Array, Operation, in_turn, new_block
 from spdefenics.blocks.panel_layout import Panels
 from spdefenics.blocks.panels import Factors, Matrices, new_values
+from spdefenics.solvers.krylov import TURN, Limits, Workspace, cg
 from spdefenics.solvers.refactoring import RefactoringSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations
 
-_TOLERANCE = 1e-14  # of the error's energy norm
+_TOLERANCE = 1e-14  # of the preconditioned residual
 _USUAL_ITERATIONS = 40
-_MOST_CONTRAST = 1e6  # a contrast of diagonals, up to which CG is trusted
-
-
-def iterations_for_a_factor(equations: VaryingEquations, panels: Panels) -> float:
-    """Return how many iterations cost as much as a factorisation."""
-    return panels.cost / (2 * panels.values + 10 * equations.matrices.places.nnz)
+_MOST_CONTRAST = 1e6  # between diagonal entries, up to which CG is trusted
 
 
 def is_worthwhile(equations: VaryingEquations, panels: Panels) -> bool:
     """Say whether this solver applies, and should beat `RefactoringSolver`."""
     applies = equations.symmetric and not equations.matrices.shared
-    return applies and iterations_for_a_factor(equations, panels) > _USUAL_ITERATIONS
+    return applies and _iterations_for_a_factor(equations, panels) > _USUAL_ITERATIONS
+
+
+def _iterations_for_a_factor(equations: VaryingEquations, panels: Panels) -> int:
+    return int(panels.cost / (2 * panels.values + 10 * equations.matrices.places.nnz))
 
 
 class MeanFactorSolver:
-    """Iterates on some matrices until that has cost as much as their own factors, and then leaves
-    them to `RefactoringSolver`. So a matrix that stays for many steps is factorised after all."""
+    """Iterates on some matrices until that has cost as much as their own factors (or a `budget` of
+    iterations), and then leaves them to `RefactoringSolver`. So a matrix that stays for many steps
+    is factorised after all."""
 
-    def __init__(self, equations: VaryingEquations, panels: Panels, budget: float) -> None:
-        self._equations, self._panels, self._budget = equations, panels, budget
-        matrices = equations.matrices
-        self._mean = Matrices(matrices.places, new_values(len(matrices.entries), 1), None)
-        self._factors = Factors(panels, self._mean, True, None)
-        self._diagonal = matrices.places.diagonal()[equations.rows] - 1
-        self._scale = new_block(matrices.shape[0], matrices.entries.shape[1])
+    def __init__(self, equations: VaryingEquations, panels: Panels, budget: int = 0) -> None:
+        self._equations, self._panels = equations, panels
+        budget = budget or _iterations_for_a_factor(equations, panels)
+        self._mean = _MeanFactors(equations, panels, budget)
         self._prepared: tuple[int, int] | None = None
-        self._left, self._since_mean = 0.0, np.inf  # iterations
 
     @functools.cached_property
     def _direct(self) -> RefactoringSolver:
         return RefactoringSolver(self._equations, self._panels)
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        rows, scale = self._equations.rows, self._scale
-        x, r, z, p, q = (new_block(*out.shape) for _ in range(5))
-        sweep, multiply = self._factors.sweep(z, z), self._equations.matrices.product(1, p, q)
-        errors = self._equations.matrices.backward_error(rhs, out, rows, rows)
+        matrices, rows, mean = self._equations.matrices, self._equations.rows, self._mean
+        work = Workspace(_Products(matrices), mean, out.shape[1])
+        r, x = work.new(), work.new()
+        iterate, errors = cg(work, mean.limits, r, x), matrices.backward_error(rhs, out, rows, rows)
         directly = functools.cache(lambda: self._direct.bind(rhs, out))
 
         @np.errstate(all="ignore")
         def converges(count: int) -> bool:
-            if self._left <= 0:
-                return False
-            x[:], r[:], p[:], r[rows] = 0, 0, 0, rhs[rows]
-            sizes = abs(r).max(axis=0)
-            going, first, last = (sizes != 0) & (np.arange(len(sizes)) < count), None, 1.0
-            np.divide(r, sizes, out=r, where=going)
-            while self._left > 0:
-                np.multiply(scale, r, out=z)
-                sweep(count)
-                np.multiply(scale, z, out=z)
-                energy = np.einsum("is,is->s", r, z)
-                first = energy if first is None else first
-                if not (energy[going] >= 0).all():
+            load = rhs[rows, :count]
+            sizes = abs(load).max(axis=0)  # scaling keeps the norms clear of overflow
+            with TURN:
+                r.fill(0)
+                r[rows, :count] = load / np.where(sizes == 0, 1, sizes)
+                if not iterate()[:count].all():
                     return False
-                if not (going := going & (energy > _TOLERANCE**2 * first)).any():
-                    out[rows, :count] = (sizes * x[rows])[:, :count]
-                    return bool((errors()[:count] < 100 * _TOLERANCE).all())
-                p[:], q[:] = np.where(going, z + energy / last * p, 0), 0
-                multiply()
-                step = np.where(going, energy / np.einsum("is,is->s", p, q), 0)
-                x[:], r[:], last = x + step * p, r - step * q, energy
-                self._left, self._since_mean = self._left - 1, self._since_mean + 1
-            return False
+                out[rows, :count] = sizes * x[rows, :count]
+            return bool((errors()[:count] < 100 * _TOLERANCE).all())
 
         def solve(count: int) -> None:
-            if self._prepared != (self._equations.matrices.version, count):
-                self._prepare(count)
-            if not converges(count):
-                self._left = 0
+            if self._prepared != (matrices.version, count):
+                self._prepared = matrices.version, count
+                mean.update(count)
+            if mean.limits.max_it <= 0 or not converges(count):
+                mean.limits.max_it = 0
                 directly()(count)
 
         return solve
 
+
+class _Products:
+    """Each sample's own matrix, as the operator of a Krylov method."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices = matrices
+        self.comm: MPI.Comm = MPI.COMM_SELF
+        self.rows = self.room = matrices.shape[0]
+
+    def product(self, x: Array, out: Array) -> Operation:
+        return in_turn([functools.partial(out.fill, 0), self._matrices.product(1, x, out)])
+
+
+class _MeanFactors:
+    """The preconditioner: factors of the mean matrix, scaled to each sample's diagonal.
+
+    Each use counts down `limits.max_it`, the iterations that the present matrices have left.
+    """
+
+    def __init__(self, equations: VaryingEquations, panels: Panels, budget: int) -> None:
+        self._matrices, self._rows, self._budget = equations.matrices, equations.rows, budget
+        places, entries = self._matrices.places, self._matrices.entries
+        self._mean = Matrices(places, new_values(len(entries), 1), None)
+        self._factors = Factors(panels, self._mean, True, None)
+        self._diagonal = places.diagonal()[self._rows] - 1
+        self.room, self._scale = places.shape[0], new_block(places.shape[0], entries.shape[1])
+        self.limits = Limits(restart=0, rtol=_TOLERANCE, atol=0, divtol=np.inf, max_it=0)
+        self._count, self._age = 0, np.inf  # the age of the factors, in iterations
+
     @np.errstate(all="ignore")
-    def _prepare(self, count: int) -> None:
-        """Scale each sample's diagonal to the mean's, and renew that mean now and then."""
-        matrices, rows = self._equations.matrices, self._equations.rows
-        self._prepared, self._left = (matrices.version, count), self._budget
-        diagonals = matrices.entries[self._diagonal, :count]
+    def update(self, count: int) -> None:
+        """Take up the first `count` samples' new matrices, and renew their mean now and then."""
+        diagonals = self._matrices.entries[self._diagonal, :count]
         if not 0 < diagonals.max() < _MOST_CONTRAST * diagonals.min():
-            self._left = 0
+            self.limits.max_it = 0
             return
-        if self._since_mean > 2 * self._budget:
-            self._mean.entries[:, 0] = matrices.entries[:, :count].mean(axis=1)
+        self._count, self.limits.max_it = count, self._budget
+        if self._age > 2 * self._budget:
+            self._mean.entries[:, 0] = self._matrices.entries[:, :count].mean(axis=1)
             self._factors.update(1)
-            self._since_mean = 0
-        self._scale[rows, :count] = np.sqrt(self._mean.entries[self._diagonal] / diagonals)
+            self._age = 0
+        self._scale[self._rows, :count] = np.sqrt(self._mean.entries[self._diagonal] / diagonals)
+
+    def bind(self, b: Array, x: Array) -> Operation:
+        sweep = self._factors.sweep(x, x)
+
+        def apply() -> None:
+            np.multiply(self._scale, b, out=x)
+            sweep(self._count)
+            np.multiply(self._scale, x, out=x)
+            self.limits.max_it -= 1
+            self._age += 1
+
+        return apply

@@ -34,8 +34,8 @@ class OneByOneSolver:
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         if not self._equations.matrices.shared:
-            each = self.bind_lanes(rhs, out)
-            return lambda count: each(range(count))
+            by_lane = self.bind_lanes(rhs, out)
+            return lambda count: by_lane(range(count))
         version, whole = -1, list[Solve]()
 
         def solve(count: int) -> None:
@@ -77,11 +77,11 @@ class OneByOneSolver:
         return self._solves[lane]
 
     def _solver_of(self, lane: int) -> Solver:
-        own = self._equations
-        matrix, sums = own.matrices.of_sample(lane)
-        if own.matrices.row_sums is None:
-            sums = own_and_cross(matrix, own.dofs)[0].sum(axis=1)
-        return self._make(Equations(matrix, sums, [own.rows], own.dim, own.unknowns))
+        varying = self._equations
+        matrix, sums = varying.matrices.of_sample(lane)
+        if varying.matrices.row_sums is None:
+            sums = own_and_cross(matrix, varying.dofs)[0].sum(axis=1)
+        return self._make(Equations(matrix, sums, [varying.rows], varying.dim, varying.unknowns))
 
 
 @contextmanager

@@ -129,8 +129,8 @@ class PlainKsp:
         return np.array(self._b.array_r)
 
     @np.errstate(all="ignore")
-    def _norm(self, own: Array) -> float:
-        return float(np.sqrt(from_all(self._comm, np.array([own @ own])).sum()))
+    def _norm(self, local: Array) -> float:
+        return float(np.sqrt(from_all(self._comm, np.array([local @ local])).sum()))
 
-    def _largest(self, own: Array) -> float:
-        return float(from_all(self._comm, np.array([abs(own).max(initial=0)])).max())
+    def _largest(self, local: Array) -> float:
+        return float(from_all(self._comm, np.array([abs(local).max(initial=0)])).max())

@@ -39,7 +39,7 @@ class RefactoringSolver:
         self._factors = Factors(panels, matrices, equations.symmetric, self._sums)
         self._careful = OneByOneSolver(equations, DirectSolver)
         self._factorised: tuple[int, int] | None = None
-        self._is_checked, self._doubted = False, np.zeros(0, int)
+        self._is_checked, self._inexact = False, np.zeros(0, int)
 
     def bind(self, rhs: Array, out: Array) -> Solve:
         matrices, rows = self._equations.matrices, self._equations.rows
@@ -54,11 +54,11 @@ class RefactoringSolver:
                 self._factorise(count)
             first_bad = sweep(count)
             if not self._is_checked or first_bad < count:
-                found = np.max([of_line()[:count] for of_line in errors], axis=0)
-                self._doubted = np.flatnonzero(~(found <= _GOOD))
-                self._is_checked = bool(found.all())  # a load of 0 shows nothing
-            if len(self._doubted):
-                carefully(self._doubted)
+                worst = np.max([of_line()[:count] for of_line in errors], axis=0)
+                self._inexact = np.flatnonzero(~(worst <= _GOOD))
+                self._is_checked = bool(worst.all())  # a load of 0 shows nothing
+            if len(self._inexact):
+                carefully(self._inexact)
 
         return solve
 
@@ -68,7 +68,7 @@ class RefactoringSolver:
             self._sums[:] = matrices.row_sums
             self._sums[self._touched] -= self._by_row @ matrices.entries[self._links]
         self._factors.update(count)
-        self._factorised, self._doubted = (matrices.version, count), np.zeros(0, int)
+        self._factorised, self._inexact = (matrices.version, count), np.zeros(0, int)
         self._is_checked = self._equations.symmetric and self._factors.have_positive_pivots
 
 
@@ -76,5 +76,5 @@ def cheapest_panels(equations: VaryingEquations) -> Panels:
     """On small plane meshes, PETSc's own dissection often leaves fewer small panels than METIS."""
     places, rows, dim = equations.matrices.places, equations.rows, equations.dim
     choices = (True, False) if dim == 2 and len(rows) < _SMALL else (True,)
-    orders = (ordered(places.astype(float), rows, dim, metis=each) for each in choices)
-    return min((Panels(places, each) for each in orders), key=lambda each: each.cost)
+    orders = (ordered(places.astype(float), rows, dim, metis=metis) for metis in choices)
+    return min((Panels(places, order) for order in orders), key=lambda panels: panels.cost)

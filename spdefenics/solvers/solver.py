@@ -45,8 +45,8 @@ class Equations:
         """Return the true `matrix[rows, rows] @ weights`, for one weight in each unknown."""
         inside = np.zeros(len(self.row_sums))
         inside[rows] = weights
-        own, cross = own_and_cross(self.matrix, self.dofs)
-        return (inside * (self.row_sums - own @ (1.0 * (inside == 0))) + cross @ inside)[rows]
+        within, cross = own_and_cross(self.matrix, self.dofs)
+        return (inside * (self.row_sums - within @ (1.0 * (inside == 0))) + cross @ inside)[rows]
 
 
 def own_and_cross(matrix: sparse.csr_array, dofs: int) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -55,11 +55,11 @@ def own_and_cross(matrix: sparse.csr_array, dofs: int) -> tuple[sparse.csr_array
         return matrix, sparse.csr_array(matrix.shape)
     entries = matrix.tocoo()
     within = entries.row // dofs == entries.col // dofs
-    own, cross = (
+    diagonal, cross = (
         sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
         for kept in (within, ~within)
     )
-    return own, cross
+    return diagonal, cross
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,7 @@ class Solver(Protocol):
     """Holds what the solves with one matrix share: a factorisation or a preconditioner."""
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        """Bind the solve on the groups' rows. It uses up `rhs`.
-
-        A solver of `Equations` may zero the rest of `out`; one of `VaryingEquations` does not.
-        """
+        """Bind the solve on the groups' rows. It uses up `rhs`, and leaves `out`'s other rows."""
 
 
 class SolveFailed(Exception):
@@ -114,8 +111,8 @@ class Inadmissible(SolveFailed):
 
 def lost_to_rounding(error: float, remedy: str) -> ComputationError:
     """Return the error for a matrix that double precision cannot solve."""
-    found = f"is off by {error:.1g} of its size" if error < 1 else "fails"
+    outcome = f"is off by {error:.1g} of its size" if error < 1 else "fails"
     return ComputationError(
-        f"Rounding spoils the matrix of a step: a trial solve {found}. That happens where k a/h² "
+        f"Rounding spoils the matrix of a step: a trial solve {outcome}. That happens where k a/h² "
         f"or the contrast in a is huge, cells are very flat, or k c is near -1. {remedy}"
     )

@@ -1,6 +1,6 @@
 """Matrices whose rows are spread over ranks, and their products with blocks. One rank will do.
 
-A block holds a rank's own rows, and after them room for the other ranks' rows that a product reads.
+A block holds a rank's own rows, and after them the ghost rows that a product reads.
 """
 
 import ctypes
@@ -16,6 +16,8 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, bind, in_turn
 from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.factor import to_petsc
+from spdefenics.runtime.numbering import Numbering
 from spdefenics.runtime.team import completes
 
 _TAG = 0  # PETSc counts its own down from the largest
@@ -28,16 +30,38 @@ def library() -> ctypes.CDLL:
     return load_library(text, lambda: text)
 
 
-def from_all(comm: MPI.Comm, own: NDArray[Any]) -> NDArray[Any]:
+def from_all(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[Any]:
     """Collective. Return a copy of every rank's array, as `[rank, ...]`.
 
     A sum of these is the same on all ranks and for any length, which MPI's own need not be.
     """
     if comm.size == 1:
-        return own[None].copy()
-    every = np.empty((comm.size, *own.shape), own.dtype)
-    completes(comm.Iallgather(own, every))
+        return local[None].copy()
+    every = np.empty((comm.size, *local.shape), local.dtype)
+    completes(comm.Iallgather(local, every))
     return every
+
+
+def added_up(share: sparse.csr_array, numbering: Numbering) -> PETSc.Mat:
+    """Collective. Return the sum of the ranks' shares. Each rank has its owned rows, in order."""
+    if numbering.team.size == 1:
+        return to_petsc(share)
+    team, owned = numbering.team, numbering.owned
+    starts = np.cumsum([0, *team.everyones(np.count_nonzero(owned))])
+    places = numbering.spread(np.arange(*starts[team.rank : team.rank + 2], dtype=PETSc.IntType))
+    owners = np.searchsorted(starts, places, side="right") - 1
+    wide = sparse.csr_array(
+        (share.data, places[share.indices], share.indptr), (len(owned), numbering.total)
+    )
+    sent = (np.flatnonzero(owners == rank) for rank in range(team.size))
+    rows, parts = zip(*team.exchanged([(places[x], wide[x]) for x in sent]), strict=True)
+    rows_here, size = np.concatenate(rows) - starts[team.rank], np.count_nonzero(owned)
+    adding = np.ones(len(rows_here)), (rows_here, np.arange(len(rows_here)))
+    summed = sparse.csr_array(adding, (size, len(rows_here))) @ sparse.vstack(parts, format="csr")
+    summed.sort_indices()
+    arrays = summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data
+    team.meet()
+    return PETSc.Mat().createAIJ(((size, numbering.total),) * 2, csr=arrays, comm=team.comm)
 
 
 class Pass:
@@ -90,14 +114,14 @@ class SpreadMatrix:
 
         cuts = np.searchsorted(ghosts, bounds)
         asked = comm.alltoall(np.split(ghosts, cuts[1:-1]))
-        self._sent = {rank: each - first for rank, each in enumerate(asked) if len(each)}
+        self._sent = {rank: rows - first for rank, rows in enumerate(asked) if len(rows)}
         cuts += end - first
         self._received = {
             int(rank): slice(cuts[rank], cuts[rank + 1]) for rank in np.flatnonzero(np.diff(cuts))
         }
 
     def exchange(self, x: Array) -> list[Operation]:
-        """Bind what fetches the other ranks' rows of `x`."""
+        """Bind what fetches the ghost rows of `x`."""
         assert len(x) >= self.room
         comm, sent, received = self.comm, self._sent, self._received
 
@@ -109,18 +133,18 @@ class SpreadMatrix:
 
     def product(self, x: Array, out: Array, *, add: bool = False) -> Operation:
         """Bind `out = matrix @ x`, or `out += matrix @ x`."""
-        own = self._pass.bind(x, out, (np.ones(self.rows), out) if add else None)
-        return in_turn([*self.exchange(x), own])
+        multiply_locally = self._pass.bind(x, out, (np.ones(self.rows), out) if add else None)
+        return in_turn([*self.exchange(x), multiply_locally])
 
     def transposed_product(self, first: Pass, x: Array, out: Array) -> Operation:
-        """Bind `out = matrix.T @ first @ x`. The other ranks' rows of x must have been fetched."""
+        """Bind `out = matrix.T @ first @ x`. The ghost rows of x must have been fetched."""
         assert len(out) >= self.room
-        comm, own = self.comm, first.add_restricted(self._pass, x, out)
+        comm, multiply_locally = self.comm, first.add_restricted(self._pass, x, out)
         shares = {rank: np.empty((len(rows), x.shape[1])) for rank, rows in self._sent.items()}
 
         def multiply() -> None:
             out.fill(0)
-            own()
+            multiply_locally()
             requests = [comm.Irecv(share, rank, _TAG) for rank, share in shares.items()]
             requests += [comm.Isend(out[at], rank, _TAG) for rank, at in self._received.items()]
             completes(*requests)

@@ -10,7 +10,7 @@ from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.terms.mass import require_capacity
 from spdefenics.model.equation import Equation
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.shared import SharedSolver
+from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State
 from spdefenics.stepping.derived_start import DerivedStart
@@ -90,7 +90,7 @@ class Initial:
             load = new_block(dofs, LANES)
             load[free, 0] = rhs
             equations = Equations(mass, mass.sum(axis=1), [free], forms.space.domain.dim)
-            SharedSolver(equations, _BY_DIAGONAL, forms.space.numbering).bind(load, load)(1)
+            solver_for(equations, _BY_DIAGONAL, forms.space.numbering).bind(load, load)(1)
             u0[free] = load[free, 0]
         return u0
 

@@ -173,7 +173,8 @@ def on_every_rank():
         loads[size - 3, 6] = np.nan
         with pytest.raises(SolveFailed) as caught:
             solved(solver, loads[own])
-        assert (caught.value.lane, caught.value.row) == (6, size - 3)
+        row = size - 3 - own.start if comm.rank == comm.size - 1 else None
+        assert (caught.value.lane, caught.value.row) == (6, row)
     for options in ({"ksp_tipe": "cg"}, {"pc_type": "gamgg"}):
         with pytest.raises(InputError, match=r"ksp_tipe|gamgg"):
             solver_of(matrix, options, comm, even)

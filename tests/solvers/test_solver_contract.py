@@ -9,15 +9,19 @@ from scipy import sparse
 from spdefenics.blocks.block import new_block
 from spdefenics.blocks.panels import Matrices, new_values
 from spdefenics.solvers.direct import DirectSolver
-from spdefenics.solvers.ksp import KspSolver
+from spdefenics.solvers.iterative import IterativeSolver
 from spdefenics.solvers.mean_factor import MeanFactorSolver
 from spdefenics.solvers.one_by_one import OneByOneSolver
 from spdefenics.solvers.refactoring import RefactoringSolver, cheapest_panels
 from spdefenics.solvers.solver import Equations, SolveFailed, VaryingEquations
 
 WIDTH, COUNT, SIZE = 16, 11, 90
-ksp = functools.partial(KspSolver, options={"pc_type": "ilu", "ksp_type": "gmres"})
-FIXED = {"direct": DirectSolver, "ksp": ksp, "multigrid": functools.partial(KspSolver, options={})}
+ksp = functools.partial(IterativeSolver, options={"pc_type": "ilu", "ksp_type": "gmres"})
+FIXED = {
+    "direct": DirectSolver,
+    "ksp": ksp,
+    "multigrid": functools.partial(IterativeSolver, options={}),
+}
 VARYING = {
     "refactoring": lambda each: RefactoringSolver(each, cheapest_panels(each)),
     "mean factor": lambda each: MeanFactorSolver(each, cheapest_panels(each), budget=60),

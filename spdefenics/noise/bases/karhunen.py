@@ -16,7 +16,7 @@ from spdefenics.noise.bases.truncation import DEFAULT_LOSS
 from spdefenics.runtime.crew import shared_out
 from spdefenics.runtime.numbering import Numbering
 from spdefenics.runtime.team import Team
-from spdefenics.solvers.shared import added_up
+from spdefenics.solvers.spread import added_up
 
 LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time

@@ -27,7 +27,7 @@ from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import found_once, together
-from spdefenics.solvers.shared import added_up
+from spdefenics.solvers.spread import added_up
 
 # Where `modes` is left out:
 TRIAL_MODES, MOST_BY_DEFAULT = 32, 256

@@ -26,8 +26,9 @@ from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.noise.streams import Stream
 from spdefenics.runtime.errors import InputError
+from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
-from spdefenics.solvers.ksp import bind_solver
+from spdefenics.solvers.solver import Equations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,7 +125,8 @@ class PointField(Field):
         if self.direct:
             return [self._factor.sweep(normals, out)]
         rows, jacobi = np.arange(space.dofs, dtype=np.int32), {"pc_type": "jacobi"}
-        solve = bind_solver(space.mass, rows, normals, out, dim=space.domain.dim, options=jacobi)
+        equations = Equations(space.mass, space.mass.sum(axis=1), [rows], space.domain.dim)
+        solve = solver_for(equations, jacobi).bind(normals, out)
         return [functools.partial(solve, out.shape[1])]
 
     @functools.cached_property

@@ -1,4 +1,4 @@
-"""Preconditioners for whole blocks: a V-cycle on PETSc's hierarchy, or a diagonal."""
+"""Preconditioners for whole blocks: a V-cycle on PETSc's hierarchy, incomplete LU or a diagonal."""
 
 from collections.abc import Sequence
 from typing import Protocol
@@ -8,8 +8,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation, in_turn, new_block
-from spdefenics.solvers.spread import Pass, SpreadMatrix, scaling
+from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
+from spdefenics.solvers.solver import Rows
+from spdefenics.solvers.spread import Pass, SpreadMatrix, library, scaling
 
 _MOST_INVERTED = 400  # rows; coarsening stops above that only where the diagonal dominates
 
@@ -38,8 +39,8 @@ class Cycle:
     interpolation and the solver of the level that gives the correction, if any does.
     The cycle is symmetric if the matrix is.
 
-    A sweep sees other ranks' rows as they were before it. So that it still converges, a row that
-    leans on them has its diagonal raised.
+    A sweep sees ghost rows as they were before it. So that it still converges, a row that is
+    coupled to them has its diagonal raised.
     """
 
     def __init__(
@@ -58,8 +59,8 @@ class Cycle:
         # A row's last entry is the one that waits for the row before it.
         both = sparse.hstack([upper, lower], format="csr")
         both.indices %= max(matrix.room, 1)
-        for each in (lower, both):
-            each.data /= np.repeat(raised, np.diff(each.indptr))
+        for part in (lower, both):
+            part.data /= np.repeat(raised, np.diff(part.indptr))
         self._forward, self._backward = Pass(lower), Pass(both, backward=True)
         self._residual, self._weights = Pass(upper), 1 / raised  # after a forward sweep from 0
 
@@ -75,7 +76,7 @@ class Cycle:
                 below.bind(coarse_b, coarse_x),
                 interpolation.product(coarse_x, x, add=True),
             ]
-        forward, backward = (each.bind(x, x, load) for each in (self._forward, self._backward))
+        forward, backward = (sweep.bind(x, x, load) for sweep in (self._forward, self._backward))
         return in_turn([forward, *correction, *exchange, backward])
 
 
@@ -84,8 +85,8 @@ class _Inverse:
 
     def __init__(self, matrix: PETSc.Mat, comm: MPI.Comm) -> None:
         (first, end), size = matrix.getOwnershipRange(), matrix.size[0]
-        own = sparse.csr_array(matrix.getValuesCSR()[::-1], (end - first, size))
-        whole = sparse.vstack(comm.allgather(own)).toarray()
+        local = sparse.csr_array(matrix.getValuesCSR()[::-1], (end - first, size))
+        whole = sparse.vstack(comm.allgather(local)).toarray()
         sizes = np.sqrt(abs(whole.diagonal()))
         scale = np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
         rows = sparse.csr_array((np.linalg.pinv(whole / scale) / scale)[first:end])
@@ -115,3 +116,45 @@ def v_cycle(finest: SpreadMatrix, hierarchy: PETSc.PC) -> Preconditioner:
         interpolation = SpreadMatrix(hierarchy.getMGInterpolation(level), comm)
         cycle = Cycle(spread(level), (interpolation, cycle))
     return cycle
+
+
+class IncompleteFactors:
+    """ILU(`levels`) of a matrix whose rows are eliminated in some `order`."""
+
+    @np.errstate(all="ignore")  # factors with a pivot of 0 fail their trial solve
+    def __init__(self, matrix: sparse.csr_array, levels: int, order: Rows) -> None:
+        self.room = size = matrix.shape[0]
+        factors = _with_fill(sparse.csr_array(matrix[order][:, order]), levels)
+        arrays = factors.indptr.astype(np.int64), factors.indices.astype(np.int32), factors.data
+        bind(library().eliminate_in_place, size, *arrays, np.full(size, -1))()
+
+        self._weights = 1 / factors.diagonal()
+        upper = sparse.csr_array(sparse.triu(factors, 1))
+        upper.data *= -np.repeat(self._weights, np.diff(upper.indptr))
+        self._lower = Pass(sparse.csr_array(-sparse.tril(factors, -1)))
+        self._upper = Pass(upper, backward=True)
+        pick = sparse.eye_array(size, format="csr")[order]
+        self._pick, self._return = Pass(pick), Pass(sparse.csr_array(pick.T))
+
+    def bind(self, b: Array, x: Array) -> Operation:
+        y = new_block(self.room, x.shape[1])
+        forward = self._lower.bind(y, y, (np.ones(self.room), y))
+        backward = self._upper.bind(y, y, (self._weights, y))
+        return in_turn([self._pick.bind(b, y), forward, backward, self._return.bind(y, x)])
+
+
+def _with_fill(matrix: sparse.csr_array, levels: int) -> sparse.csr_array:
+    """Return the matrix with a stored 0 at each place of its diagonal and its fill that it lacks.
+
+    Entries of levels i and j, in L and in U, make one of level i + j + 1.
+    """
+    pattern = (matrix != 0) + sparse.eye_array(matrix.shape[0], dtype=bool)
+    lowers, uppers = list[sparse.csr_array](), list[sparse.csr_array]()
+    for _ in range(levels):
+        lowers.append(sparse.tril(pattern, -1, "csr"))
+        uppers.insert(0, sparse.triu(pattern, 1, "csr"))
+        for lower, upper in zip(lowers, uppers, strict=True):
+            pattern = pattern + lower @ upper
+    filled = sparse.csr_array(matrix + 1j * pattern)  # a sum of real matrices would drop its zeros
+    filled.sort_indices()
+    return sparse.csr_array((filled.data.real.copy(), filled.indices, filled.indptr), filled.shape)
