@@ -96,7 +96,6 @@ def large():
     def rows():
         for name, ranks, length, samples, memory in (
             ("2 1000 64", 1, 4, 32, 8),
-            ("2 1000 64", 2, 4, 64, 8),
             ("3 100 all smooth", 1, 2, 8, 16),
         ):
             settings = {"name": name, "steps": length, "samples": samples, "memory_gb": memory}

@@ -55,7 +55,7 @@ class Kind(Noise, ABC):
 
     def capacity(self, site: Site) -> int:
         """Return how many modes the mesh holds."""
-        return site.space.numbering.total
+        return site.space.layout.total
 
     def choose_modes(self, site: Site) -> Modes:
         """Return the modes to keep where none are stated, or None if only `build` can tell."""

@@ -47,7 +47,7 @@ class Site:
     @functools.cached_property
     def free_count(self) -> int:
         """How many dofs of the whole mesh have no Dirichlet data."""
-        return int(self.space.team.sum(np.count_nonzero(self.space.numbering.owned[self.free])))
+        return int(self.space.layout.sum(np.count_nonzero(self.space.layout.owned[self.free])))
 
     def size(self, dofs: int) -> MeshSize:
         """Return the space's size, for a noise that lives on `dofs` of its nodes."""
@@ -58,7 +58,7 @@ class Site:
     def weights(self) -> Array:
         """Each node's share of the volume. Unlike row sums, these are positive for P2 too."""
         diagonal = self.space.mass.diagonal()
-        volume, trace = self.space.team.sum(np.array([self.space.mass.sum(), diagonal.sum()]))
+        volume, trace = self.space.layout.sum(np.array([self.space.mass.sum(), diagonal.sum()]))
         return np.asarray(diagonal * (volume / trace))
 
     @functools.cached_property
@@ -98,4 +98,4 @@ class Site:
             np.bincount(dofs, np.repeat(means, space.dofmap.shape[1])),
             np.bincount(dofs),
         )
-        return space.numbering.combine(totals) / space.numbering.combine(counts)
+        return space.layout.combine(totals) / space.layout.combine(counts)

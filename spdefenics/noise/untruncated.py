@@ -22,7 +22,7 @@ from spdefenics.noise.fields import (
     variance_by_solves,
 )
 from spdefenics.noise.site import Site
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.parallel import found_once, on_root
 from spdefenics.runtime.shared_memory import share
 from spdefenics.runtime.team import cannot_share
@@ -78,7 +78,7 @@ def power_field(
     if space.lumped and r == 0:
         scale = sparse.csr_array(sparse.diags_array(1 / space.weights) @ white)
         return MatrixField(space, report, white, free, scale)
-    if space.team.size == 1 and _prefers_dense(site.size(len(free)), r):
+    if not space.layout.is_shared and _prefers_dense(site.size(len(free)), r):
         made = []
 
         def dense_root() -> None:
@@ -110,7 +110,7 @@ def _solve_work(dofs: float, dim: int) -> float:
     return {1: 27, 2: 7 * math.log2(dofs + 1), 3: 16 * dofs ** (1 / 3)}[dim]
 
 
-def _absolute_sums(matrix: sparse.csr_array, dofs: Numbering) -> Array:
+def _absolute_sums(matrix: sparse.csr_array, dofs: Layout) -> Array:
     """Return the sums of |entries| along each row, once the ranks' shares are added up."""
     starts, _, entries = added_up(matrix, dofs).getValuesCSR()
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -148,9 +148,9 @@ class SolvedField(WhiteBasedField):
         stages = [[(1.0, 0.0)]] * int(whole)
         if fraction:
             # Gershgorin's bound, with room for a consistent M being below its diagonal.
-            dofs = self.space.numbering
+            dofs = self.space.layout
             rows = _absolute_sums(self.operator, dofs) / dofs.combine(self.space.mass.diagonal())
-            highest = dofs.team.max(rows[self.free].max() if self.space.lumped else 10 * rows.max())
+            highest = dofs.max(rows[self.free].max() if self.space.lumped else 10 * rows.max())
             weights, poles = inverse_power(fraction, 0.9 * self.lowest, highest)
             stages.append(list(zip(1 / weights, poles / weights, strict=True)))
         return stages or [[(0.0, 1.0)]]
@@ -176,7 +176,7 @@ class SolvedField(WhiteBasedField):
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
-        if self.space.team.size > 1:
+        if self.space.layout.is_shared:
             raise cannot_share('a scheme that needs the variance of noise.modes = "all"')
 
         def compute() -> tuple[Array]:
@@ -188,14 +188,14 @@ class SolvedField(WhiteBasedField):
     @functools.cached_property
     def variance(self) -> fem.Function | None:
         affordable = self.space.lumped and len(self.free) <= _MOST_FOR_ITO
-        return self._at_nodes() if affordable and self.space.team.size == 1 else None
+        return self._at_nodes() if affordable and not self.space.layout.is_shared else None
 
     def _solver(self, matrix: sparse.csr_array) -> Factor | Solver:
         rows = np.arange(len(self.free), dtype=np.int32)
         if self.direct:
             return node_factor(matrix, rows)
         equations = Equations(matrix, matrix.sum(axis=1), [rows], self.space.domain.dim)
-        return solver_for(equations, {}, self.space.numbering.of(self._pick.indices))
+        return solver_for(equations, {}, self.space.layout.of(self._pick.indices))
 
     def _bind_solves(self, width: int) -> _Solves:
         pick = self._pick

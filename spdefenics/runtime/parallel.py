@@ -14,7 +14,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from spdefenics.runtime import crew, signals
+from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError, Error
 from spdefenics.runtime.team import SOLO, Team, completes, portable, team_of
 
@@ -167,29 +167,11 @@ def on_root[T](compute: Callable[[], T]) -> T:
 
 
 def found_once[T](compute: Callable[[], T]) -> T:
-    """Collective. Like `on_root`, for work on a mesh: where teams share it, every rank joins in.
-
-    Otherwise rank 0 may give the ranks that wait a share, as a `crew`.
-    """
-    if is_alone() or own_team().size > 1:
-        with together():
-            return compute()
-    meet()
-    ranks, value = _node_of_root(), None
+    """Collective. Like `on_root`, for work on a mesh: where teams share it, every rank joins in."""
+    if own_team().size == 1:
+        return on_root(compute)
     with together():
-        if ranks is not None and IS_ROOT:
-            with crew.leading(ranks):
-                value = compute()
-        elif ranks is not None:
-            crew.serve(ranks)
-    return cast(T, WORLD.bcast(value))
-
-
-@functools.cache
-def _node_of_root() -> pkl5.Intracomm | None:
-    """Collective on first use. Between nodes, sending work could take longer than doing it."""
-    local = node()[0]
-    return pkl5.Intracomm(local.Dup()) if local.bcast(IS_ROOT) else None
+        return compute()
 
 
 def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from mpi4py import MPI
+from petsc4py import PETSc
 from scipy import linalg, sparse
 
 import spdefenics as spde
@@ -213,6 +214,35 @@ def test_many_identical_parts(parts, count, link, direct):
     values, vectors = eigenbasis.lowest_eigenpairs(K, M, count, dim=2, direct=direct)
     np.testing.assert_allclose(values, exact[exact < exact[count - 1] * (1 + 1e-9)], rtol=1e-8)
     np.testing.assert_allclose(K @ vectors, vectors * values, atol=1e-6)
+
+
+@pytest.mark.parametrize("contrast", [1e2, 1e4, 1e6, 1e8])
+def test_a_few_heavy_nodes_make_a_steep_spectrum(contrast):
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(24, 24))
+    K, M = sparse.csr_array(sparse.kronsum(line, line)), sparse.eye_array(24**2, format="csr")
+    M.data[[100, 230, 333]] = contrast
+    values = eigenbasis.lowest_eigenpairs(K, M, 12, dim=2, direct=True)[0]
+    inverses = linalg.eigvalsh(M.toarray(), K.toarray())[::-1]
+    np.testing.assert_allclose(values, 1 / inverses[: len(values)], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("noise", "cells", "direct"),
+    [
+        (spde.SpectralNoise(r=1, modes=4), 6, True),
+        (spde.SpectralNoise(r=1, modes=4), 24, False),
+        (spde.SpectralNoise(r=1, modes=4), 176, True),
+        (spde.MaternNoise(length=0.3, modes=4), 6, True),
+        (spde.KernelNoise(kernel="exp(-distance)", modes=4), 6, True),
+    ],
+)
+def test_slepc_finds_every_basis(field, monkeypatch, tmp_path, noise, cells, direct):
+    monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
+    PETSc.Log.begin()
+    event = PETSc.Log.Event("EPSSolve")
+    before = event.getPerfInfo()["count"]
+    field(spde.Domain.square(cells), noise, direct=direct)
+    assert event.getPerfInfo()["count"] > before
 
 
 def test_a_small_soft_part_may_hold_all_the_low_modes():

@@ -1,7 +1,7 @@
 """Eigenbases on disk: each is computed once, and again only if its file is damaged."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,32 +11,34 @@ from scipy import sparse
 
 from spdefenics.runtime.errors import ComputationError, warn
 from spdefenics.runtime.files import cache_folder, read_arrays, write_arrays
-from spdefenics.runtime.team import SOLO, Team
+from spdefenics.runtime.layout import Layout
 
 _METHOD = 3  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9
 
 
 def cached(
-    inputs: tuple[Any, ...], compute: Callable[[], tuple[Any, ...]], team: Team = SOLO
+    inputs: Sequence[Any], compute: Callable[[], tuple[Any, ...]], layout: Layout | None = None
 ) -> tuple[Any, ...]:
     """Return the arrays that `compute` makes from `inputs`, from the cache if they are there.
 
-    The ranks of a `team` compute together, so each one's arrays depend on the inputs of all.
+    Ranks that share a `layout` compute together, so each one's arrays depend on the inputs of all.
     """
-    digest = hashlib.sha256(bytes(_METHOD))
-    for each in inputs:
-        for part in (each.indptr, each.indices, each.data) if sparse.issparse(each) else (each,):
+    digest, layout = hashlib.sha256(bytes(_METHOD)), layout or Layout(0)
+    for value in inputs:
+        for part in (
+            (value.indptr, value.indices, value.data) if sparse.issparse(value) else (value,)
+        ):
             is_array = isinstance(part, np.ndarray)
             digest.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
-    if team.size > 1:
-        digest.update(b"".join(team.everyones(digest.digest())))
+    if layout.is_shared:
+        digest.update(b"".join(layout.of_all_ranks(digest.digest())))
     path = cache_folder("bases") / f"{digest.hexdigest()[:32]}.npz"
-    found = read_arrays(path)
-    if team.all(found is not None) and found is not None:
+    stored = read_arrays(path)
+    if layout.all(stored is not None) and stored is not None:
         with suppress(OSError):
             path.touch()
-        return tuple(found.values())
+        return tuple(stored.values())
     arrays = compute()
     try:
         write_arrays(path, {str(i): np.asarray(array) for i, array in enumerate(arrays)})

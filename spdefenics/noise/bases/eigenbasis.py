@@ -1,7 +1,7 @@
 """The lowest eigenpairs of K e = λ M e: checked, with clusters whole and signs fixed."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -10,21 +10,13 @@ from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.factor import to_petsc
-from spdefenics.noise.bases import lanczos, slepc, split
+from spdefenics.noise.bases import slepc, split
 from spdefenics.noise.bases.slepc import Pairs, Pencil
-from spdefenics.runtime.crew import shared_out
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.layout import Layout
 
 _RESIDUAL = 1e-5  # relative to the eigenvalue; the error of that is about its square
 _ROWS = 4096  # of the vectors, mixed at a time
-
-
-class _Means(NamedTuple):
-    """What the choice of a solver depends on, besides the sizes."""
-
-    dim: int
-    direct: bool
-    sweeps: bool
 
 
 def lowest_eigenpairs(
@@ -51,7 +43,6 @@ def split_eigenpairs(
     dim: int,
     direct: bool,
     scale: float = np.inf,
-    sweeps: bool = True,
 ) -> Pairs:
     """Return at least `count` eigenvalues, ascending, and this rank's rows of the M-orthonormal
     vectors[row, mode].
@@ -70,7 +61,6 @@ def split_eigenpairs(
         direct: Whether a factor fits in memory. If not, nothing is factorised.
         scale: The size of the low eigenvalues, which the matrices alone overstate on a thin
             domain: `least_linear_quotient`, the same on every rank.
-        sweeps: Whether a step's factor fits too, which takes more memory to make than MUMPS's.
     """
     comm, size = split.ranks(mass), mass.size[0]
     k, m = split.diagonal(stiffness), split.diagonal(mass)
@@ -78,13 +68,13 @@ def split_eigenpairs(
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
     unit = min(scale, comm.allreduce((k / m).min(initial=np.inf), MPI.MIN) * size ** (-2 / dim))
     rounding = 1e-10 * unit + 1e-15 * mean_k / weight
-    wanted, means = count + 1, _Means(dim, direct, sweeps and comm.size == 1)
+    wanted, connected = count + 1, partial(_connected, dim=dim, direct=direct)
     with split.destroying(stiffness.copy(), mass.copy()) as (left, right):
         right.scale(1 / weight)
         left.scale(1 / (unit * weight))
         left.axpy(1, right)
         while True:
-            values, vectors = _by_parts((left, right), wanted, means)
+            values, vectors = _by_parts((left, right), wanted, connected)
             last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
             values = unit * (values - 1)
             values[abs(values) < rounding] = 0
@@ -99,21 +89,21 @@ def split_eigenpairs(
 
 
 def least_linear_quotient(
-    stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array, comm: MPI.Comm = MPI.COMM_SELF
+    stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array, dofs: Layout
 ) -> float:
     """Return the least Rayleigh quotient of a linear function of x[dof, axis]: about a/length².
 
-    Collective on `comm`, whose ranks each give the matrices of their own cells.
+    Ranks that share the `dofs` each give the matrices of their own cells.
     """
     weights = mass.sum(axis=1)
-    centred = x - comm.allreduce(weights @ x) / comm.allreduce(weights.sum())
-    extent = np.max(comm.allgather(np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1])), axis=0)
+    centred = x - dofs.sum(weights @ x) / dofs.sum(weights.sum())
+    extent = dofs.max(np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1]))
     linear = centred[:, extent > 0] / extent[extent > 0]
-    squares, axes = linalg.eigh(comm.allreduce(linear.T @ (mass @ linear)))
+    squares, axes = linalg.eigh(dofs.sum(linear.T @ (mass @ linear)))
     spread = squares > 1e-14 * squares[-1]  # a surface may be flat
     linear = linear @ (axes[:, spread] / np.sqrt(squares[spread]))
-    least = linalg.eigvalsh(comm.allreduce(linear.T @ (stiffness @ linear)))[0]
-    return float(comm.bcast(least if least > 0 else np.inf))
+    least = linalg.eigvalsh(dofs.sum(linear.T @ (stiffness @ linear)))[0]
+    return dofs.once(lambda: float(least if least > 0 else np.inf))
 
 
 def dense_eigenpairs(matrix: Array) -> Pairs:
@@ -163,40 +153,40 @@ def fix_rotations(values: Array, vectors: Array, mass: PETSc.Mat, rows: split.Ro
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
 
 
-def _by_parts(pencil: Pencil, wanted: int, means: _Means) -> Pairs:
+def _by_parts(pencil: Pencil, wanted: int, connected: Callable[[Pencil, int], Pairs]) -> Pairs:
     """Solve each separate part of the mesh alone: identical ones repeat every eigenvalue."""
     parts = split.separate_parts(pencil[0])
     if len(parts) == 1:
-        return _connected(pencil, wanted, means)
-    size, sizes = pencil[0].size[0], split.total(pencil[0], np.array([len(each) for each in parts]))
+        return connected(pencil, wanted)
+    size, sizes = pencil[0].size[0], split.total(pencil[0], np.array([len(rows) for rows in parts]))
 
     def solve(rows: split.Rows, number: int) -> Pairs:
-        with split.destroying(*(split.part(matrix, rows) for matrix in pencil)) as own:
-            return _connected(own, int(number), means)
+        with split.destroying(*(split.part(matrix, rows) for matrix in pencil)) as of_part:
+            return connected(of_part, int(number))
 
-    found = [solve(rows, 2 + wanted * n // size) for rows, n in zip(parts, sizes, strict=True)]
+    pairs = [solve(rows, 2 + wanted * n // size) for rows, n in zip(parts, sizes, strict=True)]
     while True:
         # Up to the least of these, no eigenvalue is missing.
         known = [
-            own[-1] if len(own) < n else np.inf for n, (own, _) in zip(sizes, found, strict=True)
+            lam[-1] if len(lam) < n else np.inf for n, (lam, _) in zip(sizes, pairs, strict=True)
         ]
-        values = np.concatenate([own for own, _ in found])
+        values = np.concatenate([lam for lam, _ in pairs])
         if np.sum(values <= min(known)) >= min(wanted, size):
             break
         short = int(np.argmin(known))
-        found[short] = solve(parts[short], 2 * len(found[short][0]))
+        pairs[short] = solve(parts[short], 2 * len(pairs[short][0]))
 
     order = np.argsort(values, kind="stable")[:wanted]
-    owners = [(rows, e) for rows, (_, own) in zip(parts, found, strict=True) for e in own.T]
+    owners = [(rows, e) for rows, (_, basis) in zip(parts, pairs, strict=True) for e in basis.T]
     vectors = np.zeros((pencil[0].local_size[0], len(order)), order="F")
     for column, index in enumerate(order):
         vectors[owners[index][0], column] = owners[index][1]
     return values[order], vectors
 
 
-def _connected(pencil: Pencil, wanted: int, means: _Means) -> Pairs:
+def _connected(pencil: Pencil, wanted: int, *, dim: int, direct: bool) -> Pairs:
     """Return at least the first `wanted` eigenpairs, or all, by the method that suits."""
-    size, (dim, direct, sweeps) = pencil[0].size[0], means
+    size = pencil[0].size[0]
     for matrix in pencil:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     try:
@@ -205,33 +195,13 @@ def _connected(pencil: Pencil, wanted: int, means: _Means) -> Pairs:
         wanted += 5
         if not direct:
             return _polished(pencil, slepc.preconditioned(pencil, wanted)[1])
-        found = sweeps and lanczos.suits(size, wanted, dim) and _by_blocks(pencil, wanted, dim)
-        return found or _polished(pencil, slepc.factorised(pencil, wanted, dim)[1])
+        return _polished(pencil, slepc.factorised(pencil, wanted, dim)[1])
     except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
         said = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]  # less the rank
         raise ComputationError(
             "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
             f"memory suffices. It said: {said}"
         ) from None
-
-
-def _by_blocks(pencil: Pencil, wanted: int, dim: int) -> Pairs | None:
-    """Return block Lanczos's pairs, if the inertia bears them out. Another rank may count it."""
-    left, right = map(split.own_rows, pencil)
-    if (found := lanczos.lowest_pairs(left, right, wanted, dim)) is None:
-        return None
-    limit = found[0][-1] * (1 - slepc.TIE)
-    calls: list[partial[Any]] = [
-        partial(_polished, pencil, found[1]),
-        partial(_count_below, left, right, limit, dim),
-    ]
-    pairs, count = shared_out(calls)
-    return pairs if count == np.sum(found[0] < limit) else None
-
-
-def _count_below(left: sparse.csr_array, right: sparse.csr_array, limit: float, dim: int) -> int:
-    with split.destroying(to_petsc(left), to_petsc(right)) as pencil:
-        return slepc.count_below(pencil, limit, dim)
 
 
 def _polished(pencil: Pencil, vectors: Array) -> Pairs:

@@ -21,7 +21,7 @@ TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space
 _SLICE = 64  # eigenvalues
 _MOST_WITHOUT_MUMPS = {1: np.inf, 2: 200_000, 3: 10_000}  # dofs
-TOLERANCE = 1e-11
+_TOLERANCE = 1e-11
 
 type Pencil = Sequence[PETSc.Mat]
 type Pairs = tuple[Array, Array]
@@ -43,7 +43,7 @@ def factorised(pencil: Pencil, wanted: int, dim: int) -> Pairs:
             values, vectors = _solve(eps, wanted)
         if len(values) >= wanted:
             limit = values[wanted - 1] * (1 - TIE)
-            if count_below(pencil, limit, dim) == np.sum(values < limit):
+            if _count_below(pencil, limit, dim) == np.sum(values < limit):
                 return values[:wanted], vectors[:, :wanted]
 
     slices, low, below = [], 0.0, 0
@@ -62,7 +62,7 @@ def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
     with _solver(pencil, "krylovschur") as eps:
         ksp = _inverse(eps, 0)
         ksp.setType("cg")
-        ksp.setTolerances(rtol=TOLERANCE / 10, atol=0.0, max_it=2000)
+        ksp.setTolerances(rtol=_TOLERANCE / 10, atol=0.0, max_it=2000)
         ksp.getPC().setType("gamg")
         values, vectors = _at_least(wanted, _solve(eps, wanted))
         while True:
@@ -72,7 +72,7 @@ def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
             values, vectors = _merged((values, vectors), more)
 
 
-def count_below(pencil: Pencil, limit: float, dim: int) -> int:
+def _count_below(pencil: Pencil, limit: float, dim: int) -> int:
     """Count the eigenvalues below `limit`: by Sylvester, the negative pivots of K − limit M."""
     shifted = pencil[0].copy()
     shifted.axpy(-limit, pencil[1])
@@ -99,7 +99,7 @@ def _next_edge(pencil: Pencil, low: float, below: int, aim: int, dim: int) -> tu
     edge = low * (aim / below) ** (2 / dim) if below else np.sqrt(2) * aim ** (2 / dim)
     short, long = (low, below), (np.inf, 0)
     for tries in range(60):
-        count = count_below(pencil, edge, dim)
+        count = _count_below(pencil, edge, dim)
         if below + (aim - below) // 2 < count <= aim + _SLICE // 2:
             return edge, count
         short, long = ((edge, count), long) if count < aim else (short, (edge, count))
@@ -117,15 +117,15 @@ def _slice(pencil: Pencil, low: float, high: float, count: int, dim: int) -> Pai
 
     One Krylov space holds one copy of each, so search again beside those found while any lack.
     """
-    found = np.empty(0), np.empty((pencil[0].local_size[0], 0))
+    pairs = np.empty(0), np.empty((pencil[0].local_size[0], 0))
     with _shift_inverted(pencil, (low + high) / 2 if low else 0, dim) as eps:
-        while missing := count - len(found[0]):
-            values, vectors = _solve(eps, min(missing, 2 * _SLICE), beside=found[1])
+        while missing := count - len(pairs[0]):
+            values, vectors = _solve(eps, min(missing, 2 * _SLICE), beside=pairs[1])
             inside = (low <= values) & (values < high)
             if not 0 < inside.sum() <= missing:
-                raise _too_few(len(found[0]), count)
-            found = _merged(found, (values[inside], vectors[:, inside]))
-    return found
+                raise _too_few(len(pairs[0]), count)
+            pairs = _merged(pairs, (values[inside], vectors[:, inside]))
+    return pairs
 
 
 @contextmanager
@@ -134,7 +134,7 @@ def _solver(pencil: Pencil, method: str) -> Iterator[SLEPc.EPS]:
     try:
         eps.setOperators(*pencil)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if pencil[1:] else SLEPc.EPS.ProblemType.HEP)
-        eps.setTolerances(TOLERANCE, 300)
+        eps.setTolerances(_TOLERANCE, 300)
         eps.setType(method)
         eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         yield eps
@@ -201,9 +201,9 @@ def _at_least(wanted: int, pairs: Pairs) -> Pairs:
     return pairs
 
 
-def _too_few(found: int, wanted: int) -> ComputationError:
+def _too_few(count: int, wanted: int) -> ComputationError:
     return ComputationError(
-        f"SLEPc found only {found} of {wanted} eigenpairs of the noise. Give another number of "
+        f"SLEPc found only {count} of {wanted} eigenpairs of the noise. Give another number of "
         'noise.modes, or "all", or improve the mesh\'s quality.'
     )
 

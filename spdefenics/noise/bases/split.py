@@ -19,8 +19,6 @@ from spdefenics.blocks.block import Array
 
 type Rows = NDArray[np.integer]
 
-_CHUNK = 2**16  # random numbers made at a time
-
 
 def ranks(matrix: PETSc.Mat) -> MPI.Intracomm:
     """Return the ranks that share a matrix."""
@@ -33,8 +31,8 @@ def destroying[T: PETSc.Object](*objects: T) -> Iterator[tuple[T, ...]]:
     try:
         yield objects
     finally:
-        for each in objects:
-            each.destroy()
+        for thing in objects:
+            thing.destroy()
 
 
 def diagonal(matrix: PETSc.Mat) -> Array:
@@ -54,17 +52,9 @@ def times(matrix: PETSc.Mat, vectors: Array) -> Array:
     return product
 
 
-def own_rows(matrix: PETSc.Mat) -> sparse.csr_array:
-    """Return a copy of this rank's rows, without the entries that are 0."""
-    shape = matrix.local_size[0], matrix.size[1]
-    rows = sparse.csr_array(matrix.getValuesCSR()[::-1], shape=shape)
-    rows.eliminate_zeros()
-    return rows
-
-
-def total(matrix: PETSc.Mat, own: Array) -> Array:
+def total(matrix: PETSc.Mat, local: Array) -> Array:
     """Return the sum of the ranks' arrays, with the same bits on each."""
-    return np.asarray(ranks(matrix).allreduce(own))
+    return np.asarray(ranks(matrix).allreduce(local))
 
 
 def projected(matrix: PETSc.Mat, left: Array, right: Array) -> Array:
@@ -75,9 +65,10 @@ def projected(matrix: PETSc.Mat, left: Array, right: Array) -> Array:
 def separate_parts(matrix: PETSc.Mat) -> list[Rows]:
     """Return this rank's rows, counted from its first, of each separate part of the mesh."""
     comm, (first, end) = ranks(matrix), matrix.getOwnershipRange()
-    own = own_rows(matrix)
-    starts, columns = own.indptr, own.indices.astype(PETSc.IntType)
-    count, pieces = connected_components(own[:, first:end], directed=False)
+    local = sparse.csr_array(matrix.getValuesCSR()[::-1], (end - first, matrix.size[1]))
+    local.eliminate_zeros()
+    starts, columns = local.indptr, local.indices.astype(PETSc.IntType)
+    count, pieces = connected_components(local[:, first:end], directed=False)
     pieces = pieces + (comm.exscan(count) or 0)
 
     # The ranks' pieces are few, so each rank can join them all.
@@ -106,16 +97,7 @@ def part(matrix: PETSc.Mat, rows: Rows) -> PETSc.Mat:
 def seeded(rows: Rows, size: int, count: int) -> Array:
     """Return these `rows` of `count` fixed vectors of length `size`, uniform in ±½.
 
-    They are Philox's stream 0, one vector after another, of which only the chunks in use are made.
+    They are Philox's stream 0, one vector after another.
     """
-    order = np.argsort(rows)
-    ascending = rows[order].astype(np.int64)
-    vectors = np.empty((count, len(rows)))
-    for number, vector in enumerate(vectors):
-        chunks, places = np.divmod(number * size + ascending, _CHUNK)
-        starts = np.flatnonzero(np.diff(chunks, prepend=-1))
-        for start, end in zip(starts, np.append(starts, len(rows))[1:], strict=True):
-            stream = np.random.Philox(0).advance(int(chunks[start]) * _CHUNK // 4)  # 4 to a count
-            made = np.random.Generator(stream).random(places[end - 1] + 1)
-            vector[order[start:end]] = made[places[start:end]] - 0.5
-    return vectors.T
+    stream = np.random.Generator(np.random.Philox(0))
+    return np.array([stream.random(size)[rows] - 0.5 for _ in range(count)]).T

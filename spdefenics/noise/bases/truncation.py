@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array
 from spdefenics.noise.site import Site
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 
 DEFAULT_LOSS = 0.01  # what a choice of modes aims at
 _UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}
@@ -41,34 +41,34 @@ def truncated_share(
     """
     dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
     density = np.ones(len(weights)) if laplacian else site.slowness
-    team = site.space.team
-    volume = float(team.sum(weights @ density))
+    dofs = site.space.layout
+    volume = float(dofs.sum(weights @ density))
     lam, q, ends = _continued(site, eigenvalues, spectrum, volume)
     rates = lam * (site.smoothing > 0)
     if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:  # a mean a
-        rates *= (volume / team.sum(weights @ site.slowness)) ** (2 / dim)
+        rates *= (volume / dofs.sum(weights @ site.slowness)) ** (2 / dim)
 
     # What each mode adds to the variance at T, where c has one of a few values.
     reaction = site.reaction if site.duration else np.zeros(len(weights))
-    reactions, level = _levels(reaction, site.space.numbering)
+    reactions, level = _levels(reaction, dofs)
     exponent = np.maximum(2 * site.duration * (rates + reactions[:, None]), -200)
     exponent[exponent == 0] = 1e-300
     added = q * -np.expm1(-exponent) / exponent
     unknown = added[:, known:].sum(axis=1)[level] * density / volume
     lost = added[:, ends > max(count, known)].sum(axis=1)[level] * density / volume
 
-    added = added[:, :known] / team.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
+    added = added[:, :known] / dofs.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
     kept = np.concatenate(
         [
             np.einsum("ij,ij->i", vectors[i : i + _ROWS] ** 2, added[level[i : i + _ROWS]])
             for i in range(0, len(vectors), _ROWS)
         ]
     )
-    if not (total := team.sum(weights @ (kept + unknown))) > 0:
+    if not (total := dofs.sum(weights @ (kept + unknown))) > 0:
         return 0.0, 0.0
     mirrored = _reflections(site, vectors, density / volume)
-    worst = team.max((mirrored * lost).max()) / team.max((kept + mirrored * unknown).max())
-    overall = float(team.sum(weights @ lost) / total)
+    worst = dofs.max((mirrored * lost).max()) / dofs.max((kept + mirrored * unknown).max())
+    overall = float(dofs.sum(weights @ lost) / total)
     return overall, max(overall, float(worst))
 
 
@@ -102,11 +102,11 @@ def _continued(
     return lam, q, ends
 
 
-def _levels(values: Array, dofs: Numbering) -> tuple[Array, NDArray[np.intp]]:
+def _levels(values: Array, dofs: Layout) -> tuple[Array, NDArray[np.intp]]:
     """Return a few typical values, and for each of `values` the number of the next one up."""
     shares = np.linspace(0, 1, _REACTIONS)
-    some = dofs.every(1 + (dofs.team.size > 1) * dofs.total // _COUNTED, values)
-    typical = np.union1d(np.quantile(some, shares, method="nearest"), dofs.team.max(values.max()))
+    some = dofs.every(1 + dofs.total // _COUNTED, values) if dofs.is_shared else values
+    typical = np.union1d(np.quantile(some, shares, method="nearest"), dofs.max(values.max()))
     return typical, np.searchsorted(typical, values - 1e-12 * abs(values))
 
 

@@ -13,19 +13,12 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model.noise import Modes
 from spdefenics.noise.bases.cache import cached
-from spdefenics.noise.bases.karhunen import (
-    LANDMARKS,
-    MOST_KERNEL_MODES,
-    Kernel,
-    karhunen_loeve,
-    losses,
-)
+from spdefenics.noise.bases.karhunen import LANDMARKS, MOST_KERNEL_MODES, karhunen_loeve, losses
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.fields import BasisField, Field
 from spdefenics.noise.kind import Kind
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
-from spdefenics.runtime.crew import known_to_all
 from spdefenics.runtime.errors import InputError
 
 
@@ -45,8 +38,8 @@ class PointwiseNoise(Kind):
         some = slice(None, None, max(1, space.domain.cells // 50))
         for points in space.domain.cell_points(space.nodes, some):
             among = self.covariance(points, points)
-            own = np.trace(among) * (len(points) - 1)
-            means.append((among.sum() - np.trace(among)) / own if own > 0 else 1.0)
+            diagonal = np.trace(among) * (len(points) - 1)
+            means.append((among.sum() - np.trace(among)) / diagonal if diagonal > 0 else 1.0)
         if np.median(means) < 0.5**space.degree:  # the correlation between a typical cell's nodes
             yield (
                 f"{self.key}: the mesh is coarser than the correlation length, so the noise acts "
@@ -65,7 +58,7 @@ class PointwiseNoise(Kind):
         ends = points @ metric, others @ metric
         if self._periods is None:
             return cdist(*ends)
-        return cdist(*(rolled_up(each, self._periods @ metric) for each in ends))
+        return cdist(*(rolled_up(end, self._periods @ metric) for end in ends))
 
     def _cost(self, size: MeshSize, modes: Modes) -> Cost:
         count = size.dofs if modes == "all" else min(size.dofs, modes or MOST_KERNEL_MODES)
@@ -74,31 +67,28 @@ class PointwiseNoise(Kind):
         return Cost(shared=8 * size.dofs * count, workspace=workspace, normals=count)
 
     def _build(self, site: Site, modes: Modes) -> Field:
-        count = site.space.numbering.total if modes == "all" else modes
-        with known_to_all(self.covariance) as kernel:
-            return BasisField.shared(site.space, lambda: self._basis(site, kernel, count))
+        count = site.space.layout.total if modes == "all" else modes
+        return BasisField.shared(site.space, lambda: self._basis(site, count))
 
-    def _basis(
-        self, site: Site, kernel: Kernel, count: int | None
-    ) -> tuple[NoiseReport, Array, Array]:
-        points, weights, nodes = site.space.coordinates, site.weights, site.space.numbering
+    def _basis(self, site: Site, count: int | None) -> tuple[NoiseReport, Array, Array]:
+        points, weights, nodes = site.space.coordinates, site.weights, site.space.layout
         # A kernel in Python may depend on anything, so the key holds its values on this very mesh.
         probes = self.covariance(points, points[:: max(1, len(points) // 3)])
         q, vectors, variance = cached(
             (self.identity(), self._periods, probes, points, weights, count),
-            lambda: karhunen_loeve(kernel, points, weights, count, nodes),
-            nodes.team,
+            lambda: karhunen_loeve(self.covariance, points, weights, count, nodes),
+            nodes,
         )
         # Modes of a true covariance never add up to more than it.
         excess = np.einsum("ij,ij,j->i", vectors, vectors, q) - variance
-        if not excess.max() <= 1e-4 * nodes.team.max(variance.max()):
+        if not excess.max() <= 1e-4 * nodes.max(variance.max()):
             raise InputError(
                 f"{self.key}: the covariance is not positive semi-definite on this mesh, as near "
                 f"{points[excess.argmax()].round(6).tolist()}, so no noise has it. Try a known "
                 'kernel, such as "exp(-distance/0.1)".'
             )
-        overall = float(1 - q.sum() / nodes.team.sum(weights @ variance))
-        worst = float(losses(q, vectors, variance, weights, nodes.team)[-1])
+        overall = float(1 - q.sum() / nodes.sum(weights @ variance))
+        worst = float(losses(q, vectors, variance, weights, nodes)[-1])
         if overall < 1e-9:  # all modes are there, and the rest is rounding
             overall = worst = 0.0
         in_python = any(callable(getattr(self, name)) for name in self.formulas)

@@ -89,7 +89,7 @@ class SpectralNoise(Kind):
                     f"noise.modes: it is {self.modes}, but the spectrum lists {len(listed)} "
                     "values. Leave modes out."
                 )
-            spectrum = tuple(values.non_negative("noise.spectrum", each) for each in listed)
+            spectrum = tuple(values.non_negative("noise.spectrum", q) for q in listed)
             self._set(spectrum=spectrum, modes=len(spectrum))
 
     def weights(self, eigenvalues: Array) -> Array:
@@ -225,25 +225,19 @@ class SpectralNoise(Kind):
         """Return at least `count` eigenvalues of A, and their vectors[dof, mode]."""
         space, free, direct = site.space, site.free, site.direct_eigenproblem
         whole = self._stiffness(site), space.mass
-        stiffness, mass = (each[free][:, free] for each in whole)
-        rows = space.numbering.of(free)
+        stiffness, mass = (matrix[free][:, free] for matrix in whole)
+        rows = space.layout.of(free)
 
         def compute() -> tuple[Array, Array]:
-            scale = least_linear_quotient(*whole, space.coordinates, rows.team.comm)
+            scale = least_linear_quotient(*whole, space.coordinates, rows)
             with destroying(added_up(stiffness, rows), added_up(mass, rows)) as (K, M):
-                return split_eigenpairs(
-                    K,
-                    M,
-                    count,
-                    rows.numbers[rows.owned],
-                    dim=space.domain.dim,
-                    direct=direct,
-                    scale=scale,
-                    sweeps=site.direct,
-                )
+                numbers, dim = rows.numbers[rows.owned], space.domain.dim
+                return split_eigenpairs(K, M, count, numbers, dim=dim, direct=direct, scale=scale)
 
-        inputs = stiffness, mass, count, direct, *[rows.numbers] * (rows.team.size > 1)
-        eigenvalues, inner = cached(inputs, compute, rows.team)
+        inputs = [stiffness, mass, count, direct]
+        if rows.is_shared:
+            inputs.append(rows.numbers)
+        eigenvalues, inner = cached(inputs, compute, rows)
         vectors = np.zeros((space.dofs, len(eigenvalues)))
         vectors[free] = rows.spread(inner)
         return eigenvalues, vectors
