@@ -69,15 +69,16 @@ class Symbols:
         self._called: dict[tuple[Call, int, Any], Any] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
 
-    def __call__(self, coefficient: Coefficient, factors: int = 1, /, **unknowns: Any) -> Any:
-        """Return a coefficient in UFL; `unknowns` replaces some of them.
+    def __call__(self, stated: Any, factors: int = 1, /, **unknowns: Any) -> Any:
+        """Bind a coefficient, or any UFL over placeholders; `unknowns` replaces some of them.
 
         `factors` is 2 where it multiplies both `w` and `v`, which a delta must know to be exact.
         """
         call = functools.partial(self._call, factors)
         u = {**self.u, **self.integrals, **unknowns}
-        scope = Scope(self.space.mesh, self.t, u, self.random, self._adopt, self._parameters, call)
-        return coefficient.to_ufl(scope)
+        shared = self._adopt, self._parameters, call, self.w, self.dW
+        scope = Scope(self.space.mesh, self.t, u, self.random, *shared)
+        return scope.bind(stated.expression if isinstance(stated, Coefficient) else stated)
 
     def for_stage(self) -> Self:
         """Return a copy with its own time and unknowns, so that one form can hold several."""

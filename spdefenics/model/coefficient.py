@@ -1,6 +1,7 @@
 """A coefficient: a number, a string, a function or data, held as UFL over placeholders."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.model.expressions.operations import Tunable
 from spdefenics.model.inputs.call import POINTS, TABLES, Call
+from spdefenics.model.placeholders import Reads, Symbol, reads, symbols_in
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -47,10 +49,38 @@ class Scope:
     mesh: Any
     t: Any
     unknowns: Mapping[str, Any]
-    random: Mapping[str, Any] | None
+    random: Mapping[str, Any]
     adopt: Callable[[fem.Function], Any]
     parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
     called: Callable[[Call], Any] | None = None
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    increments: Mapping[str, Any] = field(default_factory=dict)
+
+    def bind(self, expression: Any) -> Any:
+        """Return an expression over placeholders in this scope's mesh, time and unknowns."""
+        terminals = list(traverse_unique_terminals(expression))
+        mapping: dict[Any, Any] = {
+            terminal: type(terminal)(self.mesh)
+            for terminal in terminals
+            if isinstance(terminal, GeometricQuantity)
+        }
+        # Forms number their Functions and Constants by age, so make them in a fixed order.
+        functions = (terminal for terminal in terminals if isinstance(terminal, ufl.Coefficient))
+        for function in sorted(functions, key=_age):
+            is_symbol = isinstance(function, Symbol)
+            mapping[function] = self._meaning(function) if is_symbol else self.adopt(function)
+        for symbol in sorted((t for t in terminals if isinstance(t, ParameterSymbol)), key=_age):
+            mapping[symbol] = self.parameter(symbol)
+        return replace(expression, mapping) if mapping else expression
+
+    def _meaning(self, symbol: Any) -> Any:
+        if symbol.kind == "time":
+            return self.t
+        if symbol.kind == "call":
+            assert self.called is not None
+            return self.called(symbol.meaning)
+        tables = {"argument": self.arguments, "increment": self.increments, "random": self.random}
+        return tables.get(symbol.kind, self.unknowns)[symbol.name]
 
     def parameter(self, placeholder: ParameterSymbol) -> Parameter:
         """Return a placeholder's value. Coefficients share it, and so what they have in common."""
@@ -85,6 +115,22 @@ class Coefficient:
     def of_text(cls, key: str, text: str) -> Self:
         """Return a stand-in for a text that is read elsewhere."""
         return cls(key, frozenset(), text, "".join(text.split()), None, {})
+
+    @property
+    def expression(self) -> Any:
+        """It in UFL, over the problem's placeholders."""
+        return self._template
+
+    @functools.cached_property
+    def reads(self) -> Reads:
+        """What it depends on."""
+        return Reads() if self._template is None else reads(self._template)
+
+    @property
+    def reads_a_field(self) -> bool:
+        """Whether it depends on an unknown or on a random field."""
+        random = symbols_in(self._template, "random")
+        return bool(self.reads.unknowns) or not all(x.is_cellwise_constant() for x in random)
 
     @property
     def is_zero(self) -> bool:
@@ -163,27 +209,7 @@ class Coefficient:
 
     def to_ufl(self, scope: Scope) -> Any:
         """Return the UFL expression in a scope's mesh, time and unknowns."""
-        meanings = {"t": scope.t, **(scope.random or {}), **scope.unknowns}
-        mapping: dict[Any, Any] = {}
-        terminals = list(traverse_unique_terminals(self._template))
-
-        def by_age(kind: type) -> list[Any]:
-            return sorted((each for each in terminals if isinstance(each, kind)), key=_age)
-
-        for terminal in terminals:
-            if isinstance(terminal, GeometricQuantity):
-                mapping[terminal] = type(terminal)(scope.mesh)
-        # Forms number their Functions by age, so adopt them in a fixed order.
-        for terminal in by_age(ufl.Coefficient):
-            if scope.called and terminal in self._calls:
-                mapping[terminal] = scope.called(self._calls[terminal])
-            elif terminal in self._symbols:
-                mapping[terminal] = meanings[self._symbols[terminal]]
-            else:
-                mapping[terminal] = scope.adopt(terminal)
-        for terminal in by_age(ParameterSymbol):
-            mapping[terminal] = scope.parameter(terminal)
-        return replace(self._template, mapping) if mapping else self._template
+        return scope.bind(self._template)
 
 
 def _age(function: Any) -> int:

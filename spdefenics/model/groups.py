@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,16 @@ from spdefenics.runtime.errors import InputError, StudyWarning
 
 type Kind = Literal["boundary", "region"]
 type Indices = NDArray[np.int32]
+
+
+class Place(Protocol):
+    """Some cells or facets, where a term is integrated."""
+
+    @property
+    def kind(self) -> Kind: ...
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return them in a domain, or in any refinement of it."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,26 @@ class Part:
         if claimed := [_members(domain, self.kind, name) for name in self.claimed]:
             indices = np.setdiff1d(indices, np.concatenate(claimed))
         return indices.astype(np.int32)
+
+
+WHOLE_BOUNDARY = Part("boundary", None, ())
+
+
+@dataclass(frozen=True)
+class Rim:
+    """The exterior facets of a `wall` that are sides of a region's cells."""
+
+    wall: Place
+    region: Place
+    kind: Kind = "boundary"
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return its facets in a domain, or in any refinement of it."""
+        topology = domain.mesh.topology
+        topology.create_connectivity(domain.dim, domain.dim - 1)
+        sides = topology.connectivity(domain.dim, domain.dim - 1).array.reshape(domain.cells, -1)
+        exterior = np.intersect1d(self.wall.indices(domain), domain.exterior_facets)
+        return exterior[np.isin(exterior, sides[self.region.indices(domain)])]
 
 
 def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: bool = False) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from ufl import classes
@@ -26,6 +25,7 @@ from spdefenics.model.inputs.data import Data
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.inputs.table import Table
 from spdefenics.model.noise import Noise
+from spdefenics.model.placeholders import Placeholders, Reads
 from spdefenics.runtime.errors import InputError
 
 type Tune = Callable[[operations.Tunable], Any]
@@ -59,30 +59,26 @@ class Vocabulary:
         self.random, self.used = random or {}, set[str]()
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
         self.doubts: list[str] = []
-        # A symbol only: the real mesh holds MPI communicators, which every kept problem would keep.
-        real: Any = domain.mesh.ufl_domain()
-        self._mesh = ufl.Mesh(real.ufl_coordinate_element())
+        numbers = {name: each.is_number for name, each in self.random.items()}
+        self.placeholders = symbols = Placeholders(domain, unknowns, {INITIAL: False} | numbers)
+        self._mesh = symbols.mesh
         self._placeholders: dict[str, ParameterSymbol] = {}
         self._integrals: set[str] = set()
-        fields = {name: self._symbol("Lagrange", 2) for name in (*unknowns, INITIAL)}
-        for name, each in self.random.items():
-            fields[name] = self._symbol("DG", 0) if each.is_number else self._symbol("Lagrange", 2)
-        named = {"t": self._symbol("DG", 0), **fields}
+        fields = symbols.u | symbols.random
+        named = {"t": symbols.t, **fields}
         x = ufl.SpatialCoordinate(self._mesh)
-        self._symbols = {placeholder: name for name, placeholder in named.items()}
+        self._symbols: dict[Any, str] = {placeholder: name for name, placeholder in named.items()}
         self._arguments = {**parameters, **named, "x": x}
         self.gradients = {
             u: [f"grad({u})[{i}]" for i in range(domain.ambient_dim)] for u in unknowns
         }
-        self._variables = named | dict(zip("xyz", x, strict=False))
+        self._variables: dict[str, Any] = named | dict(zip("xyz", x, strict=False))
         for u, components in self.gradients.items():
             self._variables.update(zip(components, ufl.grad(fields[u]), strict=True))
         self.normal = [f"facet normal {axis}" for axis in range(domain.ambient_dim)]
         self._variables.update(zip(self.normal, ufl.FacetNormal(self._mesh), strict=True))
         medians = {name: each.median for name, each in self.random.items() if each.is_number}
-        self._calls = Calls(
-            domain, T, medians, self._symbols, self._symbol, self._uses, self.doubts
-        )
+        self._calls = Calls(domain, T, medians, self._symbols, symbols, self._uses, self.doubts)
         self._vectors: dict[str, list[str]] = {}
         self._data: dict[str, tuple[str, ...]] = {}
         self._tables: dict[str, Table | None] = {}
@@ -129,13 +125,10 @@ class Vocabulary:
 
     def add_integral(self, name: str) -> None:
         """Let what may depend on the unknowns use one more number of each sample."""
-        self._variables[name] = self._symbol("DG", 0)
+        needs = Reads(integrals=frozenset([name]))
+        self._variables[name] = self.placeholders.new("integral", name, needs, uniform=True)
         self._symbols[self._variables[name]] = name
         self._integrals.add(name)
-
-    def _symbol(self, family: str, degree: int) -> Any:
-        element = basix.ufl.element(family, self.domain.mesh.basix_cell(), degree)
-        return ufl.Coefficient(ufl.FunctionSpace(self._mesh, element))
 
     def _coefficient(self, key: str, value: Any, role: str) -> Coefficient:
         # Checks and identities see the parameters' values; only what is compiled does without.

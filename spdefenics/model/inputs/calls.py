@@ -12,6 +12,7 @@ from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions.safeguards import in_floats
 from spdefenics.model.inputs.call import TABLES, Call, formula
 from spdefenics.model.inputs.table import Array, Table
+from spdefenics.model.placeholders import Placeholders, Reads, reads
 from spdefenics.runtime.errors import InputError
 
 _TIMES = 257  # at which a call is tried before the run
@@ -30,13 +31,13 @@ class Calls:
         T: float,
         medians: Mapping[str, float],
         names: dict[Any, str],
-        new_symbol: Callable[[str, int], Any],
+        placeholders: Placeholders,
         uses: Callable[[Any], Collection[str]],
         doubts: list[str],
     ) -> None:
         self._doubts, self._doubted = doubts, set[tuple[str, str]]()
         self._domain, self._T, self._medians = domain, T, medians
-        self._names, self._new_symbol, self._uses = names, new_symbol, uses
+        self._names, self._placeholders, self._uses = names, placeholders, uses
         self._by_name: dict[str, Any] = {}
         self.by_symbol: dict[Any, Call] = {}
 
@@ -67,8 +68,11 @@ class Calls:
         whole = f"{name}({','.join(digest_ufl(each, self._names) for each in arguments)})"
         if whole not in self._by_name:
             self._try(call)
-            element = ("DG", 1) if table is None else ("Lagrange", 2) if "x" in uses else ("DG", 0)
-            symbol = self._by_name[whole] = self._new_symbol(*element)
+            needs = reads(*arguments) | (
+                Reads(tables=True) if table else Reads(x=True, points=True)
+            )
+            symbol = self._placeholders.new("call", whole, needs, call, uniform=not needs.x)
+            self._by_name[whole] = symbol
             self._names[symbol], self.by_symbol[symbol] = whole, call
         return self._by_name[whole]
 

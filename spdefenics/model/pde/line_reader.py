@@ -7,12 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, cast
 
-import ufl
-
 from spdefenics.model.expressions.operations import Node, Tree, apply, names_in
 from spdefenics.model.expressions.reader import CALLS, Reader, Value
 from spdefenics.model.pde.calculus import DIV, NoDerivative, Uniform, derivative, is_plain, plus
 from spdefenics.model.pde.source import Source
+from spdefenics.model.placeholders import Symbol
 from spdefenics.runtime.errors import suggest
 
 _OPERATORS = ("div", "laplace", "grad", "integral", "explicit")
@@ -129,7 +128,7 @@ class LineReader(Reader):
         value = super().name(name)
         symbol = cast(Mapping[str, Any], self.variables).get(name)
         # Placeholders of degree 0 are numbers; data on a mesh are no placeholders.
-        is_number = type(symbol) is ufl.Coefficient and symbol.is_cellwise_constant()
+        is_number = isinstance(symbol, Symbol) and symbol.is_cellwise_constant()
         return Uniform(name) if is_number else value
 
     def advice(self, name: str, known: list[str]) -> str:
