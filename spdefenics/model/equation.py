@@ -73,11 +73,6 @@ class Summand:
     under: int | None = None
     part: Part | None = None
 
-    def identity(self) -> str:
-        """Return what tells this term from any other."""
-        where = self.part and [self.part.name]
-        return repr((self.role, self.factor.identity, self.of, self.along, self.under, where))
-
 
 @dataclass(frozen=True)
 class Equation:
@@ -133,18 +128,6 @@ class Equation:
         own = (each.factor for each in self.summands if (each.role, each.of) == ("mass", self.name))
         return piece.m or next(own, None)
 
-    def identity(self) -> dict[str, Any]:
-        """Return what tells this equation from any other, fit for JSON."""
-        identity: dict[str, Any] = {
-            "noise": self.noise and self.noise.identity(),
-            "pieces": [[each.part.name, identities(vars(each))] for each in self.pieces],
-            "conditions": [[each.part.name, identities(vars(each))] for each in self.conditions],
-        }
-        if self.noise_name not in (None, self.name) or not self.is_plain:
-            summands = sorted(each.identity() for each in self.summands)
-            identity["pde"] = [self.noise_name, self.evolves, summands]
-        return identity
-
 
 @dataclass(frozen=True)
 class Driver:
@@ -167,10 +150,6 @@ class Driver:
     def components(self, name: str, axes: int) -> list[str]:
         """Return the names by which terms refer to it."""
         return [f"{name}[{axis}]" for axis in range(axes)] if self.noise.vector else [name]
-
-    def identity(self) -> list[Any]:
-        """Return what tells it from any other, fit for JSON."""
-        return [self.noise.identity(), self.stream, self.operator.name]
 
 
 def identities(terms: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.bounds import describe_bounds, read_bounds
+from spdefenics.model.canonical import canonical
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.entries import EntryReader, by_unknown, copied, described, leaves
 from spdefenics.model.equation import Driver, Equation
@@ -260,24 +261,8 @@ class Problem:
 
     def identity(self) -> dict[str, Any]:
         """Return what tells this problem from any other, however it is spelt, fit for JSON."""
-        identity = {
-            "domain": self.domain.fingerprint,
-            "T": self.T,
-            "unknowns": list(self.unknowns),
-            "calculus": self.calculus,
-            "initial_noise": self.initial_noise and self.initial_noise.identity(),
-            "equations": self._statement.identities()
-            if self._statement
-            else {name: each.identity() for name, each in self.equations.items()},
-        }
-        if self._named_random:
-            identity["random"] = {n: each.identity() for n, each in self._named_random.items()}
-        if self.data:
-            identity["data"] = {name: each.digest for name, each in self.data.items()}
-        if self._statement:
-            identity["noises"] = {name: each.identity() for name, each in self.drivers.items()}
-            identity["integrals"] = [each.identity for each in self.integrals.values()]
-        return identity | describe_bounds(self.bounds)
+        stated = canonical(self.describe(), self.unknowns, self.domain, {})
+        return stated | {"domain": self.domain.fingerprint}
 
     @classmethod
     def from_description(

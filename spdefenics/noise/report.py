@@ -51,6 +51,4 @@ def same_field(stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
             floor = 1e-12 * max(now[key])
             if not np.allclose(stored[key], now[key], rtol=tolerance, atol=floor):
                 return False
-    # The first release recorded a kernel's overall loss, and no variances.
-    loss = stored.get("overall_loss", stored["truncated_variance"]) or 0
-    return bool(now["eigenvalues"]) or abs(loss - now["overall_loss"]) <= 1e-6
+    return bool(now["eigenvalues"]) or abs(stored["overall_loss"] - now["overall_loss"]) <= 1e-6

@@ -64,11 +64,6 @@ def describe_observables(observables: Mapping[str, Observable]) -> dict[str, Any
     return {name: each.describe() for name, each in observables.items()}
 
 
-def identify_observables(observables: Mapping[str, Observable]) -> list[Any]:
-    """Return what tells these observables from any others, however they are spelt."""
-    return [[name, each.identity()] for name, each in observables.items()]
-
-
 def names_of(observables: Mapping[str, Observable], shape: str) -> list[str]:
     """Return the names of the observables of one shape."""
     return [name for name, each in observables.items() if each.shape == shape]

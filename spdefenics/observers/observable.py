@@ -103,15 +103,8 @@ class Observable(ABC):
 
     def describe(self) -> Any:
         """Return it as it was stated, fit for JSON."""
-        return self._spelt("stated")
-
-    def identity(self) -> Any:
-        """Return what tells it from any other, however it is spelt."""
-        return self._spelt("identity")
-
-    def _spelt(self, spelling: str) -> dict[str, Any]:
         return {
-            key: getattr(value, spelling) if isinstance(value, Coefficient) else value
+            key: value.stated if isinstance(value, Coefficient) else value
             for key, value in self.table().items()
             if value is not None
         }

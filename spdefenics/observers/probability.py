@@ -27,11 +27,7 @@ class Probability(Observable):
     is_event = can_be_shared = True
 
     def table(self) -> dict[str, Any]:
-        # A list, so that the identity differs from that of a map whose expression reads alike.
-        return {"probability": [self.name], **self.threshold.table(), "running": self.running}
-
-    def describe(self) -> Any:
-        return self.table() | {"probability": self.name}
+        return {"probability": self.name, **self.threshold.table(), "running": self.running}
 
     def bind(self, probe: Probe) -> Measure:
         now = probe.current(self.name)

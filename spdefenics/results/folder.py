@@ -10,12 +10,16 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from spdefenics.results import netcdf
 from spdefenics.results.header import Header
+from spdefenics.results.identity import Call, StoredRun
 from spdefenics.results.manifest import FRAMES, MANIFEST, RESERVED, Manifest
+from spdefenics.results.migrations.corrections import other_cause, stored_fault
+from spdefenics.results.migrations.records import upgraded
 from spdefenics.results.record import Record
 from spdefenics.results.schema import record_of
 from spdefenics.runtime import files
@@ -31,6 +35,10 @@ GROWING = "growing.nc.part"  # in the checkpoint: a result that is written as it
 _HEADER = f"{CHECKPOINT}/{checkpoint.HEADER}"
 _SAVE_LOCK = ".spdefenics-save.lock"
 _RUN_LOCK = f"{CHECKPOINT}/.spdefenics-run.lock"
+_ELSEWHERE = (
+    "Choose another folder with --out, or discard that work with --overwrite (in Python, out= and "
+    "overwrite=True)."
+)
 
 
 class BetterResultError(InputError):
@@ -81,7 +89,32 @@ def read_header(folder: Path) -> Header | None:
     arrays = checkpoint.read(folder / _HEADER)
     if arrays is None:
         return None
-    return replace(Header.from_arrays(arrays), checkpoints=folder / CHECKPOINT)
+
+    def samples() -> xr.Dataset | None:
+        for path in (folder / CHECKPOINT / GROWING, folder / RESULT):
+            with suppress(InputError), netcdf.opened(path) as data:
+                return data if "arrays" in data.attrs else None
+        return None
+
+    header = Header.from_arrays(arrays)
+    record: Any = upgraded(header.study, dict(header.record), samples)
+    return replace(header, record=record, checkpoints=folder / CHECKPOINT)
+
+
+def stored_run(folder: Path | None) -> StoredRun | None:
+    """Return the run whose work a folder holds. A header with no samples beside it is no work."""
+    if folder is None:
+        return None
+    if checkpoint.sample_files(folder / CHECKPOINT) and (header := read_header(folder)):
+        refine = header.record["settings"]["refine"]
+        return StoredRun(header.study, header.record, header.domain, refine)
+    try:
+        with netcdf.opened(folder / RESULT) as data:
+            return StoredRun.of_result(data)
+    except NewerFormatError:
+        raise
+    except InputError:
+        return None
 
 
 def check_free(folder: Location) -> None:
@@ -222,6 +255,26 @@ def _writing(folder: Path) -> Iterator[None]:
         ) from None
 
 
+def identity_in(folder: Path | None, call: Call) -> str:
+    """Return the label of a call's files: that of the folder's run, or a new one if it has none.
+
+    Refuse a folder that holds another run, or this one with samples that were wrong.
+    """
+    if (stored := stored_run(folder)) is None:
+        return call.label()
+    if key := stored.difference(call):
+        raise InputError(
+            f"{folder} holds a different study (made by {stored.study}): {key} differs"
+            f"{other_cause(key, stored.record)}. {_ELSEWHERE}"
+        )
+    if fault := stored_fault(call.problem, stored.record):
+        raise InputError(
+            f"The run in {folder} cannot be resumed: {fault}. The folder is left as it is. "
+            f"{_ELSEWHERE}"
+        )
+    return stored.record["identity"]
+
+
 class Hold:
     """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
 
@@ -268,10 +321,7 @@ class Hold:
 
     def refusal(self, held: str) -> InputError:
         """Return the error for a folder that holds something else."""
-        return InputError(
-            f"{self._path} holds {held}. Choose another folder with --out, or discard that work "
-            "with --overwrite (in Python, out= and overwrite=True)."
-        )
+        return InputError(f"{self._path} holds {held}. {_ELSEWHERE}")
 
     def write_header(self, header: Header) -> None:
         """Begin or go on with the study, first clearing what `overwrite` discards."""

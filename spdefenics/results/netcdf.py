@@ -7,6 +7,7 @@ Once those are filled, a second seal follows, which covers everything.
 """
 
 import hashlib
+import json
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from typing import BinaryIO
 import numpy as np
 import xarray as xr
 
+from spdefenics.results.migrations.records import upgraded
 from spdefenics.results.schema import FORMAT
 from spdefenics.runtime.errors import InputError
 
@@ -174,7 +176,8 @@ def _up_to_date(data: xr.Dataset, path: Path) -> xr.Dataset:
     if version.isdecimal() and int(version) > 0 and "study" in data.attrs:
         data = FORMAT.migrated(data, int(version), path)
         if "record" in data.attrs:
-            return data.assign_attrs(format_version=FORMAT.version)
+            record = upgraded(data.attrs["study"], json.loads(data.attrs["record"]), lambda: data)
+            return data.assign_attrs(format_version=FORMAT.version, record=json.dumps(record))
     raise InputError(f"{path} is not a spdefenics result. Give the folder that a study wrote.")
 
 

@@ -1,7 +1,7 @@
 """The record of a run: what results and checkpoints say, in JSON, of how they were made.
 
-Stored records lack whatever was added after they were written. So a new key is `NotRequired`, and
-is read with `get`. A number that is not finite is stored as None.
+`migrations/records.py` fills in what earlier releases left out. A number that is not finite is
+stored as None.
 """
 
 import hashlib
@@ -28,22 +28,23 @@ class Description(TypedDict):
     noise: dict[str, Any] | None  # the first of `noises` that drives an unknown
     noises: dict[str, dict[str, Any]]
     warnings: list[str]
-    unsure: NotRequired[dict[str, str]]  # by observable, why its standard error is too small
+    unsure: dict[str, str]  # by observable, why its standard error is too small
 
 
 class Record(Description):
     """A study's run."""
 
-    identity: str  # runs that share it draw the same samples
+    identity: str  # labels the run's files; see identity.py
     problem_identity: str
-    revision: NotRequired[int]  # of the methods; see corrections.py
+    revision: int  # of the methods; see migrations/corrections.py
+    observe: dict[str, Any]
+    options: dict[str, Any]  # the study's own, as far as they decide its samples
     token: str  # differs for each run
     solver: dict[str, Any]  # `Plan.describe`
     samples_requested: int
     samples: int  # this and `partial` are not yet in a checkpoint's header
     partial: bool
     layout: NotRequired[dict[str, Any]]  # in a header only: how its study reads the tallies
-    observe: NotRequired[dict[str, Any]]
 
     # simulate
     target_stderr: NotRequired[dict[str, float] | None]

@@ -12,9 +12,10 @@ from spdefenics.model.settings import parse_settings
 from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.resolver import Resolver, require_problem
-from spdefenics.results.corrections import stored_fault
+from spdefenics.results.identity import StoredRun
 from spdefenics.results.inputs import stored_data
-from spdefenics.results.record import Record, digest
+from spdefenics.results.migrations.corrections import stored_fault
+from spdefenics.results.record import Record
 from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone
@@ -23,11 +24,13 @@ from spdefenics.schemes.registry import named_scheme
 from spdefenics.stepping.paths import Paths
 
 
-def require_same_problem(problem: Problem, record: Record) -> None:
+def require_same_problem(problem: Problem, run: StoredRun) -> None:
     """Refuse any problem but the one that a result was computed from."""
     require_problem(problem)
-    if digest(problem.identity()) != record["problem_identity"]:
-        raise InputError("problem: it is not the one that this result was computed from.")
+    if key := run.problem_difference(problem):
+        raise InputError(
+            f"problem: it is not the one that this result was computed from, since {key} differs."
+        )
 
 
 def require_same_scheme(scheme: object, record: Record) -> None:
@@ -49,7 +52,7 @@ def replay(
     Not collective. With no `problem`, it is rebuilt on `domain`, the mesh of the result.
     """
     record = record_of(dataset)
-    if record["settings"].get("ranks_per_sample", 1) > 1:
+    if record["settings"]["ranks_per_sample"] > 1:
         raise InputError(
             "run.ranks_per_sample: ranks shared this run's mesh, so one alone cannot compute a "
             'sample again. Sample 0 is in data["path"]. For others, run `sample` with the same '

@@ -64,7 +64,8 @@ class Result(ABC):
 
     def summary(self) -> dict[str, Any]:
         """Return the numbers and the record of the run as strict JSON: NaN and inf are None."""
-        record = {key: x for key, x in self._record.items() if key not in ("token", "revision")}
+        hidden = ("token", "revision", "options")
+        record = {key: value for key, value in self._record.items() if key not in hidden}
         record["noise"] = record["noise"] or {"modes": 0, "eigenvalues": []}
         record["random_inputs"] = random_inputs(self.data, self._record)
         versions = json.loads(self.data.attrs["versions"])

@@ -15,6 +15,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.results import long_run, observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
+from spdefenics.results.identity import StoredRun
 from spdefenics.results.record import lasting
 from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
 from spdefenics.results.result import Drawings, Result
@@ -185,7 +186,7 @@ class Simulation(Result):
         """
         index = values.count("index", index, 0, self._record["samples_requested"] - 1)
         if problem is not None:
-            require_same_problem(problem, self._record)
+            require_same_problem(problem, StoredRun.of_result(self.data, self.domain))
         if scheme is not None:
             require_same_scheme(scheme, self._record)
         kept, states, drawn = replay(

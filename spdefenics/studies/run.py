@@ -10,22 +10,21 @@ from typing import Any
 from spdefenics.domain.deferred import Deferred, can_be_built
 from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model import values
-from spdefenics.model.problem import Problem
 from spdefenics.planning.plan import Plan, available_memory
-from spdefenics.results.corrections import REVISION, stored_fault, was_read_otherwise
 from spdefenics.results.folder import (
     CHECKPOINT,
     BetterResultError,
     Hold,
-    read_header,
+    identity_in,
     require_writable,
-    stored_record,
 )
 from spdefenics.results.header import Header
+from spdefenics.results.identity import Call
+from spdefenics.results.migrations.corrections import REVISION
 from spdefenics.results.record import Record, digest, extended
 from spdefenics.results.result import Result
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, InputError, Interrupted
+from spdefenics.runtime.errors import ComputationError, Interrupted
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import (
     IS_ROOT,
@@ -48,7 +47,7 @@ class Run:
 
     def __init__(
         self,
-        study: str,
+        call: Call,
         setup: Setup,
         identity: str,
         out: Path | None,
@@ -56,7 +55,7 @@ class Run:
         overwrite: bool,
         progress: bool,
     ) -> None:
-        self.study, self.setup, self.out, self.identity = study, setup, out, identity
+        self.call, self.setup, self.out, self.identity = call, setup, out, identity
         self.memory = available_memory(setup.settings)
         self.folder: Hold | None = None  # on rank 0
         self._overwrite = overwrite
@@ -90,16 +89,18 @@ class Run:
             identity=self.identity,
             problem_identity=digest(self.setup.problem.identity()),
             revision=REVISION,
+            observe=self.call.observe,
+            options=self.call.options,
             token=self._token,
             solver=plan.describe(self.setup.settings, width),
             **more,
         )
         space = resolution.space
         if not isinstance(space.domain, Subdomain):
-            return Header(self.study, record, space.domain, space.coordinates)
+            return Header(self.call.study, record, space.domain, space.coordinates)
         with together():
             coordinates = space.domain.whole_coordinates(space.coordinates, space.numbering)
-        return Header(self.study, record, whole, share(coordinates if IS_ROOT else None))
+        return Header(self.call.study, record, whole, share(coordinates if IS_ROOT else None))
 
     def commit(self, header: Header) -> None:
         """Write the header, so that the folder's samples can be loaded whatever happens."""
@@ -158,32 +159,25 @@ class Run:
 def running(
     study: str,
     setup: Setup,
+    observe: Mapping[str, Any],
     options: Mapping[str, Any],
     *,
     out: Location | None,
     overwrite: bool,
     progress: bool,
 ) -> Iterator[Run]:
-    """Run a study. `options` is what, besides problem and settings, makes it this study.
-
-    Stored runs resume only while their options stay the same, so leave out a new one that is off.
-    """
+    """Run a study. `observe` and `options` are those of `Call`."""
     with ExitStack() as stack:
         stack.enter_context(signals.caught(at_once=WORLD.size == 1))
         stack.enter_context(in_teams(setup.settings.ranks_per_sample))
         stack.enter_context(no_rank_left_behind())
         stack.enter_context(one_blas_thread())
-        identity = identity_of(study, setup, options)
-        require_same_call(identity)
+        call = Call(study, setup.problem, setup.settings, observe, options)
+        require_same_call(call.label())
         # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
         path, overwrite = on_root(lambda: (folder_path(out), values.flag("overwrite", overwrite)))
-        identity = (
-            on_root(lambda: _stored_identity(None if overwrite else path, study, setup, options))
-            or identity
-        )
-        if not overwrite:
-            on_root(lambda: _refuse_wrong_method(path, setup.problem, identity))
-        run = Run(study, setup, identity, path, overwrite=overwrite, progress=progress)
+        identity = on_root(lambda: identity_in(None if overwrite else path, call))
+        run = Run(call, setup, identity, path, overwrite=overwrite, progress=progress)
         if path is not None:
             with together():
                 if IS_ROOT:
@@ -202,18 +196,6 @@ def running(
             raise
 
 
-def identity_of(study: str, setup: Setup, options: Mapping[str, Any]) -> str:
-    """Return what is equal for runs whose samples may be mixed."""
-    return digest([study, *_decisive(setup), options])
-
-
-def earlier_run(out: Any) -> Record | None:
-    """Return the record of whatever run an output folder holds. Not collective."""
-    if (path := folder_path(out)) is None or not path.is_dir():
-        return None
-    return header.record if (header := read_header(path)) else stored_record(path)
-
-
 def require_same_call(identity: Any) -> None:
     """Collective. Refuse ranks that were given different things, each fit for JSON."""
     first = on_root(lambda: digest(identity))
@@ -223,49 +205,6 @@ def require_same_call(identity: Any) -> None:
                 f"Rank {WORLD.rank} was given another problem, mesh or seed than rank 0. Every "
                 "rank must make the same call; seed any random data that you build."
             )
-
-
-def _refuse_wrong_method(path: Path | None, problem: Problem, identity: str) -> None:
-    """Refuse to add right samples to wrong ones."""
-    if (record := earlier_run(path)) is None:
-        return
-    if record["identity"] == identity:
-        fault = stored_fault(problem, record)
-    elif was_read_otherwise(problem, record):
-        fault = stored_fault(problem, record) or (
-            "its mesh or data have changed since, or version 2.0.0 or earlier misread a file "
-            "or a boundary (see CHANGELOG.md)"
-        )
-    else:
-        return
-    if fault:
-        raise InputError(
-            f"The run in {path} cannot be resumed: {fault}. The folder is left as it is. Choose "
-            "another with --out, or start afresh with --overwrite (in Python, out= and "
-            "overwrite=True)."
-        )
-
-
-def _stored_identity(
-    path: Path | None, study: str, setup: Setup, options: Mapping[str, Any]
-) -> str | None:
-    """Return a stored run's identity, if it is this study on a mesh with fewer groups. The first
-    release did not read all of a file's groups."""
-    if path is None or not path.is_dir() or (header := read_header(path)) is None:
-        return None
-    problem, settings = _decisive(setup)
-    problem["domain"] = setup.problem.domain.fingerprint_like(header.domain)
-    found = digest([study, problem, settings, options])
-    return found if found == header.record["identity"] else None
-
-
-def _decisive(setup: Setup) -> list[Any]:
-    """Return what decides the samples. A run that can be carried on is the same for every T."""
-    problem, settings = setup.problem.identity(), setup.settings.identity()
-    if not setup.settings.keep_final:
-        return [problem, settings]
-    step = float(f"{setup.problem.T / setup.settings.steps:.12g}")
-    return [problem | {"T": None}, settings | {"steps": None, "step": step}]
 
 
 def folder_path(out: Any) -> Path | None:

@@ -15,7 +15,7 @@ from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
-from spdefenics.observers.kinds import identify_observables, parse_observables
+from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.planning.resolver import Resolver
 from spdefenics.runtime.errors import InputError
 
@@ -53,7 +53,7 @@ centre = { at = [0.5, 0.5] }
 
 def meaning(path, changes=()):
     stated = read_problem_file(path, changes)
-    observables = identify_observables(parse_observables(stated.problem, stated.observe))
+    observables = describe_observables(parse_observables(stated.problem, stated.observe))
     settings = Resolver(stated.problem, parse_settings(stated.problem, **stated.run)).settings
     return stated.problem.identity(), settings, observables
 

@@ -53,7 +53,7 @@ def test_what_the_letters_can_say_is_said_by_them():
         for stated in ({"pde": pde}, letters)
     )
     assert text.is_plain
-    assert text.identity()["conditions"] == lettered.identity()["conditions"]
+    assert [c.dirichlet.is_zero for c in text.conditions] == [True]
     for name in "acfg":
         assert getattr(text.pieces[0], name).identity == getattr(lettered.pieces[0], name).identity
 

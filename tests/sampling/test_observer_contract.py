@@ -36,7 +36,7 @@ def test_a_description_reads_back(cases):
     stated = {name: each for name, each in OBSERVE.items() if not name.startswith("own")}
     parsed = parse_observables(cases.problem(), stated)
     again = parse_observables(cases.problem(), describe_observables(parsed))
-    assert [each.identity() for each in again.values()] == [e.identity() for e in parsed.values()]
+    assert describe_observables(again) == describe_observables(parsed)
 
 
 def test_block_width(simulate, expected, cases):

@@ -89,12 +89,6 @@ class Statement:
             drivers_of(noises, self.pairs, self.equations, self.operators, vocabulary.domain.dim)
         )
 
-    def identities(self) -> dict[str, Any]:
-        """Return what tells the lines from any others. Stored runs know them as they were typed."""
-        as_typed = self.lines == self.typed
-        equations = self.equations if as_typed else self._equations(self._paired(self.typed))
-        return {name: equation.identity() for name, equation in equations.items()}
-
     def report(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, the terms of its line's right side that are treated in each way."""
         report = {}

@@ -9,7 +9,6 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
 from spdefenics.observers.kinds import (
     describe_observables,
-    identify_observables,
     parse_observables,
     scalar_names,
 )
@@ -19,6 +18,7 @@ from spdefenics.planning.advice.theorem import outside_theorem
 from spdefenics.planning.cost import path_costs
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.results.convergence import Convergence
+from spdefenics.results.folder import stored_run
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
@@ -28,7 +28,7 @@ from spdefenics.stepping.level import Resolution
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Scheme
 from spdefenics.studies.converge import comparison, rates
-from spdefenics.studies.run import earlier_run, running
+from spdefenics.studies.run import folder_path, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.table import Study
 
@@ -79,25 +79,28 @@ def converge(
     observables = {name: observables[name] for name in scalar_names(observables)}
     layout: dict[str, Any] = dict(chosen)
     own: dict[str, Any] = {"layout": layout, "p": p, "samples_requested": setup.samples}
-    options: dict[str, Any] = {"levels": chosen, "p": p}
+    options: dict[str, Any] = {**chosen, "p": p, "schemes": [name for name, _ in listed.values()]}
 
-    # Version 1 ignored [observe], and its records lack the key. Its samples have no weak errors.
-    stored = on_root(lambda: None if overwrite else earlier_run(out))
-    if stored and "observe" not in stored:
+    def has_weak_errors() -> bool:
+        """A stored run whose samples have none goes on without them."""
+        stored = stored_run(None if overwrite else folder_path(out))
+        return (
+            stored is None or stored.study != "converge" or stored.record["options"]["weak_errors"]
+        )
+
+    options["weak_errors"] = on_root(has_weak_errors)
+    if not options["weak_errors"]:
         layout["omitted"], observables = list(observables), {}
-    else:
-        own["observe"] = describe_observables(observables)
     if observables:
-        options["observe"] = identify_observables(observables)
         layout["observables"] = list(observables)
+    described = describe_observables(observables)
     others = {name: scheme for name, scheme in listed.values() if name != settings.scheme}
     if listed:
-        options["schemes"] = [name for name, _ in listed.values()]
         order = [settings.scheme, *others]
         layout["schemes"] = {label: order.index(name) for label, (name, _) in listed.items()}
 
     with running(
-        "converge", setup, options, out=out, overwrite=overwrite, progress=progress
+        "converge", setup, described, options, out=out, overwrite=overwrite, progress=progress
     ) as run:
         with together():
             plan = _plan(setup, run.memory, chosen, 1 + len(others), observables)

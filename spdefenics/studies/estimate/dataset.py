@@ -32,8 +32,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     for tally in used:
         require_finite(tally)
     levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
-    # The first release stored neither of these.
-    more, base = layout.get("extrapolations", [()] * len(names)), layout.get("base", 0)
+    more, base = layout["extrapolations"], layout["base"]
     terms = [
         Terms(used, row, Decay(order, *more[row]), base, random=random, jumps=layout["jumps"][row])
         for row, order in enumerate(layout["orders"])
@@ -46,9 +45,8 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **outcome: Any) -> xr.
     plain = levels[-1]["single_cost"] * diagnostics["fine_variance"][-1]
     space, mean, spread = _telescoped_fields(header, used, own.base)
     described = extended(record, **levels[-1]["description"])
-    if "method" in record:
-        found = {"extrapolated": own.is_extrapolated, "base_level": own.base}
-        described["method"] = record["method"] | found
+    found = {"extrapolated": own.is_extrapolated, "base_level": own.base}
+    described["method"] = record["method"] | found
     finest = replace(header, domain=space.domain, record=described)
     data = begin_dataset(
         finest,

@@ -10,7 +10,7 @@ from spdefenics.model.settings import Settings
 from spdefenics.model.switches import switches
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import orders
-from spdefenics.results.record import Record, digest
+from spdefenics.results.record import Record
 from spdefenics.schemes.registry import SCHEMES
 from spdefenics.studies.setup import Setup
 
@@ -40,10 +40,10 @@ def candidates(problem: Problem, settings: Settings, stored: Record | None) -> l
     """Return the methods to try in turn. A `stored` run of the problem keeps its own."""
     if not (isinstance(settings.scheme, str) and settings.scheme.strip().lower() == "auto"):
         return [Method(settings.scheme, settings.lumped, auto=False)]
-    if stored and stored["problem_identity"] == digest(problem.identity()):
-        used, auto = stored["settings"], stored.get("method", {}).get("auto", False)
-        if used["scheme"] in SCHEMES and settings.lumped in (None, bool(used.get("lumped"))):
-            return [Method(used["scheme"], used.get("lumped"), auto)]
+    if stored:
+        used, auto = stored["settings"], stored["options"]["auto"]
+        if used["scheme"] in SCHEMES and settings.lumped in (None, bool(used["lumped"])):
+            return [Method(used["scheme"], used["lumped"], auto)]
 
     lumped = _pays_to_lump(problem, settings) if settings.lumped is None else settings.lumped
     if problem.bounds or problem.is_steady:

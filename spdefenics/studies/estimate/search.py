@@ -10,7 +10,7 @@ import numpy as np
 
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
-from spdefenics.observers.kinds import describe_observables, names_of, scalar_names
+from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
 from spdefenics.planning.advice.samples import flaw_of
@@ -156,7 +156,6 @@ class Search:
             self.resolutions[0],
             self._plan,
             self._samplers[-1].width,
-            observe=describe_observables(self._observables),
             layout=layout,
             method={
                 "auto": self._method.auto,
@@ -215,9 +214,9 @@ class Search:
         if earlier:
             self._steps, self._base = (
                 earlier["layout"]["levels"][0]["steps"],
-                earlier["layout"].get("base", 0),
+                earlier["layout"]["base"],
             )
-            self._ratio = earlier.get("method", {}).get("step_ratio", 4)
+            self._ratio = earlier["method"]["step_ratio"]
         else:
             self._ratio = step_ratio(setup, self._observables[self._goal["quantity"]], beta)
             self._steps = self._method.caution * self._first_steps(first)

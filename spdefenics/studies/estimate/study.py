@@ -11,7 +11,7 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings, takes_settings
 from spdefenics.observers.kinds import (
-    identify_observables,
+    describe_observables,
     names_of,
     parse_observables,
     scalar_names,
@@ -19,6 +19,8 @@ from spdefenics.observers.kinds import (
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import smoothing
 from spdefenics.results.estimate import Estimate
+from spdefenics.results.folder import stored_run
+from spdefenics.results.record import Record
 from spdefenics.runtime.errors import InputError, SampleFailed
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
@@ -27,7 +29,7 @@ from spdefenics.studies.estimate.method import Method, candidates
 from spdefenics.studies.estimate.multilevel import job_name
 from spdefenics.studies.estimate.search import Search
 from spdefenics.studies.pairs import evidence
-from spdefenics.studies.run import Run, earlier_run, running
+from spdefenics.studies.run import Run, folder_path, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.table import Study
 
@@ -84,7 +86,7 @@ def estimate(
         most, limit = _parse_limits(max_levels, max_seconds)
         _require_limit(given)
 
-    stored = on_root(lambda: None if overwrite else earlier_run(out))
+    stored = on_root(lambda: None if overwrite else _earlier_record(problem, out))
     *preferred, last = candidates(problem, settings, stored)
     deadline = time.monotonic() + limit
 
@@ -93,11 +95,9 @@ def estimate(
             setup = Setup(problem, replace(settings, scheme=method.scheme, lumped=method.lumped))
             for name in names_of(observables, "curve"):
                 setup.warn(f"observe.{name}: estimate leaves this curve out. simulate reports it.")
-        options = {"observe": identify_observables(observables)} | (
-            {"auto": True} if method.auto else {}
-        )
+        described, options = describe_observables(observables), {"auto": method.auto}
         with running(
-            "estimate", setup, options, out=out, overwrite=afresh, progress=progress
+            "estimate", setup, described, options, out=out, overwrite=afresh, progress=progress
         ) as run:
             return _searched(
                 run, Search(run, method, observables, goal, deadline), observables, most
@@ -108,6 +108,14 @@ def estimate(
             return attempt(method, overwrite)
         overwrite = True  # the folder holds nothing but this call's own failed attempt
     return attempt(last, overwrite)
+
+
+def _earlier_record(problem: Problem, out: Location | None) -> Record | None:
+    """Return the record of the folder's run, if that is an estimate of this problem."""
+    stored = stored_run(folder_path(out))
+    if stored is None or stored.study != "estimate" or stored.problem_difference(problem):
+        return None
+    return stored.record
 
 
 def _searched(

@@ -15,7 +15,6 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
 from spdefenics.observers.kinds import (
     describe_observables,
-    identify_observables,
     parse_observables,
     scalar_names,
 )
@@ -98,11 +97,11 @@ def rare(
         width = _particles(problem, settings, particles)
         tolerance, most, seconds = _parse_limits(tolerance, max_runs, max_seconds)
 
-    options = {
-        "observe": identify_observables(observables),
-        "splitting": [target.event, target.score, width],
-    }
-    with running("rare", setup, options, out=out, overwrite=overwrite, progress=progress) as run:
+    described = describe_observables(observables)
+    options = {"event": target.event, "score": target.score, "particles": width}
+    with running(
+        "rare", setup, described, options, out=out, overwrite=overwrite, progress=progress
+    ) as run:
         with together():
             plan = _plan(run, observables, width)
         resolution = setup.resolve(settings.refine, settings.steps, plan)
@@ -113,7 +112,6 @@ def rare(
             job = Splitting(problem, observables, target, paths, settings.seed)
         sampler = run.sampler(JOB, lambda width: job, replace(plan, widths=[width]))
         own: dict[str, Any] = {
-            "observe": describe_observables(observables),
             "quantity": target.event,
             "tolerance": tolerance,
             "layout": {"score": target.score},

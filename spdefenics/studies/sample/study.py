@@ -24,7 +24,7 @@ from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root, together
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.run import Run, earlier_run, identity_of, running
+from spdefenics.studies.run import Run, folder_path, running
 from spdefenics.studies.sample import contents
 from spdefenics.studies.sample.keeping import BUFFER, Flushing, Keeping
 from spdefenics.studies.sample.stores import SMALLER, InMemory, OnDisk
@@ -75,21 +75,27 @@ def sample(
         items, points, dtype = _parse(problem, keep, grid, dtype)
 
     counts = list(points.counts) if points else None
-    options = {"keep": list(items), "grid": counts, "dtype": dtype, "field_steps": kept_steps}
-    if points and len(problem.domain.periods):
-        # Version 2 had both ends of a periodic axis, and a dataset that it began keeps its grid.
-        earlier = on_root(lambda: None if values.flag("overwrite", overwrite) else earlier_run(out))
-        if earlier and earlier["identity"] == identity_of("sample", setup, options):
-            points = replace(points, repeats_ends=True)
-            setup.warn(
-                "sample.grid: version 2 began this dataset, so its grid keeps both ends of a "
-                "periodic axis. To leave out the repeated end, start afresh with --overwrite (in "
-                "Python, overwrite=True)."
-            )
-        else:
-            options["periodic_grid"] = True
+
+    def repeats_ends() -> bool:
+        """A stored dataset keeps its grid."""
+        stored = folder.stored_run(
+            None if values.flag("overwrite", overwrite) else folder_path(out)
+        )
+        return stored is not None and bool(stored.record["options"].get("repeats_ends"))
+
+    if points and on_root(repeats_ends):
+        points = replace(points, repeats_ends=True)
+        setup.warn(
+            "sample.grid: version 2 began this dataset, so its grid keeps both ends of a "
+            "periodic axis. To leave out the repeated end, start afresh with --overwrite (in "
+            "Python, overwrite=True)."
+        )
+    options = {"keep": list(items), "grid": counts, "dtype": dtype}
+    options["repeats_ends"] = bool(points and points.repeats_ends)
     with (
-        running("sample", setup, options, out=out, overwrite=overwrite, progress=progress) as run,
+        running(
+            "sample", setup, {}, options, out=out, overwrite=overwrite, progress=progress
+        ) as run,
         ExitStack() as stack,
     ):
         with together():

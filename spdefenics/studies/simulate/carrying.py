@@ -14,9 +14,7 @@ import numpy as np
 
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.results.folder import CHECKPOINT, read_header
-from spdefenics.results.record import Record
-from spdefenics.results.schema import strict_json
+from spdefenics.results.folder import stored_run
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import on_root
 from spdefenics.sampling.checkpoint import Block, Checkpoint, sample_files
@@ -33,14 +31,12 @@ _BY_STEP = {
 
 def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | None) -> bool:
     """Say whether a folder holds a run to carry on, or refuse one that only seems so."""
-    if out is None or (header := read_header(out)) is None:
+    if out is None or (stored := stored_run(out)) is None or stored.study != "simulate":
         return False
-    if header.study != "simulate" or not sample_files(out / CHECKPOINT):
+    earlier = stored.record
+    if "layout" not in earlier or stored.problem_difference(problem, but="equation.T"):
         return False
-    earlier: Record = header.record
     T, steps = earlier["T"], earlier["settings"]["steps"]
-    if earlier["problem"] | {"T": 0} != strict_json(problem.describe()) | {"T": 0}:
-        return False
     same_step = abs(settings.steps * T / (steps * problem.T) - 1) < 1e-12
 
     def refusal(why: str, remedy: str) -> InputError:
@@ -50,7 +46,7 @@ def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | N
             "--overwrite (in Python, out= and overwrite=True)."
         )
 
-    if not earlier["settings"].get("keep_final"):
+    if not earlier["settings"]["keep_final"]:
         if T < problem.T:
             why = "which did not keep its final states"
             raise refusal(why, "To go on, a run needs run.keep_final = true from the start")

@@ -12,7 +12,6 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
 from spdefenics.observers.kinds import (
     describe_observables,
-    identify_observables,
     parse_observables,
     scalar_names,
 )
@@ -98,11 +97,9 @@ def simulate(
         setup.settings = settings = replace(settings, keep_final=True)
     kept = recording.layout(observables, settings.steps, field_steps, settings.keep_final)
 
-    options: dict[str, Any] = {"observe": identify_observables(observables)}
-    if not settings.keep_final:
-        options["field_steps"] = field_steps
+    described = describe_observables(observables)
     with running(
-        "simulate", setup, options, out=out, overwrite=overwrite, progress=progress
+        "simulate", setup, described, {}, out=out, overwrite=overwrite, progress=progress
     ) as run:
         wanted = (
             max(setup.samples, _LEAST_FOR_TARGET) if targets and setup.noises else setup.samples
@@ -126,9 +123,8 @@ def simulate(
         sampler = run.sampler(recording.JOB, job, plan, carrying)
         if not targets:
             run.require_at_most(sampler, wanted)
-        described = describe_observables(observables)
         assert isinstance(sampler.job, recording.Recording)
-        own = {"observe": described, "layout": sampler.job.layout, "target_stderr": targets or None}
+        own = {"layout": sampler.job.layout, "target_stderr": targets or None}
         while True:
             header = run.header(resolution, plan, sampler.width, samples_requested=wanted, **own)
             if settings.ranks_per_sample == 1:  # they serve to replay a sample

@@ -11,11 +11,13 @@ from spdefenics.domain.domain import Domain
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.space import Space
 from spdefenics.model import values
+from spdefenics.model.canonical import canonical
+from spdefenics.model.entries import leaves
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
 from spdefenics.noise.fields import Field
-from spdefenics.observers.kinds import identify_observables, parse_observables
+from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import Plan
 from spdefenics.results.record import digest
@@ -49,7 +51,8 @@ class Point:
 
     def identity(self) -> str:
         """Return what tells its numbers from another point's."""
-        return digest([self.problem.identity(), identify_observables(self.observables)])
+        problem, observe = self.problem, describe_observables(self.observables)
+        return digest(canonical(problem.describe(), problem.unknowns, problem.domain, observe))
 
     def operator(self) -> str:
         """Return what is equal for points that have the same matrices, and the same spectrum."""
@@ -108,6 +111,23 @@ def points_of(problem: Problem, grid: Mapping[str, Sequence[float]], observe: An
         if all(len(each) == 1 for each in lines.values()):
             _require_used(points[-1], problem, name, 1.25 * listed[-1] + 0.125, observe)
     return points
+
+
+def varied(points: Sequence[Point]) -> dict[str, str]:
+    """Return, by key, a digest of what else changes with the parameters: a noise's option, say, or
+    a Python function. A record describes only the first point."""
+    columns: dict[str, list[Any]] = {}
+    for point in points:
+        stated = point.problem.describe() | {"observe": describe_observables(point.observables)}
+        for key, value in leaves(stated):
+            columns.setdefault(key, []).append(value)
+    for name in points[0].values:
+        del columns[f"parameters.{name}"]
+    return {
+        key: digest(column)
+        for key, column in columns.items()
+        if column.count(column[0]) < len(points)
+    }
 
 
 def _require_used(point: Point, problem: Problem, name: str, other: float, observe: Any) -> None:

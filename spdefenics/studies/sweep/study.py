@@ -26,7 +26,14 @@ from spdefenics.studies.run import Run, running
 from spdefenics.studies.setup import Setup
 from spdefenics.studies.simulate import keepsakes, recording
 from spdefenics.studies.simulate.study import plan_simulation
-from spdefenics.studies.sweep.points import Point, PointSetup, SharedByPoints, parse_grid, points_of
+from spdefenics.studies.sweep.points import (
+    Point,
+    PointSetup,
+    SharedByPoints,
+    parse_grid,
+    points_of,
+    varied,
+)
 from spdefenics.studies.table import Study
 
 # What is kept of each point's simulation, at T.
@@ -78,9 +85,11 @@ def sweep(
         for point in points:
             groups.setdefault(point.operator(), []).append(point)
 
-    options = {"grid": list(grid.items()), "points": [point.identity() for point in points]}
-    with running("sweep", setup, options, out=out, overwrite=overwrite, progress=progress) as run:
-        runner = _PointRunner(run, stated, grid, described, points)
+    options = {"grid": list(grid.items()), "varied": varied(points)}
+    with running(
+        "sweep", setup, described, options, out=out, overwrite=overwrite, progress=progress
+    ) as run:
+        runner = _PointRunner(run, stated, grid, points)
         for group in groups.values():
             with sharing_factors():
                 for point in group:
@@ -104,10 +113,9 @@ class _PointRunner:
         run: Run,
         stated: Mapping[str, Any],
         grid: Mapping[str, Sequence[float]],
-        described: Mapping[str, Any],
         points: Sequence[Point],
     ) -> None:
-        self._run, self._stated, self._described = run, stated, described
+        self._run, self._stated = run, stated
         # A value of 0 may switch the noise off, and that point must still pair with the others.
         is_random = any(noises(point.problem) for point in points)
         self._points, self._samples = len(points), run.setup.settings.samples if is_random else 1
@@ -151,7 +159,7 @@ class _PointRunner:
             "noises": {n: {"modes": x["modes"]} for n, x in description["noises"].items()},
         }
         if not self.tallies:
-            own = {"samples_requested": samples, "observe": self._described, "layout": self._layout}
+            own = {"samples_requested": samples, "layout": self._layout}
             self.header = run.header(resolution, plan, sampler.width, **own)
         run.commit(self.header)
         label = run.label(f"{point.label} ({len(self.tallies) + 1} of {self._points})")

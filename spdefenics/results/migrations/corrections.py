@@ -1,13 +1,11 @@
 """Stored runs whose method was wrong. They open, but neither resume nor replay."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.problem import Problem
-from spdefenics.results.record import Record, digest
-from spdefenics.results.schema import strict_json
+from spdefenics.results.record import Record
 
 REVISION = 1  # in every new record. Raise it with each correction that changes a run's numbers.
 _ALIKE = 1e6  # the ratio of two unknowns' sizes up to which one norm served both
@@ -16,24 +14,20 @@ _ALIKE = 1e6  # the ratio of two unknowns' sizes up to which one norm served bot
 def stored_fault(problem: Problem, record: Record, *, observed: bool = True) -> str | None:
     """Return what was wrong with a stored run of a problem, if anything. Unless it is `observed`,
     only its paths count."""
-    if record.get("revision", 0) >= REVISION:
+    if record["revision"] >= REVISION:
         return None
     faults = [*_in_lines(problem), *_in_norms(problem, record)]
     faults += _in_flows(problem, record, observed=observed)
     return f"version 2.0.0 or earlier {faults[0]} (see CHANGELOG.md)" if faults else None
 
 
-def was_read_otherwise(problem: Problem, record: Record) -> bool:
-    """Say whether an earlier release stored this very statement as another problem."""
-
-    def stated(description: Mapping[str, Any]) -> dict[str, Any]:
-        return {**description, "data": sorted(description.get("data", ()))}
-
-    return (
-        record.get("revision", 0) < REVISION
-        and stated(record["problem"]) == stated(strict_json(problem.describe()))
-        and record["problem_identity"] != digest(problem.identity())
-    )
+def other_cause(key: str, record: Record) -> str:
+    """Return a clause on why a key may differ from a stored run's although the call is the same."""
+    if record["revision"] < REVISION and (key == "domain" or key.startswith("data.")):
+        return ", or version 2.0.0 or earlier misread a file (see CHANGELOG.md)"
+    if record["revision"] < REVISION and key in ("sweep.varied", "converge.schemes"):
+        return ", or version 2.0.0 recorded too little of it to tell"
+    return ""
 
 
 def _in_lines(problem: Problem) -> Iterator[str]:
@@ -42,6 +36,12 @@ def _in_lines(problem: Problem) -> Iterator[str]:
     statement = problem.statement
     if any(pair.line.fluxes for pair in statement.pairs):
         yield "held the flux on the boundary, in place of the unknown that it moves"
+    for entry in problem.describe().get("boundary", {}).values():
+        held = entry["dirichlet"] if isinstance(entry.get("dirichlet"), dict) else {}
+        for pair in statement.pairs:
+            is_wave = pair.line.mass and problem.equations[pair.held].evolves
+            if is_wave and pair.held not in held and held.get(pair.line.unknown):
+                yield f"held {pair.held} on the boundary, in place of its velocity"
     for name in problem.starts:
         yield f"left out the u0 of {name}"
     for line in statement.lines if problem.is_steady else ():
@@ -72,7 +72,7 @@ def _in_lines(problem: Problem) -> Iterator[str]:
 def _in_norms(problem: Problem, record: Record) -> Iterator[str]:
     sizes = [max(map(abs, problem.typical_values[name]), default=1) for name in problem.unknowns]
     is_coupled = any(equation.coupled_with for equation in problem.equations.values())
-    scheme = record.get("method", record["settings"]).get("scheme")
+    scheme = record["settings"]["scheme"]
     is_iterated = scheme == "midpoint" or record["solver"]["kind"] != "direct"
     is_iterated |= not problem.static_uses.isdisjoint(problem.static_unknowns)
     mixes = is_iterated or (
@@ -83,7 +83,7 @@ def _in_norms(problem: Problem, record: Record) -> Iterator[str]:
 
 
 def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[str]:
-    observe = record.get("observe", {}) if observed else {}
+    observe = record["observe"] if observed else {}
     outflows = [v["of"] for v in observe.values() if isinstance(v, dict) and "outflow" in v]
     for name, equation in problem.equations.items():
         terms = [term for term in equation.summands if term.under is None]

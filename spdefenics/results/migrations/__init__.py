@@ -1,0 +1,1 @@
+"""How the files of earlier releases differ, and which of their runs were wrong."""
