@@ -75,10 +75,10 @@ void difference_product(int64_t width, int64_t rows, const int64_t *start, const
   const int64_t stride = width / LANES;
   for (int64_t i = 0; i < rows; i++)
     for (int64_t s = 0; s < stride; s++) {
-      const vec own = x[i * stride + s];
-      vec sum = row_sum[i] * own;
+      const vec centre = x[i * stride + s];
+      vec sum = row_sum[i] * centre;
       for (int64_t p = start[i]; p < start[i + 1]; p++)
-        sum += value[p] * (x[column[p] * stride + s] - own);
+        sum += value[p] * (x[column[p] * stride + s] - centre);
       if (add) sum += out[i * stride + s];
       out[i * stride + s] = sum;
     }

@@ -13,13 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.compiler import c_library
 
 type Array = NDArray[np.float64]
 type Matrix = Array | sparse.csr_array
 type Operation = Callable[[], Any]
+type Argument = NDArray[Any] | list[NDArray[Any]] | int | None
 
 LANES = 8  # block widths are multiples of this
+_SOURCE = Path(__file__).with_suffix(".c")
 
 
 def new_block(rows: int, width: int) -> Array:
@@ -30,10 +32,18 @@ def new_block(rows: int, width: int) -> Array:
     return raw[offset : offset + rows * width].reshape(rows, width)
 
 
-def bind(function: Callable[..., Any], *arguments: NDArray[Any] | int | None) -> Operation:
-    """Fix a C function's arguments. The operation keeps its arrays alive."""
+def bind(function: Callable[..., Any], *arguments: Argument) -> Operation:
+    """Fix a C function's arguments. A list of arrays becomes an array of pointers to them.
 
-    def to_c(argument: NDArray[Any] | int | None) -> Any:
+    The operation keeps its arrays alive.
+    """
+
+    def to_c(argument: Argument) -> Any:
+        if isinstance(argument, list):
+            pointers = (ctypes.c_void_p * len(argument))()
+            pointers[:] = [to_c(array) for array in argument]
+            vars(pointers)["arrays"] = list(argument)
+            return pointers
         if isinstance(argument, np.ndarray):
             assert argument.flags.c_contiguous
             return argument.ctypes.data_as(ctypes.c_void_p)
@@ -42,11 +52,9 @@ def bind(function: Callable[..., Any], *arguments: NDArray[Any] | int | None) ->
     return functools.partial(function, *map(to_c, arguments))
 
 
-@functools.cache
 def library() -> ctypes.CDLL:
     """Return the compiled `block.c`."""
-    text = source_text(Path(__file__).with_suffix(".c"))
-    return load_library(text, lambda: text)
+    return c_library(_SOURCE)
 
 
 def clear_rows(rows: NDArray[np.integer], out: Array) -> Operation:
@@ -77,12 +85,9 @@ def difference_product(
 
 def combination(terms: Sequence[tuple[float, Array]], out: Array) -> Operation:
     """Bind `out = Σ factor * block`. It may be one of the blocks."""
-    factors, blocks = np.array([each for each, _ in terms], float), [each for _, each in terms]
-    assert all(each.shape == out.shape and each.flags.c_contiguous for each in blocks)
-    pointers = np.array([each.ctypes.data for each in blocks], np.uintp)
-    operation = bind(library().combine, out.size, len(terms), factors, pointers, out)
-    vars(operation)["keep_alive"] = blocks
-    return operation
+    factors, blocks = np.array([factor for factor, _ in terms], float), [x for _, x in terms]
+    assert all(x.shape == out.shape for x in blocks)
+    return bind(library().combine, out.size, len(terms), factors, blocks, out)
 
 
 def in_turn(operations: Sequence[Operation]) -> Operation:
@@ -99,14 +104,14 @@ class Watch:
     """Notices when any of some arrays has changed."""
 
     def __init__(self, arrays: Sequence[Array]) -> None:
-        self._bits = [each.view(np.int64) for each in arrays]  # so that a NaN equals itself
+        self._bits = [array.view(np.int64) for array in arrays]  # so that a NaN equals itself
         self._seen: list[NDArray[np.int64]] = []
 
     def changed(self) -> bool:
         """Say whether they have since the last call. At the first, they have."""
         if self._seen and all(map(np.array_equal, self._bits, self._seen)):
             return False
-        self._seen = self._seen or [np.empty_like(each) for each in self._bits]
+        self._seen = self._seen or [np.empty_like(array) for array in self._bits]
         for seen, bits in zip(self._seen, self._bits, strict=True):
             np.copyto(seen, bits)
         return True

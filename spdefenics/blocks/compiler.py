@@ -1,10 +1,11 @@
-"""Compile C and UFL into a cache that survives kills, crowds of ranks and mixed CPUs."""
+"""Compile C and UFL into a cache that survives kills, many ranks at once and mixed CPUs."""
 
 import ctypes
 import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 from collections.abc import Callable
 from pathlib import Path
@@ -37,8 +38,18 @@ int used_coefficient(int i) { return form_own_0->original_coefficient_positions[
 
 
 def source_text(path: Path) -> str:
-    """Return a C file of the package, with the header that they all share."""
-    return Path(__file__).with_name("lanes.h").read_text() + path.read_text()
+    """Return a C file of the package, after the header that they all share. Comments and blank
+    lines are left out, so that they have no effect on the cache's keys."""
+    text = Path(__file__).with_name("lanes.h").read_text() + path.read_text()
+    lines = re.sub(r"/\*.*?\*/", "", text, flags=re.S).splitlines()
+    return "".join(f"{line.rstrip()}\n" for line in lines if line.strip())
+
+
+@functools.cache
+def c_library(path: Path, preamble: str = "") -> ctypes.CDLL:
+    """Return a C file of the package, compiled."""
+    text = preamble + source_text(path)
+    return load_library(text, lambda: text)
 
 
 def load_library(key: str, source: Callable[[], str], *, link: tuple[str, ...] = ()) -> ctypes.CDLL:
@@ -52,7 +63,8 @@ def compile_form(form: ufl.Form) -> fem.Form:
     """Return what `fem.form` does, for a form whose measures are whole or a `Space`'s.
 
     `fem.form` builds a Python extension for each form. That takes twice as long, and a kill can
-    leave its cache unusable.
+    leave its cache unusable. `fem.create_form` needs CFFI's parser, whose import would add a tenth
+    to every start. So this makes the form as DOLFINx does for custom kernels.
     """
     options = ffcx.get_options({"scalar_type": np.float64})
 
@@ -71,14 +83,14 @@ def compile_form(form: ufl.Form) -> fem.Form:
     used = map(library.used_coefficient, range(library.used_coefficients()))
     ((mesh, subsets),) = form.subdomain_data().items()
     entities = {
-        fem.IntegralType[kind]: list(next(filter(None, own), [])) for kind, own in subsets.items()
+        fem.IntegralType[kind]: list(next(filter(None, ids), [])) for kind, ids in subsets.items()
     }
     return fem.Form(
         fem.form_cpp_class(np.float64)(
             [ctypes.c_void_p.in_dll(library, "form_own_0").value],
-            [each.ufl_function_space()._cpp_object for each in form.arguments()],
+            [v.ufl_function_space()._cpp_object for v in form.arguments()],
             [form.coefficients()[position]._cpp_object for position in used],
-            [each._cpp_object for each in form.constants()],
+            [constant._cpp_object for constant in form.constants()],
             entities,
             [],
             mesh.ufl_cargo(),
@@ -119,9 +131,10 @@ def _compile(
     command: list[str], flag_sets: list[list[str]], source: str, link: tuple[str, ...], path: Path
 ) -> None:
     signals.raise_pending()  # one may have come while another rank held the lock
+    levels = [flag for flag in command if re.fullmatch("-O[0-3sg]", flag)]  # CC's wins over ours
     with atomic(path) as draft:
         for flags in flag_sets:
-            line = [*command, *flags, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
+            line = [*command, *flags, *levels, "-x", "c", "-", "-o", str(draft), *link, "-lm"]
             try:
                 done = children.run(line, source.encode())
             except FileNotFoundError:

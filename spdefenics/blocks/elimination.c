@@ -30,11 +30,11 @@ void eliminate(int64_t size, const int64_t *first, const int32_t *index, const d
     for (int64_t p = start[k]; p < start[k + 1]; p++) work[row[p]][0] = work[row[p]][1] = 0;
     for (int64_t p = first[k]; p < first[k + 1]; p++) memcpy(work[index[p]], pair[p], 16);
     EACH_EARLIER(j, k) {
-      const int64_t own = ++next[j];
-      sum[k] -= lower[own] * sum[j];
-      for (int64_t p = own + 1; p < start[j + 1]; p++) {
-        work[row[p]][0] -= lower[own] * upper[p];
-        work[row[p]][1] -= lower[p] * upper[own];
+      const int64_t mirror = ++next[j];
+      sum[k] -= lower[mirror] * sum[j];
+      for (int64_t p = mirror + 1; p < start[j + 1]; p++) {
+        work[row[p]][0] -= lower[mirror] * upper[p];
+        work[row[p]][1] -= lower[p] * upper[mirror];
       }
     }
     double pivot = sum[k];

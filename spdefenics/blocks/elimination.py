@@ -4,8 +4,6 @@ Where k a/h² is large, M is lost in the diagonal of M + kK, and with it the mea
 The row sums still hold it.
 """
 
-import ctypes
-import functools
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +12,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
 from spdefenics.blocks.block import Array, bind
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.compiler import c_library
 
-
-@functools.cache
-def _library() -> ctypes.CDLL:
-    text = source_text(Path(__file__).with_suffix(".c"))
-    return load_library(text, lambda: text)
+_SOURCE = Path(__file__).with_suffix(".c")
 
 
 def factor_pattern(
@@ -29,8 +23,8 @@ def factor_pattern(
     """For a symmetric pattern, return the elimination tree, and L's column starts and rows."""
     (parent, counts), size = _tree(matrix), matrix.shape[0]
     start = np.append(0, np.cumsum(counts))
-    row = np.zeros(start[-1], np.int32)
-    bind(_library().find_pattern, *_pattern(matrix), parent, np.full(size, -1), start.copy(), row)()
+    row, find = np.zeros(start[-1], np.int32), c_library(_SOURCE).find_pattern
+    bind(find, *_pattern(matrix), parent, np.full(size, -1), start.copy(), row)()
     return parent, start, row
 
 
@@ -47,7 +41,9 @@ def _tree(matrix: sparse.csr_array) -> tuple[NDArray[np.int64], NDArray[np.int64
     """Return each column's parent in the elimination tree, and its entries in L."""
     size = matrix.shape[0]
     parent, counts = np.full(size, -1), np.zeros(size, np.int64)
-    bind(_library().find_pattern, *_pattern(matrix), parent, np.full(size, -1), counts, None)()
+    bind(
+        c_library(_SOURCE).find_pattern, *_pattern(matrix), parent, np.full(size, -1), counts, None
+    )()
     return parent, counts
 
 
@@ -62,7 +58,9 @@ def eliminate(matrix: sparse.sparray, row_sums: Array) -> tuple[sparse.csc_array
     lower, upper = np.zeros((2, start[-1]))
     tree, factors = (parent, np.full(size, -1)), (start, start.copy(), row, lower, upper)
     work = np.zeros((size, 2))
-    bind(_library().eliminate, *pattern, both.data, row_sums.copy(), *tree, *factors, work)()
+    bind(
+        c_library(_SOURCE).eliminate, *pattern, both.data, row_sums.copy(), *tree, *factors, work
+    )()
     return (
         sparse.csc_array((lower, row, start), matrix.shape),
         sparse.csc_array((upper, row, start), matrix.shape),

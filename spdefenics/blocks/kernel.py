@@ -6,7 +6,7 @@ over cells and exterior facets works, and the arithmetic is that of `dolfinx.fem
 
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import basix
@@ -37,8 +37,8 @@ class Sampled(fem.Function):
 
 def own_blocks(form: ufl.Form) -> dict[Any, Array]:
     """Return the blocks of a form's `Sampled` functions."""
-    sampled = (each for each in form.coefficients() if isinstance(each, Sampled))
-    return {each: each.block for each in sampled if each.block is not None}
+    sampled = (f for f in form.coefficients() if isinstance(f, Sampled))
+    return {f: f.block for f in sampled if f.block is not None}
 
 
 def assembler(
@@ -51,10 +51,8 @@ def assembler(
     A bilinear form needs `rows`, for each cell's matrix row by row. `out` may be a single column.
     """
     blocks = {**own_blocks(form), **blocks}
-    assert all(
-        blocks[each].shape[1] == out.shape[1] for each in form.coefficients() if each in blocks
-    )
-    operations = [each.refresh for each in form.constants() if hasattr(each, "refresh")]
+    assert all(blocks[f].shape[1] == out.shape[1] for f in form.coefficients() if f in blocks)
+    operations = [c.refresh for c in form.constants() if hasattr(c, "refresh")]
     parts = defaultdict(list)
     for integral in form.integrals():
         nodal = id(_nodal_space(integral, blocks, rows))
@@ -163,10 +161,10 @@ def _positions(space: fem.FunctionSpace) -> tuple[Array, bool]:
     """
     geometry, dofs = space.mesh.geometry, space.dofmap.list
     vertices = len(basix.geometry(space.element.basix_element.cell_type))
-    own = geometry.x[geometry.dofmaps[0][:, :vertices]]
-    found = np.zeros((space.dofmap.index_map.size_local, 3))
-    found[dofs[:, :vertices]] = own
-    return found, np.array_equal(found[dofs], own)
+    by_cell = geometry.x[geometry.dofmaps[0][:, :vertices]]
+    by_dof = np.zeros((space.dofmap.index_map.size_local, 3))
+    by_dof[dofs[:, :vertices]] = by_cell
+    return by_dof, np.array_equal(by_dof[dofs], by_cell)
 
 
 def _over_nodes(
@@ -186,7 +184,7 @@ def _over_nodes(
 
     origin = first.metadata()["quadrature_points"][:1]
     rule = first.metadata() | {"quadrature_points": origin, "quadrature_weights": np.ones(1)}
-    form = _everywhere([each.reconstruct(metadata=rule) for each in integrals])
+    form = _everywhere([integral.reconstruct(metadata=rule) for integral in integrals])
     shape = space.element.basix_element.cell_type
     reference = np.asarray(
         basix.create_element(basix.ElementFamily.P, shape, cell_map.degree).points
@@ -227,11 +225,9 @@ def _inputs(form: ufl.Form, blocks: Blocks) -> list[NDArray[Any]]:
 
 
 def _bound(
-    form: ufl.Form, walk: Walk, count: int, arrays: Sequence[NDArray[Any]], add: bool
+    form: ufl.Form, walk: Walk, count: int, arrays: list[NDArray[Any]], add: bool
 ) -> Operation:
-    assert all(array.flags.c_contiguous for array in arrays)
-    pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
     rows, width = arrays[4].shape
-    operation = bind(compiled(form, walk).assemble, width, rows, int(add), count, pointers)
-    vars(operation)["keep_alive"] = (arrays, form)
+    operation = bind(compiled(form, walk).assemble, width, rows, int(add), count, arrays)
+    vars(operation)["form"] = form  # its functions and constants own the arrays' memory
     return operation

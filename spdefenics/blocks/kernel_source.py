@@ -1,5 +1,6 @@
 """The C around FFCx's kernel: a loop over cells, facets or nodes, and in it one over samples."""
 
+import ast
 import ctypes
 import functools
 import math
@@ -54,7 +55,18 @@ def compiled(form: ufl.Form, walk: Walk) -> ctypes.CDLL:
 def _recipe() -> str:
     """Return all that a kernel depends on besides its form."""
     writers = Path(__file__), Path(__file__).with_name("shared_sums.py")
-    return "".join(each.read_text() for each in writers) + _prelude() + ffcx.__version__
+    return "".join(map(_without_comments, writers)) + _prelude() + ffcx.__version__
+
+
+def _without_comments(path: Path) -> str:
+    """Return a module's code without its comments and docstrings."""
+    tree = ast.parse(path.read_bytes())
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
+            node
+        ):
+            del node.body[0]
+    return ast.dump(tree)
 
 
 def _prelude() -> str:

@@ -42,19 +42,19 @@ class Panels:
         self.loads, loaded = self._loads(inner)
         self.updates, updated = self._updates(joins[self._first] & (self._widths == COLUMNS))
         self.cost = float(counts @ counts / 2 + _UPDATE_COST * len(self.updates))
-        lists = (np.bincount(each, minlength=len(heights)) for each in (loaded, updated))
+        lists = (np.bincount(part, minlength=len(heights)) for part in (loaded, updated))
         starts = np.append(self._first, size), self._row_start, self._value_start
         self.panels = np.column_stack([*starts, *map(_starts, lists)]).astype(np.int64)
 
     def _within_panel(self, row: Integers, column: Integers) -> Integers:
         """Return where some entries lie among the values of their own panels."""
-        size, own = len(self.order), self._panel_of[column]
-        found = np.searchsorted(self._owner * size + self.row, own * size + row)
-        return (found - self._row_start[own]) * self._widths[own] + column - self._first[own]
+        size, panel = len(self.order), self._panel_of[column]
+        place = np.searchsorted(self._owner * size + self.row, panel * size + row)
+        return (place - self._row_start[panel]) * self._widths[panel] + column - self._first[panel]
 
     def _loads(self, inner: sparse.csr_array) -> tuple[NDArray[np.int32], Integers]:
         """List each entry on or below the diagonal with its mirror image, and say its panel."""
-        below, above = (sparse.csc_array(sparse.tril(each)) for each in (inner, inner.T))
+        below, above = (sparse.csc_array(sparse.tril(part)) for part in (inner, inner.T))
         row, column = below.tocoo().coords
         loads = np.column_stack([self._within_panel(row, column), below.data - 1, above.data - 1])
         padded = np.pad(loads, [(0, 16), (0, 0)])  # the C looks ahead

@@ -92,15 +92,15 @@ INLINE void finish(const int columns, int64_t rows, const int32_t *row, entry *l
   if (sum)
     for (int64_t r = 1; r < rows; r++) rest[0] += upper[r * columns];
   EACH(j, columns) {
-    entry d = lower[j * columns + j], own = {0}, in_row[4], in_column[4];
-    if (sum) d = (own = sum[row[j]]) - rest[j];
+    entry d = lower[j * columns + j], total = {0}, in_row[4], in_column[4];
+    if (sum) d = (total = sum[row[j]]) - rest[j];
     const entry inverse = 1 / d;
     pivot[j] = d, upper[j * columns + j] = inverse;
     EACH(c, columns) in_row[c] = upper[c * columns + j], in_column[c] = lower[c * columns + j];
     for (int64_t r = j + 1; r < rows; r++) {
       const entry l = lower[r * columns + j] *= inverse;
       EACH(c, columns) if (c > j) lower[r * columns + c] -= l * in_row[c];
-      if (sum) sum[row[r]] -= l * own;
+      if (sum) sum[row[r]] -= l * total;
       if (upper != lower) {
         const entry u = upper[r * columns + j] *= inverse;
         EACH(c, columns) if (c > j) upper[r * columns + c] -= u * in_column[c];
@@ -127,10 +127,10 @@ void factorise(int64_t panels, const Panel *panel, const int32_t *row, const int
       entry *l = lower + p->value, *u = upper + p->value;
       memset(l, 0, rows * columns * sizeof(entry));
       if (u != l) memset(u, 0, rows * columns * sizeof(entry));
-      for (const Load *each = load + p->load; each < load + p[1].load; each++) {
-        __builtin_prefetch(entries + each[16].lower * stride + s);
-        l[each->to] = entries[each->lower * stride + s];
-        if (u != l) u[each->to] = entries[each->upper * stride + s];
+      for (const Load *item = load + p->load; item < load + p[1].load; item++) {
+        __builtin_prefetch(entries + item[16].lower * stride + s);
+        l[item->to] = entries[item->lower * stride + s];
+        if (u != l) u[item->to] = entries[item->upper * stride + s];
       }
       if (p->update < p[1].update)
         for (int64_t r = 0; r < rows; r++) slot[row[p->row + r]] = r * columns;
@@ -138,15 +138,15 @@ void factorise(int64_t panels, const Panel *panel, const int32_t *row, const int
         const Panel *q = panel + by->panel;
         const int64_t depth = q[1].column - q->column, at = q->value + by->first * depth;
         const int64_t height = q[1].row - q->row - by->first;
-        const int32_t *own = row + q->row + by->first;
+        const int32_t *targets = row + q->row + by->first;
         for (int side = 0; side < 1 + (u != l); side++) {
           const entry *left = side ? upper : lower, *right = side ? lower : upper;
           entry *target = (side ? u : l) - p->column;
           if (by->chain > 1) {
-            WITH_COLUMNS(by->count, subtract_chain, by, q, height, own, left, right,
+            WITH_COLUMNS(by->count, subtract_chain, by, q, height, targets, left, right,
                          pivot + q->column, slot, target);
           } else {
-            WITH_COLUMNS(depth, subtract, by->count, height, own, left + at, right + at,
+            WITH_COLUMNS(depth, subtract, by->count, height, targets, left + at, right + at,
                          pivot + q->column, slot, target);
           }
         }
@@ -183,8 +183,8 @@ INLINE void backward(const int columns, int64_t rows, const int32_t *row, const 
   }
   UNROLL for (int j = columns - 1; j >= 0; j--) EACH(s, TILE) {
     const entry *u = OF_SAMPLES(upper, s, apart) + j * columns;
-    const vec found = x[row[0] + j][s] = sum[j][s] + u[j] * x[row[0] + j][s];
-    EACH(i, j) sum[i][s] -= u[i] * found;
+    const vec solved = x[row[0] + j][s] = sum[j][s] + u[j] * x[row[0] + j][s];
+    EACH(i, j) sum[i][s] -= u[i] * solved;
   }
 }
 
@@ -227,10 +227,10 @@ void multiply(int64_t width, int64_t rows, const int32_t *row, const int64_t *st
   FLUSH_DENORMALS;
   for (int64_t i = 0; i < rows; i++)
     for (int64_t s = 0; s < stride; s++) {
-      vec own = {0}, sum = {0};
-      if (sums) own = x[row[i] * stride + s], sum = AT(sums, row[i]) * own;
+      vec centre = {0}, sum = {0};
+      if (sums) centre = x[row[i] * stride + s], sum = AT(sums, row[i]) * centre;
       for (int64_t p = start[i]; p < start[i + 1]; p++)
-        sum += AT(entries, place[p]) * (x[column[p] * stride + s] - own);
+        sum += AT(entries, place[p]) * (x[column[p] * stride + s] - centre);
       out[row[i] * stride + s] += factor[0] * sum;
     }
   KEEP_DENORMALS;

@@ -1,7 +1,6 @@
 """Matrices that change while their pattern stays: products and factors, for a whole block."""
 
 import ctypes
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,17 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from spdefenics.blocks.block import LANES, Array, Operation, bind, new_block
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.block import LANES, Array, Operation, bind, in_turn, new_block
+from spdefenics.blocks.compiler import c_library
 from spdefenics.blocks.panel_layout import COLUMNS, Panels
 
 type Rows = NDArray[np.int32]
 
 
-@functools.cache
 def _library(shared: bool) -> ctypes.CDLL:
-    text = "#define SHARED\n" * shared + source_text(Path(__file__).with_suffix(".c"))
-    return load_library(text, lambda: text)
+    return c_library(Path(__file__).with_suffix(".c"), "#define SHARED\n" if shared else "")
 
 
 def new_values(rows: int, width: int) -> Array:
@@ -31,22 +28,19 @@ def new_values(rows: int, width: int) -> Array:
 
 def weighted_sum(constant: Array, terms: Sequence[tuple[float, Array]], out: Array) -> Operation:
     """Bind `out = constant[:, None] + Σ factor * values`, for `new_values` of either kind."""
-    shared = [(factor, each[:, 0]) for factor, each in terms if each.shape[1] == 1]
-    blocks = [(factor, each) for factor, each in terms if each.shape[1] > 1]
+    shared = [(factor, x[:, 0]) for factor, x in terms if x.shape[1] == 1]
     common = out[:, 0] if out.shape[1] == 1 else np.empty(len(out))
-    factors = np.array([factor for factor, _ in blocks], float)
-    pointers = np.array([each.ctypes.data for _, each in blocks], np.uintp)
-    arrays = common, len(blocks), factors, pointers, out
 
-    def add_up() -> None:
+    def add_shared() -> None:
         common[:] = constant
-        for factor, each in shared:
-            np.add(common, factor * each, out=common)
-        spread()
+        for factor, column in shared:
+            np.add(common, factor * column, out=common)
 
-    spread = bind(_library(False).add_up, *out.shape[::-1], *arrays) if out.shape[1] > 1 else tuple
-    vars(add_up)["keep_alive"] = blocks
-    return add_up
+    if out.shape[1] == 1:
+        return add_shared
+    factors = np.array([factor for factor, x in terms if x.shape[1] > 1], float)
+    arrays = common, len(factors), factors, [x for _, x in terms if x.shape[1] > 1], out
+    return in_turn([add_shared, bind(_library(False).add_up, *out.shape[::-1], *arrays)])
 
 
 @dataclass(eq=False)
@@ -57,7 +51,7 @@ class Matrices:
         places: The pattern. Its values count from 1, and say which row of `entries` is meant.
         entries: [entry, sample].
         row_sums: The rows' true sums, [row, sample], where they are known.
-        version: Whoever changes the numbers raises it.
+        version: A counter that is raised whenever the numbers change.
     """
 
     places: sparse.csr_array
@@ -75,7 +69,7 @@ class Matrices:
 
     def of_sample(self, lane: int) -> tuple[sparse.csr_array, Array]:
         """Return one sample's matrix and its row sums."""
-        lane *= not self.shared
+        lane = 0 if self.shared else lane
         pattern = self.places.indices.copy(), self.places.indptr.copy()
         matrix = sparse.csr_array((self.entries[self.places.data - 1, lane], *pattern), self.shape)
         sums = matrix.sum(axis=1) if self.row_sums is None else self.row_sums[:, lane].copy()
@@ -94,13 +88,13 @@ class Matrices:
 
         It is 0 only if b and x are, and NaN if x is not finite.
         """
-        found, width = new_block(1, x.shape[1]), x.shape[1]
-        arrays = *self._lists((rows, columns)), self.entries, b, x, found
+        result, width = new_block(1, x.shape[1]), x.shape[1]
+        arrays = *self._lists((rows, columns)), self.entries, b, x, result
         measure = bind(_library(self.shared).backward_error, width, *arrays)
 
         def errors() -> Array:
             measure()
-            return found[0]
+            return result[0]
 
         return errors
 
@@ -108,12 +102,14 @@ class Matrices:
         places = self.places
         if part is not None:
             size = self.shape[0]
-            rows, columns = (np.bincount(each, minlength=size) for each in part)
+            rows, columns = (np.bincount(indices, minlength=size) for indices in part)
             places = sparse.csr_array(places * rows[:, None] * columns)
             places.eliminate_zeros()
         used = np.flatnonzero(np.diff(places.indptr)).astype(np.int32)
         start = np.append(places.indptr[used], places.nnz).astype(np.int64)
-        columns, numbers = (each.astype(np.int32) for each in (places.indices, places.data - 1))
+        columns, numbers = (
+            indices.astype(np.int32) for indices in (places.indices, places.data - 1)
+        )
         return len(used), used, start, columns, numbers
 
 

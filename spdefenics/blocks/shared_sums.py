@@ -39,9 +39,8 @@ def _rule(table: np.ndarray) -> _Rule | None:
     near = np.eye(size, dtype=bool)[vertex]
     low = float(table[~near].mean())
     rise = float(table[near].mean()) - low
-    fits = (
-        near.any(axis=0).all() and abs(low + rise * near - table).max() < 1e-14
-    )  # tables have 15 digits
+    # FFCx's tables have 15 digits.
+    fits = near.any(axis=0).all() and abs(low + rise * near - table).max() < 1e-14
     return _Rule(low, rise, vertex.tolist()) if fits else None
 
 
@@ -73,5 +72,5 @@ def _tested(kernel: str, table: str, rule: _Rule) -> str:
     return kernel.replace("{", "{" + "".join(declarations), 1)
 
 
-def _mixed(rule: _Rule, total: str, own: str) -> str:
-    return f"{rule.low!r} * ({total}) + {rule.rise!r} * {own}"
+def _mixed(rule: _Rule, total: str, at_vertex: str) -> str:
+    return f"{rule.low!r} * ({total}) + {rule.rise!r} * {at_vertex}"

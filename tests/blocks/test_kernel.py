@@ -182,6 +182,28 @@ def test_the_processor_that_cc_names_is_built_for_and_cached_apart(monkeypatch):
         assert compiler.load_library(source, lambda: source).has_avx() == has_avx
 
 
+def test_the_level_that_cc_names_wins(monkeypatch):
+    source = "int on(void) {\n#ifdef __OPTIMIZE__\nreturn 1;\n#endif\nreturn 0; }"
+    for command, is_optimised in (("cc", 1), ("cc -O0", 0)):
+        monkeypatch.setenv("CC", command)
+        assert compiler.load_library(source, lambda: source).on() == is_optimised
+
+
+@pytest.mark.parametrize(
+    ("read", "plain", "commented", "changed"),
+    [
+        (compiler.source_text, "int n;", "/* A\n count. */\nint n; /* Any. */", "int m;"),
+        (kernel_source._without_comments, "n = 1", '"""Text."""\n# One\nn = 1  # Any', "n = 2"),
+    ],
+)
+def test_a_comment_changes_no_key(tmp_path, read, plain, commented, changed):
+    keys = []
+    for text in (plain, commented, changed):
+        (tmp_path / "source").write_text(text)
+        keys.append(read(tmp_path / "source"))
+    assert keys[0] == keys[1] != keys[2]
+
+
 def test_a_missing_compiler_is_named(monkeypatch):
     monkeypatch.setitem(os.environ, "CC", "no-such-compiler")
     with pytest.raises(spde.ComputationError, match=r"no-such-compiler.*PATH"):
