@@ -12,6 +12,7 @@ from spdefenics.fem.survey import Survey, survey
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, noises, smoothing
@@ -82,7 +83,7 @@ class Resolver:
         return Resolution(
             space,
             host.space if host else space,
-            steps,
+            TimeGrid.even(self.problem.T, steps),
             fields,
             {
                 name: each.tau

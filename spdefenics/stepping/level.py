@@ -34,7 +34,7 @@ class Level:
     ) -> None:
         self.system = s = System(problem, settings, resolution, increments, width)
         self.resolution, self.k, self.increments = resolution, s.k, s.increments
-        self.u = s.u.by_unknown
+        self.grid, self.u = resolution.grid, s.u.by_unknown
         self._initial = Initial(s)
         following = {*problem.static_unknowns, *problem.starts.values()}
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}

@@ -32,6 +32,9 @@ class Paths:
     ) -> None:
         finest = resolutions[0]
         self.T, self.steps, self.width = problem.T, finest.steps, width
+        self.grid = finest.grid
+        # For each level, the finest steps at which its own steps end.
+        self.ends = [self.grid.ends_of(resolution.grid) for resolution in resolutions]
         self.first = self.count = self.step = 0
         # Whether `record(n)` reads unknowns with no time derivative, which may cost a solve.
         self.reads_static: Callable[[int], bool] = lambda n: True

@@ -1,11 +1,12 @@
 """Where a level lives, and what steps it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
 from spdefenics.blocks.block import Array, Operation
 from spdefenics.fem.space import Space
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.solvers.solver import Options
 
@@ -31,8 +32,17 @@ class Resolution:
 
     space: Space
     host: Space
-    steps: int
+    grid: TimeGrid
     fields: Mapping[str, Field]
     tau: Mapping[str, Array]  # SUPG's weights on the cells of `space`, by unknown
     options: Options | None  # None for a direct solve
     scheme: Scheme
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps."""
+        return self.grid.steps
+
+    def with_even_steps(self, steps: int) -> "Resolution":
+        """Return the same resolution with so many equal steps."""
+        return replace(self, grid=TimeGrid.even(self.grid.T, steps))

@@ -75,7 +75,9 @@ def trial(
     if halves:
         silent = {name: np.zeros_like(each) for name, each in level.increments.items()}
         silent |= level.system.drawn
-        half = Level(problem, settings, replace(resolution, steps=2 * paths.steps), silent, LANES)
+        half = Level(
+            problem, settings, replace(resolution, grid=paths.grid.halved()), silent, LANES
+        )
     watch = _Watch(level, half, max(1, paths.steps // probes))
     try:
         with np.errstate(all="ignore"), level.system.team.together():
@@ -87,7 +89,7 @@ def trial(
             watch.remember()
             paths.advance(paths.steps, watch.after_step)
     except Error:  # the run itself will say why
-        watch.found.failed_at = (watch.step + 1) * level.k
+        watch.found.failed_at = paths.grid.time(watch.step + 1)
     return watch.found
 
 
@@ -142,7 +144,7 @@ class _Watch:
         for increment in self._level.increments.values():
             increment[:, :4], increment[:, 5], increment[:, 7] = 0, increment[:, 4], increment[:, 6]
         state = dict(zip(self._level.u, base, strict=False))
-        snapshot = Snapshot((n - 1) * self._level.k, state, 0.0)
+        snapshot = Snapshot(self._level.grid.time(n - 1), state, 0.0)
         if (
             n <= 2
             or n // self._stride % max(1, self.found.steps // self._stride // _SNAPSHOTS) == 0
@@ -200,7 +202,7 @@ class _Watch:
             block[:, _DISTURBED] += gap * _SIZES
             block[:, _LARGER] *= _SCALED
         if not all(self._evolves):  # those unknowns are no part of the state: they follow from it
-            self._level.conform((n - 1) * self._level.k, LANES)
+            self._level.conform(self._level.grid.time(n - 1), LANES)
         start, finer = lanes(self._level), None
         if half is not None:
             for name, u in half.u.items():

@@ -223,7 +223,8 @@ class Case:
 
     @property
     def k(self) -> float:
-        return self.problem.T / self.resolution.steps
+        """The longest time step."""
+        return self.resolution.grid.longest
 
     @property
     def has_bounds(self) -> bool:

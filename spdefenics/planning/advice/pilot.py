@@ -41,7 +41,7 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     settings = replace(case.settings, failures="stop")  # a frozen path would look stable
     while True:
         steps = own if 2 * steps > own else steps
-        rung = replace(case, resolution=replace(case.resolution, steps=steps), accuracy=1.0)
+        rung = replace(case, resolution=case.resolution.with_even_steps(steps), accuracy=1.0)
         is_too_long = rung.k * fastest > NOTABLE_GROWTH
         if steps == own or not (is_too_long or team.any(any(about_steps(rung)))):
             probes = (

@@ -47,7 +47,7 @@ def _moments(case: Case, uses: set[str]) -> list[Moment]:
     times = np.linspace(0, problem.T, _TIMES if "t" in uses else 1)
     if uses.isdisjoint([*problem.unknowns, *problem.random]):
         return [(t, {}) for t in times]
-    resolution = replace(case.resolution, steps=min(case.resolution.steps, _MOST_STEPS))
+    resolution = case.resolution.with_even_steps(min(case.resolution.steps, _MOST_STEPS))
     settings = replace(case.settings, seed=0, failures="stop")
     paths = Paths(problem, settings, [resolution], width=LANES)
     level, dofs = paths.levels[0], resolution.space.dofs
@@ -61,7 +61,7 @@ def _moments(case: Case, uses: set[str]) -> list[Moment]:
         paths.start(0, LANES)
         note(0.0, LANES)
         if not uses.isdisjoint(problem.unknowns):
-            paths.advance(paths.steps, lambda n: note(n * level.k, 2))
+            paths.advance(paths.steps, lambda n: note(resolution.grid.time(n), 2))
         else:
             found += [(t, found[i % len(found)][1]) for i, t in enumerate(times[1:])]
     return found

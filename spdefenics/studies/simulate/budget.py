@@ -1,7 +1,6 @@
 """The error budget of a simulation: what its step, its mesh and its truncation each cost."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -60,7 +59,7 @@ def error_budget(
         for name, field in base.fields.items()
         if not isinstance(setup.modes[name], int) and _is_whole(field)
     }
-    k = problem.T / base.steps
+    k = base.grid.longest
     # So is one whose last modes are too quick for the steps.
     quick = {
         name: field
@@ -80,7 +79,7 @@ def error_budget(
         for axis, rough in enumerate((whole, whole | quick))
     )
     finer = {
-        "steps": (lambda: replace(base, steps=2 * base.steps), 1 - 2**-in_time),
+        "steps": (lambda: base.with_even_steps(2 * base.steps), 1 - 2**-in_time),
         "mesh": (
             lambda: setup.resolve(refine + 1, base.steps, plan, modes=on_finer_mesh),
             1 - 2**-in_space,
