@@ -162,7 +162,7 @@ def parts(name, width):
     from spdefenics.blocks.kernel import assembler
     from spdefenics.fem.forms import Forms
     from spdefenics.fem.symbols import Symbols
-    from spdefenics.noise.streams import Stream
+    from spdefenics.noise.streams import Philox
     from spdefenics.planning.plan import Plan
     from spdefenics.studies.setup import Setup
 
@@ -175,7 +175,7 @@ def parts(name, width):
         Forms(problem.equations["u"], symbols),
         euler_forms(symbols, "u", cases.STEP),
     )
-    stream = Stream((0,), basis.shape[1], width, cases.STEP**0.5)
+    stream = Philox((0,), basis.shape[1], width)
     u, dW, rhs = (new_block(space.dofs, width) for _ in range(3))
     load = assembler(known, {symbols.u["u"]: u, symbols.dW["u"]: dW}, rhs)
     matrix = space.matrix(left)
@@ -183,7 +183,7 @@ def parts(name, width):
     # One quadrature point of a P1 simplex: two interpolations, the test functions, and f and g.
     point_flops, block = 3 + 3 + 4 + 14, 8 * space.dofs
     work = {
-        "normals": (lambda: stream.draw(1), None, 8 * basis.shape[1]),
+        "normals": (lambda: stream.draw(1, scale=cases.STEP**0.5), None, 8 * basis.shape[1]),
         "noise": (
             product(basis, stream.normals, dW),
             2 * basis.shape[1] * len(forms.free),

@@ -110,6 +110,16 @@ class TimeGrid:
         return tuple(dict.fromkeys(stretch.size for stretch in self.stretches))
 
     @property
+    def root_sizes(self) -> set[float]:
+        """The distinct sizes of the roots."""
+        return {stretch.size * 2**stretch.depth for stretch in self.stretches}
+
+    @property
+    def depth(self) -> int:
+        """The most times that a root is halved."""
+        return max(stretch.depth for stretch in self.stretches)
+
+    @property
     def longest(self) -> float:
         """The size of the longest step."""
         return max(self.sizes)

@@ -18,6 +18,7 @@ from spdefenics.noise.cost import NORMAL
 from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
+from spdefenics.noise.streams import Source, StreamName
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import found_once
 from spdefenics.runtime.shared_memory import share
@@ -62,10 +63,10 @@ class Field(ABC):
         return None
 
     def process(
-        self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
+        self, source: Source, name: StreamName, views: Sequence[View[Any]], width: int
     ) -> Process:
         """Return the process of the stream `name`, for views of which this field's is the first."""
-        return Wiener(name, views, step, width)
+        return Wiener(source, name, views, width)
 
     @abstractmethod
     def colour(self, normals: Array, out: Array) -> list[Operation]:

@@ -23,51 +23,66 @@ _FAR_OFF = 8  # standard deviations, which even a skewed series seldom reaches
 
 
 class Batches:
-    """The trapezoidal mean of values[row, sample] from the first step at or past `after`."""
+    """The trapezoidal mean of values[row, sample] from the first step at or past `after`.
+
+    Time is counted in units of the longest step, and a batch lasts a power of two of them.
+    """
 
     def __init__(self, probe: Probe, rows: int, after: float, most: int) -> None:
-        self._k, self._first = probe.k, math.ceil(after / probe.k - 1e-9)
+        self._grid = grid = probe.level.grid
+        self._first, self._unit = grid.first_reaching(after), grid.longest
         self._sums = probe.state(most, rows)
         # Measured from the first value, a large mean costs the variance no digits.
         self._origin, self._last, self._total, self._squares = probe.state(4, rows)
-        self._steps = self._size = 0
+        self._elapsed = self._weight = 0.0  # in all, and in the last step
+
+    def _units_until(self, n: int) -> float:
+        """Return the time from the first step to step n, as a whole number if it nearly is one."""
+        units = (self._grid.time(n) - self._grid.time(self._first)) / self._unit
+        return round(units) if abs(units - round(units)) < 1e-6 else units
+
+    def _batch_length(self, elapsed: float) -> int:
+        return 1 << (max(math.ceil(elapsed) - 1, 0) // len(self._sums)).bit_length()
 
     def add(self, values: Array, t: float) -> None:
         """Take in the values after a step."""
-        self._steps = steps = round(t / self._k) - self._first
-        if steps <= 0:
-            self._origin[:] = values
+        if (n := self._grid.nearest(t)) <= self._first:
+            self._origin[:], self._elapsed = values, 0
             return
-        most = len(self._sums)
-        self._size = 1 << ((steps - 1) // most).bit_length()
-        batch, place = divmod(steps - 1, self._size)
-        if self._size > 1 and (batch, place) == (most // 2, 0):
-            self._sums[:batch] = self._sums[::2] + self._sums[1::2]
-            self._sums[batch:] = 0
+        self._elapsed, self._weight = self._units_until(n), self._grid.size(n) / self._unit
+        before, length = self._elapsed - self._weight, self._batch_length(self._elapsed)
+        if length > 1 and before <= len(self._sums) * length / 2 + 1e-6:
+            half = len(self._sums) // 2
+            self._sums[:half] = self._sums[::2] + self._sums[1::2]
+            self._sums[half:] = 0
         deviation = values - self._origin
-        middle = (deviation + self._last) / 2
+        middle = (deviation + self._last) * (self._weight / 2)
+        batch = math.ceil(self._elapsed / length) - 1
         self._sums[batch] += middle
+        if (earlier := batch * length - before) > 1e-6:  # the step began in the batch before
+            self._sums[batch - 1] += earlier / self._weight * middle
+            self._sums[batch] -= earlier / self._weight * middle
         self._total += middle
-        self._squares += deviation**2
+        self._squares += deviation**2 if self._weight == 1 else self._weight * deviation**2
         self._last[:] = deviation
 
     def follow(self, measure: Callable[[float], Array]) -> Callable[[float], None]:
         """Return a function of t that takes in what `measure` gives, once that counts."""
 
         def add(t: float) -> None:
-            if round(t / self._k) >= self._first:
+            if self._grid.nearest(t) >= self._first:
                 self.add(measure(t), t)
 
         return add
 
     def mean(self) -> Array:
         """Return the mean so far, which until `after` is the present value."""
-        return self._origin + self._total / max(self._steps, 1)
+        return self._origin + self._total / (self._elapsed or 1)
 
     def means(self) -> Array:
         """Return the means of the batches that are full, [batch, row, sample]."""
-        full = self._steps // self._size if self._steps > 0 else 0
-        return self._origin + self._sums[:full] / max(self._size, 1)
+        length = self._batch_length(self._elapsed)
+        return self._origin + self._sums[: int(self._elapsed // length)] / length
 
     def summary(self, means: Array | None = None) -> dict[str, Array]:
         """Return what `conclude` needs of each sample, for the batches' means or those given."""
@@ -79,8 +94,8 @@ class Batches:
         centred = late - late.mean(axis=0)
         # A trend that is still there must not pass for noise, against which it is to be judged.
         level = centred - times * (times * centred).sum(axis=0) / (times**2).sum()
-        squares = self._squares - self._last**2 / 2
-        variance = squares / self._steps - (self._total / self._steps) ** 2
+        squares = self._squares - self._weight * self._last**2 / 2
+        variance = squares / self._elapsed - (self._total / self._elapsed) ** 2
         return {
             "lags": _autocovariance(means),
             "late_lags": _autocovariance(level),
@@ -90,9 +105,12 @@ class Batches:
 
     def facts(self, steps: int) -> dict[str, Any]:
         """Return the span that a run of `steps` steps averages over, and its batches' length."""
-        inside = max(steps - self._first, 0)
-        size = 1 << (max(inside - 1, 0) // len(self._sums)).bit_length()
-        return {"after": self._first * self._k, "span": inside * self._k, "batch": size * self._k}
+        units = max(self._units_until(steps), 0)
+        return {
+            "after": self._grid.time(self._first),
+            "span": units * self._unit,
+            "batch": self._batch_length(units) * self._unit,
+        }
 
 
 def _autocovariance(series: Array) -> Array:

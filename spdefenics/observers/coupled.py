@@ -20,8 +20,8 @@ class CoupledObservers:
         self._paths = paths
         self.by_level = [Observer(problem, observables, paths, level) for level in paths.levels]
         self._tracking = [
-            (observer, stride)
-            for observer, stride in zip(self.by_level, paths.strides, strict=True)
+            (observer, ends)
+            for observer, ends in zip(self.by_level, paths.ends, strict=True)
             if observer.tracks
         ]
         self.state = {
@@ -32,11 +32,11 @@ class CoupledObservers:
 
     def record(self, n: int) -> None:
         """Follow what needs every step, after n steps of the finest level."""
-        for observer, stride in self._tracking:
+        for observer, ends in self._tracking:
             if n == 0:
                 observer.start()
-            elif n % stride == 0:
-                observer.track(n // stride * observer.level.k)
+            elif n in ends:
+                observer.track(observer.level.grid.time(ends.index(n)))
 
     def read(self) -> Array:
         """Return the values at T, [level, observable, sample in use]."""

@@ -27,7 +27,6 @@ class Probe:
 
     Attributes:
         u: Each unknown's values at the nodes, [dof, sample], to be read only.
-        k: The time step.
         width: The number of samples in the block.
     """
 
@@ -36,13 +35,18 @@ class Probe:
         self._name, self._key = name, f"observe.{name}"
         self.level, self.symbols = observer.level, observer.symbols
         self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
-        self.k, self.width = self.level.k, observer.values.shape[1]
+        self.width = observer.values.shape[1]
         # What was asked for, from which the observer learns when to measure.
         self.states: list[Array] = []
         self.integrals: list[probes.Integral] = []
         self.watches: set[str] = set()
         self.every_step = False
         self.keepsake: Keepsake | None = None
+
+    @property
+    def k(self) -> float:
+        """The size of the step that has just been taken, and at t = 0 that of the first."""
+        return self.level.k
 
     @property
     def coordinates(self) -> Array:

@@ -46,8 +46,9 @@ def path_costs(paths: Paths) -> list[float]:
     Sample 0 takes a few steps, so the count is the same for every block width and rank count.
     """
     paths.start(0, 1)
+    last = paths.grid.nearest(max(level.grid.time(1) for level in paths.levels))
     for name in paths.levels[0].increments:
-        for n in range(1, max(paths.strides) + 1):  # until every level has an increment
+        for n in range(1, last + 1):  # until every level has an increment
             paths.increment(name, 0, n)
     return [_cost(level) for level in paths.levels]
 

@@ -12,6 +12,7 @@ from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.problem import Problem
+from spdefenics.model.time_grid import TimeGrid
 
 _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
 
@@ -19,7 +20,9 @@ _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so m
 class DataJumps:
     """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree."""
 
-    def __init__(self, problem: Problem, space: Space, terms: Sequence[Term], steps: int) -> None:
+    def __init__(
+        self, problem: Problem, space: Space, terms: Sequence[Term], grid: TimeGrid
+    ) -> None:
         s = Symbols(problem, space).for_stage()
         s.corrected = False
         drifts = [term.form(s) for term in terms if term.role == "drift"]
@@ -34,14 +37,14 @@ class DataJumps:
             if each.dirichlet is not None and not each.dirichlet.is_zero
         ]
         at_rest = all(piece.u0.is_zero for equation in equations for piece in equation.pieces)
-        k = problem.T / steps
         self._changes = [
-            _changes(form, s, k, lag, state)
-            for forms, lag, state in ((drifts, k / 2, 1), (operators, k / 2, rough), (walls, 0, 1))
+            _changes(form, s, grid, lag, state)
+            for forms, lag, state in ((drifts, 0.5, 1), (operators, 0.5, rough), (walls, 0, 1))
             for form in forms
             if not form.empty() and s.t in form.constants()
         ]
-        self._jumps = np.full(steps + 1, -1 if self._changes else 0, np.int8)  # -1: not yet known
+        # By step: 1 for a jump, 0 for none, and -1 if it is not yet known.
+        self._jumps = np.full(grid.steps + 1, -1 if self._changes else 0, np.int8)
         self._jumps[1] = not (at_rest and all(form.empty() for form in drifts + walls))
 
     @property
@@ -60,9 +63,12 @@ class DataJumps:
 
 
 def _changes(
-    form: ufl.Form, s: Symbols, k: float, lag: float, state: Array | float
+    form: ufl.Form, s: Symbols, grid: TimeGrid, lag: float, state: Array | float
 ) -> Callable[[int], float]:
-    """Return what measures a load's change since the step before; rounding counts as none."""
+    """Return what measures a load's rate of change since the step before; rounding counts as none.
+
+    The load is taken the share `lag` of a step before the step's end.
+    """
     blocks = {
         each: new_block(each.function_space.dofmap.index_map.size_local, LANES)
         for each in form.coefficients()
@@ -75,7 +81,7 @@ def _changes(
 
     @functools.lru_cache(2)
     def load(step: int) -> Array:
-        s.t.value[...] = step * k - lag
+        s.t.value[...] = grid.time(step) - lag * grid.size(step)
         assemble()
         return s.space.numbering.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
 
@@ -83,6 +89,7 @@ def _changes(
     def change(step: int) -> float:
         before, now = load(step - 1), load(step)
         size, scale = s.space.team.max(abs(np.array([now - before, now])).max(axis=1))
-        return float(size) if size > 1e-9 * scale else 0.0
+        elapsed = (1 - lag) * grid.size(step) + lag * grid.size(step - 1)
+        return float(size) / elapsed if size > 1e-9 * scale else 0.0
 
     return change

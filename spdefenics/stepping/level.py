@@ -12,6 +12,7 @@ from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.resolution import Resolution as Resolution
+from spdefenics.stepping.resolution import Scheme
 from spdefenics.stepping.system import System
 
 
@@ -33,42 +34,53 @@ class Level:
         width: int,
     ) -> None:
         self.system = s = System(problem, settings, resolution, increments, width)
-        self.resolution, self.k, self.increments = resolution, s.k, s.increments
+        self.resolution, self.increments = resolution, s.increments
         self.grid, self.u = resolution.grid, s.u.by_unknown
         self._initial = Initial(s)
         following = {*problem.static_unknowns, *problem.starts.values()}
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
 
-        scheme = copy.copy(resolution.scheme)  # what it notes while binding is for this level alone
         self._constraints = Constraints(s) if problem.static_unknowns else None
-        operations = [] if problem.is_steady else scheme.bind(s, s.k)
-        if not isinstance(operations, list | tuple) or not all(map(callable, operations)):
-            raise InputError(
-                "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
-                "and s.solver."
-            )
-        self.is_accountable = getattr(scheme, "accountable", all(map(is_accountable, operations)))
+        scheme = resolution.scheme
+        by_size = {k: _bound(scheme, s, k) for k in self.grid.sizes}
+        is_plain = all(is_accountable(op) for operations in by_size.values() for op in operations)
+        self.is_accountable = getattr(scheme, "accountable", is_plain)
         drifts = self._constraints is not None and _may_drift(problem, scheme)
         self.lags = drifts and _may_wait(s, scheme)
         this = weakref.proxy(self)  # a cycle would keep the blocks alive
         if drifts and not self.lags:
-            operations = [*operations, lambda: this.settle(s.t + s.k, s.count)]
+            for operations in by_size.values():
+                operations.append(lambda: this.settle(s.t + s.k, s.count))
         s.loads.forget_matrices()
         self.memory = [] if getattr(scheme, "memoryless", False) else [x.block for x in s.scratches]
         self.censor = s.censor
         self._settle_start: Operation = lambda: this.settle(0.0, s.count)
         if self.censor:
             self._settle_start = self.censor.around_step(self._settle_start, s.u.block, [])
-            operations = [self.censor.around_step(in_turn(operations), s.u.block, self.memory)]
+            steps = {k: in_turn(operations) for k, operations in by_size.items()}
+            guarded = self.censor.around_step(lambda: steps[s.k](), s.u.block, self.memory)
+            by_size = {k: [guarded] for k in by_size}
             self.memory.append(self.censor.failed[None])
 
         hosted = {name: s.loads.on_host(u) for name, u in self.u.items()}
         self.on_host = {name: block for name, (block, _) in hosted.items()}
         prolongings = [operation for _, own in hosted.values() for operation in own]
-        self._refresh, self._operations = in_turn(prolongings), [*operations, *prolongings]
+        self._refresh = in_turn(prolongings)
+        self._by_size = {k: operations + prolongings for k, operations in by_size.items()}
+        self._take_size_of(1)
+
+    @property
+    def k(self) -> float:
+        """The size of the step that was taken last, and at the start that of the first."""
+        return self.system.k
+
+    def _take_size_of(self, n: int) -> None:
+        self.system.use_step_size(self.grid.size(n))
+        self._steps_of_this_size, self._operations = self.grid.alike(n), self._by_size[self.k]
 
     def start(self, count: int) -> None:
         """Set the first `count` samples to U⁰."""
+        self._take_size_of(1)
         for block in self.memory:
             block.fill(0)
         self._initial(count)
@@ -82,6 +94,8 @@ class Level:
 
     def advance(self, n: int, count: int) -> None:
         """Step from tₙ₋₁ to tₙ."""
+        if n not in self._steps_of_this_size:
+            self._take_size_of(n)
         self.system.begin_step(n, count)
         for operation in self._operations:
             operation()
@@ -107,6 +121,20 @@ class Level:
     def refresh(self) -> None:
         """Bring `on_host` up to date after `u` was set from outside."""
         self._refresh()
+
+
+def _bound(scheme: Scheme, s: System, k: float) -> list[Operation]:
+    """Return the operations of a step of size k."""
+    if s.problem.is_steady:
+        return []
+    s.use_step_size(k)
+    operations = copy.copy(scheme).bind(s, k)  # what it notes on itself is for this binding alone
+    if not isinstance(operations, list | tuple) or not all(map(callable, operations)):
+        raise InputError(
+            "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
+            "and s.solver."
+        )
+    return list(operations)
 
 
 def _may_drift(problem: Problem, scheme: object) -> bool:

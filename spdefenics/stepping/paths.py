@@ -6,19 +6,24 @@ from spdefenics.blocks.block import Array
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.coupling import coupling
-from spdefenics.noise.processes.process import Process
+from spdefenics.noise.processes.process import Process, View
+from spdefenics.noise.streams import Philox, Source
 from spdefenics.runtime.errors import SampleFailed
 from spdefenics.runtime.parallel import together
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level, Resolution
 
+_ONCE = TimeGrid.even(1.0, 1)  # a random input is drawn as step 0 of this grid
+
 
 class Paths:
-    """Samples `first` to `first + count − 1`, after `step` of the `steps` finest steps.
+    """Samples `first` to `first + count − 1`, after `step` of the finest `grid`'s `steps`.
 
     Construction is collective. The first resolution is the finest in every respect. Paths with
-    different numbers `stream` are independent.
+    different numbers `stream` are independent. `source` gives all noises and random inputs their
+    normals.
     """
 
     def __init__(
@@ -29,6 +34,7 @@ class Paths:
         *,
         width: int,
         stream: int = 0,
+        source: Source = Philox,
     ) -> None:
         finest = resolutions[0]
         self.T, self.steps, self.width = problem.T, finest.steps, width
@@ -38,22 +44,22 @@ class Paths:
         self.first = self.count = self.step = 0
         # Whether `record(n)` reads unknowns with no time derivative, which may cost a solve.
         self.reads_static: Callable[[int], bool] = lambda n: True
-        self.strides = [self.steps // each.steps for each in resolutions]
-        couplings = {
-            name: [coupling(field, each.fields[name]) for each in resolutions]
+        views = {
+            name: [
+                View(
+                    resolution.fields[name],
+                    _ONCE if name in problem.random else resolution.grid,
+                    coupling(field, resolution.fields[name]),
+                )
+                for resolution in resolutions
+            ]
             for name, field in finest.fields.items()
         }
         with together():
             self._processes: dict[str, Process] = {}
-            for name, factors in couplings.items():
-                fields = [each.fields[name] for each in resolutions]
-                once = name in problem.random
-                strides = [1] * len(fields) if once else self.strides
-                views = list(zip(fields, strides, factors, strict=True))
+            for name, field in finest.fields.items():
                 key = (settings.seed, stream, *_stream_of(problem, name))
-                self._processes[name] = fields[0].process(
-                    key, views, 1.0 if once else self.T / self.steps, width
-                )
+                self._processes[name] = field.process(source, key, views[name], width)
             self._inputs = {name: self._processes.pop(name) for name in problem.random}
             self._kept_inputs = _kept_inputs(problem)
             self.levels = [
@@ -69,7 +75,7 @@ class Paths:
     def state(self) -> dict[str, Array]:
         """The live arrays that, with `step`, say where the block is."""
         blocks = [u for level in self.levels for u in level.u.values()]
-        blocks += [total for process in self._processes.values() for total in process.sums.values()]
+        blocks += [total for process in self._processes.values() for total in process.sums]
         blocks += [block for level in self.levels for block in level.memory]
         state = {f"state{index}": block for index, block in enumerate(blocks)}
         # A sample that is given another's state must get its inputs too.
@@ -113,7 +119,7 @@ class Paths:
         """Make a state that was set from outside meet Dirichlet data and lines without dt."""
         for level in self.levels:
             try:
-                level.conform(self.T * self.step / self.steps, self.count)
+                level.conform(self.grid.time(self.step), self.count)
             except SolveFailed as failure:
                 raise self._error(failure, level, self.step) from None
 
@@ -136,19 +142,19 @@ class Paths:
         """
         streams = {name: each.advance for name, each in self._processes.items()}
         draws = list((streams | dict(supplied or {})).values())
-        levels, count = list(zip(self.levels, self.strides, strict=True)), self.count
-        lagging = [(level, stride) for level, stride in levels if level.lags]
+        levels, count = list(zip(self.levels, self.ends, strict=True)), self.count
+        lagging = [(level, ends) for level, ends in levels if level.lags]
         last = self.steps if record else stop  # a pause in a recorded run reads nothing
         level = self.levels[0]  # is blamed if the noise's own solve fails
         try:
             for n in range(self.step + 1, stop + 1):
                 for draw in draws:
                     draw(n)
-                for level, stride in levels:
-                    if n % stride == 0:
-                        level.advance(n // stride, count)
+                for level, ends in levels:
+                    if n in ends:
+                        level.advance(ends.index(n), count)
                 if lagging and (n == last or (record and self.reads_static(n))):
-                    for level in (each for each, stride in lagging if n % stride == 0):
+                    for level in (level for level, ends in lagging if n in ends):
                         level.catch_up()
                 if record:
                     record(n)
@@ -158,8 +164,9 @@ class Paths:
 
     def _error(self, failure: SolveFailed, level: Level, n: int) -> SampleFailed:
         sample, resolution = self.first + failure.lane, level.resolution
+        t = self.grid.time(n)
         where = (
-            f"at t = {self.T * n / self.steps:.6g} (step {n * resolution.steps // self.steps} of "
+            f"at t = {t:.6g} (step {level.grid.first_reaching(t)} of "
             f"{resolution.steps}, on {resolution.space.whole_cells} cells)"
         )
         if failure.advice is not None:

@@ -50,6 +50,7 @@ class System:
     Attributes:
         problem: The problem as it was stated.
         u: The solution. A step finds the old one there, and leaves the new one.
+        k: The size of the step that is being bound or taken.
         step: The number of the step that is being taken, from 1.
         count: How many of the block's samples are in use.
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
@@ -69,7 +70,7 @@ class System:
     ) -> None:
         self.problem, self.resolution = problem, resolution
         self.increments = {n: x for n, x in increments.items() if n not in problem.random}
-        self.k, self.width = problem.T / resolution.steps, width
+        self.k, self.width = resolution.grid.size(1), width
         self.step = self.count = 0
         self.censor = Censor(width) if settings.failures == "censor" else None
         space, host = resolution.space, resolution.host
@@ -78,6 +79,7 @@ class System:
         self.notes: list[str] = []
         self.bindings: list[Binding] = []
         self.scratches: list[State] = []
+        self._scratches_taken = 0
         prolong = None if host is space else prolongation(space, host)
         self.drawn = drawn = {name: increments[name] for name in problem.random}
         self.random, self.on_new_inputs = dict(drawn), list[Operation]()
@@ -104,7 +106,12 @@ class System:
         self.step, self.count = step, count
         if self.censor:
             self.censor.step = step
-        self.loads.clock[()] = (step - 1) * self.k
+        self.loads.clock[()] = self.resolution.grid.time(step - 1)
+
+    def use_step_size(self, k: float) -> None:
+        """Make k the size of the steps that are bound or taken from now on."""
+        self.k = self.loads.symbols.k.value[...] = k
+        self._scratches_taken = 0  # so the bindings of all sizes share their scratch states
 
     def take_up_inputs(self, count: int) -> None:
         """Prepare for other samples' random inputs, of which the first `count` are in use."""
@@ -114,8 +121,11 @@ class System:
 
     def scratch(self) -> State:
         """Return room for another state. It starts at 0, and keeps its values between steps."""
-        self.scratches.append(State(self.problem.unknowns, self.resolution.space.dofs, self.width))
-        return self.scratches[-1]
+        if self._scratches_taken == len(self.scratches):
+            dofs = self.resolution.space.dofs
+            self.scratches.append(State(self.problem.unknowns, dofs, self.width))
+        self._scratches_taken += 1
+        return self.scratches[self._scratches_taken - 1]
 
     def mass(self, state: Sum | None = None, *, after: Time = None, at: Stage = None) -> Sum:
         """The mass matrix, or its product with a state. By default, that of the step's middle."""
@@ -208,7 +218,7 @@ class System:
     @functools.cached_property
     def _jumps(self) -> DataJumps:
         resolution = self.resolution
-        return DataJumps(self.problem, resolution.space, self.loads.terms, resolution.steps)
+        return DataJumps(self.problem, resolution.space, self.loads.terms, resolution.grid)
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""

@@ -10,8 +10,11 @@ import pytest
 import spdefenics as spde
 from spdefenics.fem.space import Space
 from spdefenics.model.noise import KINDS
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise import untruncated
 from spdefenics.noise.coupling import coupling
+from spdefenics.noise.processes.process import View
+from spdefenics.noise.streams import Philox
 from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
 
@@ -58,16 +61,17 @@ def test_law_on_a_fine_level_and_on_a_coarse_one_with_long_steps(field, monkeypa
     fine, coarse = (
         field(each, noise, lumped=lumped, boundary=SEALED) for each in (domain.refined(2), domain)
     )
-    views = [(fine, 1, []), (coarse, 3, coupling(fine, coarse))]
-    process, draws = fine.process((5,), views, 0.25, 256), ([], [])
+    short, long = (TimeGrid.even(22.5, steps) for steps in (90, 30))
+    views = [View(fine, short), View(coarse, long, coupling(fine, coarse))]
+    process, draws = fine.process(Philox, (5,), views, 256), ([], [])
     for n in range(1, 91):
         process.advance(n)
-        for (_, stride, _), kept, block in zip(views, draws, process.increments, strict=True):
+        for stride, kept, block in zip((1, 3), draws, process.increments, strict=True):
             if n % stride == 0:
                 kept.append(block.copy())
 
     integrals = []
-    for (built, stride, _), kept in zip(views, draws, strict=True):
+    for built, stride, kept in zip((fine, coarse), (1, 3), draws, strict=True):
         values, space = np.array(kept), built.space
         integrals.append((1 + np.cos(np.pi * space.coordinates[:, 0])) @ space.mass @ values)
         node = np.abs(space.coordinates[:, 0] - 0.25).argmin()

@@ -14,9 +14,12 @@ from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.model.noise import read_noise
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.coupling import coupling
 from spdefenics.noise.covariances.pointwise import rolled_up
+from spdefenics.noise.processes.process import View
 from spdefenics.noise.site import Site
+from spdefenics.noise.streams import Philox
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 
@@ -116,7 +119,11 @@ def test_a_coarse_cells_noise_is_the_mean_of_its_childrens(as_matrix):
 def test_a_vector_has_an_independent_copy_for_each_axis_on_every_level():
     domain = spde.Domain.square(1)
     fine, coarse = (under_divergence(d, 1, vector=True)[0] for d in (domain.refined(), domain))
-    process = fine.process((1,), [(fine, 1, []), (coarse, 2, coupling(fine, coarse))], 0.5, 4096)
+    views = [
+        View(fine, TimeGrid.even(1, 2)),
+        View(coarse, TimeGrid.even(1, 1), coupling(fine, coarse)),
+    ]
+    process = fine.process(Philox, (1,), views, 4096)
     total = 0
     for n in (1, 2):
         process.advance(n)

@@ -6,7 +6,10 @@ from scipy import stats
 
 import spdefenics as spde
 from spdefenics.fem.transfer import prolongation
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.coupling import coupling
+from spdefenics.noise.processes.process import View
+from spdefenics.noise.streams import Philox
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 SEALED = {"default": {"flux": 0}}
@@ -32,7 +35,7 @@ def test_campbells_theorem(lumped):
 @pytest.mark.parametrize("mean", [0.01, 2, 300])
 def test_the_mass_is_a_poisson_count(field, mean):
     built = field(spde.Domain.interval(4, extent=(0, 2)), spde.PoissonNoise(rate=mean))
-    process = built.process((0,), [(built, 1, [])], 0.5, 4096)
+    process = built.process(Philox, (0,), [View(built, TimeGrid.even(1, 2))], 4096)
     process.advance(1)
     masses = built.space.weights @ process.increments[0]
     np.testing.assert_allclose(masses, masses.round(), atol=1e-10)
@@ -53,7 +56,11 @@ def test_the_mass_is_a_poisson_count(field, mean):
 def test_each_level_has_uniform_points_and_nested_ones_have_the_same(field, domain, degree, flat):
     domain, noise = domain(), spde.PoissonNoise(rate=40)
     fine, coarse = (field(each, noise, degree=degree) for each in (domain.refined(), domain))
-    process = fine.process((0,), [(fine, 1, []), (coarse, 2, coupling(fine, coarse))], 0.5, 1024)
+    views = [
+        View(fine, TimeGrid.even(1, 2)),
+        View(coarse, TimeGrid.even(1, 1), coupling(fine, coarse)),
+    ]
+    process = fine.process(Philox, (0,), views, 1024)
     total = 0
     for n in (1, 2):
         process.advance(n)

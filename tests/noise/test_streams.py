@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from spdefenics.noise.streams import Stream
+from spdefenics.noise.streams import Philox
 
 WORD = 2**32 - 1
 
@@ -18,7 +18,7 @@ def philox(counter, key):
 
 
 def draw(name, size, width, first, step):
-    stream = Stream(name, size, width)
+    stream = Philox(name, size, width)
     stream.seek(first)
     stream.draw(step)
     return stream.normals

@@ -13,6 +13,7 @@ import pytest
 from scipy import signal, stats
 
 import spdefenics as spde
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.batches import Batches, conclude
 from spdefenics.observers.totals import Totals
 from spdefenics.sampling.tally import moments
@@ -79,6 +80,24 @@ def test_a_single_short_path_is_doubted():
         sealed(3, 1, {"m": "u", "avg": {"time_average": "m"}})
 
 
+def probe_on(grid, width):
+    level = SimpleNamespace(grid=grid)
+    return SimpleNamespace(level=level, state=lambda *shape: np.zeros((*shape, width)))
+
+
+def test_batches_of_uneven_steps_last_equally_long():
+    rng = np.random.default_rng(0)
+    sizes = rng.choice([0.13, 0.5, 1], 200)
+    times, series = np.append(0, np.cumsum(sizes)), rng.standard_normal(201)
+    batches = Batches(probe_on(TimeGrid.of_sizes(sizes), 1), 1, 0, 16)
+    for t, value in zip(times, series, strict=True):
+        batches.add(np.array([value]), t)
+    integral = np.append(0, np.cumsum(sizes * (series[1:] + series[:-1]) / 2))
+    at_batch_ends = np.interp(np.arange(0, times[-1], 8), times, integral)
+    np.testing.assert_allclose(batches.means()[:, 0, 0], np.diff(at_batch_ends) / 8, atol=1e-12)
+    assert batches.mean().item() == pytest.approx(integral[-1] / times[-1])
+
+
 @pytest.mark.parametrize(("span", "paths"), [(200, 1), (40, 4), (10, 16)])
 def test_error_bars_cover_and_sound_series_are_seldom_doubted(span, paths):
     runs, steps = 300, 700
@@ -86,10 +105,9 @@ def test_error_bars_cover_and_sound_series_are_seldom_doubted(span, paths):
     shocks = rng.standard_normal((steps + 1, runs * paths))
     shocks[1:] *= np.sqrt(1 - rho**2)
     series = signal.lfilter([1], [1, -rho], shocks, axis=0)
-    probe = SimpleNamespace(k=span / steps, state=lambda *shape: np.zeros((*shape, runs * paths)))
-    batches = Batches(probe, 1, 0, 256)
+    batches = Batches(probe_on(TimeGrid.even(span, steps), runs * paths), 1, 0, 256)
     for n, values in enumerate(series):
-        batches.add(values, n * probe.k)
+        batches.add(values, n * span / steps)
     np.testing.assert_allclose(batches.mean()[0], np.trapezoid(series, axis=0) / steps, atol=1e-12)
     middles = (series[1:] + series[:-1]) / 2
     np.testing.assert_allclose(

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import basix
 import numpy as np
@@ -18,13 +18,14 @@ from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model import values
 from spdefenics.model.noise import Modes
+from spdefenics.model.time_grid import Ends, TimeGrid
 from spdefenics.noise.cost import NORMAL, Cost, MeshSize
 from spdefenics.noise.fields import Field, variance_by_solves
 from spdefenics.noise.kind import Kind
 from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
-from spdefenics.noise.streams import Stream
+from spdefenics.noise.streams import Source, StreamName
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
@@ -113,9 +114,9 @@ class PointField(Field):
         return [prolongation(coarse.space, self.space).T.tocsr()]
 
     def process(
-        self, name: tuple[int, ...], views: Sequence[View], step: float, width: int
+        self, source: Source, name: StreamName, views: Sequence[View[Any]], width: int
     ) -> Process:
-        return Jumps(name, views, self.rate * step, width)
+        return Jumps(source, name, views, width)
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         """Bind `out` = the field of the load `normals`, which is used up."""
@@ -144,70 +145,79 @@ class PointField(Field):
 
 
 class Jumps:
-    """Draws the points of each fine step in the finest mesh's cells, for every level.
+    """Draws the points of each root step in the finest mesh's cells, for every level.
 
     Levels of a curved domain differ in volume. So candidates fall a little more densely than any
     level needs, and each level keeps one with the chance that makes its own density exact.
-    `density` is the rate times the fine step.
     """
 
     def __init__(
-        self, name: tuple[int, ...], views: Sequence[View], density: float, width: int
+        self, source: Source, name: StreamName, views: Sequence[View[PointField]], width: int
     ) -> None:
-        self._space = space = views[0][0].space
+        finest, self._grid, _ = views[0]
+        self._space = space = finest.space
         stretches = {field: _stretch(field.space, space) for field, _, _ in views}
-        bound = np.max([_upper_bound(each) for each in stretches.values()], axis=0)
-        self._chances = {field: each / bound[:, None] for field, each in stretches.items()}
+        bound = np.max([_upper_bound(stretch) for stretch in stretches.values()], axis=0)
+        self._chances = {field: stretch / bound[:, None] for field, stretch in stretches.items()}
         self._cell_ends = np.cumsum(bound) / bound.sum()
-        mean = density * bound.sum() * basix.cell.volume(space.element.cell_type)
-        # The count is how many of these a normal exceeds.
-        self._thresholds = -scipy.special.ndtri(
-            scipy.special.pdtrc(np.arange(_most_points(mean)), mean)
-        )
+        rate = finest.rate * bound.sum() * basix.cell.volume(space.element.cell_type)
+        self._thresholds = {k: _thresholds(rate * k) for k in self._grid.root_sizes}
         self._is_simplex = space.mesh.ufl_cell().is_simplex
-        self._each = space.domain.dim + 2  # numbers for a point: its cell, its chance, its place
-        self._stream = Stream(name, 1 + self._each * len(self._thresholds), width)
+        self._per_point = space.domain.dim + 2  # normals: for its cell, its mark and its place
+        most = max(map(len, self._thresholds.values()))
+        self._stream = source(name, 1 + self._per_point * most, width, None)
         self.seek: Callable[[int], None] = self._stream.seek
 
-        self._levels: list[tuple[Field, int, Array, list[Operation]]] = []
-        made: dict[tuple[Field, int], Array] = {}
-        for field, stride, factors in views:
-            if (field, stride) not in made:
+        self.sums: list[Array] = []
+        self._levels: list[tuple[PointField, Ends, Array, list[Operation]]] = []
+        made: dict[tuple[Field, TimeGrid], Array] = {}
+        for field, grid, factors in views:
+            if (field, grid) not in made:
                 total, load = new_block(space.dofs, width), new_block(field.size, width)
-                made[field, stride] = new_block(field.rows, width)
+                made[field, grid] = new_block(field.rows, width)
                 (restriction,) = factors or [sparse.eye_array(space.dofs, format="csr")]
-                finish = product(restriction, total, load), *field.colour(load, made[field, stride])
-                self._levels.append((field, stride, total, list(finish)))
-        self.increments = [made[field, stride] for field, stride, _ in views]
-        self.sums = {i: total for i, (_, stride, total, _) in enumerate(self._levels) if stride > 1}
+                finish = [product(restriction, total, load), *field.colour(load, made[field, grid])]
+                self._levels.append((field, self._grid.ends_of(grid), total, finish))
+                if grid != self._grid:
+                    self.sums.append(total)
+        self.increments = [made[field, grid] for field, grid, _ in views]
 
     def advance(self, n: int) -> None:
-        """Take the fine step from n − 1 to n."""
+        """Take the finest grid's step n."""
         lanes, cells, marks, basis = self._candidates(n)
         places = self._space.dofmap[cells], lanes[:, None]
-        for field, stride, total, finish in self._levels:
-            if (n - 1) % stride == 0:
+        for field, ends, total, finish in self._levels:
+            if n - 1 in ends:
                 total.fill(0)
             kept = marks < np.einsum("pn,pn->p", basis, self._chances[field][cells])
             np.add.at(total, places, basis * kept[:, None])
-            if n % stride == 0:
+            if n in ends:
                 for operation in finish:
                     operation()
 
     def _candidates(self, n: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array, Array]:
         """Return each point's lane, cell, uniform mark, and basis functions [point, node]."""
-        self._stream.draw(n)
-        normals, space = self._stream.normals, self._space
-        counts = np.searchsorted(self._thresholds, normals[0])
+        normals, space, node = self._stream.normals, self._space, self._grid.node(n)
+        self._stream.draw(node.root)
+        counts = np.searchsorted(self._thresholds[self._grid.size(n) * 2**node.depth], normals[0])
         order, lanes = np.nonzero(np.arange(counts.max())[:, None] < counts)
-        uniforms = scipy.special.ndtr(
-            normals[1:].reshape(-1, self._each, len(counts))[order, :, lanes]
-        )
+        by_point = normals[1:].reshape(-1, self._per_point, len(counts))
+        uniforms = scipy.special.ndtr(by_point[order, :, lanes])
+        if node.depth:  # each of the root's points has a uniform time, and so falls in one piece
+            self._stream.draw(node.root, 1)
+            pieces = np.floor(scipy.special.ndtr(normals[order, lanes]) * 2**node.depth)
+            inside = np.minimum(pieces, 2**node.depth - 1) == node.place
+            lanes, uniforms = lanes[inside], uniforms[inside]
         cells, places = np.searchsorted(self._cell_ends[:-1], uniforms[:, 0]), uniforms[:, 2:]
         if self._is_simplex:  # the gaps between sorted uniforms are uniform in a simplex
             places = np.diff(np.sort(places), prepend=0)
         basis = space.basis_at(places.copy()) if len(lanes) else np.empty((0, len(space.nodes)))
         return lanes, cells, uniforms[:, 1], basis
+
+
+def _thresholds(mean: float) -> Array:
+    """Return levels of which a standard normal exceeds a Poisson count with this mean."""
+    return np.asarray(-scipy.special.ndtri(scipy.special.pdtrc(range(_most_points(mean)), mean)))
 
 
 def _most_points(mean: float) -> int:

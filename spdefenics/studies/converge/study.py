@@ -167,7 +167,7 @@ def _ladder(setup: Setup, reference: Resolution, chosen: Levels, plan: Plan) -> 
     """
     how: dict[str, Any] = {"modes": setup.modes} if setup.settings.lumped else {"host": reference}
     meshes = [setup.resolve(n, reference.steps, plan, nested=True, **how) for n in chosen["refine"]]
-    return meshes + [replace(reference, steps=count) for count in chosen["steps"]]
+    return meshes + [reference.with_even_steps(count) for count in chosen["steps"]]
 
 
 def _labels(chosen: Levels) -> list[str]:

@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -232,7 +231,7 @@ class Search:
         setup, stated = self._setup, self._setup.settings.steps
 
         def faults(steps: int, checks: tuple[advice.Check, ...]) -> bool:
-            found = setup.doubts(replace(level, steps=steps), self._observables, checks)
+            found = setup.doubts(level.with_even_steps(steps), self._observables, checks)
             return any(each.cure == "steps" and not each.gradual for each in found)
 
         # Data that the first three levels see are no reason to start finer.
@@ -244,7 +243,7 @@ class Search:
         steps = stated
         while faults(steps, pulses) or faults(steps, advice.OF_STEPS):
             steps *= 2
-            if not self._can_afford(replace(level, steps=steps), LEAST_LEVELS - 1):
+            if not self._can_afford(level.with_even_steps(steps), LEAST_LEVELS - 1):
                 return stated
         return steps
 
@@ -335,7 +334,7 @@ class Search:
     def _add_level(self) -> None:
         setup, level = self._setup, len(self.resolutions)
         problem, settings = setup.problem, setup.settings
-        fine = self._resolve(level) if level else replace(self._first, steps=self._steps)
+        fine = self._resolve(level) if level else self._first.with_even_steps(self._steps)
         pair = [fine, *self.resolutions[-1:]]
 
         def job(width: int) -> Pair:
