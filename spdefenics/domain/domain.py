@@ -101,16 +101,16 @@ class Domain:
             self._grid = glued(self._grid, periodic)
 
     def _read(self, path: Path, periodic: Periodic, h: float | None) -> None:
-        def note(message: str) -> None:
+        def warn_of_file(message: str) -> None:
             _warn(f"{path}: {message}")
 
-        elements = read(path, note, h)
+        elements = read(path, h)
         if periodic is True and not elements.periodic:
             raise InputError(
                 "it declares no periodic boundaries. Set periodic to the axes, as in "
                 '["x", "y"], or to pairs of boundaries, as in [["left", "right"]].'
             )
-        self._grid = assemble(elements, note, glue=periodic is True).grid
+        self._grid = assemble(elements, warn_of_file, glue=periodic is True).grid
         self.file = path.absolute()
         self.ignores_periodicity = periodic is None and elements.periodic is not None
 

@@ -1,8 +1,13 @@
 """The built-in shapes: boxes from DOLFINx, and curved shapes from gmsh."""
 
+import hashlib
+import importlib.metadata
 import math
+import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import dolfinx
@@ -12,8 +17,11 @@ from mpi4py import MPI
 from spdefenics.domain import dolfinx_mesh
 from spdefenics.domain.capacity import require_fit
 from spdefenics.domain.grid import Grid, Group
-from spdefenics.domain.io.geo import mesh_script
-from spdefenics.runtime.errors import InputError
+from spdefenics.domain.io import gmsh_calls
+from spdefenics.domain.io.gmsh_files import read_geo
+from spdefenics.domain.repair.assemble import assemble
+from spdefenics.runtime import files
+from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.numbers import finite, is_list, whole, wrong
 
 type Counts = float | Sequence[float]
@@ -82,6 +90,7 @@ def _curved(h: float, *curves: tuple[float, ...]) -> Grid:
     cells = math.log10((7.3 if dim == 2 else 19) * measure) - dim * math.log10(size)
     require_fit(cells, dim, f"domain.h = {h:g}", "Use a larger h.")
     if dim == 3:
+        size = min(size, 2 * math.pi / _FEWEST_PER_TURN)
         script = 'Sphere(1) = {0, 0, 0, 1};\nPhysical Surface("outer", 1) = {1};\n'
     else:
         script = _outline(1, "outer", *outer)
@@ -89,13 +98,28 @@ def _curved(h: float, *curves: tuple[float, ...]) -> Grid:
             script += _outline(2, "inner", *hole)
             size = min(size, math.sqrt(1 - hole[0]))  # longer chords would cut the inner circle
         script += f"Plane Surface(1) = {{1:{len(curves)}}};\n"
-    grid = mesh_script(
+    grid = _meshed(
         f'SetFactory("{"OpenCASCADE" if dim == 3 else "Built-in"}");\n{script}'
         f"Mesh.MeshSizeMax = {size};\nMesh.MeshSizeFromPoints = 0;\n"
         f"Mesh.MinimumCirclePoints = {_FEWEST_PER_TURN + 1};\n"
-        + (f"Mesh.MeshSizeMax = {min(size, 2 * math.pi / _FEWEST_PER_TURN)};\n" * (dim == 3))
     )
     return replace(grid, points=grid.points * scale, curves=curves)
+
+
+def _meshed(script: str) -> Grid:
+    """Mesh a gmsh script. The first rank to ask does the work, and caches it."""
+    version = next((d.version for d in importlib.metadata.distributions(name="gmsh")), "")
+    recipe = f"{version}{script}".encode() + Path(gmsh_calls.__file__).read_bytes()
+    cached = files.cache_folder("meshes") / f"{hashlib.sha256(recipe).hexdigest()[:32]}.npz"
+    with files.locked(cached.with_suffix(".lock")):
+        if arrays := files.read_arrays(cached):
+            return Grid.from_arrays(arrays)
+        with tempfile.TemporaryDirectory(prefix="spdefenics-") as folder:
+            Path(folder, "shape.geo").write_text(script)
+            grid = assemble(read_geo(Path(folder, "shape.geo"))).grid
+        with suppress(ComputationError):
+            files.write_arrays(cached, grid.to_arrays())
+    return grid
 
 
 def _outline(number: int, name: str, a: float, b: float) -> str:

@@ -7,37 +7,32 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from spdefenics.domain.dolfinx_mesh import to_mesh
-from spdefenics.domain.elements import Elements, StoredArray, damaged
 from spdefenics.domain.grid import Grid
+from spdefenics.domain.io.elements import StoredArray
+from spdefenics.domain.io.parsing import damaged
 from spdefenics.domain.io.read import read, reading
 from spdefenics.domain.reference import Floats, Indices
-from spdefenics.domain.repair.assemble import Assembled, assemble
-from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.domain.repair.assemble import assemble
+from spdefenics.runtime.errors import InputError
 
 
 def read_array(path: Path, name: str, grid: Grid, mesh: Mesh) -> fem.Function:
     """Return a file's array on `mesh` if the file has its `grid`, and else on a new mesh."""
-    elements = read(path, note=lambda _: None)  # the notes came when the domain was read
-    assembled = assemble(elements, note=lambda _: None)
-    found = assembled.grid
-    if not (np.array_equal(grid.cells, found.cells) and np.array_equal(grid.points, found.points)):
-        mesh = to_mesh(found)
+    elements = read(path)
+    files_grid, nodes, labels = assemble(elements)
+    cell = files_grid.cell
+    if not all(
+        map(np.array_equal, (grid.cells, grid.points), (files_grid.cells, files_grid.points))
+    ):
+        mesh = to_mesh(files_grid)
     with reading():
-        return _function(name, elements, assembled, mesh)
-
-
-def _function(name: str, elements: Elements, assembled: Assembled, mesh: Mesh) -> fem.Function:
-    if name not in elements.arrays:
-        raise InputError(
-            f"it has no point or cell array {name!r}. {suggest(name, elements.arrays)}"
-        )
-    array, cell = elements.arrays[name](), assembled.grid.cell
+        array = elements.array(name)
     if array.on == "cell":
-        degree, keys = 0, assembled.labels[:, None]
-    elif assembled.nodes.max() < len(elements.points):
-        degree, keys = cell.degree, assembled.nodes
+        degree, keys = 0, labels[:, None]
+    elif nodes.max() < len(elements.points):
+        degree, keys = cell.degree, elements.numbers[nodes]
     else:  # the centre nodes that were added to incomplete cells have no values
-        degree, keys = 1, assembled.nodes[:, : len(cell.vertices)]
+        degree, keys = 1, elements.numbers[nodes[:, : len(cell.vertices)]]
     values = _looked_up(name, array, keys)
     if values.shape[2] == 3:  # files pad vectors to three components
         axes = mesh.geometry.dim
@@ -56,7 +51,7 @@ def _function(name: str, elements: Elements, assembled: Assembled, mesh: Mesh) -
 
 def _looked_up(name: str, array: StoredArray, keys: Indices) -> Floats:
     """Return [cell, node, component]."""
-    known = np.arange(len(array.values)) if array.keys is None else array.keys
+    known = array.keys
     if len(known) != len(array.values) or not len(known):
         raise damaged(f"its array {name!r} does not hold the values that it announces")
     order = np.argsort(known)

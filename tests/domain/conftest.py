@@ -3,6 +3,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import types
 import warnings
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.domain.io import subprocesses
+from spdefenics.domain.io import isolation
 from spdefenics.runtime.errors import StudyWarning
 
 
@@ -24,17 +25,17 @@ def fork_server():
 
 @pytest.fixture
 def quick_readers(fork_server, monkeypatch):
-    """Run the readers' programs in forks, since importing takes ten times as long as reading."""
+    """Run the readers' processes as forks, since importing takes ten times as long as reading."""
 
-    def run_python(program, *arguments, timeout=None):
-        pickle.dump((program, arguments, timeout), fork_server.stdin)
+    def run(command, given, timeout):
+        pickle.dump((command[2:], given, timeout), fork_server.stdin)
         fork_server.stdin.flush()
-        run = subprocess.CompletedProcess(arguments, *pickle.load(fork_server.stdout))
-        if run.returncode == -signal.SIGALRM:
-            raise subprocess.TimeoutExpired(arguments, timeout)
-        return run
+        status, stderr = pickle.load(fork_server.stdout)
+        if status == -signal.SIGALRM:
+            raise subprocess.TimeoutExpired(command, timeout)
+        return subprocess.CompletedProcess(command, status, b"", stderr)
 
-    monkeypatch.setattr(subprocesses, "run_python", run_python)
+    monkeypatch.setattr(isolation, "children", types.SimpleNamespace(run=run))
 
 
 @pytest.fixture(scope="session")

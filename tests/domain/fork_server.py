@@ -1,8 +1,10 @@
-"""Run each program that arrives on standard input in a fork, with the libraries imported."""
+"""Run each script that arrives on standard input in a fork, with the libraries imported."""
 
 import importlib
+import io
 import os
 import pickle
+import runpy
 import signal
 import sys
 import tempfile
@@ -13,11 +15,11 @@ LIBRARIES += ["vtkmodules.util.numpy_support", "vtkmodules.vtkFiltersCore"]
 LIBRARIES += [f"vtkmodules.vtkIO{name}" for name in ("Geometry", "Legacy", "PLY", "XML")]
 
 
-def run(program, arguments, timeout):
-    sys.argv = ["-c", *arguments]
+def run(arguments, given, timeout):
+    sys.argv, sys.stdin = arguments, io.TextIOWrapper(io.BytesIO(given))
     signal.alarm(int(timeout or 0))
     try:
-        exec(program, {"__name__": "__main__"})
+        runpy.run_path(arguments[0], run_name="__main__")
     except SystemExit as stop:
         print(stop.code, file=sys.stderr)
         return int(bool(stop.code))
@@ -38,6 +40,6 @@ while sys.stdin.buffer.peek():
             sys.stdout.flush(), sys.stderr.flush()
             os._exit(status)
         status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        stdout.seek(0), stderr.seek(0)
-        pickle.dump((status, stdout.read(), stderr.read()), sys.stdout.buffer)
+        stderr.seek(0)
+        pickle.dump((status, stderr.read()), sys.stdout.buffer)
         sys.stdout.flush()

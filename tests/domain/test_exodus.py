@@ -16,7 +16,7 @@ LEFT, RIGHT = [1, 4], [2, 3]
 
 @pytest.fixture
 def exodus(tmp_path):
-    def load(points, blocks, node_sets=(), side_sets=()):
+    def load(points, blocks, node_sets=(), side_sets=(), element_sets=()):
         def put(name, values, kind="i4"):
             sizes = np.shape(values)
             axes = [file.createDimension(f"{name}{i}", size) for i, size in enumerate(sizes)]
@@ -26,13 +26,16 @@ def exodus(tmp_path):
 
         with netCDF4.Dataset(tmp_path / "a.e", "w", format="NETCDF3_64BIT_OFFSET") as file:
             put("coord", np.transpose(points), "f8")
-            for kind, listed in {"eb": blocks, "ns": node_sets, "ss": side_sets}.items():
+            kinds = {"eb": blocks, "ns": node_sets, "ss": side_sets, "els": element_sets}
+            for kind, listed in kinds.items():
                 if listed:
                     put(f"{kind}_prop1", list(listed))
             for index, (kind, nodes) in enumerate(blocks.values(), 1):
                 put(f"connect{index}", nodes).elem_type = kind
             for index, number in enumerate(node_sets, 1):
                 put(f"node_ns{index}", node_sets[number])
+            for index, number in enumerate(element_sets, 1):
+                put(f"elem_els{index}", element_sets[number])
             for index, number in enumerate(side_sets, 1):
                 cells, sides = zip(*side_sets[number], strict=True)
                 put(f"elem_ss{index}", cells), put(f"side_ss{index}", sides)
@@ -59,6 +62,12 @@ def test_a_side_set_has_the_first_claim_to_its_number(exodus):
     square = exodus(SQUARE, blocks, {2: LEFT, 4: RIGHT}, {2: [(1, 1)]})
     found = [centre(square, key) for key in (2, 4, "nodeset_2", "block_2")]
     assert found == [[0.5, 0], [1, 0.5], [0, 0.5], [0.5, 1]]
+
+
+def test_a_set_of_facets_is_not_merged_into_a_side_set(exodus):
+    blocks = QUAD | {2: ("BAR2", [(3, 4)])}
+    square = exodus(SQUARE, blocks, side_sets={1: [(1, 1)]}, element_sets={7: [2]})
+    assert (centre(square, 1), centre(square, "elemset_7")) == ([0.5, 0], [0.5, 1])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from spdefenics.domain.domain import Domain
-from spdefenics.domain.elements import LARGEST_FILE
+from spdefenics.domain.io.parsing import LARGEST_FILE
 from spdefenics.runtime.errors import InputError, StudyWarning
 
 pytestmark = pytest.mark.usefixtures("quick_readers")

@@ -45,8 +45,8 @@ def test_a_dataset_needs_no_locks(mpirun, tmp_path):
     command = [*compiler, "-shared", "-fPIC", "-x", "c", "-", "-o", tmp_path / "no_locks.so"]
     subprocess.run(command, input=NO_LOCKS, text=True, check=True)
     script = """
-import h5py
-from spdefenics.domain.io.subprocesses import run_python
+import h5py, sys
+from spdefenics.runtime.children import run as run_child
 from tests.sampling.cases import signal_after, watched
 
 with watched(signal_after(6, signal.SIGTERM)), pytest.raises(spde.Interrupted):
@@ -54,7 +54,7 @@ with watched(signal_after(6, signal.SIGTERM)), pytest.raises(spde.Interrupted):
 assert (spde.load("out")["u"].values == whole["u"].values[:256]).all()
 spde.sample(problem, out="out", **run)
 assert (spde.load("out")["u"] == whole["u"]).all()
-assert not run_python("import h5py; h5py.File('out/result.nc')").returncode
+assert not run_child([sys.executable, "-c", "import h5py; h5py.File('out/result.nc')"]).returncode
 with pytest.raises(OSError, match="lock"):  # so the locks do fail here
     h5py.File("other.h5", "w")
 """

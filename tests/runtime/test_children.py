@@ -1,14 +1,17 @@
 """Other programs: they are no ranks of the job, and their pipes cannot end it."""
 
+import os
 import subprocess
 
-from spdefenics.domain.io.subprocesses import run_python
+from spdefenics.domain.io.isolation import isolated
 
 
 def test_a_reader_that_starts_mpi_is_a_job_of_its_own(mpirun):
     script = """if True:
-        from spdefenics.domain.io.subprocesses import run_python
-        done = run_python("from mpi4py import MPI; print(MPI.COMM_WORLD.size)", timeout=300)
+        import sys
+        from spdefenics.runtime.children import run
+        program = "from mpi4py import MPI; print(MPI.COMM_WORLD.size)"
+        done = run([sys.executable, "-c", program], timeout=300)
         assert done.stdout == b"1\\n", done"""
     done = mpirun(2, "-c", script)
     assert done.returncode == 0, done.stderr
@@ -18,8 +21,7 @@ def test_a_reader_keeps_the_users_variables_and_loses_any_launchers(monkeypatch)
     names = ["HDF5_PLUGIN_PATH", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_STEP_ID"]
     for name in names:
         monkeypatch.setenv(name, "1")
-    done = run_python("import os, sys; print(*os.environ.keys() & sys.argv)", *names)
-    assert done.stdout.split() == [b"HDF5_PLUGIN_PATH"]
+    assert [isolated(os.getenv, name) for name in names] == ["1", None, None, None]
 
 
 def test_a_closed_pipe_raises_as_in_plain_python(launch):

@@ -6,22 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.elements import (
-    AXISYMMETRIC,
-    DIMENSIONS,
-    ElementBlock,
-    Elements,
-    Note,
-    damaged,
-    local_order,
-    parse_numbers,
-    positions,
-    whole,
-)
 from spdefenics.domain.io.abaqus_cards import Card, mesh_cards
-from spdefenics.domain.io.sides import free_sides, side_blocks
+from spdefenics.domain.io.cell_types import ABAQUS_ORDER
+from spdefenics.domain.io.elements import AXISYMMETRIC, ElementBlock, Elements
+from spdefenics.domain.io.parsing import damaged, parse_numbers, whole
+from spdefenics.domain.io.sides import add_sides, free_sides
 from spdefenics.domain.reference import Indices
 from spdefenics.runtime.errors import InputError
 
@@ -38,7 +28,6 @@ _TYPES = {  # by the shape and the number of nodes: the families' names, but for
     ("interval", 3): "(?:T[23]D|DC1D)3|(?:B|PIPE)[23]2",
 }
 _NO_CELLS = r"MASS|ROTARYI|HEATCAP|(SPRING|DASHPOT)[12A]|(CONN|DCOUP)[23]D2?|D?GAP[A-Z]*|JOINTC"
-_HEXAHEDRON_TO_VTK = np.array([*range(20), 26, 24, 23, 25, 21, 22, 20])
 _FACES = {  # S1, S2, ...
     "interval": "1 2",
     "triangle": "12 23 31",
@@ -107,7 +96,7 @@ class _Sets:
                 yield name, members
 
 
-def read_abaqus(path: Path, note: Note) -> Elements:
+def read_abaqus(path: Path) -> Elements:
     cards = list(mesh_cards(path))
     instance = next((card.options["NAME"] for card in cards if card.keyword == "INSTANCE"), "")
     nodes, blocks, surfaces = (
@@ -115,21 +104,13 @@ def read_abaqus(path: Path, note: Note) -> Elements:
         for keyword in ("NODE", "ELEMENT", "SURFACE")
     )
     node_sets, element_sets = _Sets(instance, nodes), _Sets(instance, blocks)
-    numbers, points = _nodes(nodes, node_sets)
-    elements, position = Elements(points, []), positions(numbers)
+    elements = _nodes(nodes, node_sets)
     for card in blocks:
-        labels = numbers[:0]
-        if card.body.strip() and not re.fullmatch(_NO_CELLS, card.options["TYPE"].upper()):
-            block = _block(card)
-            block = block._replace(nodes=position(block.nodes))
-            elements.blocks.append(_middle_last(block, points))
-            labels = block.labels
-        element_sets.add(card.options.get("ELSET", ""), card, labels)
+        element_sets.add(card.options.get("ELSET", ""), card, _add_elements(elements, card))
     if not elements.blocks:
         raise InputError("it has no *NODE or no *ELEMENT, so it is no mesh in Abaqus's format.")
-    is_plane = max(DIMENSIONS[block.shape] for block in elements.blocks) == 2
-    if is_plane and any("AX" in card.options["TYPE"].upper() for card in blocks):
-        note(AXISYMMETRIC)
+    if elements.dim == 2 and any("AX" in card.options["TYPE"].upper() for card in blocks):
+        elements.warnings.append(AXISYMMETRIC)
 
     for card in cards:
         if card.keyword == "ELSET":
@@ -138,11 +119,11 @@ def read_abaqus(path: Path, note: Note) -> Elements:
             members = node_sets.listed(card)
             if "ELSET" in card.options:
                 labels = element_sets.find(card.options["ELSET"], card)
-                used = [block.nodes[np.isin(block.labels, labels)] for block in elements.blocks]
-                members = np.concatenate([members, *(numbers[nodes.ravel()] for nodes in used)])
+                used = [block.labelled(labels).nodes.ravel() for block in elements.blocks]
+                members = np.concatenate([members, *used])
             node_sets.add(card.options["NSET"], card, members)
     for name, members in element_sets.named():
-        elements.add_group(name, members)
+        elements.add_set(name, members)
     listed = list(elements.blocks)
     of_assembly = (card.options for card in cards if card.is_in_assembly)
     taken = {options.get("NAME", options.get("NSET", "")).upper() for options in of_assembly}
@@ -155,11 +136,11 @@ def read_abaqus(path: Path, note: Note) -> Elements:
         name = f"{instance}.{name}" if is_hidden else name
         _add_surface(elements, listed, name, card, element_sets)
     for name, members in node_sets.named():
-        elements.node_sets[name] = np.flatnonzero(np.isin(numbers, members))
+        elements.node_sets[name] = np.intersect1d(elements.numbers, members)
     return elements
 
 
-def _nodes(cards: list[Card], sets: _Sets) -> tuple[Indices, np.ndarray]:
+def _nodes(cards: list[Card], sets: _Sets) -> Elements:
     """Return the part's nodes. The assembly's are reference points, with numbers of their own."""
     numbers: list[int] = []
     points = []
@@ -170,46 +151,39 @@ def _nodes(cards: list[Card], sets: _Sets) -> tuple[Indices, np.ndarray]:
             coordinates = [*fields, "", "", ""][:3]  # a normal may follow
             points.append([float(x.upper().replace("D", "E") or 0) for x in coordinates])
         sets.add(card.options.get("NSET", ""), card, np.array(numbers[first:], dtype=np.int64))
-    return np.array(numbers, dtype=np.int64), np.reshape(points, (-1, 3))
+    return Elements(np.reshape(points, (-1, 3)), np.array(numbers, dtype=np.int64))
 
 
-def _block(card: Card) -> ElementBlock:
-    """Return the elements, with their nodes' numbers."""
-    kind = card.options["TYPE"].upper()
+def _add_elements(elements: Elements, card: Card) -> Indices:
+    """Add the card's elements, unless they are springs or the like, and return their labels."""
+    if not card.body.strip() or re.fullmatch(_NO_CELLS, kind := card.options["TYPE"].upper()):
+        return np.empty(0, dtype=np.int64)
     forms = [form for form, names in _TYPES.items() if re.fullmatch(f"(?:{names})[A-Z]*", kind)]
     if not forms or card.is_in_assembly:
-        where = " outside its part" * card.is_in_assembly
+        where = " outside its part" if card.is_in_assembly else ""
         raise InputError(
             f"it has elements of type {kind[:20]}{where}, which are not read. Leave them out."
         )
-    (shape, count), text = forms[0], card.body.replace(",", " ").encode()
-    numbers = whole(parse_numbers(text, "*ELEMENT"), "*ELEMENT")
+    shape, count = forms[0]
+    numbers = whole(parse_numbers(card.body.replace(",", " "), "*ELEMENT"), "*ELEMENT")
     if len(numbers) % (1 + count):
         raise damaged(f"an element of type {kind} does not have {count} nodes")
-    table, order = numbers.reshape(-1, 1 + count), local_order(cell_perm_vtk, shape, count)
-    if shape == "hexahedron":
-        order = _HEXAHEDRON_TO_VTK[order]
-    return ElementBlock(shape, table[:, 1 + order], table[:, 0], {})
-
-
-def _middle_last(block: ElementBlock, points: np.ndarray) -> ElementBlock:
-    """Abaqus lists the middle node of an interval second, but meshio writes it last."""
-    if (block.shape, block.nodes.shape[1]) == ("interval", 3):
-        first, second, third = points[block.nodes[0]]
+    table = numbers.reshape(-1, 1 + count)
+    if (shape, count) == ("interval", 3):
+        # Abaqus lists the middle node second, but meshio writes it last.
+        first, second, third = elements.points[elements.row_finder()(table[0, 1:])]
         if np.linalg.norm(third - first) > np.linalg.norm(second - first):
-            return block._replace(nodes=block.nodes[:, [0, 2, 1]])
-    return block
+            table = table[:, [0, 1, 3, 2]]
+    return elements.add(shape, table[:, 1:], table[:, 0], ABAQUS_ORDER).labels
 
 
 def _add_surface(
     elements: Elements, listed: list[ElementBlock], name: str, card: Card, element_sets: _Sets
 ) -> None:
     """`listed` are the file's own elements, without the sides that other surfaces have added."""
-    dim = max(DIMENSIONS[block.shape] for block in listed)
-    cells, skins = (
-        [block for block in listed if DIMENSIONS[block.shape] == d] for d in (dim, dim - 1)
-    )
-    number, faces = elements.name_group(name, dim - 1), defaultdict(list)
+    dim = elements.dim
+    cells, skins = ([block for block in listed if block.dim == d] for d in (dim, dim - 1))
+    number, faces = elements.new_group(name, dim - 1), defaultdict(list)
     kind = card.options.get("TYPE", "ELEMENT").upper()
     if kind in ("NODE", "SEGMENTS", "CYLINDER", "REVOLUTION"):  # the last three are rigid tools
         return
@@ -223,14 +197,14 @@ def _add_surface(
     for face, parts in faces.items():
         labels = np.concatenate(parts)
         if face[1:].isdecimal():
-            elements.blocks += side_blocks(cells, _FACES, labels, int(face[1]), number)
-            continue
-        for skin in skins:
-            rows = np.flatnonzero(np.isin(skin.labels, labels))
-            elements.blocks.append(skin._replace(groups={number: rows}))
-        if face:  # a shell's own two faces
-            elements.add_group(name, labels, dim)
+            sides = {int(face[1]): labels}
         else:
-            for side, free in free_sides(cells, _FACES).items():
-                chosen = np.intersect1d(free, labels)
-                elements.blocks += side_blocks(cells, _FACES, chosen, side, number)
+            elements.groups[dim - 1, number] += [skin.labelled(labels).ids for skin in skins]
+            if face:  # a shell's own two faces
+                elements.add_set(name, labels, dim)
+                continue
+            sides = {
+                s: np.intersect1d(free, labels) for s, free in free_sides(cells, _FACES).items()
+            }
+        for side, owners in sides.items():
+            add_sides(elements, cells, _FACES, side, owners, number)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from spdefenics.domain.io.text_files import read_text
+from spdefenics.domain.io.parsing import read_text
 from spdefenics.runtime.errors import InputError
 
 _OPTIONS = {  # those that are understood

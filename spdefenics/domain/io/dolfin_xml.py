@@ -6,9 +6,9 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from spdefenics.domain.elements import ElementBlock, Elements, Note, damaged, rows_by_number, whole
 from spdefenics.domain.grid import label_sets
-from spdefenics.domain.io.xml_tree import parse_xml, require
+from spdefenics.domain.io.elements import Elements
+from spdefenics.domain.io.parsing import damaged, read_xml, require, whole
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 
@@ -16,8 +16,8 @@ _SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
 _BESIDE = ("_physical_region.xml", "_facet_region.xml")  # as dolfin-convert names them
 
 
-def read_dolfin_xml(path: Path, note: Note) -> Elements:
-    root = parse_xml(path.read_bytes())
+def read_dolfin_xml(path: Path) -> Elements:
+    root = read_xml(path)
     if (mesh := root.find("mesh")) is None:
         raise InputError("it has no <mesh>, so it is no mesh in DOLFIN's XML format.")
     if (shape := mesh.get("celltype")) not in _SIMPLICES[1:]:
@@ -25,13 +25,15 @@ def read_dolfin_xml(path: Path, note: Note) -> Elements:
     dim = _SIMPLICES.index(shape)
     points = _rows(require(mesh, "vertices"), list("xyz"[: int(mesh.attrib["dim"])]))
     nodes = whole(_rows(require(mesh, "cells"), [f"v{i}" for i in range(dim + 1)]), "a cell")
-    block = ElementBlock(_SIMPLICES[dim], nodes, np.arange(len(nodes)), {})
-    elements = Elements(points, [block])
+    elements = Elements(points, np.arange(len(points)))
+    block = elements.add(_SIMPLICES[dim], nodes, np.arange(len(nodes)))
     if mesh.find("data//array") is not None:
-        note("The arrays in its <data> are not used. Save markers as a MeshValueCollection.")
+        elements.warnings.append(
+            "The arrays in its <data> are not used. Save markers as a MeshValueCollection."
+        )
 
     others = [path.with_name(path.stem + ending) for ending in _BESIDE]
-    roots = [root, *(parse_xml(other.read_bytes()) for other in others if other.is_file())]
+    roots = [root, *(read_xml(other) for other in others if other.is_file())]
     markers = {
         int(node.attrib["dim"]): node
         for tree in roots
@@ -42,9 +44,9 @@ def read_dolfin_xml(path: Path, note: Note) -> Elements:
     if dim in markers:
         cells, _, values = _marked(markers[dim])
         regions[cells] = values
-        elements.blocks = [block._replace(groups=rows_by_number(regions))]
+        elements.tag(block, regions)
     if dim - 1 in markers:
-        elements.blocks += _facets(block, regions, markers[dim - 1], note)
+        _add_facets(elements, nodes, regions, markers[dim - 1])
     return elements
 
 
@@ -67,12 +69,10 @@ def _marked(markers: Element) -> Indices:
     return rows
 
 
-def _facets(
-    cells: ElementBlock, regions: Indices, markers: Element, note: Note
-) -> list[ElementBlock]:
-    count = cells.nodes.shape[1]
+def _add_facets(elements: Elements, cells: Indices, regions: Indices, markers: Element) -> None:
+    count = cells.shape[1]
     opposite = list(itertools.combinations(range(count), count - 1))[::-1]
-    sides = np.sort(cells.nodes, axis=1)[:, opposite].reshape(-1, count - 1)
+    sides = np.sort(cells, axis=1)[:, opposite].reshape(-1, count - 1)
     where, local, values = _marked(markers)
     where, local, values = where[values != 0], local[values != 0], values[values != 0]
     if (local >= 0).all():
@@ -86,10 +86,10 @@ def _facets(
         is_border[labels[owners != owners[first[labels]]]] = True
         orders = [order[where] for order in (first, np.sort(first))]
         if not (fitting := [order for order in orders if is_border[labels[order]].all()]):
-            note(
+            elements.warnings.append(
                 "Its facet markers depend on DOLFIN's numbering, which cannot be told, so they are "
                 "not used. Save them as a MeshValueCollection."
             )
-            return []
+            return
         chosen = fitting[0]
-    return [ElementBlock(_SIMPLICES[count - 2], sides[chosen], where, rows_by_number(values))]
+    elements.tag(elements.add(_SIMPLICES[count - 2], sides[chosen], where), values)

@@ -1,71 +1,110 @@
-"""gmsh's own MSH files.
+"""The formats that gmsh reads: MSH, MED and STL, and the scripts and STEP files that it meshes.
 
 gmsh would run a misnamed file as a script, and take a truncated one for whole. So it gets a copy
-made of whole sections, with a header that it is sure to know.
+that has been checked, with a header that it is sure to know.
 """
 
+import copy
 import functools
 import re
-from collections import defaultdict
-from collections.abc import Iterator
+import subprocess
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spdefenics.domain.elements import (
-    ElementBlock,
-    Elements,
-    StoredArray,
-    damaged,
-    joined,
-    parse_numbers,
-    positions,
-    whole,
-)
-from spdefenics.domain.io.programs import read_copy
-from spdefenics.domain.io.through_gmsh import to_elements
-from spdefenics.domain.reference import Indices
-from spdefenics.runtime.errors import InputError
+from spdefenics.domain.io import gmsh_calls
+from spdefenics.domain.io.elements import Elements, StoredArray
+from spdefenics.domain.io.isolation import isolated, read_isolated
+from spdefenics.domain.io.parsing import damaged, parse_numbers, whole
+from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.text import decoded
 
 _MESH = ("MeshFormat", "Entities", "PartitionedEntities", "Nodes", "ParametricNodes", "Elements")
 _HEADING = re.compile(rb"\s*\$(\w+)[ \t]*\r?\n")
-_SMALL = 10**6  # bytes; up to here, starting gmsh takes longer than reading
+_TEXT_STL = re.compile(
+    r"(?:solid.*\n(?:facet.*\nouter.*\n(?:vertex(?:[ \t]+[-+.\de]+){3}\n){3}endloop\nendfacet\n)*+"
+    r"end ?solid.*\n)+"
+)
+_SMALL = 10**6  # bytes; up to here, starting gmsh takes longer than reading, so results are cached
 
 
-def parse_msh(data: bytes, stem: str) -> Elements:
-    """`stem` is the file's name in messages."""
-    sections = list(_sections(data))
+def read_med(path: Path) -> Elements:
+    return read_isolated(path, gmsh_calls.read_med, path.read_bytes())
+
+
+def read_stl(path: Path) -> Elements:
+    """VTK would round the coordinates of a text file to single precision."""
+    content = path.read_bytes()
+    if len(content) == 84 + 50 * int.from_bytes(content[80:84], "little"):
+        content = bytes(79) + b"\n" + content[80:]  # a title that starts with "solid" would mislead
+    else:
+        lines = filter(None, map(str.strip, decoded(content).lower().splitlines()))
+        if not _TEXT_STL.fullmatch(text := "\n".join(lines) + "\n"):  # gmsh would skip the rest
+            raise damaged("it is neither whole facets in text, nor as long as it announces")
+        content = text.encode()
+    elements = read_isolated(path, gmsh_calls.read, ".stl", content)
+    elements.modelled_dim = 0
+    return elements
+
+
+def read_geo(path: Path) -> Elements:
+    return _meshed(gmsh_calls.mesh_script, path)
+
+
+def read_step(path: Path, h: float | None = None) -> Elements:
+    return _meshed(gmsh_calls.mesh_step, path, h)
+
+
+def _meshed(mesh: Callable[..., bytes], path: Path, *options: Any) -> Elements:
+    try:
+        return read_msh(path, isolated(mesh, path.absolute(), *options))
+    except subprocess.CalledProcessError as error:
+        if error.returncode < 0:
+            raise ComputationError(
+                f"gmsh was ended by signal {-error.returncode} while meshing. "
+                "If memory ran out, use a coarser mesh."
+            ) from None
+        raise InputError(
+            f"gmsh cannot mesh it: {error.stderr}. Open it in gmsh to see more."
+            if error.returncode
+            else "the script ends gmsh before it has meshed. Remove its Exit command."
+        ) from None
+
+
+def read_msh(path: Path, content: bytes = b"") -> Elements:
+    """Read the file, or else the `content` that was made of it."""
+    sections = list(_sections(content or path.read_bytes()))
     bodies = dict(sections)
-    version = _version(bodies)
+    is_version_2 = _version(bodies) < 4
     for name in _MESH:
         if sum(name == other for other, _ in sections) > 1:
             raise InputError(f"it has two ${name} sections. Open it in gmsh and save it again.")
     mesh = b"".join(_section(name, bodies[name]) for name in _MESH if name in bodies)
-
-    def load(more: bytes = b"") -> dict[str, Any]:
-        read = _read_small if len(mesh + more) < _SMALL else read_copy
-        found = read("gmsh", f"{stem}.msh{'2' * (version < 4)}", mesh + more)
-        return found if version >= 4 else _in_order_of_numbers(found)
+    suffix = ".msh2" if is_version_2 else ".msh"
 
     def stored(section: bytes) -> StoredArray:
-        return to_elements(load(section)).arrays["array"]()
+        return read_isolated(path, gmsh_calls.read, suffix, mesh + section).array("array")
 
-    def links() -> list[Indices]:
+    def periodic() -> list[np.ndarray]:
         # On reading this section gmsh moves nodes a little, so the mesh is read without it.
-        body, tags = bodies["Periodic"], found["nodes"][0].astype(np.int64)
-        pairs = load(_section("Periodic", body))["links"] if version >= 4 else _links(body)
-        return [positions(tags)(rows[np.isin(rows, tags).all(axis=1)]) for rows in pairs]
+        if is_version_2:
+            return list(_links(bodies["Periodic"]))
+        section = _section("Periodic", bodies["Periodic"])
+        return read_isolated(path, gmsh_calls.periodic_nodes, mesh + section)
 
-    elements = to_elements(found := load())
+    if len(mesh) < _SMALL:
+        elements = copy.deepcopy(_read_cached(path, gmsh_calls.read, suffix, mesh))
+    else:
+        elements = read_isolated(path, gmsh_calls.read, suffix, mesh)
     if "Entities" not in bodies:  # it records no geometry
         elements.modelled_dim = 0
-    if version < 4:
-        elements.blocks = _as_listed(elements.blocks)
-        _require_all_read(bodies, elements.blocks)
+    if is_version_2:
+        _require_all_read(bodies, elements.count)
     elements.names = _names(decoded(bodies.get("PhysicalNames", b"0")))
     if bodies.get("Periodic", b"").strip(b" \t\r\n0\0"):
-        elements.periodic = links
+        elements.periodic = periodic
     for kind, body in sections:
         if kind in ("NodeData", "ElementData") and (title := re.match(rb'\s*\d\s+"(.*)"', body)):
             untitled = _section(kind, body[: title.start(1)] + b"array" + body[title.end(1) :])
@@ -73,7 +112,7 @@ def parse_msh(data: bytes, stem: str) -> Elements:
     return elements
 
 
-_read_small = functools.lru_cache(maxsize=16)(read_copy)
+_read_cached = functools.lru_cache(maxsize=16)(read_isolated)
 
 
 def _section(name: str, body: bytes) -> bytes:
@@ -131,30 +170,9 @@ def _names(text: str) -> dict[tuple[int, int], str]:
     return {(int(dim), int(number)): name for dim, number, name in rows}
 
 
-def _in_order_of_numbers(found: dict[str, Any]) -> dict[str, Any]:
-    """In version 2, the entities by which gmsh sorts the nodes are not the file's."""
-    tags, coordinates = found["nodes"]
-    order = np.argsort(tags)
-    return found | {"nodes": (tags[order], coordinates.reshape(-1, 3)[order])}
-
-
-def _as_listed(blocks: list[ElementBlock]) -> list[ElementBlock]:
-    """Join the groups' elements of each type, in the order of their numbers."""
-    alike = defaultdict(list)
-    for block in sorted(blocks, key=lambda block: block.labels.min()):
-        alike[block.shape, block.nodes.shape[1]].append(block)
-    listed = []
-    for shape, nodes, labels, groups in map(joined, alike.values()):
-        order = np.argsort(labels, kind="stable")
-        place = np.argsort(order)
-        groups = {number: place[rows] for number, rows in groups.items()}
-        listed.append(ElementBlock(shape, nodes[order], labels[order], groups))
-    return listed
-
-
-def _require_all_read(bodies: dict[str, bytes], blocks: list[ElementBlock]) -> None:
+def _require_all_read(bodies: dict[str, bytes], count: int) -> None:
     """In version 2, gmsh stops at too low a count, and skips a bad element, without a word."""
-    body, count = bodies["Elements"], sum(len(block.labels) for block in blocks)
+    body = bodies["Elements"]
     is_text = bodies["MeshFormat"].split()[1] == b"0"
     if int(body.split(None, 1)[0]) != count or (is_text and body.count(b"\n") != 1 + count):
         raise damaged(
@@ -163,7 +181,7 @@ def _require_all_read(bodies: dict[str, bytes], blocks: list[ElementBlock]) -> N
         )
 
 
-def _links(periodic: bytes) -> Iterator[Indices]:
+def _links(periodic: bytes) -> Iterator[np.ndarray]:
     """Yield version 2's rows of (copy, node). gmsh would drop those of unsaved boundaries."""
     numbers = whole(parse_numbers(re.sub(rb"Affine.*", b"", periodic), "$Periodic"), "$Periodic")
     start = 1

@@ -6,31 +6,14 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.elements import (
-    VERTEX_COUNTS,
-    Elements,
-    Note,
-    damaged,
-    local_order,
-    parse_numbers,
-    whole,
-)
-from spdefenics.domain.io.tags import Table, tagged_blocks
-from spdefenics.domain.io.text_files import read_text
+from spdefenics.domain.io.cell_data import tag_by_cell_data
+from spdefenics.domain.io.cell_types import SHAPES, shape_called
+from spdefenics.domain.io.elements import Elements
+from spdefenics.domain.io.parsing import damaged, parse_numbers, read_text, whole
 from spdefenics.runtime.errors import InputError
 
-_SHAPES = {
-    "Edges": "interval",
-    "Triangles": "triangle",
-    "Quadrilaterals": "quadrilateral",
-    "Tetrahedra": "tetrahedron",
-    "Prisms": "prism",
-    "Hexahedra": "hexahedron",
-    "Hexaedra": "hexahedron",
-    "Pyramids": "pyramid",
-}
+_CELLS = re.compile("Edges|Triangles|Quadrilaterals|Tetrahedra|Prisms|Hexah?edra|Pyramids")
 _BINARY_TYPES = {1: "f4 i4 i4", 2: "f8 i4 i4", 3: "f8 i8 i4", 4: "f8 i8 i8"}  # by the version
 # Hints for a remesher, and data.
 _HARMLESS = re.compile(
@@ -39,24 +22,25 @@ _HARMLESS = re.compile(
 )
 
 
-def read_medit(path: Path, note: Note) -> Elements:
-    points, tables = [], []
-    for keyword, rows in (_binary if path.suffix.lower() == ".meshb" else _text)(path):
-        if keyword == "Vertices":
-            points.append(rows[:, :-1])
-            continue
-        shape, rows = _SHAPES[keyword], whole(rows, keyword)
-        nodes = rows[:, local_order(cell_perm_vtk, shape, VERTEX_COUNTS[shape])] - 1
-        tables.append(Table(shape, nodes, 1 + np.arange(len(rows)), {"medit:ref": rows[:, -1]}))
+def read_medit(path: Path) -> Elements:
+    listed = list((_binary if path.suffix.lower() == ".meshb" else _text)(path))
+    points = [rows[:, :-1] for keyword, rows in listed if keyword == "Vertices"]
     if len(points) != 1:
         raise damaged("it does not have one list of Vertices")
-    return Elements(points[0], tagged_blocks([table for table in tables if len(table.nodes)], note))
+    elements, references = Elements(points[0], 1 + np.arange(len(points[0]))), []
+    for keyword, rows in listed:
+        if keyword != "Vertices" and len(rows):
+            rows = whole(rows, keyword)
+            elements.add(shape_called(keyword), rows[:, :-1], 1 + np.arange(len(rows)))
+            references.append({"medit:ref": rows[:, -1]})
+    tag_by_cell_data(elements, references)
+    return elements
 
 
 def _width(keyword: str, dim: int) -> int:
     """Return the length of a row, which ends in a reference; or 0 if the rows are of no use."""
-    if keyword in _SHAPES:
-        return VERTEX_COUNTS[_SHAPES[keyword]] + 1
+    if _CELLS.fullmatch(keyword):
+        return SHAPES[shape_called(keyword)].node_counts[0] + 1
     if keyword == "Vertices":
         if dim not in (2, 3):
             raise damaged("its Dimension is not 2 or 3")
@@ -81,7 +65,7 @@ def _text(path: Path) -> Iterator[tuple[str, np.ndarray]]:
         if keyword == "Dimension":
             dim = int(body)
         elif width := _width(keyword, dim):
-            numbers = parse_numbers(body.encode(), keyword)
+            numbers = parse_numbers(body, keyword)
             if not len(numbers) or len(numbers) - 1 != numbers[0] * width:
                 raise damaged(f"it does not hold the {keyword} that it announces")
             yield keyword, numbers[1:].reshape(-1, width)

@@ -6,20 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 
-from spdefenics.domain.elements import (
-    AXISYMMETRIC,
-    HEXAHEDRON_TO_VTK,
-    VERTEX_COUNTS,
-    Elements,
-    Note,
-    damaged,
-    local_order,
-    positions,
-)
-from spdefenics.domain.io.tags import Table, tagged_blocks
-from spdefenics.domain.io.text_files import read_text
+from spdefenics.domain.io.cell_data import tag_by_cell_data
+from spdefenics.domain.io.cell_types import EXODUS_ORDER, GMSH_ORDER, SHAPES
+from spdefenics.domain.io.elements import AXISYMMETRIC, Elements
+from spdefenics.domain.io.parsing import damaged, read_text
 from spdefenics.runtime.errors import InputError
 
 _CELLS = {  # the shape, and the fields for nodes; angles, offsets and thicknesses may follow them
@@ -50,7 +41,7 @@ _HARMLESS = re.compile(
 )
 
 
-def read_nastran(path: Path, note: Note) -> Elements:
+def read_nastran(path: Path) -> Elements:
     numbers, points, unused = [], [], set()
     listed: dict[tuple[str, int, bool], list[list[int]]] = defaultdict(list)
     for card, fields in _cards(read_text(path)):
@@ -74,21 +65,20 @@ def read_nastran(path: Path, note: Note) -> Elements:
                 f"it has {card[:20]} cards, which are not read. Export one file of plain GRID "
                 "and element cards; if these cards hold neither, delete them."
             )
+    elements, properties = Elements(np.reshape(points, (-1, 3)), np.array(numbers, np.int64)), []
     if unused:
-        note(f"Its {min(unused)} cards are not used: the groups are the property numbers.")
+        elements.warnings.append(
+            f"Its {min(unused)} cards are not used: the groups are the property numbers."
+        )
     if any("X" in card for card, *_ in listed if card != "CHEXA"):
-        note(AXISYMMETRIC)
-    position, tables = positions(np.array(numbers, dtype=np.int64)), []
-    for (card, _, has_property), rows in listed.items():
-        shape, table = _CELLS[card][0], np.array(rows)
-        order = local_order(cell_perm_vtk, shape, table.shape[1] - 2)
-        if len(order) == 27:  # only gmsh writes these, and in its own order
-            order = local_order(cell_perm_gmsh, shape, 27)
-        elif shape == "hexahedron":
-            order = HEXAHEDRON_TO_VTK[order]
-        tags = {"nastran:ref": table[:, 1]} if has_property else {}
-        tables.append(Table(shape, position(table[:, 2 + order]), table[:, 0], tags))
-    return Elements(np.reshape(points, (-1, 3)), tagged_blocks(tables, note))
+        elements.warnings.append(AXISYMMETRIC)
+    for (card, width, has_property), rows in listed.items():
+        table = np.array(rows, np.int64)
+        order = GMSH_ORDER if width == 2 + 27 else EXODUS_ORDER  # only gmsh writes 27 nodes
+        elements.add(_CELLS[card][0], table[:, 2:], table[:, 0], order)
+        properties.append({"nastran:ref": table[:, 1]} if has_property else {})
+    tag_by_cell_data(elements, properties)
+    return elements
 
 
 def _cards(text: str) -> Iterator[tuple[str, list[str]]]:
@@ -133,7 +123,7 @@ def _element(card: str, fields: list[str]) -> list[int]:
     nodes = [int(field or 0) for field in fields[2 : 2 + most]]
     if card == "CTRIAX6":  # its nodes go round the triangle
         nodes = nodes[::2] + nodes[1::2]
-    while len(nodes) > VERTEX_COUNTS[shape] and not nodes[-1]:
+    while len(nodes) > SHAPES[shape].node_counts[0] and not nodes[-1]:
         nodes.pop()
     if 0 in nodes:
         raise InputError(f"its {card} {fields[0]} lacks a node. Mesh it all at one order.")

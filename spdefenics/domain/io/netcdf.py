@@ -1,68 +1,65 @@
-"""Read a NetCDF file's variables in a process of its own, since a damaged one can hang netCDF."""
+"""Read a NetCDF file's variables. A damaged one can hang netCDF, so call this `read_isolated`."""
 
 import pickle
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spdefenics.domain.io.subprocesses import run_reader
 
-type Variable = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]  # dimensions, values, attributes
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray  # as stored, so perhaps packed
+    attributes: dict[str, Any]
+    gaps: np.ndarray | None  # where values are outside their valid range, or were never written
 
-# On disk, netCDF would pad a truncated file of the classic format with zeros. In memory it refuses
-# to, but reads a small file's header past its end. So it gets two paddings, which must not show.
-_PROGRAM = """
-import pathlib, pickle, sys
-import netCDF4, numpy
-path, limit, masking, *series = sys.argv[1:]
-content = pathlib.Path(path).read_bytes()
 
-def has_more_gaps(data):
-    limits = [x for name, x in data.__dict__.items() if name.startswith("valid_")]
-    if numpy.dtype(data.dtype).kind not in "iuf":
+def read_variables(path: Path, limit: int, series: tuple[str, ...] = ()) -> dict[str, Variable]:
+    """Return the variables, if they take at most `limit` bytes.
+
+    Of those whose names start with one of `series`, only the first time is read.
+    """
+    # On disk, netCDF pads a truncated file of the classic format with zeros. In memory it refuses
+    # to, but reads a small file's header past its end. So two paddings must give one result.
+    content = path.read_bytes()
+    variables = _variables(content + 4096 * b"0", limit, series)
+    if content.startswith(b"CDF"):
+        again = _variables(content + 4096 * b"1", limit, series)
+        if pickle.dumps(variables) != pickle.dumps(again):
+            raise ValueError("it is cut short")
+    return variables
+
+
+def _variables(content: bytes, limit: int, series: tuple[str, ...]) -> dict[str, Variable]:
+    import netCDF4
+
+    variables, size = {}, 0
+    with netCDF4.Dataset("file", memory=content) as file:
+        file.set_auto_maskandscale(False)
+        file.set_auto_chartostring(False)
+        for name, data in file.variables.items():
+            is_series = name.startswith(series)
+            if is_series and not len(data):
+                continue
+            size += 8 * int(data.size) // (len(data) if is_series else 1)
+            if size > limit:
+                raise ValueError(f"its arrays are larger than the limit of {limit / 1e9:.3g} GB")
+            values, gaps = data[slice(1) if is_series else ...], None
+            if not series and _may_have_unmarked_gaps(data):
+                data.set_auto_maskandscale(True)
+                if np.ma.is_masked(masked := data[...]):
+                    gaps = np.ma.getmaskarray(masked)
+            variables[name] = Variable(data.dimensions, values, data.__dict__, gaps)
+    return variables
+
+
+def _may_have_unmarked_gaps(data: Any) -> bool:
+    """Tell whether netCDF4 would mask more than the fill value, which xarray masks too."""
+    limits = [value for name, value in data.__dict__.items() if name.startswith("valid_")]
+    if np.dtype(data.dtype).kind not in "iuf":
         return False
     if not limits:  # bytes have no default fill
         return "_FillValue" not in data.__dict__ and data.dtype.itemsize > 1
     # Some files state the limits of packed integers unpacked, which would mask sound values.
     is_packed = data.dtype.kind != "f" and {"scale_factor", "add_offset"} & {*data.__dict__}
-    return not (is_packed and numpy.asarray(limits[0]).dtype.kind == "f")
-
-def read(padding):
-    with netCDF4.Dataset("file", memory=content + 4096 * padding) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        found, masks, room = {}, {}, int(limit)
-        for name, data in file.variables.items():
-            first_only = name.startswith(tuple(series))
-            if first_only and not len(data):
-                continue
-            if (room := room - 8 * int(data.size) // (len(data) if first_only else 1)) < 0:
-                sys.exit(f"its arrays are larger than the limit of {int(limit) / 1e9:.3g} GB")
-            found[name] = data.dimensions, data[slice(1) if first_only else ...], data.__dict__
-            if masking and has_more_gaps(data):
-                data.set_auto_maskandscale(True)
-                if numpy.ma.is_masked(masked := data[...]):
-                    masks[name] = numpy.ma.getmaskarray(masked)
-        return pickle.dumps((found, masks))
-
-found = read(b"0")
-if content.startswith(b"CDF") and found != read(b"1"):
-    sys.exit("it is cut short")
-sys.stdout.buffer.write(found)
-"""
-
-
-def read_netcdf(path: Path, limit: int, *series: str) -> dict[str, Variable]:
-    """Return the variables as they are stored, if they take at most `limit` bytes.
-
-    Of those whose names start with one of `series`, only the first time is read.
-    """
-    # The pickle is our own program's; nothing in the file is unpickled.
-    return dict(pickle.loads(run_reader(_PROGRAM, path, str(limit), "", *series))[0])
-
-
-def read_masked_netcdf(path: Path, limit: int) -> tuple[dict[str, Variable], dict[str, np.ndarray]]:
-    """Return the same, and where values are outside their valid range or were never written."""
-    variables, masks = pickle.loads(run_reader(_PROGRAM, path, str(limit), "masks"))
-    return variables, masks
+    return not (is_packed and np.asarray(limits[0]).dtype.kind == "f")

@@ -4,59 +4,51 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from spdefenics.domain.elements import LARGEST_FILE, Elements, Note, damaged
+from spdefenics.domain.io import gmsh_files, vtk_files
 from spdefenics.domain.io.abaqus import read_abaqus
 from spdefenics.domain.io.dolfin_xml import read_dolfin_xml
+from spdefenics.domain.io.elements import Elements
 from spdefenics.domain.io.exodus import read_exodus
-from spdefenics.domain.io.geo import mesh_step, read_geo
-from spdefenics.domain.io.gmsh_files import parse_msh
 from spdefenics.domain.io.medit import read_medit
 from spdefenics.domain.io.nastran import read_nastran
-from spdefenics.domain.io.through_gmsh import read_med, read_stl
-from spdefenics.domain.io.through_vtk import (
-    read_legacy_vtk,
-    read_obj,
-    read_off,
-    read_ply,
-    read_vtk_xml,
-)
-from spdefenics.domain.io.xdmf import parse_xdmf
+from spdefenics.domain.io.parsing import LARGEST_FILE, damaged
+from spdefenics.domain.io.xdmf import read_xdmf
 from spdefenics.runtime.errors import InputError, suggest
 
-_FORMATS: dict[str, Callable[[Path, Note], Elements]] = {
-    ".msh .msh2 .msh4": lambda path, _: parse_msh(path.read_bytes(), path.stem),
-    ".geo": lambda path, _: read_geo(path),
-    ".xdmf .xmf": parse_xdmf,
-    ".vtu .vtp .vti .vtr .vts": read_vtk_xml,
-    ".vtk": read_legacy_vtk,
+_FORMATS: dict[str, Callable[[Path], Elements]] = {
+    ".msh .msh2 .msh4": gmsh_files.read_msh,
+    ".geo": gmsh_files.read_geo,
+    ".xdmf .xmf": read_xdmf,
+    ".vtu .vtp .vti .vtr .vts": vtk_files.read_vtk_xml,
+    ".vtk": vtk_files.read_legacy_vtk,
     ".inp": read_abaqus,
     ".bdf .nas .fem": read_nastran,
     ".mesh .meshb": read_medit,
-    ".med .rmed": read_med,
+    ".med .rmed": gmsh_files.read_med,
     ".e .exo .ex2 .g .gen": read_exodus,
     ".xml": read_dolfin_xml,
-    ".stl": read_stl,
-    ".obj": read_obj,
-    ".ply": read_ply,
-    ".off": read_off,
+    ".stl": gmsh_files.read_stl,
+    ".obj": vtk_files.read_obj,
+    ".ply": vtk_files.read_ply,
+    ".off": vtk_files.read_off,
+    ".step .stp": gmsh_files.read_step,
 }
 _READERS = {suffix: read for suffixes, read in _FORMATS.items() for suffix in suffixes.split()}
-_GEOMETRY = (".step", ".stp")
-_SUFFIXES = (*_READERS, *_GEOMETRY)
 
 
-def read(path: Path, note: Note, h: float | None = None) -> Elements:
+def read(path: Path, h: float | None = None) -> Elements:
     """Return what a file holds. Geometry is meshed with edges of about `h`."""
     with reading():
         _require_plausible(path)
-        if path.suffix.lower() in _GEOMETRY:
-            return mesh_step(path, h)
-        if h is not None:
+        reader = _READERS[path.suffix.lower()]
+        if h is None:
+            return reader(path)
+        if reader is not gmsh_files.read_step:
             raise InputError(
                 "domain.h is for STEP geometry, and this file sets its own sizes. Leave h out; "
                 "run.refine gives a finer mesh."
             )
-        return _READERS[path.suffix.lower()](path, note)
+        return gmsh_files.read_step(path, h)
 
 
 @contextmanager
@@ -75,14 +67,14 @@ def reading() -> Iterator[None]:
 
 def _require_plausible(path: Path) -> None:
     if not path.exists():
-        nearby = [p.name for p in path.parent.glob("*") if p.suffix.lower() in _SUFFIXES]
+        nearby = [p.name for p in path.parent.glob("*") if p.suffix.lower() in _READERS]
         hint = suggest(path.name, sorted(nearby)[:20]) if nearby else "Check its path."
         raise InputError(f"there is no such file. {hint}")
     if not path.is_file():
         raise InputError("it is not a regular file. Give the path of a mesh file.")
-    if path.suffix.lower() not in _SUFFIXES:
+    if path.suffix.lower() not in _READERS:
         raise InputError(
-            f"its name must end in {', '.join(names.split()[0] for names in _FORMATS)} or .step. "
+            f"its name must end in one of {', '.join(names.split()[0] for names in _FORMATS)}. "
             "Convert other formats with gmsh or meshio."
         )
     size = path.stat().st_size

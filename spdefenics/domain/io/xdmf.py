@@ -1,70 +1,29 @@
-"""Parse XDMF: the first grid is the mesh, and further grids on its nodes carry tags.
+"""XDMF: the first grid is the mesh, and further grids on its nodes carry tags.
 
 That is how DOLFINx writes tags. meshio reads only files of one grid, and VTK's two readers fail
 on DOLFINx's or OpenGeoSys's.
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
-from dolfinx.io.utils import cell_perm_vtk
 
-from spdefenics.domain.elements import (
-    VERTEX_COUNTS,
-    Elements,
-    Note,
-    StoredArray,
-    damaged,
-    local_order,
-    run_length,
-    whole,
-)
-from spdefenics.domain.io.tags import Table, tagged_blocks
+from spdefenics.domain.io.cell_data import tag_by_cell_data
+from spdefenics.domain.io.cell_types import SHAPES, XDMF_TYPES, shape_called
+from spdefenics.domain.io.elements import Elements, StoredArray
+from spdefenics.domain.io.parsing import damaged, read_xml, require, whole
 from spdefenics.domain.io.xdmf_items import Items, UnsupportedItem
-from spdefenics.domain.io.xml_tree import parse_xml, require
 from spdefenics.domain.reference import Floats, Indices
 from spdefenics.runtime.errors import InputError
 
-_SHAPES = {
-    "polyvertex": "point",
-    "polyline": "interval",
-    "edge": "interval",
-    "triangle": "triangle",
-    "tri": "triangle",
-    "quadrilateral": "quadrilateral",
-    "quad": "quadrilateral",
-    "tetrahedron": "tetrahedron",
-    "tet": "tetrahedron",
-    "hexahedron": "hexahedron",
-    "hex": "hexahedron",
-    "wedge": "prism",
-    "pyramid": "pyramid",
-}
-_MIXED_CODES = {
-    1: "polyvertex",
-    2: "polyline",
-    4: "triangle",
-    5: "quad",
-    6: "tet",
-    7: "pyramid",
-    8: "wedge",
-    9: "hex",
-    34: "edge_3",
-    35: "quad_9",
-    36: "tri_6",
-    37: "quad_8",
-    38: "tet_10",
-    48: "hex_20",
-    50: "hex_27",
-}
 
-
-def parse_xdmf(path: Path, note: Note) -> Elements:
-    root = parse_xml(path.read_bytes())
+def read_xdmf(path: Path) -> Elements:
+    root = read_xml(path)
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     if not grids:
         raise InputError("it holds no Grid with a Topology. Save the mesh in it.")
@@ -79,44 +38,40 @@ def parse_xdmf(path: Path, note: Note) -> Elements:
     if root.find(".//Grid[@CollectionType='Spatial']/Grid[2]") is not None:
         raise InputError("it holds a mesh in several parts. Merge them into one grid.")
     grids[1:] = [grid for grid in grids[1:] if grid.find("Geometry") is None]
-    items, topologies = Items(root, path.parent), [require(grid, "Topology") for grid in grids]
+    items = Items(root, path.parent)
+    topologies = [require(grid, "Topology") for grid in grids]
     attributes = [grid.findall("Attribute[@Center='Cell']") for grid in grids]
     sets = grids[0].findall("Set")
-    items.fetch([geometry, *topologies, *sets, *(each for some in attributes for each in some)])
+    items.fetch([geometry, *topologies, *sets, *itertools.chain(*attributes)])
 
-    tables, first = [], 0
-    for topology, own in zip(topologies, attributes, strict=True):
-        runs = list(_runs(topology, items(require(topology, "DataItem"))))
-        total, start, scalars = sum(len(nodes) for _, nodes in runs), 0, {}
-        for attribute in own:
+    points = _points(geometry, items)
+    elements, cell_data, labels = Elements(points, np.arange(len(points))), [], []
+    for topology, on_cells in zip(topologies, attributes, strict=True):
+        first, scalars = elements.count, {}
+        blocks = [
+            elements.add(shape, nodes, elements.count + np.arange(len(nodes)))
+            for shape, nodes in _runs(topology, items.of(topology))
+        ]
+        labels.append(np.arange(first, elements.count))
+        for attribute in on_cells:
             with suppress(UnsupportedItem):
-                if (values := items(require(attribute, "DataItem"))).size == total:
+                if (values := items.of(attribute)).size == len(labels[-1]):
                     scalars[attribute.get("Name", "")] = values.ravel()
-        for shape, nodes in runs:
-            rows = np.arange(start, start := start + len(nodes))
-            nodes = nodes[:, local_order(cell_perm_vtk, shape, nodes.shape[1])]
-            fields = {name: values[rows] for name, values in scalars.items()}
-            tables.append(Table(shape, nodes, first + rows, fields))
-        first += total
-    elements = Elements(_points(geometry, items), tagged_blocks(tables, note))
-    for index, each in enumerate(sets, 1):
-        _add_set(elements, each.get("Name") or f"set_{index}", each, items, note)
+        cell_data += [{key: scalars[key][b.labels - first] for key in scalars} for b in blocks]
+    tag_by_cell_data(elements, cell_data)
+    for index, stated in enumerate(sets, 1):
+        _add_set(elements, stated.get("Name") or f"set_{index}", stated, items)
 
     def stored(attribute: Element) -> StoredArray:
-        values = items(require(attribute, "DataItem"))
-        on_cells = attribute.get("Center") == "Cell"
-        topology = topologies[0]
-        cells = sum(
-            len(nodes) for _, nodes in _runs(topology, items(require(topology, "DataItem")))
-        )
-        rows = cells if on_cells else len(elements.points)
-        return StoredArray("cell" if on_cells else "point", values.reshape(rows, -1))
+        if attribute.get("Center") == "Cell":
+            return StoredArray("cell", items.of(attribute).reshape(len(labels[0]), -1), labels[0])
+        return StoredArray("point", items.of(attribute).reshape(len(points), -1), elements.numbers)
 
     # DOLFINx writes each function as a grid that only refers to the mesh. The first time wins.
     for grid in root.iter("Grid"):
-        for each in grid.findall("Attribute") if grid not in grids[1:] else ():
-            if each.get("Center", "Node") in ("Node", "Cell"):
-                elements.arrays.setdefault(each.get("Name", ""), functools.partial(stored, each))
+        for array in grid.findall("Attribute") if grid not in grids[1:] else ():
+            if array.get("Center", "Node") in ("Node", "Cell"):
+                elements.arrays.setdefault(array.get("Name", ""), functools.partial(stored, array))
     return elements
 
 
@@ -127,47 +82,53 @@ def _points(geometry: Element, items: Items) -> Floats:
         return np.column_stack(columns[: len(layout.split("_"))]).astype(np.float64)
     if layout not in ("X", "XY", "XYZ"):
         raise InputError(f"its geometry is of type {layout}. Save it as XY or XYZ.")
-    return items(require(geometry, "DataItem")).astype(np.float64).reshape(-1, len(layout))
+    return items.of(geometry).astype(np.float64).reshape(-1, len(layout))
 
 
-def _add_set(elements: Elements, name: str, stated: Element, items: Items, note: Note) -> None:
+def _add_set(elements: Elements, name: str, stated: Element, items: Items) -> None:
     kind = stated.get("SetType", stated.get("Type", "")).lower()
     if kind not in ("cell", "node"):
-        note(
+        elements.warnings.append(
             f"Its set {name!r} is not used, since programs number a cell's faces and edges "
             "differently. Save it as a set of nodes, or as elements with tags."
         )
         return
-    members = whole(items(require(stated, "DataItem")), "a Set").ravel()
+    members = whole(items.of(stated), "a Set").ravel()
     if kind == "node":
         elements.node_sets[name] = members
-    elif np.isin(members, np.concatenate([block.labels for block in elements.blocks])).all():
-        elements.add_group(name, members)
+    elif ((members >= 0) & (members < elements.count)).all():
+        elements.add_set(name, members)
     else:
         raise damaged(f"its set {name!r} holds a cell that is not listed")
 
 
-def _type(name: str) -> tuple[str, int]:
-    stem, _, count = name.lower().partition("_")
-    if stem not in _SHAPES:
-        raise InputError(f"it has cells of type {name}. Save it as triangles or tetrahedra.")
-    return _SHAPES[stem], int(count or VERTEX_COUNTS[_SHAPES[stem]])
-
-
 def _runs(topology: Element, array: np.ndarray) -> Iterator[tuple[str, Indices]]:
+    """Yield each run of elements of one type, as its shape and its nodes."""
     name = topology.get("TopologyType") or topology.attrib["Type"]
     numbers, base = whole(array, "Topology").ravel(), int(topology.get("BaseOffset", 0))
     if name.lower() != "mixed":
-        shape, count = _type(name)
+        if not (shape := shape_called(name)):
+            raise _unknown_cells(name)
+        count = int(name.partition("_")[2] or SHAPES[shape].node_counts[0])
         yield shape, numbers.reshape(-1, int(topology.get("NodesPerElement", count))) - base
         return
     while len(numbers):
-        code = int(numbers[0])
-        shape, count = _type(_MIXED_CODES.get(code, str(code)))
+        if (code := int(numbers[0])) not in XDMF_TYPES:
+            raise _unknown_cells(str(code))
+        shape, count = XDMF_TYPES[code]
         lead = 2 if code <= 2 else 1  # points and lines state their number of nodes
         if lead == 2 and numbers[1] != count:
             raise damaged(f"a {shape} element has {numbers[1]} nodes")
-        stride = lead + count
-        rows = run_length(numbers, stride, slice(lead), len(numbers))
+        stride, rows = lead + count, 1
+        while rows < len(numbers) // stride:  # doubling keeps the work in proportion to the run
+            rows = min(2 * rows, len(numbers) // stride)
+            differs = numbers[: rows * stride].reshape(rows, stride)[:, :lead] != numbers[:lead]
+            if differs.any():
+                rows = int(differs.any(axis=1).argmax())
+                break
         yield shape, numbers[: rows * stride].reshape(rows, stride)[:, lead:] - base
         numbers = numbers[rows * stride :]
+
+
+def _unknown_cells(name: str) -> InputError:
+    return InputError(f"it has cells of type {name}. Save it as triangles or tetrahedra.")

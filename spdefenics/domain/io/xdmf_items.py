@@ -1,42 +1,20 @@
 """The arrays of an XDMF file: written out, kept in HDF5, or derived from other arrays."""
 
 import ast
-import io
 import math
 import operator
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from spdefenics.domain.elements import LARGEST_FILE, damaged, parse_numbers, whole
-from spdefenics.domain.io.subprocesses import run_reader
+from spdefenics.domain.io.isolation import read_isolated
+from spdefenics.domain.io.parsing import LARGEST_FILE, damaged, parse_numbers, require, whole
 from spdefenics.runtime.errors import InputError
 
-_READ_HDF5 = """
-import sys
-import h5py, numpy
-
-path, limit, *names = sys.argv[1:]
-with h5py.File(path, "r", locking=False) as file:
-    arrays, room = [], int(limit)
-    for name in names:
-        name, *slab = name.split("|")
-        data, where = file[name], ()
-        if data.dtype.kind not in "fiu" or data.external or data.is_virtual:
-            sys.exit("an array is not plain numbers")
-        size = data.size
-        if slab:  # start : stride : count, each with a number for every axis
-            start, stride, count = (numpy.array(p.split(), int) for p in slab[0].split(":")[:3])
-            where, size = tuple(map(slice, start, start + stride * count, stride)), count.prod()
-        if (room := room - size * data.dtype.itemsize) < 0:
-            sys.exit("its arrays are larger than the limit")
-        arrays.append(data[where])
-    numpy.savez(sys.stdout.buffer, *arrays)
-"""
 _OPERATORS = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -60,14 +38,19 @@ class Items:
     def fetch(self, parents: Iterable[Element]) -> None:
         """Read the HDF5 arrays under some elements, with one process for each data file."""
         by_file: dict[str, dict[Element, str]] = {}
-        for item in (leaf for parent in parents for leaf in self._leaves(parent, 0)):
+        for item in (item for parent in parents for item in parent.iter("DataItem")):
             if item.get("Format") == "HDF" and item not in self._stored:
                 place, bar, slab = (item.text or "").strip().partition("|")
                 file, _, name = place.rpartition(":")
                 by_file.setdefault(file, {})[item] = name + bar + slab
         for file, names in by_file.items():
-            arrays = _hdf5(self._folder / file, list(names.values()))
+            if not (path := self._folder / file).is_file():
+                raise InputError(f"its data file {path} is missing. Copy it with the XDMF file.")
+            arrays = read_isolated(path, _read_hdf5, path, list(names.values()))
             self._stored |= zip(names, arrays, strict=True)
+
+    def of(self, parent: Element) -> np.ndarray:
+        return self(require(parent, "DataItem"))
 
     def __call__(self, item: Element, depth: int = 0) -> np.ndarray:
         item = self._resolved(item, depth)
@@ -76,8 +59,7 @@ class Items:
         if kind.lower() == "function":
             return _function(item.get("Function", ""), parts)
         if kind.lower() == "hyperslab":
-            start, stride, count = whole(parts[0], "a HyperSlab").reshape(3, -1)
-            array = parts[1][tuple(map(slice, start, start + stride * count, stride))]
+            array = parts[1][_slices(*whole(parts[0], "a HyperSlab").reshape(3, -1))]
         elif parts or form not in ("XML", "HDF"):
             raise UnsupportedItem(
                 f"it has a DataItem of the kind {kind if parts else form}, which is not read. "
@@ -87,19 +69,13 @@ class Items:
             self.fetch([item])
             array = self._stored[item]
         else:
-            array = parse_numbers((item.text or "").encode(), "a DataItem")
+            array = parse_numbers(item.text or "", "a DataItem")
             if re.search("Int|Char", item.get("DataType", item.get("NumberType", ""))):
                 array = whole(array, "a DataItem")
         shape = list(map(int, item.attrib["Dimensions"].split()))
         if array.size != math.prod(shape):
             raise damaged("a DataItem does not hold as many numbers as it announces")
         return array.reshape(shape)
-
-    def _leaves(self, parent: Element, depth: int) -> Iterator[Element]:
-        parent = self._resolved(parent, depth)
-        yield parent
-        for item in parent.findall("DataItem"):
-            yield from self._leaves(item, depth + 1)
 
     def _resolved(self, item: Element, depth: int) -> Element:
         if depth > _DEEPEST:
@@ -134,8 +110,10 @@ def _function(text: str, parts: Sequence[np.ndarray]) -> np.ndarray:
                 return -1.0 * value(operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)](1.0 * value(left), value(right))
-            case ast.Call(func=ast.Name(id="JOIN" | "join"), args=each) | ast.Tuple(elts=each):
-                return np.column_stack([value(column) for column in each]).ravel()
+            case (
+                ast.Call(func=ast.Name(id="JOIN" | "join"), args=columns) | ast.Tuple(elts=columns)
+            ):
+                return np.column_stack([value(column) for column in columns]).ravel()
         raise unsupported
 
     try:
@@ -146,8 +124,25 @@ def _function(text: str, parts: Sequence[np.ndarray]) -> np.ndarray:
         raise unsupported from None
 
 
-def _hdf5(path: Path, names: list[str]) -> list[np.ndarray]:
-    if not path.is_file():
-        raise InputError(f"its data file {path} is missing. Copy it along with the XDMF file.")
-    with np.load(io.BytesIO(run_reader(_READ_HDF5, path, str(2 * LARGEST_FILE), *names))) as saved:
-        return [saved[f"arr_{index}"] for index in range(len(names))]
+def _slices(start: np.ndarray, stride: np.ndarray, count: np.ndarray) -> tuple[slice, ...]:
+    return tuple(map(slice, start, start + stride * count, stride))
+
+
+def _read_hdf5(path: Path, names: list[str]) -> list[np.ndarray]:
+    """A name may end in |start:stride:count, each with a number for every axis."""
+    import h5py
+
+    arrays, size = [], 0
+    with h5py.File(path, "r", locking=False) as file:
+        for name, *slab in (name.split("|") for name in names):
+            data = file[name]
+            if data.dtype.kind not in "fiu" or data.external or data.is_virtual:
+                raise ValueError("an array is not plain numbers")
+            ranges = (
+                [np.array(part.split(), int) for part in slab[0].split(":")[:3]] if slab else []
+            )
+            size += (ranges[2].prod() if slab else data.size) * data.dtype.itemsize
+            if size > 2 * LARGEST_FILE:
+                raise ValueError("its arrays are larger than the limit")
+            arrays.append(np.asarray(data[_slices(*ranges) if slab else ()]))
+    return arrays

@@ -2,18 +2,19 @@
 
 import numpy as np
 
-from spdefenics.domain.elements import VERTEX_COUNTS, ElementBlock, Note
 from spdefenics.domain.geometry import determinants, show
 from spdefenics.domain.grid import Grid
+from spdefenics.domain.io.elements import ElementBlock
 from spdefenics.domain.locate import distances, pull_back
 from spdefenics.domain.reference import Floats, Indices
+from spdefenics.domain.repair.flatten import Warn
 from spdefenics.runtime.errors import InputError
 
 _COINCIDENT = 1e-6  # of the shortest edge at either node
 _JOIN = "In gmsh, join the parts with Coherence or BooleanFragments, and mesh again."
 
 
-def merge_coincident(points: Floats, cells: list[ElementBlock], note: Note) -> Indices:
+def merge_coincident(points: Floats, cells: list[ElementBlock], warn: Warn) -> Indices:
     """Return for each node the first one that lies in the same place."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -21,7 +22,7 @@ def merge_coincident(points: Floats, cells: list[ElementBlock], note: Note) -> I
 
     shortest = np.full(len(points), np.inf)
     for block in cells:
-        corners = block.nodes[:, : VERTEX_COUNTS[block.shape]]
+        corners = block.corners
         lengths = np.full(len(corners), np.inf)
         for a, b in zip(corners.T, np.roll(corners, 1, axis=1).T, strict=True):
             edge = np.linalg.norm(points[a] - points[b], axis=1)
@@ -47,7 +48,7 @@ def merge_coincident(points: Floats, cells: list[ElementBlock], note: Note) -> I
         first[distinct] = distinct[np.unique(clusters, return_index=True)[1]][clusters]
         merged = first[merged]
     if len(moved := np.flatnonzero(merged != np.arange(len(points)))):
-        note(
+        warn(
             f"{len(moved)} duplicate nodes, the first at {show(points[moved[0]])}, were merged, "
             "so the cells on either side are joined. If a slit is meant, give it a width."
         )

@@ -3,18 +3,20 @@
 A curved mesh keeps those of its space: x and y for a curve in the xy plane, and else z too.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from spdefenics.domain.elements import Note
 from spdefenics.domain.geometry import require_finite, show
 from spdefenics.domain.grid import Grid
+
+type Warn = Callable[[str], None]  # told of each change that the user should know about
 
 _FLAT = 1e-6  # of the mesh's size: loose enough for coordinates in single precision
 
 
-def flattened(grid: Grid, note: Note) -> Grid:
+def flattened(grid: Grid, warn: Warn) -> Grid:
     points, dim = grid.points, grid.cell.dim
     require_finite(points)
     if points.shape[1] == dim:
@@ -35,7 +37,7 @@ def flattened(grid: Grid, note: Note) -> Grid:
         if len(axes) < dim and projector[axis, axis] > 1e-3:
             axes.append(np.round(projector[axis] / np.sqrt(projector[axis, axis]), 14) + 0.0)
             projector = projector - np.outer(axes[-1], axes[-1])
-    note(
+    warn(
         f"The mesh does not lie {'along the x axis' if dim == 1 else 'in the xy plane'}, so "
         + " and ".join(
             f"{name} is measured along {show(a)}" for name, a in zip("xy", axes, strict=False)

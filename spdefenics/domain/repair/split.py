@@ -3,9 +3,9 @@
 import basix
 import numpy as np
 
-from spdefenics.domain.elements import DIMENSIONS, VERTEX_COUNTS, ElementBlock
 from spdefenics.domain.grid import label_sets
-from spdefenics.domain.reference import SHAPES, Floats, reference_cell
+from spdefenics.domain.io.elements import ElementBlock
+from spdefenics.domain.reference import Floats, reference_cell
 from spdefenics.runtime.errors import InputError
 
 _INCOMPLETE = (("quadrilateral", 8), ("hexahedron", 20))
@@ -40,11 +40,6 @@ def completed(points: Floats, blocks: list[ElementBlock]) -> tuple[Floats, list[
     return points, whole + [b._replace(nodes=part) for b, part in zip(partial, parts, strict=True)]
 
 
-def needs_split(blocks: list[ElementBlock]) -> bool:
-    shapes = {block.shape for block in blocks}
-    return len(shapes) > 1 or not shapes <= set(SHAPES)
-
-
 def simplices(block: ElementBlock) -> ElementBlock:
     """Split cells into triangles or tetrahedra, on the same nodes.
 
@@ -52,11 +47,11 @@ def simplices(block: ElementBlock) -> ElementBlock:
     therefore cut the same way from both sides.
     """
     shape, nodes = block.shape, block.nodes
-    if VERTEX_COUNTS[shape] == DIMENSIONS[shape] + 1:
+    if block.corners.shape[1] == block.dim + 1:
         return block
     if shape == "quadrilateral":
         pieces, shape = _triangles(nodes), "triangle"
-    elif nodes.shape[1] == VERTEX_COUNTS[shape]:
+    elif block.degree == 1:
         faces = [nodes[:, face] for face in basix.topology(basix.CellType[shape])[2]]
         bases = np.hstack([_triangles(f) if f.shape[1] == 4 else f[:, None] for f in faces])
         apex = np.broadcast_to(nodes.min(axis=1)[:, None, None], (*bases.shape[:2], 1))
@@ -67,12 +62,11 @@ def simplices(block: ElementBlock) -> ElementBlock:
             "Set Mesh.ElementOrder = 1, or mesh it with one type of cell."
         )
     # A repeated vertex marks a face at the apex, or the empty part of a collapsed cell.
-    corners = np.sort(pieces[..., : VERTEX_COUNTS[shape]], axis=2)
+    corners = np.sort(pieces[..., : block.dim + 1], axis=2)
     is_kept = (np.diff(corners, axis=2) > 0).all(axis=2)
     is_kept[~is_kept.any(axis=1), 0] = True  # a cell of no size is left for the check to name
     owners = np.nonzero(is_kept)[0]
-    groups = {key: np.flatnonzero(np.isin(owners, rows)) for key, rows in block.groups.items()}
-    return ElementBlock(shape, pieces[is_kept], block.labels[owners], groups)
+    return ElementBlock(shape, pieces[is_kept], block.labels[owners], block.ids[owners])
 
 
 def _triangles(quadrilaterals: np.ndarray) -> np.ndarray:

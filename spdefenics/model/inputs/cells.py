@@ -4,13 +4,13 @@ import csv
 import datetime
 import io
 import itertools
-import pickle
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from spdefenics.domain.io.subprocesses import run_reader
+from spdefenics.domain.io.isolation import read_isolated
+from spdefenics.model.inputs.library_calls import read_sheets
 from spdefenics.model.inputs.options import Options, chosen
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.text import decoded
@@ -21,16 +21,6 @@ _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u20
 _TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # East Asian forms of ASCII
 _COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])\s*(?:[-+.\d].*)?")  # #N/A and #REF! are cells
 _UNIT = re.compile(r"(?<=[^\W\d]) (?=[(\[])")  # the space in "time (s)" divides no columns
-
-# In a process of its own, since calamine aborts on a sheet that is too large for memory.
-_PROGRAM = """
-import pickle, sys
-import pandas as pd
-with open(sys.argv[1], "rb") as file:
-    book = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="calamine")
-rows = {name: sheet.to_numpy().tolist() for name, sheet in book.items() if sheet.size}
-sys.stdout.buffer.write(pickle.dumps(rows))
-"""
 
 
 class Typed(str):
@@ -73,7 +63,7 @@ def of_text(key: str, path: Path) -> Cells:
 def of_workbook(key: str, name: str, path: Path, options: Options) -> Cells:
     """Read the sheet that is meant."""
     try:
-        book = pickle.loads(run_reader(_PROGRAM, path))  # the pickle is our own program's
+        book = read_isolated(path, read_sheets, path)
     except InputError as error:
         raise InputError(f"{key}: {error}") from None
     sheet = book[chosen(key, "sheet", name, list(book), options)]

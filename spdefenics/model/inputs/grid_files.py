@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from spdefenics.domain.io.netcdf import read_masked_netcdf
+from spdefenics.domain.io.isolation import read_isolated
+from spdefenics.domain.io.netcdf import read_variables
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
 
@@ -30,10 +31,11 @@ def read(key: str, path: Path) -> xr.Dataset | np.ndarray:
 
 def _netcdf(path: Path) -> xr.Dataset:
     """xarray unpacks the values. It knows no valid_range or default fill, which netCDF4 masks."""
-    variables, masks = read_masked_netcdf(path, memory_limit() // 4)
+    variables = read_isolated(path, read_variables, path, memory_limit() // 4)
+    packed = xr.Dataset({name: variable[:3] for name, variable in variables.items()})
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)  # those that xarray saved
-    dataset = xr.decode_cf(xr.Dataset(variables), decode_times=False, decode_timedelta=durations)
-    for name in masks.keys() & dataset.data_vars.keys():
-        array = dataset.variables[name]
-        dataset[name] = array.where(~xr.Variable(array.dims, masks[name]))
+    dataset = xr.decode_cf(packed, decode_times=False, decode_timedelta=durations)
+    for name, (dims, _, _, gaps) in variables.items():
+        if gaps is not None and name in dataset.data_vars:
+            dataset[name] = dataset.variables[name].where(~xr.Variable(dims, gaps))
     return dataset.load()

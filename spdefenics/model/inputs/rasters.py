@@ -1,6 +1,5 @@
 """Reads a GeoTIFF or an ESRI ASCII grid, whose values belong to the centres of its cells."""
 
-import pickle
 import re
 import tempfile
 from pathlib import Path
@@ -8,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from spdefenics.domain.io.subprocesses import run_reader
+from spdefenics.domain.io.isolation import read_isolated
+from spdefenics.model.inputs.library_calls import read_bands
 from spdefenics.model.inputs.options import Options, chosen
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.memory import memory_limit
@@ -16,22 +16,6 @@ from spdefenics.runtime.text import decoded
 
 _BESIDE = ("{stem}.tfw", "{stem}.tifw", "{stem}.TFW", "{stem}.wld", "{name}.aux.xml")
 _ESRI_LINE = re.compile(r"(?i)(ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata_value)\s+(\S+)")
-
-# In a process of its own, since GDAL may crash on a damaged file.
-_PROGRAM = """
-import os, pickle, sys
-os.environ["AAIGRID_DATATYPE"] = "Float64"
-import rioxarray
-path, driver, limit = sys.argv[1:]
-with rioxarray.open_rasterio(path, driver=driver, masked=True, parse_coordinates=False) as raster:
-    if 8 * raster.size > int(limit):
-        sys.exit(f"its bands are larger than the limit of {int(limit) / 1e9:.3g} GB")
-    count, attributes = len(raster), raster.attrs
-    scales = attributes.get("scales", [attributes.get("scale_factor", 1)] * count)
-    offsets = attributes.get("offsets", [attributes.get("add_offset", 0)] * count)
-    found = raster.values, scales, offsets, tuple(raster.rio.transform())[:6]
-sys.stdout.buffer.write(pickle.dumps(found))
-"""
 
 
 def read(key: str, path: Path, options: Options) -> xr.DataArray:
@@ -45,17 +29,14 @@ def read(key: str, path: Path, options: Options) -> xr.DataArray:
         else:
             copy.write_bytes(_checked_text(key, path).encode())
         try:
-            printed = run_reader(_PROGRAM, copy, driver, str(memory_limit() // 4))
+            bands, transform = read_isolated(copy, read_bands, copy, driver, memory_limit() // 4)
         except InputError as error:
             raise InputError(f"{key}: {str(error).replace(folder, str(path.parent))}") from None
-    bands, scales, offsets, transform = pickle.loads(printed)  # the pickle is our own program's
     band = chosen(key, "band", "", list(range(1, len(bands) + 1)), options) - 1
     width, turn, left, shear, height, top = transform
     if turn or shear:
         raise InputError(f"{key}: {path.name} is rotated. Turn it north up, as gdalwarp does.")
     numbers = bands[band]
-    if (scales[band], offsets[band]) != (1, 0):
-        numbers = numbers * np.float64(scales[band]) + offsets[band]
     rows, columns = (np.arange(count) + 0.5 for count in numbers.shape)
     is_placed = transform != (1, 0, 0, 0, 1, 0)
     places = {"y": top + height * rows, "x": left + width * columns} if is_placed else {}
