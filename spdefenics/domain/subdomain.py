@@ -17,10 +17,9 @@ from spdefenics.domain.grid import Grid, Group, first_uses
 from spdefenics.domain.locate import ELSEWHERE, OUTSIDE, distances
 from spdefenics.domain.reference import Floats, Indices, reference_cell
 from spdefenics.domain.refine import Refinement
-from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.ghosts import Ghosts
 from spdefenics.runtime.layout import Layout
-from spdefenics.runtime.team import Team
+from spdefenics.runtime.team import Team, too_few_cells
 
 _CELLS_TO_DIVIDE = 200  # for each rank; with fewer, the shares would be uneven and ragged
 
@@ -168,11 +167,3 @@ def _own_cells(grid: Grid, team: Team) -> Indices:
     if team.any(len(cells) < 2):
         raise too_few_cells(team)
     return cells
-
-
-def too_few_cells(team: Team) -> InputError:
-    """Return the error for a mesh on which some rank would have nothing to solve for."""
-    return InputError(
-        f"run.ranks_per_sample: the mesh is too coarse to be divided between {team.size} ranks. "
-        "Lower it, or raise run.refine."
-    )

@@ -25,7 +25,6 @@ from spdefenics.noise.site import Site
 from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.parallel import found_once, on_root
 from spdefenics.runtime.shared_memory import share
-from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.solver import Equations, Solver
@@ -176,8 +175,7 @@ class SolvedField(WhiteBasedField):
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
-        if self.space.layout.is_shared:
-            raise cannot_share('a scheme that needs the variance of noise.modes = "all"')
+        self.space.layout.require_whole('a scheme that needs the variance of noise.modes = "all"')
 
         def compute() -> tuple[Array]:
             mass = self._pick @ self.space.mass @ self._pick.T
@@ -194,8 +192,8 @@ class SolvedField(WhiteBasedField):
         rows = np.arange(len(self.free), dtype=np.int32)
         if self.direct:
             return node_factor(matrix, rows)
-        equations = Equations(matrix, matrix.sum(axis=1), [rows], self.space.domain.dim)
-        return solver_for(equations, {}, self.space.layout.of(self._pick.indices))
+        layout = self.space.layout.of(self._pick.indices)
+        return solver_for(Equations.of_matrix(matrix, rows, self.space.domain.dim, layout), {})
 
     def _bind_solves(self, width: int) -> _Solves:
         pick = self._pick

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.runtime.ghosts import Ghosts, Indices
-from spdefenics.runtime.team import SOLO, Team
+from spdefenics.runtime.team import SOLO, Team, cannot_share, too_few_cells
 
 type Values = NDArray[Any]
 
@@ -93,16 +93,21 @@ class Layout:
         )
         return within, between
 
+    def embedded(
+        self, pattern: sparse.csr_array, values: Values, row: str, column: str
+    ) -> sparse.csr_array:
+        """Return the matrix of all rows that has `values` in the pattern of one block."""
+        i, j = pattern.tocoo().coords
+        places = i + self.slices[row].start, j + self.slices[column].start
+        return sparse.csr_array((values, places), (self.size, self.size))
+
     def of(self, rows: Indices) -> "Layout":
         """Return the layout of `values[rows]`, which leaves out the unknowns that have no row.
 
         The rows come unknown by unknown. Each rank that holds one of them must list it.
         """
-        if (copies := int(self.max(rows.max(initial=0) // max(self.size, 1))) + 1) > 1:
-            stacked = dict.fromkeys(map(str, range(copies)), self.size)
-            return Layout(stacked, self.team, [*self.ghosts] * copies).of(rows)
         counts = np.bincount(self.unknown_of[rows], minlength=len(self.names))
-        kept = np.flatnonzero(self.sum(counts)) if len(counts) > 1 else [0]
+        kept = np.flatnonzero(self.sum(counts)).tolist() if len(counts) > 1 else [0]
         sizes, ghosts = {self.names[number]: int(counts[number]) for number in kept}, []
         if self.ghosts:
             nodes = np.split(self.node_of[rows], np.cumsum(counts))
@@ -126,6 +131,17 @@ class Layout:
     def once[T](self, compute: Callable[[], T]) -> T:
         """Return what one rank computes for all, so that they agree to the last bit."""
         return self.team.led(compute() if self.team.is_leader else None)  # type: ignore[return-value]
+
+    def require_whole(self, feature: str) -> None:
+        """Refuse a feature if the mesh is shared."""
+        if self.is_shared:
+            raise cannot_share(feature)
+
+    def require_some_on_each_rank(self, rows: Indices) -> None:
+        """Refuse a division of the mesh that leaves an unknown `rows` on some ranks only."""
+        has_rows = np.isin(np.arange(len(self.names)), self.unknown_of[rows])
+        if np.any(self.sum(has_rows.astype(int)) % self.team.size):
+            raise too_few_cells(self.team)
 
     # Ghost rows
 

@@ -144,6 +144,14 @@ def cannot_share(feature: str) -> InputError:
     )
 
 
+def too_few_cells(team: Team) -> InputError:
+    """Return the error for a mesh on which some rank would have nothing to solve for."""
+    return InputError(
+        f"run.ranks_per_sample: the mesh is too coarse to be divided between {team.size} ranks. "
+        "Lower it, or raise run.refine."
+    )
+
+
 def completes(
     *requests: MPI.Request, seconds: float = math.inf, meanwhile: Callable[[], object] = tuple
 ) -> bool:

@@ -1,7 +1,10 @@
 """Euler's scheme for a problem with bounds."""
 
-from spdefenics.blocks.block import Operation
+import numpy as np
+
+from spdefenics.blocks.block import Operation, new_block
 from spdefenics.schemes.orders import first_order
+from spdefenics.stepping.algebra import State
 from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.system import System
 
@@ -13,10 +16,31 @@ class BoundedEuler:
     orders = staticmethod(first_order)
 
     def bind(self, s: System, k: float) -> list[Operation]:
-        bounds, rhs, left = Bounds(s), s.scratch(), s.mass() + k * s.operator()
-        return [
-            *bounds.kick(),
+        trial, out, rhs = (s.scratch() for _ in range(3))
+        rate = s.drift(trial) - s.operator(trial, at=trial)
+        bounds = Bounds(s.u, s.loads, s.dirichlet, trial, rate, out)
+        operations = [
+            *_kick(s, k, bounds, trial),
             s.load(s.mass(s.u) + k * s.drift(s.u), rhs),
-            s.solver(left, rhs, s.u),
-            bounds.limiter(),
+            s.solver(s.mass() + k * s.operator(), rhs, s.u),
         ]
+        s.notes.extend(bounds.warnings())
+        limiters = [bounds.limiter(name, k) for name in s.problem.bounds]
+        return [*operations, lambda: [limit(s.count) for limit in limiters]]
+
+
+def _kick(s: System, k: float, bounds: Bounds, trial: State) -> list[Operation]:
+    """Bind the noise's part of a step. A load's spread is g times the deviation of ΔW."""
+    if not s.problem.drivers:
+        return []
+    kick, spread, part = (s.scratch() for _ in range(3))
+    operations = [s.load(s.noise(s.u), kick)]
+    for index, name in enumerate(s.problem.drivers):
+        alone = {other: new_block(*s.increments[other].shape) for other in s.problem.drivers}
+        field = s.resolution.fields[name]
+        alone[name][:] = np.tile(np.sqrt(k * field.nodal_variance), field.copies)[:, None]
+        bounds.require_vanishing(s.noise(trial, increments=alone))
+        operations.append(s.load(s.noise(s.u, increments=alone), part if index else spread))
+        if index:
+            operations.append(lambda: np.hypot(spread.block, part.block, out=spread.block))
+    return [*operations, *bounds.kick(kick, spread)]

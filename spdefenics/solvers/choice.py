@@ -2,7 +2,6 @@
 
 import functools
 
-from spdefenics.runtime.numbering import Numbering
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.iterative import IterativeSolver
 from spdefenics.solvers.mean_factor import MeanFactorSolver, is_worthwhile
@@ -12,19 +11,15 @@ from spdefenics.solvers.shell import ShellKsp
 from spdefenics.solvers.solver import Equations, Options, Solver, VaryingEquations
 
 
-def solver_for(
-    equations: Equations | VaryingEquations, options: Options | None, dofs: Numbering | None = None
-) -> Solver:
+def solver_for(equations: Equations | VaryingEquations, options: Options | None) -> Solver:
     """Return a KSP for some equations. It is direct, unless there are PETSc `options` (even empty
-    ones), or `dofs` says that ranks share the mesh."""
-    return ShellKsp(_chosen(equations, options, dofs))
+    ones), or ranks share the mesh."""
+    return ShellKsp(_chosen(equations, options))
 
 
-def _chosen(
-    equations: Equations | VaryingEquations, options: Options | None, dofs: Numbering | None
-) -> Solver:
-    is_direct = options is None and (dofs is None or dofs.team.size == 1)
-    iterative = functools.partial(IterativeSolver, options=options or {}, dofs=dofs)
+def _chosen(equations: Equations | VaryingEquations, options: Options | None) -> Solver:
+    is_direct = options is None and not equations.layout.is_shared
+    iterative = functools.partial(IterativeSolver, options=options or {})
     if isinstance(equations, Equations):
         return DirectSolver(equations) if is_direct else iterative(equations)
     if not is_direct:

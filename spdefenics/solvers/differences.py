@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
+from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.solver import Rows
 
 _DIFFERENCE = 1e-7  # of an unknown's size
@@ -25,7 +26,7 @@ class Integrals(Protocol):
         """Keep the residual from bringing the values up to date."""
 
     def shares(self) -> Array:
-        """Return what each node adds to them, as [integral, dof, sample]."""
+        """Return what each node adds to them, as [integral, row of u, sample]."""
 
 
 class Jacobian(NamedTuple):
@@ -37,7 +38,7 @@ class Jacobian(NamedTuple):
 
 
 class Differences:
-    """Differentiates `residual()` by `u[rows]`. `neighbours` couples one unknown's dofs.
+    """Differentiates `residual()` by `u[rows]`. The arguments are those of `Newton`.
 
     Attributes:
         unknowns, lines: For each row, the number of its unknown and of its equation, from 0.
@@ -50,15 +51,15 @@ class Differences:
         u: Array,
         rows: Rows,
         lines: Rows,
+        layout: Layout,
         neighbours: sparse.csr_array,
         integrals: Integrals | None,
     ) -> None:
         self._residual, self._u, self._rows, self._integrals = residual, u, rows, integrals
-        self._dofs = dofs = neighbours.shape[0]
-        self.unknowns = np.unique(rows // dofs, return_inverse=True)[1]
+        part = layout.of(rows)
+        self.unknowns, self._dofs = part.unknown_of, [layout.sizes[name] for name in part.names]
         self.lines = np.unique(lines, return_inverse=True)[1]
-        self._around = sparse.csr_array((neighbours[rows % dofs] != 0).astype(float))
-        self.entries = sparse.coo_array(self._around[:, rows % dofs])
+        self._around, self.entries = neighbours, sparse.coo_array(neighbours[:, rows])
         self._colours = _colours(sparse.csr_array(self._around.T))
 
     def jacobians(
@@ -123,7 +124,9 @@ class Differences:
                 low, high = np.where(rivals, low, middle), np.where(rivals, middle, high)
             size[lost] = np.where(high < _DECADES, 10**high, fallback)[lost]
             # A smooth change of the same effect is larger by up to 1/h².
-            reach[unknown, lost] = np.where(high < _DECADES, self._dofs * size, np.inf)[lost]
+            reach[unknown, lost] = np.where(high < _DECADES, self._dofs[unknown] * size, np.inf)[
+                lost
+            ]
         return sizes, reach
 
     def block_sizes(self, slopes: Array) -> Array:

@@ -21,7 +21,6 @@ from spdefenics.solvers.solver import (
     Solve,
     SolveFailed,
     lost_to_rounding,
-    own_and_cross,
 )
 
 # The error of one solve adds up over the steps, so even a small one is worth a second
@@ -150,7 +149,7 @@ def _scales(equations: Equations, rows: Rows) -> tuple[Array, Array]:
 
     Factors that exchange no rows are the same in any units, so only their tests need these.
     """
-    unknowns = np.unique(rows // equations.dofs, return_inverse=True)[1]
+    unknowns = np.unique(equations.layout.unknown_of[rows], return_inverse=True)[1]
     if not unknowns.any():
         return np.ones(len(rows)), np.ones(len(rows))
     sizes = sizes_by_unknown(equations.matrix[rows][:, rows], unknowns)
@@ -160,7 +159,7 @@ def _scales(equations: Equations, rows: Rows) -> tuple[Array, Array]:
 
 def _shaken(equations: Equations) -> sparse.csr_array:
     """Return the matrix with as much rounding again as its assembly may have left."""
-    matrix, within = equations.matrix, own_and_cross(equations.matrix, equations.dofs)[0]
+    matrix, within = equations.matrix, equations.layout.within_and_between(equations.matrix)[0]
     entries, sizes = sparse.coo_array(sparse.triu(within, 1)), abs(matrix.diagonal())
     signs = np.random.default_rng(0).uniform(-1, 1, entries.nnz)
     entries.data = 1e-16 * signs * np.minimum(sizes[entries.row], sizes[entries.col])

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.factor import is_symmetric
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.ksp import BlockKsp
 from spdefenics.solvers.scaling import equilibrate, scaled, sizes_by_unknown
-from spdefenics.solvers.solver import Equations, Options, Solve, SolveFailed, own_and_cross
+from spdefenics.solvers.solver import Equations, Options, Solve, SolveFailed
 from spdefenics.solvers.spread import added_up
 
 # Across ranks, neither multigrid nor incomplete factors can be relied on for coupled unknowns.
@@ -19,7 +19,7 @@ _MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "
 
 
 class IterativeSolver:
-    """Gives each group of equations a `BlockKsp`. Calls are collective over the team of `dofs`.
+    """Gives each group of equations a `BlockKsp`. Calls are collective on a shared mesh.
 
     `varies` says that the matrix will soon be replaced.
     """
@@ -28,19 +28,18 @@ class IterativeSolver:
         self,
         equations: Equations,
         options: Options,
-        dofs: Numbering | None = None,
         *,
         varies: bool = False,
         in_blocks: bool = True,
     ) -> None:
         def solver_of(group: Equations) -> _Group | _Coupled:
             (rows,) = group.groups
-            numbering = dofs.of(rows) if dofs else Numbering(len(rows))
-            if not group.coupled:
-                return _Group(group, options, numbering, in_blocks)
+            layout = group.layout.of(rows)
+            if len(layout.names) == 1:
+                return _Group(group, options, layout, in_blocks)
             # MUMPS for each sample and step would use up MPI's communicators.
-            chosen = options or (_MUMPS if numbering.team.size > 1 and not varies else {})
-            return _Coupled(group, numbering, lambda x: _Group(x, chosen, numbering, in_blocks))
+            chosen = options or (_MUMPS if layout.is_shared and not varies else {})
+            return _Coupled(group, layout, lambda x: _Group(x, chosen, layout, in_blocks))
 
         self._solvers = [solver_of(replace(equations, groups=[rows])) for rows in equations.groups]
 
@@ -59,37 +58,35 @@ class _Group:
     solution too."""
 
     def __init__(
-        self, equations: Equations, options: Options, numbering: Numbering, in_blocks: bool
+        self, equations: Equations, options: Options, layout: Layout, in_blocks: bool
     ) -> None:
-        (rows,), coupled = equations.groups, equations.coupled
-        self._rows, self._numbering = rows, numbering
+        (rows,), coupled = equations.groups, len(layout.names) > 1
+        self._rows, self._layout = rows, layout
         share = sparse.csr_array(equations.matrix[rows][:, rows])
-        definite = numbering.team.all(
-            not coupled and is_symmetric(share) and share.diagonal().min() > 0
-        )
-        sums = numbering.combine(equations.sums_within(rows))[numbering.owned]
-        matrix = added_up(share, numbering)
+        definite = layout.all(not coupled and is_symmetric(share) and share.diagonal().min() > 0)
+        sums = layout.combine(equations.sums_within(rows))[layout.owned]
+        matrix = added_up(share, layout)
         del share  # the hierarchy needs its memory
         self.ksp = BlockKsp(
             matrix, options, definite=definite, coupled=coupled, row_sums=sums, in_blocks=in_blocks
         )
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        rows, numbering = self._rows, self._numbering
-        solve_owned, ghosts = self.ksp.bind(rhs, out, rows[numbering.owned]), rows[~numbering.owned]
+        rows, layout = self._rows, self._layout
+        solve_owned, ghosts = self.ksp.bind(rhs, out, rows[layout.owned]), rows[~layout.owned]
 
         def solve(count: int) -> None:
-            numbering.combine(rhs, within=rows)
+            layout.combine(rhs, within=rows)
             # The rank that holds a load which is not finite fails first, as it knows the place.
             if len(bad := np.flatnonzero(~np.isfinite(rhs[:, :count]).all(axis=1)[rows])):
                 lane, place = np.argwhere(~np.isfinite(rhs[rows[bad], :count].T))[0]
                 raise SolveFailed(int(lane), row=int(rows[bad[place]]))
-            numbering.team.meet()
+            layout.team.meet()
             solve_owned(count)
             out[ghosts] = 0
-            numbering.combine(out, within=rows)
+            layout.combine(out, within=rows)
 
-        return solve if numbering.team.size > 1 else solve_owned
+        return solve if layout.is_shared else solve_owned
 
 
 class _Coupled:
@@ -97,45 +94,45 @@ class _Coupled:
     equilibrates the equations, and solves again for any line whose own residual is too large."""
 
     def __init__(
-        self, equations: Equations, numbering: Numbering, make: Callable[[Equations], _Group]
+        self, equations: Equations, layout: Layout, make: Callable[[Equations], _Group]
     ) -> None:
         (rows,) = equations.groups
-        self._rows, self._numbering = rows, numbering
-        unknowns = np.unique(rows // equations.dofs, return_inverse=True)[1]
-        self._unknowns, self._firsts = unknowns, np.unique(unknowns, return_index=True)[1]
-        sizes = self._whole(sizes_by_unknown(equations.matrix[rows][:, rows], unknowns))
-        counts = self._total(1.0 * (unknowns[:, None] == np.arange(len(self._firsts))))
+        self._rows, self._layout = rows, layout
+        whole, self._unknowns = equations.layout, layout.unknown_of
+        sizes = self._whole(sizes_by_unknown(equations.matrix[rows][:, rows], self._unknowns))
+        counts = self._total(np.eye(len(layout.names))[self._unknowns])
         by_row, by_unknown = equilibrate(sizes, counts, self._total)
-        self._by_row, self._by_column = by_row[:, None], by_unknown[unknowns, None]
-        self._sizes = self._largest(self._by_row * sizes * by_unknown)
+        self._by_row, self._by_column = by_row[:, None], by_unknown[self._unknowns, None]
+        self._sizes = layout.largest(self._by_row * sizes * by_unknown)
 
-        left, right = np.ones(len(equations.row_sums)), np.ones(equations.unknowns)
-        left[rows], right[rows[self._firsts] // equations.dofs] = by_row, by_unknown
-        right = np.repeat(right, equations.dofs)
+        left, right = np.ones((2, whole.size))
+        left[rows] = by_row
+        for name, scale in zip(layout.names, by_unknown, strict=True):
+            right[whole.slices[name]] = scale
         matrix = scaled(equations.matrix, left, right)
         self._solver = make(
             replace(equations, matrix=matrix, row_sums=left * right * equations.row_sums)
         )
         self._parts = [
-            sparse.csr_array(part[rows][:, rows]) for part in own_and_cross(matrix, equations.dofs)
+            sparse.csr_array(part[rows][:, rows]) for part in whole.within_and_between(matrix)
         ]
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        rows, load = self._rows, new_block(*rhs.shape)
+        rows, load, largest = self._rows, new_block(*rhs.shape), self._layout.largest
         inner, tolerance = self._solver.bind(load, load), self._solver.ksp.tolerance
 
         def solve(count: int) -> None:
             b = self._by_row * rhs[rows, :count]
-            x, residual, of_load = np.zeros_like(b), b, self._largest(self._whole(b))
-            for _ in range(len(self._firsts) + 2):
+            x, residual, of_load = np.zeros_like(b), b, largest(self._whole(b))
+            for _ in range(len(self._layout.names) + 2):
                 load[rows, :count] = residual
                 inner(count)
                 x += load[rows, :count]
                 within, cross = (part @ x for part in self._parts)
                 residual = b - within - cross
-                allowed = tolerance * (of_load + self._largest(self._whole(within)))
-                allowed += 1e-14 * self._sizes @ self._largest(x)
-                if not (unmet := self._largest(self._whole(residual)) > allowed).any():
+                allowed = tolerance * (of_load + largest(self._whole(within)))
+                allowed += 1e-14 * self._sizes @ largest(x)
+                if not (unmet := largest(self._whole(residual)) > allowed).any():
                     out[rows, :count], out[rows, count:] = self._by_column * x, 0
                     return
                 residual *= unmet[self._unknowns]
@@ -145,11 +142,7 @@ class _Coupled:
 
     def _whole(self, shares: Array) -> Array:
         """Return the sum of the ranks' shares of some rows."""
-        return self._numbering.combine(shares.copy())
+        return self._layout.combine(shares.copy())
 
     def _total(self, values: Array) -> Array:
-        return np.asarray(self._numbering.team.sum(values[self._numbering.owned].sum(axis=0)))
-
-    def _largest(self, values: Array) -> Array:
-        """Return the largest magnitude in each unknown's rows."""
-        return self._numbering.team.max(np.maximum.reduceat(abs(values), self._firsts))
+        return np.asarray(self._layout.sum(values[self._layout.owned].sum(axis=0)))

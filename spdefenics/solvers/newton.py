@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array
+from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.differences import Differences, Integrals, Jacobian
 from spdefenics.solvers.scaling import reciprocal, scaled
 from spdefenics.solvers.solver import Rows, SolveFailed
@@ -24,21 +25,24 @@ _ROUNDING = 1e-7  # a correction this small need not lower the residual any more
 
 
 class Magnitudes:
-    """Measures the unknowns that have some `rows` of a block `u`, as [unknown, sample]."""
+    """Measures the unknowns that have some `rows` of a block `u`, as [unknown, sample].
 
-    def __init__(self, u: Array, rows: Rows, dofs: int) -> None:
-        self._u, self._rows, self._dofs = u, rows, dofs
-        self._present, self._firsts, self.unknowns = np.unique(rows // dofs, True, True)
+    `of(values)` gives the largest magnitudes of values on those rows.
+    """
+
+    def __init__(self, u: Array, rows: Rows, layout: Layout) -> None:
+        self._u, self._rows, self._layout = u, rows, layout
+        part = layout.of(rows)
+        self.unknowns, self.of, self._present = (
+            part.unknown_of,
+            part.largest,
+            np.isin(layout.names, part.names),
+        )
         self._negligible = 1e-16 * self.of_state()
 
-    def of(self, values: Array) -> Array:
-        """Return the largest magnitudes of values on the rows."""
-        return np.maximum.reduceat(abs(values), self._firsts)
-
     def of_state(self) -> Array:
-        """Return those of `u`, with its Dirichlet data."""
-        by_unknown = self._u.reshape(-1, self._dofs, self._u.shape[1])
-        return np.array([abs(by_unknown[unknown]).max(axis=0) for unknown in self._present])
+        """Return the largest magnitudes in `u`, with its Dirichlet data."""
+        return self._layout.largest(self._u)[self._present]
 
     def settle_zeros(self) -> Array:
         """Set to 0, once, what has fallen to rounding of its start, and return `of_state`.
@@ -58,8 +62,9 @@ def relative(changes: Array, sizes: Array) -> Array:
 
 
 class Newton:
-    """Solves `residual()[rows] = 0` for `u[rows]`. `neighbours` couples one unknown's dofs.
+    """Solves `residual()[rows] = 0` for `u[rows]`.
 
+    `neighbours[i]` marks the rows of `u` on which the residual in `rows[i]` may depend.
     `lines` numbers the equation that each row holds. With a `border` (C, B), it solves
     residual = Bᵀ λ and keeps C u.
     """
@@ -70,15 +75,18 @@ class Newton:
         u: Array,
         rows: Rows,
         lines: Rows,
+        layout: Layout,
         neighbours: sparse.csr_array,
         border: tuple[sparse.csr_array, sparse.csr_array] | None = None,
         integrals: Integrals | None = None,
     ) -> None:
         self._residual, self._u, self._rows = lambda: residual()[rows], u, rows
-        self._dofs = neighbours.shape[0]
-        self._differences = Differences(self._residual, u, rows, lines, neighbours, integrals)
+        self._layout = layout
+        self._differences = Differences(
+            self._residual, u, rows, lines, layout, neighbours, integrals
+        )
         self._unknowns, self._lines = self._differences.unknowns, self._differences.lines
-        self._laplacian = _laplacian(neighbours, len(u))[rows][:, rows]
+        self._laplacian = _laplacian(neighbours, rows, layout)
         self._border = border and [part[:, rows] for part in border]
 
     @np.errstate(all="ignore")
@@ -93,7 +101,7 @@ class Newton:
 
     def _solve(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
         u, rows, lost, differences = self._u, self._rows, lanes[:0], self._differences
-        measure = Magnitudes(u, rows, self._dofs)
+        measure = Magnitudes(u, rows, self._layout)
         # An unknown may be all rounding, as v is in a flow along x. Its own size then says nothing.
         least = np.zeros_like(measure.of_state())
         for _ in range(_ITERATIONS):
@@ -250,8 +258,9 @@ def _norms(block: Array) -> Array:
     return np.nan_to_num(np.linalg.norm(block, axis=0), nan=np.inf, posinf=np.inf)
 
 
-def _laplacian(neighbours: sparse.csr_array, size: int) -> sparse.csr_array:
+def _laplacian(neighbours: sparse.csr_array, rows: Rows, layout: Layout) -> sparse.csr_array:
     """Return the graph's Laplacian for each unknown, shifted a little so that it is regular."""
-    links, dofs = (neighbours != 0).astype(float), neighbours.shape[0]
-    one = sparse.diags_array(links.sum(axis=1) + 1 / dofs) - links
-    return sparse.csr_array(sparse.block_diag([one] * (size // dofs)))
+    place = sparse.eye_array(layout.size, format="csr")[rows]
+    links = layout.within_and_between(sparse.csr_array(place.T @ neighbours))[0]
+    shifts = 1 / np.array([*layout.sizes.values()])[layout.unknown_of]
+    return sparse.csr_array(sparse.diags_array(links.sum(axis=1) + shifts) - links)[rows][:, rows]

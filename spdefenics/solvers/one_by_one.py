@@ -14,7 +14,6 @@ from spdefenics.solvers.solver import (
     SolveFailed,
     Solver,
     VaryingEquations,
-    own_and_cross,
 )
 
 _SINGULAR = (
@@ -80,8 +79,8 @@ class OneByOneSolver:
         varying = self._equations
         matrix, sums = varying.matrices.of_sample(lane)
         if varying.matrices.row_sums is None:
-            sums = own_and_cross(matrix, varying.dofs)[0].sum(axis=1)
-        return self._make(Equations(matrix, sums, [varying.rows], varying.dim, varying.unknowns))
+            sums = varying.layout.within_and_between(matrix)[0].sum(axis=1)
+        return self._make(Equations(matrix, sums, [varying.rows], varying.dim, varying.layout))
 
 
 @contextmanager

@@ -44,7 +44,7 @@ class RefactoringSolver:
     def bind(self, rhs: Array, out: Array) -> Solve:
         matrices, rows = self._equations.matrices, self._equations.rows
         sweep, carefully = self._factors.sweep(rhs, out), self._careful.bind_lanes(rhs, out)
-        lines = rows // self._equations.dofs  # each has its own units
+        lines = self._equations.layout.unknown_of[rows]  # each has its own units
         errors = [
             matrices.backward_error(rhs, out, rows, rows[lines == n]) for n in np.unique(lines)
         ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from scipy import sparse
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.panels import Matrices
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.layout import Layout
 
 type Rows = NDArray[np.int32]
 type Options = Mapping[str, str | None]  # PETSc's, without their dash
@@ -21,45 +22,29 @@ type Solve = Callable[[int], None]  # takes the number of samples in use
 class Equations:
     """`matrix[rows, rows]` for each of `groups`, which the matrix does not couple.
 
-    The rows are those of so many `unknowns`, one after the other. `row_sums` are the rows' true
-    sums over their own unknown's columns. `dim` is the mesh's dimension.
+    `row_sums` are the rows' true sums over their own unknown's columns. `dim` is the mesh's
+    dimension. If `layout` is shared between ranks, the matrix is one rank's share.
     """
 
     matrix: sparse.csr_array
     row_sums: Array
     groups: Sequence[Rows]
     dim: int
-    unknowns: int = 1
+    layout: Layout
 
-    @property
-    def dofs(self) -> int:
-        """The rows of one unknown."""
-        return len(self.row_sums) // self.unknowns
-
-    @property
-    def coupled(self) -> bool:
-        """Whether a group holds several unknowns."""
-        return any(np.ptp(rows // self.dofs) for rows in self.groups)
+    @classmethod
+    def of_matrix(
+        cls, matrix: sparse.csr_array, rows: Rows, dim: int, layout: Layout | None = None
+    ) -> Self:
+        """Return the equations of one unknown, whose matrix has rows that do not nearly cancel."""
+        return cls(matrix, matrix.sum(axis=1), [rows], dim, layout or Layout(matrix.shape[0]))
 
     def sums_within(self, rows: Rows, weights: Array | float = 1.0) -> Array:
         """Return the true `matrix[rows, rows] @ weights`, for one weight in each unknown."""
         inside = np.zeros(len(self.row_sums))
         inside[rows] = weights
-        within, cross = own_and_cross(self.matrix, self.dofs)
+        within, cross = self.layout.within_and_between(self.matrix)
         return (inside * (self.row_sums - within @ (1.0 * (inside == 0))) + cross @ inside)[rows]
-
-
-def own_and_cross(matrix: sparse.csr_array, dofs: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Split a matrix into the entries within an unknown, and those between two."""
-    if matrix.shape[0] == dofs:
-        return matrix, sparse.csr_array(matrix.shape)
-    entries = matrix.tocoo()
-    within = entries.row // dofs == entries.col // dofs
-    diagonal, cross = (
-        sparse.csr_array((entries.data[kept], (entries.row[kept], entries.col[kept])), matrix.shape)
-        for kept in (within, ~within)
-    )
-    return diagonal, cross
 
 
 @dataclass(frozen=True)
@@ -73,12 +58,7 @@ class VaryingEquations:
     rows: Rows
     dim: int
     symmetric: bool
-    unknowns: int = 1
-
-    @property
-    def dofs(self) -> int:
-        """The rows of one unknown."""
-        return self.matrices.shape[0] // self.unknowns
+    layout: Layout
 
 
 class Solver(Protocol):

@@ -17,7 +17,7 @@ from scipy import sparse
 from spdefenics.blocks.block import Array, Operation, bind, in_turn
 from spdefenics.blocks.compiler import load_library, source_text
 from spdefenics.blocks.factor import to_petsc
-from spdefenics.runtime.numbering import Numbering
+from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.team import completes
 
 _TAG = 0  # PETSc counts its own down from the largest
@@ -42,16 +42,16 @@ def from_all(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[Any]:
     return every
 
 
-def added_up(share: sparse.csr_array, numbering: Numbering) -> PETSc.Mat:
+def added_up(share: sparse.csr_array, layout: Layout) -> PETSc.Mat:
     """Collective. Return the sum of the ranks' shares. Each rank has its owned rows, in order."""
-    if numbering.team.size == 1:
+    if not layout.is_shared:
         return to_petsc(share)
-    team, owned = numbering.team, numbering.owned
+    team, owned = layout.team, layout.owned
     starts = np.cumsum([0, *team.everyones(np.count_nonzero(owned))])
-    places = numbering.spread(np.arange(*starts[team.rank : team.rank + 2], dtype=PETSc.IntType))
+    places = layout.spread(np.arange(*starts[team.rank : team.rank + 2], dtype=PETSc.IntType))
     owners = np.searchsorted(starts, places, side="right") - 1
     wide = sparse.csr_array(
-        (share.data, places[share.indices], share.indptr), (len(owned), numbering.total)
+        (share.data, places[share.indices], share.indptr), (len(owned), layout.total)
     )
     sent = (np.flatnonzero(owners == rank) for rank in range(team.size))
     rows, parts = zip(*team.exchanged([(places[x], wide[x]) for x in sent]), strict=True)
@@ -61,7 +61,7 @@ def added_up(share: sparse.csr_array, numbering: Numbering) -> PETSc.Mat:
     summed.sort_indices()
     arrays = summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data
     team.meet()
-    return PETSc.Mat().createAIJ(((size, numbering.total),) * 2, csr=arrays, comm=team.comm)
+    return PETSc.Mat().createAIJ(((size, layout.total),) * 2, csr=arrays, comm=team.comm)
 
 
 class Pass:

@@ -4,9 +4,8 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from spdefenics.blocks.block import Array, new_block
+from spdefenics.runtime.layout import Layout
 
 
 class Sum:
@@ -15,7 +14,7 @@ class Sum:
     __array_ufunc__ = None  # lets a NumPy number be the factor
 
     def __init__(self, summands: Sequence[tuple[float, "State | Part"]] = ()) -> None:
-        self.summands = [(factor, each) for factor, each in summands if factor]
+        self.summands = [(factor, summand) for factor, summand in summands if factor]
 
     def __add__(self, other: "Sum") -> "Sum":
         if not isinstance(other, Sum):
@@ -25,7 +24,7 @@ class Sum:
     def __mul__(self, factor: float) -> "Sum":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return Sum([(float(factor) * own, each) for own, each in self.summands])
+        return Sum([(float(factor) * weight, summand) for weight, summand in self.summands])
 
     __rmul__ = __mul__
 
@@ -42,9 +41,13 @@ class Sum:
 class State(Sum):
     """Values of all unknowns for a block of samples. `state[name]` is an array [dof, sample]."""
 
-    def __init__(self, unknowns: Sequence[str], dofs: int, width: int) -> None:
-        self.block = new_block(len(unknowns) * dofs, width)
-        self.by_unknown = dict(zip(unknowns, np.split(self.block, len(unknowns)), strict=True))
+    def __init__(self, layout: Layout, width: int) -> None:
+        self.layout, self.block = layout, new_block(layout.size, width)
+        self.by_unknown = layout.split(self.block)
+
+    def like(self) -> "State":
+        """Return another state of the same shape, which starts at 0."""
+        return State(self.layout, self.block.shape[1])
 
     @property
     def summands(self) -> list[tuple[float, "State | Part"]]:  # type: ignore[override]
@@ -68,3 +71,9 @@ class Part:
     corrected: bool = True
     increments: Mapping[str, Array] | None = None
     at: State | None = None
+
+
+def residual(u: State) -> Sum:
+    """Return drift(u) − operator(u), which vanishes on a line without dt."""
+    operator = [(-1.0, Part(role, u, at=u)) for role in ("stiffness", "transport")]
+    return Sum([(1.0, Part("drift", u, corrected=False)), *operator])

@@ -1,6 +1,6 @@
 """`run.failures = "censor"`: freeze the samples that stop being finite, and let the rest go on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,16 +32,11 @@ class Censor:
         if not -HUGE < block.min() <= block.max() < HUGE:
             self.fail(~(abs(block) < HUGE).all(axis=0))
 
-    def before_solve[**P](self, rhs: Array, solve: Callable[P, None]) -> Callable[P, None]:
-        """Return a solve that is spared the failed samples, at which it would stop."""
-
-        def spared(*arguments: P.args, **keywords: P.kwargs) -> None:
-            self.inspect(rhs)
-            if self.failed.any():
-                rhs[:, ~self.alive] = 0
-            solve(*arguments, **keywords)
-
-        return spared
+    def spare_failed(self, rhs: Array) -> None:
+        """Clear the failed samples' loads before a solve, which would stop at them."""
+        self.inspect(rhs)
+        if self.failed.any():
+            rhs[:, ~self.alive] = 0
 
     def around_step(self, step: Operation, u: Array, memory: Sequence[Array]) -> Operation:
         """Return a step after which the failed samples have their last finite state again.

@@ -4,7 +4,8 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from graphlib import TopologicalSorter
 
 import numpy as np
@@ -15,47 +16,46 @@ from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.terms.general import General
 from spdefenics.fem.terms.term import LINEAR
 from spdefenics.model.equation import Summand
+from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.algebra import Part, State
+from spdefenics.stepping.algebra import Part, State, Sum, residual
 from spdefenics.stepping.censor import HUGE
-from spdefenics.stepping.free_constants import not_unique
+from spdefenics.stepping.free_constants import FreeConstants, not_unique
 from spdefenics.stepping.loads import Loads
-from spdefenics.stepping.system import System
+from spdefenics.stepping.step_solver import SolveContext, StepSolve, StepSolver
 
 _CONTRACTION = 0.6  # of the corrections, beyond which Newton's method is sooner
 _ITERATIONS = 60
 
 
 class Constraints:
-    """Solves a system's lines without dt for their unknowns, given the others in `s.u`.
+    """Solves the lines without dt for their unknowns, given the others in `u`.
 
     Only lines that need each other are solved together. So one that merely defines a quantity,
     such as a stress, follows the others and takes no iteration.
     """
 
-    def __init__(self, s: System) -> None:
-        problem, dofs = s.problem, s.resolution.space.dofs
-        numbers = [*map(problem.unknowns.index, problem.static_unknowns)]
-        self._s, self._held = s, np.isin(s.dirichlet.fixed // dofs, numbers)
-        rhs, change = (State(problem.unknowns, dofs, s.width) for _ in range(2))
-        self._stages = [_Stage(s, names, rhs, change) for names in _in_order(s)]
+    def __init__(self, u: State, loads: Loads, context: SolveContext) -> None:
+        problem, self._u, self._dirichlet = loads.symbols.problem, u.block, context.dirichlet
+        self._held = u.layout.marks(problem.static_unknowns)[self._dirichlet.fixed]
+        states, order = (u, u.like(), u.like()), _in_order(problem, context.free_constants)
+        self._stages = [_Stage(names, loads.of_rows(names), context, *states) for names in order]
 
     def __call__(self, t: float, count: int) -> None:
         """Solve at a time, for the first `count` samples."""
-        dirichlet = self._s.dirichlet
-        self._s.u.block[dirichlet.fixed[self._held]] = dirichlet.at(t)[self._held]
+        self._u[self._dirichlet.fixed[self._held]] = self._dirichlet.at(t)[self._held]
         for stage in self._stages:
             stage(t, count)
 
 
-def _in_order(s: System) -> list[list[str]]:
+def _in_order(problem: Problem, free: FreeConstants | None) -> list[list[str]]:
     """Return the sets of lines that need each other, each after those that it needs."""
-    names, equations = s.problem.static_unknowns, s.problem.equations
-    reads = {name: s.problem.uses_of([name]) | equations[name].coupled_with for name in names}
+    names, equations = problem.static_unknowns, problem.equations
+    reads = {name: problem.uses_of([name]) | equations[name].coupled_with for name in names}
     ties = [(name, c.gives_way) for name in names for c in equations[name].conditions]
-    ties += s.free_constants.names if s.free_constants else []
+    ties += free.names if free else []
     needs = np.array([[other in reads[name] for other in names] for name in names])
     needs |= np.array([[(p, q) in ties or (q, p) in ties for q in names] for p in names])
     labels = connected_components(needs, connection="strong")[1]
@@ -71,24 +71,31 @@ class _Stage:
     for which that is slow, or fails, go on by Newton's method.
     """
 
-    def __init__(self, s: System, names: Sequence[str], rhs: State, change: State) -> None:
-        self._s, self._names, self._rhs, self._change = s, names, rhs.block, change.block
-        self._is_linear = s.problem.uses_of(names).isdisjoint(names)
-        self._rows, self._dofs = s.dirichlet.free_rows(names), s.resolution.space.dofs
-        self._free = s.free_constants and s.free_constants.within(self._rows)
-        numbers = [*map(s.problem.unknowns.index, names)]
-        is_held = np.isin(numbers, s.dirichlet.fixed // self._dofs).all()
-        self._may_slide = s.problem.is_steady and not (is_held or self._free)
-        self._loads = loads = s.loads.of_rows(names)
-        self._load = in_turn(loads.bind(s.drift(s.u, corrected=False) - s.operator(s.u), rhs))
+    def __init__(
+        self,
+        names: Sequence[str],
+        loads: Loads,
+        context: SolveContext,
+        u: State,
+        rhs: State,
+        change: State,
+    ) -> None:
+        problem, layout, dirichlet = loads.symbols.problem, loads.layout, context.dirichlet
+        self._names, self._loads, self._layout, self._state = names, loads, layout, u
+        self._u, self._rhs, self._change = u.block, rhs.block, change.block
+        self._dirichlet, self._censor = dirichlet, context.censor
+        self._is_linear = problem.uses_of(names).isdisjoint(names)
+        self._rows = dirichlet.free_rows(names)
+        self._free = context.free_constants and context.free_constants.within(self._rows)
+        is_held = {*names} <= {*layout.names_of(dirichlet.fixed)}
+        self._may_slide = problem.is_steady and not (is_held or self._free)
+        self._load = in_turn(loads.bind(residual(u), rhs))
         self._newton: Newton | None = None
-        self._solve: Callable[[Array | None, int], None] | None = None
+        self._solve: StepSolve | None = None
         try:
-            matrix = loads.linear([(1.0, Part(role, at=s.u)) for role in LINEAR[1:]])
-            solver = s.constrained_solver(matrix.within(numbers, self._dofs), names, checked=True)
+            matrix = loads.linear([(1.0, Part(role, at=u)) for role in LINEAR[1:]])
+            solver = StepSolver(matrix.within(names, layout), names, context, checked=True)
             self._solve = solver.bind(rhs.block, change.block)
-            if s.censor:
-                self._solve = s.censor.before_solve(rhs.block, self._solve)
         except ComputationError as failure:
             if self._is_linear:
                 raise InputError(
@@ -97,7 +104,7 @@ class _Stage:
                     "rounding spoils their matrix. Check that each line can be solved for its own "
                     "unknown, with its boundary conditions."
                 ) from failure
-            if not s.problem.is_steady:
+            if not problem.is_steady:
                 raise InputError(
                     "equation.pde: a step holds only the linear terms of the lines without dt, "
                     f"and those do not determine {' and '.join(names)}. Give the nonlinear "
@@ -106,7 +113,7 @@ class _Stage:
         loads.forget_matrices()
 
     def __call__(self, t: float, count: int) -> None:
-        u = self._s.u.block
+        u = self._u
         self._loads.clock[()] = t
         if self._is_linear and not (self._free and self._free.kept):
             assert self._solve is not None
@@ -119,34 +126,32 @@ class _Stage:
             return
         if "unknowns" in self._loads.varying.uses("stiffness"):
             self._leave_zero()
-        if free := self._free:  # corrections have a zero mean, so the start decides it
-            shares = [name not in free.kept for name, _ in free.names] / free.means.sum(axis=1)
-            u -= (free.means != 0).T @ (free.means @ u * shares[:, None])
-        guess = Magnitudes(u, self._rows, self._dofs).of_state() if self._may_slide else None
+        if self._free:  # corrections have a zero mean, so the start decides it
+            self._free.remove_means(u)
+        guess = Magnitudes(u, self._rows, self._layout).of_state() if self._may_slide else None
         if len(lost := self._converge(count)):
-            if not self._s.censor:
+            if not self._censor:
                 raise SolveFailed(
                     int(lost[0]),
                     advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
                     "There may be none; or start it nearer, with a guess as u0.",
                 )
-            self._s.censor.fail(np.isin(np.arange(self._s.width), lost))
+            self._censor.fail(np.isin(np.arange(u.shape[1]), lost))
         self._loads.varying.inspect(self._alive(count))
         if guess is not None and self._alive(1).all():
             self._may_slide = False
             self._require_isolated(guess)
 
     def _alive(self, count: int) -> NDArray[np.bool_]:
-        return (self._s.censor.alive if self._s.censor else np.ones(count, bool))[:count]
+        return (self._censor.alive if self._censor else np.ones(count, bool))[:count]
 
     def _leave_zero(self) -> None:
         """An a(u) often vanishes at 0. So with no other guess, start from the Dirichlet data."""
-        s = self._s
+        u, fixed = self._u, self._dirichlet.fixed
         for name in self._names:
-            rows, fixed = s.dirichlet.free_rows([name]), s.dirichlet.fixed
-            held = fixed[fixed // self._dofs == s.problem.unknowns.index(name)]
-            if len(held) and len(lanes := np.flatnonzero(~s.u.block[rows].any(axis=0))):
-                s.u.block[np.ix_(rows, lanes)] = s.u.block[held].mean(axis=0)[lanes]
+            rows, held = self._dirichlet.free_rows([name]), fixed[self._layout.marks([name])[fixed]]
+            if len(held) and len(lanes := np.flatnonzero(~u[rows].any(axis=0))):
+                u[np.ix_(rows, lanes)] = u[held].mean(axis=0)[lanes]
 
     def _require_isolated(self, guess: Array) -> None:
         """Refuse a solution that has others arbitrarily near: it stays where it is pushed.
@@ -154,8 +159,8 @@ class _Stage:
         Near 0 the equation may not feel a share of the solution, as exp(u) does not. So it must
         stay after larger pushes too.
         """
-        u, rows = self._s.u.block, self._rows
-        solved, measure = u.copy(), Magnitudes(u, rows, self._dofs)
+        u, rows = self._u, self._rows
+        solved, measure = u.copy(), Magnitudes(u, rows, self._layout)
         sizes = measure.of_state()
         larger = np.maximum(np.maximum(sizes, guess), 1)
         for push in 1e-3 * np.array([larger, np.where(sizes > 0, sizes, 1e30)]):
@@ -179,8 +184,8 @@ class _Stage:
     def _iterate(self, count: int) -> NDArray[np.intp]:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
-        u, rows, rhs = self._s.u.block, self._rows, self._rhs
-        start, measure = u[rows], Magnitudes(u, rows, self._dofs)
+        u, rows, rhs = self._u, self._rows, self._rhs
+        start, measure = u[rows], Magnitudes(u, rows, self._layout)
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
         last = np.full((1, u.shape[1]), np.inf)
         for iteration in range(_ITERATIONS):
@@ -206,45 +211,58 @@ class _Stage:
         return np.flatnonzero(failed)
 
     def _by_newton(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
-        s, free = self._s, self._free
+        layout, rows, free = self._layout, self._rows, self._free
         if self._newton is None:
-            lines = s.dirichlet.sources[self._rows] // self._dofs
-            border = (free.means, free.sources) if free else None
-            neighbours = s.resolution.space.neighbours
-            integrals = _Integrals(s, self._loads) if self._loads.integrals.totals else None
             self._newton = Newton(
-                self._residual, s.u.block, self._rows, lines, neighbours, border, integrals
+                self._residual,
+                self._u,
+                rows,
+                layout.unknown_of[self._dirichlet.sources[rows]],
+                layout,
+                layout.neighbours(rows),
+                (free.means, free.sources) if free else None,
+                _Integrals(self._state, self._loads) if self._loads.integrals else None,
             )
         if free is None:
             return self._newton(lanes)
-        data = (free.marks @ abs(self._residual()[:, lanes])).max(axis=1)
+        data = (free.lines @ abs(self._residual()[:, lanes])).max(axis=1)
         lost = self._newton(lanes)
         if len(solved := np.setdiff1d(lanes, lost)):
-            free.require_solvable(free.marks @ self._residual()[:, solved], data)
+            free.require_solvable(free.lines @ self._residual()[:, solved], data)
         return lost
 
     def _residual(self) -> Array:
         self._load()
-        self._s.dirichlet.give_way(self._rhs)
+        self._dirichlet.give_way(self._rhs)
         return self._rhs
 
 
 class _Integrals:
     """The integrals in some lines' loads, as Newton's method needs them."""
 
-    def __init__(self, s: System, loads: Loads) -> None:
-        self.values, self.held = [*loads.integrals.totals.values()], loads.integrals.held
-        line, equation = next(iter(s.problem.equations.items()))
-        self._found, self._line = State(s.problem.unknowns, s.resolution.space.dofs, s.width), line
-        self._loads = []
-        for name in loads.integrals.totals:
-            summand = Summand("drift", s.problem.integrals[name])
-            own = loads.of_terms([General(line, p, summand) for p in equation.pieces], loads.clock)
-            self._loads.append(in_turn(own.bind(s.drift(s.u, corrected=False), self._found)))
+    def __init__(self, u: State, loads: Loads) -> None:
+        self.values, self._loads, self._out = [*loads.integrals.values()], loads, u.like()
+        problem, self._integrands = loads.symbols.problem, []
+        line, equation = next(iter(problem.equations.items()))
+        drift = Sum([(1.0, Part("drift", u, corrected=False))])
+        for name in loads.integrals:
+            summand = Summand("drift", problem.integrals[name])
+            terms = [General(line, piece, summand) for piece in equation.pieces]
+            self._integrands.append(
+                in_turn(loads.of_terms(terms, loads.clock).bind(drift, self._out))
+            )
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        self._loads.holds_integrals = True
+        try:
+            yield
+        finally:
+            self._loads.holds_integrals = False
 
     def shares(self) -> Array:
-        found = []
-        for load in self._loads:
+        shares = np.empty((len(self._integrands), *self._out.block.shape))
+        for share, load in zip(shares, self._integrands, strict=True):
             load()
-            found.append(self._found[self._line].copy())
-        return np.array(found)
+            share[:] = self._out.block
+        return shares

@@ -1,7 +1,7 @@
 """Constants that the equations leave free, as -laplace(psi) = omega does on a torus.
 
-Each is fixed by a zero mean. A multiplier takes up what the data then have too much of, which may
-be no more than the error of quadrature.
+Each is fixed by a zero mean. A Lagrange multiplier takes up the amount by which the line's sources
+fail to add up to 0. That excess may be no more than the error of quadrature.
 """
 
 import functools
@@ -12,16 +12,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.fem.space import Space
 from spdefenics.fem.terms.carried import Carried
 from spdefenics.fem.terms.general import General
 from spdefenics.fem.terms.term import Term
 from spdefenics.model.equation import Summand
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.team import cannot_share
 from spdefenics.solvers.solver import Rows
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.dirichlet import Dirichlet
@@ -43,30 +40,40 @@ class FreeConstants:
     gross: Callable[[], Array]
     kept: frozenset[str]
 
-    @property
-    def marks(self) -> sparse.csr_array:
-        """For each constant, the rows of its line."""
-        return sparse.csr_array((self.sources != 0).astype(float))
+    @functools.cached_property
+    def lines(self) -> sparse.csr_array:
+        """For each constant, ones on the rows of its line."""
+        return _ones(self.sources)
+
+    @functools.cached_property
+    def conditions(self) -> sparse.csr_array:
+        """Rows that give each unknown's value at its penalty's node, and then each one's mean."""
+        nodes = sparse.eye_array(self.means.shape[1], format="csr")[self.penalties().col]
+        return sparse.csr_array(sparse.vstack([nodes, self.means]))
+
+    def penalties(self) -> sparse.coo_array:
+        """Mark each constant's entry between the first node of its line and that of its unknown."""
+        firsts = tuple(rows.indices[rows.indptr[:-1]] for rows in (self.sources, self.means))
+        return sparse.coo_array((np.ones(len(self.names)), firsts), (self.means.shape[1],) * 2)
 
     def within(self, rows: Rows) -> Self | None:
         """Return the constants that belong to some rows, if any do."""
-        if not len(own := np.unique(self.means[:, rows].nonzero()[0])):
+        if not len(kept := np.unique(self.means[:, rows].nonzero()[0])):
             return None
-        names = [self.names[index] for index in own]
-        return replace(self, means=self.means[own], sources=self.sources[own], names=names)
+        names = [self.names[index] for index in kept]
+        return replace(self, means=self.means[kept], sources=self.sources[kept], names=names)
 
-    def conditions(self) -> sparse.csr_array:
-        """Return rows that give each unknown's value at its first node, and then its mean."""
-        (count, size), tied = self.means.shape, self.means.indices[self.means.indptr[:-1]]
-        at_tied = sparse.csr_array((np.ones(count), (np.arange(count), tied)), (count, size))
-        return sparse.csr_array(sparse.vstack([at_tied, self.means]))
+    def remove_means(self, u: Array) -> None:
+        """Subtract from a state the means that are not `kept`."""
+        shares = [name not in self.kept for name, _ in self.names] / self.means.sum(axis=1)
+        u -= _ones(self.means).T @ (self.means @ u * shares[:, None])
 
     def require_solvable(self, excess: Array, data: Array) -> None:
         """Refuse an `excess[constant, sample]` that neither rounding nor the quadrature of
         `data[constant]` explains."""
         unexplained = abs(excess) - self.most_excess * data[:, None]
         if (unexplained > 0).any():
-            sizes = abs(self.marks @ self.gross()[:, : excess.shape[1]])
+            sizes = abs(self.lines @ self.gross()[:, : excess.shape[1]])
             unexplained -= 1e-11 * sizes.max(axis=1, keepdims=True)
         for constant, sample in np.argwhere(unexplained > 0)[:1]:
             unknown, line = self.names[constant]
@@ -86,65 +93,63 @@ def not_unique(unknown: str, more: str = "") -> InputError:
     )
 
 
-def free_constants(
-    loads: Loads, u: State, space: Space, dirichlet: Dirichlet
-) -> FreeConstants | None:
+def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstants | None:
     """Return the free constants of all connected parts of the mesh, if there are any."""
-    problem = loads.symbols.problem
-    names, dofs = problem.unknowns, space.dofs
-    static = np.array([not each.evolves for each in problem.equations.values()])
-    if not static.any():
+    problem, layout = loads.symbols.problem, loads.layout
+    if not problem.static_unknowns:
         return None
-    parts = connected_components(space.neighbours, directed=False)[1]
-    parts *= space.team.size == 1  # a rank cannot tell how the shares are connected
+    names, components = layout.names, layout.components()
     responses = problem.statement.response_to_constants()
-    weights, found, kept = space.mass.sum(axis=1), [], set()
-    for part in np.unique(parts):
-        inside = np.flatnonzero(parts == part)
-
-        def without(rows: Rows, part: int = part) -> Array:
-            touched = np.unique(rows[parts[rows % dofs] == part] // dofs)
-            return np.setdiff1d(np.flatnonzero(static), np.hstack(space.team.everyones(touched)))
-
-        columns, lines = without(dirichlet.fixed), without(dirichlet.dropped)
-        response = responses[np.ix_(lines, columns)]
-        own = responses.diagonal() == 0
-        loose = zip(_loose(response, columns, own), _loose(response.T, lines, own), strict=False)
-        for column, line in loose:
-            if not _level_is_idle(loads, name := names[column], inside, dirichlet):
-                if not problem.statement.only_moves(names[line]):
+    pairs, means, sources, kept = [], [], [], set()
+    for inside in (components == label for label in np.unique(components)):
+        columns, lines = (
+            np.flatnonzero(
+                np.isin(names, problem.static_unknowns)
+                & [not layout.any(inside[rows[layout.marks([name])[rows]]].any()) for name in names]
+            )
+            for rows in (dirichlet.fixed, dirichlet.dropped)
+        )
+        response, preferred = responses[np.ix_(lines, columns)], responses.diagonal() == 0
+        loose = _loose(response, columns, preferred), _loose(response.T, lines, preferred)
+        for name, line in ((names[i], names[j]) for i, j in zip(*loose, strict=False)):
+            if not _level_is_idle(loads, name, inside, dirichlet):
+                if not problem.statement.only_moves(line):
                     continue
                 if not problem.is_steady:
                     raise not_unique(name, ", or give its line a dt")
                 if all(piece.u0.is_zero for piece in problem.equations[name].pieces):
                     raise not_unique(name, ", or give it a u0, whose total it then keeps")
                 kept.add(name)
-            found.append((column, line, inside))
-    if not found:
+            pairs.append((name, line))
+            means.append(np.flatnonzero(inside & layout.marks([name])))
+            sources.append(np.flatnonzero(inside & layout.marks([line])))
+    if not pairs:
         return None
-    if space.team.size > 1:
-        raise cannot_share(f"equation.pde's {names[found[0][0]]}, which only a zero mean fixes")
+    layout.require_whole(f"equation.pde's {pairs[0][0]}, which only a zero mean fixes")
+    weights = np.concatenate([space.mass.sum(axis=1) for space in layout.spaces.values()])
 
-    def rows(place: int) -> sparse.csr_array:
-        columns = [each[place] * dofs + each[2] for each in found]
-        values = np.concatenate([weights[each[2]] for each in found])
-        start = np.cumsum([0, *map(len, columns)])
-        return sparse.csr_array(
-            (values, np.concatenate(columns), start), (len(found), len(names) * dofs)
-        )
+    def integrals(over: list[NDArray[np.intp]]) -> sparse.csr_array:
+        rows, starts = np.concatenate(over), np.cumsum([0, *map(len, over)])
+        return sparse.csr_array((weights[rows], rows, starts), (len(over), layout.size))
 
     # Nodal quadrature errs like h², and so does a polygon that stands for a curved boundary.
+    space = layout.space
     error = (space.domain.h / np.linalg.norm(np.ptp(space.mesh.geometry.x, axis=0))) ** 2
-    pairs = [(names[column], names[line]) for column, line, _ in found]
     gross = functools.cache(functools.partial(_gross_loads, loads, u, [line for _, line in pairs]))
-    most_excess = float(np.clip(error, 1e-3, 0.05))
-    return FreeConstants(rows(0), rows(1), pairs, most_excess, lambda: gross()(), frozenset(kept))
+    return FreeConstants(
+        integrals(means),
+        integrals(sources),
+        pairs,
+        float(np.clip(error, 1e-3, 0.05)),
+        lambda: gross()(),
+        frozenset(kept),
+    )
 
 
 def _level_is_idle(
-    loads: Loads, unknown: str, nodes: NDArray[np.intp], dirichlet: Dirichlet
+    loads: Loads, unknown: str, inside: NDArray[np.bool_], dirichlet: Dirichlet
 ) -> bool:
-    """Say whether a constant that is added to an unknown on some nodes changes no flux's balance.
+    """Say whether a constant that is added to an unknown on some rows changes no flux's balance.
 
     A pressure's does not in a closed vessel, but does at an open outlet.
     """
@@ -165,13 +170,12 @@ def _level_is_idle(
     if not terms:
         return True
     matrix = loads.at_medians(terms).matrix
-    dofs = matrix.shape[0] // len(problem.unknowns)
-    level = np.zeros(matrix.shape[0])
-    level[problem.unknowns.index(unknown) * dofs + nodes] = 1
-    response, size = abs(matrix @ level), abs(matrix) @ level
+    level = 1.0 * (inside & loads.layout.marks([unknown]))
+    response = matrix @ level
     response[dirichlet.dropped] = 0
-    by_line = (values.reshape(-1, dofs).max(axis=1) for values in (response, 1e-6 * size))
-    return loads.symbols.space.team.all(np.less_equal(*by_line).all())
+    # A rank of a shared mesh holds shares of a response, which cancel only in their sum.
+    largest, combine = loads.layout.largest, loads.layout.combine
+    return bool((largest(combine(response)) <= 1e-6 * largest(combine(abs(matrix) @ level))).all())
 
 
 def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array]:
@@ -182,7 +186,7 @@ def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array
         for line in set(lines)
         for piece in problem.equations[line].pieces
     ]
-    out = State(problem.unknowns, len(u.block) // len(problem.unknowns), u.block.shape[1])
+    out = u.like()
     load = in_turn(loads.of_terms(terms, loads.clock).bind(Sum([(1.0, Part("drift", u))]), out))
 
     def gross() -> Array:
@@ -192,7 +196,7 @@ def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array
     return gross
 
 
-def _loose(matrix: Array, labels: Array, preferred: Array) -> list[int]:
+def _loose(matrix: Array, labels: NDArray[np.intp], preferred: Array) -> list[int]:
     """Return labels of columns that, once they are fixed, leave a matrix no null space."""
     if not matrix.size:
         return []
@@ -202,4 +206,9 @@ def _loose(matrix: Array, labels: Array, preferred: Array) -> list[int]:
     if not null.size:
         return []
     order = linalg.qr(null.T * np.where(preferred[labels], 1e6, 1), mode="r", pivoting=True)[1]
-    return [int(each) for each in labels[order[: null.shape[1]]]]
+    return list(labels[order[: null.shape[1]]])
+
+
+def _ones(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return ones in a matrix's pattern. A quadratic element's weights may be 0."""
+    return sparse.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)

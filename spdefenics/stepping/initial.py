@@ -1,110 +1,150 @@
-"""U⁰: the L² projection of u0."""
+"""U⁰: the L² projection of u0, or the values that another unknown's u0 implies."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from spdefenics.blocks.block import LANES, Array, in_turn, new_block
+from spdefenics.blocks.block import Array, in_turn, new_block
+from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import Forms
-from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.terms.mass import require_capacity
-from spdefenics.model.equation import Equation
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations
-from spdefenics.stepping.algebra import State
-from spdefenics.stepping.derived_start import DerivedStart
-from spdefenics.stepping.system import System
-
-# The diagonal preconditions a mass matrix equally well on every mesh.
-_BY_DIAGONAL = {"pc_type": "jacobi", "ksp_rtol": "1e-14"}
+from spdefenics.solvers.mass import solve_with_mass
+from spdefenics.solvers.newton import Newton
+from spdefenics.solvers.solver import Equations, SolveFailed
+from spdefenics.stepping.algebra import State, residual
+from spdefenics.stepping.dirichlet import Dirichlet
+from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.step_solver import SolveContext
 
 
 class Initial:
-    """Starts a system's block. `known[name]` is an unknown's U⁰, if that is not random."""
+    """Sets the first `count` samples of `u`. `known[name]` is a U⁰ that is not random."""
 
-    def __init__(self, s: System) -> None:
-        self._s, symbols = s, s.loads.symbols
-        equations = s.problem.equations
-        all_forms = {name: Forms(equation, symbols) for name, equation in equations.items()}
-        for forms in all_forms.values():
-            require_capacity(forms)
-        mass = {name: self._mass(forms) for name, forms in all_forms.items()}
-        random = [name for name, each in equations.items() if _starts_at_random(each, s)]
-        self.known = {
-            name: self._projection(forms, mass[name], index)
-            for index, (name, forms) in enumerate(all_forms.items())
-            if name not in random
-        }
-        self._derived = [DerivedStart(s, *names) for names in s.problem.starts.items()]
+    def __init__(self, u: State, loads: Loads, context: SolveContext) -> None:
+        self._u, problem, dirichlet = u, loads.symbols.problem, context.dirichlet
+        self.known: dict[str, Array] = {}
+        self._projections = []
+        for name, equation in problem.equations.items():
+            require_capacity(forms := Forms(equation, loads.symbols))
+            projection = _Projection(forms, loads, dirichlet)
+            stated = [piece.u0 for piece in equation.pieces]
+            stated += filter(None, (condition.dirichlet for condition in equation.conditions))
+            if all(data.uses.isdisjoint(problem.random) for data in stated):
+                self.known[name] = projection.values()
+            else:
+                self._projections.append(projection.bind(u[name], context.options is None))
+        self._derived = [_DerivedStart(u, loads, dirichlet, *x) for x in problem.starts.items()]
         # With no guess, an iteration starts from 0, and not from a projection's wiggles.
         unguessed = [
             name
-            for name in s.problem.static_unknowns
-            if name not in s.problem.starts and all(p.u0.is_zero for p in equations[name].pieces)
+            for name in problem.static_unknowns
+            if name not in problem.starts
+            and all(piece.u0.is_zero for piece in problem.equations[name].pieces)
         ]
-        self._unguessed = s.dirichlet.free_rows(unguessed)
-        self._random = bool(random)
-        if random:
-            self._rhs = rhs = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
-            loads = [s.loads.adder(all_forms[name].initial(), {}, rhs[name]) for name in random]
-            self._load = in_turn([operation for each in loads for operation in each])
-            masses = sparse.block_diag(list(mass.values()), format="csr")
-            solver = s.projector(Assembled(masses, masses.sum(axis=1)), random)
-            self._project = solver.bind(rhs.block, s.u.block)
+        self._unguessed = dirichlet.free_rows(unguessed)
 
     def __call__(self, count: int) -> None:
-        """Set the first `count` samples."""
-        if self._random:
-            self._rhs.block.fill(0)
-            self._load()
-            self._project(self._s.dirichlet.at(0.0), count)
+        for project in self._projections:
+            project(count)
         for name, values in self.known.items():
-            self._s.u[name][:] = values[:, None]
-        self._s.u.block[self._unguessed] = 0
+            self._u[name][:] = values[:, None]
+        self._u.block[self._unguessed] = 0
         for derive in self._derived:
             derive(count)
 
-    def _mass(self, forms: Forms) -> sparse.csr_array:
-        """Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range."""
-        loads = self._s.loads
-        if not forms.space.lumped:
-            return loads.restricted(forms.initial_mass())
-        return sparse.diags_array(loads.vector(forms.initial(of_one=True)), format="csr")
 
-    def _projection(self, forms: Forms, mass: sparse.csr_array, index: int) -> Array:
-        dofs, dirichlet = mass.shape[0], self._s.dirichlet
-        u0 = np.zeros(dofs)
-        own = dirichlet.fixed // dofs == index
-        u0[dirichlet.fixed[own] % dofs] = dirichlet.at(0.0)[own, 0]
-        free = dirichlet.free[dirichlet.free // dofs == index] % dofs
-        rhs = (self._s.loads.vector(forms.initial()) - mass @ u0)[free]
+class _Projection:
+    """Projects one unknown's u0 onto the functions that have its Dirichlet data.
+
+    Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range.
+    """
+
+    def __init__(self, forms: Forms, loads: Loads, dirichlet: Dirichlet) -> None:
+        self._forms, self._loads, self._dirichlet = forms, loads, dirichlet
+        self._name, layout = forms.equation.name, loads.layout
+        self._space, marks = layout.spaces[self._name], layout.marks([self._name])
+        self._data = marks[dirichlet.fixed]
+        self._fixed = layout.node_of[dirichlet.fixed[self._data]]
+        self._free = layout.node_of[dirichlet.free[marks[dirichlet.free]]]
+        if self._space.lumped:
+            self._mass = sparse.diags_array(self._load(of_one=True), format="csr")
+        else:
+            self._mass = loads.prolongation.restricted(forms.initial_mass(), self._name)
+
+    def values(self) -> Array:
+        """Return U⁰[dof], where all samples share it."""
+        u0, free = np.zeros(self._space.dofs), self._free
+        u0[self._fixed] = self._dirichlet.at(0.0)[self._data, 0]
+        rhs = (self._load(of_one=False) - self._mass @ u0)[free]
         if not np.isfinite(rhs).all():
             raise InputError(
-                f"{forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. Look "
-                "for a division by zero, or a root or logarithm of a negative number."
+                f"{self._forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. "
+                "Look for a division by zero, or a root or logarithm of a negative number."
             )
-        if forms.space.team.size == 1:
-            u0[free] = _solution(mass[free][:, free], rhs)
-        elif forms.space.team.any(rhs.any()):
-            load = new_block(dofs, LANES)
-            load[free, 0] = rhs
-            equations = Equations(mass, mass.sum(axis=1), [free], forms.space.domain.dim)
-            solver_for(equations, _BY_DIAGONAL, forms.space.numbering).bind(load, load)(1)
-            u0[free] = load[free, 0]
+        u0[free] = solve_with_mass(self._mass[free][:, free], rhs, self._space.layout.of(free))
         return u0
 
+    def bind(self, out: Array, direct: bool) -> Callable[[int], None]:
+        """Bind the projection of some first samples' own u0."""
+        space, rhs, lift = self._space, new_block(*out.shape), self._mass[:, self._fixed]
+        load = in_turn(self._loads.assembler(self._name, self._forms.initial(), {}, rhs))
+        equations = Equations.of_matrix(self._mass, self._free, space.domain.dim, space.layout)
+        solver = solver_for(equations, None if direct else {}) if len(self._free) else None
+        solve, fixed, data = solver and solver.bind(rhs, out), self._fixed, self._data
+        dirichlet = self._dirichlet
 
-def _solution(mass: sparse.csr_array, rhs: Array) -> Array:
-    if not (scale := abs(rhs).max(initial=0)):
-        return rhs
-    jacobi = sparse.diags_array(1 / mass.diagonal())
-    solution, unconverged = cg(mass, rhs / scale, rtol=1e-15, maxiter=2000, M=jacobi)
-    assert not unconverged
-    return np.asarray(scale * solution)
+        def project(count: int) -> None:
+            load()
+            out[fixed] = values = dirichlet.at(0.0)[data]
+            np.subtract(rhs, lift @ values, out=rhs)
+            if solve:
+                solve(count)
+
+        return project
+
+    def _load(self, *, of_one: bool) -> Array:
+        column = np.zeros((self._loads.prolongation.fine.sizes[self._name], 1))
+        in_turn(assembler(self._forms.initial(of_one=of_one), {}, column))()
+        return self._loads.prolongation.restricted(column[:, 0], self._name)
 
 
-def _starts_at_random(equation: Equation, s: System) -> bool:
-    stated = [piece.u0 for piece in equation.pieces]
-    stated += [each.dirichlet for each in equation.conditions if each.dirichlet is not None]
-    return any(not each.uses.isdisjoint(s.problem.random) for each in stated)
+class _DerivedStart:
+    """Solves the line of `given`, which has no dt, for the unknown `sought` at t = 0."""
+
+    def __init__(
+        self, u: State, loads: Loads, dirichlet: Dirichlet, given: str, sought: str
+    ) -> None:
+        self._u, self._given, self._sought, layout = u, given, sought, loads.layout
+        self._is_random, self._out = bool(loads.symbols.problem.random), u.like()
+        self._load = in_turn(loads.of_rows([given]).bind(residual(u), self._out))
+        # Where Dirichlet data take the line's place, the start is the mean of its neighbours.
+        self._open = layout.node_of[dirichlet.dropped[layout.marks([given])[dirichlet.dropped]]]
+        links = layout.spaces[sought].neighbours.sign()
+        self._excess = sparse.csr_array(links - sparse.diags_array(links.sum(axis=1)))[self._open]
+        self._rows = rows = dirichlet.free[layout.marks([sought])[dirichlet.free]]
+        lines = np.isin(layout.node_of[rows], self._open).astype(np.int32)
+        self._newton = Newton(self._residual, u.block, rows, lines, layout, layout.neighbours(rows))
+
+    def __call__(self, count: int) -> None:
+        self._u.block[self._rows] = 0
+        try:
+            is_solved = not len(self._newton(np.arange(count if self._is_random else 1)))
+        except SolveFailed:
+            is_solved = False
+        if not is_solved:
+            raise InputError(
+                f"equation.u0.{self._given}: no start of {self._sought} was found that gives it. "
+                f"State u0 for {self._sought}."
+            )
+        if not self._is_random:
+            self._u[self._sought][:] = self._u[self._sought][:, :1].copy()
+
+    def _residual(self) -> Array:
+        self._load()
+        rows = self._out[self._sought]
+        rows[:] = self._out[self._given]
+        rows[self._open] = self._excess @ self._u[self._sought]
+        return self._out.block

@@ -43,8 +43,8 @@ class Accounts:
     data replace there, whose residual is what it takes to hold them."""
 
     def __init__(self, s: System, unknown: str, wall: Wall, clock: Array) -> None:
-        self._s, space = s, s.resolution.space
-        self._spare = State(s.problem.unknowns, space.dofs, s.width)
+        self._s, space = s, s.layout.spaces[unknown]
+        self._spare = s.u.like()
         flowing = _flowing_terms(s, unknown)
         on_wall = [
             *_wall_terms(s, unknown, wall),
@@ -57,8 +57,7 @@ class Accounts:
         jumping = [term for term in discharges if not term.form(s.loads.symbols).empty()]
         self._discharge, self._unknown = s.loads.of_terms(jumping, clock), unknown
         self._shares = _shares(space, space.domain.exterior_facets, wall)
-        first = s.problem.unknowns.index(unknown) * space.dofs
-        rows = first + np.arange(space.dofs)
+        rows = s.layout.rows(unknown)
         shares = _held_shares(s, unknown, wall) * np.isin(rows, s.dirichlet.dropped)
         self._held = sparse.csr_array((shares, (0 * rows, rows)), (1, len(s.u.block)))
         self._held.eliminate_zeros()
@@ -96,7 +95,6 @@ class Accounts:
         parts = [(factor, each) for factor, each in left.summands if isinstance(each, Part)]
         before: list[Operation] = []
         after: list[Operation] = []
-        blocks = list(self._spare.by_unknown.values()), list(state.by_unknown.values())
         for loads, weights in ((self._wall, self._whole), (self._s.loads, -self._held)):
             if not (loads.terms and weights.nnz):
                 continue
@@ -105,11 +103,8 @@ class Accounts:
             if linear.varying:
                 before += [frozen.refresh for frozen in linear.varying]
                 after.append(lambda: self._spare.block.fill(0))
-                after += [
-                    piece.matrices.product(factor, blocks[1][piece.column], blocks[0][piece.row])
-                    for frozen, factor in linear.varying.items()
-                    for piece in frozen.pieces
-                ]
+                for frozen, factor in linear.varying.items():
+                    after += frozen.products(factor, state, self._spare)
                 after.append(product(weights, self._spare.block, out, add=True))
             loads.forget_matrices()
         return before, after
@@ -165,7 +160,7 @@ def steady_loss(s: System, unknown: str, wall: Wall, out: Array) -> tuple[Array,
         Accounts(s, unknown, wall, loads.clock),
         s.operator(s.u) - s.drift(s.u, corrected=False),
     )
-    found = State(s.problem.unknowns, s.resolution.space.dofs, s.width)
+    found = s.u.like()
     operations = [lambda: out.fill(0), *accounts.on_wall(residual, out)]
     operations += [*loads.bind(residual, found), accounts.held(found.block, out, -1)]
     return loads.clock, in_turn(operations)
@@ -195,7 +190,7 @@ def _flowing_terms(s: System, unknown: str) -> list[Term]:
 
 def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
     """Return each node's share of the wall. Where held boundaries meet, they divide the node."""
-    space = s.resolution.space
+    space = s.layout.spaces[unknown]
     held = [
         each.facets(space.domain)
         for name, equation in s.problem.equations.items()

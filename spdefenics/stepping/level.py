@@ -36,11 +36,13 @@ class Level:
         self.system = s = System(problem, settings, resolution, increments, width)
         self.resolution, self.increments = resolution, s.increments
         self.grid, self.u = resolution.grid, s.u.by_unknown
-        self._initial = Initial(s)
+        self._initial = Initial(s.u, s.loads, s.context)
         following = {*problem.static_unknowns, *problem.starts.values()}
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
 
-        self._constraints = Constraints(s) if problem.static_unknowns else None
+        self._constraints = (
+            Constraints(s.u, s.loads, s.context) if problem.static_unknowns else None
+        )
         scheme = resolution.scheme
         by_size = {k: _bound(scheme, s, k) for k in self.grid.sizes}
         is_plain = all(is_accountable(op) for operations in by_size.values() for op in operations)
@@ -62,7 +64,7 @@ class Level:
             by_size = {k: [guarded] for k in by_size}
             self.memory.append(self.censor.failed[None])
 
-        hosted = {name: s.loads.on_host(u) for name, u in self.u.items()}
+        hosted = {name: s.loads.prolongation.prolonged(name, u) for name, u in self.u.items()}
         self.on_host = {name: block for name, (block, _) in hosted.items()}
         prolongings = [operation for _, own in hosted.values() for operation in own]
         self._refresh = in_turn(prolongings)

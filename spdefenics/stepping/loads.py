@@ -2,13 +2,11 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import ufl
-from scipy import sparse
 
 from spdefenics.blocks.block import (
     Array,
@@ -20,6 +18,7 @@ from spdefenics.blocks.block import (
     product,
 )
 from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
@@ -27,37 +26,19 @@ from spdefenics.fem.terms.general import integral_form
 from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.coefficient import Parameter
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.solver import own_and_cross
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
 
 
-class BoundIntegrals:
-    """The integrals that some loads read, by name. Each is computed again, unless they are held."""
-
-    def __init__(self) -> None:
-        self.totals: dict[str, Array] = {}
-        self._is_held = False
-
-    def bound(self, name: str, operations: Sequence[Operation], total: Array) -> Operation:
-        """Return what brings a `total` up to date."""
-        self.totals[name], integrate = total, in_turn(operations)
-        return lambda: self._is_held or integrate()
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        """Leave the totals as they are for a while."""
-        self._is_held = True
-        try:
-            yield
-        finally:
-            self._is_held = False
-
-
 class Loads:
-    """The terms on one mesh. With `prolong`, they are integrated on the finer mesh of `symbols`.
+    """The terms on one mesh, which are integrated on the fine mesh of `prolongation`.
 
-    `clock` holds the time at which the present step began.
+    Attributes:
+        symbols: Those of the fine mesh.
+        layout: That of the coarse mesh, and so of the states.
+        clock: Holds the time at which the present step began.
+        integrals: The values[1, sample] of the integrals that the bound loads read, by name.
+        holds_integrals: While it is set, loads leave those values as they are.
     """
 
     def __init__(
@@ -65,19 +46,15 @@ class Loads:
         terms: Sequence[Term],
         symbols: Symbols,
         increments: Mapping[str, Array],
-        prolong: sparse.csr_array | None,
+        prolongation: Prolongation,
         clock: Array | None = None,
     ) -> None:
-        self.terms, self.symbols, self.clock = (
-            terms,
-            symbols,
-            np.zeros(()) if clock is None else clock,
-        )
-        self._increments, self._prolong = increments, prolong
-        self.integrals = BoundIntegrals()
+        self.terms, self.symbols, self._increments = terms, symbols, increments
+        self.prolongation, self.layout = prolongation, prolongation.coarse
+        self.clock = np.zeros(()) if clock is None else clock
+        self.integrals, self.holds_integrals = dict[str, Array](), False
         self._matrices: dict[str, Assembled] = {}
-        self.on_host = functools.partial(_on_host, prolong)
-        self.varying = VaryingTerms(terms, symbols, prolong, self.clock, self.on_host)
+        self.varying = VaryingTerms(terms, symbols, prolongation, self.clock)
         self._others = [term for term in terms if all(term is not v for v in self.varying.terms)]
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
@@ -86,7 +63,7 @@ class Loads:
 
     def of_terms(self, terms: Sequence[Term], clock: Array | None = None) -> "Loads":
         """Return other terms on the same mesh, by default with a clock of their own."""
-        return Loads(terms, self.symbols, self._increments, self._prolong, clock)
+        return Loads(terms, self.symbols, self._increments, self.prolongation, clock)
 
     def matrix(self, factors: Mapping[str, float]) -> Assembled:
         """Return the sum of some linear roles' matrices, each times its factor.
@@ -100,10 +77,8 @@ class Loads:
 
     def at_medians(self, terms: Sequence[Term]) -> Assembled:
         """Return some linear terms' matrix, at t = 0 and the random inputs' medians."""
-        found = assemble(terms, self.symbols)
-        if self._prolong is None:
-            return found
-        return found.restricted(sparse.block_diag([self._prolong] * len(self.symbols.u), "csr"))
+        fine, restricted = assemble(terms, self.symbols), self.prolongation.restricted
+        return Assembled(restricted(fine.matrix), restricted(fine.row_sums))
 
     def linear(self, parts: Sequence[tuple[float, Part]]) -> Linear:
         """Return a sum of matrices, with the terms that vary."""
@@ -124,19 +99,22 @@ class Loads:
         linear: defaultdict[State, defaultdict[str, float]] = defaultdict(
             lambda: defaultdict(float)
         )
-        for factor, each in total.summands:
-            if isinstance(each, State):
-                states.append((factor, each.block))
-            elif each.state is None or out in (each.state, self.varying.state_read(each)):
+        for factor, part in total.summands:
+            if isinstance(part, State):
+                states.append((factor, part.block))
+            elif part.state in (None, out) or (
+                part.at is out and "unknowns" in self.varying.uses(part.role)
+            ):
                 raise InputError(
                     "run.scheme: in s.load(total, out), give each term a state other than out, "
                     "as in s.mass(s.u). Make more with s.scratch()."
                 )
-            elif each.role in LINEAR:
-                linear[each.state][each.role] += factor
-                varying += self.varying.adders(factor, each, out)
+            elif part.state and part.role in LINEAR:
+                linear[part.state][part.role] += factor
+                for frozen in self.varying.frozen(part):
+                    varying += [frozen.refresh, *frozen.products(factor, part.state, out)]
             else:
-                others.append((factor, each))
+                others.append((factor, part))
 
         operations = [combination(states, out.block)] if states else []
         for state, factors in linear.items():
@@ -145,16 +123,16 @@ class Loads:
             if beside and factors.keys() == {"mass"}:
                 others.append((factors["mass"], Part("mass", state, beside[0].after)))
                 continue
-            found, add = self.matrix(factors), bool(operations)
+            assembled, add = self.matrix(factors), bool(operations)
             arrays = state.block, out.block
             if "stiffness" in factors:
                 # A difference of two unknowns would lose the smaller one.
-                own, cross = own_and_cross(found.matrix, len(out.block) // len(out.by_unknown))
-                operations.append(difference_product(own, found.row_sums, *arrays, add=add))
-                if cross.nnz:
-                    operations.append(product(cross, *arrays, add=True))
-            elif found.matrix.nnz:
-                operations.append(product(found.matrix, *arrays, add=add))
+                within, between = self.layout.within_and_between(assembled.matrix)
+                operations.append(difference_product(within, assembled.row_sums, *arrays, add=add))
+                if between.nnz:
+                    operations.append(product(between, *arrays, add=True))
+            elif assembled.matrix.nnz:
+                operations.append(product(assembled.matrix, *arrays, add=add))
         if varying and not operations:
             operations.append(functools.partial(out.block.fill, 0))
         return operations + varying + self._kernels(others, out, add=bool(operations))
@@ -177,19 +155,19 @@ class Loads:
             s = stages[part.state, part.after]
             s.corrected, s.dW = part.corrected, self.symbols.dW
             if part.increments is not None:
-                s.dW = {name: Placeholder(each.function_space) for name, each in s.dW.items()}
+                s.dW = {name: Placeholder(dW.function_space) for name, dW in s.dW.items()}
                 blocks |= self._increment_blocks(s, part.increments)
             # A constant, not a number, so that another step size compiles nothing.
             weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
             for term in self._others:
                 if term.role == part.role:
-                    own = term.form(s).integrals()
-                    integrals[term.unknown] += [i.reconstruct(weight * i.integrand()) for i in own]
+                    plain = term.form(s).integrals()
+                    integrals[term.unknown] += [
+                        i.reconstruct(weight * i.integrand()) for i in plain
+                    ]
 
-        forms = {name: ufl.Form(own) for name, own in integrals.items() if own}
-        used = {
-            each for form in forms.values() for each in (*form.coefficients(), *form.constants())
-        }
+        forms = {name: ufl.Form(parts) for name, parts in integrals.items() if parts}
+        used = {x for form in forms.values() for x in (*form.coefficients(), *form.constants())}
         operations: list[Operation] = []
         for (state, after), s in stages.items():
             integrands = {}
@@ -201,16 +179,16 @@ class Loads:
                 operations.append(functools.partial(np.add, self.clock, after, out=s.t.value))
             for name, u in s.u.items():
                 if u in used:
-                    blocks[u], prolonging = self.on_host(state[name])
+                    blocks[u], prolonging = self.prolongation.prolonged(name, state[name])
                     operations += prolonging
             for name, form in reversed(integrands.items()):
-                blocks[s.integrals[name]] = total = new_block(1, out.block.shape[1])
-                operations.append(
-                    self.integrals.bound(name, integrator(s.space, form, blocks, total), total)
-                )
+                total = new_block(1, out.block.shape[1])
+                blocks[s.integrals[name]] = self.integrals[name] = total
+                integrate = in_turn(integrator(s.space, form, blocks, total))
+                operations.append(functools.partial(self._unless_held, integrate))
         for name, block in out.by_unknown.items():
             if name in forms:
-                operations += self.adder(forms[name], blocks, block, add=add)
+                operations += self.assembler(name, forms[name], blocks, block, add=add)
             elif not add:
                 operations.append(functools.partial(block.fill, 0))
         return operations
@@ -225,32 +203,15 @@ class Loads:
                 )
         return blocks
 
-    def restricted(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Return one unknown's matrix on the level's own mesh."""
-        P = self._prolong
-        return matrix if P is None else sparse.csr_array(P.T @ matrix @ P)
-
-    def vector(self, form: ufl.Form) -> Array:
-        """Return a form that all samples share, assembled once, on the level's own mesh."""
-        P = self._prolong
-        column = np.zeros((self.symbols.space.dofs, 1))
-        in_turn(assembler(form, {}, column))()
-        return column[:, 0] if P is None else P.T @ column[:, 0]
-
-    def adder(
-        self, form: ufl.Form, blocks: Blocks, out: Array, *, add: bool = True
+    def assembler(
+        self, unknown: str, form: ufl.Form, blocks: Blocks, out: Array, *, add: bool = False
     ) -> list[Operation]:
-        """Bind `out += form`, or else `out = form`, for a form in the symbols."""
-        if self._prolong is None:
+        """Bind `out = form` or `out += form`, for a form in the symbols and an unknown's rows."""
+        if (P := self.prolongation.matrices.get(unknown)) is None:
             return assembler(form, blocks, out, add=add)
-        fine = new_block(self._prolong.shape[0], out.shape[1])
-        restrict = product(self._prolong.T.tocsr(), fine, out, add=add)
-        return [*assembler(form, blocks, fine), restrict]
+        fine = new_block(P.shape[0], out.shape[1])
+        return [*assembler(form, blocks, fine), product(P.T.tocsr(), fine, out, add=add)]
 
-
-def _on_host(prolong: sparse.csr_array | None, block: Array) -> tuple[Array, list[Operation]]:
-    """Return a block in the basis of the symbols' mesh, and what brings that up to date."""
-    if prolong is None:
-        return block, []
-    fine = new_block(prolong.shape[0], block.shape[1])
-    return fine, [product(prolong, block, fine)]
+    def _unless_held(self, operation: Operation) -> None:
+        if not self.holds_integrals:
+            operation()

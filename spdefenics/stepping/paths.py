@@ -177,9 +177,8 @@ class Paths:
                 "Choose another solver in run.petsc_options, or allow the memory for a direct one."
             )
         if failure.row is not None:
-            unknown, dof = divmod(failure.row, resolution.space.dofs)
-            point = ", ".join(f"{x:.3g}" for x in resolution.space.coordinates[dof])
-            where += f", first in {list(level.u)[unknown]} near ({point})"
+            unknown, point = level.system.layout.locate(failure.row)
+            where += f", first in {unknown} near ({', '.join(f'{x:.3g}' for x in point)})"
         return SampleFailed(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
             "value that they meet, take more steps, or set run.taming = true if f grows fast. "

@@ -1,114 +1,203 @@
 """The solver of a step: each group of coupled unknowns gets the one that its terms ask for."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array
-from spdefenics.domain.subdomain import too_few_cells
+from spdefenics.blocks.block import Array, Operation, clear_rows
+from spdefenics.blocks.factor import is_symmetric
+from spdefenics.blocks.panels import Matrices, new_values, weighted_sum
+from spdefenics.fem.admissible import Lanes
 from spdefenics.fem.matrices import Assembled
-from spdefenics.fem.space import Space
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations, Rows, Solver
+from spdefenics.solvers.solver import Equations, Options, Rows, Solver, VaryingEquations
 from spdefenics.stepping.censor import Censor
-from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
+from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import FreeConstants
-from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.varying import Linear
-from spdefenics.stepping.varying_group import VaryingGroup, pattern_of
-from spdefenics.stepping.zero_mean import VaryingZeroMeanSolver, ZeroMeanSolver, springs_of
+from spdefenics.stepping.zero_mean import ZeroMeanSolver
+
+type StepSolve = Callable[[Array | None, int], None]
+
+
+@dataclass(frozen=True)
+class SolveContext:
+    """What all solves on one level share. `options` are PETSc's, or None for direct solves."""
+
+    dirichlet: Dirichlet
+    free_constants: FreeConstants | None
+    censor: Censor | None
+    options: Options | None
 
 
 class StepSolver:
-    """Solves `left out = rhs` on some free `rows`. Groups with no varying term keep one factor.
+    """Solves `left out = rhs` for some `unknowns`. Groups with no varying term keep one factor.
 
-    Data that leave a `free` constant no solution are refused if `checked`.
+    Data that leave a free constant no solution are refused if `checked`.
     """
 
     def __init__(
-        self,
-        left: Linear,
-        rows: Rows,
-        resolution: Resolution,
-        dirichlet: Dirichlet,
-        free: FreeConstants | None,
-        censor: Censor | None,
-        *,
-        checked: bool,
+        self, left: Linear, unknowns: Collection[str], context: SolveContext, *, checked: bool
     ) -> None:
-        self._fixed, self._censor = dirichlet.fixed, censor
-        space = resolution.space
-        dofs, dim = space.dofs, space.domain.dim
-        make = functools.partial(solver_for, options=resolution.options, dofs=space.numbering)
-        constant = dirichlet.given_way(left.constant.without_rounding(dofs))
-        source = dirichlet.sources
-        varies = pattern_of(left, len(source))[source]
-        groups = coupled_rows(
-            constant.matrix + varies if varies.nnz else constant.matrix, rows, space
-        )
+        self._context, dirichlet, layout = context, context.dirichlet, context.dirichlet.layout
+        make = functools.partial(solver_for, options=context.options)
 
-        self._varying: dict[VaryingGroup, Solver] = {}
-        for each in (each for each in groups if varies[each].nnz):
-            own = free and free.within(each)
-            group = VaryingGroup(left, each, source, space, own and springs_of(own))
-            self._varying[group] = (
-                VaryingZeroMeanSolver(group.equations(dim), make, own, checked=checked)
-                if own
-                else make(group.equations(dim))
+        def constants_in(rows: Rows) -> FreeConstants | None:
+            return context.free_constants and context.free_constants.within(rows)
+
+        def solver_of(equations: Equations | VaryingEquations, rows: Rows) -> Solver:
+            free = constants_in(rows)
+            return (
+                ZeroMeanSolver(equations, make, free, checked=checked) if free else make(equations)
             )
-            constant = _without(constant, each)
 
-        solver: Solver | None = None
-        if groups := [each for each in groups if not varies[each].nnz]:
-            unknowns = len(source) // dofs
-            equations = Equations(constant.matrix, constant.row_sums, groups, dim, unknowns)
-            if own := free and free.within(np.concatenate(groups)):
-                solver = ZeroMeanSolver(equations, resolution.options, own, checked=checked)
+        constant = dirichlet.given_way(left.constant.without_rounding(layout))
+        varying_lines = layout.marks({block.row for _, block in left.blocks()})[dirichlet.sources]
+        self._varying: dict[_VaryingGroup, Solver] = {}
+        groups, is_constant = [], np.ones(layout.size)
+        for rows in _coupled_rows(left, constant.matrix, dirichlet, dirichlet.free_rows(unknowns)):
+            if layout.any(varying_lines[rows].any()):
+                group = _VaryingGroup(left, rows, dirichlet, constants_in(rows))
+                self._varying[group], is_constant[rows] = solver_of(group.equations, rows), 0
             else:
-                solver = make(equations)
-        self._constant = ConstrainedSolver(constant.matrix, dirichlet, solver, dirichlet.give_way)
+                groups.append(rows)
+        if self._varying:
+            matrix = sparse.csr_array(sparse.diags_array(is_constant) @ constant.matrix)
+            constant = Assembled(matrix, is_constant * constant.row_sums)
 
-    def bind(self, rhs: Array, out: Array) -> Callable[[Array | None, int], None]:
+        dim = layout.space.domain.dim
+        equations = Equations(constant.matrix, constant.row_sums, groups, dim, layout)
+        self._constant = solver_of(equations, np.concatenate(groups)) if groups else None
+        columns = sparse.csr_array(constant.matrix[:, dirichlet.fixed])
+        self._lifted = np.flatnonzero(np.diff(columns.indptr))
+        self._lift = columns[self._lifted]
+
+    def bind(self, rhs: Array, out: Array) -> StepSolve:
         """Bind the solve. It takes the fixed rows' values, None for 0, and the samples in use."""
-        first = self._constant.bind(rhs, out)
-        if not self._varying:
-            return first
-        stages = [
-            (group.matrices.product(-1, out, rhs, (group.rows, self._fixed)), solver.bind(rhs, out))
-            for group, solver in self._varying.items()
+        dirichlet, censor = self._context.dirichlet, self._context.censor
+        clear, everyone = clear_rows(dirichlet.fixed, out), np.ones(out.shape[1], bool)
+        solves = [
+            solver.bind(rhs, out) for solver in (self._constant, *self._varying.values()) if solver
         ]
-        everyone = np.ones(out.shape[1], bool)
+        lifts = [
+            group.equations.matrices.product(-1, out, rhs, (group.equations.rows, dirichlet.fixed))
+            for group in self._varying
+        ]
 
         def solve(values: Array | None, count: int) -> None:
-            for group in self._varying:  # before any solve, since the state they read may be `out`
-                group.refresh((self._censor.alive if self._censor else everyone)[:count])
-            first(values, count)
-            for lift, own in stages:
-                if values is not None:
+            if censor:
+                censor.spare_failed(rhs)
+            for group in self._varying:  # first of all, since the state that it reads may be `out`
+                group.refresh((censor.alive if censor else everyone)[:count])
+            dirichlet.give_way(rhs)
+            if values is None:
+                clear()
+            else:
+                out[dirichlet.fixed] = values
+                rhs[self._lifted] -= self._lift @ values
+                for lift in lifts:
                     lift()
-                own(count)
+            for solve_group in solves:
+                solve_group(count)
 
         return solve
 
 
-def coupled_rows(matrix: sparse.csr_array, free: Rows, space: Space) -> list[Rows]:
-    """Divide the free rows between the groups of unknowns that the matrix connects."""
-    count, unknowns = matrix.shape[0] // space.dofs, free // space.dofs
-    is_free = np.bincount(unknowns, minlength=count) > 0
-    if np.any(space.team.sum(is_free.astype(int)) % space.team.size):
-        raise too_few_cells(space.team)
-    if count == 1:
-        return [free] if len(free) else []
-    gather = sparse.kron(sparse.eye_array(count), np.ones((space.dofs, 1)), format="csr")
-    links = space.team.sum((gather.T @ abs(matrix) @ gather).toarray())
-    labels = connected_components(links != 0, directed=False)[1][unknowns]
-    return [free[labels == label] for label in np.unique(labels)]
+def _coupled_rows(
+    left: Linear, constant: sparse.csr_array, dirichlet: Dirichlet, rows: Rows
+) -> list[Rows]:
+    """Divide some rows between the groups of unknowns that a matrix connects."""
+    layout = dirichlet.layout
+    unknown_of, links = layout.unknown_of, np.zeros((len(layout.names),) * 2, int)
+    if len(links) > 1:
+        links[tuple(unknown_of[index] for index in constant.nonzero())] = 1
+        for _, block in left.blocks():
+            holders = unknown_of[layout.marks([block.row])[dirichlet.sources]]
+            links[holders, layout.names.index(block.column)] = 1
+    labels = connected_components(layout.sum(links), directed=False)[1][unknown_of[rows]]
+    return [rows[labels == label] for label in np.unique(labels)]
 
 
-def _without(left: Assembled, rows: Rows) -> Assembled:
-    kept = np.ones(len(left.row_sums))
-    kept[rows] = 0
-    return Assembled(sparse.csr_array(sparse.diags_array(kept) @ left.matrix), kept * left.row_sums)
+class _VaryingGroup:
+    """Keeps `equations` equal to the sum of the constant and the varying terms on some rows.
+
+    Its entries are the whole pattern of each block that varies, and then all others.
+    """
+
+    def __init__(
+        self, left: Linear, rows: Rows, dirichlet: Dirichlet, free: FreeConstants | None
+    ) -> None:
+        self._layout = layout = dirichlet.layout
+        lines = layout.names_of(dirichlet.sources[rows])
+        self._terms = [terms for terms in left.varying if terms.unknown in lines]
+        self._summed: list[object] = []
+        blocks = [(factor, block) for factor, block in left.blocks() if block.row in lines]
+        keep = sparse.diags_array(np.bincount(rows, minlength=layout.size), dtype=int)
+        select = sparse.csr_array(
+            keep @ sparse.eye_array(layout.size, dtype=int).tocsr()[dirichlet.sources]
+        )
+
+        spans, end = dict[tuple[str, str], slice](), 0
+        numbered = needed = sparse.csr_array((layout.size, layout.size), dtype=int)
+        for _, block in blocks:
+            places, where = block.matrices.places, (block.row, block.column)
+            needed = needed + layout.embedded(places, ~block.vanishing, *where)
+            if where not in spans:
+                numbered = numbered + layout.embedded(places, end + places.data, *where)
+                spans[where], end = slice(end, end + places.nnz), end + places.nnz
+        constant = select @ left.constant.matrix
+        needed = select @ needed + abs(constant) + (free.penalties() if free else 0)
+        pattern = sparse.coo_array(needed + keep @ needed.T + keep)  # symmetric, for the factors
+        numbers = (select @ numbered)[pattern.coords]
+        others = np.flatnonzero(numbers == 0)
+        numbers[others] = end + 1 + np.arange(len(others))
+        places = sparse.csr_array((numbers, pattern.coords), pattern.shape).sorted_indices()
+
+        values = np.zeros(end + len(others))
+        values[numbers - 1] = constant[pattern.coords]
+        width = max(block.matrices.entries.shape[1] for _, block in blocks)
+        entries, sums = new_values(len(values), width), None
+        self._operations: list[Operation] = [weighted_sum(values[end:], [], entries[end:])]
+        for where, span in spans.items():
+            terms = [(x, b.matrices.entries) for x, b in blocks if (b.row, b.column) == where]
+            self._operations.append(weighted_sum(values[span], terms, entries[span]))
+        # A row that holds several unknowns mixes their units, and its sum means nothing.
+        is_unmoved = np.array_equal(dirichlet.sources[rows], rows)
+        if len(layout.names_of(places.indices)) == 1 and is_unmoved:
+            sums, span = new_values(layout.size, width), layout.slices[lines[0]]
+            terms = [(x, b.matrices.row_sums) for x, b in blocks if b.matrices.row_sums is not None]
+            self._operations.append(weighted_sum(left.constant.row_sums[span], terms, sums[span]))
+        symmetric = (
+            sums is not None
+            and all(block.symmetric for _, block in blocks)
+            and is_symmetric(left.constant.matrix[rows][:, rows])
+        )
+        matrices, dim = Matrices(places, entries, sums), layout.space.domain.dim
+        self.equations = VaryingEquations(matrices, rows, dim, symmetric, layout)
+
+    def refresh(self, used: Lanes) -> None:
+        """Bring the matrices up to date, and see that the samples `used` can use theirs."""
+        for terms in self._terms:
+            terms.refresh()
+            terms.inspect(used)
+        state = [used.tobytes(), *(terms.version for terms in self._terms)]
+        if self._layout.any(state != self._summed):
+            self._summed, matrices = state, self.equations.matrices
+            for operation in self._operations:
+                operation()
+            if not (used.all() or matrices.shared):
+                self._set_identity(np.flatnonzero(~used))
+            matrices.version += 1
+
+    def _set_identity(self, lanes: NDArray[np.intp]) -> None:
+        """Give samples that have failed a matrix that cannot stop the others."""
+        matrices = self.equations.matrices
+        matrices.entries[:, lanes] = 0
+        matrices.entries[np.ix_(matrices.places.diagonal()[self.equations.rows] - 1, lanes)] = 1
+        if matrices.row_sums is not None:
+            matrices.row_sums[:, lanes] = 1

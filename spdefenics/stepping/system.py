@@ -5,13 +5,11 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-import numpy as np
 from dolfinx import fem
 
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.factor import is_symmetric
-from spdefenics.fem.forms import Forms
-from spdefenics.fem.matrices import Assembled
+from spdefenics.fem.layout import MeshLayout, Prolongation
 from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.diffusion import Diffusion
@@ -23,19 +21,16 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.runtime.errors import InputError
-from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.commutation import require_commuting
-from spdefenics.stepping.dirichlet import ConstrainedSolver, Dirichlet
+from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import free_constants
 from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
-from spdefenics.stepping.step_solver import StepSolver, coupled_rows
-from spdefenics.stepping.varying import Linear
+from spdefenics.stepping.step_solver import SolveContext, StepSolver
 
 type Time = float | None
 type Stage = State | None
@@ -56,7 +51,7 @@ class System:
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         on_new_inputs: What must be done again whenever those blocks have changed.
         notes: Warnings from the scheme, which the study passes on.
-        team: The ranks that share the mesh. A state holds this rank's rows.
+        layout: The rows of a state, and the reductions over them.
         bindings: The loads and solves that have been bound.
     """
 
@@ -74,26 +69,29 @@ class System:
         self.step = self.count = 0
         self.censor = Censor(width) if settings.failures == "censor" else None
         space, host = resolution.space, resolution.host
+        self.layout = MeshLayout(problem, space)
+        self.u = State(self.layout, width)
         self.team = space.team
-        self.u = State(problem.unknowns, space.dofs, width)
         self.notes: list[str] = []
         self.bindings: list[Binding] = []
         self.scratches: list[State] = []
         self._scratches_taken = 0
-        prolong = None if host is space else prolongation(space, host)
         self.drawn = drawn = {name: increments[name] for name in problem.random}
         self.random, self.on_new_inputs = dict(drawn), list[Operation]()
-        if prolong is not None:
+        if host is not space and problem.random_fields:
+            inject = injection(prolongation(space, host))
             for name in problem.random_fields:
-                self.random[name] = own = new_block(space.dofs, width)
-                self.on_new_inputs.append(product(injection(prolong), drawn[name], own))
-        own_symbols = Symbols(problem, space, self.random)
-        self.dirichlet = Dirichlet({n: Forms(e, own_symbols) for n, e in problem.equations.items()})
+                self.random[name] = new_block(space.dofs, width)
+                self.on_new_inputs.append(product(inject, drawn[name], self.random[name]))
+        self.dirichlet = Dirichlet(Symbols(problem, space, self.random), self.layout)
         this = weakref.proxy(self)  # a cycle would keep the blocks alive
         self.on_new_inputs.append(lambda: this.dirichlet.renew(this.count))
-        symbols = self._symbols(settings)
-        self.loads = Loads(terms_of(problem), symbols, self.increments, prolong)
-        self.free_constants = free_constants(self.loads, self.u, space, self.dirichlet)
+        to_host = Prolongation(self.layout, MeshLayout(problem, host))
+        self.loads = Loads(terms_of(problem), self._symbols(settings), self.increments, to_host)
+        self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
+        self.context = SolveContext(
+            self.dirichlet, self.free_constants, self.censor, resolution.options
+        )
         self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
 
     @property
@@ -122,8 +120,7 @@ class System:
     def scratch(self) -> State:
         """Return room for another state. It starts at 0, and keeps its values between steps."""
         if self._scratches_taken == len(self.scratches):
-            dofs = self.resolution.space.dofs
-            self.scratches.append(State(self.problem.unknowns, dofs, self.width))
+            self.scratches.append(self.u.like())
         self._scratches_taken += 1
         return self.scratches[self._scratches_taken - 1]
 
@@ -204,7 +201,7 @@ class System:
             return False
         found = self.loads.matrix({"stiffness": 1.0, "transport": 1.0})
         grows = found.row_sums.min() < -1e-12 * found.row_sums.max()
-        return self.team.all(is_symmetric(found.matrix) and not grows)
+        return self.layout.all(is_symmetric(found.matrix) and not grows)
 
     def data_jump(self) -> bool:
         """Say whether f or the boundary's data jump in this step; in the first, u0 counts too."""
@@ -249,10 +246,12 @@ class System:
             parts.append((factor, each))
         key = frozenset([*factors.items(), *self.loads.varying.factors(parts).items()])
         if key not in self._solvers:
-            self._solvers[key] = self.constrained_solver(self.loads.linear(parts))
+            # Explicit terms lag in a step, so their sum says nothing of a line's solvability.
+            checked = self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
+            self._solvers[key] = StepSolver(
+                self.loads.linear(parts), self.layout.names, self.context, checked=checked
+            )
         solve = self._solvers[key].bind(rhs.block, out.block)
-        if self.censor:
-            solve = self.censor.before_solve(rhs.block, solve)
         weights = after if isinstance(after, Mapping) else {self.k if after is None else after: 1}
         this = weakref.proxy(self)
 
@@ -285,30 +284,6 @@ class System:
     def _noted(self, binding: Binding) -> Binding:
         self.bindings.append(binding)
         return binding
-
-    def constrained_solver(
-        self, left: Linear, only: Sequence[str] = (), *, checked: bool | None = None
-    ) -> StepSolver:
-        """Return the solver of a step's equations, or of `only` some unknowns'.
-
-        Data that leave a free constant no solution are refused if `checked`. By default they are
-        unless a step has them lag.
-        """
-        rows = self.dirichlet.free_rows(only or self.problem.unknowns)
-        lags = not self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
-        parts = self.resolution, self.dirichlet, self.free_constants, self.censor
-        return StepSolver(left, rows, *parts, checked=checked or not lags)
-
-    def projector(self, masses: Assembled, only: Sequence[str]) -> ConstrainedSolver:
-        """Return the solver that projects some unknowns."""
-        free, space = self.dirichlet.free, self.resolution.space
-        free = free[np.isin(free // space.dofs, [*map(self.problem.unknowns.index, only)])]
-        options: dict[str, str] | None = None if self.resolution.options is None else {}
-        groups = coupled_rows(masses.matrix, free, space)
-        unknowns = len(self.problem.unknowns)
-        equations = Equations(masses.matrix, masses.row_sums, groups, space.domain.dim, unknowns)
-        solver = solver_for(equations, options, space.numbering) if groups else None
-        return ConstrainedSolver(masses.matrix, self.dirichlet, solver)
 
     def _symbols(self, settings: Settings) -> Symbols:
         resolution = self.resolution

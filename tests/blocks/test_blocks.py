@@ -27,7 +27,7 @@ def definite(rng, size, *, symmetric):
 
 
 def bind_solver(matrix, rows, rhs, out, *, dim, options):
-    return solver_for(Equations(matrix, matrix.sum(axis=1), [rows], dim), options).bind(rhs, out)
+    return solver_for(Equations.of_matrix(matrix, rows, dim), options).bind(rhs, out)
 
 
 @quick

@@ -73,7 +73,7 @@ def on_every_rank():
     for diagonal, factorisations in ((3.0, 1), (4.0 + WORLD.rank, WORLD.size)):
         bands = [-1, diagonal, -0.5]
         matrix = sparse.diags_array(bands, offsets=[-1, 0, 1], shape=(size, size), format="csr")
-        solver = direct.DirectSolver(Equations(matrix, matrix.sum(axis=1), [rows], 1))
+        solver = direct.DirectSolver(Equations.of_matrix(matrix, rows, 1))
         assert len(makers()) == factorisations
         block = new_block(size, 8)
         block[:] = matrix @ x

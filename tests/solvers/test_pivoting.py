@@ -20,7 +20,7 @@ def test_a_matrix_with_no_usable_diagonal_is_solved(diagonal):
     rhs, out = new_block(2 * size, 8), new_block(2 * size, 8)
     rhs[:] = generator.standard_normal(rhs.shape)
     expected = np.linalg.solve(matrix[rows][:, rows].toarray(), rhs[rows])
-    DirectSolver(Equations(matrix, matrix.sum(axis=1), [rows], 1)).bind(rhs, out)(8)
+    DirectSolver(Equations.of_matrix(matrix, rows, 1)).bind(rhs, out)(8)
     np.testing.assert_allclose(out[rows], expected, atol=1e-13)
 
 

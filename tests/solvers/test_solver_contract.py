@@ -8,6 +8,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import new_block
 from spdefenics.blocks.panels import Matrices, new_values
+from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.iterative import IterativeSolver
 from spdefenics.solvers.mean_factor import MeanFactorSolver
@@ -48,10 +49,11 @@ class Case:
         self.matrices = Matrices(places, new_values(places.nnz, width), new_values(SIZE, width))
         self.rows = np.sort(self.rng.permutation(SIZE)[held:]).astype(np.int32)
         self.change()
+        layout = Layout(self.matrices.shape[0])
         if name in FIXED:
-            solver = FIXED[name](Equations(*self.matrices.of_sample(0), [self.rows], 2))
+            solver = FIXED[name](Equations(*self.matrices.of_sample(0), [self.rows], 2, layout))
         else:
-            solver = VARYING[name](VaryingEquations(self.matrices, self.rows, 2, symmetric))
+            solver = VARYING[name](VaryingEquations(self.matrices, self.rows, 2, symmetric, layout))
         self.rhs, self.out = new_block(SIZE, WIDTH), new_block(SIZE, WIDTH)
         self._solve = solver.bind(self.rhs, self.out)
 

@@ -126,7 +126,7 @@ class PointField(Field):
         if self.direct:
             return [self._factor.sweep(normals, out)]
         rows, jacobi = np.arange(space.dofs, dtype=np.int32), {"pc_type": "jacobi"}
-        equations = Equations(space.mass, space.mass.sum(axis=1), [rows], space.domain.dim)
+        equations = Equations.of_matrix(space.mass, rows, space.domain.dim)
         solve = solver_for(equations, jacobi).bind(normals, out)
         return [functools.partial(solve, out.shape[1])]
 
