@@ -17,9 +17,8 @@ from spdefenics.fem.space import polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.terms.letters import terms_of
 from spdefenics.model.settings import parse_settings
-from spdefenics.observers.integral import Integral
 from spdefenics.observers.kinds import parse_observables
-from spdefenics.observers.point import PointValue
+from spdefenics.observers.spatial import PointValue, SpatialIntegral
 from spdefenics.planning.plan import Plan
 from spdefenics.studies.setup import Setup
 
@@ -97,7 +96,7 @@ def _symbols(problem, settings, resolution):
 
 def _reading(symbols, observable):
     space, u = symbols.space, symbols.u["u"].x.array
-    if isinstance(observable, Integral):
+    if isinstance(observable, SpatialIntegral):
         integrand = symbols(observable.integrand)
         form = fem.form(integrand * space.dx(degree=min(max(polynomial_degree(integrand), 2), 4)))
         return lambda: fem.assemble_scalar(form)

@@ -15,12 +15,10 @@ from scipy import sparse
 from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Space
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.observers.batches import Batches, conclude
-from spdefenics.observers.entry import Entry
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
-from spdefenics.observers.observable import Measure, Observable
-from spdefenics.observers.probe import Probe
-from spdefenics.observers.totals import GROUPS, Conclusion, Keepsake, Totals
+from spdefenics.observers.observable import Conclusion, Entry, Measure, Observable, Totals
+from spdefenics.observers.probe import GROUPS, Probe, Reduction
+from spdefenics.observers.time_average import Batches, conclude
 
 _BATCHES = 64
 _RINGS = 64  # distances, away from a lattice
@@ -52,17 +50,19 @@ class Correlation(Observable):
             return np.concatenate([pairs(u, u), u])
 
         if self.after is None:
-            probe.keepsake = Keepsake(lambda steps: axis, dict, lambda: stacked(nodal()))
+            probe.reduction = Reduction(lambda steps: axis, dict, lambda: stacked(nodal()))
             return lambda t: probe.finite(nodal(), t)
         batches = Batches(probe, rows + len(probe.coordinates), self.after, _BATCHES)
 
         def summary() -> dict[str, Array]:
             """Each batch's covariance about its own path's mean field."""
             m = batches.mean()[rows:]
-            own = [each[:rows] - pairs(2 * each[rows:] - m, m) for each in batches.means()]
-            return batches.summary(np.array(own))
+            centred = [mean[:rows] - pairs(2 * mean[rows:] - m, m) for mean in batches.means()]
+            return batches.summary(np.array(centred))
 
-        probe.keepsake = Keepsake(lambda steps: axis | batches.facts(steps), summary, batches.mean)
+        probe.reduction = Reduction(
+            lambda steps: axis | batches.facts(steps), summary, batches.mean
+        )
         return batches.follow(lambda t: stacked(probe.finite(nodal(), t)))
 
     @classmethod
@@ -72,19 +72,19 @@ class Correlation(Observable):
         sizes = groups[0]
         products, fields = np.split(groups[1:] / sizes, [len(pairs.distances)])
         m = (fields @ sizes / totals.count)[:, None]
-        each = products - pairs(2 * fields - m, np.broadcast_to(m, fields.shape))
-        mean = each @ sizes / totals.count
+        by_group = products - pairs(2 * fields - m, np.broadcast_to(m, fields.shape))
+        mean = by_group @ sizes / totals.count
         between = np.full_like(mean, np.nan if totals.random else 0)
         if len(sizes) > 1:
             # The estimate of m is itself random, which takes away a share of the covariance.
-            each = each + pairs(fields - m, fields - m) / (len(sizes) - 1)
-            mean = each @ sizes / totals.count
-            between = (each - mean[:, None]) ** 2 @ sizes / (len(sizes) - 1)
+            by_group = by_group + pairs(fields - m, fields - m) / (len(sizes) - 1)
+            mean = by_group @ sizes / totals.count
+            between = (by_group - mean[:, None]) ** 2 @ sizes / (len(sizes) - 1)
         elif totals.random and "after" not in totals.facts:
             mean = between
-        found = conclude(totals, mean, between)
+        conclusion = conclude(totals, mean, between)
         rounding = 1e-14 * abs(pairs(m, m)[:, 0])
-        return replace(found, stderr=np.hypot(found.stderr, rounding))
+        return replace(conclusion, stderr=np.hypot(conclusion.stderr, rounding))
 
     def cost(self, dofs: float) -> float:
         rows = dofs + min(MOST_SHELLS, dofs)

@@ -7,25 +7,21 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.observers.correlation import Correlation
 from spdefenics.observers.custom import Custom
-from spdefenics.observers.entry import Entry, one_of
-from spdefenics.observers.exceedance import Exceedance
-from spdefenics.observers.extremum import Extremum
-from spdefenics.observers.integral import Integral
-from spdefenics.observers.observable import Observable
+from spdefenics.observers.events import Exceedance, FirstPassage
+from spdefenics.observers.observable import Entry, Observable, one_of
 from spdefenics.observers.outflow import Outflow
-from spdefenics.observers.passage import FirstPassage
-from spdefenics.observers.point import PointValue
+from spdefenics.observers.spatial import Extremum, PointValue, SpatialIntegral
 from spdefenics.observers.spectrum import Spectrum
-from spdefenics.observers.time_average import TimeAverage
+from spdefenics.observers.time_average import MeanOverTime
 from spdefenics.runtime.errors import InputError
 
 KINDS: list[type[Observable]] = [
-    Integral,
+    SpatialIntegral,
     PointValue,
     Extremum,
     FirstPassage,
     Exceedance,
-    TimeAverage,
+    MeanOverTime,
     Spectrum,
     Correlation,
     Outflow,
@@ -41,32 +37,34 @@ def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> di
     for name in stated:
         if not name.strip() or not name.isprintable():
             raise values.wrong("observe", name, "a name of printable characters")
-    found: dict[str, Any] = {}
+    observables: dict[str, Any] = {}
 
     def lookup(name: str) -> Any:
-        if name not in found:
-            found[name] = None  # what an observable sees that looks itself up
+        if name not in observables:
+            observables[name] = None  # what an observable sees that looks itself up
             key, value = f"observe.{name}", stated[name]
             if isinstance(value, Mapping):
                 entry = Entry(problem, key, *_split(key, value), stated, lookup)
-                found[name] = BY_KEY[entry.kind].read(entry)
+                observables[name] = BY_KEY[entry.kind].read(entry)
             elif hasattr(value, "bind"):
-                found[name] = Custom(key, value)
+                observables[name] = Custom(key, value)
             else:
-                found[name] = Integral.read(Entry(problem, key, "", value, {}, stated, lookup))
-        return found[name]
+                observables[name] = SpatialIntegral.read(
+                    Entry(problem, key, "", value, {}, stated, lookup)
+                )
+        return observables[name]
 
     return {name: lookup(name) for name in stated}
 
 
 def describe_observables(observables: Mapping[str, Observable]) -> dict[str, Any]:
     """Return the observables as a problem file's table."""
-    return {name: each.describe() for name, each in observables.items()}
+    return {name: observable.describe() for name, observable in observables.items()}
 
 
 def names_of(observables: Mapping[str, Observable], shape: str) -> list[str]:
     """Return the names of the observables of one shape."""
-    return [name for name, each in observables.items() if each.shape == shape]
+    return [name for name, observable in observables.items() if observable.shape == shape]
 
 
 def scalar_names(observables: Mapping[str, Observable]) -> list[str]:

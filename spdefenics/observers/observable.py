@@ -1,22 +1,152 @@
-"""What every kind of observable says about itself. A kind is one subclass, in a file of its own."""
+"""What every kind of observable says about itself, and how it reads its entry of [observe]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
 
+import numpy as np
 import ufl
 
 from spdefenics.blocks.block import Array
+from spdefenics.fem.space import Space
 from spdefenics.fem.symbols import Symbols
+from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.observers.entry import Entry
-from spdefenics.observers.totals import Conclusion, Totals
-
-if TYPE_CHECKING:
-    from spdefenics.observers.probe import Probe
+from spdefenics.model.groups import Kind, group_name
+from spdefenics.model.problem import Problem
+from spdefenics.observers.probe import Probe
+from spdefenics.runtime.errors import InputError
 
 type Jump = Literal["passage", "test"] | None
 type Measure = Callable[[float], Any]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Above (sign 1) or below (sign -1) a level."""
+
+    level: float
+    sign: int
+
+    def table(self) -> dict[str, float]:
+        """Return the option that states it."""
+        return {"above" if self.sign > 0 else "below": self.level}
+
+    def is_passed_by(self, measured: Any) -> Any:
+        """Say which values lie strictly beyond it."""
+        return measured > self.level if self.sign > 0 else measured < self.level
+
+
+@dataclass(frozen=True)
+class Entry:
+    """`{kind = value, **options}`, as stated under `key`. `names` are those of all observables, and
+    `lookup` returns one of them, or None if it is itself still being read."""
+
+    problem: Problem
+    key: str
+    kind: str
+    value: Any
+    options: Mapping[str, Any]
+    names: Collection[str]
+    lookup: Callable[[str], "Observable | None"]
+
+    @property
+    def where(self) -> str:
+        """The key of `value`."""
+        return f"{self.key}.{self.kind}" if self.kind else self.key
+
+    def coefficient(self, role: str) -> Coefficient:
+        """Read the value as an expression."""
+        return self.problem._vocabulary.coefficient(self.where, self.value, role)
+
+    def watched(self, *, passages: bool = False) -> tuple[str, "Observable"]:
+        """Read the value as another observable that is a number, and return it with its name."""
+        name = values.choice(self.where, values.text(self.where, self.value), self.names)
+        other = self.lookup(name)
+        if other is None or other.shape != "number" or (other.is_passage and not passages):
+            expected = "the name of an integral, a point, an extremum or another number"
+            raise values.wrong(self.where, name, f"{expected} that does not depend on this one")
+        return name, other
+
+    def unknown(self) -> str:
+        """Read the option of, which only a system needs."""
+        key, unknowns = f"{self.key}.of", self.problem.unknowns
+        if "of" not in self.options and len(unknowns) > 1:
+            raise InputError(f'{key}: say which unknown, as in of = "{unknowns[0]}".')
+        return values.choice(key, self.options.get("of", unknowns[0]), unknowns)
+
+    def group(self, of: Kind) -> str | None:
+        """Read the option region or boundary."""
+        if of not in self.options:
+            return None
+        return group_name(f"{self.key}.{of}", self.problem.domain, of, self.options[of])
+
+    def flag(self, option: str) -> bool:
+        """Read an option that is false if left out."""
+        return values.flag(f"{self.key}.{option}", self.options.get(option, False))
+
+    def after(self) -> float | None:
+        """Read the time from which to average."""
+        if "after" not in self.options:
+            return None
+        key, T = f"{self.key}.after", self.problem.T
+        time = values.number(key, self.options["after"], self.problem.parameters)
+        if not 0 <= time < T:
+            raise InputError(
+                f"{key}: {time:.12g} leaves no time to average over. Give a time from 0 to below "
+                f"T = {T:.12g}, or raise equation.T."
+            )
+        return time
+
+    def threshold(self) -> Threshold:
+        """Read the option above or below."""
+        side = one_of(self.key, self.options, "above", "below")
+        level = values.number(f"{self.key}.{side}", self.options[side], self.problem.parameters)
+        return Threshold(level, 1 if side == "above" else -1)
+
+
+def one_of(key: str, table: Mapping[str, Any], *choices: str) -> str:
+    """Return the one of `choices` that a table has."""
+    present = [choice for choice in choices if choice in table]
+    if len(present) != 1:
+        given = " and ".join(present) or "none"
+        raise InputError(f"{key}: give exactly one of {', '.join(choices)}; it has {given}.")
+    return present[0]
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A `Reduction` over `count` samples. `groups` is [1 + row, group], the counts first."""
+
+    facts: Mapping[str, Any]
+    count: int
+    random: bool
+    moments: Mapping[str, Array]
+    groups: Array | None
+    space: Callable[[], Space]
+
+    def mean(self, name: str) -> Array:
+        """Return the mean over samples of one of the summary's arrays."""
+        return np.asarray(self.moments[name][0])
+
+    def variance(self, name: str) -> Array:
+        """Return its variance between samples, which one random sample cannot show."""
+        squares = self.moments[name][1]
+        if self.count > 1:
+            return np.asarray(squares / (self.count - 1))
+        return np.full_like(squares, np.nan if self.random else 0)
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """Arrays by row, of which a number has one, and the reasons to doubt them."""
+
+    mean: Array
+    stderr: Array
+    autocorrelation_time: Array = field(default_factory=lambda: np.full(1, np.nan))
+    drift: float | None = None  # how far the series has moved, if it surely has
+    too_short: bool = False
 
 
 class Observable(ABC):
@@ -25,7 +155,7 @@ class Observable(ABC):
     Attributes:
         options: By each key that names this kind in [observe], the options that go with it.
         shape: What a sample gives: a number, whether an event holds at each node, or a curve.
-            A curve's numbers come from its keepsake alone.
+            A curve's numbers come from its reduction alone.
         is_passage: Whether it is the time of an event, and so inf until that happens.
         is_event: Whether it is 1 or 0, so that its mean is a probability.
         can_be_shared: Whether it is right where ranks share the mesh, and each has some nodes.
@@ -47,12 +177,12 @@ class Observable(ABC):
         """Return the entry that states it. An option that is None is left out."""
 
     @abstractmethod
-    def bind(self, probe: "Probe") -> Measure:
+    def bind(self, probe: Probe) -> Measure:
         """Return the function of t that measures the probe's block: [sample], or [dof, sample]."""
 
     @classmethod
     def conclude(cls, totals: Totals) -> Conclusion:
-        """Return what follows from all samples, if `bind` gave the probe a keepsake."""
+        """Return what follows from all samples, if `bind` gave the probe a reduction."""
         raise NotImplementedError
 
     def weak_order(self, beta: float, degree: int) -> float:
@@ -81,7 +211,7 @@ class Observable(ABC):
     @property
     def uses(self) -> frozenset[str] | None:
         """What it reads, as in `Coefficient.uses`, or None if that is not known."""
-        stated = [each.uses for each in self.table().values() if isinstance(each, Coefficient)]
+        stated = [value.uses for value in self.table().values() if isinstance(value, Coefficient)]
         return frozenset[str]().union(*stated) if stated else None
 
     @property
@@ -89,7 +219,7 @@ class Observable(ABC):
         """Whether it reads one name alone, in a place where Dirichlet data or u0 may fix it."""
         return False
 
-    def settled(self, own: Array, others: Mapping[str, Array]) -> Any:
+    def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         """Say for which samples its value is final, so that it counts even if they fail later."""
         return False
 

@@ -6,8 +6,7 @@ from typing import Any, ClassVar, Self
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.model import values
 from spdefenics.model.groups import Part, group_name
-from spdefenics.observers.entry import Entry
-from spdefenics.observers.observable import Measure, Observable
+from spdefenics.observers.observable import Entry, Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.ledger import Ledger, Wall, steady_loss
@@ -39,14 +38,14 @@ class Outflow(Observable):
         names = [*problem.domain.boundary_names, *problem.domain.interface_names]
         groups = {
             None
-            if values.find(str(each), ["all"]) and not values.find("all", names)
-            else group_name(entry.where, problem.domain, "boundary", each, inner=True)
-            for each in values.items(entry.where, entry.value)
+            if values.find(str(name), ["all"]) and not values.find("all", names)
+            else group_name(entry.where, problem.domain, "boundary", name, inner=True)
+            for name in values.items(entry.where, entry.value)
         }
         return cls(entry.key, tuple(sorted(groups, key=str)), unknown, cumulative)
 
     def table(self) -> dict[str, Any]:
-        names = [each or "all" for each in self.boundaries]
+        names = [name or "all" for name in self.boundaries]
         return {"outflow": names, "of": self.unknown, "cumulative": self.cumulative or None}
 
     def bind(self, probe: Probe) -> Measure:
@@ -80,5 +79,5 @@ class Outflow(Observable):
         return rate
 
     def weak_order(self, beta: float, degree: int) -> float:
-        """It is a smooth functional in disguise, and so gains on the gradient at the wall."""
+        """By the balance it equals a volume integral, so it has the order of one."""
         return min(2 * beta, 2.0)

@@ -1,21 +1,71 @@
 """What an observer is given to bind to: one level's block of samples, and ways to read it."""
 
-import weakref
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem import probes
+from spdefenics.fem.symbols import Symbols
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Kind, group_name
-from spdefenics.observers.totals import Keepsake
-from spdefenics.runtime.errors import InputError
+from spdefenics.model.problem import Problem
+from spdefenics.runtime.errors import InputError, SampleFailed
+from spdefenics.stepping.level import Level
+from spdefenics.stepping.paths import Paths
 
-if TYPE_CHECKING:
-    from spdefenics.observers.observer import Observer
+GROUPS = 64  # sample i is of group i mod GROUPS
+_MODEST = 1e30  # a state below this has not blown up
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """What a tally is to keep of a finished block, besides the observable's value.
+
+    Attributes:
+        facts: For a number of steps, what `conclude` must know of the binding, fit for JSON.
+        summary: Named arrays[..., sample], of which the mean and variance are kept.
+        grouped: An array[row, sample], of which the sum over each group of samples is kept.
+    """
+
+    facts: Callable[[int], dict[str, Any]]
+    summary: Callable[[], dict[str, Array]]
+    grouped: Callable[[], Array] | None = None
+
+
+class Readings:
+    """What the probes of a level share.
+
+    `values[observable, sample]` holds the numbers called `names`, and `before` those of a step ago.
+    """
+
+    def __init__(self, problem: Problem, names: list[str], paths: Paths, level: Level) -> None:
+        self.names, self.paths, self.level = names, paths, level
+        self.symbols = Symbols(problem, level.resolution.space, level.system.random)
+        self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
+        self.values, self.before = (new_block(len(names), paths.width) for _ in range(2))
+
+    def require_finite(self, rows: Array, name_of: Callable[[int], str], t: float) -> None:
+        """Stop if rows[row, sample] is not finite for a sample in use, unless it blows up."""
+        if (censor := self.level.censor) and t and len(rows):
+            # A NaN from a modest state is a fault of the observable, and no blow-up.
+            undefined = np.isnan(rows).any(axis=0) & censor.alive
+            for lane in np.flatnonzero(undefined):
+                largest = max(abs(u[:, lane]).max() for u in self.level.u.values())
+                undefined[lane] = largest < _MODEST
+            censor.inspect(np.where(undefined, 0, rows))
+            rows = np.where(censor.alive, rows, 0)
+        finite = np.isfinite(rows[:, : self.paths.count])
+        if not finite.all():
+            row, lane = np.argwhere(~finite)[0]
+            raise SampleFailed(
+                f"The observable {name_of(row)!r} is not finite for sample "
+                f"{self.paths.first + lane} at t = {t:.6g}. Check that it is defined for every "
+                "value of the solution, and that the solution does not blow up."
+            )
 
 
 class Probe:
@@ -30,18 +80,17 @@ class Probe:
         width: The number of samples in the block.
     """
 
-    def __init__(self, observer: "Observer", name: str) -> None:
-        self._observer: Observer = weakref.proxy(observer)  # a cycle would keep the blocks alive
-        self._name, self._key = name, f"observe.{name}"
-        self.level, self.symbols = observer.level, observer.symbols
+    def __init__(self, readings: Readings, name: str) -> None:
+        self._readings, self._name, self._key = readings, name, f"observe.{name}"
+        self.level, self.symbols = readings.level, readings.symbols
         self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
-        self.width = observer.values.shape[1]
-        # What was asked for, from which the observer learns when to measure.
+        self.width = readings.paths.width
+        # What was asked for, from which the `Observer` learns when to measure.
         self.states: list[Array] = []
         self.integrals: list[probes.Integral] = []
         self.watches: set[str] = set()
         self.every_step = False
-        self.keepsake: Keepsake | None = None
+        self.reduction: Reduction | None = None
 
     @property
     def k(self) -> float:
@@ -62,8 +111,8 @@ class Probe:
     def current(self, name: str) -> Array:
         """Return the array[sample] that holds another observable's present value."""
         row = self._row(name)
-        self.watches.add(self._observer.names[row])
-        return _read_only(self._observer.values[row])
+        self.watches.add(self._readings.names[row])
+        return _read_only(self._readings.values[row])
 
     def previous(self, name: str | None = None) -> Array:
         """Return the array[sample] that holds an observable's value one step ago, by default this
@@ -71,7 +120,7 @@ class Probe:
         self.every_step = True
         if name is not None:
             self.current(name)
-        return _read_only(self._observer.before[self._row(name or self._name)])
+        return _read_only(self._readings.before[self._row(name or self._name)])
 
     def integral(
         self, integrand: Any, *, region: str | None = None, boundary: str | None = None
@@ -88,7 +137,7 @@ class Probe:
     def nodal(self, expression: Any, *, region: str | None = None) -> Callable[[], Array]:
         """Return a function that gives an expression at the nodes, [node, sample]."""
         of, region = self._coefficient(expression, "field"), self._group("region", region)
-        return probes.nodal(self.symbols, self._observer.blocks, of, region)
+        return probes.nodal(self.symbols, self._readings.blocks, of, region)
 
     def at(self, point: Sequence[float], unknown: str | None = None) -> Callable[[], Array]:
         """Return a function that gives an unknown, by default the first, at a point: [sample]."""
@@ -105,13 +154,13 @@ class Probe:
 
         return value
 
-    def finite(self, found: Array, t: float) -> Array:
-        """Return found[row, sample], having checked that it is finite."""
-        self._observer.require_finite(found, lambda row: self._name, t)
-        return found
+    def finite(self, rows: Array, t: float) -> Array:
+        """Return rows[row, sample], having checked that it is finite."""
+        self._readings.require_finite(rows, lambda row: self._name, t)
+        return rows
 
     def _row(self, name: str) -> int:
-        names = self._observer.names
+        names = self._readings.names
         return names.index(values.choice(self._key, name, names))
 
     def _coefficient(self, stated: Any, role: str) -> Coefficient:

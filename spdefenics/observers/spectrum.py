@@ -13,12 +13,10 @@ from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.eigenbasis import lowest_eigenpairs
-from spdefenics.observers.batches import Batches, conclude
-from spdefenics.observers.entry import Entry
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
-from spdefenics.observers.observable import Measure, Observable
-from spdefenics.observers.probe import Probe
-from spdefenics.observers.totals import Conclusion, Keepsake, Totals
+from spdefenics.observers.observable import Conclusion, Entry, Measure, Observable, Totals
+from spdefenics.observers.probe import Probe, Reduction
+from spdefenics.observers.time_average import Batches, conclude
 from spdefenics.runtime.errors import InputError
 
 _BATCHES, _MODES = 128, 64
@@ -54,10 +52,10 @@ class Spectrum(Observable):
         nodal, lattice = probe.nodal(self.of), Lattice.of(probe.symbols.space)
         power, axis = self._by_mode(probe) if lattice is None else self._by_wave(probe, lattice)
         if self.after is None:
-            probe.keepsake = Keepsake(lambda steps: axis, lambda: {"mean": power(nodal())})
+            probe.reduction = Reduction(lambda steps: axis, lambda: {"mean": power(nodal())})
             return lambda t: probe.finite(nodal(), t)
         batches = Batches(probe, len(axis["x"]), self.after, _BATCHES)
-        probe.keepsake = Keepsake(
+        probe.reduction = Reduction(
             lambda steps: axis | batches.facts(steps),
             lambda: {"mean": batches.mean(), **batches.summary()},
         )
@@ -95,13 +93,13 @@ class Spectrum(Observable):
             ("spectrum", operator, mass, count),
             lambda: lowest_eigenpairs(operator, mass, count, dim=space.domain.dim, direct=direct),
         )
-        field, found = new_block(space.dofs, probe.width), new_block(count, probe.width)
-        project = product((space.mass[:, free] @ vectors[:, :count]).T, field, found)
+        field, amplitudes = new_block(space.dofs, probe.width), new_block(count, probe.width)
+        project = product((space.mass[:, free] @ vectors[:, :count]).T, field, amplitudes)
 
         def power(u: Array) -> Array:
             field[:] = u
             project()
-            return found**2
+            return amplitudes**2
 
         return power, {"axis": "eigenvalue", "x": eigenvalues[:count], "modes": np.ones(count, int)}
 

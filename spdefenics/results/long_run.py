@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spdefenics.observers.batches import ENOUGH_PATHS
+from spdefenics.observers.time_average import ENOUGH_PATHS
 from spdefenics.results.heading import paragraph
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of

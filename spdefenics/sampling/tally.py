@@ -1,9 +1,9 @@
 """Statistics that merge: the same object serves blocks, ranks and checkpoints."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import comb
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spdefenics.blocks.block import Array
 
 type Ranges = NDArray[np.int64]  # rows of (first, one past the last)
+type Samples = NDArray[np.int64]
 
 _EARLY = 2048
 
@@ -52,6 +53,41 @@ def merge_moments(a: Array, count_a: Any, b: Array, count_b: Any) -> Array:
     return merged
 
 
+def group_sums(values: Array, samples: Samples, groups: int, together: int = 1) -> Array:
+    """Return `sums`[1 + row, group] of values[row, sample], below a row that counts the samples.
+
+    Runs of `together` samples are dealt to the groups in turn. Samples of one group may depend on
+    each other, as an antithetic pair's do, but groups must be independent.
+    """
+    members = np.eye(groups)[samples // together % groups]
+    return np.asarray(np.vstack([np.ones(len(samples)), values]) @ members)
+
+
+class GroupEstimate(NamedTuple):
+    """A value, its standard error, and the degrees of freedom for Student's interval."""
+
+    value: Array
+    stderr: Array
+    freedom: int
+
+
+def jackknife(sums: Array, function: Callable[[Array], Array] = lambda mean: mean) -> GroupEstimate:
+    """Estimate a smooth function of means[row, ...] from `group_sums`, leaving out each group.
+
+    The groups may differ in size. With fewer than two, the standard error is NaN.
+    """
+    counts, totals = sums[0, sums[0] > 0], sums[1:, sums[0] > 0]
+    count, total = counts.sum(), totals.sum(axis=1, keepdims=True)
+    value = function(total / count)
+    if len(counts) < 2:
+        return GroupEstimate(value[..., 0], np.nan * value[..., 0], 0)
+    # For a plain mean, this is how far each group's own mean lies from that of all.
+    influence = (count / counts - 1) * (value - function((total - totals) / (count - counts)))
+    influence -= (influence @ counts / count)[..., None]
+    stderr = np.sqrt(np.mean(influence**2 * counts / (count - counts), axis=-1))
+    return GroupEstimate(value[..., 0], stderr, len(counts) - 1)
+
+
 def variance(sums: Array, count: int, *, random: bool) -> Array:
     """Return the sample variance from `moments`. One sample tells nothing about a random spread."""
     if count > 1:
@@ -65,6 +101,7 @@ class Tally:
 
     `moments` merge as above, `sums` add, and `values[…, sample]` are kept for each sample. `ranges`
     lists the samples, in the order of `values`. Moments that leave some samples out have `counts`.
+    Dependent samples, and functions of several means, get their errors from `group_sums`.
     """
 
     count: int = 0
@@ -91,18 +128,20 @@ class Tally:
             {name: array.copy() for name, array in moments.items()},
             {name: array.copy() for name, array in (sums or {}).items()},
             {name: [array[..., :count].copy()] for name, array in (values or {}).items()},
-            {name: np.array(each) for name, each in (counts or {}).items()},
+            {name: np.array(number) for name, number in (counts or {}).items()},
         )
 
     def absorb(self, other: "Tally") -> Self:
         """Take in a tally of other samples, which must not be used afterwards."""
         # What can fail comes first: a tally is saved after a failure, and must still be true.
         merged = {
-            name: merge_moments(own, self.count_of(name), other.moments[name], other.count_of(name))
-            for name, own in self.moments.items()
+            name: merge_moments(
+                sums, self.count_of(name), other.moments[name], other.count_of(name)
+            )
+            for name, sums in self.moments.items()
             if name in other.moments
         }
-        added = {n: own + other.sums[n] for n, own in self.sums.items() if n in other.sums}
+        added = {n: total + other.sums[n] for n, total in self.sums.items() if n in other.sums}
         self.counts = {n: self.count_of(n) + other.count_of(n) for n in self.counts | other.counts}
         self.moments = self.moments | other.moments | merged
         self.sums = self.sums | other.sums | added
@@ -123,7 +162,7 @@ class Tally:
         return self.ranges[0]
 
     @property
-    def samples(self) -> NDArray[np.int64]:
+    def samples(self) -> Samples:
         """The samples' indices, ascending."""
         return _expanded(self.done)
 
@@ -176,7 +215,7 @@ def early(values: Array, first: int) -> dict[str, Array]:
 
 
 def early_samples(tally: Tally, row: int) -> Array:
-    """Return one row of what `early` kept. Older checkpoints have none."""
+    """Return one row of what `early` kept. It is empty if the first samples are not in."""
     kept = tally.sums.get("early")
     return np.zeros(0) if kept is None else kept[row, kept[-1] > 0]
 
@@ -207,6 +246,6 @@ def missing(done: Ranges, samples: int) -> Ranges:
     return gaps[gaps[:, 0] < gaps[:, 1]]
 
 
-def _expanded(ranges: Ranges) -> NDArray[np.int64]:
+def _expanded(ranges: Ranges) -> Samples:
     lengths = ranges[:, 1] - ranges[:, 0]
     return np.repeat(ranges[:, 1] - np.cumsum(lengths), lengths) + np.arange(lengths.sum())

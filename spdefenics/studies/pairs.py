@@ -7,8 +7,8 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
-from spdefenics.observers.coupled import CoupledObservers
 from spdefenics.observers.observable import Observable
+from spdefenics.observers.observer import CoupledObservers
 from spdefenics.sampling.reliability import carriers
 from spdefenics.sampling.tally import Tally, early, early_samples, moments
 from spdefenics.stepping.paths import Paths

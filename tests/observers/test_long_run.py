@@ -14,8 +14,8 @@ from scipy import signal, stats
 
 import spdefenics as spde
 from spdefenics.model.time_grid import TimeGrid
-from spdefenics.observers.batches import Batches, conclude
-from spdefenics.observers.totals import Totals
+from spdefenics.observers.observable import Totals
+from spdefenics.observers.time_average import Batches, conclude
 from spdefenics.sampling.tally import moments
 
 A, C, K, CELLS = 0.05, 2.0, 0.05, 8

@@ -3,15 +3,12 @@ import json
 import pytest
 
 from spdefenics.domain.domain import Domain
+from spdefenics.model.canonical import canonical
 from spdefenics.model.problem import Problem
-from spdefenics.observers.entry import Threshold
-from spdefenics.observers.kinds import (
-    describe_observables,
-    identify_observables,
-    parse_observables,
-)
-from spdefenics.observers.passage import FirstPassage
-from spdefenics.observers.point import PointValue
+from spdefenics.observers.events import FirstPassage
+from spdefenics.observers.kinds import describe_observables, parse_observables
+from spdefenics.observers.observable import Threshold
+from spdefenics.observers.spatial import PointValue
 from spdefenics.runtime.errors import InputError
 
 PROBLEM = Problem(Domain.square(2), unknowns=["u", "v"], parameters={"limit": 0.5})
@@ -43,7 +40,8 @@ def test_each_kind():
 
 def test_descriptions_follow_meaning():
     def describe(entry):
-        return identify_observables(parse_observables(PROBLEM, {"e": entry}))
+        described = describe_observables(parse_observables(PROBLEM, {"e": entry}))
+        return canonical(PROBLEM.describe(), PROBLEM.unknowns, PROBLEM.domain, described)
 
     assert describe("u**2") == describe({"Integral": "U^2"}) != describe("v**2")
     assert describe({"max": "u"}) != describe({"min": "u"})

@@ -6,8 +6,8 @@ import scipy
 
 import spdefenics as spde
 from spdefenics.model.time_grid import TimeGrid
-from spdefenics.observers.coupled import CoupledObservers
 from spdefenics.observers.kinds import parse_observables
+from spdefenics.observers.observer import CoupledObservers
 from spdefenics.schemes.exponential import on_real_axis
 from spdefenics.schemes.registry import SCHEMES
 from tests.stepping.paths_on_grids import paths_on

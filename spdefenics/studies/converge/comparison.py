@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.blocks.block import Array
-from spdefenics.observers.coupled import CoupledObservers
 from spdefenics.observers.observable import Observable
+from spdefenics.observers.observer import CoupledObservers
 from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, early, moments
 from spdefenics.stepping.paths import Paths

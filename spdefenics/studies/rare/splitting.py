@@ -17,10 +17,9 @@ from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array
 from spdefenics.model.problem import Problem
-from spdefenics.observers.entry import Threshold
-from spdefenics.observers.observable import Observable
+from spdefenics.observers.events import FirstPassage
+from spdefenics.observers.observable import Observable, Threshold
 from spdefenics.observers.observer import Observer
-from spdefenics.observers.passage import FirstPassage
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
 

@@ -13,13 +13,13 @@ from spdefenics.blocks.block import LANES
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, takes_settings
+from spdefenics.observers.events import FirstPassage
 from spdefenics.observers.kinds import (
     describe_observables,
     parse_observables,
     scalar_names,
 )
 from spdefenics.observers.observable import Observable
-from spdefenics.observers.passage import FirstPassage
 from spdefenics.planning.plan import OutOfMemory, Plan, estimated_size, make_plan
 from spdefenics.results.rare import RareEvent
 from spdefenics.runtime.errors import InputError

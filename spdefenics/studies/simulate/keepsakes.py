@@ -10,15 +10,15 @@ import xarray as xr
 from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Space
 from spdefenics.observers.kinds import BY_KEY
-from spdefenics.observers.observable import Observable
-from spdefenics.observers.totals import GROUPS, Conclusion, Keepsake, Totals
+from spdefenics.observers.observable import Conclusion, Observable, Totals
+from spdefenics.observers.probe import Reduction
 from spdefenics.results.header import Header
 from spdefenics.results.schema import strict_json
 from spdefenics.sampling.tally import Tally
 
 
 def layout(
-    observables: Mapping[str, Observable], keepsakes: Mapping[str, Keepsake], steps: int
+    observables: Mapping[str, Observable], keepsakes: Mapping[str, Reduction], steps: int
 ) -> dict[str, Any]:
     """Return, by observable, its kind and the facts of its keepsake."""
     return {
@@ -28,7 +28,7 @@ def layout(
 
 
 @np.errstate(all="ignore")  # lanes that are not in use may hold anything
-def of_block(keepsakes: Mapping[str, Keepsake]) -> tuple[dict[str, Array], dict[str, Array]]:
+def of_block(keepsakes: Mapping[str, Reduction]) -> tuple[dict[str, Array], dict[str, Array]]:
     """Return the arrays[..., sample] of which a tally keeps the moments, and the groups' sums."""
     summaries: dict[str, Array] = {}
     grouped = {}
@@ -37,11 +37,6 @@ def of_block(keepsakes: Mapping[str, Keepsake]) -> tuple[dict[str, Array], dict[
         if keepsake.grouped is not None:
             grouped[f"keepsake{index}"] = keepsake.grouped()
     return summaries, grouped
-
-
-def group_sums(rows: Array, samples: Any) -> Array:
-    """Sum rows[row, sample] over each group of samples, below a row that counts them."""
-    return np.asarray(np.vstack([np.ones(len(samples)), rows]) @ np.eye(GROUPS)[samples % GROUPS])
 
 
 def conclusions(header: Header, tally: Tally) -> dict[str, Conclusion]:

@@ -11,13 +11,14 @@ from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
+from spdefenics.observers.probe import GROUPS
 from spdefenics.results.header import Header
 from spdefenics.results.inputs import with_data
 from spdefenics.results.record import extended
 from spdefenics.results.schema import common
 from spdefenics.runtime.errors import SampleFailed
 from spdefenics.sampling.checkpoint import Block
-from spdefenics.sampling.tally import Tally, moments, variance
+from spdefenics.sampling.tally import Tally, group_sums, moments, variance
 from spdefenics.stepping.paths import Paths
 from spdefenics.studies.simulate import keepsakes
 from spdefenics.studies.simulate.carrying import Carrying
@@ -62,7 +63,7 @@ class Recording:
     ) -> None:
         self.paths, self._level, self._carrying = paths, paths.levels[0], carrying
         self._observer = Observer(problem, observables, paths, self._level)
-        self._keepsakes = self._observer.keepsakes()
+        self._keepsakes = self._observer.reductions()
         facts = keepsakes.layout(observables, self._keepsakes, paths.steps)
         self._numbers = sorted(name for name, each in problem.random.items() if each.is_number)
         self.layout = {**kept, "keepsakes": facts, "random_numbers": self._numbers}
@@ -131,9 +132,7 @@ class Recording:
             series = moments(state["series"][..., :count])
             fields, events = state["fields"], state["events"]
         found = {name: moments(array[..., lanes]) for name, array in summaries.items()}
-        sums = {
-            n: keepsakes.group_sums(rows[:, lanes], first + lanes) for n, rows in grouped.items()
-        }
+        sums = {n: group_sums(rows[:, lanes], first + lanes, GROUPS) for n, rows in grouped.items()}
         whole = self._level.resolution.space.numbering.gathered
         sums |= {"events": whole(events)} | ({"path": whole(state["path"])} if first == 0 else {})
         found |= {"fields": whole(fields), "series": series}
