@@ -19,6 +19,7 @@ from spdefenics.domain.reference import Floats, Indices, reference_cell
 from spdefenics.domain.refine import Refinement
 from spdefenics.runtime.ghosts import Ghosts
 from spdefenics.runtime.layout import Layout
+from spdefenics.runtime.parallel import own_team
 from spdefenics.runtime.team import Team, too_few_cells
 
 _CELLS_TO_DIVIDE = 200  # for each rank; with fewer, the shares would be uneven and ragged
@@ -148,6 +149,13 @@ class Subdomain(Domain):
         cells[rank != self.team.rank] = ELSEWHERE
         cells[np.isinf(least)] = OUTSIDE
         return cells, reference
+
+
+def refined_here(domain: Domain, times: int, *, nested: bool) -> Domain:
+    """Collective. Return what this rank holds of a refined mesh: the whole, or its share."""
+    if (team := own_team()).size == 1:
+        return domain.refined(times, nested=nested)
+    return Subdomain.of(domain, times, team)
 
 
 def _own_cells(grid: Grid, team: Team) -> Indices:

@@ -82,6 +82,18 @@ class Space:
             return self.domain.layout(self.dofmap, self.nodes, broken=self.broken)
         return Layout(self.dofs)
 
+    def whole_coordinates(self) -> Array:
+        """Collective. Return the whole mesh's `coordinates`, on the first of its ranks."""
+        if isinstance(self.domain, Subdomain):
+            return self.domain.whole_coordinates(self.coordinates, self.layout)
+        return self.coordinates
+
+    @functools.cached_property
+    def cell_numbers(self) -> NDArray[np.integer]:
+        """Each cell's number in the whole mesh."""
+        domain = self.domain
+        return domain.cell_numbers if isinstance(domain, Subdomain) else np.arange(domain.cells)
+
     @property
     def numbering(self) -> Layout:
         return self.layout

@@ -11,7 +11,6 @@ from dolfinx import fem
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Matrix, Operation, product
-from spdefenics.domain.subdomain import Subdomain
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
@@ -98,7 +97,7 @@ class BasisField(Field):
     @classmethod
     def shared(cls, space: Space, find: Callable[[], tuple[NoiseReport, Array, Array]]) -> Self:
         """Collective. Rank 0 finds the report, q and e[dof, j]; each node holds the basis once."""
-        if space.team.size > 1:  # all ranks find it together, and each keeps its own rows
+        if space.layout.is_shared:  # all ranks find it together, and each keeps its own rows
             report, q, vectors = found_once(find)
             return cls(space, report, q, np.ascontiguousarray(vectors * np.sqrt(q)))
         bases: list[Array] = []
@@ -152,11 +151,11 @@ class WhiteBasedField(Field):
 
     def own_normals(self) -> tuple[Any, int] | None:
         space, nodes = self.space, len(self.space.nodes)
-        if not isinstance(space.domain, Subdomain):
+        if not space.layout.is_shared:
             return None
         if space.lumped:
-            return (free := space.numbering.of(self.free)).numbers, free.total
-        numbers = nodes * space.domain.cell_numbers[:, None] + np.arange(nodes)
+            return (free := space.layout.of(self.free)).numbers, free.total
+        numbers = nodes * space.cell_numbers[:, None] + np.arange(nodes)
         return numbers.ravel(), nodes * space.whole_cells
 
 

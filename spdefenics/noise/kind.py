@@ -22,7 +22,7 @@ class Kind(Noise, ABC):
     """
 
     gaussian: ClassVar[bool] = True
-    can_be_shared: ClassVar[bool] = False  # whether it can be built on a `Subdomain`
+    can_be_shared: ClassVar[bool] = False  # whether it can be built on a mesh that ranks share
     modes: Modes = field(default="all", init=False, repr=False)  # an option of some kinds
 
     def regularity(self, dim: int, smoothing: float) -> float | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from spdefenics.domain.domain import Domain
-from spdefenics.domain.subdomain import Subdomain
+from spdefenics.domain.subdomain import refined_here
 from spdefenics.fem.forms import Forms, forms_by_unknown
 from spdefenics.fem.space import Space
 from spdefenics.fem.survey import Survey, survey
@@ -17,7 +17,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, noises, smoothing
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import found_once, own_team, together
+from spdefenics.runtime.parallel import found_once, together
 from spdefenics.schemes.registry import find_scheme
 from spdefenics.stepping.level import Resolution
 
@@ -71,12 +71,8 @@ class Resolver:
         `modes` replaces the stated truncations, and is lowered to what the mesh holds.
         """
         with together():
-            domain, team = self.problem.domain, own_team()
-            space, forms, surveys = self._mesh(
-                domain.refined(refine, nested=nested)
-                if team.size == 1
-                else Subdomain.of(domain, refine, team)
-            )
+            domain = refined_here(self.problem.domain, refine, nested=nested)
+            space, forms, surveys = self._mesh(domain)
         fields = (
             host.fields if host else {n: self._field(n, forms, plan, modes) for n in self.noises}
         )
@@ -88,7 +84,7 @@ class Resolver:
             {
                 name: each.tau
                 for name, each in surveys.items()
-                if self.settings.supg and team.any(each.speed.any())
+                if self.settings.supg and space.layout.any(each.speed.any())
             },
             None if plan.direct else self.settings.petsc_options,
             self.scheme,

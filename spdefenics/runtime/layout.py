@@ -30,6 +30,7 @@ class Layout:
         slices: Each unknown's rows.
         size: How many rows this rank has.
         total: How many rows the whole mesh has.
+        is_shared: Whether ranks share the mesh. Only the one that `is_first_rank` stores results.
         sum, max, min: Reduce a number or an array, entry by entry, over the mesh's ranks.
         any, all: Say whether something is true on some of those ranks, or on all.
         add_up: Replaces an array by its `sum`.
@@ -46,6 +47,7 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + size)
             self.size += size
         self.team, self.ghosts, self.is_shared = team, ghosts, team.size > 1
+        self.is_first_rank = team.is_leader
         self.total = sum(part.total for part in ghosts) if ghosts else self.size
         self.sum, self.max, self.min, self.add_up = team.sum, team.max, team.min, team.combine
         self.any, self.all = team.any, team.all

@@ -208,7 +208,7 @@ class _Shift:
         self._slice, self._saved_count = 1, tally.count
         self._on_disk: set[Block] = set()
         self._team, self._stopped = own_team(), False
-        self._step_work = job.paths.levels[0].resolution.space.numbering.total
+        self._step_work = job.paths.levels[0].resolution.space.layout.total
         self.work = queue.samples * job.paths.steps * self._step_work
 
     def run(self, claim: Callable[[int], int]) -> bool:
@@ -267,7 +267,7 @@ class _Shift:
         space = self._job.paths.levels[0].resolution.space
         if self._team.size == 1:
             return None
-        return hashlib.sha256(space.numbering.numbers[space.dofmap]).hexdigest()[:32]
+        return hashlib.sha256(space.layout.numbers[space.dofmap]).hexdigest()[:32]
 
     def _restore(self, block: Block) -> bool:
         assert self._checkpoint is not None

@@ -60,23 +60,19 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
     it has converged, so its value does not depend on the others. Each unknown is measured against
     its own size.
     """
-    shape = len(s.problem.unknowns), -1, guess.shape[1]
-    guess, better = guess.reshape(shape), better.reshape(shape)
-
-    def dots(a: Array, b: Array) -> Array:
-        return np.asarray(s.team.sum(np.einsum("uij,uij->uj", a, b)))
+    shape, dot = (len(s.layout.names), guess.shape[1]), s.layout.dot
 
     def rounding() -> Array:
         """Return how far rounding in the guess moves each unknown."""
         kept, found = guess.copy(), better.copy()
-        guess[:] *= 1 + 1e-14 * (2 + np.sin(kept.view(np.int64) % 1009))  # equal on a row's copies
+        guess[:] *= 1 + 1e-14 * (2 + np.sin(kept.view(np.int64) % 1009))  # equal on ghost rows
         improve()
         guess[:], found[:] = kept, found - better
-        return np.sqrt(dots(found, found))
+        return np.sqrt(dot(found, found))
 
-    active, relaxation = np.arange(shape[2]) < s.count, np.ones(shape[2])
-    before, last = None, np.full(shape[::2], np.inf)
-    floor = np.full(shape[::2], 1e-300)
+    active, relaxation = np.arange(shape[1]) < s.count, np.ones(shape[1])
+    before, last = None, np.full(shape, np.inf)
+    floor = np.full(shape, 1e-300)
     for iteration in range(_MOST_ITERATIONS):
         try:
             improve()
@@ -85,7 +81,7 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
                 failure if before is None else SolveFailed(failure.lane, advice=_DIVERGES)
             ) from None
         change = better - guess
-        gaps, sizes = np.sqrt(dots(change, change)), np.sqrt(dots(better, better))
+        gaps, sizes = np.sqrt(dot(change, change)), np.sqrt(dot(better, better))
         # An unknown that is all rounding, as v is in a flow along x, never settles by itself.
         slow = active & (gaps > np.maximum(last / 10, _ROUNDING * np.maximum(sizes, floor))).any(0)
         if iteration % 8 == 2 and len(gaps) > 1 and slow.any():
@@ -93,7 +89,7 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
         sizes = np.maximum(sizes, floor)
         if before is not None:
             turn = change - before
-            along, square = ((dots(x, turn) / sizes / sizes).sum(axis=0) for x in (before, turn))
+            along, square = ((dot(x, turn) / sizes / sizes).sum(axis=0) for x in (before, turn))
             relaxation = np.clip(np.nan_to_num(-relaxation * along / square, nan=1), 0.01, 1.5)
         np.add(guess, relaxation * change, out=guess, where=active)
         gap, last_gap = (gaps / sizes).max(axis=0), (last / sizes).max(axis=0)

@@ -27,7 +27,7 @@ class DataJumps:
         s.corrected = False
         drifts = [term.form(s) for term in terms if term.role == "drift"]
         operators = [term.form(s) for term in terms if term.role in LINEAR[1:]]
-        dofs = space.numbering  # a state must be rough for a to act on it
+        dofs = space.layout  # a state must be rough for a to act on it
         rough = np.random.default_rng(0).uniform(0.5, 1, (dofs.total, 1))[dofs.numbers]
         equations = problem.equations.values()
         walls = [
@@ -83,12 +83,12 @@ def _changes(
     def load(step: int) -> Array:
         s.t.value[...] = grid.time(step) - lag * grid.size(step)
         assemble()
-        return s.space.numbering.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
+        return s.space.layout.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
 
     @functools.lru_cache(4 * _REACH)
     def change(step: int) -> float:
         before, now = load(step - 1), load(step)
-        size, scale = s.space.team.max(abs(np.array([now - before, now])).max(axis=1))
+        size, scale = s.space.layout.max(abs(np.array([now - before, now])).max(axis=1))
         elapsed = (1 - lag) * grid.size(step) + lag * grid.size(step - 1)
         return float(size) / elapsed if size > 1e-9 * scale else 0.0
 

@@ -80,7 +80,7 @@ def trial(
         )
     watch = _Watch(level, half, max(1, paths.steps // probes))
     try:
-        with np.errstate(all="ignore"), level.system.team.together():
+        with np.errstate(all="ignore"), level.system.layout.together():
             paths.start(0, LANES)
             for block in level.system.drawn.values():  # the lanes are compared with each other
                 block[:] = block[:, :1]
@@ -98,10 +98,10 @@ class _Watch:
 
     def __init__(self, level: Level, half: Level | None, stride: int) -> None:
         self._level, self._half, self._stride = level, half, stride
-        self._team, self._dofs = level.system.team, level.resolution.space.numbering
+        self._layout = level.system.layout
         self.found, self.step = Findings(level.resolution.steps), 0
         self._blocks, self._unknowns = [*level.u.values(), *level.memory], len(level.u)
-        self._evolves = [each.evolves for each in level.system.problem.equations.values()]
+        self._evolves = ~self._layout.marks(level.system.problem.static_unknowns)
         self._rng = np.random.default_rng(0)
         self._scale = np.zeros((self._unknowns, 1))
         self._gaps: list[Array] | None = None  # of each block, [row, size]
@@ -119,9 +119,9 @@ class _Watch:
             for name, old, new in zip(self._level.u, before, self._before, strict=False):
                 low, high = self.found.visited.get(name, (old.min(), old.max()))
                 low, high = min(low, new.min()), max(high, new.max())
-                self.found.visited[name] = self._team.min(low), self._team.max(high)
+                self.found.visited[name] = self._layout.min(low), self._layout.max(high)
             try:
-                with self._team.together():
+                with self._layout.together():
                     self._probe(n, before)
             except SolveFailed:  # f need not be defined at a disturbed state
                 self._gaps = None
@@ -134,8 +134,8 @@ class _Watch:
         return n <= _EARLY or n % self._stride == 0
 
     def _probe(self, n: int, before: list[Array]) -> None:
-        states = (np.array(each[: self._unknowns]) for each in (before, self._before))
-        sizes = [self._team.max(abs(each).max(axis=1)) for each in states]
+        states = (np.concatenate(blocks[: self._unknowns]) for blocks in (before, self._before))
+        sizes = [self._layout.largest(state) for state in states]
         self._scale = np.maximum(self._scale, sizes[0].max(axis=1, keepdims=True))
         scale = np.where(self._scale > 0, self._scale, sizes[1].max(axis=1, keepdims=True))
         scale = np.where(scale > 0, scale, scale.max() or 1.0)
@@ -156,7 +156,7 @@ class _Watch:
             self._stir(scale, 1.0)
             self._step(n, base, scale)
             # An unknown that is all rounding is measured by what the others do to it.
-            moved = self._team.max(np.array([[abs(_gap(u)).max()] for u in self._level.u.values()]))
+            moved = self._layout.largest(_gap(self._level.system.u.block)).max(axis=1)[:, None]
             if (is_rounding := np.nan_to_num(moved, posinf=0) > 1e6 * scale).any():
                 self._scale = scale = np.where(is_rounding, moved, scale)
                 self._gaps = [np.zeros_like(gap) for gap in self._gaps]
@@ -171,10 +171,10 @@ class _Watch:
     def _stir(self, scale: Array, share: float) -> None:
         """Add every mode to the disturbance, so that any can take over when it becomes unstable."""
         assert self._gaps is not None
-        for gap, size in zip(self._gaps, scale, strict=False):
+        for gap, size, space in zip(self._gaps, scale, self._layout.spaces.values(), strict=False):
             # Drawn by the rows' numbers in the whole mesh, so that the ranks do not count.
-            rough = self._rng.uniform(-0.5, 1, (min(self._dofs.total, _MOST_DRAWS), 1))
-            gap += share * size * rough[self._dofs.numbers % len(rough)]
+            rough = self._rng.uniform(-0.5, 1, (min(space.layout.total, _MOST_DRAWS), 1))
+            gap += share * size * rough[space.layout.numbers % len(rough)]
 
     def _remembers(self, n: int, base: list[Array], scale: Array) -> bool:
         """Say whether the scheme uses earlier steps, which half steps would lack."""
@@ -194,14 +194,13 @@ class _Watch:
         assert self._gaps is not None
 
         def lanes(level: Level) -> Array:
-            scaled = np.array(list(level.u.values())) / scale[..., None]
-            return scaled[self._evolves].reshape(-1, LANES)
+            return (level.system.u.block / scale[self._layout.unknown_of])[self._evolves]
 
         for block, column, gap in zip(self._blocks, base, self._gaps, strict=True):
             block[:] = column[:, None]
             block[:, _DISTURBED] += gap * _SIZES
             block[:, _LARGER] *= _SCALED
-        if not all(self._evolves):  # those unknowns are no part of the state: they follow from it
+        if not self._evolves.all():  # those unknowns are no part of the state: they follow from it
             self._level.conform(self._level.grid.time(n - 1), LANES)
         start, finer = lanes(self._level), None
         if half is not None:
@@ -212,7 +211,7 @@ class _Watch:
             finer = lanes(half)
         self._level.advance(n, LANES)
         end = lanes(self._level)
-        largest = self._team.max(abs(_gap(end)).max(axis=0))
+        largest = self._layout.max(abs(_gap(end)).max(axis=0))
         self._gaps = [
             np.nan_to_num(_gap(block) / largest, posinf=0, neginf=0) for block in self._blocks
         ]
@@ -256,7 +255,7 @@ class _Watch:
             found.kicks += ((norm(response[:, 1:] - response[:, :1]) / size) ** 2).tolist()
 
     def _dot(self, columns: Array, others: Array) -> Array:
-        return np.asarray(self._team.sum(np.vecdot(columns.T, others.T)))
+        return np.asarray(self._layout.sum(np.vecdot(columns.T, others.T)))
 
 
 def _gap(lanes: Array) -> Array:

@@ -77,8 +77,8 @@ class Ensemble:
             self._paths = paths = Paths(problem, stated, [resolution], width=plan.widths[0])
         self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
         self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
-        self._space, self._level = resolution.space, paths.levels[0]
-        self.domain, self.coordinates = self._space.domain, self._space.coordinates.copy()
+        self._level, self._spaces = paths.levels[0], paths.levels[0].system.layout.spaces
+        self.domain, self.coordinates = resolution.space.domain, resolution.space.coordinates.copy()
         self._spans = [
             slice(first, min(first + paths.width, len(self.indices)))
             for first in range(0, len(self.indices), paths.width)
@@ -139,7 +139,8 @@ class Ensemble:
         if slot and self.problem.random[name].is_number:
             found = _checked(name, new, (len(self.indices),), "[sample]")[:, None]
         else:
-            found = _checked(name, new, (len(self.indices), self._space.dofs), "[sample, dof]")
+            dofs = len(self._paths.state[slot or self._slot(name)])
+            found = _checked(name, new, (len(self.indices), dofs), "[sample, dof]")
         if name in self.problem.bounds:
             self.problem.bounds[name].require(name, found := found.copy(), "the values given")
         for span, block in zip(self._spans, self._blocks, strict=True):
@@ -151,15 +152,11 @@ class Ensemble:
         where = np.asarray(points, float)
         if where.ndim == 1:  # one point, or on a line several
             where = where[:, None] if self.coordinates.shape[1] == 1 else where[None]
-        cells, reference = self.domain.locate(where)
-        for point in where[cells < 0]:
+        name = self._unknown(unknown)
+        matrix = self._spaces[name].interpolation(where)
+        for point in where[np.isnan(matrix.sum(axis=1))]:
             raise InputError(f"The point {point.tolist()} is outside the domain. Move it inside.")
-        weights, dofs = self._space.basis_at(reference), self._space.dofmap[cells]
-        starts = np.arange(len(where) + 1) * dofs.shape[1]
-        matrix = sparse.csr_array(
-            (weights.ravel(), dofs.ravel(), starts), (len(where), self._space.dofs)
-        )
-        if (name := self._unknown(unknown)) in self.problem.static_unknowns:
+        if name in self.problem.static_unknowns:
             self._settle()
         return self._rows(self._slot(name), matrix)
 

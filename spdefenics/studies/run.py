@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from spdefenics.domain.deferred import Deferred, can_be_built
-from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model import values
 from spdefenics.planning.plan import Plan, available_memory
 from spdefenics.results.folder import (
@@ -79,7 +78,7 @@ class Run:
         """Return the study's header, with `more` keys added to its record."""
         stated, refine = self.setup.problem.domain, self.setup.settings.refine
         whole = Deferred(stated, refine) if refine else stated
-        if isinstance(resolution.space.domain, Subdomain) and not can_be_built(whole):
+        if resolution.space.layout.is_shared and not can_be_built(whole):
             self.setup.warn(
                 "run.ranks_per_sample: no rank has room for the whole mesh, so there will be no "
                 "ParaView files or pictures of fields. The fields are in the result's data."
@@ -96,10 +95,10 @@ class Run:
             **more,
         )
         space = resolution.space
-        if not isinstance(space.domain, Subdomain):
+        if not space.layout.is_shared:
             return Header(self.call.study, record, space.domain, space.coordinates)
         with together():
-            coordinates = space.domain.whole_coordinates(space.coordinates, space.numbering)
+            coordinates = space.whole_coordinates()
         return Header(self.call.study, record, whole, share(coordinates if IS_ROOT else None))
 
     def commit(self, header: Header) -> None:

@@ -160,7 +160,7 @@ class Setup(Resolver):
             "unknowns": list(self.problem.unknowns),
             "dim": domain.dim,
             "cells": resolution.space.whole_cells,
-            "dofs": resolution.space.numbering.total * len(self.problem.unknowns),
+            "dofs": resolution.space.layout.total * len(self.problem.unknowns),
             "volume": domain.volume,
             "h": domain.h,
             "T": self.problem.T,

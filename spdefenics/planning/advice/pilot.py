@@ -28,28 +28,28 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     if case.problem.is_steady:
         return
     mesh, own = case.mesh, case.resolution.steps
-    team = mesh.space.team  # its ranks must all take the same turns here
-    fastest = team.max(max(growth_rates(case).values(), default=0.0))
+    layout = mesh.space.layout  # a shared mesh's ranks must all take the same turns here
+    fastest = layout.max(max(growth_rates(case).values(), default=0.0))
     explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
-    if not fastest and team.all(is_mild(case)):
+    if not fastest and layout.all(is_mild(case)):
         return
-    if case.k * fastest > 1 and team.any(any(about_growth(case))):  # there is no more to say
+    if case.k * fastest > 1 and layout.any(any(about_growth(case))):  # there is no more to say
         return
-    in_time = team.any(any(_couples_time_and_state(case, each) for each in explicit))
-    halves = mesh.space.numbering.total * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
+    in_time = layout.any(any(_couples_time_and_state(case, each) for each in explicit))
+    halves = mesh.space.layout.total * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
     steps = own if in_time else _FIRST_STEPS
     settings = replace(case.settings, failures="stop")  # a frozen path would look stable
     while True:
         steps = own if 2 * steps > own else steps
         rung = replace(case, resolution=case.resolution.with_even_steps(steps), accuracy=1.0)
         is_too_long = rung.k * fastest > NOTABLE_GROWTH
-        if steps == own or not (is_too_long or team.any(any(about_steps(rung)))):
+        if steps == own or not (is_too_long or layout.any(any(about_steps(rung)))):
             probes = (
                 _PROBES_IN_TIME if in_time else min(_PROBES, steps if steps == own else steps // 2)
             )
             found = trial(case.problem, settings, rung.resolution, probes=probes, halves=halves)
             doubts = [doubt for check in CHECKS for doubt in check(rung, found)]
-            is_sound = found.failed_at is None and not team.any(any(d.cure for d in doubts))
+            is_sound = found.failed_at is None and not layout.any(any(d.cure for d in doubts))
             if steps == own or is_sound:
                 yield from doubts
                 return

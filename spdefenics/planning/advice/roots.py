@@ -46,7 +46,7 @@ def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
 
 def _can_be_kept(case: Case, unknown: str, side: str, value: float) -> bool:
     """Try the bound, since advice that is then refused leads in a circle."""
-    if case.mesh.space.team.size > 1:  # its ranks need not all come here
+    if case.mesh.space.layout.is_shared:  # its ranks need not all come here
         return True
     bounded = copy.copy(case.problem)
     bounded.bounds = read_bounds({side: {unknown: value}}, bounded.unknowns, {})

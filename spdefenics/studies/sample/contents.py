@@ -84,7 +84,7 @@ def grid_axes(space: Space, grid: Grid) -> dict[str, Array]:
     """Return the grid's coordinates along each axis of the bounding box. The far end is left out
     where it is the near one again."""
     nodes, axes = space.domain.unwrapped.mesh.geometry.x, {}
-    low, high = space.team.min(nodes.min(axis=0)), space.team.max(nodes.max(axis=0))
+    low, high = space.layout.min(nodes.min(axis=0)), space.layout.max(nodes.max(axis=0))
     sides = np.diag(high - low)[: len(grid.counts), : len(grid.counts)]
     for axis, start, end, count, side in zip("xyz", low, high, grid.counts, sides, strict=False):
         misfits = (abs(abs(period) - side).max() for period in space.domain.periods)
@@ -125,7 +125,7 @@ def shapes(
         if item.kind != "unknown" and (copies := resolution.fields[item.source].copies) > 1:
             sizes["component"] = copies
         if space := space_of(item, problem, resolution):
-            nodes = {f"dof_{item.source}" if space.broken else "dof": space.numbering.total}
+            nodes = {f"dof_{item.source}" if space.broken else "dof": space.layout.total}
             sizes |= nodes if grid is None else dict(zip("xyz", grid.counts, strict=False))
         found[name] = Bulk(sizes, dtype)
     return found
@@ -153,7 +153,7 @@ def coordinates(
     for item in items.values():
         if (own := space_of(item, problem, resolution)) and own.broken:
             dofs = f"dof_{item.source}"
-            data[f"{dofs}_coordinates"] = (dofs, "axis"), own.numbering.every(1, own.coordinates)
+            data[f"{dofs}_coordinates"] = (dofs, "axis"), own.layout.every(1, own.coordinates)
     along = zip("xyz", nodes.T, strict=False)
     return data.assign_coords({axis: ("dof", each) for axis, each in along})
 

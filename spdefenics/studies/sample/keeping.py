@@ -71,7 +71,7 @@ class Keeping:
         return Tally.of_block(self.paths.first, self.paths.count, {})
 
     def hand_over(self) -> None:
-        """Give the store all that is recorded. Collective over the team."""
+        """Give the store all that is recorded. Collective on a shared mesh."""
         for reel, _ in self._reels:
             reel.hand_over()
 
@@ -107,14 +107,14 @@ class _Reel:
         store: Store,
     ) -> None:
         self._name, self._paths, self._store = name, paths, store
-        self._block, self._operations, self._team = block, [], paths.levels[0].system.team
+        self._block, self._operations, self._layout = block, [], paths.levels[0].system.layout
         self._copies = copies = array.sizes.get("component", 1)
-        self._dofs = space.numbering if space and matrix is None else None
+        self._dofs = space.layout if space and matrix is None else None
         if matrix is not None:
             self._block = new_block(copies * matrix.shape[0], paths.width)
             pairs = zip(np.split(block, copies), np.split(self._block, copies), strict=True)
             self._operations = [product(matrix, source, out) for source, out in pairs]
-            self._operations.append(functools.partial(self._team.combine, self._block))
+            self._operations.append(functools.partial(self._layout.add_up, self._block))
         self._points = copies * self._dofs.total if self._dofs else len(self._block)
         frames = math.prod(array.shape) // self._points
         fit = BUFFER * frames // (array.bytes * paths.width)
@@ -144,11 +144,11 @@ class _Reel:
         if not self._held:
             return
         rows, start = self._frames[: self._paths.count, : self._held], self._first * self._points
-        # A team's leader may have room for the whole of just one sample.
-        for index, part in enumerate([rows] if self._team.size == 1 else rows[:, None]):
+        # A shared mesh's first rank may have room for the whole of just one sample.
+        for index, part in enumerate(rows[:, None] if self._layout.is_shared else [rows]):
             if self._dofs:
                 part = self._dofs.gathered(part.reshape(len(part), self._held * self._copies, -1))
-            if self._team.is_leader:
+            if self._layout.is_first_rank:
                 first = self._paths.first + index
                 self._store.put(self._name, first, start, part.reshape(len(part), -1))
         self._held = 0

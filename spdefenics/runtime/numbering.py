@@ -1,5 +1,0 @@
-"""The former name of `Layout`."""
-
-from spdefenics.runtime.layout import Layout
-
-Numbering = Layout
