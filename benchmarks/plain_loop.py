@@ -14,12 +14,11 @@ from scipy import sparse
 from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import polynomial_degree
-from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.letters import terms_of
 from spdefenics.model.settings import parse_settings
 from spdefenics.observers.kinds import parse_observables
 from spdefenics.observers.spatial import PointValue, SpatialIntegral
 from spdefenics.planning.plan import Plan
+from spdefenics.stepping.step_terms import StepTerms
 from spdefenics.studies.setup import Setup
 
 
@@ -28,9 +27,11 @@ def plain_step(problem, steps, observe=None, **run):
     settings, k = parse_settings(problem, steps=steps, **run), problem.T / steps
     resolution = Setup(problem, settings).resolve(settings.refine, steps, Plan([8], True, True, 0))
     space, rng = resolution.space, np.random.default_rng(0)
-    s, unknowns = _symbols(problem, settings, resolution), []
+    stepped, unknowns = StepTerms(problem, settings, resolution, {}), []
+    s, terms = stepped.symbols, stepped.of_equation()
+    s.dW = {name: fem.Function(space.V) for name in problem.unknowns}
     for name, forms in forms_by_unknown(problem, space).items():
-        load, left = euler_forms(s, name, k)
+        load, left = euler_forms(terms, s, name, k)
         keep = sparse.diags_array(np.isin(np.arange(space.dofs), forms.free).astype(float))
         matrix = keep @ space.matrix(left) @ keep
         matrix = sparse.csr_array(matrix + sparse.eye_array(space.dofs) - keep)
@@ -67,31 +68,20 @@ def plain_step(problem, steps, observe=None, **run):
     return fastest(step_with(*solver) for solver in SOLVERS)
 
 
-def euler_forms(s, name, k):
+def euler_forms(terms, s, name, k):
     """Return the two sides of an unknown's Euler step, each as one fused form."""
-    own = [term for term in terms_of(s.problem) if term.unknown == name]
+    own = [term for term in terms if term.unknown == name]
 
     def total(w, **factors):
-        forms = [factors[term.role] * term.form(s) for term in own if term.role in factors]
+        forms = [factors[term.role] * s.form(term) for term in own if term.role in factors]
         return ufl.replace(
             ufl.Form([i for form in forms for i in form.integrals()]), {s.w[name]: w}
         )
 
     return (
-        total(s.u[name], mass=1, drift=k, noise=1),
+        total(s.u[name], mass=1, drift=k, correction=k, noise=1),
         total(ufl.TrialFunction(s.space.V), mass=1, stiffness=k, transport=k),
     )
-
-
-def _symbols(problem, settings, resolution):
-    s = Symbols(problem, resolution.space)
-    s.k.value, s.taming = problem.T / resolution.steps, settings.taming
-    s.dW = {name: fem.Function(s.space.V) for name in problem.unknowns}
-    cellwise = fem.functionspace(s.space.mesh, ("DG", 0))
-    s.tau = {name: fem.Function(cellwise) for name in resolution.tau}
-    for name, weights in resolution.tau.items():
-        s.tau[name].x.array[cellwise.dofmap.list[:, 0]] = weights
-    return s
 
 
 def _reading(symbols, observable):

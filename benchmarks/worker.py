@@ -173,7 +173,7 @@ def parts(name, width):
     space, basis, symbols = at.space, at.fields["u"].basis, Symbols(problem, at.space)
     forms, (known, left) = (
         Forms(problem.equations["u"], symbols),
-        euler_forms(symbols, "u", cases.STEP),
+        euler_forms(problem.terms, symbols, "u", cases.STEP),
     )
     stream = Philox((0,), basis.shape[1], width)
     u, dW, rhs = (new_block(space.dofs, width) for _ in range(3))

@@ -15,6 +15,8 @@ from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.blocks.panels import new_values
 from spdefenics.fem.probes import NodalValues
 from spdefenics.fem.space import Indices, Space, integrate
+from spdefenics.fem.symbols import Symbols
+from spdefenics.model.terms import Term, is_never_negative
 
 type Lanes = NDArray[np.bool_]  # which of a block's first samples count
 
@@ -104,18 +106,14 @@ def among(verdicts: Any, used: Lanes) -> Lanes:
     return np.asarray(used & verdicts[: len(used)])
 
 
-def is_never_negative(node: Any) -> bool:
-    """Say whether a scalar's very form shows that, as that of exp(Y)*(1 + u^2) does."""
-    operands = node.ufl_operands
-    match node:
-        case classes.ScalarValue():
-            return float(node) >= 0
-        case classes.Exp() | classes.Abs() | classes.Sqrt() | classes.Zero():
-            return not node.ufl_shape
-        case classes.Power() if isinstance(operands[1], classes.ScalarValue):
-            return float(operands[1]) % 2 == 0 or is_never_negative(operands[0])
-        case classes.MaxValue():
-            return any(map(is_never_negative, operands))
-        case classes.Sum() | classes.Product() | classes.Division() | classes.MinValue():
-            return all(map(is_never_negative, operands))
-    return False
+def requirement_of(term: Term, s: Symbols) -> Requirement | None:
+    """Return what the factor of a diffusion, or of an unknown's own differential, must keep to."""
+    if term.factor is None:
+        return None
+    factor, cells = s(term.factor), term.place.indices(s.space.domain)
+    if term.role == "mass" and term.reads.arguments == {term.unknown} and term.factor.reads.varies:
+        return Requirement.positive(factor, s.measure(term), cells)
+    if term.label != "a" or is_never_negative(term.factor.expression):
+        return None
+    a, nonlinear = s.space.tangential(factor), bool(term.factor.reads.unknowns)
+    return Requirement.semi_definite(a, s.measure(term), cells, nonlinear=nonlinear)

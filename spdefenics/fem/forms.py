@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from scipy import sparse
 from ufl.corealg.traversal import unique_pre_traversal
 
+from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.matrices import assemble
-from spdefenics.fem.quadrature import dx_for, lumpable
+from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.diffusion import Diffusion, Robin
-from spdefenics.fem.terms.term import Term
 from spdefenics.model.equation import Equation, Piece
+from spdefenics.model.groups import WHOLE_DOMAIN
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import diffusion
+from spdefenics.runtime.errors import InputError
 
 # By dimension: rules of about 100 to 250 points, for a u0 that jumps inside a cell.
 ROUGH_DEGREE = {1: 499, 2: 30, 3: 11}
@@ -28,10 +31,12 @@ class Forms:
     def __init__(self, equation: Equation, symbols: Symbols) -> None:
         self.equation, self.symbols, self.space = equation, symbols, symbols.space
 
-    def pieces(self) -> Iterator[tuple[Piece, Indices]]:
-        """Yield each region's coefficients with its cells."""
-        for piece in self.equation.pieces:
-            yield piece, piece.cells(self.space.domain)
+    def regions(self) -> Iterator[tuple[Piece, Indices]]:
+        """Yield each region with its cells."""
+        for region in self.equation.regions:
+            yield region, region.cells(self.space.domain)
+
+    pieces = regions
 
     @functools.cached_property
     def free(self) -> Indices:
@@ -48,9 +53,12 @@ class Forms:
         A robin that varies is left out.
         """
         name, s = self.equation.name, self.symbols
-        terms: list[Term] = [Diffusion(name, piece, laplacian) for piece in self.equation.pieces]
-        steady = (each for each in self.equation.conditions if not each.robin.varies)
-        terms += [Robin(name, each) for each in steady if not each.robin.is_zero]
+        terms = [t for t in self.equation.terms if t.label == "robin" and not t.reads.varies]
+        if laplacian:
+            one = s.problem.vocabulary.coefficient("equation.a", 1, "a")
+            terms += diffusion(name, WHOLE_DOMAIN, one, s.problem.placeholders.w[name])
+        else:
+            terms += [term for term in self.equation.terms if term.label == "a"]
         first = list(s.w).index(name) * self.space.dofs
         own = slice(first, first + self.space.dofs)
         return assemble(terms, s).matrix[own, own]
@@ -58,9 +66,9 @@ class Forms:
     def initial(self, *, of_one: bool = False) -> ufl.Form:
         """Return (m u0, v), the right-hand side of the projection, or (m, v) by the same rule."""
         terms = []
-        for piece, cells in self.pieces():
-            u0, points = map(self.symbols, piece.u0.apart())
-            test = self._weight(piece) * self.symbols.v
+        for region, cells in self.regions():
+            u0, points = map(self.symbols, region.u0.apart())
+            test = self._weight(region) * self.symbols.v
             terms.append(
                 (0 if of_one else points * test, lumpable(self.space, self.space.dx(cells)))
             )
@@ -73,45 +81,48 @@ class Forms:
 
     def initial_mass(self) -> sparse.csr_array:
         """Return the projection's matrix. With m as its weight, it keeps the integral of m u0."""
-        space, weights = self.space, [(self._weight(p), cells) for p, cells in self.pieces()]
+        space, weights = self.space, [(self._weight(p), cells) for p, cells in self.regions()]
         if all(isinstance(each, int) for each, _ in weights):
             return space.mass
         product = ufl.TrialFunction(space.V) * self.symbols.v
         return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))
 
-    def _weight(self, piece: Piece) -> Any:
+    def _weight(self, region: Piece) -> Any:
         """Return |m|, with random inputs at their medians so that one matrix serves all samples.
 
         An m that changes with time keeps no integral, and may be 0 at t = 0 or u = 0.
         """
-        m = self.equation.capacity(piece)
-        if m is None or (len(self.equation.pieces) == 1 and not m.uses):
+        m = self.equation.capacity(region.part)
+        if m is None or (len(self.equation.regions) == 1 and not m.reads):
             return 1
-        if not m.uses.isdisjoint(["t", *self.symbols.u]):
+        if m.reads.t or m.reads.unknowns:
             return 1
         return abs(Symbols(self.symbols.problem, self.space)(m))
-
-    def terms(self) -> Iterator[tuple[str, Any, ufl.Measure]]:
-        """Yield the key, the expression and the measure of each coefficient of a step."""
-        for piece, cells in self.pieces():
-            for each in (piece.a, piece.b, piece.c):
-                yield each.key, self.symbols(each), dx_for(self.space, cells, self.symbols(each))
-            for each in filter(None, (piece.f, piece.g, piece.m)):
-                yield each.key, self.symbols(each), lumpable(self.space, self.space.dx(cells))
-        for term in self.equation.summands:
-            if term.part is None and term.factor.uses.isdisjoint(self.symbols.integrals):
-                yield term.factor.key, self.symbols(term.factor), self.space.dx()
-        for condition in self.equation.conditions:
-            for each in (condition.flux, condition.robin):
-                if not each.is_zero:
-                    ds = self.space.ds(condition.facets(self.space.domain))
-                    yield each.key, self.symbols(each), lumpable(self.space, ds)
 
 
 def forms_by_unknown(problem: Problem, space: Space) -> Mapping[str, Forms]:
     """Return each unknown's forms, in symbols that they share."""
     symbols = Symbols(problem, space)
     return {name: Forms(equation, symbols) for name, equation in problem.equations.items()}
+
+
+def require_capacity(forms: Forms) -> None:
+    """Refuse an m that is not positive wherever the mass is integrated, unless it varies."""
+    space = forms.space
+    for region, cells in forms.regions():
+        if (m := forms.equation.capacity(region.part)) is None or not m.reads or m.reads.varies:
+            continue
+        value = Symbols(forms.symbols.problem, space)(m)
+        cellwise = fem.functionspace(space.mesh, ("DG", 0))
+        tested = ufl.conditional(ufl.gt(value, 0), 0.0, 1.0) * ufl.TestFunction(cellwise)
+        form = compile_form(integrate((tested, lumpable(space, space.dx(cells)))))
+        if (unfit := fem.assemble_vector(form).array[cellwise.dofmap.list[:, 0]] != 0).any():
+            centre = space.coordinates[space.dofmap[unfit.argmax()]].mean(axis=0)
+            raise InputError(
+                f"{m.key}: the factor of d{forms.equation.name} is not positive in "
+                f"{np.count_nonzero(unfit)} of the cells, as near "
+                f"({', '.join(f'{x:.3g}' for x in centre)}). Make it positive at every point."
+            )
 
 
 def _is_rough(expression: Any) -> bool:

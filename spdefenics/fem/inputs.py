@@ -64,21 +64,21 @@ def called(
 
     A delta is exact for a product of so many `factors` from the space.
     """
-    inputs = {"t": t.value if "t" in call.uses else np.zeros(())}
+    inputs = {"t": t.value if call.reads.t else np.zeros(())}
     for name, each in random.items():
-        if name in call.uses:
+        if name in call.reads.random:
             inputs[name] = each.x.array[:1] if each.block is None else each.block[0]
     width = max(each.size for each in inputs.values())
     value, fill = (
         _looked_up(call, space, width) if call.table else _point_mass(call, space, width, factors)
     )
-    stamp = Stamp(space.mesh, inputs, fill, "t" in call.uses)
+    stamp = Stamp(space.mesh, inputs, fill, call.reads.t)
     if width == 1:  # a block of samples has no inputs yet
         stamp.refresh()
     if width > 1:  # a form must show all that it depends on, for those who watch it for changes
-        zero = Parameter(space.mesh, 0.0) if "t" in call.uses else stamp
-        value += zero * sum(each for name, each in random.items() if name in call.uses)
-    if "t" not in call.uses:
+        zero = Parameter(space.mesh, 0.0) if call.reads.t else stamp
+        value += zero * sum(each for name, each in random.items() if name in call.reads.random)
+    if not call.reads.t:
         return value
     # Values that were not brought up to date show as NaN, and not as those of another time.
     return value * ufl.conditional(ufl.eq(t, stamp), 1.0, Parameter(space.mesh, np.nan))
@@ -94,15 +94,15 @@ def _storage(function: Sampled, rows: int, width: int) -> Array:
 
 def _looked_up(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
     assert call.table is not None
-    if "x" not in call.uses and width == 1:
+    if not call.reads.x and width == 1:
         series = Series(space.mesh, call)
         return series, series.fill
-    if "x" in call.uses and call.table.interpolation == "linear":
+    if call.reads.x and call.table.interpolation == "linear":
         V, points = space.V, space.coordinates
     else:
         V, points = fem.functionspace(space.mesh, ("DG", 0)), cell_centres(space.domain)
         points = points[np.argsort(V.dofmap.list[:, 0])]
-    values = _storage(function := Sampled(V), len(points) if "x" in call.uses else 1, width)
+    values = _storage(function := Sampled(V), len(points) if call.reads.x else 1, width)
     return function, lambda known: np.copyto(values, call({**known, "x": points.T[:, :, None]}))
 
 

@@ -33,7 +33,9 @@ class Lookup:
         """Return the formula, in which an input that the call does not use is 0."""
         inputs = [Input("t"), *(Input("x", (axis,)) for axis in range(axes))]
         operands = tuple(
-            Formula(each, (), frozenset([each])) if each.source in self._call.uses else Formula(0.0)
+            Formula(each, (), frozenset([each]))
+            if getattr(self._call.reads, str(each.source))
+            else Formula(0.0)
             for each in inputs
         )
         return Formula(self, operands, frozenset().union(*(each.inputs for each in operands)))

@@ -14,8 +14,7 @@ from ufl.algorithms.analysis import extract_type
 from spdefenics.blocks.block import Array
 from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.diffusion import Diffusion
-from spdefenics.fem.terms.term import Term
+from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.layout import Layout
 
@@ -86,7 +85,7 @@ def bilinear_forms(terms: Iterable[Term], s: Symbols) -> dict[Place, tuple[ufl.F
     keys: defaultdict[Place, list[str]] = defaultdict(list)
     integrals: defaultdict[Place, list[ufl.Integral]] = defaultdict(list)
     for term in terms:
-        form = term.form(s)
+        form = s.form(term)
         for column, w in s.w.items():
             if not form.empty() and w in form.coefficients():
                 others = {other: 0.0 for other in s.w.values() if other is not w}
@@ -104,9 +103,9 @@ def bilinear_forms(terms: Iterable[Term], s: Symbols) -> dict[Place, tuple[ufl.F
 
 def is_symmetric_term(term: Term, s: Symbols) -> bool:
     """Say whether a term's matrix on its own unknown is surely symmetric."""
-    slopes = extract_type(expand_derivatives(term.form(s)), ufl.classes.Grad)
+    slopes = extract_type(expand_derivatives(s.form(term)), ufl.classes.Grad)
     sloped = {slope.ufl_operands[0] for slope in slopes}
-    return isinstance(term, Diffusion) or sloped.isdisjoint([s.v, s.w[term.unknown]])
+    return term.label == "a" or sloped.isdisjoint([s.v, s.w[term.unknown]])
 
 
 def _holds_value(node: Any, w: Any) -> bool:

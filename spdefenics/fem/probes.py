@@ -41,7 +41,7 @@ def measure_of(
     else:
         measure = space.dx(None if region is None else domain.region(region), degree)
     # A lumped run conserves and bounds the nodal sums, so those are what it must report.
-    at_nodes = "grad" not in integrand.uses and not integrand.uses.isdisjoint(symbols.u)
+    at_nodes = integrand.reads.unknowns and not integrand.reads.grad
     return lumpable(space, measure) if at_nodes else measure
 
 

@@ -12,7 +12,11 @@ from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.quadrature import dx_for
 from spdefenics.fem.space import Space, integrate
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.terms import Label
 from spdefenics.runtime.errors import InputError
+
+_OPERATOR: tuple[Label, ...] = ("a", "b", "c")
 
 
 @dataclass(frozen=True)
@@ -51,39 +55,42 @@ def cell_sizes(space: Space) -> Array:
 
 def survey(forms: Forms) -> Survey:
     """Measure the coefficients, and refuse an a that is not symmetric positive definite."""
-    space, diffusive = forms.space, forms.equation.diffusive
-    dim, cells = space.domain.dim, np.arange(space.domain.cells, dtype=np.int32)
-    size = cell_sizes(space)
-    if all(p.b.is_zero and p.c.is_zero and not p.a.uses for p in forms.equation.pieces):
-        return Survey(size, *np.zeros((3, len(cells))))
+    space, equation = forms.space, forms.equation
+    dim, size = space.domain.dim, cell_sizes(space)
+    if not equation.letters("b", "c") and not any(a.reads for a in equation.letters("a")):
+        return Survey(size, *np.zeros((3, len(size))))
+
+    def bound(coefficient: Coefficient) -> Any:
+        return space.tangential(forms.symbols(coefficient))
 
     cellwise = fem.functionspace(space.mesh, ("DG", 0, (5,)))
     test, terms = ufl.TestFunction(cellwise), []
-    for piece, where in forms.pieces():
-        a, b, c = (space.tangential(forms.symbols(each)) for each in (piece.a, piece.b, piece.c))
-        a = a * ufl.Identity(dim) if a.ufl_shape == () else a
-        unfit, drift = (_unfit(a), ufl.dot(b, ufl.inv(a) * b)) if diffusive else (0, 0)
-        # What varies is judged along the paths, not here at t = 0 and u = 0.
-        unfit, drift = 0 if piece.a.varies else unfit, 0 if piece.flow_varies else drift
-        b = b if piece.b.uses.isdisjoint(forms.symbols.u) else ufl.zero(b.ufl_shape)
-        c = 0 if piece.c.varies else c
-        means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(b, b)), drift, c])
-        terms.append((ufl.dot(means, test), dx_for(space, where, a)))
+    # What varies is judged along the paths, not here at t = 0 and u = 0.
+    for region, cells in forms.regions():
+        a, b, c = (equation.letter(label, region.part) for label in _OPERATOR)
+        matrix = bound(a) if a else ufl.zero()
+        matrix = matrix if matrix.ufl_shape else matrix * ufl.Identity(dim)
+        unfit = _unfit(matrix) if a and not a.reads.varies else 0
+        flow = bound(b) if b and not b.reads.unknowns else ufl.zero((dim,))
+        is_steady = a and not equation.flow_varies(region.part)
+        drift = ufl.dot(flow, ufl.inv(matrix) * flow) if is_steady else 0
+        reaction = bound(c) if c and not c.reads.varies else 0
+        means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(flow, flow)), drift, reaction])
+        terms.append((ufl.dot(means, test), dx_for(space, cells, matrix)))
     sums = fem.assemble_vector(compile_form(integrate(*terms))).array.reshape(-1, 5)
     volume, unfit, speed, drift, reaction = sums[cellwise.dofmap.list[:, 0]].T
 
-    for piece, where in forms.pieces():
-        if len(bad := where[unfit[where] != 0]):
+    for region, cells in forms.regions():
+        a = equation.letter("a", region.part)
+        if a and len(bad := cells[unfit[cells] != 0]):
             centre = space.domain.cell_points(space.nodes, bad[:1])[0].mean(axis=0)
             raise InputError(
-                f"{piece.a.key} is not symmetric positive definite in {len(bad)} of the cells, as "
+                f"{a.key} is not symmetric positive definite in {len(bad)} of the cells, as "
                 f"near ({', '.join(f'{x:.3g}' for x in centre)}). Give a positive number, or a "
                 "symmetric matrix with positive eigenvalues, at every point."
             )
-    if not diffusive:
-        drift = np.where(speed > 0, np.inf, 0)
-        for piece, where in forms.pieces():
-            drift[where] = 0 if piece.flow_varies else drift[where]
+        if not (a or equation.flow_varies(region.part)):
+            drift[cells] = np.where(speed[cells] > 0, np.inf, 0)
     return Survey(size, speed / volume, drift / volume, reaction / volume)
 
 

@@ -11,14 +11,16 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
-from spdefenics.fem import upwinding
 from spdefenics.fem.inputs import called
-from spdefenics.fem.space import Space
+from spdefenics.fem.quadrature import lumpable
+from spdefenics.fem.space import Space, integrate, is_zero, polynomial_degree
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Parameter, Scope
-from spdefenics.model.equation import Piece
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR, Term
+
+_MOST_EXTRA_DEGREE = 4
 
 
 class Placeholder(ufl.Coefficient):
@@ -42,11 +44,6 @@ class Symbols:
             those, and in any other assembly, they are at their medians.
         v: The test function, which is the same for every unknown.
         k: The step, for taming and for the Itô correction.
-        taming: Whether the drift is tamed.
-        corrected: Whether the drift of a Stratonovich equation holds the Itô correction.
-        tau: SUPG's weight in each cell, by unknown.
-        cell_size: With SUPG, the h from which that weight follows where a or b varies.
-        variance: Σ qⱼ eⱼ(x)², for those noises where it is known.
     """
 
     def __init__(
@@ -61,10 +58,6 @@ class Symbols:
         self.dW: dict[str, Any] = defaultdict(lambda: Placeholder(space.V))
         self.k = Parameter(space.mesh, 0.0)
         self.integrals = self._numbers()
-        self.taming, self.corrected = False, True
-        self.tau: Mapping[str, fem.Function] = {}
-        self.cell_size: fem.Function | None = None
-        self.variance: Mapping[str, fem.Function] = {}
         self._parameters: dict[tuple[str, float], Parameter] = {}
         self._called: dict[tuple[Call, int, Any], Any] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
@@ -80,6 +73,29 @@ class Symbols:
         scope = Scope(self.space.mesh, self.t, u, self.random, *shared)
         return scope.bind(stated.expression if isinstance(stated, Coefficient) else stated)
 
+    def form(self, term: Term) -> ufl.Form:
+        """Return a term's (value, v) + (flux, grad v)."""
+        factors = 2 if term.role in LINEAR[1:] else 1
+        pairs = (term.value, self.v), (term.flux, ufl.grad(self.v))
+        parts = (ufl.inner(self(part, factors), test) for part, test in pairs if not is_zero(part))
+        return integrate((sum(parts), self.measure(term)))
+
+    def measure(self, term: Term) -> ufl.Measure:
+        """Return a term's place on this mesh, with its quadrature rule."""
+        space, factors = self.space, 2 if term.role in LINEAR[1:] else 1
+        degrees = (polynomial_degree(self(part, factors)) for part in term.rule.raised_by)
+        degree = space.quadrature_degree + min(max(degrees, default=0), _MOST_EXTRA_DEGREE)
+        over = space.ds if term.on_boundary else space.dx
+        measure = over(term.place.indices(space.domain), degree)
+        return lumpable(space, measure) if term.rule.lumpable else measure
+
+    def integral_form(self, name: str) -> ufl.Form:
+        """Return a form whose entries add up to one of the problem's integrals."""
+        one = ufl.TestFunction(fem.functionspace(self.space.mesh, ("DG", 0)))
+        integrand, dx = self.problem.integrals[name], self.space.dx()
+        measure = dx if integrand.reads.grad else lumpable(self.space, dx)
+        return integrate((self(integrand) * one, measure))
+
     def for_stage(self) -> Self:
         """Return a copy with its own time and unknowns, so that one form can hold several."""
         stage = copy.copy(self)
@@ -88,14 +104,6 @@ class Symbols:
         stage.integrals = self._numbers()
         return stage
 
-    def test(self, unknown: str, piece: Piece) -> Any:
-        """Return an unknown's test function, which SUPG tilts along b."""
-        tau = self.tau.get(unknown)
-        if self.cell_size is not None and piece.flow_varies:
-            a, b = (self.space.tangential(self(each)) for each in (piece.a, piece.b))
-            tau = upwinding.weight(a, b, self.cell_size)
-        return self.v if tau is None else self.v + tau * ufl.dot(self(piece.b), ufl.grad(self.v))
-
     @property
     def data(self) -> list[fem.Function]:
         """The user's functions that the coefficients so far have held, each on its own mesh."""
@@ -103,7 +111,7 @@ class Symbols:
 
     def _call(self, factors: int, call: Call) -> Any:
         if (
-            key := (call, 1 if call.table else factors, self.t if "t" in call.uses else None)
+            key := (call, 1 if call.table else factors, self.t if call.reads.t else None)
         ) not in self._called:
             self._called[key] = called(call, self.space, self.t, self.random, factors)
         return self._called[key]

@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import replace
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Condition, Dot, GeometricQuantity, Grad, Inner, Power, Product, Zero
+from ufl.classes import Dot, GeometricQuantity, Grad, Inner, Power, Product, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.model.expressions.operations import Tunable
 from spdefenics.model.inputs.call import POINTS, TABLES, Call
-from spdefenics.model.placeholders import Reads, Symbol, reads, symbols_in
+from spdefenics.model.placeholders import Reads, reads, symbols_in, tested
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -50,7 +50,7 @@ class Scope:
     t: Any
     unknowns: Mapping[str, Any]
     random: Mapping[str, Any]
-    adopt: Callable[[fem.Function], Any]
+    adopt: Callable[[Any], Any]
     parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
     called: Callable[[Call], Any] | None = None
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -67,8 +67,8 @@ class Scope:
         # Forms number their Functions and Constants by age, so make them in a fixed order.
         functions = (terminal for terminal in terminals if isinstance(terminal, ufl.Coefficient))
         for function in sorted(functions, key=_age):
-            is_symbol = isinstance(function, Symbol)
-            mapping[function] = self._meaning(function) if is_symbol else self.adopt(function)
+            is_data = isinstance(function, fem.Function)
+            mapping[function] = self.adopt(function) if is_data else self._meaning(function)
         for symbol in sorted((t for t in terminals if isinstance(t, ParameterSymbol)), key=_age):
             mapping[symbol] = self.parameter(symbol)
         return replace(expression, mapping) if mapping else expression
@@ -161,21 +161,14 @@ class Coefficient:
         return list(self.uses) == [self.identity]
 
     @property
-    def tested(self) -> set[str]:
-        """Which of "t", "x" and "u", for any unknown or input, it holds a test of."""
-        found = set()
-        for test in () if self._template is None else extract_type(self._template, Condition):
-            named = {self._symbols.get(each) for each in extract_type(test, ufl.Coefficient)}
-            found |= {"t" if name == "t" else "u" for name in named - {None}}
-            found |= {"x"} if extract_type(test, GeometricQuantity) else set()
-        return found
+    def tested(self) -> Reads:
+        """What its tests, such as u > 1, depend on."""
+        return tested(self._template)
 
     @property
     def tests_an_unknown(self) -> bool:
         """Whether it holds a test such as u > 1."""
-        tested = (extract_type(c, ufl.Coefficient) for c in extract_type(self._template, Condition))
-        symbols = (each for found in tested for each in found if each not in self._calls)
-        return any(self._symbols.get(each, "t") != "t" for each in symbols)
+        return bool(self.tested.names)
 
     def multiplies_gradients(self, unknowns: Collection[str]) -> bool:
         """Say whether it holds a power of these unknowns' gradients, or a product of two."""

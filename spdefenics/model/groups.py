@@ -42,7 +42,7 @@ class Part:
         return indices.astype(np.int32)
 
 
-WHOLE_BOUNDARY = Part("boundary", None, ())
+WHOLE_DOMAIN, WHOLE_BOUNDARY = Part("region", None, ()), Part("boundary", None, ())
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,17 @@ def build_equation(
     if driven and noise is None:
         raise InputError(f"{driven[0].key}: {name} has no noise. Add noise.{name}, or leave g out.")
     driver = (noise, name) if driven else (None, None)
-    return checked(Equation(name, driver[0], diffusive, pieces, conditions, driver[1]))
+    return checked(
+        Equation(
+            name,
+            driver[0],
+            diffusive,
+            pieces,
+            conditions,
+            driver[1],
+            symbols=vocabulary.placeholders,
+        )
+    )
 
 
 def read_pieces(

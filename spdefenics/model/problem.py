@@ -26,6 +26,8 @@ from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
 from spdefenics.model.pde.statement import Statement
 from spdefenics.model.pde.trial_values import TrialValues
+from spdefenics.model.placeholders import Reads, tested
+from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError, warn
 
 _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
@@ -124,10 +126,10 @@ class Problem:
         self.random = read_random(random, initial_noise, self.domain, self.parameters, taken)
         self.initial_noise = self.random.get(INITIAL) if initial_noise is not None else None
         self.data = read_data(data, self.domain, [*taken, *self.parameters, *self.random])
-        self._vocabulary = Vocabulary(
+        self.vocabulary = self._vocabulary = Vocabulary(
             self.domain, self.unknowns, self.parameters, self.random, self.data, self.T
         )
-        self.doubts = self._vocabulary.doubts
+        self.doubts, self.placeholders = self.vocabulary.doubts, self.vocabulary.placeholders
         if T is _DEFAULT_T and self.parameters.get("T", T) != T:
             self.doubts.append(
                 "parameters.T: a parameter does not set the final time, which is 1. To take this "
@@ -200,6 +202,31 @@ class Problem:
     def static_uses(self) -> frozenset[str]:
         """What the coefficients of their lines depend on."""
         return self.uses_of(self.static_unknowns)
+
+    @property
+    def terms(self) -> list[Term]:
+        """All unknowns' terms, as they were stated."""
+        return [term for equation in self.equations.values() for term in equation.terms]
+
+    @property
+    def static_reads(self) -> Reads:
+        """What the lines without dt depend on."""
+        return self.reads_of(self.static_unknowns)
+
+    def reads_of(self, unknowns: Sequence[str]) -> Reads:
+        """Return what some unknowns' lines depend on, inside their integrals too."""
+        needs = Reads.union(self.equations[name].reads for name in unknowns)
+        for name, integrand in reversed(self.integrals.items()):
+            if name in needs.integrals:
+                needs |= integrand.reads
+        return needs
+
+    @property
+    def switches(self) -> Reads:
+        """What the tests in a step's data, such as x < 1 or t > 2, depend on."""
+        conditions = (wall for equation in self.equations.values() for wall in equation.conditions)
+        stated = [*(term.factor for term in self.terms), *(wall.dirichlet for wall in conditions)]
+        return tested(*(data.expression for data in stated if data))
 
     def uses_of(self, unknowns: Sequence[str]) -> frozenset[str]:
         """Return what the coefficients of some unknowns' lines depend on."""

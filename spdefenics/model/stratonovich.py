@@ -6,45 +6,39 @@ Anywhere else it would hold derivatives, or a solve.
 
 from collections.abc import Iterator, Mapping
 
-from spdefenics.model.equation import Equation, Summand
+from spdefenics.model.equation import Equation
+from spdefenics.model.terms import Term
 
 
-def noise_terms(equation: Equation) -> Iterator[Summand]:
-    """Yield all of an equation's noise terms, those that g states too."""
-    if equation.noise_name:
-        yield from (Summand("noise", piece.g, equation.noise_name) for piece in equation.pieces)
-    yield from (each for each in equation.summands if each.role == "noise")
+def noise_terms(equation: Equation) -> list[Term]:
+    """Return an equation's noise terms."""
+    return [term for term in equation.terms if term.role == "noise"]
 
 
-def corrected_terms(equations: Mapping[str, Equation]) -> Iterator[tuple[Summand, set[str]]]:
+def corrected_terms(equations: Mapping[str, Equation]) -> Iterator[tuple[Term, frozenset[str]]]:
     """Yield the noise terms whose factors depend on what their own noise moves, and on which."""
-    for term in (term for each in equations.values() for term in noise_terms(each)):
-        moved = {name for name, each in equations.items() if _is_moved(each, term.of)}
-        moved |= {name for name in term.factor.uses if name.startswith("integral ")}
-        if moved & term.factor.uses:
-            yield term, moved & term.factor.uses
+    for term in (term for equation in equations.values() for term in noise_terms(equation)):
+        moved = {name for name, equation in equations.items() if _is_moved(equation, term)}
+        if read := term.reads.unknowns & moved | term.reads.integrals:
+            yield term, read
 
 
 def obstacle(equations: Mapping[str, Equation]) -> str | None:
     """Return the key of a term whose correction is not a plain term, if there is one."""
     for term, moved in corrected_terms(equations):
-        if not _is_pointwise(term) or "grad" in term.factor.uses or moved - equations.keys():
-            return term.factor.key
-        for each in (equations[name] for name in moved):
-            driving = [other for other in noise_terms(each) if other.of == term.of]
-            if _follows_others(each) or not all(map(_is_pointwise, driving)):
-                return term.factor.key
+        if not term.is_pointwise or term.reads.grad or term.reads.integrals:
+            return term.key
+        for equation in (equations[name] for name in moved):
+            driving = [t for t in noise_terms(equation) if t.reads.noises == term.reads.noises]
+            if _follows_others(equation) or not all(other.is_pointwise for other in driving):
+                return term.key
     return None
 
 
-def _is_moved(equation: Equation, noise: str | None) -> bool:
-    return noise in equation.noise_names or _follows_others(equation)
+def _is_moved(equation: Equation, noise: Term) -> bool:
+    return noise.reads.noises <= equation.reads.noises or _follows_others(equation)
 
 
 def _follows_others(equation: Equation) -> bool:
-    masses = (each.of for each in equation.summands if each.role == "mass")
-    return not equation.evolves or any(name != equation.name for name in masses)
-
-
-def _is_pointwise(term: Summand) -> bool:
-    return term.under is None and term.part is None
+    masses = {name for t in equation.terms if t.role == "mass" for name in t.reads.arguments}
+    return masses != {equation.name}

@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import ufl
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Place
@@ -64,6 +65,17 @@ class Term:
     def reads(self) -> Reads:
         """What it depends on."""
         return reads(self.value, self.flux)
+
+    @property
+    def differentiates(self) -> bool:
+        """Whether it acts on the gradient of an argument."""
+        slopes = extract_type(self.value, classes.Grad) | extract_type(self.flux, classes.Grad)
+        return any(reads(slope).arguments for slope in slopes)
+
+    @property
+    def noise_names(self) -> set[str]:
+        """The noises that it holds, or holds a component of."""
+        return {name.partition("[")[0] for name in self.reads.noises}
 
     @property
     def on_boundary(self) -> bool:

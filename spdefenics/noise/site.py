@@ -13,7 +13,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.space import Indices, Space, integrate, is_zero
-from spdefenics.model.equation import Piece
+from spdefenics.model.terms import Label
 from spdefenics.noise.cost import MeshSize
 
 
@@ -64,24 +64,25 @@ class Site:
     @functools.cached_property
     def reaction(self) -> Array:
         """c, around each node."""
-        return self._around_nodes(lambda piece: self.forms.symbols(piece.c))
+        return self._around_nodes("c", lambda c: c)
 
     @functools.cached_property
     def slowness(self) -> Array:
         """det(a)^(−1/2) around each node, to which the density of modes is proportional."""
         dim = self.space.domain.dim
 
-        def of(piece: Piece) -> Any:
-            a = self.space.tangential(self.forms.symbols(piece.a))
+        def of(a: Any) -> Any:
+            a = self.space.tangential(a)
             return ufl.det(a) ** -0.5 if a.ufl_shape else a ** (-dim / 2)
 
-        return self._around_nodes(of)
+        return self._around_nodes("a", of)
 
-    def _around_nodes(self, expression: Callable[[Piece], Any]) -> Array:
-        """Return the average, at each node, of an expression's means over the cells there."""
+    def _around_nodes(self, label: Label, function: Callable[[Any], Any]) -> Array:
+        """Return the average, at each node, of the cell means of a function of one letter."""
         space, means, varying = self.space, np.zeros(self.space.domain.cells), []
-        for piece, cells in self.forms.pieces():
-            value = ufl.as_ufl(expression(piece))
+        for region, cells in self.forms.regions():
+            letter = self.forms.equation.letter(label, region.part)
+            value = ufl.as_ufl(function(self.forms.symbols(letter)) if letter else 0)
             if is_zero(value) or isinstance(value, ufl.classes.RealValue):
                 means[cells] = float(value)
             else:

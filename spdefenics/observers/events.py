@@ -126,7 +126,7 @@ class Exceedance(Observable):
         threshold, running = entry.threshold(), entry.flag("running")
         try:
             of = entry.coefficient("field")
-            if of.uses or not is_name or values.find(text, entry.problem.parameters):
+            if of.reads or not is_name or values.find(text, entry.problem.parameters):
                 return cls(of, threshold, running)
         except InputError as error:
             if not is_name and text.isidentifier():

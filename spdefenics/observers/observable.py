@@ -58,7 +58,7 @@ class Entry:
 
     def coefficient(self, role: str) -> Coefficient:
         """Read the value as an expression."""
-        return self.problem._vocabulary.coefficient(self.where, self.value, role)
+        return self.problem.vocabulary.coefficient(self.where, self.value, role)
 
     def watched(self, *, passages: bool = False) -> tuple[str, "Observable"]:
         """Read the value as another observable that is a number, and return it with its name."""
@@ -207,12 +207,6 @@ class Observable(ABC):
     def latches(self) -> bool:
         """Whether a single moment, such as t = 0, can decide its value for good."""
         return False
-
-    @property
-    def uses(self) -> frozenset[str] | None:
-        """What it reads, as in `Coefficient.uses`, or None if that is not known."""
-        stated = [value.uses for value in self.table().values() if isinstance(value, Coefficient)]
-        return frozenset[str]().union(*stated) if stated else None
 
     @property
     def is_local(self) -> bool:

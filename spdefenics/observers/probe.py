@@ -166,7 +166,7 @@ class Probe:
     def _coefficient(self, stated: Any, role: str) -> Coefficient:
         if isinstance(stated, Coefficient):
             return stated
-        return self.symbols.problem._vocabulary.coefficient(self._key, stated, role)
+        return self.symbols.problem.vocabulary.coefficient(self._key, stated, role)
 
     def _group(self, kind: Kind, name: str | None) -> str | None:
         domain = self.symbols.problem.domain

@@ -42,7 +42,7 @@ class SpatialIntegral(Observable):
 
     def weak_order(self, beta: float, degree: int) -> float:
         """A smooth functional has twice the strong order, and a gradient is one order rougher."""
-        differentiates = "grad" in self.integrand.uses
+        differentiates = self.integrand.reads.grad
         one_sided = differentiates and self.boundary is not None  # no errors cancel at a wall
         return min(2 * (beta - differentiates), float(degree) if one_sided else 2.0)
 

@@ -81,7 +81,9 @@ class Spectrum(Observable):
 
     def _by_mode(self, probe: Probe) -> tuple[Power, dict[str, Any]]:
         problem, space = probe.symbols.problem, probe.symbols.space
-        unknown = next((u for u in problem.unknowns if u in self.of.uses), problem.unknowns[0])
+        unknown = next(
+            (u for u in problem.unknowns if u in self.of.reads.unknowns), problem.unknowns[0]
+        )
         forms = forms_by_unknown(problem, space)[unknown]
         if not len(free := forms.free):
             raise InputError(f"{self.of.key}: the mesh holds no mode. Use a finer one.")

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 
 from spdefenics.fem.space import Space
-from spdefenics.fem.terms.term import LINEAR
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
@@ -79,7 +79,7 @@ def _weight(level: Level, kind: str) -> float:
         return 2 * unknowns * factor_entries(space.dofs, space.domain.dim)
     if kind == STATE or (kind == "mass" and space.lumped):
         return unknowns * space.dofs
-    rows = {t.unknown for t in loads.terms if t.role == kind and not t.form(loads.symbols).empty()}
+    rows = {t.unknown for t in loads.terms if t.role == kind}
     return len(rows) * (_entries(space) if kind in LINEAR else _quadrature(space))
 
 

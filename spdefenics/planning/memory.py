@@ -113,7 +113,7 @@ class Footprint:
         self._sharers = _sharers(settings, team)
 
         equations = problem.equations.values()
-        self._is_symmetric = all(piece.b.is_zero for e in equations for piece in e.pieces)
+        self._is_symmetric = not any(equation.letters("b") for equation in equations)
         self._coupled = len(
             {n for e in equations if e.coupled_with for n in (e.name, *e.coupled_with)}
         )

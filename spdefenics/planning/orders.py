@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.model.stratonovich import noise_terms, obstacle
-from spdefenics.model.switches import switches
+from spdefenics.model.stratonovich import obstacle
 from spdefenics.noise.fields import Field
 from spdefenics.observers.observable import Observable
 from spdefenics.schemes.orders import Roughness, orders_of
@@ -33,9 +32,8 @@ def regularity(problem: Problem, fields: Iterable[tuple[str, Field]]) -> float:
 
 def roughness(problem: Problem, beta: float) -> Roughness:
     """Return what a scheme's orders depend on."""
-    factors = (term.factor for each in problem.equations.values() for term in noise_terms(each))
-    moving = {*problem.unknowns, *problem.integrals}
-    multiplicative = any(each.uses & moving for each in factors)
+    noises = (term.reads for term in problem.terms if term.role == "noise")
+    multiplicative = any(reads.unknowns or reads.integrals for reads in noises)
     return Roughness(beta, multiplicative, bool(problem.drivers))
 
 
@@ -54,7 +52,7 @@ def smooth_orders(problem: Problem, settings: Settings, scheme: Scheme, beta: fl
     # With white noise on a line, the nodes have the right law, and lumping looks at them alone.
     is_nodal = settings.lumped and problem.domain.dim == 1 and beta == 0.5
     time = orders_of(scheme, roughness(problem, beta)).weak
-    if settings.taming or switches(problem) & {"t", "u"}:
+    if settings.taming or problem.switches.varies:
         time = min(time, 1.0)
     return WeakOrders(2.0 if is_nodal else max(min(2 * beta, 2.0), _LEAST), max(time, _LEAST / 2))
 

@@ -38,7 +38,7 @@ def _obstacles(
         yield 'run.failures = "censor"'
     if settings.keep_final:
         yield "run.keep_final"
-    if not problem.static_uses.isdisjoint(problem.static_unknowns):
+    if not problem.static_reads.unknowns.isdisjoint(problem.static_unknowns):
         yield "a nonlinear line without dt in equation.pde"
     for noise in noises(problem).values():
         if not noise.can_be_shared:

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 from spdefenics.blocks.block import LANES
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR
 
 _CACHE = 8e6  # bytes: a block's own factors are read in every step, and should stay this near
 _SHARING_WIDTH = 128  # samples, over which a step's one factorisation is hardly felt
@@ -29,20 +31,14 @@ class Varying:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        terms, triangles, uses = 0, 0, set[str]()
+        terms, triangles, reads = 0, 0, Reads()
         for equation in problem.equations.values():
-            stated = [x for p in equation.pieces for x in (p.m, p.a, p.b, p.c) if x]
-            stated += [each.robin for each in equation.conditions]
-            stated += [x.factor for x in equation.summands if x.role not in ("drift", "noise")]
-            if own := [each for each in stated if each.varies]:
-                terms += min(len(own), 3) + len(equation.coupled_with)  # regions share a matrix
-                uses.update(*(each.uses for each in own))
-                flows = any(not piece.b.is_zero for piece in equation.pieces)
+            if varying := [t.reads for t in equation.terms if t.role in LINEAR and t.reads.varies]:
                 coupled = len(equation.coupled_with)
-                triangles += 2 * (1 + coupled) ** 2 if coupled else 1 + flows
-        by_state = not uses.isdisjoint(problem.unknowns)
-        by_sample = by_state or not uses.isdisjoint(problem.random)
-        return cls(terms, triangles, by_sample, by_state or "t" in uses)
+                terms += min(len(varying), 3) + coupled  # regions share a matrix
+                reads |= Reads.union(varying)
+                triangles += 2 * (1 + coupled) ** 2 if coupled else 1 + bool(equation.letters("b"))
+        return cls(terms, triangles, bool(reads.names), bool(reads.unknowns) or reads.t)
 
     def held(self, entries: float) -> float:
         """Return the bytes of its patterns and shared matrices."""

@@ -68,7 +68,6 @@ class Part:
     role: str
     state: State | None = None
     after: float = 0.0
-    corrected: bool = True
     increments: Mapping[str, Array] | None = None
     at: State | None = None
 
@@ -76,4 +75,4 @@ class Part:
 def residual(u: State) -> Sum:
     """Return drift(u) − operator(u), which vanishes on a line without dt."""
     operator = [(-1.0, Part(role, u, at=u)) for role in ("stiffness", "transport")]
-    return Sum([(1.0, Part("drift", u, corrected=False)), *operator])
+    return Sum([(1.0, Part("drift", u)), *operator])

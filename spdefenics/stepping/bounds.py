@@ -99,7 +99,7 @@ class Bounds:
     def _require_pointwise(self) -> None:
         for term in self._loads.terms:
             if term.role == "noise" and term.unknown in self._ranges:
-                form = ufl.algorithms.expand_derivatives(term.form(self._loads.symbols))
+                form = ufl.algorithms.expand_derivatives(self._loads.symbols.form(term))
                 names = self._problem.equations[term.unknown].noise_names
                 drivers = map(self._problem.drivers.get, names)  # a vector's component has none
                 if extract_type(form, ufl.classes.Grad) or not all(

@@ -1,33 +1,37 @@
 """What Milstein's term asks of the noise."""
 
+from dataclasses import replace
+
 import numpy as np
+import ufl
 
 from spdefenics.blocks.block import LANES, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.fem.terms.iterated import IteratedNoise
-from spdefenics.model.stratonovich import noise_terms, obstacle
+from spdefenics.fem.terms.ito import growths_by_region
+from spdefenics.model.placeholders import Expression
+from spdefenics.model.stratonovich import obstacle
+from spdefenics.model.terms import Term
 from spdefenics.noise.kind import Kind
 from spdefenics.runtime.errors import InputError
 
 _REMEDY = 'Use scheme = "euler" or "crank-nicolson".'
 
 
-def require_commuting(terms: list[IteratedNoise], symbols: Symbols) -> set[str]:
+def require_commuting(symbols: Symbols) -> set[str]:
     """Refuse noise whose iterated integrals the increments do not tell. Return the noises whose
     squares enter."""
     problem, s, squared = symbols.problem, symbols.for_stage(), set()
     s.t.value[...] = 0.618 * problem.T
-    factors = [term.factor for each in problem.equations.values() for term in noise_terms(each)]
-    if key := next((g.key for g in factors if "grad" in g.uses), obstacle(problem.equations)):
+    sloped = (term.key for term in problem.terms if term.role == "noise" and term.reads.grad)
+    if key := next(sloped, obstacle(problem.equations)):
         raise InputError(
             f"{key}: milstein needs noise that commutes, with a factor that depends on the "
             f"unknowns' values at the same point alone. {_REMEDY}"
         )
-    for term in terms:
-        growths = term.growths(s)
+    for term, growths in growths_by_region(problem):
         for (a, b), growth in growths.items():
-            if a != b and not _are_equal(term, s, growth, growths.get((b, a), 0)):
+            if a != b and not _are_equal(term, s, growth, growths.get((b, a), ufl.zero())):
                 raise InputError(
                     f"{term.key}: the noises {a} and {b} do not commute, since one moves the "
                     f"other's factor, and milstein has no Lévy areas. {_REMEDY}"
@@ -44,10 +48,10 @@ def require_commuting(terms: list[IteratedNoise], symbols: Symbols) -> set[str]:
     return squared
 
 
-def _are_equal(term: IteratedNoise, s: Symbols, one: object, other: object) -> bool:
-    """Compare two expressions at random values, since UFL does not multiply out."""
+def _are_equal(term: Term, s: Symbols, one: Expression, other: Expression) -> bool:
+    """Compare two expressions in a term's place at random values: UFL does not multiply out."""
     rng, loads = np.random.default_rng(0), []
-    forms = [term.tested(s, each) for each in (one, other)]
+    forms = [s.form(replace(term, value=value)) for value in (one, other)]
     functions = [f for form in forms if not form.empty() for f in form.coefficients()]
     blocks = {f: new_block(s.space.dofs, LANES) for f in functions if isinstance(f, Placeholder)}
     for block in blocks.values():

@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.fem.terms.general import General
-from spdefenics.fem.terms.term import LINEAR
-from spdefenics.model.equation import Summand
+from spdefenics.model.groups import WHOLE_DOMAIN
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR, stated
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
@@ -53,7 +52,9 @@ class Constraints:
 def _in_order(problem: Problem, free: FreeConstants | None) -> list[list[str]]:
     """Return the sets of lines that need each other, each after those that it needs."""
     names, equations = problem.static_unknowns, problem.equations
-    reads = {name: problem.uses_of([name]) | equations[name].coupled_with for name in names}
+    reads = {
+        name: problem.reads_of([name]).unknowns | equations[name].coupled_with for name in names
+    }
     ties = [(name, c.gives_way) for name in names for c in equations[name].conditions]
     ties += free.names if free else []
     needs = np.array([[other in reads[name] for other in names] for name in names])
@@ -84,7 +85,7 @@ class _Stage:
         self._names, self._loads, self._layout, self._state = names, loads, layout, u
         self._u, self._rhs, self._change = u.block, rhs.block, change.block
         self._dirichlet, self._censor = dirichlet, context.censor
-        self._is_linear = problem.uses_of(names).isdisjoint(names)
+        self._is_linear = problem.reads_of(names).unknowns.isdisjoint(names)
         self._rows = dirichlet.free_rows(names)
         self._free = context.free_constants and context.free_constants.within(self._rows)
         is_held = {*names} <= {*layout.names_of(dirichlet.fixed)}
@@ -243,11 +244,10 @@ class _Integrals:
     def __init__(self, u: State, loads: Loads) -> None:
         self.values, self._loads, self._out = [*loads.integrals.values()], loads, u.like()
         problem, self._integrands = loads.symbols.problem, []
-        line, equation = next(iter(problem.equations.items()))
-        drift = Sum([(1.0, Part("drift", u, corrected=False))])
+        line = problem.unknowns[0]
+        drift = Sum([(1.0, Part("drift", u))])
         for name in loads.integrals:
-            summand = Summand("drift", problem.integrals[name])
-            terms = [General(line, piece, summand) for piece in equation.pieces]
+            terms = [*stated(line, "drift", WHOLE_DOMAIN, problem.integrals[name])]
             self._integrands.append(
                 in_turn(loads.of_terms(terms, loads.clock).bind(drift, self._out))
             )

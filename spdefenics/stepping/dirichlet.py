@@ -60,11 +60,11 @@ class Dirichlet:
         self.sources[self._places] = self._moved
 
         self.is_zero = all(data.is_zero for _, data, *_ in stated)
-        self.varies = any("t" in data.uses for _, data, *_ in stated)
+        self.varies = any(data.reads.t for _, data, *_ in stated)
         self._parts, self._count, blocks = [], 0, []
         for name, data, _, facets, dofs in [] if self.is_zero else stated:
             space, where = layout.spaces[name], np.searchsorted(self.fixed, layout.rows(name, dofs))
-            drawn = [symbols.random[used].block for used in data.uses & {*symbols.random}]
+            drawn = [symbols.random[used].block for used in data.reads.random]
             values = NodalValues(space, symbols(data), space.ds(facets), dofs)
             self._parts.append((data.key, where, values, bool(drawn)))
             blocks += drawn

@@ -14,10 +14,8 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.fem.terms.carried import Carried
-from spdefenics.fem.terms.general import General
-from spdefenics.fem.terms.term import Term
-from spdefenics.model.equation import Summand
+from spdefenics.model.groups import WHOLE_DOMAIN
+from spdefenics.model.terms import stated
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.solver import Rows
 from spdefenics.stepping.algebra import Part, State, Sum
@@ -117,7 +115,7 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
                     continue
                 if not problem.is_steady:
                     raise not_unique(name, ", or give its line a dt")
-                if all(piece.u0.is_zero for piece in problem.equations[name].pieces):
+                if all(region.u0.is_zero for region in problem.equations[name].regions):
                     raise not_unique(name, ", or give it a u0, whose total it then keeps")
                 kept.add(name)
             pairs.append((name, line))
@@ -156,17 +154,16 @@ def _level_is_idle(
     problem = loads.symbols.problem
     if problem.statement.scales_a_flux(unknown):
         return False
-    terms: list[Term] = [
+    terms = [
         term
-        for term in loads.terms
-        if isinstance(term, General) and term.unknown in problem.static_unknowns
-        if term.summand.of == unknown and term.summand.along is None
-        if term.summand.under is not None
+        for term in problem.terms
+        if term.unknown in problem.static_unknowns and term.reads.arguments == {unknown}
+        if not (term.is_pointwise or term.on_boundary or term.differentiates)
     ]
-    walls = [t for t in loads.terms if isinstance(t, Carried) and t.unknown == unknown]
-    if any(wall.role == "drift" and not wall.form(loads.symbols).empty() for wall in walls):
+    walls = [t for t in loads.terms if t.label == "total_flux" and t.unknown == unknown]
+    if any(wall.role == "drift" for wall in walls):
         return False
-    terms += [wall for wall in walls if wall.role != "drift"]
+    terms += walls
     if not terms:
         return True
     matrix = loads.at_medians(terms).matrix
@@ -181,11 +178,8 @@ def _level_is_idle(
 def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array]:
     """Bind the loads of some lines at `u`, with each of their terms counted as positive."""
     problem = loads.symbols.problem
-    terms = [
-        General(line, piece, Summand("drift", problem.statement.gross_source(line)))
-        for line in set(lines)
-        for piece in problem.equations[line].pieces
-    ]
+    sources = {line: problem.statement.gross_source(line) for line in lines}
+    terms = [t for line, f in sources.items() for t in stated(line, "drift", WHOLE_DOMAIN, f)]
     out = u.like()
     load = in_turn(loads.of_terms(terms, loads.clock).bind(Sum([(1.0, Part("drift", u))]), out))
 

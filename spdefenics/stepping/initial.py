@@ -7,8 +7,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
-from spdefenics.fem.forms import Forms
-from spdefenics.fem.terms.mass import require_capacity
+from spdefenics.fem.forms import Forms, require_capacity
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.mass import solve_with_mass
@@ -30,9 +29,9 @@ class Initial:
         for name, equation in problem.equations.items():
             require_capacity(forms := Forms(equation, loads.symbols))
             projection = _Projection(forms, loads, dirichlet)
-            stated = [piece.u0 for piece in equation.pieces]
+            stated = [region.u0 for region in equation.regions]
             stated += filter(None, (condition.dirichlet for condition in equation.conditions))
-            if all(data.uses.isdisjoint(problem.random) for data in stated):
+            if not any(data.reads.random for data in stated):
                 self.known[name] = projection.values()
             else:
                 self._projections.append(projection.bind(u[name], context.options is None))
@@ -42,7 +41,7 @@ class Initial:
             name
             for name in problem.static_unknowns
             if name not in problem.starts
-            and all(piece.u0.is_zero for piece in problem.equations[name].pieces)
+            and all(region.u0.is_zero for region in problem.equations[name].regions)
         ]
         self._unguessed = dirichlet.free_rows(unguessed)
 
@@ -81,8 +80,9 @@ class _Projection:
         rhs = (self._load(of_one=False) - self._mass @ u0)[free]
         if not np.isfinite(rhs).all():
             raise InputError(
-                f"{self._forms.equation.pieces[-1].u0.key} is not finite everywhere in the domain. "
-                "Look for a division by zero, or a root or logarithm of a negative number."
+                f"{self._forms.equation.regions[-1].u0.key} is not finite everywhere in the "
+                "domain. Look for a division by zero, or a root or logarithm of a negative "
+                "number."
             )
         u0[free] = solve_with_mass(self._mass[free][:, free], rhs, self._space.layout.of(free))
         return u0

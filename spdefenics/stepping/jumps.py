@@ -1,7 +1,7 @@
 """In which steps do the data jump? A scheme that does not damp stiff modes would ring there."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import ufl
@@ -10,8 +10,9 @@ from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.fem.terms.term import LINEAR, Term
+from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid
 
 _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
@@ -20,13 +21,10 @@ _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so m
 class DataJumps:
     """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree."""
 
-    def __init__(
-        self, problem: Problem, space: Space, terms: Sequence[Term], grid: TimeGrid
-    ) -> None:
-        s = Symbols(problem, space).for_stage()
-        s.corrected = False
-        drifts = [term.form(s) for term in terms if term.role == "drift"]
-        operators = [term.form(s) for term in terms if term.role in LINEAR[1:]]
+    def __init__(self, problem: Problem, space: Space, grid: TimeGrid) -> None:
+        s, terms = Symbols(problem, space).for_stage(), terms_of(problem)
+        drifts = [s.form(term) for term in terms if term.role == "drift"]
+        operators = [s.form(term) for term in terms if term.role in LINEAR[1:]]
         dofs = space.layout  # a state must be rough for a to act on it
         rough = np.random.default_rng(0).uniform(0.5, 1, (dofs.total, 1))[dofs.numbers]
         equations = problem.equations.values()
@@ -36,7 +34,7 @@ class DataJumps:
             for each in equation.conditions
             if each.dirichlet is not None and not each.dirichlet.is_zero
         ]
-        at_rest = all(piece.u0.is_zero for equation in equations for piece in equation.pieces)
+        at_rest = all(region.u0.is_zero for equation in equations for region in equation.regions)
         self._changes = [
             _changes(form, s, grid, lag, state)
             for forms, lag, state in ((drifts, 0.5, 1), (operators, 0.5, rough), (walls, 0, 1))

@@ -15,11 +15,9 @@ from scipy import sparse
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.domain.domain import Domain
 from spdefenics.fem.space import Indices, Space
-from spdefenics.fem.terms.carried import Carried, Discharge, flows
-from spdefenics.fem.terms.general import General
-from spdefenics.fem.terms.piecewise import OverCells, OverFacets
-from spdefenics.fem.terms.term import Term
-from spdefenics.model.groups import Part as Group
+from spdefenics.fem.terms.flows import carried, discharge
+from spdefenics.model.groups import Kind, Place
+from spdefenics.model.terms import Term
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.system import System
@@ -29,8 +27,9 @@ from spdefenics.stepping.system import System
 class Wall:
     """The facets of some groups, and if there is one, only those that lie in `part` too."""
 
-    groups: tuple[Group, ...]
-    part: Group | None = None
+    groups: tuple[Place, ...]
+    part: Place | None = None
+    kind: Kind = "boundary"
 
     def indices(self, domain: Domain) -> Indices:
         """Return its facets in a domain, or in any refinement of it."""
@@ -45,16 +44,10 @@ class Accounts:
     def __init__(self, s: System, unknown: str, wall: Wall, clock: Array) -> None:
         self._s, space = s, s.layout.spaces[unknown]
         self._spare = s.u.like()
-        flowing = _flowing_terms(s, unknown)
-        on_wall = [
-            *_wall_terms(s, unknown, wall),
-            *(Carried(t, cast(Group, wall)) for t in flowing),
-        ]
-        self._wall = s.loads.of_terms(on_wall, clock)
-        discharges = (
-            Discharge(t, Group("boundary", None, ())) for t in flowing if t.role == "drift"
-        )
-        jumping = [term for term in discharges if not term.form(s.loads.symbols).empty()]
+        symbols, terms = s.problem.placeholders, s.problem.equations[unknown].terms
+        flowing = [through for term in terms for through in carried(term, wall, symbols)]
+        self._wall = s.loads.of_terms([*_wall_terms(s, unknown, wall), *flowing], clock)
+        jumping = [part for t in terms if t.role == "drift" for part in discharge(t, symbols)]
         self._discharge, self._unknown = s.loads.of_terms(jumping, clock), unknown
         self._shares = _shares(space, space.domain.exterior_facets, wall)
         rows = s.layout.rows(unknown)
@@ -127,7 +120,7 @@ class Ledger:
 
     def _follow_load(self, binding: Binding) -> None:
         total = binding.total
-        carried = [
+        passed_on = [
             (factor, self._of[each if isinstance(each, State) else cast(State, each.state)])
             for factor, each in total.summands
             if isinstance(each, State) or each.role == "mass"
@@ -135,7 +128,7 @@ class Ledger:
         found, out = self._sum, self._of[binding.out]
 
         def book() -> None:
-            out[:] = sum((factor * each for factor, each in carried), -found[0])
+            out[:] = sum((factor * each for factor, each in passed_on), -found[0])
 
         on_wall = self._accounts.on_wall(total, found)
         binding.operations[:0] = [lambda: found.fill(0), *on_wall, book]
@@ -168,24 +161,11 @@ def steady_loss(s: System, unknown: str, wall: Wall, out: Array) -> tuple[Array,
 
 def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
     domain = s.resolution.space.domain
-    for term in (each for each in s.loads.terms if each.unknown == unknown):
-        if isinstance(term, OverFacets):
-            within = replace(wall, part=term.condition.part)
+    for term in s.loads.terms:
+        if term.unknown == unknown and term.on_boundary:
+            within = replace(wall, part=term.place)
             if len(within.indices(domain)):
-                yield replace(term, condition=replace(term.condition, part=cast(Group, within)))
-        elif isinstance(term, Carried):
-            yield replace(term, part=cast(Group, replace(wall, part=term.part)))
-        elif isinstance(term, General) and term.summand.part is not None:
-            within = replace(wall, part=term.summand.part)
-            if len(within.indices(domain)):
-                yield replace(term, summand=replace(term.summand, part=cast(Group, within)))
-
-
-def _flowing_terms(s: System, unknown: str) -> list[Term]:
-    """Return the terms of a line that hold a velocity."""
-    stage = s.loads.varying.new_stage()
-    own = (t for t in s.loads.terms if t.unknown == unknown and t.role != "iterated noise")
-    return [term for term in own if isinstance(term, OverCells) and any(flows(term, stage))]
+                yield replace(term, place=within)
 
 
 def _held_shares(s: System, unknown: str, wall: Wall) -> Array:

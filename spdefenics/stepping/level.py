@@ -142,18 +142,13 @@ def _bound(scheme: Scheme, s: System, k: float) -> list[Operation]:
 def _may_drift(problem: Problem, scheme: object) -> bool:
     """Say whether the lines without dt may be off after a step."""
     if problem.is_steady:
-        return "t" in problem.static_uses
+        return problem.static_reads.t
     is_implicit = getattr(scheme, "ends_with_full_solve", False)
-    return not is_implicit or bool(problem.static_uses & {"t", *problem.unknowns})
+    return not is_implicit or problem.static_reads.t or bool(problem.static_reads.unknowns)
 
 
 def _may_wait(s: System, scheme: object) -> bool:
     """Say whether no step reads the unknowns of those lines, nor relies on their checks."""
-    equations = s.problem.equations.values()
-    coefficients = [
-        *(c for each in equations for c in each.coefficients),
-        *s.problem.integrals.values(),
-    ]
-    is_read = any(not each.uses.isdisjoint(s.problem.static_unknowns) for each in coefficients)
+    is_read = s.problem.reads_of(s.problem.unknowns).unknowns & {*s.problem.static_unknowns}
     is_implicit = getattr(scheme, "ends_with_full_solve", False)
     return is_implicit and not (s.problem.is_steady or is_read or s.free_constants or s.censor)

@@ -22,9 +22,8 @@ from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.fem.terms.general import integral_form
-from spdefenics.fem.terms.term import LINEAR, Term
 from spdefenics.model.coefficient import Parameter
+from spdefenics.model.terms import LINEAR, Term
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
@@ -49,13 +48,18 @@ class Loads:
         prolongation: Prolongation,
         clock: Array | None = None,
     ) -> None:
-        self.terms, self.symbols, self._increments = terms, symbols, increments
+        self.terms, self.symbols, self._increments = list(terms), symbols, increments
         self.prolongation, self.layout = prolongation, prolongation.coarse
         self.clock = np.zeros(()) if clock is None else clock
         self.integrals, self.holds_integrals = dict[str, Array](), False
         self._matrices: dict[str, Assembled] = {}
         self.varying = VaryingTerms(terms, symbols, prolongation, self.clock)
-        self._others = [term for term in terms if all(term is not v for v in self.varying.terms)]
+        self._others = [term for term in terms if term not in self.varying.terms]
+
+    def add(self, terms: Sequence[Term]) -> None:
+        """Take in more terms, of a role that is not linear."""
+        self.terms += terms
+        self._others += terms
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
         """Return the terms of some unknowns' equations, with a clock of their own."""
@@ -138,8 +142,7 @@ class Loads:
         return operations + varying + self._kernels(others, out, add=bool(operations))
 
     def _walks_cells(self, role: str) -> bool:
-        forms = (term.form(self.symbols) for term in self.terms if term.role == role)
-        return any(form.integrals_by_type("cell") for form in forms)
+        return any(term.role == role and not term.on_boundary for term in self.terms)
 
     def _kernels(
         self, parts: Sequence[tuple[float, Part]], out: State, *, add: bool
@@ -153,7 +156,7 @@ class Loads:
             if (part.state, part.after) not in stages:
                 stages[part.state, part.after] = self.symbols.for_stage()
             s = stages[part.state, part.after]
-            s.corrected, s.dW = part.corrected, self.symbols.dW
+            s.dW = self.symbols.dW
             if part.increments is not None:
                 s.dW = {name: Placeholder(dW.function_space) for name, dW in s.dW.items()}
                 blocks |= self._increment_blocks(s, part.increments)
@@ -161,7 +164,7 @@ class Loads:
             weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
             for term in self._others:
                 if term.role == part.role:
-                    plain = term.form(s).integrals()
+                    plain = s.form(term).integrals()
                     integrals[term.unknown] += [
                         i.reconstruct(weight * i.integrand()) for i in plain
                     ]
@@ -173,7 +176,7 @@ class Loads:
             integrands = {}
             for name in reversed(s.integrals):  # an outer one may need an inner one
                 if s.integrals[name] in used:
-                    integrands[name] = integral_form(s, name)
+                    integrands[name] = s.integral_form(name)
                     used |= {*integrands[name].coefficients(), *integrands[name].constants()}
             if s.t in used:
                 operations.append(functools.partial(np.add, self.clock, after, out=s.t.value))

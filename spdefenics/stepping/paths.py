@@ -195,8 +195,7 @@ def _stream_of(problem: Problem, name: str) -> tuple[int, ...]:
 
 def _kept_inputs(problem: Problem) -> list[str]:
     """All but an initial noise that only u0 uses, which the first checkpoints do not hold."""
-    equations = problem.equations.values()
-    starts = [piece.u0 for each in equations for piece in each.pieces]
-    stated = [*problem.integrals.values(), *(x for each in equations for x in each.coefficients)]
-    lasts = any(INITIAL in each.uses for each in stated if each not in starts)
+    walls = (wall for equation in problem.equations.values() for wall in equation.conditions)
+    stated = [*problem.terms, *problem.integrals.values(), *(wall.dirichlet for wall in walls)]
+    lasts = any(part and INITIAL in part.reads.random for part in stated)
     return sorted(n for n, x in problem.random.items() if lasts or x is not problem.initial_noise)

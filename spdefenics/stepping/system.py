@@ -5,32 +5,26 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 
-from dolfinx import fem
-
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.factor import is_symmetric
 from spdefenics.fem.layout import MeshLayout, Prolongation
-from spdefenics.fem.survey import cell_sizes
-from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.fem.terms.diffusion import Diffusion
-from spdefenics.fem.terms.iterated import IteratedNoise
-from spdefenics.fem.terms.letters import terms_of
-from spdefenics.fem.terms.term import LINEAR
-from spdefenics.fem.transfer import ancestors, injection, prolongation
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.transfer import injection, prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
+from spdefenics.model.terms import LINEAR
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.censor import Censor
-from spdefenics.stepping.commutation import require_commuting
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import free_constants
 from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.step_solver import SolveContext, StepSolver
+from spdefenics.stepping.step_terms import StepTerms
 
 type Time = float | None
 type Stage = State | None
@@ -87,7 +81,8 @@ class System:
         this = weakref.proxy(self)  # a cycle would keep the blocks alive
         self.on_new_inputs.append(lambda: this.dirichlet.renew(this.count))
         to_host = Prolongation(self.layout, MeshLayout(problem, host))
-        self.loads = Loads(terms_of(problem), self._symbols(settings), self.increments, to_host)
+        self._terms = terms = StepTerms(problem, settings, resolution, drawn)
+        self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host)
         self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
         self.context = SolveContext(
             self.dirichlet, self.free_constants, self.censor, resolution.options
@@ -153,15 +148,17 @@ class System:
 
     def drift(self, state: State, *, after: float = 0.0, corrected: bool = True) -> Sum:
         """f and the flux. If `corrected`, it is the drift of the equation's Itô form."""
-        is_stratonovich = self.problem.calculus == "stratonovich"
-        if corrected and is_stratonovich and (key := obstacle(self.problem.equations)):
+        drift = Sum([(1.0, Part("drift", _single(state), after))])
+        if not corrected or self.problem.calculus != "stratonovich":
+            return drift
+        if key := obstacle(self.problem.equations):
             raise InputError(
                 f"{key}: this scheme needs the Itô form, whose correction is no plain term where "
                 "a noise's factor moves with a gradient, an integral, a line without dt, or noise "
                 'under div or on a boundary. Set run.scheme = "midpoint", which needs none.'
                 + (" It keeps no bounds, so leave those out." if self.problem.bounds else "")
             )
-        return Sum([(1.0, Part("drift", _single(state), after, corrected))])
+        return drift + Sum([(1.0, Part("correction", state, after))])
 
     def noise(
         self, state: State, *, after: float = 0.0, increments: Mapping[str, Array] | None = None
@@ -171,33 +168,23 @@ class System:
 
     def iterated_noise(self, state: State) -> Sum:
         """Milstein's term, ½ g ∂g/∂u (ΔW² − E ΔW²). Noise that does not commute is refused."""
-        s = self.loads.symbols
-        terms = [term for term in self.loads.terms if isinstance(term, IteratedNoise)]
-        for name in require_commuting(terms, s):
-            field = self.resolution.fields[name]
-            if self.problem.calculus == "ito":  # else it must cancel with the correction's own
-                if (known := field.variance) is None:
-                    known = fem.Function(field.space.V)
-                    known.x.array[:] = field.nodal_variance
-                components = self.problem.drivers[name].components(name, field.copies)
-                s.variance = {**s.variance, **dict.fromkeys(components, known)}
+        if not any(term.role == "iterated noise" for term in self.loads.terms):
+            self.loads.add(self._terms.of_milstein())
         return Sum([(1.0, Part("iterated noise", _single(state)))])
 
     def reads_unknowns(self, role: str) -> bool:
         """Say whether the "drift", the "noise", the "mass" or the "operator" depends on them."""
         if roles := {"mass": LINEAR[:1], "operator": LINEAR[1:]}.get(role):
             return "unknowns" in self.loads.varying.uses(*roles)
-        s = self.loads.symbols.for_stage()
-        s.corrected = not obstacle(self.problem.equations)
-        forms = [term.form(s) for term in self.loads.terms if term.role == role]
-        read = {each for form in forms if not form.empty() for each in form.coefficients()}
-        return not read.isdisjoint([*s.u.values(), *s.integrals.values()])
+        wanted = ("drift", "correction") if role == "drift" else (role,)
+        terms = (term for term in self.loads.terms if term.role in wanted)
+        return any(term.reads.unknowns or term.reads.integrals for term in terms)
 
     def only_decays(self) -> bool:
         """Say whether the operator surely has real eigenvalues that are not negative."""
         if not all(each.is_plain for each in self.problem.equations.values()):
             return False
-        if not all(isinstance(term, Diffusion) for term in self.loads.varying.terms):
+        if not all(term.label == "a" for term in self.loads.varying.terms):
             return False
         found = self.loads.matrix({"stiffness": 1.0, "transport": 1.0})
         grows = found.row_sums.min() < -1e-12 * found.row_sums.max()
@@ -215,7 +202,7 @@ class System:
     @functools.cached_property
     def _jumps(self) -> DataJumps:
         resolution = self.resolution
-        return DataJumps(self.problem, resolution.space, self.loads.terms, resolution.grid)
+        return DataJumps(self.problem, resolution.space, resolution.grid)
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""
@@ -247,7 +234,7 @@ class System:
         key = frozenset([*factors.items(), *self.loads.varying.factors(parts).items()])
         if key not in self._solvers:
             # Explicit terms lag in a step, so their sum says nothing of a line's solvability.
-            checked = self.problem.static_uses.isdisjoint({"t", *self.problem.unknowns})
+            checked = not (self.problem.static_reads.t or self.problem.static_reads.unknowns)
             self._solvers[key] = StepSolver(
                 self.loads.linear(parts), self.layout.names, self.context, checked=checked
             )
@@ -284,28 +271,6 @@ class System:
     def _noted(self, binding: Binding) -> Binding:
         self.bindings.append(binding)
         return binding
-
-    def _symbols(self, settings: Settings) -> Symbols:
-        resolution = self.resolution
-        s = Symbols(self.problem, resolution.host, self.drawn)
-        s.k.value[...], s.taming = self.k, settings.taming
-
-        def on_host(by_cell: Array) -> fem.Function:
-            function = fem.Function(fem.functionspace(s.space.mesh, ("DG", 0)))
-            parents = ancestors(resolution.host.domain, resolution.space.domain)
-            function.x.array[function.function_space.dofmap.list[:, 0]] = by_cell[parents]
-            return function
-
-        s.tau = {name: on_host(weights) for name, weights in resolution.tau.items()}
-        if settings.supg:
-            s.cell_size = on_host(cell_sizes(resolution.space))
-        for name, field in resolution.fields.items():
-            if name in self.problem.drivers:
-                for component in self.problem.drivers[name].components(name, field.copies):
-                    s.dW[component] = Placeholder(field.space.V)
-                    if self.problem.calculus == "stratonovich" and field.variance is not None:
-                        s.variance = {**s.variance, component: field.variance}
-        return s
 
 
 def _single(state: object) -> State:

@@ -15,13 +15,12 @@ from scipy import sparse
 from spdefenics.blocks.block import Array, Operation, Watch
 from spdefenics.blocks.kernel import own_blocks
 from spdefenics.blocks.panels import Matrices
-from spdefenics.fem.admissible import Inspection, Lanes, among
+from spdefenics.fem.admissible import Inspection, Lanes, among, requirement_of
 from spdefenics.fem.entries import Pattern
 from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, bilinear_forms, is_symmetric_term
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.diffusion import Diffusion
-from spdefenics.fem.terms.term import LINEAR, Term
+from spdefenics.model.terms import LINEAR, Term
 from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 from spdefenics.stepping.algebra import Part, State
@@ -73,7 +72,9 @@ class FrozenTerms:
 
         self.blocks: list[MatrixBlock] = []
         symmetric = all(is_symmetric_term(term, s) for term in terms)
-        is_isotropic = all(isinstance(x, Diffusion) and not s(x.piece.a).ufl_shape for x in terms)
+        is_isotropic = all(
+            t.label == "a" and t.factor and not t.factor.expression.ufl_shape for t in terms
+        )
         for (row, column, sees_constants), form in forms.items():
             pattern = owner.pattern(row, column)
             matrices, filling = pattern.assembler(form, arrays, width, sees_constants)
@@ -82,7 +83,7 @@ class FrozenTerms:
             self._operations += filling
         # Between the switches of a schedule t moves on, but the factors can stay.
         self._entries = Watch([b.matrices.entries for b in self.blocks]) if width == 1 else None
-        stated = [(term.key, term.requirement(s)) for term in terms if hasattr(term, "requirement")]
+        stated = [(term.key, requirement_of(term, s)) for term in terms]
         self._inspections = [(k, Inspection(r, s.space, arrays, width)) for k, r in stated if r]
 
     def refresh(self) -> None:
@@ -211,7 +212,7 @@ class VaryingTerms:
 
 
 def _uses(term: Term, s: Symbols) -> set[str]:
-    if (form := term.form(s)).empty():
+    if (form := s.form(term)).empty():
         return set()
     read = _terminals(form)
     is_used = {

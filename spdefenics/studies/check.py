@@ -118,18 +118,14 @@ def _parts(problem: Problem, space: Space) -> dict[str, str]:
         of = f" of {name}" if len(problem.unknowns) > 1 else ""
         conditions = []
         for each in equation.conditions:
-            flux = "total_flux" if each.is_total else "flux"
-            terms = {"dirichlet": each.dirichlet} if each.dirichlet else {flux: each.flux}
-            terms |= {} if each.robin.is_zero else {"robin": each.robin}
-            terms |= {"noise": each.noise} if each.noise else {}
-            stated = ", ".join(f"{term} = {value.stated}" for term, value in terms.items())
+            stated = ", ".join(f"{key} = {value}" for key, value in each.stated.items())
             count = total(len(each.facets(domain)))
             conditions.append(f"{each.part.name or 'default'} ({count} facets): {stated}")
         found[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
-        if len(equation.pieces) > 1:
+        if len(equation.regions) > 1:
             regions = (
                 f"{p.part.name or 'the rest'} ({total(len(p.cells(domain)))} cells)"
-                for p in equation.pieces
+                for p in equation.regions
             )
             found[f"regions{of}"] = printable(", ".join(regions))
     return found

@@ -12,8 +12,8 @@ from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.matrices import assemble
 from spdefenics.fem.space import Space
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.letters import terms_of
-from spdefenics.fem.terms.term import LINEAR
+from spdefenics.fem.terms.flows import terms_of
+from spdefenics.model.terms import LINEAR
 
 SQUARE = spde.Domain.square(3)
 STATED = {
@@ -35,7 +35,7 @@ def test_a_term_on_blocks_is_plain_assembly(front, lumped):
     problem = spde.Problem(SQUARE, noise=spde.MaternNoise(length=1), **STATED[front])
     s, rng = Symbols(problem, Space(SQUARE, 1, lumped)), np.random.default_rng(0)
     s.k.value[...], dofs = 0.1, s.space.dofs
-    forms = [(term, term.form(s)) for term in terms_of(problem)]
+    forms = [(term, s.form(term)) for term in terms_of(problem)]
     forms = [(term, form) for term, form in forms if not form.empty()]
     assert len({term.role for term, _ in forms}) >= 4
     for term, form in forms:

@@ -10,7 +10,7 @@ import ufl
 import spdefenics as spde
 from spdefenics.fem.space import Space
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.letters import terms_of
+from spdefenics.fem.terms.flows import terms_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -103,7 +103,7 @@ def assert_usable(problem):
     assert spde.Problem.from_description(problem.domain, stored[0]).identity() == problem.identity()
     s = Symbols(problem, Space(problem.domain, 1))
     for term in terms_of(problem):
-        ufl.algorithms.expand_derivatives(term.form(s))
+        ufl.algorithms.expand_derivatives(s.form(term))
 
 
 def sizes(quick):

@@ -1,1 +1,1 @@
-"""The terms of an equation in UFL, one kind a file: the only statement of its mathematics."""
+"""Functions from terms to terms: what a flow carries, Itô's and Milstein's terms, taming, SUPG."""

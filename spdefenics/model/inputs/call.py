@@ -12,6 +12,7 @@ from ufl import classes
 
 from spdefenics.model.expressions.in_numpy import OPERATIONS
 from spdefenics.model.inputs.table import Array, Table
+from spdefenics.model.placeholders import Reads, reads
 from spdefenics.runtime.errors import InputError
 
 type Formula = Callable[[Mapping[str, Any]], Any]  # of "t", "x" and the random numbers
@@ -34,6 +35,11 @@ class Call:
     arguments: tuple[Any, ...]
     formulas: tuple[Formula, ...]
     uses: frozenset[str]
+
+    @functools.cached_property
+    def reads(self) -> Reads:
+        """Which of t, x and the random numbers the arguments depend on."""
+        return reads(*self.arguments).without("tables")
 
     def where(self, known: Mapping[str, Any]) -> list[Any]:
         """Return the arguments' values."""

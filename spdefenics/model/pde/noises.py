@@ -4,13 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from spdefenics.model.equation import Driver, Equation, Summand
+from spdefenics.model.equation import Driver, Equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.letters import checked
 from spdefenics.model.noise import Noise
 from spdefenics.model.pde.boundaries import Pair
 from spdefenics.model.pde.source import Source
 from spdefenics.model.stratonovich import noise_terms
+from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError
 
 
@@ -47,7 +48,7 @@ def drivers_of(
             (line, _placed(noise, term))
             for line, equation in equations.items()
             for term in noise_terms(equation)
-            if str(term.of).partition("[")[0] == name
+            if name in term.noise_names
         ]
         if not uses:  # its factors are 0
             continue
@@ -57,11 +58,13 @@ def drivers_of(
             own = [each for each in (*own, *operators.values()) if each.diffusive] + own
         operator = checked(replace(own[0], noise=noise, diffusive=True))
         smoothing = min(
-            min(0.5, (dim - 1) / 2) if term.part else _order(line, pairs) - (term.under is not None)
+            min(0.5, (dim - 1) / 2)
+            if term.on_boundary
+            else _order(line, pairs) - (not term.is_pointwise)
             for line, term in uses
         )
         terms = [term for _, term in uses]
-        under = any(t.under is not None for t in terms) and not any(t.part for t in terms)
+        under = not (all(t.is_pointwise for t in terms) or any(t.on_boundary for t in terms))
         yield name, Driver(noise, stream, operator, smoothing, under)
 
 
@@ -77,18 +80,18 @@ def _order(line: str, pairs: Sequence[Pair]) -> int:
     return found
 
 
-def _placed(noise: Noise, term: Summand) -> Summand:
+def _placed(noise: Noise, term: Term) -> Term:
     """Return a term, unless its noise has no values where the term needs them."""
     is_white = getattr(noise, "r", None) == 0 and not isinstance(getattr(noise, "modes", None), int)
     jumps = not getattr(noise, "gaussian", True)
-    if term.part and (is_white or jumps):
+    if term.on_boundary and (is_white or jumps):
         raise InputError(
-            f"{term.factor.key}: {noise.key} fills the domain and has no values on its boundary. "
+            f"{term.key}: {noise.key} fills the domain and has no values on its boundary. "
             'Use a noise of kind = "scalar", "matern" or "kernel" there.'
         )
-    if term.under is not None and jumps:
+    if not term.is_pointwise and jumps:
         raise InputError(
-            f"{term.factor.key}: the point masses of {noise.key} cannot stand under div. Use a "
+            f"{term.key}: the point masses of {noise.key} cannot stand under div. Use a "
             "Gaussian noise there."
         )
     return term

@@ -194,6 +194,7 @@ class Statement:
             noise_name=driver,
             evolves=bool(line.mass),
             summands=tuple(summands),
+            symbols=self._vocabulary.placeholders,
         )
 
     def _linear_summand(self, line: Line, shape: Shape, factor: Tree) -> Summand:

@@ -17,7 +17,7 @@ from spdefenics.fem.formula import Formula, Input, Translator
 from spdefenics.fem.sites import Sites
 from spdefenics.fem.survey import Survey
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.letters import terms_of
+from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.observers.observable import Observable
@@ -84,12 +84,7 @@ class Mesh:
     @functools.cached_property
     def integrands(self) -> list[Integrand]:
         """The equation as it is stated: with no taming, upwinding or Itô correction."""
-        s, corrected = self.symbols, self.symbols.corrected
-        s.corrected = False
-        try:
-            forms = [(term, term.form(s)) for term in terms_of(s.problem)]
-        finally:
-            s.corrected = corrected
+        forms = [(term, self.symbols.form(term)) for term in terms_of(self.symbols.problem)]
         return [i for t, form in forms for i in self.split(t.key, t.role, t.unknown, form)]
 
     @functools.cached_property

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import splu
 
 from spdefenics.fem.formula import Input
 from spdefenics.fem.matrices import assemble
-from spdefenics.fem.terms.letters import terms_of
-from spdefenics.fem.terms.term import LINEAR
+from spdefenics.fem.terms.flows import terms_of
+from spdefenics.model.terms import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt, Integrand, Values
 
 NOTABLE_GROWTH = 0.5  # in a step

@@ -84,4 +84,4 @@ def _needs_trace(problem: Problem, noise: Kind) -> bool:
         return False
     names = {name for name, each in problem.drivers.items() if each.noise.key == noise.key}
     terms = corrected_terms(problem.equations)
-    return any(str(term.of).partition("[")[0] in names for term, _ in terms)
+    return any(term.noise_names & names for term, _ in terms)

@@ -23,9 +23,9 @@ def about_start(
     for name, u in level.u0.items():
         forms = all_forms[name]
         data = [np.delete(u, forms.free)]
-        for piece, cells in forms.pieces():
+        for region, cells in forms.regions():
             dofs = space.layout.with_ghosts(space.dofmap[cells])
-            data.append(NodalValues(space, forms.symbols(piece.u0), space.dx(cells), dofs)()[:, 0])
+            data.append(NodalValues(space, forms.symbols(region.u0), space.dx(cells), dofs)()[:, 0])
         low, least = space.layout.min(np.array([np.nanmin(np.concatenate(data)), u.min()]))
         high, most = space.layout.max(np.array([np.nanmax(np.concatenate(data)), u.max()]))
         margin = 0.05 * (high - low) + 1e-9 * max(abs(low), abs(high))

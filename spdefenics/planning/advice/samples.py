@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from spdefenics.blocks.block import Array
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.plan import noises
@@ -57,12 +59,16 @@ def about_errors(errors: Array, count: int) -> Iterator[str]:
 def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
     """Say whether equal samples have a plain cause: no chance reaches the observable, or it reads
     an unknown where Dirichlet data or u0 can fix it, though noise moves it elsewhere."""
-    if (uses := observable.uses) is None:
+    stated = [value for value in observable.table().values() if isinstance(value, Coefficient)]
+    if not stated:
         return False
-    if uses.isdisjoint(_reached(problem)) and uses <= {"x", "t", "data", "grad", *problem.unknowns}:
+    reads = Reads.union(value.reads for value in stated)
+    is_plain = not reads.without("x", "t", "data", "grad", "unknowns")
+    if is_plain and reads.unknowns.isdisjoint(_reached(problem)):
         return True
     always_moves = all(noises(problem)[name].gaussian for name in problem.drivers)
-    return observable.is_local and always_moves and uses <= _driven(problem)
+    is_driven = not reads.without("unknowns") and reads.unknowns <= _driven(problem)
+    return observable.is_local and always_moves and is_driven
 
 
 def _driven(problem: Problem) -> set[str]:
@@ -70,8 +76,7 @@ def _driven(problem: Problem) -> set[str]:
     return {
         name
         for name, equation in problem.equations.items()
-        if equation.noise_names
-        or any(each.uses & problem.random.keys() for each in equation.coefficients)
+        if equation.reads.noises or equation.reads.random
     }
 
 
@@ -82,6 +87,6 @@ def _reached(problem: Problem) -> set[str]:
     reached = _driven(problem)
     for _ in problem.unknowns:
         for name, equation in problem.equations.items():
-            if reached & equation.coupled_with.union(*(e.uses for e in equation.coefficients)):
+            if reached & (equation.reads.arguments | equation.reads.unknowns):
                 reached.add(name)
     return reached

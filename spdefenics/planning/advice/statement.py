@@ -19,9 +19,9 @@ def _warnings(problem: Problem) -> Iterator[str]:
             "ordinary ones. Set periodic = true to glue them, or false to keep them apart."
         )
     for equation in problem.equations.values():
-        *regions, rest = (piece.g for piece in equation.pieces)
-        own = [g.key for g in regions if g.key.startswith("region.")]
-        if own and rest.key == "equation.g" and not rest.is_zero and "g" not in problem.describe():
+        own = [g.key for g in equation.letters("g") if g.key.startswith("region.")]
+        rest = equation.letter("g", equation.regions[-1].part)
+        if own and rest and rest.key == "equation.g" and "g" not in problem.describe():
             yield (
                 f"{own[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
                 "for noise in the region alone."

@@ -36,7 +36,7 @@ def irregularities(case: Case) -> list[str]:
     problem, domain = case.problem, case.mesh.space.domain
     equations = problem.equations.values()
     data = [condition.dirichlet for each in equations for condition in each.conditions]
-    noises = [each.noise for each in equations if each.noise is not None]
+    noises = [driver.noise for driver in problem.drivers.values()]
     broken = {
         "there are several unknowns": len(problem.unknowns) > 1,
         "pde has terms that no letter states": not all(each.is_plain for each in equations),
@@ -81,9 +81,9 @@ def _about_start(case: Case) -> Iterator[str]:
         yield f"u0 is too rough for the rate {beta:g}"
     walls = Sites(mesh.space, mesh.space.ds(mesh.space.domain.exterior_facets))
     for forms in mesh.forms.values() if beta > 1.5 else ():
-        for piece, cells in forms.pieces():
+        for region, cells in forms.regions():
             u0, inside = (
-                mesh.translate(mesh.symbols(piece.u0)),
+                mesh.translate(mesh.symbols(region.u0)),
                 Sites(mesh.space, mesh.space.dx(cells)),
             )
             if u0.inputs and not profiles.is_plain(u0):

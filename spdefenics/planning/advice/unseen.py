@@ -187,7 +187,7 @@ def _tables(case: Case, source: str) -> dict[_Profile, list[Sites]]:
     space, found = case.mesh.space, {}
     stated = (each for eq in case.problem.equations.values() for each in eq.coefficients)
     for call in dict.fromkeys(call for each in stated for call in each.calls):
-        if call.table is not None and source in call.uses and call.uses <= {"t", "x"}:
+        if call.table is not None and getattr(call.reads, source) and not call.reads.random:
             is_linear = call.table.interpolation == "linear"
             read_at = space.at_nodes(space.dx()) if is_linear else space.dx(degree=0)
             formula = Lookup(call).formula(space.domain.ambient_dim)
@@ -201,10 +201,12 @@ def _integrands(case: Case) -> Iterator[Integrand]:
     yield from (each for each in mesh.integrands if each.role != "iterated noise")  # g again
     for name, forms in mesh.forms.items():
         for each in mesh.split("", "initial", name, forms.initial()):
-            keys = (piece.u0.key for piece, cells in forms.pieces() if each.sites.cells[0] in cells)
+            keys = (
+                region.u0.key for region, cells in forms.regions() if each.sites.cells[0] in cells
+            )
             yield replace(each, key=next(keys))
         for condition in forms.equation.conditions:
-            if (data := condition.dirichlet) is not None and data.uses:
+            if (data := condition.dirichlet) is not None and data.reads:
                 nodes = space.at_nodes(space.ds(condition.facets(space.domain)))
                 yield mesh.integrand(data.key, "dirichlet", s(data), nodes, name)
     for observable in case.observables.values():

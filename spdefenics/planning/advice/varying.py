@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from spdefenics.blocks.block import LANES
+from spdefenics.model.placeholders import Reads
 from spdefenics.planning.advice.case import Case, Doubt, Values
 from spdefenics.planning.advice.convection import coarse_for_flow
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates, too_fast
@@ -20,19 +21,15 @@ type Moment = tuple[float, Values]
 
 def about_varying(case: Case) -> Iterator[Doubt]:
     """Collective. Judge b, c and robin all through the run, on a few paths if that matters."""
-    problem, equations = case.problem, case.problem.equations.values()
-    flows = [(e.name, p) for e in equations for p in e.pieces if p.flow_varies]
+    equations = case.problem.equations.values()
+    flows = [(e, r.part) for e in equations for r in e.regions if e.flow_varies(r.part)]
     flows = [] if case.settings.supg else flows
-    reactions = [x for e in equations for p in e.pieces if not p.c.is_zero for x in (p.b, p.c)]
-    reactions += [each.robin for e in equations for each in e.conditions]
-    reactions = [
-        c for c in reactions if not c.uses.isdisjoint([*problem.unknowns, *problem.random])
-    ]
-    stated = [*reactions, *(each for _, piece in flows for each in (piece.a, piece.b))]
+    reactions = [x for e in equations for x in e.letters("c", "robin") if x.reads.names]
+    stated = [*reactions, *(factor for e, _ in flows for factor in e.letters("a", "b"))]
     if not stated:
         return
-    moments = _moments(case, {name for each in stated for name in each.uses})
-    peclets = (_peclet(case, name, *at) for name in dict(flows) for at in moments)
+    moments = _moments(case, Reads.union(factor.reads for factor in stated))
+    peclets = (_peclet(case, name, *at) for name in {e.name for e, _ in flows} for at in moments)
     if (peclet := max(peclets, default=0)) > 1:
         yield coarse_for_flow(case, peclet)
     rates = [rate for at in moments if reactions for rate in growth_rates(case, at).items()]
@@ -41,11 +38,11 @@ def about_varying(case: Case) -> Iterator[Doubt]:
         yield too_fast(case, key, rate)
 
 
-def _moments(case: Case, uses: set[str]) -> list[Moment]:
+def _moments(case: Case, reads: Reads) -> list[Moment]:
     """Return some times, each with one sample's unknowns and random inputs if those are used."""
     problem, found = case.problem, list[Moment]()
-    times = np.linspace(0, problem.T, _TIMES if "t" in uses else 1)
-    if uses.isdisjoint([*problem.unknowns, *problem.random]):
+    times = np.linspace(0, problem.T, _TIMES if reads.t else 1)
+    if not reads.names:
         return [(t, {}) for t in times]
     resolution = case.resolution.with_even_steps(min(case.resolution.steps, _MOST_STEPS))
     settings = replace(case.settings, seed=0, failures="stop")
@@ -60,7 +57,7 @@ def _moments(case: Case, uses: set[str]) -> list[Moment]:
     with suppress(Error), np.errstate(all="ignore"):  # the run itself will say why
         paths.start(0, LANES)
         note(0.0, LANES)
-        if not uses.isdisjoint(problem.unknowns):
+        if reads.unknowns:
             paths.advance(paths.steps, lambda n: note(resolution.grid.time(n), 2))
         else:
             found += [(t, found[i % len(found)][1]) for i, t in enumerate(times[1:])]

@@ -18,14 +18,19 @@ def about_walls(case: Case) -> Iterator[Doubt]:
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
         conditions = equation.conditions
-        if any(each.dirichlet is not None or not each.flux.is_zero for each in conditions):
+        if any(each.dirichlet is not None for each in conditions) or equation.letters("flux"):
             continue
         # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
-        has_outlets = any(each.is_total or not each.robin.is_zero for each in conditions)
+        has_outlets = any(each.is_total for each in conditions) or equation.letters("robin")
         for condition in conditions:
             facets = condition.facets(mesh.space.domain)
             is_inner = condition.part.name in mesh.space.domain.interface_names
-            if condition.is_total or is_inner or not (condition.robin.is_zero and len(facets)):
+            if (
+                condition.is_total
+                or is_inner
+                or equation.letter("robin", condition.part)
+                or not len(facets)
+            ):
                 continue
             outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
             if outward.min() < -_NOTABLE_SPEED or (

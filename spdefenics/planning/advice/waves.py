@@ -13,7 +13,7 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.formula import Input
 from spdefenics.fem.sites import Sites
-from spdefenics.fem.terms.term import LINEAR
+from spdefenics.model.terms import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH
 
@@ -24,8 +24,7 @@ _NOTABLE_DAMPING = 0.1  # of a wave's amplitude, by T
 def about_waves(case: Case) -> Iterator[Doubt]:
     """Doubt equations that are ill posed, and steps too long for their modes."""
     problem, space = case.problem, case.mesh.space
-    summands = (term for each in problem.equations.values() for term in each.summands)
-    if problem.is_steady or not any(each.role in LINEAR for each in summands):
+    if problem.is_steady or not any(t.role in LINEAR and not t.label for t in problem.terms):
         return
     longest = math.pi / np.ptp(space.coordinates, axis=0).max()
     shortest = max(math.pi * space.degree / space.domain.h, longest)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.pde.expansion import collapsed
+from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
 from spdefenics.results.record import Record
 
@@ -46,8 +47,8 @@ def _in_lines(problem: Problem) -> Iterator[str]:
         yield f"left out the u0 of {name}"
     for line in statement.lines if problem.is_steady else ():
         under = (collapsed(*term)[1] for term in line.terms if term[0].under is not None)
-        conditions = problem.equations[line.unknown].conditions
-        is_sealed = all(c.dirichlet is None and c.robin.is_zero for c in conditions)
+        equation = problem.equations[line.unknown]
+        is_sealed = not (equation.letters("robin") or any(c.dirichlet for c in equation.conditions))
         if (
             is_sealed
             and statement.only_moves(line.unknown)
@@ -61,11 +62,12 @@ def _in_lines(problem: Problem) -> Iterator[str]:
     for typed, line in zip(statement.typed, statement.lines, strict=True):
         if typed == line:
             continue
-        conditions = problem.equations[line.unknown].conditions
+        equation = problem.equations[line.unknown]
+        has_noise = any(t.role == "noise" and t.on_boundary for t in equation.terms)
         is_moved = typed.heading != line.heading and any(w.fluxes for w in statement.walls)
-        if is_moved or any(c.noise or not (c.flux.is_zero and c.robin.is_zero) for c in conditions):
+        if is_moved or has_noise or equation.letters("flux", "robin"):
             yield f"gave the flux of {line.unknown} the wrong sign, or the wrong line"
-        if has_spectrum and statement.operators[line.unknown].pieces[0].a.identity != 1:
+        if has_spectrum and statement.operators[line.unknown].letters("a")[0].identity != 1:
             yield f"took the Laplacian for the spectrum of the line of {line.unknown}"
 
 
@@ -74,7 +76,7 @@ def _in_norms(problem: Problem, record: Record) -> Iterator[str]:
     is_coupled = any(equation.coupled_with for equation in problem.equations.values())
     scheme = record["settings"]["scheme"]
     is_iterated = scheme == "midpoint" or record["solver"]["kind"] != "direct"
-    is_iterated |= not problem.static_uses.isdisjoint(problem.static_unknowns)
+    is_iterated |= not problem.static_reads.unknowns.isdisjoint(problem.static_unknowns)
     mixes = is_iterated or (
         is_coupled and (problem.static_unknowns or scheme not in ("euler", "auto"))
     )
@@ -86,12 +88,11 @@ def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[s
     observe = record["observe"] if observed else {}
     outflows = [v["of"] for v in observe.values() if isinstance(v, dict) and "outflow" in v]
     for name, equation in problem.equations.items():
-        terms = [term for term in equation.summands if term.under is None]
-        factors = [*(t.factor for t in terms), *(c for p in equation.pieces for c in (p.f, p.g))]
+        terms = [term for term in equation.terms if is_zero(term.flux)]
         if (
-            any("grad" in factor.uses for factor in factors)
-            or any(term.along is not None for term in terms)
-            or any(name in piece.b.uses for piece in equation.pieces)
+            any(t.reads.grad for t in terms if t.label not in ("m", "b", "c"))
+            or any(t.differentiates and not t.label for t in terms)
+            or any(name in b.reads.unknowns for b in equation.letters("b"))
             or (name in problem.static_unknowns and _was_negated(problem, name))
         ):
             if name in outflows:

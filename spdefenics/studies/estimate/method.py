@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.model.switches import switches
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import orders
 from spdefenics.results.record import Record
@@ -57,7 +56,7 @@ def candidates(problem: Problem, settings: Settings, stored: Record | None) -> l
 
 def _pays_to_lump(problem: Problem, settings: Settings) -> bool:
     """Nodal quadrature is cheaper and no less accurate, unless it meets a jump."""
-    return settings.degree == 1 and not settings.supg and "x" not in switches(problem)
+    return settings.degree == 1 and not settings.supg and not problem.switches.x
 
 
 def step_ratio(setup: Setup, quantity: Observable, beta: float) -> int:
@@ -80,7 +79,7 @@ def decays(
     """Return how each observable's bias falls from level to level."""
     problem, found = setup.problem, []
     # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
-    is_orderly = not (problem.bounds or switches(problem))
+    is_orderly = not (problem.bounds or problem.switches)
     is_orderly &= method.scheme == "crank-nicolson" or beta >= 2 or problem.is_steady
     for each in observables.values():
         space, time = orders.weak_orders(each, problem, setup.settings, setup.scheme, beta)

@@ -143,7 +143,7 @@ def _may_read(observable: Observable, unknowns: Sequence[str]) -> bool:
     """Say whether an observable's entry holds one of some unknowns, or a user's own code."""
     stated = observable.table().values()
     names = {each for each in stated if isinstance(each, str)}
-    names = names.union(*(each.uses for each in stated if isinstance(each, Coefficient)))
+    names = names.union(*(each.reads.unknowns for each in stated if isinstance(each, Coefficient)))
     return any(each in unknowns or each.startswith(PYTHON_MARK) for each in names)
 
 

@@ -16,6 +16,7 @@ from spdefenics.model.entries import leaves
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import parse_settings
+from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
@@ -59,10 +60,8 @@ class Point:
         found: list[Any] = [self.problem.T]
         drivers = [each.operator for each in self.problem.drivers.values()]
         for equation in (*self.problem.equations.values(), *drivers):
-            linear = [x for piece in equation.pieces for x in (piece.a, piece.b, piece.c, piece.m)]
-            linear += [each.robin for each in equation.conditions]
-            linear += [x.factor for x in equation.summands if x.role not in ("drift", "noise")]
-            found += [each.identity for each in linear if each is not None]
+            found += [t.factor.identity for t in equation.terms if t.factor and t.role in LINEAR]
+            found += [(t.unknown, t.label, sorted(t.reads.arguments)) for t in equation.terms]
         return digest(found)
 
 

@@ -1,0 +1,78 @@
+"""The terms that one resolution steps with: the stated ones, as its settings change them."""
+
+from collections.abc import Iterable, Mapping
+
+from dolfinx import fem
+
+from spdefenics.blocks.block import Array
+from spdefenics.fem.survey import cell_sizes
+from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.flows import terms_of
+from spdefenics.fem.terms.ito import iterated_noise, ito_correction
+from spdefenics.fem.terms.taming import tamed
+from spdefenics.fem.terms.upwinding import upwinded
+from spdefenics.fem.transfer import ancestors
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.model.stratonovich import obstacle
+from spdefenics.model.terms import Term
+from spdefenics.stepping.commutation import require_commuting
+from spdefenics.stepping.resolution import Resolution
+
+
+class StepTerms:
+    """`symbols` are those of the resolution's host, and read the random inputs from `drawn`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        resolution: Resolution,
+        drawn: Mapping[str, Array],
+    ) -> None:
+        self._problem, self._settings, self._resolution = problem, settings, resolution
+        self.symbols = Symbols(problem, resolution.host, drawn)
+        self.symbols.k.value[...] = resolution.grid.size(1)
+        self._fields = {
+            component: field
+            for name, field in resolution.fields.items()
+            if name in problem.drivers
+            for component in problem.drivers[name].components(name, field.copies)
+        }
+        self.symbols.dW |= {name: Placeholder(f.space.V) for name, f in self._fields.items()}
+
+    def of_equation(self) -> list[Term]:
+        """Return the terms of the equation, with Itô's correction if it has one."""
+        problem, k, terms = self._problem, self.symbols.k, terms_of(self._problem)
+        if problem.calculus == "stratonovich" and not obstacle(problem.equations):
+            terms += ito_correction(problem, self._known_variances(), k)
+        return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)
+
+    def of_milstein(self) -> list[Term]:
+        """Return Milstein's terms. Noise that does not commute is refused."""
+        squared, variances = require_commuting(self.symbols), self._known_variances()
+        # With Stratonovich's calculus, the stand-in for a variance cancels with the correction's.
+        for name, field in self._fields.items() if self._problem.calculus == "ito" else ():
+            if name.partition("[")[0] in squared and name not in variances:
+                variances[name] = fem.Function(field.space.V)
+                variances[name].x.array[:] = field.nodal_variance
+        return self._upwinded(iterated_noise(self._problem, variances, self.symbols.k))
+
+    def _known_variances(self) -> dict[str, fem.Function]:
+        variances = {name: field.variance for name, field in self._fields.items()}
+        return {name: variance for name, variance in variances.items() if variance is not None}
+
+    def _upwinded(self, terms: Iterable[Term]) -> list[Term]:
+        resolution = self._resolution
+        if not self._settings.supg:
+            return list(terms)
+        weights = {name: self._on_host(tau) for name, tau in resolution.tau.items()}
+        sizes = self._on_host(cell_sizes(resolution.space))
+        return list(upwinded(terms, self._problem, resolution.host, weights, sizes))
+
+    def _on_host(self, by_cell: Array) -> fem.Function:
+        space, host = self._resolution.space, self._resolution.host
+        function = fem.Function(fem.functionspace(host.mesh, ("DG", 0)))
+        parents = ancestors(host.domain, space.domain)
+        function.x.array[function.function_space.dofmap.list[:, 0]] = by_cell[parents]
+        return function
