@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from spdefenics.domain.io.isolation import read_isolated
+from spdefenics.domain.io.parsing import read_text
+from spdefenics.model.inputs.entry import DataEntry
 from spdefenics.model.inputs.library_calls import read_sheets
-from spdefenics.model.inputs.options import Options, chosen
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.text import decoded
 
 ENDS = 300  # rows at either end, among which titles, headers and notes are looked for
 _MOST_COLUMNS = 2000
@@ -36,11 +36,12 @@ class Cells:
     comments: set[int] = field(default_factory=set)
 
 
-def of_text(key: str, path: Path) -> Cells:
+def of_text(entry: DataEntry, path: Path) -> Cells:
     """Split a text file at its commas, semicolons, tabs, bars or spaces."""
-    if "\0" in (text := decoded(path.read_bytes())):
-        raise InputError(f"{key}: {path.name} holds no text. Save it as CSV, in UTF-8.")
-    lines = text.translate(_TIDY).replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    try:
+        lines = read_text(path).translate(_TIDY).split("\n")
+    except InputError as error:
+        raise entry.error(error) from None
     comments = {n for n, line in enumerate(lines, 1) if "#" in line and _COMMENT.match(line)}
     for number in comments:
         lines[number - 1] = _COMMENT.sub("", lines[number - 1], 1)
@@ -54,19 +55,19 @@ def of_text(key: str, path: Path) -> Cells:
             if any(row := [*map(str.strip, written)]):
                 rows[reader.line_num] = row
     except csv.Error as error:
-        raise InputError(f"{key}, line {reader.line_num}: it is no CSV ({error}).") from None
+        raise InputError(f"{entry.key}, line {reader.line_num}: it is no CSV ({error}).") from None
     if max(map(len, rows.values()), default=0) > _MOST_COLUMNS:
-        raise InputError(f"{key}: it has over {_MOST_COLUMNS} columns. Give each time its own row.")
+        raise entry.error(f"it has over {_MOST_COLUMNS} columns. Give each time its own row.")
     return Cells(rows, delimiter, comments)
 
 
-def of_workbook(key: str, name: str, path: Path, options: Options) -> Cells:
+def of_workbook(entry: DataEntry, path: Path) -> Cells:
     """Read the sheet that is meant."""
     try:
         book = read_isolated(path, read_sheets, path)
     except InputError as error:
-        raise InputError(f"{key}: {error}") from None
-    sheet = book[chosen(key, "sheet", name, list(book), options)]
+        raise entry.error(error) from None
+    sheet = book[entry.chosen("sheet", list(book))]
     return Cells({n: row for n, raw in enumerate(sheet, 1) if any(row := [*map(_text, raw)])})
 
 

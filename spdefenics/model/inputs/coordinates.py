@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from spdefenics.runtime.errors import InputError
+from spdefenics.model.inputs.entry import DataEntry
 
 _NAMES = {  # of the variable, or its axis, standard_name or units by CF
     "t": r"t|(valid_)?time|date|\w+ since .*",
@@ -24,20 +24,20 @@ def is_place(array: xr.DataArray) -> bool:
 
 def axis_of(grid: xr.DataArray, dim: Hashable, by_name: bool) -> str:
     """Return which of t, x, y and z a dimension is, or "". `by_name` puts its own name first."""
-    axes = {_axis(found.name, found) for found in over(grid, dim) if found.ndim == 1} - {""}
-    own, implied = _axis(dim), axes.pop() if len(axes) == 1 else ""
-    return (own or implied) if by_name else (implied or own)
+    axes = {_axis(line.name, line) for line in over(grid, dim) if line.ndim == 1} - {""}
+    named, implied = _axis(dim), axes.pop() if len(axes) == 1 else ""
+    return (named or implied) if by_name else (implied or named)
 
 
-def find(key: str, grid: xr.DataArray, dim: Hashable, axis: str) -> xr.Variable | None:
+def find(entry: DataEntry, grid: xr.DataArray, dim: Hashable, axis: str) -> xr.Variable | None:
     """Return a dimension's coordinates, or None if the grid has none."""
-    found = over(grid, dim)
-    lines = [coordinate for coordinate in found if coordinate.ndim == 1]
+    candidates = over(grid, dim)
+    lines = [coordinate for coordinate in candidates if coordinate.ndim == 1]
     lines = [line for line in lines if _axis(line.name, line) == axis] or lines
-    if found and len(lines) != 1:
-        names = ", ".join(str(coordinate.name) for coordinate in lines or found)
-        raise InputError(
-            f"{key}: {dim} needs one coordinate that varies along it alone, and has {names}. Keep "
+    if candidates and len(lines) != 1:
+        names = ", ".join(str(coordinate.name) for coordinate in lines or candidates)
+        raise entry.error(
+            f"{dim} needs one coordinate that varies along it alone, and has {names}. Keep "
             "one, or resample a curvilinear grid. If it is evenly spaced, give its ends as extent."
         )
     return lines[0].variable if lines else None
@@ -60,9 +60,9 @@ def _axis(name: Hashable, array: xr.DataArray | None = None) -> str:
     words = [name]
     if array is not None:
         words += [array.attrs.get(attribute) for attribute in ("standard_name", "units")]
-        words += [array.encoding.get("units"), "t" * (array.dtype.kind in "Mm")]
-        # A depth counts downwards, so only the user can say that it is z.
-        words += [array.attrs.get("axis")] * (array.attrs.get("axis") != "Z")
+        words += [array.encoding.get("units"), "t" if array.dtype.kind in "Mm" else None]
+        if array.attrs.get("axis") != "Z":  # a depth counts downwards: only the user can call it z
+            words.append(array.attrs.get("axis"))
     for word in words:
         for axis, pattern in _NAMES.items():
             if re.fullmatch(pattern, str(word).lower()):

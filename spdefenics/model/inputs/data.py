@@ -13,7 +13,8 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.digest import digest_object
 from spdefenics.model.expressions.reader import new_name
-from spdefenics.model.inputs.table import INTERPOLATIONS, Table
+from spdefenics.model.inputs.entry import DataEntry
+from spdefenics.model.inputs.table import Table
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.text import decoded
 
@@ -41,17 +42,11 @@ class Data:
     source: str | None = None
 
     @property
-    def doubts(self) -> tuple[str, ...]:
-        """All that may be amiss in it. A problem warns of what its run reads."""
-        table = self.content
-        return tuple(doubt.text for doubt in table.doubts) if isinstance(table, Table) else ()
-
-    @property
     def digest(self) -> str:
         """What tells it from any other data, wherever and however it was stored."""
         if isinstance(table := self.content, Table):
             parts = [table.axes, table.ticks, table.values, table.interpolation]
-            return digest_object(parts + ["raster"] * table.is_raster)
+            return digest_object([*parts, "raster"] if table.is_raster else parts)
         return digest_object(self.content)
 
     def describe(self) -> dict[str, Any]:
@@ -69,11 +64,11 @@ class Data:
 
 def read_data(stated: Any, domain: Domain, taken: Collection[str]) -> dict[str, Data]:
     """Return the data by name. `taken` are the names that mean something else."""
-    found: dict[str, Data] = {}
+    data: dict[str, Data] = {}
     for name, value in values.table("data", {} if stated is None else stated).items():
-        name = new_name(f"data.{name}", name, [*taken, *found])
-        found[name] = value if isinstance(value, Data) else _read(name, value, domain)
-    return found
+        name = new_name(f"data.{name}", name, [*taken, *data])
+        data[name] = value if isinstance(value, Data) else _read(name, value, domain)
+    return data
 
 
 def in_folder(stated: Any, folder: Path) -> dict[str, Any]:
@@ -90,49 +85,37 @@ def in_folder(stated: Any, folder: Path) -> dict[str, Any]:
 
 
 def _read(name: str, value: Any, domain: Domain) -> Data:
-    key = f"data.{name}"
     if not isinstance(value, Mapping) or hasattr(value, "data_vars"):
         value = {"file" if isinstance(value, str | os.PathLike) else "values": value}
-    options = values.table(key, value, dict.fromkeys(sum(_OPTIONS.values(), ())))
-    path = _path(key, options["file"]) if "file" in options else None
-    if ("values" in options) == (path is not None or "array" in options):
-        raise InputError(f'{key}: give either a file, as in {name} = "{name}.csv", or values.')
-    kind = _kind(key, path, options)
-    for option in options.keys() - {*_OPTIONS[kind]}:
-        raise InputError(f"{key}.{option}: a {kind} has no {option}. Leave it out.")
-    if "interpolation" in options:
-        how = options["interpolation"]
-        options["interpolation"] = values.choice(f"{key}.interpolation", how, INTERPOLATIONS)
-    source = path.name if path else None
+    known = dict.fromkeys(sum(_OPTIONS.values(), ()))
+    entry = DataEntry(name, values.table(f"data.{name}", value, known))
+    path = _path(entry) if "file" in entry else None
+    if ("values" in entry) == (path is not None or "array" in entry):
+        raise entry.error(f'give either a file, as in {name} = "{name}.csv", or values.')
+    kind = _kind(entry, path)
+    for option in entry.options.keys() - {*_OPTIONS[kind]}:
+        raise entry.error(f"a {kind} has no {option}. Leave it out.", option)
     if kind == "mesh array":
-        return Data(_mesh_array(key, name, path, options, domain), source)
-    if kind in ("series", "workbook"):
-        return Data(_series(key, name, kind, path, options), source)
-
-    from spdefenics.model.inputs import grid_files, grids, rasters  # xarray is slow to import
-
-    if path is None:
-        grid = options["values"]
-    else:
-        grid = rasters.read(key, path, options) if kind == "raster" else grid_files.read(key, path)
-    return Data(grids.read(key, name, grid, options, domain), source)
+        return Data(_mesh_array(entry, path, domain), path.name if path else None)
+    return Data(_table(entry, kind, path, domain), path.name if path else None)
 
 
-def _path(key: str, written: Any) -> Path:
+def _path(entry: DataEntry) -> Path:
+    written = entry.options["file"]
     if not isinstance(written, str | os.PathLike) or not str(written).isprintable():
-        raise values.wrong(key, written, "a file's path, written with /")
+        raise values.wrong(entry.key, written, "a file's path, written with /")
     if not os.path.isfile(path := Path(os.path.expanduser(written))):
-        raise InputError(f"{key}: there is no file {path}. Check its name and its folder.")
+        raise entry.error(f"there is no file {path}. Check its name and its folder.")
     if not os.access(path, os.R_OK):
-        raise InputError(f"{key}: the file {path} may not be read. Check its permissions.")
+        raise entry.error(f"the file {path} may not be read. Check its permissions.")
     return path
 
 
-def _kind(key: str, path: Path | None, options: Mapping[str, Any]) -> str:
-    if "array" in options or isinstance(options.get("values"), fem.Function):
+def _kind(entry: DataEntry, path: Path | None) -> str:
+    if "array" in entry or isinstance(value := entry.options.get("values"), fem.Function):
         return "mesh array"
     if path is None:
-        return "series" if type(options["values"]).__module__.startswith("pandas") else "grid"
+        return "series" if type(value).__module__.startswith("pandas") else "grid"
     if (kind := _KINDS.get(path.suffix.lower(), "mesh array")) == "series":
         with path.open("rb") as file:  # ESRI grids end in .asc or .txt, as loggers' files do
             if re.match(r"(?i)\s*n(cols|rows)\s+\d", decoded(file.read(64))):
@@ -140,25 +123,30 @@ def _kind(key: str, path: Path | None, options: Mapping[str, Any]) -> str:
     return kind
 
 
-def _series(key: str, name: str, kind: str, path: Path | None, options: Mapping[str, Any]) -> Table:
-    from spdefenics.model.inputs import cells, series, spreadsheet  # pandas is slow to import
+def _table(entry: DataEntry, kind: str, path: Path | None, domain: Domain) -> Table:
+    if kind in ("series", "workbook"):
+        from spdefenics.model.inputs import cells, series, spreadsheet  # pandas is slow to import
 
-    if path is None:
-        return series.of_object(key, name, options["values"], options)
-    if kind == "workbook":
-        return spreadsheet.read(key, name, cells.of_workbook(key, name, path, options), options)
-    return spreadsheet.read(key, name, cells.of_text(key, path), options)
+        if path is None:
+            return series.of_object(entry, entry.options["values"])
+        split = cells.of_workbook if kind == "workbook" else cells.of_text
+        return spreadsheet.read(entry, split(entry, path))
+
+    from spdefenics.model.inputs import grid_files, grids  # and xarray is slower
+
+    read = grid_files.read_raster if kind == "raster" else grid_files.read_grid
+    grid = read(entry, path) if path else entry.options["values"]
+    return grids.read(entry, grid, domain, is_raster=kind == "raster")
 
 
-def _mesh_array(
-    key: str, name: str, path: Path | None, options: Mapping[str, Any], domain: Domain
-) -> fem.Function:
-    if isinstance(function := options.get("values"), fem.Function):
+def _mesh_array(entry: DataEntry, path: Path | None, domain: Domain) -> fem.Function:
+    if isinstance(function := entry.options.get("values"), fem.Function):
         if function.ufl_element().family_name != "P" or len(function.ufl_shape) > 1:
-            raise InputError(f"{key}: give a scalar or a vector in a Lagrange or a DG space.")
+            raise entry.error("give a scalar or a vector in a Lagrange or a DG space.")
         return function.collapse() if len(function.function_space.component()) else function.copy()
+    name = entry.text("array") if "array" in entry else entry.name
     try:
-        return domain.read_array(values.text(f"{key}.array", options.get("array", name)), path)
+        return domain.read_array(name, path)
     except InputError as error:
-        others = "" if "array" in options else f" Other data must end in {', '.join(_KINDS)}."
-        raise InputError(f"{key}: {error}{others}") from None
+        others = "" if "array" in entry else f" Other data must end in {', '.join(_KINDS)}."
+        raise entry.error(f"{error}{others}") from None

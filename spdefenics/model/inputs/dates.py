@@ -1,4 +1,4 @@
-"""Dates and clock times, as people and loggers spell them. What is in doubt is refused.
+"""Dates and clock times, as people and loggers spell them. What is ambiguous is refused.
 
 A cell is split into its day, its time of day and its zone, since pandas reads neither 24:00 nor
 offsets that change. pandas then reads the days, in each form that fits them.

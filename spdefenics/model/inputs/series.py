@@ -8,49 +8,49 @@ import numpy as np
 import pandas as pd
 
 from spdefenics.model import values
-from spdefenics.model.inputs.options import Options, chosen, position
-from spdefenics.model.inputs.readings import coded, real
+from spdefenics.model.inputs.entry import KINDS_OF_VALUES, DataEntry
+from spdefenics.model.inputs.gaps import coded, missing_rows, real
 from spdefenics.model.inputs.sheet import TIME
 from spdefenics.model.inputs.table import BRIDGE, Array, Doubt, Table
-from spdefenics.model.inputs.ticks import ticks as to_ticks
+from spdefenics.model.inputs.ticks import to_ticks
 from spdefenics.runtime.errors import InputError
 
 TOO_SHORT = "a series needs two rows or more. Write a constant as a number."
 _ZONE = 'name the clock\'s zone, as in timezone = "Europe/Berlin"'
 
 
-def of_object(key: str, name: str, value: Any, options: Options) -> Table:
+def of_object(entry: DataEntry, value: Any) -> Table:
     """Read a Series, or the column of a DataFrame by its column of times or else by its index."""
     if isinstance(frame := value, pd.DataFrame):
         if not frame.columns.is_unique:
-            raise InputError(f"{key}: two of its columns have one name. Rename one.")
+            raise entry.error("two of its columns have one name. Rename one.")
         columns = list(frame)
-        times = [chosen(key, "time", name, columns, options)] if "time" in options else []
+        times = [entry.chosen("time", columns)] if "time" in entry else []
         if frame.index.name is None and frame.index.dtype.kind == "i" and len(columns) > 1:
             times += [column for column in columns if TIME.fullmatch(str(column))]
             times += [column for column in columns if frame[column].dtype.kind in "Mm"]
         names = {place: [str(x)] for place, x in enumerate(columns) if x not in times[:1]}
-        value = frame.iloc[:, position(key, "column", name, names, options)]
+        value = frame.iloc[:, entry.position("column", names)]
         value = value.set_axis(pd.Index(frame[times[0]])) if times else value
     if not isinstance(value, pd.Series):
-        raise values.wrong(key, value, "a file's name, a pandas Series or an xarray DataArray")
+        raise values.wrong(entry.key, value, KINDS_OF_VALUES)
     texts = [""] * len(value)
     if value.dtype.kind == "O":
         texts = [cell.strip() if isinstance(cell, str) else "" for cell in value]
         value = value.map(_or_gap)
-    return read(key, value, options, texts)
+    return read(entry, value, texts)
 
 
-def read(
-    key: str, series: pd.Series, options: Options, texts: list[str], lines: Sequence[int] = ()
-) -> Table:
+def read(entry: DataEntry, series: pd.Series, texts: list[str], lines: Sequence[int] = ()) -> Table:
     """Read values by their times. An index that is called x, y or z is that axis.
 
     `texts` are the values as they are spelled, and `lines` their places in a file.
     """
 
     def at(row: Any) -> str:
-        return f"{key}, line {lines[row]}" if lines else f"{key}, at {series.index[row]}"
+        return (
+            f"{entry.key}, line {lines[row]}" if lines else f"{entry.key}, at {series.index[row]}"
+        )
 
     def gap(row: Any) -> tuple[str, str]:
         if is_code[row]:
@@ -62,17 +62,17 @@ def read(
         return f"{at(row)}: {text!r} is no number", remedy
 
     if len(series) < 2:
-        raise InputError(f"{key}: {TOO_SHORT}")
-    ticks = to_ticks(key, series.index, options)
-    numbers = real(key, series.to_numpy())
+        raise entry.error(f"{TOO_SHORT}")
+    ticks = to_ticks(entry, series.index)
+    numbers = real(entry, series.to_numpy())
     for row in np.flatnonzero(np.isnan(ticks)):
         raise InputError(f"{at(row)}: its time is missing. Fill it in, or take the row out.")
-    is_code = coded(key, numbers, options)
+    is_code = coded(entry, numbers)
     is_gap = is_code | np.isnan(numbers)
     is_garbled = np.isnan(numbers)  # a reading such as <0.1 or (3.5), which must not be skipped
     is_garbled[is_garbled] = [bool(re.match(r"[^#]*\d", texts[i])) for i in is_garbled.nonzero()[0]]
     rows = np.arange(len(series))[:: -1 if ticks[-1] < ticks[0] else 1]
-    if is_skipping := skips_gaps(key, options):
+    if entry.skips_gaps:
         rows = rows[(~is_gap | is_garbled)[rows]]
     if is_gap.all() or len(rows) < 2:
         raise InputError(
@@ -80,37 +80,15 @@ def read(
             "take the units and notes out of this one."
         )
     if wrong := _disorder(ticks[rows], numbers[rows]):
-        summer = f" If summer time ends there, {_ZONE}." * _are_local_dates(series.index, options)
+        summer = f" If summer time ends there, {_ZONE}." if _is_local(entry, series.index) else ""
         raise InputError(f"{at(rows[wrong[0]])}: {wrong[1]}{summer}")
     gaps = {int(place): gap(rows[place]) for place in np.flatnonzero(is_gap[rows])}
     axis = str(series.index.name).lower()
     axis, ticks = axis if axis in ("x", "y", "z") else "t", ticks[rows]
-    doubts = [*_repeated_hours(key, series.index[rows], ticks, options)]
-    if axis == "t" and not is_skipping:
-        doubts += holes(key, ticks, options)
-    known, how = np.where(is_gap, np.nan, numbers)[rows], options.get("interpolation", "linear")
-    return Table(key, (axis,), (ticks,), known, how, gaps=gaps, doubts=tuple(doubts))
-
-
-def skips_gaps(key: str, options: Options) -> bool:
-    return values.choice(f"{key}.gaps", options.get("gaps", "error"), ("error", "skip")) == "skip"
-
-
-def holes(key: str, ticks: Array, options: Options) -> Iterator[Doubt]:
-    """Doubt the intervals without a row, if the times are otherwise evenly spaced."""
-    steps = np.diff(ticks)
-    usual = np.median(steps)
-    is_even = np.mean(abs(steps - usual) <= 0.12 * usual) >= 0.9  # as months are
-    if usual and is_even and "interpolation" not in options:
-        for row in sorted(np.flatnonzero(steps > 1.9 * usual), key=lambda row: -steps[row]):
-            yield Doubt(
-                ticks[row] + 1e-6 * usual,  # a run may touch the interval by rounding
-                ticks[row + 1] - 1e-6 * usual,
-                "missing rows",
-                f"{key}: its times are evenly spaced, but none lies between t = {ticks[row]:.6g} "
-                f"and {ticks[row + 1]:.6g}, so a straight line bridges that gap. Add the missing "
-                'rows, or accept it with interpolation = "linear".',
-            )
+    doubts = (*_summer_time(entry, series.index[rows], ticks),)
+    doubts += (*missing_rows(entry, ticks),) if axis == "t" else ()
+    known = np.where(is_gap, np.nan, numbers)[rows]
+    return Table(entry.key, (axis,), (ticks,), known, entry.interpolation, gaps=gaps, doubts=doubts)
 
 
 def _or_gap(value: Any) -> Any:
@@ -138,22 +116,22 @@ def _disorder(ticks: Array, numbers: Array) -> tuple[int, str] | None:
     return None
 
 
-def _are_local_dates(index: pd.Index, options: Options) -> bool:
-    return isinstance(index, pd.DatetimeIndex) and not index.tz and "timezone" not in options
+def _is_local(entry: DataEntry, index: pd.Index) -> bool:
+    """Tell whether the times are dates in a zone that is not known."""
+    return isinstance(index, pd.DatetimeIndex) and not index.tz and "timezone" not in entry
 
 
-def _repeated_hours(key: str, index: pd.Index, ticks: Array, options: Options) -> Iterator[Doubt]:
-    """Doubt an hour that is repeated or left out on a night when clocks are changed."""
-    if not _are_local_dates(index, options):
+def _summer_time(entry: DataEntry, index: pd.Index, ticks: Array) -> Iterator[Doubt]:
+    """Warn of an hour that is repeated or left out on a night when clocks are changed."""
+    if not _is_local(entry, index):
         return
     steps = np.diff(index) / np.timedelta64(1, "h")
     for row in np.flatnonzero((abs(steps - np.median(steps)) == 1) & (np.median(steps) <= 1)):
         date = index[row]
         if date.weekday() == 6 and date.hour < 3 and date.month in (3, 4, 9, 10, 11):
-            yield Doubt(
-                ticks[row],
-                np.inf if ticks[row] >= 0 else ticks[row + 1],
-                "summer time",
-                f"{key}: its clock seems to change for summer time after {date}, which moves the "
-                f'later rows by an hour. If so, {_ZONE}; if not, give timezone = "UTC".',
+            text = (
+                f"{entry.key}: its clock seems to change for summer time after {date}, which moves "
+                f'the later rows by an hour. If so, {_ZONE}; if not, give timezone = "UTC".'
             )
+            end = np.inf if ticks[row] >= 0 else ticks[row + 1]
+            yield Doubt(ticks[row], end, "summer time", text)

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from spdefenics.model.inputs import dates
 from spdefenics.model.inputs.cells import ENDS, Cells
+from spdefenics.model.inputs.entry import DataEntry
 from spdefenics.runtime.errors import InputError
 
 # The name of a column of times. A column called T is more likely a temperature.
@@ -22,12 +23,12 @@ class Sheet:
         names: Each column's names in the headers, with and without a unit in brackets.
     """
 
-    def __init__(self, key: str, cells: Cells) -> None:
-        self.key, self.delimiter = key, cells.delimiter
+    def __init__(self, entry: DataEntry, cells: Cells) -> None:
+        self.entry, self.delimiter = entry, cells.delimiter
         lines = list(cells.rows)
         ends = sorted({*lines[: 2 * ENDS], *lines[-ENDS:]})
         kinds = {line: [*map(_kind, cells.rows[line])] for line in ends}
-        headers, start, end = _layout(key, cells, kinds)
+        headers, start, end = _layout(entry, cells, kinds)
         self.lines = [line for line in lines if start <= line <= end and line not in cells.comments]
         self.rows = [cells.rows[line] for line in self.lines]
         named = [column + 1 for row in headers for column, cell in enumerate(row) if cell]
@@ -47,18 +48,18 @@ class Sheet:
         self.kinds: dict[int, str] = {}
         self.names: dict[int, list[str]] = {}
         for column in range(max([longest, *map(len, headers)])):
-            names, found = _filled(headers, column), Counter(_filled(sample, column))
-            if names or found:
+            names, counts = _filled(headers, column), Counter(_filled(sample, column))
+            if names or counts:
                 bare = [re.split(r"\s*[(\[]", name)[0] for name in names]
                 self.names[column] = list(dict.fromkeys(names + bare))
-                self.kinds[column] = max(found, key=found.__getitem__, default="")
+                self.kinds[column] = max(counts, key=counts.__getitem__, default="")
             numbers = _filled(self.rows[:: 1 + len(self.rows) // ENDS], column)
             if sum(bool(dates.COMPACT.fullmatch(cell)) for cell in numbers) > 0.7 * len(numbers):
                 self.kinds[column] = "date"
 
     def refuse(self, row: int | None, reason: str) -> NoReturn:
         where = "" if row is None else f", line {self.lines[row]}"
-        raise InputError(f"{self.key}{where}: {reason}") from None
+        raise InputError(f"{self.entry.key}{where}: {reason}") from None
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
@@ -70,17 +71,17 @@ class Sheet:
 
 
 def _layout(
-    key: str, cells: Cells, kinds: dict[int, list[str]]
+    entry: DataEntry, cells: Cells, kinds: dict[int, list[str]]
 ) -> tuple[list[list[str]], int, int]:
     """Return the headers, and the table's first and last line. `kinds` are the cells', by line.
 
-    A doubtful line, such as a total, counts as a row, so that it is refused and not skipped.
+    An unclear line, such as a total, counts as a row, so that it is refused and not skipped.
     """
     headers = [line for line in kinds if _is_header(cells.rows[line], kinds[line])]
     kinds = {line: row for line, row in kinds.items() if line not in cells.comments}
     anchors = {line: _anchor(row) for line, row in kinds.items() if _values(row) > 1}
     if not anchors:
-        raise InputError(f"{key}: it has no row with a time and a value. Give each its own column.")
+        raise entry.error("it has no row with a time and a value. Give each its own column.")
     usual = Counter(reversed(anchors.values())).most_common(1)[0][0]
     rows = [line for line in anchors if anchors[line] == usual]
 

@@ -52,9 +52,9 @@ class Table:
     def __call__(self, *arguments: Any) -> Array:
         """Interpolate at arrays that broadcast. The cost hardly grows with the table's size."""
         if len(arguments) == 1 and np.ndim(arguments[0]) == 0:
-            found = self._inside(float(arguments[0]))
-            if math.isfinite(found):
-                return np.asarray(found)
+            value = self._inside(float(arguments[0]))
+            if math.isfinite(value):
+                return np.asarray(value)
         around = [self._around(axis, np.asarray(x, float)) for axis, x in enumerate(arguments)]
         total: Any = 0.0
         missing: Any = 0.0  # the share of gaps

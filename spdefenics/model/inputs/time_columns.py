@@ -3,9 +3,8 @@
 import re
 from dataclasses import dataclass
 
-from spdefenics.model import values
 from spdefenics.model.inputs import dates
-from spdefenics.model.inputs.options import Options, position
+from spdefenics.model.inputs.entry import DataEntry
 from spdefenics.model.inputs.sheet import TIME, Sheet
 
 _COUNTER = r"(?i)#|n|no\.?|nr\.?|id|index|row|record"
@@ -38,34 +37,35 @@ class Times:
         self.cells = [f"{old} {new}".strip() for old, new in zip(self.cells, cells, strict=True)]
 
 
-def find(sheet: Sheet, options: Options) -> Times:
+def find(sheet: Sheet) -> Times:
     """Return the times: as stated, or by the columns' names, or by what they hold."""
-    stated = values.items(f"{sheet.key}.time", options["time"]) if "time" in options else []
-    columns = [position(sheet.key, "time", "", sheet.names, {"time": name}) for name in stated]
-    times = _joined(sheet, columns) if columns[1:] else _completed(sheet, columns, options)
+    entry = sheet.entry
+    stated = entry.items("time") if "time" in entry else []
+    columns = [DataEntry(entry.name, {"time": x}).position("time", sheet.names) for x in stated]
+    times = _joined(sheet, columns) if columns[1:] else _completed(sheet, columns)
     half = max(times.columns) + 1  # between spaces, AM and PM get a column of their own
     if sheet.kinds.get(half) == "text" and {*map(str.upper, sheet.cells(half))} <= {"AM", "PM"}:
         times.add([half], sheet.cells(half))
     return times
 
 
-def _completed(sheet: Sheet, stated: list[int], options: Options) -> Times:
+def _completed(sheet: Sheet, stated: list[int]) -> Times:
     """Take one column of times, and add the date or the time of day that it lacks."""
     dated = [column for column, kind in sheet.kinds.items() if kind == "date"]
     dated.sort(key=lambda column: not _varies(sheet, column))
     parts = _from_parts(sheet)
     days = _joined(sheet, dated[:1]) if dated else parts
-    main = stated[0] if stated else _main_column(sheet, days, options)
+    main = stated[0] if stated else _main_column(sheet, days)
     times = _joined(sheet, [main])
     kind = sheet.kinds[main]
     # A clock alone counts from midnight, which does for a single day unless `start` is a date.
-    starts_at_date = dates.DATE.match(str(options.get("start")))
+    starts_at_date = dates.DATE.match(str(sheet.entry.options.get("start")))
     if kind == "clock" and days and (starts_at_date or len({*days.cells}) > 1):
         days.add([main], times.cells)
         return days
-    if parts and main in parts.columns and ("unit" in options or _repeats(times.cells)):
+    if parts and main in parts.columns and ("unit" in sheet.entry or _repeats(times.cells)):
         return _with_clock(sheet, parts)
-    if kind == "date" or "%" in str(options.get("date_format")):
+    if kind == "date" or "%" in str(sheet.entry.options.get("date_format")):
         return _with_clock(sheet, times)
     numbered = [column for column in sheet.called(_PARTS["%d"]) if _varies(sheet, column)]
     has_hours = sheet.called(_HOUR) or "clock" in sheet.kinds.values()
@@ -76,12 +76,12 @@ def _completed(sheet: Sheet, stated: list[int], options: Options) -> Times:
             "its times are split into a day's number and a clock. Give dates, or one column of "
             "numbers; if one column has them all, name it as time.",
         )
-    if kind == "clock" or (kind == "number" and "date_format" not in options):
+    if kind == "clock" or (kind == "number" and "date_format" not in sheet.entry):
         times.kind = kind
     return times
 
 
-def _main_column(sheet: Sheet, days: Times | None, options: Options) -> int:
+def _main_column(sheet: Sheet, days: Times | None) -> int:
     """Return the column named as the time, or the first. Dates win over row or station numbers."""
     named = sheet.called(TIME)
     filled = [column for column in sheet.kinds if not _is_label(sheet, column)]
@@ -90,7 +90,7 @@ def _main_column(sheet: Sheet, days: Times | None, options: Options) -> int:
         return first
     is_counter = not named and (not sheet.names[first] or first in sheet.called(_COUNTER))
     is_time = sheet.kinds[first] == "number" and not is_counter and _varies(sheet, first)
-    if (is_time and "unit" not in options) or (named and "date_format" in options):
+    if (is_time and "unit" not in sheet.entry) or (named and "date_format" in sheet.entry):
         return first
     clocks = [column for column in filled if sheet.kinds[column] == "clock"]
     return (days.columns if days else clocks or [first])[0]
@@ -99,9 +99,9 @@ def _main_column(sheet: Sheet, days: Times | None, options: Options) -> int:
 def _from_parts(sheet: Sheet) -> Times | None:
     """Join a column of years with those of months and days, or of days of the year."""
     for form in ("%Y %m %d", "%Y %j", "%Y %m"):
-        found = [sheet.called(_PARTS[part]) for part in form.split()]
-        if all(found):
-            times = _joined(sheet, [columns[0] for columns in found])
+        parts = [sheet.called(_PARTS[part]) for part in form.split()]
+        if all(parts):
+            times = _joined(sheet, [columns[0] for columns in parts])
             times.form = form if "%j" in form else None
             return times
     return None
@@ -141,10 +141,12 @@ def _with_clock(sheet: Sheet, days: Times) -> Times:
 
 def _from_hours(sheet: Sheet, hour: int) -> tuple[list[int], list[str]]:
     """Return the column of hours and those of minutes and seconds after it, and the clock times."""
-    minute = "(?i)minutes?|min|mn|mi" + "|mm" * (hour in sheet.called("(?i)hh"))  # or millimetres
+    minute = "(?i)minutes?|min|mn|mi"
+    if hour in sheet.called("(?i)hh"):  # after any other name, mm may be millimetres
+        minute += "|mm"
     if hour + 1 not in sheet.called(minute):
         return [hour], [f"{cell}:00" for cell in sheet.cells(hour)]
-    columns = [hour, hour + 1] + [hour + 2] * (hour + 2 in sheet.called("(?i)seconds?|sec|ss"))
+    columns = [*range(hour, hour + (3 if hour + 2 in sheet.called("(?i)seconds?|sec|ss") else 2))]
     rows = zip(*map(sheet.cells, columns), strict=True)
     return columns, [":".join(cell.zfill(2) if cell else "?" for cell in row) for row in rows]
 
