@@ -106,9 +106,7 @@ def _in_zone(entry: DataEntry, index: pd.Index) -> pd.DatetimeIndex:
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
         raise entry.wrong("timezone", 'a zone such as "Europe/Berlin"') from None
     if not isinstance(index, pd.DatetimeIndex):
-        raise entry.error(
-            "the times are no dates of the usual calendar. Leave it out.", "timezone"
-        )
+        raise entry.error("the times are no dates of the usual calendar. Leave it out.", "timezone")
     if index.tz:
         return index.tz_convert(zone)
     order = -1 if index[-1] < index[0] else 1
