@@ -189,12 +189,12 @@ def _read(file: Path, changes: list[str] | None) -> "ProblemFile":
 
 def _default_folder(file: Path, study: str, overwrite: bool) -> Path:
     """Return results/STEM, or results/STEM/STUDY if another command has taken that."""
-    from spdefenics.results.folder import stored_study
+    from spdefenics.results.folder import stored_run
 
     shared = Path("results", file.stem)
-    if stored_study(shared / study) or (
-        not overwrite and stored_study(shared) not in (None, study)
-    ):
+    if stored_run(shared / study):
+        return shared / study
+    if not overwrite and (run := stored_run(shared)) and run.study != study:
         return shared / study
     return shared
 

@@ -6,7 +6,6 @@ it writes there cannot damage anything else.
 """
 
 import math
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +17,7 @@ import xarray as xr
 
 from spdefenics.results import netcdf
 from spdefenics.results.sparse_file import SparseFile
+from spdefenics.runtime import files
 
 _PIECE = 2**24  # bytes
 
@@ -39,47 +39,36 @@ class Bulk(NamedTuple):
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
 
 
-def frame(path: Path, rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> dict[str, int]:
-    """Write `rest` round holes for `arrays`, and return where each begins.
+def prepare(path: Path, rest: xr.Dataset, arrays: Mapping[str, Bulk], source: Path | None) -> None:
+    """Write `rest` round holes for `arrays`, which begin with the samples that `source` holds.
 
-    The holes depend on `arrays` and the number of samples alone. If the file has them already, what
-    they hold stays, even if this is killed.
+    `source` may be `path`. If its holes then have the right size, its samples stay where they are.
     """
-    skeleton = SparseFile()
-    spans = _lay_out(skeleton, rest, arrays)
-    path.touch()
-    assert netcdf.holes(path) in ([], spans)
-    with path.open("r+b") as file:
-        file.seek(max(skeleton.size, file.seek(0, 2)))
-        netcdf.mark_holes(file, spans)
-        for start, stop in netcdf.outside(spans, skeleton.size):
-            file.seek(skeleton.seek(start))
-            file.write(skeleton.read(stop - start))
-        netcdf.seal_around_holes(file)
-        file.flush()
-        os.fsync(file.fileno())
-    return {name: start for name, (start, _) in zip(arrays, spans, strict=True)}
-
-
-def places(rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> list[netcdf.Span]:
-    """Return the holes that `frame` would leave."""
-    return _lay_out(SparseFile(), rest[["sample"]], arrays)
+    skeleton, holes = _lay_out(rest, arrays)
+    if source == path and netcdf.holes(path) == holes:
+        with files.writing(path):
+            netcdf.write_around(path, skeleton, holes)
+        return
+    with files.atomic(path) as draft:
+        netcdf.write_around(draft, skeleton, holes)
+        if source:
+            _copy_samples(source, draft)
 
 
 def write(data: xr.Dataset, arrays: Mapping[str, Bulk], path: Path) -> None:
     """Write a dataset, holding only a few samples of `arrays` in memory at a time."""
-    starts = frame(path, data.drop_vars(arrays), arrays)
+    skeleton, holes = _lay_out(data.drop_vars(arrays), arrays)
+    netcdf.write_around(path, skeleton, holes)
     with path.open("r+b") as file:
-        for name, each in arrays.items():
-            file.seek(starts[name])
-            step = max(1, _PIECE // each.bytes)
+        for (name, array), (start, _) in zip(arrays.items(), holes, strict=True):
+            file.seek(start)
+            step = max(1, _PIECE // array.bytes)
             for first in range(0, data.sizes["sample"], step):
-                file.write(np.ascontiguousarray(data[name][first : first + step], each.dtype).data)
+                file.write(np.ascontiguousarray(data[name][first : first + step], array.dtype).data)
     netcdf.seal_filled_holes(path)
 
 
-def copy_samples(source: Path, target: Path) -> None:
-    """Fill the start of each hole of `target` from `source`, which has the same arrays."""
+def _copy_samples(source: Path, target: Path) -> None:
     with source.open("rb") as old, target.open("r+b") as new:
         for (start, stop), (to, end) in zip(*map(netcdf.holes, (source, target)), strict=True):
             old.seek(start)
@@ -88,20 +77,18 @@ def copy_samples(source: Path, target: Path) -> None:
                 new.write(old.read(min(left, _PIECE)))
 
 
-def _lay_out(
-    skeleton: SparseFile, rest: xr.Dataset, arrays: Mapping[str, Bulk]
-) -> list[netcdf.Span]:
-    """The holes come first, so that nothing in `rest` can move them. They take no room."""
-    samples = rest.sizes["sample"]
+def _lay_out(rest: xr.Dataset, arrays: Mapping[str, Bulk]) -> tuple[SparseFile, list[netcdf.Span]]:
+    """Return the file in memory and its holes, which come first so that `rest` moves none."""
+    skeleton, samples = SparseFile(), rest.sizes["sample"]
     with h5netcdf.File(skeleton, "w", alignment_interval=8) as file:
         file.dimensions = {"sample": samples} | {
-            dim: size for each in arrays.values() for dim, size in each.sizes.items()
+            dim: size for array in arrays.values() for dim, size in array.sizes.items()
         }
-        for name, each in arrays.items():
-            variable = file.create_variable(name, ("sample", *each.sizes), each.dtype)
+        for name, array in arrays.items():
+            variable = file.create_variable(name, ("sample", *array.sizes), array.dtype)
             variable[(0,) * variable.ndim] = 0  # this makes HDF5 choose its place
     skeleton.seek(0)
     rest.drop_encoding().to_netcdf(skeleton, mode="a", engine="h5netcdf")
     with h5py.File(skeleton, "r") as file:
         starts = {name: file[name].id.get_offset() for name in arrays}
-    return [(starts[name], starts[name] + samples * each.bytes) for name, each in arrays.items()]
+    return skeleton, [(at, at + samples * arrays[name].bytes) for name, at in starts.items()]

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from spdefenics.results import rates_latex
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.rates import BY_LEVEL, FIT, MEASURES, Rates
-from spdefenics.results.result import Drawings, Result, text_file
-from spdefenics.results.tables import Measured, Table, counted, printable, write_csv
+from spdefenics.results.result import Drawings, Result, Selection, text_file
+from spdefenics.results.tables import Measured, Table, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 
@@ -18,55 +18,61 @@ if TYPE_CHECKING:
 class Convergence(Result):
     """Strong and weak errors of coarse levels against a reference on the same Brownian paths."""
 
+    FILE_NAMES = (
+        *("convergence.csv", "history.csv", "weak_errors.csv", "convergence.tex"),
+        *("convergence.png", "history.png", "weak_errors.png", "error_cost.png"),
+    )
+
     def latex(self) -> str:
         """Return the tables for a paper, with captions and labels. They need no package."""
-        return rates_latex.tables(Rates.shown(self.data), self._own.name, self._record)
+        return rates_latex.tables(Rates.shown(self.data), self._rates.name, self._record)
 
     def plot_cost(self, file: Location | None = None) -> "Figure":
         """Return the picture of each scheme's errors against the operations that a path takes."""
         from spdefenics.results.pictures.canvas import written
 
-        if (draw := self._drawings().get("error_cost.png")) is None:
+        if (draw := self._drawings(Selection()).get("error_cost.png")) is None:
             raise InputError("This result was stored without costs. Run the same study again.")
         return written(draw(), file)
 
     @property
-    def _own(self) -> Rates:
+    def _rates(self) -> Rates:
         return Rates.of_reference(self.data)
 
     def _references(self) -> dict[str, Measured]:
         """Return the reference's own means."""
         return {
             name: Measured(*(self.data[f"reference_{x}"].item(i) for x in ("mean", "stderr")))
-            for i, name in enumerate(self._own.observables)
+            for i, name in enumerate(self._rates.observables)
         }
 
     def _gist(self) -> str:
-        own = self._own
-        rates = [f"{axis} rate {own.along(axis)['error']['rate']:.2f}" for axis in own.axes]
+        rates = [
+            f"{axis} rate {self._rates.along(axis)['error']['rate']:.2f}"
+            for axis in self._rates.axes
+        ]
         return ", ".join([counted(self._record["samples"], "sample"), *rates])
 
     def _findings(self) -> dict[str, Any]:
-        found = self._own.summary()
+        findings, unsure = self._rates.summary(), self._record["unsure"]
         if listed := Rates.listed(self.data):
-            found["schemes"] = {each.name: each.summary() for each in listed}
+            findings["schemes"] = {rates.name: rates.summary() for rates in listed}
         if means := self._references():
-            unsure = self._record.get("unsure", {})
-            found["observables"] = {
-                name: {"mean": x.value, "stderr": x.stderr, "unsure": unsure.get(name)}
-                for name, x in means.items()
+            findings["observables"] = {
+                name: {"mean": mean.value, "stderr": mean.stderr, "unsure": unsure.get(name)}
+                for name, mean in means.items()
             }
-        return found
+        return findings
 
     def _sections(self) -> list[str]:
-        record, own, shown = self._record, self._own, Rates.shown(self.data)
-        title = f"{'Strong and weak' if own.observables else 'Strong'} convergence"
+        record, names, shown = self._record, self._rates.observables, Rates.shown(self.data)
+        title = f"{'Strong and weak' if names else 'Strong'} convergence"
         means = {f"mean {printable(name)}": str(x) for name, x in self._references().items()}
         tables = [
-            _table(each, axis, observable, named=len(shown) > 1)
-            for observable in (None, *own.observables)
-            for axis in own.axes
-            for each in shown
+            _table(rates, axis, observable, named=len(shown) > 1)
+            for observable in (None, *names)
+            for axis in shown[0].axes
+            for rates in shown
         ]
         top = heading(f"{title} towards this reference", record, stepping(record) | means)
         return [top, *tables, *map(paragraph, self._notes(len(shown)))]
@@ -77,14 +83,14 @@ class Convergence(Result):
             "of the L2 distance from the reference. The weighted error is the same, times t. ± is "
             "one standard error."
         )
-        if self._own.observables:
+        if self._rates.observables:
             yield (
                 "A weak error is the level's mean at T less the reference's. Its rate uses only "
                 "the levels at which it exceeds three standard errors; more samples add levels."
             )
         if schemes > 1:
             yield (
-                f"The reference has the error of {self._own.name} at its own step. A scheme's "
+                f"The reference has the error of {self._rates.name} at its own step. A scheme's "
                 "errors level off there, so make the most accurate scheme run.scheme."
             )
         if omitted := self.data.attrs.get("omitted"):
@@ -92,7 +98,7 @@ class Convergence(Result):
                 f"There are no weak errors of {omitted}, since version 1 began this run. For "
                 "those, start afresh with --overwrite (in Python, overwrite=True)."
             )
-        if reasons := self._record.get("outside_theorem"):
+        if reasons := self._record["outside_theorem"]:
             yield f"The theorem does not apply: {'; '.join(reasons)}."
 
     def _files(self) -> dict[str, Writer]:
@@ -101,30 +107,30 @@ class Convergence(Result):
         weak = ["axis", "observable", "level", "size", *BY_LEVEL, "difference", *FIT]
         history = ["axis", "level", "time", "error", "stderr", "scheme"]
 
-        def table(header: list[str], *, weak: bool) -> Writer:
-            rows = (row for each in shown for row in _level_rows(each, weak=weak))
-            return lambda path: write_csv(path, [*header, "cost", "scheme"], rows)
+        def writer(header: list[str], *, weak: bool) -> Writer:
+            rows = (row for rates in shown for row in _level_rows(rates, weak=weak))
+            return Table([*header, "cost", "scheme"], rows).write_csv
 
-        steps = ([*row, each.name] for each in shown for row in each.history())
+        steps = ([*row, rates.name] for rates in shown for row in rates.history())
         return {
-            "convergence.csv": table(levels, weak=False),
-            "history.csv": lambda path: write_csv(path, history, steps),
+            "convergence.csv": writer(levels, weak=False),
+            "history.csv": Table(history, steps).write_csv,
             "convergence.tex": text_file(self.latex),
-        } | ({"weak_errors.csv": table(weak, weak=True)} if self._own.observables else {})
+        } | ({"weak_errors.csv": writer(weak, weak=True)} if self._rates.observables else {})
 
-    def _drawings(self) -> Drawings:
-        from spdefenics.results.pictures import comparisons, rates
+    def _drawings(self, selection: Selection) -> Drawings:
+        from spdefenics.results.pictures import rates as pictures
 
-        shown, own = Rates.shown(self.data), self._own
-        studies = {each.name if len(shown) > 1 else "": each.data for each in shown}
+        shown = Rates.shown(self.data)
+        studies = {rates.name if len(shown) > 1 else "": rates.data for rates in shown}
         drawings: Drawings = {
-            "convergence.png": lambda: rates.draw_rates(studies),
-            "history.png": lambda: rates.draw_history(self.data),
+            "convergence.png": lambda: pictures.draw_rates(studies),
+            "history.png": lambda: pictures.draw_history(self.data),
         }
-        if own.observables:
-            drawings["weak_errors.png"] = lambda: comparisons.draw_weak(shown)
-        if f"{own.axes[0]}_cost" in self.data:
-            drawings["error_cost.png"] = lambda: comparisons.draw_cost(shown)
+        if shown[0].observables:
+            drawings["weak_errors.png"] = lambda: pictures.draw_weak(shown)
+        if f"{shown[0].axes[0]}_cost" in self.data:
+            drawings["error_cost.png"] = lambda: pictures.draw_cost(shown)
         return drawings
 
 
@@ -140,14 +146,14 @@ def _table(rates: Rates, axis: str, observable: str | None, *, named: bool) -> s
 
 def _level_rows(rates: Rates, *, weak: bool) -> Iterator[list[Any]]:
     for axis in rates.axes:
-        found = rates.along(axis)
-        for name, own in (found["weak"] if weak else {x: found[x] for x in MEASURES}).items():
-            fit = [own["rate"], own["rate_stderr"], *own["rate_interval"]]
-            fit += [] if weak else [found["theorem_rate"]]
+        along = rates.along(axis)
+        for name, error in (along["weak"] if weak else {x: along[x] for x in MEASURES}).items():
+            fit = [error["rate"], error["rate_stderr"], *error["rate_interval"]]
+            fit += [] if weak else [along["theorem_rate"]]
             keys = (*BY_LEVEL, "difference") if weak else BY_LEVEL
-            for i, level in enumerate(found["levels"]):
-                row = [axis, name, level, found["size"][i], *(own[key][i] for key in keys), *fit]
-                yield [*row, found["cost"][i] if "cost" in found else None, rates.name]
+            for i, level in enumerate(along["levels"]):
+                row = [axis, name, level, along["size"][i], *(error[key][i] for key in keys), *fit]
+                yield [*row, along["cost"][i] if "cost" in along else None, rates.name]
 
 
 def plot_convergence(studies: Mapping[str, Convergence], file: Location | None = None) -> "Figure":

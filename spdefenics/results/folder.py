@@ -6,33 +6,32 @@ Nothing else knows where things lie in the folder, or decides what may be replac
 import errno
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
 from spdefenics.results import netcdf
 from spdefenics.results.header import Header
 from spdefenics.results.identity import Call, StoredRun
-from spdefenics.results.manifest import FRAMES, MANIFEST, RESERVED, Manifest
+from spdefenics.results.manifest import MANIFEST, Manifest
 from spdefenics.results.migrations.corrections import other_cause, stored_fault
 from spdefenics.results.migrations.records import upgraded
 from spdefenics.results.record import Record
 from spdefenics.results.schema import record_of
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import ComputationError, InputError
-from spdefenics.runtime.files import DRAFT_PREFIX, Location, Writer
-from spdefenics.runtime.formats import NewerFormatError
+from spdefenics.runtime.files import DRAFT_PREFIX, Location, NewerFormatError, Writer
 from spdefenics.sampling import checkpoint
 
 RESULT = "result.nc"
+SUMMARY = "summary.json"
 CHECKPOINT = "checkpoint"
 GROWING = "growing.nc.part"  # in the checkpoint: a result that is written as its samples finish
 
-_HEADER = f"{CHECKPOINT}/{checkpoint.HEADER}"
+_HEADER = f"{CHECKPOINT}/study.npz"
 _SAVE_LOCK = ".spdefenics-save.lock"
 _RUN_LOCK = f"{CHECKPOINT}/.spdefenics-run.lock"
 _ELSEWHERE = (
@@ -60,15 +59,20 @@ def read(folder_or_file: Location) -> xr.Dataset:
     return data.assign(text)
 
 
-def stored_record(folder: Location) -> Record | None:
-    """Return the record of the folder's result, or None if it holds no readable one."""
+def _peek[T](file: Path, look: Callable[[xr.Dataset], T]) -> T | None:
+    """Return what `look` finds in a result's file, or None if that is missing or damaged."""
     try:
-        with netcdf.opened(Path(folder).expanduser() / RESULT) as data:
-            return record_of(data)
+        with netcdf.opened(file) as data:
+            return look(data)
     except NewerFormatError:
         raise
     except InputError:
         return None
+
+
+def stored_record(folder: Location) -> Record | None:
+    """Return the record of the folder's result, or None if it holds no readable one."""
+    return _peek(Path(folder).expanduser() / RESULT, record_of)
 
 
 def stored_identity(folder: Location) -> str | None:
@@ -76,28 +80,17 @@ def stored_identity(folder: Location) -> str | None:
     return record["identity"] if (record := stored_record(folder)) else None
 
 
-def stored_study(folder: Path) -> str | None:
-    """Return the name of the study whose result or checkpoint the folder holds."""
-    with suppress(InputError), netcdf.opened(folder / RESULT) as data:
-        return str(data.attrs["study"])
-    arrays = checkpoint.read(folder / _HEADER)
-    return str(arrays["study"]) if arrays and checkpoint.sample_files(folder / CHECKPOINT) else None
-
-
 def read_header(folder: Path) -> Header | None:
     """Return the header of a folder's checkpoint, if it is there and whole."""
-    arrays = checkpoint.read(folder / _HEADER)
-    if arrays is None:
+    if (arrays := checkpoint.read(folder / _HEADER)) is None:
         return None
 
-    def samples() -> xr.Dataset | None:
-        for path in (folder / CHECKPOINT / GROWING, folder / RESULT):
-            with suppress(InputError), netcdf.opened(path) as data:
-                return data if "arrays" in data.attrs else None
-        return None
+    def dataset() -> xr.Dataset | None:
+        growing = _peek(folder / CHECKPOINT / GROWING, xr.Dataset.copy)
+        return growing or _peek(folder / RESULT, xr.Dataset.copy)
 
     header = Header.from_arrays(arrays)
-    record: Any = upgraded(header.study, dict(header.record), samples)
+    record = upgraded(header.study, header.record, dataset)
     return replace(header, record=record, checkpoints=folder / CHECKPOINT)
 
 
@@ -108,102 +101,96 @@ def stored_run(folder: Path | None) -> StoredRun | None:
     if checkpoint.sample_files(folder / CHECKPOINT) and (header := read_header(folder)):
         refine = header.record["settings"]["refine"]
         return StoredRun(header.study, header.record, header.domain, refine)
-    try:
-        with netcdf.opened(folder / RESULT) as data:
-            return StoredRun.of_result(data)
-    except NewerFormatError:
-        raise
-    except InputError:
-        return None
+    return _peek(folder / RESULT, StoredRun.of_result)
 
 
-def check_free(folder: Location) -> None:
-    """Raise `InputError` if saving a result there could meet a file that is not ours."""
+def check_free(folder: Location, patterns: Collection[str]) -> None:
+    """Raise `InputError` if a result with files of such names could meet one that is not ours."""
     folder = Path(folder).expanduser()
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise InputError(f"{folder} is a file, not a folder. Choose another output folder.")
     # Listed before the manifest is read: a save in progress records each name before using it.
-    found = [*folder.glob("*"), *folder.glob(f"{FRAMES}/*")]
-    names = [path.relative_to(folder).as_posix() for path in found]
-    reserved = [name for name in names if RESERVED.fullmatch(name)]
-    _manifest(folder).refuse_foreign(folder, reserved)
+    names = [path.relative_to(folder).as_posix() for x in patterns for path in folder.glob(x)]
+    _manifest(folder).refuse_foreign(folder, [RESULT, SUMMARY, *patterns, *names])
 
 
 def save(
     folder: Location,
     data: xr.Dataset,
     others: Mapping[str, Writer],
-    *,
-    overwrite: bool,
-    advantage: Callable[[xr.Dataset], str | None],
+    advantage: Callable[[xr.Dataset], str | None] | None,
+    written: Path | None = None,
 ) -> None:
     """Replace the folder's result by `data` and the files derived from it. Not collective.
 
-    `advantage` says what a stored result of the same study has that `data` lacks, if anything.
+    Args:
+        advantage: Says what a stored result of the same study has that `data` lacks, if anything.
+            Without it, any result is replaced.
+        written: A file that holds `data` already. It is moved.
     """
     record = record_of(data)
     writers = {RESULT: lambda path: netcdf.write(data, path), **others}
-    with _held(folder) as folder:
-        manifest = _manifest(folder)
-        whole = all((folder / name).exists() for name in writers)
-        if whole and (manifest.token, manifest.stamp) == (record["token"], _stamp(folder)):
+    kept = set(writers)
+    with _locked(folder) as (folder, manifest):
+        is_whole = all((folder / name).exists() for name in kept)
+        if is_whole and (manifest.token, manifest.stamp) == (record["token"], _stamp(folder)):
             return
-        if not overwrite:
+        if advantage:
             _refuse_other_result(folder, record["identity"])
-            _refuse_better_result(folder, advantage)
-        manifest.write_together(folder, writers)
-        kept = set(writers)
+        if advantage and (better := _peek(folder / RESULT, advantage)):
+            raise BetterResultError(
+                f"{folder} holds a better result of this study, with {better}, so this one was not "
+                "saved. Choose another folder, or replace that result with --overwrite (in Python, "
+                "overwrite=True)."
+            )
+        if written:
+            del writers[RESULT]
+        manifest.write_together(folder, writers, kept)
+        if written:
+            written.replace(folder / RESULT)
         if manifest.drawn == record["token"]:
             kept |= {name for name in manifest.files if name.endswith(".png")}
         manifest.delete_all_but(folder, kept)
         Manifest(sorted(kept), record["token"], _stamp(folder), manifest.drawn).write(folder)
 
 
-def adopt(folder: Path, file: Path, record: Record, others: Mapping[str, Writer]) -> None:
-    """Like `save`, for a run that has written its result's `file` itself. That is moved."""
-    with _held(folder):
-        manifest = _manifest(folder)
-        manifest.refuse_foreign(folder, [RESULT])
-        manifest.files.append(RESULT)
-        manifest.write_together(folder, others)
-        file.replace(folder / RESULT)
-        manifest.delete_all_but(folder, {RESULT, *others})
-        Manifest(sorted({RESULT, *others}), record["token"], _stamp(folder)).write(folder)
-
-
 def save_pictures(folder: Location, data: xr.Dataset, writers: Mapping[str, Writer]) -> None:
     """Put a result's pictures in a folder, where they stay until another result is saved."""
     record = record_of(data)
-    with _held(folder) as folder:
+    with _locked(folder) as (folder, manifest):
         _refuse_other_result(folder, record["identity"])
-        manifest = _manifest(folder)
         manifest.write_together(folder, writers)
         replace(manifest, drawn=record["token"]).write(folder)
 
 
 def remove(folder: Location) -> None:
     """Delete our result files from the folder, and nothing else."""
-    if os.path.isdir(Path(folder).expanduser()):
-        with _held(folder) as folder:
-            _manifest(folder).delete_all_but(folder, ())
-            (folder / MANIFEST).unlink(missing_ok=True)
+    with _locked(folder) as (folder, manifest):
+        manifest.delete_all_but(folder, ())
+        (folder / MANIFEST).unlink(missing_ok=True)
 
 
 @contextmanager
-def _held(location: Location) -> Iterator[Path]:
-    folder = Path(location).expanduser()
-    try:
+def _locked(location: Location) -> Iterator[tuple[Path, Manifest]]:
+    """Yield a folder and its manifest, while no other process saves there."""
+    with _writing(folder := Path(location).expanduser()):
         folder.mkdir(parents=True, exist_ok=True)
-        with files.locked(folder / _SAVE_LOCK) as alone:
-            for place in (folder, folder / FRAMES) if alone else ():
-                for abandoned in place.glob(f"{DRAFT_PREFIX}*"):
-                    abandoned.unlink(missing_ok=True)
-            yield folder
+        with files.locked(folder / _SAVE_LOCK) as is_locked:
+            manifest = _manifest(folder)
+            if is_locked:
+                manifest.delete_drafts(folder)
+            yield folder, manifest
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
-        remedy = "Free some space, then try again." if full else "Choose a folder you can write."
-        kind = ComputationError if full else InputError
-        raise kind(f"Cannot write in {folder}: {error.strerror or error}. {remedy}") from None
+        failure = f"Cannot write in the output folder {folder}: {error.strerror or error}."
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise ComputationError(f"{failure} Free some space, then try again.") from None
+        raise InputError(f"{failure} Choose one that every rank can write.") from None
 
 
 def _refuse_other_result(folder: Path, identity: str) -> None:
@@ -211,18 +198,6 @@ def _refuse_other_result(folder: Path, identity: str) -> None:
         raise InputError(
             f"{folder} holds the result of a different study. Choose another folder, or replace "
             "that result with --overwrite (in Python, save with overwrite=True)."
-        )
-
-
-def _refuse_better_result(folder: Path, advantage: Callable[[xr.Dataset], str | None]) -> None:
-    better = None
-    with suppress(InputError), netcdf.opened(folder / RESULT) as stored:  # none, or damaged
-        better = advantage(stored)
-    if better:
-        raise BetterResultError(
-            f"{folder} holds a better result of this study, with {better}, so this one was not "
-            "saved. Choose another folder, or replace that result with --overwrite (in Python, "
-            "overwrite=True)."
         )
 
 
@@ -242,17 +217,6 @@ def require_writable(folder: Path) -> None:
         for place in (folder, folder / CHECKPOINT):
             with tempfile.TemporaryFile(dir=place, prefix=DRAFT_PREFIX, buffering=0) as probe:
                 probe.write(b"?")
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in the output folder {folder}: {error.strerror}. Choose one that has "
-            "space, and that every rank can write."
-        ) from None
 
 
 def identity_in(folder: Path | None, call: Call) -> str:
@@ -278,13 +242,15 @@ def identity_in(folder: Path | None, call: Call) -> str:
 class Hold:
     """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
 
-    def __init__(self, path: Path, identity: str, *, overwrite: bool) -> None:
+    def __init__(
+        self, path: Path, identity: str, file_names: Collection[str] = (), *, overwrite: bool
+    ) -> None:
         self._path, self._identity, self._overwrite = path, identity, overwrite
         self._checkpoints = path / CHECKPOINT
         with _writing(path):
             if not path.exists():
                 path.mkdir(parents=True, exist_ok=True)
-            check_free(path)
+            check_free(path, file_names)
             self._checkpoints.mkdir(exist_ok=True)
         self._held = ExitStack()
         try:
@@ -329,10 +295,8 @@ class Hold:
             raise self.refusal("samples whose noise or order of dofs differ from this run's")
         if self._overwrite:
             remove(self._path)
-        stale = []
-        if self._overwrite:
-            stale = [*checkpoint.sample_files(self._checkpoints), self._checkpoints / GROWING]
-        for path in (*stale, *self._checkpoints.glob(f"{DRAFT_PREFIX}*")):
-            path.unlink(missing_ok=True)
+            for path in (*checkpoint.sample_files(self._checkpoints), self._checkpoints / GROWING):
+                path.unlink(missing_ok=True)
+        files.delete_drafts(self._checkpoints)
         self._overwrite, self.earlier = False, None
         checkpoint.write(self._path / _HEADER, self._identity, header.to_arrays())

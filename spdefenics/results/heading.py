@@ -17,8 +17,8 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
         f"P{record['settings']['degree']}, {counted(record['dofs'], 'dof')}"
     )
     lines = [("mesh", mesh), *facts.items()]
-    reports, inputs = record.get("noises") or {}, record["problem"].get("random", {})
-    noises = {name: each for name, each in reports.items() if name not in inputs}
+    reports, inputs = record["noises"], record["problem"].get("random", {})
+    noises = {name: report for name, report in reports.items() if name not in inputs}
     if "pde" in record["problem"] and noises:
         for name, noise in noises.items():
             lines += _noise(f"noise {printable(name)}", noise)
@@ -34,9 +34,9 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
             lines.append((label, ", ".join(law)))
         else:
             lines.append(_noise(label, report)[0])
-    if solver := record.get("solver"):
-        blocks = f", blocks of {solver['block_width']}" if solver.get("block_width") else ""
-        lines.append(("solver", f"{solver['kind']}{blocks}, {counted(solver['ranks'], 'rank')}"))
+    solver = record["solver"]
+    blocks = f", blocks of {solver['block_width']}" if solver["block_width"] else ""
+    lines.append(("solver", f"{solver['kind']}{blocks}, {counted(solver['ranks'], 'rank')}"))
     if record["partial"]:
         title += " (PARTIAL: run the same command again to finish it)"
     width = max(len(label) for label, _ in lines)

@@ -16,17 +16,10 @@ from spdefenics.runtime import files
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
 
-FRAMES = "paraview"
 MANIFEST = "spdefenics-files.json"
 
-# The names that results write. No other file is ever deleted, whatever a manifest says.
-RESERVED = re.compile(
-    r"result\.nc|summary\.json|(observables|samples|budget|convergence|history|levels|curves)\.csv"
-    r"|(convergence|levels)\.tex|fields\.pvd|paraview/fields_\d+\.vtu"
-    r"|(fields|observables|probability|convergence|history|levels|curves)\.png"
-    r"|(sweep|differences|rare)\.csv|(sweep|rare|path)\.png"
-    r"|weak_errors\.(csv|png)|error_cost\.png"
-)
+# No other kind of file is ever deleted, and none outside the folder, whatever a manifest says.
+_OUR_KINDS = re.compile(r"\w+\.(nc|json|csv|tex|png|pvd)|\w+/\w+\.vtu")
 
 
 @dataclass
@@ -44,7 +37,7 @@ class Manifest:
         path = folder / MANIFEST
         try:
             manifest = cls(**json.loads(path.read_bytes()))
-            manifest.files = [name for name in manifest.files if RESERVED.fullmatch(name)]
+            manifest.files = list(filter(_OUR_KINDS.fullmatch, manifest.files))
         except FileNotFoundError:
             return None
         except (OSError, ValueError, TypeError):
@@ -59,23 +52,29 @@ class Manifest:
         with files.atomic(folder / MANIFEST) as draft:
             draft.write_text(json.dumps(asdict(self), indent=1) + "\n")
 
-    def refuse_foreign(self, folder: Path, names: Iterable[str]) -> None:
-        """Raise `InputError` if a file that we did not write has one of these names."""
+    def refuse_foreign(self, folder: Path, names: Collection[str]) -> None:
+        """Raise `InputError` if a file that we did not write stands in the way of these names."""
         clashes = {name for name in names if os.path.lexists(folder / name)} - set(self.files)
-        if os.path.lexists(folder / FRAMES) and not os.path.isdir(folder / FRAMES):
-            clashes.add(FRAMES)
+        for name in _subfolders(names):
+            if os.path.lexists(folder / name) and not os.path.isdir(folder / name):
+                clashes.add(name)
         if clashes:
             raise InputError(
                 f"{folder} holds {', '.join(sorted(clashes)[:5])}, which spdefenics has no record "
                 "of writing and will not replace. Move that away, or choose another output folder."
             )
 
-    def write_together(self, folder: Path, writers: Mapping[str, Writer]) -> None:
-        """Replace no file until all are drafted, so that a failure leaves the earlier result."""
-        assert all(map(RESERVED.fullmatch, writers)), f"RESERVED lacks one of {list(writers)}"
-        self.refuse_foreign(folder, writers)
-        # Names are claimed first, so that files which a killed process leaves are still ours.
-        self.files = sorted({*self.files, *writers})
+    def write_together(
+        self, folder: Path, writers: Mapping[str, Writer], claimed: Iterable[str] = ()
+    ) -> None:
+        """Replace no file until all are drafted, so that a failure leaves the earlier result.
+
+        The caller is to put the files that are `claimed` in place itself.
+        """
+        self.refuse_foreign(folder, names := {*writers, *claimed})
+        assert all(map(_OUR_KINDS.fullmatch, names)), names
+        # Names are listed first, so that files which a killed process leaves are still ours.
+        self.files = sorted({*self.files, *names})
         self.write(folder)
         with ExitStack() as drafts:
             for name, write in writers.items():
@@ -87,6 +86,15 @@ class Manifest:
         names = set(self.files) - set(kept)
         for name in names:
             (folder / name).unlink(missing_ok=True)
-        if any(name.startswith(f"{FRAMES}/") for name in names):
+        for name in _subfolders(names):
             with suppress(OSError):  # it stays if it still holds anything
-                (folder / FRAMES).rmdir()
+                (folder / name).rmdir()
+
+    def delete_drafts(self, folder: Path) -> None:
+        """Delete the drafts that a killed save has left."""
+        for name in ("", *_subfolders(self.files)):
+            files.delete_drafts(folder / name)
+
+
+def _subfolders(names: Iterable[str]) -> set[str]:
+    return {os.path.dirname(name) for name in names} - {""}

@@ -9,84 +9,78 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.results.heading import paragraph
+from spdefenics.results.record import Record
 from spdefenics.results.schema import labels
 from spdefenics.results.statistics import Array, Quantile, known, moment, probability
-from spdefenics.results.tables import Cell, Measured, Table, counted, set_apart, write_csv
+from spdefenics.results.tables import Cell, Measured, Table, counted, set_apart, trusted
 from spdefenics.runtime.files import Writer
+
+type Entries = Mapping[str, Mapping[str, Any]]  # by observable, its part of the summary
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 
 
 def findings(
-    data: xr.Dataset, quantile: Callable[[str, float], Quantile], record: Mapping[str, Any]
+    data: xr.Dataset, quantile: Callable[[str, float], Quantile], record: Record
 ) -> dict[str, Any]:
     """Return, by observable, what is known of it at T."""
-    found, random = {}, record.get("random", True)
+    entries = {}
     for name in labels(data, "observable"):
-        own = data.sel(observable=name)
-        entry: dict[str, Any] = {
-            "mean": float(own["observable_mean"][-1]),
-            "stderr": float(own["observable_stderr"][-1]),
-            "unsure": record.get("unsure", {}).get(name),
-            "quantiles": {},
-        }
-        samples = known(own["observable_samples"].values)
+        observable = data.sel(observable=name)
+        entries[name] = entry = dict[str, Any](
+            mean=float(observable["observable_mean"][-1]),
+            stderr=float(observable["observable_stderr"][-1]),
+            unsure=record["unsure"].get(name),
+            quantiles={},
+        )
+        samples = known(observable["observable_samples"].values)
         if "failed" in record:
             entry["left_out"] = record["samples"] - len(samples)
         entry["interval"] = _interval(samples, entry, record["T"])
         for label, q in _QUANTILES.items():
             at = quantile(name, q)
             entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
-        if own["is_passage"]:
-            entry["censored"] = int(np.isinf(own["observable_samples"]).sum())
-            entry["mean_of"] = "min(time, T)"
-            entry["probability"] = asdict(probability(samples < math.inf, random=random))
-        if own.get("is_probability"):
-            chance = probability(samples == 1, random=random)
+        if observable["is_passage"]:
+            entry |= {"censored": int(np.isinf(samples).sum()), "mean_of": "min(time, T)"}
+            entry["probability"] = asdict(probability(samples < math.inf, random=record["random"]))
+        if observable.get("is_probability"):
+            chance = probability(samples == 1, random=record["random"])
             entry |= {"interval": chance.interval, "count": chance.count}
-        if "budget_error" in own:
-            entry["budget"] = _budget(own)
-            entry["refine_first"] = _largest(entry["budget"], entry["stderr"])
-            if "budget_advice" in own and entry["refine_first"] in entry["budget"]:
-                entry["advice"] = (
-                    str(own["budget_advice"].sel(source=entry["refine_first"]).item()) or None
-                )
-        found[name] = entry
-    return found
+        if "budget_error" in observable:
+            entry |= _budget(observable, entry["stderr"])
+    return entries
 
 
-def sections(found: Mapping[str, Any], record: Mapping[str, Any]) -> list[str]:
+def sections(entries: Entries, record: Record) -> list[str]:
     """Return the table of observables with its notes, and the error budget if there is one."""
-    if not found:
+    if not entries:
         return []
-    rows: list[list[Cell]] = [
-        [
-            name,
-            Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"]),
-            *(
-                "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
-                for at in entry["quantiles"].values()
-            ),
-        ]
-        for name, entry in found.items()
-        if "count" not in entry
-    ]
-    table = Table([f"at T = {record['T']:g}", "mean", "5%", "median", "95%"], rows)
-    legend = "± is one standard error."
-    if any(str(cell).endswith("?") for row in rows for cell in row[1:]):
-        legend = "± is one standard error; ? marks one that these samples cannot give"
-        legend += " (5% takes 72)." if record["samples"] < 72 else "."
-    if record.get("random") is False:
-        values: list[list[Cell]] = [[name, entry["mean"]] for name, entry in found.items()]
-        table = Table([f"at T = {record['T']:g}", "value"], values)
+    numbers: list[list[Cell]] = []
+    chances: list[list[Cell]] = []
+    for name, entry in entries.items():
+        if not record["random"]:
+            numbers.append([name, entry["mean"]])
+        elif "count" in entry:
+            interval = "{:.3g} to {:.3g}".format(*entry["interval"])
+            chances.append([name, trusted(entry), interval, entry["count"]])
+        else:
+            numbers.append([name, trusted(entry), *map(_quantile, entry["quantiles"].values())])
+    columns, legend = ["mean", "5%", "median", "95%"], "± is one standard error."
+    if not record["random"]:
+        columns = ["value"]
         legend = (
             "Without noise there is no sampling error; run.budget gives that of mesh and steps."
         )
-    notes = "\n".join(map(paragraph, [legend, *_notes(found, record)]))
-    budgets = {name: entry for name, entry in found.items() if "budget" in entry}
-    tables = [table, _probability_table(found, record)]
-    shown = [each.text() for each in tables if each.rows]
-    return [*shown, notes, _budget_table(budgets).text() if budgets else ""]
+    elif any(str(cell).endswith("?") for row in numbers for cell in row[1:]):
+        legend = "± is one standard error; ? marks one that these samples cannot give"
+        legend += " (5% takes 72)." if record["samples"] < 72 else "."
+    when = f"at T = {record['T']:g}"
+    return [
+        Table([when, *columns], numbers).text(),
+        Table([when, "probability", "95% interval", "seen"], chances).text(),
+        "\n".join(map(paragraph, [legend, *_notes(entries, record)])),
+        _budget_table(entries),
+    ]
 
 
 def writers(data: xr.Dataset) -> dict[str, Writer]:
@@ -95,11 +89,14 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
     if not names and not numbers:
         return {}
 
-    def rows(along: str, *variables: str) -> Iterator[list[Any]]:
-        for name in names:
-            columns = [data[v].sel(observable=name).values.tolist() for v in variables]
-            for row in zip(data[along].values.tolist(), *columns, strict=True):
-                yield [name, *row]
+    def by_observable(along: str, prefix: str, *keys: str) -> Writer:
+        def rows() -> Iterator[list[Cell]]:
+            for name in names:
+                columns = [data[f"{prefix}_{key}"].loc[name].values.tolist() for key in keys]
+                for row in zip(data[along].values.tolist(), *columns, strict=True):
+                    yield [name, *row]
+
+        return Table(["observable", along, *keys], rows()).write_csv
 
     def samples() -> Iterator[list[Any]]:
         values = data["observable_samples"].transpose("sample", "observable").values
@@ -110,20 +107,12 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
 
     header = ["sample", *set_apart(names, ["sample"], "observe.")]
     header += set_apart(numbers, header, "random.")
-    files: dict[str, Writer] = {
-        "observables.csv": lambda path: write_csv(
-            path,
-            ["observable", "time", "mean", "stderr"],
-            rows("time", "observable_mean", "observable_stderr"),
-        ),
-        "samples.csv": lambda path: write_csv(path, header, samples()),
+    files = {
+        "observables.csv": by_observable("time", "observable", "mean", "stderr"),
+        "samples.csv": Table(header, samples()).write_csv,
     }
     if "budget_error" in data:
-        files["budget.csv"] = lambda path: write_csv(
-            path,
-            ["observable", "source", "error", "stderr"],
-            rows("source", "budget_error", "budget_stderr"),
-        )
+        files["budget.csv"] = by_observable("source", "budget", "error", "stderr")
     return files
 
 
@@ -136,40 +125,28 @@ def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float
     return moment(np.where(np.isinf(samples), T, samples), 1).interval
 
 
-def _probability_table(found: Mapping[str, Any], record: Mapping[str, Any]) -> Table:
-    rows: list[list[Cell]] = [
-        [
-            name,
-            Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"]),
-            "{:.3g} to {:.3g}".format(*entry["interval"]),
-            entry["count"],
-        ]
-        for name, entry in found.items()
-        if "count" in entry and record["random"]
-    ]
-    return Table([f"at T = {record['T']:g}", "probability", "95% interval", "seen"], rows)
+def _quantile(at: Mapping[str, float]) -> Cell:
+    return "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
 
 
-def _budget(own: xr.Dataset) -> dict[str, dict[str, float]]:
-    return {
-        source: {
-            "error": float(own["budget_error"].sel(source=source)),
-            "stderr": float(own["budget_stderr"].sel(source=source)),
-        }
-        for source in labels(own, "source")
+def _budget(observable: xr.Dataset, sampling: float) -> dict[str, Any]:
+    """Return an observable's errors by source, and the source to refine first."""
+    budget = {
+        source: {key: float(observable[f"budget_{key}"].loc[source]) for key in ("error", "stderr")}
+        for source in labels(observable, "source")
     }
+    sizes = {source: abs(part["error"]) for source, part in budget.items()}
+    unmeasured = [source for source, size in sizes.items() if math.isnan(size)]
+    sizes = {source: size for source, size in (sizes | {"samples": sampling}).items() if size > 0}
+    largest = unmeasured[0] if unmeasured else max(sizes, key=sizes.__getitem__, default=None)
+    entry: dict[str, Any] = {"budget": budget, "refine_first": largest}
+    if "budget_advice" in observable and largest in budget:
+        entry["advice"] = str(observable["budget_advice"].loc[largest].item()) or None
+    return entry
 
 
-def _largest(budget: Mapping[str, Mapping[str, float]], sampling: float) -> str | None:
-    if unknown := [source for source, part in budget.items() if math.isnan(part["error"])]:
-        return unknown[0]
-    sizes = {source: abs(part["error"]) for source, part in budget.items()} | {"samples": sampling}
-    known = {source: size for source, size in sizes.items() if size > 0}  # not NaN either
-    return max(known, key=known.__getitem__, default=None)
-
-
-def _budget_table(found: Mapping[str, Any]) -> Table:
-    sources = list(next(iter(found.values()))["budget"])
+def _budget_table(entries: Entries) -> str:
+    sources = next(iter(entries.values())).get("budget", ())
     rows = [
         [
             name,
@@ -180,19 +157,19 @@ def _budget_table(found: Mapping[str, Any]) -> Table:
             float(f"{entry['stderr']:.2g}"),
             entry["refine_first"] or "nothing",
         ]
-        for name, entry in found.items()
+        for name, entry in entries.items()
+        if sources
     ]
-    return Table(["error due to", *sources, "samples", "refine first"], rows)
+    return Table(["error due to", *sources, "samples", "refine first"], rows).text()
 
 
-def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]:
-    if failed := record.get("failed"):
+def _notes(entries: Entries, record: Record) -> Iterator[str]:
+    if failed := record.get("failed", 0):
         yield f"These statistics leave out the {counted(failed, 'sample')} that failed."
-    for name, entry in found.items():
-        left_out = entry.get("left_out", 0)
-        if left_out < record.get("failed", 0):
+    for name, entry in entries.items():
+        if (left_out := entry.get("left_out", 0)) < failed:
             yield (
-                f"{name}: it was settled in {record['failed'] - left_out:,} of the failed samples "
+                f"{name}: it was settled in {failed - left_out:,} of the failed samples "
                 f"before they failed, so those count; {left_out:,} are left out."
             )
         if "censored" in entry:
@@ -201,16 +178,14 @@ def _notes(found: Mapping[str, Any], record: Mapping[str, Any]) -> Iterator[str]
                 f"{name}: {entry['censored']:,} of {whole} censored (no passage by T); the mean is "
                 "that of min(time, T)."
             )
-            if record.get("random"):
-                chance = entry["probability"]
-                low, high = chance["interval"]
-                yield (
-                    f"{name}: it happens by T with probability {chance['value']:.3g}, in a 95% "
-                    f"interval of {low:.3g} to {high:.3g}."
-                )
+        if "censored" in entry and record["random"]:
+            value, (low, high) = entry["probability"]["value"], entry["probability"]["interval"]
+            yield (
+                f"{name}: it happens by T with probability {value:.3g}, in a 95% interval of "
+                f"{low:.3g} to {high:.3g}."
+            )
         if entry.get("advice"):
             yield f"{name}: most error is due to the {entry['refine_first']}. {entry['advice']}"
-        if target := (record.get("target_stderr") or {}).get(name):
-            met = entry["stderr"] <= target and not entry["unsure"]
-            verdict = "met" if met else "NOT met"
+        if target := (record["target_stderr"] or {}).get(name):
+            verdict = "met" if entry["stderr"] <= target and not entry["unsure"] else "NOT met"
             yield f"{name}: the target standard error of {target:g} is {verdict}."

@@ -10,10 +10,10 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import dolfinx.plot
 
 from spdefenics.results.field_space import Array, FieldSpace
-from spdefenics.results.manifest import FRAMES
 from spdefenics.results.tables import printable
 from spdefenics.runtime.files import Writer
 
+FILE_NAMES = ("fields.pvd", "paraview/fields_*.vtu")
 # By dimension and nodes. More readers know these than VTK's Lagrange cells of any order.
 _CELL_TYPES = {
     1: {2: "line", 3: "line3"},
@@ -31,7 +31,7 @@ def writers(
     def write_frame(index: int, path: Path) -> None:
         import meshio
 
-        arrays = {_escaped(name): fields().displayed(each[index]) for name, each in values.items()}
+        arrays = {_escaped(name): fields().displayed(values[name][index]) for name in values}
         meshio.write_points_cells(path, *grid(), point_data=arrays, file_format="vtu")
 
     def write_list(path: Path) -> None:
@@ -43,7 +43,7 @@ def writers(
         ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
     frames = {
-        f"{FRAMES}/fields_{index:04d}.vtu": functools.partial(write_frame, index)
+        f"paraview/fields_{index:04d}.vtu": functools.partial(write_frame, index)
         for index in range(len(times))
     }
     return {"fields.pvd": write_list, **frames}

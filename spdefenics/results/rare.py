@@ -11,13 +11,12 @@ import xarray as xr
 from spdefenics.model import values
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph, stepping
-from spdefenics.results.result import Drawings, Result
+from spdefenics.results.result import Drawings, Result, Selection
 from spdefenics.results.schema import record_of
-from spdefenics.results.tables import Measured, Table, counted, printable, write_csv
+from spdefenics.results.tables import Measured, Table, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.numbers import evenly_chosen
-from spdefenics.runtime.parallel import IS_ROOT
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -32,6 +31,7 @@ class RareEvent(Result):
     `data["probability"]` and `data["probability_stderr"]` are for earlier times too.
     """
 
+    FILE_NAMES = ("rare.csv", *paraview.FILE_NAMES, "rare.png", "path.png")
     _OF_FIELDS = "path.png"
 
     @property
@@ -70,7 +70,7 @@ class RareEvent(Result):
             raise InputError(f"{why}, so there is no path to it. See the result's table.")
         along = zip("xyz", self.data["dof_coordinates"].values.T, strict=False)
         path = self.data["path"].rename(field_time="time")
-        return path.assign_coords({axis: ("dof", each) for axis, each in along})
+        return path.assign_coords({axis: ("dof", coordinates) for axis, coordinates in along})
 
     def plot_path(
         self,
@@ -83,13 +83,11 @@ class RareEvent(Result):
         """Draw that path: over space and time in 1D, else at the frames nearest to `times`."""
         from spdefenics.results.pictures import canvas, field_plots
 
-        path = self.path()
+        path = self.path().sel(unknown=self._unknowns(unknown))
         if times is None and self.domain.ambient_dim > 1:  # most happens near the end
             times = list(float(path["time"][-1]) * np.linspace(0.4, 1, _SNAPSHOTS))
         if times is not None:
             path = path.sel(time=np.unique(times), method="nearest").drop_duplicates("time")
-        if unknown is not None:
-            path = path.sel(unknown=[self._unknown(unknown)])
         figure = field_plots.draw_path(self._fields, path, self._angles(view), _TYPICAL)
         return canvas.written(figure, file)
 
@@ -106,19 +104,14 @@ class RareEvent(Result):
         """Write that path as an `.mp4` or a `.gif`. See `Simulation.movie`."""
         from spdefenics.results.pictures import movies
 
-        (file, frames, fps), angles = movies.checked(file, frames, fps), self._angles(view)
         values.choice("what", what, ("path",))
-        path = self.path().sel(unknown=[self._unknown(unknown)] if unknown else slice(None))
-        shown = evenly_chosen(path.sizes["time"], frames)
-        if IS_ROOT:
-            reel = movies.of_path(path.isel(time=shown), _TYPICAL)
-            movies.write(self._fields, reel, file, angles, fps)
-        return file
+        path = self.path().sel(unknown=self._unknowns(unknown))
 
-    def _frame(self, time: float | None) -> int:
-        """Return the path's frame that is nearest to a time."""
-        kept = self._kept_times()
-        return -1 if time is None else int(np.abs(kept - values.number("time", time)).argmin())
+        def scene(frames: int) -> movies.Scene:
+            shown = evenly_chosen(path.sizes["time"], frames)
+            return movies.of_path(path.isel(time=shown), _TYPICAL)
+
+        return movies.film(self._fields, scene, file, self._angles(view), frames, fps)
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         is_as_long = record_of(other)["samples"] == self._record["samples"]
@@ -141,46 +134,44 @@ class RareEvent(Result):
         }
 
     def _sections(self) -> list[str]:
-        record, found = self._record, self._findings()
+        record, findings = self._record, self._findings()
         facts = stepping(record)
         facts["samples"] = (
-            f"{counted(found['runs'], 'run')} of {found['particles']:,} paths that climb "
-            f"{printable(found['score'])}, seed {record['settings']['seed']}"
+            f"{counted(findings['runs'], 'run')} of {findings['particles']:,} paths that climb "
+            f"{printable(findings['score'])}, seed {record['settings']['seed']}"
         )
         sections = [heading("Rare event", record, facts)]
         if not self.value > 0:
-            return [*sections, f"No path reached {printable(found['event'])}."]
+            return [*sections, f"No path reached {printable(findings['event'])}."]
         low, high = self.interval
         share = self.stderr / self.value
-        row = [found["event"], Measured(self.value, self.stderr), f"{low:.3g} to {high:.3g}", share]
+        value = Measured(self.value, self.stderr)
+        row = [findings["event"], value, f"{low:.3g} to {high:.3g}", share]
         header = ["event", f"probability by T = {record['T']:g}", "95% interval", "relative error"]
         note = "The event is looked for after each step, so shorter steps find it more often."
         if "path" in self.data:
-            note += f" The typical path gets there at t = {float(found['path_time']):.4g}."
+            note += f" The typical path gets there at t = {float(findings['path_time']):.4g}."
         return [*sections, Table(header, [row]).text(), paragraph(note)]
 
     def _files(self) -> dict[str, Writer]:
         data = self.data
         columns = [
-            data[name].values.tolist() for name in ("time", "probability", "probability_stderr")
+            data[key].values.tolist() for key in ("time", "probability", "probability_stderr")
         ]
-        header = ["time", "probability", "stderr"]
-        files: dict[str, Writer] = {
-            "rare.csv": lambda path: write_csv(path, header, zip(*columns, strict=True))
-        }
-        if "path" not in data:
-            return files
-        # Every frame is a file, so ParaView gets a few of them.
-        shown = data.isel(field_time=slice(None, None, -(1 + data.sizes["field_time"] // 20)))
-        shown = shown.sortby("field_time")
-        arrays = {f"path_{n}": shown["path"].sel(unknown=n).values for n in self._names("unknown")}
-        times = shown["field_time"].values.tolist()
-        return files | paraview.writers(lambda: self._fields, times, arrays)
+        table = Table(["time", "probability", "stderr"], zip(*columns, strict=True))
+        files: dict[str, Writer] = {"rare.csv": table.write_csv}
+        if "path" in data:  # every frame is a file, so ParaView gets about 20, up to the last
+            stride = 1 + data.sizes["field_time"] // 20
+            shown = data.isel(field_time=slice(None, None, -stride)).sortby("field_time")
+            files |= self._paraview(shown, {"path": "path"})
+        return files
 
-    def _drawings(self) -> Drawings:
+    def _drawings(self, selection: Selection) -> Drawings:
         from spdefenics.results.pictures.rare import draw_rare
 
+        time, unknown, view = selection
+        times = None if time is None else [values.number("time", time)]
         drawings: Drawings = {"rare.png": lambda: draw_rare(self.data)}
         if "path" in self.data:
-            drawings["path.png"] = lambda: self.plot_path(view=self._view)
+            drawings["path.png"] = lambda: self.plot_path(times=times, unknown=unknown, view=view)
         return drawings

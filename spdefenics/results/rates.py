@@ -40,7 +40,7 @@ _NO_RATE = {
 def allowed_rate(record: Record, axis: str) -> float | None:
     """Return the strong rate that the roughest of the noises allows, if there is one."""
     inputs = stated_inputs(record)
-    driving = [noise for name, noise in record.get("noises", {}).items() if name not in inputs]
+    driving = [noise for name, noise in record["noises"].items() if name not in inputs]
     rates = [noise.get(f"{axis}_rate") for noise in driving or [record["noise"] or {}]]
     return None if None in rates else min(filter(None, rates))
 
@@ -62,18 +62,18 @@ class Rates:
     @classmethod
     def listed(cls, data: xr.Dataset) -> list["Rates"]:
         """Return those of `converge.schemes`."""
-        found, prefixed = [], [str(n) for n in data.data_vars if str(n).startswith("scheme_")]
+        listed, prefixed = [], [str(n) for n in data.data_vars if str(n).startswith("scheme_")]
         for index, name in enumerate(labels(data, "scheme")):
-            own = data.isel(scheme=index, drop=True)
-            own = own.assign({each.removeprefix("scheme_"): own[each] for each in prefixed})
-            found.append(cls(name, own, bool(own["is_reference"])))
-        return found
+            scheme = data.isel(scheme=index, drop=True)
+            scheme = scheme.assign({key.removeprefix("scheme_"): scheme[key] for key in prefixed})
+            listed.append(cls(name, scheme, bool(scheme["is_reference"])))
+        return listed
 
     @classmethod
     def shown(cls, data: xr.Dataset) -> list["Rates"]:
         """Return every scheme that has levels, once."""
         listed = cls.listed(data)
-        has_it = any(each.is_reference for each in listed)
+        has_it = any(rates.is_reference for rates in listed)
         return listed if has_it else [cls.of_reference(data), *listed]
 
     @property
@@ -93,58 +93,58 @@ class Rates:
     def along(self, axis: str) -> dict[str, Any]:
         """Return everything that was measured along one axis, in plain lists."""
         data, record = self.data, record_of(self.data)
-        applies = self.is_reference and not record.get("outside_theorem")
-        found = {
+        applies = self.is_reference and not record["outside_theorem"]
+        along = {
             "levels": data[f"{axis}_level"].values.tolist(),
             "size": data[f"{axis}_size"].values.tolist(),
             "theorem_rate": allowed_rate(record, axis) if applies else None,
         }
         for key in ("cells", "cost"):
             if f"{axis}_{key}" in data:
-                found[key] = data[f"{axis}_{key}"].values.tolist()
+                along[key] = data[f"{axis}_{key}"].values.tolist()
         for measure in MEASURES:
-            found[measure] = self._fit(axis, (*BY_LEVEL, *FIT), measure=measure)
+            along[measure] = self._fit(axis, (*BY_LEVEL, *FIT), measure=measure)
         if self.observables:
-            found["weak"] = {name: self._weak(axis, name) for name in self.observables}
-        return found
+            along["weak"] = {name: self._weak(axis, name) for name in self.observables}
+        return along
 
     def _fit(self, prefix: str, keys: tuple[str, ...], **which: str) -> dict[str, Any]:
-        own = {key: self.data[f"{prefix}_{key}"].sel(which).values.tolist() for key in keys}
-        own["rate_interval"] = [own.pop("rate_low"), own.pop("rate_high")]
-        return own
+        fit = {key: self.data[f"{prefix}_{key}"].sel(which).values.tolist() for key in keys}
+        fit["rate_interval"] = [fit.pop("rate_low"), fit.pop("rate_high")]
+        return fit
 
     def _weak(self, axis: str, name: str) -> dict[str, Any]:
         keys = (*BY_LEVEL, "difference", "resolved", *FIT, "verdict")
-        own = self._fit(f"{axis}_weak", keys, observable=name)
-        own["resolved"] = [bool(each) for each in own["resolved"]]
-        own["no_rate_because"] = _NO_RATE.get(own.pop("verdict"))
-        return own
+        fit = self._fit(f"{axis}_weak", keys, observable=name)
+        fit["resolved"] = list(map(bool, fit["resolved"]))
+        fit["no_rate_because"] = _NO_RATE.get(fit.pop("verdict"))
+        return fit
 
     def cells(self, axis: str, observable: str | None) -> tuple[Rows, Rows]:
         """Return a table's rows by level and its fits: of the strong errors, or of weak ones.
 
         A row has the cells or steps, the size, and then each error with its successive rate.
         """
-        found = self.along(axis)
-        fits = [found["weak"][observable]] if observable else [found[each] for each in MEASURES]
+        along = self.along(axis)
+        fits = [along["weak"][observable]] if observable else [along[key] for key in MEASURES]
         rows: Rows = []
-        for level, count in enumerate(found["cells" if axis == "space" else "levels"]):
-            rows.append([int(count), found["size"][level]])
-            for own in fits:
-                value, stderr, rate, rate_stderr = (own[key][level] for key in BY_LEVEL)
-                signed = own["difference"][level] if observable else value
+        for level, count in enumerate(along["cells" if axis == "space" else "levels"]):
+            rows.append([int(count), along["size"][level]])
+            for fit in fits:
+                value, stderr, rate, rate_stderr = (fit[key][level] for key in BY_LEVEL)
+                signed = fit["difference"][level] if observable else value
                 rows[-1] += [Measured(signed, stderr), rate_measured(rate, rate_stderr)]
         footer: dict[str, list[Cell]] = {
-            "least squares": [rate_measured(own["rate"], own["rate_stderr"]) for own in fits],
-            "95% interval": [rate_interval(*own["rate_interval"]) or math.nan for own in fits],
+            "least squares": [rate_measured(fit["rate"], fit["rate_stderr"]) for fit in fits],
+            "95% interval": [rate_interval(*fit["rate_interval"]) or math.nan for fit in fits],
         }
         if observable and fits[0]["no_rate_because"]:
             return rows, []
-        if not observable and math.isfinite(theorem := found["theorem_rate"] or math.nan):
+        if not observable and math.isfinite(theorem := along["theorem_rate"] or math.nan):
             footer["theorem"] = [float(theorem)] * 2
         return rows, [
-            [label, "", *(cell for each in own for cell in ("", each))]
-            for label, own in footer.items()
+            [label, "", *(cell for value in cells for cell in ("", value))]
+            for label, cells in footer.items()
         ]
 
     def no_rate_because(self, axis: str, observable: str | None) -> str | None:

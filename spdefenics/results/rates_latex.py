@@ -23,7 +23,7 @@ def tables(schemes: Sequence[Rates], reference: str, record: Mapping[str, Any]) 
     for axis in schemes[0].axes:
         for observable, label in labels.items():
             errors = ["weak error"] if observable else ["error", "weighted error"]
-            header = [*_COLUMNS[axis], *(word for each in errors for word in (each, "rate"))]
+            header = [*_COLUMNS[axis], *(word for error in errors for word in (error, "rate"))]
             lines = [
                 r"\begin{table}[htbp]",
                 r"\centering",
@@ -44,16 +44,16 @@ def tables(schemes: Sequence[Rates], reference: str, record: Mapping[str, Any]) 
 
 
 def _body(schemes: Sequence[Rates], axis: str, observable: str | None, width: int) -> Iterator[str]:
-    for each in schemes:
-        rows, fits = each.cells(axis, observable)
+    for scheme in schemes:
+        rows, fits = scheme.cells(axis, observable)
         yield r"\hline"
         if len(schemes) > 1:
-            yield _row([_across(width, rf"\textit{{{latex(each.name)}}}")])
+            yield _row([_across(width, rf"\textit{{{latex(scheme.name)}}}")])
         for count, size, *errors in rows:
             yield _row([latex(count), _size(size), *map(latex, errors)])
         for label, _, _, *fitted in fits:
             yield _row([_across(3, latex(_FOOTERS.get(str(label), label))), *map(latex, fitted)])
-        if reason := each.no_rate_because(axis, observable):
+        if reason := scheme.no_rate_because(axis, observable):
             yield _row([_across(width, f"no rate: {reason}")])
 
 
@@ -76,8 +76,8 @@ def _caption(
             rf"^{{1/{p}}}$, and the same with the weight $t_n$."
         )
     settings, T = record["settings"], float(record["T"])
-    lumped = "lumped " if settings.get("lumped") else ""
-    k, h = (_size(each).strip("$") for each in (T / settings["steps"], record["h"]))
+    lumped = "lumped " if settings["lumped"] else ""
+    k, h = (_size(size).strip("$") for size in (T / settings["steps"], record["h"]))
     yield (
         f"The reference has the scheme {latex(reference)}, $k = {k}$, $T = {latex(T).strip('$')}$, "
         f"and {lumped}elements of degree {settings['degree']} with $h = {h}$."

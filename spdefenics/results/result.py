@@ -1,22 +1,22 @@
 """What all results share: the dataset, the report, the files and the pictures."""
 
-import copy
 import html
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
+from dolfinx import fem
 
 from spdefenics.domain.deferred import can_be_built
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.results import folder as storage
-from spdefenics.results import schema
+from spdefenics.results import paraview, schema
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import paragraph
 from spdefenics.results.inputs import random_inputs
@@ -34,16 +34,25 @@ _FIELD_SPACES = Recent[FieldSpace]()
 _ON_THE_MESH = ("fields.png", "probability.png")
 
 
+class Selection(NamedTuple):
+    """What pictures of fields show: a kept time, an unknown, and in 3D the eye's angles."""
+
+    time: float | None = None
+    unknown: str | None = None
+    view: tuple[float, float] | None = None
+
+
 class Result(ABC):
     """A study's outcome, over the labelled arrays in `data`. No method here is collective."""
 
-    _OF_FIELDS = "fields.png"  # the picture that `time`, `unknown` and `view` apply to
+    # Patterns for the names in `_files` and `_drawings`. A run checks first that they are free.
+    FILE_NAMES: ClassVar[tuple[str, ...]]
+    _OF_FIELDS = "fields.png"  # the picture that a `Selection` asks for
 
     def __init__(self, data: xr.Dataset, *, domain: Domain | None = None) -> None:
         self.data = data
         self._record = schema.record_of(data)
         self._domain = domain
-        self._view: tuple[float, float] | None = None  # for `_drawings`
 
     @property
     def domain(self) -> Domain:
@@ -92,11 +101,10 @@ class Result(ABC):
         """
         from spdefenics.results.pictures.canvas import written
 
-        narrowed = self._narrowed(time, unknown, view)
-        drawings = narrowed._drawings()
-        return written(
-            drawings[next(iter(drawings)) if narrowed is self else self._OF_FIELDS](), file
-        )
+        selection = self._selection(time, unknown, view)
+        drawings = self._drawings(selection)
+        name = next(iter(drawings)) if selection == Selection() else self._OF_FIELDS
+        return written(drawings[name](), file)
 
     def save(self, folder: Location, *, overwrite: bool = False) -> None:
         """Write the result, its tables and its ParaView files; `load` gives it back.
@@ -105,8 +113,8 @@ class Result(ABC):
         better one of this study, is refused unless `overwrite` is set. Files that spdefenics did
         not write are never touched.
         """
-        writers = {"summary.json": self._summary_file(), **self._files()}
-        storage.save(folder, self.data, writers, overwrite=overwrite, advantage=self._advantage_of)
+        advantage = None if overwrite else self._advantage_of
+        storage.save(folder, self.data, self._writers(), advantage)
 
     def save_pictures(
         self,
@@ -122,7 +130,7 @@ class Result(ABC):
         """
         from spdefenics.results.pictures.canvas import export
 
-        drawings = self._narrowed(time, unknown, view)._drawings()
+        drawings = self._drawings(self._selection(time, unknown, view))
         if not can_be_built(self.domain):
             drawings = {name: draw for name, draw in drawings.items() if name not in _ON_THE_MESH}
         if IS_ROOT:
@@ -145,44 +153,64 @@ class Result(ABC):
         degree, nodes = self._record["settings"]["degree"], self.data["dof_coordinates"].values
         return _FIELD_SPACES.get(self, lambda: FieldSpace(self.domain, degree, nodes))
 
-    def _narrowed(self, time: float | None, unknown: str | None, view: Any) -> Self:
-        """Return a copy whose fields are those that a picture is to show."""
-        if time is None and unknown is None and view is None:
-            return self
-        if self._OF_FIELDS not in self._drawings():
+    def _function(
+        self, variable: str, name: str, time: float | None = None, label: str = ""
+    ) -> fem.Function:
+        """Return the field of one unknown or event, which `variable` has as its first dimension."""
+        field = self.data[variable].loc[name]
+        field = field.isel(field_time=self._frame(time), missing_dims="ignore")
+        return self._fields.function(field.values, f"{label or variable}_{name}")
+
+    def _paraview(self, data: xr.Dataset, variables: Mapping[str, str]) -> dict[str, Writer]:
+        """Return the writers of some variables' fields, which are named LABEL_NAME."""
+        if not can_be_built(self.domain):
+            return {}
+        times = np.atleast_1d(data.get("field_time", self._record["T"]))
+        arrays = {
+            f"{label}_{name}": data[variable].loc[name].values.reshape(len(times), -1)
+            for label, variable in variables.items()
+            for name in self._names(str(data[variable].dims[0]))
+        }
+        return paraview.writers(lambda: self._fields, times.tolist(), arrays)
+
+    def _writers(self) -> dict[str, Writer]:
+        summary = text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
+        return {storage.SUMMARY: summary, **self._files()}
+
+    def _selection(self, time: float | None, unknown: str | None, view: Any) -> Selection:
+        is_asked = any(keyword is not None for keyword in (time, unknown, view))
+        if is_asked and self._OF_FIELDS not in self._drawings(Selection()):
             raise InputError("This result has no fields to draw. Leave out time, unknown and view.")
-        narrowed, chosen = copy.copy(self), {}
-        if time is not None:
-            chosen["field_time"] = [self._frame(time)]
-        if unknown is not None:
-            chosen["unknown"] = [self._names("unknown").index(self._unknown(unknown))]
-        narrowed.data = self.data.isel(chosen, missing_dims="ignore")
-        narrowed._domain, narrowed._view = self.domain, self._angles(view)
-        return narrowed
+        return Selection(time, unknown, self._angles(view))
+
+    def _selected(self, selection: Selection) -> xr.Dataset:
+        """Return the dataset with only the selected time and unknown."""
+        data = self.data.sel(unknown=self._unknowns(selection.unknown))
+        if selection.time is None:
+            return data
+        return data.isel(field_time=[self._frame(selection.time)], missing_dims="ignore")
 
     def _angles(self, view: Any) -> tuple[float, float] | None:
         if view is None:
             return None
         if self.domain.ambient_dim != 3:
             raise InputError("view: only a picture in 3D can be turned. Leave it out.")
-        angles = [values.number("view", each) for each in view] if values.is_list(view) else []
+        angles = [values.number("view", angle) for angle in view] if values.is_list(view) else []
         if len(angles) != 2 or abs(angles[1]) > 90:
             meant = "an azimuth, and an elevation from -90 to 90, in degrees, such as (-58, 26)"
             raise values.wrong("view", view, meant)
         return angles[0], angles[1]
 
-    def _summary_file(self) -> Writer:
-        return text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
-
     def _kept_times(self) -> Any:
         return np.atleast_1d(self.data.get("field_time", self._record["T"]))
 
     def _frame(self, time: float | None) -> int:
+        """Return the index of a kept time, by default the last."""
         kept = self._kept_times()
         if time is None:
             return len(kept) - 1
-        # A time that was asked for is kept at the nearest step, and answers to both, as printed.
-        known = np.append(kept, self._record["settings"].get("times") or [])
+        # A field is kept at the step nearest to the time asked for, so either time finds it.
+        known = np.append(kept, self._record["settings"]["times"] or [])
         time = values.number("time", time)
         if np.abs(known - time).min() > 1e-5 * self._record["T"]:
             raise InputError(
@@ -195,11 +223,8 @@ class Result(ABC):
         return schema.labels(self.data, dimension)
 
     def _named(self, dimension: str, name: str) -> str:
-        names = self._names(dimension)
-        if name not in names:
-            kind = "probability field" if dimension == "event" else dimension
-            raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
-        return name
+        kind = {"event": "probability field", "average": "time average"}.get(dimension, dimension)
+        return require_among(kind, name, self._names(dimension))
 
     def _unknown(self, name: str | None) -> str:
         names = self._names("unknown")
@@ -211,6 +236,10 @@ class Result(ABC):
                 f'standard error are in summary()["observables"][{name!r}].'
             )
         return self._named("unknown", names[0] if name is None else name)
+
+    def _unknowns(self, name: str | None) -> list[str]:
+        """Return the unknown that is named, or else all."""
+        return self._names("unknown") if name is None else [self._unknown(name)]
 
     def _is_saved_in(self, folder: Location) -> bool:
         stored = storage.stored_record(folder)
@@ -238,8 +267,15 @@ class Result(ABC):
         """Return a writer for each of the study's own files."""
 
     @abstractmethod
-    def _drawings(self) -> Drawings:
+    def _drawings(self, selection: Selection) -> Drawings:
         """Return what draws each picture, by file name, the main one first."""
+
+
+def require_among(kind: str, name: str, names: Collection[str]) -> str:
+    """Return a name, or refuse it if the result has nothing of this kind by that name."""
+    if name not in names:
+        raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
+    return name
 
 
 def text_file(text: Callable[[], str]) -> Writer:

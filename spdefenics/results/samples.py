@@ -4,14 +4,13 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from spdefenics.results import bulk, netcdf
 from spdefenics.results import folder as storage
 from spdefenics.results.bulk import Bulk
 from spdefenics.results.heading import heading, stepping
-from spdefenics.results.result import Drawings, Result
+from spdefenics.results.result import Drawings, Result, Selection
 from spdefenics.results.tables import Table, counted
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
@@ -30,7 +29,7 @@ class Samples(Result):
     If it is in a folder, numbers are read only when asked for, so select before `.values`.
     """
 
-    _drawn: tuple[str | None, int] = (None, -1)  # the unknown and the time that a picture shows
+    FILE_NAMES = ("fields.png",)
 
     def __getitem__(self, name: str) -> xr.DataArray:
         return self.data[self._named("array", name)]
@@ -39,8 +38,7 @@ class Samples(Result):
     def _adopt(cls, file: Path, folder: Path) -> None:
         """Make a file whose samples are all written the result of a folder."""
         with netcdf.lazily(file) as data:
-            result = cls(data)
-            storage.adopt(folder, file, result._record, {"summary.json": result._summary_file()})
+            storage.save(folder, data, cls(data)._writers(), None, written=file)
 
     @property
     def _kinds(self) -> dict[str, str]:
@@ -60,14 +58,6 @@ class Samples(Result):
 
     def _kept_times(self) -> Any:
         return self.data["time"].values
-
-    def _narrowed(self, time: float | None, unknown: str | None, view: Any) -> "Samples":
-        if time is None and unknown is None and view is None:
-            return self
-        narrowed = Samples(self.data, domain=self.domain)
-        narrowed._drawn = unknown and self._named("array", unknown), self._frame(time)
-        narrowed._view = self._angles(view)
-        return narrowed
 
     def _gist(self) -> str:
         return f"{counted(self._record['samples'], 'sample')} of {', '.join(self._names('array'))}"
@@ -102,16 +92,16 @@ class Samples(Result):
             raise InputError("No sample is finished, so there is nothing to save. Run it again.")
         return {storage.RESULT: lambda path: bulk.write(self.data, self._arrays, path)}
 
-    def _drawings(self) -> Drawings:
+    def _drawings(self, selection: Selection) -> Drawings:
         from spdefenics.results.pictures.datasets import draw_samples
 
-        name, frame = self._drawn
+        name, frame = selection.unknown, self._frame(selection.time)
         if not self._record["samples"]:
             raise InputError("No sample is finished, so there is nothing to draw. Run it again.")
         step = round(
             self._kept_times()[frame] / self._record["T"] * self._record["settings"]["steps"]
         )
-        moment = {"time": frame, "step": int(np.maximum(step - 1, 0)), "component": 0}
-        shown = self.data[[name] if name else self._names("array")]
+        moment = {"time": frame, "step": max(step - 1, 0), "component": 0}
+        shown = self.data[[self._named("array", name)] if name else self._names("array")]
         shown = shown.isel(moment, missing_dims="ignore")
-        return {"fields.png": lambda: draw_samples(self._fields, shown, self._view)}
+        return {"fields.png": lambda: draw_samples(self._fields, shown, selection.view)}

@@ -15,10 +15,8 @@ import xarray as xr
 from spdefenics.domain.deferred import stored_arrays, stored_domain
 from spdefenics.domain.domain import Domain
 from spdefenics.results.record import Record
-from spdefenics.runtime.formats import Format
+from spdefenics.runtime.files import FORMAT_VERSION
 from spdefenics.runtime.version import __version__
-
-FORMAT = Format[xr.Dataset]("result", migrations=[])
 
 _MESH_PREFIX = "mesh_"
 _LIBRARIES = ("petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "xarray", "h5netcdf")
@@ -32,7 +30,7 @@ def common(study: str, domain: Domain, record: Record) -> xr.Dataset:
     }
     seed = int(record["settings"]["seed"])
     attributes = {
-        "format_version": FORMAT.version,
+        "format_version": FORMAT_VERSION,
         "study": study,
         "versions": json.dumps(_versions()),
         "seed": seed if seed < 2**63 else str(seed),  # NetCDF has no wider integer

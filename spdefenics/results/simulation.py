@@ -1,6 +1,6 @@
 """The result of `simulate`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from dolfinx import fem
 
-from spdefenics.domain.deferred import can_be_built
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
@@ -18,10 +17,10 @@ from spdefenics.results.heading import heading, stepping
 from spdefenics.results.identity import StoredRun
 from spdefenics.results.record import lasting
 from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
-from spdefenics.results.result import Drawings, Result
+from spdefenics.results.result import Drawings, Result, Selection, require_among
 from spdefenics.results.statistics import Histogram, Moment, Quantile
 from spdefenics.results.tables import counted
-from spdefenics.runtime.errors import InputError, suggest, warn
+from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.numbers import evenly_chosen
 from spdefenics.runtime.parallel import IS_ROOT
@@ -39,6 +38,11 @@ class Simulation(Result):
     Methods that take a `time` accept one of the times at which fields were kept, by default the
     last. `unknown` may be left out unless the problem is a system.
     """
+
+    FILE_NAMES = (
+        *("observables.csv", "samples.csv", "budget.csv", "curves.csv", *paraview.FILE_NAMES),
+        *("fields.png", "observables.png", "curves.png", "probability.png"),
+    )
 
     def __init__(
         self,
@@ -65,11 +69,11 @@ class Simulation(Result):
 
     def mean(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the sample mean of the solution, a function on `domain.mesh`."""
-        return self._function("mean", "unknown", self._unknown(unknown), time)
+        return self._function("mean", self._unknown(unknown), time)
 
     def variance(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the unbiased sample variance at each node."""
-        return self._function("variance", "unknown", self._unknown(unknown), time)
+        return self._function("variance", self._unknown(unknown), time)
 
     def mean_stderr(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the standard error of the mean at each node."""
@@ -84,33 +88,29 @@ class Simulation(Result):
         For a field that is a function, with the share at each node. For a number it is a
         `Probability` at T, with an exact 95% interval; so it is for a first passage's happening.
         """
-        own = self.data.sel(observable=name) if name in self._names("observable") else {}
-        if not (own.get("is_probability") or own.get("is_passage")):
-            return self._function("probability", "event", self._named("event", name), time)
+        observable = self.data.sel(observable=name) if name in self._names("observable") else {}
+        if not (observable.get("is_probability") or observable.get("is_passage")):
+            return self._function("probability", self._named("event", name), time)
         if time is not None:
             raise InputError(
                 f"time: {name!r} is a number, of which only T has an interval. Its series is in "
                 'data["observable_mean"].'
             )
         samples = self._known(name)
-        holds = samples < np.inf if own["is_passage"] else samples == 1
+        holds = samples < np.inf if observable["is_passage"] else samples == 1
         return statistics.probability(holds, random=self._record["random"])
 
     def time_average(self, name: str) -> long_run.TimeAverage:
         """Return a `time_average` observable, with an error that holds for a single path too."""
-        return long_run.time_average(
-            self.data, self._among("time average", name, self._names("average"))
-        )
+        return long_run.time_average(self.data, self._named("average", name))
 
     def spectrum(self, name: str) -> long_run.Curve:
         """Return a `spectrum` observable: the power by wavenumber, or by eigenvalue."""
-        found = long_run.curves(self.data, "spectrum")
-        return found[self._among("spectrum", name, found)]
+        return self._curve("spectrum", name)
 
     def correlation(self, name: str) -> long_run.Curve:
         """Return a `correlation` observable: the covariance by distance."""
-        found = long_run.curves(self.data, "correlation")
-        return found[self._among("correlation", name, found)]
+        return self._curve("correlation", name)
 
     def samples(self, name: str) -> Array:
         """Return an observable at T, or else a random number, for each sample.
@@ -126,8 +126,8 @@ class Simulation(Result):
         """Return an observable's quantile at T, with a distribution-free 95% interval."""
         if not 0 <= (q := values.number("q", q)) <= 1:
             raise values.wrong("q", q, "a number from 0 to 1, such as 0.5 for the median")
-        found = statistics.quantile(self._known(name), q)
-        return Quantile(found.value, (found.value, found.value)) if self._is_exact else found
+        at = statistics.quantile(self._known(name), q)
+        return Quantile(at.value, (at.value, at.value)) if self._is_exact else at
 
     def histogram(self, name: str, *, bins: int | Sequence[float] | None = None) -> Histogram:
         """Return an observable's histogram at T. `bins` is a count or the edges."""
@@ -142,7 +142,7 @@ class Simulation(Result):
         samples = self._known(name)
         censored = np.isinf(samples)
         samples[censored] = self._record["T"]
-        found = statistics.moment(samples, order)
+        moment = statistics.moment(samples, order)
         if IS_ROOT and censored.any():
             warn(
                 f"{name!r} is censored in {censored.sum():,} of {counted(len(samples), 'sample')}, "
@@ -154,12 +154,12 @@ class Simulation(Result):
                 f"comes from {few:,} of {len(samples):,}. Its true value may lie far outside the "
                 "interval. Take more samples or a lower order."
             )
-        elif IS_ROOT and name in self._record.get("unsure", {}) and order >= 1:
+        elif IS_ROOT and name in self._record["unsure"] and order >= 1:
             warn(
                 f"The samples of {name!r} are too few even for its mean, so the true moment may "
                 "lie far outside the interval. Take more samples."
             )
-        return Moment(found.value, 0.0, (found.value, found.value)) if self._is_exact else found
+        return Moment(moment.value, 0.0, (moment.value,) * 2) if self._is_exact else moment
 
     def extreme(self, name: str, *, which: Literal["max", "min"] | None = None) -> int:
         """Return the index of the sample with the largest value, or with the earliest passage."""
@@ -217,8 +217,7 @@ class Simulation(Result):
         """Draw one sample: over space and time in 1D, and as snapshots in 2D and 3D."""
         from spdefenics.results.pictures import canvas, field_plots
 
-        angles = self._angles(view)
-        shown = self._names("unknown") if unknown is None else [self._unknown(unknown)]
+        angles, shown = self._angles(view), self._unknowns(unknown)
         if times is None:
             is_line = self.domain.ambient_dim == 1
             times = self._even_times(_SPACE_TIME_FRAMES + 1 if is_line else _SNAPSHOTS)
@@ -253,20 +252,19 @@ class Simulation(Result):
         """
         from spdefenics.results.pictures import movies
 
-        (path, frames, fps), angles = movies.checked(file, frames, fps), self._angles(view)
-        what = values.choice("what", what, ("path", "mean", "spread"))  # type: ignore[assignment]
-        names = self._names("unknown") if unknown is None else [self._unknown(unknown)]
-        if what == "path":
+        shown = values.choice("what", what, ("path", "mean", "spread"))
+        names = self._unknowns(unknown)
+        if shown != "path" and index is not None:
+            raise InputError(f"index: the {shown} is over all samples. Leave the index out.")
+
+        def scene(frames: int) -> movies.Scene:
+            if shown != "path":
+                return movies.of_statistic(self.data.sel(unknown=names), shown, frames)
             times = self._even_times(frames)
-            replayed = self.path(index or 0, times=times, problem=problem, scheme=scheme)
-            reel = movies.of_path(replayed.sel(unknown=names), f"sample {int(replayed['sample'])}")
-        elif index is not None:
-            raise InputError(f"index: the {what} is over all samples. Leave the index out.")
-        else:
-            reel = movies.of_statistic(self.data.sel(unknown=names), what, frames)
-        if IS_ROOT:
-            movies.write(self._fields, reel, path, angles, fps)
-        return path
+            path = self.path(index or 0, times=times, problem=problem, scheme=scheme)
+            return movies.of_path(path.sel(unknown=names), f"sample {int(path['sample'])}")
+
+        return movies.film(self._fields, scene, file, self._angles(view), frames, fps)
 
     def _even_times(self, most: int) -> list[float]:
         steps = self._record["settings"]["steps"]
@@ -280,19 +278,14 @@ class Simulation(Result):
     def _known(self, name: str) -> Array:
         return statistics.known(self.samples(name))
 
-    def _among(self, kind: str, name: str, names: Collection[str]) -> str:
-        if name not in names:
-            raise InputError(f"The result has no {kind} {name!r}. {suggest(str(name), names)}")
-        return name
-
-    def _function(self, what: str, dimension: str, name: str, time: float | None) -> fem.Function:
-        field = self.data[what].sel({dimension: name}).isel(field_time=self._frame(time))
-        return self._fields.function(field.values, f"{what}_{name}")
+    def _curve(self, kind: str, name: str) -> long_run.Curve:
+        curves = long_run.curves(self.data)
+        return curves[require_among(kind, name, [n for n in curves if curves[n].kind == kind])]
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
-        end, own_end = (float(each["field_time"][-1]) for each in (other, self.data))
-        if end != own_end:  # one of them was carried on
-            return f"T = {end:g}" if end > own_end else None
+        end, our_end = float(other["field_time"][-1]), float(self.data["field_time"][-1])
+        if end != our_end:  # one of them was carried on
+            return f"T = {end:g}" if end > our_end else None
         loses_budget = "budget_error" in other and "budget_error" not in self.data
         if loses_budget and other.sizes["sample"] == self.data.sizes["sample"]:
             return "an error budget"
@@ -321,34 +314,20 @@ class Simulation(Result):
         return [title, *observables.sections(numbers, record), *long_run.sections(self.data)]
 
     def _files(self) -> dict[str, Writer]:
-        data = self.data
-        arrays = {
-            f"{what}_{name}": data[what].sel({dimension: name}).transpose("field_time", ...).values
-            for what, dimension in (
-                ("mean", "unknown"),
-                ("variance", "unknown"),
-                ("path", "unknown"),
-                ("probability", "event"),
-            )
-            for name in self._names(dimension)
-        }
-        frames = paraview.writers(lambda: self._fields, data["field_time"].values.tolist(), arrays)
-        tables = observables.writers(data) | long_run.writers(data)
-        return tables | frames if can_be_built(self.domain) else tables
+        fields = {name: name for name in ("mean", "variance", "path", "probability")}
+        tables = observables.writers(self.data) | long_run.writers(self.data)
+        return tables | self._paraview(self.data, fields)
 
-    def _drawings(self) -> Drawings:
-        from spdefenics.results.pictures import curves, field_plots, series
+    def _drawings(self, selection: Selection) -> Drawings:
+        from spdefenics.results.pictures.field_plots import draw_probabilities, draw_statistics
+        from spdefenics.results.pictures.series import draw_curves, draw_observables
 
-        data = self.data
-        drawings: Drawings = {
-            "fields.png": lambda: field_plots.draw_statistics(self._fields, data, self._view)
-        }
+        data, view = self._selected(selection), selection.view
+        drawings: Drawings = {"fields.png": lambda: draw_statistics(self._fields, data, view)}
         if self._names("observable"):
-            drawings["observables.png"] = lambda: series.draw_observables(data)
+            drawings["observables.png"] = lambda: draw_observables(data)
         if self._names("curve"):
-            drawings["curves.png"] = lambda: curves.draw_curves(data)
+            drawings["curves.png"] = lambda: draw_curves(data)
         if self._names("event"):
-            drawings["probability.png"] = lambda: field_plots.draw_probabilities(
-                self._fields, data, self._view
-            )
+            drawings["probability.png"] = lambda: draw_probabilities(self._fields, data, view)
         return drawings

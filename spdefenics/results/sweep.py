@@ -7,18 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, paragraph, stepping
-from spdefenics.results.result import Drawings, Result
-from spdefenics.results.tables import (
-    Cell,
-    Measured,
-    Table,
-    counted,
-    printable,
-    set_apart,
-    write_csv,
-)
+from spdefenics.results.result import Drawings, Result, Selection
+from spdefenics.results.tables import Cell, Measured, Table, counted, printable, set_apart
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
 
@@ -32,12 +23,14 @@ class Sweep(Result):
     the last parameter changing fastest; it also has each point's fields and curves.
     """
 
+    FILE_NAMES = ("sweep.csv", "differences.csv", "sweep.png")
+
     @property
     def parameters(self) -> dict[str, list[float]]:
         """Each parameter's values."""
-        table = self.data["parameter_values"].values.T.tolist()
-        names = self._names("parameter")
-        return {name: list(dict.fromkeys(own)) for name, own in zip(names, table, strict=True)}
+        columns = self.data["parameter_values"].values.T.tolist()
+        named = zip(self._names("parameter"), columns, strict=True)
+        return {name: list(dict.fromkeys(column)) for name, column in named}
 
     def mean(self, name: str) -> xr.DataArray:
         """Return an observable's mean at every combination."""
@@ -57,62 +50,52 @@ class Sweep(Result):
         It has `value` and `stderr`, at the midpoints. The error is that of each sample's change,
         so it gains from their common random numbers. A parameter of either name gains a "_".
         """
-        return self._changes(name, parameter, per_unit=False)
+        return self._at_midpoints(name, parameter, value="value", stderr="stderr")
 
     def sensitivity(self, name: str, parameter: str | None = None) -> xr.Dataset:
         """Return `difference` over the change in the parameter: a central difference quotient."""
-        return self._changes(name, parameter, per_unit=True)
+        return self._at_midpoints(name, parameter, value="sensitivity", stderr="sensitivity_stderr")
 
     def _gridded(self, variable: str, name: str) -> xr.DataArray:
-        own, grid = (
-            self.data[variable].sel(observable=self._named("observable", name)),
-            self.parameters,
-        )
-        rest = [_unused(str(dim), grid) for dim in own.dims[1:]]
-        shape = (*map(len, grid.values()), *own.shape[1:])
-        return xr.DataArray(own.values.reshape(shape).copy(), grid, [*grid, *rest], name=name)
-
-    def _changes(self, name: str, parameter: str | None, *, per_unit: bool) -> xr.Dataset:
         grid = self.parameters
-        varied = [each for each, own in grid.items() if len(own) > 1] or list(grid)
+        listed = self.data[variable].sel(observable=self._named("observable", name))
+        dims = [*grid, *(_unused(str(dim), grid) for dim in listed.dims[1:])]
+        shape = (*map(len, grid.values()), *listed.shape[1:])
+        return xr.DataArray(listed.values.reshape(shape).copy(), grid, dims, name=name)
+
+    def _at_midpoints(self, name: str, parameter: str | None, **keys: str) -> xr.Dataset:
+        """Return some of the `_differences` on the grid, with `keys` as their names."""
+        grid = self.parameters
+        varied = [other for other, ticks in grid.items() if len(ticks) > 1] or list(grid)
         if parameter is None and len(varied) > 1:
             raise InputError(f"Several parameters vary, so name one: {', '.join(varied)}.")
         parameter = self._named("parameter", varied[0] if parameter is None else parameter)
-        pairs = self._pairs(parameter)
-        value, stderr = self._paired(name, *pairs) / (self._gaps(parameter) if per_unit else 1)
-        own = np.array(grid[parameter])
-        middles = grid | {parameter: (own[1:] + own[:-1]) / 2}
-        shape = [len(each) for each in middles.values()]
-        found = {"value": value, "stderr": abs(stderr)}
-        dims = [_unused(name, grid) if name in found else name for name in grid]
+        differences, ticks = self._differences(name, parameter), np.array(grid[parameter])
+        axes = (grid | {parameter: (ticks[1:] + ticks[:-1]) / 2}).values()
+        dims = [_unused(other, grid) if other in keys else other for other in grid]
+        shape = [len(axis) for axis in axes]
         return xr.Dataset(
-            {key: (dims, numbers.reshape(shape)) for key, numbers in found.items()},
-            dict(zip(dims, middles.values(), strict=True)),
+            {label: (dims, differences[key].reshape(shape)) for label, key in keys.items()},
+            dict(zip(dims, axes, strict=True)),
         )
 
-    def _pairs(self, parameter: str) -> tuple[Any, Any]:
-        """Return the points from which, and those to which, a parameter takes one step."""
-        axis, counts = self._names("parameter").index(parameter), self.data["parameter_counts"]
-        points = np.arange(self.data.sizes["point"]).reshape(counts.values)
-        return np.delete(points, -1, axis).ravel(), np.delete(points, 0, axis).ravel()
-
-    def _gaps(self, parameter: str) -> Array:
-        before, after = self._pairs(parameter)
-        own = self.data["parameter_values"].sel(parameter=parameter).values
-        return np.asarray(own[after] - own[before])
-
-    def _paired(self, name: str, before: Any, after: Any) -> Array:
-        """Return the mean and the standard error of the samples' changes, [2, pair]."""
-        data = self.data
-        own = data["observable_samples"].sel(observable=self._named("observable", name)).values
-        own = np.where(np.isinf(own), data["T"].values[:, None], own)
-        found, random = np.full((2, len(before)), np.nan), data["random"].values.any()
-        for pair, changes in enumerate(own[after] - own[before]):
+    def _differences(self, name: str, parameter: str) -> dict[str, Any]:
+        """Return an observable's change between the points that are neighbours in a parameter."""
+        data, axis = self.data, self._names("parameter").index(parameter)
+        points = np.arange(data.sizes["point"]).reshape(data["parameter_counts"].values)
+        before, after = np.delete(points, -1, axis).ravel(), np.delete(points, 0, axis).ravel()
+        samples = data["observable_samples"].sel(observable=self._named("observable", name)).values
+        samples = np.where(np.isinf(samples), data["T"].values[:, None], samples)
+        value, stderr = np.full((2, len(before)), np.nan)
+        spread_of_one = np.nan if data["random"].values.any() else 0
+        for pair, changes in enumerate(samples[after] - samples[before]):
             if count := len(changes := changes[~np.isnan(changes)]):
-                alone = np.nan if random else 0
-                spread = changes.std(ddof=1) if count > 1 else alone
-                found[:, pair] = changes.mean(), spread / math.sqrt(count)
-        return found
+                spread = changes.std(ddof=1) if count > 1 else spread_of_one
+                value[pair], stderr[pair] = changes.mean(), spread / math.sqrt(count)
+        ticks = data["parameter_values"].values[:, axis]
+        gaps = ticks[after] - ticks[before]
+        slope = {"sensitivity": value / gaps, "sensitivity_stderr": stderr / abs(gaps)}
+        return {"from": before, "to": after, "value": value, "stderr": stderr} | slope
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         theirs, ours = int(other["count"].sum()), int(self.data["count"].sum())
@@ -125,48 +108,31 @@ class Sweep(Result):
         )
 
     def _findings(self) -> dict[str, Any]:
-        names, found = self._names("parameter"), {}
+        grid, observables = self.parameters, {}
         for name in self._names("observable"):
-            own, differences = self.data.sel(observable=name), {}
-            for parameter in names:
-                before, after = self._pairs(parameter)
-                change, gaps = self._paired(name, before, after), self._gaps(parameter)
-                differences[parameter] = {
-                    "from": before,
-                    "to": after,
-                    "value": change[0],
-                    "stderr": change[1],
-                    "sensitivity": change[0] / gaps,
-                    "sensitivity_stderr": change[1] / abs(gaps),
-                }
-            found[name] = {
-                "mean": own["observable_mean"],
-                "stderr": own["observable_stderr"],
-                "unsure": [
-                    why or None for why in self._unsure().sel(observable=name).values.tolist()
-                ],
-                "differences": differences,
+            data = self.data.sel(observable=name)
+            observables[name] = {
+                "mean": data["observable_mean"],
+                "stderr": data["observable_stderr"],
+                "unsure": [why or None for why in data["unsure"].values.tolist()],
+                "differences": {other: self._differences(name, other) for other in grid},
             }
-        table = self.data["parameter_values"].values
-        points = [dict(zip(names, row, strict=True)) for row in table]
-        return {"parameters": self.parameters, "points": points, "observables": found}
+        points = [dict(zip(grid, row, strict=True)) for row in self.data["parameter_values"].values]
+        return {"parameters": grid, "points": points, "observables": observables}
 
-    def _unsure(self) -> xr.DataArray:
-        """Say for each point and observable why its standard error cannot be trusted, or ""."""
-        return self.data.get("unsure", xr.full_like(self.data["observable_mean"], "", str))
-
-    def _rows(self, stderr: xr.DataArray) -> Iterator[tuple[list[float], list[Measured]]]:
+    def _means(self, stderr: xr.DataArray) -> Iterator[tuple[list[float], list[Measured]]]:
+        """Yield each point, with every observable's mean."""
         columns = self.data["parameter_values"], self.data["observable_mean"], stderr
-        for point, means, errors in zip(*(each.values.tolist() for each in columns), strict=True):
+        for point, means, errors in zip(*(x.values.tolist() for x in columns), strict=True):
             yield point, list(map(Measured, means, errors))
 
-    def _steps(self, parameter: str) -> Iterator[tuple[list[float], list[float], list[Measured]]]:
+    def _slopes(self, parameter: str) -> Iterator[tuple[list[float], list[float], list[Measured]]]:
         """Yield each pair of neighbouring points, with every observable's sensitivity."""
-        (before, after), gaps = self._pairs(parameter), self._gaps(parameter)
-        slopes = [self._paired(name, before, after) / gaps for name in self._names("observable")]
-        table = self.data["parameter_values"].values.tolist()
-        for pair, (i, j) in enumerate(zip(before, after, strict=True)):
-            yield table[i], table[j], [Measured(x[0, pair], abs(x[1, pair])) for x in slopes]
+        columns = [self._differences(name, parameter) for name in self._names("observable")]
+        points = self.data["parameter_values"].values.tolist()
+        for i in range(len(columns[0]["from"]) if columns else 0):
+            slopes = [Measured(x["sensitivity"][i], x["sensitivity_stderr"][i]) for x in columns]
+            yield points[columns[0]["from"][i]], points[columns[0]["to"][i]], slopes
 
     def _sections(self) -> list[str]:
         record, grid, names = self._record, self.parameters, self._names("observable")
@@ -174,54 +140,53 @@ class Sweep(Result):
         if len(np.unique(self.data["T"])) > 1:
             facts["time"] = facts["time"].split(" to T")[0] + " to each point's T"
         facts["samples"] += "; the same random numbers at each point"
-        means = self._rows(self.data["observable_stderr"].where(self._unsure() == ""))
-        rows: list[list[Cell]] = [[*(f"{x:.10g}" for x in at), *own] for at, own in means]
+        points = self._means(self.data["observable_stderr"].where(self.data["unsure"] == ""))
+        rows: list[list[Cell]] = [[*map(_span, at, at), *means] for at, means in points]
         header = [*set_apart(list(grid), names, "parameters."), *names]
         sections = [heading("Sweep", record, facts), _shortened(header, rows)]
-        for parameter in (each for each, own in grid.items() if len(own) > 1 and names):
-            rows = [
-                [*map(_span, start, end), *slopes] for start, end, slopes in self._steps(parameter)
-            ]
-            title = f"Change for each unit of {printable(parameter)}, from paired samples:"
-            sections.append(f"{title}\n{_shortened(header, rows)}")
+        for name in grid:
+            rows = [[*map(_span, at, to), *slopes] for at, to, slopes in self._slopes(name)]
+            if rows:
+                title = f"Change for each unit of {printable(name)}, from paired samples:"
+                sections.append(f"{title}\n{_shortened(header, rows)}")
         if others := [*self._names("event"), *self._names("curve")]:
             sections.append(paragraph(f"No numbers, so in the data only: {', '.join(others)}."))
         return sections
 
     def _files(self) -> dict[str, Writer]:
         grid, names = list(self.parameters), self._names("observable")
-        means: Iterator[list[Any]] = (
-            [*at, name, each.value, each.stderr]
-            for at, own in self._rows(self.data["observable_stderr"])
-            for name, each in zip(names, own, strict=True)
+        means: Iterator[list[Cell]] = (
+            [*at, name, mean.value, mean.stderr]
+            for at, row in self._means(self.data["observable_stderr"])
+            for name, mean in zip(names, row, strict=True)
         )
-        slopes: Iterator[list[Any]] = (
-            [*start, parameter, end[axis], name, each.value, each.stderr]
+        slopes: Iterator[list[Cell]] = (
+            [*at, parameter, to[axis], name, slope.value, slope.stderr]
             for axis, parameter in enumerate(grid)
-            for start, end, own in self._steps(parameter)
-            for name, each in zip(names, own, strict=True)
+            for at, to, row in self._slopes(parameter)
+            for name, slope in zip(names, row, strict=True)
         )
-        of_means = ["observable", "mean", "stderr"]
-        of_slopes = ["parameter", "to", "observable", "sensitivity", "stderr"]
-        of_means, of_slopes = (
-            set_apart(grid, own, "parameters.") + own for own in (of_means, of_slopes)
-        )
+
+        def writer(rows: Iterator[list[Cell]], *header: str) -> Writer:
+            return Table([*set_apart(grid, header, "parameters."), *header], rows).write_csv
+
+        of_slopes = ("parameter", "to", "observable", "sensitivity", "stderr")
         return {
-            "sweep.csv": lambda path: write_csv(path, of_means, means),
-            "differences.csv": lambda path: write_csv(path, of_slopes, slopes),
+            "sweep.csv": writer(means, "observable", "mean", "stderr"),
+            "differences.csv": writer(slopes, *of_slopes),
         }
 
-    def _drawings(self) -> Drawings:
+    def _drawings(self, selection: Selection) -> Drawings:
         from spdefenics.results.pictures.sweeps import draw_sweep
 
         def draw() -> Any:
             grid = self.parameters
             along = max(grid, key=lambda name: len(grid[name]))
-            found = {
+            observables = {
                 name: (self.mean(name), self.stderr(name), self.sensitivity(name, along))
                 for name in self._names("observable")
             }
-            return draw_sweep(found, along, self._record)
+            return draw_sweep(observables, along, self._record)
 
         return {"sweep.png": draw}
 

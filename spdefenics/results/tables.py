@@ -2,12 +2,14 @@
 
 import csv
 import functools
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from rich.cells import cell_len
 
@@ -60,6 +62,11 @@ class Measured:
         return f"({value / scale:z.{digits}f} ± {error / scale:.{digits}f})e{max(power, -307):+03d}"
 
 
+def trusted(entry: Mapping[str, Any]) -> Measured:
+    """Return the mean in an observable's summary, without its standard error if that is unsure."""
+    return Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"])
+
+
 type Cell = str | int | float | Measured
 
 
@@ -68,11 +75,13 @@ class Table:
     """Rows under a header. The first column is set left, the others right."""
 
     header: Sequence[str]
-    rows: Sequence[Sequence[Cell]]
+    rows: Iterable[Sequence[Cell]]
 
     def text(self) -> str:
-        """Return the table as aligned plain text."""
+        """Return the table as aligned plain text, or "" if it has no rows."""
         lines = [[_text(cell) for cell in row] for row in (self.header, *self.rows)]
+        if len(lines) == 1:
+            return ""
         widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["─" * width for width in widths])
         return "\n".join(_aligned(line, widths) for line in lines)
@@ -82,6 +91,14 @@ class Table:
         header, *rows = (" & ".join(map(latex, row)) + r" \\" for row in (self.header, *self.rows))
         begin = rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}"
         return "\n".join([begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"])
+
+    def write_csv(self, path: Path) -> None:
+        """Write numbers in full, and text so that no spreadsheet takes it for a formula."""
+        with path.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows(
+                [_inert(cell) if isinstance(cell, str) else cell for cell in row]
+                for row in itertools.chain([self.header], self.rows)
+            )
 
 
 def rate_measured(rate: float, stderr: float) -> Measured:
@@ -125,14 +142,6 @@ def set_apart(names: Sequence[str], taken: Iterable[str], prefix: str) -> list[s
     return headings
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
-    """Write numbers in full, and text so that no spreadsheet takes it for a formula."""
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(map(_csv, header))
-        writer.writerows(map(_csv, row) for row in rows)
-
-
 def _text(cell: Cell) -> str:
     if isinstance(cell, float):
         return f"{cell:.4g}" if math.isfinite(cell) else _MISSING
@@ -166,10 +175,6 @@ def _latex_letter(match: re.Match[str]) -> str:
     if plain.isascii() and len(accents) == 1 and accents[0] in _ACCENTS:
         return f"\\{_ACCENTS[accents[0]]}{{{plain}}}"
     return f"(U+{ord(letter):04X})"
-
-
-def _csv(cell: str | float) -> str | float:
-    return _inert(cell) if isinstance(cell, str) else cell
 
 
 @functools.lru_cache

@@ -16,13 +16,39 @@ import filelock
 import numpy as np
 from platformdirs import user_cache_dir
 
-from spdefenics.runtime.errors import ComputationError, warn
+from spdefenics.runtime.errors import ComputationError, InputError, warn
 
 type Location = str | os.PathLike[str]
 type Writer = Callable[[Path], object]
 
+FORMAT_VERSION = 1  # of results and checkpoints. Raise it only if a reader must be refused
 DRAFT_PREFIX = ".spdefenics-draft-"
 _COUNT = "array_count"  # a zip file's own list of members has no checksum
+
+
+class NewerFormatError(InputError):
+    """A later release wrote the file."""
+
+
+def require_known_format(kind: str, version: int, path: Path) -> None:
+    """Refuse a result or a checkpoint that a later release wrote."""
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} has {kind} format {version}, newer than this release's {FORMAT_VERSION}. "
+            "Upgrade spdefenics to read it."
+        )
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failed write into an error that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise ComputationError(
+            f"Cannot write {path}: {error.strerror or error}. Earlier files are whole. "
+            "Free some space or fix the folder's permissions, then run the same command again."
+        ) from None
 
 
 @contextmanager
@@ -30,18 +56,20 @@ def atomic(path: Path) -> Iterator[Path]:
     """Yield a draft's path with the same suffix; on success the draft replaces `path`."""
     draft = path.with_name(f"{DRAFT_PREFIX}{uuid.uuid4().hex}{path.suffix}")
     try:
-        yield draft
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
-    except OSError as error:
-        raise ComputationError(
-            f"Cannot write {path}: {error.strerror or error}. Earlier files are whole. "
-            "Free some space or fix the folder's permissions, then run the same command again."
-        ) from None
+        with writing(path):
+            yield draft
+            with draft.open("rb") as written:
+                os.fsync(written.fileno())
+            draft.replace(path)
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def delete_drafts(folder: Path) -> None:
+    """Delete the drafts that killed processes have left in a folder."""
+    for draft in folder.glob(f"{DRAFT_PREFIX}*"):
+        draft.unlink(missing_ok=True)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:

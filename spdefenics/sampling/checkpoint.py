@@ -16,18 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spdefenics.runtime.errors import InputError, warn
-from spdefenics.runtime.files import read_arrays, write_arrays
-from spdefenics.runtime.formats import Format
+from spdefenics.runtime.files import FORMAT_VERSION, read_arrays, require_known_format, write_arrays
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, own_team, together
 from spdefenics.sampling.tally import Ranges, Tally, joined, overlap, size
 
-FORMAT = Format[dict[str, Any]]("checkpoint", migrations=[])
-HEADER = "study.npz"
 _ATTEMPTS = 5
-_FILE = re.compile(
-    r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(?P<block>(\.\d+){3})"
-    r"(?P<share>\.[0-9a-f]{32}\.\d+)?)\.npz"
-)
+_FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(\.\d+){3}(\.[0-9a-f]{32}\.\d+)?)\.npz")
 
 
 class Block(NamedTuple):
@@ -37,10 +31,20 @@ class Block(NamedTuple):
     samples: int
     width: int
 
+    @classmethod
+    def of_file(cls, path: Path) -> "Block":
+        """Return the block that a file's name states."""
+        return cls(*map(int, path.name.split(".")[2:5]))
+
+    @property
+    def range(self) -> Ranges:
+        """Its samples."""
+        return np.array([[self.first, self.first + self.samples]])
+
 
 def write(path: Path, identity: str, arrays: Mapping[str, Any]) -> None:
     """Write a checkpoint file of the study `identity`."""
-    write_arrays(path, {"format_version": FORMAT.version, "identity": identity, **arrays})
+    write_arrays(path, {"format_version": FORMAT_VERSION, "identity": identity, **arrays})
 
 
 def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
@@ -50,7 +54,7 @@ def read(path: Path, identity: str | None = None) -> dict[str, Any] | None:
         _require_readable(path)
     if arrays is None or not {"format_version", "identity"} <= arrays.keys():
         return None
-    arrays = FORMAT.migrated(arrays, int(arrays["format_version"]), path)
+    require_known_format("checkpoint", int(arrays["format_version"]), path)
     return arrays if identity in (None, str(arrays["identity"])) else None
 
 
@@ -69,9 +73,9 @@ def _require_readable(path: Path) -> None:
         ) from None
 
 
-def sample_files(folder: Path) -> list[Path]:
+def sample_files(folder: Path, pattern: str = "*") -> list[Path]:
     """Return the tally and block files in a checkpoint folder."""
-    return [path for path in sorted(folder.glob("*")) if _FILE.fullmatch(path.name)]
+    return [path for path in sorted(folder.glob(pattern)) if _FILE.fullmatch(path.name)]
 
 
 def read_tallies(folder: Path, identity: str) -> dict[str, Tally]:
@@ -85,7 +89,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, job: str, identity: str) -> None:
         self.folder, self._job, self._identity = folder, job, identity
-        self._own = folder / f"{job}.tally.{uuid.uuid4().hex}.npz"
+        self._rank_file = folder / f"{job}.tally.{uuid.uuid4().hex}.npz"
 
     def snapshot(self) -> Tally:
         """Return the finished samples, even while a run is replacing the files."""
@@ -114,7 +118,7 @@ class Checkpoint:
             if (tally := self._merge(shares)) is None:
                 raise self._changed()
             if len(shares) == 1:
-                self._own = shares[0]
+                self._rank_file = shares[0]
             elif shares:
                 self.save(tally)
                 _remove(shares)
@@ -128,11 +132,11 @@ class Checkpoint:
 
     def save(self, tally: Tally) -> None:
         """Replace this rank's tally file."""
-        write(self._own, self._identity, tally.to_arrays())
+        write(self._rank_file, self._identity, tally.to_arrays())
 
     def forget(self) -> None:
         """Remove this rank's tally file, once another holds its samples."""
-        _remove([self._own])
+        _remove([self._rank_file])
 
     def save_block(self, block: Block, arrays: Mapping[str, Any], share: str | None = None) -> None:
         """Keep a block that is in progress. With a `share` this is collective over the team."""
@@ -149,22 +153,21 @@ class Checkpoint:
 
     def load_block(self, block: Block, share: str | None = None) -> dict[str, Any] | None:
         """Return what `save_block` kept, or None if it is damaged."""
-        found = read(self._block_file(block), self._identity)
-        if found is None or share is None:
-            return found
-        return read(self._block_file(block, share, int(found["step"])), self._identity)
+        saved = read(self._block_file(block), self._identity)
+        if saved is None or share is None:
+            return saved
+        return read(self._block_file(block, share, int(saved["step"])), self._identity)
 
     def forget_block(self, block: Block) -> None:
         """Remove a block's files, once a saved tally holds its samples."""
         _remove([self._block_file(block), *self._shares(block)])
 
     def _tally_files(self) -> list[Path]:
-        found = self.folder.glob(f"{self._job}.tally.*")
-        return sorted(path for path in found if _FILE.fullmatch(path.name))
+        return sample_files(self.folder, f"{self._job}.tally.*")
 
     def _contents(self, paths: Iterable[Path]) -> dict[Path, Ranges]:
         """Return the samples in each of the files that are whole."""
-        return {path: found["done"] for path in paths if (found := read(path, self._identity))}
+        return {path: saved["done"] for path in paths if (saved := read(path, self._identity))}
 
     def _merge(self, paths: Iterable[Path]) -> Tally | None:
         """Return the tally of files that did not overlap, or None if they have changed since."""
@@ -187,18 +190,16 @@ class Checkpoint:
 
     def _blocks(self, taken: Ranges) -> list[Block]:
         blocks = []
-        for path in sorted(self.folder.glob(f"{self._job}.block.*")):
-            if found := _FILE.fullmatch(path.name):
-                block = Block(*map(int, found["block"].split(".")[1:]))
-                own = np.array([[block.first, block.first + block.samples]])
-                if found["share"]:
-                    if not self._block_file(block).exists():
-                        _remove([path])
-                elif overlap(taken, own):
-                    self.forget_block(block)
-                else:
-                    blocks.append(block)
-                    taken = joined(np.concatenate([taken, own]))
+        for path in sample_files(self.folder, f"{self._job}.block.*"):
+            block = Block.of_file(path)
+            if path != self._block_file(block):  # one rank's share
+                if not self._block_file(block).exists():
+                    _remove([path])
+            elif overlap(taken, block.range):
+                self.forget_block(block)
+            else:
+                blocks.append(block)
+                taken = joined(np.concatenate([taken, block.range]))
         return sorted(blocks)
 
 

@@ -11,8 +11,7 @@ from spdefenics.results.folder import CHECKPOINT, read_header
 from spdefenics.results.record import extended
 from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError, warn
-from spdefenics.runtime.files import Location
-from spdefenics.runtime.formats import NewerFormatError
+from spdefenics.runtime.files import Location, NewerFormatError
 from spdefenics.sampling.checkpoint import read_tallies, sample_files
 from spdefenics.studies.table import find_study
 

@@ -10,8 +10,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.model.settings import SETTINGS, Settings, setting
-from spdefenics.results import schema
-from spdefenics.sampling import checkpoint
+from spdefenics.runtime.files import read_arrays, write_arrays
 
 FILES = Path(__file__).with_name("version_1")
 VERSION_1 = {"steps", "seed", "refine", "scheme", "degree", "taming", "supg", "petsc_options"}
@@ -39,38 +38,21 @@ def test_every_study_takes_the_shared_settings_and_no_others(study):
         study(None)
 
 
-def test_an_old_result_passes_through_each_migration_in_turn(tmp_path):
-    out = shutil.copytree(FILES / "finished" / "simulate", tmp_path / "out")
-    before, content = spde.load(out).data, (out / "result.nc").read_bytes()
-    steps = [
-        lambda data, path: data.rename(mean="average"),
-        lambda data, path: data.assign(mean=data["average"] + 1),
-    ]
-    schema.FORMAT.migrations.extend(steps)
-    try:
-        after = spde.load(out)
-        assert after.data["mean"].equals(before["mean"] + 1)
-        assert (out / "result.nc").read_bytes() == content
-        after.save(tmp_path / "new")
-        assert spde.load(tmp_path / "new").data["mean"].equals(before["mean"] + 1)
-    finally:
-        del schema.FORMAT.migrations[-2:]
+def test_a_newer_checkpoint_is_refused_and_left_alone(tmp_path):
+    out = shutil.copytree(FILES / "unfinished" / "simulate", tmp_path / "out")
+    (tally,) = out.glob("checkpoint/*.tally.*")
+    write_arrays(tally, read_arrays(tally) | {"format_version": 2})
     with pytest.raises(spde.InputError, match="newer than this release"):
-        spde.load(tmp_path / "new")
+        spde.load(out)
+    assert tally.exists()
 
 
-def test_an_old_checkpoint_is_migrated():
-    def migrate(arrays, path):
-        if "record" not in arrays:
-            return arrays | {"values.observables": -arrays["values.observables"]}
-        record = json.loads(arrays["record"].tobytes()) | {"warnings": [path.name]}
-        return arrays | {"record": memoryview(json.dumps(record).encode())}
-
-    before = spde.load(FILES / "unfinished" / "simulate")
-    checkpoint.FORMAT.migrations.append(migrate)
-    try:
-        after = spde.load(FILES / "unfinished" / "simulate")
-    finally:
-        checkpoint.FORMAT.migrations.pop()
-    assert after.warnings == ("study.npz",)
-    assert after.samples("energy").tolist() == (-before.samples("energy")).tolist()
+@pytest.mark.parametrize("study", ["simulate", "converge", "estimate"])
+def test_an_old_result_gains_todays_keys_in_memory_only(study, tmp_path):
+    out = shutil.copytree(FILES / "finished" / study, tmp_path / "out")
+    content, result = (out / "result.nc").read_bytes(), spde.load(out)
+    record = json.loads(result.data.attrs["record"])
+    assert record["settings"].keys() == SETTINGS.keys() and record["revision"] == 0
+    assert (out / "result.nc").read_bytes() == content
+    result.save(tmp_path / "new")
+    assert spde.load(tmp_path / "new").data.identical(result.data)

@@ -3,6 +3,8 @@ import json
 import pandas as pd
 import pytest
 
+from spdefenics.results.result import Selection
+
 
 def test_summary_has_the_promised_keys(convergence):
     summary = json.loads(json.dumps(convergence(["space"]).summary(), allow_nan=False))
@@ -50,7 +52,7 @@ def test_a_sharp_rate_has_three_decimals_and_an_interval_that_holds_it(convergen
 
 
 def test_the_history_has_no_labels_that_overprint(convergence):
-    figure = convergence()._drawings()["history.png"]()
+    figure = convergence()._drawings(Selection())["history.png"]()
     figure.canvas.draw()
     for axes in figure.axes:
         low, high = axes.get_xlim()

@@ -9,6 +9,7 @@ from PIL import Image, ImageSequence
 
 from spdefenics import Domain, InputError
 from spdefenics.results.pictures import movies, sheets, views
+from spdefenics.results.result import Selection
 
 pytestmark = pytest.mark.usefixtures("known_paths")
 
@@ -127,7 +128,9 @@ def test_many_observables_and_events_make_no_more_panels(simulation):
     result = simulation(Domain.interval(4))
     data = result.data.isel(observable=[0] * 500, event=[0] * 500)
     names = [f"p{i}" for i in range(500)]
-    drawings = type(result)(data.assign_coords(observable=names, event=names))._drawings()
+    drawings = type(result)(data.assign_coords(observable=names, event=names))._drawings(
+        Selection()
+    )
     figure = drawings["observables.png"]()
     assert len(figure.axes) == 16 and len(figure.axes[0].collections[0].get_segments()) == 500
     assert len(drawings["probability.png"]().axes) == 8

@@ -13,6 +13,7 @@ from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.pictures import canvas, simplices, views
 from spdefenics.results.pictures import scales as colour_scales
 from spdefenics.results.pictures.raster import rasterise
+from spdefenics.results.result import Selection
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
 
@@ -165,7 +166,7 @@ def test_degenerate_results_are_drawn_without_warnings(simulation, convergence, 
         Convergence(exact),
         estimate(levels=1, converged=False, rates=None, stderr=None),
     ):
-        for draw in result._drawings().values():
+        for draw in result._drawings(Selection()).values():
             draw().draw_without_rendering()
 
 

@@ -5,17 +5,21 @@ import signal
 import subprocess
 import sys
 from contextlib import contextmanager
+from fnmatch import fnmatch
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
+import spdefenics as spde
 from spdefenics.domain.domain import Domain
 from spdefenics.results import folder as storage
 from spdefenics.results.manifest import MANIFEST
+from spdefenics.results.result import Selection
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import ComputationError, InputError
+from tests.formats.releases import HERE, RELEASES
 
 
 def contents(folder):
@@ -113,7 +117,7 @@ def test_foreign_files_are_never_replaced_or_removed(simulation, tmp_path, name)
     (tmp_path / name).parent.mkdir(exist_ok=True)
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match=name):
-        storage.check_free(tmp_path)
+        storage.check_free(tmp_path, Simulation.FILE_NAMES)
     with pytest.raises(InputError, match=name):
         simulation().save(tmp_path, overwrite=True)
     storage.remove(tmp_path)
@@ -125,7 +129,7 @@ def test_another_study_needs_overwrite_and_leaves_nothing_stale(simulation, conv
     simulation(times=(0, 1, 2)).save(tmp_path)
     simulation().save(tmp_path)
     assert len(list(tmp_path.glob("paraview/*"))) == 2
-    storage.check_free(tmp_path)
+    storage.check_free(tmp_path, Simulation.FILE_NAMES)
     other = convergence(identity="second")
     with pytest.raises(InputError, match="overwrite"):
         other.save(tmp_path)
@@ -147,17 +151,27 @@ def test_a_result_file_copied_alone_is_still_ours(simulation, tmp_path):
 
 def test_an_edited_or_damaged_manifest_deletes_nothing(simulation, tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
-    (tmp_path / MANIFEST).write_text('{"files": ["notes.txt"]}')
-    storage.remove(tmp_path)
-    assert (tmp_path / "notes.txt").exists()
+    (tmp_path / "beside.csv").write_text("mine")
+    (tmp_path / "out").mkdir()
+    for folder, name in [(tmp_path, "notes.txt"), (tmp_path / "out", "../beside.csv")]:
+        (folder / MANIFEST).write_text(json.dumps({"files": [name]}))
+        storage.remove(folder)
+        assert (folder / name).exists()
     (tmp_path / MANIFEST).write_text('{"files": [')
     with pytest.raises(InputError, match="cannot be read"):
         simulation().save(tmp_path)
 
 
+@pytest.mark.parametrize("name", RELEASES["version_2"][1])
+def test_a_result_declares_the_names_of_its_files(name):
+    result = spde.load(HERE / "version_2" / "finished" / name)
+    for file in {*result._files(), *result._drawings(Selection())} - {storage.RESULT}:
+        assert any(fnmatch(file, pattern) for pattern in result.FILE_NAMES), file
+
+
 def test_a_file_is_no_folder(simulation, tmp_path):
     (tmp_path / "out").touch()
-    for use in (storage.check_free, simulation().save):
+    for use in (lambda out: storage.check_free(out, ()), simulation().save):
         with pytest.raises(InputError, match="folder"):
             use(tmp_path / "out")
 
@@ -179,7 +193,7 @@ from spdefenics.results.simulation import Simulation
 write = netcdf.write
 netcdf.write = lambda *arguments: (print("writing"), write(*arguments))
 result = Simulation(storage.read("in"))
-storage.check_free("out")
+storage.check_free("out", Simulation.FILE_NAMES)
 result.save("out")
 print(result)
 assert len(result.save_pictures("out")) == 3

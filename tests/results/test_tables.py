@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdefenics.results.tables import Measured, Table, write_csv
+from spdefenics.results.tables import Measured, Table
 
 quick = settings(derandomize=True, deadline=None, max_examples=100)
 
@@ -64,7 +64,7 @@ def test_latex_escapes_names_and_typesets_numbers():
 
 def test_csv_keeps_numbers_exact_and_formulas_as_text(tmp_path):
     names = ["=1+1", "-u", " @x", "+1", "a;=2", 'a,"b"', "é"]
-    write_csv(tmp_path / "a.csv", names, [[-1 / 3] * 7])
+    Table(names, [[-1 / 3] * 7]).write_csv(tmp_path / "a.csv")
     with (tmp_path / "a.csv").open(encoding="utf-8") as file:
         header, row = csv.reader(file)
     assert header == ["'=1+1", "'-u", "' @x", "'+1", "a;'=2", 'a,"b"', "é"]

@@ -14,6 +14,15 @@ _SETTINGS = {"lumped": None, "ranks_per_sample": 1, "failures": "stop", "keep_fi
 _RECORDING = {"probabilities": [], "final": False, "job": "samples", "random_numbers": []}
 
 
+def upgraded_result(data: xr.Dataset) -> xr.Dataset:
+    """Return a result's dataset with today's record and variables."""
+    study = data.attrs["study"]
+    if study == "sweep" and "unsure" not in data:
+        data = data.assign(unsure=xr.full_like(data["observable_mean"], "", str))
+    record = upgraded(study, json.loads(data.attrs["record"]), lambda: data)
+    return data.assign_attrs(record=json.dumps(record))
+
+
 def upgraded(study: str, record: Stored, dataset: Callable[[], xr.Dataset | None]) -> Stored:
     """Return a record with the keys that version 2.0.0 or an earlier one left out.
 
@@ -73,7 +82,7 @@ def _estimate(record: Stored, dataset: Callable[[], Any]) -> Stored:
 
 
 def _sample(record: Stored, dataset: Callable[[], Any]) -> Stored:
-    if (data := dataset()) is None:
+    if (data := dataset()) is None or "arrays" not in data.attrs:
         return {}
     names = list(json.loads(data.attrs["arrays"]))
     grid = [data.sizes[axis] for axis in "xyz" if axis in data.dims] or None

@@ -1,9 +1,8 @@
 """The figures' common style, and figures that need no display and no pyplot."""
 
-import functools
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,21 +60,10 @@ class Picture(Figure):
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Draw and render in our own style for a while."""
+    """Draw and render in our own style for a while. The user's settings are left alone."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter of a name
         yield
-
-
-def styled[**P](draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Draw in the house style, leaving the user's matplotlib settings alone."""
-
-    @functools.wraps(draw)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with house_style():
-            return draw(*args, **kwargs)
-
-    return wrapper
 
 
 def panels(
@@ -90,6 +78,12 @@ def panels(
 def ordered_colours(count: int) -> NDArray[np.float64]:
     """Return colours for a sequence, such as times or levels, that ends in the darkest."""
     return matplotlib.colormaps["viridis"](np.linspace(0.15, 0.85, count)[::-1])
+
+
+def band(axes: Axes, x: Any, middle: Any, reach: Any, colour: Any = None) -> None:
+    """Shade the interval round a curve: lighter where it has a `colour`, as one of several."""
+    shade = {"fc": COLOURS[0], "alpha": 0.25} if colour is None else {"fc": colour, "alpha": 0.22}
+    axes.fill_between(x, middle - reach, middle + reach, **shade)
 
 
 def logarithmic(axes: Axes) -> None:

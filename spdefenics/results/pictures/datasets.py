@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
-from spdefenics.results.pictures.canvas import COLOURS, literal, panels, styled
+from spdefenics.results.pictures.canvas import COLOURS, house_style, literal, panels
 from spdefenics.results.pictures.sheets import Maps, Panel
 from spdefenics.results.pictures.views import Angles
 from spdefenics.results.schema import record_of
@@ -16,18 +16,18 @@ from spdefenics.results.schema import record_of
 _SAMPLES, _CURVES, _MOST_ARRAYS, _MOST_NUMBERS = 3, 6, 4, 100_000
 
 
-@styled
+@house_style()
 def draw_samples(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Figure:
     """Draw arrays (sample, ...) of one moment: maps, curves, or for numbers a histogram."""
     arrays = list(data.data_vars.values())
     when = f"$t$ = {float(data['time']):.4g}, " if "time" in data.coords else ""
     title = f"{when}from {samples_shown(record_of(data))}"
     is_line = fields.domain.ambient_dim == 1
-    if not is_line and (on_mesh := [each for each in arrays if "dof" in each.dims]):
-        sheet = Maps(fields, [_maps(each) for each in on_mesh[:_MOST_ARRAYS]], angles)
+    if not is_line and (on_mesh := [array for array in arrays if "dof" in array.dims]):
+        sheet = Maps(fields, [_maps(array) for array in on_mesh[:_MOST_ARRAYS]], angles)
         sheet.show(0, title)
         return sheet.figure
-    if on_grid := [each for each in arrays if "y" in each.dims][:_MOST_ARRAYS]:
+    if on_grid := [array for array in arrays if "y" in array.dims][:_MOST_ARRAYS]:
         figure, axes = panels(len(on_grid), min(_SAMPLES, data.sizes["sample"]), 3.9, 3.1)
         for row, array in zip(axes, on_grid, strict=True):
             if "z" in array.dims:
@@ -51,16 +51,16 @@ def _maps(array: xr.DataArray) -> list[Panel]:
     first, name = array[:_SAMPLES].load(), literal(str(array.name))
     colours = scales.signed(first.values)
     return [
-        Panel(f"sample {int(each['sample'])} of {name}", each.values[None], colours)
-        for each in first
+        Panel(f"sample {int(sample['sample'])} of {name}", sample.values[None], colours)
+        for sample in first
     ]
 
 
 def _curves(axes: Axes, array: xr.DataArray) -> None:
     name = literal(str(array.name))
     if "x" not in array.coords:
-        found = array[: max(1, _MOST_NUMBERS // array[0].size)].values
-        axes.hist(found.ravel(), 30, color=COLOURS[0])
+        numbers = array[: max(1, _MOST_NUMBERS // array[0].size)].values
+        axes.hist(numbers.ravel(), 30, color=COLOURS[0])
         axes.set(xlabel=name, ylabel="count")
         return
     order = np.argsort(x := array["x"].values)

@@ -6,11 +6,11 @@ from matplotlib.colorizer import Colorizer
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from spdefenics.results.field_space import Array, FieldSpace
+from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
-from spdefenics.results.pictures.canvas import literal, ordered_colours, panels, styled
-from spdefenics.results.pictures.sheets import Curves, Maps, Panel, Rows, wrapped
+from spdefenics.results.pictures.canvas import house_style, literal, ordered_colours, panels
+from spdefenics.results.pictures.sheets import Maps, Panel, Profiles, Rows, wrapped
 from spdefenics.results.pictures.views import Angles
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
@@ -21,63 +21,58 @@ _MOST_EVENTS = 8
 _RARE = 0.25
 
 
-@styled
+@house_style()
 def draw_statistics(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Figure:
     """Draw the mean, the standard deviation and one path, in a row for each unknown."""
-    record = record_of(data)
     rows = []
     for unknown in labels(data, "unknown"):
-        own, name = data.sel(unknown=unknown).transpose("field_time", ...), literal(unknown)
-        mean, spread, path = own["mean"].values, np.sqrt(own["variance"].values), own["path"].values
-        stderr = spread / np.sqrt(max(lasting(record), 1))
-        sample = f"sample {record['path_sample']} of {name}"
+        path = data["path"].sel(unknown=unknown).values
+        title = f"sample {record_of(data)['path_sample']} of {literal(unknown)}"
         rows.append(
-            [
-                Panel(f"mean of {name}", mean, scales.signed(mean[-1]), stderr),
-                Panel(f"standard deviation of {name}", spread, scales.positive(spread[-1])),
-                Panel(sample, path, scales.signed(path[-1])),
-            ]
+            [*moment_panels(data, unknown, -1), Panel(title, path, scales.signed(path[-1]))]
         )
     if not (data["variance"].values > 0).any():  # all three panels would say the same, or nothing
         rows = [row[:1] for row in rows]
-    return _figure(fields, rows, data["field_time"].values, samples_shown(record_of(data)), angles)
+    return _figure(fields, rows, data, angles)
 
 
-@styled
+def moment_panels(data: xr.Dataset, unknown: str, frames: int | slice) -> tuple[Panel, Panel]:
+    """Return a simulation's mean and standard deviation, with colours that suit some `frames`."""
+    moments, name = data.sel(unknown=unknown), literal(unknown)
+    mean, spread = moments["mean"].values, np.sqrt(moments["variance"].values)
+    stderr = spread / np.sqrt(max(lasting(record_of(data)), 1))
+    return (
+        Panel(f"mean of {name}", mean, scales.signed(mean[frames]), stderr),
+        Panel(f"standard deviation of {name}", spread, scales.positive(spread[frames])),
+    )
+
+
+@house_style()
 def draw_mean(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Figure:
     """Draw a multilevel mean and its standard error, in a row for each unknown."""
     rows = []
     for unknown in labels(data, "unknown"):
-        own, name = data.sel(unknown=unknown), literal(unknown)
-        mean, stderr = own["mean"].values[None], own["mean_stderr"].values[None]
-        rows.append(
-            [
-                Panel(f"mean of {name}", mean, scales.signed(mean), stderr),
-                Panel("its standard error", stderr, scales.positive(stderr)),
-            ]
-        )
-    return _figure(
-        fields, rows, np.array([record_of(data)["T"]]), samples_shown(record_of(data)), angles
-    )
+        mean, stderr = (data[key].sel(unknown=[unknown]).values for key in ("mean", "mean_stderr"))
+        of_mean = Panel(f"mean of {literal(unknown)}", mean, scales.signed(mean), stderr)
+        rows.append([of_mean, Panel("its standard error", stderr, scales.positive(stderr))])
+    return _figure(fields, rows, data, angles)
 
 
-@styled
+@house_style()
 def draw_probabilities(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Figure:
     """Draw the probability of each event."""
-    times = data["field_time"].values if "field_time" in data else np.array([record_of(data)["T"]])
     events, row = labels(data, "event"), []
     for event in events[:_MOST_EVENTS]:
-        values = data["probability"].sel(event=event).transpose(..., "dof").values
-        values = values.reshape(len(times), -1)
+        values = np.atleast_2d(data["probability"].sel(event=event))
         # A rare event gets a scale of its own, or its map would be blank.
         top = largest if 0 < (largest := values[-1].max()) < _RARE else 1
         colours = Colorizer("YlOrRd", Normalize(0, top))
         row.append(Panel(f"probability of {literal(event)}", values, colours))
     rest = f"; the first {len(row)} of {len(events):,} events" if len(events) > len(row) else ""
-    return _figure(fields, wrapped(row), times, samples_shown(record_of(data)) + rest, angles)
+    return _figure(fields, wrapped(row), data, angles, rest)
 
 
-@styled
+@house_style()
 def draw_path(
     fields: FieldSpace, path: xr.DataArray, angles: Angles = None, title: str = ""
 ) -> Figure:
@@ -86,9 +81,9 @@ def draw_path(
     Its random fields, the other coordinates along `dof`, follow.
     """
     inputs = {
-        str(name): each.values
-        for name, each in path.coords.items()
-        if each.dims == ("dof",) and name not in ("x", "y", "z")
+        str(name): field.values
+        for name, field in path.coords.items()
+        if field.dims == ("dof",) and name not in ("x", "y", "z")
     }
     times, title = path["time"].values, title or f"sample {int(path['sample'])}"
     unknowns = dict(zip(map(str, path["unknown"].values), path.values, strict=True))
@@ -102,13 +97,9 @@ def draw_path(
                 )
             ]
             rows += wrapped(row)
-        if inputs:
-            rows += wrapped(
-                [
-                    Panel(literal(name), x[None], scales.for_snapshots(x[None])[0])
-                    for name, x in inputs.items()
-                ]
-            )
+        rows += wrapped(
+            [Panel(literal(name), x[None], scales.signed(x)) for name, x in inputs.items()]
+        )
         sheet = Maps(fields, rows, angles)
         sheet.show(0, title)
         return sheet.figure
@@ -133,12 +124,16 @@ def draw_path(
     return figure
 
 
-def _figure(fields: FieldSpace, rows: Rows, times: Array, title: str, angles: Angles) -> Figure:
+def _figure(
+    fields: FieldSpace, rows: Rows, data: xr.Dataset, angles: Angles, note: str = ""
+) -> Figure:
+    record = record_of(data)
+    times, title = np.atleast_1d(data.get("field_time", record["T"])), samples_shown(record) + note
     if fields.domain.ambient_dim > 1:
         sheet = Maps(fields, rows, angles)
         sheet.show(-1, f"$t$ = {times[-1]:.4g}, {title}")
         return sheet.figure
-    curves = Curves(fields, rows)
+    curves = Profiles(fields, rows)
     shown = evenly_chosen(len(times), _MOST_CURVES)
     for frame, colour in zip(shown, ordered_colours(len(shown)), strict=True):
         curves.add(frame, colour, f"$t$ = {times[frame]:.4g}")

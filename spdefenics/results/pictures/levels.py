@@ -10,10 +10,10 @@ from spdefenics.results.pictures.canvas import (
     COLOURS,
     INK,
     Z_95,
+    house_style,
     literal,
     logarithmic,
     panels,
-    styled,
 )
 from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured
@@ -21,7 +21,7 @@ from spdefenics.results.tables import Measured
 _FINE, _DIFFERENCE = r"$P_\ell$", r"$P_\ell - P_{\ell-1}$"
 
 
-@styled
+@house_style()
 def draw_levels(data: xr.Dataset) -> Figure:
     """Draw, by level: variance, mean, samples, cost, kurtosis and the consistency check."""
     record = record_of(data)
@@ -33,7 +33,7 @@ def draw_levels(data: xr.Dataset) -> Figure:
         return data[f"level_{key}"].values.astype(float)
 
     def titled(title: str, key: str) -> str:
-        rate = (record.get("rates") or {}).get(key)
+        rate = (record["rates"] or {}).get(key)
         return title if rate is None else f"{title} (rate {rate:.2f})"
 
     count = np.maximum(by_level("samples"), 1)

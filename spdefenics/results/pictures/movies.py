@@ -3,6 +3,7 @@
 import io
 import signal
 import subprocess
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,20 +17,21 @@ from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
 from spdefenics.results.pictures.canvas import drafted, house_style, literal
-from spdefenics.results.pictures.sheets import Curves, Maps, Panel, wrapped
+from spdefenics.results.pictures.field_plots import moment_panels
+from spdefenics.results.pictures.sheets import Maps, Panel, Profiles, wrapped
 from spdefenics.results.pictures.views import Angles
-from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.numbers import evenly_chosen
+from spdefenics.runtime.parallel import IS_ROOT
 from spdefenics.runtime.signals import ignore_broken_pipes
 
 _SECONDS = 5
 _DPI = 130
 
 
-class Reel(NamedTuple):
+class Scene(NamedTuple):
     """A panel for each unknown, with a frame for each of `times`."""
 
     panels: list[Panel]
@@ -38,7 +40,7 @@ class Reel(NamedTuple):
 
 
 class GifWriter(AbstractMovieWriter):
-    """matplotlib's own spends a frame's 256 colours by area, and so its colour bars flicker."""
+    """Writes a GIF. matplotlib's writer picks colours by area, which makes colour bars flicker."""
 
     def setup(self, fig: Any, outfile: Any, dpi: float | None = None) -> None:
         super().setup(fig, outfile, dpi)
@@ -56,19 +58,18 @@ class GifWriter(AbstractMovieWriter):
             first.save(self.outfile, save_all=True, append_images=rest, duration=pause, loop=0)
 
 
-def of_path(path: xr.DataArray, note: str) -> Reel:
-    """Return the reel of one sample (unknown, time, dof)."""
+def of_path(path: xr.DataArray, note: str) -> Scene:
+    """Return the scene of one sample (unknown, time, dof)."""
     panels = [
-        Panel(literal(str(name)), own, scales.signed(own))
-        for name, own in zip(path["unknown"].values, path.values, strict=True)
+        Panel(literal(str(name)), field, scales.signed(field))
+        for name, field in zip(path["unknown"].values, path.values, strict=True)
     ]
-    return Reel(panels, path["time"].values, note)
+    return Scene(panels, path["time"].values, note)
 
 
-def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
-    """Return the reel of a simulation's "mean" or "spread", at up to `frames` of its kept times."""
-    kept, samples = data.sizes["field_time"], lasting(record_of(data))
-    if kept < 2:
+def of_statistic(data: xr.Dataset, what: str, frames: int) -> Scene:
+    """Return a simulation's "mean" or "spread", at up to `frames` of its kept times."""
+    if (kept := data.sizes["field_time"]) < 2:
         raise InputError(
             f"A movie of the {what} needs fields at several times, and this run kept only the "
             "last. List the times in run.times (in Python, times=) and run again, or film a path."
@@ -77,21 +78,21 @@ def of_statistic(data: xr.Dataset, what: str, frames: int) -> Reel:
         raise InputError(
             f"This result has too few samples for a {what}. Take more, or film a path."
         )
-    shown = evenly_chosen(kept, frames)
-    data, panels = data.isel(field_time=shown), []
-    for unknown in labels(data, "unknown"):
-        own, name = data.sel(unknown=unknown), literal(unknown)
-        mean, spread = own["mean"].values, np.sqrt(own["variance"].values)
-        panels.append(
-            Panel(f"mean of {name}", mean, scales.signed(mean), spread / np.sqrt(samples))
-            if what == "mean"
-            else Panel(f"standard deviation of {name}", spread, scales.positive(spread))
-        )
-    return Reel(panels, data["field_time"].values, samples_shown(record_of(data)))
+    data = data.isel(field_time=evenly_chosen(kept, frames))
+    pairs = (moment_panels(data, unknown, slice(None)) for unknown in labels(data, "unknown"))
+    panels = [mean if what == "mean" else spread for mean, spread in pairs]
+    return Scene(panels, data["field_time"].values, samples_shown(record_of(data)))
 
 
-def checked(file: Location, frames: Any, fps: Any) -> tuple[Path, int, float | None]:
-    """Return a movie's path, frames and rate, or refuse a format that cannot be written here."""
+def film(
+    fields: FieldSpace,
+    scene: Callable[[int], Scene],
+    file: Location,
+    angles: Angles,
+    frames: Any,
+    fps: Any,
+) -> Path:
+    """Check the options, then write the movie of `scene(frames)` on rank 0. Return its path."""
     path = Path(file).expanduser()
     if path.suffix.lower() not in (".mp4", ".gif"):
         raise InputError(f"Cannot tell the format of the movie {path}. End it in .mp4 or .gif.")
@@ -99,22 +100,25 @@ def checked(file: Location, frames: Any, fps: Any) -> tuple[Path, int, float | N
         raise InputError("An .mp4 needs ffmpeg, which is not on PATH. Install it, or write a .gif.")
     if fps is not None and not 0.1 <= (fps := values.number("fps", fps)) <= 100:
         raise values.wrong("fps", fps, "a number from 0.1 to 100")
-    return path, values.count("frames", frames, minimum=2), fps
+    shown = scene(values.count("frames", frames, minimum=2))
+    if IS_ROOT:
+        _write(fields, shown, path, angles, fps)
+    return path
 
 
-def write(fields: FieldSpace, reel: Reel, path: Path, angles: Angles, fps: float | None) -> None:
+def _write(fields: FieldSpace, scene: Scene, path: Path, angles: Angles, fps: float | None) -> None:
     """Write the movie whole, or not at all. All frames share their axes and their colour scale."""
-    rate = fps or min(max(round(len(reel.times) / _SECONDS), 1), 30)
+    rate = fps or min(max(round(len(scene.times) / _SECONDS), 1), 30)
     writer = (FFMpegWriter if path.suffix.lower() == ".mp4" else GifWriter)(rate)  # type: ignore[arg-type]
     # As many decimals as tell the frames apart, and always as many, so that the title keeps still.
-    decimals = max(0, 1 - int(np.floor(np.log10(np.diff(reel.times).min()))))
+    decimals = max(0, 1 - int(np.floor(np.log10(np.diff(scene.times).min()))))
     style = f".{decimals}f" if decimals <= 6 else ".3e"
-    titles = [f"$t$ = {time:{style}}, {reel.note}" for time in reel.times]
+    titles = [f"$t$ = {time:{style}}, {scene.note}" for time in scene.times]
     ignore_broken_pipes()
     with house_style(), drafted(path) as draft:
-        rows = wrapped(reel.panels, 3)
+        rows = wrapped(scene.panels, 3)
         is_line = fields.domain.ambient_dim == 1
-        sheet = Curves(fields, rows) if is_line else Maps(fields, rows, angles)
+        sheet = Profiles(fields, rows) if is_line else Maps(fields, rows, angles)
         sheet.show(-1, titles[-1])
         sheet.figure.draw_without_rendering()
         sheet.figure.set_layout_engine("none")  # or the panels would shift from frame to frame

@@ -4,16 +4,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from spdefenics.results.pictures.canvas import COLOURS, INK, Z_95, literal, panels, styled
+from spdefenics.results.pictures.canvas import COLOURS, INK, Z_95, house_style, literal, panels
 from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured, counted
 
 _DECADES = 8
 
 
-@styled
+@house_style()
 def draw_rare(data: xr.Dataset) -> Figure:
-    """Draw a panel for each of those."""
+    """Draw the probability by each time, the runs' estimates, and a path to the event."""
     record = record_of(data)
     event, time = record["quantity"], data["time"].values
     mean, stderr = data["probability"].values, data["probability_stderr"].values
@@ -40,7 +40,9 @@ def draw_rare(data: xr.Dataset) -> Figure:
         axes.axhline(passage.get("above", passage.get("below")), color=INK, lw=0.7, ls="--")
         axes.set(title=f"{literal(watched)} on a typical path", xlabel="$t$", xlim=(0, time[-1]))
         axes.grid()
-    found = Measured(mean[-1], stderr[-1])
+    estimate = Measured(mean[-1], stderr[-1])
     partial = " (partial run)" if record["partial"] else ""
-    figure.suptitle(f"{found}, from {counted(data.sizes['run'], 'run')}{partial}; the band is 95%")
+    figure.suptitle(
+        f"{estimate}, from {counted(data.sizes['run'], 'run')}{partial}; the band is 95%"
+    )
     return figure

@@ -1,4 +1,4 @@
-"""The figure of a simulation's observables: means over time, and histograms at T."""
+"""The figures of a simulation's observables: means over time, histograms at T, and curves."""
 
 import math
 
@@ -11,14 +11,16 @@ from matplotlib.ticker import MaxNLocator
 
 from spdefenics.results import statistics
 from spdefenics.results.heading import samples_shown
+from spdefenics.results.long_run import Curve, curves, when
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     INK,
     Z_95,
+    band,
+    house_style,
     literal,
     ordered_colours,
     panels,
-    styled,
 )
 from spdefenics.results.schema import labels, record_of
 from spdefenics.runtime.numbers import evenly_chosen
@@ -28,7 +30,7 @@ _MOST_OVERVIEW_POINTS = 100
 _MOST_IN_DETAIL = 8  # each takes a third of a second to draw
 
 
-@styled
+@house_style()
 def draw_observables(data: xr.Dataset) -> Figure:
     """Draw two panels for each observable; of many, for the first few, below an overview."""
     names, record = labels(data, "observable"), record_of(data)
@@ -41,15 +43,50 @@ def draw_observables(data: xr.Dataset) -> Figure:
         _overview(pairs[0, 0], pairs[0, 1], data)
         pairs, names = pairs[1:], names[: count - 1]
     for (left, right), name in zip(pairs, names, strict=False):
-        own = data.sel(observable=name)
-        draw = _passed if own["is_passage"] else _holds if own.get("is_probability") else _series
-        draw(left, own, literal(name))
-        _histogram(right, own, literal(name), record["T"])
+        observable = data.sel(observable=name)
+        if observable["is_passage"] or observable.get("is_probability"):
+            _probability(left, observable, literal(name))
+        else:
+            _series(left, observable, literal(name))
+        left.set(xlabel="$t$", xmargin=0)
+        left.grid()
+        _histogram(right, observable, literal(name), record["T"])
     for spare in pairs[len(names) :].ravel():
         spare.remove()
     rest = f"; the first {len(names)} observables in detail" if crowded else ""
     figure.suptitle(f"{samples_shown(record)}, with 95% intervals{rest}")
     return figure
+
+
+@house_style()
+def draw_curves(data: xr.Dataset) -> Figure:
+    """Draw a panel for each curve, with its band."""
+    by_name, record = curves(data), record_of(data)
+    abreast = min(len(by_name), 3)
+    figure, axes = panels(math.ceil(len(by_name) / abreast), abreast)
+    for panel, (name, curve) in zip(axes.ravel(), by_name.items(), strict=False):
+        _curve(panel, curve)
+        panel.set_title(f"{literal(name)}, {when(curve, record['T'])}")
+    for spare in axes.ravel()[len(by_name) :]:
+        spare.remove()
+    figure.suptitle(f"{samples_shown(record)}, with 95% intervals")
+    return figure
+
+
+def _curve(axes: Axes, curve: Curve) -> None:
+    # Logarithmic axes have no room for the constant mode, nor for a power that is only rounding.
+    visible = (curve.x > 0) & (curve.mean > 1e-24 * np.nanmax(curve.mean, initial=0))
+    logarithmic = np.bool_(curve.kind == "spectrum" and visible.sum() > 1)
+    x, mean, stderr = np.array([curve.x, curve.mean, curve.stderr])[:, visible | ~logarithmic]
+    axes.plot(x, mean, ".-", color=COLOURS[0], ms=3.5)
+    if logarithmic:
+        axes.set(xscale="log", yscale="log")
+        axes.set_ylim(mean.min() / 2, 2 * mean.max())
+    else:
+        axes.axhline(0, color=INK, lw=0.6)
+    band(axes, x, mean, Z_95 * stderr)
+    axes.set(xlabel=curve.axis, ylabel=curve.measure)
+    axes.grid()
 
 
 def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
@@ -68,54 +105,50 @@ def _overview(left: Axes, right: Axes, data: xr.Dataset) -> None:
     right.xaxis.set_major_locator(MaxNLocator(6, integer=True))
 
 
-def _series(axes: Axes, own: xr.Dataset, name: str) -> None:
-    times, mean = own["time"].values, own["observable_mean"].values
-    reach = Z_95 * own["observable_stderr"].values
+def _series(axes: Axes, observable: xr.Dataset, name: str) -> None:
+    times, mean = observable["time"].values, observable["observable_mean"].values
+    reach = Z_95 * observable["observable_stderr"].values
     thin = evenly_chosen(len(times), _MOST_BAND_POINTS)
-    axes.fill_between(
-        times[thin], (mean - reach)[thin], (mean + reach)[thin], fc=COLOURS[0], alpha=0.25
-    )
+    band(axes, times[thin], mean[thin], reach[thin])
     axes.plot(times, mean, color=COLOURS[0])
-    axes.set(title=f"mean of {name}", xlabel="$t$", xmargin=0)
-    axes.grid()
+    axes.set_title(f"mean of {name}")
 
 
-def _passed(axes: Axes, own: xr.Dataset, name: str) -> None:
-    passages = np.sort(statistics.known(own["observable_samples"].values))
-    times = np.linspace(0, float(own["time"][-1]), _MOST_BAND_POINTS)
-    passed = np.searchsorted(passages, times, side="right")
-    _share(axes, own, times, passed / max(len(passages), 1))
-    axes.set_title(f"probability of {name} by $t$")
-
-
-def _holds(axes: Axes, own: xr.Dataset, name: str) -> None:
-    _share(axes, own, own["time"].values, own["observable_mean"].values.clip(0, 1))
+def _probability(axes: Axes, observable: xr.Dataset, name: str) -> None:
+    """Draw a share of the samples with Wilson's interval, which holds near 0."""
+    times, share = observable["time"].values, observable["observable_mean"].values.clip(0, 1)
+    if observable["is_passage"]:
+        passages = np.sort(statistics.known(observable["observable_samples"].values))
+        times, name = np.linspace(0, times[-1], _MOST_BAND_POINTS), f"{name} by $t$"
+        share = np.searchsorted(passages, times, side="right") / max(len(passages), 1)
+    count = max(int(observable["observable_samples"].count()), 1)
+    middle = (count * share + Z_95**2 / 2) / (count + Z_95**2)
+    reach = Z_95 * np.sqrt(count * share * (1 - share) + Z_95**2 / 4) / (count + Z_95**2)
+    if record_of(observable)["random"]:
+        band(axes, times, middle, reach)
+    axes.plot(times, share, color=COLOURS[0])
     axes.set_title(f"probability of {name}")
 
 
-def _share(axes: Axes, own: xr.Dataset, times: statistics.Array, share: statistics.Array) -> None:
-    """Draw a share of the samples with Wilson's interval, which holds near 0."""
-    count = max(int(own["observable_samples"].count()), 1)
-    middle = (count * share + Z_95**2 / 2) / (count + Z_95**2)
-    reach = Z_95 * np.sqrt(count * share * (1 - share) + Z_95**2 / 4) / (count + Z_95**2)
-    if record_of(own).get("random", True):
-        axes.fill_between(times, middle - reach, middle + reach, fc=COLOURS[0], alpha=0.25)
-    axes.plot(times, share, color=COLOURS[0])
-    axes.set(xlabel="$t$", xmargin=0)
-    axes.grid()
-
-
-def _histogram(axes: Axes, own: xr.Dataset, name: str, end: float) -> None:
-    found = statistics.histogram(statistics.known(own["observable_samples"].values), None)
-    centres = (found.edges[1:] + found.edges[:-1]) / 2
-    axes.stairs(found.counts, found.edges, fill=True, color=COLOURS[0], alpha=0.45)
+def _histogram(axes: Axes, observable: xr.Dataset, name: str, end: float) -> None:
+    histogram = statistics.histogram(
+        statistics.known(observable["observable_samples"].values), None
+    )
+    centres = (histogram.edges[1:] + histogram.edges[:-1]) / 2
+    axes.stairs(histogram.counts, histogram.edges, fill=True, color=COLOURS[0], alpha=0.45)
     axes.errorbar(
-        centres, found.counts, Z_95 * found.stderr, fmt="none", ecolor=INK, lw=0.6, capsize=0
+        centres,
+        histogram.counts,
+        Z_95 * histogram.stderr,
+        fmt="none",
+        ecolor=INK,
+        lw=0.6,
+        capsize=0,
     )
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set(ylabel="samples", ylim=(0, None if found.counts.any() else 1))
-    if own["is_passage"]:
-        axes.set(title=f"{name}: {found.censored:,} censored", xlabel="$t$", xlim=(0, end))
+    axes.set(ylabel="samples", ylim=(0, None if histogram.counts.any() else 1))
+    if observable["is_passage"]:
+        axes.set(title=f"{name}: {histogram.censored:,} censored", xlabel="$t$", xlim=(0, end))
     else:
         axes.set(title=f"{name} at $t$ = {end:g}")
         axes.xaxis.set_major_locator(MaxNLocator(6))

@@ -10,7 +10,7 @@ from matplotlib.colorizer import Colorizer, ColorizingArtist
 
 from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import scales, simplices
-from spdefenics.results.pictures.canvas import COLOURS, Z_95, panels
+from spdefenics.results.pictures.canvas import COLOURS, Z_95, band, panels
 from spdefenics.results.pictures.views import Angles, Solid, draw_compass, view_of
 
 _MOST_COLUMNS = 4
@@ -36,7 +36,7 @@ def wrapped(row: Sequence[Panel], columns: int = _MOST_COLUMNS) -> list[Sequence
     return [row[start : start + columns] for start in range(0, len(row), columns)]
 
 
-class Curves:
+class Profiles:
     """Fields on a line."""
 
     def __init__(self, fields: FieldSpace, rows: Rows) -> None:
@@ -59,8 +59,7 @@ class Curves:
             middle = self._curve(panel.values[frame])
             ax.plot(self._x, middle, color=colour, label=label)
             if panel.stderr is not None:
-                reach = Z_95 * self._curve(panel.stderr[frame])
-                ax.fill_between(self._x, middle - reach, middle + reach, fc=colour, alpha=0.22)
+                band(ax, self._x, middle, Z_95 * self._curve(panel.stderr[frame]), colour)
 
     def show(self, frame: int, title: str) -> None:
         """Draw one frame alone, on axes that fit all frames."""

@@ -28,8 +28,8 @@ def of_facets(space: fem.FunctionSpace, facets: Indices) -> Indices:
     dim = topology.dim
     to_cells = topology.connectivity(dim - 1, dim)
     cells = to_cells.array[to_cells.offsets[facets]]
-    own = topology.connectivity(dim, dim - 1).array.reshape(len(space.dofmap.list), -1)
-    sides = (own[cells] == facets[:, None]).argmax(axis=1)
+    of_cell = topology.connectivity(dim, dim - 1).array.reshape(len(space.dofmap.list), -1)
+    sides = (of_cell[cells] == facets[:, None]).argmax(axis=1)
     parts = []
     for side, closure in enumerate(space.ufl_element().entity_closure_dofs[dim - 1]):
         pattern = np.array(closure)[_tiling(space.element.interpolation_points[closure])]

@@ -12,23 +12,23 @@ from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     Z_95,
+    house_style,
     literal,
     ordered_colours,
     panels,
-    styled,
 )
 from spdefenics.results.pictures.scales import value_range
 from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_OBSERVABLES, _MOST_LINES = 4, 8
 
-type Found = tuple[xr.DataArray, xr.DataArray, xr.Dataset]  # mean, its error, and the sensitivity
+type Lines = tuple[xr.DataArray, xr.DataArray, xr.Dataset]  # mean, its error, and the sensitivity
 
 
-@styled
-def draw_sweep(found: Mapping[str, Found], along: str, record: Mapping[str, Any]) -> Figure:
+@house_style()
+def draw_sweep(observables: Mapping[str, Lines], along: str, record: Mapping[str, Any]) -> Figure:
     """Draw a column for each observable, with a line for each value of the other parameters."""
-    shown = list(found.items())[:_MOST_OBSERVABLES]
+    shown = list(observables.items())[:_MOST_OBSERVABLES]
     figure, axes = panels(2, max(len(shown), 1), height=2.7, sharex=True)
     for (top, bottom), (name, (mean, stderr, slope)) in zip(axes.T, shown, strict=False):
         _lines(top, mean, stderr, along)
@@ -41,13 +41,17 @@ def draw_sweep(found: Mapping[str, Found], along: str, record: Mapping[str, Any]
     handles, labels = axes[0, 0].get_legend_handles_labels()
     if labels:
         figure.legend(handles, labels, loc="outside right center")
-    rest = f"; the first {len(shown)} of {len(found):,} observables" * (len(found) > len(shown))
+    rest = (
+        f"; the first {len(shown)} of {len(observables):,} observables"
+        if len(observables) > len(shown)
+        else ""
+    )
     figure.suptitle(f"{samples_shown(record)}, 95% intervals{rest}")
     return figure
 
 
 def _lines(axes: Axes, mean: xr.DataArray, stderr: xr.DataArray, along: str) -> None:
-    mean, stderr = (each.sortby(along).transpose(..., along) for each in (mean, stderr))
+    mean, stderr = (array.sortby(along).transpose(..., along) for array in (mean, stderr))
     others = list(np.ndindex(mean.shape[:-1]))
     chosen = evenly_chosen(len(others), _MOST_LINES)
     colours: Any = ordered_colours(len(chosen)) if len(chosen) > 1 else COLOURS

@@ -17,7 +17,7 @@ from spdefenics.results.bulk import Bulk
 from spdefenics.results.folder import CHECKPOINT, GROWING, RESULT, stored_identity
 from spdefenics.results.samples import Samples
 from spdefenics.runtime import files
-from spdefenics.runtime.errors import ComputationError, InputError, warn
+from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.parallel import WORLD, meet
 from spdefenics.sampling.checkpoint import read_tallies, sample_files
 
@@ -43,8 +43,8 @@ class InMemory:
         self._values = {n: np.zeros((samples, *x.shape), x.dtype) for n, x in arrays.items()}
 
     def put(self, name: str, first: int, start: int, rows: NDArray[Any]) -> None:
-        own = self._values[name][first : first + len(rows)].reshape(len(rows), -1)
-        own[:, start : start + rows.shape[1]] = rows
+        samples = self._values[name][first : first + len(rows)].reshape(len(rows), -1)
+        samples[:, start : start + rows.shape[1]] = rows
 
     def flush(self) -> None:
         pass
@@ -52,17 +52,17 @@ class InMemory:
     def gathered(self) -> dict[str, xr.Variable]:
         """Collective. Return all samples, on every rank."""
         meet()
-        for flat in (each.ravel() for each in self._values.values() if WORLD.size > 1):
+        for flat in (array.ravel() for array in self._values.values() if WORLD.size > 1):
             for start in range(0, len(flat), 2**22):
                 MPI.COMM_WORLD.Allreduce(MPI.IN_PLACE, flat[start : start + 2**22])
         return {
-            name: xr.Variable(("sample", *each.sizes), self._values[name])
-            for name, each in self._arrays.items()
+            name: xr.Variable(("sample", *array.sizes), self._values[name])
+            for name, array in self._arrays.items()
         }
 
 
 class OnDisk:
-    """Each rank writes its own samples into the holes of one file. Rank 0 does all else."""
+    """Each rank writes its samples into the holes of one file. Rank 0 does all else."""
 
     def __init__(self, out: Path, identity: str, arrays: Mapping[str, Bulk], samples: int) -> None:
         self.out, self._identity, self._arrays, self._samples = out, identity, arrays, samples
@@ -72,7 +72,7 @@ class OnDisk:
 
     def require_room(self, *, overwrite: bool) -> None:
         """Refuse a dataset that the disk cannot hold."""
-        needed = self._samples * sum(each.bytes for each in self._arrays.values()) + _SPARE
+        needed = self._samples * sum(array.bytes for array in self._arrays.values()) + _SPARE
         ours = [self.path, self.out / RESULT]
         if not overwrite:  # a file of another size stays until it has been copied
             ours = [path for path in ours if self._samples_in(path) == self._samples]
@@ -91,7 +91,7 @@ class OnDisk:
         folder, source = self.path.parent, self._source()
         held = self._samples_in(source) if source else 0
         tallies = read_tallies(folder, self._identity).values()
-        are_lost = any(each.done.max(initial=0) > held for each in tallies)
+        are_lost = any(tally.done.max(initial=0) > held for tally in tallies)
         if are_lost or (self.result_is_damaged and not source):
             warn(f"The samples in {self.out} are missing or damaged, so they are computed again.")
         for path in sample_files(folder):
@@ -100,20 +100,12 @@ class OnDisk:
 
     def prepare(self, rest: xr.Dataset) -> None:
         """Make the growing file, with the samples that the folder holds."""
-        source = self._source()
-        with self._writing():
-            if source == self.path and netcdf.holes(source) == bulk.places(rest, self._arrays):
-                bulk.frame(self.path, rest, self._arrays)
-                return
-            with files.atomic(self.path) as draft:
-                bulk.frame(draft, rest, self._arrays)
-                if source:
-                    bulk.copy_samples(source, draft)
+        bulk.prepare(self.path, rest, self._arrays, self._source())
 
     @contextmanager
     def opened(self) -> Iterator[None]:
         """Let this rank `put`."""
-        with self._writing():
+        with files.writing(self.path):
             starts = (start for start, _ in netcdf.holes(self.path))
             self._starts = dict(zip(self._arrays, starts, strict=True))
             self._file = os.open(self.path, os.O_WRONLY)
@@ -125,19 +117,19 @@ class OnDisk:
     def put(self, name: str, first: int, start: int, rows: NDArray[Any]) -> None:
         size = self._arrays[name].bytes
         place = self._starts[name] + first * size + start * rows.itemsize
-        with self._writing():
+        with files.writing(self.path):
             for index, row in enumerate([rows.ravel()] if rows[0].nbytes == size else rows):
                 content, done = row.data.cast("B"), 0
                 while done < len(content):
                     done += os.pwrite(self._file, content[done:], place + index * size + done)
 
     def flush(self) -> None:
-        with self._writing():
+        with files.writing(self.path):
             os.fsync(self._file)
 
     def finish(self) -> None:
         """Make the growing file, whose samples are all written, the folder's result."""
-        with self._writing():
+        with files.writing(self.path):
             netcdf.seal_filled_holes(self.path)
         Samples._adopt(self.path, self.out)
 
@@ -153,13 +145,3 @@ class OnDisk:
             if len(spans := netcdf.holes(path)) == len(self._arrays):
                 return (spans[0][1] - spans[0][0]) // next(iter(self._arrays.values())).bytes
         return 0
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise ComputationError(
-                f"Cannot write {self.path}: {error.strerror or error}. Free some space or fix the "
-                "folder's permissions, then run the same command again."
-            ) from None
