@@ -12,7 +12,6 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.matrices import assemble
-from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.equation import Equation, Piece
@@ -29,7 +28,8 @@ class Forms:
     """An unknown's equation, in the symbols of one mesh."""
 
     def __init__(self, equation: Equation, symbols: Symbols) -> None:
-        self.equation, self.symbols, self.space = equation, symbols, symbols.space
+        self.equation, self.symbols = equation, symbols
+        self.space, self._v = symbols.layout.spaces[equation.name], symbols.tests[equation.name]
 
     def regions(self) -> Iterator[tuple[Piece, Indices]]:
         """Yield each region with its cells."""
@@ -59,21 +59,20 @@ class Forms:
             terms += diffusion(name, WHOLE_DOMAIN, one, s.problem.placeholders.w[name])
         else:
             terms += [term for term in self.equation.terms if term.label == "a"]
-        first = list(s.w).index(name) * self.space.dofs
-        own = slice(first, first + self.space.dofs)
-        return assemble(terms, s).matrix[own, own]
+        rows = s.layout.slices[name]
+        return assemble(terms, s).matrix[rows, rows]
 
     def initial(self, *, of_one: bool = False) -> ufl.Form:
         """Return (m u0, v), the right-hand side of the projection, or (m, v) by the same rule."""
         terms = []
         for region, cells in self.regions():
             u0, points = map(self.symbols, region.u0.apart())
-            test = self._weight(region) * self.symbols.v
+            test = self._weight(region) * self._v
             terms.append(
-                (0 if of_one else points * test, lumpable(self.space, self.space.dx(cells)))
+                (0 if of_one else points * test, self.space.lumpable(self.space.dx(cells)))
             )
             degree = self.space.quadrature_degree + min(polynomial_degree(u0), 6)
-            dx = lumpable(self.space, self.space.dx(cells, degree))
+            dx = self.space.lumpable(self.space.dx(cells, degree))
             if _is_rough(u0):  # its values at the nodes would miss its mass
                 dx = self.space.dx(cells, ROUGH_DEGREE[self.space.domain.dim])
             terms.append(((1 if of_one else u0) * test, dx))
@@ -84,7 +83,7 @@ class Forms:
         space, weights = self.space, [(self._weight(p), cells) for p, cells in self.regions()]
         if all(isinstance(each, int) for each, _ in weights):
             return space.mass
-        product = ufl.TrialFunction(space.V) * self.symbols.v
+        product = ufl.TrialFunction(space.V) * self._v
         return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))
 
     def _weight(self, region: Piece) -> Any:
@@ -97,7 +96,7 @@ class Forms:
             return 1
         if m.reads.t or m.reads.unknowns:
             return 1
-        return abs(Symbols(self.symbols.problem, self.space)(m))
+        return abs(Symbols(self.symbols.problem, self.symbols.space)(m))
 
 
 def forms_by_unknown(problem: Problem, space: Space) -> Mapping[str, Forms]:
@@ -112,10 +111,10 @@ def require_capacity(forms: Forms) -> None:
     for region, cells in forms.regions():
         if (m := forms.equation.capacity(region.part)) is None or not m.reads or m.reads.varies:
             continue
-        value = Symbols(forms.symbols.problem, space)(m)
+        value = Symbols(forms.symbols.problem, forms.symbols.space)(m)
         cellwise = fem.functionspace(space.mesh, ("DG", 0))
         tested = ufl.conditional(ufl.gt(value, 0), 0.0, 1.0) * ufl.TestFunction(cellwise)
-        form = compile_form(integrate((tested, lumpable(space, space.dx(cells)))))
+        form = compile_form(integrate((tested, space.lumpable(space.dx(cells)))))
         if (unfit := fem.assemble_vector(form).array[cellwise.dofmap.list[:, 0]] != 0).any():
             centre = space.coordinates[space.dofmap[unfit.argmax()]].mean(axis=0)
             raise InputError(

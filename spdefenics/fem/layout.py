@@ -17,11 +17,14 @@ from spdefenics.runtime.layout import Layout
 class MeshLayout(Layout):
     """Gives each unknown its space, by name in `spaces`, and a row for each of that one's dofs.
 
-    `space` has the run's degree. It holds the random inputs, and sets the rule of quadrature.
+    `space` has the run's degree, which no unknown exceeds, and sets the quadrature. Random fields
+    live in the space `of_inputs`. Construction is collective on a shared mesh.
     """
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        self.space, self.spaces = space, dict.fromkeys(problem.unknowns, space)
+        degrees = {name: problem.degrees.get(name, space.degree) for name in problem.unknowns}
+        self.spaces = {name: space.of_degree(degree) for name, degree in degrees.items()}
+        self.space, self.of_inputs = space, self.spaces[problem.operator.name]
         sizes = {name: space.dofs for name, space in self.spaces.items()}
         ghosts = [ghosts for space in self.spaces.values() for ghosts in space.layout.ghosts]
         super().__init__(sizes, space.layout.team, ghosts)

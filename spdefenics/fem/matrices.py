@@ -12,7 +12,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError
@@ -58,7 +57,7 @@ class Assembled:
 
 def assemble(terms: Iterable[Term], s: Symbols) -> Assembled:
     """Return the sum of some terms that are linear in `s.w`."""
-    layout = MeshLayout(s.problem, s.space)
+    layout = s.layout
     sizes, row_sums = layout.sizes, np.zeros(layout.size)
     blocks = {
         row: {name: sparse.csr_array((m, n)) for name, n in sizes.items()}
@@ -105,7 +104,7 @@ def is_symmetric_term(term: Term, s: Symbols) -> bool:
     """Say whether a term's matrix on its own unknown is surely symmetric."""
     slopes = extract_type(expand_derivatives(s.form(term)), ufl.classes.Grad)
     sloped = {slope.ufl_operands[0] for slope in slopes}
-    return term.label == "a" or sloped.isdisjoint([s.v, s.w[term.unknown]])
+    return term.label == "a" or sloped.isdisjoint([s.tests[term.unknown], s.w[term.unknown]])
 
 
 def _holds_value(node: Any, w: Any) -> bool:

@@ -12,7 +12,6 @@ from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.kernel import Blocks, assembler, own_blocks
-from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
@@ -42,7 +41,7 @@ def measure_of(
         measure = space.dx(None if region is None else domain.region(region), degree)
     # A lumped run conserves and bounds the nodal sums, so those are what it must report.
     at_nodes = integrand.reads.unknowns and not integrand.reads.grad
-    return lumpable(space, measure) if at_nodes else measure
+    return space.lumpable(measure) if at_nodes else measure
 
 
 def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral]) -> list[Operation]:
@@ -82,13 +81,15 @@ def nodal(
     symbols: Symbols, blocks: Blocks, of: Coefficient, region: str | None = None
 ) -> Callable[[], Array]:
     """Bind a function that returns `of` at the region's nodes, [node, sample]."""
-    space, expression = symbols.space, symbols(of)
+    expression = symbols(of)
+    name = next((name for name, u in symbols.u.items() if u is expression), None)
+    space = symbols.layout.spaces[name] if name else symbols.space
     cells = None if region is None else space.domain.region(region)
     dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
-    for function, block in blocks.items():
-        if expression is function:
-            return (lambda: block) if cells is None else (lambda: block[dofs])  # noqa: B023
-    return NodalValues(space, expression, space.dx(cells), dofs, blocks)
+    if name is None:
+        return NodalValues(space, expression, space.dx(cells), dofs, blocks)
+    block = blocks[expression]
+    return (lambda: block) if cells is None else (lambda: block[dofs])
 
 
 class NodalValues:

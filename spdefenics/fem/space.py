@@ -38,12 +38,12 @@ class _Subsets(list[tuple[int, Indices]]):
 
 
 class Space:
-    """Continuous Lagrange functions of one degree, which every unknown and the noise live in.
+    """Continuous Lagrange functions of one degree, and the measures of their mesh.
 
     With `lumped`, `mass` is the diagonal matrix of `weights`. A `broken` space's functions may jump
     between cells, and its degree may be 0.
 
-    On a `Subdomain`, loads and matrices are this rank's shares, and `team` has the other ranks.
+    On a `Subdomain`, loads and matrices are this rank's shares, and `layout` has the ghost dofs.
     """
 
     def __init__(
@@ -63,6 +63,7 @@ class Space:
         # far higher and changes nothing that matters.
         self.quadrature_degree = 2 * degree + domain.dim * (self.mesh.geometry.cmaps[0].degree - 1)
         self._cells, self._facets = _Subsets(), _Subsets()
+        self._other_degrees: dict[int, Space] = {}
         if lumped and self.reference_weights.min() < 1e-9:
             raise InputError(
                 f"run.lumped: elements of degree {degree} on a {self.element.cell_type.name} "
@@ -98,18 +99,22 @@ class Space:
     def numbering(self) -> Layout:
         return self.layout
 
+    def of_degree(self, degree: int) -> "Space":
+        """Return the space of some degree on the same mesh. Each is made once."""
+        if degree != self.degree and degree not in self._other_degrees:
+            self._other_degrees[degree] = Space(self.domain, degree, self.lumped)
+        return self._other_degrees.get(degree, self)
+
     @functools.cached_property
     def reference_weights(self) -> Array:
         """Nodal quadrature's weights on the reference cell: each basis function's integral."""
-        points, weights = basix.make_quadrature(self.element.cell_type, self.degree)
-        return np.asarray(weights) @ self.basis_at(np.asarray(points))
+        return _basis_integrals(self.element)
 
     @functools.cached_property
     def weights(self) -> Array:
         """Nodal quadrature's weights [dof]: the integral of f is about `weights @ f(nodes)`."""
-        rule = {"quadrature_points": self.nodes, "quadrature_weights": self.reference_weights}
-        dx = ufl.Measure("dx", self.mesh, metadata={"quadrature_rule": "custom", **rule})
-        return fem.assemble_vector(compile_form(ufl.TestFunction(self.V) * dx)).array.copy()
+        form = ufl.TestFunction(self.V) * self.at_nodes(self.dx(), weighted=True)
+        return fem.assemble_vector(compile_form(form)).array.copy()
 
     @functools.cached_property
     def mass(self) -> sparse.csr_array:
@@ -135,14 +140,14 @@ class Space:
         return self.scatter(np.linalg.cholesky(self.cell_masses()))
 
     def cell_masses(self) -> Array:
-        """Return each cell's own consistent mass matrix, [cell, node, node]."""
+        """Return each cell's consistent mass matrix, [cell, node, node]."""
         broken = fem.functionspace(self.mesh, ("DG", self.degree))
         form = ufl.TrialFunction(broken) * ufl.TestFunction(broken) * self.dx()
         matrix = fem.assemble_matrix(compile_form(form))
-        own, nodes = broken.dofmap.list, self.dofmap.shape[1]
+        dofs, nodes = broken.dofmap.list, self.dofmap.shape[1]
         # A row holds its cell's entries, in the order of their dofs.
-        order = np.argsort(np.argsort(own, axis=1), axis=1)
-        return np.take_along_axis(matrix.data.reshape(-1, nodes)[own], order[:, None], axis=2)
+        order = np.argsort(np.argsort(dofs, axis=1), axis=1)
+        return np.take_along_axis(matrix.data.reshape(-1, nodes)[dofs], order[:, None], axis=2)
 
     def scatter(self, blocks: Array) -> sparse.csr_array:
         """Return the matrix [dof, (cell, node)] that sums `blocks[cell, node, node]` into dofs."""
@@ -213,21 +218,30 @@ class Space:
         sides = topology.connectivity(dim, dim - 1).array.reshape(self.domain.cells, -1)[cells]
         return cells, (sides == facets[:, None]).argmax(axis=1).astype(np.int32)
 
-    def at_nodes(self, measure: ufl.Measure) -> ufl.Measure:
-        """Return the same measure with the element's nodes as its quadrature points."""
-        nodes = self.nodes
+    def at_nodes(self, measure: ufl.Measure, *, weighted: bool = False) -> ufl.Measure:
+        """Return the same measure with the element's nodes as its quadrature points.
+
+        Their weights are 1, or if `weighted` those of nodal quadrature.
+        """
+        element = self.element
         if measure.integral_type() == "exterior_facet":
             if self.domain.dim == 1:
                 return measure
-            facet = basix.cell.subentity_types(self.element.cell_type)[self.domain.dim - 1][0]
-            nodes = np.asarray(
-                basix.create_element(basix.ElementFamily.P, facet, self.degree).points
+            facet = basix.cell.subentity_types(element.cell_type)[self.domain.dim - 1][0]
+            element = basix.create_element(
+                basix.ElementFamily.P, facet, self.degree, element.lagrange_variant
             )
-        rule = {"quadrature_points": nodes, "quadrature_weights": np.ones(len(nodes))}
+        points = np.asarray(element.points)
+        weights = _basis_integrals(element) if weighted else np.ones(len(points))
+        rule = {"quadrature_points": points, "quadrature_weights": weights}
         return measure.reconstruct(metadata={"quadrature_rule": "custom", **rule})
 
+    def lumpable(self, measure: ufl.Measure) -> ufl.Measure:
+        """Return the same measure, with nodal quadrature if the space is lumped."""
+        return self.at_nodes(measure, weighted=True) if self.lumped else measure
+
     def facet_dofs(self, facets: Indices) -> Indices:
-        """Return the dofs on some facets, sorted. Collective over the team."""
+        """Return the dofs on some facets, sorted. Collective on a shared mesh."""
         dofs = fem.locate_dofs_topological(self.V, self.domain.dim - 1, facets)
         return self.layout.with_ghosts(dofs)
 
@@ -245,6 +259,11 @@ class Space:
         if form.empty():
             return sparse.csr_array((self.dofs, self.dofs))
         return sparse.csr_array(fem.assemble_matrix(compile_form(form)).to_scipy(), copy=True)
+
+
+def _basis_integrals(element: Any) -> Array:
+    points, weights = basix.make_quadrature(element.cell_type, element.degree)
+    return np.asarray(np.asarray(weights) @ element.tabulate(0, points)[0, :, :, 0])
 
 
 def integrate(*terms: tuple[Any, ufl.Measure]) -> ufl.Form:

@@ -10,8 +10,7 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
-from spdefenics.fem.quadrature import dx_for
-from spdefenics.fem.space import Space, integrate
+from spdefenics.fem.space import Space, integrate, polynomial_degree
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.terms import Label
 from spdefenics.runtime.errors import InputError
@@ -76,7 +75,8 @@ def survey(forms: Forms) -> Survey:
         drift = ufl.dot(flow, ufl.inv(matrix) * flow) if is_steady else 0
         reaction = bound(c) if c and not c.reads.varies else 0
         means = ufl.as_vector([1, unfit, ufl.sqrt(ufl.dot(flow, flow)), drift, reaction])
-        terms.append((ufl.dot(means, test), dx_for(space, cells, matrix)))
+        degree = space.quadrature_degree + min(polynomial_degree(matrix), 4)
+        terms.append((ufl.dot(means, test), space.dx(cells, degree)))
     sums = fem.assemble_vector(compile_form(integrate(*terms))).array.reshape(-1, 5)
     volume, unfit, speed, drift, reaction = sums[cellwise.dofmap.list[:, 0]].T
 

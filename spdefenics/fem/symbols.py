@@ -12,7 +12,7 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.fem.inputs import called
-from spdefenics.fem.quadrature import lumpable
+from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.space import Space, integrate, is_zero, polynomial_degree
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient, Parameter, Scope
@@ -42,19 +42,22 @@ class Symbols:
         integrals: The values of `pde`'s integrals, one number for each sample.
         random: The random inputs, by name. Kernels read them from the blocks `drawn`; without
             those, and in any other assembly, they are at their medians.
-        v: The test function, which is the same for every unknown.
+        tests: Each unknown's test function. `v` is that of the run's degree.
+        layout: Each unknown's space and rows.
         k: The step, for taming and for the Itô correction.
     """
 
     def __init__(
         self, problem: Problem, space: Space, drawn: Mapping[str, Array] | None = None
     ) -> None:
-        self.problem, self.space = problem, space
+        self.problem, self.space, self.layout = problem, space, MeshLayout(problem, space)
+        spaces = {name: part.V for name, part in self.layout.spaces.items()}
+        self.tests = {name: ufl.TestFunction(V) for name, V in spaces.items()}
         self.v = ufl.TestFunction(space.V)
         self.t = Parameter(space.mesh, 0.0)
-        self.u: Mapping[str, Any] = {name: fem.Function(space.V) for name in problem.unknowns}
+        self.u: Mapping[str, Any] = {name: fem.Function(V) for name, V in spaces.items()}
         self.random = {name: self._random(name, drawn) for name in problem.random}
-        self.w = {name: Placeholder(space.V) for name in problem.unknowns}
+        self.w = self._unknowns()
         self.dW: dict[str, Any] = defaultdict(lambda: Placeholder(space.V))
         self.k = Parameter(space.mesh, 0.0)
         self.integrals = self._numbers()
@@ -76,7 +79,8 @@ class Symbols:
     def form(self, term: Term) -> ufl.Form:
         """Return a term's (value, v) + (flux, grad v)."""
         factors = 2 if term.role in LINEAR[1:] else 1
-        pairs = (term.value, self.v), (term.flux, ufl.grad(self.v))
+        v = self.tests[term.unknown]
+        pairs = (term.value, v), (term.flux, ufl.grad(v))
         parts = (ufl.inner(self(part, factors), test) for part, test in pairs if not is_zero(part))
         return integrate((sum(parts), self.measure(term)))
 
@@ -87,20 +91,20 @@ class Symbols:
         degree = space.quadrature_degree + min(max(degrees, default=0), _MOST_EXTRA_DEGREE)
         over = space.ds if term.on_boundary else space.dx
         measure = over(term.place.indices(space.domain), degree)
-        return lumpable(space, measure) if term.rule.lumpable else measure
+        return self.layout.spaces[term.unknown].lumpable(measure) if term.rule.lumpable else measure
 
     def integral_form(self, name: str) -> ufl.Form:
         """Return a form whose entries add up to one of the problem's integrals."""
         one = ufl.TestFunction(fem.functionspace(self.space.mesh, ("DG", 0)))
         integrand, dx = self.problem.integrals[name], self.space.dx()
-        measure = dx if integrand.reads.grad else lumpable(self.space, dx)
+        measure = dx if integrand.reads.grad else self.space.lumpable(dx)
         return integrate((self(integrand) * one, measure))
 
     def for_stage(self) -> Self:
         """Return a copy with its own time and unknowns, so that one form can hold several."""
         stage = copy.copy(self)
         stage.t = Parameter(self.space.mesh, 0.0)
-        stage.u = stage.w = {name: Placeholder(self.space.V) for name in self.u}
+        stage.u = stage.w = self._unknowns()
         stage.integrals = self._numbers()
         return stage
 
@@ -117,13 +121,16 @@ class Symbols:
         return self._called[key]
 
     def _random(self, name: str, drawn: Mapping[str, Array] | None) -> Sampled:
-        stated, space = self.problem.random[name], self.space
+        stated, space = self.problem.random[name], self.layout.of_inputs
         function = Sampled(
             fem.functionspace(space.mesh, ("DG", 0)) if stated.is_number else space.V
         )
         function.x.array[:] = stated.median
         function.block = drawn[name] if drawn else None
         return function
+
+    def _unknowns(self) -> dict[str, Placeholder]:
+        return {name: Placeholder(space.V) for name, space in self.layout.spaces.items()}
 
     def _numbers(self) -> dict[str, Placeholder]:
         return {name: Placeholder(self.space.V) for name in self.problem.integrals}

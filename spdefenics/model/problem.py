@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -74,11 +75,14 @@ class Problem:
         drivers: The noises that drive them, by name. With letters, that is their unknown's.
         integrals: What `pde` takes the `integral` of, inner ones first.
         starts: By an unknown without dt, the one whose start follows from its u0.
+        degrees: Of those unknowns whose elements have a lower degree than the run's.
 
     Example:
         >>> from spdefenics import SpectralNoise
         >>> problem = Problem(Domain.square(16), f="u - u^3", noise=SpectralNoise(r=1.5))
     """
+
+    degrees: Mapping[str, int] = MappingProxyType({})
 
     def __init__(
         self,

@@ -131,11 +131,11 @@ class Extremum(Observable):
 
     def bind(self, probe: Probe) -> Measure:
         nodal = probe.nodal(self.of, region=self.region)
-        team, extreme = probe.symbols.space.team, np.maximum if self.sign > 0 else np.minimum
+        layout, extreme = probe.symbols.layout, np.maximum if self.sign > 0 else np.minimum
 
         def now() -> Any:  # a rank may have no node of a region
             local = extreme.reduce(nodal(), initial=-self.sign * np.inf)
-            return local if team.size == 1 else extreme.reduce(team.everyones(local))
+            return extreme.reduce(layout.of_all_ranks(local)) if layout.is_shared else local
 
         if not self.running:
             return lambda t: now()

@@ -108,7 +108,7 @@ def _check_section(name: str, setup: Setup, observe: Any, section: Mapping[str, 
 def _parts(problem: Problem, space: Space) -> dict[str, str]:
     """Say how each line is split, and which condition holds where: a boundary that was forgotten
     is held at 0."""
-    found, domain, total = {}, space.domain, space.team.sum
+    found, domain, total = {}, space.domain, space.layout.sum
     for name, split in problem.split().items():
         left = split.pop("left")
         sides = [way if left == "0" or way == "noise" else f"{way}*dt" for way in split]

@@ -16,7 +16,6 @@ from spdefenics.blocks import compiler, kernel, kernel_source
 from spdefenics.blocks.block import new_block
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.blocks.shared_sums import with_shared_sums
-from spdefenics.fem.quadrature import lumpable
 from spdefenics.fem.space import Space
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
@@ -218,6 +217,6 @@ def test_a_lumped_load_and_its_matrix_agree_where_a_coefficient_jumps(cell, degr
     """Here m jumps at a row of nodes, and on a torus at its seam too."""
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 10, 10, dolfinx.mesh.CellType[cell])
     space = Space(spde.Domain(mesh, periodic=periodic), degree, lumped=True)
-    dx = lumpable(space, space.dx())
+    dx = space.lumpable(space.dx())
     found, plain = both_ways(space, lambda u, v, x: ufl.conditional(x[0] < 0.5, 1, 4) * u * v * dx)
     np.testing.assert_allclose(found, plain, atol=1e-14)

@@ -45,8 +45,9 @@ def _is_held_back(case: Case) -> bool:
         assemble([each for each in terms if each.role in roles], s).matrix
         for roles in (LINEAR[:1], LINEAR[1:])
     )
-    forms = case.mesh.forms.values()
-    free = np.concatenate([each.free + i * s.space.dofs for i, each in enumerate(forms)])
+    free = np.concatenate(
+        [s.layout.rows(name, forms.free) for name, forms in case.mesh.forms.items()]
+    )
     matrix = (operator + NOTABLE_GROWTH / case.k * mass)[free][:, free]
     try:
         factor = splu((matrix + matrix.T).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)

@@ -133,7 +133,7 @@ class Recording:
             fields, events = state["fields"], state["events"]
         found = {name: moments(array[..., lanes]) for name, array in summaries.items()}
         sums = {n: group_sums(rows[:, lanes], first + lanes, GROUPS) for n, rows in grouped.items()}
-        whole = self._level.resolution.space.numbering.gathered
+        whole = self._level.resolution.space.layout.gathered
         sums |= {"events": whole(events)} | ({"path": whole(state["path"])} if first == 0 else {})
         found |= {"fields": whole(fields), "series": series}
         return Tally.of_block(first, count, found, sums, values, counts)
