@@ -13,7 +13,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from spdefenics.domain import periodic
-from spdefenics.domain.grid import Grid, Group, groups_by_number, label_sets
+from spdefenics.domain.grid import Grid, Group, label_sets
 from spdefenics.domain.reference import SHAPES, Indices, reference_cell
 from spdefenics.runtime.errors import InputError
 
@@ -41,10 +41,10 @@ def to_mesh(grid: Grid) -> dolfinx.mesh.Mesh:
         np.arange(len(grid.points)),
     )
     mesh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-    return with_facets(dolfinx.mesh.Mesh(mesh, ufl.Mesh(element)))
+    return _with_facets(dolfinx.mesh.Mesh(mesh, ufl.Mesh(element)))
 
 
-def with_facets(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
+def _with_facets(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim - 1, dim)
     mesh.topology.create_connectivity(dim, dim - 1)
@@ -84,7 +84,7 @@ def from_mesh(
     cell = reference_cell(shapes[0], min(geometry.cmaps[0].degree, 2))
     if geometry.dofmaps[0].shape[1] != len(cell.nodes):
         raise InputError("its geometry is not Lagrange of order 1 or 2. Remake it at order 2.")
-    with_facets(mesh)
+    _with_facets(mesh)
     owned = topology.index_map(dim).size_local
     nodes = geometry.index_map()
     to_global = nodes.local_to_global(np.arange(len(geometry.x), dtype=np.int32))
@@ -113,7 +113,10 @@ def from_mesh(
 
     def groups(pairs: Indices, of_dim: int) -> tuple[Group, ...]:
         named = {number: name for name, (d, number) in (names or {}).items() if d == of_dim}
-        return groups_by_number(pairs[:, 0], pairs[:, 1], named)
+        return tuple(
+            Group(named.get(number) or str(number), number, pairs[pairs[:, 0] == number, 1])
+            for number in np.unique(pairs[:, 0]).tolist()
+        )
 
     grid = Grid(cell, points, cells, groups(regions, dim), groups(boundaries, dim - 1))
     grid = _with_seams(grid, vertices)

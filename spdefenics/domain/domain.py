@@ -1,6 +1,5 @@
 """`Domain`: a mesh with its named boundaries and regions."""
 
-import dataclasses
 import functools
 import math
 import os
@@ -25,7 +24,6 @@ from spdefenics.domain.reference import Floats, Indices
 from spdefenics.domain.refine import Refinement
 from spdefenics.domain.repair.assemble import assemble
 from spdefenics.domain.repair.flatten import flattened
-from spdefenics.domain.sphere import sphere
 from spdefenics.domain.stored_arrays import read_array
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.layout import Layout
@@ -162,7 +160,7 @@ class Domain:
     @classmethod
     def sphere(cls, h: float, *, radius: float = 1) -> "Domain":
         """The surface of a ball about the origin, with edges of about `h`. It has no boundary."""
-        return cls(sphere(shapes.length("h", h), shapes.length("radius", radius)))
+        return cls(shapes.sphere(h, radius))
 
     @classmethod
     def ellipse(cls, h: float, *, radii: Sequence[float] = (1, 0.5)) -> "Domain":
@@ -212,13 +210,13 @@ class Domain:
 
     def fingerprint_like(self, other: "Domain") -> str:
         """Return the fingerprint without those groups that another domain does not have."""
-        theirs = other._coarsest._grid  # has the same groups, and is surely built
-        names = {each.name for each in (*theirs.regions, *theirs.boundaries)}
+        theirs = other._coarsest._grid  # a refined one may not fit on this rank
+        names = {group.name for group in (*theirs.regions, *theirs.boundaries)}
         regions, boundaries = (
-            tuple(each for each in groups if each.name in names)
+            tuple(group for group in groups if group.name in names)
             for groups in (self._grid.regions, self._grid.boundaries)
         )
-        return dataclasses.replace(self._grid, regions=regions, boundaries=boundaries).fingerprint()
+        return replace(self._grid, regions=regions, boundaries=boundaries).fingerprint()
 
     @functools.cached_property
     def periods(self) -> Floats:
@@ -265,16 +263,12 @@ class Domain:
 
     def region(self, name_or_number: str | int) -> NDArray[np.int32]:
         """Return a region's cells, ascending."""
-        grid = self._grid
-        return lookup.members(name_or_number, "region", grid.regions, grid.boundaries).astype(
-            np.int32
-        )
+        return lookup.members(self._grid, "region", name_or_number).astype(np.int32)
 
     def boundary(self, name_or_number: str | int, *, inner: bool = False) -> NDArray[np.int32]:
         """Return a boundary's exterior facets, ascending. With `inner`, all may lie inside."""
-        grid = self._grid
-        sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
-        glued_sides = [seam.members for seam in grid.seams]
+        sides = lookup.members(self._grid, "boundary", name_or_number)
+        glued_sides = [seam.members for seam in self._grid.seams]
         if glued_sides and not len(sides := np.setdiff1d(sides, np.concatenate(glued_sides))):
             raise InputError(
                 f"The domain is periodic across {name_or_number!r}, so that is no boundary. "
@@ -297,9 +291,7 @@ class Domain:
 
     def facets(self, name_or_number: str | int) -> NDArray[np.int32]:
         """Return all the facets of a group, ascending, be they inner or exterior ones."""
-        grid = self._grid
-        sides = lookup.members(name_or_number, "boundary", grid.boundaries, grid.regions)
-        return self._facets(sides)[0]
+        return self._facets(lookup.members(self._grid, "boundary", name_or_number))[0]
 
     @functools.cached_property
     def interface_names(self) -> tuple[str, ...]:
@@ -377,7 +369,7 @@ class Domain:
         return cls(Grid.from_arrays(arrays))
 
     def __repr__(self) -> str:
-        kind = "periodic, " * bool(self._grid.seams)
+        kind = "periodic, " if self._grid.seams else ""
         return f"<Domain: {kind}{self.cells} {self._grid.cell.shape} cells, h = {self.h:.3g}>"
 
 

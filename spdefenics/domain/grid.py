@@ -56,6 +56,9 @@ class Grid:
             return self.cells[:, facets].reshape(-1, facets.shape[1])
         return self.cells[(sides // len(facets))[:, None], facets[sides % len(facets)]]
 
+    def side_centres(self, sides: Indices) -> Floats:
+        return self.points[self.side_corners(sides)].mean(axis=1)
+
     def exterior_sides(self) -> Indices:
         """Return the sides that have no neighbour, the seams among them."""
         labels = label_sets(self.side_corners())
@@ -167,16 +170,3 @@ def label_sets(rows: Indices) -> Indices:
             keys = np.unique(keys, return_inverse=True)[1]
         keys = keys * base + column
     return np.unique(keys, return_inverse=True)[1]
-
-
-def groups_by_number(
-    numbers: Indices, members: Indices, names: Mapping[int, str]
-) -> tuple[Group, ...]:
-    """Collect the members that share a number."""
-    order = np.argsort(numbers, kind="stable")
-    distinct, starts = np.unique(numbers[order], return_index=True)
-    parts = np.split(members[order], starts)[1:]
-    return tuple(
-        Group(names.get(number) or str(number), number, np.unique(part))
-        for number, part in zip(distinct.tolist(), parts, strict=True)
-    )

@@ -48,21 +48,21 @@ class Locator:
         cells = np.full(len(points), OUTSIDE, dtype=np.int32)
         reference, beyond = np.zeros((len(points), grid.cell.dim)), np.full(len(points), np.inf)
         for start in range(0, len(points), 2**14):
-            some = points[start : start + 2**14]
-            padded = np.pad(some, [(0, 0), (0, 3 - some.shape[1])])
+            batch = points[start : start + 2**14]
+            padded = np.pad(batch, [(0, 0), (0, 3 - batch.shape[1])])
             links = dolfinx.geometry.compute_collisions_points(tree, padded)
             counts = np.diff(links.offsets)
             if not counts.any():
                 continue
-            owners = np.repeat(np.arange(len(some)), counts)
-            at, outside = pull_back(grid, links.array, some[owners])
+            owners = np.repeat(np.arange(len(batch)), counts)
+            at, outside = pull_back(grid, links.array, batch[owners])
             if grid.is_embedded:
                 at = grid.cell.clipped(at)
-                outside = distances(grid, links.array, at, some[owners])
+                outside = distances(grid, links.array, at, batch[owners])
             best = np.lexsort((links.array, outside, owners))[links.offsets[:-1][counts > 0]]
-            found = start + owners[best]
-            cells[found], reference[found] = links.array[best], at[best]
-            beyond[found] = outside[best]
+            rows = start + owners[best]
+            cells[rows], reference[rows] = links.array[best], at[best]
+            beyond[rows] = outside[best]
         return cells, reference, beyond
 
 

@@ -6,15 +6,17 @@ from numbers import Real
 
 import numpy as np
 
-from spdefenics.domain.grid import Group
+from spdefenics.domain.grid import Grid, Group
 from spdefenics.domain.reference import Indices
 from spdefenics.runtime.errors import InputError, suggest
 
 
-def members(key: str | int, kind: str, groups: Sequence[Group], others: Sequence[Group]) -> Indices:
-    """Return the members of the `groups` that `key` names. `others` serve only for the hint."""
-    if found := _matching(key, groups):
-        return np.unique(np.concatenate([group.members for group in found]))
+def members(grid: Grid, kind: str, key: str | int) -> Indices:
+    """Return the cells of the "region", or the sides of the "boundary", that `key` names."""
+    by_kind = {"region": grid.regions, "boundary": grid.boundaries}
+    groups = by_kind.pop(kind)
+    if matches := _matching(key, groups):
+        return np.unique(np.concatenate([group.members for group in matches]))
     if not groups:
         hint = "It has none: define physical groups in the mesh file, or pass its tags."
     elif isinstance(key, str) and not key.isdecimal():
@@ -22,8 +24,9 @@ def members(key: str | int, kind: str, groups: Sequence[Group], others: Sequence
     else:
         listed = (g.name if g.name == str(g.number) else f"{g.name} ({g.number})" for g in groups)
         hint = f"Choose from: {', '.join(listed)}."
-    if any(group.name == key for group in others):
-        hint = f"That is the name of a {'region' if kind == 'boundary' else 'boundary'}. {hint}"
+    for other_kind, others in by_kind.items():
+        if any(group.name == key for group in others):
+            hint = f"That is the name of a {other_kind}. {hint}"
     raise InputError(f"The domain has no {kind} {key!r}. {hint}")
 
 

@@ -36,7 +36,7 @@ def glued(grid: Grid, stated: Any) -> Grid:
             continue
         for name in entry:
             try:
-                sides = lookup.members(name, "boundary", grid.boundaries, grid.regions)
+                sides = lookup.members(grid, "boundary", name)
             except InputError as error:
                 raise InputError(f"{_KEY}: {error}") from None
             seams.append(Group(str(name), 0, np.intersect1d(sides, exterior)))
@@ -50,17 +50,18 @@ def _entries(stated: Any, axes: list[str]) -> list[Any]:
     if isinstance(stated, Mapping):
         return list(stated.items())
     entries = list(stated) if is_list(stated) else [stated]
-    if entries and all(isinstance(each, bool | np.bool_) for each in entries):
+    if entries and all(isinstance(entry, bool | np.bool_) for entry in entries):
         if len(entries) != len(axes):
             raise wrong(_KEY, stated, f"one true or false for each axis ({len(axes)} here)")
         return list(itertools.compress(axes, entries))
-    letters = [each.strip().lower() if isinstance(each, str) else "" for each in entries]
+    letters = [entry.strip().lower() if isinstance(entry, str) else "" for entry in entries]
     if len(entries) == 2 and not any(map(is_list, entries)) and not set(letters) <= set("xyz"):
         return [entries]
     result: list[Any] = []
     for entry, letter in zip(entries, letters, strict=True):
         if letter in axes:
-            result += [letter] * (letter not in result)
+            if letter not in result:
+                result.append(letter)
         elif letter in ("y", "z"):
             raise InputError(f"{_KEY}: there is no {letter} in {len(axes)}D. Leave it out.")
         elif is_list(entry) and len(entry) == 2:
@@ -95,14 +96,14 @@ def as_declared(grid: Grid, links: Sequence[Indices]) -> Grid:
             )
         sign = np.sign(steps[0, (np.abs(steps[0]) > reach).argmax()])
         shift, forward = sign * steps[0], link if sign > 0 else link[:, ::-1]
-        alike = [some for known, some in by_shift if np.abs(shift - known).max() <= reach]
+        alike = [rows for known, rows in by_shift if np.abs(shift - known).max() <= reach]
         if alike:
             alike[0].append(forward)
         else:
             by_shift.append((shift, [forward]))
     seams: list[Group] = []
-    for _, some in by_shift:
-        ends = [exterior[np.isin(corners, nodes).all(axis=1)] for nodes in np.vstack(some).T]
+    for _, rows in by_shift:
+        ends = [exterior[np.isin(corners, nodes).all(axis=1)] for nodes in np.vstack(rows).T]
         if any(map(len, ends)):  # a shift that links only corners spans no side
             seams += [Group("", 0, sides) for sides in ends]
     if not seams:
@@ -202,7 +203,7 @@ def _forward(shift: Floats) -> Floats:
 
 def _copies(grid: Grid, source: Group, image: Group) -> tuple[Indices, Indices, Floats]:
     """Return the vertices of `source`, the nearest of `image` once shifted, and their gaps."""
-    from scipy.spatial import KDTree
+    from scipy.spatial import KDTree  # slow to import
 
     nodes, others = (np.unique(grid.side_corners(seam.members)) for seam in (source, image))
     moved = grid.points[nodes] + _shift(grid, source, image)

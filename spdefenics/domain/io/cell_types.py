@@ -6,7 +6,7 @@ Every reader lists an element's nodes in VTK's order, which most formats share.
 from typing import NamedTuple
 
 
-class Shape(NamedTuple):
+class _Shape(NamedTuple):
     dim: int
     node_counts: tuple[int, ...]  # at first order, and then at second
     gmsh: tuple[int, ...]
@@ -16,14 +16,14 @@ class Shape(NamedTuple):
 
 
 SHAPES = {
-    "point": Shape(0, (1,), (15,), (1,), (1,), "polyv sph cir"),
-    "interval": Shape(1, (2, 3), (1, 8), (2, 34), (3, 21, 68), "polyl edg bar bea tru rod"),
-    "triangle": Shape(2, (3, 6), (2, 9), (4, 36), (5, 22, 69), "tri"),
-    "quadrilateral": Shape(2, (4, 8, 9), (3, 16, 10), (5, 37, 35), (8, 9, 23, 28, 70), "qua she"),
-    "tetrahedron": Shape(3, (4, 10), (4, 11), (6, 38), (10, 24, 71), "tet"),
-    "hexahedron": Shape(3, (8, 20, 27), (5, 17, 12), (9, 48, 50), (11, 12, 25, 29, 72), "hex"),
-    "prism": Shape(3, (6,), (6,), (8,), (13,), "wed pri"),
-    "pyramid": Shape(3, (5,), (7,), (7,), (14,), "pyr"),
+    "point": _Shape(0, (1,), (15,), (1,), (1,), "polyv sph cir"),
+    "interval": _Shape(1, (2, 3), (1, 8), (2, 34), (3, 21, 68), "polyl edg bar bea tru rod"),
+    "triangle": _Shape(2, (3, 6), (2, 9), (4, 36), (5, 22, 69), "tri"),
+    "quadrilateral": _Shape(2, (4, 8, 9), (3, 16, 10), (5, 37, 35), (8, 9, 23, 28, 70), "qua she"),
+    "tetrahedron": _Shape(3, (4, 10), (4, 11), (6, 38), (10, 24, 71), "tet"),
+    "hexahedron": _Shape(3, (8, 20, 27), (5, 17, 12), (9, 48, 50), (11, 12, 25, 29, 72), "hex"),
+    "prism": _Shape(3, (6,), (6,), (8,), (13,), "wed pri"),
+    "pyramid": _Shape(3, (5,), (7,), (7,), (14,), "pyr"),
 }
 GMSH_SHAPES = {code: name for name, shape in SHAPES.items() for code in shape.gmsh}
 VTK_SHAPES = {code: name for name, shape in SHAPES.items() for code in shape.vtk}

@@ -21,7 +21,7 @@ from spdefenics.runtime.errors import InputError
 _SMOOTH = 60  # degrees between neighbouring cells; a sharper bend is a corner
 
 
-class Assembled(NamedTuple):
+class AssembledGrid(NamedTuple):
     """A grid, and where its cells and their nodes are in the file."""
 
     grid: Grid
@@ -29,7 +29,9 @@ class Assembled(NamedTuple):
     labels: Indices
 
 
-def assemble(elements: Elements, warn: Warn = lambda _: None, *, glue: bool = False) -> Assembled:
+def assemble(
+    elements: Elements, warn: Warn = lambda _: None, *, glue: bool = False
+) -> AssembledGrid:
     """With `glue`, make the grid periodic as the file declares."""
     for message in elements.warnings:
         warn(message)
@@ -45,11 +47,11 @@ def assemble(elements: Elements, warn: Warn = lambda _: None, *, glue: bool = Fa
     facets = [block.take(is_grouped[block.ids]) for block in blocks if is_grouped[block.ids].any()]
 
     merged = conformity.merge_coincident(points, cells, warn)
-    cells, facets = ([b._replace(nodes=merged[b.nodes]) for b in some] for some in (cells, facets))
+    cells = [block._replace(nodes=merged[block.nodes]) for block in cells]
     degree = cells[0].degree
     if any(block.degree > degree for block in facets) or any(b.degree != degree for b in cells):
         raise InputError("it mixes first- and second-order elements. Mesh it all at one order.")
-    facets = [block._replace(nodes=block.corners) for block in facets]
+    facets = [block._replace(nodes=merged[block.corners]) for block in facets]
     points, cells = completed(points, cells)
     if len(shapes := {block.shape for block in cells}) > 1 or shapes & {"prism", "pyramid"}:
         pieces = "triangles" if dim == 2 else "tetrahedra"
@@ -72,7 +74,7 @@ def assemble(elements: Elements, warn: Warn = lambda _: None, *, glue: bool = Fa
     _require_meant(grid, elements.modelled_dim, warn)
     conformity.require_conforming(grid, side_labels)
     order = _z_order(grid)
-    return Assembled(grid.reordered(order), block.nodes[order], block.labels[order])
+    return AssembledGrid(grid.reordered(order), block.nodes[order], block.labels[order])
 
 
 def _require_meant(grid: Grid, modelled_dim: int, warn: Warn) -> None:

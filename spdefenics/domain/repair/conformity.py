@@ -62,8 +62,7 @@ def require_conforming(grid: Grid, labels: Indices) -> None:
 
     def refuse(sides: Indices, fault: str, remedy: str) -> None:
         if len(sides):
-            centre = grid.points[grid.side_corners(sides[:1])[0]].mean(axis=0)
-            raise InputError(f"{fault} near {show(centre)}. {remedy}")
+            raise InputError(f"{fault} near {show(grid.side_centres(sides)[0])}. {remedy}")
 
     overlap = "If the file is whole, a surface or volume was meshed twice, or the mesh is tangled."
     if not grid.is_embedded:  # curves and surfaces may branch, and need not have two faces
