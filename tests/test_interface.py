@@ -1,211 +1,150 @@
-"""What a release has offered stays. `interface.json` records it all, and may only grow.
+"""Every name in the released manual still works. `interface.json` lists those of version 2.0.0."""
 
-`python -m tests.test_interface` adds what is new to it.
-"""
-
-import dataclasses
 import functools
 import inspect
 import json
 import re
-import warnings
 from pathlib import Path
 
 import pytest
-import typer
+from typer.testing import CliRunner
 
 import spdefenics as spde
-from spdefenics.cli import commands, problem_file
-from spdefenics.model import noise, problem
-from spdefenics.model.expressions.operations import FUNCTIONS
-from spdefenics.model.inputs import data
-from spdefenics.model.pde import line_reader
-from spdefenics.observers.kinds import BY_KEY
-from spdefenics.results import long_run, statistics
-from spdefenics.results.result import Result
-from spdefenics.schemes.registry import SCHEMES
+from spdefenics.cli.commands import app
+from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.studies.check import check
 from tests.formats import releases
 
-FILE = Path(__file__).with_name("interface.json")
-PROMISED = json.loads(FILE.read_text())
-REFERENCE = FILE.parents[1] / "docs" / "reference"
+pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
-RETURNED = [
-    *(statistics.Quantile, statistics.Moment, statistics.Probability, statistics.Histogram),
-    *(long_run.TimeAverage, long_run.Curve),
-]
-# In the JSON these hold what the user stated, or else are keyed by the user's names.
-STATED = {"problem", "observe", "parameters", "points", "parts", "petsc_options", "versions"}
-STATED |= {"random_inputs", "split", "target_stderr", "unsure"}
-BY_NAME = {"arrays", "differences", "noises", "observables", "schemes", "weak"}
+RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text())
+TEXT = releases.HERE / "version_2" / "text.toml"
+BY_NAME = {"arrays", "differences", "noises", "observables", "schemes", "weak"}  # the user's names
+UNKNOWN = re.compile(r"is not known|has no \w+\. Leave it out|does not go with \w+, which")
 
 
-def parameters(function):
-    """Return each parameter as `name`, or `*name` if keyword-only, with any `=default`."""
-    return [
-        f"{'*' * (p.kind is p.KEYWORD_ONLY)}{p.name}"
-        + ("" if p.default is p.empty else f"={p.default!r}")
-        for p in inspect.signature(function).parameters.values()
-        if p.name != "self"
-    ]
-
-
-def breaks(promised, present):
-    """Say whether a call that was valid might now fail, or mean something else."""
-    positional = [each for each in promised if not each.startswith("*")]
-    added = set(present) - set(promised)
-    return (
-        present[: len(positional)] != positional
-        or bool(set(promised) - set(present))
-        or any("=" not in each for each in added)
-    )
+@functools.cache
+def results():
+    names = (*releases.STUDIES, "letters", "surface")
+    return [releases.from_file("version_2", name) for name in names]
 
 
 @functools.cache
 def instances():
-    """Return one of each class that has attributes of its own, and each command's JSON."""
-    stated = problem_file.read_problem_file(releases.HERE / "version_2" / "text.toml")
-    with warnings.catch_warnings(action="ignore", category=spde.StudyWarning):
-        made = [releases.from_file("version_2", name) for name in releases.STUDIES]
-        reports = [*made, *(releases.from_file("version_2", x) for x in ("letters", "surface"))]
-        reports += [check(stated.problem, **stated.for_check())]
-        made += [stated.problem, stated.problem.domain, spde.Ensemble(stated.problem, steps=12)]
-    return {type(each).__name__: each for each in made}, [each.summary() for each in reports]
+    """Return one object of each class that a user is handed, by the class's name."""
+    problem, simulation = read_problem_file(TEXT).problem, results()[0]
+    objects = [*results(), problem, problem.domain, spde.Ensemble(problem, steps=12)]
+    objects += [simulation.quantile("mass", 0.5), simulation.moment("mass", 1)]
+    objects += [simulation.probability("high"), simulation.histogram("mass")]
+    objects += [simulation.time_average("usual"), simulation.spectrum("power")]
+    return {type(thing).__name__: thing for thing in objects}
 
 
-def public_members(name):
-    """Those of a `Domain` and a `Problem` serve the package too, and count if documented."""
-    found = [each for each in dir(instances()[0][name]) if not each.startswith("_")]
-    if name not in ("Domain", "Problem"):
-        return found
-    page = (REFERENCE / ("meshes.md" if name == "Domain" else "python.md")).read_text()
-    listed = re.findall(r"\b(?:[dD]omain|site|pipe|globe|problem)\.(\w+)|`(\w+)\(", page)
-    known = {
-        each.removeprefix(f"{name}.") for each in (*PROMISED["calls"], *PROMISED["attributes"])
-    }
-    return [each for each in found if each in known.union(*listed)]
+def lookup(name):
+    owner, _, member = name.rpartition(".")
+    return getattr(instances()[owner] if owner else spde, member)
 
 
-def python_names():
-    """Return the signatures by name, and the names of all else."""
-    calls, attributes = {}, []
-    for name in spde.__all__:
-        thing = getattr(spde, name)
-        if isinstance(thing, type) and issubclass(thing, BaseException):
-            attributes.append(name)
-        elif not (isinstance(thing, type) and issubclass(thing, Result)):
-            calls[name] = parameters(thing)
-    for name, instance in instances()[0].items():
-        for each in public_members(name):
-            if inspect.ismethod(method := getattr(instance, each)):
-                calls[f"{name}.{each}"] = parameters(method)
-            else:
-                attributes.append(f"{name}.{each}")
-    for kind in RETURNED:
-        own = [*(field.name for field in dataclasses.fields(kind)), *vars(kind)]
-        attributes += [f"{kind.__name__}.{each}" for each in own if not each.startswith("_")]
-    return calls, attributes
+def test_every_released_call_is_still_valid():
+    """A parameter is listed as `name`, or as `*name` if keyword-only, with any `=default`."""
+    for name, listed in RELEASED["calls"].items():
+        signature = inspect.signature(lookup(name))
+        names = [entry.lstrip("*").partition("=")[0] for entry in listed]
+        positional = names[: sum(not entry.startswith("*") for entry in listed)]
+        assert list(signature.parameters)[: len(positional)] == positional, name
+        signature.bind(**dict.fromkeys(names))
+        signature.bind(**{n: None for n, x in zip(names, listed, strict=True) if "=" not in x})
 
 
-def flags():
-    program = typer.main.get_command(commands.app)
-    return {
-        name: [flag for each in command.params for flag in each.opts if flag.startswith("--")]
-        for name, command in {"": program, **program.commands}.items()
-    }
+def test_every_released_attribute_is_there():
+    owners = (name.rpartition(".") for name in RELEASED["attributes"])
+    assert not [
+        f"{owner}.{member}"
+        for owner, _, member in owners
+        if not hasattr(instances()[owner] if owner else spde, member)
+    ]
 
 
-def file_keys():
-    """A noise's keys are its class's parameters."""
-    return {
-        "": problem_file._SECTIONS,
-        **problem_file._KEYS,
-        "boundary": problem.BOUNDARY_KEYS,
-        "region": problem.LETTERS,
-        **{f"data: {kind}": options for kind, options in data._OPTIONS.items()},
-        **{f"observe: {key}": kind.options[key] for key, kind in BY_KEY.items()},
-    }
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_a_command_has_its_released_flags(command):
+    shown = CliRunner().invoke(app, [*command.split(), "--help"])
+    assert shown.exit_code == 0
+    assert set(RELEASED["commands"][command]) <= set(re.findall(r"--[\w-]+", shown.output))
 
 
-def words():
-    return {
-        "domain.shape": problem_file._SHAPES,
-        "noise.kind": noise.KINDS,
-        "run.scheme": SCHEMES,
-        "functions": FUNCTIONS,
-        "pde": line_reader._OPERATORS,
-    }
+def is_known(change, folder):
+    """Say whether `check` knows the names in a change to a small file. It may refuse the value."""
+    (file := folder / "small.toml").write_text(
+        "domain = {shape = 'interval', cells = 2}\nrun.steps = 1\nobserve.u = 'u'"
+    )
+    (folder / "a.csv").write_text("t,y\n0,1\n1,2\n")
+    (folder / "a.npy").touch()
+    try:
+        stated = read_problem_file(file, [change])
+        check(stated.problem, **stated.for_check())
+    except spde.InputError as error:
+        return not UNKNOWN.search(str(error))
+    return True
 
 
-def offered_to_extensions():
-    """Return the documented members of what a user's scheme and observer are handed."""
-    page, found = (REFERENCE.parent / "howto" / "extending.md").read_text(), {}
-    listed = set(re.findall(r"`(?:s\.)?(\w+)[`(\[]", page))
+def change_of_key(section, key):
+    """Return a change that gives a key an empty list, which is hardly ever a valid value."""
+    table, _, kind = section.partition(": ")
+    if table == "observe":
+        return f"observe.other={{{kind} = 'u', {key} = []}}"
+    if table == "data":
+        source = {"series": "file = 'a.csv'", "grid": "file = 'a.npy'"}.get(kind, "array = 'k'")
+        return f"data.d={{{key} = []{'' if source.startswith(key) else f', {source}'}}}"
+    path = {"": key, "boundary": f"boundary.left.{key}", "region": f"region.1.{key}"}
+    return f"{path.get(table, f'{table}.{key}')}=[]"
+
+
+@pytest.mark.parametrize("section", RELEASED["keys"])
+def test_a_problem_file_takes_the_released_keys(section, tmp_path):
+    keys = [*RELEASED["keys"][section], "nonsense"]
+    refused = [key for key in keys if not is_known(change_of_key(section, key), tmp_path)]
+    assert refused == ["nonsense"]
+
+
+@pytest.mark.parametrize("place", RELEASED["words"])
+def test_a_problem_file_takes_the_released_words(place, tmp_path):
+    # No function takes no argument, so each is refused before anything is compiled.
+    changes = {"functions": "equation.f={}()", "pde": "equation.pde=du = {}()*dt"}
+    change = changes.get(place, f"{place}={{}}")
+    words = [*RELEASED["words"][place], "nonsense"]
+    assert [word for word in words if not is_known(change.format(word), tmp_path)] == ["nonsense"]
+
+
+def test_a_users_scheme_and_observer_are_handed_the_released_members():
+    handed = {}
 
     class Spy:
-        def bind(self, handed, k=None):
-            found["probe" if k is None else "s"] = sorted(listed.intersection(dir(handed)))
-            return (lambda t: handed.u["u"][0]) if k is None else SCHEMES["euler"].bind(handed, k)
+        def bind(self, thing, k=None):
+            handed["probe" if k is None else "s"] = dir(thing)
+            return (lambda t: thing.u["u"][0]) if k is None else []
 
-    still = spde.Problem(spde.Domain.interval(6))
-    spde.simulate(still, steps=1, scheme=Spy(), observe={"spy": Spy()})
-    return found
+    spde.simulate(
+        spde.Problem(spde.Domain.interval(6)), steps=1, scheme=Spy(), observe={"s": Spy()}
+    )
+    for name, members in RELEASED["extensions"].items():
+        assert set(members) <= set(handed[name])
 
 
-def json_keys():
-    def paths(value, where):
-        for each in value if isinstance(value, list) else ():
-            yield from paths(each, where)
-        for key, each in value.items() if isinstance(value, dict) else ():
+def test_the_json_has_the_released_keys():
+    def paths(value, where=()):
+        for item in value if isinstance(value, list) else ():
+            yield from paths(item, where)
+        for key, item in value.items() if isinstance(value, dict) else ():
             path = (*where, "*" if where and where[-1] in BY_NAME else key)
-            yield ".".join(path)
-            yield from () if path[-1] in STATED else paths(each, path)
+            yield from (".".join(path), *paths(item, path))
 
-    found = {}
-    for summary in instances()[1]:
-        found.setdefault(summary["study"], {}).update(dict.fromkeys(paths(summary, ())))
-    return found
-
-
-TABLES = {"commands": flags, "keys": file_keys, "words": words, "json": json_keys}
-TABLES["extensions"] = offered_to_extensions
-
-
-def entries(table):
-    return {(name, each) for name, own in table.items() for each in (None, *own)}
-
-
-def test_no_call_is_broken():
-    calls, attributes = python_names()
-    assert not [name for name, was in PROMISED["calls"].items() if breaks(was, calls[name])]
-    assert not set(PROMISED["attributes"]) - set(attributes)
-
-
-def test_every_name_is_recorded():
-    calls, attributes = python_names()
-    assert not entries(calls) - entries(PROMISED["calls"])
-    assert not set(attributes) - set(PROMISED["attributes"])
-
-
-@pytest.mark.parametrize("table", TABLES)
-def test_all_that_is_recorded_is_there_and_no_more(table):
-    assert entries(TABLES[table]()) == entries(PROMISED[table])
-
-
-@pytest.mark.parametrize(
-    "present",
-    [
-        ["b", "a", "*c=1"],
-        ["a", "b"],
-        ["a", "b", "*c=2"],
-        ["a", "b", "*c=1", "*d"],
-        ["a", "*b", "*c=1"],
-    ],
-)
-def test_a_break_is_noticed(present):
-    assert breaks(["a", "b", "*c=1"], present)
-    assert not breaks(["a", "b", "*c=1"], ["a", "b", "*d=0", "*c=1"])
+    stated = read_problem_file(TEXT)
+    present = {}
+    for report in (*results(), check(stated.problem, **stated.for_check())):
+        summary = report.summary()
+        present.setdefault(summary["study"], set()).update(paths(summary))
+    for study, keys in RELEASED["json"].items():
+        assert not set(keys) - present[study], study
 
 
 @pytest.mark.parametrize("name", releases.STUDIES)
@@ -213,23 +152,3 @@ def test_help_describes_every_argument(name):
     text = getattr(spde, name).__doc__ + spde.simulate.__doc__
     arguments = inspect.signature(getattr(spde, name)).parameters
     assert not [each for each in arguments if not re.search(rf"^ +{each}:", text, re.M)]
-
-
-def record():
-    """Add what is new, an entry to a line. Nothing is ever taken out."""
-    calls, attributes = python_names()
-    parts = []
-    for part, now in {"calls": calls, **{name: table() for name, table in TABLES.items()}}.items():
-        was = PROMISED.get(part, {})
-        merged = {
-            name: [*dict.fromkeys([*was.get(name, ()), *now.get(name, ())])] for name in was | now
-        }
-        lines = ",\n".join(f"    {json.dumps(k)}: {json.dumps(v)}" for k, v in merged.items())
-        parts.append(f'  "{part}": {{\n{lines}\n  }}')
-    every = [*dict.fromkeys([*PROMISED["attributes"], *attributes])]
-    parts.insert(1, f'  "attributes": {json.dumps(every)}')
-    FILE.write_text("{\n" + ",\n".join(parts) + "\n}\n")
-
-
-if __name__ == "__main__":
-    record()

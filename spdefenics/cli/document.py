@@ -20,7 +20,6 @@ _TOKEN = re.compile(
     rf"""(?P<kept>{_STRING}|\#[^\n]*)
     | ^[^\S\n]*+(?P<key>[\w.-]++)[^\S\n]*+=[^\S\n]*+(?P<bare>[^\n"'“”„‘’\[{{\#][^\n"'\#]*+)(?=\#|$)
     | [“”„](?P<curly>[^“”„\n]*+)[“”] | ‘(?P<single>[^‘’\n]*+)’
-    | ^(?P<fence>```\w*+)
     | (?<![\w.])(?P<decimal>-?\.\d++|-?\d++\.(?![\w.]))
     | (?P<word>[\w-]++) | (?P<sign>[^\x00-\x7f])""",
     re.VERBOSE | re.MULTILINE | re.DOTALL,
@@ -48,7 +47,7 @@ def read_document(path: Path) -> dict[str, Any]:
         )
     if "\0" in (text := decoded(content)):
         raise InputError(f"{path} is not text. Give a problem file in TOML, saved as UTF-8.")
-    text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")
+    text = re.sub(r"\r\n?", "\n", text)
     try:
         return _parse(text)
     except ValueError as error:
@@ -94,22 +93,20 @@ def _loads(text: str) -> dict[str, Any]:
 
 def _mended(token: re.Match[str]) -> str:
     kind = token.lastgroup or ""
-    found = token[kind]
+    text = token[kind]
     if kind == "bare":  # quoted, it reaches a reader that takes it or names the fault
-        key, value = _TOKEN.sub(_mended, token["key"]), found.strip()
+        key, value = _TOKEN.sub(_mended, token["key"]), text.strip()
         with suppress(ValueError):
             _loads(f"value = {value}")
             return f"{key} = {value} "
         return f"{key} = {_quoted(value)} "
-    if kind in ("curly", "single") or (kind == "word" and not found.isascii()):
-        return _quoted(found)
-    if kind == "fence":  # pasted with a code block
-        return f"#{found}"
+    if kind in ("curly", "single") or (kind == "word" and not text.isascii()):
+        return _quoted(text)
     if kind == "decimal":
-        return re.sub(r"(?<!\d)(?=\.)|(?<=\.)$", "0", found)
-    if kind == "word" and found in ("True", "TRUE", "False", "FALSE"):
-        return found.lower()
-    return (tidy(found) or " ") if kind == "sign" else found
+        return re.sub(r"(?<!\d)(?=\.)|(?<=\.)$", "0", text)
+    if kind == "word" and text in ("True", "TRUE", "False", "FALSE"):
+        return text.lower()
+    return (tidy(text) or " ") if kind == "sign" else text
 
 
 def _quoted(text: str) -> str:
@@ -122,7 +119,7 @@ def _explain(path: Path, text: str, fault: str) -> str:
     if not place:
         return f"Cannot read {path}. {cause.partition(':')[0]}."
     lines = text.rstrip().split("\n")
-    lines = lines[: int(found[1])] if (found := re.match(r"line (\d+)", place)) else lines
+    lines = lines[: int(number[1])] if (number := re.match(r"line (\d+)", place)) else lines
     section = key = ""
     for line in lines:
         if header := re.match(r"\s*+\[([^\[\],=#]++)\]?\s*+(?:#|$)", line):

@@ -110,7 +110,6 @@ def test_a_file_says_what_python_says(write):
         edited("[0.5, 1.0]", "[.5, 1.]").replace("[-1,", "[-.1e1,"),
         edited("sigma", "σ"),
         edited("square", "ｓｑｕａｒｅ"),
-        f"```toml\n{CLEAN}```\n",
         edited('"u - u**3"', "u - u³  # cubic"),
         edited('"square"', "square"),
         re.sub('"(.*?)"', r"“\1”", CLEAN),
