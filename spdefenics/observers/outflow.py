@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from spdefenics.blocks.block import Array, new_block
+from spdefenics.blocks.block import Array
 from spdefenics.model import values
 from spdefenics.model.groups import Part, group_name
 from spdefenics.observers.observable import Entry, Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
-from spdefenics.stepping.ledger import Ledger, Wall, steady_loss
+from spdefenics.stepping.ledger import Wall, follow_losses, steady_loss
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Outflow(Observable):
     def bind(self, probe: Probe) -> Measure:
         s, wall = probe.level.system, Wall(tuple(Part("boundary", n, ()) for n in self.boundaries))
         if self.unknown in s.problem.static_unknowns:
-            return self._steady(probe, wall)
+            return steady_loss(s, self.unknown, wall)
         if not probe.level.is_accountable:
             raise InputError(
                 f"{self.key}: outflow follows the scheme's s.load and s.solver, and run.scheme has "
@@ -59,22 +59,11 @@ class Outflow(Observable):
                 "give it accountable = True."
             )
         lost, before = probe.state(1 + len(s.scratches)), probe.state()
-        Ledger(s, self.unknown, wall, lost)
+        follow_losses(s, self.unknown, wall, lost)
 
         def rate(t: float) -> Array:
             change, before[:] = lost[0] - before, lost[0]
             return before if self.cumulative else change / probe.k
-
-        return rate
-
-    def _steady(self, probe: Probe, wall: Wall) -> Measure:
-        out = new_block(1, probe.width)
-        clock, find = steady_loss(probe.level.system, self.unknown, wall, out)
-
-        def rate(t: float) -> Array:
-            clock[()] = t
-            find()
-            return out[0]
 
         return rate
 

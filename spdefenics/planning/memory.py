@@ -22,6 +22,7 @@ from spdefenics.planning.varying_cost import Varying
 from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.once_a_node import meet_neighbours, shares_objects
 from spdefenics.runtime.parallel import WORLD, node
+from spdefenics.schemes.registry import traits_by_name
 from spdefenics.solvers.direct import FEWEST_SHARED
 from spdefenics.solvers.ksp import part_width
 
@@ -148,7 +149,7 @@ class Footprint:
         )
         # The trial paths hold two narrow blocks, and some schemes and problems two matrices.
         is_mixed = 0 < self._static < len(self._problem.unknowns)
-        matrices = 2 if self._settings.scheme == "crank-nicolson" or is_mixed else 1
+        matrices = 2 if is_mixed else traits_by_name(self._settings.scheme).matrices
         solving = self._with_factors if direct else self._with_multigrid
         return self._held() + matrices * max(width, 2 * LANES) * varying + solving(width)
 
@@ -159,12 +160,11 @@ class Footprint:
 
     def _held(self) -> float:
         """Return what depends neither on the solver nor on the width."""
-        needs, settings = self._needs, self._settings
+        needs = self._needs
         statistics = 8 * 4 * (2 * needs.fields * self.whole_dofs + needs.numbers)
-        jump_marks = settings.steps if settings.scheme == "crank-nicolson" else 0
         noises = sum(noise.held + noise.shared / self._sharers for noise in self._noises)
         patterns = len(self._level_dofs) * self.varying.held(self.finest.entries)
-        return self._mesh() + statistics + jump_marks + noises + patterns
+        return self._mesh() + statistics + noises + patterns
 
     def _lane(self) -> float:
         """Return what each sample of a block takes."""

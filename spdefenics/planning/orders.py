@@ -10,9 +10,8 @@ from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.noise.fields import Field
 from spdefenics.observers.observable import Observable
-from spdefenics.schemes.orders import Roughness, orders_of
 from spdefenics.schemes.registry import SCHEMES
-from spdefenics.stepping.resolution import Scheme
+from spdefenics.stepping.scheme import Roughness, Scheme, orders_of
 
 _LEAST = 0.25
 

@@ -1,9 +1,9 @@
 """Crank–Nicolson, with Heun's corrector for the drift and damped steps where data are rough."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.schemes.rational import X, rational_step
 from spdefenics.stepping.algebra import State, Sum
+from spdefenics.stepping.scheme import Orders, Roughness, first_order
 from spdefenics.stepping.system import System
 
 
@@ -13,7 +13,8 @@ class CrankNicolson:
     It solves for the mean of the two states, so that no product with A can round M away.
     """
 
-    implicit = memoryless = True
+    implicit = memoryless = keeps_variances = True
+    matrices = 2  # the damped step's and the plain one's
 
     def orders(self, noise: Roughness) -> Orders:
         if not noise.present:
@@ -22,7 +23,7 @@ class CrankNicolson:
         return Orders(first_order(noise).strong, weak)
 
     def bind(self, s: System, k: float) -> list[Operation]:
-        if not s.data_may_jump:
+        if not s.discrete.data_jumps.are_possible:
             return self._plain(s, k)
         # X³(2 − X) is of second order too, but damps the stiff modes, which would ring. The noise
         # enters as in any other step.

@@ -1,16 +1,13 @@
 """Linearly implicit Euler."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.schemes.orders import first_order
 from spdefenics.stepping.system import System
 
 
 class Euler:
     """(M + kA) Uⁿ = M Uⁿ⁻¹ + k f + g ΔW."""
 
-    implicit = memoryless = True
-    ends_with_full_solve = True  # so linear lines without dt hold after a step
-    orders = staticmethod(first_order)
+    implicit = memoryless = damps = ends_with_full_solve = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
         rhs = s.scratch()

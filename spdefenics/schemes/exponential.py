@@ -6,7 +6,6 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from spdefenics.blocks.block import Array, Operation
-from spdefenics.schemes.orders import first_order
 from spdefenics.schemes.rational import X, rational_step
 from spdefenics.stepping.system import System
 
@@ -17,7 +16,6 @@ class Exponential:
     """Uⁿ = exp(−kA) Uⁿ⁻¹ + A⁻¹(1 − exp(−kA)) f + S g ΔW."""
 
     implicit = memoryless = True
-    orders = staticmethod(first_order)
 
     def bind(self, s: System, k: float) -> list[Operation]:
         gamma, decay, noise = on_real_axis() if s.only_decays() else on_half_plane()

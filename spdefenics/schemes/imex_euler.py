@@ -1,15 +1,13 @@
 """Naik and Tripathi's recursion."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.schemes.orders import first_order
 from spdefenics.stepping.system import System
 
 
 class ImexEuler:
     """(M + kK) Uⁿ = (M − kC) Uⁿ⁻¹ + k f + g ΔW: b and c are explicit."""
 
-    memoryless = True
-    orders = staticmethod(first_order)
+    memoryless = damps = explicit_transport = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
         rhs = s.scratch()

@@ -3,9 +3,9 @@
 import numpy as np
 
 from spdefenics.blocks.block import Array, Operation, in_turn
-from spdefenics.schemes.orders import Orders, Roughness, first_order
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Sum
+from spdefenics.stepping.scheme import Orders, Roughness, first_order
 from spdefenics.stepping.system import System
 
 _TOLERANCE, _ROUNDING = 1e-13, 1e-10  # of an unknown; below the second, stalling is no fault
@@ -60,15 +60,15 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
     it has converged, so its value does not depend on the others. Each unknown is measured against
     its own size.
     """
-    shape, dot = (len(s.layout.names), guess.shape[1]), s.layout.dot
+    shape, dot = (len(s.u.by_unknown), s.width), s.u.layout.dot
 
     def rounding() -> Array:
         """Return how far rounding in the guess moves each unknown."""
-        kept, found = guess.copy(), better.copy()
+        kept, shift = guess.copy(), better.copy()
         guess[:] *= 1 + 1e-14 * (2 + np.sin(kept.view(np.int64) % 1009))  # equal on ghost rows
         improve()
-        guess[:], found[:] = kept, found - better
-        return np.sqrt(dot(found, found))
+        guess[:], shift[:] = kept, shift - better
+        return np.sqrt(dot(shift, shift))
 
     active, relaxation = np.arange(shape[1]) < s.count, np.ones(shape[1])
     before, last = None, np.full(shape, np.inf)
@@ -82,7 +82,7 @@ def _iterate(improve: Operation, guess: Array, better: Array, s: System) -> None
             ) from None
         change = better - guess
         gaps, sizes = np.sqrt(dot(change, change)), np.sqrt(dot(better, better))
-        # An unknown that is all rounding, as v is in a flow along x, never settles by itself.
+        # An unknown that is zero but for rounding never settles, so its size gets a floor.
         slow = active & (gaps > np.maximum(last / 10, _ROUNDING * np.maximum(sizes, floor))).any(0)
         if iteration % 8 == 2 and len(gaps) > 1 and slow.any():
             floor = np.where(slow, np.maximum(floor, 1e13 * rounding()), floor)

@@ -1,14 +1,14 @@
 """Milstein's scheme, for noise that commutes."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.schemes.orders import Orders, Roughness, first_order
+from spdefenics.stepping.scheme import Orders, Roughness, first_order
 from spdefenics.stepping.system import System
 
 
 class Milstein:
     """Euler's step, with ½ g ∂g/∂u (ΔW² − E ΔW²) added."""
 
-    implicit = memoryless = True
+    implicit = memoryless = damps = True
 
     def orders(self, noise: Roughness) -> Orders:
         return first_order(noise._replace(multiplicative=False))

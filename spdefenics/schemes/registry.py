@@ -14,7 +14,7 @@ from spdefenics.schemes.exponential import Exponential
 from spdefenics.schemes.imex_euler import ImexEuler
 from spdefenics.schemes.midpoint import Midpoint
 from spdefenics.schemes.milstein import Milstein
-from spdefenics.stepping.resolution import Scheme
+from spdefenics.stepping.scheme import Scheme, Traits, traits_of
 
 SCHEMES: dict[str, Scheme] = {
     "euler": Euler(),
@@ -24,6 +24,11 @@ SCHEMES: dict[str, Scheme] = {
     "exponential": Exponential(),
     "midpoint": Midpoint(),
 }
+
+
+def traits_by_name(name: Any) -> Traits:
+    """Return the traits of the scheme that a setting or a record names; any other has defaults."""
+    return traits_of(SCHEMES.get(name) if isinstance(name, str) else None)
 
 
 def find_scheme(key: str, stated: Any, problem: Problem) -> tuple[str, Scheme]:

@@ -62,7 +62,7 @@ class Part:
     """The terms of one role: at a state, or with none their matrix.
 
     `after` is the time since the step began. `increments` replaces the step's own. A linear term's
-    coefficients read the state `at`.
+    coefficients read the state `at`, and a time that is moved a little `inwards`: -1, 0 or 1.
     """
 
     role: str
@@ -70,6 +70,7 @@ class Part:
     after: float = 0.0
     increments: Mapping[str, Array] | None = None
     at: State | None = None
+    inwards: float = 1
 
 
 def residual(u: State) -> Sum:

@@ -1,7 +1,7 @@
-"""What a scheme has bound. A `Ledger` follows it, and its cost is counted without a clock."""
+"""What a scheme has bound. Outflow follows it, and its cost is counted without a clock."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from spdefenics.blocks.block import Operation
@@ -30,20 +30,41 @@ class Binding:
         for operation in self.operations:
             operation()
 
+    def surround(self, before: Sequence[Operation], after: Sequence[Operation] = ()) -> None:
+        """From now on, run other operations with it. They must change no state."""
+        self.operations = [*before, *self.operations, *after]
+
+
+@dataclass(eq=False)
+class Branch:
+    """Runs `these` if `condition()` holds, and else the others."""
+
+    condition: Callable[[], bool]
+    these: Sequence[Operation]
+    otherwise: Sequence[Operation]
+
+    def __call__(self) -> None:
+        for operation in self.these if self.condition() else self.otherwise:
+            operation()
+
 
 def work_done(bindings: Iterable[Binding]) -> Counter[str]:
     """Return how many solves there were, and how many states and terms by role were loaded."""
-    found = Counter[str]()
+    work = Counter[str]()
     for binding in bindings:
         if binding.rhs is not None:
-            found[SOLVE] += binding.runs
+            work[SOLVE] += binding.runs
         elif not binding.is_a_note:
-            for _, each in binding.total.summands:
-                found[STATE if isinstance(each, State) else each.role] += binding.runs
-    return found
+            for _, part in binding.total.summands:
+                work[STATE if isinstance(part, State) else part.role] += binding.runs
+    return work
 
 
-def is_accountable(operation: Operation) -> bool:
-    """Say whether an operation is made of bindings alone."""
-    branches = getattr(operation, "branches", None)
-    return all(map(is_accountable, branches)) if branches else isinstance(operation, Binding)
+def is_accountable(operations: Iterable[Operation]) -> bool:
+    """Say whether operations are made of bindings alone."""
+    return all(
+        is_accountable([*operation.these, *operation.otherwise])
+        if isinstance(operation, Branch)
+        else isinstance(operation, Binding)
+        for operation in operations
+    )

@@ -25,14 +25,14 @@ class DataJumps:
         s, terms = Symbols(problem, space).for_stage(), terms_of(problem)
         drifts = [s.form(term) for term in terms if term.role == "drift"]
         operators = [s.form(term) for term in terms if term.role in LINEAR[1:]]
-        dofs = space.layout  # a state must be rough for a to act on it
-        rough = np.random.default_rng(0).uniform(0.5, 1, (dofs.total, 1))[dofs.numbers]
+        layout = space.layout  # diffusion does not act on a constant, so the state is rough
+        rough = np.random.default_rng(0).uniform(0.5, 1, (layout.total, 1))[layout.numbers]
         equations = problem.equations.values()
         walls = [
-            integrate((s(each.dirichlet) * s.v, space.ds(each.facets(space.domain))))
+            integrate((s(wall.dirichlet) * s.v, space.ds(wall.facets(space.domain))))
             for equation in equations
-            for each in equation.conditions
-            if each.dirichlet is not None and not each.dirichlet.is_zero
+            for wall in equation.conditions
+            if wall.dirichlet is not None and not wall.dirichlet.is_zero
         ]
         at_rest = all(region.u0.is_zero for equation in equations for region in equation.regions)
         self._changes = [
@@ -41,23 +41,20 @@ class DataJumps:
             for form in forms
             if not form.empty() and s.t in form.constants()
         ]
-        # By step: 1 for a jump, 0 for none, and -1 if it is not yet known.
-        self._jumps = np.full(grid.steps + 1, -1 if self._changes else 0, np.int8)
-        self._jumps[1] = not (at_rest and all(form.empty() for form in drifts + walls))
-
-    @property
-    def are_possible(self) -> bool:
-        """Whether there may be any."""
-        return bool(self._jumps.any())
+        self._jumps = set() if at_rest and all(form.empty() for form in drifts + walls) else {1}
+        self._steps, self._judged = grid.steps, range(0)  # the latest steps in a row
+        self.are_possible = bool(self._changes or self._jumps)
 
     def __call__(self, step: int) -> bool:
         """Say whether the data jump in a step. So they do in the first, unless all is at rest."""
-        if self._jumps[step] < 0:
-            near = range(max(2, step - _REACH), min(len(self._jumps), step + _REACH + 1))
-            self._jumps[step] = any(
-                change(step) > _FACTOR * np.median([*map(change, near)]) for change in self._changes
-            )
-        return bool(self._jumps[step])
+        if self._changes and step > 1 and step not in self._judged:
+            self._judged = range(self._judged.start if step - 1 in self._judged else step, step + 1)
+            near = range(max(2, step - _REACH), min(self._steps, step + _REACH) + 1)
+            for change in self._changes:
+                if change(step) > _FACTOR * np.median([*map(change, near)]):
+                    self._jumps.add(step)
+                    break
+        return step in self._jumps
 
 
 def _changes(
@@ -68,9 +65,9 @@ def _changes(
     The load is taken the share `lag` of a step before the step's end.
     """
     blocks = {
-        each: new_block(each.function_space.dofmap.index_map.size_local, LANES)
-        for each in form.coefficients()
-        if isinstance(each, Placeholder)
+        function: new_block(function.function_space.dofmap.index_map.size_local, LANES)
+        for function in form.coefficients()
+        if isinstance(function, Placeholder)
     }
     for block in blocks.values():
         block[:] = state

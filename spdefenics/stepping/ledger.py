@@ -5,7 +5,7 @@ own sums and solves like a further unknown, whose rate is the loss through that 
 linear in its terms, so storage, sources and losses then add up to rounding, whatever the scheme.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -18,9 +18,9 @@ from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.terms.flows import carried, discharge
 from spdefenics.model.groups import Kind, Place
 from spdefenics.model.terms import Term
-from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.algebra import Part, State, Sum, residual
 from spdefenics.stepping.binding import Binding
-from spdefenics.stepping.system import System
+from spdefenics.stepping.discrete import DiscreteSystem
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,15 @@ class Wall:
 
     def indices(self, domain: Domain) -> Indices:
         """Return its facets in a domain, or in any refinement of it."""
-        facets = np.unique(np.concatenate([each.indices(domain) for each in self.groups]))
+        facets = np.unique(np.concatenate([group.indices(domain) for group in self.groups]))
         return facets if self.part is None else np.intersect1d(facets, self.part.indices(domain))
 
 
 class Accounts:
-    """The two ways out of one unknown's line: the terms on the wall, and the rows that Dirichlet
-    data replace there, whose residual is what it takes to hold them."""
+    """The two ways out of one unknown's line: the terms on the wall, and the residual (the
+    reaction) of the rows that Dirichlet data replace there."""
 
-    def __init__(self, s: System, unknown: str, wall: Wall, clock: Array) -> None:
+    def __init__(self, s: DiscreteSystem, unknown: str, wall: Wall, clock: Array) -> None:
         self._s, space = s, s.layout.spaces[unknown]
         self._spare = s.u.like()
         symbols, terms = s.problem.placeholders, s.problem.equations[unknown].terms
@@ -85,7 +85,7 @@ class Accounts:
 
         The first operations come before the solve, while the coefficients see the old state.
         """
-        parts = [(factor, each) for factor, each in left.summands if isinstance(each, Part)]
+        parts = [(factor, part) for factor, part in left.summands if isinstance(part, Part)]
         before: list[Operation] = []
         after: list[Operation] = []
         for loads, weights in ((self._wall, self._whole), (self._s.loads, -self._held)):
@@ -103,63 +103,56 @@ class Accounts:
         return before, after
 
 
-class Ledger:
-    """Follows a scheme's operations. `lost[0]` is what has left by the state `s.u`, [sample].
+def follow_losses(s: DiscreteSystem, unknown: str, wall: Wall, lost: Array) -> None:
+    """Have the scheme's loads and solves keep lost[state, sample], for `s.u` and its scratches."""
+    accounts, share = Accounts(s, unknown, wall, s.loads.clock), new_block(1, s.width)
+    lost_by = dict(zip([s.u, *s.scratches], lost, strict=True))
 
-    The other rows of `lost` belong to the scheme's scratch states.
-    """
-
-    def __init__(self, s: System, unknown: str, wall: Wall, lost: Array) -> None:
-        self._accounts, self._sum = Accounts(s, unknown, wall, s.loads.clock), new_block(1, s.width)
-        self._of = dict(zip([s.u, *s.scratches], lost, strict=True))
-        for binding in s.bindings:
-            if binding.rhs is None:
-                self._follow_load(binding)
-            else:
-                self._follow_solve(binding, binding.rhs)
-
-    def _follow_load(self, binding: Binding) -> None:
-        total = binding.total
+    def follow_load(binding: Binding) -> None:
+        out = lost_by[binding.out]
         passed_on = [
-            (factor, self._of[each if isinstance(each, State) else cast(State, each.state)])
-            for factor, each in total.summands
-            if isinstance(each, State) or each.role == "mass"
+            (factor, lost_by[part if isinstance(part, State) else cast(State, part.state)])
+            for factor, part in binding.total.summands
+            if isinstance(part, State) or part.role == "mass"
         ]
-        found, out = self._sum, self._of[binding.out]
 
         def book() -> None:
-            out[:] = sum((factor * each for factor, each in passed_on), -found[0])
+            out[:] = sum((factor * loss for factor, loss in passed_on), -share[0])
 
-        on_wall = self._accounts.on_wall(total, found)
-        binding.operations[:0] = [lambda: found.fill(0), *on_wall, book]
+        binding.surround([lambda: share.fill(0), *accounts.on_wall(binding.total, share), book])
 
-    def _follow_solve(self, binding: Binding, rhs: State) -> None:
-        left = binding.total
-        found, given, out = self._sum, self._of[rhs], self._of[binding.out]
-        mass = sum(x for x, each in left.summands if isinstance(each, Part) and each.role == "mass")
-        before, after = self._accounts.of_matrix(left, binding.out, found)
+    def follow_solve(binding: Binding, rhs: State) -> None:
+        left, given, out = binding.total, lost_by[rhs], lost_by[binding.out]
+        mass = sum(x for x, part in left.summands if cast(Part, part).role == "mass")
+        before, after = accounts.of_matrix(left, binding.out, share)
+        binding.surround(
+            [lambda: share.fill(0), accounts.held(rhs.block, share), *before],
+            [*after, lambda: np.divide(given + share[0], mass, out=out)],
+        )
 
-        def book() -> None:
-            out[:] = (given + found[0]) / mass
-
-        start = [lambda: found.fill(0), self._accounts.held(rhs.block, found), *before]
-        binding.operations[:] = [*start, *binding.operations, *after, book]
-
-
-def steady_loss(s: System, unknown: str, wall: Wall, out: Array) -> tuple[Array, Operation]:
-    """Bind `out` = the rate of loss of a line without dt. Also return the clock that it reads."""
-    loads = s.loads.of_rows([unknown])
-    accounts, residual = (
-        Accounts(s, unknown, wall, loads.clock),
-        s.operator(s.u) - s.drift(s.u, corrected=False),
-    )
-    found = s.u.like()
-    operations = [lambda: out.fill(0), *accounts.on_wall(residual, out)]
-    operations += [*loads.bind(residual, found), accounts.held(found.block, out, -1)]
-    return loads.clock, in_turn(operations)
+    for binding in s.bindings:
+        if binding.rhs is None:
+            follow_load(binding)
+        else:
+            follow_solve(binding, binding.rhs)
 
 
-def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
+def steady_loss(s: DiscreteSystem, unknown: str, wall: Wall) -> Callable[[float], Array]:
+    """Return the function of t that gives the rate of loss of a line without dt, [sample]."""
+    loads, load, out = s.loads.of_rows([unknown]), s.u.like(), new_block(1, s.width)
+    accounts, total = Accounts(s, unknown, wall, loads.clock), -residual(s.u)
+    operations = [*accounts.on_wall(total, out), *loads.bind(total, load)]
+    add_up = in_turn([*operations, accounts.held(load.block, out, -1)])
+
+    def rate(t: float) -> Array:
+        loads.clock[()], out[:] = t, 0
+        add_up()
+        return out[0]
+
+    return rate
+
+
+def _wall_terms(s: DiscreteSystem, unknown: str, wall: Wall) -> Iterator[Term]:
     domain = s.resolution.space.domain
     for term in s.loads.terms:
         if term.unknown == unknown and term.on_boundary:
@@ -168,27 +161,26 @@ def _wall_terms(s: System, unknown: str, wall: Wall) -> Iterator[Term]:
                 yield replace(term, place=within)
 
 
-def _held_shares(s: System, unknown: str, wall: Wall) -> Array:
+def _held_shares(s: DiscreteSystem, unknown: str, wall: Wall) -> Array:
     """Return each node's share of the wall. Where held boundaries meet, they divide the node."""
     space = s.layout.spaces[unknown]
     held = [
-        each.facets(space.domain)
+        condition.facets(space.domain)
         for name, equation in s.problem.equations.items()
-        for each in equation.conditions
-        if each.dirichlet is not None and (each.gives_way or name) == unknown
+        for condition in equation.conditions
+        if condition.dirichlet is not None and (condition.gives_way or name) == unknown
     ]
     return _shares(space, np.unique(np.concatenate([np.zeros(0, np.int32), *held])), wall)
 
 
 def _shares(space: Space, facets: Indices, wall: Wall) -> Array:
     """Return the share of some facets round each node that belongs to the wall."""
-    own = np.intersect1d(facets, wall.indices(space.domain))
-    return _facets_around(space, own) / np.maximum(_facets_around(space, facets), 1)
+    on_wall = np.intersect1d(facets, wall.indices(space.domain))
+    return _facets_around(space, on_wall) / np.maximum(_facets_around(space, facets), 1)
 
 
 def _facets_around(space: Space, facets: Indices) -> Array:
     cells, sides = space.sides_of(facets)
     nodes = np.array(space.element.entity_closure_dofs[space.domain.dim - 1])[sides]
-    return np.bincount(space.dofmap[cells[:, None], nodes].ravel(), minlength=space.dofs).astype(
-        float
-    )
+    dofs = space.dofmap[cells[:, None], nodes].ravel()
+    return np.bincount(dofs, minlength=space.dofs).astype(float)

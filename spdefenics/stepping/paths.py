@@ -13,7 +13,8 @@ from spdefenics.noise.streams import Philox, Source
 from spdefenics.runtime.errors import SampleFailed
 from spdefenics.runtime.parallel import together
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.level import Level, Resolution
+from spdefenics.stepping.level import Level
+from spdefenics.stepping.resolution import Resolution
 
 _ONCE = TimeGrid.even(1.0, 1)  # a random input is drawn as step 0 of this grid
 
@@ -63,8 +64,8 @@ class Paths:
             self._inputs = {name: self._processes.pop(name) for name in problem.random}
             self._kept_inputs = _kept_inputs(problem)
             self.levels = [
-                Level(problem, settings, each, self._increments(index), width)
-                for index, each in enumerate(resolutions)
+                Level(problem, settings, resolution, self._increments(index), width)
+                for index, resolution in enumerate(resolutions)
             ]
 
     def _increments(self, level: int) -> dict[str, Array]:
@@ -84,42 +85,37 @@ class Paths:
 
     def start(self, first: int, count: int) -> None:
         """Begin a block at t = 0."""
-        self._draw(self._kept_inputs, first)
+        self.first = first
+        self._draw(self._kept_inputs)
         self.resume(first, count, 0)
-        level = self.levels[0]
-        try:
-            for level in self.levels:
-                level.start(count)
-        except SolveFailed as failure:
-            raise self._error(failure, level, 0) from None
+        self._on_each_level(lambda level: level.start(count))
 
     def resume(self, first: int, count: int, step: int) -> None:
         """Go on with a block whose `state` has been filled in."""
         self.first, self.count, self.step = first, count, step
         for process in self._processes.values():
             process.seek(first)
-        self._draw([name for name in self._inputs if name not in self._kept_inputs], first)
+        self._draw([name for name in self._inputs if name not in self._kept_inputs])
+        self._on_each_level(lambda level: level.system.take_up_inputs(count))
         for level in self.levels:
-            try:
-                level.system.take_up_inputs(count)
-            except SolveFailed as failure:
-                raise self._error(failure, level, step) from None
             level.refresh()
-
-    def _draw(self, inputs: Sequence[str], first: int) -> None:
-        for name in inputs:
-            self._inputs[name].seek(first)
-            try:
-                self._inputs[name].advance(0)
-            except SolveFailed as failure:
-                self.first = first
-                raise self._error(failure, self.levels[0], 0) from None
 
     def conform(self) -> None:
         """Make a state that was set from outside meet Dirichlet data and lines without dt."""
+        self._on_each_level(lambda level: level.conform(self.grid.time(self.step), self.count))
+
+    def _draw(self, inputs: Sequence[str]) -> None:
+        try:
+            for name in inputs:
+                self._inputs[name].seek(self.first)
+                self._inputs[name].advance(0)
+        except SolveFailed as failure:
+            raise self._error(failure, self.levels[0], 0) from None
+
+    def _on_each_level(self, act: Callable[[Level], None]) -> None:
         for level in self.levels:
             try:
-                level.conform(self.grid.time(self.step), self.count)
+                act(level)
             except SolveFailed as failure:
                 raise self._error(failure, level, self.step) from None
 
@@ -140,7 +136,7 @@ class Paths:
 
         `supplied[name](n)` fills in a noise's increments, in place of its stream.
         """
-        streams = {name: each.advance for name, each in self._processes.items()}
+        streams = {name: process.advance for name, process in self._processes.items()}
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.ends, strict=True)), self.count
         lagging = [(level, ends) for level, ends in levels if level.lags]
@@ -187,14 +183,14 @@ class Paths:
 
 
 def _stream_of(problem: Problem, name: str) -> tuple[int, ...]:
-    """A random input's numbers follow from its name, so adding another leaves them as they are."""
+    """Name a stream. A random input's follows from its name, so adding another moves none."""
     if name in problem.drivers:
         return (problem.drivers[name].stream,)
     return (0,) if name == INITIAL else (0, *name.encode())
 
 
 def _kept_inputs(problem: Problem) -> list[str]:
-    """All but an initial noise that only u0 uses, which the first checkpoints do not hold."""
+    """Return the random inputs in `state`: all but an initial noise that only u0 reads."""
     walls = (wall for equation in problem.equations.values() for wall in equation.conditions)
     stated = [*problem.terms, *problem.integrals.values(), *(wall.dirichlet for wall in walls)]
     lasts = any(part and INITIAL in part.reads.random for part in stated)

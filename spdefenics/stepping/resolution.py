@@ -2,28 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
 
-from spdefenics.blocks.block import Array, Operation
+from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Space
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.solvers.solver import Options
-
-if TYPE_CHECKING:
-    from spdefenics.stepping.system import System
-
-
-class Scheme(Protocol):
-    """A way to step in time. It knows no mesh, no term and no random number.
-
-    It may also state `orders(roughness)`, which are otherwise taken to be Euler's;
-    `memoryless = True` if no scratch state outlives a step, which spares saving them; and
-    `implicit = True` if no step is too long for the linear terms, which may spare a trial.
-    """
-
-    def bind(self, s: "System", k: float) -> list[Operation]:
-        """Return the operations that take `s.u` one step of size k further."""
+from spdefenics.stepping.scheme import Scheme as Scheme
 
 
 @dataclass(frozen=True)

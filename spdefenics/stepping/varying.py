@@ -53,7 +53,7 @@ class FrozenTerms:
             terms[0].unknown,
             " or ".join(dict.fromkeys(t.key for t in terms)),
         )
-        self._after = part.after + np.sign(s.k.value / 2 - part.after) * _INWARDS * s.problem.T
+        self._after = part.after + part.inwards * _INWARDS * s.problem.T
         self.version, self._inspected = 0, (0, b"")
 
         forms = {place: form for place, (form, _) in bilinear_forms(terms, s).items()}
@@ -190,7 +190,8 @@ class VaryingTerms:
         """Yield the varying terms of a part. Parts that cannot differ get the same ones."""
         for (role, unknown), uses in self._uses.items():
             if role == part.role:
-                key = role, unknown, "t" in uses and part.after, "unknowns" in uses and part.at
+                time = "t" in uses and (part.after, part.inwards)
+                key = role, unknown, time, "unknowns" in uses and part.at
                 if key not in self._frozen:
                     terms = [t for t in self.terms if (t.role, t.unknown) == (role, unknown)]
                     self._frozen[key] = FrozenTerms(self, terms, part)

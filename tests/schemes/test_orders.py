@@ -6,8 +6,8 @@ from scipy import linalg
 
 import spdefenics as spde
 from spdefenics.schemes import exponential
-from spdefenics.schemes.orders import Roughness, orders_of
 from spdefenics.schemes.registry import SCHEMES
+from spdefenics.stepping.scheme import Roughness, orders_of
 
 SEALED = {"default": {"flux": 0}}
 INTERVAL = spde.Domain.interval

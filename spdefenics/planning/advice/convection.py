@@ -10,6 +10,7 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.trial import Findings
 
 _WIGGLE = 0.05  # of the range of values
@@ -20,7 +21,8 @@ def about_convection(case: Case) -> Iterator[Doubt]:
     for survey in case.mesh.surveys.values():
         if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
             yield coarse_for_flow(case, peclet)
-        if case.settings.scheme == "imex-euler" and case.k > (limit := survey.explicit_step_limit):
+        is_explicit = traits_of(case.resolution.scheme).explicit_transport
+        if is_explicit and case.k > (limit := survey.explicit_step_limit):
             yield Doubt(
                 f"imex-euler is known to be stable for steps up to {limit:.3g}, and this step is "
                 f'{case.k:.3g}. Take more steps, or use scheme = "euler".'

@@ -11,6 +11,7 @@ from spdefenics.fem.slope import slope
 from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField
 from spdefenics.planning.advice.case import Case, Integrand
+from spdefenics.stepping.scheme import traits_of
 
 _MILD = 0.2  # the most by which the drift or the noise changes a disturbance in one step
 _EDGES = np.sinh(np.linspace(-35, 35, 1401))  # of ranges of u, up to 1e15
@@ -19,7 +20,7 @@ _EDGES = np.sinh(np.linspace(-35, 35, 1401))  # of ranges of u, up to 1e15
 def is_mild(case: Case) -> bool:
     """Say whether the steps are certainly short enough for f and g, wherever the paths go."""
     mesh, settings, fields = case.mesh, case.settings, case.resolution.fields
-    if settings.taming or not getattr(case.resolution.scheme, "implicit", False):
+    if settings.taming or not traits_of(case.resolution.scheme).implicit:
         return False
     rate = kick = 0.0
     for each in mesh.of_role(*LINEAR, "drift", "noise"):

@@ -16,7 +16,7 @@ from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.profiles import Miss
 from spdefenics.fem.sites import MOST_AT_ONCE, Sites
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
-from spdefenics.schemes.orders import Roughness, orders_of
+from spdefenics.stepping.scheme import Roughness, orders_of
 
 # The errors that earn a warning. Rules of low order are allowed more, since they err on smooth
 # data too, and that is the ordinary error of a coarse run.

@@ -16,6 +16,7 @@ from spdefenics.fem.sites import Sites
 from spdefenics.model.terms import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH
+from spdefenics.stepping.scheme import traits_of
 
 _PLACES, _WAVENUMBERS = 8, 48
 _NOTABLE_DAMPING = 0.1  # of a wave's amplitude, by T
@@ -45,7 +46,7 @@ def about_waves(case: Case) -> Iterator[Doubt]:
             f"and a step of {case.k:.3g} cannot follow that growth. Take more steps.",
             "steps",
         )
-    elif case.settings.scheme == "euler" and (lost := _damping(case, rates[0])) > _NOTABLE_DAMPING:
+    elif _is_backward_euler(case) and (lost := _damping(case, rates[0])) > _NOTABLE_DAMPING:
         remedy = 'Set run.scheme = "midpoint", which keeps its energy, or take more steps.'
         yield Doubt(
             f"Euler's steps damp even the longest wave of this equation, by {lost:.0%} until T. "
@@ -53,6 +54,11 @@ def about_waves(case: Case) -> Iterator[Doubt]:
             "steps",
             gradual=True,
         )
+
+
+def _is_backward_euler(case: Case) -> bool:
+    traits = traits_of(case.resolution.scheme)
+    return traits.damps and traits.implicit
 
 
 def _damping(case: Case, rates: Array) -> float:

@@ -1,0 +1,104 @@
+"""The equation on one mesh, for a block of samples. No scheme and no step size enters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.fem.layout import MeshLayout, Prolongation
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.transfer import injection, prolongation
+from spdefenics.model.problem import Problem
+from spdefenics.model.settings import Settings
+from spdefenics.stepping.algebra import Part, State
+from spdefenics.stepping.binding import Binding
+from spdefenics.stepping.censor import Censor
+from spdefenics.stepping.dirichlet import Dirichlet
+from spdefenics.stepping.free_constants import free_constants
+from spdefenics.stepping.jumps import DataJumps
+from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.step_solver import SolveContext, StepSolver
+from spdefenics.stepping.step_terms import StepTerms
+
+
+@dataclass
+class Cursor:
+    """The step that is being taken, from 1, and how many of the block's samples are in use.
+
+    Operations hold this and not its owner, since a cycle of references would keep blocks alive.
+    """
+
+    step: int = 0
+    count: int = 0
+
+
+class DiscreteSystem:
+    """The state, the terms and the solvers that the steps of all sizes share.
+
+    Attributes:
+        increments: The blocks in which someone else puts each noise's ΔW before a step.
+        drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
+        scratches: The states that the scheme has asked for.
+        bindings: The loads and solves that it has bound.
+        notes: Its warnings, which the study passes on.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        resolution: Resolution,
+        increments: Mapping[str, Array],
+        width: int,
+    ) -> None:
+        self.problem, self.resolution, self.width = problem, resolution, width
+        space, host = resolution.space, resolution.host
+        self.layout = MeshLayout(problem, space)
+        self.u, self.cursor = State(self.layout, width), Cursor()
+        self.censor = Censor(width) if settings.failures == "censor" else None
+        self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
+
+        self.increments = {name: x for name, x in increments.items() if name not in problem.random}
+        self.drawn = {name: increments[name] for name in problem.random}
+        self.random, self._injections = dict(self.drawn), list[Operation]()
+        if host is not space and problem.random_fields:
+            inject = injection(prolongation(space, host))
+            for name in problem.random_fields:
+                self.random[name] = new_block(space.dofs, width)
+                self._injections.append(product(inject, self.drawn[name], self.random[name]))
+
+        self.dirichlet = Dirichlet(Symbols(problem, space, self.random), self.layout)
+        to_host = Prolongation(self.layout, MeshLayout(problem, host))
+        self.terms = terms = StepTerms(problem, settings, resolution, self.drawn)
+        self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host)
+        self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
+        self.context = SolveContext(
+            self.dirichlet, self.free_constants, self.censor, resolution.options
+        )
+        self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
+
+    def take_up_inputs(self, count: int) -> None:
+        """Prepare for other samples' random inputs, of which the first `count` are in use."""
+        self.cursor.count = count
+        for inject in self._injections:
+            inject()
+        self.dirichlet.renew(count)
+
+    def solver(self, parts: Sequence[tuple[float, Part]]) -> StepSolver:
+        """Return the solver of a sum of matrices. Equal sums share one."""
+        roles = {part.role for _, part in parts}
+        factors = {role: sum(x for x, part in parts if part.role == role) for role in roles}
+        key = frozenset([*factors.items(), *self.loads.varying.factors(parts).items()])
+        if key not in self._solvers:
+            # Explicit terms lag in a step, so their sum says nothing of a line's solvability.
+            checked = not (self.problem.static_reads.t or self.problem.static_reads.unknowns)
+            self._solvers[key] = StepSolver(
+                self.loads.linear(parts), self.layout.names, self.context, checked=checked
+            )
+        return self._solvers[key]
+
+    @cached_property
+    def data_jumps(self) -> DataJumps:
+        """Says in which steps the data jump."""
+        return DataJumps(self.problem, self.resolution.space, self.resolution.grid)
