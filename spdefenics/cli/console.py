@@ -51,15 +51,15 @@ def one_voice() -> Iterator[None]:
 @contextmanager
 def stdout_kept_clean() -> Iterator[None]:
     """Send to stderr whatever is printed meanwhile, by PETSc, CHOLMOD and other C code too."""
-    own = os.dup(1)
+    stdout = os.dup(1)
     os.dup2(2, 1)
     try:
         with redirect_stdout(sys.stderr):
             yield
     finally:
         ctypes.CDLL(None).fflush(None)
-        os.dup2(own, 1)
-        os.close(own)
+        os.dup2(stdout, 1)
+        os.close(stdout)
 
 
 @contextmanager

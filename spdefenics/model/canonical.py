@@ -79,7 +79,10 @@ def _group(domain: Domain, kind: Kind, written: str) -> str:
 @dataclass(frozen=True)
 class _Speller:
     """Spells text by its syntax. Spaces, letter case, the order of a sum's terms or a product's
-    factors, and the way in which a constant is written make no difference."""
+    factors, and the way in which a constant is written make no difference.
+
+    Sorting factors is right only while `*` commutes. Text that Python cannot parse counts as typed.
+    """
 
     parameters: Mapping[str, float]
     names: Collection[str]
@@ -103,7 +106,7 @@ class _Speller:
             with warnings.catch_warnings(action="ignore"):
                 sides = [ast.parse(side.strip(), mode="eval") for side in _EQUALS.split(source)]
             forms = [self._form(side.body) for side in sides]
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+        except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
             used = {k: v for k, v in self.parameters.items() if k.lower() in source.lower()}
             return [source, used]
         return forms[0] if len(forms) == 1 else forms

@@ -26,8 +26,8 @@ class FieldSpace:
             lambda: fem.functionspace(mesh, ("Lagrange", degree)),
             key=lambda: (id(mesh), degree),
         )
-        own = domain.dof_coordinates(self.space)
-        self._order = _matching(own, coordinates[:, : domain.ambient_dim])
+        nodes = domain.dof_coordinates(self.space)
+        self._order = _matching(nodes, coordinates[:, : domain.ambient_dim])
 
     def function(self, values: Array, name: str = "u") -> fem.Function:
         """Return the function with these stored values."""
@@ -56,15 +56,15 @@ class FieldSpace:
         return lifted
 
 
-def _matching(own: Array, stored: Array) -> NDArray[np.intp]:
+def _matching(nodes: Array, stored: Array) -> NDArray[np.intp]:
     """Return the stored index of each of our nodes: another DOLFINx may number them otherwise."""
-    tolerance = 1e-10 * np.ptp(own, axis=0).max() + 1e-14 * np.abs(own).max()
-    if own.shape == stored.shape:
-        if np.abs(own - stored).max() <= tolerance:
-            return np.arange(len(own))
+    tolerance = 1e-10 * np.ptp(nodes, axis=0).max() + 1e-14 * np.abs(nodes).max()
+    if nodes.shape == stored.shape:
+        if np.abs(nodes - stored).max() <= tolerance:
+            return np.arange(len(nodes))
         from scipy.spatial import KDTree
 
-        distances, order = KDTree(stored).query(own)
+        distances, order = KDTree(stored).query(nodes)
         if distances.max() <= tolerance and len(np.unique(order)) == len(order):
             return order
     raise InputError(

@@ -46,7 +46,7 @@ class Header:
         return cls(str(arrays["study"]), record, stored_domain(mesh), arrays["coordinates"], data)
 
     def continues(self, earlier: "Header") -> bool:
-        """Guard against libraries that number dofs differently, and against another noise."""
+        """Say whether the dofs are numbered as in an earlier header, and the noises are its own."""
         if earlier.coordinates.shape != self.coordinates.shape:
             return False
         before, now = _noises(earlier.record), _noises(self.record)

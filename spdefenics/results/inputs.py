@@ -21,8 +21,8 @@ from spdefenics.results.schema import labels
 def data_arrays(problem: Problem, domain: Domain) -> dict[str, Array]:
     """Return the numbers of a problem's data, with mesh arrays on `domain`, the result's own."""
     arrays = {}
-    for index, each in enumerate(problem.data.values()):
-        if isinstance(content := each.content, Table):
+    for index, data in enumerate(problem.data.values()):
+        if isinstance(content := data.content, Table):
             arrays[f"data{index}"] = content.values
             for axis, ticks in zip(content.axes, content.ticks, strict=True):
                 arrays[f"data{index}_{axis}"] = ticks
@@ -43,7 +43,7 @@ def with_data(dataset: xr.Dataset, arrays: Mapping[str, Array]) -> xr.Dataset:
 
 def stored_data(dataset: xr.Dataset, record: Record, domain: Domain) -> dict[str, Data]:
     """Undo `with_data`."""
-    found = {}
+    by_name = {}
     for index, (name, account) in enumerate(record["problem"].get("data", {}).items()):
         values = dataset[f"data{index}"].values
         if "axes" in account:
@@ -56,22 +56,22 @@ def stored_data(dataset: xr.Dataset, record: Record, domain: Domain) -> dict[str
             space = fem.functionspace(domain.mesh, (family, degree, tuple(shape)))
             content = fem.Function(space, name=name)
             content.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
-        found[name] = Data(content, account["source"])
-    return found
+        by_name[name] = Data(content, account["source"])
+    return by_name
 
 
 def stated_inputs(record: Mapping[str, Any]) -> dict[str, Any]:
     """Return each random input as it was stated."""
     stated = record["problem"]
-    found = {INITIAL: stated["initial_noise"]} if "initial_noise" in stated else {}
-    return found | dict(stated.get("random", {}))
+    initial = {INITIAL: stated["initial_noise"]} if "initial_noise" in stated else {}
+    return initial | dict(stated.get("random", {}))
 
 
 def random_inputs(dataset: xr.Dataset, record: Record) -> dict[str, Any]:
-    """Return the same, with what a simulation drew of the numbers."""
-    found = stated_inputs(record)
+    """Return each random input as it was stated, with the moments of any numbers drawn."""
+    inputs = stated_inputs(record)
     for name in labels(dataset, "random_number") if dataset.sizes.get("sample", 0) > 1 else ():
         drawn = dataset["random_samples"].sel(random_number=name).values
         moments = {"sample_mean": np.mean(drawn), "sample_std": np.std(drawn, ddof=1)}
-        found[name] = found[name] | moments
-    return found
+        inputs[name] = inputs[name] | moments
+    return inputs

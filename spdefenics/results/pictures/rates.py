@@ -1,6 +1,6 @@
 """Figures of convergence studies: errors against h and k, against time, and against their cost."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -26,6 +26,8 @@ from spdefenics.results.rates import Rates, allowed_rate
 from spdefenics.results.schema import record_of
 from spdefenics.results.tables import rate_interval
 
+type Style = dict[str, Any]
+
 _SYMBOLS = {"space": "h", "time": "k"}
 _SIZES = {"space": "mesh size $h$", "time": "time step $k$"}
 _NORM = r"\,\Vert U^n - U_{\mathrm{ref}}(t_n)\Vert$"
@@ -44,12 +46,10 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
     for line, (measure, formula) in zip(axes, _MEASURES.items(), strict=True):
         for ax, axis in zip(line, measured, strict=True):
             entries = []
-            for (label, data), colour, marker in zip(
-                studies.items(), cycle(COLOURS), cycle(MARKERS), strict=False
-            ):
+            for (label, data), style in zip(studies.items(), _styles(), strict=False):
                 if f"{axis}_value" in data:
                     errors = data.sel(measure=measure)
-                    entries += _errors(ax, errors, axis, literal(label), colour, marker)
+                    entries += _errors(ax, errors, axis, literal(label), style)
             # Below the axes, where no data can hide it: the studies, then the theorem's slopes.
             handles, texts = zip(*entries[::2], *entries[1::2], strict=True)
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "columnspacing": 1.2}
@@ -102,15 +102,17 @@ def draw_cost(schemes: Sequence[Rates]) -> Figure:
     return _compared(schemes, rows, "cost", "Error against cost")
 
 
+def _styles() -> Iterator[Style]:
+    return ({"color": c, "marker": m} for c, m in zip(cycle(COLOURS), cycle(MARKERS)))
+
+
 def _compared(schemes: Sequence[Rates], rows: Sequence[str | None], x: str, title: str) -> Figure:
     measured, has_bounds = schemes[0].axes, False
     figure, axes = panels(len(rows), len(measured), 5.4, 3.5 + 0.18 * len(schemes))
     for line, observable in zip(axes, rows, strict=True):
         for ax, axis in zip(line, measured, strict=True):
-            for scheme, colour, marker in zip(
-                schemes, cycle(COLOURS), cycle(MARKERS), strict=False
-            ):
-                has_bounds |= _series(ax, scheme, axis, observable, x, colour, marker)
+            for scheme, style in zip(schemes, _styles(), strict=False):
+                has_bounds |= _series(ax, scheme, axis, observable, x, style)
             ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.19))
             _log_log(ax)
             if x == "size":
@@ -124,7 +126,7 @@ def _compared(schemes: Sequence[Rates], rows: Sequence[str | None], x: str, titl
 
 
 def _series(
-    axes: Axes, scheme: Rates, axis: str, observable: str | None, x: str, colour: str, marker: str
+    axes: Axes, scheme: Rates, axis: str, observable: str | None, x: str, style: Style
 ) -> bool:
     """Draw one scheme's errors. Return whether any is drawn as a bound."""
     prefix = f"{axis}_weak" if observable else axis
@@ -134,28 +136,26 @@ def _series(
     clear = errors[f"{prefix}_resolved"].values > 0 if observable else value > 0
     rate = f": {_fitted(errors, prefix) or 'no rate'}" if x == "size" else ""
     shown, label = np.where(clear, value, np.nan), literal(scheme.name) + rate
-    bars = axes.errorbar(along, shown, reach, color=colour, marker=marker)
+    bars = axes.errorbar(along, shown, reach, **style)
     bars.lines[0].set_label(f" {label}")  # a leading underscore would hide it
     bounded = ~clear & (value + reach > 0)
-    axes.plot(along[bounded], (value + reach)[bounded], "v", color=colour, markerfacecolor="none")
+    axes.plot(along[bounded], (value + reach)[bounded], "v", color=style["color"], mfc="none")
     return bool(bounded.any())
 
 
 def _errors(
-    axes: Axes, errors: xr.Dataset, axis: str, label: str, colour: str, marker: str
+    axes: Axes, errors: xr.Dataset, axis: str, label: str, style: Style
 ) -> list[tuple[Any, str]]:
     """Draw one study's errors and the theorem's slope; return a legend entry for each."""
     size, value = errors[f"{axis}_size"].values, errors[f"{axis}_value"].values
     value = np.where(value > 0, value, np.nan)
-    bars = axes.errorbar(
-        size, value, Z_95 * errors[f"{axis}_stderr"].values, color=colour, marker=marker
-    )
+    bars = axes.errorbar(size, value, Z_95 * errors[f"{axis}_stderr"].values, **style)
     text = ": ".join(filter(None, [label, _fitted(errors, axis)])) or "measured"
     slope = allowed_rate(record_of(errors), axis)
     if slope is None or not errors.get("is_reference", True) or np.isfinite(value).sum() < 2:
         return [(bars.lines[0], text), (Line2D([], [], visible=False), "")]
     height = 1.35 * np.exp(np.nanmean(np.log(value / size**slope)))  # a little above the points
-    (guide,) = axes.plot(size, height * size**slope, "--", color=colour, lw=0.9, alpha=0.75)
+    (guide,) = axes.plot(size, height * size**slope, "--", color=style["color"], lw=0.9, alpha=0.75)
     source = "guide" if record_of(errors)["outside_theorem"] else "theorem"
     return [(bars.lines[0], text), (guide, f"{source}: {slope:.3g}")]
 
