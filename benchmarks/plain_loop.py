@@ -14,18 +14,18 @@ from scipy import sparse
 from spdefenics.blocks.factor import is_symmetric, to_petsc
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import polynomial_degree
-from spdefenics.model.settings import parse_settings
 from spdefenics.observers.kinds import parse_observables
 from spdefenics.observers.spatial import PointValue, SpatialIntegral
 from spdefenics.planning.plan import Plan
+from spdefenics.planning.setup import Setup
 from spdefenics.stepping.step_terms import StepTerms
-from spdefenics.studies.setup import Setup
 
 
 def plain_step(problem, steps, observe=None, **run):
     """Return a function that steps one sample, with the fastest of PETSc's direct solvers."""
-    settings, k = parse_settings(problem, steps=steps, **run), problem.T / steps
-    resolution = Setup(problem, settings).resolve(settings.refine, steps, Plan([8], True, True, 0))
+    setup = Setup(problem, {"steps": steps, **run})
+    settings, k = setup.settings, problem.T / steps
+    resolution = setup.resolver.resolve(settings.refine, setup.grid, Plan([8], True, True, 0))
     space, rng = resolution.space, np.random.default_rng(0)
     stepped, unknowns = StepTerms(problem, settings, resolution, {}), []
     s, terms = stepped.symbols, stepped.of_equation()

@@ -12,7 +12,6 @@ import numpy as np
 from harness import best_in_turn
 
 import spdefenics as spde
-from spdefenics.model.settings import parse_settings
 from spdefenics.runtime.parallel import IS_ROOT, WORLD
 from spdefenics.sampling.sampler import Sampler
 
@@ -141,15 +140,11 @@ def node_memory(name, shared):
 
 def foreseen(name, steps, samples, **options):
     """Return the gigabytes that the planner expects `simulate` to take."""
-    from spdefenics.planning import plan as resources
-    from spdefenics.studies import setup
-    from spdefenics.studies.simulate import recording
-    from spdefenics.studies.simulate.study import plan_simulation
+    from spdefenics.planning.setup import Setup
+    from spdefenics.studies.methods import recording
 
-    problem, _ = cases.case(name, steps)
-    settings = parse_settings(problem, steps=steps, samples=samples, **options)
-    kept, memory = recording.layout({}, steps, [steps]), resources.available_memory(settings)
-    return plan_simulation(setup.Setup(problem, settings), memory, kept, samples).needed / 1e9
+    setup = Setup(cases.case(name, steps)[0], {"steps": steps, "samples": samples, **options})
+    return setup.plan(recording.needs(setup, recording.layout(setup, ""), samples)).needed / 1e9
 
 
 def parts(name, width):
@@ -164,12 +159,11 @@ def parts(name, width):
     from spdefenics.fem.symbols import Symbols
     from spdefenics.noise.streams import Philox
     from spdefenics.planning.plan import Plan
-    from spdefenics.studies.setup import Setup
+    from spdefenics.planning.setup import Setup
 
     problem, _ = cases.case(name, 1)
-    at = Setup(problem, parse_settings(problem, steps=1)).resolve(
-        0, 1, Plan([width], True, True, 0)
-    )
+    setup = Setup(problem, {"steps": 1})
+    at = setup.resolver.resolve(0, setup.grid, Plan([width], True, True, 0))
     space, basis, symbols = at.space, at.fields["u"].basis, Symbols(problem, at.space)
     forms, (known, left) = (
         Forms(problem.equations["u"], symbols),

@@ -39,14 +39,14 @@ if typing.TYPE_CHECKING:
     from spdefenics.results.samples import Samples
     from spdefenics.results.simulation import Simulation
     from spdefenics.results.sweep import Sweep
-    from spdefenics.studies.converge.study import converge
+    from spdefenics.studies.converge import converge
     from spdefenics.studies.ensemble import Ensemble
-    from spdefenics.studies.estimate.study import estimate
+    from spdefenics.studies.estimate import estimate
     from spdefenics.studies.load import load
-    from spdefenics.studies.rare.study import rare
-    from spdefenics.studies.sample.study import sample
-    from spdefenics.studies.simulate.study import simulate
-    from spdefenics.studies.sweep.study import sweep
+    from spdefenics.studies.rare import rare
+    from spdefenics.studies.sample import sample
+    from spdefenics.studies.simulate import simulate
+    from spdefenics.studies.sweep import sweep
 
 __all__ = [
     "ComputationError",
@@ -94,7 +94,7 @@ _HOMES = {
     "Samples": "results.samples",
     "Sweep": "results.sweep",
     **{
-        name: f"studies.{name}.study"
+        name: f"studies.{name}"
         for name in ("converge", "estimate", "rare", "sample", "simulate", "sweep")
     },
     "load": "studies.load",

@@ -108,7 +108,7 @@ def _add_command(name: str, purpose: str) -> None:
         arguments = stated.arguments(name)
         folder = out or on_root(lambda: _default_folder(file, name, overwrite))
         with stdout_kept_clean():
-            result = study.run(stated.problem, out=folder, overwrite=overwrite, **arguments)
+            result = study.function(stated.problem, out=folder, overwrite=overwrite, **arguments)
 
         def report() -> None:
             _show(result, as_json)

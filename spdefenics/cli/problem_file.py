@@ -54,9 +54,9 @@ class ProblemFile:
     def arguments(self, name: str) -> dict[str, Any]:
         """Return a study's keyword arguments. One file may serve them all."""
         study = find_study(name)
-        taken = inspect.signature(study.run).parameters
+        taken = inspect.signature(study.function).parameters
         shared = {k: v for k, v in (self.run | {"observe": self.observe}).items() if k in taken}
-        return shared | study.read_section(self.studies[name])
+        return shared | dict(study.read_section(self.studies[name]))
 
     def for_check(self) -> dict[str, Any]:
         """Return the keyword arguments of `check`."""

@@ -4,17 +4,15 @@ A new setting is one line in `Settings`. Studies, problem files, records and ide
 """
 
 import dataclasses
-import functools
-import inspect
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import InputError, suggest
+from spdefenics.runtime.errors import InputError
 
 type Reader = Callable[[str, Any, Problem], Any]
 
@@ -79,13 +77,13 @@ def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Checked settings; `parse_settings` makes them."""
+    """Checked settings. Those of a run are made once, by its `Setup`."""
 
     steps: int = setting(_plain(values.count), in_identity="always")
     samples: int = setting(_plain(values.count), 256, in_identity="never")
     seed: int = setting(_plain(values.count, minimum=0), 0, in_identity="always")
     refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0, in_identity="always")
-    # A name or a user's object. `Resolver` checks it, and puts the name to record in its place.
+    # A name or a user's object. `Setup` checks it, and puts the name to record in its place.
     scheme: Any = setting(lambda key, value, problem: value, "euler", in_identity="always")
     degree: int = setting(_plain(values.count, maximum=2), 1, in_identity="always")
     taming: bool = setting(_plain(values.flag), False, in_identity="always")
@@ -128,66 +126,15 @@ def _default(field: dataclasses.Field[Any]) -> Any:
     return field.default_factory() if callable(field.default_factory) else field.default
 
 
-def parse_settings(problem: Problem, /, **run: Any) -> Settings:
-    """Read the keys of [run]. A value of None stands for the default."""
+def read_settings(problem: Problem, run: Mapping[str, Any]) -> dict[str, Any]:
+    """Return every setting's checked value, given the keys of [run]. None is the default."""
     stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
     if "steps" not in stated:
         raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
-    return Settings(
-        **{k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
-    )
+    checked = {k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
+    return {name: _default(field) for name, field in SETTINGS.items()} | checked
 
 
-class UnexpectedKeyword(InputError, TypeError):
-    """A study was given a keyword that it does not take, perhaps another study's."""
-
-
-_TAKEN_BY = {
-    **dict.fromkeys(["keep_final", "budget", "target_stderr"], "simulate alone"),
-    "times": "simulate and sample",
-    "observe": "simulate, converge, estimate, sweep and rare",
-}
-
-
-def takes_settings[**P, R](*also: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Spell out a function's `**settings` as keywords: those of every study, and `also`.
-
-    `help` then shows them with their defaults, and any other keyword is refused.
-    """
-
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
-        written = inspect.signature(function)
-        *own, _ = written.parameters.values()
-        shared = [
-            _keyword(field)
-            for name, field in SETTINGS.items()
-            if name not in written.parameters and (field.metadata["every_study"] or name in also)
-        ]
-        signature = written.replace(parameters=[*own, *shared])
-
-        @functools.wraps(function)
-        def checked(*arguments: P.args, **keywords: P.kwargs) -> R:
-            if unknown := [name for name in keywords if name not in signature.parameters]:
-                takers = _TAKEN_BY.get(unknown[0])
-                advice = suggest(unknown[0], signature.parameters)
-                raise UnexpectedKeyword(
-                    f"{function.__qualname__.split('.')[0]}() got an unexpected keyword argument "
-                    f"{unknown[0]!r}. {f'It is for {takers}. Leave it out.' if takers else advice}"
-                )
-            signature.bind(*arguments, **keywords)
-            return function(*arguments, **keywords)
-
-        checked.__signature__ = signature  # type: ignore[attr-defined]
-        return checked
-
-    return decorate
-
-
-def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:
-    default = None if callable(field.default_factory) else field.default
-    return inspect.Parameter(
-        field.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if default is dataclasses.MISSING else default,
-        annotation=field.type,
-    )
+def parse_settings(problem: Problem, /, **run: Any) -> Settings:
+    """Return the settings as they are stated."""
+    return Settings(**read_settings(problem, run))

@@ -14,10 +14,12 @@ from scipy import sparse
 from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
+from spdefenics.planning.varying_cost import Varying
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.resolution import Resolution
 
 _TRIED = 3  # steps: a scheme may start in a way of its own, and the last stands for the rest
 _ITERATIONS = 20  # of a Krylov method, each with one V-cycle
@@ -38,6 +40,17 @@ def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, f
 def factor_entries(dofs: float, dim: int) -> float:
     """Return about how many entries nested dissection leaves in a Cholesky factor."""
     return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
+
+
+def sample_work(problem: Problem, resolution: Resolution) -> float:
+    """Return a model of one sample's work, which needs no paths to be bound."""
+    space = resolution.space
+    step = 30 * space.dofmap.size + 4 * factor_entries(space.dofs, space.domain.dim) + 1000
+    noise = sum(field.work for field in resolution.fields.values() if not field.drawn_once)
+    entries = space.dofmap.size * space.dofmap.shape[1] / 2  # about those of a matrix
+    factor = factor_entries(space.dofs, space.domain.dim)
+    changes = Varying.of(problem).work(entries, factor, space.dofs, resolution.steps)
+    return (resolution.steps + 4) * (len(problem.unknowns) * step + noise) + changes
 
 
 def path_costs(paths: Paths) -> list[float]:

@@ -6,7 +6,7 @@ The model needs no mesh to be built. docs/performance.md compares it with measur
 import functools
 import gc
 import resource
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import psutil
@@ -17,6 +17,7 @@ from spdefenics.domain.capacity import BYTES_PER_CELL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.cost import Cost, MeshSize
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.cost import estimated_size, factor_entries
 from spdefenics.planning.varying_cost import Varying
 from spdefenics.runtime.memory import memory_limit
@@ -42,17 +43,30 @@ class Needs:
 
     Attributes:
         samples: How many run at once, for which the blocks are sized.
-        refines: The refinements of each level of the paths.
+        refines: The refinements of each level of the paths; by default `run.refine` alone.
+        observables: Those that are followed on every level.
         fields: How many functions on the finest mesh the statistics hold.
         numbers: How many numbers they hold besides.
-        observing: How many numbers each sample of a block holds, given a level's dofs.
+        sample_fields: How many functions each sample of a block holds, on every level.
+        sample_numbers: How many numbers it holds besides.
+        width: The block width, if the study's method fixes it.
+        remedy: What else to try if the run does not fit.
     """
 
     samples: int
-    refines: Sequence[int]
+    refines: Sequence[int] = ()
+    observables: Collection[Observable] = ()
     fields: int = 0
     numbers: float = 0
-    observing: Callable[[float], float] = lambda dofs: 0
+    sample_fields: int = 0
+    sample_numbers: int = 0
+    width: int | None = None
+    remedy: str = ""
+
+    def observing(self, dofs: float) -> float:
+        """Return how many numbers each sample of a block holds on a level, besides its state."""
+        observed = sum(observable.cost(dofs) for observable in self.observables)
+        return observed + self.sample_fields * dofs + self.sample_numbers
 
 
 def available_memory(settings: Settings) -> float:
@@ -102,7 +116,8 @@ class Footprint:
     ) -> None:
         self._problem, self._settings, self._needs, self._team = problem, settings, needs, team
         self._dim = dim = problem.domain.dim
-        sizes = [estimated_size(problem, refine, settings.degree) for refine in needs.refines]
+        refines = needs.refines or [settings.refine]
+        sizes = [estimated_size(problem, refine, settings.degree) for refine in refines]
         share = min(_UNEVEN / team, 1)
         self.whole_dofs, self._level_dofs = max(sizes)[1], [share * dofs for _, dofs in sizes]
         cells, dofs = (share * count for count in max(sizes))

@@ -1,9 +1,8 @@
 """Choose the block width and the kind of solve from the problem's size and the memory at hand."""
 
-import functools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, cast
 
 from spdefenics.blocks.block import LANES
@@ -12,10 +11,8 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.kind import Kind
-from spdefenics.planning.cost import estimated_size as estimated_size
-from spdefenics.planning.cost import factor_entries as factor_entries
+from spdefenics.planning.cost import estimated_size, factor_entries
 from spdefenics.planning.memory import Footprint, Needs
-from spdefenics.planning.memory import available_memory as available_memory
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import WORLD
 from spdefenics.solvers.ksp import part_width
@@ -29,24 +26,14 @@ class OutOfMemory(InputError):
     """The run would not fit."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class Plan:
-    """`widths` are the block widths that fit, the best first.
-
-    Where a noise's modes are left out, the plan covers choosing them, and is then made again.
-    """
+    """`widths` are the block widths that fit, the best first."""
 
     widths: list[int]
     direct: bool
     direct_eigenproblem: bool
     needed: float  # bytes for each rank
-    modes: Mapping[str, Modes] = field(default_factory=dict)
-    again: Callable[..., "Plan"] | None = None  # `make_plan`, with all its arguments but the modes
-
-    def settle(self, name: str, chosen: Modes) -> None:
-        """Plan for the modes that were chosen for a noise, or refuse."""
-        if self.again is not None and self.modes[name] is None and chosen is not None:
-            vars(self).update(vars(self.again(modes={**self.modes, name: chosen})))
 
     def describe(self, settings: Settings, width: int) -> dict[str, Any]:
         """Return what was chosen, for a result's record."""
@@ -61,25 +48,22 @@ def make_plan(
     problem: Problem,
     settings: Settings,
     available: float,
-    *,
-    modes: Mapping[str, Modes],
-    **study: Any,
+    needs: Needs,
+    modes: Mapping[str, Modes] | None = None,
 ) -> Plan:
-    """Plan for a study's needs, with each noise cut at its `modes`, or refuse."""
-    needs = Needs(**study)
+    """Plan for a study's needs, or refuse. `modes` replaces the noises' stated truncations."""
 
     def noise_costs(size: MeshSize) -> dict[str, Cost]:
-        return {name: noise.cost(size, modes[name]) for name, noise in noises(problem).items()}
+        kinds = noises(problem).items()
+        return {name: kind.cost(size, modes[name] if modes else kind.modes) for name, kind in kinds}
 
     def plan_for(team: int) -> Plan:
         footprint = Footprint(problem, settings, needs, noise_costs, team)
         return _best_plan(footprint, settings, needs, team, available)
 
     if (plan := plan_for(settings.ranks_per_sample)).widths:
-        plan.modes = modes
-        plan.again = functools.partial(make_plan, problem, settings, available, **study)
         return plan
-    dofs = estimated_size(problem, max(needs.refines), settings.degree)[1]
+    _, dofs = estimated_size(problem, max(needs.refines or [settings.refine]), settings.degree)
     refusal = (
         f"This run would need about {plan.needed / 1e9:.3g} GB of memory on each rank, for "
         f"{dofs:.3g} dofs, and {available / 1e9:.3g} GB is available. Lower run.refine, "
@@ -92,7 +76,7 @@ def make_plan(
             f" Or share the mesh, as simulate and sample can: set run.ranks_per_sample = {team}, "
             f"and start {team} ranks that each have this much memory."
         )
-    raise OutOfMemory(refusal)
+    raise OutOfMemory(f"{refusal} {needs.remedy}".strip())
 
 
 def _best_plan(
@@ -112,7 +96,7 @@ def _best_plan(
     while usual > _WIDE and 8 * usual * needs.observing(mesh.dofs) > _RECORDS:
         usual //= 2
     best = footprint.varying.best_width(usual, mesh.entries, factor_entries(mesh.dofs, mesh.dim))
-    stated = settings.block_width
+    stated = needs.width or settings.block_width
     # A factor that fits solves faster than multigrid, up to some 10⁷ dofs in 3D, and more surely.
     for direct in (False,) if settings.petsc_options or team > 1 else (True, False):
         widest = best if direct else min(best, part_width(mesh.dofs))

@@ -1,7 +1,6 @@
 """From a problem to resolutions: spaces, checked coefficients and noise fields."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from spdefenics.domain.domain import Domain
@@ -18,37 +17,30 @@ from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, noises, smoothing
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import found_once, together
-from spdefenics.schemes.registry import find_scheme
-from spdefenics.stepping.level import Resolution
+from spdefenics.stepping.resolution import Resolution, Scheme
 
-
-def require_problem(problem: Any) -> None:
-    """Refuse a study's first argument if it is no `Problem`."""
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"A study takes a Problem, not a {type(problem).__name__}. Write "
-            "Problem(domain, ...); for a problem file, use the spdefenics command."
-        )
+type _OnMesh = tuple[Space, Mapping[str, Forms], dict[str, Survey]]
 
 
 class Resolver:
-    """Builds a problem's resolutions. Those on one mesh share its space and its forms."""
+    """Builds a problem's resolutions. Those on one mesh share its space and its forms.
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        name, self.scheme = find_scheme("run.scheme", settings.scheme, problem)
-        if problem.bounds and (settings.lumped is False or settings.supg):
-            raise InputError(
-                f"run.{'supg' if settings.supg else 'lumped'}: equation.lower and equation.upper "
-                "need a diagonal mass matrix, so lumping and no SUPG. Leave this setting out."
-            )
-        self.problem, lumped = problem, settings.lumped or bool(problem.bounds)
-        self.settings = replace(settings, scheme=name, lumped=lumped or None)
+    Attributes:
+        modes: The noises' stated truncations.
+        spaces: By mesh. Problems with equal settings may share these.
+        built: Noise fields that are taken as they are, from a problem with the same operator.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, scheme: Scheme) -> None:
+        self.problem, self.settings, self._scheme = problem, settings, scheme
         self.noises = noises(problem)
-        self.modes: dict[str, Modes] = {name: each.modes for name, each in self.noises.items()}
+        self.modes: dict[str, Modes] = {name: noise.modes for name, noise in self.noises.items()}
+        self.spaces: dict[Domain, Space] = {}
+        self.built: dict[str, Field] = {}
+        self._meshes: dict[Domain, _OnMesh] = {}
+        self._chosen: dict[tuple[Space, str], Modes] = {}
         self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
         self._recalled_T = problem.T
-        self.spaces: dict[Domain, Space] = {}  # problems with equal settings may share these
-        self._meshes: dict[Domain, tuple[Space, Mapping[str, Forms], dict[str, Survey]]] = {}
 
     def recall(self, record: Mapping[str, Any]) -> None:
         """Where modes are left out, keep those that a stored run of this problem recorded."""
@@ -59,7 +51,7 @@ class Resolver:
     def resolve(
         self,
         refine: int,
-        steps: int,
+        grid: TimeGrid,
         plan: Plan,
         *,
         nested: bool = False,
@@ -70,16 +62,14 @@ class Resolver:
 
         `modes` replaces the stated truncations, and is lowered to what the mesh holds.
         """
-        with together():
-            domain = refined_here(self.problem.domain, refine, nested=nested)
-            space, forms, surveys = self._mesh(domain)
+        space, forms, surveys = self._refined(refine, nested)
         fields = (
             host.fields if host else {n: self._field(n, forms, plan, modes) for n in self.noises}
         )
         return Resolution(
             space,
             host.space if host else space,
-            TimeGrid.even(self.problem.T, steps),
+            grid,
             fields,
             {
                 name: each.tau
@@ -87,10 +77,26 @@ class Resolver:
                 if self.settings.supg and space.layout.any(each.speed.any())
             },
             None if plan.direct else self.settings.petsc_options,
-            self.scheme,
+            self._scheme,
         )
 
-    def _mesh(self, domain: Domain) -> tuple[Space, Mapping[str, Forms], dict[str, Survey]]:
+    def choose_modes(
+        self, names: Iterable[str], refine: int, plan: Plan, *, nested: bool = False
+    ) -> dict[str, Modes]:
+        """Collective. Return the modes that `resolve` will keep of noises that leave them out."""
+        _, forms, _ = self._refined(refine, nested)
+        return {
+            name: self._default_modes(name, self._site(name, forms, plan))
+            for name in names
+            if name not in self.built
+        }
+
+    def _refined(self, refine: int, nested: bool) -> _OnMesh:
+        with together():
+            return self.on_mesh(refined_here(self.problem.domain, refine, nested=nested))
+
+    def on_mesh(self, domain: Domain) -> _OnMesh:
+        """Return a mesh's space, and each unknown's forms and survey there."""
         if domain not in self._meshes:
             if domain not in self.spaces:
                 self.spaces[domain] = Space(
@@ -105,24 +111,24 @@ class Resolver:
             )
         return self._meshes[domain]
 
-    def _field(
-        self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
-    ) -> Field:
-        noise = self.noises[name]
+    def _site(self, name: str, forms: Mapping[str, Forms], plan: Plan) -> Site:
         driver = self.problem.drivers.get(name)
         operator = driver.operator if driver else self.problem.operator
         own = forms[operator.name]
         own = own if own.equation is operator else Forms(operator, own.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
-        site = Site(
+        return Site(
             own, smoothing(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
         )
-        count = (modes or self.modes)[name]
-        if count is None:
+
+    def _field(
+        self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
+    ) -> Field:
+        if name in self.built:
+            return self.built[name]
+        noise, site = self.noises[name], self._site(name, forms, plan)
+        if (count := (modes or self.modes)[name]) is None:
             count = self._default_modes(name, site)
-            with together():
-                plan.settle(name, count)
-            site = replace(site, direct=plan.direct, direct_eigenproblem=plan.direct_eigenproblem)
         elif modes is not None and isinstance(count, int):
             count = min(count, noise.capacity(site))
         field = noise.build(site, count)
@@ -130,6 +136,11 @@ class Resolver:
         return field
 
     def _default_modes(self, name: str, site: Site) -> Modes:
+        if (site.space, name) not in self._chosen:
+            self._chosen[site.space, name] = self._recalled_or_chosen(name, site)
+        return self._chosen[site.space, name]
+
+    def _recalled_or_chosen(self, name: str, site: Site) -> Modes:
         noise = self.noises[name]
         if (count := self._recalled.get((site.space.whole_cells, name))) is None:
             return found_once(lambda: noise.choose_modes(site))

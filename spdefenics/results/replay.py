@@ -8,10 +8,9 @@ import xarray as xr
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings
 from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
-from spdefenics.planning.resolver import Resolver, require_problem
+from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results.identity import StoredRun
 from spdefenics.results.inputs import stored_data
 from spdefenics.results.migrations.corrections import stored_fault
@@ -19,7 +18,6 @@ from spdefenics.results.record import Record
 from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone
-from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.schemes.registry import named_scheme
 from spdefenics.stepping.paths import Paths
 
@@ -68,16 +66,15 @@ def replay(
             f'Its paths cannot be computed again: {fault}. Sample 0 is in data["path"]. Run the '
             "study again for right ones."
         )
-    settings = parse_settings(problem, **stated)
-    nearest = {round(time / (problem.T / settings.steps)) for time in settings.times or ()}
-    kept = sorted(nearest | {settings.steps} if times is None else nearest)
+    setup = Setup(problem, stated)
+    settings, grid, resolver = setup.settings, setup.grid, setup.resolver
+    kept = setup.kept_steps if times is None else sorted({*map(grid.nearest, settings.times or ())})
 
-    with alone(), one_blas_thread():
+    with alone(), setup.working():
         solver = record["solver"]
         plan = Plan([LANES], solver["kind"] == "direct", solver["direct_eigenproblem"], 0)
-        resolver = Resolver(problem, settings)
         resolver.recall(record)
-        resolution = resolver.resolve(settings.refine, settings.steps, plan)
+        resolution = resolver.resolve(settings.refine, grid, plan)
         for name, field in resolution.fields.items():
             if not same_field(record["noises"][name], field.report.summary()):
                 raise InputError(
@@ -91,4 +88,4 @@ def replay(
             paths.advance(n, lambda n: None)
             states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
     drawn = {name: block[:, 0].copy() for name, block in paths.levels[0].system.random.items()}
-    return problem.T * (np.array(kept) / settings.steps), states, drawn
+    return grid.reported_times(kept), states, drawn

@@ -7,7 +7,6 @@ leader reads the clock, takes the blocks and holds the tally.
 
 import functools
 import hashlib
-import math
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -57,15 +56,16 @@ class Job(Protocol):
         """Return the finished block's statistics, of which the team's leader keeps its own."""
 
 
-class Sampler:
-    """Holds a job's finished samples, `done`. All methods are collective.
+class Sampler[J: Job]:
+    """Holds the finished samples of the job `name`. All methods are collective.
 
     `make_job` builds the job at one of `widths`: the first, unless saved blocks have another.
     """
 
     def __init__(
         self,
-        make_job: Callable[[int], Job],
+        name: str,
+        make_job: Callable[[int], J],
         widths: list[int],
         checkpoint: Checkpoint | None,
         *,
@@ -73,7 +73,7 @@ class Sampler:
     ) -> None:
         stated = os.environ.get("SPDEFENICS_CHECKPOINT_SECONDS") or _SAVE_SECONDS
         self._interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
-        self._checkpoint = checkpoint
+        self.name, self._checkpoint = name, checkpoint
         self._tally, self.done = Tally(), Tally().done
         self._saved: list[Block] = []
         if checkpoint is not None and resume:
@@ -82,19 +82,20 @@ class Sampler:
         self.width = next((b.width for b in self._saved if b.width in widths), widths[0])
         self.job = make_job(self.width)
 
-    def extend(self, samples: int, *, label: str | None, deadline: float = math.inf) -> Tally:
-        """Finish the first `samples` samples, or stop at a `time.monotonic` deadline.
-
-        Return the tally of all finished samples, on every rank.
-        """
-        return self.extend_all({self: samples}, label=label, deadline=deadline)[0]
+    @property
+    def reach(self) -> int:
+        """One more than the highest finished sample's index."""
+        return int(self.done.max(initial=0))
 
     @staticmethod
-    def extend_all(
-        wanted: Mapping["Sampler", int], *, label: str | None, deadline: float = math.inf
-    ) -> list[Tally]:
-        """`extend` several samplers. A rank that finds no block left of one goes on to the next,
-        so ranks finish closest together if those with the longest blocks come first."""
+    def extend(
+        wanted: Mapping["Sampler[Any]", int], label: str | None, deadline: float
+    ) -> dict[str, Tally]:
+        """Finish so many of each sampler's first samples, or stop at a `time.monotonic` deadline.
+
+        Return the tallies of all finished samples by job, on every rank. A rank that finds no block
+        left of one job goes on to the next, so those with the longest blocks should come first.
+        """
         queues = [_Queue(each.done, each._saved, n, each.width) for each, n in wanted.items()]
         meet()
         counters = Counters(len(queues))
@@ -109,7 +110,7 @@ class Sampler:
                 signals.raise_pending()
         finally:
             counters.close()
-        return [each._conclude() for each in wanted]
+        return {sampler.name: sampler._conclude() for sampler in wanted}
 
     def _conclude(self) -> Tally:
         whole = self._tally if WORLD.size == 1 else self._gather()

@@ -5,9 +5,7 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_object
-from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
-from spdefenics.schemes.bounded_euler import BoundedEuler
 from spdefenics.schemes.crank_nicolson import CrankNicolson
 from spdefenics.schemes.euler import Euler
 from spdefenics.schemes.exponential import Exponential
@@ -31,21 +29,8 @@ def traits_by_name(name: Any) -> Traits:
     return traits_of(SCHEMES.get(name) if isinstance(name, str) else None)
 
 
-def find_scheme(key: str, stated: Any, problem: Problem) -> tuple[str, Scheme]:
-    """Return the name under which a scheme is recorded, and the scheme."""
-    name, scheme = named_scheme(key, stated)
-    for bounds in problem.bounds.values():
-        if name != "euler":
-            label = name if isinstance(stated, str) else type(stated).__name__
-            raise InputError(
-                f"{key}: {label} cannot keep {bounds.key(0)}. Use euler, or leave the bounds out."
-            )
-        return name, BoundedEuler()
-    return name, scheme
-
-
 def named_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
-    """Return the same, for a problem without bounds."""
+    """Return the name under which a scheme is recorded, and the scheme."""
     if isinstance(stated, str):
         if stated.startswith(PYTHON_MARK):
             raise InputError(

@@ -1,1 +1,1 @@
-"""The studies: simulate, converge, estimate and check."""
+"""One driver, a file for each study, and `check`, `Ensemble` and `load`."""

@@ -8,21 +8,15 @@ from typing import Any
 from spdefenics.blocks.block import LANES
 from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings
-from spdefenics.observers.kinds import parse_observables
-from spdefenics.planning.plan import available_memory
-from spdefenics.planning.sharing import require_sharing
+from spdefenics.planning.setup import require_problem
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.inputs import stated_inputs
 from spdefenics.results.schema import strict_json
 from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import IS_ROOT, in_teams, no_rank_left_behind, together
-from spdefenics.runtime.threads import one_blas_thread
-from spdefenics.stepping.paths import Paths
-from spdefenics.studies.setup import Setup, require_suited
-from spdefenics.studies.simulate import recording
-from spdefenics.studies.simulate.study import parse_requests, plan_simulation
+from spdefenics.runtime.parallel import IS_ROOT, together
+from spdefenics.studies.driver import Request
+from spdefenics.studies.simulate import SimulateStudy
 from spdefenics.studies.table import find_study
 
 
@@ -66,43 +60,40 @@ def check(
     `sections` are those of other studies, by name. A fault in one of them is a warning.
     """
     with together():
-        settings = parse_settings(problem, **run)
-        setup, observables = Setup(problem, settings), parse_observables(problem, observe)
-        kept = recording.layout(observables, settings.steps, setup.kept_steps())
-        parse_requests(target_stderr, budget, observables, settings)
-        require_sharing(problem, setup.settings, observables, *["run.budget"] * (budget is True))
+        require_problem(problem)
+        options = {"target_stderr": target_stderr, "budget": budget}
+        study = SimulateStudy.checked(request := Request(problem, run, observe, options))
+        setup = study.setup
         for name, section in (sections or {}).items():
             try:
-                _check_section(name, setup, observe, section)
+                _check_section(name, request, section)
             except InputError as fault:  # the file may be meant for simulate alone
-                setup.warn(f"Not every command can run this file. {fault}")
-    memory = available_memory(settings)
-    with in_teams(settings.ranks_per_sample), no_rank_left_behind(), one_blas_thread():
+                setup.review.warn(f"Not every command can run this file. {fault}")
+    with setup.working():
+        plan, levels = study.levels()
+        paths = setup.paths(levels, LANES)
         with together():
-            plan = plan_simulation(setup, memory, kept, setup.samples, observables)
-        resolution = setup.resolve(settings.refine, settings.steps, plan)
-        setup.review(resolution, observables)
-        paths = Paths(problem, settings, [resolution], width=LANES)
-        with together():
-            setup.review_start(observables, paths)
-            recording.Recording(problem, observables, paths, kept)
-    own = {
+            study.job(paths)
+    findings = {
         "samples": setup.samples,
         "partial": False,
-        "parts": _parts(problem, resolution.space),
+        "parts": _parts(problem, levels[0].space),
         **({"split": split} if (split := problem.split()) else {}),
-        "solver": plan.describe(settings, plan.widths[0]),
-        "memory_gb": {"needed": plan.needed / 1e9, "available": memory / 1e9},
+        "solver": plan.describe(setup.settings, plan.widths[0]),
+        "memory_gb": {"needed": plan.needed / 1e9, "available": setup.memory / 1e9},
     }
-    return Report({**setup.describe(resolution), **own})
+    return Report(setup.describe(levels[0]) | findings)
 
 
-def _check_section(name: str, setup: Setup, observe: Any, section: Mapping[str, Any]) -> None:
-    """Read a study's own section as the study will."""
+def _check_section(name: str, request: Request, section: Mapping[str, Any]) -> None:
+    """Check what another study would be given, with its own section of the file."""
     study = find_study(name)
-    defaults = {key: each.default for key, each in inspect.signature(study.run).parameters.items()}
-    require_suited(name, setup.settings)
-    study.check(setup, observe, defaults | study.read_section(dict(section)))
+    taken = inspect.signature(study.function).parameters
+    options = {key: keyword.default for key, keyword in taken.items()}
+    settings = {key: value for key, value in request.settings.items() if key in taken}
+    observe = request.observe if "observe" in taken else None
+    options |= study.read_section(dict(section))
+    study.checked(Request(request.problem, settings, observe, options))
 
 
 def _parts(problem: Problem, space: Space) -> dict[str, str]:

@@ -11,14 +11,14 @@ from scipy import sparse
 from spdefenics.blocks.block import Array
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import takes_settings
-from spdefenics.planning.plan import available_memory, estimated_size, make_plan
+from spdefenics.planning.conflicts import refuse_conflicts
+from spdefenics.planning.cost import estimated_size
+from spdefenics.planning.memory import Needs
+from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import WORLD, on_root, together
-from spdefenics.runtime.threads import one_blas_thread
-from spdefenics.stepping.paths import Paths
-from spdefenics.studies.run import require_same_call
-from spdefenics.studies.setup import Setup
+from spdefenics.studies.driver import Study, require_same_call
+from spdefenics.studies.keywords import takes_settings
 
 type Saved = dict[str, Array]  # a block's state
 
@@ -50,31 +50,21 @@ class Ensemble:
     @takes_settings()
     def __init__(self, problem: Problem, **settings: Any) -> None:
         with together():
-            setup = Setup.checked("Ensemble", problem, settings)
+            require_problem(problem)
+            setup = Setup(problem, settings)
+            refuse_conflicts(setup, "Ensemble", Study.features)
         stated = setup.settings
         require_same_call([problem.identity(), stated.identity(), stated.samples])
         self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0
         self._supplied: dict[str, Array] = {}
         self._is_changed = False
 
-        memory, dofs = (
-            available_memory(stated),
-            estimated_size(problem, stated.refine, stated.degree)[1],
-        )
-        with one_blas_thread():
-            with together():
-                plan = make_plan(
-                    problem,
-                    stated,
-                    memory,
-                    refines=[stated.refine],
-                    modes=setup.modes,
-                    samples=self.samples,
-                    numbers=self.samples / WORLD.size * dofs * len(problem.unknowns),
-                )
-            resolution = setup.resolve(stated.refine, self.steps, plan)
-            setup.review(resolution, {})
-            self._paths = paths = Paths(problem, stated, [resolution], width=plan.widths[0])
+        _, dofs = estimated_size(problem, stated.refine, stated.degree)
+        states = self.samples / WORLD.size * dofs * len(problem.unknowns)
+        with setup.working():
+            plan, resolution = setup.finest(Needs(samples=self.samples, numbers=states))
+            setup.review.finest(resolution, {})
+            self._paths = paths = setup.paths([resolution], plan.widths[0])
         self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
         self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._level, self._spaces = paths.levels[0], paths.levels[0].system.layout.spaces
@@ -85,7 +75,6 @@ class Ensemble:
         ]
         self._blocks: list[Saved] = []
         with together():
-            setup.review_start({}, paths)
             for span in self._spans:
                 paths.start(int(self.indices[span.start]), span.stop - span.start)
                 self._blocks.append(self._saved())

@@ -8,7 +8,6 @@ import xarray as xr
 
 from spdefenics.results import folder as storage
 from spdefenics.results.folder import CHECKPOINT, read_header
-from spdefenics.results.record import extended
 from spdefenics.results.schema import record_of
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import Location, NewerFormatError
@@ -22,7 +21,7 @@ def load(folder: Location) -> Any:
     If the study was stopped, this is the result of its finished samples, and is `partial`.
     """
     data = _newest(Path(folder).expanduser())
-    return find_study(data.attrs["study"]).result(data)
+    return find_study(data.attrs["study"]).result_class(data)
 
 
 def _newest(folder: Path) -> xr.Dataset:
@@ -43,16 +42,16 @@ def _newest(folder: Path) -> xr.Dataset:
         if record["token"] == stated["token"] or record["identity"] != stated["identity"]:
             return saved
     tallies = read_tallies(folder / CHECKPOINT, stated["identity"])
-    count = sum(tally.count for job, tally in tallies.items() if not job.startswith("budget"))
+    study = find_study(header.study)
+    count = study.finished_samples(tallies)
     if saved is not None and count <= record["samples"]:
         return saved
     # The run's own token is for its final result, which a saved snapshot must not pass for.
-    changes: dict[str, Any] = {"token": f"{stated['token']}-{count}"}
-    if stated.get("target_stderr"):
-        changes["partial"] = True  # only the run itself can tell that the target is met
-    study = find_study(header.study)
-    so_far = study.dataset(replace(header, record=extended(stated, **changes)), tallies)
-    return saved if saved is not None and study.result(so_far)._advantage_of(saved) else so_far
+    snapshot = stated | {"token": f"{stated['token']}-{count}"}
+    so_far = study.dataset(replace(header, record=snapshot), tallies)
+    return (
+        saved if saved is not None and study.result_class(so_far)._advantage_of(saved) else so_far
+    )
 
 
 def _whole_result(folder: Path) -> xr.Dataset | None:

@@ -14,9 +14,9 @@ from spdefenics.cli.document import MAX_BYTES, read_document
 from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.domain.domain import Domain
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import Settings, parse_settings
+from spdefenics.model.settings import Settings
 from spdefenics.observers.kinds import describe_observables, parse_observables
-from spdefenics.planning.resolver import Resolver
+from spdefenics.planning.setup import Setup
 from spdefenics.runtime.errors import InputError
 
 CLEAN = """\
@@ -54,7 +54,7 @@ centre = { at = [0.5, 0.5] }
 def meaning(path, changes=()):
     stated = read_problem_file(path, changes)
     observables = describe_observables(parse_observables(stated.problem, stated.observe))
-    settings = Resolver(stated.problem, parse_settings(stated.problem, **stated.run)).settings
+    settings = Setup(stated.problem, stated.run).settings
     return stated.problem.identity(), settings, observables
 
 

@@ -28,7 +28,7 @@ WRONG = {
 
 def stored_earlier(monkeypatch, problem, **run):
     with monkeypatch.context() as earlier:
-        earlier.setattr("spdefenics.studies.run.REVISION", 0)
+        earlier.setattr("spdefenics.studies.driver.REVISION", 0)
         spde.simulate(problem, steps=2, samples=8, **run)
 
 

@@ -8,10 +8,10 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.planning.advice import pilot
+from spdefenics.planning.review import Review
 from spdefenics.runtime.files import read_arrays
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.trial import Findings
-from spdefenics.studies.setup import Setup
 from tests.formats.releases import HERE, RELEASES, STUDIES
 from tests.sampling.cases import watched
 
@@ -50,8 +50,8 @@ def assert_holds(found, stored, where=""):
 def samples_only(monkeypatch):
     """Leave out the trial paths by which a study looks for trouble, and counts its cost."""
     monkeypatch.setattr(pilot, "trial", lambda *_, **__: Findings(1))
-    monkeypatch.setattr(Setup, "review", lambda *_, **__: set())
-    monkeypatch.setattr("spdefenics.studies.converge.study.path_costs", lambda paths: None)
+    monkeypatch.setattr(Review, "finest", lambda *_, **__: set())
+    monkeypatch.setattr("spdefenics.studies.converge.path_costs", lambda paths: None)
 
 
 def copied(release, state, name, tmp_path):

@@ -16,9 +16,9 @@ import pytest
 import spdefenics as spde
 from spdefenics.blocks.compiler import load_library
 from spdefenics.noise.bases.cache import cached
+from spdefenics.planning.review import Review
 from spdefenics.runtime import files
 from spdefenics.sampling import checkpoint
-from spdefenics.studies.setup import Setup
 
 
 def contents(folder):
@@ -99,7 +99,7 @@ def test_overwrite_waits_for_a_valid_study_and_removes_only_our_files(cases, out
 
 def test_a_signal_during_the_set_up_changes_nothing(cases, out, monkeypatch):
     before, handler = contents(out), signal.getsignal(signal.SIGTERM)
-    monkeypatch.setattr(Setup, "review", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
+    monkeypatch.setattr(Review, "finest", lambda *_: os.kill(os.getpid(), signal.SIGTERM))
     with pytest.raises(spde.Interrupted, match=r"SIGTERM\. Nothing in .* has changed"):
         cases.run("simulate", out=out, overwrite=True)
     assert contents(out) == before and signal.getsignal(signal.SIGTERM) == handler

@@ -98,7 +98,7 @@ def test_a_failure_on_one_rank_reaches_all_and_they_can_go_on(succeed):
         """
         import pytest
         from unittest import mock
-        from spdefenics.studies.setup import Setup
+        from spdefenics.planning.review import Review
 
         def failing(error, rank):
             def fail(*arguments, **options):
@@ -116,7 +116,7 @@ def test_a_failure_on_one_rank_reaches_all_and_they_can_go_on(succeed):
             message = message.format(rank)
             with watched(failing(error, rank)), pytest.raises(spde.Error, match=message):
                 run(study, block_width=8, samples=8000)
-            with mock.patch.object(Setup, "review", failing(error, rank)):  # in the set-up
+            with mock.patch.object(Review, "finest", failing(error, rank)):  # in the set-up
                 with pytest.raises(spde.Error, match=message):
                     run(study)
         with pytest.raises(spde.Error, match="Rank 1 was given another problem"):
@@ -223,7 +223,7 @@ def test_a_rank_takes_coarser_levels_while_another_runs_the_finest(succeed):
     succeed(
         2,
         """
-        from spdefenics.studies.pairs import Pair
+        from spdefenics.studies.methods.pairs import Pair
 
         finish = Pair.finish
 

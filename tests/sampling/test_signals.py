@@ -6,9 +6,9 @@ from contextlib import suppress
 import pytest
 
 import spdefenics as spde
+from spdefenics.planning.setup import Setup
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.checkpoint import Checkpoint
-from spdefenics.studies.setup import Setup
 
 
 def terminate():
@@ -35,9 +35,9 @@ def reworded():
 @pytest.mark.parametrize("send", [in_a_finaliser, swallowed, reworded])
 def test_a_signal_in_set_up_stops_before_old_work_is_discarded(send, cases, monkeypatch, tmp_path):
     cases.run("simulate", out=tmp_path, seed=1)
-    resolve = Setup.resolve
+    resolve = Setup.finest
     with monkeypatch.context() as patch, pytest.raises(spde.Interrupted) as raised:
-        patch.setattr(Setup, "resolve", lambda *call: send() or resolve(*call))
+        patch.setattr(Setup, "finest", lambda *call: send() or resolve(*call))
         cases.run("simulate", out=tmp_path, seed=2, overwrite=True)
     assert raised.value.exit_code == 143
     assert spde.load(tmp_path).summary()["settings"]["seed"] == 1

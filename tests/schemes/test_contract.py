@@ -60,7 +60,7 @@ def test_a_block_resumes_in_mid_path(name, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Paths, "advance", lambda self, stop, *rest: advance(self, 5, *rest))
         patch.setattr(
-            Sampler, "extend", lambda *call, **k: extend(*call, **k, deadline=0) and 1 / 0
+            Sampler, "extend", lambda wanted, label, _: extend(wanted, label, 0) and 1 / 0
         )
         with pytest.raises(ZeroDivisionError):
             run(name, block_width=8, out=tmp_path)

@@ -93,7 +93,7 @@ def test_what_fails_on_one_rank_is_raised_on_all(succeed):
         with pytest.raises(spde.InputError, match="ranks_per_sample.*zero mean"):
             spde.simulate(sealed, **run)
 
-        from spdefenics.studies.simulate.recording import Recording
+        from spdefenics.studies.methods.recording import Recording
         record = Recording.record
         faulty = lambda job, n: record(job, n) if (n, RANK) != (2, 1) else [][0]
         with mock.patch.object(Recording, "record", faulty):

@@ -10,10 +10,8 @@ from scipy.sparse.linalg import splu
 
 import spdefenics as spde
 from spdefenics.blocks.compiler import compile_form
-from spdefenics.model.settings import parse_settings
 from spdefenics.planning.plan import Plan
-from spdefenics.stepping.paths import Paths
-from spdefenics.studies.setup import Setup
+from spdefenics.planning.setup import Setup
 
 MESHES = Path(__file__).parents[1] / "domain" / "meshes"
 STEPS, T = 6, 0.12
@@ -77,9 +75,9 @@ def plain_loop(domain, degree, scheme, increments):
 def block_paths(domain, **run):
     noise = spde.SpectralNoise(r=1, modes=7)
     problem = spde.Problem(domain, a=a, b=b, c=c, f=f, g=g, u0=u0, T=T, noise=noise)
-    settings = parse_settings(problem, steps=STEPS, **run)
-    plan = Plan([16], not settings.petsc_options, True, 0)
-    paths = Paths(problem, settings, [Setup(problem, settings).resolve(0, STEPS, plan)], width=16)
+    setup = Setup(problem, {"steps": STEPS, **run})
+    plan = Plan([16], not setup.settings.petsc_options, True, 0)
+    paths = setup.paths([setup.resolver.resolve(0, setup.grid, plan)], 16)
     (level,), increments = paths.levels, []
     paths.start(5, 11)
     paths.advance(STEPS, lambda n: increments.append(level.increments["u"].copy()))

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.model.settings import parse_settings
 from spdefenics.planning.plan import Plan
-from spdefenics.planning.resolver import Resolver
-from spdefenics.stepping.paths import Paths
+from spdefenics.planning.setup import Setup
 
 LINE, SQUARE = spde.Domain.interval(40), spde.Domain.square(8)
 SEALED = {"default": {"flux": 0}}
@@ -84,9 +82,10 @@ def test_a_release_at_a_random_place():
 
 def test_coarse_levels_get_the_whole_mass():
     problem = spde.Problem(spde.Domain.square(2), f="delta(0.43, 0.52)", boundary=SEALED)
-    resolver = Resolver(problem, settings := parse_settings(problem, steps=4))
-    fine = resolver.resolve(2, 4, plan := Plan([8], True, True, 0))
-    paths = Paths(problem, settings, [fine, resolver.resolve(0, 2, plan, host=fine)], width=8)
+    setup, plan = Setup(problem, {"steps": 4}), Plan([8], True, True, 0)
+    fine = setup.resolver.resolve(2, setup.grid, plan)
+    coarse = setup.resolver.resolve(0, setup.grid, plan, host=fine).with_even_steps(2)
+    paths = setup.paths([fine, coarse], 8)
     paths.start(0, 1)
     paths.advance(4)
     masses = [each.resolution.space.weights @ each.u["u"][:, 0] for each in paths.levels]

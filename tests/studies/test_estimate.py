@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 import spdefenics as spde
 from spdefenics.planning.plan import OutOfMemory
-from spdefenics.studies.estimate import search
+from spdefenics.planning.setup import Setup
 
 ENERGY = {"observe": {"energy": "u^2"}, "quantity": "energy"}
 EULER = ENERGY | {"scheme": "euler"}
@@ -120,15 +120,15 @@ def test_a_deterministic_problem_needs_one_sample_a_level():
 
 @pytest.mark.parametrize("limit", ["max_levels", "max_seconds", "memory"])
 def test_a_limit_is_reported_with_what_was_reached(monkeypatch, limit):
-    plan = search.make_plan
+    plan = Setup.plan
 
-    def small_machine(*arguments, refines, **options):
-        if max(refines) > 1:
+    def small_machine(setup, needs, modes):
+        if max(needs.refines) > 1:
             raise OutOfMemory
-        return plan(*arguments, refines=refines, **options)
+        return plan(setup, needs, modes)
 
     if limit == "memory":
-        monkeypatch.setattr(search, "make_plan", small_machine)
+        monkeypatch.setattr(Setup, "plan", small_machine)
     options = {"max_levels": {"max_levels": 2}, "max_seconds": {"max_seconds": 1e-6}}.get(limit, {})
     with pytest.warns(spde.StudyWarning, match=f"not met within {limit}"):
         result = spde.estimate(interval(1.4905), steps=4, tolerance=1e-6, **EULER, **options)

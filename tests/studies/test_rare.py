@@ -14,7 +14,7 @@ from PIL import Image
 from scipy import stats
 
 import spdefenics as spde
-from spdefenics.studies.rare import splitting
+from spdefenics.studies.methods import splitting
 
 pytestmark = pytest.mark.filterwarnings("error::spdefenics.StudyWarning")
 

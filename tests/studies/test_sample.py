@@ -14,7 +14,7 @@ import xarray as xr
 import spdefenics as spde
 from spdefenics.results import netcdf
 from spdefenics.results.folder import GROWING
-from spdefenics.studies.sample import keeping
+from spdefenics.studies.methods import keeping
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
@@ -152,7 +152,7 @@ def test_a_stopped_run_loads_and_resumes(problem, whole, tmp_path, monkeypatch, 
 def test_ranks_that_are_killed_leave_a_file_that_others_finish(problem, whole, mpirun, tmp_path):
     script = f"""
         import os, signal, numpy as np, spdefenics as spde
-        from spdefenics.studies.sample.keeping import Keeping
+        from spdefenics.studies.methods.keeping import Keeping
         u = spde.sample({PROBLEM}, **{RUN}, block_width=8)["u"]
         np.save(f"gathered{{os.getpid()}}.npy", u)
         record = Keeping.record

@@ -9,7 +9,7 @@ import pytest
 import spdefenics as spde
 from spdefenics.noise.kind import Kind
 from spdefenics.solvers import direct
-from spdefenics.studies.simulate.recording import Recording
+from spdefenics.studies.methods.recording import Recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 

@@ -1,6 +1,6 @@
 """The warnings that a run earns, one check a file. A check takes a `Case` and yields `Doubt`s.
 
-A study reaches them through its `Setup`: `review` before sampling, and `review_samples` after.
+A study reaches them through `planning/review.py`.
 """
 
 from collections.abc import Callable, Iterator

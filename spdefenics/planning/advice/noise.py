@@ -8,7 +8,6 @@ from spdefenics.noise.fields import Field
 from spdefenics.noise.kind import Kind
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.plan import noises
-from spdefenics.runtime.errors import InputError
 
 _NOTABLE_LOSS = 0.1
 _NOTABLE_AT_A_POINT = 0.2  # a tenth of the standard deviation
@@ -57,29 +56,15 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
             "unless the truncated noise is your model."
         )
     yield from noise.warnings(field)
-    if _needs_trace(problem, noise):
+    if needs_trace(problem, noise):
         yield (
             f"{noise.key}: the Stratonovich correction grows without bound with the modes, since "
             f"r ≤ {dim / 2:g}. The result holds for this truncation only."
         )
 
 
-def require_meaning(problem: Problem, noise: Kind) -> None:
-    """Refuse Stratonovich calculus with a noise that is neither trace class nor truncated."""
-    if _needs_trace(problem, noise) and not noise.gaussian:
-        raise InputError(
-            f"equation.calculus: stratonovich has no meaning for {noise.kind} noise whose factor "
-            "depends on the unknowns. Use ito, where a jump takes the factor from just before it."
-        )
-    if _needs_trace(problem, noise) and not isinstance(noise.modes, int):
-        dim = problem.domain.dim
-        raise InputError(
-            f"equation.calculus: stratonovich needs trace-class noise, {noise.key}.r > {dim / 2:g} "
-            f"in {dim}D. Raise r, fix a number of {noise.key}.modes, or use ito."
-        )
-
-
-def _needs_trace(problem: Problem, noise: Kind) -> bool:
+def needs_trace(problem: Problem, noise: Kind) -> bool:
+    """Say whether the Stratonovich correction sums the variances of a noise that has no trace."""
     if problem.calculus != "stratonovich" or noise.is_trace_class(problem.domain.dim):
         return False
     names = {name for name, each in problem.drivers.items() if each.noise.key == noise.key}

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.results.folder import stored_run
+from spdefenics.results.record import Record
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root
 from spdefenics.sampling.checkpoint import Block, Checkpoint, sample_files
 from spdefenics.sampling.tally import Ranges, joined, overlap
@@ -29,15 +29,12 @@ _BY_STEP = {
 }
 
 
-def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | None) -> bool:
-    """Say whether a folder holds a run to carry on, or refuse one that only seems so."""
-    if out is None or (stored := stored_run(out)) is None or stored.study != "simulate":
-        return False
-    earlier = stored.record
-    if "layout" not in earlier or stored.problem_difference(problem, but="equation.T"):
-        return False
+def require_continuation(
+    earlier: Record, end: float, settings: Settings, kept: list[int], out: Location | None
+) -> None:
+    """Refuse a run to the time `end` that only seems to carry on the `earlier` one in `out`."""
     T, steps = earlier["T"], earlier["settings"]["steps"]
-    same_step = abs(settings.steps * T / (steps * problem.T) - 1) < 1e-12
+    same_step = abs(settings.steps * T / (steps * end) - 1) < 1e-12
 
     def refusal(why: str, remedy: str) -> InputError:
         return InputError(
@@ -47,14 +44,14 @@ def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | N
         )
 
     if not earlier["settings"]["keep_final"]:
-        if T < problem.T:
+        if end > T:
             why = "which did not keep its final states"
             raise refusal(why, "To go on, a run needs run.keep_final = true from the start")
-        return False
-    if problem.T < T * (1 - 1e-12):
+        return
+    if end < T * (1 - 1e-12):
         raise refusal("which cannot be taken back to an earlier time", "Raise equation.T")
     if not same_step:
-        needed = problem.T / T * steps
+        needed = end / T * steps
         remedy = f"Set run.steps = {round(needed)}"
         if abs(needed - round(needed)) > 1e-12 * needed:
             remedy = f"Make equation.T a multiple of {T / steps:.12g}"
@@ -65,7 +62,6 @@ def goes_on(problem: Problem, settings: Settings, kept: list[int], out: Path | N
         raise refusal(why, "Take that time out of run.times")
     if steps == settings.steps and kept != held:
         raise refusal("which kept fields at other times", "Give the same run.times")
-    return True
 
 
 class Carrying(Checkpoint):

@@ -15,8 +15,8 @@ from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.sample.contents import Grid, Item, space_of, to_grid
-from spdefenics.studies.sample.stores import Store
+from spdefenics.studies.methods.contents import Grid, Item, space_of, to_grid
+from spdefenics.studies.methods.stores import Store
 
 BUFFER = 2**24  # bytes for each array, or else one frame of the block
 _TILE = 128  # rows; a transpose of so few stays in the cache

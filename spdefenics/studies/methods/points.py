@@ -1,29 +1,20 @@
-"""The points of a sweep: a problem for each combination of values, and what they can share."""
+"""The points of a sweep: a problem for each combination of values."""
 
 import itertools
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from spdefenics.domain.domain import Domain
-from spdefenics.fem.forms import Forms
-from spdefenics.fem.space import Space
 from spdefenics.model import values
 from spdefenics.model.canonical import canonical
 from spdefenics.model.entries import leaves
-from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import parse_settings
 from spdefenics.model.terms import LINEAR
-from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.plan import Plan
 from spdefenics.results.record import digest
 from spdefenics.runtime.errors import InputError
-from spdefenics.studies.setup import Setup
 
 _MOST_POINTS = 10_000
 
@@ -142,52 +133,3 @@ def _require_used(point: Point, problem: Problem, name: str, other: float, obser
 
 def _label(own: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.10g}" for name, value in own.items())
-
-
-class SharedByPoints:
-    """What the points have in common: the spaces, the latest noises, and the warnings given."""
-
-    def __init__(self, whole: Setup) -> None:
-        self.whole = whole
-        self.spaces: dict[Domain, Space] = {}
-        self.fields: dict[str, tuple[Any, Field]] = {}
-        self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
-
-    def warn(self, point: Point, message: str) -> None:
-        """Give a warning at the first point that earns one of its kind."""
-        labels = self._warned.setdefault(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message), [])
-        if not labels:
-            self.whole.warn(f"At {point.label}: {message}")
-        if point.label not in labels:
-            labels.append(point.label)
-
-    def warn_of_repeats(self, points: int) -> None:
-        """Say where else those warnings hold."""
-        for first, *rest in self._warned.values():
-            if rest:
-                more = f"; and {len(rest) - 5:,} more" if len(rest) > 5 else ""
-                where = "every point" if len(rest) + 1 == points else "; ".join(rest[:5]) + more
-                self.whole.warn(f"A warning that was given at {first} holds at {where} too.")
-
-
-class PointSetup(Setup):
-    """One point's set-up, which takes from the points before it whatever is the same."""
-
-    def __init__(self, point: Point, stated: Mapping[str, Any], shared: SharedByPoints) -> None:
-        self._point, self._shared = point, shared
-        super().__init__(point.problem, parse_settings(point.problem, **stated))
-        self.spaces = shared.spaces
-
-    def warn(self, *messages: str) -> None:
-        for message in messages:
-            self._shared.warn(self._point, message)
-
-    def _field(
-        self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
-    ) -> Field:
-        fields = self._shared.fields
-        key = self._point.operator(), self.noises[name].identity(), plan.direct
-        if name not in fields or fields[name][0] != key:
-            fields.pop(name, None)  # frees its basis first
-            fields[name] = key, super()._field(name, forms, plan, modes)
-        return fields[name][1]

@@ -1,16 +1,18 @@
 """The arithmetic of multilevel Monte Carlo: bias, sample counts and diagnostics."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from spdefenics.blocks.block import LANES, Array
+from spdefenics.fem.space import Space
+from spdefenics.fem.transfer import prolongation
 from spdefenics.observers.observable import Jump
+from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, variance
-from spdefenics.studies.estimate.method import Decay
-from spdefenics.studies.pairs import COARSE, DIFFERENCE, FINE
+from spdefenics.studies.methods.pairs import COARSE, DIFFERENCE, FINE
 
 # Shares of the squared tolerance. They leave a margin, since both parts are themselves estimates.
 VARIANCE_SHARE, BIAS_SHARE, _BOTH_SHARES = 0.5, 0.2, 0.85
@@ -20,12 +22,15 @@ _HEAVY_TAIL = 30  # a kurtosis
 GROWTH = 8  # the most that one round multiplies a level's samples by
 
 
-def job_name(level: int) -> str:
-    """Return the name of a level's checkpoint files."""
-    return f"level{level}"
+class Decay(NamedTuple):
+    """A bias falls by 2^order a level, and what extrapolation leaves of it falls by 2^rest."""
+
+    order: float
+    rest: float | None = None
+    is_known: bool = False  # whether theory gives the order, however the first levels fall
 
 
-class Terms:
+class TelescopingSum:
     """The terms of one observable's telescoping sum, each array by level.
 
     The sum is the mean on the level `base`, and the differences above it. If the `decay` has a
@@ -173,9 +178,12 @@ class Terms:
         kurtosis = self.diagnostics()["kurtosis"]
         return (kurtosis > np.maximum(100, self.counts / 10)) & (self._stderrs > tolerance / 100)
 
-    def resolved_levels(self) -> int:
-        """Return how many levels come before the first whose difference is lost in its error."""
-        return 1 + int(np.cumprod(abs(self.mean[1:]) > 2 * self._stderrs[1:]).sum())
+    def rates(self, costs: Array) -> dict[str, float | None]:
+        """Return how fast the bias and the variance fall by level, and how fast the cost grows."""
+        # The bias counts only up to the first level whose difference is lost in its error.
+        resolved = 1 + int(np.cumprod(abs(self.mean[1:]) > 2 * self._stderrs[1:]).sum())
+        growing = {"bias": 1 / self.mean[:resolved], "variance": 1 / self.variance, "cost": costs}
+        return {name: _rate(by_level) for name, by_level in growing.items()}
 
     @np.errstate(divide="ignore", invalid="ignore")
     def diagnostics(self) -> dict[str, Array]:
@@ -197,6 +205,32 @@ class Terms:
         }
 
 
-def absolute_tolerance(goal: Mapping[str, Any], value: float) -> float:
-    """Return the tolerance in the quantity's own units."""
-    return float(goal["tolerance"] * (abs(value) if goal["relative"] else 1))
+def telescoped_fields(
+    header: Header, tallies: Sequence[Tally], base: int
+) -> tuple[Space, Array, Array]:
+    """Return the finest space, and on it the sum of the mean fields with its standard error."""
+    degree, random = header.record["settings"]["degree"], header.record["random"]
+    space = Space(header.domain, degree)
+    mean = spread = np.zeros_like(tallies[0].moments["fields"][0])
+    for level, tally in enumerate(tallies):
+        if level:
+            coarse, space = space, Space(space.domain.refined(), degree)
+            prolong = prolongation(coarse, space).T
+            # Interpolating standard errors bounds the interpolant's own from above.
+            mean, spread = mean @ prolong, spread @ abs(prolong)
+        sums = tally.moments["fine_fields" if level == base > 0 else "fields"].copy()
+        if level == base:
+            mean = spread = np.zeros_like(sums[0])
+        if random:  # a few samples in which an event never differs do not show that it cannot
+            sums[1, len(header.record["unknowns"]) :] += 0.5
+        mean = mean + sums[0]
+        spread = np.sqrt(spread**2 + variance(sums, tally.count, random=random) / tally.count)
+    return space, mean, spread
+
+
+def _rate(values: Array) -> float | None:
+    """Return the growth per level in powers of 2, from level 1 on."""
+    logs = np.log2(abs(values[1:]))
+    if len(logs) < 2 or not np.isfinite(logs).all():
+        return None
+    return float(np.polyfit(np.arange(len(logs)), logs, 1)[0])

@@ -7,7 +7,7 @@ import xarray as xr
 
 from spdefenics.blocks.block import Array
 from spdefenics.runtime.numbers import evenly_chosen
-from spdefenics.studies.rare.splitting import Lanes, Splitting
+from spdefenics.studies.methods.splitting import Lanes, Splitting
 
 _MOST_FRAMES, _LEAST_FRAMES, _MOST_NUMBERS = 201, 9, 5_000_000
 

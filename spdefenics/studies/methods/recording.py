@@ -6,45 +6,61 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spdefenics.blocks.block import Array
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
-from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import Observer
 from spdefenics.observers.probe import GROUPS
+from spdefenics.planning.memory import Needs
+from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
-from spdefenics.results.inputs import with_data
-from spdefenics.results.record import extended
-from spdefenics.results.schema import common
-from spdefenics.runtime.errors import SampleFailed
+from spdefenics.results.statistics import known
+from spdefenics.runtime.parallel import together
 from spdefenics.sampling.checkpoint import Block
 from spdefenics.sampling.tally import Tally, group_sums, moments, variance
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.simulate import keepsakes
-from spdefenics.studies.simulate.carrying import Carrying
+from spdefenics.studies.methods import reductions
+from spdefenics.studies.methods.carrying import Carrying
+from spdefenics.studies.methods.datasets import begin_dataset, require_finite
 
-JOB = "samples"
 _LONGEST_SERIES = 1024  # intervals; this keeps memory from growing with the steps
 
 
-def layout(
-    observables: Mapping[str, Observable], steps: int, kept: Sequence[int], carried: bool = False
-) -> dict[str, Any]:
-    """Return the record's account of what is kept, and after which steps.
+def layout(setup: Setup, job: str) -> dict[str, Any]:
+    """Return the record's account of what a job keeps, and after which steps.
 
-    The series of a run that may be `carried` on holds all the early points of any longer run's.
+    The series of a run that may be carried on holds all the early points of any longer run's.
     """
+    observables, steps, carried = setup.observables, setup.grid.steps, setup.settings.keep_final
     stride = -(-steps // _LONGEST_SERIES)
-    series = {*range(0, steps, 1 << (stride - 1).bit_length() if carried else stride), *kept}
+    series = range(0, steps, 1 << (stride - 1).bit_length() if carried else stride)
     return {
         "observables": scalar_names(observables),
-        "passages": [name for name, each in observables.items() if each.is_passage],
-        "probabilities": [name for name, each in observables.items() if each.is_event],
+        "passages": [name for name, observable in observables.items() if observable.is_passage],
+        "probabilities": [name for name, observable in observables.items() if observable.is_event],
         "events": names_of(observables, "map"),
         "final": carried,
-        "field_steps": list(kept),
-        "series_steps": sorted(series),
+        "field_steps": setup.kept_steps,
+        "series_steps": sorted({*series, *setup.kept_steps}),
+        "job": job,
     }
+
+
+def needs(setup: Setup, kept: Mapping[str, Any], samples: int, copies: int = 1) -> Needs:
+    """Return what a recording needs, while the statistics of `copies` of them are held."""
+    settings, unknowns = setup.settings, len(setup.problem.unknowns)
+    times, numbers = copies * len(kept["field_steps"]), copies * len(kept["observables"])
+    # The plan allows two arrays for a field, its mean and its variance; a final state is one.
+    finals = (samples * unknowns + 1) // 2 if settings.keep_final else 0
+    return Needs(
+        samples=samples,
+        observables=setup.observables.values(),
+        fields=times * (2 * unknowns + len(kept["events"])) + finals,
+        numbers=samples * (1 + numbers),
+        sample_fields=unknowns * (3 * times + 1) if settings.failures == "censor" else 0,
+        sample_numbers=numbers * len(kept["series_steps"]),
+    )
 
 
 class Recording:
@@ -55,16 +71,16 @@ class Recording:
 
     def __init__(
         self,
-        problem: Problem,
-        observables: Mapping[str, Observable],
+        setup: Setup,
         paths: Paths,
         kept: Mapping[str, Any],
         carrying: Carrying | None = None,
     ) -> None:
+        problem, observables = setup.problem, setup.observables
         self.paths, self._level, self._carrying = paths, paths.levels[0], carrying
         self._observer = Observer(problem, observables, paths, self._level)
         self._keepsakes = self._observer.reductions()
-        facts = keepsakes.layout(observables, self._keepsakes, paths.steps)
+        facts = reductions.layout(observables, self._keepsakes, paths.steps)
         self._numbers = sorted(name for name, each in problem.random.items() if each.is_number)
         self.layout = {**kept, "keepsakes": facts, "random_numbers": self._numbers}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
@@ -112,7 +128,7 @@ class Recording:
             self._carrying.keep(Block(first, count, self.paths.width), self.paths.state | state)
         if self.layout.get("final"):
             values["final"] = np.array(list(self._level.u.values()))
-        summaries, grouped = keepsakes.of_block(self._keepsakes)
+        summaries, grouped = reductions.of_block(self._keepsakes)
         lanes, counts = np.arange(count), {}
         if censor := self._level.censor:
             for array in (*summaries.values(), *grouped.values()):
@@ -120,14 +136,14 @@ class Recording:
             lanes, values["failed"] = lanes[censor.alive[:count]], censor.failed
         values["observables"] = self._observer.outcomes()
         if censor:
-            known = ~np.isnan(values["observables"][:, :count])
+            is_known = ~np.isnan(values["observables"][:, :count])
             series = np.zeros((2, *state["series"].shape[:2]))
             for row, own in enumerate(state["series"][..., :count]):
-                series[:, row] = moments(own[:, known[row]])
+                series[:, row] = moments(own[:, is_known[row]])
             fields = moments(np.moveaxis(state["fields"][lanes], 0, -1))
             events = state["events"][..., lanes].sum(axis=-1, dtype=float)
             counts = dict.fromkeys(["fields", *summaries], np.array(len(lanes)))
-            counts["series"] = known.sum(axis=1, keepdims=True)
+            counts["series"] = is_known.sum(axis=1, keepdims=True)
         else:
             series = moments(state["series"][..., :count])
             fields, events = state["fields"], state["events"]
@@ -147,27 +163,33 @@ def _may_read(observable: Observable, unknowns: Sequence[str]) -> bool:
     return any(each in unknowns or each.startswith(PYTHON_MARK) for each in names)
 
 
-def begin_dataset(header: Header, samples: int, **record: Any) -> xr.Dataset:
-    """Return a study's dataset with its record complete, and none of its numbers yet."""
-    whole = extended(header.record, samples=samples, **record)
-    whole.setdefault("partial", samples < whole["samples_requested"])
-    del whole["layout"]
-    return with_data(common(header.study, header.domain, whole), header.data)
+def usable(samples: Array, setup: Setup) -> Array:
+    """Return an observable's samples without the failed ones, and with T for no passage."""
+    return known(np.where(np.isinf(samples), setup.problem.T, samples))
 
 
-def require_finite(tally: Tally) -> None:
-    """Refuse statistics that overflowed although every sample is finite."""
-    if not all(np.isfinite(each).all() for each in tally.moments.values()):
-        raise SampleFailed(
-            "The samples are finite, but so large that their variance overflows. The scheme is "
-            "probably unstable: take more steps, or rescale the problem."
+def review(setup: Setup, header: Header, tally: Tally) -> None:
+    """Collective. Warn of drifting averages, failed samples and unsound standard errors."""
+    with together():
+        require_finite(tally)
+        setup.review.warn(*reductions.doubts(header, tally))
+    steps = tally.per_sample("failed") if "failed" in tally.values else np.zeros(0)
+    if len(failed := np.flatnonzero(steps)):
+        setup.review.warn(
+            f"{len(failed):,} of {tally.count:,} samples failed, such as sample {failed[0]} at t = "
+            f"{setup.grid.time(int(steps[failed[0]])):.6g}. The statistics leave them out, and so "
+            "are conditional on lasting until T. If the solution itself does not blow up, take "
+            "more steps."
         )
+    names = header.record["layout"]["observables"]
+    for name, samples in zip(names, tally.per_sample("observables"), strict=True):
+        setup.review.samples(name, setup.observables[name], usable(samples, setup))
 
 
-def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
+def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dataset:
     """Return a simulation's dataset, from however many samples are finished."""
     record, kept = header.record, header.record["layout"]
-    tally = tallies.get(kept.get("job", JOB), Tally())
+    tally = tallies.get(kept["job"], Tally())
     require_finite(tally)
     count, random, names = tally.count, record["random"], kept["observables"]
     lasted = int(tally.count_of("fields"))
@@ -178,10 +200,10 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     events = tally.sums["events"] / lasted if lasted else no_events
     values = tally.per_sample("observables") if count else np.zeros((len(names), 0))
     mean, stderr = np.full((2, len(names), len(kept["series_steps"])), np.nan)
-    for row, known in enumerate((~np.isnan(values)).sum(axis=1)):
-        if known:
+    for row, valid in enumerate((~np.isnan(values)).sum(axis=1)):
+        if valid:
             sums = tally.moments["series"][:, row]
-            mean[row], stderr[row] = sums[0], np.sqrt(variance(sums, known, random=random) / known)
+            mean[row], stderr[row] = sums[0], np.sqrt(variance(sums, valid, random=random) / valid)
     censored = {"failed": count - lasted} if record["settings"].get("failures") == "censor" else {}
 
     def times(key: str) -> Any:
@@ -189,7 +211,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
 
     field = ("unknown", "field_time", "dof")
     data = (
-        begin_dataset(header, count, path_sample=0, **censored)
+        begin_dataset(header, count, path_sample=0, **censored, **keys)
         .assign_coords(
             time=times("series_steps"),
             field_time=times("field_steps"),
@@ -221,4 +243,4 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         data["failure_time"] = "sample", np.where(steps > 0, steps * k, np.nan)
     if "final" in tally.values:
         data["final"] = ("sample", "unknown", "dof"), np.moveaxis(tally.per_sample("final"), -1, 0)
-    return keepsakes.with_conclusions(data, header, tally)
+    return reductions.with_conclusions(data, header, tally)

@@ -1,6 +1,5 @@
 """What a dataset holds: the arrays that `keep` names, on the mesh or on a grid."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -156,8 +155,3 @@ def coordinates(
             data[f"{dofs}_coordinates"] = (dofs, "axis"), own.layout.every(1, own.coordinates)
     along = zip("xyz", nodes.T, strict=False)
     return data.assign_coords({axis: ("dof", each) for axis, each in along})
-
-
-def grid_bytes(grid: Grid | None) -> int:
-    """Return about how much memory it takes to find a grid's points in the mesh."""
-    return 0 if grid is None else 400 * math.prod(grid.counts)

@@ -11,7 +11,7 @@ from spdefenics.fem.transfer import prolongation
 from spdefenics.sampling.tally import Tally, moments, variance
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.converge import rates
+from spdefenics.studies.methods import rates
 
 _BUFFERED = 128  # steps
 

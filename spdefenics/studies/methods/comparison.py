@@ -18,8 +18,8 @@ from spdefenics.observers.observer import CoupledObservers
 from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, early, moments
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.converge import rates, strong_errors, weak_errors
-from spdefenics.studies.simulate.recording import begin_dataset, require_finite
+from spdefenics.studies.methods import rates, strong_errors, weak_errors
+from spdefenics.studies.methods.datasets import begin_dataset, require_finite
 
 JOB = "errors"
 

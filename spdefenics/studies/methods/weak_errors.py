@@ -8,7 +8,7 @@ import xarray as xr
 from spdefenics.blocks.block import Array
 from spdefenics.results.rates import Verdict
 from spdefenics.sampling.tally import Tally, variance
-from spdefenics.studies.converge import rates
+from spdefenics.studies.methods import rates
 
 JOB_PART = "weak"
 _CONFIDENCE = 0.99865  # three standard errors, for many samples

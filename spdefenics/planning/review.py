@@ -1,0 +1,116 @@
+"""Runs the checks of `advice` on a problem's resolutions and samples, and keeps the warnings."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from spdefenics.blocks.block import Array
+from spdefenics.domain.domain import Domain
+from spdefenics.observers.observable import Observable
+from spdefenics.planning import advice
+from spdefenics.planning.advice.case import Case, Doubt, Mesh, of_all_ranks
+from spdefenics.planning.advice.overshoot import about_start
+from spdefenics.planning.advice.samples import about_samples, flaw_of
+from spdefenics.planning.resolver import Resolver
+from spdefenics.runtime.errors import warn
+from spdefenics.runtime.parallel import IS_ROOT, together
+from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.resolution import Resolution
+
+
+class Review:
+    """One problem's warnings.
+
+    Attributes:
+        warnings: Those given so far.
+        unsure: By observable, why its standard error is too small.
+        announce: Is called with each new warning. By default rank 0 issues it.
+    """
+
+    def __init__(self, resolver: Resolver) -> None:
+        self._resolver, self._problem = resolver, resolver.problem
+        self.warnings: list[str] = []
+        self.unsure: dict[str, str] = {}
+        self.announce: Callable[[str], None] = warn if IS_ROOT else lambda message: None
+        self._meshes: dict[Domain, Mesh] = {}
+        self._doubts: dict[Any, list[Doubt]] = {}
+
+    def warn(self, *messages: str) -> None:
+        """Give each warning once."""
+        for message in messages:
+            if message not in self.warnings:
+                self.warnings.append(message)
+                self.announce(message)
+
+    def warn_at(self, place: str, *messages: str) -> None:
+        """Give those warnings of a coarser level that the finest has not earned too."""
+        self.warn(*(f"{place}: {text}" for text in messages if text not in self.warnings))
+
+    def case(
+        self, resolution: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
+    ) -> Case:
+        """Return what the checks need to know of a resolution."""
+        domain, settings = resolution.space.domain, self._resolver.settings
+        if domain not in self._meshes:
+            self._meshes[domain] = Mesh(*self._resolver.on_mesh(domain)[1:])
+        mesh = self._meshes[domain]
+        return Case(self._problem, settings, resolution, mesh, observables, accuracy)
+
+    def doubts(
+        self,
+        resolution: Resolution,
+        observables: Mapping[str, Observable],
+        checks: Sequence[advice.Check] = advice.CHECKS,
+        accuracy: float = 1.0,
+    ) -> list[Doubt]:
+        """Collective. Return what some checks find at a resolution, without warning of it.
+
+        `accuracy` is the relative error that the study promises, if any.
+        """
+        doubts = []
+        for check in checks:
+            case = self.case(resolution, observables, accuracy if check in advice.OF_DATA else 1.0)
+            key = check, resolution.space, resolution.grid, id(resolution.scheme), case.accuracy
+            if key not in self._doubts:
+                with together():
+                    self._doubts[key] = of_all_ranks(list(check(case)), resolution.space.team)
+            doubts += self._doubts[key]
+        return doubts
+
+    def finest(
+        self, resolution: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
+    ) -> set[str]:
+        """Collective. Warn about the problem on a study's finest resolution.
+
+        Return which of "steps" and "mesh" are so coarse that their error cannot be estimated.
+        """
+        grid, times = resolution.grid, self._resolver.settings.times or ()
+        kept, slack = {time: grid.time(grid.nearest(time)) for time in times}, 1e-6 * grid.longest
+        if moved := [f"{t:g} is kept at {at:g}" for t, at in kept.items() if abs(t - at) > slack]:
+            self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
+        doubts = self.doubts(resolution, observables, accuracy=accuracy)
+        self.warn(*(doubt.text for doubt in doubts))
+        return {doubt.cure for doubt in doubts if doubt.cure and not doubt.gradual}
+
+    def coarse(self, resolution: Resolution, place: str) -> None:
+        """Collective. Warn if a study's coarse level is unstable. That it is coarse is no fault."""
+        doubts = self.doubts(resolution, {}, advice.OF_STEPS)
+        self.warn_at(place, *(doubt.text for doubt in doubts if not doubt.gradual))
+
+    def start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
+        """Pass on the scheme's warnings, and warn of observables that U⁰ would mislead."""
+        level = paths.levels[0]
+        self.warn(*level.system.notes, *about_start(self._problem, observables, level))
+
+    def samples(
+        self,
+        name: str,
+        observable: Observable,
+        samples: Array,
+        count: int | None = None,
+        carriers: float | None = None,
+    ) -> None:
+        """Warn if an observable's samples cannot give its standard error, and note it as unsure."""
+        is_random = bool(self._resolver.noises)
+        if is_random and (flaw := flaw_of(self._problem, observable, samples, count, carriers)):
+            self.unsure[name] = flaw
+            self.warn(about_samples(name, flaw, count or len(samples)))

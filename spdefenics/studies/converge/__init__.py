@@ -1,1 +1,0 @@
-"""Errors and rates against a reference on the same paths."""

@@ -1,1 +1,0 @@
-"""An expectation to a tolerance."""

@@ -1,0 +1,1 @@
+"""The numerical methods of the studies: jobs and statistics that know no driver."""

@@ -1,0 +1,194 @@
+"""The levels of a multilevel estimate: their scheme, steps and modes, and how their bias falls."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from spdefenics.model.noise import Modes
+from spdefenics.model.problem import Problem
+from spdefenics.model.time_grid import TimeGrid
+from spdefenics.observers.observable import Observable
+from spdefenics.planning import advice, orders
+from spdefenics.planning.advice.theorem import irregularities
+from spdefenics.planning.advice.unseen import about_steps
+from spdefenics.planning.cost import sample_work
+from spdefenics.planning.memory import Needs
+from spdefenics.planning.plan import Plan
+from spdefenics.planning.setup import Setup
+from spdefenics.results.record import Record
+from spdefenics.runtime.parallel import WORLD, together
+from spdefenics.schemes.registry import SCHEMES
+from spdefenics.stepping.resolution import Resolution
+from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay
+
+PILOT = 32  # samples on a new level
+
+_BLOCK_WORK = 3e8  # multiply-adds that a level's first block may take, however few samples it needs
+_MOST_MODES = 2048
+_MOST_WORK, _MOST_STEPS = 1e11, 2**20  # of a level's first samples, if only a warning asks for it
+_NEARLY = 0.75  # the step's error keeps pace with the mesh's if it falls this share as fast
+
+
+@dataclass(frozen=True)
+class Method:
+    """With `auto`, an estimate may also extrapolate, and leave coarse levels out of the sum."""
+
+    scheme: Any
+    lumped: bool | None
+    auto: bool
+    caution: int = 1  # multiplies the coarsest level's steps
+
+
+def candidates(problem: Problem, stated: Mapping[str, Any], stored: Record | None) -> list[Method]:
+    """Return the methods to try in turn, given the settings. A `stored` run keeps its own."""
+    scheme, lumped = stated["scheme"], stated["lumped"]
+    if not (isinstance(scheme, str) and scheme.strip().lower() == "auto"):
+        return [Method(scheme, lumped, auto=False)]
+    if stored:
+        used, auto = stored["settings"], stored["options"]["auto"]
+        if used["scheme"] in SCHEMES and lumped in (None, bool(used["lumped"])):
+            return [Method(used["scheme"], used["lumped"], auto)]
+
+    euler = Method("euler", lumped, auto=True)
+    if problem.bounds or problem.is_steady:
+        return [euler]
+    if lumped is None:  # nodal quadrature is cheaper and no less accurate, unless it meets a jump
+        lumped = stated["degree"] == 1 and not stated["supg"] and not problem.switches.x
+    if orders.needs_midpoint(problem):
+        return [Method("midpoint", lumped, auto=True)]
+    # If a path blows up, shorter steps may help. If it leaves where f is defined, damping may.
+    best = Method("crank-nicolson", lumped, auto=True)
+    return [best, replace(best, caution=4), euler]
+
+
+class Hierarchy:
+    """Levels that each halve the mesh and multiply the steps by `ratio`. Collective.
+
+    The steps are chosen for the `quantity`, or are those of an `earlier` run.
+
+    Attributes:
+        levels: Those added so far, coarsest first.
+        decays: How the bias falls, for each observable that is a number.
+    """
+
+    def __init__(
+        self, setup: Setup, method: Method, quantity: Observable, earlier: Record | None
+    ) -> None:
+        self._setup, self._method, self._quantity = setup, method, quantity
+        self.levels: list[Resolution] = []
+        self._plan, first = self._resolve(setup.grid)
+        fields = first.fields.items()
+        growing = ((n, f) for n, f in fields if not isinstance(setup.noises[n].modes, int))
+        self._beta = orders.regularity(setup.problem, growing)
+        if earlier:
+            self.ratio: int = earlier["method"]["step_ratio"]
+            steps = earlier["layout"]["levels"][0]["steps"]
+        else:
+            space, time = self._orders(quantity)
+            self.ratio = 1 if setup.problem.is_steady else 2 if time >= _NEARLY * space else 4
+            steps = method.caution * self._first_steps(first)
+        self._coarsest = first.with_even_steps(steps)
+        with together():
+            case = setup.review.case(first, setup.observables)
+            is_regular = method.auto and not irregularities(case)
+        numbers = (o for o in setup.observables.values() if o.shape == "number")
+        self.decays = [self._decay(observable, is_regular) for observable in numbers]
+
+    def add_level(self) -> tuple[Plan, list[Resolution]]:
+        """Return the plan for one more level, and that level with the one below it, if any."""
+        fine = self._coarsest
+        if self.levels:
+            steps = self.levels[-1].steps * self.ratio
+            self._plan, fine = self._resolve(TimeGrid.even(fine.grid.T, steps))
+        self.levels.append(fine)
+        return self._plan, self.levels[:-3:-1]
+
+    def can_afford_next(self) -> bool:
+        """Say whether one more level is cheap enough to try unasked."""
+        return self._can_afford(self.levels[-1], 1)
+
+    def has_better_method(self) -> bool:
+        """Say whether another scheme, or lumping, would raise the quantity's order."""
+        setup = self._setup
+        method = setup.problem, setup.settings, setup.scheme
+        return bool(orders.better_methods(self._quantity, *method, self._beta))
+
+    def about_modes(self) -> Iterator[str]:
+        """Yield a warning if the last level could not give a noise more modes."""
+        below = self.levels[-2].fields if len(self.levels) > 1 else {}
+        if any(self._modes(n) == _MOST_MODES <= f.report.modes for n, f in below.items()):
+            yield f"The noise stopped growing at {_MOST_MODES} modes; the bias leaves out the rest."
+
+    def _resolve(self, grid: TimeGrid) -> tuple[Plan, Resolution]:
+        setup = self._setup
+        refines = [setup.settings.refine + level for level in range(len(self.levels) + 1)]
+        needs = Needs(
+            samples=self._samples_at_once() if setup.noises else 1,
+            refines=refines + refines[:-1],
+            observables=[o for o in setup.observables.values() if o.shape != "curve"],
+            fields=len(setup.problem.unknowns) + len(setup.observables),
+        )
+        return setup.finest(needs, grid=grid, modes={n: self._modes(n) for n in setup.noises})
+
+    def _modes(self, name: str) -> Modes:
+        """Return a noise's modes on the next level."""
+        noise = self._setup.noises[name]
+        if isinstance(noise.modes, int):
+            return noise.modes
+        if noise.needs_no_basis:
+            return "all"
+        if not self.levels:
+            return None
+        return min(_MOST_MODES, self.levels[0].fields[name].report.modes * 2 ** len(self.levels))
+
+    def _samples_at_once(self) -> int:
+        """Return the samples to size the next level's blocks for. Wide ones are quick on a small
+        mesh, but a costly level should compute none in vain, and should feed every rank."""
+        problem, work = self._setup.problem, 1.0
+        if self.levels:
+            last_pair = sum(sample_work(problem, level) for level in self.levels[-2:])
+            work = last_pair * self.ratio * 2**problem.domain.dim
+        return max(PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
+
+    def _first_steps(self, level: Resolution) -> int:
+        """Return the stated steps, or more if these are unstable or miss a pulse in the data."""
+        setup, stated = self._setup, level.steps
+
+        def are_too_few(steps: int, *checks: advice.Check) -> bool:
+            doubts = setup.review.doubts(level.with_even_steps(steps), setup.observables, checks)
+            return any(doubt.cure == "steps" and not doubt.gradual for doubt in doubts)
+
+        # Data that the first three levels see are no reason to start finer.
+        has_pulse = are_too_few(stated * self.ratio ** (LEAST_LEVELS - 1), about_steps)
+        steps = stated
+        while (has_pulse and are_too_few(steps, about_steps)) or are_too_few(
+            steps, *advice.OF_STEPS
+        ):
+            steps *= 2
+            if not self._can_afford(level.with_even_steps(steps), LEAST_LEVELS - 1):
+                return stated
+        return steps
+
+    def _can_afford(self, level: Resolution, further: int) -> bool:
+        """Say whether a level that lies so many `further` on is cheap enough to try unasked."""
+        problem = self._setup.problem
+        growth = (self.ratio * 2**problem.domain.dim) ** further
+        work = sample_work(problem, level) * growth * PILOT / 2
+        return work <= _MOST_WORK and level.steps * self.ratio**further <= _MOST_STEPS
+
+    def _orders(self, observable: Observable) -> orders.WeakOrders:
+        setup = self._setup
+        method = setup.problem, setup.settings, setup.scheme
+        return orders.weak_orders(observable, *method, self._beta)
+
+    def _decay(self, observable: Observable, is_regular: bool) -> Decay:
+        problem, method = self._setup.problem, self._method
+        space, time = self._orders(observable)
+        time = math.inf if problem.is_steady else time * math.log2(self.ratio)
+        # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
+        is_orderly = not (problem.bounds or problem.switches)
+        is_orderly &= method.scheme == "crank-nicolson" or self._beta >= 2 or problem.is_steady
+        if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
+            return Decay(space, time if time < space else space + 1, is_regular)
+        return Decay(min(space, time))

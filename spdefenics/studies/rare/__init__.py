@@ -1,1 +1,0 @@
-"""`rare`: small probabilities, by splitting."""

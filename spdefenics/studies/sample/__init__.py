@@ -1,1 +1,0 @@
-"""`sample`: every sample's fields, inputs and noise."""

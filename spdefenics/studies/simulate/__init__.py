@@ -1,1 +1,0 @@
-"""Monte Carlo statistics at one resolution."""

@@ -1,0 +1,199 @@
+"""`sweep`: `simulate`'s job at every point of a grid of parameters, on the same random numbers."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spdefenics.model.problem import Problem
+from spdefenics.noise.fields import Field
+from spdefenics.planning.conflicts import refuse_conflicts
+from spdefenics.planning.setup import Setup
+from spdefenics.results.header import Header
+from spdefenics.results.record import Record, digest
+from spdefenics.results.schema import labels
+from spdefenics.results.sweep import Sweep
+from spdefenics.runtime.errors import Error
+from spdefenics.runtime.files import Location
+from spdefenics.sampling.tally import Tally
+from spdefenics.solvers.direct import sharing_factors
+from spdefenics.stepping.paths import Paths
+from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
+from spdefenics.studies.keywords import takes_settings
+from spdefenics.studies.methods import recording
+from spdefenics.studies.methods.datasets import begin_dataset
+from spdefenics.studies.methods.points import Point, parse_grid, points_of, varied
+
+# What is kept of each point's simulation, at T.
+_OF_POINT = ("observable_mean", "observable_stderr", "mean", "variance", "probability")
+_OF_CURVES = ("curve_x", "curve_mean", "curve_stderr")
+
+
+@takes_settings()
+def sweep(
+    problem: Problem,
+    parameters: Mapping[str, Sequence[float]],
+    *,
+    observe: Mapping[str, Any] | None = None,
+    out: Location | None = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **stated: Any,
+) -> Sweep:
+    """Return every observable at T, for every combination of some parameters' values.
+
+    Collective. Each combination has the samples that `simulate` would give it with this seed. They
+    share their random numbers, so differences between them have small errors. Other arguments are
+    those of `simulate`.
+
+    Args:
+        problem: The equation.
+        parameters: For some of the problem's parameters, a list of values.
+        observe: As for `simulate`.
+        out: A folder for checkpoints and the result. The same call resumes or extends it.
+        overwrite: Discard what `out` holds of ours, and start afresh.
+        progress: Show a progress bar, if on a terminal.
+
+    Example:
+        >>> import spdefenics as spde
+        >>> problem = spde.Problem(
+        ...     spde.Domain.interval(8), g="k", noise=spde.SpectralNoise(r=1), parameters={"k": 1}
+        ... )
+        >>> result = spde.sweep(problem, {"k": [1, 2, 4]}, steps=10, observe={"energy": "u**2"})
+        >>> result.mean("energy").shape, result.sensitivity("energy")["stderr"].shape
+        ((3,), (2,))
+    """
+    options = {"parameters": parameters}
+    return drive(SweepStudy, Request(problem, stated, observe, options, out, overwrite, progress))
+
+
+class SweepStudy(Study[Sweep]):
+    """One round for each point. Those with one operator run in a row, and share its factors."""
+
+    name, function, result_class = "sweep", staticmethod(sweep), Sweep
+
+    def __init__(self, request: Request, stored: Record | None = None) -> None:
+        grid = parse_grid(request.problem, request.options["parameters"])
+        self._points = points = points_of(request.problem, grid, request.observe)
+        super().__init__(replace(request, problem=points[0].problem), stored)
+        self._setups = {p.index: Setup(p.problem, request.settings, p.observables) for p in points}
+        for setup in self._setups.values():
+            refuse_conflicts(setup, self.name, self.features)
+        # A value of 0 may switch the noise off, and that point must still pair with the others.
+        self._samples = max(setup.samples for setup in self._setups.values())
+        self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
+        self.options = {"grid": list(grid.items()), "varied": varied(points)}
+        self.record = {"samples_requested": self._samples, "layout": {"grid": grid, "points": {}}}
+
+    @staticmethod
+    def read_section(section: dict[str, Any]) -> dict[str, Any]:
+        return {"parameters": section}
+
+    def job(self, paths: Paths) -> recording.Recording:
+        return recording.Recording(self._at_point, paths, self._layout)
+
+    def rounds(self, run: Run) -> Rounds:
+        if run.earlier:
+            self.record["layout"]["points"] = run.earlier["layout"]["points"]
+        by_operator = defaultdict(list)
+        for point in self._points:
+            by_operator[point.operator()].append(point)
+        for points in by_operator.values():
+            fields: dict[str, Field] = {}  # the last point's noises, by a digest of name and kind
+            with sharing_factors():
+                for point in points:
+                    try:
+                        yield from self._point_round(run, point, fields)
+                    except Error as error:
+                        error.args = (f"At {point.label}: {error}",)
+                        raise
+        for first, *rest in self._warned.values():
+            if rest:
+                more = f"; and {len(rest) - 5:,} more" if len(rest) > 5 else ""
+                is_everywhere = len(rest) + 1 == len(self._points)
+                where = "every point" if is_everywhere else "; ".join(rest[:5]) + more
+                self.setup.review.warn(f"A warning that was given at {first} holds at {where} too.")
+
+    def _point_round(self, run: Run, point: Point, fields: dict[str, Field]) -> Rounds:
+        """Sample a point, with those of the `fields` that fit it, and leave its own there."""
+        name, described = f"point{point.index}", self.record["layout"]["points"]
+        self._at_point = setup = self._setups.pop(point.index)
+        setup.memory, setup.resolver.spaces = self.setup.memory, self.setup.resolver.spaces
+        setup.review.announce = lambda message: self._warn(point, message)
+        if name in described:
+            setup.resolver.recall(described[name])
+        keys = {noise: digest([noise, kind.identity()]) for noise, kind in setup.noises.items()}
+        setup.resolver.built = {noise: fields[key] for noise, key in keys.items() if key in fields}
+        fields.clear()  # frees the other bases first
+
+        self._layout = recording.layout(setup, name) | {"series_steps": [setup.settings.steps]}
+        needs = recording.needs(setup, self._layout, self._samples, copies=len(self._points))
+        plan, level = setup.finest(needs)
+        fields |= {keys[noise]: field for noise, field in level.fields.items()}
+        setup.review.finest(level, setup.observables)
+        sampler = run.sampler(name, self.job, plan, [level], at_most=self._samples, setup=setup)
+        described[name] = {
+            "T": point.problem.T,
+            "random": bool(setup.noises),
+            "layout": sampler.job.layout,
+            "cells": level.space.whole_cells,
+            "noises": {noise: {"modes": f.report.modes} for noise, f in level.fields.items()},
+        }
+        label = f"{point.label} ({len(run.tallies) + 1} of {len(self._points)})"
+        yield Round({sampler: self._samples}, label)
+        recording.review(setup, _header_of(run.header(), name), run.tallies[name])
+        described[name]["unsure"] = setup.review.unsure
+
+    def _warn(self, point: Point, message: str) -> None:
+        """Give a warning only at the first point that earns one of its kind."""
+        places = self._warned.setdefault(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message), [])
+        if not places:
+            self.setup.review.warn(f"At {point.label}: {message}")
+        if point.label not in places:
+            places.append(point.label)
+
+    @staticmethod
+    def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
+        """What is not finished is NaN."""
+        grid = header.record["layout"]["grid"]
+        table = np.stack(np.meshgrid(*grid.values(), indexing="ij"), axis=-1).reshape(-1, len(grid))
+        parts = [_point_dataset(header, tallies, f"point{index}") for index in range(len(table))]
+        stacked = xr.concat(parts, "point", join="outer", combine_attrs="drop")
+        data = begin_dataset(header, int(stacked["count"].min())).merge(stacked)
+        return data.assign_coords(parameter=list(grid)).assign(
+            parameter_values=(("point", "parameter"), table),
+            parameter_counts=("parameter", [len(listed) for listed in grid.values()]),
+            dof_coordinates=(("dof", "axis"), header.coordinates),
+        )
+
+
+def _header_of(header: Header, point: str) -> Header:
+    """Return the header that a simulation of one point would have."""
+    described = header.record["layout"]["points"][point]
+    changes = {key: described[key] for key in ("T", "random", "layout")}
+    return replace(header, record=header.record | changes)
+
+
+def _point_dataset(header: Header, tallies: Mapping[str, Tally], point: str) -> xr.Dataset:
+    described = header.record["layout"]["points"]
+    if point not in described:  # it is not begun, and takes the first one's shapes
+        point, tallies = "point0", {}
+    whole = recording.dataset(_header_of(header, point), tallies)
+    part = whole[[*_OF_POINT, *(name for name in _OF_CURVES if name in whole)]]
+    part = part.isel(time=-1, field_time=-1, drop=True)
+    if "bin" in part.dims:
+        part = part.assign_coords(bin=np.arange(part.sizes["bin"]))
+    requested, count = np.arange(header.record["samples_requested"]), whole.sizes["sample"]
+    unsure = described[point].get("unsure", {}) if count else {}
+    flaws = np.array([unsure.get(name, "") for name in labels(whole, "observable")], str)
+    return part.assign(
+        observable_samples=whole["observable_samples"].reindex(sample=requested),
+        count=count,
+        T=described[point]["T"],
+        random=described[point]["random"],
+        unsure=("observable", flaws),
+    )

@@ -1,1 +1,0 @@
-"""`sweep`: a grid of parameter values, on common random numbers."""
