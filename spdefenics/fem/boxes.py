@@ -80,8 +80,8 @@ class Boxes:
         """Return bounds on a formula in each box."""
 
         @functools.cache
-        def range_of(each: Input) -> tuple[Any, Any]:
-            ends = np.ascontiguousarray(_coordinate(self.corners, each).T)
+        def range_of(read: Input) -> tuple[Any, Any]:
+            ends = np.ascontiguousarray(_coordinate(self.corners, read).T)
             return ends.min(axis=0), ends.max(axis=0)
 
         low, high = bounds(formula, range_of)
@@ -90,7 +90,7 @@ class Boxes:
 
 def values_at(formula: Formula, points: Array) -> Array:
     """Return a formula of x and t at `points[..., axis]`."""
-    return np.broadcast_to(formula(lambda each: _coordinate(points, each)), points.shape[:-1])
+    return np.broadcast_to(formula(lambda read: _coordinate(points, read)), points.shape[:-1])
 
 
 def integrals(
@@ -103,15 +103,15 @@ def integrals(
         points, weights = boxes.rule()
         f = values_at(formula, points)
         integrands = f, abs(f), abs(f - centres[boxes.cell, None])
-        return np.array([np.einsum("bp,bp->b", each, weights) for each in integrands])
+        return np.array([np.einsum("bp,bp->b", values, weights) for values in integrands])
 
     sums, variance, volumes = by_gauss(boxes), np.zeros(cells), boxes.size
     for depth in range(_MOST_ROUNDS):
         low, high = boxes.ranges(formula)
-        doubt = _bounded((high - low) * boxes.size)
-        if not doubt.sum() > accuracy * abs(sums[2].sum()):
+        uncertainty = _bounded((high - low) * boxes.size)
+        if not uncertainty.sum() > accuracy * abs(sums[2].sum()):
             break
-        parents = boxes.picked(_chances(doubt, _BOXES_A_ROUND // boxes.corners.shape[1]), rng)
+        parents = boxes.picked(_chances(uncertainty, _BOXES_A_ROUND // boxes.corners.shape[1]), rng)
         boxes = parents.halved()
         gains = by_gauss(boxes).reshape(3, len(parents.size), -1).sum(axis=2) - by_gauss(parents)
         for total, gain in zip(sums, gains, strict=True):

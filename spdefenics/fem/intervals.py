@@ -22,12 +22,12 @@ _DOMAINS = {
 @np.errstate(all="ignore")
 def bounds(formula: Formula, range_of: Callable[[Input], Interval]) -> Interval:
     """Return the least and the largest value that a formula can take where it is defined."""
-    found: dict[Formula, Interval] = {}
+    ranges: dict[Formula, Interval] = {}
     for node in formula.nodes:
         if not node.operands:
-            found[node] = range_of(node.head) if node.inputs else (node.head, node.head)
+            ranges[node] = range_of(node.head) if node.inputs else (node.head, node.head)
             continue
-        operands = [found[each] for each in node.operands]
+        operands = [ranges[operand] for operand in node.operands]
         twice = len(node.operands) == 2 and node.operands[0] is node.operands[1]
         if twice and node.head is classes.Product:
             low, high = _power(operands[0], (2.0, 2.0))
@@ -37,8 +37,8 @@ def bounds(formula: Formula, range_of: Callable[[Input], Interval]) -> Interval:
             low, high = node.head.bounds(*operands)
         else:
             low, high = _apply(node.head, *operands)
-        found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing
-    return found[formula]
+        ranges[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing
+    return ranges[formula]
 
 
 def _apply(kind: type, *operands: Interval) -> Interval:

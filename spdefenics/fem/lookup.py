@@ -23,22 +23,20 @@ class Lookup:
             low, high = self._pyramid[-1]
             for axis, count in enumerate(low.shape):
                 starts = np.arange(0, count, 2)
-                low, high = (
-                    np.fmin.reduceat(low, starts, axis),
-                    np.fmax.reduceat(high, starts, axis),
-                )
+                low = np.fmin.reduceat(low, starts, axis)
+                high = np.fmax.reduceat(high, starts, axis)
             self._pyramid.append((low, high))
 
     def formula(self, axes: int) -> Formula:
         """Return the formula, in which an input that the call does not use is 0."""
         inputs = [Input("t"), *(Input("x", (axis,)) for axis in range(axes))]
         operands = tuple(
-            Formula(each, (), frozenset([each]))
-            if getattr(self._call.reads, str(each.source))
+            Formula(read, (), frozenset([read]))
+            if getattr(self._call.reads, str(read.source))
             else Formula(0.0)
-            for each in inputs
+            for read in inputs
         )
-        return Formula(self, operands, frozenset().union(*(each.inputs for each in operands)))
+        return Formula(self, operands, frozenset().union(*(operand.inputs for operand in operands)))
 
     def __call__(self, t: Any, *x: Any) -> Any:
         try:
@@ -64,14 +62,11 @@ class Lookup:
         levels = np.ceil(np.log2(np.maximum((last - first).max(axis=0), 1))).astype(int)
         low, high = np.full(levels.shape, np.inf), np.full(levels.shape, -np.inf)
         for level in np.unique(levels):
-            own, (least, largest) = levels == level, self._pyramid[level]
-            for block in itertools.product(
-                *zip(first[:, own] >> level, last[:, own] >> level, strict=True)
-            ):
-                low[own], high[own] = (
-                    np.fmin(low[own], least[block]),
-                    np.fmax(high[own], largest[block]),
-                )
+            rows, (least, largest) = levels == level, self._pyramid[level]
+            sides = zip(first[:, rows] >> level, last[:, rows] >> level, strict=True)
+            for block in itertools.product(*sides):
+                low[rows] = np.fmin(low[rows], least[block])
+                high[rows] = np.fmax(high[rows], largest[block])
         at_corners = np.broadcast_arrays(*(self(*corner) for corner in corners))
         return (
             np.where(is_between_ticks, np.min(at_corners, axis=0), low),

@@ -38,14 +38,14 @@ class Miss:
     @classmethod
     def over_all(cls, parts: Sequence["Miss"]) -> "Miss":
         """Join the misses in some parts of the domain. Their errors are taken not to cancel."""
-        scales = np.array([each.scales for each in parts])
+        scales = np.array([part.scales for part in parts])
         whole, local = (scales / np.maximum(scales.sum(axis=0), 1e-300)).T
-        unweighed = max(each.local * (each.scales == (0, 0)) for each in parts)
+        unweighed = max((part.local for part in parts if part.scales == (0, 0)), default=0.0)
         return cls(
-            float(whole @ [each.whole for each in parts]),
-            max(float(local @ [each.local for each in parts]), unweighed),
-            float(whole @ [each.systematic for each in parts]),
-            all(each.is_zero for each in parts),
+            float(whole @ [part.whole for part in parts]),
+            max(float(local @ [part.local for part in parts]), unweighed),
+            float(whole @ [part.systematic for part in parts]),
+            all(part.is_zero for part in parts),
         )
 
 
@@ -63,18 +63,18 @@ def can_be_narrow(formula: Formula, source: str) -> bool:
     """Say whether it is anything but a polynomial of low degree in "x", or in "t"."""
     degrees: dict[Formula, float] = {}
     for node in formula.nodes:
-        found = [degrees[each] for each in node.operands]
-        if not any(found):
+        of_operands = [degrees[operand] for operand in node.operands]
+        if not any(of_operands):
             degrees[node] = source in node.sources
-        elif node.head not in _SMOOTH or (node.head in _SMOOTH[2:] and found[1]):
+        elif node.head not in _SMOOTH or (node.head in _SMOOTH[2:] and of_operands[1]):
             return True
         elif node.head is classes.Power:
             power = node.operands[1].head
             if not isinstance(power, float) or power < 0 or power % 1:
                 return True
-            degrees[node] = found[0] * power
+            degrees[node] = of_operands[0] * power
         else:
-            degrees[node] = max(found) if node.head is classes.Sum else sum(found)
+            degrees[node] = max(of_operands) if node.head is classes.Sum else sum(of_operands)
     return degrees[formula] > 4
 
 
@@ -90,13 +90,12 @@ def with_stand_ins(formula: Formula) -> Formula:
     new: dict[Formula, Formula] = {}
     for node in formula.nodes:
         if node.operands:
-            operands = tuple(new[each] for each in node.operands)
-            inputs = frozenset().union(*(each.inputs for each in operands))
+            operands = tuple(new[operand] for operand in node.operands)
+            inputs = frozenset().union(*(operand.inputs for operand in operands))
             new[node] = Formula(node.head, operands, inputs)
         elif node.inputs and not is_plain(node):
-            new[node] = Formula(
-                numbers.setdefault(node.head, ARBITRARY / (1 + 0.37 * len(numbers)))
-            )
+            distinct = ARBITRARY / (1 + 0.37 * len(numbers))
+            new[node] = Formula(numbers.setdefault(node.head, distinct))
         else:
             new[node] = node
     return new[formula]
@@ -115,7 +114,7 @@ def space_miss(
         times = hot_spots(profile, boxes.through(*span), count)[:, TIME]
     if not len(times):
         return Miss()
-    vertices, slices = np.concatenate([each.vertices for each in places]), []
+    vertices, slices = np.concatenate([sites.vertices for sites in places]), []
     for t in times:
         vertices[..., TIME] = t
         slices.append(vertices.copy())
@@ -170,8 +169,10 @@ def _slices(points: int) -> int:
 
 
 def _joined(places: Sequence[Sites]) -> Boxes:
-    vertices = np.concatenate([each.vertices for each in places])
-    return Boxes.of_cells(vertices, np.concatenate([e.volumes for e in places]), places[0].dim)
+    vertices = np.concatenate([sites.vertices for sites in places])
+    return Boxes.of_cells(
+        vertices, np.concatenate([sites.volumes for sites in places]), places[0].dim
+    )
 
 
 @np.errstate(all="ignore")
@@ -233,7 +234,7 @@ def _by_rules(
         used, sums = shares != 0, np.zeros((2, len(vertices)))
         batch = _MOST_POINTS // len(shares)
         for first in range(0, len(vertices), batch):
-            own = slice(first, first + batch)
-            f = values_at(profile, placing[used] @ vertices[own])
-            sums[:, own] = f @ shares[used], abs(f - centres[own, None]) @ shares[used]
+            rows = slice(first, first + batch)
+            f = values_at(profile, placing[used] @ vertices[rows])
+            sums[:, rows] = f @ shares[used], abs(f - centres[rows, None]) @ shares[used]
         yield sums * cells.size

@@ -69,8 +69,8 @@ class Sites:
     @functools.cached_property
     def vertices(self) -> Array:
         """[site, vertex, axis], with the axes x, y, z and t = 0."""
-        own = self._corners[self._sides]
-        return np.take_along_axis(self._cell_vertices, own[..., None], axis=1)
+        corners = self._corners[self._sides]
+        return np.take_along_axis(self._cell_vertices, corners[..., None], axis=1)
 
     @property
     def vertex_dofs(self) -> Any:
@@ -127,7 +127,7 @@ class Sites:
         formula: Formula,
         t: float,
         nodal: Mapping[Any, Array],
-        adjust: Callable[[Input, Any], Any] = lambda each, value: value,
+        adjust: Callable[[Input, Any], Any] = lambda read, value: value,
     ) -> Array:
         """Return a formula at the centres. `nodal` gives some of its terminals' values at the dofs.
 
@@ -135,13 +135,13 @@ class Sites:
         """
         centres = self.vertices.mean(axis=1)
 
-        def value_of(each: Input) -> Any:
-            source = each.source
+        def value_of(read: Input) -> Any:
+            source = read.source
             if isinstance(source, str):
-                return t if source == "t" else centres[:, each.component[0]]
-            if source in nodal and each.is_gradient:
+                return t if source == "t" else centres[:, read.component[0]]
+            if source in nodal and read.is_gradient:
                 at = self.space.dofmap[self.cells, : self._cell_vertices.shape[1]]
-                return np.vecdot(self._gradients[:, each.component[0]], nodal[source][at])
+                return np.vecdot(self._gradients[:, read.component[0]], nodal[source][at])
             if source in nodal:
                 return nodal[source][self.vertex_dofs].mean(axis=1)
             if isinstance(source, PointMass):
@@ -149,13 +149,13 @@ class Sites:
             if isinstance(source, Series):
                 return source.at(t)
             if isinstance(source, ufl.FacetNormal):
-                return self.normals[:, each.component[0]]
-            if isinstance(source, fem.Function) and not each.is_gradient:
-                found = source.eval(centres[:, :TIME].copy(), self.cells.astype(np.int32))
-                return np.moveaxis(found.reshape(-1, *source.ufl_shape), 0, -1)[each.component]
+                return self.normals[:, read.component[0]]
+            if isinstance(source, fem.Function) and not read.is_gradient:
+                values = source.eval(centres[:, :TIME].copy(), self.cells.astype(np.int32))
+                return np.moveaxis(values.reshape(-1, *source.ufl_shape), 0, -1)[read.component]
             return 0.0
 
-        return np.broadcast_to(formula(lambda each: adjust(each, value_of(each))), len(centres))
+        return np.broadcast_to(formula(lambda read: adjust(read, value_of(read))), len(centres))
 
     @functools.cached_property
     def _gradients(self) -> Array:

@@ -42,20 +42,21 @@ class Doubt:
     gradual: bool = False
 
 
-def of_all_ranks(own: list[Doubt], team: Team) -> list[Doubt]:
+def of_all_ranks(local: list[Doubt], team: Team) -> list[Doubt]:
     """Return a team's doubts. Of those that differ in their figures alone, the largest stays."""
     if team.size == 1:
-        return own
+        return local
     by_wording = defaultdict(list)
-    for doubt in itertools.chain(*team.everyones(own)):
-        figures = [float(each) for each in _FIGURE.findall(doubt.text)]
+    for doubt in itertools.chain(*team.everyones(local)):
+        figures = [float(figure) for figure in _FIGURE.findall(doubt.text)]
         by_wording[_FIGURE.sub("", doubt.text)].append((figures, doubt))
-    return [max(found, key=lambda each: each[0])[1] for found in by_wording.values()]
+    return [max(alike, key=lambda pair: pair[0])[1] for alike in by_wording.values()]
 
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """One integral of a term, with its test function. The roles are those of `Term`, and more."""
+    """One integral of a term, with its test function. `role` is its `Term`'s, or else
+    "initial", "dirichlet" or "observable"."""
 
     key: str
     role: str
@@ -93,15 +94,20 @@ class Mesh:
 
     def of_role(self, *roles: str) -> list[Integrand]:
         """Return the integrands of some roles."""
-        return [each for each in self.integrands if each.role in roles]
+        return [term for term in self.integrands if term.role in roles]
+
+    def in_cells(self, *roles: str, unknown: str | None = None) -> list[Integrand]:
+        """Return those of them that are integrated over cells, and belong to `unknown` if given."""
+        terms = (term for term in self.of_role(*roles) if not term.sites.on_boundary)
+        return [term for term in terms if unknown in (None, term.unknown)]
 
     def split(self, key: str, role: str, unknown: str, form: ufl.Form) -> Iterator[Integrand]:
         """Yield a form's integrals over cells and over exterior facets."""
-        for each in form.integrals():
-            if each.integral_type() in ("cell", "exterior_facet"):
-                found = self.integrand(key, role, each.integrand(), each, unknown)
-                if len(found.sites.cells):
-                    yield found
+        for integral in form.integrals():
+            if integral.integral_type() in ("cell", "exterior_facet"):
+                integrand = self.integrand(key, role, integral.integrand(), integral, unknown)
+                if len(integrand.sites.cells):
+                    yield integrand
 
     def integrand(
         self, key: str, role: str, expression: Any, measure: Any, unknown: str = ""
@@ -125,17 +131,18 @@ class Mesh:
     ) -> Array:
         """Return an integrand at the centres of `sites`, by default some of its own.
 
-        `given` replaces inputs, and `shift` adds to them. Unless some are given, the test function
-        and the noises are 1.
+        It is 0 in the cells that it does not cover. `given` replaces inputs, and `shift` adds to
+        them. Unless some are given, the test function and the noises are 1.
         """
         s, shift = self.symbols, shift or {}
         if given is None:
             given = dict.fromkeys(map(Input, (s.v, *s.dW.values())), 1.0)
         functions = {**s.u, **s.random}
         nodal = {functions[name]: values for name, values in (state or {}).items()}
-        return (sites or integrand.some_sites).evaluate(
-            integrand.formula, t, nodal, lambda each, x: given.get(each, x) + shift.get(each, 0)
+        values = (sites or integrand.some_sites).evaluate(
+            integrand.formula, t, nodal, lambda key, x: given.get(key, x) + shift.get(key, 0)
         )
+        return np.where(np.isin(sites.cells, integrand.sites.cells), values, 0) if sites else values
 
     def diffusivity(
         self,
@@ -163,9 +170,9 @@ class Mesh:
         """
         sites, speed = self.some_cells, np.linalg.norm(velocity, axis=1)
         a = self.diffusivity(unknown, sites, np.nan_to_num(velocity / speed[:, None]), t, state)
-        found = speed * self.surveys[unknown].size[sites.cells] / (2 * a)
-        counts = (speed > (slowest and slowest * speed.max())) & (a >= 0)
-        return float(np.max(found, where=counts, initial=0))
+        peclets = speed * self.surveys[unknown].size[sites.cells] / (2 * a)
+        is_counted = (speed > (slowest and slowest * speed.max())) & (a >= 0)
+        return float(np.max(peclets, where=is_counted, initial=0))
 
     def velocity(self, unknown: str, sites: Sites, t: float, state: Values) -> Array:
         """Return an unknown's b, as [site, axis]."""
@@ -192,12 +199,9 @@ class Mesh:
         state: Values | None,
         given: Mapping[Input, Any],
     ) -> Array:
-        total = np.zeros(len(sites.cells))
-        for each in self.of_role(role):
-            if each.unknown == unknown and not each.sites.on_boundary:
-                inside = np.isin(sites.cells, each.sites.cells)
-                total += np.where(inside, self.value(each, t, state, given=given, sites=sites), 0)
-        return total
+        terms = self.in_cells(role, unknown=unknown)
+        values = (self.value(term, t, state, given=given, sites=sites) for term in terms)
+        return sum(values, np.zeros(len(sites.cells)))
 
     def times(self, integrand: Integrand, count: int) -> Array:
         """Return so many times from all over the run, or one if the integrand does not vary."""

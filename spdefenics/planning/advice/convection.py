@@ -34,13 +34,13 @@ def about_convection(case: Case) -> Iterator[Doubt]:
             yield _too_strong(case, terms[0], peclet)
 
 
-def about_convection_in_f(case: Case, found: Findings) -> Iterator[Doubt]:
+def about_convection_in_f(case: Case, findings: Findings) -> Iterator[Doubt]:
     """Doubt a drift whose derivative is such a b, somewhere along the trial's paths."""
     for name in case.problem.unknowns:
-        if (terms := _convecting(case, name, "drift")) and found.snapshots:
-            peclet = max(_peclet(case, terms, at.t, at.state) for at in found.snapshots)
+        if (terms := _convecting(case, name, "drift")) and findings.snapshots:
+            peclet = max(_peclet(case, terms, at.t, at.state) for at in findings.snapshots)
             # With no diffusion, as in dispersive waves or ideal flow, only the paths can tell.
-            if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, name, found)):
+            if peclet > 1 and (np.isfinite(peclet) or _wiggles(case, name, findings)):
                 yield _too_strong(case, terms[0], peclet)
 
 
@@ -67,17 +67,17 @@ def _convecting(case: Case, unknown: str, *roles: str) -> list[Integrand]:
     s = case.mesh.symbols
 
     def convects(inputs: frozenset[Input]) -> bool:
-        slopes = {each.source for each in inputs if each.is_gradient}
+        slopes = {read.source for read in inputs if read.is_gradient}
         values = {Input(s.u[unknown]), Input(s.w[unknown])}
         if s.w[unknown] in slopes:  # diffusion or b, whatever else their coefficients read
             return s.v in slopes and Input(s.w[unknown]) in inputs
         return s.u[unknown] in slopes or (s.v in slopes and not values.isdisjoint(inputs))
 
-    own = (each for each in case.mesh.of_role(*roles) if each.unknown == unknown)
-    return [each for each in own if not each.sites.on_boundary and convects(each.formula.inputs)]
+    terms = case.mesh.in_cells(*roles, unknown=unknown)
+    return [term for term in terms if convects(term.formula.inputs)]
 
 
-def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
+def _wiggles(case: Case, unknown: str, findings: Findings) -> bool:
     """Say whether an unknown comes to vary notably from node to node."""
     space = case.mesh.space
     near, inside = space.neighbours, np.ones(space.dofs, bool)
@@ -86,7 +86,7 @@ def _wiggles(case: Case, unknown: str, found: Findings) -> bool:
     inside[dolfinx.fem.locate_dofs_topological(space.V, space.domain.dim - 1, walls)] = False
     return any(
         abs(u - near @ u / near.sum(axis=1))[inside].max(initial=0) > _WIGGLE * np.ptp(u) > 0
-        for u in (each.state[unknown] for each in found.snapshots)
+        for u in (snapshot.state[unknown] for snapshot in findings.snapshots)
     )
 
 
@@ -102,8 +102,7 @@ def _peclet(case: Case, terms: list[Integrand], t: float, state: dict[str, Array
             mesh.value(term, t, state, shift={by: x}, given={test: 1.0}, sites=sites)
             for x in (-step, step)
         )
-        inside = np.isin(sites.cells, term.sites.cells)
-        return np.where(inside, np.nan_to_num((high - low) / (2 * step)), 0)
+        return np.nan_to_num((high - low) / (2 * step))
 
     # Integration by parts turns the sign of a flow that stands under a divergence.
     velocity = np.zeros((len(sizes), 3))

@@ -35,14 +35,14 @@ def too_fast(case: Case, key: str, rate: float) -> Doubt:
 def _is_held_back(case: Case) -> bool:
     """Say whether diffusion keeps every mode's growth small: is A + M/2k positive definite?"""
     s, equations = case.mesh.symbols, case.problem.equations.values()
-    if s.space.dofs > _MOST_DOFS or not all(each.is_plain for each in equations):
+    if s.space.dofs > _MOST_DOFS or not all(equation.is_plain for equation in equations):
         return False
     linear = case.mesh.of_role(*LINEAR)
-    if any("t" in each.formula.sources or _reads_paths(case, each) for each in linear):
+    if any("t" in term.formula.sources or _reads_paths(case, term) for term in linear):
         return False
     terms = terms_of(case.problem)
     mass, operator = (
-        assemble([each for each in terms if each.role in roles], s).matrix
+        assemble([term for term in terms if term.role in roles], s).matrix
         for roles in (LINEAR[:1], LINEAR[1:])
     )
     free = np.concatenate(
@@ -69,25 +69,27 @@ def growth_rates(case: Case, moment: tuple[float, Values] | None = None) -> dict
     without one.
     """
     mesh, rates = case.mesh, dict[str, float]()
-    for each in mesh.of_role("stiffness", "transport"):
-        own = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[each.unknown])), 1.0)
-        evolves = case.problem.equations[each.unknown].evolves
-        if not (evolves and own.keys() <= each.formula.inputs):
+    for term in mesh.of_role("stiffness", "transport"):
+        reaction = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[term.unknown])), 1.0)
+        evolves = case.problem.equations[term.unknown].evolves
+        if not (evolves and reaction.keys() <= term.formula.inputs):
             continue
-        if _reads_paths(case, each) != (moment is not None):
+        if _reads_paths(case, term) != (moment is not None):
             continue
-        times, state = ([moment[0]], moment[1]) if moment else (mesh.times(each, _TIMES), None)
+        times, state = ([moment[0]], moment[1]) if moment else (mesh.times(term, _TIMES), None)
         is_once = len(times) == 1 and moment is None
-        sites = each.sites if is_once or each.sites.on_boundary else each.some_sites
+        sites = term.sites if is_once or term.sites.on_boundary else term.some_sites
         for t in times:
-            gain = np.maximum(-np.nan_to_num(mesh.value(each, t, state, given=own, sites=sites)), 0)
+            gain = np.maximum(
+                -np.nan_to_num(mesh.value(term, t, state, given=reaction, sites=sites)), 0
+            )
             if not gain.any():
                 continue
             if sites.on_boundary:
                 # A layer at the wall grows like robin²/a, and a thinner body grows as a whole.
-                a = mesh.diffusivity(each.unknown, sites, sites.normals, t, state)
+                a = mesh.diffusivity(term.unknown, sites, sites.normals, t, state)
                 layer = np.where(a > 0, gain**2 / a, 0)
                 gain = layer + gain @ sites.volumes / mesh.space.domain.volume
-            rate = float((gain / mesh.capacity(each.unknown, sites, t, state)).max())
-            rates[each.key] = max(rates.get(each.key, 0.0), rate)
+            rate = float((gain / mesh.capacity(term.unknown, sites, t, state)).max())
+            rates[term.key] = max(rates.get(term.key, 0.0), rate)
     return rates

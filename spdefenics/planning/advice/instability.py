@@ -13,12 +13,12 @@ from spdefenics.stepping.trial import Findings, Snapshot
 _WINDOW = 16  # kicks, over which a burst of noise shows
 
 
-def about_disturbances(case: Case, found: Findings) -> Iterator[Doubt]:
+def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
     """Doubt steps that amplify a disturbance which shorter ones do not, or that overshoot."""
     # In a system a disturbance may pass between unknowns of unlike sizes, and seem to grow.
     least = math.log(2 if len(case.problem.unknowns) == 1 else 10)
-    worst = found.unstable if found.spurious > least else None
-    flipped = found.flipped
+    worst = findings.unstable if findings.spurious > least else None
+    flipped = findings.flipped
     if flipped and flipped.factor < -0.3 and case.k * _decay_rate(case, flipped) > 1:
         worst = worst or (flipped.t, flipped.factor)
     if worst is not None:
@@ -28,25 +28,29 @@ def about_disturbances(case: Case, found: Findings) -> Iterator[Doubt]:
             "linear in u is stable with any step if it is stated as b, c or robin.",
             "steps",
         )
-    elif abs(found.misgrowth) > math.log(1.5):
-        size = f"about {math.exp(abs(found.misgrowth)):.2g}" if abs(found.misgrowth) < 2 else "many"
+    elif abs(findings.misgrowth) > math.log(1.5):
+        size = (
+            f"about {math.exp(abs(findings.misgrowth)):.2g}"
+            if abs(findings.misgrowth) < 2
+            else "many"
+        )
         yield Doubt(
             f"The steps are too long for the solution's growth, which they make {size} times too "
-            f"{'large' if found.misgrowth > 0 else 'small'}. Take more steps.",
+            f"{'large' if findings.misgrowth > 0 else 'small'}. Take more steps.",
             "steps",
-            gradual=abs(found.misgrowth) < 2,
+            gradual=abs(findings.misgrowth) < 2,
         )
 
 
-def about_kicks(case: Case, found: Findings) -> Iterator[Doubt]:
+def about_kicks(case: Case, findings: Findings) -> Iterator[Doubt]:
     """Doubt steps in which multiplicative noise changes u by as much as u itself."""
-    if len(found.kicks) < 2 or case.has_bounds:
+    if len(findings.kicks) < 2 or case.has_bounds:
         return
-    kick = math.sqrt(np.mean(found.kicks))
-    windows = np.convolve(found.kicks, np.ones(_WINDOW) / _WINDOW, "valid")
-    burst = math.sqrt(windows.max()) if len(found.kicks) > _WINDOW else 0
+    kick = math.sqrt(np.mean(findings.kicks))
+    windows = np.convolve(findings.kicks, np.ones(_WINDOW) / _WINDOW, "valid")
+    burst = math.sqrt(windows.max()) if len(findings.kicks) > _WINDOW else 0
     # In how many of its steps a path meets a negative factor 1 + kick × normal.
-    often = kick > 0.3 and found.steps * scipy.special.ndtr(-1 / kick) > 0.25
+    often = kick > 0.3 and findings.steps * scipy.special.ndtr(-1 / kick) > 0.25
     if often or burst > 0.8:
         kick = kick if often and burst < 2 * kick else burst
         yield Doubt(
@@ -60,11 +64,11 @@ def about_kicks(case: Case, found: Findings) -> Iterator[Doubt]:
 def _decay_rate(case: Case, at: Snapshot) -> float:
     """Return the largest −∂f/∂u. Only an explicit term overshoots where it should decay."""
     mesh, rate = case.mesh, 0.0
-    for each in mesh.of_role("drift"):
-        if each.unknown in mesh.unknowns_in(each.formula) and not each.sites.on_boundary:
-            step = 0.01 * abs(at.state[each.unknown]).max() or 1e-6
-            shifts = ({Input(mesh.symbols.u[each.unknown]): x} for x in (-step, 0, step))
-            drops = -np.diff([mesh.value(each, at.t, at.state, shift=x) for x in shifts], axis=0)
-            drops /= mesh.capacity(each.unknown, each.some_sites, at.t)
+    for term in mesh.in_cells("drift"):
+        if term.unknown in mesh.unknowns_in(term.formula):
+            step = 0.01 * abs(at.state[term.unknown]).max() or 1e-6
+            shifts = ({Input(mesh.symbols.u[term.unknown]): x} for x in (-step, 0, step))
+            drops = -np.diff([mesh.value(term, at.t, at.state, shift=x) for x in shifts], axis=0)
+            drops /= mesh.capacity(term.unknown, term.some_sites, at.t)
             rate = max(rate, np.nan_to_num(drops.min(axis=0)).max() / step)  # a jump has one side
     return rate

@@ -15,7 +15,7 @@ def about_start(
     problem: Problem, observables: Mapping[str, Observable], level: Level
 ) -> Iterator[str]:
     """Yield a warning if an observable would take the projection's overshoot for the solution's."""
-    watching = [name for name, each in observables.items() if each.latches]
+    watching = [name for name, observable in observables.items() if observable.latches]
     if not watching:
         return
     space = level.resolution.space

@@ -1,4 +1,4 @@
-"""Which trial a case needs. Long steps that prove sound vouch for short ones, and cost less."""
+"""Runs the trial paths, with long steps first: if those are stable, so are shorter ones."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,30 +27,31 @@ def about_paths(case: Case) -> Iterator[Doubt]:
     """Collective. Run trials with ever more steps, until one is sound or has the case's own."""
     if case.problem.is_steady:
         return
-    mesh, own = case.mesh, case.resolution.steps
+    mesh, stated = case.mesh, case.resolution.steps
     layout = mesh.space.layout  # a shared mesh's ranks must all take the same turns here
     fastest = layout.max(max(growth_rates(case).values(), default=0.0))
-    explicit = [e.formula for e in mesh.of_role("drift", "noise") if mesh.unknowns_in(e.formula)]
+    explicit = [term.formula for term in mesh.of_role("drift", "noise")]
     if not fastest and layout.all(is_mild(case)):
         return
-    if case.k * fastest > 1 and layout.any(any(about_growth(case))):  # there is no more to say
+    if case.k * fastest > 1 and layout.any(any(about_growth(case))):  # that warning is enough
         return
-    in_time = layout.any(any(_couples_time_and_state(case, each) for each in explicit))
-    halves = mesh.space.layout.total * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
-    steps = own if in_time else _FIRST_STEPS
+    in_time = layout.any(any(_couples_time_and_state(case, formula) for formula in explicit))
+    halves = layout.total * len(case.problem.unknowns) <= _MOST_DOFS_FOR_HALVES
+    steps = stated if in_time else _FIRST_STEPS
     settings = replace(case.settings, failures="stop")  # a frozen path would look stable
     while True:
-        steps = own if 2 * steps > own else steps
-        rung = replace(case, resolution=case.resolution.with_even_steps(steps), accuracy=1.0)
-        is_too_long = rung.k * fastest > NOTABLE_GROWTH
-        if steps == own or not (is_too_long or layout.any(any(about_steps(rung)))):
-            probes = (
-                _PROBES_IN_TIME if in_time else min(_PROBES, steps if steps == own else steps // 2)
+        steps = stated if 2 * steps > stated else steps
+        coarse = replace(case, resolution=case.resolution.with_even_steps(steps), accuracy=1.0)
+        is_too_long = coarse.k * fastest > NOTABLE_GROWTH
+        if steps == stated or not (is_too_long or layout.any(any(about_steps(coarse)))):
+            probes = min(_PROBES, steps if steps == stated else steps // 2)
+            probes = _PROBES_IN_TIME if in_time else probes
+            findings = trial(
+                case.problem, settings, coarse.resolution, probes=probes, halves=halves
             )
-            found = trial(case.problem, settings, rung.resolution, probes=probes, halves=halves)
-            doubts = [doubt for check in CHECKS for doubt in check(rung, found)]
-            is_sound = found.failed_at is None and not layout.any(any(d.cure for d in doubts))
-            if steps == own or is_sound:
+            doubts = [doubt for check in CHECKS for doubt in check(coarse, findings)]
+            is_sound = findings.failed_at is None and not layout.any(any(d.cure for d in doubts))
+            if steps == stated or is_sound:
                 yield from doubts
                 return
         steps *= _FACTOR

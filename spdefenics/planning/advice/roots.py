@@ -18,21 +18,21 @@ from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.trial import Findings
 
 
-def about_roots(case: Case, found: Findings) -> Iterator[Doubt]:
+def about_roots(case: Case, findings: Findings) -> Iterator[Doubt]:
     """Doubt a g like sqrt(max(u, 0)), if the trial's paths come to where it vanishes."""
     mesh = case.mesh
-    for each in mesh.of_role("noise"):
-        if case.has_bounds or each.unknown not in mesh.unknowns_in(each.formula):
+    for term in mesh.of_role("noise"):
+        if case.has_bounds or term.unknown not in mesh.unknowns_in(term.formula):
             continue
-        low, high = found.visited.get(each.unknown, (0.0, 0.0))
+        low, high = findings.visited.get(term.unknown, (0.0, 0.0))
         margin = 0.05 * (high - low or abs(high) or 1)
-        start = found.snapshots[0].state[each.unknown].mean() if found.snapshots else high
-        for value in _roots(functools.partial(_factor, case, each), low - margin, high + margin):
+        start = findings.snapshots[0].state[term.unknown].mean() if findings.snapshots else high
+        for value in _roots(functools.partial(_factor, case, term), low - margin, high + margin):
             side = "lower" if value <= start else "upper"
-            root = f"{each.key}: it vanishes like a root at {each.unknown} = {value:zg}"
-            if _can_be_kept(case, each.unknown, side, value):
+            root = f"{term.key}: it vanishes like a root at {term.unknown} = {value:zg}"
+            if _can_be_kept(case, term.unknown, side, value):
                 is_system = len(case.problem.unknowns) > 1  # where a plain number bounds them all
-                bound = f"{{ {each.unknown} = {value:zg} }}" if is_system else f"{value:zg}"
+                bound = f"{{ {term.unknown} = {value:zg} }}" if is_system else f"{value:zg}"
                 yield Doubt(
                     f"{root}. The true solution does not pass that value, but the steps do, which "
                     f"biases the answer. Set equation.{side} = {bound}."
@@ -62,10 +62,10 @@ def _factor(case: Case, noise: Integrand, u: Array) -> Array:
     """Return g for some values of its own unknown, at one place, and 0 where it is not defined."""
     s, centre = case.mesh.symbols, noise.sites.thinned(1).vertices[0].mean(axis=0)
 
-    def value_of(each: Input) -> Any:
-        if each == Input(s.u[noise.unknown]):
+    def value_of(read: Input) -> Any:
+        if read == Input(s.u[noise.unknown]):
             return u
-        return centre[each.component[0]] if each.source == "x" else ARBITRARY
+        return centre[read.component[0]] if read.source == "x" else ARBITRARY
 
     return np.broadcast_to(np.nan_to_num(noise.formula(value_of)), u.shape)
 

@@ -20,8 +20,8 @@ def flaw_of(
     carriers: float | None = None,
 ) -> Flaw | None:
     """Say why a random problem's observable has no sound standard error, as `reliability.flaw`."""
-    found = reliability.flaw(samples, count=count, whole=carriers)
-    return None if found == "never seen" and _may_be_fixed(problem, observable) else found
+    flaw = reliability.flaw(samples, count=count, whole=carriers)
+    return None if flaw == "never seen" and _may_be_fixed(problem, observable) else flaw
 
 
 def about_samples(name: str, flaw: Flaw, count: int) -> str:

@@ -23,17 +23,17 @@ def is_mild(case: Case) -> bool:
     if settings.taming or not traits_of(case.resolution.scheme).implicit:
         return False
     rate = kick = 0.0
-    for each in mesh.of_role(*LINEAR, "drift", "noise"):
-        if not mesh.unknowns_in(each.formula):
+    for term in mesh.of_role(*LINEAR, "drift", "noise"):
+        if not mesh.unknowns_in(term.formula):
             continue
-        has_gradient = any(i.is_gradient for i in each.formula.inputs)
-        if has_gradient or each.sites.on_boundary or each.role in LINEAR:
+        has_gradient = any(i.is_gradient for i in term.formula.inputs)
+        if has_gradient or term.sites.on_boundary or term.role in LINEAR:
             return False
-        steepest = _steepest(case, each) / mesh.capacity(each.unknown, mesh.some_cells).min()
-        if each.role == "drift":
+        steepest = _steepest(case, term) / mesh.capacity(term.unknown, mesh.some_cells).min()
+        if term.role == "drift":
             rate += steepest
             continue
-        for name in (name for name, dW in mesh.symbols.dW.items() if dW in each.formula.sources):
+        for name in (name for name, dW in mesh.symbols.dW.items() if dW in term.formula.sources):
             if not isinstance(field := fields.get(name), BasisField):
                 return False
             kick += steepest * math.sqrt(case.k * field.nodal_variance.max())
@@ -46,15 +46,15 @@ def _steepest(case: Case, term: Integrand) -> float:
     s, points, total = case.mesh.symbols, case.mesh.space.coordinates, 0.0
     for name in case.mesh.unknowns_in(term.formula):
 
-        def range_of(each: Input, u: Any = s.u[name]) -> tuple[Any, Any]:
-            if each.source is u:
+        def range_of(read: Input, u: Any = s.u[name]) -> tuple[Any, Any]:
+            if read.source is u:
                 return _EDGES[:-1], _EDGES[1:]
-            if each.source == "x":  # a periodic mesh has no dofs on its far sides
-                along = points[:, each.component[0]]
+            if read.source == "x":  # a periodic mesh has no dofs on its far sides
+                along = points[:, read.component[0]]
                 return along.min() - s.space.domain.h, along.max() + s.space.domain.h
-            if each.source == "t":
+            if read.source == "t":
                 return 0.0, case.problem.T
-            return (1.0, 1.0) if each in map(Input, (s.v, *s.dW.values())) else (-np.inf, np.inf)
+            return (1.0, 1.0) if read in map(Input, (s.v, *s.dW.values())) else (-np.inf, np.inf)
 
         low, high = bounds(case.mesh.translate(slope(term.expression, s.u[name])), range_of)
         total += float(np.max(np.maximum(-low, high)))

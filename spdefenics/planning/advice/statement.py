@@ -2,27 +2,23 @@
 
 from collections.abc import Iterator
 
-from spdefenics.model.problem import Problem
 from spdefenics.planning.advice.case import Case, Doubt
 
 
 def about_statement(case: Case) -> Iterator[Doubt]:
     """Doubt names that hide others, periodicity that is not used, and a g left at its default."""
-    return map(Doubt, _warnings(case.problem))
-
-
-def _warnings(problem: Problem) -> Iterator[str]:
-    yield from problem.doubts
+    problem = case.problem
+    yield from map(Doubt, problem.doubts)
     if problem.domain.ignores_periodicity:
-        yield (
+        yield Doubt(
             "domain.periodic: the mesh file declares periodic boundaries, but they are used as "
             "ordinary ones. Set periodic = true to glue them, or false to keep them apart."
         )
     for equation in problem.equations.values():
-        own = [g.key for g in equation.letters("g") if g.key.startswith("region.")]
+        keys = [g.key for g in equation.letters("g") if g.key.startswith("region.")]
         rest = equation.letter("g", equation.regions[-1].part)
-        if own and rest and rest.key == "equation.g" and "g" not in problem.describe():
-            yield (
-                f"{own[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
+        if keys and rest and rest.key == "equation.g" and "g" not in problem.describe():
+            yield Doubt(
+                f"{keys[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
                 "for noise in the region alone."
             )

@@ -10,20 +10,20 @@ from spdefenics.stepping.trial import Findings
 _NOTABLE_SHARE = 0.1
 
 
-def about_taming(case: Case, found: Findings) -> Iterator[Doubt]:
+def about_taming(case: Case, findings: Findings) -> Iterator[Doubt]:
     """Doubt taming that removes a notable share of the drift along the trial's paths."""
     if not case.settings.taming:
         return
-    mesh, times = case.mesh, [each.t for each in found.snapshots]
+    mesh, times = case.mesh, [snapshot.t for snapshot in findings.snapshots]
     durations = np.diff([*times, case.problem.T])
     for name, u in mesh.symbols.u.items():
         whole = removed = 0.0
-        drifts = [e for e in mesh.of_role("drift") if e.unknown == name and not e.sites.on_boundary]
-        for each in drifts:
-            sites = each.some_sites
-            volumes = sites.volumes * len(each.sites.cells) / len(sites.cells)
-            for at, duration in zip(found.snapshots, durations, strict=True):
-                f = abs(np.nan_to_num(mesh.value(each, at.t, at.state)))
+        drifts = mesh.in_cells("drift", unknown=name)
+        for term in drifts:
+            sites = term.some_sites
+            volumes = sites.volumes * len(term.sites.cells) / len(sites.cells)
+            for at, duration in zip(findings.snapshots, durations, strict=True):
+                f = abs(np.nan_to_num(mesh.value(term, at.t, at.state)))
                 size = abs(sites.evaluate(mesh.translate(u), at.t, {u: at.state[name]}))
                 size = np.maximum(1, size) * mesh.capacity(name, sites, at.t)
                 tamed = f / (1 + case.k * f / size)

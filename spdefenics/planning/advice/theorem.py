@@ -35,15 +35,15 @@ def irregularities(case: Case) -> list[str]:
     """Return those that lie in the problem. With none, its solution is as smooth as β* says."""
     problem, domain = case.problem, case.mesh.space.domain
     equations = problem.equations.values()
-    data = [condition.dirichlet for each in equations for condition in each.conditions]
+    data = [condition.dirichlet for equation in equations for condition in equation.conditions]
     noises = [driver.noise for driver in problem.drivers.values()]
     broken = {
         "there are several unknowns": len(problem.unknowns) > 1,
-        "pde has terms that no letter states": not all(each.is_plain for each in equations),
+        "pde has terms that no letter states": not all(equation.is_plain for equation in equations),
         "the calculus is Stratonovich's": problem.calculus != "ito",
         "the operator varies with t, u or the sample": Varying.of(problem).terms > 0,
         "the solution has bounds": case.has_bounds,
-        "the noise is not spectral": not all(isinstance(each, SpectralNoise) for each in noises),
+        "the noise is not spectral": not all(isinstance(noise, SpectralNoise) for noise in noises),
         "the domain is periodic": len(domain.periods) > 0,
         "the domain is a curve or a surface": domain.ambient_dim > domain.dim,
         "u is not held at 0 on the whole boundary": not all(
@@ -57,35 +57,32 @@ def irregularities(case: Case) -> list[str]:
 
 def _about_terms(case: Case) -> Iterator[str]:
     mesh = case.mesh
-    for each in mesh.of_role("drift", "noise"):
-        if any(i.is_gradient and i.source in mesh.symbols.u.values() for i in each.formula.inputs):
-            yield f"{each.key} uses a gradient"
-        for name in mesh.unknowns_in(each.formula):
-            if not _is_lipschitz(case, each, name):
-                yield f"{each.key} is not Lipschitz in {name}"
-    diffusions = [each for each in mesh.of_role("stiffness") if not each.sites.on_boundary]
-    for each in diffusions:
-        others = (e for e in diffusions if e.unknown == each.unknown)
-        jumps = (has_jump(part, each.sites.boxes()) for part in profiles.plain_parts(each.formula))
-        if any(other.formula is not each.formula for other in others) or any(jumps):
+    for term in mesh.of_role("drift", "noise"):
+        if any(i.is_gradient and i.source in mesh.symbols.u.values() for i in term.formula.inputs):
+            yield f"{term.key} uses a gradient"
+        for name in mesh.unknowns_in(term.formula):
+            if not _is_lipschitz(case, term, name):
+                yield f"{term.key} is not Lipschitz in {name}"
+    for term in mesh.in_cells("stiffness"):
+        others = mesh.in_cells("stiffness", unknown=term.unknown)
+        jumps = (has_jump(part, term.sites.boxes()) for part in profiles.plain_parts(term.formula))
+        if any(other.formula is not term.formula for other in others) or any(jumps):
             yield "a jumps"
 
 
 def _about_start(case: Case) -> Iterator[str]:
     """A u0 that jumps, if only to the 0 of the boundary, has a regularity of just under 1/2."""
     fields, mesh = case.resolution.fields, case.mesh
-    found = [each.report.regularity for each in fields.values() if not each.drawn_once]
-    beta = min([2.0, *(each for each in found if each is not None)])
-    own = fields[INITIAL].report.regularity if INITIAL in fields else None
-    if own is not None and own < beta - 1:
+    driving = [field.report.regularity for field in fields.values() if not field.drawn_once]
+    beta = min([2.0, *(regularity for regularity in driving if regularity is not None)])
+    initial = fields[INITIAL].report.regularity if INITIAL in fields else None
+    if initial is not None and initial < beta - 1:
         yield f"u0 is too rough for the rate {beta:g}"
     walls = Sites(mesh.space, mesh.space.ds(mesh.space.domain.exterior_facets))
     for forms in mesh.forms.values() if beta > 1.5 else ():
         for region, cells in forms.regions():
-            u0, inside = (
-                mesh.translate(mesh.symbols(region.u0)),
-                Sites(mesh.space, mesh.space.dx(cells)),
-            )
+            u0 = mesh.translate(mesh.symbols(region.u0))
+            inside = Sites(mesh.space, mesh.space.dx(cells))
             if u0.inputs and not profiles.is_plain(u0):
                 continue
             # A facet of a curved wall lies inside it, but has a vertex on it.
@@ -103,24 +100,24 @@ def _is_lipschitz(case: Case, term: Integrand, unknown: str) -> bool:
     times = np.linspace(0.1, 0.9, len(centres))[:, None] * case.problem.T
 
     def slopes(u: np.ndarray) -> np.ndarray:
-        def value_of(each: Input) -> np.ndarray | float:
-            if isinstance(each.source, str):
-                return times if each.source == "t" else centres[:, each.component[0], None]
-            return u if each == Input(s.u[unknown]) else ARBITRARY
+        def value_of(read: Input) -> np.ndarray | float:
+            if isinstance(read.source, str):
+                return times if read.source == "t" else centres[:, read.component[0], None]
+            return u if read == Input(s.u[unknown]) else ARBITRARY
 
         values = np.broadcast_to(term.formula(value_of), (len(centres), len(u)))
         rises = abs(np.diff(values)) - 1e-15 * abs(values[:, 1:])  # less their rounding
         return np.maximum(rises, 0).max(axis=0) / np.diff(u)
 
     grid = np.sinh(np.linspace(-16, 16, 3201)) + 1e-3
-    found = slopes(grid)
-    if not found.max() <= 1.2 * found[400:-400].max():
+    steepness = slopes(grid)
+    if not steepness.max() <= 1.2 * steepness[400:-400].max():
         return False
     levels = []
     for _ in range(7):
-        steepest = int(np.nan_to_num(found, nan=np.inf).argmax())
-        grid = np.linspace(grid[max(steepest - 1, 0)], grid[min(steepest + 2, len(found))], 31)
-        levels.append((found := slopes(grid)).max())
+        steepest = int(np.nan_to_num(steepness, nan=np.inf).argmax())
+        grid = np.linspace(grid[max(steepest - 1, 0)], grid[min(steepest + 2, len(steepness))], 31)
+        levels.append((steepness := slopes(grid)).max())
     return bool(levels[-1] <= 1.5 * levels[-3])
 
 

@@ -79,10 +79,10 @@ def about_steps(case: Case) -> Iterator[Doubt]:
     worst: dict[str, float] = {}
 
     def measure(profile: _Profile, places: list[Sites]) -> list[Miss]:
-        own: tuple[float, ...] = _AT_MIDDLE if centred else _AT_START
+        rule: tuple[float, ...] = _AT_MIDDLE if centred else _AT_START
         if profile.role == "dirichlet":
-            own = _AT_BOTH if centred else _AT_END
-        rules = [own, _AT_BOTH]
+            rule = _AT_BOTH if centred else _AT_END
+        rules = [rule, _AT_BOTH]
         return profiles.time_misses(profile.formula, places, T, steps, rules, _precision(case))
 
     stepped = {p: places for p, places in _profiles(case, "t").items() if p.role != "observable"}
@@ -101,27 +101,27 @@ def about_steps(case: Case) -> Iterator[Doubt]:
 
 def _measured(
     case: Case,
-    found: dict[_Profile, list[Sites]],
+    by_profile: dict[_Profile, list[Sites]],
     measure: Callable[[_Profile, list[Sites]], list[Miss]],
 ) -> Iterator[tuple[_Profile, list[Sites], list[Miss]]]:
     """Yield each profile's misses on the whole mesh, of which a rank may see only a tail."""
     counts, names = Counter[tuple[str, str, bool]](), []
-    for each in found:
-        counts[kind := (each.key, each.role, each.on_boundary)] += 1
+    for profile in by_profile:
+        counts[kind := (profile.key, profile.role, profile.on_boundary)] += 1
         names.append((kind, counts[kind]))
-    own = {
+    local = {
         name: _joined([measure(profile, part) for part in _in_parts(places)])
-        for name, (profile, places) in zip(names, found.items(), strict=True)
+        for name, (profile, places) in zip(names, by_profile.items(), strict=True)
     }
-    shares = case.mesh.space.team.everyones(own)
-    for name, (profile, places) in zip(names, found.items(), strict=True):
+    shares = case.mesh.space.team.everyones(local)
+    for name, (profile, places) in zip(names, by_profile.items(), strict=True):
         yield profile, places, _joined([share[name] for share in shares if name in share])
 
 
 def _in_parts(places: list[Sites]) -> Iterable[list[Sites]]:
-    if sum(len(each.cells) for each in places) <= MOST_AT_ONCE:
+    if sum(len(sites.cells) for sites in places) <= MOST_AT_ONCE:
         return [places]
-    return ([part] for each in places for part in each.parts())
+    return ([part] for sites in places for part in sites.parts())
 
 
 def _joined(parts: list[list[Miss]]) -> list[Miss]:
@@ -130,11 +130,11 @@ def _joined(parts: list[list[Miss]]) -> list[Miss]:
 
 
 def _resistances(case: Case) -> Iterator[tuple[str, float]]:
-    for each in case.mesh.of_role("stiffness"):
-        if not each.sites.on_boundary and _holds(each, classes.SpatialCoordinate):
-            a = profiles.with_stand_ins(each.formula)
+    for term in case.mesh.in_cells("stiffness"):
+        if _holds(term, classes.SpatialCoordinate):
+            a = profiles.with_stand_ins(term.formula)
             if profiles.can_be_narrow(a, "x"):
-                yield each.key, profiles.resistance_miss(a, each.sites)
+                yield term.key, profiles.resistance_miss(a, term.sites)
 
 
 def _holds(integrand: Integrand, kind: type) -> bool:
@@ -146,12 +146,12 @@ def _precision(case: Case) -> float:
     return float(np.clip(case.accuracy / 4, 1e-5, 2e-3))
 
 
-def _notable(case: Case, profile: _Profile, own: Miss, best: Miss, limit: float) -> float:
+def _notable(case: Case, profile: _Profile, actual: Miss, best: Miss, limit: float) -> float:
     """Return the error to report, or 0. Those at a jump are too erratic to extrapolate."""
     erratic = profiles.has_tests(profile.formula) and best.systematic > case.accuracy
-    if not profile.guessed and (erratic or best.whole > limit or own.whole > _GROSS):
-        return own.whole
-    return own.local if min(own.local, best.local) > _LOCAL else 0.0
+    if not profile.guessed and (erratic or best.whole > limit or actual.whole > _GROSS):
+        return actual.whole
+    return actual.local if min(actual.local, best.local) > _LOCAL else 0.0
 
 
 def _fault(share: float) -> str:
@@ -164,47 +164,47 @@ def _fault(share: float) -> str:
 def _profiles(case: Case, source: str) -> dict[_Profile, list[Sites]]:
     """Return what could be narrow in "x" or in "t", with the places in which it holds."""
     wanted = classes.SpatialCoordinate if source == "x" else type(case.mesh.symbols.t)
-    found = defaultdict(list)
+    places = defaultdict(list)
     guesses: dict[Formula, Formula] = {}
-    for each in _integrands(case):
-        if not len(each.sites.cells) or not _holds(each, wanted):  # a rank may hold none of a wall
+    for term in _integrands(case):
+        if not len(term.sites.cells) or not _holds(term, wanted):  # a rank may hold none of a wall
             continue
-        parts = profiles.plain_parts(each.formula)
+        parts = profiles.plain_parts(term.formula)
         candidates = [(part, False) for part in parts]
         # Parts that are wide can meet in a narrow place, or be made narrow together with u.
         if len(parts) > 1 or not all(profiles.can_be_narrow(part, source) for part in parts):
-            guess = guesses.setdefault(each.formula, profiles.with_stand_ins(each.formula))
+            guess = guesses.setdefault(term.formula, profiles.with_stand_ins(term.formula))
             candidates.append((guess, True))
         for formula, guessed in candidates:
             if profiles.can_be_narrow(formula, source):
-                profile = _Profile(each.key, each.role, formula, each.sites.on_boundary, guessed)
-                found[profile].append(each.sites)
-    return found | _tables(case, source)
+                profile = _Profile(term.key, term.role, formula, term.sites.on_boundary, guessed)
+                places[profile].append(term.sites)
+    return places | _tables(case, source)
 
 
 def _tables(case: Case, source: str) -> dict[_Profile, list[Sites]]:
     """Return the measured data that vary in "x" or "t", with the points at which they are read."""
-    space, found = case.mesh.space, {}
-    stated = (each for eq in case.problem.equations.values() for each in eq.coefficients)
-    for call in dict.fromkeys(call for each in stated for call in each.calls):
+    space, places = case.mesh.space, {}
+    stated = (value for eq in case.problem.equations.values() for value in eq.coefficients)
+    for call in dict.fromkeys(call for value in stated for call in value.calls):
         if call.table is not None and getattr(call.reads, source) and not call.reads.random:
             is_linear = call.table.interpolation == "linear"
             read_at = space.at_nodes(space.dx()) if is_linear else space.dx(degree=0)
             formula = Lookup(call).formula(space.domain.ambient_dim)
-            found[_Profile(call.table.key, "table", formula, False)] = [Sites(space, read_at)]
-    return found
+            places[_Profile(call.table.key, "table", formula, False)] = [Sites(space, read_at)]
+    return places
 
 
 def _integrands(case: Case) -> Iterator[Integrand]:
     mesh = case.mesh
     s, space = mesh.symbols, mesh.space
-    yield from (each for each in mesh.integrands if each.role != "iterated noise")  # g again
+    yield from (term for term in mesh.integrands if term.role != "iterated noise")  # g again
     for name, forms in mesh.forms.items():
-        for each in mesh.split("", "initial", name, forms.initial()):
+        for term in mesh.split("", "initial", name, forms.initial()):
             keys = (
-                region.u0.key for region, cells in forms.regions() if each.sites.cells[0] in cells
+                region.u0.key for region, cells in forms.regions() if term.sites.cells[0] in cells
             )
-            yield replace(each, key=next(keys))
+            yield replace(term, key=next(keys))
         for condition in forms.equation.conditions:
             if (data := condition.dirichlet) is not None and data.reads:
                 nodes = space.at_nodes(space.ds(condition.facets(space.domain)))
@@ -216,8 +216,11 @@ def _integrands(case: Case) -> Iterator[Integrand]:
 
 def _about_functions(case: Case) -> Iterator[Doubt]:
     space = case.mesh.space
-    own = _typical_size(space.mesh) / space.degree if case.mesh.symbols.data else 0
-    if any(_typical_size(each.function_space.mesh) < own / 2 for each in case.mesh.symbols.data):
+    spacing = _typical_size(space.mesh) / space.degree if case.mesh.symbols.data else 0
+    if any(
+        _typical_size(function.function_space.mesh) < spacing / 2
+        for function in case.mesh.symbols.data
+    ):
         yield Doubt(
             "A Function lives on a much finer mesh than the run. It is read at the nodes, not "
             "averaged, so its detail is lost or magnified. Refine, or project it on domain.mesh.",

@@ -33,14 +33,14 @@ def about_varying(case: Case) -> Iterator[Doubt]:
     if (peclet := max(peclets, default=0)) > 1:
         yield coarse_for_flow(case, peclet)
     rates = [rate for at in moments if reactions for rate in growth_rates(case, at).items()]
-    key, rate = max(rates, key=lambda each: each[1], default=("", 0.0))
+    key, rate = max(rates, key=lambda item: item[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH:
         yield too_fast(case, key, rate)
 
 
 def _moments(case: Case, reads: Reads) -> list[Moment]:
     """Return some times, each with one sample's unknowns and random inputs if those are used."""
-    problem, found = case.problem, list[Moment]()
+    problem, moments = case.problem, list[Moment]()
     times = np.linspace(0, problem.T, _TIMES if reads.t else 1)
     if not reads.names:
         return [(t, {}) for t in times]
@@ -51,8 +51,8 @@ def _moments(case: Case, reads: Reads) -> list[Moment]:
 
     def note(t: float, count: int) -> None:
         for _ in range(count if problem.random or problem.drivers else 1):
-            blocks, lane = {**level.u, **level.system.random}, len(found) % LANES
-            found.append((t, {n: np.resize(x[:, lane], dofs) for n, x in blocks.items()}))
+            blocks, lane = {**level.u, **level.system.random}, len(moments) % LANES
+            moments.append((t, {n: np.resize(x[:, lane], dofs) for n, x in blocks.items()}))
 
     with suppress(Error), np.errstate(all="ignore"):  # the run itself will say why
         paths.start(0, LANES)
@@ -60,8 +60,8 @@ def _moments(case: Case, reads: Reads) -> list[Moment]:
         if reads.unknowns:
             paths.advance(paths.steps, lambda n: note(resolution.grid.time(n), 2))
         else:
-            found += [(t, found[i % len(found)][1]) for i, t in enumerate(times[1:])]
-    return found
+            moments += [(t, moments[i % len(moments)][1]) for i, t in enumerate(times[1:])]
+    return moments
 
 
 @np.errstate(all="ignore")

@@ -18,24 +18,19 @@ def about_walls(case: Case) -> Iterator[Doubt]:
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
         conditions = equation.conditions
-        if any(each.dirichlet is not None for each in conditions) or equation.letters("flux"):
+        if any(wall.dirichlet is not None for wall in conditions) or equation.letters("flux"):
             continue
         # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
-        has_outlets = any(each.is_total for each in conditions) or equation.letters("robin")
+        has_outlets = any(wall.is_total for wall in conditions) or equation.letters("robin")
         for condition in conditions:
             facets = condition.facets(mesh.space.domain)
             is_inner = condition.part.name in mesh.space.domain.interface_names
-            if (
-                condition.is_total
-                or is_inner
-                or equation.letter("robin", condition.part)
-                or not len(facets)
-            ):
+            is_robin = equation.letter("robin", condition.part)
+            if condition.is_total or is_inner or is_robin or not len(facets):
                 continue
             outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
-            if outward.min() < -_NOTABLE_SPEED or (
-                outward.max() > _NOTABLE_SPEED and not has_outlets
-            ):
+            leaks = outward.max() > _NOTABLE_SPEED and not has_outlets
+            if leaks or outward.min() < -_NOTABLE_SPEED:
                 yield Doubt(
                     f"boundary.{condition.part.name or 'default'}: b crosses this wall, and "
                     f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
@@ -52,17 +47,16 @@ def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
         for axis, along in enumerate(walls.normals.T)
     }
     flows = [
-        each
-        for each in mesh.of_role("transport")
-        if each.unknown == unknown and not each.formula.inputs.isdisjoint(slopes)
+        term
+        for term in mesh.of_role("transport")
+        if term.unknown == unknown and not term.formula.inputs.isdisjoint(slopes)
     ]
-    times = max((mesh.times(each, _TIMES) for each in flows), key=len, default=[0.0])
+    times = max((mesh.times(term, _TIMES) for term in flows), key=len, default=[0.0])
     outward = np.zeros((len(times), *walls.vertices.shape[:2]))
-    for each, (index, t) in itertools.product(flows, enumerate(times)):
-        inside = np.isin(walls.cells, each.sites.cells)
+    for term, (index, t) in itertools.product(flows, enumerate(times)):
         for vertex, points in enumerate(walls.vertices.transpose(1, 2, 0)):
             at = {Input("x", (axis,)): x for axis, x in enumerate(points)}
-            speeds = mesh.value(each, t, given={Input(s.v): 1.0} | slopes | at, sites=walls)
-            outward[index, :, vertex] += np.where(inside, np.nan_to_num(speeds), 0)
+            speeds = mesh.value(term, t, given={Input(s.v): 1.0} | slopes | at, sites=walls)
+            outward[index, :, vertex] += np.nan_to_num(speeds)
     outward /= max(mesh.surveys[unknown].speed.max(), abs(outward).max()) or np.inf
     return np.maximum(outward.min(axis=2), 0) + np.minimum(outward.max(axis=2), 0)

@@ -73,7 +73,7 @@ def _damping(case: Case, rates: Array) -> float:
 def _rates(case: Case, wavenumbers: Array) -> Any:
     """Return the complex rates of waves along each axis, [wavenumber, axis, place, mode]."""
     mass, operator = (_symbol(case, wavenumbers, *roles) for roles in (LINEAR[:1], LINEAR[1:]))
-    evolves = np.array([each.evolves for each in case.problem.equations.values()])
+    evolves = np.array([equation.evolves for equation in case.problem.equations.values()])
 
     def block(matrix: Array, rows: Array, columns: Array) -> Array:
         return matrix[..., rows, :][..., columns]
@@ -94,10 +94,8 @@ def _symbol(case: Case, wavenumbers: Array, *roles: str) -> Array:
     sites = Sites(mesh.space, mesh.space.dx()).thinned(_PLACES)
     axes = mesh.space.domain.ambient_dim
     symbol = np.zeros((len(wavenumbers), axes, len(sites.cells), len(names), len(names)), complex)
-    for each in mesh.of_role(*roles):
-        if each.sites.on_boundary:
-            continue
-        inside, row = np.isin(sites.cells, each.sites.cells), names.index(each.unknown)
+    for term in mesh.in_cells(*roles):
+        row = names.index(term.unknown)
         for axis, (column, name), tested, tried in itertools.product(
             range(axes), enumerate(names), (0, 1), (0, 1)
         ):
@@ -105,8 +103,8 @@ def _symbol(case: Case, wavenumbers: Array, *roles: str) -> Array:
                 Input(function, (axis,), is_gradient=True) if order else Input(function): 1.0
                 for function, order in ((s.v, tested), (s.w[name], tried))
             }
-            if given.keys() <= each.formula.inputs:
-                factor = np.where(inside, mesh.value(each, given=given, sites=sites), 0)
+            if given.keys() <= term.formula.inputs:
+                factor = mesh.value(term, given=given, sites=sites)
                 derivatives = (-1j * wavenumbers) ** tested * (1j * wavenumbers) ** tried
                 symbol[:, axis, :, row, column] += derivatives[:, None] * factor
     return symbol
