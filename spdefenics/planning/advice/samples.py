@@ -59,10 +59,13 @@ def about_errors(errors: Array, count: int) -> Iterator[str]:
 def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
     """Say whether equal samples have a plain cause: no chance reaches the observable, or it reads
     an unknown where Dirichlet data or u0 can fix it, though noise moves it elsewhere."""
-    stated = [value for value in observable.table().values() if isinstance(value, Coefficient)]
+    table = observable.table()
+    stated = [value.reads for value in table.values() if isinstance(value, Coefficient)]
+    if "at" in table:  # a point value names its unknown, and has no expression
+        stated.append(Reads(unknowns=frozenset([table["of"]])))
     if not stated:
         return False
-    reads = Reads.union(value.reads for value in stated)
+    reads = Reads.union(stated)
     is_plain = not reads.without("x", "t", "data", "grad", "unknowns")
     if is_plain and reads.unknowns.isdisjoint(_reached(problem)):
         return True
