@@ -5,8 +5,8 @@ m. Nobody knows m until the end, so the fields are summed over a few groups of s
 groups' spread gives the error.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
@@ -14,7 +14,6 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.space import Space
-from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
 from spdefenics.observers.observable import Conclusion, Entry, Measure, Observable, Totals
 from spdefenics.observers.probe import GROUPS, Probe, Reduction
@@ -25,22 +24,15 @@ _RINGS = 64  # distances, away from a lattice
 _MOST_PAIRS, _LEAST_CENTRES = 70_000, 32
 
 
-@dataclass(frozen=True)
 class Correlation(Observable):
     """It is taken at T, or over the time since `after`."""
-
-    of: Coefficient
-    after: float | None
 
     options: ClassVar = {"correlation": ("after",)}
     shape = "curve"
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        return cls(entry.coefficient("field"), entry.after())
-
-    def table(self) -> dict[str, Any]:
-        return {"correlation": self.of, "after": self.after}
+    def __init__(self, entry: Entry) -> None:
+        self.of, self.after = entry.coefficient("field"), entry.after()
+        self.stated = {"correlation": self.of, "after": self.after}
 
     def bind(self, probe: Probe) -> Measure:
         nodal, pairs = probe.nodal(self.of), _pairs(probe.symbols.space)

@@ -8,7 +8,7 @@ import numpy as np
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_object
-from spdefenics.observers.observable import Jump, Measure, Observable
+from spdefenics.observers.observable import Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
 
@@ -21,11 +21,11 @@ class Custom(Observable):
             raise InputError(
                 f"{key}: this is a class. Pass an object, as in {observer.__name__}()."
             )
-        self._key, self._observer, self._digest = key, observer, digest_object(observer)
-        self._jumps = values.flag(f"{key}.jumps", getattr(observer, "jumps", False))
-
-    def table(self) -> dict[str, Any]:
-        return {"observer": f"{PYTHON_MARK}{type(self._observer).__name__} {self._digest}>"}
+        self._key, self._observer = key, observer
+        name = f"{PYTHON_MARK}{type(observer).__name__} {digest_object(observer)}>"
+        self.stated = {"observer": name}
+        if values.flag(f"{key}.jumps", getattr(observer, "jumps", False)):
+            self.jumps = "test"
 
     def bind(self, probe: Probe) -> Measure:
         # Each level binds a copy, so what `bind` stores on `self` is neither shared nor digested.
@@ -49,7 +49,3 @@ class Custom(Observable):
         if not hasattr(self._observer, "weak_order"):
             return super().weak_order(beta, degree)
         return values.number(f"{self._key}.weak_order", self._observer.weak_order(beta, degree))
-
-    @property
-    def jumps(self) -> Jump:
-        return "test" if self._jumps else None

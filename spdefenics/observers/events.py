@@ -1,7 +1,6 @@
 """Observables that compare with a threshold: first passages and probabilities."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,29 +8,25 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.observers.observable import Entry, Jump, Measure, Observable, Threshold
+from spdefenics.observers.observable import Entry, Measure, Observable, Threshold
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError, suggest
 
 
-@dataclass(frozen=True)
 class FirstPassage(Observable):
     """`{ first_passage = "NAME", above = 1 }`: when an observable gets there; inf until then."""
-
-    watched: str
-    threshold: Threshold
 
     options: ClassVar = {"first_passage": ("above", "below")}
     can_be_shared = is_passage = latches = True
     jumps = "passage"
 
+    def __init__(self, watched: str, threshold: Threshold) -> None:
+        self.watched, self.threshold = watched, threshold
+        self.stated = {"first_passage": watched, **threshold.table()}
+
     @classmethod
     def read(cls, entry: Entry) -> Self:
-        threshold = entry.threshold()
-        return cls(entry.watched()[0], threshold)
-
-    def table(self) -> dict[str, Any]:
-        return {"first_passage": self.watched} | self.threshold.table()
+        return cls(threshold=entry.threshold(), watched=entry.watched()[0])
 
     def bind(self, probe: Probe) -> Measure:
         now, before = probe.current(self.watched), probe.previous(self.watched)
@@ -49,101 +44,47 @@ class FirstPassage(Observable):
 
         return measure
 
-    def weak_order(self, beta: float, degree: int) -> float:
-        """Looking at the steps alone costs √k."""
-        return min(beta, 1.0)
-
     def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         return value < np.inf
 
 
-@dataclass(frozen=True)
 class Probability(Observable):
-    """`{ probability = "NAME", above = 1 }`: whether an observable is, or ever was, beyond that.
+    """`{ probability = …, above = 1 }`: whether something is, or if `running` ever was, beyond.
 
-    It shares its key with `Exceedance`, which reads both.
+    Of another observable it is a number, and of an expression a map.
     """
 
-    name: str
-    watched: Observable
-    threshold: Threshold
-    running: bool
-
-    is_event = can_be_shared = True
-
-    def table(self) -> dict[str, Any]:
-        return {"probability": self.name, **self.threshold.table(), "running": self.running}
-
-    def bind(self, probe: Probe) -> Measure:
-        now = probe.current(self.name)
-        if not self.running:
-            return lambda t: self.threshold.is_passed_by(now)
-        so_far = probe.previous()
-        return lambda t: np.maximum(so_far, self.threshold.is_passed_by(now))
-
-    def weak_order(self, beta: float, degree: int) -> float:
-        """Looking at the steps alone costs √k."""
-        order = self.watched.weak_order(beta, degree)
-        return min(order, beta, 1.0) if self.running else order
-
-    @property
-    def jumps(self) -> Jump:
-        return "passage" if self.running or self.watched.latches else "test"
-
-    @property
-    def latches(self) -> bool:
-        return self.running
-
-    def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
-        return (
-            value == 1 if self.running else self.watched.is_passage and others[self.name] < np.inf
-        )
-
-
-@dataclass(frozen=True)
-class Exceedance(Observable):
-    """`{ probability = "u", above = 1 }`: whether an expression is, or ever was, at each node."""
-
-    of: Coefficient
-    threshold: Threshold
-    running: bool = False
-
     options: ClassVar = {"probability": ("above", "below", "running")}
-    shape = "map"
-    jumps = "test"
     can_be_shared = True
 
-    @classmethod
-    def read(cls, entry: Entry) -> Observable:
-        """A name of both an observable and an unknown or a parameter means the latter."""
+    def __init__(self, entry: Entry) -> None:
         text = entry.value if isinstance(entry.value, str) else ""
-        is_name = (name := values.find(text, entry.names)) is not None
+        name = values.find(text, entry.names)
         if name and not entry.options and isinstance(entry.lookup(name), FirstPassage):
             raise InputError(
                 f"{entry.key}: {name} is a time, so say by when it is to happen, as in "
                 f"below = {entry.problem.T:.12g}."
             )
-        threshold, running = entry.threshold(), entry.flag("running")
-        try:
-            of = entry.coefficient("field")
-            if of.reads or not is_name or values.find(text, entry.problem.parameters):
-                return cls(of, threshold, running)
-        except InputError as error:
-            if not is_name and text.isidentifier():
-                names = [*entry.problem.unknowns, *entry.names]
-                raise InputError(
-                    f"{entry.where}: {text!r} is not known as a field or as an observable. "
-                    f"{suggest(text, names)}"
-                ) from error
-            if not is_name:
-                raise
+        self.threshold, self.running = entry.threshold(), entry.flag("running")
+        self.latches, self.jumps, options = self.running, "test", self.threshold.table()
+        if (field := _field(entry, text, name is not None)) is not None:
+            self.of, self.shape = field, "map"
+            self.stated = {"probability": field, **options, "running": self.running or None}
+            return
         # Until it happens a passage's time is inf, so "ever above" would always hold.
-        return Probability(*entry.watched(passages=not running), threshold, running)
-
-    def table(self) -> dict[str, Any]:
-        return {"probability": self.of, **self.threshold.table(), "running": self.running or None}
+        self.name, self.watched = entry.watched(passages=not self.running)
+        self.stated = {"probability": self.name, **options, "running": self.running}
+        self.is_event = True
+        if self.running or self.watched.latches:
+            self.jumps = "passage"
 
     def bind(self, probe: Probe) -> Measure:
+        if self.is_event:
+            now = probe.current(self.name)
+            if not self.running:
+                return lambda t: self.threshold.is_passed_by(now)
+            so_far = probe.previous()
+            return lambda t: np.maximum(so_far, self.threshold.is_passed_by(now))
         nodal = probe.nodal(self.of)
 
         def holds(t: float) -> Any:
@@ -155,11 +96,34 @@ class Exceedance(Observable):
         return lambda t: np.logical_or(ever, holds(t), out=ever)
 
     def weak_order(self, beta: float, degree: int) -> float:
-        return min(beta, 1.0) if self.running else min(2 * beta, 2.0)
+        """Looking at the steps alone costs √k."""
+        order = self.watched.weak_order(beta, degree) if self.is_event else min(2 * beta, 2.0)
+        return min(order, beta, 1.0) if self.running else order
 
-    @property
-    def latches(self) -> bool:
-        return self.running
+    def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
+        if self.running:
+            return value == 1
+        return self.watched.is_passage and others[self.name] < np.inf
 
     def cost(self, dofs: float) -> float:
-        return dofs
+        return 0 if self.is_event else dofs
+
+
+def _field(entry: Entry, text: str, names_an_observable: bool) -> Coefficient | None:
+    """Return the entry's expression, or None if it means an observable.
+
+    A name of both an observable and an unknown or a parameter means the latter.
+    """
+    try:
+        field = entry.coefficient("field")
+    except InputError as error:
+        if names_an_observable:
+            return None
+        if not text.isidentifier():
+            raise
+        raise InputError(
+            f"{entry.where}: {text!r} is not known as a field or as an observable. "
+            f"{suggest(text, [*entry.problem.unknowns, *entry.names])}"
+        ) from error
+    is_field = field.reads or not names_an_observable or values.find(text, entry.problem.parameters)
+    return field if is_field else None

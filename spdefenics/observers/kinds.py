@@ -7,7 +7,7 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.observers.correlation import Correlation
 from spdefenics.observers.custom import Custom
-from spdefenics.observers.events import Exceedance, FirstPassage
+from spdefenics.observers.events import FirstPassage, Probability
 from spdefenics.observers.observable import Entry, Observable, one_of
 from spdefenics.observers.outflow import Outflow
 from spdefenics.observers.spatial import Extremum, PointValue, SpatialIntegral
@@ -20,7 +20,7 @@ KINDS: list[type[Observable]] = [
     PointValue,
     Extremum,
     FirstPassage,
-    Exceedance,
+    Probability,
     MeanOverTime,
     Spectrum,
     Correlation,
@@ -49,9 +49,8 @@ def parse_observables(problem: Problem, observe: Mapping[str, Any] | None) -> di
             elif hasattr(value, "bind"):
                 observables[name] = Custom(key, value)
             else:
-                observables[name] = SpatialIntegral.read(
-                    Entry(problem, key, "", value, {}, stated, lookup)
-                )
+                entry = Entry(problem, key, "", value, {}, stated, lookup)
+                observables[name] = SpatialIntegral(entry)
         return observables[name]
 
     return {name: lookup(name) for name in stated}

@@ -140,7 +140,7 @@ class Totals:
 
 @dataclass(frozen=True)
 class Conclusion:
-    """Arrays by row, of which a number has one, and the reasons to doubt them."""
+    """Arrays by row, of which a number has one, and the signs that they are not long-run values."""
 
     mean: Array
     stderr: Array
@@ -150,31 +150,36 @@ class Conclusion:
 
 
 class Observable(ABC):
-    """Something to measure along each path.
+    """Something to measure along each path. A kind is a subclass that reads an `Entry`.
 
     Attributes:
         options: By each key that names this kind in [observe], the options that go with it.
+        stated: The entry that states it, the kind's key first. An option that is None is left out.
         shape: What a sample gives: a number, whether an event holds at each node, or a curve.
             A curve's numbers come from its reduction alone.
         is_passage: Whether it is the time of an event, and so inf until that happens.
         is_event: Whether it is 1 or 0, so that its mean is a probability.
         can_be_shared: Whether it is right where ranks share the mesh, and each has some nodes.
+        expands: Whether its mean's bias is a series in h and k, so that it can be extrapolated.
+        jumps: By what, if anything, a slight change in a path can change it a lot.
+        latches: Whether a single moment, such as t = 0, can decide its value for good.
+        is_local: Whether it reads one name alone, where Dirichlet data or u0 may fix that.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    shape: ClassVar[Literal["number", "map", "curve"]] = "number"
-    is_passage: ClassVar[bool] = False
-    is_event: ClassVar[bool] = False
-    can_be_shared: ClassVar[bool] = False
+    stated: dict[str, Any]
+    shape: Literal["number", "map", "curve"] = "number"
+    jumps: Jump = None
+    is_passage = is_event = can_be_shared = expands = latches = is_local = False
 
     @classmethod
     def read(cls, entry: Entry) -> "Observable":
         """Return the observable that an entry with one of the keys of `options` states."""
-        raise NotImplementedError
+        return cls(entry)  # type: ignore[call-arg]
 
-    @abstractmethod
     def table(self) -> dict[str, Any]:
-        """Return the entry that states it. An option that is None is left out."""
+        """Return the entry that states it."""
+        return self.stated
 
     @abstractmethod
     def bind(self, probe: Probe) -> Measure:
@@ -193,26 +198,6 @@ class Observable(ABC):
         """
         return min(beta, 1.0)
 
-    @property
-    def expands(self) -> bool:
-        """Whether its mean's bias is a series in h and k, so that it can be extrapolated."""
-        return False
-
-    @property
-    def jumps(self) -> Jump:
-        """By what, if anything, a slight change in a path can change it a lot."""
-        return None
-
-    @property
-    def latches(self) -> bool:
-        """Whether a single moment, such as t = 0, can decide its value for good."""
-        return False
-
-    @property
-    def is_local(self) -> bool:
-        """Whether it reads one name alone, in a place where Dirichlet data or u0 may fix it."""
-        return False
-
     def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         """Say for which samples its value is final, so that it counts even if they fail later."""
         return False
@@ -229,6 +214,6 @@ class Observable(ABC):
         """Return it as it was stated, fit for JSON."""
         return {
             key: value.stated if isinstance(value, Coefficient) else value
-            for key, value in self.table().items()
+            for key, value in self.stated.items()
             if value is not None
         }

@@ -1,7 +1,6 @@
 """`{ outflow = "left" }`."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 from spdefenics.blocks.block import Array
 from spdefenics.model import values
@@ -12,44 +11,36 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.ledger import Wall, follow_losses, steady_loss
 
 
-@dataclass(frozen=True)
 class Outflow(Observable):
     """The rate at which an unknown's line loses through some boundaries, by diffusion and flow.
 
     For a line with dt it is the mean over the last step, and 0 at the start. If `cumulative`, it
-    is all that has left so far. A boundary None is the whole.
+    is all that has left so far.
     """
-
-    key: str
-    boundaries: tuple[str | None, ...]
-    unknown: str
-    cumulative: bool
 
     options: ClassVar = {"outflow": ("of", "cumulative")}
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        problem, unknown = entry.problem, entry.unknown()
-        if (cumulative := entry.flag("cumulative")) and unknown in problem.static_unknowns:
+    def __init__(self, entry: Entry) -> None:
+        self.key, self.unknown, domain = entry.key, entry.unknown(), entry.problem.domain
+        self.cumulative = entry.flag("cumulative")
+        if self.cumulative and self.unknown in entry.problem.static_unknowns:
             raise InputError(
-                f"{entry.key}.cumulative: the line of {unknown} has no dt, and so only a rate. "
+                f"{self.key}.cumulative: the line of {self.unknown} has no dt, and so only a rate. "
                 "Take a time_average of that."
             )
-        names = [*problem.domain.boundary_names, *problem.domain.interface_names]
+        is_taken = values.find("all", [*domain.boundary_names, *domain.interface_names])
         groups = {
-            None
-            if values.find(str(name), ["all"]) and not values.find("all", names)
-            else group_name(entry.where, problem.domain, "boundary", name, inner=True)
+            None  # the whole boundary
+            if values.find(str(name), ["all"]) and not is_taken
+            else group_name(entry.where, domain, "boundary", name, inner=True)
             for name in values.items(entry.where, entry.value)
         }
-        return cls(entry.key, tuple(sorted(groups, key=str)), unknown, cumulative)
-
-    def table(self) -> dict[str, Any]:
-        names = [name or "all" for name in self.boundaries]
-        return {"outflow": names, "of": self.unknown, "cumulative": self.cumulative or None}
+        self.wall = Wall(tuple(Part("boundary", name, ()) for name in sorted(groups, key=str)))
+        names = [name or "all" for name in sorted(groups, key=str)]
+        self.stated = {"outflow": names, "of": self.unknown, "cumulative": self.cumulative or None}
 
     def bind(self, probe: Probe) -> Measure:
-        s, wall = probe.level.system, Wall(tuple(Part("boundary", n, ()) for n in self.boundaries))
+        s, wall = probe.level.system, self.wall
         if self.unknown in s.problem.static_unknowns:
             return steady_loss(s, self.unknown, wall)
         if not probe.level.is_accountable:

@@ -1,7 +1,6 @@
 """Numbers that are read off the present state: integrals, point values and extrema."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import ufl
@@ -9,32 +8,27 @@ import ufl
 from spdefenics.fem.probes import measure_of
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model import values
-from spdefenics.model.coefficient import Coefficient
-from spdefenics.observers.observable import Entry, Jump, Measure, Observable, one_of
+from spdefenics.observers.observable import Entry, Measure, Observable, one_of
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
 
 
-@dataclass(frozen=True)
 class SpatialIntegral(Observable):
     """`{ integral = "u^2" }`, or the expression alone: over the domain, a region or a wall."""
-
-    integrand: Coefficient
-    region: str | None = None
-    boundary: str | None = None
 
     options: ClassVar = {"integral": ("region", "boundary")}
     can_be_shared = True
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
+    def __init__(self, entry: Entry) -> None:
         if len(entry.options) > 1:
             one_of(entry.key, entry.options, "region", "boundary")
         role = "boundary integral" if "boundary" in entry.options else "integral"
-        return cls(entry.coefficient(role), entry.group("region"), entry.group("boundary"))
-
-    def table(self) -> dict[str, Any]:
-        return {"integral": self.integrand, "region": self.region, "boundary": self.boundary}
+        self.integrand = of = entry.coefficient(role)
+        self.region, self.boundary = entry.group("region"), entry.group("boundary")
+        self.stated = {"integral": of, "region": self.region, "boundary": self.boundary}
+        self.jumps = "test" if of.tests_an_unknown else None
+        self.expands = not (self.jumps or of.tested)
+        self.is_local = self.boundary is not None and of.is_one_name
 
     def bind(self, probe: Probe) -> Measure:
         integral = probe.integral(self.integrand, region=self.region, boundary=self.boundary)
@@ -46,40 +40,20 @@ class SpatialIntegral(Observable):
         one_sided = differentiates and self.boundary is not None  # no errors cancel at a wall
         return min(2 * (beta - differentiates), float(degree) if one_sided else 2.0)
 
-    @property
-    def expands(self) -> bool:
-        return not (self.jumps or self.integrand.tested)
-
-    @property
-    def jumps(self) -> Jump:
-        return "test" if self.integrand.tests_an_unknown else None
-
-    @property
-    def is_local(self) -> bool:
-        return self.boundary is not None and self.integrand.is_one_name
-
     def integrands(self, symbols: Symbols) -> list[tuple[str, Any, ufl.Measure]]:
         measure = measure_of(symbols, self.integrand, self.region, self.boundary)
         return [(self.integrand.key, symbols(self.integrand), measure)]
 
 
-@dataclass(frozen=True)
 class PointValue(Observable):
     """`{ at = [0.5, 0.5] }`: an unknown's value at a point."""
-
-    point: tuple[float, ...]
-    unknown: str
 
     options: ClassVar = {"at": ("of",)}
     can_be_shared = is_local = True
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        unknown = entry.unknown()
-        return cls(_point(entry), unknown)
-
-    def table(self) -> dict[str, Any]:
-        return {"at": list(self.point), "of": self.unknown}
+    def __init__(self, entry: Entry) -> None:
+        self.unknown, self.point = entry.unknown(), _point(entry)
+        self.stated = {"at": list(self.point), "of": self.unknown}
 
     def bind(self, probe: Probe) -> Measure:
         value = probe.at(self.point, self.unknown)
@@ -87,10 +61,6 @@ class PointValue(Observable):
 
     def weak_order(self, beta: float, degree: int) -> float:
         return min(2 * beta, 2.0)
-
-    @property
-    def uses(self) -> frozenset[str]:
-        return frozenset([self.unknown])
 
 
 def _point(entry: Entry) -> tuple[float, ...]:
@@ -108,26 +78,18 @@ def _point(entry: Entry) -> tuple[float, ...]:
     return tuple(point)
 
 
-@dataclass(frozen=True)
 class Extremum(Observable):
     """`{ max = "u" }` (sign 1) or `{ min = "u" }` (sign -1) in space; if `running`, so far."""
-
-    of: Coefficient
-    sign: int
-    region: str | None = None
-    running: bool = False
 
     options = dict.fromkeys(("max", "min"), ("region", "running"))
     can_be_shared = True
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        sign = 1 if entry.kind == "max" else -1
-        return cls(entry.coefficient("field"), sign, entry.group("region"), entry.flag("running"))
-
-    def table(self) -> dict[str, Any]:
-        kind = "max" if self.sign > 0 else "min"
-        return {kind: self.of, "region": self.region, "running": self.running}
+    def __init__(self, entry: Entry) -> None:
+        self.of, self.sign = entry.coefficient("field"), 1 if entry.kind == "max" else -1
+        self.region, self.running = entry.group("region"), entry.flag("running")
+        self.stated = {entry.kind: self.of, "region": self.region, "running": self.running}
+        self.jumps = "test" if self.of.tests_an_unknown else None
+        self.latches, self.is_local = self.running, self.of.is_one_name
 
     def bind(self, probe: Probe) -> Measure:
         nodal = probe.nodal(self.of, region=self.region)
@@ -145,18 +107,6 @@ class Extremum(Observable):
     def weak_order(self, beta: float, degree: int) -> float:
         """An extremum has only the strong order, and looking at the steps alone costs √k."""
         return min(beta, 1.0 if self.running else 2.0)
-
-    @property
-    def jumps(self) -> Jump:
-        return "test" if self.of.tests_an_unknown else None
-
-    @property
-    def latches(self) -> bool:
-        return self.running
-
-    @property
-    def is_local(self) -> bool:
-        return self.of.is_one_name
 
     def cost(self, dofs: float) -> float:
         return dofs

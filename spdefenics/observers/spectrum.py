@@ -1,8 +1,7 @@
 """`{ spectrum = "u" }`: the power ⟨u, e⟩² in each of some orthonormal modes e."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
@@ -10,7 +9,6 @@ import scipy
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.model import values
-from spdefenics.model.coefficient import Coefficient
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.eigenbasis import lowest_eigenpairs
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
@@ -24,29 +22,21 @@ _BATCHES, _MODES = 128, 64
 type Power = Callable[[Array], Array]
 
 
-@dataclass(frozen=True)
 class Spectrum(Observable):
     """By wavenumber on a periodic box, and otherwise by the operator's lowest `modes` eigenmodes.
 
     It is taken at T, or averaged over the time since `after`.
     """
 
-    of: Coefficient
-    after: float | None
-    modes: int | None
-
     options: ClassVar = {"spectrum": ("after", "modes")}
     shape = "curve"
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        modes = entry.options.get("modes")
-        if modes is not None:
-            modes = values.count(f"{entry.key}.modes", modes, maximum=MOST_SHELLS)
-        return cls(entry.coefficient("field"), entry.after(), modes)
-
-    def table(self) -> dict[str, Any]:
-        return {"spectrum": self.of, "after": self.after, "modes": self.modes}
+    def __init__(self, entry: Entry) -> None:
+        self.of, self.after = entry.coefficient("field"), entry.after()
+        self.modes = entry.options.get("modes")
+        if self.modes is not None:
+            self.modes = values.count(f"{entry.key}.modes", self.modes, maximum=MOST_SHELLS)
+        self.stated = {"spectrum": self.of, "after": self.after, "modes": self.modes}
 
     def bind(self, probe: Probe) -> Measure:
         nodal, lattice = probe.nodal(self.of), Lattice.of(probe.symbols.space)

@@ -6,14 +6,13 @@ moment do not depend on how long the run will be. The batches' autocovariance gi
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy
 
 from spdefenics.blocks.block import Array
-from spdefenics.observers.observable import Conclusion, Entry, Jump, Measure, Observable, Totals
+from spdefenics.observers.observable import Conclusion, Entry, Measure, Observable, Totals
 from spdefenics.observers.probe import Probe, Reduction
 
 ENOUGH_PATHS = 16  # from here on, the spread between paths is the better guide to the error
@@ -185,23 +184,16 @@ def _drift(totals: Totals, row: int, least: float) -> float | None:
     return size if abs(size) > max(limit, least) else None
 
 
-@dataclass(frozen=True)
 class MeanOverTime(Observable):
     """`{ time_average = "NAME", after = 10 }`: each sample's mean of an observable since then."""
-
-    name: str
-    watched: Observable
-    after: float
 
     options: ClassVar = {"time_average": ("after",)}
     can_be_shared = True
 
-    @classmethod
-    def read(cls, entry: Entry) -> Self:
-        return cls(*entry.watched(), entry.after() or 0.0)
-
-    def table(self) -> dict[str, Any]:
-        return {"time_average": self.name, "after": self.after}
+    def __init__(self, entry: Entry) -> None:
+        self.name, self.watched = entry.watched()
+        self.after, self.jumps = entry.after() or 0.0, self.watched.jumps
+        self.stated = {"time_average": self.name, "after": self.after}
 
     def bind(self, probe: Probe) -> Measure:
         now, batches = probe.current(self.name), Batches(probe, 1, self.after, _BATCHES)
@@ -221,10 +213,6 @@ class MeanOverTime(Observable):
 
     def weak_order(self, beta: float, degree: int) -> float:
         return self.watched.weak_order(beta, degree)
-
-    @property
-    def jumps(self) -> Jump:
-        return self.watched.jumps
 
     def cost(self, dofs: float) -> float:
         return 8 * _BATCHES

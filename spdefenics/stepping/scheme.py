@@ -69,8 +69,8 @@ class Traits(NamedTuple):
 
 def traits_of(scheme: object) -> Traits:
     """Return what a scheme declares, with the defaults for the rest."""
-    defaults = Traits()._asdict()
-    return Traits(**{name: getattr(scheme, name, default) for name, default in defaults.items()})
+    declared = (name for name in Traits._fields if hasattr(scheme, name))
+    return Traits(**{name: getattr(scheme, name) for name in declared})
 
 
 def orders_of(scheme: object, noise: Roughness) -> Orders:

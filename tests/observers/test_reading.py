@@ -5,10 +5,8 @@ import pytest
 from spdefenics.domain.domain import Domain
 from spdefenics.model.canonical import canonical
 from spdefenics.model.problem import Problem
-from spdefenics.observers.events import FirstPassage
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Threshold
-from spdefenics.observers.spatial import PointValue
 from spdefenics.runtime.errors import InputError
 
 PROBLEM = Problem(Domain.square(2), unknowns=["u", "v"], parameters={"limit": 0.5})
@@ -27,10 +25,10 @@ def test_each_kind():
         },
     )
     assert list(parsed) == ["flip", "Energy", "outflow", "corner", "Peak", "risk"]
-    assert parsed["flip"] == FirstPassage("Peak", Threshold(-0.5, -1))
-    assert parsed["Energy"].integrand.uses == {"v"}
+    assert (parsed["flip"].watched, parsed["flip"].threshold) == ("Peak", Threshold(-0.5, -1))
+    assert parsed["Energy"].integrand.reads.unknowns == {"v"}
     assert (parsed["outflow"].boundary, parsed["outflow"].region) == ("right", None)
-    assert parsed["corner"] == PointValue((1, 0.5), "v")
+    assert (parsed["corner"].point, parsed["corner"].unknown) == ((1, 0.5), "v")
     assert (parsed["Peak"].sign, parsed["Peak"].running) == (-1, True)
     assert parsed["risk"].threshold == Threshold(2, 1)
     described = describe_observables(parsed)
