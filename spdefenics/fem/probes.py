@@ -81,12 +81,10 @@ def nodal(
     symbols: Symbols, blocks: Blocks, of: Coefficient, region: str | None = None
 ) -> Callable[[], Array]:
     """Bind a function that returns `of` at the region's nodes, [node, sample]."""
-    expression = symbols(of)
-    name = next((name for name, u in symbols.u.items() if u is expression), None)
-    space = symbols.layout.spaces[name] if name else symbols.space
+    space, expression = symbols.space, symbols(of)
     cells = None if region is None else space.domain.region(region)
     dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
-    if name is None:
+    if not any(expression is u and u.function_space is space.V for u in blocks):
         return NodalValues(space, expression, space.dx(cells), dofs, blocks)
     block = blocks[expression]
     return (lambda: block) if cells is None else (lambda: block[dofs])

@@ -9,7 +9,7 @@ from typing import Any, Self
 import ufl
 from dolfinx import fem
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.fem.inputs import called
 from spdefenics.fem.layout import MeshLayout
@@ -29,6 +29,10 @@ class Placeholder(ufl.Coefficient):
     @property
     def function_space(self) -> fem.FunctionSpace:
         return self.ufl_function_space()
+
+    def new_block(self, width: int) -> Array:
+        """Return a block that can hold its values."""
+        return new_block(self.function_space.dofmap.index_map.size_local, width)
 
 
 class Symbols:

@@ -145,11 +145,14 @@ class Probe:
         position, out = np.array(point, float, ndmin=1), new_block(1, self.width)
         if position.shape != self.coordinates.shape[1:]:
             raise values.wrong(self._key, point, "one coordinate for each axis of the domain")
-        operation = product(probes.point_row(self.symbols.space, position), self.level.u[name], out)
+        layout = self.symbols.layout
+        operation = product(
+            probes.point_row(layout.spaces[name], position), self.level.u[name], out
+        )
 
         def value() -> Array:
             operation()
-            self.symbols.space.team.combine(out)
+            layout.add_up(out)
             return out[0]
 
         return value

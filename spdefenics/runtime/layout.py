@@ -118,10 +118,10 @@ class Layout:
 
     # Reductions over the whole mesh
 
-    def largest(self, values: Values) -> Values:
-        """Return the largest magnitudes of values[row, ...], as [unknown, ...]."""
-        parts = self.split(abs(values)).values()
-        return self.max(np.array([part.max(axis=0, initial=0) for part in parts]))
+    def largest(self, values: Values, names: Sequence[str] | None = None) -> Values:
+        """Return the largest magnitudes of values[row, ...], as [unknown, ...], of some or all."""
+        parts = (values[self.slices[name]] for name in names or self.names)
+        return self.max(np.array([abs(part).max(axis=0, initial=0) for part in parts]))
 
     def dot(self, x: Values, y: Values) -> Values:
         """Return the inner products of two states [row, ...], as [unknown, ...]."""

@@ -53,11 +53,11 @@ def _are_equal(term: Term, s: Symbols, one: Expression, other: Expression) -> bo
     rng, loads = np.random.default_rng(0), []
     forms = [s.form(replace(term, value=value)) for value in (one, other)]
     functions = [f for form in forms if not form.empty() for f in form.coefficients()]
-    blocks = {f: new_block(s.space.dofs, LANES) for f in functions if isinstance(f, Placeholder)}
+    blocks = {f: f.new_block(LANES) for f in functions if isinstance(f, Placeholder)}
     for block in blocks.values():
         block[:] = rng.uniform(-0.2, 0.2, block.shape) + np.linspace(-2.5, 4.5, LANES)
     for form in forms:
-        loads.append(new_block(s.space.dofs, LANES))
+        loads.append(new_block(s.layout.sizes[term.unknown], LANES))
         in_turn(assembler(form, blocks, loads[-1]))()
     first, second = np.nan_to_num(loads)
     return bool(abs(first - second).max() <= 1e-10 * abs(first).max())

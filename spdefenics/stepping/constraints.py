@@ -13,19 +13,18 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, in_turn
-from spdefenics.model.groups import WHOLE_DOMAIN
 from spdefenics.model.problem import Problem
-from spdefenics.model.terms import LINEAR, stated
+from spdefenics.model.terms import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.algebra import Part, State, Sum, residual
+from spdefenics.stepping.algebra import Part, State, residual
 from spdefenics.stepping.censor import HUGE
 from spdefenics.stepping.free_constants import FreeConstants, not_unique
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.step_solver import SolveContext, StepSolve, StepSolver
 
-_CONTRACTION = 0.6  # of the corrections, beyond which Newton's method is sooner
+_CONTRACTION = 0.6  # corrections that shrink more slowly than this are left to Newton's method
 _ITERATIONS = 60
 
 
@@ -95,7 +94,7 @@ class _Stage:
         self._solve: StepSolve | None = None
         try:
             matrix = loads.linear([(1.0, Part(role, at=u)) for role in LINEAR[1:]])
-            solver = StepSolver(matrix.within(names, layout), names, context, checked=True)
+            solver = StepSolver(matrix, names, context, checked=True)
             self._solve = solver.bind(rhs.block, change.block)
         except ComputationError as failure:
             if self._is_linear:
@@ -125,7 +124,7 @@ class _Stage:
             return
         if not len(self._rows):
             return
-        if "unknowns" in self._loads.varying.uses("stiffness"):
+        if self._loads.varying.read_unknowns("stiffness"):
             self._leave_zero()
         if self._free:  # corrections have a zero mean, so the start decides it
             self._free.remove_means(u)
@@ -242,15 +241,13 @@ class _Integrals:
     """The integrals in some lines' loads, as Newton's method needs them."""
 
     def __init__(self, u: State, loads: Loads) -> None:
-        self.values, self._loads, self._out = [*loads.integrals.values()], loads, u.like()
-        problem, self._integrands = loads.symbols.problem, []
-        line = problem.unknowns[0]
-        drift = Sum([(1.0, Part("drift", u))])
-        for name in loads.integrals:
-            terms = [*stated(line, "drift", WHOLE_DOMAIN, problem.integrals[name])]
-            self._integrands.append(
-                in_turn(loads.of_terms(terms, loads.clock).bind(drift, self._out))
-            )
+        problem, self._loads, self.values = (
+            loads.symbols.problem,
+            loads,
+            [*loads.integrals.values()],
+        )
+        integrands = (problem.integrals[name] for name in loads.integrals)
+        self._shares = [loads.sources({problem.unknowns[0]: f}, u) for f in integrands]
 
     @contextmanager
     def held(self) -> Iterator[None]:
@@ -261,8 +258,4 @@ class _Integrals:
             self._loads.holds_integrals = False
 
     def shares(self) -> Array:
-        shares = np.empty((len(self._integrands), *self._out.block.shape))
-        for share, load in zip(shares, self._integrands, strict=True):
-            load()
-            share[:] = self._out.block
-        return shares
+        return np.array([load() for load in self._shares])

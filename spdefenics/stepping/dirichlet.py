@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.probes import NodalValues
 from spdefenics.fem.symbols import Symbols
@@ -26,9 +25,9 @@ class Dirichlet:
         sources: For each row, the row whose equation it then holds.
     """
 
-    def __init__(self, symbols: Symbols, layout: MeshLayout) -> None:
-        self._t, self.layout = symbols.t, layout
-        stated = []
+    def __init__(self, symbols: Symbols) -> None:
+        self.layout = layout = symbols.layout
+        self._t, stated = symbols.t, []
         for name, space in layout.spaces.items():
             for condition in reversed(symbols.problem.equations[name].conditions):
                 if (data := condition.dirichlet) is not None:

@@ -63,14 +63,15 @@ class DiscreteSystem:
         self.drawn = {name: increments[name] for name in problem.random}
         self.random, self._injections = dict(self.drawn), list[Operation]()
         if host is not space and problem.random_fields:
-            inject = injection(prolongation(space, host))
+            inputs = self.layout.of_inputs
+            inject = injection(prolongation(inputs, host.of_degree(inputs.degree)))
             for name in problem.random_fields:
-                self.random[name] = new_block(space.dofs, width)
+                self.random[name] = new_block(inputs.dofs, width)
                 self._injections.append(product(inject, self.drawn[name], self.random[name]))
 
-        self.dirichlet = Dirichlet(Symbols(problem, space, self.random), self.layout)
-        to_host = Prolongation(self.layout, MeshLayout(problem, host))
+        self.dirichlet = Dirichlet(Symbols(problem, space, self.random))
         self.terms = terms = StepTerms(problem, settings, resolution, self.drawn)
+        to_host = Prolongation(self.layout, terms.symbols.layout)
         self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host)
         self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
         self.context = SolveContext(

@@ -13,12 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from spdefenics.blocks.block import Array, in_turn
-from spdefenics.model.groups import WHOLE_DOMAIN
-from spdefenics.model.terms import stated
+from spdefenics.blocks.block import Array
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.solver import Rows
-from spdefenics.stepping.algebra import Part, State, Sum
+from spdefenics.stepping.algebra import State
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.loads import Loads
 
@@ -133,7 +131,11 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
     # Nodal quadrature errs like h², and so does a polygon that stands for a curved boundary.
     space = layout.space
     error = (space.domain.h / np.linalg.norm(np.ptp(space.mesh.geometry.x, axis=0))) ** 2
-    gross = functools.cache(functools.partial(_gross_loads, loads, u, [line for _, line in pairs]))
+
+    @functools.cache  # most runs never compile it
+    def gross() -> Callable[[], Array]:
+        return loads.sources({line: problem.statement.gross_source(line) for _, line in pairs}, u)
+
     return FreeConstants(
         integrals(means),
         integrals(sources),
@@ -173,21 +175,6 @@ def _level_is_idle(
     # A rank of a shared mesh holds shares of a response, which cancel only in their sum.
     largest, combine = loads.layout.largest, loads.layout.combine
     return bool((largest(combine(response)) <= 1e-6 * largest(combine(abs(matrix) @ level))).all())
-
-
-def _gross_loads(loads: Loads, u: State, lines: list[str]) -> Callable[[], Array]:
-    """Bind the loads of some lines at `u`, with each of their terms counted as positive."""
-    problem = loads.symbols.problem
-    sources = {line: problem.statement.gross_source(line) for line in lines}
-    terms = [t for line, f in sources.items() for t in stated(line, "drift", WHOLE_DOMAIN, f)]
-    out = u.like()
-    load = in_turn(loads.of_terms(terms, loads.clock).bind(Sum([(1.0, Part("drift", u))]), out))
-
-    def gross() -> Array:
-        load()
-        return out.block
-
-    return gross
 
 
 def _loose(matrix: Array, labels: NDArray[np.intp], preferred: Array) -> list[int]:

@@ -7,13 +7,14 @@ import numpy as np
 import ufl
 
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
-from spdefenics.blocks.kernel import assembler
+from spdefenics.blocks.kernel import Blocks, assembler
 from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid
+from spdefenics.runtime.layout import Layout
 
 _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
 
@@ -23,25 +24,27 @@ class DataJumps:
 
     def __init__(self, problem: Problem, space: Space, grid: TimeGrid) -> None:
         s, terms = Symbols(problem, space).for_stage(), terms_of(problem)
-        drifts = [s.form(term) for term in terms if term.role == "drift"]
-        operators = [s.form(term) for term in terms if term.role in LINEAR[1:]]
-        layout = space.layout  # diffusion does not act on a constant, so the state is rough
-        rough = np.random.default_rng(0).uniform(0.5, 1, (layout.total, 1))[layout.numbers]
-        equations = problem.equations.values()
+        equations, layout = problem.equations.values(), s.layout
+        drifts = [(term.unknown, s.form(term)) for term in terms if term.role == "drift"]
+        operators = [(term.unknown, s.form(term)) for term in terms if term.role in LINEAR[1:]]
         walls = [
-            integrate((s(wall.dirichlet) * s.v, space.ds(wall.facets(space.domain))))
-            for equation in equations
-            for wall in equation.conditions
+            (name, integrate((s(wall.dirichlet) * v, space.ds(wall.facets(space.domain)))))
+            for name, v in s.tests.items()
+            for wall in problem.equations[name].conditions
             if wall.dirichlet is not None and not wall.dirichlet.is_zero
         ]
+        rough = {}  # diffusion does not act on a constant
+        for name, part in layout.spaces.items():
+            draws = np.random.default_rng(0).uniform(0.5, 1, (part.layout.total, 1))
+            rough[s.u[name]] = draws[part.layout.numbers]
         at_rest = all(region.u0.is_zero for equation in equations for region in equation.regions)
         self._changes = [
-            _changes(form, s, grid, lag, state)
-            for forms, lag, state in ((drifts, 0.5, 1), (operators, 0.5, rough), (walls, 0, 1))
-            for form in forms
+            _changes(form, layout.spaces[name].layout, s, grid, lag, state)
+            for forms, lag, state in ((drifts, 0.5, {}), (operators, 0.5, rough), (walls, 0, {}))
+            for name, form in forms
             if not form.empty() and s.t in form.constants()
         ]
-        self._jumps = set() if at_rest and all(form.empty() for form in drifts + walls) else {1}
+        self._jumps = set() if at_rest and all(f.empty() for _, f in drifts + walls) else {1}
         self._steps, self._judged = grid.steps, range(0)  # the latest steps in a row
         self.are_possible = bool(self._changes or self._jumps)
 
@@ -58,32 +61,29 @@ class DataJumps:
 
 
 def _changes(
-    form: ufl.Form, s: Symbols, grid: TimeGrid, lag: float, state: Array | float
+    form: ufl.Form, rows: Layout, s: Symbols, grid: TimeGrid, lag: float, state: Blocks
 ) -> Callable[[int], float]:
     """Return what measures a load's rate of change since the step before; rounding counts as none.
 
-    The load is taken the share `lag` of a step before the step's end.
+    The load is taken the share `lag` of a step before the step's end, with the functions that
+    `state` lacks at 1.
     """
-    blocks = {
-        function: new_block(function.function_space.dofmap.index_map.size_local, LANES)
-        for function in form.coefficients()
-        if isinstance(function, Placeholder)
-    }
-    for block in blocks.values():
-        block[:] = state
-    out = new_block(s.space.dofs, LANES)
+    blocks = {f: f.new_block(LANES) for f in form.coefficients() if isinstance(f, Placeholder)}
+    for function, block in blocks.items():
+        block[:] = state.get(function, 1)
+    out = new_block(rows.size, LANES)
     assemble = in_turn(assembler(form, blocks, out))
 
     @functools.lru_cache(2)
     def load(step: int) -> Array:
         s.t.value[...] = grid.time(step) - lag * grid.size(step)
         assemble()
-        return s.space.layout.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
+        return rows.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
 
     @functools.lru_cache(4 * _REACH)
     def change(step: int) -> float:
         before, now = load(step - 1), load(step)
-        size, scale = s.space.layout.max(abs(np.array([now - before, now])).max(axis=1))
+        size, scale = rows.max(abs(np.array([now - before, now])).max(axis=1))
         elapsed = (1 - lag) * grid.size(step) + lag * grid.size(step - 1)
         return float(size) / elapsed if size > 1e-9 * scale else 0.0
 

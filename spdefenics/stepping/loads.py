@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,9 @@ from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.model.coefficient import Parameter
-from spdefenics.model.terms import LINEAR, Term
+from spdefenics.model.coefficient import Coefficient, Parameter
+from spdefenics.model.groups import WHOLE_DOMAIN
+from spdefenics.model.terms import LINEAR, Term, stated
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
@@ -69,6 +70,18 @@ class Loads:
         """Return other terms on the same mesh, by default with a clock of their own."""
         return Loads(terms, self.symbols, self._increments, self.prolongation, clock)
 
+    def sources(self, by_line: Mapping[str, Coefficient], u: State) -> Callable[[], Array]:
+        """Bind what returns the loads of some expressions at `u`, each in the rows of a line."""
+        terms = [t for line, f in by_line.items() for t in stated(line, "drift", WHOLE_DOMAIN, f)]
+        loads, out = self.of_terms(terms, self.clock), u.like()
+        load = in_turn(loads.bind(Sum([(1.0, Part("drift", u))]), out))
+
+        def loaded() -> Array:
+            load()
+            return out.block
+
+        return loaded
+
     def matrix(self, factors: Mapping[str, float]) -> Assembled:
         """Return the sum of some linear roles' matrices, each times its factor.
 
@@ -100,21 +113,19 @@ class Loads:
         states: list[tuple[float, Array]] = []
         others: list[tuple[float, Part]] = []
         varying: list[Operation] = []
-        linear: defaultdict[State, defaultdict[str, float]] = defaultdict(
-            lambda: defaultdict(float)
-        )
+        linear: dict[State, defaultdict[str, float]] = {}
         for factor, part in total.summands:
             if isinstance(part, State):
                 states.append((factor, part.block))
             elif part.state in (None, out) or (
-                part.at is out and "unknowns" in self.varying.uses(part.role)
+                part.at is out and self.varying.read_unknowns(part.role)
             ):
                 raise InputError(
                     "run.scheme: in s.load(total, out), give each term a state other than out, "
                     "as in s.mass(s.u). Make more with s.scratch()."
                 )
             elif part.state and part.role in LINEAR:
-                linear[part.state][part.role] += factor
+                linear.setdefault(part.state, defaultdict(float))[part.role] += factor
                 for frozen in self.varying.frozen(part):
                     varying += [frozen.refresh, *frozen.products(factor, part.state, out)]
             else:
@@ -164,12 +175,12 @@ class Loads:
             weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
             for term in self._others:
                 if term.role == part.role:
-                    plain = s.form(term).integrals()
-                    integrals[term.unknown] += [
-                        i.reconstruct(weight * i.integrand()) for i in plain
-                    ]
+                    for plain in s.form(term).integrals():
+                        integrals[term.unknown].append(
+                            plain.reconstruct(weight * plain.integrand())
+                        )
 
-        forms = {name: ufl.Form(parts) for name, parts in integrals.items() if parts}
+        forms = {name: ufl.Form(parts) for name, parts in integrals.items()}
         used = {x for form in forms.values() for x in (*form.coefficients(), *form.constants())}
         operations: list[Operation] = []
         for (state, after), s in stages.items():
@@ -200,10 +211,9 @@ class Loads:
         blocks: dict[Any, Array] = {}
         for name, driver in s.problem.drivers.items():
             if name in increments:
-                parts = driver.components(name, s.space.domain.ambient_dim)
-                blocks |= dict(
-                    zip(map(s.dW.get, parts), np.split(increments[name], len(parts)), strict=True)
-                )
+                components = driver.components(name, s.space.domain.ambient_dim)
+                parts = np.split(increments[name], len(components))
+                blocks.update(zip(map(s.dW.get, components), parts, strict=True))
         return blocks
 
     def assembler(

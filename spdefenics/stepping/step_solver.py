@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ from spdefenics.solvers.solver import Equations, Options, Rows, Solver, VaryingE
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import FreeConstants
-from spdefenics.stepping.varying import Linear
+from spdefenics.stepping.varying import FrozenTerms, Linear, MatrixBlock
 from spdefenics.stepping.zero_mean import ZeroMeanSolver
 
 type StepSolve = Callable[[Array | None, int], None]
@@ -33,6 +34,12 @@ class SolveContext:
     free_constants: FreeConstants | None
     censor: Censor | None
     options: Options | None
+
+
+class _Summand(NamedTuple):
+    factor: float
+    terms: FrozenTerms
+    block: MatrixBlock
 
 
 class StepSolver:
@@ -51,29 +58,37 @@ class StepSolver:
             return context.free_constants and context.free_constants.within(rows)
 
         def solver_of(equations: Equations | VaryingEquations, rows: Rows) -> Solver:
-            free = constants_in(rows)
-            return (
-                ZeroMeanSolver(equations, make, free, checked=checked) if free else make(equations)
-            )
+            if free := constants_in(rows):
+                return ZeroMeanSolver(equations, make, free, checked=checked)
+            return make(equations)
 
-        constant = dirichlet.given_way(left.constant.without_rounding(layout))
-        varying_lines = layout.marks({block.row for _, block in left.blocks()})[dirichlet.sources]
+        constant = left.constant
+        if len(unknowns) < len(layout.names):  # the others are given, and their terms are in rhs
+            marks = sparse.diags_array(1.0 * layout.marks(unknowns))
+            constant = Assembled(constant.matrix @ marks, constant.row_sums)
+        summands = [
+            _Summand(factor, terms, block)
+            for terms, factor in left.varying.items()
+            for block in terms.blocks
+            if block.column in unknowns
+        ]
+        moved = dirichlet.given_way(constant.without_rounding(layout))
         self._varying: dict[_VaryingGroup, Solver] = {}
         groups, is_constant = [], np.ones(layout.size)
-        for rows in _coupled_rows(left, constant.matrix, dirichlet, dirichlet.free_rows(unknowns)):
-            if layout.any(varying_lines[rows].any()):
-                group = _VaryingGroup(left, rows, dirichlet, constants_in(rows))
+        for rows in _coupled_rows(moved.matrix, summands, dirichlet, dirichlet.free_rows(unknowns)):
+            lines = layout.names_of(dirichlet.sources[rows])
+            if varying := [summand for summand in summands if summand.block.row in lines]:
+                group = _VaryingGroup(constant, varying, rows, dirichlet, constants_in(rows))
                 self._varying[group], is_constant[rows] = solver_of(group.equations, rows), 0
             else:
                 groups.append(rows)
-        if self._varying:
-            matrix = sparse.csr_array(sparse.diags_array(is_constant) @ constant.matrix)
-            constant = Assembled(matrix, is_constant * constant.row_sums)
 
         dim = layout.space.domain.dim
-        equations = Equations(constant.matrix, constant.row_sums, groups, dim, layout)
+        equations = Equations(moved.matrix, moved.row_sums, groups, dim, layout)
         self._constant = solver_of(equations, np.concatenate(groups)) if groups else None
-        columns = sparse.csr_array(constant.matrix[:, dirichlet.fixed])
+        columns = sparse.csr_array(
+            sparse.diags_array(is_constant) @ moved.matrix[:, dirichlet.fixed]
+        )
         self._lifted = np.flatnonzero(np.diff(columns.indptr))
         self._lift = columns[self._lifted]
 
@@ -109,14 +124,14 @@ class StepSolver:
 
 
 def _coupled_rows(
-    left: Linear, constant: sparse.csr_array, dirichlet: Dirichlet, rows: Rows
+    constant: sparse.csr_array, summands: list[_Summand], dirichlet: Dirichlet, rows: Rows
 ) -> list[Rows]:
     """Divide some rows between the groups of unknowns that a matrix connects."""
     layout = dirichlet.layout
     unknown_of, links = layout.unknown_of, np.zeros((len(layout.names),) * 2, int)
     if len(links) > 1:
         links[tuple(unknown_of[index] for index in constant.nonzero())] = 1
-        for _, block in left.blocks():
+        for *_, block in summands:
             holders = unknown_of[layout.marks([block.row])[dirichlet.sources]]
             links[holders, layout.names.index(block.column)] = 1
     labels = connected_components(layout.sum(links), directed=False)[1][unknown_of[rows]]
@@ -130,17 +145,19 @@ class _VaryingGroup:
     """
 
     def __init__(
-        self, left: Linear, rows: Rows, dirichlet: Dirichlet, free: FreeConstants | None
+        self,
+        constant: Assembled,
+        summands: list[_Summand],
+        rows: Rows,
+        dirichlet: Dirichlet,
+        free: FreeConstants | None,
     ) -> None:
         self._layout = layout = dirichlet.layout
-        lines = layout.names_of(dirichlet.sources[rows])
-        self._terms = [terms for terms in left.varying if terms.unknown in lines]
+        self._terms = list(dict.fromkeys(summand.terms for summand in summands))
         self._summed: list[object] = []
-        blocks = [(factor, block) for factor, block in left.blocks() if block.row in lines]
+        blocks = [(factor, block) for factor, _, block in summands]
         keep = sparse.diags_array(np.bincount(rows, minlength=layout.size), dtype=int)
-        select = sparse.csr_array(
-            keep @ sparse.eye_array(layout.size, dtype=int).tocsr()[dirichlet.sources]
-        )
+        select = sparse.csr_array((np.ones_like(rows), (rows, dirichlet.sources[rows])), keep.shape)
 
         spans, end = dict[tuple[str, str], slice](), 0
         numbered = needed = sparse.csr_array((layout.size, layout.size), dtype=int)
@@ -150,8 +167,8 @@ class _VaryingGroup:
             if where not in spans:
                 numbered = numbered + layout.embedded(places, end + places.data, *where)
                 spans[where], end = slice(end, end + places.nnz), end + places.nnz
-        constant = select @ left.constant.matrix
-        needed = select @ needed + abs(constant) + (free.penalties() if free else 0)
+        moved = select @ constant.matrix
+        needed = select @ needed + abs(moved) + (free.penalties() if free else 0)
         pattern = sparse.coo_array(needed + keep @ needed.T + keep)  # symmetric, for the factors
         numbers = (select @ numbered)[pattern.coords]
         others = np.flatnonzero(numbers == 0)
@@ -159,7 +176,7 @@ class _VaryingGroup:
         places = sparse.csr_array((numbers, pattern.coords), pattern.shape).sorted_indices()
 
         values = np.zeros(end + len(others))
-        values[numbers - 1] = constant[pattern.coords]
+        values[numbers - 1] = moved[pattern.coords]
         width = max(block.matrices.entries.shape[1] for _, block in blocks)
         entries, sums = new_values(len(values), width), None
         self._operations: list[Operation] = [weighted_sum(values[end:], [], entries[end:])]
@@ -169,13 +186,13 @@ class _VaryingGroup:
         # A row that holds several unknowns mixes their units, and its sum means nothing.
         is_unmoved = np.array_equal(dirichlet.sources[rows], rows)
         if len(layout.names_of(places.indices)) == 1 and is_unmoved:
-            sums, span = new_values(layout.size, width), layout.slices[lines[0]]
+            sums, span = new_values(layout.size, width), layout.slices[blocks[0][1].row]
             terms = [(x, b.matrices.row_sums) for x, b in blocks if b.matrices.row_sums is not None]
-            self._operations.append(weighted_sum(left.constant.row_sums[span], terms, sums[span]))
+            self._operations.append(weighted_sum(constant.row_sums[span], terms, sums[span]))
         symmetric = (
             sums is not None
             and all(block.symmetric for _, block in blocks)
-            and is_symmetric(left.constant.matrix[rows][:, rows])
+            and is_symmetric(constant.matrix[rows][:, rows])
         )
         matrices, dim = Matrices(places, entries, sums), layout.space.domain.dim
         self.equations = VaryingEquations(matrices, rows, dim, symmetric, layout)

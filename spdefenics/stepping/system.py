@@ -122,7 +122,7 @@ class System:
     def reads_unknowns(self, role: str) -> bool:
         """Say whether the "drift", the "noise", the "mass" or the "operator" depends on them."""
         if roles := {"mass": LINEAR[:1], "operator": LINEAR[1:]}.get(role):
-            return "unknowns" in self._loads.varying.uses(*roles)
+            return self._loads.varying.read_unknowns(*roles)
         wanted = ("drift", "correction") if role == "drift" else (role,)
         terms = (term for term in self._loads.terms if term.role in wanted)
         return any(term.reads.unknowns or term.reads.integrals for term in terms)

@@ -4,13 +4,11 @@ Nothing tells them when to assemble again. They compare what they read with what
 so a new block, a resumed run and a state that was set from outside all need no care.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from spdefenics.blocks.block import Array, Operation, Watch
 from spdefenics.blocks.kernel import own_blocks
@@ -20,8 +18,8 @@ from spdefenics.fem.entries import Pattern
 from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, bilinear_forms, is_symmetric_term
 from spdefenics.fem.symbols import Symbols
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.terms import LINEAR, Term
-from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 from spdefenics.stepping.algebra import Part, State
 
@@ -47,17 +45,15 @@ class FrozenTerms:
     """
 
     def __init__(self, owner: "VaryingTerms", terms: Sequence[Term], part: Part) -> None:
-        self._s = s = owner.new_stage()
+        self._s = s = owner.symbols.for_stage()
+        s.w = owner.symbols.w  # the terms act on w, while their coefficients read the stage's u
         self._clock, self._layout = owner.clock, owner.prolongation.coarse
-        self.unknown, self._keys = (
-            terms[0].unknown,
-            " or ".join(dict.fromkeys(t.key for t in terms)),
-        )
+        self._keys = " or ".join(dict.fromkeys(term.key for term in terms))
         self._after = part.after + part.inwards * _INWARDS * s.problem.T
         self.version, self._inspected = 0, (0, b"")
 
         forms = {place: form for place, (form, _) in bilinear_forms(terms, s).items()}
-        read = {terminal for form in forms.values() for terminal in _terminals(form)}
+        read = {x for form in forms.values() for x in (*form.coefficients(), *form.constants())}
         arrays = {key: x for form in forms.values() for key, x in own_blocks(form).items()}
         inputs, self._operations = [*arrays.values()], []
         if s.t in read:
@@ -126,30 +122,11 @@ class FrozenTerms:
         self._inspected = self.version, used.tobytes()
 
 
-@dataclass(frozen=True)
-class Linear:
-    """A sum of linear terms: a constant matrix, and those that vary, each with its factor.
-
-    It acts on the unknowns `columns`, or on all.
-    """
+class Linear(NamedTuple):
+    """A sum of linear terms: a constant matrix, and those that vary, each with its factor."""
 
     constant: Assembled
     varying: Mapping[FrozenTerms, float]
-    columns: Collection[str] | None = None
-
-    def within(self, columns: Collection[str], layout: Layout) -> "Linear":
-        """Return its part that acts on some unknowns."""
-        matrix = self.constant.matrix @ sparse.diags_array(1.0 * layout.marks(columns))
-        return Linear(Assembled(matrix, self.constant.row_sums), self.varying, columns)
-
-    def blocks(self) -> list[tuple[float, MatrixBlock]]:
-        """Return the matrices that vary, with their factors."""
-        return [
-            (factor, block)
-            for frozen, factor in self.varying.items()
-            for block in frozen.blocks
-            if self.columns is None or block.column in self.columns
-        ]
 
 
 class VaryingTerms:
@@ -158,16 +135,10 @@ class VaryingTerms:
     def __init__(
         self, terms: Sequence[Term], symbols: Symbols, prolongation: Prolongation, clock: Array
     ) -> None:
-        self._symbols, self.prolongation, self.clock = symbols, prolongation, clock
-        self.terms: list[Term] = []
-        self._uses: dict[tuple[str, str], set[str]] = {}  # by role and unknown
+        self.symbols, self.prolongation, self.clock = symbols, prolongation, clock
+        self.terms = [term for term in terms if term.role in LINEAR and term.reads.varies]
         self._frozen: dict[tuple[Any, ...], FrozenTerms] = {}
         self._patterns: dict[tuple[Any, Any], Pattern] = {}
-        s = self.new_stage()
-        for term in terms:
-            if term.role in LINEAR and (uses := _uses(term, s)):
-                self.terms.append(term)
-                self._uses.setdefault((term.role, term.unknown), set()).update(uses)
 
     def pattern(self, row: str, column: str) -> Pattern:
         """Return the pattern of a block. Blocks between the same two spaces share it."""
@@ -176,24 +147,17 @@ class VaryingTerms:
             self._patterns[key] = Pattern(self.prolongation, row, column)
         return self._patterns[key]
 
-    def new_stage(self) -> Symbols:
-        """Return symbols in which a term acts on `w`, and its coefficients read another state."""
-        stage = self._symbols.for_stage()
-        stage.w = self._symbols.w
-        return stage
-
-    def uses(self, *roles: str) -> set[str]:
-        """Return which of "t", "unknowns" and "sample" the terms of some roles depend on."""
-        return {use for (role, _), uses in self._uses.items() if role in roles for use in uses}
+    def read_unknowns(self, *roles: str) -> bool:
+        """Say whether the coefficients of some roles depend on the unknowns."""
+        return any(term.reads.unknowns for term in self.terms if term.role in roles)
 
     def frozen(self, part: Part) -> Iterator[FrozenTerms]:
         """Yield the varying terms of a part. Parts that cannot differ get the same ones."""
-        for (role, unknown), uses in self._uses.items():
-            if role == part.role:
-                time = "t" in uses and (part.after, part.inwards)
-                key = role, unknown, time, "unknowns" in uses and part.at
-                if key not in self._frozen:
-                    terms = [t for t in self.terms if (t.role, t.unknown) == (role, unknown)]
+        for unknown in self.symbols.layout.names:
+            if terms := [t for t in self.terms if (t.role, t.unknown) == (part.role, unknown)]:
+                reads = Reads.union(term.reads for term in terms)
+                time, state = reads.t and (part.after, part.inwards), reads.unknowns and part.at
+                if (key := (part.role, unknown, time, state)) not in self._frozen:
                     self._frozen[key] = FrozenTerms(self, terms, part)
                 yield self._frozen[key]
 
@@ -210,22 +174,6 @@ class VaryingTerms:
         for frozen in self._frozen.values():
             frozen.refresh()
             frozen.inspect(used)
-
-
-def _uses(term: Term, s: Symbols) -> set[str]:
-    if (form := s.form(term)).empty():
-        return set()
-    read = _terminals(form)
-    is_used = {
-        "t": s.t in read,
-        "unknowns": not read.isdisjoint(s.u.values()),
-        "sample": bool(own_blocks(form)),
-    }
-    return set(filter(is_used.get, is_used))
-
-
-def _terminals(form: Any) -> set[Any]:
-    return {*form.coefficients(), *form.constants()}
 
 
 def _near(point: Array) -> str:
