@@ -1,5 +1,7 @@
 """Paths on uneven and halved time grids, against recursions and laws that are written out here."""
 
+import subprocess
+
 import numpy as np
 import pytest
 import scipy
@@ -234,3 +236,32 @@ def test_a_block_resumes_from_any_step(noise, scheme):
 
 def copied(state):
     return {name: block.copy() for name, block in state.items()}
+
+
+def test_a_new_step_size_compiles_nothing(monkeypatch):
+    problem = spde.Problem(LINE, f="u - t*u^3", g="1 + u", noise=NOISES["wiener"], T=T)
+    history(paths_on(problem, TimeGrid.even(T, 3), taming=True))
+    monkeypatch.setattr(subprocess, "Popen", lambda *call, **options: pytest.fail(str(call)))
+    assert np.isfinite(history(paths_on(problem, GRID, taming=True))[0]["u"]).all()
+
+
+class Staged:
+    """Backward Euler, which also binds the operator of the step's middle."""
+
+    def bind(self, s, k):
+        s.load(s.operator(s.u, after=k / 2), s.scratch())
+        return SCHEMES["euler"].bind(s, k)
+
+
+def test_a_coefficient_that_switches_at_a_steps_end_has_the_steps_own_value():
+    problem = spde.Problem(LINE, c="where(t < 0.75, 1, 9)", u0=1, boundary=SEALED)
+    paths = paths_on(problem, TimeGrid.of_sizes([0.5, 0.25, 0.25]), scheme=Staged())
+    np.testing.assert_allclose(history(paths)[0]["u"][-1], 1 / (1.5 * 1.25 * 3.25))
+
+
+@pytest.mark.parametrize(("f", "jumps"), [("t", {1}), ("t + (t > 0.55)", {1, 7})])
+def test_data_jump_where_their_rate_does_and_not_where_a_step_is_long(f, jumps):
+    grid = TimeGrid.of_sizes([0.02] * 3 + [0.4] + [0.04] * 6)
+    data_jumps = paths_on(spde.Problem(LINE, f=f, T=grid.T), grid).levels[0].system.data_jumps
+    for steps in (range(1, 11), range(10, 0, -1)):
+        assert set(filter(data_jumps, steps)) == jumps
