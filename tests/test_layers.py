@@ -1,6 +1,7 @@
 """Imports point down the list of layers, inside functions too."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -26,6 +27,17 @@ LAYERS = [
     {"domain"},
     {"runtime"},
 ]
+KNOW_OF_SHARED_MESHES = {
+    *("runtime/team.py", "runtime/parallel.py", "domain/subdomain.py"),
+    *("runtime/layout.py", "runtime/ghosts.py", "fem/layout.py", "fem/space.py"),
+    *("solvers/iterative.py", "solvers/spread.py"),
+    *("sampling/sampler.py", "sampling/checkpoint.py"),  # only a team's leader writes
+}
+SHARED_MESH = re.compile(r"(?<!runtime)\.(team|ghosts)\b|\b(Team|SOLO|own_team|Ghosts|Subdomain)\b")
+ROW_ARITHMETIC = re.compile(
+    r"(//|%) *[\w.]*dofs\b|divmod\(.*dofs|(index\(.*\)|\bi|index) \* [\w.]*dofs\b"
+    r"|(split|reshape)\(.*(len\([\w.]*(unknowns|\bu)\)|\bunknowns\b|-1, [\w.]*dofs)"
+)
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
 
@@ -58,6 +70,37 @@ def test_imports_point_down():
     }
     assert found
     assert {file: names for file, names in found.items() if names} == {}
+
+
+def files_with(pattern):
+    package = ROOT / "spdefenics"
+    files = (file for file in package.rglob("*.py") if pattern.search(file.read_text("utf-8")))
+    return {file.relative_to(package).as_posix() for file in files}
+
+
+def test_few_files_know_that_ranks_may_share_a_mesh():
+    """All others use a layout's reductions."""
+    assert files_with(SHARED_MESH) == KNOW_OF_SHARED_MESHES
+
+
+def test_only_a_layout_computes_rows():
+    assert not files_with(ROW_ARITHMETIC)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "rows // space.dofs",
+        "rows % self._dofs",
+        "divmod(row, dofs)",
+        "names.index(name) * space.dofs",
+        "np.split(block, len(problem.unknowns))",
+        "block.reshape(unknowns, -1, width)",
+        "block.reshape(-1, dofs, width)",
+    ],
+)
+def test_arithmetic_on_rows_is_recognised(source):
+    assert ROW_ARITHMETIC.search(source)
 
 
 @pytest.mark.parametrize(

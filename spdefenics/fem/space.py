@@ -18,7 +18,6 @@ from spdefenics.domain.subdomain import Subdomain
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.recent import reclaim_now_and_then
-from spdefenics.runtime.team import SOLO
 
 type Indices = NDArray[np.int32]
 
@@ -51,7 +50,6 @@ class Space:
     ) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
         self.lumped, self.broken = lumped, broken
-        self.team = domain.team if isinstance(domain, Subdomain) else SOLO
         self.whole_cells = domain.whole_cells if isinstance(domain, Subdomain) else domain.cells
         reclaim_now_and_then()
         self.V = fem.functionspace(self.mesh, ("DG" if broken else "Lagrange", degree))
@@ -94,10 +92,6 @@ class Space:
         """Each cell's number in the whole mesh."""
         domain = self.domain
         return domain.cell_numbers if isinstance(domain, Subdomain) else np.arange(domain.cells)
-
-    @property
-    def numbering(self) -> Layout:
-        return self.layout
 
     def of_degree(self, degree: int) -> "Space":
         """Return the space of some degree on the same mesh. Each is made once."""

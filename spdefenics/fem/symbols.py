@@ -46,7 +46,7 @@ class Symbols:
         integrals: The values of `pde`'s integrals, one number for each sample.
         random: The random inputs, by name. Kernels read them from the blocks `drawn`; without
             those, and in any other assembly, they are at their medians.
-        tests: Each unknown's test function. `v` is that of the run's degree.
+        tests: Each unknown's test function.
         layout: Each unknown's space and rows.
         k: The step, for taming and for the Itô correction.
     """
@@ -57,7 +57,6 @@ class Symbols:
         self.problem, self.space, self.layout = problem, space, MeshLayout(problem, space)
         spaces = {name: part.V for name, part in self.layout.spaces.items()}
         self.tests = {name: ufl.TestFunction(V) for name, V in spaces.items()}
-        self.v = ufl.TestFunction(space.V)
         self.t = Parameter(space.mesh, 0.0)
         self.u: Mapping[str, Any] = {name: fem.Function(V) for name, V in spaces.items()}
         self.random = {name: self._random(name, drawn) for name in problem.random}

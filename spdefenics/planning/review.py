@@ -72,7 +72,7 @@ class Review:
             key = check, resolution.space, resolution.grid, id(resolution.scheme), case.accuracy
             if key not in self._doubts:
                 with together():
-                    self._doubts[key] = of_all_ranks(list(check(case)), resolution.space.team)
+                    self._doubts[key] = of_all_ranks(list(check(case)), resolution.space.layout)
             doubts += self._doubts[key]
         return doubts
 

@@ -21,7 +21,7 @@ from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.observers.observable import Observable
-from spdefenics.runtime.team import Team
+from spdefenics.runtime.layout import Layout
 from spdefenics.stepping.resolution import Resolution
 
 type Values = Mapping[str, Array]  # of unknowns and random inputs, at the dofs
@@ -42,12 +42,12 @@ class Doubt:
     gradual: bool = False
 
 
-def of_all_ranks(local: list[Doubt], team: Team) -> list[Doubt]:
-    """Return a team's doubts. Of those that differ in their figures alone, the largest stays."""
-    if team.size == 1:
+def of_all_ranks(local: list[Doubt], layout: Layout) -> list[Doubt]:
+    """Return all ranks' doubts. Of those that differ in their figures alone, the largest stays."""
+    if not layout.is_shared:
         return local
     by_wording = defaultdict(list)
-    for doubt in itertools.chain(*team.everyones(local)):
+    for doubt in itertools.chain(*layout.of_all_ranks(local)):
         figures = [float(figure) for figure in _FIGURE.findall(doubt.text)]
         by_wording[_FIGURE.sub("", doubt.text)].append((figures, doubt))
     return [max(alike, key=lambda pair: pair[0])[1] for alike in by_wording.values()]
@@ -136,7 +136,7 @@ class Mesh:
         """
         s, shift = self.symbols, shift or {}
         if given is None:
-            given = dict.fromkeys(map(Input, (s.v, *s.dW.values())), 1.0)
+            given = dict.fromkeys(map(Input, (*s.tests.values(), *s.dW.values())), 1.0)
         functions = {**s.u, **s.random}
         nodal = {functions[name]: values for name, values in (state or {}).items()}
         values = (sites or integrand.some_sites).evaluate(
@@ -155,7 +155,7 @@ class Mesh:
         """Return an unknown's own diffusion coefficient along `direction[site, axis]`."""
         given = {
             Input(function, (axis,), is_gradient=True): along
-            for function in (self.symbols.v, self.symbols.w[unknown])
+            for function in (self.symbols.tests[unknown], self.symbols.w[unknown])
             for axis, along in enumerate(direction.T)
         }
         return self._summed("stiffness", unknown, sites, t, state, given)
@@ -176,7 +176,7 @@ class Mesh:
 
     def velocity(self, unknown: str, sites: Sites, t: float, state: Values) -> Array:
         """Return an unknown's b, as [site, axis]."""
-        v, w = Input(self.symbols.v), self.symbols.w[unknown]
+        v, w = Input(self.symbols.tests[unknown]), self.symbols.w[unknown]
         slopes = ({v: 1.0, Input(w, (axis,), is_gradient=True): 1.0} for axis in range(3))
         return np.transpose(
             [self._summed("transport", unknown, sites, t, state, g) for g in slopes]
@@ -186,7 +186,9 @@ class Mesh:
         self, unknown: str, sites: Sites, t: float = 0.0, state: Values | None = None
     ) -> Array:
         """Return the size of m, the factor of an unknown's time derivative, or 1 if it has none."""
-        given = dict.fromkeys(map(Input, (self.symbols.v, self.symbols.w[unknown])), 1.0)
+        given = dict.fromkeys(
+            map(Input, (self.symbols.tests[unknown], self.symbols.w[unknown])), 1.0
+        )
         m = abs(self._summed("mass", unknown, sites, t, state, given))
         return np.where(m > 0, m, 1.0)
 

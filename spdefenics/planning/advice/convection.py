@@ -65,13 +65,14 @@ def _too_strong(case: Case, term: Integrand, peclet: float) -> Doubt:
 def _convecting(case: Case, unknown: str, *roles: str) -> list[Integrand]:
     """Return the terms, besides b's, that hold an unknown's gradient or it under a divergence."""
     s = case.mesh.symbols
+    v = s.tests[unknown]
 
     def convects(inputs: frozenset[Input]) -> bool:
         slopes = {read.source for read in inputs if read.is_gradient}
         values = {Input(s.u[unknown]), Input(s.w[unknown])}
         if s.w[unknown] in slopes:  # diffusion or b, whatever else their coefficients read
-            return s.v in slopes and Input(s.w[unknown]) in inputs
-        return s.u[unknown] in slopes or (s.v in slopes and not values.isdisjoint(inputs))
+            return v in slopes and Input(s.w[unknown]) in inputs
+        return s.u[unknown] in slopes or (v in slopes and not values.isdisjoint(inputs))
 
     terms = case.mesh.in_cells(*roles, unknown=unknown)
     return [term for term in terms if convects(term.formula.inputs)]
@@ -105,10 +106,8 @@ def _peclet(case: Case, terms: list[Integrand], t: float, state: dict[str, Array
         return np.nan_to_num((high - low) / (2 * step))
 
     # Integration by parts turns the sign of a flow that stands under a divergence.
-    velocity = np.zeros((len(sizes), 3))
+    velocity, v = np.zeros((len(sizes), 3)), s.tests[name]
     for term, axis in itertools.product(terms, range(mesh.space.domain.ambient_dim)):
-        velocity[:, axis] += slope(term, Input(s.v, (axis,), True), Input(u), step or 1e-6)
-        velocity[:, axis] -= slope(
-            term, Input(s.v), Input(u, (axis,), True), (step or 1e-6) / sizes
-        )
+        velocity[:, axis] += slope(term, Input(v, (axis,), True), Input(u), step or 1e-6)
+        velocity[:, axis] -= slope(term, Input(v), Input(u, (axis,), True), (step or 1e-6) / sizes)
     return mesh.peclet(name, velocity, t, state)

@@ -70,7 +70,8 @@ def growth_rates(case: Case, moment: tuple[float, Values] | None = None) -> dict
     """
     mesh, rates = case.mesh, dict[str, float]()
     for term in mesh.of_role("stiffness", "transport"):
-        reaction = dict.fromkeys(map(Input, (mesh.symbols.v, mesh.symbols.w[term.unknown])), 1.0)
+        arguments = mesh.symbols.tests[term.unknown], mesh.symbols.w[term.unknown]
+        reaction = dict.fromkeys(map(Input, arguments), 1.0)
         evolves = case.problem.equations[term.unknown].evolves
         if not (evolves and reaction.keys() <= term.formula.inputs):
             continue

@@ -54,7 +54,8 @@ def _steepest(case: Case, term: Integrand) -> float:
                 return along.min() - s.space.domain.h, along.max() + s.space.domain.h
             if read.source == "t":
                 return 0.0, case.problem.T
-            return (1.0, 1.0) if read in map(Input, (s.v, *s.dW.values())) else (-np.inf, np.inf)
+            factors = map(Input, (*s.tests.values(), *s.dW.values()))
+            return (1.0, 1.0) if read in factors else (-np.inf, np.inf)
 
         low, high = bounds(case.mesh.translate(slope(term.expression, s.u[name])), range_of)
         total += float(np.max(np.maximum(-low, high)))

@@ -113,7 +113,7 @@ def _measured(
         name: _joined([measure(profile, part) for part in _in_parts(places)])
         for name, (profile, places) in zip(names, by_profile.items(), strict=True)
     }
-    shares = case.mesh.space.team.everyones(local)
+    shares = case.mesh.space.layout.of_all_ranks(local)
     for name, (profile, places) in zip(names, by_profile.items(), strict=True):
         yield profile, places, _joined([share[name] for share in shares if name in share])
 

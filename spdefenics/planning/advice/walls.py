@@ -52,11 +52,12 @@ def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
         if term.unknown == unknown and not term.formula.inputs.isdisjoint(slopes)
     ]
     times = max((mesh.times(term, _TIMES) for term in flows), key=len, default=[0.0])
+    tested = {Input(s.tests[unknown]): 1.0}
     outward = np.zeros((len(times), *walls.vertices.shape[:2]))
     for term, (index, t) in itertools.product(flows, enumerate(times)):
         for vertex, points in enumerate(walls.vertices.transpose(1, 2, 0)):
             at = {Input("x", (axis,)): x for axis, x in enumerate(points)}
-            speeds = mesh.value(term, t, given={Input(s.v): 1.0} | slopes | at, sites=walls)
+            speeds = mesh.value(term, t, given=tested | slopes | at, sites=walls)
             outward[index, :, vertex] += np.nan_to_num(speeds)
     outward /= max(mesh.surveys[unknown].speed.max(), abs(outward).max()) or np.inf
     return np.maximum(outward.min(axis=2), 0) + np.minimum(outward.max(axis=2), 0)

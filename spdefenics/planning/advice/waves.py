@@ -101,7 +101,7 @@ def _symbol(case: Case, wavenumbers: Array, *roles: str) -> Array:
         ):
             given = {
                 Input(function, (axis,), is_gradient=True) if order else Input(function): 1.0
-                for function, order in ((s.v, tested), (s.w[name], tried))
+                for function, order in ((s.tests[term.unknown], tested), (s.w[name], tried))
             }
             if given.keys() <= term.formula.inputs:
                 factor = mesh.value(term, given=given, sites=sites)
