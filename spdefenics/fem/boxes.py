@@ -146,7 +146,7 @@ def hot_spots(formula: Formula, boxes: Boxes, count: int) -> Array:
 
 
 def has_jump(formula: Formula, boxes: Boxes) -> bool:
-    """Say whether its range stays wide in ever smaller boxes."""
+    """Say whether a formula's range stays wide in ever smaller boxes."""
     first = np.ptp(np.nan_to_num(values_at(formula, boxes.rule()[0])))
     for _ in range(24):
         low, high = boxes.ranges(formula)

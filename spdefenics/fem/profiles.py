@@ -78,8 +78,8 @@ def can_be_narrow(formula: Formula, source: str) -> bool:
     return degrees[formula] > 4
 
 
-def has_tests(formula: Formula) -> bool:
-    """Say whether it may jump."""
+def has_conditions(formula: Formula) -> bool:
+    """Say whether it holds a comparison, and so may jump."""
     kinds = (node.head for node in formula.nodes if isinstance(node.head, type))
     return any(issubclass(kind, classes.Condition) for kind in kinds)
 
@@ -190,7 +190,7 @@ def _compare(
 
     if _is_far_tail(profile, cells):
         return [Miss()] * len(rules)
-    # One place in every cell would be aliased like the rule's own points.
+    # Random points, since the same place in every cell would alias as the rule's points do.
     anywhere = np.random.default_rng(0).dirichlet(np.ones(vertices.shape[1]), len(vertices))
     probed = values_at(profile, np.einsum("cv,cva->ca", anywhere, vertices)).reshape(slices, -1)
     centres = np.median(np.nan_to_num(probed), axis=1).repeat(probed.shape[1])
@@ -209,7 +209,7 @@ def _compare(
         errors = np.sign(errors) * np.maximum(abs(errors) - noise, 0) / scale
         local = max(abs(used - true).sum(), departure.sum() - used_departure.sum())
         common = abs(errors.sum()) - 2 * errors.std() * np.sqrt(slices)
-        # A departure that rounding could explain is no feature.
+        # The floor keeps the rounding of a constant profile from counting as a local error.
         scales = scale, max(departure.sum(), 1e-9 * scale)
         misses.append(Miss(abs(errors).sum(), local / scales[1], max(common, 0), scales=scales))
     return misses

@@ -21,8 +21,7 @@ MOST_AT_ONCE = 2**17  # a check takes some kilobytes for each
 
 
 class Sites:
-    """Where a measure, or an integral, of cells or of exterior facets lies. Curved cells count as
-    the straight ones between their vertices."""
+    """The cells or exterior facets of a measure. Curved cells count as straight."""
 
     def __init__(self, space: Space, measure: Any) -> None:
         self.space, self._rule = space, measure.metadata()
@@ -39,13 +38,13 @@ class Sites:
             self.cells, self._sides = self.cells.reshape(-1, 2).T
 
     def thinned(self, most: int) -> Self:
-        """Return at most so many of them, spread over the mesh."""
+        """Return at most so many of the sites, spread over the mesh."""
         if len(self.cells) <= most:
             return self._only(slice(None))
         return self._only(np.random.default_rng(0).choice(len(self.cells), most, replace=False))
 
     def parts(self) -> Iterator[Self]:
-        """Yield them in parts of bounded size, each with arrays of its own."""
+        """Yield the sites in parts of bounded size, each with arrays of its own."""
         count = -(-len(self.cells) // MOST_AT_ONCE)
         return map(self._only, np.array_split(np.arange(len(self.cells)), count))
 
@@ -85,7 +84,7 @@ class Sites:
 
     @functools.cached_property
     def volumes(self) -> Array:
-        """Each one's length, area or volume; for a tensor cell, that of its first corner's box."""
+        """Each site's length, area or volume; for a tensor cell, that of its first corner's box."""
         edges = self._edges
         share = math.factorial(self.dim) if self.vertices.shape[1] == self.dim + 1 else 1
         return np.sqrt(abs(np.linalg.det(edges @ edges.mT))) / share
@@ -119,7 +118,7 @@ class Sites:
         return np.asarray(linear.tabulate(0, points))[0, :, :, 0], weights / np.sum(weights)
 
     def boxes(self) -> Boxes:
-        """Return them as boxes, at t = 0."""
+        """Return the sites as boxes, at t = 0."""
         return Boxes.of_cells(self.vertices, self.volumes, self.dim)
 
     def evaluate(

@@ -17,7 +17,7 @@ _WIGGLE = 0.05  # of the range of values
 
 
 def about_convection(case: Case) -> Iterator[Doubt]:
-    """Doubt a b that the mesh, or an explicit step, cannot carry."""
+    """Warn of a b that the mesh, or an explicit step, cannot carry."""
     for survey in case.mesh.surveys.values():
         if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
             yield coarse_for_flow(case, peclet)
@@ -35,7 +35,7 @@ def about_convection(case: Case) -> Iterator[Doubt]:
 
 
 def about_convection_in_f(case: Case, findings: Findings) -> Iterator[Doubt]:
-    """Doubt a drift whose derivative is such a b, somewhere along the trial's paths."""
+    """Warn of a drift that acts as too strong a b somewhere along the trial's paths."""
     for name in case.problem.unknowns:
         if (terms := _convecting(case, name, "drift")) and findings.snapshots:
             peclet = max(_peclet(case, terms, at.t, at.state) for at in findings.snapshots)
@@ -82,7 +82,7 @@ def _wiggles(case: Case, unknown: str, findings: Findings) -> bool:
     """Say whether an unknown comes to vary notably from node to node."""
     space = case.mesh.space
     near, inside = space.neighbours, np.ones(space.dofs, bool)
-    # At a wall, or at a cut between ranks, a plain slope differs from its mean too.
+    # At a wall or a cut between ranks, even a linear u differs from its neighbours' mean.
     walls = dolfinx.mesh.exterior_facet_indices(space.mesh.topology)
     inside[dolfinx.fem.locate_dofs_topological(space.V, space.domain.dim - 1, walls)] = False
     return any(

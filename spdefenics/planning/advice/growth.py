@@ -17,7 +17,7 @@ _MOST_DOFS = 50_000  # to factorise for the sake of a warning
 
 
 def about_growth(case: Case) -> Iterator[Doubt]:
-    """Doubt steps that are longer than the time in which the operator can make u grow."""
+    """Warn of steps that are longer than the time in which the operator can make u grow."""
     key, rate = max(growth_rates(case).items(), key=lambda item: item[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH and not _is_held_back(case):
         yield too_fast(case, key, rate)

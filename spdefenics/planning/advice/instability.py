@@ -10,11 +10,11 @@ from spdefenics.fem.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.stepping.trial import Findings, Snapshot
 
-_WINDOW = 16  # kicks, over which a burst of noise shows
+_WINDOW = 16  # steps over which the noise's relative size is averaged, to find bursts
 
 
 def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
-    """Doubt steps that amplify a disturbance which shorter ones do not, or that overshoot."""
+    """Warn of steps that amplify a disturbance which shorter ones do not, or that overshoot."""
     # In a system a disturbance may pass between unknowns of unlike sizes, and seem to grow.
     least = math.log(2 if len(case.problem.unknowns) == 1 else 10)
     worst = findings.unstable if findings.spurious > least else None
@@ -43,7 +43,7 @@ def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
 
 
 def about_kicks(case: Case, findings: Findings) -> Iterator[Doubt]:
-    """Doubt steps in which multiplicative noise changes u by as much as u itself."""
+    """Warn of steps in which multiplicative noise changes u by as much as u itself."""
     if len(findings.kicks) < 2 or case.has_bounds:
         return
     kick = math.sqrt(np.mean(findings.kicks))
@@ -70,5 +70,6 @@ def _decay_rate(case: Case, at: Snapshot) -> float:
             shifts = ({Input(mesh.symbols.u[term.unknown]): x} for x in (-step, 0, step))
             drops = -np.diff([mesh.value(term, at.t, at.state, shift=x) for x in shifts], axis=0)
             drops /= mesh.capacity(term.unknown, term.some_sites, at.t)
-            rate = max(rate, np.nan_to_num(drops.min(axis=0)).max() / step)  # a jump has one side
+            # The smaller of the two one-sided slopes, so that a jump in f does not count.
+            rate = max(rate, np.nan_to_num(drops.min(axis=0)).max() / step)
     return rate

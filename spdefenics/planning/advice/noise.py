@@ -14,7 +14,7 @@ _NOTABLE_AT_A_POINT = 0.2  # a tenth of the standard deviation
 
 
 def about_noises(case: Case) -> Iterator[Doubt]:
-    """Doubt each noise's roughness, truncation and resolution."""
+    """Warn of each noise's roughness, truncation and resolution."""
     kinds = noises(case.problem)
     for name, field in case.resolution.fields.items():
         yield from map(Doubt, _warnings(case.problem, kinds[name], field))
@@ -29,10 +29,10 @@ def _singular(problem: Problem, name: str, noise: Kind, field: Field) -> Iterato
     driven = [
         unknown
         for unknown, equation in problem.equations.items()
-        if any(each.partition("[")[0] == name for each in equation.noise_names)
+        if any(label.partition("[")[0] == name for label in equation.noise_names)
     ]
-    stated = (each for equation in problem.equations.values() for each in equation.coefficients)
-    if term := next((each for each in stated if each.multiplies_gradients(driven)), None):
+    stated = (value for equation in problem.equations.values() for value in equation.coefficients)
+    if term := next((value for value in stated if value.multiplies_gradients(driven)), None):
         yield (
             f"{term.key}: under noise this rough a product of gradients has no limit, so the "
             f"result depends on the mesh. {noise.remedy_for_roughness(1 - regularity)} for one, or "
@@ -67,6 +67,6 @@ def needs_trace(problem: Problem, noise: Kind) -> bool:
     """Say whether the Stratonovich correction sums the variances of a noise that has no trace."""
     if problem.calculus != "stratonovich" or noise.is_trace_class(problem.domain.dim):
         return False
-    names = {name for name, each in problem.drivers.items() if each.noise.key == noise.key}
+    names = {name for name, driver in problem.drivers.items() if driver.noise.key == noise.key}
     terms = corrected_terms(problem.equations)
     return any(term.noise_names & names for term, _ in terms)

@@ -20,15 +20,15 @@ CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f, 
 
 _FIRST_STEPS, _FACTOR = 32, 8
 _PROBES, _PROBES_IN_TIME = 128, 4096
-_MOST_DOFS_FOR_HALVES = 100_000  # beyond, the memory plan may have no room for a second factor
+_MOST_DOFS_FOR_HALVES = 100_000  # above this, half steps' factorisation may not fit in memory
 
 
 def about_paths(case: Case) -> Iterator[Doubt]:
-    """Collective. Run trials with ever more steps, until one is sound or has the case's own."""
+    """Collective. Run trials with ever more steps, until one is stable or has the run's steps."""
     if case.problem.is_steady:
         return
     mesh, stated = case.mesh, case.resolution.steps
-    layout = mesh.space.layout  # a shared mesh's ranks must all take the same turns here
+    layout = mesh.space.layout  # all ranks of a shared mesh must take the same branches
     fastest = layout.max(max(growth_rates(case).values(), default=0.0))
     explicit = [term.formula for term in mesh.of_role("drift", "noise")]
     if not fastest and layout.all(is_mild(case)):

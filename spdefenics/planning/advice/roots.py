@@ -19,7 +19,7 @@ from spdefenics.stepping.trial import Findings
 
 
 def about_roots(case: Case, findings: Findings) -> Iterator[Doubt]:
-    """Doubt a g like sqrt(max(u, 0)), if the trial's paths come to where it vanishes."""
+    """Warn of a g like sqrt(max(u, 0)), if the trial's paths come to where it vanishes."""
     mesh = case.mesh
     for term in mesh.of_role("noise"):
         if case.has_bounds or term.unknown not in mesh.unknowns_in(term.formula):
@@ -45,8 +45,8 @@ def about_roots(case: Case, findings: Findings) -> Iterator[Doubt]:
 
 
 def _can_be_kept(case: Case, unknown: str, side: str, value: float) -> bool:
-    """Try the bound, since advice that is then refused leads in a circle."""
-    if case.mesh.space.layout.is_shared:  # its ranks need not all come here
+    """Try the bound, so as not to advise one that the run would refuse."""
+    if case.mesh.space.layout.is_shared:  # trying is collective, and only some ranks may get here
         return True
     bounded = copy.copy(case.problem)
     bounded.bounds = read_bounds({side: {unknown: value}}, bounded.unknowns, {})

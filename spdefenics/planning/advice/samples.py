@@ -47,7 +47,8 @@ def about_samples(name: str, flaw: Flaw, count: int) -> str:
 def about_errors(errors: Array, count: int) -> Iterator[str]:
     """Yield a warning if a level's strong error rests on a few of its samples.
 
-    Levels share their large samples, so rates bear a heavier tail than means do: hence the root.
+    The same paths dominate every level, so a rate tolerates a heavier tail than a mean does. The
+    test is therefore made on the errors' square roots.
     """
     if reliability.flaw(errors**0.5, count=count) in ("heavy tail", "rare event"):
         yield (
@@ -57,8 +58,11 @@ def about_errors(errors: Array, count: int) -> Iterator[str]:
 
 
 def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
-    """Say whether equal samples have a plain cause: no chance reaches the observable, or it reads
-    an unknown where Dirichlet data or u0 can fix it, though noise moves it elsewhere."""
+    """Say whether equal samples have a plain cause.
+
+    Either no randomness reaches the observable, or it reads an unknown where Dirichlet data or u0
+    can fix it.
+    """
     table = observable.table()
     stated = [value.reads for value in table.values() if isinstance(value, Coefficient)]
     if "at" in table:  # a point value names its unknown, and has no expression
@@ -84,7 +88,7 @@ def _driven(problem: Problem) -> set[str]:
 
 
 def _reached(problem: Problem) -> set[str]:
-    """Return the unknowns that chance reaches, if only through others."""
+    """Return the unknowns that randomness reaches, if only through others."""
     if problem.integrals:  # they may hold any unknown
         return set(problem.unknowns)
     reached = _driven(problem)

@@ -6,7 +6,7 @@ from spdefenics.planning.advice.case import Case, Doubt
 
 
 def about_statement(case: Case) -> Iterator[Doubt]:
-    """Doubt names that hide others, periodicity that is not used, and a g left at its default."""
+    """Warn of names that hide others, periodicity that is not used, and a g left at its default."""
     problem = case.problem
     yield from map(Doubt, problem.doubts)
     if problem.domain.ignores_periodicity:

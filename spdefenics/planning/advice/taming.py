@@ -11,7 +11,7 @@ _NOTABLE_SHARE = 0.1
 
 
 def about_taming(case: Case, findings: Findings) -> Iterator[Doubt]:
-    """Doubt taming that removes a notable share of the drift along the trial's paths."""
+    """Warn of taming that removes a notable share of the drift along the trial's paths."""
     if not case.settings.taming:
         return
     mesh, times = case.mesh, [snapshot.t for snapshot in findings.snapshots]

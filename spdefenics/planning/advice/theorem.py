@@ -32,7 +32,7 @@ def outside_theorem(case: Case) -> list[str]:
 
 
 def irregularities(case: Case) -> list[str]:
-    """Return those that lie in the problem. With none, its solution is as smooth as β* says."""
+    """Return the reasons that lie in the problem. With none, its solution has the regularity β*."""
     problem, domain = case.problem, case.mesh.space.domain
     equations = problem.equations.values()
     data = [condition.dirichlet for equation in equations for condition in equation.conditions]

@@ -28,7 +28,7 @@ _MOST_STEPS = 2**20
 
 @dataclass(frozen=True)
 class _Profile:
-    """A function of x and t in a coefficient. A `guessed` one has numbers for the unknowns."""
+    """A function of x and t in a coefficient. If `guessed`, numbers replace its unknowns."""
 
     key: str
     role: str
@@ -38,7 +38,7 @@ class _Profile:
 
 
 def about_mesh(case: Case) -> Iterator[Doubt]:
-    """Doubt coefficients, u0, boundary values and integrands that fall between a rule's points."""
+    """Warn of coefficients, u0, boundary values and integrands that the quadrature misses."""
     T, worst = case.problem.T, dict[str, float | None]()
 
     def measure(profile: _Profile, places: list[Sites]) -> list[Miss]:
@@ -72,7 +72,7 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
 
 
 def about_steps(case: Case) -> Iterator[Doubt]:
-    """Doubt coefficients and boundary values that change unseen within a step."""
+    """Warn of coefficients and boundary values that change unseen within a step."""
     T, steps = case.problem.T, min(case.resolution.steps, _MOST_STEPS)
     smooth = Roughness(math.inf, multiplicative=False, present=False)
     centred = orders_of(case.resolution.scheme, smooth).weak > 1
@@ -87,7 +87,7 @@ def about_steps(case: Case) -> Iterator[Doubt]:
 
     stepped = {p: places for p, places in _profiles(case, "t").items() if p.role != "observable"}
     for profile, _, misses in _measured(case, stepped, measure):
-        # One end alone errs by O(k) on smooth data too. Both ends show whether they are seen.
+        # A one-sided rule errs by O(k) on smooth data too, so the trapezoidal rule must fail too.
         best = Miss(*map(min, zip(*map(astuple, misses), strict=True)))
         if share := _notable(case, profile, misses[0], best, _BY_NODES):
             worst[profile.key] = max(worst.get(profile.key, 0), share)
@@ -104,7 +104,7 @@ def _measured(
     by_profile: dict[_Profile, list[Sites]],
     measure: Callable[[_Profile, list[Sites]], list[Miss]],
 ) -> Iterator[tuple[_Profile, list[Sites], list[Miss]]]:
-    """Yield each profile's misses on the whole mesh, of which a rank may see only a tail."""
+    """Yield each profile's misses on the whole mesh, joined over the ranks that share it."""
     counts, names = Counter[tuple[str, str, bool]](), []
     for profile in by_profile:
         counts[kind := (profile.key, profile.role, profile.on_boundary)] += 1
@@ -147,8 +147,8 @@ def _precision(case: Case) -> float:
 
 
 def _notable(case: Case, profile: _Profile, actual: Miss, best: Miss, limit: float) -> float:
-    """Return the error to report, or 0. Those at a jump are too erratic to extrapolate."""
-    erratic = profiles.has_tests(profile.formula) and best.systematic > case.accuracy
+    """Return the error to report, or 0. At a jump it counts sooner, since it falls erratically."""
+    erratic = profiles.has_conditions(profile.formula) and best.systematic > case.accuracy
     if not profile.guessed and (erratic or best.whole > limit or actual.whole > _GROSS):
         return actual.whole
     return actual.local if min(actual.local, best.local) > _LOCAL else 0.0
@@ -198,7 +198,8 @@ def _tables(case: Case, source: str) -> dict[_Profile, list[Sites]]:
 def _integrands(case: Case) -> Iterator[Integrand]:
     mesh = case.mesh
     s, space = mesh.symbols, mesh.space
-    yield from (term for term in mesh.integrands if term.role != "iterated noise")  # g again
+    # Milstein's iterated term only repeats g.
+    yield from (term for term in mesh.integrands if term.role != "iterated noise")
     for name, forms in mesh.forms.items():
         for term in mesh.split("", "initial", name, forms.initial()):
             keys = (

@@ -14,7 +14,7 @@ _TIMES = 12
 
 
 def about_walls(case: Case) -> Iterator[Doubt]:
-    """Doubt flux = 0 where b crosses, if nothing else lets the unknown in."""
+    """Warn of flux = 0 where b crosses, if nothing else lets the unknown in."""
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
         conditions = equation.conditions
@@ -39,8 +39,10 @@ def about_walls(case: Case) -> Iterator[Doubt]:
 
 
 def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
-    """Return b·n over the largest |b|. A flow along a curved wall crosses each flat facet both
-    ways, so take what all of a facet's vertices agree on."""
+    """Return b·n over the largest |b|, where it has one sign at all of a facet's vertices.
+
+    A flow along a curved wall crosses each flat facet both ways, and so gives 0.
+    """
     mesh, s = case.mesh, case.mesh.symbols
     slopes = {
         Input(s.w[unknown], (axis,), is_gradient=True): along

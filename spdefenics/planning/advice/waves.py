@@ -23,7 +23,7 @@ _NOTABLE_DAMPING = 0.1  # of a wave's amplitude, by T
 
 
 def about_waves(case: Case) -> Iterator[Doubt]:
-    """Doubt equations that are ill posed, and steps too long for their modes."""
+    """Warn of equations that are ill posed, and steps too long for their modes."""
     problem, space = case.problem, case.mesh.space
     if problem.is_steady or not any(t.role in LINEAR and not t.label for t in problem.terms):
         return
