@@ -25,58 +25,29 @@ from spdefenics.runtime import signals as _signals
 from spdefenics.runtime.errors import ComputationError, Error, InputError, Interrupted, StudyWarning
 from spdefenics.runtime.version import __version__ as __version__
 
-if typing.TYPE_CHECKING:
-    from spdefenics.domain.domain import Domain
-    from spdefenics.model.problem import Problem
-    from spdefenics.noise.covariances.kernel import KernelNoise
-    from spdefenics.noise.covariances.matern import MaternNoise
-    from spdefenics.noise.covariances.scalar import ScalarNoise
-    from spdefenics.noise.covariances.spectral import SpectralNoise
-    from spdefenics.noise.processes.poisson import PoissonNoise
-    from spdefenics.results.convergence import Convergence, plot_convergence
-    from spdefenics.results.estimate import Estimate
-    from spdefenics.results.rare import RareEvent
-    from spdefenics.results.samples import Samples
-    from spdefenics.results.simulation import Simulation
-    from spdefenics.results.sweep import Sweep
-    from spdefenics.studies.converge import converge
-    from spdefenics.studies.ensemble import Ensemble
-    from spdefenics.studies.estimate import estimate
-    from spdefenics.studies.load import load
-    from spdefenics.studies.rare import rare
-    from spdefenics.studies.sample import sample
-    from spdefenics.studies.simulate import simulate
-    from spdefenics.studies.sweep import sweep
-
-__all__ = [
-    "ComputationError",
-    "Convergence",
-    "Domain",
-    "Ensemble",
-    "Error",
-    "Estimate",
-    "InputError",
-    "Interrupted",
-    "KernelNoise",
-    "MaternNoise",
-    "PoissonNoise",
-    "Problem",
-    "RareEvent",
-    "Samples",
-    "ScalarNoise",
-    "Simulation",
-    "SpectralNoise",
-    "StudyWarning",
-    "Sweep",
-    "converge",
-    "estimate",
-    "load",
-    "plot_convergence",
-    "rare",
-    "sample",
-    "simulate",
-    "sweep",
-]
+if typing.TYPE_CHECKING:  # `_HOMES` again, for editors and type checkers
+    from spdefenics.domain.domain import Domain as Domain
+    from spdefenics.model.problem import Problem as Problem
+    from spdefenics.noise.covariances.kernel import KernelNoise as KernelNoise
+    from spdefenics.noise.covariances.matern import MaternNoise as MaternNoise
+    from spdefenics.noise.covariances.scalar import ScalarNoise as ScalarNoise
+    from spdefenics.noise.covariances.spectral import SpectralNoise as SpectralNoise
+    from spdefenics.noise.processes.poisson import PoissonNoise as PoissonNoise
+    from spdefenics.results.convergence import Convergence as Convergence
+    from spdefenics.results.convergence import plot_convergence as plot_convergence
+    from spdefenics.results.estimate import Estimate as Estimate
+    from spdefenics.results.rare import RareEvent as RareEvent
+    from spdefenics.results.samples import Samples as Samples
+    from spdefenics.results.simulation import Simulation as Simulation
+    from spdefenics.results.sweep import Sweep as Sweep
+    from spdefenics.studies.converge import converge as converge
+    from spdefenics.studies.ensemble import Ensemble as Ensemble
+    from spdefenics.studies.estimate import estimate as estimate
+    from spdefenics.studies.load import load as load
+    from spdefenics.studies.rare import rare as rare
+    from spdefenics.studies.sample import sample as sample
+    from spdefenics.studies.simulate import simulate as simulate
+    from spdefenics.studies.sweep import sweep as sweep
 
 # Imported on first use, so that the command can take over signals before PETSc starts.
 _HOMES = {
@@ -100,6 +71,8 @@ _HOMES = {
     "load": "studies.load",
     "Ensemble": "studies.ensemble",
 }
+__all__ = ["ComputationError", "Error", "InputError", "Interrupted", "StudyWarning"]
+__all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> typing.Any:

@@ -45,6 +45,12 @@ def lookup(name):
     return getattr(instances()[owner] if owner else spde, member)
 
 
+def test_type_checkers_see_the_names_that_are_exported():
+    imported = re.findall(r"^    from \S+ import (\w+) as \1$", inspect.getsource(spde), re.M)
+    lazy = {name for name in spde.__all__ if name not in vars(spde)}
+    assert set(imported) == lazy and all(getattr(spde, name) for name in lazy)
+
+
 def test_every_released_call_is_still_valid():
     """A parameter is listed as `name`, or as `*name` if keyword-only, with any `=default`."""
     for name, listed in RELEASED["calls"].items():

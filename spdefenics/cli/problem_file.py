@@ -105,7 +105,7 @@ def _check_place(section: str, table: dict[str, Any], known: Iterable[str]) -> N
 
 def _check_used(name: str, sections: dict[str, Any]) -> None:
     """Refuse to sweep a parameter that changes nothing, as a misspelt one would."""
-    others = [each for each in sections["parameters"] if each != name]
+    others = [other for other in sections["parameters"] if other != name]
     if not _is_used(name, sections):
         advice = suggest(name, others) if others else "Use it in one, or leave it out."
         raise InputError(f"parameters.{name}: it is set, but no expression uses it. {advice}")
@@ -145,8 +145,8 @@ def _texts(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):
-        for each in value.values() if isinstance(value, dict) else value:
-            yield from _texts(each)
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
 
 
 def _domain(section: dict[str, Any], folder: Path) -> Domain:
@@ -181,7 +181,7 @@ def _domain(section: dict[str, Any], folder: Path) -> Domain:
         raise InputError(f"domain.{size}: it is missing, and sets how fine the {shape}'s mesh is.")
     readers: dict[str, Any] = {"cells": values.count, "extent": values.number}
     arguments |= {
-        key: _each(readers.get(key, values.positive), f"domain.{key}", section[key])
+        key: _read_all(readers.get(key, values.positive), f"domain.{key}", section[key])
         for key in (size, option)
         if key in section
     }
@@ -189,5 +189,5 @@ def _domain(section: dict[str, Any], folder: Path) -> Domain:
     return domain
 
 
-def _each(read: Callable[[str, Any], Any], key: str, value: Any) -> Any:
-    return [_each(read, key, x) for x in value] if isinstance(value, list) else read(key, value)
+def _read_all(read: Callable[[str, Any], Any], key: str, value: Any) -> Any:
+    return [_read_all(read, key, x) for x in value] if isinstance(value, list) else read(key, value)

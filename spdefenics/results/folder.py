@@ -219,66 +219,52 @@ def require_writable(folder: Path) -> None:
                 probe.write(b"?")
 
 
-def identity_in(folder: Path | None, call: Call) -> str:
-    """Return the label of a call's files: that of the folder's run, or a new one if it has none.
-
-    Refuse a folder that holds another run, or this one with samples that were wrong.
-    """
-    if (stored := stored_run(folder)) is None:
-        return call.label()
-    if key := stored.difference(call):
-        raise InputError(
-            f"{folder} holds a different study (made by {stored.study}): {key} differs"
-            f"{other_cause(key, stored.record)}. {_ELSEWHERE}"
-        )
-    if fault := stored_fault(call.problem, stored.record):
-        raise InputError(
-            f"The run in {folder} cannot be resumed: {fault}. The folder is left as it is. "
-            f"{_ELSEWHERE}"
-        )
-    return stored.record["identity"]
-
-
 class Hold:
-    """Rank 0's hold on an output folder. Nothing in it changes before `write_header`."""
+    """Rank 0's hold on an output folder, until `stack` closes. It refuses another study's folder,
+    and changes no file before `write_header`.
+
+    Attributes:
+        identity: The label of the run's files: that of the folder's run, or else a new one.
+        earlier: The header that an earlier run of this study left.
+    """
 
     def __init__(
-        self, path: Path, identity: str, file_names: Collection[str] = (), *, overwrite: bool
+        self, path: Path, call: Call, file_names: Collection[str], overwrite: bool, stack: ExitStack
     ) -> None:
-        self._path, self._identity, self._overwrite = path, identity, overwrite
-        self._checkpoints = path / CHECKPOINT
+        self._path, self._overwrite, self._checkpoints = path, overwrite, path / CHECKPOINT
         with _writing(path):
             if not path.exists():
                 path.mkdir(parents=True, exist_ok=True)
             check_free(path, file_names)
             self._checkpoints.mkdir(exist_ok=True)
-        self._held = ExitStack()
         try:
             # The ranks of a killed job take a moment to go.
-            self._held.enter_context(files.locked(path / _RUN_LOCK, patience=1))
+            stack.enter_context(files.locked(path / _RUN_LOCK, patience=1))
         except TimeoutError:
             raise InputError(
                 f"Another run is using {path}. Wait for it, or choose another folder."
             ) from None
-        try:
-            self.earlier = None if overwrite else self._same_study()
-        except BaseException:
-            self.release()
-            raise
+        self.identity = call.label() if overwrite else self._identity_of(call)
+        header = None if overwrite else read_header(path)
+        self.earlier = header if header and header.record["identity"] == self.identity else None
 
-    def release(self) -> None:
-        """Let another run in."""
-        self._held.close()
-
-    def _same_study(self) -> Header | None:
-        """Refuse another study's work. A header with no samples beside it is no work."""
-        whole = (checkpoint.read(path) for path in checkpoint.sample_files(self._checkpoints))
-        stored = next((str(arrays["identity"]) for arrays in whole if arrays), None)
-        header = read_header(self._path)
-        if {stored, stored_identity(self._path)} - {None, self._identity}:
-            made_by = f" (made by {header.study})" if header else ""
-            raise self.refusal(f"a different study{made_by}: another command, problem or setting")
-        return header if header and header.record["identity"] == self._identity else None
+    def _identity_of(self, call: Call) -> str:
+        stored = stored_run(self._path)
+        if stored and (key := stored.difference(call)):
+            cause = f"{key} differs{other_cause(key, stored.record)}"
+            raise self.refusal(f"a different study (made by {stored.study}): {cause}")
+        if stored and (fault := stored_fault(call.problem, stored.record)):
+            raise InputError(
+                f"The run in {self._path} cannot be resumed: {fault}. The folder is left as it is. "
+                f"{_ELSEWHERE}"
+            )
+        identity = stored.record["identity"] if stored else call.label()
+        # A header may be damaged or a result copied in, so each kind of file must have that label.
+        whole = filter(None, map(checkpoint.read, checkpoint.sample_files(self._checkpoints)))
+        of_samples = next((str(arrays["identity"]) for arrays in whole), None)
+        if {of_samples, stored_identity(self._path)} - {None, identity}:
+            raise self.refusal("a different study: another command, problem or setting")
+        return str(identity)
 
     def samples_in_result(self) -> int:
         """Return how many samples the result has that this run would replace."""
@@ -299,4 +285,4 @@ class Hold:
                 path.unlink(missing_ok=True)
         files.delete_drafts(self._checkpoints)
         self._overwrite, self.earlier = False, None
-        checkpoint.write(self._path / _HEADER, self._identity, header.to_arrays())
+        checkpoint.write(self._path / _HEADER, self.identity, header.to_arrays())

@@ -27,7 +27,7 @@ class Call:
     Attributes:
         observe: The observables, as `describe_observables` gives them.
         options: Whatever else decides the study's samples, by its key in the study's section and
-            fit for JSON. The names in a sweep's "grid" stay symbols when text is compared.
+            fit for JSON. "parameters" pairs those that the study varies with their values.
     """
 
     study: str
@@ -97,8 +97,8 @@ class StoredRun:
 def _statement(study: str, record: Mapping[str, Any], domain: Domain) -> dict[str, Any]:
     """Return all but the mesh that decides a run's samples, by dotted key."""
     options = record["options"]
-    swept = [name for name, _ in options["grid"]] if study == "sweep" else []
-    problem = canonical(record["problem"], record["unknowns"], domain, record["observe"], swept)
+    varied = dict(options.get("parameters", ()))
+    problem = canonical(record["problem"], record["unknowns"], domain, record["observe"], varied)
     settings = Settings(**{k: v for k, v in record["settings"].items() if k in SETTINGS})
     decisive, step = settings.identity(), record["problem"]["T"] / settings.steps
     if settings.keep_final:  # such a run is the same for every T

@@ -15,10 +15,10 @@ from spdefenics.results.schema import labels, record_of
 from spdefenics.results.statistics import Array
 from spdefenics.results.tables import Cell, Measured, Table, printable
 from spdefenics.runtime.files import Writer
+from spdefenics.schemes.registry import traits_by_name
 
 _MOST_ROWS = 8
 _FEW_PATHS_95 = 2.1  # Student's t for the twenty independent values that such an error rests on
-_DRAINING = ("euler", "imex-euler", "milstein")
 _MEASURES = {"spectrum": "power", "correlation": "covariance"}
 
 
@@ -117,7 +117,11 @@ def sections(data: xr.Dataset) -> Iterator[str]:
         if len(shown) < len(curve.x):
             title += f" ({len(shown)} of {len(curve.x)} rows)"
         yield f"{title}\n{Table([curve.axis, curve.measure], rows).text()}"
-    if labels(data, "curve") and record["noise"] and record["settings"]["scheme"] in _DRAINING:
+    if (
+        labels(data, "curve")
+        and record["noise"]
+        and traits_by_name(record["settings"]["scheme"]).damps
+    ):
         is_bounded = record["problem"].keys() & {"lower", "upper"}
         other = "" if is_bounded else ', or run.scheme = "crank-nicolson"'
         yield paragraph(

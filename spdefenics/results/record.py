@@ -11,12 +11,6 @@ from collections.abc import Mapping
 from typing import Any
 
 type Record = dict[str, Any]
-type Description = Record
-
-
-def extended(record: Record, **changes: Any) -> Record:
-    """Return a record with more keys."""
-    return record | changes
 
 
 def lasting(record: Mapping[str, Any]) -> int:

@@ -88,7 +88,7 @@ class ConvergeStudy(Study[Convergence]):
             self.features += (Feature.SCHEME_BESIDES_EULER,)
             self.words = scheme_words("converge.schemes", *besides_euler[0])
 
-        self._layout: dict[str, Any] = dict(levels)
+        self._layout: dict[str, Any] = {**levels, "observables": [], "omitted": [], "schemes": {}}
         if listed:
             order = [reference, *(name for name, _ in self._others.values())]
             self._layout["schemes"] = {

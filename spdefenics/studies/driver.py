@@ -236,8 +236,7 @@ class Run:
         setup, observe = study.setup, describe_observables(study.setup.observables)
         self._study, self.out, self.overwrite = study, out, overwrite
         self._call = call = Call(study.name, setup.problem, setup.settings, observe, study.options)
-        require_same_call(call.label())
-        self.identity = on_root(lambda: folder.identity_in(None if overwrite else out, call))
+        require_same_call(label := call.label())
         self.tallies: dict[str, Tally] = {}
         self._header: Header | None = None
         self._discarding = overwrite  # old work goes only once the new study is known to be valid
@@ -246,10 +245,10 @@ class Run:
             with together():
                 if IS_ROOT:
                     names = study.result_class.FILE_NAMES
-                    self._hold = folder.Hold(out, self.identity, names, overwrite=overwrite)
-                    stack.callback(self._hold.release)
+                    self._hold = folder.Hold(out, call, names, overwrite, stack)
             with together():
                 folder.require_writable(out)
+        self.identity = on_root(lambda: self._hold.identity if self._hold else label)
         header = self._hold and self._hold.earlier
         self.earlier = on_root(lambda: header.record if header else None)
         if self.earlier:

@@ -49,9 +49,9 @@ def _newest(folder: Path) -> xr.Dataset:
     # The run's own token is for its final result, which a saved snapshot must not pass for.
     snapshot = stated | {"token": f"{stated['token']}-{count}"}
     so_far = study.dataset(replace(header, record=snapshot), tallies)
-    return (
-        saved if saved is not None and study.result_class(so_far)._advantage_of(saved) else so_far
-    )
+    if saved is not None and study.result_class(so_far)._advantage_of(saved):
+        return saved
+    return so_far
 
 
 def _whole_result(folder: Path) -> xr.Dataset | None:

@@ -86,7 +86,7 @@ class SweepStudy(Study[Sweep]):
         # A value of 0 may switch the noise off, and that point must still pair with the others.
         self._samples = max(setup.samples for setup in self._setups.values())
         self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
-        self.options = {"grid": list(grid.items()), "varied": varied(points)}
+        self.options = {"parameters": list(grid.items()), "varied": varied(points)}
         self.record = {"samples_requested": self._samples, "layout": {"grid": grid, "points": {}}}
 
     @staticmethod

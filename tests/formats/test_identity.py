@@ -69,6 +69,15 @@ def test_a_refusal_names_the_key(key, changes, out):
         simulate(out, 16, **changes)
 
 
+def test_samples_without_a_header_are_known_by_their_label(original, tmp_path):
+    out = shutil.copytree(original, tmp_path / "out")
+    for name in ("result.nc", "checkpoint/study.npz"):
+        (out / name).unlink()
+    with pytest.raises(spde.InputError, match="a different study"):
+        simulate(out, 16, run={"seed": 1})
+    assert simulate(out, 16).summary()["identity"] == spde.load(original).summary()["identity"]
+
+
 @pytest.mark.parametrize(
     ("key", "changes"),
     [("equation.f", {"f": "k*k*u"}), ("sweep.varied", {"u0": lambda k, x: k * k * x[0]})],
@@ -97,6 +106,6 @@ def test_sweeps_that_agree_only_at_the_first_point_differ(key, changes, tmp_path
 )
 def test_a_released_run_is_told_apart_by_its_options(study, change, state, tmp_path):
     out = shutil.copytree(HERE / "version_2" / state / study, tmp_path / "out")
-    key = change.split("=")[0].replace("sweep.s", "sweep.grid")
+    key = change.split("=")[0].replace("sweep.s", "sweep.parameters")
     with pytest.raises(spde.InputError, match=f"{key} differs"):
         RELEASES["version_2"][0](study, change, out=out)

@@ -15,7 +15,6 @@ from spdefenics.domain.domain import Domain
 from spdefenics.results import folder, schema
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
-from spdefenics.results.record import extended
 from spdefenics.results.schema import record_of
 from spdefenics.results.simulation import Simulation
 
@@ -70,7 +69,7 @@ def filled(study, domain, values, degree=1, unknowns=("u",), **changes):
     values = {"dof_coordinates": x[: domain.dim].T, "unknown": list(unknowns)} | values
     names = [name for name in model.variables if not name.startswith("mesh_")]
     variables = {name: (model[name].dims, np.asarray(values[name])) for name in names}
-    return schema.common(study, domain, extended(record, **known)).assign(variables)
+    return schema.common(study, domain, record | known).assign(variables)
 
 
 def make_simulation(

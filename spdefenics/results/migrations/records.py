@@ -39,6 +39,8 @@ def upgraded(study: str, record: Stored, dataset: Callable[[], xr.Dataset | None
         record["layout"] = _RECORDING | {"keepsakes": {}} | layout
     if study == "converge":
         record.setdefault("outside_theorem", [])
+    if study == "converge" and layout:
+        record["layout"] = {"observables": [], "omitted": [], "schemes": {}, "costs": None} | layout
     if study == "estimate":
         method = {"auto": False, "scheme": record["settings"]["scheme"], "lumped": False}
         outcome = {} if layout else {"extrapolated": False, "base_level": 0}
@@ -101,7 +103,7 @@ def _sweep(record: Stored, dataset: Callable[[], Any]) -> Stored:
         grid = {name: list(dict.fromkeys(column.tolist())) for name, column in columns}
     # Only the first point was recorded. So a sweep in which more than the text depends on the
     # parameters matches no call.
-    return {"grid": list(grid.items()), "varied": {}}
+    return {"parameters": list(grid.items()), "varied": {}}
 
 
 def _rare(record: Stored, dataset: Callable[[], Any]) -> Stored:

@@ -5,7 +5,6 @@ finished block is saved as if it were still in progress, which is how a longer r
 A saved block that is missing or does not fit is computed from t = 0, to the same numbers.
 """
 
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -73,9 +72,9 @@ class Carrying(Checkpoint):
         self._sources: dict[Block, int] = {}  # the steps of the run that left each block
 
     def blocks(self, done: Ranges) -> list[Block]:
-        own = super().blocks(done)
-        self._sources = on_root(lambda: self._earlier(done, own))
-        return sorted([*own, *self._sources])
+        begun = super().blocks(done)
+        self._sources = on_root(lambda: self._earlier(done, begun))
+        return sorted([*begun, *self._sources])
 
     def load_block(self, block: Block, share: str | None = None) -> dict[str, Any] | None:
         if block not in self._sources:
@@ -105,19 +104,14 @@ class Carrying(Checkpoint):
     def _finals(self, steps: int) -> Checkpoint:
         return Checkpoint(self.folder, f"final_{steps}", self._identity)
 
-    def _earlier(self, done: Ranges, own: list[Block]) -> dict[Block, int]:
-        named = (
-            re.match(r"final_(\d+)\.block\.(\d+)\.(\d+)\.(\d+)", p.name)
-            for p in sample_files(self.folder)
-        )
-        found = sorted((tuple(map(int, each.groups())) for each in named if each), reverse=True)
-        taken = joined(np.concatenate([done, *(_range(block) for block in own)]))
-        sources = {}
-        for steps, *place in found:
-            if steps < self._steps and not overlap(taken, _range(block := Block(*place))):
-                sources[block], taken = steps, joined(np.concatenate([taken, _range(block)]))
+    def _earlier(self, done: Ranges, begun: list[Block]) -> dict[Block, int]:
+        """Return the blocks that shorter runs left of the other samples, with their steps."""
+        finals = [
+            (int(path.name.split(".")[0].removeprefix("final_")), Block.of_file(path))
+            for path in sample_files(self.folder, "final_*.block.*")
+        ]
+        taken, sources = joined(np.concatenate([done, *(block.range for block in begun)])), {}
+        for steps, block in sorted(finals, reverse=True):
+            if steps < self._steps and not overlap(taken, block.range):
+                sources[block], taken = steps, joined(np.concatenate([taken, block.range]))
         return sources
-
-
-def _range(block: Block) -> Ranges:
-    return np.array([[block.first, block.first + block.samples]])

@@ -92,19 +92,19 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     data = data.assign({f"{axis}_size": (f"{axis}_level", own) for axis, own in sizes.items()})
 
     weak = None
-    if names := layout.get("observables"):
+    if names := layout["observables"]:
         shape = 1 + _ladders(layout) * (len(refines) + len(counts)), len(names)
         weak = weak_errors.means(tally, shape, random=record["random"])
         data.coords["observable"] = names
         data["reference_mean"], data["reference_stderr"] = (("observable", x[0]) for x in weak)
-    if omitted := layout.get("omitted"):
+    if omitted := layout["omitted"]:
         data.attrs["omitted"] = ", ".join(omitted)
 
     ladders = [
         xr.merge([_axis(axis, own, ladder, weak, tally, record) for axis, own in sizes.items()])
         for ladder in range(_ladders(layout))
     ]
-    if schemes := layout.get("schemes"):
+    if schemes := layout["schemes"]:
         listed = xr.concat([ladders[ladder] for ladder in schemes.values()], "scheme")
         data = data.merge(listed.rename({name: f"scheme_{name}" for name in listed.data_vars}))
         data.coords["scheme"] = list(schemes)
@@ -136,13 +136,13 @@ def _axis(
     if weak is not None:
         random = record["random"]
         data = data.merge(weak_errors.variables(axis, sizes, levels, weak, tally, random=random))
-    if costs := layout.get("costs"):
+    if costs := layout["costs"]:
         data[f"{axis}_cost"] = f"{axis}_level", [costs[level] for level in levels]
     return data
 
 
 def _ladders(layout: Mapping[str, Any]) -> int:
-    return 1 + int(max(layout.get("schemes", {}).values(), default=0))
+    return 1 + int(max(layout["schemes"].values(), default=0))
 
 
 def _levels(layout: Mapping[str, Any], ladder: int, axis: str) -> list[int]:

@@ -126,7 +126,7 @@ class Recording:
             values["random"] = np.vstack([self._level.system.random[n] for n in self._numbers])
         if self._carrying:
             self._carrying.keep(Block(first, count, self.paths.width), self.paths.state | state)
-        if self.layout.get("final"):
+        if self.layout["final"]:
             values["final"] = np.array(list(self._level.u.values()))
         summaries, grouped = reductions.of_block(self._keepsakes)
         lanes, counts = np.arange(count), {}
@@ -204,7 +204,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dat
         if valid:
             sums = tally.moments["series"][:, row]
             mean[row], stderr[row] = sums[0], np.sqrt(variance(sums, valid, random=random) / valid)
-    censored = {"failed": count - lasted} if record["settings"].get("failures") == "censor" else {}
+    censored = {"failed": count - lasted} if record["settings"]["failures"] == "censor" else {}
 
     def times(key: str) -> Any:
         return record["T"] * (np.array(kept[key]) / record["settings"]["steps"])
@@ -232,7 +232,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dat
             is_passage=("observable", np.isin(names, kept["passages"])),
         )
     )
-    if kept.get("probabilities"):
+    if kept["probabilities"]:
         data["is_probability"] = "observable", np.isin(names, kept["probabilities"])
     if "random" in tally.values:
         data = data.assign_coords(random_number=kept["random_numbers"])

@@ -44,7 +44,7 @@ def conclusions(header: Header, tally: Tally) -> dict[str, Conclusion]:
     record, found = header.record, {}
     count = int(tally.count_of("fields"))  # without the samples that failed
     space = functools.cache(lambda: Space(header.domain, record["settings"]["degree"]))
-    for index, (name, facts) in enumerate(record["layout"].get("keepsakes", {}).items()):
+    for index, (name, facts) in enumerate(record["layout"]["keepsakes"].items()):
         if not count:
             found[name] = Conclusion(*np.full((2, len(facts.get("x", [0]))), np.nan))
             continue
@@ -76,7 +76,7 @@ def doubts(header: Header, tally: Tally) -> Iterator[str]:
 
 def with_conclusions(data: xr.Dataset, header: Header, tally: Tally) -> xr.Dataset:
     """Add the time averages' errors, and the curves, padded with NaN to one length."""
-    all_facts, found = header.record["layout"].get("keepsakes", {}), conclusions(header, tally)
+    all_facts, found = header.record["layout"]["keepsakes"], conclusions(header, tally)
     curves = [name for name in found if "x" in all_facts[name]]
     if averages := [name for name in found if name not in curves]:
         data["observable_stderr"].loc[averages, data["time"][-1]] = [
