@@ -13,7 +13,6 @@ from scipy.sparse.linalg import splu
 from spdefenics.blocks.block import Array, Operation, bind, library, new_block
 from spdefenics.blocks.elimination import eliminate, postorder
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.runtime.once_a_node import once_a_node
 
 try:
     from sksparse import cholmod
@@ -63,7 +62,7 @@ class Factor:
             lower, upper = eliminate(inner, row_sums)
             upper.data /= weights[upper.indices]
         del inner
-        if not all(each is None or each.diagonal().all() for each in (lower, upper)):
+        if not all(part is None or part.diagonal().all() for part in (lower, upper)):
             raise Singular(_SINGULAR)
         self._lower, lower_blocks = _cut(lower, rows)
         self._upper, upper_blocks = (
@@ -132,7 +131,7 @@ def ordered(
     entries = np.concatenate([inner.indptr, inner.indices], dtype=np.int64)
     if (key := kind.encode() + hashlib.sha256(entries).digest()) not in _last_order:
         _last_order.clear()
-        _last_order[key] = once_a_node(key, find)
+        _last_order[key] = find()
     return rows[_last_order[key]]
 
 

@@ -84,8 +84,8 @@ def _by_nodes(fine: Field, coarse: Field) -> list[Matrix]:
     else:
         factors = [overlap, *_inverse_root(overlap @ overlap.T)]
     if not coarse.space.lumped:  # from a normal for each node to one for each node of each cell
-        own = scale @ coarse.white
-        factors += [*_inverse_root(own @ own.T), own.T.tocsr()]
+        white = scale @ coarse.white
+        factors += [*_inverse_root(white @ white.T), white.T.tocsr()]
     return factors
 
 

@@ -197,7 +197,7 @@ class SolvedField(WhiteBasedField):
 
     def _bind_solves(self, width: int) -> _Solves:
         pick = self._pick
-        operator, mass = (pick @ each @ pick.T for each in (self.operator, self.space.mass))
+        operator, mass = (pick @ matrix @ pick.T for matrix in (self.operator, self.space.mass))
         load, term, total = (new_block(len(self.free), width) for _ in range(3))
 
         def solve(alpha: float, beta: float, block: Array) -> Operation:
@@ -212,9 +212,9 @@ class SolvedField(WhiteBasedField):
             if number:
                 operations.append(product(mass, field, term))
                 field, term = term, field
-            for index, each in enumerate(others):
+            for index, pole in enumerate(others):
                 block = term if index else total
-                operations += [functools.partial(np.copyto, block, field), solve(*each, block)]
+                operations += [functools.partial(np.copyto, block, field), solve(*pole, block)]
                 if index:
                     operations.append(functools.partial(np.add, total, term, total))
             operations.append(solve(*last, field))

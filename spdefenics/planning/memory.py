@@ -21,8 +21,8 @@ from spdefenics.observers.observable import Observable
 from spdefenics.planning.cost import estimated_size, factor_entries
 from spdefenics.planning.varying_cost import Varying
 from spdefenics.runtime.memory import memory_limit
-from spdefenics.runtime.once_a_node import meet_neighbours, shares_objects
 from spdefenics.runtime.parallel import WORLD, node
+from spdefenics.runtime.shared_memory import free_unused_windows, room_to_share
 from spdefenics.schemes.registry import traits_by_name
 from spdefenics.solvers.direct import FEWEST_SHARED
 from spdefenics.solvers.ksp import part_width
@@ -73,7 +73,8 @@ def available_memory(settings: Settings) -> float:
     """Collective. Return the bytes that each rank may use, what it already holds included."""
     if psutil.Process().memory_info().rss > 4 * _LIBRARIES:
         gc.collect()  # an earlier study's blocks and factors lie in reference cycles
-    meet_neighbours()
+    free_unused_windows()
+    room_to_share()  # its first call is collective
     if settings.memory_gb is not None:
         return settings.memory_gb * 1e9
     _ranks_per_node()
@@ -199,7 +200,8 @@ class Footprint:
         factors += fill * sum(factor_entries(n, self._dim) for n in self._level_dofs)
         # A node holds each large factor once, unless the matrix changes.
         is_large = self.finest.entries >= 2 * FEWEST_SHARED
-        holders = self._sharers if shares_objects() and is_large and not self.varying.terms else 1
+        fits = factors + sum(noise.shared for noise in self._noises) < room_to_share()
+        holders = self._sharers if fits and is_large and not self.varying.terms else 1
         # Blocks are not touched until the factorisation's workspace is gone.
         workspace = 14 * triangles * self._largest_factor / holders
         return factors / holders + max(width * self._lane(), workspace)

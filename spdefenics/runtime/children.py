@@ -19,6 +19,8 @@ def run(
 ) -> subprocess.CompletedProcess[bytes]:
     """Run a command to its end, with `given` as its input, and capture what it prints."""
     ignore_broken_pipes()
-    own = {name: value for name, value in os.environ.items() if not name.startswith(_OF_LAUNCHERS)}
-    own["HDF5_USE_FILE_LOCKING"] = "FALSE"  # a reader needs no lock, and NFS may have none
-    return subprocess.run(command, input=given, capture_output=True, env=own, timeout=timeout)
+    variables = {
+        name: value for name, value in os.environ.items() if not name.startswith(_OF_LAUNCHERS)
+    }
+    variables["HDF5_USE_FILE_LOCKING"] = "FALSE"  # a reader needs no lock, and NFS may have none
+    return subprocess.run(command, input=given, capture_output=True, env=variables, timeout=timeout)

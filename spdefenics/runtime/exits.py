@@ -35,14 +35,15 @@ def end_all_ranks_on_failure() -> None:
     sys.excepthook = hook
     honour_nohup()
     if WORLD.size > 1:
-        # This runs before all that `atexit` holds, where PETSc's own end waits for every rank.
+        # petsc4py's exit handler waits for every rank, and may be registered after ours. Only this
+        # private hook runs on the main thread, as MPI may require, before all of `atexit`'s.
         threading._register_atexit(_leave, _SLEPC in sys.modules)  # type: ignore[attr-defined]
 
 
 def _leave(had_slepc: bool) -> None:
     is_everywhere = take_leave()
-    # petsc4py registers a collective call, and again when SLEPc is imported. That happens on first
-    # use, perhaps on one rank only, which would then wait for ever in the second call.
+    # petsc4py registers a collective exit handler, and again when SLEPc is imported. If only one
+    # rank has imported SLEPc, its second call would wait for ever. The handler has no public name.
     end = getattr(sys.modules.get("petsc4py.PETSc"), "_pre_finalize", None)
     if end and (is_everywhere or (_SLEPC in sys.modules and not had_slepc)):
         atexit.unregister(end)

@@ -22,11 +22,11 @@ def _limit_files(root: Path) -> Iterator[Path]:
     with suppress(OSError):
         lines = (root / "proc/self/cgroup").read_text(errors="surrogateescape").splitlines()
     for line in lines:
-        _, controllers, own = line.split(":", 2)
+        _, controllers, path = line.split(":", 2)
         # In a container the path is the host's, and the top of the tree is the container's group.
-        group = PurePosixPath(own.lstrip("/"))
-        for each in (group, *group.parents):
+        group = PurePosixPath(path.lstrip("/"))
+        for ancestor in (group, *group.parents):
             if not controllers:
-                yield groups / each / "memory.max"
+                yield groups / ancestor / "memory.max"
             elif "memory" in controllers.split(","):
-                yield groups / "memory" / each / "memory.limit_in_bytes"
+                yield groups / "memory" / ancestor / "memory.limit_in_bytes"

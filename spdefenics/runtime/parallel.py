@@ -1,4 +1,4 @@
-"""MPI manners: ranks fail together, and wait without spinning."""
+"""Collective calls in which ranks fail together, and wait without spinning."""
 
 import functools
 import math
@@ -64,7 +64,7 @@ def wait_for_all(meanwhile: Callable[[], object] = lambda: None) -> None:
 
 
 class _Meetings:
-    """Each rank says how it fares, and all learn the worst. A rank that exits says that, too."""
+    """Reductions of the ranks' states, by which all learn the worst. An exiting rank joins one."""
 
     EXITED, FAILED, INTERRUPTED, WELL = range(4)
 
@@ -80,12 +80,12 @@ class _Meetings:
             return self._last
         # MPI may still write here after Python has freed its own memory.
         memory = MPI.Alloc_mem(16 * (2 if self.held else 1 + WORLD.size))
-        own, votes = np.split(np.frombuffer(memory, np.int64).reshape(-1, 2), [1])
-        own[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
+        vote, votes = np.split(np.frombuffer(memory, np.int64).reshape(-1, 2), [1])
+        vote[:] = state * WORLD.size + WORLD.rank, WORLD.rank if state else WORLD.size
         if self.held:
-            request = WORLD.Iallreduce(own, votes, MPI.MIN)
-        else:  # each tells all directly: a rank that has stopped waiting would relay nothing
-            request = WORLD.Ialltoallv([own, (2, [0] * WORLD.size)], [votes, 2])
+            request = WORLD.Iallreduce(vote, votes, MPI.MIN)
+        else:  # all-to-all, since a rank that has stopped waiting would not relay a reduction
+            request = WORLD.Ialltoallv([vote, (2, [0] * WORLD.size)], [votes, 2])
         if not completes(request, seconds=patience):
             return None
         worst, lowest = votes.min(axis=0).tolist()
@@ -120,7 +120,7 @@ def together() -> Iterator[None]:
 
 
 def meet() -> None:
-    """Collective. Raise what another rank has met with. It comes before any plain MPI call."""
+    """Collective. Raise another rank's failure, if any. Call this before any plain MPI call."""
     with together():
         pass
 
@@ -138,8 +138,8 @@ def no_rank_left_behind() -> Iterator[None]:
 
 def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
     failure = own_team().settle(failure)
-    own = _Meetings.INTERRUPTED if isinstance(failure, KeyboardInterrupt) else _Meetings.FAILED
-    outcome = _meetings.attend(_Meetings.WELL if failure is None else own, patience)
+    fault = _Meetings.INTERRUPTED if isinstance(failure, KeyboardInterrupt) else _Meetings.FAILED
+    outcome = _meetings.attend(_Meetings.WELL if failure is None else fault, patience)
     if outcome is None:
         traceback.print_exception(failure, file=sys.__stderr__)
         abort(1)
@@ -174,7 +174,7 @@ def found_once[T](compute: Callable[[], T]) -> T:
         return compute()
 
 
-def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:
+def reduce[T](value: T, merge: Callable[[T, T], T]) -> T | None:
     """Collective. Merge the ranks' objects in rank order, and return the outcome on rank 0.
 
     mpi4py's own `reduce` cannot send more than 2 GB. No rank does more than log2(ranks) merges.
@@ -182,12 +182,12 @@ def reduce[T](own: T, merge: Callable[[T, T], T]) -> T | None:
     ranks, distance = _private_world(), 1
     while distance < ranks.size:
         if ranks.rank & distance:
-            ranks.send(own, ranks.rank - distance)
+            ranks.send(value, ranks.rank - distance)
             return None
         if ranks.rank + distance < ranks.size:
-            own = merge(own, ranks.recv(source=ranks.rank + distance))
+            value = merge(value, ranks.recv(source=ranks.rank + distance))
         distance *= 2
-    return own
+    return value
 
 
 @functools.cache

@@ -1,6 +1,6 @@
-"""What is costly to make, but too scarce for every owner to keep.
+"""A cache for DOLFINx objects, which are costly to make but cannot all be kept.
 
-A DOLFINx mesh holds four MPI communicators and a function space one, and MPICH has 2,048 in all.
+A mesh holds four MPI communicators and a function space one, and MPICH has 2,048 in all.
 """
 
 import gc
@@ -13,7 +13,7 @@ _made = itertools.count(1)
 
 
 def reclaim_now_and_then() -> None:
-    """Free the communicators in finished studies' cycles. Call this before making a space.
+    """Free the communicators that reference cycles still hold. Call this before making a space.
 
     Left alone, Python collects cycles ever more rarely as a program's heap grows.
     """
@@ -22,7 +22,7 @@ def reclaim_now_and_then() -> None:
 
 
 class Recent[T]:
-    """Keeps a value for each of the owners that asked last, and for no longer than they live.
+    """A least-recently-used cache with one value for each owner, and weak references to those.
 
     An owner gets the same value for as long as anything else holds it. Once many values are
     alive, owners that give equal keys share one.

@@ -60,7 +60,7 @@ def caught(*, at_once: bool) -> Iterator[None]:
 
 @contextmanager
 def _noted() -> Iterator[None]:
-    """Hold the handlers, unless they are held, and answer for any signal that came meanwhile."""
+    """Install the handlers, unless an outer call has. On leaving, pass on a signal not acted on."""
     if _at_once:
         yield
         return
@@ -76,7 +76,7 @@ def _noted() -> Iterator[None]:
     except Exception as error:
         if not _received:
             raise
-        # A script that catches the error would go on. It may be the signal in a library's words.
+        # A library may have turned the signal into this error, which a script might swallow.
         stop = _interruption(f" Meanwhile: {error}")
         if hasattr(error, "reporting_rank"):
             vars(stop)["reporting_rank"] = error.reporting_rank

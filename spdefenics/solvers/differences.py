@@ -79,9 +79,9 @@ class Differences:
             for colour in range(self._colours.max() + 1):
                 nodes = self._colours == colour
                 self._u[self._rows] = start + change * nodes[:, None]
-                own = nodes[column]
-                fall = (residual - self._residual())[row[own]] / change[column[own]]
-                slopes[own] = fall[:, lanes]
+                chosen = nodes[column]
+                fall = (residual - self._residual())[row[chosen]] / change[column[chosen]]
+                slopes[chosen] = fall[:, lanes]
                 for index, rise in enumerate(integrals.shares() - shares if integrals else ()):
                     weights[index, nodes] = self._around[nodes] @ rise / change[nodes]
             self._u[self._rows] = start
@@ -106,8 +106,8 @@ class Differences:
         sizes, reach = sizes.copy(), 2 * sizes
         of_lines = self.by_line(residual)
         for unknown, size in enumerate(sizes):
-            own = self.unknowns == unknown
-            nodes = (own & (self._colours == self._colours[own.argmax()]))[:, None]
+            chosen = self.unknowns == unknown
+            nodes = (chosen & (self._colours == self._colours[chosen.argmax()]))[:, None]
 
             def shown(change: Array, nodes: Array = nodes) -> Array:
                 self._u[self._rows] = start + change * nodes

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.blocks.factor import Factor, Singular, ordered
-from spdefenics.runtime.once_a_node import once_a_node
+from spdefenics.runtime.shared_memory import once_a_node
 from spdefenics.solvers.pivoting import PivotedFactor
 from spdefenics.solvers.scaling import equilibrate, sizes_by_unknown
 from spdefenics.solvers.solver import (

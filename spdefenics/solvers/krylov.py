@@ -25,7 +25,7 @@ type Iterate = Callable[[], Mask]  # solves, and says which samples have converg
 
 # No solve keeps anything in its blocks, so all the solvers of one size work in the same ones.
 _blocks = weakref.WeakValueDictionary[tuple[int, ...], Array]()
-TURN = threading.Lock()  # held while they are in use
+WORKSPACE_LOCK = threading.Lock()  # held while they are in use
 
 
 class Operator(Protocol):
@@ -91,10 +91,7 @@ class Workspace:
         return mix
 
     def _over(self, function: Operation, blocks: Sequence[Array], *rest: Array) -> Operation:
-        pointers = np.array([block.ctypes.data for block in blocks], np.uintp)
-        operation = bind(function, self.width, self.matrix.rows, len(blocks), pointers, *rest)
-        vars(operation)["keep_alive"] = list(blocks)
-        return operation
+        return bind(function, self.width, self.matrix.rows, len(blocks), list(blocks), *rest)
 
 
 class _Progress:

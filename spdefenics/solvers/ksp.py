@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from spdefenics.blocks.block import LANES, Array, bind, new_block
-from spdefenics.solvers.krylov import METHODS, TURN, Limits, Mask, Workspace, bicgstab
+from spdefenics.solvers.krylov import METHODS, WORKSPACE_LOCK, Limits, Mask, Workspace, bicgstab
 from spdefenics.solvers.plain_ksp import (
     CORRECTIONS,
     COUPLED_LEVELS,
@@ -131,7 +131,7 @@ class BlockKsp:
                 if first >= usable:
                     out[places, first:] = 0
                     break
-                with TURN:
+                with WORKSPACE_LOCK:
                     take()
                     for lane in map(int, np.flatnonzero(~iterate())):
                         x[: matrix.rows, lane] = by_petsc(b[: matrix.rows, lane], first + lane)
@@ -175,7 +175,7 @@ class BlockKsp:
         """Sweeps can diverge where PETSc's own smoother does not, as when convection dominates."""
         (b, _, iterate), rows = self._part(LANES), self._matrix.rows
         del self._parts[LANES]
-        with TURN:
+        with WORKSPACE_LOCK:
             b[:rows] = np.random.default_rng(self._matrix.comm.rank).random((rows, 1))
             return bool(iterate().all())
 

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block
 from spdefenics.blocks.panel_layout import Panels
 from spdefenics.blocks.panels import Factors, Matrices, new_values
-from spdefenics.solvers.krylov import TURN, Limits, Workspace, cg
+from spdefenics.solvers.krylov import WORKSPACE_LOCK, Limits, Workspace, cg
 from spdefenics.solvers.refactoring import RefactoringSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations
 
@@ -57,7 +57,7 @@ class MeanFactorSolver:
         def converges(count: int) -> bool:
             load = rhs[rows, :count]
             sizes = abs(load).max(axis=0)  # scaling keeps the norms clear of overflow
-            with TURN:
+            with WORKSPACE_LOCK:
                 r.fill(0)
                 r[rows, :count] = load / np.where(sizes == 0, 1, sizes)
                 if not iterate()[:count].all():

@@ -215,12 +215,12 @@ class Newton:
         for _ in range(_HALVINGS):
             self._u[self._rows] = start + shares * steps
             after = weighed()
-            found, left = _norms(after), (directions * after).sum(axis=0) / pull
+            trial_norms, left = _norms(after), (directions * after).sum(axis=0) / pull
             taken |= (left >= 0) & (left < 1)
-            taken |= (found < norms) | (size <= _ROUNDING)
+            taken |= (trial_norms < norms) | (size <= _ROUNDING)
             if taken.all():
                 break
-            is_far = (found > 1e6 * norms) & ~np.isnan(after).any(axis=0)
+            is_far = (trial_norms > 1e6 * norms) & ~np.isnan(after).any(axis=0)
             shares[~taken] /= np.where(is_far, 16, 2)[~taken]
         return taken
 

@@ -11,7 +11,7 @@ from spdefenics.noise.coupling import coupling
 from spdefenics.noise.processes.process import Process, View
 from spdefenics.noise.streams import Philox, Source
 from spdefenics.runtime.errors import SampleFailed
-from spdefenics.runtime.parallel import together
+from spdefenics.runtime.shared_memory import pooling
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.resolution import Resolution
@@ -56,7 +56,7 @@ class Paths:
             ]
             for name, field in finest.fields.items()
         }
-        with together():
+        with pooling():
             self._processes: dict[str, Process] = {}
             for name, field in finest.fields.items():
                 key = (settings.seed, stream, *_stream_of(problem, name))

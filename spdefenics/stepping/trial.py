@@ -14,6 +14,7 @@ from spdefenics.blocks.block import LANES, Array
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import Error
+from spdefenics.runtime.shared_memory import pooling
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
@@ -75,9 +76,9 @@ def trial(
     if halves:
         silent = {name: np.zeros_like(each) for name, each in level.increments.items()}
         silent |= level.system.drawn
-        half = Level(
-            problem, settings, replace(resolution, grid=paths.grid.halved()), silent, LANES
-        )
+        halved = replace(resolution, grid=paths.grid.halved())
+        with pooling():
+            half = Level(problem, settings, halved, silent, LANES)
     watch = _Watch(level, half, max(1, paths.steps // probes))
     try:
         with np.errstate(all="ignore"), level.system.layout.together():

@@ -13,9 +13,8 @@ from spdefenics.planning import plan as resources
 def planned(domain, refine, memory, samples=1000):
     problem = spde.Problem(domain, noise=spde.SpectralNoise(r=2, modes=64))
     settings = parse_settings(problem, steps=1)
-    return resources.make_plan(
-        problem, settings, memory, refines=[refine], modes={"u": 64}, samples=samples
-    )
+    needs = model.Needs(samples=samples, refines=[refine])
+    return resources.make_plan(problem, settings, memory, needs)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -25,7 +24,7 @@ def planned(domain, refine, memory, samples=1000):
 )
 def test_sizes_are_foreseen(domain, degree):
     problem = spde.Problem(domain())
-    cells, dofs = resources.estimated_size(problem, 2, degree)
+    cells, dofs = model.estimated_size(problem, 2, degree)
     summary = spde.simulate(problem, steps=1, refine=2, degree=degree).summary()
     assert cells == summary["cells"] and dofs == pytest.approx(summary["dofs"], rel=0.2)
 
@@ -46,9 +45,9 @@ def test_less_memory_means_narrower_blocks_and_then_multigrid():
 def test_a_factor_that_a_node_holds_once_fits_more_ranks(monkeypatch):
     cube = spde.Domain.cube(8)
     monkeypatch.setattr(model, "_sharers", lambda settings, team: 8)
-    monkeypatch.setattr(model, "shares_objects", lambda: True)
+    monkeypatch.setattr(model, "room_to_share", lambda: 1e12)
     assert planned(cube, 3, 3e9).direct
-    monkeypatch.setattr(model, "shares_objects", lambda: False)
+    monkeypatch.setattr(model, "room_to_share", lambda: 64e6)
     assert not planned(cube, 3, 3e9).direct
 
 

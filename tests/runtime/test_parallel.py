@@ -34,9 +34,9 @@ def shared(value):
 kept = shared(-1)[2:] if WORLD.rank else shared(-1) is None
 for value in range(5):
     assert (shared(value) == value).all()
-assert len(shared_memory._shared_windows) == 2 and (IS_ROOT or (kept == -1).all())
-shared_memory._free_shared_memory = lambda: 1000
-assert (shared(7) == 7).all() and len(shared_memory._shared_windows) == 1
+assert len(shared_memory._windows) == 2 and (IS_ROOT or (kept == -1).all())
+shared_memory._room_here = lambda: 1000
+assert (shared(7) == 7).all() and len(shared_memory._windows) == 1
 """
     done = mpirun(2, "-c", START + code)
     assert done.returncode == 0, done.stderr
@@ -82,10 +82,11 @@ def test_a_rank_that_left_long_before_the_first_meeting_need_relay_nothing(mpiru
 def test_a_limit_on_file_sizes_leaves_each_rank_its_own_copy(mpirun):
     code = """
 import resource, numpy as np
-from spdefenics.runtime import once_a_node, shared_memory
-once_a_node.meet_neighbours()
+from spdefenics.runtime import shared_memory
+meet()
 resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
-assert once_a_node.once_a_node(b"ones", lambda: np.ones(10**5)).sum() == 10**5
+with shared_memory.pooling():
+    assert shared_memory.once_a_node(b"ones", lambda: np.ones(10**5)).sum() == 10**5
 assert shared_memory.share(np.ones((10**5, 2)) if IS_ROOT else None).sum() == 2 * 10**5
 """
     done = mpirun(2, "-c", START + code)
