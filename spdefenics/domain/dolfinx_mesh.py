@@ -163,7 +163,7 @@ def _tagged(
         return np.empty((0, 2), dtype=np.int64)
     if not isinstance(tags, dolfinx.mesh.MeshTags) or tags.dim != dim:
         raise InputError(f"{key} must be dolfinx.mesh.MeshTags of dimension {dim}.")
-    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+    if tags.topology is not mesh.topology._cpp_object:
         raise InputError(f"{key} belong to another mesh. Make them on this one.")
     if (tags.values % 1).any():
         raise InputError(f"{key} must have whole numbers as values.")

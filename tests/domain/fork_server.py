@@ -9,10 +9,13 @@ import signal
 import sys
 import tempfile
 import traceback
+import types
+from pathlib import Path
 
 LIBRARIES = ["gmsh", "h5py", "netCDF4"]
 LIBRARIES += ["vtkmodules.util.numpy_support", "vtkmodules.vtkFiltersCore"]
 LIBRARIES += [f"vtkmodules.vtkIO{name}" for name in ("Geometry", "Legacy", "PLY", "XML")]
+LIBRARIES += [f"spdefenics.domain.io.{name}" for name in ("gmsh_calls", "vtk_calls", "xdmf_items")]
 
 
 def run(arguments, given, timeout):
@@ -29,6 +32,8 @@ def run(arguments, given, timeout):
     return 0
 
 
+package = sys.modules["spdefenics"] = types.ModuleType("spdefenics")  # as the script does
+package.__path__ = [str(Path(__file__).parents[2] / "spdefenics")]
 for library in LIBRARIES:
     importlib.import_module(library)
 while sys.stdin.buffer.peek():
