@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 _ROUNDING = 1e-9  # as a share of a step
 
 
-class Node(NamedTuple):
+class StepNode(NamedTuple):
     """A step as piece `place`, from 0, of the 2^`depth` equal pieces of root step `root`."""
 
     root: int
@@ -62,7 +62,7 @@ class TimeGrid:
     Example:
         >>> grid = TimeGrid.of_sizes([0.5, 0.25, 0.25]).halved([1])
         >>> grid.steps, grid.time(1), grid.node(2)
-        (4, 0.25, Node(root=1, depth=1, place=1))
+        (4, 0.25, StepNode(root=1, depth=1, place=1))
     """
 
     T: float
@@ -142,11 +142,11 @@ class TimeGrid:
             return self.T * (np.array(list(steps)) / self.steps)
         return np.array([self.T if n == self.steps else self.time(n) for n in steps])
 
-    def node(self, n: int) -> Node:
+    def node(self, n: int) -> StepNode:
         """Return step n's place in the tree of its root."""
         stretch, place = self._locate(n)
         root, place = divmod(place, 1 << stretch.depth)
-        return Node(stretch.root + root, stretch.depth, place)
+        return StepNode(stretch.root + root, stretch.depth, place)
 
     def alike(self, n: int) -> range:
         """Return the steps round step n that are cut from equal roots to the same size."""

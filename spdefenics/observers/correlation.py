@@ -42,7 +42,7 @@ class Correlation(Observable):
             return np.concatenate([pairs(u, u), u])
 
         if self.after is None:
-            probe.reduction = Reduction(lambda steps: axis, dict, lambda: stacked(nodal()))
+            probe.reduction = Reduction(axis, dict, lambda: stacked(nodal()))
             return lambda t: probe.finite(nodal(), t)
         batches = Batches(probe, rows + len(probe.coordinates), self.after, _BATCHES)
 
@@ -52,9 +52,7 @@ class Correlation(Observable):
             centred = [mean[:rows] - pairs(2 * mean[rows:] - m, m) for mean in batches.means()]
             return batches.summary(np.array(centred))
 
-        probe.reduction = Reduction(
-            lambda steps: axis | batches.facts(steps), summary, batches.mean
-        )
+        probe.reduction = Reduction(axis | batches.facts, summary, batches.mean)
         return batches.follow(lambda t: stacked(probe.finite(nodal(), t)))
 
     @classmethod

@@ -48,7 +48,7 @@ class FirstPassage(Observable):
         return value < np.inf
 
 
-class Probability(Observable):
+class Exceedance(Observable):
     """`{ probability = …, above = 1 }`: whether something is, or if `running` ever was, beyond.
 
     Of another observable it is a number, and of an expression a map.

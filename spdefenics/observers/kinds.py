@@ -7,7 +7,7 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.observers.correlation import Correlation
 from spdefenics.observers.custom import Custom
-from spdefenics.observers.events import FirstPassage, Probability
+from spdefenics.observers.events import Exceedance, FirstPassage
 from spdefenics.observers.observable import Entry, Observable, one_of
 from spdefenics.observers.outflow import Outflow
 from spdefenics.observers.spatial import Extremum, PointValue, SpatialIntegral
@@ -20,7 +20,7 @@ KINDS: list[type[Observable]] = [
     PointValue,
     Extremum,
     FirstPassage,
-    Probability,
+    Exceedance,
     MeanOverTime,
     Spectrum,
     Correlation,

@@ -177,10 +177,6 @@ class Observable(ABC):
         """Return the observable that an entry with one of the keys of `options` states."""
         return cls(entry)  # type: ignore[call-arg]
 
-    def table(self) -> dict[str, Any]:
-        """Return the entry that states it."""
-        return self.stated
-
     @abstractmethod
     def bind(self, probe: Probe) -> Measure:
         """Return the function of t that measures the probe's block: [sample], or [dof, sample]."""

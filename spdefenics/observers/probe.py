@@ -26,12 +26,12 @@ class Reduction:
     """What a tally is to keep of a finished block, besides the observable's value.
 
     Attributes:
-        facts: For a number of steps, what `conclude` must know of the binding, fit for JSON.
+        facts: What `conclude` must know of the binding, fit for JSON.
         summary: Named arrays[..., sample], of which the mean and variance are kept.
         grouped: An array[row, sample], of which the sum over each group of samples is kept.
     """
 
-    facts: Callable[[int], dict[str, Any]]
+    facts: dict[str, Any]
     summary: Callable[[], dict[str, Array]]
     grouped: Callable[[], Array] | None = None
 

@@ -42,11 +42,11 @@ class Spectrum(Observable):
         nodal, lattice = probe.nodal(self.of), Lattice.of(probe.symbols.space)
         power, axis = self._by_mode(probe) if lattice is None else self._by_wave(probe, lattice)
         if self.after is None:
-            probe.reduction = Reduction(lambda steps: axis, lambda: {"mean": power(nodal())})
+            probe.reduction = Reduction(axis, lambda: {"mean": power(nodal())})
             return lambda t: probe.finite(nodal(), t)
         batches = Batches(probe, len(axis["x"]), self.after, _BATCHES)
         probe.reduction = Reduction(
-            lambda steps: axis | batches.facts(steps),
+            axis | batches.facts,
             lambda: {"mean": batches.mean(), **batches.summary()},
         )
         return batches.follow(lambda t: power(probe.finite(nodal(), t)))

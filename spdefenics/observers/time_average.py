@@ -6,7 +6,7 @@ moment do not depend on how long the run will be. The batches' autocovariance gi
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy
@@ -35,6 +35,9 @@ class Batches:
         # Measured from the first value, a large mean costs the variance no digits.
         self._origin, self._last, self._total, self._squares = probe.state(4, rows)
         self._elapsed = self._weight = 0.0  # in all, and in the last step
+        units = max(self._units_until(grid.steps), 0)
+        span, batch = units * self._unit, self._batch_length(units) * self._unit
+        self.facts = {"after": grid.time(self._first), "span": span, "batch": batch}  # at T
 
     def _units_until(self, n: int) -> float:
         """Return the time from the first step to step n, as a whole number if it nearly is one."""
@@ -103,15 +106,6 @@ class Batches:
             "drift": late.mean(axis=0) - means[: len(means) // 8].mean(axis=0),
             "first_drift": late.mean(axis=0) - means[0],
         } | ({"variance": variance} if is_of_values else {})
-
-    def facts(self, steps: int) -> dict[str, Any]:
-        """Return the span that a run of `steps` steps averages over, and its batches' length."""
-        units = max(self._units_until(steps), 0)
-        return {
-            "after": self._grid.time(self._first),
-            "span": units * self._unit,
-            "batch": self._batch_length(units) * self._unit,
-        }
 
 
 def _autocovariance(series: Array) -> Array:

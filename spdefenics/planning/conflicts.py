@@ -154,5 +154,5 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
             yield Feature.WHOLE_MESH_NOISE, {"noise": noise}
     for name, observable in setup.observables.items():
         if not observable.can_be_shared:
-            kind = next(iter(observable.table()))
+            kind = next(iter(observable.stated))
             yield Feature.WHOLE_MESH_OBSERVABLE, {"observable": name, "kind": kind}

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from spdefenics.results.rates import Rates
+from spdefenics.results.record import time_grid
 from spdefenics.results.tables import Cell, latex
 
 _COLUMNS = {"space": ["cells", "$h$"], "time": ["steps", "$k$"]}
@@ -77,7 +78,7 @@ def _caption(
         )
     settings, T = record["settings"], float(record["T"])
     lumped = "lumped " if settings["lumped"] else ""
-    k, h = (_size(size).strip("$") for size in (T / settings["steps"], record["h"]))
+    k, h = (_size(size).strip("$") for size in (time_grid(record).longest, record["h"]))
     yield (
         f"The reference has the scheme {latex(reference)}, $k = {k}$, $T = {latex(T).strip('$')}$, "
         f"and {lumped}elements of degree {settings['degree']} with $h = {h}$."

@@ -10,7 +10,14 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+from spdefenics.model.time_grid import TimeGrid
+
 type Record = dict[str, Any]
+
+
+def time_grid(record: Mapping[str, Any]) -> TimeGrid:
+    """Return the time grid of a recorded run."""
+    return TimeGrid.even(record["T"], record["settings"]["steps"])
 
 
 def lasting(record: Mapping[str, Any]) -> int:

@@ -10,6 +10,7 @@ from spdefenics.results import bulk, netcdf
 from spdefenics.results import folder as storage
 from spdefenics.results.bulk import Bulk
 from spdefenics.results.heading import heading, stepping
+from spdefenics.results.record import time_grid
 from spdefenics.results.result import Drawings, Result, Selection
 from spdefenics.results.tables import Table, counted
 from spdefenics.runtime.errors import InputError
@@ -98,9 +99,7 @@ class Samples(Result):
         name, frame = selection.unknown, self._frame(selection.time)
         if not self._record["samples"]:
             raise InputError("No sample is finished, so there is nothing to draw. Run it again.")
-        step = round(
-            self._kept_times()[frame] / self._record["T"] * self._record["settings"]["steps"]
-        )
+        step = time_grid(self._record).nearest(self._kept_times()[frame])
         moment = {"time": frame, "step": max(step - 1, 0), "component": 0}
         shown = self.data[[self._named("array", name)] if name else self._names("array")]
         shown = shown.isel(moment, missing_dims="ignore")

@@ -15,7 +15,7 @@ from spdefenics.results import long_run, observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.identity import StoredRun
-from spdefenics.results.record import lasting
+from spdefenics.results.record import lasting, time_grid
 from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
 from spdefenics.results.result import Drawings, Result, Selection, require_among
 from spdefenics.results.statistics import Histogram, Moment, Quantile
@@ -267,8 +267,8 @@ class Simulation(Result):
         return movies.film(self._fields, scene, file, self._angles(view), frames, fps)
 
     def _even_times(self, most: int) -> list[float]:
-        steps = self._record["settings"]["steps"]
-        return (evenly_chosen(steps + 1, most) / steps * self._record["T"]).tolist()
+        grid = time_grid(self._record)
+        return grid.reported_times(evenly_chosen(grid.steps + 1, most)).tolist()
 
     @property
     def _is_exact(self) -> bool:

@@ -11,7 +11,7 @@ from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.initial import Initial
-from spdefenics.stepping.resolution import Resolution as Resolution
+from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.system import System
 

@@ -8,7 +8,7 @@ from spdefenics.fem.space import Space
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.solvers.solver import Options
-from spdefenics.stepping.scheme import Scheme as Scheme
+from spdefenics.stepping.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ class Ensemble:
     @property
     def t(self) -> float:
         """The present time."""
-        return self.problem.T * (self.step / self.steps)
+        return float(self._paths.grid.reported_times([self.step])[0])
 
     def advance(self, steps: int = 1, *, increments: Mapping[str, ArrayLike] | None = None) -> None:
         """Take some steps. If a sample fails, the ensemble stays as it was.

@@ -21,7 +21,7 @@ from spdefenics.planning.memory import Needs
 from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
 from spdefenics.results.rare import RareEvent
-from spdefenics.results.record import Record
+from spdefenics.results.record import Record, time_grid
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root
@@ -169,7 +169,7 @@ class RareStudy(Study[RareEvent]):
             stderr /= math.sqrt(len(runs))
         outcome = {"value": mean[-1], "stderr": stderr[-1], "converged": stopped_by is None}
         outcome |= {"partial": stopped_by == "interruption", "stopped_by": stopped_by}
-        times = record["T"] * (np.array(series_steps(steps)) / steps)
+        times = time_grid(record).reported_times(series_steps(steps))
         data = begin_dataset(header, tally.count, **outcome)
         return data.assign_coords(run=runs, time=times, unknown=record["unknowns"]).assign(
             dof_coordinates=(("dof", "axis"), header.coordinates),

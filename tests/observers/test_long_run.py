@@ -117,7 +117,7 @@ def test_error_bars_cover_and_sound_series_are_seldom_doubted(span, paths):
     summary, found = {"mean": batches.mean(), **batches.summary()}, []
     for own in np.arange(runs * paths).reshape(runs, paths):
         sums = {name: moments(each[..., own]) for name, each in summary.items()}
-        totals = Totals(batches.facts(steps), paths, True, sums, None, None)
+        totals = Totals(batches.facts, paths, True, sums, None, None)
         found.append(conclude(totals, totals.mean("mean"), totals.variance("mean")))
     covered = np.mean([abs(each.mean) < 2.1 * each.stderr for each in found])
     assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / runs)

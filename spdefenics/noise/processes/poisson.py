@@ -235,12 +235,12 @@ def _stretch(level: Space, finest: Space) -> Array:
     rule = basix.make_quadrature(level.element.cell_type, 2 * level.degree)
     points, weights = map(np.asarray, rule)
     basis = level.basis_at(points)
-    own = np.linalg.solve(basis.T * weights @ basis, level.cell_masses().sum(axis=2).T).T
+    nodal = np.linalg.solve(basis.T * weights @ basis, level.cell_masses().sum(axis=2).T).T
     if level.domain is finest.domain:
-        return own
-    coarse, fine = (Space(each.domain, each.degree, broken=True) for each in (level, finest))
+        return nodal
+    coarse, fine = (Space(space.domain, space.degree, broken=True) for space in (level, finest))
     function = np.empty(coarse.dofs)
-    function[coarse.dofmap] = own * (level.domain.cells / finest.domain.cells)
+    function[coarse.dofmap] = nodal * (level.domain.cells / finest.domain.cells)
     return (prolongation(coarse, fine) @ function)[fine.dofmap]
 
 

@@ -63,7 +63,7 @@ def _may_be_fixed(problem: Problem, observable: Observable) -> bool:
     Either no randomness reaches the observable, or it reads an unknown where Dirichlet data or u0
     can fix it.
     """
-    table = observable.table()
+    table = observable.stated
     stated = [value.reads for value in table.values() if isinstance(value, Coefficient)]
     if "at" in table:  # a point value names its unknown, and has no expression
         stated.append(Reads(unknowns=frozenset([table["of"]])))

@@ -56,8 +56,8 @@ class Comparison:
     def record(self, n: int) -> None:
         """Measure the levels whose step ends here."""
         for series in self._strong.values():
-            if n % series.stride == 0 and n:
-                series.record(n // series.stride)
+            if n and n in series.ends:
+                series.record(series.ends.index(n))
         if self._weak:
             self._weak.record(n)
 

@@ -143,7 +143,7 @@ def coordinates(
     space, steps = resolution.space, resolution.steps
     data = xr.Dataset(
         {"dof_coordinates": (("dof", "axis"), nodes)},
-        {"sample": np.arange(samples), "time": problem.T * (np.array(kept_steps) / steps)},
+        {"sample": np.arange(samples), "time": resolution.grid.reported_times(kept_steps)},
     )
     if any(item.kind == "increments" for item in items.values()):
         data.coords["step"] = np.arange(1, steps + 1)

@@ -18,7 +18,7 @@ from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup
 from spdefenics.results.record import Record
 from spdefenics.runtime.parallel import WORLD, together
-from spdefenics.schemes.registry import SCHEMES
+from spdefenics.schemes.registry import SCHEMES, traits_by_name
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay
 
@@ -188,7 +188,8 @@ class Hierarchy:
         time = math.inf if problem.is_steady else time * math.log2(self.ratio)
         # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
         is_orderly = not (problem.bounds or problem.switches)
-        is_orderly &= method.scheme == "crank-nicolson" or self._beta >= 2 or problem.is_steady
+        is_smooth = self._beta >= 2 or problem.is_steady
+        is_orderly &= is_smooth or traits_by_name(method.scheme).keeps_variances
         if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
             return Decay(space, time if time < space else space + 1, is_regular)
         return Decay(min(space, time))

@@ -15,6 +15,7 @@ from spdefenics.observers.probe import GROUPS
 from spdefenics.planning.memory import Needs
 from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
+from spdefenics.results.record import time_grid
 from spdefenics.results.statistics import known
 from spdefenics.runtime.parallel import together
 from spdefenics.sampling.checkpoint import Block
@@ -80,7 +81,7 @@ class Recording:
         self.paths, self._level, self._carrying = paths, paths.levels[0], carrying
         self._observer = Observer(problem, observables, paths, self._level)
         self._keepsakes = self._observer.reductions()
-        facts = reductions.layout(observables, self._keepsakes, paths.steps)
+        facts = reductions.layout(observables, self._keepsakes)
         self._numbers = sorted(name for name, each in problem.random.items() if each.is_number)
         self.layout = {**kept, "keepsakes": facts, "random_numbers": self._numbers}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
@@ -100,7 +101,7 @@ class Recording:
 
     def record(self, n: int) -> None:
         """Observe the block after n steps."""
-        observer, state, t = self._observer, self.state, n * self._level.k
+        observer, state, t = self._observer, self.state, self.paths.grid.time(n)
         if n == 0:
             observer.start()
         elif observer.tracks:
@@ -157,7 +158,7 @@ class Recording:
 
 def _may_read(observable: Observable, unknowns: Sequence[str]) -> bool:
     """Say whether an observable's entry holds one of some unknowns, or a user's own code."""
-    stated = observable.table().values()
+    stated = observable.stated.values()
     names = {each for each in stated if isinstance(each, str)}
     names = names.union(*(each.reads.unknowns for each in stated if isinstance(each, Coefficient)))
     return any(each in unknowns or each.startswith(PYTHON_MARK) for each in names)
@@ -207,7 +208,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dat
     censored = {"failed": count - lasted} if record["settings"]["failures"] == "censor" else {}
 
     def times(key: str) -> Any:
-        return record["T"] * (np.array(kept[key]) / record["settings"]["steps"])
+        return time_grid(record).reported_times(kept[key])
 
     field = ("unknown", "field_time", "dof")
     data = (
@@ -239,8 +240,8 @@ def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dat
         data["random_samples"] = ("random_number", "sample"), tally.per_sample("random")
     if censored:
         steps = tally.per_sample("failed") if count else np.zeros(0)
-        k = record["T"] / record["settings"]["steps"]
-        data["failure_time"] = "sample", np.where(steps > 0, steps * k, np.nan)
+        ends = [*map(time_grid(record).time, steps.astype(int).tolist())]
+        data["failure_time"] = "sample", np.where(steps > 0, ends, np.nan)
     if "final" in tally.values:
         data["final"] = ("sample", "unknown", "dof"), np.moveaxis(tally.per_sample("final"), -1, 0)
     return reductions.with_conclusions(data, header, tally)

@@ -18,11 +18,11 @@ from spdefenics.sampling.tally import Tally
 
 
 def layout(
-    observables: Mapping[str, Observable], keepsakes: Mapping[str, Reduction], steps: int
+    observables: Mapping[str, Observable], keepsakes: Mapping[str, Reduction]
 ) -> dict[str, Any]:
     """Return, by observable, its kind and the facts of its keepsake."""
     return {
-        name: {"kind": next(iter(observables[name].table())), **strict_json(each.facts(steps))}
+        name: {"kind": next(iter(observables[name].stated)), **strict_json(each.facts)}
         for name, each in keepsakes.items()
     }
 

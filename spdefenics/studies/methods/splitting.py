@@ -100,7 +100,7 @@ class Splitting:
             weights.fill(1 / len(weights))
             self._series[:], self._arrived[:], self._farthest[:] = 0, 0, -np.inf
         else:
-            self.observer.track(n * self._level.k)
+            self.observer.track(self.paths.grid.time(n))
         past = np.flatnonzero(self._passage < np.inf)
         self.on_arrival(n, past[weights[past] > 0])
         if len(past):

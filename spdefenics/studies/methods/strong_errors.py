@@ -22,7 +22,7 @@ class StrongErrors:
     def __init__(self, paths: Paths, levels: Sequence[Level], p: float) -> None:
         steps = levels[0].resolution.steps
         self._paths, self._p, self._steps = paths, p, steps
-        self.stride = paths.steps // steps
+        self.ends = paths.grid.ends_of(levels[0].grid)
         self.now = new_block(len(levels), paths.width)
         self._distances = [
             operation

@@ -52,7 +52,7 @@ def _filmed(job: Splitting, run: int, line: Sequence[int]) -> xr.Dataset:
     def film(n: int, arrived: Lanes) -> None:
         if n in steps:
             fields.append([u[:, line[n]].copy() for u in level.u.values()])
-            numbers.append(job.observer.read(n * level.k)[rows, line[n]])
+            numbers.append(job.observer.read(level.grid.time(n))[rows, line[n]])
 
     job.on_arrival, job.on_copying = film, lambda n, lanes, parents: None
     _repeat(job, run, end)
@@ -62,7 +62,7 @@ def _filmed(job: Splitting, run: int, line: Sequence[int]) -> xr.Dataset:
             "path_observables": (("observable", "field_time"), np.transpose(numbers)),
         },
         {
-            "field_time": job.paths.T * (steps / job.paths.steps),
+            "field_time": level.grid.reported_times(steps),
             "observable": [job.observer.names[row] for row in rows],
         },
     )
