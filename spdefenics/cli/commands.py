@@ -112,7 +112,9 @@ def _add_command(name: str, purpose: str) -> None:
 
         def report() -> None:
             _show(result, as_json)
-            if not result._is_saved_in(folder):  # a warning has said why
+            if not result._is_saved_in(
+                folder
+            ):  # the folder holds a better one, as a warning has said
                 return
             if not no_pictures:
                 result.save_pictures(folder)

@@ -94,7 +94,7 @@ def _loads(text: str) -> dict[str, Any]:
 def _mended(token: re.Match[str]) -> str:
     kind = token.lastgroup or ""
     text = token[kind]
-    if kind == "bare":  # quoted, it reaches a reader that takes it or names the fault
+    if kind == "bare":  # a value without quotes becomes text, which its key's reader checks
         key, value = _TOKEN.sub(_mended, token["key"]), text.strip()
         with suppress(ValueError):
             _loads(f"value = {value}")

@@ -14,7 +14,7 @@ from spdefenics.runtime import signals
 
 def main() -> None:
     """Run the `spdefenics` command. Collective."""
-    # Or else PETSc answers SIGTERM and a closed pipe with a banner and exit code 59.
+    # PETSc's own handler would answer SIGTERM and a closed pipe with a banner and exit code 59.
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
     signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     for number in signals.stopping():
@@ -34,7 +34,8 @@ def _stop(number: int, frame: FrameType | None) -> None:
     with suppress(psutil.Error):
         for child in psutil.Process().children(recursive=True):  # gmsh, or the C compiler
             child.terminate()
-    # mpirun ends all ranks once one is gone. So rank 1 speaks only if rank 0 is held up in C code.
+    # mpirun kills all ranks once one exits. So that the message is printed once, rank 1 waits and
+    # prints it only if rank 0 is held up in C code.
     world = getattr(sys.modules.get("spdefenics.runtime.parallel"), "WORLD", None)
     turn = 2 if world is None else min(world.rank, 2)
     time.sleep(turn)

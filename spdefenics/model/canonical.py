@@ -57,7 +57,7 @@ def canonical(
             entries.append(speller.value(entry))
     keys |= {f"random.{name}": speller.value(law) for name, law in stated.pop("random", {}).items()}
     keys["noise"] = speller.value(stated.pop("noise", None))
-    keys["noise (the order of its names)"] = list(noises)  # which numbers the random streams
+    keys["noise (the order of its names)"] = list(noises)  # it decides each noise's stream
     stated.pop("unknowns", None)
     keys |= {f"equation.{key}": speller.value(value) for key, value in stated.items()}
     keys.setdefault("equation.g", 1.0)
@@ -69,7 +69,8 @@ def canonical(
 
 
 def _group(domain: Domain, kind: Kind, written: str) -> str:
-    with suppress(InputError), warnings.catch_warnings(action="ignore"):  # no group of this mesh
+    """Return a group's one name. A stored problem may name a group that this mesh lacks."""
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
         return (
             written if written == "default" else group_name("", domain, kind, written, inner=True)
         )

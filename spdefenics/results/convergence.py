@@ -7,7 +7,7 @@ from spdefenics.results import rates_latex
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.rates import BY_LEVEL, FIT, MEASURES, Rates
 from spdefenics.results.result import Drawings, Result, Selection, text_file
-from spdefenics.results.tables import Measured, Table, counted, printable
+from spdefenics.results.tables import Measured, Tabular, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 
@@ -109,12 +109,12 @@ class Convergence(Result):
 
         def writer(header: list[str], *, weak: bool) -> Writer:
             rows = (row for rates in shown for row in _level_rows(rates, weak=weak))
-            return Table([*header, "cost", "scheme"], rows).write_csv
+            return Tabular([*header, "cost", "scheme"], rows).write_csv
 
         steps = ([*row, rates.name] for rates in shown for row in rates.history())
         return {
             "convergence.csv": writer(levels, weak=False),
-            "history.csv": Table(history, steps).write_csv,
+            "history.csv": Tabular(history, steps).write_csv,
             "convergence.tex": text_file(self.latex),
         } | ({"weak_errors.csv": writer(weak, weak=True)} if self._rates.observables else {})
 
@@ -139,7 +139,7 @@ def _table(rates: Rates, axis: str, observable: str | None, *, named: bool) -> s
     sizes = ["cells", "h"] if axis == "space" else ["steps", "k"]
     errors = ["weak error", "rate"] if observable else ["error", "rate", "weighted error", "rate"]
     title = ", ".join(filter(None, [f"In {axis}", observable, rates.name if named else None]))
-    lines = [printable(title), Table([*sizes, *errors], rows + fits).text()]
+    lines = [printable(title), Tabular([*sizes, *errors], rows + fits).text()]
     reason = rates.no_rate_because(axis, observable)
     return "\n".join([*lines, f"No rate: {reason}."] if reason else lines)
 

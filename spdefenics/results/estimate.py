@@ -10,7 +10,7 @@ from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph
 from spdefenics.results.result import Drawings, Result, Selection, text_file
 from spdefenics.results.schema import record_of
-from spdefenics.results.tables import Cell, Measured, Table, counted, printable, trusted
+from spdefenics.results.tables import Cell, Measured, Tabular, counted, printable, trusted
 from spdefenics.runtime.files import Writer
 
 _SIZES = ("cells", "dofs", "steps", "modes", "samples")
@@ -84,7 +84,7 @@ class Estimate(Result):
             observables[name] = entry | {"unsure": self._record["unsure"].get(name)}
         return {"levels": levels, "observables": observables}
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[Tabular]:
         """Return the table of the observables, and that of the levels."""
         findings = self._findings()
         observables: list[list[Cell]] = [
@@ -102,7 +102,7 @@ class Estimate(Result):
             for level in findings["levels"]
         ]
         header = [f"at T = {self._record['T']:g}", "mean", "bias"]
-        return [Table(header, observables), Table([*sizes, "mean", *checks], levels)]
+        return [Tabular(header, observables), Tabular([*sizes, "mean", *checks], levels)]
 
     def _verdict(self) -> str:
         record, error = self._record, math.hypot(self.stderr, self.bias)
@@ -144,16 +144,22 @@ class Estimate(Result):
             "difference from the level below; its cost is for one sample. Consistency should be "
             "under 1."
         )
-        return [heading(title, record, facts), *map(Table.text, self._tables()), paragraph(legend)]
+        return [
+            heading(title, record, facts),
+            *map(Tabular.text, self._tables()),
+            paragraph(legend),
+        ]
 
     def _files(self) -> dict[str, Writer]:
         levels, observables = self._findings().values()
         rows = [[name, *(entry[key] for key in _PARTS)] for name, entry in observables.items()]
         fields = {"mean": "mean", "stderr": "mean_stderr", "probability": "probability"}
         return {
-            "levels.csv": Table(list(levels[0]), [[*level.values()] for level in levels]).write_csv,
-            "observables.csv": Table(["observable", *_PARTS], rows).write_csv,
-            "levels.tex": text_file(lambda: "\n\n".join(map(Table.latex, self._tables()))),
+            "levels.csv": Tabular(
+                list(levels[0]), [[*level.values()] for level in levels]
+            ).write_csv,
+            "observables.csv": Tabular(["observable", *_PARTS], rows).write_csv,
+            "levels.tex": text_file(lambda: "\n\n".join(map(Tabular.latex, self._tables()))),
             **self._paraview(self.data, fields | {"stderr_probability": "probability_stderr"}),
         }
 

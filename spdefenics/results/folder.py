@@ -15,7 +15,7 @@ import xarray as xr
 
 from spdefenics.results import netcdf
 from spdefenics.results.header import Header
-from spdefenics.results.identity import Call, StoredRun
+from spdefenics.results.identity import StoredRun, StudyCall
 from spdefenics.results.manifest import MANIFEST, Manifest
 from spdefenics.results.migrations.corrections import other_cause, stored_fault
 from spdefenics.results.migrations.records import upgraded
@@ -229,7 +229,12 @@ class Hold:
     """
 
     def __init__(
-        self, path: Path, call: Call, file_names: Collection[str], overwrite: bool, stack: ExitStack
+        self,
+        path: Path,
+        call: StudyCall,
+        file_names: Collection[str],
+        overwrite: bool,
+        stack: ExitStack,
     ) -> None:
         self._path, self._overwrite, self._checkpoints = path, overwrite, path / CHECKPOINT
         with _writing(path):
@@ -248,7 +253,7 @@ class Hold:
         header = None if overwrite else read_header(path)
         self.earlier = header if header and header.record["identity"] == self.identity else None
 
-    def _identity_of(self, call: Call) -> str:
+    def _identity_of(self, call: StudyCall) -> str:
         stored = stored_run(self._path)
         if stored and (key := stored.difference(call)):
             cause = f"{key} differs{other_cause(key, stored.record)}"

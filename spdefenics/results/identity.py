@@ -21,7 +21,7 @@ from spdefenics.results.schema import domain_of, record_of, strict_json
 
 
 @dataclass(frozen=True)
-class Call:
+class StudyCall:
     """A study as it is stated.
 
     Attributes:
@@ -69,7 +69,7 @@ class StoredRun:
         refine = record["settings"]["refine"] + data.sizes.get("level", 1) - 1
         return cls(str(data.attrs["study"]), record, domain or domain_of(data), refine)
 
-    def difference(self, call: Call) -> str | None:
+    def difference(self, call: StudyCall) -> str | None:
         """Return the first key that a call states otherwise, or None if it is this run."""
         domain = call.problem.domain
         stored = _statement(self.study, self.record, domain)

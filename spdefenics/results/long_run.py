@@ -13,12 +13,12 @@ from spdefenics.results.heading import paragraph
 from spdefenics.results.record import lasting
 from spdefenics.results.schema import labels, record_of
 from spdefenics.results.statistics import Array
-from spdefenics.results.tables import Cell, Measured, Table, printable
+from spdefenics.results.tables import Cell, Measured, Tabular, printable
 from spdefenics.runtime.files import Writer
 from spdefenics.schemes.registry import traits_by_name
 
 _MOST_ROWS = 8
-_FEW_PATHS_95 = 2.1  # Student's t for the twenty independent values that such an error rests on
+_FEW_PATHS_95 = 2.1  # Student's t, since an error from within paths rests on about 20 values
 _MEASURES = {"spectrum": "power", "correlation": "covariance"}
 
 
@@ -109,14 +109,14 @@ def sections(data: xr.Dataset) -> Iterator[str]:
         average = time_average(data, name)
         mean = Measured(average.value, average.stderr)
         rows.append([name, mean, average.after, average.autocorrelation_time])
-    yield Table(["over time", "mean", "after", "autocorrelation time"], rows).text()
+    yield Tabular(["over time", "mean", "after", "autocorrelation time"], rows).text()
     for name, curve in curves(data).items():
         shown = np.unique(np.geomspace(1, len(curve.x), _MOST_ROWS).round().astype(int) - 1)
         rows = [[float(curve.x[i]), Measured(curve.mean[i], curve.stderr[i])] for i in shown]
         title = f"{printable(name)}: {curve.kind} {when(curve, record['T'])}"
         if len(shown) < len(curve.x):
             title += f" ({len(shown)} of {len(curve.x)} rows)"
-        yield f"{title}\n{Table([curve.axis, curve.measure], rows).text()}"
+        yield f"{title}\n{Tabular([curve.axis, curve.measure], rows).text()}"
     if (
         labels(data, "curve")
         and record["noise"]
@@ -143,4 +143,4 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
         for row in np.transpose([curve.x, curve.mean, curve.stderr]).tolist()
     ]
     header = ["observable", "axis", "x", "mean", "stderr"]
-    return {"curves.csv": Table(header, rows).write_csv} if rows else {}
+    return {"curves.csv": Tabular(header, rows).write_csv} if rows else {}

@@ -12,7 +12,7 @@ from spdefenics.results.heading import paragraph
 from spdefenics.results.record import Record
 from spdefenics.results.schema import labels
 from spdefenics.results.statistics import Array, Quantile, known, moment, probability
-from spdefenics.results.tables import Cell, Measured, Table, counted, set_apart, trusted
+from spdefenics.results.tables import Cell, Measured, Tabular, counted, set_apart, trusted
 from spdefenics.runtime.files import Writer
 
 type Entries = Mapping[str, Mapping[str, Any]]  # by observable, its part of the summary
@@ -76,8 +76,8 @@ def sections(entries: Entries, record: Record) -> list[str]:
         legend += " (5% takes 72)." if record["samples"] < 72 else "."
     when = f"at T = {record['T']:g}"
     return [
-        Table([when, *columns], numbers).text(),
-        Table([when, "probability", "95% interval", "seen"], chances).text(),
+        Tabular([when, *columns], numbers).text(),
+        Tabular([when, "probability", "95% interval", "seen"], chances).text(),
         "\n".join(map(paragraph, [legend, *_notes(entries, record)])),
         _budget_table(entries),
     ]
@@ -96,7 +96,7 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
                 for row in zip(data[along].values.tolist(), *columns, strict=True):
                     yield [name, *row]
 
-        return Table(["observable", along, *keys], rows()).write_csv
+        return Tabular(["observable", along, *keys], rows()).write_csv
 
     def samples() -> Iterator[list[Any]]:
         values = data["observable_samples"].transpose("sample", "observable").values
@@ -109,7 +109,7 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
     header += set_apart(numbers, header, "random.")
     files = {
         "observables.csv": by_observable("time", "observable", "mean", "stderr"),
-        "samples.csv": Table(header, samples()).write_csv,
+        "samples.csv": Tabular(header, samples()).write_csv,
     }
     if "budget_error" in data:
         files["budget.csv"] = by_observable("source", "budget", "error", "stderr")
@@ -160,7 +160,7 @@ def _budget_table(entries: Entries) -> str:
         for name, entry in entries.items()
         if sources
     ]
-    return Table(["error due to", *sources, "samples", "refine first"], rows).text()
+    return Tabular(["error due to", *sources, "samples", "refine first"], rows).text()
 
 
 def _notes(entries: Entries, record: Record) -> Iterator[str]:

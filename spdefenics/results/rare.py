@@ -13,7 +13,7 @@ from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result, Selection
 from spdefenics.results.schema import record_of
-from spdefenics.results.tables import Measured, Table, counted, printable
+from spdefenics.results.tables import Measured, Tabular, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.numbers import evenly_chosen
@@ -151,14 +151,14 @@ class RareEvent(Result):
         note = "The event is looked for after each step, so shorter steps find it more often."
         if "path" in self.data:
             note += f" The typical path gets there at t = {float(findings['path_time']):.4g}."
-        return [*sections, Table(header, [row]).text(), paragraph(note)]
+        return [*sections, Tabular(header, [row]).text(), paragraph(note)]
 
     def _files(self) -> dict[str, Writer]:
         data = self.data
         columns = [
             data[key].values.tolist() for key in ("time", "probability", "probability_stderr")
         ]
-        table = Table(["time", "probability", "stderr"], zip(*columns, strict=True))
+        table = Tabular(["time", "probability", "stderr"], zip(*columns, strict=True))
         files: dict[str, Writer] = {"rare.csv": table.write_csv}
         if "path" in data:  # every frame is a file, so ParaView gets about 20, up to the last
             stride = 1 + data.sizes["field_time"] // 20

@@ -12,7 +12,7 @@ from spdefenics.results.bulk import Bulk
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.record import time_grid
 from spdefenics.results.result import Drawings, Result, Selection
-from spdefenics.results.tables import Table, counted
+from spdefenics.results.tables import Tabular, counted
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
 
@@ -85,7 +85,7 @@ class Samples(Result):
             ]
             for name, kind in self._kinds.items()
         ]
-        table = Table(["array", "is", "dimensions", "type", "MB"], rows)
+        table = Tabular(["array", "is", "dimensions", "type", "MB"], rows)
         return [heading("Samples", self._record, stepping(self._record)), table.text()]
 
     def _files(self) -> dict[str, Writer]:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.result import Drawings, Result, Selection
-from spdefenics.results.tables import Cell, Measured, Table, counted, printable, set_apart
+from spdefenics.results.tables import Cell, Measured, Tabular, counted, printable, set_apart
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Writer
 
@@ -168,7 +168,7 @@ class Sweep(Result):
         )
 
         def writer(rows: Iterator[list[Cell]], *header: str) -> Writer:
-            return Table([*set_apart(grid, header, "parameters."), *header], rows).write_csv
+            return Tabular([*set_apart(grid, header, "parameters."), *header], rows).write_csv
 
         of_slopes = ("parameter", "to", "observable", "sensitivity", "stderr")
         return {
@@ -201,4 +201,4 @@ def _span(start: float, end: float) -> str:
 
 def _shortened(header: list[str], rows: list[list[Cell]]) -> str:
     rest = f"\n{len(rows) - _MOST_ROWS:,} more are in the JSON." if len(rows) > _MOST_ROWS else ""
-    return Table(header, rows[:_MOST_ROWS]).text() + rest
+    return Tabular(header, rows[:_MOST_ROWS]).text() + rest

@@ -71,7 +71,7 @@ type Cell = str | int | float | Measured
 
 
 @dataclass(frozen=True)
-class Table:
+class Tabular:
     """Rows under a header. The first column is set left, the others right."""
 
     header: Sequence[str]

@@ -21,7 +21,7 @@ from spdefenics.runtime.errors import ComputationError, InputError, warn
 type Location = str | os.PathLike[str]
 type Writer = Callable[[Path], object]
 
-FORMAT_VERSION = 1  # of results and checkpoints. Raise it only if a reader must be refused
+FORMAT_VERSION = 1  # of results and checkpoints. Raise it if older releases would misread them
 DRAFT_PREFIX = ".spdefenics-draft-"
 _COUNT = "array_count"  # a zip file's own list of members has no checksum
 

@@ -22,7 +22,7 @@ from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results import folder
 from spdefenics.results.header import Header
-from spdefenics.results.identity import Call
+from spdefenics.results.identity import StudyCall
 from spdefenics.results.inputs import data_arrays
 from spdefenics.results.migrations.corrections import REVISION
 from spdefenics.results.record import Record, digest
@@ -235,7 +235,9 @@ class Run:
     ) -> None:
         setup, observe = study.setup, describe_observables(study.setup.observables)
         self._study, self.out, self.overwrite = study, out, overwrite
-        self._call = call = Call(study.name, setup.problem, setup.settings, observe, study.options)
+        self._call = call = StudyCall(
+            study.name, setup.problem, setup.settings, observe, study.options
+        )
         require_same_call(label := call.label())
         self.tallies: dict[str, Tally] = {}
         self._header: Header | None = None

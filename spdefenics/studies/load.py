@@ -46,7 +46,7 @@ def _newest(folder: Path) -> xr.Dataset:
     count = study.finished_samples(tallies)
     if saved is not None and count <= record["samples"]:
         return saved
-    # The run's own token is for its final result, which a saved snapshot must not pass for.
+    # A snapshot gets another token, so that saving it does not pass for saving the final result.
     snapshot = stated | {"token": f"{stated['token']}-{count}"}
     so_far = study.dataset(replace(header, record=snapshot), tallies)
     if saved is not None and study.result_class(so_far)._advantage_of(saved):

@@ -85,7 +85,7 @@ class SampleStudy(Study[Samples]):
         dtype = np.dtype(dtype).name if dtype in (float, np.float32, np.float64) else dtype
         self._items = contents.parse_keep(request.problem, request.options["keep"])
         self._grid = grid = contents.parse_grid(request.problem.domain, request.options["grid"])
-        repeats_ends = bool(grid and stored and stored["options"].get("repeats_ends"))
+        repeats_ends = bool(grid and stored and stored["options"]["repeats_ends"])
         if grid and repeats_ends:  # a stored dataset keeps its grid
             self._grid = replace(grid, repeats_ends=True)
         self.options = {

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spdefenics.results.tables import Measured, Table
+from spdefenics.results.tables import Measured, Tabular
 
 quick = settings(derandomize=True, deadline=None, max_examples=100)
 
@@ -38,7 +38,7 @@ def test_shown_numbers_read_back_within_a_twentieth_of_the_error(value, stderr, 
 
 
 def test_wide_letters_keep_columns_aligned():
-    assert Table(["name", "n"], [["能量", 1000], ["e", 2]]).text().splitlines() == [
+    assert Tabular(["name", "n"], [["能量", 1000], ["e", 2]]).text().splitlines() == [
         "name      n",
         "────  ─────",
         "能量  1,000",
@@ -49,7 +49,7 @@ def test_wide_letters_keep_columns_aligned():
 @quick
 @given(st.text())
 def test_any_name_stays_on_its_line_and_in_its_column(name):
-    table = Table(["name", "n"], [[name + "\x1b[2J\n&", 1]])
+    table = Tabular(["name", "n"], [[name + "\x1b[2J\n&", 1]])
     assert table.text().count("\n") == 2
     assert "\x1b" not in table.text()
     assert len(re.findall(r"(?<!\\)&", table.latex())) == 2
@@ -57,14 +57,14 @@ def test_any_name_stays_on_its_line_and_in_its_column(name):
 
 def test_latex_escapes_names_and_typesets_numbers():
     row = [r"[\alpha_1] 5% $", Measured(1.5e-7, 2e-8), 1000]
-    assert Table(["a", "b", "c"], [row]).latex().splitlines()[4] == (
+    assert Tabular(["a", "b", "c"], [row]).latex().splitlines()[4] == (
         r"{[}\textbackslash{}alpha\_1{]} 5\% \$ & $(1.50 \pm 0.20) \times 10^{-7}$ & $1\,000$ \\"
     )
 
 
 def test_csv_keeps_numbers_exact_and_formulas_as_text(tmp_path):
     names = ["=1+1", "-u", " @x", "+1", "a;=2", 'a,"b"', "é"]
-    Table(names, [[-1 / 3] * 7]).write_csv(tmp_path / "a.csv")
+    Tabular(names, [[-1 / 3] * 7]).write_csv(tmp_path / "a.csv")
     with (tmp_path / "a.csv").open(encoding="utf-8") as file:
         header, row = csv.reader(file)
     assert header == ["'=1+1", "'-u", "' @x", "'+1", "a;'=2", 'a,"b"', "é"]

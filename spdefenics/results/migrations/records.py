@@ -85,7 +85,7 @@ def _estimate(record: Stored, dataset: Callable[[], Any]) -> Stored:
 
 def _sample(record: Stored, dataset: Callable[[], Any]) -> Stored:
     if (data := dataset()) is None or "arrays" not in data.attrs:
-        return {}
+        return {"repeats_ends": False}
     names = list(json.loads(data.attrs["arrays"]))
     grid = [data.sizes[axis] for axis in "xyz" if axis in data.dims] or None
     # Version 2.0.0 put a grid point at both ends of a periodic axis.

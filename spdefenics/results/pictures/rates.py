@@ -50,7 +50,7 @@ def draw_rates(studies: Mapping[str, xr.Dataset]) -> Figure:
                 if f"{axis}_value" in data:
                     errors = data.sel(measure=measure)
                     entries += _errors(ax, errors, axis, literal(label), style)
-            # Below the axes, where no data can hide it: the studies, then the theorem's slopes.
+            # The legend goes below the axes, with the studies first and then the theorem's slopes.
             handles, texts = zip(*entries[::2], *entries[1::2], strict=True)
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17), "columnspacing": 1.2}
             ax.legend(handles, texts, ncols=2, **below)

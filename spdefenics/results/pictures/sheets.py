@@ -43,7 +43,7 @@ class Profiles:
         self.figure, axes = panels(len(rows), max(map(len, rows)), 4.2, 3.1)
         self._fields, self._placed = fields, _placed(axes, rows)
         x = fields.display_space.tabulate_dof_coordinates()[:, 0]
-        # The nodes from left to right, twice over, with a NaN wherever the domain has a gap.
+        # The segments' ends from left to right, with a NaN wherever the domain has a gap.
         segments = simplices.of_cells(fields.display_space)
         segments = np.take_along_axis(segments, np.argsort(x[segments], axis=1), axis=1)
         self._nodes = nodes = segments[np.argsort(x[segments[:, 0]])].ravel()

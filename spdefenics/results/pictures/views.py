@@ -59,7 +59,7 @@ class Plane:
                 axes.locator_params(axis=name, nbins=3)  # type: ignore[arg-type]
 
 
-class Line:
+class Wire:
     """A curve in the plane or in space, as a coloured line."""
 
     def __init__(self, fields: FieldSpace, angles: Angles = None) -> None:
@@ -182,12 +182,12 @@ class Solid(_Lit):
         super().__init__(fields, angles, nodes, to_vertices, visible)
 
 
-def view_of(fields: FieldSpace, angles: Angles = None) -> Line | Plane | Surface | Solid:
+def view_of(fields: FieldSpace, angles: Angles = None) -> Wire | Plane | Surface | Solid:
     """Return the view that suits a mesh with two or three coordinates."""
     domain = fields.domain
     if domain.dim == 2:
         return Plane(fields) if domain.ambient_dim == 2 else Surface(fields, angles)
-    return Line(fields, angles) if domain.dim == 1 else Solid(fields, angles)
+    return Wire(fields, angles) if domain.dim == 1 else Solid(fields, angles)
 
 
 def draw_compass(axes: Axes, angles: Angles) -> None:
