@@ -14,7 +14,7 @@ from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.matrices import assemble
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
-from spdefenics.model.equation import Equation, Piece
+from spdefenics.model.equation import Equation, Region
 from spdefenics.model.groups import WHOLE_DOMAIN
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import diffusion
@@ -31,12 +31,10 @@ class Forms:
         self.equation, self.symbols = equation, symbols
         self.space, self._v = symbols.layout.spaces[equation.name], symbols.tests[equation.name]
 
-    def regions(self) -> Iterator[tuple[Piece, Indices]]:
+    def regions(self) -> Iterator[tuple[Region, Indices]]:
         """Yield each region with its cells."""
         for region in self.equation.regions:
             yield region, region.cells(self.space.domain)
-
-    pieces = regions
 
     @functools.cached_property
     def free(self) -> Indices:
@@ -86,7 +84,7 @@ class Forms:
         product = ufl.TrialFunction(space.V) * self._v
         return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))
 
-    def _weight(self, region: Piece) -> Any:
+    def _weight(self, region: Region) -> Any:
         """Return |m|, with random inputs at their medians so that one matrix serves all samples.
 
         An m that changes with time keeps no integral, and may be 0 at t = 0 or u = 0.

@@ -12,9 +12,9 @@ from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.domain.locate import ELSEWHERE
 from spdefenics.fem.space import Space
-from spdefenics.model.coefficient import Parameter
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.inputs.calls import cell_centres, locate
+from spdefenics.model.scope import Parameter
 
 type Fill = Callable[[Mapping[str, Any]], None]
 

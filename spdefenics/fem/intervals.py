@@ -7,7 +7,7 @@ import numpy as np
 from ufl import classes
 
 from spdefenics.fem.formula import Formula, Input
-from spdefenics.model.expressions.in_numpy import OPERATIONS
+from spdefenics.model.expressions.formula import OPERATIONS
 
 type Interval = tuple[Any, Any]
 

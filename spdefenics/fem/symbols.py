@@ -15,9 +15,10 @@ from spdefenics.fem.inputs import called
 from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.space import Space, integrate, is_zero, polynomial_degree
 from spdefenics.fem.transfer import adopt
-from spdefenics.model.coefficient import Coefficient, Parameter, Scope
+from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.problem import Problem
+from spdefenics.model.scope import Parameter, Scope
 from spdefenics.model.terms import LINEAR, Term
 
 _MOST_EXTRA_DEGREE = 4
@@ -64,7 +65,7 @@ class Symbols:
         self.dW: dict[str, Any] = defaultdict(lambda: Placeholder(space.V))
         self.k = Parameter(space.mesh, 0.0)
         self.integrals = self._numbers()
-        self._parameters: dict[tuple[str, float], Parameter] = {}
+        self._parameters: dict[Any, Parameter] = {}
         self._called: dict[tuple[Call, int, Any], Any] = {}
         self._adopted: dict[int, tuple[fem.Function, fem.Function]] = {}
 

@@ -2,208 +2,118 @@
 
 import dataclasses
 import functools
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import replace
+from ufl import classes
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Dot, GeometricQuantity, Grad, Inner, Power, Product, Zero
-from ufl.corealg.traversal import traverse_unique_terminals
 
-from spdefenics.model.expressions.operations import Tunable
-from spdefenics.model.inputs.call import POINTS, TABLES, Call
-from spdefenics.model.placeholders import Reads, reads, symbols_in, tested
+from spdefenics.model.digest import digest_ufl
+from spdefenics.model.expressions.arithmetic import with_values
+from spdefenics.model.expressions.formula import number
+from spdefenics.model.inputs.call import Call
+from spdefenics.model.placeholders import Expression, Reads, Symbol, reads, symbols_in, tested
+from spdefenics.model.scope import Parameter as Parameter
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
 
-class Parameter(fem.Constant):
-    """A parameter's value in a form. Compiled code reads it, so a new value compiles nothing."""
-
-    def __repr__(self) -> str:
-        # UFL sorts operands by this. Its own text puts number 10 before number 9, so the same
-        # form would now and then get another signature.
-        return f"Parameter({self.count():020})"
-
-
-class ParameterSymbol(ufl.Constant):
-    """Stands for a number that follows from parameters, until a scope makes it a `Parameter`."""
-
-    def __init__(self, mesh: Any, number: Tunable) -> None:
-        super().__init__(mesh)
-        self.origin, self.number = str(number.origin), float(number)
-
-
-@dataclass(frozen=True)
-class Scope:
-    """What a coefficient's symbols stand for in one form.
-
-    `random` has the random inputs by name. `adopt` returns a Function's data as a Function on
-    `mesh`, and `called` likewise a call. What a coefficient does not use may be left out.
-    """
-
-    mesh: Any
-    t: Any
-    unknowns: Mapping[str, Any]
-    random: Mapping[str, Any]
-    adopt: Callable[[Any], Any]
-    parameters: dict[tuple[str, float], Parameter] = field(default_factory=dict)
-    called: Callable[[Call], Any] | None = None
-    arguments: Mapping[str, Any] = field(default_factory=dict)
-    increments: Mapping[str, Any] = field(default_factory=dict)
-
-    def bind(self, expression: Any) -> Any:
-        """Return an expression over placeholders in this scope's mesh, time and unknowns."""
-        terminals = list(traverse_unique_terminals(expression))
-        mapping: dict[Any, Any] = {
-            terminal: type(terminal)(self.mesh)
-            for terminal in terminals
-            if isinstance(terminal, GeometricQuantity)
-        }
-        # Forms number their Functions and Constants by age, so make them in a fixed order.
-        functions = (terminal for terminal in terminals if isinstance(terminal, ufl.Coefficient))
-        for function in sorted(functions, key=_age):
-            is_data = isinstance(function, fem.Function)
-            mapping[function] = self.adopt(function) if is_data else self._meaning(function)
-        for symbol in sorted((t for t in terminals if isinstance(t, ParameterSymbol)), key=_age):
-            mapping[symbol] = self.parameter(symbol)
-        return replace(expression, mapping) if mapping else expression
-
-    def _meaning(self, symbol: Any) -> Any:
-        if symbol.kind == "time":
-            return self.t
-        if symbol.kind == "call":
-            assert self.called is not None
-            return self.called(symbol.meaning)
-        tables = {"argument": self.arguments, "increment": self.increments, "random": self.random}
-        return tables.get(symbol.kind, self.unknowns)[symbol.name]
-
-    def parameter(self, placeholder: ParameterSymbol) -> Parameter:
-        """Return a placeholder's value. Coefficients share it, and so what they have in common."""
-        key = placeholder.origin, placeholder.number
-        if key not in self.parameters:
-            self.parameters[key] = Parameter(self.mesh, placeholder.number)
-        return self.parameters[key]
-
-
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """One term's data.
+    """One piece of data that the user stated.
 
     Attributes:
         key: Where it was stated, such as "equation.f".
-        uses: Which of "t", "x", "grad", "data", the unknowns and the random inputs it depends on.
-            It also has `POINTS` for a delta, and `TABLES` for a series or a grid.
         stated: What was written, fit for JSON.
-        identity: The same for every spelling of it, fit for JSON.
+        expression: It in UFL, over the problem's placeholders.
+        parts: If it has a delta, the terms of `expression` without one, and those with one.
     """
 
     key: str
-    uses: frozenset[str]
     stated: Any
-    identity: Any
-    _template: Any
-    _symbols: Mapping[Any, str]
-    _calls: Mapping[Any, Call] = field(default_factory=dict)
-    _parts: tuple[Any, ...] = ()  # with a delta: the template's other terms, and those that have it
-
-    @classmethod
-    def of_text(cls, key: str, text: str) -> Self:
-        """Return a stand-in for a text that is read elsewhere."""
-        return cls(key, frozenset(), text, "".join(text.split()), None, {})
-
-    @property
-    def expression(self) -> Any:
-        """It in UFL, over the problem's placeholders."""
-        return self._template
+    expression: Expression
+    parts: tuple[Expression, ...] = ()
 
     @functools.cached_property
     def reads(self) -> Reads:
         """What it depends on."""
-        return Reads() if self._template is None else reads(self._template)
+        return reads(self.expression)
 
     @property
     def reads_a_field(self) -> bool:
         """Whether it depends on an unknown or on a random field."""
-        random = symbols_in(self._template, "random")
+        random = symbols_in(self.expression, "random")
         return bool(self.reads.unknowns) or not all(x.is_cellwise_constant() for x in random)
 
     @property
     def is_zero(self) -> bool:
-        return isinstance(self._template, Zero)
-
-    @property
-    def calls(self) -> list[Call]:
-        """Its calls of data and of delta."""
-        found = extract_type(self._template, ufl.Coefficient) if self.uses else ()
-        return [self._calls[each] for each in sorted(found, key=_age) if each in self._calls]
-
-    def apart(self) -> tuple[Self, Self]:
-        """Return its terms without a delta, and those with one."""
-        smooth, points = self._parts or (self._template, Zero())
-        return (
-            dataclasses.replace(self, _template=smooth, _parts=()),
-            dataclasses.replace(self, _template=points, _parts=()),
-        )
-
-    @property
-    def varies(self) -> bool:
-        """Whether it depends on t, on the unknowns or on the sample."""
-        return not self.uses <= {"x", "data", "facet normal", POINTS, TABLES}
+        return isinstance(self.expression, classes.Zero)
 
     @property
     def is_one_name(self) -> bool:
         """Whether it is nothing but a name, such as an unknown's."""
-        return list(self.uses) == [self.identity]
+        return isinstance(self.expression, Symbol) and self.expression.kind != "call"
+
+    @functools.cached_property
+    def identity(self) -> Any:
+        """Its value if it is constant, and else a digest of its meaning; fit for JSON."""
+        if self.reads:
+            return digest_ufl(with_values(self.expression))
+        return constant_value(self.expression).tolist()
+
+    @property
+    def calls(self) -> list[Call]:
+        """Its calls of data and of delta."""
+        return [symbol.meaning for symbol in symbols_in(self.expression, "call")]
 
     @property
     def tested(self) -> Reads:
         """What its tests, such as u > 1, depend on."""
-        return tested(self._template)
+        return tested(self.expression)
 
     @property
     def tests_an_unknown(self) -> bool:
-        """Whether it holds a test such as u > 1."""
+        """Whether it holds a test of anything that differs between samples."""
         return bool(self.tested.names)
+
+    def apart(self) -> tuple[Self, Self]:
+        """Return its terms without a delta, and those with one."""
+        smooth, points = self.parts or (self.expression, ufl.zero())
+        return (
+            dataclasses.replace(self, expression=smooth, parts=()),
+            dataclasses.replace(self, expression=points, parts=()),
+        )
 
     def multiplies_gradients(self, unknowns: Collection[str]) -> bool:
         """Say whether it holds a power of these unknowns' gradients, or a product of two."""
 
-        def has_slope(part: Any) -> bool:
-            inner = (each.ufl_operands[0] for each in extract_type(part, Grad))
-            return any(self._symbols.get(each) in unknowns for each in inner)
+        def has_slope(part: Expression) -> bool:
+            return not reads(*extract_type(part, classes.Grad)).unknowns.isdisjoint(unknowns)
 
-        def operands(kind: type) -> list[Any]:
-            return [each.ufl_operands for each in extract_type(self._template, kind)]
-
-        products = (pair for kind in (Product, Dot, Inner) for pair in operands(kind))
-        return "grad" in self.uses and (
-            any(all(map(has_slope, pair)) for pair in products)
-            or any(has_slope(base) for base, _ in operands(Power))
+        products = extract_type(self.expression, (classes.Product, classes.Dot, classes.Inner))
+        powers = extract_type(self.expression, classes.Power)
+        return self.reads.grad and (
+            any(all(map(has_slope, product.ufl_operands)) for product in products)
+            or any(has_slope(power.ufl_operands[0]) for power in powers)
         )
 
-    def value_at(self, point: Sequence[float]) -> float:
-        """Return roughly its value at a point and t = 0, or NaN if that needs more than x."""
-        if not self.uses <= {"x", "t"}:
-            return math.nan
-        known = {
-            symbol: getattr(symbol, "number", 0.0)
-            for symbol in traverse_unique_terminals(self._template)
-            if isinstance(symbol, ParameterSymbol) or self._symbols.get(symbol) == "t"
-        }
-        try:
-            return float(replace(self._template, known)(tuple(point)))
-        except (ArithmeticError, TypeError, ValueError):
-            return math.nan
 
-    def to_ufl(self, scope: Scope) -> Any:
-        """Return the UFL expression in a scope's mesh, time and unknowns."""
-        return scope.bind(self._template)
+class Unread(Coefficient):
+    """Text that is read later, with the lines of `pde`: a boundary's noise."""
+
+    @property
+    def is_zero(self) -> bool:
+        return False
+
+    @functools.cached_property
+    def identity(self) -> Any:
+        return "".join(self.stated.split())
 
 
-def _age(function: Any) -> int:
-    return int(function.count())
+def constant_value(expression: Expression) -> np.ndarray:
+    """Return the value of a scalar or a tensor in numbers and parameters."""
+    shape = expression.ufl_shape
+    return np.reshape([number(expression, index) + 0.0 for index in np.ndindex(shape)], shape)

@@ -9,7 +9,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from spdefenics.domain.domain import Domain
+from spdefenics.model.placeholders import Symbol
 
 _HEAP_TYPE = 1 << 9  # the flag of a class that a class statement made
 
@@ -36,7 +37,7 @@ def digest_values(values: ArrayLike) -> str:
     return _digest_arrays(np.ldexp(mantissas.astype(np.float32).astype(float) / 2, exponents))
 
 
-def digest_ufl(expression: Any, symbols: Mapping[Any, str]) -> str:
+def digest_ufl(expression: Any) -> str:
     """Digest an expression by its structure, free of the counters that UFL gives its objects."""
     counters: dict[Any, int] = {}
     digests: dict[Any, str] = {}
@@ -49,8 +50,8 @@ def digest_ufl(expression: Any, symbols: Mapping[Any, str]) -> str:
     for node in unique_post_traversal(expression):
         name = node._ufl_class_.__name__
         parts = [digests[operand] for operand in node.ufl_operands]
-        if node in symbols:
-            parts = [symbols[node]]
+        if isinstance(node, Symbol):
+            parts = [node.name]
         elif isinstance(node, fem.Function):
             parts = [_digest_function(node)]
         elif isinstance(node, classes.ScalarValue):

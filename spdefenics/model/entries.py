@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import ufl
+
 from spdefenics.model import values
-from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.coefficient import Coefficient, Unread
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.letters import LETTERS, Entry
 from spdefenics.model.noise import Noise
@@ -46,7 +48,7 @@ class EntryReader:
                     return self.vocabulary.coefficient(key, value, role.removeprefix("total_"))
                 if not self.has_pde:
                     raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
-                return Coefficient.of_text(key, values.text(key, value))  # read with the lines
+                return Unread(key, values.text(key, value), ufl.zero())
 
             where, unknowns = f"{key}.{term}", self.vocabulary.unknowns
             is_table = isinstance(value, Mapping)

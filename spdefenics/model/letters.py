@@ -1,73 +1,152 @@
 """From the letters, regions and boundaries that were stated to one unknown's `Equation`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Condition, Equation, Piece, identities
+from spdefenics.model.equation import Condition, Equation, Region
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.groups import divide, group_name
-from spdefenics.model.noise import Noise
+from spdefenics.model.groups import Part, divide, group_name
+from spdefenics.model.placeholders import Symbol
+from spdefenics.model.terms import Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
 TERMS = ("a", "b", "c", "f", "g", "u0")
 LETTERS = ("m", *TERMS)
-BOUNDARY_TERMS = ("dirichlet", "flux", "robin")
-BOUNDARY_KEYS = (*BOUNDARY_TERMS, "total_flux", "noise")
+BOUNDARY_KEYS = ("dirichlet", "flux", "robin", "total_flux", "noise")
 type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
+type Share = dict[str, Coefficient]  # what an entry states for one unknown
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """u = dirichlet, or else a grad(u).n + robin u = flux, as stated on a part of the boundary.
+
+    On inner facets the flux is the sum over both sides, and so a source. With `pde`, `noise` adds
+    to it.
+    """
+
+    part: Part
+    flux: Coefficient
+    robin: Coefficient
+    dirichlet: Coefficient | None = None
+    noise: Coefficient | None = None
+    is_total: bool = False
+
+    def terms(self, unknown: str, w: Symbol) -> Iterator[Term]:
+        """Yield <robin w, v> and <flux, v> for an unknown's line. `w` may be another's."""
+        label: Any = "robin" if w.name == unknown else None
+        yield from stated(unknown, "stiffness", self.part, self.robin, w, label)
+        yield from stated(unknown, "drift", self.part, self.flux, 1, "flux")
+
+    def condition(self, gives_way: str | None = None) -> Condition:
+        """Return what it says besides its terms."""
+        flux = "total_flux" if self.is_total else "flux"
+        shown = {"dirichlet": self.dirichlet} if self.dirichlet else {flux: self.flux}
+        shown |= {} if self.robin.is_zero else {"robin": self.robin}
+        shown |= {"noise": self.noise} if self.noise else {}
+        written = {key: value.stated for key, value in shown.items()}
+        return Condition(self.part, self.dirichlet, written, self.is_total, gives_way)
 
 
 def build_equation(
     name: str,
     vocabulary: Vocabulary,
-    terms: Entry,
+    whole: Entry,
     regions: Mapping[str, Entry],
     boundaries: Mapping[str, Entry],
-    noise: Noise | None,
+    has_noise: bool,
     g: float,
 ) -> Equation:
     """Pick one unknown's share of what was stated. `g` stands where none was."""
-    defaults = dict.fromkeys(TERMS, 0.0) | {"a": 1.0, "g": g}
+    defaults = dict.fromkeys(TERMS, 0.0) | {"m": 1.0, "a": 1.0, "g": g}
     base = {t: vocabulary.coefficient(f"equation.{t}", value, t) for t, value in defaults.items()}
-    if noise is None:  # a g for all unknowns is meant for those that have noise
-        terms, regions = (
-            _without_shared_g(terms),
+    if not has_noise:  # a g for all unknowns is meant for those that have noise
+        whole, regions = (
+            _without_shared_g(whole),
             {n: _without_shared_g(e) for n, e in regions.items()},
         )
-    pieces = read_pieces(name, vocabulary, base, terms, regions)
-    diffusive = _is_diffusive(pieces, in_system=len(vocabulary.unknowns) > 1)
-    conditions = read_conditions(name, vocabulary, boundaries, diffusive=diffusive)
-    driven = [piece.g for piece in pieces if not piece.g.is_zero]
-    if driven and noise is None:
-        raise InputError(f"{driven[0].key}: {name} has no noise. Add noise.{name}, or leave g out.")
-    driver = (noise, name) if driven else (None, None)
-    return checked(
-        Equation(
-            name,
-            driver[0],
-            diffusive,
-            pieces,
-            conditions,
-            driver[1],
-            symbols=vocabulary.placeholders,
+    shares = _by_region(name, vocabulary.domain, base | _share(name, whole), regions)
+    zeros = [letters["a"] for letters in shares.values() if letters["a"].is_zero]
+    if zeros and (len(vocabulary.unknowns) == 1 or len(zeros) < len(shares)):
+        raise InputError(
+            f"{zeros[0].key}: 0 is not positive definite. Give a positive value; a = 0 is allowed "
+            "only for an unknown of a system, and then in the whole domain."
         )
-    )
+    walls = read_boundaries(name, vocabulary, boundaries, diffusive=not zeros)
+    w, dW = vocabulary.placeholders.w[name], vocabulary.placeholders.increment(name)
+    terms: list[Term] = []
+    for part, letters in shares.items():
+        if not (has_noise or letters["g"].is_zero):
+            key = letters["g"].key
+            raise InputError(f"{key}: {name} has no noise. Add noise.{name}, or leave g out.")
+        terms += stated(name, "mass", part, letters["m"], w, "m")
+        terms += diffusion(name, part, letters["a"], w)
+        terms += transport(name, part, letters["b"], letters["c"], w)
+        terms += stated(name, "drift", part, letters["f"], 1, "f")
+        terms += stated(name, "noise", part, letters["g"], dW, "g")
+    terms += [term for wall in walls for term in wall.terms(name, w)]
+    starts = tuple(Region(part, letters["u0"]) for part, letters in shares.items())
+    return Equation(name, tuple(terms), tuple(wall.condition() for wall in walls), starts)
 
 
-def read_pieces(
-    name: str,
-    vocabulary: Vocabulary,
-    letters: dict[str, Coefficient],
-    terms: Entry,
-    regions: Mapping[str, Entry],
-) -> tuple[Piece, ...]:
-    """Return an unknown's pieces, with `letters` for what was not stated."""
-    base = {"u0": vocabulary.coefficient("equation.u0", 0, "u0")} | letters
-    return _pieces(name, vocabulary.domain, base | _share(name, terms), regions)
+def read_regions(
+    name: str, vocabulary: Vocabulary, whole: Entry, regions: Mapping[str, Entry]
+) -> tuple[Region, ...]:
+    """Return an unknown's regions, given entries that state nothing but u0."""
+    base = {"u0": vocabulary.coefficient("equation.u0", 0, "u0")} | _share(name, whole)
+    shares = _by_region(name, vocabulary.domain, base, regions)
+    return tuple(Region(part, share["u0"]) for part, share in shares.items())
 
 
-def _share(name: str, entry: Entry, *, named_only: bool = False) -> dict[str, Coefficient]:
+def read_boundaries(
+    name: str, vocabulary: Vocabulary, boundaries: Mapping[str, Entry], *, diffusive: bool
+) -> tuple[Boundary, ...]:
+    """Return an unknown's boundaries. If it is not `diffusive`, only those that name it apply."""
+
+    def complete(written: str, share: Share) -> dict[str, Any]:
+        key = f"boundary.{written}"
+        if "dirichlet" in share and len(share) > 1:
+            others = " and ".join(term for term in share if term != "dirichlet")
+            raise InputError(
+                f"{share['dirichlet'].key}: it fixes {name}, so {others} cannot apply there too. "
+                "Keep one kind of condition."
+            )
+        if "flux" in share and "total_flux" in share:
+            raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")
+        zeros = {
+            term: vocabulary.coefficient(f"{key}.{term}", 0, term) for term in ("flux", "robin")
+        }
+        given = {term.removeprefix("total_"): value for term, value in share.items()}
+        return {**zeros, **given, "is_total": "total_flux" in share}
+
+    fixed = {"dirichlet": vocabulary.coefficient("boundary.default.dirichlet", 0, "dirichlet")}
+    data: dict[str | None, dict[str, Any]] = {None: complete("default", fixed if diffusive else {})}
+    claims = []
+    for written, entry in boundaries.items():
+        share = _share(name, entry, named_only=not diffusive)
+        if written == "default":
+            if share:
+                data[None] = complete(written, share)
+            continue
+        key = f"boundary.{written}"
+        group = group_name(key, vocabulary.domain, "boundary", written, inner=True)
+        for term, value in share.items() if group in vocabulary.domain.interface_names else ():
+            if term == "total_flux" or value.reads.normal:
+                raise InputError(
+                    f"{value.key}: these facets lie inside the domain, and so have no outward "
+                    "normal. State a source on them as flux, and a loss as robin."
+                )
+        if share:
+            data[written] = complete(written, share)
+            claims.append((written, group, _identities(data[written])))
+    parts = divide(vocabulary.domain, "boundary", claims)
+    return tuple(Boundary(part, **data[written]) for written, part in parts)
+
+
+def _share(name: str, entry: Entry, *, named_only: bool = False) -> Share:
     share = {}
     for term, value in entry.items():
         if isinstance(value, dict):
@@ -82,82 +161,18 @@ def _without_shared_g(entry: Entry) -> Entry:
     return {term: value for term, value in entry.items() if term != "g" or isinstance(value, dict)}
 
 
-def _pieces(
-    name: str, domain: Domain, base: dict[str, Coefficient], regions: Mapping[str, Entry]
-) -> tuple[Piece, ...]:
-    stated: dict[str | None, dict[str, Coefficient]] = {None: base}
+def _by_region(
+    name: str, domain: Domain, base: Share, regions: Mapping[str, Entry]
+) -> dict[Part, Share]:
+    shares: dict[str | None, Share] = {None: base}
     claims = []
     for written, entry in regions.items():
         group = group_name(f"region.{written}", domain, "region", written)
         if share := _share(name, entry):
-            stated[written] = base | share
-            claims.append((written, group, identities(stated[written])))
-    return tuple(Piece(part, **stated[each]) for each, part in divide(domain, "region", claims))
+            shares[written] = base | share
+            claims.append((written, group, _identities(shares[written])))
+    return {part: shares[written] for written, part in divide(domain, "region", claims)}
 
 
-def _is_diffusive(pieces: tuple[Piece, ...], *, in_system: bool) -> bool:
-    zero = [piece.a for piece in pieces if piece.a.is_zero]
-    if zero and not (in_system and len(zero) == len(pieces)):
-        raise InputError(
-            f"{zero[0].key}: 0 is not positive definite. Give a positive value; a = 0 is allowed "
-            "only for an unknown of a system, and then in the whole domain."
-        )
-    return not zero
-
-
-def read_conditions(
-    name: str, vocabulary: Vocabulary, boundaries: Mapping[str, Entry], *, diffusive: bool
-) -> tuple[Condition, ...]:
-    """Return an unknown's conditions. If it is not `diffusive`, only those that name it apply."""
-
-    def complete(written: str, share: dict[str, Coefficient]) -> dict[str, Any]:
-        key = f"boundary.{written}"
-        if "dirichlet" in share and len(share) > 1:
-            others = " and ".join(term for term in share if term != "dirichlet")
-            raise InputError(
-                f"{share['dirichlet'].key}: it fixes {name}, so {others} cannot apply there too. "
-                "Keep one kind of condition."
-            )
-        if "flux" in share and "total_flux" in share:
-            raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")
-        if "total_flux" in share:
-            share = {term.removeprefix("total_"): each for term, each in share.items()}
-            return complete(written, share) | {"is_total": True}
-        zeros = {term: vocabulary.coefficient(f"{key}.{term}", 0, term) for term in BOUNDARY_TERMS}
-        return zeros | {"dirichlet": None} | share
-
-    fixed = {"dirichlet": vocabulary.coefficient("boundary.default.dirichlet", 0, "dirichlet")}
-    stated: dict[str | None, dict[str, Any]] = {
-        None: complete("default", fixed if diffusive else {})
-    }
-    claims = []
-    for written, entry in boundaries.items():
-        share = _share(name, entry, named_only=not diffusive)
-        if written == "default":
-            if share:
-                stated[None] = complete(written, share)
-            continue
-        key = f"boundary.{written}"
-        group = group_name(key, vocabulary.domain, "boundary", written, inner=True)
-        for term, each in share.items() if group in vocabulary.domain.interface_names else ():
-            if term == "total_flux" or "facet normal" in each.uses:
-                raise InputError(
-                    f"{each.key}: these facets lie inside the domain, and so have no outward "
-                    "normal. State a source on them as flux, and a loss as robin."
-                )
-        if share:
-            stated[written] = complete(written, share)
-            claims.append((written, group, identities(stated[written])))
-    parts = divide(vocabulary.domain, "boundary", claims)
-    return tuple(Condition(part, **stated[written]) for written, part in parts)
-
-
-def checked(equation: Equation) -> Equation:
-    """Return an equation if its operator suits its noise."""
-    sealed = all(
-        each.dirichlet is None and (each.robin.is_zero or each.robin.varies)
-        for each in equation.conditions
-    )
-    if equation.noise is not None:
-        equation.noise.check_operator(equation.name, diffusive=equation.diffusive, sealed=sealed)
-    return equation
+def _identities(data: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: getattr(value, "identity", value) for key, value in data.items()}

@@ -70,6 +70,10 @@ class Noise:
         formulas = self.formulas if self._meaning else ()
         return {k: self._meaning if k in formulas else v for k, v in self.describe().items()}
 
+    def components(self, name: str, axes: int) -> list[str]:
+        """Return the names by which terms refer to it, if it is called `name`."""
+        return [f"{name}[{axis}]" for axis in range(axes)] if self.vector else [name]
+
     def check_operator(self, unknown: str, *, diffusive: bool, sealed: bool) -> None:
         """Refuse to drive an unknown whose operator does not suit this noise."""
 

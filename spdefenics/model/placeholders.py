@@ -14,12 +14,12 @@ import basix.ufl
 import ufl
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
-from ufl.corealg.traversal import unique_post_traversal
-
-from spdefenics.domain.domain import Domain
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 type Expression = Any  # of UFL, whose operators have no type annotations
-type SymbolKind = Literal["time", "unknown", "argument", "increment", "random", "integral", "call"]
+type SymbolKind = Literal[
+    "time", "unknown", "argument", "increment", "random", "integral", "call", "notation"
+]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Reads:
 
 class Symbol(ufl.Coefficient):
     """A placeholder that knows what it stands for. A call's `meaning` is its `Call`, and an
-    integral's is its integrand."""
+    integral's is its integrand. "notation", such as dt, is gone once a line has been split."""
 
     def __init__(
         self, space: Any, kind: SymbolKind, name: str, reads: Reads, meaning: Any = None
@@ -90,20 +90,44 @@ class Symbol(ufl.Coefficient):
         self.kind, self.name, self.reads, self.meaning = kind, name, reads, meaning
 
 
+class ParameterSymbol(ufl.Constant):
+    """A parameter. UFL can differentiate by it, and a new value compiles nothing."""
+
+    def __init__(self, mesh: Any, name: str, number: float) -> None:
+        super().__init__(mesh)
+        self.name, self.number = name, number
+
+    def __repr__(self) -> str:
+        # UFL sorts operands by this, and its own text puts number 10 before number 9.
+        return f"ParameterSymbol({self.count():020})"
+
+
+_CONSTANTS = classes.ConstantValue, ParameterSymbol, classes.MultiIndex, classes.Label
+
+
 class Placeholders:
-    """One problem's symbols. `random` says of each random input whether it is a single number.
+    """One problem's symbols, on an abstract mesh with the given coordinate element.
+
+    `random` says of each random input whether it is a single number.
 
     Attributes:
         t, x, normal: Time, position, and the boundary's outward normal.
         u: The unknowns' states, by name.
         w: The unknowns again, where a mass or an operator acts on them linearly.
         random: The random inputs, by name.
+        parameters: By name.
     """
 
-    def __init__(self, domain: Domain, unknowns: Iterable[str], random: Mapping[str, bool]) -> None:
-        # The real mesh holds MPI communicators, which every kept problem would then keep.
-        real: Any = domain.mesh.ufl_domain()
-        self.mesh, self._cell = ufl.Mesh(real.ufl_coordinate_element()), domain.mesh.basix_cell()
+    def __init__(
+        self,
+        coordinate_element: Any,
+        unknowns: Iterable[str],
+        random: Mapping[str, bool],
+        parameters: Mapping[str, float],
+    ) -> None:
+        # A real mesh holds MPI communicators, which every kept problem would then keep.
+        self.mesh, self._cell = ufl.Mesh(coordinate_element), coordinate_element.cell_type
+        self.parameters = {n: ParameterSymbol(self.mesh, n, x) for n, x in parameters.items()}
         self.x, self.normal = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
         self.u = {name: self._named("unknown", name, "unknowns") for name in unknowns}
         self.random = {
@@ -164,6 +188,21 @@ def symbols_in(expression: Expression, kind: SymbolKind) -> list[Symbol]:
     symbols = extract_type(expression, ufl.Coefficient)
     wanted = (symbol for symbol in symbols if isinstance(symbol, Symbol) and symbol.kind == kind)
     return sorted(wanted, key=Symbol.count)
+
+
+def is_constant(expression: Expression) -> bool:
+    """Say whether an expression holds nothing but numbers and parameters."""
+    return all(isinstance(node, _CONSTANTS) for node in traverse_unique_terminals(expression))
+
+
+def constant_nodes(expression: Expression) -> set[Expression]:
+    """Return those parts of an expression that hold nothing but numbers and parameters."""
+    constants: set[Expression] = set()
+    for node in unique_post_traversal(expression):
+        operands = node.ufl_operands
+        if constants.issuperset(operands) if operands else isinstance(node, _CONSTANTS):
+            constants.add(node)
+    return constants
 
 
 def is_zero(expression: Expression) -> bool:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -15,9 +14,9 @@ from spdefenics.model.canonical import canonical
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient
 from spdefenics.model.entries import EntryReader, by_unknown, copied, described, leaves
 from spdefenics.model.equation import Driver, Equation
+from spdefenics.model.expressions.formula import Translator
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.inputs.call import POINTS
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.inputs.table import Table
@@ -27,7 +26,7 @@ from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
 from spdefenics.model.pde.statement import Statement
 from spdefenics.model.pde.trial_values import TrialValues
-from spdefenics.model.placeholders import Reads, tested
+from spdefenics.model.placeholders import Reads, Symbol, tested
 from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError, warn
 
@@ -130,7 +129,7 @@ class Problem:
         self.random = read_random(random, initial_noise, self.domain, self.parameters, taken)
         self.initial_noise = self.random.get(INITIAL) if initial_noise is not None else None
         self.data = read_data(data, self.domain, [*taken, *self.parameters, *self.random])
-        self.vocabulary = self._vocabulary = Vocabulary(
+        self.vocabulary = Vocabulary(
             self.domain, self.unknowns, self.parameters, self.random, self.data, self.T
         )
         self.doubts, self.placeholders = self.vocabulary.doubts, self.vocabulary.placeholders
@@ -141,7 +140,7 @@ class Problem:
             )
             warn(self.doubts[-1])
 
-        reader = EntryReader(self._vocabulary, has_pde=bool(self._headings))
+        reader = EntryReader(self.vocabulary, has_pde=bool(self._headings))
         self._terms = reader.entry("equation", terms, LETTERS)
         self._regions = reader.entries("region", region, LETTERS)
         self._boundaries = reader.entries("boundary", boundary, BOUNDARY_KEYS)
@@ -153,15 +152,17 @@ class Problem:
         else:
             self.equations = {name: self._equation(name) for name in self.unknowns}
             self.drivers = {
-                name: Driver(each.noise, stream, each, each.diffusive)
+                name: Driver(self._noise_of(name), stream, each, each.diffusive)
                 for stream, (name, each) in enumerate(self.equations.items(), 1)
-                if each.noise
+                if each.noise_names
             }
             self._check_boundaries_apply()
         self._doubt_idle_conditions()
-        self.integrals = self._statement.integrals if self._statement else {}
+        self.integrals = self.vocabulary.integrals
+        needs = self.reads_of(self.unknowns)
+        self.integrals = {name: f for name, f in self.integrals.items() if name in needs.integrals}
         self.starts = self._statement.starts if self._statement else {}
-        check_used(self.random, self._vocabulary.used)
+        check_used(self.random, needs.random)
         for name in self.bounds.keys() & {*self.static_unknowns}:
             raise InputError(
                 f"{self.bounds[name].key(0)}: {name} has no time derivative, so its own line "
@@ -177,14 +178,14 @@ class Problem:
             numbers = table.values if isinstance(table, Table) else table.x.array
             typical[name] = [np.median(np.nan_to_num(numbers.flat[:: numbers.size // 999 + 1]))]
         nodes = self.domain.mesh.geometry.x
-        points = nodes[:: len(nodes) // 5 + 1, : self.domain.ambient_dim].tolist()
+        points = nodes[:: len(nodes) // 5 + 1, : self.domain.ambient_dim]
         stated = [entry["u0"] for entry in (self._terms, *self._regions.values()) if "u0" in entry]
         stated += [
             entry["dirichlet"] for entry in self._boundaries.values() if "dirichlet" in entry
         ]
         for name in self.unknowns:
             own = filter(None, (u.get(name) if isinstance(u, dict) else u for u in stated))
-            typical[name] = [max(np.nan_to_num([*map(u.value_at, points)]), key=abs) for u in own]
+            typical[name] = [_largest(u, points) for u in own]
         return {name: [float(x) for x in found if x] for name, found in typical.items()}
 
     @property
@@ -201,11 +202,6 @@ class Problem:
     def static_unknowns(self) -> tuple[str, ...]:
         """Those with no time derivative."""
         return tuple(name for name, each in self.equations.items() if not each.evolves)
-
-    @property
-    def static_uses(self) -> frozenset[str]:
-        """What the coefficients of their lines depend on."""
-        return self.uses_of(self.static_unknowns)
 
     @property
     def terms(self) -> list[Term]:
@@ -232,14 +228,6 @@ class Problem:
         stated = [*(term.factor for term in self.terms), *(wall.dirichlet for wall in conditions)]
         return tested(*(data.expression for data in stated if data))
 
-    def uses_of(self, unknowns: Sequence[str]) -> frozenset[str]:
-        """Return what the coefficients of some unknowns' lines depend on."""
-        found = [c for name in unknowns for c in self.equations[name].coefficients]
-        uses = frozenset[str]().union(*(coefficient.uses for coefficient in found))
-        for name, integrand in reversed(self.integrals.items()):
-            uses |= integrand.uses if name in uses else set()
-        return uses
-
     @property
     def statement(self) -> Statement:
         """The lines of a problem that has `pde`."""
@@ -252,8 +240,8 @@ class Problem:
         if self._statement is None:
             equations = list(self.equations.values())
             return next((each for each in equations if each.diffusive), equations[0])
-        operators = list(self._statement.operators.values())
-        return replace(next((e for e in operators if e.diffusive), operators[0]), diffusive=True)
+        pairs = self._statement.pairs
+        return self._statement.operators[next((p for p in pairs if p.under), pairs[0]).line.unknown]
 
     def split(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, which terms of `pde` are implicit, explicit and noise."""
@@ -322,9 +310,9 @@ class Problem:
     def _read_lines(self) -> Statement:
         assert isinstance(self._noise, dict)
         entries = self._terms, self._regions, self._boundaries
-        trial = TrialValues(self._vocabulary, self.typical_values)
+        trial = TrialValues(self.vocabulary, self.typical_values)
         return Statement(
-            self._headings, self._vocabulary, self._noise, entries, self.calculus, trial
+            self._headings, self.vocabulary, self._noise, entries, self.calculus, trial
         )
 
     def _read_noises(self, noise: Any) -> Noise | dict[str, Noise] | None:
@@ -344,6 +332,9 @@ class Problem:
                 return by_unknown("noise", noise, self.unknowns, self._read_noise)
         return None if noise is None else self._read_noise("noise", noise)
 
+    def _noise_of(self, name: str) -> Any:
+        return self._noise.get(name) if isinstance(self._noise, dict) else self._noise
+
     def _equation(self, name: str) -> Equation:
         if isinstance(self._noise, dict):
             noise, driven = self._noise.get(name), name in self._noise
@@ -351,7 +342,7 @@ class Problem:
             noise = self._noise
             driven = noise is not None and not isinstance(self._terms.get("g"), dict)
         stated = self._terms, self._regions, self._boundaries
-        return build_equation(name, self._vocabulary, *stated, noise, g=float(driven))
+        return build_equation(name, self.vocabulary, *stated, noise is not None, g=float(driven))
 
     def _stated(self, term: str) -> list[Coefficient]:
         entries = [self._terms, *self._regions.values()]
@@ -364,12 +355,12 @@ class Problem:
                     f"{g.key}: it multiplies the noise, but there is none. State the noise, or "
                     "leave g out for a deterministic problem."
                 )
-            if self.calculus == "stratonovich" and POINTS in g.uses and g.uses & {*self.unknowns}:
+            if self.calculus == "stratonovich" and g.reads.points and g.reads.unknowns:
                 raise InputError(
                     f"{g.key}: with a delta, its Stratonovich correction would be infinite. Use "
                     "Itô calculus, or a source of finite width."
                 )
-            if self.calculus == "stratonovich" and "grad" in g.uses:
+            if self.calculus == "stratonovich" and g.reads.grad:
                 raise InputError(
                     f"{g.key}: with Stratonovich calculus it cannot use grad. Write the equation "
                     "in Itô form, with the correction in f."
@@ -395,6 +386,18 @@ class Problem:
                         f"{value.key}: every unknown has a = 0, and so takes only conditions that "
                         "name it. Write a table by unknown."
                     )
+
+
+def _largest(stated: Coefficient, points: np.ndarray) -> float:
+    """Return the largest in size of a coefficient's values at t = 0, or 0 if it needs more."""
+    formula = Translator()(stated.expression)
+    if stated.reads.without("x", "t") or not all(
+        isinstance(x, str | Symbol) for x in formula.sources
+    ):
+        return 0.0
+    return float(
+        max(np.nan_to_num(formula.at({"t": 0.0, "x": points.T}), posinf=0, neginf=0).flat, key=abs)
+    )
 
 
 def _read_unknowns(unknowns: Any) -> tuple[str, ...]:

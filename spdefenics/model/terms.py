@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.expressions.arithmetic import ZERO
 from spdefenics.model.groups import Place
 from spdefenics.model.placeholders import Expression, Reads, Symbol, is_zero, reads
 
@@ -23,7 +24,6 @@ type Role = Literal[
 type Label = Literal["m", "a", "b", "c", "f", "g", "robin", "flux", "total_flux"]
 
 LINEAR: tuple[Role, ...] = ("mass", "stiffness", "transport")  # the roles that become matrices
-ZERO = ufl.zero()
 
 
 class Rule(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.expressions.reader import parse_scalar, tidy
+from spdefenics.model.expressions.reader import Names, read_scalar, tidy
 from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.numbers import finite, whole
 from spdefenics.runtime.numbers import is_list as is_list
@@ -26,7 +26,7 @@ def number(key: str, value: Any, parameters: Mapping[str, float] | None = None) 
         try:
             value = float(tidy(value))
         except ValueError:
-            value = parse_scalar(key, value, parameters or {})
+            value = float(read_scalar(key, value, Names(parameters or {})))
     return finite(key, value)
 
 

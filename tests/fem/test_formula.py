@@ -18,7 +18,7 @@ SQUARE = spde.Domain.square(3)
 def formula(f, domain=SQUARE):
     problem = spde.Problem(domain, f=f)
     s = Symbols(problem, Space(domain, 1))
-    return Translator(s.t)(s(problem.equations["u"].pieces[0].f))
+    return Translator(s.t)(s(problem.vocabulary.coefficient("f", f, "f")))
 
 
 def cells(domain):

@@ -8,9 +8,9 @@ from dolfinx import fem
 
 from spdefenics import ScalarNoise
 from spdefenics.domain.domain import Domain
-from spdefenics.model.coefficient import Scope
-from spdefenics.model.problem import Problem
+from spdefenics.model.placeholders import Reads
 from spdefenics.runtime.errors import InputError
+from tests.model.stated import bound, coefficient
 
 SQUARE = Domain.square(2)
 
@@ -22,7 +22,7 @@ def field(domain, values):
 
 
 def term(name, value, **more):
-    return getattr(Problem(SQUARE, **{name: value}, **more).equations["u"].pieces[0], name)
+    return coefficient(SQUARE, name, value, **more)
 
 
 def integral(expression, domain):
@@ -44,10 +44,9 @@ def integral(expression, domain):
     ],
 )
 def test_functions_get_their_arguments_by_name_or_position(f):
-    coefficient = term("f", f, parameters={"k": 2})
-    scope = Scope(SQUARE.mesh, 5.0, {"u": 100.0}, None, None)
-    assert coefficient.uses == {"t", "x", "u"}
-    assert coefficient.to_ufl(scope)((0.25, 0.5)) == 204.75
+    read = term("f", f, parameters={"k": 2})
+    assert read.reads == Reads(unknowns={"u"}, t=True, x=True)
+    assert bound(read, SQUARE, 5.0, u=100.0)((0.25, 0.5)) == 204.75
 
 
 @pytest.mark.parametrize(
@@ -107,24 +106,23 @@ def test_data_and_constants_are_copied_and_move_to_another_mesh():
         assert function.x.array.max() == 1
         return field(fine, lambda x: x[0])
 
-    scope = Scope(
-        fine.mesh, None, {"u": ufl.variable(field(fine, lambda x: 7 * x[1]))}, None, adopt
-    )
-    assert f.uses == {"x", "u", "grad", "data"}
-    assert integral(f.to_ufl(scope), fine) == pytest.approx(2 + 0.25 + 7, rel=1e-12)
+    u = ufl.variable(field(fine, lambda x: 7 * x[1]))
+    assert f.reads == Reads(unknowns={"u"}, x=True, grad=True, data=True)
+    moved = bound(f, fine, adopt=adopt, u=u)
+    assert integral(moved, fine) == pytest.approx(2 + 0.25 + 7, rel=1e-12)
 
 
 def test_strings_can_be_differentiated_where_the_unknown_is_negative():
     g = term("g", "u^3 + (x < 0.5)/2*u + grad(u)[0]*0", noise=ScalarNoise())
     u = ufl.variable(field(SQUARE, lambda x: -2 + 0 * x[0]))
-    derivative = ufl.diff(g.to_ufl(Scope(SQUARE.mesh, None, {"u": u}, None, None)), u)
+    derivative = ufl.diff(bound(g, SQUARE, u=u), u)
     assert integral(derivative, SQUARE) == pytest.approx(12.25, rel=1e-12)
 
 
 def test_lists_may_mix_every_kind_of_value():
     data = field(SQUARE, lambda x: 1 + x[0])
     a = term("a", [[data, "x/10"], [lambda x: x[0] / 10, 3]])
-    matrix = a.to_ufl(Scope(SQUARE.mesh, None, {}, None, lambda function: ufl.as_ufl(2.0)))
+    matrix = bound(a, SQUARE, adopt=lambda function: ufl.as_ufl(2.0))
     assert [[matrix[i, j]((0.5, 0)) for j in (0, 1)] for i in (0, 1)] == [[2, 0.05], [0.05, 3]]
 
 

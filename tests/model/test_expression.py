@@ -8,23 +8,22 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spdefenics.domain.domain import Domain
-from spdefenics.model.coefficient import Scope
-from spdefenics.model.expressions.operations import to_numpy
-from spdefenics.model.expressions.reader import MAX_DEPTH, MAX_LENGTH, parse_scalar
+from spdefenics.model.expressions.array_formula import ArrayFormula
+from spdefenics.model.expressions.reader import MAX_DEPTH, MAX_LENGTH
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.errors import InputError
+from tests.model.stated import bound, coefficient
 
 SQUARE = Domain.square(1)
 X, Y = 0.3, 0.8
 
 
 def by_numpy(text, **parameters):
-    return float(to_numpy(parse_scalar("key", text, parameters, "xy"), {"x": X, "y": Y}))
+    return float(ArrayFormula("key", text, parameters, "xy")({"x": X, "y": Y}))
 
 
 def by_ufl(text, **parameters):
-    f = Problem(SQUARE, f=text, parameters=parameters).equations["u"].pieces[0].f
-    return f.to_ufl(Scope(SQUARE.mesh, None, {}, None, None))((X, Y))
+    return bound(coefficient(SQUARE, "f", text, parameters=parameters), SQUARE)((X, Y))
 
 
 @pytest.mark.parametrize("evaluate", [by_numpy, by_ufl])
@@ -129,8 +128,7 @@ def test_a_long_series_and_deep_nesting_are_within_the_limits():
 
 
 def test_whole_exponents_stay_integers():
-    f = Problem(SQUARE, f="x^(4/2)").equations["u"].pieces[0].f
-    power = f.to_ufl(Scope(SQUARE.mesh, None, {}, None, None))
+    power = coefficient(SQUARE, "f", "x^(4/k)", parameters={"k": 2}).expression
     assert isinstance(power.ufl_operands[1], ufl.classes.IntValue)
 
 

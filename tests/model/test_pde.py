@@ -45,7 +45,7 @@ def test_linear_terms_are_implicit(right, implicit, explicit):
     assert (split.get("implicit"), split.get("explicit")) == (implicit, explicit)
 
 
-def test_what_the_letters_can_say_is_said_by_them():
+def test_text_and_letters_make_the_same_terms():
     pde = "du = (div((1 + x)*grad(u)) - dot([1, y], grad(u)) - 2*u + sin(u))*dt + u*dW"
     letters = {"a": "1 + x", "b": [1, "y"], "c": 2, "f": "sin(u)", "g": "u"}
     text, lettered = (
@@ -53,9 +53,10 @@ def test_what_the_letters_can_say_is_said_by_them():
         for stated in ({"pde": pde}, letters)
     )
     assert text.is_plain
-    assert [c.dirichlet.is_zero for c in text.conditions] == [True]
-    for name in "acfg":
-        assert getattr(text.pieces[0], name).identity == getattr(lettered.pieces[0], name).identity
+    assert [wall.stated for wall in text.conditions] == [{"dirichlet": 0}]
+    assert [(t.role, t.label, t.factor.identity) for t in text.terms] == [
+        (t.role, t.label, t.factor.identity) for t in lettered.terms
+    ]
 
 
 @pytest.mark.parametrize(

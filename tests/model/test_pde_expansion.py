@@ -7,7 +7,7 @@ import pytest
 import ufl
 
 import spdefenics as spde
-from spdefenics.model.coefficient import Scope
+from spdefenics.model.scope import Scope
 
 SQUARE = spde.Domain.square(1)
 X = ufl.SpatialCoordinate(SQUARE.mesh)
@@ -56,17 +56,14 @@ def filled(pattern, generator, depth):
 
 
 def right_side(equation):
-    """Put an equation's letters and summands together again, in the strong form."""
-    scope, u, piece = Scope(SQUARE.mesh, None, FIELDS, None, None), FIELDS["u"], equation.pieces[0]
-    a, b, c, f = (getattr(piece, letter).to_ufl(scope) for letter in "abcf")
-    total = (
-        f - ufl.dot(b, ufl.grad(u)) - c * u + (0 if piece.a.is_zero else ufl.div(a * ufl.grad(u)))
-    )
-    for each in equation.summands:
-        term = each.factor.to_ufl(scope)
-        if each.of is not None:
-            term *= -(FIELDS[each.of] if each.along is None else FIELDS[each.of].dx(each.along))
-        total += term if each.under is None else term.dx(each.under)
+    """Put an equation's terms together again, in the strong form."""
+    scope, total = Scope(SQUARE.mesh, None, FIELDS, arguments=FIELDS), ufl.zero()
+    for term in (term for term in equation.terms if term.role != "mass"):
+        value, flux = map(scope.bind, (term.value, term.flux))
+        if term.label == "a":  # its flux stops at a = 0
+            flux = scope.bind(term.factor.expression) * ufl.grad(FIELDS["u"])
+        strong = value - ufl.div(flux) if flux.ufl_shape else value
+        total += strong if term.role == "drift" else -strong
     return total
 
 

@@ -30,13 +30,12 @@ def halves():
 
 def test_defaults_are_the_heat_equation_with_zero_boundary_data():
     equation = Problem(SQUARE).equations["u"]
-    (piece,), (condition,) = equation.pieces, equation.conditions
-    assert equation.noise is None and equation.diffusive
-    assert piece.a.identity == 1 and piece.b.identity == [0, 0]
-    assert all(each.is_zero for each in (piece.b, piece.c, piece.f, piece.g, piece.u0))
+    (region,), (condition,) = equation.regions, equation.conditions
+    assert {term.label: term.factor.identity for term in equation.terms} == {"m": 1, "a": 1}
+    assert region.u0.is_zero
     assert condition.dirichlet.is_zero and len(condition.facets(SQUARE)) == 16
-    assert Problem(SQUARE, noise=NOISE).equations["u"].pieces[0].g.identity == 1
-    assert Problem(SQUARE, noise=NOISE, g="0*u").equations["u"].noise is None
+    assert Problem(SQUARE, noise=NOISE).equations["u"].letters("g")[0].identity == 1
+    assert not Problem(SQUARE, noise=NOISE, g="0*u").drivers
 
 
 @pytest.mark.parametrize(
@@ -99,14 +98,16 @@ def test_refusals_name_the_key_and_the_remedy(stated, key, advice):
 
 def test_regions_divide_the_cells_of_a_refined_mesh(halves):
     problem = Problem(halves, a=2, f="u", region={1: {"a": 0.01}})
-    clay, rest = problem.equations["u"].pieces
+    equation = problem.equations["u"]
+    clay, rest = equation.regions
     fine = halves.refined()
-    assert (clay.a.key, clay.a.identity, rest.a.identity) == ("region.1.a", 0.01, 2)
-    assert clay.f is rest.f
+    assert [equation.letter("a", region.part).identity for region in (clay, rest)] == [0.01, 2]
+    assert equation.letter("a", clay.part).key == "region.1.a"
+    assert equation.letter("f", clay.part) is equation.letter("f", rest.part)
     assert (midpoints(fine, 2, clay.cells(fine))[:, 0] < 0.5).all()
     assert sorted([*clay.cells(fine), *rest.cells(fine)]) == list(range(128))
     assert len(clay.cells(fine)) == 64
-    assert len(Problem(halves, region={1: {"a": 2}, 2: {"a": 3}}).equations["u"].pieces) == 2
+    assert len(Problem(halves, region={1: {"a": 2}, 2: {"a": 3}}).equations["u"].regions) == 2
 
 
 def test_a_may_not_vanish_in_part_of_the_domain(halves):
@@ -124,13 +125,11 @@ def test_conditions_divide_the_boundary_for_each_unknown():
     fine = SQUARE.refined()
 
     def summary(name):
-        return [
-            (len(c.facets(fine)), c.dirichlet and c.dirichlet.identity, c.flux.identity)
-            for c in equations[name].conditions
-        ]
+        return [(len(c.facets(fine)), c.stated) for c in equations[name].conditions]
 
-    assert summary("u") == [(8, 1, 0), (8, None, 0), (16, None, 4)]
-    assert summary("V") == [(8, None, 2), (24, None, 4)]
+    assert summary("u") == [(8, {"dirichlet": 1}), (8, {"flux": 0, "robin": 3}), (16, {"flux": 4})]
+    assert summary("V") == [(8, {"flux": 2}), (24, {"flux": 4})]
+    assert [flux.identity for flux in equations["V"].letters("flux")] == [2, 4]
     assert np.allclose(midpoints(fine, 1, equations["u"].conditions[1].facets(fine))[:, 1], 1)
 
 
@@ -156,13 +155,14 @@ def test_an_unknown_without_diffusion_takes_only_conditions_that_name_it():
     ],
 )
 def test_which_unknowns_get_noise(stated, keys):
-    equations = Problem(SQUARE, **stated, **SYSTEM).equations.values()
-    assert [each.noise and each.noise.key for each in equations] == keys
-    assert [each.pieces[0].g.is_zero for each in equations] == [key is None for key in keys]
+    problem = Problem(SQUARE, **stated, **SYSTEM)
+    for (name, equation), key in zip(problem.equations.items(), keys, strict=True):
+        assert (problem.drivers[name].noise.key if name in problem.drivers else None) == key
+        assert bool(equation.letters("g")) == (key is not None)
 
 
 def test_b_may_be_a_scalar_in_one_dimension():
-    assert Problem(Domain.interval(2), b=2).equations["u"].pieces[0].b.identity == [2]
+    assert Problem(Domain.interval(2), b=2).equations["u"].letters("b")[0].identity == [2]
 
 
 STATED = {
@@ -210,10 +210,8 @@ def test_identity_tells_problems_apart():
     assert len({json.dumps(each.identity(), allow_nan=False) for each in problems}) == len(problems)
 
 
-def test_identity_is_the_same_in_every_release():
-    piece = Problem(SQUARE, f="u*2 - (x < t)", c=lambda x: x[0] ** 2).equations["u"].pieces[0]
-    assert piece.f.identity == "(+ (* 2.0 u) (negate (< x t)))"
-    assert piece.c.identity == "f202cb7574b95b2b"
+def test_the_digest_of_a_function_is_the_same_in_every_release():
+    assert Problem(SQUARE, c=lambda x: x[0] ** 2).describe()["c"].endswith(" f202cb7574b95b2b>")
 
 
 def test_a_description_rebuilds_the_problem_unless_it_held_python():

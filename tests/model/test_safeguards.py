@@ -11,24 +11,22 @@ from dolfinx import fem
 import spdefenics as spde
 from spdefenics.blocks import compiler, kernel, kernel_source
 from spdefenics.blocks.block import new_block
-from spdefenics.model.coefficient import Scope
-from spdefenics.model.expressions.operations import to_numpy
-from spdefenics.model.expressions.reader import parse_scalar
+from spdefenics.model.expressions.array_formula import ArrayFormula
 from spdefenics.observers.kinds import parse_observables
+from tests.model.stated import bound, coefficient
 
 LINE = spde.Domain.interval(1)
 
 
 def drift(f, **more):
-    return spde.Problem(LINE, f=f, **more).equations["u"].pieces[0].f
+    return coefficient(LINE, "f", f, **more)
 
 
 def compiled(texts, values):
     """Return each text at eight values of u, by the block kernel and by DOLFINx."""
     u = fem.Function(fem.functionspace(LINE.mesh, ("DG", 0)))
     test = ufl.TestFunction(fem.functionspace(LINE.mesh, ("DG", 0, (len(texts),))))
-    scope = Scope(LINE.mesh, None, {"u": u}, None, None)
-    terms = ufl.as_vector([drift(text).to_ufl(scope) for text in texts])
+    terms = ufl.as_vector([bound(drift(text), LINE, u=u) for text in texts])
     form = ufl.dot(terms, test) * ufl.dx(LINE.mesh, degree=0)
     block, fast = new_block(1, 8), new_block(len(texts), 8)
     block[:] = values
@@ -42,8 +40,7 @@ def compiled(texts, values):
 
 
 def by_numpy(texts, values):
-    with np.errstate(all="ignore"):
-        return [to_numpy(parse_scalar("key", text, {}, "u"), {"u": values}) for text in texts]
+    return [ArrayFormula("key", text, {}, "u")({"u": values}) for text in texts]
 
 
 AT_MINUS_ONE_AND_FOUR = {
@@ -85,7 +82,7 @@ def test_floor_and_mod_are_numpys():
 
 def test_floor_has_no_slope():
     u = ufl.variable(fem.Constant(LINE.mesh, 2.3))
-    f = drift("floor(3*u) + mod(u^2, 1)").to_ufl(Scope(LINE.mesh, None, {"u": u}, None, None))
+    f = bound(drift("floor(3*u) + mod(u^2, 1)"), LINE, u=u)
     assert ufl.diff(f, u)(()) == pytest.approx(4.6)
 
 
@@ -128,7 +125,7 @@ def test_an_observable_cannot_hold_a_second_derivative():
 
 def test_ufl_may_compare_with_numbers_while_a_function_is_traced():
     f = drift(lambda t, u: ufl.conditional(u > 0, 2 * u, 0) + ufl.conditional(u > 0, 0, t) + u**t)
-    assert f.to_ufl(Scope(LINE.mesh, 2.0, {"u": 3.0}, None, None))(()) == 15
+    assert bound(f, LINE, 2.0, u=3.0)(()) == 15
 
 
 def test_a_year_of_daily_values_is_summed():
@@ -136,7 +133,7 @@ def test_a_year_of_daily_values_is_summed():
     kinks = np.diff(np.diff(np.sin(7 * days)) / np.diff(days), prepend=0).tolist()
     f = drift(lambda t: sum(k * ufl.max_value(t - day / 365, 0) for day, k in enumerate(kinks)))
     t = fem.Constant(LINE.mesh, 1.0)
-    form = f.to_ufl(Scope(LINE.mesh, t, {}, None, None)) * ufl.dx(LINE.mesh)
+    form = bound(f, LINE, t) * ufl.dx(LINE.mesh)
     assert fem.assemble_scalar(compiler.compile_form(form)) == pytest.approx(math.sin(7))
 
 
@@ -178,6 +175,28 @@ def test_parameters_leave_identities_and_checks_as_they_were():
     assert drift("k*sqrt(u)", parameters={"k": 0}).is_zero
     with pytest.raises(spde.InputError, match="not positive definite"):
         spde.Problem(LINE, a="k - 2", parameters={"k": 2})
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"a": "k^2", "f": "exp(-k)*sin(k*u)"},
+        {"pde": "du = (k^2*laplace(u) + exp(-k)*sin(k*u))*dt"},
+    ],
+)
+def test_ufl_can_differentiate_the_terms_by_a_parameter(stated):
+    problem = spde.Problem(LINE, parameters={"k": 2}, **stated)
+    symbols, terms = problem.placeholders, {term.label: term for term in problem.terms}
+    k, x = symbols.parameters["k"], symbols.x[0]
+
+    def slope(expression):
+        variable = ufl.variable(k)
+        derivative = ufl.diff(ufl.replace(expression, {k: variable}), variable)
+        derivative = ufl.algorithms.expand_derivatives(derivative)
+        return ufl.replace(derivative, {k: 2, symbols.u["u"]: 3, symbols.w["u"]: 5 * x})((0.5,))
+
+    assert slope(terms["a"].flux[0]) == pytest.approx(4 * 5)
+    assert slope(terms["f"].value) == pytest.approx((3 * math.cos(6) - math.sin(6)) / math.exp(2))
 
 
 def test_names_that_may_mean_something_else_are_doubted():

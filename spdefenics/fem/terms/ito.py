@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 
 import ufl
 
-from spdefenics.fem.slope import slope
 from spdefenics.model.equation import Equation
+from spdefenics.model.expressions.slope import slope
 from spdefenics.model.groups import Place
 from spdefenics.model.placeholders import Expression, is_zero, reads
 from spdefenics.model.problem import Problem

@@ -1,6 +1,5 @@
 """Takes a problem's own copy of the DOLFINx objects in a user's UFL expression."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,16 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.model import values
-from spdefenics.model.coefficient import ParameterSymbol
+from spdefenics.model.placeholders import ParameterSymbol, Symbol
 from spdefenics.runtime.errors import InputError
 
 
-def frozen(key: str, template: Any, symbols: Mapping[Any, str], dim: int) -> Any:
+def frozen(key: str, expression: Any, dim: int) -> Any:
     """Replace the user's Functions and Constants, which may change later, by their values."""
-    if extract_type(template, classes.VariableDerivative):
-        template = expand_derivatives(template)
+    if extract_type(expression, classes.VariableDerivative):
+        expression = expand_derivatives(expression)
     mapping: dict[Any, Any] = {}
-    for terminal in traverse_unique_terminals(template):
+    for terminal in traverse_unique_terminals(expression):
         if isinstance(terminal, fem.Function):
             mapping[terminal] = _snapshot(key, terminal, dim)
         elif isinstance(terminal, fem.Constant):
@@ -29,19 +28,19 @@ def frozen(key: str, template: Any, symbols: Mapping[Any, str], dim: int) -> Any
         elif isinstance(terminal, classes.ScalarValue):
             values.number(key, terminal.value())
         elif isinstance(terminal, classes.FormArgument | classes.Constant):
-            if terminal not in symbols and not isinstance(terminal, ParameterSymbol):
+            if not isinstance(terminal, Symbol | ParameterSymbol):
                 raise InputError(
                     f"{key}: it holds a UFL symbol with no values, such as a test function. "
                     "Use the function's own arguments, numbers and DOLFINx Functions."
                 )
         elif isinstance(terminal, classes.GeometricQuantity):
             _check_dimension(key, ufl.domain.extract_unique_domain(terminal), dim)
-    return replace(template, mapping) if mapping else template
+    return replace(expression, mapping) if mapping else expression
 
 
 def _numbers(key: str, array: np.ndarray) -> Any:
     if array.ndim:
-        return ufl.as_tensor([_numbers(key, each) for each in array])
+        return ufl.as_tensor([_numbers(key, row) for row in array])
     return ufl.as_ufl(values.number(key, array))
 
 

@@ -1,6 +1,7 @@
-"""Reads expressions. Python's parser finds the syntax; nothing is ever handed to `eval`."""
+"""Reads text into UFL. Python's parser finds the syntax; nothing is ever handed to `eval`."""
 
 import ast
+import functools
 import keyword
 import math
 import re
@@ -9,24 +10,20 @@ import unicodedata
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
-from spdefenics.model.expressions.operations import (
-    CALLED,
-    FUNCTIONS,
-    Node,
-    Tree,
-    Tunable,
-    apply,
-    balanced,
-)
+import ufl
+
+from spdefenics.model.expressions import operations
+from spdefenics.model.expressions.arithmetic import Sizes, balanced, components, entrywise
+from spdefenics.model.expressions.formula import number
+from spdefenics.model.expressions.operations import FUNCTIONS, as_number
+from spdefenics.model.placeholders import Expression, is_constant
 from spdefenics.runtime.errors import InputError, suggest
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 60
 MAX_OPERATIONS = 20_000
-
-type Value = Tree | list[Value]  # vectors are written out by component as they are read
 
 _ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")
@@ -50,6 +47,7 @@ _COMPARISONS = {
     ast.NotEq: "!=",
 }
 LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
+NOT_REAL = "A constant in it overflows, divides by zero or is not a real number."
 _COMMA = "Write a decimal point, as in 0.5, and no commas between thousands."
 _PRODUCT = "Write products with *, as in 2*u or u*(1 - u)."
 _NAME_ADVICE = {
@@ -89,45 +87,54 @@ def new_name(key: str, name: object, taken: Collection[str] = ()) -> str:
     return name
 
 
-def parse_scalar(
-    key: str, text: str, parameters: Mapping[str, float], variables: Collection[str] = ()
-) -> Tree:
+@dataclass(frozen=True)
+class Names:
+    """What the names in a text stand for.
+
+    Attributes:
+        parameters: Symbols, or plain numbers.
+        variables: All else that has a value: t, x, the unknowns, random inputs and data on a mesh.
+        unknowns: Those of the variables that have a gradient.
+        data: The arguments that each of the data has if none are written.
+        call: Returns a call of a table or of delta, given the key, the name and the arguments.
+        normal: The boundary's normal, unless the user has taken that name.
+        doubts: Gets the warnings about what may have been meant otherwise.
+    """
+
+    parameters: Mapping[str, Expression]
+    variables: Mapping[str, Expression] = field(default_factory=dict)
+    unknowns: Collection[str] = ()
+    data: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    call: Any = None
+    normal: Expression = None
+    doubts: list[str] = field(default_factory=list)
+
+
+def read_scalar(key: str, text: str, names: Names) -> Expression:
     """Read an expression that must not be a vector."""
-    reader = Reader(key, text, parameters, variables, {})
+    reader = Reader(key, text, names)
     return reader.scalar(reader.read())
 
 
-@dataclass
 class Reader:
-    """Turns one text into a tree, or into a list of them.
-
-    `gradients` gives the variables that make up each unknown's gradient, `vectors` those of other
-    vectors, and `data` the arguments that each of the data has if none are written. What may have
-    been meant otherwise is added to `doubts`.
-    """
+    """Turns one text into UFL. Operations on vectors are written out entry by entry."""
 
     calls: ClassVar[Sequence[str]] = CALLS
     if_too_large: ClassVar[str] = "Use a Python function."
 
-    key: str
-    text: str
-    parameters: Mapping[str, float]
-    variables: Collection[str]
-    gradients: Mapping[str, Sequence[str]]
-    depth: int = 0
-    doubts: list[str] = field(default_factory=list)
-    vectors: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    data: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    def __init__(self, key: str, text: str, names: Names) -> None:
+        self.key, self.text, self.names = key, text, names
+        self._depth, self._sizes = 0, Sizes()
 
     def refuse(self, reason: str) -> NoReturn:
         shown = reprlib.Repr(maxstring=80).repr(self.text)
         raise InputError(f"{self.key}: cannot use {shown}. {reason}") from None
 
-    def read(self) -> Value:
+    def read(self) -> Expression:
         try:
-            return self.visit(self.syntax())
-        except (FloatingPointError, OverflowError):
-            self.refuse("A constant in it overflows, divides by zero or is not a real number.")
+            return as_number(self.visit(self.syntax()))
+        except ArithmeticError:
+            self.refuse(NOT_REAL)
         except (RecursionError, MemoryError):
             self.refuse("It is too long a chain of operations. Group its terms in brackets.")
 
@@ -169,42 +176,44 @@ class Reader:
     def refuse_depth(self) -> NoReturn:
         self.refuse(f"It is nested more than {MAX_DEPTH} deep. {self.if_too_large}")
 
-    def visit(self, syntax: ast.expr) -> Value:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
+    def visit(self, syntax: ast.expr) -> Expression:
+        self._depth += 1
+        if self._depth > MAX_DEPTH:
             self.refuse_depth()
         value = self.translate(syntax)
-        if isinstance(value, Node) and value.size > MAX_OPERATIONS:
+        if self._sizes[value] > MAX_OPERATIONS:
             self.refuse(f"It holds more than {MAX_OPERATIONS} operations. {self.if_too_large}")
-        self.depth -= 1
+        self._depth -= 1
         return value
 
-    def translate(self, syntax: ast.expr) -> Value:  # noqa: RET503 (refuse raises)
+    def translate(self, syntax: ast.expr) -> Expression:  # noqa: RET503 (refuse raises)
         match syntax:
-            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
-                if math.isinf(number):
+            case ast.Constant(int() | float() as value) if not isinstance(value, bool):
+                if math.isinf(value):
                     raise OverflowError
-                return float(number)
+                return ufl.as_ufl(float(value))
             case ast.Name(name):
                 return self.name("lambda" if name == LAMBDA else name)
             case ast.List([_, *_] as items):
-                return [self.visit(item) for item in items]
+                return tensor(self.key, [as_number(self.visit(item)) for item in items])
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.visit(operand)
             case ast.UnaryOp(ast.USub(), operand):
                 return self.negated(self.visit(operand))
             case ast.UnaryOp(ast.Not(), operand):
-                return apply("not", *self.scalars([operand]))
+                return self.apply("not", self.visit(operand))
             case ast.BinOp(_, ast.Add() | ast.Sub(), _):
-                return self.sum(syntax)
+                return self.sum(self.terms(syntax))
             case ast.BinOp(left, symbol, right) if type(symbol) in _BINARY:
                 return self.binary(_BINARY[type(symbol)], self.visit(left), self.visit(right))
             case ast.BoolOp(symbol, tests):
-                return balanced("and" if isinstance(symbol, ast.And) else "or", self.scalars(tests))
+                name = "and" if isinstance(symbol, ast.And) else "or"
+                return self.joined(name, [*map(self.visit, tests)])
             case ast.Compare(first, symbols, rest) if {*map(type, symbols)} <= _COMPARISONS.keys():
-                sides = self.scalars([first, *rest])
+                sides = [*map(self.visit, [first, *rest])]
                 links = zip(symbols, sides, sides[1:], strict=False)
-                return balanced("and", [apply(_COMPARISONS[type(s)], a, b) for s, a, b in links])
+                holds = [self.apply(_COMPARISONS[type(sign)], p, q) for sign, p, q in links]
+                return self.joined("and", holds)
             case ast.Subscript(vector, index):
                 return self.component(vector, index)
             case ast.Call(ast.Name(name), arguments, []):
@@ -216,37 +225,43 @@ class Reader:
         general = "Use only numbers, names, arithmetic, comparisons and functions such as sin."
         self.refuse(_SYNTAX_ADVICE.get(type(syntax), general))
 
-    def scalar(self, value: Value) -> Tree:
-        if isinstance(value, list):
+    def scalar(self, value: Expression) -> Expression:
+        if value.ufl_shape:
             self.refuse("A vector stands where a number should. Use dot(p, q) or p[0].")
         return value
 
-    def scalars(self, syntaxes: Sequence[ast.expr]) -> list[Tree]:
-        return [self.scalar(self.visit(each)) for each in syntaxes]
+    def check(self, operation: str, operands: Sequence[Expression]) -> None:
+        """Refuse an operation on these scalars, if it has no meaning."""
 
-    def name(self, name: str) -> Value:
-        constants = {"pi": math.pi, "π": math.pi, **self.parameters}
-        known = [*self.variables, *constants]
-        if name in self.data:
-            return self.of_data(name, list(self.data[name]))
+    def apply(self, operation: str, *operands: Expression) -> Expression:
+        self.check(operation, scalars := [*map(self.scalar, operands)])
+        return operations.apply(operation, *scalars)
+
+    def joined(self, operation: str, operands: Sequence[Expression]) -> Expression:
+        return balanced(functools.partial(self.apply, operation), operands)
+
+    def name(self, name: str) -> Expression:
+        names = self.names
+        constants = {"pi": math.pi, "π": math.pi, **names.parameters}
+        known = {**names.variables, **constants}
+        if name in names.data:
+            return self.of_data(name, None)
         if name not in known:
-            alike = {each for each in known if each.lower() == name.lower()}
-            if name in self.vectors and not alike:
-                return list(self.vectors[name])
+            alike = {other for other in known if other.lower() == name.lower()}
+            if name == "normal" and names.normal is not None and not alike:
+                return names.normal
             if len(alike) != 1 or name == "T":  # T might mean the final time
-                self.refuse(f"The name {name!r} is not known here. {self.advice(name, known)}")
+                self.refuse(f"The name {name!r} is not known here. {self.advice(name, [*known])}")
             written, (name,) = name, alike
-            if name in self.parameters or name in self.gradients:
-                doubt = (
-                    f"{self.key}: {written} is not defined, and was read as {name}. Define it "
-                    f"under parameters if it is a constant of its own, or else write {name}."
-                )
-                self.doubts += [doubt] * (doubt not in self.doubts)
-        if name in constants and name in self.variables:
+            doubt = (
+                f"{self.key}: {written} is not defined, and was read as {name}. Define it under "
+                f"parameters if it is a constant of its own, or else write {name}."
+            )
+            if (name in names.parameters or name in names.unknowns) and doubt not in names.doubts:
+                names.doubts.append(doubt)
+        if name in constants and name in names.variables:
             self.refuse(f"The name {name!r} has its own meaning here. Rename the parameter.")
-        if name in self.parameters:
-            return Tunable(self.parameters[name], name)
-        return constants.get(name, name)
+        return ufl.as_ufl(known[name])
 
     def advice(self, name: str, known: list[str]) -> str:
         if name.lower() in self.calls:
@@ -255,15 +270,13 @@ class Reader:
             return _NAME_ADVICE[name]
         if known == ["pi", "π"]:
             return "Give a number."
-        offered = [each for each in (*known, *self.data) if each.isidentifier() and each != "π"]
+        offered = [other for other in dict.fromkeys([*known, *self.names.data]) if other != "π"]
         return f"Define it under parameters if it is a constant. {suggest(name, offered)}"
 
-    def negated(self, value: Value) -> Value:
-        if isinstance(value, list):
-            return [self.negated(each) for each in value]
-        return apply("negate", value)
+    def negated(self, value: Expression) -> Expression:
+        return entrywise(functools.partial(self.apply, "negate"), value)
 
-    def terms(self, syntax: ast.expr) -> list[tuple[ast.expr, Value]]:
+    def terms(self, syntax: ast.expr) -> list[tuple[ast.expr, Expression]]:
         """Return a sum's terms with their signs. However long, it is one level of nesting."""
         terms = []
         while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
@@ -272,79 +285,94 @@ class Reader:
             syntax = syntax.left
         return [(syntax, self.visit(syntax)), *reversed(terms)]
 
-    def sum(self, syntax: ast.expr) -> Value:
-        terms = [value for _, value in self.terms(syntax)]
-        if isinstance(terms[0], list):
-            return [balanced("+", column) for column in self.columns(terms)]
-        return balanced("+", [self.scalar(term) for term in terms])
+    def sum(self, terms: list[tuple[ast.expr, Expression]]) -> Expression:
+        values = [value for _, value in terms]
+        if values[0].ufl_shape:
+            return ufl.as_vector([self.joined("+", column) for column in self.columns(values)])
+        return self.joined("+", values)
 
-    def columns(self, vectors: list[Value]) -> list[tuple[Tree, ...]]:
-        rows = [[*map(self.scalar, each)] for each in vectors if isinstance(each, list)]
-        if len(rows) != len(vectors) or len({len(row) for row in rows}) != 1:
+    def columns(self, vectors: list[Expression]) -> list[tuple[Expression, ...]]:
+        if len({vector.ufl_shape for vector in vectors}) != 1 or not vectors[0].ufl_shape:
             self.refuse("Only vectors of the same length can be added or given to dot.")
-        return list(zip(*rows, strict=True))
+        return list(zip(*map(components, vectors), strict=True))
 
-    def binary(self, symbol: str, left: Value, right: Value) -> Value:
-        if isinstance(left, list) and symbol != "**":
-            return [self.binary(symbol, each, self.scalar(right)) for each in left]
-        if isinstance(right, list) and symbol == "*":
-            return [self.binary(symbol, left, each) for each in right]
-        return apply(symbol, self.scalar(left), self.scalar(right))
+    def binary(self, symbol: str, left: Expression, right: Expression) -> Expression:
+        if left.ufl_shape and symbol != "**":
+            return entrywise(lambda entry: self.apply(symbol, entry, right), left)
+        if symbol == "*":
+            return entrywise(lambda entry: self.apply(symbol, left, entry), right)
+        return self.apply(symbol, left, right)
 
-    def component(self, vector: ast.expr, index: ast.expr) -> Value:
-        items, place = self.visit(vector), self.visit(index)
-        if items == "x":  # x[1], as FEniCS spells y
-            items = [axis for axis in "xyz" if axis in self.variables]
-        if not isinstance(items, list):
+    def component(self, vector: ast.expr, index: ast.expr) -> Expression:
+        value, place = self.visit(vector), self.visit(index)
+        if value is self.names.variables.get("x"):  # x[1], as FEniCS spells y
+            variables = self.names.variables
+            value = ufl.as_vector([variables[axis] for axis in "xyz" if axis in variables])
+        if not value.ufl_shape:
             self.refuse("Only a vector, such as grad(u), takes an index in square brackets.")
-        if not isinstance(place, float) or place not in range(len(items)):
-            self.refuse(f"The index must be a whole number from 0 to {len(items) - 1}.")
-        return items[int(place)]
+        entries = components(value)
+        if place.ufl_shape or not is_constant(place) or number(place) not in range(len(entries)):
+            self.refuse(f"The index must be a whole number from 0 to {len(entries) - 1}.")
+        return entries[int(number(place))]
 
-    def points(self, arguments: list[ast.expr]) -> list[Tree]:
-        """Read arguments, of which a vector counts as its components."""
-        found = [each if isinstance(each, list) else [each] for each in map(self.visit, arguments)]
-        return [self.scalar(each) for vector in found for each in vector]
+    def points(self, arguments: list[ast.expr]) -> list[Expression]:
+        """Read the arguments of data or of delta, of which a vector counts as its components."""
+        values = [as_number(self.visit(argument)) for argument in arguments]
+        parts = (components(value) if value.ufl_shape else [value] for value in values)
+        self.check("call", points := [self.scalar(entry) for part in parts for entry in part])
+        return points
 
-    def of_data(self, name: str, arguments: list[Tree]) -> Value:
-        if name not in self.variables and name not in self.vectors:
-            for axis in sorted({*self.data[name]} & {*arguments} - {*self.variables}):
-                self.refuse(f"The data {name} have the axis {axis}, which the domain lacks.")
-            return Node(CALLED + name, tuple(arguments))
-        if arguments != list(self.data[name]):
-            self.refuse(f"{name} lives on a mesh, and is read where it is. Write just {name}.")
-        return list(self.vectors[name]) if name in self.vectors else name
+    def of_data(self, name: str, arguments: list[Expression] | None) -> Expression:
+        variables, axes = self.names.variables, self.names.data[name]
+        usual = [variables.get(axis) for axis in axes]
+        if name in variables:
+            if arguments not in (None, usual):
+                self.refuse(f"{name} lives on a mesh, and is read where it is. Write just {name}.")
+            return variables[name]
+        for axis in (axis for axis in axes if arguments is None and axis not in variables):
+            self.refuse(f"The data {name} have the axis {axis}, which the domain lacks.")
+        return self.names.call(self.key, name, *(usual if arguments is None else arguments))
 
-    def call(self, name: str, arguments: list[ast.expr]) -> Value:
-        function = _ALIASES.get(name.lower(), name.lower())
-        is_users = name in self.variables or name in self.parameters
-        if name in self.data:
+    def call(self, name: str, arguments: list[ast.expr]) -> Expression:
+        names, function = self.names, _ALIASES.get(name.lower(), name.lower())
+        is_users = name in names.variables or name in names.parameters
+        if name in names.data:
             return self.of_data(name, self.points(arguments))
-        if function == "delta" and self.gradients and not is_users:
-            return Node(f"{CALLED}delta", tuple(self.points(arguments)))
+        if function == "delta" and names.call and not is_users:
+            return names.call(self.key, "delta", *self.points(arguments))
         if function not in CALLS or (is_users and function not in _BUILT_IN):
-            if is_users or function == "pi":
-                hides = " Rename it if you mean the point source." * (name == "delta")
-                self.refuse(f"{name} is not a function. {_PRODUCT}{hides}")
-            if function in ("div", "laplace", "integral"):
-                self.refuse(
-                    f"{function} has a meaning only in pde, whose lines state equations. Give it a "
-                    f'line there, as in "w = {function}(...)", and use w here.'
-                )
-            known = [*self.calls, *self.data, *["delta"] * bool(self.gradients)]
-            self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
+            self.refuse_function(name, function, is_name=is_users or function == "pi")
         arity = {"grad": 1, "dot": 2}.get(function) or FUNCTIONS[function].arity
         if len(arguments) != arity if arity else len(arguments) < 2:
+            wanted = "1 argument" if arity == 1 else f"{arity or '2 or more'} arguments"
             self.refuse(
-                f"{function} takes {arity or '2 or more'} argument{'s' * (arity != 1)}, "
-                f"not {len(arguments)}. Decimals are written with a point, as in 0.5."
+                f"{function} takes {wanted}, not {len(arguments)}. Decimals are written with a "
+                "point, as in 0.5."
             )
+        operands = [*map(self.visit, arguments)]
         if function == "dot":
-            pairs = self.columns([self.visit(each) for each in arguments])
-            return balanced("+", [apply("*", *pair) for pair in pairs])
-        operands = self.scalars(arguments)
+            return self.joined("+", [self.apply("*", *pair) for pair in self.columns(operands)])
         if function == "grad":
-            if not isinstance(operands[0], str) or operands[0] not in self.gradients:
+            if all(operands[0] is not names.variables[unknown] for unknown in names.unknowns):
                 self.refuse("grad takes an unknown alone, as in grad(u).")
-            return list(self.gradients[operands[0]])
-        return apply(function, *operands) if arity else balanced(function, operands)
+            return ufl.grad(operands[0])
+        return self.apply(function, *operands) if arity else self.joined(function, operands)
+
+    def refuse_function(self, name: str, function: str, *, is_name: bool) -> NoReturn:
+        if is_name:
+            hides = " Rename it if you mean the point source." if name == "delta" else ""
+            self.refuse(f"{name} is not a function. {_PRODUCT}{hides}")
+        if function in ("div", "laplace", "integral"):
+            self.refuse(
+                f"{function} has a meaning only in pde, whose lines state equations. Give it a "
+                f'line there, as in "w = {function}(...)", and use w here.'
+            )
+        known = [*self.calls, *self.names.data, *(["delta"] if self.names.call else [])]
+        self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
+
+
+def tensor(key: str, rows: Sequence[Expression]) -> Expression:
+    """Return a vector of some scalars, or a matrix of some vectors."""
+    if len({row.ufl_shape for row in rows}) > 1:
+        raise InputError(f"{key}: its rows differ in length. Give each the same number of values.")
+    return ufl.as_tensor(list(rows))

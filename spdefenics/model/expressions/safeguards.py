@@ -1,7 +1,7 @@
 """Where FFCx would compute something else than a UFL expression says: rewrite it, or refuse it."""
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
@@ -11,6 +11,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_post_traversal
 
+from spdefenics.model.expressions.arithmetic import balanced, mark_of, rebuilt
+from spdefenics.model.placeholders import Symbol, constant_nodes
 from spdefenics.runtime.errors import InputError
 
 MAX_LEVELS = 225  # UFL's algorithms recurse, by up to four calls a level
@@ -20,9 +22,9 @@ _WHOLE = {classes.Power: 1, classes.BesselFunction: 0}  # operands that UFL need
 _OPPOSITES = {classes.LT: ufl.ge, classes.LE: ufl.gt, classes.GT: ufl.le, classes.GE: ufl.lt}
 
 
-def check_computable(key: str, template: Any, symbols: Mapping[Any, str]) -> None:
+def check_computable(key: str, expression: Any) -> None:
     """Refuse second derivatives that the elements lack, and Bessel functions that C lacks."""
-    for bessel in extract_type(template, classes.BesselFunction):
+    for bessel in extract_type(expression, classes.BesselFunction):
         if isinstance(bessel, classes.BesselI | classes.BesselK):
             raise InputError(
                 f"{key}: FFCx cannot compile bessel_I or bessel_K. Use a series or a fit, or for "
@@ -33,12 +35,12 @@ def check_computable(key: str, template: Any, symbols: Mapping[Any, str]) -> Non
                 f"{key}: FFCx would take the Bessel order {float(order):g} as a whole number. "
                 "Write half orders with sin and cos, and use a series or a fit for others."
             )
-    for outer in extract_type(template, classes.CompoundDerivative):
+    for outer in extract_type(expression, classes.CompoundDerivative):
         for inner in extract_type(outer.ufl_operands[0], classes.CompoundDerivative):
             for function in extract_type(inner, ufl.Coefficient):
-                if symbols.get(function, "t") != "t":
+                if isinstance(function, Symbol) and function.kind != "time":
                     raise InputError(
-                        f"{key}: it holds a second derivative of {symbols[function]}, which finite "
+                        f"{key}: it holds a second derivative of {function.name}, which finite "
                         "elements have only after integration by parts. State the equation as "
                         'pde, with div or laplace; a line such as "w = laplace(u)" gives it a name.'
                     )
@@ -49,10 +51,15 @@ def check_computable(key: str, template: Any, symbols: Mapping[Any, str]) -> Non
                     )
 
 
-def in_floats(template: Any) -> Any:
-    """Make whole numbers real: FFCx would compute 1 / conditional(test, 2, 4) in C's integers."""
+def in_floats(expression: Any) -> Any:
+    """Make whole numbers real: FFCx would compute 1 / conditional(test, 2, 4) in C's integers.
 
-    def rebuilt(node: Any, *operands: Any) -> Any:
+    The reader's marks go too.
+    """
+
+    def converted(node: Any, *operands: Any) -> Any:
+        if mark_of(node):
+            return operands[0]
         if isinstance(node, classes.IntValue):
             return classes.FloatValue(float(node))
         whole = next((place for kind, place in _WHOLE.items() if isinstance(node, kind)), None)
@@ -60,22 +67,23 @@ def in_floats(template: Any) -> Any:
             old if place == whole and isinstance(old, classes.IntValue) else new
             for place, (old, new) in enumerate(zip(node.ufl_operands, operands, strict=True))
         ]
-        return _rebuilt(node, kept)
+        return rebuilt(node, kept)
 
-    return map_expr_dag(rebuilt, template, compress=False)
+    return map_expr_dag(converted, expression, compress=False)
 
 
-def keeping_nan(template: Any) -> Any:
+def keeping_nan(expression: Any) -> Any:
     """Make a NaN show in the result where C's comparisons, fmin, fmax and pow would drop it.
 
     A branch that is not taken may still be NaN, as in where(u > 0, sqrt(u), 0).
     """
     risky: set[Any] = set()
-    for node in unique_post_traversal(template):
-        if _makes_nan(node) or not risky.isdisjoint(node.ufl_operands):
+    constants = constant_nodes(expression)  # which are known to be finite
+    for node in (node for node in unique_post_traversal(expression) if node not in constants):
+        if _makes_nan(node, constants) or not risky.isdisjoint(node.ufl_operands):
             risky.add(node)
 
-    def rebuilt(node: Any, *operands: Any) -> Any:
+    def guarded(node: Any, *operands: Any) -> Any:
         if isinstance(node, classes.Conditional) and node.ufl_operands[0] in risky:
             test, yes, no = operands
             true, false, nan = _verdicts(test)
@@ -87,36 +95,33 @@ def keeping_nan(template: Any) -> Any:
         if drops and not risky.isdisjoint(node.ufl_operands):
             p, q = operands
             numbers = ufl.And(ufl.eq(p, p), ufl.eq(q, q))
-            return ufl.conditional(numbers, _rebuilt(node, operands), p + q)
-        return _rebuilt(node, operands)
+            return ufl.conditional(numbers, rebuilt(node, operands), p + q)
+        return rebuilt(node, operands)
 
-    return map_expr_dag(rebuilt, template, compress=False) if risky else template
+    return map_expr_dag(guarded, expression, compress=False) if risky else expression
 
 
-def shallow(key: str, template: Any) -> Any:
+def shallow(key: str, expression: Any) -> Any:
     """Regroup long sums and products, such as Python's `sum` makes, into few levels."""
-    if _levels(template) <= _FEW_LEVELS:
-        return template
+    if _levels(expression) <= _FEW_LEVELS:
+        return expression
     joins: dict[type, Any] = {classes.Sum: operator.add, classes.Product: classes.Product}
 
     def joined(kind: type, parts: Sequence[Any]) -> Any:
-        half = len(parts) // 2
-        if half == 0:
-            return parts[0]
-        return joins[kind](joined(kind, parts[:half]), joined(kind, parts[half:]))
+        return balanced(joins[kind], parts) if kind in joins else parts[0]
 
     def gathered(node: Any, *operands: tuple[type, list[Any]]) -> tuple[type, list[Any]]:
         """Return a node's kind, with the parts of its chain; other kinds are one part."""
         kind = type(node)
         if kind not in joins:
-            return kind, [_rebuilt(node, [joined(*each) for each in operands])]
+            return kind, [rebuilt(node, [joined(*chain) for chain in operands])]
         chains = (parts if of is kind else [joined(of, parts)] for of, parts in operands)
         return kind, [part for chain in chains for part in chain]
 
-    template = joined(*map_expr_dag(gathered, template, compress=False))
-    if _levels(template) > MAX_LEVELS:
+    expression = joined(*map_expr_dag(gathered, expression, compress=False))
+    if _levels(expression) > MAX_LEVELS:
         raise too_deep(key)
-    return template
+    return expression
 
 
 def too_deep(key: str) -> InputError:
@@ -127,24 +132,22 @@ def too_deep(key: str) -> InputError:
     )
 
 
-def _rebuilt(node: Any, operands: Sequence[Any]) -> Any:
-    return node._ufl_expr_reconstruct_(*operands) if operands else node
-
-
 def _degree(function: fem.Function) -> int:
     return int(function.function_space.ufl_element().embedded_subdegree)
 
 
-def _levels(template: Any) -> int:
-    return int(map_expr_dag(lambda _, *below: 1 + max(below, default=0), template, compress=False))
+def _levels(expression: Any) -> int:
+    return int(
+        map_expr_dag(lambda _, *below: 1 + max(below, default=0), expression, compress=False)
+    )
 
 
-def _makes_nan(node: Any) -> bool:
+def _makes_nan(node: Any, constants: set[Any]) -> bool:
     """Say whether finite operands can give a NaN, or an infinity, from which one can follow."""
     if isinstance(node, classes.Power | classes.Division):
         second = node.ufl_operands[1]
         if isinstance(node, classes.Division):
-            return not isinstance(second, classes.ScalarValue | classes.Constant)
+            return second not in constants
         return not (isinstance(second, classes.IntValue) and 0 < int(second) <= 4)
     bounded = classes.Sin | classes.Cos | classes.Tanh | classes.Atan | classes.Erf
     return isinstance(node, classes.MathFunction | classes.BesselY) and not isinstance(

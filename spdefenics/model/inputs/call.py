@@ -2,49 +2,45 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms.analysis import extract_type
 
-from spdefenics.model.expressions.in_numpy import OPERATIONS
+from spdefenics.model.expressions.formula import Formula, Translator
 from spdefenics.model.inputs.table import Array, Table
-from spdefenics.model.placeholders import Reads, reads
+from spdefenics.model.placeholders import Expression, Reads, reads, symbols_in
 from spdefenics.runtime.errors import InputError
-
-type Formula = Callable[[Mapping[str, Any]], Any]  # of "t", "x" and the random numbers
-
-POINTS, TABLES = "delta()", "table()"  # how a coefficient's `uses` lists the two kinds
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
     """A table at some arguments, or with no table a unit point mass at them.
 
-    Attributes:
-        key: Where it first stood.
-        arguments: In UFL; `formulas` are the same for numpy.
-        uses: Which of "t", "x" and the random numbers the arguments depend on.
+    `key` is where it first stood.
     """
 
     key: str
+    name: str
     table: Table | None
-    arguments: tuple[Any, ...]
-    formulas: tuple[Formula, ...]
-    uses: frozenset[str]
+    arguments: tuple[Expression, ...]
 
     @functools.cached_property
     def reads(self) -> Reads:
         """Which of t, x and the random numbers the arguments depend on."""
         return reads(*self.arguments).without("tables")
 
+    @functools.cached_property
+    def formulas(self) -> list[Formula]:
+        """The arguments, for NumPy."""
+        return [*map(Translator(), self.arguments)]
+
     def where(self, known: Mapping[str, Any]) -> list[Any]:
-        """Return the arguments' values."""
-        with np.errstate(all="ignore"):
-            return [each(known) for each in self.formulas]
+        """Return the arguments' values, given "t", "x" and the random numbers."""
+        return [formula.at(known) for formula in self.formulas]
 
     def __call__(self, known: Mapping[str, Any]) -> Array:
         """Return the table's values. `known["x"]` is [axis, ...], and all must broadcast."""
@@ -52,39 +48,12 @@ class Call:
         return self.table(*self.where(known))
 
 
-def formula(key: str, node: Any, names: Mapping[Any, str], calls: Mapping[Any, Call]) -> Formula:
-    """Translate an argument from UFL to numpy."""
-
-    @functools.cache
-    def translated(node: Any) -> Formula:
-        if isinstance(node, classes.ScalarValue | classes.Zero):
-            number = np.float64(float(node))
-            return lambda known: number
-        if node in calls:
-            return calls[node]
-        if node in names:
-            return operator.itemgetter(names[node])
-        if isinstance(node, classes.Indexed):
-            vector, (index, *_) = node.ufl_operands
-            if isinstance(vector, classes.SpatialCoordinate):
-                return lambda known: known["x"][int(index)]
-        if type(node) not in OPERATIONS:
-            raise InputError(
-                f"{key}: the arguments of data and of delta are plain formulas, with no "
-                f"{type(node).__name__}. Write them with x[0], t, numbers and arithmetic."
-            )
-        function, operands = OPERATIONS[type(node)], [*map(translated, node.ufl_operands)]
-        return lambda known: function(*(each(known) for each in operands))
-
-    return translated(node)
-
-
-def point_sources(key: str, template: Any, calls: Mapping[Any, Call]) -> tuple[Any, Any]:
+def point_sources(key: str, expression: Expression) -> tuple[Any, Any]:
     """Split an expression into what has no delta, and the rest with x put at each delta's point.
 
     So a factor such as exp(x) is taken at the very point, and the mass is exact.
     """
-    deltas = {symbol for symbol, call in calls.items() if call.table is None}
+    deltas = {symbol for symbol in symbols_in(expression, "call") if symbol.reads.points}
 
     def parts(node: Any) -> dict[Any, Any]:
         """Return the factor of each delta, and under None the rest."""
@@ -93,7 +62,7 @@ def point_sources(key: str, template: Any, calls: Mapping[Any, Call]) -> tuple[A
         if node in deltas:
             return {node: ufl.as_ufl(1.0)}
         is_linear = classes.Sum | classes.Product | classes.Division | classes.Conditional
-        if isinstance(node, classes.Indexed) or not isinstance(node, is_linear):
+        if not isinstance(node, is_linear):
             raise _not_linear(key)
         *tests, p, q = node.ufl_operands
         if any(not deltas.isdisjoint(ufl.algorithms.extract_coefficients(x)) for x in tests):
@@ -101,20 +70,20 @@ def point_sources(key: str, template: Any, calls: Mapping[Any, Call]) -> tuple[A
         left, right = parts(p), parts(q)
         if isinstance(node, classes.Sum | classes.Conditional):
             join = functools.partial(ufl.conditional, *tests) if tests else operator.add
-            return {each: join(left.get(each, 0), right.get(each, 0)) for each in left | right}
+            return {delta: join(left.get(delta, 0), right.get(delta, 0)) for delta in left | right}
         if list(right) == [None]:
-            return {each: node._ufl_expr_reconstruct_(factor, q) for each, factor in left.items()}
+            return {delta: type(node)(factor, q) for delta, factor in left.items()}
         if list(left) == [None] and isinstance(node, classes.Product):
-            return {each: p * factor for each, factor in right.items()}
+            return {delta: p * factor for delta, factor in right.items()}
         raise _not_linear(key)
 
-    found, points = parts(template), ufl.as_ufl(0)
-    smooth = ufl.as_ufl(found.pop(None, 0))
-    for delta, factor in found.items():
+    factors, points = parts(expression), ufl.as_ufl(0)
+    smooth = ufl.as_ufl(factors.pop(None, 0))
+    for delta, factor in factors.items():
         factor = ufl.algorithms.expand_derivatives(ufl.as_ufl(factor))
-        if not ufl.algorithms.analysis.extract_type(factor, classes.Grad):
-            positions = ufl.algorithms.analysis.extract_type(factor, classes.SpatialCoordinate)
-            point = ufl.as_vector(calls[delta].arguments)
+        if not extract_type(factor, classes.Grad):
+            positions = extract_type(factor, classes.SpatialCoordinate)
+            point = ufl.as_vector(delta.meaning.arguments)
             factor = ufl.replace(factor, dict.fromkeys(positions, point))
         points += factor * delta
     return smooth, points

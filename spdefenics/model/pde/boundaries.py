@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.equation import Condition
-from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.letters import Entry, read_conditions
+from spdefenics.model.letters import Boundary, Entry, read_boundaries
+from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
@@ -21,7 +21,7 @@ from spdefenics.runtime.errors import InputError
 
 @dataclass(frozen=True)
 class Pair:
-    """A line with the unknown that is held in its place. `conditions` divide the boundary.
+    """A line with the unknown that is held in its place. `boundaries` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
     unknown stands `under` it. `diffused` has the unknowns whose gradients stand there.
@@ -31,7 +31,7 @@ class Pair:
     held: str
     under: bool
     diffused: tuple[str, ...]
-    conditions: tuple[Condition, ...]
+    boundaries: tuple[Boundary, ...]
 
 
 class Named(NamedTuple):
@@ -50,12 +50,11 @@ def named_in(entry: Entry) -> Named:
 
 def pair_up(
     lines: Sequence[Line],
-    unknown_of: Mapping[str, str],
     vocabulary: Vocabulary,
     boundaries: Mapping[str, Entry],
 ) -> list[Pair]:
-    """Return each line's pair. `unknown_of` maps unknowns and their gradients to the former."""
-    orders = [line.orders(unknown_of) for line in lines]
+    """Return each line's pair."""
+    orders = [line.orders for line in lines]
     # In dp = -div(v)*dt, v is the flux. Once p is held somewhere, v cannot be held in its place.
     carrying = [
         index
@@ -84,7 +83,7 @@ def pair_up(
     for line, order, held in zip(lines, orders, best_pairs(scores), strict=True):
         assert held is not None
         shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
-        carried = {name for term in line.fluxes.items() for name in names_in(collapsed(*term)[1])}
+        carried = values_in(*(collapsed(*term)[1] for term in line.fluxes.items()))
         (of_held,) = (other for other in lines if other.unknown == held)
         for name, entry in boundaries.items():
             # A flux or a velocity that is stated takes the place of the default condition.
@@ -98,34 +97,32 @@ def pair_up(
                     )
             if not shares[name] and (carried & stated.keys() or (rate and not rate.is_zero)):
                 shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
-        conditions = read_conditions(held, vocabulary, shares, diffusive=held in order)
+        walls = read_boundaries(held, vocabulary, shares, diffusive=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
-        pairs.append(Pair(line, held, held in order, diffused, conditions))
+        pairs.append(Pair(line, held, held in order, diffused, walls))
     return pairs
 
 
 def conditions_of(
     name: str, pairs: Sequence[Pair], vocabulary: Vocabulary
 ) -> tuple[Condition, ...]:
-    """Return where an unknown is held, and the fluxes of its line."""
-    (own,) = (pair for pair in pairs if pair.line.unknown == name)
-    if own.held == name:
-        return own.conditions
+    """Return where an unknown is held, and where its line has a flux."""
+    (of_line,) = (pair for pair in pairs if pair.line.unknown == name)
+    if of_line.held == name:
+        return tuple(wall.condition() for wall in of_line.boundaries)
     (holding,) = (pair for pair in pairs if pair.held == name)
     zero = vocabulary.coefficient("boundary", 0, "dirichlet")
     # Where a velocity alone is held, its own line gives way, so that u goes on following it.
-    by_part = {each.part.name: each for each in own.conditions}
+    by_part = {wall.part.name: wall for wall in of_line.boundaries}
     held = []
-    for condition in (each for each in holding.conditions if each.dirichlet is not None):
-        beside = by_part.get(condition.part.name, by_part.get(None))
-        is_alone = _drives(own.line, holding.line) and not (beside and beside.dirichlet)
-        held.append(replace(condition, gives_way=None if is_alone else holding.line.unknown))
-    # Robin's term acts on the other unknown, and so is no part of these.
-    fluxes = [replace(each, robin=zero) for each in own.conditions if each.dirichlet is None]
-    if _is_rate_of(name, own, pairs):
-        fixed = (each for each in own.conditions if each.dirichlet)
-        held += [replace(each, dirichlet=zero, gives_way=own.held) for each in fixed]
-    return (*held, *fluxes)
+    for wall in (wall for wall in holding.boundaries if wall.dirichlet):
+        beside = by_part.get(wall.part.name, by_part.get(None))
+        is_alone = _drives(of_line.line, holding.line) and not (beside and beside.dirichlet)
+        held.append(wall.condition(gives_way=None if is_alone else holding.line.unknown))
+    if _is_rate_of(name, of_line, pairs):
+        at_rest = (replace(wall, dirichlet=zero) for wall in of_line.boundaries if wall.dirichlet)
+        held += [wall.condition(gives_way=of_line.held) for wall in at_rest]
+    return (*held, *(wall.condition() for wall in of_line.boundaries if not wall.dirichlet))
 
 
 def _held_by_name(entry: Entry) -> Mapping[str, Coefficient]:
@@ -136,16 +133,16 @@ def _held_by_name(entry: Entry) -> Mapping[str, Coefficient]:
 
 def _drives(line: Line, other: Line) -> bool:
     """Say whether a line is that of a velocity, as in du = v*dt, and the other that of u."""
-    is_read = any(shape.linear == line.unknown for shape in other.implicit)
+    is_read = any(shape.value_of == line.unknown for shape in other.implicit)
     return bool(line.mass and other.mass) and is_read and not other.has_divergence
 
 
-def _is_rate_of(name: str, own: Pair, pairs: Sequence[Pair]) -> bool:
+def _is_rate_of(name: str, pair: Pair, pairs: Sequence[Pair]) -> bool:
     """Say whether `name` is 0 wherever its line gives way, as the rate of an unknown at rest."""
-    (line,) = (pair.line for pair in pairs if pair.line.unknown == own.held)
-    terms = [(shape.under, shape.linear) for shape in line.implicit]
-    at_rest = not any(each.dirichlet and "t" in each.dirichlet.uses for each in own.conditions)
-    is_rate = list(line.mass) == [own.held] and terms == [(None, name)]
+    (line,) = (other.line for other in pairs if other.line.unknown == pair.held)
+    terms = [(shape.under, shape.value_of) for shape in line.implicit]
+    at_rest = not any(wall.dirichlet and wall.dirichlet.reads.t for wall in pair.boundaries)
+    is_rate = list(line.mass) == [pair.held] and terms == [(None, name)]
     return at_rest and is_rate and not (line.explicit or line.noise)
 
 
@@ -188,16 +185,16 @@ def check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> N
                     )
 
 
-def check_walls_decide(pairs: Sequence[Pair], unknown_of: Mapping[str, str]) -> None:
+def check_walls_decide(pairs: Sequence[Pair]) -> None:
     """Refuse to hold T in dH = laplace(T)*dt if a step's matrix cannot tell H from it there."""
-    is_held = {pair.held: any(c.dirichlet for c in pair.conditions) for pair in pairs}
+    is_held = {pair.held: any(wall.dirichlet for wall in pair.boundaries) for pair in pairs}
     evolving = {pair.line.unknown for pair in pairs if pair.line.mass}
     for pair in pairs:
         line, other = pair.line, pair.held
         if line.mass or other not in evolving or is_held[other] or not is_held[line.unknown]:
             continue
-        linear = {unknown_of[str(shape.linear)] for shape in line.implicit}
-        if other in line.unknowns(unknown_of) - linear:
+        linear = {shape.linear.unknown for shape in line.implicit if shape.linear}
+        if other in line.unknowns - linear:
             line.source.refuse(
                 f"Where {line.unknown} is held, a step finds {other} from this line's linear "
                 f"terms, and none has it. Lend it a linear part of the largest slope: for "
@@ -209,7 +206,7 @@ def check_walls_decide(pairs: Sequence[Pair], unknown_of: Mapping[str, str]) -> 
 def doubts_about_owners(pairs: Sequence[Pair]) -> Iterator[str]:
     """Doubt a clamp with a flux other than 0, which may be meant for another line."""
     static = {p.line.unknown for p in pairs if not (p.line.mass or p.line.unknown in p.diffused)}
-    fed = {p.line.unknown for p in pairs for c in p.conditions if not c.flux.is_zero}
+    fed = {p.line.unknown for p in pairs for wall in p.boundaries if not wall.flux.is_zero}
     for pair in pairs:
         name, others = pair.line.unknown, {*pair.diffused}
         is_crosswise = pair.line.heading.names_it and len(others) == 1 and name not in others

@@ -1,145 +1,146 @@
-"""Arithmetic on expression trees that leaves out zeros and ones, and derivatives in space."""
+"""Gradients and divergences in a line, and the parts of the unknowns that an expression holds."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from typing import NamedTuple
 
-from spdefenics.model.expressions.operations import Node, Tree, Tunable, apply, balanced, names_in
+import ufl
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
 
-DIV, INTEGRAL = "div()", "integral()"  # as `names_in` lists these operations
+from spdefenics.model.expressions.arithmetic import ZERO, is_literal, mark_of
+from spdefenics.model.expressions.operations import apply
+from spdefenics.model.expressions.slope import chain_rule
+from spdefenics.model.placeholders import (
+    Expression,
+    Placeholders,
+    Reads,
+    Symbol,
+    absolute,
+    is_constant,
+    reads,
+)
 
 
 class NoDerivative(Exception):
-    """A tree has no derivative inside a cell that means anything. The argument says why."""
+    """An expression has no derivative inside a cell that means anything. The argument says why."""
 
 
-class Uniform(str):
-    """The name of a variable that is the same at every point, such as a random number."""
+class Operand(NamedTuple):
+    """An unknown's value, or with an `axis` that component of its gradient."""
+
+    unknown: str
+    axis: int | None
+    expression: Expression
 
 
-def is_plain(tree: Tree, number: float) -> bool:
-    """Say whether a tree is this number. One that follows from parameters counts only as 0."""
-    return isinstance(tree, float) and tree == number and not (isinstance(tree, Tunable) and tree)
+def as_operand(node: Expression) -> Operand | None:
+    """Return the operand that a node is, if it is one."""
+    if isinstance(node, Symbol):
+        return Operand(node.name, None, node) if node.kind == "unknown" else None
+    if isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.Grad):
+        gradient, indices = node.ufl_operands
+        if value := as_operand(gradient.ufl_operands[0]):
+            return Operand(value.unknown, int(indices[0]), node)
+    return None
 
 
-def plus(*terms: Tree) -> Tree:
-    """Return the sum."""
-    kept = [each for each in terms if not is_plain(each, 0)]
-    return balanced("+", kept) if kept else 0.0
+def operands_in(*expressions: Expression) -> set[Operand]:
+    """Return the operands that some expressions hold, inside their integrals too."""
+    operands, seen, pending = set(), set(expressions), list(expressions)
+    while pending:
+        if operand := as_operand(node := pending.pop()):
+            operands.add(operand)
+            continue
+        is_integral = isinstance(node, Symbol) and node.kind == "integral"
+        parts = {node.meaning.expression} if is_integral else {*node.ufl_operands}
+        pending += parts - seen
+        seen |= parts
+    return operands
 
 
-def minus(tree: Tree) -> Tree:
-    """Return the negative."""
-    if isinstance(tree, Node) and tree.operation == "negate":
-        return tree.operands[0]
-    return apply("negate", tree)
+def values_in(*expressions: Expression) -> set[str]:
+    """Return the unknowns whose values some expressions hold."""
+    return {operand.unknown for operand in operands_in(*expressions) if operand.axis is None}
 
 
-def times(p: Tree, q: Tree) -> Tree:
-    """Return the product."""
-    for one, other in ((p, q), (q, p)):
-        if is_plain(one, 0):
-            return 0.0
-        if is_plain(one, 1):
-            return other
-        if is_plain(one, -1):
-            return minus(other)
-    if isinstance(q, Node) and q.operation == "negate":
-        return minus(times(p, minus(q)))
-    return apply("*", p, q)
+def slopes_in(*expressions: Expression) -> set[str]:
+    """Return the unknowns whose gradients some expressions hold."""
+    return {operand.unknown for operand in operands_in(*expressions) if operand.axis is not None}
 
 
-def over(p: Tree, q: Tree) -> Tree:
-    """Return the quotient."""
-    return p if is_plain(p, 0) else apply("/", p, q)
+class Notation:
+    """The symbols that a line has until it is split: the differentials, and a mark for div.
 
-
-def gross(tree: Tree) -> Tree:
-    """Return the tree's value if none of its terms cancelled another."""
-    match tree:
-        case Node("+" | "*", operands):
-            return Node(tree.operation, tuple(map(gross, operands)))
-        case Node("negate" | "explicit", (operand,)):
-            return gross(operand)
-        case Node("/", (numerator, denominator)):
-            return Node("/", (gross(numerator), apply("abs", denominator)))
-        case Node("@delta"):
-            return tree
-    return apply("abs", tree)
-
-
-def _square(p: Tree) -> Tree:
-    return apply("**", p, 2.0)
-
-
-_SLOPES: dict[str, Callable[[Tree], Tree]] = {
-    "negate": lambda p: -1.0,
-    "sin": lambda p: apply("cos", p),
-    "cos": lambda p: minus(apply("sin", p)),
-    "tan": lambda p: plus(1.0, _square(apply("tan", p))),
-    "asin": lambda p: over(1.0, apply("sqrt", plus(1.0, minus(_square(p))))),
-    "acos": lambda p: minus(_SLOPES["asin"](p)),
-    "atan": lambda p: over(1.0, plus(1.0, _square(p))),
-    "sinh": lambda p: apply("cosh", p),
-    "cosh": lambda p: apply("sinh", p),
-    "tanh": lambda p: plus(1.0, minus(_square(apply("tanh", p)))),
-    "exp": lambda p: apply("exp", p),
-    "log": lambda p: over(1.0, p),
-    "sqrt": lambda p: over(0.5, apply("sqrt", p)),
-    "abs": lambda p: apply("sign", p),
-    "erf": lambda p: times(1.1283791670955126, apply("exp", minus(_square(p)))),  # 2 / √π
-}
-_SMOOTH = {*_SLOPES, "+", "*", "/", "**", "min", "max", "explicit"}
-_JUMPS = {"sign", "floor", "mod", "atan2", "<", "<=", ">", ">=", "==", "!=", "and", "or", "not"}
-
-
-def derivative(tree: Tree, axis: int, gradients: Mapping[str, Sequence[str]]) -> Tree:
-    """Differentiate along an axis. `gradients` names the components for each unknown.
-
-    The chain rule is applied to the unknowns here, so that what is linear in their gradients can
-    be seen. UFL does the rest, as it knows how to on a surface.
+    Attributes:
+        dt: The differential of time.
+        du: Those of the unknowns that evolve, by name.
+        weak: A factor 1 in every flux. UFL would drop the div of a constant, whose weak form is
+            not 0 on the boundary.
     """
-    components = {each for names in gradients.values() for each in names}
 
-    def slope(tree: Tree) -> Tree:
-        if not varies_in_space(tree):
-            return 0.0
-        if isinstance(tree, str):
-            if tree in components:
+    def __init__(self, symbols: Placeholders, evolving: list[str]) -> None:
+        self.dt = symbols.new("notation", "t", Reads(), uniform=True)
+        self.du = {name: symbols.new("notation", name, Reads(), uniform=False) for name in evolving}
+        self.weak = symbols.new("notation", "div", Reads(), uniform=False)
+
+    def divergence(self, flux: list[Expression]) -> Expression:
+        """Return the divergence of a vector with these components."""
+        if all(is_literal(component, 0) for component in flux):
+            return ZERO
+        return ufl.div(ufl.as_vector([self.weak * component for component in flux]))
+
+    def differentials(self, expression: Expression) -> set[Symbol]:
+        """Return the differentials that an expression holds: of t, of unknowns and of noises."""
+        symbols = (n for n in traverse_unique_terminals(expression) if isinstance(n, Symbol))
+        return {symbol for symbol in symbols if symbol.kind in ("notation", "increment")} - {
+            self.weak
+        }
+
+    def has_divergence(self, expression: Expression) -> bool:
+        """Say whether an expression holds a div or a laplace."""
+        return any(node is self.weak for node in traverse_unique_terminals(expression))
+
+
+def derivative(expression: Expression, axis: int) -> Expression:
+    """Differentiate a scalar along an axis.
+
+    The chain rule is applied at once, so that what is linear in the unknowns' gradients shows.
+    """
+
+    @functools.cache
+    def of(node: Expression) -> Expression:
+        if not _varies_in_space(node):
+            return ZERO
+        if operand := as_operand(node):
+            if operand.axis is not None:
                 raise NoDerivative("second")
-            return gradients[tree][axis] if tree in gradients else Node("dx", (tree, float(axis)))
-        assert isinstance(tree, Node)
-        name, (p, *rest) = tree.operation, tree.operands
-        if name in _JUMPS or (name == "where" and varies_in_space(p)):
+            return ufl.grad(node)[axis]
+        if isinstance(node, classes.Terminal | classes.Indexed):
+            return node.dx(axis)
+        if isinstance(node, classes.Variable):
+            inner, mark = of(node.expression()), mark_of(node)
+            return apply("explicit", inner) if mark and mark.function == "explicit" else inner
+        is_switch = isinstance(node, classes.Conditional) and _varies_in_space(node.ufl_operands[0])
+        if is_switch or isinstance(node, classes.Atan2):
             raise NoDerivative("jump")
-        if name == "where":
-            return apply("where", p, *map(slope, rest))
-        if name not in _SMOOTH:
-            if not names_in(tree).isdisjoint({*gradients, *components}):
-                raise NoDerivative("second")
-            return Node("dx", (tree, float(axis)))
-        if name == "explicit":
-            return apply("explicit", slope(p))
-        if name in _SLOPES:
-            return times(_SLOPES[name](p), slope(p))
-        (q,) = rest
-        if name == "+":
-            return plus(slope(p), slope(q))
-        if name == "*":
-            return plus(times(q, slope(p)), times(p, slope(q)))
-        if name == "/":
-            return plus(over(slope(p), q), minus(times(over(p, _square(q)), slope(q))))
-        if name == "**":
-            lower = plus(q, -1.0)
-            by_base = times(q, p if is_plain(lower, 1) else apply("**", p, lower))
-            by_exponent = times(tree, apply("log", p)) if varies_in_space(q) else 0.0
-            return plus(times(by_base, slope(p)), times(by_exponent, slope(q)))
-        first = apply(">" if name == "max" else "<", p, q)
-        return plus(times(first, slope(p)), times(apply("not", first), slope(q)))
+        return chain_rule(node, of)
 
-    return slope(tree)
+    return of(expression)
 
 
-def varies_in_space(tree: Tree) -> bool:
-    """Say whether a tree may differ from place to place."""
-    if isinstance(tree, Node):
-        return tree.operation != "integral" and any(map(varies_in_space, tree.operands))
-    return isinstance(tree, str) and not isinstance(tree, Uniform) and tree not in ("t", "dt")
+def _varies_in_space(node: Expression) -> bool:
+    needs = reads(node)
+    fields = (n for n in traverse_unique_terminals(node) if isinstance(n, Symbol))
+    return needs.x or needs.data or not all(field.is_cellwise_constant() for field in fields)
+
+
+def gross(node: Expression) -> Expression:
+    """Return an expression's value if none of its terms cancelled another."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Sum | classes.Product) and not is_constant(node):
+        return type(node)(*map(gross, operands))
+    if isinstance(node, classes.Division):
+        return gross(operands[0]) / absolute(operands[1])
+    if (mark := mark_of(node)) and mark.function == "explicit":
+        return gross(operands[0])
+    return node if isinstance(node, Symbol) and node.reads.points else absolute(node)

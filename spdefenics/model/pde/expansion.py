@@ -1,143 +1,157 @@
 """Takes a line apart into terms, each with one differential and linear in at most one unknown."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from spdefenics.model.expressions.operations import Node, Tree, names_in
-from spdefenics.model.expressions.reader import MAX_OPERATIONS
-from spdefenics.model.pde.calculus import (
-    DIV,
-    INTEGRAL,
-    derivative,
-    is_plain,
+from ufl import classes
+
+from spdefenics.model.expressions.arithmetic import (
+    ONE,
+    Sizes,
+    components,
+    mark_of,
     minus,
-    over,
     plus,
     times,
+    vanishes,
 )
+from spdefenics.model.expressions.reader import MAX_OPERATIONS
+from spdefenics.model.pde.calculus import (
+    Notation,
+    Operand,
+    as_operand,
+    derivative,
+    operands_in,
+    slopes_in,
+)
+from spdefenics.model.placeholders import Expression, Symbol, reads
 
 
 class Shape(NamedTuple):
     """A term but for its factor: ∂/∂x[under] (factor * linear) * differential.
 
-    `linear` is an unknown or a component of its gradient. Each part may be missing. `needs` has
-    those of t, the unknowns and integrals that the factor of `linear` depends on; it keeps the
-    linear part of u + u*grad(u) apart.
+    Each part may be missing. `needs` has the operands, "t" and "integral" if the factor of `linear`
+    depends on them; it keeps the linear part of u + u*grad(u) apart.
     """
 
-    differential: str | None = None
+    differential: Symbol | None = None
     under: int | None = None
-    linear: str | None = None
-    needs: tuple[str, ...] = ()
+    linear: Operand | None = None
+    needs: frozenset[Hashable] = frozenset()
+
+    @property
+    def value_of(self) -> str | None:
+        """The unknown in whose value it is linear, if any."""
+        return self.linear.unknown if self.linear and self.linear.axis is None else None
+
+    @property
+    def slope_of(self) -> str | None:
+        """The unknown in whose gradient it is linear, if any."""
+        return self.linear.unknown if self.linear and self.linear.axis is not None else None
 
 
 class TooLarge(Exception):
     """A factor has grown past the limit on operations."""
 
 
-type Terms = dict[Shape, Tree]  # the factor of each shape
+type Factors = dict[Shape, Expression]  # the factor of each shape
+type Summand = tuple[Shape, Expression]
 
 
 class Expander:
-    """Expands trees that `LineReader` has passed.
+    """Expands the UFL that `LineReader` has passed.
 
     A product of unknowns, such as u*(1 - u), stays whole. Only a gradient is taken out of one,
     as from a(u)*grad(v).
     """
 
-    def __init__(self, gradients: Mapping[str, Sequence[str]], differentials: Collection[str]):
-        self._gradients, self._differentials = gradients, differentials
-        self._components = {each for names in gradients.values() for each in names}
-        self._unknowns = {*gradients, *self._components}
-        self._structure = {*differentials, DIV}
+    def __init__(self, notation: Notation) -> None:
+        self._notation, self._sizes = notation, Sizes()
 
-    def expand(self, tree: Tree) -> Terms:
-        """Return the terms whose sum is the tree."""
-        if isinstance(tree, str) and tree in self._differentials:
-            return {Shape(differential=tree): 1.0}
-        if isinstance(tree, str) and tree in self._unknowns:
-            return {Shape(linear=tree): 1.0}
-        if not isinstance(tree, Node) or tree.names.isdisjoint(self._structure | self._unknowns):
-            return self.merged([(Shape(), tree)])
-        first, *rest = tree.operands
-        match tree.operation:
-            case "+":
-                return self.merged(
-                    term for each in tree.operands for term in self.expand(each).items()
-                )
-            case "negate":
-                return {shape: minus(factor) for shape, factor in self.expand(first).items()}
-            case "explicit":
-                return self.merged(collapsed(*term) for term in self.expand(first).items())
-            case "div":
+    def expand(self, node: Expression, under: int | None = None) -> Factors:
+        """Return the terms whose sum is a scalar. It may be the component `under` of a flux."""
+        if node is self._notation.weak:
+            return {Shape(): ONE}
+        if isinstance(node, Symbol) and self._notation.differentials(node):
+            return {Shape(differential=node): ONE}
+        if operand := as_operand(node):
+            return {Shape(linear=operand): ONE}
+        if not (self._has_notation(node) or operands_in(node)):
+            return self.merged([(Shape(), node)])
+        match node, *node.ufl_operands:
+            case classes.Sum(), p, q:
+                return self.merged([*self.expand(p, under).items(), *self.expand(q, under).items()])
+            case classes.Variable(), inner, _ if (m := mark_of(node)) and m.function == "explicit":
+                return self.merged(collapsed(*term) for term in self.expand(inner).items())
+            case classes.Div(), flux:
                 return self.merged(
                     (shape._replace(under=axis), factor)
-                    for axis, each in enumerate(tree.operands)
-                    for shape, factor in self.expand(each).items()
+                    for axis, component in enumerate(components(flux))
+                    for shape, factor in self.expand(component, axis).items()
                 )
-            case "*":
-                return self._product(tree, first, rest[0])
-            case "/":
-                terms = self.expand(first)
-                if any(shape.under is not None or shape.differential for shape in terms):
-                    return self._product(tree, first, over(1.0, rest[0]))
-                if not self._has_unknowns(rest[0]) or self._has_gradient(terms):
-                    return self.merged((shape, over(c, rest[0])) for shape, c in terms.items())
-        return {Shape(): tree}
+            case classes.Product(), p, q:
+                return self._product(node, p, q, under)
+            case classes.Division(), p, q:
+                if self._has_notation(p):
+                    return self._product(node, p, 1.0 / q, under)
+                terms = self.expand(p, under)
+                if not operands_in(q) or any(shape.slope_of for shape in terms):
+                    return self.merged((shape, factor / q) for shape, factor in terms.items())
+        return {Shape(): node}
 
-    def merged(self, terms: Iterable[tuple[Shape, Tree]]) -> Terms:
+    def merged(self, terms: Iterable[Summand]) -> Factors:
         """Add up the factors of each shape, and leave out those that are 0."""
         factors = defaultdict(list)
         for shape, factor in terms:
-            needs = names_in(factor) & {*self._unknowns, "t", INTEGRAL} if shape.linear else ()
-            factors[shape._replace(needs=tuple(sorted(needs)))].append(factor)
-        sums = {shape: plus(*each) for shape, each in factors.items()}
-        if sum(each.size for each in sums.values() if isinstance(each, Node)) > MAX_OPERATIONS:
+            factors[shape._replace(needs=_needs(factor)) if shape.linear else shape].append(factor)
+        sums = {shape: plus(*parts) for shape, parts in factors.items()}
+        if self._sizes.total(sums.values()) > MAX_OPERATIONS:
             raise TooLarge
-        return {shape: factor for shape, factor in sums.items() if not is_plain(factor, 0)}
+        return {shape: factor for shape, factor in sums.items() if not vanishes(factor)}
 
-    def _product(self, whole: Tree, p: Tree, q: Tree) -> Terms:
-        left, right = self.expand(p), self.expand(q)
-        is_bare = names_in(whole).isdisjoint(self._structure)
-        nonlinear = self._has_unknowns(p) and self._has_unknowns(q)
-        if is_bare and nonlinear and not self._has_gradient(left | right):
+    def _has_notation(self, node: Expression) -> bool:
+        return self._notation.has_divergence(node) or bool(self._notation.differentials(node))
+
+    def _product(
+        self, whole: Expression, p: Expression, q: Expression, under: int | None
+    ) -> Factors:
+        left, right = self.expand(p, under), self.expand(q, under)
+        has_slope = any(shape.slope_of for shape in left | right)
+        if operands_in(p) and operands_in(q) and not (has_slope or self._has_notation(whole)):
             return {Shape(): whole}
-        return self.merged(
-            term
-            for one in left.items()
-            for other in right.items()
-            for term in self._pair(one, other)
-        )
+        pairs = ((one, other) for one in left.items() for other in right.items())
+        return self.merged(term for pair in pairs for term in self._multiplied(pair, under))
 
-    def _pair(self, *both: tuple[Shape, Tree]) -> Iterable[tuple[Shape, Tree]]:
-        # The one under a div keeps its unknown, or else the one with a gradient.
-        (outer, c), (inner, factor) = sorted(
-            both,
-            key=lambda term: (
-                term[0].under is not None,
-                term[0].linear in self._components,
-                term[0].linear is not None,
-            ),
-        )
+    def _multiplied(self, pair: tuple[Summand, Summand], under: int | None) -> list[Summand]:
+        def claim(term: Summand) -> tuple[bool, ...]:
+            """The one under a div keeps its operand, or else the one with a gradient. Of two
+            gradients it is the one that makes the flux a diffusion, as in |grad(u)|^2*grad(u)."""
+            shape, factor = term
+            is_along = shape.linear is not None and shape.linear.axis == under
+            has = shape.under is not None, bool(shape.slope_of), bool(shape.linear)
+            return *has, not slopes_in(factor), is_along
+
+        (outer, c), (inner, factor) = sorted(pair, key=claim)
         c = collapsed(outer, c)[1]
-        shape = inner._replace(differential=inner.differential or outer.differential)
+        differential = outer.differential if inner.differential is None else inner.differential
+        shape = inner._replace(differential=differential)
         if shape.under is None:
             return [(shape, times(c, factor))]
-        slope = derivative(c, shape.under, self._gradients)  # c div F = div(c F) - F . grad c
+        slope = derivative(c, shape.under)  # c div F = div(c F) - F . grad c
         by_parts = self.expand(minus(times(slope, collapsed(inner, factor)[1])))
-        rest = [(s._replace(differential=shape.differential), f) for s, f in by_parts.items()]
+        rest = [(s._replace(differential=differential), f) for s, f in by_parts.items()]
         return [(shape, times(c, factor)), *rest]
 
-    def _has_unknowns(self, tree: Tree) -> bool:
-        return not self._unknowns.isdisjoint(names_in(tree))
 
-    def _has_gradient(self, terms: Terms) -> bool:
-        return any(shape.linear in self._components for shape in terms)
-
-
-def collapsed(shape: Shape, factor: Tree) -> tuple[Shape, Tree]:
-    """Return a term with its unknown moved into its factor."""
+def collapsed(shape: Shape, factor: Expression) -> Summand:
+    """Return a term with its operand moved into its factor."""
     if shape.linear is None:
         return shape, factor
-    return shape._replace(linear=None, needs=()), times(factor, shape.linear)
+    return Shape(shape.differential, shape.under), times(factor, shape.linear.expression)
+
+
+def _needs(factor: Expression) -> frozenset[Hashable]:
+    needs = reads(factor)
+    others = {"t": needs.t, "integral": needs.integrals}
+    return frozenset([*operands_in(factor), *filter(others.get, others)])

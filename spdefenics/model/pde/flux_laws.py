@@ -7,36 +7,37 @@ line. Solved apart, on one element, the two would leave a zigzag from node to no
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
-from spdefenics.model.expressions.operations import Node, Tree, names_in
-from spdefenics.model.pde.calculus import minus, over, plus, times
-from spdefenics.model.pde.expansion import Shape, Terms, collapsed
+from spdefenics.model.expressions.arithmetic import ZERO, minus, plus, substituted, times
+from spdefenics.model.pde.calculus import operands_in, slopes_in, values_in
+from spdefenics.model.pde.expansion import Factors, Shape, collapsed
 from spdefenics.model.pde.line import Line, Splitter
+from spdefenics.model.placeholders import Expression
+
+type Laws = Mapping[str, Expression]  # what each of some unknowns is equal to
 
 
-def given_by(line: Line, unknown_of: Mapping[str, str]) -> set[str]:
+def given_by(line: Line) -> set[str]:
     """Return the unknowns that a line without dt could give point by point: it has no slope of
     theirs, and no divergence."""
-    if line.mass or line.has_divergence:
-        return set()
-    return line.unknowns(unknown_of) - line.slopes(unknown_of)
+    return set() if line.mass or line.has_divergence else line.unknowns - line.slopes
 
 
-def definitions(lines: Sequence[Line], unknown_of: Mapping[str, str]) -> dict[str, Tree]:
+def definitions(lines: Sequence[Line]) -> Laws:
     """Return each such line, solved for its own unknown's linear term."""
-    found = {}
-    for line in (line for line in lines if line.unknown in given_by(line, unknown_of)):
-        if own := [factor for shape, factor in line.terms if shape.linear == line.unknown]:
-            rest = [collapsed(*term)[1] for term in line.terms if term[0].linear != line.unknown]
-            found[line.unknown] = over(minus(plus(*rest)), plus(*own))
-    return found
+    solved = {}
+    for line in (line for line in lines if line.unknown in given_by(line)):
+        if linear := [factor for shape, factor in line.terms if shape.value_of == line.unknown]:
+            rest = [collapsed(*term)[1] for term in line.terms if term[0].value_of != line.unknown]
+            solved[line.unknown] = minus(plus(*rest)) / plus(*linear)
+    return solved
 
 
-def resolved(defined: Mapping[str, Tree]) -> dict[str, Tree]:
+def resolved(defined: Laws) -> Laws:
     """Return definitions with those that they use written out. Any in a circle are left out."""
-    pending, found = dict(defined), dict[str, Tree]()
-    while ready := [n for n, tree in pending.items() if names_in(tree) & pending.keys() <= {n}]:
-        found |= {name: _substituted(pending.pop(name), found) for name in ready}
-    return found
+    pending, done = dict(defined), dict[str, Expression]()
+    while ready := [n for n, law in pending.items() if values_in(law) & pending.keys() <= {n}]:
+        done |= {name: _written_out(pending.pop(name), done) for name in ready}
+    return done
 
 
 def with_flux_laws(
@@ -46,29 +47,26 @@ def with_flux_laws(
 
     `held` has, for each boundary, the unknowns that it holds by name.
     """
-    unknown_of = splitter.unknown_of
-    typed = definitions(lines, unknown_of)
+    typed = definitions(lines)
     whole = resolved(typed)
-
-    def slopes(tree: Tree) -> set[str]:
-        return {unknown_of[name] for name in names_in(tree) if unknown_of.get(name, name) != name}
-
     # Beside a line that diffuses h, q = -grad(h) is a velocity, and no flux law of its own.
-    diffused = {n for line in lines for n, order in line.orders(unknown_of).items() if order == 2}
-    potentials = {*unknown_of.values()} - diffused - {n for n in whole if slopes(whole[n])}
-    laws = {name: law for name, law in whole.items() if slopes(law) & potentials}
+    diffused = {name for line in lines for name, order in line.orders.items() if order == 2}
+    potentials = (
+        {*splitter.vocabulary.unknowns} - diffused - {n for n in whole if slopes_in(whole[n])}
+    )
+    laws = {name: law for name, law in whole.items() if slopes_in(law) & potentials}
     # A flux that is held together with its potential starts a problem of first order.
     for names in held:
-        laws = {n: law for n, law in laws.items() if n not in names or not slopes(law) & {*names}}
+        laws = {
+            n: law for n, law in laws.items() if n not in names or not slopes_in(law) & {*names}
+        }
 
     balances = [
-        line
-        for line in lines
-        if line.unknown not in whole and line.orders(unknown_of).get(line.unknown) != 2
+        line for line in lines if line.unknown not in whole and line.orders.get(line.unknown) != 2
     ]
-    fluxes = {name for line in balances for name in line.orders(unknown_of)}
+    fluxes = {name for line in balances for name in line.orders}
     for line in lines:
-        is_law = line.unknown in given_by(line, unknown_of) and line.slopes(unknown_of) & potentials
+        is_law = line.unknown in given_by(line) and line.slopes & potentials
         if is_law and line.unknown in fluxes - typed.keys():
             line.source.refuse(
                 f"A flux law needs a term that is linear in {line.unknown}. Multiply out, as in "
@@ -82,36 +80,31 @@ def with_flux_laws(
     ]
 
 
-def _with_laws(
-    line: Line, laws: Mapping[str, Tree], of_named: Sequence[Mapping[str, Tree]], splitter: Splitter
-) -> Line:
-    slopes = {
-        component: (name, axis)
-        for name in laws
-        for axis, component in enumerate(splitter.gradients[name])
-    }
-    axes = range(len(splitter.gradients[line.unknown]))
+def _with_laws(line: Line, laws: Laws, of_named: Sequence[Laws], splitter: Splitter) -> Line:
+    symbols = splitter.vocabulary.placeholders
 
-    def divergence(axis: int, flux: Tree) -> Tree:
-        return Node("div", tuple(_substituted(flux, laws) if i == axis else 0.0 for i in axes))
+    def divergence(axis: int, flux: Expression) -> Expression:
+        parts = [_written_out(flux, laws) if i == axis else ZERO for i in range(len(symbols.x))]
+        return splitter.notation.divergence(parts)
 
-    taken: dict[Shape, Tree] = {}
-    fluxes: Terms = {}
+    taken: Factors = {}
+    fluxes: Factors = {}
     for shape, factor in line.terms:
-        flux = collapsed(shape, factor)[1]
-        if shape.under is not None and not names_in(flux).isdisjoint(laws):
-            taken[shape], fluxes[shape] = divergence(shape.under, flux), factor
-        elif shape.under is None and shape.linear in slopes:  # grad(J)[0] is a divergence too
-            name, axis = slopes[shape.linear]
-            taken[shape] = times(factor, divergence(axis, name))
-            fluxes[shape._replace(under=axis, linear=name)] = factor
+        flux, linear = collapsed(shape, factor)[1], shape.linear
+        if shape.under is not None:
+            if values_in(flux) & laws.keys():
+                taken[shape], fluxes[shape] = divergence(shape.under, flux), factor
+        elif linear and linear.axis is not None and linear.unknown in laws:  # as grad(J)[0] is
+            value = linear._replace(axis=None, expression=symbols.u[linear.unknown])
+            taken[shape] = times(factor, divergence(linear.axis, value.expression))
+            fluxes[shape._replace(under=linear.axis, linear=value)] = factor
     if not taken:
         return line
     for shape, factor in [*fluxes.items()]:
         flux = collapsed(shape, factor)[1]
-        for inner in (_substituted(flux, written_out) for written_out in of_named):
-            if strains := names_in(inner) & laws.keys() - names_in(flux):  # as e is in s = 2*e
-                fluxes[shape._replace(linear=None, needs=(str(shape.linear), *strains))] = inner
+        for inner in (_written_out(flux, others) for others in of_named):
+            if strains := values_in(inner) & laws.keys() - values_in(flux):  # as e is in s = 2*e
+                fluxes[Shape(under=shape.under, needs=frozenset([shape.linear, *strains]))] = inner
     implicit, explicit = (
         {shape: factor for shape, factor in terms.items() if shape not in taken}
         for terms in (line.implicit, line.explicit)
@@ -120,7 +113,8 @@ def _with_laws(
     return splitter.extended(rest, plus(*taken.values()))
 
 
-def _substituted(tree: Tree, values: Mapping[str, Tree]) -> Tree:
-    if isinstance(tree, Node) and not tree.names.isdisjoint(values):
-        return Node(tree.operation, tuple(_substituted(part, values) for part in tree.operands))
-    return values.get(tree, tree) if isinstance(tree, str) else tree
+def _written_out(expression: Expression, laws: Laws) -> Expression:
+    values = (operand for operand in operands_in(expression) if operand.axis is None)
+    return substituted(
+        expression, {v.expression: laws[v.unknown] for v in values if v.unknown in laws}
+    )

@@ -1,16 +1,21 @@
 """One line, split by how each of its terms is treated."""
 
+import functools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from spdefenics.model.expressions.operations import Tree, names_in
-from spdefenics.model.expressions.reader import MAX_OPERATIONS, Value
+import ufl
+
+from spdefenics.model.expressions.arithmetic import ZERO, minus, plus
+from spdefenics.model.expressions.reader import MAX_OPERATIONS, NOT_REAL
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.pde.calculus import INTEGRAL, NoDerivative, minus, plus
-from spdefenics.model.pde.expansion import Expander, Shape, Terms, TooLarge, collapsed
+from spdefenics.model.noise import Noise
+from spdefenics.model.pde.calculus import NoDerivative, Notation, operands_in, slopes_in
+from spdefenics.model.pde.expansion import Expander, Factors, Shape, Summand, TooLarge, collapsed
 from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line_reader import LineReader
 from spdefenics.model.pde.source import Source
+from spdefenics.model.placeholders import Expression, reads
 
 
 @dataclass(frozen=True)
@@ -24,11 +29,11 @@ class Line:
 
     heading: Heading
     unknown: str
-    mass: Mapping[str, Tree]
-    implicit: Terms
-    explicit: Terms
-    noise: Terms
-    fluxes: Terms = field(default_factory=dict)
+    mass: Mapping[str, Expression]
+    implicit: Factors
+    explicit: Factors
+    noise: Factors
+    fluxes: Factors = field(default_factory=dict)
 
     @property
     def source(self) -> Source:
@@ -36,87 +41,81 @@ class Line:
         return self.heading.source
 
     @property
-    def terms(self) -> list[tuple[Shape, Tree]]:
+    def terms(self) -> list[Summand]:
         """The implicit and the explicit terms."""
         return [*self.implicit.items(), *self.explicit.items()]
 
-    @property
-    def names(self) -> set[str]:
-        """All that those terms hold."""
-        return {name for term in self.terms for name in names_in(collapsed(*term)[1])}
+    @functools.cached_property
+    def under_div(self) -> list[Expression]:
+        """Those that stand under its divergence, each with its operand."""
+        return [collapsed(*term)[1] for term in self.terms if term[0].under is not None]
+
+    @functools.cached_property
+    def outside_div(self) -> list[Expression]:
+        """The others, likewise."""
+        return [collapsed(*term)[1] for term in self.terms if term[0].under is None]
 
     @property
     def has_divergence(self) -> bool:
         """Whether it has a div or a laplace."""
-        return any(s.under is not None for s in (*self.implicit, *self.explicit, *self.noise))
+        return bool(self.under_div) or any(shape.under is not None for shape in self.noise)
 
-    def unknowns(self, unknown_of: Mapping[str, str]) -> set[str]:
-        """Return the unknowns in those terms. `unknown_of` maps their gradients to them too."""
-        return {unknown_of[name] for name in self.names & unknown_of.keys()}
+    @functools.cached_property
+    def unknowns(self) -> set[str]:
+        """The unknowns in its implicit and explicit terms."""
+        return {operand.unknown for operand in operands_in(*self.under_div, *self.outside_div)}
 
-    def slopes(self, unknown_of: Mapping[str, str]) -> set[str]:
-        """Return the unknowns that are differentiated, by grad or under div."""
-        gradients = (name for name in self.names if unknown_of.get(name, name) != name)
-        return {*self.orders(unknown_of), *(unknown_of[name] for name in gradients)}
+    @functools.cached_property
+    def slopes(self) -> set[str]:
+        """The unknowns that are differentiated, by grad or under div."""
+        return {*self.orders, *slopes_in(*self.outside_div)}
 
-    def orders(self, unknown_of: Mapping[str, str]) -> dict[str, int]:
-        """Return the unknowns under its divergence: 2 for those with a gradient, else 1."""
-        orders: dict[str, int] = {}
-        for shape, factor in self.terms:
-            if shape.under is not None:
-                for name in sorted(names_in(collapsed(shape, factor)[1]) & unknown_of.keys()):
-                    unknown = unknown_of[name]
-                    orders[unknown] = max(orders.get(unknown, 0), 1 + (name != unknown))
-        return orders
+    @functools.cached_property
+    def orders(self) -> dict[str, int]:
+        """The unknowns under its divergence: 2 for those with a gradient, else 1."""
+        names = sorted({operand.unknown for operand in operands_in(*self.under_div)})
+        diffused = slopes_in(*self.under_div)
+        return {name: 2 if name in diffused else 1 for name in names}
 
 
 class Splitter:
-    """Reads and splits a problem's lines. `noises` has the names of each noise's components."""
+    """Reads and splits a problem's lines."""
 
     def __init__(
-        self, vocabulary: Vocabulary, headings: Sequence[Heading], noises: Mapping[str, Value]
+        self, vocabulary: Vocabulary, headings: Sequence[Heading], noises: Mapping[str, Noise]
     ) -> None:
-        self._vocabulary, self.gradients = vocabulary, vocabulary.gradients
-        self._evolving = {f"d{each.unknown}": each.unknown for each in headings if each.evolves}
-        stated: dict[str, Value] = {"dt": "dt", **{name: name for name in self._evolving}}
-        stated |= {f"d{name}": _differential(each) for name, each in noises.items()}
+        self.vocabulary, symbols = vocabulary, vocabulary.placeholders
+        self.notation = Notation(symbols, [h.unknown for h in headings if h.evolves])
+        stated: dict[str, Expression] = {"t": self.notation.dt, **self.notation.du}
+        for name, noise in noises.items():
+            parts = [*map(symbols.increment, noise.components(name, len(symbols.x)))]
+            stated[name] = ufl.as_vector(parts) if noise.vector else parts[0]
         taken = {*vocabulary.parameters, *vocabulary.unknowns}
-        self._differentials = {name: each for name, each in stated.items() if name not in taken}
-        leaves = [
-            each if isinstance(each, list) else [each] for each in self._differentials.values()
-        ]
-        self._expander = Expander(vocabulary.gradients, {str(n) for each in leaves for n in each})
-        self.unknown_of = {
-            name: unknown
-            for unknown, components in vocabulary.gradients.items()
-            for name in (unknown, *components)
+        self._differentials = {
+            f"d{n}": value for n, value in stated.items() if f"d{n}" not in taken
         }
+        self._expander = Expander(self.notation)
 
     def line(self, heading: Heading) -> Line:
         """Read a line of `pde`."""
         source, reader = heading.source, self._reader(heading.source)
         left = reader.side(0, heading.equals, timed=heading.evolves)
         right = reader.side(heading.equals + 1, timed=heading.evolves)
-        terms = self._expanded(source, plus(right, minus(left)))
-        mass: dict[str, Tree] = {}
-        implicit, explicit, noise = [], [], []
-        for shape, factor in terms.items():
-            if shape.differential in self._evolving:
-                factor, name = collapsed(shape, factor)[1], self._evolving[shape.differential]
-                if INTEGRAL in names_in(factor):
-                    source.refuse(
-                        f"The factor of {shape.differential} cannot hold an integral. Divide the "
-                        "line by it.",
-                        0,
-                        heading.equals,
-                    )
-                mass[name] = plus(mass.get(name, 0.0), minus(factor))
-            elif shape.differential not in (None, "dt"):
+        mass: dict[str, Expression] = {}
+        noise, rest = [], {}
+        for shape, factor in self._expanded(source, plus(right, minus(left))).items():
+            if shape.differential is None or shape.differential is self.notation.dt:
+                rest[shape._replace(differential=None)] = factor
+            elif shape.differential.kind == "increment":
                 noise.append(collapsed(shape, factor))
-            elif self._is_implicit(shape, terms):
-                implicit.append((shape._replace(differential=None), factor))
             else:
-                explicit.append(collapsed(shape._replace(differential=None), factor))
+                name, factor = shape.differential.name, collapsed(shape, factor)[1]
+                if reads(factor).integrals:
+                    advice = (
+                        f"The factor of d{name} cannot hold an integral. Divide the line by it."
+                    )
+                    source.refuse(advice, 0, heading.equals)
+                mass[name] = plus(mass.get(name, ZERO), minus(factor))
         if heading.evolves and heading.unknown not in mass:
             source.refuse(
                 f"The factor of d{heading.unknown} is 0. For a line that holds at every time, "
@@ -124,62 +123,52 @@ class Splitter:
                 0,
                 heading.equals,
             )
-        merged = self._expander.merged
-        groups = merged(implicit), merged(explicit), merged(noise)
-        return Line(heading, heading.unknown, mass, *groups)
+        line = Line(heading, heading.unknown, mass, {}, {}, self._expander.merged(noise))
+        return self._with_terms(line, rest)
 
-    def extended(self, line: Line, tree: Tree) -> Line:
+    def extended(self, line: Line, expression: Expression) -> Line:
         """Return a line with more terms, which have no differential."""
-        terms = self._expanded(line.source, tree)
+        return self._with_terms(line, self._expanded(line.source, expression))
+
+    def boundary_noise(self, source: Source) -> Factors:
+        """Read a boundary's `noise`."""
+        terms = self._expanded(source, self._reader(source).side(timed=True))
+        for shape in terms:
+            if shape.under is not None or getattr(shape.differential, "kind", "") != "increment":
+                source.refuse(
+                    'Give only noise terms, such as "0.5*dW", with no div. The rest is flux.'
+                )
+        return self._expander.merged(collapsed(*term) for term in terms.items())
+
+    def _with_terms(self, line: Line, terms: Factors) -> Line:
         implicit, explicit = [*line.implicit.items()], [*line.explicit.items()]
-        for term in terms.items():
-            if self._is_implicit(term[0], terms):
-                implicit.append(term)
+        for shape, factor in terms.items():
+            if _is_implicit(shape, terms):
+                implicit.append((shape, factor))
             else:
-                explicit.append(collapsed(*term))
+                explicit.append(collapsed(shape, factor))
         merged = self._expander.merged
         return replace(line, implicit=merged(implicit), explicit=merged(explicit))
 
-    def boundary_noise(self, source: Source) -> Terms:
-        """Read a boundary's `noise`."""
-        terms = self._expanded(source, self._reader(source).side(timed=True))
-        if any(s.under is not None or s.differential in ("dt", *self._evolving) for s in terms):
-            source.refuse('Give only noise terms, such as "0.5*dW", with no div. The rest is flux.')
-        return self._expander.merged(collapsed(*term) for term in terms.items())
-
     def _reader(self, source: Source) -> LineReader:
-        reader = self._vocabulary.reader(source.key, source.text, LineReader)
-        reader.prepare(source, self._differentials)
-        return reader
+        return LineReader(source, self.vocabulary, self.notation, self._differentials)
 
-    def _expanded(self, source: Source, tree: Tree) -> Terms:
+    def _expanded(self, source: Source, expression: Expression) -> Factors:
         try:
-            return self._expander.expand(tree)
+            return self._expander.expand(expression)
         except (TooLarge, RecursionError):
             source.refuse(f"Multiplied out, it has more than {MAX_OPERATIONS} operations.")
         except NoDerivative:
             source.refuse("A flux's slope has a factor that may jump. Write the term with div.")
-        except (FloatingPointError, OverflowError):
-            source.refuse("A constant in it overflows, divides by zero or is not a real number.")
-
-    def _is_implicit(self, shape: Shape, others: Collection[Shape]) -> bool:
-        if shape.linear is None or INTEGRAL in shape.needs:
-            return False
-        if {*shape.needs} <= {"t"}:
-            return True
-        # Of the nonlinear terms only div(a(u)*grad(v)) is, and not a flow such as a curl's.
-        gradient = self._vocabulary.gradients[self.unknown_of[shape.linear]]
-        return (
-            shape.under is not None
-            and shape.linear in gradient
-            and any(
-                each.under is not None and each.linear == gradient[each.under] and each.needs
-                for each in others
-            )
-        )
+        except ArithmeticError:
+            source.refuse(NOT_REAL)
 
 
-def _differential(components: Value) -> Value:
-    if isinstance(components, list):
-        return [_differential(each) for each in components]
-    return f"d{components}"
+def _is_implicit(shape: Shape, others: Collection[Shape]) -> bool:
+    if shape.linear is None or "integral" in shape.needs:
+        return False
+    if shape.needs <= {"t"}:
+        return True
+    # Of the nonlinear terms only div(a(u)*grad(v)) is, and not a flow such as a curl's.
+    diffused = {s.slope_of for s in others if s.linear and s.linear.axis == s.under and s.needs}
+    return shape.under is not None and shape.slope_of in diffused - {None}

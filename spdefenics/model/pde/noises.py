@@ -1,12 +1,10 @@
 """The named noises of `pde`: how they are stated, and how the lines use them."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 from spdefenics.model.equation import Driver, Equation
 from spdefenics.model.expressions.reader import new_name
-from spdefenics.model.letters import checked
 from spdefenics.model.noise import Noise
 from spdefenics.model.pde.boundaries import Pair
 from spdefenics.model.pde.source import Source
@@ -19,12 +17,12 @@ def named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
     """Return each noise with its key. What is not in a table of its own states W."""
     if not isinstance(noise, Mapping):
         return {} if noise is None else {"W": ("noise", noise)}
-    tables = {name: each for name, each in noise.items() if isinstance(each, Mapping | Noise)}
-    rest = {name: each for name, each in noise.items() if name not in tables}
-    found: dict[str, tuple[str, Any]] = {"W": ("noise", rest)} if rest or not tables else {}
-    for name, each in tables.items():
-        found[new_name(f"noise.{name}", name, found)] = f"noise.{name}", each
-    return found
+    tables = {name: value for name, value in noise.items() if isinstance(value, Mapping | Noise)}
+    rest = {name: value for name, value in noise.items() if name not in tables}
+    named: dict[str, tuple[str, Any]] = {"W": ("noise", rest)} if rest or not tables else {}
+    for name, table in tables.items():
+        named[new_name(f"noise.{name}", name, named)] = f"noise.{name}", table
+    return named
 
 
 def drivers_of(
@@ -36,7 +34,7 @@ def drivers_of(
 ) -> Iterator[tuple[str, Driver]]:
     """Yield the noises in use. `operators` has, by line, what a spectrum would refer to."""
     texts = [pair.line.source for pair in pairs]
-    texts += [Source("", c.noise.stated) for pair in pairs for c in pair.conditions if c.noise]
+    texts += [Source("", b.noise.stated) for pair in pairs for b in pair.boundaries if b.noise]
     written = {name for text in texts for name in text.names()}
     for stream, (name, noise) in enumerate(noises.items(), 1):
         if f"d{name}" not in written:
@@ -52,11 +50,11 @@ def drivers_of(
         ]
         if not uses:  # its factors are 0
             continue
-        own = [operators[line] for line, _ in uses]
+        lines = [line for line, _ in uses]
         if getattr(noise, "operator", None) == "problem":
             # A line that does not diffuse has no spectrum of its own, and borrows one.
-            own = [each for each in (*own, *operators.values()) if each.diffusive] + own
-        operator = checked(replace(own[0], noise=noise, diffusive=True))
+            diffusing = [pair.line.unknown for pair in pairs if pair.under]
+            lines = [line for line in lines if line in diffusing] + diffusing + lines
         smoothing = min(
             min(0.5, (dim - 1) / 2)
             if term.on_boundary
@@ -65,19 +63,19 @@ def drivers_of(
         )
         terms = [term for _, term in uses]
         under = not (all(t.is_pointwise for t in terms) or any(t.on_boundary for t in terms))
-        yield name, Driver(noise, stream, operator, smoothing, under)
+        yield name, Driver(noise, stream, operators[lines[0]], smoothing, under)
 
 
 def _order(line: str, pairs: Sequence[Pair]) -> int:
     """Return how many derivatives a line adds to its noise: half its order in space."""
-    by_line, found = {pair.line.unknown: pair for pair in pairs}, 0
+    by_line, order = {pair.line.unknown: pair for pair in pairs}, 0
     for name in by_line[line].diffused:
         inner = by_line[name]
         if not inner.line.mass:
-            found = max(found, 1 + bool(inner.diffused))
+            order = max(order, 1 + bool(inner.diffused))
         elif name == line or not inner.diffused:  # Schrödinger's equation adds none
-            found = max(found, 1)
-    return found
+            order = max(order, 1)
+    return order
 
 
 def _placed(noise: Noise, term: Term) -> Term:

@@ -1,87 +1,144 @@
-"""Trees and terms as text again, for `check` and for messages."""
+"""A line's terms as text again, for `check`. UFL has sorted them, so their order is our own."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Sequence
 
-from spdefenics.model.expressions.operations import CALLED, Node, Tree, Tunable
-from spdefenics.model.pde.calculus import is_plain, minus, times
-from spdefenics.model.pde.expansion import Shape, Terms
+import ufl
+from ufl import classes
 
-_RANKS = {"or": 0, "and": 1, "not": 2, "+": 4, "negate": 5, "*": 5, "/": 5, "**": 7}
-_RANKS |= dict.fromkeys(("<", "<=", ">", ">=", "==", "!="), 3)
-_CONSTANTS = {3.141592653589793: "pi"}
+from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, mark_of
+from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.pde.expansion import Factors, Shape
+from spdefenics.model.placeholders import Expression, ParameterSymbol, Symbol, is_constant
+
+_SUM, _PRODUCT, _POWER = 4, 5, 7  # how tightly these bind
+_INFIXES = {
+    classes.OrCondition: (" or ", 0),
+    classes.AndCondition: (" and ", 1),
+    classes.LT: (" < ", 3),
+    classes.LE: (" <= ", 3),
+    classes.GT: (" > ", 3),
+    classes.GE: (" >= ", 3),
+    classes.EQ: (" == ", 3),
+    classes.NE: (" != ", 3),
+    classes.Division: ("/", _PRODUCT),
+    classes.Power: ("^", _POWER),
+}
+_FUNCTIONS = {"ln": "log", "minvalue": "min", "maxvalue": "max", "conditional": "where"}
 
 
-def text_of(tree: Tree, rank: int = 0) -> str:
-    """Write a tree, in brackets if it binds less tightly than `rank`."""
-    if isinstance(tree, Tunable):
-        return text_of(tree.origin, rank)
-    if isinstance(tree, float):
-        text = _CONSTANTS.get(tree, f"{tree:.6g}")
-        return f"({text})" if tree < 0 and rank > _RANKS["negate"] else text
-    if isinstance(tree, str):
-        return tree
-    name, (p, *rest) = tree.operation, tree.operands
-    if name == "dx":
-        return f"grad({text_of(p)})[{text_of(rest[0])}]"
-    if name not in _RANKS:
-        return f"{name.removeprefix(CALLED)}({', '.join(map(text_of, tree.operands))})"
-    own = _RANKS[name]
-    if not rest:
-        text = ("-" if name == "negate" else "not ") + text_of(p, own)
-    elif name == "+":
-        text = _joined([text_of(p, own), text_of(rest[0], own)])
+class Printer:
+    """Writes UFL in the user's own words."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self._vocabulary, self._axes = vocabulary, range(vocabulary.domain.ambient_dim)
+
+    def terms(self, terms: Factors) -> str:
+        """Write a sum of terms, with the parts of each divergence put together again."""
+        unknowns = self._vocabulary.unknowns
+
+        def place(shape: Shape) -> tuple[int, bool]:
+            return unknowns.index(
+                shape.linear.unknown
+            ) if shape.linear else 0, shape.under is not None
+
+        return _joined([*self._texts({s: terms[s] for s in sorted(terms, key=place)})] or ["0"])
+
+    def text(self, node: Expression, rank: int = 0) -> str:
+        """Write a scalar, in brackets if it binds less tightly than `rank`."""
+        operands, binding = node.ufl_operands, _POWER + 1
+        if is_literal(node):
+            text = "pi" if float(node) == math.pi else f"{float(node):.6g}"
+            binding = _PRODUCT if float(node) < 0 else binding
+        elif isinstance(node, classes.Sum):
+            text, binding = _joined([self.text(part, _SUM) for part in operands]), _SUM
+        elif isinstance(node, classes.Product):
+            text, binding = self._product(node), _PRODUCT
+        elif type(node) in _INFIXES:
+            sign, binding = _INFIXES[type(node)]
+            left = self.text(operands[0], binding + (binding == _POWER))
+            text = left + sign + self.text(operands[1], binding + 1)
+        elif isinstance(node, classes.NotCondition):
+            text, binding = f"not {self.text(operands[0], 2)}", 2
+        elif isinstance(node, classes.Real) or operands[1:] == (ONE, ZERO):  # a test as a number
+            return self.text(operands[0], rank)
+        else:
+            text = self._named(node)
+        return f"({text})" if binding < rank else text
+
+    def _named(self, node: Expression) -> str:
+        """Write a name, a component or a call."""
+        operands = node.ufl_operands
+        if isinstance(node, classes.Indexed):
+            vector, indices = operands
+            if isinstance(vector, classes.SpatialCoordinate):
+                return "xyz"[int(indices[0])]
+            return self._named(vector) + "".join(f"[{index}]" for index in indices)
+        if mark := mark_of(node):
+            name, operands = mark.function, mark.arguments
+        elif isinstance(node, Symbol) and node.kind == "integral":
+            return f"integral({node.meaning.stated})"
+        elif isinstance(node, Symbol) and node.kind == "call":
+            name, operands = node.meaning.name, node.meaning.arguments
+        elif not operands:
+            is_parameter = isinstance(node, ParameterSymbol)
+            return str(node.name if is_parameter else self._vocabulary.name_of(node))
+        else:
+            name = _FUNCTIONS.get(lower := type(node).__name__.lower(), lower)
+        return f"{name}({', '.join(map(self.text, operands))})"
+
+    def _product(self, factor: Expression, *last: str) -> str:
+        """Write a factor times some texts, with its sign and its numbers first."""
+        parts = [*_factors(factor)]
+        number = math.prod(float(part) for part in parts if is_literal(part))
+        others = (part for part in parts if not is_literal(part))
+        ordered = sorted(others, key=lambda x: (not is_constant(x), not isinstance(x, Symbol)))
+        texts = [*(self.text(part, _PRODUCT) for part in ordered), *last]
+        if abs(number) != 1 or not texts:
+            texts.insert(0, self.text(ufl.as_ufl(abs(number))))
+        text = "*".join(f"({text})" if text[0] == "-" else text for text in texts)
+        return f"-{text}" if number < 0 else text
+
+    def _term(self, shape: Shape, factor: Expression) -> str:
+        last = [self.text(shape.linear.expression)] if shape.linear else []
+        last += [] if shape.differential is None else [f"d{shape.differential.name}"]
+        return (
+            self._product(factor, *last)
+            if last and not is_literal(factor, 0)
+            else self.text(factor)
+        )
+
+    def _texts(self, terms: Factors) -> Iterator[str]:
+        while terms:
+            shape, factor = next(iter(terms.items()))
+            if shape.under is None:
+                yield self._term(shape, terms.pop(shape))
+                continue
+            vector = self._term(shape, ONE).rpartition("[")[0]
+            diagonal = [
+                other
+                for other, value in terms.items()
+                if other.needs == shape.needs and value == factor
+                if self._term(other, ONE) == f"{vector}[{other.under}]"
+            ]
+            if shape in diagonal and len(diagonal) == len(self._axes):
+                terms = {other: value for other, value in terms.items() if other not in diagonal}
+                if shape.linear and is_constant(factor):
+                    yield self._product(factor, f"laplace({shape.slope_of})")
+                else:
+                    yield f"div({self._product(factor, vector)})"
+                continue
+            row = [shape._replace(under=axis) for axis in self._axes]
+            flux = [self._term(entry, terms.pop(entry, ZERO)) for entry in row]
+            yield f"div({flux[0]})" if len(flux) == 1 else f"div([{', '.join(flux)}])"
+
+
+def _factors(node: Expression) -> Iterator[Expression]:
+    if isinstance(node, classes.Product):
+        for part in node.ufl_operands:
+            yield from _factors(part)
     else:
-        symbol = {"*": "*", "/": "/", "**": "^"}.get(name, f" {name} ")
-        right = text_of(rest[0], own + (name == "/"))
-        right = f"({right})" if right[0] == "-" and own > _RANKS["+"] else right
-        text = text_of(p, own + (name == "**")) + symbol + right
-    text = text.removeprefix("--")
-    return f"({text})" if own < rank else text
-
-
-def text_of_terms(terms: Terms, gradients: Mapping[str, Sequence[str]]) -> str:
-    """Write a sum of terms, with the parts of each divergence put together again."""
-    return _joined(list(_texts(dict(terms), gradients)))
-
-
-def _texts(terms: Terms, gradients: Mapping[str, Sequence[str]]) -> Iterator[str]:
-    axes = range(len(next(iter(gradients.values()))))
-    vectors = {f"grad({name})": components for name, components in gradients.items()}
-    while terms:
-        shape, factor = next(iter(terms.items()))
-        if shape.under is None:
-            yield text_of(_whole(shape, terms.pop(shape)))
-            continue
-        part = shape.linear or shape.differential or ""
-        name = part.rpartition("[")[0]
-        components = vectors.get(name, [f"{name}[{axis}]" for axis in axes])
-        diagonal = [_along(shape, axis, components[axis]) for axis in axes]
-        if name and shape in diagonal and all(terms.get(each) == factor for each in diagonal):
-            for each in diagonal:
-                del terms[each]
-            if name in vectors and isinstance(factor, float):
-                yield text_of(times(factor, name.replace("grad", "laplace", 1)))
-            else:
-                yield f"div({text_of(times(factor, name))})"
-            continue
-        row = [shape._replace(under=axis) for axis in axes]
-        flux = [text_of(_whole(each, terms.pop(each, 0.0))) for each in row]
-        yield f"div({flux[0]})" if len(flux) == 1 else f"div([{', '.join(flux)}])"
-
-
-def _along(shape: Shape, axis: int, component: str) -> Shape:
-    if shape.linear:
-        return shape._replace(under=axis, linear=component)
-    return shape._replace(under=axis, differential=component)
-
-
-def _whole(shape: Shape, factor: Tree) -> Tree:
-    negated = isinstance(factor, Node) and factor.operation == "negate"
-    if negated and (shape.linear or shape.differential):
-        return minus(_whole(shape, minus(factor)))
-    for part in (shape.linear, shape.differential):
-        factor = times(factor, part) if part and not is_plain(factor, 0) else factor
-    return factor
+        yield node
 
 
 def _joined(texts: Sequence[str]) -> str:

@@ -1,17 +1,16 @@
 """What u0 means for an unknown with no time derivative."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.expressions.operations import names_in
 from spdefenics.model.letters import Entry
+from spdefenics.model.pde.calculus import operands_in
 from spdefenics.model.pde.line import Line
 from spdefenics.runtime.errors import InputError
 
 
 def read_starts(
     lines: Sequence[Line],
-    unknown_of: Mapping[str, str],
     entries: Iterable[Entry],
     doubts: list[str],
 ) -> dict[str, str]:
@@ -28,13 +27,13 @@ def read_starts(
             named |= {n: value for n, value in u0.items() if n not in named or not value.is_zero}
         elif not u0.is_zero:
             open_names.clear()
-            doubts += _whose_start(u0, lines, unknown_of)
+            doubts += _whose_start(u0, lines)
     open_names -= named.keys()
     by_name = {line.unknown: line for line in lines if not line.mass}
 
     def open_behind(name: str, passed: frozenset[str]) -> set[str]:
         """Return the unknowns in a line that have no start, or that lead to one that has none."""
-        held = by_name[name].unknowns(unknown_of) - passed
+        held = by_name[name].unknowns - passed
         further = held & by_name.keys() - named.keys()
         return held & open_names | {n for n in further if open_behind(n, passed | further)}
 
@@ -42,7 +41,7 @@ def read_starts(
     for given, u0 in named.items() if evolving else ():
         name, passed = given, frozenset([given])
         if given in by_name and not open_behind(given, passed):
-            is_iterated = by_name.keys() & map(unknown_of.get, _in_factors(by_name[given]))
+            is_iterated = by_name.keys() & _in_factors(by_name[given])
             if not (is_iterated or u0.is_zero):
                 doubts.append(
                     f"{u0.key}: it has no effect, since the line of {given} has no dt and so gives "
@@ -50,11 +49,8 @@ def read_starts(
                 )
         while name in by_name and (partners := sorted(open_behind(name, passed))):
             line, partner = by_name[name], partners[0]
-            is_known = (
-                line.unknowns(unknown_of) - {partner}
-                <= evolving - open_names | named.keys() | passed
-            )
-            if partner in {*line.slopes(unknown_of), *starts.values()} or not is_known:
+            is_known = line.unknowns - {partner} <= evolving - open_names | named.keys() | passed
+            if partner in {*line.slopes, *starts.values()} or not is_known:
                 if u0.is_zero:
                     break
                 raise InputError(
@@ -66,20 +62,18 @@ def read_starts(
     return starts
 
 
-def _whose_start(
-    u0: Coefficient, lines: Sequence[Line], unknown_of: Mapping[str, str]
-) -> list[str]:
+def _whose_start(u0: Coefficient, lines: Sequence[Line]) -> list[str]:
     """Doubt a plain u0 if the unknown that is called u is not one of those that it starts."""
     evolving = {line.unknown for line in lines if line.mass}
-    own = (line for line in lines if line.unknown == "u" and not line.mass)
+    static = (line for line in lines if line.unknown == "u" and not line.mass)
     return [
         f"{u0.key}: it starts {other}, and not u, whose line has no dt. Say which is meant, as "
         f"u0 = {{ u = ... }} or u0 = {{ {other} = ... }}."
-        for line in own
-        for other in sorted(line.unknowns(unknown_of) & evolving)[:1]
+        for line in static
+        for other in sorted(line.unknowns & evolving)[:1]
     ]
 
 
 def _in_factors(line: Line) -> set[str]:
-    """Return the names that the line's matrix does not simply multiply."""
-    return {name for _, factor in line.terms for name in names_in(factor)}
+    """Return the unknowns that the line's matrix does not simply multiply."""
+    return {operand.unknown for operand in operands_in(*(factor for _, factor in line.terms))}

@@ -1,21 +1,17 @@
-"""A problem's `pde`, as the equations that the letters would give, and summands for the rest.
-
-Whatever a letter can say is said by it, so that both ways to state a problem run the same code.
-"""
+"""A problem's `pde`, as the terms and the boundary conditions of each unknown."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import ufl
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Equation, Summand
-from spdefenics.model.expressions.operations import Node, Tree, names_in
-from spdefenics.model.expressions.reader import Value
-from spdefenics.model.expressions.vocabulary import Parsed, Vocabulary
+from spdefenics.model.equation import Equation
+from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
+from spdefenics.model.expressions.formula import number
+from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.groups import Part
-from spdefenics.model.letters import Entry, read_pieces
+from spdefenics.model.letters import Entry, read_regions
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
 from spdefenics.model.pde.boundaries import (
@@ -27,15 +23,17 @@ from spdefenics.model.pde.boundaries import (
     named_in,
     pair_up,
 )
-from spdefenics.model.pde.calculus import INTEGRAL, gross, is_plain, minus, over, plus, times
-from spdefenics.model.pde.expansion import Shape, Terms, collapsed
+from spdefenics.model.pde.calculus import gross, operands_in, values_in
+from spdefenics.model.pde.expansion import Factors, Shape, collapsed
 from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line import Line, Splitter
 from spdefenics.model.pde.noises import drivers_of
-from spdefenics.model.pde.printing import text_of, text_of_terms
+from spdefenics.model.pde.printing import Printer
 from spdefenics.model.pde.source import Source
 from spdefenics.model.pde.starts import read_starts
 from spdefenics.model.pde.trial_values import TrialValues
+from spdefenics.model.placeholders import Expression, is_constant, reads
+from spdefenics.model.terms import LINEAR, Label, Role, Rule, Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
 _TRIAL_VALUES = (1.0, 0.0, 1e-9, 0.5, 1e3, 1e9, -1.0)  # of t, the unknowns and the random inputs
@@ -48,9 +46,8 @@ class Statement:
         equations: By unknown.
         drivers: The noises in use.
         operators: By line, the equation to whose a and boundary conditions a spectrum refers.
-        integrals: The integrands of `integral`, by their names in other coefficients; inner first.
         starts: By an unknown without dt, the one whose start follows from its u0.
-        typed: The lines as they were written. `lines` has them arranged.
+        typed: The lines as they were written. `lines` has them arranged, by unknown.
         pairs: Each arranged line, with the unknown that is held in its place.
         walls: What each boundary names.
     """
@@ -64,26 +61,24 @@ class Statement:
         calculus: str,
         trial: TrialValues,
     ) -> None:
-        for source in (each.source for each in headings):
+        for source in (heading.source for heading in headings):
             if "∘" in source.text and calculus != "stratonovich":
                 at = source.offset("∘")
                 source.refuse('For this product, set calculus = "stratonovich".', at, at + 1)
         self._vocabulary, self._noises, self._trial = vocabulary, noises, trial
-        self._terms, self._regions, self._boundaries = entries
+        self._whole, self._regions, boundaries = entries
         self._axes = range(vocabulary.domain.ambient_dim)
-        self._splitter = Splitter(vocabulary, headings, self._components())
-        self.typed = [self._splitter.line(each) for each in headings]
-        self.walls = [*map(named_in, self._boundaries.values())]
-        self.lines = arranged(self.typed, self._splitter, trial, self.walls)
-        self.integrals: dict[str, Coefficient] = {}
-        self._integral_names: dict[str, str] = {}
-        self.pairs = self._paired(self.lines)
-        check_all_apply(self.pairs, self._boundaries)
-        check_walls_decide(self.pairs, self._splitter.unknown_of)
+        self._splitter = Splitter(vocabulary, headings, noises)
+        self.typed = [self._splitter.line(heading) for heading in headings]
+        self.walls = [*map(named_in, boundaries.values())]
+        lines = arranged(self.typed, self._splitter, trial, self.walls)
+        self.lines = {line.unknown: line for line in lines}
+        self.pairs = pair_up(lines, vocabulary, boundaries)
+        check_all_apply(self.pairs, boundaries)
+        check_walls_decide(self.pairs)
         vocabulary.doubts += doubts_about_owners(self.pairs)
-        self.equations = self._equations(self.pairs)
-        with_u0 = [self._terms, *self._regions.values()]
-        self.starts = read_starts(self.lines, self._splitter.unknown_of, with_u0, vocabulary.doubts)
+        self.equations = {pair.line.unknown: self._equation(pair) for pair in self.pairs}
+        self.starts = read_starts(lines, [self._whole, *self._regions.values()], vocabulary.doubts)
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
         self.drivers = dict(
             drivers_of(noises, self.pairs, self.equations, self.operators, vocabulary.domain.dim)
@@ -91,15 +86,12 @@ class Statement:
 
     def report(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, the terms of its line's right side that are treated in each way."""
-        report = {}
-        for line in self.lines:
+        report, printer, du = {}, Printer(self._vocabulary), self._splitter.notation.du
+        for name, line in self.lines.items():
             groups = {"implicit": line.implicit, "explicit": line.explicit, "noise": line.noise}
-            left = {Shape(f"d{name}"): factor for name, factor in line.mass.items()}
-            report[line.unknown] = {
-                way: text_of_terms(terms, self._vocabulary.gradients) if terms else "0"
-                for way, terms in {"left": left, **groups}.items()
-                if terms or way == "left"
-            }
+            left = {Shape(du[unknown]): factor for unknown, factor in line.mass.items()}
+            report[name] = {"left": printer.terms(left)}
+            report[name] |= {way: printer.terms(terms) for way, terms in groups.items() if terms}
         return report
 
     def response_to_constants(self) -> Array:
@@ -111,196 +103,164 @@ class Statement:
         response = np.zeros((len(names), len(names)))
         arbitrary = 1 + np.random.default_rng(0).random(response.shape)
         for row, pair in enumerate(self.pairs):
-            terms = (*pair.line.implicit.items(), *pair.line.explicit.items())
             for column, name in enumerate(names):
-                for shape, factor in (term for term in terms if term[0].under is None):
-                    if shape.linear == name and isinstance(factor, float):
-                        response[row, column] += factor
-                    elif name == shape.linear or (name in names_in(factor) and not shape.linear):
+                for shape, factor in (term for term in pair.line.terms if term[0].under is None):
+                    if shape.value_of == name and is_constant(factor):
+                        response[row, column] += number(factor)
+                    elif shape.value_of == name or (name in values_in(factor) and not shape.linear):
                         response[row, column] += arbitrary[row, column]
-                for each in pair.conditions:
-                    if name in each.flux.uses or (name == pair.held and not each.robin.is_zero):
+                for wall in pair.boundaries:
+                    has_robin = name == pair.held and not wall.robin.is_zero
+                    if has_robin or name in wall.flux.reads.unknowns:
                         response[row, column] += arbitrary[row, column]
         return response
 
     def scales_a_flux(self, unknown: str) -> bool:
         """Say whether an unknown's value stands in a factor under the div of a line without dt."""
-        terms = (term for line in self.lines if not line.mass for term in line.terms)
-        return any(shape.under is not None and unknown in names_in(f) for shape, f in terms)
+        terms = (term for line in self.lines.values() if not line.mass for term in line.terms)
+        return unknown in values_in(*(factor for shape, factor in terms if shape.under is not None))
 
     def only_moves(self, unknown: str) -> bool:
         """Say whether the unknowns without dt enter a line by its divergence alone."""
-        (line,) = (line for line in self.lines if line.unknown == unknown)
-        outside = {n for t in line.terms if t[0].under is None for n in names_in(collapsed(*t)[1])}
-        static = {other.unknown for other in self.lines if not other.mass}
-        return static.isdisjoint(map(self._splitter.unknown_of.get, outside))
+        outside = operands_in(*self.lines[unknown].outside_div)
+        return all(self.lines[operand.unknown].mass for operand in outside)
 
     def gross_source(self, unknown: str) -> Coefficient:
         """Return the sum of the magnitudes of a line's terms, to which its rounding is relative."""
-        (line,) = (line for line in self.lines if line.unknown == unknown)
-        sizes = (
-            over(
-                gross(collapsed(shape, f)[1]),
-                1.0 if shape.under is None else self._vocabulary.domain.h,
-            )
-            for shape, f in line.terms
-        )
-        return self._read(line.source.key, plus(*sizes))
+        line, h = self.lines[unknown], self._vocabulary.domain.h
+        sizes = [*map(gross, line.outside_div), *(gross(flux) / h for flux in line.under_div)]
+        return self._factor(line.source.key, plus(*sizes))
 
-    def _components(self) -> dict[str, Value]:
-        return {
-            name: [f"{name}[{i}]" for i in self._axes] if noise.vector else name
-            for name, noise in self._noises.items()
-        }
-
-    def _paired(self, lines: Sequence[Line]) -> list[Pair]:
-        return pair_up(lines, self._splitter.unknown_of, self._vocabulary, self._boundaries)
-
-    def _equations(self, pairs: Sequence[Pair]) -> dict[str, Equation]:
-        return {pair.line.unknown: self._equation(pair, pairs) for pair in pairs}
-
-    def _equation(self, pair: Pair, pairs: Sequence[Pair]) -> Equation:
-        line, name, key = pair.line, pair.line.unknown, pair.line.source.key
-        implicit, explicit, noise = dict(line.implicit), dict(line.explicit), dict(line.noise)
-        letters: dict[str, Value] = {"a": self._take_diffusion(implicit, name, line)}
-        gradient = self._vocabulary.gradients[name]
-        letters["b"] = [minus(_take(implicit, None, each)) for each in gradient]
-        # A scheme may take c explicitly, which a line with no time derivative cannot bear.
-        letters["c"] = minus(_take(implicit, None, name)) if line.mass else 0.0
-        letters["f"] = 0.0
-        if INTEGRAL not in names_in(explicit.get(Shape(), 0.0)):
-            letters["f"] = explicit.pop(Shape(), 0.0)
-        letters["g"], driver = 0.0, None
-        if len(noise) == 1 and self._may_be_g(*next(iter(noise.items()))):
-            shape, letters["g"] = noise.popitem()
-            driver = str(shape.differential)[1:]
-
-        mass = {} if list(line.mass) == [name] and is_plain(line.mass[name], 1) else line.mass
-        summands = [Summand("mass", self._read(key, m), of) for of, m in mass.items()]
-        summands += [self._linear_summand(line, *term) for term in implicit.items()]
-        summands += [
-            Summand("drift", self._read(key, f), under=s.under) for s, f in explicit.items()
-        ]
-        summands += [*self._noise_summands(key, noise), *self._boundary_summands(pair)]
-        summands += self._held_fluxes(line, pairs)
-
-        base = {letter: self._read(key, value, letter) for letter, value in letters.items()}
+    def _equation(self, pair: Pair) -> Equation:
+        name = pair.line.unknown
+        regions = read_regions(name, self._vocabulary, self._whole, self._regions)
+        terms = [term for region in regions for term in self._cell_terms(pair.line, region.part)]
+        terms += [*self._boundary_terms(pair), *self._held_fluxes(pair.line)]
         return Equation(
-            name,
-            self._noises[driver] if driver else None,
-            not base["a"].is_zero,
-            read_pieces(name, self._vocabulary, base, self._terms, self._regions),
-            conditions_of(name, pairs, self._vocabulary),
-            noise_name=driver,
-            evolves=bool(line.mass),
-            summands=tuple(summands),
-            symbols=self._vocabulary.placeholders,
+            name, tuple(terms), conditions_of(name, self.pairs, self._vocabulary), regions
         )
 
-    def _linear_summand(self, line: Line, shape: Shape, factor: Tree) -> Summand:
-        of = self._splitter.unknown_of[linear := str(shape.linear)]
-        along = None if of == linear else self._vocabulary.gradients[of].index(linear)
-        on_left = self._read(line.source.key, minus(factor))
-        if shape.under is None and line.mass:
-            return Summand("transport", on_left, of, along)
-        return Summand("stiffness", on_left, of, along, shape.under)
-
-    def _may_be_g(self, shape: Shape, factor: Tree) -> bool:
-        is_scalar = str(shape.differential)[1:] in self._noises
-        return is_scalar and shape.under is None and INTEGRAL not in names_in(factor)
-
-    def _noise_summands(
-        self, key: str, terms: Terms, part: Part | None = None
-    ) -> Iterator[Summand]:
-        for shape, factor in terms.items():
-            coefficient = self._read(key, factor, "f" if part is None else "flux")
-            yield Summand(
-                "noise", coefficient, str(shape.differential)[1:], None, shape.under, part
+    def _cell_terms(self, line: Line, place: Part) -> Iterator[Term]:
+        """Yield a line's terms in a region. Those that a letter could state get its label."""
+        name, key, implicit = line.unknown, line.source.key, dict(line.implicit)
+        w = self._vocabulary.placeholders.w
+        for unknown, m in line.mass.items():
+            label: Label | None = "m" if len(line.mass) == 1 and is_literal(m, 1) else None
+            yield from stated(name, "mass", place, self._factor(key, m), w[unknown], label)
+        a = self._factor(key, self._take_diffusion(implicit, name, line), "a")
+        yield from diffusion(name, place, a, w[name])
+        b = ufl.as_vector([minus(_take(implicit, None, name, axis)) for axis in self._axes])
+        # A scheme may take c explicitly, which a line with no time derivative cannot bear.
+        c = minus(_take(implicit, None, name, None)) if line.mass else ZERO
+        yield from transport(name, place, self._factor(key, b, "b"), self._factor(key, c), w[name])
+        for shape, factor in implicit.items():
+            role: Role = "transport" if shape.under is None and line.mass else "stiffness"
+            yield from self._terms(name, role, place, shape, self._factor(key, minus(factor)))
+        for shape, factor in line.explicit.items():
+            f = self._factor(key, factor)
+            yield from self._terms(
+                name, "drift", place, shape, f, None if f.reads.integrals else "f"
             )
+        for shape, factor in line.noise.items():
+            is_g = len(line.noise) == 1 and getattr(shape.differential, "name", "") in self._noises
+            label = "g" if is_g and not reads(factor).integrals else None
+            yield from self._terms(name, "noise", place, shape, self._factor(key, factor), label)
 
-    def _boundary_summands(self, pair: Pair) -> Iterator[Summand]:
-        for each in pair.conditions:
-            if pair.held != pair.line.unknown and not each.robin.is_zero:
-                yield Summand("stiffness", each.robin, pair.held, part=each.part)
-            if each.noise is None:
+    def _terms(
+        self,
+        unknown: str,
+        role: Role,
+        place: Part,
+        shape: Shape,
+        factor: Coefficient,
+        label: Label | None = None,
+    ) -> Iterator[Term]:
+        """Yield the terms of a shape with its factor. A divergence is integrated by parts."""
+        operand = ONE if shape.differential is None else shape.differential
+        axis = shape.linear.axis if shape.linear else None
+        if shape.linear:
+            w = self._vocabulary.placeholders.w[shape.linear.unknown]
+            operand = w if axis is None else ufl.grad(w)[axis]
+        is_raised = role in LINEAR and place.kind == "region"
+        rule = Rule(axis is None and shape.under is None, (factor.expression,) if is_raised else ())
+        if shape.under is None:
+            yield from stated(unknown, role, place, factor, operand, label, rule)
+        elif not factor.is_zero:
+            along = -factor.expression * operand
+            flux = ufl.as_vector([along if i == shape.under else 0 for i in self._axes])
+            yield Term(unknown, role, place, factor.key, ZERO, flux, rule, factor)
+
+    def _boundary_terms(self, pair: Pair) -> Iterator[Term]:
+        name, w = pair.line.unknown, self._vocabulary.placeholders.w[pair.held]
+        for wall in pair.boundaries:
+            yield from wall.terms(name, w)
+            if wall.noise is None:
                 continue
+            key = wall.noise.key
             if not pair.line.mass:
                 raise InputError(
-                    f"{each.noise.key}: the line of {pair.line.unknown} has no dt, and so takes no "
-                    "noise. Write a table by unknown, with only lines that have."
+                    f"{key}: the line of {name} has no dt, and so takes no noise. Write a table by "
+                    "unknown, with only lines that have."
                 )
-            terms = self._splitter.boundary_noise(Source(each.noise.key, each.noise.stated))
-            yield from self._noise_summands(each.noise.key, terms, each.part)
+            for shape, g in self._splitter.boundary_noise(Source(key, wall.noise.stated)).items():
+                yield from self._terms(
+                    name, "noise", wall.part, shape, self._factor(key, g, "flux")
+                )
 
-    def _held_fluxes(self, line: Line, pairs: Sequence[Pair]) -> Iterator[Summand]:
+    def _held_fluxes(self, line: Line) -> Iterator[Term]:
         """Yield F.n on those boundaries that hold an unknown which is itself the line's flux."""
+        normal = self._vocabulary.placeholders.normal
         for shape, factor in line.fluxes.items():
-            names = names_in(collapsed(shape, factor)[1])
-            held = ([c.part for c in p.conditions if c.dirichlet] for p in pairs if p.held in names)
-            outward = times(factor, self._vocabulary.normal[shape.under or 0])
+            names = values_in(collapsed(shape, factor)[1])
+            holding = (pair.boundaries for pair in self.pairs if pair.held in names)
+            held = ([wall.part for wall in walls if wall.dirichlet] for walls in holding)
+            outward = times(minus(factor) if shape.linear else factor, normal[shape.under or 0])
+            role: Role = "stiffness" if shape.linear else "drift"
             for part in next(filter(None, held), ()):
-                if shape.linear:
-                    on_left = self._read(line.source.key, minus(outward), "flux")
-                    yield Summand("stiffness", on_left, shape.linear, part=part)
-                else:
-                    yield Summand("drift", self._read(line.source.key, outward, "flux"), part=part)
+                through = self._factor(line.source.key, outward, "flux")
+                yield from self._terms(
+                    line.unknown, role, part, Shape(linear=shape.linear), through
+                )
 
-    def _take_diffusion(self, terms: Terms, name: str, line: Line) -> Value:
+    def _take_diffusion(self, terms: Factors, name: str, line: Line) -> Expression:
         """Take div(a grad(name)) out of the terms and return a, if that is positive definite."""
-        rest, gradient = dict(terms), self._vocabulary.gradients[name]
-        a = [[_take(rest, axis, each) for each in gradient] for axis in self._axes]
+        rest = dict(terms)
+        a = [[_take(rest, under, name, axis) for axis in self._axes] for under in self._axes]
         # Beside another unknown's diffusion a(u) may turn negative, as in Cahn and Hilliard's.
         follows_state = any(shape.needs for shape in terms.keys() - rest.keys())
-        others = (
-            s for s in rest if s.under is not None and s.linear not in self._vocabulary.unknowns
-        )
+        has_others = any(shape.under is not None and shape.slope_of for shape in rest)
         # Without dt nothing but the diffusion fixes the sign, so -u is no diffusivity there.
         tried = _TRIAL_VALUES if line.mass else _TRIAL_VALUES[:1]
         is_definite = any(self._trial.is_definite(a, value) for value in tried)
-        if not is_definite or (follows_state and any(others)):
-            return 0.0
+        if not is_definite or (follows_state and has_others):
+            return ZERO
         for shape in terms.keys() - rest.keys():
             del terms[shape]
-        if all(a[i][j] == (a[0][0] if i == j else 0) for i in self._axes for j in self._axes):
+        if all(a[i][j] == (a[0][0] if i == j else ZERO) for i in self._axes for j in self._axes):
             return a[0][0]
-        return [list(row) for row in a]
+        return ufl.as_matrix(a)
 
     def _operator(self, pair: Pair) -> Equation:
         """Return a line's diffusion, or else the Laplacian, with the conditions of its pair."""
-        equation, key = self.equations[pair.line.unknown], pair.line.source.key
+        line, equation = pair.line, self.equations[pair.line.unknown]
         if equation.diffusive and pair.held == equation.name:
             return equation
-        found = self._take_diffusion(dict(pair.line.implicit), pair.held, pair.line)
-        a = self._read(key, 1.0 if found == 0 else found, "a")
-        pieces = tuple(replace(each, a=a) for each in equation.pieces)
-        return replace(equation, diffusive=pair.under, pieces=pieces, conditions=pair.conditions)
+        name, w = equation.name, self._vocabulary.placeholders.w[equation.name]
+        taken = self._take_diffusion(dict(line.implicit), pair.held, line)
+        a = self._factor(line.source.key, ONE if is_literal(taken, 0) else taken, "a")
+        terms = [term for term in equation.terms if term.label == "c"]
+        terms += [
+            term for region in equation.regions for term in diffusion(name, region.part, a, w)
+        ]
+        terms += [term for wall in pair.boundaries for term in wall.terms(name, w)]
+        conditions = tuple(wall.condition() for wall in pair.boundaries)
+        return Equation(name, tuple(terms), conditions, equation.regions)
 
-    def _read(self, key: str, value: Value, role: str = "f") -> Coefficient:
-        return self._vocabulary.coefficient(
-            key, Parsed(self._named(key, value), _text(value)), role
-        )
-
-    def _named(self, key: str, value: Value) -> Any:
-        """Return a value with a name in place of each integral."""
-        if isinstance(value, list):
-            return [self._named(key, each) for each in value]
-        if not isinstance(value, Node) or INTEGRAL not in value.names:
-            return value
-        if value.operation != "integral":
-            return Node(value.operation, tuple(self._named(key, each) for each in value.operands))
-        if (text := f"{value} {text_of(value)}") not in self._integral_names:
-            integrand = self._read(key, value.operands[0], "integral")
-            name = self._integral_names[text] = f"integral {len(self.integrals)}"
-            self.integrals[name] = integrand
-            self._vocabulary.add_integral(name)
-        return self._integral_names[text]
+    def _factor(self, key: str, expression: Expression, role: str = "f") -> Coefficient:
+        return self._vocabulary.checked(key, expression, role, "")
 
 
-def _take(terms: Terms, under: int | None, linear: str) -> Tree:
-    """Take the terms of one kind out, and return their whole factor."""
-    found = [shape for shape in terms if (shape.under, shape.linear) == (under, linear)]
-    return plus(*(terms.pop(shape) for shape in found))
-
-
-def _text(value: Value) -> Any:
-    return [_text(each) for each in value] if isinstance(value, list) else text_of(value)
+def _take(terms: Factors, under: int | None, unknown: str, axis: int | None) -> Expression:
+    """Take out the terms that are linear in one operand, and return their whole factor."""
+    shapes = [s for s in terms if s.under == under and s.linear and s.linear[:2] == (unknown, axis)]
+    return plus(*(terms.pop(shape) for shape in shapes))

@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.expressions.operations import CALLED, Tree, names_in, to_numpy
+from spdefenics.model.expressions.formula import Input, Translator
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.noise import Array
+from spdefenics.model.pde.calculus import slopes_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.line import Line
+from spdefenics.model.placeholders import Expression
 
 # What an unknown is tried at when no stated value settles a sign. It starts from 0.
 _UNSTATED = (0.0, 1e-30, 1.0)
 # A flux's slope is taken over the least of these gradients that shows, whatever the units.
 _GRADIENTS = (1e-30, 1e-20, 1e-12, 1e-6, 1.0)
+
+type State = dict[Any, Any]  # values by name, and a gradient's by name and axis
 
 
 class TrialValues:
@@ -25,22 +29,22 @@ class TrialValues:
     """
 
     def __init__(self, vocabulary: Vocabulary, typical: Mapping[str, Sequence[float]]) -> None:
-        domain, self._gradients, self._typical = vocabulary.domain, vocabulary.gradients, typical
-        self.definitions: Mapping[str, Tree] = {}
-        geometry = domain.mesh.geometry
-        centres = geometry.x[geometry.dofmaps[0][:: domain.cells // 5000 + 1]].mean(axis=1)
-        self._position, self._count = dict(zip("xyz", centres.T, strict=True)), len(centres)
+        self._vocabulary, self._typical, self._translate = vocabulary, typical, Translator()
+        self.definitions: Mapping[str, Expression] = {}
+        domain, geometry = vocabulary.domain, vocabulary.domain.mesh.geometry
+        self._centres = geometry.x[geometry.dofmaps[0][:: domain.cells // 5000 + 1]].mean(axis=1)
+        self._axes = domain.ambient_dim
 
-    def is_definite(self, a: list[list[Tree]], value: float) -> bool:
+    def is_definite(self, a: list[list[Expression]], value: float) -> bool:
         """Say whether a matrix is symmetric positive definite, with `value` for every name."""
-        variables = defaultdict[str, Any](lambda: value, self._position)
-        values = np.stack([[self._values(entry, variables) for entry in row] for row in a]).T
+        state: State = defaultdict(lambda: value)
+        values = np.stack([[self._values(entry, state) for entry in row] for row in a]).T
         if not np.isfinite(values).all() or not np.allclose(values, values.mT, rtol=1e-12, atol=0):
             return False
         eigenvalues = np.linalg.eigvalsh(values)
         return bool(np.all(eigenvalues[:, 0] > 1e-15 * abs(eigenvalues[:, -1])))
 
-    def size(self, factor: Tree) -> float:
+    def size(self, factor: Expression) -> float:
         """Return a factor's mean, or 0 if it has no one sign."""
         return _signed_mean(self._values(factor, state) for state in self._states())
 
@@ -48,16 +52,15 @@ class TrialValues:
     def diffusivity(self, line: Line, unknown: str) -> float:
         """Return how strongly a line's right side diffuses an unknown: negative if backwards, and
         0 if not at all or if that differs between places or directions."""
-        gradient = self._gradients[unknown]
+        gradient = [(unknown, axis) for axis in range(self._axes)]
         fluxes = [
             (shape.under, flux)
             for shape, factor in line.terms
-            if shape.under is not None
-            and not names_in(flux := collapsed(shape, factor)[1]).isdisjoint(gradient)
+            if shape.under is not None and unknown in slopes_in(flux := collapsed(shape, factor)[1])
         ]
 
-        def eigenvalues(state: dict[str, Any], step: float) -> Array:
-            slopes = np.zeros((self._count, len(gradient), len(gradient)))
+        def eigenvalues(state: State, step: float) -> Array:
+            slopes = np.zeros((len(self._centres), self._axes, self._axes))
             for axis, flux in fluxes:  # one by one, since a sum could drown a small term
                 for along, component in enumerate(gradient):
                     ends = []
@@ -71,22 +74,29 @@ class TrialValues:
         trials = (eigenvalues(state, step) for state in self._states() for step in _GRADIENTS)
         return _signed_mean(trials) if fluxes else 0.0
 
-    def _states(self) -> Iterator[dict[str, Any]]:
+    def _states(self) -> Iterator[State]:
         """Yield values for all names, the stated ones first."""
         most = max(map(len, self._typical.values()))
         for place in range(most + len(_UNSTATED)):
-            state = defaultdict[str, Any](lambda: 1.0, self._position)
+            state: State = defaultdict(lambda: 1.0)
             for name, stated in self._typical.items():
                 tried = (*stated, *_UNSTATED)
-                state[name] = state[CALLED + name] = tried[min(place, len(tried) - 1)]
-            for name, tree in self.definitions.items():
+                state[name] = tried[min(place, len(tried) - 1)]
+            for name, definition in self.definitions.items():
                 if not self._typical[name]:
-                    state[name] = self._values(tree, state)
+                    state[name] = self._values(definition, state)
             yield state
 
-    @np.errstate(all="ignore")
-    def _values(self, tree: Tree, variables: Mapping[str, Any]) -> Array:
-        return np.broadcast_to(to_numpy(tree, variables), self._count).astype(float)
+    def _values(self, expression: Expression, state: State) -> Array:
+        def value_of(wanted: Input) -> Any:
+            if isinstance(wanted.source, str):
+                return self._centres[:, wanted.component[0]]
+            name = self._vocabulary.name_of(wanted.source)
+            if wanted.is_gradient and name not in self._vocabulary.unknowns:
+                return np.nan
+            return state[(name, *wanted.component) if wanted.component else name]
+
+        return np.broadcast_to(self._translate(expression)(value_of), len(self._centres))
 
 
 def _signed_mean(trials: Iterator[Array]) -> float:

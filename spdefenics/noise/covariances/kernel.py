@@ -10,8 +10,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.digest import digest_values
-from spdefenics.model.expressions.operations import Tree, to_numpy
-from spdefenics.model.expressions.reader import parse_scalar
+from spdefenics.model.expressions.array_formula import ArrayFormula
 from spdefenics.model.noise import Modes, read_modes
 from spdefenics.noise.covariances.pointwise import PointwiseNoise
 from spdefenics.runtime.errors import InputError
@@ -64,13 +63,13 @@ class KernelNoise(PointwiseNoise):
             names = _coordinates(len(x))
             variables = dict(zip(names, [*x, *y], strict=True))
             variables["distance"] = self._distances(points, others)
-            return to_numpy(self._formula(len(x)), variables)
+            return self._formula(len(x))(variables)
 
         return self._call("kernel", (len(points), len(others)), compute)
 
-    def _formula(self, dim: int) -> Tree:
+    def _formula(self, dim: int) -> ArrayFormula:
         variables = ["distance", *_coordinates(dim)]
-        return parse_scalar(f"{self.key}.kernel", str(self.kernel), self._parameters, variables)
+        return ArrayFormula(f"{self.key}.kernel", str(self.kernel), self._parameters, variables)
 
     def _examine(self, domain: Domain) -> str:
         super()._examine(domain)
@@ -93,7 +92,7 @@ class KernelNoise(PointwiseNoise):
                 'this covariance. Try a known kernel, such as "exp(-distance/0.1)".'
             )
         if isinstance(self.kernel, str):
-            return str(self._formula(domain.ambient_dim))
+            return self._formula(domain.ambient_dim).digest
         near = nodes[0] + np.geomspace(1e-8, 1, 128)[:, None] * (nodes[1] - nodes[0])
         return digest_values(np.vstack([matrix, self._unchecked_covariance(near, probes)]))
 

@@ -11,8 +11,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.digest import digest_values
-from spdefenics.model.expressions.operations import Tree, to_numpy
-from spdefenics.model.expressions.reader import parse_scalar
+from spdefenics.model.expressions.array_formula import ArrayFormula
 from spdefenics.model.noise import Modes, read_modes
 from spdefenics.noise import untruncated
 from spdefenics.noise.bases.cache import cached
@@ -249,7 +248,7 @@ class SpectralNoise(Kind):
             if callable(self.spectrum):
                 return self.spectrum(lam.copy())
             if isinstance(self.spectrum, str):
-                return to_numpy(self._formula(), {"lam": lam, "j": np.arange(1.0, len(lam) + 1)})
+                return self._formula()({"lam": lam, "j": np.arange(1.0, len(lam) + 1)})
             listed = np.array(self.spectrum)[: len(lam)]
             # The rest of a repeated eigenvalue's modes share the last variance.
             tied = np.isclose(lam[len(listed) :], lam[len(listed) - 1], rtol=1e-6, atol=0)
@@ -257,11 +256,11 @@ class SpectralNoise(Kind):
 
         return self._call("spectrum", lam.shape, compute)
 
-    def _formula(self) -> Tree:
+    def _formula(self) -> ArrayFormula:
         key = f"{self.key}.spectrum"
-        return parse_scalar(key, str(self.spectrum), self._parameters, ("lam", "j"))
+        return ArrayFormula(key, str(self.spectrum), self._parameters, ("lam", "j"))
 
     def _examine(self, domain: Domain) -> str:
         if callable(self.spectrum):
             return digest_values(self._unchecked_weights(np.geomspace(1e-8, 1e10, 2**15)))
-        return str(self._formula()) if isinstance(self.spectrum, str) else ""
+        return self._formula().digest if isinstance(self.spectrum, str) else ""

@@ -7,7 +7,7 @@ import numpy as np
 
 from spdefenics.fem.formula import Input
 from spdefenics.fem.intervals import bounds
-from spdefenics.fem.slope import slope
+from spdefenics.model.expressions.slope import slope
 from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField
 from spdefenics.planning.advice.case import Case, Integrand

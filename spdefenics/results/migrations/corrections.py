@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-from spdefenics.model.expressions.operations import names_in
-from spdefenics.model.pde.expansion import collapsed
+from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
 from spdefenics.results.record import Record
@@ -45,21 +44,20 @@ def _in_lines(problem: Problem) -> Iterator[str]:
                 yield f"held {pair.held} on the boundary, in place of its velocity"
     for name in problem.starts:
         yield f"left out the u0 of {name}"
-    for line in statement.lines if problem.is_steady else ():
-        under = (collapsed(*term)[1] for term in line.terms if term[0].under is not None)
+    for line in statement.lines.values() if problem.is_steady else ():
         equation = problem.equations[line.unknown]
         is_sealed = not (equation.letters("robin") or any(c.dirichlet for c in equation.conditions))
         if (
             is_sealed
             and statement.only_moves(line.unknown)
-            and any(line.unknown in names_in(f) for f in under)
+            and line.unknown in values_in(*line.under_div)
         ):
             yield f"left out the total of {line.unknown}"
     noises = [*(driver.noise for driver in problem.drivers.values()), *problem.random.values()]
     has_spectrum = any(
         getattr(n, "operator", "") == "problem" and n.describe().get("r") != 0 for n in noises
     )
-    for typed, line in zip(statement.typed, statement.lines, strict=True):
+    for typed, line in zip(statement.typed, statement.lines.values(), strict=True):
         if typed == line:
             continue
         equation = problem.equations[line.unknown]
@@ -103,4 +101,4 @@ def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[s
 
 def _was_negated(problem: Problem, unknown: str) -> bool:
     place = problem.unknowns.index(unknown)
-    return problem.statement.typed[place] != problem.statement.lines[place]
+    return problem.statement.typed[place] != problem.statement.lines[unknown]

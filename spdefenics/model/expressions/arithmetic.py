@@ -1,0 +1,132 @@
+"""Arithmetic on scalar UFL expressions that leaves out zeros, and walks that rebuild them."""
+
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import ufl
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from spdefenics.model.expressions.formula import number
+from spdefenics.model.placeholders import Expression, ParameterSymbol, absolute, is_constant
+
+ZERO, ONE = ufl.zero(), ufl.as_ufl(1.0)
+
+
+class Mark(classes.Label):
+    """The label of a UFL variable that stands for a call of a function which UFL lacks."""
+
+    def __init__(self, function: str, arguments: Sequence[Expression]) -> None:
+        super().__init__()
+        self.function, self.arguments = function, arguments
+
+
+def marked(function: str, value: Expression, *arguments: Expression) -> Expression:
+    """Return a function's value as one whole, which no walk of sums and products takes apart."""
+    return classes.Variable(value, Mark(function, arguments))
+
+
+def mark_of(node: Expression) -> Mark | None:
+    """Return a node's mark, if it has one."""
+    label = node.label() if isinstance(node, classes.Variable) else None
+    return label if isinstance(label, Mark) else None
+
+
+class Sizes(dict[Expression, int]):
+    """The number of operations in each expression that is looked up, if it were written out."""
+
+    def __missing__(self, node: Expression) -> int:
+        parts = mark.arguments if (mark := mark_of(node)) else node.ufl_operands
+        size = self[node] = 1 + (0 if isinstance(node, classes.Indexed) else self.total(parts))
+        return size
+
+    def total(self, expressions: Any) -> int:
+        """Return the sum of some expressions' sizes."""
+        return sum(map(self.__getitem__, expressions))
+
+
+def is_literal(expression: Expression, value: float | None = None) -> bool:
+    """Say whether an expression is a plain number, or with `value` that very one."""
+    is_number = isinstance(expression, classes.Zero | classes.ScalarValue)
+    return is_number and not expression.ufl_shape and value in (None, float(expression))
+
+
+def vanishes(expression: Expression) -> bool:
+    """Say whether a scalar is 0, if only at the parameters' values."""
+    if isinstance(expression, classes.Zero | classes.ScalarValue):
+        return isinstance(expression, classes.Zero)
+    return is_constant(expression) and number(expression) == 0
+
+
+def balanced(join: Callable[..., Expression], operands: Sequence[Expression]) -> Expression:
+    """Join many operands in a shallow tree, since UFL's algorithms recurse."""
+    if len(operands) == 1:
+        return operands[0]
+    half = (len(operands) + 1) // 2
+    return join(balanced(join, operands[:half]), balanced(join, operands[half:]))
+
+
+def plus(*terms: Expression) -> Expression:
+    """Return the sum."""
+    return balanced(operator.add, [term for term in terms if not is_literal(term, 0)] or [ZERO])
+
+
+def minus(expression: Expression) -> Expression:
+    """Return the negative. Two signs cancel."""
+    if isinstance(expression, classes.Product) and is_literal(expression.ufl_operands[0]):
+        return -float(expression.ufl_operands[0]) * expression.ufl_operands[1]
+    return -expression
+
+
+def times(p: Expression, q: Expression) -> Expression:
+    """Return the product, with any sign in front."""
+    if vanishes(p) or vanishes(q):
+        return ZERO
+    for one, other in ((p, q), (q, p)):
+        if is_literal(one, -1):
+            return minus(other)
+        if isinstance(one, classes.Product) and is_literal(one.ufl_operands[0], -1):
+            return minus(times(one.ufl_operands[1], other))
+    return p * q
+
+
+def components(tensor: Expression) -> list[Expression]:
+    """Return a vector's entries, or a matrix's rows."""
+    if isinstance(tensor, classes.ListTensor):
+        return list(tensor.ufl_operands)
+    rest = (slice(None),) * (len(tensor.ufl_shape) - 1)
+    return [tensor[index, *rest] for index in range(tensor.ufl_shape[0])]
+
+
+def entrywise(function: Callable[[Expression], Expression], value: Expression) -> Expression:
+    """Apply a function to a scalar, or to each entry of a tensor."""
+    if not value.ufl_shape:
+        return function(value)
+    return ufl.as_tensor([entrywise(function, part) for part in components(value)])
+
+
+def rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
+    """Return a node's operation on other operands."""
+    if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
+        return node
+    return absolute(*operands) if isinstance(node, classes.Abs) else type(node)(*operands)
+
+
+def substituted(expression: Expression, values: Mapping[Expression, Expression]) -> Expression:
+    """Put values in place of symbols, but not in their gradients."""
+
+    def replaced(node: Expression, *operands: Expression) -> Expression:
+        if isinstance(node, classes.Grad):
+            return node
+        return rebuilt(node, operands) if operands else values.get(node, node)
+
+    return map_expr_dag(replaced, expression, compress=False)
+
+
+def with_values(expression: Expression) -> Expression:
+    """Return an expression with its parameters' values in place of their symbols."""
+    terminals = traverse_unique_terminals(expression)
+    parameters = {t: ufl.as_ufl(t.number) for t in terminals if isinstance(t, ParameterSymbol)}
+    return substituted(expression, parameters) if parameters else expression
