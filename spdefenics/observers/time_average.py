@@ -29,38 +29,38 @@ class Batches:
     """
 
     def __init__(self, probe: Probe, rows: int, after: float, most: int) -> None:
-        self._grid = grid = probe.level.grid
-        self._first, self._unit = grid.first_reaching(after), grid.longest
+        self._level, grid = probe.level, probe.level.grid
+        self._start, self._unit = grid.time(grid.first_reaching(after)), grid.longest
         self._sums = probe.state(most, rows)
         # Measured from the first value, a large mean costs the variance no digits.
         self._origin, self._last, self._total, self._squares = probe.state(4, rows)
         self._elapsed = self._weight = 0.0  # in all, and in the last step
-        units = max(self._units_until(grid.steps), 0)
+        units = max(self._units_until(grid.time(grid.steps)), 0)
         span, batch = units * self._unit, self._batch_length(units) * self._unit
-        self.facts = {"after": grid.time(self._first), "span": span, "batch": batch}  # at T
+        self.facts = {"after": self._start, "span": span, "batch": batch}  # at T
 
-    def _units_until(self, n: int) -> float:
-        """Return the time from the first step to step n, as a whole number if it nearly is one."""
-        units = (self._grid.time(n) - self._grid.time(self._first)) / self._unit
-        return round(units) if abs(units - round(units)) < 1e-6 else units
+    def _units_until(self, t: float) -> float:
+        """Return the time from the start to t, as a whole number if it nearly is one."""
+        whole = round(units := (t - self._start) / self._unit)
+        return whole if abs(units - whole) < 1e-6 else units
 
     def _batch_length(self, elapsed: float) -> int:
         return 1 << (max(math.ceil(elapsed) - 1, 0) // len(self._sums)).bit_length()
 
     def add(self, values: Array, t: float) -> None:
         """Take in the values after a step."""
-        if (n := self._grid.nearest(t)) <= self._first:
+        if (elapsed := self._units_until(t)) <= 0:
             self._origin[:], self._elapsed = values, 0
             return
-        self._elapsed, self._weight = self._units_until(n), self._grid.size(n) / self._unit
-        before, length = self._elapsed - self._weight, self._batch_length(self._elapsed)
+        self._elapsed, self._weight = elapsed, self._level.k / self._unit
+        before, length = elapsed - self._weight, self._batch_length(elapsed)
         if length > 1 and before <= len(self._sums) * length / 2 + 1e-6:
             half = len(self._sums) // 2
             self._sums[:half] = self._sums[::2] + self._sums[1::2]
             self._sums[half:] = 0
         deviation = values - self._origin
         middle = (deviation + self._last) * (self._weight / 2)
-        batch = math.ceil(self._elapsed / length) - 1
+        batch = math.ceil(elapsed / length) - 1
         self._sums[batch] += middle
         if (earlier := batch * length - before) > 1e-6:  # the step began in the batch before
             self._sums[batch - 1] += earlier / self._weight * middle
@@ -73,7 +73,7 @@ class Batches:
         """Return a function of t that takes in what `measure` gives, once that counts."""
 
         def add(t: float) -> None:
-            if self._grid.nearest(t) >= self._first:
+            if self._units_until(t) >= 0:
                 self.add(measure(t), t)
 
         return add

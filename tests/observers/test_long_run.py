@@ -81,7 +81,7 @@ def test_a_single_short_path_is_doubted():
 
 
 def probe_on(grid, width):
-    level = SimpleNamespace(grid=grid)
+    level = SimpleNamespace(grid=grid, k=grid.size(1))
     return SimpleNamespace(level=level, state=lambda *shape: np.zeros((*shape, width)))
 
 
@@ -89,8 +89,9 @@ def test_batches_of_uneven_steps_last_equally_long():
     rng = np.random.default_rng(0)
     sizes = rng.choice([0.13, 0.5, 1], 200)
     times, series = np.append(0, np.cumsum(sizes)), rng.standard_normal(201)
-    batches = Batches(probe_on(TimeGrid.of_sizes(sizes), 1), 1, 0, 16)
-    for t, value in zip(times, series, strict=True):
+    batches = Batches(probe := probe_on(TimeGrid.of_sizes(sizes), 1), 1, 0, 16)
+    for t, k, value in zip(times, [0, *sizes], series, strict=True):
+        probe.level.k = k
         batches.add(np.array([value]), t)
     integral = np.append(0, np.cumsum(sizes * (series[1:] + series[:-1]) / 2))
     at_batch_ends = np.interp(np.arange(0, times[-1], 8), times, integral)
