@@ -8,7 +8,7 @@ import numbers
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
@@ -21,16 +21,15 @@ def setting(
     read: Reader,
     default: Any = dataclasses.MISSING,
     *,
-    in_identity: Literal["when on", "never", "always"] = "when on",
+    decisive: bool = True,
     every_study: bool = True,
 ) -> Any:
     """Declare a setting. `read(key, value, problem)` checks a value and returns it.
 
-    A setting that changes a sample's value enters a study's identity when it differs from its
-    default, so runs stored before it existed still resume. "always" is for version 1's alone.
-    Unless `every_study`, a study must ask for the setting by name in `takes_settings`.
+    A run resumes only with the same `decisive` settings. A stored run that lacks a setting has its
+    default. Unless `every_study`, a study must ask for the setting by name in `takes_settings`.
     """
-    facts = {"read": read, "in_identity": in_identity, "every_study": every_study}
+    facts = {"read": read, "decisive": decisive, "every_study": every_study}
     if callable(default):
         return dataclasses.field(default_factory=default, metadata=facts)
     return dataclasses.field(default=default, metadata=facts)
@@ -48,7 +47,7 @@ def _block_width(key: str, value: Any) -> int:
 
 
 def _times(key: str, value: Any, problem: Problem) -> tuple[float, ...]:
-    times = {values.number(key, each, problem.parameters) for each in values.items(key, value)}
+    times = {values.number(key, stated, problem.parameters) for stated in values.items(key, value)}
     for time in times:
         if not 0 <= time <= problem.T * (1 + 1e-12):
             raise InputError(
@@ -60,18 +59,18 @@ def _times(key: str, value: Any, problem: Problem) -> tuple[float, ...]:
 
 def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
     options: dict[str, str | None] = {}
-    for written, setting in values.table(key, value).items():
+    for written, option in values.table(key, value).items():
         name = written.strip().lstrip("-").lower()
         if not re.fullmatch(r"[a-z][a-z0-9_]{0,200}", name):
             raise values.wrong(key, written, "an option's name, such as ksp_type")
         if name in options:
             raise InputError(f"{key}.{written}: this key is given twice. Keep one.")
-        if isinstance(setting, bool):
-            options[name] = str(setting).lower()
-        elif setting is None or isinstance(setting, str | numbers.Real):
-            options[name] = None if setting in (None, "") else str(setting)
+        if isinstance(option, bool):
+            options[name] = str(option).lower()
+        elif option is None or isinstance(option, str | numbers.Real):
+            options[name] = None if option in (None, "") else str(option)
         else:
-            raise values.wrong(f"{key}.{written}", setting, "a word, a number, true or false")
+            raise values.wrong(f"{key}.{written}", option, "a word, a number, true or false")
     return options
 
 
@@ -79,26 +78,24 @@ def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
 class Settings:
     """Checked settings. Those of a run are made once, by its `Setup`."""
 
-    steps: int = setting(_plain(values.count), in_identity="always")
-    samples: int = setting(_plain(values.count), 256, in_identity="never")
-    seed: int = setting(_plain(values.count, minimum=0), 0, in_identity="always")
-    refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0, in_identity="always")
+    steps: int = setting(_plain(values.count))
+    samples: int = setting(_plain(values.count), 256, decisive=False)
+    seed: int = setting(_plain(values.count, minimum=0), 0)
+    refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0)
     # A name or a user's object. `Setup` checks it, and puts the name to record in its place.
-    scheme: Any = setting(lambda key, value, problem: value, "euler", in_identity="always")
-    degree: int = setting(_plain(values.count, maximum=2), 1, in_identity="always")
-    taming: bool = setting(_plain(values.flag), False, in_identity="always")
-    supg: bool = setting(_plain(values.flag), False, in_identity="always")
+    scheme: Any = setting(lambda key, value, problem: value, "euler")
+    degree: int = setting(_plain(values.count, maximum=2), 1)
+    taming: bool = setting(_plain(values.flag), False)
+    supg: bool = setting(_plain(values.flag), False)
     lumped: bool | None = setting(_plain(values.flag), None)
-    petsc_options: dict[str, str | None] = setting(
-        _plain(_petsc_options), dict, in_identity="always"
-    )
-    block_width: int | None = setting(_plain(_block_width), None, in_identity="never")
-    memory_gb: float | None = setting(_plain(values.positive), None, in_identity="never")
+    petsc_options: dict[str, str | None] = setting(_plain(_petsc_options), dict)
+    block_width: int | None = setting(_plain(_block_width), None, decisive=False)
+    memory_gb: float | None = setting(_plain(values.positive), None, decisive=False)
     ranks_per_sample: int = setting(_plain(values.count), 1)
     failures: str = setting(_plain(values.choice, ("stop", "censor")), "stop")
     keep_final: bool = setting(_plain(values.flag), False, every_study=False)
-    # A study that keeps fields puts their steps in its own identity.
-    times: tuple[float, ...] | None = setting(_times, None, in_identity="never", every_study=False)
+    # What is decisive is the steps that these round to.
+    times: tuple[float, ...] | None = setting(_times, None, decisive=False, every_study=False)
 
     def describe(self) -> dict[str, Any]:
         """Return the settings as a result records them, in values that JSON can hold."""
@@ -106,15 +103,9 @@ class Settings:
 
     def identity(self) -> dict[str, Any]:
         """Return the part of `describe` that decides a sample's value."""
-        described, decisive = self.describe(), {}
-        for field in dataclasses.fields(self):
-            rule, is_on = (
-                field.metadata["in_identity"],
-                getattr(self, field.name) != _default(field),
-            )
-            if rule == "always" or (rule == "when on" and is_on):
-                decisive[field.name] = described[field.name]
-        if self.ranks_per_sample > 1:  # a seed gives the same numbers for all of those
+        fields = dataclasses.fields(self)
+        decisive = {f.name: getattr(self, f.name) for f in fields if f.metadata["decisive"]}
+        if self.ranks_per_sample > 1:  # a seed gives the same numbers on any shared mesh
             decisive["ranks_per_sample"] = "several"
         return decisive
 

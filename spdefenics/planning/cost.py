@@ -6,23 +6,28 @@ Work is modelled or counted, never timed, so that every run of a seed makes the 
 import functools
 import math
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self
 
 import basix
 import numpy as np
 from scipy import sparse
 
+from spdefenics.blocks.block import LANES
 from spdefenics.fem.space import Space
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
-from spdefenics.planning.varying_cost import Varying
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 
-_TRIED = 3  # steps: a scheme may start in a way of its own, and the last stands for the rest
+_TRIED = 3  # steps; a scheme's first may differ, and the last stands for all the rest
 _ITERATIONS = 20  # of a Krylov method, each with one V-cycle
+_CACHE = 8e6  # bytes: a block's factors are read in every step, and should stay in the cache
+_SHARING_WIDTH = 128  # samples, over which a step's one factorisation is hardly felt
 
 
 def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, float]:
@@ -42,13 +47,66 @@ def factor_entries(dofs: float, dim: int) -> float:
     return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
 
 
+@dataclass(frozen=True)
+class Varying:
+    """How a problem's matrices depend on t, on the unknowns or on the sample, and what that costs.
+
+    The methods take one unknown's sizes on one mesh: the `entries` of its matrix, and those of its
+    Cholesky `factor`.
+
+    Attributes:
+        terms: How many coefficients of linear terms vary.
+        triangles: Their factors' size, in units of `factor`.
+        by_sample: Whether each sample has a matrix of its own.
+        by_step: Whether each step has.
+    """
+
+    terms: int
+    triangles: int
+    by_sample: bool
+    by_step: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        terms, triangles, reads = 0, 0, Reads()
+        for equation in problem.equations.values():
+            if varying := [t.reads for t in equation.terms if t.role in LINEAR and t.reads.varies]:
+                coupled = len(equation.coupled_with)
+                terms += min(len(varying), 3) + coupled  # regions share a matrix
+                reads |= Reads.union(varying)
+                triangles += 2 * (1 + coupled) ** 2 if coupled else 1 + bool(equation.letters("b"))
+        return cls(terms, triangles, bool(reads.names), bool(reads.unknowns) or reads.t)
+
+    def held(self, entries: float) -> float:
+        """Return the bytes of its patterns and shared matrices."""
+        return (60 + 16 * self.terms) * entries if self.terms else 0
+
+    def lane(self, entries: float, factor: float, direct: bool) -> float:
+        """Return the bytes for each sample of a block."""
+        solvers = 8 * self.triangles * factor if direct else 70 * entries
+        return 8 * (self.terms + 1) * entries + solvers if self.by_sample else 0
+
+    def best_width(self, usual: int, entries: float, factor: float) -> int:
+        """Return the best block width, given that for a constant operator."""
+        if self.terms and not self.by_sample:
+            return max(usual, _SHARING_WIDTH if entries < 2e5 else 0)
+        while usual > LANES and usual * self.lane(entries, factor, True) > _CACHE:
+            usual //= 2
+        return usual
+
+    def work(self, entries: float, factor: float, dofs: float, steps: int) -> float:
+        """Return the multiply-adds of one sample's assemblies and factorisations."""
+        once = 30 * self.terms * entries + self.triangles * factor**2 / dofs
+        return once * (steps if self.by_step else 1) / (1 if self.by_sample else _SHARING_WIDTH)
+
+
 def sample_work(problem: Problem, resolution: Resolution) -> float:
     """Return a model of one sample's work, which needs no paths to be bound."""
     space = resolution.space
-    step = 30 * space.dofmap.size + 4 * factor_entries(space.dofs, space.domain.dim) + 1000
+    factor = factor_entries(space.dofs, space.domain.dim)
+    step = 30 * space.dofmap.size + 4 * factor + 1000
     noise = sum(field.work for field in resolution.fields.values() if not field.drawn_once)
     entries = space.dofmap.size * space.dofmap.shape[1] / 2  # about those of a matrix
-    factor = factor_entries(space.dofs, space.domain.dim)
     changes = Varying.of(problem).work(entries, factor, space.dofs, resolution.steps)
     return (resolution.steps + 4) * (len(problem.unknowns) * step + noise) + changes
 
@@ -63,10 +121,10 @@ def path_costs(paths: Paths) -> list[float]:
     for name in paths.levels[0].increments:
         for n in range(1, last + 1):  # until every level has an increment
             paths.increment(name, 0, n)
-    return [_cost(level) for level in paths.levels]
+    return [_level_cost(level) for level in paths.levels]
 
 
-def _cost(level: Level) -> float:
+def _level_cost(level: Level) -> float:
     resolution, bindings = level.resolution, level.system.bindings
     weight, steps = functools.cache(functools.partial(_weight, level)), resolution.steps
     by_step = []
@@ -105,7 +163,7 @@ def _entries(space: Space) -> int:
 
 
 def _quadrature(space: Space) -> int:
-    """At each point two functions are read, and the result is shared out to the cell's dofs."""
+    """Return a load's work: at each point it reads two functions, and adds to the cell's dofs."""
     if space.lumped:
         return 3 * space.dofs
     _, weights = basix.make_quadrature(space.element.cell_type, space.quadrature_degree)

@@ -18,8 +18,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.cost import estimated_size, factor_entries
-from spdefenics.planning.varying_cost import Varying
+from spdefenics.planning.cost import Varying, estimated_size, factor_entries
 from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 from spdefenics.runtime.shared_memory import free_unused_windows, room_to_share

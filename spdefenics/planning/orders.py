@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from spdefenics.model.problem import Problem
@@ -25,8 +25,8 @@ class WeakOrders(NamedTuple):
 
 def regularity(problem: Problem, fields: Iterable[tuple[str, Field]]) -> float:
     """Return the least β* of those among some noises that drive the equation, or else infinity."""
-    found = (field.report.regularity for name, field in fields if name in problem.drivers)
-    return min((each for each in found if each is not None), default=math.inf)
+    betas = (field.report.regularity for name, field in fields if name in problem.drivers)
+    return min((beta for beta in betas if beta is not None), default=math.inf)
 
 
 def roughness(problem: Problem, beta: float) -> Roughness:
@@ -46,40 +46,41 @@ def needs_midpoint(problem: Problem) -> bool:
     return problem.calculus == "stratonovich" and obstacle(problem.equations) is not None
 
 
-def smooth_orders(problem: Problem, settings: Settings, scheme: Scheme, beta: float) -> WeakOrders:
-    """Return the orders of a smooth functional, such as the integral of u²."""
-    # With white noise on a line, the nodes have the right law, and lumping looks at them alone.
-    is_nodal = settings.lumped and problem.domain.dim == 1 and beta == 0.5
-    time = orders_of(scheme, roughness(problem, beta)).weak
-    if settings.taming or problem.switches.varies:
-        time = min(time, 1.0)
-    return WeakOrders(2.0 if is_nodal else max(min(2 * beta, 2.0), _LEAST), max(time, _LEAST / 2))
+@dataclass(frozen=True)
+class Bias:
+    """What decides how fast the bias of a mean falls. `beta` is the noises' `regularity`."""
 
+    problem: Problem
+    settings: Settings
+    scheme: Scheme
+    beta: float
 
-def weak_orders(
-    observable: Observable, problem: Problem, settings: Settings, scheme: Scheme, beta: float
-) -> WeakOrders:
-    """Return an observable's orders. No scheme raises those of one that is not smooth."""
-    own = observable.weak_order(min(beta, 2.0), settings.degree)
-    if own >= min(2 * beta, 2.0) and not observable.jumps:
-        return smooth_orders(problem, settings, scheme, beta)
-    return WeakOrders(max(own, _LEAST), max(own, _LEAST) / 2)
+    def orders(self, observable: Observable) -> WeakOrders:
+        """Return an observable's orders."""
+        return self._orders(observable, self.scheme, bool(self.settings.lumped))
 
+    def remedies(self, observable: Observable) -> dict[str, str]:
+        """Return the setting, if any, that would raise the order for the "steps" or the "mesh"."""
+        problem, now, remedies = self.problem, self.orders(observable), {}
+        centred = self._orders(observable, SCHEMES["crank-nicolson"], bool(self.settings.lumped))
+        can_centre = not (problem.bounds or problem.is_steady or needs_midpoint(problem))
+        if can_centre and centred.time > now.time:
+            remedies["steps"] = _gain('scheme = "crank-nicolson"', "k", now.time, centred.time)
+        if (lumped := self._orders(observable, self.scheme, True)).space > now.space:
+            remedies["mesh"] = _gain("lumped = true", "h", now.space, lumped.space)
+        return remedies
 
-def better_methods(
-    observable: Observable, problem: Problem, settings: Settings, scheme: Scheme, beta: float
-) -> dict[str, str]:
-    """Return the setting, if any, that would raise the order for the "steps" and for the "mesh"."""
-    own, found = weak_orders(observable, problem, settings, scheme, beta), {}
-    centred = weak_orders(observable, problem, settings, SCHEMES["crank-nicolson"], beta)
-    if centred.time > own.time and not (
-        problem.bounds or problem.is_steady or needs_midpoint(problem)
-    ):
-        found["steps"] = _gain('scheme = "crank-nicolson"', "k", own.time, centred.time)
-    lumped = weak_orders(observable, problem, replace(settings, lumped=True), scheme, beta)
-    if lumped.space > own.space:
-        found["mesh"] = _gain("lumped = true", "h", own.space, lumped.space)
-    return found
+    def _orders(self, observable: Observable, scheme: Scheme, lumped: bool) -> WeakOrders:
+        problem, beta, smooth = self.problem, self.beta, min(2 * self.beta, 2.0)
+        space = observable.weak_order(min(beta, 2.0), self.settings.degree)
+        if space < smooth or observable.jumps:  # no scheme raises the orders of a rough observable
+            return WeakOrders(max(space, _LEAST), max(space, _LEAST) / 2)
+        # With white noise on a line, the nodes have the right law, and lumping reads them alone.
+        is_nodal = lumped and problem.domain.dim == 1 and beta == 0.5
+        time = orders_of(scheme, roughness(problem, beta)).weak
+        if self.settings.taming or problem.switches.varies:
+            time = min(time, 1.0)
+        return WeakOrders(2.0 if is_nodal else max(smooth, _LEAST), max(time, _LEAST / 2))
 
 
 def _gain(setting: str, size: str, order: float, better: float) -> str:

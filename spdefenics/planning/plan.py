@@ -115,11 +115,12 @@ def _widths(best: int, samples: int, teams: int) -> list[int]:
 
 def noises(problem: Problem) -> dict[str, Kind]:
     """Return the problem's noises: those that drive it, and its random inputs."""
-    found = {name: cast(Kind, each.noise) for name, each in problem.drivers.items()}
-    found |= {
-        n: found[n].under_divergence() for n, d in problem.drivers.items() if d.under_divergence
-    }
-    return found | {name: cast(Kind, each) for name, each in problem.random.items()}
+    kinds = {name: cast(Kind, noise) for name, noise in problem.random.items()}
+    driving = {}
+    for name, driver in problem.drivers.items():
+        kind = cast(Kind, driver.noise)
+        driving[name] = kind.under_divergence() if driver.under_divergence else kind
+    return driving | kinds
 
 
 def smoothing(problem: Problem, name: str) -> float:

@@ -66,18 +66,14 @@ class Resolver:
         fields = (
             host.fields if host else {n: self._field(n, forms, plan, modes) for n in self.noises}
         )
+        tau = {
+            name: flow.tau
+            for name, flow in surveys.items()
+            if self.settings.supg and space.layout.any(flow.speed.any())
+        }
+        options = None if plan.direct else self.settings.petsc_options
         return Resolution(
-            space,
-            host.space if host else space,
-            grid,
-            fields,
-            {
-                name: each.tau
-                for name, each in surveys.items()
-                if self.settings.supg and space.layout.any(each.speed.any())
-            },
-            None if plan.direct else self.settings.petsc_options,
-            self._scheme,
+            space, host.space if host else space, grid, fields, tau, options, self._scheme
         )
 
     def choose_modes(
@@ -98,27 +94,20 @@ class Resolver:
     def on_mesh(self, domain: Domain) -> _OnMesh:
         """Return a mesh's space, and each unknown's forms and survey there."""
         if domain not in self._meshes:
-            if domain not in self.spaces:
-                self.spaces[domain] = Space(
-                    domain, self.settings.degree, bool(self.settings.lumped)
-                )
-            space = self.spaces[domain]
+            degree, lumped = self.settings.degree, bool(self.settings.lumped)
+            space = self.spaces[domain] = self.spaces.get(domain) or Space(domain, degree, lumped)
             forms = forms_by_unknown(self.problem, space)
-            self._meshes[domain] = (
-                space,
-                forms,
-                {name: survey(each) for name, each in forms.items()},
-            )
+            self._meshes[domain] = space, forms, {name: survey(forms[name]) for name in forms}
         return self._meshes[domain]
 
     def _site(self, name: str, forms: Mapping[str, Forms], plan: Plan) -> Site:
         driver = self.problem.drivers.get(name)
         operator = driver.operator if driver else self.problem.operator
-        own = forms[operator.name]
-        own = own if own.equation is operator else Forms(operator, own.symbols)
+        lent = forms[operator.name]
+        lent = lent if lent.equation is operator else Forms(operator, lent.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
         return Site(
-            own, smoothing(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
+            lent, smoothing(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
         )
 
     def _field(

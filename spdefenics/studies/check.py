@@ -21,7 +21,7 @@ from spdefenics.studies.table import find_study
 
 
 @dataclass(frozen=True)
-class Report:
+class CheckReport:
     """What `check` found."""
 
     _record: dict[str, Any]
@@ -29,8 +29,8 @@ class Report:
     def summary(self) -> dict[str, Any]:
         """Return the findings as strict JSON."""
         noise = self._record["noise"] or {"modes": 0, "eigenvalues": []}
-        own = {"study": "check", "noise": noise, "random_inputs": stated_inputs(self._record)}
-        return dict(strict_json(self._record | own))
+        added = {"study": "check", "noise": noise, "random_inputs": stated_inputs(self._record)}
+        return dict(strict_json(self._record | added))
 
     def table(self, *, warnings: bool = True) -> str:
         """Return the findings as plain text."""
@@ -39,7 +39,7 @@ class Report:
             "memory": f"about {memory['needed']:.2g} GB a rank, of {memory['available']:.3g} GB"
         }
         facts |= record["parts"]
-        notes = [paragraph(f"Warning: {each}") for each in record["warnings"] if warnings]
+        notes = [paragraph(f"Warning: {warning}") for warning in record["warnings"] if warnings]
         return "\n\n".join([heading("The problem is valid", record, facts), *notes])
 
     def __str__(self) -> str:
@@ -54,7 +54,7 @@ def check(
     target_stderr: Any = None,
     budget: Any = False,
     **run: Any,
-) -> Report:
+) -> CheckReport:
     """Collective. Do all that `simulate` does before its first step, which fills the caches too.
 
     `sections` are those of other studies, by name. A fault in one of them is a warning.
@@ -82,7 +82,7 @@ def check(
         "solver": plan.describe(setup.settings, plan.widths[0]),
         "memory_gb": {"needed": plan.needed / 1e9, "available": setup.memory / 1e9},
     }
-    return Report(setup.describe(levels[0]) | findings)
+    return CheckReport(setup.describe(levels[0]) | findings)
 
 
 def _check_section(name: str, request: Request, section: Mapping[str, Any]) -> None:
@@ -97,26 +97,25 @@ def _check_section(name: str, request: Request, section: Mapping[str, Any]) -> N
 
 
 def _parts(problem: Problem, space: Space) -> dict[str, str]:
-    """Say how each line is split, and which condition holds where: a boundary that was forgotten
-    is held at 0."""
-    found, domain, total = {}, space.domain, space.layout.sum
+    """Say how each line is split, and which condition holds where, to expose a forgotten one."""
+    parts, domain, total = {}, space.domain, space.layout.sum
     for name, split in problem.split().items():
         left = split.pop("left")
         sides = [way if left == "0" or way == "noise" else f"{way}*dt" for way in split]
-        found[f"line of {name}"] = printable(f"{left} = {' + '.join(sides) or 0}")
-        found |= {f"  {way} ({name})": printable(terms) for way, terms in split.items()}
+        parts[f"line of {name}"] = printable(f"{left} = {' + '.join(sides) or 0}")
+        parts |= {f"  {way} ({name})": printable(terms) for way, terms in split.items()}
     for name, equation in problem.equations.items():
         of = f" of {name}" if len(problem.unknowns) > 1 else ""
         conditions = []
-        for each in equation.conditions:
-            stated = ", ".join(f"{key} = {value}" for key, value in each.stated.items())
-            count = total(len(each.facets(domain)))
-            conditions.append(f"{each.part.name or 'default'} ({count} facets): {stated}")
-        found[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
+        for condition in equation.conditions:
+            stated = ", ".join(f"{key} = {value}" for key, value in condition.stated.items())
+            count = total(len(condition.facets(domain)))
+            conditions.append(f"{condition.part.name or 'default'} ({count} facets): {stated}")
+        parts[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
         if len(equation.regions) > 1:
             regions = (
                 f"{p.part.name or 'the rest'} ({total(len(p.cells(domain)))} cells)"
                 for p in equation.regions
             )
-            found[f"regions{of}"] = printable(", ".join(regions))
-    return found
+            parts[f"regions{of}"] = printable(", ".join(regions))
+    return parts

@@ -98,24 +98,24 @@ class Ensemble:
                     f"{self.steps} are taken. State a later T, with more steps."
                 )
             stated = values.table("increments", {} if increments is None else increments)
-            supplied = dict(self._increments(name, each, count) for name, each in stated.items())
-            self._settle()
+            supplied = dict(self._increments(name, given, count) for name, given in stated.items())
+            self._conform()
 
             def step(span: slice) -> None:
                 fills = {n: functools.partial(self._fill, n, x, span) for n, x in supplied.items()}
                 self._paths.advance(self.step + count, supplied=fills)
 
-            blocks = self._each_block(step)
+            blocks = self._on_every_block(step)
         if count:
             self._blocks, self.step = blocks, self.step + count
-            self._supplied = {name: each[-1].copy() for name, each in supplied.items()}
+            self._supplied = {name: given[-1].copy() for name, given in supplied.items()}
 
     def __getitem__(self, unknown: str) -> Array:
         """Return a copy of an unknown's values, [sample, dof], or of a random input's."""
         if slot := self._input_slot(unknown):
             return self._rows(slot)[:, 0 if self.problem.random[unknown].is_number else slice(None)]
         if self._unknown(unknown) in self.problem.static_unknowns:
-            self._settle()
+            self._conform()
         return self._rows(self._slot(unknown))
 
     def __setitem__(self, unknown: str, new: ArrayLike) -> None:
@@ -126,14 +126,13 @@ class Ensemble:
         if name in self.problem.static_unknowns:
             raise InputError(f"{name} has no time derivative: it follows the others. Set those.")
         if slot and self.problem.random[name].is_number:
-            found = _checked(name, new, (len(self.indices),), "[sample]")[:, None]
+            rows = _checked(name, new, (len(self.indices),), "[sample]")[:, None]
         else:
             dofs = len(self._paths.state[slot or self._slot(name)])
-            found = _checked(name, new, (len(self.indices), dofs), "[sample, dof]")
+            rows = _checked(name, new, (len(self.indices), dofs), "[sample, dof]")
         if name in self.problem.bounds:
-            self.problem.bounds[name].require(name, found := found.copy(), "the values given")
-        for span, block in zip(self._spans, self._blocks, strict=True):
-            block[slot or self._slot(name)][:, : span.stop - span.start] = found[span].T
+            self.problem.bounds[name].require(name, rows := rows.copy(), "the values given")
+        self._set_rows(slot or self._slot(name), rows)
         self._is_changed = True
 
     def at(self, points: ArrayLike, unknown: str | None = None) -> Array:
@@ -146,7 +145,7 @@ class Ensemble:
         for point in where[np.isnan(matrix.sum(axis=1))]:
             raise InputError(f"The point {point.tolist()} is outside the domain. Move it inside.")
         if name in self.problem.static_unknowns:
-            self._settle()
+            self._conform()
         return self._rows(self._slot(name), matrix)
 
     def increment(self, noise: str = "W") -> Array:
@@ -156,30 +155,28 @@ class Ensemble:
             raise InputError("No step is taken yet, so there is no increment. Call advance first.")
         if name in self._supplied:
             return self._supplied[name].copy()
-        found = np.empty((len(self.indices), len(self._level.increments[name])))
+        rows = np.empty((len(self.indices), len(self._level.increments[name])))
         for span in self._spans:  # streams have no state, so it is simply drawn again
             drawn = self._paths.increment(name, int(self.indices[span.start]), self.step)
-            found[span] = drawn[:, : span.stop - span.start].T
-        return found
+            rows[span] = drawn[:, : span.stop - span.start].T
+        return rows
 
     def gather(self, share: ArrayLike | str) -> Array:
         """Join the ranks' arrays [sample, ...], or an unknown's values, on every rank."""
         with together():
-            own = self[share] if isinstance(share, str) else np.asarray(share)
-            if own.shape[:1] != self.indices.shape:
-                raise _wrong_shape("gather", own, f"{len(self.indices)} rows, one for each sample")
-        return np.concatenate(WORLD.allgather(own))
+            rows = self[share] if isinstance(share, str) else np.asarray(share)
+            if rows.shape[:1] != self.indices.shape:
+                raise _wrong_shape("gather", rows, f"{len(self.indices)} rows, one for each sample")
+        return np.concatenate(WORLD.allgather(rows))
 
     def scatter(self, whole: ArrayLike | None) -> Array:
         """Return this rank's share of rank 0's array [all samples, ...]."""
         with together():
             parts = None
             if WORLD.rank == 0:
-                if (found := np.asarray(whole)).shape[:1] != (self.samples,):
-                    raise _wrong_shape(
-                        "scatter", found, f"{self.samples} rows, one for each sample"
-                    )
-                parts = np.split(found, self._edges[1:-1])
+                if (rows := np.asarray(whole)).shape[:1] != (self.samples,):
+                    raise _wrong_shape("scatter", rows, f"{self.samples} rows, one for each sample")
+                parts = np.split(rows, self._edges[1:-1])
         return np.array(WORLD.scatter(parts))
 
     def resample(self, parents: ArrayLike) -> None:
@@ -189,26 +186,22 @@ class Ensemble:
         """
 
         def checked() -> Any:
-            found = np.asarray(parents)
-            if found.shape != (self.samples,) or not np.isin(found, range(self.samples)).all():
+            listed = np.asarray(parents)
+            if listed.shape != (self.samples,) or not np.isin(listed, range(self.samples)).all():
                 expected = f"{self.samples} whole numbers from 0 to {self.samples - 1}"
-                raise values.wrong("parents", found.tolist(), expected)
-            return found.astype(int)
+                raise values.wrong("parents", listed.tolist(), expected)
+            return listed.astype(int)
 
         chosen = on_root(checked)
         owners = np.searchsorted(self._edges, chosen, side="right") - 1
-        wanted = [
-            share[own == WORLD.rank] - self._edges[WORLD.rank]
-            for share, own in zip(
-                *(np.split(each, self._edges[1:-1]) for each in (chosen, owners)), strict=True
-            )
-        ]
+        # By rank, those of this rank's samples that are parents there.
+        shares = np.split(chosen - self._edges[WORLD.rank], self._edges[1:-1])
+        wanted = [share[(share >= 0) & (share < len(self.indices))] for share in shares]
         arrival = np.argsort(np.argsort(owners[self.indices], kind="stable"))
         for slot in self._paths.state:
             rows = self._rows(slot)
-            rows = np.concatenate(WORLD.alltoall([rows[each] for each in wanted]))[arrival]
-            for span, block in zip(self._spans, self._blocks, strict=True):
-                block[slot][:, : span.stop - span.start] = rows[span].T
+            received = WORLD.alltoall([rows[lanes] for lanes in wanted])
+            self._set_rows(slot, np.concatenate(received)[arrival])
         self._is_changed = any(WORLD.allgather(self._is_changed))
 
     def __repr__(self) -> str:
@@ -217,29 +210,33 @@ class Ensemble:
     def _saved(self) -> Saved:
         return {slot: block.copy() for slot, block in self._paths.state.items()}
 
-    def _each_block(self, act: Callable[[slice], None]) -> list[Saved]:
+    def _on_every_block(self, act: Callable[[slice], None]) -> list[Saved]:
         """Put each block in turn on the one set of paths, and return what `act` makes of them."""
-        found, live = [], self._paths.state
+        saved, live = [], self._paths.state
         for span, block in zip(self._spans, self._blocks, strict=True):
             for slot, array in block.items():
                 live[slot][:] = array
             self._paths.resume(int(self.indices[span.start]), span.stop - span.start, self.step)
             act(span)
-            found.append(self._saved())
-        return found
+            saved.append(self._saved())
+        return saved
 
-    def _settle(self) -> None:
+    def _conform(self) -> None:
         if self._is_changed:
-            self._blocks = self._each_block(lambda span: self._paths.conform())
+            self._blocks = self._on_every_block(lambda span: self._paths.conform())
             self._is_changed = False
 
     def _rows(self, slot: str, matrix: sparse.csr_array | None = None) -> Array:
         size = len(self._paths.state[slot]) if matrix is None else matrix.shape[0]
-        found = np.empty((len(self.indices), size))
+        rows = np.empty((len(self.indices), size))
         for span, block in zip(self._spans, self._blocks, strict=True):
             columns = block[slot] if matrix is None else matrix @ block[slot]
-            found[span] = columns[:, : span.stop - span.start].T
-        return found
+            rows[span] = columns[:, : span.stop - span.start].T
+        return rows
+
+    def _set_rows(self, slot: str, rows: Array) -> None:
+        for span, block in zip(self._spans, self._blocks, strict=True):
+            block[slot][:, : span.stop - span.start] = rows[span].T
 
     def _slot(self, unknown: str) -> str:
         return list(self._paths.state)[self.problem.unknowns.index(self._unknown(unknown))]
@@ -276,12 +273,12 @@ class Ensemble:
 def _checked(key: str, stated: ArrayLike, shape: tuple[int, ...], axes: str) -> Array:
     try:
         given = np.asarray(stated).astype(float, casting="same_kind")
-        found = np.broadcast_to(given, shape)
+        broadcast = np.broadcast_to(given, shape)
     except (ValueError, TypeError):
         raise _wrong_shape(key, stated, f"real numbers {axes}, of shape {shape}") from None
     if not np.isfinite(given).all():
         raise InputError(f"{key}: some of the values given are not finite. Give finite ones.")
-    return found
+    return broadcast
 
 
 def _wrong_shape(key: str, stated: Any, expected: str) -> InputError:

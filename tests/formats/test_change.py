@@ -13,19 +13,17 @@ from spdefenics.model.settings import SETTINGS, Settings, setting
 from spdefenics.runtime.files import read_arrays, write_arrays
 
 FILES = Path(__file__).with_name("version_1")
-VERSION_1 = {"steps", "seed", "refine", "scheme", "degree", "taming", "supg", "petsc_options"}
 
 
-def test_a_new_setting_enters_the_identity_only_when_it_is_on():
+def test_a_run_stored_before_a_setting_existed_has_its_default():
     @dataclasses.dataclass(frozen=True, kw_only=True)
     class Later(Settings):
         fancy: bool = setting(None, False)
-        threads: int = setting(None, 1, in_identity="never")
+        threads: int = setting(None, 1, decisive=False)
 
-    today = Settings(steps=4, samples=3, block_width=8, memory_gb=1, times=(0.5,)).identity()
-    assert today.keys() == VERSION_1
-    assert Later(steps=4, threads=2).identity() == today
-    assert Later(steps=4, fancy=True).identity() == today | {"fancy": True}
+    stored = Settings(steps=4, samples=3, block_width=8, memory_gb=1, times=(0.5,)).describe()
+    assert Later(**stored).identity() == Later(steps=4, threads=2).identity()
+    assert Later(**stored).identity() != Later(steps=4, fancy=True).identity()
 
 
 @pytest.mark.parametrize("study", [spde.simulate, spde.converge, spde.estimate])

@@ -13,7 +13,7 @@ from spdefenics.fem.sites import Sites
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.noise.covariances.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand
-from spdefenics.planning.varying_cost import Varying
+from spdefenics.planning.cost import Varying
 
 _SHARP_TURN = math.radians(35)  # a mesh of a smooth hole turns by less from facet to facet
 

@@ -8,7 +8,7 @@ import xarray as xr
 from spdefenics.model.noise import Modes
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.planning.memory import Needs
-from spdefenics.planning.orders import better_methods, regularity, weak_orders
+from spdefenics.planning.orders import Bias, regularity
 from spdefenics.planning.setup import Setup
 from spdefenics.sampling.tally import Tally, variance
 from spdefenics.stepping.paths import Paths
@@ -35,6 +35,7 @@ class Budget:
         shape = len(self._numbers), len(_SOURCES)
         self._error, self._stderr = np.zeros((2, *shape))
         self._shares = np.ones(shape)  # of the whole error, that each comparison shows
+        self._advice: list[list[str]] = []
 
     def comparisons(
         self, base: Resolution, too_coarse: set[str]
@@ -59,13 +60,15 @@ class Budget:
             if field.report.eigenvalues is not None
             and base.grid.longest * field.report.eigenvalues[-1] > _QUICK
         }
-        in_space, in_time = (regularity(setup.problem, x.items()) for x in (whole, whole | quick))
-        method, self._advice = (setup.problem, setup.settings, base.scheme), []
+        in_space, in_time = (
+            Bias(setup.problem, setup.settings, base.scheme, regularity(setup.problem, x.items()))
+            for x in (whole, whole | quick)
+        )
         for shares, observable in zip(self._shares, self._numbers.values(), strict=True):
-            shares[0] = 1 - 2 ** -weak_orders(observable, *method, in_time).time
-            shares[1] = 1 - 2 ** -weak_orders(observable, *method, in_space).space
-            better = better_methods(observable, *method, in_time)
-            self._advice.append([better.get(source, "") for source in _SOURCES])
+            shares[0] = 1 - 2 ** -in_time.orders(observable).time
+            shares[1] = 1 - 2 ** -in_space.orders(observable).space
+            remedies = in_time.remedies(observable)
+            self._advice.append([remedies.get(source, "") for source in _SOURCES])
 
         kept: dict[str, Modes] = {name: field.report.modes for name, field in fields.items()}
         more = {name: setup.noises[name].more_modes(count) for name, count in kept.items()}

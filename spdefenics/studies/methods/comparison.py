@@ -41,8 +41,8 @@ class Comparison:
             grids |= {_name(ladder, "space"): meshes} if meshes else {}
             grids |= {_name(ladder, f"time{paths.levels[i].resolution.steps}"): [i] for i in steps}
         self._strong = {
-            name: strong_errors.StrongErrors(paths, [paths.levels[i] for i in own], p)
-            for name, own in grids.items()
+            name: strong_errors.StrongErrors(paths, [paths.levels[i] for i in indices], p)
+            for name, indices in grids.items()
         }
         self._finest = list(self._strong.values())[len(grids) // _ladders(layout) - 1]
         problem = paths.levels[0].system.problem
@@ -64,16 +64,16 @@ class Comparison:
     def finish(self) -> Tally:
         """Return the finished block's statistics."""
         first, count = self.paths.first, self.paths.count
-        found = {name: series.moments for name, series in self._strong.items()}
+        reduced = {name: series.moments for name, series in self._strong.items()}
         sums = {name: series.groups for name, series in self._strong.items()}
         tails = np.sqrt(abs(self._finest.now[-1:, :count]))
         if self._weak:
             values = self._weak.read()
             values[1:] -= values[0]
-            found[weak_errors.JOB_PART] = moments(values)
+            reduced[weak_errors.JOB_PART] = moments(values)
             sums[weak_errors.JOB_PART] = rates.by_group(values, first)
             tails = np.vstack([tails, values[0]])
-        return Tally.of_block(first, count, found, sums | early(tails, first))
+        return Tally.of_block(first, count, reduced, sums | early(tails, first))
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a level may be exact, or have too few samples
@@ -89,7 +89,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         data["space_cells"] = "space_level", record["cells"] // coarsening ** record["dim"]
     if counts := layout["steps"]:
         sizes["time"], data.coords["time_level"] = record["T"] / np.array(counts), counts
-    data = data.assign({f"{axis}_size": (f"{axis}_level", own) for axis, own in sizes.items()})
+    data = data.assign({f"{axis}_size": (f"{axis}_level", along) for axis, along in sizes.items()})
 
     weak = None
     if names := layout["observables"]:
@@ -101,7 +101,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
         data.attrs["omitted"] = ", ".join(omitted)
 
     ladders = [
-        xr.merge([_axis(axis, own, ladder, weak, tally, record) for axis, own in sizes.items()])
+        xr.merge([_axis(axis, along, ladder, weak, tally, record) for axis, along in sizes.items()])
         for ladder in range(_ladders(layout))
     ]
     if schemes := layout["schemes"]:
@@ -129,10 +129,12 @@ def _axis(
         return tally.moments[_name(ladder, name)][:, index], tally.sums[_name(ladder, name)][index]
 
     if axis == "space":
-        found = [sums("space", index, record["settings"]["steps"]) for index in range(len(levels))]
+        by_level = [
+            sums("space", index, record["settings"]["steps"]) for index in range(len(levels))
+        ]
     else:
-        found = [sums(f"time{count}", 0, count) for count in layout["steps"]]
-    data = strong_errors.variables(axis, sizes, found, tally, record)
+        by_level = [sums(f"time{count}", 0, count) for count in layout["steps"]]
+    data = strong_errors.variables(axis, sizes, by_level, tally, record)
     if weak is not None:
         random = record["random"]
         data = data.merge(weak_errors.variables(axis, sizes, levels, weak, tally, random=random))
@@ -149,8 +151,8 @@ def _levels(layout: Mapping[str, Any], ladder: int, axis: str) -> list[int]:
     """Return where a ladder's levels along an axis are among those of the paths."""
     meshes, counts = len(layout["refine"]), len(layout["steps"])
     first = 1 + ladder * (meshes + counts)
-    own = list(range(first, first + meshes + counts))
-    return own[:meshes] if axis == "space" else own[meshes:]
+    indices = list(range(first, first + meshes + counts))
+    return indices[:meshes] if axis == "space" else indices[meshes:]
 
 
 def _name(ladder: int, grid: str) -> str:

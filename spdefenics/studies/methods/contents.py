@@ -29,7 +29,7 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Grid:
+class PointGrid:
     """The number of points along each axis. With `repeats_ends`, a periodic axis has both ends."""
 
     counts: tuple[int, ...]
@@ -38,13 +38,13 @@ class Grid:
 
 def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
     """Return what to keep, by the name of its array."""
-    own = {name: Item("unknown", name) for name in problem.unknowns}
-    own |= {name: Item("input", name) for name in problem.random}
-    words = {name: {name: item} for name, item in own.items()}
+    states = {name: Item("unknown", name) for name in problem.unknowns}
+    states |= {name: Item("input", name) for name in problem.random}
+    words = {name: {name: item} for name, item in states.items()}
     noises = {f"W_{n}" if n in problem.unknowns else n: n for n in problem.drivers}
     for prefix, kind in (("", "noise"), ("d", "increments")):
         items = {prefix + name: Item(kind, source) for name, source in noises.items()}  # type: ignore[arg-type]
-        items = {name: item for name, item in items.items() if name not in own}
+        items = {name: item for name, item in items.items() if name not in states}
         words = {name: {name: item} for name, item in items.items()} | words
         if items:  # W is the only noise, or else all of them
             word = f"{prefix}W"
@@ -52,19 +52,19 @@ def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
                 word, items if len(items) > 1 else dict.fromkeys([word], *items.values())
             )
     chosen = set()
-    for each in own if keep is None else values.items("sample.keep", keep):
-        chosen.add(values.choice("sample.keep", each, words))
-    found = {name: item for word in sorted(chosen) for name, item in words[word].items()}
-    for name in found:
+    for stated in states if keep is None else values.items("sample.keep", keep):
+        chosen.add(values.choice("sample.keep", stated, words))
+    kept = {name: item for word in sorted(chosen) for name, item in words[word].items()}
+    for name in kept:
         if name in _OWN_NAMES or name.startswith(("mesh_", "dof_")):
             raise InputError(
                 f"sample.keep: a dataset has its own use for the name {name!r}. Rename that in the "
                 "problem, or leave it out of keep."
             )
-    return dict(sorted(found.items(), key=lambda each: [*own, each[0]].index(each[0])))
+    return dict(sorted(kept.items(), key=lambda pair: [*states, pair[0]].index(pair[0])))
 
 
-def parse_grid(domain: Domain, grid: Any) -> Grid | None:
+def parse_grid(domain: Domain, grid: Any) -> PointGrid | None:
     """Return the grid that is stated, if any."""
     if grid is None:
         return None
@@ -76,10 +76,10 @@ def parse_grid(domain: Domain, grid: Any) -> Grid | None:
     counts = [values.count("sample.grid", n, minimum=2) for n in values.items("sample.grid", grid)]
     if len(counts) not in (1, domain.dim):
         raise values.wrong("sample.grid", grid, f"a count for each axis, in {domain.dim}D")
-    return Grid(tuple(counts * (domain.dim // len(counts))))
+    return PointGrid(tuple(counts * (domain.dim // len(counts))))
 
 
-def grid_axes(space: Space, grid: Grid) -> dict[str, Array]:
+def grid_axes(space: Space, grid: PointGrid) -> dict[str, Array]:
     """Return the grid's coordinates along each axis of the bounding box. The far end is left out
     where it is the near one again."""
     nodes, axes = space.domain.unwrapped.mesh.geometry.x, {}
@@ -92,7 +92,7 @@ def grid_axes(space: Space, grid: Grid) -> dict[str, Array]:
     return axes
 
 
-def to_grid(space: Space, grid: Grid) -> sparse.csr_array:
+def to_grid(space: Space, grid: PointGrid) -> sparse.csr_array:
     """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
     axes = np.meshgrid(*grid_axes(space, grid).values(), indexing="ij")
     return space.interpolation(np.stack(axes, axis=-1).reshape(-1, len(axes)))
@@ -112,11 +112,11 @@ def shapes(
     problem: Problem,
     resolution: Resolution,
     times: int,
-    grid: Grid | None,
+    grid: PointGrid | None,
     dtype: str,
 ) -> dict[str, Bulk]:
     """Return the dimensions of each item's array."""
-    found = {}
+    arrays = {}
     for name, item in items.items():
         sizes = {"input": {}, "increments": {"step": resolution.steps}}.get(
             item.kind, {"time": times}
@@ -126,8 +126,8 @@ def shapes(
         if space := space_of(item, problem, resolution):
             nodes = {f"dof_{item.source}" if space.broken else "dof": space.layout.total}
             sizes |= nodes if grid is None else dict(zip("xyz", grid.counts, strict=False))
-        found[name] = Bulk(sizes, dtype)
-    return found
+        arrays[name] = Bulk(sizes, dtype)
+    return arrays
 
 
 def coordinates(
@@ -137,7 +137,7 @@ def coordinates(
     nodes: Array,
     samples: int,
     kept_steps: Sequence[int],
-    grid: Grid | None,
+    grid: PointGrid | None,
 ) -> xr.Dataset:
     """Return what labels the arrays' dimensions. `nodes` are the whole mesh's dofs."""
     space, steps = resolution.space, resolution.steps
@@ -150,8 +150,8 @@ def coordinates(
     if grid:
         return data.assign_coords(grid_axes(space, grid))
     for item in items.values():
-        if (own := space_of(item, problem, resolution)) and own.broken:
+        if (home := space_of(item, problem, resolution)) and home.broken:
             dofs = f"dof_{item.source}"
-            data[f"{dofs}_coordinates"] = (dofs, "axis"), own.layout.every(1, own.coordinates)
+            data[f"{dofs}_coordinates"] = (dofs, "axis"), home.layout.every(1, home.coordinates)
     along = zip("xyz", nodes.T, strict=False)
-    return data.assign_coords({axis: ("dof", each) for axis, each in along})
+    return data.assign_coords({axis: ("dof", positions) for axis, positions in along})

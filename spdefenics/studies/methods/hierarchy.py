@@ -80,12 +80,13 @@ class Hierarchy:
         self._plan, first = self._resolve(setup.grid)
         fields = first.fields.items()
         growing = ((n, f) for n, f in fields if not isinstance(setup.noises[n].modes, int))
-        self._beta = orders.regularity(setup.problem, growing)
+        beta = orders.regularity(setup.problem, growing)
+        self._bias = orders.Bias(setup.problem, setup.settings, setup.scheme, beta)
         if earlier:
             self.ratio: int = earlier["method"]["step_ratio"]
             steps = earlier["layout"]["levels"][0]["steps"]
         else:
-            space, time = self._orders(quantity)
+            space, time = self._bias.orders(quantity)
             self.ratio = 1 if setup.problem.is_steady else 2 if time >= _NEARLY * space else 4
             steps = method.caution * self._first_steps(first)
         self._coarsest = first.with_even_steps(steps)
@@ -110,9 +111,7 @@ class Hierarchy:
 
     def has_better_method(self) -> bool:
         """Say whether another scheme, or lumping, would raise the quantity's order."""
-        setup = self._setup
-        method = setup.problem, setup.settings, setup.scheme
-        return bool(orders.better_methods(self._quantity, *method, self._beta))
+        return bool(self._bias.remedies(self._quantity))
 
     def about_modes(self) -> Iterator[str]:
         """Yield a warning if the last level could not give a noise more modes."""
@@ -177,18 +176,13 @@ class Hierarchy:
         work = sample_work(problem, level) * growth * PILOT / 2
         return work <= _MOST_WORK and level.steps * self.ratio**further <= _MOST_STEPS
 
-    def _orders(self, observable: Observable) -> orders.WeakOrders:
-        setup = self._setup
-        method = setup.problem, setup.settings, setup.scheme
-        return orders.weak_orders(observable, *method, self._beta)
-
     def _decay(self, observable: Observable, is_regular: bool) -> Decay:
         problem, method = self._setup.problem, self._method
-        space, time = self._orders(observable)
+        space, time = self._bias.orders(observable)
         time = math.inf if problem.is_steady else time * math.log2(self.ratio)
         # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
         is_orderly = not (problem.bounds or problem.switches)
-        is_smooth = self._beta >= 2 or problem.is_steady
+        is_smooth = self._bias.beta >= 2 or problem.is_steady
         is_orderly &= is_smooth or traits_by_name(method.scheme).keeps_variances
         if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
             return Decay(space, time if time < space else space + 1, is_regular)

@@ -15,7 +15,7 @@ from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.methods.contents import Grid, Item, space_of, to_grid
+from spdefenics.studies.methods.contents import Item, PointGrid, space_of, to_grid
 from spdefenics.studies.methods.stores import Store
 
 BUFFER = 2**24  # bytes for each array, or else one frame of the block
@@ -32,13 +32,13 @@ class Keeping:
         items: Mapping[str, Item],
         arrays: Mapping[str, Bulk],
         kept_steps: Sequence[int],
-        grid: Grid | None,
+        grid: PointGrid | None,
         store: Store,
     ) -> None:
         self.paths, self.store, level = paths, store, paths.levels[0]
         self.state: dict[str, Any] = {}
         self._sums: list[tuple[Array, Array]] = []
-        self._reels: list[tuple[_Reel, Mapping[int, int] | None]] = []
+        self._buffers: list[tuple[_FrameBuffer, Mapping[int, int] | None]] = []
         slots = {n: slot for slot, n in enumerate(kept_steps)}
         paths.reads_static = slots.__contains__
         matrices = functools.cache(to_grid)
@@ -51,8 +51,8 @@ class Keeping:
             space = space_of(item, problem, level.resolution)
             matrix = matrices(space, grid) if space and grid else None
             when = {"input": {0: 0}, "increments": None}.get(item.kind, slots)
-            reel = _Reel(name, arrays[name], block, space, matrix, paths, store)
-            self._reels.append((reel, when))
+            buffer = _FrameBuffer(name, arrays[name], block, space, matrix, paths, store)
+            self._buffers.append((buffer, when))
 
     def record(self, n: int) -> None:
         """Keep what is due after n steps."""
@@ -61,9 +61,9 @@ class Keeping:
                 total += increment
             else:
                 total.fill(0)
-        for reel, when in self._reels:
+        for buffer, when in self._buffers:
             if (slot := n - 1 if when is None else when.get(n, -1)) >= 0:
-                reel.add(slot)
+                buffer.add(slot)
 
     def finish(self) -> Tally:
         """Hand over the rest of the block."""
@@ -72,8 +72,8 @@ class Keeping:
 
     def hand_over(self) -> None:
         """Give the store all that is recorded. Collective on a shared mesh."""
-        for reel, _ in self._reels:
-            reel.hand_over()
+        for buffer, _ in self._buffers:
+            buffer.hand_over()
 
 
 class Flushing(Checkpoint):
@@ -93,7 +93,7 @@ class Flushing(Checkpoint):
         super().save_block(block, arrays, share)
 
 
-class _Reel:
+class _FrameBuffer:
     """One array's latest frames, turned to [sample, frame, point] so that writes are long."""
 
     def __init__(

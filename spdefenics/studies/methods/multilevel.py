@@ -51,7 +51,7 @@ class TelescopingSum:
         self._sums = np.array([tally.moments["observables"][..., row] for tally in tallies])
         self._means = self._sums[:, 0]
         self._variances = np.array(
-            [variance(*each, random=random) for each in zip(self._sums, self.counts, strict=True)]
+            [variance(*level, random=random) for level in zip(self._sums, self.counts, strict=True)]
         )
         self.mean, self.variance = self._means[:, DIFFERENCE], self._guarded_variance(jumps)
         self._stderrs = np.sqrt(self.variance / self.counts)
@@ -71,24 +71,24 @@ class TelescopingSum:
 
     def _summed_variances(self, base: int) -> Array:
         """Return the variance of what one sample of each level adds to the sum."""
-        found = self.variance * (self._beyond + (np.arange(len(self.mean)) > base)) ** 2
+        variances = self.variance * (self._beyond + (np.arange(len(self.mean)) > base)) ** 2
         gap, fine, coarse = self._variances[base, [DIFFERENCE, FINE, COARSE]]
-        found[base] += fine + self._beyond[base] * (fine + gap - coarse)
-        return found
+        variances[base] += fine + self._beyond[base] * (fine + gap - coarse)
+        return variances
 
     def _guarded_variance(self, jumps: Jump) -> Array:
         """Where differences are mostly tiny and seldom large, a few samples show no large one.
         Allow for some, but for no more than a share of the variance of the level below."""
         # A passage's large differences all have one sign, and grow rarer only like √k.
         events, share = (10, 1 / 2) if jumps == "passage" else (1, 1 / 4)
-        found = self._variances[:, DIFFERENCE].copy()
+        guarded = self._variances[:, DIFFERENCE].copy()
         _, second, _, fourth = self._sums[0, :, DIFFERENCE]
         if second > 0 and (jumps or self.counts[0] * (fourth / second) > _HEAVY_TAIL * second):
-            for level in range(1, len(found)):
+            for level in range(1, len(guarded)):
                 # m₄/m₂ is about the square of one large difference.
                 unseen = events * fourth / second / self.counts[level]
-                found[level] = np.fmax(found[level], min(unseen, share * found[level - 1]))
-        return found
+                guarded[level] = np.fmax(guarded[level], min(unseen, share * guarded[level - 1]))
+        return guarded
 
     def is_safe_from_events(self, tolerance: float) -> bool:
         """Say whether ten more of the coarsest level's rare events would stay within tolerance."""

@@ -30,7 +30,9 @@ class Pair:
         fine_fields: bool = False,
     ) -> None:
         self.paths, self._keeps_fine = paths, fine_fields and len(paths.levels) > 1
-        observables = {name: each for name, each in observables.items() if each.shape != "curve"}
+        observables = {
+            name: stated for name, stated in observables.items() if stated.shape != "curve"
+        }
         self._observers = CoupledObservers(problem, observables, paths)
         self.state = self._observers.state
         spaces = [level.resolution.space for level in paths.levels]
@@ -46,21 +48,21 @@ class Pair:
         fine, *coarser = self._observers.read()
         coarse = coarser[0] if coarser else np.zeros_like(fine)
         fields = [
-            [*(u[:, :count] for u in each.level.u.values()), *each.exceedances(paths.T)]
-            for each in self._observers.by_level
+            [*(u[:, :count] for u in observer.level.u.values()), *observer.exceedances(paths.T)]
+            for observer in self._observers.by_level
         ]
         gaps = [
-            own - sum(self._prolong @ other for other in rest)
-            for own, *rest in zip(*fields, strict=True)
+            field - sum(self._prolong @ other for other in rest)
+            for field, *rest in zip(*fields, strict=True)
         ]
-        found = {
+        reduced = {
             "observables": moments(np.array([fine - coarse, fine, coarse]), order=4),
             "fields": moments(np.array(gaps, float)),
         }
         if self._keeps_fine:
-            found["fine_fields"] = moments(np.array(fields[0], float))
+            reduced["fine_fields"] = moments(np.array(fields[0], float))
         kept = early(fine, paths.first) if len(paths.levels) == 1 else {}
-        return Tally.of_block(paths.first, count, found, kept)
+        return Tally.of_block(paths.first, count, reduced, kept)
 
 
 def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:

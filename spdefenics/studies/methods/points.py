@@ -29,13 +29,13 @@ class Point:
     observables: Mapping[str, Observable]
 
     @classmethod
-    def of(cls, index: int, problem: Problem, own: Mapping[str, float], observe: Any) -> "Point":
+    def of(cls, index: int, problem: Problem, chosen: Mapping[str, float], observe: Any) -> "Point":
         """State the problem and its observables again, with these values."""
         try:
-            varied = problem.with_parameters(own)
-            return cls(index, own, varied, parse_observables(varied, observe))
+            varied = problem.with_parameters(chosen)
+            return cls(index, chosen, varied, parse_observables(varied, observe))
         except InputError as error:
-            raise InputError(f"At {_label(own)}: {error}") from None
+            raise InputError(f"At {_label(chosen)}: {error}") from None
 
     @property
     def label(self) -> str:
@@ -48,12 +48,12 @@ class Point:
 
     def operator(self) -> str:
         """Return what is equal for points that have the same matrices, and the same spectrum."""
-        found: list[Any] = [self.problem.T]
-        drivers = [each.operator for each in self.problem.drivers.values()]
+        parts: list[Any] = [self.problem.T]
+        drivers = [driver.operator for driver in self.problem.drivers.values()]
         for equation in (*self.problem.equations.values(), *drivers):
-            found += [t.factor.identity for t in equation.terms if t.factor and t.role in LINEAR]
-            found += [(t.unknown, t.label, sorted(t.reads.arguments)) for t in equation.terms]
-        return digest(found)
+            parts += [t.factor.identity for t in equation.terms if t.factor and t.role in LINEAR]
+            parts += [(t.unknown, t.label, sorted(t.reads.arguments)) for t in equation.terms]
+        return digest(parts)
 
 
 def parse_grid(problem: Problem, stated: Any) -> dict[str, list[float]]:
@@ -74,7 +74,7 @@ def parse_grid(problem: Problem, stated: Any) -> dict[str, list[float]]:
         key = f"sweep.{name}"
         if (count := count * len(listed := values.items(key, listed))) > _MOST_POINTS:
             raise InputError(f"{key}: a sweep has at most {_MOST_POINTS:,} points. Take fewer.")
-        grid[name] = [values.number(key, each) for each in listed]
+        grid[name] = [values.number(key, value) for value in listed]
         if len(set(grid[name])) < len(listed):
             raise InputError(f"{key}: a value is listed twice. Keep one.")
     return grid
@@ -96,9 +96,9 @@ def points_of(problem: Problem, grid: Mapping[str, Sequence[float]], observe: An
     for name, listed in grid.items():
         lines: dict[Any, set[str]] = {}
         for point in points:
-            others = tuple(value for each, value in point.values.items() if each != name)
+            others = tuple(value for key, value in point.values.items() if key != name)
             lines.setdefault(others, set()).add(point.identity())
-        if all(len(each) == 1 for each in lines.values()):
+        if all(len(identities) == 1 for identities in lines.values()):
             _require_used(points[-1], problem, name, 1.25 * listed[-1] + 0.125, observe)
     return points
 
@@ -121,15 +121,15 @@ def varied(points: Sequence[Point]) -> dict[str, str]:
 
 
 def _require_used(point: Point, problem: Problem, name: str, other: float, observe: Any) -> None:
-    found = None
+    moved = None
     with suppress(InputError):  # what is refused has an effect
-        found = Point.of(0, problem, {**point.values, name: other}, observe).identity()
-    if found == point.identity():
+        moved = Point.of(0, problem, {**point.values, name: other}, observe).identity()
+    if moved == point.identity():
         raise InputError(
             f"sweep.{name}: nothing uses this parameter, so every value would give the same "
             "numbers. Use it in an expression, or name it among a function's arguments."
         )
 
 
-def _label(own: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.10g}" for name, value in own.items())
+def _label(chosen: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in chosen.items())

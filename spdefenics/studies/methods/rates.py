@@ -1,6 +1,7 @@
 """Rates fitted to errors, with standard errors that know that the levels share their samples."""
 
 import numpy as np
+import scipy
 
 from spdefenics.blocks.block import Array
 from spdefenics.sampling.tally import Tally
@@ -25,8 +26,6 @@ def fit(sizes: Array, value: Array, replicas: Array, *, random: bool) -> dict[st
 
     The successive rate of a level is that from the one before it.
     """
-    from scipy.special import stdtrit
-
     logs, groups = np.log(sizes), replicas.shape[-1]
     centred = logs - logs.mean()
     neighbours = np.diff(np.eye(len(logs)), axis=0) / np.diff(logs)[:, None]
@@ -35,7 +34,7 @@ def fit(sizes: Array, value: Array, replicas: Array, *, random: bool) -> dict[st
     if random and groups > 1:
         spread = np.sqrt((groups - 1) * (weights @ np.log(replicas)).var(axis=-1))
     stderr = spread + 0 * rates  # NaN wherever the rate is
-    margin = stderr[0] * stdtrit(max(groups - 1, 1), 0.975)
+    margin = stderr[0] * scipy.special.stdtrit(max(groups - 1, 1), 0.975)
     return {
         "successive_rate": rates[1:],
         "successive_rate_stderr": stderr[1:],

@@ -80,21 +80,21 @@ class Recording:
         problem, observables = setup.problem, setup.observables
         self.paths, self._level, self._carrying = paths, paths.levels[0], carrying
         self._observer = Observer(problem, observables, paths, self._level)
-        self._keepsakes = self._observer.reductions()
-        facts = reductions.layout(observables, self._keepsakes)
-        self._numbers = sorted(name for name, each in problem.random.items() if each.is_number)
+        self._reductions = self._observer.reductions()
+        facts = reductions.layout(observables, self._reductions)
+        self._numbers = sorted(name for name, law in problem.random.items() if law.is_number)
         self.layout = {**kept, "keepsakes": facts, "random_numbers": self._numbers}
         self._field_slots = {n: slot for slot, n in enumerate(kept["field_steps"])}
         self._series_slots = {n: slot for slot, n in enumerate(kept["series_steps"])}
-        if not any(_may_read(each, problem.static_unknowns) for each in observables.values()):
+        if not any(_may_read(o, problem.static_unknowns) for o in observables.values()):
             paths.reads_static = self._field_slots.__contains__
         fields = (len(self._field_slots), self._level.resolution.space.dofs)
         # A sample that may yet fail cannot be merged into the statistics, so each is then held.
-        each = (paths.width,) if self._level.censor else ()
+        lanes = (paths.width,) if self._level.censor else ()
         self.state = {
-            "fields": np.zeros((*(each or [2]), len(problem.unknowns), *fields)),
+            "fields": np.zeros((*(lanes or [2]), len(problem.unknowns), *fields)),
             "path": np.zeros((len(problem.unknowns), *fields)),
-            "events": np.zeros((len(kept["events"]), *fields, *each), bool if each else float),
+            "events": np.zeros((len(kept["events"]), *fields, *lanes), bool if lanes else float),
             "series": np.zeros((len(kept["observables"]), len(self._series_slots), paths.width)),
             **self._observer.state(),
         }
@@ -129,7 +129,7 @@ class Recording:
             self._carrying.keep(Block(first, count, self.paths.width), self.paths.state | state)
         if self.layout["final"]:
             values["final"] = np.array(list(self._level.u.values()))
-        summaries, grouped = reductions.of_block(self._keepsakes)
+        summaries, grouped = reductions.of_block(self._reductions)
         lanes, counts = np.arange(count), {}
         if censor := self._level.censor:
             for array in (*summaries.values(), *grouped.values()):
@@ -139,8 +139,8 @@ class Recording:
         if censor:
             is_known = ~np.isnan(values["observables"][:, :count])
             series = np.zeros((2, *state["series"].shape[:2]))
-            for row, own in enumerate(state["series"][..., :count]):
-                series[:, row] = moments(own[:, is_known[row]])
+            for row, samples in enumerate(state["series"][..., :count]):
+                series[:, row] = moments(samples[:, is_known[row]])
             fields = moments(np.moveaxis(state["fields"][lanes], 0, -1))
             events = state["events"][..., lanes].sum(axis=-1, dtype=float)
             counts = dict.fromkeys(["fields", *summaries], np.array(len(lanes)))
@@ -148,20 +148,20 @@ class Recording:
         else:
             series = moments(state["series"][..., :count])
             fields, events = state["fields"], state["events"]
-        found = {name: moments(array[..., lanes]) for name, array in summaries.items()}
+        reduced = {name: moments(array[..., lanes]) for name, array in summaries.items()}
         sums = {n: group_sums(rows[:, lanes], first + lanes, GROUPS) for n, rows in grouped.items()}
         whole = self._level.resolution.space.layout.gathered
         sums |= {"events": whole(events)} | ({"path": whole(state["path"])} if first == 0 else {})
-        found |= {"fields": whole(fields), "series": series}
-        return Tally.of_block(first, count, found, sums, values, counts)
+        reduced |= {"fields": whole(fields), "series": series}
+        return Tally.of_block(first, count, reduced, sums, values, counts)
 
 
 def _may_read(observable: Observable, unknowns: Sequence[str]) -> bool:
     """Say whether an observable's entry holds one of some unknowns, or a user's own code."""
     stated = observable.stated.values()
-    names = {each for each in stated if isinstance(each, str)}
-    names = names.union(*(each.reads.unknowns for each in stated if isinstance(each, Coefficient)))
-    return any(each in unknowns or each.startswith(PYTHON_MARK) for each in names)
+    names = {part for part in stated if isinstance(part, str)}
+    names = names.union(*(part.reads.unknowns for part in stated if isinstance(part, Coefficient)))
+    return any(name in unknowns or name.startswith(PYTHON_MARK) for name in names)
 
 
 def usable(samples: Array, setup: Setup) -> Array:
@@ -173,7 +173,7 @@ def review(setup: Setup, header: Header, tally: Tally) -> None:
     """Collective. Warn of drifting averages, failed samples and unsound standard errors."""
     with together():
         require_finite(tally)
-        setup.review.warn(*reductions.doubts(header, tally))
+        setup.review.warn(*reductions.about_averages(header, tally))
     steps = tally.per_sample("failed") if "failed" in tally.values else np.zeros(0)
     if len(failed := np.flatnonzero(steps)):
         setup.review.warn(

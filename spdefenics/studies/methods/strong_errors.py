@@ -51,30 +51,30 @@ def _distance(level: Level, reference: Level, out: Array) -> Iterator[Operation]
     """Bind `out` += the squared distance in L², which lumping must not change."""
     fine, problem = reference.resolution.space, reference.system.problem
     # An unknown with no time derivative follows from the others, and may be their derivative.
-    state = [name for name, each in problem.equations.items() if each.evolves]
+    state = [name for name, equation in problem.equations.items() if equation.evolves]
     for name in state or problem.unknowns:
-        own = level.on_host[name]
+        state_on_fine = level.on_host[name]
         if level.resolution.host is not fine:
-            own = new_block(fine.dofs, len(out))
-            yield product(prolongation(level.resolution.space, fine), level.u[name], own)
-        yield squared_distance(fine.consistent_mass, own, reference.u[name], out)
+            state_on_fine = new_block(fine.dofs, len(out))
+            yield product(prolongation(level.resolution.space, fine), level.u[name], state_on_fine)
+        yield squared_distance(fine.consistent_mass, state_on_fine, reference.u[name], out)
 
 
 def variables(
     axis: str,
     sizes: Array,
-    found: Sequence[tuple[Array, Array]],
+    by_level: Sequence[tuple[Array, Array]],
     tally: Tally,
     record: Mapping[str, Any],
 ) -> xr.Dataset:
     """Return the errors and rates along an axis, from each level's `moments` and `groups`."""
     count, p = tally.count, record["p"]
-    grids = [np.arange(1, len(groups) + 1) / len(groups) for _, groups in found]
+    grids = [np.arange(1, len(groups) + 1) / len(groups) for _, groups in by_level]
     times = np.unique(np.concatenate(grids))
     history, history_stderr = np.full((2, len(sizes), len(times)), np.nan)
     value, stderr = np.empty((2, 2, len(sizes)))
     replicas: tuple[list[Array], list[Array]] = [], []
-    for level, ((sums, groups), grid) in enumerate(zip(found, grids, strict=True)):
+    for level, ((sums, groups), grid) in enumerate(zip(by_level, grids, strict=True)):
         # The mean over samples comes first, then the root, and only then the maximum over time.
         error = sums[0] ** (1 / p)
         spread = np.sqrt(variance(sums, count, random=record["random"]) / count)
@@ -89,14 +89,15 @@ def variables(
             replicas[measure].append((weight[:, None] * others).max(axis=0))
 
     fits = [
-        rates.fit(sizes, own, np.array(others), random=record["random"])
-        for own, others in zip(value, replicas, strict=True)
+        rates.fit(sizes, errors, np.array(others), random=record["random"])
+        for errors, others in zip(value, replicas, strict=True)
     ]
     by_measure = {"value": value, "stderr": stderr}
-    by_measure |= {key: np.array([each[key] for each in fits]) for key in fits[0]}
+    by_measure |= {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
     along, over_time = f"{axis}_level", (f"{axis}_level", f"{axis}_t")
-    named = {key: (("measure", along)[: each.ndim], each) for key, each in by_measure.items()}
+    named = {key: (("measure", along)[: array.ndim], array) for key, array in by_measure.items()}
     named |= {"history": (over_time, history), "history_stderr": (over_time, history_stderr)}
     return xr.Dataset(
-        {f"{axis}_{key}": each for key, each in named.items()}, {f"{axis}_t": record["T"] * times}
+        {f"{axis}_{key}": variable for key, variable in named.items()},
+        {f"{axis}_t": record["T"] * times},
     )

@@ -1,4 +1,4 @@
-"""A path to the event: one run is made again to learn its family tree, and again to film a line."""
+"""A path to the event. One run is repeated to trace a path's ancestry, and again to record it."""
 
 from collections.abc import Sequence
 
@@ -33,28 +33,28 @@ def typical_path(job: Splitting, runs: Lanes, estimates: Array, seed: int) -> xr
         return xr.Dataset()
     weights = np.array([weight for *_, weight in arrivals])
     end, lane, _ = arrivals[random.choice(len(arrivals), p=weights / weights.sum())]
-    line = [lane]
+    lineage = [lane]
     for n in reversed(range(end)):
         lanes, parents = births.get(n, (np.zeros(0), np.zeros(0)))
-        line.append(int(next(iter(parents[lanes == line[-1]]), line[-1])))
-    return _filmed(job, run, line[::-1])
+        lineage.append(int(next(iter(parents[lanes == lineage[-1]]), lineage[-1])))
+    return _recorded(job, run, lineage[::-1])
 
 
-def _filmed(job: Splitting, run: int, line: Sequence[int]) -> xr.Dataset:
-    """`line[n]` is the lane that holds the path after n steps."""
-    level, end = job.paths.levels[0], len(line) - 1
+def _recorded(job: Splitting, run: int, lineage: Sequence[int]) -> xr.Dataset:
+    """Return the path that is in the lane `lineage[n]` after n steps."""
+    level, end = job.paths.levels[0], len(lineage) - 1
     size = sum(len(u) for u in level.u.values())
     frames = int(np.clip(_MOST_NUMBERS // size, _LEAST_FRAMES, _MOST_FRAMES))
     steps = evenly_chosen(end + 1, frames)
     fields, numbers = [], []
     rows = [row for row, name in enumerate(job.observer.names) if name]
 
-    def film(n: int, arrived: Lanes) -> None:
+    def record(n: int, arrived: Lanes) -> None:
         if n in steps:
-            fields.append([u[:, line[n]].copy() for u in level.u.values()])
-            numbers.append(job.observer.read(level.grid.time(n))[rows, line[n]])
+            fields.append([u[:, lineage[n]].copy() for u in level.u.values()])
+            numbers.append(job.observer.read(level.grid.time(n))[rows, lineage[n]])
 
-    job.on_arrival, job.on_copying = film, lambda n, lanes, parents: None
+    job.on_arrival, job.on_copying = record, lambda n, lanes, parents: None
     _repeat(job, run, end)
     return xr.Dataset(
         {

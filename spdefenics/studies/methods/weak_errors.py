@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from spdefenics.blocks.block import Array
@@ -29,51 +30,50 @@ def variables(
     axis: str,
     sizes: Array,
     levels: Sequence[int],
-    found: tuple[Array, Array],
+    estimates: tuple[Array, Array],
     tally: Tally,
     *,
     random: bool,
 ) -> xr.Dataset:
     """Return the weak errors and rates along an axis, which has some `levels` of the `means`."""
-    from scipy.special import stdtrit
-
-    size = np.hypot(found[0][0], np.nan_to_num(found[1][0]) * np.sqrt(tally.count))
-    difference, stderr = (each[list(levels)].T for each in found)
-    groups = tally.sums.get(JOB_PART, np.zeros((*found[0].shape, rates.GROUPS)))
+    size = np.hypot(estimates[0][0], np.nan_to_num(estimates[1][0]) * np.sqrt(tally.count))
+    difference, stderr = (array[list(levels)].T for array in estimates)
+    groups = tally.sums.get(JOB_PART, np.zeros((*estimates[0].shape, rates.GROUPS)))
     replicas = abs(rates.without_each_group(groups[list(levels)], tally))
     matters = abs(difference) > _ROUNDING * size[:, None]
-    resolved = matters & (abs(difference) > stdtrit(max(tally.count - 1, 1), _CONFIDENCE) * stderr)
+    quantile = scipy.special.stdtrit(max(tally.count - 1, 1), _CONFIDENCE)
+    resolved = matters & (abs(difference) > quantile * stderr)
     fits = [
-        _supported_fit(sizes, own, resolved[row], replicas[:, row], random=random)
-        for row, own in enumerate(difference)
+        _supported_fit(sizes, gaps, resolved[row], replicas[:, row], random=random)
+        for row, gaps in enumerate(difference)
     ]
     named = {"value": abs(difference), "difference": difference, "stderr": stderr}
-    named |= {key: np.array([each[key] for each in fits]) for key in fits[0]}
+    named |= {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
     named["resolved"] = resolved.astype(np.int8)
     named["verdict"][(~matters & np.isfinite(difference)).all(axis=1)] = Verdict.EXACT
     dimensions = "observable", f"{axis}_level"
     return xr.Dataset(
-        {f"{axis}_weak_{key}": (dimensions[: each.ndim], each) for key, each in named.items()}
+        {f"{axis}_weak_{key}": (dimensions[: array.ndim], array) for key, array in named.items()}
     )
 
 
 def _supported_fit(
     sizes: Array, difference: Array, resolved: Array, replicas: Array, *, random: bool
 ) -> dict[str, Array]:
-    """Fit the levels whose error stands out of the noise. Any rate that is in doubt is NaN."""
-    found = rates.fit(sizes, np.full(len(sizes), np.nan), replicas, random=random)
+    """Fit the levels whose error stands out of the noise. Any unsupported rate is NaN."""
+    unfitted = rates.fit(sizes, np.full(len(sizes), np.nan), replicas, random=random)
     used = np.flatnonzero(resolved)
     if len(used) < 2:
-        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
+        return unfitted | {"verdict": np.array(Verdict.UNRESOLVED)}
     signs = np.sign(difference[used])
     if np.ptp(signs):
-        return found | {"verdict": np.array(Verdict.CHANGES_SIGN)}
+        return unfitted | {"verdict": np.array(Verdict.CHANGES_SIGN)}
     if np.ptp(used) >= len(used):  # a level in between is lost in the noise
-        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
-    own = rates.fit(sizes[used], abs(difference[used]), replicas[used], random=random)
-    sharp = own["successive_rate_stderr"] <= _WIDEST
+        return unfitted | {"verdict": np.array(Verdict.UNRESOLVED)}
+    fitted = rates.fit(sizes[used], abs(difference[used]), replicas[used], random=random)
+    sharp = fitted["successive_rate_stderr"] <= _WIDEST
     for key in ("successive_rate", "successive_rate_stderr"):
-        found[key][used[sharp]] = own.pop(key)[sharp]
-    if not own["rate_stderr"] <= _WIDEST:
-        return found | {"verdict": np.array(Verdict.UNRESOLVED)}
-    return found | own | {"verdict": np.array(Verdict.FITTED)}
+        unfitted[key][used[sharp]] = fitted.pop(key)[sharp]
+    if not fitted["rate_stderr"] <= _WIDEST:
+        return unfitted | {"verdict": np.array(Verdict.UNRESOLVED)}
+    return unfitted | fitted | {"verdict": np.array(Verdict.FITTED)}
