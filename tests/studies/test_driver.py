@@ -44,7 +44,7 @@ class Highest:
 
 
 class Peaks(Result):
-    FILE_NAMES = ("peaks.txt",)
+    FILE_NAMES = ("peaks.csv",)
 
     def _gist(self):
         return f"{self._record['risen']} risen"
@@ -56,7 +56,7 @@ class Peaks(Result):
         return [heading("Peaks", self._record, stepping(self._record)), self._gist()]
 
     def _files(self):
-        return {"peaks.txt": text_file(self._gist)}
+        return {"peaks.csv": text_file(self._gist)}
 
     def _drawings(self, selection):
         return {}
@@ -107,7 +107,7 @@ def test_a_new_study_stops_by_its_rule_and_has_a_table_and_files(expected, tmp_p
     np.testing.assert_allclose(result.data["peak"], expected, rtol=1e-12)
     risen = f"{np.sum(expected > LEVEL)} risen"
     assert risen in result.table() and "seed 5" in result.table() and not result.partial
-    assert (tmp_path / "peaks.txt").read_text().strip() == risen
+    assert (tmp_path / "peaks.csv").read_text().strip() == risen
     loaded = spde.load(tmp_path)
     assert isinstance(loaded, Peaks) and loaded.summary() == result.summary()
 
