@@ -29,7 +29,7 @@ class Subdomain(Domain):
     """Some cells of a refinement of `_divided`, where they have the ascending `cell_numbers`.
 
     `volume`, `h` and `periods` are the whole mesh's. A cut is no boundary, and groups may be empty.
-    Nothing is glued here: the two sides of a seam are copies of each other, like those of a cut.
+    Nothing is glued here: nodes on one side of a periodic seam are ghosts, like those on a cut.
     """
 
     def __init__(
@@ -62,23 +62,24 @@ class Subdomain(Domain):
         facets, width = dolfinx_mesh.side_facets(whole.mesh), len(grid.cell.facets)
         first_side = np.unique(facets, return_index=True)[1]
 
-        def own(group: Group, width: int) -> Group:
+        def restricted(group: Group, width: int) -> Group:
             owners, local = np.divmod(group.members, width)
             kept = np.isin(owners, cells)
             members = np.searchsorted(cells, owners[kept]) * width + local[kept]
             return group._replace(members=members)
 
-        def own_sides(group: Group) -> Group:  # a facet on a cut must count once
-            return own(group._replace(members=np.unique(first_side[facets[group.members]])), width)
+        def restricted_sides(group: Group) -> Group:  # a facet on a cut must count once
+            sides = np.unique(first_side[facets[group.members]])
+            return restricted(group._replace(members=sides), width)
 
         part = replace(
             grid,
             cells=grid.cells[cells],
-            regions=tuple(own(each, 1) for each in grid.regions),
-            boundaries=tuple(map(own_sides, grid.boundaries)),
+            regions=tuple(restricted(region, 1) for region in grid.regions),
+            boundaries=tuple(map(restricted_sides, grid.boundaries)),
             seams=(),
         )
-        outside = own_sides(Group("", 0, first_side[whole.exterior_facets]))
+        outside = restricted_sides(Group("", 0, first_side[whole.exterior_facets]))
         share = cls(part.renumbered(), outside, cells, whole, team)
         share.refinement = Refinement(whole, cells, grid.cell.vertices[None], np.zeros_like(cells))
         return share
@@ -117,18 +118,18 @@ class Subdomain(Domain):
         return np.einsum("nv,nvk->nk", weights.astype(np.uint64), marks[corners])
 
     def dof_coordinates(self, space: dolfinx.fem.FunctionSpace) -> Floats:
-        """Each is taken from its first cell, so that an owned one is the same to the last bit."""
+        """Take each dof's position from its first cell, so that the ranks do not change a bit."""
         cells, local = first_uses(space.dofmap.list)
         weights = self._grid.cell.values(space.element.interpolation_points).round(14)
         return np.einsum("dn,dnx->dx", weights[local], self._grid.points[self._grid.cells[cells]])
 
-    def whole_coordinates(self, own: Floats, dofs: Layout) -> Floats:
-        """Collective. Return all dofs' places on the leader; glued ones at a period's start."""
+    def whole_coordinates(self, points: Floats, dofs: Layout) -> Floats:
+        """Collective. Return all dofs' positions on the leader, periodic ones on their low side."""
         if len(self.periods):
-            turns = own @ np.linalg.pinv(self.periods).sum(axis=1)
+            turns = points @ np.linalg.pinv(self.periods).sum(axis=1)
             is_first = turns == dofs.combine(turns.copy(), np.minimum)
-            own = dofs.combine(np.where(is_first[:, None], own, np.inf), np.minimum)
-        return dofs.gathered(own.T).T
+            points = dofs.combine(np.where(is_first[:, None], points, np.inf), np.minimum)
+        return dofs.gathered(points.T).T
 
     def boundary(self, name_or_number: str | int, *, inner: bool = False) -> NDArray[np.int32]:
         facets = self.facets(name_or_number)
@@ -171,7 +172,7 @@ def _own_cells(grid: Grid, team: Team) -> Indices:
         )
         team.meet()
         ranks = partition(team.comm, team.size, [kind], [corners.ravel()]).array
-        cells = np.flatnonzero(np.concatenate(team.everyones(ranks)) == team.rank)
+        cells = np.flatnonzero(np.concatenate(team.allgather(ranks)) == team.rank)
     if team.any(len(cells) < 2):
         raise too_few_cells(team)
     return cells

@@ -41,11 +41,11 @@ class Ghosts:
         """Send each key to a rank that its value picks, which finds the keys that came twice."""
         team = self.team
         nodes = _by_rank(keys[:, 0] % 1_000_003 % team.size, team.size)
-        arrived = team.exchanged([keys[sent] for sent in nodes])
+        arrived = team.alltoall([keys[sent] for sent in nodes])
         labels = _labels(np.concatenate(arrived))
         is_shared = np.bincount(labels)[labels] > 1
         answers = _split_like(is_shared, arrived)
-        nodes = [sent[kept] for sent, kept in zip(nodes, team.exchanged(answers), strict=True)]
+        nodes = [sent[kept] for sent, kept in zip(nodes, team.alltoall(answers), strict=True)]
         self._nodes, self._sent = np.concatenate(nodes), np.array([len(sent) for sent in nodes])
         self._received = np.array([answer.sum() for answer in answers])
         self._labels = np.unique(labels[is_shared], return_inverse=True)[1]
@@ -94,8 +94,8 @@ def _global_order(team: Team, numbers: Indices) -> Indices:
     """Return the positions of some numbers among those of all ranks, which all differ."""
     span = int(team.max(numbers.max(initial=0))) // team.size + 1
     sent = _by_rank(numbers // span, team.size)
-    arrived = team.exchanged([numbers[positions] for positions in sent])
+    arrived = team.alltoall([numbers[positions] for positions in sent])
     order = np.argsort(np.argsort(np.concatenate(arrived)))
-    order += sum(team.everyones(len(order))[: team.rank])
-    answers = team.exchanged(_split_like(order, arrived))
+    order += sum(team.allgather(len(order))[: team.rank])
+    answers = team.alltoall(_split_like(order, arrived))
     return np.concatenate(answers)[np.argsort(np.concatenate(sent))]

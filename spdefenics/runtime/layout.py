@@ -49,9 +49,9 @@ class Layout:
         self.team, self.ghosts, self.is_shared = team, ghosts, team.size > 1
         self.is_first_rank = team.is_leader
         self.total = sum(part.total for part in ghosts) if ghosts else self.size
-        self.sum, self.max, self.min, self.add_up = team.sum, team.max, team.min, team.combine
+        self.sum, self.max, self.min, self.add_up = team.sum, team.max, team.min, team.allreduce
         self.any, self.all = team.any, team.all
-        self.of_all_ranks, self.together = team.everyones, team.together
+        self.of_all_ranks, self.together = team.allgather, team.together
 
     # Unknowns and nodes
 
@@ -120,19 +120,23 @@ class Layout:
 
     def largest(self, values: Values, names: Sequence[str] | None = None) -> Values:
         """Return the largest magnitudes of values[row, ...], as [unknown, ...], of some or all."""
-        parts = (values[self.slices[name]] for name in names or self.names)
-        return self.max(np.array([abs(part).max(axis=0, initial=0) for part in parts]))
+        parts = self.slices.values() if names is None else map(self.slices.get, names)
+        largest = np.array([np.maximum.reduce(abs(values[rows]), initial=0) for rows in parts])
+        return self.max(largest) if self.is_shared else largest
 
     def dot(self, x: Values, y: Values) -> Values:
-        """Return the inner products of two states [row, ...], as [unknown, ...]."""
-        if self.ghosts:
-            x = (x.T * self.owned).T
-        parts = self.slices.values()
-        return self.sum(np.array([np.einsum("i...,i...->...", x[p], y[p]) for p in parts]))
+        """Return the inner products of two states [row, sample], as [unknown, sample]."""
+        if self.is_shared:
+            x = x * self.owned[:, None]
+        if len(self.names) == 1:  # a step may take dozens, so the usual case is spared the list
+            products = np.einsum("is,is->s", x, y)[None]
+        else:
+            products = np.array([np.einsum("is,is->s", x[r], y[r]) for r in self.slices.values()])
+        return self.sum(products) if self.is_shared else products
 
     def once[T](self, compute: Callable[[], T]) -> T:
         """Return what one rank computes for all, so that they agree to the last bit."""
-        return self.team.led(compute() if self.team.is_leader else None)  # type: ignore[return-value]
+        return self.team.bcast(compute() if self.team.is_leader else None)  # type: ignore[return-value]
 
     def require_whole(self, feature: str) -> None:
         """Refuse a feature if the mesh is shared."""
@@ -195,7 +199,7 @@ class Layout:
         if not self.ghosts:
             return values
         whole = np.empty((*values.shape[:-1], self.total * self.team.is_leader), values.dtype)
-        for rows, part in self.team.collected((self.numbers[self.owned], values[..., self.owned])):
+        for rows, part in self.team.gather((self.numbers[self.owned], values[..., self.owned])):
             whole[..., rows] = part
         return whole
 

@@ -137,7 +137,7 @@ def no_rank_left_behind() -> Iterator[None]:
 
 
 def _agree(failure: BaseException | None, patience: float = math.inf) -> None:
-    failure = own_team().settle(failure)
+    failure = own_team().share_failure(failure)
     fault = _Meetings.INTERRUPTED if isinstance(failure, KeyboardInterrupt) else _Meetings.FAILED
     outcome = _meetings.attend(_Meetings.WELL if failure is None else fault, patience)
     if outcome is None:

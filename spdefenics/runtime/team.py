@@ -18,35 +18,34 @@ _EAGER = 1e-4  # seconds for which a waiting rank stays awake
 
 
 class Team:
-    """All methods are collective over the team.
+    """All methods are collective over the team, and are named as in MPI.
 
-    Each begins with a roll call, at which a rank that has failed turns up instead with its
-    exception. So no rank waits for ever, and all raise the same. Call `meet` before any other
-    use of `comm`.
+    Each begins with a check for failures, which a rank that has failed joins with its exception.
+    So no rank waits for ever, and all raise the same. Call `meet` before any other use of `comm`.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.size, self.rank = comm, comm.size, comm.rank
         self.is_leader, self._objects = self.rank == 0, pkl5.Intracomm(comm)
-        self._roll_calls = 0
+        self._checks = 0
 
     def meet(self) -> None:
-        """Raise what another rank of the team has met with."""
-        if (failure := self.settle(None)) is not None:
+        """Raise the exception of any rank of the team that has failed."""
+        if (failure := self.share_failure(None)) is not None:
             raise failure
 
-    def settle(self, failure: BaseException | None) -> BaseException | None:
-        """Tell how this rank fares, and return the failure that the whole team is to raise."""
+    def share_failure(self, failure: BaseException | None) -> BaseException | None:
+        """Pass this rank's failure, if any, and return the one that the whole team is to raise."""
         if self.size == 1 or self._was_just_shared(failure):
             return failure
-        self._roll_calls += 1
+        self._checks += 1
         first = np.array([self.size if failure is None else self.rank])
         completes(self.comm.Iallreduce(MPI.IN_PLACE, first, MPI.MIN))
         if (source := int(first[0])) == self.size:
             return None
         shared = self._objects.bcast(portable(failure) if self.rank == source else None, source)
         shared = failure if self.rank == source else shared
-        vars(shared)["roll_call"] = self._roll_calls
+        vars(shared)["shared_at_check"] = self._checks
         return cast(BaseException, shared)
 
     @contextmanager
@@ -55,75 +54,71 @@ class Team:
         try:
             yield
         except (Exception, KeyboardInterrupt, SystemExit) as error:
-            if (shared := self.settle(error)) is error or shared is None:
+            if (shared := self.share_failure(error)) is error or shared is None:
                 raise
             raise shared from None
         self.meet()
 
-    def combine(self, array: NDArray[Any], operation: MPI.Op = MPI.SUM) -> None:
+    def allreduce(self, array: NDArray[Any], operation: MPI.Op = MPI.SUM) -> None:
         """Replace an array by the sum of all ranks' arrays, or by their `MPI.MAX` or the like."""
         if self.size > 1:
             self.meet()
             completes(self.comm.Iallreduce(MPI.IN_PLACE, array, operation))
 
-    def sum[T](self, own: T) -> T:
-        """Return the sum of the ranks' numbers, or arrays."""
-        return self._combined(own, MPI.SUM)
+    def sum[T](self, local: T, operation: MPI.Op = MPI.SUM) -> T:
+        """Return the sum of the ranks' numbers or arrays, or another reduction of them."""
+        if self.size == 1:
+            return local
+        self.allreduce(array := np.array(local, order="C"), operation)
+        return cast(T, array[()])
 
-    def max[T](self, own: T) -> T:
-        """Return the largest of them."""
-        return self._combined(own, MPI.MAX)
+    def max[T](self, local: T) -> T:
+        """Return the largest of the ranks' numbers, or of their arrays' entries."""
+        return self.sum(local, MPI.MAX)
 
-    def min[T](self, own: T) -> T:
-        """Return the least of them."""
-        return self._combined(own, MPI.MIN)
+    def min[T](self, local: T) -> T:
+        """Return the least of the ranks' numbers, or of their arrays' entries."""
+        return self.sum(local, MPI.MIN)
 
-    def any(self, own: object) -> bool:
+    def any(self, local: object) -> bool:
         """Say whether something is true on some rank."""
-        return bool(self.sum(int(bool(own))))
+        return bool(self.sum(int(bool(local))))
 
-    def all(self, own: object) -> bool:
-        """Say whether it is on every rank."""
-        return not self.any(not own)
+    def all(self, local: object) -> bool:
+        """Say whether something is true on every rank."""
+        return not self.any(not local)
 
-    def led[T](self, own: T) -> T:
+    def bcast[T](self, local: T) -> T:
         """Return the leader's object."""
         self.meet()
-        return own if self.size == 1 else cast(T, self._objects.bcast(own))
+        return local if self.size == 1 else cast(T, self._objects.bcast(local))
 
-    def everyones[T](self, own: T) -> list[T]:
+    def allgather[T](self, local: T) -> list[T]:
         """Return all ranks' objects."""
         self.meet()
-        return [own] if self.size == 1 else self._objects.allgather(own)
+        return [local] if self.size == 1 else self._objects.allgather(local)
 
-    def collected[T](self, own: T) -> Iterator[T]:
+    def gather[T](self, local: T) -> Iterator[T]:
         """Yield all ranks' objects on the leader, one at a time, and nothing on the others."""
         self.meet()
         if not self.is_leader:
-            self._objects.ssend(own, 0)
+            self._objects.ssend(local, 0)
             return
-        yield own
+        yield local
         for source in range(1, self.size):
             yield self._objects.recv(source=source)
 
-    def exchanged[T](self, for_each: Sequence[T]) -> list[T]:
+    def alltoall[T](self, by_rank: Sequence[T]) -> list[T]:
         """Send each rank its object, and return what each has sent to this one."""
         self.meet()
-        return self._objects.alltoall(for_each)
+        return self._objects.alltoall(by_rank)
 
     def _was_just_shared(self, error: BaseException | None) -> bool:
-        """A handler may have put the last roll call's failure into other words."""
+        """Say whether an error is the last check's failure, or was raised while handling it."""
         return error is not None and (
-            getattr(error, "roll_call", None) == self._roll_calls
+            getattr(error, "shared_at_check", None) == self._checks
             or self._was_just_shared(error.__context__)
         )
-
-    def _combined[T](self, own: T, operation: MPI.Op) -> T:
-        if self.size == 1:
-            return own
-        array = np.array(own, order="C")
-        self.combine(array, operation)
-        return cast(T, array[()])
 
 
 SOLO = Team(MPI.COMM_SELF)

@@ -225,12 +225,12 @@ class _Shift:
     def _claims(self, claim: Callable[[int], int]) -> Iterator[Block]:
         """Yield this rank's blocks, claiming quick ones in batches to spare the counter."""
         batch, team, queue = 1, self._team, self._queue
-        while (first := team.led(team.is_leader and claim(batch))) < len(queue):
+        while (first := team.bcast(team.is_leader and claim(batch))) < len(queue):
             began = time.monotonic()
             for number in range(first, min(first + batch, len(queue))):
                 yield queue[number]
             fair = (len(queue) - first) // (4 * WORLD.size)
-            paced = team.led(_paced(batch, time.monotonic() - began, _CLAIM_SECONDS))
+            paced = team.bcast(_paced(batch, time.monotonic() - began, _CLAIM_SECONDS))
             batch = max(1, min(paced, fair))
 
     def _run(self, block: Block, *, was_saved: bool) -> Block | None:
@@ -255,7 +255,7 @@ class _Shift:
             self._watch.poll()
             is_due, is_long = now >= self._next_save, now - began >= self._interval / 2
             own = self._slice, self._watch.counters.stopped, is_due, is_long
-            self._slice, self._stopped, is_due, is_long = self._team.led(own)
+            self._slice, self._stopped, is_due, is_long = self._team.bcast(own)
             if self._stopped:
                 return running
             if is_due:

@@ -33,16 +33,16 @@ class Magnitudes:
     def __init__(self, u: Array, rows: Rows, layout: Layout) -> None:
         self._u, self._rows, self._layout = u, rows, layout
         part = layout.of(rows)
-        self.unknowns, self.of, self._present = (
-            part.unknown_of,
-            part.largest,
-            np.isin(layout.names, part.names),
-        )
+        self.unknowns, self.of, self._names = part.unknown_of, part.largest, part.names
+        self.restart()
+
+    def restart(self) -> None:
+        """Take the present `u` as the start of an iteration."""
         self._negligible = 1e-16 * self.of_state()
 
     def of_state(self) -> Array:
         """Return the largest magnitudes in `u`, with its Dirichlet data."""
-        return self._layout.largest(self._u)[self._present]
+        return self._layout.largest(self._u, self._names)
 
     def settle_zeros(self) -> Array:
         """Set to 0, once, what has fallen to rounding of its start, and return `of_state`.

@@ -47,14 +47,14 @@ def added_up(share: sparse.csr_array, layout: Layout) -> PETSc.Mat:
     if not layout.is_shared:
         return to_petsc(share)
     team, owned = layout.team, layout.owned
-    starts = np.cumsum([0, *team.everyones(np.count_nonzero(owned))])
+    starts = np.cumsum([0, *team.allgather(np.count_nonzero(owned))])
     places = layout.spread(np.arange(*starts[team.rank : team.rank + 2], dtype=PETSc.IntType))
     owners = np.searchsorted(starts, places, side="right") - 1
     wide = sparse.csr_array(
         (share.data, places[share.indices], share.indptr), (len(owned), layout.total)
     )
     sent = (np.flatnonzero(owners == rank) for rank in range(team.size))
-    rows, parts = zip(*team.exchanged([(places[x], wide[x]) for x in sent]), strict=True)
+    rows, parts = zip(*team.alltoall([(places[x], wide[x]) for x in sent]), strict=True)
     rows_here, size = np.concatenate(rows) - starts[team.rank], np.count_nonzero(owned)
     adding = np.ones(len(rows_here)), (rows_here, np.arange(len(rows_here)))
     summed = sparse.csr_array(adding, (size, len(rows_here))) @ sparse.vstack(parts, format="csr")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from spdefenics.blocks.block import Array, Operation
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 
-HUGE = 1e150  # counts as not finite, since a variance or a solver's norm of it would overflow
+HUGE = 1e150  # a larger value counts as not finite, since its square would overflow
 
 
 class Censor:

@@ -4,6 +4,7 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from graphlib import TopologicalSorter
@@ -128,7 +129,7 @@ class _Stage:
             self._leave_zero()
         if self._free:  # corrections have a zero mean, so the start decides it
             self._free.remove_means(u)
-        guess = Magnitudes(u, self._rows, self._layout).of_state() if self._may_slide else None
+        guess = self._measure.of_state() if self._may_slide else None
         if len(lost := self._converge(count)):
             if not self._censor:
                 raise SolveFailed(
@@ -142,11 +143,15 @@ class _Stage:
             self._may_slide = False
             self._require_isolated(guess)
 
+    @functools.cached_property
+    def _measure(self) -> Magnitudes:
+        return Magnitudes(self._u, self._rows, self._layout)
+
     def _alive(self, count: int) -> NDArray[np.bool_]:
         return (self._censor.alive if self._censor else np.ones(count, bool))[:count]
 
     def _leave_zero(self) -> None:
-        """An a(u) often vanishes at 0. So with no other guess, start from the Dirichlet data."""
+        """Start a sample that has no guess from the mean Dirichlet value, as a(0) is often 0."""
         u, fixed = self._u, self._dirichlet.fixed
         for name in self._names:
             rows, held = self._dirichlet.free_rows([name]), fixed[self._layout.marks([name])[fixed]]
@@ -154,13 +159,13 @@ class _Stage:
                 u[np.ix_(rows, lanes)] = u[held].mean(axis=0)[lanes]
 
     def _require_isolated(self, guess: Array) -> None:
-        """Refuse a solution that has others arbitrarily near: it stays where it is pushed.
+        """Refuse one of a family of solutions: perturbed and solved again, it does not return.
 
-        Near 0 the equation may not feel a share of the solution, as exp(u) does not. So it must
-        stay after larger pushes too.
+        Near u = 0, a perturbation relative to u may be lost in a term such as exp(u). So one that
+        is relative to the guess, or to 1, must stay too.
         """
         u, rows = self._u, self._rows
-        solved, measure = u.copy(), Magnitudes(u, rows, self._layout)
+        solved, measure = u.copy(), self._measure
         sizes = measure.of_state()
         larger = np.maximum(np.maximum(sizes, guess), 1)
         for push in 1e-3 * np.array([larger, np.where(sizes > 0, sizes, 1e30)]):
@@ -185,7 +190,8 @@ class _Stage:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
         u, rows, rhs = self._u, self._rows, self._rhs
-        start, measure = u[rows], Magnitudes(u, rows, self._layout)
+        start, measure = u[rows], self._measure
+        measure.restart()
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
         last = np.full((1, u.shape[1]), np.inf)
         for iteration in range(_ITERATIONS):

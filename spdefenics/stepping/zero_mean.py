@@ -31,16 +31,25 @@ class ZeroMeanSolver:
         *,
         checked: bool,
     ) -> None:
-        self._free, self._checked, self._unknown_of = free, checked, equations.layout.unknown_of
-        self._rows, self._columns = free.penalties().coords
+        self._free, self._checked, room = free, checked, free.penalties()
+        self._rows, self._columns = room.coords
         self._largest_data, self._version = np.zeros(len(free.names)), 0
+        self._matrices = (
+            _with_room(equations, room) if isinstance(equations, Equations) else equations.matrices
+        )
+        # By penalty: its row's entries, which of those are in its column's unknown, and its place.
+        places, unknown_of = self._matrices.places, equations.layout.unknown_of
+        self._entries = [
+            (line.data - 1, unknown_of[line.indices] == unknown_of[column], line[0, column] - 1)
+            for line, column in zip(
+                (places[[row]] for row in self._rows), self._columns, strict=True
+            )
+        ]
+        self._is_within = unknown_of[self._rows] == unknown_of[self._columns]
         if isinstance(equations, Equations):
-            self._matrices = _with_room(equations, free.penalties())
             self._penalise()
             matrix, row_sums = self._matrices.of_sample(0)
             equations = replace(equations, matrix=matrix, row_sums=row_sums)
-        else:
-            self._matrices = equations.matrices
         self._solver = make(equations)
 
     def bind(self, rhs: Array, out: Array) -> Solve:
@@ -71,30 +80,31 @@ class ZeroMeanSolver:
     def _penalise(self) -> None:
         """Add each penalty. It is its row's largest entry in its own unknown, or else in any."""
         matrices, penalties = self._matrices, []
-        for row, column in zip(self._rows, self._columns, strict=True):
-            places = matrices.places[[row]]
-            sizes = abs(matrices.entries[places.data - 1])
-            is_within = self._unknown_of[places.indices] == self._unknown_of[column]
+        for entries, is_within, place in self._entries:
+            sizes = abs(matrices.entries[entries])
             within = sizes[is_within].max(axis=0)
-            penalties.append(penalty := np.where(within > 0, within, sizes.max(axis=0)))
-            matrices.entries[matrices.places[row, column] - 1] += penalty
-            if matrices.row_sums is not None and self._unknown_of[row] == self._unknown_of[column]:
-                matrices.row_sums[row] += penalty
+            penalties.append(np.where(within > 0, within, sizes.max(axis=0)))
+            matrices.entries[place] += penalties[-1]
         self._penalties, self._version = np.array(penalties), matrices.version
+        if matrices.row_sums is not None:
+            matrices.row_sums[self._rows[self._is_within]] += self._penalties[self._is_within]
 
     def _responses(self, regular: Solve, rhs: Array, out: Array, count: int) -> Array:
         """Return the solutions for each penalty's load and each source, [row, load, sample].
 
         It borrows the blocks that `regular` is bound to. A shared matrix needs one sample only.
         """
-        kept, constants = (rhs.copy(), out.copy()), len(self._rows)
+        kept, constants, sources = (rhs.copy(), out.copy()), len(self._rows), self._free.sources
         responses = np.empty((len(out), 2 * constants, 1 if self._matrices.shared else count))
         for index in range(2 * constants):
             rhs[:], out[:] = 0, 0
             if index < constants:
                 rhs[self._rows[index]] = self._penalties[index]
             else:
-                rhs[:] = -self._free.sources[[index - constants]].toarray().T
+                span = slice(
+                    sources.indptr[index - constants], sources.indptr[index - constants + 1]
+                )
+                rhs[sources.indices[span]] = -sources.data[span, None]
             regular(count)
             responses[:, index] = out[:, : responses.shape[2]]
         rhs[:], out[:] = kept
@@ -105,16 +115,18 @@ class ZeroMeanSolver:
         (size, loads, count), conditions = responses.shape, self._free.conditions
         small = (conditions @ responses.reshape(size, -1)).reshape(loads, loads, count)
         inverses = -inverse(np.moveaxis(small, 2, 0) - np.diag(np.repeat([1, 0], loads // 2)))
-        if self._matrices.shared:
+        if self._matrices.version == 0:  # a constant matrix's correction is worth binding
             gaps = new_block(*amounts.shape)
             measure = product(conditions, out, gaps)
             weigh = product(sparse.csr_array(inverses[0]), gaps, amounts)
             add = product(sparse.csr_array(responses[..., 0]), amounts, out, add=True)
             return in_turn([measure, weigh, add])
 
+        used = slice(None if self._matrices.shared else count)
+
         def correct() -> None:
-            amounts[:, :count] = np.einsum("sij,js->is", inverses, conditions @ out[:, :count])
-            out[:, :count] += np.einsum("ris,is->rs", responses, amounts[:, :count])
+            amounts[:, used] = np.einsum("sij,js->is", inverses, conditions @ out[:, used])
+            out[:, used] += np.einsum("ris,is->rs", responses, amounts[:, used])
 
         return correct
 

@@ -34,5 +34,5 @@ def test_the_parts_of_a_matrix():
 def test_reductions_by_unknown():
     x = np.array([1.0, -4, 2, 3, -1, -5])
     assert LAYOUT.largest(x).tolist() == [4, 3, 5]
-    assert LAYOUT.dot(x, x).tolist() == [21, 10, 25]
-    assert LAYOUT.dot(x[:, None], np.ones((6, 2))).tolist() == [[-1, -1], [2, 2], [-5, -5]]
+    assert LAYOUT.largest(x, ["q", "u"]).tolist() == [5, 4]
+    assert LAYOUT.dot(np.c_[x, x], np.c_[x, np.ones(6)]).tolist() == [[21, -1], [10, 2], [25, -5]]
