@@ -27,12 +27,12 @@ from spdefenics.runtime.version import __version__ as __version__
 
 if typing.TYPE_CHECKING:  # `_HOMES` again, for editors and type checkers
     from spdefenics.domain.domain import Domain as Domain
+    from spdefenics.model.noises.kernel import KernelNoise as KernelNoise
+    from spdefenics.model.noises.matern import MaternNoise as MaternNoise
+    from spdefenics.model.noises.simple import PoissonNoise as PoissonNoise
+    from spdefenics.model.noises.simple import ScalarNoise as ScalarNoise
+    from spdefenics.model.noises.spectral import SpectralNoise as SpectralNoise
     from spdefenics.model.problem import Problem as Problem
-    from spdefenics.noise.covariances.kernel import KernelNoise as KernelNoise
-    from spdefenics.noise.covariances.matern import MaternNoise as MaternNoise
-    from spdefenics.noise.covariances.scalar import ScalarNoise as ScalarNoise
-    from spdefenics.noise.covariances.spectral import SpectralNoise as SpectralNoise
-    from spdefenics.noise.processes.poisson import PoissonNoise as PoissonNoise
     from spdefenics.results.convergence import Convergence as Convergence
     from spdefenics.results.convergence import plot_convergence as plot_convergence
     from spdefenics.results.estimate import Estimate as Estimate
@@ -53,11 +53,11 @@ if typing.TYPE_CHECKING:  # `_HOMES` again, for editors and type checkers
 _HOMES = {
     "Domain": "domain.domain",
     "Problem": "model.problem",
-    "KernelNoise": "noise.covariances.kernel",
-    "MaternNoise": "noise.covariances.matern",
-    "PoissonNoise": "noise.processes.poisson",
-    "ScalarNoise": "noise.covariances.scalar",
-    "SpectralNoise": "noise.covariances.spectral",
+    "KernelNoise": "model.noises.kernel",
+    "MaternNoise": "model.noises.matern",
+    "PoissonNoise": "model.noises.simple",
+    "ScalarNoise": "model.noises.simple",
+    "SpectralNoise": "model.noises.spectral",
     **dict.fromkeys(["Convergence", "plot_convergence"], "results.convergence"),
     "Estimate": "results.estimate",
     "Simulation": "results.simulation",

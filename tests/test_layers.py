@@ -28,7 +28,7 @@ LAYERS = [
     {"runtime"},
 ]
 KNOW_OF_SHARED_MESHES = {
-    *("runtime/team.py", "runtime/parallel.py", "domain/subdomain.py"),
+    *("runtime/team.py", "runtime/parallel.py", "runtime/shared_memory.py", "domain/subdomain.py"),
     *("runtime/layout.py", "runtime/ghosts.py", "fem/layout.py", "fem/space.py"),
     *("solvers/iterative.py", "solvers/spread.py"),
     *("sampling/sampler.py", "sampling/checkpoint.py"),  # only a team's leader writes

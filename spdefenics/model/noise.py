@@ -1,12 +1,11 @@
-"""A noise as it is stated: its options, its identity, and reading it from a table.
+"""A noise as it is stated: its options, and what is known of it without a mesh.
 
-What a noise does on a mesh is in `noise/kind.py`, and each kind is one file that `KINDS` names.
+The kinds are in `model/noises/`, and what puts them on a mesh is in `noise/builders.py`.
 """
 
 import copy
 import dataclasses
 import math
-import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self
@@ -22,21 +21,14 @@ from spdefenics.runtime.errors import InputError
 type Array = NDArray[np.float64]
 type Modes = int | Literal["all"] | None
 
-# By name only, since a kind builds its field from the layers above this one.
-KINDS = {
-    "spectral": "spdefenics.noise.covariances.spectral:SpectralNoise",
-    "matern": "spdefenics.noise.covariances.matern:MaternNoise",
-    "kernel": "spdefenics.noise.covariances.kernel:KernelNoise",
-    "scalar": "spdefenics.noise.covariances.scalar:ScalarNoise",
-    "poisson": "spdefenics.noise.processes.poisson:PoissonNoise",
-}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
     """A kind's fields are its options. `key` says where in the problem it was stated."""
 
     kind: ClassVar[str]
+    gaussian: ClassVar[bool] = True
+    can_be_shared: ClassVar[bool] = True  # whether it can be built on a mesh that ranks share
     is_number: ClassVar[bool] = False  # one for the whole domain, as a random input may be
     median: ClassVar[float] = 0.0
     numeric: ClassVar[tuple[str, ...]] = ()  # the options that a table may give in parameters
@@ -48,6 +40,7 @@ class Noise:
         default_factory=dict, init=False, repr=False, compare=False
     )
     _meaning: str = field(default="", init=False, repr=False, compare=False)
+    modes: Modes = field(default="all", init=False, repr=False)  # an option of some kinds
 
     def __post_init__(self) -> None:
         self._set(vector=values.flag("noise.vector", self.vector))
@@ -55,7 +48,7 @@ class Noise:
     def describe(self) -> dict[str, Any]:
         """Return the noise as a problem file's table."""
         description: dict[str, Any] = {"kind": self.kind}
-        for name in _options(type(self)):
+        for name in option_names(type(self)):
             value = getattr(self, name)
             if callable(value):
                 description[name] = f"{PYTHON_MARK}function {self._meaning}>"
@@ -74,10 +67,39 @@ class Noise:
         """Return the names by which terms refer to it, if it is called `name`."""
         return [f"{name}[{axis}]" for axis in range(axes)] if self.vector else [name]
 
+    def regularity(self, dim: int, smoothing: float) -> float | None:
+        """Return β*, the derivatives that the solution has, or None if unknown or endless."""
+        return None
+
+    def remedy_for_roughness(self, shortfall: float) -> str:
+        """Say how to raise the regularity by more than `shortfall`."""
+        return f"Make {self.key} smoother"
+
+    def is_trace_class(self, dim: int) -> bool:
+        """Say whether the variance at a point stays finite as modes are added."""
+        beta = self.regularity(dim, smoothing=0)
+        return beta is None or beta > 0
+
+    @property
+    def needs_no_basis(self) -> bool:
+        """Whether `modes = "all"` works on a mesh of any size."""
+        return False
+
+    def more_modes(self, modes: Modes) -> Modes:
+        """Return the modes with which to compare `modes`, to see what their truncation costs."""
+        if self.needs_no_basis:
+            return "all"
+        return 4 * modes if isinstance(modes, int) else modes
+
+    def under_divergence(self) -> "Noise":
+        """Return the noise to build in this one's place where it stands under a divergence."""
+        return self
+
     def check_operator(self, unknown: str, *, diffusive: bool, sealed: bool) -> None:
         """Refuse to drive an unknown whose operator does not suit this noise."""
 
-    def _bound(self, key: str, domain: Domain, parameters: Mapping[str, float]) -> Self:
+    def placed(self, key: str, domain: Domain, parameters: Mapping[str, float]) -> Self:
+        """Return a copy that is checked against a problem's domain, and named by `key`."""
         bound = copy.copy(self)
         bound._set(key=key, _parameters=parameters)
         bound._set(_meaning=bound._examine(domain))
@@ -106,27 +128,6 @@ class Noise:
             ) from error
 
 
-def read_noise(
-    key: str,
-    value: Any,
-    domain: Domain,
-    parameters: Mapping[str, float],
-    *,
-    allow_vector: bool = False,
-) -> Noise:
-    """Return a noise, or a problem file's table for one, checked and placed under `key`."""
-    if not isinstance(value, Noise):
-        if not isinstance(value, Mapping):
-            raise values.wrong(key, value, "a noise such as SpectralNoise(r=1.5), or its table")
-        value = _from_table(key, value, parameters)
-    if value.vector and not allow_vector:
-        raise InputError(
-            f"{key}.vector: this noise must be a scalar. Leave vector out; only a term of "
-            "equation.pde, such as div(dW), takes a vector."
-        )
-    return value._bound(key, domain, parameters)
-
-
 def read_modes(value: Any) -> Modes:
     """Check the option `modes`."""
     if isinstance(value, str) and value.strip().isalpha():
@@ -140,34 +141,6 @@ def is_infinite(value: Any) -> bool:
     return isinstance(value, str | float) and str(value).strip().lower() in ("inf", "infinity", "∞")
 
 
-def _from_table(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> Noise:
-    kinds = {name: pkgutil.resolve_name(home) for name, home in KINDS.items()}
-    owners = {name: kind for kind in kinds.values() for name in _options(kind)}
-    options = values.table(key, table, ["kind", *owners])
-    written = options.pop("kind", "spectral")
-    if isinstance(written, str):
-        written = written.lower().replace("é", "e")
-        if "white" in written:
-            raise InputError(f"{key}.kind: white noise is spectral. Write r = 0 in place of kind.")
-    kind = kinds[values.choice(f"{key}.kind", written, kinds)]
-    for name, value in options.items():
-        if name not in _options(kind):
-            raise InputError(
-                f"{key}.{name}: {kind.kind} noise has no {name}. Leave it out, or set "
-                f'kind = "{owners[name].kind}".'
-            )
-        if name in kind.numeric and not is_infinite(value):
-            where = f"{key}.{name}"
-            read = [values.number(where, x, parameters) for x in values.items(where, value)]
-            options[name] = read if values.is_list(value) else read[0]
-    for each in dataclasses.fields(kind):
-        if each.init and each.default is dataclasses.MISSING and each.name not in options:
-            raise InputError(f"{key}.{each.name}: it is missing, and {kind.kind} noise needs it.")
-    try:
-        return kind(**options)
-    except InputError as error:
-        raise InputError(key + str(error).removeprefix("noise")) from None
-
-
-def _options(kind: type[Noise]) -> list[str]:
-    return [each.name for each in dataclasses.fields(kind) if each.init]
+def option_names(kind: type[Noise]) -> list[str]:
+    """Return the keys of a kind's table."""
+    return [option.name for option in dataclasses.fields(kind) if option.init]

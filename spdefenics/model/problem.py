@@ -21,7 +21,8 @@ from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.inputs.table import Table
 from spdefenics.model.letters import BOUNDARY_KEYS, LETTERS, build_equation
-from spdefenics.model.noise import Noise, read_noise
+from spdefenics.model.noise import Noise
+from spdefenics.model.noises.kinds import read_noise
 from spdefenics.model.pde.headings import Heading, headings, split_lines
 from spdefenics.model.pde.noises import named_noises
 from spdefenics.model.pde.statement import Statement

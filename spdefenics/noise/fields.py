@@ -177,6 +177,36 @@ class MatrixField(WhiteBasedField):
         return np.asarray((self.root * self.root).sum(axis=1))
 
 
+@dataclass(eq=False)
+class NumberField(Field):
+    """A random number. Its block has a single row, which kernels read as a constant in space."""
+
+    transform: Callable[[Array], Array]
+
+    @property
+    def rows(self) -> int:
+        return 1
+
+    @property
+    def size(self) -> int:
+        return 1
+
+    @property
+    def work(self) -> float:
+        return 0.0
+
+    def own_coupling(self, coarse: Field) -> list[Matrix]:
+        return []
+
+    def colour(self, normals: Array, out: Array) -> list[Operation]:
+        return [lambda: np.copyto(out, self.transform(normals))]
+
+    @functools.cached_property
+    def nodal_variance(self) -> Array:
+        points, weights = np.polynomial.hermite_e.hermegauss(40)
+        return np.full(self.space.dofs, np.cov(self.transform(points), aweights=weights, ddof=0))
+
+
 def variance_by_solves(
     load: Array, solves: list[Operation], out: Array, covariance: sparse.csr_array
 ) -> Array:
@@ -189,10 +219,10 @@ def variance_by_solves(
             f"is found for at most {MOST_FOR_VARIANCE:,} dofs; this mesh has {size:,}. Give a "
             "number of modes, or use a coarser mesh."
         )
-    found = []
+    variances = []
     for first in range(0, size, width):
         load[:] = np.eye(size, width, -first)
         for solve in solves:
             solve()
-        found.append(np.einsum("ij,ij->j", out, covariance @ out))
-    return np.concatenate(found)[:size]
+        variances.append(np.einsum("ij,ij->j", out, covariance @ out))
+    return np.concatenate(variances)[:size]

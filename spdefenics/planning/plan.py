@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 from spdefenics.blocks.block import LANES
-from spdefenics.model.noise import Modes
+from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.noise.builders import builder_of
 from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.kind import Kind
 from spdefenics.planning.cost import estimated_size, factor_entries
 from spdefenics.planning.memory import Footprint, Needs
 from spdefenics.runtime.errors import InputError
@@ -55,7 +55,10 @@ def make_plan(
 
     def noise_costs(size: MeshSize) -> dict[str, Cost]:
         kinds = noises(problem).items()
-        return {name: kind.cost(size, modes[name] if modes else kind.modes) for name, kind in kinds}
+        return {
+            name: builder_of(kind).cost(size, modes[name] if modes else kind.modes)
+            for name, kind in kinds
+        }
 
     def plan_for(team: int) -> Plan:
         footprint = Footprint(problem, settings, needs, noise_costs, team)
@@ -113,14 +116,13 @@ def _widths(best: int, samples: int, teams: int) -> list[int]:
     return sorted(_WIDTHS, key=lambda width: width > best)
 
 
-def noises(problem: Problem) -> dict[str, Kind]:
+def noises(problem: Problem) -> dict[str, Noise]:
     """Return the problem's noises: those that drive it, and its random inputs."""
-    kinds = {name: cast(Kind, noise) for name, noise in problem.random.items()}
-    driving = {}
-    for name, driver in problem.drivers.items():
-        kind = cast(Kind, driver.noise)
-        driving[name] = kind.under_divergence() if driver.under_divergence else kind
-    return driving | kinds
+    driving = {
+        name: driver.noise.under_divergence() if driver.under_divergence else driver.noise
+        for name, driver in problem.drivers.items()
+    }
+    return {**driving, **problem.random}
 
 
 def smoothing(problem: Problem, name: str) -> float:

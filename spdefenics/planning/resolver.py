@@ -12,6 +12,7 @@ from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.time_grid import TimeGrid
+from spdefenics.noise.builders import builder_of
 from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
 from spdefenics.planning.plan import Plan, noises, smoothing
@@ -119,8 +120,8 @@ class Resolver:
         if (count := (modes or self.modes)[name]) is None:
             count = self._default_modes(name, site)
         elif modes is not None and isinstance(count, int):
-            count = min(count, noise.capacity(site))
-        field = noise.build(site, count)
+            count = min(count, builder_of(noise).capacity(site))
+        field = builder_of(noise).build(site, count)
         field.drawn_once = name in self.problem.random
         return field
 
@@ -132,15 +133,16 @@ class Resolver:
     def _recalled_or_chosen(self, name: str, site: Site) -> Modes:
         noise = self.noises[name]
         if (count := self._recalled.get((site.space.whole_cells, name))) is None:
-            return found_once(lambda: noise.choose_modes(site))
+            return found_once(lambda: builder_of(noise).choose_modes(site))
         if self._recalled_T != self.problem.T:  # a run that is carried on
-            afresh = found_once(lambda: noise.choose_modes(site))
+            afresh = found_once(lambda: builder_of(noise).choose_modes(site))
             # Whole clusters of equal eigenvalues are kept, so only a built field has the count.
-            if noise.build(site, afresh).report.modes != count:
+            if builder_of(noise).build(site, afresh).report.modes != count:
                 raise InputError(
                     f"{noise.key}.modes: it is left out, and one long run to T = "
                     f"{self.problem.T:g} would not choose the {count} modes of the run to T = "
                     f"{self._recalled_T:g}. So that cannot be carried on. State the modes, and "
                     "start afresh with --overwrite (in Python, overwrite=True)."
                 )
-        return "all" if noise.needs_no_basis and count == noise.capacity(site) else count
+        is_all = noise.needs_no_basis and count == builder_of(noise).capacity(site)
+        return "all" if is_all else count

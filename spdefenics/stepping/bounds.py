@@ -4,7 +4,6 @@ import ctypes
 import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import cast
 
 import numpy as np
 import ufl
@@ -14,7 +13,6 @@ from ufl.algorithms.analysis import extract_type
 from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
 from spdefenics.blocks.compiler import load_library, source_text
 from spdefenics.model.bounds import Range
-from spdefenics.noise.kind import Kind
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import State, Sum
 from spdefenics.stepping.dirichlet import Dirichlet
@@ -103,7 +101,7 @@ class Bounds:
                 names = self._problem.equations[term.unknown].noise_names
                 drivers = map(self._problem.drivers.get, names)  # a vector's component has none
                 if extract_type(form, ufl.classes.Grad) or not all(
-                    driver and cast(Kind, driver.noise).gaussian for driver in drivers
+                    driver and driver.noise.gaussian for driver in drivers
                 ):
                     raise InputError(
                         f"{self._ranges[term.unknown].key(0)}: bounds are kept node by node, so "

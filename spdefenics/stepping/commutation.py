@@ -12,7 +12,6 @@ from spdefenics.fem.terms.ito import growths_by_region
 from spdefenics.model.placeholders import Expression
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.model.terms import Term
-from spdefenics.noise.kind import Kind
 from spdefenics.runtime.errors import InputError
 
 _REMEDY = 'Use scheme = "euler" or "crank-nicolson".'
@@ -39,7 +38,6 @@ def require_commuting(symbols: Symbols) -> set[str]:
             squared |= {a.partition("[")[0]}
     for name in squared:
         noise, dim = problem.drivers[name].noise, problem.domain.dim
-        assert isinstance(noise, Kind)
         if not (noise.gaussian and (noise.is_trace_class(dim) or isinstance(noise.modes, int))):
             raise InputError(
                 f"{noise.key}: milstein needs Gaussian noise of finite variance at each point: "

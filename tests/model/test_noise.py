@@ -6,7 +6,7 @@ from scipy.special import gamma, kv
 
 from spdefenics import KernelNoise, MaternNoise, SpectralNoise
 from spdefenics.domain.domain import Domain
-from spdefenics.model.noise import read_noise
+from spdefenics.model.noises.kinds import read_noise
 from spdefenics.runtime.errors import InputError
 
 SQUARE = Domain.square(3)

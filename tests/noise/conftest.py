@@ -5,6 +5,7 @@ import spdefenics as spde
 from spdefenics.blocks.block import new_block
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
+from spdefenics.noise.builders import builder_of
 from spdefenics.noise.site import Site
 
 
@@ -14,11 +15,9 @@ def field():
 
     def build(domain, noise, *, degree=1, direct=True, lumped=False, **equation):
         problem = spde.Problem(domain, noise=noise, **equation)
-        forms, noise = (
-            forms_by_unknown(problem, Space(domain, degree, lumped))["u"],
-            problem.equations["u"].noise,
-        )
-        built = noise.build(Site(forms, 1, problem.T, direct, direct), noise.modes)
+        forms = forms_by_unknown(problem, Space(domain, degree, lumped))["u"]
+        (noise,) = (driver.noise for driver in problem.drivers.values())
+        built = builder_of(noise).build(Site(forms, 1, problem.T, direct, direct), noise.modes)
         built.forms = forms
         return built
 

@@ -9,7 +9,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.fem.space import Space
-from spdefenics.model.noise import KINDS
+from spdefenics.model.noises.kinds import KINDS
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise import untruncated
 from spdefenics.noise.coupling import coupling

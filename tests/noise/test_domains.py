@@ -13,10 +13,11 @@ import spdefenics as spde
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
-from spdefenics.model.noise import read_noise
+from spdefenics.model.noises.kinds import read_noise
+from spdefenics.model.noises.pointwise import rolled_up
 from spdefenics.model.time_grid import TimeGrid
+from spdefenics.noise.builders import builder_of
 from spdefenics.noise.coupling import coupling
-from spdefenics.noise.covariances.pointwise import rolled_up
 from spdefenics.noise.processes.process import View
 from spdefenics.noise.site import Site
 from spdefenics.noise.streams import Philox
@@ -80,7 +81,7 @@ def test_noises_on_a_sphere(field):
 def under_divergence(domain, degree, **options):
     forms = forms_by_unknown(spde.Problem(domain), Space(domain, degree))["u"]
     noise = read_noise("noise", {"r": 0, **options}, domain, {}, allow_vector=True)
-    return noise.under_divergence().build(Site(forms), "all"), forms.space
+    return builder_of(noise.under_divergence()).build(Site(forms), "all"), forms.space
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 import spdefenics as spde
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
+from spdefenics.noise import spectral
 from spdefenics.noise.bases import eigenbasis, slepc
-from spdefenics.noise.covariances import spectral
 
 CUBE = np.sort([np.pi**2 * np.dot(j, j) for j in np.array(list(np.ndindex(4, 4, 4))) + 1])[:10]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
+from spdefenics.noise import spectral
 from spdefenics.noise.bases import karhunen
-from spdefenics.noise.covariances import spectral
 from spdefenics.studies.check import check
 
 RUN = {"steps": 2, "observe": {"q": "u^2"}}

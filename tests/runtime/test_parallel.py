@@ -63,13 +63,13 @@ def test_an_exit_ends_the_job_wherever_petsc_is(code, mpirun):
 
 
 def test_an_exit_ends_the_job_though_only_the_others_have_started_slepc(mpirun):
-    code = "import spdefenics as spde; spde.Domain; IS_ROOT and sys.exit(3); spde.SpectralNoise\n"
+    code = "import spdefenics as spde; spde.Domain; IS_ROOT and sys.exit(3); spde.simulate\n"
     done = mpirun(2, "-c", START + code + "meet()", timeout=200)
     assert done.returncode != 0 and done.stderr.count("Rank 0 has exited") == 1
 
 
 def test_one_rank_alone_may_start_slepc(mpirun):
-    code = "import spdefenics as spde; spde.Domain; IS_ROOT and spde.SpectralNoise"
+    code = "import spdefenics as spde; spde.Domain; IS_ROOT and spde.simulate"
     assert mpirun(2, "-c", START + code, timeout=200).returncode == 0
 
 

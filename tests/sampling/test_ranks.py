@@ -152,7 +152,7 @@ def test_eight_ranks_share_the_work_and_the_basis(succeed, uninterrupted, cases,
         from unittest import mock
         import psutil
         from spdefenics.noise import fields
-        from spdefenics.noise.covariances import spectral
+        from spdefenics.noise import spectral
         from spdefenics.sampling.tally import Tally
 
         # The basis is asked for on one rank, and what one rank writes into it the others see.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.noise.kind import Kind
+from spdefenics.noise.builder import Builder
 from spdefenics.solvers import direct
 from spdefenics.studies.methods.recording import Recording
 
@@ -84,9 +84,9 @@ def test_python_functions_and_the_exact_slope_of_a_decay():
 
 
 def test_what_the_points_share_is_made_once(problem, monkeypatch):
-    factored, built, factor, build = [], [], direct._factored, Kind.build
+    factored, built, factor, build = [], [], direct._factored, Builder.build
     monkeypatch.setattr(direct, "_factored", lambda x: factored.append(x) or factor(x))
-    monkeypatch.setattr(Kind, "build", lambda *x: built.append(x[1].space) or build(*x))
+    monkeypatch.setattr(Builder, "build", lambda *x: built.append(x[1].space) or build(*x))
     spde.sweep(problem, {"s": [1], "d": GRID["d"]}, **RUN)
     once = len(factored), len(built)
     spde.sweep(problem, GRID, **RUN)

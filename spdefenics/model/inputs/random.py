@@ -1,17 +1,17 @@
 """Random inputs as they are stated: numbers and fields that are drawn once for each sample."""
 
-import pkgutil
 from collections.abc import Collection, Mapping
 from typing import Any
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.expressions.reader import new_name
-from spdefenics.model.noise import KINDS, Noise, read_noise
+from spdefenics.model.noise import Noise
+from spdefenics.model.noises.kinds import KINDS, read_noise
+from spdefenics.model.noises.law import Law
 from spdefenics.runtime.errors import InputError
 
 INITIAL = "xi"  # the name of the field that `initial_noise` states
-_LAW = "spdefenics.noise.law:Law"  # by name, like `KINDS`
 
 
 def read_random(
@@ -37,7 +37,7 @@ def read_random(
         if name != INITIAL or INITIAL in found:
             name = new_name(key, name, [*taken, *parameters, *found])
         if _is_law(value) or _names_a_law(value):
-            found[name] = pkgutil.resolve_name(_LAW).read(key, value, parameters)
+            found[name] = Law.read(key, value, parameters)
         else:
             found[name] = read_noise(key, value, domain, parameters)
     return found

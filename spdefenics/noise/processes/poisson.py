@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import basix
 import numpy as np
@@ -16,58 +16,22 @@ from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
 from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
-from spdefenics.model import values
 from spdefenics.model.noise import Modes
+from spdefenics.model.noises.simple import PoissonNoise
 from spdefenics.model.time_grid import Ends, TimeGrid
+from spdefenics.noise.builder import Builder
 from spdefenics.noise.cost import NORMAL, Cost, MeshSize
 from spdefenics.noise.fields import Field, variance_by_solves
-from spdefenics.noise.kind import Kind
 from spdefenics.noise.processes.process import Process, View
-from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.noise.streams import Source, StreamName
-from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.solver import Equations
 
 
-@dataclass(frozen=True, kw_only=True)
-class PoissonNoise(Kind):
-    """Unit point masses, at uniformly random times and places. They are not compensated, so the
-    noise has the mean `rate` dt; g sets their size.
-
-    Args:
-        rate: How many fall on average, per unit of volume and of time.
-
-    Example:
-        >>> PoissonNoise(rate=3).describe()
-        {'kind': 'poisson', 'rate': 3.0}
-    """
-
-    kind: ClassVar[str] = "poisson"
-    numeric: ClassVar[tuple[str, ...]] = ("rate",)
-    gaussian: ClassVar[bool] = False
-    rate: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(rate=values.positive("noise.rate", self.rate))
-        if self.vector:
-            raise InputError(
-                "noise.vector: poisson noise is a scalar. State one noise for each component."
-            )
-
-    def regularity(self, dim: int, smoothing: float) -> float | None:
-        """It is white noise's. Where that is not positive, linear observables still converge."""
-        return beta if (beta := smoothing - dim / 2) > 0 else None
-
-    def is_trace_class(self, dim: int) -> bool:
-        return False
-
-    @property
-    def needs_no_basis(self) -> bool:
-        return True
+class PoissonBuilder(Builder[PoissonNoise]):
+    """Projects the masses on the unknown's space."""
 
     def warnings(self, built: Field) -> Iterator[str]:
         if built.report.regularity is None:
@@ -78,7 +42,7 @@ class PoissonNoise(Kind):
             )
 
     def _cost(self, size: MeshSize, modes: Modes) -> Cost:
-        points = _most_points(self.rate * size.volume_by_step)
+        points = _most_points(self.noise.rate * size.volume_by_step)
         return Cost(
             held=60 * size.cell_nodes,
             normals=(size.dim + 2) * points,
@@ -87,9 +51,8 @@ class PoissonNoise(Kind):
         )
 
     def _build(self, site: Site, modes: Modes) -> Field:
-        beta = self.regularity(site.space.domain.dim, site.smoothing)
-        report = NoiseReport(kind=self.kind, modes=site.space.dofs, regularity=beta)
-        return PointField(site.space, report, self.rate, site.direct)
+        report = self._report(site, site.space.dofs)
+        return PointField(site.space, report, self.noise.rate, site.direct)
 
 
 @dataclass(eq=False)

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
+from spdefenics.model.noise import Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.stratonovich import corrected_terms
+from spdefenics.noise.builders import builder_of
 from spdefenics.noise.fields import Field
-from spdefenics.noise.kind import Kind
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.plan import noises
 
@@ -21,7 +22,7 @@ def about_noises(case: Case) -> Iterator[Doubt]:
         yield from map(Doubt, _singular(case.problem, name, kinds[name], field))
 
 
-def _singular(problem: Problem, name: str, noise: Kind, field: Field) -> Iterator[str]:
+def _singular(problem: Problem, name: str, noise: Noise, field: Field) -> Iterator[str]:
     """Up to the regularity 1 a gradient has no square, as in KPZ's equation with white noise."""
     regularity = field.report.regularity
     if regularity is None or not 0 < regularity <= 1 or isinstance(noise.modes, int):
@@ -40,7 +41,7 @@ def _singular(problem: Problem, name: str, noise: Kind, field: Field) -> Iterato
         )
 
 
-def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
+def _warnings(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
     dim, report = problem.domain.dim, field.report
     if report.regularity is not None and report.regularity <= 0:
         yield (
@@ -55,7 +56,7 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
             f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss}. Raise it, "
             "unless the truncated noise is your model."
         )
-    yield from noise.warnings(field)
+    yield from builder_of(noise).warnings(field)
     if needs_trace(problem, noise):
         yield (
             f"{noise.key}: the Stratonovich correction grows without bound with the modes, since "
@@ -63,7 +64,7 @@ def _warnings(problem: Problem, noise: Kind, field: Field) -> Iterator[str]:
         )
 
 
-def needs_trace(problem: Problem, noise: Kind) -> bool:
+def needs_trace(problem: Problem, noise: Noise) -> bool:
     """Say whether the Stratonovich correction sums the variances of a noise that has no trace."""
     if problem.calculus != "stratonovich" or noise.is_trace_class(problem.domain.dim):
         return False

@@ -11,7 +11,7 @@ from spdefenics.fem.boxes import has_jump, values_at
 from spdefenics.fem.formula import ARBITRARY, Input
 from spdefenics.fem.sites import Sites
 from spdefenics.model.inputs.random import INITIAL
-from spdefenics.noise.covariances.spectral import SpectralNoise
+from spdefenics.model.noises.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand
 from spdefenics.planning.cost import Varying
 

@@ -6,13 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.digest import digest_values
 from spdefenics.model.expressions.array_formula import ArrayFormula
-from spdefenics.model.noise import Modes, read_modes
-from spdefenics.noise.covariances.pointwise import PointwiseNoise
+from spdefenics.model.noise import Array, Modes, read_modes
+from spdefenics.model.noises.pointwise import PointwiseNoise
 from spdefenics.runtime.errors import InputError
 
 

@@ -1,57 +1,25 @@
-"""What every kind of noise answers. Nothing else tells the kinds apart."""
+"""What puts a stated noise on a mesh. Nothing else in a run tells the kinds apart."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any
 
 from spdefenics.model.noise import Modes, Noise
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.noise.fields import Field
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
 
 MOST_IN_FULL = 5000  # dofs up to which a full basis is found where no sparse method exists
 
 
-@dataclass(frozen=True, kw_only=True)
-class Kind(Noise, ABC):
-    """A stated noise that can be put on a mesh: `noise.build(Site(forms), noise.modes)`.
+class Builder[N: Noise](ABC):
+    """Makes one kind's fields: `builder_of(noise).build(Site(forms), noise.modes)`."""
 
-    A new kind is a subclass in a file of its own, and a line in `model.noise.KINDS`.
-    """
-
-    gaussian: ClassVar[bool] = True
-    can_be_shared: ClassVar[bool] = False  # whether it can be built on a mesh that ranks share
-    modes: Modes = field(default="all", init=False, repr=False)  # an option of some kinds
-
-    def regularity(self, dim: int, smoothing: float) -> float | None:
-        """Return β*, the derivatives that the solution has, or None if unknown or endless."""
-        return None
-
-    def remedy_for_roughness(self, shortfall: float) -> str:
-        """Say how to raise the regularity by more than `shortfall`."""
-        return f"Make {self.key} smoother"
-
-    def is_trace_class(self, dim: int) -> bool:
-        """Say whether the variance at a point stays finite as modes are added."""
-        beta = self.regularity(dim, smoothing=0)
-        return beta is None or beta > 0
-
-    @property
-    def needs_no_basis(self) -> bool:
-        """Whether `modes = "all"` works on a mesh of any size."""
-        return False
-
-    def more_modes(self, modes: Modes) -> Modes:
-        """Return the modes with which to compare `modes`, to see what their truncation costs."""
-        if self.needs_no_basis:
-            return "all"
-        return 4 * modes if isinstance(modes, int) else modes
-
-    def under_divergence(self) -> "Kind":
-        """Return the noise to build in this one's place where it stands under a divergence."""
-        return self
+    def __init__(self, noise: N) -> None:
+        self.noise, self.key = noise, noise.key
 
     def capacity(self, site: Site) -> int:
         """Return how many modes the mesh holds."""
@@ -64,7 +32,7 @@ class Kind(Noise, ABC):
     def cost(self, size: MeshSize, modes: Modes) -> Cost:
         """Return the memory that `build` and its field will take."""
         cost = self._cost(size, modes)
-        if not self.vector:
+        if not self.noise.vector:
             return cost
         further = size.dim - 1
         rows = cost.rows + further * size.dofs
@@ -74,7 +42,7 @@ class Kind(Noise, ABC):
         """Collective. Return the field, cut at `modes`."""
         self._require_capacity(self.capacity(site), modes)
         built = self._build(site, modes)
-        built.copies = site.space.domain.ambient_dim if self.vector else 1
+        built.copies = site.space.domain.ambient_dim if self.noise.vector else 1
         return built
 
     def warnings(self, built: Field) -> Iterator[str]:
@@ -89,6 +57,10 @@ class Kind(Noise, ABC):
     def _build(self, site: Site, modes: Modes) -> Field:
         """Collective. Return the field of one copy."""
 
+    def _report(self, site: Site, modes: int, **more: Any) -> NoiseReport:
+        regularity = self.noise.regularity(site.space.domain.dim, site.smoothing)
+        return NoiseReport(kind=self.noise.kind, modes=modes, regularity=regularity, **more)
+
     def _require_capacity(self, most: int, modes: Modes) -> None:
         if most == 0:
             raise InputError(
@@ -100,7 +72,7 @@ class Kind(Noise, ABC):
                 f"{self.key}.modes: {modes} is more than the {most} that this mesh holds. "
                 f'Give at most {most} or "all", or use a finer mesh.'
             )
-        if modes == "all" and most > MOST_IN_FULL and not self.needs_no_basis:
+        if modes == "all" and most > MOST_IN_FULL and not self.noise.needs_no_basis:
             raise InputError(
                 f'{self.key}.modes: "all" would take a dense {most} x {most} matrix; only '
                 "(shift + A)^-r has a sparse method. Give a number of modes, or leave it out."

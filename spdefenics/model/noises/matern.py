@@ -7,11 +7,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.noise import Modes, is_infinite, read_modes
-from spdefenics.noise.covariances.pointwise import PointwiseNoise
+from spdefenics.model.noise import Array, Modes, is_infinite, read_modes
+from spdefenics.model.noises.pointwise import PointwiseNoise
 from spdefenics.runtime.errors import InputError
 
 

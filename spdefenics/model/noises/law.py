@@ -1,37 +1,30 @@
 """A random number of any law: the quantile of one normal, so that all levels share it."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from spdefenics.blocks.block import Array, Matrix, Operation
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.digest import digest_values
-from spdefenics.model.noise import KINDS, Modes
-from spdefenics.noise.cost import Cost, MeshSize
-from spdefenics.noise.fields import Field
-from spdefenics.noise.kind import Kind
-from spdefenics.noise.report import NoiseReport
-from spdefenics.noise.site import Site
+from spdefenics.model.noise import Array, Modes, Noise
+from spdefenics.model.noises.kinds import KINDS
 from spdefenics.runtime.errors import InputError, suggest
 
 type Transform = Callable[[Array], Array]  # from standard normals to the law
 
-_OWN = {"uniform": {"low": 0.0, "high": 1.0}, "normal": {"mean": 0.0, "std": 1.0}}
+_BUILT_IN = {"uniform": {"low": 0.0, "high": 1.0}, "normal": {"mean": 0.0, "std": 1.0}}
 _PROBES = np.linspace(-4, 4, 33)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Law(Kind):
+class Law(Noise):
     """A random number. `stated` is its table in a problem file."""
 
     kind: ClassVar[str] = "number"
     is_number: ClassVar[bool] = True
-    can_be_shared: ClassVar[bool] = True
     stated: Mapping[str, Any]
     transform: Transform = field(repr=False, compare=False)
     modes: Modes = field(default=1, init=False, repr=False)
@@ -60,53 +53,17 @@ class Law(Kind):
     def more_modes(self, modes: Modes) -> Modes:
         return modes
 
-    def _cost(self, size: MeshSize, modes: Modes) -> Cost:
-        return Cost(normals=1)
-
-    def _build(self, site: Site, modes: Modes) -> Field:
-        return Number(site.space, NoiseReport(kind=self.kind, modes=1), self.transform)
-
-
-@dataclass(eq=False)
-class Number(Field):
-    """Its block has a single row, which kernels read as a constant in space."""
-
-    transform: Transform
-
-    @property
-    def rows(self) -> int:
-        return 1
-
-    @property
-    def size(self) -> int:
-        return 1
-
-    @property
-    def work(self) -> float:
-        return 0.0
-
-    def own_coupling(self, coarse: Field) -> list[Matrix]:
-        return []
-
-    def colour(self, normals: Array, out: Array) -> list[Operation]:
-        return [lambda: np.copyto(out, self.transform(normals))]
-
-    @functools.cached_property
-    def nodal_variance(self) -> Array:
-        points, weights = np.polynomial.hermite_e.hermegauss(40)
-        return np.full(self.space.dofs, np.cov(self.transform(points), aweights=weights, ddof=0))
-
 
 def _from_table(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> Any:
-    written = next((each for name, each in table.items() if str(name).lower() == "kind"), None)
+    written = next((value for name, value in table.items() if str(name).lower() == "kind"), None)
     if written is None:
         raise InputError(
             f'{key}.kind: it is missing. Give "uniform" with low and high, or "normal" with mean '
             "and std."
         )
-    kind = values.find(values.text(f"{key}.kind", written), _OWN) or written.strip().lower()
-    family = None if kind in _OWN else _family(key, kind)
-    defaults: Mapping[str, float | None] = _OWN[kind] if family is None else _arguments(family)
+    kind = values.find(values.text(f"{key}.kind", written), _BUILT_IN) or written.strip().lower()
+    family = None if kind in _BUILT_IN else _family(key, kind)
+    defaults: Mapping[str, float | None] = _BUILT_IN[kind] if family is None else _arguments(family)
     given = values.table(key, table, ["kind", *defaults])
     for name, default in defaults.items():
         if given.setdefault(name, default) is None:
@@ -146,29 +103,30 @@ def _by_quantiles(law: Any) -> Transform:
 def _probed(key: str, transform: Transform) -> Array:
     try:
         with np.errstate(all="ignore"):
-            found = transform(_PROBES[:, None])
+            quantiles = transform(_PROBES[:, None])
     except (TypeError, ValueError, AttributeError):
-        found = np.zeros(0)
-    if found.shape != (len(_PROBES), 1) or not np.isfinite(found).all():
+        quantiles = np.zeros(0)
+    if quantiles.shape != (len(_PROBES), 1) or not np.isfinite(quantiles).all():
         raise InputError(
             f"{key}: this is not the law of one finite number. Give it all its arguments, each a "
             "single number within its range, as in scipy.stats.gamma(2, scale=0.5)."
         )
-    return found
+    return quantiles
 
 
 def _families() -> dict[str, Any]:
     from scipy import stats
 
     kinds = stats.rv_continuous | stats.rv_discrete
-    return {name: each for name, each in vars(stats).items() if isinstance(each, kinds)}
+    return {name: law for name, law in vars(stats).items() if isinstance(law, kinds)}
 
 
 def _family(key: str, kind: str) -> Any:
     if kind not in (families := _families()):
+        hint = suggest(kind, [*_BUILT_IN, "lognorm", *KINDS])
         raise InputError(
-            f"{key}.kind: {kind!r} is not known. {suggest(kind, [*_OWN, 'lognorm', *KINDS])} Any "
-            "law of scipy.stats will do too, by its name there."
+            f"{key}.kind: {kind!r} is not known. {hint} Any law of scipy.stats will do too, by its "
+            "name there."
         )
     return families[kind]
 
