@@ -12,8 +12,8 @@ from typing import Any
 from spdefenics.cli.document import apply_change, read_document
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
+from spdefenics.model.entries import LETTERS, TERMS
 from spdefenics.model.inputs.data import in_folder
-from spdefenics.model.letters import LETTERS, TERMS
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, parse_settings
 from spdefenics.runtime.errors import InputError, suggest

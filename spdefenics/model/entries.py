@@ -1,67 +1,90 @@
 """A problem's tables of coefficients: reading them, and describing them again."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import ufl
+from typing import Any, Self
 
 from spdefenics.model import values
-from spdefenics.model.coefficient import Coefficient, Unread
-from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.letters import LETTERS, Entry
+from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
+TERMS = ("a", "b", "c", "f", "g", "u0")
+LETTERS = ("m", *TERMS)
+BOUNDARY_KEYS = ("dirichlet", "flux", "robin", "total_flux", "noise")
+
+type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
+type ReadCoefficient = Callable[..., Coefficient]  # given the key, the value and the role
+
 
 @dataclass(frozen=True)
-class EntryReader:
-    vocabulary: Vocabulary
-    has_pde: bool
+class Entries:
+    """What was stated for the `whole` domain, and for each region and boundary by name."""
 
-    def entries(self, key: str, entries: Any, terms: Sequence[str]) -> dict[str, Entry]:
-        """Read a table for each region or boundary."""
-        result: dict[str, Entry] = {}
-        for name, entry in values.table(key, {} if entries is None else entries).items():
-            if not isinstance(entry, Mapping) or not entry:
-                raise values.wrong(
-                    f"{key}.{name}", entry, f"a table that sets {' or '.join(terms)}"
-                )
-            if key == "boundary" and values.find(name, ["default"]):
-                name = "default"
-            if name in result:
-                raise InputError(f"{key}.{name}: this key is given twice. Keep one.")
-            result[name] = self.entry(f"{key}.{name}", entry, terms)
-        return result
+    whole: Entry
+    regions: Mapping[str, Entry]
+    boundaries: Mapping[str, Entry]
 
-    def entry(self, key: str, entry: Any, terms: Sequence[str]) -> Entry:
-        """Read one table, which may set `terms`."""
-        result: dict[str, Coefficient | dict[str, Coefficient]] = {}
-        for term, value in values.table(key, entry, terms).items():
+    @classmethod
+    def read(
+        cls, whole: Any, region: Any, boundary: Any, unknowns: Sequence[str], read: ReadCoefficient
+    ) -> Self:
+        """Read the three tables."""
 
-            def read(key: str, value: Any, role: str = term) -> Coefficient:
-                if self.has_pde and role in LETTERS and role != "u0":
-                    raise InputError(
-                        f"{key}: with pde, a region may set u0 only. Use where(...) in the line."
+        def entry(key: str, table: Any, terms: Sequence[str]) -> Entry:
+            result: dict[str, Any] = {}
+            for term, value in values.table(key, table, terms).items():
+                where, role = f"{key}.{term}", term.removeprefix("total_")
+                if isinstance(value, Mapping):
+                    result[term] = by_unknown(
+                        where, value, unknowns, functools.partial(read, role=role)
                     )
-                if role != "noise":
-                    return self.vocabulary.coefficient(key, value, role.removeprefix("total_"))
-                if not self.has_pde:
-                    raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
-                return Unread(key, values.text(key, value), ufl.zero())
+                else:
+                    result[term] = read(where, value, role)
+            return result
 
-            where, unknowns = f"{key}.{term}", self.vocabulary.unknowns
-            is_table = isinstance(value, Mapping)
-            result[term] = (
-                by_unknown(where, value, unknowns, read) if is_table else read(where, value)
-            )
-        return result
+        def by_group(key: str, tables: Any, terms: Sequence[str]) -> dict[str, Entry]:
+            result: dict[str, Entry] = {}
+            for name, table in values.table(key, {} if tables is None else tables).items():
+                if not isinstance(table, Mapping) or not table:
+                    expected = f"a table that sets {' or '.join(terms)}"
+                    raise values.wrong(f"{key}.{name}", table, expected)
+                if key == "boundary" and values.find(name, ["default"]):
+                    name = "default"
+                if name in result:
+                    raise InputError(f"{key}.{name}: this key is given twice. Keep one.")
+                result[name] = entry(f"{key}.{name}", table, terms)
+            return result
+
+        return cls(
+            entry("equation", whole, LETTERS),
+            by_group("region", region, LETTERS),
+            by_group("boundary", boundary, BOUNDARY_KEYS),
+        )
+
+    def stated(self, term: str) -> list[Coefficient | dict[str, Coefficient]]:
+        """Return what each of the entries states for a letter or a boundary's key."""
+        entries = self.whole, *self.regions.values(), *self.boundaries.values()
+        return [entry[term] for entry in entries if term in entry]
+
+
+def share_of(unknown: str, entry: Entry, *, named_only: bool = False) -> dict[str, Coefficient]:
+    """Return what an entry states for one unknown; if `named_only`, what it states by name."""
+    share = {}
+    for term, value in entry.items():
+        if isinstance(value, dict):
+            if unknown in value:
+                share[term] = value[unknown]
+        elif not named_only:
+            share[term] = value
+    return share
 
 
 def by_unknown[V](
-    key: str, table: Any, unknowns: Sequence[str], read: Callable[[str, Any], V]
+    key: str, table: Any, unknowns: Sequence[str], read: Callable[..., V]
 ) -> dict[str, V]:
-    """Read a table that names some of the unknowns."""
+    """Read a table that names some of the unknowns, by `read(key, value)`."""
     if not table:
         raise InputError(f"{key}: the table is empty. Name an unknown in it, or leave it out.")
     named = values.table(key, table, unknowns)
@@ -71,14 +94,14 @@ def by_unknown[V](
 def copied(value: Any) -> Any:
     """Copy tables and lists, which their owner may go on to change."""
     if isinstance(value, Mapping):
-        return {key: copied(each) for key, each in value.items()}
-    return [copied(each) for each in value] if isinstance(value, list) else value
+        return {key: copied(item) for key, item in value.items()}
+    return [*map(copied, value)] if isinstance(value, list) else value
 
 
 def described(value: Any) -> Any:
     """Return tables with their coefficients and noises as they were stated."""
     if isinstance(value, Mapping):
-        return {key: described(each) for key, each in value.items()}
+        return {key: described(item) for key, item in value.items()}
     if isinstance(value, Noise):
         return value.describe()
     return value.stated if isinstance(value, Coefficient) else value

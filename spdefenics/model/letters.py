@@ -1,81 +1,109 @@
-"""From the letters, regions and boundaries that were stated to one unknown's `Equation`."""
+"""The front that states an equation by its letters: m, a, b, c, f and g."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
-from spdefenics.domain.domain import Domain
+from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Condition, Equation, Region
+from spdefenics.model.entries import TERMS, Entries, Entry, by_unknown, leaves, share_of
+from spdefenics.model.equation import Driver, Equation, Region
+from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.groups import Part, divide, group_name
-from spdefenics.model.placeholders import Symbol
+from spdefenics.model.front import Front, Reading, ReadNoise
+from spdefenics.model.noise import Noise
+from spdefenics.model.places import by_region, read_boundaries
 from spdefenics.model.terms import Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
-TERMS = ("a", "b", "c", "f", "g", "u0")
-LETTERS = ("m", *TERMS)
-BOUNDARY_KEYS = ("dirichlet", "flux", "robin", "total_flux", "noise")
-type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
-type Share = dict[str, Coefficient]  # what an entry states for one unknown
+
+class Letters(Front):
+    """`noise` is one for all unknowns, of which each gets a copy, or a table by unknown."""
+
+    def __init__(self, letters: Mapping[str, Any], unknowns: Any, noise: Any) -> None:
+        names: list[str] = []
+        for name in values.items("equation.unknowns", unknowns):
+            names.append(new_name("equation.unknowns", name, [*names, "data"]))
+        self.letters, self.unknowns, self._noise = letters, tuple(names), noise
+        self.names, self.described = names, {"unknowns": names}
+
+    def coefficient(self, vocabulary: Vocabulary, key: str, value: Any, role: str) -> Coefficient:
+        if role == "noise":
+            raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
+        return vocabulary.coefficient(key, value, role)
+
+    def read(
+        self, vocabulary: Vocabulary, entries: Entries, read_noise: ReadNoise, calculus: str
+    ) -> Reading:
+        noise = self._read_noise(read_noise)
+        for _, g in (leaf for value in entries.stated("g") for leaf in leaves({"g": value})):
+            _check_factor(g, calculus, has_noise=noise is not None)
+        equations, drivers = {}, {}
+        for stream, name in enumerate(self.unknowns, 1):
+            own = noise.get(name) if isinstance(noise, dict) else noise
+            # With one noise for all, a g by unknown says which of them it drives.
+            is_selected = own is noise and isinstance(entries.whole.get("g"), dict)
+            g = 0.0 if own is None or is_selected else 1.0
+            equation = equations[name] = _equation(name, vocabulary, entries, g, own is not None)
+            if own and equation.noise_names:
+                drivers[name] = Driver(own, stream, equation, equation.diffusive)
+        diffusive = [equation for equation in equations.values() if equation.diffusive]
+        for entry in entries.boundaries.values() if not diffusive else ():
+            for value in (value for value in entry.values() if isinstance(value, Coefficient)):
+                raise InputError(
+                    f"{value.key}: every unknown has a = 0, and so takes only conditions that "
+                    "name it. Write a table by unknown."
+                )
+        return Reading(equations, drivers, [*diffusive, *equations.values()][0], noise)
+
+    def _read_noise(self, read: ReadNoise) -> Noise | dict[str, Noise] | None:
+        if isinstance(noise := self._noise, Mapping):
+            shared = [key for key, value in noise.items() if not isinstance(value, Mapping | Noise)]
+            if shared and len(shared) < len(noise):
+                raise InputError(
+                    f"noise.{shared[0]}: it stands beside tables for single unknowns. State one "
+                    "noise for all, or a whole table for each."
+                )
+            if noise and not shared:
+                return by_unknown("noise", noise, self.unknowns, read)
+        return None if noise is None else read("noise", noise)
 
 
-@dataclass(frozen=True)
-class Boundary:
-    """u = dirichlet, or else a grad(u).n + robin u = flux, as stated on a part of the boundary.
-
-    On inner facets the flux is the sum over both sides, and so a source. With `pde`, `noise` adds
-    to it.
-    """
-
-    part: Part
-    flux: Coefficient
-    robin: Coefficient
-    dirichlet: Coefficient | None = None
-    noise: Coefficient | None = None
-    is_total: bool = False
-
-    def terms(self, unknown: str, w: Symbol) -> Iterator[Term]:
-        """Yield <robin w, v> and <flux, v> for an unknown's line. `w` may be another's."""
-        label: Any = "robin" if w.name == unknown else None
-        yield from stated(unknown, "stiffness", self.part, self.robin, w, label)
-        yield from stated(unknown, "drift", self.part, self.flux, 1, "flux")
-
-    def condition(self, gives_way: str | None = None) -> Condition:
-        """Return what it says besides its terms."""
-        flux = "total_flux" if self.is_total else "flux"
-        shown = {"dirichlet": self.dirichlet} if self.dirichlet else {flux: self.flux}
-        shown |= {} if self.robin.is_zero else {"robin": self.robin}
-        shown |= {"noise": self.noise} if self.noise else {}
-        written = {key: value.stated for key, value in shown.items()}
-        return Condition(self.part, self.dirichlet, written, self.is_total, gives_way)
+def _check_factor(g: Coefficient, calculus: str, *, has_noise: bool) -> None:
+    if not (has_noise or g.is_zero):
+        raise InputError(
+            f"{g.key}: it multiplies the noise, but there is none. State the noise, or leave g out "
+            "for a deterministic problem."
+        )
+    if calculus == "stratonovich" and g.reads.points and g.reads.unknowns:
+        raise InputError(
+            f"{g.key}: with a delta, its Stratonovich correction would be infinite. Use Itô "
+            "calculus, or a source of finite width."
+        )
+    if calculus == "stratonovich" and g.reads.grad:
+        raise InputError(
+            f"{g.key}: with Stratonovich calculus it cannot use grad. Write the equation in Itô "
+            "form, with the correction in f."
+        )
 
 
-def build_equation(
-    name: str,
-    vocabulary: Vocabulary,
-    whole: Entry,
-    regions: Mapping[str, Entry],
-    boundaries: Mapping[str, Entry],
-    has_noise: bool,
-    g: float,
+def _equation(
+    name: str, vocabulary: Vocabulary, entries: Entries, g: float, has_noise: bool
 ) -> Equation:
     """Pick one unknown's share of what was stated. `g` stands where none was."""
     defaults = dict.fromkeys(TERMS, 0.0) | {"m": 1.0, "a": 1.0, "g": g}
     base = {t: vocabulary.coefficient(f"equation.{t}", value, t) for t, value in defaults.items()}
+    whole, regions = entries.whole, entries.regions
     if not has_noise:  # a g for all unknowns is meant for those that have noise
-        whole, regions = (
-            _without_shared_g(whole),
-            {n: _without_shared_g(e) for n, e in regions.items()},
-        )
-    shares = _by_region(name, vocabulary.domain, base | _share(name, whole), regions)
+        whole = _without_shared_g(whole)
+        regions = {group: _without_shared_g(entry) for group, entry in regions.items()}
+    shares = by_region(name, vocabulary.domain, base | share_of(name, whole), regions)
     zeros = [letters["a"] for letters in shares.values() if letters["a"].is_zero]
     if zeros and (len(vocabulary.unknowns) == 1 or len(zeros) < len(shares)):
         raise InputError(
             f"{zeros[0].key}: 0 is not positive definite. Give a positive value; a = 0 is allowed "
             "only for an unknown of a system, and then in the whole domain."
         )
-    walls = read_boundaries(name, vocabulary, boundaries, diffusive=not zeros)
+    walls = read_boundaries(name, vocabulary, entries.boundaries, diffusive=not zeros)
     w, dW = vocabulary.placeholders.w[name], vocabulary.placeholders.increment(name)
     terms: list[Term] = []
     for part, letters in shares.items():
@@ -92,87 +120,5 @@ def build_equation(
     return Equation(name, tuple(terms), tuple(wall.condition() for wall in walls), starts)
 
 
-def read_regions(
-    name: str, vocabulary: Vocabulary, whole: Entry, regions: Mapping[str, Entry]
-) -> tuple[Region, ...]:
-    """Return an unknown's regions, given entries that state nothing but u0."""
-    base = {"u0": vocabulary.coefficient("equation.u0", 0, "u0")} | _share(name, whole)
-    shares = _by_region(name, vocabulary.domain, base, regions)
-    return tuple(Region(part, share["u0"]) for part, share in shares.items())
-
-
-def read_boundaries(
-    name: str, vocabulary: Vocabulary, boundaries: Mapping[str, Entry], *, diffusive: bool
-) -> tuple[Boundary, ...]:
-    """Return an unknown's boundaries. If it is not `diffusive`, only those that name it apply."""
-
-    def complete(written: str, share: Share) -> dict[str, Any]:
-        key = f"boundary.{written}"
-        if "dirichlet" in share and len(share) > 1:
-            others = " and ".join(term for term in share if term != "dirichlet")
-            raise InputError(
-                f"{share['dirichlet'].key}: it fixes {name}, so {others} cannot apply there too. "
-                "Keep one kind of condition."
-            )
-        if "flux" in share and "total_flux" in share:
-            raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")
-        zeros = {
-            term: vocabulary.coefficient(f"{key}.{term}", 0, term) for term in ("flux", "robin")
-        }
-        given = {term.removeprefix("total_"): value for term, value in share.items()}
-        return {**zeros, **given, "is_total": "total_flux" in share}
-
-    fixed = {"dirichlet": vocabulary.coefficient("boundary.default.dirichlet", 0, "dirichlet")}
-    data: dict[str | None, dict[str, Any]] = {None: complete("default", fixed if diffusive else {})}
-    claims = []
-    for written, entry in boundaries.items():
-        share = _share(name, entry, named_only=not diffusive)
-        if written == "default":
-            if share:
-                data[None] = complete(written, share)
-            continue
-        key = f"boundary.{written}"
-        group = group_name(key, vocabulary.domain, "boundary", written, inner=True)
-        for term, value in share.items() if group in vocabulary.domain.interface_names else ():
-            if term == "total_flux" or value.reads.normal:
-                raise InputError(
-                    f"{value.key}: these facets lie inside the domain, and so have no outward "
-                    "normal. State a source on them as flux, and a loss as robin."
-                )
-        if share:
-            data[written] = complete(written, share)
-            claims.append((written, group, _identities(data[written])))
-    parts = divide(vocabulary.domain, "boundary", claims)
-    return tuple(Boundary(part, **data[written]) for written, part in parts)
-
-
-def _share(name: str, entry: Entry, *, named_only: bool = False) -> Share:
-    share = {}
-    for term, value in entry.items():
-        if isinstance(value, dict):
-            if name in value:
-                share[term] = value[name]
-        elif not named_only:
-            share[term] = value
-    return share
-
-
 def _without_shared_g(entry: Entry) -> Entry:
     return {term: value for term, value in entry.items() if term != "g" or isinstance(value, dict)}
-
-
-def _by_region(
-    name: str, domain: Domain, base: Share, regions: Mapping[str, Entry]
-) -> dict[Part, Share]:
-    shares: dict[str | None, Share] = {None: base}
-    claims = []
-    for written, entry in regions.items():
-        group = group_name(f"region.{written}", domain, "region", written)
-        if share := _share(name, entry):
-            shares[written] = base | share
-            claims.append((written, group, _identities(shares[written])))
-    return {part: shares[written] for written, part in divide(domain, "region", claims)}
-
-
-def _identities(data: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: getattr(value, "identity", value) for key, value in data.items()}

@@ -46,7 +46,7 @@ class Vocabulary:
         T: float,
     ) -> None:
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
-        self.random, self.doubts = random, list[str]()
+        self.random, self.data, self.T, self.doubts = random, data, T, list[str]()
         self._integrals: dict[Expression, Symbol] = {}
         mesh: Any = domain.mesh.ufl_domain()
         numbers = {INITIAL: False} | {name: law.is_number for name, law in random.items()}

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.entries import Entry
 from spdefenics.model.equation import Condition
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.letters import Boundary, Entry, read_boundaries
 from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
+from spdefenics.model.places import Boundary, read_boundaries
 from spdefenics.runtime.errors import InputError
 
 

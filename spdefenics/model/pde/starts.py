@@ -1,28 +1,23 @@
 """What u0 means for an unknown with no time derivative."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.letters import Entry
+from spdefenics.model.entries import Entries
 from spdefenics.model.pde.calculus import operands_in
 from spdefenics.model.pde.line import Line
 from spdefenics.runtime.errors import InputError
 
 
-def read_starts(
-    lines: Sequence[Line],
-    entries: Iterable[Entry],
-    doubts: list[str],
-) -> dict[str, str]:
+def read_starts(lines: Sequence[Line], entries: Entries, doubts: list[str]) -> dict[str, str]:
     """Return, for each such unknown whose u0 is a true start, the one whose start follows from it.
 
     That one has no u0, and a time derivative or else a line that leads on to one.
-    `entries` are the equation's and the regions'.
     """
     evolving = {line.unknown for line in lines if line.mass}
     named: dict[str, Coefficient] = {}
     open_names = set(evolving)
-    for u0 in (entry["u0"] for entry in entries if "u0" in entry):
+    for u0 in entries.stated("u0"):
         if isinstance(u0, dict):
             named |= {n: value for n, value in u0.items() if n not in named or not value.is_zero}
         elif not u0.is_zero:

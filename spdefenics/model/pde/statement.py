@@ -6,12 +6,12 @@ import numpy as np
 import ufl
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.equation import Equation
+from spdefenics.model.entries import Entries, share_of
+from spdefenics.model.equation import Equation, Region
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.groups import Part
-from spdefenics.model.letters import Entry, read_regions
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
 from spdefenics.model.pde.boundaries import (
@@ -27,12 +27,12 @@ from spdefenics.model.pde.calculus import gross, operands_in, values_in
 from spdefenics.model.pde.expansion import Factors, Shape, collapsed
 from spdefenics.model.pde.headings import Heading
 from spdefenics.model.pde.line import Line, Splitter
-from spdefenics.model.pde.noises import drivers_of
 from spdefenics.model.pde.printing import Printer
 from spdefenics.model.pde.source import Source
 from spdefenics.model.pde.starts import read_starts
 from spdefenics.model.pde.trial_values import TrialValues
 from spdefenics.model.placeholders import Expression, is_constant, reads
+from spdefenics.model.places import by_region
 from spdefenics.model.terms import LINEAR, Label, Role, Rule, Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
@@ -44,7 +44,6 @@ class Statement:
 
     Attributes:
         equations: By unknown.
-        drivers: The noises in use.
         operators: By line, the equation to whose a and boundary conditions a spectrum refers.
         starts: By an unknown without dt, the one whose start follows from its u0.
         typed: The lines as they were written. `lines` has them arranged, by unknown.
@@ -57,32 +56,23 @@ class Statement:
         headings: Sequence[Heading],
         vocabulary: Vocabulary,
         noises: Mapping[str, Noise],
-        entries: tuple[Entry, Mapping[str, Entry], Mapping[str, Entry]],
-        calculus: str,
-        trial: TrialValues,
+        entries: Entries,
     ) -> None:
-        for source in (heading.source for heading in headings):
-            if "∘" in source.text and calculus != "stratonovich":
-                at = source.offset("∘")
-                source.refuse('For this product, set calculus = "stratonovich".', at, at + 1)
-        self._vocabulary, self._noises, self._trial = vocabulary, noises, trial
-        self._whole, self._regions, boundaries = entries
+        self._vocabulary, self._noises, self._entries = vocabulary, noises, entries
+        self._trial, boundaries = TrialValues(vocabulary, entries), entries.boundaries
         self._axes = range(vocabulary.domain.ambient_dim)
         self._splitter = Splitter(vocabulary, headings, noises)
         self.typed = [self._splitter.line(heading) for heading in headings]
         self.walls = [*map(named_in, boundaries.values())]
-        lines = arranged(self.typed, self._splitter, trial, self.walls)
+        lines = arranged(self.typed, self._splitter, self._trial, self.walls)
         self.lines = {line.unknown: line for line in lines}
         self.pairs = pair_up(lines, vocabulary, boundaries)
         check_all_apply(self.pairs, boundaries)
         check_walls_decide(self.pairs)
         vocabulary.doubts += doubts_about_owners(self.pairs)
         self.equations = {pair.line.unknown: self._equation(pair) for pair in self.pairs}
-        self.starts = read_starts(lines, [self._whole, *self._regions.values()], vocabulary.doubts)
+        self.starts = read_starts(lines, entries, vocabulary.doubts)
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
-        self.drivers = dict(
-            drivers_of(noises, self.pairs, self.equations, self.operators, vocabulary.domain.dim)
-        )
 
     def report(self) -> dict[str, dict[str, str]]:
         """Return, by unknown, the terms of its line's right side that are treated in each way."""
@@ -133,7 +123,10 @@ class Statement:
 
     def _equation(self, pair: Pair) -> Equation:
         name = pair.line.unknown
-        regions = read_regions(name, self._vocabulary, self._whole, self._regions)
+        base = {"u0": self._vocabulary.coefficient("equation.u0", 0, "u0")}
+        base |= share_of(name, self._entries.whole)
+        shares = by_region(name, self._vocabulary.domain, base, self._entries.regions)
+        regions = tuple(Region(part, share["u0"]) for part, share in shares.items())
         terms = [term for region in regions for term in self._cell_terms(pair.line, region.part)]
         terms += [*self._boundary_terms(pair), *self._held_fluxes(pair.line)]
         return Equation(

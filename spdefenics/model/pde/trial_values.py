@@ -1,13 +1,15 @@
 """Tries a line's factors at some points and states, to learn their signs before a run."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from spdefenics.model.entries import Entries
 from spdefenics.model.expressions.formula import Input, Translator
 from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.inputs.table import Table
 from spdefenics.model.noise import Array
 from spdefenics.model.pde.calculus import slopes_in
 from spdefenics.model.pde.expansion import collapsed
@@ -22,14 +24,34 @@ _GRADIENTS = (1e-30, 1e-20, 1e-12, 1e-6, 1.0)
 type State = dict[Any, Any]  # values by name, and a gradient's by name and axis
 
 
+def typical_values(vocabulary: Vocabulary, entries: Entries) -> dict[str, list[float]]:
+    """Return the values other than 0 that t, each input and each unknown are stated to take."""
+    typical = {"t": [vocabulary.T / 2]} | {n: [law.median] for n, law in vocabulary.random.items()}
+    for name, data in vocabulary.data.items():
+        numbers = data.content.values if isinstance(data.content, Table) else data.content.x.array
+        typical[name] = [np.median(np.nan_to_num(numbers.flat[:: numbers.size // 999 + 1]))]
+    nodes = vocabulary.domain.mesh.geometry.x
+    known = {"t": 0.0, "x": nodes[:: len(nodes) // 5 + 1].T}
+    stated = [*entries.stated("u0"), *entries.stated("dirichlet")]
+    for name in vocabulary.unknowns:
+        given = filter(None, (u.get(name) if isinstance(u, dict) else u for u in stated))
+        formulas = (Translator()(u.expression) for u in given)
+        plain = (f for f in formulas if f.sources <= {"x", vocabulary.placeholders.t})
+        typical[name] = [
+            max(np.nan_to_num(f.at(known), posinf=0, neginf=0).flat, key=abs) for f in plain
+        ]
+    return {name: [float(x) for x in numbers if x] for name, numbers in typical.items()}
+
+
 class TrialValues:
-    """`typical` has, by name, values that t, the inputs and the unknowns are stated to take.
+    """Names take their `typical_values` first.
 
     Unknowns with none follow from the others by their `definitions`, once those are known.
     """
 
-    def __init__(self, vocabulary: Vocabulary, typical: Mapping[str, Sequence[float]]) -> None:
-        self._vocabulary, self._typical, self._translate = vocabulary, typical, Translator()
+    def __init__(self, vocabulary: Vocabulary, entries: Entries) -> None:
+        self._vocabulary, self._translate = vocabulary, Translator()
+        self._typical = typical_values(vocabulary, entries)
         self.definitions: Mapping[str, Expression] = {}
         domain, geometry = vocabulary.domain, vocabulary.domain.mesh.geometry
         self._centres = geometry.x[geometry.dofmaps[0][:: domain.cells // 5000 + 1]].mean(axis=1)
