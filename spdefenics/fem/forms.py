@@ -78,8 +78,8 @@ class Forms:
 
     def initial_mass(self) -> sparse.csr_array:
         """Return the projection's matrix. With m as its weight, it keeps the integral of m u0."""
-        space, weights = self.space, [(self._weight(p), cells) for p, cells in self.regions()]
-        if all(isinstance(each, int) for each, _ in weights):
+        space, weights = self.space, [(self._weight(r), cells) for r, cells in self.regions()]
+        if all(isinstance(m, int) for m, _ in weights):
             return space.mass
         product = ufl.TrialFunction(space.V) * self._v
         return space.matrix(integrate(*((m * product, space.dx(cells)) for m, cells in weights)))

@@ -33,7 +33,7 @@ class Stamp(Parameter):
         self.follows_time = follows_time
 
     def refresh(self) -> None:
-        if (now := [each.tobytes() for each in self._inputs.values()]) != self._seen:
+        if (now := [values.tobytes() for values in self._inputs.values()]) != self._seen:
             self._fill(self._inputs)
             self._seen, self._value[()] = now, self._inputs["t"]
 
@@ -65,19 +65,19 @@ def called(
     A delta is exact for a product of so many `factors` from the space.
     """
     inputs = {"t": t.value if call.reads.t else np.zeros(())}
-    for name, each in random.items():
-        if name in call.reads.random:
-            inputs[name] = each.x.array[:1] if each.block is None else each.block[0]
-    width = max(each.size for each in inputs.values())
+    drawn = {name: function for name, function in random.items() if name in call.reads.random}
+    for name, function in drawn.items():
+        inputs[name] = function.x.array[:1] if function.block is None else function.block[0]
+    width = max(values.size for values in inputs.values())
     value, fill = (
         _looked_up(call, space, width) if call.table else _point_mass(call, space, width, factors)
     )
     stamp = Stamp(space.mesh, inputs, fill, call.reads.t)
     if width == 1:  # a block of samples has no inputs yet
         stamp.refresh()
-    if width > 1:  # a form must show all that it depends on, for those who watch it for changes
+    if width > 1:  # varying matrices watch a form's terminals for changes, so these must show
         zero = Parameter(space.mesh, 0.0) if call.reads.t else stamp
-        value += zero * sum(each for name, each in random.items() if name in call.reads.random)
+        value += zero * sum(drawn.values())
     if not call.reads.t:
         return value
     # Values that were not brought up to date show as NaN, and not as those of another time.

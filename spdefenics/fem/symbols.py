@@ -118,9 +118,8 @@ class Symbols:
         return [original for original, _ in self._adopted.values()]
 
     def _call(self, factors: int, call: Call) -> Any:
-        if (
-            key := (call, 1 if call.table else factors, self.t if call.reads.t else None)
-        ) not in self._called:
+        key = call, 1 if call.table else factors, self.t if call.reads.t else None
+        if key not in self._called:
             self._called[key] = called(call, self.space, self.t, self.random, factors)
         return self._called[key]
 

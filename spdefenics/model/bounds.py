@@ -33,17 +33,17 @@ class Range(NamedTuple):
         width = self.upper - self.lower if len(self.finite()) == 2 else max(abs(edge), 1.0)
         return edge + (-width if side else width) * shares
 
-    def require(self, name: str, found: NDArray[np.float64], source: str) -> None:
+    def require(self, name: str, nodal: NDArray[np.float64], source: str) -> None:
         """Refuse values that lie outside by more than rounding, and clip the rest in place."""
-        slack = 1e-11 * abs(found).max(initial=0)
+        slack = 1e-11 * abs(nodal).max(initial=0)
         for side, edge in self.finite():
-            worst = found.max(initial=edge) if side else found.min(initial=edge)
+            worst = nodal.max(initial=edge) if side else nodal.min(initial=edge)
             if abs(worst - edge) > slack:
                 raise InputError(
                     f"{self.key(side)}: it is {edge:g}, but {name} is {worst:.6g} in {source}. "
                     "Keep that within the bound, or move the bound."
                 )
-        np.clip(found, *self, out=found)
+        np.clip(nodal, *self, out=nodal)
 
 
 def read_bounds(
@@ -58,24 +58,24 @@ def read_bounds(
         sides.append(
             {n: values.number(key, x, parameters) for n, x in given.items() if x is not None}
         )
-    found = {
+    bounds = {
         name: Range(sides[0].get(name, -math.inf), sides[1].get(name, math.inf))
         for name in unknowns
         if name in sides[0] | sides[1]
     }
-    for name, (lower, upper) in found.items():
+    for name, (lower, upper) in bounds.items():
         if lower >= upper:
             raise InputError(
                 f"equation.upper: for {name} it is {upper:g}, which is not above equation.lower, "
                 f"{lower:g}. Swap or widen them."
             )
-    return found
+    return bounds
 
 
 def describe_bounds(bounds: Mapping[str, Range]) -> dict[str, dict[str, float]]:
     """Return the bounds as a problem file's keys; none if there are none."""
-    found: dict[str, dict[str, float]] = {}
-    for name, each in bounds.items():
-        for side, edge in each.finite():
-            found.setdefault(SIDES[side], {})[name] = edge
-    return found
+    keys: dict[str, dict[str, float]] = {}
+    for name, interval in bounds.items():
+        for side, edge in interval.finite():
+            keys.setdefault(SIDES[side], {})[name] = edge
+    return keys

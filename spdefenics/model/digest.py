@@ -149,15 +149,17 @@ def _function_parts(function: types.FunctionType) -> list[Any]:
     scope = {} if function.__globals__ is vars(builtins) else function.__globals__
     used = {name: value for name, value in scope.items() if name in names}
     of_own_modules = [
-        {name: value for name, value in vars(each).items() if name in names}
-        for each in [*(used[name] for name in sorted(used)), *enclosed]
-        if isinstance(each, types.ModuleType) and not _is_library(each.__name__)
+        {name: value for name, value in vars(module).items() if name in names}
+        for module in [*(used[name] for name in sorted(used)), *enclosed]
+        if isinstance(module, types.ModuleType) and not _is_library(module.__name__)
     ]
     return [code, function.__defaults__, function.__kwdefaults__, enclosed, used, of_own_modules]
 
 
 def _names_in(code: types.CodeType) -> set[str]:
-    inner = (_names_in(each) for each in code.co_consts if isinstance(each, types.CodeType))
+    inner = (
+        _names_in(constant) for constant in code.co_consts if isinstance(constant, types.CodeType)
+    )
     return set(code.co_names).union(*inner)
 
 
@@ -182,7 +184,7 @@ def _pickled_parts(obj: Any) -> list[Any]:
         return [type(obj), getattr(obj, "__dict__", None)]
     if isinstance(recipe, str):
         return [recipe]
-    return [type(obj), *(list(each) if isinstance(each, Iterator) else each for each in recipe)]
+    return [type(obj), *(list(part) if isinstance(part, Iterator) else part for part in recipe)]
 
 
 def _is_library(module: str) -> bool:

@@ -59,7 +59,7 @@ class Equation:
     conditions: tuple[Condition, ...]
     regions: tuple[Region, ...]
 
-    @property
+    @functools.cached_property
     def evolves(self) -> bool:
         """Whether the unknown has a time derivative."""
         return any(term.role == "mass" for term in self.terms)

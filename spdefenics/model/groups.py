@@ -93,7 +93,7 @@ def divide(
     """
     ordered = sorted(claims, key=lambda claim: claim[1])
     groups = [None, *(claim[1] for claim in ordered)]
-    owners = np.full(max(_members(domain, kind, each).max(initial=0) for each in groups) + 1, -1)
+    owners = np.full(max(_members(domain, kind, group).max(initial=0) for group in groups) + 1, -1)
     parts: list[tuple[str | None, Part]] = []
     for number, (written, group, data) in enumerate(ordered):
         members = _members(domain, kind, group)

@@ -39,13 +39,15 @@ class Letters(Front):
             _check_factor(g, calculus, has_noise=noise is not None)
         equations, drivers = {}, {}
         for stream, name in enumerate(self.unknowns, 1):
-            own = noise.get(name) if isinstance(noise, dict) else noise
+            its_noise = noise.get(name) if isinstance(noise, dict) else noise
             # With one noise for all, a g by unknown says which of them it drives.
-            is_selected = own is noise and isinstance(entries.whole.get("g"), dict)
-            g = 0.0 if own is None or is_selected else 1.0
-            equation = equations[name] = _equation(name, vocabulary, entries, g, own is not None)
-            if own and equation.noise_names:
-                drivers[name] = Driver(own, stream, equation, equation.diffusive)
+            is_selected = its_noise is noise and isinstance(entries.whole.get("g"), dict)
+            g = 0.0 if its_noise is None or is_selected else 1.0
+            equation = equations[name] = _equation(
+                name, vocabulary, entries, g, its_noise is not None
+            )
+            if its_noise and equation.noise_names:
+                drivers[name] = Driver(its_noise, stream, equation, equation.diffusive)
         diffusive = [equation for equation in equations.values() if equation.diffusive]
         for entry in entries.boundaries.values() if not diffusive else ():
             for value in (value for value in entry.values() if isinstance(value, Coefficient)):

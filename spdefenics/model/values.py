@@ -74,9 +74,9 @@ def choice(key: str, value: Any, choices: Collection[str]) -> str:
     """Read one of `choices`, in any letter case and with - for _."""
     if not isinstance(value, str):
         raise wrong(key, value, f"one of: {', '.join(choices)}")
-    if (found := find(value, choices)) is None:
+    if (spelt := find(value, choices)) is None:
         raise InputError(f"{key}: {reprlib.repr(value)} is not known. {suggest(value, choices)}")
-    return found
+    return spelt
 
 
 def items(key: str, value: Any) -> list[Any]:
@@ -99,9 +99,9 @@ def table(key: str, value: Any, keys: Collection[str] | None = None) -> dict[str
         name = str(written)
         where = f"{key}.{name}" if key else name
         if keys is not None:
-            if (found := find(name, keys)) is None:
+            if (spelt := find(name, keys)) is None:
                 raise InputError(f"{where}: this key is not known. {suggest(name, keys)}")
-            name = found
+            name = spelt
         if name in result:
             raise InputError(f"{where}: this key is given twice. Keep one.")
         result[name] = item
@@ -110,7 +110,7 @@ def table(key: str, value: Any, keys: Collection[str] | None = None) -> dict[str
 
 def find(word: str, choices: Iterable[str]) -> str | None:
     """Return the choice that a word spells: exactly, or else alone up to case and hyphens."""
-    alike = [each for each in choices if _plain(each) == _plain(word)]
+    alike = [choice for choice in choices if _plain(choice) == _plain(word)]
     if word in alike:
         return word
     return alike[0] if len(alike) == 1 else None

@@ -13,6 +13,9 @@ from spdefenics.fem.matrices import assemble
 from spdefenics.fem.space import Space
 from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.terms.flows import terms_of
+from spdefenics.fem.terms.ito import iterated_noise, ito_correction
+from spdefenics.fem.terms.taming import tamed
+from spdefenics.fem.terms.upwinding import upwinded
 from spdefenics.model.terms import LINEAR
 
 SQUARE = spde.Domain.square(3)
@@ -23,7 +26,7 @@ STATED = {
         "c": "x",
         "f": "sin(u)*x",
         "g": "u^2",
-        "boundary": {"left": {"robin": 2, "flux": "y*u"}},
+        "boundary": {"left": {"robin": 2, "flux": "y*u"}, "top": {"total_flux": 0}},
     },
     "pde": {"pde": ["du = (laplace(w) - div([u^2, 0]))*dt + div([u, 1]*dW)", "w = x*u"]},
 }
@@ -35,7 +38,13 @@ def test_a_term_on_blocks_is_plain_assembly(front, lumped):
     problem = spde.Problem(SQUARE, noise=spde.MaternNoise(length=1), **STATED[front])
     s, rng = Symbols(problem, Space(SQUARE, 1, lumped)), np.random.default_rng(0)
     s.k.value[...], dofs = 0.1, s.space.dofs
-    forms = [(term, s.form(term)) for term in terms_of(problem)]
+    terms = [
+        *terms_of(problem),
+        *ito_correction(problem, {}, s.k),
+        *iterated_noise(problem, {}, s.k),
+    ]
+    terms = upwinded(tamed(terms, problem, s.k), problem, s.space, {"u": 0.05}, None)
+    forms = [(term, s.form(term)) for term in terms]
     forms = [(term, form) for term, form in forms if not form.empty()]
     assert len({term.role for term, _ in forms}) >= 4
     for term, form in forms:
@@ -54,7 +63,7 @@ def test_a_term_on_blocks_is_plain_assembly(front, lumped):
 def test_the_row_sums_are_the_matrix_own():
     problem = spde.Problem(SQUARE, noise=spde.ScalarNoise(), **STATED["letters"])
     s = Symbols(problem, Space(SQUARE, 1))
-    found = assemble([term for term in terms_of(problem) if term.role in LINEAR], s)
+    found = assemble([term for term in problem.terms if term.role in LINEAR], s)
     np.testing.assert_allclose(found.row_sums, found.matrix.sum(axis=1), atol=1e-13)
     assert found.row_sums.sum() == pytest.approx(1 + 1 / 2 + 2)  # of 1, of c and of robin
 

@@ -13,10 +13,11 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
+from spdefenics.model.expressions.arithmetic import ZERO, components, linear_parts
 from spdefenics.model.groups import WHOLE_BOUNDARY, Place, Rim
 from spdefenics.model.placeholders import Expression, Placeholders, Symbol, is_zero, reads
 from spdefenics.model.problem import Problem
-from spdefenics.model.terms import LINEAR, ZERO, Rule, Term
+from spdefenics.model.terms import LINEAR, Rule, Term
 
 # A rule for the mean from 0 to 1. Its nodes crowd towards 0, where roots and isotherms are steep.
 _ROOTS, _GAUSS = np.polynomial.legendre.leggauss(24)
@@ -70,8 +71,9 @@ def flows(term: Term, symbols: Placeholders) -> Iterator[Flow]:
     for name, moved in (symbols.w if term.role in LINEAR else symbols.u).items():
         if ufl.grad(moved) not in extract_type(value, classes.Grad):
             continue
-        scalars, u = expand_indices(value), symbols.u[name]
-        speeds = [_factor(scalars, moved, axis) for axis in range(len(symbols.x))]
+        slopes, u = components(ufl.grad(moved)), symbols.u[name]
+        factors = linear_parts(expand_indices(value), {*slopes})
+        speeds = [factors.get(slope, ZERO) for slope in slopes]
         if is_zero(velocity := ufl.as_vector(speeds)):
             continue
         needs = reads(velocity)
@@ -93,28 +95,6 @@ def _through(
 
 def _mean(speed: Expression, u: Symbol) -> Expression:
     """Return the mean from 0 to u. Where the speed is not defined, nothing is carried."""
-    values = (ufl.replace(ufl.as_ufl(speed), {u: node * u}) for node in _NODES.tolist())
+    values = (ufl.replace(speed, {u: node * u}) for node in _NODES.tolist())
     finite = (ufl.conditional(ufl.lt(value * value, 1e300), value, 0.0) for value in values)
     return sum(weight * value for weight, value in zip(_WEIGHTS.tolist(), finite, strict=True))
-
-
-def _factor(node: Expression, u: Symbol, axis: int) -> Expression:
-    """Return the factor of ∂u/∂x[axis] in those parts of an expression that are linear in it."""
-
-    def has_slope(part: Expression) -> bool:
-        return ufl.grad(u) in extract_type(part, classes.Grad)
-
-    operands = node.ufl_operands
-    match node:
-        case classes.Indexed() if operands[0] == ufl.grad(u):
-            return float(int(operands[1][0]) == axis)
-        case classes.Sum():
-            return sum(_factor(part, u, axis) for part in operands)
-        case classes.Product() if has_slope(operands[0]) != has_slope(operands[1]):
-            other, sloped = sorted(operands, key=has_slope)
-            return other * _factor(sloped, u, axis)
-        case classes.Division() if not has_slope(operands[1]):
-            return _factor(operands[0], u, axis) / operands[1]
-        case classes.Conditional() if has_slope(node) and not has_slope(operands[0]):
-            return ufl.conditional(operands[0], *(_factor(x, u, axis) for x in operands[1:]))
-    return 0.0

@@ -1,18 +1,20 @@
 """Arithmetic on scalar UFL expressions that leaves out zeros, and walks that rebuild them."""
 
+import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import Any
 
 import ufl
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.placeholders import Expression, ParameterSymbol, absolute, is_constant
 
 ZERO, ONE = ufl.zero(), ufl.as_ufl(1.0)
+FREE, NONLINEAR = "free", "nonlinear"
 
 
 class Mark(classes.Label):
@@ -105,6 +107,31 @@ def entrywise(function: Callable[[Expression], Expression], value: Expression) -
     if not value.ufl_shape:
         return function(value)
     return ufl.as_tensor([entrywise(function, part) for part in components(value)])
+
+
+def linear_parts(node: Expression, atoms: Set[Expression]) -> dict[Expression, Expression]:
+    """Split a scalar into the factor of each of some atoms, and under `FREE` the part with none.
+
+    If a part is not linear in them, the key `NONLINEAR` is there too.
+    """
+    if node in atoms:
+        return {node: ONE}
+    if atoms.isdisjoint(unique_pre_traversal(node)):
+        return {FREE: node}
+    if isinstance(node, classes.Sum | classes.Product | classes.Division | classes.Conditional):
+        *tests, p, q = node.ufl_operands
+        left, right = linear_parts(p, atoms), linear_parts(q, atoms)
+        if isinstance(node, classes.Sum | classes.Conditional):
+            join = functools.partial(ufl.conditional, *tests) if tests else operator.add
+            if all(atoms.isdisjoint(unique_pre_traversal(test)) for test in tests):
+                return {
+                    key: join(left.get(key, ZERO), right.get(key, ZERO)) for key in left | right
+                }
+        elif list(right) == [FREE]:
+            return {key: type(node)(factor, q) for key, factor in left.items()}
+        elif list(left) == [FREE] and isinstance(node, classes.Product):
+            return {key: p * factor for key, factor in right.items()}
+    return {NONLINEAR: node}
 
 
 def rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:

@@ -150,6 +150,9 @@ class Reader:
             )
         if "#" in source:
             self.refuse("Put the comment outside the quotes.")
+        return self.parse(source)
+
+    def parse(self, source: str) -> ast.expr:
         try:
             with warnings.catch_warnings(action="error"):
                 return ast.parse(source, mode="eval").body

@@ -25,8 +25,9 @@ class _NotANumber(BaseException):
 def _guarded_symbols() -> Iterator[None]:
     """Make float(u), `if u` and `u == 0` raise TypeError.
 
-    UFL retries the first almost for ever, and answers the others silently: true and false. A
-    subclass would not do, since 2*u and ufl.sin(u) are of UFL's own classes.
+    UFL retries the first almost for ever, and answers the others silently: true and false. It
+    has no switch for that, and a subclass would not do, since x[0] and 2*u are of its own classes.
+    So those classes are patched, for as long as the user's function runs.
     """
     equals: dict[type, Any] = {kind: kind.__eq__ for kind in (Coefficient, Operator)}
     inside_ufl = 0
@@ -70,15 +71,15 @@ def _guarded_symbols() -> Iterator[None]:
 
 @contextmanager
 def _replaced(kind: type, name: str, method: Callable[..., Any]) -> Iterator[None]:
-    own = vars(kind).get(name)
+    original = vars(kind).get(name)
     setattr(kind, name, method)
     try:
         yield
     finally:
-        if own is None:
+        if original is None:
             delattr(kind, name)
         else:
-            setattr(kind, name, own)
+            setattr(kind, name, original)
 
 
 def trace(
@@ -90,14 +91,11 @@ def trace(
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         raise InputError(f"{key}: cannot tell the arguments of {function!r}. {usage}") from None
-    required = [
-        each
-        for each in parameters
-        if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-    ]
-    names = [each.name for each in required if each.kind != each.KEYWORD_ONLY]
-    keywords = [each.name for each in required if each.kind == each.KEYWORD_ONLY]
-    takes_any = any(each.kind == each.VAR_POSITIONAL for each in parameters)
+    kinds = inspect.Parameter
+    required = [p for p in parameters if p.default is p.empty]
+    names = [p.name for p in required if p.kind <= kinds.POSITIONAL_OR_KEYWORD]
+    keywords = [p.name for p in required if p.kind == kinds.KEYWORD_ONLY]
+    takes_any = any(p.kind == kinds.VAR_POSITIONAL for p in parameters)
     if takes_any or not known.keys() >= {*names, *keywords}:
         fits = len(names) <= len(order) if takes_any else len(names) == len(order)
         misplaced = any(a != b and a in order for a, b in zip(names, order, strict=False))

@@ -1,7 +1,6 @@
 """`rain(t)` or `delta(0.4, y0)` in a coefficient: functions that are evaluated outside kernels."""
 
 import functools
-import operator
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import ufl
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
+from spdefenics.model.expressions.arithmetic import FREE, NONLINEAR, ZERO, linear_parts
 from spdefenics.model.expressions.formula import Formula, Translator
 from spdefenics.model.inputs.table import Array, Table
 from spdefenics.model.placeholders import Expression, Reads, reads, symbols_in
@@ -54,43 +54,18 @@ def point_sources(key: str, expression: Expression) -> tuple[Any, Any]:
     So a factor such as exp(x) is taken at the very point, and the mass is exact.
     """
     deltas = {symbol for symbol in symbols_in(expression, "call") if symbol.reads.points}
-
-    def parts(node: Any) -> dict[Any, Any]:
-        """Return the factor of each delta, and under None the rest."""
-        if deltas.isdisjoint(ufl.algorithms.extract_coefficients(node)):
-            return {None: node}
-        if node in deltas:
-            return {node: ufl.as_ufl(1.0)}
-        is_linear = classes.Sum | classes.Product | classes.Division | classes.Conditional
-        if not isinstance(node, is_linear):
-            raise _not_linear(key)
-        *tests, p, q = node.ufl_operands
-        if any(not deltas.isdisjoint(ufl.algorithms.extract_coefficients(x)) for x in tests):
-            raise _not_linear(key)
-        left, right = parts(p), parts(q)
-        if isinstance(node, classes.Sum | classes.Conditional):
-            join = functools.partial(ufl.conditional, *tests) if tests else operator.add
-            return {delta: join(left.get(delta, 0), right.get(delta, 0)) for delta in left | right}
-        if list(right) == [None]:
-            return {delta: type(node)(factor, q) for delta, factor in left.items()}
-        if list(left) == [None] and isinstance(node, classes.Product):
-            return {delta: p * factor for delta, factor in right.items()}
-        raise _not_linear(key)
-
-    factors, points = parts(expression), ufl.as_ufl(0)
-    smooth = ufl.as_ufl(factors.pop(None, 0))
+    factors = linear_parts(expression, deltas)
+    if NONLINEAR in factors:
+        raise InputError(
+            f"{key}: delta can only be a factor of a term, once, as in 3*u*delta(0.5). It has no "
+            "values of its own, and so no powers, functions or derivatives."
+        )
+    smooth, points = factors.pop(FREE, ZERO), ZERO
     for delta, factor in factors.items():
-        factor = ufl.algorithms.expand_derivatives(ufl.as_ufl(factor))
+        factor = ufl.algorithms.expand_derivatives(factor)
         if not extract_type(factor, classes.Grad):
             positions = extract_type(factor, classes.SpatialCoordinate)
             point = ufl.as_vector(delta.meaning.arguments)
             factor = ufl.replace(factor, dict.fromkeys(positions, point))
         points += factor * delta
     return smooth, points
-
-
-def _not_linear(key: str) -> InputError:
-    return InputError(
-        f"{key}: delta can only be a factor of a term, once, as in 3*u*delta(0.5). It has no "
-        "values of its own, and so no powers, functions or derivatives."
-    )

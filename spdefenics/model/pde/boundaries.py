@@ -21,7 +21,7 @@ from spdefenics.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
-class Pair:
+class Pairing:
     """A line with the unknown that is held in its place. `boundaries` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
@@ -53,7 +53,7 @@ def pair_up(
     lines: Sequence[Line],
     vocabulary: Vocabulary,
     boundaries: Mapping[str, Entry],
-) -> list[Pair]:
+) -> list[Pairing]:
     """Return each line's pair."""
     orders = [line.orders for line in lines]
     # In dp = -div(v)*dt, v is the flux. Once p is held somewhere, v cannot be held in its place.
@@ -100,12 +100,12 @@ def pair_up(
                 shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
         walls = read_boundaries(held, vocabulary, shares, diffusive=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
-        pairs.append(Pair(line, held, held in order, diffused, walls))
+        pairs.append(Pairing(line, held, held in order, diffused, walls))
     return pairs
 
 
 def conditions_of(
-    name: str, pairs: Sequence[Pair], vocabulary: Vocabulary
+    name: str, pairs: Sequence[Pairing], vocabulary: Vocabulary
 ) -> tuple[Condition, ...]:
     """Return where an unknown is held, and where its line has a flux."""
     (of_line,) = (pair for pair in pairs if pair.line.unknown == name)
@@ -138,7 +138,7 @@ def _drives(line: Line, other: Line) -> bool:
     return bool(line.mass and other.mass) and is_read and not other.has_divergence
 
 
-def _is_rate_of(name: str, pair: Pair, pairs: Sequence[Pair]) -> bool:
+def _is_rate_of(name: str, pair: Pairing, pairs: Sequence[Pairing]) -> bool:
     """Say whether `name` is 0 wherever its line gives way, as the rate of an unknown at rest."""
     (line,) = (other.line for other in pairs if other.line.unknown == pair.held)
     terms = [(shape.under, shape.value_of) for shape in line.implicit]
@@ -164,7 +164,7 @@ def _share(entry: Entry, line: Line, held: str, under: bool) -> Entry:
     return share
 
 
-def check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> None:
+def check_all_apply(pairs: Sequence[Pairing], boundaries: Mapping[str, Entry]) -> None:
     """Refuse a condition that no line and no unknown takes."""
     diverging = [pair.line.unknown for pair in pairs if pair.line.has_divergence]
     for entry in boundaries.values():
@@ -186,7 +186,7 @@ def check_all_apply(pairs: Sequence[Pair], boundaries: Mapping[str, Entry]) -> N
                     )
 
 
-def check_walls_decide(pairs: Sequence[Pair]) -> None:
+def check_walls_decide(pairs: Sequence[Pairing]) -> None:
     """Refuse to hold T in dH = laplace(T)*dt if a step's matrix cannot tell H from it there."""
     is_held = {pair.held: any(wall.dirichlet for wall in pair.boundaries) for pair in pairs}
     evolving = {pair.line.unknown for pair in pairs if pair.line.mass}
@@ -204,7 +204,7 @@ def check_walls_decide(pairs: Sequence[Pair]) -> None:
             )
 
 
-def doubts_about_owners(pairs: Sequence[Pair]) -> Iterator[str]:
+def doubts_about_owners(pairs: Sequence[Pairing]) -> Iterator[str]:
     """Doubt a clamp with a flux other than 0, which may be meant for another line."""
     static = {p.line.unknown for p in pairs if not (p.line.mass or p.line.unknown in p.diffused)}
     fed = {p.line.unknown for p in pairs for wall in p.boundaries if not wall.flux.is_zero}

@@ -37,7 +37,7 @@ class Heading:
     def names_it(self) -> bool:
         """Whether the line says whose it is, as mu = ... and du = ... do."""
         left = self.source.code[: self.equals].strip()
-        return self.is_on_left and left == "d" * self.evolves + self.unknown
+        return self.is_on_left and left == (f"d{self.unknown}" if self.evolves else self.unknown)
 
     @property
     def leads_with_it(self) -> bool:
@@ -53,7 +53,7 @@ def split_lines(pde: Any) -> list[Source]:
             if number == 0 or (_EQUALS.search(row) and any(map(_EQUALS.search, rows[-1]))):
                 rows.append([])
             rows[-1].append(row.strip())
-    texts = [" ".join(each) for each in rows]
+    texts = [" ".join(parts) for parts in rows]
     if len(texts) > MAX_LINES:
         raise InputError(f"equation.pde: it has {len(texts)} lines. Give at most {MAX_LINES}.")
     if len(texts) == 1:
@@ -95,7 +95,7 @@ def headings(
                 for place, name in enumerate(names)
             }
         )
-    found, chosen = [], best_pairs(scores)
+    result, chosen = [], best_pairs(scores)
     on_left = all(name and s[name] > 1e7 + 1e4 for name, s in zip(chosen, scores, strict=True))
     for number, name in enumerate(chosen):
         line, end = lines[number], equals[number]
@@ -109,14 +109,14 @@ def headings(
         name = new_name(line.key, name, ["data"])
         if name in noises:
             raise InputError(f"noise.{name}: a noise may not have an unknown's name. Rename it.")
-        found.append(Heading(line, end, name, evolves[number], on_left))
-    return found
+        result.append(Heading(line, end, name, evolves[number], on_left))
+    return result
 
 
 def best_pairs(scores: Sequence[dict[str, float]]) -> list[str | None]:
     """Give each entry one of its names, or none, so that no two share one and the sum is best."""
-    names = list(dict.fromkeys(name for each in scores for name in each))
-    table = np.array([[each.get(name, 0.0) for name in names] for each in scores])
+    names = list(dict.fromkeys(name for entry in scores for name in entry))
+    table = np.array([[entry.get(name, 0.0) for name in names] for entry in scores])
     spare = np.diag(1e-3 * np.arange(1, len(scores) + 1))  # so that a later entry goes without
     weights = sparse.csr_array(np.hstack([table.reshape(len(scores), -1), spare]))
     columns = min_weight_full_bipartite_matching(weights, maximize=True)[1]
@@ -124,7 +124,7 @@ def best_pairs(scores: Sequence[dict[str, float]]) -> list[str | None]:
 
 
 def _equals(line: Source) -> int:
-    signs = [found.start() for found in _EQUALS.finditer(line.code)]
+    signs = [sign.start() for sign in _EQUALS.finditer(line.code)]
     if not signs:
         line.refuse('It has no =. Write a whole equation, as in "du = laplace(u)*dt + dW".')
     if len(signs) > 1:
@@ -145,11 +145,9 @@ def _no_unknown(
     for name in line.names(end):
         if name[0] == "d" and name[1:] in noises:
             return f"{name} is a noise here, and a noise may not have an unknown's name."
-        for own in (name, name[1:] if has_time and name[0] == "d" else name):
-            if own in taken and len(line.names(end)) == 1:
-                return (
-                    f"The name {own!r} has another meaning already, so it is no unknown. Rename it."
-                )
+        for meant in (name, name[1:] if has_time and name[0] == "d" else name):
+            if meant in taken and len(line.names(end)) == 1:
+                return f"The name {meant!r} has another meaning, so it is no unknown. Rename it."
     if has_time:
         return "A line with dt or a noise needs its unknown's differential, as in du = ..."
     return "It names no unknown. Give it one, as in -laplace(u) = 1."

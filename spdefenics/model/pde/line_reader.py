@@ -2,7 +2,6 @@
 
 import ast
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
@@ -71,14 +70,13 @@ class LineReader(Reader):
             self.refuse("Put the comment outside the quotes." if sign[0] == "#" else _SPELLINGS)
         if not code:
             self.refuse("A side is empty. Write a number or an expression.")
-        try:
-            with warnings.catch_warnings(action="error"):
-                return ast.parse(code, mode="eval").body
-        except (SyntaxError, ValueError) as error:
-            if column := getattr(error, "offset", None):
-                end = max(column + 1, getattr(error, "end_offset", None) or 0)
-                self._place = self._start + column - 1, self._start + end - 1
-            self.refuse_syntax(code, error)
+        return self.parse(code)
+
+    def refuse_syntax(self, source: str, error: Exception) -> NoReturn:
+        if column := getattr(error, "offset", None):
+            end = max(column + 1, getattr(error, "end_offset", None) or 0)
+            self._place = self._start + column - 1, self._start + end - 1
+        super().refuse_syntax(source, error)
 
     def visit(self, syntax: ast.expr) -> Expression:
         with self._at(syntax):

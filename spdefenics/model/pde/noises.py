@@ -6,7 +6,7 @@ from typing import Any
 from spdefenics.model.equation import Driver, Equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.noise import Noise
-from spdefenics.model.pde.boundaries import Pair
+from spdefenics.model.pde.boundaries import Pairing
 from spdefenics.model.pde.source import Source
 from spdefenics.model.stratonovich import noise_terms
 from spdefenics.model.terms import Term
@@ -27,7 +27,7 @@ def named_noises(noise: Any) -> dict[str, tuple[str, Any]]:
 
 def drivers_of(
     noises: Mapping[str, Noise],
-    pairs: Sequence[Pair],
+    pairs: Sequence[Pairing],
     equations: Mapping[str, Equation],
     operators: Mapping[str, Equation],
     dim: int,
@@ -66,7 +66,7 @@ def drivers_of(
         yield name, Driver(noise, stream, operators[lines[0]], smoothing, under)
 
 
-def _order(line: str, pairs: Sequence[Pair]) -> int:
+def _order(line: str, pairs: Sequence[Pairing]) -> int:
     """Return how many derivatives a line adds to its noise: half its order in space."""
     by_line, order = {pair.line.unknown: pair for pair in pairs}, 0
     for name in by_line[line].diffused:

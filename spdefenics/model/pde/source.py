@@ -21,11 +21,11 @@ class Source:
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"{key}: it is longer than {MAX_LENGTH} characters. Shorten it.")
         self.code, self._origins = "", []
-        for found in _CHARACTERS.finditer(self.text):
-            word = {"lambda": LAMBDA, "∘": "*"}.get(found[0]) or tidy(found[0])
-            word = " " if found[0].isspace() else word
+        for typed in _CHARACTERS.finditer(self.text):
+            word = {"lambda": LAMBDA, "∘": "*"}.get(typed[0]) or tidy(typed[0])
+            word = " " if typed[0].isspace() else word
             self.code += word
-            self._origins += [found.start()] * len(word)
+            self._origins += [typed.start()] * len(word)
         self._origins.append(len(self.text))
 
     def refuse(self, reason: str, start: int = 0, end: int | None = None) -> NoReturn:
@@ -35,8 +35,8 @@ class Source:
         last = self._origins[min(size if end is None else end, size)]
         last = max(first + 1, min(last, first + 2 * _SHOWN))
         left, right = max(0, first - _SHOWN), last + _SHOWN
-        shown = "".join(each if each.isprintable() else "?" for each in self.text[left:right])
-        lead, tail = "..." * (left > 0), "..." * (right < len(self.text))
+        shown = "".join(sign if sign.isprintable() else "?" for sign in self.text[left:right])
+        lead, tail = "..." if left else "", "..." if right < len(self.text) else ""
         mark = " " * (len(lead) + first - left) + "^" * (last - first)
         raise InputError(
             f"{self.key}, column {first + 1}: {reason}\n    {lead}{shown}{tail}\n    {mark}"
@@ -54,5 +54,5 @@ class Source:
 
     def names(self, end: int | None = None) -> list[str]:
         """Return the names in `code[:end]` that are not called, in order."""
-        found = _NAME.findall(self.code[:end])
-        return list(dict.fromkeys("lambda" if name == LAMBDA else name for name in found))
+        names = _NAME.findall(self.code[:end])
+        return list(dict.fromkeys("lambda" if name == LAMBDA else name for name in names))

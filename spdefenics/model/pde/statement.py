@@ -15,7 +15,7 @@ from spdefenics.model.groups import Part
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
 from spdefenics.model.pde.boundaries import (
-    Pair,
+    Pairing,
     check_all_apply,
     check_walls_decide,
     conditions_of,
@@ -121,7 +121,7 @@ class Statement:
         sizes = [*map(gross, line.outside_div), *(gross(flux) / h for flux in line.under_div)]
         return self._factor(line.source.key, plus(*sizes))
 
-    def _equation(self, pair: Pair) -> Equation:
+    def _equation(self, pair: Pairing) -> Equation:
         name = pair.line.unknown
         base = {"u0": self._vocabulary.coefficient("equation.u0", 0, "u0")}
         base |= share_of(name, self._entries.whole)
@@ -183,7 +183,7 @@ class Statement:
             flux = ufl.as_vector([along if i == shape.under else 0 for i in self._axes])
             yield Term(unknown, role, place, factor.key, ZERO, flux, rule, factor)
 
-    def _boundary_terms(self, pair: Pair) -> Iterator[Term]:
+    def _boundary_terms(self, pair: Pairing) -> Iterator[Term]:
         name, w = pair.line.unknown, self._vocabulary.placeholders.w[pair.held]
         for wall in pair.boundaries:
             yield from wall.terms(name, w)
@@ -233,7 +233,7 @@ class Statement:
             return a[0][0]
         return ufl.as_matrix(a)
 
-    def _operator(self, pair: Pair) -> Equation:
+    def _operator(self, pair: Pairing) -> Equation:
         """Return a line's diffusion, or else the Laplacian, with the conditions of its pair."""
         line, equation = pair.line, self.equations[pair.line.unknown]
         if equation.diffusive and pair.held == equation.name:
