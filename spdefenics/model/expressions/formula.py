@@ -56,6 +56,9 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+type Instruction = tuple[int, Callable[..., Any], list[int]]  # result, operation, operands
+
+
 class Input(NamedTuple):
     """One component of "x", of "t", or of a UFL terminal or its gradient."""
 
@@ -93,34 +96,43 @@ class Formula:
         return {part.source for part in self.inputs}
 
     @functools.cached_property
-    def _last_readers(self) -> dict["Formula", "Formula"]:
-        return {part: node for node in self.nodes for part in node.operands}
+    def _program(self) -> tuple[list[Any], list[tuple[int, Input]], list[Instruction]]:
+        """The registers with the numbers in them, those of the inputs, and the operations.
 
-    @np.errstate(all="ignore")
+        An operation's result takes the register of an operand that it is the last to read, so
+        that few large arrays are held at once.
+        """
+        last_readers = {part: node for node in self.nodes for part in node.operands}
+        registers, inputs, instructions, places = [], [], [], dict[Formula, int]()
+        for node in self.nodes:
+            spent = (places[part] for part in node.operands if last_readers[part] is node)
+            places[node] = place = next(spent, len(registers))
+            if place == len(registers):
+                registers.append(None if node.operands or node.inputs else np.float64(node.head))
+            if node.operands:
+                operands = [places[part] for part in node.operands]
+                instructions.append((place, OPERATIONS.get(node.head, node.head), operands))
+            elif node.inputs:
+                inputs.append((place, node.head))
+        return registers, inputs, instructions
+
     def __call__(self, value_of: Callable[[Input], Any]) -> Any:
         """Return its values, given those of its inputs."""
-        values: dict[Formula, Any] = {}
-        for node in self.nodes:
-            if node.operands:
-                operation = OPERATIONS.get(node.head, node.head)
-                result = operation(*(values[part] for part in node.operands))
-            else:
-                result = value_of(node.head) if node.inputs else node.head
-            values[node] = np.asarray(result, float)
-            for part in node.operands:
-                if self._last_readers[part] is node:  # arrays may be large
-                    values.pop(part, None)
-        return values[self]
+        numbers, inputs, instructions = self._program
+        registers, place = numbers.copy(), 0
+        for place, wanted in inputs:
+            registers[place] = np.asarray(value_of(wanted), float)
+        if instructions:
+            with np.errstate(all="ignore"):
+                for place, operation, operands in instructions:
+                    registers[place] = np.asarray(
+                        operation(*[registers[i] for i in operands]), float
+                    )
+        return registers[place]
 
     def at(self, known: Mapping[str, Any]) -> Any:
         """Return its values, given those of its placeholders by name, and "x" as [axis, ...]."""
-
-        def value_of(wanted: Input) -> Any:
-            if not isinstance(symbol := wanted.source, Symbol):
-                return known["x"][wanted.component[0]]
-            return symbol.meaning(known) if symbol.kind == "call" else known[symbol.name]
-
-        return self(value_of)
+        return self(functools.partial(_value_in, known))
 
     def largest_parts(self, fits: Callable[["Formula"], bool]) -> Iterator["Formula"]:
         """Yield the parts that fit and lie in no other that does."""
@@ -131,6 +143,12 @@ class Formula:
                     yield node
                 else:
                     wanted.update(node.operands)
+
+
+def _value_in(known: Mapping[str, Any], wanted: Input) -> Any:
+    if not isinstance(symbol := wanted.source, Symbol):
+        return known["x"][wanted.component[0]]
+    return symbol.meaning(known) if symbol.kind == "call" else known[symbol.name]
 
 
 class Translator:
