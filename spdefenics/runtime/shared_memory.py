@@ -60,7 +60,7 @@ def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
     if local.rank == 0:
         array = pkl5.Intracomm(leaders).bcast(np.ascontiguousarray(array) if IS_ROOT else None)
     shared: NDArray[np.float64] = _from_first_rank(key, array)
-    if IS_ROOT and key not in _windows:
+    if IS_ROOT and shared.size and key not in _windows:
         warn(
             f"/dev/shm has no room for the noise's basis of {shared.nbytes / 1e6:.0f} MB, so each "
             "rank holds a copy. Raise `ulimit -f` if it is set, or in a container --shm-size."
