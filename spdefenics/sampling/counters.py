@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from spdefenics.runtime.parallel import IS_ROOT, WORLD
 
-_WORK_DONE, _NEXT_BLOCK = 0, 2  # the count of calls to stop follows the work done
+_WORK_DONE, _NEXT_BLOCK = 0, 2  # places in the window; place 1 counts the calls to stop
 
 
 class Counters:

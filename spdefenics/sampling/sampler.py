@@ -1,7 +1,7 @@
 """Run a job's samples in blocks over all ranks, saving as they finish.
 
 Ranks take the next blocks from a shared counter, so a slow rank just takes fewer. The clock decides
-who runs a block and when files are written, and never a number. Where a team shares the mesh, its
+who runs a block and when files are written, but never a result. Where a team shares the mesh, its
 leader reads the clock, takes the blocks and holds the tally.
 """
 
@@ -34,7 +34,7 @@ from spdefenics.sampling.tally import Ranges, Tally, missing, size
 from spdefenics.stepping.paths import Paths
 
 _POLL_SECONDS = 0.1
-_SLICES_A_POLL = 5  # a signal waits for its slice of steps, and Open MPI kills 0.25 s after it
+_SLICES_A_POLL = 5  # a signal waits for a slice of steps to end; Open MPI kills after 0.25 s
 _CLAIM_SECONDS = 1.0
 _SAVE_SECONDS = 2.0
 _SAVING_SHARE = 0.03  # of the run's time, at most
@@ -53,13 +53,19 @@ class Job(Protocol):
         """Observe the block after n fine steps; n = 0 begins a new block."""
 
     def finish(self) -> Tally:
-        """Return the finished block's statistics, of which the team's leader keeps its own."""
+        """Return the finished block's statistics. On a shared mesh, the leader's are kept."""
 
 
 class Sampler[J: Job]:
     """Holds the finished samples of the job `name`. All methods are collective.
 
     `make_job` builds the job at one of `widths`: the first, unless saved blocks have another.
+
+    Attributes:
+        tally: This rank's part of the finished samples.
+        done: The samples that all ranks have finished.
+        saved: The blocks that a checkpoint holds in mid-path.
+        interval: The least seconds between checkpoints.
     """
 
     def __init__(
@@ -72,14 +78,14 @@ class Sampler[J: Job]:
         resume: bool,
     ) -> None:
         stated = os.environ.get("SPDEFENICS_CHECKPOINT_SECONDS") or _SAVE_SECONDS
-        self._interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
-        self.name, self._checkpoint = name, checkpoint
-        self._tally, self.done = Tally(), Tally().done
-        self._saved: list[Block] = []
+        self.interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
+        self.name, self.checkpoint = name, checkpoint
+        self.tally, self.done = Tally(), Tally().done
+        self.saved: list[Block] = []
         if checkpoint is not None and resume:
-            self._tally, self.done = checkpoint.recover()
-            self._saved = checkpoint.blocks(self.done)
-        self.width = next((b.width for b in self._saved if b.width in widths), widths[0])
+            self.tally, self.done = checkpoint.recover()
+            self.saved = checkpoint.blocks(self.done)
+        self.width = next((b.width for b in self.saved if b.width in widths), widths[0])
         self.job = make_job(self.width)
 
     @property
@@ -96,39 +102,35 @@ class Sampler[J: Job]:
         Return the tallies of all finished samples by job, on every rank. A rank that finds no block
         left of one job goes on to the next, so those with the longest blocks should come first.
         """
-        queues = [_Queue(each.done, each._saved, n, each.width) for each, n in wanted.items()]
         meet()
-        counters = Counters(len(queues))
-        watch = _Watch(counters, deadline)
-        shifts = [
-            _Shift(each.job, each._tally, each._checkpoint, queue, watch, each._interval)
-            for each, queue in zip(wanted, queues, strict=True)
-        ]
+        counters = Counters(len(wanted))
+        monitor = _Monitor(counters, deadline)
+        workers = [_Worker(sampler, samples, monitor) for sampler, samples in wanted.items()]
         try:
             with signals.caught(at_once=False), together():
-                _work(shifts, watch, label)
+                _work(workers, monitor, label)
                 signals.raise_pending()
         finally:
             counters.close()
         return {sampler.name: sampler._conclude() for sampler in wanted}
 
     def _conclude(self) -> Tally:
-        whole = self._tally if WORLD.size == 1 else self._gather()
+        whole = self.tally if WORLD.size == 1 else self._gather()
         self.done = whole.done
-        if self._checkpoint is not None:
-            self._saved = self._checkpoint.blocks(self.done)
+        if self.checkpoint is not None:
+            self.saved = self.checkpoint.blocks(self.done)
         return whole
 
     def _gather(self) -> Tally:
         """Move all samples to rank 0's tally, and to its file."""
-        merged = reduce(self._tally, Tally.absorb)
-        self._tally = merged or Tally()
+        merged = reduce(self.tally, Tally.absorb)
+        self.tally = merged or Tally()
         with together():
-            if self._checkpoint is not None and self._tally.count:
-                self._checkpoint.save(self._tally)
+            if self.checkpoint is not None and self.tally.count:
+                self.checkpoint.save(self.tally)
         whole: Tally = WORLD.bcast(merged)
-        if self._checkpoint is not None and not IS_ROOT:
-            self._checkpoint.forget()
+        if self.checkpoint is not None and not IS_ROOT:
+            self.checkpoint.forget()
         return whole
 
 
@@ -154,7 +156,7 @@ class _Queue:
         return Block(first, min(self._width, int(self._gaps[gap, 1]) - first), self._width)
 
 
-class _Watch:
+class _Monitor:
     """Tells the other ranks and the progress bar what this rank has done, and hears a stop."""
 
     def __init__(self, counters: Counters, deadline: float) -> None:
@@ -171,46 +173,40 @@ class _Watch:
             self.show(self.counters.work_done)
 
 
-def _work(shifts: list["_Shift"], watch: _Watch, label: str | None) -> None:
+def _work(workers: list["_Worker"], monitor: _Monitor, label: str | None) -> None:
     """Collective. Run blocks until none is left or someone says stop, and save them."""
     with ExitStack() as stack:
         try:
             with own_team().together():
-                total = sum(each.work for each in shifts)
-                watch.show = stack.enter_context(progress_bar(label, total))
-                for number, shift in enumerate(shifts):
-                    if not shift.run(functools.partial(watch.counters.claim, number)):
+                total = sum(worker.work for worker in workers)
+                monitor.show = stack.enter_context(progress_bar(label, total))
+                for number, worker in enumerate(workers):
+                    if not worker.run(functools.partial(monitor.counters.claim, number)):
                         break
         except BaseException:
-            watch.failed, watch.show = True, lambda done: None
+            monitor.failed, monitor.show = True, lambda done: None
             with suppress(Error):  # the first fault is the one to report
-                for shift in shifts:
-                    shift.save(None)
+                for worker in workers:
+                    worker.save(None)
             raise
         finally:
-            wait_for_all(watch.poll)  # an idle rank still draws the bar and passes signals on
+            wait_for_all(monitor.poll)  # an idle rank still draws the bar and passes signals on
 
 
-class _Shift:
-    """One rank's work on a queue."""
+class _Worker:
+    """One rank's work on a sampler's first `samples` samples."""
 
-    def __init__(
-        self,
-        job: Job,
-        tally: Tally,
-        checkpoint: Checkpoint | None,
-        queue: _Queue,
-        watch: _Watch,
-        interval: float,
-    ) -> None:
-        self._job, self._tally, self._checkpoint = job, tally, checkpoint
-        self._queue, self._watch, self._interval = queue, watch, interval
-        self._next_save = time.monotonic() + interval
-        self._slice, self._saved_count = 1, tally.count
+    def __init__(self, sampler: Sampler[Any], samples: int, monitor: _Monitor) -> None:
+        self._job, self._tally, self._checkpoint = sampler.job, sampler.tally, sampler.checkpoint
+        self._queue = _Queue(sampler.done, sampler.saved, samples, sampler.width)
+        self._monitor, self._interval = monitor, sampler.interval
+        self._next_save = time.monotonic() + self._interval
+        self._slice, self._saved_count = 1, self._tally.count
         self._on_disk: set[Block] = set()
         self._team, self._stopped = own_team(), False
-        self._step_work = job.paths.levels[0].resolution.space.layout.total
-        self.work = queue.samples * job.paths.steps * self._step_work
+        self._space = self._job.paths.levels[0].resolution.space
+        self._step_work = self._space.layout.total
+        self.work = self._queue.samples * self._job.paths.steps * self._step_work
 
     def run(self, claim: Callable[[int], int]) -> bool:
         """Run and save the blocks that this rank can claim. Say whether it may go on."""
@@ -239,11 +235,11 @@ class _Shift:
         if not (was_saved and self._restore(block)):
             paths.start(block.first, block.samples)
             job.record(0)
-        self._watch.unreported += paths.step * block.samples * self._step_work
+        self._monitor.unreported += paths.step * block.samples * self._step_work
         while paths.step < paths.steps:
             before, steps = time.monotonic(), min(self._slice, paths.steps - paths.step)
             paths.advance(paths.step + steps, job.record)
-            self._watch.unreported += steps * block.samples * self._step_work
+            self._monitor.unreported += steps * block.samples * self._step_work
             now = time.monotonic()
             if steps == self._slice:
                 self._slice = _paced(steps, now - before, _POLL_SECONDS / _SLICES_A_POLL)
@@ -252,10 +248,11 @@ class _Shift:
                 if self._team.is_leader:
                     self._tally.absorb(tally)
             running = block if paths.step < paths.steps else None
-            self._watch.poll()
+            self._monitor.poll()
             is_due, is_long = now >= self._next_save, now - began >= self._interval / 2
-            own = self._slice, self._watch.counters.stopped, is_due, is_long
-            self._slice, self._stopped, is_due, is_long = self._team.bcast(own)
+            # The ranks of a team must act alike, so all follow their leader's clock.
+            decisions = self._slice, self._monitor.counters.stopped, is_due, is_long
+            self._slice, self._stopped, is_due, is_long = self._team.bcast(decisions)
             if self._stopped:
                 return running
             if is_due:
@@ -265,10 +262,9 @@ class _Shift:
     @property
     def _share(self) -> str | None:
         """Name the rows that this rank holds, unless it holds all."""
-        space = self._job.paths.levels[0].resolution.space
         if self._team.size == 1:
             return None
-        return hashlib.sha256(space.layout.numbers[space.dofmap]).hexdigest()[:32]
+        return hashlib.sha256(self._space.layout.numbers[self._space.dofmap]).hexdigest()[:32]
 
     def _restore(self, block: Block) -> bool:
         assert self._checkpoint is not None
@@ -277,7 +273,7 @@ class _Shift:
         saved = self._checkpoint.load_block(block, self._share)
         fits = saved and all(np.shape(saved.get(k, 0)) == v.shape for k, v in live.items())
         if not self._team.all(fits) or saved is None:
-            why = " or was divided between ranks otherwise" * (self._team.size > 1)
+            why = " or was divided between ranks otherwise" if self._team.size > 1 else ""
             if self._team.is_leader:
                 warn(
                     f"The saved block from sample {block.first} is damaged{why}, so it starts "

@@ -2,6 +2,7 @@
 
 import math
 import os
+import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -62,6 +63,11 @@ class Round:
 
 
 type Rounds = Generator[Round]
+
+
+def deadline_after(key: str, seconds: Any) -> float:
+    """Return the deadline for rounds that a stated limit sets, from now. None is no limit."""
+    return math.inf if seconds is None else time.monotonic() + values.positive(key, seconds)
 
 
 class Study[R: Result](ABC):
@@ -192,12 +198,12 @@ def _carry_out[R: Result](study: Study[R], out: Path | None, overwrite: bool) ->
         run = Run(study, out, overwrite, stack)
         try:
             with closing(study.rounds(run)) as rounds:
-                for wanted in rounds:
+                for round_ in rounds:
                     try:
-                        run.sample(wanted)
+                        run.sample(round_)
                     except Error as error:
                         rounds.throw(error)
-                    del wanted  # its jobs may have to make room for the next ones
+                    del round_  # its jobs may have to make room for the next ones
             result = _saved(study, run)
             with together():
                 signals.raise_pending()
@@ -289,15 +295,15 @@ class Run:
             self._header = self._first_header(levels[0], plan, sampler.width)
         return sampler
 
-    def sample(self, step: Round) -> None:
+    def sample(self, round_: Round) -> None:
         """Collective. Write the header, so that the folder loads whatever happens, and sample."""
         with together():
             if self._hold is not None:
                 self._hold.write_header(self.header())
         self._discarding = False
-        if step.wanted:
-            label = step.label if self._study.request.progress else None
-            self.tallies |= Sampler.extend(step.wanted, label, step.deadline)
+        if round_.wanted:
+            label = round_.label if self._study.request.progress else None
+            self.tallies |= Sampler.extend(round_.wanted, label, round_.deadline)
 
     def header(self) -> Header:
         """Return the header, with the study's record as it now stands."""

@@ -28,7 +28,7 @@ from spdefenics.runtime.parallel import WORLD, on_root
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
+from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, deadline_after, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import multilevel
 from spdefenics.studies.methods.datasets import begin_dataset, require_finite
@@ -112,9 +112,7 @@ class EstimateStudy(Study[Estimate]):
         }
         self._quantity, self._row = observables[quantity], scalar_names(observables).index(quantity)
         self._most_levels = values.count("estimate.max_levels", stated["max_levels"], maximum=12)
-        self._deadline = math.inf
-        if (seconds := stated["max_seconds"]) is not None:
-            self._deadline = time.monotonic() + values.positive("estimate.max_seconds", seconds)
+        self._deadline = deadline_after("estimate.max_seconds", stated["max_seconds"])
         self._auto = self._methods[0].auto
         self._samplers: list[Sampler[Pair]] = []
         self.options = {"auto": self._auto}

@@ -1,7 +1,6 @@
 """`rare`: the probability of a passage, from independent runs of splitting."""
 
 import math
-import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -28,7 +27,7 @@ from spdefenics.runtime.parallel import on_root
 from spdefenics.sampling import reliability
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
+from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, deadline_after, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods.datasets import begin_dataset
 from spdefenics.studies.methods.splitting import Splitting, Target, finished_runs, series_steps
@@ -103,10 +102,9 @@ class RareStudy(Study[RareEvent]):
         self._width = _parse_particles(setup, stated["particles"])
         if not 0 < (tolerance := values.number("rare.tolerance", stated["tolerance"])) < 1:
             raise values.wrong("rare.tolerance", tolerance, "a share between 0 and 1, such as 0.1")
-        self._tolerance, self._deadline = tolerance, math.inf
+        self._tolerance = tolerance
         self._most_runs = values.count("rare.max_runs", stated["max_runs"], minimum=2)
-        if (seconds := stated["max_seconds"]) is not None:
-            self._deadline = time.monotonic() + values.positive("rare.max_seconds", seconds)
+        self._deadline = deadline_after("rare.max_seconds", stated["max_seconds"])
         self._path = xr.Dataset()
         self.options = {"event": target.event, "score": target.score, "particles": self._width}
         self.record = {"quantity": target.event, "tolerance": tolerance}

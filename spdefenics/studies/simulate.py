@@ -99,8 +99,8 @@ class SimulateStudy(Study[Simulation]):
             raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
         self.features = (Feature.BUDGET,) if self._wants_budget else ()
         self._targets = _parse_targets(request.options["target_stderr"], names)
-        self._samples = max(setup.samples, _LEAST_FOR_TARGET if self._targets else 0)
-        self._samples = self._samples if setup.noises else 1
+        least = _LEAST_FOR_TARGET if self._targets and setup.noises else 1
+        self._samples = max(setup.samples, least)
 
         # Runs that differ only in T share a folder, so each names its jobs by its steps.
         self._suffix = f"_{settings.steps}" if settings.keep_final else ""

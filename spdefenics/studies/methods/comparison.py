@@ -25,7 +25,11 @@ JOB = "errors"
 
 
 class Comparison:
-    """Keeps, as `early`, the first ladder's last error at T and the reference's observables."""
+    """A job: every level's strong and weak errors.
+
+    To judge their tails, it keeps the first samples of the first ladder's last error at T, and of
+    the reference's observables.
+    """
 
     def __init__(
         self,

@@ -94,7 +94,7 @@ class Flushing(Checkpoint):
 
 
 class _FrameBuffer:
-    """One array's latest frames, turned to [sample, frame, point] so that writes are long."""
+    """One array's latest frames, transposed to [sample, frame, point] so that writes are long."""
 
     def __init__(
         self,

@@ -60,7 +60,7 @@ class TelescopingSum:
         self._beyond, self._miss = np.zeros((2, len(tallies)))  # weights of the differences
         if self.is_extrapolated and decay.rest is not None:
             ratio = 2**decay.order
-            # How far the last difference is from what the one before foretold shows the next order.
+            # The next order shows in how far the last difference is from its predicted value.
             self._miss[-2:] = np.array([-1, ratio]) / (ratio - 1) / (2**decay.rest - 1)
             self._beyond[-1] = 1 / (ratio - 1)
             self._beyond += self._miss * (decay.is_known and decay.rest > decay.order)
@@ -77,8 +77,8 @@ class TelescopingSum:
         return variances
 
     def _guarded_variance(self, jumps: Jump) -> Array:
-        """Where differences are mostly tiny and seldom large, a few samples show no large one.
-        Allow for some, but for no more than a share of the variance of the level below."""
+        """Return the differences' variances, raised to allow for rare large ones that a level's few
+        samples have not shown, but to no more than a share of the variance of the level below."""
         # A passage's large differences all have one sign, and grow rarer only like √k.
         events, share = (10, 1 / 2) if jumps == "passage" else (1, 1 / 4)
         guarded = self._variances[:, DIFFERENCE].copy()
@@ -103,8 +103,8 @@ class TelescopingSum:
         return bool(last > max(before, 0.01 * tolerance))
 
     def bias(self) -> float:
-        """Sum the levels not run, which shrink by 2^-order each, or slower if the last did. If that
-        sum is in the value, return what the last two levels show it to miss."""
+        """Return the sum of the differences that were not run, which shrink by 2^-order each, or
+        slower if the last did. If extrapolation added that sum, return an estimate of its error."""
         size, noise, order = abs(self.mean), np.nan_to_num(self._stderrs), self._decay.order
         if len(size) < 2:
             return math.nan
@@ -119,7 +119,7 @@ class TelescopingSum:
         return float(last / (2**order - 1))
 
     def _extrapolation_miss(self, slowest: float) -> float:
-        """Return the rest, or more if the differences surely shrink at a `slowest` order only."""
+        """Return what extrapolation misses: more if the differences show only a `slowest` order."""
         order, rest, is_known = self._decay
         assert rest is not None
         # Two errors may cancel in the rest, so it takes a fifth of the last difference at least.
@@ -169,7 +169,7 @@ class TelescopingSum:
         return np.maximum(effort * np.sqrt(variances / costs), self._least_counts(tolerance))
 
     def _least_counts(self, tolerance: float) -> Array:
-        """Return the counts that tell an extrapolation's miss from chance."""
+        """Return the counts at which an extrapolation's error stands out of the noise."""
         chance = _BIAS_NOISE * max(tolerance, 1e-150) / 2 ** np.arange(len(self.counts))[::-1]
         return self.variance * (self._miss / chance) ** 2
 

@@ -17,9 +17,12 @@ DIFFERENCE, FINE, COARSE = range(3)
 
 
 class Pair:
-    """Keeps four moments of `observables[DIFFERENCE | FINE | COARSE, observable]`, and two of the
-    difference in `fields[unknown or event, fine dof]`. With one level, the coarse side is 0.
-    With `fine_fields`, it keeps those of the fine side too."""
+    """A job on a fine level and a coarse one. With one level, the coarse side is 0.
+
+    It keeps four moments of `observables[DIFFERENCE | FINE | COARSE, observable]`, and two of the
+    difference in `fields[unknown or event, fine dof]`. With `fine_fields`, it keeps those of the
+    fine side too.
+    """
 
     def __init__(
         self,
@@ -66,7 +69,9 @@ class Pair:
 
 
 def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:
-    """Return an observable's first samples on a single level, the count of all, and their
-    `carriers`: what tells whether its standard error can be trusted."""
+    """Return what tells whether an observable's standard error on a single level can be trusted.
+
+    That is its first samples, the count of all, and their `carriers`.
+    """
     _, second, third, _ = tally.moments["observables"][:, FINE, row]
     return early_samples(tally, row), tally.count, carriers(second, third)
