@@ -34,7 +34,7 @@ from spdefenics.studies.methods import multilevel
 from spdefenics.studies.methods.datasets import begin_dataset, require_finite
 from spdefenics.studies.methods.hierarchy import PILOT, Hierarchy, Method, candidates
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay, TelescopingSum
-from spdefenics.studies.methods.pairs import Pair, evidence
+from spdefenics.studies.methods.pairs import LevelPair, evidence
 
 _MOST_IN_VAIN = 100_000  # samples, to tell a mean's sign or the shape of its tail
 _OF_LEVEL = ("cells", "dofs", "volume", "h", "noise", "noises")  # keys of a description
@@ -114,7 +114,7 @@ class EstimateStudy(Study[Estimate]):
         self._most_levels = values.count("estimate.max_levels", stated["max_levels"], maximum=12)
         self._deadline = deadline_after("estimate.max_seconds", stated["max_seconds"])
         self._auto = self._methods[0].auto
-        self._samplers: list[Sampler[Pair]] = []
+        self._samplers: list[Sampler[LevelPair]] = []
         self.options = {"auto": self._auto}
 
     @staticmethod
@@ -138,8 +138,8 @@ class EstimateStudy(Study[Estimate]):
         successor._deadline = self._deadline
         return successor
 
-    def job(self, paths: Paths) -> Pair:
-        return Pair(self.setup.problem, self.setup.observables, paths, fine_fields=self._auto)
+    def job(self, paths: Paths) -> LevelPair:
+        return LevelPair(self.setup.problem, self.setup.observables, paths, fine_fields=self._auto)
 
     def rounds(self, run: Run) -> Rounds:
         setup, review, observables = self.setup, self.setup.review, self.setup.observables
@@ -233,7 +233,7 @@ class EstimateStudy(Study[Estimate]):
         self.record["samples_requested"] = total = sum(targets.values())
         label = f"levels 0 to {len(targets) - 1}: {total} samples"
 
-        def is_short(sampler: Sampler[Pair]) -> bool:
+        def is_short(sampler: Sampler[LevelPair]) -> bool:
             return self._tallies.get(sampler.name, Tally()).count < targets[sampler]
 
         if not (coarsest := self._samplers[0]).reach:  # however late it is, there must be an answer

@@ -223,9 +223,9 @@ def test_a_rank_takes_coarser_levels_while_another_runs_the_finest(succeed):
     succeed(
         2,
         """
-        from spdefenics.studies.methods.pairs import Pair
+        from spdefenics.studies.methods.pairs import LevelPair
 
-        finish = Pair.finish
+        finish = LevelPair.finish
 
         def meeting(self):
             # The first blocks of levels 1 and 2 each wait for the other to be under way.
@@ -237,7 +237,7 @@ def test_a_rank_takes_coarser_levels_while_another_runs_the_finest(succeed):
                     time.sleep(0.01)
             return finish(self)
 
-        Pair.finish = meeting
+        LevelPair.finish = meeting
         run("estimate", block_width=32)
         """,
     )

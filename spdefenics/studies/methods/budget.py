@@ -13,7 +13,7 @@ from spdefenics.planning.setup import Setup
 from spdefenics.sampling.tally import Tally, variance
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
-from spdefenics.studies.methods.pairs import DIFFERENCE, Pair
+from spdefenics.studies.methods.pairs import DIFFERENCE, LevelPair
 
 _SAMPLES = 64
 _QUICK = 30  # the step times a mode's eigenvalue, above which the steps do not resolve the mode
@@ -89,9 +89,9 @@ class Budget:
                 continue
             yield source, column + 1, [finer, base]
 
-    def job(self, paths: Paths) -> Pair:
+    def job(self, paths: Paths) -> LevelPair:
         """Return the job of a comparison."""
-        return Pair(self._setup.problem, self._numbers, paths)
+        return LevelPair(self._setup.problem, self._numbers, paths)
 
     def measure(self, source: str, tally: Tally) -> None:
         """Take a source's error from the tally of its comparison."""

@@ -16,7 +16,7 @@ from spdefenics.stepping.paths import Paths
 DIFFERENCE, FINE, COARSE = range(3)
 
 
-class Pair:
+class LevelPair:
     """A job on a fine level and a coarse one. With one level, the coarse side is 0.
 
     It keeps four moments of `observables[DIFFERENCE | FINE | COARSE, observable]`, and two of the
