@@ -11,7 +11,6 @@ from typing import Self
 
 import basix
 import numpy as np
-from scipy import sparse
 
 from spdefenics.blocks.block import LANES
 from spdefenics.fem.space import Space
@@ -146,20 +145,12 @@ def _weight(level: Level, kind: str) -> float:
     if kind == SOLVE:
         options = level.resolution.options
         if options is not None and options.get("ksp_type") != "preonly":
-            return unknowns * _ITERATIONS * (3.8 * _entries(space) + 10 * space.dofs)
+            return unknowns * _ITERATIONS * (3.8 * space.neighbours.nnz + 10 * space.dofs)
         return 2 * unknowns * factor_entries(space.dofs, space.domain.dim)
     if kind == STATE or (kind == "mass" and space.lumped):
         return unknowns * space.dofs
     rows = {t.unknown for t in loads.terms if t.role == kind}
-    return len(rows) * (_entries(space) if kind in LINEAR else _quadrature(space))
-
-
-def _entries(space: Space) -> int:
-    """Count the pairs of dofs that share a cell."""
-    cells, nodes = space.dofmap.shape
-    starts = nodes * np.arange(cells + 1)
-    touches = sparse.csr_array((np.ones(cells * nodes), space.dofmap.ravel(), starts))
-    return int((touches.T @ touches).nnz)
+    return len(rows) * (space.neighbours.nnz if kind in LINEAR else _quadrature(space))
 
 
 def _quadrature(space: Space) -> int:

@@ -96,14 +96,16 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
         return None
     names, components = layout.names, layout.components()
     responses = problem.statement.response_to_constants()
+
+    def without(rows: Rows) -> NDArray[np.intp]:
+        """Return the numbers of the unknowns without dt that have none of these rows."""
+        counts = layout.sum(np.bincount(layout.unknown_of[rows], minlength=len(names)))
+        return np.flatnonzero(np.isin(names, problem.static_unknowns) & (counts == 0))
+
     pairs, means, sources, kept = [], [], [], set()
     for inside in (components == label for label in np.unique(components)):
         columns, lines = (
-            np.flatnonzero(
-                np.isin(names, problem.static_unknowns)
-                & [not layout.any(inside[rows[layout.marks([name])[rows]]].any()) for name in names]
-            )
-            for rows in (dirichlet.fixed, dirichlet.dropped)
+            without(rows[inside[rows]]) for rows in (dirichlet.fixed, dirichlet.dropped)
         )
         response, preferred = responses[np.ix_(lines, columns)], responses.diagonal() == 0
         loose = _loose(response, columns, preferred), _loose(response.T, lines, preferred)

@@ -86,10 +86,8 @@ class StepSolver:
         dim = layout.space.domain.dim
         equations = Equations(moved.matrix, moved.row_sums, groups, dim, layout)
         self._constant = solver_of(equations, np.concatenate(groups)) if groups else None
-        columns = sparse.csr_array(
-            sparse.diags_array(is_constant) @ moved.matrix[:, dirichlet.fixed]
-        )
-        self._lifted = np.flatnonzero(np.diff(columns.indptr))
+        columns = sparse.csr_array(moved.matrix[:, dirichlet.fixed])
+        self._lifted = np.flatnonzero(is_constant * np.diff(columns.indptr))
         self._lift = columns[self._lifted]
 
     def bind(self, rhs: Array, out: Array) -> StepSolve:

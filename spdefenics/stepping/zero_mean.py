@@ -39,12 +39,11 @@ class ZeroMeanSolver:
         )
         # By penalty: its row's entries, which of those are in its column's unknown, and its place.
         places, unknown_of = self._matrices.places, equations.layout.unknown_of
-        self._entries = [
-            (line.data - 1, unknown_of[line.indices] == unknown_of[column], line[0, column] - 1)
-            for line, column in zip(
-                (places[[row]] for row in self._rows), self._columns, strict=True
-            )
-        ]
+        self._entries = []
+        for row, column in zip(self._rows, self._columns, strict=True):
+            line = places[[row]]
+            is_within = unknown_of[line.indices] == unknown_of[column]
+            self._entries.append((line.data - 1, is_within, line[0, column] - 1))
         self._is_within = unknown_of[self._rows] == unknown_of[self._columns]
         if isinstance(equations, Equations):
             self._penalise()

@@ -87,3 +87,30 @@ def test_no_rank_builds_the_fine_mesh_until_it_is_looked_at(succeed):
         assert abs(result.mean().x.array - whole.mean().x.array).max() < 1e-9
         """,
     )
+
+
+def test_unknowns_of_two_degrees_have_ghosts_of_their_own(succeed):
+    """Taylor-Hood elements hold Poiseuille flow exactly."""
+    succeed(
+        2,
+        """
+        from spdefenics.planning.plan import Plan
+        from spdefenics.planning.setup import Setup
+
+        pde = ["-div(grad(u) - [p, 0]) = 0", "-div(grad(v) - [0, p]) = 0"]
+        pde.append("grad(u)[0] + grad(v)[1] = 0")
+        inflow, outlet = {"dirichlet": {"u": "y*(1 - y)", "v": 0}}, {"flux": {"u": 0, "v": 0}}
+        problem = Problem(Domain.square(6), pde=pde, boundary={"default": inflow, "right": outlet})
+        problem.degrees = {"p": 1}
+        setup = Setup(problem, {"steps": 1, "degree": 2, "ranks_per_sample": 2})
+        with setup.working():
+            resolution = setup.resolver.resolve(0, setup.grid, Plan([8], False, False, 0))
+            paths = setup.paths([resolution], 8)
+            paths.start(0, 8)
+        level, layout = paths.levels[0], paths.levels[0].system.layout
+        assert layout.size < layout.total == 2 * 13**2 + 7**2
+        y, x = layout.spaces["u"].coordinates[:, 1], layout.spaces["p"].coordinates[:, 0]
+        np.testing.assert_allclose(level.u["u"][:, 0], y * (1 - y), 0, 1e-9)
+        np.testing.assert_allclose(level.u["p"][:, 0], 2 * (1 - x), 0, 1e-9)
+        """,
+    )
