@@ -21,7 +21,7 @@ _TIMED_STEPS = 256  # from which plain Monte Carlo's cost is extrapolated
 
 def timed(study, *arguments, **options):
     """Run a study. Return its result, and the CPU and wall seconds in all and in sampling."""
-    extend, sampling = Sampler.extend_all, np.zeros(2)
+    extend, sampling = Sampler.extend, np.zeros(2)
 
     def clocks():
         return np.array([time.process_time(), time.perf_counter()])
@@ -33,9 +33,9 @@ def timed(study, *arguments, **options):
         sampling[:] += clocks() - began
         return tally
 
-    Sampler.extend_all, began = staticmethod(watched), clocks()
+    Sampler.extend, began = staticmethod(watched), clocks()
     result = study(*arguments, **options)
-    Sampler.extend_all = staticmethod(extend)
+    Sampler.extend = staticmethod(extend)
     names = ("cpu", "wall", "sampling_cpu", "sampling_wall")
     return result, dict(zip(names, [*(clocks() - began), *sampling], strict=True))
 
