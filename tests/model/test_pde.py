@@ -45,6 +45,23 @@ def test_linear_terms_are_implicit(right, implicit, explicit):
     assert (split.get("implicit"), split.get("explicit")) == (implicit, explicit)
 
 
+@pytest.mark.parametrize("value", [0, 1, 2])
+def test_a_value_does_not_move_a_term_into_the_matrix(value):
+    for k in ("k", value):
+        pde = f"du = (u*(1 - {k}*u) + u^{k})*dt"
+        problem = spde.Problem(LINE, pde=pde, parameters={"k": value})
+        assert [term.label for term in problem.terms] == ["m", "f"]
+
+
+def test_of_two_gradients_in_a_flux_the_last_is_implicit():
+    def shape_of_a(flux):
+        problem = spde.Problem(SQUARE, pde=f"du = div({flux})*dt")
+        return problem.equations["u"].letters("a")[0].expression.ufl_shape
+
+    assert shape_of_a("(1 + dot(grad(u), grad(u)))*grad(u)") == ()
+    assert shape_of_a("grad(u)*(1 + dot(grad(u), grad(u)))") == (2, 2)
+
+
 def test_text_and_letters_make_the_same_terms():
     pde = "du = (div((1 + x)*grad(u)) - dot([1, y], grad(u)) - 2*u + sin(u))*dt + u*dW"
     letters = {"a": "1 + x", "b": [1, "y"], "c": 2, "f": "sin(u)", "g": "u"}

@@ -103,7 +103,8 @@ class Formula:
         that few large arrays are held at once.
         """
         last_readers = {part: node for node in self.nodes for part in node.operands}
-        registers, inputs, instructions, places = [], [], [], dict[Formula, int]()
+        registers: list[Any] = []
+        inputs, instructions, places = [], [], dict[Formula, int]()
         for node in self.nodes:
             spent = (places[part] for part in node.operands if last_readers[part] is node)
             places[node] = place = next(spent, len(registers))

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import ufl
 from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from spdefenics.model.expressions.arithmetic import ZERO, is_literal, marked, vanishes
-from spdefenics.model.expressions.formula import number
-from spdefenics.model.placeholders import Expression, absolute, is_constant
+from spdefenics.model.expressions.arithmetic import ZERO, is_literal, marked, rebuilt, vanishes
+from spdefenics.model.expressions.formula import OPERATIONS, number
+from spdefenics.model.placeholders import Expression, ParameterSymbol, absolute, is_constant
 
 
 class Operation(NamedTuple):
@@ -22,11 +24,10 @@ class Operation(NamedTuple):
 
 
 def _power(base: Expression, exponent: Expression) -> Expression:
-    if is_constant(base) or not is_constant(exponent):
-        return base**exponent
     # UFL differentiates u**2 at u <= 0 only if the 2 is an integer.
-    value = number(exponent)
-    return base ** (int(value) if value.is_integer() and abs(value) < 2**31 else value)
+    if is_literal(exponent) and (value := float(exponent)).is_integer() and abs(value) < 2**31:
+        return base ** (value if is_literal(base) else int(value))
+    return base**exponent
 
 
 def _floor(x: Expression) -> Expression:
@@ -86,12 +87,11 @@ _OPERATIONS = FUNCTIONS | {
 def apply(name: str, *operands: Expression) -> Expression:
     """Return an operation on scalars and tests. ArithmeticError if that is no real number.
 
-    Numbers are folded. Parameters stay symbols, unless their value decides what is computed: as
-    the exponent of something that varies, or as a 0 that meets it.
+    Numbers are folded, and parameters stay symbols.
     """
-    operation, are_constant = _OPERATIONS[name], all(map(is_constant, operands))
-    if not are_constant and name != "+":
-        operands = tuple(ZERO if vanishes(operand) else operand for operand in operands)
+    operation = _OPERATIONS[name]
+    if name in ("/", "mod") and vanishes(operands[1]):
+        raise ZeroDivisionError
     converted = (
         _as_test(operand) if place < operation.tests else as_number(operand)
         for place, operand in enumerate(operands)
@@ -99,11 +99,40 @@ def apply(name: str, *operands: Expression) -> Expression:
     try:
         result = ufl.as_ufl(operation.build(*converted))
         value = number(result) if is_constant(result) else 0.0
-    except (TypeError, ValueError) as error:  # a complex number, or a division by zero
+    except (TypeError, ValueError) as error:  # a complex number, or the logarithm of 0
         raise ArithmeticError from error
     if not math.isfinite(value):
         raise ArithmeticError
-    return ufl.as_ufl(value) if all(map(is_literal, operands)) and are_constant else result
+    return ufl.as_ufl(value) if all(map(is_literal, operands)) else result
+
+
+def with_deciding_values(expression: Expression) -> Expression:
+    """Put in the parameters' values where they decide what is computed: as the exponent of
+    something that varies, or as a 0 that meets it in anything but a sum.
+
+    ArithmeticError if that leaves no real number.
+    """
+
+    def settled(node: Expression, *operands: Expression) -> Expression:
+        if type(node) in OPERATIONS and not all(map(is_constant, operands)):
+            if isinstance(node, classes.Power) and is_constant(operands[1]):
+                return _power(operands[0], ufl.as_ufl(number(operands[1])))
+            if not isinstance(node, classes.Sum):
+                operands = tuple(map(zero_if_vanishing, operands))
+        return rebuilt(node, operands)
+
+    if not any(isinstance(x, ParameterSymbol) for x in traverse_unique_terminals(expression)):
+        return expression
+    try:
+        return map_expr_dag(settled, expression, compress=False)
+    except ValueError as error:
+        raise ArithmeticError from error
+
+
+def zero_if_vanishing(value: Expression) -> Expression:
+    """Return 0 for a scalar that is 0 at the parameters' values, and anything else as it is."""
+    is_number = not (isinstance(value, classes.Condition) or value.ufl_shape)
+    return ZERO if is_number and not value.ufl_free_indices and vanishes(value) else value
 
 
 def as_number(value: Expression) -> Expression:

@@ -14,7 +14,7 @@ from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, constant_valu
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import roles, safeguards
 from spdefenics.model.expressions.freezing import frozen
-from spdefenics.model.expressions.operations import as_number
+from spdefenics.model.expressions.operations import as_number, with_deciding_values
 from spdefenics.model.expressions.reader import Names, Reader, tensor
 from spdefenics.model.expressions.tracing import trace
 from spdefenics.model.inputs.call import point_sources
@@ -81,7 +81,13 @@ class Vocabulary:
     def checked(self, key: str, expression: Expression, role: str, stated: Any) -> Coefficient:
         """Return a coefficient that suits its role. If nothing is `stated`, a digest stands in."""
         dim = self.domain.ambient_dim
-        expression = frozen(key, expression, dim)
+        try:
+            expression = frozen(key, with_deciding_values(expression), dim)
+        except ArithmeticError:
+            raise InputError(
+                f"{key}: the expression divides by zero or is not a real number. Check its "
+                "constants and parameters."
+            ) from None
         expression = roles.shaped(key, safeguards.in_floats(expression), role, dim)
         needs = reads(expression)
         if INITIAL in needs.random - self.random.keys():

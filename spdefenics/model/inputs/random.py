@@ -22,9 +22,9 @@ def read_random(
     taken: Collection[str],
 ) -> dict[str, Noise]:
     """Return the random inputs by name. `taken` are the names that mean something else."""
-    found = {}
+    inputs = {}
     if initial_noise is not None:
-        found[INITIAL] = read_noise("initial_noise", initial_noise, domain, parameters)
+        inputs[INITIAL] = read_noise("initial_noise", initial_noise, domain, parameters)
     for name, value in values.table("random", {} if stated is None else stated).items():
         key = f"random.{name}"
         if not isinstance(value, Mapping | Noise) and not _is_law(value):
@@ -34,13 +34,13 @@ def read_random(
                 'a table under [random.NAME], such as {kind = "uniform", low = 0, high = 1}, a '
                 "noise, or a frozen scipy.stats law",
             )
-        if name != INITIAL or INITIAL in found:
-            name = new_name(key, name, [*taken, *parameters, *found])
+        if name != INITIAL or INITIAL in inputs:
+            name = new_name(key, name, [*taken, *parameters, *inputs])
         if _is_law(value) or _names_a_law(value):
-            found[name] = Law.read(key, value, parameters)
+            inputs[name] = Law.read(key, value, parameters)
         else:
-            found[name] = read_noise(key, value, domain, parameters)
-    return found
+            inputs[name] = read_noise(key, value, domain, parameters)
+    return inputs
 
 
 def check_used(random: Mapping[str, Noise], used: Collection[str]) -> None:
@@ -58,7 +58,7 @@ def _is_law(value: Any) -> bool:
 def _names_a_law(value: Any) -> bool:
     if not isinstance(value, Mapping):
         return False
-    table = {str(key).lower(): each for key, each in value.items()}
+    table = {str(key).lower(): option for key, option in value.items()}
     if "kind" not in table:
         return not table.keys().isdisjoint({"low", "high", "mean", "std"})
     return not values.find(str(table["kind"]).replace("é", "e"), KINDS)

@@ -12,6 +12,7 @@ from spdefenics.model.expressions.operations import apply
 from spdefenics.model.expressions.slope import chain_rule
 from spdefenics.model.placeholders import (
     Expression,
+    ParameterSymbol,
     Placeholders,
     Reads,
     Symbol,
@@ -69,19 +70,23 @@ def slopes_in(*expressions: Expression) -> set[str]:
 
 
 class Notation:
-    """The symbols that a line has until it is split: the differentials, and a mark for div.
+    """What a line holds until it is split, so that UFL's simplifications do not change the split.
 
     Attributes:
         dt: The differential of time.
         du: Those of the unknowns that evolve, by name.
         weak: A factor 1 in every flux. UFL would drop the div of a constant, whose weak form is
             not 0 on the boundary.
+        literals: 0 and 1 as parameters. UFL would make 0*v and u^1 linear, and so implicit.
+        last_factors: By product, the factor that was typed last. UFL sorts them.
     """
 
     def __init__(self, symbols: Placeholders, evolving: list[str]) -> None:
         self.dt = symbols.new("notation", "t", Reads(), uniform=True)
         self.du = {name: symbols.new("notation", name, Reads(), uniform=False) for name in evolving}
         self.weak = symbols.new("notation", "div", Reads(), uniform=False)
+        self.literals = {x: ParameterSymbol(symbols.mesh, str(x), x) for x in (0, 1)}
+        self.last_factors: dict[Expression, Expression] = {}
 
     def divergence(self, flux: list[Expression]) -> Expression:
         """Return the divergence of a vector with these components."""

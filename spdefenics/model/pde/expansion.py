@@ -23,7 +23,6 @@ from spdefenics.model.pde.calculus import (
     as_operand,
     derivative,
     operands_in,
-    slopes_in,
 )
 from spdefenics.model.placeholders import Expression, Symbol, reads
 
@@ -39,6 +38,12 @@ class Shape(NamedTuple):
     under: int | None = None
     linear: Operand | None = None
     needs: frozenset[Hashable] = frozenset()
+
+    @property
+    def noise(self) -> str | None:
+        """The noise, or its component, whose increment is the differential, if any."""
+        symbol = self.differential
+        return symbol.name if symbol is not None and symbol.kind == "increment" else None
 
     @property
     def value_of(self) -> str | None:
@@ -69,8 +74,8 @@ class Expander:
     def __init__(self, notation: Notation) -> None:
         self._notation, self._sizes = notation, Sizes()
 
-    def expand(self, node: Expression, under: int | None = None) -> Factors:
-        """Return the terms whose sum is a scalar. It may be the component `under` of a flux."""
+    def expand(self, node: Expression) -> Factors:
+        """Return the terms whose sum is a scalar."""
         if node is self._notation.weak:
             return {Shape(): ONE}
         if isinstance(node, Symbol) and self._notation.differentials(node):
@@ -81,21 +86,22 @@ class Expander:
             return self.merged([(Shape(), node)])
         match node, *node.ufl_operands:
             case classes.Sum(), p, q:
-                return self.merged([*self.expand(p, under).items(), *self.expand(q, under).items()])
+                return self.merged([*self.expand(p).items(), *self.expand(q).items()])
             case classes.Variable(), inner, _ if (m := mark_of(node)) and m.function == "explicit":
                 return self.merged(collapsed(*term) for term in self.expand(inner).items())
             case classes.Div(), flux:
                 return self.merged(
                     (shape._replace(under=axis), factor)
                     for axis, component in enumerate(components(flux))
-                    for shape, factor in self.expand(component, axis).items()
+                    for shape, factor in self.expand(component).items()
                 )
             case classes.Product(), p, q:
-                return self._product(node, p, q, under)
+                is_turned = self._notation.last_factors.get(node) == p
+                return self._product(node, *((q, p) if is_turned else (p, q)))
             case classes.Division(), p, q:
                 if self._has_notation(p):
-                    return self._product(node, p, 1.0 / q, under)
-                terms = self.expand(p, under)
+                    return self._product(node, p, 1.0 / q)
+                terms = self.expand(p)
                 if not operands_in(q) or any(shape.slope_of for shape in terms):
                     return self.merged((shape, factor / q) for shape, factor in terms.items())
         return {Shape(): node}
@@ -113,24 +119,19 @@ class Expander:
     def _has_notation(self, node: Expression) -> bool:
         return self._notation.has_divergence(node) or bool(self._notation.differentials(node))
 
-    def _product(
-        self, whole: Expression, p: Expression, q: Expression, under: int | None
-    ) -> Factors:
-        left, right = self.expand(p, under), self.expand(q, under)
+    def _product(self, whole: Expression, p: Expression, q: Expression) -> Factors:
+        left, right = self.expand(p), self.expand(q)
         has_slope = any(shape.slope_of for shape in left | right)
         if operands_in(p) and operands_in(q) and not (has_slope or self._has_notation(whole)):
             return {Shape(): whole}
         pairs = ((one, other) for one in left.items() for other in right.items())
-        return self.merged(term for pair in pairs for term in self._multiplied(pair, under))
+        return self.merged(term for pair in pairs for term in self._multiplied(pair))
 
-    def _multiplied(self, pair: tuple[Summand, Summand], under: int | None) -> list[Summand]:
+    def _multiplied(self, pair: tuple[Summand, Summand]) -> list[Summand]:
         def claim(term: Summand) -> tuple[bool, ...]:
             """The one under a div keeps its operand, or else the one with a gradient. Of two
-            gradients it is the one that makes the flux a diffusion, as in |grad(u)|^2*grad(u)."""
-            shape, factor = term
-            is_along = shape.linear is not None and shape.linear.axis == under
-            has = shape.under is not None, bool(shape.slope_of), bool(shape.linear)
-            return *has, not slopes_in(factor), is_along
+            gradients it is the last, as in dot(grad(u), grad(u))*grad(u)."""
+            return term[0].under is not None, bool(term[0].slope_of), bool(term[0].linear)
 
         (outer, c), (inner, factor) = sorted(pair, key=claim)
         c = collapsed(outer, c)[1]

@@ -106,7 +106,7 @@ class Splitter:
         for shape, factor in self._expanded(source, plus(right, minus(left))).items():
             if shape.differential is None or shape.differential is self.notation.dt:
                 rest[shape._replace(differential=None)] = factor
-            elif shape.differential.kind == "increment":
+            elif shape.noise:
                 noise.append(collapsed(shape, factor))
             else:
                 name, factor = shape.differential.name, collapsed(shape, factor)[1]
@@ -134,7 +134,7 @@ class Splitter:
         """Read a boundary's `noise`."""
         terms = self._expanded(source, self._reader(source).side(timed=True))
         for shape in terms:
-            if shape.under is not None or getattr(shape.differential, "kind", "") != "increment":
+            if shape.under is not None or not shape.noise:
                 source.refuse(
                     'Give only noise terms, such as "0.5*dW", with no div. The rest is flux.'
                 )

@@ -8,11 +8,11 @@ from typing import NoReturn
 
 import ufl
 
-from spdefenics.model.expressions.arithmetic import components, entrywise, vanishes
-from spdefenics.model.expressions.operations import as_number
+from spdefenics.model.expressions.arithmetic import components, entrywise, is_literal, vanishes
+from spdefenics.model.expressions.operations import as_number, zero_if_vanishing
 from spdefenics.model.expressions.reader import CALLS, Reader
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.pde.calculus import NoDerivative, Notation, derivative
+from spdefenics.model.pde.calculus import NoDerivative, Notation, derivative, operands_in
 from spdefenics.model.pde.printing import Printer
 from spdefenics.model.pde.source import Source
 from spdefenics.model.placeholders import Expression, is_zero
@@ -26,6 +26,7 @@ _NO_DERIVATIVE = {
     "div(a*grad(u)), with the jump in a; min, max and abs do not jump.",
 }
 _SPELLINGS = "Derivatives are written grad(u)[0], div(...) and laplace(u); the left side is du."
+_SIMPLIFYING = {"*": (0,), "**": (0, 1)}  # the numbers with which UFL drops an operation
 _HABITS = {"laplacian": "laplace", "lap": "laplace", "Δ": "laplace", "int": "integral"}
 
 
@@ -95,7 +96,7 @@ class LineReader(Reader):
     def sum(self, terms: list[tuple[ast.expr, Expression]]) -> Expression:
         is_timed = any(self._is_timed(value) for _, value in terms)
         for place, value in terms if is_timed else ():
-            if not (self._is_timed(value) or is_zero(entrywise(_zero_if_vanishing, value))):
+            if not (self._is_timed(value) or is_zero(entrywise(zero_if_vanishing, value))):
                 with self._at(place):
                     self.refuse(self._untimed())
         terms = [(place, self._squeezed(value)) for place, value in terms]
@@ -166,6 +167,17 @@ class LineReader(Reader):
         gradient = self._gradient(self.scalar(value))
         return gradient if function == "grad" else self._divergence(gradient)
 
+    def apply(self, operation: str, *operands: Expression) -> Expression:
+        operands = tuple(map(self.scalar, operands))
+        for value in _SIMPLIFYING.get(operation, ()):
+            if any(is_literal(x, value) for x in operands) and operands_in(*operands):
+                symbol = self._notation.literals[value]
+                operands = tuple(symbol if is_literal(x, value) else x for x in operands)
+        result = super().apply(operation, *operands)
+        if operation == "*":
+            self._notation.last_factors[result] = operands[1]
+        return result
+
     def check(self, operation: str, operands: Sequence[Expression]) -> None:
         """Refuse an operation that is not linear in the differentials and divergences."""
         if operation in ("*", "/"):
@@ -210,7 +222,7 @@ class LineReader(Reader):
         if flux.ufl_shape[:1] != (self._axes,):
             hint = " For div(dW), give the noise vector = true." if self._is_timed(flux) else ""
             self.refuse(f"div takes a vector of length {self._axes}.{hint}")
-        parts = [_zero_if_vanishing(self.scalar(part)) for part in components(flux)]
+        parts = [zero_if_vanishing(self.scalar(part)) for part in components(flux)]
         self._check_alike(parts)
         if self._notation.differentials(flux) & {*self._notation.du.values()}:
             self.refuse(f"An unknown's differential cannot stand under div. {_NAME_IT}")
@@ -231,7 +243,3 @@ class LineReader(Reader):
     def _vector(self, value: Expression) -> Expression:
         is_number = self._axes == 1 and not value.ufl_shape
         return ufl.as_vector([as_number(value)]) if is_number else value
-
-
-def _zero_if_vanishing(value: Expression) -> Expression:
-    return ufl.zero() if vanishes(value) else value

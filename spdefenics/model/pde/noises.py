@@ -6,6 +6,7 @@ from typing import Any
 from spdefenics.model.equation import Driver, Equation
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.noise import Noise
+from spdefenics.model.noises.spectral import SpectralNoise
 from spdefenics.model.pde.boundaries import Pairing
 from spdefenics.model.pde.source import Source
 from spdefenics.model.stratonovich import noise_terms
@@ -51,7 +52,7 @@ def drivers_of(
         if not uses:  # its factors are 0
             continue
         lines = [line for line, _ in uses]
-        if getattr(noise, "operator", None) == "problem":
+        if isinstance(noise, SpectralNoise) and noise.operator == "problem":
             # A line that does not diffuse has no spectrum of its own, and borrows one.
             diffusing = [pair.line.unknown for pair in pairs if pair.under]
             lines = [line for line in lines if line in diffusing] + diffusing + lines
@@ -80,8 +81,10 @@ def _order(line: str, pairs: Sequence[Pairing]) -> int:
 
 def _placed(noise: Noise, term: Term) -> Term:
     """Return a term, unless its noise has no values where the term needs them."""
-    is_white = getattr(noise, "r", None) == 0 and not isinstance(getattr(noise, "modes", None), int)
-    jumps = not getattr(noise, "gaussian", True)
+    is_white = (
+        isinstance(noise, SpectralNoise) and noise.r == 0 and not isinstance(noise.modes, int)
+    )
+    jumps = not noise.gaussian
     if term.on_boundary and (is_white or jumps):
         raise InputError(
             f"{term.key}: {noise.key} fills the domain and has no values on its boundary. "

@@ -155,7 +155,7 @@ class Statement:
                 name, "drift", place, shape, f, None if f.reads.integrals else "f"
             )
         for shape, factor in line.noise.items():
-            is_g = len(line.noise) == 1 and getattr(shape.differential, "name", "") in self._noises
+            is_g = len(line.noise) == 1 and shape.noise in self._noises
             label = "g" if is_g and not reads(factor).integrals else None
             yield from self._terms(name, "noise", place, shape, self._factor(key, factor), label)
 
