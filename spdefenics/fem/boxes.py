@@ -13,8 +13,8 @@ from typing import Any, Self
 import numpy as np
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.formula import Formula, Input
 from spdefenics.fem.intervals import bounds
+from spdefenics.model.expressions.formula import Formula, Input
 
 _BOXES_A_ROUND = 4096
 _MOST_ROUNDS = 36  # a box is then 1e-11 of its cell

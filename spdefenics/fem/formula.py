@@ -5,14 +5,10 @@ from typing import Any
 from dolfinx import fem
 
 from spdefenics.fem.inputs import Series, Stamp
-from spdefenics.model.expressions import formula
-from spdefenics.model.expressions.formula import Formula as Formula
-from spdefenics.model.expressions.formula import Input as Input
-
-ARBITRARY = 0.618  # for an input that does not matter, but must not be special, as 0 and 1 are
+from spdefenics.model.expressions.formula import Input, Translator
 
 
-class Translator(formula.Translator):
+class MeshTranslator(Translator):
     """Takes Constants as numbers, but for the series and for `t`, which holds the time."""
 
     def __init__(self, t: Any) -> None:

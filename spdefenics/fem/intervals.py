@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
-from spdefenics.fem.formula import Formula, Input
-from spdefenics.model.expressions.formula import OPERATIONS
+from spdefenics.model.expressions.formula import OPERATIONS, Formula, Input
 
 type Interval = tuple[Any, Any]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.formula import Formula, Input
+from spdefenics.model.expressions.formula import Formula, Input
 from spdefenics.model.inputs.call import Call
 from spdefenics.runtime.errors import InputError
 

@@ -8,9 +8,9 @@ from ufl import classes
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.boxes import TIME, Boxes, hot_spots, integrals, values_at
-from spdefenics.fem.formula import ARBITRARY, Formula, Input
 from spdefenics.fem.intervals import bounds
 from spdefenics.fem.sites import Sites
+from spdefenics.model.expressions.formula import ARBITRARY, Formula, Input
 
 _MOST_SLICES = 12
 _MOST_POINTS = 400_000  # in all slices, unless one has more

@@ -13,9 +13,9 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.boxes import TIME, Boxes
-from spdefenics.fem.formula import Formula, Input
 from spdefenics.fem.inputs import PointMass, Series
 from spdefenics.fem.space import Space
+from spdefenics.model.expressions.formula import Formula, Input
 
 MOST_AT_ONCE = 2**17  # a check takes some kilobytes for each
 

@@ -15,6 +15,7 @@ from spdefenics.blocks.compiler import compile_form
 from spdefenics.domain.domain import Domain
 from spdefenics.domain.locate import OUTSIDE
 from spdefenics.domain.subdomain import Subdomain
+from spdefenics.model.placeholders import is_zero
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.recent import reclaim_now_and_then
@@ -264,11 +265,6 @@ def integrate(*terms: tuple[Any, ufl.Measure]) -> ufl.Form:
     """Sum (integrand, measure) pairs, leaving out those that are zero."""
     kept = [(term, measure) for term, measure in terms if not is_zero(term)]
     return ufl.Form([i for term, measure in kept for i in (term * measure).integrals()])
-
-
-def is_zero(expression: Any) -> bool:
-    """Say whether UFL has simplified an expression to zero."""
-    return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
 
 
 def polynomial_degree(expression: Any) -> int:

@@ -13,10 +13,11 @@ from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.fem.inputs import called
 from spdefenics.fem.layout import MeshLayout
-from spdefenics.fem.space import Space, integrate, is_zero, polynomial_degree
+from spdefenics.fem.space import Space, integrate, polynomial_degree
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.inputs.call import Call
+from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
 from spdefenics.model.scope import Parameter, Scope
 from spdefenics.model.terms import LINEAR, Term

@@ -16,7 +16,6 @@ from spdefenics.model.expressions.arithmetic import with_values
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.placeholders import Expression, Reads, Symbol, reads, symbols_in, tested
-from spdefenics.model.scope import Parameter as Parameter
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 

@@ -8,7 +8,7 @@ from typing import Any
 from spdefenics.domain.domain import Domain
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.expressions.arithmetic import is_literal
-from spdefenics.model.groups import Indices, Part, Place
+from spdefenics.model.groups import Indices, Place, Subset
 from spdefenics.model.noise import Noise
 from spdefenics.model.placeholders import Reads
 from spdefenics.model.terms import Label, Term
@@ -18,7 +18,7 @@ from spdefenics.model.terms import Label, Term
 class Region:
     """A part of the domain, and the initial value there."""
 
-    part: Part
+    part: Subset
     u0: Coefficient
 
     def cells(self, domain: Domain) -> Indices:
@@ -36,7 +36,7 @@ class Condition:
         gives_way: The line that u = dirichlet takes the place of, if that is another unknown's.
     """
 
-    part: Part
+    part: Subset
     dirichlet: Coefficient | None
     stated: Mapping[str, Any]
     is_total: bool = False
@@ -146,7 +146,3 @@ class Driver:
         is_held = any(condition.dirichlet for condition in operator.conditions)
         sealed = not is_held and all(robin.reads.varies for robin in operator.letters("robin"))
         self.noise.check_operator(operator.name, diffusive=operator.diffusive, sealed=sealed)
-
-    def components(self, name: str, axes: int) -> list[str]:
-        """Return the names by which terms refer to it."""
-        return self.noise.components(name, axes)

@@ -27,7 +27,7 @@ class Place(Protocol):
 
 
 @dataclass(frozen=True)
-class Part:
+class Subset:
     """A named group, or with no name the whole, less the groups that were claimed before it."""
 
     kind: Kind
@@ -42,7 +42,7 @@ class Part:
         return indices.astype(np.int32)
 
 
-WHOLE_DOMAIN, WHOLE_BOUNDARY = Part("region", None, ()), Part("boundary", None, ())
+WHOLE_DOMAIN, WHOLE_BOUNDARY = Subset("region", None, ()), Subset("boundary", None, ())
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: boo
 
 def divide(
     domain: Domain, kind: Kind, claims: Iterable[tuple[str, str, Any]]
-) -> list[tuple[str | None, Part]]:
+) -> list[tuple[str | None, Subset]]:
     """Divide the whole between claims (name as written, group, data), with the rest last.
 
     Claims may overlap only where their data are equal. Empty parts are left out.
@@ -94,7 +94,7 @@ def divide(
     ordered = sorted(claims, key=lambda claim: claim[1])
     groups = [None, *(claim[1] for claim in ordered)]
     owners = np.full(max(_members(domain, kind, group).max(initial=0) for group in groups) + 1, -1)
-    parts: list[tuple[str | None, Part]] = []
+    parts: list[tuple[str | None, Subset]] = []
     for number, (written, group, data) in enumerate(ordered):
         members = _members(domain, kind, group)
         earlier = [ordered[owner] for owner in np.unique(owners[members]) if owner >= 0]
@@ -105,8 +105,8 @@ def divide(
                     "Give both the same data, or use groups that do not overlap."
                 )
         owners[members[owners[members] < 0]] = number
-        parts.append((written, Part(kind, group, tuple(claim[1] for claim in earlier))))
-    parts.append((None, Part(kind, None, tuple(claim[1] for claim in ordered))))
+        parts.append((written, Subset(kind, group, tuple(claim[1] for claim in earlier))))
+    parts.append((None, Subset(kind, None, tuple(claim[1] for claim in ordered))))
     return [(written, part) for written, part in parts if part.indices(domain).size]
 
 

@@ -9,7 +9,7 @@ from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.entries import Entry, share_of
 from spdefenics.model.equation import Condition
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.groups import Part, divide, group_name
+from spdefenics.model.groups import Subset, divide, group_name
 from spdefenics.model.placeholders import Symbol
 from spdefenics.model.terms import Label, Term, stated
 from spdefenics.runtime.errors import InputError
@@ -25,7 +25,7 @@ class Boundary:
     to it.
     """
 
-    part: Part
+    part: Subset
     flux: Coefficient
     robin: Coefficient
     dirichlet: Coefficient | None = None
@@ -95,7 +95,7 @@ def read_boundaries(
 
 def by_region(
     name: str, domain: Domain, base: Share, regions: Mapping[str, Entry]
-) -> dict[Part, Share]:
+) -> dict[Subset, Share]:
     """Return an unknown's data in each region: `base`, unless the region says otherwise."""
     shares: dict[str | None, Share] = {None: base}
     claims = []

@@ -12,7 +12,8 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
-from spdefenics.fem.space import Indices, Space, integrate, is_zero
+from spdefenics.fem.space import Indices, Space, integrate
+from spdefenics.model.placeholders import is_zero
 from spdefenics.model.terms import Label
 from spdefenics.noise.cost import MeshSize
 

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from spdefenics.blocks.block import Array
 from spdefenics.model import values
-from spdefenics.model.groups import Part, group_name
+from spdefenics.model.groups import Subset, group_name
 from spdefenics.observers.observable import Entry, Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
@@ -35,7 +35,7 @@ class Outflow(Observable):
             else group_name(entry.where, domain, "boundary", name, inner=True)
             for name in values.items(entry.where, entry.value)
         }
-        self.wall = Wall(tuple(Part("boundary", name, ()) for name in sorted(groups, key=str)))
+        self.wall = Wall(tuple(Subset("boundary", name, ()) for name in sorted(groups, key=str)))
         names = [name or "all" for name in sorted(groups, key=str)]
         self.stated = {"outflow": names, "of": self.unknown, "cumulative": self.cumulative or None}
 

@@ -22,8 +22,9 @@ from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
-from spdefenics.model.coefficient import Coefficient, Parameter
+from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import WHOLE_DOMAIN
+from spdefenics.model.scope import Parameter
 from spdefenics.model.terms import LINEAR, Term, stated
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
@@ -211,7 +212,7 @@ class Loads:
         blocks: dict[Any, Array] = {}
         for name, driver in s.problem.drivers.items():
             if name in increments:
-                components = driver.components(name, s.space.domain.ambient_dim)
+                components = driver.noise.components(name, s.space.domain.ambient_dim)
                 parts = np.split(increments[name], len(components))
                 blocks.update(zip(map(s.dW.get, components), parts, strict=True))
         return blocks

@@ -37,7 +37,7 @@ class StepTerms:
             component: field
             for name, field in resolution.fields.items()
             if name in problem.drivers
-            for component in problem.drivers[name].components(name, field.copies)
+            for component in problem.drivers[name].noise.components(name, field.copies)
         }
         self.symbols.dW |= {name: Placeholder(f.space.V) for name, f in self._fields.items()}
 

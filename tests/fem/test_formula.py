@@ -6,7 +6,7 @@ import ufl
 
 import spdefenics as spde
 from spdefenics.fem.boxes import hot_spots, integrals, values_at
-from spdefenics.fem.formula import Translator
+from spdefenics.fem.formula import MeshTranslator
 from spdefenics.fem.intervals import bounds
 from spdefenics.fem.sites import Sites
 from spdefenics.fem.space import Space
@@ -18,7 +18,7 @@ SQUARE = spde.Domain.square(3)
 def formula(f, domain=SQUARE):
     problem = spde.Problem(domain, f=f)
     s = Symbols(problem, Space(domain, 1))
-    return Translator(s.t)(s(problem.vocabulary.coefficient("f", f, "f")))
+    return MeshTranslator(s.t)(s(problem.vocabulary.coefficient("f", f, "f")))
 
 
 def cells(domain):

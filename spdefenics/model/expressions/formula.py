@@ -18,6 +18,7 @@ from ufl.algorithms import expand_derivatives
 
 from spdefenics.model.placeholders import Expression, ParameterSymbol, Symbol
 
+ARBITRARY = 0.618  # for an input that does not matter, but must not be special, as 0 and 1 are
 OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: np.add,
     classes.Product: np.multiply,

@@ -11,7 +11,7 @@ from spdefenics.model.equation import Equation, Region
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.groups import Part
+from spdefenics.model.groups import Subset
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
 from spdefenics.model.pde.boundaries import (
@@ -133,7 +133,7 @@ class Statement:
             name, tuple(terms), conditions_of(name, self.pairs, self._vocabulary), regions
         )
 
-    def _cell_terms(self, line: Line, place: Part) -> Iterator[Term]:
+    def _cell_terms(self, line: Line, place: Subset) -> Iterator[Term]:
         """Yield a line's terms in a region. Those that a letter could state get its label."""
         name, key, implicit = line.unknown, line.source.key, dict(line.implicit)
         w = self._vocabulary.placeholders.w
@@ -163,7 +163,7 @@ class Statement:
         self,
         unknown: str,
         role: Role,
-        place: Part,
+        place: Subset,
         shape: Shape,
         factor: Coefficient,
         label: Label | None = None,

@@ -13,11 +13,12 @@ import ufl
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.forms import Forms
-from spdefenics.fem.formula import Formula, Input, Translator
+from spdefenics.fem.formula import MeshTranslator
 from spdefenics.fem.sites import Sites
 from spdefenics.fem.survey import Survey
 from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.terms.flows import terms_of
+from spdefenics.model.expressions.formula import Formula, Input
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.observers.observable import Observable
@@ -63,7 +64,7 @@ class Integrand:
     unknown: str
     expression: Any
     sites: Sites
-    translate: Translator
+    translate: MeshTranslator
 
     @functools.cached_property
     def formula(self) -> Formula:
@@ -80,7 +81,7 @@ class Mesh:
     def __init__(self, forms: Mapping[str, Forms], surveys: Mapping[str, Survey]) -> None:
         self.forms, self.surveys = forms, surveys
         self.symbols: Symbols = next(iter(forms.values())).symbols
-        self.space, self.translate = self.symbols.space, Translator(self.symbols.t)
+        self.space, self.translate = self.symbols.space, MeshTranslator(self.symbols.t)
 
     @functools.cached_property
     def integrands(self) -> list[Integrand]:

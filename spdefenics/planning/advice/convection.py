@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.formula import Input
+from spdefenics.model.expressions.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
 from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.trial import Findings

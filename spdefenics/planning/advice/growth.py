@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from spdefenics.fem.formula import Input
 from spdefenics.fem.matrices import assemble
 from spdefenics.fem.terms.flows import terms_of
+from spdefenics.model.expressions.formula import Input
 from spdefenics.model.terms import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt, Integrand, Values
 

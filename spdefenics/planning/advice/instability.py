@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy
 
-from spdefenics.fem.formula import Input
+from spdefenics.model.expressions.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.stepping.trial import Findings, Snapshot
 

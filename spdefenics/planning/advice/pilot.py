@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ufl import classes
 
-from spdefenics.fem.formula import Formula
+from spdefenics.model.expressions.formula import Formula
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.advice.convection import about_convection_in_f
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from spdefenics.blocks.block import LANES, Array
-from spdefenics.fem.formula import ARBITRARY, Input
 from spdefenics.model.bounds import read_bounds
+from spdefenics.model.expressions.formula import ARBITRARY, Input
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
 from spdefenics.runtime.errors import Error
 from spdefenics.schemes.bounded_euler import BoundedEuler

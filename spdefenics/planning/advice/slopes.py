@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.fem.formula import Input
 from spdefenics.fem.intervals import bounds
+from spdefenics.model.expressions.formula import Input
 from spdefenics.model.expressions.slope import slope
 from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField

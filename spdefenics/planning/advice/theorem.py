@@ -8,8 +8,8 @@ from scipy import sparse
 
 from spdefenics.fem import profiles
 from spdefenics.fem.boxes import has_jump, values_at
-from spdefenics.fem.formula import ARBITRARY, Input
 from spdefenics.fem.sites import Sites
+from spdefenics.model.expressions.formula import ARBITRARY, Input
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.noises.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand

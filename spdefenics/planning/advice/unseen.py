@@ -11,10 +11,10 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from spdefenics.fem import profiles
-from spdefenics.fem.formula import Formula
 from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.profiles import Miss
 from spdefenics.fem.sites import MOST_AT_ONCE, Sites
+from spdefenics.model.expressions.formula import Formula
 from spdefenics.planning.advice.case import Case, Doubt, Integrand
 from spdefenics.stepping.scheme import Roughness, orders_of
 

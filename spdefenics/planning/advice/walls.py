@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spdefenics.fem.formula import Input
 from spdefenics.fem.sites import Sites
+from spdefenics.model.expressions.formula import Input
 from spdefenics.planning.advice.case import Case, Doubt
 
 _NOTABLE_SPEED = 0.03  # of the largest

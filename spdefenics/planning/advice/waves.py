@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.formula import Input
 from spdefenics.fem.sites import Sites
+from spdefenics.model.expressions.formula import Input
 from spdefenics.model.terms import LINEAR
 from spdefenics.planning.advice.case import Case, Doubt
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH
