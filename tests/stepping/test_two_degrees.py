@@ -34,13 +34,15 @@ def nodes(paths, name):
     return paths.levels[0].system.layout.spaces[name].coordinates.T
 
 
-@pytest.mark.parametrize("nu", ["1", "exp(Z)"])
+@pytest.mark.parametrize(
+    ("nu", "balance"), [("1", STOKES[2]), ("exp(Z)", STOKES[2]), ("1", "div([u, v]) = 0")]
+)
 @pytest.mark.parametrize("outlet", [True, False])
-def test_taylor_hood_elements_reproduce_poiseuille_flow(nu, outlet):
+def test_taylor_hood_elements_reproduce_poiseuille_flow(nu, balance, outlet):
     """The pressure has the slope -2 nu. It is 0 at an outlet, or else on average."""
     walls = {"default": INFLOW} | ({"right": {"flux": {"u": 0, "v": 0}}} if outlet else {})
     random = {"Z": {"kind": "normal"}} if "Z" in nu else None
-    pde = [line.format(nu=nu) for line in STOKES]
+    pde = [*(line.format(nu=nu) for line in STOKES[:2]), balance]
     problem = spde.Problem(spde.Domain.square(4), pde=pde, boundary=walls, random=random)
     paths = started(problem, {"p": 1})
     level, (_, y), (x, _) = paths.levels[0], nodes(paths, "u"), nodes(paths, "p")

@@ -4,7 +4,7 @@ Where an unknown is held, one line gives way: the one in whose divergence it sta
 du = v*dt, dv = laplace(u)*dt, u is either held or has the flux of the line of v.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,7 +25,8 @@ class Pairing:
     """A line with the unknown that is held in its place. `boundaries` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
-    unknown stands `under` it. `diffused` has the unknowns whose gradients stand there.
+    unknown stands `under` it. `diffused` has the unknowns whose gradients stand there. If the
+    line `is_open`, its flux crosses every wall, and not only those that hold it.
     """
 
     line: Line
@@ -33,6 +34,7 @@ class Pairing:
     under: bool
     diffused: tuple[str, ...]
     boundaries: tuple[Boundary, ...]
+    is_open: bool
 
 
 class Named(NamedTuple):
@@ -85,6 +87,8 @@ def pair_up(
         assert held is not None
         shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
         carried = values_in(*(collapsed(*term)[1] for term in line.fluxes.items()))
+        has_flux = any(share.keys() - {"dirichlet"} for share in shares.values())
+        is_open = not has_flux and _is_of_pressure(line, carried, lines)
         (of_held,) = (other for other in lines if other.unknown == held)
         for name, entry in boundaries.items():
             # A flux or a velocity that is stated takes the place of the default condition.
@@ -100,7 +104,7 @@ def pair_up(
                 shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
         walls = read_boundaries(held, vocabulary, shares, diffusive=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
-        pairs.append(Pairing(line, held, held in order, diffused, walls))
+        pairs.append(Pairing(line, held, held in order, diffused, walls, is_open))
     return pairs
 
 
@@ -136,6 +140,14 @@ def _drives(line: Line, other: Line) -> bool:
     """Say whether a line is that of a velocity, as in du = v*dt, and the other that of u."""
     is_read = any(shape.value_of == line.unknown for shape in other.implicit)
     return bool(line.mass and other.mass) and is_read and not other.has_divergence
+
+
+def _is_of_pressure(line: Line, carried: Set[str], lines: Sequence[Line]) -> bool:
+    """Say whether a line is Stokes's div([u, v]) = 0: the `carried` unknowns diffuse, with its own
+    unknown in their fluxes. Their boundary conditions then decide what crosses a wall."""
+    flows = [other for other in lines if other.unknown in carried]
+    is_viscous = all(flow.orders.get(flow.unknown) == 2 for flow in flows)
+    return not line.mass and is_viscous and any(line.unknown in flow.orders for flow in flows)
 
 
 def _is_rate_of(name: str, pair: Pairing, pairs: Sequence[Pairing]) -> bool:

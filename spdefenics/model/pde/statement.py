@@ -11,7 +11,7 @@ from spdefenics.model.equation import Equation, Region
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.groups import Subset
+from spdefenics.model.groups import WHOLE_BOUNDARY, Subset
 from spdefenics.model.noise import Array, Noise
 from spdefenics.model.pde.arrangement import arranged
 from spdefenics.model.pde.boundaries import (
@@ -111,7 +111,9 @@ class Statement:
         return unknown in values_in(*(factor for shape, factor in terms if shape.under is not None))
 
     def only_moves(self, unknown: str) -> bool:
-        """Say whether the unknowns without dt enter a line by its divergence alone."""
+        """Say whether the unknowns without dt enter a closed line by its divergence alone."""
+        if any(pair.is_open and pair.line.unknown == unknown for pair in self.pairs):
+            return False
         outside = operands_in(*self.lines[unknown].outside_div)
         return all(self.lines[operand.unknown].mass for operand in outside)
 
@@ -128,7 +130,7 @@ class Statement:
         shares = by_region(name, self._vocabulary.domain, base, self._entries.regions)
         regions = tuple(Region(part, share["u0"]) for part, share in shares.items())
         terms = [term for region in regions for term in self._cell_terms(pair.line, region.part)]
-        terms += [*self._boundary_terms(pair), *self._held_fluxes(pair.line)]
+        terms += [*self._boundary_terms(pair), *self._held_fluxes(pair)]
         return Equation(
             name, tuple(terms), conditions_of(name, self.pairs, self._vocabulary), regions
         )
@@ -200,16 +202,16 @@ class Statement:
                     name, "noise", wall.part, shape, self._factor(key, g, "flux")
                 )
 
-    def _held_fluxes(self, line: Line) -> Iterator[Term]:
+    def _held_fluxes(self, pair: Pairing) -> Iterator[Term]:
         """Yield F.n on those boundaries that hold an unknown which is itself the line's flux."""
-        normal = self._vocabulary.placeholders.normal
+        line, normal = pair.line, self._vocabulary.placeholders.normal
         for shape, factor in line.fluxes.items():
             names = values_in(collapsed(shape, factor)[1])
-            holding = (pair.boundaries for pair in self.pairs if pair.held in names)
+            holding = (other.boundaries for other in self.pairs if other.held in names)
             held = ([wall.part for wall in walls if wall.dirichlet] for walls in holding)
             outward = times(minus(factor) if shape.linear else factor, normal[shape.under or 0])
             role: Role = "stiffness" if shape.linear else "drift"
-            for part in next(filter(None, held), ()):
+            for part in [WHOLE_BOUNDARY] if pair.is_open else next(filter(None, held), []):
                 through = self._factor(line.source.key, outward, "flux")
                 yield from self._terms(
                     line.unknown, role, part, Shape(linear=shape.linear), through
