@@ -1,7 +1,6 @@
 """The UFL symbols in which terms and observables are written, on one mesh."""
 
 import copy
-import functools
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, Self
@@ -19,7 +18,7 @@ from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
-from spdefenics.model.scope import Parameter, Scope
+from spdefenics.model.scope import Parameter, bind
 from spdefenics.model.terms import LINEAR, Term
 
 _MOST_EXTRA_DEGREE = 4
@@ -75,11 +74,18 @@ class Symbols:
 
         `factors` is 2 where it multiplies both `w` and `v`, which a delta must know to be exact.
         """
-        call = functools.partial(self._call, factors)
-        u = {**self.u, **self.integrals, **unknowns}
-        shared = self._adopt, self._parameters, call, self.w, self.dW
-        scope = Scope(self.space.mesh, self.t, u, self.random, *shared)
-        return scope.bind(stated.expression if isinstance(stated, Coefficient) else stated)
+        expression = stated.expression if isinstance(stated, Coefficient) else stated
+        named: dict[str, Any] = {"unknown": {**self.u, **unknowns}, "argument": self.w}
+        named |= {"increment": self.dW, "random": self.random, "integral": self.integrals}
+
+        def meaning(symbol: Any) -> Any:
+            if isinstance(symbol, fem.Function):
+                return self._adopt(symbol)
+            if symbol.kind == "call":
+                return self._call(factors, symbol.meaning)
+            return self.t if symbol.kind == "time" else named[symbol.kind][symbol.name]
+
+        return bind(expression, self.space.mesh, meaning, self._parameters)
 
     def form(self, term: Term) -> ufl.Form:
         """Return a term's (value, v) + (flux, grad v)."""

@@ -15,6 +15,7 @@ LETTERS = ("m", *TERMS)
 BOUNDARY_KEYS = ("dirichlet", "flux", "robin", "total_flux", "noise")
 
 type Entry = Mapping[str, Coefficient | dict[str, Coefficient]]  # for all unknowns, or by unknown
+type Share = dict[str, Coefficient]  # what an entry states for one unknown
 type ReadCoefficient = Callable[..., Coefficient]  # given the key, the value and the role
 
 
@@ -69,7 +70,7 @@ class Entries:
         return [entry[term] for entry in entries if term in entry]
 
 
-def share_of(unknown: str, entry: Entry, *, named_only: bool = False) -> dict[str, Coefficient]:
+def share_of(unknown: str, entry: Entry, *, named_only: bool = False) -> Share:
     """Return what an entry states for one unknown; if `named_only`, what it states by name."""
     share = {}
     for term, value in entry.items():

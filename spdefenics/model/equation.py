@@ -1,8 +1,8 @@
 """One unknown's equation: its terms, its boundary conditions and its u0 by region."""
 
 import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from spdefenics.domain.domain import Domain
@@ -10,8 +10,8 @@ from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.expressions.arithmetic import is_literal
 from spdefenics.model.groups import Indices, Place, Subset
 from spdefenics.model.noise import Noise
-from spdefenics.model.placeholders import Reads
-from spdefenics.model.terms import Label, Term
+from spdefenics.model.placeholders import Reads, Symbol
+from spdefenics.model.terms import Label, Term, stated
 
 
 @dataclass(frozen=True)
@@ -28,19 +28,38 @@ class Region:
 
 @dataclass(frozen=True)
 class Condition:
-    """A part of the boundary: u = dirichlet there, or else its flux is among the terms.
+    """What is stated on a part of the boundary: u = dirichlet, or a grad(u).n + robin u = flux.
 
-    Attributes:
-        stated: What the user wrote for it, by key.
-        is_total: Whether the flux holds the flow's part too, so that -(b.n) u stands on the left.
-        gives_way: The line that u = dirichlet takes the place of, if that is another unknown's.
+    A total_flux has -(b.n) u on the left too, and with `pde` a noise adds to the flux. On inner
+    facets the flux is the sum over both sides, and so a source. `gives_way` names the line that
+    u = dirichlet takes the place of, if that is another unknown's.
     """
 
     part: Subset
-    dirichlet: Coefficient | None
-    stated: Mapping[str, Any]
-    is_total: bool = False
+    data: Mapping[str, Coefficient]
     gives_way: str | None = None
+
+    @property
+    def dirichlet(self) -> Coefficient | None:
+        return self.data.get("dirichlet")
+
+    @property
+    def is_total(self) -> bool:
+        return "total_flux" in self.data
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """What the user wrote, by key. A flux that is left out is 0."""
+        written = {key: value.stated for key, value in self.data.items()}
+        return written if self.dirichlet or self.is_total else {"flux": 0.0} | written
+
+    def terms(self, unknown: str, w: Symbol) -> Iterator[Term]:
+        """Yield <robin w, v> and <flux, v> for an unknown's line. `w` may be another's."""
+        if robin := self.data.get("robin"):
+            label: Label | None = "robin" if w.name == unknown else None
+            yield from stated(unknown, "stiffness", self.part, robin, w, label)
+        if flux := self.data.get("total_flux" if self.is_total else "flux"):
+            yield from stated(unknown, "drift", self.part, flux, 1, "flux")
 
     def facets(self, domain: Domain) -> Indices:
         """Return its facets in the problem's domain, or in any refinement of it."""
@@ -77,8 +96,8 @@ class Equation:
     @property
     def coefficients(self) -> list[Coefficient]:
         """All that it holds."""
-        stated = [term.factor for term in self.terms] + [wall.dirichlet for wall in self.conditions]
-        return [*filter(None, stated), *(region.u0 for region in self.regions)]
+        held = [term.factor for term in self.terms] + [wall.dirichlet for wall in self.conditions]
+        return [*filter(None, held), *(region.u0 for region in self.regions)]
 
     @functools.cached_property
     def reads(self) -> Reads:
@@ -146,3 +165,19 @@ class Driver:
         is_held = any(condition.dirichlet for condition in operator.conditions)
         sealed = not is_held and all(robin.reads.varies for robin in operator.letters("robin"))
         self.noise.check_operator(operator.name, diffusive=operator.diffusive, sealed=sealed)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a front, the letters or the text, makes of a problem's arguments.
+
+    `noise` is what was stated for it, checked, and `statement` holds the lines of `pde`. `Problem`
+    describes the other fields.
+    """
+
+    equations: dict[str, Equation]
+    drivers: dict[str, Driver]
+    operator: Equation
+    noise: Noise | Mapping[str, Noise] | None
+    starts: Mapping[str, str] = field(default_factory=dict)
+    statement: Any = None

@@ -1,23 +1,30 @@
 """The front that states an equation by its letters: m, a, b, c, f and g."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.entries import TERMS, Entries, Entry, by_unknown, leaves, share_of
-from spdefenics.model.equation import Driver, Equation, Region
+from spdefenics.model.equation import Driver, Equation, Reading, Region
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.front import Front, Reading, ReadNoise
 from spdefenics.model.noise import Noise
-from spdefenics.model.places import by_region, read_boundaries
+from spdefenics.model.places import by_region, read_conditions
 from spdefenics.model.terms import Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
 
-class Letters(Front):
-    """`noise` is one for all unknowns, of which each gets a copy, or a table by unknown."""
+class Letters:
+    """A front first finds the unknowns, and reads the equations once all names are known.
+
+    `noise` is one for all unknowns, of which each gets a copy, or a table by unknown.
+
+    Attributes:
+        names: All that it gives a meaning, which no input may then have.
+        letters: What it takes from the table of the whole domain.
+        described: Its own keys of a problem's description.
+    """
 
     def __init__(self, letters: Mapping[str, Any], unknowns: Any, noise: Any) -> None:
         names: list[str] = []
@@ -27,13 +34,19 @@ class Letters(Front):
         self.names, self.described = names, {"unknowns": names}
 
     def coefficient(self, vocabulary: Vocabulary, key: str, value: Any, role: str) -> Coefficient:
+        """Read a value in one of the problem's tables."""
         if role == "noise":
             raise InputError(f"{key}: noise on a boundary needs the equation as pde.")
         return vocabulary.coefficient(key, value, role)
 
     def read(
-        self, vocabulary: Vocabulary, entries: Entries, read_noise: ReadNoise, calculus: str
+        self,
+        vocabulary: Vocabulary,
+        entries: Entries,
+        read_noise: Callable[..., Noise],
+        calculus: str,
     ) -> Reading:
+        """Return the equations."""
         noise = self._read_noise(read_noise)
         for _, g in (leaf for value in entries.stated("g") for leaf in leaves({"g": value})):
             _check_factor(g, calculus, has_noise=noise is not None)
@@ -57,7 +70,7 @@ class Letters(Front):
                 )
         return Reading(equations, drivers, [*diffusive, *equations.values()][0], noise)
 
-    def _read_noise(self, read: ReadNoise) -> Noise | dict[str, Noise] | None:
+    def _read_noise(self, read: Callable[..., Noise]) -> Noise | dict[str, Noise] | None:
         if isinstance(noise := self._noise, Mapping):
             shared = [key for key, value in noise.items() if not isinstance(value, Mapping | Noise)]
             if shared and len(shared) < len(noise):
@@ -94,18 +107,18 @@ def _equation(
     """Pick one unknown's share of what was stated. `g` stands where none was."""
     defaults = dict.fromkeys(TERMS, 0.0) | {"m": 1.0, "a": 1.0, "g": g}
     base = {t: vocabulary.coefficient(f"equation.{t}", value, t) for t, value in defaults.items()}
-    whole, regions = entries.whole, entries.regions
     if not has_noise:  # a g for all unknowns is meant for those that have noise
-        whole = _without_shared_g(whole)
-        regions = {group: _without_shared_g(entry) for group, entry in regions.items()}
-    shares = by_region(name, vocabulary.domain, base | share_of(name, whole), regions)
+        regions = {group: _without_shared_g(entry) for group, entry in entries.regions.items()}
+        entries = Entries(_without_shared_g(entries.whole), regions, entries.boundaries)
+    shares = by_region(name, vocabulary.domain, base, entries)
     zeros = [letters["a"] for letters in shares.values() if letters["a"].is_zero]
     if zeros and (len(vocabulary.unknowns) == 1 or len(zeros) < len(shares)):
         raise InputError(
             f"{zeros[0].key}: 0 is not positive definite. Give a positive value; a = 0 is allowed "
             "only for an unknown of a system, and then in the whole domain."
         )
-    walls = read_boundaries(name, vocabulary, entries.boundaries, diffusive=not zeros)
+    named = {g: share_of(name, e, named_only=bool(zeros)) for g, e in entries.boundaries.items()}
+    walls = read_conditions(name, vocabulary, named, held=not zeros)
     w, dW = vocabulary.placeholders.w[name], vocabulary.placeholders.increment(name)
     terms: list[Term] = []
     for part, letters in shares.items():
@@ -119,7 +132,7 @@ def _equation(
         terms += stated(name, "noise", part, letters["g"], dW, "g")
     terms += [term for wall in walls for term in wall.terms(name, w)]
     starts = tuple(Region(part, letters["u0"]) for part, letters in shares.items())
-    return Equation(name, tuple(terms), tuple(wall.condition() for wall in walls), starts)
+    return Equation(name, tuple(terms), walls, starts)
 
 
 def _without_shared_g(entry: Entry) -> Entry:

@@ -13,7 +13,6 @@ from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.entries import Entries, copied, described, leaves
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.front import Front
 from spdefenics.model.inputs.data import Data, read_data
 from spdefenics.model.inputs.random import INITIAL, check_used, read_random
 from spdefenics.model.letters import Letters
@@ -109,7 +108,7 @@ class Problem:
         self.domain: Domain = domain if isinstance(domain, Domain) else Domain(domain)
         letters = {"a": a, "b": b, "c": c, "f": f, "u0": u0}
         letters |= {letter: value for letter, value in (("g", g), ("m", m)) if value is not None}
-        front: Front
+        front: Letters | Text
         if pde is None:
             front = Letters(letters, unknowns, noise)
         else:

@@ -1,7 +1,7 @@
 """What the tests of coefficients share."""
 
 import spdefenics as spde
-from spdefenics.model.scope import Scope
+from spdefenics.model.scope import bind
 
 
 def coefficient(domain, role, value, **stated):
@@ -12,4 +12,7 @@ def coefficient(domain, role, value, **stated):
 
 def bound(stated, domain, t=None, adopt=None, **unknowns):
     """Return a coefficient on a domain's mesh."""
-    return Scope(domain.mesh, t, unknowns, adopt=adopt).bind(stated.expression)
+    named = {"t": t, **unknowns}
+    return bind(
+        stated.expression, domain.mesh, lambda f: named[f.name] if f.name in named else adopt(f), {}
+    )

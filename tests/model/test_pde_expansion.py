@@ -7,7 +7,7 @@ import pytest
 import ufl
 
 import spdefenics as spde
-from spdefenics.model.scope import Scope
+from spdefenics.model.scope import bind
 
 SQUARE = spde.Domain.square(1)
 X = ufl.SpatialCoordinate(SQUARE.mesh)
@@ -57,11 +57,15 @@ def filled(pattern, generator, depth):
 
 def right_side(equation):
     """Put an equation's terms together again, in the strong form."""
-    scope, total = Scope(SQUARE.mesh, None, FIELDS, arguments=FIELDS), ufl.zero()
+
+    def bound(expression):
+        return bind(expression, SQUARE.mesh, lambda symbol: FIELDS[symbol.name], {})
+
+    total = ufl.zero()
     for term in (term for term in equation.terms if term.role != "mass"):
-        value, flux = map(scope.bind, (term.value, term.flux))
+        value, flux = map(bound, (term.value, term.flux))
         if term.label == "a":  # its flux stops at a = 0
-            flux = scope.bind(term.factor.expression) * ufl.grad(FIELDS["u"])
+            flux = bound(term.factor.expression) * ufl.grad(FIELDS["u"])
         strong = value - ufl.div(flux) if flux.ufl_shape else value
         total += strong if term.role == "drift" else -strong
     return total

@@ -199,6 +199,12 @@ def test_ufl_can_differentiate_the_terms_by_a_parameter(stated):
     assert slope(terms["f"].value) == pytest.approx((3 * math.cos(6) - math.sin(6)) / math.exp(2))
 
 
+@pytest.mark.parametrize("f", ["u/(k*u)", "log(k*u)", "delta(1/(k*t))"])
+def test_a_parameter_of_zero_may_leave_no_real_number(f):
+    with pytest.raises(spde.InputError, match=r"equation\.f: .*divides by zero"):
+        drift(f, parameters={"k": 0})
+
+
 def test_names_that_may_mean_something_else_are_doubted():
     with pytest.warns(spde.StudyWarning, match='T="T"'):
         assert spde.Problem(LINE, f="t/T", parameters={"T": 5}).T == 1

@@ -135,10 +135,13 @@ def linear_parts(node: Expression, atoms: Set[Expression]) -> dict[Expression, E
 
 
 def rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
-    """Return a node's operation on other operands."""
+    """Return a node's operation on other operands. ArithmeticError if UFL finds no value."""
     if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
         return node
-    return absolute(*operands) if isinstance(node, classes.Abs) else type(node)(*operands)
+    try:
+        return absolute(*operands) if isinstance(node, classes.Abs) else type(node)(*operands)
+    except ValueError as error:
+        raise ArithmeticError from error
 
 
 def substituted(expression: Expression, values: Mapping[Expression, Expression]) -> Expression:

@@ -42,25 +42,15 @@ def _floor(x: Expression) -> Expression:
     return ufl.conditional(ufl.lt(absolute(x), 2.0**51), below, x)
 
 
+_OF_UFL = "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "sqrt", "erf"
 FUNCTIONS = {
-    "sin": Operation(1, ufl.sin),
-    "cos": Operation(1, ufl.cos),
-    "tan": Operation(1, ufl.tan),
-    "asin": Operation(1, ufl.asin),
-    "acos": Operation(1, ufl.acos),
-    "atan": Operation(1, ufl.atan),
+    **{name: Operation(1, getattr(ufl, name)) for name in _OF_UFL},
     "atan2": Operation(2, ufl.atan2),
-    "sinh": Operation(1, ufl.sinh),
-    "cosh": Operation(1, ufl.cosh),
-    "tanh": Operation(1, ufl.tanh),
-    "exp": Operation(1, ufl.exp),
     "log": Operation(1, ufl.ln),
-    "sqrt": Operation(1, ufl.sqrt),
     "abs": Operation(1, absolute),
     "floor": Operation(1, lambda x: marked("floor", _floor(x), x)),
     "mod": Operation(2, lambda x, p: marked("mod", x - p * _floor(x / p), x, p)),
     "sign": Operation(1, lambda x: marked("sign", ufl.sign(x), x)),
-    "erf": Operation(1, ufl.erf),
     "min": Operation(None, ufl.min_value),
     "max": Operation(None, ufl.max_value),
     "where": Operation(3, ufl.conditional, tests=1),

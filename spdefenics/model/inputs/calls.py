@@ -63,9 +63,8 @@ class Calls:
         whole = f"{name}({','.join(map(digest_ufl, arguments))})"
         if whole not in self._symbols:
             self._try(call)
-            needs = reads(*arguments) | (
-                Reads(tables=True) if table else Reads(x=True, points=True)
-            )
+            needs = reads(*arguments)
+            needs |= Reads(tables=True) if table else Reads(x=True, points=True)
             symbol = self._placeholders.new("call", whole, needs, call, uniform=not needs.x)
             self._symbols[whole] = symbol
         return self._symbols[whole]

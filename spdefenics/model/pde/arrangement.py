@@ -28,9 +28,7 @@ def arranged(
     try:
         trial.definitions = resolved(definitions(lines))
         lines = with_flux_laws(lines, splitter, [wall.held for wall in walls])
-    except InputError:
-        raise
-    except (ArithmeticError, ValueError):  # UFL folds numbers as the definitions are written out
+    except ArithmeticError:  # UFL folds numbers as the definitions are written out
         raise InputError(
             "equation.pde: with the values that its lines without dt define, a line divides by "
             "zero or is not a real number. Check those lines."

@@ -4,25 +4,25 @@ Where an unknown is held, one line gives way: the one in whose divergence it sta
 du = v*dt, dv = laplace(u)*dt, u is either held or has the flux of the line of v.
 """
 
-from collections.abc import Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.entries import Entry
-from spdefenics.model.equation import Condition
+from spdefenics.model.entries import Entry, Share
+from spdefenics.model.equation import Condition, Equation
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
-from spdefenics.model.places import Boundary, read_boundaries
+from spdefenics.model.places import read_conditions
 from spdefenics.runtime.errors import InputError
 
 
 @dataclass(frozen=True)
 class Pairing:
-    """A line with the unknown that is held in its place. `boundaries` divide the boundary.
+    """A line with the unknown that is held in its place. `conditions` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
     unknown stands `under` it. `diffused` has the unknowns whose gradients stand there. If the
@@ -33,7 +33,7 @@ class Pairing:
     held: str
     under: bool
     diffused: tuple[str, ...]
-    boundaries: tuple[Boundary, ...]
+    conditions: tuple[Condition, ...]
     is_open: bool
 
 
@@ -68,9 +68,7 @@ def pair_up(
     if any(lines[index].unknown in named or len(orders[index]) > 1 for index in carrying):
         lines = list(lines)
         for index in carrying:
-            fluxes = {
-                shape: factor for shape, factor in lines[index].terms if shape.under is not None
-            }
+            fluxes = {shape: f for shape, f in lines[index].terms if shape.under is not None}
             lines[index], orders[index] = replace(lines[index], fluxes=fluxes), {}
     scores = [
         {
@@ -101,8 +99,8 @@ def pair_up(
                         "boundary gives too. Keep one of them."
                     )
             if not shares[name] and (carried & stated.keys() or (rate and not rate.is_zero)):
-                shares[name] = {"flux": {held: vocabulary.coefficient("boundary", 0, "flux")}}
-        walls = read_boundaries(held, vocabulary, shares, diffusive=held in order)
+                shares[name] = {"flux": vocabulary.coefficient("boundary", 0, "flux")}
+        walls = read_conditions(held, vocabulary, shares, held=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
         pairs.append(Pairing(line, held, held in order, diffused, walls, is_open))
     return pairs
@@ -114,20 +112,20 @@ def conditions_of(
     """Return where an unknown is held, and where its line has a flux."""
     (of_line,) = (pair for pair in pairs if pair.line.unknown == name)
     if of_line.held == name:
-        return tuple(wall.condition() for wall in of_line.boundaries)
+        return of_line.conditions
     (holding,) = (pair for pair in pairs if pair.held == name)
     zero = vocabulary.coefficient("boundary", 0, "dirichlet")
     # Where a velocity alone is held, its own line gives way, so that u goes on following it.
-    by_part = {wall.part.name: wall for wall in of_line.boundaries}
+    by_part = {wall.part.name: wall for wall in of_line.conditions}
     held = []
-    for wall in (wall for wall in holding.boundaries if wall.dirichlet):
+    for wall in (wall for wall in holding.conditions if wall.dirichlet):
         beside = by_part.get(wall.part.name, by_part.get(None))
         is_alone = _drives(of_line.line, holding.line) and not (beside and beside.dirichlet)
-        held.append(wall.condition(gives_way=None if is_alone else holding.line.unknown))
+        held.append(replace(wall, gives_way=None if is_alone else holding.line.unknown))
     if _is_rate_of(name, of_line, pairs):
-        at_rest = (replace(wall, dirichlet=zero) for wall in of_line.boundaries if wall.dirichlet)
-        held += [wall.condition(gives_way=of_line.held) for wall in at_rest]
-    return (*held, *(wall.condition() for wall in of_line.boundaries if not wall.dirichlet))
+        fixed = (wall.part for wall in of_line.conditions if wall.dirichlet)
+        held += [Condition(part, {"dirichlet": zero}, of_line.held) for part in fixed]
+    return (*held, *(wall for wall in of_line.conditions if not wall.dirichlet))
 
 
 def _held_by_name(entry: Entry) -> Mapping[str, Coefficient]:
@@ -154,7 +152,7 @@ def _is_rate_of(name: str, pair: Pairing, pairs: Sequence[Pairing]) -> bool:
     """Say whether `name` is 0 wherever its line gives way, as the rate of an unknown at rest."""
     (line,) = (other.line for other in pairs if other.line.unknown == pair.held)
     terms = [(shape.under, shape.value_of) for shape in line.implicit]
-    at_rest = not any(wall.dirichlet and wall.dirichlet.reads.t for wall in pair.boundaries)
+    at_rest = not any(wall.dirichlet and wall.dirichlet.reads.t for wall in pair.conditions)
     is_rate = list(line.mass) == [pair.held] and terms == [(None, name)]
     return at_rest and is_rate and not (line.explicit or line.noise)
 
@@ -165,14 +163,14 @@ def _are_both_stated(held: str, line: str, boundaries: Mapping[str, Entry]) -> b
     return any(held in wall.held and line in wall.fluxes for wall in walls)
 
 
-def _share(entry: Entry, line: Line, held: str, under: bool) -> Entry:
+def _share(entry: Entry, line: Line, held: str, under: bool) -> Share:
     share = {}
     for key, value in entry.items():
         if isinstance(value, dict):
             if (name := held if key == "dirichlet" else line.unknown) in value:
-                share[key] = {held: value[name]}
+                share[key] = value[name]
         elif under if key == "dirichlet" else line.has_divergence:
-            share[key] = {held: value}
+            share[key] = value
     return share
 
 
@@ -200,7 +198,7 @@ def check_all_apply(pairs: Sequence[Pairing], boundaries: Mapping[str, Entry]) -
 
 def check_walls_decide(pairs: Sequence[Pairing]) -> None:
     """Refuse to hold T in dH = laplace(T)*dt if a step's matrix cannot tell H from it there."""
-    is_held = {pair.held: any(wall.dirichlet for wall in pair.boundaries) for pair in pairs}
+    is_held = {pair.held: any(wall.dirichlet for wall in pair.conditions) for pair in pairs}
     evolving = {pair.line.unknown for pair in pairs if pair.line.mass}
     for pair in pairs:
         line, other = pair.line, pair.held
@@ -216,10 +214,10 @@ def check_walls_decide(pairs: Sequence[Pairing]) -> None:
             )
 
 
-def doubts_about_owners(pairs: Sequence[Pairing]) -> Iterator[str]:
+def doubts_about_owners(pairs: Sequence[Pairing], equations: Iterable[Equation]) -> Iterator[str]:
     """Doubt a clamp with a flux other than 0, which may be meant for another line."""
     static = {p.line.unknown for p in pairs if not (p.line.mass or p.line.unknown in p.diffused)}
-    fed = {p.line.unknown for p in pairs for wall in p.boundaries if not wall.flux.is_zero}
+    fed = {equation.name for equation in equations if equation.letters("flux")}
     for pair in pairs:
         name, others = pair.line.unknown, {*pair.diffused}
         is_crosswise = pair.line.heading.names_it and len(others) == 1 and name not in others

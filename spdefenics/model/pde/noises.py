@@ -35,7 +35,7 @@ def drivers_of(
 ) -> Iterator[tuple[str, Driver]]:
     """Yield the noises in use. `operators` has, by line, what a spectrum would refer to."""
     texts = [pair.line.source for pair in pairs]
-    texts += [Source("", b.noise.stated) for pair in pairs for b in pair.boundaries if b.noise]
+    texts += [Source("", c.stated.get("noise", "")) for pair in pairs for c in pair.conditions]
     written = {name for text in texts for name in text.names()}
     for stream, (name, noise) in enumerate(noises.items(), 1):
         if f"d{name}" not in written:

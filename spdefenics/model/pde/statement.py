@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.entries import Entries, share_of
+from spdefenics.model.entries import Entries
 from spdefenics.model.equation import Equation, Region
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
 from spdefenics.model.expressions.formula import number
@@ -69,8 +69,8 @@ class Statement:
         self.pairs = pair_up(lines, vocabulary, boundaries)
         check_all_apply(self.pairs, boundaries)
         check_walls_decide(self.pairs)
-        vocabulary.doubts += doubts_about_owners(self.pairs)
         self.equations = {pair.line.unknown: self._equation(pair) for pair in self.pairs}
+        vocabulary.doubts += doubts_about_owners(self.pairs, self.equations.values())
         self.starts = read_starts(lines, entries, vocabulary.doubts)
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
 
@@ -89,7 +89,7 @@ class Statement:
 
         Where that is no constant, a number stands in that no other is a multiple of.
         """
-        names = self._vocabulary.unknowns
+        names, w = self._vocabulary.unknowns, self._vocabulary.placeholders.w
         response = np.zeros((len(names), len(names)))
         arbitrary = 1 + np.random.default_rng(0).random(response.shape)
         for row, pair in enumerate(self.pairs):
@@ -99,9 +99,8 @@ class Statement:
                         response[row, column] += number(factor)
                     elif shape.value_of == name or (name in values_in(factor) and not shape.linear):
                         response[row, column] += arbitrary[row, column]
-                for wall in pair.boundaries:
-                    has_robin = name == pair.held and not wall.robin.is_zero
-                    if has_robin or name in wall.flux.reads.unknowns:
+                for term in (t for c in pair.conditions for t in c.terms(name, w[pair.held])):
+                    if name in (term.reads.arguments or term.reads.unknowns):
                         response[row, column] += arbitrary[row, column]
         return response
 
@@ -126,8 +125,7 @@ class Statement:
     def _equation(self, pair: Pairing) -> Equation:
         name = pair.line.unknown
         base = {"u0": self._vocabulary.coefficient("equation.u0", 0, "u0")}
-        base |= share_of(name, self._entries.whole)
-        shares = by_region(name, self._vocabulary.domain, base, self._entries.regions)
+        shares = by_region(name, self._vocabulary.domain, base, self._entries)
         regions = tuple(Region(part, share["u0"]) for part, share in shares.items())
         terms = [term for region in regions for term in self._cell_terms(pair.line, region.part)]
         terms += [*self._boundary_terms(pair), *self._held_fluxes(pair)]
@@ -187,17 +185,17 @@ class Statement:
 
     def _boundary_terms(self, pair: Pairing) -> Iterator[Term]:
         name, w = pair.line.unknown, self._vocabulary.placeholders.w[pair.held]
-        for wall in pair.boundaries:
+        for wall in pair.conditions:
             yield from wall.terms(name, w)
-            if wall.noise is None:
+            if (noise := wall.data.get("noise")) is None:
                 continue
-            key = wall.noise.key
+            key = noise.key
             if not pair.line.mass:
                 raise InputError(
                     f"{key}: the line of {name} has no dt, and so takes no noise. Write a table by "
                     "unknown, with only lines that have."
                 )
-            for shape, g in self._splitter.boundary_noise(Source(key, wall.noise.stated)).items():
+            for shape, g in self._splitter.boundary_noise(Source(key, noise.stated)).items():
                 yield from self._terms(
                     name, "noise", wall.part, shape, self._factor(key, g, "flux")
                 )
@@ -207,7 +205,7 @@ class Statement:
         line, normal = pair.line, self._vocabulary.placeholders.normal
         for shape, factor in line.fluxes.items():
             names = values_in(collapsed(shape, factor)[1])
-            holding = (other.boundaries for other in self.pairs if other.held in names)
+            holding = (other.conditions for other in self.pairs if other.held in names)
             held = ([wall.part for wall in walls if wall.dirichlet] for walls in holding)
             outward = times(minus(factor) if shape.linear else factor, normal[shape.under or 0])
             role: Role = "stiffness" if shape.linear else "drift"
@@ -247,9 +245,8 @@ class Statement:
         terms += [
             term for region in equation.regions for term in diffusion(name, region.part, a, w)
         ]
-        terms += [term for wall in pair.boundaries for term in wall.terms(name, w)]
-        conditions = tuple(wall.condition() for wall in pair.boundaries)
-        return Equation(name, tuple(terms), conditions, equation.regions)
+        terms += [term for wall in pair.conditions for term in wall.terms(name, w)]
+        return Equation(name, tuple(terms), pair.conditions, equation.regions)
 
     def _factor(self, key: str, expression: Expression, role: str = "f") -> Coefficient:
         return self._vocabulary.checked(key, expression, role, "")

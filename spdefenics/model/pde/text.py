@@ -1,6 +1,6 @@
 """The front that states equations as text."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import ufl
@@ -8,8 +8,9 @@ import ufl
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient, Unread
 from spdefenics.model.entries import LETTERS, Entries
+from spdefenics.model.equation import Reading
 from spdefenics.model.expressions.vocabulary import Vocabulary
-from spdefenics.model.front import Front, Reading, ReadNoise
+from spdefenics.model.noise import Noise
 from spdefenics.model.pde.headings import headings, split_lines
 from spdefenics.model.pde.noises import drivers_of, named_noises
 from spdefenics.model.pde.statement import Statement
@@ -18,8 +19,8 @@ from spdefenics.runtime.errors import InputError
 _LEFT_OUT = {"a": 1, "b": 0, "c": 0, "f": 0, "unknowns": ("u",)}  # the defaults of `Problem`
 
 
-class Text(Front):
-    """The lines of `pde`. Their unknowns are among the names that are not `taken`."""
+class Text:
+    """The front for `pde`, like `Letters`. Its unknowns are among the names not `taken`."""
 
     def __init__(
         self,
@@ -52,7 +53,11 @@ class Text(Front):
         return vocabulary.coefficient(key, value, role)
 
     def read(
-        self, vocabulary: Vocabulary, entries: Entries, read_noise: ReadNoise, calculus: str
+        self,
+        vocabulary: Vocabulary,
+        entries: Entries,
+        read_noise: Callable[..., Noise],
+        calculus: str,
     ) -> Reading:
         noises = {
             name: read_noise(*stated, allow_vector=True) for name, stated in self._noises.items()
