@@ -64,7 +64,7 @@ def test_the_probability_of_a_passage_asks_for_a_time(walk):
     assert result.probability("fired").count == np.isfinite(result.samples("spike")).sum() > 0
 
 
-def test_a_sweep_shows_no_error_bar_that_it_doubts_and_draws_no_rounding(walk):
+def test_a_sweep_shows_no_error_bar_that_is_unsure_and_draws_no_rounding(walk):
     with pytest.warns(spde.StudyWarning, match="same value"):
         result = spde.sweep(walk, {"I": [-50, 0, 1e-4]}, steps=8, observe=SPIKE)
     assert result.summary()["observables"]["spike"]["unsure"] == ["never seen", None, None]
@@ -95,7 +95,7 @@ def test_no_rate_is_fitted_to_differences_that_are_noise(walk):
         ("u*grad(u)", 0, False),
     ],
 )
-def test_a_square_of_rough_gradients_is_doubted(drift, r, warns):
+def test_a_square_of_rough_gradients_draws_a_warning(drift, r, warns):
     pde = f"du = (laplace(u) + {drift})*dt + dW"
     problem = spde.Problem(LINE, pde=pde, noise=spde.SpectralNoise(r=r), T=0.01)
     warnings = spde.simulate(problem, steps=8, samples=8).warnings

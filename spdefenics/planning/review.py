@@ -7,7 +7,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
-from spdefenics.planning.advice.case import Case, Doubt, Mesh, of_all_ranks
+from spdefenics.planning.advice.case import Case, Mesh, RunWarning, of_all_ranks
 from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver
@@ -32,7 +32,7 @@ class Review:
         self.unsure: dict[str, str] = {}
         self.announce: Callable[[str], None] = warn if IS_ROOT else lambda message: None
         self._meshes: dict[Domain, Mesh] = {}
-        self._doubts: dict[Any, list[Doubt]] = {}
+        self._checked: dict[Any, list[RunWarning]] = {}
 
     def warn(self, *messages: str) -> None:
         """Give each warning once."""
@@ -55,26 +55,26 @@ class Review:
         mesh = self._meshes[domain]
         return Case(self._problem, settings, resolution, mesh, observables, accuracy)
 
-    def doubts(
+    def check(
         self,
         resolution: Resolution,
         observables: Mapping[str, Observable],
         checks: Sequence[advice.Check] = advice.CHECKS,
         accuracy: float = 1.0,
-    ) -> list[Doubt]:
+    ) -> list[RunWarning]:
         """Collective. Return what some checks find at a resolution, without warning of it.
 
         `accuracy` is the relative error that the study promises, if any.
         """
-        doubts = []
-        for check in checks:
-            case = self.case(resolution, observables, accuracy if check in advice.OF_DATA else 1.0)
-            key = check, resolution.space, resolution.grid, id(resolution.scheme), case.accuracy
-            if key not in self._doubts:
+        warnings = []
+        for about in checks:
+            case = self.case(resolution, observables, accuracy if about in advice.OF_DATA else 1.0)
+            key = about, resolution.space, resolution.grid, id(resolution.scheme), case.accuracy
+            if key not in self._checked:
                 with together():
-                    self._doubts[key] = of_all_ranks(list(check(case)), resolution.space.layout)
-            doubts += self._doubts[key]
-        return doubts
+                    self._checked[key] = of_all_ranks(list(about(case)), resolution.space.layout)
+            warnings += self._checked[key]
+        return warnings
 
     def finest(
         self, resolution: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
@@ -87,14 +87,14 @@ class Review:
         kept, slack = {time: grid.time(grid.nearest(time)) for time in times}, 1e-6 * grid.longest
         if moved := [f"{t:g} is kept at {at:g}" for t, at in kept.items() if abs(t - at) > slack]:
             self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
-        doubts = self.doubts(resolution, observables, accuracy=accuracy)
-        self.warn(*(doubt.text for doubt in doubts))
-        return {doubt.cure for doubt in doubts if doubt.cure and not doubt.gradual}
+        warnings = self.check(resolution, observables, accuracy=accuracy)
+        self.warn(*(warning.text for warning in warnings))
+        return {warning.cure for warning in warnings if warning.cure and not warning.gradual}
 
     def coarse(self, resolution: Resolution, place: str) -> None:
         """Collective. Warn if a study's coarse level is unstable. That it is coarse is no fault."""
-        doubts = self.doubts(resolution, {}, advice.OF_STEPS)
-        self.warn_at(place, *(doubt.text for doubt in doubts if not doubt.gradual))
+        warnings = self.check(resolution, {}, advice.OF_STEPS)
+        self.warn_at(place, *(warning.text for warning in warnings if not warning.gradual))
 
     def start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
         """Pass on the scheme's warnings, and warn of observables that U⁰ would mislead."""

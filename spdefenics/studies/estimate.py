@@ -288,8 +288,8 @@ class EstimateStudy(Study[Estimate]):
 
     def _is_too_coarse(self) -> bool:
         finest, checks = self._hierarchy.levels[-1], (*advice.OF_DATA, *advice.OF_STEPS)
-        doubts = self.setup.review.doubts(finest, self.setup.observables, checks, self._accuracy())
-        return any(doubt.cure for doubt in doubts)
+        warnings = self.setup.review.check(finest, self.setup.observables, checks, self._accuracy())
+        return any(warning.cure for warning in warnings)
 
     def _flaw(self) -> str | None:
         """Say why the coarsest level's samples cannot yet give the quantity's standard error."""

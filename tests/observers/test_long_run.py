@@ -66,7 +66,7 @@ def test_a_time_average_has_an_error_on_any_number_of_paths(T, samples):
 
 @pytest.mark.parametrize("samples", [1, 32])
 @pytest.mark.slow
-def test_a_series_that_drifts_is_doubted_until_the_advice_is_followed(samples):
+def test_a_series_that_drifts_draws_a_warning_until_the_advice_is_followed(samples):
     with pytest.warns(spde.StudyWarning, match=r"observe\.avg: the series still drifts"):
         result = sealed(60, samples, {"m": "u", "avg": {"time_average": "m"}}, u0=20)
     assert result.time_average("avg").drifts
@@ -75,7 +75,7 @@ def test_a_series_that_drifts_is_doubted_until_the_advice_is_followed(samples):
     ).warnings
 
 
-def test_a_single_short_path_is_doubted():
+def test_a_single_short_path_draws_a_warning():
     with pytest.warns(spde.StudyWarning, match=r"observe\.avg: .*(too short|drifts)"):
         sealed(3, 1, {"m": "u", "avg": {"time_average": "m"}})
 
@@ -100,7 +100,7 @@ def test_batches_of_uneven_steps_last_equally_long():
 
 
 @pytest.mark.parametrize(("span", "paths"), [(200, 1), (40, 4), (10, 16)])
-def test_error_bars_cover_and_sound_series_are_seldom_doubted(span, paths):
+def test_error_bars_cover_and_sound_series_seldom_warn(span, paths):
     runs, steps = 300, 700
     rho, rng = np.exp(-span / steps), np.random.default_rng(0)
     shocks = rng.standard_normal((steps + 1, runs * paths))

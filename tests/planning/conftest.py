@@ -7,12 +7,12 @@ from spdefenics.planning.setup import Setup
 
 
 @pytest.fixture
-def doubts():
+def warnings_of():
     """Return what some checks say of a problem. Those of the data compile no step."""
 
     def of(problem, checks=advice.CHECKS, observe=None, **run):
         setup = Setup(problem, run)
         _, resolution = setup.finest(Needs(samples=8))
-        return setup.review.doubts(resolution, parse_observables(problem, observe), checks)
+        return setup.review.check(resolution, parse_observables(problem, observe), checks)
 
     return of

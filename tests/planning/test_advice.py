@@ -1,4 +1,4 @@
-"""What a study says of itself: its noise, its steps, its coefficients, and other doubts."""
+"""What a study says of itself: its noise, its steps, its coefficients, and other warnings."""
 
 import re
 from pathlib import Path
@@ -73,7 +73,7 @@ def test_a_kernel_finer_than_the_mesh_is_warned_about():
     assert not spde.simulate(problem, steps=1, refine=3).warnings
 
 
-def test_a_target_met_by_samples_that_are_all_alike_is_doubted():
+def test_a_target_met_by_samples_that_are_all_alike_draws_a_warning():
     problem = spde.Problem(spde.Domain.interval(2), noise=spde.ScalarNoise(), boundary=SEALED)
     observe = {"w": "u", "hit": {"first_passage": "w", "above": 9}}
     with pytest.warns(spde.StudyWarning, match="rare event"):
@@ -228,7 +228,7 @@ def test_a_narrow_inflow_is_warned_about_until_the_mesh_has_it():
     assert not spde.simulate(problem, steps=1, refine=2).warnings
 
 
-def test_an_estimate_doubts_a_jump_that_its_levels_round_alike():
+def test_an_estimate_warns_of_a_jump_that_its_levels_round_alike():
     problem = spde.Problem(spde.Domain.interval(8), f="where(x < 0.37, 1, 0)", T=1e3)
     observe = {"middle": {"at": [0.5]}}
     with pytest.warns(spde.StudyWarning, match=r"equation\.f.*integrated 1\.\d% off"):

@@ -47,7 +47,7 @@ def test_the_side_and_the_origin_of_a_tail_do_not_matter():
 
 
 @pytest.mark.parametrize("seeds", [10, pytest.param(100, marks=pytest.mark.slow)])
-def test_geometric_brownian_motion_is_covered_or_doubted(seeds):
+def test_geometric_brownian_motion_is_covered_or_flagged(seeds):
     """Its mean is 1, for the scheme too."""
     covered = []
     for problem in map(geometric, (1, 2, 3, 4)):
@@ -69,13 +69,13 @@ def test_an_event_never_seen_has_no_error_bar():
     assert "a chance of up to 0.014" in result.warnings[0]  # 1 − 0.025^(1/256)
 
 
-def test_values_that_the_data_pin_are_not_doubted():
+def test_values_that_the_data_pin_draw_no_warning():
     problem = spde.Problem(spde.Domain.interval(4), u0="sin(pi*x)", T=0.1, g=0.01, noise={"r": 1})
     observe = {"low": {"min": "u"}, "wall": {"at": [0]}, "peak": {"max": "u", "running": True}}
     assert not spde.simulate(problem, steps=4, observe=observe).summary()["unsure"]
 
 
-def test_equal_samples_are_doubted_only_where_chance_reaches():
+def test_equal_samples_draw_a_warning_only_where_chance_reaches():
     drifts = {"v": "where(u > 6, 1, 0)", "clock": 1}
     problem = one_dof(unknowns=["u", *drifts], f=drifts, g={"u": 1})
     observe = {"triggered": {"at": [0.5], "of": "v"}, "time": "clock^2"}

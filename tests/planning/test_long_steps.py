@@ -1,4 +1,4 @@
-"""Steps that fail at any time in a run are doubted before it starts, whatever the scheme."""
+"""Steps that fail at any time in a run draw a warning before it starts, whatever the scheme."""
 
 import re
 
@@ -35,19 +35,21 @@ def rod(*, rate=0, cubic=0, source=0, start=-1, end=2, speed=0, sigma=0, **state
         ({"sigma": 8}, 16, 1024, "too long for the noise"),
     ],
 )
-def test_long_steps_are_doubted_and_short_ones_are_not(doubts, stated, steps, enough, message):
-    (found,) = doubts(rod(**stated), OF_STEPS, steps=steps)
+def test_long_steps_draw_a_warning_and_short_ones_do_not(
+    warnings_of, stated, steps, enough, message
+):
+    (found,) = warnings_of(rod(**stated), OF_STEPS, steps=steps)
     assert found.cure == "steps" and re.search(message, found.text)
-    assert not doubts(rod(**stated), OF_STEPS, steps=enough)
+    assert not warnings_of(rod(**stated), OF_STEPS, steps=enough)
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "exponential"])
-def test_other_schemes_are_probed_alike(doubts, scheme):
-    assert doubts(rod(rate=-40), OF_STEPS, steps=16, scheme=scheme)[0].cure == "steps"
-    assert not doubts(rod(rate=-40, u0="x < 0.5"), OF_STEPS, steps=64, scheme=scheme)
+def test_other_schemes_are_probed_alike(warnings_of, scheme):
+    assert warnings_of(rod(rate=-40), OF_STEPS, steps=16, scheme=scheme)[0].cure == "steps"
+    assert not warnings_of(rod(rate=-40, u0="x < 0.5"), OF_STEPS, steps=64, scheme=scheme)
 
 
-def test_a_scheme_with_a_memory_is_probed_too(doubts):
+def test_a_scheme_with_a_memory_is_probed_too(warnings_of):
     class AdamsBashforth:
         def bind(self, s, k):
             old, new, rhs = s.scratch(), s.scratch(), s.scratch()
@@ -60,13 +62,13 @@ def test_a_scheme_with_a_memory_is_probed_too(doubts):
             ]
 
     # It is stable up to k rate = -1, half of Euler's limit.
-    assert doubts(rod(rate=-40), OF_STEPS, steps=32, scheme=AdamsBashforth())
-    assert not doubts(rod(rate=-40), OF_STEPS, steps=64, scheme=AdamsBashforth())
+    assert warnings_of(rod(rate=-40), OF_STEPS, steps=32, scheme=AdamsBashforth())
+    assert not warnings_of(rod(rate=-40), OF_STEPS, steps=64, scheme=AdamsBashforth())
 
 
-def test_growth_that_the_walls_drain_needs_no_short_steps(doubts):
-    assert not doubts(spde.Problem(ROD, f=1, c=-9, T=1e6), OF_STEPS, steps=3)  # π² is more
-    assert doubts(spde.Problem(ROD, f=1, c=-11, T=1e6), OF_STEPS, steps=3)
+def test_growth_that_the_walls_drain_needs_no_short_steps(warnings_of):
+    assert not warnings_of(spde.Problem(ROD, f=1, c=-9, T=1e6), OF_STEPS, steps=3)  # π² is more
+    assert warnings_of(spde.Problem(ROD, f=1, c=-11, T=1e6), OF_STEPS, steps=3)
 
 
 @pytest.mark.parametrize(
@@ -76,15 +78,15 @@ def test_growth_that_the_walls_drain_needs_no_short_steps(doubts):
         spde.Problem(ROD, pde="du = (1e-3*laplace(u) - div([u]))*dt"),
     ],
 )
-def test_convection_outside_b_has_a_peclet_number(doubts, problem):
-    (found,) = doubts(problem, OF_STEPS, steps=2000, supg=True)
+def test_convection_outside_b_has_a_peclet_number(warnings_of, problem):
+    (found,) = warnings_of(problem, OF_STEPS, steps=2000, supg=True)
     assert "Péclet number of up to 62.5" in found.text
 
 
-def test_taming_that_changes_the_answer_is_doubted(doubts):
+def test_taming_that_changes_the_answer_draws_a_warning(warnings_of):
     problem = rod(source=1000, u0=0)
-    assert "run.taming" in doubts(problem, OF_STEPS, steps=10, taming=True)[-1].text
-    assert not doubts(rod(rate=1, cubic=1, sigma=0.5), OF_STEPS, steps=100, taming=True)
+    assert "run.taming" in warnings_of(problem, OF_STEPS, steps=10, taming=True)[-1].text
+    assert not warnings_of(rod(rate=1, cubic=1, sigma=0.5), OF_STEPS, steps=100, taming=True)
 
 
 @pytest.mark.parametrize(
@@ -96,22 +98,22 @@ def test_taming_that_changes_the_answer_is_doubted(doubts):
         ("-u*where(0.3 < t < 0.3001, 1e4, 1)", False),
     ],
 )
-def test_only_slopes_that_are_small_everywhere_spare_the_trial(doubts, f, mild):
+def test_only_slopes_that_are_small_everywhere_spare_the_trial(warnings_of, f, mild):
     problem = spde.Problem(ROD, f=f, g="sin(u)", noise={"r": 1, "modes": 4})
-    assert doubts(problem, [lambda case: [is_mild(case)]], steps=100) == [mild]
+    assert warnings_of(problem, [lambda case: [is_mild(case)]], steps=100) == [mild]
 
 
-def test_rates_are_relative_to_the_capacity(doubts):
-    assert doubts(rod(m=0.01, c=-2), OF_STEPS, steps=16)[0].cure == "steps"
-    assert not doubts(rod(m=100, source=100, rate=-150), OF_STEPS, steps=100, taming=True)
+def test_rates_are_relative_to_the_capacity(warnings_of):
+    assert warnings_of(rod(m=0.01, c=-2), OF_STEPS, steps=16)[0].cure == "steps"
+    assert not warnings_of(rod(m=100, source=100, rate=-150), OF_STEPS, steps=100, taming=True)
 
 
-def test_a_root_in_g_is_given_its_remedy(doubts):
+def test_a_root_in_g_is_given_its_remedy(warnings_of):
     stated = {"g": "sqrt(max(u, 0))", "noise": spde.ScalarNoise(), "boundary": SEALED}
-    found = doubts(spde.Problem(ROD, u0=0.1, **stated), OF_STEPS, steps=400)
+    found = warnings_of(spde.Problem(ROD, u0=0.1, **stated), OF_STEPS, steps=400)
     assert found[-1].text.endswith("Set equation.lower = 0.")
-    assert not doubts(spde.Problem(ROD, u0=0.1, lower=0, **stated), OF_STEPS, steps=400)
-    assert not doubts(spde.Problem(ROD, u0=100, **stated), OF_STEPS, steps=400)
+    assert not warnings_of(spde.Problem(ROD, u0=0.1, lower=0, **stated), OF_STEPS, steps=400)
+    assert not warnings_of(spde.Problem(ROD, u0=100, **stated), OF_STEPS, steps=400)
 
 
 @pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
@@ -130,10 +132,12 @@ def test_the_advice_on_a_root_that_no_bound_can_guard_leads_somewhere(terms):
     assert "cannot be given a bound" in said and "equation.lower" not in f"{said} {raised.value}"
 
 
-def test_no_advice_is_of_a_setting_that_bounds_refuse(doubts):
+def test_no_advice_is_of_a_setting_that_bounds_refuse(warnings_of):
     for bounds, is_offered in (({}, True), ({"lower": 0}, False)):
         problem = spde.Problem(ROD, a=0.001, b=1, u0="x*(1 - x)", **bounds)
-        (text,) = (doubt.text for doubt in doubts(problem, steps=100) if "Péclet" in doubt.text)
+        (text,) = (
+            warning.text for warning in warnings_of(problem, steps=100) if "Péclet" in warning.text
+        )
         assert ("supg" in text) == is_offered
 
 

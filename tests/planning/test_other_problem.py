@@ -28,8 +28,8 @@ ROD, PLATE = spde.Domain.interval(8), spde.Domain.square(4)
         (spde.Domain.square(4, periodic=["x"]), [1, 0.1], SEALED, True),
     ],
 )
-def test_flow_through_sealed_walls_is_pointed_out(doubts, domain, b, boundary, crosses):
-    found = doubts(spde.Problem(domain, b=b, boundary=boundary), [about_walls], steps=1)
+def test_flow_through_sealed_walls_is_pointed_out(warnings_of, domain, b, boundary, crosses):
+    found = warnings_of(spde.Problem(domain, b=b, boundary=boundary), [about_walls], steps=1)
     assert bool(found) == crosses
 
 
@@ -68,8 +68,8 @@ def l_shape(box):
         (spde.Domain.disk(0.5), {"u0": "1 - x^2 - y^2"}, None),
     ],
 )
-def test_the_theorems_assumptions_are_checked(doubts, domain, stated, reason):
-    found = doubts(spde.Problem(domain, **stated), [outside_theorem], steps=1)
+def test_the_theorems_assumptions_are_checked(warnings_of, domain, stated, reason):
+    found = warnings_of(spde.Problem(domain, **stated), [outside_theorem], steps=1)
     assert [reason in each for each in found] == ([True] if reason else [])
 
 

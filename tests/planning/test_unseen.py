@@ -1,4 +1,4 @@
-"""Data that the mesh or the steps cannot see are doubted, and no study vouches for them."""
+"""Data that the mesh or the steps cannot see draw a warning, and no study vouches for them."""
 
 import numpy as np
 import pandas as pd
@@ -45,8 +45,8 @@ def left(**condition):
         (PLATE, {"f": f"{SPOT.format(0.43, s=0.001)}*{PULSE}"}, "steps"),
     ],
 )
-def test_unseen_data_are_doubted(doubts, domain, stated, cure):
-    found = doubts(spde.Problem(domain, **stated), OF_DATA, steps=16)
+def test_unseen_data_draw_a_warning(warnings_of, domain, stated, cure):
+    found = warnings_of(spde.Problem(domain, **stated), OF_DATA, steps=16)
     assert cure in [each.cure for each in found]
 
 
@@ -65,12 +65,12 @@ def test_unseen_data_are_doubted(doubts, domain, stated, cure):
         (CUBE, {"f": "sin(pi*x)*sin(pi*y)*sin(pi*z)*exp(-t)"}, 8),
     ],
 )
-def test_resolved_data_are_not(doubts, domain, stated, steps):
-    assert not doubts(spde.Problem(domain, **stated), OF_DATA, steps=steps)
+def test_resolved_data_draw_none(warnings_of, domain, stated, steps):
+    assert not warnings_of(spde.Problem(domain, **stated), OF_DATA, steps=steps)
 
 
 @pytest.mark.parametrize(
-    ("domain", "stated", "steps", "is_doubted"),
+    ("domain", "stated", "steps", "warns"),
     [
         (PLATE, {"u0": SPOT.format(0.43, s=0.005)}, 1, True),
         (PLATE, {"f": f"{SPOT.format(0.43, s=0.001)}*{PULSE}"}, 16, True),
@@ -80,16 +80,16 @@ def test_resolved_data_are_not(doubts, domain, stated, steps):
         (CUBE, {"f": "sin(pi*x)*sin(pi*y)*sin(pi*z)*exp(-t)"}, 8, False),
     ],
 )
-def test_a_large_mesh_is_judged_in_parts(doubts, domain, stated, steps, is_doubted, monkeypatch):
+def test_a_large_mesh_is_judged_in_parts(warnings_of, domain, stated, steps, warns, monkeypatch):
     for module in ("fem.sites", "planning.advice.unseen"):
         monkeypatch.setattr(f"spdefenics.{module}.MOST_AT_ONCE", domain.cells // 4)
-    assert bool(doubts(spde.Problem(domain, **stated), OF_DATA, steps=steps)) == is_doubted
+    assert bool(warnings_of(spde.Problem(domain, **stated), OF_DATA, steps=steps)) == warns
 
 
-def test_measured_data_are_judged_like_formulas(doubts):
+def test_measured_data_are_judged_like_formulas(warnings_of):
     def cures(stated, table, steps):
         problem = spde.Problem(PLATE, data={"d": table}, **stated)
-        return [each.cure for each in doubts(problem, OF_DATA, steps=steps)]
+        return [each.cure for each in warnings_of(problem, OF_DATA, steps=steps)]
 
     daily = pd.Series(np.random.default_rng(0).exponential(size=366) ** 3)
     assert cures({"f": "d(t)*u", "T": 365}, daily, 52) == ["steps"]
@@ -100,10 +100,10 @@ def test_measured_data_are_judged_like_formulas(doubts):
     assert cures({"u0": "d(x, y)"}, np.sin(3 * x) * y, 1) == []
 
 
-def test_each_scheme_is_judged_at_its_own_times(doubts):
+def test_each_scheme_is_judged_at_its_own_times(warnings_of):
     problem = spde.Problem(ROD, f="where(0.47 < t < 0.53, 1, 0)")  # it holds t = 8/16 alone
-    assert doubts(problem, OF_DATA, steps=8, scheme="crank-nicolson")[0].cure == "steps"
-    assert not doubts(problem, OF_DATA, steps=16 * 16, scheme="crank-nicolson")
+    assert warnings_of(problem, OF_DATA, steps=8, scheme="crank-nicolson")[0].cure == "steps"
+    assert not warnings_of(problem, OF_DATA, steps=16 * 16, scheme="crank-nicolson")
 
 
 def pulsed(start, end):

@@ -118,7 +118,7 @@ def test_table_says_what_needs_care(simulation):
     assert "PARTIAL" not in str(simulation())
 
 
-def test_deterministic_problem_has_no_noise_and_no_doubt(simulation):
+def test_deterministic_problem_has_no_noise_and_no_warning(simulation):
     result = simulation(noise=None, samples=1, field=lambda x: 0 * x[0])
     assert result.summary()["noise"] == {"modes": 0, "eigenvalues": []}
     assert result.quantile("energy", 0.5).interval == result.moment("energy", 2).interval == (1, 1)

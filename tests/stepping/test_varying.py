@@ -210,7 +210,7 @@ def test_the_peclet_warning_sees_the_state_and_the_sample(stated, peclet):
 
 
 @despite_warnings
-def test_growth_in_some_samples_is_doubted():
+def test_growth_in_some_samples_draws_a_warning():
     random = {"k": {"kind": "uniform", "low": -49, "high": 49}}
     problem = spde.Problem(LINE, c="k", random=random, u0=1, boundary=SEALED)
     with pytest.warns(spde.StudyWarning, match="cannot follow that growth"):

@@ -32,8 +32,8 @@ _FIGURE = re.compile(r"(?<=[ (])\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 
 @dataclass(frozen=True)
-class Doubt:
-    """A warning. With a `cure`, no error estimate can vouch for the result until that is refined.
+class RunWarning:
+    """What a check reports. With a `cure`, no error estimate holds until that is refined.
 
     It is `gradual` if the result is merely coarse, and improves steadily with the steps.
     """
@@ -43,14 +43,14 @@ class Doubt:
     gradual: bool = False
 
 
-def of_all_ranks(local: list[Doubt], layout: Layout) -> list[Doubt]:
-    """Return all ranks' doubts. Of those that differ in their figures alone, the largest stays."""
+def of_all_ranks(local: list[RunWarning], layout: Layout) -> list[RunWarning]:
+    """Return all ranks' warnings. Of those that differ only in figures, the largest stays."""
     if not layout.is_shared:
         return local
     by_wording = defaultdict(list)
-    for doubt in itertools.chain(*layout.of_all_ranks(local)):
-        figures = [float(figure) for figure in _FIGURE.findall(doubt.text)]
-        by_wording[_FIGURE.sub("", doubt.text)].append((figures, doubt))
+    for warning in itertools.chain(*layout.of_all_ranks(local)):
+        figures = [float(figure) for figure in _FIGURE.findall(warning.text)]
+        by_wording[_FIGURE.sub("", warning.text)].append((figures, warning))
     return [max(alike, key=lambda pair: pair[0])[1] for alike in by_wording.values()]
 
 

@@ -9,21 +9,21 @@ import numpy as np
 
 from spdefenics.blocks.block import Array
 from spdefenics.model.expressions.formula import Input
-from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.planning.advice.case import Case, Integrand, RunWarning
 from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.trial import Findings
 
 _WIGGLE = 0.05  # of the range of values
 
 
-def about_convection(case: Case) -> Iterator[Doubt]:
+def about_convection(case: Case) -> Iterator[RunWarning]:
     """Warn of a b that the mesh, or an explicit step, cannot carry."""
     for survey in case.mesh.surveys.values():
         if not case.settings.supg and (peclet := float(survey.peclet.max())) > 1:
             yield coarse_for_flow(case, peclet)
         is_explicit = traits_of(case.resolution.scheme).explicit_transport
         if is_explicit and case.k > (limit := survey.explicit_step_limit):
-            yield Doubt(
+            yield RunWarning(
                 f"imex-euler is known to be stable for steps up to {limit:.3g}, and this step is "
                 f'{case.k:.3g}. Take more steps, or use scheme = "euler".'
             )
@@ -34,7 +34,7 @@ def about_convection(case: Case) -> Iterator[Doubt]:
             yield _too_strong(case, terms[0], peclet)
 
 
-def about_convection_in_f(case: Case, findings: Findings) -> Iterator[Doubt]:
+def about_convection_in_f(case: Case, findings: Findings) -> Iterator[RunWarning]:
     """Warn of a drift that acts as too strong a b somewhere along the trial's paths."""
     for name in case.problem.unknowns:
         if (terms := _convecting(case, name, "drift")) and findings.snapshots:
@@ -44,18 +44,18 @@ def about_convection_in_f(case: Case, findings: Findings) -> Iterator[Doubt]:
                 yield _too_strong(case, terms[0], peclet)
 
 
-def coarse_for_flow(case: Case, peclet: float) -> Doubt:
-    """Return the doubt about a b with this cell Péclet number."""
+def coarse_for_flow(case: Case, peclet: float) -> RunWarning:
+    """Return the warning about a b with this cell Péclet number."""
     upwind = "" if case.has_bounds else ", or set run.supg = true"
-    return Doubt(
+    return RunWarning(
         f"The cell Péclet number |b|h/2a reaches {peclet:.3g}; above 1 the solution may "
         f"oscillate. Refine the mesh{upwind}."
     )
 
 
-def _too_strong(case: Case, term: Integrand, peclet: float) -> Doubt:
+def _too_strong(case: Case, term: Integrand, peclet: float) -> RunWarning:
     upwind = ", or state the flow as b and set run.supg = true, which acts on b alone"
-    return Doubt(
+    return RunWarning(
         f"{term.key}: it convects {term.unknown}, with a cell Péclet number of up to "
         f"{peclet:.3g}; above 1 the solution may oscillate. Refine the mesh"
         f"{'' if case.has_bounds else upwind}."

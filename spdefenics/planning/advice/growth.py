@@ -9,23 +9,23 @@ from spdefenics.fem.matrices import assemble
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.expressions.formula import Input
 from spdefenics.model.terms import LINEAR
-from spdefenics.planning.advice.case import Case, Doubt, Integrand, Values
+from spdefenics.planning.advice.case import Case, Integrand, RunWarning, Values
 
 NOTABLE_GROWTH = 0.5  # in a step
 _TIMES = 101
 _MOST_DOFS = 50_000  # to factorise for the sake of a warning
 
 
-def about_growth(case: Case) -> Iterator[Doubt]:
+def about_growth(case: Case) -> Iterator[RunWarning]:
     """Warn of steps that are longer than the time in which the operator can make u grow."""
     key, rate = max(growth_rates(case).items(), key=lambda item: item[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH and not _is_held_back(case):
         yield too_fast(case, key, rate)
 
 
-def too_fast(case: Case, key: str, rate: float) -> Doubt:
-    """Return the doubt about a rate of growth that the steps cannot follow."""
-    return Doubt(
+def too_fast(case: Case, key: str, rate: float) -> RunWarning:
+    """Return the warning about a rate of growth that the steps cannot follow."""
+    return RunWarning(
         f"{key}: it can make the solution grow like exp({rate:.3g} t), and a step of "
         f"{case.k:.3g} cannot follow that growth. Take more steps.",
         "steps",

@@ -7,13 +7,13 @@ import numpy as np
 import scipy
 
 from spdefenics.model.expressions.formula import Input
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.stepping.trial import Findings, Snapshot
 
 _WINDOW = 16  # steps over which the noise's relative size is averaged, to find bursts
 
 
-def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
+def about_disturbances(case: Case, findings: Findings) -> Iterator[RunWarning]:
     """Warn of steps that amplify a disturbance which shorter ones do not, or that overshoot."""
     # In a system a disturbance may pass between unknowns of unlike sizes, and seem to grow.
     least = math.log(2 if len(case.problem.unknowns) == 1 else 10)
@@ -22,7 +22,7 @@ def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
     if flipped and flipped.factor < -0.3 and case.k * _decay_rate(case, flipped) > 1:
         worst = worst or (flipped.t, flipped.factor)
     if worst is not None:
-        yield Doubt(
+        yield RunWarning(
             f"The steps are too long: from t = {worst[0]:.3g} each multiplies a disturbance by "
             f"{worst[1]:.3g}, so the numbers are not to be trusted. Take more steps. What is "
             "linear in u is stable with any step if it is stated as b, c or robin.",
@@ -34,7 +34,7 @@ def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
             if abs(findings.misgrowth) < 2
             else "many"
         )
-        yield Doubt(
+        yield RunWarning(
             f"The steps are too long for the solution's growth, which they make {size} times too "
             f"{'large' if findings.misgrowth > 0 else 'small'}. Take more steps.",
             "steps",
@@ -42,7 +42,7 @@ def about_disturbances(case: Case, findings: Findings) -> Iterator[Doubt]:
         )
 
 
-def about_kicks(case: Case, findings: Findings) -> Iterator[Doubt]:
+def about_kicks(case: Case, findings: Findings) -> Iterator[RunWarning]:
     """Warn of steps in which multiplicative noise changes u by as much as u itself."""
     if len(findings.kicks) < 2 or case.has_bounds:
         return
@@ -53,7 +53,7 @@ def about_kicks(case: Case, findings: Findings) -> Iterator[Doubt]:
     often = kick > 0.3 and findings.steps * scipy.special.ndtr(-1 / kick) > 0.25
     if often or burst > 0.8:
         kick = kick if often and burst < 2 * kick else burst
-        yield Doubt(
+        yield RunWarning(
             f"The steps are too long for the noise: in one step it changes the solution by about "
             f"{kick:.0%} of itself, so that paths change sign or grow wrongly. Take more steps.",
             "steps",

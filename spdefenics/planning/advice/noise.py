@@ -7,19 +7,19 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.stratonovich import corrected_terms
 from spdefenics.noise.builders import builder_of
 from spdefenics.noise.fields import Field
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.planning.plan import noises
 
 _NOTABLE_LOSS = 0.1
 _NOTABLE_AT_A_POINT = 0.2  # a tenth of the standard deviation
 
 
-def about_noises(case: Case) -> Iterator[Doubt]:
+def about_noises(case: Case) -> Iterator[RunWarning]:
     """Warn of each noise's roughness, truncation and resolution."""
     kinds = noises(case.problem)
     for name, field in case.resolution.fields.items():
-        yield from map(Doubt, _warnings(case.problem, kinds[name], field))
-        yield from map(Doubt, _singular(case.problem, name, kinds[name], field))
+        yield from map(RunWarning, _warnings(case.problem, kinds[name], field))
+        yield from map(RunWarning, _singular(case.problem, name, kinds[name], field))
 
 
 def _singular(problem: Problem, name: str, noise: Noise, field: Field) -> Iterator[str]:

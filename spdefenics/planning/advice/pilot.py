@@ -6,7 +6,7 @@ from dataclasses import replace
 from ufl import classes
 
 from spdefenics.model.expressions.formula import Formula
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.planning.advice.convection import about_convection_in_f
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
@@ -23,7 +23,7 @@ _PROBES, _PROBES_IN_TIME = 128, 4096
 _MOST_DOFS_FOR_HALVES = 100_000  # above this, half steps' factorisation may not fit in memory
 
 
-def about_paths(case: Case) -> Iterator[Doubt]:
+def about_paths(case: Case) -> Iterator[RunWarning]:
     """Collective. Run trials with ever more steps, until one is stable or has the run's steps."""
     if case.problem.is_steady:
         return
@@ -49,10 +49,11 @@ def about_paths(case: Case) -> Iterator[Doubt]:
             findings = trial(
                 case.problem, settings, coarse.resolution, probes=probes, halves=halves
             )
-            doubts = [doubt for check in CHECKS for doubt in check(coarse, findings)]
-            is_sound = findings.failed_at is None and not layout.any(any(d.cure for d in doubts))
+            warnings = [warning for check in CHECKS for warning in check(coarse, findings)]
+            has_cure = any(warning.cure for warning in warnings)
+            is_sound = findings.failed_at is None and not layout.any(has_cure)
             if steps == stated or is_sound:
-                yield from doubts
+                yield from warnings
                 return
         steps *= _FACTOR
 

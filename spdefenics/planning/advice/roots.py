@@ -11,14 +11,14 @@ import numpy as np
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.model.bounds import read_bounds
 from spdefenics.model.expressions.formula import ARBITRARY, Input
-from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.planning.advice.case import Case, Integrand, RunWarning
 from spdefenics.runtime.errors import Error
 from spdefenics.schemes.bounded_euler import BoundedEuler
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.trial import Findings
 
 
-def about_roots(case: Case, findings: Findings) -> Iterator[Doubt]:
+def about_roots(case: Case, findings: Findings) -> Iterator[RunWarning]:
     """Warn of a g like sqrt(max(u, 0)), if the trial's paths come to where it vanishes."""
     mesh = case.mesh
     for term in mesh.of_role("noise"):
@@ -33,12 +33,12 @@ def about_roots(case: Case, findings: Findings) -> Iterator[Doubt]:
             if _can_be_kept(case, term.unknown, side, value):
                 is_system = len(case.problem.unknowns) > 1  # where a plain number bounds them all
                 bound = f"{{ {term.unknown} = {value:zg} }}" if is_system else f"{value:zg}"
-                yield Doubt(
+                yield RunWarning(
                     f"{root}. The true solution does not pass that value, but the steps do, which "
                     f"biases the answer. Set equation.{side} = {bound}."
                 )
             else:
-                yield Doubt(
+                yield RunWarning(
                     f"{root}, which the steps pass, and this equation cannot be given a bound "
                     "there. The bias then falls slowly, so compare with a run of more steps."
                 )

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.stepping.trial import Findings
 
 _NOTABLE_SHARE = 0.1
 
 
-def about_taming(case: Case, findings: Findings) -> Iterator[Doubt]:
+def about_taming(case: Case, findings: Findings) -> Iterator[RunWarning]:
     """Warn of taming that removes a notable share of the drift along the trial's paths."""
     if not case.settings.taming:
         return
@@ -30,7 +30,7 @@ def about_taming(case: Case, findings: Findings) -> Iterator[Doubt]:
                 whole += duration * volumes @ f
                 removed += duration * volumes @ (f - tamed)
         if removed > _NOTABLE_SHARE * whole:
-            yield Doubt(
+            yield RunWarning(
                 f"run.taming: it removes {removed / whole:.0%} of {drifts[0].key}, and so changes "
                 "the answer. Take more steps, or turn it off unless f grows faster than u.",
                 "steps",

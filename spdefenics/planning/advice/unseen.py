@@ -15,7 +15,7 @@ from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.profiles import Miss
 from spdefenics.fem.sites import MOST_AT_ONCE, Sites
 from spdefenics.model.expressions.formula import Formula
-from spdefenics.planning.advice.case import Case, Doubt, Integrand
+from spdefenics.planning.advice.case import Case, Integrand, RunWarning
 from spdefenics.stepping.scheme import Roughness, orders_of
 
 # The errors that earn a warning. Rules of low order are allowed more, since they err on smooth
@@ -37,7 +37,7 @@ class _Profile:
     guessed: bool = False
 
 
-def about_mesh(case: Case) -> Iterator[Doubt]:
+def about_mesh(case: Case) -> Iterator[RunWarning]:
     """Warn of coefficients, u0, boundary values and integrands that the quadrature misses."""
     T, worst = case.problem.T, dict[str, float | None]()
 
@@ -60,9 +60,11 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
             worst[key] = error
     for key, largest in worst.items():
         if largest is None:
-            yield Doubt(f"{key}: a part of it is 0 at every point. Check where you have put it.")
+            yield RunWarning(
+                f"{key}: a part of it is 0 at every point. Check where you have put it."
+            )
         else:
-            yield Doubt(
+            yield RunWarning(
                 f"{key}: a part of it {_fault(largest)} on this mesh, as happens when it jumps, "
                 "peaks or oscillates inside a cell. Refine the mesh, or mesh that place as a group "
                 "of its own. For a source or a release at a point, use delta.",
@@ -71,7 +73,7 @@ def about_mesh(case: Case) -> Iterator[Doubt]:
     yield from _about_functions(case)
 
 
-def about_steps(case: Case) -> Iterator[Doubt]:
+def about_steps(case: Case) -> Iterator[RunWarning]:
     """Warn of coefficients and boundary values that change unseen within a step."""
     T, steps = case.problem.T, min(case.resolution.steps, _MOST_STEPS)
     smooth = Roughness(math.inf, multiplicative=False, present=False)
@@ -92,7 +94,7 @@ def about_steps(case: Case) -> Iterator[Doubt]:
         if share := _notable(case, profile, misses[0], best, _BY_NODES):
             worst[profile.key] = max(worst.get(profile.key, 0), share)
     for key, share in worst.items():
-        yield Doubt(
+        yield RunWarning(
             f"{key}: a part of it {_fault(share)} by steps of {case.k:.3g}, as happens when it "
             "jumps, pulses or oscillates within a step. Take more steps.",
             "steps",
@@ -215,14 +217,14 @@ def _integrands(case: Case) -> Iterator[Integrand]:
             yield mesh.integrand(key, "observable", expression, measure)
 
 
-def _about_functions(case: Case) -> Iterator[Doubt]:
+def _about_functions(case: Case) -> Iterator[RunWarning]:
     space = case.mesh.space
     spacing = _typical_size(space.mesh) / space.degree if case.mesh.symbols.data else 0
     if any(
         _typical_size(function.function_space.mesh) < spacing / 2
         for function in case.mesh.symbols.data
     ):
-        yield Doubt(
+        yield RunWarning(
             "A Function lives on a much finer mesh than the run. It is read at the nodes, not "
             "averaged, so its detail is lost or magnified. Refine, or project it on domain.mesh.",
             "mesh",

@@ -8,7 +8,7 @@ import numpy as np
 
 from spdefenics.blocks.block import LANES
 from spdefenics.model.placeholders import Reads
-from spdefenics.planning.advice.case import Case, Doubt, Values
+from spdefenics.planning.advice.case import Case, RunWarning, Values
 from spdefenics.planning.advice.convection import coarse_for_flow
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates, too_fast
 from spdefenics.runtime.errors import Error
@@ -19,7 +19,7 @@ _TIMES, _MOST_STEPS = 101, 32
 type Moment = tuple[float, Values]
 
 
-def about_varying(case: Case) -> Iterator[Doubt]:
+def about_varying(case: Case) -> Iterator[RunWarning]:
     """Collective. Judge b, c and robin all through the run, on a few paths if that matters."""
     equations = case.problem.equations.values()
     flows = [(e, r.part) for e in equations for r in e.regions if e.flow_varies(r.part)]

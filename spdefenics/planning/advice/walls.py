@@ -7,13 +7,13 @@ import numpy as np
 
 from spdefenics.fem.sites import Sites
 from spdefenics.model.expressions.formula import Input
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 
 _NOTABLE_SPEED = 0.03  # of the largest
 _TIMES = 12
 
 
-def about_walls(case: Case) -> Iterator[Doubt]:
+def about_walls(case: Case) -> Iterator[RunWarning]:
     """Warn of flux = 0 where b crosses, if nothing else lets the unknown in."""
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
@@ -31,7 +31,7 @@ def about_walls(case: Case) -> Iterator[Doubt]:
             outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
             leaks = outward.max() > _NOTABLE_SPEED and not has_outlets
             if leaks or outward.min() < -_NOTABLE_SPEED:
-                yield Doubt(
+                yield RunWarning(
                     f"boundary.{condition.part.name or 'default'}: b crosses this wall, and "
                     f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
                     "total is not kept. To close the wall, write total_flux = 0 in its place."

@@ -14,7 +14,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.fem.sites import Sites
 from spdefenics.model.expressions.formula import Input
 from spdefenics.model.terms import LINEAR
-from spdefenics.planning.advice.case import Case, Doubt
+from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH
 from spdefenics.stepping.scheme import traits_of
 
@@ -22,7 +22,7 @@ _PLACES, _WAVENUMBERS = 8, 48
 _NOTABLE_DAMPING = 0.1  # of a wave's amplitude, by T
 
 
-def about_waves(case: Case) -> Iterator[Doubt]:
+def about_waves(case: Case) -> Iterator[RunWarning]:
     """Warn of equations that are ill posed, and steps too long for their modes."""
     problem, space = case.problem, case.mesh.space
     if problem.is_steady or not any(t.role in LINEAR and not t.label for t in problem.terms):
@@ -34,21 +34,21 @@ def about_waves(case: Case) -> Iterator[Doubt]:
     real = np.where(abs(rates.real) > 1e-7 * abs(rates).max(axis=-1, keepdims=True), rates.real, 0)
     *growth, beyond, far_beyond = real.reshape(len(real), -1).max(axis=1)
     if far_beyond > 3 * beyond > 0:
-        yield Doubt(
+        yield RunWarning(
             "equation.pde: its linear terms make short waves grow, the shorter the faster, so the "
             "problem is ill posed and the result depends on the mesh. Check the signs of div and "
             "laplace.",
             "mesh",
         )
     elif case.k * max(growth) > NOTABLE_GROWTH:
-        yield Doubt(
+        yield RunWarning(
             f"equation.pde: its linear terms make some waves grow like exp({max(growth):.3g} t), "
             f"and a step of {case.k:.3g} cannot follow that growth. Take more steps.",
             "steps",
         )
     elif _is_backward_euler(case) and (lost := _damping(case, rates[0])) > _NOTABLE_DAMPING:
         remedy = 'Set run.scheme = "midpoint", which keeps its energy, or take more steps.'
-        yield Doubt(
+        yield RunWarning(
             f"Euler's steps damp even the longest wave of this equation, by {lost:.0%} until T. "
             + ("Take more steps." if case.has_bounds else remedy),
             "steps",

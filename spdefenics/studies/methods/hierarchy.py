@@ -155,8 +155,8 @@ class Hierarchy:
         setup, stated = self._setup, level.steps
 
         def are_too_few(steps: int, *checks: advice.Check) -> bool:
-            doubts = setup.review.doubts(level.with_even_steps(steps), setup.observables, checks)
-            return any(doubt.cure == "steps" and not doubt.gradual for doubt in doubts)
+            warnings = setup.review.check(level.with_even_steps(steps), setup.observables, checks)
+            return any(warning.cure == "steps" and not warning.gradual for warning in warnings)
 
         # Data that the first three levels see are no reason to start finer.
         has_pulse = are_too_few(stated * self.ratio ** (LEAST_LEVELS - 1), about_steps)
