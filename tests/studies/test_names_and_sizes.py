@@ -49,7 +49,7 @@ def test_each_column_of_the_samples_has_its_own_name(tmp_path):
     ("call", "named"),
     [
         (lambda n: spde.Ensemble(PLAIN, steps=2, samples=n), "run.samples"),
-        (lambda n: spde.simulate(PLAIN, steps=n, scheme="crank-nicolson"), "run.steps"),
+        (lambda n: spde.converge(PLAIN, steps=n, refine=1, levels={"refine": [0]}), "run.steps"),
         (lambda n: spde.simulate(PLAIN, steps=2, times=range(n)), "run.times"),
         (lambda n: spde.sweep(PLAIN, {"s": range(n)}, steps=2, observe={"m": "u"}), "sweep.s"),
         (lambda n: spde.converge(PLAIN, steps=2, levels={"steps": range(1, n)}), "converge.steps"),
