@@ -127,13 +127,13 @@ class Problem:
         self.vocabulary = vocabulary = Vocabulary(
             self.domain, self.unknowns, self.parameters, self.random, self.data, self.T
         )
-        self.doubts, self.placeholders = vocabulary.doubts, vocabulary.placeholders
+        self.warnings, self.placeholders = vocabulary.warnings, vocabulary.placeholders
         if T is _DEFAULT_T and self.parameters.get("T", T) != T:
-            self.doubts.append(
+            self.warnings.append(
                 "parameters.T: a parameter does not set the final time, which is 1. To take this "
                 'value, give T="T"; to keep 1, give T=1.'
             )
-            warn(self.doubts[-1])
+            warn(self.warnings[-1])
 
         read = functools.partial(front.coefficient, vocabulary)
         self._entries = Entries.read(front.letters, region, boundary, self.unknowns, read)
@@ -263,7 +263,7 @@ class Problem:
         for key, value in leaves(self._entries.boundaries.get("default", {})):
             has_effect = key.startswith("dirichlet") or not value.is_zero
             if has_effect and not len(self.domain.exterior_facets):
-                self.doubts.append(
+                self.warnings.append(
                     f"boundary.default.{key}: a periodic or closed domain has no boundary, so "
                     "this has no effect. Leave it out."
                 )

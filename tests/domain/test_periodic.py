@@ -177,9 +177,9 @@ def test_a_declaration_that_is_not_used_is_pointed_out(saved):
 
 def test_a_default_condition_without_a_boundary_is_pointed_out():
     ring = Domain.interval(4, periodic=True)
-    (doubt,) = spde.Problem(ring, boundary={"default": {"dirichlet": 0}}).doubts
-    assert "no boundary" in doubt
-    assert not spde.Problem(ring, boundary={"default": {"flux": 0}}).doubts
+    (warning,) = spde.Problem(ring, boundary={"default": {"dirichlet": 0}}).warnings
+    assert "no boundary" in warning
+    assert not spde.Problem(ring, boundary={"default": {"flux": 0}}).warnings
 
 
 def test_a_rotation_or_no_declaration_is_refused(saved, made):

@@ -75,7 +75,7 @@ def test_a_csv_as_people_save_it(tmp_path, text, options):
         ("", {}, "no row"),
     ],
 )
-def test_a_doubt_is_named(tmp_path, text, options, words):
+def test_what_is_unclear_is_named(tmp_path, text, options, words):
     with pytest.raises(spde.InputError, match=words):
         table(tmp_path, text, **options)
 

@@ -38,8 +38,8 @@ def ramp(gap, at=4, count=8):
     ],
 )
 def test_a_gap_is_an_error_only_where_it_is_read(problem, gap, words):
-    assert not problem(ramp(gap), 3).doubts
-    assert not problem(ramp(gap), 2, start=5).doubts
+    assert not problem(ramp(gap), 3).warnings
+    assert not problem(ramp(gap), 2, start=5).warnings
     with pytest.raises(spde.InputError, match=f'line 6: {words}, .* gaps = "skip"'):
         problem(ramp(gap), 3.01)
     assert problem(ramp(gap), 7, gaps="skip").data["q"].content(4.0) == 4
@@ -67,9 +67,9 @@ def test_no_gap_hides_between_the_times_that_are_tried():
 
 
 def test_a_gap_that_the_argument_passes_over_is_not_read(problem):
-    assert not problem(ramp(""), 100, f="q(mod(t, 3))").doubts
-    assert not problem(ramp(""), 4, f="q(where(t < 2, t, t + 3))").doubts
-    assert not problem(ramp(""), 3.9, interpolation="previous").doubts
+    assert not problem(ramp(""), 100, f="q(mod(t, 3))").warnings
+    assert not problem(ramp(""), 4, f="q(where(t < 2, t, t + 3))").warnings
+    assert not problem(ramp(""), 3.9, interpolation="previous").warnings
 
 
 def test_a_reading_that_is_not_a_plain_number_is_never_skipped(problem):
@@ -104,15 +104,15 @@ def test_an_event_between_readings_is_no_gap_but_a_flagged_reading_is(problem):
         problem(text, 4)
 
 
-def test_missing_rows_are_doubted_where_they_are_read():
-    def doubts(values, T, **options):
-        return spde.Problem(LINE, f="q(t)", T=T, data={"q": {"values": values, **options}}).doubts
+def test_missing_rows_draw_a_warning_where_they_are_read():
+    def warnings(values, T, **options):
+        return spde.Problem(LINE, f="q(t)", T=T, data={"q": {"values": values, **options}}).warnings
 
     holed = pd.Series(1.0, np.delete(np.arange(60), [7, 8, 40, 41, 42]))
     for values in (holed, xr.DataArray(holed, dims="time")):
-        (doubt,) = doubts(values, 20)
-        assert "between t = 6 and 9" in doubt
-        assert not doubts(values, 6) and not doubts(values, 20, start=9)
-        assert not doubts(values, 20, interpolation="linear")
+        (warning,) = warnings(values, 20)
+        assert "between t = 6 and 9" in warning
+        assert not warnings(values, 6) and not warnings(values, 20, start=9)
+        assert not warnings(values, 20, interpolation="linear")
     months = pd.Series(1.0, pd.date_range("2020", periods=30, freq="MS"))
-    assert not doubts(months, 800, unit="day")
+    assert not warnings(months, 800, unit="day")

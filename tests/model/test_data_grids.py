@@ -53,7 +53,7 @@ def test_coordinates_are_used_whatever_their_names(values):
         (grid(("y", "x"), a=("x", E), b=("y", N)).reset_coords(), "unless a holds them"),
     ],
 )
-def test_doubtful_coordinates_are_refused_by_name(values, words):
+def test_ambiguous_coordinates_are_refused_by_name(values, words):
     with pytest.raises(spde.InputError, match=words):
         read(values=values)
     assert read(values=values, extent=[[-4, 6], [9, -3]])(1, 0.5) == pytest.approx(6)

@@ -202,14 +202,14 @@ def test_a_start_without_an_offset_is_in_the_local_clock(read, start, first):
 
 
 def test_a_clock_that_changes_for_summer_time_is_noticed(read):
-    def doubts(T, **options):
+    def warnings(T, **options):
         data = {
             "q": {"values": pd.Series(1.0, BERLIN.tz_localize(None)), "unit": "hour", **options}
         }
-        return spde.Problem(LINE, f="q(t)", T=T, data=data).doubts
+        return spde.Problem(LINE, f="q(t)", T=T, data=data).warnings
 
-    assert "timezone" in doubts(48)[0]
-    assert not doubts(24) and not doubts(48, timezone="Europe/Berlin")
+    assert "timezone" in warnings(48)[0]
+    assert not warnings(24) and not warnings(48, timezone="Europe/Berlin")
     often = log(pd.date_range(BERLIN[0], BERLIN[-1], freq="20min"), "%d/%m/%Y %H:%M")
     with pytest.raises(spde.InputError, match="If summer time ends there"):
         read(often, unit="hour")

@@ -205,10 +205,10 @@ def test_a_parameter_of_zero_may_leave_no_real_number(f):
         drift(f, parameters={"k": 0})
 
 
-def test_names_that_may_mean_something_else_are_doubted():
+def test_names_that_may_mean_something_else_draw_a_warning():
     with pytest.warns(spde.StudyWarning, match='T="T"'):
         assert spde.Problem(LINE, f="t/T", parameters={"T": 5}).T == 1
-    assert not spde.Problem(LINE, f="SIN(Pi*X)/T", parameters={"T": 5}, T=1.0).doubts
+    assert not spde.Problem(LINE, f="SIN(Pi*X)/T", parameters={"T": 5}, T=1.0).warnings
     problem = spde.Problem(spde.Domain.interval(4), f="-U*grad(u)[0]")
     with pytest.warns(spde.StudyWarning, match="U is not defined, and was read as u"):
         spde.simulate(problem, steps=1)

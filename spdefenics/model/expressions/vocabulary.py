@@ -33,7 +33,7 @@ class Vocabulary:
     Attributes:
         placeholders: Their UFL symbols.
         names: What text makes of each name.
-        doubts: Warnings about what has been read, where it may have been meant otherwise.
+        warnings: Warnings about what has been read, where it may have been meant otherwise.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Vocabulary:
         T: float,
     ) -> None:
         self.domain, self.unknowns, self.parameters = domain, unknowns, parameters
-        self.random, self.data, self.T, self.doubts = random, data, T, list[str]()
+        self.random, self.data, self.T, self.warnings = random, data, T, list[str]()
         self._integrals: dict[Expression, Symbol] = {}
         mesh: Any = domain.mesh.ufl_domain()
         numbers = {INITIAL: False} | {name: law.is_number for name, law in random.items()}
@@ -56,13 +56,13 @@ class Vocabulary:
         contents = {name: item.content for name, item in data.items()}
         tables = {name: table for name, table in contents.items() if isinstance(table, Table)}
         medians = {name: law.median for name, law in random.items() if law.is_number}
-        call = Calls(domain, T, medians, tables, symbols, self.doubts)
+        call = Calls(domain, T, medians, tables, symbols, self.warnings)
         coordinates = dict(zip("xyz", symbols.x, strict=False))
         functions = {name: content for name, content in contents.items() if name not in tables}
         variables = {"t": symbols.t, **symbols.u, **symbols.random, **coordinates, **functions}
         axes = {name: tables[name].axes if name in tables else [*coordinates] for name in data}
         self.names = Names(
-            symbols.parameters, variables, unknowns, axes, call, symbols.normal, self.doubts
+            symbols.parameters, variables, unknowns, axes, call, symbols.normal, self.warnings
         )
         self._tables = [*tables]
 

@@ -22,7 +22,7 @@ _TIMES = 257  # at which a call is tried before the run
 class Calls:
     """A problem's calls so far. Equal ones share a symbol.
 
-    `medians` has those of the random numbers. `doubts` gets the warnings about the parts of the
+    `medians` has those of the random numbers. `warnings` gets the warnings about the parts of the
     data that the calls read.
     """
 
@@ -33,9 +33,9 @@ class Calls:
         medians: Mapping[str, float],
         tables: Mapping[str, Table],
         placeholders: Placeholders,
-        doubts: list[str],
+        warnings: list[str],
     ) -> None:
-        self._doubts, self._doubted = doubts, set[tuple[str, str]]()
+        self._warnings, self._topics = warnings, set[tuple[str, str]]()
         self._domain, self._T, self._medians = domain, T, medians
         self._tables, self._placeholders = tables, placeholders
         self._symbols: dict[str, Symbol] = {}
@@ -122,11 +122,11 @@ class Calls:
             gaps = call.table.ticks[0][np.isnan(call.table.values)]
             call(known | {"t": _times_at(gaps, times, read)})
         low, high = (-np.inf, np.inf) if first.random else (read.min(), read.max())
-        for doubt in call.table.doubts:
-            topic = call.table.key, doubt.topic
-            if topic not in self._doubted and doubt.low < high and low < doubt.high:
-                self._doubted.add(topic)
-                self._doubts.append(doubt.text)
+        for warning in call.table.warnings:
+            topic = call.table.key, warning.topic
+            if topic not in self._topics and warning.low < high and low < warning.high:
+                self._topics.add(topic)
+                self._warnings.append(warning.text)
 
 
 def _times_at(marks: Array, times: Array, argument: Array) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spdefenics.model import values
 from spdefenics.model.inputs.entry import DataEntry
-from spdefenics.model.inputs.table import Array, Doubt
+from spdefenics.model.inputs.table import Array, DataWarning
 
 _CODES = (-999, -9999, -99999, -999.9, -9999.9, 9.969209968386869e36)  # loggers', and NetCDF's own
 # These may be true readings, so they count as codes only if they lie far from the other values.
@@ -47,7 +47,7 @@ def coded(entry: DataEntry, numbers: Array, declared: Iterable[float] = ()) -> n
     return is_code
 
 
-def missing_rows(entry: DataEntry, ticks: Array) -> Iterator[Doubt]:
+def missing_rows(entry: DataEntry, ticks: Array) -> Iterator[DataWarning]:
     """Warn of the intervals without a row, if the times are otherwise evenly spaced."""
     steps = np.diff(ticks)
     usual = np.median(steps)
@@ -61,7 +61,7 @@ def missing_rows(entry: DataEntry, ticks: Array) -> Iterator[Doubt]:
                 'rows, or accept it with interpolation = "linear".'
             )
             # A run may touch the interval by rounding.
-            yield Doubt(low + 1e-6 * usual, high - 1e-6 * usual, "missing rows", text)
+            yield DataWarning(low + 1e-6 * usual, high - 1e-6 * usual, "missing rows", text)
 
 
 def _among(numbers: Array, codes: Iterable[float]) -> np.ndarray:

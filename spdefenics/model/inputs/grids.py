@@ -49,9 +49,9 @@ def read(entry: DataEntry, value: Any, domain: Domain, *, is_raster: bool = Fals
         if numbers.ndim > 1 or (is_known := ~np.isnan(numbers)).sum() < 2:
             raise entry.error("only a series with values can skip gaps. Fill them in.", "gaps")
         ticks, numbers = [ticks[0][is_known]], numbers[is_known]
-    doubts = tuple(missing_rows(entry, ticks[0])) if "t" in dims else ()
+    warnings = tuple(missing_rows(entry, ticks[0])) if "t" in dims else ()
     arrays = tuple(ticks), np.ascontiguousarray(numbers)
-    return Table(entry.key, tuple(dims), *arrays, entry.interpolation, is_raster, doubts=doubts)
+    return Table(entry.key, tuple(dims), *arrays, entry.interpolation, is_raster, warnings=warnings)
 
 
 def _variable(entry: DataEntry, dataset: xr.Dataset) -> xr.DataArray:

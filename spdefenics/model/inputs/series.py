@@ -11,7 +11,7 @@ from spdefenics.model import values
 from spdefenics.model.inputs.entry import KINDS_OF_VALUES, DataEntry
 from spdefenics.model.inputs.gaps import coded, missing_rows, real
 from spdefenics.model.inputs.sheet import TIME
-from spdefenics.model.inputs.table import BRIDGE, Array, Doubt, Table
+from spdefenics.model.inputs.table import BRIDGE, Array, DataWarning, Table
 from spdefenics.model.inputs.ticks import to_ticks
 from spdefenics.runtime.errors import InputError
 
@@ -85,10 +85,12 @@ def read(entry: DataEntry, series: pd.Series, texts: list[str], lines: Sequence[
     gaps = {int(place): gap(rows[place]) for place in np.flatnonzero(is_gap[rows])}
     axis = str(series.index.name).lower()
     axis, ticks = axis if axis in ("x", "y", "z") else "t", ticks[rows]
-    doubts = (*_summer_time(entry, series.index[rows], ticks),)
-    doubts += (*missing_rows(entry, ticks),) if axis == "t" else ()
+    warnings = (*_summer_time(entry, series.index[rows], ticks),)
+    warnings += (*missing_rows(entry, ticks),) if axis == "t" else ()
     known = np.where(is_gap, np.nan, numbers)[rows]
-    return Table(entry.key, (axis,), (ticks,), known, entry.interpolation, gaps=gaps, doubts=doubts)
+    return Table(
+        entry.key, (axis,), (ticks,), known, entry.interpolation, gaps=gaps, warnings=warnings
+    )
 
 
 def _or_gap(value: Any) -> Any:
@@ -121,7 +123,7 @@ def _is_local(entry: DataEntry, index: pd.Index) -> bool:
     return isinstance(index, pd.DatetimeIndex) and not index.tz and "timezone" not in entry
 
 
-def _summer_time(entry: DataEntry, index: pd.Index, ticks: Array) -> Iterator[Doubt]:
+def _summer_time(entry: DataEntry, index: pd.Index, ticks: Array) -> Iterator[DataWarning]:
     """Warn of an hour that is repeated or left out on a night when clocks are changed."""
     if not _is_local(entry, index):
         return
@@ -134,4 +136,4 @@ def _summer_time(entry: DataEntry, index: pd.Index, ticks: Array) -> Iterator[Do
                 f'the later rows by an hour. If so, {_ZONE}; if not, give timezone = "UTC".'
             )
             end = np.inf if ticks[row] >= 0 else ticks[row + 1]
-            yield Doubt(ticks[row], end, "summer time", text)
+            yield DataWarning(ticks[row], end, "summer time", text)

@@ -19,7 +19,7 @@ _SLACK = 1e-6  # of an axis' length, since files often keep coordinates in singl
 _ROUNDING = 2e-15  # a step that starts this share of t before a jump is meant to start at it
 
 
-class Doubt(NamedTuple):
+class DataWarning(NamedTuple):
     """A warning for the runs that read a table's first axis between `low` and `high`."""
 
     low: float
@@ -47,7 +47,7 @@ class Table:
     interpolation: str = "linear"
     is_raster: bool = False
     gaps: Mapping[int, tuple[str, str]] = field(default_factory=dict)
-    doubts: tuple[Doubt, ...] = ()
+    warnings: tuple[DataWarning, ...] = ()
 
     def __call__(self, *arguments: Any) -> Array:
         """Interpolate at arrays that broadcast. The cost hardly grows with the table's size."""

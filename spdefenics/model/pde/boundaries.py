@@ -214,8 +214,8 @@ def check_walls_decide(pairs: Sequence[Pairing]) -> None:
             )
 
 
-def doubts_about_owners(pairs: Sequence[Pairing], equations: Iterable[Equation]) -> Iterator[str]:
-    """Doubt a clamp with a flux other than 0, which may be meant for another line."""
+def warnings_about_owners(pairs: Sequence[Pairing], equations: Iterable[Equation]) -> Iterator[str]:
+    """Warn of a clamp with a flux other than 0, which may be meant for another line."""
     static = {p.line.unknown for p in pairs if not (p.line.mass or p.line.unknown in p.diffused)}
     fed = {equation.name for equation in equations if equation.letters("flux")}
     for pair in pairs:

@@ -9,7 +9,7 @@ from spdefenics.model.pde.line import Line
 from spdefenics.runtime.errors import InputError
 
 
-def read_starts(lines: Sequence[Line], entries: Entries, doubts: list[str]) -> dict[str, str]:
+def read_starts(lines: Sequence[Line], entries: Entries, warnings: list[str]) -> dict[str, str]:
     """Return, for each such unknown whose u0 is a true start, the one whose start follows from it.
 
     That one has no u0, and a time derivative or else a line that leads on to one.
@@ -22,7 +22,7 @@ def read_starts(lines: Sequence[Line], entries: Entries, doubts: list[str]) -> d
             named |= {n: value for n, value in u0.items() if n not in named or not value.is_zero}
         elif not u0.is_zero:
             open_names.clear()
-            doubts += _whose_start(u0, lines)
+            warnings += _whose_start(u0, lines)
     open_names -= named.keys()
     by_name = {line.unknown: line for line in lines if not line.mass}
 
@@ -38,7 +38,7 @@ def read_starts(lines: Sequence[Line], entries: Entries, doubts: list[str]) -> d
         if given in by_name and not open_behind(given, passed):
             is_iterated = by_name.keys() & _in_factors(by_name[given])
             if not (is_iterated or u0.is_zero):
-                doubts.append(
+                warnings.append(
                     f"{u0.key}: it has no effect, since the line of {given} has no dt and so gives "
                     f"{given} at t = 0 too. Leave it out."
                 )
@@ -58,7 +58,7 @@ def read_starts(lines: Sequence[Line], entries: Entries, doubts: list[str]) -> d
 
 
 def _whose_start(u0: Coefficient, lines: Sequence[Line]) -> list[str]:
-    """Doubt a plain u0 if the unknown that is called u is not one of those that it starts."""
+    """Warn of a plain u0 if the unknown that is called u is not one of those that it starts."""
     evolving = {line.unknown for line in lines if line.mass}
     static = (line for line in lines if line.unknown == "u" and not line.mass)
     return [

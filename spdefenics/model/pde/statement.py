@@ -19,9 +19,9 @@ from spdefenics.model.pde.boundaries import (
     check_all_apply,
     check_walls_decide,
     conditions_of,
-    doubts_about_owners,
     named_in,
     pair_up,
+    warnings_about_owners,
 )
 from spdefenics.model.pde.calculus import gross, operands_in, values_in
 from spdefenics.model.pde.expansion import Factors, Shape, collapsed
@@ -70,8 +70,8 @@ class Statement:
         check_all_apply(self.pairs, boundaries)
         check_walls_decide(self.pairs)
         self.equations = {pair.line.unknown: self._equation(pair) for pair in self.pairs}
-        vocabulary.doubts += doubts_about_owners(self.pairs, self.equations.values())
-        self.starts = read_starts(lines, entries, vocabulary.doubts)
+        vocabulary.warnings += warnings_about_owners(self.pairs, self.equations.values())
+        self.starts = read_starts(lines, entries, vocabulary.warnings)
         self.operators = {pair.line.unknown: self._operator(pair) for pair in self.pairs}
 
     def report(self) -> dict[str, dict[str, str]]:

@@ -8,7 +8,7 @@ from spdefenics.planning.advice.case import Case, RunWarning
 def about_statement(case: Case) -> Iterator[RunWarning]:
     """Warn of names that hide others, periodicity that is not used, and a g left at its default."""
     problem = case.problem
-    yield from map(RunWarning, problem.doubts)
+    yield from map(RunWarning, problem.warnings)
     if problem.domain.ignores_periodicity:
         yield RunWarning(
             "domain.periodic: the mesh file declares periodic boundaries, but they are used as "
