@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import ufl
 from numpy.typing import NDArray
-from ufl import classes
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.blocks.kernel import Blocks, assembler
@@ -16,6 +15,7 @@ from spdefenics.blocks.panels import new_values
 from spdefenics.fem.probes import NodalValues
 from spdefenics.fem.space import Indices, Space, integrate
 from spdefenics.fem.symbols import Symbols
+from spdefenics.model.placeholders import absolute
 from spdefenics.model.terms import Term, is_never_negative
 
 type Lanes = NDArray[np.bool_]  # which of a block's first samples count
@@ -50,14 +50,14 @@ class Requirement:
             fault = "is negative, and so not positive semi-definite,"
             return cls(fault, remedy, [ufl.ge(a, 0)], dx, cells, a if nonlinear else None)
         axes, conditions = range(a.ufl_shape[0]), []
-        rounding = 1e-12 * classes.Abs(ufl.tr(a))
+        rounding = 1e-12 * absolute(ufl.tr(a))
         raised = a + rounding * ufl.Identity(len(axes))
         for kept in (c for size in axes for c in itertools.combinations(axes, size + 1)):
             minor = ufl.as_matrix([[raised[i, j] for j in kept] for i in kept])
             scale = rounding * ufl.tr(a) ** (len(kept) - 1) if len(kept) > 2 else 0
             conditions.append(ufl.ge(ufl.det(minor) + scale, 0))
         for i, j in itertools.combinations(axes, 2):
-            conditions.append(ufl.le(abs(a[i, j] - a[j, i]), rounding))
+            conditions.append(ufl.le(absolute(a[i, j] - a[j, i]), rounding))
         remedy = "Keep it symmetric, with no negative eigenvalue."
         return cls("is not symmetric positive semi-definite", remedy, conditions, dx, cells)
 

@@ -16,6 +16,7 @@ from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.equation import Equation, Region
 from spdefenics.model.groups import WHOLE_DOMAIN
+from spdefenics.model.placeholders import absolute
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import diffusion
 from spdefenics.runtime.errors import InputError
@@ -94,7 +95,7 @@ class Forms:
             return 1
         if m.reads.t or m.reads.unknowns:
             return 1
-        return abs(Symbols(self.symbols.problem, self.symbols.space)(m))
+        return absolute(Symbols(self.symbols.problem, self.symbols.space)(m))
 
 
 def forms_by_unknown(problem: Problem, space: Space) -> Mapping[str, Forms]:

@@ -12,6 +12,7 @@ from spdefenics.blocks.compiler import compile_form
 from spdefenics.fem.forms import Forms
 from spdefenics.fem.space import Space, integrate, polynomial_degree
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.placeholders import absolute
 from spdefenics.model.terms import Label
 from spdefenics.runtime.errors import InputError
 
@@ -101,6 +102,6 @@ def _unfit(a: Any) -> Any:
         minor = ufl.det(ufl.as_matrix([[a[i, j] for j in range(n)] for i in range(n)]))
         fit *= ufl.conditional(ufl.gt(minor, 0), 1, 0)
         for j in range(n - 1):
-            skew = abs(a[n - 1, j] - a[j, n - 1])
-            fit *= ufl.conditional(ufl.le(skew, 1e-12 * abs(ufl.tr(a))), 1, 0)
+            skew = absolute(a[n - 1, j] - a[j, n - 1])
+            fit *= ufl.conditional(ufl.le(skew, 1e-12 * absolute(ufl.tr(a))), 1, 0)
     return 1 - fit

@@ -16,15 +16,12 @@ from typing import Any
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK
-from spdefenics.model.expressions.reader import LAMBDA, tidy
+from spdefenics.model.expressions.reader import ALIASES, EQUALS, LAMBDA, tidy
 from spdefenics.model.groups import Kind, group_name
 from spdefenics.runtime.errors import InputError
 
 type Form = float | str  # a constant, or an expression in prefix notation
 
-_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
-_ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"}
-_ALIASES |= {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")}
 # The keys whose text is a word or a group's name. All other text is an expression.
 _WORDS = ("kind", "operator", "modes", "region", "boundary", "outflow")
 
@@ -105,7 +102,7 @@ class _Speller:
         source = re.sub(r"\blambda\b", LAMBDA, tidy(text)).replace("∘", "*")
         try:
             with warnings.catch_warnings(action="ignore"):
-                sides = [ast.parse(side.strip(), mode="eval") for side in _EQUALS.split(source)]
+                sides = [ast.parse(side.strip(), mode="eval") for side in EQUALS.split(source)]
             forms = [self._form(side.body) for side in sides]
         except (SyntaxError, ValueError, ArithmeticError, RecursionError, MemoryError):
             used = {k: v for k, v in self.parameters.items() if k.lower() in source.lower()}
@@ -162,7 +159,7 @@ class _Speller:
     def _call(self, name: str, arguments: list[Form]) -> Form:
         if name in self.names:
             return _prefixed(name, arguments)
-        name = _ALIASES.get(name.lower(), name.lower())
+        name = ALIASES.get(name.lower(), name.lower())
         if name == "laplace":
             return _prefixed("div", [_prefixed("grad", arguments)])
         return _applied(name, f"{name}({','.join(['{}'] * len(arguments))})", arguments)

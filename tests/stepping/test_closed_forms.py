@@ -269,3 +269,10 @@ def test_taming_leaves_a_mild_drift_alone_whatever_the_units(size):
     problem = spde.Problem(spde.Domain.interval(2), f="-u", u0=size, boundary=SEALED)
     found = spde.simulate(problem, steps=100, taming=True).mean().x.array
     np.testing.assert_allclose(found, size / np.e, rtol=0.01)
+
+
+def test_a_capacity_may_be_an_absolute_value():
+    """UFL's abs(abs(x)) is its own operand, which no walk of it survives."""
+    stated = {"m": "abs(x - 2)", "u0": 3, "boundary": {"default": {"flux": 0}}}
+    problem = spde.Problem(spde.Domain.interval(4), **stated)
+    assert spde.simulate(problem, steps=1, observe={"u2": "u^2"}).samples("u2") == pytest.approx(9)

@@ -25,12 +25,12 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 60
 MAX_OPERATIONS = 20_000
 
-_ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"} | {
+ALIASES = {"ln": "log", "minimum": "min", "maximum": "max"} | {
     f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")
 }
 CALLS = (*FUNCTIONS, "grad", "dot")
 # Stored problems may call a parameter or an unknown by a word that came later, so those stay free.
-_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *CALLS, *_ALIASES} - {"floor", "mod"}
+_BUILT_IN = {"t", "x", "y", "z", "xi", "pi", "π", *CALLS, *ALIASES} - {"floor", "mod"}
 _PASTED = str.maketrans(
     dict.fromkeys("−–‐‑﹣－", "-")
     | dict.fromkeys("×·⋅∗", "*")
@@ -47,6 +47,7 @@ _COMPARISONS = {
     ast.NotEq: "!=",
 }
 LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
+EQUALS = re.compile(r"(?<![<>=!])=(?!=)")  # an equation's, and no comparison's
 NOT_REAL = "A constant in it overflows, divides by zero or is not a real number."
 _COMMA = "Write a decimal point, as in 0.5, and no commas between thousands."
 _PRODUCT = "Write products with *, as in 2*u or u*(1 - u)."
@@ -170,7 +171,7 @@ class Reader:
             self.refuse("Its brackets do not match.")
         if re.search(r"\d,\d", source) and "(" not in source:
             self.refuse(_COMMA)
-        if re.search(r"(?<![<>=!])=(?!=)", source):
+        if EQUALS.search(source):
             self.refuse("Give the right-hand side only; a comparison is written ==.")
         if re.search(r"\b\d[\d.]*(?![eE][-+]?\d)[^\W\d]|\)\w|[\w)] +[\w(]", source):
             self.refuse(_PRODUCT)
@@ -337,7 +338,7 @@ class Reader:
         return self.names.call(self.key, name, *(usual if arguments is None else arguments))
 
     def call(self, name: str, arguments: list[ast.expr]) -> Expression:
-        names, function = self.names, _ALIASES.get(name.lower(), name.lower())
+        names, function = self.names, ALIASES.get(name.lower(), name.lower())
         is_users = name in names.variables or name in names.parameters
         if name in names.data:
             return self.of_data(name, self.points(arguments))

@@ -97,9 +97,8 @@ class Notation:
     def differentials(self, expression: Expression) -> set[Symbol]:
         """Return the differentials that an expression holds: of t, of unknowns and of noises."""
         symbols = (n for n in traverse_unique_terminals(expression) if isinstance(n, Symbol))
-        return {symbol for symbol in symbols if symbol.kind in ("notation", "increment")} - {
-            self.weak
-        }
+        kinds = "notation", "increment"
+        return {symbol for symbol in symbols if symbol.kind in kinds and symbol is not self.weak}
 
     def has_divergence(self, expression: Expression) -> bool:
         """Say whether an expression holds a div or a laplace."""

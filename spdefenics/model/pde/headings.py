@@ -10,12 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from spdefenics.model import values
-from spdefenics.model.expressions.reader import new_name
+from spdefenics.model.expressions.reader import EQUALS, new_name
 from spdefenics.model.pde.source import Source
 from spdefenics.runtime.errors import InputError
 
 MAX_LINES = 100
-_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 _DIVERGENCE = re.compile(r"\b(?:div|laplace) *\(", re.I)
 _DIFFERENTIATED = re.compile(r"(?:grad|laplace) *\( *([^\W\d]\w*)", re.I)
 
@@ -50,7 +49,7 @@ def split_lines(pde: Any) -> list[Source]:
     rows: list[list[str]] = []
     for item in values.items("equation.pde", pde):
         for number, row in enumerate(values.text("equation.pde", item).strip().splitlines()):
-            if number == 0 or (_EQUALS.search(row) and any(map(_EQUALS.search, rows[-1]))):
+            if number == 0 or (EQUALS.search(row) and any(map(EQUALS.search, rows[-1]))):
                 rows.append([])
             rows[-1].append(row.strip())
     texts = [" ".join(parts) for parts in rows]
@@ -124,7 +123,7 @@ def best_pairs(scores: Sequence[dict[str, float]]) -> list[str | None]:
 
 
 def _equals(line: Source) -> int:
-    signs = [sign.start() for sign in _EQUALS.finditer(line.code)]
+    signs = [sign.start() for sign in EQUALS.finditer(line.code)]
     if not signs:
         line.refuse('It has no =. Write a whole equation, as in "du = laplace(u)*dt + dW".')
     if len(signs) > 1:

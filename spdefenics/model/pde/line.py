@@ -111,10 +111,8 @@ class Splitter:
             else:
                 name, factor = shape.differential.name, collapsed(shape, factor)[1]
                 if reads(factor).integrals:
-                    advice = (
-                        f"The factor of d{name} cannot hold an integral. Divide the line by it."
-                    )
-                    source.refuse(advice, 0, heading.equals)
+                    reason = f"The factor of d{name} cannot hold an integral."
+                    source.refuse(f"{reason} Divide the line by it.", 0, heading.equals)
                 mass[name] = plus(mass.get(name, ZERO), minus(factor))
         if heading.evolves and heading.unknown not in mass:
             source.refuse(
