@@ -99,7 +99,7 @@ class Names:
         data: The arguments that each of the data has if none are written.
         call: Returns a call of a table or of delta, given the key, the name and the arguments.
         normal: The boundary's normal, unless the user has taken that name.
-        doubts: Gets the warnings about what may have been meant otherwise.
+        warnings: Collects those about what may have been meant otherwise.
     """
 
     parameters: Mapping[str, Expression]
@@ -108,7 +108,7 @@ class Names:
     data: Mapping[str, Sequence[str]] = field(default_factory=dict)
     call: Any = None
     normal: Expression = None
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def read_scalar(key: str, text: str, names: Names) -> Expression:
@@ -257,12 +257,14 @@ class Reader:
             if len(alike) != 1 or name == "T":  # T might mean the final time
                 self.refuse(f"The name {name!r} is not known here. {self.advice(name, [*known])}")
             written, (name,) = name, alike
-            doubt = (
+            warning = (
                 f"{self.key}: {written} is not defined, and was read as {name}. Define it under "
                 f"parameters if it is a constant of its own, or else write {name}."
             )
-            if (name in names.parameters or name in names.unknowns) and doubt not in names.doubts:
-                names.doubts.append(doubt)
+            if (
+                name in names.parameters or name in names.unknowns
+            ) and warning not in names.warnings:
+                names.warnings.append(warning)
         if name in constants and name in names.variables:
             self.refuse(f"The name {name!r} has its own meaning here. Rename the parameter.")
         return ufl.as_ufl(known[name])
