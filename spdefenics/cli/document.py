@@ -20,6 +20,7 @@ _TOKEN = re.compile(
     rf"""(?P<kept>{_STRING}|\#[^\n]*)
     | ^[^\S\n]*+(?P<key>[\w.-]++)[^\S\n]*+=[^\S\n]*+(?P<bare>[^\n"'“”„‘’\[{{\#][^\n"'\#]*+)(?=\#|$)
     | [“”„](?P<curly>[^“”„\n]*+)[“”] | ‘(?P<single>[^‘’\n]*+)’
+    | ^(?P<fence>```\w*+)
     | (?<![\w.])(?P<decimal>-?\.\d++|-?\d++\.(?![\w.]))
     | (?P<word>[\w-]++) | (?P<sign>[^\x00-\x7f])""",
     re.VERBOSE | re.MULTILINE | re.DOTALL,
@@ -47,7 +48,7 @@ def read_document(path: Path) -> dict[str, Any]:
         )
     if "\0" in (text := decoded(content)):
         raise InputError(f"{path} is not text. Give a problem file in TOML, saved as UTF-8.")
-    text = re.sub(r"\r\n?", "\n", text)
+    text = re.sub(r"\r\n?", "\n", text).removesuffix("\x1a")  # DOS ends a file with Ctrl-Z
     try:
         return _parse(text)
     except ValueError as error:
@@ -102,6 +103,8 @@ def _mended(token: re.Match[str]) -> str:
         return f"{key} = {_quoted(value)} "
     if kind in ("curly", "single") or (kind == "word" and not text.isascii()):
         return _quoted(text)
+    if kind == "fence":  # pasted along with a block of code
+        return f"#{text}"
     if kind == "decimal":
         return re.sub(r"(?<!\d)(?=\.)|(?<=\.)$", "0", text)
     if kind == "word" and text in ("True", "TRUE", "False", "FALSE"):

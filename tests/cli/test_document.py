@@ -25,3 +25,9 @@ def test_a_deep_key_is_refused(part, tmp_path):
 def test_unicode_is_never_taken_for_a_code_page(text, encoding, tmp_path):
     (path := tmp_path / "signs.toml").write_text(f'a = "{text}"\n', encoding=encoding)
     assert read_document(path) == {"a": text}
+
+
+@pytest.mark.parametrize("text", ["```toml\nT = 2\n```\n", "```\nT = 2\n```", "T = 2\r\n\x1a"])
+def test_a_code_fence_and_a_final_ctrl_z_are_ignored(text, tmp_path):
+    (path := tmp_path / "pasted.toml").write_bytes(text.encode())
+    assert read_document(path) == {"T": 2}
