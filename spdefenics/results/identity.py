@@ -28,6 +28,7 @@ class StudyCall:
         observe: The observables, as `describe_observables` gives them.
         options: Whatever else decides the study's samples, by its key in the study's section and
             fit for JSON. "parameters" pairs those that the study varies with their values.
+            "labels" only name parts of the result, so they may change.
     """
 
     study: str
@@ -71,9 +72,13 @@ class StoredRun:
 
     def difference(self, call: StudyCall) -> str | None:
         """Return the first key that a call states otherwise, or None if it is this run."""
-        domain = call.problem.domain
-        stored = _statement(self.study, self.record, domain)
-        key = _differing(stored, _statement(call.study, call.record(), domain))
+        domain, stated, options = call.problem.domain, call.record(), dict(self.record["options"])
+        # What an earlier release did not record counts as unchanged, if any labels of it agree.
+        unrecorded = options.pop("unrecorded", ())
+        if options.get("labels") == stated["options"].get("labels"):
+            options |= {key: stated["options"].get(key) for key in unrecorded}
+        stored = _statement(self.study, self.record | {"options": options}, domain)
+        key = _differing(stored, _statement(call.study, stated, domain))
         return key or self._mesh_difference(domain)
 
     def problem_difference(self, problem: Problem, *, but: str | None = None) -> str | None:
@@ -107,7 +112,7 @@ def _statement(study: str, record: Mapping[str, Any], domain: Domain) -> dict[st
         kept = {round(time / step) for time in settings.times or ()}
         decisive["times"] = sorted(kept | {settings.steps})
     keys = {"the study": study} | problem | {f"run.{k}": value for k, value in decisive.items()}
-    return keys | {f"{study}.{key}": value for key, value in options.items()}
+    return keys | {f"{study}.{key}": value for key, value in options.items() if key != "labels"}
 
 
 def _differing(

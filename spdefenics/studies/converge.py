@@ -99,8 +99,13 @@ class ConvergeStudy(Study[Convergence]):
         names = scalar_names(setup.observables)
         self._layout["observables" if weak_errors else "omitted"] = names
         setup.observables = {name: setup.observables[name] for name in names if weak_errors}
-        schemes = [name for name, _ in listed.values()]
-        self.options = {**levels, "p": p, "schemes": schemes, "weak_errors": weak_errors}
+        self.options = {
+            **levels,
+            "p": p,
+            "schemes": [name for name, _ in listed.values()],
+            "labels": [[label, label not in self._others] for label in listed],
+            "weak_errors": weak_errors,
+        }
         self.record = {"layout": self._layout, "p": p}
 
     @staticmethod
@@ -149,6 +154,12 @@ class ConvergeStudy(Study[Convergence]):
         return comparison.Comparison(paths, self._layout, self.setup.observables, self.options["p"])
 
     def rounds(self, run: Run) -> Rounds:
+        if self.stored and self.stored["options"]["schemes"] != self.options["schemes"]:
+            self.setup.review.warn(
+                "converge.schemes: the stored run recorded only the labels of these schemes, and "
+                "not the schemes themselves, so they are taken to be unchanged. If you changed "
+                "one, start afresh with --overwrite (in Python, overwrite=True)."
+            )
         yield from super().rounds(run)
         setup, tally = self.setup, run.tallies[self.job_name]
         setup.review.warn(*about_errors(early_samples(tally, 0), setup.samples))

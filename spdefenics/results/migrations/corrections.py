@@ -25,8 +25,8 @@ def other_cause(key: str, record: Record) -> str:
     """Return a clause on why a key may differ from a stored run's although the call is the same."""
     if record["revision"] < REVISION and (key == "domain" or key.startswith("data.")):
         return ", or version 2.0.0 or earlier misread a file (see CHANGELOG.md)"
-    if record["revision"] < REVISION and key in ("sweep.varied", "converge.schemes"):
-        return ", or version 2.0.0 recorded too little of it to tell"
+    if record["revision"] < REVISION and key == "converge.schemes":
+        return ", or version 2.0.0 recorded only their labels, and those differ"
     return ""
 
 

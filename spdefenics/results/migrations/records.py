@@ -6,8 +6,6 @@ from typing import Any
 
 import xarray as xr
 
-from spdefenics.schemes.registry import SCHEMES
-
 type Stored = dict[str, Any]
 
 _SETTINGS = {"lumped": None, "ranks_per_sample": 1, "failures": "stop", "keep_final": False}
@@ -70,13 +68,14 @@ def _converge(record: Stored, dataset: Callable[[], Any]) -> Stored:
         levels = {"refine": _listed(data, "space_level"), "steps": _listed(data, "time_level")}
         labels, flags = _listed(data, "scheme"), _listed(data, "scheme_is_reference")
         is_reference = dict(zip(labels, flags, strict=True))
-    # Only the labels were stored. A label that is no scheme's name matches no call.
+    # Only the labels were stored. By default a scheme's label is its name.
     schemes = [
-        record["settings"]["scheme"] if flag else label if label in SCHEMES else None
-        for label, flag in is_reference.items()
+        record["settings"]["scheme"] if flag else label for label, flag in is_reference.items()
     ]
+    labelled = [[label, bool(flag)] for label, flag in is_reference.items()]
+    options = {"p": record["p"], "schemes": schemes, "labels": labelled, "unrecorded": ["schemes"]}
     # Version 1 ignored the observables, so its samples have no weak errors.
-    return levels | {"p": record["p"], "schemes": schemes, "weak_errors": "observe" in record}
+    return levels | options | {"weak_errors": "observe" in record}
 
 
 def _estimate(record: Stored, dataset: Callable[[], Any]) -> Stored:
@@ -101,9 +100,8 @@ def _sweep(record: Stored, dataset: Callable[[], Any]) -> Stored:
         data = dataset()
         columns = zip(_listed(data, "parameter"), data["parameter_values"].values.T, strict=True)
         grid = {name: list(dict.fromkeys(column.tolist())) for name, column in columns}
-    # Only the first point was recorded. So a sweep in which more than the text depends on the
-    # parameters matches no call.
-    return {"parameters": list(grid.items()), "varied": {}}
+    # Only the first point was described.
+    return {"parameters": list(grid.items()), "unrecorded": ["varied"]}
 
 
 def _rare(record: Stored, dataset: Callable[[], Any]) -> Stored:
