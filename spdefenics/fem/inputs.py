@@ -11,6 +11,7 @@ from dolfinx import fem
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.domain.locate import ELSEWHERE
+from spdefenics.domain.reference import reference_cell
 from spdefenics.fem.space import Space
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.inputs.calls import cell_centres, locate
@@ -115,33 +116,19 @@ def _point_mass(call: Call, space: Space, width: int, factors: int) -> tuple[Any
     if not space.lumped:
         rule = space.quadrature_degree + 2 * (degree - space.degree)
         points, weights = map(np.asarray, basix.make_quadrature(shape, rule))
-    basis, scales = element.tabulate(0, points)[0, :, :, 0], _volume_scales(space, points)
+    geometry = reference_cell(shape.name, space.mesh.geometry.cmaps[0].degree)
+    basis, slopes = element.tabulate(0, points)[0, :, :, 0], geometry.gradients(points)
     values = _storage(function := PointMass(broken), dofs.size, width)
     lanes, filled = np.arange(width)[:, None], np.zeros((width, dofs.shape[1]), int)
 
     def fill(known: Mapping[str, Any]) -> None:
         cells, reference = locate(call, space.domain, known)
-        masses = (basis.T * (weights * scales(cells))[:, None]) @ basis
+        edges = slopes @ space.domain.cell_points(geometry.nodes, cells)[:, None]
+        volumes = weights * np.sqrt(np.linalg.det(edges @ edges.mT))
+        masses = (basis.T * volumes[:, None]) @ basis
         values[filled, lanes] = 0
         filled[:] = dofs[cells]
         values[filled, lanes] = np.linalg.solve(masses, element.tabulate(0, reference)[0])[..., 0]
         values[filled, lanes] *= (cells != ELSEWHERE)[:, None]
 
     return function, fill
-
-
-def _volume_scales(space: Space, points: Array) -> Callable[[Any], Array]:
-    """Return what gives the Jacobians' determinants at reference points, [cell, point]."""
-    degree = space.mesh.geometry.cmaps[0].degree
-    equal = basix.LagrangeVariant.equispaced
-    geometry = basix.create_element(basix.ElementFamily.P, space.element.cell_type, degree, equal)
-    slopes, nodes = (
-        np.asarray(geometry.tabulate(1, points))[1:, :, :, 0],
-        np.asarray(geometry.points),
-    )
-
-    def scales(cells: Any) -> Array:
-        edges = np.einsum("dpn,cnx->cpdx", slopes, space.domain.cell_points(nodes, cells))
-        return np.sqrt(np.linalg.det(edges @ edges.mT))
-
-    return scales

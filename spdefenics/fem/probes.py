@@ -1,21 +1,19 @@
-"""Read numbers off a block: integrals, point values, and values at the nodes."""
+"""Read numbers off a block: integrals, and values at the nodes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.kernel import Blocks, assembler, own_blocks
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.layout import Layout
 
 
@@ -64,30 +62,6 @@ def integrator(space: Space, form: ufl.Form, blocks: Blocks, out: Array) -> list
     if space.layout.is_shared:
         operations.append(lambda: space.layout.add_up(out))
     return operations
-
-
-def point_row(space: Space, point: Array) -> sparse.csr_array:
-    """Return the row that takes a function's values at the nodes to its value at a point."""
-    row = space.interpolation(point[None])
-    if np.isnan(row.data).any():
-        raise InputError(
-            f"observe: the point {tuple(point.tolist())} lies outside the refined mesh, which "
-            "follows the curved boundary more closely. Move it into the domain."
-        )
-    return row
-
-
-def nodal(
-    symbols: Symbols, blocks: Blocks, of: Coefficient, region: str | None = None
-) -> Callable[[], Array]:
-    """Bind a function that returns `of` at the region's nodes, [node, sample]."""
-    space, expression = symbols.space, symbols(of)
-    cells = None if region is None else space.domain.region(region)
-    dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
-    if not any(expression is u and u.function_space is space.V for u in blocks):
-        return NodalValues(space, expression, space.dx(cells), dofs, blocks)
-    block = blocks[expression]
-    return (lambda: block) if cells is None else (lambda: block[dofs])
 
 
 class NodalValues:

@@ -137,7 +137,13 @@ class Probe:
     def nodal(self, expression: Any, *, region: str | None = None) -> Callable[[], Array]:
         """Return a function that gives an expression at the nodes, [node, sample]."""
         of, region = self._coefficient(expression, "field"), self._group("region", region)
-        return probes.nodal(self.symbols, self._readings.blocks, of, region)
+        space, blocks, bound = self.symbols.space, self._readings.blocks, self.symbols(of)
+        cells = None if region is None else space.domain.region(region)
+        dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
+        if not any(bound is u and u.function_space is space.V for u in blocks):
+            return probes.NodalValues(space, bound, space.dx(cells), dofs, blocks)
+        block = blocks[bound]
+        return (lambda: block) if cells is None else (lambda: block[dofs])
 
     def at(self, point: Sequence[float], unknown: str | None = None) -> Callable[[], Array]:
         """Return a function that gives an unknown, by default the first, at a point: [sample]."""
@@ -146,9 +152,13 @@ class Probe:
         if position.shape != self.coordinates.shape[1:]:
             raise values.wrong(self._key, point, "one coordinate for each axis of the domain")
         layout = self.symbols.layout
-        operation = product(
-            probes.point_row(layout.spaces[name], position), self.level.u[name], out
-        )
+        row = layout.spaces[name].interpolation(position[None])
+        if np.isnan(row.data).any():
+            raise InputError(
+                f"observe: the point {tuple(position.tolist())} lies outside the refined mesh, "
+                "which follows the curved boundary more closely. Move it into the domain."
+            )
+        operation = product(row, self.level.u[name], out)
 
         def value() -> Array:
             operation()

@@ -1,8 +1,11 @@
-"""Jacobians by differences, for a whole block of samples in a few evaluations of its residual."""
+"""Jacobians by differences, for a whole block of samples in a few evaluations of its residual.
+
+Differences need no further kernel. They also find an unknown's scale where its exact slope is 0 or
+infinite, as that of u³ or √u is at the usual start, u = 0.
+"""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,17 +19,11 @@ _DIFFERENCE = 1e-7  # of an unknown's size
 _DECADES = 60  # on either side of 1, among which the size of an unknown at 0 is looked for
 
 
-class Integrals(Protocol):
-    """The integrals of the unknowns that a residual reads from `values`, each [1, sample]."""
+class Integral(NamedTuple):
+    """An integral of the unknowns, which a residual reads."""
 
-    @property
-    def values(self) -> Sequence[Array]: ...
-
-    def held(self) -> AbstractContextManager[None]:
-        """Keep the residual from bringing the values up to date."""
-
-    def shares(self) -> Array:
-        """Return what each node adds to them, as [integral, row of u, sample]."""
+    value: Array  # [1, sample]
+    shares: Callable[[], Array]  # what each node adds to it, [row of u, sample]
 
 
 class Jacobian(NamedTuple):
@@ -38,7 +35,11 @@ class Jacobian(NamedTuple):
 
 
 class Differences:
-    """Differentiates `residual()` by `u[rows]`. The arguments are those of `Newton`.
+    """Differentiates `residual()[rows]` by `u[rows]`.
+
+    `lines` numbers the equation that each row holds, and `neighbours[i]` marks the rows of `u` on
+    which the residual in `rows[i]` may depend. `held()` is the residual with the `integrals` left
+    at their present values.
 
     Attributes:
         unknowns, lines: For each row, the number of its unknown and of its equation, from 0.
@@ -53,42 +54,42 @@ class Differences:
         lines: Rows,
         layout: Layout,
         neighbours: sparse.csr_array,
-        integrals: Integrals | None,
+        integrals: Sequence[Integral] = (),
+        held: Callable[[], Array] | None = None,
     ) -> None:
-        self._residual, self._u, self._rows, self._integrals = residual, u, rows, integrals
+        self.residual, self._held = lambda: residual()[rows], lambda: (held or residual)()[rows]
+        self.u, self.rows, self.layout, self._integrals = u, rows, layout, integrals
         part = layout.of(rows)
         self.unknowns, self._dofs = part.unknown_of, [layout.sizes[name] for name in part.names]
         self.lines = np.unique(lines, return_inverse=True)[1]
-        self._around, self.entries = neighbours, sparse.coo_array(neighbours[:, rows])
-        self._colours = _colours(sparse.csr_array(self._around.T))
+        self.neighbours, self.entries = neighbours, sparse.coo_array(neighbours[:, rows])
+        self._colours = _colours(sparse.csr_array(neighbours.T))
 
     def jacobians(
         self, start: Array, residual: Array, sizes: Array, lanes: NDArray[np.intp]
     ) -> list[Jacobian]:
         """Return some samples' Jacobians at `start`, where they have this `residual`."""
         (row, column), integrals = self.entries.coords, self._integrals
-        change, values = _DIFFERENCE * sizes[self.unknowns], integrals.values if integrals else ()
-        slopes = np.empty((len(row), len(lanes)))
-        weights, responses = np.zeros((2, len(values), *start.shape))
-        self._u[self._rows] = start
+        change, slopes = _DIFFERENCE * sizes[self.unknowns], np.empty((len(row), len(lanes)))
+        weights, responses = np.zeros((2, len(integrals), *start.shape))
+        self.u[self.rows] = start
         if integrals:
-            self._residual()
-            shares = integrals.shares()
+            self.residual()  # brings their values up to date
+        shares = [integral.shares().copy() for integral in integrals]
         # An integral would tie each row to every colour's nodes, so it is held meanwhile.
-        with integrals.held() if integrals else nullcontext():
-            for colour in range(self._colours.max() + 1):
-                nodes = self._colours == colour
-                self._u[self._rows] = start + change * nodes[:, None]
-                chosen = nodes[column]
-                fall = (residual - self._residual())[row[chosen]] / change[column[chosen]]
-                slopes[chosen] = fall[:, lanes]
-                for index, rise in enumerate(integrals.shares() - shares if integrals else ()):
-                    weights[index, nodes] = self._around[nodes] @ rise / change[nodes]
-            self._u[self._rows] = start
-            for value, weight, response in zip(values, weights, responses, strict=True):
-                kept = value.copy()
-                value += (step := np.maximum(_DIFFERENCE * abs(kept), abs(weight * change).sum(0)))
-                response[:], value[:] = (residual - self._residual()) / step, kept
+        for colour in range(self._colours.max() + 1):
+            nodes = self._colours == colour
+            self.u[self.rows] = start + change * nodes[:, None]
+            chosen = nodes[column]
+            fall = (residual - self._held())[row[chosen]] / change[column[chosen]]
+            slopes[chosen] = fall[:, lanes]
+            for integral, share, weight in zip(integrals, shares, weights, strict=True):
+                weight[nodes] = self.neighbours[nodes] @ (integral.shares() - share) / change[nodes]
+        self.u[self.rows] = start
+        for (value, _), weight, response in zip(integrals, weights, responses, strict=True):
+            kept = value.copy()
+            value += (step := np.maximum(_DIFFERENCE * abs(kept), abs(weight * change).sum(0)))
+            response[:], value[:] = (residual - self._held()) / step, kept
         slopes, responses, weights = map(np.nan_to_num, (slopes, responses, weights))
         return [
             Jacobian(slopes[:, place], responses[..., lane].T, weights[..., lane])
@@ -110,8 +111,8 @@ class Differences:
             nodes = (chosen & (self._colours == self._colours[chosen.argmax()]))[:, None]
 
             def shown(change: Array, nodes: Array = nodes) -> Array:
-                self._u[self._rows] = start + change * nodes
-                return self.by_line(np.nan_to_num(self._residual() - residual, nan=np.inf))
+                self.u[self.rows] = start + change * nodes
+                return self.by_line(np.nan_to_num(self.residual() - residual, nan=np.inf))
 
             lost = np.isin(np.arange(len(size)), lanes)
             if not (lost := lost & ~(shown(_DIFFERENCE * size) > 1e-11 * of_lines).any(0)).any():
@@ -122,11 +123,10 @@ class Differences:
                 middle = (low + high) / 2
                 rivals = ((shown(lost * 10**middle) >= of_lines) & (of_lines > 0)).any(axis=0)
                 low, high = np.where(rivals, low, middle), np.where(rivals, middle, high)
-            size[lost] = np.where(high < _DECADES, 10**high, fallback)[lost]
+            is_rivalled = high < _DECADES
+            size[lost] = np.where(is_rivalled, 10**high, fallback)[lost]
             # A smooth change of the same effect is larger by up to 1/h².
-            reach[unknown, lost] = np.where(high < _DECADES, self._dofs[unknown] * size, np.inf)[
-                lost
-            ]
+            reach[unknown, lost] = np.where(is_rivalled, self._dofs[unknown] * size, np.inf)[lost]
         return sizes, reach
 
     def block_sizes(self, slopes: Array) -> Array:
@@ -137,6 +137,7 @@ class Differences:
         return blocks
 
     def by_line(self, values: Array) -> Array:
+        """Return the largest magnitudes of values[row, ...], as [line, ...]."""
         lines = range(self.lines.max() + 1)
         return np.array([abs(values[self.lines == line]).max(axis=0) for line in lines])
 

@@ -4,7 +4,7 @@ The Jacobians come from differences, so the method needs no form of its own, and
 Each unknown and each line has its own scale.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array
 from spdefenics.runtime.layout import Layout
-from spdefenics.solvers.differences import Differences, Integrals, Jacobian
+from spdefenics.solvers.differences import Differences, Jacobian
 from spdefenics.solvers.scaling import reciprocal, scaled
 from spdefenics.solvers.solver import Rows, SolveFailed
 
@@ -62,32 +62,17 @@ def relative(changes: Array, sizes: Array) -> Array:
 
 
 class Newton:
-    """Solves `residual()[rows] = 0` for `u[rows]`.
+    """Finds where the residual of some `differences` is 0.
 
-    `neighbours[i]` marks the rows of `u` on which the residual in `rows[i]` may depend.
-    `lines` numbers the equation that each row holds. With a `border` (C, B), it solves
-    residual = Bᵀ λ and keeps C u.
+    With a `border` (C, B), it solves residual = Bᵀ λ and keeps C u.
     """
 
-    def __init__(
-        self,
-        residual: Callable[[], Array],
-        u: Array,
-        rows: Rows,
-        lines: Rows,
-        layout: Layout,
-        neighbours: sparse.csr_array,
-        border: tuple[sparse.csr_array, sparse.csr_array] | None = None,
-        integrals: Integrals | None = None,
-    ) -> None:
-        self._residual, self._u, self._rows = lambda: residual()[rows], u, rows
-        self._layout = layout
-        self._differences = Differences(
-            self._residual, u, rows, lines, layout, neighbours, integrals
-        )
-        self._unknowns, self._lines = self._differences.unknowns, self._differences.lines
-        self._laplacian = _laplacian(neighbours, rows, layout)
-        self._border = border and [part[:, rows] for part in border]
+    def __init__(self, differences: Differences, border: Sequence[sparse.csr_array] = ()) -> None:
+        self._differences, self._residual = differences, differences.residual
+        self._u, self._rows, self._layout = differences.u, differences.rows, differences.layout
+        self._unknowns, self._lines = differences.unknowns, differences.lines
+        self._laplacian = _laplacian(differences.neighbours, self._rows, self._layout)
+        self._border = [part[:, self._rows] for part in border]
 
     @np.errstate(all="ignore")
     def __call__(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -136,7 +121,7 @@ class Newton:
                 return weights * (self._residual() - offsets)
 
             before = weights * (residual - offsets)
-            if (plain != steps).any():  # a step beyond its reach is still good if it proves so
+            if (plain != steps).any():  # take the unlimited step if it halves the residual
                 u[rows] = start + plain
                 steps = np.where(_norms(weighed()) < _norms(before) / 2, plain, steps)
             changes = measure.of(steps)
@@ -153,12 +138,7 @@ class Newton:
         return np.append(lost, lanes)
 
     def _step(
-        self,
-        whole: Jacobian,
-        residual: Array,
-        terms: Array,
-        sizes: Array,
-        limits: Array,
+        self, whole: Jacobian, residual: Array, terms: Array, sizes: Array, limits: Array
     ) -> tuple[Array, Array, Array]:
         """Return a sample's plain step, one within `limits`, and Bᵀ λ. `terms` has lines' sizes."""
         terms = np.where(terms > 0, terms, self._differences.by_line(residual))
@@ -166,21 +146,15 @@ class Newton:
         pattern = self._differences.entries
         entries = sparse.csr_array((whole.slopes, pattern.coords), pattern.shape)
         jacobian, limit = scaled(entries, by_row, by_column), limits[self._unknowns]
-        border = self._border and [
-            _unit_rows(part * scale)
-            for part, scale in zip(self._border, (by_column, by_row), strict=True)
-        ]
-
+        scales = zip(self._border, (by_column, by_row), strict=False)
+        border = [_unit_rows(part * scale) for part, scale in scales]
         weights = whole.weights * by_column
         totals = abs(weights).sum(axis=1)
-        low_rank = (
-            by_row[:, None] * whole.responses * totals,
-            weights * reciprocal(totals)[:, None],
-        )
+        responses = by_row[:, None] * whole.responses * totals
+        weights *= reciprocal(totals)[:, None]
 
         def solution(matrix: sparse.sparray, share: int = 1) -> tuple[Array, Array]:
-            parts = share * low_rank[0], low_rank[1]
-            step, offset = _solution(matrix, by_row * residual, border, *parts)
+            step, offset = _solution(matrix, by_row * residual, border, share * responses, weights)
             return by_column * step, offset / by_row
 
         step, offset = solution(jacobian)
@@ -228,7 +202,7 @@ class Newton:
 def _solution(
     matrix: sparse.sparray,
     rhs: Array,
-    border: list[sparse.csr_array] | None,
+    border: list[sparse.csr_array],
     responses: Array,
     weights: Array,
 ) -> tuple[Array, Array]:

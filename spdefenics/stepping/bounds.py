@@ -1,8 +1,7 @@
 """Keep every node of every sample within its bounds, without the bias of clamping."""
 
-import ctypes
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -11,36 +10,26 @@ from scipy import sparse
 from ufl.algorithms.analysis import extract_type
 
 from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.compiler import c_library
 from spdefenics.model.bounds import Range
 from spdefenics.runtime.errors import InputError
-from spdefenics.stepping.algebra import State, Sum
-from spdefenics.stepping.dirichlet import Dirichlet
-from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.algebra import Sum
+from spdefenics.stepping.system import System
 
 _ROUNDING = 1e-11  # of a sample's largest value
 _TIMES = (0.0, 0.137, 0.41, 0.773, 1.0)  # shares of T at which g is tried
 _OPERATOR = {"stiffness": 1.0, "transport": 1.0}
-
-
-@functools.cache
-def _library() -> ctypes.CDLL:
-    text = source_text(Path(__file__).with_suffix(".c"))
-    return load_library(text, lambda: text)
+_SOURCE = Path(__file__).with_suffix(".c")
 
 
 class Bounds:
-    """Keeps a lumped state `u` within the problem's bounds, and refuses what cannot keep them.
+    """Keeps a lumped system within the problem's bounds, and refuses what cannot keep them."""
 
-    It tries the equation's terms at the state `trial`, and loads them into `out`. `rate` is the
-    drift less the operator at `trial`.
-    """
-
-    def __init__(
-        self, u: State, loads: Loads, dirichlet: Dirichlet, trial: State, rate: Sum, out: State
-    ) -> None:
-        self._problem, self._loads, self._dirichlet = loads.symbols.problem, loads, dirichlet
-        self._u, self._trial, self._out, self._ranges = u, trial, out, self._problem.bounds
+    def __init__(self, s: System) -> None:
+        self._s, self._problem, self._u, self._ranges = s, s.problem, s.u, s.problem.bounds
+        self._loads, self._dirichlet = loads, dirichlet = s.discrete.loads, s.discrete.dirichlet
+        self._trial, self._out = trial, out = s.scratch(), s.scratch()  # terms are tried on these
+        rate = s.drift(trial) - s.operator(trial, at=trial)
         if varying := [term for term in loads.varying.terms if term.role == "mass"]:
             raise InputError(
                 f"{next(iter(self._ranges.values())).key(0)}: bounds need a factor of "
@@ -50,34 +39,48 @@ class Bounds:
         self._require_pointwise()
         mass = loads.matrix({"mass": 1.0}).matrix.diagonal()
         mass[dirichlet.fixed] = 0
-        self._mass, self._rate = u.layout.split(mass), in_turn(loads.bind(rate, out))
-        self._row_sums = u.layout.split(abs(loads.matrix(_OPERATOR).row_sums))
+        self._mass, self._rate = s.u.layout.split(mass), in_turn(loads.bind(rate, out))
+        self._row_sums = s.u.layout.split(abs(loads.matrix(_OPERATOR).row_sums))
 
-    def kick(self, kick: State, spread: State) -> Iterator[Operation]:
-        """Bind `u += M⁻¹ kick`, for a normal load whose standard deviation is `|spread|`.
+    def kick(self) -> Iterator[Operation]:
+        """Bind `u += M⁻¹ g ΔW`.
 
         A bounded unknown gets the mean and the variance of that sum, from a law within its bounds.
         """
+        s, drivers = self._s, self._problem.drivers
+        if not drivers:
+            return
+        kick, spread, part = (s.scratch() for _ in range(3))  # a spread is a standard deviation
+        yield s.load(s.noise(s.u), kick)
+        for index, name in enumerate(drivers):
+            alone = {other: new_block(*s.discrete.increments[other].shape) for other in drivers}
+            field = s.discrete.resolution.fields[name]
+            alone[name][:] = np.tile(np.sqrt(s.k * field.nodal_variance), field.copies)[:, None]
+            self._require_vanishing(s.noise(self._trial, increments=alone))
+            yield s.load(s.noise(s.u, increments=alone), part if index else spread)
+            if index:
+                yield functools.partial(np.hypot, spread.block, part.block, out=spread.block)
         for name, mass in self._mass.items():
             u, scale = self._u[name], np.divide(1, mass, out=np.zeros_like(mass), where=mass > 0)
             if name in self._ranges:
                 arrays = np.array(self._ranges[name]), scale, kick[name], spread[name], u
-                yield bind(_library().matched_kick, u.shape[1], len(u), *arrays)
+                yield bind(c_library(_SOURCE).matched_kick, u.shape[1], len(u), *arrays)
             else:
                 yield functools.partial(_add_scaled, scale, kick[name], u)
 
-    def limiter(self, name: str, k: float) -> Callable[[int], None]:
-        """Bind the end of a step of size k, for some first samples. It moves an unknown's stray
-        values back, and takes the mass that this adds from the other nodes."""
+    def limiter(self, name: str) -> Operation:
+        """Bind the end of a step. It moves an unknown's stray values back, and takes the mass that
+        this adds from the other nodes."""
         bounds, mass, u = self._ranges[name], self._mass[name], self._u[name]
         self._require_inward(name, np.ones(u.shape[1], bool))
         (added, change), held = (out := new_block(2, u.shape[1])), np.flatnonzero(mass == 0)
-        clip = bind(_library().clip, u.shape[1], len(u), np.array(bounds), mass, u, out)
+        clip = bind(c_library(_SOURCE).clip, u.shape[1], len(u), np.array(bounds), mass, u, out)
         least = _ROUNDING * max(abs(edge) for _, edge in bounds.finite())
 
-        def limit(count: int) -> None:
+        def limit() -> None:
+            count = self._s.count
             if self._dirichlet.varies:
-                where = f"Dirichlet data at t = {self._loads.clock + k:.6g}"
+                where = f"Dirichlet data at t = {self._s.t + self._s.k:.6g}"
                 bounds.require(name, u[held, :count], where)
             clip()
             if change[:count].max() <= least:
@@ -110,8 +113,8 @@ class Bounds:
                         f"sqrt(max({term.unknown}, 0))."
                     )
 
-    def require_vanishing(self, noise: Sum) -> None:
-        """Refuse a noise, taken at `trial`, that does not vanish at the bounds."""
+    def _require_vanishing(self, noise: Sum) -> None:
+        """Refuse a noise, taken at the trial state, that does not vanish at the bounds."""
         load, rng = in_turn(self._loads.bind(noise, self._out)), np.random.default_rng(0)
 
         def size(name: str) -> float:

@@ -5,18 +5,18 @@ leaves their explicit terms a step behind. So they are then solved again, for th
 """
 
 import functools
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from graphlib import TopologicalSorter
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array, in_turn
+from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
+from spdefenics.solvers.differences import Differences, Integral
 from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State, residual
@@ -90,8 +90,8 @@ class _Stage:
         self._free = context.free_constants and context.free_constants.within(self._rows)
         is_held = {*names} <= {*layout.names_of(dirichlet.fixed)}
         self._may_slide = problem.is_steady and not (is_held or self._free)
-        self._load = in_turn(loads.bind(residual(u), rhs))
-        self._newton: Newton | None = None
+        self._operations = loads.bind(residual(u), rhs)
+        self._load = in_turn(self._operations)
         self._solve: StepSolve | None = None
         try:
             matrix = loads.linear([(1.0, Part(role, at=u)) for role in LINEAR[1:]])
@@ -217,51 +217,36 @@ class _Stage:
         return np.flatnonzero(failed)
 
     def _by_newton(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
-        layout, rows, free = self._layout, self._rows, self._free
-        if self._newton is None:
-            self._newton = Newton(
-                self._residual,
-                self._u,
-                rows,
-                layout.unknown_of[self._dirichlet.sources[rows]],
-                layout,
-                layout.neighbours(rows),
-                (free.means, free.sources) if free else None,
-                _Integrals(self._state, self._loads) if self._loads.integrals else None,
-            )
-        if free is None:
+        if (free := self._free) is None:
             return self._newton(lanes)
-        data = (free.lines @ abs(self._residual()[:, lanes])).max(axis=1)
+        data = (free.lines @ abs(self._residual(self._load)[:, lanes])).max(axis=1)
         lost = self._newton(lanes)
         if len(solved := np.setdiff1d(lanes, lost)):
-            free.require_solvable(free.lines @ self._residual()[:, solved], data)
+            free.require_solvable(free.lines @ self._residual(self._load)[:, solved], data)
         return lost
 
-    def _residual(self) -> Array:
-        self._load()
+    @functools.cached_property
+    def _newton(self) -> Newton:
+        loads, layout, rows, free = self._loads, self._layout, self._rows, self._free
+        integrands = loads.symbols.problem.integrals
+        integrals = [
+            Integral(value, loads.sources({layout.names[0]: integrands[name]}, self._state))
+            for name, value in loads.integrals.items()
+        ]
+        held = in_turn([step for step in self._operations if step not in loads.integrating])
+        differences = Differences(
+            lambda: self._residual(self._load),
+            self._u,
+            rows,
+            layout.unknown_of[self._dirichlet.sources[rows]],
+            layout,
+            layout.neighbours(rows),
+            integrals,
+            lambda: self._residual(held),
+        )
+        return Newton(differences, (free.means, free.sources) if free else ())
+
+    def _residual(self, load: Operation) -> Array:
+        load()
         self._dirichlet.give_way(self._rhs)
         return self._rhs
-
-
-class _Integrals:
-    """The integrals in some lines' loads, as Newton's method needs them."""
-
-    def __init__(self, u: State, loads: Loads) -> None:
-        problem, self._loads, self.values = (
-            loads.symbols.problem,
-            loads,
-            [*loads.integrals.values()],
-        )
-        integrands = (problem.integrals[name] for name in loads.integrals)
-        self._shares = [loads.sources({problem.unknowns[0]: f}, u) for f in integrands]
-
-    @contextmanager
-    def held(self) -> Iterator[None]:
-        self._loads.holds_integrals = True
-        try:
-            yield
-        finally:
-            self._loads.holds_integrals = False
-
-    def shares(self) -> Array:
-        return np.array([load() for load in self._shares])

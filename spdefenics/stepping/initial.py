@@ -10,6 +10,7 @@ from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import Forms, require_capacity
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.differences import Differences
 from spdefenics.solvers.mass import solve_with_mass
 from spdefenics.solvers.newton import Newton
 from spdefenics.solvers.solver import Equations, SolveFailed
@@ -126,7 +127,8 @@ class _DerivedStart:
         self._excess = sparse.csr_array(links - sparse.diags_array(links.sum(axis=1)))[self._open]
         self._rows = rows = dirichlet.free[layout.marks([sought])[dirichlet.free]]
         lines = np.isin(layout.node_of[rows], self._open).astype(np.int32)
-        self._newton = Newton(self._residual, u.block, rows, lines, layout, layout.neighbours(rows))
+        neighbours = layout.neighbours(rows)
+        self._newton = Newton(Differences(self._residual, u.block, rows, lines, layout, neighbours))
 
     def __call__(self, count: int) -> None:
         self._u.block[self._rows] = 0

@@ -39,7 +39,7 @@ class Loads:
         layout: That of the coarse mesh, and so of the states.
         clock: Holds the time at which the present step began.
         integrals: The values[1, sample] of the integrals that the bound loads read, by name.
-        holds_integrals: While it is set, loads leave those values as they are.
+        integrating: Those of the loads' operations that bring these values up to date.
     """
 
     def __init__(
@@ -53,7 +53,7 @@ class Loads:
         self.terms, self.symbols, self._increments = list(terms), symbols, increments
         self.prolongation, self.layout = prolongation, prolongation.coarse
         self.clock = np.zeros(()) if clock is None else clock
-        self.integrals, self.holds_integrals = dict[str, Array](), False
+        self.integrals, self.integrating = dict[str, Array](), list[Operation]()
         self._matrices: dict[str, Assembled] = {}
         self.varying = VaryingTerms(terms, symbols, prolongation, self.clock)
         self._others = [term for term in terms if term not in self.varying.terms]
@@ -72,7 +72,7 @@ class Loads:
         return Loads(terms, self.symbols, self._increments, self.prolongation, clock)
 
     def sources(self, by_line: Mapping[str, Coefficient], u: State) -> Callable[[], Array]:
-        """Bind what returns the loads of some expressions at `u`, each in the rows of a line."""
+        """Bind what returns the loads of expressions at `u`, in their lines' rows."""
         terms = [t for line, f in by_line.items() for t in stated(line, "drift", WHOLE_DOMAIN, f)]
         loads, out = self.of_terms(terms, self.clock), u.like()
         load = in_turn(loads.bind(Sum([(1.0, Part("drift", u))]), out))
@@ -199,8 +199,8 @@ class Loads:
             for name, form in reversed(integrands.items()):
                 total = new_block(1, out.block.shape[1])
                 blocks[s.integrals[name]] = self.integrals[name] = total
-                integrate = in_turn(integrator(s.space, form, blocks, total))
-                operations.append(functools.partial(self._unless_held, integrate))
+                self.integrating.append(in_turn(integrator(s.space, form, blocks, total)))
+                operations.append(self.integrating[-1])
         for name, block in out.by_unknown.items():
             if name in forms:
                 operations += self.assembler(name, forms[name], blocks, block, add=add)
@@ -225,7 +225,3 @@ class Loads:
             return assembler(form, blocks, out, add=add)
         fine = new_block(P.shape[0], out.shape[1])
         return [*assembler(form, blocks, fine), product(P.T.tocsr(), fine, out, add=add)]
-
-    def _unless_held(self, operation: Operation) -> None:
-        if not self.holds_integrals:
-            operation()

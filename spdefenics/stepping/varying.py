@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from spdefenics.blocks.block import Array, Operation, Watch
 from spdefenics.blocks.kernel import own_blocks
 from spdefenics.blocks.panels import Matrices
-from spdefenics.fem.admissible import Inspection, Lanes, among, requirement_of
+from spdefenics.fem.admissible import Inspection, Lanes, among, is_inspected, near
 from spdefenics.fem.entries import Pattern
 from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, bilinear_forms, is_symmetric_term
@@ -79,8 +79,7 @@ class FrozenTerms:
             self._operations += filling
         # Between the switches of a schedule t moves on, but the factors can stay.
         self._entries = Watch([b.matrices.entries for b in self.blocks]) if width == 1 else None
-        stated = [(term.key, requirement_of(term, s)) for term in terms]
-        self._inspections = [(k, Inspection(r, s.space, arrays, width)) for k, r in stated if r]
+        self._inspections = [Inspection(t, s, arrays, width) for t in terms if is_inspected(t)]
 
     def refresh(self) -> None:
         """Assemble the matrices, unless they are still right."""
@@ -107,18 +106,15 @@ class FrozenTerms:
             if (failed := among(~finite.all(axis=0), used)).any():
                 lane = int(failed.argmax())
                 dof = matrices.places.indices[finite[:, 0 if matrices.shared else lane].argmin()]
-                where = _near(self._layout.spaces[column].coordinates[dof])
+                where = near(self._layout.spaces[column].coordinates[dof])
                 # A sample that blows up takes its coefficients along, and may be censored.
                 raise (Inadmissible if matrices.shared else SolveFailed)(
                     lane,
                     advice=f"{self._keys} is not finite {where}. Look for a division by zero, an "
                     "overflow, or a root or logarithm of a negative number.",
                 )
-        for key, inspection in self._inspections:
-            if failure := inspection(used):
-                (lane, point), needed = failure, inspection.requirement
-                advice = f"{key} {needed.fault} {_near(point)}. {needed.remedy}"
-                raise Inadmissible(lane, advice=advice)
+        for inspection in self._inspections:
+            inspection(used)
         self._inspected = self.version, used.tobytes()
 
 
@@ -174,7 +170,3 @@ class VaryingTerms:
         for frozen in self._frozen.values():
             frozen.refresh()
             frozen.inspect(used)
-
-
-def _near(point: Array) -> str:
-    return f"near ({', '.join(f'{x:.3g}' for x in point)})"

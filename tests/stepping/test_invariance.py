@@ -176,3 +176,18 @@ def test_units_do_not_count(name, seed):
 def test_the_arrangement_does_not_count(name, seed):
     found = solve(MODELS[name], rng=np.random.default_rng(seed))
     np.testing.assert_allclose(found, plain(name), rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [1e-20, 1, 1e20])
+@pytest.mark.parametrize(
+    ("pde", "exact"),
+    [
+        ("(u/U)^3 = 8", 2),
+        ("sqrt(u/U) = 2 + x", 19 / 3),
+        ("-div(abs(grad(u/U))*grad(u/U)) = 1", 2**0.5 / 10),
+    ],
+)
+def test_newton_finds_the_scale_where_the_slope_at_0_is_0_or_infinite(pde, exact, size):
+    problem = spde.Problem(spde.Domain.interval(32), pde=pde, parameters={"U": size})
+    result = spde.simulate(problem, steps=1, observe={"mean": "u/U"})
+    assert result.samples("mean")[0] == pytest.approx(exact, rel=1e-3)
