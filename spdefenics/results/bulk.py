@@ -5,10 +5,12 @@ each array [sample, ...], so a sample's numbers have a fixed place, and a rank t
 it writes there cannot damage anything else.
 """
 
+import io
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
@@ -16,10 +18,10 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.results import netcdf
-from spdefenics.results.sparse_file import SparseFile
 from spdefenics.runtime import files
 
 _PIECE = 2**24  # bytes
+_PAGE = 2**16  # bytes
 
 
 class Bulk(NamedTuple):
@@ -37,6 +39,44 @@ class Bulk(NamedTuple):
     def bytes(self) -> int:
         """The size of one sample."""
         return math.prod(self.shape) * np.dtype(self.dtype).itemsize
+
+
+class SparseFile(io.RawIOBase):
+    """A file in memory for h5py, in which what was never written takes no room."""
+
+    def __init__(self) -> None:
+        self.size = self._position = 0
+        self._pages: dict[int, bytearray] = defaultdict(lambda: bytearray(_PAGE))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+    def readinto(self, buffer: Any) -> int:
+        target = memoryview(buffer).cast("B")[: max(self.size - self._position, 0)]
+        for stored, span in self._next(len(target)):
+            target[span] = stored
+        return len(target)
+
+    def write(self, buffer: Any) -> int:
+        source = memoryview(buffer).cast("B")
+        for stored, span in self._next(len(source)):
+            stored[:] = source[span]
+        self.size = max(self.size, self._position)
+        return len(source)
+
+    def _next(self, count: int) -> Iterator[tuple[memoryview, slice]]:
+        """Move past `count` bytes. Yield them page by page, with their place among the `count`."""
+        done = 0
+        while done < count:
+            page, start = divmod(self._position, _PAGE)
+            stored = memoryview(self._pages[page])[start : start + count - done]
+            yield stored, slice(done, done + len(stored))
+            done, self._position = done + len(stored), self._position + len(stored)
 
 
 def prepare(path: Path, rest: xr.Dataset, arrays: Mapping[str, Bulk], source: Path | None) -> None:

@@ -1,18 +1,23 @@
-"""The result of `converge`."""
+"""The result of `converge`, with its tables as text, CSV and LaTeX."""
 
-from collections.abc import Iterator, Mapping
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from spdefenics.results import rates_latex
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.rates import BY_LEVEL, FIT, MEASURES, Rates
+from spdefenics.results.record import Record, time_grid
 from spdefenics.results.result import Drawings, Result, Selection, text_file
-from spdefenics.results.tables import Measured, Tabular, counted, printable
+from spdefenics.results.tables import Cell, Measured, Tabular, counted, latex, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FOOTERS = {"least squares": "fitted rate"}
+_GAP = r"U^n - U_{\mathrm{ref}}(t_n)"
 
 
 class Convergence(Result):
@@ -25,7 +30,7 @@ class Convergence(Result):
 
     def latex(self) -> str:
         """Return the tables for a paper, with captions and labels. They need no package."""
-        return rates_latex.tables(Rates.shown(self.data), self._rates.name, self._record)
+        return _latex_tables(Rates.shown(self.data), self._rates.name, self._record)
 
     def plot_cost(self, file: Location | None = None) -> "Figure":
         """Return the picture of each scheme's errors against the operations that a path takes."""
@@ -134,12 +139,27 @@ class Convergence(Result):
         return drawings
 
 
-def _table(rates: Rates, axis: str, observable: str | None, *, named: bool) -> str:
-    rows, fits = rates.cells(axis, observable)
+def plot_convergence(studies: Mapping[str, Convergence], file: Location | None = None) -> "Figure":
+    """Draw several studies, by label, in one figure: (space, time) by (plain, weighted)."""
+    from spdefenics.results.pictures import canvas, rates
+
+    given = list(studies.values()) if isinstance(studies, Mapping) else []
+    if not given or not all(isinstance(study, Convergence) for study in given):
+        raise InputError('plot_convergence takes results of converge by label: {"r = 1": study}.')
+    datasets = {str(label): study.data for label, study in studies.items()}
+    return canvas.written(rates.draw_rates(datasets), file)
+
+
+def _header(axis: str, observable: str | None) -> list[str]:
     sizes = ["cells", "h"] if axis == "space" else ["steps", "k"]
     errors = ["weak error", "rate"] if observable else ["error", "rate", "weighted error", "rate"]
+    return sizes + errors
+
+
+def _table(rates: Rates, axis: str, observable: str | None, *, named: bool) -> str:
+    rows, fits = rates.cells(axis, observable)
     title = ", ".join(filter(None, [f"In {axis}", observable, rates.name if named else None]))
-    lines = [printable(title), Tabular([*sizes, *errors], rows + fits).text()]
+    lines = [printable(title), Tabular(_header(axis, observable), rows + fits).text()]
     reason = rates.no_rate_because(axis, observable)
     return "\n".join([*lines, f"No rate: {reason}."] if reason else lines)
 
@@ -156,12 +176,85 @@ def _level_rows(rates: Rates, *, weak: bool) -> Iterator[list[Any]]:
                 yield [*row, along["cost"][i] if "cost" in along else None, rates.name]
 
 
-def plot_convergence(studies: Mapping[str, Convergence], file: Location | None = None) -> "Figure":
-    """Draw several studies, by label, in one figure: (space, time) by (plain, weighted)."""
-    from spdefenics.results.pictures import canvas, rates
+def _latex_tables(schemes: Sequence[Rates], reference: str, record: Record) -> str:
+    """Return, for each axis, a table of strong errors and one for each observable."""
+    names, made = schemes[0].observables, []
+    slugs = [re.sub(r"[^A-Za-z0-9]+", "-", name).strip("-") for name in names]
+    if len(set(slugs)) < len(slugs) or not all(slugs):
+        slugs = [str(number + 1) for number in range(len(names))]
+    labels = {None: "strong"} | {n: f"weak-{slug}" for n, slug in zip(names, slugs, strict=True)}
+    for axis in schemes[0].axes:
+        for observable, label in labels.items():
+            count, size, *errors = header = _header(axis, observable)
+            lines = [
+                r"\begin{table}[htbp]",
+                r"\centering",
+                rf"\caption{{{' '.join(_caption(axis, observable, reference, record))}}}",
+                rf"\label{{tab:{label}-{axis}}}",
+                r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}",
+                r"\renewcommand{\arraystretch}{1.2}",
+                rf"\begin{{tabular}}{{{'r' * len(header)}}}",
+                r"\hline",
+                _row([count, f"${size}$", *errors]),
+                *_body(schemes, axis, observable, len(header)),
+                r"\hline",
+                r"\end{tabular}",
+                r"\end{table}",
+            ]
+            made.append("\n".join(lines))
+    return "\n\n".join(made)
 
-    given = list(studies.values()) if isinstance(studies, Mapping) else []
-    if not given or not all(isinstance(study, Convergence) for study in given):
-        raise InputError('plot_convergence takes results of converge by label: {"r = 1": study}.')
-    datasets = {str(label): study.data for label, study in studies.items()}
-    return canvas.written(rates.draw_rates(datasets), file)
+
+def _body(schemes: Sequence[Rates], axis: str, observable: str | None, width: int) -> Iterator[str]:
+    for scheme in schemes:
+        rows, fits = scheme.cells(axis, observable)
+        yield r"\hline"
+        if len(schemes) > 1:
+            yield _row([_across(width, rf"\textit{{{latex(scheme.name)}}}")])
+        for count, size, *errors in rows:
+            yield _row([latex(count), _size(size), *map(latex, errors)])
+        for label, _, _, *fitted in fits:
+            yield _row([_across(3, latex(_FOOTERS.get(str(label), label))), *map(latex, fitted)])
+        if reason := scheme.no_rate_because(axis, observable):
+            yield _row([_across(width, f"no rate: {reason}")])
+
+
+def _caption(axis: str, observable: str | None, reference: str, record: Record) -> Iterator[str]:
+    if observable:
+        yield (
+            rf"Weak errors in {axis}: $\mathrm{{E}}[\varphi(U) - \varphi(U_{{\mathrm{{ref}}}})]$ "
+            rf"at $T$, where $\varphi$ is \textit{{{latex(observable)}}}."
+        )
+    else:
+        p = f"{record['p']:g}"
+        yield (
+            rf"Strong errors in {axis}: $\max_n (\mathrm{{E}} \Vert {_GAP} \Vert_{{L^2}}^{{{p}}})"
+            rf"^{{1/{p}}}$, and the same with the weight $t_n$."
+        )
+    settings, T = record["settings"], float(record["T"])
+    lumped = "lumped " if settings["lumped"] else ""
+    k, h = (_size(size).strip("$") for size in (time_grid(record).longest, record["h"]))
+    yield (
+        f"The reference has the scheme {latex(reference)}, $k = {k}$, $T = {latex(T).strip('$')}$, "
+        f"and {lumped}elements of degree {settings['degree']} with $h = {h}$."
+    )
+    if record["random"]:
+        yield (
+            rf"All levels share the same {latex(int(record['samples']))} paths, and $\pm$ is one "
+            "standard error."
+        )
+    if observable and record["random"]:
+        yield "Rates use only the levels whose error exceeds three standard errors."
+
+
+def _size(size: Cell) -> str:
+    power = math.log2(size) if isinstance(size, float) else math.nan
+    return f"$2^{{{power:.0f}}}$" if power < 0 and abs(power - round(power)) < 1e-9 else latex(size)
+
+
+def _across(columns: int, text: str) -> str:
+    return rf"\multicolumn{{{columns}}}{{l}}{{{text}}}"
+
+
+def _row(cells: Sequence[str]) -> str:
+    return " & ".join(cells) + r" \\"

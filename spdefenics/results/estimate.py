@@ -8,8 +8,8 @@ from dolfinx import fem
 
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph
+from spdefenics.results.record import record_of
 from spdefenics.results.result import Drawings, Result, Selection, text_file
-from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Cell, Measured, Tabular, counted, printable, trusted
 from spdefenics.runtime.files import Writer
 
@@ -164,8 +164,8 @@ class Estimate(Result):
         }
 
     def _drawings(self, selection: Selection) -> Drawings:
+        from spdefenics.results.pictures.estimates import draw_levels
         from spdefenics.results.pictures.field_plots import draw_mean, draw_probabilities
-        from spdefenics.results.pictures.levels import draw_levels
 
         data, view = self._selected(selection), selection.view
         drawings: Drawings = {

@@ -6,11 +6,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.recent import Recent
-
-type Array = NDArray[np.float64]
 
 _SPACES = Recent[fem.FunctionSpace]()
 

@@ -19,8 +19,7 @@ from spdefenics.results.identity import StoredRun, StudyCall
 from spdefenics.results.manifest import MANIFEST, Manifest
 from spdefenics.results.migrations.corrections import other_cause, stored_fault
 from spdefenics.results.migrations.records import upgraded
-from spdefenics.results.record import Record
-from spdefenics.results.schema import record_of
+from spdefenics.results.record import Record, record_of
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import DRAFT_PREFIX, Location, NewerFormatError, Writer

@@ -12,8 +12,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.deferred import stored_arrays, stored_domain
 from spdefenics.domain.domain import Domain
 from spdefenics.noise.report import same_field
-from spdefenics.results.record import Record
-from spdefenics.results.schema import strict_json
+from spdefenics.results.record import Record, strict_json
 
 
 @dataclass(frozen=True)

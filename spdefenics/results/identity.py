@@ -16,8 +16,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model.canonical import canonical
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, Settings
-from spdefenics.results.record import Record, digest
-from spdefenics.results.schema import domain_of, record_of, strict_json
+from spdefenics.results.record import Record, digest, domain_of, record_of, strict_json
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A simulation's observables and error budget, as a summary, as tables and as CSV files."""
+"""A simulation's observables and error budget, as objects, JSON, tables and CSV files."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -8,16 +8,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spdefenics.blocks.block import Array
+from spdefenics.observers.time_average import ENOUGH_PATHS
 from spdefenics.results.heading import paragraph
-from spdefenics.results.record import Record
-from spdefenics.results.schema import labels
-from spdefenics.results.statistics import Array, Quantile, known, moment, probability
-from spdefenics.results.tables import Cell, Measured, Tabular, counted, set_apart, trusted
+from spdefenics.results.record import Record, labels, lasting, record_of
+from spdefenics.results.statistics import Curve, Quantile, TimeAverage, known, moment, probability
+from spdefenics.results.tables import (
+    Cell,
+    Measured,
+    Tabular,
+    counted,
+    printable,
+    set_apart,
+    trusted,
+)
 from spdefenics.runtime.files import Writer
+from spdefenics.schemes.registry import traits_by_name
 
 type Entries = Mapping[str, Mapping[str, Any]]  # by observable, its part of the summary
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
+_MOST_ROWS = 8
+_FEW_PATHS_95 = 2.1  # Student's t, since an error from within paths rests on about 20 values
 
 
 def findings(
@@ -51,10 +63,10 @@ def findings(
     return entries
 
 
-def sections(entries: Entries, record: Record) -> list[str]:
-    """Return the table of observables with its notes, and the error budget if there is one."""
+def sections(data: xr.Dataset, entries: Entries, record: Record) -> list[str]:
+    """Return the tables at T with their notes, the error budget, and the tables over time."""
     if not entries:
-        return []
+        return [*_long_run_sections(data, record)]
     numbers: list[list[Cell]] = []
     chances: list[list[Cell]] = []
     for name, entry in entries.items():
@@ -74,20 +86,19 @@ def sections(entries: Entries, record: Record) -> list[str]:
     elif any(str(cell).endswith("?") for row in numbers for cell in row[1:]):
         legend = "± is one standard error; ? marks one that these samples cannot give"
         legend += " (5% takes 72)." if record["samples"] < 72 else "."
-    when = f"at T = {record['T']:g}"
+    corner = f"at T = {record['T']:g}"
     return [
-        Tabular([when, *columns], numbers).text(),
-        Tabular([when, "probability", "95% interval", "seen"], chances).text(),
+        Tabular([corner, *columns], numbers).text(),
+        Tabular([corner, "probability", "95% interval", "seen"], chances).text(),
         "\n".join(map(paragraph, [legend, *_notes(entries, record)])),
         _budget_table(entries),
+        *_long_run_sections(data, record),
     ]
 
 
 def writers(data: xr.Dataset) -> dict[str, Writer]:
-    """Return the writers of the series, of the samples at T and of the error budget."""
+    """Return the writers of the series, the samples at T, the error budget and the curves."""
     names, numbers = labels(data, "observable"), labels(data, "random_number")
-    if not names and not numbers:
-        return {}
 
     def by_observable(along: str, prefix: str, *keys: str) -> Writer:
         def rows() -> Iterator[list[Cell]]:
@@ -107,13 +118,95 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
 
     header = ["sample", *set_apart(names, ["sample"], "observe.")]
     header += set_apart(numbers, header, "random.")
-    files = {
-        "observables.csv": by_observable("time", "observable", "mean", "stderr"),
-        "samples.csv": Tabular(header, samples()).write_csv,
-    }
+    points = [
+        [name, curve.axis, *point]
+        for name, curve in curves(data).items()
+        for point in np.transpose([curve.x, curve.mean, curve.stderr]).tolist()
+    ]
+    files = {}
+    if names or numbers:
+        files["observables.csv"] = by_observable("time", "observable", "mean", "stderr")
+        files["samples.csv"] = Tabular(header, samples()).write_csv
+    if points:
+        columns = ["observable", "axis", "x", "mean", "stderr"]
+        files["curves.csv"] = Tabular(columns, points).write_csv
     if "budget_error" in data:
         files["budget.csv"] = by_observable("source", "budget", "error", "stderr")
     return files
+
+
+def time_average(data: xr.Dataset, name: str) -> TimeAverage:
+    """Return one of a dataset's time averages."""
+    at_end = data.sel(observable=name, average=name).isel(time=-1)
+    keys = ("observable_mean", "observable_stderr", "autocorrelation_time", "average_after")
+    value, stderr, time, after = (float(at_end[key]) for key in keys)
+    return TimeAverage(value, stderr, time, after, bool(at_end["average_drifts"]))
+
+
+def curves(data: xr.Dataset) -> dict[str, Curve]:
+    """Return a dataset's curves by name."""
+    return {name: _curve(data.sel(curve=name)) for name in labels(data, "curve")}
+
+
+def _curve(row: xr.Dataset) -> Curve:
+    used, after = np.isfinite(row["curve_x"].values), float(row["curve_after"])
+    x, mean, stderr, modes = (
+        row[f"curve_{key}"].values[used] for key in ("x", "mean", "stderr", "modes")
+    )
+    counts = modes.astype(int) if np.isfinite(modes).all() else None
+    kind, axis = row["curve_kind"].item(), row["curve_axis"].item()
+    return Curve(kind, axis, x, mean, stderr, counts, None if math.isnan(after) else after)
+
+
+def with_long_run(data: xr.Dataset, observables: dict[str, Any]) -> dict[str, Any]:
+    """Add the curves, and what is known of the time averages, to the summary's observables."""
+    entries = dict(observables)
+    for name in labels(data, "average"):
+        average = time_average(data, name)
+        keys = ("after", "autocorrelation_time", "drifts")
+        entries[name] = entries[name] | {key: getattr(average, key) for key in keys}
+        if lasting(record_of(data)) < ENOUGH_PATHS:  # the error comes from within the paths
+            reach = _FEW_PATHS_95 * average.stderr
+            entries[name]["interval"] = average.value - reach, average.value + reach
+    for name, curve in curves(data).items():
+        entries[name] = {
+            "kind": curve.kind,
+            "after": curve.after,
+            curve.axis: curve.x,
+            "mean": curve.mean,
+            "stderr": curve.stderr,
+        } | ({} if curve.modes is None else {"modes": curve.modes})
+    return entries
+
+
+def _long_run_sections(data: xr.Dataset, record: Record) -> Iterator[str]:
+    """Yield a table of the time averages, and a few rows of each curve."""
+    rows: list[list[Cell]] = []
+    for name in labels(data, "average"):
+        average = time_average(data, name)
+        mean = Measured(average.value, average.stderr)
+        rows.append([name, mean, average.after, average.autocorrelation_time])
+    yield Tabular(["over time", "mean", "after", "autocorrelation time"], rows).text()
+    for name, curve in curves(data).items():
+        shown = np.unique(np.geomspace(1, len(curve.x), _MOST_ROWS).round().astype(int) - 1)
+        rows = [[float(curve.x[i]), Measured(curve.mean[i], curve.stderr[i])] for i in shown]
+        title = f"{printable(name)}: {curve.kind} {when(curve, record['T'])}"
+        if len(shown) < len(curve.x):
+            title += f" ({len(shown)} of {len(curve.x)} rows)"
+        yield f"{title}\n{Tabular([curve.axis, curve.measure], rows).text()}"
+    damps = traits_by_name(record["settings"]["scheme"]).damps
+    if labels(data, "curve") and record["noise"] and damps:
+        is_bounded = record["problem"].keys() & {"lower", "upper"}
+        other = "" if is_bounded else ', or run.scheme = "crank-nicolson"'
+        yield paragraph(
+            "Euler's steps take the power out of waves that decay within a few steps. To see the "
+            f"short waves, take more steps{other}."
+        )
+
+
+def when(curve: Curve, end: float) -> str:
+    """Say of which times a curve is."""
+    return f"at T = {end:g}" if curve.after is None else f"from t = {curve.after:g} to {end:g}"
 
 
 def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float, float]:

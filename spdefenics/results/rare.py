@@ -11,8 +11,8 @@ import xarray as xr
 from spdefenics.model import values
 from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph, stepping
+from spdefenics.results.record import record_of
 from spdefenics.results.result import Drawings, Result, Selection
-from spdefenics.results.schema import record_of
 from spdefenics.results.tables import Measured, Tabular, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
@@ -167,7 +167,7 @@ class RareEvent(Result):
         return files
 
     def _drawings(self, selection: Selection) -> Drawings:
-        from spdefenics.results.pictures.rare import draw_rare
+        from spdefenics.results.pictures.estimates import draw_rare
 
         time, unknown, view = selection
         times = None if time is None else [values.number("time", time)]

@@ -9,9 +9,7 @@ from typing import Any
 import xarray as xr
 
 from spdefenics.model.coefficient import PYTHON_MARK
-from spdefenics.results.inputs import stated_inputs
-from spdefenics.results.record import Record
-from spdefenics.results.schema import labels, record_of
+from spdefenics.results.record import Record, labels, record_of, stated_inputs
 from spdefenics.results.tables import Cell, Measured, rate_interval, rate_measured
 
 MEASURES = ("error", "weighted_error")

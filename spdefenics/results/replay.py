@@ -1,21 +1,24 @@
-"""Compute one sample of a simulation again, from its seed and its index."""
+"""Compute one sample of a simulation again, from its seed, its index and the stored inputs."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from dolfinx import fem
 
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.domain.domain import Domain
+from spdefenics.fem.transfer import adopt
+from spdefenics.model.inputs.data import Data
+from spdefenics.model.inputs.table import Table
 from spdefenics.model.problem import Problem
 from spdefenics.noise.report import same_field
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results.identity import StoredRun
-from spdefenics.results.inputs import stored_data
 from spdefenics.results.migrations.corrections import stored_fault
-from spdefenics.results.record import Record
-from spdefenics.results.schema import record_of
+from spdefenics.results.record import Record, record_of
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone
 from spdefenics.schemes.registry import named_scheme
@@ -59,7 +62,7 @@ def replay(
     stated = record["settings"] | ({} if times is None else {"times": times})
     stated["scheme"] = stated["scheme"] if scheme is None else scheme
     if problem is None:
-        data = stored_data(dataset, record, domain)
+        data = _stored_data(dataset, record, domain)
         problem, stated["refine"] = Problem.from_description(domain, record["problem"], data), 0
     if fault := stored_fault(problem, record, observed=False):
         raise InputError(
@@ -89,3 +92,37 @@ def replay(
             states[:, slot] = [u[:, 0] for u in paths.levels[0].u.values()]
     drawn = {name: block[:, 0].copy() for name, block in paths.levels[0].system.random.items()}
     return grid.reported_times(kept), states, drawn
+
+
+def data_arrays(problem: Problem, domain: Domain) -> dict[str, Array]:
+    """Return the numbers of a problem's data, with mesh arrays on `domain`, the result's own."""
+    arrays = {}
+    for index, data in enumerate(problem.data.values()):
+        if isinstance(content := data.content, Table):
+            arrays[f"data{index}"] = content.values
+            for axis, ticks in zip(content.axes, content.ticks, strict=True):
+                arrays[f"data{index}_{axis}"] = ticks
+        else:
+            space = (function := adopt(domain, content)).function_space
+            by_node = function.x.array.reshape(-1, space.dofmap.bs)
+            arrays[f"data{index}"] = by_node[space.dofmap.list]
+    return arrays
+
+
+def _stored_data(dataset: xr.Dataset, record: Record, domain: Domain) -> dict[str, Data]:
+    """Undo `data_arrays`."""
+    by_name = {}
+    for index, (name, account) in enumerate(record["problem"].get("data", {}).items()):
+        values = dataset[f"data{index}"].values
+        if "axes" in account:
+            axes = tuple(account["axes"])
+            ticks = tuple(dataset[f"data{index}_{axis}"].values for axis in axes)
+            how = account["interpolation"], account.get("raster", False)
+            content: Any = Table(f"data.{name}", axes, ticks, values, *how)
+        else:
+            family, degree, shape = account["element"]
+            space = fem.functionspace(domain.mesh, (family, degree, tuple(shape)))
+            content = fem.Function(space, name=name)
+            content.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list] = values
+        by_name[name] = Data(content, account["source"])
+    return by_name

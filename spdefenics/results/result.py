@@ -16,10 +16,10 @@ from spdefenics.domain.deferred import can_be_built
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.results import folder as storage
-from spdefenics.results import paraview, schema
+from spdefenics.results import paraview
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import paragraph
-from spdefenics.results.inputs import random_inputs
+from spdefenics.results.record import domain_of, labels, record_of, stated_inputs, strict_json
 from spdefenics.runtime.errors import InputError, suggest
 from spdefenics.runtime.files import Location, Writer
 from spdefenics.runtime.parallel import IS_ROOT
@@ -51,14 +51,14 @@ class Result(ABC):
 
     def __init__(self, data: xr.Dataset, *, domain: Domain | None = None) -> None:
         self.data = data
-        self._record = schema.record_of(data)
+        self._record = record_of(data)
         self._domain = domain
 
     @property
     def domain(self) -> Domain:
         """The domain on whose mesh the fields live."""
         if self._domain is None:
-            self._domain = schema.domain_of(self.data)
+            self._domain = domain_of(self.data)
         return self._domain
 
     @property
@@ -76,10 +76,10 @@ class Result(ABC):
         hidden = ("token", "revision", "options")
         record = {key: value for key, value in self._record.items() if key not in hidden}
         record["noise"] = record["noise"] or {"modes": 0, "eigenvalues": []}
-        record["random_inputs"] = random_inputs(self.data, self._record)
+        record["random_inputs"] = self._random_inputs()
         versions = json.loads(self.data.attrs["versions"])
         study = {"study": self.data.attrs["study"]}
-        return schema.strict_json(study | record | self._findings() | {"versions": versions})
+        return strict_json(study | record | self._findings() | {"versions": versions})
 
     def table(self, *, warnings: bool = True) -> str:
         """Return the report as plain text. Each ± is one standard error."""
@@ -173,6 +173,15 @@ class Result(ABC):
         }
         return paraview.writers(lambda: self._fields, times.tolist(), arrays)
 
+    def _random_inputs(self) -> dict[str, Any]:
+        """Return each random input as it was stated, with the moments of any numbers drawn."""
+        inputs = stated_inputs(self._record)
+        for name in self._names("random_number") if self.data.sizes.get("sample", 0) > 1 else ():
+            drawn = self.data["random_samples"].sel(random_number=name).values
+            moments = {"sample_mean": drawn.mean(), "sample_std": drawn.std(ddof=1)}
+            inputs[name] = inputs[name] | moments
+        return inputs
+
     def _writers(self) -> dict[str, Writer]:
         summary = text_file(lambda: json.dumps(self.summary(), indent=2, allow_nan=False))
         return {storage.SUMMARY: summary, **self._files()}
@@ -220,7 +229,7 @@ class Result(ABC):
         return int(np.abs(kept - time).argmin())
 
     def _names(self, dimension: str) -> list[str]:
-        return schema.labels(self.data, dimension)
+        return labels(self.data, dimension)
 
     def _named(self, dimension: str, name: str) -> str:
         kind = {"event": "probability field", "average": "time average"}.get(dimension, dimension)
@@ -247,7 +256,7 @@ class Result(ABC):
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         """Say what another result of the same study has that this one lacks, if anything."""
-        theirs, ours = schema.record_of(other)["samples"], self._record["samples"]
+        theirs, ours = record_of(other)["samples"], self._record["samples"]
         return f"{theirs:,} samples against {ours:,}" if theirs > ours else None
 
     @abstractmethod

@@ -94,7 +94,7 @@ class Samples(Result):
         return {storage.RESULT: lambda path: bulk.write(self.data, self._arrays, path)}
 
     def _drawings(self, selection: Selection) -> Drawings:
-        from spdefenics.results.pictures.datasets import draw_samples
+        from spdefenics.results.pictures.field_plots import draw_samples
 
         name, frame = selection.unknown, self._frame(selection.time)
         if not self._record["samples"]:

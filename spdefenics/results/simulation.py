@@ -11,14 +11,14 @@ from dolfinx import fem
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.results import long_run, observables, paraview, statistics
+from spdefenics.results import observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.identity import StoredRun
 from spdefenics.results.record import lasting, time_grid
 from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
 from spdefenics.results.result import Drawings, Result, Selection, require_among
-from spdefenics.results.statistics import Histogram, Moment, Quantile
+from spdefenics.results.statistics import Curve, Histogram, Moment, Quantile, TimeAverage
 from spdefenics.results.tables import counted
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import Location, Writer
@@ -100,15 +100,15 @@ class Simulation(Result):
         holds = samples < np.inf if observable["is_passage"] else samples == 1
         return statistics.probability(holds, random=self._record["random"])
 
-    def time_average(self, name: str) -> long_run.TimeAverage:
+    def time_average(self, name: str) -> TimeAverage:
         """Return a `time_average` observable, with an error that holds for a single path too."""
-        return long_run.time_average(self.data, self._named("average", name))
+        return observables.time_average(self.data, self._named("average", name))
 
-    def spectrum(self, name: str) -> long_run.Curve:
+    def spectrum(self, name: str) -> Curve:
         """Return a `spectrum` observable: the power by wavenumber, or by eigenvalue."""
         return self._curve("spectrum", name)
 
-    def correlation(self, name: str) -> long_run.Curve:
+    def correlation(self, name: str) -> Curve:
         """Return a `correlation` observable: the covariance by distance."""
         return self._curve("correlation", name)
 
@@ -278,8 +278,8 @@ class Simulation(Result):
     def _known(self, name: str) -> Array:
         return statistics.known(self.samples(name))
 
-    def _curve(self, kind: str, name: str) -> long_run.Curve:
-        curves = long_run.curves(self.data)
+    def _curve(self, kind: str, name: str) -> Curve:
+        curves = observables.curves(self.data)
         return curves[require_among(kind, name, [n for n in curves if curves[n].kind == kind])]
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
@@ -304,19 +304,18 @@ class Simulation(Result):
         return {
             **({"failed_samples": self.failed_samples} if "failed" in self._record else {}),
             "field_times": self.data["field_time"],
-            "observables": long_run.with_findings(self.data, numbers),
+            "observables": observables.with_long_run(self.data, numbers),
         }
 
     def _sections(self) -> list[str]:
         record = self._record
         title = heading("Simulation", record, stepping(record))
         numbers = observables.findings(self.data, self.quantile, record)
-        return [title, *observables.sections(numbers, record), *long_run.sections(self.data)]
+        return [title, *observables.sections(self.data, numbers, record)]
 
     def _files(self) -> dict[str, Writer]:
         fields = {name: name for name in ("mean", "variance", "path", "probability")}
-        tables = observables.writers(self.data) | long_run.writers(self.data)
-        return tables | self._paraview(self.data, fields)
+        return observables.writers(self.data) | self._paraview(self.data, fields)
 
     def _drawings(self, selection: Selection) -> Drawings:
         from spdefenics.results.pictures.field_plots import draw_probabilities, draw_statistics

@@ -1,4 +1,4 @@
-"""Quantiles, histograms and moments of independent samples, each with its uncertainty."""
+"""Statistics of samples, such as quantiles, histograms and moments, each with its uncertainty."""
 
 import bisect
 import math
@@ -9,9 +9,8 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from spdefenics.blocks.block import Array
 from spdefenics.runtime.errors import InputError
-
-type Array = NDArray[np.float64]
 
 _TAIL = 0.025  # on each side of a 95% interval
 _MOST_BINS = 60
@@ -63,6 +62,42 @@ class Histogram:
     stderr: Array
     censored: int
     outside: int
+
+
+@dataclass(frozen=True)
+class TimeAverage:
+    """A mean over samples, and over the time since `after`.
+
+    `autocorrelation_time` is the integral of the series' autocorrelation over positive lags.
+    """
+
+    value: float
+    stderr: float
+    autocorrelation_time: float
+    after: float
+    drifts: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A spectrum or a correlation: `mean` ± `stderr` at each `x`.
+
+    `axis` says whether `x` is a wavenumber, an eigenvalue or a distance. A spectrum's `mean` is the
+    power of one mode, and `modes` counts those that share an `x`. `after` is None if it is of T.
+    """
+
+    kind: str
+    axis: str
+    x: Array
+    mean: Array
+    stderr: Array
+    modes: Array | None
+    after: float | None
+
+    @property
+    def measure(self) -> str:
+        """What `mean` is: a power or a covariance."""
+        return "power" if self.kind == "spectrum" else "covariance"
 
 
 def known(samples: Array) -> Array:

@@ -177,7 +177,7 @@ class Sweep(Result):
         }
 
     def _drawings(self, selection: Selection) -> Drawings:
-        from spdefenics.results.pictures.sweeps import draw_sweep
+        from spdefenics.results.pictures.estimates import draw_sweep
 
         def draw() -> Any:
             grid = self.parameters

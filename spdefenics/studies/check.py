@@ -10,8 +10,7 @@ from spdefenics.fem.space import Space
 from spdefenics.model.problem import Problem
 from spdefenics.planning.setup import require_problem
 from spdefenics.results.heading import heading, paragraph, stepping
-from spdefenics.results.inputs import stated_inputs
-from spdefenics.results.schema import strict_json
+from spdefenics.results.record import stated_inputs, strict_json
 from spdefenics.results.tables import printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import IS_ROOT, together

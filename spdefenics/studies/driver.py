@@ -24,9 +24,9 @@ from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results import folder
 from spdefenics.results.header import Header
 from spdefenics.results.identity import StudyCall
-from spdefenics.results.inputs import data_arrays
 from spdefenics.results.migrations.corrections import REVISION
 from spdefenics.results.record import Record, digest
+from spdefenics.results.replay import data_arrays
 from spdefenics.results.result import Result
 from spdefenics.runtime import signals
 from spdefenics.runtime.errors import ComputationError, Error, Interrupted, SampleFailed

@@ -8,7 +8,7 @@ import xarray as xr
 
 from spdefenics.results import folder as storage
 from spdefenics.results.folder import CHECKPOINT, read_header
-from spdefenics.results.schema import record_of
+from spdefenics.results.record import record_of
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import Location, NewerFormatError
 from spdefenics.sampling.checkpoint import read_tallies, sample_files

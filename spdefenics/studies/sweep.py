@@ -14,8 +14,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.planning.conflicts import refuse_conflicts
 from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
-from spdefenics.results.record import Record, digest
-from spdefenics.results.schema import labels
+from spdefenics.results.record import Record, digest, labels
 from spdefenics.results.sweep import Sweep
 from spdefenics.runtime.errors import Error
 from spdefenics.runtime.files import Location

@@ -12,10 +12,10 @@ import ufl
 from mpi4py import MPI
 
 from spdefenics.domain.domain import Domain
-from spdefenics.results import folder, schema
+from spdefenics.results import folder
 from spdefenics.results.convergence import Convergence
 from spdefenics.results.estimate import Estimate
-from spdefenics.results.schema import record_of
+from spdefenics.results.record import common, record_of
 from spdefenics.results.simulation import Simulation
 
 NOISE = {
@@ -47,7 +47,7 @@ def nodes(domain, degree=1):
 def filled(study, domain, values, degree=1, unknowns=("u",), **changes):
     """Return a dataset with the stored one's variables, dimensions and record, and these values."""
     model, x = stored(study), nodes(domain, degree)
-    record = schema.record_of(model)
+    record = record_of(model)
     noise = record["noise"] | NOISE
     known = {
         "settings": record["settings"] | {"steps": 8, "seed": 7, "degree": degree},
@@ -69,7 +69,7 @@ def filled(study, domain, values, degree=1, unknowns=("u",), **changes):
     values = {"dof_coordinates": x[: domain.dim].T, "unknown": list(unknowns)} | values
     names = [name for name in model.variables if not name.startswith("mesh_")]
     variables = {name: (model[name].dims, np.asarray(values[name])) for name in names}
-    return schema.common(study, domain, record | known).assign(variables)
+    return common(study, domain, record | known, {}).assign(variables)
 
 
 def make_simulation(

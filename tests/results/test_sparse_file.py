@@ -2,7 +2,7 @@ import io
 
 import numpy as np
 
-from spdefenics.results.sparse_file import SparseFile
+from spdefenics.results.bulk import SparseFile
 
 
 def test_it_reads_as_a_plain_file_does():

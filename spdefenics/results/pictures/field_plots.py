@@ -1,7 +1,8 @@
-"""Figures of fields: their statistics, probabilities of events, and single paths."""
+"""Figures of fields: their statistics, probabilities of events, paths, and a dataset's samples."""
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colorizer import Colorizer
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -9,16 +10,22 @@ from matplotlib.figure import Figure
 from spdefenics.results.field_space import FieldSpace
 from spdefenics.results.heading import samples_shown
 from spdefenics.results.pictures import scales
-from spdefenics.results.pictures.canvas import house_style, literal, ordered_colours, panels
+from spdefenics.results.pictures.canvas import (
+    COLOURS,
+    house_style,
+    literal,
+    ordered_colours,
+    panels,
+)
 from spdefenics.results.pictures.sheets import Maps, Panel, Profiles, Rows, wrapped
 from spdefenics.results.pictures.views import Angles
-from spdefenics.results.record import lasting
-from spdefenics.results.schema import labels, record_of
+from spdefenics.results.record import labels, lasting, record_of
 from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_CURVES = 7
 _MOST_EVENTS = 8
 _RARE = 0.25
+_FIRST_MAPS, _FIRST_CURVES, _MOST_ARRAYS, _MOST_NUMBERS = 3, 6, 4, 100_000
 
 
 @house_style()
@@ -100,9 +107,7 @@ def draw_path(
         rows += wrapped(
             [Panel(literal(name), x[None], scales.signed(x)) for name, x in inputs.items()]
         )
-        sheet = Maps(fields, rows, angles)
-        sheet.show(0, title)
-        return sheet.figure
+        return Maps(fields, rows, angles).show(0, title)
     figure, axes = panels(1, len(unknowns) + len(inputs), 5.6, 4)
     order = np.argsort(path["x"].values)
     for ax, (name, values) in zip(axes[0][len(unknowns) :], inputs.items(), strict=True):
@@ -124,15 +129,42 @@ def draw_path(
     return figure
 
 
+@house_style()
+def draw_samples(fields: FieldSpace, data: xr.Dataset, angles: Angles = None) -> Figure:
+    """Draw arrays (sample, ...) of one moment: maps, curves, or for numbers a histogram."""
+    arrays = list(data.data_vars.values())
+    when = f"$t$ = {float(data['time']):.4g}, " if "time" in data.coords else ""
+    title = f"{when}from {samples_shown(record_of(data))}"
+    is_line = fields.domain.ambient_dim == 1
+    if not is_line and (on_mesh := [array for array in arrays if "dof" in array.dims]):
+        return Maps(fields, [*map(_maps, on_mesh[:_MOST_ARRAYS])], angles).show(0, title)
+    if on_grid := [array for array in arrays if "y" in array.dims][:_MOST_ARRAYS]:
+        figure, axes = panels(len(on_grid), min(_FIRST_MAPS, data.sizes["sample"]), 3.9, 3.1)
+        for row, array in zip(axes, on_grid, strict=True):
+            if "z" in array.dims:
+                array = array.isel(z=array.sizes["z"] // 2)
+            for ax, panel in zip(row, _maps(array), strict=True):
+                image = ax.pcolormesh(
+                    array["x"], array["y"], panel.values[0].T, colorizer=panel.colours
+                )
+                ax.set(title=panel.title, xlabel="$x$", ylabel="$y$", aspect="equal")
+            figure.colorbar(image, ax=row)
+        title += f"; at $z$ = {float(array['z']):.3g}" if "z" in array.coords else ""
+    else:
+        figure, axes = panels(1, min(len(arrays), _MOST_ARRAYS))
+        for ax, array in zip(axes[0], arrays, strict=False):
+            _curves(ax, array)
+    figure.suptitle(title)
+    return figure
+
+
 def _figure(
     fields: FieldSpace, rows: Rows, data: xr.Dataset, angles: Angles, note: str = ""
 ) -> Figure:
     record = record_of(data)
     times, title = np.atleast_1d(data.get("field_time", record["T"])), samples_shown(record) + note
     if fields.domain.ambient_dim > 1:
-        sheet = Maps(fields, rows, angles)
-        sheet.show(-1, f"$t$ = {times[-1]:.4g}, {title}")
-        return sheet.figure
+        return Maps(fields, rows, angles).show(-1, f"$t$ = {times[-1]:.4g}, {title}")
     curves = Profiles(fields, rows)
     shown = evenly_chosen(len(times), _MOST_CURVES)
     for frame, colour in zip(shown, ordered_colours(len(shown)), strict=True):
@@ -141,3 +173,26 @@ def _figure(
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
     curves.set_title(title)
     return figure
+
+
+def _maps(array: xr.DataArray) -> list[Panel]:
+    first, name = array[:_FIRST_MAPS].load(), literal(str(array.name))
+    colours = scales.signed(first.values)
+    return [
+        Panel(f"sample {int(sample['sample'])} of {name}", sample.values[None], colours)
+        for sample in first
+    ]
+
+
+def _curves(axes: Axes, array: xr.DataArray) -> None:
+    name = literal(str(array.name))
+    if "x" not in array.coords:
+        numbers = array[: max(1, _MOST_NUMBERS // array[0].size)].values
+        axes.hist(numbers.ravel(), 30, color=COLOURS[0])
+        axes.set(xlabel=name, ylabel="count")
+        return
+    order = np.argsort(x := array["x"].values)
+    for values, colour in zip(array[:_FIRST_CURVES].values, COLOURS, strict=False):
+        axes.plot(x[order], values[order], color=colour, lw=1)
+    axes.set(title=f"the first samples of {name}", xlabel="$x$", xmargin=0)
+    axes.grid()

@@ -20,7 +20,7 @@ from spdefenics.results.pictures.canvas import drafted, house_style, literal
 from spdefenics.results.pictures.field_plots import moment_panels
 from spdefenics.results.pictures.sheets import Maps, Panel, Profiles, wrapped
 from spdefenics.results.pictures.views import Angles
-from spdefenics.results.schema import labels, record_of
+from spdefenics.results.record import labels, record_of
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.numbers import evenly_chosen

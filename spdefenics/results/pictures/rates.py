@@ -23,7 +23,7 @@ from spdefenics.results.pictures.canvas import (
     panels,
 )
 from spdefenics.results.rates import Rates, allowed_rate
-from spdefenics.results.schema import record_of
+from spdefenics.results.record import record_of
 from spdefenics.results.tables import rate_interval
 
 type Style = dict[str, Any]

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from spdefenics.results import statistics
 from spdefenics.results.heading import samples_shown
-from spdefenics.results.long_run import Curve, curves, when
+from spdefenics.results.observables import curves, when
 from spdefenics.results.pictures.canvas import (
     COLOURS,
     INK,
@@ -22,7 +22,7 @@ from spdefenics.results.pictures.canvas import (
     ordered_colours,
     panels,
 )
-from spdefenics.results.schema import labels, record_of
+from spdefenics.results.record import labels, record_of
 from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_BAND_POINTS = 2000
@@ -73,7 +73,7 @@ def draw_curves(data: xr.Dataset) -> Figure:
     return figure
 
 
-def _curve(axes: Axes, curve: Curve) -> None:
+def _curve(axes: Axes, curve: statistics.Curve) -> None:
     # Logarithmic axes have no room for the constant mode, nor for a power that is only rounding.
     visible = (curve.x > 0) & (curve.mean > 1e-24 * np.nanmax(curve.mean, initial=0))
     logarithmic = np.bool_(curve.kind == "spectrum" and visible.sum() > 1)

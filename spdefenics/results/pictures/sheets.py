@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colorizer import Colorizer, ColorizingArtist
+from matplotlib.figure import Figure
 
 from spdefenics.results.field_space import Array, FieldSpace
 from spdefenics.results.pictures import scales, simplices
@@ -107,13 +108,14 @@ class Maps:
         if not flat:
             draw_compass(axes[-1, 0], angles)
 
-    def show(self, frame: int, title: str) -> None:
+    def show(self, frame: int, title: str) -> Figure:
         """Draw one frame alone."""
         for ax, panel in self._placed:
             _empty(ax)
             self._view.draw(ax, panel.values[frame], panel.colours)
         cut = isinstance(self._view, Solid)
         self.figure.suptitle(f"{title}; a quarter is cut away" if cut else title)
+        return self.figure
 
 
 def _placed(axes: np.ndarray, rows: Rows) -> list[tuple[Axes, Panel]]:

@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spdefenics.results.header import Header
-from spdefenics.results.inputs import with_data
-from spdefenics.results.schema import common
+from spdefenics.results.record import common
 from spdefenics.runtime.errors import SampleFailed
 from spdefenics.sampling.tally import Tally
 
@@ -17,7 +16,7 @@ def begin_dataset(header: Header, samples: int, **keys: Any) -> xr.Dataset:
     record = header.record | {"samples": samples} | keys
     record.setdefault("partial", samples < record["samples_requested"])
     del record["layout"]
-    return with_data(common(header.study, header.domain, record), header.data)
+    return common(header.study, header.domain, record, header.data)
 
 
 def require_finite(tally: Tally) -> None:

@@ -16,7 +16,7 @@ from spdefenics.observers.kinds import BY_KEY
 from spdefenics.observers.observable import Conclusion, Observable, Totals
 from spdefenics.observers.probe import Reduction
 from spdefenics.results.header import Header
-from spdefenics.results.schema import strict_json
+from spdefenics.results.record import strict_json
 from spdefenics.sampling.tally import Tally
 
 
