@@ -99,6 +99,15 @@ class TimeGrid:
             stretches.append(step)
         return type(self)(self.T, tuple(stretches))
 
+    def divided(self, parts: int) -> Self:
+        """Return the grid with each step cut into equal roots. Unlike halving, that gives a noise
+        another path, but an even grid stays the even grid of so many steps."""
+        stretches = []
+        for stretch, start, first in zip(self.stretches, self._starts, self._firsts, strict=True):
+            root, places = (first - 1) * parts + 1, range(len(stretch.places) * parts)
+            stretches.append(_Stretch(start, root, 0, stretch.size / parts, places))
+        return type(self)(self.T, tuple(stretches))
+
     @functools.cached_property
     def steps(self) -> int:
         """The number of steps."""

@@ -17,6 +17,7 @@ from spdefenics.fem.space import Space
 from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.binding import SOLVE, STATE, work_done
 from spdefenics.stepping.level import Level
@@ -93,10 +94,11 @@ class Varying:
             usual //= 2
         return usual
 
-    def work(self, entries: float, factor: float, dofs: float, steps: int) -> float:
+    def work(self, entries: float, factor: float, dofs: float, grid: TimeGrid) -> float:
         """Return the multiply-adds of one sample's assemblies and factorisations."""
         once = 30 * self.terms * entries + self.triangles * factor**2 / dofs
-        return once * (steps if self.by_step else 1) / (1 if self.by_sample else _SHARING_WIDTH)
+        matrices = grid.steps if self.by_step else len(grid.sizes)
+        return once * matrices / (1 if self.by_sample else _SHARING_WIDTH)
 
 
 def sample_work(problem: Problem, resolution: Resolution) -> float:
@@ -106,7 +108,7 @@ def sample_work(problem: Problem, resolution: Resolution) -> float:
     step = 30 * space.dofmap.size + 4 * factor + 1000
     noise = sum(field.work for field in resolution.fields.values() if not field.drawn_once)
     entries = space.dofmap.size * space.dofmap.shape[1] / 2  # about those of a matrix
-    changes = Varying.of(problem).work(entries, factor, space.dofs, resolution.steps)
+    changes = Varying.of(problem).work(entries, factor, space.dofs, resolution.grid)
     return (resolution.steps + 4) * (len(problem.unknowns) * step + noise) + changes
 
 

@@ -16,6 +16,7 @@ from spdefenics.blocks.block import LANES
 from spdefenics.domain.capacity import BYTES_PER_CELL
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.cost import Varying, estimated_size, factor_entries
@@ -43,6 +44,7 @@ class Needs:
     Attributes:
         samples: How many run at once, for which the blocks are sized.
         refines: The refinements of each level of the paths; by default `run.refine` alone.
+        grids: Each level's time grid; by default one with as many step sizes as the run's.
         observables: Those that are followed on every level.
         fields: How many functions on the finest mesh the statistics hold.
         numbers: How many numbers they hold besides.
@@ -54,6 +56,7 @@ class Needs:
 
     samples: int
     refines: Sequence[int] = ()
+    grids: Sequence[TimeGrid] = ()
     observables: Collection[Observable] = ()
     fields: int = 0
     numbers: float = 0
@@ -110,6 +113,7 @@ class Footprint:
         self,
         problem: Problem,
         settings: Settings,
+        grid: TimeGrid,
         needs: Needs,
         noise_costs: Callable[[MeshSize], Mapping[str, Cost]],
         team: int,
@@ -121,7 +125,7 @@ class Footprint:
         share = min(_UNEVEN / team, 1)
         self.whole_dofs, self._level_dofs = max(sizes)[1], [share * dofs for _, dofs in sizes]
         cells, dofs = (share * count for count in max(sizes))
-        volume_by_step = problem.T / settings.steps * problem.domain.volume
+        volume_by_step = max(grid.root_sizes) * problem.domain.volume
         self.finest = MeshSize(
             dim, settings.degree, cells, dofs, bool(settings.lumped), volume_by_step
         )
@@ -134,9 +138,14 @@ class Footprint:
             {n for e in equations if e.coupled_with for n in (e.name, *e.coupled_with)}
         )
         self._static = len(problem.static_unknowns)
+        # A level has a matrix for each size of its steps. These are their dofs for one unknown.
+        levels = zip(self._level_dofs, needs.grids or [grid] * len(refines), strict=True)
+        self._step_dofs = [dofs for dofs, level_grid in levels for _ in level_grid.sizes]
         # The dofs of each system that is solved. Levels on one mesh share the noises' systems.
         self._noise_solvers = sum(noise.solvers for noise in self._noises)
-        self._systems = (len(problem.unknowns) + bool(problem.random)) * self._level_dofs
+        self._systems = len(problem.unknowns) * self._step_dofs
+        if problem.random:
+            self._systems += self._level_dofs
         self._systems += self._noise_solvers * list(set(self._level_dofs))
         self._largest_factor = share * factor_entries(self.whole_dofs, dim)
         if self._coupled or self._static:
@@ -160,7 +169,7 @@ class Footprint:
         """Return the peak from then on, with blocks of this width."""
         varying = sum(
             self.varying.lane(self.finest.entries, factor_entries(dofs, self._dim), direct)
-            for dofs in self._level_dofs
+            for dofs in self._step_dofs
         )
         # The trial paths hold two narrow blocks, and some schemes and problems two matrices.
         is_mixed = 0 < self._static < len(self._problem.unknowns)
@@ -178,7 +187,7 @@ class Footprint:
         needs = self._needs
         statistics = 8 * 4 * (2 * needs.fields * self.whole_dofs + needs.numbers)
         noises = sum(noise.held + noise.shared / self._sharers for noise in self._noises)
-        patterns = len(self._level_dofs) * self.varying.held(self.finest.entries)
+        patterns = len(self._step_dofs) * self.varying.held(self.finest.entries)
         return self._mesh() + statistics + noises + patterns
 
     def _lane(self) -> float:
@@ -196,7 +205,7 @@ class Footprint:
         factors = 12 * triangles * sum(factor_entries(n, self._dim) for n in self._systems)
         # Unknowns that one matrix couples fill it in by the square of their number.
         fill = 24 * (self._coupled**2 + self._static**2)
-        factors += fill * sum(factor_entries(n, self._dim) for n in self._level_dofs)
+        factors += fill * sum(factor_entries(n, self._dim) for n in self._step_dofs)
         # A node holds each large factor once, unless the matrix changes.
         is_large = self.finest.entries >= 2 * FEWEST_SHARED
         fits = factors + sum(noise.shared for noise in self._noises) < room_to_share()

@@ -9,6 +9,7 @@ from spdefenics.blocks.block import LANES
 from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.builders import builder_of
 from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.planning.cost import estimated_size, factor_entries
@@ -47,6 +48,7 @@ class Plan:
 def make_plan(
     problem: Problem,
     settings: Settings,
+    grid: TimeGrid,
     available: float,
     needs: Needs,
     modes: Mapping[str, Modes] | None = None,
@@ -61,7 +63,7 @@ def make_plan(
         }
 
     def plan_for(team: int) -> Plan:
-        footprint = Footprint(problem, settings, needs, noise_costs, team)
+        footprint = Footprint(problem, settings, grid, needs, noise_costs, team)
         return _best_plan(footprint, settings, needs, team, available)
 
     if (plan := plan_for(settings.ranks_per_sample)).widths:

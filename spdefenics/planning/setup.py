@@ -88,7 +88,7 @@ class Setup:
         """Collective. Return a plan, or refuse. `modes` replaces the stated truncations."""
         memory = self.memory
         with together():
-            return make_plan(self.problem, self.settings, memory, needs, modes)
+            return make_plan(self.problem, self.settings, self.grid, memory, needs, modes)
 
     def finest(
         self,

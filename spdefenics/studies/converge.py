@@ -7,6 +7,7 @@ from typing import Any
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.planning.advice.samples import about_errors
 from spdefenics.planning.advice.theorem import outside_theorem
@@ -120,10 +121,15 @@ class ConvergeStudy(Study[Convergence]):
 
     def needs(self) -> Needs:
         settings, ladders = self.setup.settings, 1 + len(self._others)
-        ladder = [settings.refine] * len(self._counts) + self._meshes
-        errors = ladders * (len(self._meshes) * settings.steps + sum(self._counts))
-        refines = [settings.refine] + ladders * ladder
-        return replace(super().needs(), refines=refines, numbers=(rates.GROUPS + 4) * errors)
+        grid, counts = self.setup.grid, self._counts
+        refines = self._meshes + [settings.refine] * len(counts)
+        grids = [grid] * len(self._meshes) + [TimeGrid.even(grid.T, count) for count in counts]
+        return replace(
+            super().needs(),
+            refines=[settings.refine, *ladders * refines],
+            grids=[grid, *ladders * grids],
+            numbers=(rates.GROUPS + 4) * ladders * sum(level.steps for level in grids),
+        )
 
     def levels(self) -> tuple[Plan, list[Resolution]]:
         setup, resolver = self.setup, self.setup.resolver

@@ -42,6 +42,14 @@ def test_halving_some_steps_and_then_the_rest_halves_all():
     assert hash(ROOTS.halved(range(1, 5))) == hash(ROOTS.halved())
 
 
+def test_dividing_cuts_every_step_into_roots():
+    assert TimeGrid.even(0.7, 3).divided(4) == TimeGrid.even(0.7, 12)
+    quarters = UNEVEN.divided(4)
+    wanted = np.interp(np.arange(29) / 4, range(8), TIMES)
+    assert [quarters.time(n) for n in range(29)] == wanted.tolist()
+    assert [quarters.node(n) for n in range(1, 29)] == [(n, 0, 0) for n in range(1, 29)]
+
+
 def test_a_grid_knows_where_a_coarser_ones_steps_end():
     ends = UNEVEN.ends_of(ROOTS)
     assert {n: ends.index(n) for n in range(8) if n in ends} == {0: 0, 3: 1, 4: 2, 6: 3, 7: 4}

@@ -6,15 +6,16 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.model.settings import parse_settings
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.planning import memory as model
 from spdefenics.planning import plan as resources
 
 
-def planned(domain, refine, memory, samples=1000):
+def planned(domain, refine, memory, sizes=(1,)):
     problem = spde.Problem(domain, noise=spde.SpectralNoise(r=2, modes=64))
     settings = parse_settings(problem, steps=1)
-    needs = model.Needs(samples=samples, refines=[refine])
-    return resources.make_plan(problem, settings, memory, needs)
+    needs = model.Needs(samples=1000, refines=[refine])
+    return resources.make_plan(problem, settings, TimeGrid.of_sizes(sizes), memory, needs)
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -49,6 +50,19 @@ def test_a_factor_that_a_node_holds_once_fits_more_ranks(monkeypatch):
     assert planned(cube, 3, 3e9).direct
     monkeypatch.setattr(model, "room_to_share", lambda: 64e6)
     assert not planned(cube, 3, 3e9).direct
+
+
+def test_each_size_of_step_takes_a_factor(monkeypatch):
+    monkeypatch.setattr(model, "_sharers", lambda settings, team: 1)
+    cube = spde.Domain.cube(8)
+    one, two, two_again, three = (
+        planned(cube, 3, 1e12, sizes).needed
+        for sizes in ([0.5, 0.5], [0.75, 0.25], [0.25, 0.5, 0.25], [0.5, 0.375, 0.125])
+    )
+    entries = model.factor_entries(model.estimated_size(spde.Problem(cube), 3, 1)[1], 3)
+    assert two == two_again
+    assert [two - one, three - two] == pytest.approx([12 * entries] * 2)  # a value and an index
+    assert planned(cube, 3, one).direct and not planned(cube, 3, one, [0.75, 0.25]).direct
 
 
 def test_multigrid_gives_the_direct_solves_numbers(monkeypatch):

@@ -59,3 +59,27 @@ def test_sample_keeps_one_brownian_path_on_a_grid_and_on_its_halves(cases):
     np.testing.assert_array_equal(fine["time"], [0.375, 1])
     assert abs(coarse["W"]).max() > 0.1
     np.testing.assert_allclose(fine["W"], coarse["W"], atol=1e-6)
+
+
+def decay():
+    """Return u' = -u from 1, and its integral."""
+    problem = spde.Problem(spde.Domain.interval(2), c=1, u0=1, boundary={"default": {"flux": 0}})
+    return {"problem": problem, "steps": GRID.steps, "observe": {"mass": "u"}}
+
+
+def decayed(parts):
+    """Return what Euler's scheme makes of it, with each of the grid's steps cut into parts."""
+    return np.prod((1 + np.diff(TIMES) / parts) ** -parts)
+
+
+def test_the_budget_halves_each_step():
+    error = spde.simulate(**decay(), budget=True).data["budget_error"].sel(source="steps")
+    assert error.item() == pytest.approx(2 * (decayed(1) - decayed(2)), rel=1e-8)
+
+
+def test_an_estimates_levels_divide_each_step():
+    result = spde.estimate(**decay(), quantity="mass", tolerance=0.01, scheme="euler")
+    steps = result.data["level_steps"].values
+    assert len(steps) == 3 and steps[0] == GRID.steps < steps[1]
+    wanted = [decayed(count // GRID.steps) for count in steps]
+    np.testing.assert_allclose(result.data["level_fine_mean"], wanted, rtol=1e-10)

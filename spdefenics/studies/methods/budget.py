@@ -1,6 +1,7 @@
 """The error budget of a simulation: what its step, its mesh and its truncation each cost."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -80,7 +81,7 @@ class Budget:
                 self._error[:, column] = self._stderr[:, column] = np.nan
                 continue
             if source == "steps":
-                finer = base.with_even_steps(2 * base.steps)
+                finer = replace(base, grid=base.grid.divided(2))
             elif source == "mesh":
                 finer = resolve(refine + 1, base.grid, self.plan, modes=on_finer_mesh)
             elif more != kept:

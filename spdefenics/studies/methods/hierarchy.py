@@ -84,12 +84,12 @@ class Hierarchy:
         self._bias = orders.Bias(setup.problem, setup.settings, setup.scheme, beta)
         if earlier:
             self.ratio: int = earlier["method"]["step_ratio"]
-            steps = earlier["layout"]["levels"][0]["steps"]
+            parts = earlier["layout"]["levels"][0]["steps"] // first.steps
         else:
             space, time = self._bias.orders(quantity)
             self.ratio = 1 if setup.problem.is_steady else 2 if time >= _NEARLY * space else 4
-            steps = method.caution * self._first_steps(first)
-        self._coarsest = first.with_even_steps(steps)
+            parts = method.caution * self._first_division(first)
+        self._coarsest = _divided(first, parts)
         with together():
             case = setup.review.case(first, setup.observables)
             is_regular = method.auto and not irregularities(case)
@@ -100,8 +100,7 @@ class Hierarchy:
         """Return the plan for one more level, and that level with the one below it, if any."""
         fine = self._coarsest
         if self.levels:
-            steps = self.levels[-1].steps * self.ratio
-            self._plan, fine = self._resolve(TimeGrid.even(fine.grid.T, steps))
+            self._plan, fine = self._resolve(self.levels[-1].grid.divided(self.ratio))
         self.levels.append(fine)
         return self._plan, self.levels[:-3:-1]
 
@@ -150,24 +149,25 @@ class Hierarchy:
             work = last_pair * self.ratio * 2**problem.domain.dim
         return max(PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
 
-    def _first_steps(self, level: Resolution) -> int:
-        """Return the stated steps, or more if these are unstable or miss a pulse in the data."""
-        setup, stated = self._setup, level.steps
+    def _first_division(self, level: Resolution) -> int:
+        """Return into how many parts to cut the stated steps, if they are unstable or miss a pulse
+        in the data."""
+        setup = self._setup
 
-        def are_too_few(steps: int, *checks: advice.Check) -> bool:
-            warnings = setup.review.check(level.with_even_steps(steps), setup.observables, checks)
+        def are_too_few(parts: int, *checks: advice.Check) -> bool:
+            warnings = setup.review.check(_divided(level, parts), setup.observables, checks)
             return any(warning.cure == "steps" and not warning.gradual for warning in warnings)
 
         # Data that the first three levels see are no reason to start finer.
-        has_pulse = are_too_few(stated * self.ratio ** (LEAST_LEVELS - 1), about_steps)
-        steps = stated
-        while (has_pulse and are_too_few(steps, about_steps)) or are_too_few(
-            steps, *advice.OF_STEPS
+        has_pulse = are_too_few(self.ratio ** (LEAST_LEVELS - 1), about_steps)
+        parts = 1
+        while (has_pulse and are_too_few(parts, about_steps)) or are_too_few(
+            parts, *advice.OF_STEPS
         ):
-            steps *= 2
-            if not self._can_afford(level.with_even_steps(steps), LEAST_LEVELS - 1):
-                return stated
-        return steps
+            parts *= 2
+            if not self._can_afford(_divided(level, parts), LEAST_LEVELS - 1):
+                return 1
+        return parts
 
     def _can_afford(self, level: Resolution, further: int) -> bool:
         """Say whether a level that lies so many `further` on is cheap enough to try unasked."""
@@ -187,3 +187,7 @@ class Hierarchy:
         if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
             return Decay(space, time if time < space else space + 1, is_regular)
         return Decay(min(space, time))
+
+
+def _divided(level: Resolution, parts: int) -> Resolution:
+    return replace(level, grid=level.grid.divided(parts))
