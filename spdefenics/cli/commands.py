@@ -24,19 +24,19 @@ app = typer.Typer(
     epilog="Exit codes: 0 done, 1 the computation failed, 2 bad input, 130 or 143 interrupted.",
 )
 
+
+def _option(flag: str, metavar: str, text: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=text)
+
+
 File = Annotated[Path, typer.Argument(metavar="FILE", help="The problem file.")]
-Out = Annotated[
-    Path | None,
-    typer.Option(
-        "--out",
-        metavar="DIR",
-        help="The output folder. By default results/STEM, after the file; or results/STEM/COMMAND "
-        "if another command's work is there.",
-    ),
-]
+_OUT = (
+    "The output folder. By default results/STEM, after the file; or results/STEM/COMMAND if "
+    "another command's work is there."
+)
+Out = Annotated[Path | None, _option("--out", "DIR", _OUT)]
 Changes = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override the file. Repeatable."),
+    list[str] | None, _option("--set", "SECTION.KEY=VALUE", "Override the file. Repeatable.")
 ]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Start afresh, removing the folder's earlier results.")
@@ -112,10 +112,8 @@ def _add_command(name: str, purpose: str) -> None:
 
         def report() -> None:
             _show(result, as_json)
-            if not result._is_saved_in(
-                folder
-            ):  # the folder holds a better one, as a warning has said
-                return
+            if not result._is_saved_in(folder):
+                return  # the folder holds a better result, as a warning has said
             if not no_pictures:
                 result.save_pictures(folder)
             tell(f"Results {'' if no_pictures else 'and pictures '}are in {folder}")
@@ -127,10 +125,6 @@ def _add_command(name: str, purpose: str) -> None:
 
 for _name, _entry in STUDIES.items():
     _add_command(_name, _entry.purpose)
-
-
-def _option(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=text)
 
 
 @app.command()
@@ -196,9 +190,8 @@ def _default_folder(file: Path, study: str, overwrite: bool) -> Path:
     shared = Path("results", file.stem)
     if stored_run(shared / study):
         return shared / study
-    if not overwrite and (run := stored_run(shared)) and run.study != study:
-        return shared / study
-    return shared
+    run = None if overwrite else stored_run(shared)
+    return shared / study if run and run.study != study else shared
 
 
 def _show(report: Any, as_json: bool) -> None:

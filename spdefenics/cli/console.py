@@ -31,7 +31,7 @@ def tell_warning(text: str) -> None:
 
 
 @contextmanager
-def one_voice() -> Iterator[None]:
+def printing_on_root() -> Iterator[None]:
     """Silence all ranks but the first, and turn the package's errors into an exit code."""
     with ExitStack() as stack:
         if not IS_ROOT:

@@ -24,7 +24,7 @@ def main() -> None:
 
     from spdefenics.cli import commands, console
 
-    with console.one_voice():
+    with console.printing_on_root():
         typer.main.get_command(commands.app)(prog_name="spdefenics")
 
 

@@ -3,7 +3,7 @@
 import inspect
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -45,7 +45,6 @@ _SECTIONS = (*_KEYS, *_PROBLEM_SECTIONS, *_OPEN_SECTIONS)
 class ProblemFile:
     """A problem, and the sections that say what to do with it. The studies check their values."""
 
-    path: Path
     problem: Problem
     run: dict[str, Any]
     observe: dict[str, Any] | None
@@ -76,7 +75,7 @@ def read_problem_file(path: Path, changes: Iterable[str] = ()) -> ProblemFile:
         run = sections.get("run", {})
         parse_settings(problem, **{key: run[key] for key in SETTINGS if key in run})
     studies = {name: sections.get(name, {}) for name in STUDIES}
-    return ProblemFile(path, problem, run, sections.get("observe"), studies)
+    return ProblemFile(problem, run, sections.get("observe"), studies)
 
 
 def _sections(path: Path, changes: Iterable[str]) -> dict[str, Any]:
@@ -106,18 +105,16 @@ def _check_place(section: str, table: dict[str, Any], known: Iterable[str]) -> N
 def _check_used(name: str, sections: dict[str, Any]) -> None:
     """Refuse to sweep a parameter that changes nothing, as a misspelt one would."""
     others = [other for other in sections["parameters"] if other != name]
-    if not _is_used(name, sections):
+    if not _mentions(sections, name, sections["parameters"]):
         advice = suggest(name, others) if others else "Use it in one, or leave it out."
         raise InputError(f"parameters.{name}: it is set, but no expression uses it. {advice}")
 
 
 def _check_meant_as_parameters(sections: dict[str, Any]) -> None:
     """Refuse a parameter that looks as if it set a key of [equation], which keeps its default."""
-    for name in sections.get("parameters", {}):
-        unset = name in (*TERMS, "T", "unknowns", "calculus") and name not in sections.get(
-            "equation", {}
-        )
-        if unset and (name == "T" or not _is_used(name, sections)):
+    unset = {*TERMS, "T", "unknowns", "calculus"} - sections.get("equation", {}).keys()
+    for name in (parameters := sections.get("parameters", {})):
+        if name in unset and (name == "T" or not _mentions(sections, name, parameters)):
             raise InputError(
                 f"parameters.{name}: a parameter does not set equation.{name}. State that under "
                 f'[equation]; to take this value, write {name} = "{name}" there.'
@@ -127,26 +124,21 @@ def _check_meant_as_parameters(sections: dict[str, Any]) -> None:
 def _check_no_parameters(sections: dict[str, Any]) -> None:
     """Refuse a parameter in the domain's sizes, which a sweep over it would leave as they are."""
     for key in ("cells", "extent", "h", "radius", "radii"):
-        sizes = {key: sections.get("domain", {}).get(key)}
+        size = sections.get("domain", {}).get(key)
         for name in sections.get("parameters", {}):
-            if _is_used(name, sizes | {"parameters": {name: 0}}):
+            if _mentions(size, name, [name]):
                 raise InputError(
                     f"domain.{key}: it cannot use the parameter {name}, since one mesh serves all "
                     "values of the parameters. Write the number."
                 )
 
 
-def _is_used(name: str, sections: dict[str, Any]) -> bool:
-    words = {word for text in _texts(sections) for word in re.findall(r"\w+", text)}
-    return any(values.find(word, sections["parameters"]) == name for word in words)
-
-
-def _texts(value: Any) -> Iterator[str]:
+def _mentions(value: Any, name: str, parameters: Collection[str]) -> bool:
+    """Say whether any text in a value has a word that means `name`, among the `parameters`."""
     if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
+        return any(values.find(word, parameters) == name for word in re.findall(r"\w+", value))
+    items = list(value.values()) if isinstance(value, dict) else value
+    return isinstance(items, list) and any(_mentions(item, name, parameters) for item in items)
 
 
 def _domain(section: dict[str, Any], folder: Path) -> Domain:

@@ -122,10 +122,10 @@ class _Speller:
             case ast.BinOp(_, ast.Add() | ast.Sub(), _):
                 return self._sum(syntax)
             case ast.BinOp(left, ast.Mult(), right):
-                return _applied("*", "({})*({})", sorted(map(self._form, (left, right)), key=str))
+                return _applied("*", sorted(map(self._form, (left, right)), key=str))
             case ast.BinOp(left, ast.Div() | ast.Pow() as operator, right):
                 sign = "/" if isinstance(operator, ast.Div) else "**"
-                return _applied(sign, f"({{}}){sign}({{}})", [self._form(left), self._form(right)])
+                return _applied(sign, [self._form(left), self._form(right)])
             case ast.Call(ast.Name(name), arguments, []):
                 return self._call(name, [self._form(argument) for argument in arguments])
         parts = (
@@ -148,13 +148,13 @@ class _Speller:
         return math.pi if name.lower() in ("pi", "π") else name.lower()
 
     def _sum(self, syntax: ast.expr) -> Form:
-        terms = []  # found by a loop, since a sum may have thousands
+        terms = []  # a sum may have thousands, too many for recursion
         while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, ast.Add | ast.Sub):
             term = self._form(syntax.right)
             terms.append(_negated(term) if isinstance(syntax.op, ast.Sub) else term)
             syntax = syntax.left
         terms.append(self._form(syntax))
-        return _applied("+", "+".join(["({})"] * len(terms)), sorted(terms, key=str))
+        return _applied("+", sorted(terms, key=str))
 
     def _call(self, name: str, arguments: list[Form]) -> Form:
         if name in self.names:
@@ -162,18 +162,20 @@ class _Speller:
         name = ALIASES.get(name.lower(), name.lower())
         if name == "laplace":
             return _prefixed("div", [_prefixed("grad", arguments)])
-        return _applied(name, f"{name}({','.join(['{}'] * len(arguments))})", arguments)
+        return _applied(name, arguments)
 
 
 def _negated(form: Form) -> Form:
     return _prefixed("-", [form]) if isinstance(form, str) else 0.0 - form
 
 
-def _applied(operation: str, pattern: str, operands: Sequence[Form]) -> Form:
-    """Return an operation's form, or its value if it is constant. `pattern` writes it as text."""
+def _applied(operation: str, operands: Sequence[Form]) -> Form:
+    """Return an operation's form, or its value if it is constant."""
     if not any(isinstance(operand, str) for operand in operands):
+        texts = [f"({operand})" for operand in operands]
+        call = f"{operation}({','.join(texts)})"
         with suppress(InputError):
-            return values.number("", pattern.format(*operands))
+            return values.number("", call if operation.isidentifier() else operation.join(texts))
     return _prefixed(operation, operands)
 
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from spdefenics.model import values
@@ -16,7 +18,6 @@ from spdefenics.results.result import Drawings, Result, Selection
 from spdefenics.results.tables import Measured, Tabular, counted, printable
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location, Writer
-from spdefenics.runtime.numbers import evenly_chosen
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,11 +48,10 @@ class RareEvent(Result):
     @property
     def interval(self) -> tuple[float, float]:
         """A 95% interval: Student's, on the logarithm, since the runs are skewed to the right."""
-        from scipy.special import stdtrit
-
         if math.isnan(self.stderr):
             return math.nan, math.nan
-        factor = math.exp(stdtrit(self.data.sizes["run"] - 1, 0.975) * self.stderr / self.value)
+        student = scipy.special.stdtrit(self.data.sizes["run"] - 1, 0.975)
+        factor = math.exp(student * self.stderr / self.value)
         return self.value / factor, min(self.value * factor, 1.0)
 
     @property
@@ -106,11 +106,7 @@ class RareEvent(Result):
 
         values.choice("what", what, ("path",))
         path = self.path().sel(unknown=self._unknowns(unknown))
-
-        def scene(frames: int) -> movies.Scene:
-            shown = evenly_chosen(path.sizes["time"], frames)
-            return movies.of_path(path.isel(time=shown), _TYPICAL)
-
+        scene = partial(movies.of_path, path, _TYPICAL)
         return movies.film(self._fields, scene, file, self._angles(view), frames, fps)
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:

@@ -262,7 +262,7 @@ class Simulation(Result):
                 return movies.of_statistic(self.data.sel(unknown=names), shown, frames)
             times = self._even_times(frames)
             path = self.path(index or 0, times=times, problem=problem, scheme=scheme)
-            return movies.of_path(path.sel(unknown=names), f"sample {int(path['sample'])}")
+            return movies.of_path(path.sel(unknown=names), f"sample {int(path['sample'])}", frames)
 
         return movies.film(self._fields, scene, file, self._angles(view), frames, fps)
 

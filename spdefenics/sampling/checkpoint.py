@@ -18,7 +18,7 @@ import numpy as np
 from spdefenics.runtime.errors import InputError, warn
 from spdefenics.runtime.files import FORMAT_VERSION, read_arrays, require_known_format, write_arrays
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, own_team, together
-from spdefenics.sampling.tally import Ranges, Tally, joined, overlap, size
+from spdefenics.sampling.tally import NO_SAMPLES, Ranges, Tally, disjoint, joined, overlap, size
 
 _ATTEMPTS = 5
 _FILE = re.compile(r"[a-z0-9_]+\.(tally\.[0-9a-f]{32}|block(\.\d+){3}(\.[0-9a-f]{32}\.\d+)?)\.npz")
@@ -95,7 +95,7 @@ class Checkpoint:
         """Return the finished samples, even while a run is replacing the files."""
         for _ in range(_ATTEMPTS):
             paths = self._tally_files()
-            tally = self._merge(_disjoint(self._contents(paths)))
+            tally = self._merge(disjoint(_largest_first(self._contents(paths))))
             if tally is not None and all(path.exists() for path in paths):
                 return tally
         raise self._changed()
@@ -107,7 +107,7 @@ class Checkpoint:
         with together():
             mine = self._contents(paths[WORLD.rank :: WORLD.size])
         contents = {path: done for part in WORLD.allgather(mine) for path, done in part.items()}
-        chosen = _disjoint(contents)
+        chosen = disjoint(_largest_first(contents))
         if IS_ROOT and len(contents) < len(paths):
             warn(
                 f"{len(paths) - len(contents)} of the checkpoint files in {self.folder} are "
@@ -124,7 +124,7 @@ class Checkpoint:
                 _remove(shares)
             if IS_ROOT:
                 _remove(set(paths) - set(chosen))
-        return tally, joined(np.concatenate([Tally().done, *(contents[path] for path in chosen)]))
+        return tally, joined(*(contents[path] for path in chosen))
 
     def blocks(self, done: Ranges) -> list[Block]:
         """Collective. Return the blocks in progress, and remove those that `done` has overtaken."""
@@ -171,12 +171,12 @@ class Checkpoint:
 
     def _merge(self, paths: Iterable[Path]) -> Tally | None:
         """Return the tally of files that did not overlap, or None if they have changed since."""
-        tally, taken = Tally(), Tally().done
+        tally, taken = Tally(), NO_SAMPLES
         for path in paths:
             if (arrays := read(path, self._identity)) is None or overlap(taken, arrays["done"]):
                 return None
             tally.absorb(Tally.from_arrays(arrays))
-            taken = joined(np.concatenate([taken, arrays["done"]]))
+            taken = joined(taken, arrays["done"])
         return tally
 
     def _changed(self) -> InputError:
@@ -188,28 +188,17 @@ class Checkpoint:
     def _shares(self, block: Block) -> list[Path]:
         return list(self.folder.glob(self._block_file(block, "*").name))
 
-    def _blocks(self, taken: Ranges) -> list[Block]:
-        blocks = []
-        for path in sample_files(self.folder, f"{self._job}.block.*"):
-            block = Block.of_file(path)
-            if path != self._block_file(block):  # one rank's share
-                if not self._block_file(block).exists():
-                    _remove([path])
-            elif overlap(taken, block.range):
-                self.forget_block(block)
-            else:
-                blocks.append(block)
-                taken = joined(np.concatenate([taken, block.range]))
-        return sorted(blocks)
+    def _blocks(self, done: Ranges) -> list[Block]:
+        listed = {Block.of_file(path) for path in sample_files(self.folder, f"{self._job}.block.*")}
+        begun = {block: block.range for block in sorted(listed) if self._block_file(block).exists()}
+        kept = disjoint(begun, done)
+        for block in listed - set(kept):
+            self.forget_block(block)
+        return kept
 
 
-def _disjoint(contents: Mapping[Path, Ranges]) -> list[Path]:
-    chosen, taken = [], Tally().done
-    for path in sorted(contents, key=lambda path: (-size(contents[path]), path)):
-        if not overlap(taken, contents[path]):
-            chosen.append(path)
-            taken = joined(np.concatenate([taken, contents[path]]))
-    return chosen
+def _largest_first(contents: Mapping[Path, Ranges]) -> dict[Path, Ranges]:
+    return dict(sorted(contents.items(), key=lambda item: (-size(item[1]), item[0])))
 
 
 def _remove(paths: Iterable[Path]) -> None:

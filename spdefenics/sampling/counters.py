@@ -22,7 +22,7 @@ class Counters:
         self._window = None
         if WORLD.size > 1:
             zeros = np.zeros(_NEXT_BLOCK + queues, np.int64)
-            self._window = MPI.Win.Allocate(zeros.nbytes * IS_ROOT, 8, comm=MPI.COMM_WORLD)
+            self._window = MPI.Win.Allocate(zeros.nbytes if IS_ROOT else 0, 8, comm=MPI.COMM_WORLD)
             self._window.Lock_all()
             if IS_ROOT:
                 self._window.Put(zeros, 0)

@@ -30,7 +30,7 @@ from spdefenics.runtime.parallel import (
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.counters import Counters
 from spdefenics.sampling.progress import progress_bar
-from spdefenics.sampling.tally import Ranges, Tally, missing, size
+from spdefenics.sampling.tally import NO_SAMPLES, Ranges, Tally, joined, missing, size
 from spdefenics.stepping.paths import Paths
 
 _POLL_SECONDS = 0.1
@@ -80,7 +80,7 @@ class Sampler[J: Job]:
         stated = os.environ.get("SPDEFENICS_CHECKPOINT_SECONDS") or _SAVE_SECONDS
         self.interval = values.positive("SPDEFENICS_CHECKPOINT_SECONDS", stated)
         self.name, self.checkpoint = name, checkpoint
-        self.tally, self.done = Tally(), Tally().done
+        self.tally, self.done = Tally(), NO_SAMPLES
         self.saved: list[Block] = []
         if checkpoint is not None and resume:
             self.tally, self.done = checkpoint.recover()
@@ -139,8 +139,7 @@ class _Queue:
 
     def __init__(self, done: Ranges, saved: list[Block], samples: int, width: int) -> None:
         self.saved = [b for b in saved if b.width == width and b.first + b.samples <= samples]
-        held = np.array([[b.first, b.first + b.samples] for b in self.saved], np.int64)
-        self._gaps = missing(np.concatenate([done, held.reshape(-1, 2)]), samples)
+        self._gaps = missing(joined(done, *(block.range for block in self.saved)), samples)
         self._starts = np.append(0, np.cumsum(-(-np.diff(self._gaps).ravel() // width)))
         self._width, self.samples = width, size(missing(done, samples))
 
@@ -168,7 +167,7 @@ class _Monitor:
         is_news = signals.pending() and not self.counters.stopped
         if (now := time.monotonic()) >= self._next_poll or is_news:
             stop = self.failed or signals.pending() or now >= self._deadline
-            self.counters.report(self.unreported * own_team().is_leader, stop=stop)
+            self.counters.report(self.unreported if own_team().is_leader else 0, stop=stop)
             self.unreported, self._next_poll = 0, now + _POLL_SECONDS
             self.show(self.counters.work_done)
 

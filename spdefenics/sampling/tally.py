@@ -13,6 +13,7 @@ from spdefenics.blocks.block import Array
 type Ranges = NDArray[np.int64]  # rows of (first, one past the last)
 type Samples = NDArray[np.int64]
 
+NO_SAMPLES: Ranges = np.zeros((0, 2), np.int64)
 _EARLY = 2048
 
 
@@ -43,13 +44,11 @@ def merge_moments(a: Array, count_a: Any, b: Array, count_b: Any) -> Array:
             (b, count_b, gap * (count_a / count)),
         ):
             powers = [1.0, shift]
-            for order in range(2, len(a) + 1):
+            for p in range(2, len(a) + 1):
                 powers.append(powers[-1] * shift)
-                merged[order - 1] += size * powers[order]
-                for lower in range(2, order):
-                    merged[order - 1] += (
-                        comb(order, lower) * part[lower - 1] * powers[order - lower]
-                    )
+                merged[p - 1] += size * powers[p]
+                for q in range(2, p):
+                    merged[p - 1] += comb(p, q) * part[q - 1] * powers[p - q]
     return merged
 
 
@@ -173,7 +172,7 @@ class Tally:
 
     def _sort(self) -> None:
         if len(self.ranges) != 1:
-            ranges = np.concatenate([np.zeros((0, 2), np.int64), *self.ranges])
+            ranges = np.concatenate([NO_SAMPLES, *self.ranges])
             for parts in self.values.values():
                 parts[:] = [np.concatenate(parts, axis=-1)[..., np.argsort(_expanded(ranges))]]
             self.ranges = [joined(ranges)]
@@ -225,9 +224,9 @@ def size(ranges: Ranges) -> int:
     return int(np.diff(ranges).sum())
 
 
-def joined(ranges: Ranges) -> Ranges:
+def joined(*parts: Ranges) -> Ranges:
     """Sort ranges that do not overlap, and join those that touch."""
-    edges, counts = np.unique(ranges, return_counts=True)
+    edges, counts = np.unique(np.concatenate([NO_SAMPLES, *parts]), return_counts=True)
     return edges[counts % 2 == 1].reshape(-1, 2)
 
 
@@ -238,11 +237,19 @@ def overlap(sorted_ranges: Ranges, others: Ranges) -> bool:
     return bool(np.any(started > ended))
 
 
+def disjoint[T](candidates: Mapping[T, Ranges], taken: Ranges = NO_SAMPLES) -> list[T]:
+    """Return the candidates that overlap neither `taken` nor one that was chosen before them."""
+    chosen = []
+    for candidate, ranges in candidates.items():
+        if not overlap(taken, ranges):
+            chosen.append(candidate)
+            taken = joined(taken, ranges)
+    return chosen
+
+
 def missing(done: Ranges, samples: int) -> Ranges:
-    """Return the ranges of the first `samples` samples that are not in `done`."""
-    gaps = np.minimum(np.concatenate([[0], joined(done).ravel(), [samples]]), samples).reshape(
-        -1, 2
-    )
+    """Return the ranges of the first `samples` samples that are not in `done`, which is sorted."""
+    gaps = np.r_[0, done.ravel(), samples].clip(max=samples).reshape(-1, 2)
     return gaps[gaps[:, 0] < gaps[:, 1]]
 
 

@@ -48,13 +48,12 @@ def draw_levels(data: xr.Dataset) -> Figure:
         return title if rate is None else f"{title} (rate {rate:.2f})"
 
     count = np.maximum(by_level("samples"), 1)
-    for prefix, label, start, colour in (
-        ("fine_", _FINE, 0, COLOURS[1]),
-        ("", _DIFFERENCE, 1, COLOURS[0]),
+    for prefix, start, style in (
+        ("fine_", 0, {"label": _FINE, "color": COLOURS[1], "marker": "s"}),
+        ("", 1, {"label": _DIFFERENCE, "color": COLOURS[0], "marker": "o"}),
     ):
         spread = by_level(f"{prefix}variance")
         size, reach = np.abs(by_level(f"{prefix}mean")), Z_95 * np.sqrt(spread / count)
-        style = {"color": colour, "label": label, "marker": "so"[start]}
         variance.plot(levels[start:], spread[start:], **style)
         mean.errorbar(levels[start:], size[start:], reach[start:], **style)
     samples.plot(levels, by_level("samples"), "o-", color=COLOURS[0])
@@ -97,7 +96,7 @@ def draw_rare(data: xr.Dataset) -> Figure:
     record = record_of(data)
     event, time = record["quantity"], data["time"].values
     mean, stderr = data["probability"].values, data["probability_stderr"].values
-    figure, ((over_time, runs, *rest),) = panels(1, 2 + ("path" in data))
+    figure, ((over_time, runs, *rest),) = panels(1, 3 if "path" in data else 2)
     over_time.set(title=f"probability of {literal(event)} by $t$", xlabel="$t$", xlim=(0, time[-1]))
     runs.set(title="each run's estimate, over their mean", ylabel="runs")
     if not mean[-1] > 0:
@@ -144,12 +143,10 @@ def draw_sweep(observables: Mapping[str, Lines], along: str, record: Mapping[str
     handles, labels = axes[0, 0].get_legend_handles_labels()
     if labels:
         figure.legend(handles, labels, loc="outside right center")
-    rest = (
-        f"; the first {len(shown)} of {len(observables):,} observables"
-        if len(observables) > len(shown)
-        else ""
-    )
-    figure.suptitle(f"{samples_shown(record)}, 95% intervals{rest}")
+    title = f"{samples_shown(record)}, 95% intervals"
+    if len(observables) > len(shown):
+        title += f"; the first {len(shown)} of {len(observables):,} observables"
+    figure.suptitle(title)
     return figure
 
 

@@ -58,8 +58,9 @@ class GifWriter(AbstractMovieWriter):
             first.save(self.outfile, save_all=True, append_images=rest, duration=pause, loop=0)
 
 
-def of_path(path: xr.DataArray, note: str) -> Scene:
-    """Return the scene of one sample (unknown, time, dof)."""
+def of_path(path: xr.DataArray, note: str, frames: int) -> Scene:
+    """Return the scene of one sample (unknown, time, dof), at up to `frames` of its times."""
+    path = path.isel(time=evenly_chosen(path.sizes["time"], frames))
     panels = [
         Panel(literal(str(name)), field, scales.signed(field))
         for name, field in zip(path["unknown"].values, path.values, strict=True)

@@ -76,8 +76,9 @@ def draw_curves(data: xr.Dataset) -> Figure:
 def _curve(axes: Axes, curve: statistics.Curve) -> None:
     # Logarithmic axes have no room for the constant mode, nor for a power that is only rounding.
     visible = (curve.x > 0) & (curve.mean > 1e-24 * np.nanmax(curve.mean, initial=0))
-    logarithmic = np.bool_(curve.kind == "spectrum" and visible.sum() > 1)
-    x, mean, stderr = np.array([curve.x, curve.mean, curve.stderr])[:, visible | ~logarithmic]
+    logarithmic = curve.kind == "spectrum" and visible.sum() > 1
+    columns = np.array([curve.x, curve.mean, curve.stderr])
+    x, mean, stderr = columns[:, visible] if logarithmic else columns
     axes.plot(x, mean, ".-", color=COLOURS[0], ms=3.5)
     if logarithmic:
         axes.set(xscale="log", yscale="log")
@@ -131,20 +132,11 @@ def _probability(axes: Axes, observable: xr.Dataset, name: str) -> None:
 
 
 def _histogram(axes: Axes, observable: xr.Dataset, name: str, end: float) -> None:
-    histogram = statistics.histogram(
-        statistics.known(observable["observable_samples"].values), None
-    )
-    centres = (histogram.edges[1:] + histogram.edges[:-1]) / 2
+    samples = statistics.known(observable["observable_samples"].values)
+    histogram = statistics.histogram(samples, None)
+    centres, reach = (histogram.edges[1:] + histogram.edges[:-1]) / 2, Z_95 * histogram.stderr
     axes.stairs(histogram.counts, histogram.edges, fill=True, color=COLOURS[0], alpha=0.45)
-    axes.errorbar(
-        centres,
-        histogram.counts,
-        Z_95 * histogram.stderr,
-        fmt="none",
-        ecolor=INK,
-        lw=0.6,
-        capsize=0,
-    )
+    axes.errorbar(centres, histogram.counts, reach, fmt="none", ecolor=INK, lw=0.6, capsize=0)
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.set(ylabel="samples", ylim=(0, None if histogram.counts.any() else 1))
     if observable["is_passage"]:

@@ -17,7 +17,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import on_root
 from spdefenics.sampling.checkpoint import Block, Checkpoint, sample_files
-from spdefenics.sampling.tally import Ranges, joined, overlap
+from spdefenics.sampling.tally import Ranges, disjoint, joined
 
 # By array of a block's state: the layout's list of steps that it follows, and along which axis.
 _BY_STEP = {
@@ -110,8 +110,10 @@ class Carrying(Checkpoint):
             (int(path.name.split(".")[0].removeprefix("final_")), Block.of_file(path))
             for path in sample_files(self.folder, "final_*.block.*")
         ]
-        taken, sources = joined(np.concatenate([done, *(block.range for block in begun)])), {}
-        for steps, block in sorted(finals, reverse=True):
-            if steps < self._steps and not overlap(taken, block.range):
-                sources[block], taken = steps, joined(np.concatenate([taken, block.range]))
-        return sources
+        shorter = {
+            (steps, block): block.range
+            for steps, block in sorted(finals, reverse=True)
+            if steps < self._steps
+        }
+        taken = joined(done, *(block.range for block in begun))
+        return {block: steps for steps, block in disjoint(shorter, taken)}
