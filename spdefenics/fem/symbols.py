@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import ufl
 from dolfinx import fem
+from ufl import classes
 
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
@@ -92,7 +93,7 @@ class Symbols:
         factors = 2 if term.role in LINEAR[1:] else 1
         v = self.tests[term.unknown]
         pairs = (term.value, v), (term.flux, ufl.grad(v))
-        parts = (ufl.inner(self(part, factors), test) for part, test in pairs if not is_zero(part))
+        parts = (_tested(self(part, factors), test) for part, test in pairs if not is_zero(part))
         return integrate((sum(parts), self.measure(term)))
 
     def measure(self, term: Term) -> ufl.Measure:
@@ -149,3 +150,16 @@ class Symbols:
         if id(data) not in self._adopted:
             self._adopted[id(data)] = data, adopt(self.space.domain, data)
         return self._adopted[id(data)][1]
+
+
+def _tested(part: Any, test: Any) -> Any:
+    """Return inner(part, test), with any scalar factor of a vector in front.
+
+    FFCx then computes the rest once for all terms, as it must SUPG's b.grad v.
+    """
+    match part.ufl_operands:
+        case classes.Product(ufl_operands=factors), classes.MultiIndex() as indices:
+            scalar, entry = sorted(factors, key=lambda factor: len(factor.ufl_free_indices))
+            if isinstance(part, classes.ComponentTensor) and not scalar.ufl_free_indices:
+                return scalar * ufl.inner(ufl.as_tensor(entry, indices.indices()), test)
+    return ufl.inner(part, test)

@@ -37,7 +37,7 @@ def upwinded(
             continue
         if a and term.label == "b":
             residual -= _diffusion(a, problem.placeholders.w[term.unknown])
-        yield replace(term, flux=residual * tau * b.expression)
+        yield replace(term, flux=residual * (tau * b.expression))
 
 
 def weight(a: Expression, b: Expression, size: Expression) -> Expression:
