@@ -1,6 +1,7 @@
 """Imports point down the list of layers, inside functions too."""
 
 import ast
+import graphlib
 import re
 from importlib.util import resolve_name
 from pathlib import Path
@@ -70,6 +71,25 @@ def test_imports_point_down():
     }
     assert found
     assert {file: names for file, names in found.items() if names} == {}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = {}
+    for file in ROOT.glob("spdefenics/**/*.py"):
+        parts = file.relative_to(ROOT).with_suffix("").parts
+        names = imported_names(file.read_text("utf-8"), ".".join(parts[:-1]))
+        module = ".".join(parts).removesuffix(".__init__")
+        graph[module] = [(name, name.rpartition(".")[0]) for name in names]
+    for module, names in graph.items():  # an imported name is a module, or else is in one
+        graph[module] = {name if name in graph else home for name, home in names}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 0
+
+
+def test_only_the_lazy_exports_and_studies_are_imported_by_name():
+    assert files_with(re.compile("import_module|resolve_name|__import__")) == {
+        "__init__.py",
+        "studies/table.py",
+    }
 
 
 def files_with(pattern):
