@@ -17,6 +17,7 @@ from spdefenics.blocks.compiler import c_library
 
 type Array = NDArray[np.float64]
 type Matrix = Array | sparse.csr_array
+type Rows = NDArray[np.int32]
 type Operation = Callable[[], Any]
 type Argument = NDArray[Any] | list[NDArray[Any]] | int | None
 
@@ -72,14 +73,22 @@ def product(matrix: Matrix, x: Array, out: Array, *, add: bool = False) -> Opera
         used = dense.any(axis=1)  # a basis is zero on a Dirichlet boundary
         rows = len(out), int(used.sum()), np.argsort(~used, kind="stable")
         return bind(library().dense_product, x.shape[1], *rows, len(x), dense, x, out)
-    return bind(library().sparse_product, x.shape[1], len(out), *_csr(matrix), x, out, int(add))
+    return bind(
+        library().sparse_product,
+        x.shape[1],
+        len(out),
+        *compressed(matrix.tocsr()),
+        x,
+        out,
+        int(add),
+    )
 
 
 def difference_product(
     matrix: sparse.csr_array, row_sums: Array, x: Array, out: Array, *, add: bool = False
 ) -> Operation:
     """Bind `product` for a square matrix whose rows nearly cancel, given their true sums."""
-    arrays = (*_csr(matrix), row_sums, x, out)
+    arrays = (*compressed(matrix.tocsr()), row_sums, x, out)
     return bind(library().difference_product, x.shape[1], len(out), *arrays, int(add))
 
 
@@ -119,10 +128,12 @@ class Watch:
 
 def squared_distance(mass: sparse.csr_array, x: Array, y: Array, out: Array) -> Operation:
     """Bind `out[s] += (x - y)[:, s] @ mass @ (x - y)[:, s]`, for a symmetric `mass`."""
-    half = sparse.triu(mass) + sparse.triu(mass, 1)
-    return bind(library().squared_distance, x.shape[1], len(x), *_csr(half), x, y, out)
+    half = sparse.csr_array(sparse.triu(mass) + sparse.triu(mass, 1))
+    return bind(library().squared_distance, x.shape[1], len(x), *compressed(half), x, y, out)
 
 
-def _csr(matrix: sparse.sparray) -> tuple[NDArray[np.int64], NDArray[np.int32], Array]:
-    rows = sparse.csr_array(matrix)
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.int32, copy=False), rows.data
+def compressed(
+    matrix: sparse.csr_array | sparse.csc_array,
+) -> tuple[NDArray[np.int64], Rows, Array]:
+    """Return a sparse matrix's starts, indices and values, in the types that the C takes."""
+    return matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False), matrix.data

@@ -5,12 +5,22 @@ import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from spdefenics.blocks.block import Array, Operation, bind, library, new_block
+from spdefenics.blocks.block import (
+    Array,
+    Operation,
+    Rows,
+    bind,
+    compressed,
+    library,
+    new_block,
+    product,
+)
 from spdefenics.blocks.elimination import eliminate, postorder
 from spdefenics.runtime.errors import ComputationError
 
@@ -23,20 +33,22 @@ else:  # it would print a line for a matrix that is not definite, and has no opt
     ctypes.CDLL(cholmod.__file__).SuiteSparse_config_printf_func_set(None)
 
 _PANEL = 4
-_SINGULAR = "The matrix of a step is singular. Take more steps, or check c."
 # An order costs as much as the factors, and the noise's matrices have the pattern of a step's.
-_last_order: dict[bytes, NDArray[np.int32]] = {}
+_last_order: dict[bytes, Rows] = {}
 _FEWEST_KEPT = 30_000  # rows
 
 
 class _Panels(NamedTuple):
     start: NDArray[np.int64]
-    row: NDArray[np.int32]
+    row: Rows
     value: Array
 
 
 class Singular(ComputationError):
     """A matrix has no factors in the order given."""
+
+    def __str__(self) -> str:
+        return "The matrix of a step is singular. Take more steps, or check c."
 
 
 class Factor:
@@ -49,7 +61,7 @@ class Factor:
     def __init__(
         self,
         matrix: sparse.csr_array,
-        rows: NDArray[np.int32],
+        rows: Rows,
         row_sums: Array | None = None,
         weights: Array | None = None,
     ) -> None:
@@ -63,7 +75,7 @@ class Factor:
             upper.data /= weights[upper.indices]
         del inner
         if not all(part is None or part.diagonal().all() for part in (lower, upper)):
-            raise Singular(_SINGULAR)
+            raise Singular
         self._lower, lower_blocks = _cut(lower, rows)
         self._upper, upper_blocks = (
             (self._lower, lower_blocks) if upper is None else _cut(upper, rows)
@@ -94,11 +106,42 @@ class Factor:
         )
 
 
-def to_petsc(matrix: sparse.csr_array) -> PETSc.Mat:
-    """Copy a matrix to PETSc."""
+class PivotedFactor(Factor):
+    """Factors of the same equations, in the order that partial pivoting puts them in.
+
+    Coupled equations need them, if small entries stand on their diagonal. `units` has the size of
+    each row's unknown, by which the entries of a row are compared.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, rows: Rows, units: Array) -> None:
+        inner = matrix[rows][:, rows] @ sparse.diags_array(units)
+        sizes = abs(inner).max(axis=1).toarray().ravel()
+        if not sizes.all():
+            raise Singular
+        try:
+            scaled = sparse.csc_array(sparse.diags_array(1 / sizes) @ inner)
+            places = splu(scaled, "NATURAL", diag_pivot_thresh=0.1).perm_r
+        except RuntimeError:
+            raise Singular from None
+        self._exchange = sparse.csr_array((np.ones(len(rows)), (rows[places], rows)), matrix.shape)
+        super().__init__(sparse.csr_array(self._exchange @ matrix), rows)
+
+    def sweep(self, rhs: Array, out: Array) -> Operation:
+        exchanged = new_block(*rhs.shape)
+        exchange, sweep = product(self._exchange, rhs, exchanged), super().sweep(exchanged, out)
+
+        def solve() -> int:
+            exchange()
+            return int(sweep())
+
+        return solve
+
+
+def to_petsc(matrix: sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:
+    """Copy a square matrix to PETSc. Each rank of `comm` gives its rows."""
     matrix.sort_indices()
     rows = (matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data)
-    return PETSc.Mat().createAIJ(matrix.shape, csr=rows, comm=PETSc.COMM_SELF)
+    return PETSc.Mat().createAIJ((matrix.shape, matrix.shape), csr=rows, comm=comm)
 
 
 def is_symmetric(matrix: sparse.csr_array) -> bool:
@@ -108,9 +151,7 @@ def is_symmetric(matrix: sparse.csr_array) -> bool:
     return bool(np.all(abs(skew.data) <= 1e-14 * scale[skew.row] * scale[skew.col]))
 
 
-def ordered(
-    matrix: sparse.csr_array, rows: NDArray[np.int32], dim: int, *, metis: bool = True
-) -> NDArray[np.int32]:
+def ordered(matrix: sparse.csr_array, rows: Rows, dim: int, *, metis: bool = True) -> Rows:
     """Return `rows` in an order that keeps the factors of `matrix[rows, rows]` sparse."""
     if dim == 1 or len(rows) < 20:
         kind = "rcm"
@@ -120,9 +161,9 @@ def ordered(
     inner = sparse.csr_array(inner + inner.T)
     inner.sort_indices()
 
-    def find() -> NDArray[np.int32]:
+    def find() -> Rows:
         pattern = to_petsc(inner)
-        order: NDArray[np.int32] = pattern.getOrdering(kind)[0].getIndices().copy()
+        order: Rows = pattern.getOrdering(kind)[0].getIndices().copy()
         pattern.destroy()
         return order[postorder(inner[order][:, order])]
 
@@ -149,7 +190,7 @@ def _triangles(matrix: sparse.csc_array) -> tuple[sparse.csc_array, sparse.csc_a
         lu = None
     unmoved = np.arange(matrix.shape[0])
     if lu is None or not np.array_equal(lu.perm_r, unmoved) or np.any(lu.perm_c != unmoved):
-        raise Singular(_SINGULAR)
+        raise Singular
     return sparse.csc_array(lu.L), sparse.csc_array(lu.U.T)
 
 
@@ -163,16 +204,14 @@ def _inverse_of_lower(triangles: Array) -> Array:
     return inverse
 
 
-def _cut(triangle: sparse.csc_array, rows: NDArray[np.int32]) -> tuple[_Panels, Array]:
+def _cut(triangle: sparse.csc_array, rows: Rows) -> tuple[_Panels, Array]:
     size = triangle.shape[0]
     count = -(-size // _PANEL)
-    columns = (triangle.indptr.astype(np.int64), triangle.indices.astype(np.int32, copy=False))
     start = np.zeros(count + 1, np.int64)
 
     def cut(*target: NDArray[Any] | None) -> None:
-        bind(
-            library().cut_panels, size, *columns, triangle.data, np.full(size, -1), start, *target
-        )()
+        slots = np.full(size, -1)
+        bind(library().cut_panels, size, *compressed(triangle), slots, start, *target)()
 
     cut(None, None, None)
     row, value = np.zeros(start[-1], np.int32), np.zeros((start[-1], _PANEL))

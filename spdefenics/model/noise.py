@@ -30,6 +30,7 @@ class Noise:
     gaussian: ClassVar[bool] = True
     can_be_shared: ClassVar[bool] = True  # whether it can be built on a mesh that ranks share
     is_number: ClassVar[bool] = False  # one for the whole domain, as a random input may be
+    needs_no_basis: ClassVar[bool] = False  # whether `modes = "all"` works on a mesh of any size
     median: ClassVar[float] = 0.0
     numeric: ClassVar[tuple[str, ...]] = ()  # the options that a table may give in parameters
     formulas: ClassVar[tuple[str, ...]] = ()  # those that may be an expression or a function
@@ -80,13 +81,10 @@ class Noise:
         beta = self.regularity(dim, smoothing=0)
         return beta is None or beta > 0
 
-    @property
-    def needs_no_basis(self) -> bool:
-        """Whether `modes = "all"` works on a mesh of any size."""
-        return False
-
     def more_modes(self, modes: Modes) -> Modes:
         """Return the modes with which to compare `modes`, to see what their truncation costs."""
+        if "modes" not in option_names(type(self)):
+            return modes
         if self.needs_no_basis:
             return "all"
         return 4 * modes if isinstance(modes, int) else modes

@@ -30,7 +30,7 @@ def coupling(fine: Field, coarse: Field) -> list[Matrix]:
     """
     if coarse is fine:
         return []
-    if (factors := fine.own_coupling(coarse)) is not None:
+    if (factors := fine.exact_coupling(coarse)) is not None:
         return factors
     if isinstance(fine, BasisField) and isinstance(coarse, BasisField):
         return [on_root(lambda: _nearest_rotation(fine, coarse))]

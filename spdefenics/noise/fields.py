@@ -19,8 +19,7 @@ from spdefenics.noise.processes.wiener import Wiener
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.streams import Source, StreamName
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import found_once
-from spdefenics.runtime.shared_memory import share
+from spdefenics.runtime.shared_memory import found_and_shared
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
 
@@ -52,12 +51,12 @@ class Field(ABC):
     def work(self) -> float:
         """Roughly the multiply-adds that one increment takes."""
 
-    def own_normals(self) -> tuple[Indices, int] | None:
+    def local_normals(self) -> tuple[Indices, int] | None:
         """Return which of the whole mesh's normals this rank takes, and how many there are; or
         None if every rank takes them all."""
         return None
 
-    def own_coupling(self, coarse: "Field") -> list[Matrix] | None:
+    def exact_coupling(self, coarse: "Field") -> list[Matrix] | None:
         """Return the factors that `coupling` gives, or None to be coupled as a Gaussian field."""
         return None
 
@@ -97,19 +96,14 @@ class BasisField(Field):
     @classmethod
     def shared(cls, space: Space, find: Callable[[], tuple[NoiseReport, Array, Array]]) -> Self:
         """Collective. Rank 0 finds the report, q and e[dof, j]; each node holds the basis once."""
-        if space.layout.is_shared:  # all ranks find it together, and each keeps its own rows
-            report, q, vectors = found_once(find)
-            return cls(space, report, q, np.ascontiguousarray(vectors * np.sqrt(q)))
-        bases: list[Array] = []
 
-        def on_first_rank() -> tuple[NoiseReport, Array]:
+        def scaled() -> tuple[Array, tuple[NoiseReport, Array]]:
             report, q, vectors = find()
             vectors *= np.sqrt(q)
-            bases.append(np.ascontiguousarray(vectors))
-            return report, q
+            return np.ascontiguousarray(vectors), (report, q)
 
-        report, q = found_once(on_first_rank)
-        return cls(space, report, q, share(bases.pop() if bases else None))
+        basis, (report, q) = found_and_shared(scaled)
+        return cls(space, report, q, basis)
 
     @property
     def size(self) -> int:
@@ -149,7 +143,7 @@ class WhiteBasedField(Field):
     def size(self) -> int:
         return self.white.shape[1]
 
-    def own_normals(self) -> tuple[Any, int] | None:
+    def local_normals(self) -> tuple[Any, int] | None:
         space, nodes = self.space, len(self.space.nodes)
         if not space.layout.is_shared:
             return None
@@ -195,7 +189,7 @@ class NumberField(Field):
     def work(self) -> float:
         return 0.0
 
-    def own_coupling(self, coarse: Field) -> list[Matrix]:
+    def exact_coupling(self, coarse: Field) -> list[Matrix]:
         return []
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:

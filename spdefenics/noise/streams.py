@@ -1,6 +1,5 @@
 """Random streams with no state: a number depends on (seed, stream, sample, step, index) alone."""
 
-import ctypes
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -10,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, bind, in_turn, new_block
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.compiler import c_library
 
 type StreamName = tuple[int, ...]  # the seed, and then integers that tell the streams apart
 type Indices = NDArray[np.integer]
+
+_SOURCE = Path(__file__).with_suffix(".c")
 
 
 class Stream(Protocol):
@@ -36,12 +37,6 @@ class Stream(Protocol):
 type Source = Callable[[StreamName, int, int, Indices | None], Stream]
 
 
-@functools.cache
-def _library() -> ctypes.CDLL:
-    text = source_text(Path(__file__).with_suffix(".c"))
-    return load_library(text, lambda: text)
-
-
 class Philox:
     """The default `Source`, whose samples are independent."""
 
@@ -54,7 +49,7 @@ class Philox:
         block = new_block(2 * len(pairs), width)
         self.normals, self._where, self._scale = block[:size], np.zeros(2, np.int64), np.ones(1)
         arguments = pairs.astype(np.int64), self._key, self._where, self._scale, block
-        self._draw = bind(_library().draw, width, len(pairs), *arguments)
+        self._draw = bind(c_library(_SOURCE).draw, width, len(pairs), *arguments)
         if indices is None:
             return
         rows = 2 * np.searchsorted(pairs, indices // 2) + indices % 2

@@ -14,17 +14,12 @@ from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.rational import inverse_power
 from spdefenics.noise.cost import NORMAL, Cost, MeshSize
-from spdefenics.noise.fields import (
-    Field,
-    MatrixField,
-    NoiseReport,
-    WhiteBasedField,
-    variance_by_solves,
-)
+from spdefenics.noise.fields import Field, MatrixField, WhiteBasedField, variance_by_solves
+from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.layout import Layout
-from spdefenics.runtime.parallel import found_once, on_root
-from spdefenics.runtime.shared_memory import share
+from spdefenics.runtime.parallel import found_once
+from spdefenics.runtime.shared_memory import found_and_shared
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.direct import node_factor
 from spdefenics.solvers.solver import Equations, Solver
@@ -78,14 +73,12 @@ def power_field(
         scale = sparse.csr_array(sparse.diags_array(1 / space.weights) @ white)
         return MatrixField(space, report, white, free, scale)
     if not space.layout.is_shared and _prefers_dense(site.size(len(free)), r):
-        made = []
 
-        def dense_root() -> None:
+        def dense_root() -> tuple[Array, None]:
             eigenvalues, vectors = spectrum(len(free))
-            made.append((vectors * eigenvalues ** (-r / 2)) @ (white.T @ vectors).T)
+            return (vectors * eigenvalues ** (-r / 2)) @ (white.T @ vectors).T, None
 
-        on_root(dense_root)
-        return MatrixField(space, report, white, free, share(made.pop() if made else None))
+        return MatrixField(space, report, white, free, found_and_shared(dense_root)[0])
     # A fractional power needs the least eigenvalue. With no shift, it must be seen not to be 0.
     is_needed = r and (round(r / 2, 12) % 1 or not shifted)
     lowest = found_once(lambda: float(spectrum(1)[0][0])) if is_needed else 1.0

@@ -9,8 +9,7 @@ import scipy
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.model import values
-from spdefenics.noise.bases.cache import cached
-from spdefenics.noise.bases.eigenbasis import lowest_eigenpairs
+from spdefenics.noise.bases.eigenbasis import operator_eigenpairs
 from spdefenics.observers.lattice import MOST_SHELLS, Lattice, shells
 from spdefenics.observers.observable import Conclusion, Entry, Measure, Observable, Totals
 from spdefenics.observers.probe import Probe, Reduction
@@ -78,15 +77,10 @@ class Spectrum(Observable):
         if not len(free := forms.free):
             raise InputError(f"{self.of.key}: the mesh holds no mode. Use a finer one.")
         laplacian = not forms.equation.diffusive or bool(forms.equation.varying_stiffness)
-        operator = forms.stiffness(laplacian=laplacian)[free][:, free]
-        mass, count = space.mass[free][:, free], min(self.modes or _MODES, len(free))
-        direct = probe.level.resolution.options is None
-        eigenvalues, vectors = cached(
-            ("spectrum", operator, mass, count),
-            lambda: lowest_eigenpairs(operator, mass, count, dim=space.domain.dim, direct=direct),
-        )
+        count, direct = min(self.modes or _MODES, len(free)), probe.level.resolution.options is None
+        eigenvalues, vectors = operator_eigenpairs(forms, count, laplacian=laplacian, direct=direct)
         field, amplitudes = new_block(space.dofs, probe.width), new_block(count, probe.width)
-        project = product((space.mass[:, free] @ vectors[:, :count]).T, field, amplitudes)
+        project = product((space.mass @ vectors[:, :count]).T, field, amplitudes)
 
         def power(u: Array) -> Array:
             field[:] = u

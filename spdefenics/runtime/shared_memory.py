@@ -21,6 +21,8 @@ from spdefenics.runtime.errors import Error, warn
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, is_alone, meet, node, own_team, together
 from spdefenics.runtime.team import completes
 
+type Array = NDArray[np.float64]
+
 _LINE = 64  # bytes, to which each array is aligned
 _DONE = bytes(hashlib.sha256().digest_size)  # the request of a rank that will make no more
 _is_pooling = ContextVar("is_pooling", default=False)
@@ -50,7 +52,7 @@ class _Window:
 _windows: dict[object, _Window] = {}  # alike on all the ranks of a node
 
 
-def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
+def share(array: Array | None) -> Array:
     """Collective. Return rank 0's array on every rank."""
     if is_alone():
         assert array is not None
@@ -59,13 +61,23 @@ def share(array: NDArray[np.float64] | None) -> NDArray[np.float64]:
     (local, leaders), key = node(), object()
     if local.rank == 0:
         array = pkl5.Intracomm(leaders).bcast(np.ascontiguousarray(array) if IS_ROOT else None)
-    shared: NDArray[np.float64] = _from_first_rank(key, array)
+    shared: Array = _from_first_rank(key, array)
     if IS_ROOT and shared.size and key not in _windows:
         warn(
             f"/dev/shm has no room for the noise's basis of {shared.nbytes / 1e6:.0f} MB, so each "
             "rank holds a copy. Raise `ulimit -f` if it is set, or in a container --shm-size."
         )
     return shared
+
+
+def found_and_shared[T](compute: Callable[[], tuple[Array, T]]) -> tuple[Array, T]:
+    """Collective. Like `found_once`, for a large array and some details. Each node holds the array
+    once, unless teams share the mesh: then each rank keeps the rows that it has found."""
+    with together():
+        if is_alone() or own_team().size > 1:
+            return compute()
+        array, details = compute() if IS_ROOT else (None, None)
+    return share(array), WORLD.bcast(details)
 
 
 @contextmanager

@@ -11,17 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import LANES, Array, new_block
-from spdefenics.blocks.factor import Factor, Singular, ordered
+from spdefenics.blocks.factor import Factor, PivotedFactor, Singular, ordered
 from spdefenics.runtime.shared_memory import once_a_node
-from spdefenics.solvers.pivoting import PivotedFactor
 from spdefenics.solvers.scaling import equilibrate, sizes_by_unknown
-from spdefenics.solvers.solver import (
-    Equations,
-    Rows,
-    Solve,
-    SolveFailed,
-    lost_to_rounding,
-)
+from spdefenics.solvers.solver import Equations, Rows, Solve, SolveFailed, lost_to_rounding
 
 # The error of one solve adds up over the steps, so even a small one is worth a second
 # factorisation. On a large mesh that one is slow, and takes memory.
@@ -137,7 +130,7 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
             error = _gap(scaled_solution(pivoted, sums), 1, 1)
             tried.append((max(error, backward_error(pivoted)), pivoted))
     if not tried:
-        raise Singular("The matrix of a step is singular. Take more steps, or check c.")
+        raise Singular
     error, best = min(tried, key=lambda trial: trial[0])
     if best is None or error > _BEARABLE:
         raise lost_to_rounding(error, "Take more steps, use rounder cells, or lower the largest a.")

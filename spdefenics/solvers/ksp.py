@@ -28,7 +28,7 @@ from spdefenics.solvers.preconditioners import (
     v_cycle,
 )
 from spdefenics.solvers.solver import Options, Rows, Solve, SolveFailed
-from spdefenics.solvers.spread import SpreadMatrix, from_all, library, scaling
+from spdefenics.solvers.spread import SpreadMatrix, destroying, from_all, library, scaling
 
 # Options that hold for whole blocks: they choose the method, stop it or shape the hierarchy.
 _FOR_BLOCKS = re.compile(
@@ -163,13 +163,11 @@ class BlockKsp:
             return None
         # PCHMG is how PETSc hands out the levels that hypre builds.
         inner = {f"hmg_inner_{key}": options[key] for key in options if key.startswith("pc_")}
-        hierarchy = PETSc.PC().create(pc.comm)
-        hierarchy.setOperators(self._petsc_matrix)
-        with configured(hierarchy, {"pc_type": "hmg", **inner}):
-            hierarchy.setUp()
-        cycle = v_cycle(matrix, hierarchy)
-        hierarchy.destroy()
-        return cycle
+        with destroying(PETSc.PC().create(pc.comm)) as (hierarchy,):
+            hierarchy.setOperators(self._petsc_matrix)
+            with configured(hierarchy, {"pc_type": "hmg", **inner}):
+                hierarchy.setUp()
+            return v_cycle(matrix, hierarchy)
 
     def _solves_a_trial(self) -> bool:
         """Sweeps can diverge where PETSc's own smoother does not, as when convection dominates."""

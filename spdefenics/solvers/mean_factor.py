@@ -10,8 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from spdefenics.blocks.block import Array, Operation, in_turn, new_block
-from spdefenics.blocks.panel_layout import Panels
-from spdefenics.blocks.panels import Factors, Matrices, new_values
+from spdefenics.blocks.panels import Factors, Matrices, Panels, new_values
 from spdefenics.solvers.krylov import WORKSPACE_LOCK, Limits, Workspace, cg
 from spdefenics.solvers.refactoring import RefactoringSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations

@@ -1,20 +1,14 @@
 """Lets any solver of one fixed matrix serve matrices that change."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.blocks.factor import Singular
 from spdefenics.runtime.errors import ComputationError
-from spdefenics.solvers.solver import (
-    Equations,
-    Solve,
-    SolveFailed,
-    Solver,
-    VaryingEquations,
-)
+from spdefenics.solvers.solver import Equations, Solve, SolveFailed, Solver, VaryingEquations
 
 _SINGULAR = (
     "Its matrix is singular. Check that a does not vanish where nothing else determines the "
@@ -28,25 +22,14 @@ class OneByOneSolver:
 
     def __init__(self, equations: VaryingEquations, make: Callable[[Equations], Solver]) -> None:
         self._equations, self._make = equations, make
-        self._version, self._solves = -1, dict[int, Solve]()
+        self._version, self._solves = -1, dict[tuple[int, int, int], Solve]()
         self._rhs, self._out = (new_block(equations.matrices.shape[0], LANES) for _ in range(2))
 
     def bind(self, rhs: Array, out: Array) -> Solve:
-        if not self._equations.matrices.shared:
-            by_lane = self.bind_lanes(rhs, out)
-            return lambda count: by_lane(range(count))
-        version, whole = -1, list[Solve]()
-
-        def solve(count: int) -> None:
-            nonlocal version
-            with _blamed_on(0):
-                if version != self._equations.matrices.version:
-                    whole.clear()  # the next one needs its memory
-                    whole.append(self._solver_of(0).bind(rhs, out))
-                    version = self._equations.matrices.version
-                whole[0](count)
-
-        return solve
+        if self._equations.matrices.shared:
+            return functools.partial(self._solve, 0, rhs, out)
+        by_lane = self.bind_lanes(rhs, out)
+        return lambda count: by_lane(range(count))
 
     def bind_lanes(self, rhs: Array, out: Array) -> Callable[[Iterable[int]], None]:
         """Bind the solve for any choice of samples."""
@@ -58,8 +41,7 @@ class OneByOneSolver:
                     raise SolveFailed(lane, row=int(bad[0]))
                 self._rhs[rows, 0] = rhs[rows, lane]
                 try:
-                    with _blamed_on(lane):
-                        self._solve_of(lane)(1)
+                    self._solve(lane, self._rhs, self._out, 1)
                 except SolveFailed as failure:
                     failure.lane = lane
                     raise
@@ -67,13 +49,19 @@ class OneByOneSolver:
 
         return solve
 
-    def _solve_of(self, lane: int) -> Solve:
+    def _solve(self, lane: int, rhs: Array, out: Array, count: int) -> None:
+        """Solve with one sample's matrix. If no solver takes it, that sample has failed."""
         matrices = self._equations.matrices
         if self._version != matrices.version:
             self._version, self._solves = matrices.version, {}
-        if (lane := 0 if matrices.shared else lane) not in self._solves:
-            self._solves[lane] = self._solver_of(lane).bind(self._rhs, self._out)
-        return self._solves[lane]
+        key = 0 if matrices.shared else lane, id(rhs), id(out)
+        try:
+            if key not in self._solves:
+                self._solves[key] = self._solver_of(lane).bind(rhs, out)
+            self._solves[key](count)
+        except ComputationError as error:
+            advice = _SINGULAR if isinstance(error, Singular) else str(error)
+            raise SolveFailed(lane, advice=advice) from None
 
     def _solver_of(self, lane: int) -> Solver:
         varying = self._equations
@@ -81,13 +69,3 @@ class OneByOneSolver:
         if varying.matrices.row_sums is None:
             sums = varying.layout.within_and_between(matrix)[0].sum(axis=1)
         return self._make(Equations(matrix, sums, [varying.rows], varying.dim, varying.layout))
-
-
-@contextmanager
-def _blamed_on(lane: int) -> Iterator[None]:
-    """Make a matrix that no solver takes the failure of a sample."""
-    try:
-        yield
-    except ComputationError as error:
-        why = _SINGULAR if isinstance(error, Singular) else str(error)
-        raise SolveFailed(lane, advice=why) from None

@@ -1,6 +1,5 @@
 """Preconditioners for whole blocks: a V-cycle on PETSc's hierarchy, incomplete LU or a diagonal."""
 
-from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -8,9 +7,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
-from spdefenics.solvers.solver import Rows
-from spdefenics.solvers.spread import Pass, SpreadMatrix, library, scaling
+from spdefenics.blocks.block import Array, Operation, Rows, bind, compressed, in_turn, new_block
+from spdefenics.blocks.factor import to_petsc
+from spdefenics.solvers.spread import Pass, SpreadMatrix, destroying, library, scaling
 
 _MOST_INVERTED = 400  # rows; coarsening stops above that only where the diagonal dominates
 
@@ -90,10 +89,8 @@ class _Inverse:
         sizes = np.sqrt(abs(whole.diagonal()))
         scale = np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
         rows = sparse.csr_array((np.linalg.pinv(whole / scale) / scale)[first:end])
-        arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        inverse = PETSc.Mat().createAIJ(matrix.sizes, csr=arrays, comm=matrix.comm)
-        self._inverse = SpreadMatrix(inverse, comm)
-        inverse.destroy()
+        with destroying(to_petsc(rows, comm)) as (inverse,):
+            self._inverse = SpreadMatrix(inverse, comm)
         self.room = self._inverse.room
 
     def bind(self, b: Array, x: Array) -> Operation:
@@ -103,9 +100,7 @@ class _Inverse:
 def v_cycle(finest: SpreadMatrix, hierarchy: PETSc.PC) -> Preconditioner:
     """Collective. Return a cycle on the levels of a multigrid PC that has been set up."""
     count, comm = hierarchy.getMGLevels(), finest.comm
-    operators: Sequence[PETSc.Mat] = [
-        hierarchy.getMGSmoother(level).getOperators()[0] for level in range(count)
-    ]
+    operators = [hierarchy.getMGSmoother(level).getOperators()[0] for level in range(count)]
 
     def spread(level: int) -> SpreadMatrix:
         return finest if level == count - 1 else SpreadMatrix(operators[level], comm)
@@ -125,8 +120,7 @@ class IncompleteFactors:
     def __init__(self, matrix: sparse.csr_array, levels: int, order: Rows) -> None:
         self.room = size = matrix.shape[0]
         factors = _with_fill(sparse.csr_array(matrix[order][:, order]), levels)
-        arrays = factors.indptr.astype(np.int64), factors.indices.astype(np.int32), factors.data
-        bind(library().eliminate_in_place, size, *arrays, np.full(size, -1))()
+        bind(library().eliminate_in_place, size, *compressed(factors), np.full(size, -1))()
 
         self._weights = 1 / factors.diagonal()
         upper = sparse.csr_array(sparse.triu(factors, 1))

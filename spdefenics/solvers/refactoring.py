@@ -5,8 +5,7 @@ from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.factor import ordered
-from spdefenics.blocks.panel_layout import Panels
-from spdefenics.blocks.panels import Factors, new_values
+from spdefenics.blocks.panels import Factors, Panels, new_values
 from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.one_by_one import OneByOneSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations

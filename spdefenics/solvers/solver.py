@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from typing import Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import Rows as Rows
 from spdefenics.blocks.panels import Matrices
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.layout import Layout
 
-type Rows = NDArray[np.int32]
 type Options = Mapping[str, str | None]  # PETSc's, without their dash
 type Solve = Callable[[int], None]  # takes the number of samples in use
 

@@ -4,7 +4,8 @@ A block holds a rank's own rows, and after them the ghost rows that a product re
 """
 
 import ctypes
-import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation, bind, in_turn
-from spdefenics.blocks.compiler import load_library, source_text
+from spdefenics.blocks.block import Array, Operation, bind, compressed, in_turn
+from spdefenics.blocks.compiler import c_library
 from spdefenics.blocks.factor import to_petsc
 from spdefenics.runtime.layout import Layout
 from spdefenics.runtime.team import completes
@@ -23,11 +24,9 @@ from spdefenics.runtime.team import completes
 _TAG = 0  # PETSc counts its own down from the largest
 
 
-@functools.cache
 def library() -> ctypes.CDLL:
     """Return the compiled `krylov.c`."""
-    text = source_text(Path(__file__).with_name("krylov.c"))
-    return load_library(text, lambda: text)
+    return c_library(Path(__file__).with_name("krylov.c"))
 
 
 def from_all(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[Any]:
@@ -40,6 +39,16 @@ def from_all(comm: MPI.Comm, local: NDArray[Any]) -> NDArray[Any]:
     every = np.empty((comm.size, *local.shape), local.dtype)
     completes(comm.Iallgather(local, every))
     return every
+
+
+@contextmanager
+def destroying[T: PETSc.Object](*objects: T) -> Iterator[tuple[T, ...]]:
+    """Free PETSc's objects on leaving. A garbage collector cannot free those that ranks share."""
+    try:
+        yield objects
+    finally:
+        for thing in objects:
+            thing.destroy()
 
 
 def added_up(share: sparse.csr_array, layout: Layout) -> PETSc.Mat:
@@ -58,19 +67,15 @@ def added_up(share: sparse.csr_array, layout: Layout) -> PETSc.Mat:
     rows_here, size = np.concatenate(rows) - starts[team.rank], np.count_nonzero(owned)
     adding = np.ones(len(rows_here)), (rows_here, np.arange(len(rows_here)))
     summed = sparse.csr_array(adding, (size, len(rows_here))) @ sparse.vstack(parts, format="csr")
-    summed.sort_indices()
-    arrays = summed.indptr.astype(PETSc.IntType), summed.indices.astype(PETSc.IntType), summed.data
     team.meet()
-    return PETSc.Mat().createAIJ(((size, layout.total),) * 2, csr=arrays, comm=team.comm)
+    return to_petsc(summed, team.comm)
 
 
 class Pass:
     """A matrix on one rank, which is gone through row by row."""
 
     def __init__(self, matrix: sparse.csr_array, *, backward: bool = False) -> None:
-        self._rows, self._backward = matrix.shape[0], backward
-        columns = matrix.indices.astype(np.int32, copy=False)
-        self._csr = matrix.indptr.astype(np.int64), columns, matrix.data
+        self._rows, self._csr, self._backward = matrix.shape[0], compressed(matrix), backward
 
     def bind(self, x: Array, out: Array, plus: tuple[Array, Array] | None = None) -> Operation:
         """Bind `out = matrix @ x`, `plus` a weight for each row times a block.

@@ -2,6 +2,7 @@
 
 import json
 import signal
+from dataclasses import dataclass
 from unittest import mock
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import spdefenics as spde
 from spdefenics.fem.space import Space
 from spdefenics.model.noises.kinds import KINDS
+from spdefenics.model.noises.pointwise import PointwiseNoise
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise import untruncated
 from spdefenics.noise.coupling import coupling
@@ -51,6 +53,19 @@ def simulate(case, **options):
 
 def test_every_kind_is_a_case():
     assert {noise.get("kind", "spectral") for noise, _ in CASES.values()} == set(KINDS)
+
+
+def test_a_new_covariance_is_one_class_and_its_name(field, monkeypatch):
+    @dataclass(frozen=True, kw_only=True)
+    class SheetNoise(PointwiseNoise):
+        kind = "sheet"
+
+        def covariance(self, points, others):
+            return np.minimum(points, others.T)
+
+    monkeypatch.setitem(KINDS, "sheet", SheetNoise)
+    built = field(spde.Domain.interval(8), {"kind": "sheet"})
+    np.testing.assert_allclose(built.nodal_variance, built.space.coordinates[:, 0], atol=1e-12)
 
 
 @every_case

@@ -8,7 +8,6 @@ from scipy import linalg, sparse
 import spdefenics as spde
 from spdefenics.fem.forms import forms_by_unknown
 from spdefenics.fem.space import Space
-from spdefenics.noise import spectral
 from spdefenics.noise.bases import eigenbasis, slepc
 
 CUBE = np.sort([np.pi**2 * np.dot(j, j) for j in np.array(list(np.ndindex(4, 4, 4))) + 1])[:10]
@@ -155,7 +154,7 @@ def test_a_basis_is_computed_once(field, monkeypatch, tmp_path):
     domain, noise = spde.Domain.interval(20), spde.SpectralNoise(r=1, modes=5)
     monkeypatch.setattr("spdefenics.noise.bases.cache.cache_folder", lambda kind: tmp_path)
     first = field(domain, noise).basis
-    monkeypatch.setattr(spectral, "split_eigenpairs", None)
+    monkeypatch.setattr(eigenbasis, "lowest_eigenpairs", None)
     assert np.array_equal(field(domain, noise).basis, first)
     with pytest.raises(TypeError):
         field(domain, noise, a=2)

@@ -24,7 +24,7 @@ def by_solves(monkeypatch):
 
 
 def test_white_noise_is_one_scaled_normal_a_node(field, monkeypatch):
-    monkeypatch.setattr("spdefenics.noise.spectral.cached", None)  # no eigenproblem
+    monkeypatch.setattr("spdefenics.noise.bases.eigenbasis.cached", None)  # no eigenproblem
     built = field(spde.Domain.square(100), spde.SpectralNoise(r=0), lumped=True)
     assert built.size == built.root.nnz == 99**2
     np.testing.assert_allclose(built.nodal_variance[built.free], 100**2)

@@ -5,11 +5,13 @@ import sys
 import numpy as np
 import pytest
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 
-from spdefenics.noise.bases import eigenbasis, slepc, split
+from spdefenics.noise.bases import eigenbasis, slepc
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.ghosts import Ghosts
+from spdefenics.runtime.layout import Layout
+from spdefenics.runtime.team import Team
 
 
 def cube(n, sealed=False):
@@ -37,27 +39,26 @@ def twice(K, M, exact):
 
 
 def scattered(K, M, comm, idle=False):
-    """Deal the rows out in no order, unevenly, and with `idle` none to rank 0."""
-    order = np.random.default_rng(1).permutation(K.shape[0])
+    """Deal the rows out in no order, unevenly, and with `idle` none to rank 0. Each rank holds the
+    others' rows as ghosts."""
+    size, team = K.shape[0], Team(comm)
+    order = np.random.default_rng(1).permutation(size)
     shares = np.cumsum(np.arange(comm.size) + (0 if idle else 2))
-    rows = np.split(order, len(order) * shares[:-1] // shares[-1])[comm.rank]
-
-    def matrix(whole):
-        own = whole[rows][:, order].sorted_indices()
-        arrays = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
-        return PETSc.Mat().createAIJ(2 * [(len(rows), len(order))], csr=arrays, comm=comm)
-
-    return matrix(K), matrix(M), rows
+    owners = np.searchsorted(size * shares // shares[-1], np.arange(size), side="right")
+    layout = Layout(size, team, [Ghosts(team, order[:, None], 2 * order + (owners != comm.rank))])
+    return *(whole[order][:, order] / comm.size for whole in (K, M)), layout
 
 
 def compare(comm, K, M, exact, count, direct=True, idle=False):
-    *pencil, rows = scattered(K, M, comm, idle)
-    values, vectors = eigenbasis.split_eigenpairs(*pencil, count, rows, dim=3, direct=direct)
+    *pencil, layout = scattered(K, M, comm, idle)
+    values, vectors = eigenbasis.lowest_eigenpairs(*pencil, count, layout, dim=3, direct=direct)
     whole = exact[exact < exact[count - 1] * (1 + 1e-9)]
     np.testing.assert_allclose(values, whole, rtol=1e-10, atol=1e-13)
     assert all(np.array_equal(values, each) for each in comm.allgather(values))
     serial = eigenbasis.lowest_eigenpairs(K, M, count, dim=3, direct=True)[1]
-    np.testing.assert_allclose(vectors, serial[rows], atol=1e-9 * abs(serial).max(), rtol=0)
+    np.testing.assert_allclose(
+        vectors, serial[layout.numbers], atol=1e-9 * abs(serial).max(), rtol=0
+    )
 
 
 def fails_alike(comm):
@@ -68,12 +69,24 @@ def fails_alike(comm):
         vectors[:1] += comm.rank == 1
         return values, vectors
 
-    *pencil, rows = scattered(*cube(8)[:2], comm)
+    *pencil, layout = scattered(*cube(8)[:2], comm)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(slepc, "_solve", spoiled)
         with pytest.raises(ComputationError, match="wrong eigenpair") as caught:
-            eigenbasis.split_eigenpairs(*pencil, 2, rows, dim=3, direct=True)
+            eigenbasis.lowest_eigenpairs(*pencil, 2, layout, dim=3, direct=True)
     assert len(set(comm.allgather(str(caught.value)))) == 1
+
+
+def apart(comm):
+    """Rank 0 holds all of one body, and no row of the other."""
+    (K, M, exact), team = cube(4), Team(comm)
+    rows = np.arange(64) + 64 * (comm.rank > 0)
+    layout = Layout(64, team, [Ghosts(team, rows[:, None], 2 * rows + (comm.rank > 1))])
+    holders = comm.size - 1 if comm.rank else 1
+    values, _ = eigenbasis.lowest_eigenpairs(
+        K / holders, M / holders, 8, layout, dim=3, direct=True
+    )
+    np.testing.assert_allclose(values, np.repeat(exact[:4], 2), rtol=1e-10)
 
 
 def sliced(comm):
@@ -88,6 +101,7 @@ CASES = {
     "sealed": lambda comm: compare(comm, *cube(8, sealed=True), 5, idle=True),
     "dense": lambda comm: compare(comm, *cube(4), 30, idle=True),
     "parts": lambda comm: compare(comm, *twice(*cube(4)), 9),
+    "apart": apart,
     "failure": fails_alike,
     "sliced": sliced,
     "no_factor": lambda comm: compare(comm, *cube(8), 3, direct=False),
@@ -96,7 +110,7 @@ CASES = {
 
 @pytest.mark.parametrize(
     ("ranks", "cases"),
-    [(2, list(CASES)[:5]), *(pytest.param(n, list(CASES), marks=pytest.mark.slow) for n in (2, 3))],
+    [(2, list(CASES)[:6]), *(pytest.param(n, list(CASES), marks=pytest.mark.slow) for n in (2, 3))],
 )
 def test_any_partition_gives_one_ranks_basis(mpirun, ranks, cases):
     polite = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}  # ranks may outnumber the free cores
@@ -109,11 +123,14 @@ def test_a_basis_found_without_factors_is_the_same():
     CASES["no_factor"](MPI.COMM_SELF)
 
 
-def test_seeded_rows_are_those_of_the_whole_vectors():
-    size = 150_001
-    whole = np.random.Generator(np.random.Philox(0)).random((3, size)).T - 0.5
-    for rows in (np.random.default_rng(0).permutation(size)[:999], np.array([size - 1, 0])):
-        assert np.array_equal(split.seeded(rows, size, 3), whole[rows])
+def test_signs_are_fixed_by_stream_0_of_philox():
+    K, M, _ = cube(4)
+    lowest = eigenbasis.lowest_eigenpairs(K, M, 1, dim=3, direct=True)[1]
+    rod = np.sin(np.pi * np.arange(1, 5) / 5)
+    mode = np.kron(np.kron(rod, rod), rod)
+    fixed = np.random.Generator(np.random.Philox(0)).random(64) - 0.5
+    expected = mode * np.sign(fixed @ M @ mode) / np.sqrt(mode @ M @ mode)
+    np.testing.assert_allclose(lowest[:, 0], expected, atol=1e-12)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.noise import spectral
+from spdefenics.noise import builders
 from spdefenics.noise.bases import karhunen
 from spdefenics.studies.check import check
 
@@ -12,7 +12,7 @@ RUN = {"steps": 2, "observe": {"q": "u^2"}}
 
 
 @pytest.mark.parametrize(
-    ("noise", "module"), [({"r": 1.5}, spectral), ({"kind": "matern", "length": 1}, karhunen)]
+    ("noise", "module"), [({"r": 1.5}, builders), ({"kind": "matern", "length": 1}, karhunen)]
 )
 def test_recorded_modes_outlive_a_change_of_the_default(noise, module, monkeypatch, tmp_path):
     problem = spde.Problem(spde.Domain.square(18), noise=noise)

@@ -106,7 +106,7 @@ def test_the_bias_of_a_gradient_shrinks_slowly():
 
 
 def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkeypatch):
-    monkeypatch.setattr("spdefenics.noise.builder.MOST_IN_FULL", 20)
+    monkeypatch.setattr("spdefenics.noise.builders.MOST_IN_FULL", 20)
     problem = spde.Problem(
         spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam^2", modes="all")
     )

@@ -151,15 +151,17 @@ def test_eight_ranks_share_the_work_and_the_basis(succeed, uninterrupted, cases,
         """
         from unittest import mock
         import psutil
-        from spdefenics.noise import fields
-        from spdefenics.noise import spectral
+        from spdefenics.noise.bases import eigenbasis
+        from spdefenics.runtime import shared_memory
         from spdefenics.sampling.tally import Tally
 
         # The basis is asked for on one rank, and what one rank writes into it the others see.
-        bases, share = [], fields.share
+        bases, share = [], shared_memory.share
         with (
-            mock.patch.object(spectral, "cached", wraps=spectral.cached) as stored,
-            mock.patch.object(fields, "share", lambda a: bases.append(share(a)) or bases[-1]),
+            mock.patch.object(eigenbasis, "cached", wraps=eigenbasis.cached) as stored,
+            mock.patch.object(
+                shared_memory, "share", lambda a: bases.append(share(a)) or bases[-1]
+            ),
         ):
             run("simulate", samples=5)
         assert WORLD.allgather(stored.called) == [True] + 7 * [False]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.noise.builder import Builder
+from spdefenics.noise.builders import Builder
 from spdefenics.solvers import direct
 from spdefenics.studies.methods.recording import Recording
 

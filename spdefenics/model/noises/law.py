@@ -50,9 +50,6 @@ class Law(Noise):
     def describe(self) -> dict[str, Any]:
         return dict(self.stated)
 
-    def more_modes(self, modes: Modes) -> Modes:
-        return modes
-
 
 def _from_table(key: str, table: Mapping[str, Any], parameters: Mapping[str, float]) -> Any:
     written = next((value for name, value in table.items() if str(name).lower() == "kind"), None)

@@ -19,9 +19,6 @@ class ScalarNoise(Noise):
     kind: ClassVar[str] = "scalar"
     modes: Modes = field(default=1, init=False, repr=False)
 
-    def more_modes(self, modes: Modes) -> Modes:
-        return modes
-
 
 @dataclass(frozen=True, kw_only=True)
 class PoissonNoise(Noise):
@@ -40,6 +37,7 @@ class PoissonNoise(Noise):
     numeric: ClassVar[tuple[str, ...]] = ("rate",)
     gaussian: ClassVar[bool] = False
     can_be_shared: ClassVar[bool] = False
+    needs_no_basis: ClassVar[bool] = True
     rate: float
 
     def __post_init__(self) -> None:
@@ -56,7 +54,3 @@ class PoissonNoise(Noise):
 
     def is_trace_class(self, dim: int) -> bool:
         return False
-
-    @property
-    def needs_no_basis(self) -> bool:
-        return True

@@ -106,7 +106,7 @@ class SpectralNoise(Noise):
         return f"Raise {self.key}.r above {self.r + shortfall:g}"
 
     @property
-    def needs_no_basis(self) -> bool:
+    def needs_no_basis(self) -> bool:  # type: ignore[override]
         return self.r is not None
 
     def more_modes(self, modes: Modes) -> Modes:
@@ -157,13 +157,10 @@ class CellwiseNoise(Noise):
     """
 
     kind: ClassVar[str] = "white"
+    needs_no_basis: ClassVar[bool] = True
 
     def regularity(self, dim: int, smoothing: float) -> float:
         return smoothing - dim / 2
 
     def remedy_for_roughness(self, shortfall: float) -> str:
         return f"Raise {self.key}.r above {shortfall:g}"
-
-    @property
-    def needs_no_basis(self) -> bool:
-        return True

@@ -13,7 +13,7 @@ from spdefenics.runtime.errors import ComputationError, warn
 from spdefenics.runtime.files import cache_folder, read_arrays, write_arrays
 from spdefenics.runtime.layout import Layout
 
-_METHOD = 3  # raise this when a change to the solvers alters the bases
+_METHOD = 4  # raise this when a change to the solvers alters the bases
 _MOST_BYTES = 4e9
 
 
@@ -31,8 +31,7 @@ def cached(
         ):
             is_array = isinstance(part, np.ndarray)
             digest.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
-    if layout.is_shared:
-        digest.update(b"".join(layout.of_all_ranks(digest.digest())))
+    digest.update(b"".join(layout.of_all_ranks(digest.digest())))
     path = cache_folder("bases") / f"{digest.hexdigest()[:32]}.npz"
     stored = read_arrays(path)
     if layout.all(stored is not None) and stored is not None:

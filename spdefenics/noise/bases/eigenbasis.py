@@ -1,140 +1,99 @@
-"""The lowest eigenpairs of K e = λ M e: checked, with clusters whole and signs fixed."""
+"""The lowest eigenpairs of K e = λ M e: checked, with clusters whole and signs fixed.
 
-from collections.abc import Callable
-from functools import partial
+On a shared mesh each rank gives the matrices of its cells, and gets its rows of the vectors, which
+do not depend on the partition. All ranks get the same eigenvalues or the same `ComputationError`.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array
-from spdefenics.blocks.factor import to_petsc
-from spdefenics.noise.bases import slepc, split
-from spdefenics.noise.bases.slepc import Pairs, Pencil
+from spdefenics.blocks.block import Array, Matrix
+from spdefenics.fem.forms import Forms
+from spdefenics.noise.bases import slepc
+from spdefenics.noise.bases.cache import cached
+from spdefenics.noise.bases.slepc import Pairs
 from spdefenics.runtime.errors import ComputationError
+from spdefenics.runtime.ghosts import Indices
 from spdefenics.runtime.layout import Layout
+from spdefenics.solvers.spread import added_up, destroying
+
+type _Pencil = Sequence[sparse.csr_array]  # K and M
 
 _RESIDUAL = 1e-5  # relative to the eigenvalue; the error of that is about its square
-_ROWS = 4096  # of the vectors, mixed at a time
+
+
+def operator_eigenpairs(forms: Forms, count: int, *, laplacian: bool, direct: bool) -> Pairs:
+    """Return `lowest_eigenpairs` of an unknown's diffusion, or of the Laplacian with its boundary
+    conditions, from the cache if they are there. The vectors are 0 on a Dirichlet boundary."""
+    space, free = forms.space, forms.free
+    whole = forms.stiffness(laplacian=laplacian), space.mass
+    stiffness, mass = (matrix[free][:, free] for matrix in whole)
+    layout = space.layout.of(free)
+
+    def compute() -> Pairs:
+        scale, dim = _least_linear_quotient(*whole, space.coordinates, layout), space.domain.dim
+        return lowest_eigenpairs(
+            stiffness, mass, count, layout, dim=dim, direct=direct, scale=scale
+        )
+
+    values, inner = cached((stiffness, mass, count, direct, layout.numbers), compute, layout)
+    vectors = np.zeros((space.dofs, len(values)))
+    vectors[free] = inner
+    return values, vectors
 
 
 def lowest_eigenpairs(
     stiffness: sparse.csr_array,
     mass: sparse.csr_array,
     count: int,
+    layout: Layout | None = None,
     *,
     dim: int,
     direct: bool,
     scale: float = np.inf,
 ) -> Pairs:
-    """Return `split_eigenpairs` of matrices that this rank holds whole."""
-    rows = np.arange(mass.shape[0])
-    with split.destroying(to_petsc(stiffness), to_petsc(mass)) as (K, M):
-        return split_eigenpairs(K, M, count, rows, dim=dim, direct=direct, scale=scale)
-
-
-def split_eigenpairs(
-    stiffness: PETSc.Mat,
-    mass: PETSc.Mat,
-    count: int,
-    rows: split.Rows,
-    *,
-    dim: int,
-    direct: bool,
-    scale: float = np.inf,
-) -> Pairs:
-    """Return at least `count` eigenvalues, ascending, and this rank's rows of the M-orthonormal
-    vectors[row, mode].
-
-    Collective on the matrices' communicator, whose ranks all get the same eigenvalues or the same
-    `ComputationError`. So call it outside `together`. The vectors do not depend on the partition.
+    """Return at least `count` eigenvalues, ascending, and the M-orthonormal vectors[row, mode].
 
     Args:
-        stiffness: K on the free dofs, assembled, of type aij. It may be singular, and is left as
-            it is. A rank may own no row.
-        mass: M, with the same rows on each rank.
+        stiffness: K on the free dofs. It may be singular.
+        mass: M, on the same dofs.
         count: The least number of modes. A repeated eigenvalue is never cut.
-        rows: For each of this rank's rows, its number in the problem on one rank: its place among
-            the free dofs. These numbers fix the signs and rotations.
+        layout: That of the dofs, if ranks may share them.
         dim: The mesh's dimension.
         direct: Whether a factor fits in memory. If not, nothing is factorised.
-        scale: The size of the low eigenvalues, which the matrices alone overstate on a thin
-            domain: `least_linear_quotient`, the same on every rank.
+        scale: The size of the low eigenvalues, which the matrices alone overstate on a thin domain.
     """
-    comm, size = split.ranks(mass), mass.size[0]
-    k, m = split.diagonal(stiffness), split.diagonal(mass)
-    mean_k, weight = split.total(mass, np.array([k.sum(), m.sum()])) / size
+    layout = layout or Layout(mass.shape[0])
+    k, m = (layout.combine(matrix.diagonal()) for matrix in (stiffness, mass))
+    mean_k, weight = layout.sum(np.array([stiffness.trace(), mass.trace()])) / layout.total
     # In these units no eigenvalue is far below 1 but a sealed domain's 0, which adding M lifts.
-    unit = min(scale, comm.allreduce((k / m).min(initial=np.inf), MPI.MIN) * size ** (-2 / dim))
+    unit = min(scale, layout.min((k / m).min(initial=np.inf)) * layout.total ** (-2 / dim))
     rounding = 1e-10 * unit + 1e-15 * mean_k / weight
-    wanted, connected = count + 1, partial(_connected, dim=dim, direct=direct)
-    with split.destroying(stiffness.copy(), mass.copy()) as (left, right):
-        right.scale(1 / weight)
-        left.scale(1 / (unit * weight))
-        left.axpy(1, right)
-        while True:
-            values, vectors = _by_parts((left, right), wanted, connected)
-            last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
-            values = unit * (values - 1)
-            values[abs(values) < rounding] = 0
-            kept = whole_clusters(values, count)
-            if kept < len(values) or kept == size:
-                break
-            wanted = len(values) + max(8, last_cluster)
-    values, vectors = values[:kept], vectors[:, :kept]
-    vectors /= np.sqrt(weight)
-    fix_rotations(values, vectors, mass, rows)
+    pencil = stiffness / (unit * weight) + mass / weight, mass / weight
+    wanted = count + 1
+    while True:
+        values, vectors = _by_parts(pencil, layout, wanted, dim, direct)
+        last_cluster = int(np.sum(values > values[-1] * (1 - slepc.TIE)))
+        values = unit * (values - 1)
+        values[abs(values) < rounding] = 0
+        kept = whole_clusters(values, count)
+        if kept < len(values) or kept == layout.total:
+            break
+        wanted = len(values) + max(8, last_cluster)
+    values, vectors = values[:kept], vectors[:, :kept] / np.sqrt(weight)
+    fix_rotations(values, vectors, mass, layout)
     return values, vectors
-
-
-def least_linear_quotient(
-    stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array, dofs: Layout
-) -> float:
-    """Return the least Rayleigh quotient of a linear function of x[dof, axis]: about a/length².
-
-    Ranks that share the `dofs` each give the matrices of their own cells.
-    """
-    weights = mass.sum(axis=1)
-    centred = x - dofs.sum(weights @ x) / dofs.sum(weights.sum())
-    extent = dofs.max(np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1]))
-    linear = centred[:, extent > 0] / extent[extent > 0]
-    squares, axes = linalg.eigh(dofs.sum(linear.T @ (mass @ linear)))
-    spread = squares > 1e-14 * squares[-1]  # a surface may be flat
-    linear = linear @ (axes[:, spread] / np.sqrt(squares[spread]))
-    least = linalg.eigvalsh(dofs.sum(linear.T @ (stiffness @ linear)))[0]
-    return dofs.once(lambda: float(least if least > 0 else np.inf))
 
 
 def dense_eigenpairs(matrix: Array) -> Pairs:
     """Return all eigenvalues of a symmetric matrix, ascending, and its orthonormal vectors."""
     operator = PETSc.Mat().createDense(matrix.shape, array=matrix, comm=PETSc.COMM_SELF)
-    values, vectors = slepc.dense([operator])
-    identity = to_petsc(sparse.eye_array(len(matrix), format="csr"))
-    return _checked((operator, identity), values, vectors)
-
-
-def _checked(pencil: Pencil, values: Array, vectors: Array) -> Pairs:
-    """Return the pairs if K e = λ M e, to the solvers' tolerance or else to rounding; or raise."""
-    left, right = pencil
-    with split.destroying(left.copy(), right.getDiagonal()) as (balanced, scale):
-        scale.array[:] = 1 / np.sqrt(scale.array_r)
-        balanced.diagonalScale(scale, scale)
-        rounding, weights = 1e-12 * balanced.norm(PETSc.NormType.INFINITY), scale.array_r**2
-    for first in range(0, len(values), 64):
-        some, lam = vectors[:, first : first + 64], values[first : first + 64]
-        misfit, weighted = split.times(left, some), split.times(right, some)
-        overlaps = split.total(right, some.T @ weighted)
-        misfit -= np.multiply(weighted, lam, out=weighted)
-        residuals = np.sqrt(split.total(right, weights @ np.square(misfit, out=misfit)))
-        fit = residuals <= _RESIDUAL * abs(lam) + rounding
-        fit &= abs(overlaps - np.eye(len(lam))).max(axis=0) <= 1e-6
-        if not fit.all():
-            raise ComputationError(
-                f"SLEPc gave a wrong eigenpair for mode {first + fit.argmin() + 1} of the noise. "
-                "Give another number of noise.modes, or improve the mesh's quality."
-            )
-    return values, vectors
+    identity = sparse.eye_array(len(matrix), format="csr")
+    return _checked((matrix, identity), Layout(len(matrix)), *slepc.dense([operator]))
 
 
 def whole_clusters(values: Array, count: int) -> int:
@@ -143,80 +102,132 @@ def whole_clusters(values: Array, count: int) -> int:
     return int(ends[np.searchsorted(ends, min(count, len(values)))])
 
 
-def fix_rotations(values: Array, vectors: Array, mass: PETSc.Mat, rows: split.Rows) -> None:
-    """Collective. Rotate each cluster in place to a basis that no solver's choices affect."""
+def fix_rotations(values: Array, vectors: Array, mass: sparse.csr_array, layout: Layout) -> None:
+    """Rotate each cluster in place to a basis that no solver's choices affect: the one in which
+    its overlaps with some fixed vectors are triangular."""
     ends = _cluster_ends(values)
-    sizes = np.diff(ends, prepend=0)
-    overlaps = split.projected(mass, vectors, split.seeded(rows, mass.size[0], int(sizes.max())))
+    sizes, stream = np.diff(ends, prepend=0), np.random.Generator(np.random.Philox(0))
+    fixed = [stream.random(layout.total)[layout.numbers] - 0.5 for _ in range(int(sizes.max()))]
+    overlaps = layout.sum(vectors.T @ (mass @ np.transpose(fixed)))
     for end, size in zip(ends, sizes, strict=True):
         q, r = np.linalg.qr(overlaps[end - size : end, :size])
         vectors[:, end - size : end] = vectors[:, end - size : end] @ (q * np.sign(r.diagonal()))
 
 
-def _by_parts(pencil: Pencil, wanted: int, connected: Callable[[Pencil, int], Pairs]) -> Pairs:
+def _cluster_ends(values: Array) -> Array:
+    apart = abs(np.diff(values)) > slepc.TIE * abs(values[1:])
+    return np.append(np.flatnonzero(apart) + 1, len(values))
+
+
+def _least_linear_quotient(
+    stiffness: sparse.csr_array, mass: sparse.csr_array, x: Array, layout: Layout
+) -> float:
+    """Return the least Rayleigh quotient of a linear function of x[dof, axis]: about a/length²."""
+    weights = mass.sum(axis=1)
+    centred = x - layout.sum(weights @ x) / layout.sum(weights.sum())
+    extent = layout.max(np.ptp(x, axis=0) if len(x) else np.zeros(x.shape[1]))
+    linear = centred[:, extent > 0] / extent[extent > 0]
+    squares, axes = linalg.eigh(layout.sum(linear.T @ (mass @ linear)))
+    spread = squares > 1e-14 * squares[-1]  # a surface may be flat
+    linear = linear @ (axes[:, spread] / np.sqrt(squares[spread]))
+    least = linalg.eigvalsh(layout.sum(linear.T @ (stiffness @ linear)))[0]
+    return layout.once(lambda: float(least if least > 0 else np.inf))
+
+
+def _by_parts(pencil: _Pencil, layout: Layout, wanted: int, dim: int, direct: bool) -> Pairs:
     """Solve each separate part of the mesh alone: identical ones repeat every eigenvalue."""
-    parts = split.separate_parts(pencil[0])
+    parts = _separate_parts(pencil[0], layout)
     if len(parts) == 1:
-        return connected(pencil, wanted)
-    size, sizes = pencil[0].size[0], split.total(pencil[0], np.array([len(rows) for rows in parts]))
+        return _connected(pencil, layout, wanted, dim, direct)
+    layouts = [layout.of(rows) for rows in parts]
 
-    def solve(rows: split.Rows, number: int) -> Pairs:
-        with split.destroying(*(split.part(matrix, rows) for matrix in pencil)) as of_part:
-            return connected(of_part, int(number))
+    def solve(part: int, count: int) -> Pairs:
+        matrices = [matrix[parts[part]][:, parts[part]] for matrix in pencil]
+        return _connected(matrices, layouts[part], count, dim, direct)
 
-    pairs = [solve(rows, 2 + wanted * n // size) for rows, n in zip(parts, sizes, strict=True)]
+    sizes = [part.total for part in layouts]
+    pairs = [solve(part, 2 + wanted * size // layout.total) for part, size in enumerate(sizes)]
     while True:
         # Up to the least of these, no eigenvalue is missing.
         known = [
             lam[-1] if len(lam) < n else np.inf for n, (lam, _) in zip(sizes, pairs, strict=True)
         ]
         values = np.concatenate([lam for lam, _ in pairs])
-        if np.sum(values <= min(known)) >= min(wanted, size):
+        if np.sum(values <= min(known)) >= min(wanted, layout.total):
             break
         short = int(np.argmin(known))
-        pairs[short] = solve(parts[short], 2 * len(pairs[short][0]))
+        pairs[short] = solve(short, 2 * len(pairs[short][0]))
 
     order = np.argsort(values, kind="stable")[:wanted]
-    owners = [(rows, e) for rows, (_, basis) in zip(parts, pairs, strict=True) for e in basis.T]
-    vectors = np.zeros((pencil[0].local_size[0], len(order)), order="F")
+    modes = [(rows, e) for rows, (_, basis) in zip(parts, pairs, strict=True) for e in basis.T]
+    vectors = np.zeros((layout.size, len(order)))
     for column, index in enumerate(order):
-        vectors[owners[index][0], column] = owners[index][1]
+        vectors[modes[index][0], column] = modes[index][1]
     return values[order], vectors
 
 
-def _connected(pencil: Pencil, wanted: int, *, dim: int, direct: bool) -> Pairs:
+def _separate_parts(matrix: sparse.csr_array, layout: Layout) -> list[Indices]:
+    """Return this rank's rows of each part, which is known by the least row number in it."""
+    count, pieces = connected_components(matrix, directed=False)
+    labels, before = layout.numbers, None
+    while layout.any(before is None or (labels != before).any()):
+        before, least = labels, np.full(count, layout.total)
+        np.minimum.at(least, pieces, labels)
+        labels = layout.combine(least[pieces], np.minimum)
+    distinct = np.unique(np.concatenate(layout.of_all_ranks(np.unique(labels))))
+    return [np.flatnonzero(labels == label) for label in distinct]
+
+
+def _connected(pencil: _Pencil, layout: Layout, wanted: int, dim: int, direct: bool) -> Pairs:
     """Return at least the first `wanted` eigenpairs, or all, by the method that suits."""
-    size = pencil[0].size[0]
-    for matrix in pencil:
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    try:
-        if size <= 400 or wanted > size // 3:
-            return _checked(pencil, *slepc.dense(pencil))
-        wanted += 5
-        if not direct:
-            return _polished(pencil, slepc.preconditioned(pencil, wanted)[1])
-        return _polished(pencil, slepc.factorised(pencil, wanted, dim)[1])
-    except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
-        said = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]  # less the rank
-        raise ComputationError(
-            "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and that "
-            f"memory suffices. It said: {said}"
-        ) from None
+    is_dense = layout.total <= 400 or wanted > layout.total // 3
+    with destroying(*(added_up(matrix, layout) for matrix in pencil)) as matrices:
+        for matrix in matrices:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        try:
+            if is_dense:
+                values, vectors = slepc.dense(matrices)
+            elif direct:
+                values, vectors = slepc.factorised(matrices, wanted + 5, dim)
+            else:
+                values, vectors = slepc.preconditioned(matrices, wanted + 5)
+        except (PETSc.Error, SystemError) as error:  # slepc4py wraps the one in the other
+            said = str(error.__cause__ or error).splitlines()[-1].split("] ", 1)[-1]  # no rank
+            raise ComputationError(
+                "SLEPc could not find the noise's eigenbasis. Check that no robin is negative and "
+                f"that memory suffices. It said: {said}"
+            ) from None
+    vectors = np.ascontiguousarray(layout.spread(vectors))
+    if not is_dense:
+        values, vectors = _unmixed(pencil, layout, vectors)
+    return _checked(pencil, layout, values, vectors)
 
 
-def _polished(pencil: Pencil, vectors: Array) -> Pairs:
-    """Unmix close eigenvalues in place, by Rayleigh-Ritz, and check them. A solver leaves them
-    mixed by its tolerance over their gap, which would show in a seed's numbers."""
-    left, right = (split.projected(matrix, vectors, vectors) for matrix in pencil)
+def _unmixed(pencil: _Pencil, layout: Layout, vectors: Array) -> Pairs:
+    """Separate close eigenvalues by Rayleigh-Ritz. A Krylov method leaves them mixed by its
+    tolerance over their gap, which would show in a seed's numbers."""
+    left, right = (layout.sum(vectors.T @ (matrix @ vectors)) for matrix in pencil)
     # Ranks on unlike processors could each choose other signs.
-    mixture = split.ranks(pencil[0]).bcast(linalg.eigh(left, right)[1])
-    for first in range(0, len(vectors), _ROWS):
-        vectors[first : first + _ROWS] = vectors[first : first + _ROWS] @ mixture
+    vectors = vectors @ layout.once(lambda: linalg.eigh(left, right)[1])
     # Rayleigh quotients keep small eigenvalues accurate beside large ones.
-    quotients = np.einsum("ij,ij->j", vectors, split.times(pencil[0], vectors))
-    return _checked(pencil, split.total(pencil[0], quotients), vectors)
+    return layout.sum(np.einsum("ij,ij->j", vectors, pencil[0] @ vectors)), vectors
 
 
-def _cluster_ends(values: Array) -> Array:
-    apart = abs(np.diff(values)) > slepc.TIE * abs(values[1:])
-    return np.append(np.flatnonzero(apart) + 1, len(values))
+def _checked(pencil: Sequence[Matrix], layout: Layout, values: Array, vectors: Array) -> Pairs:
+    """Return the pairs if K e = λ M e, to the solvers' tolerance or else to rounding; or raise."""
+    left, right = pencil
+    scale = layout.combine(right.diagonal().copy()) ** -0.5
+    rounding = 1e-12 * layout.max((scale * layout.combine(abs(left) @ scale)).max(initial=0))
+    for first in range(0, len(values), 64):
+        some, lam = vectors[:, first : first + 64], values[first : first + 64]
+        weighted = right @ some
+        misfit = layout.combine(left @ some - lam * weighted)
+        residuals = np.sqrt(layout.sum((layout.owned * scale**2) @ misfit**2))
+        fit = residuals <= _RESIDUAL * abs(lam) + rounding
+        fit &= abs(layout.sum(some.T @ weighted) - np.eye(len(lam))).max(axis=0) <= 1e-6
+        if not fit.all():
+            raise ComputationError(
+                f"SLEPc gave a wrong eigenpair for mode {first + fit.argmin() + 1} of the noise. "
+                "Give another number of noise.modes, or improve the mesh's quality."
+            )
+    return values, vectors

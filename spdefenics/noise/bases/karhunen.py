@@ -13,7 +13,6 @@ from spdefenics.blocks.block import Array
 from spdefenics.noise.bases.eigenbasis import dense_eigenpairs, fix_rotations, whole_clusters
 from spdefenics.noise.bases.truncation import DEFAULT_LOSS
 from spdefenics.runtime.layout import Layout
-from spdefenics.solvers.spread import added_up
 
 LANDMARKS = 2000
 _ROWS = 2048  # of the kernel, evaluated at a time
@@ -37,6 +36,7 @@ def karhunen_loeve(
     """
     nodes = nodes or Layout(len(points))
     landmarks = _spread(points, max(LANDMARKS, 2 * (count or 0)), nodes)
+    mass = sparse.diags_array(weights, format="csr")
     points, weights = points[nodes.owned], nodes.combine(weights.copy())[nodes.owned]
     # Pivoting drops the landmarks that add nothing, as most do for a smooth kernel.
     among = covariance(landmarks, landmarks)
@@ -68,9 +68,9 @@ def karhunen_loeve(
         too_few = losses(values, basis, variance, weights, nodes) > DEFAULT_LOSS
         kept = whole_clusters(values, int(np.count_nonzero(too_few)) + 1)
         values, basis = values[:kept], np.ascontiguousarray(basis[:, :kept])
-    mass = added_up(sparse.diags_array(nodes.spread(weights) * nodes.owned, format="csr"), nodes)
-    fix_rotations(values, basis, mass, nodes.numbers[nodes.owned])
-    return values, nodes.spread(basis), nodes.spread(variance)
+    basis = nodes.spread(basis)
+    fix_rotations(values, basis, mass, nodes)
+    return values, basis, nodes.spread(variance)
 
 
 def losses(q: Array, vectors: Array, variance: Array, weights: Array, nodes: Layout) -> Array:

@@ -12,10 +12,10 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from spdefenics.blocks.block import Array
-from spdefenics.noise.bases import split
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.solvers.plain_ksp import configured
 from spdefenics.solvers.solver import Options
+from spdefenics.solvers.spread import destroying
 
 TIE = 1e-7  # relative gap below which two eigenvalues are one
 _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov space
@@ -74,20 +74,15 @@ def preconditioned(pencil: Pencil, wanted: int) -> Pairs:
 
 def _count_below(pencil: Pencil, limit: float, dim: int) -> int:
     """Count the eigenvalues below `limit`: by Sylvester, the negative pivots of K − limit M."""
-    shifted = pencil[0].copy()
-    shifted.axpy(-limit, pencil[1])
-    shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    pc = PETSc.PC().create(shifted.comm)
-    try:
+    with destroying(PETSc.PC().create(pencil[0].comm), pencil[0].copy()) as (pc, shifted):
+        shifted.axpy(-limit, pencil[1])
+        shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         pc.setOperators(shifted)
         pc.setType("cholesky")
         # Below 3D, ordering by least fill takes a sixth of METIS's time and is nearly as good.
         with configured(pc, _mumps(pencil, ordering="2" if dim < 3 else "5")):
             pc.setUp()
         return int(pc.getFactorMatrix().getInertia()[0])
-    finally:
-        pc.destroy()
-        shifted.destroy()
 
 
 def _next_edge(pencil: Pencil, low: float, below: int, aim: int, dim: int) -> tuple[float, int]:
@@ -130,16 +125,13 @@ def _slice(pencil: Pencil, low: float, high: float, count: int, dim: int) -> Pai
 
 @contextmanager
 def _solver(pencil: Pencil, method: str) -> Iterator[SLEPc.EPS]:
-    eps = SLEPc.EPS().create(pencil[0].comm)
-    try:
+    with destroying(SLEPc.EPS().create(pencil[0].comm)) as (eps,):
         eps.setOperators(*pencil)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if pencil[1:] else SLEPc.EPS.ProblemType.HEP)
         eps.setTolerances(_TOLERANCE, 300)
         eps.setType(method)
         eps.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         yield eps
-    finally:
-        eps.destroy()
 
 
 @contextmanager
@@ -174,7 +166,7 @@ def _solve(eps: SLEPc.EPS, wanted: int, beside: Array | None = None) -> Pairs:
     if beside is not None and beside.shape[1]:
         # The last start has no part left in the eigenspaces that it has been used on.
         start = np.random.default_rng([beside.shape[1], matrix.comm.rank]).normal(size=len(beside))
-        with split.destroying(*as_vectors(np.column_stack([start, beside]))) as (first, *known):
+        with destroying(*as_vectors(np.column_stack([start, beside]))) as (first, *known):
             eps.setDeflationSpace(known)
             eps.setInitialSpace([first])
     eps.setDimensions(wanted, SLEPc.DETERMINE, SLEPc.DETERMINE)
@@ -182,7 +174,7 @@ def _solve(eps: SLEPc.EPS, wanted: int, beside: Array | None = None) -> Pairs:
     values = np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
     order = np.argsort(values)
     vectors = np.empty((len(order), matrix.local_size[0]))
-    with split.destroying(matrix.createVecRight()) as (vector,):
+    with destroying(matrix.createVecRight()) as (vector,):
         for row, index in zip(vectors, order, strict=True):
             eps.getEigenvector(index, vector)
             row[:] = vector.array_r

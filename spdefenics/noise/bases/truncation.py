@@ -13,7 +13,6 @@ DEFAULT_LOSS = 0.01  # what a choice of modes aims at
 _UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}
 _COUNTED = 2**14  # modes that are summed one by one; a power law continues them
 _REACTIONS = 16  # distinct values of c that are told apart
-_ROWS = 4096  # of the basis, squared at a time
 
 
 def decay(eigenvalues: Array, q: Array) -> float | None:
@@ -58,12 +57,7 @@ def truncated_share(
     lost = added[:, ends > max(count, known)].sum(axis=1)[level] * density / volume
 
     added = added[:, :known] / dofs.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
-    kept = np.concatenate(
-        [
-            np.einsum("ij,ij->i", vectors[i : i + _ROWS] ** 2, added[level[i : i + _ROWS]])
-            for i in range(0, len(vectors), _ROWS)
-        ]
-    )
+    kept = np.einsum("ij,ij,ij->i", vectors, vectors, added[level])
     if not (total := dofs.sum(weights @ (kept + unknown))) > 0:
         return 0.0, 0.0
     mirrored = _reflections(site, vectors, density / volume)

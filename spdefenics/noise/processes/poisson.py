@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,46 +13,15 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
-from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
-from spdefenics.model.noise import Modes
-from spdefenics.model.noises.simple import PoissonNoise
 from spdefenics.model.time_grid import Ends, TimeGrid
-from spdefenics.noise.builder import Builder
-from spdefenics.noise.cost import NORMAL, Cost, MeshSize
+from spdefenics.noise.cost import NORMAL
 from spdefenics.noise.fields import Field, variance_by_solves
 from spdefenics.noise.processes.process import Process, View
-from spdefenics.noise.site import Site
 from spdefenics.noise.streams import Source, StreamName
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.direct import node_factor
-from spdefenics.solvers.solver import Equations
-
-
-class PoissonBuilder(Builder[PoissonNoise]):
-    """Projects the masses on the unknown's space."""
-
-    def warnings(self, built: Field) -> Iterator[str]:
-        if built.report.regularity is None:
-            yield (
-                f"{self.key}: point masses give u no finite energy here, so its variance at a "
-                "point, its extrema and integrals such as u^2 grow as the mesh is refined. "
-                "Observe integrals that are linear in u."
-            )
-
-    def _cost(self, size: MeshSize, modes: Modes) -> Cost:
-        points = _most_points(self.noise.rate * size.volume_by_step)
-        return Cost(
-            held=60 * size.cell_nodes,
-            normals=(size.dim + 2) * points,
-            rows=3 * size.dofs + (6 * size.cell_nodes / size.cells + 3 * size.dim + 8) * points,
-            solvers=0 if size.lumped else 1,
-        )
-
-    def _build(self, site: Site, modes: Modes) -> Field:
-        report = self._report(site, site.space.dofs)
-        return PointField(site.space, report, self.noise.rate, site.direct)
+from spdefenics.solvers.solver import Equations, Solver
 
 
 @dataclass(eq=False)
@@ -73,7 +42,7 @@ class PointField(Field):
     def work(self) -> float:
         return 50 * NORMAL + self.size * (10.0 if self.space.lumped else 150.0)
 
-    def own_coupling(self, coarse: Field) -> list[Matrix]:
+    def exact_coupling(self, coarse: Field) -> list[Matrix]:
         return [prolongation(coarse.space, self.space).T.tocsr()]
 
     def process(
@@ -86,12 +55,7 @@ class PointField(Field):
         space = self.space
         if space.lumped:
             return [product(sparse.diags_array(1 / space.weights, format="csr"), normals, out)]
-        if self.direct:
-            return [self._factor.sweep(normals, out)]
-        rows, jacobi = np.arange(space.dofs, dtype=np.int32), {"pc_type": "jacobi"}
-        equations = Equations.of_matrix(space.mass, rows, space.domain.dim)
-        solve = solver_for(equations, jacobi).bind(normals, out)
-        return [functools.partial(solve, out.shape[1])]
+        return [functools.partial(self._solver.bind(normals, out), out.shape[1])]
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
@@ -102,9 +66,10 @@ class PointField(Field):
         return variance_by_solves(load, self.colour(load, out), out, covariance)
 
     @functools.cached_property
-    def _factor(self) -> Factor:
-        mass, rows = self.space.mass, np.arange(self.size, dtype=np.int32)
-        return node_factor(mass, ordered(mass, rows, self.space.domain.dim))
+    def _solver(self) -> Solver:
+        rows = np.arange(self.size, dtype=np.int32)
+        equations = Equations.of_matrix(self.space.mass, rows, self.space.domain.dim)
+        return solver_for(equations, None if self.direct else {"pc_type": "jacobi"})
 
 
 class Jumps:
@@ -180,10 +145,10 @@ class Jumps:
 
 def _thresholds(mean: float) -> Array:
     """Return levels of which a standard normal exceeds a Poisson count with this mean."""
-    return np.asarray(-scipy.special.ndtri(scipy.special.pdtrc(range(_most_points(mean)), mean)))
+    return np.asarray(-scipy.special.ndtri(scipy.special.pdtrc(range(most_points(mean)), mean)))
 
 
-def _most_points(mean: float) -> int:
+def most_points(mean: float) -> int:
     """Return a count that is exceeded with a chance below 1e-16."""
     if mean < 0.1:
         return math.ceil(-16 / math.log10(max(mean, 1e-16)))

@@ -24,7 +24,7 @@ class GaussianField(Protocol):
     @property
     def size(self) -> int: ...
 
-    def own_normals(self) -> tuple[Indices, int] | None: ...
+    def local_normals(self) -> tuple[Indices, int] | None: ...
 
     def colour(self, normals: Array, out: Array) -> list[Operation]: ...
 
@@ -38,7 +38,7 @@ class Wiener:
         (finest, grid, _), copies = views[0], views[0].field.copies
         size = max(factors[0].shape[1] if factors else field.size for field, _, factors in views)
         indices = None
-        if (share := finest.own_normals()) is not None:
+        if (share := finest.local_normals()) is not None:
             indices = (share[0] + share[1] * np.arange(copies)[:, None]).ravel()
         self._path = BrownianPath(source(name, copies * size, width, indices), grid)
         self.seek = self._path.seek
