@@ -14,6 +14,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.domain.domain import Domain
 from spdefenics.domain.locate import OUTSIDE
+from spdefenics.domain.reference import reference_cell
 from spdefenics.domain.subdomain import Subdomain
 from spdefenics.model.placeholders import is_zero
 from spdefenics.runtime.errors import InputError
@@ -187,8 +188,7 @@ class Space:
 
     def vertex_weights(self, points: Array) -> Array:
         """Return weights[point, vertex] that place reference points within any cell's vertices."""
-        linear = basix.create_element(basix.ElementFamily.P, self.element.cell_type, 1)
-        return np.asarray(linear.tabulate(0, points))[0, :, :, 0]
+        return reference_cell(self.element.cell_type.name, 1).values(points)
 
     def dx(self, cells: Indices | None = None, degree: int | None = None) -> ufl.Measure:
         """Return the measure of some cells, by default all."""

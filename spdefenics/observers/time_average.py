@@ -32,7 +32,7 @@ class Batches:
         self._level, grid = probe.level, probe.level.grid
         self._start, self._unit = grid.time(grid.first_reaching(after)), grid.longest
         self._sums = probe.state(most, rows)
-        # Measured from the first value, a large mean costs the variance no digits.
+        # Sums are of deviations from the first value, so a large mean causes no cancellation.
         self._origin, self._last, self._total, self._squares = probe.state(4, rows)
         self._elapsed = self._weight = 0.0  # in all, and in the last step
         units = max(self._units_until(grid.time(grid.steps)), 0)
@@ -96,7 +96,7 @@ class Batches:
         late = means[len(means) // 2 :]
         times = np.linspace(-1, 1, len(late))[:, None, None]
         centred = late - late.mean(axis=0)
-        # A trend that is still there must not pass for noise, against which it is to be judged.
+        # Take out any trend, or it would inflate the noise that the drift is tested against.
         level = centred - times * (times * centred).sum(axis=0) / (times**2).sum()
         squares = self._squares - self._weight * self._last**2 / 2
         variance = squares / self._elapsed - (self._total / self._elapsed) ** 2

@@ -114,19 +114,20 @@ class Differences:
                 self.u[self.rows] = start + change * nodes
                 return self.by_line(np.nan_to_num(self.residual() - residual, nan=np.inf))
 
-            lost = np.isin(np.arange(len(size)), lanes)
-            if not (lost := lost & ~(shown(_DIFFERENCE * size) > 1e-11 * of_lines).any(0)).any():
+            is_seen = (shown(_DIFFERENCE * size) > 1e-11 * of_lines).any(axis=0)
+            if not (unseen := np.isin(np.arange(len(size)), lanes) & ~is_seen).any():
                 continue
             low = np.maximum(np.log10(size), -_DECADES)
             high, fallback = np.full(len(size), float(_DECADES)), 10**low
             for _ in range(8):
                 middle = (low + high) / 2
-                rivals = ((shown(lost * 10**middle) >= of_lines) & (of_lines > 0)).any(axis=0)
+                rivals = ((shown(unseen * 10**middle) >= of_lines) & (of_lines > 0)).any(axis=0)
                 low, high = np.where(rivals, low, middle), np.where(rivals, middle, high)
             is_rivalled = high < _DECADES
-            size[lost] = np.where(is_rivalled, 10**high, fallback)[lost]
+            size[unseen] = np.where(is_rivalled, 10**high, fallback)[unseen]
             # A smooth change of the same effect is larger by up to 1/h².
-            reach[unknown, lost] = np.where(is_rivalled, self._dofs[unknown] * size, np.inf)[lost]
+            smooth = np.where(is_rivalled, self._dofs[unknown] * size, np.inf)
+            reach[unknown, unseen] = smooth[unseen]
         return sizes, reach
 
     def block_sizes(self, slopes: Array) -> Array:

@@ -47,7 +47,7 @@ class Magnitudes:
     def settle_zeros(self) -> Array:
         """Set to 0, once, what has fallen to rounding of its start, and return `of_state`.
 
-        A solution of 0 is never reached to any share of itself.
+        Otherwise an iteration towards 0 would never meet a relative tolerance.
         """
         sizes = self.of_state()
         if (fallen := sizes < self._negligible).any():
@@ -79,7 +79,7 @@ class Newton:
         """Solve for some samples, from their present values, and return those with no solution."""
         unguessed = ~self._u[self._rows].any(axis=0)
         lost = self._solve(lanes)
-        # At 0 a logarithm has no value, and the residual may hide a weak term's slope.
+        # At 0 a logarithm has no value, and rounding may hide a weak slope. So try 1 as well.
         again = lost[unguessed[lost]]
         self._u[np.ix_(self._rows, again)] = 1
         return np.union1d(np.setdiff1d(lost, again), self._solve(again)) if len(again) else lost
@@ -87,7 +87,7 @@ class Newton:
     def _solve(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
         u, rows, lost, differences = self._u, self._rows, lanes[:0], self._differences
         measure = Magnitudes(u, rows, self._layout)
-        # An unknown may be all rounding, as v is in a flow along x. Its own size then says nothing.
+        # A floor for the sizes, since an unknown may be mere rounding, as v is in a flow along x.
         least = np.zeros_like(measure.of_state())
         for _ in range(_ITERATIONS):
             magnitudes, start, residual = measure.settle_zeros(), u[rows], self._residual()
@@ -117,22 +117,22 @@ class Newton:
                 after = np.maximum(magnitudes[:, lane], measure.of(steps[:, lane]))
                 weights[:, lane] = reciprocal(blocks @ after)[self._lines]
 
-            def weighed(offsets: Array = offsets, weights: Array = weights) -> Array:
+            def weighted(offsets: Array = offsets, weights: Array = weights) -> Array:
                 return weights * (self._residual() - offsets)
 
             before = weights * (residual - offsets)
             if (plain != steps).any():  # take the unlimited step if it halves the residual
                 u[rows] = start + plain
-                steps = np.where(_norms(weighed()) < _norms(before) / 2, plain, steps)
+                steps = np.where(_norms(weighted()) < _norms(before) / 2, plain, steps)
             changes = measure.of(steps)
             size = relative(changes, np.maximum(magnitudes, least))
             directions = steps * reciprocal(np.maximum(magnitudes, changes))[self._unknowns]
-            taken = self._search(weighed, start, steps, directions, before, lanes, size)
+            taken = self._search(weighted, start, steps, directions, before, lanes, size)
             if len(stuck := lanes[~taken[lanes]]):
                 lost, lanes, u[np.ix_(rows, stuck)] = np.append(lost, stuck), lanes[taken[lanes]], 0
             if not len(lanes := lanes[size[lanes] > TOLERANCE]):
                 break
-            settled = (size <= _ROUNDING) & (_norms(weighed()) >= _norms(before) / 2)
+            settled = (size <= _ROUNDING) & (_norms(weighted()) >= _norms(before) / 2)
             if not len(lanes := lanes[~settled[lanes]]):
                 break
         return np.append(lost, lanes)
@@ -160,8 +160,8 @@ class Newton:
         step, offset = solution(jacobian)
         plain = step
         if not (abs(step) <= limit).all():
-            # It is nearly singular, as at u = 0 or where a flux saturates. Diffusion that
-            # alone would give a step of that reach keeps this one within it.
+            # The Jacobian is nearly singular, as at u = 0 or where a flux saturates. Add as much
+            # diffusion as would keep the step within the limits by itself.
             sign = sparse.diags_array(np.where(jacobian.diagonal() < 0, -1.0, 1.0))
             diffusion = sign @ self._laplacian
             excess = (abs(solution(diffusion, 0)[0]) / limit).max()
@@ -170,7 +170,7 @@ class Newton:
 
     def _search(
         self,
-        weighed: Callable[[], Array],
+        weighted: Callable[[], Array],
         start: Array,
         steps: Array,
         directions: Array,
@@ -178,9 +178,9 @@ class Newton:
         lanes: NDArray[np.intp],
         size: Array,
     ) -> NDArray[np.bool_]:
-        """Move each sample along its step, by halves, until it gains. Say which have moved.
+        """Move each sample along its step, halved until it improves. Say which have moved.
 
-        It gains if its residual falls, or still points along the step: where the equation is
+        It improves if its residual falls, or still points along the step: where the equation is
         that of a least energy, the step has then not passed the minimum.
         """
         norms, pull = _norms(before), (directions * before).sum(axis=0)
@@ -188,7 +188,7 @@ class Newton:
         taken[lanes] = False
         for _ in range(_HALVINGS):
             self._u[self._rows] = start + shares * steps
-            after = weighed()
+            after = weighted()
             trial_norms, left = _norms(after), (directions * after).sum(axis=0) / pull
             taken |= (left >= 0) & (left < 1)
             taken |= (trial_norms < norms) | (size <= _ROUNDING)

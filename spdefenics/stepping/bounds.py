@@ -159,20 +159,21 @@ class Bounds:
     def warnings(self) -> Iterator[str]:
         """Yield a warning for each unknown whose matrix is no M-matrix."""
 
-        def spoilt(name: str, factors: dict[str, float]) -> int:
+        def violations(name: str, factors: dict[str, float]) -> int:
+            """Count the free nodes whose rows have a positive entry off the diagonal."""
             rows = self._u.layout.slices[name]
             block = sparse.coo_array(self._loads.matrix(factors).matrix[rows, rows])
             bad = (block.row != block.col) & (block.data > 1e-9 * abs(block).sum(axis=1)[block.row])
             return int(np.count_nonzero(self._mass[name][np.unique(block.row[bad])]))
 
         for name, bounds in self._ranges.items():
-            if nodes := spoilt(name, _OPERATOR):
+            if nodes := violations(name, _OPERATOR):
                 dofs = len(self._mass[name])
                 cause, remedy = (
                     "convection, in cells with a right angle or a Péclet number above 1,",
                     "Use finer, acute cells",
                 )
-                if spoilt(name, {"stiffness": 1.0}):
+                if violations(name, {"stiffness": 1.0}):
                     cause, remedy = "obtuse cells, an anisotropic a or degree 2", "Use acute cells"
                 yield (
                     f"{bounds.key(0)}: at {nodes} of {dofs} nodes, {cause} can take {name} past "

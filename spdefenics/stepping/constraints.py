@@ -89,7 +89,7 @@ class _Stage:
         self._rows = dirichlet.free_rows(names)
         self._free = context.free_constants and context.free_constants.within(self._rows)
         is_held = {*names} <= {*layout.names_of(dirichlet.fixed)}
-        self._may_slide = problem.is_steady and not (is_held or self._free)
+        self._checks_uniqueness = problem.is_steady and not (is_held or self._free)
         self._operations = loads.bind(residual(u), rhs)
         self._load = in_turn(self._operations)
         self._solve: StepSolve | None = None
@@ -127,20 +127,20 @@ class _Stage:
             return
         if self._loads.varying.read_unknowns("stiffness"):
             self._leave_zero()
-        if self._free:  # corrections have a zero mean, so the start decides it
+        if self._free:  # corrections have a zero mean, so the start must have the right one
             self._free.remove_means(u)
-        guess = self._measure.of_state() if self._may_slide else None
-        if len(lost := self._converge(count)):
+        guess = self._measure.of_state() if self._checks_uniqueness else None
+        if len(unsolved := self._converge(count)):
             if not self._censor:
                 raise SolveFailed(
-                    int(lost[0]),
+                    int(unsolved[0]),
                     advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
                     "There may be none; or start it nearer, with a guess as u0.",
                 )
-            self._censor.fail(np.isin(np.arange(u.shape[1]), lost))
+            self._censor.fail(np.isin(np.arange(u.shape[1]), unsolved))
         self._loads.varying.inspect(self._alive(count))
         if guess is not None and self._alive(1).all():
-            self._may_slide = False
+            self._checks_uniqueness = False
             self._require_isolated(guess)
 
     @functools.cached_property
@@ -220,10 +220,10 @@ class _Stage:
         if (free := self._free) is None:
             return self._newton(lanes)
         data = (free.lines @ abs(self._residual(self._load)[:, lanes])).max(axis=1)
-        lost = self._newton(lanes)
-        if len(solved := np.setdiff1d(lanes, lost)):
+        unsolved = self._newton(lanes)
+        if len(solved := np.setdiff1d(lanes, unsolved)):
             free.require_solvable(free.lines @ self._residual(self._load)[:, solved], data)
-        return lost
+        return unsolved
 
     @functools.cached_property
     def _newton(self) -> Newton:

@@ -108,9 +108,10 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
             without(rows[inside[rows]]) for rows in (dirichlet.fixed, dirichlet.dropped)
         )
         response, preferred = responses[np.ix_(lines, columns)], responses.diagonal() == 0
-        loose = _loose(response, columns, preferred), _loose(response.T, lines, preferred)
-        for name, line in ((names[i], names[j]) for i, j in zip(*loose, strict=False)):
-            if not _level_is_idle(loads, name, inside, dirichlet):
+        free = _free_columns(response, columns, preferred)
+        redundant = _free_columns(response.T, lines, preferred)
+        for name, line in ((names[i], names[j]) for i, j in zip(free, redundant, strict=False)):
+            if not _ignores_constants(loads, name, inside, dirichlet):
                 if not problem.statement.only_moves(line):
                     continue
                 if not problem.is_steady:
@@ -148,7 +149,7 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
     )
 
 
-def _level_is_idle(
+def _ignores_constants(
     loads: Loads, unknown: str, inside: NDArray[np.bool_], dirichlet: Dirichlet
 ) -> bool:
     """Say whether a constant that is added to an unknown on some rows changes no flux's balance.
@@ -179,7 +180,7 @@ def _level_is_idle(
     return bool((largest(combine(response)) <= 1e-6 * largest(combine(abs(matrix) @ level))).all())
 
 
-def _loose(matrix: Array, labels: NDArray[np.intp], preferred: Array) -> list[int]:
+def _free_columns(matrix: Array, labels: NDArray[np.intp], preferred: Array) -> list[int]:
     """Return labels of columns that, once they are fixed, leave a matrix no null space."""
     if not matrix.size:
         return []

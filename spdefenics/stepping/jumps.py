@@ -33,7 +33,7 @@ class DataJumps:
             for wall in problem.equations[name].conditions
             if wall.dirichlet is not None and not wall.dirichlet.is_zero
         ]
-        rough = {}  # diffusion does not act on a constant
+        rough = {}  # a state for the operators, since diffusion is 0 at a constant one
         for name, part in layout.spaces.items():
             draws = np.random.default_rng(0).uniform(0.5, 1, (part.layout.total, 1))
             rough[s.u[name]] = draws[part.layout.numbers]
@@ -45,7 +45,7 @@ class DataJumps:
             if not form.empty() and s.t in form.constants()
         ]
         self._jumps = set() if at_rest and all(f.empty() for _, f in drifts + walls) else {1}
-        self._steps, self._judged = grid.steps, range(0)  # the latest steps in a row
+        self._steps, self._judged = grid.steps, range(0)  # the steps tested last
         self.are_possible = bool(self._changes or self._jumps)
 
     def __call__(self, step: int) -> bool:

@@ -142,7 +142,7 @@ class Loads:
             assembled, add = self.matrix(factors), bool(operations)
             arrays = state.block, out.block
             if "stiffness" in factors:
-                # Differences keep diffusion's rows exact, but only within one unknown's units.
+                # Multiplying uⱼ − uᵢ avoids cancellation, but only within one unknown.
                 within, between = self.layout.within_and_between(assembled.matrix)
                 operations.append(difference_product(within, assembled.row_sums, *arrays, add=add))
                 if between.nnz:

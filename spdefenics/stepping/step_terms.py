@@ -58,9 +58,10 @@ class StepTerms:
     def of_milstein(self) -> list[Term]:
         """Return Milstein's terms. Noise that does not commute is refused."""
         squared, variances = _require_commuting(self.symbols), self._known_variances()
-        # With Stratonovich's calculus, the stand-in for a variance cancels with the correction's.
-        for name, field in self._fields.items() if self._problem.calculus == "ito" else ():
-            if name.partition("[")[0] in squared and name not in variances:
+        for name, field in self._fields.items():
+            # In Stratonovich's calculus ΔW²/k stands in, and cancels with the Itô correction's.
+            is_needed = self._problem.calculus == "ito" and name.partition("[")[0] in squared
+            if is_needed and name not in variances:
                 variances[name] = fem.Function(field.space.V)
                 variances[name].x.array[:] = field.nodal_variance
         return self._upwinded(iterated_noise(self._problem, variances, self.symbols.k))

@@ -77,7 +77,7 @@ class FrozenTerms:
             vanishing = pattern.right_angles & is_isotropic
             self.blocks.append(MatrixBlock(row, column, matrices, symmetric, vanishing))
             self._operations += filling
-        # Between the switches of a schedule t moves on, but the factors can stay.
+        # A coefficient that is piecewise constant in t repeats its entries, so factors can stay.
         self._entries = Watch([b.matrices.entries for b in self.blocks]) if width == 1 else None
         self._inspections = [Inspection(t, s, arrays, width) for t in terms if is_inspected(t)]
 

@@ -100,10 +100,7 @@ class ZeroMeanSolver:
             if index < constants:
                 rhs[self._rows[index]] = self._penalties[index]
             else:
-                span = slice(
-                    sources.indptr[index - constants], sources.indptr[index - constants + 1]
-                )
-                rhs[sources.indices[span]] = -sources.data[span, None]
+                rhs[:] = -sources[[index - constants]].toarray().T
             regular(count)
             responses[:, index] = out[:, : responses.shape[2]]
         rhs[:], out[:] = kept
@@ -130,7 +127,7 @@ class ZeroMeanSolver:
         return correct
 
     def _check(self, excess: Array, x: Array, balanced: Array) -> None:
-        """Judge an excess by the data, for which the lines' terms in their own unknowns stand."""
+        """Refuse too large an excess. The solve used up the data, so `balanced` = A x stands in."""
         lines, same = self._free.lines, np.isin(self._columns, self._free.lines.indices)
         balanced[self._rows[same]] -= self._penalties[same, : x.shape[1]] * x[self._columns[same]]
         rounding = 1e-11 * lines @ abs(self._matrices.of_sample(0)[0]) @ abs(x)
