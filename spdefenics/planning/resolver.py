@@ -29,7 +29,8 @@ class Resolver:
     Attributes:
         modes: The noises' stated truncations.
         spaces: By mesh. Problems with equal settings may share these.
-        built: Noise fields that are taken as they are, from a problem with the same operator.
+        built: Noise fields that are taken as they are, from a problem with the same operator. The
+            key is the noise, and whether its solves are direct.
     """
 
     def __init__(self, problem: Problem, settings: Settings, scheme: Scheme) -> None:
@@ -37,7 +38,7 @@ class Resolver:
         self.noises = noises(problem)
         self.modes: dict[str, Modes] = {name: noise.modes for name, noise in self.noises.items()}
         self.spaces: dict[Domain, Space] = {}
-        self.built: dict[str, Field] = {}
+        self.built: dict[tuple[str, bool], Field] = {}
         self._meshes: dict[Domain, _OnMesh] = {}
         self._chosen: dict[tuple[Space, str], Modes] = {}
         self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
@@ -85,7 +86,7 @@ class Resolver:
         return {
             name: self._default_modes(name, self._site(name, forms, plan))
             for name in names
-            if name not in self.built
+            if (name, plan.direct) not in self.built
         }
 
     def _refined(self, refine: int, nested: bool) -> _OnMesh:
@@ -114,8 +115,8 @@ class Resolver:
     def _field(
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
     ) -> Field:
-        if name in self.built:
-            return self.built[name]
+        if (name, plan.direct) in self.built:
+            return self.built[name, plan.direct]
         noise, site = self.noises[name], self._site(name, forms, plan)
         if (count := (modes or self.modes)[name]) is None:
             count = self._default_modes(name, site)
@@ -131,18 +132,18 @@ class Resolver:
         return self._chosen[site.space, name]
 
     def _recalled_or_chosen(self, name: str, site: Site) -> Modes:
-        noise = self.noises[name]
+        noise, builder = self.noises[name], builder_of(self.noises[name])
         if (count := self._recalled.get((site.space.whole_cells, name))) is None:
-            return found_once(lambda: builder_of(noise).choose_modes(site))
+            return found_once(lambda: builder.choose_modes(site))
         if self._recalled_T != self.problem.T:  # a run that is carried on
-            afresh = found_once(lambda: builder_of(noise).choose_modes(site))
+            afresh = found_once(lambda: builder.choose_modes(site))
             # Whole clusters of equal eigenvalues are kept, so only a built field has the count.
-            if builder_of(noise).build(site, afresh).report.modes != count:
+            if builder.build(site, afresh).report.modes != count:
                 raise InputError(
                     f"{noise.key}.modes: it is left out, and one long run to T = "
                     f"{self.problem.T:g} would not choose the {count} modes of the run to T = "
                     f"{self._recalled_T:g}. So that cannot be carried on. State the modes, and "
                     "start afresh with --overwrite (in Python, overwrite=True)."
                 )
-        is_all = noise.needs_no_basis and count == builder_of(noise).capacity(site)
+        is_all = noise.needs_no_basis and count == builder.capacity(site)
         return "all" if is_all else count

@@ -16,7 +16,6 @@ from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, labels
 from spdefenics.results.sweep import Sweep
-from spdefenics.runtime.errors import Error
 from spdefenics.runtime.files import Location
 from spdefenics.sampling.tally import Tally
 from spdefenics.solvers.direct import sharing_factors
@@ -25,7 +24,10 @@ from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import recording
 from spdefenics.studies.methods.datasets import begin_dataset
-from spdefenics.studies.methods.points import Point, parse_grid, points_of, varied
+from spdefenics.studies.methods.points import Point, errors_at, parse_grid, points_of, varied
+
+# By noise and by whether its solves are direct: a digest of its kind, and its field.
+type _Fields = dict[tuple[str, bool], tuple[str, Field]]
 
 # What is kept of each point's simulation, at T.
 _OF_POINT = ("observable_mean", "observable_stderr", "mean", "variance", "probability")
@@ -79,9 +81,13 @@ class SweepStudy(Study[Sweep]):
         grid = parse_grid(request.problem, request.options["parameters"])
         self._points = points = points_of(request.problem, grid, request.observe)
         super().__init__(replace(request, problem=points[0].problem), stored)
-        self._setups = {p.index: Setup(p.problem, request.settings, p.observables) for p in points}
-        for setup in self._setups.values():
-            refuse_conflicts(setup, self.name, self.features)
+        refuse_conflicts(self.setup, self.name, self.features)  # these are no one point's fault
+        self._setups: dict[int, Setup] = {}
+        for point in points:
+            with errors_at(point.values):
+                setup = Setup(point.problem, request.settings, point.observables)
+                refuse_conflicts(setup, self.name, self.features)
+            self._setups[point.index] = setup
         # A value of 0 may switch the noise off, and that point must still pair with the others.
         self._samples = max(setup.samples for setup in self._setups.values())
         self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
@@ -102,14 +108,11 @@ class SweepStudy(Study[Sweep]):
         for point in self._points:
             by_operator[point.operator()].append(point)
         for points in by_operator.values():
-            fields: dict[str, Field] = {}  # the last point's noises, by a digest of name and kind
+            fields: _Fields = {}
             with sharing_factors():
                 for point in points:
-                    try:
+                    with errors_at(point.values):
                         yield from self._point_round(run, point, fields)
-                    except Error as error:
-                        error.args = (f"At {point.label}: {error}",)
-                        raise
         for first, *rest in self._warned.values():
             if rest:
                 more = f"; and {len(rest) - 5:,} more" if len(rest) > 5 else ""
@@ -117,7 +120,7 @@ class SweepStudy(Study[Sweep]):
                 where = "every point" if is_everywhere else "; ".join(rest[:5]) + more
                 self.setup.review.warn(f"A warning that was given at {first} holds at {where} too.")
 
-    def _point_round(self, run: Run, point: Point, fields: dict[str, Field]) -> Rounds:
+    def _point_round(self, run: Run, point: Point, fields: _Fields) -> Rounds:
         """Sample a point, with those of the `fields` that fit it, and leave its own there."""
         name, described = f"point{point.index}", self.record["layout"]["points"]
         self._at_point = setup = self._setups.pop(point.index)
@@ -125,14 +128,16 @@ class SweepStudy(Study[Sweep]):
         setup.review.announce = lambda message: self._warn(point, message)
         if name in described:
             setup.resolver.recall(described[name])
-        keys = {noise: digest([noise, kind.identity()]) for noise, kind in setup.noises.items()}
-        setup.resolver.built = {noise: fields[key] for noise, key in keys.items() if key in fields}
+        kinds = {noise: digest(kind.identity()) for noise, kind in setup.noises.items()}
+        setup.resolver.built = {
+            key: field for key, (kind, field) in fields.items() if kinds.get(key[0]) == kind
+        }
         fields.clear()  # frees the other bases first
 
         self._layout = recording.layout(setup, name) | {"series_steps": [setup.settings.steps]}
         needs = recording.needs(setup, self._layout, self._samples, copies=len(self._points))
         plan, level = setup.finest(needs)
-        fields |= {keys[noise]: field for noise, field in level.fields.items()}
+        fields |= {(n, plan.direct): (kinds[n], field) for n, field in level.fields.items()}
         setup.review.finest(level, setup.observables)
         sampler = run.sampler(name, self.job, plan, [level], at_most=self._samples, setup=setup)
         described[name] = {

@@ -1,6 +1,7 @@
 """All features at once: on any ranks, through a checkpoint, and in a multilevel estimate."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,8 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.cli.problem_file import read_problem_file
+from spdefenics.noise.builder import Builder
+from spdefenics.planning.setup import Setup
 
 MESH = Path(__file__).parents[2] / "meshes" / "aquifer_coarse.msh"
 PROBLEM = f"""
@@ -95,3 +98,29 @@ def test_a_multilevel_estimate_agrees_with_its_finest_level(file):
     for name, one in result.summary()["observables"].items():
         other = fine.summary()["observables"][name]
         assert abs(one["mean"] - other["mean"]) < 4 * np.hypot(one["stderr"], other["stderr"])
+
+
+def test_a_sweep_names_the_point_whose_features_conflict():
+    problem = spde.Problem(
+        spde.Domain.interval(6),
+        g="u",
+        calculus="stratonovich",
+        noise={"r": "r"},
+        parameters={"r": 1},
+    )
+    with pytest.raises(spde.InputError, match=r"^At r = 0\.25: equation\.calculus"):
+        spde.sweep(problem, {"r": [1, 0.25]}, steps=4, observe={"mass": "u"})
+
+
+@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")  # the samples are few
+def test_a_sweep_keeps_no_noises_factor_where_the_plan_has_no_room_for_one(monkeypatch):
+    problem = spde.Problem(spde.Domain.interval(6), g="s", noise={"r": 1}, parameters={"s": 1})
+    plan, build, are_direct = Setup.plan, Builder.build, []
+
+    def short_of_memory_later(setup, *arguments):
+        return replace(plan(setup, *arguments), direct=setup.problem.parameters["s"] == 1)
+
+    monkeypatch.setattr(Setup, "plan", short_of_memory_later)
+    monkeypatch.setattr(Builder, "build", lambda *x: are_direct.append(x[1].direct) or build(*x))
+    spde.sweep(problem, {"s": [1, 2, 3]}, steps=4, samples=8, observe={"mass": "u"})
+    assert are_direct == [True, False]

@@ -1,8 +1,8 @@
 """The points of a sweep: a problem for each combination of values."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from spdefenics.model.terms import LINEAR
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
 from spdefenics.results.record import digest
-from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.errors import Error, InputError
 
 _MOST_POINTS = 10_000
 
@@ -31,11 +31,9 @@ class Point:
     @classmethod
     def of(cls, index: int, problem: Problem, chosen: Mapping[str, float], observe: Any) -> "Point":
         """State the problem and its observables again, with these values."""
-        try:
+        with errors_at(chosen):
             varied = problem.with_parameters(chosen)
             return cls(index, chosen, varied, parse_observables(varied, observe))
-        except InputError as error:
-            raise InputError(f"At {_label(chosen)}: {error}") from None
 
     @property
     def label(self) -> str:
@@ -54,6 +52,16 @@ class Point:
             parts += [t.factor.identity for t in equation.terms if t.factor and t.role in LINEAR]
             parts += [(t.unknown, t.label, sorted(t.reads.arguments)) for t in equation.terms]
         return digest(parts)
+
+
+@contextmanager
+def errors_at(chosen: Mapping[str, float]) -> Iterator[None]:
+    """Begin the message of an error with the values at which it arose."""
+    try:
+        yield
+    except Error as error:
+        error.args = (f"At {_label(chosen)}: {error}",)
+        raise
 
 
 def parse_grid(problem: Problem, stated: Any) -> dict[str, list[float]]:
