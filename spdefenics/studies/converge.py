@@ -25,7 +25,7 @@ from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution, Scheme
 from spdefenics.studies.driver import Request, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
-from spdefenics.studies.methods import comparison, rates
+from spdefenics.studies.methods import comparison, errors
 
 
 @takes_settings()
@@ -128,7 +128,7 @@ class ConvergeStudy(Study[Convergence]):
             super().needs(),
             refines=[settings.refine, *ladders * refines],
             grids=[grid, *ladders * grids],
-            numbers=(rates.GROUPS + 4) * ladders * sum(level.steps for level in grids),
+            numbers=(errors.GROUPS + 4) * ladders * sum(level.steps for level in grids),
         )
 
     def levels(self) -> tuple[Plan, list[Resolution]]:

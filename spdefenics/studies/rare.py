@@ -120,8 +120,7 @@ class RareStudy(Study[RareEvent]):
         )
 
     def job(self, paths: Paths) -> Splitting:
-        setup = self.setup
-        return Splitting(setup.problem, setup.observables, self._target, paths, setup.settings.seed)
+        return Splitting(self.setup, self._target, paths)
 
     def rounds(self, run: Run) -> Rounds:
         settings, review, width = self.setup.settings, self.setup.review, self._width

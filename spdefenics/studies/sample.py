@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,7 @@ from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import contents
 from spdefenics.studies.methods.datasets import begin_dataset
 from spdefenics.studies.methods.keeping import BUFFER, Flushing, Keeping
-from spdefenics.studies.methods.stores import SMALLER, InMemory, OnDisk
+from spdefenics.studies.methods.stores import SMALLER, InMemory, OnDisk, Store
 
 _PER_POINT = 400  # bytes that it takes to find a point of a grid in the mesh
 
@@ -85,19 +84,17 @@ class SampleStudy(Study[Samples]):
         dtype = np.dtype(dtype).name if dtype in (float, np.float32, np.float64) else dtype
         self._items = contents.parse_keep(request.problem, request.options["keep"])
         self._grid = grid = contents.parse_grid(request.problem.domain, request.options["grid"])
-        repeats_ends = bool(grid and stored and stored["options"]["repeats_ends"])
-        if grid and repeats_ends:  # a stored dataset keeps its grid
-            self._grid = replace(grid, repeats_ends=True)
         self.options = {
             "keep": list(self._items),
-            "grid": list(grid.counts) if grid else None,
+            "grid": grid,
             "dtype": values.choice("sample.dtype", dtype, ("float64", "float32")),
-            "repeats_ends": repeats_ends,
+            # A stored dataset keeps its grid.
+            "repeats_ends": bool(grid and stored and stored["options"]["repeats_ends"]),
         }
 
     def needs(self) -> Needs:
         setup, arrays = self.setup, len(self._items)
-        points = math.prod(self._grid.counts) if self._grid else 0
+        points = math.prod(self._grid) if self._grid else 0
         if (locating := _PER_POINT * points) > setup.memory:
             raise OutOfMemory(
                 f"sample.grid: its {points:.3g} points would need about {locating / 1e9:.3g} GB of "
@@ -111,25 +108,26 @@ class SampleStudy(Study[Samples]):
         )
 
     def job(self, paths: Paths) -> Keeping:
-        problem, kept = self.setup.problem, self.setup.kept_steps
-        return Keeping(problem, paths, self._items, self._arrays, kept, self._grid, self._store)
+        return Keeping(paths, self._contents, self._store)
 
     def rounds(self, run: Run) -> Rounds:
-        setup, problem, samples = self.setup, self.setup.problem, self.setup.samples
-        if self.options["repeats_ends"]:
+        setup, samples = self.setup, self.setup.samples
+        if repeats_ends := self.options["repeats_ends"]:
             setup.review.warn(
                 "sample.grid: version 2 began this dataset, so its grid keeps both ends of a "
                 "periodic axis. To leave out the repeated end, start afresh with --overwrite (in "
                 "Python, overwrite=True)."
             )
         plan, level = setup.finest(self.needs())
-        times, dtype = len(setup.kept_steps), self.options["dtype"]
-        self._arrays = contents.shapes(self._items, problem, level, times, self._grid, dtype)
+        axes = {}
+        if self._grid:
+            axes = contents.grid_axes(level.space, self._grid, repeats_ends=repeats_ends)
+        self._contents = contents.Contents(setup, level, self._items, axes, self.options["dtype"])
         self._store = store = self._make_store(run, plan)
         setup.review.finest(level, {})
         checkpoint = None
-        if run.out:
-            checkpoint = Flushing(run.out / folder.CHECKPOINT, self.job_name, run.identity)
+        if isinstance(store, OnDisk):
+            checkpoint = Flushing(store, self.job_name, run.identity)
         sampler = run.sampler(
             self.job_name, self.job, plan, [level], at_most=samples, checkpoint=checkpoint
         )
@@ -139,16 +137,7 @@ class SampleStudy(Study[Samples]):
 
         header = run.header()
         with together():
-            labels = contents.coordinates(
-                self._items,
-                problem,
-                level,
-                header.coordinates,
-                samples,
-                setup.kept_steps,
-                self._grid,
-            )
-            rest = begin_dataset(header, samples).merge(labels)
+            rest = begin_dataset(header, samples).merge(self._contents.labels(header.coordinates))
             rest.attrs["arrays"] = json.dumps({n: item.kind for n, item in self._items.items()})
         if isinstance(store, InMemory):
             yield Round({sampler: samples}, f"{samples} samples")
@@ -177,16 +166,16 @@ class SampleStudy(Study[Samples]):
     def result(self, header: Header, tallies: Mapping[str, Tally]) -> Samples:
         return Samples(self._data, domain=header.domain)
 
-    def _make_store(self, run: Run, plan: Plan) -> InMemory | OnDisk:
+    def _make_store(self, run: Run, plan: Plan) -> Store:
         """Collective. Return the place for the samples, or refuse a dataset that cannot fit."""
-        samples = self.setup.samples
+        samples, arrays = self.setup.samples, self._contents.arrays
         if run.out is not None:
-            store = OnDisk(run.out, run.identity, self._arrays, samples)
+            store = OnDisk(run.out, run.identity, arrays, samples)
             on_root(lambda: store.require_room(overwrite=run.overwrite))
             if not run.overwrite:
                 on_root(store.forget_lost_samples)
             return store
-        needed = samples * sum(array.bytes for array in self._arrays.values())
+        needed = samples * sum(array.bytes for array in arrays.values())
         with together():
             if needed > (free := self.setup.memory - plan.needed):
                 raise OutOfMemory(
@@ -194,4 +183,4 @@ class SampleStudy(Study[Samples]):
                     f"{free / 1e9:.3g} GB is available. Give a folder as out=, and it goes to the "
                     f"disk instead. Or: {SMALLER}."
                 )
-            return InMemory(self._arrays, samples)
+            return InMemory(arrays, samples)

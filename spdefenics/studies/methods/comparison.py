@@ -18,7 +18,7 @@ from spdefenics.observers.observer import CoupledObservers
 from spdefenics.results.header import Header
 from spdefenics.sampling.tally import Tally, early, moments
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.methods import rates, strong_errors, weak_errors
+from spdefenics.studies.methods import errors
 from spdefenics.studies.methods.datasets import begin_dataset, require_finite
 
 JOB = "errors"
@@ -45,7 +45,7 @@ class Comparison:
             grids |= {_name(ladder, "space"): meshes} if meshes else {}
             grids |= {_name(ladder, f"time{paths.levels[i].resolution.steps}"): [i] for i in steps}
         self._strong = {
-            name: strong_errors.StrongErrors(paths, [paths.levels[i] for i in indices], p)
+            name: errors.StrongErrors(paths, [paths.levels[i] for i in indices], p)
             for name, indices in grids.items()
         }
         self._finest = list(self._strong.values())[len(grids) // _ladders(layout) - 1]
@@ -74,8 +74,8 @@ class Comparison:
         if self._weak:
             values = self._weak.read()
             values[1:] -= values[0]
-            reduced[weak_errors.JOB_PART] = moments(values)
-            sums[weak_errors.JOB_PART] = rates.by_group(values, first)
+            reduced[errors.WEAK] = moments(values)
+            sums[errors.WEAK] = errors.by_group(values, first)
             tails = np.vstack([tails, values[0]])
         return Tally.of_block(first, count, reduced, sums | early(tails, first))
 
@@ -98,7 +98,7 @@ def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
     weak = None
     if names := layout["observables"]:
         shape = 1 + _ladders(layout) * (len(refines) + len(counts)), len(names)
-        weak = weak_errors.means(tally, shape, random=record["random"])
+        weak = errors.weak_means(tally, shape, random=record["random"])
         data.coords["observable"] = names
         data["reference_mean"], data["reference_stderr"] = (("observable", x[0]) for x in weak)
     if omitted := layout["omitted"]:
@@ -129,7 +129,7 @@ def _axis(
 
     def sums(name: str, index: int, steps: int) -> tuple[Array, Array]:
         if not tally.count:
-            return np.full((2, steps), np.nan), np.full((steps, rates.GROUPS), np.nan)
+            return np.full((2, steps), np.nan), np.full((steps, errors.GROUPS), np.nan)
         return tally.moments[_name(ladder, name)][:, index], tally.sums[_name(ladder, name)][index]
 
     if axis == "space":
@@ -138,10 +138,10 @@ def _axis(
         ]
     else:
         by_level = [sums(f"time{count}", 0, count) for count in layout["steps"]]
-    data = strong_errors.variables(axis, sizes, by_level, tally, record)
+    data = errors.strong_variables(axis, sizes, by_level, tally, record)
     if weak is not None:
         random = record["random"]
-        data = data.merge(weak_errors.variables(axis, sizes, levels, weak, tally, random=random))
+        data = data.merge(errors.weak_variables(axis, sizes, levels, weak, tally, random=random))
     if costs := layout["costs"]:
         data[f"{axis}_cost"] = f"{axis}_level", [costs[level] for level in levels]
     return data

@@ -13,6 +13,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.fem.space import Space
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
+from spdefenics.planning.setup import Setup
 from spdefenics.results.bulk import Bulk
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.resolution import Resolution
@@ -26,14 +27,6 @@ class Item:
 
     kind: Literal["unknown", "input", "noise", "increments"]
     source: str
-
-
-@dataclass(frozen=True)
-class PointGrid:
-    """The number of points along each axis. With `repeats_ends`, a periodic axis has both ends."""
-
-    counts: tuple[int, ...]
-    repeats_ends: bool = False
 
 
 def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
@@ -64,8 +57,8 @@ def parse_keep(problem: Problem, keep: Any) -> dict[str, Item]:
     return dict(sorted(kept.items(), key=lambda pair: [*states, pair[0]].index(pair[0])))
 
 
-def parse_grid(domain: Domain, grid: Any) -> PointGrid | None:
-    """Return the grid that is stated, if any."""
+def parse_grid(domain: Domain, grid: Any) -> list[int] | None:
+    """Return the number of points along each axis, if a grid is stated."""
     if grid is None:
         return None
     if domain.ambient_dim > domain.dim:
@@ -76,82 +69,83 @@ def parse_grid(domain: Domain, grid: Any) -> PointGrid | None:
     counts = [values.count("sample.grid", n, minimum=2) for n in values.items("sample.grid", grid)]
     if len(counts) not in (1, domain.dim):
         raise values.wrong("sample.grid", grid, f"a count for each axis, in {domain.dim}D")
-    return PointGrid(tuple(counts * (domain.dim // len(counts))))
+    return counts * (domain.dim // len(counts))
 
 
-def grid_axes(space: Space, grid: PointGrid) -> dict[str, Array]:
-    """Return the grid's coordinates along each axis of the bounding box. The far end is left out
-    where it is the near one again."""
+def grid_axes(space: Space, counts: Sequence[int], *, repeats_ends: bool) -> dict[str, Array]:
+    """Collective. Return a grid's coordinates along each axis of the bounding box.
+
+    The far end of a periodic axis is its near one again, and is left out unless `repeats_ends`.
+    """
     nodes, axes = space.domain.unwrapped.mesh.geometry.x, {}
     low, high = space.layout.min(nodes.min(axis=0)), space.layout.max(nodes.max(axis=0))
-    sides = np.diag(high - low)[: len(grid.counts), : len(grid.counts)]
-    for axis, start, end, count, side in zip("xyz", low, high, grid.counts, sides, strict=False):
+    sides = np.diag(high - low)[: len(counts), : len(counts)]
+    for axis, start, end, count, side in zip("xyz", low, high, counts, sides, strict=False):
         misfits = (abs(abs(period) - side).max() for period in space.domain.periods)
         wraps = min(misfits, default=np.inf) <= 1e-6 * (end - start)
-        axes[axis] = np.linspace(start, end, count, endpoint=grid.repeats_ends or not wraps)
+        axes[axis] = np.linspace(start, end, count, endpoint=repeats_ends or not wraps)
     return axes
 
 
-def to_grid(space: Space, grid: PointGrid) -> sparse.csr_array:
-    """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
-    axes = np.meshgrid(*grid_axes(space, grid).values(), indexing="ij")
-    return space.interpolation(np.stack(axes, axis=-1).reshape(-1, len(axes)))
+class Contents:
+    """A dataset's arrays, at the points of a grid with some `axes`, or with none at the dofs.
 
+    Attributes:
+        spaces: The space of each item that is not a number.
+        arrays: The dimensions of each item's array.
+    """
 
-def space_of(item: Item, problem: Problem, resolution: Resolution) -> Space | None:
-    """Return the space that an item lives in, or None for a number."""
-    if item.kind == "unknown":
-        return resolution.space
-    if item.kind == "input" and problem.random[item.source].is_number:
-        return None
-    return resolution.fields[item.source].space
+    def __init__(
+        self,
+        setup: Setup,
+        resolution: Resolution,
+        items: Mapping[str, Item],
+        axes: Mapping[str, Array],
+        dtype: str,
+    ) -> None:
+        self._setup, self.items, self.axes, self.kept_steps = setup, items, axes, setup.kept_steps
+        self.spaces: dict[str, Space] = {}
+        self.arrays: dict[str, Bulk] = {}
+        frames = {"input": {}, "increments": {"step": resolution.steps}}
+        for name, item in items.items():
+            sizes = dict(frames.get(item.kind, {"time": len(self.kept_steps)}))
+            space = resolution.space
+            if item.kind != "unknown":
+                field = resolution.fields[item.source]
+                space = field.space
+                if field.copies > 1:
+                    sizes["component"] = field.copies
+            if item.kind != "input" or not setup.problem.random[item.source].is_number:
+                self.spaces[name] = space
+                nodes = {f"dof_{item.source}" if space.broken else "dof": space.layout.total}
+                sizes |= {axis: len(points) for axis, points in axes.items()} or nodes
+            self.arrays[name] = Bulk(sizes, dtype)
 
+    def to_grid(self, space: Space) -> sparse.csr_array:
+        """Return the matrix from values at the dofs to those on the grid. Outside, it holds NaN."""
+        points = np.stack(np.meshgrid(*self.axes.values(), indexing="ij"), axis=-1)
+        return space.interpolation(points.reshape(-1, len(self.axes)))
 
-def shapes(
-    items: Mapping[str, Item],
-    problem: Problem,
-    resolution: Resolution,
-    times: int,
-    grid: PointGrid | None,
-    dtype: str,
-) -> dict[str, Bulk]:
-    """Return the dimensions of each item's array."""
-    arrays = {}
-    for name, item in items.items():
-        sizes = {"input": {}, "increments": {"step": resolution.steps}}.get(
-            item.kind, {"time": times}
+    def labels(self, nodes: Array) -> xr.Dataset:
+        """Return the arrays' coordinates. `nodes` are the whole mesh's dofs."""
+        grid = self._setup.grid
+        data = xr.Dataset(
+            {"dof_coordinates": (("dof", "axis"), nodes)},
+            {
+                "sample": np.arange(self._setup.samples),
+                "time": grid.reported_times(self.kept_steps),
+            },
         )
-        if item.kind != "unknown" and (copies := resolution.fields[item.source].copies) > 1:
-            sizes["component"] = copies
-        if space := space_of(item, problem, resolution):
-            nodes = {f"dof_{item.source}" if space.broken else "dof": space.layout.total}
-            sizes |= nodes if grid is None else dict(zip("xyz", grid.counts, strict=False))
-        arrays[name] = Bulk(sizes, dtype)
-    return arrays
-
-
-def coordinates(
-    items: Mapping[str, Item],
-    problem: Problem,
-    resolution: Resolution,
-    nodes: Array,
-    samples: int,
-    kept_steps: Sequence[int],
-    grid: PointGrid | None,
-) -> xr.Dataset:
-    """Return what labels the arrays' dimensions. `nodes` are the whole mesh's dofs."""
-    space, steps = resolution.space, resolution.steps
-    data = xr.Dataset(
-        {"dof_coordinates": (("dof", "axis"), nodes)},
-        {"sample": np.arange(samples), "time": resolution.grid.reported_times(kept_steps)},
-    )
-    if any(item.kind == "increments" for item in items.values()):
-        data.coords["step"] = np.arange(1, steps + 1)
-    if grid:
-        return data.assign_coords(grid_axes(space, grid))
-    for item in items.values():
-        if (home := space_of(item, problem, resolution)) and home.broken:
-            dofs = f"dof_{item.source}"
-            data[f"{dofs}_coordinates"] = (dofs, "axis"), home.layout.every(1, home.coordinates)
-    along = zip("xyz", nodes.T, strict=False)
-    return data.assign_coords({axis: ("dof", positions) for axis, positions in along})
+        if any(item.kind == "increments" for item in self.items.values()):
+            data.coords["step"] = np.arange(1, grid.steps + 1)
+        if self.axes:
+            return data.assign_coords(self.axes)
+        for name, space in self.spaces.items():
+            if space.broken:
+                dofs = f"dof_{self.items[name].source}"
+                data[f"{dofs}_coordinates"] = (
+                    (dofs, "axis"),
+                    space.layout.every(1, space.coordinates),
+                )
+        along = zip("xyz", nodes.T, strict=False)
+        return data.assign_coords({axis: ("dof", positions) for axis, positions in along})

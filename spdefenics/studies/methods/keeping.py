@@ -2,21 +2,20 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem.space import Space
-from spdefenics.model.problem import Problem
 from spdefenics.results.bulk import Bulk
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.studies.methods.contents import Item, PointGrid, space_of, to_grid
-from spdefenics.studies.methods.stores import Store
+from spdefenics.studies.methods.contents import Contents
+from spdefenics.studies.methods.stores import OnDisk, Store
 
 BUFFER = 2**24  # bytes for each array, or else one frame of the block
 _TILE = 128  # rows; a transpose of so few stays in the cache
@@ -25,33 +24,24 @@ _TILE = 128  # rows; a transpose of so few stays in the cache
 class Keeping:
     """A job. What it has written of a block that is in progress is part of that block's state."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        paths: Paths,
-        items: Mapping[str, Item],
-        arrays: Mapping[str, Bulk],
-        kept_steps: Sequence[int],
-        grid: PointGrid | None,
-        store: Store,
-    ) -> None:
-        self.paths, self.store, level = paths, store, paths.levels[0]
+    def __init__(self, paths: Paths, contents: Contents, store: Store) -> None:
+        self.paths, level = paths, paths.levels[0]
         self.state: dict[str, Any] = {}
         self._sums: list[tuple[Array, Array]] = []
         self._buffers: list[tuple[_FrameBuffer, Mapping[int, int] | None]] = []
-        slots = {n: slot for slot, n in enumerate(kept_steps)}
+        slots = {n: slot for slot, n in enumerate(contents.kept_steps)}
         paths.reads_static = slots.__contains__
-        matrices = functools.cache(to_grid)
-        for index, (name, item) in enumerate(items.items()):
+        matrices = functools.cache(contents.to_grid)
+        for index, (name, item) in enumerate(contents.items.items()):
             blocks = {"unknown": level.u, "input": level.system.drawn}
             block = blocks.get(item.kind, level.increments)[item.source]
             if item.kind == "noise":
                 self._sums.append((new_block(*block.shape), block))
                 block = self.state[f"noise{index}"] = self._sums[-1][0]
-            space = space_of(item, problem, level.resolution)
-            matrix = matrices(space, grid) if space and grid else None
+            space = contents.spaces.get(name)
+            matrix = matrices(space) if space and contents.axes else None
             when = {"input": {0: 0}, "increments": None}.get(item.kind, slots)
-            buffer = _FrameBuffer(name, arrays[name], block, space, matrix, paths, store)
+            buffer = _FrameBuffer(name, contents.arrays[name], block, space, matrix, paths, store)
             self._buffers.append((buffer, when))
 
     def record(self, n: int) -> None:
@@ -81,15 +71,19 @@ class Flushing(Checkpoint):
 
     keeping: Keeping | None = None
 
+    def __init__(self, store: OnDisk, job: str, identity: str) -> None:
+        super().__init__(store.path.parent, job, identity)
+        self._store = store
+
     def save(self, tally: Tally) -> None:
         if self.keeping:
-            self.keeping.store.flush()
+            self._store.flush()
         super().save(tally)
 
     def save_block(self, block: Block, arrays: Mapping[str, Any], share: str | None = None) -> None:
         if self.keeping:
             self.keeping.hand_over()
-            self.keeping.store.flush()
+            self._store.flush()
         super().save_block(block, arrays, share)
 
 

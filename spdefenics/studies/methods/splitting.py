@@ -9,17 +9,17 @@ size of a step.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array
-from spdefenics.model.problem import Problem
 from spdefenics.observers.events import FirstPassage
-from spdefenics.observers.observable import Observable, Threshold
+from spdefenics.observers.observable import Threshold
 from spdefenics.observers.observer import Observer
+from spdefenics.planning.setup import Setup
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
 
@@ -62,19 +62,13 @@ class Splitting:
     `on_copying(n, lanes, parents)` when some lanes then become copies.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        observables: Mapping[str, Observable],
-        target: Target,
-        paths: Paths,
-        seed: int,
-    ) -> None:
-        self.paths, self._level, self._target, self._seed = paths, paths.levels[0], target, seed
+    def __init__(self, setup: Setup, target: Target, paths: Paths) -> None:
+        self.paths, self._level, self._target = paths, paths.levels[0], target
+        self._seed = setup.settings.seed
         # A passage that never happens has the score measured at every step.
         follower = {_FOLLOWER: FirstPassage(target.score, Threshold(math.inf, 1))}
-        followed = {**observables, **(follower if target.score != target.watched else {})}
-        self.observer = Observer(problem, followed, paths, self._level)
+        followed = {**setup.observables, **(follower if target.score != target.watched else {})}
+        self.observer = Observer(setup.problem, followed, paths, self._level)
         by_name = dict(zip(self.observer.names, self.observer.values, strict=True))
         self._passage, self._watched = by_name[target.event], by_name[target.watched]
         self._score = by_name[target.score]

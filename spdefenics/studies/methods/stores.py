@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -24,15 +24,7 @@ from spdefenics.sampling.checkpoint import read_tallies, sample_files
 SMALLER = 'Lower run.samples, run.times or sample.grid, keep less, or set sample.dtype = "float32"'
 _SPARE = 2e7  # bytes of disk for all but the samples
 
-
-class Store(Protocol):
-    """Takes the numbers of arrays [sample, ...], in any order."""
-
-    def put(self, name: str, first: int, start: int, rows: NDArray[Any]) -> None:
-        """Take rows[sample, number] for the samples from `first`, from their number `start` on."""
-
-    def flush(self) -> None:
-        """Make what was put outlast the machine's failure, if it can."""
+type Store = InMemory | OnDisk
 
 
 class InMemory:
@@ -43,11 +35,9 @@ class InMemory:
         self._values = {n: np.zeros((samples, *x.shape), x.dtype) for n, x in arrays.items()}
 
     def put(self, name: str, first: int, start: int, rows: NDArray[Any]) -> None:
+        """Take rows[sample, number] for the samples from `first`, from their number `start` on."""
         samples = self._values[name][first : first + len(rows)].reshape(len(rows), -1)
         samples[:, start : start + rows.shape[1]] = rows
-
-    def flush(self) -> None:
-        pass
 
     def gathered(self) -> dict[str, xr.Variable]:
         """Collective. Return all samples, on every rank."""
@@ -115,6 +105,7 @@ class OnDisk:
             os.close(self._file)
 
     def put(self, name: str, first: int, start: int, rows: NDArray[Any]) -> None:
+        """Write what `InMemory.put` takes."""
         size = self._arrays[name].bytes
         place = self._starts[name] + first * size + start * rows.itemsize
         with files.writing(self.path):
@@ -124,6 +115,7 @@ class OnDisk:
                     done += os.pwrite(self._file, content[done:], place + index * size + done)
 
     def flush(self) -> None:
+        """Make what was put outlast the machine's failure."""
         with files.writing(self.path):
             os.fsync(self._file)
 
