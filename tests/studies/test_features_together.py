@@ -9,7 +9,7 @@ import pytest
 
 import spdefenics as spde
 from spdefenics.cli.problem_file import read_problem_file
-from spdefenics.noise.builder import Builder
+from spdefenics.noise.builders import Builder
 from spdefenics.planning.setup import Setup
 
 MESH = Path(__file__).parents[2] / "meshes" / "aquifer_coarse.msh"
