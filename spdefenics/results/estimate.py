@@ -144,20 +144,16 @@ class Estimate(Result):
             "difference from the level below; its cost is for one sample. Consistency should be "
             "under 1."
         )
-        return [
-            heading(title, record, facts),
-            *map(Tabular.text, self._tables()),
-            paragraph(legend),
-        ]
+        tables = [table.text() for table in self._tables()]
+        return [heading(title, record, facts), *tables, paragraph(legend)]
 
     def _files(self) -> dict[str, Writer]:
         levels, observables = self._findings().values()
         rows = [[name, *(entry[key] for key in _PARTS)] for name, entry in observables.items()]
         fields = {"mean": "mean", "stderr": "mean_stderr", "probability": "probability"}
+        by_level = [list(level.values()) for level in levels]
         return {
-            "levels.csv": Tabular(
-                list(levels[0]), [[*level.values()] for level in levels]
-            ).write_csv,
+            "levels.csv": Tabular(list(levels[0]), by_level).write_csv,
             "observables.csv": Tabular(["observable", *_PARTS], rows).write_csv,
             "levels.tex": text_file(lambda: "\n\n".join(map(Tabular.latex, self._tables()))),
             **self._paraview(self.data, fields | {"stderr_probability": "probability_stderr"}),

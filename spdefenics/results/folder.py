@@ -201,7 +201,7 @@ def _refuse_other_result(folder: Path, identity: str) -> None:
 
 
 def _manifest(folder: Path) -> Manifest:
-    # A result file that was copied here alone still proves by its seal that it is ours.
+    # A result file that was copied without its manifest is known to be ours by its seal.
     return Manifest.read(folder) or Manifest([RESULT] if stored_identity(folder) else [])
 
 
@@ -242,7 +242,7 @@ class Hold:
             check_free(path, file_names)
             self._checkpoints.mkdir(exist_ok=True)
         try:
-            # The ranks of a killed job take a moment to go.
+            # A killed job's ranks may hold the lock for a moment longer.
             stack.enter_context(files.locked(path / _RUN_LOCK, patience=1))
         except TimeoutError:
             raise InputError(
@@ -263,7 +263,8 @@ class Hold:
                 f"{_ELSEWHERE}"
             )
         identity = stored.record["identity"] if stored else call.label()
-        # A header may be damaged or a result copied in, so each kind of file must have that label.
+        # Compare the labels of the samples and the result too: the header may be damaged, or the
+        # result may have been copied from another folder.
         whole = filter(None, map(checkpoint.read, checkpoint.sample_files(self._checkpoints)))
         of_samples = next((str(arrays["identity"]) for arrays in whole), None)
         if {of_samples, stored_identity(self._path)} - {None, identity}:

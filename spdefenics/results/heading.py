@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from spdefenics.results.record import lasting
+from spdefenics.results.record import survivors
 from spdefenics.results.tables import counted, printable
 
 _WIDTH = 100
@@ -73,7 +73,7 @@ def samples_shown(record: Mapping[str, Any]) -> str:
     """Say, for a picture's title, of which samples it is."""
     failed = f", without {record['failed']:,} that failed" if record.get("failed") else ""
     partial = " (partial run)" if record["partial"] else ""
-    return f"{counted(lasting(record), 'sample')}{failed}{partial}"
+    return f"{counted(survivors(record), 'sample')}{failed}{partial}"
 
 
 def paragraph(text: str) -> str:

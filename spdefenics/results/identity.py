@@ -72,7 +72,7 @@ class StoredRun:
     def difference(self, call: StudyCall) -> str | None:
         """Return the first key that a call states otherwise, or None if it is this run."""
         domain, stated, options = call.problem.domain, call.record(), dict(self.record["options"])
-        # What an earlier release did not record counts as unchanged, if any labels of it agree.
+        # What an earlier release did not record counts as unchanged, unless the labels differ.
         unrecorded = options.pop("unrecorded", ())
         if options.get("labels") == stated["options"].get("labels"):
             options |= {key: stated["options"].get(key) for key in unrecorded}

@@ -159,11 +159,11 @@ def _checksum(file: IO[bytes], holes: Sequence[Span], size: int) -> bytes:
 
 
 def _open(file: IO[bytes] | Path, path: Path) -> xr.Dataset:
-    # NFS may have no locks, and we need none. They are tried first all the same: while a file is
-    # open without them, HDF5 refuses it to a script that opens it in the usual way.
+    # Try with locks first: while a file is open without them, HDF5 refuses to open it with them,
+    # as a user's script would. NFS may have no locks.
     plain: dict[str, Any] = {"cache": False, "decode_times": False, "decode_timedelta": False}
     for options in ({}, {"locking": False}):
-        with suppress(Exception):  # HDF5 reports a bad file through almost every kind
+        with suppress(Exception):  # HDF5 reports a bad file by many kinds of exception
             return xr.open_dataset(file, engine="h5netcdf", driver_kwds=options, **plain)
     raise _damaged(path, "it is cut short, or is not a NetCDF-4 file")
 

@@ -1,7 +1,7 @@
 """A simulation's observables and error budget, as objects, JSON, tables and CSV files."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -11,8 +11,8 @@ import xarray as xr
 from spdefenics.blocks.block import Array
 from spdefenics.observers.time_average import ENOUGH_PATHS
 from spdefenics.results.heading import paragraph
-from spdefenics.results.record import Record, labels, lasting, record_of
-from spdefenics.results.statistics import Curve, Quantile, TimeAverage, known, moment, probability
+from spdefenics.results.record import Record, labels, survivors
+from spdefenics.results.statistics import Curve, TimeAverage, known, moment, probability, quantile
 from spdefenics.results.tables import (
     Cell,
     Measured,
@@ -29,43 +29,38 @@ type Entries = Mapping[str, Mapping[str, Any]]  # by observable, its part of the
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS = 8
-_FEW_PATHS_95 = 2.1  # Student's t, since an error from within paths rests on about 20 values
+_FEW_PATHS_95 = 2.1  # Student's t for 95%: an error from within paths rests on about 20 values
 
 
-def findings(
-    data: xr.Dataset, quantile: Callable[[str, float], Quantile], record: Record
-) -> dict[str, Any]:
-    """Return, by observable, what is known of it at T."""
-    entries = {}
-    for name in labels(data, "observable"):
-        observable = data.sel(observable=name)
-        entries[name] = entry = dict[str, Any](
-            mean=float(observable["observable_mean"][-1]),
-            stderr=float(observable["observable_stderr"][-1]),
-            unsure=record["unsure"].get(name),
-            quantiles={},
-        )
-        samples = known(observable["observable_samples"].values)
-        if "failed" in record:
-            entry["left_out"] = record["samples"] - len(samples)
-        entry["interval"] = _interval(samples, entry, record["T"])
-        for label, q in _QUANTILES.items():
-            at = quantile(name, q)
-            entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
-        if observable["is_passage"]:
-            entry |= {"censored": int(np.isinf(samples).sum()), "mean_of": "min(time, T)"}
-            entry["probability"] = asdict(probability(samples < math.inf, random=record["random"]))
-        if observable.get("is_probability"):
-            chance = probability(samples == 1, random=record["random"])
-            entry |= {"interval": chance.interval, "count": chance.count}
-        if "budget_error" in observable:
-            entry |= _budget(observable, entry["stderr"])
+def is_exact(data: xr.Dataset, record: Record) -> bool:
+    """Say whether nothing is random, so that one sample is the whole distribution."""
+    return record["noise"] is None and not data["variance"].values.any()
+
+
+def summary(data: xr.Dataset, record: Record) -> dict[str, Any]:
+    """Return, by observable, all that is known of it."""
+    entries = _at_end(data, record)
+    for name in labels(data, "average"):
+        average = time_average(data, name)
+        keys = ("after", "autocorrelation_time", "drifts")
+        entries[name] |= {key: getattr(average, key) for key in keys}
+        if survivors(record) < ENOUGH_PATHS:  # the error comes from within the paths
+            reach = _FEW_PATHS_95 * average.stderr
+            entries[name]["interval"] = average.value - reach, average.value + reach
+    for name, curve in curves(data).items():
+        entries[name] = {
+            "kind": curve.kind,
+            "after": curve.after,
+            curve.axis: curve.x,
+            "mean": curve.mean,
+            "stderr": curve.stderr,
+        } | ({} if curve.modes is None else {"modes": curve.modes})
     return entries
 
 
-def sections(data: xr.Dataset, entries: Entries, record: Record) -> list[str]:
+def sections(data: xr.Dataset, record: Record) -> list[str]:
     """Return the tables at T with their notes, the error budget, and the tables over time."""
-    if not entries:
+    if not (entries := _at_end(data, record)):
         return [*_long_run_sections(data, record)]
     numbers: list[list[Cell]] = []
     chances: list[list[Cell]] = []
@@ -76,7 +71,9 @@ def sections(data: xr.Dataset, entries: Entries, record: Record) -> list[str]:
             interval = "{:.3g} to {:.3g}".format(*entry["interval"])
             chances.append([name, trusted(entry), interval, entry["count"]])
         else:
-            numbers.append([name, trusted(entry), *map(_quantile, entry["quantiles"].values())])
+            numbers.append(
+                [name, trusted(entry), *map(_quantile_cell, entry["quantiles"].values())]
+            )
     columns, legend = ["mean", "5%", "median", "95%"], "± is one standard error."
     if not record["random"]:
         columns = ["value"]
@@ -158,27 +155,6 @@ def _curve(row: xr.Dataset) -> Curve:
     return Curve(kind, axis, x, mean, stderr, counts, None if math.isnan(after) else after)
 
 
-def with_long_run(data: xr.Dataset, observables: dict[str, Any]) -> dict[str, Any]:
-    """Add the curves, and what is known of the time averages, to the summary's observables."""
-    entries = dict(observables)
-    for name in labels(data, "average"):
-        average = time_average(data, name)
-        keys = ("after", "autocorrelation_time", "drifts")
-        entries[name] = entries[name] | {key: getattr(average, key) for key in keys}
-        if lasting(record_of(data)) < ENOUGH_PATHS:  # the error comes from within the paths
-            reach = _FEW_PATHS_95 * average.stderr
-            entries[name]["interval"] = average.value - reach, average.value + reach
-    for name, curve in curves(data).items():
-        entries[name] = {
-            "kind": curve.kind,
-            "after": curve.after,
-            curve.axis: curve.x,
-            "mean": curve.mean,
-            "stderr": curve.stderr,
-        } | ({} if curve.modes is None else {"modes": curve.modes})
-    return entries
-
-
 def _long_run_sections(data: xr.Dataset, record: Record) -> Iterator[str]:
     """Yield a table of the time averages, and a few rows of each curve."""
     rows: list[list[Cell]] = []
@@ -209,6 +185,35 @@ def when(curve: Curve, end: float) -> str:
     return f"at T = {end:g}" if curve.after is None else f"from t = {curve.after:g} to {end:g}"
 
 
+def _at_end(data: xr.Dataset, record: Record) -> dict[str, Any]:
+    """Return, by observable, what is known of it at T."""
+    entries, exact = {}, is_exact(data, record)
+    for name in labels(data, "observable"):
+        observable = data.sel(observable=name)
+        entries[name] = entry = dict[str, Any](
+            mean=float(observable["observable_mean"][-1]),
+            stderr=float(observable["observable_stderr"][-1]),
+            unsure=record["unsure"].get(name),
+            quantiles={},
+        )
+        samples = known(observable["observable_samples"].values)
+        if "failed" in record:
+            entry["left_out"] = record["samples"] - len(samples)
+        entry["interval"] = _interval(samples, entry, record["T"])
+        for label, q in _QUANTILES.items():
+            at = quantile(samples, q, exact=exact)
+            entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
+        if observable["is_passage"]:
+            entry |= {"censored": int(np.isinf(samples).sum()), "mean_of": "min(time, T)"}
+            entry["probability"] = asdict(probability(samples < math.inf, random=record["random"]))
+        if observable.get("is_probability"):
+            chance = probability(samples == 1, random=record["random"])
+            entry |= {"interval": chance.interval, "count": chance.count}
+        if "budget_error" in observable:
+            entry |= _budget(observable, entry["stderr"])
+    return entries
+
+
 def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float, float]:
     """Return the mean's 95% interval, which has no ends if its standard error is unsure."""
     if entry["unsure"]:
@@ -218,7 +223,7 @@ def _interval(samples: Array, entry: Mapping[str, Any], T: float) -> tuple[float
     return moment(np.where(np.isinf(samples), T, samples), 1).interval
 
 
-def _quantile(at: Mapping[str, float]) -> Cell:
+def _quantile_cell(at: Mapping[str, float]) -> Cell:
     return "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
 
 
@@ -240,19 +245,14 @@ def _budget(observable: xr.Dataset, sampling: float) -> dict[str, Any]:
 
 def _budget_table(entries: Entries) -> str:
     sources = next(iter(entries.values())).get("budget", ())
-    rows = [
-        [
-            name,
-            *(
-                "unknown" if math.isnan(part["error"]) else Measured(part["error"], part["stderr"])
-                for part in entry["budget"].values()
-            ),
-            float(f"{entry['stderr']:.2g}"),
-            entry["refine_first"] or "nothing",
+    rows = []
+    for name, entry in entries.items() if sources else ():
+        errors: list[Cell] = [
+            "unknown" if math.isnan(part["error"]) else Measured(part["error"], part["stderr"])
+            for part in entry["budget"].values()
         ]
-        for name, entry in entries.items()
-        if sources
-    ]
+        sampling = float(f"{entry['stderr']:.2g}")
+        rows.append([name, *errors, sampling, entry["refine_first"] or "nothing"])
     return Tabular(["error due to", *sources, "samples", "refine first"], rows).text()
 
 

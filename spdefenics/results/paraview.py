@@ -14,7 +14,7 @@ from spdefenics.results.tables import printable
 from spdefenics.runtime.files import Writer
 
 FILE_NAMES = ("fields.pvd", "paraview/fields_*.vtu")
-# By dimension and nodes. More readers know these than VTK's Lagrange cells of any order.
+# Cell types by dimension and nodes. More programs read these than VTK's Lagrange cells.
 _CELL_TYPES = {
     1: {2: "line", 3: "line3"},
     2: {3: "triangle", 6: "triangle6", 4: "quad", 9: "quad9"},

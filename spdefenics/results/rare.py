@@ -84,7 +84,9 @@ class RareEvent(Result):
         from spdefenics.results.pictures import canvas, field_plots
 
         path = self.path().sel(unknown=self._unknowns(unknown))
-        if times is None and self.domain.ambient_dim > 1:  # most happens near the end
+        if (
+            times is None and self.domain.ambient_dim > 1
+        ):  # most of the change comes just before the event
             times = list(float(path["time"][-1]) * np.linspace(0.4, 1, _SNAPSHOTS))
         if times is not None:
             path = path.sel(time=np.unique(times), method="nearest").drop_duplicates("time")
@@ -151,10 +153,8 @@ class RareEvent(Result):
 
     def _files(self) -> dict[str, Writer]:
         data = self.data
-        columns = [
-            data[key].values.tolist() for key in ("time", "probability", "probability_stderr")
-        ]
-        table = Tabular(["time", "probability", "stderr"], zip(*columns, strict=True))
+        rows = np.transpose([data["time"], data["probability"], data["probability_stderr"]])
+        table = Tabular(["time", "probability", "stderr"], rows.tolist())
         files: dict[str, Writer] = {"rare.csv": table.write_csv}
         if "path" in data:  # every frame is a file, so ParaView gets about 20, up to the last
             stride = 1 + data.sizes["field_time"] // 20

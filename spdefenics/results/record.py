@@ -37,7 +37,7 @@ def time_grid(record: Mapping[str, Any]) -> TimeGrid:
     return TimeGrid.even(record["T"], record["settings"]["steps"])
 
 
-def lasting(record: Mapping[str, Any]) -> int:
+def survivors(record: Mapping[str, Any]) -> int:
     """Return how many samples the statistics are of: those that did not fail."""
     return int(record["samples"] - record.get("failed", 0))
 

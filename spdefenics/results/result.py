@@ -218,7 +218,7 @@ class Result(ABC):
         kept = self._kept_times()
         if time is None:
             return len(kept) - 1
-        # A field is kept at the step nearest to the time asked for, so either time finds it.
+        # A field is kept at the step nearest to a time in run.times. Both times select it.
         known = np.append(kept, self._record["settings"]["times"] or [])
         time = values.number("time", time)
         if np.abs(known - time).min() > 1e-5 * self._record["T"]:

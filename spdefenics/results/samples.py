@@ -54,8 +54,7 @@ class Samples(Result):
         }
 
     def _names(self, dimension: str) -> list[str]:
-        arrays = self._kinds
-        return [name for name, kind in arrays.items() if dimension in ("array", kind)]
+        return [name for name, kind in self._kinds.items() if dimension in ("array", kind)]
 
     def _kept_times(self) -> Any:
         return self.data["time"].values
@@ -64,27 +63,19 @@ class Samples(Result):
         return f"{counted(self._record['samples'], 'sample')} of {', '.join(self._names('array'))}"
 
     def _findings(self) -> dict[str, Any]:
-        arrays = {name: (kind, self.data[name]) for name, kind in self._kinds.items()}
-        return {
-            "field_times": self.data["time"],
-            "bytes": sum(x.nbytes for _, x in arrays.values()),
-            "arrays": {
-                name: {"kind": kind, "dims": x.dims, "shape": x.shape, "dtype": x.dtype.name}
-                for name, (kind, x) in arrays.items()
-            },
-        }
+        arrays, size = {}, 0
+        for name, kind in self._kinds.items():
+            x = self.data[name]
+            arrays[name] = {"kind": kind, "dims": x.dims, "shape": x.shape, "dtype": x.dtype.name}
+            size += x.nbytes
+        return {"field_times": self.data["time"], "bytes": size, "arrays": arrays}
 
     def _sections(self) -> list[str]:
-        rows: list[list[Any]] = [
-            [
-                name,
-                _MEANINGS[kind],
-                ", ".join(f"{dim} {size:,}" for dim, size in self.data[name].sizes.items()),
-                self.data[name].dtype.name,
-                self.data[name].nbytes / 1e6,
-            ]
-            for name, kind in self._kinds.items()
-        ]
+        rows = []
+        for name, kind in self._kinds.items():
+            array = self.data[name]
+            sizes = ", ".join(f"{dim} {size:,}" for dim, size in array.sizes.items())
+            rows.append((name, _MEANINGS[kind], sizes, array.dtype.name, array.nbytes / 1e6))
         table = Tabular(["array", "is", "dimensions", "type", "MB"], rows)
         return [heading("Samples", self._record, stepping(self._record)), table.text()]
 

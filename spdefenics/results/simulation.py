@@ -15,7 +15,7 @@ from spdefenics.results import observables, paraview, statistics
 from spdefenics.results.field_space import Array
 from spdefenics.results.heading import heading, stepping
 from spdefenics.results.identity import StoredRun
-from spdefenics.results.record import lasting, time_grid
+from spdefenics.results.record import survivors, time_grid
 from spdefenics.results.replay import replay, require_same_problem, require_same_scheme
 from spdefenics.results.result import Drawings, Result, Selection, require_among
 from spdefenics.results.statistics import Curve, Histogram, Moment, Quantile, TimeAverage
@@ -78,7 +78,7 @@ class Simulation(Result):
     def mean_stderr(self, unknown: str | None = None, *, time: float | None = None) -> fem.Function:
         """Return the standard error of the mean at each node."""
         field = self.variance(unknown, time=time)
-        field.x.array[:] = np.sqrt(field.x.array / max(lasting(self._record), 1))
+        field.x.array[:] = np.sqrt(field.x.array / max(survivors(self._record), 1))
         field.name = f"stderr_{self._unknown(unknown)}"
         return field
 
@@ -126,8 +126,8 @@ class Simulation(Result):
         """Return an observable's quantile at T, with a distribution-free 95% interval."""
         if not 0 <= (q := values.number("q", q)) <= 1:
             raise values.wrong("q", q, "a number from 0 to 1, such as 0.5 for the median")
-        at = statistics.quantile(self._known(name), q)
-        return Quantile(at.value, (at.value, at.value)) if self._is_exact else at
+        exact = observables.is_exact(self.data, self._record)
+        return statistics.quantile(self._known(name), q, exact=exact)
 
     def histogram(self, name: str, *, bins: int | Sequence[float] | None = None) -> Histogram:
         """Return an observable's histogram at T. `bins` is a count or the edges."""
@@ -159,7 +159,8 @@ class Simulation(Result):
                 f"The samples of {name!r} are too few even for its mean, so the true moment may "
                 "lie far outside the interval. Take more samples."
             )
-        return Moment(moment.value, 0.0, (moment.value,) * 2) if self._is_exact else moment
+        exact = observables.is_exact(self.data, self._record)
+        return Moment(moment.value, 0.0, (moment.value, moment.value)) if exact else moment
 
     def extreme(self, name: str, *, which: Literal["max", "min"] | None = None) -> int:
         """Return the index of the sample with the largest value, or with the earliest passage."""
@@ -270,11 +271,6 @@ class Simulation(Result):
         grid = time_grid(self._record)
         return grid.reported_times(evenly_chosen(grid.steps + 1, most)).tolist()
 
-    @property
-    def _is_exact(self) -> bool:
-        """Whether nothing is random, so that one sample is the whole distribution."""
-        return self._record["noise"] is None and not self.data["variance"].values.any()
-
     def _known(self, name: str) -> Array:
         return statistics.known(self.samples(name))
 
@@ -284,7 +280,7 @@ class Simulation(Result):
 
     def _advantage_of(self, other: xr.Dataset) -> str | None:
         end, our_end = float(other["field_time"][-1]), float(self.data["field_time"][-1])
-        if end != our_end:  # one of them was carried on
+        if end != our_end:  # one of the two runs was continued to a later T
             return f"T = {end:g}" if end > our_end else None
         loses_budget = "budget_error" in other and "budget_error" not in self.data
         if loses_budget and other.sizes["sample"] == self.data.sizes["sample"]:
@@ -300,18 +296,15 @@ class Simulation(Result):
         )
 
     def _findings(self) -> dict[str, Any]:
-        numbers = observables.findings(self.data, self.quantile, self._record)
         return {
             **({"failed_samples": self.failed_samples} if "failed" in self._record else {}),
             "field_times": self.data["field_time"],
-            "observables": observables.with_long_run(self.data, numbers),
+            "observables": observables.summary(self.data, self._record),
         }
 
     def _sections(self) -> list[str]:
-        record = self._record
-        title = heading("Simulation", record, stepping(record))
-        numbers = observables.findings(self.data, self.quantile, record)
-        return [title, *observables.sections(self.data, numbers, record)]
+        title = heading("Simulation", self._record, stepping(self._record))
+        return [title, *observables.sections(self.data, self._record)]
 
     def _files(self) -> dict[str, Writer]:
         fields = {name: name for name in ("mean", "variance", "path", "probability")}

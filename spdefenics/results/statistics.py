@@ -105,8 +105,11 @@ def known(samples: Array) -> Array:
     return samples[~np.isnan(samples)]
 
 
-def quantile(samples: Array, q: float) -> Quantile:
-    """Return the smallest sample with a share `q` of the samples at or below it."""
+def quantile(samples: Array, q: float, *, exact: bool = False) -> Quantile:
+    """Return the smallest sample with a share `q` of the samples at or below it.
+
+    If the samples are `exact`, nothing is random, and the interval has no width.
+    """
     n = len(samples)
     if n == 0:
         return Quantile(math.nan, (-math.inf, math.inf))
@@ -117,7 +120,8 @@ def quantile(samples: Array, q: float) -> Quantile:
         for level in (_TAIL, 1 - _TAIL)
     )
     rank = max(math.ceil(n * q * (1 - 1e-15)), 1)  # 100 * 0.07 rounds to just over 7
-    return Quantile(float(ordered[rank]), (float(ordered[low]), float(ordered[high + 1])))
+    value, lower, upper = ordered[[rank, low, high + 1]].tolist()
+    return Quantile(value, (value, value) if exact else (lower, upper))
 
 
 def moment(samples: Array, order: float) -> Moment:

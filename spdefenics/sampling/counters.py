@@ -50,7 +50,7 @@ class Counters:
             self._sent[:], self._unsent[:] = self._unsent, 0
             self._request = self._window.Rget_accumulate(self._sent, self._answer, 0, _WORK_DONE)
             self._heard()
-        WORLD.Iprobe()  # lets rank 0 answer
+        WORLD.Iprobe()  # enters MPI, so that rank 0 answers the others' requests
 
     def _heard(self) -> bool:
         if self._request is not None and self._request.Test():

@@ -52,7 +52,7 @@ def flaw(samples: Array, *, count: int | None = None, whole: float | None = None
     if whole >= _MANY_CARRIERS:
         return None
 
-    # Heights above the short side's end, without the samples that sit there.
+    # Distances from the end of the shorter tail, without the samples that lie at that end.
     heights = np.sort(deviations * np.copysign(1, third))
     heights = (heights - heights[0])[heights - heights[0] > 1e-14]
     share = len(heights) / len(samples)
@@ -61,7 +61,7 @@ def flaw(samples: Array, *, count: int | None = None, whole: float | None = None
         return "rare event" if rare else None
     if len(heights) > _FEW_EVENTS and heights[-1] < 1.5 * heights[-_FEW_EVENTS]:
         return None  # the largest are many and alike, as in a law with two peaks
-    # A sample that lacks its large values has a tame variance too. Its body still shows the tail.
+    # Samples that miss the largest values have a small variance, but their bulk shows the tail.
     heavy = _has_long_tail(heights, share * count) or _is_wide_log_normal(samples, count)
     return "heavy tail" if heavy or (len(samples) >= 128 and whole < 2) else None
 
@@ -75,7 +75,7 @@ def _has_long_tail(heights: Array, count: float) -> bool:
     if sigma > max(1.4 + 0.16 * math.log(count / 256), 1.15 + 3.6 / math.sqrt(n)):
         return True
     top = min(round(2 * math.sqrt(n)), n // 8)
-    hill = logs[-top:].mean() - logs[-top - 1]  # above 1/2, there is no variance
+    hill = logs[-top:].mean() - logs[-top - 1]  # Hill's index: above 1/2, no variance exists
     return bool(top > 16 and hill > 0.5 / (1 - 2 / math.sqrt(top)))
 
 

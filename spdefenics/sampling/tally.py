@@ -22,7 +22,7 @@ def moments(values: Array, order: int = 2) -> Array:
     if not values.shape[-1]:
         return np.zeros((order, *values.shape[:-1]))
     with np.errstate(over="ignore", invalid="ignore"):
-        # Measured from one of the values, equal values have no spread at all.
+        # Subtract one of the values first, so that equal values have a spread of exactly 0.
         deviation = values - values[..., :1]
         offset = deviation.mean(axis=-1, keepdims=True)
         deviation -= offset
@@ -132,7 +132,7 @@ class Tally:
 
     def absorb(self, other: "Tally") -> Self:
         """Take in a tally of other samples, which must not be used afterwards."""
-        # What can fail comes first: a tally is saved after a failure, and must still be true.
+        # Compute before changing anything: a tally is saved after a failure, so must stay valid.
         merged = {
             name: merge_moments(
                 sums, self.count_of(name), other.moments[name], other.count_of(name)

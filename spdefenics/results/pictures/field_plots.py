@@ -19,7 +19,7 @@ from spdefenics.results.pictures.canvas import (
 )
 from spdefenics.results.pictures.sheets import Maps, Panel, Profiles, Rows, wrapped
 from spdefenics.results.pictures.views import Angles
-from spdefenics.results.record import labels, lasting, record_of
+from spdefenics.results.record import labels, record_of, survivors
 from spdefenics.runtime.numbers import evenly_chosen
 
 _MOST_CURVES = 7
@@ -35,10 +35,9 @@ def draw_statistics(fields: FieldSpace, data: xr.Dataset, angles: Angles = None)
     for unknown in labels(data, "unknown"):
         path = data["path"].sel(unknown=unknown).values
         title = f"sample {record_of(data)['path_sample']} of {literal(unknown)}"
-        rows.append(
-            [*moment_panels(data, unknown, -1), Panel(title, path, scales.signed(path[-1]))]
-        )
-    if not (data["variance"].values > 0).any():  # all three panels would say the same, or nothing
+        of_path = Panel(title, path, scales.signed(path[-1]))
+        rows.append([*moment_panels(data, unknown, -1), of_path])
+    if not (data["variance"].values > 0).any():  # nothing is random, so the mean says all
         rows = [row[:1] for row in rows]
     return _figure(fields, rows, data, angles)
 
@@ -47,7 +46,7 @@ def moment_panels(data: xr.Dataset, unknown: str, frames: int | slice) -> tuple[
     """Return a simulation's mean and standard deviation, with colours that suit some `frames`."""
     moments, name = data.sel(unknown=unknown), literal(unknown)
     mean, spread = moments["mean"].values, np.sqrt(moments["variance"].values)
-    stderr = spread / np.sqrt(max(lasting(record_of(data)), 1))
+    stderr = spread / np.sqrt(max(survivors(record_of(data)), 1))
     return (
         Panel(f"mean of {name}", mean, scales.signed(mean[frames]), stderr),
         Panel(f"standard deviation of {name}", spread, scales.positive(spread[frames])),
@@ -97,16 +96,10 @@ def draw_path(
     if fields.domain.ambient_dim > 1:
         rows = []
         for unknown, values in unknowns.items():
-            row = [
-                Panel(f"{literal(unknown)} at $t$ = {time:.4g}", field[None], colours)
-                for time, field, colours in zip(
-                    times, values, scales.for_snapshots(values), strict=True
-                )
-            ]
-            rows += wrapped(row)
-        rows += wrapped(
-            [Panel(literal(name), x[None], scales.signed(x)) for name, x in inputs.items()]
-        )
+            titles = [f"{literal(unknown)} at $t$ = {time:.4g}" for time in times]
+            rows += wrapped([*map(Panel, titles, values[:, None], scales.for_snapshots(values))])
+        of_inputs = [Panel(literal(name), x[None], scales.signed(x)) for name, x in inputs.items()]
+        rows += wrapped(of_inputs)
         return Maps(fields, rows, angles).show(0, title)
     figure, axes = panels(1, len(unknowns) + len(inputs), 5.6, 4)
     order = np.argsort(path["x"].values)

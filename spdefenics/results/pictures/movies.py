@@ -111,7 +111,7 @@ def _write(fields: FieldSpace, scene: Scene, path: Path, angles: Angles, fps: fl
     """Write the movie whole, or not at all. All frames share their axes and their colour scale."""
     rate = fps or min(max(round(len(scene.times) / _SECONDS), 1), 30)
     writer = (FFMpegWriter if path.suffix.lower() == ".mp4" else GifWriter)(rate)  # type: ignore[arg-type]
-    # As many decimals as tell the frames apart, and always as many, so that the title keeps still.
+    # Every title has the same decimals, enough to tell the frames apart, so it does not jitter.
     decimals = max(0, 1 - int(np.floor(np.log10(np.diff(scene.times).min()))))
     style = f".{decimals}f" if decimals <= 6 else ".3e"
     titles = [f"$t$ = {time:{style}}, {scene.note}" for time in scene.times]

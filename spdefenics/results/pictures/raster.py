@@ -16,7 +16,7 @@ from spdefenics.results.field_space import Array
 type Indices = NDArray[np.integer]
 type Visible = Callable[[Indices, Array], NDArray[np.bool_]]
 
-_BATCH = 2**19  # candidate pixels, which bounds the memory
+_BATCH = 2**19  # pixels that are tested at once, which bounds the memory
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,8 @@ class Raster:
 
     def image(self, values: Array) -> Array:
         """Return the image of values at the vertices, NaN where there is no triangle."""
-        return np.where(
-            self.triangle < 0, np.nan, (self.weights @ values).reshape(self.depth.shape)
-        )
+        pixels = (self.weights @ values).reshape(self.depth.shape)
+        return np.where(self.triangle < 0, np.nan, pixels)
 
 
 def rasterise(

@@ -11,7 +11,7 @@ def value_range(values: Array) -> tuple[float, float]:
     """Return the least and the largest finite value, set apart if they are all but equal."""
     finite = values[np.isfinite(values)]
     low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 0.0)
-    if high - low <= 1e-10 * abs(high):  # rounding errors are not worth a picture
+    if high - low <= 1e-10 * abs(high):  # the field is constant, but for rounding
         reach = 0.05 * abs(high) or 1.0
         return low - reach, high + reach
     return low, high

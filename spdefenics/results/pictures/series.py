@@ -74,7 +74,7 @@ def draw_curves(data: xr.Dataset) -> Figure:
 
 
 def _curve(axes: Axes, curve: statistics.Curve) -> None:
-    # Logarithmic axes have no room for the constant mode, nor for a power that is only rounding.
+    # Logarithmic axes cannot show the constant mode, or a power that is zero but for rounding.
     visible = (curve.x > 0) & (curve.mean > 1e-24 * np.nanmax(curve.mean, initial=0))
     logarithmic = curve.kind == "spectrum" and visible.sum() > 1
     columns = np.array([curve.x, curve.mean, curve.stderr])

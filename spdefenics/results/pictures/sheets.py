@@ -15,8 +15,8 @@ from spdefenics.results.pictures.canvas import COLOURS, Z_95, band, panels
 from spdefenics.results.pictures.views import Angles, Solid, draw_compass, view_of
 
 _MOST_COLUMNS = 4
-_BROAD = 1.5  # four panels of a broader domain go two by two
-_WIDE = 3  # panels of a wider domain go one above another
+_BROAD = 1.5  # width over height, above which four panels go two by two
+_WIDE = 3  # width over height, above which panels go one above another
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ class Profiles:
             _empty(ax)
             if ax.get_autoscaley_on():
                 reach = 0 if panel.stderr is None else Z_95 * np.nan_to_num(panel.stderr)
-                low, high = scales.value_range(
-                    np.array([panel.values - reach, panel.values + reach])
-                )
+                ends = np.array([panel.values - reach, panel.values + reach])
+                low, high = scales.value_range(ends)
                 ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
         self.add(frame, COLOURS[0])
         self.set_title(title)

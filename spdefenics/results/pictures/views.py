@@ -53,7 +53,7 @@ class Plane:
         axes.spines[["left", "bottom"]].set_position(("outward", 4))
         axes.set(xlabel="$x$", ylabel="$y$")
         for name, limits in zip("xy", np.reshape(self._raster.extent, (2, 2)), strict=True):
-            # Map coordinates are read in full, and not as an offset from a power of ten.
+            # Label a map's large coordinates in full, where matplotlib would use an offset.
             if abs(limits).min() > 100 * np.ptp(limits) > 100:
                 axes.ticklabel_format(axis=name, style="plain", useOffset=False)  # type: ignore[arg-type]
                 axes.locator_params(axis=name, nbins=3)  # type: ignore[arg-type]
@@ -162,7 +162,7 @@ class Solid(_Lit):
     def __init__(self, fields: FieldSpace, angles: Angles = None) -> None:
         space = fields.display_space
         nodes = space.tabulate_dof_coordinates()
-        # Slightly off centre: a face of the mesh that lay in a cut would flicker with it.
+        # Cut slightly off centre: a face of the mesh in a cut's plane would be drawn speckled.
         nodes = nodes - (nodes.min(axis=0) + 0.499999 * np.ptp(nodes, axis=0))
         towards = np.where(_camera(angles)[2, :2] > 0, 1, -1)
 
