@@ -29,11 +29,11 @@ try:
     from sksparse.cholmod import cho_factor  # noqa: F401  (versions before 0.5 lack it, and differ)
 except ImportError:
     cholmod = None
-else:  # it would print a line for a matrix that is not definite, and has no option against that
+else:  # CHOLMOD prints a line for a matrix that is not definite, and no option stops that
     ctypes.CDLL(cholmod.__file__).SuiteSparse_config_printf_func_set(None)
 
 _PANEL = 4
-# An order costs as much as the factors, and the noise's matrices have the pattern of a step's.
+# A cache: ordering costs as much as factorising, and a noise's matrices have a step's pattern.
 _last_order: dict[bytes, Rows] = {}
 _FEWEST_KEPT = 30_000  # rows
 

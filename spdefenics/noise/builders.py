@@ -29,7 +29,7 @@ from spdefenics.noise.processes.poisson import PointField, most_points
 from spdefenics.noise.report import NoiseReport
 from spdefenics.noise.site import Site
 from spdefenics.runtime.errors import InputError
-from spdefenics.runtime.parallel import found_once, together
+from spdefenics.runtime.parallel import together
 
 MOST_IN_FULL = 5000  # dofs up to which a full basis is found where no sparse method exists
 # For a spectral noise whose `modes` is left out:
@@ -44,7 +44,7 @@ def builder_of(noise: Noise) -> "Builder[Any]":
 
 
 class Builder[N: Noise](ABC):
-    """Makes one kind's fields: `builder_of(noise).build(Site(forms), noise.modes)`."""
+    """Makes one kind's fields, on any mesh."""
 
     def __init__(self, noise: N) -> None:
         self.noise, self.key = noise, noise.key
@@ -67,7 +67,7 @@ class Builder[N: Noise](ABC):
         return replace(cost, normals=size.dim * cost.normals, rows=rows)
 
     def build(self, site: Site, modes: Modes) -> Field:
-        """Collective. Return the field, cut at `modes`."""
+        """Collective. Return the field, cut at the `modes` that are stated or chosen."""
         self._require_capacity(self.capacity(site), modes)
         built = self._build(site, modes)
         built.copies = site.space.domain.ambient_dim if self.noise.vector else 1
@@ -128,14 +128,13 @@ class _SpectralBuilder(Builder[SpectralNoise]):
         return "all" if size <= MOST_UNTRUNCATED[dim] else MOST_BY_DEFAULT
 
     def _cost(self, size: MeshSize, modes: Modes) -> Cost:
-        if modes is None:  # what it takes to choose them
+        if modes is None:  # choosing them takes a trial basis
             modes = TRIAL_MODES
         if modes == "all" and self.noise.r is not None and not untruncated.prefers_basis(size):
             return untruncated.cost(size, self.noise.r)
         return Cost.of_eigenbasis(size, size.dofs if modes == "all" else min(modes, size.dofs))
 
     def _build(self, site: Site, modes: Modes) -> Field:
-        modes = modes or found_once(lambda: self.choose_modes(site))
         size = site.size(site.free_count)
         if modes == "all" and self.noise.r is not None and not untruncated.prefers_basis(size):
             return self._untruncated(site, self.noise.r)

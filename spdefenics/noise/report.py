@@ -15,7 +15,7 @@ class NoiseReport:
 
     `truncated_variance` is the share that a cut leaves out of the whole, `overall_loss`, or else at
     the worst node relative to the largest variance, whichever is more.
-    `variances` are the modes' own, if a Python function gave them: nothing else records that.
+    `variances` has each mode's, if a Python function gave them, which no record can describe.
     """
 
     kind: str

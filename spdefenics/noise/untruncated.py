@@ -79,7 +79,7 @@ def power_field(
             return (vectors * eigenvalues ** (-r / 2)) @ (white.T @ vectors).T, None
 
         return MatrixField(space, report, white, free, found_and_shared(dense_root)[0])
-    # A fractional power needs the least eigenvalue. With no shift, it must be seen not to be 0.
+    # A fractional power needs the least eigenvalue. With no shift, finding it also refuses a 0.
     is_needed = r and (round(r / 2, 12) % 1 or not shifted)
     lowest = found_once(lambda: float(spectrum(1)[0][0])) if is_needed else 1.0
     return SolvedField(space, report, white, free, operator, r, lowest, site.direct)
@@ -102,11 +102,11 @@ def _solve_work(dofs: float, dim: int) -> float:
     return {1: 27, 2: 7 * math.log2(dofs + 1), 3: 16 * dofs ** (1 / 3)}[dim]
 
 
-def _absolute_sums(matrix: sparse.csr_array, dofs: Layout) -> Array:
-    """Return the sums of |entries| along each row, once the ranks' shares are added up."""
-    starts, _, entries = added_up(matrix, dofs).getValuesCSR()
+def _absolute_sums(matrix: sparse.csr_array, layout: Layout) -> Array:
+    """Return the sums of |entries| along each row, after the ranks' shares are added up."""
+    starts, _, entries = added_up(matrix, layout).getValuesCSR()
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    return dofs.spread(np.bincount(rows, abs(entries), len(starts) - 1))
+    return layout.spread(np.bincount(rows, abs(entries), len(starts) - 1))
 
 
 @dataclass(eq=False)
@@ -140,17 +140,17 @@ class SolvedField(WhiteBasedField):
         stages = [[(1.0, 0.0)]] * int(whole)
         if fraction:
             # Gershgorin's bound, with room for a consistent M being below its diagonal.
-            dofs = self.space.layout
-            rows = _absolute_sums(self.operator, dofs) / dofs.combine(self.space.mass.diagonal())
-            highest = dofs.max(rows[self.free].max() if self.space.lumped else 10 * rows.max())
+            layout, diagonal = self.space.layout, self.space.mass.diagonal()
+            rows = _absolute_sums(self.operator, layout) / layout.combine(diagonal)
+            highest = layout.max(rows[self.free].max() if self.space.lumped else 10 * rows.max())
             weights, poles = inverse_power(fraction, 0.9 * self.lowest, highest)
             stages.append(list(zip(1 / weights, poles / weights, strict=True)))
         return stages or [[(0.0, 1.0)]]
 
     @functools.cached_property
     def _pick(self) -> sparse.csr_array:
-        """Takes the free dofs in their order of elimination, in which a sweep streams memory. An
-        iteration does so in the mesh's own."""
+        """Selects the free dofs, in the order in which the solves read memory: that of elimination
+        for a factor, and the mesh's for an iteration."""
         rows = self.free
         if self.direct:
             rows = ordered(self.operator + self.space.mass, rows, self.space.domain.dim)

@@ -118,7 +118,7 @@ def _trusted_factor(equations: Equations, rows: Rows) -> Factor:
         tried.append((error, usual if error <= _BEARABLE else None))
         del usual  # the next ones need its memory
     with suppress(Singular):
-        # These solve for a constant by design, but cannot mend what the assembly has lost.
+        # Factors that keep the row sums always pass that test, so test the assembly's rounding.
         shaken = scaled_solution(Factor(_shaken(equations), rows, sums, units), rough)
         careful = Factor(matrix, rows, sums, units)
         sensitivity = _gap(scaled_solution(careful, rough), shaken, abs(shaken).max())

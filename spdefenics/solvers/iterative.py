@@ -77,7 +77,7 @@ class _Group:
 
         def solve(count: int) -> None:
             layout.combine(rhs, within=rows)
-            # The rank that holds a load which is not finite fails first, as it knows the place.
+            # Only the rank that holds a load which is not finite knows its row, so it raises.
             if len(bad := np.flatnonzero(~np.isfinite(rhs[:, :count]).all(axis=1)[rows])):
                 lane, place = np.argwhere(~np.isfinite(rhs[rows[bad], :count].T))[0]
                 raise SolveFailed(int(lane), row=int(rows[bad[place]]))

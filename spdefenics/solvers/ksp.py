@@ -38,7 +38,7 @@ _FOR_BLOCKS = re.compile(
     "|truncfactor|max_row_sum)"
 )
 
-type _Part = tuple[Array, Array, Callable[[], Mask]]  # loads, solutions, and what finds those
+type _Part = tuple[Array, Array, Callable[[], Mask]]  # the loads, the solutions, and the solve
 
 
 def part_width(rows: float) -> int:
@@ -86,7 +86,7 @@ class BlockKsp:
             self._preconditioner = self._for_blocks(plain.ksp.getPC(), options, coupled)
         if self._preconditioner and not self._solves_a_trial():
             self._preconditioner, self._parts = None, {}
-        if self._preconditioner:  # most runs never need its memory again
+        if self._preconditioner:  # free PETSc's solver, which is made again if a sample needs it
             vars(self).pop("_plain").ksp.destroy()
 
     @property

@@ -1,7 +1,7 @@
 """Block CG, preconditioned by the factors of the samples' mean matrix.
 
 Where a factorisation costs as much as hundreds of solves, as in 3D, one for each sample and step
-is a waste. The iteration goes on to rounding, so that the other samples leave no mark on a value.
+is a waste. The iteration goes on to rounding, so that a value does not depend on the other samples.
 """
 
 import functools

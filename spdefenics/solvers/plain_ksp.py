@@ -1,4 +1,4 @@
-"""Any PETSc solver, one sample at a time. Each answer is checked by its true residual."""
+"""PETSc's own solvers, which take one load at a time."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from spdefenics.blocks.block import Array
 from spdefenics.runtime.errors import InputError
+from spdefenics.runtime.layout import Layout
 from spdefenics.solvers.solver import Options, SolveFailed, lost_to_rounding
-from spdefenics.solvers.spread import from_all
+from spdefenics.solvers.spread import added_up, destroying, from_all
 
 CORRECTIONS = 4  # solves for one right-hand side, at most
 COUPLED_LEVELS, COUPLED_RESTART = 3, 200
@@ -39,6 +41,28 @@ def configured(solver: Any, options: Options) -> Iterator[str]:
     finally:
         for name in options:
             del database[name]
+
+
+def solve_with_mass(mass: sparse.csr_array, load: Array, layout: Layout) -> Array:
+    """Collective. Return mass⁻¹ load, by CG, for a single load that would not repay a block solver.
+
+    The diagonal preconditions a mass matrix on every mesh.
+    """
+    load = layout.combine(load.copy())[layout.owned]
+    if not (scale := layout.max(abs(load).max(initial=0))):
+        return np.zeros(layout.size)
+    with (
+        destroying(added_up(mass, layout)) as (matrix,),
+        destroying(PETSc.KSP().create(matrix.comm), *matrix.createVecs()) as (ksp, x, b),
+    ):
+        ksp.setOperators(matrix)
+        ksp.setType("cg")
+        ksp.getPC().setType("jacobi")
+        ksp.setTolerances(rtol=1e-15, atol=0, max_it=2000)
+        b.array[:] = load / scale
+        ksp.solve(b, x)
+        assert ksp.is_converged
+        return layout.spread(scale * x.array)
 
 
 class PlainKsp:

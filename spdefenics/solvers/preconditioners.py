@@ -55,7 +55,7 @@ class Cycle:
         lower = sparse.csr_array(-sparse.tril(local, -1))
         upper = sparse.csr_array(sparse.diags_array(raised, shape=local.shape) - local - lower)
 
-        # A row's last entry is the one that waits for the row before it.
+        # The backward sweep takes a row's entries last to first, so the newest value comes last.
         both = sparse.hstack([upper, lower], format="csr")
         both.indices %= max(matrix.room, 1)
         for part in (lower, both):

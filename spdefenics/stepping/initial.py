@@ -11,8 +11,8 @@ from spdefenics.fem.forms import Forms, require_capacity
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.differences import Differences
-from spdefenics.solvers.mass import solve_with_mass
 from spdefenics.solvers.newton import Newton
+from spdefenics.solvers.plain_ksp import solve_with_mass
 from spdefenics.solvers.solver import Equations, SolveFailed
 from spdefenics.stepping.algebra import State, residual
 from spdefenics.stepping.dirichlet import Dirichlet

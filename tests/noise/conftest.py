@@ -17,7 +17,8 @@ def field():
         problem = spde.Problem(domain, noise=noise, **equation)
         forms = forms_by_unknown(problem, Space(domain, degree, lumped))["u"]
         (noise,) = (driver.noise for driver in problem.drivers.values())
-        built = builder_of(noise).build(Site(forms, 1, problem.T, direct, direct), noise.modes)
+        builder, site = builder_of(noise), Site(forms, 1, problem.T, direct, direct)
+        built = builder.build(site, noise.modes or builder.choose_modes(site))
         built.forms = forms
         return built
 

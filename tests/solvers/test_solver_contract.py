@@ -24,8 +24,10 @@ FIXED = {
     "multigrid": functools.partial(IterativeSolver, options={}),
 }
 VARYING = {
-    "refactoring": lambda each: RefactoringSolver(each, cheapest_panels(each)),
-    "mean factor": lambda each: MeanFactorSolver(each, cheapest_panels(each), budget=60),
+    "refactoring": lambda equations: RefactoringSolver(equations, cheapest_panels(equations)),
+    "mean factor": lambda equations: MeanFactorSolver(
+        equations, cheapest_panels(equations), budget=60
+    ),
     "one by one": functools.partial(OneByOneSolver, make=ksp),
     "multigrid by step": functools.partial(OneByOneSolver, make=FIXED["multigrid"]),
 }

@@ -164,7 +164,7 @@ def _solve(eps: SLEPc.EPS, wanted: int, beside: Array | None = None) -> Pairs:
         return vectors
 
     if beside is not None and beside.shape[1]:
-        # The last start has no part left in the eigenspaces that it has been used on.
+        # A new start vector: deflation removes the old one's part in the eigenspaces found.
         start = np.random.default_rng([beside.shape[1], matrix.comm.rank]).normal(size=len(beside))
         with destroying(*as_vectors(np.column_stack([start, beside]))) as (first, *known):
             eps.setDeflationSpace(known)

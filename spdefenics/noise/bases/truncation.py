@@ -40,37 +40,38 @@ def truncated_share(
     """
     dim, known, weights = site.space.domain.dim, len(eigenvalues), site.weights
     density = np.ones(len(weights)) if laplacian else site.slowness
-    dofs = site.space.layout
-    volume = float(dofs.sum(weights @ density))
+    layout = site.space.layout
+    volume = float(layout.sum(weights @ density))
     lam, q, ends = _continued(site, eigenvalues, spectrum, volume)
     rates = lam * (site.smoothing > 0)
-    if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:  # a mean a
-        rates *= (volume / dofs.sum(weights @ site.slowness)) ** (2 / dim)
+    if laplacian and site.smoothing > 0 and site.forms.equation.diffusive:
+        # The Laplacian's modes decay at the rate of an averaged a.
+        rates *= (volume / layout.sum(weights @ site.slowness)) ** (2 / dim)
 
     # What each mode adds to the variance at T, where c has one of a few values.
     reaction = site.reaction if site.duration else np.zeros(len(weights))
-    reactions, level = _levels(reaction, dofs)
+    reactions, level = _levels(reaction, layout)
     exponent = np.maximum(2 * site.duration * (rates + reactions[:, None]), -200)
     exponent[exponent == 0] = 1e-300
     added = q * -np.expm1(-exponent) / exponent
     unknown = added[:, known:].sum(axis=1)[level] * density / volume
     lost = added[:, ends > max(count, known)].sum(axis=1)[level] * density / volume
 
-    added = added[:, :known] / dofs.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
+    added = added[:, :known] / layout.sum(np.einsum("i,ij,ij->j", weights, vectors, vectors))
     kept = np.einsum("ij,ij,ij->i", vectors, vectors, added[level])
-    if not (total := dofs.sum(weights @ (kept + unknown))) > 0:
+    if not (total := layout.sum(weights @ (kept + unknown))) > 0:
         return 0.0, 0.0
     mirrored = _reflections(site, vectors, density / volume)
-    worst = dofs.max((mirrored * lost).max()) / dofs.max((kept + mirrored * unknown).max())
-    overall = float(dofs.sum(weights @ lost) / total)
+    worst = layout.max((mirrored * lost).max()) / layout.max((kept + mirrored * unknown).max())
+    overall = float(layout.sum(weights @ lost) / total)
     return overall, max(overall, float(worst))
 
 
 def _continued(
     site: Site, eigenvalues: Array, spectrum: Callable[[Array], Array], volume: float
 ) -> tuple[Array, Array, Array]:
-    """Return eigenvalues, variances and numbers of all modes. Far out, one stands for many: it has
-    their summed variance and the last one's number."""
+    """Return eigenvalues, variances and numbers of all modes. High modes come in bins, each with
+    the summed variance of its modes and the number of the last."""
     dim, known = site.space.domain.dim, len(eigenvalues)
 
     def wavenumber(j: Array) -> Array:
@@ -96,11 +97,11 @@ def _continued(
     return lam, q, ends
 
 
-def _levels(values: Array, dofs: Layout) -> tuple[Array, NDArray[np.intp]]:
+def _levels(values: Array, layout: Layout) -> tuple[Array, NDArray[np.intp]]:
     """Return a few typical values, and for each of `values` the number of the next one up."""
     shares = np.linspace(0, 1, _REACTIONS)
-    some = dofs.every(1 + dofs.total // _COUNTED, values) if dofs.is_shared else values
-    typical = np.union1d(np.quantile(some, shares, method="nearest"), dofs.max(values.max()))
+    some = layout.every(1 + layout.total // _COUNTED, values) if layout.is_shared else values
+    typical = np.union1d(np.quantile(some, shares, method="nearest"), layout.max(values.max()))
     return typical, np.searchsorted(typical, values - 1e-12 * abs(values))
 
 
