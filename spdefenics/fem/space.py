@@ -250,9 +250,7 @@ class Space:
         return sparse.csr_array((weights.ravel(), dofs.ravel(), starts), (len(cells), self.dofs))
 
     def matrix(self, form: ufl.Form) -> sparse.csr_array:
-        """Assemble a bilinear form, which may be empty."""
-        if form.empty():
-            return sparse.csr_array((self.dofs, self.dofs))
+        """Assemble a bilinear form."""
         return sparse.csr_array(fem.assemble_matrix(compile_form(form)).to_scipy(), copy=True)
 
 

@@ -233,3 +233,11 @@ def test_each_soliton_turns_with_its_own_noise():
         motion += ensemble.increment("W")[:, :1]
     exact = np.exp(0.5j * (1 + motion)) / np.cosh(ensemble.coordinates[:, 0])
     np.testing.assert_allclose(ensemble["p"] + 1j * ensemble["q"], exact, atol=2e-3)
+
+
+def test_newton_keeps_a_zero_mean():
+    """The flux |u'| u' is x(1 - x)/2, and u is odd about the middle."""
+    pde, walls = "-div(abs(grad(u))*grad(u)) = x - 1/2", {"default": {"flux": 0}}
+    problem = spde.Problem(spde.Domain.interval(128), pde=pde, boundary=walls)
+    result = spde.simulate(problem, steps=1, observe={"end": {"at": 1}})
+    assert result.samples("end")[0] == pytest.approx(np.pi / 16 / 2**0.5, rel=1e-3)
