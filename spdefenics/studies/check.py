@@ -113,8 +113,8 @@ def _parts(problem: Problem, space: Space) -> dict[str, str]:
         parts[f"boundary{of}"] = printable("; ".join(conditions)) or "none"
         if len(equation.regions) > 1:
             regions = (
-                f"{p.part.name or 'the rest'} ({total(len(p.cells(domain)))} cells)"
-                for p in equation.regions
+                f"{region.part.name or 'the rest'} ({total(len(region.cells(domain)))} cells)"
+                for region in equation.regions
             )
             parts[f"regions{of}"] = printable(", ".join(regions))
     return parts

@@ -290,7 +290,9 @@ class Run:
         sampler = Sampler(name, job_of_width, plan.widths, checkpoint, resume=not self._discarding)
         if at_most is not None:
             held = max(sampler.reach, self.samples_in_result())
-            on_root(lambda: self._require_at_most(held, at_most))
+            with together():
+                if self._hold and held > at_most:
+                    raise self._hold.refusal(f"{held} samples, more than run.samples = {at_most}")
         if self._header is None:
             self._header = self._first_header(levels[0], plan, sampler.width)
         return sampler
@@ -322,10 +324,6 @@ class Run:
             return f"Nothing in {self.out} has changed."
         again = "without overwrite, the" if self.overwrite else "the"
         return f"The work is saved in {self.out}; {again} same command resumes it."
-
-    def _require_at_most(self, held: int, samples: int) -> None:
-        if self._hold and held > samples:
-            raise self._hold.refusal(f"{held} samples, more than run.samples = {samples}")
 
     def _first_header(self, finest: Resolution, plan: Plan, width: int) -> Header:
         study, setup, space = self._study, self._study.setup, finest.space

@@ -336,11 +336,12 @@ class EstimateStudy(Study[Estimate]):
             require_finite(tally)
         levels, names, goal = layout["levels"][: len(used)], layout["observables"], layout["goal"]
         sums = [_sum_of(row, layout, tallies, random=record["random"]) for row in range(len(names))]
-        terms, costs = sums[names.index(goal["quantity"])], np.array([x["cost"] for x in levels])
+        terms = sums[names.index(goal["quantity"])]
         by_level = {
-            key: [level[key] for level in levels]
+            key: np.array([level[key] for level in levels])
             for key in ("cells", "dofs", "steps", "modes", "cost")
         } | terms.diagnostics()
+        costs = by_level["cost"]
         plain_work = levels[-1]["single_cost"] * by_level["fine_variance"][-1]
         space, mean, spread = multilevel.telescoped_fields(header, used, terms.base)
         stopped_by, unknowns = record.get("stopped_by", "an interruption"), len(record["unknowns"])
@@ -394,11 +395,8 @@ def _sampled_levels(layout: Mapping[str, Any], tallies: Mapping[str, Tally]) -> 
 def _sum_of(
     row: int, layout: Mapping[str, Any], tallies: Mapping[str, Tally], *, random: bool
 ) -> TelescopingSum:
-    decay, jumps = (
-        Decay(layout["orders"][row], *layout["extrapolations"][row]),
-        layout["jumps"][row],
-    )
-    sampled = _sampled_levels(layout, tallies)
+    decay = Decay(layout["orders"][row], *layout["extrapolations"][row])
+    sampled, jumps = _sampled_levels(layout, tallies), layout["jumps"][row]
     return TelescopingSum(sampled, row, decay, layout["base"], random=random, jumps=jumps)
 
 

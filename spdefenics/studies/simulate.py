@@ -121,8 +121,9 @@ class SimulateStudy(Study[Simulation]):
 
     def levels(self) -> tuple[Plan, list[Resolution]]:
         setup = self.setup
-        setup.plan(self.needs())  # if neither fits, the run itself is the one to be refused
-        self._budget = Budget(setup) if self._wants_budget else None
+        if self._wants_budget:
+            setup.plan(self.needs())  # if neither fits, the run itself is the one to be refused
+            self._budget = Budget(setup)
         plan, finest = setup.finest(self.needs())
         self._too_coarse = setup.review.finest(finest, setup.observables)
         return plan, [finest]

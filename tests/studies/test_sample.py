@@ -217,3 +217,12 @@ def test_what_cannot_fit_is_refused(problem, tmp_path, monkeypatch):
 def test_bad_options_are_named(problem, options, message):
     with pytest.raises(spde.InputError, match=message):
         spde.sample(problem, steps=1, **options)
+
+
+def test_white_noise_under_a_divergence_is_kept_by_cell():
+    problem = spde.Problem(
+        spde.Domain.interval(4), pde="du = laplace(u)*dt + div(dW)", noise={"r": 0, "modes": "all"}
+    )
+    data = spde.sample(problem, steps=2, samples=3, keep=["u", "dW"]).data
+    assert data["u"].dims[-1] == "dof" and data["dW"].dims == ("sample", "step", "dof_W")
+    np.testing.assert_allclose(np.sort(data["dof_W_coordinates"][:, 0]), np.arange(1, 8, 2) / 8)

@@ -8,6 +8,7 @@ from typing import Any
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.time_grid import TimeGrid
+from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice, orders
 from spdefenics.planning.advice.theorem import irregularities
@@ -93,8 +94,8 @@ class Hierarchy:
         with together():
             case = setup.review.case(first, setup.observables)
             is_regular = method.auto and not irregularities(case)
-        numbers = (o for o in setup.observables.values() if o.shape == "number")
-        self.decays = [self._decay(observable, is_regular) for observable in numbers]
+        names = scalar_names(setup.observables)
+        self.decays = [self._decay(setup.observables[name], is_regular) for name in names]
 
     def add_level(self) -> tuple[Plan, list[Resolution]]:
         """Return the plan for one more level, and that level with the one below it, if any."""
@@ -183,7 +184,7 @@ class Hierarchy:
         # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
         is_orderly = not (problem.bounds or problem.switches)
         is_smooth = self._bias.beta >= 2 or problem.is_steady
-        is_orderly &= is_smooth or traits_by_name(method.scheme).keeps_variances
+        is_orderly &= is_smooth or traits_by_name(self._setup.settings.scheme).keeps_variances
         if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
             return Decay(space, time if time < space else space + 1, is_regular)
         return Decay(min(space, time))
