@@ -7,9 +7,10 @@ import pytest
 from matplotlib import colormaps
 from PIL import Image, ImageSequence
 
-from spdefenics import Domain, InputError
+from spdefenics import Domain, InputError, load
 from spdefenics.results.pictures import movies, sheets, views
 from spdefenics.results.result import Selection
+from tests.formats.releases import HERE
 
 pytestmark = pytest.mark.usefixtures("known_paths")
 
@@ -134,3 +135,9 @@ def test_many_observables_and_events_make_no_more_panels(simulation):
     figure = drawings["observables.png"]()
     assert len(figure.axes) == 16 and len(figure.axes[0].collections[0].get_segments()) == 500
     assert len(drawings["probability.png"]().axes) == 8
+
+
+def test_the_path_to_a_rare_event_has_as_many_frames_as_asked(tmp_path):
+    result = load(HERE / "version_2" / "finished" / "rare")
+    assert result.path().sizes["time"] > 3
+    assert len(frames_of(result.movie(tmp_path / "a.gif", frames=3))) == 3
