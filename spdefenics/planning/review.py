@@ -107,10 +107,10 @@ class Review:
         observable: Observable,
         samples: Array,
         count: int | None = None,
-        carriers: float | None = None,
+        effective: float | None = None,
     ) -> None:
         """Warn if an observable's samples cannot give its standard error, and note it as unsure."""
         is_random = bool(self._resolver.noises)
-        if is_random and (flaw := flaw_of(self._problem, observable, samples, count, carriers)):
+        if is_random and (flaw := flaw_of(self._problem, observable, samples, count, effective)):
             self.unsure[name] = flaw
             self.warn(about_samples(name, flaw, count or len(samples)))

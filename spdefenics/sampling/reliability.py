@@ -15,10 +15,10 @@ from spdefenics.blocks.block import Array
 type Flaw = Literal["never seen", "rare event", "heavy tail"]
 
 _FEW_EVENTS = 10
-_MANY_CARRIERS = 50
+_MANY_EFFECTIVE = 50
 
 
-def carriers(second: float, third: float) -> float:
+def effective_count(second: float, third: float) -> float:
     """Return the samples over the squared skewness, from the sums of the deviations' powers.
 
     For a rare event that is the number of times that it happened.
@@ -32,24 +32,26 @@ def chance_of_the_unseen(count: int) -> float:
     return float(scipy.special.betaincinv(1, count, 0.975))
 
 
-def flaw(samples: Array, *, count: int | None = None, whole: float | None = None) -> Flaw | None:
+def flaw(
+    samples: Array, *, count: int | None = None, effective: float | None = None
+) -> Flaw | None:
     """Say what, if anything, makes the standard error of the samples' mean too small.
 
-    They may be the first of `count`, whose `carriers` are `whole`.
+    They may be the first of `count`, whose `effective_count` is `effective`.
     """
     count, spread = count or len(samples), np.ptp(samples) if len(samples) else 0
-    if len(samples) < 2 or (whole is not None and whole >= _MANY_CARRIERS):
+    if len(samples) < 2 or (effective is not None and effective >= _MANY_EFFECTIVE):
         return None
     if spread == 0:
-        if whole is None or math.isnan(whole):
+        if effective is None or math.isnan(effective):
             return "never seen"
-        return "rare event" if whole < _FEW_EVENTS else None
+        return "rare event" if effective < _FEW_EVENTS else None
     if spread <= 1e-9 * abs(samples).max():  # a conserved quantity, with its rounding
         return None
     deviations = (samples - samples.mean()) / spread
     third = np.sum(deviations**3)
-    whole = carriers(np.sum(deviations**2), third) if whole is None else whole
-    if whole >= _MANY_CARRIERS:
+    effective = effective_count(np.sum(deviations**2), third) if effective is None else effective
+    if effective >= _MANY_EFFECTIVE:
         return None
 
     # Distances from the end of the shorter tail, without the samples that lie at that end.
@@ -57,13 +59,13 @@ def flaw(samples: Array, *, count: int | None = None, whole: float | None = None
     heights = (heights - heights[0])[heights - heights[0] > 1e-14]
     share = len(heights) / len(samples)
     if share < 0.25 and len(heights) < _FEW_EVENTS:
-        rare = count == len(samples) or whole < _FEW_EVENTS
+        rare = count == len(samples) or effective < _FEW_EVENTS
         return "rare event" if rare else None
     if len(heights) > _FEW_EVENTS and heights[-1] < 1.5 * heights[-_FEW_EVENTS]:
         return None  # the largest are many and alike, as in a law with two peaks
     # Samples that miss the largest values have a small variance, but their bulk shows the tail.
     heavy = _has_long_tail(heights, share * count) or _is_wide_log_normal(samples, count)
-    return "heavy tail" if heavy or (len(samples) >= 128 and whole < 2) else None
+    return "heavy tail" if heavy or (len(samples) >= 128 and effective < 2) else None
 
 
 def _has_long_tail(heights: Array, count: float) -> bool:

@@ -35,7 +35,7 @@ from spdefenics.studies.methods.typical_path import typical_path
 
 _MOST_PARTICLES = 2**16
 _LEAST_RUNS = 32  # from which a standard error is trusted
-_LEAST_CARRIERS = 10  # runs over their squared skewness, likewise
+_LEAST_EFFECTIVE = 10  # runs over their squared skewness, likewise
 
 
 @takes_settings()
@@ -214,7 +214,8 @@ def _is_skewed(estimates: Array) -> bool:
     deviations = estimates / estimates.mean() - 1
     if np.ptp(deviations) < 1e-9:  # the event is certain
         return False
-    return reliability.carriers(np.sum(deviations**2), np.sum(deviations**3)) < _LEAST_CARRIERS
+    effective = reliability.effective_count(np.sum(deviations**2), np.sum(deviations**3))
+    return effective < _LEAST_EFFECTIVE
 
 
 def _runs_needed(estimates: Array, tolerance: float) -> int:

@@ -17,10 +17,10 @@ def flaw_of(
     observable: Observable,
     samples: Array,
     count: int | None = None,
-    carriers: float | None = None,
+    effective: float | None = None,
 ) -> Flaw | None:
     """Say why a random problem's observable has no sound standard error, as `reliability.flaw`."""
-    flaw = reliability.flaw(samples, count=count, whole=carriers)
+    flaw = reliability.flaw(samples, count=count, effective=effective)
     return None if flaw == "never seen" and _may_be_fixed(problem, observable) else flaw
 
 

@@ -9,7 +9,7 @@ from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.observers.observable import Observable
 from spdefenics.observers.observer import CoupledObservers
-from spdefenics.sampling.reliability import carriers
+from spdefenics.sampling.reliability import effective_count
 from spdefenics.sampling.tally import Tally, early, early_samples, moments
 from spdefenics.stepping.paths import Paths
 
@@ -71,7 +71,7 @@ class LevelPair:
 def evidence(tally: Tally, row: int) -> tuple[Array, int, float]:
     """Return what tells whether an observable's standard error on a single level can be trusted.
 
-    That is its first samples, the count of all, and their `carriers`.
+    That is its first samples, the count of all, and their `effective_count`.
     """
     _, second, third, _ = tally.moments["observables"][:, FINE, row]
-    return early_samples(tally, row), tally.count, carriers(second, third)
+    return early_samples(tally, row), tally.count, effective_count(second, third)
