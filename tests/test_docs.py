@@ -105,6 +105,13 @@ def test_the_index_lists_every_page():
     assert [page for page in pages if f"]({page})" not in index] == []
 
 
+@pytest.mark.parametrize("page", ["docs/architecture.md", "DEVELOPERS.md"])
+def test_the_files_that_contributors_are_sent_to_exist(page):
+    named = re.findall(r"`([\w/]+(?:/|\.py|\.c|\.json))`", (ROOT / page).read_text())
+    homes = ROOT, ROOT / "spdefenics"
+    assert named and not [name for name in named if not any((x / name).exists() for x in homes)]
+
+
 def test_the_pages_that_code_and_demos_name_exist():
     files = [*ROOT.glob("spdefenics/**/*.py"), *ROOT.glob("demos/*.*"), ROOT / "pyproject.toml"]
     named = {page for file in files for page in re.findall(r"docs/[\w/-]+\.md", file.read_text())}
