@@ -6,7 +6,7 @@ The model needs no mesh to be built. docs/performance.md compares it with measur
 import functools
 import gc
 import resource
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import psutil
@@ -14,10 +14,12 @@ from mpi4py import MPI
 
 from spdefenics.blocks.block import LANES
 from spdefenics.domain.capacity import BYTES_PER_CELL
+from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.time_grid import TimeGrid
-from spdefenics.noise.cost import Cost, MeshSize
+from spdefenics.noise.builders import builder_of
+from spdefenics.noise.cost import MeshSize
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.cost import Varying, estimated_size, factor_entries
 from spdefenics.runtime.memory import memory_limit
@@ -104,10 +106,7 @@ def _sharers(settings: Settings, team: int) -> int:
 
 
 class Footprint:
-    """One rank's memory in a run whose mesh `team` ranks share.
-
-    `noise_costs(size)` gives what each noise takes on the finest mesh.
-    """
+    """One rank's memory in a run whose mesh `team` ranks share. Each noise has its modes."""
 
     def __init__(
         self,
@@ -115,7 +114,7 @@ class Footprint:
         settings: Settings,
         grid: TimeGrid,
         needs: Needs,
-        noise_costs: Callable[[MeshSize], Mapping[str, Cost]],
+        noises: Sequence[tuple[Noise, Modes]],
         team: int,
     ) -> None:
         self._problem, self._settings, self._needs, self._team = problem, settings, needs, team
@@ -129,8 +128,8 @@ class Footprint:
         self.finest = MeshSize(
             dim, settings.degree, cells, dofs, bool(settings.lumped), volume_by_step
         )
-        self.varying, self._noises = Varying.of(problem), list(noise_costs(self.finest).values())
-        self._sharers = _sharers(settings, team)
+        self._noises = [builder_of(noise).cost(self.finest, modes) for noise, modes in noises]
+        self.varying, self._sharers = Varying.of(problem), _sharers(settings, team)
 
         equations = problem.equations.values()
         self._is_symmetric = not any(equation.letters("b") for equation in equations)

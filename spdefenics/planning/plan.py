@@ -10,8 +10,6 @@ from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.time_grid import TimeGrid
-from spdefenics.noise.builders import builder_of
-from spdefenics.noise.cost import Cost, MeshSize
 from spdefenics.planning.cost import estimated_size, factor_entries
 from spdefenics.planning.memory import Footprint, Needs
 from spdefenics.runtime.errors import InputError
@@ -54,16 +52,12 @@ def make_plan(
     modes: Mapping[str, Modes] | None = None,
 ) -> Plan:
     """Plan for a study's needs, or refuse. `modes` replaces the noises' stated truncations."""
-
-    def noise_costs(size: MeshSize) -> dict[str, Cost]:
-        kinds = noises(problem).items()
-        return {
-            name: builder_of(kind).cost(size, modes[name] if modes else kind.modes)
-            for name, kind in kinds
-        }
+    kept = [
+        (noise, modes[name] if modes else noise.modes) for name, noise in noises(problem).items()
+    ]
 
     def plan_for(team: int) -> Plan:
-        footprint = Footprint(problem, settings, grid, needs, noise_costs, team)
+        footprint = Footprint(problem, settings, grid, needs, kept, team)
         return _best_plan(footprint, settings, needs, team, available)
 
     if (plan := plan_for(settings.ranks_per_sample)).widths:

@@ -1,33 +1,42 @@
 """`simulate`: Monte Carlo statistics at one resolution."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from spdefenics.model import values
+from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.planning.conflicts import Feature
 from spdefenics.planning.memory import Needs
+from spdefenics.planning.orders import Bias, regularity
 from spdefenics.planning.plan import Plan
+from spdefenics.planning.setup import Setup
 from spdefenics.results.folder import CHECKPOINT
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record
 from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
-from spdefenics.sampling.tally import Tally
+from spdefenics.sampling.tally import Tally, variance
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import recording
-from spdefenics.studies.methods.budget import Budget
 from spdefenics.studies.methods.carrying import Carrying, require_continuation
+from spdefenics.studies.methods.pairs import DIFFERENCE, LevelPair
 
 _LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
+_BUDGET_SAMPLES = 64
+_QUICK = 30  # the step times a mode's eigenvalue, above which the steps do not resolve the mode
+_SOURCES = ("steps", "mesh", "modes")
 
 
 @takes_settings("keep_final", "times")
@@ -106,7 +115,7 @@ class SimulateStudy(Study[Simulation]):
         self._suffix = f"_{settings.steps}" if settings.keep_final else ""
         self._layout = recording.layout(setup, self.job_name + self._suffix)
         self._carrying: Carrying | None = None
-        self._budget: Budget | None = None
+        self._budget: _Budget | None = None
         if stored and "layout" in stored:
             require_continuation(stored, setup.problem.T, settings, setup.kept_steps, request.out)
 
@@ -123,7 +132,7 @@ class SimulateStudy(Study[Simulation]):
         setup = self.setup
         if self._wants_budget:
             setup.plan(self.needs())  # if neither fits, the run itself is the one to be refused
-            self._budget = Budget(setup)
+            self._budget = _Budget(setup)
         plan, finest = setup.finest(self.needs())
         self._too_coarse = setup.review.finest(finest, setup.observables)
         return plan, [finest]
@@ -150,12 +159,8 @@ class SimulateStudy(Study[Simulation]):
         del sampler
         recording.review(self.setup, run.header(), run.tallies[name])
 
-        if budget := self._budget:
-            for source, stream, pair in budget.comparisons(levels[0], self._too_coarse):
-                name = f"budget_{source}{self._suffix}"
-                coupled = run.sampler(name, budget.job, budget.plan, pair, stream=stream)
-                yield Round({coupled: budget.samples}, f"error budget: {source}")
-                budget.measure(source, run.tallies[name])
+        if self._budget:
+            yield from self._budget.rounds(run, levels[0], self._too_coarse, self._suffix)
 
     @staticmethod
     def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
@@ -168,7 +173,7 @@ class SimulateStudy(Study[Simulation]):
         return sum(tally.count for job, tally in tallies.items() if not job.startswith("budget"))
 
     def result(self, header: Header, tallies: Mapping[str, Tally]) -> Simulation:
-        data = self.dataset(header, tallies).merge(self._budget.dataset() if self._budget else {})
+        data = self.dataset(header, tallies).merge(self._budget.data if self._budget else {})
         problem, scheme = self.setup.problem, self.request.settings.get("scheme")
         return Simulation(data, domain=header.domain, problem=problem, scheme=scheme)
 
@@ -195,3 +200,80 @@ def _parse_targets(stated: Any, names: list[str]) -> dict[str, float]:
         raise values.wrong(key, stated, "a table by observable, such as {energy = 1e-4}")
     targets = values.table(key, stated or {}, names)
     return {name: values.positive(f"{key}.{name}", target) for name, target in targets.items()}
+
+
+class _Budget:
+    """The error budget: a resolution against one thing refined at a time, on the same noise.
+
+    Making one is collective: it plans for the largest comparison, or refuses.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup = setup
+        self._numbers = {name: setup.observables[name] for name in scalar_names(setup.observables)}
+        refine = setup.settings.refine
+        modes = {name: noise.more_modes(noise.modes) for name, noise in setup.noises.items()}
+        self._plan = setup.plan(Needs(samples=_BUDGET_SAMPLES, refines=[refine + 1, refine]), modes)
+        self.data = xr.Dataset(coords={"source": list(_SOURCES)})
+
+    def rounds(self, run: Run, base: Resolution, too_coarse: set[str], suffix: str) -> Rounds:
+        """Collective. Put each source's error in `data`, with the settings that would lower it.
+
+        Richardson's rule turns the difference to a halved step or mesh into the whole error. It
+        cannot for a source that is `too_coarse`, whose error is then NaN.
+        """
+        setup, samples = self._setup, _BUDGET_SAMPLES if self._setup.noises else 1
+        # A noise that only the mesh truncates gains modes on a finer mesh, so its own roughness
+        # sets the order in space. In time, so does that of one with modes quicker than the steps.
+        whole = {
+            name: field
+            for name, field in base.fields.items()
+            if field.report.truncated_variance < 1e-9
+            and not isinstance(setup.noises[name].modes, int)
+        }
+        quick = {
+            name: field
+            for name, field in base.fields.items()
+            if field.report.eigenvalues is not None
+            and base.grid.longest * field.report.eigenvalues[-1] > _QUICK
+        }
+        betas = (regularity(setup.problem, rough.items()) for rough in (whole, whole | quick))
+        in_space, in_time = (Bias(setup.problem, setup.settings, base.scheme, b) for b in betas)
+        orders = {
+            "steps": [in_time.orders(observable).time for observable in self._numbers.values()],
+            "mesh": [in_space.orders(observable).space for observable in self._numbers.values()],
+        }
+
+        job = functools.partial(LevelPair, setup.problem, self._numbers)
+        error, stderr = np.zeros((2, len(self._numbers), len(_SOURCES)))
+        for column, source in enumerate(_SOURCES):
+            if source in too_coarse:
+                error[:, column] = stderr[:, column] = np.nan
+            elif finer := self._finer(source, base, whole):
+                name = f"budget_{source}{suffix}"
+                sampler = run.sampler(name, job, self._plan, [finer, base], stream=column + 1)
+                yield Round({sampler: samples}, f"error budget: {source}")
+                gap = run.tallies[name].moments["observables"][:, DIFFERENCE]
+                spread = variance(gap, samples, random=samples > 1)
+                share = 1 - 2 ** -np.array(orders.get(source, math.inf))  # of the whole error
+                error[:, column] -= gap[0] / share
+                stderr[:, column] = np.sqrt(spread / samples) / share
+
+        remedies = map(in_time.remedies, self._numbers.values())
+        advice = [[remedy.get(source, "") for source in _SOURCES] for remedy in remedies]
+        for key, array in {"error": error, "stderr": stderr, "advice": np.array(advice)}.items():
+            self.data[f"budget_{key}"] = ("observable", "source"), array
+
+    def _finer(self, source: str, base: Resolution, whole: Container[str]) -> Resolution | None:
+        """Collective. Refine a source of error, if it is one. Noises that are `whole` on the mesh
+        gain their modes with it."""
+        if source == "steps":
+            return replace(base, grid=base.grid.divided(2))
+        setup, on_mesh = self._setup, source == "mesh"
+        kept: dict[str, Modes] = {name: field.report.modes for name, field in base.fields.items()}
+        growing = [name for name in kept if (name in whole) == on_mesh]
+        modes = kept | {name: setup.noises[name].more_modes(kept[name]) for name in growing}
+        if not on_mesh and modes == kept:
+            return None
+        refine = setup.settings.refine + 1 if on_mesh else setup.settings.refine
+        return setup.resolver.resolve(refine, base.grid, self._plan, modes=modes)

@@ -1,21 +1,30 @@
 """`sweep`: `simulate`'s job at every point of a grid of parameters, on the same random numbers."""
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spdefenics.model import values
+from spdefenics.model.canonical import canonical
+from spdefenics.model.entries import leaves
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import Field
+from spdefenics.observers.kinds import describe_observables, parse_observables
+from spdefenics.observers.observable import Observable
 from spdefenics.planning.conflicts import refuse_conflicts
 from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, labels
 from spdefenics.results.sweep import Sweep
+from spdefenics.runtime.errors import Error, InputError
 from spdefenics.runtime.files import Location
 from spdefenics.sampling.tally import Tally
 from spdefenics.solvers.direct import sharing_factors
@@ -24,7 +33,6 @@ from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import recording
 from spdefenics.studies.methods.datasets import begin_dataset
-from spdefenics.studies.methods.points import Point, errors_at, parse_grid, points_of, varied
 
 # By noise and by whether its solves are direct: a digest of its kind, and its field.
 type _Fields = dict[tuple[str, bool], tuple[str, Field]]
@@ -32,6 +40,7 @@ type _Fields = dict[tuple[str, bool], tuple[str, Field]]
 # What is kept of each point's simulation, at T.
 _OF_POINT = ("observable_mean", "observable_stderr", "mean", "variance", "probability")
 _OF_CURVES = ("curve_x", "curve_mean", "curve_stderr")
+_MOST_POINTS = 10_000
 
 
 @takes_settings()
@@ -72,26 +81,61 @@ def sweep(
     return drive(SweepStudy, Request(problem, stated, observe, options, out, overwrite, progress))
 
 
+@dataclass(frozen=True)
+class Point:
+    """One combination of values, the `index`-th with the last parameter changing fastest."""
+
+    index: int
+    values: Mapping[str, float]
+    problem: Problem
+    observables: Mapping[str, Observable]
+
+    @classmethod
+    def of(cls, index: int, problem: Problem, chosen: Mapping[str, float], observe: Any) -> "Point":
+        """State the problem and its observables again, with these values."""
+        with _errors_at(chosen):
+            varied = problem.with_parameters(chosen)
+            return cls(index, chosen, varied, parse_observables(varied, observe))
+
+    @property
+    def label(self) -> str:
+        return _label(self.values)
+
+    def identity(self) -> str:
+        """Return what tells its numbers from another point's."""
+        problem, observe = self.problem, describe_observables(self.observables)
+        return digest(canonical(problem.describe(), problem.unknowns, problem.domain, observe))
+
+    def operator(self) -> str:
+        """Return what is equal for points that have the same matrices, and the same spectrum."""
+        parts: list[Any] = [self.problem.T]
+        drivers = [driver.operator for driver in self.problem.drivers.values()]
+        for equation in (*self.problem.equations.values(), *drivers):
+            parts += [t.factor.identity for t in equation.terms if t.factor and t.role in LINEAR]
+            parts += [(t.unknown, t.label, sorted(t.reads.arguments)) for t in equation.terms]
+        return digest(parts)
+
+
 class SweepStudy(Study[Sweep]):
     """One round for each point. Those with one operator run in a row, and share its factors."""
 
     name, function, result_class = "sweep", staticmethod(sweep), Sweep
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
-        grid = parse_grid(request.problem, request.options["parameters"])
-        self._points = points = points_of(request.problem, grid, request.observe)
+        grid = _parse_grid(request.problem, request.options["parameters"])
+        self._points = points = _points_of(request.problem, grid, request.observe)
         super().__init__(replace(request, problem=points[0].problem), stored)
         refuse_conflicts(self.setup, self.name, self.features)  # these are no one point's fault
         self._setups: dict[int, Setup] = {}
         for point in points:
-            with errors_at(point.values):
+            with _errors_at(point.values):
                 setup = Setup(point.problem, request.settings, point.observables)
                 refuse_conflicts(setup, self.name, self.features)
             self._setups[point.index] = setup
         # A value of 0 may switch the noise off, and that point must still pair with the others.
         self._samples = max(setup.samples for setup in self._setups.values())
         self._warned: dict[str, list[str]] = {}  # the points' labels, by a text without numbers
-        self.options = {"parameters": list(grid.items()), "varied": varied(points)}
+        self.options = {"parameters": list(grid.items()), "varied": _varied(points)}
         self.record = {"samples_requested": self._samples, "layout": {"grid": grid, "points": {}}}
 
     @staticmethod
@@ -111,7 +155,7 @@ class SweepStudy(Study[Sweep]):
             fields: _Fields = {}
             with sharing_factors():
                 for point in points:
-                    with errors_at(point.values):
+                    with _errors_at(point.values):
                         yield from self._point_round(run, point, fields)
         for first, *rest in self._warned.values():
             if rest:
@@ -201,3 +245,92 @@ def _point_dataset(header: Header, tallies: Mapping[str, Tally], point: str) -> 
         random=described[point]["random"],
         unsure=("observable", flaws),
     )
+
+
+@contextmanager
+def _errors_at(chosen: Mapping[str, float]) -> Iterator[None]:
+    """Begin the message of an error with the values at which it arose."""
+    try:
+        yield
+    except Error as error:
+        error.args = (f"At {_label(chosen)}: {error}",)
+        raise
+
+
+def _parse_grid(problem: Problem, stated: Any) -> dict[str, list[float]]:
+    """Return each parameter's values."""
+    if not stated:
+        raise InputError(
+            "sweep: there is nothing to vary. List a parameter's values under [sweep], as in "
+            'k = [1, 2, 4]; in Python, {"k": [1, 2, 4]}.'
+        )
+    for name in values.table("sweep", stated):
+        if not problem.parameters:
+            raise InputError(
+                f"sweep.{name}: the problem has no parameters. State {name} under parameters, and "
+                "use it in an expression or as a function's argument."
+            )
+    grid, count = {}, 1
+    for name, listed in values.table("sweep", stated, problem.parameters).items():
+        key = f"sweep.{name}"
+        if (count := count * len(listed := values.items(key, listed))) > _MOST_POINTS:
+            raise InputError(f"{key}: a sweep has at most {_MOST_POINTS:,} points. Take fewer.")
+        grid[name] = [values.number(key, value) for value in listed]
+        if len(set(grid[name])) < len(listed):
+            raise InputError(f"{key}: a value is listed twice. Keep one.")
+    return grid
+
+
+def _points_of(problem: Problem, grid: Mapping[str, Sequence[float]], observe: Any) -> list[Point]:
+    """Return every combination, and refuse a parameter that changes nothing."""
+    if problem.with_parameters({}).identity() != problem.identity():
+        raise InputError(
+            "sweep: a function or data of this problem has changed since it was stated, so it "
+            "cannot be stated again with other parameters. Build the Problem anew."
+        )
+    points = [
+        Point.of(index, problem, dict(zip(grid, combination, strict=True)), observe)
+        for index, combination in enumerate(itertools.product(*grid.values()))
+    ]
+    if not points[0].observables:
+        raise InputError('observe: a sweep reports observables. Add one, such as energy = "u**2".')
+    for name, listed in grid.items():
+        lines: dict[Any, set[str]] = {}
+        for point in points:
+            others = tuple(value for key, value in point.values.items() if key != name)
+            lines.setdefault(others, set()).add(point.identity())
+        if all(len(identities) == 1 for identities in lines.values()):
+            _require_used(points[-1], problem, name, 1.25 * listed[-1] + 0.125, observe)
+    return points
+
+
+def _varied(points: Sequence[Point]) -> dict[str, str]:
+    """Return, by key, a digest of what else changes with the parameters: a noise's option, say, or
+    a Python function. A record describes only the first point."""
+    columns: dict[str, list[Any]] = {}
+    for point in points:
+        stated = point.problem.describe() | {"observe": describe_observables(point.observables)}
+        for key, value in leaves(stated):
+            columns.setdefault(key, []).append(value)
+    for name in points[0].values:
+        del columns[f"parameters.{name}"]
+    return {
+        key: digest(column)
+        for key, column in columns.items()
+        if column.count(column[0]) < len(points)
+    }
+
+
+def _require_used(point: Point, problem: Problem, name: str, other: float, observe: Any) -> None:
+    moved = None
+    with suppress(InputError):  # what is refused has an effect
+        moved = Point.of(0, problem, {**point.values, name: other}, observe).identity()
+    if moved == point.identity():
+        raise InputError(
+            f"sweep.{name}: nothing uses this parameter, so every value would give the same "
+            "numbers. Use it in an expression, or name it among a function's arguments."
+        )
+
+
+def _label(chosen: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in chosen.items())
