@@ -23,7 +23,7 @@ def cahn_hilliard(**more):
 def test_the_split_is_reported_in_the_users_terms():
     assert cahn_hilliard().split() == {
         "u": {"left": "du", "implicit": "laplace(mu)", "noise": "div(sqrt(2*theta)*dW)"},
-        "mu": {"left": "0", "implicit": "-u - kappa*laplace(u) - mu", "explicit": "u^3"},
+        "mu": {"left": "0", "implicit": "-kappa*laplace(u) - u - mu", "explicit": "u^3"},
     }
 
 
@@ -32,7 +32,10 @@ def test_the_split_is_reported_in_the_users_terms():
     [
         ("3*(u - u^3)", "3*u", "-3*u^3"),
         ("u*(1 - u)", None, "u*(1 - u)"),
-        ("(1 - u)/2 + x*u", "(-0.5 + x)*u", "0.5"),
+        ("(1 - u)/2 + x*u", "(x - 0.5)*u", "0.5"),
+        ("laplace(u) + 2*u + (u - 1)^2", "laplace(u) + 2*u", "(u - 1)^2"),
+        ("laplace(abs(u))", "div(sign(u)*grad(u))", None),
+        ("laplace(max(u, 0))", "div((u > 0)*grad(u))", None),
         ("explicit(u) + laplace(u)", "laplace(u)", "u"),
         ("explicit(laplace(u))", None, "div(grad(u)[0])"),
         ("grad(u) + u*grad(u)", "grad(u)[0]", "u*grad(u)[0]"),
@@ -43,6 +46,16 @@ def test_the_split_is_reported_in_the_users_terms():
 def test_linear_terms_are_implicit(right, implicit, explicit):
     split = spde.Problem(LINE, pde=f"du = ({right})*dt").split()["u"]
     assert (split.get("implicit"), split.get("explicit")) == (implicit, explicit)
+
+
+def test_a_laplacian_is_reported_whole_beside_a_curl():
+    pde = "du = (div([grad(u)[1], -grad(u)[0]]) + laplace(u))*dt"
+    assert spde.Problem(SQUARE, pde=pde).split()["u"]["implicit"].startswith("laplace(u) + div(")
+
+
+def test_rows_of_unequal_length_are_pointed_at():
+    with pytest.raises(spde.InputError, match="column 11: Its rows differ in length"):
+        spde.Problem(LINE, pde="du = (u + [[1], [3, 4]])*dt")
 
 
 @pytest.mark.parametrize("value", [0, 1, 2])

@@ -173,6 +173,8 @@ def test_parameters_leave_identities_and_checks_as_they_were():
     named = drift("k*u + exp(-k)*x^k", parameters={"k": 2})
     assert named.identity == drift("2*u + exp(-2)*x^2").identity
     assert drift("k*sqrt(u)", parameters={"k": 0}).is_zero
+    still = spde.Problem(spde.Domain.square(2), b="k", parameters={"k": 0})
+    assert not still.equations["u"].letters("b")
     with pytest.raises(spde.InputError, match="not positive definite"):
         spde.Problem(LINE, a="k - 2", parameters={"k": 2})
 

@@ -21,7 +21,7 @@ def checked(pde, k, steps, **run):
 
 def test_the_split_is_printed():
     report = checked(SPINODAL, 0.1, 100)
-    assert report.summary()["split"]["mu"]["implicit"] == "-u - k*laplace(u) - mu"
+    assert report.summary()["split"]["mu"]["implicit"] == "-k*laplace(u) - u - mu"
     assert re.search(r"du = implicit\*dt\n +implicit \(u\) +laplace\(mu\)\n", report.table())
 
 

@@ -98,7 +98,7 @@ def apply(name: str, *operands: Expression) -> Expression:
 
 def with_deciding_values(expression: Expression) -> Expression:
     """Put in the parameters' values where they decide what is computed: as the exponent of
-    something that varies, or as a 0 that meets it in anything but a sum.
+    something that varies, as a 0 that meets it in anything but a sum, or as a whole that is 0.
 
     ArithmeticError if that leaves no real number.
     """
@@ -114,7 +114,7 @@ def with_deciding_values(expression: Expression) -> Expression:
     if not any(isinstance(x, ParameterSymbol) for x in traverse_unique_terminals(expression)):
         return expression
     try:
-        return map_expr_dag(settled, expression, compress=False)
+        return zero_if_vanishing(map_expr_dag(settled, expression, compress=False))
     except ValueError as error:
         raise ArithmeticError from error
 

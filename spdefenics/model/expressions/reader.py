@@ -48,7 +48,11 @@ _COMPARISONS = {
 }
 LAMBDA = "_lambda_"  # stands in for a popular name that is Python's keyword
 EQUALS = re.compile(r"(?<![<>=!])=(?!=)")  # an equation's, and no comparison's
-NOT_REAL = "A constant in it overflows, divides by zero or is not a real number."
+NOT_REAL = (
+    "A constant in it overflows, divides by zero or is not a real number. Check its numbers and "
+    "parameters."
+)
+RAGGED = "Its rows differ in length. Give each the same number of values."
 _COMMA = "Write a decimal point, as in 0.5, and no commas between thousands."
 _PRODUCT = "Write products with *, as in 2*u or u*(1 - u)."
 _NAME_ADVICE = {
@@ -199,7 +203,10 @@ class Reader:
             case ast.Name(name):
                 return self.name("lambda" if name == LAMBDA else name)
             case ast.List([_, *_] as items):
-                return tensor(self.key, [as_number(self.visit(item)) for item in items])
+                rows = [as_number(self.visit(item)) for item in items]
+                if len({row.ufl_shape for row in rows}) > 1:
+                    self.refuse(RAGGED)
+                return ufl.as_tensor(rows)
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.visit(operand)
             case ast.UnaryOp(ast.USub(), operand):
@@ -375,10 +382,3 @@ class Reader:
             )
         known = [*self.calls, *self.names.data, *(["delta"] if self.names.call else [])]
         self.refuse(f"The function {name!r} is not known. {suggest(name, known)}")
-
-
-def tensor(key: str, rows: Sequence[Expression]) -> Expression:
-    """Return a vector of some scalars, or a matrix of some vectors."""
-    if len({row.ufl_shape for row in rows}) > 1:
-        raise InputError(f"{key}: its rows differ in length. Give each the same number of values.")
-    return ufl.as_tensor(list(rows))

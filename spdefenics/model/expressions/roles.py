@@ -18,7 +18,7 @@ class _Role(NamedTuple):
     advice: str = ""
 
 
-_STATE = ("unknowns", "integrals", "grad")
+_STATE = ("grad", "unknowns", "integrals")
 _IN_CELLS = _Role(("normal",))
 ROLES = {
     **dict.fromkeys(["m", "a", "b", "c", "f", "g", "integral"], _IN_CELLS),

@@ -15,7 +15,7 @@ from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import roles, safeguards
 from spdefenics.model.expressions.freezing import frozen
 from spdefenics.model.expressions.operations import as_number, with_deciding_values
-from spdefenics.model.expressions.reader import Names, Reader, tensor
+from spdefenics.model.expressions.reader import RAGGED, Names, Reader
 from spdefenics.model.expressions.tracing import trace
 from spdefenics.model.inputs.call import point_sources
 from spdefenics.model.inputs.calls import Calls
@@ -140,8 +140,11 @@ class Vocabulary:
         if isinstance(value, str):
             return Reader(key, value, names).read()
         if values.is_list(value):
-            rows = values.items(key, value)
-            return tensor(key, [self._to_ufl(key, row, role, names, depth + 1) for row in rows])
+            listed = values.items(key, value)
+            rows = [self._to_ufl(key, row, role, names, depth + 1) for row in listed]
+            if len({row.ufl_shape for row in rows}) > 1:
+                raise InputError(f"{key}: {RAGGED}")
+            return ufl.as_tensor(rows)
         if not callable(value):
             return ufl.as_ufl(values.number(key, value))
         order = roles.positional_arguments(role, self.unknowns)

@@ -38,9 +38,11 @@ class Printer:
         unknowns = self._vocabulary.unknowns
 
         def place(shape: Shape) -> tuple[int, bool]:
-            return unknowns.index(
-                shape.linear.unknown
-            ) if shape.linear else 0, shape.under is not None
+            """Sort by unknown, with its diffusion first."""
+            if shape.linear is None:
+                return 0, True
+            diffuses = shape.under is not None and shape.under == shape.linear.axis
+            return unknowns.index(shape.linear.unknown), not diffuses
 
         return _joined([*self._texts({s: terms[s] for s in sorted(terms, key=place)})] or ["0"])
 
@@ -51,7 +53,8 @@ class Printer:
             text = "pi" if float(node) == math.pi else f"{float(node):.6g}"
             binding = _PRODUCT if float(node) < 0 else binding
         elif isinstance(node, classes.Sum):
-            text, binding = _joined([self.text(part, _SUM) for part in operands]), _SUM
+            texts = (self.text(part, _SUM) for part in operands)
+            text, binding = _joined(sorted(texts, key=lambda text: text[0] == "-")), _SUM
         elif isinstance(node, classes.Product):
             text, binding = self._product(node), _PRODUCT
         elif type(node) in _INFIXES:
@@ -60,8 +63,10 @@ class Printer:
             text = left + sign + self.text(operands[1], binding + 1)
         elif isinstance(node, classes.NotCondition):
             text, binding = f"not {self.text(operands[0], 2)}", 2
-        elif isinstance(node, classes.Real) or operands[1:] == (ONE, ZERO):  # a test as a number
+        elif isinstance(node, classes.Real) or _is_test(node):
             return self.text(operands[0], rank)
+        elif isinstance(node, classes.Conditional) and _is_sign(node):
+            text = f"sign({self.text(operands[0].ufl_operands[0])})"
         else:
             text = self._named(node)
         return f"({text})" if binding < rank else text
@@ -131,6 +136,20 @@ class Printer:
             row = [shape._replace(under=axis) for axis in self._axes]
             flux = [self._term(entry, terms.pop(entry, ZERO)) for entry in row]
             yield f"div({flux[0]})" if len(flux) == 1 else f"div([{', '.join(flux)}])"
+
+
+def _is_test(node: Expression) -> bool:
+    """Say whether a node is a test that counts as 1 or 0."""
+    if not isinstance(node, classes.Conditional):
+        return False
+    _, yes, no = node.ufl_operands
+    return is_literal(yes, 1) and is_literal(no, 0)
+
+
+def _is_sign(choice: Expression) -> bool:
+    """Say whether a conditional is what UFL writes for the slope of abs."""
+    test = choice.ufl_operands[0]
+    return isinstance(test, classes.EQ) and bool(choice == ufl.sign(test.ufl_operands[0]))
 
 
 def _factors(node: Expression) -> Iterator[Expression]:
