@@ -15,7 +15,15 @@ from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions.arithmetic import with_values
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.inputs.call import Call
-from spdefenics.model.placeholders import Expression, Reads, Symbol, reads, symbols_in, tested
+from spdefenics.model.placeholders import (
+    Expression,
+    Reads,
+    Symbol,
+    is_constant,
+    reads,
+    symbols_in,
+    tested,
+)
 
 PYTHON_MARK = "<Python "  # opens the description of what a problem file could not say
 
@@ -58,10 +66,13 @@ class Coefficient:
 
     @functools.cached_property
     def identity(self) -> Any:
-        """Its value if it is constant, and else a digest of its meaning; fit for JSON."""
-        if self.reads:
-            return digest_ufl(with_values(self.expression))
-        return constant_value(self.expression).tolist()
+        """Its value if it is constant, and else a digest of its meaning; fit for JSON.
+
+        Unlike `canonical`, it serves for a factor that nobody typed, as one of a line's terms.
+        """
+        if is_constant(self.expression):
+            return constant_value(self.expression).tolist()
+        return digest_ufl(with_values(self.expression))
 
     @property
     def calls(self) -> list[Call]:
@@ -98,18 +109,6 @@ class Coefficient:
             any(all(map(has_slope, product.ufl_operands)) for product in products)
             or any(has_slope(power.ufl_operands[0]) for power in powers)
         )
-
-
-class Unread(Coefficient):
-    """Text that is read later, with the lines of `pde`: a boundary's noise."""
-
-    @property
-    def is_zero(self) -> bool:
-        return False
-
-    @functools.cached_property
-    def identity(self) -> Any:
-        return "".join(self.stated.split())
 
 
 def constant_value(expression: Expression) -> np.ndarray:

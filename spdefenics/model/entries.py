@@ -1,12 +1,18 @@
-"""A problem's tables of coefficients: reading them, and describing them again."""
+"""A problem's tables of coefficients by region and boundary, and each unknown's share of them."""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
+
+from spdefenics.domain.domain import Domain
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.equation import Condition
+from spdefenics.model.expressions.vocabulary import Vocabulary
+from spdefenics.model.groups import Kind, Subset, group_name
 from spdefenics.model.noise import Noise
 from spdefenics.runtime.errors import InputError
 
@@ -115,3 +121,74 @@ def leaves(tables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield from leaves(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
+
+
+def by_region(name: str, domain: Domain, defaults: Share, entries: Entries) -> dict[Subset, Share]:
+    """Return an unknown's data in each region: its own, or the whole's, or else the defaults."""
+    rest = defaults | share_of(name, entries.whole)
+    shares = {group: share_of(name, entry) for group, entry in entries.regions.items()}
+    return _divided(
+        domain, "region", rest, {g: share and rest | share for g, share in shares.items()}
+    )
+
+
+def read_conditions(
+    name: str, vocabulary: Vocabulary, shares: Mapping[str, Share], *, held: bool
+) -> tuple[Condition, ...]:
+    """Return an unknown's conditions. Where nothing is stated, it is `held` at 0 or sealed."""
+    domain, named = vocabulary.domain, dict(shares)
+    zero = vocabulary.coefficient("boundary.default.dirichlet", 0, "dirichlet")
+    rest = named.pop("default", None) or ({"dirichlet": zero} if held else {})
+    for written, share in shares.items():
+        key = f"boundary.{written}"
+        if "dirichlet" in share and len(share) > 1:
+            others = " and ".join(term for term in share if term != "dirichlet")
+            raise InputError(
+                f"{share['dirichlet'].key}: it fixes {name}, so {others} cannot apply there too. "
+                "Keep one kind of condition."
+            )
+        if "flux" in share and "total_flux" in share:
+            raise InputError(f"{key}: total_flux is flux with the flow's part. Keep one of them.")
+        group = written in named and group_name(key, domain, "boundary", written, inner=True)
+        for term, value in share.items() if group in domain.interface_names else ():
+            if term == "total_flux" or value.reads.normal:
+                raise InputError(
+                    f"{value.key}: these facets lie inside the domain, and so have no outward "
+                    "normal. State a source on them as flux, and a loss as robin."
+                )
+    return tuple(Condition(*part) for part in _divided(domain, "boundary", rest, named).items())
+
+
+def _divided(
+    domain: Domain, kind: Kind, rest: Share, shares: Mapping[str, Share]
+) -> dict[Subset, Share]:
+    """Divide the cells or facets between the groups that state something, with the rest last.
+
+    Groups may overlap only where they state the same. Empty parts are left out.
+    """
+    groups = {key: group_name(f"{kind}.{key}", domain, kind, key, inner=True) for key in shares}
+    claims = sorted((key for key in shares if shares[key]), key=groups.__getitem__)
+    members = [Subset(kind, groups[key], ()).indices(domain) for key in claims]
+    owners = np.full(max((indices.max(initial=0) for indices in members), default=0) + 1, -1)
+    parts = {}
+    for number, (key, indices) in enumerate(zip(claims, members, strict=True)):
+        earlier = [claims[owner] for owner in np.unique(owners[indices]) if owner >= 0]
+        for other in earlier:
+            if _meaning(shares[other]) != _meaning(shares[key]):
+                raise InputError(
+                    f"{kind}.{key}: it overlaps {kind}.{other}, which states something else. "
+                    "Give both the same data, or use groups that do not overlap."
+                )
+        owners[indices[owners[indices] < 0]] = number
+        parts[Subset(kind, groups[key], tuple(groups[other] for other in earlier))] = shares[key]
+    parts[Subset(kind, None, tuple(groups[key] for key in claims))] = rest
+    return {part: share for part, share in parts.items() if part.indices(domain).size}
+
+
+def _meaning(share: Share) -> dict[str, Any]:
+    """Return what a share states, however it is spelt. A flux or a robin of 0 states nothing."""
+    return {
+        key: value.identity
+        for key, value in share.items()
+        if not (value.is_zero and key in ("flux", "robin"))
+    }

@@ -1,7 +1,6 @@
-"""Named parts of a domain: how they are spelt, and how they divide its cells or facets."""
+"""Named parts of a domain: how they are spelt, and which cells or facets they hold."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -82,32 +81,6 @@ def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: boo
         if np.array_equal(domain.facets(name), members):
             return name
     return str(written)
-
-
-def divide(
-    domain: Domain, kind: Kind, claims: Iterable[tuple[str, str, Any]]
-) -> list[tuple[str | None, Subset]]:
-    """Divide the whole between claims (name as written, group, data), with the rest last.
-
-    Claims may overlap only where their data are equal. Empty parts are left out.
-    """
-    ordered = sorted(claims, key=lambda claim: claim[1])
-    groups = [None, *(claim[1] for claim in ordered)]
-    owners = np.full(max(_members(domain, kind, group).max(initial=0) for group in groups) + 1, -1)
-    parts: list[tuple[str | None, Subset]] = []
-    for number, (written, group, data) in enumerate(ordered):
-        members = _members(domain, kind, group)
-        earlier = [ordered[owner] for owner in np.unique(owners[members]) if owner >= 0]
-        for other, _, other_data in earlier:
-            if data != other_data:
-                raise InputError(
-                    f"{kind}.{written}: it overlaps {kind}.{other}, which states something else. "
-                    "Give both the same data, or use groups that do not overlap."
-                )
-        owners[members[owners[members] < 0]] = number
-        parts.append((written, Subset(kind, group, tuple(claim[1] for claim in earlier))))
-    parts.append((None, Subset(kind, None, tuple(claim[1] for claim in ordered))))
-    return [(written, part) for written, part in parts if part.indices(domain).size]
 
 
 def _members(domain: Domain, kind: Kind, name: str | None, *, inner: bool = True) -> Indices:

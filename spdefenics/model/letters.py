@@ -5,12 +5,20 @@ from typing import Any
 
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.entries import TERMS, Entries, Entry, by_unknown, leaves, share_of
+from spdefenics.model.entries import (
+    TERMS,
+    Entries,
+    Entry,
+    by_region,
+    by_unknown,
+    leaves,
+    read_conditions,
+    share_of,
+)
 from spdefenics.model.equation import Driver, Equation, Reading, Region
 from spdefenics.model.expressions.reader import new_name
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.noise import Noise
-from spdefenics.model.places import by_region, read_conditions
 from spdefenics.model.terms import Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 

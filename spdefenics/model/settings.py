@@ -113,17 +113,13 @@ class Settings:
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
-    return field.default_factory() if callable(field.default_factory) else field.default
-
-
 def read_settings(problem: Problem, run: Mapping[str, Any]) -> dict[str, Any]:
     """Return every setting's checked value, given the keys of [run]. None is the default."""
     stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
     if "steps" not in stated:
         raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
     checked = {k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
-    return {name: _default(field) for name, field in SETTINGS.items()} | checked
+    return Settings(**checked).describe()
 
 
 def parse_settings(problem: Problem, /, **run: Any) -> Settings:

@@ -53,6 +53,17 @@ def test_a_laplacian_is_reported_whole_beside_a_curl():
     assert spde.Problem(SQUARE, pde=pde).split()["u"]["implicit"].startswith("laplace(u) + div(")
 
 
+def test_walls_may_overlap_only_with_the_same_noise():
+    def problem(noise):
+        boundary = {"left": {"noise": "2*dW"}, "boundary": {"noise": noise}}
+        pde = "du = laplace(u)*dt"
+        return spde.Problem(LINE, pde=pde, noise={"kind": "scalar"}, boundary=boundary)
+
+    assert [*problem("2 * dW").drivers] == ["W"]
+    with pytest.raises(spde.InputError, match="overlaps"):
+        problem("3*dW")
+
+
 def test_rows_of_unequal_length_are_pointed_at():
     with pytest.raises(spde.InputError, match="column 11: Its rows differ in length"):
         spde.Problem(LINE, pde="du = (u + [[1], [3, 4]])*dt")

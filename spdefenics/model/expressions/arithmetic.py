@@ -36,6 +36,11 @@ def mark_of(node: Expression) -> Mark | None:
     return label if isinstance(label, Mark) else None
 
 
+def is_explicit(node: Expression) -> bool:
+    """Say whether a node is a call of `explicit`."""
+    return (mark := mark_of(node)) is not None and mark.function == "explicit"
+
+
 class Sizes(dict[Expression, int]):
     """The number of operations in each expression that is looked up, if it were written out."""
 

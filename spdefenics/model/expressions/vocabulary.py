@@ -13,10 +13,9 @@ from spdefenics.model import values
 from spdefenics.model.coefficient import PYTHON_MARK, Coefficient, constant_value
 from spdefenics.model.digest import digest_ufl
 from spdefenics.model.expressions import roles, safeguards
-from spdefenics.model.expressions.freezing import frozen
 from spdefenics.model.expressions.operations import as_number, with_deciding_values
+from spdefenics.model.expressions.python_objects import frozen, trace
 from spdefenics.model.expressions.reader import RAGGED, Names, Reader
-from spdefenics.model.expressions.tracing import trace
 from spdefenics.model.inputs.call import point_sources
 from spdefenics.model.inputs.calls import Calls
 from spdefenics.model.inputs.data import Data

@@ -9,14 +9,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.entries import Entry, Share
+from spdefenics.model.entries import Entry, Share, read_conditions
 from spdefenics.model.equation import Condition, Equation
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.pde.expansion import collapsed
 from spdefenics.model.pde.headings import best_pairs
 from spdefenics.model.pde.line import Line
-from spdefenics.model.places import read_conditions
 from spdefenics.runtime.errors import InputError
 
 
@@ -64,7 +63,8 @@ def pair_up(
         for index, (line, order) in enumerate(zip(lines, orders, strict=True))
         if order and line.unknown not in order and 2 not in order.values()
     ]
-    named = {name for entry in boundaries.values() for name in _held_by_name(entry)}
+    walls = [*map(named_in, boundaries.values())]
+    named = {name for wall in walls for name in wall.held}
     if any(lines[index].unknown in named or len(orders[index]) > 1 for index in carrying):
         lines = list(lines)
         for index in carrying:
@@ -72,8 +72,9 @@ def pair_up(
             lines[index], orders[index] = replace(lines[index], fluxes=fluxes), {}
     scores = [
         {
-            # Each part of the sum outweighs all those after it.
-            name: 1e10 * (not _are_both_stated(name, line.unknown, boundaries))
+            # Each part of the sum outweighs all those after it. A wall that names both an unknown's
+            # value and a line's flux, as a clamp does, shows that the two are no pair.
+            name: 1e10 * (not any(name in w.held and line.unknown in w.fluxes for w in walls))
             + 1e3 ** order.get(name, 0)
             + (name == line.unknown)
             for name in vocabulary.unknowns
@@ -100,9 +101,9 @@ def pair_up(
                     )
             if not shares[name] and (carried & stated.keys() or (rate and not rate.is_zero)):
                 shares[name] = {"flux": vocabulary.coefficient("boundary", 0, "flux")}
-        walls = read_conditions(held, vocabulary, shares, held=held in order)
+        conditions = read_conditions(held, vocabulary, shares, held=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
-        pairs.append(Pairing(line, held, held in order, diffused, walls, is_open))
+        pairs.append(Pairing(line, held, held in order, diffused, conditions, is_open))
     return pairs
 
 
@@ -155,12 +156,6 @@ def _is_rate_of(name: str, pair: Pairing, pairs: Sequence[Pairing]) -> bool:
     at_rest = not any(wall.dirichlet and wall.dirichlet.reads.t for wall in pair.conditions)
     is_rate = list(line.mass) == [pair.held] and terms == [(None, name)]
     return at_rest and is_rate and not (line.explicit or line.noise)
-
-
-def _are_both_stated(held: str, line: str, boundaries: Mapping[str, Entry]) -> bool:
-    """Say whether some boundary names one unknown's value and a line's flux, as a clamp does."""
-    walls = map(named_in, boundaries.values())
-    return any(held in wall.held and line in wall.fluxes for wall in walls)
 
 
 def _share(entry: Entry, line: Line, held: str, under: bool) -> Share:

@@ -7,7 +7,7 @@ import ufl
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from spdefenics.model.expressions.arithmetic import ZERO, is_literal, mark_of
+from spdefenics.model.expressions.arithmetic import ZERO, is_explicit, is_literal
 from spdefenics.model.expressions.operations import apply
 from spdefenics.model.expressions.slope import chain_rule
 from spdefenics.model.placeholders import (
@@ -122,8 +122,8 @@ def derivative(expression: Expression, axis: int) -> Expression:
         if isinstance(node, classes.Terminal | classes.Indexed):
             return node.dx(axis)
         if isinstance(node, classes.Variable):
-            inner, mark = of(node.expression()), mark_of(node)
-            return apply("explicit", inner) if mark and mark.function == "explicit" else inner
+            inner = of(node.expression())
+            return apply("explicit", inner) if is_explicit(node) else inner
         is_switch = isinstance(node, classes.Conditional) and _varies_in_space(node.ufl_operands[0])
         if is_switch or isinstance(node, classes.Atan2):
             raise NoDerivative("jump")
@@ -145,6 +145,6 @@ def gross(node: Expression) -> Expression:
         return type(node)(*map(gross, operands))
     if isinstance(node, classes.Division):
         return gross(operands[0]) / absolute(operands[1])
-    if (mark := mark_of(node)) and mark.function == "explicit":
+    if is_explicit(node):
         return gross(operands[0])
     return node if isinstance(node, Symbol) and node.reads.points else absolute(node)

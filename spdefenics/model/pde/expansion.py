@@ -10,20 +10,14 @@ from spdefenics.model.expressions.arithmetic import (
     ONE,
     Sizes,
     components,
-    mark_of,
+    is_explicit,
     minus,
     plus,
     times,
     vanishes,
 )
 from spdefenics.model.expressions.reader import MAX_OPERATIONS
-from spdefenics.model.pde.calculus import (
-    Notation,
-    Operand,
-    as_operand,
-    derivative,
-    operands_in,
-)
+from spdefenics.model.pde.calculus import Notation, Operand, as_operand, derivative, operands_in
 from spdefenics.model.placeholders import Expression, Symbol, reads
 
 
@@ -87,7 +81,7 @@ class Expander:
         match node, *node.ufl_operands:
             case classes.Sum(), p, q:
                 return self.merged([*self.expand(p).items(), *self.expand(q).items()])
-            case classes.Variable(), inner, _ if (m := mark_of(node)) and m.function == "explicit":
+            case classes.Variable(), inner, _ if is_explicit(node):
                 return self.merged(collapsed(*term) for term in self.expand(inner).items())
             case classes.Div(), flux:
                 return self.merged(

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from spdefenics.model.coefficient import Coefficient
-from spdefenics.model.entries import Entries
+from spdefenics.model.entries import Entries, by_region
 from spdefenics.model.equation import Equation, Region
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, minus, plus, times
 from spdefenics.model.expressions.formula import number
@@ -32,7 +32,6 @@ from spdefenics.model.pde.source import Source
 from spdefenics.model.pde.starts import read_starts
 from spdefenics.model.pde.trial_values import TrialValues
 from spdefenics.model.placeholders import Expression, is_constant, reads
-from spdefenics.model.places import by_region
 from spdefenics.model.terms import LINEAR, Label, Role, Rule, Term, diffusion, stated, transport
 from spdefenics.runtime.errors import InputError
 
