@@ -6,7 +6,7 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -203,6 +203,22 @@ def constant_nodes(expression: Expression) -> set[Expression]:
         if constants.issuperset(operands) if operands else isinstance(node, _CONSTANTS):
             constants.add(node)
     return constants
+
+
+def tunable_parts(expression: Expression) -> Iterator[Expression]:
+    """Yield the largest scalars that hold parameters and numbers alone."""
+    nodes = list(unique_post_traversal(expression))
+    tunable = {node for node in nodes if isinstance(node, ParameterSymbol)}
+    constants, wanted = constant_nodes(expression) if tunable else set(), {expression}
+    for node in nodes:
+        if node in constants and not tunable.isdisjoint(node.ufl_operands):
+            tunable.add(node)
+    for node in (node for node in reversed(nodes) if node in wanted):
+        is_scalar = node in tunable and not (node.ufl_shape or node.ufl_free_indices)
+        if is_scalar and not isinstance(node, classes.Condition):
+            yield node
+        else:
+            wanted.update(node.ufl_operands)
 
 
 def is_zero(expression: Expression) -> bool:

@@ -1,6 +1,6 @@
 """Binds an expression over placeholders to the functions and constants of one mesh."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import ufl
@@ -9,7 +9,7 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from spdefenics.model.expressions.formula import number
-from spdefenics.model.placeholders import Expression, ParameterSymbol, constant_nodes
+from spdefenics.model.placeholders import Expression, tunable_parts
 
 
 class Parameter(fem.Constant):
@@ -38,24 +38,8 @@ def bind(
     # Forms number their Functions and Constants by age, so make them in a fixed order.
     functions = (node for node in nodes if isinstance(node, ufl.Coefficient))
     mapping |= {node: meaning(node) for node in sorted(functions, key=ufl.Coefficient.count)}
-    for part in _tunable_parts(expression, nodes):
+    for part in tunable_parts(expression):
         if part not in constants:
             constants[part] = Parameter(mesh, number(part))
         mapping[part] = constants[part]
     return ufl.replace(expression, mapping) if mapping else expression
-
-
-def _tunable_parts(expression: Expression, nodes: list[Expression]) -> Iterator[Expression]:
-    """Yield the largest scalars that hold parameters and numbers alone. `nodes` are all parts of
-    the expression, operands first."""
-    tunable = {node for node in nodes if isinstance(node, ParameterSymbol)}
-    constants, wanted = constant_nodes(expression) if tunable else set(), {expression}
-    for node in nodes:
-        if node in constants and not tunable.isdisjoint(node.ufl_operands):
-            tunable.add(node)
-    for node in (node for node in reversed(nodes) if node in wanted):
-        is_scalar = node in tunable and not (node.ufl_shape or node.ufl_free_indices)
-        if is_scalar and not isinstance(node, classes.Condition):
-            yield node
-        else:
-            wanted.update(node.ufl_operands)

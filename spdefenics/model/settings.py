@@ -6,7 +6,7 @@ A new setting is one line in `Settings`. Studies, problem files, records and ide
 import dataclasses
 import numbers
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -113,15 +113,10 @@ class Settings:
 SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 
 
-def read_settings(problem: Problem, run: Mapping[str, Any]) -> dict[str, Any]:
-    """Return every setting's checked value, given the keys of [run]. None is the default."""
+def parse_settings(problem: Problem, /, **run: Any) -> Settings:
+    """Return the checked settings, given the keys of [run]. None is the default."""
     stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
     if "steps" not in stated:
         raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
     checked = {k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
-    return Settings(**checked).describe()
-
-
-def parse_settings(problem: Problem, /, **run: Any) -> Settings:
-    """Return the settings as they are stated."""
-    return Settings(**read_settings(problem, run))
+    return Settings(**checked)

@@ -7,7 +7,7 @@ from typing import Any
 
 from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
-from spdefenics.model.settings import Settings, read_settings
+from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.memory import Needs, available_memory
@@ -47,7 +47,7 @@ class Setup:
         observables: Mapping[str, Observable] | None = None,
         choose: Callable[[Mapping[str, Any]], Mapping[str, Any]] = lambda checked: {},
     ) -> None:
-        checked = read_settings(problem, stated)
+        checked = parse_settings(problem, **stated).describe()
         checked |= choose(checked)
         checked["scheme"], scheme = named_scheme("run.scheme", checked["scheme"])
         if not problem.bounds:

@@ -55,7 +55,7 @@ def test_a_laplacian_is_reported_whole_beside_a_curl():
 
 def test_walls_may_overlap_only_with_the_same_noise():
     def problem(noise):
-        boundary = {"left": {"noise": "2*dW"}, "boundary": {"noise": noise}}
+        boundary = {"left": {"noise": "2*dW"}, 1: {"noise": noise}}  # two names of one wall
         pde = "du = laplace(u)*dt"
         return spde.Problem(LINE, pde=pde, noise={"kind": "scalar"}, boundary=boundary)
 

@@ -133,6 +133,13 @@ def test_conditions_divide_the_boundary_for_each_unknown():
     assert np.allclose(midpoints(fine, 1, equations["u"].conditions[1].facets(fine))[:, 1], 1)
 
 
+@pytest.mark.parametrize("flux", ["max(k, 1)*x", "where(k > 0, 1, 2)*x", "sign(k)*x"])
+def test_overlapping_groups_are_compared_at_the_parameters_values(flux):
+    boundary = {"left": {"flux": flux}, 1: {"flux": "x"}}
+    problem = Problem(SQUARE, boundary=boundary, parameters={"k": 0.5})
+    assert len(problem.equations["u"].letters("flux")) == 1
+
+
 def test_groups_may_overlap_where_they_agree():
     problem = Problem(SQUARE, boundary={"left": {"flux": "1"}, 1: {"flux": 1}})
     assert [len(each.facets(SQUARE)) for each in problem.equations["u"].conditions] == [4, 12]

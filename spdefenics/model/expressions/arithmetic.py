@@ -8,10 +8,10 @@ from typing import Any
 import ufl
 from ufl import classes
 from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.model.expressions.formula import number
-from spdefenics.model.placeholders import Expression, ParameterSymbol, absolute, is_constant
+from spdefenics.model.placeholders import Expression, absolute, is_constant, tunable_parts
 
 ZERO, ONE = ufl.zero(), ufl.as_ufl(1.0)
 FREE, NONLINEAR = "free", "nonlinear"
@@ -150,18 +150,17 @@ def rebuilt(node: Expression, operands: Sequence[Expression]) -> Expression:
 
 
 def substituted(expression: Expression, values: Mapping[Expression, Expression]) -> Expression:
-    """Put values in place of symbols, but not in their gradients."""
+    """Put values in place of some parts, but not inside a gradient."""
 
     def replaced(node: Expression, *operands: Expression) -> Expression:
-        if isinstance(node, classes.Grad):
-            return node
-        return rebuilt(node, operands) if operands else values.get(node, node)
+        if node in values:
+            return values[node]
+        return node if isinstance(node, classes.Grad) else rebuilt(node, operands)
 
     return map_expr_dag(replaced, expression, compress=False)
 
 
 def with_values(expression: Expression) -> Expression:
-    """Return an expression with its parameters' values in place of their symbols."""
-    terminals = traverse_unique_terminals(expression)
-    parameters = {t: ufl.as_ufl(t.number) for t in terminals if isinstance(t, ParameterSymbol)}
-    return substituted(expression, parameters) if parameters else expression
+    """Return an expression with numbers in place of all that follows from its parameters."""
+    numbers = {part: ufl.as_ufl(number(part)) for part in tunable_parts(expression)}
+    return substituted(expression, numbers) if numbers else expression
