@@ -22,6 +22,7 @@ _MOST_UNSLICED = 100  # above this many modes, slicing beats one large Krylov sp
 _SLICE = 64  # eigenvalues
 _MOST_WITHOUT_MUMPS = {1: np.inf, 2: 200_000, 3: 10_000}  # dofs
 _TOLERANCE = 1e-11
+_has = PETSc.Sys.hasExternalPackage
 
 type Pencil = Sequence[PETSc.Mat]
 type Pairs = tuple[Array, Array]
@@ -142,7 +143,11 @@ def _shift_inverted(pencil: Pencil, shift: float, dim: int) -> Iterator[SLEPc.EP
         ksp.getPC().setType("cholesky")
         if pencil[0].comm.size > 1 or pencil[0].size[0] >= _MOST_WITHOUT_MUMPS[dim]:
             # PETSc's own factorisation solves sooner, but takes minutes to make on a large mesh.
-            options.enter_context(configured(eps, _mumps(pencil, "st_")))
+            chosen = _mumps(pencil, "st_")
+            # CHOLMOD solves sooner than MUMPS, but needs one rank and a definite matrix.
+            if not shift and pencil[0].comm.size == 1 and _has("cholmod"):
+                chosen = {"st_pc_factor_mat_solver_type": "cholmod"}
+            options.enter_context(configured(eps, chosen))
         yield eps
 
 
@@ -209,7 +214,6 @@ def _mumps(pencil: Pencil, part: str = "", ordering: str = "5") -> Options:
         "mat_mumps_icntl_14": "50",  # room to delay pivots
         "mat_mumps_icntl_7": ordering,  # 5 is METIS, which orders alike on every run
     }
-    if pencil[0].comm.size > 1 and PETSc.Sys.hasExternalPackage("parmetis"):
+    if pencil[0].comm.size > 1 and _has("parmetis"):
         options |= {"mat_mumps_icntl_28": "2", "mat_mumps_icntl_29": "2"}  # or rank 0 gathers K
-    present = PETSc.Sys.hasExternalPackage("mumps")
-    return {part + name: value for name, value in options.items() if present}
+    return {part + name: value for name, value in options.items() if _has("mumps")}
