@@ -154,6 +154,14 @@ def varying():
     table("In CPU µs for a sample and step", header, rows)
 
 
+def measures():
+    """The default method's measures, each beside a loop with the same method."""
+    found = json.loads(run(sys.executable, "-m", "measures", PYTHONPATH=str(HERE))[0])
+    rows = [(*row, *at_least(row[-2] / row[-1], 8)) for row in found]
+    header = ["case", "careful loop", "spdefenics", "ratio", "target"]
+    table("In CPU µs for a sample and step", header, rows)
+
+
 def equations():
     """Equations as text, on a 128² square."""
     found = json.loads(run(sys.executable, HERE / "equations.py", 128)[0])
@@ -171,6 +179,7 @@ SECTIONS = {
         parts,
         solvers,
         varying,
+        measures,
         equations,
         datasets,
         scaling,

@@ -35,7 +35,7 @@ def setting(
     return dataclasses.field(default=default, metadata=facts)
 
 
-def _plain(read: Callable[..., Any], *arguments: Any, **options: Any) -> Reader:
+def _alone(read: Callable[..., Any], *arguments: Any, **options: Any) -> Reader:
     """Return a reader that has no use for the problem."""
     return lambda key, value, problem: read(key, value, *arguments, **options)
 
@@ -78,22 +78,24 @@ def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
 class Settings:
     """Checked settings. Those of a run are made once, by its `Setup`."""
 
-    steps: int = setting(_plain(values.count))
-    samples: int = setting(_plain(values.count), 256, decisive=False)
-    seed: int = setting(_plain(values.count, minimum=0), 0)
-    refine: int = setting(_plain(values.count, minimum=0, maximum=30), 0)
+    steps: int = setting(_alone(values.count))
+    samples: int = setting(_alone(values.count), 256, decisive=False)
+    seed: int = setting(_alone(values.count, minimum=0), 0)
+    refine: int = setting(_alone(values.count, minimum=0, maximum=30), 0)
     # A name or a user's object. `Setup` checks it, and puts the name to record in its place.
-    scheme: Any = setting(lambda key, value, problem: value, "euler")
-    degree: int = setting(_plain(values.count, maximum=2), 1)
-    taming: bool = setting(_plain(values.flag), False)
-    supg: bool = setting(_plain(values.flag), False)
-    lumped: bool | None = setting(_plain(values.flag), None)
-    petsc_options: dict[str, str | None] = setting(_plain(_petsc_options), dict)
-    block_width: int | None = setting(_plain(_block_width), None, decisive=False)
-    memory_gb: float | None = setting(_plain(values.positive), None, decisive=False)
-    ranks_per_sample: int = setting(_plain(values.count), 1)
-    failures: str = setting(_plain(values.choice, ("stop", "censor")), "stop")
-    keep_final: bool = setting(_plain(values.flag), False, every_study=False)
+    scheme: Any = setting(lambda key, value, problem: value, "auto")
+    degree: int = setting(_alone(values.count, maximum=2), 1)
+    taming: bool = setting(_alone(values.flag), False)
+    supg: bool | None = setting(_alone(values.flag), None)  # None leaves stabilisation to choose
+    lumped: bool | None = setting(_alone(values.flag), None)
+    # The scheme's bare recursion, with none of the measures that a problem may need.
+    plain: bool | None = setting(_alone(values.flag), None)
+    petsc_options: dict[str, str | None] = setting(_alone(_petsc_options), dict)
+    block_width: int | None = setting(_alone(_block_width), None, decisive=False)
+    memory_gb: float | None = setting(_alone(values.positive), None, decisive=False)
+    ranks_per_sample: int = setting(_alone(values.count), 1)
+    failures: str = setting(_alone(values.choice, ("stop", "censor")), "stop")
+    keep_final: bool = setting(_alone(values.flag), False, every_study=False)
     # What is decisive is the steps that these round to.
     times: tuple[float, ...] | None = setting(_times, None, decisive=False, every_study=False)
 
@@ -105,6 +107,7 @@ class Settings:
         """Return the part of `describe` that decides a sample's value."""
         fields = dataclasses.fields(self)
         decisive = {f.name: getattr(self, f.name) for f in fields if f.metadata["decisive"]}
+        decisive["lumped"] = bool(self.lumped)
         if self.ranks_per_sample > 1:  # a seed gives the same numbers on any shared mesh
             decisive["ranks_per_sample"] = "several"
         return decisive

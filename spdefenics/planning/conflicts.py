@@ -13,13 +13,14 @@ from spdefenics.schemes.registry import SCHEMES
 
 
 class Feature(Enum):
-    """What a run may have. A study declares the first five, and `_features` finds the rest."""
+    """What a run may have. A study declares the first six, and `_features` finds the rest."""
 
     NEEDS_EVERY_SAMPLE = auto()
     NEEDS_WHOLE_MESH = auto()
     NEEDS_A_LIMIT = auto()  # of ever finer meshes
     COPIES_PATHS = auto()
     BUDGET = auto()
+    NEEDS_PLAIN_SCHEME = auto()
 
     CENSORING = auto()
     SHARED_MESH = auto()
@@ -27,6 +28,7 @@ class Feature(Enum):
     CONSISTENT_MASS = auto()
     SCHEME_BESIDES_EULER = auto()
     OWN_SCHEME = auto()
+    MEASURES = auto()
     BOUNDS = auto()
     NONLINEAR_CONSTRAINT = auto()
     STRATONOVICH = auto()
@@ -58,6 +60,9 @@ CONFLICTS = {
     (Feature.NEEDS_WHOLE_MESH, Feature.SHARED_MESH): (
         "run.ranks_per_sample: only simulate and sample can share a mesh between ranks. Leave it "
         "out for {study}."
+    ),
+    (Feature.NEEDS_PLAIN_SCHEME, Feature.MEASURES): (
+        "run.plain: {study} measures a scheme's plain recursion. Leave this setting out."
     ),
     (Feature.BOUNDS, Feature.SCHEME_BESIDES_EULER): (
         "{key}: {scheme} cannot keep {bounds}. Use euler, or leave the bounds out."
@@ -125,6 +130,7 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
         Feature.SHARED_MESH: settings.ranks_per_sample > 1,
         Feature.KEEP_FINAL: settings.keep_final,
         Feature.OWN_SCHEME: settings.scheme not in SCHEMES,
+        Feature.MEASURES: not settings.plain,
         Feature.NONLINEAR_CONSTRAINT: not problem.static_reads.unknowns.isdisjoint(
             problem.static_unknowns
         ),
@@ -137,7 +143,7 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
             Feature.SCHEME_BESIDES_EULER,
             scheme_words("run.scheme", settings.scheme, setup.scheme),
         )
-    if settings.supg or settings.lumped is False:
+    if settings.supg or not settings.lumped:
         yield Feature.CONSISTENT_MASS, {"key": "run.supg" if settings.supg else "run.lumped"}
     for bounds in problem.bounds.values():
         yield Feature.BOUNDS, {"bounds": bounds.key(0)}

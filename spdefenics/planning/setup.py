@@ -11,6 +11,7 @@ from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.memory import Needs, available_memory
+from spdefenics.planning.method import METHOD, chosen_method
 from spdefenics.planning.orders import strong_order
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.planning.resolver import Resolver
@@ -49,11 +50,10 @@ class Setup:
     ) -> None:
         checked = parse_settings(problem, **stated).describe()
         checked |= choose(checked)
+        checked |= chosen_method([problem], checked)
         checked["scheme"], scheme = named_scheme("run.scheme", checked["scheme"])
-        if not problem.bounds:
-            checked["lumped"] = checked["lumped"] or None
-        elif checked["lumped"] is None:
-            checked["lumped"] = True
+        if checked["plain"]:
+            checked["supg"] = bool(checked["supg"])
         self.problem, self.settings = problem, Settings(**checked)
         self.scheme = BoundedEuler() if problem.bounds and checked["scheme"] == "euler" else scheme
         self.grid = TimeGrid.even(problem.T, self.settings.steps)
@@ -62,6 +62,7 @@ class Setup:
         self.review = Review(self.resolver)
         self.noises = self.resolver.noises
         self._has_paths = False
+        self._measures: list[str] = []
 
     @property
     def samples(self) -> int:
@@ -114,11 +115,17 @@ class Setup:
     def paths(self, levels: Sequence[Resolution], width: int, stream: int = 0) -> Paths:
         """Collective. Return a block of paths. The first ones are reviewed for how they start."""
         paths = Paths(self.problem, self.settings, levels, width=width, stream=stream)
+        taken = {measure for level in paths.levels for measure in level.system.measures}
+        self._measures[:] = sorted({*self._measures, *taken})
         if not self._has_paths:
             self._has_paths = True
             with together():
                 self.review.start(self.observables, paths)
         return paths
+
+    def method(self) -> dict[str, Any]:
+        """Return what a result records of the method. Its measures grow as paths are made."""
+        return {key: getattr(self.settings, key) for key in METHOD} | {"measures": self._measures}
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
         """Return what a result records of the problem, the settings and a resolution."""
@@ -128,6 +135,7 @@ class Setup:
         description = {
             "problem": problem.describe(),
             "settings": self.settings.describe(),
+            "method": self.method(),
             "unknowns": list(problem.unknowns),
             "dim": domain.dim,
             "cells": space.whole_cells,

@@ -117,6 +117,7 @@ class Estimate(Result):
         parts = [
             method["scheme"],
             "lumped" if method["lumped"] else "not lumped",
+            *method["measures"],
             f"steps times {method['step_ratio']} a level",
             f"the sum of levels {first} to {last}" if first < last else f"level {last} alone",
             "extrapolated" if method["extrapolated"] else "not extrapolated",

@@ -62,9 +62,11 @@ def stepping(record: Mapping[str, Any]) -> dict[str, str]:
     of = f" of {record['samples_requested']:,}" if record["partial"] else ""
     if failed := record.get("failed"):
         of += f", of which {failed:,} failed and are left out"
+    measures = [*(["lumped"] if settings["lumped"] else []), *record["method"]["measures"]]
     return {
         "time": f"{counted(settings['steps'], 'step')} of {settings['scheme']} "
         f"to T = {record['T']:g}",
+        **({"method": ", ".join(measures)} if measures else {}),
         "samples": f"{done:,}{of}, seed {settings['seed']}",
     }
 

@@ -38,7 +38,7 @@ def named_scheme(key: str, stated: Any) -> tuple[str, Scheme]:
                 "as scheme=."
             )
         name = values.choice(key, stated, [*SCHEMES, "auto"])
-        name = "euler" if name == "auto" else name  # only estimate has a choice to make
+        name = "euler" if name == "auto" else name  # converge makes no choice
         return name, SCHEMES[name]
     if isinstance(stated, type) or not callable(getattr(stated, "bind", None)):
         raise values.wrong(key, stated, "a scheme's name, or an object with a method bind(s, k)")

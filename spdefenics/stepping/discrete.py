@@ -42,6 +42,7 @@ class DiscreteSystem:
         scratches: The states that the scheme has asked for.
         bindings: The loads and solves that it has bound.
         notes: Its warnings, which the study passes on.
+        measures: What is done beyond the scheme's plain recursion, in a few words each.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class DiscreteSystem:
         width: int,
     ) -> None:
         self.problem, self.resolution, self.width = problem, resolution, width
+        self.settings, self.measures = settings, set[str]()
         space, host = resolution.space, resolution.host
         self.layout = MeshLayout(problem, space)
         self.u, self.cursor = State(self.layout, width), Cursor()

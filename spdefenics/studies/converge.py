@@ -74,6 +74,7 @@ class ConvergeStudy(Study[Convergence]):
 
     name, function, result_class = "converge", staticmethod(converge), Convergence
     job_name, dataset = comparison.JOB, staticmethod(comparison.dataset)
+    features = (*Study.features, Feature.NEEDS_PLAIN_SCHEME)
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         super().__init__(request, stored)
@@ -118,6 +119,9 @@ class ConvergeStudy(Study[Convergence]):
                 "with [run], as in refine = [0, 1, 2] or steps = [16, 64, 256]."
             )
         return {"levels": levels} | {key: section[key] for key in section if key not in levels}
+
+    def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
+        return {"plain": True} if checked["plain"] is None else {}
 
     def needs(self) -> Needs:
         settings, ladders = self.setup.settings, 1 + len(self._others)

@@ -19,6 +19,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.planning.conflicts import Feature, Words, refuse_conflicts
 from spdefenics.planning.memory import Needs
+from spdefenics.planning.method import stored_method
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results import folder
@@ -81,6 +82,7 @@ class Study[R: Result](ABC):
         function: The public function. From a file it gets the keys of [run] that it takes.
         features: What the table of conflicts must know of it, with `words` for the messages.
         replays: Whether its result computes samples again, for which it keeps `[data]`.
+        varies_problem: Whether its record has another problem than the one that it was given.
         options: Its options that decide the samples, fit for JSON. Only equal ones resume a run.
         record: Its own keys of the record. "layout" is for `dataset`, and is left out of results.
     """
@@ -92,6 +94,7 @@ class Study[R: Result](ABC):
     features: tuple[Feature, ...] = (Feature.NEEDS_EVERY_SAMPLE, Feature.NEEDS_WHOLE_MESH)
     words: Words | None = None
     replays: bool = False
+    varies_problem: ClassVar[bool] = False
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         self.request, self.stored = request, stored
@@ -113,8 +116,11 @@ class Study[R: Result](ABC):
         return section
 
     def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Return the settings that the study decides, given the stated ones and the defaults."""
-        return {}
+        """Return the settings that the study decides, given the stated ones and the defaults.
+
+        A stored run keeps its method.
+        """
+        return stored_method(checked, self.stored["settings"]) if self.stored else {}
 
     def needs(self) -> Needs:
         """Return what the study adds to the memory of its paths."""
@@ -168,7 +174,7 @@ def drive[R: Result](kind: type[Study[R]], request: Request) -> R:
         require_problem(request.problem)
     # Rank 0's folder is everyone's: a script may well make a temporary one on each rank.
     out, overwrite = on_root(lambda: _folder_of(request))
-    stored = on_root(lambda: None if overwrite else _stored_record(kind.name, request.problem, out))
+    stored = on_root(lambda: None if overwrite else _stored_record(kind, request.problem, out))
     with together():
         study = kind.checked(replace(request, out=out), stored)
     while True:
@@ -187,10 +193,11 @@ def _folder_of(request: Request) -> tuple[Path | None, bool]:
     return out, values.flag("overwrite", request.overwrite)
 
 
-def _stored_record(study: str, problem: Problem, out: Path | None) -> Record | None:
-    if (stored := folder.stored_run(out)) is None or stored.study != study:
+def _stored_record(kind: type[Study[Any]], problem: Problem, out: Path | None) -> Record | None:
+    if (stored := folder.stored_run(out)) is None or stored.study != kind.name:
         return None
-    return None if stored.problem_difference(problem, but="equation.T") else stored.record
+    is_other = not kind.varies_problem and stored.problem_difference(problem, but="equation.T")
+    return None if is_other else stored.record
 
 
 def _carry_out[R: Result](study: Study[R], out: Path | None, overwrite: bool) -> R:

@@ -50,7 +50,6 @@ def estimate(
     relative: bool = False,
     max_levels: int = 8,
     max_seconds: float | None = None,
-    scheme: Any = "auto",
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -70,8 +69,8 @@ def estimate(
         max_levels: The most levels to use.
         max_seconds: When to stop; a level's set-up is not cut short. With `out`, the same call
             goes on from there.
-        scheme: "auto" chooses the scheme, lumping unless that is stated, and extrapolation. The
-            result's `summary()["method"]` says what it chose. A stated scheme turns that off.
+        scheme: Left out, it is chosen, and the levels may be extrapolated. The result's
+            `summary()["method"]` says what was chosen.
         samples: The coarsest level's first samples.
 
     Example:
@@ -84,7 +83,6 @@ def estimate(
     """
     options = {"quantity": quantity, "tolerance": tolerance, "relative": relative}
     options |= {"max_levels": max_levels, "max_seconds": max_seconds}
-    stated["scheme"] = "auto" if scheme is None else scheme
     request = Request(problem, stated, observe, options, out, overwrite, progress)
     return drive(EstimateStudy, request)
 
@@ -129,7 +127,7 @@ class EstimateStudy(Study[Estimate]):
 
     def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
         self._methods = self._methods or candidates(self.request.problem, checked, self.stored)
-        return {"scheme": self._methods[0].scheme, "lumped": self._methods[0].lumped}
+        return self._methods[0].settings
 
     def fallback(self) -> Self | None:
         if len(self._methods) == 1:
@@ -158,12 +156,7 @@ class EstimateStudy(Study[Estimate]):
             "levels": [],
             "targets": [],
         }
-        self.record["method"] = {
-            "auto": self._auto,
-            "scheme": setup.settings.scheme,
-            "lumped": bool(setup.settings.lumped),
-            "step_ratio": hierarchy.ratio,
-        }
+        self.record["method"] = setup.method() | {"auto": self._auto, "step_ratio": hierarchy.ratio}
         stopped_by = yield from self._search(run)
         review.finest(hierarchy.levels[-1], observables, self._accuracy())
         review.coarse(hierarchy.levels[0], "On the coarsest level")

@@ -70,8 +70,9 @@ def simulate(
         refine: How often to halve the mesh.
         degree: 1 or 2, of the Lagrange elements.
         scheme: "euler", "imex-euler", "crank-nicolson", "milstein", "exponential", "midpoint", or
-            an object of your own. "auto" is "euler", except in `estimate`.
-        lumped: Take nodal quadrature for the mass, f, g and the noise. Bounds imply it.
+            an object of your own. Chosen if left out.
+        lumped: Take nodal quadrature for the mass, f, g and the noise. Chosen if left out.
+        plain: Take the scheme's bare recursion, and choose nothing. Stating Euler's implies it.
         taming: Use f / (1 + k|f| / max(1, |u|)), so that a superlinear drift cannot blow up.
         supg: Stabilise strong convection by streamline upwinding.
         petsc_options: Options for each step's KSP, such as {"ksp_type": "cg", "pc_type": "gamg"}.
@@ -123,7 +124,7 @@ class SimulateStudy(Study[Simulation]):
         """A run that has kept its final states goes on keeping them."""
         stored = self.stored
         has_kept = stored and "layout" in stored and stored["settings"]["keep_final"]
-        return {"keep_final": True} if has_kept else {}
+        return {**super().choose(checked), "keep_final": bool(has_kept or checked["keep_final"])}
 
     def needs(self) -> Needs:
         return recording.needs(self.setup, self._layout, self._samples)

@@ -20,6 +20,7 @@ from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.conflicts import refuse_conflicts
+from spdefenics.planning.method import chosen_method
 from spdefenics.planning.setup import Setup
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, labels
@@ -120,16 +121,19 @@ class SweepStudy(Study[Sweep]):
     """One round for each point. Those with one operator run in a row, and share its factors."""
 
     name, function, result_class = "sweep", staticmethod(sweep), Sweep
+    varies_problem = True
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         grid = _parse_grid(request.problem, request.options["parameters"])
         self._points = points = _points_of(request.problem, grid, request.observe)
+        self._method: dict[str, Any] = {}
         super().__init__(replace(request, problem=points[0].problem), stored)
         refuse_conflicts(self.setup, self.name, self.features)  # these are no one point's fault
         self._setups: dict[int, Setup] = {}
+        settings = {**request.settings, **self._method}
         for point in points:
             with _errors_at(point.values):
-                setup = Setup(point.problem, request.settings, point.observables)
+                setup = Setup(point.problem, settings, point.observables)
                 refuse_conflicts(setup, self.name, self.features)
             self._setups[point.index] = setup
         # A value of 0 may switch the noise off, and that point must still pair with the others.
@@ -141,6 +145,12 @@ class SweepStudy(Study[Sweep]):
     @staticmethod
     def read_section(section: dict[str, Any]) -> dict[str, Any]:
         return {"parameters": section}
+
+    def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
+        """All points have one method, so that they differ by their parameters alone."""
+        problems = [point.problem for point in self._points]
+        self._method = chosen_method(problems, {**checked, **super().choose(checked)})
+        return self._method
 
     def job(self, paths: Paths) -> recording.Recording:
         return recording.Recording(self._at_point, paths, self._layout)

@@ -27,8 +27,17 @@ def upgraded(study: str, record: Stored, dataset: Callable[[], xr.Dataset | None
     A header's record has a `layout`. What it lacks is read from `dataset()`, which returns the
     result that the record belongs to, or the file that `sample` was filling.
     """
-    if "options" in record:
-        return record
+    if "options" not in record:
+        record = _with_options(study, record, dataset)
+    if "plain" not in record["settings"]:
+        settings = record["settings"] | {"plain": True}
+        method = {"scheme": settings["scheme"], "lumped": bool(settings["lumped"]), "plain": True}
+        method |= {"measures": [], **record.get("method", {})}
+        record = record | {"settings": settings, "method": method}
+    return record
+
+
+def _with_options(study: str, record: Stored, dataset: Callable[[], xr.Dataset | None]) -> Stored:
     options = _OPTIONS[study](record, dataset) if study in _OPTIONS else {}
     record = {"revision": 0, "observe": {}, "unsure": {}, **record, "options": options}
     record |= {"settings": _SETTINGS | record["settings"], "noises": _noises(record)}

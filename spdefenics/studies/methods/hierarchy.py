@@ -15,11 +15,12 @@ from spdefenics.planning.advice.theorem import irregularities
 from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.planning.cost import sample_work
 from spdefenics.planning.memory import Needs
+from spdefenics.planning.method import chosen_method, is_left_out, stored_method
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup
 from spdefenics.results.record import Record
 from spdefenics.runtime.parallel import WORLD, together
-from spdefenics.schemes.registry import SCHEMES, traits_by_name
+from spdefenics.schemes.registry import traits_by_name
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay
 
@@ -35,32 +36,21 @@ _NEARLY = 0.75  # the step's error keeps pace with the mesh's if it falls this s
 class Method:
     """With `auto`, an estimate may also extrapolate, and leave coarse levels out of the sum."""
 
-    scheme: Any
-    lumped: bool | None
+    settings: Mapping[str, Any]
     auto: bool
     caution: int = 1  # multiplies the coarsest level's steps
 
 
 def candidates(problem: Problem, stated: Mapping[str, Any], stored: Record | None) -> list[Method]:
     """Return the methods to try in turn, given the settings. A `stored` run keeps its own."""
-    scheme, lumped = stated["scheme"], stated["lumped"]
-    if not (isinstance(scheme, str) and scheme.strip().lower() == "auto"):
-        return [Method(scheme, lumped, auto=False)]
-    if stored:
-        used, auto = stored["settings"], stored["options"]["auto"]
-        if used["scheme"] in SCHEMES and lumped in (None, bool(used["lumped"])):
-            return [Method(used["scheme"], used["lumped"], auto)]
-
-    euler = Method("euler", lumped, auto=True)
-    if problem.bounds or problem.is_steady:
-        return [euler]
-    if lumped is None:  # nodal quadrature is cheaper and no less accurate, unless it meets a jump
-        lumped = stated["degree"] == 1 and not stated["supg"] and not problem.switches.x
-    if orders.needs_midpoint(problem):
-        return [Method("midpoint", lumped, auto=True)]
+    auto = is_left_out(stated["scheme"])
+    if stored and (kept := stored_method(stated, stored["settings"])):
+        return [Method(kept, auto and stored["options"]["auto"])]
+    best = Method(chosen_method([problem], stated), auto)
+    if not auto or best.settings["scheme"] != "crank-nicolson":
+        return [best]
     # If a path blows up, shorter steps may help. If it leaves where f is defined, damping may.
-    best = Method("crank-nicolson", lumped, auto=True)
-    return [best, replace(best, caution=4), euler]
+    return [best, replace(best, caution=4), Method({"scheme": "euler", "plain": False}, auto)]
 
 
 class Hierarchy:

@@ -1,0 +1,59 @@
+"""The one rule that chooses a run's method from its problem: the scheme, the mass, the measures.
+
+It never looks at the clock or at the ranks, so a seed gives the same samples everywhere.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from spdefenics.model.problem import Problem
+from spdefenics.planning.orders import needs_midpoint
+from spdefenics.schemes.registry import SCHEMES, named_scheme
+
+METHOD = ("scheme", "lumped", "plain")  # the settings that are chosen if left out
+_EULERS = ("euler", "imex-euler")
+
+
+def is_left_out(scheme: Any) -> bool:
+    """Say whether a `run.scheme` asks for the product's choice."""
+    return isinstance(scheme, str) and scheme.strip().lower() == "auto"
+
+
+def chosen_method(problems: Sequence[Problem], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """Return one method for some problems. What the checked settings state is kept."""
+    scheme, lumped, plain = (stated[key] for key in METHOD)
+    if is_left_out(scheme):
+        scheme, plain = "euler" if plain else _scheme(problems), bool(plain)
+    elif plain is None:
+        name, _ = named_scheme("run.scheme", scheme)
+        plain = name in _EULERS or name not in SCHEMES
+    if lumped is None:
+        is_bounded = any(problem.bounds for problem in problems)
+        lumped = is_bounded or (not plain and _lumps(problems, stated))
+    return {"scheme": scheme, "lumped": lumped, "plain": plain}
+
+
+def stored_method(stated: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the method of a stored run's settings, unless the stated ones ask for another."""
+    scheme, lumped = stated["scheme"], bool(stored["lumped"])
+    name = stored["scheme"] if is_left_out(scheme) else named_scheme("run.scheme", scheme)[0]
+    agrees = stated["lumped"] in (None, lumped) and stated["plain"] in (None, stored["plain"])
+    if name != stored["scheme"] or not agrees:
+        return {}
+    kept = {"lumped": lumped, "plain": stored["plain"]}
+    return kept | {"scheme": name} if name in SCHEMES else kept
+
+
+def _scheme(problems: Sequence[Problem]) -> str:
+    if any(map(needs_midpoint, problems)):
+        return "midpoint"
+    if all(problem.is_steady for problem in problems) or any(p.bounds for p in problems):
+        return "euler"
+    return "crank-nicolson"
+
+
+def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
+    """Nodal quadrature is cheaper and no less accurate, unless it meets a jump."""
+    if stated["degree"] > 1 or stated["supg"]:
+        return False
+    return not any(problem.is_steady or problem.switches.x for problem in problems)
