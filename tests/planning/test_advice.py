@@ -110,7 +110,7 @@ def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkey
     problem = spde.Problem(
         spde.Domain.interval(16), noise=spde.SpectralNoise(spectrum="1/lam^2", modes="all")
     )
-    result = spde.simulate(problem, steps=8, observe={"e": "u^2"}, budget=True)
+    result = spde.simulate(problem, steps=8, observe={"e": "u^2"}, budget=True, scheme="euler")
     assert result.summary()["observables"]["e"]["refine_first"] == "steps"
 
 
@@ -119,7 +119,7 @@ def test_an_overshooting_start_is_warned_about_where_it_would_be_seen():
     rod = spde.Problem(spde.Domain.interval(16), u0=1)
     # Beside a wall held at 0 the projection of 1 reaches 3 − √3.
     with pytest.warns(spde.StudyWarning, match=r"observe\.peak: u starts between 0 and 1\.27"):
-        spde.simulate(rod, steps=4, observe=observe)
+        spde.simulate(rod, steps=4, observe=observe, scheme="euler")
     goal = {"steps": 4, "observe": observe, "quantity": "peak", "tolerance": 0.01}
     with pytest.warns(spde.StudyWarning, match="overshoots"):
         spde.estimate(rod, **goal, scheme="euler")
@@ -201,7 +201,8 @@ def test_unstable_steps_are_warned_about(equation, steps, factor):
 )
 def test_stable_steps_earn_no_warning(equation):
     problem = spde.Problem(spde.Domain.interval(8), **{"u0": "sin(pi*x)"} | equation)
-    assert not spde.simulate(problem, steps=100 if "where" in str(equation) else 10).warnings
+    steps = 100 if "where" in str(equation) else 10
+    assert not spde.simulate(problem, steps=steps, scheme="euler").warnings
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ WAVE = ["du = v*dt", "dv = k*laplace(u)*dt"]
 def checked(pde, k, steps, **run):
     problem = spde.Problem(RING, pde=pde, parameters={"k": k}, u0={"u": "sin(2*pi*x)"})
     with warnings.catch_warnings(action="ignore", category=spde.StudyWarning):
-        return check(problem, steps=steps, **run)
+        return check(problem, steps=steps, scheme="euler", **run)
 
 
 def test_the_split_is_printed():
