@@ -38,6 +38,8 @@ class DiscreteSystem:
 
     Attributes:
         increments: The blocks in which someone else puts each noise's ΔW before a step.
+        bounds: What the run keeps its unknowns within, by name.
+        matches_increments: Whether ΔW is fitted to the bounds, for g at the step's old state.
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         scratches: The states that the scheme has asked for.
         bindings: The loads and solves that it has bound.
@@ -55,6 +57,7 @@ class DiscreteSystem:
     ) -> None:
         self.problem, self.resolution, self.width = problem, resolution, width
         self.settings, self.measures = settings, set[str]()
+        self.bounds, self.matches_increments = dict(problem.bounds), False
         space, host = resolution.space, resolution.host
         self.layout = MeshLayout(problem, space)
         self.u, self.cursor = State(self.layout, width), Cursor()
@@ -77,7 +80,7 @@ class DiscreteSystem:
         self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host)
         self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
         self.context = SolveContext(
-            self.dirichlet, self.free_constants, self.censor, resolution.options
+            self.dirichlet, self.free_constants, self.censor, resolution.options, self.bounds
         )
         self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
 

@@ -1,7 +1,7 @@
 """The solver of a step: each group of coupled unknowns gets the one that its terms ask for."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from spdefenics.blocks.factor import is_symmetric
 from spdefenics.blocks.panels import Matrices, new_values, weighted_sum
 from spdefenics.fem.admissible import Lanes
 from spdefenics.fem.matrices import Assembled
+from spdefenics.model.bounds import Range
 from spdefenics.solvers.choice import solver_for
 from spdefenics.solvers.solver import Equations, Options, Rows, Solver, VaryingEquations
 from spdefenics.stepping.censor import Censor
@@ -34,6 +35,7 @@ class SolveContext:
     free_constants: FreeConstants | None
     censor: Censor | None
     options: Options | None
+    bounds: Mapping[str, Range]
 
 
 class _Summand(NamedTuple):
