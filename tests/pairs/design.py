@@ -17,6 +17,7 @@ _REFUSED = [
     (("bounds", "lumped"), "degree 2", ("triangles", "tetrahedra", "surface")),
     (("censor", "keep_final", "budget"), NOT_SIMULATE),
     ("censor", "budget"),
+    ("converge", "measures"),
     ("periodic", "surface"),
     ("regions", "pde"),
     ("steady", tuple(NOISES)),
@@ -35,6 +36,9 @@ REFUSED = [
 ]
 # No one could state these: a noise is wanted, or a step, and there is none.
 MEANINGLESS = [{"no noise", each} for each in (*EXTRA_NOISES, "multiplicative")]
+# converge makes no choice, and the others say no more than "chosen" or a plain scheme does.
+MEANINGLESS += [{"chosen", "converge"}]
+MEANINGLESS += [{"measures", each} for each in ("chosen", "auto", "own scheme")]
 
 
 def is_allowed(features):

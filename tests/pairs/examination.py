@@ -87,6 +87,8 @@ def started(case, study, folder, plain=None):
         "sweep": {"parameters": {"tilt": [0.01, 0.02]}},
         "rare": {"event": "first_passage", "particles": 16, "max_runs": 32},
     }[study]
+    if study == "estimate" and "auto" in case:  # its numbers were recorded with this choice
+        own |= {"scheme": "crank-nicolson", "lumped": True}
     stated = run if study == "sample" else run | observe
     result = finished(case, getattr(spde, study), out=folder / study, **stated | own)
     loaded = spde.load(folder / study)

@@ -49,7 +49,7 @@ STUDIES = ("simulate", "converge", "estimate", "sample", "sweep", "rare", "Ensem
 CHOICES = (
     (*STUDIES, "replay"),
     (*NOISES, "no noise"),
-    (*SCHEMES, "own scheme", "auto"),
+    (*SCHEMES, "own scheme", "auto", "chosen"),
     ("line", "triangles", "quads", "tetrahedra", "surface"),
 )
 OPTIONS = (
@@ -59,7 +59,11 @@ OPTIONS = (
     *RUN,
     *OBSERVABLES,
     *("regions", "blow-up", "resumed", "mpi"),
+    "measures",
 )
+# A run is plain unless its method is "chosen", or its stated scheme takes the "measures". A feature
+# that calls for one of the measures needs "chosen".
+NOT_PLAIN = {"chosen", "measures"}
 NEEDS = {
     "steady": {"pde"},
     "line without dt": {"pde"},
@@ -230,7 +234,9 @@ class Case:
         scheme = self.choice(CHOICES[2])
         is_slow = "petsc_options" in self or "steady" in self  # these may go sample by sample
         run = {"steps": STEPS, "samples": SAMPLES // 8 if is_slow else SAMPLES, "seed": 1}
-        run["scheme"] = OwnEuler() if scheme == "own scheme" else scheme
+        if scheme != "chosen":
+            run["scheme"] = OwnEuler() if scheme == "own scheme" else scheme
+            run["plain"] = "measures" not in self
         for each in self.among(RUN):
             run |= {} if each == "refine" and self.is_twin else RUN[each]
         return run

@@ -14,12 +14,13 @@ import pytest
 import spdefenics as spde
 from tests.pairs import design, reference
 from tests.pairs.examination import SAME, examine, started
-from tests.pairs.features import CHOICES, NOISES, Case, with_needs
+from tests.pairs.features import CHOICES, NOISES, NOT_PLAIN, Case, with_needs
 
 pytestmark = pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
 
-CASES = design.covering(frozenset(label.split("+")) for label in reference.NUMBERS)
-QUICK = [CASES[index] for index in (36, 38, 40, 46)]
+CHOSEN = "chosen+dirichlet+line+multiplicative+reaction+replay+resumed+spectral"
+CASES = design.covering(frozenset(label.split("+")) for label in (*reference.NUMBERS, CHOSEN))
+QUICK = [CASES[index] for index in (36, 38, 40, 46, len(reference.NUMBERS))]
 
 # How a message names a feature, if not by its name here.
 WORDS = dict.fromkeys(NOISES, "noise") | {
@@ -62,7 +63,8 @@ def test_a_refusal_names_each_feature(features, tmp_path):
 def test_features_work_together(features, tmp_path, mpirun):
     (alone := tmp_path / "alone").mkdir()
     found = examine(Case(features), alone)
-    assert_same(found, reference.NUMBERS[label(features)])
+    if features.isdisjoint(NOT_PLAIN):
+        assert_same(found, reference.NUMBERS[label(features)])
     if "mpi" in features:
         done = mpirun(2, "-m", "tests.pairs.examination", *features)
         assert done.returncode == 0, done.stderr
