@@ -64,7 +64,7 @@ def test_another_spelling_resumes(out):
         ("boundary.left", {"boundary": {"right": {"flux": 1}}}),
         ("domain", {"length": 2}),
         ("run.seed", {"run": {"seed": 1}}),
-        ("run.lumped", {"run": {"lumped": True}}),
+        ("run.lumped", {"run": {"lumped": False}}),
         ("run.times", {"run": {"times": [0.5]}}),
         ("observe.m", {"run": {"observe": {"m": "u"}}}),
     ],

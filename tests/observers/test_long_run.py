@@ -28,7 +28,9 @@ CURVES_AT_T = {"S": {"spectrum": "u"}, "C": {"correlation": "u"}}
 def simulate(domain, T, samples, observe, u0=3, **terms):
     """The mean stays at 3, which a covariance must not see."""
     problem = spde.Problem(domain, T=T, a=A, c=C, f=3 * C, u0=u0, noise=WHITE, **terms)
-    return spde.simulate(problem, steps=round(T / K), samples=samples, observe=observe)
+    return spde.simulate(
+        problem, steps=round(T / K), samples=samples, scheme="euler", observe=observe
+    )
 
 
 def sealed(T, samples, observe, **terms):

@@ -141,7 +141,7 @@ class Forward:
 def test_a_newly_registered_scheme_is_not_taken_to_be_stable(monkeypatch):
     monkeypatch.setitem(SCHEMES, "forward", Forward())
     problem = spde.Problem(spde.Domain.interval(4), a=0.2, noise=spde.ScalarNoise())
-    (warning,) = spde.simulate(problem, steps=8, samples=8, scheme="forward").warnings
+    (warning,) = spde.simulate(problem, steps=8, samples=8, scheme="forward", plain=True).warnings
     assert "steps are too long" in warning
 
 

@@ -138,4 +138,4 @@ def test_any_petsc_solver_gives_the_same_paths(scheme, options):
 )
 def test_a_solver_that_does_not_solve_is_an_error(options, error, message):
     with pytest.raises(error, match=message):
-        block_paths(spde.Domain.disk(0.2), petsc_options=options)
+        block_paths(spde.Domain.disk(0.2), scheme="euler", petsc_options=options)

@@ -48,7 +48,8 @@ def manufactured(domain, exact, **more):
 
 def order(problem, exact, refines, **run):
     observe = {"error": lambda t, x, u: (u - (1 + t) * exact(x)) ** 2}
-    runs = [spde.simulate(problem, steps=4, refine=n, observe=observe, **run) for n in refines]
+    run |= {"steps": 4, "scheme": "euler", "observe": observe}
+    runs = [spde.simulate(problem, refine=n, **run) for n in refines]
     return np.log2(final(runs[0], "error") / final(runs[1], "error")) / 2
 
 
@@ -158,13 +159,13 @@ def test_a_jump_inside_cells_is_projected(shape, tolerance):
 
 def test_supg_is_exact_at_the_nodes_where_galerkin_oscillates():
     problem = spde.Problem(spde.Domain.interval(10), a=0.01, b=1, f=1, T=1e4)
-    result = spde.simulate(problem, steps=20, supg=True)
+    result = spde.simulate(problem, steps=20, scheme="euler", supg=True)
     (x,) = nodes(result)
     np.testing.assert_allclose(
         result.mean().x.array, x - np.expm1(x / 0.01) / np.expm1(100), atol=1e-10
     )
     with pytest.warns(spde.StudyWarning, match="Péclet number .* reaches 5"):
-        assert spde.simulate(problem, steps=20).mean().x.array.max() > 1.2
+        assert spde.simulate(problem, steps=20, scheme="euler").mean().x.array.max() > 1.2
 
 
 def test_supg_is_consistent_for_p2():
@@ -186,11 +187,12 @@ def test_supg_is_consistent_for_p2():
 def test_taming_follows_its_recursion_where_euler_blows_up():
     problem = spde.Problem(spde.Domain.interval(4), f="-u^3", u0=10, boundary=SEALED)
     with pytest.raises(spde.ComputationError, match=r"Sample 0 is not finite at t = 0\.\d.*taming"):
-        spde.simulate(problem, steps=10)
+        spde.simulate(problem, steps=10, scheme="euler")
     u = 10.0
     for _ in range(10):
         u -= 0.1 * u**3 / (1 + 0.1 * u**3 / max(1, u))
-    np.testing.assert_allclose(spde.simulate(problem, steps=10, taming=True).mean().x.array, u)
+    tamed = spde.simulate(problem, steps=10, scheme="euler", taming=True)
+    np.testing.assert_allclose(tamed.mean().x.array, u)
 
 
 def test_a_system_converges_to_its_matrix_exponential():
@@ -204,16 +206,9 @@ def test_a_system_converges_to_its_matrix_exponential():
     )
     exact = linalg.expm([[-0.1 * np.pi**2, -1], [2, -0.5]])[:, 0]
     observe = {name: {"at": [0.5], "of": name} for name in "uv"}
-    errors = [
-        np.array(
-            [
-                final(spde.simulate(problem, steps=steps, degree=2, observe=observe), name)
-                for name in "uv"
-            ]
-        )
-        - exact
-        for steps in (400, 800)
-    ]
+    run = {"scheme": "euler", "degree": 2, "observe": observe}
+    results = [spde.simulate(problem, steps=steps, **run) for steps in (400, 800)]
+    errors = [np.array([final(result, name) for name in "uv"]) - exact for result in results]
     np.testing.assert_allclose(errors[0] / errors[1], 2, atol=0.1)
 
 

@@ -41,7 +41,8 @@ def test_a_steady_line_is_solved_in_one_step():
 
 def test_a_fourth_order_line_damps_a_mode_as_its_eigenvalue_says():
     pde = ["du = laplace(mu)*dt", "mu = -u - 0.5*laplace(u)"]
-    x, u, mu = final(spde.Problem(LINE, pde=pde, u0="cos(pi*x)", boundary=SEALED, T=0.01), 4)
+    problem = spde.Problem(LINE, pde=pde, u0="cos(pi*x)", boundary=SEALED, T=0.01)
+    x, u, mu = final(problem, 4, scheme="euler")
     lam = 6 * 32**2 * (1 - np.cos(np.pi / 32)) / (2 + np.cos(np.pi / 32))
     decay = (1 + 0.0025 * lam * (0.5 * lam - 1)) ** -4
     np.testing.assert_allclose(u, decay * np.cos(np.pi * x), atol=1e-3)
@@ -100,7 +101,7 @@ def test_a_moving_wall_takes_the_place_of_the_line_with_the_divergence():
         boundary={"left": {"dirichlet": "t"}, "right": {"flux": {"v": "t + 0.025"}}},
         T=0.1,
     )
-    x, u, v = final(problem, 4)  # the flux is that of a step's start
+    x, u, v = final(problem, 4, scheme="euler")  # the flux is that of a step's start
     np.testing.assert_allclose([10 * u, v], [1 + x, 1 + x], rtol=1e-11)
 
 

@@ -58,7 +58,8 @@ def test_a_tiny_noise_on_a_large_value_keeps_its_paths():
 def test_a_weak_loss_through_the_wall_is_felt():
     walls = {"default": {"robin": 0.5}}
     problem = spde.Problem(INTERVAL(100), a=1e14, u0=1, boundary=walls)
-    assert final(problem, {"max": "u"}) == pytest.approx(1.01**-100, rel=1e-10)
+    assert final(problem, {"max": "u"}, scheme="euler") == pytest.approx(1.01**-100, rel=1e-10)
+    assert final(problem, {"max": "u"}) == pytest.approx(1 / np.e, rel=1e-4)
 
 
 def test_a_solver_that_cannot_mend_rounding_refuses():
@@ -75,7 +76,7 @@ def test_cells_too_flat_for_any_factorisation_are_refused():
 
 def test_a_singular_step_stops_the_run():
     with catch_warnings(action="ignore"), pytest.raises(spde.Error, match="Take more steps"):
-        final(spde.Problem(INTERVAL(8), c=-4, u0=1, boundary=SEALED), "u", steps=4)
+        final(spde.Problem(INTERVAL(8), c=-4, u0=1, boundary=SEALED), "u", 4, scheme="euler")
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -63,7 +63,7 @@ def gains(scheme, n, z):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_each_mode_follows_its_recursion_and_has_its_variance(scheme):
     problem = spde.Problem(LINE, u0="x", noise=NOISES["wiener"], T=T)
-    states, increments = history(paths_on(problem, GRID, width=2048, scheme=scheme))
+    states, increments = history(paths_on(problem, GRID, width=2048, scheme=scheme, plain=True))
     eigenvalues, modes = scipy.linalg.eigh(K[1:-1, 1:-1], M[1:-1, 1:-1])
     u, dW = (modes.T @ M[1:-1] @ blocks["u"] for blocks in (states, increments))
     variance = np.zeros(7)
@@ -84,7 +84,7 @@ def test_euler_reads_data_in_t_and_solves_a_line_without_dt(failures):
         noise=spde.SpectralNoise(r=1, modes=4, operator="laplacian"),
         T=T,
     )
-    states, increments = history(paths_on(problem, GRID, failures=failures))
+    states, increments = history(paths_on(problem, GRID, scheme="euler", failures=failures))
     u, dW = np.zeros((9, 8)), increments[next(iter(increments))]
     for n, k in zip(STEPS, SIZES, strict=True):
         before, t = TIMES[n - 1 : n + 1]
@@ -124,7 +124,7 @@ def test_walls_follow_their_data_and_outflow_closes_the_balance(scheme):
 
 def test_milsteins_term_has_each_steps_own_size():
     problem = spde.Problem(LINE, g="u", u0=1, noise=spde.ScalarNoise(), boundary=SEALED, T=T)
-    states, increments = history(paths_on(problem, GRID, scheme="milstein"))
+    states, increments = history(paths_on(problem, GRID, scheme="milstein", plain=True))
     dW = increments["u"]
     factors = 1 + dW + (dW**2 - SIZES[:, None, None]) / 2
     np.testing.assert_allclose(states["u"][1:], np.cumprod(factors, axis=0), rtol=1e-12)
@@ -133,7 +133,7 @@ def test_milsteins_term_has_each_steps_own_size():
 def test_bounds_hold_and_each_kick_has_its_steps_variance():
     stated = {"g": "3*sqrt(u*(1 - u))", "u0": 0.5, "lower": 0, "upper": 1, "boundary": SEALED}
     problem = spde.Problem(LINE, noise=spde.ScalarNoise(), T=T, **stated)
-    u = history(paths_on(problem, GRID, width=8192))[0]["u"][1:, 4]
+    u = history(paths_on(problem, GRID, width=8192, scheme="euler"))[0]["u"][1:, 4]
     assert 0 <= u.min() <= u.max() <= 1
     spread, expected = u * (1 - u), np.cumprod(1 - 9 * SIZES) / 4
     stderr = spread.std(axis=1) / np.sqrt(8192) + 1e-15  # the first kick leaves no spread

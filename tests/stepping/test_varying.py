@@ -57,7 +57,7 @@ def test_paths_equal_those_of_a_plain_loop(degree, run):
     boundary = {"left": {"dirichlet": "t + y"}, "default": {"robin": "t + u^2", "flux": 1}}
     noise = spde.MaternNoise(length=0.3)
     problem = spde.Problem(domain, **STATED, f=1, u0="y", noise=noise, boundary=boundary, T=0.2)
-    ensemble = spde.Ensemble(problem, steps=steps, samples=3, degree=degree, **run)
+    ensemble = spde.Ensemble(problem, steps=steps, samples=3, scheme="euler", degree=degree, **run)
 
     V, x = fem.functionspace(domain.mesh, ("Lagrange", degree)), ufl.SpatialCoordinate(domain.mesh)
     w, v, u, t = (
@@ -190,7 +190,7 @@ def test_supg_follows_the_flow():
     boundary = {"left": {"dirichlet": 0}, "right": {"dirichlet": 1}}
     stated = {"a": 0.01, "b": "where(t < 25, 0.1, 2)", "u0": "x", "boundary": boundary, "T": 50}
     problem = spde.Problem(LINE, **stated)
-    x, u = finals(problem, 50, supg=True)
+    x, u = finals(problem, 50, scheme="euler", supg=True)
     np.testing.assert_allclose(u[0], np.exp(200 * (x - 1)), atol=1e-9)
     with pytest.warns(spde.StudyWarning, match=r"Péclet number \|b\|h/2a reaches 3.1"):
         spde.simulate(problem, steps=50, samples=1)
@@ -225,7 +225,8 @@ def test_coupled_unknowns():
         "dw = laplace(w)*dt",
     ]
     u0 = {"u": "cos(pi*x)", "w": "cos(pi*x)"}
-    _, u, v, w = finals(spde.Problem(LINE, pde=pde, u0=u0, boundary=SEALED, T=0.4), 8)
+    problem = spde.Problem(LINE, pde=pde, u0=u0, boundary=SEALED, T=0.4)
+    _, u, v, w = finals(problem, 8, scheme="euler")
     lam, t = 6 * 32**2 * (1 - np.cos(np.pi / 32)) / (2 + np.cos(np.pi / 32)), np.arange(1, 9) / 20
     turned = 1 / np.prod(1 + 0.05 * ((1 + t) * lam - 4j * t))
     np.testing.assert_allclose((u + 1j * v) / turned, w * (1 + 0.05 * lam) ** 8, atol=1e-7)
