@@ -151,7 +151,7 @@ def test_midpoint_keeps_the_energy_of_a_wave():
         INTERVAL(32), pde=["du = v*dt", "dv = laplace(u)*dt"], u0={"u": "x*(1 - x)^3"}, T=10
     )
     energy = {"energy": "v^2 + grad(u)[0]^2"}
-    series = spde.simulate(problem, steps=50, scheme="midpoint", observe=energy)
+    series = spde.simulate(problem, steps=50, scheme="midpoint", plain=True, observe=energy)
     found = series.data["observable_mean"].values[0]
     np.testing.assert_allclose(found, found[0], rtol=1e-11)
 
