@@ -81,6 +81,7 @@ def rows(python):
         output, their_start = run(python, SCRIPT, *arguments, "--samples", 1)
         peer = json.loads(output)
         case = {"dim": dim, "cells": cells, "modes": modes, "r": r, "steps": steps}
+        case["scheme"] = "euler"
         yield (
             f"{dim}D, {cells} cells a side: a sample, {peer['steps']:,} steps against {steps:,}",
             peer["cpu_samples"][0],

@@ -40,9 +40,13 @@ def timed(study, *arguments, **options):
     return result, dict(zip(names, [*(clocks() - began), *sampling], strict=True))
 
 
-def step_cost(problem, steps, samples, **options):
-    """Return the CPU µs for a sample and step of `simulate`, with its statistics and checks."""
-    times = timed(spde.simulate, problem, steps=steps, samples=samples, **options)[1]
+def step_cost(problem, steps, samples, scheme="euler", **options):
+    """Return the CPU µs for a sample and step of `simulate`, with its statistics and checks.
+
+    The plain loops take Euler's step. For the default method, pass scheme="auto".
+    """
+    options |= {"steps": steps, "samples": samples, "scheme": scheme}
+    times = timed(spde.simulate, problem, **options)[1]
     return 1e6 * times["sampling_cpu"] / (steps * samples)
 
 
@@ -86,7 +90,7 @@ def beside_ensemble(name, steps, samples):
     problem = cases.case(name, steps)[0]
 
     def by_hand():
-        ensemble = spde.Ensemble(problem, steps=steps, samples=samples)
+        ensemble = spde.Ensemble(problem, steps=steps, samples=samples, scheme="euler")
         began = time.process_time()
         for _ in range(steps // 10):
             ensemble.advance(10)
@@ -133,7 +137,9 @@ def node_memory(name, shared):
     made, sizes, factored, create = [], [], direct._factored, direct.DirectSolver.__init__
     direct._factored, direct.DirectSolver.__init__ = counted, watched
     direct.FEWEST_SHARED = direct.FEWEST_SHARED if shared else np.inf
-    ensemble = spde.Ensemble(cases.case(name, 1)[0], steps=1, samples=8 * WORLD.size)
+    ensemble = spde.Ensemble(
+        cases.case(name, 1)[0], steps=1, samples=8 * WORLD.size, scheme="euler"
+    )
     ensemble.advance(1)
     return len(WORLD.allreduce(made)) / len(sizes), sizes[-1], megabytes()
 
@@ -162,7 +168,7 @@ def parts(name, width):
     from spdefenics.planning.setup import Setup
 
     problem, _ = cases.case(name, 1)
-    setup = Setup(problem, {"steps": 1})
+    setup = Setup(problem, {"steps": 1, "scheme": "euler"})
     at = setup.resolver.resolve(0, setup.grid, Plan([width], True, True, 0))
     space, basis, symbols = at.space, at.fields["u"].basis, Symbols(problem, at.space)
     forms, (known, left) = (

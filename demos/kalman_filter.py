@@ -58,9 +58,8 @@ def main(members=64, cells=40):
         initial_noise=smooth,
         T=4,
     )
-    run = {"steps": CYCLES * STEPS, "scheme": "crank-nicolson"}
-    truth = spde.Ensemble(problem, samples=1, seed=1, **run)
-    ensemble = spde.Ensemble(problem, samples=members, seed=2, **run)
+    truth = spde.Ensemble(problem, steps=CYCLES * STEPS, samples=1, seed=1)
+    ensemble = spde.Ensemble(problem, steps=CYCLES * STEPS, samples=members, seed=2)
     rng, history = np.random.default_rng(3), []  # every rank draws the same numbers
 
     def compare():

@@ -24,11 +24,9 @@ def langmuir(r):
 def main(samples=128, steps=16384):
     # Each level is compared with 128 cells and `steps` steps, on the same Brownian paths.
     levels = {"refine": [0, 1, 2, 3], "steps": [steps // n for n in (256, 128, 64, 32, 16)]}
-    studies = {}
+    run, studies = {"refine": 5, "steps": steps, "samples": samples, "seed": 1}, {}
     for name, r in {"smooth": 1.5, "white": 0}.items():
-        studies[name] = spde.converge(
-            langmuir(r), levels=levels, refine=5, steps=steps, samples=samples, seed=1
-        )
+        studies[name] = spde.converge(langmuir(r), levels=levels, scheme="euler", **run)
         print(studies[name])
         studies[name].save(f"results/langmuir/{name}", overwrite=True)
     spde.plot_convergence(studies, "results/langmuir/convergence.png")

@@ -88,6 +88,7 @@ def run(case: Case, r: float, out: Path) -> spde.Convergence:
     noise = spde.SpectralNoise(r=r, modes="all")
     return spde.converge(
         spde.Problem(case.domain(), T=case.T, noise=noise, **case.equation),
+        scheme="euler",
         refine=case.refine[-1],
         steps=case.steps[-1],
         levels={"refine": case.refine[:-1], "steps": case.steps[:-1]},

@@ -65,6 +65,7 @@ def run(size: str, example: str, r: float, samples: int, out: Path) -> spde.Conv
     noise = spde.SpectralNoise(r=r, modes="all")
     return spde.converge(
         spde.Problem(spde.Domain.interval(COARSEST), noise=noise, **EXAMPLES[example]),
+        scheme="euler",
         refine=refine,
         steps=finest["steps"],
         levels={"refine": refines, "steps": expected["time"]["levels"]},

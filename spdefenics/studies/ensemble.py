@@ -36,6 +36,7 @@ class Ensemble:
         step: How many of the `steps` steps are taken.
         domain: The domain, refined if asked.
         coordinates: The dofs' positions, [dof, axis].
+        method: How it steps, as in a result's `summary()["method"]`.
 
     Example:
         >>> import spdefenics as spde
@@ -65,6 +66,7 @@ class Ensemble:
             plan, resolution = setup.finest(Needs(samples=self.samples, numbers=states))
             setup.review.finest(resolution, {})
             self._paths = paths = setup.paths([resolution], plan.widths[0])
+        self.method = setup.method()
         self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
         self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._level, self._spaces = paths.levels[0], paths.levels[0].system.layout.spaces

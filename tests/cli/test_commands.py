@@ -21,6 +21,7 @@ u0 = "1 - abs(2*x - 1)"
 
 [run]
 steps = 4
+scheme = "euler"
 
 [observe]
 "[bold]centre" = { at = [0.5] }

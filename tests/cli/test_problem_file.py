@@ -84,7 +84,8 @@ def test_a_file_says_what_python_says(write):
         noise=SpectralNoise(r=1.5),
         boundary={"left": {"flux": 0}},
     )
-    run = Settings(steps=1000, scheme="imex-euler", taming=True, times=(0.5, 1))
+    method = {"scheme": "imex-euler", "plain": True, "lumped": False, "supg": False}
+    run = Settings(steps=1000, taming=True, times=(0.5, 1), **method)
     assert meaning(write(CLEAN))[:2] == (problem.identity(), run)
 
 

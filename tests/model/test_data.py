@@ -144,7 +144,7 @@ def test_a_grid_is_read_by_the_names_of_its_axes(tmp_path):
 def test_a_grid_may_change_in_time(call):
     data = {"q": PLANE * xr.DataArray([0, 2], {"time": [0, 1]})}
     problem = spde.Problem(SQUARE, pde=f"du = (laplace(u) + {call})*dt", data=data, boundary=SEALED)
-    assert value(problem, steps=20) == pytest.approx(5.5 * 0.95)
+    assert value(problem, steps=20) == pytest.approx(5.5)
 
 
 @pytest.mark.parametrize(
@@ -199,4 +199,5 @@ def test_a_problem_file_finds_its_data_and_mesh_arrays_beside_it(tmp_path):
 def test_a_series_in_the_operator_switches_between_steps():
     rate = {"values": pd.Series([2, 0, 0], [0, 0.5, 1]), "interpolation": "previous"}
     problem = spde.Problem(LINE, c="rate(t)", u0=1, boundary=SEALED, data={"rate": rate})
-    assert value(problem, steps=10) == pytest.approx(1.2**-5)
+    assert value(problem, steps=10, scheme="euler") == pytest.approx(1.2**-5)
+    assert value(problem, steps=10) == pytest.approx(1 / np.e, rel=0.005)

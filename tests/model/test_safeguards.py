@@ -149,8 +149,9 @@ def test_a_new_value_of_a_parameter_compiles_nothing(monkeypatch):
             parameters={"k": k},
             T=0.01,
         )
-        result = spde.simulate(problem, steps=1, observe={"q": "k*u"})
-        assert result.samples("q")[0] == pytest.approx(3 * k / (1 + 0.005 * k), rel=1e-12)
+        for scheme, error in (("euler", 1e-12), ("auto", (0.01 * k) ** 2)):
+            result = spde.simulate(problem, steps=1, scheme=scheme, observe={"q": "k*u"})
+            assert result.samples("q")[0] == pytest.approx(3 * k / (1 + 0.005 * k), rel=error)
 
     def keys(k):
         seen = set()
