@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Matrix, Operation, product
+from spdefenics.blocks.block import Array, Matrix, Operation, new_block, product
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.noise.cost import NORMAL
@@ -70,6 +70,10 @@ class Field(ABC):
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         """Bind `out` = one copy of the field of `normals`."""
 
+    def variance_of(self, load: Array) -> Callable[[], Array]:
+        """Bind what returns the variance [sample] of `load`'s products with a Gaussian field."""
+        raise NotImplementedError
+
     @functools.cached_property
     @abstractmethod
     def nodal_variance(self) -> Array:
@@ -115,6 +119,9 @@ class BasisField(Field):
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         return [product(self.basis, normals, out)]
+
+    def variance_of(self, load: Array) -> Callable[[], Array]:
+        return lambda: _squares(self.space.layout.sum(self.basis.T @ load))
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
@@ -166,6 +173,18 @@ class MatrixField(WhiteBasedField):
     def colour(self, normals: Array, out: Array) -> list[Operation]:
         return [product(self.root, normals, out)]
 
+    def variance_of(self, load: Array) -> Callable[[], Array]:
+        if isinstance(self.root, np.ndarray):
+            return lambda: _squares(self.root.T @ load)
+        layout, parts = self.space.layout.of(self.free), new_block(self.size, load.shape[1])
+        split = product(self.root.T.tocsr(), load, parts)
+
+        def variance() -> Array:
+            split()
+            return np.asarray(layout.dot(layout.combine(parts), parts)[0])
+
+        return variance
+
     @functools.cached_property
     def nodal_variance(self) -> Array:
         return np.asarray((self.root * self.root).sum(axis=1))
@@ -199,6 +218,10 @@ class NumberField(Field):
     def nodal_variance(self) -> Array:
         points, weights = np.polynomial.hermite_e.hermegauss(40)
         return np.full(self.space.dofs, np.cov(self.transform(points), aweights=weights, ddof=0))
+
+
+def _squares(parts: Array) -> Array:
+    return np.asarray(np.einsum("ij,ij->j", parts, parts))
 
 
 def variance_by_solves(

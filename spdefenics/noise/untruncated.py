@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.factor import Factor, ordered
 from spdefenics.noise.bases.cache import cached
 from spdefenics.noise.bases.rational import inverse_power
@@ -157,14 +157,28 @@ class SolvedField(WhiteBasedField):
         return sparse.eye_array(self.space.dofs, format="csr")[rows]
 
     def colour(self, normals: Array, out: Array) -> list[Operation]:
-        if (width := out.shape[1]) not in self._bound:
-            self._bound[width] = self._bind_solves(width)
-        load, solves, coloured = self._bound[width]
+        load, solves, coloured = self._solves(out.shape[1])
         if self.space.lumped:
             whiten = [product(sparse.csr_array(self._pick @ self.white), normals, load)]
         else:  # in the mesh's own order, the cells' normals are read as a stream
             whiten = [product(self.white, normals, out), product(self._pick, out, load)]
         return [*whiten, *solves, product(self._pick.T.tocsr(), coloured, out)]
+
+    def variance_of(self, load: Array) -> Callable[[], Array]:
+        picked, solves, solved = self._solves(load.shape[1])
+        mass, weighted = self._pick @ self.space.mass @ self._pick.T, new_block(*solved.shape)
+        run = in_turn([product(self._pick, load, picked), *solves, product(mass, solved, weighted)])
+
+        def variance() -> Array:
+            run()
+            return np.asarray(self.space.layout.sum(np.einsum("ij,ij->j", solved, weighted)))
+
+        return variance
+
+    def _solves(self, width: int) -> _Solves:
+        if width not in self._bound:
+            self._bound[width] = self._bind_solves(width)
+        return self._bound[width]
 
     @functools.cached_property
     def nodal_variance(self) -> Array:

@@ -1,5 +1,6 @@
 """Observables that compare with a threshold: first passages and probabilities."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -10,6 +11,7 @@ from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.observers.observable import Entry, Measure, Observable, Threshold
 from spdefenics.observers.probe import Probe
+from spdefenics.observers.spatial import field_motion, is_kicked_at_nodes
 from spdefenics.runtime.errors import InputError, suggest
 
 
@@ -20,29 +22,39 @@ class FirstPassage(Observable):
     can_be_shared = is_passage = latches = True
     jumps = "passage"
 
-    def __init__(self, watched: str, threshold: Threshold) -> None:
-        self.watched, self.threshold = watched, threshold
+    def __init__(self, watched: str, threshold: Threshold, of: Observable | None = None) -> None:
+        self.watched, self.threshold, self._of = watched, threshold, of
+        self.sees_crossings = bool(of and of.is_kicked)
         self.stated = {"first_passage": watched, **threshold.table()}
 
     @classmethod
     def read(cls, entry: Entry) -> Self:
-        return cls(threshold=entry.threshold(), watched=entry.watched()[0])
+        threshold, (name, of) = entry.threshold(), entry.watched()
+        return cls(name, threshold, of)
 
     def bind(self, probe: Probe) -> Measure:
         now, before = probe.current(self.watched), probe.previous(self.watched)
         passage, level = probe.previous(), self.threshold.level
         reaches = np.greater_equal if self.threshold.sign > 0 else np.less_equal
+        motion = self._of.motion if self._of and self.sees_crossings else None
+        reached = probe.reached(self.threshold.sign, motion, self.watched)
 
         def measure(t: float) -> Array:
+            is_there = reaches(reached(now, t), level)
             if t == 0:
-                return np.where(reaches(now, level), 0, np.inf)
-            first = reaches(now, level) & (passage == np.inf)
+                return np.where(is_there, 0, np.inf)
+            first = is_there & (passage == np.inf)
             if not first.any():
                 return passage
             # Rounding up to a whole step would bias the time, alike on neighbouring levels.
-            return np.where(first, t - probe.k * (now - level) / (now - before), passage)
+            # A path that crossed and came back is reflected at the threshold.
+            end = np.where(reaches(now, level), now, 2 * level - now)
+            return np.where(first, t - probe.k * (end - level) / (end - before), passage)
 
         return measure
+
+    def corrected_order(self, beta: float, degree: int) -> float:
+        return self._of.path_order(beta, degree) if self._of else self.weak_order(beta, degree)
 
     def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         return value < np.inf
@@ -70,25 +82,30 @@ class Exceedance(Observable):
         if (field := _field(entry, text, name is not None)) is not None:
             self.of, self.shape = field, "map"
             self.stated = {"probability": field, **options, "running": self.running or None}
+            self.sees_crossings = self.running and is_kicked_at_nodes(entry.problem, field)
             return
         # Until it happens a passage's time is inf, so "ever above" would always hold.
         self.name, self.watched = entry.watched(passages=not self.running)
         self.stated = {"probability": self.name, **options, "running": self.running}
-        self.is_event = True
+        self.is_event, self.sees_crossings = True, self.running and self.watched.is_kicked
         if self.running or self.watched.latches:
             self.jumps = "passage"
 
     def bind(self, probe: Probe) -> Measure:
+        sign, is_passed_by = self.threshold.sign, self.threshold.is_passed_by
         if self.is_event:
             now = probe.current(self.name)
             if not self.running:
-                return lambda t: self.threshold.is_passed_by(now)
-            so_far = probe.previous()
-            return lambda t: np.maximum(so_far, self.threshold.is_passed_by(now))
+                return lambda t: is_passed_by(now)
+            so_far, motion = probe.previous(), self.watched.motion if self.sees_crossings else None
+            reached = probe.reached(sign, motion, self.name)
+            return lambda t: np.maximum(so_far, is_passed_by(reached(now, t)))
         nodal = probe.nodal(self.of)
+        by_node = functools.partial(field_motion, self.of) if self.sees_crossings else None
+        reached = probe.reached(sign, by_node)
 
         def holds(t: float) -> Any:
-            return self.threshold.is_passed_by(probe.finite(nodal(), t))
+            return is_passed_by(reached(probe.finite(nodal(), t), t))
 
         if not self.running:
             return holds
@@ -100,13 +117,19 @@ class Exceedance(Observable):
         order = self.watched.weak_order(beta, degree) if self.is_event else min(2 * beta, 2.0)
         return min(order, beta, 1.0) if self.running else order
 
+    def corrected_order(self, beta: float, degree: int) -> float:
+        if self.is_event:
+            order = self.watched.path_order if self.running else self.watched.corrected_order
+            return order(beta, degree)
+        return min(beta, 2.0) if self.sees_crossings else self.weak_order(beta, degree)
+
     def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         if self.running:
             return value == 1
         return self.watched.is_passage and others[self.name] < np.inf
 
     def cost(self, dofs: float) -> float:
-        return 0 if self.is_event else dofs
+        return 0 if self.is_event else dofs * (5 if self.sees_crossings else 1)
 
 
 def _field(entry: Entry, text: str, names_an_observable: bool) -> Coefficient | None:

@@ -15,7 +15,9 @@ from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Kind, group_name
 from spdefenics.model.problem import Problem
+from spdefenics.observers.crossings import Motion
 from spdefenics.observers.probe import Probe
+from spdefenics.observers.volatility import Volatility
 from spdefenics.runtime.errors import InputError
 
 type Jump = Literal["passage", "test"] | None
@@ -164,6 +166,8 @@ class Observable(ABC):
         jumps: By what, if anything, a slight change in a path can change it a lot.
         latches: Whether a single moment, such as t = 0, can decide its value for good.
         is_local: Whether it reads one name alone, where Dirichlet data or u0 may fix that.
+        is_kicked: Whether noise drives it directly, so that it has a `motion` between steps.
+        sees_crossings: Whether it follows one that `is_kicked`, and allows for that motion.
     """
 
     options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
@@ -171,6 +175,7 @@ class Observable(ABC):
     shape: Literal["number", "map", "curve"] = "number"
     jumps: Jump = None
     is_passage = is_event = can_be_shared = expands = latches = is_local = False
+    is_kicked = sees_crossings = False
 
     @classmethod
     def read(cls, entry: Entry) -> "Observable":
@@ -180,6 +185,10 @@ class Observable(ABC):
     @abstractmethod
     def bind(self, probe: Probe) -> Measure:
         """Return the function of t that measures the probe's block: [sample], or [dof, sample]."""
+
+    def motion(self, probe: Probe, volatility: Volatility) -> Motion:
+        """Return how the noise moves it within a step, if it `is_kicked`."""
+        raise NotImplementedError
 
     @classmethod
     def conclude(cls, totals: Totals) -> Conclusion:
@@ -193,6 +202,14 @@ class Observable(ABC):
         that any built-in kind has.
         """
         return min(beta, 1.0)
+
+    def corrected_order(self, beta: float, degree: int) -> float:
+        """Return its `weak_order` where crossings between steps are allowed for."""
+        return self.weak_order(beta, degree)
+
+    def path_order(self, beta: float, degree: int) -> float:
+        """Return the `corrected_order` of its passages. By default nothing corrects those."""
+        return min(self.corrected_order(beta, degree), beta, 1.0)
 
     def settled(self, value: Array, others: Mapping[str, Array]) -> Any:
         """Say for which samples its value is final, so that it counts even if they fail later."""

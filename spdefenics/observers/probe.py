@@ -1,5 +1,6 @@
 """What an observer is given to bind to: one level's block of samples, and ways to read it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,12 +9,15 @@ import numpy as np
 
 from spdefenics.blocks.block import Array, new_block, product
 from spdefenics.fem import probes
+from spdefenics.fem.space import Indices
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.groups import Kind, group_name
 from spdefenics.model.problem import Problem
-from spdefenics.runtime.errors import InputError, SampleFailed
+from spdefenics.observers.crossings import Motion, peaks
+from spdefenics.observers.volatility import Volatility
+from spdefenics.runtime.errors import ComputationError, InputError, SampleFailed
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 
@@ -47,6 +51,20 @@ class Readings:
         self.symbols = Symbols(problem, level.resolution.space, level.system.random)
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.values, self.before = (new_block(len(names), paths.width) for _ in range(2))
+        self.motions: dict[str, Motion] = {}  # of the observables that others follow
+        self.measured = dict[str, Array]()  # their spreads, until the next step
+
+    @functools.cached_property
+    def volatility(self) -> Volatility | None:
+        """None in a plain run, and where the matrix at u0 says nothing of the noise's effect."""
+        system = self.level.system
+        if system.settings.plain or np.any(system.dirichlet.dropped != system.dirichlet.fixed):
+            return None
+        try:
+            with system.layout.together():
+                return Volatility(self.level)
+        except (ComputationError, InputError):  # a capacity may be 0 there, or not finite
+            return None
 
     def require_finite(self, rows: Array, name_of: Callable[[int], str], t: float) -> None:
         """Stop if rows[row, sample] is not finite for a sample in use, unless it blows up."""
@@ -81,7 +99,7 @@ class Probe:
     """
 
     def __init__(self, readings: Readings, name: str) -> None:
-        self._readings, self._name, self._key = readings, name, f"observe.{name}"
+        self._readings, self.name, self._key = readings, name, f"observe.{name}"
         self.level, self.symbols = readings.level, readings.symbols
         self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
         self.width = readings.paths.width
@@ -120,7 +138,28 @@ class Probe:
         self.every_step = True
         if name is not None:
             self.current(name)
-        return _read_only(self._readings.before[self._row(name or self._name)])
+        return _read_only(self._readings.before[self._row(name or self.name)])
+
+    def reached(
+        self, sign: int, motion: Callable[["Probe", Volatility], Motion] | None, name: str = ""
+    ) -> Callable[[Array, float], Array]:
+        """Return a function of some values and t, which allows for how far up (sign 1) or down they
+        went between steps. With a `name` they are that observable's, and else a field's."""
+        readings = self._readings
+        if motion is None or (volatility := readings.volatility) is None:
+            return lambda now, t: now
+        if not name:
+            return peaks(motion(self, volatility), sign, self.state(2, len(self.coordinates)))
+        if name not in readings.motions:
+            (spread, bounds), measured = motion(self, volatility), readings.measured
+
+            def once_a_step() -> Array:
+                if name not in measured:
+                    measured[name] = spread()
+                return measured[name]
+
+            readings.motions[name] = Motion(once_a_step, bounds)
+        return peaks(readings.motions[name], sign, self.state(2))
 
     def integral(
         self, integrand: Any, *, region: str | None = None, boundary: str | None = None
@@ -134,12 +173,18 @@ class Probe:
         self.integrals.append(integral)
         return lambda: integral.values
 
+    def dofs(self, region: str | None) -> Indices:
+        """Return the dofs of a region, or all."""
+        space = self.symbols.space
+        cells = slice(None) if region is None else space.domain.region(region)
+        return space.layout.with_ghosts(space.dofmap[cells])
+
     def nodal(self, expression: Any, *, region: str | None = None) -> Callable[[], Array]:
         """Return a function that gives an expression at the nodes, [node, sample]."""
         of, region = self._coefficient(expression, "field"), self._group("region", region)
         space, blocks, bound = self.symbols.space, self._readings.blocks, self.symbols(of)
         cells = None if region is None else space.domain.region(region)
-        dofs = space.layout.with_ghosts(space.dofmap if cells is None else space.dofmap[cells])
+        dofs = self.dofs(region)
         if not any(bound is u and u.function_space is space.V for u in blocks):
             return probes.NodalValues(space, bound, space.dx(cells), dofs, blocks)
         block = blocks[bound]
@@ -169,7 +214,7 @@ class Probe:
 
     def finite(self, rows: Array, t: float) -> Array:
         """Return rows[row, sample], having checked that it is finite."""
-        self._readings.require_finite(rows, lambda row: self._name, t)
+        self._readings.require_finite(rows, lambda row: self.name, t)
         return rows
 
     def _row(self, name: str) -> int:

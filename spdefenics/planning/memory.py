@@ -143,6 +143,8 @@ class Footprint:
         # The dofs of each system that is solved. Levels on one mesh share the noises' systems.
         self._noise_solvers = sum(noise.solvers for noise in self._noises)
         self._systems = len(problem.unknowns) * self._step_dofs
+        if not settings.plain and any(o.sees_crossings for o in needs.observables):
+            self._systems += len(problem.unknowns) * self._step_dofs
         if problem.random:
             self._systems += self._level_dofs
         self._systems += self._noise_solvers * list(set(self._level_dofs))

@@ -72,8 +72,10 @@ class Bias:
 
     def _orders(self, observable: Observable, scheme: Scheme, lumped: bool) -> WeakOrders:
         problem, beta, smooth = self.problem, self.beta, min(2 * self.beta, 2.0)
-        space = observable.weak_order(min(beta, 2.0), self.settings.degree)
-        if space < smooth or observable.jumps:  # no scheme raises the orders of a rough observable
+        order = observable.weak_order if self.settings.plain else observable.corrected_order
+        space = order(min(beta, 2.0), self.settings.degree)
+        # No scheme raises the orders of a rough observable.
+        if space < smooth or observable.jumps or observable.latches:
             return WeakOrders(max(space, _LEAST), max(space, _LEAST) / 2)
         # With white noise on a line, the nodes have the right law, and lumping reads them alone.
         is_nodal = lumped and problem.domain.dim == 1 and beta == 0.5

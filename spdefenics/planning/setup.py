@@ -116,6 +116,8 @@ class Setup:
         """Collective. Return a block of paths. The first ones are reviewed for how they start."""
         paths = Paths(self.problem, self.settings, levels, width=width, stream=stream)
         taken = {measure for level in paths.levels for measure in level.system.measures}
+        if not self.settings.plain and any(o.sees_crossings for o in self.observables.values()):
+            taken.add("crossings between steps")
         self._measures[:] = sorted({*self._measures, *taken})
         if not self._has_paths:
             self._has_paths = True
