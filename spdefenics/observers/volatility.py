@@ -183,7 +183,7 @@ class Volatility:
 
     def _by_step(self, bind: Callable[[float], Spread], varies: bool) -> Spread:
         """Choose by the step's size. A spread that never changes is found now, once."""
-        level, t, clock = self._level, self._s.t.value, self._level.system.loads.clock
+        level, t = self._level, self._s.t.value
         terms = (term for terms in self._kicks.values() for term in terms)
         if not (varies or self._capacities or Reads.union(term.reads for term in terms).varies):
             with np.errstate(all="ignore"):
@@ -192,7 +192,7 @@ class Volatility:
         spreads = {k: bind(k) for k in self._solvers}
 
         def spread() -> Array:
-            t[()] = clock + level.k / 2
+            t[()] = level.grid.time(level.system.cursor.step) - level.k / 2
             return _finite(spreads[level.k]())
 
         return spread

@@ -57,7 +57,7 @@ def rare(
     """Estimate the probability that a passage happens by T, however small, and find a path to it.
 
     Collective. Each run splits the paths that climb and drops others, and is unbiased for the event
-    as the steps see it. The error bar comes from the spread of independent runs. Other arguments
+    as `simulate` sees it. The error bar comes from the spread of independent runs. Other arguments
     are those of `simulate`; `samples` is the least number of paths in all.
 
     Args:

@@ -276,7 +276,7 @@ def test_the_spread_is_that_of_a_short_step(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("g", [1, "1 + u"])
 def test_the_heat_equation_against_fine_steps(g):
-    """With white noise, 32 steps are k = 4h². Uncorrected, they miss half of these events or more."""
+    """With white noise, 32 steps are k = 4h². Uncorrected, they miss 40% of events or more."""
     problem = spde.Problem(spde.Domain.interval(16), g=g, noise=WHITE, T=0.5)
     observe = {"mass": "u", "energy": "u^2", "middle": {"at": [0.5]}, "peak": {"max": "u"}}
     levels = {"mass": 0.4, "energy": 0.35, "middle": 0.9, "peak": 1.1}

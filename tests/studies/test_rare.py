@@ -1,6 +1,6 @@
 """`rare` against passages whose probability is known.
 
-In a sealed interval the mass is a Brownian motion, and the steps see it as a Gaussian random walk.
+In a sealed interval the mass is a Brownian motion, and a plain run sees a Gaussian random walk.
 """
 
 import json
@@ -55,7 +55,7 @@ def test_the_reference_obeys_the_reflection_principle():
 
 
 def test_one_in_a_billion(walk, tmp_path):
-    result = spde.rare(walk, event="hit", steps=50, observe=passing(6), out=tmp_path)
+    result = spde.rare(walk, event="hit", steps=50, observe=passing(6), out=tmp_path, plain=True)
     exact = chances(6, 50).cumsum()
     assert result.converged and result.stderr < 0.1 * result.value
     assert abs(result.value - exact[-1]) < 4 * result.stderr
@@ -84,9 +84,8 @@ def test_small_runs_of_long_steps_are_unbiased_with_any_score(walk, score):
         "peak": {"max": "-u", "running": True},
         "nothing": {"probability": "mass", "above": 100},
     }
-    result = spde.rare(
-        walk, steps=4, observe=passing(-2, **scores), score=score, particles=16, tolerance=0.04
-    )
+    stated = {"score": score, "particles": 16, "tolerance": 0.04, "plain": True}
+    result = spde.rare(walk, steps=4, observe=passing(-2, **scores), **stated)
     assert abs(result.value - chances(2, 4).sum()) < 4 * result.stderr < 0.17 * result.value
 
 
@@ -106,9 +105,9 @@ def test_copies_carry_their_random_inputs():
     problem = spde.Problem(
         spde.Domain.interval(2), g="s", noise=spde.ScalarNoise(), boundary=sealed, random=law
     )
-    result = spde.rare(problem, steps=16, observe=passing(3.5), tolerance=0.05)
+    result = spde.rare(problem, steps=64, observe=passing(3.5), tolerance=0.05)
     nodes, weights = np.polynomial.legendre.leggauss(8)
-    exact = weights @ [chances(3.5 / (0.75 + x / 4), 16).sum() for x in nodes] / 2
+    exact = weights @ stats.norm.sf(3.5 / (0.75 + nodes / 4))
     assert abs(result.value - exact) < 4 * result.stderr
 
 
