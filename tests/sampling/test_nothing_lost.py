@@ -40,7 +40,8 @@ def test_ranks_share_a_cold_cache_and_a_folder_without_locks(code, succeed, tmp_
     def flock(*_): raise OSError({code}, "No locks here")
     fcntl.flock = flock
     decay = spde.Problem(spde.Domain.interval(2), a=0.1, u0="1 - abs(2*x - 1)")
-    result = spde.simulate(decay, steps=5, observe={{"centre": {{"at": [0.5]}}}}, out="out")
+    observe = {{"centre": {{"at": [0.5]}}}}
+    result = spde.simulate(decay, steps=5, scheme="euler", observe=observe, out="out")
     assert abs(result.samples("centre")[0] - (1 + 0.2 * 0.4 * 3) ** -5) < 1e-12
     result.save("copy")
     """

@@ -65,8 +65,9 @@ def test_resume(stop, finish, simulate, cases, tmp_path, monkeypatch):
     assert done + rest == 19 * 300
 
 
-def test_replay(expected):
-    """Every number follows, by plain NumPy, from the path that is computed again."""
+def test_replay(simulate):
+    """Every number of a plain run follows, by NumPy, from the path that is computed again."""
+    expected = simulate(scheme="euler")
     index = expected.extreme("hit")
     path = expected.path(index, times=np.linspace(0, 1, 41)).sortby("x")
     u, t = path.values[0], path["time"].values

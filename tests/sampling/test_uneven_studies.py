@@ -27,7 +27,7 @@ def uneven(monkeypatch):
 
 
 def test_simulate_observes_and_replays_at_the_grids_times(cases):
-    result = cases.run("simulate", **RUN)
+    result = cases.run("simulate", scheme="euler", **RUN)
     np.testing.assert_array_equal(result.data["time"], TIMES)
     np.testing.assert_array_equal(result.data["field_time"], [40 / 128, 1])
     index = result.extreme("hit")
@@ -64,7 +64,7 @@ def test_sample_keeps_one_brownian_path_on_a_grid_and_on_its_halves(cases):
 def decay():
     """Return u' = -u from 1, and its integral."""
     problem = spde.Problem(spde.Domain.interval(2), c=1, u0=1, boundary={"default": {"flux": 0}})
-    return {"problem": problem, "steps": GRID.steps, "observe": {"mass": "u"}}
+    return {"problem": problem, "steps": GRID.steps, "scheme": "euler", "observe": {"mass": "u"}}
 
 
 def decayed(parts):
@@ -78,7 +78,7 @@ def test_the_budget_halves_each_step():
 
 
 def test_an_estimates_levels_divide_each_step():
-    result = spde.estimate(**decay(), quantity="mass", tolerance=0.01, scheme="euler")
+    result = spde.estimate(**decay(), quantity="mass", tolerance=0.01)
     steps = result.data["level_steps"].values
     assert len(steps) == 3 and steps[0] == GRID.steps < steps[1]
     wanted = [decayed(count // GRID.steps) for count in steps]
