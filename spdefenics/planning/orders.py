@@ -60,14 +60,15 @@ class Bias:
         return self._orders(observable, self.scheme, bool(self.settings.lumped))
 
     def remedies(self, observable: Observable) -> dict[str, str]:
-        """Return the setting, if any, that would raise the order for the "steps" or the "mesh"."""
+        """Say where the chosen method has a higher order, for the "steps" or the "mesh"."""
         problem, now, remedies = self.problem, self.orders(observable), {}
         centred = self._orders(observable, SCHEMES["crank-nicolson"], bool(self.settings.lumped))
         can_centre = not (problem.bounds or problem.is_steady or needs_midpoint(problem))
         if can_centre and centred.time > now.time:
-            remedies["steps"] = _gain('scheme = "crank-nicolson"', "k", now.time, centred.time)
-        if (lumped := self._orders(observable, self.scheme, True)).space > now.space:
-            remedies["mesh"] = _gain("lumped = true", "h", now.space, lumped.space)
+            remedies["steps"] = _gain("k", now.time, centred.time)
+        lumped = self._orders(observable, self.scheme, True)
+        if self.settings.plain and not problem.switches.x and lumped.space > now.space:
+            remedies["mesh"] = _gain("h", now.space, lumped.space)
         return remedies
 
     def _orders(self, observable: Observable, scheme: Scheme, lumped: bool) -> WeakOrders:
@@ -85,5 +86,6 @@ class Bias:
         return WeakOrders(2.0 if is_nodal else max(smooth, _LEAST), max(time, _LEAST / 2))
 
 
-def _gain(setting: str, size: str, order: float, better: float) -> str:
-    return f"With run.{setting} that error falls like {size}^{better:g}, not {size}^{order:g}."
+def _gain(size: str, order: float, better: float) -> str:
+    falls = f"falls like {size}^{better:g}, not {size}^{order:g}"
+    return f"Leave out run.scheme, and that error {falls}."

@@ -172,11 +172,9 @@ def _long_run_sections(data: xr.Dataset, record: Record) -> Iterator[str]:
         yield f"{title}\n{Tabular([curve.axis, curve.measure], rows).text()}"
     damps = traits_by_name(record["settings"]["scheme"]).damps
     if labels(data, "curve") and record["noise"] and damps:
-        is_bounded = record["problem"].keys() & {"lower", "upper"}
-        other = "" if is_bounded else ', or run.scheme = "crank-nicolson"'
         yield paragraph(
             "Euler's steps take the power out of waves that decay within a few steps. To see the "
-            f"short waves, take more steps{other}."
+            "short waves, take more steps, or leave out run.scheme."
         )
 
 

@@ -125,7 +125,7 @@ def multigrid():
 def test_an_error_is_the_distance_between_two_simulations(build):
     """The data are polynomial, so it does not matter on which mesh they are integrated."""
     problem, options = build()
-    finest = {"refine": 2, "steps": STEPS, **options}
+    finest = {"refine": 2, "steps": STEPS, "plain": True, **options}
     study = spde.converge(problem, levels={"refine": [0], "steps": [2]}, **finest)
     reference = spde.simulate(problem, **finest)
     for axis, change in (("space", {"refine": 0}), ("time", {"steps": 2})):
@@ -141,7 +141,7 @@ def test_a_coarse_mesh_sees_the_same_brownian_paths():
     problem = spde.Problem(
         spde.Domain.interval(3), T=T, g="u", u0=1, noise=spde.ScalarNoise(), calculus="stratonovich"
     )
-    run = {"steps": STEPS, "samples": 5, "seed": 3}
+    run = {"steps": STEPS, "samples": 5, "seed": 3, "plain": True}
     study = spde.converge(problem, refine=2, levels={"refine": [0]}, p=3, **run)
     coarse, fine = (spde.simulate(problem, refine=n, **run) for n in (0, 2))
     cubes = squared_distances(problem, coarse, fine, STEPS, samples=5) ** 1.5

@@ -26,7 +26,7 @@ def test_left_alone_it_is_simulate():
 
 
 def test_a_step_is_the_formula_in_the_state_and_the_increment():
-    ensemble = spde.Ensemble(problem(), lumped=True, **RUN)
+    ensemble = spde.Ensemble(problem(), scheme="euler", lumped=True, **RUN)
     order = np.argsort(ensemble.coordinates[:, 0])[1:-1]
     ensemble.advance(2)
     ensemble["u"] = u = np.random.default_rng(0).normal(size=(21, 7))

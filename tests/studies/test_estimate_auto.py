@@ -98,7 +98,7 @@ def test_coarse_levels_whose_paths_part_are_left_out():
     [
         ({}, {"lumped": False}, {"scheme": "crank-nicolson", "lumped": False, "auto": True}),
         ({}, {"scheme": "euler"}, {"lumped": False, "step_ratio": 4, "extrapolated": False}),
-        ({}, {"scheme": "crank-nicolson"}, {"auto": False, "lumped": False, "extrapolated": False}),
+        ({}, {"scheme": "crank-nicolson"}, {"auto": False, "lumped": True, "extrapolated": False}),
         ({"g": "where(x < 0.5, 1, 0)"}, {}, {"lumped": False, "extrapolated": False}),
         ({}, {"observe": {"e": {"max": "u"}}}, {"step_ratio": 4, "extrapolated": False}),
         ({"g": "sqrt(u)", "u0": 1, "lower": 0}, {}, {"scheme": "euler", "lumped": True}),
@@ -127,6 +127,8 @@ def test_a_stored_run_goes_on_by_its_own_method(first, tmp_path):
 def test_the_budget_names_a_better_scheme_and_the_advice_works():
     problem = spde.Problem(spde.Domain.interval(64), T=0.5, noise=WHITE)
     run = {"steps": 64, "samples": 4000, "observe": {"e": "u^2"}, "budget": True}
-    assert 'scheme = "crank-nicolson"' in spde.simulate(problem, **run).table()
-    found = spde.simulate(problem, scheme="crank-nicolson", **run).summary()["observables"]["e"]
+    assert "Leave out run.scheme" in spde.simulate(problem, scheme="euler", **run).table()
+    chosen = spde.simulate(problem, **run)
+    assert "Leave out" not in chosen.table()
+    found = chosen.summary()["observables"]["e"]
     assert abs(found["mean"] - 1 / 12) < 4 * found["stderr"] + 0.016 / 12  # the mesh's bias

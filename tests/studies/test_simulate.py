@@ -57,24 +57,25 @@ def test_second_moments_in_2d_and_3d(exact_values, shape, size, r, modes, degree
         problem, steps=steps, samples=2000, degree=degree, observe={"energy": "u^2"}
     )
 
-    def discrete(lam, k):
-        return np.sum(lam**-r * (1 - (1 + k * lam) ** (-2 * T / k)) / (lam * (2 + k * lam)))
+    def energy(lam):
+        return np.sum(lam**-r * -np.expm1(-2 * T * lam) / (2 * lam))
 
     lam = np.array(result.summary()["noise"]["eigenvalues"])
-    assert_near(result, "energy", discrete(lam, T / steps))
+    assert_near(result, "energy", energy(lam))
     (row,) = (
         row for row in exact_values["continuum"][shape]["values"] if (row["r"], row["t"]) == (r, T)
     )
     # A polygon is a little smaller than its circle, and eigenvalues scale with the volume.
     volume, dim = {"square": 1, "disk": np.pi, "ball": 4 * np.pi / 3}[shape], problem.domain.dim
     lam *= (problem.domain.volume / volume) ** (2 / dim)
-    assert discrete(lam, 1e-8) == pytest.approx(row["by_J"][str(modes)], rel=0.02)
+    assert energy(lam) == pytest.approx(row["by_J"][str(modes)], rel=0.02)
 
 
 def test_untruncated_white_noise_on_a_fine_mesh():
     n, k, steps = 1500, 0.01, 5
     problem = spde.Problem(spde.Domain.interval(n), T=k * steps, noise=spde.SpectralNoise(r=0))
-    result = spde.simulate(problem, steps=steps, samples=4000, observe={"energy": "u^2"})
+    run = {"steps": steps, "samples": 4000, "scheme": "euler"}
+    result = spde.simulate(problem, observe={"energy": "u^2"}, **run)
     noise = result.summary()["noise"]
     assert (noise["modes"], noise["eigenvalues"]) == (n - 1, None)
     angles = np.pi * np.arange(1, n) / n
@@ -223,11 +224,13 @@ def test_statistics_are_those_of_the_replayed_paths():
 def test_the_first_sample_to_fail_is_named_with_its_time():
     problem = brownian(f="1e-300*sqrt(1.5 - u)")
     observe = {"w": "u", "hit": {"first_passage": "w", "above": 1.5}}
-    hit = spde.simulate(brownian(), steps=20, samples=64, observe=observe).samples("hit")
+    hit = spde.simulate(brownian(), steps=20, samples=64, plain=True, observe=observe).samples(
+        "hit"
+    )
     hit = np.ceil(20 * hit) / 20  # the end of the step in which it happens
     message = rf"Sample {hit.argmin()} is not finite at t = {hit.min() + 0.05:.6g} "
     with pytest.raises(spde.ComputationError, match=message):
-        spde.simulate(problem, steps=20, samples=64)
+        spde.simulate(problem, steps=20, samples=64, scheme="euler")
     with pytest.raises(
         spde.ComputationError, match=f"'root' is not finite for sample {hit.argmin()} "
     ):
@@ -293,7 +296,7 @@ def test_the_error_budget_matches_the_exact_errors(source, cells, steps, modes):
         spde.Domain.interval(cells), T=T, noise=spde.SpectralNoise(r=r, modes=modes)
     )
     result = spde.simulate(
-        problem, steps=steps, samples=8000, observe={"energy": "u^2"}, budget=True
+        problem, steps=steps, samples=8000, scheme="euler", observe={"energy": "u^2"}, budget=True
     )
     found = result.summary()["observables"]["energy"]
     own = found["budget"][source]
@@ -315,7 +318,8 @@ def test_the_budget_counts_the_modes_that_the_mesh_leaves_out(noise):
     lam = (np.pi * np.arange(1, 10**6)) ** 2
     exact = np.sum(-np.expm1(-0.02 * lam) / (2 * lam))
     problem = spde.Problem(spde.Domain.interval(16), T=0.01, noise=noise)
-    result = spde.simulate(problem, steps=400, samples=8000, observe={"e": "u^2"}, budget=True)
+    run = {"steps": 400, "samples": 8000, "scheme": "euler"}
+    result = spde.simulate(problem, observe={"e": "u^2"}, budget=True, **run)
     found = result.summary()["observables"]["e"]
     spread = np.hypot(found["stderr"], np.linalg.norm(result.data["budget_stderr"]))
     error = found["mean"] - exact
