@@ -46,6 +46,9 @@ class Range(NamedTuple):
         np.clip(nodal, *self, out=nodal)
 
 
+UNBOUNDED = Range(-math.inf, math.inf)
+
+
 def read_bounds(
     stated: Mapping[str, Any], unknowns: Sequence[str], parameters: Mapping[str, float]
 ) -> dict[str, Range]:

@@ -9,7 +9,7 @@ from spdefenics.planning.setup import Setup
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import WORLD
 from spdefenics.runtime.team import cannot_share
-from spdefenics.schemes.registry import SCHEMES
+from spdefenics.schemes.registry import SCHEMES, traits_by_name
 
 
 class Feature(Enum):
@@ -26,7 +26,7 @@ class Feature(Enum):
     SHARED_MESH = auto()
     KEEP_FINAL = auto()
     CONSISTENT_MASS = auto()
-    SCHEME_BESIDES_EULER = auto()
+    UNBOUNDED_SCHEME = auto()
     OWN_SCHEME = auto()
     MEASURES = auto()
     BOUNDS = auto()
@@ -64,8 +64,8 @@ CONFLICTS = {
     (Feature.NEEDS_PLAIN_SCHEME, Feature.MEASURES): (
         "run.plain: {study} measures a scheme's plain recursion. Leave this setting out."
     ),
-    (Feature.BOUNDS, Feature.SCHEME_BESIDES_EULER): (
-        "{key}: {scheme} cannot keep {bounds}. Use euler, or leave the bounds out."
+    (Feature.BOUNDS, Feature.UNBOUNDED_SCHEME): (
+        "{key}: {scheme} cannot keep {bounds}. Use crank-nicolson, or leave the bounds out."
     ),
     (Feature.BOUNDS, Feature.CONSISTENT_MASS): (
         "{key}: equation.lower and equation.upper need a diagonal mass matrix, so lumping and no "
@@ -118,6 +118,11 @@ def refuse_conflicts(
         )
 
 
+def keeps_bounds(scheme: str) -> bool:
+    """Say whether the scheme of a name can keep stated bounds."""
+    return scheme == "euler" or traits_by_name(scheme).can_be_bounded
+
+
 def scheme_words(key: str, name: str, scheme: object) -> Words:
     """Return how a message names a scheme that is stated under `key`, and recorded as `name`."""
     return {"key": key, "scheme": name if name in SCHEMES else type(scheme).__name__}
@@ -138,9 +143,9 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
         Feature.NO_NOISE_IN_TIME: not problem.drivers,
     }
     yield from ((feature, {}) for feature, is_on in plain.items() if is_on)
-    if settings.scheme != "euler":
+    if not keeps_bounds(settings.scheme):
         yield (
-            Feature.SCHEME_BESIDES_EULER,
+            Feature.UNBOUNDED_SCHEME,
             scheme_words("run.scheme", settings.scheme, setup.scheme),
         )
     if settings.supg or not settings.lumped:

@@ -6,6 +6,7 @@ It never looks at the clock or at the ranks, so a seed gives the same samples ev
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from spdefenics.model.natural_bounds import natural_bounds
 from spdefenics.model.problem import Problem
 from spdefenics.planning.orders import needs_midpoint
 from spdefenics.schemes.registry import SCHEMES, named_scheme
@@ -47,13 +48,24 @@ def stored_method(stated: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[
 def _scheme(problems: Sequence[Problem]) -> str:
     if any(map(needs_midpoint, problems)):
         return "midpoint"
-    if all(problem.is_steady for problem in problems) or any(p.bounds for p in problems):
+    if all(problem.is_steady for problem in problems):
         return "euler"
     return "crank-nicolson"
 
 
 def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
     """Nodal quadrature is cheaper and no less accurate, unless it meets a jump."""
-    if stated["degree"] > 1 or stated["supg"]:
+    if stated["supg"]:
+        return False
+    if any(map(_needs_nodes, problems)):
+        # Simplices of degree 2 have no positive weights at their vertices.
+        cell = problems[0].placeholders.mesh.ufl_cell()
+        return stated["degree"] == 1 or problems[0].domain.dim == 1 or not cell.is_simplex
+    if stated["degree"] > 1:
         return False
     return not any(problem.is_steady or problem.switches.x for problem in problems)
+
+
+def _needs_nodes(problem: Problem) -> bool:
+    """Say whether a root gives an unknown a bound, which is kept node by node."""
+    return any(x.has_steep_noise or x.is_singular for x in natural_bounds(problem).values())

@@ -1,6 +1,6 @@
 """Runs the checks of `advice` on a problem's resolutions and samples, and keeps the warnings."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from spdefenics.blocks.block import Array
@@ -8,6 +8,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
 from spdefenics.planning.advice.case import Case, Mesh, RunWarning, of_all_ranks
+from spdefenics.planning.advice.moved import about_moved_mass
 from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver
@@ -100,6 +101,10 @@ class Review:
         """Pass on the scheme's warnings, and warn of observables that U⁰ would mislead."""
         level = paths.levels[0]
         self.warn(*level.system.notes, *about_start(self._problem, observables, level))
+
+    def limiters(self, sums: Iterable[Mapping[str, Array]]) -> None:
+        """Warn if bounds moved much mass, given some sums that hold `Paths.moved`."""
+        self.warn(*about_moved_mass(sums, self._resolver.settings))
 
     def samples(
         self,

@@ -31,7 +31,7 @@ from spdefenics.sampling.checkpoint import Block, Checkpoint
 from spdefenics.sampling.counters import Counters
 from spdefenics.sampling.progress import progress_bar
 from spdefenics.sampling.tally import NO_SAMPLES, Ranges, Tally, joined, missing, size
-from spdefenics.stepping.paths import Paths
+from spdefenics.stepping.paths import MOVED, Paths
 
 _POLL_SECONDS = 0.1
 _SLICES_A_POLL = 5  # a signal waits for a slice of steps to end; Open MPI kills after 0.25 s
@@ -244,6 +244,7 @@ class _Worker:
                 self._slice = _paced(steps, now - before, _POLL_SECONDS / _SLICES_A_POLL)
             if paths.step == paths.steps:
                 tally = job.finish()
+                tally.sums |= paths.moved()
                 if self._team.is_leader:
                     self._tally.absorb(tally)
             running = block if paths.step < paths.steps else None
@@ -270,6 +271,8 @@ class _Worker:
         self._on_disk.add(block)
         live = self._job.paths.state | self._job.state
         saved = self._checkpoint.load_block(block, self._share)
+        if saved:  # an earlier release kept no such record
+            saved = {k: np.zeros_like(v) for k, v in live.items() if k.startswith(MOVED)} | saved
         fits = saved and all(np.shape(saved.get(k, 0)) == v.shape for k, v in live.items())
         if not self._team.all(fits) or saved is None:
             why = " or was divided between ranks otherwise" if self._team.size > 1 else ""

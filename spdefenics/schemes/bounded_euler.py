@@ -1,7 +1,7 @@
 """Euler's scheme for a problem with bounds."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.stepping.bounds import Bounds
+from spdefenics.stepping.matching import kick
 from spdefenics.stepping.system import System
 
 
@@ -11,11 +11,9 @@ class BoundedEuler:
     implicit = memoryless = damps = accountable = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
-        bounds, rhs = Bounds(s), s.scratch()
-        s.discrete.notes[:] = bounds.warnings()
+        rhs, *_ = (s.scratch() for _ in range(3))  # a stored outflow has a row for each
         return [
-            *bounds.kick(),
+            *kick(s),
             s.load(s.mass(s.u) + k * s.drift(s.u), rhs),
             s.solver(s.mass() + k * s.operator(), rhs, s.u),
-            *map(bounds.limiter, s.problem.bounds),
         ]

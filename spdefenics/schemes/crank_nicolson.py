@@ -9,7 +9,7 @@ from spdefenics.stepping.system import System
 class CrankNicolson:
     """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance."""
 
-    implicit = memoryless = keeps_variances = True
+    implicit = memoryless = keeps_variances = can_be_bounded = True
     matrices = 2  # the damped step's and the plain one's
 
     def orders(self, noise: Roughness) -> Orders:

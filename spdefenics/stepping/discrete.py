@@ -1,8 +1,11 @@
 """The equation on one mesh, for a block of samples. No scheme and no step size enters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, Operation, new_block, product
 from spdefenics.fem.layout import MeshLayout, Prolongation
@@ -16,6 +19,7 @@ from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import free_constants
 from spdefenics.stepping.jumps import DataJumps
+from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.step_solver import SolveContext, StepSolver
@@ -38,7 +42,9 @@ class DiscreteSystem:
 
     Attributes:
         increments: The blocks in which someone else puts each noise's ΔW before a step.
-        bounds: What the run keeps its unknowns within, by name.
+        kept: How the steps keep the unknowns within bounds, stated or inferred.
+        bounds: The ranges that every sample surely has, by unknown.
+        doubts: Tests that return the samples whose step was not sound.
         matches_increments: Whether ΔW is fitted to the bounds, for g at the step's old state.
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         scratches: The states that the scheme has asked for.
@@ -57,7 +63,10 @@ class DiscreteSystem:
     ) -> None:
         self.problem, self.resolution, self.width = problem, resolution, width
         self.settings, self.measures = settings, set[str]()
-        self.bounds, self.matches_increments = dict(problem.bounds), False
+        self.kept = kept = kept_bounds(problem, settings, resolution)
+        self.bounds = problem.bounds | {n: x.range for n, x in kept.items() if x.is_certain}
+        self.matches_increments = any(unknown.is_matched for unknown in kept.values())
+        self.doubts: list[Callable[[], NDArray[np.bool_]]] = []
         space, host = resolution.space, resolution.host
         self.layout = MeshLayout(problem, space)
         self.u, self.cursor = State(self.layout, width), Cursor()

@@ -8,6 +8,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.binding import is_accountable
+from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.initial import Initial
@@ -23,6 +24,7 @@ class Level:
         u: Each unknown's block [dof, sample]. `on_host` has them in the host's basis.
         u0: The starts that are stated and that all samples share, [dof].
         memory: The other blocks that last from step to step.
+        bounds: What keeps the unknowns within their bounds, if they have any.
         k: The size of the last step, and at the start that of the first.
         lags: Whether the unknowns of lines without dt are right only after `catch_up`.
         is_accountable: Whether outflow can follow the scheme.
@@ -46,7 +48,10 @@ class Level:
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
         self._solve_lines = solve_lines = _solver_of_lines(system)
 
+        self.bounds = bounds = Bounds(system) if system.kept else None
         traits, steps = traits_of(resolution.scheme), {k: _step(system, k) for k in self.grid.sizes}
+        if bounds:
+            steps = {k: [bounds.around(step)] for k, step in steps.items()}
         system.loads.forget_matrices()
         self.is_accountable = traits.accountable or all(map(is_accountable, steps.values()))
         self.memory = [] if traits.memoryless else [state.block for state in system.scratches]
@@ -81,6 +86,8 @@ class Level:
         self._take_size_of(1)
         for block in self.memory:
             block.fill(0)
+        if self.bounds:
+            self.bounds.limiter.ledger.fill(0)
         self._initial(count)
         for name, bounds in self.system.problem.bounds.items():
             bounds.require(name, self.u[name][:, :count], "u0 or on the boundary at t = 0")

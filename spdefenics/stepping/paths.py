@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
+
 from spdefenics.blocks.block import Array
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.problem import Problem
@@ -16,6 +18,7 @@ from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.resolution import Resolution
 
+MOVED = "moved"  # begins the names of what the bounds' limiters have recorded
 _ONCE = TimeGrid.even(1.0, 1)  # a random input is drawn as step 0 of this grid
 
 
@@ -81,7 +84,23 @@ class Paths:
         state = {f"state{index}": block for index, block in enumerate(blocks)}
         # A sample that is given another's state must get its inputs too.
         drawn = {id(x): x for name in self._kept_inputs for x in self._inputs[name].increments}
-        return state | {f"random{index}": block for index, block in enumerate(drawn.values())}
+        state |= {f"random{index}": block for index, block in enumerate(drawn.values())}
+        limiters = [level.bounds.limiter for level in self.levels if level.bounds]
+        return state | {f"{MOVED}{index}": x.ledger for index, x in enumerate(limiters)}
+
+    def moved(self) -> dict[str, Array]:
+        """Return sums for a tally: by bound, the samples' shares of moved mass, and their count.
+
+        The keys tell the finest level's size, since only a study's finest must be sound.
+        """
+        if not (bounds := (level := self.levels[0]).bounds):
+            return {}
+        alive = level.censor.alive[: self.count] if level.censor else True
+        size, limiter = self.steps * level.resolution.space.whole_cells, bounds.limiter
+        return {
+            f"{MOVED} {size} {key}": np.array([shares[: self.count].sum(where=alive), self.count])
+            for key, shares in zip(limiter.keys, limiter.ledger, strict=False)
+        }
 
     def start(self, first: int, count: int) -> None:
         """Begin a block at t = 0."""
@@ -177,8 +196,7 @@ class Paths:
             where += f", first in {unknown} near ({', '.join(f'{x:.3g}' for x in point)})"
         return SampleFailed(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
-            "value that they meet, take more steps, or set run.taming = true if f grows fast. "
-            "Write a root whose argument may fall below 0 as sqrt(max(u, 0))."
+            "value that they meet, take more steps, or set run.taming = true if f grows fast."
         )
 
 

@@ -53,6 +53,7 @@ class Traits(NamedTuple):
         damps: Diffusion takes a backward Euler step, which drains short waves.
         explicit_transport: b and c are explicit, which limits the step.
         keeps_variances: A linear equation's stationary covariance is exact at any step.
+        can_be_bounded: It takes g at the old state when its increments are matched to bounds.
         matrices: How many copies of a varying operator a step holds.
     """
 
@@ -64,6 +65,7 @@ class Traits(NamedTuple):
     damps: bool = False
     explicit_transport: bool = False
     keeps_variances: bool = False
+    can_be_bounded: bool = False
     matrices: int = 1
 
 

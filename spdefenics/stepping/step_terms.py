@@ -11,8 +11,10 @@ from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.exchange import with_agreeing_exchanges
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.fem.terms.ito import growths_by_region, iterated_noise, ito_correction
+from spdefenics.fem.terms.roots import with_real_roots
 from spdefenics.fem.terms.taming import tamed
 from spdefenics.fem.terms.upwinding import upwinded
 from spdefenics.fem.transfer import ancestors
@@ -53,6 +55,8 @@ class StepTerms:
         problem, k, terms = self._problem, self.symbols.k, terms_of(self._problem)
         if problem.calculus == "stratonovich" and not obstacle(problem.equations):
             terms += ito_correction(problem, self._known_variances(), k)
+        if not self._settings.plain:
+            terms = [*with_real_roots(with_agreeing_exchanges(terms, problem), problem)]
         return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)
 
     def of_milstein(self) -> list[Term]:
@@ -64,7 +68,9 @@ class StepTerms:
             if is_needed and name not in variances:
                 variances[name] = fem.Function(field.space.V)
                 variances[name].x.array[:] = field.nodal_variance
-        return self._upwinded(iterated_noise(self._problem, variances, self.symbols.k))
+        terms = [*iterated_noise(self._problem, variances, self.symbols.k)]
+        is_plain = self._settings.plain
+        return self._upwinded(terms if is_plain else with_real_roots(terms, self._problem))
 
     def _known_variances(self) -> dict[str, fem.Function]:
         variances = {name: field.variance for name, field in self._fields.items()}

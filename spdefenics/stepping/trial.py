@@ -55,7 +55,6 @@ class Findings:
         misgrowth: The logarithm of the error in a growing solution's size.
         kicks: The squares of the noise's relative changes to the solution, in single steps.
         snapshots: States of the largest path, from all over the run.
-        visited: By unknown, the least and the largest value of any path.
     """
 
     steps: int
@@ -66,7 +65,6 @@ class Findings:
     misgrowth: float = 0.0
     kicks: list[float] = field(default_factory=list)
     snapshots: list[Snapshot] = field(default_factory=list)
-    visited: dict[str, tuple[float, float]] = field(default_factory=dict)
 
 
 def trial(
@@ -114,16 +112,13 @@ class _Prober:
         self._saved = [block.copy() for block in self._blocks]
 
     def after_step(self, n: int) -> None:
-        self.step, layout, visited = n, self._layout, self.findings.visited
+        self.step, layout = n, self._layout
         if not self._is_probed(n):
             if self._is_probed(n + 1):
                 self.save()
             return
         before = self._saved
         self.save()
-        for name, old in layout.split(before[0]).items():
-            (low, high), new = visited.get(name, (old.min(), old.max())), self._level.u[name]
-            visited[name] = layout.min(min(low, new.min())), layout.max(max(high, new.max()))
         try:
             with layout.together():
                 self._probe(n, before)

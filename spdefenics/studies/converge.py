@@ -11,7 +11,7 @@ from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.kinds import scalar_names
 from spdefenics.planning.advice.samples import about_errors
 from spdefenics.planning.advice.theorem import outside_theorem
-from spdefenics.planning.conflicts import Feature, scheme_words
+from spdefenics.planning.conflicts import Feature, keeps_bounds, scheme_words
 from spdefenics.planning.cost import path_costs
 from spdefenics.planning.memory import Needs
 from spdefenics.planning.plan import Plan
@@ -20,6 +20,7 @@ from spdefenics.results.record import Record
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
 from spdefenics.sampling.tally import early_samples
+from spdefenics.schemes.bounded_euler import BoundedEuler
 from spdefenics.schemes.registry import named_scheme
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution, Scheme
@@ -86,9 +87,9 @@ class ConvergeStudy(Study[Convergence]):
             raise values.wrong("converge.p", p, "a number from 1 to 16")
         listed = _parse_schemes(request.options["schemes"])
         self._others = {label: pair for label, pair in listed.items() if pair[0] != reference}
-        if besides_euler := [pair for pair in self._others.values() if pair[0] != "euler"]:
-            self.features += (Feature.SCHEME_BESIDES_EULER,)
-            self.words = scheme_words("converge.schemes", *besides_euler[0])
+        if unbounded := [pair for pair in self._others.values() if not keeps_bounds(pair[0])]:
+            self.features += (Feature.UNBOUNDED_SCHEME,)
+            self.words = scheme_words("converge.schemes", *unbounded[0])
 
         self._layout: dict[str, Any] = {**levels, "observables": [], "omitted": [], "schemes": {}}
         if listed:
@@ -151,7 +152,8 @@ class ConvergeStudy(Study[Convergence]):
         if meshes:
             self._review_truncation(reference, meshes[-1])
         levels = [reference, *ladder]
-        for label, (_, scheme) in self._others.items():
+        for label, (name, scheme) in self._others.items():
+            scheme = BoundedEuler() if name == "euler" and setup.problem.bounds else scheme
             levels += [replace(level, scheme=scheme) for level in ladder]
             self._review_ladder(levels[-len(ladder) :], f"{label} at ")
         self.record["outside_theorem"] = outside_theorem(setup.review.case(reference, {}))

@@ -222,6 +222,7 @@ def _carry_out[R: Result](study: Study[R], out: Path | None, overwrite: bool) ->
 
 def _saved[R: Result](study: Study[R], run: "Run") -> R:
     """Make the result on every rank, and save it unless the folder holds a better one."""
+    study.setup.review.limiters(tally.sums for tally in run.tallies.values())
     with together():
         result = study.result(run.header(), run.tallies)
     try:

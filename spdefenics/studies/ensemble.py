@@ -58,7 +58,7 @@ class Ensemble:
         require_same_call([problem.identity(), stated.identity(), stated.samples])
         self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0
         self._supplied: dict[str, Array] = {}
-        self._is_changed = False
+        self._is_changed = self._has_warned = False
 
         _, dofs = estimated_size(problem, stated.refine, stated.degree)
         states = self.samples / WORLD.size * dofs * len(problem.unknowns)
@@ -66,7 +66,7 @@ class Ensemble:
             plan, resolution = setup.finest(Needs(samples=self.samples, numbers=states))
             setup.review.finest(resolution, {})
             self._paths = paths = setup.paths([resolution], plan.widths[0])
-        self.method = setup.method()
+        self.method, self._review = setup.method(), setup.review
         self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
         self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._level, self._spaces = paths.levels[0], paths.levels[0].system.layout.spaces
@@ -103,12 +103,19 @@ class Ensemble:
             supplied = dict(self._increments(name, given, count) for name, given in stated.items())
             self._conform()
 
+            moved: list[dict[str, Array]] = []
+
             def step(span: slice) -> None:
                 fills = {n: functools.partial(self._fill, n, x, span) for n, x in supplied.items()}
                 self._paths.advance(self.step + count, supplied=fills)
+                moved.append(self._paths.moved())
 
             blocks = self._on_every_block(step)
         if count:
+            if self._level.bounds and not self._has_warned:
+                given = len(self._review.warnings)
+                self._review.limiters(part for parts in WORLD.allgather(moved) for part in parts)
+                self._has_warned = len(self._review.warnings) > given
             self._blocks, self.step = blocks, self.step + count
             self._supplied = {name: given[-1].copy() for name, given in supplied.items()}
 

@@ -12,7 +12,8 @@ NOT_SIMULATE = [study for study in STUDIES if study not in ("simulate", "check")
 
 # Each line is a product: one feature from each of its places. All that it holds are refused.
 _REFUSED = [
-    ("bounds", (*SCHEMES[1:], "own scheme", "supg", "jumps", "vector noise", "boundary noise")),
+    ("bounds", [name for name in SCHEMES[1:] if name != "crank-nicolson"]),
+    ("bounds", ("own scheme", "supg", "jumps", "vector noise", "boundary noise")),
     ("bounds", "steady", "no noise"),
     (("bounds", "lumped"), "degree 2", ("triangles", "tetrahedra", "surface")),
     (("censor", "keep_final", "budget"), NOT_SIMULATE),

@@ -108,30 +108,6 @@ def test_rates_are_relative_to_the_capacity(warnings_of):
     assert not warnings_of(rod(m=100, source=100, rate=-150), OF_STEPS, steps=100, taming=True)
 
 
-def test_a_root_in_g_is_given_its_remedy(warnings_of):
-    stated = {"g": "sqrt(max(u, 0))", "noise": spde.ScalarNoise(), "boundary": SEALED}
-    found = warnings_of(spde.Problem(ROD, u0=0.1, **stated), OF_STEPS, steps=400)
-    assert found[-1].text.endswith("Set equation.lower = 0.")
-    assert not warnings_of(spde.Problem(ROD, u0=0.1, lower=0, **stated), OF_STEPS, steps=400)
-    assert not warnings_of(spde.Problem(ROD, u0=100, **stated), OF_STEPS, steps=400)
-
-
-@pytest.mark.filterwarnings("ignore::spdefenics.StudyWarning")
-@pytest.mark.parametrize("terms", ["div(sqrt(n)*dW)", "sqrt(n)*dW - dt"])
-def test_the_advice_on_a_root_that_no_bound_can_guard_leads_somewhere(terms):
-    def run(terms, **bounds):
-        ring, pde = spde.Domain.interval(8, periodic=True), f"dn = 0.1*laplace(n)*dt + {terms}"
-        problem = spde.Problem(ring, pde=pde, u0=0.05, noise=spde.MaternNoise(length=0.3), **bounds)
-        return spde.simulate(problem, steps=100, samples=8)
-
-    with pytest.raises(spde.InputError, match=r"eave the bounds? out"):
-        run(terms, lower=0)
-    with pytest.raises(spde.ComputationError, match=re.escape("sqrt(max(u, 0))")) as raised:
-        run(terms)
-    said = " ".join(run(terms.replace("sqrt(n)", "sqrt(max(n, 0))")).warnings)
-    assert "cannot be given a bound" in said and "equation.lower" not in f"{said} {raised.value}"
-
-
 def test_no_advice_is_of_a_setting_that_bounds_refuse(warnings_of):
     for bounds, is_offered in (({}, True), ({"lower": 0}, False)):
         problem = spde.Problem(ROD, a=0.001, b=1, u0="x*(1 - x)", **bounds)

@@ -56,16 +56,11 @@ def test_only_the_named_unknown_is_bounded():
     assert_mean((mass - 0.1) ** 2, 1)
 
 
-@pytest.mark.parametrize(
-    ("stated", "cause"),
-    [({"a": [[1, -0.9], [-0.9, 1]]}, "anisotropic"), ({"a": 1e-3, "b": [1, 0]}, "convection")],
-)
-def test_a_matrix_that_defeats_the_bound_is_reported_and_keeps_the_mass(stated, cause):
+@pytest.mark.parametrize("scheme", ["auto", "euler"])
+def test_a_matrix_that_defeats_the_bound_a_little_keeps_the_mass_quietly(scheme):
     domain, u0 = spde.Domain.square(12, periodic=True), "where(x < 0.25 and y < 0.25, 16, 0)"
-    problem = spde.Problem(domain, u0=u0, lower=0, T=0.01, **stated)
-    with pytest.warns(spde.StudyWarning) as caught:
-        result = spde.simulate(problem, steps=10, observe={"mass": "u", **RANGE})
-    assert any(cause in str(each) and "moved back" in str(each) for each in caught)
+    problem = spde.Problem(domain, a=[[1, -0.5], [-0.5, 1]], u0=u0, lower=0, T=0.01)
+    result = spde.simulate(problem, steps=10, observe={"mass": "u", **RANGE}, scheme=scheme)
     assert result.samples("low") == 0 and result.samples("mass") == pytest.approx(1, rel=1e-12)
 
 
@@ -81,7 +76,7 @@ def test_a_matrix_that_defeats_the_bound_is_reported_and_keeps_the_mass(stated, 
         ({"u0": "x - 0.5"}, {}, r"u is -0\.375 in u0"),
         ({"boundary": {"left": {"dirichlet": "0.5 - t"}}}, {}, "in Dirichlet data"),
         ({"upper": 0}, {}, "not above equation.lower"),
-        ({}, {"scheme": "crank-nicolson"}, "crank-nicolson cannot keep equation.lower"),
+        ({}, {"scheme": "exponential"}, "exponential cannot keep equation.lower"),
         ({}, {"lumped": False}, r"run\.lumped"),
     ],
 )

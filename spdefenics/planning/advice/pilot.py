@@ -10,13 +10,13 @@ from spdefenics.planning.advice.case import Case, RunWarning
 from spdefenics.planning.advice.convection import about_convection_in_f
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
-from spdefenics.planning.advice.roots import about_roots
 from spdefenics.planning.advice.slopes import is_mild
 from spdefenics.planning.advice.taming import about_taming
 from spdefenics.planning.advice.unseen import about_steps
+from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.trial import trial
 
-CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f, about_roots)
+CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f)
 
 _FIRST_STEPS, _FACTOR = 32, 8
 _PROBES, _PROBES_IN_TIME = 128, 4096
@@ -27,6 +27,8 @@ def about_paths(case: Case) -> Iterator[RunWarning]:
     """Collective. Run trials with ever more steps, until one is stable or has the run's steps."""
     if case.problem.is_steady:
         return
+    if not case.settings.plain and kept_bounds(case.problem, case.settings, case.resolution):
+        return  # a disturbance would cross the bounds, and the limiter reports for itself
     mesh, stated = case.mesh, case.resolution.steps
     layout = mesh.space.layout  # all ranks of a shared mesh must take the same branches
     fastest = layout.max(max(growth_rates(case).values(), default=0.0))

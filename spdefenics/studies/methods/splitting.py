@@ -50,7 +50,7 @@ def series_steps(steps: int) -> list[int]:
 
 def finished_runs(tally: Tally, steps: int) -> tuple[Lanes, Array, Array]:
     """Return the finished runs' numbers, how far each got, and their estimates [run, time]."""
-    runs = sorted(int(name.removeprefix("run")) for name in tally.sums)
+    runs = sorted(int(name.removeprefix("run")) for name in tally.sums if name.startswith("run"))
     rows = np.reshape([tally.sums[f"run{n}"] for n in runs], (-1, 1 + len(series_steps(steps))))
     return np.array(runs, np.intp), rows[:, 0], rows[:, 1:]
 

@@ -1,0 +1,112 @@
+/* Variables with a normal one's mean and variance, which stay within bounds. */
+
+#define REACH 7 /* standard deviations, which a normal exceeds once in 10¹² draws */
+
+INLINE double above(double z) { return 0.5 * erfc(z * M_SQRT1_2); }
+
+/* A variable in [0, width] with the given mean, at most half the width, and variance. It rises
+   with the standard normal z. This is Andersen's exponential rule, or else two points. */
+static double skewed(double mean, double variance, double z, double width, bool narrow) {
+  const double ratio = variance / (mean * mean);
+  if (narrow) {
+    if (ratio <= 1) return mean + copysign(sqrt(variance), z);
+    const double high = fmin(mean + variance / mean, width);
+    return above(z) * high < mean ? high : 0;
+  }
+  const double survives = 2 / (ratio + 1), tail = above(z);
+  return tail < survives ? fmin(log(survives / tail) * mean / survives, width) : 0;
+}
+
+/* Eight such variables in [0, gap]: by Andersen's quadratic rule, unless they are too skewed. */
+INLINE void draw(const double *mean, const double *sd, const double *z, const double *gap,
+                 double *restrict out) {
+  int64_t unusual[8], any = 0;
+  for (int s = 0; s < 8; s++) {
+    /* This form is accurate for a tiny variance. */
+    const double half = 0.5 * (sd[s] / mean[s]) * (sd[s] / mean[s]), square = sqrt(1 - half);
+    const double root = sqrt(square) + sqrt(half / (1 + square)) * z[s];
+    const double distance = mean[s] * root * root;
+    const bool narrow = mean[s] + 6 * sd[s] + 8 * sd[s] * sd[s] / mean[s] > gap[s];
+    unusual[s] = ((sd[s] > 0) & (mean[s] > 0)) * (narrow ? 2 : half > 0.75), any |= unusual[s];
+    out[s] = distance > gap[s] ? gap[s] : distance;
+  }
+  if (any)
+    for (int s = 0; s < 8; s++)
+      if (unusual[s]) out[s] = skewed(mean[s], sd[s] * sd[s], z[s], gap[s], unusual[s] == 2);
+}
+
+/* Replace each u + kick by a variable with the same mean and variance that keeps the bounds.
+   `kick` is normal with the standard deviation |spread|; both are yet to be scaled by row. */
+void matched_kick(int64_t width, int64_t rows, const double *bound, const double *scale,
+                  const double *restrict all_kicks, const double *restrict all_spreads,
+                  double *restrict all_u) {
+  const double lower = bound[0], upper = bound[1];
+  for (int64_t first = 0; first < rows * width; first += 8) {
+    const double *kick = all_kicks + first, factor = scale[first / width];
+    double *u = all_u + first, mean[8], sd[8], z[8], gap[8], distance[8], edge[8], side[8];
+    for (int s = 0; s < 8; s++) {
+      const bool low = u[s] - lower <= upper - u[s];
+      edge[s] = low ? lower : upper, side[s] = low ? 1 : -1, gap[s] = upper - lower;
+      mean[s] = side[s] * (u[s] - edge[s]), sd[s] = fabs(factor * all_spreads[first + s]);
+      z[s] = side[s] * factor * kick[s] / sd[s];
+    }
+    draw(mean, sd, z, gap, distance);
+    for (int s = 0; s < 8; s++) {
+      const bool still = (sd[s] == 0) | (mean[s] <= 0);
+      const double kicked = still ? u[s] + 0 * kick[s] : edge[s] + side[s] * distance[s];
+      u[s] = kicked < lower ? lower : kicked > upper ? upper : kicked;
+    }
+  }
+}
+
+/* The distance to a bound that half a step's reaction leaves, less a margin. */
+INLINE double room(double distance, double change, double margin) {
+  const double left = distance + 0.5 * change - margin * fabs(change);
+  return distance < 0 ? INFINITY : left > 0.25 * distance ? left : 0.25 * distance;
+}
+
+/* How many standard deviations one noise may fall and rise before an unknown meets its bounds.
+   `g` is that noise's load in a unit of time, and `all` the sum of the sizes of all noises' loads,
+   which share the room. `numbers` has the bounds, the step and the margin. */
+void allowance(int64_t width, int64_t rows, int64_t is_first, const double *numbers,
+               const double *mass, const double *restrict u, const double *restrict reaction,
+               const double *restrict g, const double *restrict all, double *restrict fall,
+               double *restrict rise) {
+  const double lower = numbers[0], upper = numbers[1], k = numbers[2], margin = numbers[3];
+  width &= -8;
+  for (int64_t row = 0; row < rows; row++) {
+    const double m = mass[row], rate = m > 0 ? k / m : 0, unit = m / sqrt(k);
+    for (int64_t i = row * width; i < (row + 1) * width; i++) {
+      const double change = rate * reaction[i], scale = unit / fabs(all[i]);
+      const double down = scale * room(u[i] - lower, change, margin);
+      const double up = scale * room(upper - u[i], -change, margin);
+      const bool is_felt = (g[i] != 0) & (m > 0);
+      const double a = is_felt ? (g[i] > 0 ? down : up) : INFINITY;
+      const double b = is_felt ? (g[i] > 0 ? up : down) : INFINITY;
+      fall[i] = is_first | (a < fall[i]) ? a : fall[i];
+      rise[i] = is_first | (b < rise[i]) ? b : rise[i];
+    }
+  }
+}
+
+/* Replace the increments that could pass their allowance. `spread` is that of a unit of time. */
+void match(int64_t width, int64_t rows, const double *k, const double *spread,
+           const double *restrict fall, const double *restrict rise, double *restrict increments) {
+  for (int64_t row = 0; row < rows; row++) {
+    const double unit = sqrt(*k) * spread[row];
+    for (int64_t first = row * width; first < (row + 1) * width; first += 8) {
+      double *dW = increments + first, mean[8], sd[8], z[8], gap[8], side[8], distance[8];
+      int64_t any = 0;
+      for (int s = 0; s < 8; s++) {
+        const double a = fall[first + s], b = rise[first + s], near = a <= b ? a : b;
+        /* Overshoot a little, so that no rounding or remnant outlives an extinction. */
+        mean[s] = near * (near < 1e-8 ? 2 : 1 + 1e-13), gap[s] = a + b, side[s] = a <= b ? 1 : -1;
+        sd[s] = (near > 0) & (near < REACH) & (unit > 0), any |= sd[s] > 0;
+        z[s] = side[s] * dW[s] / unit;
+      }
+      if (!any) continue;
+      draw(mean, sd, z, gap, distance);
+      for (int s = 0; s < 8; s++) dW[s] = sd[s] ? unit * side[s] * (distance[s] - mean[s]) : dW[s];
+    }
+  }
+}

@@ -1,0 +1,124 @@
+"""Noise that cannot take a node past its bounds, and has the normal noise's mean and variance."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from spdefenics.blocks.block import Array, Operation, bind, in_turn, new_block
+from spdefenics.blocks.compiler import c_library
+from spdefenics.model.terms import LINEAR
+from spdefenics.stepping.algebra import Part, State, Sum, residual
+from spdefenics.stepping.discrete import DiscreteSystem
+from spdefenics.stepping.system import System
+
+_SOURCE = Path(__file__).with_suffix(".c")
+_MARGIN = 0.05  # of a step's reaction; see `Matching`
+
+
+def free_masses(s: DiscreteSystem) -> dict[str, Array]:
+    """Return each unknown's lumped masses, with 0 where it is held."""
+    mass = s.loads.matrix({"mass": 1.0}).matrix.diagonal()
+    mass[s.dirichlet.fixed] = 0
+    return s.layout.split(mass)
+
+
+def spread_of(s: DiscreteSystem, noise: str, state: State, k: float = 1.0) -> Sum:
+    """Return the load of one noise's standard deviation over a time k, with g's sign."""
+    alone = {name: new_block(*block.shape) for name, block in s.increments.items()}
+    field = s.resolution.fields[noise]
+    alone[noise][:] = np.tile(np.sqrt(k * field.nodal_variance), field.copies)[:, None]
+    return Sum([(1.0, Part("noise", state, increments=alone))])
+
+
+class Matching:
+    """Fits each noise's increments, at the nodes near a bound, to the room of all that it drives.
+
+    Every line sees the same increment, so totals that the noise keeps stay kept. Several noises
+    share a node's room by their standard deviations. A shared noise leaves a margin, since the
+    limiter could not give back to one unknown what another has overdrawn.
+    """
+
+    def __init__(self, s: DiscreteSystem) -> None:
+        lines = {name: line.noise_names for name, line in s.problem.equations.items()}
+        bounded = {name: lines[name] for name, kept in s.kept.items() if kept.is_matched}
+        loads = {noise: s.u.like() for noises in bounded.values() for noise in noises}
+        library, masses, self._k = c_library(_SOURCE), free_masses(s), s.loads.symbols.k.value
+        reaction, operations = s.u.like(), list[Operation]()
+        reactions = [
+            term
+            for term in s.loads.terms
+            if term.unknown in bounded and term.role in (*LINEAR[1:], "drift")
+            if term.is_pointwise and not (term.differentiates or term.reads.grad)
+        ]
+        if reactions:
+            operations += s.loads.of_terms(reactions, s.loads.clock).bind(residual(s.u), reaction)
+        for noise, load in loads.items():
+            operations += s.loads.bind(spread_of(s, noise, s.u), load)
+
+        totals, self._numbers = {}, {}
+        for name, noises in bounded.items():
+            totals[name], *others = (loads[noise][name] for noise in noises)
+            if others:
+                parts, totals[name] = [totals[name], *others], new_block(*others[0].shape)
+                operations.append(functools.partial(_add_sizes, parts, totals[name]))
+            is_shared = any({*noises} & {*lines[other]} for other in lines.keys() - {name})
+            self._numbers[name] = np.array([*s.kept[name].range, 0, is_shared * _MARGIN])
+
+        self._increments = [(s.increments[noise], s.increments[noise].copy()) for noise in loads]
+        shape = self._increments[0][0].shape
+        allowed, self._size = (new_block(*shape), new_block(*shape)), np.zeros(1)
+        for noise, load in loads.items():
+            driven = [name for name in bounded if noise in bounded[name]]
+            for name in driven:
+                given = self._numbers[name], masses[name], s.u[name], reaction[name], load[name]
+                sizes = *shape[::-1], int(name == driven[0])
+                operations.append(bind(library.allowance, *sizes, *given, totals[name], *allowed))
+            arrays = self._size, np.sqrt(s.resolution.fields[noise].nodal_variance), *allowed
+            operations.append(bind(library.match, *shape[::-1], *arrays, s.increments[noise]))
+        self._match = in_turn(operations)
+
+    def around(self, step: Operation) -> None:
+        """Take a step with the matched increments. Other levels and observers get the normal."""
+        self._size[0] = self._k
+        for numbers in self._numbers.values():
+            numbers[2] = self._k
+        for increment, normal in self._increments:
+            normal[:] = increment
+        try:
+            self._match()
+            step()
+        finally:
+            for increment, normal in self._increments:
+                increment[:] = normal
+
+
+def kick(s: System) -> Iterator[Operation]:
+    """Bind Euler's `u += M⁻¹ g ΔW`, in which each bounded unknown is matched by itself."""
+    if not (drivers := s.problem.drivers):
+        return
+    load, spread, part = (s.scratch() for _ in range(3))  # a spread is a standard deviation
+    yield s.load(s.noise(s.u), load)
+    for index, name in enumerate(drivers):
+        yield s.load(spread_of(s.discrete, name, s.u, s.k), part if index else spread)
+        if index:
+            yield functools.partial(np.hypot, spread.block, part.block, out=spread.block)
+    for name, mass in free_masses(s.discrete).items():
+        u, scale = s.u[name], np.divide(1, mass, out=np.zeros_like(mass), where=mass > 0)
+        if name in s.discrete.kept:
+            arrays = np.array(s.discrete.kept[name].range), scale, load[name], spread[name], u
+            yield bind(c_library(_SOURCE).matched_kick, u.shape[1], len(u), *arrays)
+        else:
+            yield functools.partial(_add_scaled, scale, load[name], u)
+
+
+def _add_sizes(parts: list[Array], out: Array) -> None:
+    np.abs(parts[0], out=out)
+    for part in parts[1:]:
+        out += abs(part)
+
+
+def _add_scaled(scale: Array, load: Array, u: Array) -> None:
+    load *= scale[:, None]
+    u += load
