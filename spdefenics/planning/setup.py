@@ -62,7 +62,7 @@ class Setup:
         self.review = Review(self.resolver)
         self.noises = self.resolver.noises
         self._has_paths = False
-        self._measures: list[str] = []
+        self.measures: list[str] = []
 
     @property
     def samples(self) -> int:
@@ -118,7 +118,7 @@ class Setup:
         taken = {measure for level in paths.levels for measure in level.system.measures}
         if not self.settings.plain and any(o.sees_crossings for o in self.observables.values()):
             taken.add("crossings between steps")
-        self._measures[:] = sorted({*self._measures, *taken})
+        self.measures[:] = sorted({*self.measures, *taken})
         if not self._has_paths:
             self._has_paths = True
             with together():
@@ -127,7 +127,7 @@ class Setup:
 
     def method(self) -> dict[str, Any]:
         """Return what a result records of the method. Its measures grow as paths are made."""
-        return {key: getattr(self.settings, key) for key in METHOD} | {"measures": self._measures}
+        return {key: getattr(self.settings, key) for key in METHOD} | {"measures": self.measures}
 
     def describe(self, resolution: Resolution) -> dict[str, Any]:
         """Return what a result records of the problem, the settings and a resolution."""

@@ -179,6 +179,7 @@ class SweepStudy(Study[Sweep]):
         name, described = f"point{point.index}", self.record["layout"]["points"]
         self._at_point = setup = self._setups.pop(point.index)
         setup.memory, setup.resolver.spaces = self.setup.memory, self.setup.resolver.spaces
+        setup.measures = self.setup.measures  # the result lists those of all points
         setup.review.announce = lambda message: self._warn(point, message)
         if name in described:
             setup.resolver.recall(described[name])

@@ -119,7 +119,7 @@ def test_multiplicative_white_noise_on_lumped_meshes_two_refinements_apart():
 def test_a_lumped_level_is_what_simulate_runs_and_its_error_is_in_the_true_norm(bounds):
     problem = heat(g="2*u", f="u*(1 - u)", u0="sin(pi*x)", noise=spde.ScalarNoise(), **bounds)
     observe = ENERGY | {"peak": {"max": "u", "running": True}}
-    run = {"steps": 4, "samples": 8, "lumped": True}
+    run = {"steps": 4, "samples": 8, "plain": True, "lumped": True}
     study = spde.converge(problem, refine=2, levels={"refine": [0]}, observe=observe, **run)
 
     grid, finals, means = np.linspace(0, 1, 17), [], []
