@@ -37,14 +37,15 @@ class OneByOneSolver:
 
         def solve(lanes: Iterable[int]) -> None:
             for lane in map(int, lanes):
-                if len(bad := rows[~np.isfinite(rhs[rows, lane])]):
-                    raise SolveFailed(lane, row=int(bad[0]))
                 self._rhs[rows, 0] = rhs[rows, lane]
                 try:
+                    if len(bad := rows[~np.isfinite(rhs[rows, lane])]):
+                        raise SolveFailed(lane, row=int(bad[0]))
                     self._solve(lane, self._rhs, self._out, 1)
                 except SolveFailed as failure:
-                    failure.lane = lane
-                    raise
+                    failure.lane, self._out[:, 0] = lane, np.nan
+                    if not self._equations.lenient:
+                        raise
                 out[rows, lane] = self._out[rows, 0]
 
         return solve

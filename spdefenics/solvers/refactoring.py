@@ -10,7 +10,7 @@ from spdefenics.solvers.direct import DirectSolver
 from spdefenics.solvers.one_by_one import OneByOneSolver
 from spdefenics.solvers.solver import Solve, VaryingEquations
 
-_GOOD = 1e-11  # backward error
+_GOOD, _GOOD_IF_LENIENT = 1e-11, 1e-9  # backward errors
 _SMALL = 20_000  # rows
 
 
@@ -44,6 +44,7 @@ class RefactoringSolver:
         matrices, rows = self._equations.matrices, self._equations.rows
         sweep, carefully = self._factors.sweep(rhs, out), self._careful.bind_lanes(rhs, out)
         lines = self._equations.layout.unknown_of[rows]  # each has its own units
+        good = _GOOD_IF_LENIENT if self._equations.lenient else _GOOD
         errors = [
             matrices.backward_error(rhs, out, rows, rows[lines == n]) for n in np.unique(lines)
         ]
@@ -54,7 +55,7 @@ class RefactoringSolver:
             first_bad = sweep(count)
             if not self._is_checked or first_bad < count:
                 worst = np.max([of_line()[:count] for of_line in errors], axis=0)
-                self._inexact = np.flatnonzero(~(worst <= _GOOD))
+                self._inexact = np.flatnonzero(~(worst <= good))
                 self._is_checked = bool(worst.all())  # a load of 0 shows nothing
             if len(self._inexact):
                 carefully(self._inexact)

@@ -50,7 +50,8 @@ class Equations:
 class VaryingEquations:
     """`matrices[rows, rows]`, whose numbers change between solves, and perhaps between samples.
 
-    The pattern of that part is symmetric. If `symmetric`, so are the numbers.
+    The pattern of that part is symmetric. If `symmetric`, so are the numbers. If `lenient`, an
+    iteration will correct the solution: a few digits will do, and a sample with none gets NaN.
     """
 
     matrices: Matrices
@@ -58,6 +59,7 @@ class VaryingEquations:
     dim: int
     symmetric: bool
     layout: Layout
+    lenient: bool = False
 
 
 class Solver(Protocol):

@@ -4,25 +4,23 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
-import functools
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array, Operation, in_turn
+from spdefenics.blocks.block import Array
+from spdefenics.fem.admissible import Lanes
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.runtime.errors import ComputationError, InputError
-from spdefenics.solvers.differences import Differences, Integral
-from spdefenics.solvers.newton import TOLERANCE, Magnitudes, Newton, relative
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State, residual
 from spdefenics.stepping.censor import HUGE
 from spdefenics.stepping.free_constants import FreeConstants, not_unique
 from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.newton import TOLERANCE, Newton, relative, settle_zeros
 from spdefenics.stepping.step_solver import SolveContext, StepSolve, StepSolver
 
 _CONTRACTION = 0.6  # corrections that shrink more slowly than this are left to Newton's method
@@ -39,7 +37,7 @@ class Constraints:
     def __init__(self, u: State, loads: Loads, context: SolveContext) -> None:
         problem, self._u, self._dirichlet = loads.symbols.problem, u.block, context.dirichlet
         self._held = u.layout.marks(problem.static_unknowns)[self._dirichlet.fixed]
-        states, order = (u, u.like(), u.like()), _in_order(problem, context.free_constants)
+        states, order = (u, u.like()), _in_order(problem, context.free_constants)
         self._stages = [_Stage(names, loads.of_rows(names), context, *states) for names in order]
 
     def __call__(self, t: float, count: int) -> None:
@@ -68,35 +66,30 @@ def _in_order(problem: Problem, free: FreeConstants | None) -> list[list[str]]:
 class _Stage:
     """Solves some lines together.
 
-    Nonlinear ones are iterated with the matrix of their linear part, for the whole block. Samples
-    for which that is slow, or fails, go on by Newton's method.
+    Nonlinear ones are first iterated with the matrix of their linear part, which the samples often
+    share. Those for which that is slow, or ends beyond a bound or a pole, go to Newton's method.
     """
 
     def __init__(
-        self,
-        names: Sequence[str],
-        loads: Loads,
-        context: SolveContext,
-        u: State,
-        rhs: State,
-        change: State,
+        self, names: Sequence[str], loads: Loads, context: SolveContext, u: State, change: State
     ) -> None:
         problem, layout, dirichlet = loads.symbols.problem, loads.layout, context.dirichlet
         self._names, self._loads, self._layout, self._state = names, loads, layout, u
-        self._u, self._rhs, self._change = u.block, rhs.block, change.block
+        self._u, self._change = u.block, change.block
         self._dirichlet, self._censor = dirichlet, context.censor
         self._is_linear = problem.reads_of(names).unknowns.isdisjoint(names)
         self._rows = dirichlet.free_rows(names)
         self._free = context.free_constants and context.free_constants.within(self._rows)
-        is_held = {*names} <= {*layout.names_of(dirichlet.fixed)}
+        is_held = {*names} <= {*layout.of(dirichlet.fixed).names} and layout.any(
+            len(dirichlet.fixed)
+        )
         self._checks_uniqueness = problem.is_steady and not (is_held or self._free)
-        self._operations = loads.bind(residual(u), rhs)
-        self._load = in_turn(self._operations)
+        self._newton = newton = Newton(loads, residual(u), u, context, names=names)
         self._solve: StepSolve | None = None
         try:
             matrix = loads.linear([(1.0, Part(role, at=u)) for role in LINEAR[1:]])
             solver = StepSolver(matrix, names, context, checked=True)
-            self._solve = solver.bind(rhs.block, change.block)
+            self._solve = solver.bind(newton.loaded, change.block)
         except ComputationError as failure:
             if self._is_linear:
                 raise InputError(
@@ -114,41 +107,46 @@ class _Stage:
         loads.forget_matrices()
 
     def __call__(self, t: float, count: int) -> None:
-        u = self._u
+        u, region = self._u, self._newton.region
         self._loads.clock[()] = t
         if self._is_linear and not (self._free and self._free.kept):
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
-            self._load()
+            self._newton.load()
             self._solve(None, count)
             u[self._rows] = self._change[self._rows]
-            return
-        if not len(self._rows):
+            if not (region.bounds and (region.exceeded() & self._alive(count)).any()):
+                region.project(self._alive(count))
+                return
+        if not self._layout.any(len(self._rows)):
             return
         if self._loads.varying.read_unknowns("stiffness"):
             self._leave_zero()
         if self._free:  # corrections have a zero mean, so the start must have the right one
             self._free.remove_means(u)
-        guess = self._measure.of_state() if self._checks_uniqueness else None
-        if len(unsolved := self._converge(count)):
+        guess = self._layout.largest(u) if self._checks_uniqueness else None
+        if (unsolved := self._converge(count)).any():
             if not self._censor:
-                raise SolveFailed(
-                    int(unsolved[0]),
-                    advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
-                    "There may be none; or start it nearer, with a guess as u0.",
-                )
-            self._censor.fail(np.isin(np.arange(u.shape[1]), unsolved))
-        self._loads.varying.inspect(self._alive(count))
-        if guess is not None and self._alive(1).all():
+                raise self._failure(int(unsolved.argmax()))
+            self._censor.fail(unsolved)
+        self._loads.varying.inspect(self._alive(count)[:count])
+        if guess is not None and self._alive(1)[0]:
             self._checks_uniqueness = False
             self._require_isolated(guess)
 
-    @functools.cached_property
-    def _measure(self) -> Magnitudes:
-        return Magnitudes(self._u, self._rows, self._layout)
+    def _alive(self, count: int) -> Lanes:
+        used = np.arange(self._u.shape[1]) < count
+        return used & self._censor.alive if self._censor else used
 
-    def _alive(self, count: int) -> NDArray[np.bool_]:
-        return (self._censor.alive if self._censor else np.ones(count, bool))[:count]
+    def _failure(self, lane: int) -> SolveFailed:
+        is_finite = np.isfinite(self._newton.residual()[:, lane])
+        if self._u[self._rows, lane].any() and not is_finite.all():
+            return SolveFailed(lane, row=int(is_finite.argmin()))
+        return SolveFailed(
+            lane,
+            advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
+            "There may be none; or start it nearer, with a guess as u0.",
+        )
 
     def _leave_zero(self) -> None:
         """Start a sample that has no guess from the mean Dirichlet value, as a(0) is often 0."""
@@ -164,47 +162,51 @@ class _Stage:
         Near u = 0, a perturbation relative to u may be lost in a term such as exp(u). So one that
         is relative to the guess, or to 1, must stay too.
         """
-        u, rows = self._u, self._rows
-        solved, measure = u.copy(), self._measure
-        sizes = measure.of_state()
+        u, rows, largest = self._u, self._rows, self._layout.largest
+        solved, sizes = u.copy(), largest(u)
         larger = np.maximum(np.maximum(sizes, guess), 1)
         for push in 1e-3 * np.array([larger, np.where(sizes > 0, sizes, 1e30)]):
-            u[rows] += push[measure.unknowns]
-            try:
-                is_solved = not len(self._converge(1))
-            except SolveFailed:
-                is_solved = False
-            moved, u[:] = (measure.of((u - solved)[rows]) / push)[:, 0], solved
+            u[rows] += push[self._layout.unknown_of[rows]]
+            is_solved = not self._converge(1).any()
+            moved, u[:] = (largest(u - solved) / push)[:, 0], solved
             if not (is_solved and 0.01 < moved.max() < 100):
                 return
-        raise not_unique(self._names[int(moved.argmax())])
+        raise not_unique(self._layout.names[int(moved.argmax())])
 
     @np.errstate(all="ignore")
-    def _converge(self, count: int) -> NDArray[np.intp]:
+    def _converge(self, count: int) -> Lanes:
         """Solve for the first `count` samples, and return those with no solution."""
-        lanes = self._iterate(count) if self._solve else np.arange(count)
-        lanes = lanes[self._alive(count)[lanes]]
-        return self._by_newton(lanes) if len(lanes) else lanes
+        lanes = self._iterate(count) if self._solve else self._alive(count)
+        if not (lanes := lanes & self._alive(count)).any():
+            return lanes
+        if (free := self._free) is None:
+            return self._newton(lanes)
+        data = (free.lines @ abs(self._newton.residual()[:, lanes])).max(axis=1)
+        unsolved = self._newton(lanes)
+        if (solved := lanes & ~unsolved).any():
+            free.require_solvable(free.lines @ self._newton.residual()[:, solved], data)
+        return unsolved
 
-    def _iterate(self, count: int) -> NDArray[np.intp]:
+    def _iterate(self, count: int) -> Lanes:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
-        u, rows, rhs = self._u, self._rows, self._rhs
-        start, measure = u[rows], self._measure
-        measure.restart()
+        u, rows, rhs, largest = self._u, self._rows, self._newton.loaded, self._layout.largest
+        start, negligible, region = u.copy(), 1e-16 * largest(u), self._newton.region
+        region.note_sides()
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
         last = np.full((1, u.shape[1]), np.inf)
         for iteration in range(_ITERATIONS):
-            self._load()
-            failed |= going & ~(abs(rhs).max(axis=0) < HUGE)
+            self._newton.load()
+            failed |= going & ~(largest(rhs).max(axis=0) < HUGE)
             going &= ~failed
             rhs[:, ~going] = 0
+            self._change.fill(0)
             try:
                 self._solve(None, count)
             except SolveFailed:  # a matrix that follows u may be unfit on the way
                 break
-            u[rows] += (change := self._change[rows])
-            changes, sizes = measure.of(change), measure.settle_zeros()
+            u += self._change
+            changes, sizes = largest(self._change), settle_zeros(self._state, rows, negligible)
             size = relative(changes, sizes)
             going &= ~(size <= TOLERANCE)
             if iteration >= len(self._names):  # by then a change has reached every unknown
@@ -212,41 +214,7 @@ class _Stage:
             going, last = going & ~failed, changes
             if not going.any():
                 break
-        failed |= going
-        u[rows] = np.where(failed, start, u[rows])
-        return np.flatnonzero(failed)
-
-    def _by_newton(self, lanes: NDArray[np.intp]) -> NDArray[np.intp]:
-        if (free := self._free) is None:
-            return self._newton(lanes)
-        data = (free.lines @ abs(self._residual(self._load)[:, lanes])).max(axis=1)
-        unsolved = self._newton(lanes)
-        if len(solved := np.setdiff1d(lanes, unsolved)):
-            free.require_solvable(free.lines @ self._residual(self._load)[:, solved], data)
-        return unsolved
-
-    @functools.cached_property
-    def _newton(self) -> Newton:
-        loads, layout, rows, free = self._loads, self._layout, self._rows, self._free
-        integrands = loads.symbols.problem.integrals
-        integrals = [
-            Integral(value, loads.sources({layout.names[0]: integrands[name]}, self._state))
-            for name, value in loads.integrals.items()
-        ]
-        held = in_turn([step for step in self._operations if step not in loads.integrating])
-        differences = Differences(
-            lambda: self._residual(self._load),
-            self._u,
-            rows,
-            layout.unknown_of[self._dirichlet.sources[rows]],
-            layout,
-            layout.neighbours(rows),
-            integrals,
-            lambda: self._residual(held),
-        )
-        return Newton(differences, (free.means, free.sources) if free else ())
-
-    def _residual(self, load: Operation) -> Array:
-        load()
-        self._dirichlet.give_way(self._rhs)
-        return self._rhs
+        failed |= going | region.exceeded() | region.crossed()
+        np.copyto(u, start, where=failed)
+        region.project(~failed)
+        return failed

@@ -1,6 +1,7 @@
 """U⁰: the L² projection of u0, or the values that another unknown's u0 implies."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -10,13 +11,12 @@ from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.forms import Forms, require_capacity
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.choice import solver_for
-from spdefenics.solvers.differences import Differences
-from spdefenics.solvers.newton import Newton
 from spdefenics.solvers.plain_ksp import solve_with_mass
-from spdefenics.solvers.solver import Equations, SolveFailed
+from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State, residual
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.newton import Exchange, Newton
 from spdefenics.stepping.step_solver import SolveContext
 
 
@@ -36,7 +36,7 @@ class Initial:
                 self.known[name] = projection.values()
             else:
                 self._projections.append(projection.bind(u[name], context.options is None))
-        self._derived = [_DerivedStart(u, loads, dirichlet, *x) for x in problem.starts.items()]
+        self._derived = [_DerivedStart(u, loads, context, *x) for x in problem.starts.items()]
         # With no guess, an iteration starts from 0, and not from a projection's wiggles.
         unguessed = [
             name
@@ -116,37 +116,30 @@ class _DerivedStart:
     """Solves the line of `given`, which has no dt, for the unknown `sought` at t = 0."""
 
     def __init__(
-        self, u: State, loads: Loads, dirichlet: Dirichlet, given: str, sought: str
+        self, u: State, loads: Loads, context: SolveContext, given: str, sought: str
     ) -> None:
         self._u, self._given, self._sought, layout = u, given, sought, loads.layout
-        self._is_random, self._out = bool(loads.symbols.problem.random), u.like()
-        self._load = in_turn(loads.of_rows([given]).bind(residual(u), self._out))
-        # Where Dirichlet data take the line's place, the start is the mean of its neighbours.
-        self._open = layout.node_of[dirichlet.dropped[layout.marks([given])[dirichlet.dropped]]]
-        links = layout.spaces[sought].neighbours.sign()
-        self._excess = sparse.csr_array(links - sparse.diags_array(links.sum(axis=1)))[self._open]
+        self._is_random, dirichlet = bool(loads.symbols.problem.random), context.dirichlet
         self._rows = rows = dirichlet.free[layout.marks([sought])[dirichlet.free]]
-        lines = np.isin(layout.node_of[rows], self._open).astype(np.int32)
-        neighbours = layout.neighbours(rows)
-        self._newton = Newton(Differences(self._residual, u.block, rows, lines, layout, neighbours))
+        sources = np.arange(layout.size, dtype=np.int32)
+        sources[rows] = layout.rows(given, layout.node_of[rows])
+        # Where Dirichlet data take the line's place, the start is the mean of its neighbours.
+        is_open = np.isin(sources, dirichlet.dropped) & layout.marks([sought])
+        sources[is_open], links = np.flatnonzero(is_open), layout.spaces[sought].neighbours.sign()
+        excess = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+        whole = layout.embedded(excess, excess.data, sought, sought)
+        exchange = Exchange(rows, sources, sparse.csr_array(whole * is_open[:, None]))
+        context = replace(context, free_constants=None, bounds={})
+        self._newton = Newton(loads.of_rows([given]), residual(u), u, context, exchange=exchange)
 
     def __call__(self, count: int) -> None:
         self._u.block[self._rows] = 0
-        try:
-            is_solved = not len(self._newton(np.arange(count if self._is_random else 1)))
-        except SolveFailed:
-            is_solved = False
-        if not is_solved:
+        if self._newton(
+            np.arange(self._u.block.shape[1]) < (count if self._is_random else 1)
+        ).any():
             raise InputError(
                 f"equation.u0.{self._given}: no start of {self._sought} was found that gives it. "
                 f"State u0 for {self._sought}."
             )
         if not self._is_random:
             self._u[self._sought][:] = self._u[self._sought][:, :1].copy()
-
-    def _residual(self) -> Array:
-        self._load()
-        rows = self._out[self._sought]
-        rows[:] = self._out[self._given]
-        rows[self._open] = self._excess @ self._u[self._sought]
-        return self._out.block

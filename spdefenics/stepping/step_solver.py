@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array, Operation, clear_rows
+from spdefenics.blocks.block import Array, clear_rows, in_turn
 from spdefenics.blocks.factor import is_symmetric
 from spdefenics.blocks.panels import Matrices, new_values, weighted_sum
 from spdefenics.fem.admissible import Lanes
+from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.matrices import Assembled
 from spdefenics.model.bounds import Range
 from spdefenics.solvers.choice import solver_for
@@ -44,6 +45,22 @@ class _Summand(NamedTuple):
     block: MatrixBlock
 
 
+def in_columns(
+    left: Linear, unknowns: Collection[str], layout: MeshLayout
+) -> tuple[Assembled, list[_Summand]]:
+    """Return the constant and the varying terms that act on some unknowns. The others are given."""
+    constant = left.constant
+    if len(unknowns) < len(layout.names):
+        marks = sparse.diags_array(1.0 * layout.marks(unknowns))
+        constant = Assembled(constant.matrix @ marks, constant.row_sums)
+    return constant, [
+        _Summand(factor, terms, block)
+        for terms, factor in left.varying.items()
+        for block in terms.blocks
+        if block.column in unknowns
+    ]
+
+
 class StepSolver:
     """Solves `left out = rhs` for some `unknowns`. Groups with no varying term keep one factor.
 
@@ -64,23 +81,16 @@ class StepSolver:
                 return ZeroMeanSolver(equations, make, free, checked=checked)
             return make(equations)
 
-        constant = left.constant
-        if len(unknowns) < len(layout.names):  # the others are given, and their terms are in rhs
-            marks = sparse.diags_array(1.0 * layout.marks(unknowns))
-            constant = Assembled(constant.matrix @ marks, constant.row_sums)
-        summands = [
-            _Summand(factor, terms, block)
-            for terms, factor in left.varying.items()
-            for block in terms.blocks
-            if block.column in unknowns
-        ]
+        constant, summands = in_columns(left, unknowns, layout)
         moved = dirichlet.given_way(constant.without_rounding(layout))
-        self._varying: dict[_VaryingGroup, Solver] = {}
+        self._varying: dict[VaryingGroup, Solver] = {}
         groups, is_constant = [], np.ones(layout.size)
         for rows in _coupled_rows(moved.matrix, summands, dirichlet, dirichlet.free_rows(unknowns)):
             lines = layout.names_of(dirichlet.sources[rows])
             if varying := [summand for summand in summands if summand.block.row in lines]:
-                group = _VaryingGroup(constant, varying, rows, dirichlet, constants_in(rows))
+                group = VaryingGroup(
+                    constant, varying, rows, dirichlet.sources, layout, constants_in(rows)
+                )
                 self._varying[group], is_constant[rows] = solver_of(group.equations, rows), 0
             else:
                 groups.append(rows)
@@ -138,10 +148,11 @@ def _coupled_rows(
     return [rows[labels == label] for label in np.unique(labels)]
 
 
-class _VaryingGroup:
+class VaryingGroup:
     """Keeps `equations` equal to the sum of the constant and the varying terms on some rows.
 
-    Its entries are the whole pattern of each block that varies, and then all others.
+    Each row holds the equation of its row in `sources`. The entries are the whole pattern of each
+    block that varies, and then all others. They have at least `width` columns.
     """
 
     def __init__(
@@ -149,15 +160,17 @@ class _VaryingGroup:
         constant: Assembled,
         summands: list[_Summand],
         rows: Rows,
-        dirichlet: Dirichlet,
+        sources: Rows,
+        layout: MeshLayout,
         free: FreeConstants | None,
+        width: int = 1,
     ) -> None:
-        self._layout = layout = dirichlet.layout
-        self._terms = list(dict.fromkeys(summand.terms for summand in summands))
+        self._layout = layout
+        self.terms = list(dict.fromkeys(summand.terms for summand in summands))
         self._summed: list[object] = []
         blocks = [(factor, block) for factor, _, block in summands]
         keep = sparse.diags_array(np.bincount(rows, minlength=layout.size), dtype=int)
-        select = sparse.csr_array((np.ones_like(rows), (rows, dirichlet.sources[rows])), keep.shape)
+        select = sparse.csr_array((np.ones_like(rows), (rows, sources[rows])), keep.shape)
 
         spans, end = dict[tuple[str, str], slice](), 0
         numbered = needed = sparse.csr_array((layout.size, layout.size), dtype=int)
@@ -177,18 +190,18 @@ class _VaryingGroup:
 
         values = np.zeros(end + len(others))
         values[numbers - 1] = moved[pattern.coords]
-        width = max(block.matrices.entries.shape[1] for _, block in blocks)
+        width = max([width, *(block.matrices.entries.shape[1] for _, block in blocks)])
         entries, sums = new_values(len(values), width), None
-        self._operations: list[Operation] = [weighted_sum(values[end:], [], entries[end:])]
+        operations = [weighted_sum(values[end:], [], entries[end:])]
         for where, span in spans.items():
             terms = [(x, b.matrices.entries) for x, b in blocks if (b.row, b.column) == where]
-            self._operations.append(weighted_sum(values[span], terms, entries[span]))
+            operations.append(weighted_sum(values[span], terms, entries[span]))
         # A row that holds several unknowns mixes their units, and its sum means nothing.
-        is_unmoved = np.array_equal(dirichlet.sources[rows], rows)
-        if len(layout.names_of(places.indices)) == 1 and is_unmoved:
-            sums, span = new_values(layout.size, width), layout.slices[blocks[0][1].row]
+        is_unmoved = np.array_equal(sources[rows], rows)
+        if len(names := layout.names_of(places.indices)) == 1 and is_unmoved:
+            sums, span = new_values(layout.size, width), layout.slices[names[0]]
             terms = [(x, b.matrices.row_sums) for x, b in blocks if b.matrices.row_sums is not None]
-            self._operations.append(weighted_sum(constant.row_sums[span], terms, sums[span]))
+            operations.append(weighted_sum(constant.row_sums[span], terms, sums[span]))
         symmetric = (
             sums is not None
             and all(block.symmetric for _, block in blocks)
@@ -196,22 +209,26 @@ class _VaryingGroup:
         )
         matrices, dim = Matrices(places, entries, sums), layout.space.domain.dim
         self.equations = VaryingEquations(matrices, rows, dim, symmetric, layout)
+        self._sum = in_turn(operations)
 
     def refresh(self, used: Lanes) -> None:
         """Bring the matrices up to date, and see that the samples `used` can use theirs."""
-        for terms in self._terms:
+        for terms in self.terms:
             terms.refresh()
             terms.inspect(used)
-        state = [used.tobytes(), *(terms.version for terms in self._terms)]
+        state = [used.tobytes(), *(terms.version for terms in self.terms)]
         if self._layout.any(state != self._summed):
-            self._summed, matrices = state, self.equations.matrices
-            for operation in self._operations:
-                operation()
-            if not (used.all() or matrices.shared):
-                self._set_identity(np.flatnonzero(~used))
-            matrices.version += 1
+            self._summed = state
+            self.add_up()
+            if not (used.all() or self.equations.matrices.shared):
+                self.set_identity(np.flatnonzero(~used))
 
-    def _set_identity(self, lanes: NDArray[np.intp]) -> None:
+    def add_up(self) -> None:
+        """Make the matrices the sum of the terms, as those are now."""
+        self._sum()
+        self.equations.matrices.version += 1
+
+    def set_identity(self, lanes: NDArray[np.intp]) -> None:
         """Give samples that have failed a matrix that cannot stop the others."""
         matrices = self.equations.matrices
         matrices.entries[:, lanes] = 0

@@ -110,7 +110,10 @@ class ZeroMeanSolver:
         """Bind `out += responses @ amounts`, with the amounts that meet the conditions."""
         (size, loads, count), conditions = responses.shape, self._free.conditions
         small = (conditions @ responses.reshape(size, -1)).reshape(loads, loads, count)
-        inverses = -inverse(np.moveaxis(small, 2, 0) - np.diag(np.repeat([1, 0], loads // 2)))
+        small = np.moveaxis(small, 2, 0) - np.diag(np.repeat([1, 0], loads // 2))
+        is_regular = np.isfinite(np.linalg.slogdet(small).logabsdet)
+        small[~is_regular] = np.eye(loads)  # such a sample has failed, and must not stop the others
+        inverses = -inverse(small)
         if self._matrices.version == 0:  # a constant matrix's correction is worth binding
             gaps = new_block(*amounts.shape)
             measure = product(conditions, out, gaps)

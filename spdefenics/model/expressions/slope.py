@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_coefficients, replace
+from ufl.algorithms import expand_derivatives, replace
+from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, plus, times
 from spdefenics.model.expressions.formula import number
@@ -18,18 +19,25 @@ from spdefenics.model.placeholders import Expression, is_constant, is_zero
 
 
 def slope(expression: Expression, u: Expression) -> Expression:
-    """Return ∂expression/∂u, for a scalar expression."""
+    """Return ∂expression/∂u, for a scalar expression. `u` is a symbol, or an entry of its grad."""
 
     @functools.cache
     def of(node: Expression) -> Expression:
-        if node is u or u not in extract_coefficients(node):
-            return ONE if node is u else ZERO
+        if node == u or u not in unique_pre_traversal(node):
+            return ONE if node == u else ZERO
+        if is_gradient_entry(node):
+            return ZERO
         if isinstance(node, classes.Conditional) or all(map(_is_scalar, node.ufl_operands)):
             return chain_rule(node, of, guarded=True)
         variable = ufl.variable(u)
         return expand_derivatives(ufl.diff(replace(node, {u: variable}), variable))
 
     return of(expression)
+
+
+def is_gradient_entry(node: Expression) -> bool:
+    """Say whether a node is one such as grad(u)[0]."""
+    return isinstance(node, classes.Indexed) and isinstance(node.ufl_operands[0], classes.Grad)
 
 
 def chain_rule(
