@@ -52,7 +52,7 @@ def test_an_integral_inside_an_observable_takes_a_line(walk):
     with pytest.raises(spde.InputError, match=r"w = integral\("):
         parse_observables(walk, {"width": "(u - integral(u))^2"})
     problem = spde.Problem(LINE, pde=["du = 0*u*dt", "w = integral(u)"], u0={"u": "x"})
-    result = spde.simulate(problem, steps=1, observe={"width": "(u - w)^2"})
+    result = spde.simulate(problem, steps=1, lumped=False, observe={"width": "(u - w)^2"})
     assert result.samples("width")[0] == pytest.approx(1 / 12)
 
 
