@@ -106,15 +106,16 @@ class _Line:
         self._signs = self._rng.normal(size=_TRIALS)
         starts = {other: self._start(other) for other in problem.unknowns}
         self._low, self._high = starts[name]
+        self._edges = sorted({0.0, *self._zeros()})
         for other, (low, high) in starts.items():
-            least, most = min(low, 0.0), high if high or low else 1.0
+            least, most = min(low, 0.9 * low), max(high, 0.9 * high) if high or low else 1.0
             self._known[other] = least + (most - least) * self._rng.uniform(0.01, 1, _TRIALS)
 
     def bound(self) -> NaturalBound | None:
         """Return the nearest values that hold, below and above the start."""
         if not math.isfinite(self._high - self._low):
             return None
-        edges, slack = sorted({0.0, *self._zeros()}), _ROUNDING * (self._high - self._low)
+        edges, slack = self._edges, _ROUNDING * (self._high - self._low)
         lower, upper = self._problem.bounds.get(self._name, UNBOUNDED)
         if lower == -math.inf:
             below = (edge for edge in edges[::-1] if edge <= self._low + slack and edge < upper)
@@ -159,7 +160,8 @@ class _Line:
 
     def _inside(self, edge: float, inwards: int) -> Array:
         """Return values between a bound and the far end of the start."""
-        reach = abs((self._high if inwards > 0 else self._low) - edge) or abs(edge) or 1e-3
+        reach = abs((self._high if inwards > 0 else self._low) - edge)
+        reach = reach or min((abs(x - edge) for x in self._edges if x != edge), default=1.0)
         return edge + inwards * reach * np.linspace(0.01, 0.99, _TRIALS)
 
     def _holds(self, edge: float, inwards: int) -> bool:
@@ -204,7 +206,10 @@ class _Line:
 
     def _vanishing_roots(self, term: Term, edge: float, inwards: int) -> Iterator[Expression]:
         inside = self._inside(edge, inwards)
-        for root in _roots_of([term]) if self._x(term.place).size else ():
+        roots = _roots_of([term]) if self._x(term.place).size else set()
+        if roots and np.isinf(self._value(term.value, term.place, edge)).any():
+            return  # the term holds the unknown off, and a step must not stop at its pole
+        for root in roots:
             argument = root.ufl_operands[0]
             within, beyond = (
                 self._value(argument, term.place, u)
