@@ -186,7 +186,7 @@ def field_motion(of: Coefficient, probe: Probe, volatility: Volatility) -> Motio
 def _range(probe: Probe, expression: Expression) -> Range:
     """Return what is known of an expression's range: an unknown's bounds, or a square's sign."""
     symbols = probe.symbols.problem.placeholders
-    for name, bounds in probe.level.system.problem.bounds.items():
+    for name, kept in probe.level.system.kept.items():
         if expression is symbols.u[name]:
-            return bounds
+            return kept.range
     return Range(0 if is_never_negative(expression) else -np.inf, np.inf)

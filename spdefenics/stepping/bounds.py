@@ -52,7 +52,7 @@ class _Bounded(Branch):
             self.matching.around(super().__call__)
         else:
             super().__call__()
-        self.limiter()
+        self.limiter(self.matching)
 
 
 def _require_nodal(s: DiscreteSystem, stated: dict[str, Range]) -> None:

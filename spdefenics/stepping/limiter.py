@@ -13,12 +13,12 @@ from spdefenics.model.bounds import UNBOUNDED
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, Sum, residual
 from spdefenics.stepping.discrete import DiscreteSystem
-from spdefenics.stepping.matching import free_masses
+from spdefenics.stepping.matching import Matching, free_masses
 
 type Mask = NDArray[np.bool_]
 
 _SOURCE = Path(__file__).with_suffix(".c")
-_ROUNDING, _TINY = 1e-11, 1e-300
+_ROUNDING = 1e-11
 # Shares of the most mass that a sample has held:
 _DOUBTFUL = 1e-3  # a step that moves more is taken again
 _RINGING = 0.2  # rough noise may move this much between neighbours in a sound step
@@ -49,15 +49,18 @@ class Limiter:
         for edge in self._edges:
             edge.before_step()
 
-    def __call__(self) -> None:
-        for edge in self._edges:
-            edge.after_step()
-        for clip in self._clips:
+    @np.errstate(all="ignore")  # a sample may have failed
+    def __call__(self, matching: Matching | None) -> None:
+        strayed = [edge for edge in self._edges if edge.has_strayed()]
+        for edge in strayed:
+            if matching and matching.give_back(edge.name, edge.lacking()):
+                strayed = [other for other in self._edges if other.choose()]
+        for clip in self._clips or [edge.redistribute for edge in strayed]:
             clip()
 
 
 class _Edge:
-    """One bound of one unknown. Its methods hold no reference to the system, which holds them."""
+    """One bound of one unknown. It keeps no reference to the system, which holds its `doubts`."""
 
     def __init__(self, s: DiscreteSystem, name: str, side: int, mass: Array, ledger: Array) -> None:
         kept, u, library = s.kept[name], s.u[name], c_library(_SOURCE)
@@ -81,9 +84,7 @@ class _Edge:
             links = sparse.csr_array(free @ s.layout.spaces[name].neighbours @ free)
             links.eliminate_zeros()
             work = self._chosen, np.zeros(len(u)), np.zeros(2 * len(u), np.int64)
-            self._redistribute = bind(
-                library.redistribute, *given, *compressed(links)[:2], *work, u
-            )
+            self.redistribute = bind(library.redistribute, *given, *compressed(links)[:2], *work, u)
 
         needs = s.problem.equations[name].reads
         self._push_varies = needs.t or bool((needs.names | needs.arguments) - {name})
@@ -106,29 +107,39 @@ class _Edge:
         excess, peak = self._excess()
         return self._applies & (excess > _DOUBTFUL * peak)
 
-    @np.errstate(all="ignore")  # a sample may have failed
-    def after_step(self) -> None:
-        count = self._cursor.count
+    def has_strayed(self) -> bool:
+        """Say whether the step has left the bound in any sample that has it, and note how far."""
         if self._held_may_cross and self._is_stated:
             where = f"Dirichlet data at t = {self._clock + self._k:.6g}"
-            self._range.require(self.name, self._u[self._held, :count], where)
+            self._range.require(self.name, self._u[self._held, : self._cursor.count], where)
         elif self._held_may_cross:
             self._applies &= self._holds_inside()
-        self._survey()
-        if not self._beyond[:count].any():
-            return
-        chosen = np.logical_and(self._beyond > 0, self._applies, out=self._chosen)
-        chosen[count:] = False
-        chosen &= np.isfinite(self._beyond + self._within)
-        strays = chosen & (self._beyond > _ROUNDING * self._within)
+        if not self.choose():
+            return False
+        strays = self._chosen & (self._beyond > _ROUNDING * np.maximum(self._peak, self._within))
         if self._push_varies and strays.any():
             # Another unknown's own ringing may push a little, but explains no deficit.
             least = 0 if self._is_plain else 0.1 * self._beyond
-            chosen &= ~self._drives_out(strays & (self._k * self._push() > least))
+            self._applies &= ~self._drives_out(strays & (self._k * self._push() > least))
+            self._chosen &= self._applies
         excess, peak = self._excess()
-        np.add(self._moved, excess / np.maximum(peak, excess + _TINY), self._moved, where=chosen)
-        if not self._is_plain:
-            self._redistribute()
+        np.add(
+            self._moved, excess / np.maximum(peak, self._beyond), self._moved, where=self._chosen
+        )
+        return True
+
+    def choose(self) -> bool:
+        """Mark the samples to `redistribute`, and say whether there are any."""
+        self._survey()
+        if not np.greater(self._beyond, 0, out=self._chosen).any():
+            return False
+        self._chosen &= self._applies & np.isfinite(self._beyond + self._within)
+        self._chosen[self._cursor.count :] = False
+        return bool(self._chosen.any())
+
+    def lacking(self) -> Array:
+        """Return the signed mass that the marked samples cannot find within the unknown itself."""
+        return np.where(self._chosen, self._inwards * np.fmax(self._beyond - self._within, 0), 0)
 
     def _excess(self) -> tuple[Array, Array]:
         """Return the mass beyond the bound that rough noise does not explain, and its scale."""

@@ -59,27 +59,31 @@ void matched_kick(int64_t width, int64_t rows, const double *bound, const double
   }
 }
 
-/* The distance to a bound that half a step's reaction leaves, less a margin. */
-INLINE double room(double distance, double change, double margin) {
-  const double left = distance + 0.5 * change - margin * fabs(change);
+/* The distance to a bound that half a step's reaction leaves. The last term outweighs the scheme's
+   own error, so that a node that is emptied keeps nothing. */
+INLINE double room(double distance, double change) {
+  const double share = 0.5 * fabs(change) / distance;
+  const double left = distance + 0.5 * change + (share < 0.05 ? share : 0.05) * fabs(change);
   return distance < 0 ? INFINITY : left > 0.25 * distance ? left : 0.25 * distance;
 }
 
 /* How many standard deviations one noise may fall and rise before an unknown meets its bounds.
    `g` is that noise's load in a unit of time, and `all` the sum of the sizes of all noises' loads,
-   which share the room. `numbers` has the bounds, the step and the margin. */
-void allowance(int64_t width, int64_t rows, int64_t is_first, const double *numbers,
-               const double *mass, const double *restrict u, const double *restrict reaction,
-               const double *restrict g, const double *restrict all, double *restrict fall,
-               double *restrict rise) {
-  const double lower = numbers[0], upper = numbers[1], k = numbers[2], margin = numbers[3];
+   which share the room. */
+void allowance(int64_t width, int64_t rows, int64_t is_first, const double *step,
+               const double *bound, const double *mass, const double *restrict u,
+               const double *restrict reaction, const double *restrict g,
+               const double *restrict all, double *restrict fall, double *restrict rise) {
+  /* Widened by a few roundings, or else a node could stop just short of a bound. */
+  const double lower = bound[0] - 4e-15 * fabs(bound[0]), upper = bound[1] + 4e-15 * fabs(bound[1]);
+  const double k = *step;
   width &= -8;
   for (int64_t row = 0; row < rows; row++) {
     const double m = mass[row], rate = m > 0 ? k / m : 0, unit = m / sqrt(k);
     for (int64_t i = row * width; i < (row + 1) * width; i++) {
       const double change = rate * reaction[i], scale = unit / fabs(all[i]);
-      const double down = scale * room(u[i] - lower, change, margin);
-      const double up = scale * room(upper - u[i], -change, margin);
+      const double down = scale * room(u[i] - lower, change);
+      const double up = scale * room(upper - u[i], -change);
       const bool is_felt = (g[i] != 0) & (m > 0);
       const double a = is_felt ? (g[i] > 0 ? down : up) : INFINITY;
       const double b = is_felt ? (g[i] > 0 ? up : down) : INFINITY;
@@ -100,7 +104,7 @@ void match(int64_t width, int64_t rows, const double *k, const double *spread,
       for (int s = 0; s < 8; s++) {
         const double a = fall[first + s], b = rise[first + s], near = a <= b ? a : b;
         /* Overshoot a little, so that no rounding or remnant outlives an extinction. */
-        mean[s] = near * (near < 1e-8 ? 2 : 1 + 1e-13), gap[s] = a + b, side[s] = a <= b ? 1 : -1;
+        mean[s] = near * (near < 1e-5 ? 2 : 1 + 1e-13), gap[s] = a + b, side[s] = a <= b ? 1 : -1;
         sd[s] = (near > 0) & (near < REACH) & (unit > 0), any |= sd[s] > 0;
         z[s] = side[s] * dW[s] / unit;
       }

@@ -14,7 +14,6 @@ from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.system import System
 
 _SOURCE = Path(__file__).with_suffix(".c")
-_MARGIN = 0.05  # of a step's reaction; see `Matching`
 
 
 def free_masses(s: DiscreteSystem) -> dict[str, Array]:
@@ -36,8 +35,7 @@ class Matching:
     """Fits each noise's increments, at the nodes near a bound, to the room of all that it drives.
 
     Every line sees the same increment, so totals that the noise keeps stay kept. Several noises
-    share a node's room by their standard deviations. A shared noise leaves a margin, since the
-    limiter could not give back to one unknown what another has overdrawn.
+    share a node's room by their standard deviations.
     """
 
     def __init__(self, s: DiscreteSystem) -> None:
@@ -57,14 +55,14 @@ class Matching:
         for noise, load in loads.items():
             operations += s.loads.bind(spread_of(s, noise, s.u), load)
 
-        totals, self._numbers = {}, {}
+        totals, self._u, self._masses, self._shared = {}, s.u, masses, dict[str, list[State]]()
         for name, noises in bounded.items():
             totals[name], *others = (loads[noise][name] for noise in noises)
             if others:
                 parts, totals[name] = [totals[name], *others], new_block(*others[0].shape)
                 operations.append(functools.partial(_add_sizes, parts, totals[name]))
-            is_shared = any({*noises} & {*lines[other]} for other in lines.keys() - {name})
-            self._numbers[name] = np.array([*s.kept[name].range, 0, is_shared * _MARGIN])
+            elsewhere = {noise for other in lines.keys() - {name} for noise in lines[other]}
+            self._shared[name] = [loads[noise] for noise in noises if noise in elsewhere]
 
         self._increments = [(s.increments[noise], s.increments[noise].copy()) for noise in loads]
         shape = self._increments[0][0].shape
@@ -72,8 +70,14 @@ class Matching:
         for noise, load in loads.items():
             driven = [name for name in bounded if noise in bounded[name]]
             for name in driven:
-                given = self._numbers[name], masses[name], s.u[name], reaction[name], load[name]
-                sizes = *shape[::-1], int(name == driven[0])
+                given = (
+                    np.array(s.kept[name].range),
+                    masses[name],
+                    s.u[name],
+                    reaction[name],
+                    load[name],
+                )
+                sizes = *shape[::-1], int(name == driven[0]), self._size
                 operations.append(bind(library.allowance, *sizes, *given, totals[name], *allowed))
             arrays = self._size, np.sqrt(s.resolution.fields[noise].nodal_variance), *allowed
             operations.append(bind(library.match, *shape[::-1], *arrays, s.increments[noise]))
@@ -82,8 +86,6 @@ class Matching:
     def around(self, step: Operation) -> None:
         """Take a step with the matched increments. Other levels and observers get the normal."""
         self._size[0] = self._k
-        for numbers in self._numbers.values():
-            numbers[2] = self._k
         for increment, normal in self._increments:
             normal[:] = increment
         try:
@@ -92,6 +94,22 @@ class Matching:
         finally:
             for increment, normal in self._increments:
                 increment[:] = normal
+
+    def give_back(self, name: str, lacking: Array) -> bool:
+        """Add the mass that an unknown lacks in each sample, by taking back some of the noise that
+        it shares, so that the other lines pay for it. Say whether anything changed."""
+        if not (self._shared.get(name) and lacking.any()):
+            return False
+        loads, free = self._shared[name], self._masses[name][:, None] > 0
+        signs = [np.sign(load[name]) * free for load in loads]
+        gain = sum((sign * load[name]).sum(axis=0) for sign, load in zip(signs, loads, strict=True))
+        is_paid = (lacking != 0) & (gain > 0)
+        shares = np.where(is_paid, (1 - 1e-9) * lacking / gain, 0)  # short, to leave no rounding
+        for other, mass in self._masses.items():
+            change = sum(sign * load[other] for sign, load in zip(signs, loads, strict=True))
+            u, where = self._u[other], is_paid & (mass[:, None] > 0)
+            np.add(u, shares * change / mass[:, None], out=u, where=where)
+        return True
 
 
 def kick(s: System) -> Iterator[Operation]:
