@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl import classes
 
 from spdefenics.blocks.block import LANES, Array, Operation, new_block
 from spdefenics.blocks.kernel import Blocks, assembler, own_blocks
 from spdefenics.fem.space import Indices, Space, integrate, polynomial_degree
 from spdefenics.fem.symbols import Symbols
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.expressions.arithmetic import ZERO
+from spdefenics.model.placeholders import is_zero, reads
 from spdefenics.runtime.layout import Layout
 
 
@@ -23,6 +26,7 @@ class Integral:
 
     integrand: Any
     measure: ufl.Measure
+    at_nodes: Any = ZERO  # a further part of the integrand, which takes nodal quadrature
     values: Array = field(init=False)
 
 
@@ -42,6 +46,23 @@ def measure_of(
     return space.lumpable(measure) if at_nodes else measure
 
 
+def split_at_nodes(integrand: Any) -> tuple[Any, Any]:
+    """Split a sum into the terms that read the unknowns' values alone, and the others."""
+    operands, read = integrand.ufl_operands, reads(integrand)
+    if not read.grad:
+        return (integrand, ZERO) if read.unknowns else (ZERO, integrand)
+    if isinstance(integrand, classes.Sum):
+        one, other = (split_at_nodes(operand) for operand in operands)
+        return one[0] + other[0], one[1] + other[1]
+    if isinstance(integrand, classes.Product | classes.Division) and not integrand.ufl_free_indices:
+        for place in (0, 1) if isinstance(integrand, classes.Product) else (0,):
+            if not (reads(operands[1 - place]).unknowns or operands[place].ufl_free_indices):
+                parts = split_at_nodes(operands[place])
+                first, second = (type(integrand)(x, operands[1 - place]) for x in parts)
+                return first, second
+    return ZERO, integrand
+
+
 def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral]) -> list[Operation]:
     """Bind all integrals as one form, so that the mesh is walked once for each measure."""
     if not integrals:
@@ -52,6 +73,8 @@ def fused_integrals(space: Space, blocks: Blocks, integrals: Sequence[Integral])
     for row, integral in enumerate(integrals):
         integral.values = out[row]
         sums[integral.measure] += integral.integrand * test[row]
+        if not is_zero(integral.at_nodes):
+            sums[space.lumpable(integral.measure)] += integral.at_nodes * test[row]
     form = integrate(*((term, measure) for measure, term in sums.items()))
     return integrator(space, form, blocks, out)
 

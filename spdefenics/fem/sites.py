@@ -40,15 +40,16 @@ class Sites:
     def thinned(self, most: int) -> Self:
         """Return at most so many of the sites, spread over the mesh."""
         if len(self.cells) <= most:
-            return self._only(slice(None))
-        return self._only(np.random.default_rng(0).choice(len(self.cells), most, replace=False))
+            return self.only(slice(None))
+        return self.only(np.random.default_rng(0).choice(len(self.cells), most, replace=False))
 
     def parts(self) -> Iterator[Self]:
         """Yield the sites in parts of bounded size, each with arrays of its own."""
         count = -(-len(self.cells) // MOST_AT_ONCE)
-        return map(self._only, np.array_split(np.arange(len(self.cells)), count))
+        return map(self.only, np.array_split(np.arange(len(self.cells)), count))
 
-    def _only(self, kept: Any) -> Self:
+    def only(self, kept: Any) -> Self:
+        """Return the sites with some indices."""
         fresh = copy.copy(self)
         for name in ("_cell_vertices", "vertices", "volumes", "normals", "_gradients"):
             vars(fresh).pop(name, None)

@@ -21,6 +21,10 @@ class StepNode(NamedTuple):
     depth: int
     place: int
 
+    def inner_part(self, piece: int) -> int:
+        """Return a part of the root's stream for one of the step's inner steps, and no other's."""
+        return 2**62 + ((2**self.depth + self.place) << 20) + piece
+
 
 class Ends(Protocol):
     """The steps of a grid at which those of a coarser one end. Step 0 is among them."""

@@ -170,6 +170,10 @@ class Probe:
         of = self._coefficient(integrand, "integral" if boundary is None else "boundary integral")
         where = self._group("region", region), self._group("boundary", boundary)
         integral = probes.Integral(self.symbols(of), probes.measure_of(self.symbols, of, *where))
+        if of.reads.grad and self.symbols.space.lumped and not self.level.system.settings.plain:
+            # A lumped run keeps an energy whose terms without a gradient are summed at the nodes.
+            parts = probes.split_at_nodes(of.expression)
+            integral.at_nodes, integral.integrand = map(self.symbols, parts)
         self.integrals.append(integral)
         return lambda: integral.values
 

@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from spdefenics.fem.terms.ito import can_expand, commutes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
-from spdefenics.noise.fields import Field
+from spdefenics.model.terms import LINEAR
+from spdefenics.noise.fields import BasisField, Field
 from spdefenics.observers.observable import Observable
 from spdefenics.schemes.registry import SCHEMES
-from spdefenics.stepping.scheme import Roughness, Scheme, orders_of
+from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.scheme import Roughness, Scheme, orders_of, traits_of
 
 _LEAST = 0.25
 
@@ -52,12 +55,12 @@ class Bias:
 
     problem: Problem
     settings: Settings
-    scheme: Scheme
+    resolution: Resolution
     beta: float
 
     def orders(self, observable: Observable) -> WeakOrders:
         """Return an observable's orders."""
-        return self._orders(observable, self.scheme, bool(self.settings.lumped))
+        return self._orders(observable, self.resolution.scheme, bool(self.settings.lumped))
 
     def remedies(self, observable: Observable) -> dict[str, str]:
         """Say where the chosen method has a higher order, for the "steps" or the "mesh"."""
@@ -66,7 +69,7 @@ class Bias:
         can_centre = not (problem.bounds or problem.is_steady or needs_midpoint(problem))
         if can_centre and centred.time > now.time:
             remedies["steps"] = _gain("k", now.time, centred.time)
-        lumped = self._orders(observable, self.scheme, True)
+        lumped = self._orders(observable, self.resolution.scheme, True)
         if self.settings.plain and not problem.switches.x and lumped.space > now.space:
             remedies["mesh"] = _gain("h", now.space, lumped.space)
         return remedies
@@ -81,9 +84,30 @@ class Bias:
         # With white noise on a line, the nodes have the right law, and lumping reads them alone.
         is_nodal = lumped and problem.domain.dim == 1 and beta == 0.5
         time = orders_of(scheme, roughness(problem, beta)).weak
+        if not self.settings.plain and problem.drivers:
+            time = self._with_noise(scheme, time)
         if self.settings.taming or problem.switches.varies:
             time = min(time, 1.0)
         return WeakOrders(2.0 if is_nodal else max(smooth, _LEAST), max(time, _LEAST / 2))
+
+    def _with_noise(self, scheme: Scheme, declared: float) -> float:
+        """Return the weak order in the step, by what the terms and the measures make of it."""
+        problem, resolution = self.problem, self.resolution
+        # A term that is taken at the step's middle feels half of the noise's variance too little.
+        midway = LINEAR if traits_of(scheme).keeps_variances else (*LINEAR, "drift")
+        if any(term.reads.unknowns for term in problem.terms if term.role in midway):
+            return min(declared, 1.0)
+        fields = [resolution.fields[name] for name in problem.drivers]
+        is_expanded = (
+            traits_of(scheme).keeps_variances
+            and self.beta >= 2
+            and resolution.grid.longest * resolution.rates.of_noise <= 2
+            and not problem.bounds
+            and all(isinstance(field, BasisField) for field in fields)
+            and can_expand(problem)
+            and (commutes(problem) or all(field.size == 1 for field in fields))
+        )
+        return 2.0 if is_expanded else declared
 
 
 def _gain(size: str, order: float, better: float) -> str:

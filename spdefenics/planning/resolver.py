@@ -15,10 +15,14 @@ from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.builders import builder_of
 from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
+from spdefenics.planning.advice.case import Mesh
+from spdefenics.planning.dispersion import rates_of
 from spdefenics.planning.plan import Plan, noises, smoothing
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import found_once, together
-from spdefenics.stepping.resolution import Resolution, Scheme
+from spdefenics.stepping.inner_steps import takes_inner_steps
+from spdefenics.stepping.resolution import Rates, Resolution
+from spdefenics.stepping.scheme import Scheme
 
 type _OnMesh = tuple[Space, Mapping[str, Forms], dict[str, Survey]]
 
@@ -74,8 +78,11 @@ class Resolver:
             if self.settings.supg and space.layout.any(flow.speed.any())
         }
         options = None if plan.direct else self.settings.petsc_options
+        rates = Rates()
+        if takes_inner_steps(self.problem, self.settings, self._scheme):
+            rates = rates_of(Mesh(forms, surveys), fields, host.space if host else space)
         return Resolution(
-            space, host.space if host else space, grid, fields, tau, options, self._scheme
+            space, host.space if host else space, grid, fields, tau, options, self._scheme, rates
         )
 
     def choose_modes(

@@ -1,7 +1,9 @@
 """Crank–Nicolson, with Heun's corrector for the drift and damped steps where data are rough."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.schemes.fast_step import damped, fast_step, trapezoidal
+from spdefenics.schemes.fast_step import fast_step
+from spdefenics.schemes.rational import X, rational_step
+from spdefenics.stepping.algebra import State, Sum
 from spdefenics.stepping.scheme import Orders, Roughness, first_order
 from spdefenics.stepping.system import System
 
@@ -9,7 +11,7 @@ from spdefenics.stepping.system import System
 class CrankNicolson:
     """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance."""
 
-    implicit = memoryless = keeps_variances = can_be_bounded = True
+    implicit = memoryless = accountable = keeps_variances = can_be_bounded = True
     matrices = 2  # the damped step's and the plain one's
 
     def orders(self, noise: Roughness) -> Orders:
@@ -20,8 +22,37 @@ class CrankNicolson:
 
     def bind(self, s: System, k: float) -> list[Operation]:
         if s.discrete.settings.plain:
-            if not s.discrete.data_jumps.are_possible:
-                return trapezoidal(s, k)[0]
-            return [s.when(s.data_jump, damped(s, k), trapezoidal(s, k)[0])]
+            return self._plain(s, k)
         step = fast_step(s, k)
         return step.operations
+
+    def _plain(self, s: System, k: float) -> list[Operation]:
+        if not s.discrete.data_jumps.are_possible:
+            return self._undamped(s, k)
+        # X³(2 − X) is of second order too, but damps the stiff modes, which would ring. The noise
+        # enters as in any other step.
+        damped = rational_step(s, k, 0.5, decay=X**3 * (2 - X), noise=X)
+        return [s.when(s.data_jump, damped, self._undamped(s, k))]
+
+    def _undamped(self, s: System, k: float) -> list[Operation]:
+        rhs, mean = s.scratch(), s.scratch()
+        # Itô's integral needs the mass, which divides the noise, at the old state.
+        moves = s.reads_unknowns("mass") and not s.problem.drivers
+        left = s.mass(at=mean if moves else s.u) + k / 2 * s.operator(after=k / 2, at=mean)
+
+        def stage(total: Sum, out: State) -> list[Operation]:
+            solve = s.solver(left, rhs, mean, after={0: 0.5, k: 0.5})
+            total += s.mass(s.u, at=mean) if moves else Sum()
+            return [s.load(total, rhs), solve, s.load(2 * mean - s.u, out)]
+
+        known = (Sum() if moves else s.mass(s.u)) + s.noise(s.u, after=k / 2) / 2
+        if not (moves or s.reads_unknowns("drift") or s.reads_unknowns("operator")):
+            return stage(known + k / 2 * s.drift(s.u, after=k / 2), s.u)
+        base, drift, guess = s.scratch(), s.scratch(), s.scratch()
+        return [
+            s.load(s.u, mean),
+            s.load(known, base),
+            s.load(s.drift(s.u, after=k / 2), drift),
+            *stage(base + k / 2 * drift, guess),
+            *stage(base + k / 4 * (drift + s.drift(guess, after=k / 2)), s.u),
+        ]

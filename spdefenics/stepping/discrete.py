@@ -18,6 +18,7 @@ from spdefenics.stepping.binding import Binding
 from spdefenics.stepping.censor import Censor
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import free_constants
+from spdefenics.stepping.inner_steps import InnerSteps
 from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.loads import Loads
@@ -35,6 +36,7 @@ class Cursor:
 
     step: int = 0
     count: int = 0
+    piece: int = 0  # which of the step's inner steps, from 0
 
 
 class DiscreteSystem:
@@ -114,6 +116,12 @@ class DiscreteSystem:
         return self._solvers[key]
 
     @cached_property
+    def inner_steps(self) -> InnerSteps:
+        """Says how the steps are divided."""
+        return InnerSteps(self.problem, self.resolution, self.data_jumps)
+
+    @cached_property
     def data_jumps(self) -> DataJumps:
         """Says in which steps the data jump."""
-        return DataJumps(self.problem, self.resolution.space, self.resolution.grid)
+        space, grid = self.resolution.space, self.resolution.grid
+        return DataJumps(self.problem, space, grid, plain=bool(self.settings.plain))

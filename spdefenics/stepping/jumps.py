@@ -20,13 +20,17 @@ _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so m
 
 
 class DataJumps:
-    """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree."""
+    """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree.
 
-    def __init__(self, problem: Problem, space: Space, grid: TimeGrid) -> None:
+    Unless `plain`, it watches the noises' factors too.
+    """
+
+    def __init__(self, problem: Problem, space: Space, grid: TimeGrid, *, plain: bool) -> None:
         s, terms = Symbols(problem, space).for_stage(), terms_of(problem)
         equations, layout = problem.equations.values(), s.layout
         drifts = [(term.unknown, s.form(term)) for term in terms if term.role == "drift"]
         operators = [(term.unknown, s.form(term)) for term in terms if term.role in LINEAR[1:]]
+        noises = [(t.unknown, s.form(t)) for t in terms if t.role == "noise" and not plain]
         walls = [
             (name, integrate((s(wall.dirichlet) * v, space.ds(wall.facets(space.domain)))))
             for name, v in s.tests.items()
@@ -40,7 +44,11 @@ class DataJumps:
         at_rest = all(region.u0.is_zero for equation in equations for region in equation.regions)
         self._changes = [
             _changes(form, layout.spaces[name].layout, s, grid, lag, state)
-            for forms, lag, state in ((drifts, 0.5, {}), (operators, 0.5, rough), (walls, 0, {}))
+            for forms, lag, state in (
+                (drifts + noises, 0.5, {}),
+                (operators, 0.5, rough),
+                (walls, 0, {}),
+            )
             for name, form in forms
             if not form.empty() and s.t in form.constants()
         ]

@@ -1,7 +1,7 @@
 """One level: a block of samples, on one mesh and under one scheme. It draws no random number."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.model.problem import Problem
@@ -12,9 +12,13 @@ from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.initial import Initial
+from spdefenics.stepping.inner_steps import takes_inner_steps, without_chance
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.system import System
+
+# Given a noise and the inner steps' shares, it puts their increments in place in turn.
+type Divider = Callable[[str, Sequence[float]], Iterator[None]]
 
 
 class Level:
@@ -49,7 +53,12 @@ class Level:
         self._solve_lines = solve_lines = _solver_of_lines(system)
 
         self.bounds = bounds = Bounds(system) if system.kept else None
-        traits, steps = traits_of(resolution.scheme), {k: _step(system, k) for k in self.grid.sizes}
+        traits = traits_of(resolution.scheme)
+        divides = takes_inner_steps(problem, settings, resolution.scheme)
+        inner = system.inner_steps if divides else None
+        self._inner = inner if inner and inner.sizes else None
+        sizes = [*self.grid.sizes, *(inner.sizes if inner else ())]
+        steps = {k: _step(system, k) for k in sizes}
         if bounds:
             steps = {k: [bounds.around(step)] for k, step in steps.items()}
         system.loads.forget_matrices()
@@ -97,15 +106,35 @@ class Level:
         self._solve_start()
         self.refresh()
 
-    def advance(self, n: int, count: int) -> None:
-        """Take step n, for the first `count` samples."""
+    def advance(self, n: int, count: int, divide: Divider | None = None) -> None:
+        """Take step n, for the first `count` samples. `divide` shares the noises out
+        between inner steps."""
         if n not in self._of_this_size:
             self._take_size_of(n)
         self._cursor.step, self._cursor.count, self._clock[()] = n, count, self.grid.time(n - 1)
         if self.censor:
             self.censor.step = n
+        if self._inner and len(sizes := self._inner.of_step(n)) > 1:
+            self._take_inner_steps(sizes, divide)
+            return
         for operation in self._operations:
             operation()
+
+    def _take_inner_steps(self, sizes: Sequence[float], divide: Divider | None) -> None:
+        shares, start = [size / self.k for size in sizes], float(self._clock)
+        problem = self.system.problem
+        pieces = [
+            divide(name, shares) if divide else without_chance(problem, increment, shares)
+            for name, increment in self.increments.items()
+        ]
+        try:
+            for piece, (size, *_) in enumerate(zip(sizes, *pieces, strict=True)):
+                self._cursor.piece, self._size[...] = piece, size
+                for operation in self._steps[size]:
+                    operation()
+                self._clock += size
+        finally:
+            self._cursor.piece, self._size[...], self._clock[()] = 0, self.k, start
 
     def catch_up(self) -> None:
         """Solve the lines without dt at the end of the last step."""

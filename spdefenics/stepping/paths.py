@@ -1,6 +1,6 @@
 """The one time loop: a block of samples on one or more levels, driven by the same noise."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from spdefenics.noise.streams import Philox, Source
 from spdefenics.runtime.errors import SampleFailed
 from spdefenics.runtime.shared_memory import pooling
 from spdefenics.solvers.solver import SolveFailed
+from spdefenics.stepping.inner_steps import like_its_own
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.resolution import Resolution
 
@@ -158,6 +159,12 @@ class Paths:
         streams = {name: process.advance for name, process in self._processes.items()}
         draws = list((streams | dict(supplied or {})).values())
         levels, count = list(zip(self.levels, self.ends, strict=True)), self.count
+
+        def divide(name: str, shares: Sequence[float]) -> Iterator[None]:
+            if name in (supplied or {}):
+                return like_its_own(level.system.problem, self._processes[name], n, shares)
+            return self._processes[name].pieces(self.levels.index(level), n, shares)
+
         lagging = [(level, ends) for level, ends in levels if level.lags]
         last = self.steps if record else stop  # a pause in a recorded run reads nothing
         level = self.levels[0]  # is blamed if the noise's own solve fails
@@ -167,7 +174,7 @@ class Paths:
                     draw(n)
                 for level, ends in levels:
                     if n in ends:
-                        level.advance(ends.index(n), count)
+                        level.advance(ends.index(n), count, divide)
                 if lagging and (n == last or (record and self.reads_static(n))):
                     for level in (level for level, ends in lagging if n in ends):
                         level.catch_up()

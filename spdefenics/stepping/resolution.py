@@ -1,5 +1,6 @@
 """Where a level lives, and what steps it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,41 @@ from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.solvers.solver import Options
 from spdefenics.stepping.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Rates:
+    """How fast the linear terms move plane waves, per unit of time. A mode is a wave if it turns
+    faster than it decays.
+
+    Attributes:
+        of_noise: The fastest mode, at the noise's typical wavenumber.
+        filling: The same, of the modes that are no waves.
+        slowest, fastest: The same, at the longest and at the shortest wavelength.
+        frequency: That of the waves that hold most of the noise's variance.
+        damping: The slowest decay of any wave.
+        fastest_wave, wave_decay: The highest frequency and the slowest decay, with the drift.
+        conserves: Whether some wave hardly decays in a period.
+    """
+
+    of_noise: float = 0.0
+    filling: float = 0.0
+    slowest: float = 0.0
+    fastest: float = 0.0
+    frequency: float = 0.0
+    damping: float = math.inf
+    fastest_wave: float = 0.0
+    wave_decay: float = math.inf
+    conserves: bool = False
+
+    def has_lasting_waves(self, k: float) -> bool:
+        """Say whether damping would take away a wave that outlasts several steps of size k."""
+        return k * self.wave_decay < 0.25 and (self.conserves or k * self.fastest_wave > 0.5)
+
+    def to_settle(self, k: float) -> float:
+        """Return the rate up to which modes need inner steps, in a run with steps of size k."""
+        is_long = self.filling > 0 and k * self.slowest > 2
+        return self.fastest if is_long or self.has_lasting_waves(k) else self.filling
 
 
 @dataclass(frozen=True)
@@ -22,6 +58,7 @@ class Resolution:
     tau: Mapping[str, Array]  # SUPG's weights on the cells of `space`, by unknown
     options: Options | None  # None for a direct solve
     scheme: Scheme
+    rates: Rates = Rates()  # found only for a scheme that takes inner steps
 
     @property
     def steps(self) -> int:

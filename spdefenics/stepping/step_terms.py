@@ -13,7 +13,13 @@ from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.exchange import with_agreeing_exchanges
 from spdefenics.fem.terms.flows import terms_of
-from spdefenics.fem.terms.ito import growths_by_region, iterated_noise, ito_correction
+from spdefenics.fem.terms.ito import (
+    can_expand,
+    growths_by_region,
+    iterated_noise,
+    ito_correction,
+    weak_expansion,
+)
 from spdefenics.fem.terms.roots import with_real_roots
 from spdefenics.fem.terms.taming import tamed
 from spdefenics.fem.terms.upwinding import upwinded
@@ -71,6 +77,14 @@ class StepTerms:
         terms = [*iterated_noise(self._problem, variances, self.symbols.k)]
         is_plain = self._settings.plain
         return self._upwinded(terms if is_plain else with_real_roots(terms, self._problem))
+
+    def of_order_2(self) -> list[Term]:
+        """Return the noise's terms of weak order 2, or none where they are unsound or unknown."""
+        if self._settings.taming or not can_expand(self._problem):
+            return []
+        if len(variances := self._known_variances()) < len(self._fields):
+            return []
+        return self._upwinded(weak_expansion(self._problem, variances, self.symbols.k))
 
     def _known_variances(self) -> dict[str, fem.Function]:
         variances = {name: field.variance for name, field in self._fields.items()}

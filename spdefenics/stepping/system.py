@@ -119,6 +119,19 @@ class System:
             self._loads.add(self.discrete.terms.of_milstein())
         return Sum([(1.0, Part("iterated noise", _single(state)))])
 
+    def expands_noise(self) -> bool:
+        """Say whether the noise has terms of weak order 2, which `iterated_noise` then gives."""
+        if not any(term.role == "iterated noise" for term in self._loads.terms):
+            if self.discrete.matches_increments or not (terms := self.discrete.terms.of_order_2()):
+                return False
+            self._loads.add(terms)
+        return True
+
+    def has_drift(self) -> bool:
+        """Say whether `drift` is other than 0."""
+        roles = {term.role for term in self._loads.terms}
+        return "drift" in roles or self.reads_unknowns("drift")
+
     def reads_unknowns(self, role: str) -> bool:
         """Say whether the "drift", the "noise", the "mass" or the "operator" depends on them."""
         if roles := {"mass": LINEAR[:1], "operator": LINEAR[1:]}.get(role):
@@ -139,7 +152,7 @@ class System:
 
     def data_jump(self) -> bool:
         """Say whether f or the boundary's data jump in this step; in the first, u0 counts too."""
-        return self.discrete.data_jumps(self.step)
+        return self.discrete.cursor.piece == 0 and self.discrete.data_jumps(self.step)
 
     def load(self, total: Sum, out: State) -> Operation:
         """Bind `out = total`, a sum of states and of parts at states."""

@@ -239,7 +239,7 @@ class _Budget:
             and base.grid.longest * field.report.eigenvalues[-1] > _QUICK
         }
         betas = (regularity(setup.problem, rough.items()) for rough in (whole, whole | quick))
-        in_space, in_time = (Bias(setup.problem, setup.settings, base.scheme, b) for b in betas)
+        in_space, in_time = (Bias(setup.problem, setup.settings, base, b) for b in betas)
         orders = {
             "steps": [in_time.orders(observable).time for observable in self._numbers.values()],
             "mesh": [in_space.orders(observable).space for observable in self._numbers.values()],

@@ -27,7 +27,7 @@ def test_the_mass_is_fellers_diffusion():
 @pytest.mark.parametrize(("steps", "u0"), [(1, 0.3), (20, 0.02), (200, 0.3), (200, 0.995)])
 def test_a_kick_between_two_bounds_keeps_mean_and_variance(steps, u0):
     stated = {"g": "0.9*sqrt(u*(1 - u))", "noise": spde.ScalarNoise(), "boundary": SEALED}
-    problem = spde.Problem(INTERVAL(1), lower=0, upper=1, **stated)
+    problem = spde.Problem(INTERVAL(1), a=1e-3, lower=0, upper=1, **stated)  # no inner steps
     ensemble = spde.Ensemble(problem, steps=steps, samples=40000)
     ensemble["u"] = u0
     ensemble.advance()

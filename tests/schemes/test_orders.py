@@ -46,7 +46,7 @@ def test_strong_order_on_geometric_brownian_motion(scheme):
     fine = np.random.default_rng(0).normal(0, 256**-0.5, (256, 2000, 1))
     exact, errors = np.exp(fine.sum(axis=0)[:, 0] - 1.5), []
     for steps in (32, 256):
-        ensemble = spde.Ensemble(geometric(), steps=steps, samples=2000, scheme=scheme)
+        ensemble = spde.Ensemble(geometric(), steps=steps, samples=2000, scheme=scheme, plain=True)
         ensemble.advance(steps, increments={"W": fine.reshape(steps, -1, 2000, 1).sum(axis=1)})
         errors.append(abs(ensemble["u"][:, 0] - exact).mean())
     expected = orders_of(SCHEMES[scheme], Roughness(np.inf, True)).strong
@@ -73,7 +73,9 @@ def test_weak_order_on_geometric_brownian_motion(scheme, calculus):
 def energy_bias(scheme, steps, cells=64):
     """Return the relative error of E‖u(½)‖² for white noise, from the response to each node."""
     problem = spde.Problem(INTERVAL(cells), T=0.5, noise=spde.SpectralNoise(r=0))
-    ensemble = spde.Ensemble(problem, steps=steps, samples=cells + 1, scheme=scheme, lumped=True)
+    ensemble = spde.Ensemble(
+        problem, steps=steps, samples=cells + 1, scheme=scheme, lumped=True, plain=True
+    )
     kicks, total = np.eye(cells + 1) * (0.5 / steps * cells) ** 0.5, 0.0
     for step in range(steps):
         ensemble.advance(increments={"W": kicks * (step == 0)})
@@ -151,7 +153,7 @@ def test_midpoint_keeps_the_energy_of_a_wave():
         INTERVAL(32), pde=["du = v*dt", "dv = laplace(u)*dt"], u0={"u": "x*(1 - x)^3"}, T=10
     )
     energy = {"energy": "v^2 + grad(u)[0]^2"}
-    series = spde.simulate(problem, steps=50, scheme="midpoint", plain=True, observe=energy)
+    series = spde.simulate(problem, steps=50, scheme="midpoint", observe=energy)
     found = series.data["observable_mean"].values[0]
     np.testing.assert_allclose(found, found[0], rtol=1e-11)
 

@@ -265,7 +265,7 @@ def test_a_sealed_body_keeps_its_heat_at_any_contrast():
     [
         ({"a": "1.23 - t - x"}, "equation.a is negative", 0.3, (0.93, 1)),
         ({"pde": "du = div((1.23 - t - x)*grad(u))*dt"}, "pde.* is negative", 0.3, (0.93, 1)),
-        ({"a": "0.001*(1 - u)", "f": "4*x"}, "equation.a is negative", 0.4, (0.9, 1)),
+        ({"a": "0.001*(1 - u)", "f": "4*x"}, "equation.a is negative", 0.3, (0.9, 1)),
         ({"c": "sqrt(0.43 - t + x)"}, "equation.c is not finite", 0.5, (0, 0.07)),
         ({"pde": "(0.5 - t + x)*du = laplace(u)*dt"}, "pde.* is not positive", 0.6, (0, 0.07)),
     ],

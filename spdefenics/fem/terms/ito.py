@@ -1,19 +1,23 @@
-"""The terms of second order that a noise's factor brings: Itô's correction, and Milstein's term.
+"""What a noise's factor brings: Itô's correction, Milstein's term, and the terms of weak order 2.
 
-Both take the step `k`, and by noise the `variances` Σ qⱼ eⱼ(x)² that are known.
+All take the step `k`, and by noise the `variances` Σ qⱼ eⱼ(x)² that are known.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import ufl
 
 from spdefenics.model.equation import Equation
+from spdefenics.model.expressions.formula import Translator
 from spdefenics.model.expressions.slope import slope
 from spdefenics.model.groups import Place
-from spdefenics.model.placeholders import Expression, is_zero, reads
+from spdefenics.model.placeholders import Expression, is_zero, reads, tested
 from spdefenics.model.problem import Problem
-from spdefenics.model.terms import Role, Term
+from spdefenics.model.stratonovich import obstacle
+from spdefenics.model.terms import LINEAR, Role, Term
 
 type Variances = Mapping[str, Expression]
 type Growths = dict[tuple[str, str], Expression]
@@ -35,6 +39,68 @@ def iterated_noise(problem: Problem, variances: Variances, k: Expression) -> Ite
             mean = k * _variance(problem, a, variances, k) if a == b else 0
             total += growth * (dW(a) * dW(b) - mean)
         yield _like(noise, "iterated noise", total)
+
+
+def can_expand(problem: Problem) -> bool:
+    """Say whether there is multiplicative noise that `weak_expansion` is sound for: Gaussian, of
+    finite variance, with a smooth factor of the unknowns' values, under terms that stay linear."""
+    terms = [term for term in problem.terms if term.role == "noise"]
+    read, dim = reads(*(term.value for term in terms)), problem.domain.dim
+    noises = (driver.noise for driver in problem.drivers.values())
+    return (
+        bool(read.unknowns)
+        and not (read.grad or read.integrals or read.points or obstacle(problem.equations))
+        and read.unknowns.isdisjoint(problem.static_unknowns)
+        and all(term.is_pointwise and not tested(term.value).unknowns for term in terms)
+        and not any(term.reads.unknowns for term in problem.terms if term.role in LINEAR)
+        and all(x.gaussian and (x.is_trace_class(dim) or isinstance(x.modes, int)) for x in noises)
+    )
+
+
+def weak_expansion(problem: Problem, variances: Variances, k: Expression) -> Iterator[Term]:
+    """Yield what g ΔW lacks for the weak order 2, if g is taken half a step on.
+
+    That is Milstein's term, the mean growth of a curved g under the noise, and a stand-in for
+    Lévy's areas. The last has their variance at each point, and is orthogonal to the others.
+    """
+    yield from iterated_noise(problem, variances, k)
+    dW, u = problem.placeholders.increment, problem.placeholders.u
+    spread = {name: k * variance for name, variance in variances.items()}
+    for noise, growths in growths_by_region(problem):
+        equation, total = problem.equations[noise.unknown], ufl.zero()
+        for a in equation.noise_names:
+            g, bend = _factor(problem, equation, noise.place, a), ufl.zero()
+            for b, one, other in itertools.product(spread, *[sorted(reads(g).unknowns)] * 2):
+                pushes = [_push(problem, equation, noise.place, n, b) for n in (one, other)]
+                bend += spread[b] / 4 * pushes[0] * pushes[1] * slope(slope(g, u[one]), u[other])
+            if not is_zero(bend):  # it stays below g, however long the step
+                tamed = bend / (1 + (bend / g) ** 2)
+                total += ufl.conditional(ufl.eq(g, 0), 0.0, tamed) * dW(a)
+        for a, b, twist in _twists(growths):
+            area = (dW(a) ** 2 - spread[a]) * (dW(b) ** 2 - spread[b]) / 2
+            both = spread[a] * spread[b]
+            total += ufl.conditional(ufl.gt(both, 0), twist * area / ufl.sqrt(both), 0.0)
+        if not is_zero(total):
+            yield _like(noise, "iterated noise", total)
+
+
+def commutes(problem: Problem) -> bool:
+    """Say whether the order in which the noises act does not matter."""
+    return not any(any(_twists(growths)) for _, growths in growths_by_region(problem))
+
+
+def _twists(growths: Growths) -> Iterator[tuple[str, str, Expression]]:
+    """Yield the pairs of noises that do not commute, with half their commutator.
+
+    UFL does not multiply out, so the two growths are compared at arbitrary values.
+    """
+    rng, translate = np.random.default_rng(0), Translator()
+    value_of = functools.cache(lambda _: rng.uniform(0.1, 0.9, 16))
+    for a, b in sorted({tuple(sorted(pair)) for pair in growths if pair[0] != pair[1]}):
+        one, other = (growths.get(pair, ufl.zero()) for pair in ((a, b), (b, a)))
+        first, second = (np.nan_to_num(translate(growth)(value_of)) for growth in (one, other))
+        if not np.allclose(first, second, rtol=1e-10, atol=0):
+            yield a, b, one - other
 
 
 def growths_by_region(problem: Problem, *, mixed: bool = True) -> Iterator[tuple[Term, Growths]]:
@@ -69,14 +135,20 @@ def _half_growth(
     g, total = _factor(problem, equation, place, noise) / scale, 0
     for name, moved in problem.equations.items():
         if mover in moved.noise_names and name in reads(g).unknowns:
-            there = next((term.place for term in _pointwise_noise(moved)), place)
-            there = place if moved is equation else there
-            push, m = _factor(problem, moved, there, mover), moved.capacity(there)
-            push = push / m.expression if m else push
+            push = _push(problem, equation, place, name, mover)
             # Where g = 0 its slope may be infinite, as a root's is.
             rate = 0.5 * push * slope(g, problem.placeholders.u[name])
             total += ufl.conditional(ufl.eq(push, 0), 0.0, rate)
     return scale * total
+
+
+def _push(problem: Problem, equation: Equation, place: Place, name: str, noise: str) -> Expression:
+    """Return the rate at which a noise moves an unknown, in a region of some equation."""
+    moved = problem.equations[name]
+    there = next((term.place for term in _pointwise_noise(moved)), place)
+    there = place if moved is equation else there
+    push, m = _factor(problem, moved, there, noise), moved.capacity(there)
+    return push / m.expression if m else push
 
 
 def _variance(problem: Problem, noise: str, variances: Variances, k: Expression) -> Expression:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -109,10 +109,11 @@ class Jumps:
                 if grid != self._grid:
                     self.sums.append(total)
         self.increments = [made[field, grid] for field, grid, _ in views]
+        self._level_of = [[*made].index((field, grid)) for field, grid, _ in views]
 
     def advance(self, n: int) -> None:
         """Take the finest grid's step n."""
-        lanes, cells, marks, basis = self._candidates(n)
+        lanes, cells, marks, basis, _ = self._candidates(n)
         places = self._space.dofmap[cells], lanes[:, None]
         for field, ends, total, finish in self._levels:
             if n - 1 in ends:
@@ -123,8 +124,35 @@ class Jumps:
                 for operation in finish:
                     operation()
 
-    def _candidates(self, n: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Array, Array]:
-        """Return each point's lane, cell, uniform mark, and basis functions [point, node]."""
+    def pieces(self, view: int, n: int, shares: Sequence[float]) -> Iterator[None]:
+        """Divide a view's points between the shares, by their times."""
+        field, ends, total, finish = self._levels[self._level_of[view]]
+        first = next(m for m in range(n, 0, -1) if m - 1 in ends)
+        whole, points, grid = self.increments[view].copy(), [], self._grid
+        for m in range(first, n + 1):
+            lanes, cells, marks, basis, order = self._candidates(m)
+            root, depth, place = grid.node(m)
+            self._stream.draw(root, 1)
+            within = scipy.special.ndtr(self._stream.normals[order, lanes]) * 2**depth - place
+            times = grid.time(m - 1) + within * grid.size(m)
+            kept = marks < np.einsum("pn,pn->p", basis, self._chances[field][cells])
+            points.append([x[kept] for x in (lanes, cells, basis, times)])
+        lanes, cells, basis, times = map(np.concatenate, zip(*points, strict=True))
+        start = grid.time(first - 1)
+        pieces = np.searchsorted(np.cumsum(shares[:-1]), (times - start) / (grid.time(n) - start))
+        for inside in (pieces == piece for piece in range(len(shares))):
+            total.fill(0)
+            np.add.at(
+                total, (self._space.dofmap[cells[inside]], lanes[inside, None]), basis[inside]
+            )
+            for operation in finish:
+                operation()
+            yield
+        self.increments[view][:] = whole
+
+    def _candidates(self, n: int) -> tuple[NDArray[Any], ...]:
+        """Return each point's lane, cell, uniform mark, basis functions [point, node], and place
+        among its lane's points."""
         normals, space, node = self._stream.normals, self._space, self._grid.node(n)
         self._stream.draw(node.root)
         counts = np.searchsorted(self._thresholds[self._grid.size(n) * 2**node.depth], normals[0])
@@ -135,12 +163,12 @@ class Jumps:
             self._stream.draw(node.root, 1)
             pieces = np.floor(scipy.special.ndtr(normals[order, lanes]) * 2**node.depth)
             inside = np.minimum(pieces, 2**node.depth - 1) == node.place
-            lanes, uniforms = lanes[inside], uniforms[inside]
+            order, lanes, uniforms = order[inside], lanes[inside], uniforms[inside]
         cells, places = np.searchsorted(self._cell_ends[:-1], uniforms[:, 0]), uniforms[:, 2:]
         if self._is_simplex:  # the gaps between sorted uniforms are uniform in a simplex
             places = np.diff(np.sort(places), prepend=0)
         basis = space.basis_at(places.copy()) if len(lanes) else np.empty((0, len(space.nodes)))
-        return lanes, cells, uniforms[:, 1], basis
+        return lanes, cells, uniforms[:, 1], basis, order
 
 
 def _thresholds(mean: float) -> Array:

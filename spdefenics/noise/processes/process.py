@@ -1,6 +1,6 @@
 """What the time loop asks of a noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from spdefenics.blocks.block import Array, Matrix
@@ -34,3 +34,7 @@ class Process(Protocol):
 
     def advance(self, n: int) -> None:
         """Take the finest grid's step n."""
+
+    def pieces(self, view: int, n: int, shares: Sequence[float]) -> Iterator[None]:
+        """Divide a view's step that step n has ended. Put each share's increment in the view's
+        block in turn, and at last the whole again, which is their sum."""

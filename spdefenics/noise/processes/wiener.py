@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from spdefenics.blocks.block import Array, Operation, new_block, product
+from spdefenics.blocks.block import Array, Operation, combination, in_turn, new_block, product
 from spdefenics.model.time_grid import Ends, TimeGrid
 from spdefenics.noise.processes.process import View
 from spdefenics.noise.streams import Indices, Source, Stream, StreamName
@@ -40,7 +40,8 @@ class Wiener:
         indices = None
         if (share := finest.local_normals()) is not None:
             indices = (share[0] + share[1] * np.arange(copies)[:, None]).ravel()
-        self._path = BrownianPath(source(name, copies * size, width, indices), grid)
+        self._views, self._stream = views, source(name, copies * size, width, indices)
+        self._path = BrownianPath(self._stream, grid)
         self.seek = self._path.seek
 
         normals = {grid: self._path.increment}
@@ -63,7 +64,11 @@ class Wiener:
                 made[view[:2]] = out = new_block(view.field.rows, width)
                 colouring = _colouring(view, normals[view.grid], out, scratch)
                 self._colouring.append((grid.ends_of(view.grid), colouring))
-        self.increments = [made[view[:2]] for view in views]
+        self.increments = increments = [made[view[:2]] for view in views]
+        drawn = self._stream.normals
+        self._colouring_of_draw = functools.cache(
+            lambda view: in_turn(_colouring(views[view], drawn, increments[view], scratch))
+        )
 
     def advance(self, n: int) -> None:
         """Take the finest grid's step n."""
@@ -78,6 +83,23 @@ class Wiener:
             if n in ends:
                 for operation in operations:
                     operation()
+
+    def pieces(self, view: int, n: int, shares: Sequence[float]) -> Iterator[None]:
+        """Divide a view's increment by the Brownian bridge."""
+        finest, grid, out = self._views[0].grid, self._views[view].grid, self.increments[view]
+        k, node = grid.size(own := finest.ends_of(grid).index(n)), grid.node(own)
+        whole, rest, left = out.copy(), out.copy(), 1.0
+        for piece, share in enumerate(shares[:-1]):
+            scale = math.sqrt(k * share * (1 - share / left))
+            self._stream.draw(node.root, node.inner_part(piece), scale)
+            self._colouring_of_draw(view)()
+            combination([(1.0, out), (share / left, rest)], out)()
+            rest -= out
+            left -= share
+            yield
+        out[:] = rest
+        yield
+        out[:] = whole
 
 
 def _colouring(

@@ -72,7 +72,7 @@ class Hierarchy:
         fields = first.fields.items()
         growing = ((n, f) for n, f in fields if not isinstance(setup.noises[n].modes, int))
         beta = orders.regularity(setup.problem, growing)
-        self._bias = orders.Bias(setup.problem, setup.settings, setup.scheme, beta)
+        self._bias = orders.Bias(setup.problem, setup.settings, first, beta)
         if earlier:
             self.ratio: int = earlier["method"]["step_ratio"]
             parts = earlier["layout"]["levels"][0]["steps"] // first.steps
