@@ -67,7 +67,7 @@ class _Edge:
         self.name, self._range, self._side, self._u = name, kept.range, side, u
         self._value, self._inwards = kept.range[side], -1.0 if side else 1.0
         self._is_stated = s.problem.bounds.get(name, UNBOUNDED)[side] == self._value
-        stated = kept.range.key(side) if self._is_stated else s.problem.equations[name].terms[0].key
+        stated = kept.range.key(side) if self._is_stated else "equation"
         self.key = f"{stated}: to keep {name} {'≥≤'[side]} {self._value:g}"
         self._is_plain, self._rings = s.settings.plain, kept.is_matched and not s.settings.plain
         self._cursor, self._clock, self._k = s.cursor, s.loads.clock, s.loads.symbols.k.value

@@ -60,6 +60,7 @@ OPTIONS = (
     *OBSERVABLES,
     *("regions", "blow-up", "resumed", "mpi"),
     "measures",
+    *("root", "exchange"),
 )
 # A run is plain unless its method is "chosen", or its stated scheme takes the "measures". A feature
 # that calls for one of the measures needs "chosen".
@@ -72,6 +73,8 @@ NEEDS = {
     "shared noise": {"pde", "system"},
     "stratonovich": {"multiplicative"},
     "bounds": {"multiplicative"},
+    "root": {"multiplicative", "chosen"},
+    "exchange": {"system", "chosen"},
     "supg": {"flow"},
     "blow-up": {"censor"},
     "taming": {"reaction"},
@@ -171,12 +174,14 @@ class Case:
         a = "*".join(factors[each] for each in self.among(factors)) or "1"
         b = ["0.05", "[0.05, 0]", "[0.05, 0, 0]"][self.domain.dim - 1]
         b = "[-y/20, x/20, 0]" if "surface" in self else b
-        g = "s*u" if "multiplicative" in self else "s"
+        g = "s*sqrt(u)" if "root" in self else "s*u" if "multiplicative" in self else "s"
         noise = NOISES.get(self.choice(CHOICES[1]))
         if noise and "r" in noise and a != "1":
             noise = noise | {"operator": "laplacian"}
         wall = {"total_flux" if "flow" in self else "flux": 0}
         wall = {"dirichlet": 1} if "dirichlet" in self else wall
+        if "exchange" in self and "dirichlet" not in self and len(self.domain.exterior_facets):
+            wall = {kind: {"u": 0, "v": "(u - v)/100"} for kind in wall}
         state = self._as_text if "pde" in self else self._as_letters
         stated = state(a, b if "flow" in self else None, g, noise, wall)
 

@@ -58,7 +58,16 @@ def _is_reaction(term: Term, problem: Problem) -> bool:
     is_flow = term.reads.normal or term.label == "total_flux"
     if term.role not in (*LINEAR[1:], "drift") or has_gradient or is_flow or term.reads.points:
         return False
+    if term.role == "drift" and "explicit(" in _text_of(term, problem).replace(" ", ""):
+        return False
     return term.on_boundary or problem.equations[term.unknown].evolves
+
+
+def _text_of(term: Term, problem: Problem) -> str:
+    """Return what the user wrote. The marks of `explicit` are gone from a term's UFL."""
+    if term.factor and term.factor.stated:
+        return str(term.factor.stated)
+    return problem.statement.lines[term.unknown].source.text if term.factor else ""
 
 
 def _unfrozen(term: Term, reactions: Sequence[Term], problem: Problem) -> Term:
