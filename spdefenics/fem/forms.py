@@ -72,10 +72,33 @@ class Forms:
             )
             degree = self.space.quadrature_degree + min(polynomial_degree(u0), 6)
             dx = self.space.lumpable(self.space.dx(cells, degree))
-            if _is_rough(u0):  # its values at the nodes would miss its mass
+            stated = region.u0.apart()[0].expression
+            if (m := self._rough_weight(region, dx)) is not None:
+                weighted = m * (1 if of_one else stated)
+                weighted = self.symbols.averaged(weighted, dx, self.space, limited=True)
+                terms.append((self.symbols(weighted) * self._v, dx))
+                continue
+            if (mean := self.symbols.averaged(stated, dx, self.space)) is not stated:
+                u0 = self.symbols(mean)
+            elif _is_rough(u0):  # its values at the nodes would miss its mass
                 dx = self.space.dx(cells, ROUGH_DEGREE[self.space.domain.dim])
             terms.append(((1 if of_one else u0) * test, dx))
         return integrate(*terms)
+
+    def starts_rough(self) -> bool:
+        """Say whether u0 may jump, bend or peak within a cell or between two."""
+        stated = {region.u0.expression: cells for region, cells in self.regions()}
+        (u0, cells), *others = stated.items()
+        mean = self.symbols.averaged(u0, self.space.dx(cells), self.space)
+        return bool(others) or mean is not u0 or _is_rough(u0)
+
+    def _rough_weight(self, region: Region, dx: ufl.Measure) -> Any:
+        """Return the projection's weight, unbound, if it is a datum that must be integrated."""
+        m = self.equation.capacity(region.part)
+        if m is None or m.reads.varies:
+            return None
+        weight = absolute(m.expression)
+        return None if self.symbols.averaged(weight, dx, self.space) is weight else weight
 
     def initial_mass(self) -> sparse.csr_array:
         """Return the projection's matrix. With m as its weight, it keeps the integral of m u0."""
@@ -95,6 +118,9 @@ class Forms:
             return 1
         if m.reads.t or m.reads.unknowns:
             return 1
+        dx = self.space.lumpable(self.space.dx(region.cells(self.space.domain)))
+        if (rough := self._rough_weight(region, dx)) is not None:
+            return self.symbols(self.symbols.averaged(rough, dx, self.space, limited=True))
         return absolute(Symbols(self.symbols.problem, self.symbols.space)(m))
 
 

@@ -1,5 +1,6 @@
 """Data and point sources on one mesh: plain coefficients, whose values follow t and the sample."""
 
+import abc
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ from spdefenics.domain.reference import reference_cell
 from spdefenics.fem.space import Space
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.inputs.calls import cell_centres, locate
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.scope import Parameter
 
 type Fill = Callable[[Mapping[str, Any]], None]
@@ -58,8 +60,19 @@ class PointMass(Sampled):
     """δ, as the polynomial on its point's cell whose product with any v integrates to v there."""
 
 
+class Derived(abc.ABC):
+    """A call whose values the package works out itself, from the inputs that it `reads`."""
+
+    reads: Reads
+    table = None
+
+    @abc.abstractmethod
+    def stored(self, space: Space, width: int) -> tuple[Any, Fill]:
+        """Return what holds its values for so many samples, and what fills that."""
+
+
 def called(
-    call: Call, space: Space, t: Parameter, random: Mapping[str, Sampled], factors: int
+    call: Call | Derived, space: Space, t: Parameter, random: Mapping[str, Sampled], factors: int
 ) -> Any:
     """Return a call in UFL, for the time `t` and these random inputs.
 
@@ -70,9 +83,12 @@ def called(
     for name, function in drawn.items():
         inputs[name] = function.x.array[:1] if function.block is None else function.block[0]
     width = max(values.size for values in inputs.values())
-    value, fill = (
-        _looked_up(call, space, width) if call.table else _point_mass(call, space, width, factors)
-    )
+    if isinstance(call, Derived):
+        value, fill = call.stored(space, width)
+    elif call.table:
+        value, fill = _looked_up(call, space, width)
+    else:
+        value, fill = _point_mass(call, space, width, factors)
     stamp = Stamp(space.mesh, inputs, fill, call.reads.t)
     if width == 1:  # a block of samples has no inputs yet
         stamp.refresh()
@@ -85,7 +101,7 @@ def called(
     return value * ufl.conditional(ufl.eq(t, stamp), 1.0, Parameter(space.mesh, np.nan))
 
 
-def _storage(function: Sampled, rows: int, width: int) -> Array:
+def storage(function: Sampled, rows: int, width: int) -> Array:
     """Return the array [row, sample] that kernels are to read a function's values from."""
     if width == 1:
         return function.x.array[:, None]
@@ -103,7 +119,7 @@ def _looked_up(call: Call, space: Space, width: int) -> tuple[Any, Fill]:
     else:
         V, points = fem.functionspace(space.mesh, ("DG", 0)), cell_centres(space.domain)
         points = points[np.argsort(V.dofmap.list[:, 0])]
-    values = _storage(function := Sampled(V), len(points) if call.reads.x else 1, width)
+    values = storage(function := Sampled(V), len(points) if call.reads.x else 1, width)
     return function, lambda known: np.copyto(values, call({**known, "x": points.T[:, :, None]}))
 
 
@@ -118,7 +134,7 @@ def _point_mass(call: Call, space: Space, width: int, factors: int) -> tuple[Any
         points, weights = map(np.asarray, basix.make_quadrature(shape, rule))
     geometry = reference_cell(shape.name, space.mesh.geometry.cmaps[0].degree)
     basis, slopes = element.tabulate(0, points)[0, :, :, 0], geometry.gradients(points)
-    values = _storage(function := PointMass(broken), dofs.size, width)
+    values = storage(function := PointMass(broken), dofs.size, width)
     lanes, filled = np.arange(width)[:, None], np.zeros((width, dofs.shape[1]), int)
 
     def fill(known: Mapping[str, Any]) -> None:

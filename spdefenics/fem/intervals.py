@@ -18,9 +18,16 @@ _DOMAINS = {
 }
 
 
-@np.errstate(all="ignore")
 def bounds(formula: Formula, range_of: Callable[[Input], Interval]) -> Interval:
     """Return the least and the largest value that a formula can take where it is defined."""
+    return bounds_of_parts(formula, range_of)[formula]
+
+
+@np.errstate(all="ignore")
+def bounds_of_parts(
+    formula: Formula, range_of: Callable[[Input], Interval]
+) -> dict[Formula, Interval]:
+    """Return the `bounds` of each of a formula's nodes."""
     ranges: dict[Formula, Interval] = {}
     for node in formula.nodes:
         if not node.operands:
@@ -37,7 +44,7 @@ def bounds(formula: Formula, range_of: Callable[[Input], Interval]) -> Interval:
         else:
             low, high = _apply(node.head, *operands)
         ranges[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # NaN bounds nothing
-    return ranges[formula]
+    return ranges
 
 
 def _apply(kind: type, *operands: Interval) -> Interval:
@@ -46,13 +53,16 @@ def _apply(kind: type, *operands: Interval) -> Interval:
         case classes.Sum | classes.MinValue | classes.MaxValue:
             return function(low, operands[1][0]), function(high, operands[1][1])
         case classes.Product:
+            for (number, same), (first, last) in (operands, operands[::-1]):
+                if isinstance(number, float) and number == same and number:
+                    return (number * first, number * last)[:: 1 if number > 0 else -1]
             return _at_corners(_times, *operands)
         case classes.Division:
             return _at_corners(_times, operands[0], _power(operands[1], (-1.0, -1.0)))
         case classes.Power:
             return _power(*operands)
         case classes.Abs | classes.Cosh:
-            return _at_corners(function, _size(operands[0]))
+            return _at_corners(function, magnitudes(operands[0]))
         case classes.Sin:
             return _cosine(low - np.pi / 2, high - np.pi / 2)
         case classes.Cos:
@@ -102,7 +112,8 @@ def _holds_zero(interval: Interval) -> Any:
     return np.logical_and(interval[0] <= 0, interval[1] >= 0)
 
 
-def _size(interval: Interval) -> Interval:
+def magnitudes(interval: Interval) -> Interval:
+    """Return the least and the largest absolute value."""
     low, high = interval
     return np.maximum(np.maximum(low, -high), 0), np.maximum(-low, high)
 
@@ -111,7 +122,7 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     n = exponent[0]
     if np.ndim(n) or n != exponent[1] or n % 1:
         return _at_corners(np.power, tuple(np.maximum(end, 0) for end in base), exponent)
-    low, high = _at_corners(lambda end: np.power(end, n), base if n % 2 else _size(base))
+    low, high = _at_corners(lambda end: np.power(end, n), base if n % 2 else magnitudes(base))
     pole = _holds_zero(base) & bool(n < 0 and n % 2)
     return np.where(pole, -np.inf, low), np.where(pole, np.inf, high)
 

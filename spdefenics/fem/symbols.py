@@ -11,13 +11,15 @@ from ufl import classes
 
 from spdefenics.blocks.block import Array, new_block
 from spdefenics.blocks.kernel import Sampled
+from spdefenics.fem.averaging import Averager, kind_for
 from spdefenics.fem.inputs import called
 from spdefenics.fem.layout import MeshLayout
+from spdefenics.fem.means import Means, Where
 from spdefenics.fem.space import Space, integrate, polynomial_degree
 from spdefenics.fem.transfer import adopt
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.inputs.call import Call
-from spdefenics.model.placeholders import is_zero
+from spdefenics.model.placeholders import Expression, is_zero, reads
 from spdefenics.model.problem import Problem
 from spdefenics.model.scope import Parameter, bind
 from spdefenics.model.terms import LINEAR, Term
@@ -51,11 +53,17 @@ class Symbols:
         tests: Each unknown's test function.
         layout: Each unknown's space and rows.
         k: The step, for taming and for the Itô correction.
+        means: What stands in for data that are integrated. Without, all data are sampled.
     """
 
     def __init__(
-        self, problem: Problem, space: Space, drawn: Mapping[str, Array] | None = None
+        self,
+        problem: Problem,
+        space: Space,
+        drawn: Mapping[str, Array] | None = None,
+        means: Means | None = None,
     ) -> None:
+        self.means = means
         self.problem, self.space, self.layout = problem, space, MeshLayout(problem, space)
         spaces = {name: part.V for name, part in self.layout.spaces.items()}
         self.tests = {name: ufl.TestFunction(V) for name, V in spaces.items()}
@@ -110,7 +118,25 @@ class Symbols:
         one = ufl.TestFunction(fem.functionspace(self.space.mesh, ("DG", 0)))
         integrand, dx = self.problem.integrals[name], self.space.dx()
         measure = dx if integrand.reads.grad else self.space.lumpable(dx)
-        return integrate((self(integrand) * one, measure))
+        return integrate((self(self.averaged(integrand.expression, measure)) * one, measure))
+
+    def averaged(
+        self,
+        expression: Expression,
+        measure: ufl.Measure,
+        space: Space | None = None,
+        *,
+        limited: bool = False,
+    ) -> Expression:
+        """Return an integrand of one instant with means for its rough data, or else that very one.
+
+        It is still unbound. If `limited`, the means stay within the data's range at any cost.
+        """
+        if not (self.means and reads(expression).x and (kind := kind_for(measure))):
+            return expression
+        kind = "limited" if limited and kind == "exact" else kind
+        where = Where(space or self.space, measure)
+        return Averager(self.means, where, kind, None, limits=False)(expression)
 
     def for_stage(self) -> Self:
         """Return a copy with its own time and unknowns, so that one form can hold several."""

@@ -9,6 +9,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.fem.matrices import Assembled
 from spdefenics.fem.probes import NodalValues
 from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.wall_means import WallMeans
 from spdefenics.runtime.errors import InputError
 from spdefenics.solvers.solver import Rows
 
@@ -22,12 +23,13 @@ class Dirichlet:
     Attributes:
         fixed, free: The rows with data, and the others.
         dropped: For each fixed row, the row whose equation it replaces.
+        means: What stands for data that the nodes or a step's ends would miss.
         sources: For each row, the row whose equation it then holds.
     """
 
     def __init__(self, symbols: Symbols) -> None:
         self.layout = layout = symbols.layout
-        self._t, stated = symbols.t, []
+        self._t, self.means, stated = symbols.t, WallMeans(symbols), []
         for name, space in layout.spaces.items():
             for condition in reversed(symbols.problem.equations[name].conditions):
                 if (data := condition.dirichlet) is not None:
@@ -64,7 +66,9 @@ class Dirichlet:
         for name, data, _, facets, dofs in [] if self.is_zero else stated:
             space, where = layout.spaces[name], np.searchsorted(self.fixed, layout.rows(name, dofs))
             drawn = [symbols.random[used].block for used in data.reads.random]
-            values = NodalValues(space, symbols(data), space.ds(facets), dofs)
+            values = NodalValues(
+                space, symbols(self.means(data, space, facets)), space.ds(facets), dofs
+            )
             self._parts.append((data.key, where, values, bool(drawn)))
             blocks += drawn
         self.is_random = bool(blocks)
@@ -77,6 +81,14 @@ class Dirichlet:
         if self.varies and t != self._t.value:
             self._evaluate(t)
         return self._values
+
+    def hold_means(self, step: int | None) -> bool:
+        """Take a step's means in place of data that its ends would miss, and say if there are
+        any. With None, go back to the data themselves."""
+        was_held, is_held = self.means.is_held, self.means.hold(step)
+        if was_held or is_held:
+            self._t.value[...] = np.nan
+        return is_held
 
     def renew(self, count: int) -> None:
         """Take up new random inputs, of which the first `count` are in use."""

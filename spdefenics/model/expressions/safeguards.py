@@ -101,6 +101,23 @@ def keeping_nan(expression: Any) -> Any:
     return map_expr_dag(guarded, expression, compress=False) if risky else expression
 
 
+def unguarded(choice: Any) -> tuple[Any, Any, Any]:
+    """Return the test and the two branches of a conditional, as before `keeping_nan`."""
+    first, no, inner = choice.ufl_operands
+    if isinstance(inner, classes.Conditional):
+        test, yes, _ = inner.ufl_operands
+        if _verdicts(test)[1].equals(first):
+            return test, yes, no
+    return first, no, inner
+
+
+def may_be_nan(expression: Any) -> bool:
+    """Say whether finite inputs can give it a value that is not finite."""
+    constants = constant_nodes(expression)
+    nodes = (node for node in unique_post_traversal(expression) if node not in constants)
+    return any(_makes_nan(node, constants) for node in nodes)
+
+
 def shallow(key: str, expression: Any) -> Any:
     """Regroup long sums and products, such as Python's `sum` makes, into few levels."""
     if _levels(expression) <= _FEW_LEVELS:

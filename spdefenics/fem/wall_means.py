@@ -1,0 +1,91 @@
+"""Dirichlet data with means where the nodes, or the ends of a step, would miss a part of them."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from spdefenics.fem.means import Where
+from spdefenics.fem.separation import Separator, Sort, joined
+from spdefenics.fem.space import Indices, Space
+from spdefenics.fem.step_means import StepMeans
+from spdefenics.fem.symbols import Symbols
+from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.expressions.arithmetic import ONE
+from spdefenics.model.placeholders import Expression
+from spdefenics.model.scope import Parameter
+
+_MISSED = 0.02  # a node's value is this far from the mean about it, as a share of their range
+
+
+class WallMeans:
+    """Elsewhere the data stay as they are, so that a wall holds just what was stated."""
+
+    def __init__(self, symbols: Symbols) -> None:
+        self._symbols, self.is_held = symbols, False
+        self._in_time: list[tuple[StepMeans, Any, Any]] = []  # each with a switch and a value
+
+    @property
+    def can_be_held(self) -> bool:
+        """Whether some step may have means in place of the data."""
+        return bool(self._in_time)
+
+    def __call__(self, data: Coefficient, space: Space, facets: Indices) -> Expression:
+        """Return what stands for a wall's data."""
+        if not (self._symbols.means and (data.reads.x or data.reads.t)):
+            return data.expression
+        linear, changed = space.of_degree(1), list[Expression]()
+        where = Where(linear, linear.ds(facets))
+
+        def mean(datum: Expression, sort: Sort) -> Expression:
+            found = {"t": self._over_steps, "x": self._about_nodes}.get(sort)
+            new = found(datum, where) if found else datum
+            changed.extend([new] * (new is not datum))
+            return new
+
+        total = ufl.zero()
+        for product in Separator(mean).products(data.expression):
+            factor = ONE
+            for sort, datum in product.data.items():
+                factor *= mean(datum, sort)
+            total += joined(product, factor)
+        return total if changed else data.expression
+
+    def hold(self, step: int | None) -> bool:
+        """Switch to a step's means, where it needs them, or with None back. Say if any are on."""
+        self.is_held = False
+        for means, switch, value in self._in_time:
+            numbers = means[step or 1]
+            switch[()], value[()] = bool(step and numbers.is_missed), numbers.mean
+            self.is_held |= bool(switch)
+        return self.is_held
+
+    def _over_steps(self, datum: Expression, where: Where) -> Expression:
+        means, mesh = self._symbols.means, where.space.mesh
+        assert means is not None
+        if self._symbols.problem.is_steady or not means.is_rough(datum, where, has_faces=True):
+            return datum
+        switch, value = Parameter(mesh, 0.0), Parameter(mesh, 0.0)
+        self._in_time.append((means.over_steps(datum, where.space), switch.value, value.value))
+        return ufl.conditional(ufl.gt(switch, 0.5), value, datum)
+
+    def _about_nodes(self, datum: Expression, where: Where) -> Expression:
+        means, space = self._symbols.means, where.space
+        assert means is not None
+        if space.domain.dim == 1 or not means.is_rough(datum, where, has_faces=True):
+            return datum
+        if (mean := means.in_space(datum, where, "nodal", is_factor=True)) is None:
+            return datum
+        nodes, layout = where.cells.nodes(), space.layout
+        stated = means.formula(datum)(lambda read: space.coordinates[nodes, read.component[0]])
+        both = np.nan_to_num([stated, mean.x.array[nodes]], posinf=0, neginf=0)
+        span = layout.max(both.max(initial=-np.inf)) - layout.min(both.min(initial=np.inf))
+        # A node's neighbours take their means too, since a feature's total is shared with them.
+        marks = np.zeros(space.dofs)
+        marks[nodes] = abs(both[0] - both[1]) > _MISSED * span
+        if not layout.any(marks.any()):
+            return datum
+        is_near = fem.Function(space.V)
+        is_near.x.array[:] = layout.combine(space.neighbours @ layout.combine(marks)) > 0
+        return ufl.conditional(ufl.gt(is_near, 0.75), mean, datum)
