@@ -32,7 +32,8 @@ class Condition:
 
     A total_flux has -(b.n) u on the left too, and with `pde` a noise adds to the flux. On inner
     facets the flux is the sum over both sides, and so a source. `gives_way` names the line that
-    u = dirichlet takes the place of, if that is another unknown's.
+    u = dirichlet takes the place of, if that is another unknown's. An inflow is the value of u
+    where a flow enters; elsewhere the flow leaves freely.
     """
 
     part: Subset
@@ -44,6 +45,10 @@ class Condition:
         return self.data.get("dirichlet")
 
     @property
+    def inflow(self) -> Coefficient | None:
+        return self.data.get("inflow")
+
+    @property
     def is_total(self) -> bool:
         return "total_flux" in self.data
 
@@ -51,7 +56,8 @@ class Condition:
     def stated(self) -> dict[str, Any]:
         """What the user wrote, by key. A flux that is left out is 0."""
         written = {key: value.stated for key, value in self.data.items()}
-        return written if self.dirichlet or self.is_total else {"flux": 0.0} | written
+        is_whole = self.dirichlet or self.inflow or self.is_total
+        return written if is_whole else {"flux": 0.0} | written
 
     def terms(self, unknown: str, w: Symbol) -> Iterator[Term]:
         """Yield <robin w, v> and <flux, v> for an unknown's line. `w` may be another's."""
@@ -96,7 +102,8 @@ class Equation:
     @property
     def coefficients(self) -> list[Coefficient]:
         """All that it holds."""
-        held = [term.factor for term in self.terms] + [wall.dirichlet for wall in self.conditions]
+        held = [term.factor for term in self.terms]
+        held += [wall.dirichlet or wall.inflow for wall in self.conditions]
         return [*filter(None, held), *(region.u0 for region in self.regions)]
 
     @functools.cached_property

@@ -61,6 +61,20 @@ class Rim:
         return exterior[np.isin(exterior, sides[self.region.indices(domain)])]
 
 
+@dataclass(frozen=True)
+class Without:
+    """The facets of a `wall` that belong to none of some `others`."""
+
+    wall: Place
+    others: tuple[Place, ...]
+    kind: Kind = "boundary"
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return its facets in a domain, or in any refinement of it."""
+        others = np.concatenate([other.indices(domain) for other in self.others])
+        return np.setdiff1d(self.wall.indices(domain), others)
+
+
 def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: bool = False) -> str:
     """Return one spelling for all the names and numbers of the same cells or facets.
 

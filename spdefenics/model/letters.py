@@ -70,7 +70,7 @@ class Letters:
             if its_noise and equation.noise_names:
                 drivers[name] = Driver(its_noise, stream, equation, equation.diffusive)
         diffusive = [equation for equation in equations.values() if equation.diffusive]
-        for entry in entries.boundaries.values() if not diffusive else ():
+        for entry in entries.boundaries.values() if not diffusive and len(equations) > 1 else ():
             for value in (value for value in entry.values() if isinstance(value, Coefficient)):
                 raise InputError(
                     f"{value.key}: every unknown has a = 0, and so takes only conditions that "
@@ -120,12 +120,17 @@ def _equation(
         entries = Entries(_without_shared_g(entries.whole), regions, entries.boundaries)
     shares = by_region(name, vocabulary.domain, base, entries)
     zeros = [letters["a"] for letters in shares.values() if letters["a"].is_zero]
-    if zeros and (len(vocabulary.unknowns) == 1 or len(zeros) < len(shares)):
+    is_alone, flows = (
+        len(vocabulary.unknowns) == 1,
+        any(not x["b"].is_zero for x in shares.values()),
+    )
+    if zeros and ((is_alone and not flows) or len(zeros) < len(shares)):
         raise InputError(
             f"{zeros[0].key}: 0 is not positive definite. Give a positive value; a = 0 is allowed "
-            "only for an unknown of a system, and then in the whole domain."
+            "only with b or for an unknown of a system, and then in the whole domain."
         )
-    named = {g: share_of(name, e, named_only=bool(zeros)) for g, e in entries.boundaries.items()}
+    by_name = bool(zeros) and not is_alone
+    named = {g: share_of(name, e, named_only=by_name) for g, e in entries.boundaries.items()}
     walls = read_conditions(name, vocabulary, named, held=not zeros)
     w, dW = vocabulary.placeholders.w[name], vocabulary.placeholders.increment(name)
     terms: list[Term] = []

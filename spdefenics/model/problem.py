@@ -23,6 +23,7 @@ from spdefenics.model.pde.text import Text
 from spdefenics.model.pde.trial_values import typical_values
 from spdefenics.model.placeholders import Reads, tested
 from spdefenics.model.terms import Term
+from spdefenics.model.transport import carried_unknowns, is_of_first_order, with_inflow
 from spdefenics.runtime.errors import InputError, warn
 
 _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
@@ -41,7 +42,7 @@ class Problem:
         T: The final time.
         f: The drift, in t, x, the unknowns and their gradients.
         g: The noise's factor, likewise; 1 if there is noise.
-        a: A positive scalar or a symmetric positive definite matrix, likewise.
+        a: A positive scalar or a symmetric positive definite matrix, likewise; with b, also 0.
         b: A vector, likewise.
         c: A scalar, likewise.
         m: A positive scalar, likewise; 1 if left out.
@@ -66,6 +67,7 @@ class Problem:
 
     Attributes:
         equations: By unknown.
+        carried: The unknowns that a flow carries, unless they are part of a system of waves.
         drivers: The noises that drive them, by name. With letters, that is their unknown's.
         operator: The equation to whose a and boundary conditions a random field's spectrum refers.
         integrals: What `pde` takes the `integral` of, inner ones first.
@@ -139,7 +141,11 @@ class Problem:
         self._entries = Entries.read(front.letters, region, boundary, self.unknowns, read)
         noise_reader = functools.partial(read_noise, domain=self.domain, parameters=self.parameters)
         self._reading = reading = front.read(vocabulary, self._entries, noise_reader, self.calculus)
-        self.equations, self.drivers = reading.equations, reading.drivers
+        self.equations, self.drivers = dict(reading.equations), reading.drivers
+        self.carried = carried_unknowns(self.equations, self.placeholders)
+        for name in self.carried:
+            if is_of_first_order(equation := self.equations[name], self.placeholders):
+                self.equations[name] = with_inflow(equation, vocabulary, self._entries.boundaries)
         self.operator, self.starts = reading.operator, reading.starts
         needs = self.reads_of(self.unknowns)
         self.integrals = {n: f for n, f in vocabulary.integrals.items() if n in needs.integrals}

@@ -96,11 +96,13 @@ def free_constants(loads: Loads, u: State, dirichlet: Dirichlet) -> FreeConstant
         return None
     names, components = layout.names, layout.components()
     responses = problem.statement.response_to_constants()
+    walls = {name: problem.equations[name].conditions for name in problem.static_unknowns}
+    unfed = [name for name in walls if not any(wall.inflow for wall in walls[name])]
 
     def without(rows: Rows) -> NDArray[np.intp]:
         """Return the numbers of the unknowns without dt that have none of these rows."""
         counts = layout.sum(np.bincount(layout.unknown_of[rows], minlength=len(names)))
-        return np.flatnonzero(np.isin(names, problem.static_unknowns) & (counts == 0))
+        return np.flatnonzero(np.isin(names, unfed) & (counts == 0))
 
     pairs, means, sources, kept = [], [], [], set()
     for inside in (components == label for label in np.unique(components)):

@@ -14,6 +14,7 @@ RIGHT = [
     {"pde": "-du = -laplace(u)*dt + dW", "noise": {"r": 1}},
     {"pde": ["u*v = laplace(u) + k", "u - 1 = laplace(v)"], **RANDOM},
     {"pde": WAVE, "boundary": {"left": {"dirichlet": {"u": "t", "v": 1}}}, **SCALAR},
+    {"pde": "du = -grad(u)*dt + dW", "boundary": {"left": {"dirichlet": {"u": 1}}}, **SCALAR},
 ]
 WRONG = {
     "wrong sign": {"pde": "laplace(u) = -k", "boundary": {"right": {"flux": 1}}, **RANDOM},
@@ -23,6 +24,8 @@ WRONG = {
     "the Laplacian": {"pde": "-du = -2*laplace(u)*dt + dW", "noise": {"r": 1}},
     "one norm": {"pde": ["-laplace(u) = k - u^3", "n = 1e8"], "u0": {"n": 1e8}, **RANDOM},
     "total_flux of u": {"f": "grad(u)[0]", "boundary": {"left": {"total_flux": 0}}, **SCALAR},
+    "where its flow leaves": {"pde": "du = -div([u])*dt + dW", **SCALAR},
+    "where that enters": {"pde": "du = -grad(u)*dt + dW", **SCALAR},
 }
 
 

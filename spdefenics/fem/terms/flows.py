@@ -13,6 +13,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_type
 
+from spdefenics.fem.terms.openings import openings
 from spdefenics.model.expressions.arithmetic import ZERO, components, linear_parts
 from spdefenics.model.groups import WHOLE_BOUNDARY, Place, Rim
 from spdefenics.model.placeholders import Expression, Placeholders, Symbol, is_zero, reads
@@ -32,10 +33,11 @@ class Flow(NamedTuple):
 
 
 def terms_of(problem: Problem) -> list[Term]:
-    """Return all unknowns' terms, and those that take back the flow's part of a `total_flux`."""
+    """Return all unknowns' terms, with those of open walls, and those that take back the flow's
+    part of a `total_flux`."""
     terms: list[Term] = []
     for equation in problem.equations.values():
-        terms += equation.terms
+        terms += [*equation.terms, *openings(problem, equation)]
         for wall in (condition.part for condition in equation.conditions if condition.is_total):
             for term in equation.terms:
                 terms += carried(term, wall, problem.placeholders, sign=-1)

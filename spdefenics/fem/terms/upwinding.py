@@ -1,15 +1,17 @@
 """SUPG: the test function v + τ b.grad v in place of v, in every term over cells."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import ufl
+from ufl.algorithms import expand_derivatives
 
 from spdefenics.fem.space import Space
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.placeholders import Expression, is_zero
 from spdefenics.model.problem import Problem
-from spdefenics.model.terms import Term
+from spdefenics.model.terms import LINEAR, Term
+from spdefenics.model.transport import carriers, diffusivity
 
 _SLOWEST = 1e-90  # keeps 0/0 away where nothing flows
 
@@ -38,6 +40,28 @@ def upwinded(
         if a and term.label == "b":
             residual -= _diffusion(a, problem.placeholders.w[term.unknown])
         yield replace(term, flux=residual * (tau * b.expression))
+
+
+def streamlined(
+    terms: Sequence[Term], problem: Problem, cell_size: Expression, sign: int
+) -> Iterator[Term]:
+    """Yield one line's terms with test functions that are tilted along its flow, in any spelling.
+
+    τ is h/2|β| (1 − 1/Pe), and 0 where the mesh resolves the flow. A `sign` of -1 turns the flow.
+    """
+    symbols = problem.placeholders
+    for term in terms:
+        beside = [other for other in terms if other.place == term.place and other.role in LINEAR]
+        if not (flows := list(carriers(beside, symbols))):
+            yield term
+            continue
+        velocity = sum(flow.velocity for flow in flows)
+        square = ufl.dot(velocity, velocity) + _SLOWEST**2
+        along = ufl.dot(velocity, diffusivity(beside, symbols) * velocity) / square
+        tau = sign * ufl.max_value(cell_size * ufl.sqrt(square) / 2 - along, 0) / square
+        residual = term.value - (0 if is_zero(term.flux) else ufl.div(term.flux))
+        tilt = expand_derivatives(residual) * tau * velocity
+        yield replace(term, flux=tilt if is_zero(term.flux) else term.flux + tilt)
 
 
 def weight(a: Expression, b: Expression, size: Expression) -> Expression:

@@ -24,8 +24,9 @@ class Pairing:
     """A line with the unknown that is held in its place. `conditions` divide the boundary.
 
     Plain conditions apply only if the line has a divergence, and plain `dirichlet` only if the
-    unknown stands `under` it. `diffused` has the unknowns whose gradients stand there. If the
-    line `is_open`, its flux crosses every wall, and not only those that hold it.
+    unknown stands `under` it, or is the only one and has a slope. `diffused` has the unknowns
+    whose gradients stand there. If the line `is_open`, its flux crosses every wall, and not only
+    those that hold it.
     """
 
     line: Line
@@ -84,7 +85,8 @@ def pair_up(
     pairs = []
     for line, order, held in zip(lines, orders, best_pairs(scores), strict=True):
         assert held is not None
-        shares = {name: _share(e, line, held, held in order) for name, e in boundaries.items()}
+        under = held in order or (len(lines) == 1 and held in line.slopes)
+        shares = {name: _share(e, line, held, under) for name, e in boundaries.items()}
         carried = values_in(*(collapsed(*term)[1] for term in line.fluxes.items()))
         has_flux = any(share.keys() - {"dirichlet"} for share in shares.values())
         is_open = not has_flux and _is_of_pressure(line, carried, lines)
@@ -103,7 +105,7 @@ def pair_up(
                 shares[name] = {"flux": vocabulary.coefficient("boundary", 0, "flux")}
         conditions = read_conditions(held, vocabulary, shares, held=held in order)
         diffused = tuple(name for name in order if order[name] == 2)
-        pairs.append(Pairing(line, held, held in order, diffused, conditions, is_open))
+        pairs.append(Pairing(line, held, under, diffused, conditions, is_open))
     return pairs
 
 

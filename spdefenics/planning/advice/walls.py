@@ -18,7 +18,7 @@ def about_walls(case: Case) -> Iterator[RunWarning]:
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
         conditions = equation.conditions
-        if any(wall.dirichlet is not None for wall in conditions) or equation.letters("flux"):
+        if any(wall.dirichlet or wall.inflow for wall in conditions) or equation.letters("flux"):
             continue
         # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
         has_outlets = any(wall.is_total for wall in conditions) or equation.letters("robin")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from spdefenics.fem.terms.openings import may_let_in
 from spdefenics.model.pde.calculus import values_in
 from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
@@ -16,7 +17,7 @@ def stored_fault(problem: Problem, record: Record, *, observed: bool = True) -> 
     only its paths count."""
     if record["revision"] >= REVISION:
         return None
-    faults = [*_in_lines(problem), *_in_norms(problem, record)]
+    faults = [*_in_lines(problem), *_in_norms(problem, record), *_at_inlets(problem)]
     faults += _in_flows(problem, record, observed=observed)
     return f"version 2.0.0 or earlier {faults[0]} (see CHANGELOG.md)" if faults else None
 
@@ -97,6 +98,12 @@ def _in_flows(problem: Problem, record: Record, *, observed: bool) -> Iterator[s
                 yield f"miscounted the flow in the outflow of {name}"
             if any(condition.is_total for condition in equation.conditions):
                 yield f"left a velocity out of the total_flux of {name}"
+
+
+def _at_inlets(problem: Problem) -> Iterator[str]:
+    for name, equation in problem.equations.items():
+        if may_let_in(problem, equation):
+            yield f"held {name} where its flow leaves, or gave it no data where that enters"
 
 
 def _was_negated(problem: Problem, unknown: str) -> bool:
