@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from spdefenics.blocks.block import Array, Operation, new_block, product
-from spdefenics.fem.space import Indices, Space
+from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.runtime.layout import Layout
@@ -29,10 +29,10 @@ class MeshLayout(Layout):
         ghosts = [ghosts for space in self.spaces.values() for ghosts in space.layout.ghosts]
         super().__init__(sizes, space.layout.team, ghosts)
 
-    def neighbours(self, rows: Indices) -> sparse.csr_array:
-        """Return ones at [i, row] wherever `rows[i]` shares a cell with a row of any unknown."""
-        cells = sparse.hstack([space.incidence() for space in self.spaces.values()], format="csc")
-        return sparse.csr_array((cells[:, rows].T @ cells).sign())
+    @property
+    def nodes_across(self) -> float:
+        """About how many nodes lie on a line through the whole mesh."""
+        return float((self.total / len(self.names)) ** (1 / self.space.domain.dim))
 
     def components(self) -> NDArray[np.int32]:
         """Number the connected parts of the mesh, by row. A shared mesh counts as connected."""

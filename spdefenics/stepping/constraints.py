@@ -18,10 +18,12 @@ from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State, residual
 from spdefenics.stepping.censor import HUGE
+from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.free_constants import FreeConstants, not_unique
-from spdefenics.stepping.loads import Loads
-from spdefenics.stepping.newton import TOLERANCE, Newton, relative, settle_zeros
-from spdefenics.stepping.step_solver import SolveContext, StepSolve, StepSolver
+from spdefenics.stepping.linearisation import Residual
+from spdefenics.stepping.newton import Newton
+from spdefenics.stepping.nonlinear import TOLERANCE, Nonlinear, relative
+from spdefenics.stepping.step_solver import StepSolve, StepSolver
 
 _CONTRACTION = 0.6  # corrections that shrink more slowly than this are left to Newton's method
 _ITERATIONS = 60
@@ -34,11 +36,12 @@ class Constraints:
     such as a stress, follows the others and takes no iteration.
     """
 
-    def __init__(self, u: State, loads: Loads, context: SolveContext) -> None:
+    def __init__(self, system: DiscreteSystem) -> None:
+        u, loads, context = system.u, system.loads, system.context
         problem, self._u, self._dirichlet = loads.symbols.problem, u.block, context.dirichlet
         self._held = u.layout.marks(problem.static_unknowns)[self._dirichlet.fixed]
-        states, order = (u, u.like()), _in_order(problem, context.free_constants)
-        self._stages = [_Stage(names, loads.of_rows(names), context, *states) for names in order]
+        change, order = u.like(), _in_order(problem, context.free_constants)
+        self._stages = [_Stage(names, system, change) for names in order]
 
     def __call__(self, t: float, count: int) -> None:
         """Solve at a time, for the first `count` samples."""
@@ -70,11 +73,10 @@ class _Stage:
     share. Those for which that is slow, or ends beyond a bound or a pole, go to Newton's method.
     """
 
-    def __init__(
-        self, names: Sequence[str], loads: Loads, context: SolveContext, u: State, change: State
-    ) -> None:
+    def __init__(self, names: Sequence[str], system: DiscreteSystem, change: State) -> None:
+        u, loads, context = system.u, system.loads.of_rows(names), system.context
         problem, layout, dirichlet = loads.symbols.problem, loads.layout, context.dirichlet
-        self._names, self._loads, self._layout, self._state = names, loads, layout, u
+        self._names, self._loads, self._layout = names, loads, layout
         self._u, self._change = u.block, change.block
         self._dirichlet, self._censor = dirichlet, context.censor
         self._is_linear = problem.reads_of(names).unknowns.isdisjoint(names)
@@ -84,12 +86,14 @@ class _Stage:
             len(dirichlet.fixed)
         )
         self._checks_uniqueness = problem.is_steady and not (is_held or self._free)
-        self._newton = newton = Newton(loads, residual(u), u, context, names=names)
+        stated = Residual.of(loads, u, residual(u), self._rows, dirichlet.sources)
+        self._equations = Nonlinear(stated, context)
+        self._newton = Newton(self._equations, keeps_signs=not system.settings.plain)
         self._solve: StepSolve | None = None
         try:
             matrix = loads.linear([(1.0, Part(role, at=u)) for role in LINEAR[1:]])
             solver = StepSolver(matrix, names, context, checked=True)
-            self._solve = solver.bind(newton.loaded, change.block)
+            self._solve = solver.bind(self._equations.loaded, change.block)
         except ComputationError as failure:
             if self._is_linear:
                 raise InputError(
@@ -107,12 +111,12 @@ class _Stage:
         loads.forget_matrices()
 
     def __call__(self, t: float, count: int) -> None:
-        u, region = self._u, self._newton.region
+        u, region = self._u, self._equations.region
         self._loads.clock[()] = t
         if self._is_linear and not (self._free and self._free.kept):
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
-            self._newton.load()
+            self._equations.load()
             self._solve(None, count)
             u[self._rows] = self._change[self._rows]
             if not (region.bounds and (region.exceeded() & self._alive(count)).any()):
@@ -139,7 +143,15 @@ class _Stage:
         return used & self._censor.alive if self._censor else used
 
     def _failure(self, lane: int) -> SolveFailed:
-        is_finite = np.isfinite(self._newton.residual()[:, lane])
+        if self._newton.forced[lane]:
+            names = " or ".join(self._equations.region.bounds)
+            return SolveFailed(
+                lane,
+                advice=f"The equation drives {names} past equation.lower or equation.upper, or to "
+                "where a root is not real, so no solution lies within them. Move the bound, or let "
+                "the source that points outwards vanish there.",
+            )
+        is_finite = np.isfinite(self._equations.residual()[:, lane])
         if self._u[self._rows, lane].any() and not is_finite.all():
             return SolveFailed(lane, row=int(is_finite.argmin()))
         return SolveFailed(
@@ -181,22 +193,22 @@ class _Stage:
             return lanes
         if (free := self._free) is None:
             return self._newton(lanes)
-        data = (free.lines @ abs(self._newton.residual()[:, lanes])).max(axis=1)
+        data = (free.lines @ abs(self._equations.residual()[:, lanes])).max(axis=1)
         unsolved = self._newton(lanes)
         if (solved := lanes & ~unsolved).any():
-            free.require_solvable(free.lines @ self._newton.residual()[:, solved], data)
+            free.require_solvable(free.lines @ self._equations.residual()[:, solved], data)
         return unsolved
 
     def _iterate(self, count: int) -> Lanes:
         """Iterate, and return the samples that are left at their start."""
         assert self._solve is not None
-        u, rows, rhs, largest = self._u, self._rows, self._newton.loaded, self._layout.largest
-        start, negligible, region = u.copy(), 1e-16 * largest(u), self._newton.region
+        u, rhs, largest = self._u, self._equations.loaded, self._layout.largest
+        start, negligible, region = u.copy(), 1e-16 * largest(u), self._equations.region
         region.note_sides()
         going, failed = np.arange(u.shape[1]) < count, np.zeros(u.shape[1], bool)
         last = np.full((1, u.shape[1]), np.inf)
         for iteration in range(_ITERATIONS):
-            self._newton.load()
+            self._equations.load()
             failed |= going & ~(largest(rhs).max(axis=0) < HUGE)
             going &= ~failed
             rhs[:, ~going] = 0
@@ -206,7 +218,8 @@ class _Stage:
             except SolveFailed:  # a matrix that follows u may be unfit on the way
                 break
             u += self._change
-            changes, sizes = largest(self._change), settle_zeros(self._state, rows, negligible)
+            changes, sizes = largest(self._change), largest(u)
+            self._equations.settle_zeros(sizes, negligible)
             size = relative(changes, sizes)
             going &= ~(size <= TOLERANCE)
             if iteration >= len(self._names):  # by then a change has reached every unknown

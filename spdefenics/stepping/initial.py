@@ -15,8 +15,10 @@ from spdefenics.solvers.plain_ksp import solve_with_mass
 from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State, residual
 from spdefenics.stepping.dirichlet import Dirichlet
+from spdefenics.stepping.linearisation import Residual
 from spdefenics.stepping.loads import Loads
-from spdefenics.stepping.newton import Exchange, Newton
+from spdefenics.stepping.newton import Newton
+from spdefenics.stepping.nonlinear import Nonlinear
 from spdefenics.stepping.step_solver import SolveContext
 
 
@@ -45,6 +47,11 @@ class Initial:
             and all(region.u0.is_zero for region in problem.equations[name].regions)
         ]
         self._unguessed = dirichlet.free_rows(unguessed)
+        self._guesses = [
+            (dirichlet.free[u.layout.marks([name])[dirichlet.free]], bounds)
+            for name, bounds in problem.bounds.items()
+            if name in problem.static_unknowns
+        ]
 
     def __call__(self, count: int) -> None:
         for project in self._projections:
@@ -52,6 +59,8 @@ class Initial:
         for name, values in self.known.items():
             self._u[name][:] = values[:, None]
         self._u.block[self._unguessed] = 0
+        for rows, bounds in self._guesses:
+            self._u.block[rows] = np.clip(self._u.block[rows], *bounds)
         for derive in self._derived:
             derive(count)
 
@@ -128,9 +137,9 @@ class _DerivedStart:
         sources[is_open], links = np.flatnonzero(is_open), layout.spaces[sought].neighbours.sign()
         excess = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
         whole = layout.embedded(excess, excess.data, sought, sought)
-        exchange = Exchange(rows, sources, sparse.csr_array(whole * is_open[:, None]))
-        context = replace(context, free_constants=None, bounds={})
-        self._newton = Newton(loads.of_rows([given]), residual(u), u, context, exchange=exchange)
+        line = Residual.of(loads.of_rows([given]), u, residual(u), rows, sources)
+        line = line._replace(links=sparse.csr_array(whole * is_open[:, None]))
+        self._newton = Newton(Nonlinear(line, replace(context, free_constants=None, bounds={})))
 
     def __call__(self, count: int) -> None:
         self._u.block[self._rows] = 0

@@ -24,6 +24,7 @@ class Jacobian:
     Attributes:
         point: The state at which each sample's is taken.
         line_signs: Those of the diagonal, by [line, sample], when damping was last added.
+        block_sizes: The largest entries, [line, unknown, sample].
     """
 
     def __init__(self, residual: Residual, context: SolveContext) -> None:
@@ -53,22 +54,31 @@ class Jacobian:
         self._held: Lanes | None = None
         self._correct: Operation | None = None
 
-    def renew(self, used: Lanes, held: Lanes | None = None, damping: Array | None = None) -> None:
+    def renew(
+        self,
+        used: Lanes,
+        held: Lanes | None = None,
+        damping: Array | None = None,
+        *,
+        measures: bool = False,
+    ) -> None:
         """Take it at `point`, for the samples `used`.
 
         `held[row, sample]` marks nodes that may not move. Each row gets as much diffusion as
-        `damping[row, sample]` says.
+        `damping[row, sample]` says. If it `measures`, `block_sizes` are found.
         """
         self._prepare()
         for terms in self._group.terms:
             terms.refresh()
         seen = [used.tobytes(), *(terms.version for terms in self._group.terms)]
-        is_plain = held is None and damping is None
+        is_plain = held is None and damping is None and not measures
         if self._layout.all(is_plain and seen == self._seen and not self._integrals):
             return
         self._seen, self._held = seen if is_plain else [], held
         self._group.add_up()
         entries = self._matrices.entries
+        if measures:
+            self.block_sizes = self._block_sizes()
         if damping is not None:
             self.line_signs = self._signs()
             self._diffuse(damping * self.line_signs[self._lines])
@@ -102,8 +112,7 @@ class Jacobian:
             sums[line] = diagonal[lines == line].sum(axis=0)
         return np.where(self._layout.sum(sums) < 0, -1.0, 1.0)
 
-    def block_sizes(self) -> Array:
-        """Return the largest entries, as [line, unknown, sample]."""
+    def _block_sizes(self) -> Array:
         count, entries = len(self._layout.names), self._matrices.entries
         sizes = np.zeros((count, count, entries.shape[1]))
         for (line, unknown), numbers in self._blocks.items():
@@ -142,8 +151,7 @@ class Jacobian:
         unknown_of = layout.unknown_of
         links = (unknown_of[places.row] == unknown_of[places.col]) & (places.row != places.col)
         degrees = np.bincount(places.row[links], minlength=layout.size)
-        nodes_across = (layout.total / len(layout.names)) ** (1 / layout.space.domain.dim)
-        strengths = nodes_across**2 * amounts
+        strengths = layout.nodes_across**2 * amounts
         entries[places.data[links]] -= strengths[places.row[links]]
         entries[self._diagonal] += (degrees[:, None] * strengths)[self._rows]
         self._add_to_diagonal(amounts[self._rows])

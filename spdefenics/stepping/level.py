@@ -168,7 +168,7 @@ def _solver_of_lines(system: DiscreteSystem) -> Callable[[float, int], None]:
     """Return what solves the lines without dt at a time, for some first samples."""
     if not system.problem.static_unknowns:
         return lambda t, count: None
-    return Constraints(system.u, system.loads, system.context)
+    return Constraints(system)
 
 
 def _lines_drift(problem: Problem, ends_with_full_solve: bool) -> bool:

@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -40,6 +40,11 @@ class Residual(NamedTuple):
     rows: Rows
     sources: Rows
     links: sparse.csr_array | None = None
+
+    @classmethod
+    def of(cls, loads: Loads, x: State, total: Sum, rows: Rows, sources: Rows) -> Self:
+        """Return one in which all samples have the same factors."""
+        return cls(loads, x, total, Sum(), np.zeros(x.block.shape[1]), rows, sources)
 
 
 class Integral(NamedTuple):

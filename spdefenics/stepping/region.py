@@ -1,13 +1,17 @@
 """Where an iteration may go: within the bounds, and on its own side of every pole."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import ufl
 
 from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.admissible import Lanes
-from spdefenics.fem.terms.jacobian import pole_sides
-from spdefenics.model.bounds import Range
+from spdefenics.model.bounds import UNBOUNDED, Range
+from spdefenics.model.expressions.arithmetic import ZERO, plus
+from spdefenics.model.placeholders import reads
+from spdefenics.model.singularities import poles, root_edges
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.loads import Loads
 
@@ -15,55 +19,125 @@ _ROLES = "drift", "stiffness", "transport", "mass"
 
 
 class Region:
-    """Confines the unknowns `names` in `x`. It compiles nothing unless they stand in a divisor."""
+    """Confines the unknowns `names` in `x`. It compiles nothing unless they have a pole.
+
+    Attributes:
+        bounds: The stated ones, narrowed to where the roots of lines without dt are real.
+        dividing: The unknowns that have a pole.
+    """
 
     def __init__(
         self, loads: Loads, x: State, names: Sequence[str], bounds: Mapping[str, Range]
     ) -> None:
         self._x, self.bounds = x, {name: bounds[name] for name in names if name in bounds}
-        terms = (term for term in loads.terms if term.role in _ROLES)
-        sides = [side for term in terms for side in pole_sides(term, names)]
-        self.has_poles = bool(sides)
+        for name, (lower, upper) in root_edges(loads.symbols.problem).values():
+            if name in names:
+                old = self.bounds.get(name, UNBOUNDED)
+                self.bounds[name] = Range(max(lower, old.lower), min(upper, old.upper))
+        self._spaces = loads.layout.spaces
+        self.release()
+
+        sides, self.dividing = [], set[str]()
+        for term in (term for term in loads.terms if term.role in _ROLES):
+            if divisors := poles(term, names):
+                signs = (
+                    ufl.conditional(ufl.lt(d, 0), n + 1.0, 0.0) for n, d in enumerate(divisors)
+                )
+                sides.append(replace(term, role="drift", value=plus(*signs), flux=ZERO, label=None))
+                self.dividing |= reads(*divisors).unknowns & {*names}
         if sides:
             self._sides, self._start = x.like(), np.zeros_like(x.block)
-            signs = loads.of_terms(sides, loads.clock)
-            self._load = in_turn(signs.bind(Sum([(1.0, Part("drift", x))]), self._sides))
+            of_sides = loads.of_terms(sides, loads.clock)
+            self._load = in_turn(of_sides.bind(Sum([(1.0, Part("drift", x))]), self._sides))
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether any bound holds now."""
+        return bool(self._edges)
+
+    def keep_signs(self) -> None:
+        """For now, bound by 0 each unknown with a pole, in the samples where it is not below."""
+        for name in sorted(self.dividing):
+            lower, upper = self.bounds.get(name, UNBOUNDED)
+            least = self._x.layout.min(self._x[name].min(axis=0))
+            self._edges[name] = np.where(least >= 0, max(lower, 0), lower), upper
+
+    def release(self) -> None:
+        """Undo `keep_signs`."""
+        self._edges: dict[str, tuple[Array | float, float]] = {**self.bounds}
 
     def note_sides(self) -> None:
-        """Take the sides on which `x` is now as the right ones."""
-        if self.has_poles:
+        """Take the sides of the poles on which `x` is now as the right ones."""
+        if self.dividing:
             self._load()
             np.copyto(self._start, self._sides.block)
 
     def crossed(self) -> Lanes:
         """Say which samples have passed a pole since then."""
-        if not self.has_poles:
+        if not self.dividing:
             return np.zeros(self._x.block.shape[1], bool)
         self._load()
-        changes = (self._sides.block != self._start).sum(axis=0)
-        return np.asarray(self._x.layout.sum(changes) > 0)
+        return self._anywhere(self._sides.block != self._start)
+
+    def straddles(self) -> Lanes:
+        """Say which samples may lie on both sides of a pole. It uses up the noted sides."""
+        x, kept = self._x, self._x.block.copy()
+        self.note_sides()
+        for name in sorted(self.dividing):
+            x[name][:] = x.layout.max(x[name].max(axis=0))
+        differ, x.block[:] = self.crossed(), kept
+        return differ
 
     def exceeded(self) -> Lanes:
         """Say which samples are beyond a bound by more than rounding."""
-        count = np.zeros(self._x.block.shape[1], int)
-        for name, (lower, upper) in self.bounds.items():
-            values = self._x[name]
-            slack = 1e-11 * self._x.layout.largest(self._x.block, [name])[0]
-            count += (values.min(axis=0) < lower - slack) | (values.max(axis=0) > upper + slack)
-        return np.asarray(self._x.layout.sum(count) > 0)
+        beyond = np.zeros(self._x.block.shape[1], bool)
+        for name, outwards, edge in self._each_edge():
+            slack = 1e-11 * self._x.layout.largest(self._x.block, [name])
+            beyond |= self._anywhere(outwards * (self._x[name] - edge) > slack)
+        return beyond
 
     def project(self, lanes: Lanes) -> None:
         """Move some samples' stray values to their bounds."""
-        for name, bounds in self.bounds.items():
-            np.clip(self._x[name], *bounds, out=self._x[name], where=True if lanes.all() else lanes)
+        for name, edges in self._edges.items():
+            np.clip(self._x[name], *edges, out=self._x[name], where=True if lanes.all() else lanes)
 
     def held(self, push: Array) -> Lanes | None:
         """Mark the nodes[row, sample] that are at a bound and are pushed against it, if any are."""
-        if not self.bounds:
+        if not self._edges:
             return None
         marks, layout = np.zeros(push.shape, bool), self._x.layout
-        for name, bounds in self.bounds.items():
-            values, rows = self._x[name], layout.slices[name]
-            for side, edge in bounds.finite():
-                marks[rows] |= (values == edge) & (push[rows] > 0 if side else push[rows] < 0)
+        for name, outwards, edge in self._each_edge():
+            rows = layout.slices[name]
+            marks[rows] |= (self._x[name] == edge) & (
+                push[rows] > 0 if outwards > 0 else push[rows] < 0
+            )
         return marks if layout.any(marks.any()) else None
+
+    def is_forced(self, residual: Callable[[], Array]) -> Lanes:
+        """Say in which samples a bound holds back the equation itself, and not the mesh's error.
+
+        The `residual` at the held nodes then points outwards even if all nodes are at that bound.
+        """
+        x, layout, forced = self._x, self._x.layout, np.zeros(self._x.block.shape[1], bool)
+        if not self._edges or (held := self.held(layout.combine(residual()))) is None:
+            return forced
+        kept = x.block.copy()
+        for name, outwards, edge in self._each_edge():
+            rows = layout.slices[name]
+            nodes = held[rows] & (x[name] == edge)
+            np.copyto(x[name], edge, where=np.isfinite(edge))
+            push, x.block[:] = outwards * residual()[rows], kept
+            against, whole = layout.sum(np.array([(push * nodes).sum(0), abs(push).sum(0)]))
+            # A positive source has negative loads too, on elements of degree 2.
+            forced |= against > (1e-9 if self._spaces[name].degree == 1 else 0.1) * whole
+        return forced
+
+    def _each_edge(self) -> Iterator[tuple[str, int, Array | float]]:
+        """Yield each bound with its unknown, and the direction in which it would be passed."""
+        for name, edges in self._edges.items():
+            for outwards, edge in zip((-1, 1), edges, strict=True):
+                if np.isfinite(edge).any():
+                    yield name, outwards, edge
+
+    def _anywhere(self, marks: Lanes) -> Lanes:
+        return np.asarray(self._x.layout.max(marks.any(axis=0).astype(int)) > 0)

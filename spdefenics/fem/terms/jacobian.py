@@ -1,6 +1,6 @@
-"""The derivatives of terms, for Newton's method, and the places where terms have none."""
+"""The derivatives of terms, for Newton's method."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 
 import ufl
@@ -8,10 +8,10 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
 
-from spdefenics.model.expressions.arithmetic import ZERO, entrywise, is_literal, plus
+from spdefenics.model.expressions.arithmetic import entrywise, plus
 from spdefenics.model.expressions.slope import is_gradient_entry, slope
-from spdefenics.model.placeholders import Expression, absolute, is_constant, is_zero, reads
-from spdefenics.model.terms import Term, is_never_negative
+from spdefenics.model.placeholders import Expression, absolute, is_constant, is_zero
+from spdefenics.model.terms import Term
 
 type Substitutes = Mapping[Expression, Expression]
 
@@ -45,42 +45,6 @@ def slopes(scalar: Expression, symbols: Collection[Expression]) -> dict[Expressi
     scalar = _written_out(scalar)
     partials = {operand: slope(scalar, operand) for operand in _operands(scalar, symbols)}
     return {operand: _finite(x) for operand, x in partials.items() if not is_zero(x)}
-
-
-def pole_sides(term: Term, unknowns: Collection[str]) -> Iterator[Term]:
-    """Yield a source that changes wherever some unknowns pass a pole of the term, if it has any."""
-    parts = (entrywise(_written_out, ufl.as_ufl(part)) for part in (term.value, term.flux))
-    divisors = dict.fromkeys(
-        factor
-        for node in unique_pre_traversal(ufl.as_vector([_any_entry(part) for part in parts]))
-        for factor in _factors(_divisor(node))
-        if not reads(factor).unknowns.isdisjoint(unknowns) and not is_never_negative(factor)
-    )
-    signs = (ufl.conditional(ufl.lt(x, 0), n + 1.0, 0.0) for n, x in enumerate(divisors))
-    if divisors:
-        yield replace(term, role="drift", value=plus(*signs), flux=ZERO, factor=None, label=None)
-
-
-def _any_entry(part: Expression) -> Expression:
-    return plus(*part) if part.ufl_shape else part
-
-
-def _divisor(node: Expression) -> Expression:
-    match node:
-        case classes.Division():
-            return node.ufl_operands[1]
-        case classes.Power() if is_literal(power := node.ufl_operands[1]) and float(power) < 0:
-            return node.ufl_operands[0]
-        case classes.Tan():
-            return ufl.cos(node.ufl_operands[0])
-    return ZERO
-
-
-def _factors(node: Expression) -> Iterable[Expression]:
-    """Return the parts at whose zeros a product is 0."""
-    if isinstance(node, classes.Product):
-        return [factor for operand in node.ufl_operands for factor in _factors(operand)]
-    return _factors(node.ufl_operands[0]) if isinstance(node, classes.Power) else [node]
 
 
 def _written_out(scalar: Expression) -> Expression:

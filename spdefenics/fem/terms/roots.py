@@ -11,6 +11,7 @@ from spdefenics.model.expressions.arithmetic import is_literal, rebuilt
 from spdefenics.model.natural_bounds import natural_bounds, roots_in
 from spdefenics.model.placeholders import Expression
 from spdefenics.model.problem import Problem
+from spdefenics.model.singularities import root_edges
 from spdefenics.model.terms import Term, is_never_negative
 
 _TINY = 1e-300  # so that u log u is 0 at 0
@@ -23,6 +24,7 @@ def with_real_roots(terms: Sequence[Term], problem: Problem) -> Iterator[Term]:
     those that vanish at a bound. Any other that fails is the equation's own fault.
     """
     at_bounds = {root for bound in natural_bounds(problem).values() for root in bound.roots}
+    at_bounds |= root_edges(problem).keys()
     for term in terms:
         roots = roots_in(term.value, term.flux)
         is_noise = term.role in ("noise", "correction", "iterated noise")
