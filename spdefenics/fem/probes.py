@@ -41,6 +41,11 @@ def measure_of(
         measure = space.ds(domain.boundary(boundary), degree)
     else:
         measure = space.dx(None if region is None else domain.region(region), degree)
+    read = integrand.reads
+    is_of_fields = read.random & {*symbols.problem.random_fields} and not read.unknowns
+    is_resolved = not (integrand.tested.x or read.data or read.tables or read.points)
+    if is_of_fields and is_resolved and not space.plain:  # only the nodes have all their variance
+        return space.at_nodes(measure, weighted=True)
     # A lumped run conserves and bounds the nodal sums, so those are what it must report.
     at_nodes = integrand.reads.unknowns and not integrand.reads.grad
     return space.lumpable(measure) if at_nodes else measure

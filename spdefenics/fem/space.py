@@ -42,16 +42,22 @@ class Space:
     """Continuous Lagrange functions of one degree, and the measures of their mesh.
 
     With `lumped`, `mass` is the diagonal matrix of `weights`. A `broken` space's functions may jump
-    between cells, and its degree may be 0.
+    between cells, and its degree may be 0. Unless it is `plain`, random fields keep their variance.
 
     On a `Subdomain`, loads and matrices are this rank's shares, and `layout` has the ghost dofs.
     """
 
     def __init__(
-        self, domain: Domain, degree: int, lumped: bool = False, *, broken: bool = False
+        self,
+        domain: Domain,
+        degree: int,
+        lumped: bool = False,
+        *,
+        broken: bool = False,
+        plain: bool = True,
     ) -> None:
         self.domain, self.degree, self.mesh = domain, degree, domain.mesh
-        self.lumped, self.broken = lumped, broken
+        self.lumped, self.broken, self.plain = lumped, broken, plain
         self.whole_cells = domain.whole_cells if isinstance(domain, Subdomain) else domain.cells
         reclaim_now_and_then()
         self.V = fem.functionspace(self.mesh, ("DG" if broken else "Lagrange", degree))
@@ -98,7 +104,7 @@ class Space:
     def of_degree(self, degree: int) -> "Space":
         """Return the space of some degree on the same mesh. Each is made once."""
         if degree != self.degree and degree not in self._other_degrees:
-            self._other_degrees[degree] = Space(self.domain, degree, self.lumped)
+            self._other_degrees[degree] = Space(self.domain, degree, self.lumped, plain=self.plain)
         return self._other_degrees.get(degree, self)
 
     @functools.cached_property

@@ -17,6 +17,7 @@ from spdefenics.fem.layout import MeshLayout
 from spdefenics.fem.means import Means, Where
 from spdefenics.fem.space import Space, integrate, polynomial_degree
 from spdefenics.fem.transfer import adopt
+from spdefenics.fem.upscaling import in_series
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.inputs.call import Call
 from spdefenics.model.placeholders import Expression, is_zero, reads
@@ -84,6 +85,8 @@ class Symbols:
         `factors` is 2 where it multiplies both `w` and `v`, which a delta must know to be exact.
         """
         expression = stated.expression if isinstance(stated, Coefficient) else stated
+        if self.space.domain.dim == self.space.degree == 1 and not self.space.plain:
+            expression = in_series(ufl.as_ufl(expression), self.problem)
         named: dict[str, Any] = {"unknown": {**self.u, **unknowns}, "argument": self.w}
         named |= {"increment": self.dW, "random": self.random, "integral": self.integrals}
 

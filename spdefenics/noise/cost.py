@@ -17,6 +17,13 @@ class MeshSize:
     dofs: float
     lumped: bool = False
     volume_by_step: float = 0.0  # the domain's volume times the step
+    plain: bool = True
+    share: float = 1.0  # of the whole mesh, which these cells and dofs are
+
+    @property
+    def whole_dofs(self) -> float:
+        """The dofs of all the ranks that share the mesh."""
+        return self.dofs / self.share
 
     @property
     def cell_nodes(self) -> float:

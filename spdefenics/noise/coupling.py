@@ -14,6 +14,7 @@ from spdefenics.blocks.block import Array, Matrix
 from spdefenics.domain.domain import Refinement
 from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
+from spdefenics.noise.conditional import ConditionalField
 from spdefenics.noise.fields import BasisField, Field, WhiteBasedField
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.runtime.parallel import on_root, together
@@ -32,7 +33,7 @@ def coupling(fine: Field, coarse: Field) -> list[Matrix]:
         return []
     if (factors := fine.exact_coupling(coarse)) is not None:
         return factors
-    if isinstance(fine, BasisField) and isinstance(coarse, BasisField):
+    if isinstance(fine, BasisField | ConditionalField) and isinstance(coarse, BasisField):
         return [on_root(lambda: _nearest_rotation(fine, coarse))]
     with together():
         if isinstance(fine, WhiteBasedField) and not (fine.space.lumped or coarse.space.lumped):
@@ -40,10 +41,12 @@ def coupling(fine: Field, coarse: Field) -> list[Matrix]:
         return _by_nodes(fine, coarse)
 
 
-def _nearest_rotation(fine: BasisField, coarse: BasisField) -> Array:
+def _nearest_rotation(fine: BasisField | ConditionalField, coarse: BasisField) -> Array:
     """Return the T that brings the two fields closest in L²: the polar factor of their overlap."""
-    restricted = (prolongation(coarse.space, fine.space).T @ fine.space.mass) @ fine.basis
-    return _polar(coarse.basis.T @ restricted)
+    restriction = prolongation(coarse.space, fine.space).T @ fine.space.mass
+    if isinstance(fine, ConditionalField):
+        return _polar(fine.shares_of(restriction.T @ coarse.basis).T)
+    return _polar(coarse.basis.T @ (restriction @ fine.basis))
 
 
 def _by_cells(fine: Space, coarse: Field) -> list[Matrix]:

@@ -29,6 +29,7 @@ class Site:
         duration: How long the noise acts: T, or 0 for a field that is drawn once.
         direct: Whether the solves of a step may factorise.
         direct_eigenproblem: Likewise for an eigenproblem.
+        base_cells: Those of the run's first mesh. A finer one's field is coupled to that one's.
     """
 
     forms: Forms
@@ -36,6 +37,7 @@ class Site:
     duration: float = 0.0
     direct: bool = True
     direct_eigenproblem: bool = True
+    base_cells: float = np.inf
 
     @property
     def space(self) -> Space:

@@ -126,7 +126,14 @@ class Footprint:
         cells, dofs = (share * count for count in max(sizes))
         volume_by_step = max(grid.root_sizes) * problem.domain.volume
         self.finest = MeshSize(
-            dim, settings.degree, cells, dofs, bool(settings.lumped), volume_by_step
+            dim,
+            settings.degree,
+            cells,
+            dofs,
+            bool(settings.lumped),
+            volume_by_step,
+            bool(settings.plain),
+            share,
         )
         self._noises = [builder_of(noise).cost(self.finest, modes) for noise, modes in noises]
         self.varying, self._sharers = Varying.of(problem), _sharers(settings, team)

@@ -63,7 +63,8 @@ def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
         return stated["degree"] == 1 or problems[0].domain.dim == 1 or not cell.is_simplex
     if stated["degree"] > 1:
         return False
-    return not any(problem.is_steady or problem.switches.x for problem in problems)
+    # A steady problem gains only if it has random fields, which lose variance between the nodes.
+    return not any((p.is_steady and not p.random_fields) or p.switches.x for p in problems)
 
 
 def _needs_nodes(problem: Problem) -> bool:

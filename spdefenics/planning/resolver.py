@@ -104,7 +104,10 @@ class Resolver:
         """Return a mesh's space, and each unknown's forms and survey there."""
         if domain not in self._meshes:
             degree, lumped = self.settings.degree, bool(self.settings.lumped)
-            space = self.spaces[domain] = self.spaces.get(domain) or Space(domain, degree, lumped)
+            space = self.spaces.get(domain) or Space(
+                domain, degree, lumped, plain=bool(self.settings.plain)
+            )
+            self.spaces[domain] = space
             forms = forms_by_unknown(self.problem, space)
             self._meshes[domain] = space, forms, {name: survey(forms[name]) for name in forms}
         return self._meshes[domain]
@@ -115,9 +118,9 @@ class Resolver:
         lent = forms[operator.name]
         lent = lent if lent.equation is operator else Forms(operator, lent.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
-        return Site(
-            lent, smoothing(self.problem, name), duration, plan.direct, plan.direct_eigenproblem
-        )
+        domain, direct = self.problem.domain, (plan.direct, plan.direct_eigenproblem)
+        base_cells = domain.cells * 2 ** (domain.dim * self.settings.refine)
+        return Site(lent, smoothing(self.problem, name), duration, *direct, base_cells)
 
     def _field(
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None

@@ -13,9 +13,9 @@ from spdefenics.noise.site import Site
 def field():
     """Build a noise's field on a domain, and leave the unknown's forms on it."""
 
-    def build(domain, noise, *, degree=1, direct=True, lumped=False, **equation):
+    def build(domain, noise, *, degree=1, direct=True, lumped=False, plain=True, **equation):
         problem = spde.Problem(domain, noise=noise, **equation)
-        forms = forms_by_unknown(problem, Space(domain, degree, lumped))["u"]
+        forms = forms_by_unknown(problem, Space(domain, degree, lumped, plain=plain))["u"]
         (noise,) = (driver.noise for driver in problem.drivers.values())
         builder, site = builder_of(noise), Site(forms, 1, problem.T, direct, direct)
         built = builder.build(site, noise.modes or builder.choose_modes(site))

@@ -21,6 +21,18 @@ class PointwiseNoise(Noise, ABC):
     def covariance(self, points: Array, others: Array) -> Array:
         """Return the covariance [n, m] between points [n, dim] and others [m, dim]."""
 
+    def deviations(self, points: Array) -> Array:
+        """Return the standard deviation at each of points [n, dim]."""
+        few = (points[i : i + 32] for i in range(0, len(points), 32))
+        variances = np.concatenate([self.covariance(x, x).diagonal() for x in few])
+        return np.sqrt(np.where(variances > 1e-14 * variances.max(), variances, 0))
+
+    def fingerprint(self, points: Array) -> tuple[object, ...]:
+        """Return what tells its covariances at some points from any other's. A kernel in Python
+        may depend on anything, so that holds some of its values."""
+        probes = self.covariance(points, points[:: max(1, len(points) // 3)])
+        return self.identity(), self.periods, probes, points
+
     def _examine(self, domain: Domain) -> str:
         self._set(periods=domain.periods if len(domain.periods) else None)
         return ""

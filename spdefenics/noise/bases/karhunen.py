@@ -73,6 +73,13 @@ def karhunen_loeve(
     return values, basis, nodes.spread(variance)
 
 
+def may_be_cut(covariance: Kernel, points: Array) -> bool:
+    """Say whether 512 modes may hold 99% of a kernel. Twice as many nodes show if they cannot."""
+    some = np.random.default_rng(0).permutation(points)[: 2 * MOST_KERNEL_MODES]
+    q = np.linalg.eigvalsh(covariance(some, some))
+    return bool(q[:-MOST_KERNEL_MODES].sum() <= DEFAULT_LOSS / 3 * q.sum())
+
+
 def losses(q: Array, vectors: Array, variance: Array, weights: Array, nodes: Layout) -> Array:
     """Return the share of variance that is left out by 1, 2, … modes: of the whole, or else at the
     worst node relative to the largest variance, whichever is more."""

@@ -1,13 +1,16 @@
-"""How much of the solution's variance a spectral noise loses by keeping only its first modes."""
+"""How much of the solution's variance a noise loses by keeping only its first modes."""
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.noise.site import Site
 from spdefenics.runtime.layout import Layout
+from spdefenics.solvers.choice import solver_for
+from spdefenics.solvers.solver import Equations
 
 DEFAULT_LOSS = 0.01  # what a choice of modes aims at
 _UNIT_BALL = {1: 2, 2: np.pi, 3: 4 * np.pi / 3}
@@ -65,6 +68,43 @@ def truncated_share(
     worst = layout.max((mirrored * lost).max()) / layout.max((kept + mirrored * unknown).max())
     overall = float(layout.sum(weights @ lost) / total)
     return overall, max(overall, float(worst))
+
+
+def only_diffuses(site: Site) -> bool:
+    """Say whether a noise drives du = (div(a grad u) − c u + f) dt + g dW alone, with a constant g
+    and a matrix that is fixed. Anything else may damp its low modes as much as its high ones."""
+    equation = site.forms.equation
+    if not site.duration or site.smoothing < 1 or len(site.forms.symbols.problem.unknowns) > 1:
+        return False
+    for term in equation.terms:
+        reads = term.reads.without("arguments", "noises")
+        if term.role == "drift":
+            is_simple = not (reads.unknowns or reads.integrals)
+        elif term.role in ("noise", "mass"):
+            is_simple = term.is_pointwise and not reads and term.place == equation.regions[0].part
+        else:
+            is_simple = term.label in ("a", "c", "robin") and not reads.varies
+        if not is_simple:
+            return False
+    return len(equation.regions) == 1 and equation.capacity(equation.regions[0].part) is None
+
+
+def smoothed_losses(site: Site, q: Array, vectors: Array, variance: Array) -> Array:
+    """Bound the share of the variance of u(T) that 1, 2, … modes of a kernel leave out.
+
+    A mode e adds about q (e, (2A + 1/T)⁻¹ e). What is left out counts like the last modes kept.
+    """
+    space, nodes, count = site.space, site.space.layout, len(q)
+    rates = site.weights * (1 / site.duration + 2 * np.maximum(site.reaction, 0))
+    matrix = sparse.csr_array(2 * site.forms.stiffness(laplacian=False) + sparse.diags_array(rates))
+    load, response = (new_block(space.dofs, count + -count % LANES) for _ in range(2))
+    load[:, :count] = site.weights[:, None] * vectors
+    equations = Equations.of_matrix(matrix, site.free, space.domain.dim, nodes)
+    solver_for(equations, None if site.direct else {}).bind(load, response)(count)
+    gains = nodes.sum(np.einsum("i,ij,ij->j", site.weights, vectors, response[:, :count]))
+    last = np.array([gains[3 * j // 4 : j + 1].mean() for j in range(count)])
+    lost = (nodes.sum(site.weights @ variance) - np.cumsum(q)) * last
+    return np.asarray(lost / (lost + np.cumsum(q * gains)))
 
 
 def _continued(

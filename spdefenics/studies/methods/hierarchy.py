@@ -1,11 +1,13 @@
 """The levels of a multilevel estimate: their scheme, steps and modes, and how their bias falls."""
 
 import math
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from spdefenics.model.noise import Modes
+from spdefenics.model.noises.pointwise import PointwiseNoise
 from spdefenics.model.problem import Problem
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.kinds import scalar_names
@@ -129,6 +131,9 @@ class Hierarchy:
             return "all"
         if not self.levels:
             return None
+        if isinstance(noise, PointwiseNoise) and not self._setup.settings.plain:
+            last = self.levels[-1].fields[name]  # one that is nearly whole stays whole
+            return 2 * last.size if 2 * last.size < last.space.dofs else sys.maxsize
         return min(_MOST_MODES, self.levels[0].fields[name].report.modes * 2 ** len(self.levels))
 
     def _samples_at_once(self) -> int:
