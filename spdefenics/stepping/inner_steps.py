@@ -49,7 +49,8 @@ class InnerSteps:
     def __init__(self, problem: Problem, resolution: Resolution, jumps: DataJumps) -> None:
         grid, rates, self._jumps = resolution.grid, resolution.rates, jumps
         self._grid, self.keeps_waves = grid, rates.has_lasting_waves(grid.longest)
-        needed = problem.drivers or jumps.are_possible
+        self._may_jump = jumps.are_possible or resolution.may_be_set
+        needed = problem.drivers or self._may_jump
         self._ladders = {k: ladder(resolution, k) if needed else [k] for k in grid.sizes}
         # A wave gains its variance only under steps that resolve it, until it is stationary.
         self._until, self._longest = 0.0, math.inf
@@ -66,7 +67,7 @@ class InnerSteps:
 
     def may_damp(self, k: float) -> bool:
         """Say whether a step of this size may be the one that damps a jump of the data."""
-        return self._jumps.are_possible and not self.keeps_waves and k not in self._only_later
+        return self._may_jump and not self.keeps_waves and k not in self._only_later
 
     def of_step(self, n: int) -> Sequence[float]:
         """Return the sizes of step n's inner steps."""

@@ -23,6 +23,9 @@ class DataJumps:
     """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree.
 
     Unless `plain`, it watches the noises' factors too.
+
+    Attributes:
+        imposed: A step that counts as a jump, since the state before it was set from outside.
     """
 
     def __init__(self, problem: Problem, space: Space, grid: TimeGrid, *, plain: bool) -> None:
@@ -54,6 +57,7 @@ class DataJumps:
         ]
         self._jumps = set() if at_rest and all(f.empty() for _, f in drifts + walls) else {1}
         self._steps, self._judged = grid.steps, range(0)  # the steps tested last
+        self.imposed: int | None = None
         self.are_possible = bool(self._changes or self._jumps)
 
     def __call__(self, step: int) -> bool:
@@ -65,7 +69,7 @@ class DataJumps:
                 if change(step) > _FACTOR * np.median([*map(change, near)]):
                     self._jumps.add(step)
                     break
-        return step in self._jumps
+        return step in self._jumps or step == self.imposed
 
 
 def _changes(

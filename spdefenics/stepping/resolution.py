@@ -59,6 +59,7 @@ class Resolution:
     options: Options | None  # None for a direct solve
     scheme: Scheme
     rates: Rates = Rates()  # found only for a scheme that takes inner steps
+    may_be_set: bool = False  # whether the user may set the state between two steps
 
     @property
     def steps(self) -> int:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from spdefenics.planning.memory import Needs
 from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import WORLD, on_root, together
+from spdefenics.stepping.inner_steps import takes_inner_steps
 from spdefenics.studies.driver import Study, require_same_call
 from spdefenics.studies.keywords import takes_settings
 
@@ -65,12 +67,14 @@ class Ensemble:
         with setup.working():
             plan, resolution = setup.finest(Needs(samples=self.samples, numbers=states))
             setup.review.finest(resolution, {})
+            resolution = replace(resolution, may_be_set=True)
             self._paths = paths = setup.paths([resolution], plan.widths[0])
         self.method, self._review = setup.method(), setup.review
         self._edges = self.samples * np.arange(WORLD.size + 1) // WORLD.size
         self.indices = np.arange(*self._edges[WORLD.rank : WORLD.rank + 2])
         self._level, self._spaces = paths.levels[0], paths.levels[0].system.layout.spaces
         self.domain, self.coordinates = resolution.space.domain, resolution.space.coordinates.copy()
+        self._is_set = np.zeros(len(self.indices), bool)  # changed by hand since the last step
         self._spans = [
             slice(first, min(first + paths.width, len(self.indices)))
             for first in range(0, len(self.indices), paths.width)
@@ -107,6 +111,8 @@ class Ensemble:
 
             def step(span: slice) -> None:
                 fills = {n: functools.partial(self._fill, n, x, span) for n, x in supplied.items()}
+                if count and self._is_set[span].any():
+                    self._step_after_jump(span, fills)
                 self._paths.advance(self.step + count, supplied=fills)
                 moved.append(self._paths.moved())
 
@@ -117,6 +123,7 @@ class Ensemble:
                 self._review.limiters(part for parts in WORLD.allgather(moved) for part in parts)
                 self._has_warned = len(self._review.warnings) > given
             self._blocks, self.step = blocks, self.step + count
+            self._is_set[:] = False
             self._supplied = {name: given[-1].copy() for name, given in supplied.items()}
 
     def __getitem__(self, unknown: str) -> Array:
@@ -141,7 +148,12 @@ class Ensemble:
             rows = _checked(name, new, (len(self.indices), dofs), "[sample, dof]")
         if name in self.problem.bounds:
             self.problem.bounds[name].require(name, rows := rows.copy(), "the values given")
-        self._set_rows(slot or self._slot(name), rows)
+        slot = slot or self._slot(name)
+        if takes_inner_steps(
+            self.problem, self._level.system.settings, self._level.resolution.scheme
+        ):
+            self._is_set |= (rows != self._rows(slot)).any(axis=1)
+        self._set_rows(slot, rows)
         self._is_changed = True
 
     def at(self, points: ArrayLike, unknown: str | None = None) -> Array:
@@ -207,10 +219,13 @@ class Ensemble:
         shares = np.split(chosen - self._edges[WORLD.rank], self._edges[1:-1])
         wanted = [share[(share >= 0) & (share < len(self.indices))] for share in shares]
         arrival = np.argsort(np.argsort(owners[self.indices], kind="stable"))
+
+        def inherited(rows: Any) -> Any:
+            return np.concatenate(WORLD.alltoall([rows[lanes] for lanes in wanted]))[arrival]
+
         for slot in self._paths.state:
-            rows = self._rows(slot)
-            received = WORLD.alltoall([rows[lanes] for lanes in wanted])
-            self._set_rows(slot, np.concatenate(received)[arrival])
+            self._set_rows(slot, inherited(self._rows(slot)))
+        self._is_set = inherited(self._is_set)
         self._is_changed = any(WORLD.allgather(self._is_changed))
 
     def __repr__(self) -> str:
@@ -221,14 +236,34 @@ class Ensemble:
 
     def _on_every_block(self, act: Callable[[slice], None]) -> list[Saved]:
         """Put each block in turn on the one set of paths, and return what `act` makes of them."""
-        saved, live = [], self._paths.state
+        saved = []
         for span, block in zip(self._spans, self._blocks, strict=True):
-            for slot, array in block.items():
-                live[slot][:] = array
-            self._paths.resume(int(self.indices[span.start]), span.stop - span.start, self.step)
+            self._restore(span, block, self.step)
             act(span)
             saved.append(self._saved())
         return saved
+
+    def _restore(self, span: slice, block: Saved, step: int) -> None:
+        for slot, live in self._paths.state.items():
+            live[:] = block[slot]
+        self._paths.resume(int(self.indices[span.start]), span.stop - span.start, step)
+
+    def _step_after_jump(self, span: slice, fills: Mapping[str, Callable[[int], None]]) -> None:
+        """Take one step. Samples that were set take it as after a jump of the data, or else a
+        rough state would ring. The others take it as usual."""
+        paths, jumps, before = self._paths, self._level.system.data_jumps, self._saved()
+        jumps.imposed = n = self.step + 1
+        try:
+            paths.advance(n, supplied=fills)
+        finally:
+            jumps.imposed = None
+        if len(others := np.flatnonzero(~self._is_set[span])):
+            after = self._saved()
+            self._restore(span, before, self.step)
+            paths.advance(n, supplied=fills)
+            for slot, live in paths.state.items():
+                after[slot][:, others] = live[:, others]
+            self._restore(span, after, n)
 
     def _conform(self) -> None:
         if self._is_changed:

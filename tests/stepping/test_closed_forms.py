@@ -88,7 +88,7 @@ def test_p2_on_curved_cells_keeps_order_three():
 def test_moving_dirichlet_data_and_flux_are_exact_for_a_linear_solution(shape, degree):
     boundary = {"left": {"dirichlet": "t + 2*x"}, "right": {"flux": 6}, "default": {"flux": 0}}
     problem = spde.Problem(getattr(spde.Domain, shape)(3), a=3, f=1, u0="2*x", boundary=boundary)
-    result = spde.simulate(problem, steps=4, scheme="euler", degree=degree, times=[0, 0.5])
+    result = spde.simulate(problem, steps=4, degree=degree, times=[0, 0.5])
     for t in (0, 0.5, 1):
         np.testing.assert_allclose(
             result.mean(time=t).x.array, t + 2 * nodes(result)[0], atol=1e-12
@@ -128,7 +128,7 @@ def test_robin_steady_state_across_two_materials():
             "point": {"at": [0.3, 0.77]},
         }
         problem = spde.Problem(domain, T=1e4, boundary=boundary, **materials)
-        result = spde.simulate(problem, steps=8, scheme="euler", refine=1, observe=observe)
+        result = spde.simulate(problem, steps=8, refine=1, observe=observe)
         expected = [-q, 5 * q, 1 + q / 2, (5.5 * q) ** 2, 1 + 0.3 * q]
         np.testing.assert_allclose([final(result, name) for name in observe], expected, rtol=1e-10)
 
@@ -179,7 +179,7 @@ def test_supg_is_consistent_for_p2():
         u0="x^2 + x*y",
         boundary={"default": {"dirichlet": data}},
     )
-    result = spde.simulate(problem, steps=3, scheme="euler", degree=2, supg=True)
+    result = spde.simulate(problem, steps=3, degree=2, supg=True)
     x, y = nodes(result)
     np.testing.assert_allclose(result.mean().x.array, 1 + x**2 + x * y, atol=1e-11)
 

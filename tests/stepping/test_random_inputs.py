@@ -64,7 +64,7 @@ def test_xi_is_the_initial_noise_under_either_name():
 
 
 def test_a_resampled_sample_takes_its_parents_inputs():
-    ensemble = spde.Ensemble(held(), steps=4, samples=12, scheme="euler", block_width=8)
+    ensemble = spde.Ensemble(held(), steps=4, samples=12, block_width=8)
     start = ensemble.at([[0], [1]])
     ensemble.advance(2)
     ensemble.resample(parents := np.arange(12)[::-1])

@@ -36,9 +36,7 @@ def test_a_sealed_body_settles_at_its_mean(domain, a, T, degree, capfd):
     length = domain.mesh.geometry.x[:, 0].max()
     stated = {"a": a, "T": T, "u0": "299 + 2*x/L", "parameters": {"L": length}}
     problem = spde.Problem(domain, boundary=SEALED, **stated)
-    assert final(problem, {"max": "u"}, scheme="euler", degree=degree) == pytest.approx(
-        300, rel=1e-10
-    )
+    assert final(problem, {"max": "u"}, degree=degree) == pytest.approx(300, rel=1e-10)
     assert capfd.readouterr() == ("", "")
 
 
@@ -46,7 +44,7 @@ def test_a_conducting_middle_lies_halfway_between_the_walls():
     walls = {"left": {"dirichlet": 300}, "right": {"dirichlet": 301}}
     a = "where(0.4 < x < 0.6, 1e8, 1)"
     problem = spde.Problem(INTERVAL(10000), a=a, u0=300, T=1000, boundary=walls)
-    assert final(problem, {"at": [0.5]}, scheme="euler") == pytest.approx(300.5, abs=1e-8)
+    assert final(problem, {"at": [0.5]}) == pytest.approx(300.5, abs=1e-8)
 
 
 def test_a_tiny_noise_on_a_large_value_keeps_its_paths():

@@ -32,17 +32,13 @@ def rod(tmp_path_factory):
 )
 def test_two_heat_capacities_share_their_energy(stated):
     problem = spde.Problem(LINE, u0="where(x < 0.5, 1, 0)", T=40, boundary=SEALED, **stated)
-    assert values(problem, {"mass": "u"}, steps=100, scheme="euler") == pytest.approx(
-        [0.2], rel=1e-10
-    )
+    assert values(problem, {"mass": "u"}, steps=100) == pytest.approx([0.2], rel=1e-10)
 
 
 def test_m_by_region(rod):
     region = {"near": {"u0": 1}, "far": {"m": 4}}
     problem = spde.Problem(rod, region=region, T=200, boundary=SEALED)
-    assert values(problem, {"mass": "u"}, steps=100, scheme="euler") == pytest.approx(
-        [0.4], rel=1e-10
-    )
+    assert values(problem, {"mass": "u"}, steps=100) == pytest.approx([0.4], rel=1e-10)
 
 
 def test_m_enters_the_stratonovich_correction():
@@ -73,9 +69,7 @@ def test_a_point_sink_is_implicit():
     """u is linear on either side of the sink, and 1 / (1 + 1e3/4) there."""
     pde = "du = (laplace(u) - 1e3*u*delta(0.5))*dt"
     problem = spde.Problem(LINE, pde=pde, T=100, boundary={"default": {"dirichlet": 1}})
-    assert values(problem, {"u": {"at": [0.5]}}, steps=20, scheme="euler") == pytest.approx(
-        [1 / 251]
-    )
+    assert values(problem, {"u": {"at": [0.5]}}, steps=20) == pytest.approx([1 / 251])
 
 
 def test_a_release_at_a_random_place():
@@ -107,7 +101,7 @@ def test_a_wall_closed_against_the_flow_keeps_the_mass(wall):
 @pytest.mark.parametrize("condition", [{"dirichlet": 1}, {"flux": 2}, {"flux": 5, "robin": 3}])
 def test_a_condition_on_inner_facets_makes_a_tent(rod, condition):
     problem = spde.Problem(rod, T=100, boundary={"mid": condition})
-    assert values(problem, {"mass": "u"}, steps=20, scheme="euler", refine=1) == pytest.approx([1])
+    assert values(problem, {"mass": "u"}, steps=20, refine=1) == pytest.approx([1])
 
 
 def test_the_users_own_names_win():

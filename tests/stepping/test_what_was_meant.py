@@ -34,7 +34,7 @@ def test_a_flux_flows_in_however_the_line_is_written(pde):
     walls = {"left": {"flux": 1}, "right": {"robin": 2, "flux": 1}}
     problem = spde.Problem(interval(4), pde=pde, boundary=walls, T=1e3)
     steps = 1 if problem.is_steady else 8
-    assert value(problem, "u", steps, scheme="euler", degree=2) == pytest.approx(7 / 3, rel=1e-8)
+    assert value(problem, "u", steps, degree=2) == pytest.approx(7 / 3, rel=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_a_step_is_the_formula_in_the_state_and_the_increment():
 
 
 def test_supplied_increments_replace_the_stream():
-    first, second = (spde.Ensemble(problem(), **RUN | {"seed": seed}) for seed in (1, 2))
+    first, second = (spde.Ensemble(problem(), plain=True, **RUN | {"seed": n}) for n in (1, 2))
     drawn = [first.advance() or first.increment() for _ in range(4)]
     second.advance(increments={"W": drawn[0]})
     second.advance(3, increments={"W": drawn[1:]})
@@ -48,7 +48,7 @@ def test_supplied_increments_replace_the_stream():
 
 
 def test_resampled_copies_keep_their_own_streams():
-    ensemble, twin = (spde.Ensemble(problem(), **RUN) for _ in range(2))
+    ensemble, twin = (spde.Ensemble(problem(), plain=True, **RUN) for _ in range(2))
     parents = np.random.default_rng(0).integers(0, 21, 21)
     for each in (ensemble, twin):
         each.advance(3)
@@ -60,6 +60,44 @@ def test_resampled_copies_keep_their_own_streams():
     assert len(np.unique(ensemble.at([0.5]))) == 21
 
 
+@pytest.mark.parametrize("noise", [{}, {"g": "s", "noise": {"r": 1}}])
+def test_a_rough_state_that_is_set_does_not_ring(noise):
+    rod = spde.Problem(spde.Domain.interval(128), T=0.2, parameters={"s": 1e-6}, **noise)
+    ensemble = spde.Ensemble(rod, steps=32, samples=2)
+    ensemble.advance(16)
+    x, m = ensemble.coordinates[:, 0], np.pi * np.arange(1, 200)[:, None]
+    ensemble["u"] = np.heaviside(0.5 - x, 0.5)
+    for _ in range(4):
+        ensemble.advance()
+        modes = 2 * (1 - np.cos(m / 2)) / m * np.exp((0.1 - ensemble.t) * m**2) * np.sin(m * x)
+        assert abs(ensemble["u"] - modes.sum(axis=0)).max() < 0.01
+
+
+def test_a_state_that_is_set_to_0_regains_its_variance_in_time():
+    heat = spde.Problem(spde.Domain.interval(64), T=1 / 8, noise=spde.SpectralNoise(r=0))
+    ensemble = spde.Ensemble(heat, steps=8, samples=4000)
+    ensemble.advance(4)
+    ensemble["u"] = 0
+    ensemble.advance()
+    energy, lam = (ensemble["u"] ** 2).sum(axis=1) / 64, (np.pi * np.arange(1, 10**5)) ** 2
+    exact = np.sum(-np.expm1(-2 * lam / 64) / (2 * lam))
+    assert abs(energy.mean() - exact) < 4 * energy.std() / 4000**0.5
+
+
+def test_setting_one_sample_leaves_the_others_alone():
+    ensemble, twin, every = (spde.Ensemble(problem(), **RUN) for _ in range(3))
+    for each in (ensemble, twin, every):
+        each.advance(3)
+    u = ensemble["u"]
+    u[9] = every["u"] = ensemble.coordinates[:, 0] % 1
+    ensemble["u"] = u
+    for each in (ensemble, twin, every):
+        each.resample(np.roll(np.arange(21), 1))
+        each.advance(3)
+    np.testing.assert_array_equal(ensemble["u"][10], every["u"][10])
+    np.testing.assert_array_equal(*(np.delete(each["u"], 10, axis=0) for each in (ensemble, twin)))
+
+
 def test_an_unknown_without_a_time_derivative_follows_what_is_set():
     stated = spde.Problem(spde.Domain.interval(4), pde=["du = -w*dt", "w = 2*u"])
     ensemble = spde.Ensemble(stated, steps=1, samples=2)
@@ -68,7 +106,7 @@ def test_an_unknown_without_a_time_derivative_follows_what_is_set():
 
 
 def test_a_failed_step_changes_nothing():
-    ensemble = spde.Ensemble(problem(g="sqrt(9 + u)"), **RUN)
+    ensemble = spde.Ensemble(problem(g="log(9 + u)"), **RUN)
     ensemble["u"] = u = np.where(np.arange(21)[:, None] == 20, -99, 0) * (
         ensemble.coordinates.T % 1
     )

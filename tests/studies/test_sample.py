@@ -45,8 +45,15 @@ def test_samples_are_those_of_simulate(problem, whole):
     np.testing.assert_array_equal(whole["u"][17], simulated.path(17)[0])
 
 
-def test_the_kept_noise_gives_the_path_again(problem, whole):
-    ensemble = spde.Ensemble(problem, steps=8, samples=21, seed=99)
+def test_the_kept_noise_and_the_seed_give_the_path_again(problem, whole):
+    ensemble = spde.Ensemble(problem, steps=8, samples=21, seed=3)
+    ensemble.advance(8, increments={"W": whole["dW"].transpose("step", ...).values})
+    np.testing.assert_allclose(ensemble["u"], whole["u"].sel(time=1), atol=1e-14)
+
+
+def test_the_kept_noise_alone_gives_a_plain_path_again(problem):
+    whole = spde.sample(problem, plain=True, **RUN).data
+    ensemble = spde.Ensemble(problem, steps=8, samples=21, seed=99, plain=True)
     ensemble["u"] = whole["u"].sel(time=0.25).values
     ensemble.advance(6, increments={"W": whole["dW"][:, 2:].transpose("step", ...).values})
     np.testing.assert_allclose(ensemble["u"], whole["u"].sel(time=1), atol=1e-14)
