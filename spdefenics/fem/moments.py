@@ -40,8 +40,8 @@ class Cells:
         self._is_simplex = corners.shape[1] == self.dim + 1
         ends = 1 + np.arange(self.dim) if self._is_simplex else 2 ** np.arange(self.dim)
         self._origins, self._edges = corners[:, :1], corners[:, ends] - corners[:, :1]
-        self._points, density = self._grid(POINTS)
-        self._weights = density * _product_grid(WEIGHTS, self.dim).prod(axis=1)
+        self._points, self._density = self._grid(POINTS)
+        self._weights = _product_grid(WEIGHTS, self.dim).prod(axis=1)
         self._basis = np.array([space.basis_at(points) for points in self._points])
         self._basis[abs(self._basis) < 1e-14] = 0
 
@@ -98,7 +98,7 @@ class Cells:
 
     def _of_one(self, rows: Any, basis: Array, is_nodal: bool) -> Array:
         parts = np.array_split(rows, len(rows) // 4096 + 1)
-        ones = (np.ones((len(self._weights), len(part))) for part in parts)
+        ones = (np.outer(self._density, np.ones(len(part))) for part in parts)
         pairs = zip(ones, parts, strict=True)
         return np.hstack([self._tested(one, part, basis, is_nodal) for one, part in pairs])
 
@@ -120,6 +120,10 @@ class Cells:
         if layers and self.dim > 1:
             nodes = nodes.reshape(len(nodes), (1 + self._geometry.degree) ** self.dim, -1)
             nodes = np.stack([nodes.min(axis=1), nodes.max(axis=1)], axis=1)
+        elif self._is_simplex and self.dim > 1:
+            places = np.linspace(1, 0, nodes.shape[1])
+            tapers = np.array(np.meshgrid(*[places] * self.dim, indexing="ij"))[:-1, ..., None]
+            return boxes_of(formula, given, nodes, self._at_nodes[0], tapers)
         return boxes_of(formula, given, nodes, self._at_nodes.mean(axis=0))
 
     def function_space(self, kind: Kind) -> fem.FunctionSpace:
@@ -201,25 +205,35 @@ class Cells:
 
 
 def boxes_of(
-    formula: Formula, given: Mapping[str, Array], nodes: Array | None = None, sizes: Any = (1.0,)
+    formula: Formula,
+    given: Mapping[str, Array],
+    nodes: Array | None = None,
+    sizes: Any = (1.0,),
+    tapers: Any = (),
 ) -> Boxes:
     """Return some sites with the control points `nodes`, or else one point, once for each group.
 
     `given` has each group's t and random numbers. With [group, 2] for t, time is one more side.
+    `tapers` are the factors of a simplex's density, at the control points.
     """
     nodes = np.zeros((0, 1)) if nodes is None else nodes
     groups, lasts = len(next(iter(given.values()), [0])), np.ndim(given.get("t")) == 2
     inputs = sorted(formula.inputs, key=repr)
     shape = *nodes.shape[1:-1], *[2] * lasts, groups, nodes.shape[-1]
 
+    def in_space(values: Array) -> Array:
+        return np.expand_dims(values, (-2, -3) if lasts else -2)
+
     def of(read: Input) -> Any:
         if read.source == "x":
-            return np.expand_dims(nodes[read.component[0]], (-2, -3) if lasts else -2)
+            return in_space(nodes[read.component[0]])
         return given[str(read.source)].T[..., None]
 
-    points = np.array([np.broadcast_to(of(read), shape) for read in inputs])
+    parts = *map(of, inputs), *map(in_space, tapers)
+    points = np.array([np.broadcast_to(part, shape) for part in parts])
     points = points.reshape(*points.shape[:-2], groups * len(sizes))
-    return Boxes(inputs, points, np.tile(sizes, groups), np.arange(groups).repeat(len(sizes)))
+    owners, powers = np.arange(groups).repeat(len(sizes)), tuple(range(len(tapers), 0, -1))
+    return Boxes(inputs, points, np.tile(sizes, groups), owners, powers)
 
 
 def _product_grid(places: Any, dim: int) -> Array:

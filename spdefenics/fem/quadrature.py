@@ -35,6 +35,7 @@ _JOIN = [  # from the values in each half of a side
 _AT_ONCE = 2**17  # points, which then stay in the processor's cache
 _HALVINGS = 60  # of each side
 _MOST_ON_A_LINE = 8
+_ONE = Formula(1.0)
 _EDGE = 1e-9  # a jump within this share of a box from its face counts as on it
 
 type Reduction = Callable[[Array, Any], Array]
@@ -45,13 +46,15 @@ class Boxes:
     """`nodes[input, i, j, ..., box]` are the control points of a polynomial map from the unit box.
 
     `size` is each box's volume. Boxes of one `group` make up one integral, and no other group
-    changes its value.
+    changes its value. A collapsed box has more `nodes` than inputs: the factors of its density,
+    which have these `powers`.
     """
 
     inputs: Sequence[Input]
     nodes: Array
     size: Array
     group: Any
+    powers: tuple[int, ...] = ()
 
     @property
     def sides(self) -> int:
@@ -62,7 +65,7 @@ class Boxes:
 
     def __getitem__(self, rows: Any) -> Self:
         nodes = self.nodes[..., rows] if isinstance(rows, slice) else self.nodes.take(rows, -1)
-        return type(self)(self.inputs, nodes, self.size[rows], self.group[rows])
+        return replace(self, nodes=nodes, size=self.size[rows], group=self.group[rows])
 
     def at(self, places: Sequence[Any]) -> Array:
         """Return the inputs on a grid: at each side's places, or for None at its control points."""
@@ -72,18 +75,20 @@ class Boxes:
                 nodes = along(bernstein(nodes.shape[1 + side] - 1, tuple(place)), nodes, 1 + side)
         return nodes
 
-    def values(self, formula: Formula, places: Any = POINTS) -> Array:
-        """Return a formula on a grid, [i, j, ..., box]."""
+    def values(self, formula: Formula, places: Any = POINTS) -> tuple[Array, Array]:
+        """Return a formula and the density on a grid, [i, j, ..., box]."""
         points = self.at([places] * self.sides)
         values = formula(lambda read: points[self.inputs.index(read)])
-        return np.broadcast_to(values, points.shape[1:])
+        factors = zip(points[len(self.inputs) :], self.powers, strict=True)
+        density = math.prod(factor**power for factor, power in factors)
+        return np.broadcast_to(values, points.shape[1:]), np.broadcast_to(density, points.shape[1:])
 
     def survey(self, formula: Formula, edge: int = -1, *, by_side: bool = False) -> Sequence[Array]:
         """Return `hidden` for the boxes, without their faces, or with an `edge` of 1 with them."""
         lines = [self.nodes]
         for side in range(self.sides if by_side else 0):
             lines.append(self.at([None if n == side else [0.5] for n in range(self.sides)]))
-        lines = [line.reshape(len(self.inputs), -1, len(self)) for line in lines]
+        lines = [x[: len(self.inputs)].reshape(len(self.inputs), -1, len(self)) for x in lines]
         low, high = (np.stack([end(line, axis=1) for line in lines], 1) for end in (np.min, np.max))
         margin = edge * (_EDGE * (high - low) + 1e-15 * np.maximum(-low, high)) * (high > low)
         margin = np.maximum(margin, (low - high) / 2)
@@ -101,7 +106,7 @@ class Boxes:
             for half, matrix in enumerate(_halves(self.nodes.shape[1 + side] - 1)):
                 nodes[..., half, rows] = along(matrix, self.nodes.take(rows, -1), 1 + side)
         nodes = nodes.reshape(*nodes.shape[:-2], -1)
-        return type(self)(self.inputs, nodes, np.tile(self.size / 2, 2), np.tile(self.group, 2))
+        return replace(self, nodes=nodes, size=np.tile(self.size / 2, 2), group=np.tile(self.group, 2))
 
     def lines(self, side: int) -> Self:
         """Return the lines along a side through the Gauss points, numbered [i, j, ..., box]."""
@@ -109,16 +114,12 @@ class Boxes:
         nodes, count = np.moveaxis(nodes, 1 + side, 1), COUNT ** (self.sides - 1)
         nodes = nodes.reshape(*nodes.shape[:2], -1)
         sizes, groups = np.tile(self.size / count, count), np.tile(self.group, count)
-        return type(self)(self.inputs, nodes, sizes, groups)
-
-    def slices(self, points: int) -> Iterator[slice]:
-        """Yield the boxes' numbers in parts, for work on so many points in each."""
-        count = max(_AT_ONCE // points, 1)
-        return (slice(first, first + count) for first in range(0, len(self), count))
+        return replace(self, nodes=nodes, size=sizes, group=groups)
 
     def joined(self, work: Callable[[Self], Sequence[Array]]) -> list[Array]:
         """Return some arrays [..., box], worked out in parts."""
-        parts = [work(self[rows]) for rows in self.slices(16)]
+        count = _AT_ONCE // 16
+        parts = [work(self[first : first + count]) for first in range(0, len(self), count)]
         return [np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)]
 
 
@@ -146,46 +147,48 @@ class Quadrature:
         # the least error that still earns a halving.
         self._settled, self._counts, self._least = np.zeros((3, self.groups))
 
-    def __call__(self, boxes: Boxes, reduce: Reduction | None = None) -> tuple[Array, Array]:
-        """Return a value for each box, and the projection less that value, [point, box].
+    def __call__(self, boxes: Boxes, reduce: Reduction) -> tuple[Array, Array]:
+        """Return the value in each box where it is all but constant, and for the other boxes the
+        projection of the formula times the density, [point, box].
 
         `reduce(values[point, some], their numbers)` is a linear map that shortens the latter.
         """
         with np.errstate(all="ignore"):
-            return self._project(boxes, 0, reduce or (lambda values, _: values))
+            return self._project(boxes, 0, reduce)
 
     def _by_group(self, boxes: Boxes, weights: Any = None) -> Array:
         return self.total(np.bincount(boxes.group, weights, self.groups).astype(float))
 
     def _project(self, boxes: Boxes, depth: int, reduce: Reduction) -> tuple[Array, Array]:
         formula, sides, points = self.formula, boxes.sides, COUNT**boxes.sides
-        low = high = doubt = level = np.zeros(0)
+        low = high = doubt = level = density = np.zeros(0)
         if len(boxes):
-            low, high, (doubt,), level = boxes.joined(
-                lambda part: (*part.survey(formula), part.values(formula, [0.5]).ravel())
+            low, high, (doubt,), level, density = boxes.joined(
+                lambda part: (*part.survey(formula), *map(np.ravel, part.values(formula, [0.5])))
             )
+        volumes = boxes.size * density
         if not depth:
             self.ranges = low, high
         # Where something hides, the centre may lie on a peak.
-        sizes = np.where(doubt < abs(level), abs(level), magnitudes((low, high))[0]) * boxes.size
+        sizes = np.where(doubt < abs(level), abs(level), magnitudes((low, high))[0]) * volumes
         sizes = np.nan_to_num(sizes, posinf=0)
         self._counts = np.maximum(self._counts, self._by_group(boxes))
         scale = self._settled + self._by_group(boxes, sizes)
         limit = (self.accuracy * scale / np.maximum(self._counts, 1))[boxes.group]
-        errors, across = doubt * boxes.size, np.zeros(len(boxes), int)
-        varies, is_rough = ~((high - low) * boxes.size <= limit), errors > limit
+        errors, across = doubt * volumes, np.zeros(len(boxes), int)
+        varies, is_rough = ~((high - low) * volumes <= limit), errors > limit
         level = np.where(varies, 0, level)
         out = np.zeros((len(reduce(np.zeros((points, 0)), across[:0])), len(boxes)))
 
         def sample(rows: Any) -> Iterator[tuple[Any, Array]]:
-            for part in boxes[rows].slices(points):
-                values = boxes[rows[part]].values(formula)
-                out[:, rows[part]] = reduce(values.reshape(points, -1), rows[part])
-                yield rows[part], values
+            for some in _in_parts(rows, points):
+                values, density = boxes[some].values(formula)
+                out[:, some] = reduce((values * density).reshape(points, -1), some)
+                yield some, values
 
         for rows, values in sample(np.flatnonzero(varies & ~is_rough)):
             by_side = _gauss_errors(values)
-            errors[rows], across[rows] = by_side.max(0) * boxes.size[rows], by_side.argmax(0)
+            errors[rows], across[rows] = by_side.max(0) * volumes[rows], by_side.argmax(0)
         if sides > 1 and len(rows := np.flatnonzero(is_rough)):
             across[rows] = boxes[rows].joined(self._roughest_side)[0]
         splits = self._affordable(boxes, np.where(errors > limit, errors, 0))
@@ -194,7 +197,7 @@ class Quadrature:
 
         if self.total(np.array([splits.sum()], float))[0]:
             rows = np.flatnonzero(splits)
-            halves = np.add(*self._project(boxes[rows].halved(across[rows]), depth + 1, _same))
+            halves = self._whole(boxes[rows].halved(across[rows]), depth + 1)
             halves = halves.reshape(*[COUNT] * sides, 2, len(rows))
             for side in np.unique(across[rows]).tolist():
                 some = np.flatnonzero(across[rows] == side)
@@ -205,17 +208,26 @@ class Quadrature:
             list(sample(np.flatnonzero(left)))
         elif (counts := self._by_group(boxes, left)).any():
             for side in range(sides):
-                rows = np.flatnonzero(left & (across == side))
-                for some in (rows[part] for part in boxes[rows].slices(points)):
+                for some in _in_parts(np.flatnonzero(left & (across == side)), points):
                     out[:, some] = reduce(self._by_lines(boxes[some], side, counts), some)
         return level, out
+
+    def _whole(self, boxes: Boxes, depth: int) -> Array:
+        """Return the projection of the formula times the density, [point, box]."""
+        level, values = self._project(boxes, depth, lambda values, _: values)
+        if not boxes.powers:
+            return level + values
+        for rows in _in_parts(np.flatnonzero(level), len(values)):
+            values[:, rows] = level[rows] * boxes[rows].values(_ONE)[1].reshape(len(values), -1)
+        return values
 
     def _roughest_side(self, boxes: Boxes) -> list[Array]:
         doubts = boxes.survey(self.formula, by_side=True)[2]
         # A box may be rough though no line through its centre is. Then halve its longest side.
-        spans = np.ptp(boxes.nodes.reshape(len(boxes.inputs), -1, len(boxes)), axis=1) + 1e-300
+        nodes = boxes.nodes[: len(boxes.inputs)]
+        spans = np.ptp(nodes.reshape(len(nodes), -1, len(boxes)), axis=1) + 1e-300
         lengths = [
-            (np.ptp(boxes.nodes, axis=1 + side).reshape(len(spans), -1, len(boxes)).mean(1) / spans)
+            (np.ptp(nodes, axis=1 + side).reshape(len(spans), -1, len(boxes)).mean(1) / spans)
             for side in range(boxes.sides)
         ]
         return [(doubts[1:] + 0.01 * doubts[0] * np.sum(lengths, axis=1)).argmax(axis=0)]
@@ -237,13 +249,15 @@ class Quadrature:
         shares = self._settled / np.maximum(counts, 1) * len(boxes) / len(lines)
         inner = Quadrature(self.formula, len(lines), self.across, most=_MOST_ON_A_LINE)
         inner._settled = shares[lines.group]
-        values = np.add(*inner._project(replace(lines, group=np.arange(len(lines))), 0, _same))
+        values = inner._whole(replace(lines, group=np.arange(len(lines))), 0)
         values = values.reshape(*[COUNT] * boxes.sides, len(boxes))
         return np.moveaxis(values, 0, side).reshape(-1, len(boxes))
 
 
-def _same(values: Array, rows: Any) -> Array:
-    return values
+def _in_parts(rows: Any, points: int) -> Iterator[Any]:
+    """Yield some boxes' numbers in parts, for work on so many points in each."""
+    count = max(_AT_ONCE // points, 1)
+    return (rows[first : first + count] for first in range(0, len(rows), count))
 
 
 def _gauss_errors(values: Array) -> Array:
