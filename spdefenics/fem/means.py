@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from ufl import classes
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
@@ -18,7 +17,7 @@ from spdefenics.fem.data_formulas import DataTranslator, lookups_in, require_cov
 from spdefenics.fem.inputs import Derived, Fill, storage
 from spdefenics.fem.moments import Cells, Kind, boxes_of
 from spdefenics.fem.quadrature import WEIGHTS, Boxes, Quadrature
-from spdefenics.fem.roughness import is_polynomial
+from spdefenics.fem.roughness import has_tests, is_polynomial
 from spdefenics.fem.space import Space
 from spdefenics.fem.step_means import Reading, StepMeans, Steps, is_affine, spans
 from spdefenics.model.expressions.formula import Formula
@@ -32,7 +31,6 @@ from spdefenics.model.time_grid import TimeGrid
 _ROUGH, _GROSSLY_ROUGH = 1e-3, 0.1
 _SEARCHED = 1024  # boxes that are followed through time
 _BOXES_AT_ONCE, _MOST_KEPT = 2**15, 2**23  # the latter in numbers, of one datum's steps
-_TESTS = classes.LT, classes.LE, classes.GT, classes.GE
 
 _KNOWN = weakref.WeakKeyDictionary[Space, weakref.WeakKeyDictionary[Problem, dict[Any, Any]]]()
 
@@ -82,7 +80,7 @@ class Means:
     def _search(self, formula: Formula, where: "Where", has_faces: bool) -> bool:
         grid, sources, layout = self.steps.grid, formula.sources, where.space.layout
         given = {n: np.array([x.median]) for n, x in self.problem.random.items() if n in sources}
-        if given and any(n.head in _TESTS and n.sources & {"x", "t"} for n in formula.nodes):
+        if given and has_tests(formula):
             return True
         lookups = [node.head for node in lookups_in(formula)]
         if "x" in sources and len(sources) > 1 and any(lookup.has_gaps for lookup in lookups):

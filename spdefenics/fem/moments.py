@@ -13,6 +13,7 @@ from spdefenics.blocks.block import Array
 from spdefenics.domain.reference import reference_cell
 from spdefenics.fem.data_formulas import lookups_in
 from spdefenics.fem.quadrature import COUNT, POINTS, WEIGHTS, Boxes, Quadrature, along, bernstein
+from spdefenics.fem.roughness import has_tests
 from spdefenics.fem.space import Space
 from spdefenics.model.expressions.formula import Formula, Input
 
@@ -140,10 +141,11 @@ class Cells:
         boxes, count = self.boxes(formula, given, layers=kind == "layers"), len(self.cells)
         layout, groups = self.space.layout, len(next(iter(given.values()), [0]))
         quadrature = Quadrature(formula, groups, across=1e-5 if self.dim < 3 else 1e-3)
+        quadrature.most = 1024 if has_tests(formula) and self.dim > 1 else 4096
+        quadrature.lines = 2 ** (8 + 3 * self.dim)
         if given or lookups_in(formula):  # these are many, or known only roughly
             quadrature.accuracy, quadrature.across, quadrature.most = 1e-4, 1e-2, 256
-        if self.dim > 2:
-            quadrature.most //= 2
+            quadrature.lines = 0
         if not refines:
             quadrature.most, quadrature.across = 0, 0
         quadrature.total = layout.sum

@@ -34,7 +34,7 @@ _JOIN = [  # from the values in each half of a side
 ]
 _AT_ONCE = 2**17  # points, which then stay in the processor's cache
 _HALVINGS = 60  # of each side
-_MOST_ON_A_LINE = 8
+_MOST_ON_A_LINE, _MOST_CUTS = 8, 6
 _ONE = Formula(1.0)
 _EDGE = 1e-9  # a jump within this share of a box from its face counts as on it
 
@@ -131,6 +131,7 @@ class Quadrature:
         accuracy: The error in a group, as a share of its integral of |formula|.
         across: The same for the lines across a jump. Both are far above the usual error.
         most: How many boxes of a group are halved at once.
+        lines: About how many lines cross a thin sheet.
         total: Adds an array up over the ranks of a shared mesh, so that they all decide alike.
         ranges: After the call, the least and the largest value that it can have in each box.
     """
@@ -140,6 +141,7 @@ class Quadrature:
     accuracy: float = 1e-7
     across: float = 1e-5
     most: int = 2048
+    lines: int = 2**15
     total: Callable[[Array], Array] = lambda counts: counts
 
     def __post_init__(self) -> None:
@@ -176,7 +178,7 @@ class Quadrature:
         scale = self._settled + self._by_group(boxes, sizes)
         limit = (self.accuracy * scale / np.maximum(self._counts, 1))[boxes.group]
         errors, across = doubt * volumes, np.zeros(len(boxes), int)
-        varies, is_rough = ~((high - low) * volumes <= limit), errors > limit
+        varies, is_rough = ~((high - low) * volumes <= limit / 64), errors > limit
         level = np.where(varies, 0, level)
         out = np.zeros((len(reduce(np.zeros((points, 0)), across[:0])), len(boxes)))
 
@@ -201,15 +203,22 @@ class Quadrature:
             halves = halves.reshape(*[COUNT] * sides, 2, len(rows))
             for side in np.unique(across[rows]).tolist():
                 some = np.flatnonzero(across[rows] == side)
-                values = sum(along(_JOIN[n], halves[..., n, some], side) for n in range(2))
-                out[:, rows[some]] = reduce(np.reshape(values, (points, -1)), rows[some])
+                values = _joined(halves.take(some, -1), side)
+                out[:, rows[some]] = reduce(values.reshape(points, -1), rows[some])
         left = is_rough & ~splits
         if sides < 2 or not self.across:
             list(sample(np.flatnonzero(left)))
         elif (counts := self._by_group(boxes, left)).any():
-            for side in range(sides):
-                for some in _in_parts(np.flatnonzero(left & (across == side)), points):
-                    out[:, some] = reduce(self._by_lines(boxes[some], side, counts), some)
+            # A thin sheet has hardly shown yet, and needs more lines than a jump.
+            is_thin = self._by_group(boxes, np.where(left, errors, 0)) > 4 * self._settled
+            wanted = np.log2(is_thin * self.lines * COUNT / points / np.maximum(counts, 1))
+            cuts = np.clip(wanted, 0, _MOST_CUTS).astype(int)[boxes.group]
+            for side, count in sorted({*zip(across[left].tolist(), cuts[left].tolist(), strict=True)}):
+                outer = [n for n in range(sides) if n != side] * count
+                rows = np.flatnonzero(left & (across == side) & (cuts == count))
+                for some in _in_parts(rows, points << count):
+                    values = self._by_lines(boxes[some], side, counts, outer[:count])
+                    out[:, some] = reduce(values.reshape(points, -1), some)
         return level, out
 
     def _whole(self, boxes: Boxes, depth: int) -> Array:
@@ -242,16 +251,28 @@ class Quadrature:
             logs = self._by_group(boxes, np.log(np.where(wanted, errors, 1)))
             self._least[is_crowded] = 1.01 * np.exp(logs / counts)[is_crowded]
 
-    def _by_lines(self, boxes: Boxes, side: int, counts: Array) -> Array:
-        """Return the values[point, box]. Each line is an integral of its own, with its share of
-        the error that `counts` boxes may have in all."""
+    def _by_lines(self, boxes: Boxes, side: int, counts: Array, cuts: list[int]) -> Array:
+        """Return the values[i, j, ..., box], from the lines in its parts after some `cuts`.
+
+        Each line is an integral of its own, with its share of the error of `counts` boxes.
+        """
+        if cuts:
+            halves = boxes.halved(np.full(len(boxes), cuts[0]))
+            values = self._by_lines(halves, side, 2 * counts, cuts[1:])
+            return _joined(values.reshape(*values.shape[:-1], 2, -1), cuts[0])
         lines = boxes.lines(side)
         shares = self._settled / np.maximum(counts, 1) * len(boxes) / len(lines)
         inner = Quadrature(self.formula, len(lines), self.across, most=_MOST_ON_A_LINE)
         inner._settled = shares[lines.group]
         values = inner._whole(replace(lines, group=np.arange(len(lines))), 0)
         values = values.reshape(*[COUNT] * boxes.sides, len(boxes))
-        return np.moveaxis(values, 0, side).reshape(-1, len(boxes))
+        return np.moveaxis(values, 0, side)
+
+
+def _joined(halves: Array, side: int) -> Array:
+    """Return the values[i, j, ..., box] of boxes, given their halves' [i, j, ..., half, box]."""
+    first, second = (along(_JOIN[n], halves[..., n, :], side) for n in range(2))
+    return first + second
 
 
 def _in_parts(rows: Any, points: int) -> Iterator[Any]:

@@ -17,7 +17,13 @@ from spdefenics.model.expressions.formula import Formula, Input
 
 _HUGE = 1e150  # stands in for an unbounded range, so that ratios stay numbers
 _ENTIRE = classes.Exp, classes.Sin, classes.Cos, classes.Sinh, classes.Cosh
-_GAPS = classes.LT, classes.LE, classes.GT, classes.GE, classes.MinValue, classes.MaxValue
+_TESTS = classes.LT, classes.LE, classes.GT, classes.GE
+_GAPS = *_TESTS, classes.MinValue, classes.MaxValue
+
+
+def has_tests(formula: Formula) -> bool:
+    """Say whether it compares something that depends on x or t, and so may jump."""
+    return any(node.head in _TESTS and node.sources & {"x", "t"} for node in formula.nodes)
 
 
 def is_polynomial(formula: Formula) -> bool:
