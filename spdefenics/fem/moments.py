@@ -142,7 +142,7 @@ class Cells:
         layout, groups = self.space.layout, len(next(iter(given.values()), [0]))
         quadrature = Quadrature(formula, groups, across=1e-5 if self.dim < 3 else 1e-3)
         quadrature.most = 1024 if has_tests(formula) and self.dim > 1 else 4096
-        quadrature.lines = 2 ** (8 + 3 * self.dim)
+        quadrature.lines = 2 ** (14 + self.dim)
         if given or lookups_in(formula):  # these are many, or known only roughly
             quadrature.accuracy, quadrature.across, quadrature.most = 1e-4, 1e-2, 256
             quadrature.lines = 0

@@ -20,10 +20,13 @@ _MISSED = 0.02  # a node's value is this far from the mean about it, as a share 
 
 
 class WallMeans:
-    """Elsewhere the data stay as they are, so that a wall holds just what was stated."""
+    """Elsewhere the data stay as they are, so that a wall holds just what was stated.
+
+    Means in time hold only while `in_step`.
+    """
 
     def __init__(self, symbols: Symbols) -> None:
-        self._symbols, self.is_held = symbols, False
+        self._symbols, self.in_step = symbols, True
         self._in_time: list[tuple[StepMeans, Any, Any]] = []  # each with a switch and a value
 
     @property
@@ -52,14 +55,19 @@ class WallMeans:
             total += joined(product, factor)
         return total if changed else data.expression
 
-    def hold(self, step: int | None) -> bool:
-        """Switch to a step's means, where it needs them, or with None back. Say if any are on."""
-        self.is_held = False
+    def is_missed(self, step: int) -> bool:
+        """Say whether a step's ends would miss a part of the data."""
+        return any(means[step].is_missed for means, _, _ in self._in_time)
+
+    def switch(self, t: float) -> bool:
+        """Switch each datum to its mean if the step of a time needs that. Say if any changed."""
+        assert self._symbols.means is not None
+        step, has_changed = self._symbols.means.steps.around(t).number, False
         for means, switch, value in self._in_time:
-            numbers = means[step or 1]
-            switch[()], value[()] = bool(step and numbers.is_missed), numbers.mean
-            self.is_held |= bool(switch)
-        return self.is_held
+            new = self.in_step and means[step].is_missed, means[step].mean
+            has_changed |= new != (switch, value)
+            switch[()], value[()] = new
+        return has_changed
 
     def _over_steps(self, datum: Expression, where: Where) -> Expression:
         means, mesh = self._symbols.means, where.space.mesh

@@ -78,17 +78,10 @@ class Dirichlet:
 
     def at(self, t: float) -> Array:
         """Return the values at a time, [fixed row, 1 or sample], in an array that is reused."""
-        if self.varies and t != self._t.value:
+        has_switched = self.means.can_be_held and self.means.switch(t)
+        if has_switched or (self.varies and t != self._t.value):
             self._evaluate(t)
         return self._values
-
-    def hold_means(self, step: int | None) -> bool:
-        """Take a step's means in place of data that its ends would miss, and say if there are
-        any. With None, go back to the data themselves."""
-        was_held, is_held = self.means.is_held, self.means.hold(step)
-        if was_held or is_held:
-            self._t.value[...] = np.nan
-        return is_held
 
     def renew(self, count: int) -> None:
         """Take up new random inputs, of which the first `count` are in use."""
