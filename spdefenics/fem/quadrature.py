@@ -106,7 +106,9 @@ class Boxes:
             for half, matrix in enumerate(_halves(self.nodes.shape[1 + side] - 1)):
                 nodes[..., half, rows] = along(matrix, self.nodes.take(rows, -1), 1 + side)
         nodes = nodes.reshape(*nodes.shape[:-2], -1)
-        return replace(self, nodes=nodes, size=np.tile(self.size / 2, 2), group=np.tile(self.group, 2))
+        return replace(
+            self, nodes=nodes, size=np.tile(self.size / 2, 2), group=np.tile(self.group, 2)
+        )
 
     def lines(self, side: int) -> Self:
         """Return the lines along a side through the Gauss points, numbered [i, j, ..., box]."""
@@ -213,7 +215,9 @@ class Quadrature:
             is_thin = self._by_group(boxes, np.where(left, errors, 0)) > 4 * self._settled
             wanted = np.log2(is_thin * self.lines * COUNT / points / np.maximum(counts, 1))
             cuts = np.clip(wanted, 0, _MOST_CUTS).astype(int)[boxes.group]
-            for side, count in sorted({*zip(across[left].tolist(), cuts[left].tolist(), strict=True)}):
+            for side, count in sorted(
+                {*zip(across[left].tolist(), cuts[left].tolist(), strict=True)}
+            ):
                 outer = [n for n in range(sides) if n != side] * count
                 rows = np.flatnonzero(left & (across == side) & (cuts == count))
                 for some in _in_parts(rows, points << count):

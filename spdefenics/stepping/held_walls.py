@@ -10,9 +10,9 @@ def with_held_walls(system: DiscreteSystem, k: float, step: list[Operation]) -> 
     """Return a step, or an inner one, that first moves the wall to such a mean, and in the end
     to the data themselves."""
     walls, cursor, clock = system.dirichlet.means, system.cursor, system.loads.clock
-    if not (system.means and walls.can_be_held):
+    if not ((means := system.loads.symbols.means) and walls.can_be_held):
         return step
-    s, steps = System(system, k), system.means.steps
+    s, steps = System(system, k), means.steps
 
     def moved(after: float, in_step: bool) -> Operation:
         def is_due() -> bool:

@@ -15,6 +15,7 @@ from spdefenics.solvers.plain_ksp import solve_with_mass
 from spdefenics.solvers.solver import Equations
 from spdefenics.stepping.algebra import State, residual
 from spdefenics.stepping.dirichlet import Dirichlet
+from spdefenics.stepping.limited_start import limiter_of
 from spdefenics.stepping.linearisation import Residual
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.newton import Newton
@@ -82,6 +83,7 @@ class _Projection:
             self._mass = sparse.diags_array(self._load(of_one=True), format="csr")
         else:
             self._mass = loads.prolongation.restricted(forms.initial_mass(), self._name)
+        self._limit = limiter_of(forms, self._space, self._mass, self._fixed)
 
     def values(self) -> Array:
         """Return U⁰[dof], where all samples share it."""
@@ -95,6 +97,7 @@ class _Projection:
                 "number."
             )
         u0[free] = solve_with_mass(self._mass[free][:, free], rhs, self._space.layout.of(free))
+        self._limit(u0[:, None])
         return u0
 
     def bind(self, out: Array, direct: bool) -> Callable[[int], None]:
@@ -104,7 +107,7 @@ class _Projection:
         equations = Equations.of_matrix(self._mass, self._free, space.domain.dim, space.layout)
         solver = solver_for(equations, None if direct else {}) if len(self._free) else None
         solve, fixed, data = solver and solver.bind(rhs, out), self._fixed, self._data
-        dirichlet = self._dirichlet
+        dirichlet, limit = self._dirichlet, self._limit
 
         def project(count: int) -> None:
             load()
@@ -112,6 +115,7 @@ class _Projection:
             np.subtract(rhs, lift @ values, out=rhs)
             if solve:
                 solve(count)
+            limit(out[:, :count])
 
         return project
 

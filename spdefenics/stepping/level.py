@@ -11,6 +11,7 @@ from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
+from spdefenics.stepping.held_walls import with_held_walls
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.inner_steps import takes_inner_steps, without_chance
 from spdefenics.stepping.resolution import Resolution
@@ -47,6 +48,7 @@ class Level:
         self.increments, self.censor = system.increments, system.censor
         cursor, clock, size = system.cursor, system.loads.clock, system.loads.symbols.k.value
         self._cursor, self._clock, self._size = cursor, clock, size
+        system.dirichlet.means.in_step = False
         self._initial = Initial(system.u, system.loads, system.context)
         following = {*problem.static_unknowns, *problem.starts.values()}
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
@@ -61,6 +63,7 @@ class Level:
         steps = {k: _step(system, k) for k in sizes}
         if bounds:
             steps = {k: [bounds.around(step)] for k, step in steps.items()}
+        steps = {k: with_held_walls(system, k, step) for k, step in steps.items()}
         system.loads.forget_matrices()
         self.is_accountable = traits.accountable or all(map(is_accountable, steps.values()))
         self.memory = [] if traits.memoryless else [state.block for state in system.scratches]
