@@ -23,7 +23,7 @@ from spdefenics.observers.observable import Entry, Measure, Observable
 from spdefenics.observers.probe import Probe
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum, residual
-from spdefenics.stepping.binding import Binding
+from spdefenics.stepping.binding import Account, Binding
 from spdefenics.stepping.discrete import DiscreteSystem
 
 
@@ -67,6 +67,8 @@ class Outflow(Observable):
             )
         lost, before = probe.state(1 + len(s.scratches)), probe.state()
         _follow_losses(s, self.unknown, wall, lost)
+        unknown = self.unknown
+        s.accounts.append(Account(lost[0], lambda s: _Accounts(s, unknown, wall, s.loads.clock)))
 
         def rate(t: float) -> Array:
             change, before[:] = lost[0] - before, lost[0]
@@ -125,6 +127,21 @@ class _Accounts:
                 operations += self._discharge.bind(Sum([(factor, part)]), self._spare)
                 operations.append(self._discharged(cast(State, part.state), out))
         return operations
+
+    def rate(self, total: Sum) -> Callable[[], Array]:
+        """Bind what returns the loss through the wall's terms, in a sum of parts at states."""
+        out = new_block(1, self._s.width)
+        add_up = in_turn([lambda: out.fill(0), *self.on_wall(total, out)])
+
+        def loss() -> Array:
+            add_up()
+            return np.negative(out[0])
+
+        return loss
+
+    def withheld(self, load: Array) -> Array:
+        """Return the sum of a load over the rows that are held on the wall."""
+        return np.asarray((self._held @ load)[0])
 
     def _discharged(self, state: State, out: Array) -> Operation:
         """Bind `out += ` the wall's share of what the nodes' discharges carry."""

@@ -4,14 +4,15 @@ from spdefenics.blocks.block import Operation
 from spdefenics.schemes.fast_step import fast_step
 from spdefenics.schemes.rational import X, rational_step
 from spdefenics.stepping.algebra import State, Sum
-from spdefenics.stepping.scheme import Orders, Roughness, first_order
+from spdefenics.stepping.guard import Guard, robust_step
+from spdefenics.stepping.scheme import Orders, Roughness, first_order, is_guarded
 from spdefenics.stepping.system import System
 
 
 class CrankNicolson:
     """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance."""
 
-    implicit = memoryless = accountable = keeps_variances = can_be_bounded = True
+    implicit = memoryless = accountable = keeps_variances = can_be_bounded = guarded = True
     matrices = 2  # the damped step's and the plain one's
 
     def orders(self, noise: Roughness) -> Orders:
@@ -23,8 +24,16 @@ class CrankNicolson:
     def bind(self, s: System, k: float) -> list[Operation]:
         if s.discrete.settings.plain:
             return self._plain(s, k)
+        if not is_guarded(s.discrete.settings, self):
+            return fast_step(s, k).operations
+        if s.reads_unknowns("mass"):
+            s.discrete.measures.add("a balance of what is stored")
+            return [robust_step(s)]
         step = fast_step(s, k)
-        return step.operations
+        if not (step.old and step.predictor):
+            return step.operations
+        s.discrete.measures.add("implicit sub-steps where needed")
+        return [Guard(s, step.operations, step.left, step.old, step.predictor)]
 
     def _plain(self, s: System, k: float) -> list[Operation]:
         if not s.discrete.data_jumps.are_possible:

@@ -3,8 +3,9 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
-from spdefenics.blocks.block import Operation
+from spdefenics.blocks.block import Array, Operation
 from spdefenics.stepping.algebra import State, Sum
 
 SOLVE, STATE = "solve", "state"
@@ -46,6 +47,26 @@ class Branch:
     def __call__(self) -> None:
         for operation in self.these if self.condition() else self.otherwise:
             operation()
+
+
+class Meter(Protocol):
+    """Measures what leaves through a wall, by sample, in a step that keeps its own books."""
+
+    def rate(self, total: Sum) -> Callable[[], Array]:
+        """Bind what returns the loss through the wall's terms, in a sum of parts at states."""
+
+    def withheld(self, load: Array) -> Array:
+        """Return the loss of a load that no row has stored: its sum over the wall's held rows."""
+
+
+class Account(NamedTuple):
+    """What has been `lost` through a wall, by sample. Whoever puts a state back must put this back.
+
+    `meter` makes the wall's meter for any `DiscreteSystem` of the same level.
+    """
+
+    lost: Array
+    meter: Callable[[Any], Meter]
 
 
 def work_done(bindings: Iterable[Binding]) -> Counter[str]:

@@ -1,6 +1,7 @@
 """`run.failures = "censor"`: freeze the samples that stop being finite, and let the rest go on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +69,34 @@ class Censor:
                 np.copyto(u, before[0], where=~self.alive)
 
         return guarded
+
+
+class Breakdowns(Censor):
+    """What a scheme's solves consult. It stands for the `censor`, if there is one, except while it
+    is `watching`: samples that break down are then only noted, since their step will be redone."""
+
+    def __init__(self, width: int, censor: Censor | None) -> None:
+        super().__init__(width)
+        self._censor, self._is_watching, self.step = censor, False, 1
+
+    @property
+    def alive(self) -> NDArray[np.bool_]:
+        return self._censor.alive if self._censor and not self._is_watching else super().alive
+
+    def spare_failed(self, rhs: Array) -> None:
+        if self._is_watching:
+            super().spare_failed(rhs)
+        elif self._censor:
+            self._censor.spare_failed(rhs)
+
+    @contextmanager
+    def watching(self, spared: NDArray[np.bool_]) -> Iterator[None]:
+        """Watch, with some samples left out from the start."""
+        self.failed[:], self._is_watching = spared, True
+        try:
+            yield
+        finally:
+            self.failed[:], self._is_watching = 0, False
 
 
 def _copy(sources: Sequence[Array], targets: Sequence[Array]) -> None:

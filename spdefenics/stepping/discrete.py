@@ -1,8 +1,9 @@
 """The equation on one mesh, for a block of samples. No scheme and no step size enters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,8 @@ from spdefenics.fem.transfer import injection, prolongation
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.stepping.algebra import Part, State
-from spdefenics.stepping.binding import Binding
-from spdefenics.stepping.censor import Censor
+from spdefenics.stepping.binding import Account, Binding
+from spdefenics.stepping.censor import Breakdowns, Censor
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.free_constants import free_constants
 from spdefenics.stepping.inner_steps import InnerSteps
@@ -46,7 +47,10 @@ class DiscreteSystem:
         increments: The blocks in which someone else puts each noise's ΔW before a step.
         kept: How the steps keep the unknowns within bounds, stated or inferred.
         bounds: The ranges that every sample surely has, by unknown.
-        doubts: Tests that return the samples whose step was not sound.
+        rejections: Tests that return the samples whose step was not sound.
+        breakdowns: The samples for which a guarded step has broken down.
+        robust: The robust step, once a sample has needed it.
+        accounts: What has left through walls, where that is observed.
         matches_increments: Whether ΔW is fitted to the bounds, for g at the step's old state.
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         scratches: The states that the scheme has asked for.
@@ -68,11 +72,13 @@ class DiscreteSystem:
         self.kept = kept = kept_bounds(problem, settings, resolution)
         self.bounds = problem.bounds | {n: x.range for n, x in kept.items() if x.is_certain}
         self.matches_increments = any(unknown.is_matched for unknown in kept.values())
-        self.doubts: list[Callable[[], NDArray[np.bool_]]] = []
+        self.rejections: list[Callable[[], NDArray[np.bool_]]] = []
         space, host = resolution.space, resolution.host
         self.layout = MeshLayout(problem, space)
         self.u, self.cursor = State(self.layout, width), Cursor()
         self.censor = Censor(width) if settings.failures == "censor" else None
+        self.breakdowns, self.accounts = Breakdowns(width, self.censor), list[Account]()
+        self.robust: Any = None
         self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
 
         self.increments = {name: x for name, x in increments.items() if name not in problem.random}
@@ -110,8 +116,9 @@ class DiscreteSystem:
         if key not in self._solvers:
             # Explicit terms lag in a step, so their sum says nothing of a line's solvability.
             checked = not (self.problem.static_reads.t or self.problem.static_reads.unknowns)
+            context = replace(self.context, censor=self.breakdowns)
             self._solvers[key] = StepSolver(
-                self.loads.linear(parts), self.layout.names, self.context, checked=checked
+                self.loads.linear(parts), self.layout.names, context, checked=checked
             )
         return self._solvers[key]
 

@@ -42,7 +42,7 @@ class Limiter:
         ]
         self.keys = [edge.key for edge in self._edges]
         self._clips = [_clip(s, name, masses[name]) for name in s.kept if s.settings.plain]
-        s.doubts += [edge.doubts for edge in self._edges if s.kept[edge.name].is_doubted]
+        s.rejections += [edge.doubts for edge in self._edges if s.kept[edge.name].is_doubted]
 
     def before_step(self) -> None:
         """Note the masses, and which samples lie outside an inferred bound and so lack it."""
@@ -60,7 +60,7 @@ class Limiter:
 
 
 class _Edge:
-    """One bound of one unknown. It keeps no reference to the system, which holds its `doubts`."""
+    """One bound of one unknown. It keeps no reference to the system, which holds its test."""
 
     def __init__(self, s: DiscreteSystem, name: str, side: int, mass: Array, ledger: Array) -> None:
         kept, u, library = s.kept[name], s.u[name], c_library(_SOURCE)

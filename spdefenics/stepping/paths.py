@@ -18,6 +18,7 @@ from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.inner_steps import like_its_own
 from spdefenics.stepping.level import Level
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.scheme import is_guarded
 
 MOVED = "moved"  # begins the names of what the bounds' limiters have recorded
 _ONCE = TimeGrid.even(1.0, 1)  # a random input is drawn as step 0 of this grid
@@ -201,9 +202,11 @@ class Paths:
         if failure.row is not None:
             unknown, point = level.system.layout.locate(failure.row)
             where += f", first in {unknown} near ({', '.join(f'{x:.3g}' for x in point)})"
+        is_safe = is_guarded(level.system.settings, resolution.scheme)
+        remedy = "" if is_safe else " If f is stiff, take more steps or leave out run.scheme."
         return SampleFailed(
             f"Sample {sample} is not finite {where}. Check that f, g and u0 are defined for every "
-            "value that they meet, take more steps, or set run.taming = true if f grows fast."
+            f"value that they meet, and that the solution does not blow up.{remedy}"
         )
 
 

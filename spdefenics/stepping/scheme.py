@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from spdefenics.blocks.block import Operation
+from spdefenics.model.settings import Settings
 
 
 class Scheme(Protocol):
@@ -54,6 +55,7 @@ class Traits(NamedTuple):
         explicit_transport: b and c are explicit, which limits the step.
         keeps_variances: A linear equation's stationary covariance is exact at any step.
         can_be_bounded: It takes g at the old state when its increments are matched to bounds.
+        guarded: Unless a run is plain, the guard checks its steps, so that none is too long.
         matrices: How many copies of a varying operator a step holds.
     """
 
@@ -66,6 +68,7 @@ class Traits(NamedTuple):
     explicit_transport: bool = False
     keeps_variances: bool = False
     can_be_bounded: bool = False
+    guarded: bool = False
     matrices: int = 1
 
 
@@ -73,6 +76,11 @@ def traits_of(scheme: object) -> Traits:
     """Return what a scheme declares, with the defaults for the rest."""
     declared = (name for name in Traits._fields if hasattr(scheme, name))
     return Traits(**{name: getattr(scheme, name) for name in declared})
+
+
+def is_guarded(settings: Settings, scheme: object) -> bool:
+    """Say whether samples take the robust step where they need it. Stated taming is obeyed."""
+    return traits_of(scheme).guarded and not (settings.plain or settings.taming)
 
 
 def orders_of(scheme: object, noise: Roughness) -> Orders:

@@ -18,6 +18,7 @@ from spdefenics.fem.terms.ito import (
     growths_by_region,
     iterated_noise,
     ito_correction,
+    storage_correction,
     weak_expansion,
 )
 from spdefenics.fem.terms.roots import with_real_roots
@@ -31,6 +32,7 @@ from spdefenics.model.stratonovich import obstacle
 from spdefenics.model.terms import Term
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.scheme import is_guarded
 
 _OTHER_SCHEMES = 'Use scheme = "euler" or "crank-nicolson".'
 
@@ -61,6 +63,8 @@ class StepTerms:
         problem, k, terms = self._problem, self.symbols.k, terms_of(self._problem)
         if problem.calculus == "stratonovich" and not obstacle(problem.equations):
             terms += ito_correction(problem, self._known_variances(), k)
+        if is_guarded(self._settings, self._resolution.scheme):
+            terms += storage_correction(problem, self._known_variances(), k)
         if not self._settings.plain:
             terms = [*with_real_roots(with_agreeing_exchanges(terms, problem), problem)]
         return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)

@@ -30,6 +30,26 @@ def ito_correction(problem: Problem, variances: Variances, k: Expression) -> Ite
         yield _like(noise, "correction", sum(parts))
 
 
+def storage_correction(problem: Problem, variances: Variances, k: Expression) -> Iterator[Term]:
+    """Yield what Itô's formula adds to the rate of θ(u) = ∫ m du: ½ m′ (g/m)² Σ qⱼ eⱼ²."""
+    symbols, equations = problem.placeholders, problem.equations
+    for mass in (term for term in problem.terms if term.role == "mass" and term.reads.unknowns):
+        total, push = (
+            ufl.zero(),
+            functools.partial(_push, problem, equations[mass.unknown], mass.place),
+        )
+        for read, moved in itertools.product(
+            *map(sorted, (mass.reads.unknowns, mass.reads.arguments))
+        ):
+            m = ufl.replace(mass.value, {w: float(name == moved) for name, w in symbols.w.items()})
+            for noise in sorted({*equations[read].noise_names} & {*equations[moved].noise_names}):
+                rate = 0.5 * slope(m, symbols.u[read]) * push(read, noise) * push(moved, noise)
+                rate = ufl.conditional(ufl.eq(m, 0), 0.0, rate)  # nothing is stored there
+                total += rate * _variance(problem, noise, variances, k)
+        if not is_zero(total):
+            yield _like(mass, "correction", total)
+
+
 def iterated_noise(problem: Problem, variances: Variances, k: Expression) -> Iterator[Term]:
     """Yield ½ Σ g_b ∂g_a/∂u (ΔW_a ΔW_b − E ΔW_a ΔW_b), over all pairs of noises."""
     dW = problem.placeholders.increment

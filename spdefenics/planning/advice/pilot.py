@@ -14,6 +14,7 @@ from spdefenics.planning.advice.slopes import is_mild
 from spdefenics.planning.advice.taming import about_taming
 from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.stepping.kept import kept_bounds
+from spdefenics.stepping.scheme import is_guarded
 from spdefenics.stepping.trial import trial
 
 CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f)
@@ -25,7 +26,7 @@ _MOST_DOFS_FOR_HALVES = 100_000  # above this, half steps' factorisation may not
 
 def about_paths(case: Case) -> Iterator[RunWarning]:
     """Collective. Run trials with ever more steps, until one is stable or has the run's steps."""
-    if case.problem.is_steady:
+    if case.problem.is_steady or is_guarded(case.settings, case.resolution.scheme):
         return
     if not case.settings.plain and kept_bounds(case.problem, case.settings, case.resolution):
         return  # a disturbance would cross the bounds, and the limiter reports for itself
