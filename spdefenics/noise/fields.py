@@ -22,6 +22,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.shared_memory import found_and_shared
 
 MOST_FOR_VARIANCE = 20_000  # dofs up to which a solve for each node is affordable
+_MOST_COPIED = 2**22  # entries of a matrix
 
 
 @dataclass(eq=False)
@@ -121,7 +122,8 @@ class BasisField(Field):
         return [product(self.basis, normals, out)]
 
     def variance_of(self, load: Array) -> Callable[[], Array]:
-        return lambda: _squares(self.space.layout.sum(self.basis.T @ load))
+        shares = _transposed_product(self.basis, load)
+        return lambda: _squares(self.space.layout.sum(shares()))
 
     @functools.cached_property
     def nodal_variance(self) -> Array:
@@ -174,14 +176,14 @@ class MatrixField(WhiteBasedField):
         return [product(self.root, normals, out)]
 
     def variance_of(self, load: Array) -> Callable[[], Array]:
-        if isinstance(self.root, np.ndarray):
-            return lambda: _squares(self.root.T @ load)
-        layout, parts = self.space.layout.of(self.free), new_block(self.size, load.shape[1])
-        split = product(self.root.T.tocsr(), load, parts)
+        layout, shares = self.space.layout, _transposed_product(self.root, load)
+        if not layout.is_shared:
+            return lambda: _squares(shares())
+        normals = layout.of(self.free)
 
         def variance() -> Array:
-            split()
-            return np.asarray(layout.dot(layout.combine(parts), parts)[0])
+            parts = normals.combine(shares())
+            return np.asarray(normals.dot(parts, parts)[0])
 
         return variance
 
@@ -218,6 +220,20 @@ class NumberField(Field):
     def nodal_variance(self) -> Array:
         points, weights = np.polynomial.hermite_e.hermegauss(40)
         return np.full(self.space.dofs, np.cov(self.transform(points), aweights=weights, ddof=0))
+
+
+def _transposed_product(matrix: Matrix, x: Array) -> Callable[[], Array]:
+    """Bind what returns matrixᵀ x. The quicker product needs a copy of the matrix."""
+    if matrix.size > _MOST_COPIED:
+        return lambda: matrix.T @ x
+    out = new_block(matrix.shape[1], x.shape[1])
+    multiply = product(matrix.T, x, out)
+
+    def result() -> Array:
+        multiply()
+        return out
+
+    return result
 
 
 def _squares(parts: Array) -> Array:

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
 from spdefenics.blocks.block import Array
 from spdefenics.model import values
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.observers.crossings import passings
 from spdefenics.observers.observable import Entry, Measure, Observable, Threshold
 from spdefenics.observers.probe import Probe
 from spdefenics.observers.spatial import field_motion, is_kicked_at_nodes
@@ -36,11 +37,12 @@ class FirstPassage(Observable):
         now, before = probe.current(self.watched), probe.previous(self.watched)
         passage, level = probe.previous(), self.threshold.level
         reaches = np.greater_equal if self.threshold.sign > 0 else np.less_equal
-        motion = self._of.motion if self._of and self.sees_crossings else None
-        reached = probe.reached(self.threshold.sign, motion, self.watched)
+        sign, of = self.threshold.sign, self._of
+        reached = probe.reached(sign, probe.motion(of.motion if of and of.is_kicked else None))
 
         def measure(t: float) -> Array:
-            is_there = reaches(reached(now, t), level)
+            marks = np.where(passage == np.inf, level, sign * np.inf)
+            is_there = reaches(reached(now, t, marks), level)
             if t == 0:
                 return np.where(is_there, 0, np.inf)
             first = is_there & (passage == np.inf)
@@ -92,25 +94,49 @@ class Exceedance(Observable):
             self.jumps = "passage"
 
     def bind(self, probe: Probe) -> Measure:
-        sign, is_passed_by = self.threshold.sign, self.threshold.is_passed_by
-        if self.is_event:
-            now = probe.current(self.name)
-            if not self.running:
-                return lambda t: is_passed_by(now)
-            so_far, motion = probe.previous(), self.watched.motion if self.sees_crossings else None
-            reached = probe.reached(sign, motion, self.name)
-            return lambda t: np.maximum(so_far, is_passed_by(reached(now, t)))
-        nodal = probe.nodal(self.of)
-        by_node = functools.partial(field_motion, self.of) if self.sees_crossings else None
-        reached = probe.reached(sign, by_node)
+        if not self.is_event:
+            return self._bind_map(probe)
+        now, threshold = probe.current(self.name), self.threshold
+        if not self.running:
+            return lambda t: threshold.is_passed_by(now)
+        so_far, motion = probe.previous(), self.watched.motion if self.sees_crossings else None
+        reached = probe.reached(threshold.sign, probe.motion(motion))
+
+        def measure(t: float) -> Array:
+            marks = np.where(so_far, threshold.sign * np.inf, threshold.level)
+            return np.asarray(np.maximum(so_far, threshold.is_passed_by(reached(now, t, marks))))
+
+        return measure
+
+    def _bind_map(self, probe: Probe) -> Measure:
+        nodal, threshold, nodes = probe.nodal(self.of), self.threshold, len(probe.coordinates)
 
         def holds(t: float) -> Any:
-            return is_passed_by(reached(probe.finite(nodal(), t), t))
+            return threshold.is_passed_by(probe.finite(nodal(), t))
 
         if not self.running:
             return holds
-        ever = probe.state(len(probe.coordinates), dtype=bool)
-        return lambda t: np.logical_or(ever, holds(t), out=ever)
+        ever: Any = probe.state(nodes, dtype=bool)
+        motion = probe.motion(
+            functools.partial(field_motion, self.of) if self.sees_crossings else None
+        )
+        if not (motion and any(map(threshold.is_passed_by, motion.range))):
+            return lambda t: np.logical_or(ever, holds(t), out=ever)
+        before, close = probe.state(nodes), cast(Any, probe.state(nodes, dtype=bool))
+        mark, cursor = (
+            passings(motion, threshold.sign, threshold.level, before, close),
+            probe.level.system.cursor,
+        )
+
+        def measure(t: float) -> Any:
+            now = probe.finite(nodal(), t)
+            if t == 0:
+                before[:], ever[:] = now, threshold.is_passed_by(now)
+            else:
+                mark(now, cursor.step == 1, ever)
+            return ever
+
+        return measure
 
     def weak_order(self, beta: float, degree: int) -> float:
         """Looking at the steps alone costs √k."""
@@ -129,7 +155,7 @@ class Exceedance(Observable):
         return self.watched.is_passage and others[self.name] < np.inf
 
     def cost(self, dofs: float) -> float:
-        return 0 if self.is_event else dofs * (5 if self.sees_crossings else 1)
+        return 0 if self.is_event else dofs * (3 if self.sees_crossings else 1)
 
 
 def _field(entry: Entry, text: str, names_an_observable: bool) -> Coefficient | None:

@@ -63,7 +63,6 @@ class Observer:
     def track(self, t: float) -> None:
         """Measure those that need every step."""
         self._before[:] = self.values
-        self._readings.measured.clear()
         self._measure_tracked(t)
         if self._censor and self._censor.failed.any():
             np.copyto(self.values, self._before, where=~self._censor.alive)

@@ -51,8 +51,6 @@ class Readings:
         self.symbols = Symbols(problem, level.resolution.space, level.system.random)
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.values, self.before = (new_block(len(names), paths.width) for _ in range(2))
-        self.motions: dict[str, Motion] = {}  # of the observables that others follow
-        self.measured = dict[str, Array]()  # their spreads, until the next step
 
     @functools.cached_property
     def volatility(self) -> Volatility | None:
@@ -99,7 +97,7 @@ class Probe:
     """
 
     def __init__(self, readings: Readings, name: str) -> None:
-        self._readings, self.name, self._key = readings, name, f"observe.{name}"
+        self._readings, self._name, self._key = readings, name, f"observe.{name}"
         self.level, self.symbols = readings.level, readings.symbols
         self.u = {unknown: _read_only(block) for unknown, block in self.level.u.items()}
         self.width = readings.paths.width
@@ -138,28 +136,17 @@ class Probe:
         self.every_step = True
         if name is not None:
             self.current(name)
-        return _read_only(self._readings.before[self._row(name or self.name)])
+        return _read_only(self._readings.before[self._row(name or self._name)])
 
-    def reached(
-        self, sign: int, motion: Callable[["Probe", Volatility], Motion] | None, name: str = ""
-    ) -> Callable[[Array, float], Array]:
-        """Return a function of some values and t, which allows for how far up (sign 1) or down they
-        went between steps. With a `name` they are that observable's, and else a field's."""
-        readings = self._readings
-        if motion is None or (volatility := readings.volatility) is None:
-            return lambda now, t: now
-        if not name:
-            return peaks(motion(self, volatility), sign, self.state(2, len(self.coordinates)))
-        if name not in readings.motions:
-            (spread, bounds), measured = motion(self, volatility), readings.measured
+    def motion(self, of: Callable[["Probe", Volatility], Motion] | None) -> Motion | None:
+        """Bind how the noise moves something between steps, if this run allows for that."""
+        volatility = of and self._readings.volatility
+        return of(self, volatility) if of and volatility else None
 
-            def once_a_step() -> Array:
-                if name not in measured:
-                    measured[name] = spread()
-                return measured[name]
-
-            readings.motions[name] = Motion(once_a_step, bounds)
-        return peaks(readings.motions[name], sign, self.state(2))
+    def reached(self, sign: int, motion: Motion | None) -> Callable[[Array, float, Any], Array]:
+        """Return a function of a number's values, t and some marks. It gives how far up (sign 1) or
+        down the number went, which is right where that is beyond the marks."""
+        return peaks(motion, sign, self.state(3)) if motion else lambda now, t, marks: now
 
     def integral(
         self, integrand: Any, *, region: str | None = None, boundary: str | None = None
@@ -218,7 +205,7 @@ class Probe:
 
     def finite(self, rows: Array, t: float) -> Array:
         """Return rows[row, sample], having checked that it is finite."""
-        self._readings.require_finite(rows, lambda row: self.name, t)
+        self._readings.require_finite(rows, lambda row: self._name, t)
         return rows
 
     def _row(self, name: str) -> int:

@@ -18,7 +18,7 @@ from spdefenics.model.terms import is_never_negative
 from spdefenics.observers.crossings import OVERSHOOT, Motion
 from spdefenics.observers.observable import Entry, Measure, Observable, one_of
 from spdefenics.observers.probe import Probe
-from spdefenics.observers.volatility import Volatility, is_kicked
+from spdefenics.observers.volatility import Lanes, Volatility, is_kicked
 from spdefenics.runtime.errors import InputError
 
 
@@ -132,8 +132,13 @@ class Extremum(Observable):
         if not self.running:
             return lambda t: extreme(nodal())
         so_far, further = probe.previous(), np.maximum if self.sign > 0 else np.minimum
-        reached = probe.reached(self.sign, self.motion if self._moves else None, probe.name)
-        return lambda t: further(reached(extreme(nodal()), t), so_far if t else -self.sign * np.inf)
+        reached = probe.reached(self.sign, probe.motion(self.motion if self._moves else None))
+
+        def measure(t: float) -> Any:
+            peak = reached(extreme(nodal()), t, so_far)
+            return further(peak, so_far) if t else peak
+
+        return measure
 
     def motion(self, probe: Probe, volatility: Volatility) -> Motion:
         """Its spread is what gives the extremum of the nodes' own overshoots."""
@@ -141,10 +146,12 @@ class Extremum(Observable):
         by_node, dofs = volatility.at_nodes(self.of), probe.dofs(self.region)
         rows, factor = slice(None) if self.region is None else dofs, self.sign * OVERSHOOT
 
-        def spread() -> Array:
-            values = nodal()
-            moved = extreme(values + factor * by_node()[rows])
-            return np.asarray((moved - extreme(values)) / factor)
+        def spread(lanes: Lanes) -> Array:
+            values, shifts = nodal(), factor * by_node(lanes)[rows]
+            if shifts.shape[1] == 1 and 3 * len(lanes) > values.shape[1]:  # picking is slow
+                return np.asarray((extreme(values + shifts) - extreme(values))[lanes] / factor)
+            values = values.take(lanes, axis=1)
+            return np.asarray((extreme(values + shifts) - extreme(values)) / factor)
 
         return Motion(spread, _range(probe, self.of.expression))
 

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from scipy import sparse
 from ufl.algorithms import expand_derivatives
 
-from spdefenics.blocks.block import Array, Operation, in_turn, new_block, product
+from spdefenics.blocks.block import LANES, Array, Operation, in_turn, new_block, product
 from spdefenics.blocks.compiler import compile_form
 from spdefenics.blocks.factor import is_symmetric
 from spdefenics.blocks.kernel import assembler
@@ -36,7 +37,9 @@ from spdefenics.stepping.level import Level
 from spdefenics.stepping.step_solver import StepSolver
 from spdefenics.stepping.varying import Linear
 
-type Spread = Callable[[], Array]  # σ √k for the step that has just been taken
+type Lanes = NDArray[np.intp]
+type Spread = Callable[[Lanes], Array]  # σ √k of the last step, [..., those samples or 1 for all]
+type _Narrow = Callable[[], Array]  # the same, of the samples that have been gathered
 
 _DAMPING = 1 / 16  # with less, a point value under white noise would be overcorrected
 _PROBES, _PROBES_AT_ONCE = 128, 32
@@ -63,16 +66,24 @@ def is_kicked(problem: Problem, unknowns: Iterable[str], *, through_lines: bool 
 
 
 class Volatility:
-    """Binds the spreads of one level's observables. Collective on a shared mesh."""
+    """Binds the spreads of one level's observables. Collective on a shared mesh.
+
+    Few samples need theirs in any one step, so those are gathered into narrow blocks.
+    """
 
     def __init__(self, level: Level) -> None:
         self._level, system = level, level.system
         self._problem = problem = system.problem
         self._kicks, self._layout = kicks(problem), system.layout
-        self._s = s = Symbols(problem, level.resolution.space, system.random)
+        width = max(LANES, system.width // (4 * LANES) * LANES)
+        self._u = State(self._layout, width)
+        random = {name: new_block(len(block), width) for name, block in system.random.items()}
+        self._gathered = [(system.u.block, self._u.block)]
+        self._gathered += [(system.random[name], block) for name, block in random.items()]
+        self._s = s = Symbols(problem, level.resolution.space, random)
         for name, u0 in level.u0.items():
             s.u[name].x.array[:] = u0
-        self._blocks: dict[Any, Array] = {s.u[name]: u for name, u in level.u.items()}
+        self._blocks: dict[Any, Array] = {s.u[name]: self._u[name] for name in s.u}
         self._fields = {
             name: level.resolution.fields[name.partition("[")[0]] for name in self._kicks
         }
@@ -96,7 +107,7 @@ class Volatility:
 
     def of_integral(self, integrand: Coefficient, measure: Callable[[Symbols], Any]) -> Spread:
         """Return the spread [sample] of an integral."""
-        s, gradient = self._s, self._level.system.u.like()
+        s, gradient = self._s, self._u.like()
         form, operations, varies = s(integrand) * measure(s), [], False
         for name, block in gradient.by_unknown.items():
             part = ufl.Form([])
@@ -109,7 +120,7 @@ class Volatility:
 
     def of_row(self, unknown: str, row: sparse.csr_array) -> Spread:
         """Return the spread [sample] of `row` times an unknown."""
-        gradient = self._level.system.u.like()
+        gradient = self._u.like()
 
         def fill() -> None:
             gradient.block.fill(0)
@@ -126,9 +137,9 @@ class Volatility:
         s, symbols = self._s, self._problem.placeholders
         slopes = {name: slope(of.expression, symbols.u[name]) for name in sorted(of.reads.unknowns)}
         factors = {name: self._nodal(factor) for name, factor in slopes.items()}
-        load, response = self._level.system.u.like(), self._level.system.u.like()
+        load, response = self._u.like(), self._u.like()
 
-        def share(k: float, noise: str, unknown: str) -> Spread:
+        def share(k: float, noise: str, unknown: str) -> _Narrow:
             form = self._noise_form(noise, 1.0, {unknown: s.tests[unknown]})
             loading = self._assembler(form, self._blocks, load[unknown])
             solve = self._solve(k, load, response)
@@ -143,7 +154,7 @@ class Volatility:
 
             return moved
 
-        def bind(k: float) -> Spread:
+        def bind(k: float) -> _Narrow:
             shares = [
                 [share(k, noise, name) for name in slopes if any(t.unknown == name for t in terms)]
                 for noise, terms in self._kicks.items()
@@ -170,7 +181,7 @@ class Volatility:
             loadings.append(self._assembler(form, blocks, load))
             variances.append(field.variance_of(load))
 
-        def bind(k: float) -> Spread:
+        def bind(k: float) -> _Narrow:
             operations = in_turn([fill, self._solve(k, gradient, adjoint), *loadings])
 
             def spread() -> Array:
@@ -181,19 +192,25 @@ class Volatility:
 
         return self._by_step(bind, varies)
 
-    def _by_step(self, bind: Callable[[float], Spread], varies: bool) -> Spread:
+    def _by_step(self, bind: Callable[[float], _Narrow], varies: bool) -> Spread:
         """Choose by the step's size. A spread that never changes is found now, once."""
         level, t = self._level, self._s.t.value
         terms = (term for terms in self._kicks.values() for term in terms)
         if not (varies or self._capacities or Reads.union(term.reads for term in terms).varies):
             with np.errstate(all="ignore"):
                 known = {k: _finite(bind(k)()[..., :1].copy()) for k in self._solvers}
-            return lambda: known[level.k]
-        spreads = {k: bind(k) for k in self._solvers}
+            return lambda lanes: known[level.k]
+        spreads, gathered = {k: bind(k) for k in self._solvers}, self._gathered
+        width = self._u.block.shape[1]
 
-        def spread() -> Array:
-            t[()] = level.grid.time(level.system.cursor.step) - level.k / 2
-            return _finite(spreads[level.k]())
+        def spread(lanes: Lanes) -> Array:
+            t[()], parts = level.grid.time(level.system.cursor.step) - level.k / 2, []
+            for first in range(0, len(lanes), width):
+                some = lanes[first : first + width]
+                for block, narrow in gathered:
+                    block.take(np.resize(some, width), 1, narrow, "clip")
+                parts.append(spreads[level.k]()[..., : len(some)])
+            return _finite(np.concatenate(parts, axis=-1))
 
         return spread
 
@@ -273,7 +290,7 @@ class Volatility:
         for region in equation.regions:
             m, dx = equation.capacity(region.part), space.dx(region.cells(space.domain))
             integrals += ((s(m) if m else 1) * s.tests[unknown] * space.at_nodes(dx)).integrals()
-        form, own = ufl.Form(integrals), new_block(space.dofs, self._level.system.width)
+        form, own = ufl.Form(integrals), new_block(space.dofs, self._u.block.shape[1])
         column = space.layout.combine(fem.assemble_vector(compile_form(form)).array.copy())[:, None]
         assemble_own = self._assembler(form, self._blocks, own)
 

@@ -137,7 +137,9 @@ def test_the_orders_that_estimate_relies_on():
     observables = parse_observables(problem, watching(1))
     for scheme, smooth, rough in (("auto", 1, (0.5, 0.25)), ("euler", 0.5, (0.25, 0.25))):
         setup = Setup(problem, {"steps": 1, "scheme": scheme})
-        bias, under_white = (Bias(problem, setup.settings, setup.scheme, b) for b in (np.inf, 0.5))
+        with setup.working():
+            _, resolution = setup.finest(Needs(samples=8))
+        bias, under_white = (Bias(problem, setup.settings, resolution, b) for b in (np.inf, 0.5))
         for name in ("ever", "ever there", "map", "hit", "top"):
             assert bias.orders(observables[name]).time == smooth
         assert tuple(under_white.orders(observables[n]).time for n in ("hit", "top")) == rough
@@ -269,7 +271,7 @@ def test_the_spread_is_that_of_a_short_step(case):
         paths.start(0, 2048)
         before = observer.read(0)
         paths.advance(1)
-        scaled = (observer.read(problem.T) - before) / motion.spread()
+        scaled = (observer.read(problem.T) - before) / motion.spread(np.arange(2048))
     assert scaled.std() == pytest.approx(1, abs=4 / np.sqrt(2 * 2048))
 
 

@@ -61,6 +61,7 @@ OPTIONS = (
     *("regions", "blow-up", "resumed", "mpi"),
     "measures",
     *("root", "exchange"),
+    *("crossings", "whole field"),
 )
 # A run is plain unless its method is "chosen", or its stated scheme takes the "measures". A feature
 # that calls for one of the measures needs "chosen".
@@ -75,6 +76,8 @@ NEEDS = {
     "bounds": {"multiplicative"},
     "root": {"multiplicative", "chosen"},
     "exchange": {"system", "chosen"},
+    "crossings": {"chosen"},
+    "whole field": {"random field", "chosen"},
     "supg": {"flow"},
     "blow-up": {"censor"},
     "taming": {"reaction"},
@@ -187,7 +190,9 @@ class Case:
 
         random = {
             "random number": {"k": {"kind": "uniform", "low": 0.5, "high": 1.5}},
-            "random field": {"Y": {"kind": "matern", "length": 1, "modes": 3}},
+            "random field": {
+                "Y": {"kind": "matern", "length": 1, "modes": None if "whole field" in self else 3}
+            },
             "blow-up": {"q": {"kind": "uniform"}},
         }
         stated["random"] = {k: v for name in self.among(random) for k, v in random[name].items()}
@@ -265,5 +270,8 @@ class Case:
         implied = ["outflow"] * ("dirichlet" in self) + ["first_passage"] * ("rare" in self)
         observe = {"rise": f"{self.m}*(u - 1 - tilt*x)"}
         observe |= {name: kinds[name] for name in kinds if name in self or name in implied}
+        if "crossings" in self:
+            observe["peak"] = {"max": "u", "running": True}
+            observe["ever"] = {"probability": "u", "above": 0.5, "running": True}
         observe |= {"v": "v"} if "system" in self else {}
         return observe | ({"w": "w - 2*u"} if "line without dt" in self else {})
