@@ -11,8 +11,9 @@ import numpy as np
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.fem.sites import Sites
 from spdefenics.fem.space import Space
-from spdefenics.model.expressions.formula import Input
+from spdefenics.model.expressions.formula import ARBITRARY, Input
 from spdefenics.model.expressions.slope import slope
+from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid
@@ -30,7 +31,7 @@ _MODES = 16  # so many waves hold most of the variance, however rough the noise
 
 
 @np.errstate(all="ignore")
-def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space) -> Rates:
+def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space, k: float) -> Rates:
     """Collective. Return the rates that decide how a problem is stepped on a mesh, with
     noises that live on `host`."""
     problem, space = mesh.symbols.problem, mesh.space
@@ -43,7 +44,15 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space) -> Rates:
     least = longest if any(wall.dirichlet is not None for wall in walls) else 1e-3 * longest
     driven = math.hypot(least, _wavenumber(problem, host, fields, shortest))
     spectrum = np.geomspace(longest, max(shortest, driven), _WAVENUMBERS)
-    waves = PlaneWaves(mesh, [driven, min(driven, _MODES * longest), least, *spectrum])
+    wavenumbers = [driven, min(driven, _MODES * longest), least, *spectrum]
+    waves = [PlaneWaves(mesh, wavenumbers)]
+    # A coefficient may vanish at t = 0, or at a random input's median.
+    read = Reads.union(term.reads for term in problem.terms if term.role != "noise")
+    waves += [PlaneWaves(mesh, wavenumbers, k)] if read.t else []
+    rates = np.concatenate([x.rates(flows_decay=True) for x in waves], axis=2)
+    if (read.t or read.random) and len(problem.unknowns) > 1:
+        waves.append(PlaneWaves(mesh, wavenumbers, ARBITRARY * problem.T, ARBITRARY))
+    coupled = np.concatenate([x.rates(flows_decay=True, drift=True) for x in waves], axis=2)
 
     def largest(values: Array, where: Any = True) -> float:
         return float(layout.max(np.max(np.nan_to_num(values), where=where, initial=0)))
@@ -51,7 +60,6 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space) -> Rates:
     def smallest(values: Array, where: Any) -> float:
         return float(layout.min(np.min(values, where=where, initial=math.inf)))
 
-    rates, coupled = waves.rates(flows_decay=True), waves.rates(flows_decay=True, drift=True)
     size, is_wave, swings = abs(rates), _oscillates(rates), _oscillates(coupled)
     decay, frequency = abs(coupled.real), abs(coupled.imag)
     found = Rates(
@@ -109,10 +117,17 @@ def _some_cells(space: Space, most: int) -> Any:
 
 
 class PlaneWaves:
-    """Waves of some wavenumbers along each axis, at a few places, at t = 0 and u = 0."""
+    """Waves of some wavenumbers along each axis, at a few places, at the time t and u = 0.
 
-    def __init__(self, mesh: "Mesh", wavenumbers: Iterable[float]) -> None:
-        self._mesh, self._wavenumbers = mesh, np.array([*wavenumbers])
+    Random inputs are at their medians, or at `instead` where those are 0.
+    """
+
+    def __init__(
+        self, mesh: "Mesh", wavenumbers: Iterable[float], t: float = 0.0, instead: float = 0.0
+    ) -> None:
+        self._mesh, self._wavenumbers, self._t = mesh, np.array([*wavenumbers]), t
+        centred = (x for x in mesh.symbols.random.values() if not x.x.array.any())
+        self._shift = dict.fromkeys(map(Input, centred), instead)
         self._problem, space = mesh.symbols.problem, mesh.space
         self._sites = Sites(space, space.dx()).only(_some_cells(space, _PLACES))
         self._mass = self._symbol("mass")
@@ -149,7 +164,7 @@ class PlaneWaves:
             )
             return np.linalg.eigvals(-np.linalg.solve(mass, reduced))
         except np.linalg.LinAlgError:  # the linear terms alone do not determine the unknowns
-            return np.zeros((len(self._wavenumbers), 1, 1, 1), complex)
+            return np.zeros((*operator.shape[:3], evolves.sum()), complex)
 
     def _symbol(self, *roles: str) -> Array:
         """Return the matrices by which some terms multiply a wave."""
@@ -167,7 +182,9 @@ class PlaneWaves:
                     for function, order in ((test, tested), (mesh.symbols.w[name], tried))
                 }
                 if given.keys() <= term.formula.inputs:
-                    factor = mesh.value(term, given=given, sites=self._sites)
+                    factor = mesh.value(
+                        term, self._t, shift=self._shift, given=given, sites=self._sites
+                    )
                     derivatives = (-1j * kappa) ** tested * (1j * kappa) ** tried
                     symbol[:, axis, :, row, column] += derivatives[:, None] * factor
         return symbol
@@ -181,6 +198,9 @@ class PlaneWaves:
                 for name in term.reads.unknowns:
                     rate = mesh.translate(s(slope(term.value, self._problem.placeholders.u[name])))
                     inside = np.isin(self._sites.cells, term.place.indices(mesh.space.domain))
-                    values = np.where(inside, self._sites.evaluate(rate, 0.0, {}), 0)
+                    values = self._sites.evaluate(
+                        rate, self._t, {}, lambda read, x: x + self._shift.get(read, 0)
+                    )
+                    values = np.where(inside, values, 0)
                     slopes[:, names.index(term.unknown), names.index(name)] += values
         return np.nan_to_num(slopes, posinf=0, neginf=0)

@@ -53,6 +53,7 @@ class Needs:
         sample_fields: How many functions each sample of a block holds, on every level.
         sample_numbers: How many numbers it holds besides.
         width: The block width, if the study's method fixes it.
+        inner_sizes: How many more sizes of step each of the grid's has, for its inner steps.
         remedy: What else to try if the run does not fit.
     """
 
@@ -65,6 +66,7 @@ class Needs:
     sample_fields: int = 0
     sample_numbers: int = 0
     width: int | None = None
+    inner_sizes: int = 0
     remedy: str = ""
 
     def observing(self, dofs: float) -> float:
@@ -147,6 +149,7 @@ class Footprint:
         # A level has a matrix for each size of its steps. These are their dofs for one unknown.
         levels = zip(self._level_dofs, needs.grids or [grid] * len(refines), strict=True)
         self._step_dofs = [dofs for dofs, level_grid in levels for _ in level_grid.sizes]
+        self._step_dofs *= 1 + needs.inner_sizes
         # The dofs of each system that is solved. Levels on one mesh share the noises' systems.
         self._noise_solvers = sum(noise.solvers for noise in self._noises)
         self._systems = len(problem.unknowns) * self._step_dofs
@@ -202,6 +205,8 @@ class Footprint:
         """Return what each sample of a block takes."""
         levels = self._level_dofs
         states = 5 if self._coupled or self._static else 3
+        if not (self._settings.plain or self._problem.is_steady):
+            states += 7 if any(term.reads.unknowns for term in self._problem.terms) else 3
         rows = states * sum(levels) + (2 * len(levels) + 1) * self.finest.dofs
         # Levels with longer steps keep sums of the normals.
         noises = sum(1.3 * noise.normals + noise.rows for noise in self._noises)

@@ -66,7 +66,7 @@ class Bias:
         """Say where the chosen method has a higher order, for the "steps" or the "mesh"."""
         problem, now, remedies = self.problem, self.orders(observable), {}
         centred = self._orders(observable, SCHEMES["crank-nicolson"], bool(self.settings.lumped))
-        can_centre = not (problem.bounds or problem.is_steady or needs_midpoint(problem))
+        can_centre = not (problem.is_steady or needs_midpoint(problem))
         if can_centre and centred.time > now.time:
             remedies["steps"] = _gain("k", now.time, centred.time)
         lumped = self._orders(observable, self.resolution.scheme, True)

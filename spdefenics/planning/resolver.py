@@ -80,7 +80,9 @@ class Resolver:
         options = None if plan.direct else self.settings.petsc_options
         rates = Rates()
         if takes_inner_steps(self.problem, self.settings, self._scheme):
-            rates = rates_of(Mesh(forms, surveys), fields, host.space if host else space)
+            rates = rates_of(
+                Mesh(forms, surveys), fields, host.space if host else space, grid.size(1)
+            )
         return Resolution(
             space, host.space if host else space, grid, fields, tau, options, self._scheme, rates
         )

@@ -38,6 +38,13 @@ def ladder(resolution: Resolution, k: float) -> list[float]:
     return [sizes[0], *(size for size in sizes for _ in range(ratio - 1))]
 
 
+def count_inner_sizes(resolution: Resolution) -> int:
+    """Return how many factors the longest step's inner steps add. Those that resolve a wave are
+    left out, since only small meshes take many."""
+    k = resolution.grid.longest
+    return len({*ladder(resolution, k)} - {k})
+
+
 class InnerSteps:
     """How a level's steps are divided.
 
@@ -57,6 +64,9 @@ class InnerSteps:
         most = min(_MOST_STEPS, _MOST_WORK / resolution.space.layout.total)
         if problem.drivers and 0 < _LIFETIMES * rates.frequency / 2 <= most * rates.damping:
             self._until, self._longest = _LIFETIMES / rates.damping, 2 / rates.frequency
+        elif jumps.are_possible and not self.keeps_waves:
+            # The first inner step damps, and a long one leaves least of the jump.
+            self._ladders = {k: [steps[-1], *steps[:-1]] for k, steps in self._ladders.items()}
         divided = [self._resolved(steps, 0.0) for steps in self._ladders.values()]
         divided += [self._resolved([k], 0.0) for k in grid.sizes if k < self._until]
         divided += self._ladders.values()
