@@ -32,7 +32,7 @@ class NaturalBound(NamedTuple):
         slopes: By noise, how steeply g/m rises from the bounds. A root's slope is infinite.
         roots: The roots and logarithms, of any line, whose arguments vanish at a bound.
         is_singular: Whether the drift or the operator has such a root.
-        is_certain: Whether no random input or other unknown can drive it out.
+        is_certain: Whether no random input, other unknown or brief pulse can drive it out.
     """
 
     range: Range
@@ -136,7 +136,8 @@ class _Line:
             for term in terms
         }
         is_singular = any(roots[term] for term in self._equation.terms if term.role != "noise")
-        is_alone = not (self._equation.reads.names | self._equation.coupled_with) - {self._name}
+        needs = self._equation.reads
+        is_alone = not (needs.t or (needs.names | needs.arguments) - {self._name})
         every = frozenset().union(*roots.values())
         return NaturalBound(found, slopes, every, is_singular, is_alone)
 
@@ -227,7 +228,7 @@ class _Line:
             self._points[place] = np.zeros(0)
             if len(entities):
                 domain.mesh.topology.create_connectivity(dim, domain.dim)
-                picked = np.resize(self._rng.permutation(entities), _TRIALS).astype(np.int32)
+                picked = entities[np.arange(_TRIALS) * len(entities) // _TRIALS].astype(np.int32)
                 corners = domain.mesh.geometry.x[
                     mesh.entities_to_geometry(domain.mesh, dim, picked)
                 ]

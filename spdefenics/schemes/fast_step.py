@@ -105,7 +105,15 @@ def _noise(s: System, k: float, states: States) -> tuple[list[Operation], Sum]:
         operations.append(s.load((1 - weight) * s.u + weight * ahead, ahead))
     # At kλ = z, this share gives back just the variance that g loses in the half step.
     share = (lost * (1 - lost * z / 4)) ** 0.5
-    return operations, s.noise(ahead, after=k / 2) + share * s.iterated_noise(s.u)
+    iterated = share * s.iterated_noise(s.u)
+    if (near := s.discrete.near_bounds) is not None:
+        # A matched increment fits g at the old state, and its square has too heavy a tail.
+        operations.append(s.load(iterated, states("iterated")))
+        iterated = states("iterated")
+        for name, old in s.u.by_unknown.items():
+            operations.append(functools.partial(np.copyto, ahead[name], old, where=near))
+            operations.append(functools.partial(np.copyto, iterated[name], 0.0, where=near))
+    return operations, s.noise(ahead, after=k / 2) + iterated
 
 
 def _trapezoidal(s: System, k: float, states: States, noise: Sum) -> list[Operation]:

@@ -27,7 +27,7 @@ class Bounds:
             _require_vanishing(s, stated)
         self.limiter = Limiter(s)
         is_wrapped = traits_of(s.resolution.scheme).can_be_bounded  # or else it has its own kick
-        self._matching = Matching(s) if is_wrapped and s.matches_increments else None
+        self._matching = Matching(s) if is_wrapped and s.near_bounds is not None else None
         for name, kept in s.kept.items() if not s.settings.plain else ():
             for side, edge in kept.range.finite():
                 is_stated = stated.get(name, UNBOUNDED)[side] == edge

@@ -51,7 +51,7 @@ class DiscreteSystem:
         breakdowns: The samples for which a guarded step has broken down.
         robust: The robust step, once a sample has needed it.
         accounts: What has left through walls, where that is observed.
-        matches_increments: Whether ΔW is fitted to the bounds, for g at the step's old state.
+        near_bounds: If ΔW is fitted to bounds, for g at the step's old state: where, [dof, sample].
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
         scratches: The states that the scheme has asked for.
         bindings: The loads and solves that it has bound.
@@ -71,7 +71,8 @@ class DiscreteSystem:
         self.settings, self.measures = settings, set[str]()
         self.kept = kept = kept_bounds(problem, settings, resolution)
         self.bounds = problem.bounds | {n: x.range for n, x in kept.items() if x.is_certain}
-        self.matches_increments = any(unknown.is_matched for unknown in kept.values())
+        is_matched = any(unknown.is_matched for unknown in kept.values())
+        self.near_bounds = np.zeros((resolution.space.dofs, width), bool) if is_matched else None
         self.rejections: list[Callable[[], NDArray[np.bool_]]] = []
         space, host = resolution.space, resolution.host
         self.layout = MeshLayout(problem, space)

@@ -1,19 +1,23 @@
 """Which bounds a run keeps: the stated ones, and those of the equation that steps would cross."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
-from spdefenics.model.bounds import Range
-from spdefenics.model.natural_bounds import NaturalBound, natural_bounds
+import numpy as np
+
+from spdefenics.fem import intervals
+from spdefenics.fem.terms.ito import can_expand
+from spdefenics.model.bounds import UNBOUNDED, Range
+from spdefenics.model.expressions.formula import Input, Translator
+from spdefenics.model.natural_bounds import NaturalBound, natural_bounds, roots_in
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import traits_of
 
-# A step's standard deviation, as a share of the distance to the bound:
-_CROSSES = 0.2  # from which a normal increment may pass the bound
-_CROSSES_AT_SECOND_ORDER = 0.8  # from which Milstein's term no longer holds it back
+_CROSSES = 0.2  # the `_spread` from which a normal increment may pass the bound
 
 
 class Kept(NamedTuple):
@@ -42,10 +46,10 @@ def kept_bounds(problem: Problem, settings: Settings, resolution: Resolution) ->
     if settings.plain or not (can_be_wrapped and space.lumped) or space.layout.is_shared:
         return kept
     for name, bound in natural_bounds(problem).items():
-        rough, smooth = _spreads(problem, bound, resolution)
-        is_matched = rough > _CROSSES or smooth > _CROSSES_AT_SECOND_ORDER
+        may_cross = (spread := _spread(problem, bound, resolution)) > _CROSSES
+        is_matched = may_cross and spread > _most_spread(problem, settings, resolution)
         is_doubted = name in kept or bound.is_singular or bound.has_steep_noise
-        if is_matched or smooth > _CROSSES or bound.is_singular:
+        if may_cross or bound.is_singular:
             is_certain = bound.is_certain or bound.range == problem.bounds.get(name)
             kept[name] = Kept(bound.range, is_matched, is_certain, is_doubted)
         elif name in kept and not bound.has_steep_noise:
@@ -53,20 +57,47 @@ def kept_bounds(problem: Problem, settings: Settings, resolution: Resolution) ->
     return kept
 
 
-def _spreads(problem: Problem, bound: NaturalBound, resolution: Resolution) -> tuple[float, float]:
-    """Return a step's relative standard deviation from the rough noises and from the smooth ones.
+def has_bare_root(problem: Problem, kept: Mapping[str, Kept]) -> bool:
+    """Say whether a noise has a root that may vanish away from the bounds that it is matched to.
 
-    Both are 0 if a noise's variance at the nodes is out of reach.
+    The noise's terms of second order would be infinite there.
     """
-    variances = [0.0, 0.0]
+    inside = {}
+    for name, unknown in kept.items():
+        if unknown.is_matched:
+            lower, upper = (min(max(edge, -1e300), 1e300) for edge in unknown.range)
+            ends = lower + 1e-9 * abs(lower) + 1e-60, upper - 1e-9 * abs(upper) - 1e-60
+            inside[Input(problem.placeholders.u[name])] = ends
+    roots = roots_in(*(term.value for term in problem.terms if term.role == "noise"))
+    arguments = (Translator()(root.ufl_operands[0]) for root in roots)
+    return not all(
+        intervals.bounds(x, lambda i: inside.get(i, UNBOUNDED))[0] > 0 for x in arguments
+    )
+
+
+def _spread(problem: Problem, bound: NaturalBound, resolution: Resolution) -> float:
+    """Return a step's standard deviation, as a share of the distance to the bound.
+
+    It is 0 if a noise's variance at the nodes is out of reach.
+    """
+    total = 0.0
     for name, slope in bound.slopes.items():
-        field, noise = resolution.fields[name], problem.drivers[name].noise
+        field = resolution.fields[name]
         try:
-            if not (slope and (slope == math.inf or field.variance is not None)):
-                continue
-            variance = float(field.nodal_variance.max())
+            if slope == math.inf or (slope and field.variance is not None):
+                total += slope**2 * variance if (variance := field.nodal_variance.max()) else 0
         except InputError:
-            return 0.0, 0.0
-        is_smooth = noise.is_trace_class(problem.domain.dim) or isinstance(noise.modes, int)
-        variances[is_smooth] += slope**2 * variance * resolution.grid.longest if variance else 0
-    return math.sqrt(variances[0]), math.sqrt(variances[1])
+            return 0.0
+    return math.sqrt(total * resolution.grid.longest)
+
+
+def _most_spread(problem: Problem, settings: Settings, resolution: Resolution) -> float:
+    """Return the spread up to which the step keeps the sign by itself.
+
+    Milstein's term holds an increment back, but fades as the step outlasts the noise's modes.
+    """
+    has_variances = all(resolution.fields[name].variance is not None for name in problem.drivers)
+    if settings.taming or not (can_expand(problem) and has_variances) or has_bare_root(problem, {}):
+        return _CROSSES
+    z = resolution.grid.longest * resolution.rates.of_noise
+    return float(np.interp(z, [0.7, 2], [0.8, _CROSSES]))

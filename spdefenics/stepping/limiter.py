@@ -74,7 +74,9 @@ class _Edge:
         self._moved, self._peak = ledger
         self._beyond, self._within = out = new_block(2, s.width)
         self._applies, self._chosen = np.ones(s.width, bool), np.zeros(s.width, bool)
-        self._held = np.flatnonzero(mass == 0)
+        self._mass, self._held, line = mass, np.flatnonzero(mass == 0), s.problem.equations[name]
+        self._stays = all(term.is_pointwise and not term.differentiates for term in line.terms)
+        self._stays &= not line.reads.grad
         self._held_may_cross = s.dirichlet.varies or (s.dirichlet.is_random and not self._is_stated)
 
         given = s.width, len(u), np.array([self._value, self._inwards]), mass
@@ -86,7 +88,7 @@ class _Edge:
             work = self._chosen, np.zeros(len(u)), np.zeros(2 * len(u), np.int64)
             self.redistribute = bind(library.redistribute, *given, *compressed(links)[:2], *work, u)
 
-        needs = s.problem.equations[name].reads
+        needs = line.reads
         self._push_varies = needs.t or bool((needs.names | needs.arguments) - {name})
         if self._is_stated or self._push_varies:
             self._push = _outward_push(s, name, side, mass)
@@ -138,8 +140,14 @@ class _Edge:
         return bool(self._chosen.any())
 
     def lacking(self) -> Array:
-        """Return the signed mass that the marked samples cannot find within the unknown itself."""
-        return np.where(self._chosen, self._inwards * np.fmax(self._beyond - self._within, 0), 0)
+        """Return the signed mass that the marked samples cannot find within the unknown itself.
+
+        If that does not move in space, each node has its own lack.
+        """
+        lack = self._beyond - self._within
+        if self._stays:
+            lack = self._inwards * self._mass[:, None] * (self._value - self._u)
+        return np.where(self._chosen, self._inwards * np.fmax(lack, 0), 0)
 
     def _excess(self) -> tuple[Array, Array]:
         """Return the mass beyond the bound that rough noise does not explain, and its scale."""
@@ -176,12 +184,17 @@ def _outward_push(s: DiscreteSystem, name: str, side: int, mass: Array) -> Calla
     rounding = 1e-9 * abs(edge) * (abs(row_sums[name]) + mass / s.problem.T)
     rounding = np.where(mass > 0, rounding, np.inf)[:, None]
 
+    clock, k, share = s.loads.clock, s.loads.symbols.k.value, 0 if s.settings.plain else 0.5
+
     def push() -> Array:
         trial.block[:] = u.block
         for other in kept:
             np.clip(trial[other], *kept[other].range, out=trial[other])
         trial[name][:] = edge
+        start = float(clock)
+        clock[()] = start + share * k  # inside a step, data are their means over it
         rate()
+        clock[()] = start
         return np.asarray(np.fmax((1 if side else -1) * out[name] - rounding, 0).sum(axis=0))
 
     return push

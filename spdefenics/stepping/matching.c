@@ -17,41 +17,40 @@ static double skewed(double mean, double variance, double z, double width, bool 
   return tail < survives ? fmin(log(survives / tail) * mean / survives, width) : 0;
 }
 
-/* Eight such variables in [0, gap]: by Andersen's quadratic rule, unless they are too skewed. */
-INLINE void draw(const double *mean, const double *sd, const double *z, const double *gap,
-                 double *restrict out) {
-  int64_t unusual[8], any = 0;
-  for (int s = 0; s < 8; s++) {
+/* A row of such variables in [0, gap]: by Andersen's quadratic rule, unless they are too skewed. */
+INLINE void draw(int64_t width, const double *mean, const double *sd, const double *z,
+                 const double *gap, double *restrict out) {
+  int64_t unusual[width], any = 0;
+  for (int64_t s = 0; s < width; s++) {
     /* This form is accurate for a tiny variance. */
-    const double half = 0.5 * (sd[s] / mean[s]) * (sd[s] / mean[s]), square = sqrt(1 - half);
+    const double ratio = sd[s] / mean[s], half = 0.5 * ratio * ratio, square = sqrt(1 - half);
     const double root = sqrt(square) + sqrt(half / (1 + square)) * z[s];
     const double distance = mean[s] * root * root;
-    const bool narrow = mean[s] + 6 * sd[s] + 8 * sd[s] * sd[s] / mean[s] > gap[s];
-    unusual[s] = ((sd[s] > 0) & (mean[s] > 0)) * (narrow ? 2 : half > 0.75), any |= unusual[s];
+    const int64_t kind = mean[s] + (6 + 8 * ratio) * sd[s] > gap[s] ? 2 : half > 0.75 ? 1 : 0;
+    unusual[s] = (sd[s] > 0) & (mean[s] > 0) ? kind : 0, any |= unusual[s];
     out[s] = distance > gap[s] ? gap[s] : distance;
   }
   if (any)
-    for (int s = 0; s < 8; s++)
+    for (int64_t s = 0; s < width; s++)
       if (unusual[s]) out[s] = skewed(mean[s], sd[s] * sd[s], z[s], gap[s], unusual[s] == 2);
 }
 
 /* Replace each u + kick by a variable with the same mean and variance that keeps the bounds.
    `kick` is normal with the standard deviation |spread|; both are yet to be scaled by row. */
 void matched_kick(int64_t width, int64_t rows, const double *bound, const double *scale,
-                  const double *restrict all_kicks, const double *restrict all_spreads,
-                  double *restrict all_u) {
+                  const double *restrict kick, const double *restrict spread, double *restrict u) {
   const double lower = bound[0], upper = bound[1];
-  for (int64_t first = 0; first < rows * width; first += 8) {
-    const double *kick = all_kicks + first, factor = scale[first / width];
-    double *u = all_u + first, mean[8], sd[8], z[8], gap[8], distance[8], edge[8], side[8];
-    for (int s = 0; s < 8; s++) {
+  width &= -8;
+  double mean[width], sd[width], z[width], gap[width], distance[width], edge[width], side[width];
+  for (int64_t row = 0; row < rows; row++, u += width, kick += width, spread += width) {
+    for (int64_t s = 0; s < width; s++) {
       const bool low = u[s] - lower <= upper - u[s];
       edge[s] = low ? lower : upper, side[s] = low ? 1 : -1, gap[s] = upper - lower;
-      mean[s] = side[s] * (u[s] - edge[s]), sd[s] = fabs(factor * all_spreads[first + s]);
-      z[s] = side[s] * factor * kick[s] / sd[s];
+      mean[s] = side[s] * (u[s] - edge[s]), sd[s] = fabs(scale[row] * spread[s]);
+      z[s] = side[s] * scale[row] * kick[s] / sd[s];
     }
-    draw(mean, sd, z, gap, distance);
-    for (int s = 0; s < 8; s++) {
+    draw(width, mean, sd, z, gap, distance);
+    for (int64_t s = 0; s < width; s++) {
       const bool still = (sd[s] == 0) | (mean[s] <= 0);
       const double kicked = still ? u[s] + 0 * kick[s] : edge[s] + side[s] * distance[s];
       u[s] = kicked < lower ? lower : kicked > upper ? upper : kicked;
@@ -93,24 +92,28 @@ void allowance(int64_t width, int64_t rows, int64_t is_first, const double *step
   }
 }
 
-/* Replace the increments that could pass their allowance. `spread` is that of a unit of time. */
+/* Replace the increments that could pass their allowance. `spread` is that of a unit of time.
+   Mark their nodes as near, and also those with no allowance, which lie on a bound or beyond. */
 void match(int64_t width, int64_t rows, const double *k, const double *spread,
-           const double *restrict fall, const double *restrict rise, double *restrict increments) {
-  for (int64_t row = 0; row < rows; row++) {
-    const double unit = sqrt(*k) * spread[row];
-    for (int64_t first = row * width; first < (row + 1) * width; first += 8) {
-      double *dW = increments + first, mean[8], sd[8], z[8], gap[8], side[8], distance[8];
-      int64_t any = 0;
-      for (int s = 0; s < 8; s++) {
-        const double a = fall[first + s], b = rise[first + s], near = a <= b ? a : b;
-        /* Overshoot a little, so that no rounding or remnant outlives an extinction. */
-        mean[s] = near * (near < 1e-5 ? 2 : 1 + 1e-13), gap[s] = a + b, side[s] = a <= b ? 1 : -1;
-        sd[s] = (near > 0) & (near < REACH) & (unit > 0), any |= sd[s] > 0;
-        z[s] = side[s] * dW[s] / unit;
-      }
-      if (!any) continue;
-      draw(mean, sd, z, gap, distance);
-      for (int s = 0; s < 8; s++) dW[s] = sd[s] ? unit * side[s] * (distance[s] - mean[s]) : dW[s];
+           const double *restrict fall, const double *restrict rise, double *restrict dW,
+           uint8_t *restrict is_near) {
+  width &= -8;
+  double mean[width], sd[width], z[width], gap[width], side[width], distance[width];
+  for (int64_t row = 0; row < rows; row++, fall += width, rise += width, dW += width) {
+    const double unit = sqrt(*k) * spread[row], inverse = 1 / unit;
+    int64_t any = 0;
+    for (int64_t s = 0; s < width; s++) {
+      const double a = fall[s], b = rise[s], near = a <= b ? a : b;
+      /* Overshoot a little, so that no rounding or remnant outlives an extinction. */
+      mean[s] = near * (near < 1e-5 ? 2 : 1 + 1e-13), gap[s] = a + b, side[s] = a <= b ? 1 : -1;
+      sd[s] = (near > 0) & (near < REACH) ? 1 : 0, any |= sd[s] > 0 ? 1 : 0;
+      z[s] = side[s] * dW[s] * inverse;
     }
+    for (int64_t s = 0; s < width; s++)
+      is_near[row * width + s] |= (mean[s] < REACH) | (mean[s] == INFINITY);
+    if (!any || !(unit > 0)) continue;
+    draw(width, mean, sd, z, gap, distance);
+    for (int64_t s = 0; s < width; s++)
+      dW[s] = sd[s] > 0 ? unit * side[s] * (distance[s] - mean[s]) : dW[s];
   }
 }

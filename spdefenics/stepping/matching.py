@@ -43,7 +43,9 @@ class Matching:
         bounded = {name: lines[name] for name, kept in s.kept.items() if kept.is_matched}
         loads = {noise: s.u.like() for noises in bounded.values() for noise in noises}
         library, masses, self._k = c_library(_SOURCE), free_masses(s), s.loads.symbols.k.value
-        reaction, operations = s.u.like(), list[Operation]()
+        assert s.near_bounds is not None
+        reaction = s.u.like()
+        operations: list[Operation] = [functools.partial(s.near_bounds.fill, False)]
         reactions = [
             term
             for term in s.loads.terms
@@ -80,7 +82,9 @@ class Matching:
                 sizes = *shape[::-1], int(name == driven[0]), self._size
                 operations.append(bind(library.allowance, *sizes, *given, totals[name], *allowed))
             arrays = self._size, np.sqrt(s.resolution.fields[noise].nodal_variance), *allowed
-            operations.append(bind(library.match, *shape[::-1], *arrays, s.increments[noise]))
+            operations.append(
+                bind(library.match, *shape[::-1], *arrays, s.increments[noise], s.near_bounds)
+            )
         self._match = in_turn(operations)
 
     def around(self, step: Operation) -> None:
@@ -96,13 +100,17 @@ class Matching:
                 increment[:] = normal
 
     def give_back(self, name: str, lacking: Array) -> bool:
-        """Add the mass that an unknown lacks in each sample, by taking back some of the noise that
-        it shares, so that the other lines pay for it. Say whether anything changed."""
+        """Add the mass that an unknown lacks, [sample] or [node, sample], by taking back some of
+        the noise that it shares, so that the other lines pay for it.
+
+        Say whether anything changed.
+        """
         if not (self._shared.get(name) and lacking.any()):
             return False
         loads, free = self._shared[name], self._masses[name][:, None] > 0
         signs = [np.sign(load[name]) * free for load in loads]
-        gain = sum((sign * load[name]).sum(axis=0) for sign, load in zip(signs, loads, strict=True))
+        gain = np.sum([abs(load[name]) * free for load in loads], axis=0)
+        gain = gain if lacking.ndim == 2 else gain.sum(axis=0)
         is_paid = (lacking != 0) & (gain > 0)
         shares = np.where(is_paid, (1 - 1e-9) * lacking / gain, 0)  # short, to leave no rounding
         for other, mass in self._masses.items():

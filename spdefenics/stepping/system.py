@@ -14,6 +14,7 @@ from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.binding import Binding, Branch
 from spdefenics.stepping.discrete import DiscreteSystem
+from spdefenics.stepping.kept import has_bare_root
 
 type Time = float | None
 type Stage = State | None
@@ -122,7 +123,8 @@ class System:
     def expands_noise(self) -> bool:
         """Say whether the noise has terms of weak order 2, which `iterated_noise` then gives."""
         if not any(term.role == "iterated noise" for term in self._loads.terms):
-            if self.discrete.matches_increments or not (terms := self.discrete.terms.of_order_2()):
+            is_unsound = has_bare_root(self.problem, self.discrete.kept)
+            if is_unsound or not (terms := self.discrete.terms.of_order_2()):
                 return False
             self._loads.add(terms)
         return True

@@ -14,9 +14,11 @@ def assert_mean(values, expected):
     assert abs(values.mean() - expected) < 4 * values.std() / len(values) ** 0.5
 
 
-def test_the_mass_is_fellers_diffusion():
+@pytest.mark.parametrize(("scheme", "steps"), [("euler", 256), ("crank-nicolson", 64)])
+def test_the_mass_is_fellers_diffusion(scheme, steps):
     problem = spde.Problem(INTERVAL(32), g="sqrt(u)", u0=0.5, lower=0, noise=WHITE, boundary=SEALED)
-    result = spde.simulate(problem, steps=256, samples=8000, observe={"mass": "u", **RANGE})
+    observe = {"mass": "u", **RANGE}
+    result = spde.simulate(problem, steps=steps, samples=8000, observe=observe, scheme=scheme)
     mass = result.samples("mass")
     assert result.samples("low").min() == 0
     assert_mean(mass, 0.5)
@@ -24,11 +26,12 @@ def test_the_mass_is_fellers_diffusion():
     assert_mean(mass == 0, np.exp(-1))
 
 
+@pytest.mark.parametrize("scheme", ["euler", "auto"])
 @pytest.mark.parametrize(("steps", "u0"), [(1, 0.3), (20, 0.02), (200, 0.3), (200, 0.995)])
-def test_a_kick_between_two_bounds_keeps_mean_and_variance(steps, u0):
+def test_a_kick_between_two_bounds_keeps_mean_and_variance(steps, u0, scheme):
     stated = {"g": "0.9*sqrt(u*(1 - u))", "noise": spde.ScalarNoise(), "boundary": SEALED}
     problem = spde.Problem(INTERVAL(1), a=1e-3, lower=0, upper=1, **stated)  # no inner steps
-    ensemble = spde.Ensemble(problem, steps=steps, samples=40000)
+    ensemble = spde.Ensemble(problem, steps=steps, samples=40000, scheme=scheme)
     ensemble["u"] = u0
     ensemble.advance()
     u = ensemble["u"][:, 0]
@@ -84,3 +87,37 @@ def test_what_cannot_keep_a_bound_is_refused(stated, run, message):
     stated = {"g": "u", "u0": 0.5, "lower": 0, "noise": WHITE} | stated
     with pytest.raises(spde.InputError, match=message):
         spde.simulate(spde.Problem(INTERVAL(8), **stated), steps=8, samples=8, **run)
+
+
+@pytest.mark.parametrize("stated", [{"f": "u*(3 - u)"}, {"g": "0.1*u", "noise": WHITE}])
+def test_a_bound_that_is_never_approached_changes_nothing(stated):
+    def path(**bounds):
+        problem = spde.Problem(INTERVAL(8), u0="2 + x", boundary=SEALED, **stated, **bounds)
+        return spde.simulate(problem, steps=32, samples=8).data["path"].values
+
+    assert np.array_equal(path(), path(lower=0))
+
+
+def annihilation():
+    """A + B -> 0, so fast that A - B only diffuses, and 0.248 of A is left."""
+    pde = ["dA = (laplace(A) - 1e5*A*B)*dt", "dB = (laplace(B) - 1e5*A*B)*dt"]
+    u0 = {"A": "where(x < 0.5, 1, 0)", "B": "where(x < 0.5, 0, 1)"}
+    return spde.Problem(INTERVAL(100), pde=pde, u0=u0, boundary=SEALED, T=0.05, lower=0)
+
+
+def test_a_limiter_that_moves_much_mass_says_so_again_on_resuming(tmp_path):
+    run = {"steps": 50, "scheme": "euler", "observe": {"left": "A"}, "out": tmp_path}
+    for _ in range(2):
+        with pytest.warns(spde.StudyWarning):
+            result = spde.simulate(annihilation(), **run)
+        assert result.samples("left") < 0.2
+        (text,) = (text for text in spde.load(tmp_path).warnings if "keep A ≥ 0" in text)
+        assert "% of its mass" in text and "Leave out run.scheme" in text
+
+
+def test_an_ensemble_says_once_that_much_mass_was_moved():
+    with pytest.warns(spde.StudyWarning) as caught:
+        ensemble = spde.Ensemble(annihilation(), steps=50, samples=1, scheme="euler")
+        for _ in range(50):
+            ensemble.advance()
+    assert sum("keep A ≥ 0" in str(warning.message) for warning in caught) == 1
