@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from spdefenics.domain.domain import Domain
 from spdefenics.model import values
-from spdefenics.model.bounds import describe_bounds, read_bounds
+from spdefenics.model.bounds import Range, describe_bounds, read_bounds
 from spdefenics.model.canonical import canonical
 from spdefenics.model.coefficient import PYTHON_MARK
 from spdefenics.model.entries import Entries, copied, described, leaves
@@ -150,7 +150,7 @@ class Problem:
         needs = self.reads_of(self.unknowns)
         self.integrals = {n: f for n, f in vocabulary.integrals.items() if n in needs.integrals}
         check_used(self.random, needs.random)
-        self._check_boundaries_and_bounds()
+        self._check_boundaries()
 
     @property
     def typical_values(self) -> dict[str, list[float]]:
@@ -171,6 +171,11 @@ class Problem:
     def static_unknowns(self) -> tuple[str, ...]:
         """Those with no time derivative."""
         return tuple(name for name, equation in self.equations.items() if not equation.evolves)
+
+    @property
+    def stepped_bounds(self) -> dict[str, Range]:
+        """The bounds that a scheme must keep: those of the unknowns with a time derivative."""
+        return {name: x for name, x in self.bounds.items() if self.equations[name].evolves}
 
     @property
     def terms(self) -> list[Term]:
@@ -264,8 +269,8 @@ class Problem:
         stated = ", ".join(f"{key}={value!r}" for key, value in self.describe().items())
         return f"Problem({self.domain!r}, {stated})"
 
-    def _check_boundaries_and_bounds(self) -> None:
-        """Warn of a default condition on a closed domain; refuse bounds on a line without dt."""
+    def _check_boundaries(self) -> None:
+        """Warn of a default condition on a closed domain."""
         for key, value in leaves(self._entries.boundaries.get("default", {})):
             has_effect = key.startswith("dirichlet") or not value.is_zero
             if has_effect and not len(self.domain.exterior_facets):
@@ -273,11 +278,6 @@ class Problem:
                     f"boundary.default.{key}: a periodic or closed domain has no boundary, so "
                     "this has no effect. Leave it out."
                 )
-        for name in self.bounds.keys() & {*self.static_unknowns}:
-            raise InputError(
-                f"{self.bounds[name].key(0)}: {name} has no time derivative, so its own line "
-                "decides it. Bound the others by name, as in lower = { u = 0 }."
-            )
 
 
 def _read_parameters(parameters: Any, unknowns: Sequence[str]) -> dict[str, float]:

@@ -30,7 +30,6 @@ class Feature(Enum):
     OWN_SCHEME = auto()
     MEASURES = auto()
     BOUNDS = auto()
-    NONLINEAR_CONSTRAINT = auto()
     STRATONOVICH = auto()
     NO_NOISE_IN_TIME = auto()
     MULTIPLICATIVE_JUMPS = auto()
@@ -48,7 +47,6 @@ _NOT_ON_A_SHARED_MESH = {
     Feature.OWN_SCHEME: "a scheme of your own",
     Feature.CENSORING: 'run.failures = "censor"',
     Feature.KEEP_FINAL: "run.keep_final",
-    Feature.NONLINEAR_CONSTRAINT: "a nonlinear line without dt in equation.pde",
     Feature.WHOLE_MESH_NOISE: '{noise.key}.kind = "{noise.kind}"',
     Feature.WHOLE_MESH_OBSERVABLE: "observe.{observable} ({kind})",
 }
@@ -136,9 +134,6 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
         Feature.KEEP_FINAL: settings.keep_final,
         Feature.OWN_SCHEME: settings.scheme not in SCHEMES,
         Feature.MEASURES: not settings.plain,
-        Feature.NONLINEAR_CONSTRAINT: not problem.static_reads.unknowns.isdisjoint(
-            problem.static_unknowns
-        ),
         Feature.STRATONOVICH: problem.calculus == "stratonovich",
         Feature.NO_NOISE_IN_TIME: not problem.drivers,
     }
@@ -150,7 +145,7 @@ def _features(setup: Setup) -> Iterator[tuple[Feature, Words]]:
         )
     if settings.supg or not settings.lumped:
         yield Feature.CONSISTENT_MASS, {"key": "run.supg" if settings.supg else "run.lumped"}
-    for bounds in problem.bounds.values():
+    for bounds in problem.stepped_bounds.values():
         yield Feature.BOUNDS, {"bounds": bounds.key(0)}
 
     for name, noise in setup.resolver.noises.items():

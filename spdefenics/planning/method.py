@@ -13,6 +13,7 @@ from spdefenics.schemes.registry import SCHEMES, named_scheme
 
 METHOD = ("scheme", "lumped", "plain")  # the settings that are chosen if left out
 _EULERS = ("euler", "imex-euler")
+_SWINGS = 6  # c h²/a, from which c's matrix outweighs the diffusion between two nodes
 
 
 def is_left_out(scheme: Any) -> bool:
@@ -29,7 +30,7 @@ def chosen_method(problems: Sequence[Problem], stated: Mapping[str, Any]) -> dic
         name, _ = named_scheme("run.scheme", scheme)
         plain = name in _EULERS or name not in SCHEMES
     if lumped is None:
-        is_bounded = any(problem.bounds for problem in problems)
+        is_bounded = any(problem.stepped_bounds for problem in problems)
         lumped = is_bounded or (not plain and _lumps(problems, stated))
     return {"scheme": scheme, "lumped": lumped, "plain": plain}
 
@@ -68,5 +69,8 @@ def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
 
 
 def _needs_nodes(problem: Problem) -> bool:
-    """Say whether a root gives an unknown a bound, which is kept node by node."""
+    """Say whether a root gives an unknown a bound, which is kept node by node, or a steady
+    reaction is so stiff that with exact integrals the solution would swing from node to node."""
+    if problem.is_steady:
+        return problem.statement.sink_number() > _SWINGS
     return any(x.has_steep_noise or x.is_singular for x in natural_bounds(problem).values())

@@ -55,7 +55,9 @@ class Setup:
         if checked["plain"]:
             checked["supg"] = bool(checked["supg"])
         self.problem, self.settings = problem, Settings(**checked)
-        self.scheme = BoundedEuler() if problem.bounds and checked["scheme"] == "euler" else scheme
+        self.scheme = (
+            BoundedEuler() if problem.stepped_bounds and checked["scheme"] == "euler" else scheme
+        )
         self.grid = TimeGrid.even(problem.T, self.settings.steps)
         self.observables = observables or {}
         self.resolver = Resolver(problem, self.settings, self.scheme)

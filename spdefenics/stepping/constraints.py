@@ -82,9 +82,7 @@ class _Stage:
         self._is_linear = problem.reads_of(names).unknowns.isdisjoint(names)
         self._rows = dirichlet.free_rows(names)
         self._free = context.free_constants and context.free_constants.within(self._rows)
-        is_held = {*names} <= {*layout.of(dirichlet.fixed).names} and layout.any(
-            len(dirichlet.fixed)
-        )
+        is_held = all(layout.any(layout.marks([name])[dirichlet.fixed].any()) for name in names)
         self._checks_uniqueness = problem.is_steady and not (is_held or self._free)
         stated = Residual.of(loads, u, residual(u), self._rows, dirichlet.sources)
         self._equations = Nonlinear(stated, context)
@@ -152,8 +150,9 @@ class _Stage:
                 "the source that points outwards vanish there.",
             )
         is_finite = np.isfinite(self._equations.residual()[:, lane])
-        if self._u[self._rows, lane].any() and not is_finite.all():
-            return SolveFailed(lane, row=int(is_finite.argmin()))
+        is_guessed = self._layout.any(self._u[self._rows, lane].any())
+        if is_guessed and not self._layout.all(is_finite.all()):
+            return SolveFailed(lane, row=next(map(int, np.flatnonzero(~is_finite)), None))
         return SolveFailed(
             lane,
             advice=f"Newton's method found no solution for {' and '.join(self._names)}. "
@@ -162,11 +161,13 @@ class _Stage:
 
     def _leave_zero(self) -> None:
         """Start a sample that has no guess from the mean Dirichlet value, as a(0) is often 0."""
-        u, fixed = self._u, self._dirichlet.fixed
+        u, fixed, layout = self._u, self._dirichlet.fixed, self._layout
         for name in self._names:
-            rows, held = self._dirichlet.free_rows([name]), fixed[self._layout.marks([name])[fixed]]
-            if len(held) and len(lanes := np.flatnonzero(~u[rows].any(axis=0))):
-                u[np.ix_(rows, lanes)] = u[held].mean(axis=0)[lanes]
+            rows = self._dirichlet.free_rows([name])
+            held = fixed[(layout.marks([name]) & layout.owned)[fixed]]
+            if count := layout.sum(len(held)):
+                lanes = np.flatnonzero(layout.sum(np.count_nonzero(u[rows], axis=0)) == 0)
+                u[np.ix_(rows, lanes)] = layout.sum(u[held].sum(axis=0))[lanes] / count
 
     def _require_isolated(self, guess: Array) -> None:
         """Refuse one of a family of solutions: perturbed and solved again, it does not return.

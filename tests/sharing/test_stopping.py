@@ -109,7 +109,6 @@ def test_what_fails_on_one_rank_is_raised_on_all(succeed):
     [
         ({"g": "u", "u0": "x*y", "lower": 0}, {}, "equation.lower"),
         ({"noise": {"kind": "poisson", "rate": 3}}, {}, 'noise.kind = "poisson"'),
-        ({"pde": "-laplace(u) + u^3 = 1", "noise": None}, {}, "a nonlinear line"),
         ({}, {"failures": "censor"}, "run.failures"),
         ({}, {"keep_final": True}, "run.keep_final"),
         ({}, {"budget": True, "observe": {"e": "u"}}, "run.budget"),

@@ -103,6 +103,16 @@ class Statement:
                         response[row, column] += arbitrary[row, column]
         return response
 
+    def sink_number(self) -> float:
+        """Return the largest c h²/a of the lines that diffuse, where c is a sink's slope."""
+        trial, h = self._trial, self._vocabulary.domain.h
+        rates = (
+            trial.steepest_sink(line) / a
+            for line in self.lines.values()
+            if line.orders.get(line.unknown) == 2 and (a := trial.diffusivity(line, line.unknown))
+        )
+        return h**2 * max(rates, default=0.0)
+
     def scales_a_flux(self, unknown: str) -> bool:
         """Say whether an unknown's value stands in a factor under the div of a line without dt."""
         terms = (term for line in self.lines.values() if not line.mass for term in line.terms)

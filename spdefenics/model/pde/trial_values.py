@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from spdefenics.model.entries import Entries
+from spdefenics.model.expressions.arithmetic import plus
 from spdefenics.model.expressions.formula import Input, Translator
+from spdefenics.model.expressions.slope import slope
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.inputs.table import Table
 from spdefenics.model.noise import Array
@@ -95,6 +97,18 @@ class TrialValues:
 
         trials = (eigenvalues(state, step) for state in self._states() for step in _GRADIENTS)
         return _signed_mean(trials) if fluxes else 0.0
+
+    def steepest_sink(self, line: Line) -> float:
+        """Return how fast a line's sources fall as its unknown rises, at 0 and at stated values."""
+        rise = slope(plus(*line.outside_div), self._vocabulary.placeholders.u[line.unknown])
+        steepest, firsts = (
+            0.0,
+            {name: stated[0] for name, stated in self._typical.items() if stated},
+        )
+        for value in (0.0, *self._typical[line.unknown]):
+            falls = -self._values(rise, defaultdict(float, firsts | {line.unknown: value}))
+            steepest = np.fmax.reduce(falls, initial=steepest)
+        return float(steepest)
 
     def _states(self) -> Iterator[State]:
         """Yield values for all names, the stated ones first."""
