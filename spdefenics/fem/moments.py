@@ -11,9 +11,10 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.domain.reference import reference_cell
-from spdefenics.fem.data_formulas import lookups_in
+from spdefenics.fem.lookup import lookups_in
 from spdefenics.fem.quadrature import COUNT, POINTS, WEIGHTS, Boxes, Quadrature, along, bernstein
 from spdefenics.fem.roughness import has_tests
+from spdefenics.fem.sites import Sites
 from spdefenics.fem.space import Space
 from spdefenics.model.expressions.formula import Formula, Input
 
@@ -26,16 +27,9 @@ class Cells:
     """The cells or facets of a measure, for functions of `space`'s degree."""
 
     def __init__(self, space: Space, measure: Any) -> None:
-        self.space, domain, shape = space, space.domain, space.element.cell_type
-        on_boundary = measure.integral_type() == "exterior_facet"
-        self.dim, number = domain.dim - on_boundary, measure.subdomain_id()
-        whole = isinstance(number, str)
-        self.cells: Any = (
-            np.arange(domain.cells) if whole else dict(measure.subdomain_data())[number]
-        )
-        self._sides = np.zeros_like(self.cells)
-        if on_boundary:
-            self.cells, self._sides = self.cells.reshape(-1, 2).T
+        self.space, shape = space, space.element.cell_type
+        sites = Sites(space, measure)
+        self.dim, self.cells, self._sides = sites.dim, sites.cells, sites.sides
         self._geometry = reference_cell(shape.name, space.mesh.geometry.cmaps[0].degree)
         corners = self._geometry.vertices[np.array(basix.topology(shape)[self.dim])]
         self._is_simplex = corners.shape[1] == self.dim + 1

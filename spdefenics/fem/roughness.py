@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
-from spdefenics.fem.data_formulas import Lookup
+from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.intervals import Interval, bounds_of_parts, magnitudes
 from spdefenics.model.expressions.formula import Formula, Input
 

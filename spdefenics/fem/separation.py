@@ -172,7 +172,7 @@ class Separator:
         if not 0 < len({unguarded(choice)[0] for choice in choices}) <= _MOST_CASES:
             return None
         test = unguarded(choices[0])[0]
-        alike = [choice for choice in choices if unguarded(choice)[0].equals(test)]
+        alike = [choice for choice in choices if unguarded(choice)[0] == test]
         try:
             yes, no = (substituted(node, {x: unguarded(x)[n] for x in alike}) for n in (1, 2))
         except ArithmeticError:

@@ -12,30 +12,27 @@ import ufl
 from dolfinx import fem
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.boxes import TIME, Boxes
 from spdefenics.fem.inputs import PointMass, Series
 from spdefenics.fem.space import Space
 from spdefenics.model.expressions.formula import Formula, Input
 
-MOST_AT_ONCE = 2**17  # a check takes some kilobytes for each
+TIME = 3  # a point is (x, y, z, t)
 
 
 class Sites:
     """The cells or exterior facets of a measure. Curved cells count as straight."""
 
     def __init__(self, space: Space, measure: Any) -> None:
-        self.space, self._rule = space, measure.metadata()
+        self.space, self.measure = space, measure
         self.on_boundary = measure.integral_type() == "exterior_facet"
         self.dim = space.domain.dim - self.on_boundary
-        shape, whole = space.element.cell_type, isinstance(measure.subdomain_id(), str)
-        self._shape = basix.cell.subentity_types(shape)[self.dim][0]
-        if whole:
+        if isinstance(measure.subdomain_id(), str):
             self.cells: Any = np.arange(space.domain.cells)
         else:
             self.cells = dict(measure.subdomain_data())[measure.subdomain_id()]
-        self._sides = np.zeros_like(self.cells)
+        self.sides = np.zeros_like(self.cells)
         if self.on_boundary:
-            self.cells, self._sides = self.cells.reshape(-1, 2).T
+            self.cells, self.sides = self.cells.reshape(-1, 2).T
 
     def thinned(self, most: int) -> Self:
         """Return at most so many of the sites, spread over the mesh."""
@@ -43,17 +40,12 @@ class Sites:
             return self.only(slice(None))
         return self.only(np.random.default_rng(0).choice(len(self.cells), most, replace=False))
 
-    def parts(self) -> Iterator[Self]:
-        """Yield the sites in parts of bounded size, each with arrays of its own."""
-        count = -(-len(self.cells) // MOST_AT_ONCE)
-        return map(self.only, np.array_split(np.arange(len(self.cells)), count))
-
     def only(self, kept: Any) -> Self:
         """Return the sites with some indices."""
         fresh = copy.copy(self)
         for name in ("_cell_vertices", "vertices", "volumes", "normals", "_gradients"):
             vars(fresh).pop(name, None)
-        fresh.cells, fresh._sides = self.cells[kept], self._sides[kept]
+        fresh.cells, fresh.sides = self.cells[kept], self.sides[kept]
         return fresh
 
     @functools.cached_property
@@ -69,13 +61,13 @@ class Sites:
     @functools.cached_property
     def vertices(self) -> Array:
         """[site, vertex, axis], with the axes x, y, z and t = 0."""
-        corners = self._corners[self._sides]
+        corners = self._corners[self.sides]
         return np.take_along_axis(self._cell_vertices, corners[..., None], axis=1)
 
     @property
     def vertex_dofs(self) -> Any:
         """[site, vertex]."""
-        return np.take_along_axis(self.space.dofmap[self.cells], self._corners[self._sides], axis=1)
+        return np.take_along_axis(self.space.dofmap[self.cells], self._corners[self.sides], axis=1)
 
     @property
     def _edges(self) -> Array:
@@ -98,29 +90,6 @@ class Sites:
             along = np.linalg.solve(edges @ edges.mT, edges @ outward[..., None])
             outward = outward - (edges.mT @ along)[..., 0]
         return outward / np.linalg.norm(outward, axis=1, keepdims=True)
-
-    @property
-    def is_nodal(self) -> bool:
-        """Whether the rule takes the values at the nodes, which is of low order."""
-        return self._rule.get("quadrature_rule") in ("custom", "vertex")
-
-    def rule(self) -> tuple[Array, Array]:
-        """Return the rule: weights[point, vertex] that place its points, and their shares."""
-        if self.dim == 0:
-            return np.ones((1, 1)), np.ones(1)
-        if self._rule.get("quadrature_rule") == "custom":
-            points, weights = self._rule["quadrature_points"], self._rule["quadrature_weights"]
-        elif self.is_nodal:
-            points = basix.geometry(self._shape)
-            weights = np.ones(len(points))
-        else:
-            points, weights = basix.make_quadrature(self._shape, self._rule["quadrature_degree"])
-        linear = basix.create_element(basix.ElementFamily.P, self._shape, 1)
-        return np.asarray(linear.tabulate(0, points))[0, :, :, 0], weights / np.sum(weights)
-
-    def boxes(self) -> Boxes:
-        """Return the sites as boxes, at t = 0."""
-        return Boxes.of_cells(self.vertices, self.volumes, self.dim)
 
     def evaluate(
         self,

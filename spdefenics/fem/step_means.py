@@ -7,7 +7,7 @@ import numpy as np
 from ufl import classes
 
 from spdefenics.blocks.block import Array
-from spdefenics.fem.data_formulas import lookups_in, require_covered
+from spdefenics.fem.lookup import lookups_in, require_covered
 from spdefenics.fem.moments import boxes_of
 from spdefenics.fem.quadrature import TO_LEGENDRE, Boxes, Quadrature
 from spdefenics.model.expressions.formula import Formula

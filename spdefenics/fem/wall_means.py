@@ -26,7 +26,7 @@ class WallMeans:
     """
 
     def __init__(self, symbols: Symbols) -> None:
-        self._symbols, self.in_step = symbols, True
+        self._problem, self.means, self.in_step = symbols.problem, symbols.means, True
         self._in_time: list[tuple[StepMeans, Any, Any]] = []  # each with a switch and a value
 
     @property
@@ -36,7 +36,7 @@ class WallMeans:
 
     def __call__(self, data: Coefficient, space: Space, facets: Indices) -> Expression:
         """Return what stands for a wall's data."""
-        if not (self._symbols.means and (data.reads.x or data.reads.t)):
+        if not (self.means and (data.reads.x or data.reads.t)):
             return data.expression
         linear, changed = space.of_degree(1), list[Expression]()
         where = Where(linear, linear.ds(facets))
@@ -61,8 +61,8 @@ class WallMeans:
 
     def switch(self, t: float) -> bool:
         """Switch each datum to its mean if the step of a time needs that. Say if any changed."""
-        assert self._symbols.means is not None
-        step, has_changed = self._symbols.means.steps.around(t).number, False
+        assert self.means is not None
+        step, has_changed = self.means.steps.around(t).number, False
         for means, switch, value in self._in_time:
             new = self.in_step and means[step].is_missed, means[step].mean
             has_changed |= new != (switch, value)
@@ -70,16 +70,16 @@ class WallMeans:
         return has_changed
 
     def _over_steps(self, datum: Expression, where: Where) -> Expression:
-        means, mesh = self._symbols.means, where.space.mesh
+        means, mesh = self.means, where.space.mesh
         assert means is not None
-        if self._symbols.problem.is_steady or not means.is_rough(datum, where, has_faces=True):
+        if self._problem.is_steady or not means.is_rough(datum, where, has_faces=True):
             return datum
         switch, value = Parameter(mesh, 0.0), Parameter(mesh, 0.0)
         self._in_time.append((means.over_steps(datum, where.space), switch.value, value.value))
         return ufl.conditional(ufl.gt(switch, 0.5), value, datum)
 
     def _about_nodes(self, datum: Expression, where: Where) -> Expression:
-        means, space = self._symbols.means, where.space
+        means, space = self.means, where.space
         assert means is not None
         if space.domain.dim == 1 or not means.is_rough(datum, where, has_faces=True):
             return datum

@@ -16,6 +16,7 @@ from spdefenics.blocks.block import Array, Operation, in_turn, new_block, produc
 from spdefenics.domain.domain import Domain
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.terms.flows import carried, discharge
+from spdefenics.fem.terms.integration import integrated
 from spdefenics.model import values
 from spdefenics.model.groups import Kind, Place, Subset, group_name
 from spdefenics.model.terms import Term
@@ -104,6 +105,7 @@ class _Accounts:
         self._spare = s.u.like()
         symbols, terms = s.problem.placeholders, s.problem.equations[unknown].terms
         flowing = [through for term in terms for through in carried(term, wall, symbols)]
+        flowing = integrated(flowing, s.loads.symbols)
         self._wall = s.loads.of_terms([*_wall_terms(s, unknown, wall), *flowing], clock)
         jumping = [part for t in terms if t.role == "drift" for part in discharge(t, symbols)]
         self._discharge, self._unknown = s.loads.of_terms(jumping, clock), unknown

@@ -48,7 +48,7 @@ class Readings:
 
     def __init__(self, problem: Problem, names: list[str], paths: Paths, level: Level) -> None:
         self.names, self.paths, self.level = names, paths, level
-        self.symbols = Symbols(problem, level.resolution.space, level.system.random)
+        self.symbols = Symbols(problem, level.resolution.space, level.system.random, level.system.means)
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.values, self.before = (new_block(len(names), paths.width) for _ in range(2))
 
@@ -156,11 +156,13 @@ class Probe:
             raise InputError(f"{self._key}: an integral takes a region or a boundary, not both.")
         of = self._coefficient(integrand, "integral" if boundary is None else "boundary integral")
         where = self._group("region", region), self._group("boundary", boundary)
-        integral = probes.Integral(self.symbols(of), probes.measure_of(self.symbols, of, *where))
+        s, measure = self.symbols, probes.measure_of(self.symbols, of, *where)
+        integral = probes.Integral(s(s.averaged(of.expression, measure)), measure)
         if of.reads.grad and self.symbols.space.lumped and not self.level.system.settings.plain:
             # A lumped run keeps an energy whose terms without a gradient are summed at the nodes.
-            parts = probes.split_at_nodes(of.expression)
-            integral.at_nodes, integral.integrand = map(self.symbols, parts)
+            at_nodes, rest = probes.split_at_nodes(of.expression)
+            integral.at_nodes = s(s.averaged(at_nodes, s.space.lumpable(measure)))
+            integral.integrand = s(s.averaged(rest, measure))
         self.integrals.append(integral)
         return lambda: integral.values
 

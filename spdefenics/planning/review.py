@@ -9,7 +9,6 @@ from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
 from spdefenics.planning.advice.case import Case, Mesh, RunWarning, of_all_ranks
 from spdefenics.planning.advice.moved import about_moved_mass
-from spdefenics.planning.advice.overshoot import about_start
 from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver
 from spdefenics.runtime.errors import warn
@@ -47,30 +46,26 @@ class Review:
         self.warn(*(f"{place}: {text}" for text in messages if text not in self.warnings))
 
     def case(
-        self, resolution: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
+        self, resolution: Resolution, observables: Mapping[str, Observable]
     ) -> Case:
         """Return what the checks need to know of a resolution."""
         domain, settings = resolution.space.domain, self._resolver.settings
         if domain not in self._meshes:
             self._meshes[domain] = Mesh(*self._resolver.on_mesh(domain)[1:])
         mesh = self._meshes[domain]
-        return Case(self._problem, settings, resolution, mesh, observables, accuracy)
+        return Case(self._problem, settings, resolution, mesh, observables)
 
     def check(
         self,
         resolution: Resolution,
         observables: Mapping[str, Observable],
         checks: Sequence[advice.Check] = advice.CHECKS,
-        accuracy: float = 1.0,
     ) -> list[RunWarning]:
-        """Collective. Return what some checks find at a resolution, without warning of it.
-
-        `accuracy` is the relative error that the study promises, if any.
-        """
+        """Collective. Return what some checks find at a resolution, without warning of it."""
         warnings = []
         for about in checks:
-            case = self.case(resolution, observables, accuracy if about in advice.OF_DATA else 1.0)
-            key = about, resolution.space, resolution.grid, id(resolution.scheme), case.accuracy
+            case = self.case(resolution, observables)
+            key = about, resolution.space, resolution.grid, id(resolution.scheme)
             if key not in self._checked:
                 with together():
                     self._checked[key] = of_all_ranks(list(about(case)), resolution.space.layout)
@@ -78,7 +73,7 @@ class Review:
         return warnings
 
     def finest(
-        self, resolution: Resolution, observables: Mapping[str, Observable], accuracy: float = 1.0
+        self, resolution: Resolution, observables: Mapping[str, Observable]
     ) -> set[str]:
         """Collective. Warn about the problem on a study's finest resolution.
 
@@ -88,7 +83,7 @@ class Review:
         kept, slack = {time: grid.time(grid.nearest(time)) for time in times}, 1e-6 * grid.longest
         if moved := [f"{t:g} is kept at {at:g}" for t, at in kept.items() if abs(t - at) > slack]:
             self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
-        warnings = self.check(resolution, observables, accuracy=accuracy)
+        warnings = self.check(resolution, observables)
         self.warn(*(warning.text for warning in warnings))
         return {warning.cure for warning in warnings if warning.cure and not warning.gradual}
 
@@ -97,10 +92,9 @@ class Review:
         warnings = self.check(resolution, {}, advice.OF_STEPS)
         self.warn_at(place, *(warning.text for warning in warnings if not warning.gradual))
 
-    def start(self, observables: Mapping[str, Observable], paths: Paths) -> None:
-        """Pass on the scheme's warnings, and warn of observables that U⁰ would mislead."""
-        level = paths.levels[0]
-        self.warn(*level.system.notes, *about_start(self._problem, observables, level))
+    def start(self, paths: Paths) -> None:
+        """Pass on the scheme's warnings."""
+        self.warn(*paths.levels[0].system.notes)
 
     def limiters(self, sums: Iterable[Mapping[str, Array]]) -> None:
         """Warn if bounds moved much mass, given some sums that hold `Paths.moved`."""

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from spdefenics.blocks.block import Array, Operation, new_block, product
 from spdefenics.fem.layout import MeshLayout, Prolongation
+from spdefenics.fem.means import Means
 from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.transfer import injection, prolongation
 from spdefenics.model.problem import Problem
@@ -24,6 +25,7 @@ from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.loads import Loads
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.scheme import Roughness, orders_of
 from spdefenics.stepping.step_solver import SolveContext, StepSolver
 from spdefenics.stepping.step_terms import StepTerms
 
@@ -38,6 +40,15 @@ class Cursor:
     step: int = 0
     count: int = 0
     piece: int = 0  # which of the step's inner steps, from 0
+
+
+def _means(
+    problem: Problem, settings: Settings, resolution: Resolution, measures: set[str]
+) -> Means | None:
+    if settings.plain:
+        return None
+    orders = orders_of(resolution.scheme, Roughness(2.0, multiplicative=False, present=False))
+    return Means(problem, resolution.grid, measures, has_slopes=orders.weak > 1)
 
 
 class DiscreteSystem:
@@ -92,10 +103,12 @@ class DiscreteSystem:
                 self.random[name] = new_block(inputs.dofs, width)
                 self._injections.append(product(inject, self.drawn[name], self.random[name]))
 
-        self.dirichlet = Dirichlet(Symbols(problem, space, self.random))
-        self.terms = terms = StepTerms(problem, settings, resolution, self.drawn)
+        self.means = means = _means(problem, settings, resolution, self.measures)
+        self.dirichlet = Dirichlet(Symbols(problem, space, self.random, means))
+        self.terms = terms = StepTerms(problem, settings, resolution, self.drawn, means)
         to_host = Prolongation(self.layout, terms.symbols.layout)
-        self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host)
+        clock = means.steps.clock if means else None
+        self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host, clock)
         self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
         self.context = SolveContext(
             self.dirichlet, self.free_constants, self.censor, resolution.options, self.bounds
@@ -132,4 +145,4 @@ class DiscreteSystem:
     def data_jumps(self) -> DataJumps:
         """Says in which steps the data jump."""
         space, grid = self.resolution.space, self.resolution.grid
-        return DataJumps(self.problem, space, grid, plain=bool(self.settings.plain))
+        return DataJumps(self.problem, space, grid, self.dirichlet.means)

@@ -8,9 +8,11 @@ import ufl
 
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.fem.wall_means import WallMeans
 from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.flows import terms_of
+from spdefenics.fem.terms.integration import integrated
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid
@@ -22,18 +24,19 @@ _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so m
 class DataJumps:
     """Watches sources, operator and Dirichlet data at one fixed state, so all samples agree.
 
-    Unless `plain`, it watches the noises' factors too.
+    Unless the run is plain, it sees the integrated data, and watches the noises' factors too.
 
     Attributes:
         imposed: A step that counts as a jump, since the state before it was set from outside.
     """
 
-    def __init__(self, problem: Problem, space: Space, grid: TimeGrid, *, plain: bool) -> None:
-        s, terms = Symbols(problem, space).for_stage(), terms_of(problem)
+    def __init__(self, problem: Problem, space: Space, grid: TimeGrid, held: WallMeans) -> None:
+        s = Symbols(problem, space, means=(means := held.means)).for_stage()
+        terms = integrated(terms_of(problem), s)
         equations, layout = problem.equations.values(), s.layout
         drifts = [(term.unknown, s.form(term)) for term in terms if term.role == "drift"]
         operators = [(term.unknown, s.form(term)) for term in terms if term.role in LINEAR[1:]]
-        noises = [(t.unknown, s.form(t)) for t in terms if t.role == "noise" and not plain]
+        noises = [(t.unknown, s.form(t)) for t in terms if t.role == "noise" and means]
         walls = [
             (name, integrate((s(wall.dirichlet) * v, space.ds(wall.facets(space.domain)))))
             for name, v in s.tests.items()
@@ -58,10 +61,13 @@ class DataJumps:
         self._jumps = set() if at_rest and all(f.empty() for _, f in drifts + walls) else {1}
         self._steps, self._judged = grid.steps, range(0)  # the steps tested last
         self.imposed: int | None = None
+        self._held = held
         self.are_possible = bool(self._changes or self._jumps)
 
     def __call__(self, step: int) -> bool:
         """Say whether the data jump in a step. So they do in the first, unless all is at rest."""
+        if self._held.can_be_held and any(map(self._held.is_missed, {step, max(step - 1, 1)})):
+            return True
         if self._changes and step > 1 and step not in self._judged:
             self._judged = range(self._judged.start if step - 1 in self._judged else step, step + 1)
             near = range(max(2, step - _REACH), min(self._steps, step + _REACH) + 1)

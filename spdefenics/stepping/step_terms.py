@@ -9,10 +9,12 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import assembler
+from spdefenics.fem.means import Means
 from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.exchange import with_agreeing_exchanges
 from spdefenics.fem.terms.flows import terms_of
+from spdefenics.fem.terms.integration import integrated
 from spdefenics.fem.terms.ito import (
     can_expand,
     growths_by_region,
@@ -46,9 +48,10 @@ class StepTerms:
         settings: Settings,
         resolution: Resolution,
         drawn: Mapping[str, Array],
+        means: Means | None,
     ) -> None:
         self._problem, self._settings, self._resolution = problem, settings, resolution
-        self.symbols = Symbols(problem, resolution.host, drawn)
+        self.symbols = Symbols(problem, resolution.host, drawn, means)
         self.symbols.k.value[...] = resolution.grid.size(1)
         self._fields = {
             component: field
@@ -67,6 +70,7 @@ class StepTerms:
             terms += storage_correction(problem, self._known_variances(), k)
         if not self._settings.plain:
             terms = [*with_real_roots(with_agreeing_exchanges(terms, problem), problem)]
+            terms = integrated(terms, self.symbols)
         return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)
 
     def of_milstein(self) -> list[Term]:
@@ -79,8 +83,9 @@ class StepTerms:
                 variances[name] = fem.Function(field.space.V)
                 variances[name].x.array[:] = field.nodal_variance
         terms = [*iterated_noise(self._problem, variances, self.symbols.k)]
-        is_plain = self._settings.plain
-        return self._upwinded(terms if is_plain else with_real_roots(terms, self._problem))
+        if not self._settings.plain:
+            terms = integrated(with_real_roots(terms, self._problem), self.symbols)
+        return self._upwinded(terms)
 
     def of_order_2(self) -> list[Term]:
         """Return the noise's terms of weak order 2, or none where they are unsound or unknown."""
@@ -88,7 +93,8 @@ class StepTerms:
             return []
         if len(variances := self._known_variances()) < len(self._fields):
             return []
-        return self._upwinded(weak_expansion(self._problem, variances, self.symbols.k))
+        terms = weak_expansion(self._problem, variances, self.symbols.k)
+        return self._upwinded(integrated(terms, self.symbols))
 
     def _known_variances(self) -> dict[str, fem.Function]:
         variances = {name: field.variance for name, field in self._fields.items()}

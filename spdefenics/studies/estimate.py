@@ -158,7 +158,7 @@ class EstimateStudy(Study[Estimate]):
         }
         self.record["method"] = setup.method() | {"auto": self._auto, "step_ratio": hierarchy.ratio}
         stopped_by = yield from self._search(run)
-        review.finest(hierarchy.levels[-1], observables, self._accuracy())
+        review.finest(hierarchy.levels[-1], observables)
         review.coarse(hierarchy.levels[0], "On the coarsest level")
         for row, name in enumerate(names):
             review.samples(name, observables[name], *evidence(run.tallies["level0"], row))
@@ -273,15 +273,9 @@ class EstimateStudy(Study[Estimate]):
     def _terms(self) -> TelescopingSum:
         return _sum_of(self._row, self._layout, self._tallies, random=bool(self.setup.noises))
 
-    def _accuracy(self) -> float:
-        """Return the tolerance as a share of the value, rounded so that checks need not rerun."""
-        value = abs(self._terms().value)
-        share = _absolute_tolerance(self._goal, value) / value if value else 1.0
-        return min(2.0 ** round(math.log2(max(share, 1e-300))), 1.0)
-
     def _is_too_coarse(self) -> bool:
         finest, checks = self._hierarchy.levels[-1], (*advice.OF_DATA, *advice.OF_STEPS)
-        warnings = self.setup.review.check(finest, self.setup.observables, checks, self._accuracy())
+        warnings = self.setup.review.check(finest, self.setup.observables, checks)
         return any(warning.cure for warning in warnings)
 
     def _flaw(self) -> str | None:

@@ -1,14 +1,13 @@
-"""Formulas agree with DOLFINx, intervals hold every value, and boxes find narrow integrals."""
+"""Formulas agree with DOLFINx, intervals hold every value, and quadrature finds narrow peaks."""
 
 import numpy as np
 import pytest
 import ufl
 
 import spdefenics as spde
-from spdefenics.fem.boxes import hot_spots, integrals, values_at
 from spdefenics.fem.formula import MeshTranslator
 from spdefenics.fem.intervals import bounds
-from spdefenics.fem.sites import Sites
+from spdefenics.fem.moments import Cells
 from spdefenics.fem.space import Space
 from spdefenics.fem.symbols import Symbols
 
@@ -21,9 +20,9 @@ def formula(f, domain=SQUARE):
     return MeshTranslator(s.t)(s(problem.vocabulary.coefficient("f", f, "f")))
 
 
-def cells(domain):
-    space = Space(domain, 1)
-    return Sites(space, space.dx()).boxes()
+def values_at(f, points):
+    values = f(lambda read: points[..., 3 if read.source == "t" else read.component[0]])
+    return np.broadcast_to(values, points.shape[:-1])
 
 
 def random_text(rng, depth):
@@ -93,16 +92,11 @@ def test_tensors_are_taken_apart():
 
 
 @pytest.mark.parametrize("width", [1e-1, 1e-3, 1e-6])
-@pytest.mark.parametrize("domain", [spde.Domain.interval(3), SQUARE, spde.Domain.cube(2)])
-def test_a_peak_of_any_width_is_integrated(domain, width):
-    distance = " + ".join(f"({axis} - 0.47)^2" for axis in "xyz"[: domain.dim])
-    f, boxes = formula(f"exp(-({distance})/{width}^2)", domain), cells(domain)
-    (found, _, _), variance = integrals(f, boxes, np.zeros(domain.cells), 1e-3)
-    exact = (np.sqrt(np.pi) * width) ** domain.dim
-    assert abs(found.sum() - exact) < 4 * np.sqrt(variance.sum()) + 1e-3 * exact
-
-
-def test_a_flash_is_found_in_space_and_time():
-    f = formula("5 + exp(-((x - 0.3)^2 + (y - 0.8)^2 + (t - 0.6)^2)/1e-8)")
-    spots = hot_spots(f, cells(SQUARE).through(0, 1), 4)
-    np.testing.assert_allclose(spots, [[0.3, 0.8, 0, 0.6]] * 4, atol=4e-4)
+@pytest.mark.parametrize("centre", [0.47, 0.5])
+@pytest.mark.parametrize("domain", [spde.Domain.interval(2), SQUARE, spde.Domain.cube(2)])
+def test_a_peak_of_any_width_keeps_its_mass_and_its_centre(domain, centre, width):
+    distance = " + ".join(f"({axis} - {centre})^2" for axis in "xyz"[: domain.dim])
+    f, space = formula(f"exp(-({distance})/{width}^2)", domain), Space(domain, 1)
+    masses = space.weights * Cells(space, space.dx()).means(f, "nodal", space.dofmap, {}, True)[:, 0]
+    assert masses.sum() == pytest.approx((np.sqrt(np.pi) * width) ** domain.dim, rel=1e-5, abs=0)
+    np.testing.assert_allclose(masses @ space.coordinates / masses.sum(), centre, rtol=1e-6)

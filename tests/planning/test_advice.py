@@ -114,22 +114,6 @@ def test_a_budget_for_a_whole_spectrum_of_ones_own_stays_within_the_basis(monkey
     assert result.summary()["observables"]["e"]["refine_first"] == "steps"
 
 
-def test_an_overshooting_start_is_warned_about_where_it_would_be_seen():
-    observe = {"peak": {"max": "u", "running": True}}
-    rod = spde.Problem(spde.Domain.interval(16), u0=1)
-    # Beside a wall held at 0 the projection of 1 reaches 3 − √3.
-    with pytest.warns(spde.StudyWarning, match=r"observe\.peak: u starts between 0 and 1\.27"):
-        spde.simulate(rod, steps=4, observe=observe, scheme="euler")
-    goal = {"steps": 4, "observe": observe, "quantity": "peak", "tolerance": 0.01}
-    with pytest.warns(spde.StudyWarning, match="overshoots"):
-        spde.estimate(rod, **goal, scheme="euler")
-    lumped = spde.estimate(rod, **goal)  # its start takes the nodes' values
-    assert lumped.value == pytest.approx(1, abs=1e-12) and not lumped.warnings
-    smooth = spde.Problem(spde.Domain.interval(16), u0="sin(pi*x)")
-    assert not spde.simulate(smooth, steps=4, observe=observe).warnings
-    assert not spde.simulate(rod, steps=4, observe={"last": {"max": "u"}}).warnings
-
-
 def test_check_says_what_holds_where_and_what_other_commands_would_refuse():
     problem = spde.Problem(spde.Domain.square(4), boundary={"left": {"robin": 2, "flux": "t"}})
     goal = {"quantity": "los", "tolerance": 1}

@@ -106,7 +106,7 @@ def unguarded(choice: Any) -> tuple[Any, Any, Any]:
     first, no, inner = choice.ufl_operands
     if isinstance(inner, classes.Conditional):
         test, yes, _ = inner.ufl_operands
-        if _verdicts(test)[1].equals(first):
+        if _verdicts(test)[1] == first:
             return test, yes, no
     return first, no, inner
 

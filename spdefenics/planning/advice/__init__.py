@@ -11,7 +11,7 @@ from spdefenics.planning.advice.growth import about_growth
 from spdefenics.planning.advice.noise import about_noises
 from spdefenics.planning.advice.pilot import about_paths
 from spdefenics.planning.advice.statement import about_statement
-from spdefenics.planning.advice.unseen import about_mesh, about_steps
+from spdefenics.planning.advice.sampled import about_data
 from spdefenics.planning.advice.varying import about_varying
 from spdefenics.planning.advice.walls import about_walls
 from spdefenics.planning.advice.waves import about_waves
@@ -19,7 +19,7 @@ from spdefenics.planning.advice.waves import about_waves
 type Check = Callable[[Case], Iterator[RunWarning]]
 
 OF_PROBLEM: tuple[Check, ...] = (about_statement, about_walls, about_noises)
-OF_DATA: tuple[Check, ...] = (about_mesh, about_steps)
+OF_DATA: tuple[Check, ...] = (about_data,)
 OF_STEPS: tuple[Check, ...] = (
     about_convection,
     about_growth,

@@ -56,8 +56,7 @@ def of_all_ranks(local: list[RunWarning], layout: Layout) -> list[RunWarning]:
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """One integral of a term, with its test function. `role` is its `Term`'s, or else
-    "initial", "dirichlet" or "observable"."""
+    """One integral of a term, with its test function. `role` is its `Term`'s."""
 
     key: str
     role: str
@@ -214,14 +213,13 @@ class Mesh:
 
 @dataclass(frozen=True)
 class Case:
-    """A problem at one resolution. `accuracy` is the relative error that a study promises."""
+    """A problem at one resolution."""
 
     problem: Problem
     settings: Settings
     resolution: Resolution
     mesh: Mesh
     observables: Mapping[str, Observable]
-    accuracy: float = 1.0
 
     @property
     def k(self) -> float:

@@ -12,7 +12,6 @@ from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, grow
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
 from spdefenics.planning.advice.slopes import is_mild
 from spdefenics.planning.advice.taming import about_taming
-from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.scheme import is_guarded
 from spdefenics.stepping.trial import trial
@@ -44,9 +43,9 @@ def about_paths(case: Case) -> Iterator[RunWarning]:
     settings = replace(case.settings, failures="stop")  # a frozen path would look stable
     while True:
         steps = stated if 2 * steps > stated else steps
-        coarse = replace(case, resolution=case.resolution.with_even_steps(steps), accuracy=1.0)
+        coarse = replace(case, resolution=case.resolution.with_even_steps(steps))
         is_too_long = coarse.k * fastest > NOTABLE_GROWTH
-        if steps == stated or not (is_too_long or layout.any(any(about_steps(coarse)))):
+        if steps == stated or not is_too_long:
             probes = min(_PROBES, steps if steps == stated else steps // 2)
             probes = _PROBES_IN_TIME if in_time else probes
             findings = trial(

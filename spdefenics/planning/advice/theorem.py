@@ -6,10 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from spdefenics.fem import profiles
-from spdefenics.fem.boxes import has_jump, values_at
-from spdefenics.fem.sites import Sites
-from spdefenics.model.expressions.formula import ARBITRARY, Input
+from spdefenics.fem.moments import Cells
+from spdefenics.fem.sites import TIME, Sites
+from spdefenics.model.expressions.formula import ARBITRARY, Formula, Input
 from spdefenics.model.inputs.random import INITIAL
 from spdefenics.model.noises.spectral import SpectralNoise
 from spdefenics.planning.advice.case import Case, Integrand
@@ -65,7 +64,7 @@ def _about_terms(case: Case) -> Iterator[str]:
                 yield f"{term.key} is not Lipschitz in {name}"
     for term in mesh.in_cells("stiffness"):
         others = mesh.in_cells("stiffness", unknown=term.unknown)
-        jumps = (has_jump(part, term.sites.boxes()) for part in profiles.plain_parts(term.formula))
+        jumps = (_has_jump(part, term.sites) for part in term.formula.largest_parts(_is_plain))
         if any(other.formula is not term.formula for other in others) or any(jumps):
             yield "a jumps"
 
@@ -83,14 +82,38 @@ def _about_start(case: Case) -> Iterator[str]:
         for region, cells in forms.regions():
             u0 = mesh.translate(mesh.symbols(region.u0))
             inside = Sites(mesh.space, mesh.space.dx(cells))
-            if u0.inputs and not profiles.is_plain(u0):
+            if u0.inputs and not _is_plain(u0):
                 continue
             # A facet of a curved wall lies inside it, but has a vertex on it.
             corners = walls.vertices[np.isin(walls.cells, cells)]
-            at_walls = abs(values_at(u0, corners)).min(axis=1).max(initial=0)
-            size = abs(values_at(u0, inside.vertices)).max()
-            if at_walls > 0.1 * size or has_jump(u0, inside.boxes()):
+            at_walls = abs(_values_at(u0, corners)).min(axis=1).max(initial=0)
+            size = abs(_values_at(u0, inside.vertices)).max()
+            if at_walls > 0.1 * size or _has_jump(u0, inside):
                 yield f"u0 jumps, inside or at the boundary, too roughly for the rate {beta:g}"
+
+
+def _is_plain(formula: Formula) -> bool:
+    return bool(formula.sources) and formula.sources <= {"x", "t"}
+
+
+def _values_at(formula: Formula, points: np.ndarray) -> np.ndarray:
+    values = formula(lambda read: points[..., TIME if read.source == "t" else read.component[0]])
+    return np.broadcast_to(values, points.shape[:-1])
+
+
+def _has_jump(formula: Formula, sites: Sites) -> bool:
+    """Say whether its range stays wide in ever smaller boxes, at t = 0."""
+    if "x" not in formula.sources:
+        return False
+    boxes = Cells(sites.space, sites.measure).boxes(formula, {"t": np.zeros(1)})
+    first = np.ptp(np.nan_to_num(boxes.values(formula, (0.2, 0.8))[0]))
+    for halving in range(24 * boxes.sides):
+        low, high, _ = boxes.survey(formula, edge=1)
+        if not (high - low).max() > 0.02 * first:
+            return False
+        boxes = boxes[np.argsort(low - high)[:32]]
+        boxes = boxes.halved(np.full(len(boxes), halving % boxes.sides))
+    return True
 
 
 @np.errstate(all="ignore")

@@ -14,7 +14,6 @@ from spdefenics.observers.kinds import scalar_names
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice, orders
 from spdefenics.planning.advice.theorem import irregularities
-from spdefenics.planning.advice.unseen import about_steps
 from spdefenics.planning.cost import sample_work
 from spdefenics.planning.memory import Needs
 from spdefenics.planning.method import chosen_method, is_left_out, stored_method
@@ -146,20 +145,15 @@ class Hierarchy:
         return max(PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
 
     def _first_division(self, level: Resolution) -> int:
-        """Return into how many parts to cut the stated steps, if they are unstable or miss a pulse
-        in the data."""
+        """Return into how many parts to cut the stated steps, if they are unstable."""
         setup = self._setup
 
-        def are_too_few(parts: int, *checks: advice.Check) -> bool:
-            warnings = setup.review.check(_divided(level, parts), setup.observables, checks)
+        def are_too_few(parts: int) -> bool:
+            warnings = setup.review.check(_divided(level, parts), setup.observables, advice.OF_STEPS)
             return any(warning.cure == "steps" and not warning.gradual for warning in warnings)
 
-        # Data that the first three levels see are no reason to start finer.
-        has_pulse = are_too_few(self.ratio ** (LEAST_LEVELS - 1), about_steps)
         parts = 1
-        while (has_pulse and are_too_few(parts, about_steps)) or are_too_few(
-            parts, *advice.OF_STEPS
-        ):
+        while are_too_few(parts):
             parts *= 2
             if not self._can_afford(_divided(level, parts), LEAST_LEVELS - 1):
                 return 1
