@@ -13,8 +13,8 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
-from spdefenics.fem.lookup import DataTranslator, lookups_in, require_covered
 from spdefenics.fem.inputs import Derived, Fill, storage
+from spdefenics.fem.lookup import DataTranslator, lookups_in, require_covered
 from spdefenics.fem.moments import Cells, Kind, boxes_of
 from spdefenics.fem.quadrature import WEIGHTS, Boxes, Quadrature
 from spdefenics.fem.roughness import has_tests, is_polynomial

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from ufl import classes
 
-from spdefenics.fem.lookup import Lookup
 from spdefenics.fem.intervals import Interval, bounds_of_parts, magnitudes
+from spdefenics.fem.lookup import Lookup
 from spdefenics.model.expressions.formula import Formula, Input
 
 _HUGE = 1e150  # stands in for an unbounded range, so that ratios stay numbers

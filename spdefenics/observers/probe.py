@@ -48,7 +48,9 @@ class Readings:
 
     def __init__(self, problem: Problem, names: list[str], paths: Paths, level: Level) -> None:
         self.names, self.paths, self.level = names, paths, level
-        self.symbols = Symbols(problem, level.resolution.space, level.system.random, level.system.means)
+        self.symbols = Symbols(
+            problem, level.resolution.space, level.system.random, level.system.means
+        )
         self.blocks = {self.symbols.u[name]: block for name, block in level.u.items()}
         self.values, self.before = (new_block(len(names), paths.width) for _ in range(2))
 

@@ -55,7 +55,7 @@ def _scheme(problems: Sequence[Problem]) -> str:
 
 
 def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
-    """Nodal quadrature is cheaper and no less accurate, unless it meets a jump."""
+    """Nodal quadrature is cheaper and no less accurate."""
     if stated["supg"]:
         return False
     if any(map(_needs_nodes, problems)):

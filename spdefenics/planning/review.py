@@ -45,9 +45,7 @@ class Review:
         """Give those warnings of a coarser level that the finest has not earned too."""
         self.warn(*(f"{place}: {text}" for text in messages if text not in self.warnings))
 
-    def case(
-        self, resolution: Resolution, observables: Mapping[str, Observable]
-    ) -> Case:
+    def case(self, resolution: Resolution, observables: Mapping[str, Observable]) -> Case:
         """Return what the checks need to know of a resolution."""
         domain, settings = resolution.space.domain, self._resolver.settings
         if domain not in self._meshes:
@@ -72,9 +70,7 @@ class Review:
             warnings += self._checked[key]
         return warnings
 
-    def finest(
-        self, resolution: Resolution, observables: Mapping[str, Observable]
-    ) -> set[str]:
+    def finest(self, resolution: Resolution, observables: Mapping[str, Observable]) -> set[str]:
         """Collective. Warn about the problem on a study's finest resolution.
 
         Return which of "steps" and "mesh" are so coarse that their error cannot be estimated.

@@ -124,7 +124,7 @@ class Setup:
         if not self._has_paths:
             self._has_paths = True
             with together():
-                self.review.start(self.observables, paths)
+                self.review.start(paths)
         return paths
 
     def method(self) -> dict[str, Any]:

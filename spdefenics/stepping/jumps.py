@@ -8,11 +8,11 @@ import ufl
 
 from spdefenics.blocks.block import LANES, Array, in_turn, new_block
 from spdefenics.blocks.kernel import Blocks, assembler
-from spdefenics.fem.wall_means import WallMeans
 from spdefenics.fem.space import Space, integrate
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.fem.terms.integration import integrated
+from spdefenics.fem.wall_means import WallMeans
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid

@@ -97,6 +97,8 @@ def test_tensors_are_taken_apart():
 def test_a_peak_of_any_width_keeps_its_mass_and_its_centre(domain, centre, width):
     distance = " + ".join(f"({axis} - {centre})^2" for axis in "xyz"[: domain.dim])
     f, space = formula(f"exp(-({distance})/{width}^2)", domain), Space(domain, 1)
-    masses = space.weights * Cells(space, space.dx()).means(f, "nodal", space.dofmap, {}, True)[:, 0]
+    masses = (
+        space.weights * Cells(space, space.dx()).means(f, "nodal", space.dofmap, {}, True)[:, 0]
+    )
     assert masses.sum() == pytest.approx((np.sqrt(np.pi) * width) ** domain.dim, rel=1e-5, abs=0)
     np.testing.assert_allclose(masses @ space.coordinates / masses.sum(), centre, rtol=1e-6)

@@ -10,8 +10,8 @@ from spdefenics.planning.advice.convection import about_convection
 from spdefenics.planning.advice.growth import about_growth
 from spdefenics.planning.advice.noise import about_noises
 from spdefenics.planning.advice.pilot import about_paths
-from spdefenics.planning.advice.statement import about_statement
 from spdefenics.planning.advice.sampled import about_data
+from spdefenics.planning.advice.statement import about_statement
 from spdefenics.planning.advice.varying import about_varying
 from spdefenics.planning.advice.walls import about_walls
 from spdefenics.planning.advice.waves import about_waves

@@ -149,7 +149,9 @@ class Hierarchy:
         setup = self._setup
 
         def are_too_few(parts: int) -> bool:
-            warnings = setup.review.check(_divided(level, parts), setup.observables, advice.OF_STEPS)
+            warnings = setup.review.check(
+                _divided(level, parts), setup.observables, advice.OF_STEPS
+            )
             return any(warning.cure == "steps" and not warning.gradual for warning in warnings)
 
         parts = 1
