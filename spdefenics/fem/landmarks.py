@@ -13,14 +13,16 @@ from ufl import classes
 from spdefenics.blocks.block import Array
 from spdefenics.fem.intervals import bounds
 from spdefenics.model.expressions.formula import ARBITRARY, Formula, Input, Translator
-from spdefenics.model.placeholders import Symbol
+from spdefenics.model.placeholders import Symbol, tested
 from spdefenics.model.problem import Problem
 
 GAUSS_POINTS = 4  # integrate a capacity between two breakpoints
 
 _NODES = chebyshev.chebpts1(2 * GAUSS_POINTS)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_TOLERANCE, _NARROWEST = 1e-4, 1e-11
+_CHATTER = 3e-3  # of an unknown's typical size
+_TOLERANCE, _NARROWEST = 1e-4, 1e-14
+_SCANNED = np.logspace(-7, 7, 141)  # times an unknown's typical size
 _MOST_POINTS, _MOST_PANELS = 20_000, 200
 
 
@@ -116,6 +118,41 @@ def _affine_roots(
 
 
 @np.errstate(all="ignore")
+def chatter(problem: Problem) -> Array:
+    """Return how far each unknown may be off because its drift jumps, as [unknown, 1].
+
+    A path may slide along such a jump, as under dry friction. No step is short enough to follow
+    that, and an implicit one has no solution.
+    """
+    allowed = np.zeros((len(problem.unknowns), 1))
+    for term in (term for term in problem.terms if term.role == "drift"):
+        for name in tested(term.value).unknowns:
+            if jump := _largest_jump(Translator()(term.value), name, problem):
+                size = max(map(abs, problem.typical_values[term.unknown]), default=jump * problem.T)
+                allowed[problem.unknowns.index(term.unknown)] = _CHATTER * size
+    return allowed
+
+
+def _largest_jump(formula: Formula, unknown: str, problem: Problem) -> float:
+    """Find where each test turns by bisection, and compare the drift on both sides."""
+    scale = max(map(abs, problem.typical_values[unknown]), default=1.0)
+    drift = Section(formula, unknown, problem)
+    points, largest = scale * np.r_[-_SCANNED[::-1], _SCANNED], 0.0
+    for node in (node for node in formula.nodes if node.head is classes.Conditional):
+        test = Section(node.operands[0], unknown, problem)
+        (turns,) = np.nonzero(np.diff(test(points)))
+        low, high = points[turns], points[turns + 1]
+        for _ in range(45 if len(turns) else 0):
+            is_before = test(middle := (low + high) / 2) == test(low)
+            low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+        near, far = (
+            abs(drift(high + x) - drift(low - x)) for x in (high - low, 1e4 * (high - low))
+        )
+        largest = near[near > np.maximum(far / 2, 1e-9 * abs(drift(high)))].max(initial=largest)
+    return float(largest)
+
+
+@np.errstate(all="ignore")
 def breakpoints(problem: Problem, unknown: str) -> Array:
     """Return, in order, values between which the capacities are nearly polynomials of an unknown.
 
@@ -123,12 +160,11 @@ def breakpoints(problem: Problem, unknown: str) -> Array:
     """
     masses = [t for t in problem.terms if t.role == "mass" and unknown in t.reads.unknowns]
     scale = max(map(abs, problem.typical_values[unknown]), default=1.0)
-    values = set()
+    values = {0.0} if masses else set()
     for term in masses:
         section = Section(Translator()(term.value), unknown, problem)
         for side in (-scale, scale):
-            ends = _panels(section, _resolving(section, side * np.logspace(-7, 7, 141)))
-            values |= {0.0, *ends} if ends else set()
+            values |= {*_panels(section, _resolving(section, side * _SCANNED))}
     return np.array(sorted(values))
 
 

@@ -20,6 +20,7 @@ from spdefenics.stepping.implicit_stage import ImplicitStage, rate_of
 _LEFT = np.array([1, 0.8, *(0.2 / 4.0 ** np.arange(14)), 0])
 _TO_COME = np.array([1, 0.63, *(0.86 * np.sqrt(_LEFT[2:]))])
 _END = len(_LEFT) - 1
+_OF_TREND = 0.05
 _SLIGHT = 0.15  # once a stage would damp the noise by less than this, the rest is one piece
 
 
@@ -64,19 +65,25 @@ class Forcing:
         return 1 - _LEFT[self._following]
 
     def prepare(self, stage: ImplicitStage, lanes: Lanes, lengths: Array) -> Array:
-        """Take up an inner step, whose stages have some lengths. Return how large the noise makes
-        each unknown on its time scale."""
+        """Take up an inner step, whose stages have some lengths. Return how far each unknown is
+        uncertain anyway, since the forcing only stands in for the noise's path and the data's."""
+        uncertain = np.zeros(())
         if self._trend:
             self._trend()
+            uncertain = _OF_TREND * self._layout.largest(
+                stage.response(self._trend.block.copy(), lanes)
+            )
         if not self._noise:
-            return np.zeros(())
+            return uncertain
         shares, times = (x[self._piece] - x[self._following] for x in (_TO_COME, _LEFT))
         self._strength = shares / (self._k * times)
         self._push = self._strength * self._noise.block
         response = stage.response(self._push.copy(), lanes)
         stiffness = lengths * self._total(self._push) / self._total(stage.stored_by(response))
         self._rate = (stiffness - 1) / lengths
-        return np.asarray(self._layout.largest(response) * np.sqrt(np.fmax(stiffness, 1)))
+        return np.asarray(
+            uncertain + self._layout.largest(response) * np.sqrt(np.fmax(stiffness, 1))
+        )
 
     def at(self, t: Array) -> Array:
         """Return the load."""

@@ -13,7 +13,7 @@ import numpy as np
 from spdefenics.blocks.block import Array, Operation, bind, in_turn
 from spdefenics.blocks.compiler import c_library
 from spdefenics.fem.admissible import Lanes
-from spdefenics.fem.landmarks import Barriers
+from spdefenics.fem.landmarks import Barriers, chatter
 from spdefenics.solvers.solver import SolveFailed
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.discrete import DiscreteSystem
@@ -23,6 +23,7 @@ from spdefenics.stepping.system import System
 
 _MOST_ERROR = 0.02  # of a step's change, which Heun's method reaches at k|∂f/∂u| = 0.28
 _OF_NOISE = 0.1  # more is allowed of the noise's part in it, whose path is not known either
+_UNDERSHOOT = 1e-3  # of an unknown's size
 _GAP, _CHANGE, _SIZE, _KINDS = 0, 1, 2, 7  # rows of the extremes in `guard.c`
 _SUSPICION = np.array([1, -(_MOST_ERROR**0.5), -100 * ROUNDING])
 
@@ -54,6 +55,7 @@ class Guard:
         self._fast, self._old, self._predictor = in_turn(fast), old, predictor
         self._scratches = functools.cache(lambda name: old.like())
         layout, self._barriers = old.layout, Barriers(s.problem)
+        self._chatter = chatter(s.problem)
         self._extremes = np.zeros((_KINDS, len(layout.names), s.width))
         self._first = self._extremes[: len(_SUSPICION)].reshape(len(_SUSPICION), -1)
         measure = c_library(Path(__file__).with_suffix(".c")).extremes
@@ -125,12 +127,15 @@ class Guard:
             flagged |= lanes
         if self._barriers:
             slack, (below, above, least, most) = ROUNDING * extremes[_SIZE], extremes[_SIZE + 1 :]
-            low, high = self._barriers.around(slack - below, above - slack)
-            flagged |= ((slack - least < low) | (most - slack > high)).any(axis=0)
+            # Elements of degree 2 undershoot a little by themselves, but then go no further.
+            margin = _UNDERSHOOT * extremes[_SIZE]
+            low, high = self._barriers.around(margin - below, above - margin)
+            for before, after in ((below + low, least + low), (above - high, most - high)):
+                flagged |= (after > 1.5 * before.clip(0) + slack).any(axis=0)
         suspects = (excess > 0) & used & ~flagged
         if suspects.any():
             error = self._response(self._correction, ~suspects.any(axis=0))
-            error -= _MOST_ERROR * extremes[_CHANGE]
+            error -= _MOST_ERROR * extremes[_CHANGE] + self._chatter
             if (suspects & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
                 error -= np.nan_to_num(self._response(self._allowance, ~suspects.any(axis=0)))
             flagged |= (suspects & ~(error <= 0)).any(axis=0)

@@ -11,12 +11,15 @@ from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.jacobian import Jacobian
 from spdefenics.stepping.linearisation import Residual
+from spdefenics.stepping.region import Region
 from spdefenics.stepping.storage import Storage
 
 ROUNDING = 1e-11  # of an unknown's size
 
-_ITERATIONS, _MOST_CUTS = 14, 60
+_ITERATIONS, _MOST_CUTS = 10, 60  # one that is cut short, or makes headway, counts a quarter
 _SLOW = 0.2  # corrections that shrink by less than this get a new Jacobian
+_BALANCED = 1e-2  # of the first residual
+_STALLING = 1e4  # times rounding, within which an iteration may stall
 _SHORT_OF_IT = 0.01  # the share of its distance from a barrier that a node keeps
 
 
@@ -38,8 +41,8 @@ class Tolerance:
     neither a unit nor an offset has any effect. Arrays are [unknown, sample].
 
     Attributes:
-        rounding: What rounding in one unknown does to the others.
-        noise: How large the noise makes them within an inner step. Its path is not known better.
+        least: What no shorter step would mend: rounding in other unknowns, and chatter.
+        unknown: What the forcing leaves open within an inner step.
         seen: Their largest sizes in any inner step, whether that was accepted or not.
     """
 
@@ -49,16 +52,14 @@ class Tolerance:
 
     def __init__(self, layout: Layout, width: int) -> None:
         self._layout = layout
-        self.rounding, self.noise, self.seen, self._changes = np.zeros(
-            (4, len(layout.names), width)
-        )
+        self.least, self.unknown, self.seen, self._changes = np.zeros((4, len(layout.names), width))
 
     def of_iteration(self, sizes: Array, moves: Array) -> tuple[Array, Array]:
         """Return the tolerance of an iteration with some first moves, and that of rounding."""
         sizes, changes = np.maximum(sizes, moves), np.maximum(self._changes, moves)
         least = np.minimum(self._OF_SIZE * self._SMALL * sizes, self._OF_CHANGE * changes)
-        floor = self.rounding + ROUNDING / 10 * sizes + 1e-300
-        return self._NEWTON * least + 1e-3 * self.noise + floor, floor
+        floor = self.least + ROUNDING / 10 * sizes + 1e-300
+        return self._NEWTON * least + 1e-3 * self.unknown + floor, floor
 
     def judge(self, errors: Array, start: Array, end: Array, old: Array, lanes: Lanes) -> Array:
         """Return each sample's largest ratio of an inner step's error to the tolerance."""
@@ -69,7 +70,7 @@ class Tolerance:
         )
         np.fmax(self.seen, sizes, out=self.seen, where=lanes)
         # An unknown that starts from 0 has no size but that of longer attempts.
-        floor = self.noise + 30 * self.rounding + 1e-8 * self.seen + 1e-300
+        floor = self.unknown + 3 * self.least + 1e-8 * self.seen + 1e-300
         values *= self._OF_SIZE
         values += (self._OF_SIZE * self._SMALL * sizes + floor)[layout.unknown_of]
         np.minimum(values, (self._OF_CHANGE * self._latest + floor)[layout.unknown_of], out=values)
@@ -103,6 +104,12 @@ class ImplicitStage:
             Residual(s.loads, s.u, total, mass, self._factors, rows, sources), s.context
         )
         self.barriers, self._middle, self._used = Barriers(s.problem), 0.0, np.zeros(s.width, bool)
+        typical = s.problem.typical_values
+        sizes = [max(map(abs, typical[name]), default=1.0) for name in s.layout.names]
+        self._nearly_0 = 1e-7 * np.array(sizes)[s.layout.unknown_of, None]
+        self._region = Region(s.loads, s.u, s.layout.names, {})
+        # Near a pole or a peak of m, a small correction may stand for a large residual.
+        self._is_steep = self._storage.is_curved or bool(self._region.dividing)
         self._bound: dict[float, tuple[Operation, Operation]] = {}
         self.jacobians = self.solves = 0
 
@@ -113,12 +120,15 @@ class ImplicitStage:
             self._bound[middle] = rate, self._storage.bind(middle)
         self._middle, (self._evaluate, self._store) = middle, self._bound[middle]
         self.owed.block.fill(0)
+        self._region.note_sides()
         self._evaluate()
 
     def renew(self, lanes: Lanes, lengths: Array, used: Lanes | None = None) -> None:
         """Take some samples' Jacobians at `x`. From now on, only those `used` have any."""
         for state in (self._jacobian.point, self._mass_at):
             np.copyto(state.block, self.x.block, where=lanes)
+        if self._storage.is_curved:  # m is often 0 or infinite just at 0
+            np.copyto(self._mass_at.block, self._nearly_0, where=self._mass_at.block == 0)
         np.divide(1, lengths, out=self._factors, where=lanes)
         self._used = self._used if used is None else used.copy()
         clock = self._s.loads.clock
@@ -154,15 +164,15 @@ class ImplicitStage:
         self._evaluate()
         shift = self.response(self.rate.block - rate, lanes)
         self.x.block[:], self.rate.block[:] = x, rate
-        return np.nan_to_num(self._layout.largest(shift), posinf=0)
+        return 10 * np.nan_to_num(self._layout.largest(shift), posinf=0)
 
     def hold(self, values: Array, lanes: Lanes) -> None:
         """Move the rows with Dirichlet data to some values."""
         fixed, move, x = self._s.dirichlet.fixed, self._move.block, self.x.block
-        for _ in range(_MOST_CUTS):
+        while True:
             move.fill(0)
             move[fixed] = np.where(lanes, values - x[fixed], 0)
-            is_cut = self._storage.shorten().any()
+            is_cut = self._storage.shorten().any() and self._layout.all(np.isfinite(move).all())
             self._apply()
             if not is_cut:
                 break
@@ -195,12 +205,17 @@ class ImplicitStage:
             moves = layout.largest(self.response(residual, going, move))
             if not iteration:
                 tolerances, strict = allowed.of_iteration(sizes, moves)
+                imbalances = self._is_steep and _BALANCED * self._imbalances(residual)
             size = (moves / tolerances).max(axis=0)
             ratio = size / last
             if iteration:
                 # Once it is within the tolerance, rounding may stall it.
-                is_exact = (moves <= strict).all(axis=0) | (stale & (ratio > 0.9))
-                done = going & (size <= 1) & (~exact | is_exact | (tries >= _ITERATIONS))
+                has_stalled = (stale & (ratio > 0.9)) | (tries >= _ITERATIONS)
+                is_exact = (moves <= np.where(has_stalled, _STALLING, 1) * strict).all(axis=0)
+                done = going & (size <= 1) & (~exact | is_exact)
+                if self._is_steep and done.any():
+                    is_balanced = self._imbalances(residual) <= imbalances
+                    done &= (is_balanced | (moves <= strict)).all(axis=0) | is_exact & has_stalled
                 solved |= done
                 going &= ~done
             going &= np.isfinite(size) & (tries < _ITERATIONS) & ~(stale & (ratio > 4))
@@ -210,16 +225,39 @@ class ImplicitStage:
             is_cut = self._storage.shorten() > 0
             if limits:
                 is_cut |= self._keep_within(limits, tolerances, going)
+            if self._region.dividing:
+                is_cut |= self._keep_sides()
             self._apply()
             self._evaluate()
             stale = is_cut | (ratio > np.where(exact, _SLOW / 10, _SLOW))
-            last, tries = np.where(is_cut, np.inf, size), tries + np.where(is_cut, 0.25, 1)
+            last, tries = (
+                np.where(is_cut, np.inf, size),
+                tries + np.where(is_cut | (ratio < 0.7), 0.25, 1),
+            )
         return solved
+
+    def _imbalances(self, residual: Array) -> Array:
+        """Return a residual's largest magnitudes on the free rows, by unknown."""
+        residual[self._s.dirichlet.fixed] = 0
+        return np.asarray(self._layout.largest(self._layout.combine(residual)))
 
     def _apply(self) -> None:
         self.x.block += self._move.block
         self._store()
         self.owed.block -= self._stored.block
+
+    def _keep_sides(self) -> Lanes:
+        """Shorten the move until it passes no pole, and say for which samples it was cut."""
+        x, move, start = self.x.block, self._move.block, self.x.block.copy()
+        is_cut = np.zeros(x.shape[1], bool)
+        for _ in range(_MOST_CUTS):
+            x += move
+            crossed, x[:] = self._region.crossed(), start
+            if not (crossed := crossed & self._layout.largest(move).any(axis=0)).any():
+                break
+            move[:, crossed] /= 3
+            is_cut |= crossed
+        return is_cut
 
     def _keep_within(self, limits: tuple[Array, Array], tolerances: Array, lanes: Lanes) -> Lanes:
         """Stop the move short of the barriers, and say for which samples it was cut.

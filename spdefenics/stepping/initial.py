@@ -24,15 +24,20 @@ from spdefenics.stepping.step_solver import SolveContext
 
 
 class Initial:
-    """Sets the first `count` samples of `u`. `known[name]` is a U⁰ that is not random."""
+    """Sets the first `count` samples of `u`. `known[name]` is a U⁰ that is not random.
 
-    def __init__(self, u: State, loads: Loads, context: SolveContext) -> None:
+    If steps keep a `balance`, an unknown with a capacity has u0 on its held walls too. The first
+    step then counts what it takes to bring them to their data.
+    """
+
+    def __init__(self, u: State, loads: Loads, context: SolveContext, balance: bool) -> None:
         self._u, problem, dirichlet = u, loads.symbols.problem, context.dirichlet
         self.known: dict[str, Array] = {}
         self._projections = []
         for name, equation in problem.equations.items():
             require_capacity(forms := Forms(equation, loads.symbols))
-            projection = _Projection(forms, loads, dirichlet)
+            stores = any(t.role == "mass" and name in t.reads.unknowns for t in equation.terms)
+            projection = _Projection(forms, loads, dirichlet, not (balance and stores))
             stated = [region.u0 for region in equation.regions]
             stated += filter(None, (condition.dirichlet for condition in equation.conditions))
             if not any(data.reads.random for data in stated):
@@ -72,13 +77,13 @@ class _Projection:
     Lumped, U⁰ is a weighted mean of u0 about each node, and so stays within its range.
     """
 
-    def __init__(self, forms: Forms, loads: Loads, dirichlet: Dirichlet) -> None:
+    def __init__(self, forms: Forms, loads: Loads, dirichlet: Dirichlet, is_held: bool) -> None:
         self._forms, self._loads, self._dirichlet = forms, loads, dirichlet
         self._name, layout = forms.equation.name, loads.layout
         self._space, marks = layout.spaces[self._name], layout.marks([self._name])
-        self._data = marks[dirichlet.fixed]
+        self._data = marks[dirichlet.fixed] & is_held
         self._fixed = layout.node_of[dirichlet.fixed[self._data]]
-        self._free = layout.node_of[dirichlet.free[marks[dirichlet.free]]]
+        self._free = np.delete(layout.node_of[marks], self._fixed)
         if self._space.lumped:
             self._mass = sparse.diags_array(self._load(of_one=True), format="csr")
         else:

@@ -15,7 +15,7 @@ from spdefenics.stepping.held_walls import with_held_walls
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.inner_steps import takes_inner_steps, without_chance
 from spdefenics.stepping.resolution import Resolution
-from spdefenics.stepping.scheme import traits_of
+from spdefenics.stepping.scheme import is_guarded, traits_of
 from spdefenics.stepping.system import System
 
 # Given a noise and the inner steps' shares, it puts their increments in place in turn.
@@ -49,7 +49,9 @@ class Level:
         cursor, clock, size = system.cursor, system.loads.clock, system.loads.symbols.k.value
         self._cursor, self._clock, self._size = cursor, clock, size
         system.dirichlet.means.in_step = False
-        self._initial = Initial(system.u, system.loads, system.context)
+        self._initial = Initial(
+            system.u, system.loads, system.context, is_guarded(settings, resolution.scheme)
+        )
         following = {*problem.static_unknowns, *problem.starts.values()}
         self.u0 = {name: u0 for name, u0 in self._initial.known.items() if name not in following}
         self._solve_lines = solve_lines = _solver_of_lines(system)

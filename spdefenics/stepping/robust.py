@@ -11,6 +11,7 @@ import numpy as np
 
 from spdefenics.blocks.block import LANES, Array, new_block
 from spdefenics.fem.admissible import Lanes, is_inspected
+from spdefenics.fem.landmarks import chatter
 from spdefenics.model.terms import LINEAR, Term
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 from spdefenics.stepping.algebra import Part
@@ -65,6 +66,7 @@ class RobustStep:
             for term in s.problem.terms
             if term.reads.unknowns and term.role != "noise"
         )
+        self._chatter = chatter(s.problem)
         self._forcings: dict[float, Forcing] = {}
         inspected = [_may_vanish(t) for t in s.loads.varying.terms if is_inspected(t)]
         varying = s.loads.of_terms(inspected, s.loads.clock).varying
@@ -105,10 +107,14 @@ class RobustStep:
         s, stage, layout, old = self._s, self.stage, self._s.layout, self._old.block
         blocks = x, rate, owed = s.u.block, stage.rate.block, stage.owed.block
         fixed, failures = s.dirichlet.fixed, list[SolveFailed]()
-        self._shift = s.dirichlet.at(float(s.loads.clock) + self._k) - old[fixed]
+        if not s.loads.clock:  # u0 may differ from the data
+            stage.hold(s.dirichlet.at(0.0), active)
+        self._held = x[fixed]
+        self._shift = s.dirichlet.at(float(s.loads.clock) + self._k) - self._held
         self._is_shifting = layout.any(self._shift[:, active].any())
         lost = np.zeros((len(self._meters), s.width))
         allowed = Tolerance(layout, s.width)
+        allowed.least += self._chatter
         t, h = np.zeros(s.width), np.ones(s.width)  # as shares of the step
         is_stuck = ~np.isfinite(layout.sum(rate.sum(axis=0)))
 
@@ -123,8 +129,8 @@ class RobustStep:
             before = [block.copy() for block in blocks]
             stage.renew(active, _GAMMA * self._k * h, active)
             if not attempt and len(layout.names) > 1:
-                allowed.rounding = stage.rounding(active)
-            allowed.noise = self._forcing.prepare(stage, active, _GAMMA * self._k * h)
+                allowed.least += stage.rounding(active)
+            allowed.unknown = self._forcing.prepare(stage, active, _GAMMA * self._k * h)
             solved, errors, losses = self._attempt(active, t, later, h, before, allowed)
 
             error = np.where(solved, allowed.judge(errors, before[0], x, old, solved), np.inf)
@@ -160,7 +166,7 @@ class RobustStep:
 
         def solve(lanes: Lanes, time: Array, lengths: Array, exact: Lanes) -> Lanes:
             if self._is_shifting:
-                stage.hold(self._old.block[self._s.dirichlet.fixed] + time * self._shift, lanes)
+                stage.hold(self._held + time * self._shift, lanes)
             return stage(lanes, lengths, forcing.at(time), allowed, exact)
 
         time = t + _GAMMA * h

@@ -13,12 +13,12 @@ import ufl
 from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.blocks.kernel import Sampled
 from spdefenics.fem.landmarks import GAUSS_POINTS, breakpoints
-from spdefenics.model.placeholders import Expression, Placeholders, Reads
+from spdefenics.model.placeholders import Expression, Placeholders, Reads, reads
 from spdefenics.model.terms import Term
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.loads import Loads
 
-_NUDGE = 1e-10  # past a breakpoint, so that m is that of the panel ahead
+_NUDGE = 1e-13  # past a breakpoint, so that m is that of the panel ahead
 
 
 class Storage:
@@ -67,7 +67,7 @@ class Storage:
 
 def _stops(values: Array) -> tuple[Array, Array, Array]:
     """Return breakpoints, and for each panel where a node stops that leaves it down or up."""
-    nudges = _NUDGE * np.maximum(abs(values), abs(values[values != 0]).min())
+    nudges = _NUDGE * np.where(values, abs(values), min(abs(values[values != 0]), default=1e-30))
     return values, np.append(-np.inf, values - nudges), np.append(values + nudges, np.inf)
 
 
@@ -83,9 +83,11 @@ def _integrated(
         for share, weight in zip((0.5 + roots / 2).tolist(), (weights / 2).tolist(), strict=True):
             there = {symbols.u[name]: symbols.u[name] - share * x for name, x in moves.items()}
             total += weight * ufl.replace(part, along | there)
-        return total
+        # m may be infinite where nothing moves, as an isotherm's slope is at 0.
+        is_still = ufl.eq(sum(abs(move) for move in moves.values()), 0)
+        return ufl.conditional(is_still, ufl.zero(*part.ufl_shape), total)
 
     for term in (term for term in terms if term.role == "mass"):
         parts = (term.value, term.flux)
-        value, flux = (mean(x) if term.reads.unknowns else ufl.replace(x, along) for x in parts)
+        value, flux = (mean(x) if reads(x).unknowns else ufl.replace(x, along) for x in parts)
         yield replace(term, role="drift", value=value, flux=flux, factor=None, label=None)
