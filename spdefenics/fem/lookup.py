@@ -101,7 +101,7 @@ class Lookup:
             slopes = (runs > 0) & (self.table.interpolation == "linear")
             turns, spacing = np.diff(rises[..., slopes] / runs[slopes]), runs[runs > 0].min()
             jump, turn = (np.nanmax(abs(x), initial=0) for x in (rises[..., ~slopes], turns))
-            found.append((jump, turn / spacing, spacing))
+            found.append((float(jump), float(turn / spacing), float(spacing)))
         return found
 
     @functools.cached_property

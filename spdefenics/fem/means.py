@@ -63,7 +63,7 @@ class Means:
             )
         if key not in known:
             known[key] = make()
-        return known[key]  # type: ignore[no-any-return]
+        return known[key]
 
     def is_rough(self, datum: Expression, where: "Where", *, has_faces: bool = False) -> bool:
         """Say whether a cell or a step can hide a part of it. With `has_faces`, a jump on a cell's
@@ -94,7 +94,7 @@ class Means:
             widest, worst = np.nanmax(np.fmin(high - low, 1e150)), doubt.max()
             if (halvings := halvings - 1) < 0:
                 break
-            kept = np.argsort(-doubt, kind="stable")[: min(_SEARCHED, np.count_nonzero(doubt))]
+            kept = np.argsort(-doubt, kind="stable")[: min(_SEARCHED, int(np.count_nonzero(doubt)))]
             boxes, worst = boxes[kept].halved(np.full(len(kept), boxes.sides - 1)), 0.0
         widest, worst = layout.max(np.array([widest, worst]))
         return bool(worst > widest * (_GROSSLY_ROUGH if lookups or len(sources) > 1 else _ROUGH))

@@ -213,7 +213,7 @@ def boxes_of(
     `tapers` are the factors of a simplex's density, at the control points.
     """
     nodes = np.zeros((0, 1)) if nodes is None else nodes
-    groups, lasts = len(next(iter(given.values()), [0])), np.ndim(given.get("t")) == 2
+    groups, lasts = len(next(iter(given.values()), [0])), "t" in given and given["t"].ndim == 2
     inputs = sorted(formula.inputs, key=repr)
     shape = *nodes.shape[1:-1], *[2] * lasts, groups, nodes.shape[-1]
 

@@ -26,7 +26,7 @@ from spdefenics.model.expressions.formula import Formula, Input
 COUNT = 4  # Gauss points a side
 _ROOTS, _WEIGHTS = legendre.leggauss(COUNT)
 POINTS, WEIGHTS = (1 + _ROOTS) / 2, _WEIGHTS / 2
-TO_LEGENDRE = np.linalg.inv(legendre.legvander(_ROOTS, COUNT - 1))
+TO_LEGENDRE: Any = np.linalg.inv(legendre.legvander(_ROOTS, COUNT - 1))
 _JOIN = [  # from the values in each half of a side
     (legendre.legvander((_ROOTS + sign) / 2, COUNT - 1) @ TO_LEGENDRE).T
     * (WEIGHTS / WEIGHTS[:, None] / 2)

@@ -65,7 +65,7 @@ def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
     if stated["degree"] > 1:
         return False
     # A steady problem gains only if it has random fields, which lose variance between the nodes.
-    return not any((p.is_steady and not p.random_fields) or p.switches.x for p in problems)
+    return not any(p.is_steady and not p.random_fields for p in problems)
 
 
 def _needs_nodes(problem: Problem) -> bool:

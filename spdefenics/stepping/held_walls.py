@@ -1,7 +1,7 @@
 """Steps in which Dirichlet data jump or pulse. The wall holds their mean for the whole step."""
 
 from spdefenics.blocks.block import Operation
-from spdefenics.stepping.binding import Branch
+from spdefenics.stepping.binding import Binding, Branch
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.system import System
 
@@ -35,6 +35,4 @@ def _move(s: System, after: float) -> list[Operation]:
     def overwrite() -> None:
         u.block[dirichlet.fixed] = dirichlet.at(float(clock) + after)
 
-    noted = s.note_equal(u, u)
-    noted.operations.append(overwrite)
-    return [noted]
+    return [Binding([overwrite], u, u, is_a_note=True)]

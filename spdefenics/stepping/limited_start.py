@@ -35,7 +35,7 @@ def limiter_of(
         if region.u0.reads:
             parts.append((dofs, NodalValues(space, s(region.u0), space.dx(cells), dofs)))
         else:
-            parts.append((dofs, lambda u0=region.u0: np.full((1, 1), u0.identity)))  # type: ignore[arg-type,misc]
+            parts.append((dofs, lambda u0=region.u0: np.full((1, 1), u0.identity)))  # type: ignore[arg-type]
 
     def limit(u: Array) -> None:
         least, most = np.full((2, *u.shape), np.nan)
