@@ -30,6 +30,10 @@ class CrankNicolson:
             s.discrete.measures.add("a balance of what is stored")
             return [robust_step(s)]
         step = fast_step(s, k)
+        if not step.old and s.discrete.rejections:  # a linear step may yet ring past a bound
+            old = s.scratch()
+            operations = [s.load(s.u, old), *step.operations]
+            step = step._replace(operations=operations, old=old, predictor=s.u)
         if not (step.old and step.predictor):
             return step.operations
         s.discrete.measures.add("implicit sub-steps where needed")

@@ -58,11 +58,13 @@ void matched_kick(int64_t width, int64_t rows, const double *bound, const double
   }
 }
 
-/* The distance to a bound that half a step's reaction leaves. The last term outweighs the scheme's
+/* The distance to a bound that a step's reaction leaves by the trapezoidal rule, given its changes
+   at the old value and at the bound. With no inflow there, a little more outweighs the scheme's
    own error, so that a node that is emptied keeps nothing. */
-INLINE double room(double distance, double change) {
+INLINE double room(double distance, double change, double inflow) {
   const double share = 0.5 * fabs(change) / distance;
-  const double left = distance + 0.5 * change + (share < 0.05 ? share : 0.05) * fabs(change);
+  const double more = inflow > 0 ? 0.5 * inflow : (share < 0.05 ? share : 0.05) * fabs(change);
+  const double left = distance + 0.5 * change + (more < INFINITY ? more : 0);
   return distance < 0 ? INFINITY : left > 0.25 * distance ? left : 0.25 * distance;
 }
 
@@ -71,8 +73,9 @@ INLINE double room(double distance, double change) {
    which share the room. */
 void allowance(int64_t width, int64_t rows, int64_t is_first, const double *step,
                const double *bound, const double *mass, const double *restrict u,
-               const double *restrict reaction, const double *restrict g,
-               const double *restrict all, double *restrict fall, double *restrict rise) {
+               const double *reaction, const double *at_lower, const double *at_upper,
+               const double *restrict g, const double *restrict all, double *restrict fall,
+               double *restrict rise) {
   /* Widened by a few roundings, or else a node could stop just short of a bound. */
   const double lower = bound[0] - 4e-15 * fabs(bound[0]), upper = bound[1] + 4e-15 * fabs(bound[1]);
   const double k = *step;
@@ -81,8 +84,8 @@ void allowance(int64_t width, int64_t rows, int64_t is_first, const double *step
     const double m = mass[row], rate = m > 0 ? k / m : 0, unit = m / sqrt(k);
     for (int64_t i = row * width; i < (row + 1) * width; i++) {
       const double change = rate * reaction[i], scale = unit / fabs(all[i]);
-      const double down = scale * room(u[i] - lower, change);
-      const double up = scale * room(upper - u[i], -change);
+      const double down = scale * room(u[i] - lower, change, rate * at_lower[i]);
+      const double up = scale * room(upper - u[i], -change, -rate * at_upper[i]);
       const bool is_felt = (g[i] != 0) & (m > 0);
       const double a = is_felt ? (g[i] > 0 ? down : up) : INFINITY;
       const double b = is_felt ? (g[i] > 0 ? up : down) : INFINITY;

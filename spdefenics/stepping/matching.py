@@ -44,16 +44,8 @@ class Matching:
         loads = {noise: s.u.like() for noises in bounded.values() for noise in noises}
         library, masses, self._k = c_library(_SOURCE), free_masses(s), s.loads.symbols.k.value
         assert s.near_bounds is not None
-        reaction = s.u.like()
         operations: list[Operation] = [functools.partial(s.near_bounds.fill, False)]
-        reactions = [
-            term
-            for term in s.loads.terms
-            if term.unknown in bounded and term.role in (*LINEAR[1:], "drift")
-            if term.is_pointwise and not (term.differentiates or term.reads.grad)
-        ]
-        if reactions:
-            operations += s.loads.of_terms(reactions, s.loads.clock).bind(residual(s.u), reaction)
+        reactions = {name: _reactions(s, name, operations) for name in bounded}
         for noise, load in loads.items():
             operations += s.loads.bind(spread_of(s, noise, s.u), load)
 
@@ -76,7 +68,7 @@ class Matching:
                     np.array(s.kept[name].range),
                     masses[name],
                     s.u[name],
-                    reaction[name],
+                    *reactions[name],
                     load[name],
                 )
                 sizes = *shape[::-1], int(name == driven[0]), self._size
@@ -118,6 +110,28 @@ class Matching:
             u, where = self._u[other], is_paid & (mass[:, None] > 0)
             np.add(u, shares * change / mass[:, None], out=u, where=where)
         return True
+
+
+def _reactions(s: DiscreteSystem, name: str, operations: list[Operation]) -> list[Array]:
+    """Return the loads of an unknown's reaction as it is, at its lower bound and at its upper one,
+    and add the operations that fill them."""
+    terms = [
+        term
+        for term in s.loads.terms
+        if term.unknown == name and term.role in (*LINEAR[1:], "drift", "correction")
+        if term.is_pointwise and not (term.differentiates or term.reads.grad)
+    ]
+    reactions = [new_block(*s.u[name].shape)] * 3
+    if not terms:
+        return reactions
+    loads, trial = s.loads.of_terms(terms, s.loads.clock), s.u.like()
+    rate = residual(trial) + Sum([(1.0, Part("correction", trial))])
+    for place, edge in [(-1, None), *s.kept[name].range.finite()]:
+        out = s.u.like()
+        target, value = (trial.block, s.u.block) if edge is None else (trial[name], edge)
+        operations += [functools.partial(np.copyto, target, value), *loads.bind(rate, out)]
+        reactions[1 + place] = out[name]
+    return reactions
 
 
 def kick(s: System) -> Iterator[Operation]:
