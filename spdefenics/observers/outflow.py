@@ -5,6 +5,7 @@ own sums and solves like a further unknown, whose rate is the loss through that 
 linear in its terms, so storage, sources and losses then add up to rounding, whatever the scheme.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, cast
@@ -104,6 +105,8 @@ class _Accounts:
         self._s, space = s, s.layout.spaces[unknown]
         self._spare = s.u.like()
         symbols, terms = s.problem.placeholders, s.problem.equations[unknown].terms
+        if s.transport and unknown in s.transport.lines:
+            terms = tuple(s.transport.lines[unknown].terms)
         flowing = [through for term in terms for through in carried(term, wall, symbols)]
         flowing = integrated(flowing, s.loads.symbols)
         self._wall = s.loads.of_terms([*_wall_terms(s, unknown, wall), *flowing], clock)
@@ -181,7 +184,7 @@ class _Accounts:
 def _follow_losses(s: DiscreteSystem, unknown: str, wall: Wall, lost: Array) -> None:
     """Have the scheme's loads and solves keep lost[state, sample], for `s.u` and its scratches."""
     accounts, share = _Accounts(s, unknown, wall, s.loads.clock), new_block(1, s.width)
-    lost_by = dict(zip([s.u, *s.scratches], lost, strict=True))
+    lost_by = defaultdict(lambda: np.zeros(s.width), zip([s.u, *s.scratches], lost, strict=True))
 
     def follow_load(binding: Binding) -> None:
         out = lost_by[binding.out]
@@ -205,11 +208,15 @@ def _follow_losses(s: DiscreteSystem, unknown: str, wall: Wall, lost: Array) -> 
             [*after, lambda: np.divide(given + share[0], mass, out=out)],
         )
 
-    for binding in s.bindings:
+    def follow(binding: Binding) -> None:
         if binding.rhs is None:
             follow_load(binding)
         else:
             follow_solve(binding, binding.rhs)
+
+    for binding in s.bindings:
+        follow(binding)
+    s.on_binding.append(follow)
 
 
 def _steady_loss(s: DiscreteSystem, unknown: str, wall: Wall) -> Callable[[float], Array]:

@@ -116,6 +116,14 @@ class Layout:
             ghosts = [self.ghosts[number].of(nodes[number]) for number in kept]
         return Layout(sizes, self.team, ghosts)
 
+    def of_pairs(self, first: Indices, second: Indices) -> "Layout":
+        """Collective. Return the layout of values for some pairs of rows, as a matrix has."""
+        if not self.ghosts:
+            return Layout(len(first))
+        keys, team = np.column_stack([self.numbers[first], self.numbers[second]]), self.team
+        ghosts = Ghosts(team, keys, np.arange(len(keys)) * team.size + team.rank)
+        return Layout(len(keys), team, [ghosts])
+
     # Reductions over the whole mesh
 
     def largest(self, values: Values, names: Sequence[str] | None = None) -> Values:

@@ -44,10 +44,12 @@ class FastStep(NamedTuple):
 def fast_step(s: System, k: float) -> FastStep:
     """Bind the step."""
     states, inner = functools.cache(lambda name: s.scratch()), s.discrete.inner_steps
-    if s.problem.drivers or inner.keeps_waves:
+    is_limited = s.discrete.is_limited  # only Heun's stages keep a limiter's range
+    if s.problem.drivers or inner.keeps_waves or is_limited:
         before, noise = _noise(s, k, states)
         left, damped = _left(s, k, states), DAMPED_TRAPEZOIDAL
-        step = _iterated if inner.keeps_waves and is_nonlinear(s) else _trapezoidal
+        iterates = inner.keeps_waves and is_nonlinear(s) and not is_limited
+        step = _iterated if iterates else _trapezoidal
         operations = step(s, k, states, noise)
     else:
         s.discrete.measures.add("L-stable steps")
@@ -56,7 +58,7 @@ def fast_step(s: System, k: float) -> FastStep:
             at=states("guess") if is_nonlinear(s) else s.u
         )
         operations = chain_step(s, k, SDIRK, states, noise)
-    if inner.may_damp(k) and _is_stiff(s, k):
+    if inner.may_damp(k) and _is_stiff(s, k) and not is_limited:
         operations = [s.when(s.data_jump, chain_step(s, k, damped, states, noise), operations)]
     if not is_nonlinear(s):
         return FastStep(before + operations, left, damped.gamma)

@@ -28,6 +28,7 @@ from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import Roughness, orders_of
 from spdefenics.stepping.step_solver import SolveContext, StepSolver
 from spdefenics.stepping.step_terms import StepTerms
+from spdefenics.stepping.transport import limited_transport
 
 
 @dataclass
@@ -60,10 +61,13 @@ class DiscreteSystem:
         bounds: The ranges that every sample surely has, by unknown.
         rejections: Tests that return the samples whose step was not sound.
         breakdowns: The samples for which a guarded step has broken down.
-        robust: The robust step, once a sample has needed it.
+        robust: The robust step, by whether it is limited, once a sample has needed it.
         accounts: What has left through walls, where that is observed.
         near_bounds: If ΔW is fitted to bounds, for g at the step's old state: where, [dof, sample].
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
+        transport: The limiter of flows, if the mesh may need one.
+        wanted: The samples for which the step that is being taken counts.
+        on_binding: What is told of each later binding.
         scratches: The states that the scheme has asked for.
         bindings: The loads and solves that it has bound.
         notes: Its warnings, which the study passes on.
@@ -90,8 +94,9 @@ class DiscreteSystem:
         self.u, self.cursor = State(self.layout, width), Cursor()
         self.censor = Censor(width) if settings.failures == "censor" else None
         self.breakdowns, self.accounts = Breakdowns(width, self.censor), list[Account]()
-        self.robust: Any = None
+        self.robust: dict[bool, Any] = {}
         self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
+        self.on_binding: list[Callable[[Binding], None]] = []
 
         self.increments = {name: x for name, x in increments.items() if name not in problem.random}
         self.drawn = {name: increments[name] for name in problem.random}
@@ -109,11 +114,21 @@ class DiscreteSystem:
         to_host = Prolongation(self.layout, terms.symbols.layout)
         clock = means.steps.clock if means else None
         self.loads = Loads(terms.of_equation(), terms.symbols, self.increments, to_host, clock)
+        self.transport = limited_transport(self.loads, terms, self.u, self.dirichlet)
+        if self.transport:
+            self.loads = self.transport.in_place_of(self.loads)
+            self.measures.add(self.transport.measure)
+        self.wanted = np.ones(width, bool)
         self.free_constants = free_constants(self.loads, self.u, self.dirichlet)
         self.context = SolveContext(
             self.dirichlet, self.free_constants, self.censor, resolution.options, self.bounds
         )
         self._solvers: dict[frozenset[tuple[object, float]], StepSolver] = {}
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether the drifts that are bound now have limited transport."""
+        return self.transport is not None and self.transport.is_on
 
     def take_up_inputs(self, count: int) -> None:
         """Prepare for other samples' random inputs, of which the first `count` are in use."""

@@ -31,18 +31,19 @@ _SUSPICION = np.array([1, -(_MOST_ERROR**0.5), -100 * ROUNDING])
 def robust_step(s: System) -> Operation:
     """Bind the robust step for all samples."""
     discrete, k = s.discrete, s.k
-    return lambda: _retake(discrete, discrete.u.block, _in_use(discrete), k)
+    is_limited = discrete.is_limited
+    return lambda: _retake(discrete, discrete.u.block, _in_use(discrete), k, is_limited)
 
 
 def _in_use(s: DiscreteSystem) -> Lanes:
-    used = np.arange(s.width) < s.cursor.count
+    used = s.wanted & (np.arange(s.width) < s.cursor.count)
     return used & s.censor.alive if s.censor else used
 
 
-def _retake(s: DiscreteSystem, old: Array, lanes: Lanes, k: float) -> None:
-    if s.robust is None:
-        s.robust = RobustStep(s)
-    s.robust(s, old, lanes, k)
+def _retake(s: DiscreteSystem, old: Array, lanes: Lanes, k: float, is_limited: bool) -> None:
+    if is_limited not in s.robust:
+        s.robust[is_limited] = RobustStep(s, is_limited)
+    s.robust[is_limited](s, old, lanes, k)
 
 
 class Guard:
@@ -53,6 +54,7 @@ class Guard:
     ) -> None:
         self._s, self._k, self._left = s.discrete, s.k, left
         self._fast, self._old, self._predictor = in_turn(fast), old, predictor
+        self._is_limited = s.discrete.is_limited
         self._scratches = functools.cache(lambda name: old.like())
         layout, self._barriers = old.layout, Barriers(s.problem)
         self._chatter = chatter(s.problem)
@@ -90,7 +92,7 @@ class Guard:
         if flagged.any():
             for account, before in zip(s.accounts, booked, strict=True):
                 np.copyto(account.lost, before, where=flagged)
-            _retake(s, self._old.block, flagged, self._k)
+            _retake(s, self._old.block, flagged, self._k, self._is_limited)
 
     def _run(self, booked: list[Array]) -> Lanes | None:
         """Take the fast step. If it breaks down for some samples, spare those, and return them."""
@@ -163,7 +165,10 @@ class Guard:
     @functools.cached_property
     def _load_rate(self) -> Operation:
         total = rate_of(self._scratches("state"), self._k / 2)
-        return in_turn(self._s.loads.bind(total, self._scratches("load")))
+        loads, transport = self._s.loads, self._s.transport
+        # Halving has seen to a limited flow, at whose fronts the corrector always has much to do.
+        loads = transport.without_flows(loads) if transport and self._is_limited else loads
+        return in_turn(loads.bind(total, self._scratches("load")))
 
     @functools.cached_property
     def _load_noise(self) -> Operation:

@@ -11,6 +11,7 @@ from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
+from spdefenics.stepping.halving import Halving
 from spdefenics.stepping.held_walls import with_held_walls
 from spdefenics.stepping.initial import Initial
 from spdefenics.stepping.inner_steps import takes_inner_steps, without_chance
@@ -30,6 +31,7 @@ class Level:
         u0: The starts that are stated and that all samples share, [dof].
         memory: The other blocks that last from step to step.
         bounds: What keeps the unknowns within their bounds, if they have any.
+        halving: What divides the steps of a limited flow, if there is one.
         k: The size of the last step, and at the start that of the first.
         lags: Whether the unknowns of lines without dt are right only after `catch_up`.
         is_accountable: Whether outflow can follow the scheme.
@@ -62,18 +64,22 @@ class Level:
         inner = system.inner_steps if divides else None
         self._inner = inner if inner and inner.sizes else None
         sizes = [*self.grid.sizes, *(inner.sizes if inner else ())]
-        steps = {k: _step(system, k) for k in sizes}
-        if bounds:
-            steps = {k: [bounds.around(step)] for k, step in steps.items()}
-        steps = {k: with_held_walls(system, k, step) for k, step in steps.items()}
+        steps = {k: _step(system, bounds, k) for k in sizes}
         system.loads.forget_matrices()
         self.is_accountable = traits.accountable or all(map(is_accountable, steps.values()))
         self.memory = [] if traits.memoryless else [state.block for state in system.scratches]
         drifts = _lines_drift(problem, traits.ends_with_full_solve)
         self.lags = drifts and traits.ends_with_full_solve and not _steps_need_lines(system)
-        if drifts and not self.lags:
-            for operations in steps.values():
-                operations.append(lambda: solve_lines(float(clock + size), cursor.count))
+        ending = [lambda: solve_lines(float(clock + size), cursor.count)] * (
+            drifts and not self.lags
+        )
+        steps = {k: step + ending for k, step in steps.items()}
+        self.halving = None
+        if system.transport and not problem.is_steady:
+            ledgers = [bounds.limiter.ledger] if bounds else []
+            self.halving = Halving(system, lambda k: _step(system, bounds, k) + ending, ledgers)
+            steps = {k: [self.halving.around(step, k)] for k, step in steps.items()}
+            self.memory.append(system.transport.ranges)
 
         self._solve_start: Operation = lambda: solve_lines(0.0, cursor.count)
         if censor := self.censor:
@@ -102,6 +108,8 @@ class Level:
             block.fill(0)
         if self.bounds:
             self.bounds.limiter.ledger.fill(0)
+        if self.system.transport:
+            self.system.transport.start()
         self._initial(count)
         for name, bounds in self.system.problem.bounds.items():
             bounds.require(name, self.u[name][:, :count], "u0 or on the boundary at t = 0")
@@ -154,7 +162,7 @@ class Level:
         self.refresh()
 
 
-def _step(system: DiscreteSystem, k: float) -> list[Operation]:
+def _step(system: DiscreteSystem, bounds: Bounds | None, k: float) -> list[Operation]:
     """Return the operations of the scheme's step of size k."""
     if system.problem.is_steady:
         return []
@@ -166,7 +174,7 @@ def _step(system: DiscreteSystem, k: float) -> list[Operation]:
             "run.scheme: bind(s, k) must return a list of operations, such as those of s.load "
             "and s.solver."
         )
-    return list(operations)
+    return with_held_walls(system, k, [bounds.around(operations)] if bounds else [*operations])
 
 
 def _solver_of_lines(system: DiscreteSystem) -> Callable[[float, int], None]:

@@ -39,6 +39,7 @@ class Loads:
         layout: That of the coarse mesh, and so of the states.
         clock: Holds the time at which the present step began.
         integrals: The values[1, sample] of the integrals that the bound loads read, by name.
+        correction: Binds what the drift has besides its terms, given its factor and the output.
         integrating: Those of the loads' operations that bring these values up to date.
     """
 
@@ -55,8 +56,14 @@ class Loads:
         self.clock = np.zeros(()) if clock is None else clock
         self.integrals, self.integrating = dict[str, Array](), list[Operation]()
         self._matrices: dict[str, Assembled] = {}
+        self.correction: Callable[[Loads, float, Part, State], list[Operation]] | None = None
         self.varying = VaryingTerms(terms, symbols, prolongation, self.clock)
         self._others = [term for term in terms if term not in self.varying.terms]
+
+    @property
+    def unknowns(self) -> set[str]:
+        """Those in whose lines its terms are."""
+        return {term.unknown for term in self.terms}
 
     def add(self, terms: Sequence[Term]) -> None:
         """Take in more terms, of a role that is not linear."""
@@ -65,7 +72,9 @@ class Loads:
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
         """Return the terms of some unknowns' equations, with a clock of their own."""
-        return self.of_terms([term for term in self.terms if term.unknown in unknowns])
+        loads = self.of_terms([term for term in self.terms if term.unknown in unknowns])
+        loads.correction = self.correction
+        return loads
 
     def of_terms(self, terms: Sequence[Term], clock: Array | None = None) -> "Loads":
         """Return other terms on the same mesh, by default with a clock of their own."""
@@ -151,7 +160,11 @@ class Loads:
                 operations.append(product(assembled.matrix, *arrays, add=add))
         if varying and not operations:
             operations.append(functools.partial(out.block.fill, 0))
-        return operations + varying + self._kernels(others, out, add=bool(operations))
+        operations += varying + self._kernels(others, out, add=bool(operations))
+        for factor, part in others:
+            if self.correction and part.role == "drift":
+                operations += self.correction(self, factor, part, out)
+        return operations
 
     def _walks_cells(self, role: str) -> bool:
         return any(term.role == role and not term.on_boundary for term in self.terms)

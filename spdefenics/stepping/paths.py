@@ -48,6 +48,7 @@ class Paths:
         # For each level, the finest steps at which its own steps end.
         self.ends = [self.grid.ends_of(resolution.grid) for resolution in resolutions]
         self.first = self.count = self.step = 0
+        self._streams = source, (settings.seed, stream)
         # Whether `record(n)` reads unknowns with no time derivative, which may cost a solve.
         self.reads_static: Callable[[int], bool] = lambda n: True
         views = {
@@ -120,6 +121,8 @@ class Paths:
         self._on_each_level(lambda level: level.system.take_up_inputs(count))
         for level in self.levels:
             level.refresh()
+            if level.halving:
+                level.halving.origin = *self._streams, first
 
     def conform(self) -> None:
         """Make a state that was set from outside meet Dirichlet data and lines without dt."""

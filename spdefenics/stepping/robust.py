@@ -51,11 +51,13 @@ class _Attempt(NamedTuple):
 class RobustStep:
     """Takes a step again for some samples of a `wide` system. Making it is not collective."""
 
-    def __init__(self, wide: DiscreteSystem) -> None:
+    def __init__(self, wide: DiscreteSystem, is_limited: bool) -> None:
         width = robust_width(wide.layout.total, wide.width)
         self._inputs = wide.increments | wide.drawn
         self._own = {name: new_block(len(x), width) for name, x in self._inputs.items()}
         self._s = s = DiscreteSystem(wide.problem, wide.settings, wide.resolution, self._own, width)
+        if s.transport:
+            s.transport.is_on = is_limited
         self.stage, self._old = ImplicitStage(s), s.u.like()
         self._meters = [account.meter(s) for account in wide.accounts]
         self._evolves = ~s.layout.marks(s.problem.static_unknowns)[:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import ufl
@@ -23,15 +24,18 @@ from spdefenics.fem.terms.ito import (
     storage_correction,
     weak_expansion,
 )
+from spdefenics.fem.terms.openings import direction
 from spdefenics.fem.terms.roots import with_real_roots
 from spdefenics.fem.terms.taming import tamed
-from spdefenics.fem.terms.upwinding import upwinded
+from spdefenics.fem.terms.transport import with_exact_flows
+from spdefenics.fem.terms.upwinding import streamlined, upwinded
 from spdefenics.fem.transfer import ancestors
 from spdefenics.model.placeholders import Expression
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import obstacle
 from spdefenics.model.terms import Term
+from spdefenics.model.transport import is_of_first_order
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import is_guarded
@@ -50,7 +54,7 @@ class StepTerms:
         drawn: Mapping[str, Array],
         means: Means | None,
     ) -> None:
-        self._problem, self._settings, self._resolution = problem, settings, resolution
+        self._problem, self._settings, self.resolution = problem, settings, resolution
         self.symbols = Symbols(problem, resolution.host, drawn, means)
         self.symbols.k.value[...] = resolution.grid.size(1)
         self._fields = {
@@ -66,11 +70,11 @@ class StepTerms:
         problem, k, terms = self._problem, self.symbols.k, terms_of(self._problem)
         if problem.calculus == "stratonovich" and not obstacle(problem.equations):
             terms += ito_correction(problem, self._known_variances(), k)
-        if is_guarded(self._settings, self._resolution.scheme):
+        if is_guarded(self._settings, self.resolution.scheme):
             terms += storage_correction(problem, self._known_variances(), k)
         if not self._settings.plain:
             terms = [*with_real_roots(with_agreeing_exchanges(terms, problem), problem)]
-            terms = integrated(terms, self.symbols)
+            terms = self._streamlined(integrated(with_exact_flows(terms, problem), self.symbols))
         return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)
 
     def of_milstein(self) -> list[Term]:
@@ -100,16 +104,57 @@ class StepTerms:
         variances = {name: field.variance for name, field in self._fields.items()}
         return {name: variance for name, variance in variances.items() if variance is not None}
 
+    @cached_property
+    def limitable(self) -> list[str]:
+        """The unknowns whose transport is limited where the mesh needs that."""
+        problem, settings = self._problem, self._settings
+        return [
+            name
+            for name in (() if settings.plain or settings.supg is False else problem.carried)
+            if problem.equations[name].evolves and name not in self._tilted
+            if not (settings.supg and problem.equations[name].letters("b"))
+        ]
+
+    @cached_property
+    def cell_sizes(self) -> fem.Function:
+        """Each cell's h, on the host."""
+        return self._on_host(cell_sizes(self.resolution.space))
+
+    @cached_property
+    def _tilted(self) -> dict[str, int]:
+        """The direction of each line without dt that gets SUPG in place of a limiter.
+
+        That is linear, so it costs a step no iteration. Without diffusion a line needs one of them.
+        """
+        problem, supg, tilted = self._problem, self._settings.supg, {}
+        for name in () if self._settings.plain else {*problem.carried} & {*problem.static_unknowns}:
+            sign = direction(problem, equation := problem.equations[name])
+            is_bare = is_of_first_order(equation, problem.placeholders)
+            if (is_bare and (supg is not None or sign < 0)) or not (
+                problem.is_steady or supg is not None
+            ):
+                tilted[name] = sign
+        return tilted
+
+    def _streamlined(self, terms: list[Term]) -> list[Term]:
+        for name, sign in sorted(self._tilted.items()):
+            line = [term for term in terms if term.unknown == name]
+            terms = [term for term in terms if term.unknown != name]
+            terms += streamlined(line, self._problem, self.cell_sizes, sign)
+        return terms
+
     def _upwinded(self, terms: Iterable[Term]) -> list[Term]:
-        resolution = self._resolution
+        resolution = self.resolution
         if not self._settings.supg:
             return list(terms)
         weights = {name: self._on_host(tau) for name, tau in resolution.tau.items()}
-        sizes = self._on_host(cell_sizes(resolution.space))
-        return list(upwinded(terms, self._problem, resolution.host, weights, sizes))
+        terms = list(terms)
+        others = (term for term in terms if term.unknown not in self._tilted)
+        tilted = upwinded(others, self._problem, resolution.host, weights, self.cell_sizes)
+        return [*tilted, *(term for term in terms if term.unknown in self._tilted)]
 
     def _on_host(self, by_cell: Array) -> fem.Function:
-        space, host = self._resolution.space, self._resolution.host
+        space, host = self.resolution.space, self.resolution.host
         function = fem.Function(fem.functionspace(host.mesh, ("DG", 0)))
         parents = ancestors(host.domain, space.domain)
         function.x.array[function.function_space.dofmap.list[:, 0]] = by_cell[parents]

@@ -206,6 +206,8 @@ class System:
 
     def _noted(self, binding: Binding) -> Binding:
         self.discrete.bindings.append(binding)
+        for follow in self.discrete.on_binding:
+            follow(binding)
         return binding
 
 

@@ -62,6 +62,7 @@ OPTIONS = (
     "measures",
     *("root", "exchange"),
     *("crossings", "whole field"),
+    "limited flow",
 )
 # A run is plain unless its method is "chosen", or its stated scheme takes the "measures". A feature
 # that calls for one of the measures needs "chosen".
@@ -79,6 +80,7 @@ NEEDS = {
     "crossings": {"chosen"},
     "whole field": {"random field", "chosen"},
     "supg": {"flow"},
+    "limited flow": {"flow", "chosen"},
     "blow-up": {"censor"},
     "taming": {"reaction"},
 }
@@ -174,6 +176,7 @@ class Case:
     @cached_property
     def problem(self):
         factors = {"a(t)": "(1 + t)", "a(u)": "u^2", "random field": "exp(Y/4)"}
+        factors["limited flow"] = "0.001"
         a = "*".join(factors[each] for each in self.among(factors)) or "1"
         b = ["0.05", "[0.05, 0]", "[0.05, 0, 0]"][self.domain.dim - 1]
         b = "[-y/20, x/20, 0]" if "surface" in self else b

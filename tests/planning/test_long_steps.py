@@ -71,18 +71,6 @@ def test_growth_that_the_walls_drain_needs_no_short_steps(warnings_of):
     assert warnings_of(spde.Problem(ROD, f=1, c=-11, T=1e6), OF_STEPS, steps=3)
 
 
-@pytest.mark.parametrize(
-    "problem",
-    [
-        rod(speed=1, a=1e-3),
-        spde.Problem(ROD, pde="du = (1e-3*laplace(u) - div([u]))*dt"),
-    ],
-)
-def test_convection_outside_b_has_a_peclet_number(warnings_of, problem):
-    (found,) = warnings_of(problem, OF_STEPS, steps=2000, supg=True)
-    assert "Péclet number of up to 62.5" in found.text
-
-
 def test_taming_that_changes_the_answer_draws_a_warning(warnings_of):
     problem = rod(source=1000, u0=0)
     assert "run.taming" in warnings_of(problem, OF_STEPS, steps=10, taming=True)[-1].text

@@ -42,13 +42,6 @@ def test_linear_terms_are_judged_by_plane_waves(pde, k, steps, expected):
     assert [expected in each for each in found] == ([True] if expected else []), found
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("k", "has_shock"), [(0.02, False), (0.3, True)])
-def test_convection_without_diffusion_draws_a_warning_once_it_steepens(k, has_shock):
-    found = checked("du = -k*u*grad(u)*dt", k, 400).summary()["warnings"]
-    assert any("Péclet" in each for each in found) == has_shock
-
-
 def test_rough_stratonovich_noise_is_refused_for_cross_terms_too():
     pde = ["dp = -q*dW", "dq = p*dW"]
     problem = spde.Problem(RING, pde=pde, noise={"r": 0}, calculus="stratonovich")

@@ -192,21 +192,6 @@ def test_supg_follows_the_flow():
     problem = spde.Problem(LINE, **stated)
     x, u = finals(problem, 50, scheme="euler", supg=True)
     np.testing.assert_allclose(u[0], np.exp(200 * (x - 1)), atol=1e-9)
-    with pytest.warns(spde.StudyWarning, match=r"Péclet number \|b\|h/2a reaches 3.1"):
-        spde.simulate(problem, steps=50, samples=1)
-
-
-@pytest.mark.parametrize(
-    ("stated", "peclet"),
-    [
-        ({"b": "u", "u0": 2}, "3.1"),
-        ({"b": "k", "random": {"k": {"kind": "uniform", "low": -3, "high": 3}}}, "[234]"),
-    ],
-)
-def test_the_peclet_warning_sees_the_state_and_the_sample(stated, peclet):
-    problem = spde.Problem(LINE, a=0.01, **stated, boundary={"default": {"dirichlet": 2}})
-    with pytest.warns(spde.StudyWarning, match=rf"Péclet number \|b\|h/2a reaches {peclet}"):
-        spde.simulate(problem, steps=50, samples=8)
 
 
 @despite_warnings

@@ -160,28 +160,6 @@ class Mesh:
         }
         return self._summed("stiffness", unknown, sites, t, state, given)
 
-    @np.errstate(all="ignore")
-    def peclet(
-        self, unknown: str, velocity: Array, t: float, state: Values | None, slowest: float = 0.0
-    ) -> float:
-        """Return the largest |b| h / 2a of a velocity at `some_cells`, [site, axis].
-
-        Speeds up to the share `slowest` of the largest do not count.
-        """
-        sites, speed = self.some_cells, np.linalg.norm(velocity, axis=1)
-        a = self.diffusivity(unknown, sites, np.nan_to_num(velocity / speed[:, None]), t, state)
-        peclets = speed * self.surveys[unknown].size[sites.cells] / (2 * a)
-        is_counted = (speed > (slowest and slowest * speed.max())) & (a >= 0)
-        return float(np.max(peclets, where=is_counted, initial=0))
-
-    def velocity(self, unknown: str, sites: Sites, t: float, state: Values) -> Array:
-        """Return an unknown's b, as [site, axis]."""
-        v, w = Input(self.symbols.tests[unknown]), self.symbols.w[unknown]
-        slopes = ({v: 1.0, Input(w, (axis,), is_gradient=True): 1.0} for axis in range(3))
-        return np.transpose(
-            [self._summed("transport", unknown, sites, t, state, g) for g in slopes]
-        )
-
     def capacity(
         self, unknown: str, sites: Sites, t: float = 0.0, state: Values | None = None
     ) -> Array:

@@ -7,7 +7,6 @@ from ufl import classes
 
 from spdefenics.model.expressions.formula import Formula
 from spdefenics.planning.advice.case import Case, RunWarning
-from spdefenics.planning.advice.convection import about_convection_in_f
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, about_growth, growth_rates
 from spdefenics.planning.advice.instability import about_disturbances, about_kicks
 from spdefenics.planning.advice.slopes import is_mild
@@ -16,7 +15,7 @@ from spdefenics.stepping.kept import kept_bounds
 from spdefenics.stepping.scheme import is_guarded
 from spdefenics.stepping.trial import trial
 
-CHECKS = (about_disturbances, about_kicks, about_taming, about_convection_in_f)
+CHECKS = (about_disturbances, about_kicks, about_taming)
 
 _FIRST_STEPS, _FACTOR = 32, 8
 _PROBES, _PROBES_IN_TIME = 128, 4096

@@ -1,4 +1,4 @@
-"""Convection and growth from coefficients that depend on t, on the unknowns or on the sample."""
+"""Growth from coefficients that depend on the unknowns or on the sample."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,7 +9,6 @@ import numpy as np
 from spdefenics.blocks.block import LANES
 from spdefenics.model.placeholders import Reads
 from spdefenics.planning.advice.case import Case, RunWarning, Values
-from spdefenics.planning.advice.convection import coarse_for_flow
 from spdefenics.planning.advice.growth import NOTABLE_GROWTH, growth_rates, too_fast
 from spdefenics.runtime.errors import Error
 from spdefenics.stepping.paths import Paths
@@ -20,30 +19,22 @@ type Moment = tuple[float, Values]
 
 
 def about_varying(case: Case) -> Iterator[RunWarning]:
-    """Collective. Judge b, c and robin all through the run, on a few paths if that matters."""
+    """Collective. Judge c and robin all through the run, on a few paths."""
     equations = case.problem.equations.values()
-    flows = [(e, r.part) for e in equations for r in e.regions if e.flow_varies(r.part)]
-    flows = [] if case.settings.supg else flows
     reactions = [x for e in equations for x in e.letters("c", "robin") if x.reads.names]
-    stated = [*reactions, *(factor for e, _ in flows for factor in e.letters("a", "b"))]
-    if not stated:
+    if not reactions:
         return
-    moments = _moments(case, Reads.union(factor.reads for factor in stated))
-    peclets = (_peclet(case, name, *at) for name in {e.name for e, _ in flows} for at in moments)
-    if (peclet := max(peclets, default=0)) > 1:
-        yield coarse_for_flow(case, peclet)
-    rates = [rate for at in moments if reactions for rate in growth_rates(case, at).items()]
+    moments = _moments(case, Reads.union(factor.reads for factor in reactions))
+    rates = [rate for at in moments for rate in growth_rates(case, at).items()]
     key, rate = max(rates, key=lambda item: item[1], default=("", 0.0))
     if case.k * rate > NOTABLE_GROWTH:
         yield too_fast(case, key, rate)
 
 
 def _moments(case: Case, reads: Reads) -> list[Moment]:
-    """Return some times, each with one sample's unknowns and random inputs if those are used."""
+    """Return some times, each with one sample's unknowns and random inputs."""
     problem, moments = case.problem, list[Moment]()
     times = np.linspace(0, problem.T, _TIMES if reads.t else 1)
-    if not reads.names:
-        return [(t, {}) for t in times]
     resolution = case.resolution.with_even_steps(min(case.resolution.steps, _MOST_STEPS))
     settings = replace(case.settings, seed=0, failures="stop")
     paths = Paths(problem, settings, [resolution], width=LANES)
@@ -62,10 +53,3 @@ def _moments(case: Case, reads: Reads) -> list[Moment]:
         else:
             moments += [(t, moments[i % len(moments)][1]) for i, t in enumerate(times[1:])]
     return moments
-
-
-@np.errstate(all="ignore")
-def _peclet(case: Case, unknown: str, t: float, values: Values) -> float:
-    velocity = case.mesh.velocity(unknown, case.mesh.some_cells, t, values)
-    # Where a and b vanish together, as beyond a front, their ratio is rounding.
-    return case.mesh.peclet(unknown, velocity, t, values, slowest=1e-3)
