@@ -23,6 +23,10 @@ from spdefenics.model.expressions.formula import Formula, Input
 type Kind = Literal["nodal", "exact", "limited", "layers"]
 
 
+# A formula is resolved if nothing hides at this reach, and means blur it by less than this share.
+_REACH, _BLUR = 8, 0.12
+
+
 class Cells:
     """The cells or facets of a measure, for functions of `space`'s degree."""
 
@@ -166,12 +170,46 @@ class Cells:
             return values
         weights = self._lumped
         by_site = level + moments / np.where(weights, weights, 1)[:, None]
-        by_site = _limited(by_site, weights, low, high) * weights[:, None]
-        nodes = dofs[self.cells].T.ravel()
-        for group in range(groups):
-            values[:, group] = np.bincount(nodes, by_site[:, group].ravel(), len(values))
-        totals = layout.combine(np.bincount(nodes, weights.ravel(), len(values)).astype(float))
-        return np.clip(layout.combine(values) / np.where(totals, totals, 1)[:, None], low, high)
+        values = np.clip(self._about_nodes(_limited(by_site, weights, low, high)), low, high)
+        return values if given else self._sharpened(values, formula, boxes)
+
+    def _about_nodes(self, by_site: Array) -> Array:
+        """Return the weighted means [dof, group] of values[node, group, site]."""
+        nodes, weights = self.space.dofmap[self.cells].T.ravel(), self._lumped
+        parts = [weights, *np.where(weights, by_site.swapaxes(0, 1), 0) * weights]
+        sums = [np.bincount(nodes, part.ravel(), self.space.dofs) for part in parts]
+        totals, values = np.hsplit(
+            self.space.layout.combine(np.transpose(sums).astype(float, "C")), [1]
+        )
+        return values / np.where(totals, totals, 1)
+
+    @np.errstate(all="ignore")
+    def _sharpened(self, means: Array, formula: Formula, boxes: Boxes) -> Array:
+        """Return the values at the nodes, with the means' total, if the mesh resolves the formula.
+
+        A mean blurs it at second order. So the error would jump on the mesh from which the formula
+        is left alone, and no extrapolation would hold there.
+        """
+        layout, places = (
+            self.space.layout,
+            self.space.domain.cell_points(self.space.nodes, self.cells),
+        )
+        sampled = np.broadcast_to(
+            formula(lambda read: places.T[read.component[0]]), self._lumped.shape
+        )
+        sampled, used = self._about_nodes(sampled[:, None]), self.nodes()
+        edge = 1 if has_tests(formula) else -1
+        doubts = boxes.joined(lambda part: part.survey(formula, edge, reach=_REACH)[2]) or [0]
+        ends = sampled[used], -sampled[used], abs(means - sampled), doubts[0]
+        high, depth, blur, doubt = layout.max(np.array([np.max(x, initial=-np.inf) for x in ends]))
+        room = (high - sampled) * (sampled + depth)
+        weights = np.bincount(
+            self.space.dofmap[self.cells].T.ravel(), self._lumped.ravel(), len(room)
+        )
+        lacking, held = layout.sum(weights @ np.hstack([means - sampled, room]))
+        span, share = high + depth, lacking / held
+        is_resolved = doubt < 1e-3 * span and blur < _BLUR * span and abs(share) * span < 0.2
+        return sampled + share * room if is_resolved and np.isfinite(span) else means
 
     def _projected(self, level: Array, moments: Array) -> tuple[Any, Array, Array]:
         """Return the cells, their L² projections [node, group, cell], and their nodes' weights.

@@ -83,7 +83,9 @@ class Boxes:
         density = math.prod(factor**power for factor, power in factors)
         return np.broadcast_to(values, points.shape[1:]), np.broadcast_to(density, points.shape[1:])
 
-    def survey(self, formula: Formula, edge: int = -1, *, by_side: bool = False) -> Sequence[Array]:
+    def survey(
+        self, formula: Formula, edge: int = -1, *, by_side: bool = False, reach: float = 1
+    ) -> Sequence[Array]:
         """Return `hidden` for the boxes, without their faces, or with an `edge` of 1 with them."""
         lines = [self.nodes]
         for side in range(self.sides if by_side else 0):
@@ -96,7 +98,7 @@ class Boxes:
             read: (low[n] - margin[n], np.maximum(high[n] + margin[n], low[n] - margin[n]))
             for n, read in enumerate(self.inputs)
         }
-        return hidden(formula, ranges.__getitem__)
+        return hidden(formula, ranges.__getitem__, reach)
 
     def halved(self, sides: Any) -> Self:
         """Halve each box across a side of its own. The first halves come first."""

@@ -32,11 +32,14 @@ def is_polynomial(formula: Formula) -> bool:
 
 
 @np.errstate(all="ignore")
-def hidden(formula: Formula, range_of: Callable[[Input], Interval]) -> tuple[Any, Any, Any]:
+def hidden(
+    formula: Formula, range_of: Callable[[Input], Interval], reach: float = 1
+) -> tuple[Any, Any, Any]:
     """Return a formula's least and largest value in each box, and the hidden part of its range.
 
     Ranges are [line, box]. Line 0 is the whole box. Any others are lines through it, and get the
-    share of what is hidden that comes about along them.
+    share of what is hidden that comes about along them. A function with no pole or kink counts as
+    smooth over `reach` times the usual range.
     """
     ranges = bounds_of_parts(formula, range_of)
     parts: dict[Formula, Any] = {}
@@ -75,7 +78,7 @@ def hidden(formula: Formula, range_of: Callable[[Input], Interval]) -> tuple[Any
             for x, bend in zip(node.operands, bends, strict=True):
                 total = total + (bend * _share(width(x), width(x)[0]) if x.inputs else 0)
         elif not _is_plain(node):
-            is_long = _is_too_long(node, whole(node), *map(whole, node.operands))
+            is_long = _is_too_long(node, reach, whole(node), *map(whole, node.operands))
             along = width(last) if node.head is classes.Division else sum(map(width, node.operands))
             total = total + (own * is_long) * _share(along, along[0])
         if np.ndim(total):
@@ -103,7 +106,7 @@ def _is_plain(node: Formula) -> bool:
     )
 
 
-def _is_too_long(node: Formula, result: Interval, *operands: Interval) -> Any:
+def _is_too_long(node: Formula, reach: float, result: Interval, *operands: Interval) -> Any:
     kind = node.head
     if kind in _GAPS:
         (low, high), (least, most) = operands
@@ -113,9 +116,9 @@ def _is_too_long(node: Formula, result: Interval, *operands: Interval) -> Any:
     if kind is classes.Abs:
         return nearest == 0
     if kind in (*_ENTIRE, classes.BesselJ):
-        return length > 2
+        return length > 2 * reach
     if kind in (classes.Tanh, classes.Erf, classes.Atan):
-        return length > np.maximum(nearest, 1)
+        return length > np.maximum(nearest, 1) * reach
     if kind in (classes.Asin, classes.Acos):
         return length > 1 - farthest
     least, largest = magnitudes(result)

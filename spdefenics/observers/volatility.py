@@ -25,6 +25,7 @@ from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import NodalValues, integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.integration import integrated
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.expressions.slope import slope
 from spdefenics.model.placeholders import Reads, is_constant, reads
@@ -80,7 +81,8 @@ class Volatility:
         random = {name: new_block(len(block), width) for name, block in system.random.items()}
         self._gathered = [(system.u.block, self._u.block)]
         self._gathered += [(system.random[name], block) for name, block in random.items()]
-        self._s = s = Symbols(problem, level.resolution.space, random)
+        self._s = s = Symbols(problem, level.resolution.space, random, system.means)
+        self._kicks = {noise: integrated(terms, s) for noise, terms in self._kicks.items()}
         for name, u0 in level.u0.items():
             s.u[name].x.array[:] = u0
         self._blocks: dict[Any, Array] = {s.u[name]: self._u[name] for name in s.u}
@@ -89,7 +91,7 @@ class Volatility:
         }
         s.dW |= {name: Placeholder(field.space.V) for name, field in self._fields.items()}
         mass, operator = (
-            assemble([term for term in problem.terms if term.role in roles], s)
+            assemble(integrated((t for t in problem.terms if t.role in roles), s), s)
             for roles in (LINEAR[:1], LINEAR[1:])
         )
         context = replace(system.context, censor=None)
@@ -108,7 +110,8 @@ class Volatility:
     def of_integral(self, integrand: Coefficient, measure: Callable[[Symbols], Any]) -> Spread:
         """Return the spread [sample] of an integral."""
         s, gradient = self._s, self._u.like()
-        form, operations, varies = s(integrand) * measure(s), [], False
+        form = s(s.averaged(integrand.expression, measure(s))) * measure(s)
+        operations, varies = [], False
         for name, block in gradient.by_unknown.items():
             part = ufl.Form([])
             if name in integrand.reads.unknowns:

@@ -66,8 +66,10 @@ def _limited(
     now[fixed] = target[fixed]
     # A narrow peak is in these means, though at no node.
     free = np.delete(now, fixed, axis=0)
-    low = np.minimum(low, layout.min(free.min(axis=0, initial=np.inf)))
-    high = np.maximum(high, layout.max(free.max(axis=0, initial=-np.inf)))
+    least, most = layout.min(free.min(0, initial=np.inf)), layout.max(free.max(0, initial=-np.inf))
+    rounding = _ROUNDING * (most - least)
+    low = np.where(least < low - rounding, least, low)
+    high = np.where(most > high + rounding, most, high)
 
     i, j = mass.coords
     fluxes = mass.data[:, None] * (target[i] - target[j])
