@@ -130,7 +130,9 @@ def _nodal_space(
     points = integral.metadata().get("quadrature_points")
     if points is None or integral.integral_type() != "cell" or (rows is not None and len(rows) > 1):
         return None
-    if len(extract_arguments(integral)) > 1:
+    test, *trial = extract_arguments(integral)
+    # On a mesh of one cell, a single row may be that cell's dofs.
+    if trial or (rows is not None and test.ufl_element().embedded_superdegree > 0):
         return None
     spaces, uses_x = {}, False
     for node in unique_pre_traversal(integral.integrand()):

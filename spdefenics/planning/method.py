@@ -58,14 +58,12 @@ def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
     """Nodal quadrature is cheaper and no less accurate."""
     if stated["supg"]:
         return False
-    if any(map(_needs_nodes, problems)):
+    # Random fields lose variance between the nodes.
+    if any(problem.random_fields or _needs_nodes(problem) for problem in problems):
         # Simplices of degree 2 have no positive weights at their vertices.
         cell = problems[0].placeholders.mesh.ufl_cell()
         return stated["degree"] == 1 or problems[0].domain.dim == 1 or not cell.is_simplex
-    if stated["degree"] > 1:
-        return False
-    # A steady problem gains only if it has random fields, which lose variance between the nodes.
-    return not any(p.is_steady and not p.random_fields for p in problems)
+    return stated["degree"] == 1 and not any(problem.is_steady for problem in problems)
 
 
 def _needs_nodes(problem: Problem) -> bool:

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import spdefenics as spde
 from spdefenics.domain.domain import Domain
 from spdefenics.model.canonical import canonical
 from spdefenics.model.problem import Problem
@@ -78,3 +79,11 @@ def test_a_probability_is_of_the_problems_own_names_first(name, shape):
 def test_refusals(entry, message):
     with pytest.raises(InputError, match=rf"^observe\.e{message}"):
         parse_observables(PROBLEM, {"e": entry})
+
+
+def test_an_expression_at_the_nodes_of_a_single_cell():
+    problem = spde.Problem(spde.Domain.interval(1), u0=3, boundary={"default": {"flux": 0}})
+    result = spde.simulate(
+        problem, steps=1, observe={kind: {kind: "2*u"} for kind in ("max", "min")}
+    )
+    assert [result.samples(kind)[0] for kind in ("max", "min")] == pytest.approx([6, 6])

@@ -19,6 +19,7 @@ def stored_fault(problem: Problem, record: Record, *, observed: bool = True) -> 
         return None
     faults = [*_in_lines(problem), *_in_norms(problem, record), *_at_inlets(problem)]
     faults += _in_flows(problem, record, observed=observed)
+    faults += _on_one_cell(problem, record) if observed else ()
     return f"version 2.0.0 or earlier {faults[0]} (see CHANGELOG.md)" if faults else None
 
 
@@ -104,6 +105,15 @@ def _at_inlets(problem: Problem) -> Iterator[str]:
     for name, equation in problem.equations.items():
         if may_let_in(problem, equation):
             yield f"held {name} where its flow leaves, or gave it no data where that enters"
+
+
+def _on_one_cell(problem: Problem, record: Record) -> Iterator[str]:
+    if problem.domain.cells > 1 or record["settings"]["refine"]:
+        return
+    plain = {None, *problem.unknowns, *record["observe"]}
+    for name, entry in record["observe"].items():
+        if isinstance(entry, dict) and {*map(entry.get, ("max", "min", "probability"))} - plain:
+            yield f"added up the nodes of the mesh's one cell in {name}"
 
 
 def _was_negated(problem: Problem, unknown: str) -> bool:
