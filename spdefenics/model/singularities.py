@@ -1,7 +1,7 @@
 """Where terms stop making sense: at their poles, and at the edges of their roots."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from spdefenics.model.bounds import Range
 from spdefenics.model.expressions.arithmetic import FREE, ZERO, is_literal, linear_parts, plus
-from spdefenics.model.expressions.formula import Formula, Translator, number
+from spdefenics.model.expressions.formula import Formula, Input, Translator, number
 from spdefenics.model.natural_bounds import roots_in
 from spdefenics.model.placeholders import Expression, is_constant, reads
 from spdefenics.model.problem import Problem
@@ -44,6 +44,22 @@ def _is_finite_at_0(root: Expression) -> bool:
     power = root.ufl_operands[-1]
     is_power = isinstance(root, classes.Power) and is_literal(power) and float(power) > 0
     return is_power or isinstance(root, classes.Sqrt)
+
+
+def steep_at_0(terms: Iterable[Term]) -> set[str]:
+    """Return the unknowns under a root or a logarithm whose argument is 0 where they are."""
+    roots = roots_in(
+        *(x for term in terms if term.role != "noise" for x in (term.value, term.flux))
+    )
+    arguments = (
+        root.ufl_operands[0] for root in roots if not root.ufl_operands[0].ufl_free_indices
+    )
+    steep = [x for x in arguments if not reads(x).grad and Translator()(x)(_zero_if_unknown) == 0]
+    return {*reads(*steep).unknowns}
+
+
+def _zero_if_unknown(wanted: Input) -> float:
+    return float(getattr(wanted.source, "kind", "") != "unknown")
 
 
 def poles(term: Term, unknowns: Collection[str]) -> list[Expression]:

@@ -38,6 +38,11 @@ class OneByOneSolver:
         def solve(lanes: Iterable[int]) -> None:
             for lane in map(int, lanes):
                 self._rhs[rows, 0] = rhs[rows, lane]
+                if self._equations.lenient and not self._equations.layout.any(
+                    self._rhs[rows].any()
+                ):
+                    out[rows, lane] = 0  # most of a block may have converged
+                    continue
                 try:
                     if len(bad := rows[~np.isfinite(rhs[rows, lane])]):
                         raise SolveFailed(lane, row=int(bad[0]))

@@ -111,6 +111,7 @@ class _Stage:
     def __call__(self, t: float, count: int) -> None:
         u, region = self._u, self._equations.region
         self._loads.clock[()] = t
+        self._require_data_within_bounds(t, count)
         if self._is_linear and not (self._free and self._free.kept):
             assert self._solve is not None
             u[self._rows] = 0  # so that the answer does not depend on them, even by rounding
@@ -122,7 +123,7 @@ class _Stage:
                 return
         if not self._layout.any(len(self._rows)):
             return
-        if self._loads.varying.read_unknowns("stiffness"):
+        if self._loads.varying.read_unknowns("stiffness") or region.singular:
             self._leave_zero()
         if self._free:  # corrections have a zero mean, so the start must have the right one
             self._free.remove_means(u)
@@ -139,6 +140,17 @@ class _Stage:
     def _alive(self, count: int) -> Lanes:
         used = np.arange(self._u.shape[1]) < count
         return used & self._censor.alive if self._censor else used
+
+    def _require_data_within_bounds(self, t: float, count: int) -> None:
+        fixed = self._dirichlet.fixed
+        for name, (lower, upper) in self._equations.region.bounds.items():
+            data = self._u[fixed[self._layout.marks([name])[fixed]], :count]
+            if (np.maximum(lower - data, data - upper) > 1e-11 * abs(data).max(initial=0)).any():
+                raise InputError(
+                    f"boundary: at t = {t:.6g} the Dirichlet data of {name} are not between "
+                    f"{lower:g} and {upper:g}, as its bounds or the roots in its line need. Keep "
+                    "them within that range."
+                )
 
     def _failure(self, lane: int) -> SolveFailed:
         if self._newton.forced[lane]:
@@ -160,7 +172,8 @@ class _Stage:
         )
 
     def _leave_zero(self) -> None:
-        """Start a sample that has no guess from the mean Dirichlet value, as a(0) is often 0."""
+        """Start a sample that has no guess from the mean Dirichlet value, as a(0) is often 0,
+        and a root or a pole is steepest there."""
         u, fixed, layout = self._u, self._dirichlet.fixed, self._layout
         for name in self._names:
             rows = self._dirichlet.free_rows([name])

@@ -44,7 +44,7 @@ class Damped:
         equations, layout, going = self._equations, self._layout, self._going
         negligible = np.where(going, 1e-16 * layout.largest(self._x), 0)
         # The edge of a region at a bound may move by only one node in an iteration.
-        for _ in range(_ITERATIONS + self._region.is_bounded * 2 * round(layout.nodes_across)):
+        for _ in range(_ITERATIONS + bool(self._region.bounded) * 2 * round(layout.nodes_across)):
             magnitudes = layout.largest(self._x)
             if (fallen := equations.settle_zeros(magnitudes, negligible)).any():
                 self._stale |= fallen
@@ -57,7 +57,8 @@ class Damped:
                 self._renew(magnitudes)
             changes, sizes = layout.largest(self._step), np.maximum(magnitudes, self._floors)
             size, is_regular = relative(changes, sizes), np.isfinite(changes).all(axis=0)
-            if (is_done := going & is_regular & (size <= TOLERANCE) & self._is_unhindered).any():
+            is_near = self._is_near(going & is_regular & (size <= _ROUNDING))
+            if (is_done := is_near & (size <= TOLERANCE)).any():
                 np.add(self._x, self._step, out=self._x, where=is_done)
                 self._region.project(is_done)
                 self._finish(is_done)
@@ -65,17 +66,19 @@ class Damped:
                 break
             scales = np.maximum(sizes, changes)
             weights = np.where(equations.is_sought & (scales > 0), 1 / scales, 0)
-            shares, ratios = self._search(going & is_regular, weights)
-            is_stalled = self._stale & is_regular & (size <= _ROUNDING) & (ratios >= 0.9)
-            self._finish(is_stalled & np.isfinite(ratios) & self._is_unhindered)
+            shares, ratios = self._search(going & is_regular, weights, size)
+            self._finish(is_near & self._stale & (ratios >= 0.9) & np.isfinite(ratios))
             self._adapt(shares, ratios, size)
             self._step, self._next = self._next, self._step
         return self._solved
 
-    @property
-    def _is_unhindered(self) -> Lanes:
-        """Says for which samples a small step means a small error."""
-        return self._going
+    def _is_near(self, lanes: Lanes) -> Lanes:
+        """Say which of some samples with a small step have a small error too.
+
+        At a root's edge the slope is so steep that a step is small whatever the residual.
+        """
+        is_doubtful = lanes.any() and self._region.bounded
+        return lanes & self._equations.is_balanced() if is_doubtful else lanes
 
     def _finish(self, lanes: Lanes) -> None:
         self._solved |= lanes & self._going
@@ -94,6 +97,7 @@ class Damped:
     def _renew(self, magnitudes: Array) -> None:
         jacobian, damping = self._equations.jacobian, self._damping(magnitudes)
         np.copyto(jacobian.point.block, self._x, where=self._stale)
+        self._region.move_inside(jacobian.point, self._stale)
         jacobian.renew(self._going, self._held, damping, measures=self._is_system)
         jacobian.solve(self._equations.loaded, self._step, self._going)
         if self._is_system:
@@ -115,7 +119,7 @@ class Damped:
         """Say which steps may be taken even if they do not converge quickly."""
         return self._going
 
-    def _search(self, lanes: Lanes, weights: Array) -> tuple[Array, Array]:
+    def _search(self, lanes: Lanes, weights: Array, size: Array) -> tuple[Array, Array]:
         """Move some samples along their steps as far as is sound, and find the next corrections.
 
         Return the shares that were taken, and how long those corrections are beside the steps.
@@ -132,7 +136,7 @@ class Damped:
         for trial in range(_TRIALS + 1):
             move = step if np.array_equal(shares, lanes) else np.multiply(step, shares, following)
             np.add(start, move, out=self._x)
-            self._region.project(lanes)
+            self._region.hold_back(start, np.minimum(size, 0.5), lanes)
             is_sound = lanes & equations.evaluate()
             if self._is_wary:
                 is_sound &= ~self._region.crossed()
@@ -168,9 +172,8 @@ class Continuation(Damped):
         self._reach, self._first = np.ones(len(lanes)), equations.by_line(equations.loaded)
         self._least_sizes, self._totals = self._probed_sizes(), self._first
 
-    @property
-    def _is_unhindered(self) -> Lanes:
-        return self._reach > 1e-3
+    def _is_near(self, lanes: Lanes) -> Lanes:
+        return super()._is_near(lanes & (self._reach > 1e-3))
 
     def _damping(self, magnitudes: Array) -> Array:
         equations = self._equations
@@ -200,7 +203,7 @@ class Continuation(Damped):
         start, residual, sizes = x.copy(), equations.loaded.copy(), np.zeros_like(totals)
         for unknown in np.flatnonzero(equations.is_sought):
             rows = equations.rows[layout.unknown_of[equations.rows] == unknown]
-            pattern = (0.75 + np.sin(layout.numbers[rows] ** 2.0)[:, None] / 4) * self._going
+            pattern = equations.rough[rows] * self._going
             low, high = np.outer([-1.0, 1.0], np.full(x.shape[1], _DECADES))
             for _ in range(8):
                 middle = (low + high) / 2

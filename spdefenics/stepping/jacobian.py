@@ -15,6 +15,7 @@ from spdefenics.stepping.linearisation import Linearisation, Residual
 from spdefenics.stepping.step_solver import SolveContext, VaryingGroup, in_columns
 from spdefenics.stepping.zero_mean import ZeroMeanSolver
 
+_NEED_SYMMETRY = "cg", "cr", "minres", "symmlq", "pipecg"
 _RIGID = 1e20  # times a row's diagonal, holds its node in place
 
 
@@ -40,7 +41,10 @@ class Jacobian:
         free = context.free_constants and context.free_constants.within(rows)
         self._group = VaryingGroup(constant, summands, rows, residual.sources, layout, free, width)
         equations = replace(self._group.equations, lenient=True)
-        make = functools.partial(solver_for, options=context.options)
+        options = context.options
+        if options and options.get("ksp_type") in _NEED_SYMMETRY and not equations.symmetric:
+            options = {**options, "ksp_type": "gmres"}
+        make = functools.partial(solver_for, options=options)
         solver: Solver = (
             ZeroMeanSolver(equations, make, free, checked=False) if free else make(equations)
         )

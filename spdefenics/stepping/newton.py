@@ -8,8 +8,8 @@ from spdefenics.stepping.nonlinear import Nonlinear
 
 
 class Newton:
-    """Solves some equations. If it `keeps_signs`, an unknown with a pole stays at 0 or above where
-    it starts so and its equation allows that.
+    """Solves some equations. If it `keeps_signs`, an unknown with a pole or a root stays at 0 or
+    above, where it starts so and its equation allows that.
 
     Attributes:
         forced: The samples that last failed because their equation drives them past a bound.
@@ -17,7 +17,7 @@ class Newton:
 
     def __init__(self, equations: Nonlinear, *, keeps_signs: bool = False) -> None:
         self._equations, self._region = equations, equations.region
-        self._keeps_signs = keeps_signs and bool(self._region.dividing)
+        self._keeps_signs = keeps_signs and bool(self._region.singular)
         self.forced = np.zeros(equations.x.shape[1], bool)
 
     @np.errstate(all="ignore")
@@ -34,24 +34,26 @@ class Newton:
             solved = method(self._equations, lanes, wary=wary)()
             if not wary:
                 solved &= ~self._region.straddles()
-            self.forced |= solved & self._region.is_forced(self._equations.residual)
-            lost[solved & ~self.forced] = False
+            is_forced = self._region.is_forced(self._equations.residual)
+            self.forced |= solved & is_forced
+            lost[solved & ~is_forced] = False
             np.copyto(x, guess, where=lost)
 
         if self._keeps_signs:
-            self._region.keep_signs()
-            self.forced.fill(False)
+            self._region.keep_signs(self._equations.residual)
             attempt(Damped, lost)
             self._region.release()
         self.forced.fill(False)
         for method in Damped, Continuation:
             attempt(method, lost & ~self.forced)
-        if not (lost & ~self.forced).any():
+        if not lost.any():
             return lost
-        # At 0 a logarithm has no value, and rounding may hide a weak slope. So try 1 as well.
+        # At 0 a logarithm has no value, rounding may hide a weak slope, and a bound may hold fast.
         unguessed = layout.sum(np.count_nonzero(guess[rows], axis=0)) == 0
         for method in Damped, Continuation:
-            x[np.ix_(rows, again := lost & unguessed & ~self.forced)] = 1
+            x[np.ix_(rows, again := lost & (unguessed | self.forced))] = (
+                self._region.inner_values()[layout.unknown_of[rows], None]
+            )
             attempt(method, again)
         # The whole solution may lie on another side of a pole than the guess.
         for method in (Damped, Continuation) if self._region.dividing else ():

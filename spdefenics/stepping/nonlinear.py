@@ -51,6 +51,11 @@ class Nonlinear:
         """Three blocks for an iteration's own use."""
         return tuple(self._stated.x.like().block for _ in range(3))
 
+    @functools.cached_property
+    def rough(self) -> Array:
+        """A column of irregular numbers from 1/2 to 1, which does not depend on the ranks."""
+        return np.asarray(0.75 + np.sin(self.layout.numbers[:, None] ** 2.0) / 4)
+
     def residual(self) -> Array:
         """Return the residual in `loaded`. It is 0 on the rows that are not solved for."""
         stated, out = self._stated, self.loaded
@@ -72,6 +77,17 @@ class Nonlinear:
         squares = self.layout.dot(residual, residual).sum(axis=0)
         self.is_exact = squares == 0
         return np.asarray(np.isfinite(squares))
+
+    def is_balanced(self) -> Lanes:
+        """After `evaluate`, say for which samples the bounded unknowns' residuals are no more than
+        a rough change of each value, by a small share of itself, would make."""
+        x, residual, held, is_exact = self.x.copy(), self.loaded.copy(), self.held, self.is_exact
+        self.x *= 1 + 1e-4 * self.rough
+        self.evaluate()
+        changes = self.by_line(self.loaded - residual)
+        self.x[:], self.loaded[:], self.held, self.is_exact = x, residual, held, is_exact
+        is_bounded = np.isin(self.layout.names, self.region.bounded)
+        return ~(self.by_line(residual) > changes)[is_bounded].any(axis=0)
 
     def by_line(self, values: Array) -> Array:
         """Return the mean magnitudes of values[row, sample], as [line, sample]."""

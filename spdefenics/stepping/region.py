@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -11,10 +12,13 @@ from spdefenics.fem.admissible import Lanes
 from spdefenics.model.bounds import UNBOUNDED, Range
 from spdefenics.model.expressions.arithmetic import ZERO, plus
 from spdefenics.model.placeholders import reads
-from spdefenics.model.singularities import poles, root_edges
+from spdefenics.model.singularities import poles, root_edges, steep_at_0
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.loads import Loads
 
+type Edge = Array | float  # a bound, perhaps by sample
+
+_NEAR = 1e-14  # to a bound, as a share of the unknown
 _ROLES = "drift", "stiffness", "transport", "mass"
 
 
@@ -24,6 +28,7 @@ class Region:
     Attributes:
         bounds: The stated ones, narrowed to where the roots of lines without dt are real.
         dividing: The unknowns that have a pole.
+        singular: Those, and the ones under a root or a logarithm whose argument is 0 at 0.
     """
 
     def __init__(
@@ -45,26 +50,35 @@ class Region:
                 )
                 sides.append(replace(term, role="drift", value=plus(*signs), flux=ZERO, label=None))
                 self.dividing |= reads(*divisors).unknowns & {*names}
+        terms = [term for term in loads.symbols.problem.terms if term.unknown in names]
+        self.singular = self.dividing | steep_at_0(terms) & {*names}
         if sides:
             self._sides, self._start = x.like(), np.zeros_like(x.block)
             of_sides = loads.of_terms(sides, loads.clock)
             self._load = in_turn(of_sides.bind(Sum([(1.0, Part("drift", x))]), self._sides))
 
     @property
-    def is_bounded(self) -> bool:
-        """Whether any bound holds now."""
-        return bool(self._edges)
+    def bounded(self) -> list[str]:
+        """The unknowns that have a bound now."""
+        return list(self._edges)
 
-    def keep_signs(self) -> None:
-        """For now, bound by 0 each unknown with a pole, in the samples where it is not below."""
-        for name in sorted(self.dividing):
+    def keep_signs(self, residual: Callable[[], Array]) -> None:
+        """For now, bound by 0 each `singular` unknown, in the samples where it starts at 0 or above
+        and no source would drive it below."""
+        for name in sorted(self.singular):
             lower, upper = self.bounds.get(name, UNBOUNDED)
-            least = self._x.layout.min(self._x[name].min(axis=0))
-            self._edges[name] = np.where(least >= 0, max(lower, 0), lower), upper
+            is_kept = self._x.layout.min(self._x[name].min(axis=0)) >= 0
+            is_kept &= ~self._is_driven_past(name, -1, 0.0, residual, True)
+            self._edges[name] = np.where(is_kept, max(lower, 0), lower), upper
 
     def release(self) -> None:
         """Undo `keep_signs`."""
-        self._edges: dict[str, tuple[Array | float, float]] = {**self.bounds}
+        self._edges: dict[str, tuple[Edge, float]] = {**self.bounds}
+
+    def inner_values(self) -> Array:
+        """Return a value for each unknown that is well within its bounds, or 1 if it has none."""
+        names, half = self._x.layout.names, np.array(0.5)
+        return np.array([self.bounds[n].inside(half) if n in self.bounds else 1.0 for n in names])
 
     def note_sides(self) -> None:
         """Take the sides of the poles on which `x` is now as the right ones."""
@@ -101,6 +115,24 @@ class Region:
         for name, edges in self._edges.items():
             np.clip(self._x[name], *edges, out=self._x[name], where=True if lanes.all() else lanes)
 
+    def move_inside(self, point: State, lanes: Lanes) -> None:
+        """Move a point off the bounds by a trifle, since a root has no slope at its edge."""
+        for name, (lower, upper) in self._edges.items():
+            margin = _NEAR * point.layout.largest(point.block, [name])[0]
+            np.clip(point[name], lower + margin, upper - margin, out=point[name], where=lanes)
+
+    def hold_back(self, start: Array, shares: Array, lanes: Lanes) -> None:
+        """Keep each node at least a share of its distance at `start` from each bound.
+
+        A node that is put on a bound too early gets free again only after its neighbour has.
+        """
+        x = self._x
+        for name, outwards, edge in self._each_edge():
+            gaps = np.nan_to_num(outwards * (edge - start[x.layout.slices[name]]), posinf=0)
+            gaps *= shares * (gaps > _NEAR * x.layout.largest(start, [name]))
+            nearer = np.minimum if outwards > 0 else np.maximum
+            nearer(x[name], edge - outwards * gaps, out=x[name], where=lanes)
+
     def held(self, push: Array) -> Lanes | None:
         """Mark the nodes[row, sample] that are at a bound and are pushed against it, if any are."""
         if not self._edges:
@@ -114,25 +146,29 @@ class Region:
         return marks if layout.any(marks.any()) else None
 
     def is_forced(self, residual: Callable[[], Array]) -> Lanes:
-        """Say in which samples a bound holds back the equation itself, and not the mesh's error.
-
-        The `residual` at the held nodes then points outwards even if all nodes are at that bound.
-        """
+        """Say in which samples a bound holds back the equation itself, and not the mesh's error."""
         x, layout, forced = self._x, self._x.layout, np.zeros(self._x.block.shape[1], bool)
         if not self._edges or (held := self.held(layout.combine(residual()))) is None:
             return forced
-        kept = x.block.copy()
         for name, outwards, edge in self._each_edge():
-            rows = layout.slices[name]
-            nodes = held[rows] & (x[name] == edge)
-            np.copyto(x[name], edge, where=np.isfinite(edge))
-            push, x.block[:] = outwards * residual()[rows], kept
-            against, whole = layout.sum(np.array([(push * nodes).sum(0), abs(push).sum(0)]))
-            # A positive source has negative loads too, on elements of degree 2.
-            forced |= against > (1e-9 if self._spaces[name].degree == 1 else 0.1) * whole
+            nodes = held[layout.slices[name]] & (x[name] == edge)
+            forced |= self._is_driven_past(name, outwards, edge, residual, nodes)
         return forced
 
-    def _each_edge(self) -> Iterator[tuple[str, int, Array | float]]:
+    def _is_driven_past(
+        self, name: str, outwards: int, edge: Edge, residual: Callable[[], Array], nodes: Any
+    ) -> Lanes:
+        """Say for which samples some nodes are pushed outwards if all nodes are at a bound."""
+        x, layout, kept = self._x, self._x.layout, self._x.block.copy()
+        np.copyto(x[name], edge, where=np.isfinite(edge))
+        push, x.block[:] = outwards * layout.combine(residual())[layout.slices[name]], kept
+        against, whole = layout.sum(
+            np.array([np.sum(push, 0, where=nodes & (push > 0)), abs(push).sum(0)])
+        )
+        # A positive source has negative loads too, on elements of degree 2.
+        return np.asarray(against > (1e-9 if self._spaces[name].degree == 1 else 0.1) * whole)
+
+    def _each_edge(self) -> Iterator[tuple[str, int, Edge]]:
         """Yield each bound with its unknown, and the direction in which it would be passed."""
         for name, edges in self._edges.items():
             for outwards, edge in zip((-1, 1), edges, strict=True):

@@ -28,6 +28,10 @@ def held(left, right=None, **more):
     return {"boundary": {"left": {"dirichlet": left}, "right": other}, **more}
 
 
+def fed(flux):
+    return {"boundary": {"left": {"flux": flux}, "right": {"flux": 0}}}
+
+
 def given(stated=None, **parameters):
     return {**(stated or {}), "parameters": parameters}
 
@@ -59,6 +63,7 @@ BOLTZMANN = "laplace(u) = 100*sinh(u)"
 P_LAPLACE = "-div(abs(grad(u))^(p - 2)*grad(u)) = 1"
 SCHERK = "log(cos(k*(y - 0.5))/cos(k*(x - 0.5)))/k"
 SURFACE = "div(grad(u)/sqrt(1 + dot(grad(u), grad(u)))) = 0"
+STEEP = 2 / 0.9  # the power by which u rises from a dead core, under an uptake of order 0.1
 ARRHENIUS = "-laplace(u) + u = k*exp(u/(1 + u/10))"
 LAMBDA = 20 - math.sqrt(400 + 4 * math.pi**2)  # of Kovasznay's flow at Re = 40
 KOVASZNAY = {
@@ -93,8 +98,8 @@ def gardner(alpha, rain):
 def diode(doping):
     """A junction at rest. The potential at its middle is 0, and levels off at the doping's."""
     edge = math.asinh(doping / 2)
-    pde = "-L*laplace(u) = N*sign(x - 0.5) - 2*sinh(u)"
-    return Case(pde, {"at": 0.8}, edge, 1e-6, given(held(-edge, edge), N=doping, L=doping * 2e-4))
+    pde = "-eps*laplace(u) = N*sign(x - 0.5) - 2*sinh(u)"
+    return Case(pde, {"at": 0.8}, edge, 1e-6, given(held(-edge, edge), N=doping, eps=doping * 2e-4))
 
 
 # Monod's values are from a monotone iteration on 2,001 points.
@@ -115,7 +120,8 @@ CASES = {
     ),
     "bratu, near the fold": Case(BRATU, MIDDLE, bratu(3.51), 5e-3, given(k=3.51)),
     "boltzmann": Case(BOLTZMANN, QUARTER, gouy_chapman(8, 2.5), 0.02, held(8), 1000),
-    "boltzmann, large": Case(BOLTZMANN, QUARTER, gouy_chapman(40, 2.5), 0.05, held(40), 1000),
+    "boltzmann, large": Case(BOLTZMANN, QUARTER, gouy_chapman(40, 2.5), 0.02, held(40), 1000),
+    "boltzmann, coarse": Case(BOLTZMANN, QUARTER, gouy_chapman(20, 2.5), 0.05, held(20), 200),
     "radiation": radiating(1500),
     "radiation, hot": radiating(1e6),
     "dead core": Case("laplace(u) = 48*sqrt(u)", QUARTER, 1 / 16, 5e-3, held(1, u0=1)),
@@ -124,6 +130,25 @@ CASES = {
     "dead core, cut": Case("laplace(u) = 48*sqrt(max(u, 0))", QUARTER, 1 / 16, 5e-3, held(1)),
     "dead core, degree 2": Case(
         "laplace(u) = 48*sqrt(u)", QUARTER, 1 / 16, 5e-3, held(1), degree=2
+    ),
+    "dead core, steep": Case(
+        "laplace(u) = k*u^0.1", QUARTER, 0.5**STEEP, 5e-3, given(held(1), k=4 * STEEP * (STEEP - 1))
+    ),
+    "dead core, from its edge": Case(
+        "laplace(u) = -k*(1 - u)^0.1",
+        QUARTER,
+        1 - 0.5**STEEP,
+        5e-3,
+        given(held(0, u0=1), k=4 * STEEP * (STEEP - 1)),
+    ),
+    "dead core, fed": Case("laplace(u) = 48*sqrt(u)", QUARTER, 1 / 16, 5e-3, fed(8)),
+    "monod, fed": Case(MONOD, {"at": 0}, 0.2, 1e-3, given(fed(2), K=1e-6)),
+    "removable pole": Case(
+        "-laplace(u) + 30*u - 40*sin(u)/u = 30*(x - 0.523) - 40*sin(x - 0.523)/(x - 0.523)",
+        QUARTER,
+        -0.273,
+        1e-9,
+        held(-0.523, 0.477, u0=1),
     ),
     "p = 3": Case(P_LAPLACE, "u", p_laplace(3), 1e-3, given(p=3)),
     "p = 8": Case(P_LAPLACE, "u", p_laplace(8), 1e-3, given(p=8)),
@@ -162,7 +187,7 @@ CASES = {
     "logarithm": Case("-laplace(u) + log(u) = -9", MIDDLE, math.exp(-9), 1e-8, SEALED),
     "cube": Case("8 = u^3", MIDDLE, 2, 1e-9),
     "to zero": Case("-laplace(u) + u^3 = 0", "1 + u", 1, 1e-9, {**SEALED, "u0": 1}),
-    "beyond a pole": Case("1/(u - 1) = 2", MIDDLE, 1.5, 1e-9, {"u0": 3}),
+    "beside a pole": Case("1/(u - 1) = 2", MIDDLE, 1.5, 1e-9, {"u0": 3}),
     "integral": Case("-(1 + 1e4*integral(u)^2)*laplace(u) = 12*101/10", "u", 0.1),
     "nested integrals": Case("u + 30*integral(u*integral(u^2)) = 242", "u", 2, 1e-9),
     "level by an integral": Case(
@@ -193,7 +218,7 @@ CASES = {
         -0.383,
         0.15,
         given(
-            enclosed({"u": "where(y > 0.9999 and x > 1e-4 and x < 0.9999, 1, 0)", "v": 0}),
+            enclosed({"u": "y^200*(1 - (2*x - 1)^200)", "v": 0}),
             nu=1e-3,
             tau=1e-4,
         ),
