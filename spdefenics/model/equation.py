@@ -95,6 +95,12 @@ class Equation:
         return bool(self.letters("a"))
 
     @property
+    def stays_in_place(self) -> bool:
+        """Whether nothing moves it in space, so that each point has its own equation."""
+        is_local = all(term.is_pointwise and not term.differentiates for term in self.terms)
+        return is_local and not self.reads.grad
+
+    @property
     def is_plain(self) -> bool:
         """Whether the letters say all of it."""
         return self.evolves and all(term.label for term in self.terms)

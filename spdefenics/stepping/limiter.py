@@ -75,8 +75,7 @@ class _Edge:
         self._beyond, self._within = out = new_block(2, s.width)
         self._applies, self._chosen = np.ones(s.width, bool), np.zeros(s.width, bool)
         self._mass, self._held, line = mass, np.flatnonzero(mass == 0), s.problem.equations[name]
-        self._stays = all(term.is_pointwise and not term.differentiates for term in line.terms)
-        self._stays &= not line.reads.grad
+        self._stays = line.stays_in_place
         self._held_may_cross = s.dirichlet.varies or (s.dirichlet.is_random and not self._is_stated)
 
         given = s.width, len(u), np.array([self._value, self._inwards]), mass

@@ -65,3 +65,15 @@ def test_a_flux_that_is_linear_is_a_robin_condition():
         return spde.simulate(problem, steps=4, observe={"mass": "u"}).samples("mass")
 
     assert mass({"flux": "500*(2 - u)"}) == pytest.approx(mass({"flux": 1000, "robin": 500}), 1e-12)
+
+
+def test_a_patch_of_receptors_keeps_the_total():
+    binding = "where(y > 0.43, 2, 0)*u - v"
+    pde, held = (
+        ["du = laplace(u)*dt", f"dv = ({binding})*dt"],
+        {"integral": "v", "boundary": "left"},
+    )
+    boundary = {"left": {"flux": {"u": f"-({binding})"}}} | SEALED
+    problem = spde.Problem(spde.Domain.square(4), pde=pde, boundary=boundary, u0={"u": 1}, T=20)
+    share = 1 / (1 + 2 * 0.57)
+    assert parts(problem, held, 100) == pytest.approx([share, 1 - share], abs=1e-8)

@@ -5,13 +5,17 @@ same state. So an unknown's linear terms are implicit in all lines or in none, a
 reaction is explicit, however each side was written.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
 import ufl
+from dolfinx import fem
 from ufl import classes
 
+from spdefenics.fem.symbols import Symbols
+from spdefenics.fem.terms.integration import integrated
 from spdefenics.model.coefficient import Coefficient
 from spdefenics.model.expressions.arithmetic import ONE, ZERO, minus, plus, times
 from spdefenics.model.placeholders import Expression, Symbol, is_zero, reads
@@ -52,11 +56,31 @@ def with_agreeing_exchanges(terms: Sequence[Term], problem: Problem) -> list[Ter
     ]
 
 
+def integrated_alike(terms: Sequence[Term], s: Symbols) -> list[Term]:
+    """Return the `integrated` terms. At a wall's nodes, an unknown that does not move and that the
+    wall's flux reads takes the wall's means of its data, as the other side of the exchange does."""
+    problem = s.problem
+    walls = [term for term in terms if term.on_boundary and _is_reaction(term, problem)]
+    means = integrated(terms, s)
+    for index, term in enumerate(terms if walls else ()):
+        name, space = term.unknown, s.layout.spaces[term.unknown]
+        stays = space.lumped and term.reads.x and problem.equations[name].stays_in_place
+        is_read = (name in wall.reads.unknowns | wall.reads.arguments for wall in walls)
+        places = dict.fromkeys(wall.place for wall in itertools.compress(walls, is_read))
+        for place in places if stays and _is_reaction(term, problem) else ():
+            (on_wall,) = integrated([replace(term, place=place)], s)
+            if on_wall.value != (value := means[index].value):
+                marks = fem.Function(space.V)
+                marks.x.array[space.facet_dofs(place.indices(space.domain))] = 1
+                means[index] = replace(term, value=marks * on_wall.value + (1 - marks) * value)
+    return means
+
+
 def _is_reaction(term: Term, problem: Problem) -> bool:
     """Say whether a term is a function of the unknowns' values, on a wall or in a line with dt."""
     has_gradient = term.reads.grad or term.differentiates or not is_zero(term.flux)
     is_flow = term.reads.normal or term.label == "total_flux"
-    if term.role not in (*LINEAR[1:], "drift") or has_gradient or is_flow or term.reads.points:
+    if term.role not in (*LINEAR[1:], "drift") or has_gradient or is_flow:
         return False
     if term.role == "drift" and "explicit(" in _text_of(term, problem).replace(" ", ""):
         return False
@@ -113,7 +137,17 @@ def _expanded(node: Expression) -> _Expansion:
         return _Expansion(node, {}, True)
     if isinstance(node, Symbol) and node.kind == "unknown":
         return _Expansion(ZERO, {node.name: ONE}, True)
-    if not isinstance(node, classes.Sum | classes.Product | classes.Division) or node.ufl_shape:
+    if node.ufl_shape:
+        return _Expansion(ZERO, {}, False)
+    if isinstance(node, classes.Conditional) and not reads(test := node.ufl_operands[0]).names:
+        yes, no = map(_expanded, node.ufl_operands[1:])
+        factors = {
+            name: ufl.conditional(test, yes.factors.get(name, ZERO), no.factors.get(name, ZERO))
+            for name in yes.factors | no.factors
+        }
+        free = ufl.conditional(test, yes.free, no.free)
+        return _Expansion(free, factors, yes.is_whole and no.is_whole)
+    if not isinstance(node, classes.Sum | classes.Product | classes.Division):
         return _Expansion(ZERO, {}, False)
     p, q = map(_expanded, node.ufl_operands)
     is_free = [not part.factors and part.is_whole for part in (p, q)]
