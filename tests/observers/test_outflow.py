@@ -83,7 +83,7 @@ def test_a_scheme_with_memory_has_its_own_balance():
 def test_a_steady_source_leaves_by_four_equal_walls():
     walls = {name: {"outflow": name} for name in SQUARE.boundary_names}
     for problem in (spde.Problem(SQUARE, f=1, T=50), spde.Problem(SQUARE, pde="-laplace(u) = 1")):
-        result = spde.simulate(problem, steps=20, scheme="euler", observe=walls)
+        result = spde.simulate(problem, steps=20, observe=walls)
         assert [result.samples(name)[0] for name in walls] == pytest.approx([0.25] * 4, rel=1e-10)
 
 
@@ -129,7 +129,7 @@ def test_a_darcy_flow_leaves_by_its_open_end_alone(scheme):
     }
     random = {"Y": spde.MaternNoise(length=0.5, variance=0.25, modes=4)}
     problem = spde.Problem(spde.Domain.square(8), pde=pde, u0="x", boundary=walls, random=random)
-    by_wall, lost = losses(problem, 100, scheme=scheme, plain=True)
+    by_wall, lost = losses(problem, 100, scheme=scheme)
     assert sum(by_wall.values()) == pytest.approx(lost, abs=1e-12)
     assert by_wall["right"].min() > 0.2 > 100 * abs(by_wall["top"]).max()
 
@@ -149,7 +149,7 @@ def test_a_darcy_flow_leaves_by_its_open_end_alone(scheme):
 )
 def test_every_velocity_counts(stated):
     problem = spde.Problem(LINE, u0="1 - x/2", boundary={"default": {"flux": 0}}, T=0.2, **stated)
-    by_wall, lost = losses(problem, 40, scheme="euler")
+    by_wall, lost = losses(problem, 40)
     assert abs(lost).min() > 0.005
     assert sum(by_wall.values()) == pytest.approx(lost, abs=1e-12)
 

@@ -186,7 +186,7 @@ def test_supg_is_consistent_for_p2():
 
 def test_taming_follows_its_recursion_where_euler_blows_up():
     problem = spde.Problem(spde.Domain.interval(4), f="-u^3", u0=10, boundary=SEALED)
-    with pytest.raises(spde.ComputationError, match=r"Sample 0 is not finite at t = 0\.\d.*taming"):
+    with pytest.raises(spde.ComputationError, match=r"Sample 0 is not finite at t = 0\.\d.*scheme"):
         spde.simulate(problem, steps=10, scheme="euler")
     u = 10.0
     for _ in range(10):
@@ -255,7 +255,7 @@ def test_explicit_convection_warns_beyond_its_limit():
 )
 def test_whole_numbers_in_a_function_are_not_divided_as_integers(source, mass):
     problem = spde.Problem(spde.Domain.interval(4), f=source, boundary=SEALED)
-    result = spde.simulate(problem, steps=1, scheme="euler", observe={"mass": "u"})
+    result = spde.simulate(problem, steps=1, lumped=False, observe={"mass": "u"})
     assert result.samples("mass") == pytest.approx([mass], rel=1e-12, abs=1e-14)
 
 

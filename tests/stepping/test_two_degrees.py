@@ -123,11 +123,14 @@ def test_a_level_on_a_finer_host_has_its_own_matrices():
     """The terms are polynomials, so it makes no difference on which mesh they are integrated."""
     pde = ["du = (laplace(u) - (1 + t)*grad(q)[0])*dt", "dq = (laplace(q) + u + q*q)*dt"]
     problem = spde.Problem(spde.Domain.square(3), pde=pde, u0={"u": "x*y", "q": "x"}, T=0.2)
-    alone = started(problem, {"q": 1}, 4)
+    alone = started(problem, {"q": 1}, 4, plain=True)
     resolution = alone.levels[0].resolution
     host = Space(problem.domain.refined(nested=True), 2)
     hosted = Paths(
-        problem, parse_settings(problem, steps=4), [replace(resolution, host=host)], width=8
+        problem,
+        parse_settings(problem, steps=4, plain=True),
+        [replace(resolution, host=host)],
+        width=8,
     )
     hosted.start(0, 8)
     for paths in alone, hosted:

@@ -259,7 +259,7 @@ def test_a_coefficient_that_switches_at_a_steps_end_has_the_steps_own_value():
     np.testing.assert_allclose(history(paths)[0]["u"][-1], 1 / (1.5 * 1.25 * 3.25))
 
 
-@pytest.mark.parametrize(("f", "jumps"), [("t", {1}), ("t + (t > 0.55)", {1, 7})])
+@pytest.mark.parametrize(("f", "jumps"), [("t", {1}), ("t + (t > 0.55)", {1, 7, 8})])
 def test_data_jump_where_their_rate_does_and_not_where_a_step_is_long(f, jumps):
     grid = TimeGrid.of_sizes([0.02] * 3 + [0.4] + [0.04] * 6)
     data_jumps = paths_on(spde.Problem(LINE, f=f, T=grid.T), grid).levels[0].system.data_jumps

@@ -341,7 +341,9 @@ def test_a_mode_in_si_units(name):
 @pytest.mark.parametrize("length", [1e-20, 1e20])
 def test_nodal_quadrature_in_any_unit_of_length(length):
     problem = spde.Problem(interval(4, extent=(0, length)), f="u^2", u0=1, boundary=SEALED, T=0.01)
-    assert value(problem, "u", lumped=True) == pytest.approx(1.01 * length, rel=1e-12, abs=0)
+    assert value(problem, "u", scheme="euler", lumped=True) == pytest.approx(
+        1.01 * length, rel=1e-12, abs=0
+    )
 
 
 def test_a_line_that_defines_a_stress_needs_no_iteration():
