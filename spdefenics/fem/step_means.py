@@ -63,8 +63,8 @@ def spans(grid: TimeGrid, first: int, count: int) -> Array:
 
 
 class OfStep(NamedTuple):
-    """`first` and `last` are the values just inside the ends, as far as a line through the mean
-    can reach them within the step's range. The step `is_missed` if the formula jumps or pulses so
+    """`first` and `last` are the values just inside the ends, as far as smooth data with the step's
+    mean and range can reach them. The step `is_missed` if the formula jumps or pulses so
     that the trapezoidal rule errs."""
 
     mean: float
@@ -136,7 +136,8 @@ def _of_steps(formula: Formula, grid: TimeGrid, chunk: int) -> Array:
         np.broadcast_to(formula(lambda _, t=t: t), count)  # type: ignore[misc]
         for t in (start + inwards, end - inwards, start, end)
     )
-    first, last = (np.clip(end, 2 * mean - high, 2 * mean - low) for end in (first, last))
+    # A parabola from rest stays within these limits, and a narrow pulse at an end does not.
+    first, last = (np.clip(end, 3 * mean - 2 * high, 3 * mean - 2 * low) for end in (first, last))
     low, high, (doubt,) = steps.survey(formula, edge=1)
     defect, span = abs(mean - (before + after) / 2), np.ptp([before, mean, after], axis=0)
     is_missed = (doubt > (high - low) / 4) & (defect > 0.01 * span + 1e-12 * abs(mean))

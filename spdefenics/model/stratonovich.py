@@ -35,6 +35,11 @@ def obstacle(equations: Mapping[str, Equation]) -> str | None:
     return None
 
 
+def lacks_ito_form(calculus: str, equations: Mapping[str, Equation]) -> bool:
+    """Say whether only the midpoint rule can take an equation."""
+    return calculus == "stratonovich" and obstacle(equations) is not None
+
+
 def _is_moved(equation: Equation, noise: Term) -> bool:
     return noise.reads.noises <= equation.reads.noises or _follows_others(equation)
 

@@ -11,10 +11,12 @@ import numpy as np
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.fem.sites import Sites
 from spdefenics.fem.space import Space
+from spdefenics.fem.terms.decay import split_decay
 from spdefenics.model.expressions.formula import ARBITRARY, Input
 from spdefenics.model.expressions.slope import slope
 from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
+from spdefenics.model.stratonovich import lacks_ito_form
 from spdefenics.model.terms import LINEAR
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
@@ -54,10 +56,10 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space, k: float) -
         waves.append(PlaneWaves(mesh, wavenumbers, ARBITRARY * problem.T, ARBITRARY))
     coupled = np.concatenate([x.rates(flows_decay=True, drift=True) for x in waves], axis=2)
 
-    def largest(values: Array, where: Any = True) -> float:
+    def largest(values: Any, where: Any = True) -> float:
         return float(layout.max(np.max(np.nan_to_num(values), where=where, initial=0)))
 
-    def smallest(values: Array, where: Any) -> float:
+    def smallest(values: Any, where: Any) -> float:
         return float(layout.min(np.min(values, where=where, initial=math.inf)))
 
     size, is_wave, swings = abs(rates), _oscillates(rates), _oscillates(coupled)
@@ -72,7 +74,10 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space, k: float) -
         conserves=largest(frequency, swings & (decay < _UNDAMPED * frequency)) > 0,
         fastest_wave=largest(frequency, swings),
         wave_decay=smallest(decay, swings),
+        longest_wave=largest(frequency[2], swings[2]),
     )
+    if lacks_ito_form(problem.calculus, problem.equations):  # no step of the midpoint rule damps
+        found = replace(found, filling=found.fastest)
     diffuses = largest(abs(rates[-1].real)) > 1.001 * largest(abs(rates[2].real))
     if _couples_nonlinearly(problem) and not (diffuses or found.conserves):
         # Such a system may swing, as predators and their prey do, unless it decays fast.
@@ -137,8 +142,8 @@ class PlaneWaves:
     def rates(self, *, flows_decay: bool = False, drift: bool = False) -> Any:
         """Return the complex rates of growth, [wavenumber, axis, place, mode].
 
-        With `flows_decay`, an unknown's own flow counts as decay, since it carries waves away.
-        With `drift`, the drift's slope counts too.
+        With `flows_decay`, an unknown's own flow counts as decay, since it carries waves away,
+        and so does a decay in its drift. With `drift`, the drift's whole slope counts.
         """
         operator, own = self._operator.copy(), np.arange(len(self._problem.unknowns))
         if flows_decay:
@@ -147,6 +152,8 @@ class PlaneWaves:
             operator[..., own, own] = diagonal.real + sign * abs(diagonal.imag)
         if drift and len(own) > 1:
             operator -= self._slopes()
+        elif flows_decay:
+            operator -= self._slopes(only_decay=True)
         evolves = np.array([equation.evolves for equation in self._problem.equations.values()])
 
         def block(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -189,14 +196,19 @@ class PlaneWaves:
                     symbol[:, axis, :, row, column] += derivatives[:, None] * factor
         return symbol
 
-    def _slopes(self) -> Array:
+    def _slopes(self, *, only_decay: bool = False) -> Array:
         """Return the Jacobian of the drift's pointwise terms, [place, row, column]."""
         mesh, s, names = self._mesh, self._mesh.symbols, self._problem.unknowns
         slopes = np.zeros((len(self._sites.cells), len(names), len(names)))
         for term in self._problem.terms if len(slopes) else ():
             if term.role == "drift" and term.is_pointwise and not term.reads.grad:
-                for name in term.reads.unknowns:
-                    rate = mesh.translate(s(slope(term.value, self._problem.placeholders.u[name])))
+                u = self._problem.placeholders.u
+                if only_decay:
+                    parts = {term.unknown: -split_decay(term, self._problem)[0]}
+                else:
+                    parts = {name: slope(term.value, u[name]) for name in term.reads.unknowns}
+                for name, part in parts.items():
+                    rate = mesh.translate(s(part))
                     inside = np.isin(self._sites.cells, term.place.indices(mesh.space.domain))
                     values = self._sites.evaluate(
                         rate, self._t, {}, lambda read, x: x + self._shift.get(read, 0)

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from spdefenics.model.natural_bounds import natural_bounds
+from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
+from spdefenics.model.terms import LINEAR
 from spdefenics.planning.orders import needs_midpoint
 from spdefenics.schemes.registry import SCHEMES, named_scheme
 
@@ -55,7 +57,7 @@ def _scheme(problems: Sequence[Problem]) -> str:
 
 
 def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
-    """Nodal quadrature is cheaper and no less accurate."""
+    """Nodal quadrature is cheaper, and but for some waves no less accurate."""
     if stated["supg"]:
         return False
     # Random fields lose variance between the nodes.
@@ -63,7 +65,24 @@ def _lumps(problems: Sequence[Problem], stated: Mapping[str, Any]) -> bool:
         # Simplices of degree 2 have no positive weights at their vertices.
         cell = problems[0].placeholders.mesh.ufl_cell()
         return stated["degree"] == 1 or problems[0].domain.dim == 1 or not cell.is_simplex
-    return stated["degree"] == 1 and not any(problem.is_steady for problem in problems)
+    return stated["degree"] == 1 and not any(
+        p.is_steady or _has_waves_of_first_order(p) for p in problems
+    )
+
+
+def _has_waves_of_first_order(problem: Problem) -> bool:
+    """Say whether two lines hold each other's first derivatives, as those of sound do. A consistent
+    mass gives their phase the order 4, and only limiters or rough noise gain more by lumping."""
+    pairs = {
+        (term.unknown, other)
+        for term in problem.terms
+        if term.role in LINEAR[1:] and term.differentiates == is_zero(term.flux)
+        for other in term.reads.arguments - {term.unknown, *problem.static_unknowns}
+    }
+    noises = (driver.noise for driver in problem.drivers.values())
+    is_smooth = all(noise.is_trace_class(problem.domain.dim) for noise in noises)
+    is_limited = problem.bounds or problem.carried
+    return any(pair[::-1] in pairs for pair in pairs) and is_smooth and not is_limited
 
 
 def _needs_nodes(problem: Problem) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from spdefenics.fem.terms.ito import can_expand, commutes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
-from spdefenics.model.stratonovich import obstacle
+from spdefenics.model.stratonovich import lacks_ito_form
 from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField, Field
 from spdefenics.observers.observable import Observable
@@ -46,7 +46,7 @@ def strong_order(problem: Problem, scheme: Scheme, beta: float) -> float:
 
 def needs_midpoint(problem: Problem) -> bool:
     """Say whether the equation has no Itô form that the other schemes could take."""
-    return problem.calculus == "stratonovich" and obstacle(problem.equations) is not None
+    return lacks_ito_form(problem.calculus, problem.equations)
 
 
 @dataclass(frozen=True)

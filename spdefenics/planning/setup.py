@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from spdefenics.model.noise import Modes
@@ -21,6 +22,7 @@ from spdefenics.runtime.parallel import in_teams, no_rank_left_behind, together
 from spdefenics.runtime.threads import one_blas_thread
 from spdefenics.schemes.bounded_euler import BoundedEuler
 from spdefenics.schemes.registry import named_scheme
+from spdefenics.stepping.inner_steps import count_inner_sizes
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 
@@ -104,7 +106,7 @@ class Setup:
         """Collective. Return the plan for a study's levels, and the finest of them.
 
         Choosing a noise's modes takes memory, and so do the modes that are chosen. So there is
-        one plan to choose them, and then another.
+        one plan to choose them, and then another. The inner steps may call for a third.
         """
         refine, plan = max(needs.refines or [self.settings.refine]), self.plan(needs, modes)
         counts = dict(modes or self.resolver.modes)
@@ -112,7 +114,12 @@ class Setup:
         if chosen := self.resolver.choose_modes(left_out, refine, plan, nested=nested):
             plan = self.plan(needs, counts | chosen)
         grid = grid or self.grid
-        return plan, self.resolver.resolve(refine, grid, plan, nested=nested, modes=modes)
+        resolve = functools.partial(self.resolver.resolve, refine, grid, nested=nested, modes=modes)
+        finest = resolve(plan)
+        if inner_sizes := count_inner_sizes(finest):
+            first, plan = plan, self.plan(replace(needs, inner_sizes=inner_sizes), counts | chosen)
+            finest = finest if plan.direct == first.direct else resolve(plan)
+        return plan, finest
 
     def paths(self, levels: Sequence[Resolution], width: int, stream: int = 0) -> Paths:
         """Collective. Return a block of paths. The first ones are reviewed for how they start."""

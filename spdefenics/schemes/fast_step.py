@@ -48,7 +48,7 @@ def fast_step(s: System, k: float) -> FastStep:
     if s.problem.drivers or inner.keeps_waves or is_limited:
         before, noise = _noise(s, k, states)
         left, damped = _left(s, k, states), DAMPED_TRAPEZOIDAL
-        iterates = inner.keeps_waves and is_nonlinear(s) and not is_limited
+        iterates = (inner.keeps_waves or inner.are_long) and is_nonlinear(s) and not is_limited
         step = _iterated if iterates else _trapezoidal
         operations = step(s, k, states, noise)
     else:
@@ -148,15 +148,20 @@ def _trapezoidal(s: System, k: float, states: States, noise: Sum) -> list[Operat
 
 
 def _iterated(s: System, k: float, states: States, noise: Sum) -> list[Operation]:
-    """Bind Crank–Nicolson's step with correctors until they agree, since one alone feeds waves.
+    """Bind Crank–Nicolson's step with correctors until they agree, since one alone would feed a
+    wave, or in long steps outweigh the damping that sets a stiff mode's variance.
 
     Without noise that is the midpoint rule, which keeps quadratic invariants. With noise, the
-    drift at the middle would feel too little of it for the weak order 2.
+    drift at the middle would feel too little of it for the weak order 2. But a wave's Stratonovich
+    noise that cannot have that order is taken at the middle, with all else.
     """
     s.discrete.measures.add("iterated corrector")
     known, middle, better, guess = map(states, ("known", "middle", "stage", "guess"))
     total, extrapolate = s.mass(s.u) + noise / 2, s.load(2 * middle - s.u, guess)
-    if s.problem.drivers:
+    if _takes_noise_midway(s, noise):
+        rates = k * s.drift(middle, after=k / 2, corrected=False) + s.noise(middle, after=k / 2)
+        total, improve = s.mass(s.u), _halfway(s, k, states, known + rates / 2, better)
+    elif s.problem.drivers:
         total += k / 4 * s.drift(s.u, after=k / 2)
         drift = k / 4 * s.drift(guess, after=k / 2)
         improve = [extrapolate, *_halfway(s, k, states, known + drift, better)]
@@ -166,6 +171,12 @@ def _iterated(s: System, k: float, states: States, noise: Sum) -> list[Operation
     correct = functools.partial(_correct, in_turn(improve), s.u.layout, *blocks)
     start = [s.load(total, known), s.load(s.u, middle)]
     return [*start, correct, extrapolate, s.load(2 * better - s.u, s.u)]
+
+
+def _takes_noise_midway(s: System, noise: Sum) -> bool:
+    is_bare = len(noise.summands) == 1 and s.discrete.near_bounds is None
+    is_stratonovich = s.problem.calculus == "stratonovich" and s.reads_unknowns("noise")
+    return is_bare and is_stratonovich and s.discrete.inner_steps.keeps_waves
 
 
 @np.errstate(all="ignore")

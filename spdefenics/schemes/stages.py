@@ -52,12 +52,7 @@ DAMPED_TRAPEZOIDAL = Chain.of_second_order(0.5)  # X³(2 − X), with Crank–Ni
 
 def is_nonlinear(s: System) -> bool:
     """Say whether a step needs a predictor and a corrector."""
-    return s.reads_unknowns("drift") or s.reads_unknowns("operator") or _mass_moves(s)
-
-
-def _mass_moves(s: System) -> bool:
-    # Itô's integral needs the mass, which divides the noise, at the old state.
-    return s.reads_unknowns("mass") and not s.problem.drivers
+    return s.reads_unknowns("drift") or s.reads_unknowns("operator")
 
 
 def reads_time(s: System, *roles: str) -> bool:
@@ -97,13 +92,12 @@ def chain_step(s: System, k: float, chain: Chain, states: States, noise: Sum) ->
         return loaded(s.operator(s.u, after=k, at=guess) - mean, "lag")
 
     def solve(mean: Sum, end: Sum, out: State) -> None:
-        half = loaded((s.u + guess) / 2, "half") if _mass_moves(s) else s.u
-        first = last = s.mass(at=half) + short * s.operator(after=k, at=guess)
+        first = last = s.mass() + short * s.operator(after=k, at=guess)
         if not is_short:
             at = loaded((1 - early) * s.u + early * guess, "middle") if moves else s.u
-            first = s.mass(at=half) + short * s.operator(after=early * k, at=at)
+            first = s.mass() + short * s.operator(after=early * k, at=at)
         for weight, time in chain.stages():
-            total = s.mass((1 - weight) * s.u + weight * stage, at=half)
+            total = s.mass((1 - weight) * s.u + weight * stage)
             total += short * ((2 - 2 * time) * mean + (2 * time - 1) * end)
             if time == 1:
                 operations.extend([s.load(total + noise, rhs), s.solver(last, rhs, out)])
@@ -112,11 +106,12 @@ def chain_step(s: System, k: float, chain: Chain, states: States, noise: Sum) ->
                 data = {_EARLY * k: share, k: 1 - share}
                 operations.extend([s.load(total, rhs), s.solver(first, rhs, stage, after=data)])
 
-    if moves or _mass_moves(s):
+    if moves:
         loaded(s.u, "guess")
     mean, end = drift(s.u, "drift")
     solve(mean + lag(s.u), end, guess)
-    if guess is not s.u:
+    # A run's only step may have to find a steady state, so a damped step has two correctors.
+    for out in () if guess is s.u else (s.u,) if is_short else (guess, s.u):
         later, end = drift(guess, "later")
-        solve((mean + later) / 2 + lag(s.u, guess), end, s.u)
+        solve((mean + later) / 2 + lag(s.u, guess), end, out)
     return operations

@@ -1,4 +1,4 @@
-"""Inner steps that start short and grow, in the first step and after a jump of the data.
+"""Inner steps that start short and grow, in the first step and where the data change.
 
 Crank–Nicolson's step keeps a mode's stationary variance, but with kλ ≫ 1 it takes kλ/8 steps to
 reach it, and as long to forget a jump. A step near 2/λ does both at once, and damps no wave.
@@ -12,6 +12,7 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
+from spdefenics.model.stratonovich import lacks_ito_form
 from spdefenics.noise.processes.process import Process
 from spdefenics.stepping.jumps import DataJumps
 from spdefenics.stepping.resolution import Resolution
@@ -24,7 +25,8 @@ _MOST_STEPS, _MOST_WORK = 2**13, 2**24  # for that, and their product with the d
 
 def takes_inner_steps(problem: Problem, settings: Settings, scheme: Scheme) -> bool:
     """Say whether a run's steps may be divided."""
-    return traits_of(scheme).keeps_variances and not (settings.plain or problem.is_steady)
+    rings = traits_of(scheme).keeps_variances or lacks_ito_form(problem.calculus, problem.equations)
+    return rings and not (settings.plain or problem.is_steady)
 
 
 def ladder(resolution: Resolution, k: float) -> list[float]:
@@ -50,12 +52,15 @@ class InnerSteps:
 
     Attributes:
         keeps_waves: Whether the equation has waves that no step may damp.
+        are_long: Whether the steps outlast all modes, so that the noise's variance is stationary.
         sizes: Those of all inner steps.
     """
 
     def __init__(self, problem: Problem, resolution: Resolution, jumps: DataJumps) -> None:
         grid, rates, self._jumps = resolution.grid, resolution.rates, jumps
         self._grid, self.keeps_waves = grid, rates.has_lasting_waves(grid.longest)
+        self.are_long = rates.outlasts_modes(grid.longest)
+        self._follows = self.are_long and jumps.data_vary
         self._may_jump = jumps.are_possible or resolution.may_be_set
         needed = problem.drivers or self._may_jump
         self._ladders = {k: ladder(resolution, k) if needed else [k] for k in grid.sizes}
@@ -64,6 +69,9 @@ class InnerSteps:
         most = min(_MOST_STEPS, _MOST_WORK / resolution.space.layout.total)
         if problem.drivers and 0 < _LIFETIMES * rates.frequency / 2 <= most * rates.damping:
             self._until, self._longest = _LIFETIMES / rates.damping, 2 / rates.frequency
+        elif self._follows:
+            # The short steps come last, so that each mode ends in balance with the latest data.
+            self._ladders = {k: steps[::-1] for k, steps in self._ladders.items()}
         elif jumps.are_possible and not self.keeps_waves:
             # The first inner step damps, and a long one leaves least of the jump.
             self._ladders = {k: [steps[-1], *steps[:-1]] for k, steps in self._ladders.items()}
@@ -82,7 +90,8 @@ class InnerSteps:
     def of_step(self, n: int) -> Sequence[float]:
         """Return the sizes of step n's inner steps."""
         k = self._grid.size(n)
-        steps = self._ladders[k] if n == 1 or self._jumps(n) else [k]
+        is_due = n == 1 or self._jumps(n) or (self._follows and self._jumps.have_moved(n))
+        steps = self._ladders[k] if is_due else [k]
         return self._resolved(steps, self._grid.time(n - 1)) if self._until else steps
 
     def _resolved(self, steps: Sequence[float], start: float) -> list[float]:

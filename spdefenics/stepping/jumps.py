@@ -1,7 +1,9 @@
 """In which steps do the data jump? A scheme that does not damp stiff modes would ring there."""
 
 import functools
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -19,6 +21,7 @@ from spdefenics.model.time_grid import TimeGrid
 from spdefenics.runtime.layout import Layout
 
 _REACH, _FACTOR = 3, 4  # a jump is this many times the usual change within so many steps
+_MOST_LAG, _MOST_CHANGE = 0.01, 0.1  # relative changes of the data, between and within inner steps
 
 
 class DataJumps:
@@ -28,6 +31,7 @@ class DataJumps:
 
     Attributes:
         imposed: A step that counts as a jump, since the state before it was set from outside.
+        data_vary: Whether any of the data depend on t.
     """
 
     def __init__(self, problem: Problem, space: Space, grid: TimeGrid, held: WallMeans) -> None:
@@ -48,16 +52,19 @@ class DataJumps:
             draws = np.random.default_rng(0).uniform(0.5, 1, (part.layout.total, 1))
             rough[s.u[name]] = draws[part.layout.numbers]
         at_rest = all(region.u0.is_zero for equation in equations for region in equation.regions)
-        self._changes = [
-            _changes(form, layout.spaces[name].layout, s, grid, lag, state)
-            for forms, lag, state in (
-                (drifts + noises, 0.5, {}),
-                (operators, 0.5, rough),
-                (walls, 0, {}),
+        is_linear = not any(t.reads.unknowns for t in terms if t.role in ("drift", "noise"))
+        watched = [
+            (_changes(form, layout.spaces[name].layout, s, grid, lag, state), sets_variance)
+            for forms, lag, state, sets_variance in (
+                (drifts, 0.5, {}, not is_linear),
+                (noises, 0.5, {}, True),
+                (operators, 0.5, rough, True),
+                (walls, 0, {}, not is_linear),
             )
             for name, form in forms
             if not form.empty() and s.t in form.constants()
         ]
+        self._changes, self.data_vary = dict(watched), bool(watched)
         self._jumps = set() if at_rest and all(f.empty() for _, f in drifts + walls) else {1}
         self._steps, self._judged = grid.steps, range(0)  # the steps tested last
         self.imposed: int | None = None
@@ -72,16 +79,35 @@ class DataJumps:
             self._judged = range(self._judged.start if step - 1 in self._judged else step, step + 1)
             near = range(max(2, step - _REACH), min(self._steps, step + _REACH) + 1)
             for change in self._changes:
-                if change(step) > _FACTOR * np.median([*map(change, near)]):
+                if change(step).rate > _FACTOR * np.median([change(n).rate for n in near]):
                     self._jumps.add(step)
                     break
         return step in self._jumps or step == self.imposed
 
+    def have_moved(self, step: int) -> bool:
+        """Say whether stiff modes would lag behind the data, unless a step has inner steps.
+
+        A mean does so if the data change much in one step. A variance does once small changes have
+        added up.
+        """
+        for change, sets_variance in self._changes.items():
+            share = change(step).share
+            if share > _MOST_CHANGE:
+                return True
+            if sets_variance and share and step % math.ceil(_MOST_LAG / share) == 0:
+                return True
+        return False
+
+
+class _Change(NamedTuple):
+    rate: float
+    share: float  # of the load
+
 
 def _changes(
     form: ufl.Form, rows: Layout, s: Symbols, grid: TimeGrid, lag: float, state: Blocks
-) -> Callable[[int], float]:
-    """Return what measures a load's rate of change since the step before; rounding counts as none.
+) -> Callable[[int], _Change]:
+    """Return what measures a load's change since the step before; rounding counts as none.
 
     The load is taken the share `lag` of a step before the step's end, with the functions that
     `state` lacks at 1.
@@ -99,10 +125,12 @@ def _changes(
         return rows.combine(np.nan_to_num(out[:, 0], posinf=0, neginf=0))
 
     @functools.lru_cache(4 * _REACH)
-    def change(step: int) -> float:
+    def change(step: int) -> _Change:
         before, now = load(step - 1), load(step)
         size, scale = rows.max(abs(np.array([now - before, now])).max(axis=1))
         elapsed = (1 - lag) * grid.size(step) + lag * grid.size(step - 1)
-        return float(size) / elapsed if size > 1e-9 * scale else 0.0
+        if not size > 1e-9 * scale:
+            return _Change(0.0, 0.0)
+        return _Change(float(size) / elapsed, float(size / max(scale, size)))
 
     return change

@@ -24,6 +24,7 @@ class Rates:
         frequency: That of the waves that hold most of the noise's variance.
         damping: The slowest decay of any wave.
         fastest_wave, wave_decay: The highest frequency and the slowest decay, with the drift.
+        longest_wave: The frequency at the longest wavelength, with the drift.
         conserves: Whether some wave hardly decays in a period.
     """
 
@@ -35,16 +36,20 @@ class Rates:
     damping: float = math.inf
     fastest_wave: float = 0.0
     wave_decay: float = math.inf
+    longest_wave: float = 0.0
     conserves: bool = False
 
     def has_lasting_waves(self, k: float) -> bool:
         """Say whether damping would take away a wave that outlasts several steps of size k."""
         return k * self.wave_decay < 0.25 and (self.conserves or k * self.fastest_wave > 0.5)
 
+    def outlasts_modes(self, k: float) -> bool:
+        """Say whether there is noise, and a step of size k is long even for the longest modes."""
+        return self.filling > 0 and k * self.slowest > 2
+
     def to_settle(self, k: float) -> float:
         """Return the rate up to which modes need inner steps, in a run with steps of size k."""
-        is_long = self.filling > 0 and k * self.slowest > 2
-        return self.fastest if is_long or self.has_lasting_waves(k) else self.filling
+        return self.fastest if self.outlasts_modes(k) or self.has_lasting_waves(k) else self.filling
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ from spdefenics.results.record import Record, digest
 from spdefenics.results.replay import data_arrays
 from spdefenics.results.result import Result
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, Error, Interrupted, SampleFailed
+from spdefenics.runtime.errors import ComputationError, Error, Interrupted
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, together
 from spdefenics.runtime.shared_memory import share
@@ -163,10 +163,6 @@ class Study[R: Result](ABC):
         """Remove the files that the saved result makes needless. Called on rank 0."""
         return
 
-    def fallback(self) -> Self | None:
-        """Return the study to try afresh if a sample of this one fails."""
-        return None
-
 
 def drive[R: Result](kind: type[Study[R]], request: Request) -> R:
     """Collective. Check a request, run its study, and save the result if there is a folder."""
@@ -177,13 +173,7 @@ def drive[R: Result](kind: type[Study[R]], request: Request) -> R:
     stored = on_root(lambda: None if overwrite else _stored_record(kind, request.problem, out))
     with together():
         study = kind.checked(replace(request, out=out), stored)
-    while True:
-        try:
-            return _carry_out(study, out, overwrite)
-        except SampleFailed:
-            if (successor := study.fallback()) is None:
-                raise
-        study, overwrite = successor, True  # the folder holds only this call's failed attempt
+    return _carry_out(study, out, overwrite)
 
 
 def _folder_of(request: Request) -> tuple[Path | None, bool]:

@@ -2,10 +2,10 @@
 
 import math
 import time
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import replace
 from itertools import takewhile
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,7 +32,7 @@ from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, deadli
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import multilevel
 from spdefenics.studies.methods.datasets import begin_dataset, require_finite
-from spdefenics.studies.methods.hierarchy import PILOT, Hierarchy, Method, candidates
+from spdefenics.studies.methods.hierarchy import PILOT, Hierarchy, method_for
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay, TelescopingSum
 from spdefenics.studies.methods.pairs import LevelPair, evidence
 
@@ -89,18 +89,12 @@ def estimate(
 
 class EstimateStudy(Study[Estimate]):
     """Adds levels and samples in rounds. Each round's counts are saved before it runs, and depend
-    on the samples alone, so every run of a seed makes the same choices.
-
-    It runs by the first of `methods`, and falls back on the others.
-    """
+    on the samples alone, so every run of a seed makes the same choices."""
 
     name, function, result_class = "estimate", staticmethod(estimate), Estimate
     features = (*Study.features, Feature.NEEDS_A_LIMIT)
 
-    def __init__(
-        self, request: Request, stored: Record | None = None, methods: Sequence[Method] = ()
-    ) -> None:
-        self._methods = methods
+    def __init__(self, request: Request, stored: Record | None = None) -> None:
         super().__init__(request, stored)
         stated, observables = request.options, self.setup.observables
         self._goal: dict[str, Any] = {
@@ -111,7 +105,7 @@ class EstimateStudy(Study[Estimate]):
         self._quantity, self._row = observables[quantity], scalar_names(observables).index(quantity)
         self._most_levels = values.count("estimate.max_levels", stated["max_levels"], maximum=12)
         self._deadline = deadline_after("estimate.max_seconds", stated["max_seconds"])
-        self._auto = self._methods[0].auto
+        self._auto = self._method.auto
         self._samplers: list[Sampler[LevelPair]] = []
         self.options = {"auto": self._auto}
 
@@ -126,15 +120,8 @@ class EstimateStudy(Study[Estimate]):
         return section
 
     def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
-        self._methods = self._methods or candidates(self.request.problem, checked, self.stored)
-        return self._methods[0].settings
-
-    def fallback(self) -> Self | None:
-        if len(self._methods) == 1:
-            return None
-        successor = type(self)(self.request, None, self._methods[1:])
-        successor._deadline = self._deadline
-        return successor
+        self._method = method_for(self.request.problem, checked, self.stored)
+        return self._method.settings
 
     def job(self, paths: Paths) -> LevelPair:
         return LevelPair(self.setup.problem, self.setup.observables, paths, fine_fields=self._auto)
@@ -144,7 +131,7 @@ class EstimateStudy(Study[Estimate]):
         for name in names_of(observables, "curve"):
             review.warn(f"observe.{name}: estimate leaves this curve out. simulate reports it.")
         self._tallies, earlier, names = run.tallies, run.earlier, scalar_names(observables)
-        self._hierarchy = hierarchy = Hierarchy(setup, self._methods[0], self._quantity, earlier)
+        self._hierarchy = hierarchy = Hierarchy(setup, self._method, self._quantity, earlier)
         self._layout = self.record["layout"] = {
             "goal": self._goal,
             "observables": names,

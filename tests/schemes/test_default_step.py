@@ -82,6 +82,11 @@ def test_a_noise_that_is_switched_on_fills_the_modes_at_once():
     np.testing.assert_allclose(covariance(problem, 8), 4 * linalg.inv(laplacian(8)), rtol=2e-3)
 
 
+def test_a_variance_follows_a_noise_that_grows_slowly():
+    problem = spde.Problem(INTERVAL(4), noise=WHITE, g="1 + t/1000", T=1000)
+    np.testing.assert_allclose(covariance(problem, 4), 8 * linalg.inv(laplacian(4)), rtol=0.015)
+
+
 def test_shot_noise_has_its_mean_and_variance_in_long_steps():
     problem = spde.Problem(INTERVAL(8), noise=spde.PoissonNoise(rate=10), T=10)
     result = spde.simulate(problem, steps=2, samples=2048, observe={"u": {"at": [0.5]}})
@@ -136,15 +141,18 @@ def test_a_few_long_steps_reach_the_steady_state(steps, g):
     stated = {"u0": "where(x < 0.3, 5, 0)", "f": 2, "boundary": {"right": {"dirichlet": 1}}}
     noise = {"noise": WHITE, "g": "g", "parameters": {"g": g}} if g else {}
     u, x = final(spde.Problem(INTERVAL(32), T=1000, **stated, **noise), steps)
-    np.testing.assert_allclose(u, x * (2 - x), atol=1e-3 if g else 1e-6)
+    np.testing.assert_allclose(u, x * (2 - x), atol=1e-6)
 
 
 @pytest.mark.parametrize("steps", [1, 4])
-def test_long_steps_follow_data_that_vary_slowly(steps):
+@pytest.mark.parametrize(
+    "noise", [{}, {"noise": spde.SpectralNoise(r=0, operator="laplacian"), "g": 1e-9}]
+)
+def test_long_steps_follow_data_that_vary_slowly(steps, noise):
     """The lag behind them is of the order of 1/T."""
-    stated = {"a": "1 + t/1000", "f": "8*(t/1000)^2", "T": 1000}
+    stated = {"a": "1 + t/1000", "f": "8*t/1000" if noise else "8*(t/1000)^2", "T": 1000}
     wall = {"right": {"dirichlet": "sin(t/500)"}}
-    u, x = final(spde.Problem(INTERVAL(16), boundary=wall, **stated), steps)
+    u, x = final(spde.Problem(INTERVAL(16), boundary=wall, **stated, **noise), steps)
     np.testing.assert_allclose(u, 2 * x * (1 - x) + np.sin(2) * x, atol=1e-3)
 
 
@@ -170,6 +178,13 @@ def test_a_wave_keeps_its_energy(steps):
     np.testing.assert_allclose(energy, energy[0], rtol=1e-11)
 
 
+def test_sound_keeps_its_phase_on_a_coarse_mesh():
+    """A lumped mass would leave it 0.03 off."""
+    stated = {"pde": ["du = -grad(v)*dt", "dv = -grad(u)*dt"], "u0": {"u": "sin(2*pi*x)"}}
+    problem = spde.Problem(INTERVAL(32, periodic=True), T=2.25, **stated)
+    assert abs(series(problem, 400, "u*sin(2*pi*x)")[-1]) < 2e-3
+
+
 def test_a_damped_wave_comes_to_rest_in_long_steps():
     stated = {"pde": WAVE, "parameters": {"c": 0.1}, "u0": {"u": "x*(1 - x)^3"}, "T": 1000}
     assert abs(final(spde.Problem(INTERVAL(32), **stated), 4)[0]).max() < 1e-9
@@ -193,6 +208,21 @@ def test_a_soliton_keeps_its_mass():
     problem = spde.Problem(INTERVAL(80, extent=(-10, 10)), pde=pde, u0={"p": "1/cosh(x)"}, T=10)
     mass = series(problem, 50, "p^2 + q^2")
     np.testing.assert_allclose(mass, mass[0], rtol=2e-5)
+
+
+def test_rough_stratonovich_noise_keeps_a_norm_on_each_path():
+    pde = ["dp = -laplace(q)*dt - q*dW", "dq = laplace(p)*dt + p*dW"]
+    stated = {"u0": {"p": "sin(pi*x)"}, "calculus": "stratonovich", "T": 0.1}
+    noise = spde.SpectralNoise(r=0, modes=64, operator="laplacian")
+    problem = spde.Problem(INTERVAL(65), pde=pde, noise=noise, **stated)
+    result = spde.simulate(problem, steps=50, samples=8, observe={"mass": "p^2 + q^2"})
+    np.testing.assert_allclose(result.samples("mass"), 0.5, rtol=1e-4)
+
+
+def test_a_jump_settles_under_noise_that_has_no_ito_form():
+    stated = {"u0": "where(x < 0.3, 1, 0)", "noise": spde.ScalarNoise(), "calculus": "stratonovich"}
+    problem = spde.Problem(INTERVAL(64), pde="du = laplace(u)*dt + 1e-9*grad(u)*dW", T=2, **stated)
+    assert abs(final(problem, 8)[0]).max() < 1e-3
 
 
 def local_error(problem, start, moment, exact):

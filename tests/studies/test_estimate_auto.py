@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import spdefenics as spde
-from spdefenics.stepping.paths import Paths
 
 PROBLEMS = json.loads((Path(__file__).parents[2] / "benchmarks" / "accuracy.json").read_text())
 ENERGY = {"observe": {"e": "u^2"}, "quantity": "e"}
@@ -47,19 +46,12 @@ def test_rms_error_over_100_seeds(name):
     assert all(each.converged for each in results) and rms < 1
 
 
-@pytest.mark.parametrize("size", [1e60, 1e200])
-def test_a_path_that_is_blowing_up_at_the_end_calls_for_shorter_steps(size, monkeypatch):
-    """The first size overflows the statistics, and the second the observable itself."""
-    advance = Paths.advance
-
-    def with_blow_up(paths, stop, *record):
-        advance(paths, stop, *record)
-        if paths.steps == paths.step == 8 and paths.first == 0:
-            paths.levels[0].u["u"][:, 0] = size
-
-    monkeypatch.setattr(Paths, "advance", with_blow_up)
-    result, error = estimated("heat", 4)
-    assert result.converged and abs(error) < 3 and result.data["level_steps"][0] == 32
+@pytest.mark.parametrize("w", [177, 200])
+def test_a_fast_oscillator_is_followed_from_steps_that_keep_its_phase(w):
+    stated = {"pde": ["du = w*v*dt", "dv = -w*u*dt"], "u0": {"u": 1}, "parameters": {"w": w}}
+    problem = spde.Problem(spde.Domain.interval(1), **stated)
+    result = spde.estimate(problem, steps=8, observe={"q": "u"}, quantity="q", tolerance=0.02)
+    assert result.converged and result.value == pytest.approx(np.cos(w), abs=0.02)
 
 
 def test_the_standard_error_of_an_extrapolation_is_its_spread():

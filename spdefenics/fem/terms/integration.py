@@ -32,7 +32,7 @@ def _term(term: Term, s: Symbols, means: Means) -> Term:
         reading = None
     elif term.unknown in problem.static_unknowns:
         reading = "instant"
-    elif not means.has_slopes or term.role in ("noise", "correction", "iterated noise"):
+    elif not means.has_slopes:
         reading = "mean"
     kind = kind_for(measure)
     if kind == "exact" and (term.differentiates or term.label == "total_flux"):

@@ -39,19 +39,14 @@ class Method:
 
     settings: Mapping[str, Any]
     auto: bool
-    caution: int = 1  # multiplies the coarsest level's steps
 
 
-def candidates(problem: Problem, stated: Mapping[str, Any], stored: Record | None) -> list[Method]:
-    """Return the methods to try in turn, given the settings. A `stored` run keeps its own."""
+def method_for(problem: Problem, stated: Mapping[str, Any], stored: Record | None) -> Method:
+    """Return the method, given the settings. A `stored` run keeps its own."""
     auto = is_left_out(stated["scheme"])
     if stored and (kept := stored_method(stated, stored["settings"])):
-        return [Method(kept, auto and stored["options"]["auto"])]
-    best = Method(chosen_method([problem], stated), auto)
-    if not auto or best.settings["scheme"] != "crank-nicolson":
-        return [best]
-    # If a path blows up, shorter steps may help. If it leaves where f is defined, damping may.
-    return [best, replace(best, caution=4), Method({"scheme": "euler", "plain": False}, auto)]
+        return Method(kept, auto and stored["options"]["auto"])
+    return Method(chosen_method([problem], stated), auto)
 
 
 class Hierarchy:
@@ -80,7 +75,7 @@ class Hierarchy:
         else:
             space, time = self._bias.orders(quantity)
             self.ratio = 1 if setup.problem.is_steady else 2 if time >= _NEARLY * space else 4
-            parts = method.caution * self._first_division(first)
+            parts = self._first_division(first)
         self._coarsest = _divided(first, parts)
         with together():
             case = setup.review.case(first, setup.observables)
@@ -145,10 +140,14 @@ class Hierarchy:
         return max(PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
 
     def _first_division(self, level: Resolution) -> int:
-        """Return into how many parts to cut the stated steps, if they are unstable."""
-        setup = self._setup
+        """Return into how many parts to cut the stated steps, if they are unstable or lose a
+        wave's phase. Levels whose phases are turns apart may agree by chance."""
+        setup, rates, T = self._setup, level.rates, self._setup.problem.T
+        turn = rates.longest_wave * T * (T * rates.wave_decay < 3 and not setup.problem.drivers)
 
         def are_too_few(parts: int) -> bool:
+            if turn**3 / (12 * (parts * level.steps) ** 2) > 1:
+                return True
             warnings = setup.review.check(
                 _divided(level, parts), setup.observables, advice.OF_STEPS
             )
