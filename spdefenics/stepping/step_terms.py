@@ -13,6 +13,7 @@ from spdefenics.blocks.kernel import assembler
 from spdefenics.fem.means import Means
 from spdefenics.fem.survey import cell_sizes
 from spdefenics.fem.symbols import Placeholder, Symbols
+from spdefenics.fem.terms.decay import with_implicit_decay
 from spdefenics.fem.terms.exchange import integrated_alike, with_agreeing_exchanges
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.fem.terms.integration import integrated
@@ -74,6 +75,8 @@ class StepTerms:
             terms += storage_correction(problem, self._known_variances(), k)
         if not self._settings.plain:
             terms = [*with_real_roots(with_agreeing_exchanges(terms, problem), problem)]
+            if is_guarded(self._settings, self.resolution.scheme):
+                terms = [*with_implicit_decay(terms, problem)]
             terms = [*with_exact_flows(terms, problem)]
             terms = self._streamlined(integrated_alike(terms, self.symbols))
         return self._upwinded(tamed(terms, problem, k) if self._settings.taming else terms)

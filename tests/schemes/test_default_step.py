@@ -87,6 +87,12 @@ def test_a_variance_follows_a_noise_that_grows_slowly():
     np.testing.assert_allclose(covariance(problem, 4), 8 * linalg.inv(laplacian(4)), rtol=0.015)
 
 
+@pytest.mark.parametrize(("f", "c"), [("-20*u", 20), ("u", -1)])
+def test_a_linear_drift_keeps_the_stationary_covariance_in_long_steps(f, c):
+    found = covariance(spde.Problem(INTERVAL(8), noise=WHITE, f=f, T=1000), 4)
+    np.testing.assert_allclose(found, 4 * linalg.inv(laplacian(8) + c * np.eye(7)), rtol=3e-3)
+
+
 def test_shot_noise_has_its_mean_and_variance_in_long_steps():
     problem = spde.Problem(INTERVAL(8), noise=spde.PoissonNoise(rate=10), T=10)
     result = spde.simulate(problem, steps=2, samples=2048, observe={"u": {"at": [0.5]}})
