@@ -20,10 +20,16 @@ GAUSS_POINTS = 4  # integrate a capacity between two breakpoints
 
 _NODES = chebyshev.chebpts1(2 * GAUSS_POINTS)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-_CHATTER = 3e-3  # of an unknown's typical size
+_CHATTER, _EXTINCT = 3e-3, 1e-13  # of an unknown's typical size
 _TOLERANCE, _NARROWEST = 1e-4, 1e-14
 _SCANNED = np.logspace(-7, 7, 141)  # times an unknown's typical size
+_MOST_CONTRAST = 30  # of m in a panel, so that Newton's method overshoots by no more
 _MOST_POINTS, _MOST_PANELS = 20_000, 200
+
+
+def typical_size(problem: Problem, unknown: str, default: float = 1.0) -> float:
+    """Return the largest magnitude that an unknown is stated to start with, or to be held at."""
+    return max(map(abs, problem.typical_values[unknown]), default=default)
 
 
 class Section:
@@ -98,7 +104,7 @@ def _saturates(node: Formula, u: Input) -> bool:
         power = node.operands[1].head
         return isinstance(power, float) and power < 1
     is_ratio = node.head is classes.Division and u in node.operands[1].inputs
-    return is_ratio or node.head in (classes.Sqrt, classes.Tanh)
+    return is_ratio or node.head in (classes.Sqrt, classes.Ln, classes.Tanh)
 
 
 def _affine_roots(
@@ -119,23 +125,26 @@ def _affine_roots(
 
 @np.errstate(all="ignore")
 def chatter(problem: Problem) -> Array:
-    """Return how far each unknown may be off because its drift jumps, as [unknown, 1].
+    """Return how far each unknown may be off however short the steps, as [unknown, 1].
 
-    A path may slide along such a jump, as under dry friction. No step is short enough to follow
-    that, and an implicit one has no solution.
+    A path may slide along a jump of the drift, as under dry friction, where an implicit step has no
+    solution. And under a root it may die out, faster than any relative error can follow.
     """
     allowed = np.zeros((len(problem.unknowns), 1))
+    for number, name in enumerate(problem.unknowns):
+        if _barriers(problem, name):
+            allowed[number] = _EXTINCT * typical_size(problem, name, 1e-40)
     for term in (term for term in problem.terms if term.role == "drift"):
         for name in tested(term.value).unknowns:
             if jump := _largest_jump(Translator()(term.value), name, problem):
-                size = max(map(abs, problem.typical_values[term.unknown]), default=jump * problem.T)
+                size = typical_size(problem, term.unknown, jump * problem.T)
                 allowed[problem.unknowns.index(term.unknown)] = _CHATTER * size
     return allowed
 
 
 def _largest_jump(formula: Formula, unknown: str, problem: Problem) -> float:
     """Find where each test turns by bisection, and compare the drift on both sides."""
-    scale = max(map(abs, problem.typical_values[unknown]), default=1.0)
+    scale = typical_size(problem, unknown)
     drift = Section(formula, unknown, problem)
     points, largest = scale * np.r_[-_SCANNED[::-1], _SCANNED], 0.0
     for node in (node for node in formula.nodes if node.head is classes.Conditional):
@@ -159,7 +168,7 @@ def breakpoints(problem: Problem, unknown: str) -> Array:
     The search uses interval arithmetic, which no narrow peak can escape.
     """
     masses = [t for t in problem.terms if t.role == "mass" and unknown in t.reads.unknowns]
-    scale = max(map(abs, problem.typical_values[unknown]), default=1.0)
+    scale = typical_size(problem, unknown)
     values = {0.0} if masses else set()
     for term in masses:
         section = Section(Translator()(term.value), unknown, problem)
@@ -183,14 +192,17 @@ def _resolving(m: Section, points: Array) -> Array:
 
 def _panels(m: Section, points: Array) -> list[float]:
     """Return the ends of panels, each as long as a polynomial fits m at all its points."""
-    values, ends, first = m(points), list[float](), 0
+    values, first = m(points), 0
+    is_singular = not np.allclose(m(points[:1] / 2), values[0], rtol=0.1, atol=0)
+    ends = [float(points[0])] if is_singular else []
 
     def fits(last: int) -> bool:
         middle, radius = (points[first] + points[last]) / 2, (points[last] - points[first]) / 2
         inside, samples = slice(first, last + 1), m(middle + radius * _NODES)
         fitted = chebyshev.chebval((points[inside] - middle) / radius, _FIT @ samples)
         allowed = _TOLERANCE * (abs(values[inside]) + 1e-3 * abs(samples).max())
-        return not (abs(fitted - values[inside]) > allowed).any()
+        is_level = not abs(samples).max() > _MOST_CONTRAST * abs(values[inside]).min()
+        return is_level and not (abs(fitted - values[inside]) > allowed).any()
 
     while len(ends) < _MOST_PANELS and not fits(len(points) - 1):
         good, bad = first + 1, len(points) - 1

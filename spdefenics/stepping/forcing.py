@@ -80,9 +80,10 @@ class Forcing:
         self._push = self._strength * self._noise.block
         response = stage.response(self._push.copy(), lanes)
         stiffness = lengths * self._total(self._push) / self._total(stage.stored_by(response))
+        stiffness = np.nan_to_num(stiffness, nan=1, posinf=1)  # of a load that is 0
         self._rate = (stiffness - 1) / lengths
         return np.asarray(
-            uncertain + self._layout.largest(response) * np.sqrt(np.fmax(stiffness, 1))
+            uncertain + self._layout.largest(response) * np.sqrt(stiffness.clip(1))
         )
 
     def at(self, t: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from spdefenics.blocks.block import Array, Operation, in_turn
 from spdefenics.fem.admissible import Lanes
-from spdefenics.fem.landmarks import Barriers
+from spdefenics.fem.landmarks import Barriers, typical_size
 from spdefenics.model.terms import LINEAR
 from spdefenics.runtime.layout import Layout
 from spdefenics.stepping.algebra import Part, State, Sum
@@ -104,8 +104,7 @@ class ImplicitStage:
             Residual(s.loads, s.u, total, mass, self._factors, rows, sources), s.context
         )
         self.barriers, self._middle, self._used = Barriers(s.problem), 0.0, np.zeros(s.width, bool)
-        typical = s.problem.typical_values
-        sizes = [max(map(abs, typical[name]), default=1.0) for name in s.layout.names]
+        sizes = [typical_size(s.problem, name) for name in s.layout.names]
         self._nearly_0 = 1e-7 * np.array(sizes)[s.layout.unknown_of, None]
         self._region = Region(s.loads, s.u, s.layout.names, {})
         # Near a pole or a peak of m, a small correction may stand for a large residual.

@@ -84,7 +84,7 @@ def _integrated(
             there = {symbols.u[name]: symbols.u[name] - share * x for name, x in moves.items()}
             total += weight * ufl.replace(part, along | there)
         # m may be infinite where nothing moves, as an isotherm's slope is at 0.
-        is_still = ufl.eq(sum(abs(move) for move in moves.values()), 0)
+        is_still = ufl.lt(sum(abs(move) for move in moves.values()), 1e-200)
         return ufl.conditional(is_still, ufl.zero(*part.ufl_shape), total)
 
     for term in (term for term in terms if term.role == "mass"):
