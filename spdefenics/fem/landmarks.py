@@ -82,9 +82,9 @@ class Barriers:
 
 @np.errstate(all="ignore")
 def _barriers(problem: Problem, unknown: str) -> list[float]:
-    """Additive noise carries an unknown past all but a pole."""
+    """Noise carries an unknown past all but a pole."""
     terms, u = problem.equations[unknown].terms, Input(problem.placeholders.u[unknown])
-    is_pushed = any(t.role == "noise" and unknown not in t.reads.unknowns for t in terms)
+    is_pushed = any(term.role == "noise" for term in terms)
     drifts = [t.value for t in problem.terms if t.role == "drift" and unknown in t.reads.unknowns]
     values = set()
     for part in (node for drift in drifts for node in Translator()(drift).nodes):

@@ -17,6 +17,8 @@ from spdefenics.runtime.team import SOLO, Team, cannot_share, too_few_cells
 
 type Values = NDArray[Any]
 
+_FOLD = 32
+
 
 class Layout:
     """The rows of some unknowns, one unknown after the other.
@@ -129,7 +131,7 @@ class Layout:
     def largest(self, values: Values, names: Sequence[str] | None = None) -> Values:
         """Return the largest magnitudes of values[row, ...], as [unknown, ...], of some or all."""
         parts = self.slices.values() if names is None else map(self.slices.get, names)
-        largest = np.array([np.maximum.reduce(abs(values[rows]), initial=0) for rows in parts])
+        largest = np.array([_largest(abs(values[rows])) for rows in parts])
         return self.max(largest) if self.is_shared else largest
 
     def dot(self, x: Values, y: Values) -> Values:
@@ -219,3 +221,12 @@ class Layout:
         parts = self.of_all_ranks((self.numbers[chosen], values[chosen]))
         numbers, joined = map(np.concatenate, zip(*parts, strict=True))
         return np.asarray(joined[np.argsort(numbers)])
+
+
+def _largest(sizes: Values) -> Values:
+    """NumPy is slow to reduce many short rows, so they are first folded into longer ones."""
+    if sizes.ndim == 2 and len(sizes) > 8 * _FOLD and sizes.shape[1] < 64:
+        folded = len(sizes) - len(sizes) % _FOLD
+        most = np.maximum.reduce(sizes[:folded].reshape(folded // _FOLD, -1))
+        sizes = np.concatenate([most.reshape(_FOLD, -1), sizes[folded:]])
+    return np.asarray(np.maximum.reduce(sizes, initial=0))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +41,14 @@ class Cursor:
     step: int = 0
     count: int = 0
     piece: int = 0  # which of the step's inner steps, from 0
+    parts: int = 1  # into how many that one has been halved
+
+
+class Postponed(NamedTuple):
+    """Some samples that are to take so many shorter `steps` from the state `old`; others have 0."""
+
+    steps: Array
+    old: Array
 
 
 def _means(
@@ -62,6 +70,8 @@ class DiscreteSystem:
         rejections: Tests that return the samples whose step was not sound.
         breakdowns: The samples for which a guarded step has broken down.
         robust: The robust step, by whether it is limited, once a sample has needed it.
+        postponed: What the guard has left to `Halving`.
+        spares: States in which it tries things.
         accounts: What has left through walls, where that is observed.
         near_bounds: If ΔW is fitted to bounds, for g at the step's old state: where, [dof, sample].
         drawn: The random inputs' blocks, on the host's mesh. `random` has them on the level's own.
@@ -95,6 +105,7 @@ class DiscreteSystem:
         self.censor = Censor(width) if settings.failures == "censor" else None
         self.breakdowns, self.accounts = Breakdowns(width, self.censor), list[Account]()
         self.robust: dict[bool, Any] = {}
+        self.postponed, self.spares = list[Postponed](), list[State]()
         self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
         self.on_binding: list[Callable[[Binding], None]] = []
 

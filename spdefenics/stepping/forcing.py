@@ -82,9 +82,7 @@ class Forcing:
         stiffness = lengths * self._total(self._push) / self._total(stage.stored_by(response))
         stiffness = np.nan_to_num(stiffness, nan=1, posinf=1)  # of a load that is 0
         self._rate = (stiffness - 1) / lengths
-        return np.asarray(
-            uncertain + self._layout.largest(response) * np.sqrt(stiffness.clip(1))
-        )
+        return np.asarray(uncertain + self._layout.largest(response) * np.sqrt(stiffness.clip(1)))
 
     def at(self, t: Array) -> Array:
         """Return the load."""

@@ -4,8 +4,7 @@ The corrector's change over the step's own is about k|∂f/∂u|/2. Where that i
 that one more corrector would make tells the error. Neither has a unit, or depends on other samples.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,17 +14,30 @@ from spdefenics.blocks.compiler import c_library
 from spdefenics.fem.admissible import Lanes
 from spdefenics.fem.landmarks import Barriers, chatter
 from spdefenics.solvers.solver import SolveFailed
-from spdefenics.stepping.algebra import Part, State, Sum
-from spdefenics.stepping.discrete import DiscreteSystem
-from spdefenics.stepping.implicit_stage import ROUNDING, jittered, rate_of
+from spdefenics.stepping.algebra import State, Sum
+from spdefenics.stepping.discrete import DiscreteSystem, Postponed
+from spdefenics.stepping.implicit_stage import ROUNDING
 from spdefenics.stepping.robust import RobustStep
+from spdefenics.stepping.scheme import is_guarded
+from spdefenics.stepping.second_look import SecondLook
 from spdefenics.stepping.system import System
 
 _MOST_ERROR = 0.02  # of a step's change, which Heun's method reaches at k|∂f/∂u| = 0.28
-_OF_NOISE = 0.1  # more is allowed of the noise's part in it, whose path is not known either
+_MOST_PARTS = 64  # into which a step is halved; the robust step costs about as many fast ones
+_HALVES_STIFFNESS = {False: 0.08, True: 0.15}  # k|∂f/∂u|/2 of such a part, without noise and with
+_DEAR = 1000  # rows, from which a factor for each sample is dear in 2D and 3D
 _UNDERSHOOT = 1e-3  # of an unknown's size
 _GAP, _CHANGE, _SIZE, _KINDS = 0, 1, 2, 7  # rows of the extremes in `guard.c`
 _SUSPICION = np.array([1, -(_MOST_ERROR**0.5), -100 * ROUNDING])
+
+
+def prefers_halving(s: DiscreteSystem) -> bool:
+    """Say whether a mildly stiff sample is to halve its fast step, and not take the robust one.
+
+    With noise that is more accurate, since a bridge fills in its path, and on large meshes cheaper.
+    """
+    is_large = s.layout.space.domain.dim > 1 and s.layout.total > _DEAR
+    return is_guarded(s.settings, s.resolution.scheme) and (is_large or bool(s.problem.drivers))
 
 
 def robust_step(s: System) -> Operation:
@@ -55,24 +67,16 @@ class Guard:
         self._s, self._k, self._left = s.discrete, s.k, left
         self._fast, self._old, self._predictor = in_turn(fast), old, predictor
         self._is_limited = s.discrete.is_limited
-        self._scratches = functools.cache(lambda name: old.like())
-        layout, self._barriers = old.layout, Barriers(s.problem)
-        self._chatter = chatter(s.problem)
-        self._extremes = np.zeros((_KINDS, len(layout.names), s.width))
+        self._look = SecondLook(s.discrete, s.k, left, old, predictor)
+        self._barriers, self._chatter = Barriers(s.problem), chatter(s.problem)
+        self._halves_stiffness = _HALVES_STIFFNESS[bool(s.problem.drivers)]
+        self._may_halve = prefers_halving(s.discrete)
+        self._extremes = np.zeros((_KINDS, len(old.layout.names), s.width))
         self._first = self._extremes[: len(_SUSPICION)].reshape(len(_SUSPICION), -1)
-        measure = c_library(Path(__file__).with_suffix(".c")).extremes
+        measure, stride = c_library(Path(__file__).with_suffix(".c")).extremes, self._first.shape[1]
         self._measure = in_turn(
             [
-                bind(
-                    measure,
-                    s.width,
-                    len(u),
-                    old[name],
-                    predictor[name],
-                    u,
-                    self._first.shape[1],
-                    out,
-                )
+                bind(measure, s.width, len(u), old[name], predictor[name], u, stride, out)
                 for (name, u), out in zip(s.u.by_unknown.items(), self._extremes[0], strict=True)
             ]
         )
@@ -88,10 +92,12 @@ class Guard:
         if flagged is None and excess.max() <= 0 and not (self._barriers or s.rejections):
             return
         with np.errstate(all="ignore"):
-            flagged = self._judge(excess.reshape(-1, s.width), flagged)
-        if flagged.any():
+            flagged, is_far = self._judge(excess.reshape(-1, s.width), flagged)
             for account, before in zip(s.accounts, booked, strict=True):
                 np.copyto(account.lost, before, where=flagged)
+            if self._may_halve and is_far.any():
+                flagged &= ~self._postpone(is_far)
+        if flagged.any():
             _retake(s, self._old.block, flagged, self._k, self._is_limited)
 
     def _run(self, booked: list[Array]) -> Lanes | None:
@@ -119,14 +125,12 @@ class Guard:
         for account, before in zip(self._s.accounts, booked, strict=True):
             account.lost[:] = before
 
-    def _judge(self, excess: Array, broken: Lanes | None) -> Lanes:
+    def _judge(self, excess: Array, broken: Lanes | None) -> tuple[Lanes, Lanes]:
+        """Return the samples whose step was unsound, and by unknown those whose error tells so."""
         s, extremes = self._s, self._extremes
         used, flagged = _in_use(s), ~np.isfinite(excess).all(axis=0)
-        for lanes in [
-            *([] if broken is None else [broken]),
-            *(rejects() for rejects in s.rejections),
-        ]:
-            flagged |= lanes
+        if broken is not None:
+            flagged |= s.layout.sum(broken.astype(int)) > 0
         if self._barriers:
             slack, (below, above, least, most) = ROUNDING * extremes[_SIZE], extremes[_SIZE + 1 :]
             # Elements of degree 2 undershoot a little by themselves, but then go no further.
@@ -134,59 +138,23 @@ class Guard:
             low, high = self._barriers.around(margin - below, above - margin)
             for before, after in ((below + low, least + low), (above - high, most - high)):
                 flagged |= (after > 1.5 * before.clip(0) + slack).any(axis=0)
-        suspects = (excess > 0) & used & ~flagged
-        if suspects.any():
-            error = self._response(self._correction, ~suspects.any(axis=0))
-            error -= _MOST_ERROR * extremes[_CHANGE] + self._chatter
-            if (suspects & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
-                error -= np.nan_to_num(self._response(self._allowance, ~suspects.any(axis=0)))
-            flagged |= (suspects & ~(error <= 0)).any(axis=0)
-        return flagged & used
+        is_far = (excess > 0) & used & ~flagged
+        if (suspects := is_far.any(axis=0)).any():
+            error = self._look.error(suspects) - _MOST_ERROR * extremes[_CHANGE] - self._chatter
+            if (is_far & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
+                error -= self._look.allowance(suspects)
+            is_far &= ~(error <= 0)
+        for rejects in s.rejections:
+            flagged |= rejects()
+        return (flagged | is_far.any(axis=0)) & used, is_far
 
-    def _correction(self) -> Array:
-        """Return the load of one more corrector."""
-        return self._k / 2 * (self._rate(self._s.u.block) - self._rate(self._predictor.block))
-
-    def _allowance(self) -> Array:
-        """Return the load of what may be off anyway: a share of the noise, and rounding."""
-        u = self._s.u.block
-        load = _OF_NOISE * self._noise() if self._s.problem.drivers else 0
-        return load + 30 * self._k * (self._rate(jittered(u)) - self._rate(u))
-
-    def _rate(self, u: Array) -> Array:
-        self._scratches("state").block[:] = u
-        self._load_rate()
-        return self._scratches("load").block.copy()
-
-    def _noise(self) -> Array:
-        self._load_noise()
-        return self._scratches("load").block
-
-    @functools.cached_property
-    def _load_rate(self) -> Operation:
-        total = rate_of(self._scratches("state"), self._k / 2)
-        loads, transport = self._s.loads, self._s.transport
-        # Halving has seen to a limited flow, at whose fronts the corrector always has much to do.
-        loads = transport.without_flows(loads) if transport and self._is_limited else loads
-        return in_turn(loads.bind(total, self._scratches("load")))
-
-    @functools.cached_property
-    def _load_noise(self) -> Operation:
-        total = Sum([(1.0, Part("noise", self._old, self._k / 2))])
-        return in_turn(self._s.loads.bind(total, self._scratches("load")))
-
-    @functools.cached_property
-    def _solve(self) -> Callable[[Array | None, int], None]:
-        parts = [(x, part) for x, part in self._left.summands if isinstance(part, Part)]
-        blocks = (self._scratches(name).block for name in ("load", "state"))
-        return self._s.solver(parts).bind(*blocks)
-
-    def _response(self, load: Callable[[], Array], spared: Lanes) -> Array:
-        """Return how far a load moves each unknown, or NaN if it is not finite."""
+    def _postpone(self, is_far: Lanes) -> Lanes:
+        """Ask for shorter fast steps where a few will do, and say for which samples."""
         s = self._s
-        self._scratches("load").block[:] = load()
-        with s.breakdowns.watching(spared):
-            self._solve(None, s.cursor.count)
-            return np.where(
-                s.breakdowns.alive, s.layout.largest(self._scratches("state").block), np.nan
-            )
+        stiffness = np.where(is_far, self._look.stiffness(), 0).max(axis=0)
+        steps = (stiffness / self._halves_stiffness).clip(2)
+        halves = is_far.any(axis=0) & (steps * s.cursor.parts <= _MOST_PARTS)
+        if halves.any():
+            np.copyto(s.u.block, self._old.block, where=halves)
+            s.postponed.append(Postponed(np.where(halves, steps, 0), self._old.block))
+        return np.asarray(halves)

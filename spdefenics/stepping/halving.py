@@ -1,5 +1,6 @@
-"""The steps of samples whose transport is limited, which each halves until its flow allows them."""
+"""Steps that each sample halves, until its limited flow and the guard allow them."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 
@@ -37,39 +38,52 @@ class Halving:
         bind: Callable[[float], list[Operation]],
         ledgers: Sequence[Array],
     ) -> None:
-        assert s.transport is not None
         self._s, self._transport, self._bind, self._own_ledgers = s, s.transport, bind, ledgers
         self._clock, self._size = s.loads.clock, s.loads.symbols.k.value
-        self._limited: dict[float, Operation] = {}
-        is_linear = all(line.is_linear for line in s.transport.lines.values())
+        self._steps: dict[tuple[float, bool], Operation] = {}  # by size, and whether it is limited
+        is_linear = s.transport and all(line.is_linear for line in s.transport.lines.values())
         most = _OTHERWISE if is_linear else _AT_SHOCKS
         # A capacity that follows the unknowns takes implicit steps, and may be 0.
         self._per_rate = 0 if s.loads.varying.read_unknowns("mass") else 1 / most
-        self._before = s.u.like().block
         self.origin: tuple[Source, StreamName, int] = Philox, (s.settings.seed, 0), 0
         self._may_rest = not (s.problem.drivers or s.problem.reads_of(s.problem.unknowns).t)
 
     def around(self, step: Sequence[Operation], k: float) -> Operation:
         """Bind a step of size k. The given one is limited if the transport `is_sure` to need it,
         and else serves the samples that do not."""
-        if self._transport.is_sure:
-            self._limited[k] = in_turn(step)
+        self._steps[k, bool(self._transport and self._transport.is_sure)] = in_turn(step)
         return functools.partial(self._step, in_turn(step), k)
 
     def _step(self, unlimited: Operation, k: float) -> None:
         s, start = self._s, float(self._clock)
-        needed = self._transport.needed(start + k / 2)
-        if not needed.any():
+        needed = self._transport.needed(start + k / 2) if self._transport else None
+        if needed is None or not needed.any():
             unlimited()
-            return
-        used = (np.arange(s.width) < s.cursor.count) & (s.censor.alive if s.censor else True)
+            if not s.postponed:
+                return
+            asked, needed = self._postponed(), np.zeros(s.width, bool)
+            used = asked > 0
+        else:
+            used = (np.arange(s.width) < s.cursor.count) & (s.censor.alive if s.censor else True)
+            asked = np.zeros(s.width)
         try:
-            if (others := used & ~needed).any():
-                self._try(unlimited, others)(others)
-            if (needed := used & needed).any():
-                self._advance(start, k, 1, needed)
+            for is_limited in (False, True):
+                if (lanes := used & (needed == is_limited)).any():
+                    self._advance(start, k, 1, lanes, is_limited, asked)
         finally:
-            self._clock[()], self._size[...], s.wanted[:] = start, k, True
+            self._clock[()], self._size[...], s.wanted[:], s.cursor.parts = start, k, True, 1
+
+    def _postponed(self) -> Array:
+        """Put back the samples whose step the guard has postponed, and return their steps."""
+        if not self._s.postponed:
+            return np.zeros(self._s.width)
+        steps, old = self._s.postponed.pop()
+        np.copyto(self._s.u.block, old, where=steps > 0)
+        return steps
+
+    @functools.cached_property
+    def _before(self) -> Array:
+        return self._s.u.like().block
 
     @property
     def _ledgers(self) -> list[Array]:
@@ -89,15 +103,27 @@ class Halving:
 
         return keep
 
-    def _advance(self, start: float, k: float, node: int, lanes: Lanes) -> None:
-        """Take the step `node` of the tree in which the halves of n are 2n and 2n + 1."""
-        transport = self._transport
-        steps = k * self._per_rate * transport.rates(start + k / 2)
+    def _advance(
+        self, start: float, k: float, node: int, lanes: Lanes, is_limited: bool, asked: Array
+    ) -> None:
+        """Take the step `node` of the tree in which the halves of n are 2n and 2n + 1.
+
+        The guard has `asked` for so many parts of it.
+        """
+        flow, steps = self._transport if is_limited else None, asked
+        if flow:
+            steps = np.fmax(asked, k * self._per_rate * flow.rates(start + k / 2))
         if (ready := lanes & ~(steps > 1)).any():
             self._clock[()], self._size[...] = start, k
-            transport.prepare(start + k / 2, k, ready)
-            keep = self._try(self._limited_step(k), ready)
-            keep(ready := ready & ~(k * self._per_rate * transport.rates_met() > _LEEWAY))
+            self._s.cursor.parts = 2 ** (node.bit_length() - 1)
+            if flow:
+                flow.prepare(start + k / 2, k, ready)
+            keep = self._try(self._bound_step(k, is_limited), ready)
+            ready &= (postponed := self._postponed()) == 0
+            if flow:
+                ready &= ~(k * self._per_rate * flow.rates_met() > _LEEWAY)
+            keep(ready)
+            asked = np.maximum(asked, postponed)
         if not (lanes := lanes & ~ready).any():
             return
         most = _MOST_STEPS_TO_REST if self._may_rest else _MOST_STEPS
@@ -113,22 +139,23 @@ class Halving:
             for name, increment in self._s.increments.items():
                 increment[:] = firsts[name]
             rests = self._watch_for_rest() if self._may_rest and steps[lanes].max() > 16 else None
-            self._advance(start, k / 2, 2 * node, lanes)
+            self._advance(start, k / 2, 2 * node, lanes, is_limited, asked / 2)
             if rests and not (lanes := lanes & ~rests(lanes & (steps > 16))).any():
                 return
             for name, increment in self._s.increments.items():
                 np.subtract(wholes[name], firsts[name], out=increment)
-            self._advance(start + k / 2, k / 2, 2 * node + 1, lanes)
+            self._advance(start + k / 2, k / 2, 2 * node + 1, lanes, is_limited, asked / 2)
         finally:
             for name, increment in self._s.increments.items():
                 increment[:] = wholes[name]
 
-    def _limited_step(self, k: float) -> Operation:
-        if k not in self._limited:
-            with self._transport.switched_on():
-                self._limited[k] = in_turn(self._bind(k))
+    def _bound_step(self, k: float, is_limited: bool) -> Operation:
+        if (k, is_limited) not in self._steps:
+            flow = self._transport if is_limited else None
+            with flow.switched_on() if flow else contextlib.nullcontext():
+                self._steps[k, is_limited] = in_turn(self._bind(k))
             self._s.loads.forget_matrices()
-        return self._limited[k]
+        return self._steps[k, is_limited]
 
     def _watch_for_rest(self) -> Callable[[Lanes], Lanes]:
         """Return what says which of some samples have not moved since, and books as much again for

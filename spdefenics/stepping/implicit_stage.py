@@ -107,8 +107,8 @@ class ImplicitStage:
         sizes = [typical_size(s.problem, name) for name in s.layout.names]
         self._nearly_0 = 1e-7 * np.array(sizes)[s.layout.unknown_of, None]
         self._region = Region(s.loads, s.u, s.layout.names, {})
-        # Near a pole or a peak of m, a small correction may stand for a large residual.
-        self._is_steep = self._storage.is_curved or bool(self._region.dividing)
+        # Near a pole, a root or a peak of m, a small correction may stand for a large residual.
+        self._is_steep = self._storage.is_curved or bool(self._region.dividing or self.barriers)
         self._bound: dict[float, tuple[Operation, Operation]] = {}
         self.jacobians = self.solves = 0
 
@@ -190,7 +190,7 @@ class ImplicitStage:
     ) -> Lanes:
         """Solve for some samples, to rounding for those that are `exact`. Return the solved."""
         layout, x, move = self._layout, self.x.block, self._move.block
-        going, solved = lanes.copy(), np.zeros_like(lanes)
+        going, solved, was_blocked = lanes.copy(), np.zeros_like(lanes), np.zeros_like(lanes)
         last, tries = np.full(len(lanes), np.inf), np.zeros(len(lanes))
         stale = lanes & (abs(self._factors * lengths - 1) > 0.2)
         sizes = layout.largest(x)
@@ -214,7 +214,7 @@ class ImplicitStage:
                 done = going & (size <= 1) & (~exact | is_exact)
                 if self._is_steep and done.any():
                     is_balanced = self._imbalances(residual) <= imbalances
-                    done &= (is_balanced | (moves <= strict)).all(axis=0) | is_exact & has_stalled
+                    done &= is_balanced.all(axis=0) | (is_exact & ~was_blocked)
                 solved |= done
                 going &= ~done
             going &= np.isfinite(size) & (tries < _ITERATIONS) & ~(stale & (ratio > 4))
@@ -223,7 +223,9 @@ class ImplicitStage:
             move[:, ~going] = 0
             is_cut = self._storage.shorten() > 0
             if limits:
-                is_cut |= self._keep_within(limits, tolerances, going)
+                cuts = self._keep_within(limits, tolerances, going & was_blocked)
+                is_cut |= (cuts > strict).any(axis=0)
+                was_blocked = cuts.any(axis=0)
             if self._region.dividing:
                 is_cut |= self._keep_sides()
             self._apply()
@@ -258,18 +260,18 @@ class ImplicitStage:
             is_cut |= crossed
         return is_cut
 
-    def _keep_within(self, limits: tuple[Array, Array], tolerances: Array, lanes: Lanes) -> Lanes:
-        """Stop the move short of the barriers, and say for which samples it was cut.
+    def _keep_within(self, limits: tuple[Array, Array], tolerances: Array, lanes: Lanes) -> Array:
+        """Stop the move short of the barriers, and return the largest cuts.
 
         If nothing else is left to move, the equation does drive nodes across, and the limits widen.
         """
         layout, x, move = self._layout, self.x.block, self._move.block
         down, up = ((1 - _SHORT_OF_IT) * (limit[layout.unknown_of] - x) for limit in limits)
         short = np.clip(move, np.minimum(down, 0), np.maximum(up, 0))
-        is_cut = layout.largest(move - short) > ROUNDING * layout.largest(x)
+        cuts = layout.largest(move - short)
         move[:] = short
-        is_blocked = is_cut & lanes & (layout.largest(move) <= tolerances).all(axis=0)
+        is_blocked = (cuts > 0) & lanes & (layout.largest(move) <= tolerances).all(axis=0)
         if is_blocked.any():
             for limit, wider in zip(limits, self.ranges(-2 * tolerances), strict=True):
                 np.copyto(limit, wider, where=is_blocked)
-        return np.asarray(is_cut.any(axis=0))
+        return np.asarray(cuts)

@@ -11,6 +11,7 @@ from spdefenics.stepping.binding import is_accountable
 from spdefenics.stepping.bounds import Bounds
 from spdefenics.stepping.constraints import Constraints
 from spdefenics.stepping.discrete import DiscreteSystem
+from spdefenics.stepping.guard import prefers_halving
 from spdefenics.stepping.halving import Halving
 from spdefenics.stepping.held_walls import with_held_walls
 from spdefenics.stepping.initial import Initial
@@ -75,11 +76,11 @@ class Level:
         )
         steps = {k: step + ending for k, step in steps.items()}
         self.halving = None
-        if system.transport and not problem.is_steady:
+        if (system.transport or prefers_halving(system)) and not problem.is_steady:
             ledgers = [bounds.limiter.ledger] if bounds else []
             self.halving = Halving(system, lambda k: _step(system, bounds, k) + ending, ledgers)
             steps = {k: [self.halving.around(step, k)] for k, step in steps.items()}
-            self.memory.append(system.transport.ranges)
+            self.memory += [system.transport.ranges] if system.transport else []
 
         self._solve_start: Operation = lambda: solve_lines(0.0, cursor.count)
         if censor := self.censor:

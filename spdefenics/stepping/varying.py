@@ -71,10 +71,17 @@ class FrozenTerms:
         is_isotropic = all(
             t.label == "a" and t.factor and not t.factor.expression.ufl_shape for t in terms
         )
+        spaces, is_nodal = (
+            self._layout.spaces,
+            not owner.prolongation.matrices
+            and all(t.rule.lumpable and t.is_pointwise and not t.differentiates for t in terms),
+        )
         for (row, column, sees_constants), form in forms.items():
             pattern = owner.pattern(row, column)
             matrices, filling = pattern.assembler(form, arrays, width, sees_constants)
             vanishing = pattern.right_angles & is_isotropic
+            if is_nodal and spaces[row] is spaces[column] and spaces[row].lumped:
+                vanishing = np.not_equal(*pattern.places.tocoo().coords)
             self.blocks.append(MatrixBlock(row, column, matrices, symmetric, vanishing))
             self._operations += filling
         # A coefficient that is piecewise constant in t repeats its entries, so factors can stay.
