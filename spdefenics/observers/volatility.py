@@ -3,6 +3,7 @@
 The noise's load reaches the unknowns through (M + kA/16)⁻¹. For the modes that the step resolves
 this is M⁻¹, and σ² is the observable's variance rate. The quicker modes relax many times within a
 step, and count for less. Coefficients that vary enter A at u0 and at the inputs' medians.
+Each sample's own capacity and reaction then scale the result, node by node.
 """
 
 import contextlib
@@ -27,8 +28,9 @@ from spdefenics.fem.probes import NodalValues, integrator
 from spdefenics.fem.symbols import Placeholder, Symbols
 from spdefenics.fem.terms.integration import integrated
 from spdefenics.model.coefficient import Coefficient
+from spdefenics.model.expressions.arithmetic import ONE, ZERO
 from spdefenics.model.expressions.slope import slope
-from spdefenics.model.placeholders import Reads, is_constant, reads
+from spdefenics.model.placeholders import Reads, is_constant, is_zero, reads
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR, Term
 from spdefenics.noise.fields import Field
@@ -104,8 +106,10 @@ class Volatility:
             )
             for k in level.grid.sizes
         }
-        varying = (term for term in problem.terms if term.role == "mass" and term.reads.varies)
-        self._capacities = {term.unknown: self._capacity_ratio(term.unknown) for term in varying}
+        scales = {name: self._scale(name) for name in self._layout.names}
+        self._scales = {name: scale for name, (scale, _) in scales.items() if scale}
+        noises = Reads.union(term.reads for terms in self._kicks.values() for term in terms)
+        self._varies = noises.varies or any(varies for _, varies in scales.values())
 
     def of_integral(self, integrand: Coefficient, measure: Callable[[Symbols], Any]) -> Spread:
         """Return the spread [sample] of an integral."""
@@ -198,8 +202,7 @@ class Volatility:
     def _by_step(self, bind: Callable[[float], _Narrow], varies: bool) -> Spread:
         """Choose by the step's size. A spread that never changes is found now, once."""
         level, t = self._level, self._s.t.value
-        terms = (term for terms in self._kicks.values() for term in terms)
-        if not (varies or self._capacities or Reads.union(term.reads for term in terms).varies):
+        if not (varies or self._varies):
             with np.errstate(all="ignore"):
                 known = {k: _finite(bind(k)()[..., :1].copy()) for k in self._solvers}
             return lambda lanes: known[level.k]
@@ -219,14 +222,15 @@ class Volatility:
 
     def _solve(self, k: float, rhs: State, out: State) -> Operation:
         solve, width = self._solvers[k].bind(rhs.block, out.block), rhs.block.shape[1]
-        ratios = self._capacities
+        scales, size = self._scales, self._s.k.value
 
         def solve_all() -> None:
             _finite(rhs.block)
             with contextlib.suppress(SolveFailed):  # a sample that blows up fails by itself
                 solve(None, width)
-            for name, ratio in ratios.items():
-                np.multiply(out[name], ratio(), out=out[name])
+            size[()] = k
+            for name, scale in scales.items():
+                np.multiply(out[name], scale(), out=out[name])
 
         return solve_all
 
@@ -286,22 +290,38 @@ class Volatility:
             variance += squares()
         return np.asarray(np.sqrt(np.divide(variance, unit, np.zeros_like(unit), where=unit > 0)))
 
-    def _capacity_ratio(self, unknown: str) -> Callable[[], Array]:
-        """Bind the capacity in the matrix over each sample's own, at the nodes."""
-        s, equation = self._s, self._problem.equations[unknown]
-        space, integrals = s.layout.spaces[unknown], []
-        for region in equation.regions:
-            m, dx = equation.capacity(region.part), space.dx(region.cells(space.domain))
-            integrals += ((s(m) if m else 1) * s.tests[unknown] * space.at_nodes(dx)).integrals()
-        form, own = ufl.Form(integrals), new_block(space.dofs, self._u.block.shape[1])
-        column = space.layout.combine(fem.assemble_vector(compile_form(form)).array.copy())[:, None]
-        assemble_own = self._assembler(form, self._blocks, own)
+    def _scale(self, unknown: str) -> tuple[Callable[[], Array] | None, bool]:
+        """Bind the capacity in the matrix over each sample's own, to which a reaction that damps
+        adds. Return that unless it is 1, and whether it varies."""
+        s, equation, u = (
+            self._s,
+            self._problem.equations[unknown],
+            self._problem.placeholders.u[unknown],
+        )
+        space, typical, own, read = s.layout.spaces[unknown], [], [], Reads()
+        drifts = [
+            t for t in equation.terms if t.role == "drift" and not (t.reads.grad or t.reads.points)
+        ]
+        is_one = True
+        for region in equation.regions if equation.evolves else ():
+            m = capacity.expression if (capacity := equation.capacity(region.part)) else ONE
+            rate = -sum((slope(t.value, u) for t in drifts if t.place == region.part), ZERO)
+            v, dx = s.tests[unknown], space.at_nodes(space.dx(region.cells(space.domain)))
+            typical += (s(m) * v * dx).integrals()
+            own += ((s(m) + _DAMPING * s.k * ufl.max_value(s(rate), 0)) * v * dx).integrals()
+            read |= reads(m, rate)
+            is_one &= is_zero(rate) and not reads(m).varies
+        if is_one:
+            return None, False
+        column = fem.assemble_vector(compile_form(ufl.Form(typical))).array.copy()
+        column, block = space.layout.combine(column)[:, None], self._u.like()[unknown]
+        assemble_own = self._assembler(ufl.Form(own), self._blocks, block)
 
-        def ratio() -> Array:
+        def scale() -> Array:
             assemble_own()
-            return np.asarray(column / space.layout.combine(own))
+            return _finite(column / space.layout.combine(block))
 
-        return ratio
+        return scale, read.varies
 
     def _transposed(self, left: Assembled) -> Assembled:
         if self._layout.all(is_symmetric(left.matrix)):

@@ -94,6 +94,22 @@ def test_a_strong_drift_is_not_overcorrected():
     assert result.summary()["observables"]["bottom"]["mean"] == pytest.approx(-1 / 64, rel=0.1)
 
 
+@pytest.mark.parametrize("stated", [{"c": "rate"}, {"f": "-rate*u"}])
+def test_a_decay_that_is_quicker_than_the_step_is_not_overcorrected(stated):
+    """Over 200 relaxation times, the maximum has the mean 3.47 by Siegert's passage rates. With
+    16 steps the path's own is 1.8, and the undamped shift would add 2.9."""
+    problem = spde.Problem(
+        spde.Domain.interval(1),
+        g=20,
+        noise=spde.ScalarNoise(),
+        boundary=SEALED,
+        parameters={"rate": 200},
+        **stated,
+    )
+    top = run(problem, only(watching(0), "top"), 16, 1024).summary()["observables"]["top"]["mean"]
+    assert top == pytest.approx(3.47, rel=0.1)
+
+
 def test_rare_is_unbiased_for_the_continuous_event():
     observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 4.5}}
     found = spde.rare(walk(), steps=64, observe=observe, tolerance=0.03)
