@@ -132,7 +132,9 @@ def test_kept_final_states_are_carried_on(samples_only, tmp_path):
     with watched() as work:
         result = run("letters", *later, out=copied("version_2", "finished", "letters", tmp_path))
     assert sum(work) == 20 * 6
-    np.testing.assert_allclose(result.data["final"], run("letters", *later).data["final"], 1e-9)
+    np.testing.assert_allclose(
+        result.data["final"], run("letters", *later, "run.plain=true").data["final"], 1e-9
+    )
 
 
 def test_the_checkpoint_of_a_shared_mesh_resumes(mpirun, tmp_path):
