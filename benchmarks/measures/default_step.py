@@ -117,8 +117,8 @@ class LStable(Loop):
         return 0.0
 
     def advance(self, n, wavers):
-        for corrects, out in enumerate([self._guess] * (1 if n else 2) + [self.u]):
-            for weight, reached in (SDIRK if n else DAMPED_SDIRK).stages():
+        for corrects, out in enumerate([self._guess] * (1 if n > 1 else 2) + [self.u]):
+            for weight, reached in (SDIRK if n > 1 else DAMPED_SDIRK).stages():
                 self._weight.value[...], self._share.value[...] = weight, bool(corrects) * reached
                 self._euler(self._rhs, out if reached == 1 else self._stage)
 

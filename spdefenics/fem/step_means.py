@@ -1,5 +1,6 @@
 """A formula of t over each step: its mean, and what else a scheme may ask of it."""
 
+import bisect
 import functools
 from typing import Literal, NamedTuple
 
@@ -18,26 +19,43 @@ from spdefenics.model.time_grid import TimeGrid
 type Reading = Literal["mean", "line", "ends", "instant"]
 
 _AT_ONCE, _MOST_KEPT = 1024, 256  # steps, and such chunks
+_MOST_DIVIDED = 4096  # steps whose inner steps are kept
 _ROUNDING = 1e-9  # as a share of a step
 
 
 class Window(NamedTuple):
-    """A time's step. `edge` is -1 if the time is its start, 1 if its end, and else 0."""
+    """A time's step. `edge` is -1 if the time is its start, 1 if its end, and else 0.
+
+    If the step is being taken in inner steps, `cuts` are their ends, and `piece` the present one.
+    """
 
     number: int
     start: float
     end: float
     edge: int
+    cuts: tuple[float, ...] = ()
+    piece: int = 0
 
 
 class Steps:
-    """Finds the step of a time. `clock` has the start of the step that is being taken."""
+    """Finds the step of a time. `clock` has the start of the step that is being taken.
+
+    Whoever divides that step sets `cuts` to the times at which its inner steps begin and end.
+    """
 
     def __init__(self, grid: TimeGrid) -> None:
         self.grid, self.clock, self._last = grid, np.zeros(()), Window(0, 0.0, 0.0, 0)
+        self.cuts: tuple[float, ...] = ()
 
     def around(self, t: float) -> Window:
         """Return a time's step. Between two, it is the earlier if the clock is still in that."""
+        window, cuts = self._around(t), self.cuts
+        if cuts and cuts[0] < (window.start + window.end) / 2 < cuts[-1]:
+            piece = bisect.bisect(cuts, float(self.clock), 1, len(cuts) - 1) - 1
+            return window._replace(cuts=cuts, piece=piece)
+        return window
+
+    def _around(self, t: float) -> Window:
         if self._last.start + (slack := self._slack(self._last)) < t < self._last.end - slack:
             return self._last
         number = min(max(self.grid.first_reaching(t), 1), self.grid.steps)
@@ -79,7 +97,12 @@ class StepMeans:
 
     def __init__(self, formula: Formula, grid: TimeGrid) -> None:
         self._formula = formula
-        self._chunk = functools.lru_cache(_MOST_KEPT)(functools.partial(_of_steps, formula, grid))
+        self._chunk = functools.lru_cache(_MOST_KEPT)(
+            lambda chunk: _of_steps(formula, spans(grid, 1 + chunk * _AT_ONCE, _AT_ONCE))
+        )
+        self._pieces = functools.lru_cache(_MOST_DIVIDED)(
+            lambda cuts: _of_steps(formula, np.column_stack([cuts[:-1], cuts[1:]]))
+        )
 
     def __getitem__(self, step: int) -> OfStep:
         chunk, row = divmod(step - 1, _AT_ONCE)
@@ -88,6 +111,11 @@ class StepMeans:
     def at(self, t: float, window: Window, reading: Reading) -> float:
         """Return what a time reads."""
         mean, slope, first, last, _ = self[window.number]
+        if window.cuts and reading in ("line", "ends"):
+            mean, slope, first, last, _ = self._pieces(window.cuts)[window.piece].tolist()
+            start, end = window.cuts[window.piece : window.piece + 2]
+            place = (2 * t - start - end) / (end - start)
+            window = Window(window.number, start, end, (place > 0.999) - (place < -0.999))
         if window.edge and reading == "instant":
             value = float(self._formula(lambda _: t))
         elif window.edge and reading == "ends" and abs(first) + abs(last) < np.inf:
@@ -111,9 +139,8 @@ def is_affine(formula: Formula) -> bool:
 
 
 @np.errstate(all="ignore")
-def _of_steps(formula: Formula, grid: TimeGrid, chunk: int) -> Array:
-    """Return an `OfStep` in each row."""
-    times = spans(grid, 1 + chunk * _AT_ONCE, _AT_ONCE)
+def _of_steps(formula: Formula, times: Array) -> Array:
+    """Return an `OfStep` for each row of starts and ends."""
     (start, end), count = times.T, len(times)
     steps, k, middle = boxes_of(formula, {"t": times}), end - start, (start + end) / 2
 

@@ -59,7 +59,11 @@ def fast_step(s: System, k: float) -> FastStep:
         )
         operations = chain_step(s, k, SDIRK, states, noise)
     if inner.may_damp(k) and _is_stiff(s, k) and not is_limited:
-        operations = [s.when(s.data_jump, chain_step(s, k, damped, states, noise), operations)]
+        # What the first step leaves of a jump would change its sign in an ordinary second one.
+        is_due = (
+            s.data_jump if damped is DAMPED_TRAPEZOIDAL else lambda: s.data_jump() or s.step == 2
+        )
+        operations = [s.when(is_due, chain_step(s, k, damped, states, noise), operations)]
     if not is_nonlinear(s):
         return FastStep(before + operations, left, damped.gamma)
     operations = [s.load(s.u, states("old")), *before, *operations]

@@ -1,6 +1,7 @@
 """One level: a block of samples, on one mesh and under one scheme. It draws no random number."""
 
 import copy
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from spdefenics.blocks.block import Array, Operation, in_turn
@@ -141,14 +142,17 @@ class Level:
             divide(name, shares) if divide else without_chance(problem, increment, shares)
             for name, increment in self.increments.items()
         ]
+        means = self.system.loads.symbols.means
+        assert means is not None
+        means.steps.cuts = cuts = tuple(itertools.accumulate(sizes, initial=start))
         try:
             for piece, (size, *_) in enumerate(zip(sizes, *pieces, strict=True)):
-                self._cursor.piece, self._size[...] = piece, size
+                self._cursor.piece, self._size[...], self._clock[()] = piece, size, cuts[piece]
                 for operation in self._steps[size]:
                     operation()
-                self._clock += size
         finally:
             self._cursor.piece, self._size[...], self._clock[()] = 0, self.k, start
+            means.steps.cuts = ()
 
     def catch_up(self) -> None:
         """Solve the lines without dt at the end of the last step."""

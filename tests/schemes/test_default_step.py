@@ -156,17 +156,23 @@ def test_a_few_long_steps_reach_the_steady_state(steps, g):
 )
 def test_long_steps_follow_data_that_vary_slowly(steps, noise):
     """The lag behind them is of the order of 1/T."""
-    stated = {"a": "1 + t/1000", "f": "8*t/1000" if noise else "8*(t/1000)^2", "T": 1000}
+    stated = {"a": "1 + t/1000", "f": "8*(t/1000)^2", "T": 1000}
     wall = {"right": {"dirichlet": "sin(t/500)"}}
     u, x = final(spde.Problem(INTERVAL(16), boundary=wall, **stated, **noise), steps)
     np.testing.assert_allclose(u, 2 * x * (1 - x) + np.sin(2) * x, atol=1e-3)
+
+
+def test_long_steps_with_noise_follow_a_source_that_is_switched_on_within_the_last():
+    problem = spde.Problem(INTERVAL(16), f="where(t > 95, 2, 0)", noise=WHITE, g=1e-9, T=100)
+    u, x = final(problem, 10)
+    np.testing.assert_allclose(u, x * (1 - x), atol=1e-4)
 
 
 @pytest.mark.parametrize("T", np.geomspace(1e-4, 10, 6))
 def test_a_jump_diffuses_within_its_range(T):
     problem = spde.Problem(INTERVAL(64), u0="where(x < 0.3, 1, 0)", boundary=SEALED, T=T)
     assert series(problem, 4, {"min": "u"}).min() > -1e-9
-    assert series(problem, 4, {"max": "u"}).max() < 1 + 1e-4
+    assert series(problem, 4, {"max": "u"}).max() < 1 + 1e-9
 
 
 def test_a_diffusion_that_follows_the_unknown_has_the_order_2():
