@@ -77,6 +77,7 @@ class Means:
             self._measures.add("integrated data")
         return is_rough
 
+    @np.errstate(all="ignore")
     def _search(self, formula: Formula, where: "Where", has_faces: bool) -> bool:
         grid, sources, layout = self.steps.grid, formula.sources, where.space.layout
         given = {n: np.array([x.median]) for n, x in self.problem.random.items() if n in sources}

@@ -61,6 +61,7 @@ OPTIONS = (
     *("regions", "blow-up", "resumed", "mpi"),
     "measures",
     *("root", "exchange"),
+    "narrow",
     *("crossings", "whole field"),
     "limited flow",
 )
@@ -77,6 +78,7 @@ NEEDS = {
     "bounds": {"multiplicative"},
     "root": {"multiplicative", "chosen"},
     "exchange": {"system", "chosen"},
+    "narrow": {"chosen"},
     "crossings": {"chosen"},
     "whole field": {"random field", "chosen"},
     "supg": {"flow"},
@@ -151,11 +153,14 @@ class Case:
 
     @property
     def source(self):
-        """The factors by which features multiply it are within 1% of 1, but for a random one."""
+        """The factors by which features multiply it have means within 1% of 1, but a random one."""
+        narrow = [f"where(0.13 < t < 0.14, {100 * T}, 0)"] * ("steady" not in self)
+        narrow += ["where(0.41 < x < 0.46, 20, 0)"] * ("surface" not in self)
         factors = {
             "data": "(1 + t/50)" if self.is_twin else "rain(t)",
             "reaction": "exp((1 - u)/50)",
             "random number": "k",
+            "narrow": "*".join(narrow) or "1",
         }
         spread = "*".join([f"{SOURCE}", *(factors[each] for each in self.among(factors))])
         spread += " + where(q > 0.9, sqrt(-u), 0)" * ("blow-up" in self)

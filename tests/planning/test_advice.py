@@ -189,40 +189,6 @@ def test_stable_steps_earn_no_warning(equation):
     assert not spde.simulate(problem, steps=steps, scheme="euler").warnings
 
 
-@pytest.mark.parametrize(
-    ("stated", "observe", "message"),
-    [
-        # Gauss points lie at 0.521 and 0.579, and each weighs 0.05.
-        ({"f": "where(0.53 < x < 0.56, 1, 0)"}, {}, r"equation\.f.*missed altogether"),
-        ({"f": "u*where(t < 1 and 0.5 < x < 0.54, 1, 0)"}, {}, r"equation\.f.*integrated 2\d% off"),
-        ({"f": "exp(-((x - 0.55)/0.01)^2)"}, {}, r"equation\.f.*missed"),
-        ({"c": "where(abs(x - 0.55) < 1e-9, 1, 0)*(x > 0.5501)"}, {}, r"equation\.c.*0 at every"),
-        ({}, {"e": "where(x < 0.06, u, 0)"}, r"observe\.e.*integrated 1\d% off"),
-    ],
-)
-def test_a_profile_that_the_quadrature_misses_is_warned_about(stated, observe, message):
-    with pytest.warns(spde.StudyWarning, match=message):
-        spde.simulate(spde.Problem(spde.Domain.interval(10), **stated), steps=1, observe=observe)
-
-
-def test_a_narrow_inflow_is_warned_about_until_the_mesh_has_it():
-    inflow = {"left": {"flux": "where(0.5 < y < 0.625, 1, 0)"}}
-    problem = spde.Problem(spde.Domain.square(2), f="sin(x)*(x > 0.5)", boundary=inflow)
-    with pytest.warns(spde.StudyWarning, match=r"boundary\.left\.flux"):
-        assert len(spde.simulate(problem, steps=1).warnings) == 1
-    assert not spde.simulate(problem, steps=1, refine=2).warnings
-
-
-def test_an_estimate_warns_of_a_jump_that_its_levels_round_alike():
-    problem = spde.Problem(spde.Domain.interval(8), f="where(x < 0.37, 1, 0)", T=1e3)
-    observe = {"middle": {"at": [0.5]}}
-    with pytest.warns(spde.StudyWarning, match=r"equation\.f.*integrated 1\.\d% off"):
-        result = spde.estimate(
-            problem, steps=8, observe=observe, quantity="middle", tolerance=1e-5, max_levels=3
-        )
-    assert not result.converged
-
-
 def test_data_on_a_much_finer_mesh_is_warned_about():
     readings = fem.Function(fem.functionspace(spde.Domain.square(32).mesh, ("DG", 0)))
     problem = spde.Problem(spde.Domain.square(4), u0=readings)

@@ -50,6 +50,22 @@ def walls():
     return problem, {"degree": 2, "supg": True, "observe": observe}
 
 
+def narrow_data():
+    """Each feature lies on some ranks only."""
+    disc, spot = "(x - 0.2)^2 + (y - 0.7)^2 < 0.01", "exp(-((x - 0.8 + 5*t)^2 + (y - 0.3)^2)/1e-4)"
+    walls = {
+        "left": {"flux": "0.3 < y < 0.31"},
+        "top": {"dirichlet": "0.51 < x < 0.53 and 0.051 < t < 0.052"},
+    }
+    stated = {"a": "1 + 9*(x > 0.91)", "f": f"100*{spot}", "c": f"50*({disc})", "u0": disc}
+    return Problem(SQUARE, T=0.1, boundary=walls, **stated), ENERGY
+
+
+def narrow_data_of_degree_2():
+    problem, run = narrow_data()
+    return problem, run | {"degree": 2}
+
+
 def random_inputs():
     random = {"Y": MaternNoise(length=0.5, modes=12), "k": {"kind": "uniform", "low": 1, "high": 2}}
     return Problem(SQUARE, T=0.1, a="k*exp(Y)", f=1, u0="Y", random=random), ENERGY

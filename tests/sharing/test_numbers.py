@@ -6,6 +6,8 @@ QUICK = ["truncated", "white_and_lumped", "curved_without_noise", "random_inputs
 OTHERS = [
     "untruncated",
     "walls",
+    "narrow_data",
+    "narrow_data_of_degree_2",
     "periodic_system",
     "ions_in_si_units",
     "steady",

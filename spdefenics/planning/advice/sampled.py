@@ -25,10 +25,8 @@ _MOST_STEPS = 2**16
 def about_data(case: Case) -> Iterator[RunWarning]:
     """Collective. Warn of data whose total, or for a whose resistance, is far off."""
     problem, space, grid = case.problem, case.mesh.space, case.resolution.grid
-    means, products = (
-        Means(problem, grid, set(), has_slopes=False),
-        Separator(lambda x, _: x).products,
-    )
+    means = Means(problem, grid, set(), has_slopes=False)
+    products = Separator(lambda datum, _: datum).products
     stated = [(term.factor, term.place, term.label) for term in problem.terms]
     stated += [(r.u0, r.part, None) for line in problem.equations.values() for r in line.regions]
     for factor, place, label in stated:
