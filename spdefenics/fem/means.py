@@ -90,8 +90,9 @@ class Means:
         boxes = where.cells.boxes(formula, given) if "x" in sources else boxes_of(formula, given)
         halvings = int(np.ceil(np.log2(grid.T / grid.longest) - 1e-9)) if "t" in sources else 0
         widest, worst, edge = 0.0, 0.0, 1 if has_faces and has_tests(formula) else -1
+        reach = min(len(sources), 2)  # a bell as wide as a cell keeps its total at the nodes
         while len(boxes):
-            low, high, (doubt,) = boxes.joined(lambda part: part.survey(formula, edge))
+            low, high, (doubt,) = boxes.joined(lambda part: part.survey(formula, edge, reach=reach))
             widest, worst = np.nanmax(np.fmin(high - low, 1e150)), doubt.max()
             if (halvings := halvings - 1) < 0:
                 break

@@ -38,8 +38,8 @@ def hidden(
     """Return a formula's least and largest value in each box, and the hidden part of its range.
 
     Ranges are [line, box]. Line 0 is the whole box. Any others are lines through it, and get the
-    share of what is hidden that comes about along them. A function with no pole or kink counts as
-    smooth over `reach` times the usual range.
+    share of what is hidden that comes about along them. A bell or a front, as of exp or tanh, counts
+    as smooth over `reach` times the usual range.
     """
     ranges = bounds_of_parts(formula, range_of)
     parts: dict[Formula, Any] = {}
@@ -116,7 +116,7 @@ def _is_too_long(node: Formula, reach: float, result: Interval, *operands: Inter
     if kind is classes.Abs:
         return nearest == 0
     if kind in (*_ENTIRE, classes.BesselJ):
-        return length > 2 * reach
+        return length > 2 * (reach if kind is classes.Exp else 1)
     if kind in (classes.Tanh, classes.Erf, classes.Atan):
         return length > np.maximum(nearest, 1) * reach
     if kind in (classes.Asin, classes.Acos):
