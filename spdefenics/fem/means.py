@@ -13,6 +13,7 @@ from dolfinx import fem
 
 from spdefenics.blocks.block import Array
 from spdefenics.blocks.kernel import Sampled
+from spdefenics.fem.grid_means import with_mean_grid
 from spdefenics.fem.inputs import Derived, Fill, storage
 from spdefenics.fem.lookup import DataTranslator, lookups_in, require_covered
 from spdefenics.fem.moments import Cells, Kind, boxes_of
@@ -240,7 +241,10 @@ class _Mixed(Derived):
 
     def _of_groups(self, given: Mapping[str, Array], dofs: Any) -> Array:
         if self.reads.x:
-            return self._where.cells.means(self._formula, self._kind, dofs, given, refines=True)
+            formula, times = self._formula, given["t"]
+            if times.ndim == 2 and len(given) == 1 and (mean := with_mean_grid(formula, times)):
+                formula, given = mean, {"t": np.arange(float(len(times)))}
+            return self._where.cells.means(formula, self._kind, dofs, given, refines=True)
         boxes: Boxes = boxes_of(self._formula, given)
         weights = WEIGHTS[None] if boxes.sides else np.ones((1, 1))
         return np.add(*Quadrature(self._formula, len(boxes))(boxes, lambda x, _: weights @ x))

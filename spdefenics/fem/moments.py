@@ -142,7 +142,7 @@ class Cells:
         quadrature.most = 1024 if has_tests(formula) and self.dim > 1 else 4096
         quadrature.lines = 2 ** (14 + self.dim)
         if given or lookups_in(formula):  # these are many, or known only roughly
-            quadrature.accuracy, quadrature.across, quadrature.most = 1e-4, 1e-2, 256
+            quadrature.accuracy, quadrature.across, quadrature.most = 2e-3, 0.03, 256
             quadrature.lines = 0
         if not refines:
             quadrature.most, quadrature.across = 0, 0

@@ -38,8 +38,8 @@ def hidden(
     """Return a formula's least and largest value in each box, and the hidden part of its range.
 
     Ranges are [line, box]. Line 0 is the whole box. Any others are lines through it, and get the
-    share of what is hidden that comes about along them. A bell or a front, as of exp or tanh, counts
-    as smooth over `reach` times the usual range.
+    share of what is hidden that comes about along them. A bell or a front, as of exp or tanh,
+    counts as smooth over `reach` times the usual range.
     """
     ranges = bounds_of_parts(formula, range_of)
     parts: dict[Formula, Any] = {}

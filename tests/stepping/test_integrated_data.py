@@ -97,6 +97,13 @@ def test_a_few_pixels_of_a_grid_keep_their_mass():
     assert found == pytest.approx(float(grid.sum()) / 200**2, rel=1e-3)
 
 
+def test_a_radars_storms_keep_their_total():
+    ticks = {"t": np.linspace(0, 1, 301), "x": np.linspace(0, 1, 5), "y": np.linspace(0, 1, 4)}
+    rain = xr.DataArray(np.random.default_rng(0).exponential(size=(301, 5, 4)) ** 3, ticks)
+    found = value(PLATE, f="rain(t, x, y)", data={"rain": rain})
+    assert found == pytest.approx(float(rain.integrate([*ticks])), rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("stated", "left"),
     [
