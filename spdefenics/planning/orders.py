@@ -13,6 +13,7 @@ from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField, Field
 from spdefenics.observers.observable import Observable
 from spdefenics.schemes.registry import SCHEMES
+from spdefenics.stepping.kept import has_bare_root, kept_bounds
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import Roughness, Scheme, orders_of, traits_of
 
@@ -98,11 +99,13 @@ class Bias:
         if any(term.reads.unknowns for term in problem.terms if term.role in midway):
             return min(declared, 1.0)
         fields = [resolution.fields[name] for name in problem.drivers]
+        kept = kept_bounds(problem, self.settings, resolution)
         is_expanded = (
             traits_of(scheme).keeps_variances
             and self.beta >= 2
             and resolution.grid.longest * resolution.rates.of_noise <= 2
-            and not problem.bounds
+            and not has_bare_root(problem, {})
+            and not any(unknown.is_matched for unknown in kept.values())
             and all(isinstance(field, BasisField) for field in fields)
             and can_expand(problem)
             and (commutes(problem) or all(field.size == 1 for field in fields))

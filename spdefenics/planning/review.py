@@ -13,7 +13,6 @@ from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver
 from spdefenics.runtime.errors import warn
 from spdefenics.runtime.parallel import IS_ROOT, together
-from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 
 
@@ -87,10 +86,6 @@ class Review:
         """Collective. Warn if a study's coarse level is unstable. That it is coarse is no fault."""
         warnings = self.check(resolution, {}, advice.OF_STEPS)
         self.warn_at(place, *(warning.text for warning in warnings if not warning.gradual))
-
-    def start(self, paths: Paths) -> None:
-        """Pass on the scheme's warnings."""
-        self.warn(*paths.levels[0].system.notes)
 
     def limiters(self, sums: Iterable[Mapping[str, Array]]) -> None:
         """Warn if bounds moved much mass, given some sums that hold `Paths.moved`."""

@@ -65,7 +65,6 @@ class Setup:
         self.resolver = Resolver(problem, self.settings, self.scheme)
         self.review = Review(self.resolver)
         self.noises = self.resolver.noises
-        self._has_paths = False
         self.measures: list[str] = []
 
     @property
@@ -122,16 +121,12 @@ class Setup:
         return plan, finest
 
     def paths(self, levels: Sequence[Resolution], width: int, stream: int = 0) -> Paths:
-        """Collective. Return a block of paths. The first ones are reviewed for how they start."""
+        """Collective. Return a block of paths."""
         paths = Paths(self.problem, self.settings, levels, width=width, stream=stream)
         taken = {measure for level in paths.levels for measure in level.system.measures}
         if not self.settings.plain and any(o.sees_crossings for o in self.observables.values()):
             taken.add("crossings between steps")
         self.measures[:] = sorted({*self.measures, *taken})
-        if not self._has_paths:
-            self._has_paths = True
-            with together():
-                self.review.start(paths)
         return paths
 
     def method(self) -> dict[str, Any]:

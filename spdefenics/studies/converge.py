@@ -160,8 +160,6 @@ class ConvergeStudy(Study[Convergence]):
         return plan, levels
 
     def job(self, paths: Paths) -> comparison.Comparison:
-        for place, level in zip(self._places, paths.levels[1:], strict=False):
-            self.setup.review.warn_at(place, *level.system.notes)
         self._layout["costs"] = path_costs(paths)
         return comparison.Comparison(paths, self._layout, self.setup.observables, self.options["p"])
 

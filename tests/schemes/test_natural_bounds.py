@@ -16,8 +16,8 @@ POSITIVE = (0, np.inf)
 pytestmark = pytest.mark.filterwarnings("ignore:observe.low")
 
 
-def assert_mean(values, expected, bias=0.0):
-    assert abs(values.mean() - expected) < 4 * values.std() / len(values) ** 0.5 + bias
+def assert_mean(values, expected):
+    assert abs(values.mean() - expected) < 4 * values.std() / len(values) ** 0.5
 
 
 def feller(cells=32, **stated):
@@ -49,7 +49,7 @@ def test_which_bounds_are_inferred(stated, expected):
     assert found is None or found.has_steep_noise
 
 
-@pytest.mark.parametrize("steps", [32, 256])
+@pytest.mark.parametrize("steps", [32, pytest.param(256, marks=pytest.mark.slow)])
 def test_fellers_diffusion_has_its_law_and_its_roughness(steps):
     result = spde.simulate(feller(), steps=steps, samples=8000, observe=OBSERVE | {"q": "u^2"})
     mass = result.samples("mass")
@@ -79,6 +79,31 @@ def test_cox_ingersoll_ross_has_its_law_where_it_reaches_zero():
     assert_mean(u < 0.02, law.cdf(0.02))
 
 
+def test_cox_ingersoll_ross_keeps_its_variance_at_long_steps():
+    problem = feller(1, f=20, c=200, g="3*sqrt(u)", noise=SCALAR)
+    u = spde.simulate(problem, steps=10, samples=2000, observe=OBSERVE).samples("mass")
+    assert_mean(u, 0.1)
+    assert_mean((u - 0.1) ** 2, 0.9 / 400)
+
+
+def test_far_from_its_bound_a_root_has_the_weak_order_2():
+    """With g at the old state, the variance would be 11% low."""
+    problem = feller(1, f="2*(500 - u)", u0=50, noise=SCALAR, T=0.5)
+    u = spde.simulate(problem, steps=4, samples=100_000, observe=OBSERVE).samples("mass")
+    decay = np.exp(-1)
+    assert_mean((u - u.mean()) ** 2, 25 * (decay - decay**2) + 125 * (1 - decay) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:noise")
+def test_species_that_do_not_move_keep_their_totals_at_each_node():
+    lines = [f"d{name} = -2*A*B*dt - 0.3*sqrt(A*B)*dW" for name in "AB"]
+    problem = spde.Problem(INTERVAL(8), pde=lines, u0={"A": "x", "B": "1 - x"}, noise=WHITE, T=3)
+    observe = {"off": {"max": "abs(A - B - 2*x + 1)"}, "low": {"min": "A*B"}}
+    result = spde.simulate(problem, steps=60, samples=64, observe=observe)
+    assert result.samples("off").max() < 1e-11 and result.samples("low").min() == 0
+
+
 def test_wright_and_fishers_diversity_decays_at_its_rate():
     problem = feller(1, g="sqrt(u*(1 - u))", u0=0.3, noise=SCALAR)
     u = spde.simulate(problem, steps=128, samples=20000, observe=OBSERVE).samples("mass")
@@ -86,6 +111,7 @@ def test_wright_and_fishers_diversity_decays_at_its_rate():
     assert_mean(u * (1 - u), 0.21 * np.exp(-1))
 
 
+@pytest.mark.slow
 def test_long_steps_do_not_speed_a_noisy_front_up():
     """Taking what the limiter adds from all nodes, and not the nearest, would put it 2 ahead."""
     stated = {"f": "u*(1 - u)", "g": "0.5*sqrt(u*(1 - u))", "u0": "where(x < 5, 1, 0)", "T": 10}
@@ -120,6 +146,7 @@ def test_a_root_in_the_drift_empties_and_stays_empty(T, expected):
     assert result.samples("mass") == pytest.approx(expected, rel=1e-3, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_u_log_u_may_start_from_zero():
     problem = spde.Problem(INTERVAL(8), f="-u*log(u)", u0="max(1 - 4*x, 0)", T=20, boundary=SEALED)
     result = spde.simulate(problem, steps=200, observe=OBSERVE)
@@ -133,7 +160,6 @@ def test_a_linear_g_keeps_the_sign_and_the_mean_at_long_steps(noise, steps):
     assert_mean(result.samples("mass"), 0.5)
 
 
-@pytest.mark.filterwarnings("ignore:The steps are too long")
 @pytest.mark.parametrize(
     ("stated", "run", "mean"),
     [({"f": "rate*u - 1", "parameters": {"rate": 0}}, {}, -0.5), ({}, {"lumped": False}, 0.5)],

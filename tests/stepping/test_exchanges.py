@@ -12,8 +12,6 @@ Line(1) = {1, 2}; Line(2) = {2, 3}; Physical Line("rod") = {1, 2};
 Physical Point("ends") = {1, 3}; Physical Point("mid") = {2};
 """
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*steps are too long")
-
 
 def parts(problem, held, steps):
     result = spde.simulate(problem, steps=steps, observe={"free": "u", "held": held})
@@ -26,7 +24,11 @@ def parts(problem, held, steps):
         ("k*u - v", {"flux": {"u": "v - k*u"}}),
         ("k*u - v", {"flux": {"u": "v"}, "robin": {"u": "k"}}),
         ("k*u - k*u*v - v", {"flux": {"u": "v - k*u*(1 - v)"}}),
-        ("k*u*(1 - v) - v", {"flux": {"u": "v"}, "robin": {"u": "k*(1 - v)"}}),
+        pytest.param(
+            "k*u*(1 - v) - v",
+            {"flux": {"u": "v"}, "robin": {"u": "k*(1 - v)"}},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_a_membrane_keeps_the_total(line, wall):
@@ -38,6 +40,7 @@ def test_a_membrane_keeps_the_total(line, wall):
         assert free + bound == pytest.approx(1, abs=1e-10) and bound > 0.2
 
 
+@pytest.mark.slow
 def test_a_membrane_inside_reaches_its_equilibrium(tmp_path):
     (file := tmp_path / "rod.geo").write_text(ROD)
     pde = ["du = laplace(u)*dt", "dv = (2*u - v)*dt"]
@@ -53,6 +56,7 @@ def test_the_letters_c_and_f_exchange_in_the_bulk():
     assert found == pytest.approx(linalg.expm(np.array([[-2, 1], [2, -1]]))[:, 0], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_c_that_follows_the_unknowns_agrees_with_an_f():
     stated = {"c": {"u": "1 + v"}, "f": {"v": "u + u*v"}, "u0": {"u": "2*x"}}
     found = parts(spde.Problem(LINE, unknowns=["u", "v"], boundary=SEALED, **stated), "v", 10)

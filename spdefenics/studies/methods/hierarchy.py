@@ -22,6 +22,7 @@ from spdefenics.planning.setup import Setup
 from spdefenics.results.record import Record
 from spdefenics.runtime.parallel import WORLD, together
 from spdefenics.schemes.registry import traits_by_name
+from spdefenics.stepping.kept import has_bare_root
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay
 
@@ -172,7 +173,7 @@ class Hierarchy:
         space, time = self._bias.orders(observable)
         time = math.inf if problem.is_steady else time * math.log2(self.ratio)
         # With rough noise, Euler's error changes sign on its way to 0. A jump's falls erratically.
-        is_orderly = not (problem.bounds or problem.switches)
+        is_orderly = not (problem.bounds or problem.switches or has_bare_root(problem, {}))
         is_smooth = self._bias.beta >= 2 or problem.is_steady
         is_orderly &= is_smooth or traits_by_name(self._setup.settings.scheme).keeps_variances
         if method.auto and is_orderly and observable.expands and time >= _NEARLY * space:
