@@ -35,7 +35,7 @@ def with_agreeing_exchanges(terms: Sequence[Term], problem: Problem) -> list[Ter
     """Return the terms, with the linear parts of exchanges and of walls' fluxes implicit."""
     if problem.is_steady:
         return list(terms)
-    reactions = [term for term in terms if _is_reaction(term, problem)]
+    reactions = [t for t in terms if _is_reaction(t, problem) and not _says_explicit(t, problem)]
     explicit = {term: _unfrozen(term, reactions, problem) for term in reactions}
     linear = {t: _expanded(new.value).factors for t, new in explicit.items() if new.role == "drift"}
     is_system, shared = len(problem.unknowns) > 1, set[str]()
@@ -82,16 +82,16 @@ def _is_reaction(term: Term, problem: Problem) -> bool:
     is_flow = term.reads.normal or term.label == "total_flux"
     if term.role not in (*LINEAR[1:], "drift") or has_gradient or is_flow:
         return False
-    if term.role == "drift" and "explicit(" in _text_of(term, problem).replace(" ", ""):
-        return False
     return term.on_boundary or problem.equations[term.unknown].evolves
 
 
-def _text_of(term: Term, problem: Problem) -> str:
-    """Return what the user wrote. The marks of `explicit` are gone from a term's UFL."""
-    if term.factor and term.factor.stated:
-        return str(term.factor.stated)
-    return problem.statement.lines[term.unknown].source.text if term.factor else ""
+def _says_explicit(term: Term, problem: Problem) -> bool:
+    """Say whether a stated drift has `explicit` in its text. The marks are gone from its UFL."""
+    if term.role != "drift" or not term.factor:
+        return False
+    is_of_line = term.factor.stated == ""
+    text = problem.statement.lines[term.unknown].source.text if is_of_line else term.factor.stated
+    return "explicit(" in str(text).replace(" ", "")
 
 
 def _unfrozen(term: Term, reactions: Sequence[Term], problem: Problem) -> Term:
