@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -135,6 +136,11 @@ class PivotedFactor(Factor):
             return int(sweep())
 
         return solve
+
+
+def factor_entries(dofs: float, dim: int) -> float:
+    """Return about how many entries nested dissection leaves in a Cholesky factor."""
+    return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
 
 
 def to_petsc(matrix: sparse.csr_array, comm: MPI.Comm = MPI.COMM_SELF) -> PETSc.Mat:

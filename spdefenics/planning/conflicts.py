@@ -52,8 +52,7 @@ _NOT_ON_A_SHARED_MESH = {
 }
 CONFLICTS = {
     (Feature.NEEDS_EVERY_SAMPLE, Feature.CENSORING): (
-        'run.failures: only simulate can "censor"; {study} needs every sample. Set it to "stop", '
-        "and take more steps or set run.taming = true if samples blow up."
+        'run.failures: only simulate can "censor"; {study} needs every sample. Set it to "stop".'
     ),
     (Feature.NEEDS_WHOLE_MESH, Feature.SHARED_MESH): (
         "run.ranks_per_sample: only simulate and sample can share a mesh between ranks. Leave it "

@@ -4,7 +4,7 @@ Work is modelled or counted, never timed, so that every run of a seed makes the 
 """
 
 import functools
-import math
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
@@ -13,6 +13,7 @@ import basix
 import numpy as np
 
 from spdefenics.blocks.block import LANES
+from spdefenics.blocks.factor import factor_entries
 from spdefenics.fem.space import Space
 from spdefenics.model.placeholders import Reads
 from spdefenics.model.problem import Problem
@@ -24,7 +25,8 @@ from spdefenics.stepping.level import Level
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 
-_TRIED = 3  # steps; a scheme's first may differ, and the last stands for all the rest
+_TRIED = 3  # steps; a scheme's first may differ, and the others stand for all the rest
+_JACOBIAN = "jacobian"  # a kind of work
 _ITERATIONS = 20  # of a Krylov method, each with one V-cycle
 _CACHE = 8e6  # bytes: a block's factors are read in every step, and should stay in the cache
 _SHARING_WIDTH = 128  # samples, over which a step's one factorisation is hardly felt
@@ -40,11 +42,6 @@ def estimated_size(problem: Problem, refine: int, degree: int) -> tuple[float, f
         inside = domain.cells / simplices
         vertices = inside * growth + (vertices - inside) * growth / 2**refine
     return domain.cells * growth, vertices * degree**domain.dim
-
-
-def factor_entries(dofs: float, dim: int) -> float:
-    """Return about how many entries nested dissection leaves in a Cholesky factor."""
-    return dofs * {1: 3, 2: 2.6 * math.log2(dofs + 1), 3: 10 * dofs ** (1 / 3)}[dim]
 
 
 @dataclass(frozen=True)
@@ -126,24 +123,36 @@ def path_costs(paths: Paths) -> list[float]:
 
 
 def _level_cost(level: Level) -> float:
-    resolution, bindings = level.resolution, level.system.bindings
+    resolution = level.resolution
     weight, steps = functools.cache(functools.partial(_weight, level)), resolution.steps
     by_step = []
     for n in range(1, min(steps, _TRIED) + 1):
-        before = work_done(bindings)
+        before = _work_done(level)
         with suppress(SolveFailed), np.errstate(all="ignore"):  # the run itself will say so
             level.advance(n, 1)
-        done = work_done(bindings) - before
+        done = _work_done(level) - before
         by_step.append(sum(weight(kind) * runs for kind, runs in done.items()))
-    scheme = sum(by_step) + (steps - len(by_step)) * by_step[-1]
+    # One sample's need of shorter steps says nothing of the later ones, unless it has it in all.
+    scheme = sum(by_step) + (steps - len(by_step)) * min(by_step[1:] or by_step)
     noise = sum(resolution.fields[name].work for name in level.increments)
     noise *= steps * resolution.space.dofs / resolution.host.dofs
     return float(round(max(scheme, weight(SOLVE)) + noise))  # a steady problem has only its solve
 
 
+def _work_done(level: Level) -> Counter[str]:
+    """Return the scheme's work so far, with that of the robust step."""
+    work = work_done(level.system.bindings)
+    for stage in (robust.stage for robust in level.system.robust.values()):
+        work.update({SOLVE: stage.solves, "drift": stage.solves, _JACOBIAN: stage.jacobians})
+    return work
+
+
 def _weight(level: Level, kind: str) -> float:
     """Return the multiply-adds of one kind of work. Terms that are zero cost nothing."""
     space, loads, unknowns = level.resolution.space, level.system.loads, len(level.u)
+    if kind == _JACOBIAN:
+        factor = factor_entries(space.dofs, space.domain.dim)
+        return 30 * unknowns**2 * space.neighbours.nnz + unknowns**3 * factor**2 / space.dofs
     if kind == SOLVE:
         options = level.resolution.options
         if options is not None and options.get("ksp_type") != "preonly":

@@ -13,6 +13,7 @@ import psutil
 from mpi4py import MPI
 
 from spdefenics.blocks.block import LANES
+from spdefenics.blocks.factor import factor_entries
 from spdefenics.domain.capacity import BYTES_PER_CELL
 from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
@@ -21,7 +22,7 @@ from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.builders import builder_of
 from spdefenics.noise.cost import MeshSize
 from spdefenics.observers.observable import Observable
-from spdefenics.planning.cost import Varying, estimated_size, factor_entries
+from spdefenics.planning.cost import Varying, estimated_size
 from spdefenics.runtime.memory import memory_limit
 from spdefenics.runtime.parallel import WORLD, node
 from spdefenics.runtime.shared_memory import free_unused_windows, room_to_share

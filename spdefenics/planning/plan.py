@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from spdefenics.blocks.block import LANES
+from spdefenics.blocks.factor import factor_entries
 from spdefenics.model.noise import Modes, Noise
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.time_grid import TimeGrid
-from spdefenics.planning.cost import estimated_size, factor_entries
+from spdefenics.planning.cost import estimated_size
 from spdefenics.planning.memory import Footprint, Needs
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import WORLD

@@ -6,6 +6,7 @@ that one more corrector would make tells the error. Neither has a unit, or depen
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -42,9 +43,13 @@ def prefers_halving(s: DiscreteSystem) -> bool:
 
 def robust_step(s: System) -> Operation:
     """Bind the robust step for all samples."""
-    discrete, k = s.discrete, s.k
-    is_limited = discrete.is_limited
-    return lambda: _retake(discrete, discrete.u.block, _in_use(discrete), k, is_limited)
+    system, k, is_limited = s.discrete, s.k, s.discrete.is_limited
+
+    def step() -> None:
+        booked = [account.lost for account in system.accounts]
+        _robust(system, is_limited)(system, system.u.block, _in_use(system), k, booked)
+
+    return step
 
 
 def _in_use(s: DiscreteSystem) -> Lanes:
@@ -52,10 +57,10 @@ def _in_use(s: DiscreteSystem) -> Lanes:
     return used & s.censor.alive if s.censor else used
 
 
-def _retake(s: DiscreteSystem, old: Array, lanes: Lanes, k: float, is_limited: bool) -> None:
+def _robust(s: DiscreteSystem, is_limited: bool) -> RobustStep:
     if is_limited not in s.robust:
         s.robust[is_limited] = RobustStep(s, is_limited)
-    s.robust[is_limited](s, old, lanes, k)
+    return cast(RobustStep, s.robust[is_limited])
 
 
 class Guard:
@@ -93,12 +98,10 @@ class Guard:
             return
         with np.errstate(all="ignore"):
             flagged, is_far = self._judge(excess.reshape(-1, s.width), flagged)
-            for account, before in zip(s.accounts, booked, strict=True):
-                np.copyto(account.lost, before, where=flagged)
             if self._may_halve and is_far.any():
-                flagged &= ~self._postpone(is_far)
+                flagged &= ~self._postpone(is_far, booked)
         if flagged.any():
-            _retake(s, self._old.block, flagged, self._k, self._is_limited)
+            _robust(s, self._is_limited)(s, self._old.block, flagged, self._k, booked)
 
     def _run(self, booked: list[Array]) -> Lanes | None:
         """Take the fast step. If it breaks down for some samples, spare those, and return them."""
@@ -120,10 +123,10 @@ class Guard:
                     breakdowns.fail(np.arange(s.width) == failure.lane)
                     self._restore(booked)
 
-    def _restore(self, booked: list[Array]) -> None:
-        self._s.u.block[:] = self._old.block
+    def _restore(self, booked: list[Array], lanes: Lanes | bool = True) -> None:
+        np.copyto(self._s.u.block, self._old.block, where=lanes)
         for account, before in zip(self._s.accounts, booked, strict=True):
-            account.lost[:] = before
+            np.copyto(account.lost, before, where=lanes)
 
     def _judge(self, excess: Array, broken: Lanes | None) -> tuple[Lanes, Lanes]:
         """Return the samples whose step was unsound, and by unknown those whose error tells so."""
@@ -131,6 +134,7 @@ class Guard:
         used, flagged = _in_use(s), ~np.isfinite(excess).all(axis=0)
         if broken is not None:
             flagged |= s.layout.sum(broken.astype(int)) > 0
+            s.u.block[:, flagged & used] = np.nan
         if self._barriers:
             slack, (below, above, least, most) = ROUNDING * extremes[_SIZE], extremes[_SIZE + 1 :]
             # Elements of degree 2 undershoot a little by themselves, but then go no further.
@@ -148,13 +152,13 @@ class Guard:
             flagged |= rejects()
         return (flagged | is_far.any(axis=0)) & used, is_far
 
-    def _postpone(self, is_far: Lanes) -> Lanes:
+    def _postpone(self, is_far: Lanes, booked: list[Array]) -> Lanes:
         """Ask for shorter fast steps where a few will do, and say for which samples."""
         s = self._s
         stiffness = np.where(is_far, self._look.stiffness(), 0).max(axis=0)
         steps = (stiffness / self._halves_stiffness).clip(2)
         halves = is_far.any(axis=0) & (steps * s.cursor.parts <= _MOST_PARTS)
         if halves.any():
-            np.copyto(s.u.block, self._old.block, where=halves)
+            self._restore(booked, halves)
             s.postponed.append(Postponed(np.where(halves, steps, 0), self._old.block))
         return np.asarray(halves)

@@ -8,11 +8,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 
 from spdefenics.blocks.block import LANES, Array, new_block
+from spdefenics.blocks.factor import factor_entries
 from spdefenics.fem.admissible import Lanes, is_inspected
 from spdefenics.fem.landmarks import chatter
 from spdefenics.model.terms import LINEAR, Term
+from spdefenics.runtime.memory import memory_limit
+from spdefenics.runtime.parallel import node
 from spdefenics.solvers.solver import Inadmissible, SolveFailed
 from spdefenics.stepping.algebra import Part
 from spdefenics.stepping.censor import HUGE
@@ -24,13 +28,24 @@ _GAMMA = 1 - 0.5**0.5
 _ERROR = 0.138  # the local error, over the step times the rates' second divided difference
 _EULER_ERROR = 0.4  # likewise for two Euler steps, and the rates' difference
 _ENTRIES = 2**13  # of a block, beyond which a wider one saves little time
+_SMALL = 5e7  # bytes, for which there is always room
 _SHORTEST = 1e-12  # of the step. An error that so short an inner step still has is a jump
 _MOST_ATTEMPTS = 20_000
 
 
-def robust_width(rows: float, width: int) -> int:
+def _width(rows: float, width: int) -> int:
     """Return how many samples of a block take the robust step together."""
     return int(np.clip(_ENTRIES // rows // LANES * LANES, LANES, width))
+
+
+def _factors_fit(s: DiscreteSystem, width: int) -> bool:
+    """Say whether there is room for so many factors. A run's plan has none, since few need it."""
+    space, used = s.layout.space, psutil.Process().memory_info().rss
+    needed = 16 * width * len(s.layout.names) ** 2 * factor_entries(space.dofs, space.domain.dim)
+    if s.settings.memory_gb is not None:
+        return needed < max(1e9 * s.settings.memory_gb - used, _SMALL)
+    free = min(psutil.virtual_memory().available, memory_limit() - used)
+    return needed < max(0.8 * free / node()[0].size, _SMALL)
 
 
 def _may_vanish(term: Term) -> Term:
@@ -52,10 +67,13 @@ class RobustStep:
     """Takes a step again for some samples of a `wide` system. Making it is not collective."""
 
     def __init__(self, wide: DiscreteSystem, is_limited: bool) -> None:
-        width = robust_width(wide.layout.total, wide.width)
+        width = _width(wide.layout.total, wide.width)
         self._inputs = wide.increments | wide.drawn
         self._own = {name: new_block(len(x), width) for name, x in self._inputs.items()}
-        self._s = s = DiscreteSystem(wide.problem, wide.settings, wide.resolution, self._own, width)
+        resolution = wide.resolution
+        if resolution.options is None and not _factors_fit(wide, width):
+            resolution = replace(resolution, options={})
+        self._s = s = DiscreteSystem(wide.problem, wide.settings, resolution, self._own, width)
         if s.transport:
             s.transport.is_on = is_limited
         self.stage, self._old = ImplicitStage(s), s.u.like()
@@ -74,8 +92,11 @@ class RobustStep:
         varying = s.loads.of_terms(inspected, s.loads.clock).varying
         self._inspected = [x for role in LINEAR for x in varying.frozen(Part(role, at=s.u))]
 
-    def __call__(self, wide: DiscreteSystem, old: Array, flagged: Lanes, k: float) -> None:
-        """Put the step from `old` into the flagged samples of `wide.u`, and add to its accounts."""
+    def __call__(
+        self, wide: DiscreteSystem, old: Array, flagged: Lanes, k: float, booked: list[Array]
+    ) -> None:
+        """Put the step from `old` into the flagged samples of `wide.u`, and of the accounts, which
+        had `booked` so much before it."""
         s, everyone = self._s, np.flatnonzero(flagged)
         s.loads.clock[()], s.cursor.step = wide.loads.clock, wide.cursor.step
         s.loads.symbols.k.value[...] = self._k = k
@@ -95,14 +116,24 @@ class RobustStep:
                 self._forcing.begin(k)
                 lost, failures = self._integrate(np.arange(s.width) < count)
                 failures = self._inadmissible(middle, count, failures) or failures
-            wide.u.block[:, lanes] = s.u.block[:, :count]
-            for account, losses in zip(wide.accounts, lost, strict=True):
-                account.lost[lanes] += losses[:count]
-            for failure in failures:
+                taken = np.flatnonzero(~self._is_left(wide.u.block[:, lanes], old is wide.u.block))
+            wide.u.block[:, lanes[taken]] = s.u.block[:, taken]
+            for account, before, losses in zip(wide.accounts, booked, lost, strict=True):
+                account.lost[lanes[taken]] = before[lanes[taken]] + losses[taken]
+            for failure in (failure for failure in failures if failure.lane in taken):
                 failure.lane = int(lanes[failure.lane])
                 if not wide.censor or isinstance(failure, Inadmissible):
                     raise failure
                 wide.censor.fail(np.arange(wide.width) == failure.lane)
+
+    def _is_left(self, fast: Array, is_only_step: bool) -> Lanes:
+        """Say which samples keep their `fast` step, since a line without dt gives Newton's method
+        no way to start. On a plateau, as in melting, only its lent linear part has a slope."""
+        count, layout = fast.shape[1], self._s.layout
+        if is_only_step or self._evolves.all():
+            return np.zeros(count, bool)
+        sizes = layout.largest(fast + 0 * self.stage.rate.block[:, :count])
+        return np.asarray((self._reached[:count] == 0) & (sizes < HUGE).all(axis=0))
 
     def _integrate(self, active: Lanes) -> tuple[Array, list[SolveFailed]]:
         """Take inner steps to the step's end. Return the losses by meter, and who has failed."""
@@ -118,7 +149,7 @@ class RobustStep:
         allowed = Tolerance(layout, s.width)
         allowed.least += self._chatter
         t, h = np.zeros(s.width), np.ones(s.width)  # as shares of the step
-        is_stuck = ~np.isfinite(layout.sum(rate.sum(axis=0)))
+        self._reached, is_stuck = t, ~np.isfinite(layout.sum(rate.sum(axis=0)))
 
         for attempt in range(_MOST_ATTEMPTS):
             failures += [self._blow_up(int(lane)) for lane in np.flatnonzero(active & is_stuck)]
@@ -142,7 +173,7 @@ class RobustStep:
                     np.copyto(block, kept, where=~accepted)
             allowed.accept(accepted)
             lost, t = np.where(accepted, lost + losses, lost), np.where(accepted, later, t)
-            active = active & (t < 1)
+            active, self._reached = active & (t < 1), t
             self._forcing.go_on(active & (t == goal), _GAMMA)
             h *= np.where(solved, np.nan_to_num(0.85 * error ** (-1 / 3)).clip(0.1, 8), 0.2)
             is_stuck = (h < 2e-16 * t) | (h < 1e-40) | (allowed.seen > HUGE).any(axis=0)

@@ -199,7 +199,7 @@ def test_melting_is_told_how_to_state_its_enthalpy():
         stated = {"u0": {"H": -0.5}, "T": 0.1, "boundary": walls}
         pde = ["dH = laplace(T)*dt", f"T = {temperature}"]
         problem = spde.Problem(interval(200, extent=(0, 2)), pde=pde, **stated)
-        return value(problem, "min(max(H/5, 0), 1)", 4000)
+        return value(problem, "min(max(H/5, 0), 1)", 100)
 
     law = "min(H, 0) + max(H - 5, 0)"
     with pytest.raises(spde.InputError, match=r"write T = H \+ explicit\(f\(H\) - H\)"):

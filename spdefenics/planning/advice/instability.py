@@ -24,8 +24,8 @@ def about_disturbances(case: Case, findings: Findings) -> Iterator[RunWarning]:
     if worst is not None:
         yield RunWarning(
             f"The steps are too long: from t = {worst[0]:.3g} each multiplies a disturbance by "
-            f"{worst[1]:.3g}, so the numbers are not to be trusted. Take more steps. What is "
-            "linear in u is stable with any step if it is stated as b, c or robin.",
+            f"{worst[1]:.3g}, so the numbers are not to be trusted. Take more steps, or "
+            "leave out run.scheme.",
             "steps",
         )
     elif abs(findings.misgrowth) > math.log(1.5):

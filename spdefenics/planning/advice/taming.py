@@ -32,7 +32,7 @@ def about_taming(case: Case, findings: Findings) -> Iterator[RunWarning]:
         if removed > _NOTABLE_SHARE * whole:
             yield RunWarning(
                 f"run.taming: it removes {removed / whole:.0%} of {drifts[0].key}, and so changes "
-                "the answer. Take more steps, or turn it off unless f grows faster than u.",
+                "the answer. Leave it out, with run.scheme, or take more steps.",
                 "steps",
                 gradual=removed < 0.3 * whole,
             )
