@@ -75,6 +75,26 @@ class Without:
         return np.setdiff1d(self.wall.indices(domain), others)
 
 
+@dataclass(frozen=True)
+class Beside:
+    """The cells of a region that touch some `walls`."""
+
+    walls: tuple[Place, ...]
+    region: Place
+    kind: Kind = "region"
+
+    def indices(self, domain: Domain) -> Indices:
+        """Return its cells in a domain, or in any refinement of it."""
+        topology, dim = domain.mesh.topology, domain.dim
+        topology.create_connectivity(dim - 1, 0)
+        corners = topology.connectivity(dim - 1, 0)
+        facets = np.concatenate([wall.indices(domain) for wall in self.walls])
+        on_walls = corners.array.reshape(corners.num_nodes, -1)[facets]
+        cells = self.region.indices(domain)
+        vertices = topology.connectivity(dim, 0).array.reshape(domain.cells, -1)[cells]
+        return cells[np.isin(vertices, on_walls).any(axis=1)]
+
+
 def group_name(key: str, domain: Domain, kind: Kind, written: Any, *, inner: bool = False) -> str:
     """Return one spelling for all the names and numbers of the same cells or facets.
 

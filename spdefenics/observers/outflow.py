@@ -5,6 +5,7 @@ own sums and solves like a further unknown, whose rate is the loss through that 
 linear in its terms, so storage, sources and losses then add up to rounding, whatever the scheme.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from spdefenics.domain.domain import Domain
 from spdefenics.fem.space import Indices, Space
 from spdefenics.fem.terms.flows import carried, discharge
 from spdefenics.fem.terms.integration import integrated
+from spdefenics.fem.terms.transport import with_exact_flows
 from spdefenics.model import values
 from spdefenics.model.groups import Kind, Place, Subset, group_name
 from spdefenics.model.terms import Term
@@ -105,14 +107,20 @@ class _Accounts:
         self._s, space = s, s.layout.spaces[unknown]
         self._spare = s.u.like()
         symbols, terms = s.problem.placeholders, s.problem.equations[unknown].terms
+        self._outlets, self._clock = s.transport and s.transport.outlets.get(unknown), clock
         if s.transport and unknown in s.transport.lines:
             terms = tuple(s.transport.lines[unknown].terms)
+        elif not s.settings.plain:
+            terms = tuple(with_exact_flows(terms, s.problem))
         flowing = [through for term in terms for through in carried(term, wall, symbols)]
         flowing = integrated(flowing, s.loads.symbols)
         self._wall = s.loads.of_terms([*_wall_terms(s, unknown, wall), *flowing], clock)
         jumping = [part for t in terms if t.role == "drift" for part in discharge(t, symbols)]
         self._discharge, self._unknown = s.loads.of_terms(jumping, clock), unknown
         self._shares = _shares(space, space.domain.exterior_facets, wall)
+        self._open_shares = (
+            _shares(space, self._outlets.facets, wall) if self._outlets else self._shares
+        )
         rows = s.layout.rows(unknown)
         shares = _held_shares(s, unknown, wall) * np.isin(rows, s.dirichlet.dropped)
         self._held = sparse.csr_array((shares, (0 * rows, rows)), (1, len(s.u.block)))
@@ -131,6 +139,10 @@ class _Accounts:
             if part.role == "drift" and self._discharge.terms:
                 operations += self._discharge.bind(Sum([(factor, part)]), self._spare)
                 operations.append(self._discharged(cast(State, part.state), out))
+            if part.role == "drift" and self._outlets:
+                finding, added = self._outlets.bind(factor, part, self._clock, self._spare)
+                shares = self._open_shares[self._outlets.nodes]
+                operations += [*finding, functools.partial(_add_up, shares, added, out)]
         return operations
 
     def rate(self, total: Sum) -> Callable[[], Array]:
@@ -179,6 +191,10 @@ class _Accounts:
                 after.append(product(weights, self._spare.block, out, add=True))
             loads.forget_matrices()
         return before, after
+
+
+def _add_up(shares: Array, loads: Array, out: Array) -> None:
+    out += np.einsum("i,is->s", shares, loads)
 
 
 def _follow_losses(s: DiscreteSystem, unknown: str, wall: Wall, lost: Array) -> None:

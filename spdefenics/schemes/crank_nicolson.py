@@ -13,6 +13,7 @@ class CrankNicolson:
     """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance."""
 
     implicit = memoryless = accountable = keeps_variances = can_be_bounded = guarded = True
+    corrects_drift = True
     matrices = 2  # the damped step's and the plain one's
 
     def orders(self, noise: Roughness) -> Orders:
@@ -34,7 +35,9 @@ class CrankNicolson:
             old = s.scratch()
             operations = [s.load(s.u, old), *step.operations]
             step = step._replace(operations=operations, old=old, predictor=s.u)
-        if not (step.old and step.predictor):
+        transport = s.discrete.transport
+        only_flows = transport and transport.is_on and transport.is_all_that_is_nonlinear
+        if not (step.old and step.predictor) or only_flows:
             return step.operations
         s.discrete.measures.add("implicit sub-steps where needed")
         return [Guard(s, step.operations, step.left, step.old, step.predictor)]

@@ -4,13 +4,14 @@ A scheme takes them along as rows without mass. That keeps a step implicit in th
 leaves their explicit terms a step behind. So they are then solved again, for the new state.
 """
 
+import functools
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from spdefenics.blocks.block import Array
+from spdefenics.blocks.block import Array, in_turn
 from spdefenics.fem.admissible import Lanes
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
@@ -21,12 +22,15 @@ from spdefenics.stepping.censor import HUGE
 from spdefenics.stepping.discrete import DiscreteSystem
 from spdefenics.stepping.free_constants import FreeConstants, not_unique
 from spdefenics.stepping.linearisation import Residual
+from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.mixing import mixed
 from spdefenics.stepping.newton import Newton
 from spdefenics.stepping.nonlinear import TOLERANCE, Nonlinear, relative
 from spdefenics.stepping.step_solver import StepSolve, StepSolver
 
 _CONTRACTION = 0.6  # corrections that shrink more slowly than this are left to Newton's method
 _ITERATIONS = 60
+_RENEWAL = 40  # iterations of limited lines with one Jacobian
 
 
 class Constraints:
@@ -41,7 +45,7 @@ class Constraints:
         problem, self._u, self._dirichlet = loads.symbols.problem, u.block, context.dirichlet
         self._held = u.layout.marks(problem.static_unknowns)[self._dirichlet.fixed]
         change, order = u.like(), _in_order(problem, context.free_constants)
-        self._stages = [_Stage(names, system, change) for names in order]
+        self._stages = [_stage(names, system, change) for names in order]
 
     def __call__(self, t: float, count: int) -> None:
         """Solve at a time, for the first `count` samples."""
@@ -66,6 +70,13 @@ def _in_order(problem: Problem, free: FreeConstants | None) -> list[list[str]]:
     return [[names[index] for index in np.flatnonzero(labels == label)] for label in order]
 
 
+def _stage(names: Sequence[str], system: DiscreteSystem, change: State) -> "_Stage":
+    loads = system.loads.of_rows(names)
+    if upwinded := system.transport and system.transport.upwinded(loads):
+        return _LimitedStage(names, system, change, upwinded, loads)
+    return _Stage(names, system, change, loads)
+
+
 class _Stage:
     """Solves some lines together.
 
@@ -73,8 +84,10 @@ class _Stage:
     share. Those for which that is slow, or ends beyond a bound or a pole, go to Newton's method.
     """
 
-    def __init__(self, names: Sequence[str], system: DiscreteSystem, change: State) -> None:
-        u, loads, context = system.u, system.loads.of_rows(names), system.context
+    def __init__(
+        self, names: Sequence[str], system: DiscreteSystem, change: State, loads: Loads
+    ) -> None:
+        u, context = system.u, system.context
         problem, layout, dirichlet = loads.symbols.problem, loads.layout, context.dirichlet
         self._names, self._loads, self._layout = names, loads, layout
         self._u, self._change = u.block, change.block
@@ -245,3 +258,45 @@ class _Stage:
         np.copyto(u, start, where=failed)
         region.project(~failed)
         return failed
+
+
+class _LimitedStage(_Stage):
+    """Solves the `upwinded` lines, and then iterates with their matrix to the `limited` ones."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        system: DiscreteSystem,
+        change: State,
+        upwinded: Loads,
+        limited: Loads,
+    ) -> None:
+        super().__init__(names, system, change, upwinded)
+        self._state, self._residual = system.u, system.u.like()
+        self._load = in_turn(limited.bind(residual(system.u), self._residual))
+
+    def __call__(self, t: float, count: int) -> None:
+        super().__call__(t, count)
+        unsolved = mixed(
+            self._state, functools.partial(self._correction, count), self._alive(count)
+        )
+        self._equations.region.project(self._alive(count))
+        if self._censor:
+            self._censor.fail(unsolved)
+        elif unsolved.any():
+            raise self._failure(int(unsolved.argmax()))
+
+    def _correction(self, count: int, iteration: int, lanes: Lanes) -> Array:
+        self._load()
+        np.multiply(self._residual.block, lanes, out=(load := self._equations.loaded))
+        np.nan_to_num(load, copy=False, nan=0, posinf=0, neginf=0)
+        if self._is_linear and self._solve:
+            self._change.fill(0)
+            self._solve(None, count)
+            return self._change
+        if iteration % _RENEWAL == 0:
+            np.copyto(self._equations.jacobian.point.block, self._u)
+            self._equations.jacobian.renew(lanes)
+        self._dirichlet.give_way(load)
+        self._equations.jacobian.solve(load, self._change, lanes)
+        return self._change

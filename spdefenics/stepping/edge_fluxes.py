@@ -29,7 +29,8 @@ from spdefenics.stepping.loads import Loads
 
 _UNBOUNDED = 1e290
 _LOOSE = 8.0  # times its bend, by which a smooth extremum may pass a range that is not kept anyway
-_STEADY_ROOM = 0.75  # of the limits. With all of them, a steady line's nodes could come adrift
+# The shares of the limits that are used. With all, an edge could stop the flow into an empty node.
+_ROOM, _STEADY_ROOM = 0.9, 0.75
 
 
 class Inputs:
@@ -212,7 +213,7 @@ class EdgeFluxes:
         widen = bind(self.library.widen, *sizes, *limits, *bounds)
         # Leaning upwind makes up for the lag of waves under a lumped mass.
         leans = self.space.lumped or not self.mass
-        options = np.array([factor, leans, 1 if self.mass else _STEADY_ROOM], float)
+        options = np.array([factor, leans, _ROOM if self.mass else _STEADY_ROOM], float)
         inputs = u, *bounds, self._shape, options, out[self.name]
 
         @functools.cache

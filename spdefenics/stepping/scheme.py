@@ -56,6 +56,7 @@ class Traits(NamedTuple):
         keeps_variances: A linear equation's stationary covariance is exact at any step.
         can_be_bounded: It takes g at the old state when its increments are matched to bounds.
         guarded: Unless a run is plain, the guard checks its steps, so that none is too long.
+        corrects_drift: The drift has the order 2, as a limited flow needs.
         matrices: How many copies of a varying operator a step holds.
     """
 
@@ -69,6 +70,7 @@ class Traits(NamedTuple):
     keeps_variances: bool = False
     can_be_bounded: bool = False
     guarded: bool = False
+    corrects_drift: bool = False
     matrices: int = 1
 
 

@@ -115,7 +115,7 @@ class StepTerms:
         return [
             name
             for name in (() if settings.plain or settings.supg is False else problem.carried)
-            if problem.equations[name].evolves and name not in self._tilted
+            if (problem.is_steady or problem.equations[name].evolves) and name not in self._tilted
             if not (settings.supg and problem.equations[name].letters("b"))
         ]
 

@@ -12,7 +12,7 @@ from spdefenics.blocks.block import LANES, Array, Operation, Watch, in_turn, new
 from spdefenics.fem.admissible import Lanes
 from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.probes import integrator
-from spdefenics.fem.space import integrate
+from spdefenics.fem.space import Indices, integrate
 from spdefenics.fem.symbols import Symbols
 from spdefenics.fem.terms.transport import FlowTerms
 from spdefenics.model.time_grid import TimeGrid
@@ -22,6 +22,8 @@ from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.dirichlet import Dirichlet
 from spdefenics.stepping.edge_fluxes import EdgeFluxes, Inputs
 from spdefenics.stepping.loads import Loads
+from spdefenics.stepping.outlets import Outlets
+from spdefenics.stepping.scheme import traits_of
 from spdefenics.stepping.step_terms import StepTerms
 
 _SURELY_RESOLVED = 0.5  # a Péclet number at the cells' centres, below which no edge is looked at
@@ -34,7 +36,9 @@ def limited_transport(
 ) -> "Transport | None":
     """Collective. Return the limiter of those lines that need one, or of which only the path can
     tell."""
-    if not step_terms.limitable:
+    is_steady = stated.symbols.problem.is_steady
+    corrects = traits_of(step_terms.resolution.scheme).corrects_drift
+    if not (step_terms.limitable and (is_steady or corrects)):
         return None
     problem, layout, terms, fluxes = stated.symbols.problem, u.layout, stated.terms, {}
     loads = stated.of_terms([term for term in terms if term.role == "noise"], stated.clock)
@@ -96,12 +100,18 @@ def _screen(
     return exceeds
 
 
+def _add(values: Array, rows: Indices, out: Array) -> None:
+    out[rows] += values
+
+
 class Transport:
     """Adds the limited fluxes of some lines to the drifts that are bound while it `is_on`.
 
     Attributes:
         lines: Their terms, by unknown.
         ranges: [2 line + side, sample]: the extremes that each unknown has had so far.
+        outlets: By unknown, where a Darcy flow leaves.
+        is_all_that_is_nonlinear: Whether no other term but the noise reads the unknowns.
         is_sure: Whether every step of every sample needs it.
     """
 
@@ -118,6 +128,7 @@ class Transport:
         self._ranges = dict(zip(self.lines, np.split(self.ranges, len(fluxes)), strict=True))
         self.is_sure = any(not (line.diffusing and line.reads.varies) for line in fluxes)
         self.is_on = self.is_sure or loads.symbols.problem.is_steady
+        self.outlets = {line.name: Outlets.of(line, loads) for line in fluxes}
         self.is_all_that_is_nonlinear = False
         self.start()
 
@@ -155,10 +166,14 @@ class Transport:
     def _bind(self, loads: Loads, factor: float, part: Part, out: State) -> list[Operation]:
         """Bind `out += factor * fluxes`, for the drift of those lines that some loads have."""
         names = sorted(self.lines.keys() & loads.unknowns)
-        return [
-            self.fluxes[name].bind(factor, part, out, loads.clock, self._ranges[name])
-            for name in (names if self.is_on else ())
-        ]
+        operations = []
+        for name in names if self.is_on else ():
+            fluxes, extremes = self.fluxes[name], self._ranges[name]
+            operations.append(fluxes.bind(factor, part, out, loads.clock, extremes))
+            if outlets := self.outlets[name]:
+                finding, added = outlets.bind(factor, part, loads.clock, self._spare)
+                operations += [*finding, functools.partial(_add, added, outlets.nodes, out[name])]
+        return operations
 
     def upwinded(self, loads: Loads) -> Loads | None:
         """Return some lines with a diffusion of first order in place of their fluxes, if they have
@@ -203,15 +218,17 @@ class Transport:
             np.fmin(low, layout.min(self._u[name].min(axis=0)), out=low, where=lanes)
             np.fmax(high, layout.max(self._u[name].max(axis=0)), out=high, where=lanes)
         if noisy := [fluxes for fluxes in self.fluxes.values() if fluxes.is_noisy]:
-            load, noise = self._noise
-            load()
+            self._load_noise()
             for fluxes in noisy:
-                fluxes.allow_for(noise[fluxes.name], fluxes.couplings(self._u, t), k)
+                fluxes.allow_for(self._spare[fluxes.name], fluxes.couplings(self._u, t), k)
 
     @functools.cached_property
-    def _noise(self) -> tuple[Operation, State]:
-        out = self._u.like()
-        return in_turn(self._loads.bind(Sum([(1.0, Part("noise", self._u))]), out)), out
+    def _spare(self) -> State:
+        return self._u.like()
+
+    @functools.cached_property
+    def _load_noise(self) -> Operation:
+        return in_turn(self._loads.bind(Sum([(1.0, Part("noise", self._u))]), self._spare))
 
     @functools.cached_property
     def _screens(self) -> dict[str, Callable[[float], Lanes]]:

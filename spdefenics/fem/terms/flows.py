@@ -58,7 +58,7 @@ def discharge(term: Term, symbols: Placeholders) -> Iterator[Term]:
     """
     for velocity, u in flows(term, symbols):
         if extract_type(velocity, classes.Grad) and u is symbols.u[term.unknown]:
-            yield Term(term.unknown, term.role, term.place, term.key, flux=velocity)
+            yield Term(term.unknown, term.role, term.place, term.key, ZERO, velocity, term.rule)
             yield _through(term, WHOLE_BOUNDARY, velocity, -1, symbols)
 
 

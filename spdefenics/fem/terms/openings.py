@@ -117,7 +117,9 @@ def openings(problem: Problem, equation: Equation) -> Iterator[Term]:
             parts = {"drift": entering * (g - u)}
         for role, value in parts.items():
             if not is_zero(value):
-                yield Term(name, role, place, first.key, value, ZERO, rule, label="total_flux")
+                yield Term(
+                    name, role, place, first.key, value, ZERO, rule, wall.inflow, "total_flux"
+                )
 
 
 def finite(speed: Expression) -> Expression:

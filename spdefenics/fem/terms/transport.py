@@ -25,7 +25,14 @@ from spdefenics.model.transport import (
     diffuses,
     diffusivity,
     on_left,
+    sloped,
 )
+
+
+def potentials(velocity: Expression, problem: Problem) -> list[str]:
+    """Return the unknowns without dt that diffuse, and whose slopes a velocity reads."""
+    static = sorted(sloped(velocity) & {*problem.static_unknowns})
+    return [name for name in static if any(map(diffuses, problem.equations[name].terms))]
 
 
 def with_exact_flows(terms: Iterable[Term], problem: Problem) -> Iterator[Term]:
@@ -43,6 +50,8 @@ def with_exact_flows(terms: Iterable[Term], problem: Problem) -> Iterator[Term]:
         if not flow.is_linear and term.unknown in reads(derivative(flow.velocity, u)).unknowns:
             is_smoothed = any(map(diffuses, problem.equations[term.unknown].terms))
             rule = rule if is_smoothed and not is_zero(term.flux) else Rule(False, (flow.velocity,))
+        for name in potentials(flow.velocity, problem)[:1]:  # by whose own rule the flow balances
+            rule = next(t.rule for t in problem.equations[name].terms if diffuses(t))
         if term.role in LINEAR or not is_zero(term.flux):
             yield replace(term, rule=rule)
             continue
@@ -72,7 +81,7 @@ class FlowTerms:
         self._problem, self._symbols = problem, (symbols := problem.placeholders)
         self.name, self.diffusing = terms[0].unknown, [*filter(diffuses, terms)]
         flows = {flow.term for flow in carriers(terms, symbols)}
-        self.terms = [_explicit(t, symbols) if self._is_moved(t, t in flows) else t for t in terms]
+        self.terms = [explicit(t, symbols) if self._is_moved(t, t in flows) else t for t in terms]
         self.flows = list(carriers(self.terms, symbols))
         self.reads = reads(*(x.velocity for x in self.flows), *(t.flux for t in self.diffusing))
 
@@ -129,10 +138,11 @@ class FlowTerms:
         return is_implicit and problem.equations[self.name].evolves and not is_own
 
 
-def _explicit(term: Term, symbols: Placeholders) -> Term:
+def explicit(term: Term, symbols: Placeholders) -> Term:
+    """Return a term as a part of the drift."""
     value, flux = on_left(term, symbols)
-    label = term.label if term.label == "total_flux" else None
-    return replace(term, role="drift", value=-value, flux=-flux, factor=None, label=label)
+    moved = replace(term, role="drift", value=-value, flux=-flux)
+    return moved if term.label == "total_flux" else replace(moved, factor=None, label=None)
 
 
 def _linear(term: Term, value: Expression, flux: Expression) -> Term:
