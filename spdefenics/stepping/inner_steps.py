@@ -20,7 +20,7 @@ from spdefenics.stepping.scheme import Scheme, traits_of
 
 _LARGE = 10_000  # dofs from which a factor costs more than a dozen steps
 _LIFETIMES = 4  # for so long a damped wave is followed
-_MOST_STEPS, _MOST_WORK = 2**13, 2**24  # for that, and their product with the dofs
+_MOST_STEPS, _MOST_WORK = 2**14, 2**25  # for that, and their product with the dofs
 
 
 def takes_inner_steps(problem: Problem, settings: Settings, scheme: Scheme) -> bool:
@@ -67,8 +67,12 @@ class InnerSteps:
         # A wave gains its variance only under steps that resolve it, until it is stationary.
         self._until, self._longest = 0.0, math.inf
         most = min(_MOST_STEPS, _MOST_WORK / resolution.space.layout.total)
-        if problem.drivers and 0 < _LIFETIMES * rates.frequency / 2 <= most * rates.damping:
-            self._until, self._longest = _LIFETIMES / rates.damping, 2 / rates.frequency
+        if (
+            problem.drivers
+            and 0 < _LIFETIMES * rates.longest_wave <= most * rates.damping < math.inf
+        ):
+            self._until = _LIFETIMES / rates.damping
+            self._longest = max(2 / max(rates.frequency, rates.longest_wave), self._until / most)
         elif self._follows:
             # The short steps come last, so that each mode ends in balance with the latest data.
             self._ladders = {k: steps[::-1] for k, steps in self._ladders.items()}

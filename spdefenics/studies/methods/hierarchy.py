@@ -141,13 +141,17 @@ class Hierarchy:
         return max(PILOT // 2, int(_BLOCK_WORK / work) * WORLD.size)
 
     def _first_division(self, level: Resolution) -> int:
-        """Return into how many parts to cut the stated steps, if they are unstable or lose a
-        wave's phase. Levels whose phases are turns apart may agree by chance."""
+        """Return into how many parts to cut the stated steps, if they are unstable or too long for
+        the longest wave. Levels that all lose its phase or its variance may agree by chance."""
         setup, rates, T = self._setup, level.rates, self._setup.problem.T
-        turn = rates.longest_wave * T * (T * rates.wave_decay < 3 and not setup.problem.drivers)
+        turn = rates.longest_wave * T
+        if setup.problem.drivers:
+            least = turn / 2 * rates.has_lasting_waves(level.grid.longest / 4)
+        else:
+            least = math.sqrt(turn**3 / 12) * (T * rates.wave_decay < 3)
 
         def are_too_few(parts: int) -> bool:
-            if turn**3 / (12 * (parts * level.steps) ** 2) > 1:
+            if parts * level.steps < least:
                 return True
             warnings = setup.review.check(
                 _divided(level, parts), setup.observables, advice.OF_STEPS
