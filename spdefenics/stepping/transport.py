@@ -183,10 +183,13 @@ class Transport:
         return loads.of_terms([*loads.terms, *terms], loads.clock) if terms else None
 
     def without_flows(self, loads: Loads) -> Loads:
-        """Return the terms that are left to make a limited step unsound."""
+        """Return the terms that are left to make a limited step unsound. Lines without dt are not
+        among them, since they are solved again after it."""
         flows = {flow.term for line in self.lines.values() for flow in line.flows}
         walls = {t for t in loads.terms if t.label == "total_flux" and t.unknown in self.lines}
-        return loads.of_terms([t for t in loads.terms if t not in flows | walls], loads.clock)
+        static, terms = loads.symbols.problem.static_unknowns, loads.terms
+        rest = [t for t in terms if t not in flows | walls and t.unknown not in static]
+        return loads.of_terms(rest, loads.clock)
 
     def start(self) -> None:
         """Forget the last samples' extremes."""
