@@ -142,8 +142,8 @@ class Cells:
         quadrature.most = 1024 if has_tests(formula) and self.dim > 1 else 4096
         quadrature.lines = 2 ** (14 + self.dim)
         if given or lookups_in(formula):  # these are many, or known only roughly
-            quadrature.accuracy, quadrature.across, quadrature.most = 2e-3, 0.03, 256
-            quadrature.lines = 0
+            quadrature.accuracy, quadrature.across = (1e-4, 1e-3) if self.dim < 2 else (3e-3, 0.03)
+            quadrature.most, quadrature.lines = 256, 0
         if not refines:
             quadrature.most, quadrature.across = 0, 0
         quadrature.total = layout.sum
