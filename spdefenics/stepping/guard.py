@@ -24,6 +24,7 @@ from spdefenics.stepping.second_look import SecondLook
 from spdefenics.stepping.system import System
 
 _MOST_ERROR = 0.02  # of a step's change, which Heun's method reaches at k|∂f/∂u| = 0.28
+_OF_BEND = 0.25  # so that the second step of a start like t³ passes
 _MOST_PARTS = 64  # into which a step is halved; the robust step costs about as many fast ones
 _HALVES_STIFFNESS = {False: 0.08, True: 0.15}  # k|∂f/∂u|/2 of such a part, without noise and with
 _DEAR = 1000  # rows, from which a factor for each sample is dear in 2D and 3D
@@ -144,7 +145,11 @@ class Guard:
                 flagged |= (after > 1.5 * before.clip(0) + slack).any(axis=0)
         is_far = (excess > 0) & used & ~flagged
         if (suspects := is_far.any(axis=0)).any():
-            error = self._look.error(suspects) - _MOST_ERROR * extremes[_CHANGE] - self._chatter
+            gap, change, error = extremes[_GAP], extremes[_CHANGE], self._look.error(suspects)
+            # Two correctors may agree on either side of a hump. A start from rest is all gap.
+            if (is_wide := is_far & (gap > change / 4) & (gap < 0.9 * change)).any():
+                error = np.maximum(error, np.where(is_wide, _OF_BEND * self._look.bend(suspects), 0))
+            error -= _MOST_ERROR * change + self._chatter
             if (is_far & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
                 error -= self._look.allowance(suspects)
             is_far &= ~(error <= 0)

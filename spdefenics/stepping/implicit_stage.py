@@ -96,6 +96,7 @@ class ImplicitStage:
         self._s, self._layout, self.x = s, s.layout, s.u
         self.rate, self.owed, self._move, self._stored = (s.u.like() for _ in range(4))
         self._storage = Storage(s.loads, s.u, self._move, self._stored)
+        self.has_capacity = self._storage.is_curved
         self._mass_at, self._factors = s.u.like(), np.ones(s.width)
         mass = Sum([(-1.0, Part("mass", s.u, at=self._mass_at, inwards=0))])
         rows, sources = s.dirichlet.free, s.dirichlet.sources
@@ -108,7 +109,7 @@ class ImplicitStage:
         self._nearly_0 = 1e-7 * np.array(sizes)[s.layout.unknown_of, None]
         self._region = Region(s.loads, s.u, s.layout.names, {})
         # Near a pole, a root or a peak of m, a small correction may stand for a large residual.
-        self._is_steep = self._storage.is_curved or bool(self._region.dividing or self.barriers)
+        self._is_steep = self.has_capacity or bool(self._region.dividing or self.barriers)
         self._bound: dict[float, tuple[Operation, Operation]] = {}
         self.jacobians = self.solves = 0
 
@@ -126,7 +127,7 @@ class ImplicitStage:
         """Take some samples' Jacobians at `x`. From now on, only those `used` have any."""
         for state in (self._jacobian.point, self._mass_at):
             np.copyto(state.block, self.x.block, where=lanes)
-        if self._storage.is_curved:  # m is often 0 or infinite just at 0
+        if self.has_capacity:  # m is often 0 or infinite just at 0
             np.copyto(self._mass_at.block, self._nearly_0, where=self._mass_at.block == 0)
         np.divide(1, lengths, out=self._factors, where=lanes)
         self._used = self._used if used is None else used.copy()

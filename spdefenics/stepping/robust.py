@@ -31,6 +31,10 @@ _ENTRIES = 2**13  # of a block, beyond which a wider one saves little time
 _SMALL = 5e7  # bytes, for which there is always room
 _SHORTEST = 1e-12  # of the step. An error that so short an inner step still has is a jump
 _MOST_ATTEMPTS = 20_000
+_CANNOT_STORE = (
+    "No state stores what comes in or goes out. Look for values at which the factor of the time "
+    "derivative is not positive, and for a full domain with no outlet."
+)
 
 
 def _width(rows: float, width: int) -> int:
@@ -257,5 +261,8 @@ class RobustStep:
         """Return a failure at the row that has grown most, or that has no rate."""
         layout, old = self._s.layout, self._old.block[:, lane]
         x, rate = self.stage.x.block[:, lane], self.stage.rate.block[:, lane]
-        growth = abs(x - old) / (layout.largest(old)[layout.unknown_of] + 1e-300)
+        sizes = layout.largest(old)
+        growth = abs(x - old) / np.where(sizes > 0, sizes, 1)[layout.unknown_of]
+        if self.stage.has_capacity and layout.all(np.isfinite(rate).all() and growth.max() < 1e3):
+            return SolveFailed(lane, advice=_CANNOT_STORE)
         return SolveFailed(int(lane), row=int(np.where(np.isfinite(rate), growth, np.inf).argmax()))

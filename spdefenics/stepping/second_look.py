@@ -34,6 +34,12 @@ class SecondLook:
         change = self._lagging(self._s.u.block) - self._lagging(self._predictor.block)
         return self._response(self._k / 2 * change, lanes)
 
+    def bend(self, lanes: Lanes) -> Array:
+        """Return how far Simpson's rule would move the unknowns from the trapezoidal one."""
+        old, new = self._old.block, self._s.u.block
+        bend = 2 * self._lagging((old + new) / 2) - self._lagging(old) - self._lagging(new)
+        return self._response(self._k / 3 * bend, lanes)
+
     def allowance(self, lanes: Lanes) -> Array:
         """Return what may be off anyway: a share of the noise, and rounding in other unknowns."""
         s, u, rate = self._s, self._s.u.block, rate_of(self._states[0], self._k / 2)

@@ -65,7 +65,7 @@ def test_a_capacity_may_be_infinite_or_vanish_at_0(power):
 
 
 def test_a_negative_capacity_is_refused():
-    problem = spde.Problem(INTERVAL(4), m="u", f=-1, u0="1 + x - 2*x^2 - 0.5")
+    problem = spde.Problem(INTERVAL(4), m="u", f=-1, u0=1, boundary={"default": {"flux": 0}})
     with pytest.raises(spde.ComputationError, match="is not positive"):
         spde.simulate(problem, steps=4)
 

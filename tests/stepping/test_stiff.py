@@ -129,9 +129,9 @@ def test_a_stiff_well_keeps_its_variance(stiffness):
 
 
 def test_a_sample_does_not_depend_on_those_beside_it(retaken):
-    random = {"z": {"kind": "uniform", "low": 0, "high": 1}}
+    random = {"q": {"kind": "uniform", "low": 0, "high": 1}}
     problem = spde.Problem(
-        INTERVAL(8), f="-1e3*z^6*u^3", g=0.3, noise=WHITE, u0=2, random=random, boundary=SEALED
+        INTERVAL(8), f="-1e3*q^6*u^3", g=0.3, noise=WHITE, u0=2, random=random, boundary=SEALED
     )
     narrow, wide = (values(problem, 4, samples=24, block_width=width) for width in (8, 24))
     np.testing.assert_array_equal(narrow, wide)
@@ -139,13 +139,13 @@ def test_a_sample_does_not_depend_on_those_beside_it(retaken):
 
 
 def test_a_true_blow_up_stops_or_is_censored():
-    random = {"z": {"kind": "uniform", "low": 0, "high": 2}}
-    problem = spde.Problem(INTERVAL(2), f="u^2", u0="z", random=random, boundary=SEALED)
+    random = {"q": {"kind": "uniform", "low": 0, "high": 2}}
+    problem = spde.Problem(INTERVAL(2), f="u^2", u0="q", random=random, boundary=SEALED)
     with pytest.raises(spde.ComputationError, match=r"not finite.*blow up"):
         values(problem, 4, samples=16)
     with pytest.warns(spde.StudyWarning):
         result = spde.simulate(
-            problem, steps=4, samples=16, failures="censor", observe={"z": "z", "u": "u"}
+            problem, steps=4, samples=16, failures="censor", observe={"u": "u"}
         )
     starts = spde.Ensemble(problem, steps=4, samples=16)["u"][:, 0]
     u = result.samples("u")
