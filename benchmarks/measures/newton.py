@@ -22,7 +22,9 @@ def double_layer(u, v, Y):
 
 
 def soil(u, v, Y):
-    return ufl.exp(Y + u) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2) - 100 * v * AT_NODES
+    return (
+        ufl.exp(Y + u) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2) - 100 * v * AT_NODES
+    )
 
 
 MODELS = {
@@ -38,7 +40,11 @@ def loop(domain, wall_value, weak_form, solvers):
     wall = fem.locate_dofs_topological(space, dim - 1, mesh.exterior_facet_indices(domain.topology))
     held, Y, solution = fem.dirichletbc(0.0, wall, space), fem.Function(space), fem.Function(space)
     residual = weak_form(solution, ufl.TestFunction(space), Y)
-    load, slope, u = fem.form(residual), fem.form(ufl.derivative(residual, solution)), solution.x.array
+    load, slope, u = (
+        fem.form(residual),
+        fem.form(ufl.derivative(residual, solution)),
+        solution.x.array,
+    )
     matrix = petsc.assemble_matrix(slope, bcs=[held])
     matrix.assemble()
     rhs, out = petsc.create_vector(space), petsc.create_vector(space)

@@ -29,7 +29,10 @@ class Loop:
         rate = f(u) * v * AT_NODES - a * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
         self._stored, self._rate = fem.form(stored), fem.form(rate)
         self._slope = fem.form(ufl.derivative(stored - self._length * rate, u))
-        self._matrix, self._ksp = petsc.create_matrix(self._slope), PETSc.KSP().create(space.mesh.comm)
+        self._matrix, self._ksp = (
+            petsc.create_matrix(self._slope),
+            PETSc.KSP().create(space.mesh.comm),
+        )
         self._ksp.setOperators(self._matrix)
         self._ksp.setType("preonly")
         self._ksp.getPC().setType("lu")
@@ -73,7 +76,9 @@ class Loop:
             self._factorise()
             first = self._stage(loads[0], loads, 5e-6 * size)
             share = 1e-12 if self._is_exact and t + h > k * (1 - 1e-12) else 5e-6
-            second = first and self._stage(loads[0] + (1 - GAMMA) * h * first[1], first, share * size)
+            second = first and self._stage(
+                loads[0] + (1 - GAMMA) * h * first[1], first, share * size
+            )
             error = np.inf
             if second:
                 bend = (loads[1] - first[1]) / GAMMA + (second[1] - first[1]) / (1 - GAMMA)
@@ -90,10 +95,18 @@ def rows():
     stated = {"a": 0.01, "boundary": {"default": {"flux": 0}}}
     stated["random"] = {"q": {"kind": "uniform", "low": 0.8, "high": 1.2}}
     stated["u0"] = "q*(2 + cos(pi*x))"
-    for place, domain in ("interval", spde.Domain.interval(128)), ("square", spde.Domain.square(24)):
+    for place, domain in (
+        ("interval", spde.Domain.interval(128)),
+        ("square", spde.Domain.square(24)),
+    ):
         for label, more, theta, f in (
             ("robust step: f = −1000u³", {"f": "-1000*u^3"}, lambda u: u, lambda u: -1000 * u**3),
-            ("capacity: m = 1 + u²", {"m": "1 + u^2", "c": 5}, lambda u: u + u**3 / 3, lambda u: -5 * u),
+            (
+                "capacity: m = 1 + u²",
+                {"m": "1 + u^2", "c": 5},
+                lambda u: u + u**3 / 3,
+                lambda u: -5 * u,
+            ),
         ):
             problem = spde.Problem(domain, **stated, **more)
             ensemble = spde.Ensemble(problem, steps=STEPS, samples=1)

@@ -148,7 +148,9 @@ class Guard:
             gap, change, error = extremes[_GAP], extremes[_CHANGE], self._look.error(suspects)
             # Two correctors may agree on either side of a hump. A start from rest is all gap.
             if (is_wide := is_far & (gap > change / 4) & (gap < 0.9 * change)).any():
-                error = np.maximum(error, np.where(is_wide, _OF_BEND * self._look.bend(suspects), 0))
+                error = np.maximum(
+                    error, np.where(is_wide, _OF_BEND * self._look.bend(suspects), 0)
+                )
             error -= _MOST_ERROR * change + self._chatter
             if (is_far & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
                 error -= self._look.allowance(suspects)

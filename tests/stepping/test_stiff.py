@@ -144,9 +144,7 @@ def test_a_true_blow_up_stops_or_is_censored():
     with pytest.raises(spde.ComputationError, match=r"not finite.*blow up"):
         values(problem, 4, samples=16)
     with pytest.warns(spde.StudyWarning):
-        result = spde.simulate(
-            problem, steps=4, samples=16, failures="censor", observe={"u": "u"}
-        )
+        result = spde.simulate(problem, steps=4, samples=16, failures="censor", observe={"u": "u"})
     starts = spde.Ensemble(problem, steps=4, samples=16)["u"][:, 0]
     u = result.samples("u")
     np.testing.assert_allclose(1 / u[starts < 0.95], 1 / starts[starts < 0.95] - 1, atol=0.01)
