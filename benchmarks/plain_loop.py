@@ -27,7 +27,7 @@ def plain_step(problem, steps, observe=None, **run):
     settings, k = setup.settings, problem.T / steps
     resolution = setup.resolver.resolve(settings.refine, setup.grid, Plan([8], True, True, 0))
     space, rng = resolution.space, np.random.default_rng(0)
-    stepped, unknowns = StepTerms(problem, settings, resolution, {}), []
+    stepped, unknowns = StepTerms(problem, settings, resolution, {}, None), []
     s, terms = stepped.symbols, stepped.of_equation()
     s.dW = {name: fem.Function(space.V) for name in problem.unknowns}
     for name, forms in forms_by_unknown(problem, space).items():

@@ -95,7 +95,9 @@ def rare_nucleation(folder, run):
     assert 50 < seen.sum() < 2000
     assert abs(result.value - seen.mean()) < 4 * np.hypot(result.stderr, seen.std() / 20000**0.5)
     last = result.path().sel(unknown="u")[-1]
-    assert last.mean() >= 0 and last.max() > 0.8 and last.min() < -0.5  # a droplet, not a drift
+    shift = 0.5826 * 0.08 * 0.1**0.5  # the flip may lie within the last step
+    assert last.mean() >= -shift
+    assert last.max() > 0.8 and last.min() < -0.5  # a droplet, not a drift
 
 
 @demo("disk.toml", "domain.h=0.08", "run.steps=64", "run.samples=256", ranks=2)
@@ -136,11 +138,10 @@ def ellipse(folder, run):
 def ellipsoid(folder, run):
     result = finished(folder, "largest.png")
     start, end = result.data["observable_mean"].sel(observable="population")[[0, -1]]
-    # The colony's integral over the ellipsoid, by the midpoint rule on a grid of spacing 0.02.
-    x, y, z = np.ogrid[(slice(-0.99, 1, 0.02),) * 3]
-    inside = x**2 + (y / 0.75) ** 2 + (z / 0.5) ** 2 < 1
-    colony = np.sum(inside * np.exp(-10 * ((x - 0.5) ** 2 + y**2 + z**2))) * 0.02**3
-    assert start == pytest.approx(colony, rel=0.05)
+    first = result.path(0, times=[0])
+    x, y, z = (first[axis].values for axis in "xyz")
+    colony, u = np.exp(-10 * ((x - 0.5) ** 2 + y**2 + z**2)), first.values.ravel()
+    np.testing.assert_allclose(u[u != 0], colony[u != 0], rtol=1e-9)
     assert not result.warnings
     assert 2 * start < end < 4 / 3 * np.pi * 0.75 * 0.5
 

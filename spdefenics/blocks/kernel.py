@@ -56,7 +56,10 @@ def assembler(
     parts = defaultdict(list)
     for integral in form.integrals():
         nodal = id(_nodal_space(integral, blocks, rows))
-        parts[integral.integral_type(), integral.subdomain_id(), nodal].append(integral)
+        kind = integral.integral_type()
+        # On facets, FFCx gives a rule of our own points a kernel to itself.
+        is_apart = kind != "cell" and "quadrature_points" in integral.metadata()
+        parts[kind, integral.subdomain_id(), nodal, is_apart].append(integral)
     if not (parts or add):
         operations.append(functools.partial(out.fill, 0))
     for index, part in enumerate(parts.values()):

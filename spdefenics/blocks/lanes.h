@@ -14,7 +14,8 @@
 #else
 #define LANES 2
 #endif
-typedef double vec __attribute__((vector_size(8 * LANES), may_alias));
+/* Blocks are aligned for speed, but a plain NumPy copy of one must not crash. */
+typedef double vec __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
 
 INLINE double as_double(uint64_t bits) {
   double x;

@@ -1,5 +1,7 @@
 """The pairs of nodes that share a cell, with what a limiter needs to know of their geometry."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -53,3 +55,9 @@ class Edges:
         mirrored = np.searchsorted(keys, j.astype(np.int64) * space.dofs + i)
         self.ends = np.column_stack([i, j, np.flatnonzero(kept), mirrored]).astype(np.int32)
         self.vectors = offsets[kept]
+
+    @cached_property
+    def adjacency(self) -> sparse.csr_array:
+        """1 between the two ends of each of this rank's edges."""
+        shape, (i, j) = (len(self.reach),) * 2, self.ends.T[:2]
+        return sparse.csr_array((np.ones(2 * len(i)), (np.r_[i, j], np.r_[j, i])), shape)

@@ -199,8 +199,8 @@ class Cells:
         )
         sampled, used = self._about_nodes(sampled[:, None]), self.nodes()
         edge = 1 if has_tests(formula) else -1
-        doubts = boxes.joined(lambda part: part.survey(formula, edge, reach=_REACH)[2]) or [0.0]
-        ends = sampled[used], -sampled[used], abs(means - sampled), doubts[0]
+        doubts = boxes.joined(lambda part: part.survey(formula, edge, reach=_REACH)[2:])
+        ends = sampled[used], -sampled[used], abs(means - sampled), np.array(doubts)
         high, depth, blur, doubt = layout.max(np.array([np.max(x, initial=-np.inf) for x in ends]))
         room = (high - sampled) * (sampled + depth)
         weights = np.bincount(

@@ -2,7 +2,7 @@
    Dror and Shaw, 2011) and the Box-Muller transform, vectorised across samples. The logarithm and
    the sine are series, so the numbers do not depend on the system's mathematics library. */
 
-typedef uint64_t words __attribute__((vector_size(8 * LANES), may_alias));
+typedef uint64_t words __attribute__((vector_size(8 * LANES), may_alias, aligned(8)));
 
 /* Each step below is taken for `tile` vectors side by side, since it must wait for the one before. */
 #define EACH(t) UNROLL for (int t = 0; t < tile; t++)

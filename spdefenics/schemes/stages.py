@@ -110,8 +110,7 @@ def chain_step(s: System, k: float, chain: Chain, states: States, noise: Sum) ->
         loaded(s.u, "guess")
     mean, end = drift(s.u, "drift")
     solve(mean + lag(s.u), end, guess)
-    # A run's only step may have to find a steady state, so a damped step has two correctors.
-    for out in () if guess is s.u else (s.u,) if is_short else (guess, s.u):
+    if guess is not s.u:
         later, end = drift(guess, "later")
-        solve((mean + later) / 2 + lag(s.u, guess), end, out)
+        solve((mean + later) / 2 + lag(s.u, guess), end, s.u)
     return operations

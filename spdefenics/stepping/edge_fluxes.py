@@ -106,7 +106,8 @@ class _Couplings:
     """
 
     def __init__(self, owner: "EdgeFluxes", state: State) -> None:
-        terms, edges, self._space = owner.terms, owner.edges, owner.space
+        terms, self._space, self._held = owner.terms, owner.space, owner.held
+        self._edges = edges = owner.edges
         self._c, self._k, self._m = (
             _Entries(some, owner, state)
             for some in (terms.convection(), terms.diffusion(), owner.mass)
@@ -134,7 +135,10 @@ class _Couplings:
         flows, is_heavier = self._c.refresh() | self._k.refresh(), self._m.refresh()
         if flows:
             self._weigh()
-            layout.combine(self._sums.reshape(layout.size, -1))
+            sums = layout.combine(self._sums.reshape(layout.size, -1))
+            sums[self._held] = 0  # terms of the boundary spoil them, and the neighbours have theirs
+            if self._space.degree > 1:  # a vertex may have no weight, and so no sums of its own
+                sums += layout.combine(self._edges.adjacency @ sums)
             self._upwind()
             layout.combine(self._through)
             self.needed = layout.max(self.values[::3].max(axis=0, initial=0)) > 0
@@ -170,7 +174,7 @@ class EdgeFluxes:
         self.edges = edges = Edges(space, places := self.pattern.places)
         axes = edges.vectors.shape[1]
         self.library = c_library(Path(__file__).with_suffix(".c"), f"#define DIM {axes}\n")
-        self._held, self.free = np.flatnonzero(held), 1.0 - held
+        self.held, self.free = np.flatnonzero(held), 1.0 - held
         self._neighbours = places.indptr.astype(np.int32), places.indices.astype(np.int32)
         self._low, self._high = new_block(space.dofs, width), new_block(space.dofs, width)
         self._shape = new_block((axes + 1) * space.dofs, width)
@@ -232,7 +236,7 @@ class EdgeFluxes:
             if layout.is_shared:
                 layout.combine(self._low, np.maximum)
                 layout.combine(self._high, np.minimum)
-            self._low[self._held], self._high[self._held] = -_UNBOUNDED, _UNBOUNDED
+            self._low[self.held], self._high[self.held] = -_UNBOUNDED, _UNBOUNDED
             exchange(couplings)()
 
         return add

@@ -79,6 +79,9 @@ class Guard:
         self._may_halve = prefers_halving(s.discrete)
         self._extremes = np.zeros((_KINDS, len(old.layout.names), s.width))
         self._first = self._extremes[: len(_SUSPICION)].reshape(len(_SUSPICION), -1)
+        # An unknown without dt lags by a whole change at any step, and is solved for again.
+        evolves = [s.problem.equations[name].evolves for name in old.layout.names]
+        self._evolves = np.repeat(evolves, s.width)
         measure, stride = c_library(Path(__file__).with_suffix(".c")).extremes, self._first.shape[1]
         self._measure = in_turn(
             [
@@ -94,7 +97,7 @@ class Guard:
         self._measure()
         if s.layout.is_shared:
             self._extremes[:] = s.layout.max(np.nan_to_num(self._extremes, nan=np.inf))
-        excess = np.dot(_SUSPICION, self._first)
+        excess = np.dot(_SUSPICION, self._first) * self._evolves
         if flagged is None and excess.max() <= 0 and not (self._barriers or s.rejections):
             return
         with np.errstate(all="ignore"):

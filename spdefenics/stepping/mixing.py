@@ -7,6 +7,7 @@ import numpy as np
 from spdefenics.blocks.block import Array
 from spdefenics.fem.admissible import Lanes
 from spdefenics.stepping.algebra import State
+from spdefenics.stepping.implicit_stage import jittered
 
 _DEPTH = 8  # earlier steps that are mixed
 _DAMPING = 0.8
@@ -29,7 +30,13 @@ def mixed(x: State, correction: Callable[[int, Lanes], Array], lanes: Lanes) -> 
 
     for iteration in range(_MOST_STEPS):
         step = correction(iteration, going)
-        sizes = np.maximum(layout.largest(u), layout.largest(u + step))
+        if not iteration:
+            step = step.copy()
+            # An unknown may be mere rounding, as v is in a flow along x.
+            u[:] = jittered(best)
+            floors = 10 / _TOLERANCE * layout.largest(correction(1, going) - step)
+            u[:] = best
+        sizes = np.fmax(np.maximum(layout.largest(u), layout.largest(u + step)), floors)
         size = (layout.largest(step) / np.where(sizes == 0, 1, sizes)).max(axis=0)
         np.copyto(best, u, where=(is_better := going & (size < least)))
         least[is_better] = size[is_better]

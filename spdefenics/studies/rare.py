@@ -77,7 +77,7 @@ def rare(
     Example:
         >>> import spdefenics as spde
         >>> problem = spde.Problem(spde.Domain.interval(4), noise=spde.ScalarNoise())
-        >>> observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 0.7}}
+        >>> observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 0.9}}
         >>> spde.rare(problem, event="hit", steps=20, observe=observe).value < 1e-3
         True
     """

@@ -205,7 +205,7 @@ def test_a_wave_is_carried_across_the_seam(tmp_path):
     result.save(tmp_path / "out")
     mean = spde.load(tmp_path / "out").mean()
     x = domain.dof_coordinates(mean.function_space)[:, 0]
-    factor = (1 + 0.005 * (0.4 * np.pi**2 + 2j * np.pi)) ** -50
+    factor = np.exp(-0.25 * (0.4 * np.pi**2 + 2j * np.pi))
     np.testing.assert_allclose(mean.x.array, (factor * np.exp(2j * np.pi * x)).imag, atol=1e-3)
 
 

@@ -137,7 +137,7 @@ def test_a_rotating_pattern_decays_on_the_sphere(tmp_path):
     # x + iy is a harmonic of degree 1, which the flow turns about the z axis.
     problem = spde.Problem(Domain.sphere(0.1), b=["-y", "x", 0], u0="x", T=0.5)
     result = spde.simulate(problem, steps=20, samples=1, observe={"p": {"at": [0, 1, 0]}})
-    exact = (1 + 0.025 * (2 + 1j)) ** -20 * 1j
+    exact = np.exp(-0.5 * (2 + 1j)) * 1j
     assert result.samples("p")[0] == pytest.approx(exact.real, rel=0.01)
     result.save(tmp_path / "out")
     assert "surface in 3D" in spde.load(tmp_path / "out").table()

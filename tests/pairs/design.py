@@ -14,7 +14,6 @@ NOT_SIMULATE = [study for study in STUDIES if study not in ("simulate", "check")
 _REFUSED = [
     ("bounds", [name for name in SCHEMES[1:] if name != "crank-nicolson"]),
     ("bounds", ("own scheme", "supg", "jumps", "vector noise", "boundary noise")),
-    ("bounds", "steady", "no noise"),
     (("bounds", "lumped"), "degree 2", ("triangles", "tetrahedra", "surface")),
     (("censor", "keep_final", "budget"), NOT_SIMULATE),
     ("censor", "budget"),

@@ -44,9 +44,10 @@ def test_long_steps_draw_a_warning_and_short_ones_do_not(
 
 
 @pytest.mark.parametrize("scheme", ["crank-nicolson", "exponential"])
-def test_other_schemes_are_probed_alike(warnings_of, scheme):
-    assert warnings_of(rod(rate=-40), OF_STEPS, steps=16, scheme=scheme)[0].cure == "steps"
-    assert not warnings_of(rod(rate=-40, u0="x < 0.5"), OF_STEPS, steps=64, scheme=scheme)
+def test_other_plain_schemes_are_probed_alike(warnings_of, scheme):
+    run = {"scheme": scheme, "plain": True}
+    assert warnings_of(rod(rate=-40), OF_STEPS, steps=16, **run)[0].cure == "steps"
+    assert not warnings_of(rod(rate=-40, u0="x < 0.5"), OF_STEPS, steps=64, **run)
 
 
 def test_a_scheme_with_a_memory_is_probed_too(warnings_of):
@@ -96,13 +97,11 @@ def test_rates_are_relative_to_the_capacity(warnings_of):
     assert not warnings_of(rod(m=100, source=100, rate=-150), OF_STEPS, steps=100, taming=True)
 
 
-def test_no_advice_is_of_a_setting_that_bounds_refuse(warnings_of):
-    for bounds, is_offered in (({}, True), ({"lower": 0}, False)):
-        problem = spde.Problem(ROD, a=0.001, b=1, u0="x*(1 - x)", **bounds)
-        (text,) = (
-            warning.text for warning in warnings_of(problem, steps=100) if "Péclet" in warning.text
-        )
-        assert ("supg" in text) == is_offered
+def test_the_advice_on_a_fast_flow_works(warnings_of):
+    problem = spde.Problem(ROD, a=0.001, b=1, u0="x*(1 - x)")
+    (warning,) = warnings_of(problem, steps=100)
+    assert re.search("Péclet.*leave out run.scheme", warning.text)
+    assert not warnings_of(problem, steps=100, scheme="auto")
 
 
 def stiff():

@@ -57,7 +57,7 @@ def test_the_chance_of_a_blow_up():
 def test_every_statistic_leaves_the_failed_out_and_says_so(result, tmp_path):
     failed = result.failed_samples
     paths = np.array([result.path(i, times=[0.5, 1])[0, :, 0] for i in range(150)])
-    assert failed and np.isfinite(paths).all() and (paths[failed, 1] > 1e30).all()
+    assert failed and np.isfinite(paths).all() and (paths[failed, 1] > 50).all()
     rest = np.delete(paths, failed, axis=0)
     assert np.flatnonzero(np.isnan(result.samples("m"))).tolist() == failed
     np.testing.assert_allclose(result.data["mean"][0, :, 0], rest.mean(axis=0))

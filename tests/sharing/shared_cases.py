@@ -30,7 +30,7 @@ def untruncated():
 
 
 def white_and_lumped():
-    problem = Problem(Domain.interval(700), T=0.1, noise=SpectralNoise(r=0), g="1 + u")
+    problem = Problem(Domain.interval(700), T=0.1, noise=SpectralNoise(r=0), g="2 + sin(u)")
     return problem, {"lumped": True, "scheme": "crank-nicolson", **ENERGY}
 
 

@@ -133,7 +133,7 @@ def test_a_sample_does_not_depend_on_those_beside_it(retaken):
     problem = spde.Problem(
         INTERVAL(8), f="-1e3*q^6*u^3", g=0.3, noise=WHITE, u0=2, random=random, boundary=SEALED
     )
-    narrow, wide = (values(problem, 4, samples=24, block_width=width) for width in (8, 24))
+    narrow, wide = (values(problem, 4, samples=24, block_width=width) for width in (8, 32))
     np.testing.assert_array_equal(narrow, wide)
     assert 0 < min(retaken) < 8
 

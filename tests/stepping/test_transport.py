@@ -71,6 +71,18 @@ def test_a_resolved_flow_is_left_alone():
         assert ("flux-corrected transport" in measures(problem, steps=10)) == expected
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("pde", ["du = ({})*dt", "0 = 1 + {}"])
+def test_so_is_one_on_cells_that_are_long_across_it(pde, degree):
+    stated = {"pde": pde.format("0.1*laplace(u) - grad(u)[0]"), "u0": "sin(pi*x)", "T": 0.2}
+    stated["boundary"] = {"top": {"flux": 0}, "bottom": {"flux": 0}}
+    ours, galerkin = (
+        Run(Domain.square((24, 3)), 1, run={"supg": supg, "degree": degree}, **stated)
+        for supg in (None, False)
+    )
+    assert_allclose(ours.u, galerkin.u, atol=1e-9)
+
+
 def test_a_stated_supg_is_obeyed():
     assert ring(100, 200, BOX, run={"supg": False}).low < -0.1
 

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import spdefenics as spde
 
@@ -148,12 +148,9 @@ def test_exit_times_extrema_and_exceedance_of_brownian_motion():
         "high": {"probability": "u", "above": 0.5},
     }
     result = spde.simulate(brownian(), steps=steps, samples=8000, observe=observe)
-    shift = -special.zeta(0.5) / np.sqrt(
-        2 * np.pi * steps
-    )  # watching at the steps alone moves a barrier
-    assert_near(result, "exit", (0.3 + shift) ** 2)
-    assert_near(result, "peak", np.sqrt(2 / np.pi) - shift)
-    censored, reached = np.isinf(result.samples("hit")), 2 * stats.norm.sf(1 + shift)
+    assert_near(result, "exit", 0.3**2)
+    assert_near(result, "peak", np.sqrt(2 / np.pi))
+    censored, reached = np.isinf(result.samples("hit")), 2 * stats.norm.sf(1)
     assert stats.binomtest(int((~censored).sum()), 8000, reached).pvalue > 1e-4
     assert result.summary()["observables"]["hit"]["censored"] == censored.sum()
     np.testing.assert_allclose(

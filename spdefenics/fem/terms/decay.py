@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ufl import classes
 
+from spdefenics.fem.terms.exchange import says_explicit
 from spdefenics.model.expressions.arithmetic import FREE, ZERO, linear_parts, plus
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.placeholders import Expression, is_constant, is_zero
@@ -29,6 +30,8 @@ def with_implicit_decay(terms: Iterable[Term], problem: Problem) -> Iterator[Ter
 def split_decay(term: Term, problem: Problem) -> tuple[Expression, Expression]:
     """Return c > 0 and the rest of a drift that is a sum with −c u, or else 0 and the whole."""
     if term.role != "drift" or not term.is_pointwise or term.unknown in problem.static_unknowns:
+        return ZERO, term.value
+    if says_explicit(term, problem):
         return ZERO, term.value
     # What another line gains must leave this one at the same stage, or their total is not kept.
     gains = (t for t in problem.terms if t.role == "drift" and t.unknown != term.unknown)

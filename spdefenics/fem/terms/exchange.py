@@ -35,7 +35,7 @@ def with_agreeing_exchanges(terms: Sequence[Term], problem: Problem) -> list[Ter
     """Return the terms, with the linear parts of exchanges and of walls' fluxes implicit."""
     if problem.is_steady:
         return list(terms)
-    reactions = [t for t in terms if _is_reaction(t, problem) and not _says_explicit(t, problem)]
+    reactions = [t for t in terms if _is_reaction(t, problem) and not says_explicit(t, problem)]
     explicit = {term: _unfrozen(term, reactions, problem) for term in reactions}
     linear = {t: _expanded(new.value).factors for t, new in explicit.items() if new.role == "drift"}
     is_system, shared = len(problem.unknowns) > 1, set[str]()
@@ -85,7 +85,7 @@ def _is_reaction(term: Term, problem: Problem) -> bool:
     return term.on_boundary or problem.equations[term.unknown].evolves
 
 
-def _says_explicit(term: Term, problem: Problem) -> bool:
+def says_explicit(term: Term, problem: Problem) -> bool:
     """Say whether a stated drift has `explicit` in its text. The marks are gone from its UFL."""
     if term.role != "drift" or not term.factor:
         return False
