@@ -192,7 +192,9 @@ def _correct(improve: Operation, layout: Layout, old: Array, guess: Array, bette
     improve()
     np.subtract(better, old, out=guess)
     enough = _SETTLED**2 * layout.dot(guess, guess) + _ROUNDING**2 * layout.dot(better, better)
-    guess[:] = better
+    # Falling short shows a fixed point that repels, on which round numbers may have landed.
+    guess *= 0.999
+    guess += old
     active, last = np.ones(old.shape[1], bool), np.full_like(enough, np.inf)
     change = np.empty_like(old)
     for _ in range(_MOST_CORRECTORS - 1):

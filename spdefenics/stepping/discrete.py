@@ -70,6 +70,7 @@ class DiscreteSystem:
         rejections: Tests that return the samples whose step was not sound.
         breakdowns: The samples for which a guarded step has broken down.
         robust: The robust step, by whether it is limited, once a sample has needed it.
+        was_unsound: [1, sample]: 1 where the guard rejected the last step.
         postponed: What the guard has left to `Halving`.
         spares: States in which it tries things.
         accounts: What has left through walls, where that is observed.
@@ -105,6 +106,7 @@ class DiscreteSystem:
         self.censor = Censor(width) if settings.failures == "censor" else None
         self.breakdowns, self.accounts = Breakdowns(width, self.censor), list[Account]()
         self.robust: dict[bool, Any] = {}
+        self.was_unsound = new_block(1, width)
         self.postponed, self.spares = list[Postponed](), list[State]()
         self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
         self.on_binding: list[Callable[[Binding], None]] = []

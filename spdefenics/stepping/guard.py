@@ -98,10 +98,12 @@ class Guard:
         if s.layout.is_shared:
             self._extremes[:] = s.layout.max(np.nan_to_num(self._extremes, nan=np.inf))
         excess = np.dot(_SUSPICION, self._first) * self._evolves
-        if flagged is None and excess.max() <= 0 and not (self._barriers or s.rejections):
+        is_watched = self._barriers or s.rejections or s.was_unsound.any()
+        if flagged is None and excess.max() <= 0 and not is_watched:
             return
         with np.errstate(all="ignore"):
             flagged, is_far = self._judge(excess.reshape(-1, s.width), flagged)
+            np.copyto(s.was_unsound[0], flagged, where=s.wanted & (s.cursor.parts == 1))
             if self._may_halve and is_far.any():
                 flagged &= ~self._postpone(is_far, booked)
         if flagged.any():
@@ -146,21 +148,31 @@ class Guard:
             low, high = self._barriers.around(margin - below, above - margin)
             for before, after in ((below + low, least + low), (above - high, most - high)):
                 flagged |= (after > 1.5 * before.clip(0) + slack).any(axis=0)
-        is_far = (excess > 0) & used & ~flagged
-        if (suspects := is_far.any(axis=0)).any():
-            gap, change, error = extremes[_GAP], extremes[_CHANGE], self._look.error(suspects)
-            # Two correctors may agree on either side of a hump. A start from rest is all gap.
-            if (is_wide := is_far & (gap > change / 4) & (gap < 0.9 * change)).any():
-                error = np.maximum(
-                    error, np.where(is_wide, _OF_BEND * self._look.bend(suspects), 0)
-                )
-            error -= _MOST_ERROR * change + self._chatter
-            if (is_far & (error > 0)).any() and (s.problem.drivers or len(excess) > 1):
-                error -= self._look.allowance(suspects)
-            is_far &= ~(error <= 0)
+        is_far = self._is_far(excess > 0, used & ~flagged)
         for rejects in s.rejections:
             flagged |= rejects()
         return (flagged | is_far.any(axis=0)) & used, is_far
+
+    def _is_far(self, is_suspect: Lanes, lanes: Lanes) -> Lanes:
+        """Say, by unknown, for which of some samples a second look shows too large an error."""
+        s, look, (gap, change) = self._s, self._look, self._extremes[[_GAP, _CHANGE]]
+        is_far = is_suspect & lanes
+        is_wide = is_far & (gap > change / 4)
+        if (suspects := is_far.any(axis=0)).any():
+            error = look.error(suspects)
+            # Two correctors may agree on either side of a hump. A start from rest is all gap.
+            if (is_humped := is_wide & (gap < 0.9 * change)).any():
+                error = np.maximum(error, np.where(is_humped, _OF_BEND * look.bend(suspects), 0))
+            error -= _MOST_ERROR * change + self._chatter
+            if (is_far & (error > 0)).any() and (s.problem.drivers or len(gap) > 1):
+                error -= look.allowance(suspects)
+            is_far &= ~(error <= 0)
+        # A stiff step may also land by chance in another well, where the drift is the same.
+        is_wary = (is_wide | (s.was_unsound > 0)) & lanes & ~is_far.any(axis=0)
+        is_wary &= self._evolves.reshape(gap.shape) & (gap > ROUNDING * self._extremes[_SIZE])
+        if is_wary.any():
+            is_far |= is_wary & (look.contraction(is_wary.any(axis=0)) > 1)
+        return np.asarray(is_far)
 
     def _postpone(self, is_far: Lanes, booked: list[Array]) -> Lanes:
         """Ask for shorter fast steps where a few will do, and say for which samples."""

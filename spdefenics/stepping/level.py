@@ -70,6 +70,7 @@ class Level:
         system.loads.forget_matrices()
         self.is_accountable = traits.accountable or all(map(is_accountable, steps.values()))
         self.memory = [] if traits.memoryless else [state.block for state in system.scratches]
+        self.memory += [system.was_unsound] * is_guarded(settings, resolution.scheme)
         drifts = _lines_drift(problem, traits.ends_with_full_solve)
         self.lags = drifts and traits.ends_with_full_solve and not _steps_need_lines(system)
         ending = [lambda: solve_lines(float(clock + size), cursor.count)] * (

@@ -34,6 +34,11 @@ class SecondLook:
         change = self._lagging(self._s.u.block) - self._lagging(self._predictor.block)
         return self._response(self._k / 2 * change, lanes)
 
+    def contraction(self, lanes: Lanes) -> Array:
+        """Return by how much a corrector multiplies a small change of the old state."""
+        gap = self._s.u.block - self._predictor.block
+        return self._response(self._rise(gap), lanes) / self._s.layout.largest(gap)
+
     def bend(self, lanes: Lanes) -> Array:
         """Return how far Simpson's rule would move the unknowns from the trapezoidal one."""
         old, new = self._old.block, self._s.u.block
@@ -53,14 +58,18 @@ class SecondLook:
         """Return about k|∂f/∂u|/2, at the old state and on the way to the predictor."""
         layout, old, predictor = self._s.layout, self._old.block, self._predictor.block
         gap, mass = self._s.u.block - predictor, Sum([(1.0, Part("mass", self._states[0]))])
-        rise = self._lagging(old + _SMALL * gap) - self._lagging(old)
         sizes = []
-        for load in (self._k / 2 / _SMALL * rise, self._at(gap, "mass", mass)):
+        for load in (self._rise(gap), self._at(gap, "mass", mass)):
             load[self._s.dirichlet.fixed] = 0
             sizes.append(layout.largest(layout.combine(load)))
         return np.asarray(
             np.maximum(sizes[0] / sizes[1], layout.largest(gap) / layout.largest(predictor - old))
         )
+
+    def _rise(self, move: Array) -> Array:
+        """Return k/2 times the slope of the lagging terms at the old state, along a move."""
+        old = self._old.block
+        return self._k / 2 / _SMALL * (self._lagging(old + _SMALL * move) - self._lagging(old))
 
     def _lagging(self, u: Array) -> Array:
         """Return those terms at a state that the step does not solve for."""

@@ -128,6 +128,20 @@ def test_a_stiff_well_keeps_its_variance(stiffness):
     assert found.mean() == pytest.approx(exact, rel=0.08)
 
 
+@pytest.mark.parametrize("f", ["-1000*sin(u - 1)", "500*(u - u^3)"])
+def test_no_step_leaps_the_walls_of_a_stiff_well(f):
+    problem = spde.Problem(INTERVAL(1), f=f, u0=1, noise=spde.ScalarNoise(), boundary=SEALED)
+    variance = np.mean(values(problem, 10, "(u - 1)^2", samples=2048))
+    assert variance == pytest.approx(1 / 2000, rel=0.08 + 4 * (2 / 2048) ** 0.5)
+
+
+def test_van_der_pol_s_first_step_has_a_false_midpoint():
+    """From u = 2, a step of 2 without the damping passes through u = 1, where that vanishes."""
+    pde = ["du = v*dt", "dv = (100*(1 - u^2)*v - u)*dt"]
+    problem = spde.Problem(INTERVAL(1), pde=pde, u0={"u": 2}, T=100)
+    assert values(problem, 50)[0] == pytest.approx(-1.8689, rel=2e-3)  # by Radau's method
+
+
 def test_a_sample_does_not_depend_on_those_beside_it(retaken):
     random = {"q": {"kind": "uniform", "low": 0, "high": 1}}
     problem = spde.Problem(
