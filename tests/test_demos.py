@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 from subprocess import CompletedProcess
 
+import meshio
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -138,10 +139,13 @@ def ellipse(folder, run):
 def ellipsoid(folder, run):
     result = finished(folder, "largest.png")
     start, end = result.data["observable_mean"].sel(observable="population")[[0, -1]]
-    first = result.path(0, times=[0])
-    x, y, z = (first[axis].values for axis in "xyz")
-    colony, u = np.exp(-10 * ((x - 0.5) ** 2 + y**2 + z**2)), first.values.ravel()
-    np.testing.assert_allclose(u[u != 0], colony[u != 0], rtol=1e-9)
+    # The colony at the mesh's inner vertices, each with a quarter of its cells' volume.
+    mesh = meshio.read(DEMOS / "../meshes/ellipsoid.msh")
+    corners = mesh.points[cells := mesh.cells_dict["tetra"]]
+    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
+    colony = np.exp(-10 * ((corners - [0.5, 0, 0]) ** 2).sum(axis=2))
+    colony[np.isin(cells, mesh.cells_dict["triangle"])] = 0
+    assert start == pytest.approx(volumes @ colony.mean(axis=1), rel=1e-3)
     assert not result.warnings
     assert 2 * start < end < 4 / 3 * np.pi * 0.75 * 0.5
 

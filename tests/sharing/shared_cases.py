@@ -127,6 +127,16 @@ def regions_of_hexahedra():
     return Problem(domain, T=0.1, **stated), {"refine": 1, "observe": observe}
 
 
+def rough_noise_and_crossings():
+    observe = OBSERVE | {
+        "ever": {"probability": "u", "above": 0.2, "running": True},
+        **{f"{name} hit": {"first_passage": name, "above": 0.02} for name in ("energy", "middle")},
+    }
+    noise = MaternNoise(length=0.1, smoothness=0.5)
+    problem = Problem(Domain.square(12), T=0.2, a=0.1, g="1 + u/4", noise=noise)
+    return problem, {"refine": 1, "observe": observe}
+
+
 def large_bases():
     """Too large for a dense eigenproblem, or for a landmark at every node. Modes tie on a cube."""
     random = {"Y": MaternNoise(length=0.7, smoothness=2.5, modes=10)}

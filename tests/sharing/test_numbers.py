@@ -15,6 +15,7 @@ OTHERS = [
     "surface",
     "quasilinear_milstein",
     "regions_of_hexahedra",
+    "rough_noise_and_crossings",
 ]
 
 

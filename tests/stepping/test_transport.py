@@ -114,6 +114,20 @@ def test_a_stated_flux_of_0_seals_a_wall():
     assert result.samples("m")[0] == pytest.approx(1) and result.samples("low")[0] >= -ROUNDING
 
 
+def test_a_dam_that_looks_like_an_outlet_is_named_and_both_remedies_work():
+    def run(flow, outlet):
+        walls = {"left": {"dirichlet": 1}, "right": outlet}
+        pde = f"du = (0.05*laplace(u) - {flow})*dt"
+        problem = spde.Problem(Domain.interval(64), pde=pde, boundary=walls, T=5)
+        return spde.simulate(problem, steps=50, observe={"m": "u"})
+
+    with pytest.warns(spde.StudyWarning, match="boundary.right: .* piles up"):
+        dammed = run("div([u])", {"flux": 0})
+    closed, drained = run("div([u])", {"total_flux": 0}), run("dot([1], grad(u))", {"flux": 0})
+    assert not closed.warnings and closed.samples("m")[0] == pytest.approx(dammed.samples("m")[0])
+    assert not drained.warnings and drained.samples("m")[0] == pytest.approx(1, abs=1e-6)
+
+
 @pytest.mark.parametrize("flux", ["div([u^2/2])", "u*grad(u)"])
 def test_burgers_has_its_shock_and_its_transonic_fan(flux):
     stated = {"u0": "where(x < -0.5, -1, where(x < 0.3, 1, 0))", "T": 0.4}

@@ -37,7 +37,7 @@ def direction(problem: Problem, equation: Equation) -> int:
     symbols, held = problem.placeholders, [wall for wall in equation.conditions if wall.dirichlet]
     if equation.evolves or not held or not is_of_first_order(equation, symbols):
         return 1
-    leaving, entering = _discharges(problem, equation, held)
+    leaving, entering = discharges(problem, equation, held)
     return -1 if leaving > 3 * entering else 1
 
 
@@ -48,11 +48,11 @@ def may_let_in(problem: Problem, equation: Equation) -> bool:
     flows = list(carriers(equation.terms, problem.placeholders))
     if any(not is_zero(flow.inside) or reads(flow.outside).unknowns for flow in flows):
         return True
-    against = _discharges(problem, equation, walls)[direction(problem, equation) > 0]
-    return against > 1e-9 * sum(_discharges(problem, equation, equation.conditions))
+    against = discharges(problem, equation, walls)[direction(problem, equation) > 0]
+    return against > 1e-9 * sum(discharges(problem, equation, equation.conditions))
 
 
-def _discharges(
+def discharges(
     problem: Problem, equation: Equation, walls: Iterable[Condition]
 ) -> tuple[float, float]:
     """Return how much flow leaves through some walls and how much enters, added up over some times.

@@ -1,4 +1,4 @@
-"""A flow through the walls of a domain that is otherwise sealed."""
+"""Walls with flux = 0 that are open where they look sealed, or sealed where they look open."""
 
 import itertools
 from collections.abc import Iterator
@@ -6,7 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from spdefenics.fem.sites import Sites
+from spdefenics.fem.terms.openings import discharges
+from spdefenics.model.equation import Equation
 from spdefenics.model.expressions.formula import Input
+from spdefenics.model.placeholders import is_zero
+from spdefenics.model.problem import Problem
+from spdefenics.model.transport import carriers
 from spdefenics.planning.advice.case import Case, RunWarning
 
 _NOTABLE_SPEED = 0.03  # of the largest
@@ -18,6 +23,7 @@ def about_walls(case: Case) -> Iterator[RunWarning]:
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
         conditions = equation.conditions
+        yield from _about_dams(case.problem, equation)
         if any(wall.dirichlet or wall.inflow for wall in conditions) or equation.letters("flux"):
             continue
         # Beside a robin wall, a plain one through which the flow leaves is an ordinary outlet.
@@ -36,6 +42,29 @@ def about_walls(case: Case) -> Iterator[RunWarning]:
                     f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
                     "total is not kept. To close the wall, write total_flux = 0 in its place."
                 )
+
+
+def _about_dams(problem: Problem, equation: Equation) -> Iterator[RunWarning]:
+    """Warn of flux = 0 across a stream under a divergence, which an inlet keeps feeding."""
+    inlets = [wall for wall in equation.conditions if wall.dirichlet and not wall.dirichlet.is_zero]
+    sealed = [
+        wall
+        for wall in equation.conditions
+        if not (wall.dirichlet or wall.inflow or wall.is_total)
+        and all(data.is_zero for data in wall.data.values())
+    ]
+    if not (inlets and sealed and equation.evolves and equation.name in problem.carried):
+        return
+    if all(is_zero(flow.inside) for flow in carriers(equation.terms, problem.placeholders)):
+        return
+    entering = discharges(problem, equation, inlets)[1]
+    for wall in sealed if entering else ():
+        if discharges(problem, equation, [wall])[0] > entering / 2:
+            yield RunWarning(
+                f"boundary.{wall.part.name or 'default'}: flux = 0 stops the flow under div too, "
+                f"so {equation.name} piles up here. For an outlet write the flow as "
+                f"dot(velocity, grad({equation.name})); for a closed wall, write total_flux = 0."
+            )
 
 
 def _outward_speeds(case: Case, unknown: str, walls: Sites) -> np.ndarray:
