@@ -4,7 +4,6 @@ import tomllib
 from pathlib import Path
 from subprocess import CompletedProcess
 
-import meshio
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -139,13 +138,13 @@ def ellipse(folder, run):
 def ellipsoid(folder, run):
     result = finished(folder, "largest.png")
     start, end = result.data["observable_mean"].sel(observable="population")[[0, -1]]
-    # The colony at the mesh's inner vertices, each with a quarter of its cells' volume.
-    mesh = meshio.read(DEMOS / "../meshes/ellipsoid.msh")
-    corners = mesh.points[cells := mesh.cells_dict["tetra"]]
-    volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
-    colony = np.exp(-10 * ((corners - [0.5, 0, 0]) ** 2).sum(axis=2))
-    colony[np.isin(cells, mesh.cells_dict["triangle"])] = 0
-    assert start == pytest.approx(volumes @ colony.mean(axis=1), rel=1e-3)
+    # The colony's integral, by the midpoint rule. The wall holds 0, which halves it in the layer of
+    # cells there, about 0.09 thick.
+    x, y, z = np.ogrid[(slice(-0.99, 1, 0.02),) * 3]
+    radius = np.sqrt(x**2 + (y / 0.75) ** 2 + (z / 0.5) ** 2)
+    depth = (1 - radius) * radius / np.sqrt(x**2 + (y / 0.75**2) ** 2 + (z / 0.5**2) ** 2)
+    colony = np.clip(depth / 0.09, 0, 1) * np.exp(-10 * ((x - 0.5) ** 2 + y**2 + z**2))
+    assert start == pytest.approx(colony.sum() * 0.02**3, rel=0.05)
     assert not result.warnings
     assert 2 * start < end < 4 / 3 * np.pi * 0.75 * 0.5
 

@@ -19,6 +19,7 @@ class Edges:
         vectors: [edge, axis], from i to j. They do not jump across a periodic seam.
         weights: [entry, axis + 1]. Times uⱼ − uᵢ, they add up to the gradient at i, and then to the
             mean rise of its neighbours above the tangent there.
+        counts: How many edges each node has.
         reach: [node, axis]: how far its neighbours lie, at most.
     """
 
@@ -55,6 +56,7 @@ class Edges:
         mirrored = np.searchsorted(keys, j.astype(np.int64) * space.dofs + i)
         self.ends = np.column_stack([i, j, np.flatnonzero(kept), mirrored]).astype(np.int32)
         self.vectors = offsets[kept]
+        self.counts = layout.combine(1.0 * np.bincount(np.r_[i, j], minlength=space.dofs))
 
     @cached_property
     def adjacency(self) -> sparse.csr_array:

@@ -23,7 +23,12 @@ from spdefenics.model.pde.text import Text
 from spdefenics.model.pde.trial_values import typical_values
 from spdefenics.model.placeholders import Reads, tested
 from spdefenics.model.terms import Term
-from spdefenics.model.transport import carried_unknowns, is_of_first_order, with_inflow
+from spdefenics.model.transport import (
+    carried_unknowns,
+    conservation_laws,
+    is_of_first_order,
+    with_inflow,
+)
 from spdefenics.runtime.errors import InputError, warn
 
 _DEFAULT_T = 1.0  # told from a stated 1.0 by identity
@@ -68,6 +73,7 @@ class Problem:
     Attributes:
         equations: By unknown.
         carried: The unknowns that a flow carries, unless they are part of a system of waves.
+        shocking: Those of a system of waves that steepen into shocks.
         drivers: The noises that drive them, by name. With letters, that is their unknown's.
         operator: The equation to whose a and boundary conditions a random field's spectrum refers.
         integrals: What `pde` takes the `integral` of, inner ones first.
@@ -143,6 +149,7 @@ class Problem:
         self._reading = reading = front.read(vocabulary, self._entries, noise_reader, self.calculus)
         self.equations, self.drivers = dict(reading.equations), reading.drivers
         self.carried = carried_unknowns(self.equations, self.placeholders)
+        self.shocking = conservation_laws(self.equations, self.carried)
         for name in self.carried:
             if is_of_first_order(equation := self.equations[name], self.placeholders):
                 self.equations[name] = with_inflow(equation, vocabulary, self._entries.boundaries)

@@ -4,7 +4,7 @@ All is read off the terms, so β.grad u, div(β u) and div F(u) count in any spe
 """
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from spdefenics.model.equation import Condition, Equation
 from spdefenics.model.expressions.arithmetic import substituted
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.groups import Subset, group_name
-from spdefenics.model.placeholders import Expression, Placeholders, is_zero, reads
+from spdefenics.model.placeholders import Expression, Placeholders, Reads, is_zero, reads
 from spdefenics.model.terms import LINEAR, Term
 
 MOVING = ("stiffness", "transport", "drift")  # the roles in which a flow may stand
@@ -129,6 +129,26 @@ def carried_unknowns(equations: Mapping[str, Equation], symbols: Placeholders) -
         return bool(gains[own, own] >= 0)
 
     return [name for own, name in enumerate(names) if moving[name] and not is_wave(own)]
+
+
+def conservation_laws(equations: Mapping[str, Equation], carried: Collection[str]) -> list[str]:
+    """Return the unknowns of a system whose waves steepen into shocks, as shallow water's do.
+
+    Its lines have dt and first derivatives alone, and are not linear in those terms.
+    """
+    laws = {name: moving_terms(x.terms) for name, x in equations.items() if name not in carried}
+    terms = [term for some in laws.values() for term in some]
+    needs = Reads.union(term.reads for term in terms)
+    names = [name for name in laws if laws[name]]
+    is_closed = all(equations[name].evolves for name in {*names} | needs.unknowns | needs.arguments)
+    is_smoothed = bool(sloped(*(term.flux for term in terms)))
+    return names if needs.unknowns and len(names) > 1 and is_closed and not is_smoothed else []
+
+
+def moving_terms(line: Iterable[Term]) -> list[Term]:
+    """Return a line's terms over cells that hold a derivative of some unknown."""
+    terms = (term for term in line if term.role in MOVING and not term.on_boundary)
+    return [t for t in terms if sloped(t.value) or reads(t.flux).unknowns | reads(t.flux).arguments]
 
 
 def is_of_first_order(equation: Equation, symbols: Placeholders) -> bool:

@@ -81,7 +81,7 @@ def _has_waves_of_first_order(problem: Problem) -> bool:
     }
     noises = (driver.noise for driver in problem.drivers.values())
     is_smooth = all(noise.is_trace_class(problem.domain.dim) for noise in noises)
-    is_limited = problem.bounds or problem.carried
+    is_limited = problem.bounds or problem.carried or problem.shocking
     return any(pair[::-1] in pairs for pair in pairs) and is_smooth and not is_limited
 
 

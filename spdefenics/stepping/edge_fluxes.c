@@ -8,6 +8,7 @@
 
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 static const vec zero;
+enum { LINEAR, NONLINEAR, WAVES }; /* for waves, c is minus the diffusion that they need */
 
 INLINE vec pick(mask which, vec yes, vec no) {
   return (vec)((which & (mask)yes) | (~which & (mask)no));
@@ -31,9 +32,13 @@ void weigh(int64_t width, int64_t nodes, int64_t edges, const int32_t *ends, con
 }
 
 /* Find each edge's artificial diffusion d, and the two couplings of the scheme that has it. Add up
-   in `rates` what flows through each node. */
+   in `rates` what flows through each node.
+
+   An edge gets none unless its ends' Péclet number is near 1, or its own is, by their mean diffusion.
+   Otherwise each right or obtuse angle would call for it. */
 void upwind(int64_t width, int64_t nodes, int64_t edges, const int32_t *ends, const double *spacing,
-            const double *c, int64_t c_wide, const double *k, int64_t k_wide, int64_t nonlinear,
+            const int32_t *diagonal, const double *per_edge,
+            const double *c, int64_t c_wide, const double *k, int64_t k_wide, int64_t kind,
             const double *sums, double *peclet, double *couplings, double *rates) {
   for (int64_t i = 0; i < nodes; i++) SAMPLES {
     vec rounding = zero + 1e-290, largest = zero;
@@ -44,14 +49,18 @@ void upwind(int64_t width, int64_t nodes, int64_t edges, const int32_t *ends, co
   }
   for (int64_t e = 0; e < edges; e++, ends += 4) SAMPLES {
     vec ij = AT(c, c_wide, ends[2]), ji = AT(c, c_wide, ends[3]);
-    const vec flow = size(ij - ji);
-    if (nonlinear) { /* allow for any speed between those of the two ends */
+    const vec flow = size(ij - ji), against = most(ij, ji);
+    if (kind == NONLINEAR) { /* allow for any speed between those of the two ends */
       const vec spread = size(ij + ji), forward = most(ij, -ji);
       ji = most(ji, -ij) + spread, ij = forward + spread;
     }
     ij += AT(k, k_wide, ends[2]), ji += AT(k, k_wide, ends[3]);
+    vec usual = zero + 1e-290;
+    UNROLL for (int end = 0; end < 2; end++)
+      usual += AT(k, k_wide, diagonal[ends[end]]) * (per_edge[ends[end]] / 2);
     const vec pe = most(ROW(peclet, ends[0]), ROW(peclet, ends[1]));
-    const vec d = most(4 * pe - 3, zero) * most(most(ij, ji), zero);
+    const vec share = most(4 * most(pe, least(against / usual, zero + 1)) - 3, zero);
+    const vec d = share * most(most(ij, ji), zero);
     const vec to_i = most(d - ij, zero), to_j = most(d - ji, zero);
     ROW(couplings, 3 * e) = d, ROW(couplings, 3 * e + 1) = to_i, ROW(couplings, 3 * e + 2) = to_j;
     const vec rate = pick(d > 0, most(most(to_i, to_j), 2 * d), pe * flow);
@@ -104,13 +113,14 @@ void exchange(int64_t width, int64_t edges, const int32_t *ends, const double *v
               const double *couplings, int64_t wide, const double *u, const double *low,
               const double *high, const double *shape, const double *options, double *out) {
   const double factor = options[0], bias = options[1], room = options[2];
+  const double both_ways = 2 * room * options[3];
   FLUSH_DENORMALS;
   for (int64_t e = 0; e < edges; e++, ends += 4, vectors += DIM) SAMPLES {
     const int64_t i = ends[0], j = ends[1];
     const vec d = AT(couplings, wide, 3 * e);
     const vec to_i = room * AT(couplings, wide, 3 * e + 1);
     const vec to_j = room * AT(couplings, wide, 3 * e + 2);
-    const vec ui = ROW(u, i), uj = ROW(u, j), rise = uj - ui, w = most(to_i, to_j);
+    const vec ui = ROW(u, i), uj = ROW(u, j), rise = uj - ui, w = most(most(to_i, to_j), both_ways * d);
     vec at_i = zero, at_j = zero;
     AXES at_i += vectors[a] * ROW(shape, (DIM + 1) * i + a);
     AXES at_j += vectors[a] * ROW(shape, (DIM + 1) * j + a);

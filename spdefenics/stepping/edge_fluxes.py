@@ -28,6 +28,7 @@ from spdefenics.stepping.algebra import Part, State
 from spdefenics.stepping.loads import Loads
 
 _UNBOUNDED = 1e290
+_LINEAR, _NONLINEAR, _WAVES = range(3)  # the kinds of flow in `edge_fluxes.c`
 _LOOSE = 8.0  # times its bend, by which a smooth extremum may pass a range that is not kept anyway
 # The shares of the limits that are used. With all, an edge could stop the flow into an empty node.
 _ROOM, _STEADY_ROOM = 0.9, 0.75
@@ -124,10 +125,11 @@ class _Couplings:
         sizes, spacing = (width, nodes, count, edges.ends), edges.reach / owner.space.degree
         self._weigh = bind(owner.library.weigh, *sizes, edges.vectors, *matrices, self._sums)
         outputs = self._sums, new_block(nodes, width), self.values, self._through
-        is_nonlinear = int(not terms.is_linear)
-        self._upwind = bind(
-            owner.library.upwind, *sizes, spacing, *matrices, is_nonlinear, *outputs
-        )
+        kind = _WAVES if not terms.flows else _LINEAR if terms.is_linear else _NONLINEAR
+        # Other elements have many weak couplings, whose mean says nothing of one edge.
+        is_linear = len(owner.space.nodes) == owner.space.domain.dim + 1
+        nodal = spacing, self._diagonal.astype(np.int32), 1 / (is_linear * edges.counts).clip(1)
+        self._upwind = bind(owner.library.upwind, *sizes, *nodal, *matrices, kind, *outputs)
 
     @np.errstate(all="ignore")
     def refresh(self) -> None:
@@ -216,8 +218,9 @@ class EdgeFluxes:
         limits = self._beyond, self._shape, self._slack, extremes, loose
         widen = bind(self.library.widen, *sizes, *limits, *bounds)
         # Leaning upwind makes up for the lag of waves under a lumped mass.
-        leans = self.space.lumped or not self.mass
-        options = np.array([factor, leans, _ROOM if self.mass else _STEADY_ROOM], float)
+        is_wave, room = not self.terms.flows, _ROOM if self.mass else _STEADY_ROOM
+        leans = (self.space.lumped or not self.mass) and not is_wave
+        options = np.array([factor, leans, room, is_wave], float)
         inputs = u, *bounds, self._shape, options, out[self.name]
 
         @functools.cache

@@ -112,9 +112,11 @@ class StepTerms:
     def limitable(self) -> list[str]:
         """The unknowns whose transport is limited where the mesh needs that."""
         problem, settings = self._problem, self._settings
+        if settings.plain or settings.supg is False:
+            return []
         return [
             name
-            for name in (() if settings.plain or settings.supg is False else problem.carried)
+            for name in (*problem.carried, *problem.shocking)
             if (problem.is_steady or problem.equations[name].evolves) and name not in self._tilted
             if not (settings.supg and problem.equations[name].letters("b"))
         ]

@@ -14,7 +14,7 @@ from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.probes import integrator
 from spdefenics.fem.space import Indices, integrate
 from spdefenics.fem.symbols import Symbols
-from spdefenics.fem.terms.transport import FlowTerms
+from spdefenics.fem.terms.transport import FlowTerms, ShockTerms
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.processes.process import View
 from spdefenics.noise.streams import Philox
@@ -44,8 +44,13 @@ def limited_transport(
     loads = stated.of_terms([term for term in terms if term.role == "noise"], stated.clock)
     held = layout.split(np.isin(np.arange(layout.size), dirichlet.fixed))
     for name in step_terms.limitable:
-        line = FlowTerms([term for term in terms if term.unknown == name], problem)
-        if not line.flows or not (line.follows_state or _may_need(line, step_terms)):
+        own = [term for term in terms if term.unknown == name]
+        line = (
+            ShockTerms(own, problem, step_terms.cell_sizes)
+            if name in problem.shocking
+            else FlowTerms(own, problem)
+        )
+        if not line.moving or not (line.follows_state or _may_need(line, step_terms)):
             continue
         make = functools.cache(functools.partial(EdgeFluxes, line, loads, held[name], u))
         if line.reads.varies or make().couplings(u, 0.0).needed.any():
@@ -185,7 +190,7 @@ class Transport:
     def without_flows(self, loads: Loads) -> Loads:
         """Return the terms that are left to make a limited step unsound. Lines without dt are not
         among them, since they are solved again after it."""
-        flows = {flow.term for line in self.lines.values() for flow in line.flows}
+        flows = {term for line in self.lines.values() for term in line.moving}
         walls = {t for t in loads.terms if t.label == "total_flux" and t.unknown in self.lines}
         static, terms = loads.symbols.problem.static_unknowns, loads.terms
         rest = [t for t in terms if t not in flows | walls and t.unknown not in static]
@@ -218,6 +223,8 @@ class Transport:
         """Before some samples' step, note their extremes, and what their noise makes rough."""
         layout = self._u.layout
         for name, (low, high) in self._ranges.items():
+            if not self.lines[name].flows:  # waves that meet make new extremes
+                low[:], high[:] = -np.inf, np.inf
             np.fmin(low, layout.min(self._u[name].min(axis=0)), out=low, where=lanes)
             np.fmax(high, layout.max(self._u[name].max(axis=0)), out=high, where=lanes)
         if noisy := [fluxes for fluxes in self.fluxes.values() if fluxes.is_noisy]:

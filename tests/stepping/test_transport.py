@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from numpy.testing import assert_allclose
+from scipy.optimize import brentq
 
 import spdefenics as spde
 
@@ -12,6 +13,16 @@ Domain = spde.Domain
 ROUNDING = 1e-12
 SEALED = {"default": {"flux": 0}}
 BOX, WAVE = "where(0.2 < x < 0.4, 1, 0)", "0.5 + 0.5*sin(2*pi*x)"
+
+KELLER_SEGEL = {
+    "pde": [
+        "dn = (laplace(n) - 4*div(n*grad(c)) + 0.2*n*(1 - n))*dt",
+        "dc = (laplace(c) + n - c)*dt",
+    ],
+    "u0": {"n": "1 + 0.1*cos(0.4*pi*x)*cos(0.3*pi*y) + 0.05*cos(0.1*pi*x)", "c": 1},
+    "boundary": SEALED,
+    "T": 15,
+}
 
 
 class Run:
@@ -148,6 +159,42 @@ def test_buckley_and_leverett_s_front_is_welge_s():
     assert run.x[0][run.u[0] > 0.35].max() == pytest.approx((1 + 2**0.5) / 4, abs=0.006)
 
 
+@pytest.mark.parametrize("steps", [4, 200])
+def test_a_dam_breaks_into_stoker_s_fan_and_bore(steps):
+    pde, wall = ["dh = -div([q])*dt", "dq = -div([q^2/h + h^2/2])*dt"], {"dirichlet": {"q": 0}}
+    stated = {"u0": {"h": "1 + (x < 0.5)"}, "boundary": {"default": wall | {"flux": {"h": 0}}}}
+    run = Run(Domain.interval(200), steps, pde=pde, T=0.2, **stated)
+    speed = (run.x[0] - 0.5) / 0.2
+    middle = brentq(lambda h: 2 * (2**0.5 - h**0.5) - (h - 1) * (0.5 + 0.5 / h) ** 0.5, 1, 2)
+    fan = np.clip((2 * 2**0.5 - speed) ** 2 / 9, middle, 2)
+    exact = np.where(speed < (middle * (middle + 1) / 2) ** 0.5, fan, 1)
+    assert run.keeps(1, 2, 1e-3) and abs(run.u - exact).mean() < 0.006  # unlimited, 0.03
+
+
+@pytest.mark.slow
+def test_sod_s_tube_has_its_plateaus_in_any_units():
+    pressure = "0.4*(E/Q - m^2/r/2)"
+    pde = ["dr = -div([m])*dt", f"dm = -div([m^2/r + {pressure}])*dt"]
+    pde += [f"dE = -div([m/r*(E + Q*{pressure})])*dt"]
+    u0 = {"r": "where(abs(x) < 0.5, 1, 0.125)", "E": "Q*where(abs(x) < 0.5, 2.5, 0.25)"}
+    tube = Domain.interval(400, extent=(-1, 1), periodic=True)
+    one, other = (Run(tube, 20, pde=pde, u0=u0, parameters={"Q": Q}, T=0.2) for Q in (1, 1e9))
+    assert_allclose(one.u, other.u, atol=1e-7)
+    places = [abs(one.x[0] - x).argmin() for x in (0.59, 0.77)]
+    assert_allclose(one.u[0, places], [0.42632, 0.26557], rtol=0.01)
+
+
+def test_a_smooth_simple_wave_keeps_order_2():
+    """With v = 2√h, the speed 3√h is constant along each characteristic."""
+    pde = ["dh = -div([h*v])*dt", "dv = -(v*grad(v) + grad(h))*dt"]
+    u0, errors = {"h": "(1 + 0.1*sin(2*pi*x))^2", "v": "2 + 0.2*sin(2*pi*x)"}, []
+    for cells in (64, 128):
+        run = Run(Domain.interval(cells, periodic=True), cells, pde=pde, u0=u0, T=0.1)
+        c = run.u**0.5
+        errors.append(abs(c - 1 - 0.1 * np.sin(2 * np.pi * (run.x[0] - 0.3 * c))).mean())
+    assert orders(errors)[0] > 1.9
+
+
 def quadrilaterals(cells):
     kind = dolfinx.mesh.CellType.quadrilateral
     return Domain(
@@ -248,13 +295,14 @@ def test_a_steady_flow_of_random_speed_has_order_2():
 @pytest.mark.slow
 def test_cells_gather_without_going_below_0():
     """Keller and Segel's model. Finite volumes on finer meshes give a mean of 0.95."""
-    pde = [
-        "dn = (laplace(n) - 4*div(n*grad(c)) + 0.2*n*(1 - n))*dt",
-        "dc = (laplace(c) + n - c)*dt",
-    ]
-    u0 = {"n": "1 + 0.1*cos(0.4*pi*x)*cos(0.3*pi*y) + 0.05*cos(0.1*pi*x)", "c": 1}
-    run = Run(Domain.square(32, extent=(0, 10)), 300, pde=pde, u0=u0, boundary=SEALED, T=15)
+    run = Run(Domain.square(32, extent=(0, 10)), 300, **KELLER_SEGEL)
     assert run.low > -1e-9 and run.u.mean() == pytest.approx(0.95, abs=0.07)
+
+
+@pytest.mark.slow
+def test_so_do_they_on_a_coarse_mesh_of_uneven_triangles():
+    run = Run(Domain.disk(0.4, radius=5), 150, **KELLER_SEGEL)
+    assert run.high > 20 and run.low > -1e-9
 
 
 @pytest.mark.parametrize(
@@ -269,5 +317,5 @@ def test_cells_gather_without_going_below_0():
         (["du = div((1 + u^2)*grad(u))*dt"], []),
     ],
 )
-def test_systems_of_waves_are_not_limited(pde, carried):
+def test_waves_are_not_carried(pde, carried):
     assert spde.Problem(Domain.interval(4), pde=pde).carried == carried

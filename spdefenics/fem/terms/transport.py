@@ -1,5 +1,8 @@
 """The terms of a line whose transport is limited, and those by which the limiter judges it."""
 
+import functools
+import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -10,6 +13,7 @@ from spdefenics.fem.terms.openings import finite
 from spdefenics.model.expressions.arithmetic import (
     FREE,
     NONLINEAR,
+    ONE,
     ZERO,
     components,
     linear_parts,
@@ -24,6 +28,7 @@ from spdefenics.model.transport import (
     derivative,
     diffuses,
     diffusivity,
+    moving_terms,
     on_left,
     sloped,
 )
@@ -72,7 +77,7 @@ class FlowTerms:
     Attributes:
         terms: The line as it is stepped. With dt its flows are in the drift, since only an explicit
             stage keeps the range.
-        flows: Those of its terms that have a velocity.
+        flows: Those of its terms that have a velocity. `moving` are the bare terms.
         diffusing: Those that diffuse the unknown.
         reads: What its Péclet number depends on.
     """
@@ -83,6 +88,7 @@ class FlowTerms:
         flows = {flow.term for flow in carriers(terms, symbols)}
         self.terms = [explicit(t, symbols) if self._is_moved(t, t in flows) else t for t in terms]
         self.flows = list(carriers(self.terms, symbols))
+        self.moving = {flow.term for flow in self.flows}
         self.reads = reads(*(x.velocity for x in self.flows), *(t.flux for t in self.diffusing))
 
     @property
@@ -136,6 +142,58 @@ class FlowTerms:
         is_own = self.name in problem.reads_of([*potentials]).arguments
         is_implicit = term.role in LINEAR and (is_flow or term.label == "total_flux")
         return is_implicit and problem.equations[self.name].evolves and not is_own
+
+
+class ShockTerms(FlowTerms):
+    """A line of a system of conservation laws. Its waves run both ways, so it has no upwind side,
+    and takes Rusanov's diffusion: half a cell's `size` times the fastest wave's speed."""
+
+    def __init__(self, terms: Sequence[Term], problem: Problem, size: Expression) -> None:
+        self._problem, self._symbols, self._size = problem, problem.placeholders, size
+        self.name, self.terms, self.flows, self.diffusing = terms[0].unknown, [*terms], [], []
+        self.moving = {*moving_terms(terms)}
+        self._speeds = {term.place: self._fastest(term.place) for term in moving_terms(terms)}
+        self.reads = reads(*self._speeds.values())
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    def convection(self) -> Iterator[Term]:
+        """Yield minus that diffusion."""
+        slope, key = ufl.grad(self._symbols.w[self.name]), self.terms[0].key
+        for place, speeds in self._speeds.items():
+            flux = -self._size / 2 * self._capacity(self.name, place) * ufl.elem_mult(speeds, slope)
+            yield Term(self.name, "transport", place, key, ZERO, flux, Rule(False))
+
+    def _capacity(self, name: str, place: Place) -> Expression:
+        m = self._problem.equations[name].capacity(place)
+        return m.expression if m else ONE
+
+    def _fastest(self, place: Place) -> Expression:
+        """Return about the largest eigenvalue of the flux's Jacobian A, along each axis.
+
+        That is max |Aᵢᵢ| + √Σ|Aᵢⱼ Aⱼᵢ|, which no unknown's unit changes.
+        """
+        names, symbols = self._problem.shocking, self._symbols
+        jacobian = defaultdict[tuple[str, str], Expression](lambda: ufl.zero(len(symbols.x)))
+        for line, (name, u) in itertools.product(names, symbols.u.items()):
+            for term in moving_terms(self._problem.equations[line].terms):
+                value, flux = on_left(term, symbols)
+                if term.place == place and name in sloped(value):
+                    jacobian[line, name] += derivative(value, ufl.grad(u))
+                if term.place == place and name in reads(flux).unknowns:
+                    jacobian[line, name] -= derivative(flux, u)
+
+        def along(axis: int) -> Expression:
+            def entry(line: str, name: str) -> Expression:
+                return absolute(jacobian[line, name][axis] / self._capacity(line, place))
+
+            own = functools.reduce(ufl.max_value, (entry(name, name) for name in names))
+            pairs = itertools.combinations(names, 2)
+            return own + ufl.sqrt(sum(entry(p, q) * entry(q, p) for p, q in pairs))
+
+        return finite(ufl.as_vector([*map(along, range(len(symbols.x)))]))
 
 
 def explicit(term: Term, symbols: Placeholders) -> Term:
