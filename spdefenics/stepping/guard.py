@@ -23,14 +23,14 @@ from spdefenics.stepping.scheme import is_guarded
 from spdefenics.stepping.second_look import SecondLook
 from spdefenics.stepping.system import System
 
-_MOST_ERROR = 0.02  # of a step's change, which Heun's method reaches at k|∂f/∂u| = 0.28
+# Shares of a step's change, which Heun's error reaches at k|∂f/∂u| = 0.28 and at 1.4.
+_MOST_ERROR, _MOST_IF_COMPARED = 0.02, 0.5
 _OF_BEND = 0.25  # so that the second step of a start like t³ passes
 _MOST_PARTS = 64  # into which a step is halved; the robust step costs about as many fast ones
 _HALVES_STIFFNESS = {False: 0.08, True: 0.15}  # k|∂f/∂u|/2 of such a part, without noise and with
 _DEAR = 1000  # rows, from which a factor for each sample is dear in 2D and 3D
 _UNDERSHOOT = 1e-3  # of an unknown's size
 _GAP, _CHANGE, _SIZE, _KINDS = 0, 1, 2, 7  # rows of the extremes in `guard.c`
-_SUSPICION = np.array([1, -(_MOST_ERROR**0.5), -100 * ROUNDING])
 
 
 def prefers_halving(s: DiscreteSystem) -> bool:
@@ -78,7 +78,9 @@ class Guard:
         self._halves_stiffness = _HALVES_STIFFNESS[bool(s.problem.drivers)]
         self._may_halve = prefers_halving(s.discrete)
         self._extremes = np.zeros((_KINDS, len(old.layout.names), s.width))
-        self._first = self._extremes[: len(_SUSPICION)].reshape(len(_SUSPICION), -1)
+        self._most_error = _MOST_IF_COMPARED if s.discrete.resolution.is_compared else _MOST_ERROR
+        self._suspicion = np.array([1, -(self._most_error**0.5), -100 * ROUNDING])
+        self._first = self._extremes[: _SIZE + 1].reshape(_SIZE + 1, -1)
         # An unknown without dt lags by a whole change at any step, and is solved for again.
         evolves = [s.problem.equations[name].evolves for name in old.layout.names]
         self._evolves = np.repeat(evolves, s.width)
@@ -97,7 +99,7 @@ class Guard:
         self._measure()
         if s.layout.is_shared:
             self._extremes[:] = s.layout.max(np.nan_to_num(self._extremes, nan=np.inf))
-        excess = np.dot(_SUSPICION, self._first) * self._evolves
+        excess = np.dot(self._suspicion, self._first) * self._evolves
         is_watched = self._barriers or s.rejections or s.was_unsound.any()
         if flagged is None and excess.max() <= 0 and not is_watched:
             return
@@ -163,7 +165,7 @@ class Guard:
             # Two correctors may agree on either side of a hump. A start from rest is all gap.
             if (is_humped := is_wide & (gap < 0.9 * change)).any():
                 error = np.maximum(error, np.where(is_humped, _OF_BEND * look.bend(suspects), 0))
-            error -= _MOST_ERROR * change + self._chatter
+            error -= self._most_error * change + self._chatter
             if (is_far & (error > 0)).any() and (s.problem.drivers or len(gap) > 1):
                 error -= look.allowance(suspects)
             is_far &= ~(error <= 0)

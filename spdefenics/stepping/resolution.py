@@ -65,6 +65,7 @@ class Resolution:
     scheme: Scheme
     rates: Rates = Rates()  # found only for a scheme that takes inner steps
     may_be_set: bool = False  # whether the user may set the state between two steps
+    is_compared: bool = False  # whether finer levels measure the error of its steps
 
     @property
     def steps(self) -> int:

@@ -48,7 +48,9 @@ class SecondLook:
     def allowance(self, lanes: Lanes) -> Array:
         """Return what may be off anyway: a share of the noise, and rounding in other unknowns."""
         s, u, rate = self._s, self._s.u.block, rate_of(self._states[0], self._k / 2)
-        load = 30 * self._k * (self._at(jittered(u), "rate", rate) - self._at(u, "rate", rate))
+        load = np.zeros_like(u)
+        if len(s.layout.names) > 1:
+            load += 30 * self._k * (self._at(jittered(u), "rate", rate) - self._at(u, "rate", rate))
         if s.problem.drivers:
             noise = Sum([(1.0, Part("noise", self._states[0], self._k / 2))])
             load += _OF_NOISE * self._at(self._old.block, "noise", noise)

@@ -1,10 +1,14 @@
 """The levels of a multilevel estimate: their scheme, steps and modes, and how their bias falls."""
 
+import itertools
 import math
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from spdefenics.model.noise import Modes
 from spdefenics.model.noises.pointwise import PointwiseNoise
@@ -20,10 +24,13 @@ from spdefenics.planning.method import chosen_method, is_left_out, stored_method
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup
 from spdefenics.results.record import Record
+from spdefenics.runtime.errors import Error
 from spdefenics.runtime.parallel import WORLD, together
 from spdefenics.schemes.registry import traits_by_name
 from spdefenics.stepping.kept import has_bare_root
+from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.stepping.scheme import is_guarded
 from spdefenics.studies.methods.multilevel import LEAST_LEVELS, Decay
 
 PILOT = 32  # samples on a new level
@@ -31,6 +38,8 @@ PILOT = 32  # samples on a new level
 _BLOCK_WORK = 3e8  # multiply-adds that a level's first block may take, however few samples it needs
 _MOST_MODES = 2048
 _MOST_WORK, _MOST_STEPS = 1e11, 2**20  # of a level's first samples, if only a warning asks for it
+_MOST_DOUBLINGS = 5  # of the steps, beyond which a reaction counts as stiff at any step
+_TRIED, _UNSOUND = 16, 0.002  # paths, and the share of their steps that the guard may reject
 _NEARLY = 0.75  # the step's error keeps pace with the mesh's if it falls this share as fast
 
 
@@ -115,7 +124,10 @@ class Hierarchy:
             observables=[o for o in setup.observables.values() if o.shape != "curve"],
             fields=len(setup.problem.unknowns) + len(setup.observables),
         )
-        return setup.finest(needs, grid=grid, modes={n: self._modes(n) for n in setup.noises})
+        plan, level = setup.finest(
+            needs, grid=grid, modes={n: self._modes(n) for n in setup.noises}
+        )
+        return plan, replace(level, is_compared=True)
 
     def _modes(self, name: str) -> Modes:
         """Return a noise's modes on the next level."""
@@ -163,7 +175,25 @@ class Hierarchy:
             parts *= 2
             if not self._can_afford(_divided(level, parts), LEAST_LEVELS - 1):
                 return 1
-        return parts
+        # The guard's shorter steps are dear, and their error does not fall with the levels'.
+        finer = (_divided(level, parts * 2**more) for more in range(_MOST_DOUBLINGS + 1))
+        affordable = itertools.takewhile(lambda x: self._can_afford(x, LEAST_LEVELS - 1), finer)
+        return next((x.steps // level.steps for x in affordable if self._is_mild(x)), parts)
+
+    def _is_mild(self, level: Resolution) -> bool:
+        """Say whether the guard lets nearly all steps of a few fixed paths stand."""
+        problem, settings = self._setup.problem, self._setup.settings
+        is_linear = not any(t.reads.unknowns for t in problem.terms if t.role != "noise")
+        if is_linear or problem.is_steady or not is_guarded(settings, level.scheme):
+            return True
+        paths = Paths(problem, replace(settings, seed=0), [level], width=_TRIED)
+        unsound, allowed = paths.levels[0].system.was_unsound[0], _UNSOUND * _TRIED * level.steps
+        with suppress(Error), np.errstate(all="ignore"):  # the run itself will say why
+            paths.start(0, _TRIED)
+            while paths.step < paths.steps and allowed >= 0:
+                paths.advance(paths.step + 1)
+                allowed -= unsound.sum()
+        return allowed >= 0
 
     def _can_afford(self, level: Resolution, further: int) -> bool:
         """Say whether a level that lies so many `further` on is cheap enough to try unasked."""
