@@ -229,6 +229,7 @@ def test_a_signal_before_the_study_gives_its_exit_code(start, tmp_path, ranks, n
         except OSError:
             assert process.poll() is None
             time.sleep(0.05)
+    time.sleep(0.5)  # Python would not see a signal that came just before its read began
     process.send_signal(number)
     _, err = finish(process, 128 + number)
     os.close(writer)
