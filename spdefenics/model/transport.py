@@ -99,7 +99,7 @@ def carried_unknowns(equations: Mapping[str, Equation], symbols: Placeholders) -
     """Return the unknowns that a flow carries, but for those that are part of a system of waves.
 
     Such an unknown acts back on itself through others, with at least one derivative net, as in
-    acoustics, dispersion or an incompressible flow. It has no range to keep.
+    acoustics or dispersion, or a pressure pushes it. It has no range to keep.
     """
     moving = {
         name: {carrier.term for carrier in carriers(equation.terms, symbols)}
@@ -109,6 +109,7 @@ def carried_unknowns(equations: Mapping[str, Equation], symbols: Placeholders) -
         return []
     names = list(equations)
     orders = np.full((len(names),) * 2, -np.inf)  # of the derivative of an unknown in a line
+    pushes = np.zeros_like(orders, bool)  # whether that is one, and no part of a velocity
     for line, equation in enumerate(equations.values()):
         for term in (t for t in equation.terms if t.role in MOVING and not t.on_boundary):
             for depth, part in enumerate((term.value, term.flux)):
@@ -117,16 +118,18 @@ def carried_unknowns(equations: Mapping[str, Equation], symbols: Placeholders) -
                     order, place = depth + (name in slopes), (line, names.index(name))
                     is_velocity = term in moving[term.unknown] and not diffuses(term)
                     orders[place] = max(orders[place], min(order, 1) if is_velocity else order)
+                    pushes[place] |= order == 1 and term not in moving[term.unknown]
     evolves = np.array([equation.evolves for equation in equations.values()])
     # Solving a line smooths by its own order. A potential, as Darcy's pressure, makes no waves.
     smoothing = np.maximum(orders.diagonal(), evolves) + (orders.diagonal() == 2) * ~evolves
     np.fill_diagonal(orders, -np.inf)
+    np.fill_diagonal(pushes, False)
 
     def is_wave(own: int) -> bool:
         gains = orders - np.where(np.arange(len(names)) == own, 1, smoothing)
         for other in set(range(len(names))) - {own}:
             gains = np.maximum(gains, gains[:, [other]] + gains[other])
-        return bool(gains[own, own] >= 0)
+        return bool(gains[own, own] >= 0 or (pushes[own] & pushes[:, own] & ~evolves).any())
 
     return [name for own, name in enumerate(names) if moving[name] and not is_wave(own)]
 

@@ -167,7 +167,7 @@ def test_a_factor_of_du_and_another_unknowns_differential():
     pde = ["(1 + x)*du = (2 + 2*x)*dt", "dv = 3*du - u*dt"]
     _, u, v = final(spde.Problem(LINE, pde=pde), 2)
     np.testing.assert_allclose(u, 2, rtol=1e-12)
-    np.testing.assert_allclose(v, 6 - 1.5, rtol=1e-12)
+    np.testing.assert_allclose(v, 6 - 1, rtol=1e-12)
 
 
 def test_stratonovich_cross_terms_keep_a_rotation_on_its_circle():

@@ -314,6 +314,7 @@ def test_so_do_they_on_a_coarse_mesh_of_uneven_triangles():
         (["dn = (laplace(n) - div(n*grad(c)))*dt", "dc = (laplace(c) + n)*dt"], ["n"]),
         (["ds = div(s^2*grad(p))*dt", "div((1 + s^2)*grad(p)) = 0"], ["s"]),
         (["du = (v - grad(u))*dt", "dv = -(u + grad(v))*dt"], ["u", "v"]),
+        (["du = (laplace(u) - u*grad(u) - grad(p))*dt", "grad(u) = laplace(p)/100"], []),
         (["du = div((1 + u^2)*grad(u))*dt"], []),
     ],
 )

@@ -312,8 +312,8 @@ from spdefenics.stepping.level import Level
 
 sampler._POLL_SECONDS = 0  # so that it stops within a block
 advance, taken = Level.advance, []
-def counted(self, n, count):
-    advance(self, n, count)
+def counted(self, *step):
+    advance(self, *step)
     taken.append(self.system.width == 16)
     if taken[-1] and sum(taken) == int(sys.argv[2]):
         signal.raise_signal(signal.SIGTERM)

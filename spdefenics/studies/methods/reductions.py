@@ -48,7 +48,8 @@ def conclusions(header: Header, tally: Tally) -> dict[str, Conclusion]:
     """Return what follows for each observable that has a reduction."""
     record, concluded = header.record, {}
     count = int(tally.count_of("fields"))  # without the samples that failed
-    space = functools.cache(lambda: Space(header.domain, record["settings"]["degree"]))
+    degree, lumped = record["settings"]["degree"], bool(record["settings"]["lumped"])
+    space = functools.cache(lambda: Space(header.domain, degree, lumped=lumped))
     for index, (name, facts) in enumerate(record["layout"]["keepsakes"].items()):
         if not count:
             concluded[name] = Conclusion(*np.full((2, len(facts.get("x", [0]))), np.nan))
