@@ -38,7 +38,7 @@ MEANS = {
     "Sine-Gordon": {"energy": 9},
     "Korteweg-de Vries": {"wave": SOLITON * np.exp(-0.06 * WAVENUMBER**2)},
     "Ornstein-Uhlenbeck forcing": {"square": 0.233616},
-    "Complex equations": {"re": 0.774464, "im": 0.423092},
+    "Complex equations": {"re": 0.774464, "im": 0.423092, "mass": 2},
     "Steady problems": {},
 }
 # Values that every path has, with the error of the mesh and the steps.
@@ -46,7 +46,6 @@ ON_EVERY_PATH = {
     "Cahn-Hilliard-Cook": {"mass": (0, 1e-12)},
     "Dean-Kawasaki": {"mass": (1, 1e-12)},
     "Transport noise": {"square": (0.22702, 1e-3)},
-    "Complex equations": {"mass": (2, 1e-6)},
     "Steady problems": {"middle": (0.140539, 1e-6)},
 }
 WARNINGS = {"Dean-Kawasaki": "no limit"}
@@ -90,6 +89,12 @@ def test_a_model_has_its_exact_values(read, name):
     expected = WARNINGS.get(name)
     assert [each for each in result.warnings if not (expected and expected in each)] == []
     assert bool(result.warnings) == bool(expected)
+
+
+@pytest.mark.slow
+def test_midpoint_keeps_a_solitons_mass_on_every_path(read):
+    result = simulated(read("Complex equations", 'run.scheme="midpoint"', "run.samples=16"))
+    np.testing.assert_allclose(result.samples("mass"), 2, atol=1e-6, rtol=0)
 
 
 @pytest.mark.slow

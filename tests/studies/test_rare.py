@@ -187,7 +187,8 @@ def test_a_problem_with_no_noise_is_refused():
 @pytest.mark.slow
 def test_the_error_bar_covers(walk):
     exact = chances(6, 25).sum()
-    results = [spde.rare(walk, steps=25, observe=passing(6), seed=seed) for seed in range(100)]
+    run = {"steps": 25, "observe": passing(6), "plain": True}
+    results = [spde.rare(walk, seed=seed, **run) for seed in range(100)]
     value, stderr = np.array([[each.value, each.stderr] for each in results]).T
     covered = sum(low <= exact <= high for low, high in (each.interval for each in results))
     assert (stderr <= 0.1 * value).all()
