@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from spdefenics.blocks.block import Array
 from spdefenics.fem.means import Where
 from spdefenics.fem.separation import Separator, Sort, joined
 from spdefenics.fem.space import Indices, Space
@@ -89,11 +90,25 @@ class WallMeans:
         stated = means.formula(datum)(lambda read: space.coordinates[nodes, read.component[0]])
         both = np.nan_to_num([stated, mean.x.array[nodes]], posinf=0, neginf=0)
         span = layout.max(both.max(initial=-np.inf)) - layout.min(both.min(initial=np.inf))
-        # A node's neighbours take their means too, since a feature's total is shared with them.
-        marks = np.zeros(space.dofs)
-        marks[nodes] = abs(both[0] - both[1]) > _MISSED * span
+        (value, about), on_wall = np.zeros((2, space.dofs)), np.zeros(space.dofs, bool)
+        value[nodes], about[nodes], on_wall[nodes] = *both, True
+        low, high = _neighbours_range(space, value, on_wall)
+        # A spot lies between the nodes, or on one alone. A mere jump, as at a lid's end, stays.
+        beyond = np.maximum(np.maximum(value, about) - high, low - np.minimum(value, about))
+        marks = 1.0 * (on_wall & (np.minimum(beyond, abs(value - about)) > _MISSED * span))
         if not layout.any(marks.any()):
             return datum
+        # A node's neighbours take their means too, since the spot's total is shared with them.
         is_near = fem.Function(space.V)
         is_near.x.array[:] = layout.combine(space.neighbours @ layout.combine(marks)) > 0
         return ufl.conditional(ufl.gt(is_near, 0.75), mean, datum)
+
+
+def _neighbours_range(space: Space, values: Array, among: Any) -> tuple[Array, Array]:
+    """Return the least and the largest value of each node's neighbours `among` some nodes."""
+    i, j = space.neighbours.tocoo().coords
+    i, j = np.array([i, j])[:, among[j] & (i != j)]
+    low, high = np.full(space.dofs, np.inf), np.full(space.dofs, -np.inf)
+    np.minimum.at(low, i, values[j])
+    np.maximum.at(high, i, values[j])
+    return space.layout.combine(low, np.minimum), space.layout.combine(high, np.maximum)

@@ -81,9 +81,11 @@ class Guard:
         self._most_error = _MOST_IF_COMPARED if s.discrete.resolution.is_compared else _MOST_ERROR
         self._suspicion = np.array([1, -(self._most_error**0.5), -100 * ROUNDING])
         self._first = self._extremes[: _SIZE + 1].reshape(_SIZE + 1, -1)
-        # An unknown without dt lags by a whole change at any step, and is solved for again.
-        evolves = [s.problem.equations[name].evolves for name in old.layout.names]
-        self._evolves = np.repeat(evolves, s.width)
+        # An unknown without dt lags by a whole change at any step, and is solved for again. So it
+        # counts only by what it does to the others, and is watched only if they read it explicitly.
+        names, read = old.layout.names, s.problem.reads_of(s.problem.unknowns).unknowns
+        self._evolves = np.isin(names, s.problem.static_unknowns, invert=True)[:, None]
+        self._is_watched = np.repeat(self._evolves[:, 0] | np.isin(names, [*read]), s.width)
         measure, stride = c_library(Path(__file__).with_suffix(".c")).extremes, self._first.shape[1]
         self._measure = in_turn(
             [
@@ -99,9 +101,9 @@ class Guard:
         self._measure()
         if s.layout.is_shared:
             self._extremes[:] = s.layout.max(np.nan_to_num(self._extremes, nan=np.inf))
-        excess = np.dot(self._suspicion, self._first) * self._evolves
-        is_watched = self._barriers or s.rejections or s.was_unsound.any()
-        if flagged is None and excess.max() <= 0 and not is_watched:
+        excess = np.dot(self._suspicion, self._first) * self._is_watched
+        has_checks = self._barriers or s.rejections or s.was_unsound.any()
+        if flagged is None and excess.max() <= 0 and not has_checks:
             return
         with np.errstate(all="ignore"):
             flagged, is_far = self._judge(excess.reshape(-1, s.width), flagged)
@@ -158,7 +160,8 @@ class Guard:
     def _is_far(self, is_suspect: Lanes, lanes: Lanes) -> Lanes:
         """Say, by unknown, for which of some samples a second look shows too large an error."""
         s, look, (gap, change) = self._s, self._look, self._extremes[[_GAP, _CHANGE]]
-        is_far = is_suspect & lanes
+        lags = (is_suspect & ~self._evolves).any(axis=0)
+        is_far = (is_suspect | lags) & self._evolves & lanes
         is_wide = is_far & (gap > change / 4)
         if (suspects := is_far.any(axis=0)).any():
             error = look.error(suspects)
@@ -171,7 +174,7 @@ class Guard:
             is_far &= ~(error <= 0)
         # A stiff step may also land by chance in another well, where the drift is the same.
         is_wary = (is_wide | (s.was_unsound > 0)) & lanes & ~is_far.any(axis=0)
-        is_wary &= self._evolves.reshape(gap.shape) & (gap > ROUNDING * self._extremes[_SIZE])
+        is_wary &= self._evolves & (gap > ROUNDING * self._extremes[_SIZE])
         if is_wary.any():
             is_far |= is_wary & (look.contraction(is_wary.any(axis=0)) > 1)
         return np.asarray(is_far)

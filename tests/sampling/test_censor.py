@@ -123,7 +123,8 @@ def test_a_line_without_dt():
             boundary={"default": {"flux": 0}},
             **equation,
         )
-        return spde.simulate(problem, steps=200, samples=24, observe={"m": "u"}, failures="censor")
+        stated = {"samples": 24, "scheme": "euler", "failures": "censor"}
+        return spde.simulate(problem, steps=200, observe={"m": "u"}, **stated)
 
     found, plain = (
         run(pde=["du = (laplace(u) + explicit(w))*dt + u*dW", "w = u^2"]),

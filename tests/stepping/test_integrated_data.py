@@ -178,9 +178,19 @@ def test_a_wall_that_is_hot_for_a_moment_lets_its_heat_in():
     assert result.samples("lost")[0] == pytest.approx(-result.samples("heat")[0], rel=1e-10)
 
 
-def test_a_wall_that_is_hot_between_two_nodes_gives_its_mean():
-    walls = {"left": {"dirichlet": "where(0.51 < y < 0.52, 1, 0)"}} | SEALED
+@pytest.mark.parametrize("spot", ["0.51 < y < 0.52", "0.495 < y < 0.505"])
+def test_a_wall_that_is_hot_between_two_nodes_or_at_one_gives_its_mean(spot):
+    walls = {"left": {"dirichlet": spot}} | SEALED
     assert value(PLATE, pde="0 = laplace(u)", boundary=walls) == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_lid_holds_what_is_stated_up_to_its_corners():
+    lid = {"default": {"dirichlet": "y > 0.9999 and 1e-4 < x < 0.9999"}}
+    ensemble = spde.Ensemble(spde.Problem(PLATE, pde="0 = laplace(u)", boundary=lid), steps=1)
+    (x, y), u = ensemble.coordinates.T, ensemble["u"][0]
+    assert (u[abs(x - 0.5) > 0.49] == 0).all() and (
+        u[(y > 0.99) & (abs(x - 0.5) < 0.49)] == 1
+    ).all()
 
 
 @pytest.mark.parametrize("degree", [1, 2])

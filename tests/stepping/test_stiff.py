@@ -152,6 +152,17 @@ def test_a_sample_does_not_depend_on_those_beside_it(retaken):
     assert 0 < min(retaken) < 8
 
 
+@pytest.mark.slow
+def test_a_rate_with_a_line_of_its_own_is_guarded():
+    def run(u0):
+        pde = ["du = explicit(w)*dt", "w = u^2"]
+        return values(spde.Problem(INTERVAL(2), pde=pde, u0={"u": u0}), 20)[0]
+
+    assert run(0.5) == pytest.approx(1, rel=0.02)
+    with pytest.raises(spde.ComputationError, match=r"t = 0\.5 "):
+        run(2)
+
+
 def test_a_true_blow_up_stops_or_is_censored():
     random = {"q": {"kind": "uniform", "low": 0, "high": 2}}
     problem = spde.Problem(INTERVAL(2), f="u^2", u0="q", random=random, boundary=SEALED)

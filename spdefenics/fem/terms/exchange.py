@@ -89,7 +89,7 @@ def says_explicit(term: Term, problem: Problem) -> bool:
     """Say whether a stated drift has `explicit` in its text. The marks are gone from its UFL."""
     if term.role != "drift" or not term.factor:
         return False
-    is_of_line = term.factor.stated == ""
+    is_of_line = term.factor.stated == "" and "pde" in problem.describe()
     text = problem.statement.lines[term.unknown].source.text if is_of_line else term.factor.stated
     return "explicit(" in str(text).replace(" ", "")
 
