@@ -26,7 +26,8 @@ def truncated():
 
 
 def untruncated():
-    return Problem(SQUARE, noise=SpectralNoise(r=1.5, modes="all"), **NONLINEAR), {"refine": 2}
+    noise = SpectralNoise(r=1.5, modes="all")
+    return Problem(SQUARE, noise=noise, **NONLINEAR), {"refine": 2, "scheme": "euler"}
 
 
 def white_and_lumped():
