@@ -56,9 +56,8 @@ def case(name, steps):
         run = stated.for_check()
         T = stated.problem.T * steps / run["steps"]
         problem = spde.Problem(stated.problem.domain, **stated.problem.describe() | {"T": T})
-        return problem, {
-            key: run[key] for key in ("supg", "taming", "degree", "refine") if key in run
-        }
+        stated = {key: run[key] for key in ("degree", "refine") if key in run}
+        return problem, stated | {"supg": bool(problem.carried)}  # Euler's step has no limiter
     dim, cells, modes, variant = [*name.split(), None][:4]
     modes = modes if modes == "all" else int(modes)
     problem = langmuir(int(dim), int(cells), modes, steps=steps, **VARIANTS.get(variant, {}))

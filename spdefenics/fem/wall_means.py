@@ -91,7 +91,7 @@ class WallMeans:
         both = np.nan_to_num([stated, mean.x.array[nodes]], posinf=0, neginf=0)
         span = layout.max(both.max(initial=-np.inf)) - layout.min(both.min(initial=np.inf))
         (value, about), on_wall = np.zeros((2, space.dofs)), np.zeros(space.dofs, bool)
-        value[nodes], about[nodes], on_wall[nodes] = *both, True
+        value[nodes], about[nodes], on_wall[nodes] = both[0], both[1], True
         low, high = _neighbours_range(space, value, on_wall)
         # A spot lies between the nodes, or on one alone. A mere jump, as at a lid's end, stays.
         beyond = np.maximum(np.maximum(value, about) - high, low - np.minimum(value, about))
