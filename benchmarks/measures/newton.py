@@ -17,7 +17,11 @@ TOLERANCE, MODES = 1e-10, 32
 
 
 def double_layer(u, v, Y):
-    flux = ufl.exp(Y) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
+    a, domain = ufl.exp(Y), Y.function_space.mesh
+    if domain.topology.dim == 1:  # cells in series take the harmonic mean, as the product's do
+        half = abs(ufl.JacobianDeterminant(domain) * Y.dx(0)) / 2
+        a /= ufl.cosh(half) * ufl.cosh(half / 3**0.5)
+    flux = a * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(degree=2)
     return flux + 50 * ufl.sinh(u) * v * AT_NODES
 
 

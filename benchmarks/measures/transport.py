@@ -1,4 +1,4 @@
-"""Flux-corrected transport: a disc of random size that turns, du = -b.grad u dt."""
+"""Flux-corrected transport: a disc of random height that turns, du = -b.grad u dt."""
 
 import time
 
@@ -11,6 +11,7 @@ from scipy import sparse
 import spdefenics as spde
 
 STEPS, T = 128, 1.0
+ROOM = 0.9  # the share of the limits that the product uses
 
 
 class Loop:
@@ -42,7 +43,7 @@ class Loop:
         self.beyond = abs(points[self.near] - points).max(axis=0).T * on_wall
         self.i, self.j = i, j = rows[rows < columns], columns[rows < columns]
         self.d = np.maximum(np.maximum(flow[i, j], flow[j, i]), 0)
-        self.to_i, self.to_j = self.d - flow[i, j], self.d - flow[j, i]
+        self.to_i, self.to_j = ROOM * (self.d - flow[i, j]), ROOM * (self.d - flow[j, i])
         self.w = np.maximum(self.to_i, self.to_j)
         self.up, self.vectors = (
             np.where(self.to_i < self.to_j, i, j),
@@ -79,15 +80,15 @@ class Loop:
 def rows():
     for cells in (16, 64):
         domain = spde.Domain.square(cells)
-        spot = "where((x - 0.5)^2 + (y - 0.7)^2 < size^2, 1, 0)"
-        random = {"size": {"kind": "uniform", "low": 0.1, "high": 0.2}}
+        spot = "height*((x - 0.5)^2 + (y - 0.7)^2 < 0.15^2)"
+        random = {"height": {"kind": "uniform", "low": 1, "high": 2}}
         problem = spde.Problem(domain, a=0, b=["0.5 - y", "x - 0.5"], u0=spot, random=random, T=T)
         loop, ensemble = Loop(domain.mesh), spde.Ensemble(problem, steps=STEPS, samples=1)
         loop.u[:] = ensemble["u"][0]
         ensemble.advance(STEPS)
         for _ in range(STEPS):
             loop.step()
-        assert abs(loop.u - ensemble["u"][0]).max() < 1e-8
+        np.testing.assert_allclose(loop.u, ensemble["u"][0], atol=1e-8)
 
         def ours(samples, problem=problem):
             began = time.process_time()
