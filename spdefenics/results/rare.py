@@ -146,7 +146,7 @@ class RareEvent(Result):
         value = Measured(self.value, self.stderr)
         row = [findings["event"], value, f"{low:.3g} to {high:.3g}", share]
         header = ["event", f"probability by T = {record['T']:g}", "95% interval", "relative error"]
-        note = "The event is looked for after each step, so shorter steps find it more often."
+        note = "The interval leaves out the error of the steps and of the mesh."
         if "path" in self.data:
             note += f" The typical path gets there at t = {float(findings['path_time']):.4g}."
         return [*sections, Tabular(header, [row]).text(), paragraph(note)]
