@@ -13,11 +13,10 @@ import warnings
 
 import numpy as np
 import ufl
-from baseline import SOLVERS, microseconds
+from baseline import SOLVERS, direct_ksp, microseconds
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from mpi4py import MPI
-from petsc4py import PETSc
 from worker import step_cost
 
 import spdefenics as spde
@@ -78,11 +77,7 @@ def plain(name, cells, seconds=0.1):
     matrix.assemble()
 
     def time_with(factor, package):
-        ksp = PETSc.KSP().create(MPI.COMM_SELF)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType(factor)
-        ksp.getPC().setFactorSolverType(package)
+        ksp = direct_ksp(matrix, factor, package)
 
         def factorise():
             if name in ("steady", "random"):

@@ -2,9 +2,9 @@
 
 import numpy as np
 import ufl
+from baseline import direct_ksp
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 from spdefenics.planning.memory import Needs
 from spdefenics.planning.setup import Setup
@@ -40,10 +40,7 @@ class Heat:
         left = w * v * AT_NODES + size * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx
         matrix = petsc.assemble_matrix(fem.form(left), bcs=[self._held])
         matrix.assemble()
-        ksp = PETSc.KSP().create(self.space.mesh.comm)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType("lu")
+        ksp = direct_ksp(matrix, "lu", "petsc")
 
         def solve(form, out):
             self.rhs.zeroEntries()

@@ -4,10 +4,9 @@ import time
 
 import numpy as np
 import ufl
-from baseline import SOLVERS, fastest, microseconds
+from baseline import SOLVERS, direct_ksp, fastest, microseconds
 from dolfinx import fem
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 from scipy import sparse, special
 
 import spdefenics as spde
@@ -55,11 +54,7 @@ def loop(mesh):
     (rhs, middle), u = matrix.createVecs(), np.empty_like(mass)
 
     def step_with(factor, package):
-        ksp = PETSc.KSP().create(mesh.comm)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType(factor)
-        ksp.getPC().setFactorSolverType(package)
+        ksp = direct_ksp(matrix, factor, package)
         rng, taken = np.random.default_rng(0), [0]
 
         def step(z=None):

@@ -5,10 +5,9 @@ import time
 
 import numpy as np
 import ufl
-from baseline import SOLVERS, fastest, microseconds
+from baseline import SOLVERS, direct_ksp, fastest, microseconds
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 
 import spdefenics as spde
 
@@ -54,11 +53,7 @@ def loop(domain, wall_value, weak_form, solvers):
     rhs, out = petsc.create_vector(space), petsc.create_vector(space)
 
     def solve_with(factor, package):
-        ksp = PETSc.KSP().create(domain.comm)
-        ksp.setOperators(matrix)
-        ksp.setType("preonly")
-        ksp.getPC().setType(factor)
-        ksp.getPC().setFactorSolverType(package)
+        ksp = direct_ksp(matrix, factor, package)
 
         def correction():
             rhs.zeroEntries()

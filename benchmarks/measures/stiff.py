@@ -4,9 +4,9 @@ import time
 
 import numpy as np
 import ufl
+from baseline import direct_ksp
 from dolfinx import fem
 from dolfinx.fem import petsc
-from petsc4py import PETSc
 from worker import step_cost
 
 import spdefenics as spde
@@ -29,13 +29,8 @@ class Loop:
         rate = f(u) * v * AT_NODES - a * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
         self._stored, self._rate = fem.form(stored), fem.form(rate)
         self._slope = fem.form(ufl.derivative(stored - self._length * rate, u))
-        self._matrix, self._ksp = (
-            petsc.create_matrix(self._slope),
-            PETSc.KSP().create(space.mesh.comm),
-        )
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("lu")
+        self._matrix = petsc.create_matrix(self._slope)
+        self._ksp = direct_ksp(self._matrix, "lu", "petsc")
         self._rhs, self._out = (petsc.create_vector(space) for _ in range(2))
 
     def _loads(self):

@@ -34,13 +34,14 @@ def root_edges(problem: Problem) -> dict[Expression, tuple[str, Range]]:
         for root in roots_in(*parts) - roots_in(*choices):
             factors = linear_parts(root.ufl_operands[0], {u})
             is_affine = factors.keys() - {FREE} == {u} and all(map(is_constant, factors.values()))
-            if is_affine and _is_finite_at_0(root) and (rise := number(factors[u])):
+            if is_affine and is_finite_at_0(root) and (rise := number(factors[u])):
                 edge = 0.0 - number(factors.get(FREE, ZERO)) / rise
                 edges[root] = name, Range(edge, math.inf) if rise > 0 else Range(-math.inf, edge)
     return edges
 
 
-def _is_finite_at_0(root: Expression) -> bool:
+def is_finite_at_0(root: Expression) -> bool:
+    """Say whether it is a square root or a positive power, and not a logarithm or a pole."""
     power = root.ufl_operands[-1]
     is_power = isinstance(root, classes.Power) and is_literal(power) and float(power) > 0
     return is_power or isinstance(root, classes.Sqrt)

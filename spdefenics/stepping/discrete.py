@@ -143,6 +143,12 @@ class DiscreteSystem:
         """Whether the drifts that are bound now have limited transport."""
         return self.transport is not None and self.transport.is_on
 
+    @property
+    def in_use(self) -> NDArray[np.bool_]:
+        """The samples that are `wanted`, exist and have not failed."""
+        used = self.wanted & (np.arange(self.width) < self.cursor.count)
+        return used & self.censor.alive if self.censor else used
+
     def take_up_inputs(self, count: int) -> None:
         """Prepare for other samples' random inputs, of which the first `count` are in use."""
         self.cursor.count = count

@@ -48,14 +48,9 @@ def robust_step(s: System) -> Operation:
 
     def step() -> None:
         booked = [account.lost for account in system.accounts]
-        _robust(system, is_limited)(system, system.u.block, _in_use(system), k, booked)
+        _robust(system, is_limited)(system, system.u.block, system.in_use, k, booked)
 
     return step
-
-
-def _in_use(s: DiscreteSystem) -> Lanes:
-    used = s.wanted & (np.arange(s.width) < s.cursor.count)
-    return used & s.censor.alive if s.censor else used
 
 
 def _robust(s: DiscreteSystem, is_limited: bool) -> RobustStep:
@@ -122,7 +117,7 @@ class Guard:
                 return None
             except SolveFailed:
                 self._restore(booked)
-        with breakdowns.watching(~_in_use(s)), np.errstate(all="ignore"):
+        with breakdowns.watching(~s.in_use), np.errstate(all="ignore"):
             while True:
                 try:
                     self._fast()
@@ -141,7 +136,7 @@ class Guard:
     def _judge(self, excess: Array, broken: Lanes | None) -> tuple[Lanes, Lanes]:
         """Return the samples whose step was unsound, and by unknown those whose error tells so."""
         s, extremes = self._s, self._extremes
-        used, flagged = _in_use(s), ~np.isfinite(excess).all(axis=0)
+        used, flagged = s.in_use, ~np.isfinite(excess).all(axis=0)
         if broken is not None:
             flagged |= s.layout.sum(broken.astype(int)) > 0
             s.u.block[:, flagged & used] = np.nan

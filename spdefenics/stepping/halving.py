@@ -64,8 +64,7 @@ class Halving:
             asked, needed = self._postponed(), np.zeros(s.width, bool)
             used = asked > 0
         else:
-            used = (np.arange(s.width) < s.cursor.count) & (s.censor.alive if s.censor else True)
-            asked = np.zeros(s.width)
+            used, asked = s.in_use, np.zeros(s.width)
         try:
             for is_limited in (False, True):
                 if (lanes := used & (needed == is_limited)).any():

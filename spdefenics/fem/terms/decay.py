@@ -7,7 +7,7 @@ from dataclasses import replace
 from ufl import classes
 
 from spdefenics.fem.terms.exchange import says_explicit
-from spdefenics.model.expressions.arithmetic import FREE, ZERO, linear_parts, plus
+from spdefenics.model.expressions.arithmetic import FREE, ZERO, flattened, linear_parts, plus
 from spdefenics.model.expressions.formula import number
 from spdefenics.model.placeholders import Expression, is_constant, is_zero
 from spdefenics.model.problem import Problem
@@ -38,7 +38,7 @@ def split_decay(term: Term, problem: Problem) -> tuple[Expression, Expression]:
     if any(term.unknown in gain.reads.unknowns for gain in gains):
         return ZERO, term.value
     u, rates, others = problem.placeholders.u[term.unknown], [], []
-    for summand in _summands(term.value):
+    for summand in flattened(term.value, classes.Sum):
         parts = linear_parts(summand, {u})
         if u in parts and parts.keys() <= {u, FREE} and is_constant(parts[u]):
             rates.append(-parts[u])
@@ -47,11 +47,3 @@ def split_decay(term: Term, problem: Problem) -> tuple[Expression, Expression]:
     if not rates or not number(plus(*rates)) > 0:
         return ZERO, term.value
     return plus(*rates), plus(*others)
-
-
-def _summands(node: Expression) -> Iterator[Expression]:
-    if isinstance(node, classes.Sum):
-        for operand in node.ufl_operands:
-            yield from _summands(operand)
-    else:
-        yield node

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from typing import Any
 
 import ufl
@@ -164,3 +164,12 @@ def with_values(expression: Expression) -> Expression:
     """Return an expression with numbers in place of all that follows from its parameters."""
     numbers = {part: ufl.as_ufl(number(part)) for part in tunable_parts(expression)}
     return substituted(expression, numbers) if numbers else expression
+
+
+def flattened(node: Expression, kind: Any) -> Iterator[Expression]:
+    """Yield the operands of a nested sum or product, by its `kind`."""
+    if isinstance(node, kind):
+        for operand in node.ufl_operands:
+            yield from flattened(operand, kind)
+    else:
+        yield node

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import ufl
 from ufl import classes
 
-from spdefenics.model.expressions.arithmetic import ONE, ZERO, is_literal, mark_of
+from spdefenics.model.expressions.arithmetic import ONE, ZERO, flattened, is_literal, mark_of
 from spdefenics.model.expressions.vocabulary import Vocabulary
 from spdefenics.model.pde.expansion import Factors, Shape
 from spdefenics.model.placeholders import Expression, ParameterSymbol, Symbol, is_constant
@@ -94,7 +94,7 @@ class Printer:
 
     def _product(self, factor: Expression, *last: str) -> str:
         """Write a factor times some texts, with its sign and its numbers first."""
-        parts = [*_factors(factor)]
+        parts = [*flattened(factor, classes.Product)]
         number = math.prod(float(part) for part in parts if is_literal(part))
         others = (part for part in parts if not is_literal(part))
         ordered = sorted(others, key=lambda x: (not is_constant(x), not isinstance(x, Symbol)))
@@ -150,14 +150,6 @@ def _is_sign(choice: Expression) -> bool:
     """Say whether a conditional is what UFL writes for the slope of abs."""
     test = choice.ufl_operands[0]
     return isinstance(test, classes.EQ) and bool(choice == ufl.sign(test.ufl_operands[0]))
-
-
-def _factors(node: Expression) -> Iterator[Expression]:
-    if isinstance(node, classes.Product):
-        for part in node.ufl_operands:
-            yield from _factors(part)
-    else:
-        yield node
 
 
 def _joined(texts: Sequence[str]) -> str:
