@@ -32,6 +32,7 @@ from spdefenics.runtime.parallel import IS_ROOT
 from spdefenics.runtime.recent import Recent
 
 _MESHES, _LOCATORS = Recent[dolfinx.mesh.Mesh](), Recent[Locator]()
+_FEWEST_TO_HALVE = 6  # cells along an axis, since gluing needs three
 
 type Periodic = bool | str | Sequence[Any] | Mapping[Any, Any] | None
 
@@ -53,6 +54,7 @@ class Domain:
 
     refinement: "Refinement[Domain] | None" = None
     _given_mesh: dolfinx.mesh.Mesh | None = None
+    _box_shape: "tuple[list[int], shapes.Extent, Periodic] | None" = None
     file: Path | None = None
     ignores_periodicity = False  # its file declares one, and `periodic` was not stated
 
@@ -143,6 +145,7 @@ class Domain:
     ) -> "Domain":
         grid, mesh = shapes.box(dim, cells, extent)
         domain = cls(grid, periodic=periodic)
+        domain._box_shape = shapes.cell_counts(dim, cells), extent, periodic
         if not domain._grid.seams:
             _MESHES.get(domain, lambda: mesh, lambda: domain.fingerprint)
         return domain
@@ -316,7 +319,20 @@ class Domain:
 
     @property
     def _coarsest(self) -> "Domain":
-        return self.refinement.parent._coarsest if self.refinement else self
+        """The mesh that was stated, of which this one may be a refinement."""
+        return self.refinement.parent._coarsest if self.refinement and not self._box_shape else self
+
+    def coarsened(self) -> "Domain | None":
+        """Return the mesh that this one is a refinement of, if there is one.
+
+        A built-in box with even counts of cells is a refinement of the box with half as many.
+        """
+        if not self.refinement and self._box_shape:
+            counts, extent, periodic = self._box_shape
+            if all(count % 2 == 0 and count >= _FEWEST_TO_HALVE for count in counts):
+                parent = self._box(self.dim, [count // 2 for count in counts], extent, periodic)
+                self.refinement, parent._finer[False] = refine.nesting(self, parent), self
+        return self.refinement.parent if self.refinement else None
 
     def refined(self, times: int = 1, *, nested: bool = False) -> "Domain":
         """Halve every edge `times` times, keeping the groups.

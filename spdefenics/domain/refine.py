@@ -73,6 +73,19 @@ def refine(grid: Grid) -> tuple[Grid, Indices, Indices]:
     return Grid(cell, points, cells, regions, boundaries, seams=seams).renumbered(), parents, kinds
 
 
+def nesting(domain: Any, parent: Any) -> Refinement[Any]:
+    """Return how a mesh of straight simplices lies in another, which it is known to halve."""
+    fine, coarse = domain._grid, parent._grid
+    corners = fine.points[fine.corners]
+    cells = parent.locate(corners.mean(axis=1))[0]
+    frames = coarse.points[coarse.corners[cells]]
+    places = (corners - frames[:, :1]) @ np.linalg.inv(frames[:, 1:] - frames[:, :1])
+    halves = np.rint(2 * places).astype(np.int64)
+    codes = halves.reshape(len(cells), -1) @ 3 ** np.arange(halves[0].size)
+    _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)
+    return Refinement(parent, cells, halves[first] / 2, kinds)
+
+
 def in_ancestor(domain: Any, ancestor: Any, cells: Indices, at: Floats) -> tuple[Indices, Floats]:
     """Return the cells and reference coordinates that places have in a domain's `ancestor`."""
     linear = reference_cell(domain._grid.cell.shape, 1)

@@ -34,7 +34,7 @@ _FEWEST_PER_TURN = 8  # cells round a curve, however large h is
 
 
 def box(dim: int, cells: Counts, extent: Extent) -> tuple[Grid, dolfinx.mesh.Mesh]:
-    counts, bounds = _counts(dim, cells), _bounds(dim, extent)
+    counts, bounds = cell_counts(dim, cells), _bounds(dim, extent)
     size = sum(map(math.log10, [math.factorial(dim), *counts]))
     require_fit(size, dim, f"domain.cells = {cells}", "Use fewer cells.")
     if (np.ptp(bounds, axis=1) / counts < 1e-12 * np.abs(bounds).max(axis=1)).any():
@@ -155,7 +155,8 @@ def _outline(number: int, name: str, a: float, b: float) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _counts(dim: int, cells: Any) -> list[int]:
+def cell_counts(dim: int, cells: Any) -> list[int]:
+    """Return a box's cells along each axis."""
     counts = cells if is_list(cells) else [cells] * dim
     if len(counts) != dim:
         raise wrong("domain.cells", cells, f"one number, or one for each axis ({dim} here)")

@@ -5,7 +5,7 @@ divides a coarse mesh, and each rank refines its own cells, just as the whole wo
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import dolfinx
 import numpy as np
@@ -153,7 +153,12 @@ class Subdomain(Domain):
 
 
 def refined_here(domain: Domain, times: int, *, nested: bool) -> Domain:
-    """Collective. Return what this rank holds of a refined mesh: the whole, or its share."""
+    """Collective. Return what this rank holds of a refined mesh: the whole, or its share.
+
+    Negative `times` coarsen it.
+    """
+    while times < 0:
+        domain, times = cast(Domain, domain.coarsened()), times + 1
     if (team := own_team()).size == 1:
         return domain.refined(times, nested=nested)
     return Subdomain.of(domain, times, team)

@@ -19,7 +19,7 @@ type Reader = Callable[[str, Any, Problem], Any]
 
 def setting(
     read: Reader,
-    default: Any = dataclasses.MISSING,
+    default: Any,
     *,
     decisive: bool = True,
     every_study: bool = True,
@@ -78,7 +78,7 @@ def _petsc_options(key: str, value: Any) -> dict[str, str | None]:
 class Settings:
     """Checked settings. Those of a run are made once, by its `Setup`."""
 
-    steps: int = setting(_alone(values.count))
+    steps: int | None = setting(_alone(values.count), None)  # None leaves the time grid to choose
     samples: int = setting(_alone(values.count), 256, decisive=False)
     seed: int = setting(_alone(values.count, minimum=0), 0)
     refine: int = setting(_alone(values.count, minimum=0, maximum=30), 0)
@@ -119,7 +119,5 @@ SETTINGS = {field.name: field for field in dataclasses.fields(Settings)}
 def parse_settings(problem: Problem, /, **run: Any) -> Settings:
     """Return the checked settings, given the keys of [run]. None is the default."""
     stated = {k: v for k, v in values.table("run", run, SETTINGS).items() if v is not None}
-    if "steps" not in stated:
-        raise InputError("run.steps: it is missing. State the number of time steps, such as 100.")
     checked = {k: SETTINGS[k].metadata["read"](f"run.{k}", v, problem) for k, v in stated.items()}
     return Settings(**checked)

@@ -4,9 +4,9 @@ import bisect
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,18 +78,38 @@ class TimeGrid:
         return cls(T, (_Stretch(0.0, 1, 0, T / steps, range(steps)),))
 
     @classmethod
-    def of_sizes(cls, sizes: Iterable[float]) -> Self:
+    def of_sizes(cls, sizes: Iterable[float], T: float | None = None) -> Self:
         """Return roots of these sizes. Each distinct size costs a factorisation."""
+        groups = itertools.groupby(map(float, sizes))
+        return cls.of_runs([(size, len(list(equal))) for size, equal in groups], T)
+
+    @classmethod
+    def of_runs(cls, runs: Iterable[Sequence[Any]], T: float | None = None) -> Self:
+        """Return the roots of some `runs`. Given T, they are scaled to end there."""
+        runs = list(runs)
+        if not runs or not all(0 < size < math.inf for size, _ in runs):
+            raise ValueError("A time grid needs steps, which must be positive and finite.")
+        total = math.fsum(size * count for size, count in runs)
+        if len(runs) == 1:
+            return cls.even(T or total, runs[0][1])
         stretches, time, root = [], 0.0, 1
-        for size, equal in itertools.groupby(map(float, sizes)):
-            if not 0 < size < math.inf:
-                raise ValueError(f"A time step must be positive and finite, not {size}.")
-            count = len(list(equal))
-            stretches.append(_Stretch(time, root, 0, size, range(count)))
-            time, root = time + count * size, root + count
-        if not stretches:
-            raise ValueError("A time grid needs a step.")
-        return cls(time, tuple(stretches))
+        scale = 1.0 if T is None or math.isclose(T, total, rel_tol=1e-13) else T / total
+        for size, count in runs:
+            stretches.append(_Stretch(time, root, 0, scale * size, range(count)))
+            time, root = time + count * scale * size, root + count
+        return cls(T or time, tuple(stretches))
+
+    @property
+    def runs(self) -> list[tuple[float, int]]:
+        """Each size of step in turn, with how many in a row have it."""
+        groups = itertools.groupby(self.stretches, lambda stretch: stretch.size)
+        return [(size, sum(len(stretch.places) for stretch in row)) for size, row in groups]
+
+    def coarsened(self) -> Self:
+        """Return the grid in which equal steps are joined two by two. An odd one out stays."""
+        joined = [part for k, count in self.runs for part in ((2 * k, count // 2), (k, count % 2))]
+        groups = itertools.groupby((run for run in joined if run[1]), lambda run: run[0])
+        return self.of_runs([(k, sum(count for _, count in row)) for k, row in groups], self.T)
 
     def halved(self, steps: Collection[int] | None = None) -> Self:
         """Return the grid with all steps, or those with these numbers, cut in two."""

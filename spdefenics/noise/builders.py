@@ -4,7 +4,6 @@ A kind takes the builder of its base class, so one that states a covariance need
 """
 
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -149,14 +148,6 @@ builder_of.register(PointwiseNoise, KernelBuilder)
 @builder_of.register(PoissonNoise)
 class _PoissonBuilder(Builder[PoissonNoise]):
     """Projects the masses on the unknown's space."""
-
-    def warnings(self, built: Field) -> Iterator[str]:
-        if built.report.regularity is None:
-            yield (
-                f"{self.key}: point masses give u no finite energy here, so its variance at a "
-                "point, its extrema and integrals such as u^2 grow as the mesh is refined. "
-                "Observe integrals that are linear in u."
-            )
 
     def _cost(self, size: MeshSize, modes: Modes) -> Cost:
         points = most_points(self.noise.rate * size.volume_by_step)

@@ -44,17 +44,6 @@ class KernelBuilder(Builder[PointwiseNoise]):
                 f"{self.key}: its correlations are off by up to {built.root.error:.2g}, since "
                 "near nodes say too little of far ones under this kernel. State a number of modes."
             )
-        space, means = built.space, []
-        some = slice(None, None, max(1, space.domain.cells // 50))
-        for points in space.domain.cell_points(space.nodes, some):
-            among = self.noise.covariance(points, points)
-            diagonal = np.trace(among) * (len(points) - 1)
-            means.append((among.sum() - np.trace(among)) / diagonal if diagonal > 0 else 1.0)
-        if np.median(means) < 0.5**space.degree:  # the correlation between a typical cell's nodes
-            yield (
-                f"{self.key}: the mesh is coarser than the correlation length, so the noise acts "
-                "as if it were correlated over a whole cell, and too strongly. Refine the mesh."
-            )
 
     def _cost(self, size: MeshSize, modes: Modes) -> Cost:
         count = size.dofs if modes == "all" else min(size.dofs, modes or MOST_KERNEL_MODES)

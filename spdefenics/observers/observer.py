@@ -144,6 +144,7 @@ class CoupledObservers:
             for observer, ends in zip(self.by_level, paths.ends, strict=True)
             if observer.tracks
         ]
+        self.tracks = bool(self._tracking)
         self.state = {
             name: array
             for index, observer in enumerate(self.by_level)

@@ -13,13 +13,12 @@ from spdefenics.schemes.registry import SCHEMES, traits_by_name
 
 
 class Feature(Enum):
-    """What a run may have. A study declares the first six, and `_features` finds the rest."""
+    """What a run may have. A study declares the first five, and `_features` finds the rest."""
 
     NEEDS_EVERY_SAMPLE = auto()
     NEEDS_WHOLE_MESH = auto()
     NEEDS_A_LIMIT = auto()  # of ever finer meshes
     COPIES_PATHS = auto()
-    BUDGET = auto()
     NEEDS_PLAIN_SCHEME = auto()
 
     CENSORING = auto()
@@ -42,7 +41,6 @@ class Feature(Enum):
 type Words = Mapping[str, object]  # what a message says of a feature
 
 _NOT_ON_A_SHARED_MESH = {
-    Feature.BUDGET: "run.budget",
     Feature.BOUNDS: "{bounds}",
     Feature.OWN_SCHEME: "a scheme of your own",
     Feature.CENSORING: 'run.failures = "censor"',
@@ -83,10 +81,6 @@ CONFLICTS = {
     (Feature.COPIES_PATHS, Feature.NO_NOISE_IN_TIME): (
         "{study}: copies of a path part only through noise, and this problem has none that acts "
         "over time. Use simulate, whose first_passage gives the probability too."
-    ),
-    (Feature.BUDGET, Feature.CENSORING): (
-        'run.budget: it does not go with run.failures = "censor", since other samples would fail '
-        "on each finer level. Leave one of them out."
     ),
     **{
         (Feature.SHARED_MESH, feature): str(cannot_share(words))

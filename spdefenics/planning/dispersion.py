@@ -1,5 +1,6 @@
 """What the linear terms do to plane waves, with frozen coefficients. It compiles nothing."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -62,7 +63,7 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space, k: float) -
     def smallest(values: Any, where: Any) -> float:
         return float(layout.min(np.min(values, where=where, initial=math.inf)))
 
-    size, is_wave, swings = abs(rates), _oscillates(rates), _oscillates(coupled)
+    size, is_wave, swings = abs(rates), oscillates(rates), oscillates(coupled)
     decay, frequency = abs(coupled.real), abs(coupled.imag)
     found = Rates(
         of_noise=largest(size[0]) if problem.drivers else 0.0,
@@ -85,7 +86,8 @@ def rates_of(mesh: "Mesh", fields: Mapping[str, Field], host: Space, k: float) -
     return found
 
 
-def _oscillates(rates: Any) -> Any:
+def oscillates(rates: Any) -> Any:
+    """Say which modes turn faster than they decay."""
     return abs(rates.imag) > abs(rates.real) + 1e-7 * abs(rates).max(axis=-1, keepdims=True)
 
 
@@ -103,7 +105,7 @@ def _wavenumber(
     is_gaussian = all(driver.noise.gaussian for driver in problem.drivers.values())
     if not (is_gaussian and all(term.is_pointwise and not term.reads.points for term in noises)):
         return shortest
-    squares, cells = [0.0], _some_cells(space, 2**12)
+    squares, cells = [0.0], some_cells(space, 2**12)
     spread = space.domain.cell_points(space.nodes, cells).var(axis=1).sum(axis=1)
     for field in (fields[name] for name in problem.drivers):
         process = field.process(Philox, (0,), [View(field, TimeGrid.even(1.0, 1))], LANES)
@@ -115,26 +117,36 @@ def _wavenumber(
     return math.sqrt(max(squares))
 
 
-def _some_cells(space: Space, most: int) -> Any:
+def some_cells(space: Space, most: int) -> Any:
     """Return about so many cells, which do not depend on the ranks."""
     scattered = space.cell_numbers * 0.6180339887498949 % 1
     return np.flatnonzero(scattered * space.whole_cells < most).astype(np.int32)
 
 
 class PlaneWaves:
-    """Waves of some wavenumbers along each axis, at a few places, at the time t and u = 0.
+    """Waves of some wavenumbers along each axis, in a few `cells`, at the time t and a `state`.
 
-    Random inputs are at their medians, or at `instead` where those are 0.
+    That is 0 unless it is given. Random inputs are at their medians, or at `instead` where those
+    are 0.
     """
 
     def __init__(
-        self, mesh: "Mesh", wavenumbers: Iterable[float], t: float = 0.0, instead: float = 0.0
+        self,
+        mesh: "Mesh",
+        wavenumbers: Iterable[float],
+        t: float = 0.0,
+        instead: float = 0.0,
+        *,
+        state: Mapping[str, Array] | None = None,
+        cells: Any = None,
     ) -> None:
         self._mesh, self._wavenumbers, self._t = mesh, np.array([*wavenumbers]), t
+        self._state = state or {}
         centred = (x for x in mesh.symbols.random.values() if not x.x.array.any())
         self._shift = dict.fromkeys(map(Input, centred), instead)
         self._problem, space = mesh.symbols.problem, mesh.space
-        self._sites = Sites(space, space.dx()).only(_some_cells(space, _PLACES))
+        cells = some_cells(space, _PLACES) if cells is None else cells
+        self._sites = Sites(space, space.dx()).only(cells)
         self._mass = self._symbol("mass")
         self._operator = self._symbol(*LINEAR[1:])
 
@@ -150,10 +162,10 @@ class PlaneWaves:
             diagonal = operator[..., own, own]
             sign = np.where(self._mass[..., own, own].real < 0, -1, 1)
             operator[..., own, own] = diagonal.real + sign * abs(diagonal.imag)
-        if drift and len(own) > 1:
-            operator -= self._slopes()
+        if drift and (len(own) > 1 or not flows_decay):
+            operator -= self._slopes
         elif flows_decay:
-            operator -= self._slopes(only_decay=True)
+            operator -= self._jacobian(only_decay=True)
         evolves = np.array([equation.evolves for equation in self._problem.equations.values()])
 
         def block(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -169,9 +181,16 @@ class PlaneWaves:
             mass = (
                 block(self._mass, evolves, evolves) - block(self._mass, evolves, ~evolves) @ static
             )
+            if mass.shape[-1] == 1:
+                return np.nan_to_num(-reduced / mass, posinf=0, neginf=0)[..., 0]
             return np.linalg.eigvals(-np.linalg.solve(mass, reduced))
         except np.linalg.LinAlgError:  # the linear terms alone do not determine the unknowns
             return np.zeros((*operator.shape[:3], evolves.sum()), complex)
+
+    @np.errstate(all="ignore")
+    def determinants(self) -> Array:
+        """Return those of the steady equations' matrices, [wavenumber, axis, place]."""
+        return np.asarray(np.linalg.det(self._operator - self._slopes).real)
 
     def _symbol(self, *roles: str) -> Array:
         """Return the matrices by which some terms multiply a wave."""
@@ -190,16 +209,26 @@ class PlaneWaves:
                 }
                 if given.keys() <= term.formula.inputs:
                     factor = mesh.value(
-                        term, self._t, shift=self._shift, given=given, sites=self._sites
+                        term,
+                        self._t,
+                        self._state,
+                        shift=self._shift,
+                        given=given,
+                        sites=self._sites,
                     )
                     derivatives = (-1j * kappa) ** tested * (1j * kappa) ** tried
                     symbol[:, axis, :, row, column] += derivatives[:, None] * factor
         return symbol
 
-    def _slopes(self, *, only_decay: bool = False) -> Array:
+    @functools.cached_property
+    def _slopes(self) -> Array:
+        return self._jacobian()
+
+    def _jacobian(self, *, only_decay: bool = False) -> Array:
         """Return the Jacobian of the drift's pointwise terms, [place, row, column]."""
         mesh, s, names = self._mesh, self._mesh.symbols, self._problem.unknowns
         slopes = np.zeros((len(self._sites.cells), len(names), len(names)))
+        nodal = {s.u[name]: values for name, values in self._state.items()}
         for term in self._problem.terms if len(slopes) else ():
             if term.role == "drift" and term.is_pointwise and not term.reads.grad:
                 u = self._problem.placeholders.u
@@ -211,7 +240,7 @@ class PlaneWaves:
                     rate = mesh.translate(s(part))
                     inside = np.isin(self._sites.cells, term.place.indices(mesh.space.domain))
                     values = self._sites.evaluate(
-                        rate, self._t, {}, lambda read, x: x + self._shift.get(read, 0)
+                        rate, self._t, nodal, lambda read, x: x + self._shift.get(read, 0)
                     )
                     values = np.where(inside, values, 0)
                     slopes[:, names.index(term.unknown), names.index(name)] += values

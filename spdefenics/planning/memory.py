@@ -183,7 +183,7 @@ class Footprint:
             self.varying.lane(self.finest.entries, factor_entries(dofs, self._dim), direct)
             for dofs in self._step_dofs
         )
-        # The trial paths hold two narrow blocks, and some schemes and problems two matrices.
+        # Pilot paths hold two narrow blocks, and some schemes and problems two matrices.
         is_mixed = 0 < self._static < len(self._problem.unknowns)
         matrices = 2 if is_mixed else traits_by_name(self._settings.scheme).matrices
         solving = self._with_factors if direct else self._with_multigrid

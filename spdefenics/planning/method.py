@@ -10,11 +10,13 @@ from spdefenics.model.natural_bounds import natural_bounds
 from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
+from spdefenics.planning.cost import estimated_size
 from spdefenics.planning.orders import needs_midpoint
 from spdefenics.schemes.registry import SCHEMES, named_scheme
 
 METHOD = ("scheme", "lumped", "plain")  # the settings that are chosen if left out
 _EULERS = ("euler", "imex-euler")
+_SMALL = 20_000  # dofs of the third level
 _SWINGS = 6  # c h²/a, from which c's matrix outweighs the diffusion between two nodes
 
 
@@ -46,6 +48,17 @@ def stored_method(stated: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[
         return {}
     kept = {"lumped": lumped, "plain": stored["plain"]}
     return kept | {"scheme": name} if name in SCHEMES else kept
+
+
+def gains_by_degree(problem: Problem, stated: Mapping[str, Any]) -> bool:
+    """Say whether degree 2 serves an estimate better: nothing needs the nodes or a limiter, and no
+    noise makes the solution rough. On a large mesh it pays only where degree 1 may lock, as in a
+    beam."""
+    is_limited = problem.bounds or problem.carried or problem.shocking or _needs_nodes(problem)
+    is_rough = problem.drivers or (problem.random_fields and len(problem.unknowns) == 1)
+    is_small = estimated_size(problem, stated["refine"] + 2, 2)[1] < _SMALL
+    pays = is_small or (len(problem.unknowns) > 1 and problem.is_steady)
+    return pays and not (is_limited or is_rough or stated["lumped"] or stated["plain"])
 
 
 def _scheme(problems: Sequence[Problem]) -> str:

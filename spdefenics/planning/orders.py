@@ -12,12 +12,14 @@ from spdefenics.model.stratonovich import lacks_ito_form
 from spdefenics.model.terms import LINEAR
 from spdefenics.noise.fields import BasisField, Field
 from spdefenics.observers.observable import Observable
+from spdefenics.planning.plan import noises
 from spdefenics.schemes.registry import SCHEMES
 from spdefenics.stepping.kept import has_bare_root, kept_bounds
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import Roughness, Scheme, orders_of, traits_of
 
 _LEAST = 0.25
+_QUICK = 30  # the step times a mode's eigenvalue, above which the steps do not resolve the mode
 
 
 class WeakOrders(NamedTuple):
@@ -31,6 +33,33 @@ def regularity(problem: Problem, fields: Iterable[tuple[str, Field]]) -> float:
     """Return the least β* of those among some noises that drive the equation, or else infinity."""
     betas = (field.report.regularity for name, field in fields if name in problem.drivers)
     return min((beta for beta in betas if beta is not None), default=math.inf)
+
+
+def regularities(problem: Problem, resolution: Resolution) -> tuple[float, float]:
+    """Return the regularity that decides the orders in space, and that in time.
+
+    A noise that only the mesh truncates gains modes on a finer mesh, so its own roughness sets the
+    order in space. In time, so does that of one with modes quicker than the steps.
+    """
+    fields, whole = resolution.fields.items(), whole_noises(problem, resolution)
+    quick = [
+        name
+        for name, field in fields
+        if field.report.eigenvalues is not None
+        and resolution.grid.longest * field.report.eigenvalues[-1] > _QUICK
+    ]
+    in_space = regularity(problem, (pair for pair in fields if pair[0] in whole))
+    return in_space, min(in_space, regularity(problem, (x for x in fields if x[0] in quick)))
+
+
+def whole_noises(problem: Problem, resolution: Resolution) -> list[str]:
+    """Return the noises that only the mesh truncates."""
+    stated = noises(problem)
+    return [
+        name
+        for name, field in resolution.fields.items()
+        if field.report.truncated_variance < 1e-9 and not isinstance(stated[name].modes, int)
+    ]
 
 
 def roughness(problem: Problem, beta: float) -> Roughness:
@@ -84,12 +113,17 @@ class Bias:
             return WeakOrders(max(space, _LEAST), max(space, _LEAST) / 2)
         # With white noise on a line, the nodes have the right law, and lumping reads them alone.
         is_nodal = lumped and problem.domain.dim == 1 and beta == 0.5
-        time = orders_of(scheme, roughness(problem, beta)).weak
-        if not self.settings.plain and problem.drivers:
+        space = 2.0 if is_nodal else max(smooth, _LEAST)
+        return WeakOrders(space, self.time_order(scheme))
+
+    def time_order(self, scheme: Scheme) -> float:
+        """Return the order in the step of a smooth observable's bias."""
+        time = orders_of(scheme, roughness(self.problem, self.beta)).weak
+        if not self.settings.plain and self.problem.drivers:
             time = self._with_noise(scheme, time)
-        if self.settings.taming or problem.switches.varies:
+        if self.settings.taming or self.problem.switches.varies:
             time = min(time, 1.0)
-        return WeakOrders(2.0 if is_nodal else max(smooth, _LEAST), max(time, _LEAST / 2))
+        return max(time, _LEAST / 2)
 
     def _with_noise(self, scheme: Scheme, declared: float) -> float:
         """Return the weak order in the step, by what the terms and the measures make of it."""

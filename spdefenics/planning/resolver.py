@@ -13,6 +13,7 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.builders import builder_of
+from spdefenics.noise.conditional import ConditionalField
 from spdefenics.noise.fields import Field
 from spdefenics.noise.site import Site
 from spdefenics.planning.advice.case import Mesh
@@ -32,6 +33,7 @@ class Resolver:
 
     Attributes:
         modes: The noises' stated truncations.
+        coarsest: The refinement of the first mesh, to whose fields those of finer ones are coupled.
         spaces: By mesh. Problems with equal settings may share these.
         built: Noise fields that are taken as they are, from a problem with the same operator. The
             key is the noise, and whether its solves are direct.
@@ -41,9 +43,11 @@ class Resolver:
         self.problem, self.settings, self._scheme = problem, settings, scheme
         self.noises = noises(problem)
         self.modes: dict[str, Modes] = {name: noise.modes for name, noise in self.noises.items()}
+        self.coarsest = settings.refine
         self.spaces: dict[Domain, Space] = {}
         self.built: dict[tuple[str, bool], Field] = {}
         self._meshes: dict[Domain, _OnMesh] = {}
+        self._fields: dict[tuple[Space, str, Modes, bool], Field] = {}
         self._chosen: dict[tuple[Space, str], Modes] = {}
         self._recalled: dict[tuple[int, str], int] = {}  # modes, by the mesh's cells and the noise
         self._recalled_T = problem.T
@@ -121,21 +125,24 @@ class Resolver:
         lent = lent if lent.equation is operator else Forms(operator, lent.symbols)
         duration = 0.0 if name in self.problem.random else self.problem.T
         domain, direct = self.problem.domain, (plan.direct, plan.direct_eigenproblem)
-        base_cells = domain.cells * 2 ** (domain.dim * self.settings.refine)
+        base_cells = domain.cells * 2.0 ** (domain.dim * self.coarsest)
         return Site(lent, smoothing(self.problem, name), duration, *direct, base_cells)
 
     def _field(
         self, name: str, forms: Mapping[str, Forms], plan: Plan, modes: Mapping[str, Modes] | None
     ) -> Field:
-        if (name, plan.direct) in self.built:
+        if modes is None and (name, plan.direct) in self.built:
             return self.built[name, plan.direct]
         noise, site = self.noises[name], self._site(name, forms, plan)
         if (count := (modes or self.modes)[name]) is None:
             count = self._default_modes(name, site)
         elif modes is not None and isinstance(count, int):
             count = min(count, builder_of(noise).capacity(site))
-        field = builder_of(noise).build(site, count)
+        key = site.space, name, count, plan.direct
+        field = self._fields.get(key) or builder_of(noise).build(site, count)
         field.drawn_once = name in self.problem.random
+        if not isinstance(field, ConditionalField):  # whose root depends on the coarsest mesh
+            self._fields[key] = field
         return field
 
     def _default_modes(self, name: str, site: Site) -> Modes:

@@ -1,16 +1,17 @@
 """Runs the checks of `advice` on a problem's resolutions and samples, and keeps the warnings."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
 
 from spdefenics.blocks.block import Array
 from spdefenics.domain.domain import Domain
 from spdefenics.observers.observable import Observable
 from spdefenics.planning import advice
-from spdefenics.planning.advice.case import Case, Mesh, RunWarning, of_all_ranks
+from spdefenics.planning.advice.case import Case, Mesh, Shortfall, Values, of_all_ranks
 from spdefenics.planning.advice.moved import about_moved_mass
 from spdefenics.planning.advice.samples import about_samples, flaw_of
 from spdefenics.planning.resolver import Resolver
+from spdefenics.planning.scales import Scales
 from spdefenics.runtime.errors import warn
 from spdefenics.runtime.parallel import IS_ROOT, together
 from spdefenics.stepping.resolution import Resolution
@@ -31,7 +32,6 @@ class Review:
         self.unsure: dict[str, str] = {}
         self.announce: Callable[[str], None] = warn if IS_ROOT else lambda message: None
         self._meshes: dict[Domain, Mesh] = {}
-        self._checked: dict[Any, list[RunWarning]] = {}
 
     def warn(self, *messages: str) -> None:
         """Give each warning once."""
@@ -39,10 +39,6 @@ class Review:
             if message not in self.warnings:
                 self.warnings.append(message)
                 self.announce(message)
-
-    def warn_at(self, place: str, *messages: str) -> None:
-        """Give those warnings of a coarser level that the finest has not earned too."""
-        self.warn(*(f"{place}: {text}" for text in messages if text not in self.warnings))
 
     def case(self, resolution: Resolution, observables: Mapping[str, Observable]) -> Case:
         """Return what the checks need to know of a resolution."""
@@ -52,40 +48,51 @@ class Review:
         mesh = self._meshes[domain]
         return Case(self._problem, settings, resolution, mesh, observables)
 
-    def check(
+    def scales(
         self,
         resolution: Resolution,
         observables: Mapping[str, Observable],
-        checks: Sequence[advice.Check] = advice.CHECKS,
-    ) -> list[RunWarning]:
-        """Collective. Return what some checks find at a resolution, without warning of it."""
-        warnings = []
-        for about in checks:
-            case = self.case(resolution, observables)
-            key = about, resolution.space, resolution.grid, id(resolution.scheme)
-            if key not in self._checked:
-                with together():
-                    self._checked[key] = of_all_ranks(list(about(case)), resolution.space.layout)
-            warnings += self._checked[key]
-        return warnings
+        states: Sequence[Values] = (),
+    ) -> Scales:
+        """Return the problem's own scales, as a resolution and some states on it show them."""
+        return Scales(self.case(resolution, observables), states)
 
-    def finest(self, resolution: Resolution, observables: Mapping[str, Observable]) -> set[str]:
-        """Collective. Warn about the problem on a study's finest resolution.
-
-        Return which of "steps" and "mesh" are so coarse that their error cannot be estimated.
-        """
+    def statement(self, resolution: Resolution, observables: Mapping[str, Observable]) -> None:
+        """Collective. Warn of what is stated, on a study's finest resolution."""
         grid, times = resolution.grid, self._resolver.settings.times or ()
         kept, slack = {time: grid.time(grid.nearest(time)) for time in times}, 1e-6 * grid.longest
         if moved := [f"{t:g} is kept at {at:g}" for t, at in kept.items() if abs(t - at) > slack]:
             self.warn(f"run.times: fields are kept after whole steps, so {', '.join(moved[:3])}.")
-        warnings = self.check(resolution, observables)
-        self.warn(*(warning.text for warning in warnings))
-        return {warning.cure for warning in warnings if warning.cure and not warning.gradual}
+        with together():
+            case = self.case(resolution, observables)
+            found = [warning for about in advice.CHECKS for warning in about(case)]
+            self.warn(*of_all_ranks(found, resolution.space.layout))
+            if not self._problem.is_steady and Scales(case).is_ill_posed:
+                self.warn(
+                    "equation.pde: its linear terms make short waves grow, the shorter the faster, "
+                    "so the problem is ill posed and the result depends on the mesh. Check the "
+                    "signs of div and laplace."
+                )
 
-    def coarse(self, resolution: Resolution, place: str) -> None:
-        """Collective. Warn if a study's coarse level is unstable. That it is coarse is no fault."""
-        warnings = self.check(resolution, {}, advice.OF_STEPS)
-        self.warn_at(place, *(warning.text for warning in warnings if not warning.gradual))
+    def finest(self, resolution: Resolution, observables: Mapping[str, Observable]) -> None:
+        """Collective. Warn of what is stated, and of a resolution that misses a scale. That is
+        for a run whose error bars will not say so."""
+        self.statement(resolution, observables)
+        with together():
+            scales = self.scales(resolution, observables)
+            shortfalls = {"mesh": scales.of_mesh, "steps": scales.of_steps(resolution.grid)}
+        for source, shortfall in shortfalls.items():
+            if shortfall.factor > 1 and not scales.is_ill_posed:
+                self.warn(f"The results may be far off: {self.about(source, shortfall)}")
+
+    def about(self, source: str, shortfall: Shortfall) -> str:
+        """Say why the "mesh" or the "steps" are too coarse, and what to change."""
+        factor, why, remedy = shortfall
+        if source == "mesh":
+            by = f" by {math.ceil(math.log2(factor))} or more" if 1 < factor < math.inf else ""
+            return f"{why}. {remedy or f'Raise run.refine{by}.'}"
+        times = f"{math.ceil(factor):,} times " if 1 < factor < math.inf else ""
+        return f"{why}. {remedy or f'Take {times}more steps, or leave out run.steps.'}"
 
     def limiters(self, sums: Iterable[Mapping[str, Array]]) -> None:
         """Warn if bounds moved much mass, given some sums that hold `Paths.moved`."""

@@ -11,9 +11,10 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings, parse_settings
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.observable import Observable
+from spdefenics.planning.advice.noise import has_no_limit
 from spdefenics.planning.memory import Needs, available_memory
 from spdefenics.planning.method import METHOD, chosen_method
-from spdefenics.planning.orders import strong_order
+from spdefenics.planning.orders import strong_order, whole_noises
 from spdefenics.planning.plan import Plan, make_plan
 from spdefenics.planning.resolver import Resolver
 from spdefenics.planning.review import Review
@@ -40,7 +41,7 @@ class Setup:
     """A problem with its final settings. Making one checks them, and does no work.
 
     `stated` has the keys of [run]. Given their checked values, `choose` returns those that a
-    study decides itself.
+    study decides itself. Where the steps are left out, `grid` is to be replaced by a chosen one.
     """
 
     def __init__(
@@ -60,12 +61,20 @@ class Setup:
         self.scheme = (
             BoundedEuler() if problem.stepped_bounds and checked["scheme"] == "euler" else scheme
         )
-        self.grid = TimeGrid.even(problem.T, self.settings.steps)
+        self.grid = TimeGrid.even(problem.T, self.settings.steps or 1)
         self.observables = observables or {}
         self.resolver = Resolver(problem, self.settings, self.scheme)
         self.review = Review(self.resolver)
         self.noises = self.resolver.noises
         self.measures: list[str] = []
+
+    def require_steps(self, study: str) -> None:
+        """Refuse a study that cannot choose its steps, unless they are stated."""
+        if self.settings.steps is None:
+            raise InputError(
+                f"run.steps: it is missing, and {study} does not choose it. State the number of "
+                "time steps, such as 100."
+            )
 
     @property
     def samples(self) -> int:
@@ -140,7 +149,8 @@ class Setup:
         reports = {name: field.report.summary(order) for name, field in resolution.fields.items()}
         description = {
             "problem": problem.describe(),
-            "settings": self.settings.describe(),
+            "settings": self.settings.describe()
+            | {"steps": self.settings.steps or self.grid.steps},
             "method": self.method(),
             "unknowns": list(problem.unknowns),
             "dim": domain.dim,
@@ -155,6 +165,10 @@ class Setup:
             "warnings": self.review.warnings,
             "unsure": self.review.unsure,
         }
+        if self.settings.steps is None:
+            description["time_grid"] = self.grid.runs
+        if any(has_no_limit(resolution.fields[name]) for name in whole_noises(problem, resolution)):
+            description["mesh_is_model"] = True
         if domain.ambient_dim > domain.dim:
             description["ambient_dim"] = domain.ambient_dim
         if len(domain.periods):

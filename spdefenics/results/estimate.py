@@ -10,7 +10,8 @@ from spdefenics.results import paraview
 from spdefenics.results.heading import heading, paragraph
 from spdefenics.results.record import record_of
 from spdefenics.results.result import Drawings, Result, Selection, text_file
-from spdefenics.results.tables import Cell, Measured, Tabular, counted, printable, trusted
+from spdefenics.results.tables import Cell, Measured, Tabular, counted, printable
+from spdefenics.results.whole_error import Z_95
 from spdefenics.runtime.files import Writer
 
 _SIZES = ("cells", "dofs", "steps", "modes", "samples")
@@ -42,6 +43,12 @@ class Estimate(Result):
         return _number(self._record["bias"])
 
     @property
+    def error(self) -> float:
+        """The whole root-mean-square error, of `stderr` and `bias`; NaN if it is not known."""
+        is_unsure = self._record["quantity"] in self._record["unsure"]
+        return math.nan if is_unsure else math.hypot(self.stderr, self.bias)
+
+    @property
     def converged(self) -> bool:
         """Whether the estimated root-mean-square error is within the tolerance."""
         return bool(self._record["converged"])
@@ -69,7 +76,7 @@ class Estimate(Result):
 
     def _gist(self) -> str:
         state = "" if self.converged else ", not converged"
-        estimate = f"{self._record['quantity']!r} = {Measured(self.value, self.stderr)}"
+        estimate = f"{self._record['quantity']!r} = {Measured(self.value, self.error)}"
         return f"{estimate}, {counted(self.data.sizes['level'], 'level')}{state}"
 
     def _findings(self) -> dict[str, Any]:
@@ -81,14 +88,17 @@ class Estimate(Result):
             levels.append({"level": number} | level)
         for index, name in enumerate(self._names("observable")):
             entry = {key: float(self.data[f"observable_{key}"][index]) for key in _PARTS}
-            observables[name] = entry | {"unsure": self._record["unsure"].get(name)}
-        return {"levels": levels, "observables": observables}
+            unsure = self._record["unsure"].get(name)
+            error = math.nan if unsure else math.hypot(entry["stderr"], entry["bias"])
+            interval = [entry["mean"] + sign * Z_95 * error for sign in (-1, 1)]
+            observables[name] = entry | {"error": error, "interval": interval, "unsure": unsure}
+        return {"levels": levels, "observables": observables, "error": self.error}
 
     def _tables(self) -> list[Tabular]:
         """Return the table of the observables, and that of the levels."""
         findings = self._findings()
         observables: list[list[Cell]] = [
-            [name, trusted(entry), float(f"{entry['bias']:.2g}")]
+            [name, Measured(entry["mean"], entry["error"]), float(f"{entry['bias']:.2g}")]
             for name, entry in findings["observables"].items()
         ]
         sizes = ["level", "cells", "steps", "modes", "samples"]
@@ -127,7 +137,7 @@ class Estimate(Result):
     def _sections(self) -> list[str]:
         record, settings, name = self._record, self._record["settings"], self._record["quantity"]
         bias = f"{self.bias:.2g}" if math.isfinite(self.bias) else "unknown"
-        estimate = Measured(self.value, math.nan if name in record["unsure"] else self.stderr)
+        estimate = Measured(self.value, self.error)
         title = f"Multilevel estimate of {printable(name)}: {estimate}, bias {bias}"
         facts = {
             "time": f"{settings['scheme']} to T = {record['T']:g}",
@@ -141,15 +151,15 @@ class Estimate(Result):
         if rates := [f"{key} {rate:.2f}" for key, rate in fitted if rate is not None]:
             facts["rates"] = f"{', '.join(rates)} (log2 per level)"
         legend = (
-            "± is one standard error. A level's mean, variance and kurtosis are those of its "
-            "difference from the level below; its cost is for one sample. Consistency should be "
-            "under 1."
+            "± is the whole error, and for a level one standard error. A level's mean, variance "
+            "and kurtosis are those of its difference from the level below; its cost is for one "
+            "sample. Consistency should be under 1."
         )
         tables = [table.text() for table in self._tables()]
         return [heading(title, record, facts), *tables, paragraph(legend)]
 
     def _files(self) -> dict[str, Writer]:
-        levels, observables = self._findings().values()
+        levels, observables, _ = self._findings().values()
         rows = [[name, *(entry[key] for key in _PARTS)] for name, entry in observables.items()]
         fields = {"mean": "mean", "stderr": "mean_stderr", "probability": "probability"}
         by_level = [list(level.values()) for level in levels]

@@ -19,7 +19,7 @@ from spdefenics.results.identity import StoredRun, StudyCall
 from spdefenics.results.manifest import MANIFEST, Manifest
 from spdefenics.results.migrations.corrections import other_cause, stored_fault
 from spdefenics.results.migrations.records import upgraded
-from spdefenics.results.record import Record, record_of
+from spdefenics.results.record import Record, first_refine, record_of
 from spdefenics.runtime import files
 from spdefenics.runtime.errors import ComputationError, InputError
 from spdefenics.runtime.files import DRAFT_PREFIX, Location, NewerFormatError, Writer
@@ -98,8 +98,7 @@ def stored_run(folder: Path | None) -> StoredRun | None:
     if folder is None:
         return None
     if checkpoint.sample_files(folder / CHECKPOINT) and (header := read_header(folder)):
-        refine = header.record["settings"]["refine"]
-        return StoredRun(header.study, header.record, header.domain, refine)
+        return StoredRun(header.study, header.record, header.domain, first_refine(header.record))
     return _peek(folder / RESULT, StoredRun.of_result)
 
 

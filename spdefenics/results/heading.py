@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-from spdefenics.results.record import survivors
+from spdefenics.results.record import survivors, time_grid
 from spdefenics.results.tables import counted, printable
 
 _WIDTH = 100
@@ -16,6 +16,8 @@ def heading(title: str, record: Mapping[str, Any], facts: Mapping[str, str]) -> 
         f"{_kind(record)}, {counted(record['cells'], 'cell')}, h = {record['h']:.3g}; "
         f"P{record['settings']['degree']}, {counted(record['dofs'], 'dof')}"
     )
+    if record.get("mesh_is_model"):
+        mesh += "; part of the model, since the noise has no limit"
     lines = [("mesh", mesh), *facts.items()]
     reports, inputs = record["noises"], record["problem"].get("random", {})
     noises = {name: report for name, report in reports.items() if name not in inputs}
@@ -63,9 +65,11 @@ def stepping(record: Mapping[str, Any]) -> dict[str, str]:
     if failed := record.get("failed"):
         of += f", of which {failed:,} failed and are left out"
     measures = [*(["lumped"] if settings["lumped"] else []), *record["method"]["measures"]]
+    steps = counted(settings["steps"], "chosen step" if record.get("time_grid") else "step")
+    if len(sizes := time_grid(record).sizes) > 1:
+        steps += f" (from {min(sizes):.3g} to {max(sizes):.3g} long)"
     return {
-        "time": f"{counted(settings['steps'], 'step')} of {settings['scheme']} "
-        f"to T = {record['T']:g}",
+        "time": f"{steps} of {settings['scheme']} to T = {record['T']:g}",
         **({"method": ", ".join(measures)} if measures else {}),
         "samples": f"{done:,}{of}, seed {settings['seed']}",
     }

@@ -16,7 +16,14 @@ from spdefenics.domain.domain import Domain
 from spdefenics.model.canonical import canonical
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import SETTINGS, Settings
-from spdefenics.results.record import Record, digest, domain_of, record_of, strict_json
+from spdefenics.results.record import (
+    Record,
+    digest,
+    domain_of,
+    first_refine,
+    record_of,
+    strict_json,
+)
 
 
 @dataclass(frozen=True)
@@ -66,7 +73,7 @@ class StoredRun:
     def of_result(cls, data: xr.Dataset, domain: Domain | None = None) -> Self:
         """Return a result's run. A result of several levels holds the mesh of the finest."""
         record = record_of(data)
-        refine = record["settings"]["refine"] + data.sizes.get("level", 1) - 1
+        refine = first_refine(record) + data.sizes.get("level", 1) - 1
         return cls(str(data.attrs["study"]), record, domain or domain_of(data), refine)
 
     def difference(self, call: StudyCall) -> str | None:
@@ -104,12 +111,17 @@ def _statement(study: str, record: Mapping[str, Any], domain: Domain) -> dict[st
     varied = dict(options.get("parameters", ()))
     problem = canonical(record["problem"], record["unknowns"], domain, record["observe"], varied)
     settings = Settings(**{k: v for k, v in record["settings"].items() if k in SETTINGS})
-    decisive, step = settings.identity(), record["problem"]["T"] / settings.steps
-    if settings.keep_final:  # such a run is the same for every T
-        problem["equation.T"], decisive["steps"] = None, f"of size {step:.12g}"
+    decisive, steps = settings.identity(), settings.steps
+    if record.get("time_grid") or not steps:  # the grid follows from the rest
+        decisive |= {"steps": "chosen", "times": list(settings.times or ())}
+        if settings.keep_final:
+            problem["equation.T"] = decisive["times"] = None
+    elif settings.keep_final:  # such a run is the same for every T
+        problem["equation.T"] = None
+        decisive["steps"] = f"of size {record['problem']['T'] / steps:.12g}"
     else:
-        kept = {round(time / step) for time in settings.times or ()}
-        decisive["times"] = sorted(kept | {settings.steps})
+        kept = {round(time / (record["problem"]["T"] / steps)) for time in settings.times or ()}
+        decisive["times"] = sorted(kept | {steps})
     keys = {"the study": study} | problem | {f"run.{k}": value for k, value in decisive.items()}
     return keys | {f"{study}.{key}": value for key, value in options.items() if key != "labels"}
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,18 @@ import xarray as xr
 
 from spdefenics.blocks.block import Array
 from spdefenics.observers.time_average import ENOUGH_PATHS
+from spdefenics.results import whole_error
 from spdefenics.results.heading import paragraph
 from spdefenics.results.record import Record, labels, survivors
-from spdefenics.results.statistics import Curve, TimeAverage, known, moment, probability, quantile
+from spdefenics.results.statistics import (
+    Curve,
+    Probability,
+    TimeAverage,
+    known,
+    moment,
+    probability,
+    quantile,
+)
 from spdefenics.results.tables import (
     Cell,
     Measured,
@@ -20,12 +29,9 @@ from spdefenics.results.tables import (
     counted,
     printable,
     set_apart,
-    trusted,
 )
 from spdefenics.runtime.files import Writer
 from spdefenics.schemes.registry import traits_by_name
-
-type Entries = Mapping[str, Mapping[str, Any]]  # by observable, its part of the summary
 
 _QUANTILES = {"5%": 0.05, "50%": 0.5, "95%": 0.95}
 _MOST_ROWS = 8
@@ -46,7 +52,11 @@ def summary(data: xr.Dataset, record: Record) -> dict[str, Any]:
         entries[name] |= {key: getattr(average, key) for key in keys}
         if survivors(record) < ENOUGH_PATHS:  # the error comes from within the paths
             reach = _FEW_PATHS_95 * average.stderr
-            entries[name]["interval"] = average.value - reach, average.value + reach
+            interval, own = (
+                (average.value - reach, average.value + reach),
+                data.sel(observable=name),
+            )
+            entries[name]["interval"] = whole_error.widened(average.value, interval, own)
     for name, curve in curves(data).items():
         entries[name] = {
             "kind": curve.kind,
@@ -64,31 +74,31 @@ def sections(data: xr.Dataset, record: Record) -> list[str]:
         return [*_long_run_sections(data, record)]
     numbers: list[list[Cell]] = []
     chances: list[list[Cell]] = []
+    has_budget = "budget_error" in data
     for name, entry in entries.items():
+        mean = whole_error.measured(entry)
         if not record["random"]:
-            numbers.append([name, entry["mean"]])
+            numbers.append([name, mean if has_budget else entry["mean"]])
         elif "count" in entry:
             interval = "{:.3g} to {:.3g}".format(*entry["interval"])
-            chances.append([name, trusted(entry), interval, entry["count"]])
+            chances.append([name, mean, interval, entry["count"]])
         else:
-            numbers.append(
-                [name, trusted(entry), *map(_quantile_cell, entry["quantiles"].values())]
-            )
-    columns, legend = ["mean", "5%", "median", "95%"], "± is one standard error."
+            numbers.append([name, mean, *map(_quantile_cell, entry["quantiles"].values())])
+    columns, legend = ["mean", "5%", "median", "95%"], whole_error.legend(has_budget)
     if not record["random"]:
         columns = ["value"]
-        legend = (
-            "Without noise there is no sampling error; run.budget gives that of mesh and steps."
-        )
-    elif any(str(cell).endswith("?") for row in numbers for cell in row[1:]):
-        legend = "± is one standard error; ? marks one that these samples cannot give"
-        legend += " (5% takes 72)." if record["samples"] < 72 else "."
+        legend = legend if has_budget else "run.budget gives the error of the mesh and the steps."
+    elif numbers:
+        legend += " A quantile's is that of sampling." if has_budget else ""
+        if any(str(cell).endswith("?") for row in numbers for cell in row[2:]):
+            legend += " ? marks one that these samples cannot give"
+            legend += " (5% takes 72)." if record["samples"] < 72 else "."
     corner = f"at T = {record['T']:g}"
     return [
         Tabular([corner, *columns], numbers).text(),
         Tabular([corner, "probability", "95% interval", "seen"], chances).text(),
+        whole_error.table(entries),
         "\n".join(map(paragraph, [legend, *_notes(entries, record)])),
-        _budget_table(entries),
         *_long_run_sections(data, record),
     ]
 
@@ -132,12 +142,24 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
     return files
 
 
+def chance_of(observable: xr.Dataset, holds: Array, record: Record) -> Probability:
+    """Return the probability that an observable is, given in which samples it holds."""
+    chance = probability(holds, random=record["random"])
+    rest = float(whole_error.besides_sampling(observable))
+    if math.isnan(rest):
+        return chance
+    low, high = whole_error.widened(chance.value, chance.interval, observable)
+    error = math.hypot(chance.stderr, rest)
+    return replace(chance, interval=(max(low, 0.0), min(high, 1.0)), error=error)
+
+
 def time_average(data: xr.Dataset, name: str) -> TimeAverage:
     """Return one of a dataset's time averages."""
     at_end = data.sel(observable=name, average=name).isel(time=-1)
     keys = ("observable_mean", "observable_stderr", "autocorrelation_time", "average_after")
     value, stderr, time, after = (float(at_end[key]) for key in keys)
-    return TimeAverage(value, stderr, time, after, bool(at_end["average_drifts"]))
+    error = math.hypot(stderr, whole_error.besides_sampling(at_end))
+    return TimeAverage(value, stderr, time, after, bool(at_end["average_drifts"]), error)
 
 
 def curves(data: xr.Dataset) -> dict[str, Curve]:
@@ -160,7 +182,7 @@ def _long_run_sections(data: xr.Dataset, record: Record) -> Iterator[str]:
     rows: list[list[Cell]] = []
     for name in labels(data, "average"):
         average = time_average(data, name)
-        mean = Measured(average.value, average.stderr)
+        mean = Measured(average.value, average.error if "budget_error" in data else average.stderr)
         rows.append([name, mean, average.after, average.autocorrelation_time])
     yield Tabular(["over time", "mean", "after", "autocorrelation time"], rows).text()
     for name, curve in curves(data).items():
@@ -201,14 +223,15 @@ def _at_end(data: xr.Dataset, record: Record) -> dict[str, Any]:
         for label, q in _QUANTILES.items():
             at = quantile(samples, q, exact=exact)
             entry["quantiles"][label] = asdict(at) | {"stderr": at.stderr}
+        entry["interval"] = whole_error.widened(entry["mean"], entry["interval"], observable)
         if observable["is_passage"]:
             entry |= {"censored": int(np.isinf(samples).sum()), "mean_of": "min(time, T)"}
             entry["probability"] = asdict(probability(samples < math.inf, random=record["random"]))
         if observable.get("is_probability"):
-            chance = probability(samples == 1, random=record["random"])
+            chance = chance_of(observable, samples == 1, record)
             entry |= {"interval": chance.interval, "count": chance.count}
-        if "budget_error" in observable:
-            entry |= _budget(observable, entry["stderr"])
+        entry |= whole_error.entry(observable, entry["stderr"])
+        entry["error"] = math.nan if entry["unsure"] else entry["error"]
     return entries
 
 
@@ -225,36 +248,7 @@ def _quantile_cell(at: Mapping[str, float]) -> Cell:
     return "> T" if at["value"] == math.inf else Measured(at["value"], at["stderr"])
 
 
-def _budget(observable: xr.Dataset, sampling: float) -> dict[str, Any]:
-    """Return an observable's errors by source, and the source to refine first."""
-    budget = {
-        source: {key: float(observable[f"budget_{key}"].loc[source]) for key in ("error", "stderr")}
-        for source in labels(observable, "source")
-    }
-    sizes = {source: abs(part["error"]) for source, part in budget.items()}
-    unmeasured = [source for source, size in sizes.items() if math.isnan(size)]
-    sizes = {source: size for source, size in (sizes | {"samples": sampling}).items() if size > 0}
-    largest = unmeasured[0] if unmeasured else max(sizes, key=sizes.__getitem__, default=None)
-    entry: dict[str, Any] = {"budget": budget, "refine_first": largest}
-    if "budget_advice" in observable and largest in budget:
-        entry["advice"] = str(observable["budget_advice"].loc[largest].item()) or None
-    return entry
-
-
-def _budget_table(entries: Entries) -> str:
-    sources = next(iter(entries.values())).get("budget", ())
-    rows = []
-    for name, entry in entries.items() if sources else ():
-        errors: list[Cell] = [
-            "unknown" if math.isnan(part["error"]) else Measured(part["error"], part["stderr"])
-            for part in entry["budget"].values()
-        ]
-        sampling = float(f"{entry['stderr']:.2g}")
-        rows.append([name, *errors, sampling, entry["refine_first"] or "nothing"])
-    return Tabular(["error due to", *sources, "samples", "refine first"], rows).text()
-
-
-def _notes(entries: Entries, record: Record) -> Iterator[str]:
+def _notes(entries: whole_error.Entries, record: Record) -> Iterator[str]:
     if failed := record.get("failed", 0):
         yield f"These statistics leave out the {counted(failed, 'sample')} that failed."
     for name, entry in entries.items():
@@ -275,8 +269,7 @@ def _notes(entries: Entries, record: Record) -> Iterator[str]:
                 f"{name}: it happens by T with probability {value:.3g}, in a 95% interval of "
                 f"{low:.3g} to {high:.3g}."
             )
-        if entry.get("advice"):
-            yield f"{name}: most error is due to the {entry['refine_first']}. {entry['advice']}"
         if target := (record["target_stderr"] or {}).get(name):
             verdict = "met" if entry["stderr"] <= target and not entry["unsure"] else "NOT met"
             yield f"{name}: the target standard error of {target:g} is {verdict}."
+    yield from whole_error.notes(entries, record)

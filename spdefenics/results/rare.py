@@ -11,7 +11,7 @@ import scipy
 import xarray as xr
 
 from spdefenics.model import values
-from spdefenics.results import paraview
+from spdefenics.results import paraview, whole_error
 from spdefenics.results.heading import heading, paragraph, stepping
 from spdefenics.results.record import record_of
 from spdefenics.results.result import Drawings, Result, Selection
@@ -46,13 +46,22 @@ class RareEvent(Result):
         return float(self.data["probability_stderr"][-1])
 
     @property
+    def error(self) -> float:
+        """The whole error: sampling, steps, mesh and modes. It is NaN if a part is not known."""
+        return math.hypot(self.stderr, self.value * whole_error.besides_sampling(self.data))
+
+    @property
     def interval(self) -> tuple[float, float]:
-        """A 95% interval: Student's, on the logarithm, since the runs are skewed to the right."""
+        """A 95% interval: Student's, on the logarithm, since the runs are skewed to the right.
+
+        With a budget it covers the whole error.
+        """
         if math.isnan(self.stderr):
             return math.nan, math.nan
         student = scipy.special.stdtrit(self.data.sizes["run"] - 1, 0.975)
-        factor = math.exp(student * self.stderr / self.value)
-        return self.value / factor, min(self.value * factor, 1.0)
+        reach = student * self.stderr / self.value
+        low, high = self.value * np.exp(whole_error.widened(0.0, (-reach, reach), self.data))
+        return float(low), min(float(high), 1.0)
 
     @property
     def converged(self) -> bool:
@@ -115,14 +124,23 @@ class RareEvent(Result):
         is_as_long = record_of(other)["samples"] == self._record["samples"]
         if is_as_long and "path" in other and "path" not in self.data:
             return "a path to the event"
+        if is_as_long and "budget_error" in other and "budget_error" not in self.data:
+            return "an error budget"
         return super()._advantage_of(other)
 
     def _gist(self) -> str:
-        return f"P({self._record['quantity']}) = {Measured(self.value, self.stderr)}"
+        return f"P({self._record['quantity']}) = {self._measured}"
+
+    @property
+    def _measured(self) -> Measured:
+        return Measured(self.value, self.error if "budget_error" in self.data else self.stderr)
 
     def _findings(self) -> dict[str, Any]:
-        data = self.data
+        data, absolute = self.data, self.data.copy()
+        for key in {"budget_error", "budget_stderr"} & {*data}:  # these are stored as shares
+            absolute[key] = self.value * data[key]
         return {
+            **whole_error.entry(absolute, self.stderr),
             "event": self._record["quantity"],
             "score": data["score"].item(),
             "interval": self.interval,
@@ -142,14 +160,16 @@ class RareEvent(Result):
         if not self.value > 0:
             return [*sections, f"No path reached {printable(findings['event'])}."]
         low, high = self.interval
-        share = self.stderr / self.value
-        value = Measured(self.value, self.stderr)
-        row = [findings["event"], value, f"{low:.3g} to {high:.3g}", share]
+        value = self._measured
+        row = [findings["event"], value, f"{low:.3g} to {high:.3g}", value.stderr / self.value]
         header = ["event", f"probability by T = {record['T']:g}", "95% interval", "relative error"]
-        note = "The interval leaves out the error of the steps and of the mesh."
+        entries = {findings["event"]: findings | {"stderr": self.stderr}}
+        notes = [whole_error.legend("budget" in findings)]
+        notes += whole_error.notes(entries, record, "Lower rare.tolerance.")
         if "path" in self.data:
-            note += f" The typical path gets there at t = {float(findings['path_time']):.4g}."
-        return [*sections, Tabular(header, [row]).text(), paragraph(note)]
+            notes.append(f"The typical path gets there at t = {float(findings['path_time']):.4g}.")
+        tables = Tabular(header, [row]).text(), whole_error.table(entries)
+        return [*sections, *tables, "\n".join(map(paragraph, notes))]
 
     def _files(self) -> dict[str, Writer]:
         data = self.data

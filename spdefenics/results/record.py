@@ -34,7 +34,13 @@ _LIBRARIES = ("petsc4py", "slepc4py", "mpi4py", "numpy", "scipy", "xarray", "h5n
 
 def time_grid(record: Mapping[str, Any]) -> TimeGrid:
     """Return the time grid of a recorded run."""
-    return TimeGrid.even(record["T"], record["settings"]["steps"])
+    runs = record.get("time_grid") or [(1.0, record["settings"]["steps"])]
+    return TimeGrid.of_runs(runs, record["T"])
+
+
+def first_refine(record: Mapping[str, Any]) -> int:
+    """Return how often a run's first mesh is refined. An estimate skips those that are blind."""
+    return int(record["settings"]["refine"] + record["method"].get("skipped", 0))
 
 
 def survivors(record: Mapping[str, Any]) -> int:

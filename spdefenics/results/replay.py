@@ -18,7 +18,7 @@ from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup, require_problem
 from spdefenics.results.identity import StoredRun
 from spdefenics.results.migrations.corrections import stored_fault
-from spdefenics.results.record import Record, record_of
+from spdefenics.results.record import Record, record_of, time_grid
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.parallel import alone
 from spdefenics.schemes.registry import named_scheme
@@ -70,6 +70,7 @@ def replay(
             "study again for right ones."
         )
     setup = Setup(problem, stated)
+    setup.grid = time_grid(record)
     settings, grid, resolver = setup.settings, setup.grid, setup.resolver
     kept = setup.kept_steps if times is None else sorted({*map(grid.nearest, settings.times or ())})
 

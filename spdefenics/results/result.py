@@ -82,7 +82,7 @@ class Result(ABC):
         return strict_json(study | record | self._findings() | {"versions": versions})
 
     def table(self, *, warnings: bool = True) -> str:
-        """Return the report as plain text. Each ± is one standard error."""
+        """Return the report as plain text."""
         notes = [paragraph(f"Warning: {warning}") for warning in self.warnings if warnings]
         return "\n\n".join(filter(None, [*self._sections(), "\n".join(notes)]))
 

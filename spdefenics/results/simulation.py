@@ -97,8 +97,9 @@ class Simulation(Result):
                 'data["observable_mean"].'
             )
         samples = self._known(name)
-        holds = samples < np.inf if observable["is_passage"] else samples == 1
-        return statistics.probability(holds, random=self._record["random"])
+        if observable["is_passage"]:
+            return statistics.probability(samples < np.inf, random=self._record["random"])
+        return observables.chance_of(self.data.sel(observable=name), samples == 1, self._record)
 
     def time_average(self, name: str) -> TimeAverage:
         """Return a `time_average` observable, with an error that holds for a single path too."""

@@ -44,13 +44,17 @@ class Moment:
 
 @dataclass(frozen=True)
 class Probability:
-    """An event's share of `samples` samples, and Clopper and Pearson's exact 95% interval."""
+    """An event's share of `samples` samples, and Clopper and Pearson's exact 95% interval.
+
+    Where the whole `error` is known, the interval is widened to cover it.
+    """
 
     value: float
     stderr: float
     interval: tuple[float, float]
     count: int
     samples: int
+    error: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +73,7 @@ class TimeAverage:
     """A mean over samples, and over the time since `after`.
 
     `autocorrelation_time` is the integral of the series' autocorrelation over positive lags.
+    `error` is the whole error, of which `stderr` is the part from sampling.
     """
 
     value: float
@@ -76,6 +81,7 @@ class TimeAverage:
     autocorrelation_time: float
     after: float
     drifts: bool
+    error: float = math.nan
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,9 @@ import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from rich.cells import cell_len
 
@@ -60,11 +59,6 @@ class Measured:
             return f"{value:z.{-last}f} ± {error:.{-last}f}"
         scale, digits = 10.0 ** max(power, -307), max(power - last, 0)
         return f"({value / scale:z.{digits}f} ± {error / scale:.{digits}f})e{max(power, -307):+03d}"
-
-
-def trusted(entry: Mapping[str, Any]) -> Measured:
-    """Return the mean in an observable's summary, without its standard error if that is unsure."""
-    return Measured(entry["mean"], math.nan if entry["unsure"] else entry["stderr"])
 
 
 type Cell = str | int | float | Measured

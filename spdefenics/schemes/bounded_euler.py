@@ -8,7 +8,7 @@ from spdefenics.stepping.system import System
 class BoundedEuler:
     """A kick of noise that keeps the bounds, and then a lumped Euler step without noise."""
 
-    implicit = memoryless = damps = accountable = True
+    memoryless = damps = accountable = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
         rhs, *_ = (s.scratch() for _ in range(3))  # a stored outflow has a row for each

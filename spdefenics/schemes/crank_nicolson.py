@@ -12,7 +12,7 @@ from spdefenics.stepping.system import System
 class CrankNicolson:
     """(M + kA/2) Uⁿ = (M − kA/2) Uⁿ⁻¹ + k f + g ΔW, which has the exact stationary covariance."""
 
-    implicit = memoryless = accountable = keeps_variances = can_be_bounded = guarded = True
+    memoryless = accountable = keeps_variances = can_be_bounded = guarded = True
     corrects_drift = True
     matrices = 2  # the damped step's and the plain one's
 

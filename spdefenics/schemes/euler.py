@@ -7,7 +7,7 @@ from spdefenics.stepping.system import System
 class Euler:
     """(M + kA) Uⁿ = M Uⁿ⁻¹ + k f + g ΔW."""
 
-    implicit = memoryless = damps = ends_with_full_solve = True
+    memoryless = damps = ends_with_full_solve = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
         rhs = s.scratch()

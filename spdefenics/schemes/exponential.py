@@ -15,7 +15,7 @@ _SOLVES = 12
 class Exponential:
     """Uⁿ = exp(−kA) Uⁿ⁻¹ + A⁻¹(1 − exp(−kA)) f + S g ΔW."""
 
-    implicit = memoryless = True
+    memoryless = True
 
     def bind(self, s: System, k: float) -> list[Operation]:
         gamma, decay, noise = on_real_axis() if s.only_decays() else on_half_plane()

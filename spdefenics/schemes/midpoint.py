@@ -25,7 +25,7 @@ _DIVERGES = "The iteration of the midpoint rule does not converge. Take more ste
 class Midpoint:
     """Every term is taken at the mean of the old and the new state; Itô noise at the old one."""
 
-    implicit = memoryless = accountable = corrects_drift = True
+    memoryless = accountable = corrects_drift = True
 
     def orders(self, noise: Roughness) -> Orders:
         if not noise.present:

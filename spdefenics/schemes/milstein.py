@@ -8,7 +8,7 @@ from spdefenics.stepping.system import System
 class Milstein:
     """Euler's step, with ½ g ∂g/∂u (ΔW² − E ΔW²) added."""
 
-    implicit = memoryless = damps = True
+    memoryless = damps = True
 
     def orders(self, noise: Roughness) -> Orders:
         return first_order(noise._replace(multiplicative=False))

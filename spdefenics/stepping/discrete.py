@@ -72,6 +72,7 @@ class DiscreteSystem:
         robust: The robust step, by whether it is limited, once a sample has needed it.
         was_unsound: [1, sample]: 1 where the guard rejected the last step.
         postponed: What the guard has left to `Halving`.
+        most_parts: The most shorter steps that it has asked for in place of one.
         spares: States in which it tries things.
         accounts: What has left through walls, where that is observed.
         near_bounds: If ΔW is fitted to bounds, for g at the step's old state: where, [dof, sample].
@@ -106,7 +107,7 @@ class DiscreteSystem:
         self.censor = Censor(width) if settings.failures == "censor" else None
         self.breakdowns, self.accounts = Breakdowns(width, self.censor), list[Account]()
         self.robust: dict[bool, Any] = {}
-        self.was_unsound = new_block(1, width)
+        self.was_unsound, self.most_parts = new_block(1, width), 1.0
         self.postponed, self.spares = list[Postponed](), list[State]()
         self.scratches, self.bindings, self.notes = list[State](), list[Binding](), list[str]()
         self.on_binding: list[Callable[[Binding], None]] = []

@@ -70,10 +70,12 @@ class Guard:
         self._is_limited = s.discrete.is_limited
         self._look = SecondLook(s.discrete, s.k, left, old, predictor)
         self._barriers, self._chatter = Barriers(s.problem), chatter(s.problem)
-        self._halves_stiffness = _HALVES_STIFFNESS[bool(s.problem.drivers)]
+        resolution = s.discrete.resolution
+        self._halves_stiffness = _HALVES_STIFFNESS[bool(s.problem.drivers)] * resolution.stretch
         self._may_halve = prefers_halving(s.discrete)
         self._extremes = np.zeros((_KINDS, len(old.layout.names), s.width))
-        self._most_error = _MOST_IF_COMPARED if s.discrete.resolution.is_compared else _MOST_ERROR
+        usual = min(_MOST_ERROR * resolution.stretch**2, _MOST_IF_COMPARED)
+        self._most_error = _MOST_IF_COMPARED if resolution.is_compared else usual
         self._suspicion = np.array([1, -(self._most_error**0.5), -100 * ROUNDING])
         self._first = self._extremes[: _SIZE + 1].reshape(_SIZE + 1, -1)
         # An unknown without dt lags by a whole change at any step, and is solved for again. So it
@@ -182,5 +184,6 @@ class Guard:
         halves = is_far.any(axis=0) & (steps * s.cursor.parts <= _MOST_PARTS)
         if halves.any():
             self._restore(booked, halves)
+            s.most_parts = max(s.most_parts, steps[halves].max() * s.cursor.parts)
             s.postponed.append(Postponed(np.where(halves, steps, 0), self._old.block))
         return np.asarray(halves)

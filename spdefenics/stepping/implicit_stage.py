@@ -46,18 +46,18 @@ class Tolerance:
         seen: Their largest sizes in any inner step, whether that was accepted or not.
     """
 
-    _OF_SIZE, _OF_CHANGE = 1e-3, 4e-3
     _SMALL = 0.1  # of an unknown's size; smaller values are judged like this one
     _NEWTON = 0.05  # the share of Newton's method in the error
 
-    def __init__(self, layout: Layout, width: int) -> None:
+    def __init__(self, layout: Layout, width: int, stretch: float) -> None:
         self._layout = layout
+        self._of_size, self._of_change = 1e-3 * stretch**3, 4e-3 * stretch**3
         self.least, self.unknown, self.seen, self._changes = np.zeros((4, len(layout.names), width))
 
     def of_iteration(self, sizes: Array, moves: Array) -> tuple[Array, Array]:
         """Return the tolerance of an iteration with some first moves, and that of rounding."""
         sizes, changes = np.maximum(sizes, moves), np.maximum(self._changes, moves)
-        least = np.minimum(self._OF_SIZE * self._SMALL * sizes, self._OF_CHANGE * changes)
+        least = np.minimum(self._of_size * self._SMALL * sizes, self._of_change * changes)
         floor = self.least + ROUNDING / 10 * sizes + 1e-300
         return self._NEWTON * least + 1e-3 * self.unknown + floor, floor
 
@@ -71,9 +71,9 @@ class Tolerance:
         np.fmax(self.seen, sizes, out=self.seen, where=lanes)
         # An unknown that starts from 0 has no size but that of longer attempts.
         floor = self.unknown + 3 * self.least + 1e-8 * self.seen + 1e-300
-        values *= self._OF_SIZE
-        values += (self._OF_SIZE * self._SMALL * sizes + floor)[layout.unknown_of]
-        np.minimum(values, (self._OF_CHANGE * self._latest + floor)[layout.unknown_of], out=values)
+        values *= self._of_size
+        values += (self._of_size * self._SMALL * sizes + floor)[layout.unknown_of]
+        np.minimum(values, (self._of_change * self._latest + floor)[layout.unknown_of], out=values)
         return np.asarray(layout.largest(errors / values).max(axis=0))
 
     def accept(self, lanes: Lanes) -> None:

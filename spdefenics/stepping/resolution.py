@@ -66,6 +66,9 @@ class Resolution:
     rates: Rates = Rates()  # found only for a scheme that takes inner steps
     may_be_set: bool = False  # whether the user may set the state between two steps
     is_compared: bool = False  # whether finer levels measure the error of its steps
+    # The steps that a sample chooses for itself are so many times their usual size. Levels that
+    # all took the same ones would agree, and hide those steps' error.
+    stretch: float = 1.0
 
     @property
     def steps(self) -> int:

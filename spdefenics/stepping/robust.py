@@ -150,7 +150,7 @@ class RobustStep:
         self._shift = s.dirichlet.at(float(s.loads.clock) + self._k) - self._held
         self._is_shifting = layout.any(self._shift[:, active].any())
         lost = np.zeros((len(self._meters), s.width))
-        allowed = Tolerance(layout, s.width)
+        allowed = Tolerance(layout, s.width, s.resolution.stretch)
         allowed.least += self._chatter
         t, h = np.zeros(s.width), np.ones(s.width)  # as shares of the step
         self._reached, is_stuck = t, ~np.isfinite(layout.sum(rate.sum(axis=0)))

@@ -46,7 +46,6 @@ class Traits(NamedTuple):
 
     Attributes:
         orders: Returns the strong and the weak order in k, for a noise.
-        implicit: No step is too long for the linear terms, which may spare a trial run.
         memoryless: No scratch state outlives a step, so checkpoints hold none.
         ends_with_full_solve: A step ends by solving with the whole operator, so linear lines
             without dt hold after it.
@@ -61,7 +60,6 @@ class Traits(NamedTuple):
     """
 
     orders: Callable[[Roughness], tuple[float, float]] = first_order
-    implicit: bool = False
     memoryless: bool = False
     ends_with_full_solve: bool = False
     accountable: bool = False

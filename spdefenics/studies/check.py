@@ -51,7 +51,7 @@ def check(
     observe: Mapping[str, Any] | None = None,
     sections: Mapping[str, Mapping[str, Any]] | None = None,
     target_stderr: Any = None,
-    budget: Any = False,
+    budget: Any = True,
     **run: Any,
 ) -> CheckReport:
     """Collective. Do all that `simulate` does before its first step, which fills the caches too.
@@ -61,7 +61,9 @@ def check(
     with together():
         require_problem(problem)
         options = {"target_stderr": target_stderr, "budget": budget}
-        study = SimulateStudy.checked(request := Request(problem, run, observe, options))
+        study = SimulateStudy.checked(
+            request := Request(problem, run, observe, options, progress=False)
+        )
         setup = study.setup
         for name, section in (sections or {}).items():
             try:
@@ -69,7 +71,9 @@ def check(
             except InputError as fault:  # the file may be meant for simulate alone
                 setup.review.warn(f"Not every command can run this file. {fault}")
     with setup.working():
+        study.choose_steps()
         plan, levels = study.levels()
+        setup.review.finest(levels[0], setup.observables)
         paths = setup.paths(levels, LANES)
         with together():
             study.job(paths)

@@ -80,9 +80,9 @@ class ConvergeStudy(Study[Convergence]):
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         super().__init__(request, stored)
         setup, reference = self.setup, self.setup.settings.scheme
+        setup.require_steps(self.name)
         levels = _parse_levels(request.options["levels"], setup.settings)
         self._meshes, self._counts = levels["refine"], levels["steps"]
-        self._places = [f"converge.{key} = {level}" for key in levels for level in levels[key]]
         if not 1 <= (p := values.number("converge.p", request.options["p"])) <= 16:
             raise values.wrong("converge.p", p, "a number from 1 to 16")
         listed = _parse_schemes(request.options["schemes"])
@@ -148,14 +148,12 @@ class ConvergeStudy(Study[Convergence]):
         ]
         ladder = meshes + [reference.with_even_steps(count) for count in self._counts]
         setup.review.finest(reference, setup.observables)
-        self._review_ladder(ladder)
         if meshes:
             self._review_truncation(reference, meshes[-1])
         levels = [reference, *ladder]
-        for label, (name, scheme) in self._others.items():
+        for name, scheme in self._others.values():
             scheme = BoundedEuler() if name == "euler" and setup.problem.bounds else scheme
             levels += [replace(level, scheme=scheme) for level in ladder]
-            self._review_ladder(levels[-len(ladder) :], f"{label} at ")
         self.record["outside_theorem"] = outside_theorem(setup.review.case(reference, {}))
         return plan, levels
 
@@ -175,11 +173,6 @@ class ConvergeStudy(Study[Convergence]):
         setup.review.warn(*about_errors(early_samples(tally, 0), setup.samples))
         for row, (name, observable) in enumerate(setup.observables.items(), 1):
             setup.review.samples(name, observable, early_samples(tally, row), tally.count)
-
-    def _review_ladder(self, ladder: list[Resolution], scheme: str = "") -> None:
-        """Collective. Check the longest step and the coarsest mesh."""
-        for index in dict.fromkeys([len(self._meshes) % len(ladder), 0]):
-            self.setup.review.coarse(ladder[index], scheme + self._places[index])
 
     def _review_truncation(self, reference: Resolution, finest: Resolution) -> None:
         """Warn if the finest level in space resolves more modes than a rough noise is left with."""

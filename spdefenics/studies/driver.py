@@ -6,7 +6,7 @@ import time
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -16,21 +16,23 @@ import xarray as xr
 from spdefenics.domain.deferred import Deferred, can_be_built
 from spdefenics.model import values
 from spdefenics.model.problem import Problem
-from spdefenics.observers.kinds import describe_observables, parse_observables
+from spdefenics.model.time_grid import TimeGrid
+from spdefenics.observers.kinds import describe_observables, parse_observables, scalar_names
 from spdefenics.planning.conflicts import Feature, Words, refuse_conflicts
 from spdefenics.planning.memory import Needs
 from spdefenics.planning.method import stored_method
 from spdefenics.planning.plan import Plan
 from spdefenics.planning.setup import Setup, require_problem
+from spdefenics.planning.step_choice import chosen_grid
 from spdefenics.results import folder
 from spdefenics.results.header import Header
 from spdefenics.results.identity import StudyCall
 from spdefenics.results.migrations.corrections import REVISION
-from spdefenics.results.record import Record, digest
+from spdefenics.results.record import Record, digest, time_grid
 from spdefenics.results.replay import data_arrays
 from spdefenics.results.result import Result
 from spdefenics.runtime import signals
-from spdefenics.runtime.errors import ComputationError, Error, Interrupted
+from spdefenics.runtime.errors import ComputationError, Interrupted
 from spdefenics.runtime.files import Location
 from spdefenics.runtime.parallel import IS_ROOT, WORLD, on_root, together
 from spdefenics.runtime.shared_memory import share
@@ -39,6 +41,8 @@ from spdefenics.sampling.sampler import Job, Sampler
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
+
+BUDGET = "budget_"  # begins the names of the jobs that measure a run's error
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,7 @@ class Study[R: Result](ABC):
         replays: Whether its result computes samples again, for which it keeps `[data]`.
         varies_problem: Whether its record has another problem than the one that it was given.
         options: Its options that decide the samples, fit for JSON. Only equal ones resume a run.
+        has_budget: Whether it is to measure the errors of its steps, its mesh and its modes.
         record: Its own keys of the record. "layout" is for `dataset`, and is left out of results.
     """
 
@@ -102,6 +107,8 @@ class Study[R: Result](ABC):
         self.setup = Setup(request.problem, request.settings, observables, self.choose)
         self.options: dict[str, Any] = {}
         self.record: dict[str, Any] = {"layout": {}}
+        is_wanted = values.flag("run.budget", request.options.get("budget", False))
+        self.has_budget = is_wanted and bool(scalar_names(observables))
 
     @classmethod
     def checked(cls, request: Request, stored: Record | None = None) -> Self:
@@ -122,6 +129,23 @@ class Study[R: Result](ABC):
         """
         return stored_method(checked, self.stored["settings"]) if self.stored else {}
 
+    def choose_steps(self) -> None:
+        """Collective. Give the setup its time grid, where the steps are left out.
+
+        A stored run keeps its own. One that is carried on keeps the size of its steps.
+        """
+        setup, stored = self.setup, self.stored
+        if setup.settings.steps is None and stored:
+            steps = round(stored["settings"]["steps"] * setup.problem.T / stored["T"]) or 1
+            is_carried = setup.settings.keep_final
+            setup.grid = TimeGrid.even(setup.problem.T, steps) if is_carried else time_grid(stored)
+        elif setup.settings.steps is None:
+            setup.grid = chosen_grid(setup, label=self.label("choosing the steps")).grid
+
+    def label(self, text: str) -> str | None:
+        """Return a progress bar's label, or None if none is wanted."""
+        return text if self.request.progress else None
+
     def needs(self) -> Needs:
         """Return what the study adds to the memory of its paths."""
         return Needs(samples=self.setup.samples, observables=self.setup.observables.values())
@@ -129,8 +153,15 @@ class Study[R: Result](ABC):
     def levels(self) -> tuple[Plan, list[Resolution]]:
         """Collective. Return the plan and the coupled levels, finest first, and warn about them."""
         plan, finest = self.setup.finest(self.needs())
-        self.setup.review.finest(finest, self.setup.observables)
+        self.review(self.setup, finest)
         return plan, [finest]
+
+    def review(self, setup: Setup, finest: Resolution) -> None:
+        """Collective. Warn of what is stated, and of a coarse resolution if no budget will."""
+        review, settings = setup.review, setup.settings
+        can_measure = settings.failures == "stop" and settings.ranks_per_sample == 1
+        warn = review.statement if self.has_budget and can_measure else review.finest
+        warn(finest, setup.observables)
 
     @abstractmethod
     def job(self, paths: Paths) -> Job:
@@ -139,7 +170,7 @@ class Study[R: Result](ABC):
     def rounds(self, run: "Run") -> Rounds:
         """Collective. Yield what is wanted next, judging by `run.tallies`, until nothing is.
 
-        An `Error` in a round is raised here, at its `yield`.
+        An exception in a round is raised here, at its `yield`.
         """
         samples = self.setup.samples
         sampler = run.sampler(self.job_name, self.job, *self.levels(), at_most=samples)
@@ -153,7 +184,7 @@ class Study[R: Result](ABC):
     @staticmethod
     def finished_samples(tallies: Mapping[str, Tally]) -> int:
         """Return a count that exceeds a saved result's samples only if the tallies hold more."""
-        return sum(tally.count for tally in tallies.values())
+        return sum(tally.count for job, tally in tallies.items() if not job.startswith(BUDGET))
 
     def result(self, header: Header, tallies: Mapping[str, Tally]) -> R:
         """Return the result, once the rounds are over."""
@@ -194,13 +225,17 @@ def _carry_out[R: Result](study: Study[R], out: Path | None, overwrite: bool) ->
     with signals.caught(at_once=WORLD.size == 1), study.setup.working(), ExitStack() as stack:
         run = Run(study, out, overwrite, stack)
         try:
-            with closing(study.rounds(run)) as rounds:
-                for round_ in rounds:
+            study.choose_steps()
+            with closing(study.rounds(run)) as rounds, suppress(StopIteration):
+                round_ = next(rounds)
+                while True:
                     try:
                         run.sample(round_)
-                    except Error as error:
-                        rounds.throw(error)
-                    del round_  # its jobs may have to make room for the next ones
+                    except Exception as error:
+                        round_ = rounds.throw(error)
+                    else:
+                        del round_  # its jobs may have to make room for the next ones
+                        round_ = next(rounds)
             result = _saved(study, run)
             with together():
                 signals.raise_pending()
@@ -212,7 +247,8 @@ def _carry_out[R: Result](study: Study[R], out: Path | None, overwrite: bool) ->
 
 def _saved[R: Result](study: Study[R], run: "Run") -> R:
     """Make the result on every rank, and save it unless the folder holds a better one."""
-    study.setup.review.limiters(tally.sums for tally in run.tallies.values())
+    own = (tally for job, tally in run.tallies.items() if not job.startswith(BUDGET))
+    study.setup.review.limiters(tally.sums for tally in own)
     with together():
         result = study.result(run.header(), run.tallies)
     try:
@@ -302,7 +338,7 @@ class Run:
                 self._hold.write_header(self.header())
         self._discarding = False
         if round_.wanted:
-            label = round_.label if self._study.request.progress else None
+            label = self._study.label(round_.label)
             self.tallies |= Sampler.extend(round_.wanted, label, round_.deadline)
 
     def header(self) -> Header:

@@ -55,10 +55,12 @@ class Ensemble:
         with together():
             require_problem(problem)
             setup = Setup(problem, settings)
+            setup.require_steps("Ensemble")
             refuse_conflicts(setup, "Ensemble", Study.features)
         stated = setup.settings
         require_same_call([problem.identity(), stated.identity(), stated.samples])
-        self.problem, self.steps, self.samples, self.step = problem, stated.steps, stated.samples, 0
+        self.problem, self.samples = problem, stated.samples
+        self.steps, self.step = setup.grid.steps, 0
         self._supplied: dict[str, Array] = {}
         self._is_changed = self._has_warned = False
 

@@ -14,10 +14,10 @@ from spdefenics.model import values
 from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import names_of, scalar_names
 from spdefenics.observers.observable import Observable
-from spdefenics.planning import advice
 from spdefenics.planning.advice.samples import flaw_of
 from spdefenics.planning.conflicts import Feature
 from spdefenics.planning.cost import sample_work
+from spdefenics.planning.infinite import has_point_sources, why_infinite
 from spdefenics.planning.plan import OutOfMemory
 from spdefenics.results.estimate import Estimate
 from spdefenics.results.header import Header
@@ -64,7 +64,9 @@ def estimate(
     Args:
         quantity: The name of an observable. The others are estimated from the same samples.
         tolerance: The root-mean-square error allowed, from bias and sampling together.
-        steps: The coarsest level's steps. Its mesh is given by `refine`.
+        steps: A hint for the coarsest level's steps, as `refine` is for its mesh. Both are raised
+            until they resolve the equation's own times and lengths.
+        degree: Left out, it is chosen.
         relative: Take the tolerance as a fraction of the value.
         max_levels: The most levels to use.
         max_seconds: When to stop; a level's set-up is not cut short. With `out`, the same call
@@ -77,7 +79,7 @@ def estimate(
         >>> import spdefenics as spde
         >>> problem = spde.Problem(spde.Domain.interval(4), noise=spde.SpectralNoise(r=1.5))
         >>> spde.estimate(
-        ...     problem, observe={"energy": "u**2"}, quantity="energy", tolerance=1e-4, steps=16
+        ...     problem, observe={"energy": "u**2"}, quantity="energy", tolerance=1e-4
         ... ).converged
         True
     """
@@ -92,7 +94,6 @@ class EstimateStudy(Study[Estimate]):
     on the samples alone, so every run of a seed makes the same choices."""
 
     name, function, result_class = "estimate", staticmethod(estimate), Estimate
-    features = (*Study.features, Feature.NEEDS_A_LIMIT)
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         super().__init__(request, stored)
@@ -103,6 +104,8 @@ class EstimateStudy(Study[Estimate]):
             "relative": values.flag("estimate.relative", stated["relative"]),
         }
         self._quantity, self._row = observables[quantity], scalar_names(observables).index(quantity)
+        self._infinite = why_infinite(request.problem, self._quantity)
+        self.features += () if self._infinite else (Feature.NEEDS_A_LIMIT,)
         self._most_levels = values.count("estimate.max_levels", stated["max_levels"], maximum=12)
         self._deadline = deadline_after("estimate.max_seconds", stated["max_seconds"])
         self._auto = self._method.auto
@@ -120,8 +123,12 @@ class EstimateStudy(Study[Estimate]):
         return section
 
     def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
-        self._method = method_for(self.request.problem, checked, self.stored)
+        has_degree = self.request.settings.get("degree") is not None
+        self._method = method_for(self.request.problem, checked, self.stored, has_degree=has_degree)
         return self._method.settings
+
+    def choose_steps(self) -> None:
+        """The hierarchy does, together with its first mesh."""
 
     def job(self, paths: Paths) -> LevelPair:
         return LevelPair(self.setup.problem, self.setup.observables, paths, fine_fields=self._auto)
@@ -140,13 +147,14 @@ class EstimateStudy(Study[Estimate]):
             "extrapolations": [decay[1:] for decay in hierarchy.decays],
             "base": earlier["layout"]["base"] if earlier else 0,
             "jumps": [observables[name].jumps for name in names],
+            "unresolved": hierarchy.unresolved,
             "levels": [],
             "targets": [],
         }
-        self.record["method"] = setup.method() | {"auto": self._auto, "step_ratio": hierarchy.ratio}
+        chosen = {"auto": self._auto, "step_ratio": hierarchy.ratio, "skipped": hierarchy.skipped}
+        self.record["method"] = setup.method() | chosen | {"degree": setup.settings.degree}
         stopped_by = yield from self._search(run)
-        review.finest(hierarchy.levels[-1], observables)
-        review.coarse(hierarchy.levels[0], "On the coarsest level")
+        review.statement(hierarchy.levels[-1], observables)
         for row, name in enumerate(names):
             review.samples(name, observables[name], *evidence(run.tallies["level0"], row))
         review.warn(*self._about_outcome(stopped_by))
@@ -171,9 +179,12 @@ class EstimateStudy(Study[Estimate]):
             shrinks, share = not terms.grows(tolerance), terms.variance_share(tolerance)
             unbiased = shrinks and share > 0
             can_grow = fits and len(targets) < self._most_levels
-            if too_coarse := self._is_too_coarse():
-                # The levels may agree only because all of them miss the same thing.
-                unbiased, can_grow = False, can_grow and self._hierarchy.can_afford_next()
+            if self._infinite or (terms.diverges() and has_point_sources(self.setup.problem)):
+                return "infinite"
+            if self._hierarchy.unresolved:
+                return "resolution"
+            if not (shrinks or self._hierarchy.can_afford_next()):
+                return "unsettled"
             # Where the bias cannot be lowered, sampling far below it would gain nothing.
             aim = tolerance if unbiased or can_grow else max(tolerance, np.nan_to_num(bias))
             aim *= math.sqrt(share / multilevel.VARIANCE_SHARE) if unbiased else 1
@@ -196,8 +207,8 @@ class EstimateStudy(Study[Estimate]):
                 return "heavy_tail" if flaw == "heavy tail" else "rare_event"
             elif unbiased:
                 return None
-            elif too_coarse and not can_grow:
-                return "resolution"
+            elif not can_grow and terms.diverges():
+                return "unsettled"
             elif not can_grow:
                 met = shrinks and math.hypot(bias, terms.stderr) <= tolerance
                 return None if met else "max_levels" if fits else "memory"
@@ -239,6 +250,7 @@ class EstimateStudy(Study[Estimate]):
         plan, pair = self._hierarchy.add_level()
         sampler = run.sampler(f"level{level}", self.job, plan, pair, stream=16 + level)
         self._samplers.append(sampler)
+        self._layout.setdefault("grid", pair[0].grid.runs)
         least = PILOT if level < LEAST_LEVELS else PILOT // 2  # the later levels vary least
         pilot = max(least, setup.samples // 4**level) if setup.noises else 1
         self._layout["targets"].append(max(pilot, sampler.reach))
@@ -260,11 +272,6 @@ class EstimateStudy(Study[Estimate]):
     def _terms(self) -> TelescopingSum:
         return _sum_of(self._row, self._layout, self._tallies, random=bool(self.setup.noises))
 
-    def _is_too_coarse(self) -> bool:
-        finest, checks = self._hierarchy.levels[-1], (*advice.OF_DATA, *advice.OF_STEPS)
-        warnings = self.setup.review.check(finest, self.setup.observables, checks)
-        return any(warning.cure for warning in warnings)
-
     def _flaw(self) -> str | None:
         """Say why the coarsest level's samples cannot yet give the quantity's standard error."""
         samples = evidence(self._tallies["level0"], self._row)
@@ -276,11 +283,18 @@ class EstimateStudy(Study[Estimate]):
     def _about_outcome(self, limit: str | None) -> Iterator[str]:
         if limit == "zero_mean":
             yield "The mean cannot be told from 0, so give an absolute tolerance."
+        elif limit == "infinite":
+            why = self._infinite or "it is infinite, since it grows steadily near a point source"
+            yield f"observe.{self._goal['quantity']}: {why}. Estimate something smoother."
+            return
         elif limit == "resolution":
+            yield f"The tolerance is not known to be met, since {self._hierarchy.unresolved}"
+        elif limit == "unsettled":
             yield (
-                "The tolerance is not known to be met: even the finest level is too coarse, as "
-                "said above. Start from more steps, or from a mesh that is finer in that place."
+                "The levels' differences do not shrink, so the quantity is infinite, or the finest "
+                "level is far from resolving it. Start finer, or estimate something smoother."
             )
+            return
         elif limit in ("heavy_tail", "rare_event"):
             yield "The tolerance is not known to be met, since the standard error is unsure."
         elif limit:
@@ -319,6 +333,7 @@ class EstimateStudy(Study[Estimate]):
         plain_work = levels[-1]["single_cost"] * by_level["fine_variance"][-1]
         space, mean, spread = multilevel.telescoped_fields(header, used, terms.base)
         stopped_by, unknowns = record.get("stopped_by", "an interruption"), len(record["unknowns"])
+        unknown = math.nan if stopped_by in ("infinite", "resolution", "unsettled") else 0.0
         data = begin_dataset(
             replace(header, domain=space.domain),
             int(terms.counts.sum()),
@@ -329,7 +344,7 @@ class EstimateStudy(Study[Estimate]):
             tolerance=_absolute_tolerance(goal, terms.value),
             value=terms.value,
             stderr=terms.stderr,
-            bias=terms.bias(),
+            bias=terms.bias() + unknown,
             saving=plain_work / terms.stderr**2 / (terms.counts @ costs)
             if terms.stderr > 0
             else None,
@@ -347,7 +362,7 @@ class EstimateStudy(Study[Estimate]):
         ).assign(
             observable_mean=("observable", [total.value for total in sums]),
             observable_stderr=("observable", [total.stderr for total in sums]),
-            observable_bias=("observable", [total.bias() for total in sums]),
+            observable_bias=("observable", [total.bias() + unknown for total in sums]),
             dof_coordinates=(("dof", "axis"), space.coordinates),
             mean=(("unknown", "dof"), mean[:unknowns]),
             mean_stderr=(("unknown", "dof"), spread[:unknowns]),

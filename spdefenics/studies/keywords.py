@@ -52,7 +52,7 @@ def _keyword(field: dataclasses.Field[Any]) -> inspect.Parameter:
     return inspect.Parameter(
         field.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=inspect.Parameter.empty if default is dataclasses.MISSING else default,
+        default=default,
         annotation=field.type,
     )
 

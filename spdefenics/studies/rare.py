@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from spdefenics.stepping.paths import Paths
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, deadline_after, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods.datasets import begin_dataset
+from spdefenics.studies.methods.rare_budget import RareBudget
 from spdefenics.studies.methods.splitting import Splitting, Target, finished_runs, series_steps
 from spdefenics.studies.methods.typical_path import typical_path
 
@@ -49,6 +51,7 @@ def rare(
     particles: int | None = None,
     max_runs: int = 4096,
     max_seconds: float | None = None,
+    budget: bool = True,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -78,11 +81,11 @@ def rare(
         >>> import spdefenics as spde
         >>> problem = spde.Problem(spde.Domain.interval(4), noise=spde.ScalarNoise())
         >>> observe = {"mass": "u", "hit": {"first_passage": "mass", "above": 0.9}}
-        >>> spde.rare(problem, event="hit", steps=20, observe=observe).value < 1e-3
+        >>> spde.rare(problem, event="hit", observe=observe).value < 1e-3
         True
     """
     options = {"event": event, "tolerance": tolerance, "score": score, "particles": particles}
-    options |= {"max_runs": max_runs, "max_seconds": max_seconds}
+    options |= {"max_runs": max_runs, "max_seconds": max_seconds, "budget": budget}
     return drive(RareStudy, Request(problem, stated, observe, options, out, overwrite, progress))
 
 
@@ -105,7 +108,7 @@ class RareStudy(Study[RareEvent]):
         self._tolerance = tolerance
         self._most_runs = values.count("rare.max_runs", stated["max_runs"], minimum=2)
         self._deadline = deadline_after("rare.max_seconds", stated["max_seconds"])
-        self._path = xr.Dataset()
+        self._more = xr.Dataset()  # the typical path and the budget
         self.options = {"event": target.event, "score": target.score, "particles": self._width}
         self.record = {"quantity": target.event, "tolerance": tolerance}
         self.record["layout"] = {"score": target.score}
@@ -115,7 +118,7 @@ class RareStudy(Study[RareEvent]):
             super().needs(),
             width=self._width,
             sample_fields=1,  # a copy of the state while it is resampled
-            sample_numbers=self.setup.settings.steps,  # the ancestry of one run
+            sample_numbers=self.setup.grid.steps,  # the ancestry of one run
             remedy=f"Or lower rare.particles, which is {self._width}.",
         )
 
@@ -126,12 +129,13 @@ class RareStudy(Study[RareEvent]):
         settings, review, width = self.setup.settings, self.setup.review, self._width
         for name in self._left_out:
             review.warn(f"observe.{name}: rare leaves out what is no number. simulate reports it.")
-        sampler = run.sampler(self.job_name, self.job, *self.levels())
+        plan, levels = self.levels()
+        sampler = run.sampler(self.job_name, self.job, plan, levels)
         wanted = min(max(_LEAST_RUNS, -(-settings.samples // width)), self._most_runs)
         while True:
             self.record["samples_requested"] = paths = wanted * width
             yield Round({sampler: paths}, f"{wanted} runs of {width} paths", self._deadline)
-            runs, farthest, series = finished_runs(run.tallies[self.job_name], settings.steps)
+            runs, farthest, series = finished_runs(run.tallies[self.job_name], levels[0].steps)
             estimates = series[:, -1]
             if is_late := np.count_nonzero(runs < wanted) < wanted:
                 break
@@ -149,8 +153,18 @@ class RareStudy(Study[RareEvent]):
             stopped_by = "max_runs"
         self.record["stopped_by"] = stopped_by
         if estimates.any():
-            self._path = on_root(lambda: typical_path(sampler.job, runs, estimates, settings.seed))
+            self._more = on_root(partial(typical_path, sampler.job, runs, estimates, settings.seed))
         review.warn(*self._shortfall(estimates, farthest, stopped_by))
+        del sampler
+        if self.has_budget and estimates.any() and not is_late:
+            last = self._more["path"].values[None, :, -1] if self._more else ()
+            states = [dict(zip(self.setup.problem.unknowns, x, strict=True)) for x in last]
+            budget = RareBudget(
+                run, self.setup, levels[0], estimates, states, self._target, self.needs()
+            )
+            self._more = self._more.merge((yield from budget.rounds()).isel(observable=0))
+        elif self.has_budget:
+            review.finest(levels[0], self.setup.observables)
 
     @staticmethod
     def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
@@ -177,7 +191,7 @@ class RareStudy(Study[RareEvent]):
         )
 
     def result(self, header: Header, tallies: Mapping[str, Tally]) -> RareEvent:
-        return RareEvent(self.dataset(header, tallies).merge(self._path), domain=header.domain)
+        return RareEvent(self.dataset(header, tallies).merge(self._more), domain=header.domain)
 
     def _shortfall(self, estimates: Array, farthest: Array, limit: str | None) -> Iterator[str]:
         """Yield a warning if the study fell short."""

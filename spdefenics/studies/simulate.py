@@ -2,41 +2,29 @@
 
 import functools
 import math
-from collections.abc import Container, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from spdefenics.blocks.block import Array
 from spdefenics.model import values
-from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.observers.kinds import scalar_names
-from spdefenics.planning.conflicts import Feature
 from spdefenics.planning.memory import Needs
-from spdefenics.planning.orders import Bias, regularity
-from spdefenics.planning.plan import Plan
-from spdefenics.planning.setup import Setup
 from spdefenics.results.folder import CHECKPOINT
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record
 from spdefenics.results.simulation import Simulation
-from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
-from spdefenics.sampling.tally import Tally, variance
+from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
-from spdefenics.stepping.resolution import Resolution
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
-from spdefenics.studies.methods import recording
+from spdefenics.studies.methods import recording, reductions
 from spdefenics.studies.methods.carrying import Carrying, require_continuation
-from spdefenics.studies.methods.pairs import DIFFERENCE, LevelPair
 
 _LEAST_FOR_TARGET = 32  # samples from which a standard error is trusted
-_BUDGET_SAMPLES = 64
-_QUICK = 30  # the step times a mode's eigenvalue, above which the steps do not resolve the mode
-_SOURCES = ("steps", "mesh", "modes")
 
 
 @takes_settings("keep_final", "times")
@@ -45,26 +33,27 @@ def simulate(
     *,
     observe: Mapping[str, Any] | None = None,
     target_stderr: Mapping[str, float] | None = None,
-    budget: bool = False,
+    budget: bool = True,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
     **stated: Any,
 ) -> Simulation:
-    """Sample the solution, and return its statistics with their standard errors.
+    """Sample the solution, and return its statistics with their errors.
 
     Collective: under `mpirun` every rank makes the same call and gets the same result. Sample i
     depends on `seed` and i alone.
 
     Args:
         problem: The equation.
-        steps: The number of time steps, each of size k = T / steps.
+        steps: The number of time steps, each of size k = T / steps. If left out, a time grid is
+            chosen that moves the fields' means and variances by about 0.3% or less.
         samples: The number of paths; with `target_stderr`, the number to begin with.
         seed: Any whole number from 0 up.
         observe: By name, an integrand such as "u**2", or a dict such as {"at": [0, 0]}.
         times: When to keep the mean and variance fields, besides T.
         target_stderr: By observable, a standard error at T to keep sampling for.
-        budget: Also estimate each observable's time-step, mesh and truncation error.
+        budget: Measure each observable's error from the steps, the mesh and the truncation too.
         failures: "stop" at a sample that is not finite, or "censor" it and leave it out.
         keep_final: Keep each sample's last state, so that `out` can be carried on to a later T.
         refine: How often to halve the mesh.
@@ -86,7 +75,7 @@ def simulate(
     Example:
         >>> import spdefenics as spde
         >>> problem = spde.Problem(spde.Domain.interval(32), noise=spde.SpectralNoise(r=0))
-        >>> result = spde.simulate(problem, steps=64, observe={"energy": "u**2"})
+        >>> result = spde.simulate(problem, observe={"energy": "u**2"})
         >>> result.samples("energy").shape
         (256,)
     """
@@ -99,26 +88,31 @@ class SimulateStudy(Study[Simulation]):
     """Records samples until the standard errors meet their targets, and then runs the budget."""
 
     name, function, result_class, replays = "simulate", staticmethod(simulate), Simulation, True
+    features = ()
 
     def __init__(self, request: Request, stored: Record | None = None) -> None:
         super().__init__(request, stored)
-        setup, settings = self.setup, self.setup.settings
+        setup = self.setup
         names = scalar_names(setup.observables)
-        self._wants_budget = values.flag("run.budget", request.options["budget"])
-        if self._wants_budget and not names:
-            raise InputError("run.budget: it is a budget for each observable. Add one to observe.")
-        self.features = (Feature.BUDGET,) if self._wants_budget else ()
         self._targets = _parse_targets(request.options["target_stderr"], names)
         least = _LEAST_FOR_TARGET if self._targets and setup.noises else 1
         self._samples = max(setup.samples, least)
-
-        # Runs that differ only in T share a folder, so each names its jobs by its steps.
-        self._suffix = f"_{settings.steps}" if settings.keep_final else ""
-        self._layout = recording.layout(setup, self.job_name + self._suffix)
         self._carrying: Carrying | None = None
-        self._budget: _Budget | None = None
-        if stored and "layout" in stored:
-            require_continuation(stored, setup.problem.T, settings, setup.kept_steps, request.out)
+        self._budget = xr.Dataset()
+        self._spread: Array | None = None
+        if stored and "layout" in stored and (setup.settings.steps or stored.get("time_grid")):
+            if not setup.settings.steps:
+                super().choose_steps()
+            require_continuation(stored, setup, request.out)
+
+    @functools.cached_property
+    def _suffix(self) -> str:
+        """Runs that differ only in T share a folder, so each names its jobs by its steps."""
+        return f"_{self.setup.grid.steps}" if self.setup.settings.keep_final else ""
+
+    @functools.cached_property
+    def _layout(self) -> dict[str, Any]:
+        return recording.layout(self.setup, self.job_name + self._suffix)
 
     def choose(self, checked: Mapping[str, Any]) -> Mapping[str, Any]:
         """A run that has kept its final states goes on keeping them."""
@@ -128,15 +122,6 @@ class SimulateStudy(Study[Simulation]):
 
     def needs(self) -> Needs:
         return recording.needs(self.setup, self._layout, self._samples)
-
-    def levels(self) -> tuple[Plan, list[Resolution]]:
-        setup = self.setup
-        if self._wants_budget:
-            setup.plan(self.needs())  # if neither fits, the run itself is the one to be refused
-            self._budget = _Budget(setup)
-        plan, finest = setup.finest(self.needs())
-        self._too_coarse = setup.review.finest(finest, setup.observables)
-        return plan, [finest]
 
     def job(self, paths: Paths) -> recording.Recording:
         return recording.Recording(self.setup, paths, self._layout, self._carrying)
@@ -160,8 +145,9 @@ class SimulateStudy(Study[Simulation]):
         del sampler
         recording.review(self.setup, run.header(), run.tallies[name])
 
-        if self._budget:
-            yield from self._budget.rounds(run, levels[0], self._too_coarse, self._suffix)
+        if self.has_budget:
+            budget = recording.budget(run, self.setup, levels[0], run.tallies[name], self._suffix)
+            self._budget, self._spread = (yield from budget.rounds()), budget.spread
 
     @staticmethod
     def dataset(header: Header, tallies: Mapping[str, Tally]) -> xr.Dataset:
@@ -169,12 +155,10 @@ class SimulateStudy(Study[Simulation]):
         is_unfinished = header.checkpoints is not None and header.record["target_stderr"]
         return recording.dataset(header, tallies, **({"partial": True} if is_unfinished else {}))
 
-    @staticmethod
-    def finished_samples(tallies: Mapping[str, Tally]) -> int:
-        return sum(tally.count for job, tally in tallies.items() if not job.startswith("budget"))
-
     def result(self, header: Header, tallies: Mapping[str, Tally]) -> Simulation:
-        data = self.dataset(header, tallies).merge(self._budget.data if self._budget else {})
+        data = self.dataset(header, tallies).merge(self._budget)
+        if self._spread is not None:
+            reductions.check_averages(data, self._spread)
         problem, scheme = self.setup.problem, self.request.settings.get("scheme")
         return Simulation(data, domain=header.domain, problem=problem, scheme=scheme)
 
@@ -201,80 +185,3 @@ def _parse_targets(stated: Any, names: list[str]) -> dict[str, float]:
         raise values.wrong(key, stated, "a table by observable, such as {energy = 1e-4}")
     targets = values.table(key, stated or {}, names)
     return {name: values.positive(f"{key}.{name}", target) for name, target in targets.items()}
-
-
-class _Budget:
-    """The error budget: a resolution against one thing refined at a time, on the same noise.
-
-    Making one is collective: it plans for the largest comparison, or refuses.
-    """
-
-    def __init__(self, setup: Setup) -> None:
-        self._setup = setup
-        self._numbers = {name: setup.observables[name] for name in scalar_names(setup.observables)}
-        refine = setup.settings.refine
-        modes = {name: noise.more_modes(noise.modes) for name, noise in setup.noises.items()}
-        self._plan = setup.plan(Needs(samples=_BUDGET_SAMPLES, refines=[refine + 1, refine]), modes)
-        self.data = xr.Dataset(coords={"source": list(_SOURCES)})
-
-    def rounds(self, run: Run, base: Resolution, too_coarse: set[str], suffix: str) -> Rounds:
-        """Collective. Put each source's error in `data`, with the settings that would lower it.
-
-        Richardson's rule turns the difference to a halved step or mesh into the whole error. It
-        cannot for a source that is `too_coarse`, whose error is then NaN.
-        """
-        setup, samples = self._setup, _BUDGET_SAMPLES if self._setup.noises else 1
-        # A noise that only the mesh truncates gains modes on a finer mesh, so its own roughness
-        # sets the order in space. In time, so does that of one with modes quicker than the steps.
-        whole = {
-            name: field
-            for name, field in base.fields.items()
-            if field.report.truncated_variance < 1e-9
-            and not isinstance(setup.noises[name].modes, int)
-        }
-        quick = {
-            name: field
-            for name, field in base.fields.items()
-            if field.report.eigenvalues is not None
-            and base.grid.longest * field.report.eigenvalues[-1] > _QUICK
-        }
-        betas = (regularity(setup.problem, rough.items()) for rough in (whole, whole | quick))
-        in_space, in_time = (Bias(setup.problem, setup.settings, base, b) for b in betas)
-        orders = {
-            "steps": [in_time.orders(observable).time for observable in self._numbers.values()],
-            "mesh": [in_space.orders(observable).space for observable in self._numbers.values()],
-        }
-
-        job = functools.partial(LevelPair, setup.problem, self._numbers)
-        error, stderr = np.zeros((2, len(self._numbers), len(_SOURCES)))
-        for column, source in enumerate(_SOURCES):
-            if source in too_coarse:
-                error[:, column] = stderr[:, column] = np.nan
-            elif finer := self._finer(source, base, whole):
-                name = f"budget_{source}{suffix}"
-                sampler = run.sampler(name, job, self._plan, [finer, base], stream=column + 1)
-                yield Round({sampler: samples}, f"error budget: {source}")
-                gap = run.tallies[name].moments["observables"][:, DIFFERENCE]
-                spread = variance(gap, samples, random=samples > 1)
-                share = 1 - 2 ** -np.array(orders.get(source, math.inf))  # of the whole error
-                error[:, column] -= gap[0] / share
-                stderr[:, column] = np.sqrt(spread / samples) / share
-
-        remedies = map(in_time.remedies, self._numbers.values())
-        advice = [[remedy.get(source, "") for source in _SOURCES] for remedy in remedies]
-        for key, array in {"error": error, "stderr": stderr, "advice": np.array(advice)}.items():
-            self.data[f"budget_{key}"] = ("observable", "source"), array
-
-    def _finer(self, source: str, base: Resolution, whole: Container[str]) -> Resolution | None:
-        """Collective. Refine a source of error, if it is one. Noises that are `whole` on the mesh
-        gain their modes with it."""
-        if source == "steps":
-            return replace(base, grid=base.grid.divided(2))
-        setup, on_mesh = self._setup, source == "mesh"
-        kept: dict[str, Modes] = {name: field.report.modes for name, field in base.fields.items()}
-        growing = [name for name in kept if (name in whole) == on_mesh]
-        modes = kept | {name: setup.noises[name].more_modes(kept[name]) for name in growing}
-        if not on_mesh and modes == kept:
-            return None
-        refine = setup.settings.refine + 1 if on_mesh else setup.settings.refine
-        return setup.resolver.resolve(refine, base.grid, self._plan, modes=modes)

@@ -16,12 +16,14 @@ from spdefenics.model.canonical import canonical
 from spdefenics.model.entries import leaves
 from spdefenics.model.problem import Problem
 from spdefenics.model.terms import LINEAR
+from spdefenics.model.time_grid import TimeGrid
 from spdefenics.noise.fields import Field
 from spdefenics.observers.kinds import describe_observables, parse_observables
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.conflicts import refuse_conflicts
 from spdefenics.planning.method import chosen_method
 from spdefenics.planning.setup import Setup
+from spdefenics.planning.step_choice import chosen_grid
 from spdefenics.results.header import Header
 from spdefenics.results.record import Record, digest, labels
 from spdefenics.results.sweep import Sweep
@@ -50,6 +52,7 @@ def sweep(
     parameters: Mapping[str, Sequence[float]],
     *,
     observe: Mapping[str, Any] | None = None,
+    budget: bool = True,
     out: Location | None = None,
     overwrite: bool = False,
     progress: bool = True,
@@ -57,9 +60,9 @@ def sweep(
 ) -> Sweep:
     """Return every observable at T, for every combination of some parameters' values.
 
-    Collective. Each combination has the samples that `simulate` would give it with this seed. They
-    share their random numbers, so differences between them have small errors. Other arguments are
-    those of `simulate`.
+    Collective. Each combination has the samples that `simulate` would give it with this seed and
+    these steps. They share their time grid and their random numbers, so differences between them
+    have small errors. Other arguments are those of `simulate`.
 
     Args:
         problem: The equation.
@@ -74,11 +77,11 @@ def sweep(
         >>> problem = spde.Problem(
         ...     spde.Domain.interval(8), g="k", noise=spde.SpectralNoise(r=1), parameters={"k": 1}
         ... )
-        >>> result = spde.sweep(problem, {"k": [1, 2, 4]}, steps=10, observe={"energy": "u**2"})
+        >>> result = spde.sweep(problem, {"k": [1, 2, 4]}, observe={"energy": "u**2"})
         >>> result.mean("energy").shape, result.sensitivity("energy")["stderr"].shape
         ((3,), (2,))
     """
-    options = {"parameters": parameters}
+    options = {"parameters": parameters, "budget": budget}
     return drive(SweepStudy, Request(problem, stated, observe, options, out, overwrite, progress))
 
 
@@ -130,7 +133,8 @@ class SweepStudy(Study[Sweep]):
         super().__init__(replace(request, problem=points[0].problem), stored)
         refuse_conflicts(self.setup, self.name, self.features)  # these are no one point's fault
         self._setups: dict[int, Setup] = {}
-        settings = {**request.settings, **self._method}
+        self._stated = settings = {**request.settings, **self._method}
+        self._budgets: dict[int, xr.Dataset] = {}
         for point in points:
             with _errors_at(point.values):
                 setup = Setup(point.problem, settings, point.observables)
@@ -151,6 +155,29 @@ class SweepStudy(Study[Sweep]):
         problems = [point.problem for point in self._points]
         self._method = chosen_method(problems, {**checked, **super().choose(checked)})
         return self._method
+
+    def choose_steps(self) -> None:
+        """One grid serves all points. It is chosen at the corners of the parameters' ranges."""
+        if self.setup.settings.steps is None and not self.stored:
+            grid, ranges = None, self.record["layout"]["grid"]
+            corners = [
+                point
+                for point in self._points
+                if all(x in (min(ranges[n]), max(ranges[n])) for n, x in point.values.items())
+            ]
+            for point in corners:
+                with _errors_at(point.values):
+                    setup = Setup(point.problem, self._stated)
+                    setup.resolver.spaces = self.setup.resolver.spaces
+                    grid = grid and TimeGrid.of_runs(grid.runs, point.problem.T)
+                    label = self.label(f"choosing the steps at {point.label}")
+                    own = chosen_grid(setup, grid and grid.coarsened(), label=label).grid
+                grid = grid if grid and grid.steps > own.steps else own
+                self.setup.grid = TimeGrid.of_runs(grid.runs, self.setup.problem.T)
+        else:
+            super().choose_steps()
+        for setup in self._setups.values():
+            setup.grid = TimeGrid.of_runs(self.setup.grid.runs, setup.problem.T)
 
     def job(self, paths: Paths) -> recording.Recording:
         return recording.Recording(self._at_point, paths, self._layout)
@@ -189,11 +216,11 @@ class SweepStudy(Study[Sweep]):
         }
         fields.clear()  # frees the other bases first
 
-        self._layout = recording.layout(setup, name) | {"series_steps": [setup.settings.steps]}
+        self._layout = recording.layout(setup, name) | {"series_steps": [setup.grid.steps]}
         needs = recording.needs(setup, self._layout, self._samples, copies=len(self._points))
         plan, level = setup.finest(needs)
         fields |= {(n, plan.direct): (kinds[n], field) for n, field in level.fields.items()}
-        setup.review.finest(level, setup.observables)
+        self.review(setup, level)
         sampler = run.sampler(name, self.job, plan, [level], at_most=self._samples, setup=setup)
         described[name] = {
             "T": point.problem.T,
@@ -202,10 +229,14 @@ class SweepStudy(Study[Sweep]):
             "cells": level.space.whole_cells,
             "noises": {noise: {"modes": f.report.modes} for noise, f in level.fields.items()},
         }
-        label = f"{point.label} ({len(run.tallies) + 1} of {len(self._points)})"
+        label = f"{point.label} ({len(self._points) - len(self._setups)} of {len(self._points)})"
         yield Round({sampler: self._samples}, label)
         recording.review(setup, _header_of(run.header(), name), run.tallies[name])
         described[name]["unsure"] = setup.review.unsure
+        del sampler
+        if self.has_budget:
+            budget = recording.budget(run, setup, level, run.tallies[name], f"_{name}")
+            self._budgets[point.index] = yield from budget.rounds()
 
     def _warn(self, point: Point, message: str) -> None:
         """Give a warning only at the first point that earns one of its kind."""
@@ -228,6 +259,12 @@ class SweepStudy(Study[Sweep]):
             parameter_counts=("parameter", [len(listed) for listed in grid.values()]),
             dof_coordinates=(("dof", "axis"), header.coordinates),
         )
+
+    def result(self, header: Header, tallies: Mapping[str, Tally]) -> Sweep:
+        data = self.dataset(header, tallies)
+        if budgets := [budget for _, budget in sorted(self._budgets.items())]:
+            data = data.merge(xr.concat(budgets, "point"))
+        return Sweep(data, domain=header.domain)
 
 
 def _header_of(header: Header, point: str) -> Header:

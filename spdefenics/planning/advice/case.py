@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -31,27 +31,26 @@ _MOST_SITES = 2048
 _FIGURE = re.compile(r"(?<=[ (])\d+(?:\.\d+)?(?:e[-+]\d+)?")
 
 
-@dataclass(frozen=True)
-class RunWarning:
-    """What a check reports. With a `cure`, no error estimate holds until that is refined.
+class Shortfall(NamedTuple):
+    """Cells or steps are `factor` times as long as some scale allows. Up to 1 they resolve it.
 
-    It is `gradual` if the result is merely coarse, and improves steadily with the steps.
+    It is infinite if the scale is not known. `remedy` is one besides refining.
     """
 
-    text: str
-    cure: Literal["steps", "mesh"] | None = None
-    gradual: bool = False
+    factor: float = 0.0
+    why: str = ""
+    remedy: str = ""
 
 
-def of_all_ranks(local: list[RunWarning], layout: Layout) -> list[RunWarning]:
+def of_all_ranks(local: list[str], layout: Layout) -> list[str]:
     """Return all ranks' warnings. Of those that differ only in figures, the largest stays."""
     if not layout.is_shared:
         return local
     by_wording = defaultdict(list)
     for warning in itertools.chain(*layout.of_all_ranks(local)):
-        figures = [float(figure) for figure in _FIGURE.findall(warning.text)]
-        by_wording[_FIGURE.sub("", warning.text)].append((figures, warning))
-    return [max(alike, key=lambda pair: pair[0])[1] for alike in by_wording.values()]
+        figures = [float(figure) for figure in _FIGURE.findall(warning)]
+        by_wording[_FIGURE.sub("", warning)].append((figures, warning))
+    return [max(alike)[1] for alike in by_wording.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +86,6 @@ class Mesh:
         """The equation as it is stated: with no taming, upwinding or Itô correction."""
         forms = [(term, self.symbols.form(term)) for term in terms_of(self.symbols.problem)]
         return [i for t, form in forms for i in self.split(t.key, t.role, t.unknown, form)]
-
-    @functools.cached_property
-    def some_cells(self) -> Sites:
-        return Sites(self.space, self.space.dx()).thinned(_MOST_SITES)
 
     def of_role(self, *roles: str) -> list[Integrand]:
         """Return the integrands of some roles."""
@@ -144,45 +139,6 @@ class Mesh:
         )
         return np.where(np.isin(sites.cells, integrand.sites.cells), values, 0) if sites else values
 
-    def diffusivity(
-        self,
-        unknown: str,
-        sites: Sites,
-        direction: Array,
-        t: float = 0.0,
-        state: Values | None = None,
-    ) -> Array:
-        """Return an unknown's own diffusion coefficient along `direction[site, axis]`."""
-        given = {
-            Input(function, (axis,), is_gradient=True): along
-            for function in (self.symbols.tests[unknown], self.symbols.w[unknown])
-            for axis, along in enumerate(direction.T)
-        }
-        return self._summed("stiffness", unknown, sites, t, state, given)
-
-    def capacity(
-        self, unknown: str, sites: Sites, t: float = 0.0, state: Values | None = None
-    ) -> Array:
-        """Return the size of m, the factor of an unknown's time derivative, or 1 if it has none."""
-        given = dict.fromkeys(
-            map(Input, (self.symbols.tests[unknown], self.symbols.w[unknown])), 1.0
-        )
-        m = abs(self._summed("mass", unknown, sites, t, state, given))
-        return np.where(m > 0, m, 1.0)
-
-    def _summed(
-        self,
-        role: str,
-        unknown: str,
-        sites: Sites,
-        t: float,
-        state: Values | None,
-        given: Mapping[Input, Any],
-    ) -> Array:
-        terms = self.in_cells(role, unknown=unknown)
-        values = (self.value(term, t, state, given=given, sites=sites) for term in terms)
-        return sum(values, np.zeros(len(sites.cells)))
-
     def times(self, integrand: Integrand, count: int) -> Array:
         """Return so many times from all over the run, or one if the integrand does not vary."""
         varies = "t" in integrand.formula.sources
@@ -198,13 +154,3 @@ class Case:
     resolution: Resolution
     mesh: Mesh
     observables: Mapping[str, Observable]
-
-    @property
-    def k(self) -> float:
-        """The longest time step."""
-        return self.resolution.grid.longest
-
-    @property
-    def has_bounds(self) -> bool:
-        """Whether the scheme keeps some unknown within stated bounds."""
-        return bool(self.problem.bounds)

@@ -7,19 +7,19 @@ from spdefenics.model.problem import Problem
 from spdefenics.model.stratonovich import corrected_terms
 from spdefenics.noise.builders import builder_of
 from spdefenics.noise.fields import Field
-from spdefenics.planning.advice.case import Case, RunWarning
+from spdefenics.planning.advice.case import Case
 from spdefenics.planning.plan import noises
 
 _NOTABLE_LOSS = 0.1
 _NOTABLE_AT_A_POINT = 0.2  # a tenth of the standard deviation
 
 
-def about_noises(case: Case) -> Iterator[RunWarning]:
+def about_noises(case: Case) -> Iterator[str]:
     """Warn of each noise's roughness, truncation and resolution."""
     kinds = noises(case.problem)
     for name, field in case.resolution.fields.items():
-        yield from map(RunWarning, _warnings(case.problem, kinds[name], field))
-        yield from map(RunWarning, _singular(case.problem, name, kinds[name], field))
+        yield from _warnings(case.problem, kinds[name], field)
+        yield from _singular(case.problem, name, kinds[name], field)
 
 
 def _singular(problem: Problem, name: str, noise: Noise, field: Field) -> Iterator[str]:
@@ -43,18 +43,15 @@ def _singular(problem: Problem, name: str, noise: Noise, field: Field) -> Iterat
 
 def _warnings(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
     dim, report = problem.domain.dim, field.report
-    if report.regularity is not None and report.regularity <= 0:
-        yield (
-            f"{noise.key}: noise this rough has no limit in {dim}D, so the result depends on the "
-            f"modes and the mesh. {noise.remedy_for_roughness(abs(report.regularity))} for one."
-        )
-    elif report.overall_loss > _NOTABLE_LOSS or report.truncated_variance > _NOTABLE_AT_A_POINT:
+    is_cut_short = report.overall_loss > _NOTABLE_LOSS
+    is_cut_short |= report.truncated_variance > _NOTABLE_AT_A_POINT
+    if is_cut_short and noise.modes is None and not has_no_limit(field):
         loss = f"{report.overall_loss:.0%} of the variance"
         if report.truncated_variance > report.overall_loss + 0.01:
             loss += f", and {report.truncated_variance:.0%} at the worst point"
         yield (
-            f"{noise.key}.modes: cutting at {report.modes} leaves out about {loss}. Raise it, "
-            "unless the truncated noise is your model."
+            f"{noise.key}.modes: it is left out, and the {report.modes} that are affordable leave "
+            f"out about {loss}. State more, or as many if the truncated noise is your model."
         )
     yield from builder_of(noise).warnings(field)
     if needs_trace(problem, noise):
@@ -62,6 +59,12 @@ def _warnings(problem: Problem, noise: Noise, field: Field) -> Iterator[str]:
             f"{noise.key}: the Stratonovich correction grows without bound with the modes, since "
             f"r ≤ {dim / 2:g}. The result holds for this truncation only."
         )
+
+
+def has_no_limit(field: Field) -> bool:
+    """Say whether a noise is so rough that its mesh, or its cut, is part of the model."""
+    regularity = field.report.regularity
+    return not field.drawn_once and regularity is not None and regularity <= 0
 
 
 def needs_trace(problem: Problem, noise: Noise) -> bool:

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from spdefenics.planning.advice.case import Case, RunWarning
+from spdefenics.planning.advice.case import Case
 
 
-def about_statement(case: Case) -> Iterator[RunWarning]:
+def about_statement(case: Case) -> Iterator[str]:
     """Warn of names that hide others, periodicity that is not used, and a g left at its default."""
     problem = case.problem
-    yield from map(RunWarning, problem.warnings)
+    yield from problem.warnings
     if problem.domain.ignores_periodicity:
-        yield RunWarning(
+        yield (
             "domain.periodic: the mesh file declares periodic boundaries, but they are used as "
             "ordinary ones. Set periodic = true to glue them, or false to keep them apart."
         )
@@ -18,7 +18,7 @@ def about_statement(case: Case) -> Iterator[RunWarning]:
         keys = [g.key for g in equation.letters("g") if g.key.startswith("region.")]
         rest = equation.letter("g", equation.regions[-1].part)
         if keys and rest and rest.key == "equation.g" and "g" not in problem.describe():
-            yield RunWarning(
+            yield (
                 f"{keys[0]}: outside that region g keeps its default, 1. State equation.g, as 0 "
                 "for noise in the region alone."
             )

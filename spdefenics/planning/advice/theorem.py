@@ -41,7 +41,7 @@ def irregularities(case: Case) -> list[str]:
         "pde has terms that no letter states": not all(equation.is_plain for equation in equations),
         "the calculus is Stratonovich's": problem.calculus != "ito",
         "the operator varies with t, u or the sample": Varying.of(problem).terms > 0,
-        "the solution has bounds": case.has_bounds,
+        "the solution has bounds": bool(problem.bounds),
         "the noise is not spectral": not all(isinstance(noise, SpectralNoise) for noise in noises),
         "the domain is periodic": len(domain.periods) > 0,
         "the domain is a curve or a surface": domain.ambient_dim > domain.dim,

@@ -12,13 +12,13 @@ from spdefenics.model.expressions.formula import Input
 from spdefenics.model.placeholders import is_zero
 from spdefenics.model.problem import Problem
 from spdefenics.model.transport import carriers
-from spdefenics.planning.advice.case import Case, RunWarning
+from spdefenics.planning.advice.case import Case
 
 _NOTABLE_SPEED = 0.03  # of the largest
 _TIMES = 12
 
 
-def about_walls(case: Case) -> Iterator[RunWarning]:
+def about_walls(case: Case) -> Iterator[str]:
     """Warn of flux = 0 where b crosses, if nothing else lets the unknown in."""
     mesh = case.mesh
     for name, equation in case.problem.equations.items():
@@ -37,14 +37,14 @@ def about_walls(case: Case) -> Iterator[RunWarning]:
             outward = _outward_speeds(case, name, Sites(mesh.space, mesh.space.ds(facets)))
             leaks = outward.max() > _NOTABLE_SPEED and not has_outlets
             if leaks or outward.min() < -_NOTABLE_SPEED:
-                yield RunWarning(
+                yield (
                     f"boundary.{condition.part.name or 'default'}: b crosses this wall, and "
                     f"flux = 0 stops only diffusion, so the flow carries {name} through it and the "
                     "total is not kept. To close the wall, write total_flux = 0 in its place."
                 )
 
 
-def _about_dams(problem: Problem, equation: Equation) -> Iterator[RunWarning]:
+def _about_dams(problem: Problem, equation: Equation) -> Iterator[str]:
     """Warn of flux = 0 across a stream under a divergence, which an inlet keeps feeding."""
     inlets = [wall for wall in equation.conditions if wall.dirichlet and not wall.dirichlet.is_zero]
     sealed = [
@@ -60,7 +60,7 @@ def _about_dams(problem: Problem, equation: Equation) -> Iterator[RunWarning]:
     entering = discharges(problem, equation, inlets)[1]
     for wall in sealed if entering else ():
         if discharges(problem, equation, [wall])[0] > entering / 2:
-            yield RunWarning(
+            yield (
                 f"boundary.{wall.part.name or 'default'}: flux = 0 stops the flow under div too, "
                 f"so {equation.name} piles up here. For an outlet write the flow as "
                 f"dot(velocity, grad({equation.name})); for a closed wall, write total_flux = 0."

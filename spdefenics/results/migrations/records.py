@@ -34,6 +34,9 @@ def upgraded(study: str, record: Stored, dataset: Callable[[], xr.Dataset | None
         method = {"scheme": settings["scheme"], "lumped": bool(settings["lumped"]), "plain": True}
         method |= {"measures": [], **record.get("method", {})}
         record = record | {"settings": settings, "method": method}
+    if study == "estimate" and "layout" in record and "grid" not in (layout := record["layout"]):
+        grid = [[1.0, layout["levels"][0]["steps"]]]
+        record = record | {"layout": layout | {"grid": grid, "unresolved": None}}
     return record
 
 

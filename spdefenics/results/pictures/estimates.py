@@ -23,6 +23,7 @@ from spdefenics.results.pictures.canvas import (
 from spdefenics.results.pictures.scales import value_range
 from spdefenics.results.record import record_of
 from spdefenics.results.tables import Measured, counted
+from spdefenics.results.whole_error import besides_sampling
 from spdefenics.runtime.numbers import evenly_chosen
 
 _FINE, _DIFFERENCE = r"$P_\ell$", r"$P_\ell - P_{\ell-1}$"
@@ -78,9 +79,9 @@ def draw_levels(data: xr.Dataset) -> Figure:
     for ax in axes[-1]:
         ax.set(xlabel=r"level $\ell$", xticks=levels)
 
-    value, stderr = np.array([record["value"], record["stderr"]], dtype=float)
+    value, *errors = np.array([record[key] for key in ("value", "stderr", "bias")], dtype=float)
     state = "" if record["converged"] else " (tolerance not met)"
-    figure.suptitle(f"{literal(record['quantity'])} = {Measured(value, stderr)}{state}")
+    figure.suptitle(f"{literal(record['quantity'])} = {Measured(value, np.hypot(*errors))}{state}")
     return figure
 
 
@@ -119,7 +120,8 @@ def draw_rare(data: xr.Dataset) -> Figure:
         axes.axhline(passage.get("above", passage.get("below")), color=INK, lw=0.7, ls="--")
         axes.set(title=f"{literal(watched)} on a typical path", xlabel="$t$", xlim=(0, time[-1]))
         axes.grid()
-    estimate = Measured(mean[-1], stderr[-1])
+    rest = besides_sampling(data) if "budget_error" in data else 0
+    estimate = Measured(mean[-1], np.hypot(stderr[-1], mean[-1] * rest))
     partial = " (partial run)" if record["partial"] else ""
     figure.suptitle(
         f"{estimate}, from {counted(data.sizes['run'], 'run')}{partial}; the band is 95%"

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from spdefenics.model.settings import Settings
+from spdefenics.planning.setup import Setup
 from spdefenics.results.record import Record
 from spdefenics.runtime.errors import InputError
 from spdefenics.runtime.files import Location
@@ -28,12 +28,11 @@ _BY_STEP = {
 }
 
 
-def require_continuation(
-    earlier: Record, end: float, settings: Settings, kept: list[int], out: Location | None
-) -> None:
-    """Refuse a run to the time `end` that only seems to carry on the `earlier` one in `out`."""
+def require_continuation(earlier: Record, setup: Setup, out: Location | None) -> None:
+    """Refuse a run that only seems to carry on the `earlier` one in `out`."""
     T, steps = earlier["T"], earlier["settings"]["steps"]
-    same_step = abs(settings.steps * T / (steps * end) - 1) < 1e-12
+    end, kept = setup.problem.T, setup.kept_steps
+    same_step = abs(setup.grid.steps * T / (steps * end) - 1) < 1e-12
 
     def refusal(why: str, remedy: str) -> InputError:
         return InputError(
@@ -59,7 +58,7 @@ def require_continuation(
     if lacking := [n for n in kept if n <= steps and n not in held]:
         why = f"which kept no fields at t = {lacking[0] * T / steps:.12g}"
         raise refusal(why, "Take that time out of run.times")
-    if steps == settings.steps and kept != held:
+    if steps == setup.grid.steps and kept != held:
         raise refusal("which kept fields at other times", "Give the same run.times")
 
 

@@ -11,6 +11,7 @@ from spdefenics.fem.space import Space
 from spdefenics.fem.transfer import prolongation
 from spdefenics.observers.observable import Jump
 from spdefenics.results.header import Header
+from spdefenics.sampling.richardson import SLOWEST
 from spdefenics.sampling.tally import Tally, variance
 from spdefenics.studies.methods.pairs import COARSE, DIFFERENCE, FINE
 
@@ -96,11 +97,19 @@ class TelescopingSum:
         return bool(10 * math.sqrt(fourth / second) / self.counts[0] < tolerance)
 
     def grows(self, tolerance: float) -> bool:
-        """Say whether the last difference surely exceeds the one before: no bias is known then."""
+        """Say whether the differences have surely stopped shrinking: no bias is known then."""
         if len(self.mean) < 3:
             return False
         before, last = abs(self.mean[-2:]) + 2 * self._stderrs[-2:] * [1, -1]
-        return bool(last > max(before, 0.01 * tolerance))
+        return bool(last > max(before / SLOWEST, 0.01 * tolerance))
+
+    def diverges(self) -> bool:
+        """Say whether the last three differences have one sign, and neither shrink nor swing."""
+        last = self.mean[1:][-3:]
+        if len(last) < 3 or not (abs(last) > 3 * self._stderrs[-3:]).all():
+            return False
+        ratios = last[1:] / last[:-1]
+        return bool(ratios.min() > 1 / SLOWEST and ratios.max() < SLOWEST * ratios.min())
 
     def bias(self) -> float:
         """Return the sum of the differences that were not run, which shrink by 2^-order each, or
@@ -112,7 +121,7 @@ class TelescopingSum:
         if len(size) > 2:
             if (surely := size[-1] - noise[-1]) > 0:
                 seen = math.log2(max(size[-2] + noise[-2], 1e-300) / surely)
-                order = min(order, max(seen, order / 2))
+                order = min(order, max(seen, min(order / 2, math.log2(SLOWEST))))
             if self.is_extrapolated:
                 return self._extrapolation_miss(order)
             last = max(last, size[-2] / 2**order)  # the last term may be small by chance

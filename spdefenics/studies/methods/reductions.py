@@ -15,8 +15,9 @@ from spdefenics.fem.space import Space
 from spdefenics.observers.kinds import BY_KEY
 from spdefenics.observers.observable import Conclusion, Observable, Totals
 from spdefenics.observers.probe import Reduction
+from spdefenics.observers.time_average import ENOUGH_PATHS
 from spdefenics.results.header import Header
-from spdefenics.results.record import strict_json
+from spdefenics.results.record import labels, strict_json
 from spdefenics.sampling.tally import Tally
 
 
@@ -111,6 +112,15 @@ def with_conclusions(data: xr.Dataset, header: Header, tally: Tally) -> xr.Datas
             curve_stderr=_padded([concluded[name].stderr for name in curves]),
         )
     return data
+
+
+def check_averages(data: xr.Dataset, spread: Array) -> None:
+    """Raise the errors of time averages that came from within a few paths, where the `spread`
+    between more paths is plainly larger. One path cannot show a part that is slower than itself."""
+    if (count := data.sizes["sample"]) < ENOUGH_PATHS:
+        stderr, between = data["observable_stderr"].values[:, -1], spread / np.sqrt(count)
+        is_average = np.isin(labels(data, "observable"), labels(data, "average"))
+        np.copyto(stderr, between, where=is_average & (between > 1.3 * stderr))
 
 
 def _padded(rows: list[Any]) -> tuple[tuple[str, str], Array]:
