@@ -49,7 +49,14 @@ def row(name):
 
     with mock.patch.object(Review, "finest", timed):
         seconds(make, samples=8, steps=steps, budget=False)
-    return [name, samples, steps, times[0], *(t / times[0] - 1 for t in times[1:]), checks[0] / times[0]]
+    return [
+        name,
+        samples,
+        steps,
+        times[0],
+        *(t / times[0] - 1 for t in times[1:]),
+        checks[0] / times[0],
+    ]
 
 
 if __name__ == "__main__":

@@ -41,8 +41,8 @@ def bind(function: Callable[..., Any], *arguments: Argument) -> Operation:
 
     def to_c(argument: Argument) -> Any:
         if isinstance(argument, list):
-            pointers = (ctypes.c_void_p * len(argument))()
-            pointers[:] = [to_c(array) for array in argument]
+            assert all(array.flags.c_contiguous for array in argument)
+            pointers = (ctypes.c_void_p * len(argument))(*(x.ctypes.data for x in argument))
             vars(pointers)["arrays"] = list(argument)
             return pointers
         if isinstance(argument, np.ndarray):

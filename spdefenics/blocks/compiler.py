@@ -28,6 +28,7 @@ _PORTABLE = ["-O3", "-fPIC", "-shared", *_EXACT, "-fno-math-errno", "-fno-trappi
 # and so round a sample differently in each.
 _PORTABLE += ["--param=avoid-fma-max-bits=0"]
 _TUNINGS = [["-march=native", "-mprefer-vector-width=512"], ["-mcpu=native"], []]
+_LOADED: dict[tuple[str | None, ...], ctypes.CDLL] = {}
 _SEAL = hashlib.sha256().digest_size
 # A matrix is assembled once, so its form should compile soon, and round alike on every processor.
 _FOR_FORMS = ["-O1", "-fPIC", "-shared", *_EXACT, f"-I{ffcx.codegeneration.get_include_path()}"]
@@ -107,6 +108,9 @@ def _load(
 ) -> ctypes.CDLL:
     """Load a library from the cache, first compiling it with the first flags that work."""
     command = _compiler()
+    place = key, *command, os.environ.get("SPDEFENICS_CACHE")
+    if place in _LOADED:
+        return _LOADED[place]
     recipe = key, command, flag_sets[-1], link, _processor()
     name = hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]
     path = cache_folder(kind) / f"{name}.so"
@@ -114,7 +118,7 @@ def _load(
         with locked(path.with_suffix(".lock")):
             if not _is_whole(path):
                 _compile(command, flag_sets, source(), link, path)
-    return ctypes.CDLL(str(path))
+    return _LOADED.setdefault(place, ctypes.CDLL(str(path)))
 
 
 def _compiler() -> list[str]:

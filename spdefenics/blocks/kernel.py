@@ -7,7 +7,7 @@ over cells and exterior facets works, and the arithmetic is that of `dolfinx.fem
 import functools
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import dolfinx
@@ -50,25 +50,51 @@ def assembler(
     test space's dof map; a single row serves all cells, which sums several functionals in one pass.
     A bilinear form needs `rows`, for each cell's matrix row by row. `out` may be a single column.
     """
-    blocks = {**own_blocks(form), **blocks}
-    assert all(blocks[f].shape[1] == out.shape[1] for f in form.coefficients() if f in blocks)
-    operations = [c.refresh for c in form.constants() if hasattr(c, "refresh")]
-    parts = defaultdict(list)
-    for integral in form.integrals():
-        nodal = id(_nodal_space(integral, blocks, rows))
-        kind = integral.integral_type()
-        # On facets, FFCx gives a rule of our own points a kernel to itself.
-        is_apart = kind != "cell" and "quadrature_points" in integral.metadata()
-        parts[kind, integral.subdomain_id(), nodal, is_apart].append(integral)
-    if not (parts or add):
-        operations.append(functools.partial(out.fill, 0))
-    for index, part in enumerate(parts.values()):
-        adds = add or index > 0
-        if (space := _nodal_space(part[0], blocks, rows)) is None:
-            operations.append(_over_entities(part, blocks, out, rows, add=adds))
-        else:
-            operations.append(_over_nodes(part, space, blocks, out, rows, add=adds))
-    return operations
+    return Assembler(form, blocks, out, rows).bind(blocks, out, add=add)
+
+
+class _Kernel(NamedTuple):
+    """A compiled function. Among its `arrays`, a UFL terminal stands for its values, and None for
+    the output."""
+
+    function: Any
+    entities: int
+    arrays: list[Any]
+    form: ufl.Form  # its functions and constants own the arrays' memory
+
+
+class Assembler:
+    """A form's kernels, which can be bound again to other blocks of the same shapes.
+
+    Among those blocks a constant may have an array of its own.
+    """
+
+    def __init__(
+        self, form: ufl.Form, blocks: Blocks, out: Array, rows: Indices | None = None
+    ) -> None:
+        self._form, blocks = form, {**own_blocks(form), **blocks}
+        assert all(blocks[f].shape[1] == out.shape[1] for f in form.coefficients() if f in blocks)
+        parts, is_single = defaultdict(list), out.shape[1] == 1
+        for integral in form.integrals():
+            space, kind = _nodal_space(integral, blocks, rows), integral.integral_type()
+            # On facets, FFCx gives a rule of our own points a kernel to itself.
+            is_apart = kind != "cell" and "quadrature_points" in integral.metadata()
+            parts[kind, integral.subdomain_id(), id(space), is_apart].append((integral, space))
+        self._kernels = []
+        for part in parts.values():
+            integrals, space = [integral for integral, _ in part], part[0][1]
+            over = _over_entities if space is None else functools.partial(_over_nodes, space)
+            self._kernels.append(over(integrals, blocks, rows, is_single))
+
+    def bind(self, blocks: Blocks, out: Array, *, add: bool = False) -> list[Operation]:
+        """Bind `out = form`, or `out += form`."""
+        blocks = {**own_blocks(self._form), **blocks}
+        operations = [c.refresh for c in self._form.constants() if hasattr(c, "refresh")]
+        if not (self._kernels or add):
+            operations.append(functools.partial(out.fill, 0))
+        for index, kernel in enumerate(self._kernels):
+            operations.append(_bound(kernel, blocks, out, add=add or index > 0))
+        return operations
 
 
 def _dofs(space: fem.FunctionSpace) -> Indices:
@@ -92,9 +118,9 @@ def _data(function: fem.Function) -> tuple[Indices, Array]:
 
 
 def _over_entities(
-    integrals: list[ufl.Integral], blocks: Blocks, out: Array, rows: Indices | None, *, add: bool
-) -> Operation:
-    """Bind the integrals over one set of cells or facets."""
+    integrals: list[ufl.Integral], blocks: Blocks, rows: Indices | None, is_single: bool
+) -> _Kernel:
+    """Compile the integrals over one set of cells or facets."""
     form = _everywhere(integrals)
     test_space = form.arguments()[0].ufl_function_space()
     rows = _dofs(test_space) if rows is None else rows
@@ -107,10 +133,10 @@ def _over_entities(
         nodes.shape[1],
         rows.shape[1],
         len(rows) == 1,
-        out.shape[1] == 1,
+        is_single,
     )
-    arrays = [entities, nodes, geometry.x, rows, out, *_inputs(form, blocks)]
-    return _bound(form, walk, len(entities) // (1 + on_facets), arrays, add)
+    arrays = [entities, nodes, geometry.x, rows, None, *_inputs(form, blocks)]
+    return _Kernel(compiled(form, walk).assemble, len(entities) // (1 + on_facets), arrays, form)
 
 
 def _entities(integral: ufl.Integral, mesh: dolfinx.mesh.Mesh) -> Indices:
@@ -173,18 +199,17 @@ def _positions(space: fem.FunctionSpace) -> tuple[Array, bool]:
 
 
 def _over_nodes(
-    integrals: list[ufl.Integral],
     space: fem.FunctionSpace,
+    integrals: list[ufl.Integral],
     blocks: Blocks,
-    out: Array,
     rows: Indices | None,
-    *,
-    add: bool,
-) -> Operation:
-    """Bind integrals with a nodal rule, evaluating them once a node and not once a cell."""
+    is_single: bool,
+) -> _Kernel:
+    """Compile integrals with a nodal rule, to be evaluated once a node and not once a cell."""
     first, cell_map = integrals[0], space.mesh.geometry.cmaps[0]
     sums = new_block(space.dofmap.index_map.size_local, LANES)
-    _over_entities([first.reconstruct(ufl.TestFunction(space))], {}, sums, None, add=False)()
+    volumes = _over_entities([first.reconstruct(ufl.TestFunction(space))], {}, None, False)
+    _bound(volumes, {}, sums, add=False)()
     nodes = np.flatnonzero(sums[:, 0]).astype(np.int32)
 
     origin = first.metadata()["quadrature_points"][:1]
@@ -205,9 +230,9 @@ def _over_nodes(
     if rows is None:
         rows = np.arange(len(sums), dtype=np.int32)[:, None]
     per_sample = [function in blocks for function in form.coefficients()]
-    walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared, out.shape[1] == 1)
-    arrays = [nodes, nodes, positions, rows, out, *_inputs(form, blocks), weights]
-    return _bound(form, walk, len(nodes), arrays, add)
+    walk = Walk("nodes", per_sample, len(reference), rows.shape[1], shared, is_single)
+    arrays = [nodes, nodes, positions, rows, None, *_inputs(form, blocks), weights]
+    return _Kernel(compiled(form, walk).assemble, len(nodes), arrays, form)
 
 
 def _everywhere(integrals: list[ufl.Integral]) -> ufl.Form:
@@ -217,22 +242,26 @@ def _everywhere(integrals: list[ufl.Integral]) -> ufl.Form:
     )
 
 
-def _inputs(form: ufl.Form, blocks: Blocks) -> list[NDArray[Any]]:
-    arrays: list[NDArray[Any]] = []
+def _inputs(form: ufl.Form, blocks: Blocks) -> list[Any]:
+    arrays: list[Any] = []
     for function in form.coefficients():
         block = blocks.get(function)
         if block is None:
             arrays += _data(function)
         else:  # a single row is a constant in space
             dofs = _dofs(function.function_space)
-            arrays += [dofs if len(block) > 1 else np.zeros_like(dofs), block]
-    return arrays + [constant.value for constant in form.constants()]
+            arrays += [dofs if len(block) > 1 else np.zeros_like(dofs), function]
+    return [*arrays, *form.constants()]
 
 
-def _bound(
-    form: ufl.Form, walk: Walk, count: int, arrays: list[NDArray[Any]], add: bool
-) -> Operation:
-    rows, width = arrays[4].shape
-    operation = bind(compiled(form, walk).assemble, width, rows, int(add), count, arrays)
-    vars(operation)["form"] = form  # its functions and constants own the arrays' memory
+def _bound(kernel: _Kernel, blocks: Blocks, out: Array, *, add: bool) -> Operation:
+    def array(entry: Any) -> Any:
+        if entry is None or isinstance(entry, np.ndarray):
+            return out if entry is None else entry
+        own = blocks.get(entry)
+        return entry.value if own is None else own
+
+    arrays = list(map(array, kernel.arrays))
+    operation = bind(kernel.function, out.shape[1], len(out), int(add), kernel.entities, arrays)
+    vars(operation)["form"] = kernel.form
     return operation

@@ -3,6 +3,7 @@
 import ast
 import ctypes
 import functools
+import hashlib
 import math
 import re
 from collections.abc import Sequence
@@ -55,7 +56,8 @@ def compiled(form: ufl.Form, walk: Walk) -> ctypes.CDLL:
 def _recipe() -> str:
     """Return all that a kernel depends on besides its form."""
     writers = Path(__file__), Path(__file__).with_name("shared_sums.py")
-    return "".join(map(_without_comments, writers)) + _prelude() + ffcx.__version__
+    text = "".join(map(_without_comments, writers)) + _prelude() + ffcx.__version__
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _without_comments(path: Path) -> str:

@@ -5,7 +5,7 @@ A plain run samples all its data. Any run samples a Function, and an a for which
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -76,7 +76,7 @@ def _swinging(case: Case, grid: TimeGrid, along: str) -> Iterator[Shortfall]:
             yield Shortfall(math.inf, f"{datum.key} swings to and fro within each {within}")
 
 
-def _sampled(case: Case, grid: TimeGrid, along: str) -> Iterator[Shortfall]:
+def _sampled(case: Case, grid: TimeGrid, along: Literal["x", "t"]) -> Iterator[Shortfall]:
     """Yield the data whose total, or for a whose resistance, is far off."""
     problem, space = case.problem, case.mesh.space
     means = Means(problem, grid, set(), has_slopes=False)

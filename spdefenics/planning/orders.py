@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from spdefenics.fem.terms.ito import can_expand, commutes
+from spdefenics.model.noise import Modes
 from spdefenics.model.problem import Problem
 from spdefenics.model.settings import Settings
 from spdefenics.model.stratonovich import lacks_ito_form
@@ -60,6 +61,14 @@ def whole_noises(problem: Problem, resolution: Resolution) -> list[str]:
         for name, field in resolution.fields.items()
         if field.report.truncated_variance < 1e-9 and not isinstance(stated[name].modes, int)
     ]
+
+
+def finer_modes(problem: Problem, resolution: Resolution, halvings: int) -> dict[str, Modes]:
+    """Return the noises' modes on another mesh. One that only the mesh truncates stays so."""
+    modes: dict[str, Modes] = {name: x.report.modes for name, x in resolution.fields.items()}
+    for name in whole_noises(problem, resolution) * max(halvings, 1):
+        modes[name] = noises(problem)[name].more_modes(modes[name])
+    return modes
 
 
 def roughness(problem: Problem, beta: float) -> Roughness:

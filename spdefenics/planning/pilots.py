@@ -136,7 +136,7 @@ class Findings:
 
     @classmethod
     @np.errstate(all="ignore")
-    def of(cls, tally: Tally, times: Array, is_kept: Array) -> Self:
+    def of(cls, tally: Tally, times: Array, is_kept: Any) -> Self:
         """Judge the pilots of some windows, which end at `times`."""
         sums, spans = np.sqrt(tally.sums["sums"]), np.diff(times, prepend=0) / times[-1]
         if not np.isfinite(sums).all():
@@ -175,7 +175,7 @@ class Findings:
 
 
 def _variance_error(
-    tally: Tally, sums: Array, spans: Array, is_kept: Array, counted: Array
+    tally: Tally, sums: Array, spans: Array, is_kept: Any, counted: Array
 ) -> tuple[float, float]:
     """Return the variances' worst relative difference, with its standard error.
 

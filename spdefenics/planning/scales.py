@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 
 from spdefenics.blocks.block import Array
 from spdefenics.fem.matrices import assemble
+from spdefenics.fem.space import Indices
 from spdefenics.fem.terms.flows import terms_of
 from spdefenics.model.noises.pointwise import PointwiseNoise
 from spdefenics.model.placeholders import Reads
@@ -227,7 +228,7 @@ def _growth(rates: Array) -> Array:
     return np.asarray(np.max(rates.real * is_real, axis=-1, initial=-np.inf))
 
 
-def _rises(state: Values, dofmap: Array) -> Array:
+def _rises(state: Values, dofmap: Indices) -> Array:
     """Return the largest share of an unknown's range that each cell spans."""
     shares = (np.ptp(u[dofmap], axis=1) / (np.ptp(u) or 1) for u in state.values())
     return np.asarray(np.max([np.zeros(len(dofmap)), *shares], axis=0))

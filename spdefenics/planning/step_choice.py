@@ -17,12 +17,13 @@ from scipy import ndimage
 
 from spdefenics.blocks.block import LANES, Array
 from spdefenics.blocks.factor import factor_entries
+from spdefenics.model.noise import Modes
 from spdefenics.model.time_grid import TimeGrid
 from spdefenics.observers.observable import Observable
 from spdefenics.planning.advice.case import Values
 from spdefenics.planning.cost import sample_work
 from spdefenics.planning.memory import Needs
-from spdefenics.planning.orders import Bias, regularities
+from spdefenics.planning.orders import Bias, finer_modes, regularities, roughness
 from spdefenics.planning.pilots import Antithetic, Findings, Pilots, windows_of
 from spdefenics.planning.scales import Scales
 from spdefenics.planning.setup import Setup
@@ -30,6 +31,7 @@ from spdefenics.runtime.errors import SampleFailed
 from spdefenics.runtime.parallel import together
 from spdefenics.sampling.sampler import Sampler
 from spdefenics.solvers.direct import sharing_factors
+from spdefenics.stepping.inner_steps import takes_inner_steps
 from spdefenics.stepping.paths import Paths
 from spdefenics.stepping.resolution import Resolution
 from spdefenics.stepping.scheme import is_guarded
@@ -41,6 +43,7 @@ _MOST_STEPS, _MOST_WORK = 2**18, 2e10  # and the multiply-adds of a sample
 _PILOT_WORK = 48  # samples on the final grid, which more pilots may cost
 _MOST_HALVINGS = 3  # on the word of one pass
 _TRUSTED = 5  # times the tolerance, from which a refinement needs no check
+_LARGE = 1000  # dofs, from which pilots take a coarser mesh if they can
 _STREAM = 7
 
 
@@ -104,8 +107,12 @@ class _Search:
         self._times, self._even = setup.settings.times or (), setup.settings.keep_final
         self._states: Sequence[Values] = ()
         self._level = level = setup.finest(Needs(samples=LANES, refines=[self._refine]))[1]
+        self._modes: Mapping[str, Modes] | None = None
         dofs = level.space.layout.total * len(setup.problem.unknowns)
         self._width = LANES if not setup.noises else 64 if dofs < 200 else 32 if dofs < 2000 else 16
+        if dofs > _LARGE and not observables and self._may_coarsen():
+            self._refine -= 1
+            self._modes = finer_modes(setup.problem, level, 0)
         step_work = sample_work(setup.problem, replace(level, grid=TimeGrid.even(1.0, 64))) / 64
         self._most = int(np.clip(_MOST_WORK / step_work, 4096, _MOST_STEPS))
         entries = factor_entries(dofs, level.space.domain.dim)
@@ -137,6 +144,12 @@ class _Search:
                     break  # the run itself will say why
                 grid = grid.divided(4)
         return Choice(grid.divided(2), self._states)
+
+    def _may_coarsen(self) -> bool:
+        """Say whether the pilots can run on a coarser mesh, which has the same errors in time."""
+        with together():
+            is_resolved = self._scales.of_mesh.factor <= 0.5
+        return is_resolved and bool(self._refine or self._setup.problem.domain.coarsened())
 
     def _least(self, start: TimeGrid | None) -> int:
         """Return the fewest steps. With noise they follow the path, if that is affordable."""
@@ -175,7 +188,7 @@ class _Search:
             sample_fields=3,
             remedy="Or state run.steps, since choosing them takes more memory than the run.",
         )
-        _, fine = setup.finest(needs, grid=grids[0])
+        _, fine = setup.finest(needs, grid=grids[0], modes=self._modes)
         fine = replace(fine, is_compared=bool(self._observables))
         levels = [fine, *2 * [replace(fine, grid=grid, stretch=2.0)]]
         kept = [max(grid.nearest(time), 1) for time in (*self._times, problem.T)]
@@ -189,6 +202,9 @@ class _Search:
 
         sampler = Sampler("pilots", job, [self._width], None, resume=False)
         order, count = self._order(fine), self._width if setup.noises else 1
+        # Additive noise then seldom moves a variance, so a doubtful difference is taken for chance.
+        keeps_variances = takes_inner_steps(problem, setup.settings, fine.scheme)
+        keeps_variances &= bool(problem.drivers) and not roughness(problem, 0).multiplicative
         while True:
             tally = Sampler.extend({sampler: count}, self._label, math.inf)["pilots"]
             found = Findings.of(tally, grid.reported_times(ends), np.isin(ends, kept))
@@ -196,10 +212,8 @@ class _Search:
             mean, variance, chance = np.array(
                 [found.mean, found.variance, found.variance_stderr]
             ) / ((2**order - 1) * self._tolerance)
-            sure, likely = (
-                max(mean, variance - 2 * chance, 0),
-                max(mean, math.hypot(variance, chance)),
-            )
+            sure = max(mean, variance - 2 * chance, 0)
+            likely = sure if keeps_variances else max(mean, math.hypot(variance, chance))
             gain = (max(likely, 1) / max(sure, 1)) ** (1 / order)  # of steps, if chance misleads
             if gain < 1.3 or 2 * (2 * count) > _PILOT_WORK * likely ** (1 / order):
                 break
@@ -221,7 +235,7 @@ class _Search:
         self, grid: TimeGrid, ends: Array, found: Findings, mean: float, likely: float, order: float
     ) -> TimeGrid:
         """Return the halved grid, refined until its `mean` and `likely` errors should be 1."""
-        counts = np.diff(ends, prepend=0)
+        counts = np.diff(ends, prepend=0).astype(int)
         everywhere = min(max(likely, 1) ** (1 / order), 2**_MOST_HALVINGS, self._most / grid.steps)
         # The guard's halved steps cost a whole block several times what planned ones do.
         guarded = np.ceil(np.log2(found.parts[0]))

@@ -142,7 +142,7 @@ def writers(data: xr.Dataset) -> dict[str, Writer]:
     return files
 
 
-def chance_of(observable: xr.Dataset, holds: Array, record: Record) -> Probability:
+def chance_of(observable: xr.Dataset, holds: Any, record: Record) -> Probability:
     """Return the probability that an observable is, given in which samples it holds."""
     chance = probability(holds, random=record["random"])
     rest = float(whole_error.besides_sampling(observable))

@@ -170,7 +170,8 @@ class Guard:
                 error -= look.allowance(suspects)
             is_far &= ~(error <= 0)
         # A stiff step may also land by chance in another well, where the drift is the same.
-        is_wary = (is_wide | (s.was_unsound > 0)) & lanes & ~is_far.any(axis=0)
+        was_unsound = (s.was_unsound > 0) & (s.cursor.parts == 1)  # its parts fit its stiffness
+        is_wary = (is_wide | was_unsound) & lanes & ~is_far.any(axis=0)
         is_wary &= self._evolves & (gap > ROUNDING * self._extremes[_SIZE])
         if is_wary.any():
             is_far |= is_wary & (look.contraction(is_wary.any(axis=0)) > 1)

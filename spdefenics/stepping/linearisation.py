@@ -136,7 +136,7 @@ class Linearisation:
             for name in sorted(needs.noises):
                 dW = self._symbols.dW[name]
                 blocks = self._loads._increment_blocks(
-                    self._symbols, part.increments or self._loads._increments
+                    self._symbols.dW, part.increments or self._loads._increments
                 )
                 values[self._placeholders.increment(name)] = self._sampled(
                     dW.function_space, blocks[dW]

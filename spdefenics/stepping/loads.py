@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import ufl
@@ -17,7 +17,7 @@ from spdefenics.blocks.block import (
     new_block,
     product,
 )
-from spdefenics.blocks.kernel import Blocks, assembler
+from spdefenics.blocks.kernel import Assembler, Blocks
 from spdefenics.fem.layout import Prolongation
 from spdefenics.fem.matrices import Assembled, assemble
 from spdefenics.fem.probes import integrator
@@ -29,6 +29,26 @@ from spdefenics.model.terms import LINEAR, Term, stated
 from spdefenics.runtime.errors import InputError
 from spdefenics.stepping.algebra import Part, State, Sum
 from spdefenics.stepping.varying import Linear, VaryingTerms
+
+
+class _Slot(NamedTuple):
+    """What a part of a sum adds to its forms. Parts with one state and time share a stage."""
+
+    role: str
+    stage: int
+    share_of_step: float
+    is_weighted: bool
+    has_own_increments: bool
+
+
+class _Formed(NamedTuple):
+    """The forms of a sum by unknown, with each stage's symbols, and each part's weight and dW."""
+
+    stages: list[Symbols]
+    weights: list[Any]
+    increments: list[Any]
+    forms: dict[str, ufl.Form]
+    assemblers: dict[tuple[str, int], Assembler]
 
 
 class Loads:
@@ -56,6 +76,7 @@ class Loads:
         self.clock = np.zeros(()) if clock is None else clock
         self.integrals, self.integrating = dict[str, Array](), list[Operation]()
         self._matrices: dict[str, Assembled] = {}
+        self._formed: dict[tuple[_Slot, ...], _Formed] = {}
         self.correction: Callable[[Loads, float, Part, State], list[Operation]] | None = None
         self.varying = VaryingTerms(terms, symbols, prolongation, self.clock)
         self._others = [term for term in terms if term not in self.varying.terms]
@@ -69,6 +90,7 @@ class Loads:
         """Take in more terms, of a role that is not linear."""
         self.terms += terms
         self._others += terms
+        self._formed.clear()
 
     def of_rows(self, unknowns: Collection[str]) -> "Loads":
         """Return the terms of some unknowns' equations, with a clock of their own."""
@@ -173,31 +195,31 @@ class Loads:
         self, parts: Sequence[tuple[float, Part]], out: State, *, add: bool
     ) -> list[Operation]:
         """Bind `out = parts` or `out += parts`, with one form for each unknown."""
-        blocks = self._increment_blocks(self.symbols, self._increments)
-        stages: dict[tuple[State, float], Symbols] = {}
-        integrals: defaultdict[str, list[ufl.Integral]] = defaultdict(list)
-        for factor, part in parts:
-            assert part.state is not None
-            if (part.state, part.after) not in stages:
-                stages[part.state, part.after] = self.symbols.for_stage()
-            s = stages[part.state, part.after]
-            s.dW = self.symbols.dW
-            if part.increments is not None:
-                s.dW = {name: Placeholder(dW.function_space) for name, dW in s.dW.items()}
-                blocks |= self._increment_blocks(s, part.increments)
-            # A constant, not a number, so that another step size compiles nothing.
-            weight = 1 if factor == 1 else Parameter(s.space.mesh, factor)
-            for term in self._others:
-                if term.role == part.role:
-                    for plain in s.form(term).integrals():
-                        integrals[term.unknown].append(
-                            plain.reconstruct(weight * plain.integrand())
-                        )
+        stages = list(dict.fromkeys((cast(State, part.state), part.after) for _, part in parts))
+        # Steps of all sizes share the forms. Data remember their last time, so a stage's place in
+        # the step is part of the key.
+        k = float(self.symbols.k.value) or 1.0
+        shape = tuple(
+            _Slot(
+                p.role,
+                stages.index((cast(State, p.state), p.after)),
+                round(p.after / k, 9),
+                x != 1,
+                p.increments is not None,
+            )
+            for x, p in parts
+        )
+        if shape not in self._formed:
+            self._formed[shape] = self._form(shape)
+        symbols, weights, increments, forms, assemblers = self._formed[shape]
+        blocks = self._increment_blocks(self.symbols.dW, self._increments)
+        for (factor, part), weight, dW in zip(parts, weights, increments, strict=True):
+            blocks |= {} if weight is None else {weight: np.array(float(factor))}
+            blocks |= {} if part.increments is None else self._increment_blocks(dW, part.increments)
 
-        forms = {name: ufl.Form(parts) for name, parts in integrals.items()}
         used = {x for form in forms.values() for x in (*form.coefficients(), *form.constants())}
         operations: list[Operation] = []
-        for (state, after), s in stages.items():
+        for (state, after), s in zip(stages, symbols, strict=True):
             integrands = {}
             for name in reversed(s.integrals):  # an outer one may need an inner one
                 if s.integrals[name] in used:
@@ -216,25 +238,61 @@ class Loads:
                 operations.append(self.integrating[-1])
         for name, block in out.by_unknown.items():
             if name in forms:
-                operations += self.assembler(name, forms[name], blocks, block, add=add)
+                operations += self.assembler(
+                    name, forms[name], blocks, block, add=add, kept=assemblers
+                )
             elif not add:
                 operations.append(functools.partial(block.fill, 0))
         return operations
 
-    def _increment_blocks(self, s: Symbols, increments: Mapping[str, Array]) -> dict[Any, Array]:
+    def _form(self, shape: tuple[_Slot, ...]) -> _Formed:
+        stages = [self.symbols.for_stage() for _ in {slot.stage for slot in shape}]
+        integrals: defaultdict[str, list[ufl.Integral]] = defaultdict(list)
+        weights, increments = list[Any](), list[Any]()
+        for slot in shape:
+            s = stages[slot.stage]
+            s.dW = self.symbols.dW
+            if slot.has_own_increments:
+                s.dW = {name: Placeholder(dW.function_space) for name, dW in s.dW.items()}
+            # A constant, not a number, so that another step size compiles nothing.
+            weights.append(Parameter(s.space.mesh, np.nan) if slot.is_weighted else None)
+            increments.append(s.dW)
+            for term in (term for term in self._others if term.role == slot.role):
+                for plain in s.form(term).integrals():
+                    integrand = (weights[-1] if slot.is_weighted else 1) * plain.integrand()
+                    integrals[term.unknown].append(plain.reconstruct(integrand))
+        forms = {name: ufl.Form(parts) for name, parts in integrals.items()}
+        return _Formed(stages, weights, increments, forms, {})
+
+    def _increment_blocks(
+        self, dW: Mapping[str, Any], increments: Mapping[str, Array]
+    ) -> dict[Any, Array]:
         blocks: dict[Any, Array] = {}
-        for name, driver in s.problem.drivers.items():
+        for name, driver in self.symbols.problem.drivers.items():
             if name in increments:
-                components = driver.noise.components(name, s.space.domain.ambient_dim)
+                components = driver.noise.components(name, self.symbols.space.domain.ambient_dim)
                 parts = np.split(increments[name], len(components))
-                blocks.update(zip(map(s.dW.get, components), parts, strict=True))
+                blocks.update(zip(map(dW.get, components), parts, strict=True))
         return blocks
 
     def assembler(
-        self, unknown: str, form: ufl.Form, blocks: Blocks, out: Array, *, add: bool = False
+        self,
+        unknown: str,
+        form: ufl.Form,
+        blocks: Blocks,
+        out: Array,
+        *,
+        add: bool = False,
+        kept: dict[tuple[str, int], Assembler] | None = None,
     ) -> list[Operation]:
-        """Bind `out = form` or `out += form`, for a form in the symbols and an unknown's rows."""
-        if (P := self.prolongation.matrices.get(unknown)) is None:
-            return assembler(form, blocks, out, add=add)
-        fine = new_block(P.shape[0], out.shape[1])
-        return [*assembler(form, blocks, fine), product(P.T.tocsr(), fine, out, add=add)]
+        """Bind `out = form` or `out += form`, for a form in the symbols and an unknown's rows.
+
+        The kernels are `kept` there, for the next call with this form.
+        """
+        P, kept = self.prolongation.matrices.get(unknown), {} if kept is None else kept
+        fine = out if P is None else new_block(P.shape[0], out.shape[1])
+        if (key := (unknown, out.shape[1])) not in kept:
+            kept[key] = Assembler(form, blocks, fine)
+        if P is None:
+            return kept[key].bind(blocks, out, add=add)
+        return [*kept[key].bind(blocks, fine), product(P.T.tocsr(), fine, out, add=add)]

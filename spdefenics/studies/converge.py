@@ -209,7 +209,7 @@ def _parse_levels(levels: Any, settings: Settings) -> dict[str, list[int]]:
             )
         chosen[name] = counts
     for count in chosen["steps"]:
-        if settings.steps % count:
+        if (settings.steps or 1) % count:
             raise InputError(
                 f"converge.steps: {count} does not divide run.steps = {settings.steps}, so the "
                 "time grids do not nest. Use divisors, such as powers of 2 for both."

@@ -8,11 +8,12 @@ from spdefenics.planning.setup import Setup
 
 @pytest.fixture
 def warnings_of():
-    """Return what some checks say of a problem. Those of the data compile no step."""
+    """Return what some checks say of a problem."""
 
     def of(problem, checks=advice.CHECKS, observe=None, **run):
         setup = Setup(problem, {"scheme": "euler"} | run)
         _, resolution = setup.finest(Needs(samples=8))
-        return setup.review.check(resolution, parse_observables(problem, observe), checks)
+        case = setup.review.case(resolution, parse_observables(problem, observe))
+        return [warning for about in checks for warning in about(case)]
 
     return of

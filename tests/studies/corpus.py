@@ -87,7 +87,9 @@ def decay_of_degree_2():
 @case
 def rough_start():
     odd = J[::2]
-    return made(LINE(64), "u", np.sum(8 / (pi * odd) ** 2 * exp(-((pi * odd) ** 2) * 0.01)), u0=1, T=0.01)
+    return made(
+        LINE(64), "u", np.sum(8 / (pi * odd) ** 2 * exp(-((pi * odd) ** 2) * 0.01)), u0=1, T=0.01
+    )
 
 
 @case
@@ -366,7 +368,9 @@ def fast_field():
 @case
 def fast_field_by_euler():
     stated = {"c": 200, "f": 600, "g": 20, "boundary": SEALED}
-    return made(LINE(2), "u^2", 10, run={"scheme": "euler", "samples": 2048}, noise=SCALAR, **stated)
+    return made(
+        LINE(2), "u^2", 10, run={"scheme": "euler", "samples": 2048}, noise=SCALAR, **stated
+    )
 
 
 @case

@@ -24,7 +24,7 @@ from spdefenics.planning.advice.noise import has_no_limit
 from spdefenics.planning.cost import sample_work
 from spdefenics.planning.infinite import why_infinite
 from spdefenics.planning.memory import Needs
-from spdefenics.planning.orders import Bias, regularities, whole_noises
+from spdefenics.planning.orders import Bias, finer_modes, regularities, whole_noises
 from spdefenics.planning.plan import OutOfMemory, Plan
 from spdefenics.planning.setup import Setup
 from spdefenics.results.whole_error import SOURCES
@@ -146,8 +146,10 @@ class Budget:
         setup.measures[:] = measures
 
         for row, observable in enumerate(self._numbers.values()):
-            if not is_model and (why := why_infinite(setup.problem, observable)):
-                parts["mesh"] = _without(parts["mesh"], row, f"{why}. Observe something smoother.")
+            if not is_model and (cause := why_infinite(setup.problem, observable)):
+                parts["mesh"] = _without(
+                    parts["mesh"], row, f"{cause}. Observe something smoother."
+                )
             for source, remedy in in_time.remedies(observable).items():
                 parts[source].notes[row] = parts[source].notes[row] or remedy
         return self._dataset(parts)
@@ -222,7 +224,11 @@ class Budget:
                     part, settled = _without(part, row, advice), False
             needed = 1.5 * np.fmax(self._stderr(slice(None)), abs(part.error) / 3)
             is_dear = 8 * count > self._count and count * sum(map(self._work, rungs)) > _FREE
-            if not (part.stderr > needed).any() or is_dear or 2 * count > min(self._most_paths, 4 * self._count):
+            if (
+                not (part.stderr > needed).any()
+                or is_dear
+                or 2 * count > min(self._most_paths, 4 * self._count)
+            ):
                 break
             count *= 2
         self._seen += [values[own]] * (values.shape[-1] > 1)
@@ -275,14 +281,10 @@ class Budget:
         return functools.reduce(lambda finer, _: finer.coarsened(), range(-halvings), grid)
 
     def _modes(self, rung: Rung) -> dict[str, Modes]:
-        """A noise that only the mesh truncates gains its modes with that."""
-        setup, fields = self._setup, self._base.fields
-        whole, modes = whole_noises(setup.problem, self._base), dict[str, Modes]()
-        for name, field in fields.items():
-            modes[name] = field.report.modes
-            is_cut = field.report.truncated_variance >= 1e-9 and not has_no_limit(field)
-            for _ in range(max(rung.mesh, 1) if name in whole else rung.modes * is_cut):
-                modes[name] = setup.noises[name].more_modes(modes[name])
+        modes = finer_modes(self._setup.problem, self._base, rung.mesh)
+        for name, field in self._base.fields.items() if rung.modes else ():
+            if field.report.truncated_variance >= 1e-9 and not has_no_limit(field):
+                modes[name] = self._setup.noises[name].more_modes(modes[name])
         return modes
 
     def _work(self, rung: Rung, samples: float = math.inf) -> float:
