@@ -26,6 +26,16 @@ def small_pictures(monkeypatch):
     monkeypatch.setattr(canvas, "export", functools.partial(canvas.export, dpi=50))
 
 
+@pytest.fixture(autouse=True)
+def budget_on_request(request, monkeypatch):
+    """Most tests run a few samples, beside which measuring the error would take most time."""
+    import spdefenics as spde
+
+    if not request.node.get_closest_marker("whole_error"):
+        for study in (spde.simulate, spde.sweep, spde.rare):
+            monkeypatch.setitem(study.__wrapped__.__kwdefaults__, "budget", False)
+
+
 @pytest.fixture
 def launch(tmp_path):
     """Start `python ARGS` on some ranks (0: without mpirun), and end it after the test."""

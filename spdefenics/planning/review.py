@@ -24,6 +24,7 @@ class Review:
         warnings: Those given so far.
         unsure: By observable, why its standard error is too small.
         announce: Is called with each new warning. By default rank 0 issues it.
+        offers_choice: Whether leaving out the steps is a remedy.
     """
 
     def __init__(self, resolver: Resolver) -> None:
@@ -31,6 +32,7 @@ class Review:
         self.warnings: list[str] = []
         self.unsure: dict[str, str] = {}
         self.announce: Callable[[str], None] = warn if IS_ROOT else lambda message: None
+        self.offers_choice = resolver.settings.steps is not None
         self._meshes: dict[Domain, Mesh] = {}
 
     def warn(self, *messages: str) -> None:
@@ -92,7 +94,8 @@ class Review:
             by = f" by {math.ceil(math.log2(factor))} or more" if 1 < factor < math.inf else ""
             return f"{why}. {remedy or f'Raise run.refine{by}.'}"
         times = f"{math.ceil(factor):,} times " if 1 < factor < math.inf else ""
-        return f"{why}. {remedy or f'Take {times}more steps, or leave out run.steps.'}"
+        other = ", or leave out run.steps" * self.offers_choice
+        return f"{why}. {remedy or f'Take {times}more steps{other}.'}"
 
     def limiters(self, sums: Iterable[Mapping[str, Array]]) -> None:
         """Warn if bounds moved much mass, given some sums that hold `Paths.moved`."""

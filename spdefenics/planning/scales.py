@@ -24,7 +24,7 @@ from spdefenics.planning.advice.case import Case, Shortfall, Values
 from spdefenics.planning.dispersion import PlaneWaves, oscillates, some_cells
 from spdefenics.planning.plan import noises
 from spdefenics.stepping.inner_steps import takes_inner_steps
-from spdefenics.stepping.scheme import Roughness, orders_of, traits_of
+from spdefenics.stepping.scheme import Roughness, is_guarded, orders_of, traits_of
 
 _PLACES, _PER_DECADE, _BEYOND = 8, 24, 1e4  # cells, wavenumbers, and their reach past the mesh
 _MOST_GROWTH = 0.8  # in a step, which an implicit one can still follow
@@ -70,6 +70,9 @@ class Scales:
         if not (k * self._growth > _MOST_GROWTH / 4 and self._is_held_back):
             why = f"the steps cannot follow a growth like exp({self._growth:.3g} t)"
             found.append(Shortfall(k * self._growth / _MOST_GROWTH, why))
+        if not (is_guarded(case.settings, scheme) or case.settings.taming):
+            why = "the steps are too long for an explicit drift, and amplify a disturbance"
+            found.append(Shortfall(k * self._explicit_decay / 2, why))
         order = orders_of(scheme, Roughness(2.0, False, False)).weak
         is_limited = not case.settings.plain and len(self._problem.unknowns) == 1
         for _, frequency, _ in () if is_limited else self._waves:
@@ -191,6 +194,13 @@ class Scales:
         times = np.linspace(0, self._problem.T, 9 if reads.t else 1)
         waves = (self._waves_at(kappa, self._states[-1], t) for t in times)
         return float(self._layout.max(max(_growth(x.rates()).max(initial=0) for x in waves)))
+
+    @functools.cached_property
+    def _explicit_decay(self) -> float:
+        """By how much the drift's decay of the longest waves exceeds that of the linear terms."""
+        waves = [self._waves_at([self._least], state) for state in self._states]
+        excess = [2 * x.rates().real.min(-1) - x.rates(drift=True).real.min(-1) for x in waves]
+        return float(self._layout.max(np.max(excess, initial=0)))
 
     @functools.cached_property
     def _is_held_back(self) -> bool:

@@ -70,6 +70,7 @@ class Setup:
 
     def require_steps(self, study: str) -> None:
         """Refuse a study that cannot choose its steps, unless they are stated."""
+        self.review.offers_choice = False
         if self.settings.steps is None:
             raise InputError(
                 f"run.steps: it is missing, and {study} does not choose it. State the number of "

@@ -61,6 +61,7 @@ def chosen_grid(
     tolerance: float = TOLERANCE,
     refine: int | None = None,
     observables: Mapping[str, Observable] | None = None,
+    modes: Mapping[str, Modes] | None = None,
     label: str | None = None,
 ) -> Choice:
     """Collective. Return a grid that meets a tolerance, and has at least the steps of `start`.
@@ -72,7 +73,7 @@ def chosen_grid(
     if problem.is_steady:
         return Choice(start or _roots(problem.T, times, 32 if problem.static_reads.t else 1))
     with sharing_factors():
-        return _Search(setup, tolerance, refine, observables, label).run(start)
+        return _Search(setup, tolerance, refine, observables, modes, label).run(start)
 
 
 def _roots(T: float, times: Sequence[float], least: int, *, even: bool = False) -> TimeGrid:
@@ -99,6 +100,7 @@ class _Search:
         tolerance: float,
         refine: int | None,
         observables: Mapping[str, Observable] | None,
+        modes: Mapping[str, Modes] | None,
         label: str | None,
     ) -> None:
         self._observables = observables or {}
@@ -106,8 +108,8 @@ class _Search:
         self._refine = setup.settings.refine if refine is None else refine
         self._times, self._even = setup.settings.times or (), setup.settings.keep_final
         self._states: Sequence[Values] = ()
-        self._level = level = setup.finest(Needs(samples=LANES, refines=[self._refine]))[1]
-        self._modes: Mapping[str, Modes] | None = None
+        _, level = setup.finest(Needs(samples=LANES, refines=[self._refine]), modes=modes)
+        self._level, self._modes = level, modes
         dofs = level.space.layout.total * len(setup.problem.unknowns)
         self._width = LANES if not setup.noises else 64 if dofs < 200 else 32 if dofs < 2000 else 16
         if dofs > _LARGE and not observables and self._may_coarsen():

@@ -147,7 +147,7 @@ class ConvergeStudy(Study[Convergence]):
             for refine in self._meshes
         ]
         ladder = meshes + [reference.with_even_steps(count) for count in self._counts]
-        setup.review.finest(reference, setup.observables)
+        setup.review.statement(reference, setup.observables)
         if meshes:
             self._review_truncation(reference, meshes[-1])
         levels = [reference, *ladder]

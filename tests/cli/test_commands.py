@@ -162,8 +162,8 @@ def test_an_estimate_that_stops_short_prints_its_result_and_fails(start):
 
 
 def test_a_warning_is_one_plain_line(start):
-    white = ["--set", 'domain={shape="square", cells=4}', "--set", "noise.r=0"]
-    out, err = finish(start("simulate", "noisy.toml", "--no-pictures", *white, ranks=2), 0)
+    between_steps = ["--set", "run.times=[0.0123]"]
+    out, err = finish(start("simulate", "noisy.toml", "--no-pictures", *between_steps, ranks=2), 0)
     warnings = [line for line in err.splitlines() if line.startswith("warning: ")]
     assert warnings and len(set(warnings)) == len(warnings) and "StudyWarning" not in err
     assert warnings[0][9:40] not in out and f"Warnings: {len(warnings)}," in out

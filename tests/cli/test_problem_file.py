@@ -128,7 +128,6 @@ def test_files_as_people_type_them_mean_the_same(write, content):
         ("[noise]", "[nosie]", "nosie", "'noise'"),
         ("[domain]", "steps = 1\n[domain]", "steps", "[run]"),
         ("steps = 1000", "steps = 1\nT = 1", "run.T", "[equation]"),
-        ("steps = 1000", "", "run.steps", "missing"),
         ("steps = 1000", "steps = 1,000", "run.steps", "commas"),
         ("steps = 1000", "steps = 1\nsteps = 2", "run.steps", "twice"),
         ("steps = 1000", "steps = 1\nSteps = 2", "run.Steps", "twice"),

@@ -33,7 +33,7 @@ def test_every_study_takes_the_shared_settings_and_no_others(study):
     with pytest.raises(TypeError, match=r"'sampels'. Did you mean 'samples'"):
         study(None, steps=1, sampels=3)
     with pytest.raises(TypeError, match="missing a required"):
-        study(None)
+        study()
 
 
 def test_a_newer_checkpoint_is_refused_and_left_alone(tmp_path):

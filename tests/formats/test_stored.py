@@ -7,11 +7,8 @@ import numpy as np
 import pytest
 
 import spdefenics as spde
-from spdefenics.planning.advice import pilot
-from spdefenics.planning.review import Review
 from spdefenics.runtime.files import read_arrays
 from spdefenics.stepping.paths import Paths
-from spdefenics.stepping.trial import Findings
 from tests.formats.releases import HERE, RELEASES, STUDIES
 from tests.sampling.cases import watched
 
@@ -48,9 +45,7 @@ def assert_holds(found, stored, where=""):
 
 @pytest.fixture
 def samples_only(monkeypatch):
-    """Leave out the trial paths by which a study looks for trouble, and counts its cost."""
-    monkeypatch.setattr(pilot, "trial", lambda *_, **__: Findings(1))
-    monkeypatch.setattr(Review, "finest", lambda *_, **__: set())
+    """Leave out the paths by which a study counts its cost."""
     monkeypatch.setattr("spdefenics.studies.converge.path_costs", lambda paths: None)
 
 

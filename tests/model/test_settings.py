@@ -44,7 +44,6 @@ def test_values_are_read_as_people_write_them():
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("steps", None, "missing"),
         ("steps", 0, "1 or more"),
         ("steps", 2.5, "whole number"),
         ("steps", True, "a number"),

@@ -93,8 +93,8 @@ def test_what_jumps_cannot_do_is_said():
     with pytest.raises(spde.InputError, match="stratonovich has no meaning for poisson"):
         problem = spde.Problem(spde.Domain.interval(4), g="u", noise=noise, calculus="stratonovich")
         spde.simulate(problem, steps=1)
-    with pytest.warns(spde.StudyWarning, match="no finite energy"):
-        spde.simulate(spde.Problem(spde.Domain.square(2), noise=noise), steps=1, samples=8)
+    problem, run = spde.Problem(spde.Domain.square(2), noise=noise), {"steps": 16, "budget": True}
+    assert "it is infinite" in spde.simulate(problem, observe={"q": "u^2"}, **run).table()
     with pytest.raises(spde.InputError, match=r"noise\.rate: it is missing"):
         spde.Problem(spde.Domain.interval(4), noise={"kind": "poisson"})
     with pytest.raises(spde.InputError, match="would need about"):

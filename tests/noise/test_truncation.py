@@ -76,7 +76,7 @@ def test_noise_without_a_limit_loses_a_share_of_the_meshs_modes(field):
     assert cut.overall_loss == pytest.approx(exact, rel=0.2)
 
 
-def test_a_loss_that_is_large_only_in_the_corners_is_warned_about():
-    noise = spde.MaternNoise(length=0.5, modes=9)
-    with pytest.warns(spde.StudyWarning, match=r"about \d% of the variance, and 2\d% at the worst"):
-        spde.simulate(spde.Problem(spde.Domain.square(8), noise=noise), steps=64, samples=8)
+def test_a_loss_that_is_large_only_in_the_corners_is_reported():
+    problem = spde.Problem(spde.Domain.square(8), noise=spde.MaternNoise(length=0.5, modes=9))
+    report = spde.simulate(problem, steps=64, samples=8).summary()["noise"]
+    assert 0.2 < report["truncated_variance"] < 0.3

@@ -16,7 +16,6 @@ _REFUSED = [
     ("bounds", ("own scheme", "supg", "jumps", "vector noise", "boundary noise")),
     (("bounds", "lumped"), "degree 2", ("triangles", "tetrahedra", "surface")),
     (("censor", "keep_final", "budget"), NOT_SIMULATE),
-    ("censor", "budget"),
     ("converge", "measures"),
     ("periodic", "surface"),
     ("regions", "pde"),

@@ -1,6 +1,5 @@
 """What a study says of itself: its noise, its steps, its coefficients, and other warnings."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -26,8 +25,7 @@ def test_the_variance_left_out_follows_the_equations_own_damping(a, r):
     problem = spde.Problem(
         spde.Domain.square(40), unknowns=["u", "v"], a={"v": a}, noise={"v": noise}, boundary=walls
     )
-    with pytest.warns(spde.StudyWarning, match="leaves out"):
-        report = reports(problem)["v"]
+    report = reports(problem)["v"]
     variances = SQUARES**-r * (-np.expm1(-2 * a * SQUARES) / (2 * a * SQUARES) if a else 1)
     assert report["truncated_variance"] == pytest.approx(
         variances[11:].sum() / variances.sum(), rel=0.15
@@ -37,8 +35,7 @@ def test_the_variance_left_out_follows_the_equations_own_damping(a, r):
 
 def test_an_initial_field_is_not_damped():
     noise = spde.SpectralNoise(r=1.8, modes=11)
-    with pytest.warns(spde.StudyWarning, match=r"initial_noise\.modes"):
-        report = reports(spde.Problem(spde.Domain.square(40), u0="xi", initial_noise=noise))["xi"]
+    report = reports(spde.Problem(spde.Domain.square(40), u0="xi", initial_noise=noise))["xi"]
     assert report["truncated_variance"] == pytest.approx(
         np.sum(SQUARES[11:] ** -1.8) / np.sum(SQUARES**-1.8), rel=0.15
     )
@@ -47,10 +44,9 @@ def test_an_initial_field_is_not_damped():
 def test_an_unknown_without_diffusion_needs_smoother_noise():
     noise = {"v": spde.SpectralNoise(r=0.8, shift=1, operator="laplacian")}
     problem = spde.Problem(spde.Domain.square(4), unknowns=["u", "v"], a={"v": 0}, noise=noise)
-    with pytest.warns(spde.StudyWarning, match=r"no limit.*Raise noise\.v\.r above 1 "):
-        reports(problem)
+    assert reports(problem)["v"]["regularity"] < 0
     with pytest.raises(spde.InputError, match=r"noise\.v\.r.*no limit"):
-        spde.estimate(problem, steps=1, observe={"e": "v^2"}, quantity="e", tolerance=1)
+        spde.estimate(problem, steps=1, observe={"e": "v > 1"}, quantity="e", tolerance=1)
     still = spde.Problem(
         spde.Domain.square(4), unknowns=["u", "v"], a=0, u0="xi", initial_noise={"r": 2, "shift": 1}
     )
@@ -154,24 +150,30 @@ def test_the_flux_through_a_dirichlet_boundary():
 
 
 @pytest.mark.parametrize(
-    ("equation", "steps", "factor"),
+    "equation", [{"f": "-36*u"}, {"unknowns": ["u", "v"], "f": {"u": "1e6*v", "v": "-25*v"}}]
+)
+def test_an_unstable_drift_is_warned_about(equation):
+    problem = spde.Problem(spde.Domain.interval(4), u0=1, boundary=SEALED, **equation)
+    with pytest.warns(spde.StudyWarning, match="amplify a disturbance. Take 2 times more steps"):
+        spde.simulate(problem, steps=10, scheme="euler")
+    assert not spde.simulate(problem, steps=20, scheme="euler").warnings
+
+
+@pytest.mark.parametrize(
+    ("equation", "scheme", "exact"),
     [
-        ({"f": "-36*u"}, 10, "-2.6"),  # 1 − 36k
-        ({"unknowns": ["u", "v"], "f": {"u": "1e6*v", "v": "-25*v"}}, 10, r"-1\.\d+"),
-        ({"c": 36, "scheme": "imex-euler"}, 10, "-2.6"),
-        # In a thin rod the walls act as a reaction: 1 − 2 k γ / length, and 1 / (1 + 2 k robin).
-        ({"a": 1e6, "boundary": {"default": {"flux": "20*(0.5 - u)"}}}, 10, "-3"),
-        ({"a": 1e6, "boundary": {"default": {"robin": -4}}}, 10, "5"),
+        ({"f": "-36*u"}, "euler", np.exp(-36)),
+        ({"c": 36}, "imex-euler", np.exp(-36)),
+        # In a thin rod the walls act as a reaction.
+        ({"a": 1e6, "boundary": {"default": {"flux": "20*(0.5 - u)"}}}, "euler", 0.5),
+        ({"a": 1e6, "boundary": {"default": {"robin": -4}}}, "euler", np.exp(8)),
     ],
 )
-def test_unstable_steps_are_warned_about(equation, steps, factor):
-    stated = {"u0": 1, "boundary": SEALED} | equation
-    run = {"scheme": stated.pop("scheme", "euler")}
-    problem = spde.Problem(spde.Domain.interval(4), **stated)
-    with pytest.warns(spde.StudyWarning) as caught:
-        spde.simulate(problem, steps=steps, **run)
-    assert any(re.search(f"disturbance by {factor},", str(each.message)) for each in caught)
-    assert not spde.simulate(problem, steps=10 * steps, **run).warnings
+def test_the_error_covers_unstable_steps(equation, scheme, exact):
+    problem = spde.Problem(spde.Domain.interval(4), **{"u0": 1, "boundary": SEALED} | equation)
+    result = spde.simulate(problem, steps=10, scheme=scheme, observe={"q": "u"}, budget=True)
+    found = result.summary()["observables"]["q"]
+    assert 100 < abs(found["mean"] - exact) < 2 * found["error"]
 
 
 @pytest.mark.parametrize(

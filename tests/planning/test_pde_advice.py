@@ -29,10 +29,10 @@ def test_the_split_is_printed():
     ("pde", "k", "steps", "expected"),
     [
         (SPINODAL, 0.01, 100, None),
-        (SPINODAL, 0.01, 20, "grow like exp(2"),  # 1/4k = 25
+        (SPINODAL, 0.01, 20, "growth like exp(25 t)"),  # 1/4k = 25
         (SPINODAL, -0.01, 100, "ill posed"),
         (WAVE, 1, 100, None),
-        (WAVE, 1, 10, None),
+        (WAVE, 1, 10, "lose the phase"),
         (WAVE, -1, 100, "ill posed"),
         ("-laplace(u) - k*u = 1", 5, 1, None),
     ],

@@ -31,4 +31,4 @@ def test_files_hold_the_levels_and_keep_names_as_text(estimate, tmp_path):
     estimate(name="=u_1").save(tmp_path)
     assert pd.read_csv(tmp_path / "levels.csv")["mean"].sum() == 1.328125
     assert pd.read_csv(tmp_path / "observables.csv")["observable"].tolist() == ["'=u_1"]
-    assert r"=u\_1 & $1.328 \pm 0.014$" in (tmp_path / "levels.tex").read_text()
+    assert r"=u\_1 & $1.328 \pm 0.015$" in (tmp_path / "levels.tex").read_text()

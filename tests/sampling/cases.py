@@ -8,10 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 import spdefenics as spde
-from spdefenics.planning.advice import pilot
 from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
-from spdefenics.stepping.trial import Findings
 
 WORLD = MPI.COMM_WORLD
 RANK = WORLD.rank
@@ -23,7 +21,13 @@ OBSERVE = {
     "warm": {"probability": "u", "above": 0.05},
 }
 ARGUMENTS = {
-    "simulate": {"steps": 40, "samples": 43, "times": [0.25, 1], "observe": OBSERVE},
+    "simulate": {
+        "steps": 40,
+        "samples": 43,
+        "times": [0.25, 1],
+        "observe": OBSERVE,
+        "budget": False,
+    },
     "converge": {
         "steps": 150,  # more than the errors' buffer holds
         "refine": 1,
@@ -78,7 +82,6 @@ def watched(after_step=lambda paths, work: None):
 
     with (
         mock.patch.object(Paths, "advance", counted),
-        mock.patch.object(pilot, "trial", return_value=Findings(1)),  # its steps are no samples
         mock.patch.object(sampler, "_POLL_SECONDS", 0),
     ):
         yield work

@@ -154,7 +154,6 @@ def test_all_may_fail(tmp_path):
     [
         ({"failures": None}, spde.ComputationError, "not finite"),
         ({"failures": "ignore"}, spde.InputError, r"run\.failures"),
-        ({"budget": True}, spde.InputError, r"run\.budget: .*censor"),
         ({"study": "estimate", "quantity": "m", "tolerance": 1}, spde.InputError, "only simulate"),
         ({"observe": {"root": "sqrt(u - 0.3)"}}, spde.ComputationError, "'root' is not finite"),
     ],

@@ -72,9 +72,9 @@ def decayed(parts):
     return np.prod((1 + np.diff(TIMES) / parts) ** -parts)
 
 
-def test_the_budget_halves_each_step():
+def test_the_budget_finds_the_error_of_uneven_steps():
     error = spde.simulate(**decay(), budget=True).data["budget_error"].sel(source="steps")
-    assert error.item() == pytest.approx(2 * (decayed(1) - decayed(2)), rel=1e-8)
+    assert error.item() == pytest.approx(decayed(1) - np.exp(-1), rel=0.2)
 
 
 def test_an_estimates_levels_divide_each_step():

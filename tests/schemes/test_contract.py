@@ -141,8 +141,12 @@ class Forward:
 def test_a_newly_registered_scheme_is_not_taken_to_be_stable(monkeypatch):
     monkeypatch.setitem(SCHEMES, "forward", Forward())
     problem = spde.Problem(spde.Domain.interval(4), a=0.2, noise=spde.ScalarNoise())
-    (warning,) = spde.simulate(problem, steps=8, samples=8, scheme="forward", plain=True).warnings
-    assert "steps are too long" in warning
+    run = {"steps": 8, "samples": 8, "observe": {"q": "u^2"}, "budget": True}
+    found = spde.simulate(problem, scheme="forward", plain=True, **run).summary()["observables"][
+        "q"
+    ]
+    assert found["mean"] > 100 and found["refine_first"] == "steps"
+    assert found["interval"][0] is None or found["interval"][0] < 0.5
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -156,7 +160,7 @@ def test_a_finished_run_frees_its_blocks_without_the_collector(name, monkeypatch
     monkeypatch.setattr(Paths, "start", noting)
     gc.disable()
     try:
-        run(name)
+        run(name, budget=name == "crank-nicolson")
         assert blocks and all(each() is None for each in blocks)
     finally:
         gc.enable()

@@ -148,14 +148,15 @@ def large_bases():
 
 
 def unstable():
-    """Earns warnings from the trial, and from a source that falls between the nodes."""
+    """Earns warnings from an explicit drift, and from a source that falls between the nodes."""
     source = "exp(-1e5*((x - 0.31)^2 + (y - 0.52)^2))"
     return Problem(SQUARE, f=f"{source} - 400*u", u0="x*y", T=0.1), {}
 
 
 def simulate(name, **changes):
     problem, options = globals()[name]()
-    return spde.simulate(problem, **{"steps": 4, "samples": 11, "seed": 3} | options | changes)
+    run = {"steps": 4, "samples": 11, "seed": 3, "budget": False}
+    return spde.simulate(problem, **run | options | changes)
 
 
 def assert_like_one_rank(names, *teams):

@@ -13,7 +13,7 @@ from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
 
 problem, options = truncated()
-options = {"simulate": options, "sample": {"keep": ["u", "W", "dW"]}}
+options = {"simulate": options | {"budget": False}, "sample": {"keep": ["u", "W", "dW"]}}
 advance, sampler._POLL_SECONDS = Paths.advance, 0
 
 def run(study, stop=None, **more):
@@ -22,10 +22,9 @@ def run(study, stop=None, **more):
 
     def counted(paths, end, record):
         advance(paths, end, record)
-        if hasattr(record.__self__, "finish"):  # the trial's steps are no samples
-            taken.append(end)
-            if len(taken) == stop and RANK == 1:
-                os.kill(os.getpid(), signal.SIGTERM)
+        taken.append(end)
+        if len(taken) == stop and RANK == 1:
+            os.kill(os.getpid(), signal.SIGTERM)
 
     stated = {"steps": 12, "samples": 16, "block_width": 8, "ranks_per_sample": 2} | more
     with mock.patch.object(Paths, "advance", counted):
@@ -111,7 +110,6 @@ def test_what_fails_on_one_rank_is_raised_on_all(succeed):
         ({"noise": {"kind": "poisson", "rate": 3}}, {}, 'noise.kind = "poisson"'),
         ({}, {"failures": "censor"}, "run.failures"),
         ({}, {"keep_final": True}, "run.keep_final"),
-        ({}, {"budget": True, "observe": {"e": "u"}}, "run.budget"),
         ({}, {"observe": {"s": {"spectrum": "u"}}}, r"observe.s \(spectrum"),
         ({}, {"observe": {"o": {"outflow": "left"}}}, r"observe.o \(outflow"),
         ({}, {}, "mpirun -n 2"),

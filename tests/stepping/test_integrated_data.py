@@ -271,5 +271,5 @@ def test_a_plain_run_samples_its_data_and_says_so(f):
 
 def test_a_barrier_that_has_no_mean_is_warned_of():
     problem = spde.Problem(PLATE, a="where(abs(x + y - 0.93) < 1e-3, 1e-5, 1)")
-    with pytest.warns(spde.StudyWarning, match=r"equation\.a.*Refine the mesh"):
+    with pytest.warns(spde.StudyWarning, match=r"equation\.a.*Raise run\.refine"):
         spde.simulate(problem, steps=1)

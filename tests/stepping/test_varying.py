@@ -195,11 +195,13 @@ def test_supg_follows_the_flow():
 
 
 @despite_warnings
-def test_growth_in_some_samples_draws_a_warning():
+def test_the_error_covers_a_growth_in_some_samples():
     random = {"k": {"kind": "uniform", "low": -49, "high": 49}}
     problem = spde.Problem(LINE, c="k", random=random, u0=1, boundary=SEALED)
-    with pytest.warns(spde.StudyWarning, match="cannot follow that growth"):
-        spde.simulate(problem, steps=50, samples=1)
+    observe = {"rate": "log(u)*(u > 1)"}  # max(-k, 0)
+    run = {"steps": 50, "samples": 4096, "scheme": "euler", "budget": True}
+    found = spde.simulate(problem, observe=observe, **run).summary()["observables"]["rate"]
+    assert 10 * found["stderr"] < found["mean"] - 49 / 4 < 2 * found["error"]
 
 
 def test_coupled_unknowns():
@@ -294,8 +296,7 @@ def test_a_spectrum_needs_an_operator_that_stays():
     exact = integrate.quad(
         lambda s: np.exp(-(np.pi**2) * (2.4 * 0.2 - 0.04 - 2 * s - s * s)), 0, 0.2
     )
-    with pytest.warns(spde.StudyWarning, match="modes"):
-        assert_mean(variance(r=0, modes=1).samples("q"), exact[0])
+    assert_mean(variance(r=0, modes=1).samples("q"), exact[0])
 
 
 def test_a_function_that_does_not_name_its_argument_still_gets_x():

@@ -151,10 +151,13 @@ def test_bad_requests_are_refused(change, message):
         spde.estimate(interval(1), **{"steps": 4, "tolerance": 1e-3, **ENERGY} | change)
 
 
-def test_noise_without_a_limit_is_refused():
+def test_noise_without_a_limit_has_no_estimate():
     problem = spde.Problem(spde.Domain.square(4), noise=spde.SpectralNoise(r=0))
+    with pytest.warns(spde.StudyWarning, match="it is infinite"):
+        result = spde.estimate(problem, tolerance=1e-3, **ENERGY)
+    assert not result.converged and result.summary()["stopped_by"] == "infinite"
     with pytest.raises(spde.InputError, match=r"noise\.r: in 2D .* limit"):
-        spde.estimate(problem, steps=4, tolerance=1e-3, **ENERGY)
+        spde.estimate(problem, tolerance=1e-3, observe={"q": "u > 1"}, quantity="q")
 
 
 @pytest.mark.parametrize(

@@ -249,17 +249,14 @@ def test_memory_does_not_grow_with_steps_or_samples():
     assert max(peak(10_240, 128), peak(1024, 1280)) < 1.1 * base
 
 
-def test_rough_or_truncated_noise_is_warned_about():
+def test_rough_or_truncated_noise_is_reported():
     square = spde.Domain.square(8)
-    with pytest.warns(spde.StudyWarning, match="no limit"):
-        noise = spde.simulate(
-            spde.Problem(square, noise=spde.SpectralNoise(r=0)), steps=1
-        ).summary()["noise"]
+    result = spde.simulate(spde.Problem(square, noise=spde.SpectralNoise(r=0)), steps=16)
+    noise = result.summary()["noise"]
     assert (noise["regularity"], noise["space_rate"]) == (0, None)
-    with pytest.warns(spde.StudyWarning, match="noise.modes: .* of the variance"):
-        noise = spde.simulate(
-            spde.Problem(square, noise=spde.SpectralNoise(r=0.5, modes=1)), steps=1
-        ).summary()["noise"]
+    assert "part of the model" in result.table() and not result.warnings
+    problem = spde.Problem(square, noise=spde.SpectralNoise(r=0.5, modes=1))
+    noise = spde.simulate(problem, steps=16).summary()["noise"]
     assert (noise["space_rate"], noise["time_rate"]) == (0.5, 0.25)
     assert noise["truncated_variance"] == pytest.approx(1 - 0.005701 / 0.017034, rel=0.15)
 

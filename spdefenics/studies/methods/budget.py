@@ -64,8 +64,9 @@ class Coupled:
     """A job that keeps each sample's observables at T, on every level."""
 
     def __init__(self, observables: Mapping[str, Observable], paths: Paths) -> None:
-        self.paths, paths.reads_static = paths, lambda n: observers.tracks
         observers = CoupledObservers(paths.levels[0].system.problem, observables, paths)
+        tracks = observers.tracks  # to hold the observers would keep the paths alive
+        self.paths, paths.reads_static = paths, lambda n: tracks
         self._observers, self.state, self.record = observers, observers.state, observers.record
 
     def finish(self) -> Tally:

@@ -103,8 +103,9 @@ class Hierarchy:
         start = setup.grid if setup.settings.steps else None
         while True:
             setup.resolver.coarsest = refine = setup.settings.refine + self.skipped
+            modes = {name: self._modes(name) for name in setup.noises}
             grid, states = chosen_grid(
-                setup, start, tolerance=tolerance, refine=refine, observables=observed
+                setup, start, tolerance=tolerance, refine=refine, observables=observed, modes=modes
             )
             _, level = self._resolve(grid)
             with together():
