@@ -50,7 +50,7 @@ def measure(name, steps, samples, kept, options, rounds):
             return [*([time.process_time(), time.perf_counter()] - began), size / 1e9]
 
     found = {}
-    for study, own in ((spde.sample, options), (spde.simulate, {})):
+    for study, own in ((spde.sample, options), (spde.simulate, {"budget": False})):
         timed(study, 8, **own)
         tries = [timed(study, samples, **own) for _ in range(rounds)]
         *found[study.__name__], size = np.min(tries, 0)

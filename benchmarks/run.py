@@ -170,6 +170,20 @@ def equations():
     table("In CPU µs for a sample and step", header, rows)
 
 
+def whole_error():
+    """Measuring the error, choosing the steps, and the checks, as shares of a run."""
+    found = json.loads(run(sys.executable, HERE / "whole_error.py")[0])
+    rows = [
+        (
+            *row[:4],
+            *(at_most(100 * x, limit)[0] for x, limit in zip(row[4:], (30, 30, 5), strict=True)),
+        )
+        for row in found
+    ]
+    header = ["case", "samples", "steps", "CPU s", "the budget", "choosing steps", "checks"]
+    table("The run alone, and what is added in percent", header, rows)
+
+
 SECTIONS = {
     each.__name__: each
     for each in (
@@ -181,6 +195,7 @@ SECTIONS = {
         varying,
         measures,
         equations,
+        whole_error,
         datasets,
         scaling,
         ranks,

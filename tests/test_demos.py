@@ -12,6 +12,8 @@ import spdefenics as spde
 from spdefenics.cli.commands import app
 from spdefenics.cli.problem_file import read_problem_file
 
+pytestmark = pytest.mark.whole_error
+
 DEMOS = Path(__file__).parents[1] / "demos"
 CHECKS = {}
 

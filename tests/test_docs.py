@@ -15,6 +15,8 @@ import spdefenics as spde
 from spdefenics.cli.problem_file import read_problem_file
 from spdefenics.studies.check import check
 
+pytestmark = pytest.mark.whole_error
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     path.relative_to(ROOT) for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])

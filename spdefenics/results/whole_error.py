@@ -64,7 +64,8 @@ def entry(data: xr.Dataset, sampling: float) -> dict[str, Any]:
     unmeasured = [source for source, size in sizes.items() if math.isnan(size)]
     sizes = {source: size for source, size in (sizes | {"samples": sampling}).items() if size > 0}
     largest = unmeasured[0] if unmeasured else max(sizes, key=sizes.__getitem__, default=None)
-    advice = data["budget_advice"].loc[largest].item() if largest in budget else None
+    has_advice = largest in budget and "budget_advice" in data  # version 1 stored none
+    advice = data["budget_advice"].loc[largest].item() if has_advice else None
     return found | {"budget": budget, "refine_first": largest, "advice": advice or None}
 
 

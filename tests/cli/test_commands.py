@@ -121,10 +121,11 @@ def test_the_starter_file_is_valid_and_replaces_nothing(start, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", ["simulate", "converge", "estimate"])
+@pytest.mark.parametrize("command", ["simulate", "converge", "estimate", "sample", "sweep"])
 def test_the_starter_file_runs(start, command):
     finish(start("init"), 0)
-    assert strict(finish(start(command, "problem.toml", "--json"), 0)[0])
+    steps = ["--set", "run.steps=64"] * (command == "converge")
+    assert not strict(finish(start(command, "problem.toml", "--json", *steps), 0)[0])["warnings"]
 
 
 def test_simulate_prints_saves_and_plots(start, tmp_path):

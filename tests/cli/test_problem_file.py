@@ -221,7 +221,7 @@ def test_faulty_changes_are_refused(write, change, message):
 
 def test_each_command_gets_only_its_own_sections(write):
     starter = resources.files("spdefenics.cli").joinpath("starter.toml").read_text()
-    stated = read_problem_file(write(starter), ["run.budget=true", "converge.p=4"])
+    stated = read_problem_file(write(starter), ["run.budget=true", "run.steps=64", "converge.p=4"])
     shared = {"steps", "samples", "seed", "refine"}
     assert stated.arguments("simulate").keys() == shared | {"times", "budget", "observe"}
     assert stated.arguments("converge").keys() == shared | {"levels", "p", "observe"}

@@ -150,3 +150,17 @@ def test_nested_refinement_keeps_the_polygon_and_is_memoised():
     assert disk.refined(2) is disk.refined().refined()
     assert disk.refined(0) is disk
     assert disk.refinement is None
+
+
+@pytest.mark.parametrize(
+    ("make", "cells"),
+    [(Domain.interval, 12), (Domain.square, [6, 8]), (Domain.cube, 6)],
+)
+@pytest.mark.parametrize("periodic", [None, True])
+def test_a_box_is_a_refinement_of_one_with_half_the_cells(make, cells, periodic):
+    fine = make(cells, periodic=periodic)
+    coarse = fine.coarsened()
+    assert coarse.cells * 2**fine.dim == fine.cells and coarse.refined() is fine
+    assert fine.fingerprint == make(cells, periodic=periodic).fingerprint
+    assert (np.bincount(fine.refinement.parent_cells) == 2**fine.dim).all()
+    assert make(np.add(cells, 1).tolist()).coarsened() is None

@@ -101,7 +101,6 @@ def make_simulation(
         source=["steps", "mesh", "modes"],
         budget_error=(("observable", "source"), [[1, -7, np.nan], [0.01, 0.02, 0]]),
         budget_stderr=(("observable", "source"), [[0.1, 0.4, np.nan], [0.002, 0.003, 0]]),
-        budget_advice=(("observable", "source"), [["", "", "no level fits."], ["", "", ""]]),
     )
     return Simulation(data)
 
