@@ -26,14 +26,27 @@ def small_pictures(monkeypatch):
     monkeypatch.setattr(canvas, "export", functools.partial(canvas.export, dpi=50))
 
 
-@pytest.fixture(autouse=True)
-def budget_on_request(request, monkeypatch):
-    """Most tests run a few samples, beside which measuring the error would take most time."""
+@pytest.fixture(autouse=True, scope="session")
+def budget_defaults():
+    """Turn the budget off where it is left out, and return the studies' defaults as they were.
+
+    Most tests run a few samples, beside which measuring the error would take most of the time.
+    """
     import spdefenics as spde
 
-    if not request.node.get_closest_marker("whole_error"):
-        for study in (spde.simulate, spde.sweep, spde.rare):
-            monkeypatch.setitem(study.__wrapped__.__kwdefaults__, "budget", False)
+    defaults = [x.__wrapped__.__kwdefaults__ for x in (spde.simulate, spde.sweep, spde.rare)]
+    original = [(keywords, keywords["budget"]) for keywords in defaults]
+    for keywords in defaults:
+        keywords["budget"] = False
+    return original
+
+
+@pytest.fixture(autouse=True)
+def whole_error(request, budget_defaults, monkeypatch):
+    for keywords, budget in (
+        budget_defaults if request.node.get_closest_marker("whole_error") else ()
+    ):
+        monkeypatch.setitem(keywords, "budget", budget)
 
 
 @pytest.fixture

@@ -46,7 +46,7 @@ def _swinging(case: Case, grid: TimeGrid, along: str) -> Iterator[Shortfall]:
     """Yield the sources and starts that cancel within each cell or step, and so go unseen."""
     problem, space, random = case.problem, case.mesh.space, np.random.default_rng(0)
     lines = problem.equations.values()
-    stated = [term.factor for term in problem.terms if term.role in ("drift", "noise")]
+    stated = [term.factor for term in problem.terms if term.role == "drift"]
     stated += [region.u0 for line in lines for region in line.regions]
     stated += [wall.dirichlet for line in lines for wall in line.conditions if along == "t"]
     if not (data := [x for x in stated if x and getattr(x.reads, along) and not x.reads.points]):

@@ -107,7 +107,8 @@ class Sweep(Result):
             if count := len(changes := changes[~np.isnan(changes)]):
                 spread = changes.std(ddof=1) if count > 1 else spread_of_one
                 # An event that no sample's change has met may still depend on the parameter.
-                if not changes.any() and np.isin(samples[before[pair], :count], (0, 1)).all():
+                distinct = np.unique(samples[before[pair], :count])
+                if not changes.any() and len(distinct) <= max(2, count / 2):
                     spread = spread_of_one
                 value[pair], stderr[pair] = changes.mean(), spread / math.sqrt(count)
         error = np.nan * stderr

@@ -31,9 +31,9 @@ from spdefenics.stepping.paths import Paths
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, deadline_after, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods.datasets import begin_dataset
-from spdefenics.studies.methods.rare_budget import RareBudget
 from spdefenics.studies.methods.splitting import Splitting, Target, finished_runs, series_steps
 from spdefenics.studies.methods.typical_path import typical_path
+from spdefenics.studies.rare_budget import RareBudget
 
 _MOST_PARTICLES = 2**16
 _LEAST_RUNS = 32  # from which a standard error is trusted

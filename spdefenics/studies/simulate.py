@@ -19,6 +19,7 @@ from spdefenics.results.simulation import Simulation
 from spdefenics.runtime.files import Location
 from spdefenics.sampling.tally import Tally
 from spdefenics.stepping.paths import Paths
+from spdefenics.studies.budget import budget_of
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import recording, reductions
@@ -146,7 +147,7 @@ class SimulateStudy(Study[Simulation]):
         recording.review(self.setup, run.header(), run.tallies[name])
 
         if self.has_budget:
-            budget = recording.budget(run, self.setup, levels[0], run.tallies[name], self._suffix)
+            budget = budget_of(run, self.setup, levels[0], run.tallies[name], self._suffix)
             self._budget, self._spread = (yield from budget.rounds()), budget.spread
 
     @staticmethod

@@ -32,6 +32,7 @@ from spdefenics.runtime.files import Location
 from spdefenics.sampling.tally import Tally
 from spdefenics.solvers.direct import sharing_factors
 from spdefenics.stepping.paths import Paths
+from spdefenics.studies.budget import budget_of
 from spdefenics.studies.driver import Request, Round, Rounds, Run, Study, drive
 from spdefenics.studies.keywords import takes_settings
 from spdefenics.studies.methods import recording
@@ -235,7 +236,7 @@ class SweepStudy(Study[Sweep]):
         described[name]["unsure"] = setup.review.unsure
         del sampler
         if self.has_budget:
-            budget = recording.budget(run, setup, level, run.tallies[name], f"_{name}")
+            budget = budget_of(run, setup, level, run.tallies[name], f"_{name}")
             self._budgets[point.index] = yield from budget.rounds()
 
     def _warn(self, point: Point, message: str) -> None:

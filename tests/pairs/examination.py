@@ -153,7 +153,8 @@ def assert_observables(case, result):
         doomed = np.flatnonzero(result.samples("q") > 0.9) if "blow-up" in case else []
         assert result.failed_samples == list(doomed)
     if "budget" in case:
-        assert np.isfinite(data["budget_error"].sel(observable="rise", source="mesh"))
+        is_known = np.isfinite(data["budget_error"].sel(observable="rise", source="mesh"))
+        assert is_known == ("censor" not in case)
 
 
 def assert_twin(case, result):

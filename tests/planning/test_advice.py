@@ -146,7 +146,7 @@ def test_the_flux_through_a_dirichlet_boundary():
         spde.Problem(domain, T=1e6, boundary=boundary), steps=3, refine=1, observe=observe
     )
     assert result.samples("in") == pytest.approx([3])
-    assert "no sampling error" in result.table()
+    assert "run.budget gives the error" in result.table()
 
 
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_table_says_what_needs_care(simulation):
         partial=True, samples_requested=400, warnings=["Too coarse."], target_stderr={"energy": 1}
     )
     for phrase in (
-        *("PARTIAL", "100 of 400", "50.5 ± 2.9", "> T", "20 of 100 samples censored", "NOT met"),
+        *("PARTIAL", "100 of 400", "50.5 ± ?", "> T", "20 of 100 samples censored", "NOT met"),
         *(
             "regularity 1.5",
             "0.4% of the variance",

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 import spdefenics as spde
+from spdefenics.planning.pilots import Pilots
 from spdefenics.sampling import sampler
 from spdefenics.stepping.paths import Paths
 
@@ -75,6 +76,8 @@ def watched(after_step=lambda paths, work: None):
     work, advance = [], Paths.advance
 
     def counted(paths, stop, record):
+        if isinstance(getattr(record, "__self__", None), Pilots):  # their steps are no samples
+            advance(paths, stop, record)
         while paths.step < stop:
             advance(paths, paths.step + 1, record)
             work.append(paths.count)

@@ -116,7 +116,7 @@ def test_a_failure_on_one_rank_reaches_all_and_they_can_go_on(succeed):
             message = message.format(rank)
             with watched(failing(error, rank)), pytest.raises(spde.Error, match=message):
                 run(study, block_width=8, samples=8000)
-            with mock.patch.object(Review, "finest", failing(error, rank)):  # in the set-up
+            with mock.patch.object(Review, "statement", failing(error, rank)):  # in the set-up
                 with pytest.raises(spde.Error, match=message):
                     run(study)
         with pytest.raises(spde.Error, match="Rank 1 was given another problem"):

@@ -1,4 +1,4 @@
-"""The studies take their times from the grid. No option states an uneven one, so it is put in."""
+"""The studies take their times from the grid. An uneven one of known steps is put in."""
 
 import runpy
 from pathlib import Path

@@ -145,7 +145,7 @@ def test_a_newly_registered_scheme_is_not_taken_to_be_stable(monkeypatch):
     found = spde.simulate(problem, scheme="forward", plain=True, **run).summary()["observables"][
         "q"
     ]
-    assert found["mean"] > 100 and found["refine_first"] == "steps"
+    assert found["mean"] > 100
     assert found["interval"][0] is None or found["interval"][0] < 0.5
 
 

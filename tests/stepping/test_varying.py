@@ -198,7 +198,7 @@ def test_supg_follows_the_flow():
 def test_the_error_covers_a_growth_in_some_samples():
     random = {"k": {"kind": "uniform", "low": -49, "high": 49}}
     problem = spde.Problem(LINE, c="k", random=random, u0=1, boundary=SEALED)
-    observe = {"rate": "log(u)*(u > 1)"}  # max(-k, 0)
+    observe = {"rate": "log(max(u, 1))"}  # max(-k, 0)
     run = {"steps": 50, "samples": 4096, "scheme": "euler", "budget": True}
     found = spde.simulate(problem, observe=observe, **run).summary()["observables"]["rate"]
     assert 10 * found["stderr"] < found["mean"] - 49 / 4 < 2 * found["error"]

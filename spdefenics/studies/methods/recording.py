@@ -21,10 +21,7 @@ from spdefenics.runtime.parallel import together
 from spdefenics.sampling.checkpoint import Block
 from spdefenics.sampling.tally import Tally, group_sums, moments, variance
 from spdefenics.stepping.paths import Paths
-from spdefenics.stepping.resolution import Resolution
-from spdefenics.studies.driver import Run
 from spdefenics.studies.methods import reductions
-from spdefenics.studies.methods.budget import Budget
 from spdefenics.studies.methods.carrying import Carrying
 from spdefenics.studies.methods.datasets import begin_dataset, require_finite
 
@@ -188,15 +185,6 @@ def review(setup: Setup, header: Header, tally: Tally) -> None:
     names = header.record["layout"]["observables"]
     for name, samples in zip(names, tally.per_sample("observables"), strict=True):
         setup.review.samples(name, setup.observables[name], usable(samples, setup))
-
-
-def budget(run: Run, setup: Setup, level: Resolution, tally: Tally, suffix: str) -> Budget:
-    """Return the error budget of a finished recording."""
-    samples = np.nan_to_num(tally.per_sample("observables"), posinf=setup.problem.T)
-    kept = np.nan_to_num(tally.sums["path"]).swapaxes(0, 1)
-    some = kept[[len(kept) // 2, -1]] if len(kept) > 2 else kept
-    states = [dict(zip(setup.problem.unknowns, state, strict=True)) for state in some]
-    return Budget(run, setup, level, samples, states, suffix)
 
 
 def dataset(header: Header, tallies: Mapping[str, Tally], **keys: Any) -> xr.Dataset:

@@ -14,8 +14,8 @@ from spdefenics.planning.memory import Needs
 from spdefenics.planning.setup import Setup
 from spdefenics.runtime.errors import ComputationError
 from spdefenics.stepping.resolution import Resolution
+from spdefenics.studies.budget import Budget, Measuring, Rung
 from spdefenics.studies.driver import Round, Run
-from spdefenics.studies.methods.budget import Budget, Measuring, Rung
 from spdefenics.studies.methods.splitting import Splitting, Target, finished_runs
 
 _LEAST_RUNS = 8

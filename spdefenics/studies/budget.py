@@ -129,8 +129,7 @@ class Budget:
         coarser, longer = -int(coarsest < 0), 0
         if not setup.problem.is_steady or setup.problem.static_reads.t:
             orders = [in_time.orders(o).time for o in self._numbers.values()]
-            lowest = max(_lowest(of_steps), -int(math.log2(base.steps / _FEWEST_STEPS) // 1), -2)
-            lowest = lowest if of_steps.factor > 1 else min(lowest, 0)
+            lowest = self._coarsest_steps(of_steps)
             rung = functools.partial(Rung, coarser)
             parts["steps"] = yield from self._part("steps", rung, lowest, of_steps, orders, 2)
             is_small = abs(parts["steps"].error) < 0.01 * self._sizes + 3 * parts["steps"].stderr
@@ -248,7 +247,8 @@ class Budget:
         return LANES * int(np.clip(round(paths / LANES), 1, self._most_paths // LANES))
 
     def _name(self, rungs: Sequence[Rung]) -> str:
-        return BUDGET + "_".join("{}{:+}{:+}".format(*rung) for rung in rungs) + self._suffix
+        levels = "_".join("h{}k{}j{}".format(*rung) for rung in rungs)
+        return BUDGET + levels.replace("-", "m") + self._suffix
 
     def _sampling(self, rungs: Sequence[Rung], stream: int) -> Callable[[int], Measuring[Array]]:
         """Collective. Return what gives so many paths' values[level, observable, sample]."""
@@ -297,6 +297,17 @@ class Budget:
         growth = 2 ** ((dim + 0.3 * (dim - 1)) * rung.mesh) * (1 + 2 * rung.modes)
         return float(steps * (step * growth + _STEP_OVERHEAD / samples))
 
+    def _coarsest_steps(self, shortfall: Shortfall) -> int:
+        """Return the lowest level that resolves the problem's times, and has about half the steps
+        of the next. Where the size of step changes often, too many have no partner."""
+        level = 0
+        while level > max(_lowest(shortfall), -2):
+            fewer, more = self._grid(level - 1).steps, self._grid(level).steps
+            if not _FEWEST_STEPS <= fewer <= 0.55 * more:
+                break
+            level -= 1
+        return max(level, _lowest(shortfall))
+
     def _coarsest_mesh(self, shortfall: Shortfall) -> int:
         """Return the lowest level that exists and resolves the problem's lengths."""
         domain, level, degree = self._base.space.domain, 0, self._setup.settings.degree
@@ -321,6 +332,15 @@ class Budget:
             {f"budget_{key}": (("observable", "source"), np.transpose(x)) for key, x in columns},
             {"source": list(parts)},
         )
+
+
+def budget_of(run: Run, setup: Setup, level: Resolution, tally: Tally, suffix: str) -> Budget:
+    """Return the error budget of a finished `Recording`."""
+    samples = np.nan_to_num(tally.per_sample("observables"), posinf=setup.problem.T)
+    kept = np.nan_to_num(tally.sums["path"]).swapaxes(0, 1)
+    some = kept[[len(kept) // 2, -1]] if len(kept) > 2 else kept
+    states = [dict(zip(setup.problem.unknowns, state, strict=True)) for state in some]
+    return Budget(run, setup, level, samples, states, suffix)
 
 
 def _lowest(shortfall: Shortfall) -> int:
