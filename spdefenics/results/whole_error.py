@@ -14,6 +14,7 @@ from spdefenics.results.tables import Cell, Measured, Tabular
 
 SOURCES = ("steps", "mesh", "modes")
 Z_95 = 1.96
+_ROUNDING = 1e-9  # of a value, with what solvers and quadrature leave
 _REMEDIES = {
     "samples": "Raise run.samples.",
     "steps": "Raise run.steps, or leave it out.",
@@ -30,7 +31,7 @@ def discretisation(errors: Array, stderrs: Array | float = 0.0) -> Array:
     Errors of opposite signs are not known well enough to cancel.
     """
     bias = np.maximum(errors.sum(axis=-1) ** 2, (errors**2).sum(axis=-1))
-    return np.asarray(np.sqrt(bias + (0 * errors + np.square(stderrs)).sum(axis=-1) / 4))
+    return np.asarray(np.sqrt(bias + (0 * errors + np.square(stderrs)).sum(axis=-1)))
 
 
 def besides_sampling(data: xr.Dataset) -> Array:
@@ -46,7 +47,7 @@ def widened(value: float, interval: tuple[float, float], data: xr.Dataset) -> tu
         return interval
     if math.isnan(rest := float(besides_sampling(data))):
         return -math.inf, math.inf
-    rest = max(rest, 1e-12 * abs(value))  # rounding
+    rest = max(rest, _ROUNDING * abs(value))
     below, above = (math.hypot(end - value, Z_95 * rest) for end in interval)
     return value - below, value + above
 
@@ -107,7 +108,8 @@ def notes(entries: Entries, record: Record, remedy: str = _REMEDIES["samples"]) 
     if record.get("time_grid"):
         remedies["steps"] = f"State run.steps, as more than {record['settings']['steps']:,}."
     for name, entry in entries.items():
-        if source := entry.get("refine_first"):
+        is_exact = entry["error"] < _ROUNDING * abs(entry.get("mean", 0))
+        if (source := entry.get("refine_first")) and not is_exact:
             advice, part = entry["advice"], entry["budget"].get(source)
             if part and math.isnan(part["error"]):
                 why = f": {advice}" if advice else "."

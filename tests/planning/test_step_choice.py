@@ -32,12 +32,13 @@ def test_the_steps_move_a_reaction_little(seed, scheme):
     assert not result.warnings
 
 
-def test_the_steps_are_short_after_a_rough_start_alone():
-    problem = spde.Problem(LINE(8), f="-1000*u^2", u0=1, boundary=SEALED)
-    result = spde.simulate(problem, scheme="euler", **MASS)
-    assert result.samples("q")[0] == pytest.approx(1 / 1001, rel=0.005)
+def test_the_steps_are_short_only_near_a_pulse():
+    """The pulse lifts u to √2.5 tanh(√0.4), from where 1/u grows at the rate 40."""
+    result = spde.simulate(spde.Problem(LINE(4), **PULSE | {"g": 0}), **MASS)
+    exact = 1 / (1 / (2.5**0.5 * np.tanh(0.4**0.5)) + 40 * 0.69)
+    assert result.samples("q")[0] == pytest.approx(exact, rel=0.005)
     grid = grid_of(result)
-    assert grid.size(1) < grid.size(grid.steps) / 16
+    assert grid.size(grid.nearest(0.32)) <= grid.size(1) / 8
 
 
 def test_a_steady_problem_takes_one_step():
