@@ -12,8 +12,6 @@ import spdefenics as spde
 from spdefenics.cli.commands import app
 from spdefenics.cli.problem_file import read_problem_file
 
-pytestmark = pytest.mark.whole_error
-
 DEMOS = Path(__file__).parents[1] / "demos"
 CHECKS = {}
 
@@ -56,14 +54,20 @@ def finished(folder, *pictures):
 @pytest.mark.parametrize(
     "name", sorted(path.name for path in DEMOS.iterdir() if path.suffix in (".py", ".toml"))
 )
-def test_demo(name, mpirun, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "budget", ["off", pytest.param("on", marks=[pytest.mark.slow, pytest.mark.whole_error])]
+)
+def test_demo(name, budget, mpirun, tmp_path, monkeypatch):
     arguments, ranks, check = CHECKS[name]
     path = DEMOS / name
+    if budget == "on" and (path.suffix == ".py" or "estimate" in name):
+        pytest.skip("it has run so already")
     if path.suffix == ".py":
         run = mpirun(ranks, path, *arguments)
     else:
         command = next((each for each in ("estimate", "rare") if each in name), "simulate")
         overrides = [word for setting in arguments for word in ("--set", setting)]
+        overrides += ["--set", "run.budget=false"] * (budget == "off" and command != "estimate")
         if ranks:
             run = mpirun(ranks, "-m", "spdefenics", command, path, *overrides)
         else:  # in this process, which has done the imports

@@ -72,9 +72,8 @@ def _has_long_tail(heights: Array, count: float) -> bool:
     """Fit a log-normal law to the upper half, and a power law to the top."""
     if (n := len(heights)) < 7:
         return False
-    logs, scores = np.log(heights), scipy.special.ndtri((np.arange(n) + 0.5) / n)
-    sigma = np.polyfit(scores[n // 2 :], logs[n // 2 :], 1)[0]
-    if sigma > max(1.4 + 0.16 * math.log(count / 256), 1.15 + 3.6 / math.sqrt(n)):
+    logs = np.log(heights)
+    if _sigma_of_top(logs, 2) > max(1.4 + 0.16 * math.log(count / 256), 1.15 + 3.6 / math.sqrt(n)):
         return True
     top = min(round(2 * math.sqrt(n)), n // 8)
     hill = logs[-top:].mean() - logs[-top - 1]  # Hill's index: above 1/2, no variance exists
@@ -85,6 +84,15 @@ def _is_wide_log_normal(samples: Array, count: int) -> bool:
     """Multiplicative noise gives this law, and all of its samples tell σ, not only the largest."""
     if len(samples) < 128 or not (samples.min() > 0 or samples.max() < 0):
         return False
-    logs = np.log(abs(samples))
+    logs = np.sort(np.log(abs(samples)))
     skew = np.mean((logs - logs.mean()) ** 3) / logs.std() ** 3
-    return bool(skew > -0.6 and logs.std() > 1.25 + 0.18 * math.log(count / 256))
+    is_wide = skew > -0.6 and logs.std() > 1.25 + 0.18 * math.log(count / 256)
+    # An energy, which is a sum of squares, is as wide but has a shorter top.
+    return bool(is_wide and _sigma_of_top(logs, 4) > 0.8 * logs.std())
+
+
+def _sigma_of_top(logs: Array, parts: int) -> float:
+    """Return the σ of a log-normal law that fits the last of so many parts of sorted logarithms."""
+    n = len(logs)
+    scores, first = scipy.special.ndtri((np.arange(n) + 0.5) / n), n * (parts - 1) // parts
+    return float(np.polyfit(scores[first:], logs[first:], 1)[0])

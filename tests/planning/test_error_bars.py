@@ -21,6 +21,11 @@ def geometric(sigma):
     return one_dof(u0=1, g="sigma*u", parameters={"sigma": sigma})
 
 
+def test_the_energy_of_a_smooth_field_passes():
+    modes = np.random.default_rng(0).standard_normal((200, 256, 8)) / np.arange(1, 9) ** 2
+    assert np.mean([flaw(each) is not None for each in (modes**2).sum(axis=-1)]) <= 0.05
+
+
 @pytest.mark.parametrize("count", [256, 1024])
 def test_intervals_that_pass_cover_log_normal_means(count):
     normals = np.random.default_rng(0).standard_normal((200, count))
