@@ -330,8 +330,8 @@ class Domain:
         if not self.refinement and self._box_shape:
             counts, extent, periodic = self._box_shape
             if all(count % 2 == 0 and count >= _FEWEST_TO_HALVE for count in counts):
-                parent = self._box(self.dim, [count // 2 for count in counts], extent, periodic)
-                self.refinement, parent._finer[False] = refine.nesting(self, parent), self
+                parent = self._box(self.dim, fewer := [n // 2 for n in counts], extent, periodic)
+                self.refinement, parent._finer[False] = refine.nesting(self, parent, fewer), self
         return self.refinement.parent if self.refinement else None
 
     def refined(self, times: int = 1, *, nested: bool = False) -> "Domain":

@@ -73,13 +73,21 @@ def refine(grid: Grid) -> tuple[Grid, Indices, Indices]:
     return Grid(cell, points, cells, regions, boundaries, seams=seams).renumbered(), parents, kinds
 
 
-def nesting(domain: Any, parent: Any) -> Refinement[Any]:
-    """Return how a mesh of straight simplices lies in another, which it is known to halve."""
-    fine, coarse = domain._grid, parent._grid
-    corners = fine.points[fine.corners]
-    cells = parent.locate(corners.mean(axis=1))[0]
-    frames = coarse.points[coarse.corners[cells]]
-    places = (corners - frames[:, :1]) @ np.linalg.inv(frames[:, 1:] - frames[:, :1])
+def nesting(domain: Any, parent: Any, counts: list[int]) -> Refinement[Any]:
+    """Return how a box's simplices lie in those of a box of `counts` bricks, which it halves."""
+    corners, frames = (grid.points[grid.corners] for grid in (domain._grid, parent._grid))
+    low, size = frames.min(axis=(0, 1)), np.ptp(frames, axis=(0, 1)) / counts
+
+    def bricks(simplices: Floats) -> Any:
+        return np.ravel_multi_index(((simplices.mean(axis=1) - low) // size).astype(int).T, counts)
+
+    candidates = np.argsort(bricks(frames)).reshape(np.prod(counts), -1)[bricks(corners)]
+    inverses = np.linalg.inv(frames[:, 1:] - frames[:, :1])
+    offsets = corners.mean(axis=1, keepdims=True) - frames[candidates, 0]
+    centres = np.einsum("cpi,cpij->cpj", offsets, inverses[candidates])
+    depths = np.minimum(centres.min(axis=-1), 1 - centres.sum(axis=-1))
+    cells = candidates[np.arange(len(corners)), depths.argmax(axis=1)]
+    places = (corners - frames[cells, :1]) @ inverses[cells]
     halves = np.rint(2 * places).astype(np.int64)
     codes = halves.reshape(len(cells), -1) @ 3 ** np.arange(halves[0].size)
     _, first, kinds = np.unique(codes, return_index=True, return_inverse=True)

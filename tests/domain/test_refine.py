@@ -163,4 +163,6 @@ def test_a_box_is_a_refinement_of_one_with_half_the_cells(make, cells, periodic)
     assert coarse.cells * 2**fine.dim == fine.cells and coarse.refined() is fine
     assert fine.fingerprint == make(cells, periodic=periodic).fingerprint
     assert (np.bincount(fine.refinement.parent_cells) == 2**fine.dim).all()
+    centres = fine._grid.points[fine._grid.corners].mean(axis=1)
+    np.testing.assert_array_equal(coarse.locate(centres)[0], fine.refinement.parent_cells)
     assert make(np.add(cells, 1).tolist()).coarsened() is None
