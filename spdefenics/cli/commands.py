@@ -80,7 +80,7 @@ def init(
             raise InputError(f"Cannot write {file}: {error.strerror}. Give another name.") from None
 
     on_root(write)
-    say(f"Wrote {file}. Edit it, then give it to check, simulate, converge or estimate.")
+    say(f"Wrote {file}. Edit it, then give it to check, simulate or estimate.")
 
 
 @app.command()
