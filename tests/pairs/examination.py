@@ -27,6 +27,8 @@ SAME = {"rtol": 0, "atol": 1e-9}  # u is near 1
 
 def finished(case, study, **stated):
     """Run a study, which may first be stopped in the middle of a block."""
+    if study in (spde.simulate, spde.sweep, spde.rare):
+        stated.setdefault("budget", False)  # it is a feature of its own
     if "resumed" in case:
         with watched(signal_after(2, signal.SIGTERM)), pytest.raises(spde.Interrupted):
             study(case.problem, **stated)
