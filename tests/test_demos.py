@@ -167,7 +167,7 @@ def aquifer(folder, run):
     assert result.samples("north_closes").min() > 1.5  # the water needs that long to get there
 
 
-@demo("aquifer_estimate.toml", "estimate.tolerance=0.1", "noise.modes=16", "run.samples=32")
+@demo("aquifer_estimate.toml", "estimate.tolerance=0.05", "noise.modes=16", "run.steps=16")
 def aquifer_estimate(folder, run):
     result = finished(folder, "levels.png", "probability.png")
     assert result.converged
