@@ -87,6 +87,19 @@ class Setup:
         """The steps nearest to `settings.times`, and the last one."""
         return sorted({self.grid.steps, *map(self.grid.nearest, self.settings.times or ())})
 
+    @property
+    def why_no_budget(self) -> str | None:
+        """Why other levels cannot measure this run's error, if that is so."""
+        if self.settings.ranks_per_sample > 1:
+            return "ranks share the mesh"
+        is_censored = self.settings.failures == "censor"
+        return "other samples would fail on other levels" if is_censored else None
+
+    def mesh_is_model(self, resolution: Resolution) -> bool:
+        """Say whether a noise has no limit, and only the mesh cuts it off."""
+        whole = whole_noises(self.problem, resolution)
+        return any(has_no_limit(resolution.fields[name]) for name in whole)
+
     @functools.cached_property
     def memory(self) -> float:
         """The bytes that each rank may use. Collective on first use."""
@@ -168,7 +181,7 @@ class Setup:
         }
         if self.settings.steps is None:
             description["time_grid"] = self.grid.runs
-        if any(has_no_limit(resolution.fields[name]) for name in whole_noises(problem, resolution)):
+        if self.mesh_is_model(resolution):
             description["mesh_is_model"] = True
         if domain.ambient_dim > domain.dim:
             description["ambient_dim"] = domain.ambient_dim

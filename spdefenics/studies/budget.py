@@ -24,7 +24,7 @@ from spdefenics.planning.advice.noise import has_no_limit
 from spdefenics.planning.cost import sample_work
 from spdefenics.planning.infinite import why_infinite
 from spdefenics.planning.memory import Needs
-from spdefenics.planning.orders import Bias, finer_modes, regularities, whole_noises
+from spdefenics.planning.orders import Bias, finer_modes, regularities
 from spdefenics.planning.plan import OutOfMemory, Plan
 from spdefenics.planning.setup import Setup
 from spdefenics.results.whole_error import SOURCES
@@ -113,9 +113,7 @@ class Budget:
     def rounds(self) -> Measuring[xr.Dataset]:
         """Collective. Return the budget's variables. Nothing that fails here stops the study."""
         setup, base, settings = self._setup, self._base, self._setup.settings
-        if settings.failures == "censor" or settings.ranks_per_sample > 1:
-            why = "other samples would fail on other levels"
-            why = "ranks share the mesh" if settings.ranks_per_sample > 1 else why
+        if why := setup.why_no_budget:
             return self._dataset(dict.fromkeys(SOURCES, self._unknown(f"{why}.")))
         with together():
             scales = setup.review.scales(base, self._numbers, self._states)
@@ -124,7 +122,7 @@ class Budget:
             Bias(setup.problem, settings, base, beta) for beta in regularities(setup.problem, base)
         )
         measures, parts = list(setup.measures), dict.fromkeys(SOURCES, self._nothing())
-        is_model = any(has_no_limit(base.fields[n]) for n in whole_noises(setup.problem, base))
+        is_model = setup.mesh_is_model(base)
         coarsest = 0 if is_model else self._coarsest_mesh(of_mesh)
         coarser, longer = -int(coarsest < 0), 0
         if not setup.problem.is_steady or setup.problem.static_reads.t:

@@ -72,8 +72,8 @@ def check(
                 setup.review.warn(f"Not every command can run this file. {fault}")
     with setup.working():
         study.choose_steps()
+        study.has_budget = False  # none will run, so a missed scale needs a warning
         plan, levels = study.levels()
-        setup.review.finest(levels[0], setup.observables)
         paths = setup.paths(levels, LANES)
         with together():
             study.job(paths)

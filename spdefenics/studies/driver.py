@@ -158,9 +158,8 @@ class Study[R: Result](ABC):
 
     def review(self, setup: Setup, finest: Resolution) -> None:
         """Collective. Warn of what is stated, and of a coarse resolution if no budget will."""
-        review, settings = setup.review, setup.settings
-        can_measure = settings.failures == "stop" and settings.ranks_per_sample == 1
-        warn = review.statement if self.has_budget and can_measure else review.finest
+        will_measure = self.has_budget and not setup.why_no_budget
+        warn = setup.review.statement if will_measure else setup.review.finest
         warn(finest, setup.observables)
 
     @abstractmethod
